@@ -1,0 +1,1 @@
+"""The millpond command, the local cluster and the API client."""

@@ -1,0 +1,107 @@
+"""One hierarchy of errors. Each kind fixes its code, its HTTP status and the command's exit code."""
+
+from typing import ClassVar
+
+import msgspec
+
+
+class ErrorDetail(msgspec.Struct, frozen=True, omit_defaults=True):
+    code: str
+    message: str
+    leader: str | None = None
+
+
+class ErrorBody(msgspec.Struct, frozen=True):
+    error: ErrorDetail
+
+
+class MillpondError(Exception):
+    """A failure whose message is fit to show to a user."""
+
+    code: ClassVar[str] = "internal"
+    status: ClassVar[int] = 500
+    exit_code: ClassVar[int] = 1
+
+    @property
+    def detail(self) -> ErrorDetail:
+        return ErrorDetail(self.code, str(self))
+
+
+class StartupError(MillpondError):
+    """A daemon cannot start: a bad config, a port in use, a locked directory."""
+
+    code = "cannot_start"
+
+
+class InvalidRequest(MillpondError):
+    code, status, exit_code = "invalid_request", 400, 2
+
+
+class Unauthenticated(MillpondError):
+    code, status, exit_code = "unauthenticated", 401, 3
+
+
+class Forbidden(MillpondError):
+    code, status, exit_code = "forbidden", 403, 3
+
+
+class NotFound(MillpondError):
+    code, status, exit_code = "not_found", 404, 4
+
+
+class Conflict(MillpondError):
+    code, status, exit_code = "conflict", 409, 5
+
+
+class TooLarge(MillpondError):
+    code, status, exit_code = "too_large", 413, 2
+
+
+class Unavailable(MillpondError):
+    """The request was not carried out, and never will be. It is safe to repeat."""
+
+    code, status, exit_code = "unavailable", 503, 6
+
+
+class NotLeader(Unavailable):
+    """Only the set's leader can do this. `leader` is the storage id of the one last heard of."""
+
+    code = "not_leader"
+
+    def __init__(self, message: str, leader: str | None = None) -> None:
+        super().__init__(message)
+        self.leader = leader
+
+    @property
+    def detail(self) -> ErrorDetail:
+        return ErrorDetail(self.code, str(self), self.leader)
+
+
+class ReplicaBehind(Unavailable):
+    """This node's disk has not caught up with the log for one repository. Another node's may have."""
+
+    code = "replica_behind"
+
+
+class StaleRoute(Unavailable):
+    """The log disagrees with the router about a repository's existence, path, place or visibility."""
+
+    code = "stale_route"
+
+
+class OutcomeUnknown(MillpondError):
+    """A write may or may not take effect. Repeating it with the same request id settles which."""
+
+    code, status, exit_code = "outcome_unknown", 503, 7
+
+
+def error_from(detail: ErrorDetail) -> MillpondError:
+    """Rebuild an error that crossed the wire or the log."""
+    if detail.code == NotLeader.code:
+        return NotLeader(detail.message, detail.leader)
+    kinds = [MillpondError]
+    for kind in kinds:
+        if kind.code == detail.code:
+            return kind(detail.message)
+        kinds += kind.__subclasses__()
+    return MillpondError(detail.message)

@@ -1,0 +1,1 @@
+"""Git's wire formats and naming rules."""

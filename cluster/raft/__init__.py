@@ -1,0 +1,1 @@
+"""Raft, by pysyncobj, with the guards that make it safe."""

@@ -1,0 +1,1 @@
+"""Authenticated calls between routers and nodes."""

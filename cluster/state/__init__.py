@@ -1,0 +1,1 @@
+"""Log entries, and the pure state machine that applies them."""

@@ -1,0 +1,1 @@
+"""The storage agent: Git on disk, kept in step with the log."""

@@ -1,0 +1,1 @@
+"""Serving refs and packs."""

@@ -1,0 +1,1 @@
+"""Bare repositories on disk, following the log."""

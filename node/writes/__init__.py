@@ -1,0 +1,1 @@
+"""What the leader does before it proposes an entry."""

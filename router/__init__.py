@@ -1,0 +1,1 @@
+"""The front door: authentication, routing, placement and the admin API."""
