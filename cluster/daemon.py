@@ -1,0 +1,104 @@
+"""What running as a daemon takes: logs, a listening socket, background tasks and a clean stop."""
+
+import asyncio
+import errno
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Any
+
+import structlog
+import uvloop
+
+from millpond.cluster.config import Address
+from millpond.cluster.errors import StartupError
+
+log = structlog.get_logger()
+
+
+def run(name: str, service: Callable[[], AbstractAsyncContextManager[object]]) -> None:
+    """Keep a service open until SIGINT or SIGTERM."""
+
+    async def main() -> None:
+        this = asyncio.current_task()
+        assert this is not None
+        stop, started = asyncio.Event(), False
+
+        def on_signal() -> None:
+            if not started and not stop.is_set():
+                this.cancel()
+            stop.set()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, on_signal)
+        async with service():
+            started = True
+            log.info("started")
+            await stop.wait()
+            log.info("stopping")
+
+    _configure_logs(name)
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
+    os.umask(0o077)
+    with suppress(asyncio.CancelledError):
+        uvloop.run(main())
+
+
+def _configure_logs(name: str) -> None:
+    logging.basicConfig(level=logging.WARNING)
+    structlog.contextvars.bind_contextvars(daemon=name)
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            # The plain formatter prints no local variables, which may hold secrets.
+            structlog.dev.ConsoleRenderer(
+                colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
+            ),
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+
+
+def listen(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server((address.host, address.port), family=family, backlog=1024)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise StartupError(f"cannot listen on {address}: port {address.port} is in use") from None
+        cause = (error.strerror or str(error)).partition(" (")[0]
+        raise StartupError(f"cannot listen on {address}: {cause}") from None
+
+
+class Background:
+    """Tasks that nobody awaits. A failure is logged, and none outlives its owner."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._ended)
+        return task
+
+    def _ended(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("background task failed", exc_info=error)
+
+    async def close(self) -> None:
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks)

@@ -1,0 +1,73 @@
+"""Git's pkt-line framing: four hex digits of length, then the payload."""
+
+import re
+from collections.abc import AsyncIterable, AsyncIterator, Iterator
+
+from millpond.cluster.errors import InvalidRequest
+
+FLUSH = b"0000"
+DELIMITER = b"0001"
+MAX_PACKET = 65520
+DATA_BAND, PROGRESS_BAND, ERROR_BAND = 1, 2, 3
+
+_LENGTH = re.compile(rb"[0-9a-fA-F]{4}")
+
+
+def packet(payload: bytes) -> bytes:
+    return b"%04x%b" % (len(payload) + 4, payload)
+
+
+def sideband(band: int, data: bytes) -> bytes:
+    step = MAX_PACKET - 5
+    return b"".join(packet(bytes([band]) + data[at : at + step]) for at in range(0, len(data), step))
+
+
+def error_packet(message: str) -> bytes:
+    """What a fetching client shows as `fatal: remote error: <message>`."""
+    return packet(b"ERR " + message.encode(errors="replace")[: MAX_PACKET - 8])
+
+
+def _length(header: bytes) -> int:
+    if not _LENGTH.fullmatch(header) or (length := int(header, 16)) > MAX_PACKET or length in (2, 3):
+        raise InvalidRequest(f"this is not Git's protocol: {header!r} is no pkt-line length")
+    return length
+
+
+def split(data: bytes) -> Iterator[bytes | None]:
+    """Yield the payloads of a whole message, with None for each flush or delimiter."""
+    at = 0
+    while at < len(data):
+        length = _length(data[at : at + 4])
+        if at + length > len(data):
+            raise InvalidRequest("the request is cut off in the middle of a pkt-line")
+        yield data[at + 4 : at + length] if length >= 4 else None
+        at += max(length, 4)
+
+
+class Reader:
+    """Reads packets from a stream, and then hands over whatever follows them."""
+
+    def __init__(self, chunks: AsyncIterable[bytes]) -> None:
+        self._chunks = aiter(chunks)
+        self._buffer = bytearray()
+
+    async def read(self) -> bytes | None:
+        """Return the next payload, or None for a flush."""
+        length = _length(await self._take(4))
+        return await self._take(length - 4) if length >= 4 else None
+
+    async def rest(self) -> AsyncIterator[bytes]:
+        if self._buffer:
+            yield bytes(self._buffer)
+        async for chunk in self._chunks:
+            yield chunk
+
+    async def _take(self, count: int) -> bytes:
+        while len(self._buffer) < count:
+            chunk = await anext(self._chunks, None)
+            if chunk is None:
+                raise InvalidRequest("the request is cut off before the end of its commands")
+            self._buffer += chunk
+        taken = bytes(self._buffer[:count])
+        del self._buffer[:count]
+        return taken

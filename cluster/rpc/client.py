@@ -1,0 +1,107 @@
+"""The calling side of the routes between daemons."""
+
+import asyncio
+import base64
+from collections.abc import AsyncIterable, AsyncIterator
+from contextlib import asynccontextmanager
+
+import aiohttp
+import msgspec
+
+from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
+from millpond.cluster.rpc import signing
+from millpond.cluster.rpc.routes import A, Call, Q, Stream
+
+CONNECT_TIMEOUT = 2.0
+READ_BUFFER = 256 * 1024
+
+
+class Unreachable(Unavailable):
+    """The call was not delivered, or was not accepted as ours."""
+
+    code = "unreachable"
+
+
+class Interrupted(MillpondError):
+    """The connection broke or timed out. The other side may have acted on the call."""
+
+    code, status, exit_code = "interrupted", 503, 7
+
+
+class RpcClient:
+    """Raises the other side's own error, or Unreachable, or Interrupted."""
+
+    def __init__(self, secret: bytes) -> None:
+        self._secret = secret
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60),
+            timeout=aiohttp.ClientTimeout(total=None, connect=CONNECT_TIMEOUT),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
+            read_bufsize=READ_BUFFER,
+        )
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def call(
+        self, url: str, audience: str, route: Call[Q, A], question: Q, timeout: float | None = None
+    ) -> A:
+        message = msgspec.msgpack.encode(question)
+        try:
+            async with asyncio.timeout(timeout), self._post(url, audience, route.path, message) as answer:
+                return msgspec.msgpack.decode(await answer.read(), type=route.answer)
+        except TimeoutError:
+            raise Interrupted(f"{url} did not answer within {timeout} s") from None
+
+    @asynccontextmanager
+    async def stream(
+        self,
+        url: str,
+        audience: str,
+        route: Stream[Q],
+        question: Q,
+        body: bytes | AsyncIterable[bytes] = b"",
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Yield a successful answer, to be read inside the block."""
+        async with self._post(url, audience, route.path, msgspec.msgpack.encode(question), body) as answer:
+            yield answer
+
+    @asynccontextmanager
+    async def _post(
+        self,
+        url: str,
+        audience: str,
+        path: str,
+        message: bytes,
+        body: bytes | AsyncIterable[bytes] | None = None,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        signature = signing.sign(self._secret, audience, path, message)
+        headers = {signing.SIGNATURE_HEADER: signature}
+        if body is not None:
+            headers[signing.MESSAGE_HEADER] = base64.b64encode(message).decode()
+        data = message if body is None else body
+        try:
+            async with self._session.post(
+                url + path, data=data, headers=headers, allow_redirects=False
+            ) as answer:
+                proof = answer.headers.get(signing.PROOF_HEADER, "")
+                if not signing.is_proof(proof, self._secret, signature, answer.status):
+                    raise Unreachable(f"{url} refused the call: {(await _error_in(answer))!s}")
+                if answer.status != 200:
+                    raise await _error_in(answer)
+                yield answer
+        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+            raise Unreachable(f"cannot connect to {url}") from error
+        except aiohttp.ClientError as error:
+            raise Interrupted(f"the connection to {url} broke") from error
+
+
+async def _error_in(answer: aiohttp.ClientResponse) -> MillpondError:
+    body = b""
+    while len(body) < READ_BUFFER and (chunk := await answer.content.readany()):
+        body += chunk
+    try:
+        return error_from(msgspec.json.decode(body, type=ErrorBody).error)
+    except msgspec.DecodeError:
+        return MillpondError(f"HTTP {answer.status} from something that is not this cluster's daemon")

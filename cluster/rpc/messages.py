@@ -1,0 +1,220 @@
+"""What routers and nodes say to each other."""
+
+import msgspec
+
+from millpond.cluster.state.records import File, ObjectFormat, Repository, Role, Visibility
+
+ROUTER = "router"
+"""The audience of a call to any router. That of a call to a node is its storage id."""
+
+
+class Message(msgspec.Struct, frozen=True):
+    """Unknown fields are ignored, so that a release can add some during a rolling upgrade."""
+
+
+class Nothing(Message, frozen=True):
+    pass
+
+
+class Storage(Message, frozen=True):
+    name: str
+    id: str
+    """Minted when the data directory is first used, so a wiped disk is a new storage."""
+    url: str
+    zone: str | None = None
+
+
+class StorageSet(Message, frozen=True):
+    id: int
+    members: tuple[Storage, ...]
+
+
+class Topology(Message, frozen=True):
+    """Sets that a node belongs to. It joins those that are new to it, and takes the addresses."""
+
+    sets: tuple[StorageSet, ...]
+
+
+class SetStatus(Message, frozen=True):
+    set: StorageSet
+    term: int
+    leader: str | None
+    """The storage id of the leader, as far as this node knows."""
+    failure: str | None
+    """Why this node's member of the group has stopped."""
+    repositories: int
+    replicas_behind: int
+
+
+class NodeStatus(Message, frozen=True):
+    storage: Storage
+    sets: tuple[SetStatus, ...]
+    bytes_used: int
+    bytes_free: int
+
+
+class Network(Message, frozen=True):
+    id: int
+    """The id of the pool."""
+    role: Role
+
+
+class Summary(Message, frozen=True):
+    """A repository or a pool as the log has it, less its list of packs."""
+
+    id: int
+    epoch: int
+    path: str | None
+    visibility: Visibility
+    default_branch: str
+    object_format: ObjectFormat
+    generation: int
+    network: Network | None
+    size: int
+    """The bytes of its own packs."""
+
+    @classmethod
+    def of(cls, record: Repository) -> "Summary":
+        return cls(
+            id=record.id,
+            epoch=record.epoch,
+            path=record.path,
+            visibility=record.visibility,
+            default_branch=record.head.removeprefix(b"refs/heads/").decode(errors="backslashreplace"),
+            object_format=record.object_format,
+            generation=record.generation,
+            network=Network(record.network.pool_id, record.network.role) if record.network else None,
+            size=record.size,
+        )
+
+
+class Create(Message, frozen=True, tag="create"):
+    repository_id: int
+    path: str
+    visibility: Visibility
+    default_branch: str
+    object_format: ObjectFormat
+
+
+class Fork(Message, frozen=True, tag="fork"):
+    repository_id: int
+    path: str
+    visibility: Visibility | None
+    """None takes the parent's."""
+    parent_id: int
+    spare_pool_id: int
+    """An unused id. It becomes the pool's if this fork starts a network."""
+
+
+class Configure(Message, frozen=True, tag="configure"):
+    """Fields that are None stay as they are."""
+
+    repository_id: int
+    path: str | None = None
+    default_branch: str | None = None
+    visibility: Visibility | None = None
+
+
+class Delete(Message, frozen=True, tag="delete"):
+    repository_id: int
+
+
+Operation = Create | Fork | Configure | Delete
+
+
+class OperationRequest(Message, frozen=True):
+    """For the leader. Any number of repeats with one request id have the effect of one."""
+
+    set_id: int
+    request_id: str
+    operation: Operation
+
+
+class Summaries(Message, frozen=True):
+    """The repositories that were asked about or affected, and their pools. Those that are gone are absent."""
+
+    repositories: tuple[Summary, ...]
+
+
+class Describe(Message, frozen=True):
+    """A linearizable read, from any member of the set."""
+
+    set_id: int
+    repository_ids: tuple[int, ...]
+
+
+class ReplicaQuery(Message, frozen=True):
+    set_id: int
+    repository_id: int
+
+
+class DiskCopy(Message, frozen=True):
+    generation: int
+    checksum: str
+    """Covers the refs and the list of packs."""
+    relative_path: str
+
+
+class ReplicaStatus(Message, frozen=True):
+    """What one node has on disk, without asking any other. `replica` is None if it has nothing yet."""
+
+    replica: DiskCopy | None
+    pool: DiskCopy | None
+    damage: str | None
+
+
+class GitRequest(Message, frozen=True):
+    """The route that a router took. The node answers StaleRoute unless its log agrees."""
+
+    set_id: int
+    repository_id: int
+    epoch: int
+    path: str
+    """In the letter case of the catalog."""
+    anonymous: bool
+    """The caller may read the repository only because it is public."""
+    request_id: str
+    actor: str = ""
+    protocol: str = ""
+    """The client's Git-Protocol header."""
+
+
+class Advertise(Message, frozen=True):
+    request: GitRequest
+    push: bool
+
+
+class StageFiles(Message, frozen=True):
+    """From a leader: fetch these files from me, and answer when they are durable."""
+
+    set_id: int
+    term: int
+    serial: int
+    files: tuple[File, ...]
+    source: str
+
+
+class FileRequest(Message, frozen=True):
+    set_id: int
+    file: File
+
+
+class ManifestRequest(Message, frozen=True):
+    set_id: int
+    repository_id: int
+    generation: int
+    """The oldest that is of use."""
+
+
+class Manifest(Message, frozen=True):
+    """A replica at one generation. Its packs are fetched separately, by digest."""
+
+    record: Repository
+    packed_refs: bytes
+
+
+class FlushRequest(Message, frozen=True):
+    """Answer when your disk durably holds all that the log did up to this index."""
+
+    set_id: int
+    index: int

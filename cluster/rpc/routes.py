@@ -1,0 +1,47 @@
+"""Every call between daemons, with the types of its message and its answer.
+
+A `Call` sends one message and gets one back. A `Stream` sends its message in a header, and has raw bytes
+as the body of the request, of the answer, or of both.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from millpond.cluster.rpc import messages as m
+
+Q = TypeVar("Q", bound=m.Message)
+A = TypeVar("A", bound=m.Message)
+
+
+@dataclass(frozen=True)
+class Call(Generic[Q, A]):
+    path: str
+    question: type[Q]
+    answer: type[A]
+
+
+@dataclass(frozen=True)
+class Stream(Generic[Q]):
+    path: str
+    question: type[Q]
+
+
+# From nodes to routers.
+ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
+
+# From routers to nodes.
+STATUS = Call("/v1/status", m.Nothing, m.NodeStatus)
+TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
+OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
+DESCRIBE = Call("/v1/describe", m.Describe, m.Summaries)
+REPLICA = Call("/v1/replica", m.ReplicaQuery, m.ReplicaStatus)
+# The bodies of these three are those of Git's smart HTTP protocol, already inflated.
+ADVERTISE = Stream("/v1/git/advertise", m.Advertise)
+UPLOAD_PACK = Stream("/v1/git/upload-pack", m.GitRequest)
+RECEIVE_PACK = Stream("/v1/git/receive-pack", m.GitRequest)
+
+# From node to node.
+STAGE = Call("/v1/stage", m.StageFiles, m.Nothing)
+FILE = Stream("/v1/file", m.FileRequest)
+MANIFEST = Call("/v1/manifest", m.ManifestRequest, m.Manifest)
+FLUSH = Call("/v1/flush", m.FlushRequest, m.Nothing)

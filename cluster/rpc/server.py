@@ -1,0 +1,86 @@
+"""The answering side of the routes between daemons."""
+
+import base64
+import hashlib
+from collections.abc import Awaitable, Callable
+
+import msgspec
+import structlog
+from aiohttp import web
+
+from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated
+from millpond.cluster.rpc import signing
+from millpond.cluster.rpc.routes import A, Call, Q, Stream
+
+log = structlog.get_logger()
+
+_SIGNATURE = web.RequestKey("signature", str)
+_ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
+
+
+def error_response(error: MillpondError) -> web.Response:
+    body = msgspec.json.encode(ErrorBody(error.detail))
+    return web.Response(status=error.status, body=body, content_type="application/json")
+
+
+class RpcServer:
+    """Adds routes to an application. No handler runs before its caller is authenticated."""
+
+    def __init__(self, app: web.Application, secret: bytes, audience: str) -> None:
+        self._app, self._secret = app, secret
+        self._verifier = signing.Verifier(secret, audience)
+        app.on_response_prepare.append(self._prove)
+
+    def on_call(self, route: Call[Q, A], handler: Callable[[Q], Awaitable[A]]) -> None:
+        async def answer(question: Q, _: web.Request) -> web.StreamResponse:
+            return web.Response(body=msgspec.msgpack.encode(await handler(question)))
+
+        self._add(route, answer)
+
+    def on_stream(
+        self, route: Stream[Q], handler: Callable[[Q, web.Request], Awaitable[web.StreamResponse]]
+    ) -> None:
+        self._add(route, handler)
+
+    def _add(
+        self,
+        route: Call[Q, A] | Stream[Q],
+        handler: Callable[[Q, web.Request], Awaitable[web.StreamResponse]],
+    ) -> None:
+        async def serve(request: web.Request) -> web.StreamResponse:
+            try:
+                return await handler(await self._question(route, request), request)
+            except MillpondError as error:
+                failure = error
+            except ConnectionError:
+                failure = MillpondError("the connection broke")
+            except Exception as error:
+                log.exception("call failed", route=route.path)
+                cause = error.strerror if isinstance(error, OSError) else type(error).__name__
+                failure = MillpondError(f"internal error ({cause}); the daemon's log has the details")
+            if request.get(_ANSWER_BEGUN) and request.transport:
+                # The caller must not take half an answer for a whole one.
+                request.transport.abort()
+            return error_response(failure)
+
+        self._app.router.add_post(route.path, serve)
+
+    async def _question(self, route: Call[Q, A] | Stream[Q], request: web.Request) -> Q:
+        signature = request.headers.get(signing.SIGNATURE_HEADER, "")
+        digest = self._verifier.verify(signature, route.path)
+        request[_SIGNATURE] = signature
+        try:
+            if isinstance(route, Stream):
+                message = base64.b64decode(request.headers.get(signing.MESSAGE_HEADER, ""))
+            else:
+                message = await request.read()
+            if hashlib.sha256(message).hexdigest() != digest:
+                raise Unauthenticated("the message is not the one that was signed")
+            return msgspec.msgpack.decode(message, type=route.question)
+        except ValueError as error:
+            raise InvalidRequest(f"malformed message for {route.path}: {error}") from None
+
+    async def _prove(self, request: web.Request, response: web.StreamResponse) -> None:
+        if signature := request.get(_SIGNATURE):
+            request[_ANSWER_BEGUN] = True
+            response.headers[signing.PROOF_HEADER] = signing.prove(self._secret, signature, response.status)

@@ -1,0 +1,87 @@
+"""What the log knows about a repository: metadata only, and immutable."""
+
+from typing import Literal
+
+import msgspec
+
+ObjectFormat = Literal["sha1", "sha256"]
+Visibility = Literal["private", "public"]
+Role = Literal["read-write", "read-only"]
+
+NO_REFS = bytes(16)
+"""The refs checksum of a repository that has none."""
+
+
+class Record(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """Base of all that is stored in the log.
+
+    Unknown fields are refused: a node that ignored part of a newer release's entry would diverge.
+    """
+
+
+class File(Record, frozen=True):
+    """An immutable file, named by the SHA-256 of its bytes."""
+
+    digest: str
+    size: int
+
+
+class Pack(Record, frozen=True):
+    name: str
+    """Git's own name for it: the hash in `pack-<name>.pack`."""
+    objects: int
+    created_at: int
+    data: File
+    index: File
+    bitmap: File | None = None
+
+    @property
+    def files(self) -> dict[str, File]:
+        """By file name, with the index last, because git finds a pack through its index."""
+        parts = {"pack": self.data, "bitmap": self.bitmap, "idx": self.index}
+        return {f"pack-{self.name}.{suffix}": file for suffix, file in parts.items() if file}
+
+
+class Membership(Record, frozen=True):
+    pool_id: int
+    role: Role
+    pool_generation: int
+    """The pool must be at least this far for the member's object database to be closed."""
+
+
+class Repository(Record, frozen=True):
+    """A repository, or a pool: one with no path and no refs."""
+
+    id: int
+    path: str | None
+    object_format: ObjectFormat
+    visibility: Visibility
+    head: bytes
+    """The full name of the default branch."""
+    epoch: int = 1
+    """The placement epoch. It names the directory, together with the set and the id."""
+    generation: int = 1
+    packs: tuple[Pack, ...] = ()
+    checksum: bytes = NO_REFS
+    network: Membership | None = None
+    pruned_at: int = 0
+    """The last generation that took objects out of reach. Earlier object checks are void."""
+    configured_at: int = 0
+    """The last generation that changed a setting."""
+
+    @property
+    def is_pool(self) -> bool:
+        return self.path is None
+
+    @property
+    def label(self) -> str:
+        return self.path or f"pool {self.id}"
+
+    @property
+    def files(self) -> dict[str, File]:
+        """Its own files, by their path under `objects/`."""
+        return {f"pack/{name}": file for pack in self.packs for name, file in pack.files.items()}
+
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self.files.values())

@@ -1,0 +1,41 @@
+"""A node's settings."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from millpond.cluster.config import Address, Config, Duration, Size
+
+
+class NodeConfig(Config, frozen=True, kw_only=True):
+    name: str
+    data_dir: Path
+    listen: Address
+    routers: tuple[str, ...]
+    cluster_secret_file: Path
+    advertise_url: str | None = None
+    zone: str | None = None
+    git: str = "git"
+    election_timeout: Duration = Duration(1)
+    checkpoint_entries: Annotated[int, msgspec.Meta(ge=1)] = 5000
+    checkpoint_bytes: Size = Size(16 * 1024 * 1024)
+    checkpoint_interval: Duration = Duration(60)
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", self.name):
+            raise ValueError(f"the name '{self.name}' must be up to 63 letters, digits, '.', '_' or '-'")
+        if not self.routers:
+            raise ValueError("routers must list the URL of at least one router")
+        if self.advertise_url is None and self.listen.host in ("0.0.0.0", "::"):
+            raise ValueError(f"listening on {self.listen} needs advertise_url, the URL that others can reach")
+        for url in (*self.routers, self.url):
+            if not re.fullmatch(r"https?://[^/@\s]+/?", url):
+                raise ValueError(f"'{url}' is not a URL such as http://host:8400")
+        if self.election_timeout < 0.1:
+            raise ValueError("election_timeout must be at least 100ms")
+
+    @property
+    def url(self) -> str:
+        return (self.advertise_url or f"http://{self.listen}").rstrip("/")

@@ -1,0 +1,17 @@
+"""A router's settings."""
+
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from millpond.cluster.config import Address, Config
+
+
+class RouterConfig(Config, frozen=True, kw_only=True):
+    database_url: str
+    cluster_secret_file: Path
+    admin_token_file: Path
+    listen: Address = Address("127.0.0.1:8400")
+    replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
+    spool_dir: Path | None = None
