@@ -1,1 +1,7 @@
-"""Raft, by pysyncobj, with the guards that make it safe."""
+"""A replicated log for one storage set: pysyncobj, made durable, authenticated and linearizable."""
+
+from millpond.cluster.raft.group import Group, Machine
+from millpond.cluster.raft.peers import Peers
+from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Timing
+
+__all__ = ["MAX_COMMAND_BYTES", "Group", "Machine", "Peers", "Timing"]

@@ -1,0 +1,332 @@
+"""Runs a member on the event loop, with a real clock, disk and network."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from random import Random
+from typing import Any, Generic, Protocol, TypeVar
+
+import structlog
+
+from millpond.cluster.errors import OutcomeUnknown, Unavailable
+from millpond.cluster.raft.disk import DamagedLog, FileDisk
+from millpond.cluster.raft.log import Snapshot
+from millpond.cluster.raft.member import Member, Step
+from millpond.cluster.raft.messages import Message
+from millpond.cluster.raft.peers import Peers
+from millpond.cluster.raft.settings import Limits, Timing
+from millpond.cluster.raft.store import Job, Store
+
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+_T = TypeVar("_T")
+
+_DEFAULT_TIMING = Timing()
+# uvloop rounds timers to this, and one that fired early would spin.
+_TIMER_RESOLUTION = 0.001
+
+logger = structlog.get_logger()
+
+
+class Machine(Protocol[R_co]):
+    """Called on the event loop, in log order, for committed entries. An exception stops the group."""
+
+    def apply(self, index: int, term: int, command: bytes) -> R_co: ...
+
+    def skip(self, index: int, term: int) -> None:
+        """Pass over the entry with which a leader opened its term."""
+
+    def restore(self, index: int, term: int, snapshot: bytes) -> None:
+        """Replace the whole state: at start, and when a snapshot from the leader is durable."""
+
+
+class Group(Generic[R]):
+    def __init__(
+        self,
+        set_id: int,
+        members: Sequence[str],
+        directory: Path,
+        machine: Machine[R],
+        peers: Peers,
+        timing: Timing = _DEFAULT_TIMING,
+    ) -> None:
+        if peers.me not in members or len(set(members)) != len(members):
+            raise ValueError(f"storage set {set_id} must list {peers.me}, and each member once")
+        self.failure: str | None = None
+        self.applied_index = 0
+        self._set_id = set_id
+        self._members = tuple(members)
+        self._directory = directory
+        self._machine = machine
+        self._peers = peers
+        self._timing = timing
+        self._disk = FileDisk(directory)
+        self._store = Store(self._disk, Random())
+        # The loop's default executor may be full of work that a commit should not wait behind.
+        self._threads = ThreadPoolExecutor(2, f"raft-{set_id}")
+        self._jobs: set[asyncio.Future[Any]] = set()
+        self._member: Member | None = None
+        self._running = False
+        self._stopping: asyncio.Task[None] | None = None
+        self._timer: asyncio.Handle | None = None
+        self._timer_due = math.inf
+        self._reign: tuple[int, str | None] = (0, None)
+        self._proposals: dict[tuple[int, int], asyncio.Future[R]] = {}
+        self._barriers: dict[int, list[asyncio.Future[bool]]] = {}
+        self._watchers: dict[asyncio.Future[bool], Callable[[], bool]] = {}
+
+    @staticmethod
+    def initialize(directory: Path) -> None:
+        """Durably create an empty log, unless there is one. Blocks."""
+        disk = FileDisk(directory)
+        try:
+            disk.create_directory()
+            Store(disk, Random()).initialize()
+        finally:
+            disk.close()
+
+    @property
+    def term(self) -> int:
+        return self._member.log.term if self._member else 0
+
+    @property
+    def leader(self) -> str | None:
+        return self._member.leader if self._member and self._running else None
+
+    @property
+    def is_leader(self) -> bool:
+        return self._member is not None and self._running and self._member.is_leader
+
+    @property
+    def snapshot_index(self) -> int:
+        return self._member.log.base_index if self._member else 0
+
+    @property
+    def log_bytes(self) -> int:
+        return self._member.log.command_bytes if self._member else 0
+
+    async def start(self) -> None:
+        """Returns with all that is known to be committed applied, or with `failure` set."""
+        try:
+            log, snapshot = await asyncio.shield(self._in_thread(self._store.load))
+        except Exception as error:
+            self._fail(error)
+            return
+        if self._stopping is not None:
+            return
+        self._member = Member(
+            self._peers.me, self._members, log, snapshot, time.monotonic, Random(), self._timing, Limits()
+        )
+        self._running = True
+        self._peers.attach(self._set_id, self)
+        # A set of one needs nobody, so it starts as a leader that has committed an entry of its term.
+        goal = log.commit if len(self._members) > 1 else log.last_index + 1
+        await self._until(lambda: self.applied_index >= goal)
+
+    async def stop(self) -> None:
+        if self._stopping is None:
+            self._halt()
+            self._stopping = asyncio.create_task(self._close_store())
+        await asyncio.shield(self._stopping)
+
+    def propose(self, command: bytes, term: int) -> asyncio.Future[R]:
+        """Append now, if this member leads in `term`. The future gives what `Machine.apply` returns."""
+        index = self._running_member().propose(command, term)
+        future = self._proposals[index, term] = asyncio.get_running_loop().create_future()
+        self._step_soon()
+        return future
+
+    async def read_barrier(self) -> None:
+        """Wait until the machine has applied everything that was committed before this call."""
+        ticket = self._running_member().read()
+        passed: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._barriers.setdefault(ticket, []).append(passed)
+        self._step_soon()
+        if not await passed:
+            self._running_member()
+            problem = "has no leader" if self.leader is None else "did not confirm a read in time"
+            reachable = 1 + sum(map(self._peers.connected, self._members))
+            raise Unavailable(
+                f"Storage set {self._set_id} {problem}: this storage reaches {reachable} of its "
+                f"{len(self._members)} members. Try again when a majority is up."
+            )
+
+    async def compact(self, index: int, snapshot: bytes) -> None:
+        """Replace the entries up to `index` with `snapshot`, the machine's state just after that entry."""
+        if index <= self.snapshot_index:
+            return
+        member = self._running_member()
+        member.compact(index, snapshot)
+        if not await self._until(lambda: member.log.synced_base >= index):
+            self._running_member()
+
+    async def hand_over(self, to: str | None = None) -> bool:
+        """Pass the lead to `to`, or to any member. True if that member is now known to lead."""
+        if self._member is None or not self.is_leader or to == self._peers.me:
+            return self.is_leader
+        member = self._member
+        if not member.hand_over(to):
+            return False
+        try:
+            # The member times the offer. This covers an election that follows and produces no leader.
+            async with asyncio.timeout(self._timing.hand_over_timeout + self._timing.heartbeat):
+                await self._until(lambda: member.leader is not None and not member.handing_over)
+        except TimeoutError:
+            return False
+        return self.leader not in (None, self._peers.me) and to in (None, self.leader)
+
+    def receive(self, sender: str, message: Message) -> None:
+        self._tell(lambda member: member.receive(sender, message))
+
+    def link_changed(self, peer: str, up: bool) -> None:
+        self._tell(lambda member: member.link_changed(peer, up))
+
+    def _running_member(self) -> Member:
+        if self._member is None or not self._running:
+            raise Unavailable(self.failure or f"Storage set {self._set_id} is not running on this storage.")
+        return self._member
+
+    def _tell(self, news: Callable[[Member], None]) -> None:
+        if self._member is not None and self._running:
+            try:
+                news(self._member)
+            except Exception as error:
+                self._fail(error)
+            else:
+                self._step_soon()
+
+    async def _until(self, condition: Callable[[], bool]) -> bool:
+        """False if the group stops first."""
+        met: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._watchers[met] = condition
+        self._step_soon()
+        try:
+            return await met
+        finally:
+            del self._watchers[met]
+
+    def _step_soon(self) -> None:
+        # Not at once, so that all that happens in this turn of the loop shares a sync and a round.
+        self._step_at(-math.inf)
+
+    def _step_at(self, due: float) -> None:
+        if due >= self._timer_due:
+            return
+        self._cancel_timer()
+        loop, delay = asyncio.get_running_loop(), due - time.monotonic()
+        self._timer_due = due
+        if delay <= 0:
+            self._timer = loop.call_soon(self._step)
+        else:
+            self._timer = loop.call_later(delay + _TIMER_RESOLUTION, self._step)
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer, self._timer_due = None, math.inf
+
+    def _step(self) -> None:
+        self._cancel_timer()
+        member = self._running_member()
+        try:
+            self._carry_out(member.step())
+        except Exception as error:
+            self._fail(error)
+            return
+        if self._reign != (self.term, self.leader):
+            self._reign = (self.term, self.leader)
+            logger.info("leader changed", set_id=self._set_id, term=self.term, leader=self.leader)
+            self._abandon_proposals()
+        for met, condition in self._watchers.items():
+            if condition():
+                _resolve(met, True)
+        self._step_at(member.due)
+
+    def _carry_out(self, step: Step) -> None:
+        for job in step.jobs:
+            self._in_thread(partial(self._store.run, job)).add_done_callback(partial(self._job_done, job))
+        for peer, message in step.messages:
+            self._peers.send(peer, self._set_id, message)
+        if step.restore is not None:
+            self._machine.restore(step.restore.index, step.restore.term, step.restore.data)
+            self.applied_index = step.restore.index
+        for index, entry in step.apply:
+            if entry.command is None:
+                self._machine.skip(index, entry.term)
+            else:
+                result = self._machine.apply(index, entry.term, entry.command)
+                if proposal := self._proposals.pop((index, entry.term), None):
+                    _resolve(proposal, result)
+            self.applied_index = index
+        for read in step.reads:
+            for barrier in self._barriers.pop(read.ticket):
+                _resolve(barrier, read.passed)
+
+    def _in_thread(self, work: Callable[[], _T]) -> asyncio.Future[_T]:
+        job = asyncio.get_running_loop().run_in_executor(self._threads, work)
+        self._jobs.add(job)
+        job.add_done_callback(self._jobs.discard)
+        return job
+
+    def _job_done(self, job: Job, outcome: asyncio.Future[Snapshot | None]) -> None:
+        if error := outcome.exception():
+            # Never retried: after a failed sync the kernel may have dropped the data and marked it clean.
+            self._fail(error)
+            return
+        self._tell(lambda member: member.job_done(job, outcome.result()))
+        if self._running:
+            self._step()
+
+    def _abandon_proposals(self) -> None:
+        for index, term in list(self._proposals):
+            if not self.is_leader or term != self.term:
+                proposal = self._proposals.pop((index, term))
+                if not proposal.done():
+                    cause = self.failure or f"This storage no longer leads set {self._set_id}."
+                    proposal.set_exception(OutcomeUnknown(f"{cause} The write may or may not take effect."))
+
+    def _fail(self, error: BaseException) -> None:
+        if self.failure is None:
+            damaged = isinstance(error, DamagedLog)
+            cause = str(error) if damaged else f"{type(error).__name__}: {error}"
+            self.failure = f"Storage set {self._set_id} has stopped on this storage: {cause}."
+            logger.error(
+                "log stopped",
+                set_id=self._set_id,
+                directory=str(self._directory),
+                reason=cause,
+                exc_info=None if damaged else error,
+            )
+        self._halt()
+
+    def _halt(self) -> None:
+        self._running = False
+        self._cancel_timer()
+        self._peers.detach(self._set_id, self)
+        self._abandon_proposals()
+        for waiters in (self._watchers, *self._barriers.values()):
+            for waiter in waiters:
+                _resolve(waiter, False)
+        self._barriers.clear()
+
+    async def _close_store(self) -> None:
+        try:
+            await asyncio.gather(*self._jobs, return_exceptions=True)
+            if self._member is not None and self.failure is None:
+                last_write = replace(self._member.log.begin_write(), sync=True)
+                await self._in_thread(partial(self._store.run, last_write))
+        except OSError as error:
+            self._fail(error)
+        finally:
+            self._disk.close()
+            self._threads.shutdown()
+
+
+def _resolve(future: asyncio.Future[_T], result: _T) -> None:
+    if not future.done():
+        future.set_result(result)

@@ -1,0 +1,166 @@
+"""What a member keeps for as long as it leads one term: its followers, its reads, a hand-over."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from millpond.cluster.raft.engine import Engine
+from millpond.cluster.raft.feed import Feed
+from millpond.cluster.raft.log import Log, Snapshot
+from millpond.cluster.raft.messages import (
+    Accepted,
+    Addressed,
+    Alive,
+    ChunkReceipt,
+    Message,
+    ReadIndex,
+    ReadRequest,
+    Rejected,
+)
+from millpond.cluster.raft.settings import Limits, Timing
+
+
+@dataclass
+class _Follower:
+    feed: Feed
+    heard_at: float
+    round: int = 0
+
+
+@dataclass(frozen=True)
+class _Read:
+    asker: str
+    ticket: int
+    index: int
+    round: int
+
+
+@dataclass
+class _HandOver:
+    heirs: Sequence[str]
+    until: float
+    offer_at: float
+
+
+class Leadership:
+    def __init__(
+        self, engine: Engine, log: Log, others: Sequence[str], timing: Timing, limits: Limits, now: float
+    ) -> None:
+        self._engine = engine
+        self._log = log
+        self._timing = timing
+        self._followers = {other: _Follower(Feed(log, limits), now) for other in others}
+        self._followers_needed = (len(others) + 1) // 2
+        self._first_index = log.last_index
+        self._round = 0
+        self._beat_at = now if others else math.inf
+        self._reads: list[_Read] = []
+        self._hand_over: _HandOver | None = None
+
+    @property
+    def due(self) -> float:
+        return min(self._beat_at, self._hand_over.until) if self._hand_over else self._beat_at
+
+    @property
+    def handing_over(self) -> bool:
+        return self._hand_over is not None
+
+    def hand_over(self, heirs: Sequence[str], now: float) -> None:
+        self._hand_over = _HandOver(heirs, now + self._timing.hand_over_timeout, now)
+
+    def has_quorum(self, now: float) -> bool:
+        present = sum(self._is_present(follower, now) for follower in self._followers.values())
+        return present >= self._followers_needed
+
+    def link_changed(self, peer: str, now: float) -> None:
+        self._followers[peer].feed.interrupt()
+        self._beat_at = now
+
+    def beat_now(self, now: float) -> None:
+        self._beat_at = now
+
+    def receive(self, sender: str, message: Message, now: float) -> None:
+        follower = self._followers[sender]
+        follower.heard_at = now
+        match message:
+            case Accepted():
+                follower.feed.accepted(message.index)
+                self._engine.count_accepted(sender, message.index)
+            case Rejected():
+                follower.feed.rejected(message)
+            case ChunkReceipt():
+                follower.feed.chunk_received(message)
+            case Alive():
+                follower.round = max(follower.round, message.round)
+            case ReadRequest():
+                self.read(sender, message.ticket)
+
+    def read(self, asker: str, ticket: int) -> None:
+        # Until its own first entry commits, a leader does not know how far earlier terms got.
+        index = max(self._log.commit, self._first_index)
+        self._reads.append(_Read(asker, ticket, index, self._round + 1))
+
+    def awaiting_snapshot(self, connected: Collection[str], now: float) -> list[Feed]:
+        return [
+            follower.feed
+            for peer, follower in self._followers.items()
+            if follower.feed.needs_snapshot and peer in connected and self._is_present(follower, now)
+        ]
+
+    def snapshot_loaded(self, snapshot: Snapshot, connected: Collection[str], now: float) -> None:
+        for feed in self.awaiting_snapshot(connected, now):
+            feed.upload(snapshot)
+
+    def step(self, connected: Collection[str], now: float) -> list[Addressed]:
+        if self._log.commit < self._log.synced_index:
+            self._engine.advance_commit()
+        answers = self._answer_reads()
+        beat = now >= self._beat_at
+        if beat:
+            self._beat_at = now + self._timing.heartbeat
+        new_round = beat or any(read.round > self._round for read in self._reads)
+        if new_round:
+            self._round += 1
+        messages: list[Addressed] = []
+        for peer, follower in self._followers.items():
+            if peer not in connected:
+                continue
+            feed = follower.feed
+            if beat and not self._is_present(follower, now):
+                feed.interrupt()
+            messages += [(peer, message) for message in feed.data(beat)]
+            if new_round or feed.has_commit_news:
+                messages.append((peer, feed.heartbeat(self._round if new_round else 0)))
+        return messages + answers + self._offer_leadership(connected, now)
+
+    def _is_present(self, follower: _Follower, now: float) -> bool:
+        return now - follower.heard_at < max(self._timing.quorum_timeout, self._timing.election_timeout)
+
+    def _answer_reads(self) -> list[Addressed]:
+        answers: list[Addressed] = []
+        waiting = []
+        for read in self._reads:
+            # A follower that asks in this term has thereby confirmed it, after its read began.
+            confirmations = sum(
+                follower.round >= read.round or peer == read.asker
+                for peer, follower in self._followers.items()
+            )
+            if confirmations >= self._followers_needed and read.index <= self._log.commit:
+                answers.append((read.asker, ReadIndex(self._log.term, read.ticket, read.index)))
+            else:
+                waiting.append(read)
+        self._reads = waiting
+        return answers
+
+    def _offer_leadership(self, connected: Collection[str], now: float) -> list[Addressed]:
+        hand_over = self._hand_over
+        if hand_over is None or now >= hand_over.until:
+            self._hand_over = None
+            return []
+        if now < hand_over.offer_at or self._log.commit < self._log.last_index:
+            return []
+        for heir in sorted(hand_over.heirs, key=lambda heir: -self._followers[heir].heard_at):
+            if heir in connected and (offer := self._engine.transfer_to(heir)):
+                hand_over.offer_at = now + self._timing.heartbeat
+                return [(heir, offer)]
+        return []

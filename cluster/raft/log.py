@@ -1,0 +1,135 @@
+"""One member's log, term and vote in memory, and how much of them the disk is known to hold."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+
+class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    term: int
+    command: bytes | None
+    """None in the entry with which a leader opens its term."""
+
+    @property
+    def size(self) -> int:
+        return len(self.command or b"")
+
+
+class Record(msgspec.Struct, frozen=True, array_like=True):
+    """One journal write. Its entries replace whatever follows `prev_index`."""
+
+    term: int
+    vote: str | None
+    commit: int
+    prev_index: int
+    prev_term: int
+    entries: list[Entry]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    index: int
+    term: int
+    data: bytes
+
+
+@dataclass(frozen=True)
+class WriteJournal:
+    record: Record
+    sync: bool
+    rewrite: bool
+
+
+class Log:
+    def __init__(self, stored: Record) -> None:
+        self.term = stored.term
+        self.vote = stored.vote
+        self.commit = stored.commit
+        self.base_index = stored.prev_index
+        self.base_term = stored.prev_term
+        self._entries = list(stored.entries)
+        self.command_bytes = sum(entry.size for entry in self._entries)
+        self.synced_index = self._written_index = self.last_index
+        self.synced_base = self._written_base = self.base_index
+        self._synced_vote = self._written_vote = (self.term, self.vote)
+        self._written_commit = self.commit
+
+    @property
+    def last_index(self) -> int:
+        return self.base_index + len(self._entries)
+
+    @property
+    def last_term(self) -> int:
+        return self.term_at(self.last_index)
+
+    @property
+    def vote_synced(self) -> bool:
+        return self._synced_vote == (self.term, self.vote)
+
+    @property
+    def needs_sync(self) -> bool:
+        written = (self._written_index, self._written_base, self._written_vote)
+        return written != (self.last_index, self.base_index, (self.term, self.vote))
+
+    @property
+    def needs_hint(self) -> bool:
+        return self._written_commit < self.commit
+
+    def entry(self, index: int) -> Entry:
+        if index <= self.base_index:
+            raise IndexError(f"entry {index} has been compacted")
+        return self._entries[index - self.base_index - 1]
+
+    def term_at(self, index: int) -> int:
+        return self.base_term if index == self.base_index else self.entry(index).term
+
+    def holds(self, index: int, term: int) -> bool:
+        return self.base_index <= index <= self.last_index and self.term_at(index) == term
+
+    def put(self, index: int, entry: Entry) -> None:
+        if self.holds(index, entry.term):
+            return
+        if index <= self.last_index:
+            self._truncate(index)
+        self._entries.append(entry)
+        self.command_bytes += entry.size
+
+    def _truncate(self, index: int) -> None:
+        if index <= self.commit:
+            raise RuntimeError(f"the leader's log contradicts committed entry {index}")
+        kept = index - self.base_index - 1
+        self.command_bytes -= sum(entry.size for entry in self._entries[kept:])
+        del self._entries[kept:]
+        self._written_index = min(self._written_index, index - 1)
+        self.synced_index = min(self.synced_index, index - 1)
+
+    def start_after(self, index: int, term: int) -> None:
+        """Line the log up with a snapshot that is on disk."""
+        if self.holds(index, term):
+            # Later entries may have been acknowledged, so they stay.
+            del self._entries[: index - self.base_index]
+            self._written_index = max(self._written_index, index)
+            self.synced_index = max(self.synced_index, index)
+        else:
+            self._entries.clear()
+            self._written_index = self.synced_index = index
+        self.base_index, self.base_term = index, term
+        self.commit = max(self.commit, index)
+        self.command_bytes = sum(entry.size for entry in self._entries)
+
+    def record_after(self, index: int) -> Record:
+        entries = self._entries[index - self.base_index :]
+        return Record(self.term, self.vote, self.commit, index, self.term_at(index), entries)
+
+    def begin_write(self) -> WriteJournal:
+        """Hand over all that has changed. The next write begins only after `end_write`."""
+        rewrite = self._written_base != self.base_index
+        record = self.record_after(self.base_index if rewrite else self._written_index)
+        write = WriteJournal(record, self.needs_sync, rewrite)
+        self._written_index, self._written_base = self.last_index, self.base_index
+        self._written_vote, self._written_commit = (self.term, self.vote), self.commit
+        return write
+
+    def end_write(self) -> None:
+        self.synced_index, self.synced_base = self._written_index, self._written_base
+        self._synced_vote = self._written_vote

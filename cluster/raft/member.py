@@ -1,0 +1,309 @@
+"""One member of a group, with no I/O: tell it what happened, then call `step` for what to do about it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from random import Random
+
+from millpond.cluster.errors import NotLeader, TooLarge
+from millpond.cluster.raft.election import Election
+from millpond.cluster.raft.engine import Engine
+from millpond.cluster.raft.leadership import Leadership
+from millpond.cluster.raft.log import Entry, Log, Snapshot
+from millpond.cluster.raft.messages import (
+    Accepted,
+    Addressed,
+    Alive,
+    Append,
+    Chunk,
+    Heartbeat,
+    Message,
+    Outdated,
+    PreVote,
+    PreVoteRequest,
+    ReadIndex,
+    ReadRequest,
+    TakeOver,
+    Vote,
+    VoteRequest,
+)
+from millpond.cluster.raft.reads import ReadEnded, Reads
+from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Limits, Timing
+from millpond.cluster.raft.snapshots import SaveSnapshot, Snapshots
+from millpond.cluster.raft.store import Job
+
+
+@dataclass(frozen=True)
+class Step:
+    """To be carried out in the order of the fields."""
+
+    jobs: list[Job]
+    messages: list[Addressed]
+    restore: Snapshot | None
+    apply: list[tuple[int, Entry]]
+    reads: list[ReadEnded]
+
+
+class Member:
+    def __init__(
+        self,
+        me: str,
+        members: Sequence[str],
+        log: Log,
+        snapshot: Snapshot | None,
+        clock: Callable[[], float],
+        random: Random,
+        timing: Timing,
+        limits: Limits,
+    ) -> None:
+        self.log = log
+        self._me = me
+        self._others = sorted(set(members) - {me})
+        self._majority = (len(self._others) + 1) // 2 + 1
+        self._clock = clock
+        self._timing = timing
+        self._limits = limits
+        self._engine = Engine(me, self._others, log)
+        self._election = Election(timing, random, clock())
+        self._reads = Reads(timing, random)
+        self._snapshots = Snapshots(log)
+        self._leadership: Leadership | None = None
+        self._connected: set[str] = set()
+        self._outbox: list[Addressed] = []
+        self._restore = snapshot
+        self._applied = log.base_index
+        self._writing_since: float | None = None
+        self._hint_at = math.inf
+        if self._others:
+            self._election.postpone(clock())
+
+    @property
+    def leader(self) -> str | None:
+        return self._engine.leader
+
+    @property
+    def is_leader(self) -> bool:
+        return self._leadership is not None
+
+    @property
+    def handing_over(self) -> bool:
+        return self._leadership is not None and self._leadership.handing_over
+
+    @property
+    def due(self) -> float:
+        """When `step` must be called if nothing happens before."""
+        if self._applied < self._applicable:
+            return self._clock()
+        return min((self._leadership or self._election).due, self._reads.due, self._hint_at)
+
+    def propose(self, command: bytes, term: int) -> int:
+        if len(command) > MAX_COMMAND_BYTES:
+            raise TooLarge(f"A log entry can hold {MAX_COMMAND_BYTES} bytes, and this has {len(command)}.")
+        if self.handing_over:
+            raise NotLeader("This storage is handing over the lead of its set. Nothing was changed.")
+        if not self.is_leader or term != self.log.term:
+            message = f"This storage does not lead its set in term {term}. Nothing was changed."
+            raise NotLeader(message, self.leader)
+        self.log.put(self.log.last_index + 1, Entry(term, command))
+        return self.log.last_index
+
+    def read(self) -> int:
+        return self._reads.begin(self._clock())
+
+    def compact(self, index: int, snapshot: bytes) -> None:
+        if index > self._applied:
+            raise ValueError(f"cannot compact up to entry {index}: only {self._applied} are applied")
+        if index > self.log.base_index:
+            self._snapshots.save(SaveSnapshot(index, self.log.term_at(index), [snapshot]))
+
+    def hand_over(self, to: str | None) -> bool:
+        """Whether a hand-over is now under way."""
+        heirs = [peer for peer in self._others if peer in self._connected and to in (None, peer)]
+        if self._leadership is not None and heirs and not self.handing_over:
+            self._leadership.hand_over(heirs, self._clock())
+        return self.handing_over
+
+    def link_changed(self, peer: str, up: bool) -> None:
+        if peer not in self._others:
+            return
+        now = self._clock()
+        if up:
+            self._connected.add(peer)
+        else:
+            self._connected.discard(peer)
+        if self._leadership is not None:
+            self._leadership.link_changed(peer, now)
+        elif up and self.leader is None:
+            self._election.hurry(now)
+        elif not up and self.leader == peer:
+            self._engine.forget_leader()
+            self._election.leader_lost(now, sum(other < self._me for other in self._others if other != peer))
+
+    def receive(self, sender: str, message: Message) -> None:
+        if sender not in self._others:
+            return
+        log, now = self.log, self._clock()
+        if message.term < log.term:
+            self._outbox.append((sender, Outdated(log.term)))
+            return
+        if message.term > log.term:
+            self._engine.enter_term(message.term)
+            self._term_began(now)
+        reply: Message | None = None
+        match message:
+            case PreVoteRequest():
+                reply = self._consider_pre_vote(message, now)
+            case PreVote():
+                if self._election.count_pre_vote(sender) >= self._majority:
+                    self._campaign(now)
+            case VoteRequest():
+                if reply := self._engine.consider(sender, message):
+                    self._election.postpone(now)
+            case Vote():
+                self._engine.count_vote(sender)
+                self._lead_if_elected(now)
+            case TakeOver():
+                self._campaign(now)
+            case Append() | Heartbeat() | Chunk():
+                self._election.leader_heard(now)
+                reply = self._follow(sender, message)
+            case ReadIndex():
+                self._reads.answer(message.ticket, message.index)
+            case _ if self._leadership is not None:
+                self._leadership.receive(sender, message, now)
+        if reply is not None:
+            self._outbox.append((sender, reply))
+
+    def job_done(self, job: Job, snapshot: Snapshot | None) -> None:
+        if snapshot is None:
+            self.log.end_write()
+            self._writing_since = None
+            return
+        self._snapshots.end_job()
+        if isinstance(job, SaveSnapshot):
+            self._start_after(snapshot)
+        elif self._leadership is not None:
+            self._leadership.snapshot_loaded(snapshot, self._connected, self._clock())
+
+    def step(self) -> Step:
+        now = self._clock()
+        self._check_timeouts(now)
+        self._ask_for_read_index(now)
+        if self._leadership is not None:
+            for peer, message in self._leadership.step(self._connected, now):
+                if peer == self._me and isinstance(message, ReadIndex):
+                    self._reads.answer(message.ticket, message.index)
+                else:
+                    self._outbox.append((peer, message))
+        restore, self._restore = self._restore, None
+        last = min(self._applicable, self._applied + self._limits.entries_per_step)
+        apply = [(index, self.log.entry(index)) for index in range(self._applied + 1, last + 1)]
+        self._applied += len(apply)
+        reads = self._reads.take_ended(self._applied, now)
+        return Step(self._begin_jobs(now), self._release_messages(), restore, apply, reads)
+
+    @property
+    def _applicable(self) -> int:
+        return min(self.log.commit, self.log.synced_index)
+
+    def _check_timeouts(self, now: float) -> None:
+        since = self._writing_since
+        disk_stuck = bool(self._others) and since is not None and now - since > self._timing.disk_timeout
+        if self._leadership is not None:
+            if disk_stuck or not self._leadership.has_quorum(now):
+                self._engine.step_down()
+                self._leadership = None
+                self._election.postpone(now)
+        elif now >= self._election.due:
+            self._engine.forget_leader()
+            if not self._others:
+                self._campaign(now)
+            elif disk_stuck or not self.log.vote_synced:
+                self._election.postpone(now)
+            else:
+                self._election.begin_pre_vote(now)
+                request = PreVoteRequest(self.log.term, self.log.last_index, self.log.last_term)
+                self._outbox += [(peer, request) for peer in self._others if peer in self._connected]
+
+    def _consider_pre_vote(self, request: PreVoteRequest, now: float) -> PreVote | None:
+        if self._leadership is not None:
+            self._leadership.beat_now(now)
+            return None
+        behind = (request.last_term, request.last_index) < (self.log.last_term, self.log.last_index)
+        return None if behind or self._election.is_loyal(now) else PreVote(request.term)
+
+    def _campaign(self, now: float) -> None:
+        self._outbox += self._engine.campaign()
+        self._term_began(now)
+        self._lead_if_elected(now)
+
+    def _term_began(self, now: float) -> None:
+        self._leadership = None
+        self._election.term_began(now)
+        # Two leaders' snapshots of one index need not be the same bytes.
+        self._snapshots.abandon_download()
+
+    def _lead_if_elected(self, now: float) -> None:
+        if self._engine.is_leader and self._leadership is None:
+            self._election.leader_heard(now)
+            self._leadership = Leadership(
+                self._engine, self.log, self._others, self._timing, self._limits, now
+            )
+
+    def _follow(self, leader: str, message: Append | Heartbeat | Chunk) -> Message | None:
+        term = message.term
+        match message:
+            case Append():
+                return self._engine.append(leader, message)
+            case Heartbeat():
+                self._engine.append(
+                    leader, Append(term, 0, message.commit, message.commit_term, [], message.commit)
+                )
+                return Alive(term, message.round) if message.round else None
+            case Chunk():
+                self._engine.follow(leader)
+                if message.index <= self.log.commit or self.log.holds(message.index, message.index_term):
+                    return Accepted(term, message.index)
+                return self._snapshots.receive(message)
+
+    def _start_after(self, snapshot: Snapshot) -> None:
+        self.log.start_after(snapshot.index, snapshot.term)
+        if snapshot.index > self._applied:
+            self._restore, self._applied = snapshot, snapshot.index
+            if self.leader is not None and not self.is_leader:
+                self._outbox.append((self.leader, Accepted(self.log.term, snapshot.index)))
+
+    def _ask_for_read_index(self, now: float) -> None:
+        leader = self.leader
+        ticket = self._reads.question(self.log.term, leader is not None, now)
+        if ticket is None or leader is None:
+            return
+        if self._leadership is not None:
+            self._leadership.read(self._me, ticket)
+        else:
+            self._outbox.append((leader, ReadRequest(self.log.term, ticket)))
+
+    def _begin_jobs(self, now: float) -> list[Job]:
+        jobs: list[Job] = []
+        if self._writing_since is None:
+            if self.log.needs_sync or now >= self._hint_at:
+                jobs.append(self.log.begin_write())
+                self._writing_since, self._hint_at = now, math.inf
+            elif self.log.needs_hint:
+                self._hint_at = min(self._hint_at, now + self._timing.hint_delay)
+        wanted = self._leadership is not None and self._leadership.awaiting_snapshot(self._connected, now)
+        if job := self._snapshots.begin_job(bool(wanted)):
+            jobs.append(job)
+        return jobs
+
+    def _release_messages(self) -> list[Addressed]:
+        """Hold back what speaks of a term, a vote or an entry that a crash could still undo."""
+        log = self.log
+        released: list[Addressed] = []
+        held: list[Addressed] = []
+        for peer, message in self._outbox:
+            if message.term == log.term:
+                unsynced = isinstance(message, Accepted) and message.index > log.synced_index
+                (held if unsynced or not log.vote_synced else released).append((peer, message))
+        self._outbox = held
+        return released

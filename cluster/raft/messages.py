@@ -1,0 +1,112 @@
+"""What members say to each other. Fields are positional on the wire: a change needs a new wire version."""
+
+import msgspec
+
+from millpond.cluster.raft.log import Entry
+
+
+class _Stamped(msgspec.Struct, frozen=True, array_like=True):
+    term: int
+    """The sender's current term."""
+
+
+class Outdated(_Stamped, frozen=True, tag=1):
+    """The answer to a message from an earlier term."""
+
+
+class PreVoteRequest(_Stamped, frozen=True, tag=2):
+    last_index: int
+    last_term: int
+
+
+class PreVote(_Stamped, frozen=True, tag=3):
+    pass
+
+
+class VoteRequest(_Stamped, frozen=True, tag=4):
+    last_index: int
+    last_term: int
+
+
+class Vote(_Stamped, frozen=True, tag=5):
+    pass
+
+
+class Append(_Stamped, frozen=True, tag=6):
+    attempt: int
+    prev_index: int
+    prev_term: int
+    entries: list[Entry]
+    commit: int
+
+
+class Accepted(_Stamped, frozen=True, tag=7):
+    """The sender's disk matches the leader's log up to `index`."""
+
+    index: int
+
+
+class Rejected(_Stamped, frozen=True, tag=8):
+    attempt: int
+    next_index: int
+
+
+class Heartbeat(_Stamped, frozen=True, tag=9):
+    """Names a committed entry. Round 0 only spreads that news, and gets no answer."""
+
+    round: int
+    commit: int
+    commit_term: int
+
+
+class Alive(_Stamped, frozen=True, tag=10):
+    round: int
+
+
+class Chunk(_Stamped, frozen=True, tag=11):
+    attempt: int
+    index: int
+    index_term: int
+    size: int
+    offset: int
+    data: bytes
+
+
+class ChunkReceipt(_Stamped, frozen=True, tag=12):
+    attempt: int
+    index: int
+    received: int
+    gap: bool
+
+
+class ReadRequest(_Stamped, frozen=True, tag=13):
+    ticket: int
+
+
+class ReadIndex(_Stamped, frozen=True, tag=14):
+    ticket: int
+    index: int
+
+
+class TakeOver(_Stamped, frozen=True, tag=15):
+    pass
+
+
+Message = (
+    Outdated
+    | PreVoteRequest
+    | PreVote
+    | VoteRequest
+    | Vote
+    | Append
+    | Accepted
+    | Rejected
+    | Heartbeat
+    | Alive
+    | Chunk
+    | ChunkReceipt
+    | ReadRequest
+    | ReadIndex
+    | TakeOver
+)
+Addressed = tuple[str, Message]

@@ -1,0 +1,200 @@
+"""A node's connections to the other storages, shared by all of its groups.
+
+Each side dials the other, and sends only on the connection that it dialled.
+"""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Protocol
+
+import aiohttp
+import structlog
+from aiohttp import web
+
+from millpond.cluster.raft import handshake
+from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
+from millpond.cluster.raft.handshake import Refused, Socket
+from millpond.cluster.raft.messages import Message
+
+_HANDSHAKE_TIMEOUT = 5.0
+_GOODBYE_TIMEOUT = 0.2
+_FIRST_REDIAL = 0.02
+_SLOWEST_REDIAL = 0.5
+
+logger = structlog.get_logger()
+
+
+class Listener(Protocol):
+    def receive(self, sender: str, message: Message) -> None: ...
+    def link_changed(self, peer: str, up: bool) -> None: ...
+
+
+@dataclass(frozen=True)
+class _Dialler:
+    url: str
+    task: asyncio.Task[None]
+    nudge: asyncio.Event
+
+
+class Peers:
+    PATH: ClassVar[str] = "/v1/raft"
+
+    def __init__(self, me: str, secret: bytes) -> None:
+        self.me = me
+        self._secret = secret
+        self._http = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0),
+            timeout=aiohttp.ClientTimeout(total=None),
+            trust_env=False,
+            middlewares=[_refuse_redirects],
+        )
+        self._diallers: dict[str, _Dialler] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._outgoing: dict[str, Channel] = {}
+        self._incoming: dict[str, Channel] = {}
+        self._listeners: dict[int, Listener] = {}
+        self._closed = False
+
+    def set_address(self, peer: str, url: str) -> None:
+        known = self._diallers.get(peer)
+        if self._closed or peer == self.me or (known is not None and known.url == url):
+            return
+        self._stop_dialling(peer)
+        nudge = asyncio.Event()
+        task = asyncio.create_task(self._keep_dialling(peer, url, nudge))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        self._diallers[peer] = _Dialler(url, task, nudge)
+
+    def forget(self, peer: str) -> None:
+        self._stop_dialling(peer)
+        self._set_channel(self._incoming, peer, None)
+
+    def connected(self, peer: str) -> bool:
+        """Whether messages can travel both ways."""
+        return peer in self._outgoing and peer in self._incoming
+
+    async def close(self) -> None:
+        self._closed = True
+        for peer in [*self._diallers, *self._incoming]:
+            self.forget(peer)
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._http.close()
+
+    def attach(self, set_id: int, listener: Listener) -> None:
+        if set_id in self._listeners:
+            raise ValueError(f"storage set {set_id} is already running on this node")
+        self._listeners[set_id] = listener
+        for peer in filter(self.connected, self._outgoing):
+            listener.link_changed(peer, True)
+
+    def detach(self, set_id: int, listener: Listener) -> None:
+        if self._listeners.get(set_id) is listener:
+            del self._listeners[set_id]
+
+    def send(self, peer: str, set_id: int, message: Message) -> None:
+        if channel := self._outgoing.get(peer):
+            channel.send(set_id, message)
+
+    async def accept(self, request: web.Request) -> web.StreamResponse:
+        if self._closed:
+            raise web.HTTPServiceUnavailable
+        socket = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
+        await socket.prepare(request)
+        try:
+            async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+                peer, keys = await handshake.accept(socket, self.me, self._secret)
+                channel = Channel(socket, keys)
+                first = await channel.receive()
+            if dialler := self._diallers.get(peer):
+                dialler.nudge.set()
+            await self._use(self._incoming, peer, channel, first)
+        except (Refused, OSError, aiohttp.ClientError) as error:
+            # The dialler reports a refusal, once. Here it would be reported for every attempt.
+            logger.debug("incoming raft connection ended", remote=request.remote, reason=str(error))
+        finally:
+            await _hang_up(socket)
+        return socket
+
+    def _stop_dialling(self, peer: str) -> None:
+        if dialler := self._diallers.pop(peer, None):
+            dialler.task.cancel()
+        self._set_channel(self._outgoing, peer, None)
+
+    async def _keep_dialling(self, peer: str, url: str, nudge: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        delay, reported = _FIRST_REDIAL, None
+        while True:
+            nudge.clear()
+            began = loop.time()
+            try:
+                await self._dial(peer, url)
+            except Exception as error:
+                if type(error) is not reported:
+                    report = logger.warning if isinstance(error, Refused) else logger.debug
+                    report("no raft connection", peer=peer, url=url, reason=str(error) or repr(error))
+                reported = type(error)
+            lasted = loop.time() - began > _SLOWEST_REDIAL
+            delay = _FIRST_REDIAL if lasted else min(2 * delay, _SLOWEST_REDIAL)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(delay):
+                    await nudge.wait()
+
+    async def _dial(self, peer: str, url: str) -> None:
+        async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+            socket = await self._http.ws_connect(url.rstrip("/") + self.PATH, max_msg_size=MAX_FRAME_BYTES)
+        try:
+            async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+                keys = await handshake.dial(socket, self.me, peer, self._secret)
+            await self._use(self._outgoing, peer, Channel(socket, keys), [])
+        finally:
+            await _hang_up(socket)
+
+    async def _use(
+        self, channels: dict[str, Channel], peer: str, channel: Channel, first: list[tuple[int, Message]]
+    ) -> None:
+        if self._closed:
+            return
+        self._set_channel(channels, peer, channel)
+        try:
+            for set_id, message in first:
+                self._deliver(peer, set_id, message)
+            await channel.run(partial(self._deliver, peer))
+        finally:
+            if channels.get(peer) is channel:
+                self._set_channel(channels, peer, None)
+
+    def _set_channel(self, channels: dict[str, Channel], peer: str, channel: Channel | None) -> None:
+        was_connected = self.connected(peer)
+        if replaced := channels.pop(peer, None):
+            replaced.end()
+        if channel is not None:
+            channels[peer] = channel
+        up = self.connected(peer)
+        if up != was_connected:
+            logger.info("peer connected" if up else "peer disconnected", peer=peer)
+        if up or was_connected:
+            for listener in list(self._listeners.values()):
+                listener.link_changed(peer, up)
+
+    def _deliver(self, peer: str, set_id: int, message: Message) -> None:
+        if listener := self._listeners.get(set_id):
+            listener.receive(peer, message)
+
+
+async def _refuse_redirects(
+    request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    response = await handler(request)
+    if 300 <= response.status < 400:
+        response.close()
+        raise Refused("it redirects to another address")
+    return response
+
+
+async def _hang_up(socket: Socket) -> None:
+    with suppress(OSError, aiohttp.ClientError):
+        async with asyncio.timeout(_GOODBYE_TIMEOUT):
+            await socket.close()
