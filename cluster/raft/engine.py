@@ -140,7 +140,10 @@ class Engine:
     def campaign(self) -> list[Addressed]:
         self._voters.clear()
         self._library._SyncObj__raftElectionDeadline = -math.inf
+        commit = self._log.commit
         self._tick()
+        # In a set of one, the tick that wins the election also commits the no-op, which is not synced yet.
+        self._log.commit = commit
         return [
             (peer, VoteRequest(sent["term"], sent["last_log_index"], sent["last_log_term"]))
             for peer, sent in self._transport.take()
