@@ -1,0 +1,1 @@
+"""The commands of `millpond`: their arguments, their help and what they print."""

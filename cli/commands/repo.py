@@ -1,0 +1,157 @@
+"""`millpond repo`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from millpond.cli.commands.connection import connect
+from millpond.cli.commands.options import AsJson, Repo, Yes
+from millpond.cli.output import print_fields, print_json, print_table, printable
+from millpond.cluster.errors import InvalidRequest, MillpondError
+from millpond.cluster.state.records import ObjectFormat, Visibility
+from millpond.router.api.models import Repository
+
+app = typer.Typer(help="Create, fork, change and delete repositories.", no_args_is_help=True)
+
+NewPath = Annotated[str, typer.Argument(metavar="PATH", help="The new path, such as acme/app.")]
+
+_VISIBILITY = "Anyone may read a public repository."
+_DEFAULT_BRANCH = "The branch that a clone checks out."
+
+
+@app.command(epilog="Example: millpond repo create acme/app --visibility public")
+def create(
+    path: NewPath,
+    visibility: Annotated[Visibility, typer.Option(help=_VISIBILITY)] = "private",
+    default_branch: Annotated[str, typer.Option(metavar="BRANCH", help=_DEFAULT_BRANCH)] = "main",
+    object_format: Annotated[ObjectFormat, typer.Option(help="Git's hash function.")] = "sha1",
+    as_json: AsJson = False,
+) -> None:
+    """Create an empty repository."""
+    client = connect()
+    made = client.create_repository(
+        path, visibility=visibility, default_branch=default_branch, object_format=object_format
+    )
+    _report(made, as_json, f"Created {made.path} ({made.visibility}) at {client.git_url(made.path)}")
+
+
+@app.command("list")
+def list_repositories(as_json: AsJson = False) -> None:
+    """List every repository."""
+    repositories = list(connect().list_repositories())
+    if as_json:
+        print_json(repositories)
+        return
+    print_table(
+        ["ID", "PATH", "VISIBILITY", "BRANCH", "NETWORK", "STORAGES"],
+        (
+            [r.id, r.path, r.visibility, r.default_branch, _network(r), ",".join(r.storages)]
+            for r in repositories
+        ),
+    )
+
+
+@app.command()
+def show(repo: Repo, as_json: AsJson = False) -> None:
+    """Show a repository's settings, and where it is stored."""
+    client = connect()
+    found = client.get_repository(repo)
+    if as_json:
+        print_json(found)
+        return
+    print_fields(
+        {
+            "Path": found.path,
+            "Id": found.id,
+            "URL": client.git_url(found.path),
+            "Visibility": found.visibility,
+            "Default branch": found.default_branch,
+            "Object format": found.object_format,
+            "Generation": found.generation,
+            "Storages": ", ".join(found.storages),
+            "Network": _network(found),
+        }
+    )
+
+
+@app.command(epilog="Example: millpond repo fork acme/app you/app")
+def fork(
+    repo: Repo,
+    path: NewPath,
+    visibility: Annotated[Visibility | None, typer.Option(help="By default, that of REPO.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fork a repository, without copying its objects."""
+    client = connect()
+    made = client.fork_repository(repo, path, visibility=visibility)
+    _report(made, as_json, f"Forked {repo} to {made.path} ({made.visibility}) at {client.git_url(made.path)}")
+
+
+@app.command(epilog="Example: millpond repo rename acme/app acme/shop")
+def rename(repo: Repo, path: NewPath, as_json: AsJson = False) -> None:
+    """Give a repository another path. Its old URL stops working."""
+    client = connect()
+    renamed = client.update_repository(repo, path=path)
+    _report(renamed, as_json, f"Renamed {repo} to {renamed.path}, now at {client.git_url(renamed.path)}")
+
+
+@app.command(epilog="Example: millpond repo update acme/app --default-branch trunk")
+def update(
+    repo: Repo,
+    visibility: Annotated[Visibility | None, typer.Option(help=_VISIBILITY)] = None,
+    default_branch: Annotated[str | None, typer.Option(metavar="BRANCH", help=_DEFAULT_BRANCH)] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Change a repository's visibility or default branch."""
+    if visibility is None and default_branch is None:
+        raise InvalidRequest("nothing to change; give --visibility or --default-branch")
+    now = connect().update_repository(repo, visibility=visibility, default_branch=default_branch)
+    _report(now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}")
+
+
+@app.command()
+def replicas(repo: Repo, as_json: AsJson = False) -> None:
+    """Show the state of a repository on each of its storages."""
+    found = list(connect().list_replicas(repo))
+    if as_json:
+        print_json(found)
+        return
+    print_table(
+        ["STORAGE", "STATE", "GENERATION", "POOL", "CHECKSUM", "DIRECTORY"],
+        (
+            [r.storage, r.state, r.generation, r.pool and r.pool.generation, r.checksum, r.relative_path]
+            for r in found
+        ),
+    )
+
+
+@app.command()
+def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Delete a repository for good. Its forks stay."""
+    client = connect()
+    doomed = client.get_repository(repo)
+    if not yes:
+        _confirm(f"Delete {doomed.path} from {client.url}? This cannot be undone.")
+    # By id, because the path may have passed to another repository while the question was open.
+    client.delete_repository(doomed.id)
+    _report(doomed, as_json, f"Deleted {doomed.path}")
+
+
+def _confirm(question: str) -> None:
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise InvalidRequest("there is no terminal on which to ask for confirmation; give --yes")
+    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise MillpondError("nothing was deleted")
+
+
+def _report(repository: Repository, as_json: bool, sentence: str) -> None:
+    if as_json:
+        print_json(repository)
+    else:
+        print(printable(sentence))
+
+
+def _network(repository: Repository) -> str | None:
+    return f"{repository.network.id} ({repository.network.role})" if repository.network else None

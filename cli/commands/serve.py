@@ -1,0 +1,67 @@
+"""The commands that run in the foreground: a local cluster, a node or a router."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="Its TOML file.", readable=False)]
+
+
+def up(
+    directory: Annotated[
+        Path | None,
+        typer.Option(
+            "--dir",
+            metavar="DIR",
+            envvar="MILLPOND_DIR",
+            readable=False,
+            help="Where it keeps its data. By default, ~/.local/share/millpond/local.",
+        ),
+    ] = None,
+    nodes: Annotated[
+        int | None,
+        typer.Option(min=1, max=64, metavar="N", help="How many nodes: 3 at first, then as many as DIR has."),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="N",
+            help="The router's port: 8400 at first, then the one that DIR last had. 0 picks a free one.",
+        ),
+    ] = None,
+) -> None:
+    """Run a whole cluster on this machine, until Ctrl-C."""
+    from millpond.cli.local.directory import ClusterDirectory
+    from millpond.cli.local.registry import default_directory
+    from millpond.cli.local.up import run
+
+    run(ClusterDirectory(directory) if directory else default_directory(), nodes, port)
+
+
+def node(file: ConfigFile) -> None:
+    """Run one node."""
+    from millpond.cluster.config import load
+    from millpond.node.config import NodeConfig
+
+    config = load(file, NodeConfig)
+
+    from millpond.cluster.daemon import run
+    from millpond.node.daemon import serve
+
+    run(config.name, lambda: serve(config))
+
+
+def router(file: ConfigFile) -> None:
+    """Run one router."""
+    from millpond.cluster.config import load
+    from millpond.router.config import RouterConfig
+
+    config = load(file, RouterConfig)
+
+    from millpond.cluster.daemon import run
+    from millpond.router.daemon import serve
+
+    run("router", lambda: serve(config))

@@ -1,0 +1,66 @@
+"""Writes the daemons' TOML files, keeping the settings and comments that a user has added."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from millpond.cli.local.directory import ClusterDirectory
+from millpond.cli.local.ports import HOST
+from millpond.cli.local.private_files import write_private
+from millpond.cluster.config import read_text
+from millpond.cluster.errors import StartupError
+
+
+def write_node_config(directory: ClusterDirectory, name: str, port: int, router_url: str) -> None:
+    # Paths are relative, so that the directory can be moved or copied.
+    update_config(
+        directory.config(name),
+        initial={"name": name, "data_dir": name, "cluster_secret_file": directory.cluster_secret.name},
+        always={"listen": f"{HOST}:{port}", "routers": [router_url]},
+    )
+
+
+def write_router_config(
+    directory: ClusterDirectory, name: str, port: int, database_url: str, nodes: int
+) -> None:
+    update_config(
+        directory.config(name),
+        initial={
+            "admin_token_file": directory.admin_token.name,
+            "cluster_secret_file": directory.cluster_secret.name,
+            "replication_factor": min(3, nodes),
+            "spool_dir": f"{name}-spool",
+        },
+        always={"listen": f"{HOST}:{port}", "database_url": database_url},
+    )
+
+
+def update_config(path: Path, initial: Mapping[str, object], always: Mapping[str, object]) -> None:
+    if path.exists():
+        document = _parse(path)
+    else:
+        note = f"# `millpond up` sets {' and '.join(always)} at each start, and keeps your other changes.\n"
+        document = tomlkit.parse(note)
+    for key, value in initial.items():
+        document.setdefault(key, value)
+    document.update(always)
+    write_private(path, document.as_string().encode())
+
+
+def earlier_port(path: Path, key: str) -> int | None:
+    """The port in a setting that holds an address or a URL."""
+    value = str(_parse(path).get(key, "")) if path.exists() else ""
+    try:
+        return urlsplit(value if "//" in value else f"//{value}").port
+    except ValueError:
+        return None
+
+
+def _parse(path: Path) -> tomlkit.TOMLDocument:
+    try:
+        return tomlkit.parse(read_text(path, "config file"))
+    except TOMLKitError as error:
+        raise StartupError(f"{path}: {error}") from None

@@ -1,0 +1,41 @@
+"""cluster.json: how to reach a local cluster. It exists only while the cluster is up."""
+
+from pathlib import Path
+
+import msgspec
+
+from millpond.cli.local.private_files import write_private
+from millpond.cluster.errors import MillpondError
+
+
+class RouterEntry(msgspec.Struct, frozen=True):
+    pid: int
+    config: str
+
+
+class NodeEntry(msgspec.Struct, frozen=True):
+    name: str
+    pid: int
+    config: str
+    data_dir: str
+
+
+class Manifest(msgspec.Struct, frozen=True):
+    url: str
+    admin_token: str
+    database_url: str
+    router: RouterEntry
+    nodes: list[NodeEntry]
+
+
+def write_manifest(path: Path, manifest: Manifest) -> None:
+    write_private(path, msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
+
+
+def read_manifest(path: Path) -> Manifest | None:
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=Manifest)
+    except FileNotFoundError:
+        return None
+    except msgspec.DecodeError as error:
+        raise MillpondError(f"{path} is damaged ({error}); restart `millpond up` to write it anew") from None

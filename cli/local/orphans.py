@@ -1,0 +1,65 @@
+"""Ends what an earlier `up` left running when it was killed. Only the holder of its lock may call these."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+import psutil
+
+from millpond.cli.local.private_files import write_private
+from millpond.cluster.errors import StartupError
+
+_PATIENCE_SECONDS = 15
+
+
+def record_daemons(record: Path, pids: Iterable[int]) -> None:
+    write_private(record, msgspec.json.encode(list(pids)))
+
+
+def end_daemons(record: Path) -> None:
+    try:
+        pids = msgspec.json.decode(record.read_bytes(), type=list[int])
+    except (FileNotFoundError, msgspec.DecodeError):
+        return
+
+    def is_ours(process: psutil.Process) -> bool:
+        # The pid alone proves nothing: it may have been reused, or the folder may be a copy.
+        words = process.cmdline() if process.pid in pids else []
+        return words[-2:-1] == ["--config"] and Path(words[-1]).parent == record.parent
+
+    _end(is_ours)
+    record.unlink()
+
+
+def end_postgres(folder: Path) -> None:
+    """Backends can outlive their server and hold its shared memory. They all work in its data directory."""
+    folder = folder.resolve()
+    _end(lambda process: process.name() in ("postgres", "initdb") and Path(process.cwd()).parent == folder)
+
+
+def _end(is_orphan: Callable[[psutil.Process], bool]) -> None:
+    deadline, killed = time.monotonic() + _PATIENCE_SECONDS, set[psutil.Process]()
+    while True:
+        for pid in psutil.pids():
+            with suppress(psutil.Error):
+                if is_orphan(process := psutil.Process(pid)):
+                    process.kill()
+                    killed.add(process)
+        killed = {process for process in killed if _holds_resources(process)}
+        if not killed:
+            return
+        if time.monotonic() > deadline:
+            raise StartupError(f"process {killed.pop().pid}, left by an earlier run, does not end")
+        time.sleep(0.02)
+
+
+def _holds_resources(process: psutil.Process) -> bool:
+    try:
+        # In a container, nothing may ever collect a zombie.
+        return process.is_running() and (
+            process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
+        )
+    except psutil.Error:
+        return False

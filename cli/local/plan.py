@@ -1,0 +1,70 @@
+"""Settles a local cluster's ports, secrets and configs, and refuses bad ones before anything is started."""
+
+from dataclasses import dataclass
+
+from millpond.cli.local.configs import earlier_port, write_node_config, write_router_config
+from millpond.cli.local.directory import ClusterDirectory
+from millpond.cli.local.ports import HOST, Ports
+from millpond.cli.local.postgres import Postgres
+from millpond.cli.local.private_files import ensure_secret
+from millpond.cluster.config import Address, load, read_secret
+from millpond.cluster.daemon import listen
+from millpond.cluster.errors import StartupError
+from millpond.node.config import NodeConfig
+from millpond.node.git.command import require_git
+from millpond.router.config import RouterConfig
+
+DEFAULT_NODES = 3
+DEFAULT_PORT = 8400
+ROUTER = "router"
+
+
+@dataclass(frozen=True)
+class Plan:
+    url: str
+    admin_token: str
+    postgres: Postgres
+    router: RouterConfig
+    nodes: dict[str, NodeConfig]
+    """By the name of the config file, which stays when a user renames the node."""
+
+
+def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: int | None) -> Plan:
+    router_file = directory.config(ROUTER)
+    router_port = _router_port(ports, port, earlier_port(router_file, "listen"))
+    url = f"http://{HOST}:{router_port}"
+    names = directory.node_names(nodes or (0 if directory.node_names() else DEFAULT_NODES))
+
+    for name in names:
+        write_node_config(directory, name, ports.claim(earlier_port(directory.config(name), "listen")), url)
+    node_configs = {name: load(directory.config(name), NodeConfig) for name in names}
+    for binary in {config.git for config in node_configs.values()}:
+        require_git(binary)
+
+    database_port = ports.claim(earlier_port(router_file, "database_url"))
+    postgres = Postgres(directory.postgres, database_port, directory.log("postgres"))
+    write_router_config(directory, ROUTER, router_port, postgres.url(), len(names))
+    router = load(router_file, RouterConfig)
+    if router.replication_factor > len(names):
+        raise StartupError(
+            f"{router_file}: replication_factor is {router.replication_factor}, but there are only "
+            f"{len(names)} nodes; lower it, or give --nodes {router.replication_factor}"
+        )
+
+    ensure_secret(directory.cluster_secret, "cluster secret")
+    ensure_secret(directory.admin_token, "admin token")
+    return Plan(url, read_secret(router.admin_token_file, "admin token"), postgres, router, node_configs)
+
+
+def _router_port(ports: Ports, asked: int | None, earlier: int | None) -> int:
+    if asked == 0:
+        return ports.claim(earlier)
+    # Unlike the other ports, this one is in people's Git remotes, so it never changes unasked.
+    port = asked or earlier or DEFAULT_PORT
+    try:
+        listen(Address(f"{HOST}:{port}")).close()
+    except StartupError as error:
+        raise StartupError(f"{error}; choose another with --port") from None
+    # Only to keep the other daemons off it.
+    ports.claim(port)
+    return port

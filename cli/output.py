@@ -1,0 +1,73 @@
+"""What commands print: columns for people, JSON for scripts."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+
+import msgspec
+
+_NOTHING = "-"
+_STATE_COLOURS = {
+    **dict.fromkeys(["healthy", "online", "current"], "green"),
+    **dict.fromkeys(["degraded", "behind"], "yellow"),
+    **dict.fromkeys(["unavailable", "offline", "damaged"], "red"),
+}
+
+
+def print_json(value: object) -> None:
+    # As bytes, because JSON is UTF-8 whatever the locale.
+    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    if sys.stdout.isatty():
+        _print_for_terminal(cells)
+    else:
+        _print_aligned(cells)
+
+
+def print_fields(fields: Mapping[str, object]) -> None:
+    _print_aligned([[f"{name}:", _cell(value)] for name, value in fields.items()])
+
+
+def printable(text: str) -> str:
+    """Names come from other people, and must not be able to steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def size(count: int | None) -> str | None:
+    if count is None:
+        return None
+    power = min(max(count.bit_length() - 1, 0) // 10, 5)
+    return f"{count / 1024**power:.1f} {'KMGTP'[power - 1]}iB" if power else f"{count} B"
+
+
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count} {one if count == 1 else many}"
+
+
+def _cell(value: object) -> str:
+    return _NOTHING if value is None else printable(str(value))
+
+
+def _print_aligned(cells: list[list[str]]) -> None:
+    from rich.cells import cell_len, set_cell_size
+
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(set_cell_size, row, widths)).rstrip())
+
+
+def _print_for_terminal(cells: list[list[str]]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    headings, *rows = cells
+    table = Table(*(Column(heading, overflow="fold") for heading in headings), box=None, pad_edge=False)
+    for row in rows:
+        pairs = zip(headings, row, strict=True)
+        table.add_row(
+            *(Text(cell, _STATE_COLOURS.get(cell, "") if of == "STATE" else "") for of, cell in pairs)
+        )
+    Console().print(table)

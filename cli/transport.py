@@ -1,0 +1,90 @@
+"""HTTP to a router: sends one request, and turns every failure into a MillpondError."""
+
+import http.client
+import ipaddress
+import urllib.error
+import urllib.request
+from urllib.parse import urlsplit
+
+import msgspec
+
+from millpond.cluster.errors import (
+    ErrorBody,
+    InvalidRequest,
+    MillpondError,
+    OutcomeUnknown,
+    Unavailable,
+    error_from,
+)
+
+
+class Transport:
+    def __init__(self, url: str, token: str | None, timeout: float) -> None:
+        self.url, self._timeout = url.strip().rstrip("/"), timeout
+        host = _host_of(self.url)
+        self._headers = {"Accept": "application/json"}
+        if token := (token or "").strip():
+            if not (token.isascii() and token.isprintable()):
+                raise InvalidRequest("the token has a line break, or another character that no token has")
+            self._headers["Authorization"] = f"Bearer {token}"
+        # No handler for redirects, which would carry the token to wherever they point.
+        self._opener = urllib.request.OpenerDirector()
+        self._opener.add_handler(urllib.request.HTTPHandler())
+        if self.url.lower().startswith("https:") or not _is_loopback(host):
+            self._opener.add_handler(urllib.request.HTTPSHandler())
+        if not _is_loopback(host):
+            self._opener.add_handler(urllib.request.ProxyHandler())
+
+    def exchange(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
+        headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
+        request = urllib.request.Request(self.url + route, body, headers, method=method)
+        try:
+            with self._opener.open(request, timeout=self._timeout) as response:
+                return response.status, response.read()
+        except urllib.error.URLError as error:
+            # urllib wraps only what goes wrong before the whole request is sent.
+            raise Unavailable(f"cannot reach {self.url}: {_cause(error.reason)}") from None
+        except (OSError, http.client.HTTPException) as error:
+            raise _unanswered(method, f"no answer from {self.url}: {_cause(error)}") from None
+
+    def call(self, method: str, route: str, body: bytes | None = None) -> bytes:
+        status, answer = self.exchange(method, route, body)
+        if 200 <= status < 300:
+            return answer
+        try:
+            detail = msgspec.json.decode(answer, type=ErrorBody).error
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            if status in (502, 503, 504):
+                raise _unanswered(method, f"no router answered at {self.url} (HTTP {status})") from None
+            raise MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?") from None
+        raise error_from(detail)
+
+
+def _host_of(url: str) -> str:
+    if "@" in url:
+        raise InvalidRequest("the URL must not hold a user name or password; give the token separately")
+    try:
+        parts = urlsplit(url)
+        plain = url.isascii() and url.isprintable() and not set(url) & set(" ?#")
+        if plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return parts.hostname.encode("idna").decode()
+    except ValueError:
+        pass
+    raise InvalidRequest(f"'{url}' is not a URL such as http://127.0.0.1:8400")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+
+
+def _cause(error: object) -> str:
+    return str(getattr(error, "strerror", None) or error)
+
+
+def _unanswered(method: str, message: str) -> MillpondError:
+    if method == "GET":
+        return Unavailable(message)
+    return OutcomeUnknown(f"{message}. The change may or may not have been made")
