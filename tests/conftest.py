@@ -1,0 +1,104 @@
+"""The fixtures that all tests share."""
+
+from contextlib import ExitStack, closing, contextmanager
+
+import pytest
+
+from millpond.cli.local.ports import Ports
+from tests.harness.cluster import Cluster
+from tests.harness.database import DatabaseServer
+from tests.harness.git import Work
+
+_LOG_LINES_SHOWN = 60
+_running = []
+
+
+@pytest.fixture(scope="session")
+def ports():
+    """`ports.claim()` gives a free loopback port that no other test gets."""
+    with closing(Ports()) as ports:
+        yield ports
+
+
+@pytest.fixture(scope="session")
+def database_server(tmp_path_factory, ports):
+    server = DatabaseServer(tmp_path_factory.mktemp("database"), ports)
+    try:
+        server.postgres.start()
+        yield server
+    finally:
+        server.postgres.stop()
+
+
+@pytest.fixture
+def database_url(database_server):
+    """An empty database."""
+    with database_server.database() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def running_cluster(tmp_path_factory, database_server, ports):
+    """A context manager, for fixtures that keep a cluster of their own for longer than one test."""
+
+    @contextmanager
+    def run(nodes=3, node_settings=None, router_settings=None):
+        folder = tmp_path_factory.mktemp("cluster")
+        with database_server.database() as url, ExitStack() as stack:
+            cluster = Cluster(folder, url, ports, node_settings, router_settings)
+            _running.append(cluster)
+            stack.callback(_running.remove, cluster)
+            stack.callback(cluster.close)
+            try:
+                cluster.start(nodes)
+            except Exception as error:
+                error.add_note("\n".join(f"--- {title}\n{text}" for title, text in _logs(cluster)))
+                raise
+            yield cluster
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cluster(running_cluster):
+    """Three nodes, shared with other tests. To harm a cluster, take a `new_cluster`."""
+    with running_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def new_cluster(running_cluster):
+    """`new_cluster(nodes=3, node_settings={}, router_settings={})` starts a cluster for this test alone."""
+    with ExitStack() as stack:
+        yield lambda *args, **options: stack.enter_context(running_cluster(*args, **options))
+
+
+@pytest.fixture(autouse=True)
+def _shared_cluster_is_left_clean(request):
+    cluster = request.getfixturevalue("cluster") if "cluster" in request.fixturenames else None
+    yield
+    if cluster:
+        cluster.check()
+
+
+@pytest.fixture
+def work(tmp_path):
+    """A working copy on the branch main, with no commit yet."""
+    return Work.init(tmp_path / "work")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.failed:
+        for cluster in _running:
+            report.sections += _logs(cluster)
+    return report
+
+
+def _logs(cluster):
+    return [
+        (str(cluster.directory.log(name)), "\n".join(text.splitlines()[-_LOG_LINES_SHOWN:]))
+        for name, text in cluster.unchecked_logs().items()
+        if text
+    ]

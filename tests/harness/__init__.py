@@ -1,0 +1,1 @@
+"""Real clusters and stock git, for tests."""

@@ -1,0 +1,205 @@
+"""A cluster of real processes, made of the same pieces as `millpond up`."""
+
+import itertools
+import json
+import os
+import re
+from contextlib import suppress
+
+import psutil
+
+from millpond.cli.client import Client
+from millpond.cli.local.child import stop_all
+from millpond.cli.local.configs import write_node_config, write_router_config
+from millpond.cli.local.directory import ClusterDirectory
+from millpond.cli.local.private_files import ensure_secret
+from millpond.cli.local.readiness import obstacle
+from millpond.cli.transport import Transport
+from tests.harness import processes
+from tests.harness.daemons import Node, Router
+from tests.harness.database import sql
+from tests.harness.gates import Gate
+from tests.harness.git import GIT
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+
+_ADMIN = object()
+_TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.*", re.MULTILINE)
+
+
+class Cluster:
+    def __init__(self, folder, database_url, ports, node_settings=None, router_settings=None):
+        self.directory = ClusterDirectory(folder)
+        self.directory.create()
+        self.scratch, self._gates = self.directory.path / "scratch", self.directory.path / "gates"
+        self.scratch.mkdir()
+        self._gates.mkdir()
+        self.database_url = database_url
+        self.token = ensure_secret(self.directory.admin_token, "admin token")
+        self.secret = ensure_secret(self.directory.cluster_secret, "cluster secret").encode()
+        self.nodes, self.routers = [], []
+        self._ports = ports
+        self._node_settings, self._router_settings = (
+            {"git": GIT, **(node_settings or {})},
+            router_settings or {},
+        )
+        self._environment = os.environ | {"MILLPOND_GATES": str(self._gates)}
+        self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
+        self._expected, self._log_checked = [], {}
+
+    def start(self, nodes):
+        self._router_settings = {"replication_factor": min(nodes or 3, 3), **self._router_settings}
+        self._new_router({})
+        for _ in range(nodes):
+            self._new_node({})
+        for daemon in self.daemons:
+            daemon.start(wait=False)
+        for daemon in self.daemons:
+            daemon.wait_until_up()
+        # With too few nodes for one storage set it never gets ready, which is what such a test is about.
+        if nodes >= self._router_settings["replication_factor"]:
+            self.wait_until_ready()
+
+    def wait_until_ready(self):
+        """The first router is ready, and sees every running node online."""
+        ports = {node.name: node.port for node in self.nodes if node.running and not node.paused}
+        wait_for(lambda: obstacle(self.client, ports) is None, "the cluster to be ready", 60)
+
+    @property
+    def router(self):
+        return self.routers[0]
+
+    @property
+    def daemons(self):
+        return [*self.routers, *self.nodes]
+
+    @property
+    def url(self):
+        return self.router.url
+
+    @property
+    def client(self):
+        return Client(self.url, self.token)
+
+    def node(self, name):
+        return {node.name: node for node in self.nodes}[name]
+
+    def add_router(self, wait=True, **settings):
+        router = self._new_router(settings)
+        router.start(wait)
+        if wait:
+            wait_for(Client(router.url).is_ready, f"{router.name} to be ready")
+        return router
+
+    def add_node(self, wait=True, **settings):
+        node = self._new_node(settings)
+        node.start(wait)
+        if wait:
+            wait_for(
+                lambda: (node.name, "online") in [(s.name, s.state) for s in self.client.list_storages()],
+                f"{node.name} to be online",
+            )
+        return node
+
+    def request(self, method, route, body=None, token=_ADMIN, router=None):
+        """The status and the decoded answer of a route under /api/v1.
+
+        A body of bytes goes as it is, and `token=None` sends none.
+        """
+        transport = Transport((router or self.router).url, self.token if token is _ADMIN else token, 60)
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+        status, answer = transport.exchange(method, "/api/v1" + route.removeprefix("/api/v1"), data)
+        return status, json.loads(answer) if answer else None
+
+    def api(self, method, route, body=None, **options):
+        status, answer = self.request(method, route, body, **options)
+        assert 200 <= status < 300, f"{method} {route} answered {status}: {answer}"
+        return answer
+
+    def sql(self, query, *args):
+        return sql(self.database_url, query, *args)
+
+    def unused_path(self):
+        return next(self._paths)
+
+    def create(self, path=None, **fields):
+        return Repo(self, self.api("POST", "/repositories", {"path": path or self.unused_path(), **fields}))
+
+    def leader_of(self, repo):
+        query = "SELECT storage FROM repository_assignments WHERE repository_id = $1"
+        storages = {row["storage"] for row in self.sql(query, repo.id)}
+
+        def leader():
+            names = [s.leader for s in self.client.status().storage_sets if set(s.storages) == storages]
+            return next((n for n in self.nodes if n.name in names and n.running and not n.paused), None)
+
+        return wait_for(leader, f"a leader for {repo.path}")
+
+    def gate(self, point, daemon=None):
+        # All routers go by one name in their logs and at gates.
+        return Gate(self._gates, point, "router" if isinstance(daemon, Router) else daemon)
+
+    def expect_traceback(self, pattern):
+        """For this test, allow the daemons to log tracebacks in which this regular expression is found."""
+        self._expected.append(pattern)
+
+    def unchecked_logs(self):
+        """What each daemon has logged since the last check."""
+        return {d.name: d.log_text()[self._log_checked.get(d.name, 0) :] for d in self.daemons}
+
+    def check(self):
+        """Between tests: every daemon is up, and none has a traceback or a child process to its name."""
+        problems = [f"{d.name} is not running" for d in self.daemons if not d.running or d.paused]
+        problems += [f"leaked: {processes.describe(p)}" for p in processes.survivors(self._grandchildren)]
+        self._report(problems)
+
+    def close(self):
+        started = [daemon for daemon in self.daemons if daemon.child]
+        running, children = [daemon for daemon in started if daemon.running], self._grandchildren()
+        for daemon in running:
+            daemon.resume()
+        stop_all(router.child for router in self.routers if router.child)
+        stop_all(daemon.child for daemon in started)
+        # A daemon that is stopped before it has set its handlers dies of the signal.
+        unclean = [daemon for daemon in running if daemon.child.process.returncode not in (0, -15)]
+        problems = [f"{daemon.name}, asked to stop, {daemon.child.fate}" for daemon in unclean]
+
+        def leftovers():
+            alive = {child for child in children if child.is_running() and processes.is_alive(child.pid)}
+            return alive | set(processes.working_in(self.directory.path))
+
+        for process in processes.survivors(leftovers):
+            problems.append(f"leaked: {processes.describe(process)}")
+            if process in children:
+                with suppress(psutil.Error):
+                    process.kill()
+        self._report(problems)
+
+    def _grandchildren(self):
+        return [child for d in self.daemons if d.running for child in processes.descendants(d.pid)]
+
+    def _report(self, problems):
+        for name, text in self.unchecked_logs().items():
+            self._log_checked[name] = self._log_checked.get(name, 0) + len(text)
+            for traceback in _TRACEBACK.findall(text):
+                if not any(re.search(pattern, traceback) for pattern in self._expected):
+                    problems.append(f"{name} logged:\n{traceback}")
+        self._expected.clear()
+        assert not problems, "\n".join(problems)
+
+    def _new_router(self, settings):
+        name = f"router-{len(self.routers) + 1}" if self.routers else "router"
+        router = Router(self.directory, name, self._ports.claim(), self._environment)
+        write_router_config(self.directory, name, router.port, self.database_url, len(self.nodes))
+        router.configure(**self._router_settings | settings)
+        self.routers.append(router)
+        return router
+
+    def _new_node(self, settings):
+        node = Node(self.directory, f"node-{len(self.nodes) + 1}", self._ports.claim(), self._environment)
+        write_node_config(self.directory, node.name, node.port, self.url)
+        node.configure(
+            **{"routers": [router.url for router in self.routers]} | self._node_settings | settings
+        )
+        self.nodes.append(node)
+        return node

@@ -1,0 +1,40 @@
+"""One PostgreSQL server, from which each test takes a database of its own."""
+
+import asyncio
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import asyncpg
+
+from millpond.cli.local.postgres import Postgres
+
+
+def sql(url, query, *args):
+    """The rows of one statement."""
+
+    async def fetch():
+        connection = await asyncpg.connect(url)
+        try:
+            return await connection.fetch(query, *args)
+        finally:
+            await connection.close()
+
+    # On another thread, because an async test has a loop running on this one.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, fetch()).result()
+
+
+class DatabaseServer:
+    def __init__(self, folder, ports):
+        self.postgres = Postgres(folder / "postgres", ports.claim(), folder / "postgres.log")
+        self._numbers = itertools.count(1)
+
+    @contextmanager
+    def database(self):
+        name = f"test_{next(self._numbers)}"
+        sql(self.postgres.url(), f"CREATE DATABASE {name}")
+        try:
+            yield self.postgres.url(name)
+        finally:
+            sql(self.postgres.url(), f"DROP DATABASE {name} WITH (FORCE)")

@@ -1,0 +1,50 @@
+"""Finds the processes that a test has left behind."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from tests.harness.waiting import wait_for
+
+
+def is_alive(pid):
+    try:
+        process = psutil.Process(pid)
+        return process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
+    except psutil.NoSuchProcess:
+        return False
+
+
+def descendants(pid):
+    try:
+        return psutil.Process(pid).children(recursive=True)
+    except psutil.NoSuchProcess:
+        return []
+
+
+def working_in(folder):
+    """Processes that run in `folder` or have it in their arguments, whoever their parent is by now."""
+    found = []
+    for pid in set(psutil.pids()) - {os.getpid()}:
+        with suppress(psutil.Error):
+            process = psutil.Process(pid)
+            if Path(process.cwd()).is_relative_to(folder) or f"{folder}/" in " ".join(process.cmdline()):
+                found.append(process)
+    return found
+
+
+def survivors(find, patience=10):
+    """The processes that `find()` still returns once they have had time to end."""
+    with suppress(AssertionError):
+        wait_for(lambda: not find(), "processes to end", patience)
+        return []
+    return find()
+
+
+def describe(process):
+    try:
+        return f"{process.pid} {' '.join(process.cmdline()) or process.name()} ({process.status()})"
+    except psutil.Error:
+        return str(process.pid)

@@ -1,0 +1,107 @@
+"""A repository on a test cluster, as its users see it and as it lies on disk."""
+
+import tempfile
+from pathlib import Path
+
+from tests.harness.git import Work, git, parse_refs, try_git
+from tests.harness.waiting import wait_for
+
+
+class Repo:
+    def __init__(self, cluster, answer):
+        self.cluster = cluster
+        self.id, self.path, self.object_format = answer["id"], answer["path"], answer["object_format"]
+
+    def __repr__(self):
+        return f"<Repo {self.id} {self.path}>"
+
+    @property
+    def anonymous_url(self):
+        return self.cluster.client.git_url(self.path)
+
+    @property
+    def url(self):
+        return self.anonymous_url.replace("://", f"://admin:{self.cluster.token}@", 1)
+
+    @property
+    def route(self):
+        return f"/repositories/{self.id}"
+
+    def info(self):
+        return self.cluster.api("GET", self.route)
+
+    def refs(self):
+        """{name: object id}, without HEAD and without peeled tags."""
+        return parse_refs(git(self.cluster.scratch, "ls-remote", "--refs", self.url))
+
+    def fork(self, path=None, **fields):
+        body = {"path": path or self.cluster.unused_path(), **fields}
+        return Repo(self.cluster, self.cluster.api("POST", f"{self.route}/forks", body))
+
+    def update(self, **fields):
+        answer = self.cluster.api("PATCH", self.route, fields)
+        self.path = answer["path"]
+        return answer
+
+    def delete(self):
+        self.cluster.api("DELETE", self.route)
+
+    def clone(self, dest, *options):
+        git(self.cluster.scratch, "clone", "--quiet", *options, self.url, Path(dest).absolute())
+        return Work(dest)
+
+    def replicas(self):
+        return self.cluster.api("GET", f"{self.route}/replicas")["items"]
+
+    def settle(self, timeout=30):
+        """Wait until the replica on each running node is current, and return those replicas."""
+
+        def settled():
+            status, answer = self.cluster.request("GET", f"{self.route}/replicas")
+            live = {node.name for node in self.cluster.nodes if node.running and not node.paused}
+            replicas = [r for r in answer["items"] if r["storage"] in live] if status == 200 else []
+            positions = {(r["generation"], r["pool"] and r["pool"]["generation"]) for r in replicas}
+            return len(positions) == 1 and all(r["state"] == "current" for r in replicas) and replicas
+
+        try:
+            return wait_for(settled, f"the replicas of {self.path} to be current", timeout)
+        except AssertionError as error:
+            error.add_note(str(self.cluster.request("GET", f"{self.route}/replicas")))
+            raise
+
+    def directories(self):
+        """Of the replicas on running nodes, once they are current."""
+        return {replica["storage"]: self._directory(replica) for replica in self.settle()}
+
+    def can_fetch(self, oid):
+        with tempfile.TemporaryDirectory(dir=self.cluster.scratch) as empty:
+            git(empty, "init", "--quiet", "--bare", f"--object-format={self.object_format}")
+            fetch = try_git(empty, "-c", "protocol.version=2", "fetch", "--no-tags", self.url, oid)
+        if fetch.returncode != 0:
+            # An outage must not pass for a kept secret.
+            assert b"not our ref" in fetch.stderr, fetch.stderr.decode(errors="replace")
+        return fetch.returncode == 0
+
+    def fsck(self):
+        """Stock git finds each replica sound, and all of them hold the same HEAD, refs and packs."""
+        replicas, seen = self.settle(), {}
+        for replica in replicas:
+            directory = self._directory(replica)
+            git(directory, "--git-dir=.", "fsck", "--full", "--no-dangling")
+            seen[replica["storage"]] = {
+                "checksum": replica["checksum"],
+                "head": git(directory, "--git-dir=.", "symbolic-ref", "HEAD"),
+                "refs": git(directory, "--git-dir=.", "for-each-ref", "--format=%(objectname) %(refname)"),
+            }
+        first, *others = seen.values()
+        assert all(other == first for other in others), f"the replicas of {self.path} differ: {seen}"
+
+        def same_packs():
+            folders = (self._directory(replica) / "objects/pack" for replica in replicas)
+            return len({frozenset(pack.name for pack in folder.glob("*.pack")) for folder in folders}) == 1
+
+        # A retired pack stays until its readers have gone, which each node sees at its own time.
+        wait_for(same_packs, f"the replicas of {self.path} to hold the same packs")
+
+    def _directory(self, replica):
+        return self.cluster.node(replica["storage"]).data_dir / replica["relative_path"]
