@@ -5,7 +5,7 @@ from typing import Annotated
 
 import msgspec
 
-from millpond.cluster.config import Address, Config
+from millpond.cluster.config import Address, Config, Duration
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
@@ -15,3 +15,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     listen: Address = Address("127.0.0.1:8400")
     replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
     spool_dir: Path | None = None
+    database_outage_grace: Duration = Duration(15 * 60)
+    """How long cached routes keep Git traffic going while the database cannot be reached."""
+    shutdown_grace: Duration = Duration(10)
+    """How long requests in flight get to finish after SIGTERM."""

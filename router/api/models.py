@@ -6,6 +6,8 @@ import msgspec
 
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 
+PREFIX = "/api/v1"
+
 T = TypeVar("T")
 
 

@@ -1,0 +1,79 @@
+"""Where JSON and query strings become types, and back."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import TypeVar
+
+import msgspec
+from aiohttp import web
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.router.api import models
+from millpond.router.paths import quoted
+from millpond.router.web.body import RequestBody
+
+R = TypeVar("R", bound=models.Request)
+
+MAX_JSON = 1024 * 1024
+DEFAULT_LIMIT, MAX_LIMIT = 100, 1000
+
+
+async def read(request: web.Request, kind: type[R]) -> R:
+    body, data = RequestBody(request, limit=MAX_JSON), bytearray()
+    while chunk := await body.read():
+        data += chunk
+    try:
+        return msgspec.json.decode(data.decode(json.detect_encoding(data)), type=kind)
+    except msgspec.ValidationError as error:
+        raise InvalidRequest(_explain(str(error), kind)) from None
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        cause = "it is empty" if not data else str(error).removeprefix("JSON is malformed: ")
+        raise InvalidRequest(f"the body must be a JSON object: {cause}") from None
+
+
+def _explain(problem: str, kind: type[models.Request]) -> str:
+    if found := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+        return f"unknown field {quoted(found[1])}; the fields are {', '.join(kind.__struct_fields__)}"
+    if found := re.fullmatch(r"Object missing required field `(\w+)`", problem):
+        return f"the field '{found[1]}' is required"
+    if found := re.fullmatch(r"(.*) - at `\$\.(\w+)`", problem, re.DOTALL):
+        (field,) = (each for each in msgspec.structs.fields(kind) if each.name == found[2])
+        choices = _choices(msgspec.inspect.type_info(field.type))
+        fault = f"it must be one of {', '.join(choices)}" if choices else found[1].lower().replace("`", "")
+        return f"the field '{field.name}' is not valid: {fault}"
+    return f"the body must be a JSON object: {problem.lower().replace('`', '')}"
+
+
+def _choices(kind: msgspec.inspect.Type) -> list[str]:
+    if isinstance(kind, msgspec.inspect.UnionType):
+        return [choice for each in kind.types for choice in _choices(each)]
+    return list(map(str, kind.values)) if isinstance(kind, msgspec.inspect.LiteralType) else []
+
+
+def answer(body: models.Answer, status: int = 200) -> web.Response:
+    return web.Response(status=status, body=msgspec.json.encode(body), content_type="application/json")
+
+
+def number(text: str, maximum: int) -> int | None:
+    """None unless the text is a plain decimal number up to the maximum."""
+    return int(text) if re.fullmatch(r"[0-9]{1,20}", text) and int(text) <= maximum else None
+
+
+@dataclass(frozen=True)
+class Paging:
+    limit: int
+    cursor: str
+
+    @classmethod
+    def of(cls, request: web.Request) -> "Paging":
+        text = request.query.get("limit", str(DEFAULT_LIMIT))
+        if not (limit := number(text, MAX_LIMIT)):
+            raise InvalidRequest(f"limit must be a number from 1 to {MAX_LIMIT}, not {quoted(text)}")
+        return cls(limit, request.query.get("cursor", ""))
+
+    def by_name(self, items: dict[str, models.T]) -> models.Page[models.T]:
+        """One page of a list that is all in memory."""
+        names = sorted(name for name in items if name > self.cursor)
+        shown = names[: self.limit]
+        return models.Page([items[name] for name in shown], shown[-1] if len(names) > self.limit else None)

@@ -1,0 +1,129 @@
+"""Describes repositories from the catalog, their logs and their replicas."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Literal
+
+from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import Describe, DiskCopy, ReplicaQuery, Storage, Summaries, Summary
+from millpond.router.api import models
+from millpond.router.catalog import mirror, repositories
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.repositories import Listing
+from millpond.router.fleet.failover import READ, Failover
+from millpond.router.fleet.fleet import Fleet
+
+LIST_TIMEOUT = 2.0
+REPLICA_TIMEOUT = 2.0
+
+
+def present(listing: Listing, summary: Summary | None) -> models.Repository:
+    """Without a summary from the log, the catalog's mirror stands in."""
+    source = summary or listing
+    return models.Repository(
+        id=listing.id,
+        path=listing.path,
+        visibility=source.visibility,
+        default_branch=source.default_branch,
+        object_format=listing.object_format,
+        generation=summary.generation if summary else None,
+        storages=list(listing.storages),
+        network=models.Network(source.network.id, source.network.role) if source.network else None,
+    )
+
+
+class Inspector:
+    def __init__(self, database: Database, fleet: Fleet) -> None:
+        self._database, self._fleet = database, fleet
+
+    async def repository(self, listing: Listing) -> models.Repository:
+        summaries = await self._describe_one(listing)
+        await self._update_mirror([listing], summaries)
+        return present(listing, summaries[listing.id])
+
+    async def repositories(self, listings: Sequence[Listing]) -> list[models.Repository]:
+        by_set = defaultdict(list)
+        for listing in listings:
+            by_set[listing.set_id].append(listing)
+        groups = await asyncio.gather(*map(self._repositories_on_one_set, by_set.values()))
+        return sorted((each for group in groups for each in group), key=lambda each: each.id)
+
+    async def replicas(self, listing: Listing) -> list[models.Replica]:
+        summaries = await self._describe_one(listing)
+        summary = summaries[listing.id]
+        pool = summaries.get(summary.network.id) if summary.network else None
+        members = (await self._fleet.health(listing.set_id)).members
+        query = ReplicaQuery(listing.set_id, listing.id)
+        return await asyncio.gather(*(self._replica(member, query, summary, pool) for member in members))
+
+    async def _repositories_on_one_set(self, listings: Sequence[Listing]) -> list[models.Repository]:
+        summaries = None
+        with suppress(Unavailable, TimeoutError):
+            if (await self._fleet.health(listings[0].set_id)).has_majority:
+                summaries = await asyncio.wait_for(self._describe(listings), LIST_TIMEOUT)
+        if summaries is None:
+            return [present(listing, None) for listing in listings]
+        await self._update_mirror(listings, summaries)
+        return [present(listing, summaries[listing.id]) for listing in listings if listing.id in summaries]
+
+    async def _describe_one(self, listing: Listing) -> dict[int, Summary]:
+        summaries = await self._describe([listing])
+        if listing.id not in summaries:
+            raise repositories.missing(listing.path)
+        return summaries
+
+    async def _describe(self, listings: Sequence[Listing]) -> dict[int, Summary]:
+        question = Describe(listings[0].set_id, tuple(listing.id for listing in listings))
+
+        async def attempt(storage: Storage) -> Summaries:
+            return await self._fleet.rpc.call(storage.url, storage.id, routes.DESCRIBE, question)
+
+        answer = await Failover(self._fleet, READ, listings[0].path).run(question.set_id, attempt)
+        return {summary.id: summary for summary in answer.repositories}
+
+    async def _update_mirror(self, listings: Sequence[Listing], summaries: dict[int, Summary]) -> None:
+        """A push may change the default branch, and pushes never write to the catalog."""
+        changed = [
+            summary for each in listings if (summary := summaries.get(each.id)) and mirror.lags(each, summary)
+        ]
+        if changed:
+            pools = {summaries[summary.network.id] for summary in changed if summary.network}
+            with suppress(CatalogUnavailable, OutcomeUnknown):
+                async with self._database.transaction() as transaction:
+                    rows = await mirror.Mirror.lock(transaction, listings[0].set_id)
+                    await rows.update([*changed, *pools])
+
+    async def _replica(
+        self, storage: Storage, query: ReplicaQuery, summary: Summary, pool: Summary | None
+    ) -> models.Replica:
+        status = None
+        if (node := self._fleet.nodes.get(storage.id)) and node.online:
+            with suppress(MillpondError):
+                status = await self._fleet.rpc.call(
+                    storage.url, storage.id, routes.REPLICA, query, REPLICA_TIMEOUT
+                )
+        if status is None:
+            return models.Replica(storage.name, "offline", None, None, None, None)
+        state: Literal["current", "behind", "damaged"]
+        if status.damage:
+            state = "damaged"
+        else:
+            state = "current" if _has(status.replica, summary) and _has(status.pool, pool) else "behind"
+        copy, pool_copy = status.replica, status.pool
+        return models.Replica(
+            storage=storage.name,
+            state=state,
+            generation=copy.generation if copy else None,
+            checksum=copy.checksum if copy else None,
+            relative_path=copy.relative_path if copy else None,
+            pool=models.PoolReplica(pool_copy.generation, pool_copy.checksum, pool_copy.relative_path)
+            if pool_copy
+            else None,
+        )
+
+
+def _has(copy: DiskCopy | None, wanted: Summary | None) -> bool:
+    return wanted is None or (copy is not None and copy.generation >= wanted.generation)

@@ -1,0 +1,76 @@
+"""The routes that describe the cluster as a whole."""
+
+from importlib import metadata
+
+from aiohttp import web
+
+from millpond.cluster.errors import Unavailable
+from millpond.router.api import codec, models
+from millpond.router.catalog import storages
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.health import SetHealth, State
+from millpond.router.fleet.placer import Placer
+
+
+class StatusApi:
+    def __init__(self, database: Database, fleet: Fleet, placer: Placer) -> None:
+        self._database, self._fleet, self._placer = database, fleet, placer
+        self._version = metadata.version("millpond")
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/storages", self._list_storages), web.get("/status", self._status)]
+
+    async def _list_storages(self, request: web.Request) -> web.Response:
+        paging = codec.Paging.of(request)
+        return codec.answer(
+            paging.by_name({each.name: each for each in self._storages(await self._counts())})
+        )
+
+    async def _status(self, _: web.Request) -> web.Response:
+        counts = await self._counts()
+        nodes, sets = self._storages(counts), self._sets(counts)
+        return codec.answer(
+            models.Status(self._version, self._state(nodes, sets), sum(counts.values()), nodes, sets)
+        )
+
+    async def _counts(self) -> dict[int, int]:
+        async with self._database.connection() as connection:
+            return await storages.repository_counts(connection)
+
+    def _storages(self, counts: dict[int, int]) -> list[models.Storage]:
+        layout, found = self._fleet.layout, []
+        for storage in layout.storages.values():
+            status = self._fleet.nodes[storage.id].status
+            sets = (each for each in layout.sets.values() if storage in each.members)
+            found.append(
+                models.Storage(
+                    name=storage.name,
+                    state="online" if status else "offline",
+                    repositories=sum(counts.get(each.id, 0) for each in sets),
+                    bytes_used=status.bytes_used if status else None,
+                    bytes_free=status.bytes_free if status else None,
+                    zone=storage.zone,
+                )
+            )
+        return found
+
+    def _sets(self, counts: dict[int, int]) -> list[models.StorageSet]:
+        found = []
+        for each in self._fleet.layout.sets.values():
+            health = SetHealth.of(each, self._fleet.nodes)
+            leader = health.leader.storage.name if health.leader else None
+            names = [member.name for member in each.members]
+            found.append(models.StorageSet(each.id, names, leader, health.state, counts.get(each.id, 0)))
+        return found
+
+    def _state(self, nodes: list[models.Storage], sets: list[models.StorageSet]) -> State:
+        try:
+            self._placer.check()
+        except Unavailable:
+            return "unavailable"
+        in_use = {each.state for each in sets if each.repositories}
+        if "unavailable" in in_use:
+            return "unavailable"
+        degraded = "degraded" in in_use or any(node.state != "online" for node in nodes)
+        return "degraded" if degraded else "healthy"

@@ -1,0 +1,56 @@
+"""The admin token, and how a request presents it."""
+
+import base64
+import hashlib
+import hmac
+import os
+import secrets
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from millpond.cluster.config import read_secret
+from millpond.cluster.errors import StartupError
+
+
+class AdminToken:
+    def __init__(self, token: str) -> None:
+        self._digest = hashlib.sha256(token.encode()).digest()
+
+    @classmethod
+    def load(cls, file: Path) -> "AdminToken":
+        """Read the token, after generating it if the file does not exist."""
+        try:
+            if not file.exists():
+                _generate(file)
+        except OSError as error:
+            raise StartupError(f"cannot write the admin token {file}: {error.strerror}") from None
+        return cls(read_secret(file, "admin token"))
+
+    def matches(self, token: bytes | None) -> bool:
+        # Comparing digests hides the token's length too.
+        return token is not None and hmac.compare_digest(hashlib.sha256(token).digest(), self._digest)
+
+
+def _generate(file: Path) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=file.parent) as draft:
+        draft.write(f"mp_{secrets.token_hex(24)}\n")
+        draft.flush()
+        os.fsync(draft.fileno())
+        # A link never replaces, so routers that start at once agree on one token.
+        with suppress(FileExistsError):
+            os.link(draft.name, file)
+
+
+def bearer_token(authorization: str) -> bytes | None:
+    scheme, _, value = authorization.partition(" ")
+    return value.strip().encode(errors="replace") if scheme.lower() == "bearer" else None
+
+
+def basic_password(authorization: str) -> bytes | None:
+    scheme, _, value = authorization.partition(" ")
+    try:
+        return base64.b64decode(value).partition(b":")[2] if scheme.lower() == "basic" else None
+    except ValueError:
+        return None

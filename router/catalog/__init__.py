@@ -1,0 +1,1 @@
+"""What PostgreSQL holds: names, placement and intents. All of the router's SQL is here."""

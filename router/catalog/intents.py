@@ -1,0 +1,189 @@
+"""Operations that have been promised but not finished, and which router is seeing to each."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import msgspec
+
+from millpond.cluster.errors import Conflict
+from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Operation, Summary
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Connection
+from millpond.router.catalog.mirror import Mirror
+
+LEASE = timedelta(seconds=5)
+"""It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
+REST = timedelta(seconds=1)
+"""The wait before an intent that was let go is tried again."""
+
+_OPERATION: msgspec.json.Decoder[Operation] = msgspec.json.Decoder(Operation)
+
+
+@dataclass(frozen=True)
+class Intent:
+    request_id: str
+    set_id: int
+    operation: Operation
+    tenure: int = 1
+
+    @property
+    def repository_id(self) -> int:
+        return self.operation.repository_id
+
+    @property
+    def path(self) -> str | None:
+        """The path that it gives to the repository."""
+        return None if isinstance(self.operation, Delete) else self.operation.path
+
+    @property
+    def kind(self) -> str:
+        return type(self.operation).__name__.lower()
+
+
+@dataclass(frozen=True)
+class Orphan:
+    intent: Intent
+    reason: str
+
+
+class Busy(Conflict):
+    """The repository has an intent already."""
+
+
+async def record(transaction: Connection, intent: Intent, owner: int) -> None:
+    recorded = await transaction.fetchval(
+        """
+        INSERT INTO intents (repository_id, request_id, set_id, operation, owner, leased_until)
+        VALUES ($1, $2, $3, $4, $5, now() + $6) ON CONFLICT (repository_id) DO NOTHING RETURNING true
+        """,
+        intent.repository_id,
+        intent.request_id,
+        intent.set_id,
+        msgspec.json.encode(intent.operation).decode(),
+        owner,
+        LEASE,
+    )
+    if not recorded:
+        raise Busy(f"repository {intent.repository_id} is being changed")
+    # Only now is it certain that no delete is about to finish.
+    if isinstance(intent.operation, Configure | Delete) and not await repositories.by_id(
+        transaction, intent.repository_id
+    ):
+        raise repositories.missing(intent.repository_id)
+    if intent.path is not None:
+        await _claim(transaction, intent.path, intent.repository_id)
+
+
+async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Summary]) -> None:
+    """Bring the catalog in line with the log's verdict. Of several routers, the first one does it."""
+    mirror = await Mirror.lock(transaction, intent.set_id)
+    if not await transaction.fetchval(
+        "DELETE FROM intents WHERE request_id = $1 RETURNING true", intent.request_id
+    ):
+        return
+    match intent.operation:
+        case Create(repository_id=id) | Fork(repository_id=id):
+            (added,) = {summary for summary in summaries if summary.id == id}
+            await mirror.add(added, summaries)
+            summaries = [summary for summary in summaries if summary.id != id]
+        case Configure(repository_id=id, path=str(path)):
+            await mirror.rename(id, path)
+            await _drop_spare_claims(transaction, id)
+        case Delete(repository_id=id):
+            await mirror.remove(id)
+            await _drop_spare_claims(transaction, id)
+    await mirror.update(summaries)
+
+
+async def undo(transaction: Connection, intent: Intent) -> bool:
+    """False if another router has taken the intent over, and so may be carrying it out."""
+    undone = await transaction.fetchval(
+        "DELETE FROM intents WHERE request_id = $1 AND tenure = $2 RETURNING true",
+        intent.request_id,
+        intent.tenure,
+    )
+    if undone:
+        await _drop_spare_claims(transaction, intent.repository_id)
+    return bool(undone)
+
+
+async def let_go(connection: Connection, intent: Intent) -> None:
+    await connection.execute(
+        "UPDATE intents SET owner = NULL, leased_until = now() + $3 WHERE request_id = $1 AND tenure = $2",
+        intent.request_id,
+        intent.tenure,
+        REST,
+    )
+
+
+async def renew(connection: Connection, owner: int, request_ids: Collection[str]) -> None:
+    await connection.execute(
+        """
+        UPDATE intents SET leased_until = now() + $3 WHERE request_id IN (
+            SELECT request_id FROM intents WHERE owner = $1 AND request_id = ANY($2) FOR UPDATE SKIP LOCKED
+        )
+        """,
+        owner,
+        list(request_ids),
+        LEASE,
+    )
+
+
+async def take_over(connection: Connection, owner: int, in_hand: Collection[str], limit: int) -> list[Orphan]:
+    rows = await connection.fetch(
+        """
+        WITH orphans AS MATERIALIZED (
+            SELECT request_id, CASE
+                WHEN owner IS NULL THEN 'its outcome is still unknown'
+                WHEN leased_until < now() THEN 'its lease ran out'
+                ELSE 'its router is gone'
+            END AS reason
+            FROM intents
+            WHERE request_id <> ALL($2) AND (
+                leased_until < now() OR CASE WHEN owner <> $1 THEN pg_try_advisory_xact_lock_shared(owner) END
+            )
+            ORDER BY leased_until LIMIT $3 FOR UPDATE SKIP LOCKED
+        )
+        UPDATE intents SET owner = $1, leased_until = now() + $4, tenure = tenure + 1
+        FROM orphans WHERE intents.request_id = orphans.request_id
+        RETURNING intents.request_id, set_id, operation, tenure, reason
+        """,
+        owner,
+        list(in_hand),
+        limit,
+        LEASE,
+    )
+    return [
+        Orphan(Intent(request_id, set_id, _OPERATION.decode(operation), tenure), reason)
+        for request_id, set_id, operation, tenure, reason in rows
+    ]
+
+
+async def _claim(transaction: Connection, path: str, repository_id: int) -> None:
+    # The update changes nothing. It makes the statement return the holder of a claim that exists.
+    holder = await transaction.fetchval(
+        """
+        INSERT INTO path_claims VALUES ($1, $2)
+        ON CONFLICT (folded_path) DO UPDATE SET repository_id = path_claims.repository_id
+        RETURNING repository_id
+        """,
+        path.lower(),
+        repository_id,
+    )
+    if holder == repository_id:
+        return
+    if existing := await repositories.by_path(transaction, path):
+        case = "" if existing.path == path else " (paths are matched without letter case)"
+        raise Conflict(f"{existing.path} already exists{case}")
+    raise Conflict(f"{path} is taken by a repository that is being created or renamed")
+
+
+async def _drop_spare_claims(transaction: Connection, repository_id: int) -> None:
+    await transaction.execute(
+        """
+        DELETE FROM path_claims WHERE repository_id = $1
+            AND folded_path IS DISTINCT FROM (SELECT lower(path) FROM repositories WHERE repository_id = $1)
+        """,
+        repository_id,
+    )

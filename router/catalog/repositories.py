@@ -1,0 +1,73 @@
+"""Finding repositories. Pools, and repositories that are still being created, are never found."""
+
+from dataclasses import dataclass
+
+from millpond.cluster.errors import NotFound
+from millpond.cluster.rpc.messages import Network
+from millpond.cluster.state.records import ObjectFormat, Visibility
+from millpond.router.catalog.database import Connection
+
+MAX_ID = 2**63 - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """A repository as the catalog has it. The last three fields mirror the log, and may lag behind it."""
+
+    id: int
+    path: str
+    set_id: int
+    epoch: int
+    storages: tuple[str, ...]
+    object_format: ObjectFormat
+    visibility: Visibility
+    default_branch: str
+    network: Network | None
+
+
+def missing(name: object) -> NotFound:
+    return NotFound(f"there is no repository {name}")
+
+
+async def by_id(connection: Connection, repository_id: int) -> Listing | None:
+    return next(iter(await _select(connection, "repository_id = $1", repository_id)), None)
+
+
+async def by_path(connection: Connection, path: str) -> Listing | None:
+    return next(iter(await _select(connection, "lower(path) = $1", path.lower())), None)
+
+
+async def after(connection: Connection, repository_id: int, limit: int) -> list[Listing]:
+    return await _select(
+        connection, "repository_id > $1 ORDER BY repository_id LIMIT $2", repository_id, limit
+    )
+
+
+async def new_id(connection: Connection) -> int:
+    repository_id: int = await connection.fetchval("SELECT nextval('repository_ids')")
+    return repository_id
+
+
+async def _select(connection: Connection, condition: str, *arguments: object) -> list[Listing]:
+    rows = await connection.fetch(
+        f"""
+        SELECT repository_id, path, set_id, epoch, storages_of(repository_id) AS storages,
+            object_format, visibility, default_branch, network_id, role
+        FROM repositories WHERE path IS NOT NULL AND {condition}
+        """,
+        *arguments,
+    )
+    return [
+        Listing(
+            id=row["repository_id"],
+            path=row["path"],
+            set_id=row["set_id"],
+            epoch=row["epoch"],
+            storages=tuple(row["storages"]),
+            object_format=row["object_format"],
+            visibility=row["visibility"],
+            default_branch=row["default_branch"],
+            network=Network(row["network_id"], row["role"]) if row["role"] else None,
+        )
+        for row in rows
+    ]

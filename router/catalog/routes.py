@@ -1,0 +1,47 @@
+"""Remembers where repositories are, so that Git traffic needs no database.
+
+Nothing is ever invalidated from outside: a node checks each route against its log, and says when it is stale.
+"""
+
+from collections import OrderedDict
+
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.presence import Presence
+from millpond.router.catalog.repositories import Listing
+
+CAPACITY = 50_000
+LOOKUP_TIMEOUT = 3.0
+
+
+class Routes:
+    def __init__(self, database: Database, presence: Presence, outage_grace: float) -> None:
+        self._database, self._presence, self._outage_grace = database, presence, outage_grace
+        self._recent: OrderedDict[str, Listing] = OrderedDict()
+
+    def cached(self, path: str) -> Listing | None:
+        key = path.lower()
+        if key not in self._recent or self._database.silent_for > self._outage_grace:
+            return None
+        self._recent.move_to_end(key)
+        return self._recent[key]
+
+    async def look_up(self, path: str) -> Listing | None:
+        if not self._presence.established.is_set() and self._database.silent_for > LOOKUP_TIMEOUT:
+            # Git opens with a request that has no credentials. Each would wait out the timeout.
+            raise CatalogUnavailable(f"it has not answered for {self._database.silent_for:.0f} s")
+        async with self._database.connection(LOOKUP_TIMEOUT) as connection:
+            listing = await repositories.by_path(connection, path)
+        if listing:
+            self.remember(listing)
+        else:
+            self.forget(path)
+        return listing
+
+    def remember(self, listing: Listing) -> None:
+        self._recent[listing.path.lower()] = listing
+        if len(self._recent) > CAPACITY:
+            self._recent.popitem(last=False)
+
+    def forget(self, path: str) -> None:
+        self._recent.pop(path.lower(), None)

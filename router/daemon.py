@@ -1,0 +1,121 @@
+"""Puts a router together, and takes it apart in the reverse order."""
+
+import asyncio
+import socket
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
+
+from aiohttp import web
+
+from millpond.cluster.config import read_secret
+from millpond.cluster.daemon import Background, listen
+from millpond.cluster.errors import StartupError
+from millpond.cluster.rpc.client import RpcClient
+from millpond.cluster.rpc.messages import ROUTER
+from millpond.cluster.rpc.routes import ANNOUNCE
+from millpond.cluster.rpc.server import RpcServer
+from millpond.router.api.guard import guarded
+from millpond.router.api.inspector import Inspector
+from millpond.router.api.repositories import RepositoryApi
+from millpond.router.api.status import StatusApi
+from millpond.router.auth import AdminToken
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.presence import Presence
+from millpond.router.catalog.routes import Routes
+from millpond.router.config import RouterConfig
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.placer import Placer
+from millpond.router.git.relay import Relay
+from millpond.router.git.smart_http import SmartHttp
+from millpond.router.lifecycle.changes import Changes
+from millpond.router.lifecycle.executor import Executor
+from millpond.router.lifecycle.reconciler import Reconciler
+from millpond.router.web.body import CHUNK
+from millpond.router.web.errors import json_errors
+from millpond.router.web.probes import Probes
+from millpond.router.web.traffic import Traffic
+
+FIRST_LOOK = 1.0
+"""How long the start waits to hear from each node, so that the first answers do not call them all down."""
+
+
+@asynccontextmanager
+async def serve(config: RouterConfig) -> AsyncIterator[None]:
+    secret = read_secret(config.cluster_secret_file, "cluster secret").encode()
+    token = AdminToken.load(config.admin_token_file)
+    _check_spool(config.spool_dir)
+    async with AsyncExitStack() as stack:
+        listener = stack.enter_context(listen(config.listen))
+        database = await stack.enter_async_context(Database.open(config.database_url))
+        rpc, background = RpcClient(secret), Background()
+        stack.push_async_callback(rpc.close)
+        stack.push_async_callback(background.close)
+
+        presence = Presence(database)
+        routes = Routes(database, presence, config.database_outage_grace)
+        fleet = Fleet(database, rpc, background)
+        placer = Placer(database, fleet, config.replication_factor)
+        executor = Executor(database, fleet, presence.key)
+        changes = Changes(database, placer, executor, routes, background)
+
+        background.spawn(presence.run())
+        await _look_around(fleet, presence)
+        background.spawn(fleet.follow(presence.topology_changed))
+        background.spawn(Reconciler(database, executor, background).run())
+
+        traffic = Traffic()
+        app = web.Application(middlewares=[traffic.count, json_errors])
+        RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
+        app.add_routes(Probes(database, placer, traffic).routes())
+        app.add_routes(guarded(token, RepositoryApi(database, changes, Inspector(database, fleet)).routes()))
+        app.add_routes(guarded(token, StatusApi(database, fleet, placer).routes()))
+        app.add_routes(SmartHttp(token, routes, Relay(fleet), config.spool_dir).routes())
+        async with _serving(app, listener, traffic, config.shutdown_grace):
+            yield
+
+
+def _check_spool(folder: Path | None) -> None:
+    try:
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise StartupError(f"cannot spool pushes in {folder or 'TMPDIR'}: {error.strerror}") from None
+
+
+async def _look_around(fleet: Fleet, presence: Presence) -> None:
+    try:
+        await fleet.refresh()
+    except CatalogUnavailable as error:
+        raise StartupError(str(error)) from None
+    with suppress(TimeoutError):
+        async with asyncio.timeout(FIRST_LOOK):
+            await presence.established.wait()
+            for node in list(fleet.nodes.values()):
+                await node.polled.wait()
+
+
+@asynccontextmanager
+async def _serving(
+    app: web.Application, listener: socket.socket, traffic: Traffic, grace: float
+) -> AsyncIterator[None]:
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        auto_decompress=False,
+        # A client that hangs up must end the call to the node at once.
+        handler_cancellation=True,
+        read_bufsize=CHUNK,
+        shutdown_timeout=0.5,
+    )
+    await runner.setup()
+    try:
+        site = web.SockSite(runner, listener, backlog=1024)
+        await site.start()
+        yield
+        await site.stop()
+        await traffic.drain(grace)
+    finally:
+        await runner.cleanup()

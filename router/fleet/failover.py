@@ -1,0 +1,197 @@
+"""Sees one request through to a storage set, whichever of its nodes fail meanwhile.
+
+Time is counted only while something is wrong. A call to a node that is well may take as long as it needs.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from millpond.cluster.errors import MillpondError, OutcomeUnknown, ReplicaBehind, StaleRoute, Unavailable
+from millpond.cluster.rpc.client import Interrupted
+from millpond.cluster.rpc.messages import Storage
+from millpond.router.catalog.database import CatalogUnavailable
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.health import SetHealth, are_down
+from millpond.router.fleet.node import Node
+
+T = TypeVar("T")
+
+PATIENCE = 6.0
+CATCH_UP_PATIENCE = 60.0
+SILENCE_WHILE_ANSWERING = 15.0
+REROUTE_AFTER = 1.0
+WATCH_INTERVAL = 0.1
+MAX_RECOVERIES = 5
+MAX_NODE_FAULTS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Errand:
+    """What a request is, and the words for its failure."""
+
+    writes: bool
+    problem: str
+    """Follows the repository's path, as in `acme/app cannot take writes`."""
+    retry: str = "try again"
+    unchanged: str = ""
+    unknown: str = ""
+
+
+READ = Errand(writes=False, problem="cannot be read")
+
+
+class Failover:
+    """Raises a node's final refusal, or Unavailable if nothing was done, or else OutcomeUnknown."""
+
+    def __init__(self, fleet: Fleet, errand: Errand, subject: str, *, patience: float = PATIENCE) -> None:
+        self._fleet, self._errand, self._subject, self._patience = fleet, errand, subject, patience
+        self.uncertain = False
+        """An attempt may have taken effect. Only a final verdict settles that."""
+        self.answering = False
+        """Set by an attempt once the client has seen part of its answer, which rules out another."""
+        self._troubled_since: float | None = None
+        self._behind_since = math.inf
+        self._recoveries = self._node_faults = 0
+        self._cause = "they have no leader"
+
+    async def run(
+        self,
+        set_id: int,
+        attempt: Callable[[Storage], Awaitable[T]],
+        reroute: Callable[[], Awaitable[int]] | None = None,
+    ) -> T:
+        """`reroute` asks the catalog again, and returns the set to go on with."""
+        tried: set[Node] = set()
+        route_checked = False
+        while True:
+            health = await self._fleet.health(set_id)
+            self._observe(health)
+            stale = False
+            if node := self._choose(health, tried):
+                try:
+                    return await self._watch(set_id, health, node, attempt)
+                except MillpondError as error:
+                    if self.answering or not self._absorb(error, node):
+                        raise
+                    stale = isinstance(error, StaleRoute)
+                tried.add(node)
+            else:
+                self._note_trouble()
+                tried.clear()
+            self._fleet.poll_now(health)
+            if self._troubled_for >= self._patience or self._node_faults >= MAX_NODE_FAULTS:
+                raise self._failure(await self._fleet.health(set_id))
+            # A set that is down cannot say that a route is stale, so the catalog is asked once anyway.
+            if reroute and (stale or (not route_checked and self._troubled_for > REROUTE_AFTER)):
+                route_checked = True
+                set_id = await self._reroute(set_id, reroute, stale)
+            if not node:
+                await asyncio.sleep(0.02 if self._troubled_for < 1 else 0.1)
+
+    def _choose(self, health: SetHealth, tried: set[Node]) -> Node | None:
+        leader = health.leader
+        if not self._errand.writes:
+            untried = (node for node in health.up if node not in tried)
+            return min(untried, key=lambda node: (node.busy, node is not leader), default=None)
+        # A leader that has just lost its majority would leave the outcome unknown. One that still leads
+        # seconds later has a majority that this router cannot see.
+        if leader not in tried and (health.has_majority or self._troubled_for > self._patience / 2):
+            return leader
+        return None
+
+    async def _watch(
+        self, set_id: int, before: SetHealth, node: Node, attempt: Callable[[Storage], Awaitable[T]]
+    ) -> T:
+        loop, started = asyncio.get_running_loop(), time.monotonic()
+        objection: str | None = None
+        timer: asyncio.TimerHandle
+
+        def check() -> None:
+            nonlocal timer, objection
+            health = SetHealth.of(self._fleet.layout.sets[set_id], self._fleet.nodes)
+            self._observe(health, attempt_age=time.monotonic() - started)
+            if objection := self._objection(node, before, health):
+                scope.reschedule(0)
+            else:
+                timer = loop.call_later(WATCH_INTERVAL, check)
+
+        timer = loop.call_later(WATCH_INTERVAL, check)
+        node.busy += 1
+        try:
+            async with asyncio.timeout(None) as scope:
+                return await attempt(node.storage)
+        except TimeoutError:
+            raise Interrupted(objection or "it timed out") from None
+        finally:
+            timer.cancel()
+            node.busy -= 1
+
+    def _objection(self, node: Node, before: SetHealth, now: SetHealth) -> str | None:
+        """Why an attempt is no longer worth waiting for."""
+        if self.answering:
+            return "it went silent" if time.monotonic() - node.heard_at > SILENCE_WHILE_ANSWERING else None
+        if node not in now.up:
+            return "it went silent"
+        if self._errand.writes and now.term > before.term and now.leader is not node:
+            return "it was deposed"
+        if now.leader_id is None and self._troubled_for >= self._patience:
+            return "it has no leader"
+        return None
+
+    def _observe(self, health: SetHealth, attempt_age: float = 0) -> None:
+        if health.state == "unavailable":
+            self._note_trouble()
+        elif self._troubled_since and attempt_age > self._patience / 2 and self._recoveries < MAX_RECOVERIES:
+            # A long push that has outlived one leader deserves full patience with the next.
+            self._troubled_since = None
+            self._recoveries += 1
+
+    def _absorb(self, error: MillpondError, node: Node) -> bool:
+        """Take note of a failed attempt. False if its error is the final verdict."""
+        if error.status < 500:
+            return False
+        now = time.monotonic()
+        self._cause = f"{node.storage.name}: {error}"
+        if not isinstance(error, Unavailable):
+            self.uncertain = self._errand.writes
+            self._node_faults += not isinstance(error, Interrupted | OutcomeUnknown)
+        if isinstance(error, ReplicaBehind) and self._patience >= PATIENCE:
+            self._behind_since = min(self._behind_since, now)
+            self._troubled_since = min(now, self._behind_since + CATCH_UP_PATIENCE - self._patience)
+        self._note_trouble()
+        return True
+
+    async def _reroute(self, set_id: int, reroute: Callable[[], Awaitable[int]], stale: bool) -> int:
+        try:
+            return await reroute()
+        except MillpondError as error:
+            if not stale and (self.uncertain or isinstance(error, CatalogUnavailable)):
+                return set_id
+            if self.uncertain:
+                raise OutcomeUnknown(f"{error}. {self._errand.unknown}") from error
+            raise
+
+    def _note_trouble(self) -> None:
+        if self._troubled_since is None:
+            self._troubled_since = time.monotonic()
+
+    @property
+    def _troubled_for(self) -> float:
+        return 0 if self._troubled_since is None else time.monotonic() - self._troubled_since
+
+    def _failure(self, health: SetHealth) -> MillpondError:
+        errand = self._errand
+        if health.has_majority:
+            down = f"; {are_down(health.down)}" if health.down else ""
+            reason, when = f"its storages are not ready ({self._cause}{down})", "shortly"
+        else:
+            reason, when = health.shortfall, health.remedy
+        problem = f"{self._subject} {errand.problem}: {reason}."
+        if self.uncertain:
+            return OutcomeUnknown(f"{problem} {errand.unknown}")
+        advice = f"{errand.unchanged}; {errand.retry}" if errand.unchanged else errand.retry.capitalize()
+        return Unavailable(f"{problem} {advice} {when}.")

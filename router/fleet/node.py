@@ -1,0 +1,89 @@
+"""One node, as far as polling it shows."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.client import RpcClient
+from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus, Storage, StorageSet, Topology
+
+log = structlog.get_logger()
+
+POLL_INTERVAL = 0.5
+MIN_POLL_INTERVAL = 0.02
+POLL_TIMEOUT = 2.5
+
+
+class Node:
+    def __init__(self, storage: Storage, rpc: RpcClient) -> None:
+        self.storage, self._rpc = storage, rpc
+        self.status: NodeStatus | None = None
+        """None while it is offline."""
+        self.sets: Mapping[int, SetStatus] = {}
+        self.heard_at = time.monotonic()
+        self.busy = 0
+        """This router's requests in flight there."""
+        self.polled = asyncio.Event()
+        self._assigned: tuple[StorageSet, ...] = ()
+        self._wake = asyncio.Event()
+        self._refusal = ""
+
+    @property
+    def online(self) -> bool:
+        return self.status is not None
+
+    def serves(self, set_id: int) -> bool:
+        return set_id in self.sets and self.sets[set_id].failure is None
+
+    def assign(self, storage: Storage, sets: tuple[StorageSet, ...]) -> None:
+        """Take what the catalog says of it."""
+        if (storage, sets) != (self.storage, self._assigned):
+            self.storage, self._assigned = storage, sets
+            self.poll_now()
+
+    def poll_now(self) -> None:
+        self._wake.set()
+
+    async def watch(self) -> None:
+        while True:
+            self._wake.clear()
+            await self._poll()
+            self.polled.set()
+            await asyncio.sleep(MIN_POLL_INTERVAL)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(POLL_INTERVAL):
+                    await self._wake.wait()
+
+    async def _poll(self) -> None:
+        url, audience = self.storage.url, self.storage.id
+        try:
+            self._note(await self._rpc.call(url, audience, routes.STATUS, Nothing(), POLL_TIMEOUT))
+        except (MillpondError, ValueError) as error:
+            if self.online or not self.polled.is_set():
+                log.warning("storage is offline", storage=self.storage.name, cause=str(error))
+            self.status, self.sets = None, {}
+            return
+        if all(map(self._knows, self._assigned)):
+            return
+        try:
+            topology = Topology(self._assigned)
+            self._note(await self._rpc.call(url, audience, routes.TOPOLOGY, topology, POLL_TIMEOUT))
+        except (MillpondError, ValueError) as error:
+            if self._refusal != str(error):
+                self._refusal = str(error)
+                log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
+
+    def _knows(self, wanted: StorageSet) -> bool:
+        known = self.sets[wanted.id].set.members if wanted.id in self.sets else ()
+        return {(each.id, each.url) for each in known} == {(each.id, each.url) for each in wanted.members}
+
+    def _note(self, status: NodeStatus) -> None:
+        if not self.online:
+            log.info("storage is online", storage=self.storage.name)
+        self.status, self.heard_at = status, time.monotonic()
+        self.sets = {each.set.id: each for each in status.sets}

@@ -1,0 +1,69 @@
+"""Gives placement its facts, and adds the sets that it asks for."""
+
+import asyncio
+
+import structlog
+
+from millpond.cluster.errors import Unavailable
+from millpond.router.catalog import storages
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.storages import Layout
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.placement import Members, place
+
+log = structlog.get_logger()
+
+PATIENCE = 3.0
+"""Nodes that are just starting get this long to show up."""
+
+
+class Placer:
+    def __init__(self, database: Database, fleet: Fleet, replication_factor: int) -> None:
+        self._database, self._fleet, self._factor = database, fleet, replication_factor
+
+    def check(self) -> None:
+        """Raise Unavailable, with the reason, unless a repository could be placed now."""
+        self._place(self._fleet.layout, {})
+
+    async def choose_set(self, path: str) -> int:
+        await self._wait_for_storages(path)
+        async with self._database.connection() as connection:
+            counts = await storages.repository_counts(connection, promised=True)
+        set_id, _ = self._place(self._fleet.layout, counts)
+        return await self._add_set() if set_id is None else set_id
+
+    async def _wait_for_storages(self, path: str) -> None:
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + PATIENCE
+        while True:
+            try:
+                return self.check()
+            except Unavailable as error:
+                if loop.time() > deadline:
+                    raise Unavailable(f"{path} cannot be created: {error}. Nothing was changed.") from None
+            await asyncio.sleep(0.05)
+
+    async def _add_set(self) -> int:
+        async with self._database.transaction() as transaction:
+            # Another router may have had the same idea, so decide again under the lock.
+            await storages.lock_layout(transaction)
+            layout = await storages.layout(transaction)
+            set_id, members = self._place(
+                layout, await storages.repository_counts(transaction, promised=True)
+            )
+            if set_id is None:
+                set_id = await storages.add_set(transaction, members)
+                names = sorted(layout.storages[id].name for id in members)
+                log.info("adding a storage set", set=set_id, storages=names)
+        await self._fleet.refresh()
+        return set_id
+
+    def _place(self, layout: Layout, counts: dict[int, int]) -> tuple[int | None, Members]:
+        set_ids = {frozenset(member.id for member in each.members): each.id for each in layout.sets.values()}
+        members = place(
+            list(layout.storages.values()),
+            {id for id, node in self._fleet.nodes.items() if node.online},
+            {members: counts.get(set_id, 0) for members, set_id in set_ids.items()},
+            self._factor,
+        )
+        return set_ids.get(members), members

@@ -1,0 +1,46 @@
+"""Answers in the forms that git shows to its user."""
+
+from aiohttp import web
+
+from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unauthenticated
+from millpond.cluster.git import pktline
+from millpond.cluster.git.push import read_push
+from millpond.router.git.spool import Spool
+
+UPLOAD_PACK, RECEIVE_PACK = "git-upload-pack", "git-receive-pack"
+
+_NO_CACHE = {"Cache-Control": "no-cache, max-age=0, must-revalidate", "Pragma": "no-cache", "Expires": "0"}
+
+
+def headers(service: str, part: str = "result") -> dict[str, str]:
+    return {"Content-Type": f"application/x-{service}-{part}", **_NO_CACHE}
+
+
+def plain_error(error: MillpondError) -> web.Response:
+    """Git prints the text of a failed info/refs as `remote:` lines, and that of no other request."""
+    response = web.Response(status=error.status, text=f"{error}\n", headers=_NO_CACHE)
+    response.headers["X-Content-Type-Options"] = "nosniff"
+    if isinstance(error, Unauthenticated):
+        response.headers["WWW-Authenticate"] = 'Basic realm="Millpond"'
+    return response
+
+
+def fetch_error(error: MillpondError) -> web.Response:
+    if isinstance(error, Unauthenticated):
+        return plain_error(error)
+    return web.Response(body=pktline.error_packet(str(error)), headers=headers(UPLOAD_PACK))
+
+
+async def push_error(error: MillpondError, spool: Spool) -> web.Response:
+    try:
+        push = await read_push(pktline.Reader(spool.chunks()))
+    except MillpondError:
+        return plain_error(error)
+    if not push.commands or not push.capabilities & {b"report-status", b"report-status-v2"}:
+        # With no report to refuse in, a 200 would pass for success.
+        return plain_error(error)
+    reason = str(error)
+    if b"side-band-64k" in push.capabilities:
+        # The notice has the whole story once, however many refs there are.
+        reason = "outcome unknown" if isinstance(error, OutcomeUnknown) else error.code.replace("_", " ")
+    return web.Response(body=push.refusal(reason, notice=str(error)), headers=headers(RECEIVE_PACK))

@@ -1,0 +1,110 @@
+"""Carries Git requests to a storage set, and the answers back."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+
+import structlog
+from aiohttp import ClientResponse, web
+
+from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown
+from millpond.cluster.gates import gate
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import Advertise, Storage
+from millpond.router.fleet.failover import READ, Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.git import answers
+from millpond.router.git.spool import Spool
+from millpond.router.git.visit import Visit
+
+log = structlog.get_logger()
+
+_UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
+_PUSH = Errand(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
+_BEFORE_PUSH = Errand(False, _PUSH.problem, _PUSH.retry, _PUSH.unchanged)
+
+
+class Relay:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self._rpc = fleet, fleet.rpc
+
+    async def advertise(self, request: web.Request, visit: Visit, service: str) -> web.StreamResponse:
+        push = service == answers.RECEIVE_PACK
+        return await self._read(
+            request,
+            visit,
+            _BEFORE_PUSH if push else READ,
+            answers.headers(service, "advertisement"),
+            lambda node: self._rpc.stream(
+                node.url, node.id, routes.ADVERTISE, Advertise(visit.message, push)
+            ),
+        )
+
+    async def fetch(self, request: web.Request, visit: Visit, spool: Spool) -> web.StreamResponse:
+        return await self._read(
+            request,
+            visit,
+            READ,
+            answers.headers(answers.UPLOAD_PACK),
+            lambda node: self._rpc.stream(node.url, node.id, routes.UPLOAD_PACK, visit.message, spool.body()),
+        )
+
+    async def push(self, visit: Visit, spool: Spool) -> bytes:
+        """Return the whole report, so that a leader may die in the middle of that too."""
+        failover = Failover(self._fleet, _PUSH, visit.route.path)
+
+        async def attempt(leader: Storage) -> bytes:
+            await gate("push-forwarding", "router")
+            call = self._rpc.stream(leader.url, leader.id, routes.RECEIVE_PACK, visit.message, spool.body())
+            try:
+                async with call as answer:
+                    return await answer.read()
+            except MillpondError as error:
+                if spool.failure:
+                    # A final refusal ends the attempts: no other node could get the body either.
+                    raise InvalidRequest(str(spool.failure)) from error
+                raise
+
+        try:
+            return await failover.run(
+                visit.route.set_id, attempt, lambda: visit.reroute(same_repository=failover.uncertain)
+            )
+        except InvalidRequest:
+            if spool.failure and failover.uncertain:
+                raise OutcomeUnknown(f"{spool.failure}. {_UNKNOWN}") from None
+            if spool.failure:
+                raise spool.failure from None
+            raise
+
+    async def _read(
+        self,
+        request: web.Request,
+        visit: Visit,
+        errand: Errand,
+        headers: dict[str, str],
+        call: Callable[[Storage], AbstractAsyncContextManager[ClientResponse]],
+    ) -> web.StreamResponse:
+        failover = Failover(self._fleet, errand, visit.route.path)
+        response = web.StreamResponse(headers=headers)
+
+        async def attempt(storage: Storage) -> web.StreamResponse:
+            async with call(storage) as answer:
+                chunk = await answer.content.readany()
+                if answer.content.at_eof():
+                    return web.Response(body=chunk, headers=headers)
+                failover.answering = True
+                await response.prepare(request)
+                while chunk:
+                    await response.write(chunk)
+                    chunk = await answer.content.readany()
+            return response
+
+        try:
+            return await failover.run(visit.route.set_id, attempt, visit.reroute)
+        except Exception as error:
+            if not failover.answering:
+                raise
+            if request.transport and not request.transport.is_closing():
+                log.warning("an answer broke off", repository=visit.route.path, cause=str(error))
+                # The client must not take half an answer for a whole one.
+                request.transport.abort()
+            return response

@@ -1,0 +1,112 @@
+"""Keeps a request's body as it passes through, so that it can be sent again from the start."""
+
+import asyncio
+import os
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import IO, Protocol, Self, TypeVar
+
+from millpond.cluster.errors import MillpondError, Unavailable
+
+T = TypeVar("T")
+
+MEMORY_LIMIT = 1024 * 1024
+REPLAY_CHUNK = 512 * 1024
+
+
+class Source(Protocol):
+    @property
+    def exhausted(self) -> bool: ...
+
+    async def read(self) -> bytes: ...
+
+
+class Spool:
+    """It takes from the source only as fast as a reader takes from it. Any read may be cancelled."""
+
+    def __init__(self, source: Source, folder: Path | None) -> None:
+        self._source, self._folder = source, folder
+        self.failure: MillpondError | None = None
+        """Why the body cannot be had in full. It is no fault of the node that it was going to."""
+        self._on_disk = 0
+        self._tail = bytearray()
+        self._complete = False
+        self._turn = asyncio.Lock()
+        # With one thread, a write that outlives its cancelled caller still comes before the close.
+        self._thread: ThreadPoolExecutor | None = None
+        self._file: IO[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._thread:
+            self._thread.submit(self._close)
+            self._thread.shutdown(wait=False)
+
+    async def fill(self, size: float) -> None:
+        """Read ahead until this many bytes are in, or all."""
+        while not self._complete and (held := self._on_disk + len(self._tail)) < size:
+            await self._read(held)
+
+    async def stop(self) -> None:
+        """Wait until no reader is at the source, so that the caller can have it to itself."""
+        async with self._turn:
+            self.failure = self.failure or Unavailable("the request has ended")
+
+    def body(self) -> bytes | AsyncIterator[bytes]:
+        """From the start. A small body that has all arrived comes in one piece, which saves system calls."""
+        return bytes(self._tail) if self._complete and not self._on_disk else self.chunks()
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        offset = 0
+        while chunk := await self._read(offset):
+            offset += len(chunk)
+            yield chunk
+
+    async def _read(self, offset: int) -> bytes:
+        async with self._turn:
+            try:
+                if offset < self._on_disk:
+                    size = min(REPLAY_CHUNK, self._on_disk - offset)
+                    return await self._off_loop(lambda: os.pread(self._descriptor(), size, offset))
+                if held := self._tail[offset - self._on_disk :]:
+                    return bytes(held)
+                return b"" if self._complete else await self._pull()
+            except OSError as error:
+                self.failure = Unavailable(f"the router cannot spool the request: {error.strerror}")
+                raise self.failure from error
+            except MillpondError as error:
+                self.failure = error
+                raise
+
+    async def _pull(self) -> bytes:
+        if self.failure:
+            raise self.failure
+        if len(self._tail) >= MEMORY_LIMIT:
+            data, offset = self._tail, self._on_disk
+            await self._off_loop(lambda: self._write(data, offset))
+            self._on_disk, self._tail = offset + len(data), bytearray()
+        chunk = await self._source.read()
+        self._tail += chunk
+        self._complete = not chunk or self._source.exhausted
+        return chunk
+
+    async def _off_loop(self, work: Callable[[], T]) -> T:
+        self._thread = self._thread or ThreadPoolExecutor(1, "spool")
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    def _descriptor(self) -> int:
+        self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+        return self._file.fileno()
+
+    def _write(self, data: bytearray, offset: int) -> None:
+        written = 0
+        while written < len(data):
+            written += os.pwrite(self._descriptor(), memoryview(data)[written:], offset + written)
+
+    def _close(self) -> None:
+        if self._file:
+            self._file.close()

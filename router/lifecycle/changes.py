@@ -1,0 +1,76 @@
+"""Turns an admin's request into an operation, after every check that needs no log."""
+
+import asyncio
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.git.refnames import branch_ref
+from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Operation, Summary
+from millpond.router import paths
+from millpond.router.api.models import CreateRepository, ForkRepository, UpdateRepository
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import Listing
+from millpond.router.catalog.routes import Routes
+from millpond.router.fleet.placer import Placer
+from millpond.router.lifecycle.executor import Executor, Outcome
+
+
+class Changes:
+    def __init__(
+        self, database: Database, placer: Placer, executor: Executor, routes: Routes, background: Background
+    ) -> None:
+        self._database, self._placer, self._executor = database, placer, executor
+        self._routes, self._background = routes, background
+
+    async def create(self, wish: CreateRepository) -> tuple[Listing, Summary]:
+        path = paths.parse(wish.path)
+        branch_ref(wish.default_branch)
+        async with self._database.connection() as connection:
+            repository_id = await repositories.new_id(connection)
+        operation = Create(repository_id, path, wish.visibility, wish.default_branch, wish.object_format)
+        return await self._make(await self._placer.choose_set(path), operation, path)
+
+    async def fork(self, parent: Listing, wish: ForkRepository) -> tuple[Listing, Summary]:
+        path = paths.parse(wish.path)
+        async with self._database.connection() as connection:
+            fork_id = await repositories.new_id(connection)
+            spare_pool_id = await repositories.new_id(connection)
+        operation = Fork(fork_id, path, wish.visibility, parent.id, spare_pool_id)
+        return await self._make(parent.set_id, operation, parent.path)
+
+    async def update(self, listing: Listing, wish: UpdateRepository) -> tuple[Listing, Summary]:
+        path = None if wish.path is None else paths.parse(wish.path)
+        if wish.default_branch is not None:
+            branch_ref(wish.default_branch)
+        operation = Configure(listing.id, path, wish.default_branch, wish.visibility)
+        updated, summary = await self._make(listing.set_id, operation, listing.path)
+        if updated.path.lower() != listing.path.lower():
+            self._routes.forget(listing.path)
+        return updated, summary
+
+    async def delete(self, listing: Listing) -> None:
+        await self._execute(listing.set_id, Delete(listing.id), listing.path)
+        self._routes.forget(listing.path)
+
+    async def _make(self, set_id: int, operation: Operation, subject: str) -> tuple[Listing, Summary]:
+        result = await self._execute(set_id, operation, subject)
+        if result is None:
+            # Another router finished the intent, and a delete has followed already.
+            raise repositories.missing(operation.repository_id)
+        self._routes.remember(result[0])
+        return result
+
+    async def _execute(self, set_id: int, operation: Operation, subject: str) -> Outcome:
+        async def settle() -> Outcome | MillpondError:
+            try:
+                return await self._executor.execute(set_id, operation, subject)
+            except MillpondError as error:
+                return error
+
+        # The work has a task of its own, so that a client that hangs up does not stop it halfway.
+        work: asyncio.Task[Outcome | MillpondError] = self._background.spawn(settle())
+        outcome = await asyncio.shield(work)
+        if isinstance(outcome, MillpondError):
+            raise outcome
+        return outcome

@@ -1,0 +1,138 @@
+"""Carries an intent from the catalog to its log and back.
+
+    record ──> operate ──> finish       the log accepted it
+                  ├──────> undo         the log refused it, or certainly never saw it
+                  └──────> let go       nobody knows yet, and a reconciler tries again
+
+Each step can be repeated by any router, and a crash between two leaves the intent for a reconciler.
+"""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from millpond.cluster.errors import Conflict, MillpondError, OutcomeUnknown, Unavailable
+from millpond.cluster.gates import gate
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import Operation, OperationRequest, Storage, Summaries, Summary
+from millpond.router.catalog import intents, repositories
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.intents import Intent
+from millpond.router.catalog.repositories import Listing
+from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+
+Outcome = tuple[Listing, Summary] | None
+"""The repository as it is afterwards, or None if it is gone."""
+
+TURN_PATIENCE = 3.0
+"""How long a request waits for an earlier one on the same repository."""
+SEND_WINDOW = 120.0
+"""Well inside the time that a log keeps verdicts, so a router that wakes from a freeze repeats nothing."""
+
+_UNKNOWN = "The outcome is unknown: the request is recorded, and will be finished as soon as it can be."
+_OPERATE = Errand(
+    writes=True, problem="cannot take writes", unchanged="Nothing was changed", unknown=_UNKNOWN
+)
+
+
+class Executor:
+    def __init__(self, database: Database, fleet: Fleet, owner: int) -> None:
+        self._database, self._fleet = database, fleet
+        self.owner = owner
+        self.in_hand: set[str] = set()
+        """The request ids of the intents that this router is working on."""
+
+    async def execute(self, set_id: int, operation: Operation, subject: str) -> Outcome:
+        intent = Intent(secrets.token_hex(16), set_id, operation)
+        with self._holding(intent):
+            await self._record(intent, subject)
+            await gate("intent-recorded", "router")
+            return await self._carry_out(intent, subject)
+
+    async def resume(self, intent: Intent) -> None:
+        with self._holding(intent):
+            await gate("intent-taken-over", "router")
+            await self._carry_out(intent, intent.path or f"repository {intent.repository_id}")
+
+    @contextmanager
+    def _holding(self, intent: Intent) -> Iterator[None]:
+        self.in_hand.add(intent.request_id)
+        try:
+            yield
+        finally:
+            self.in_hand.discard(intent.request_id)
+
+    async def _record(self, intent: Intent, subject: str) -> None:
+        deadline = time.monotonic() + TURN_PATIENCE
+        while True:
+            with suppress(intents.Busy):
+                async with self._database.transaction() as transaction:
+                    return await intents.record(transaction, intent, self.owner)
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0.05)
+        health = await self._fleet.health(intent.set_id)
+        if not health.has_majority:
+            raise Unavailable(
+                f"{subject} cannot take writes: {health.shortfall}, and an earlier change is waiting. "
+                f"Nothing was changed by this request; try again {health.remedy}."
+            )
+        raise Conflict(f"an earlier change to {subject} is still in progress; try again when it is done")
+
+    async def _carry_out(self, intent: Intent, subject: str) -> Outcome:
+        try:
+            summaries = await self._operate(intent, subject)
+        except OutcomeUnknown:
+            with suppress(CatalogUnavailable):
+                async with self._database.connection(timeout=1) as connection:
+                    await intents.let_go(connection, intent)
+            raise
+        except MillpondError as error:
+            await gate("intent-failed", "router")
+            if not await self._undo(intent):
+                raise OutcomeUnknown(f"the change to {subject} was interrupted. {_UNKNOWN}") from error
+            raise
+        await gate("intent-logged", "router")
+        listing = await self._finish(intent, summaries, subject)
+        await gate("intent-finished", "router")
+        summary = next((each for each in summaries if each.id == intent.repository_id), None)
+        return (listing, summary) if listing and summary else None
+
+    async def _operate(self, intent: Intent, subject: str) -> Sequence[Summary]:
+        request = OperationRequest(intent.set_id, intent.request_id, intent.operation)
+        closes_at = time.monotonic() + SEND_WINDOW
+
+        async def attempt(leader: Storage) -> Summaries:
+            if time.monotonic() > closes_at:
+                raise Unavailable("the request has taken too long to be sent again")
+            return await self._fleet.rpc.call(leader.url, leader.id, routes.OPERATE, request)
+
+        failover = Failover(self._fleet, _OPERATE, subject)
+        # There is no telling how far an earlier owner got.
+        failover.uncertain = intent.tenure > 1
+        try:
+            return (await failover.run(intent.set_id, attempt)).repositories
+        except Unavailable as error:
+            if failover.uncertain:
+                raise OutcomeUnknown(f"{error}. {_UNKNOWN}") from error
+            raise
+
+    async def _undo(self, intent: Intent) -> bool:
+        with suppress(CatalogUnavailable):
+            async with self._database.transaction() as transaction:
+                return await intents.undo(transaction, intent)
+        return False
+
+    async def _finish(self, intent: Intent, summaries: Sequence[Summary], subject: str) -> Listing | None:
+        try:
+            async with self._database.transaction() as transaction:
+                await intents.finish(transaction, intent, summaries)
+                return await repositories.by_id(transaction, intent.repository_id)
+        except (CatalogUnavailable, OutcomeUnknown) as error:
+            raise OutcomeUnknown(
+                f"the storages of {subject} made the change, but the database cannot be reached. "
+                "The change will show when it is back."
+            ) from error

@@ -1,0 +1,57 @@
+"""The loop that keeps this router's leases, and finishes the intents that nobody is seeing to."""
+
+import asyncio
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError, OutcomeUnknown
+from millpond.router.catalog import intents
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.lifecycle.executor import Executor
+
+log = structlog.get_logger()
+
+INTERVAL = 0.5
+MAX_RESUMED = 32
+
+
+class Reconciler:
+    def __init__(self, database: Database, executor: Executor, background: Background) -> None:
+        self._database, self._executor, self._background = database, executor, background
+        self._resumed = 0
+
+    async def run(self) -> None:
+        while True:
+            try:
+                with suppress(CatalogUnavailable):
+                    await self._step()
+            except Exception:
+                log.exception("cannot look for unfinished intents")
+            await asyncio.sleep(INTERVAL)
+
+    async def _step(self) -> None:
+        owner, in_hand = self._executor.owner, self._executor.in_hand
+        async with self._database.connection() as connection:
+            if in_hand:
+                await intents.renew(connection, owner, in_hand)
+            orphans = await intents.take_over(connection, owner, in_hand, MAX_RESUMED - self._resumed)
+        for orphan in orphans:
+            self._resumed += 1
+            self._background.spawn(self._resume(orphan))
+
+    async def _resume(self, orphan: intents.Orphan) -> None:
+        intent = orphan.intent
+        about = log.bind(operation=intent.kind, repository=intent.repository_id, request=intent.request_id)
+        about.info(f"taking over an intent, because {orphan.reason}")
+        try:
+            await self._executor.resume(intent)
+        except OutcomeUnknown as error:
+            about.warning("leaving the intent for another try", cause=str(error))
+        except MillpondError as error:
+            about.info("undid the intent, because the log refused it", cause=str(error))
+        else:
+            about.info("finished the intent")
+        finally:
+            self._resumed -= 1

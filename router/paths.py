@@ -1,0 +1,47 @@
+"""Which paths a repository can have."""
+
+import re
+
+from millpond.cluster.errors import InvalidRequest
+
+MAX_LENGTH = 255
+
+_FOREIGN = re.compile(r"[^A-Za-z0-9._+@~/-]")
+_ROUTE = re.compile(r"\Aapi(?=/|\Z)|\A(healthz|readyz|metrics)\Z", re.IGNORECASE)
+_GIT_TAIL = re.compile(r"(?<![^/])(info/refs|git-upload-pack|git-receive-pack)\Z", re.IGNORECASE)
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: on one line, and not too long."""
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def parse(text: str) -> str:
+    """The path as it is stored: in the letter case given, without a trailing `.git`."""
+    path = text[:-4] if text[-4:].lower() == ".git" else text
+    if fault := _fault_in(path):
+        raise InvalidRequest(f"{quoted(text)} cannot be a repository's path: {fault}")
+    return path
+
+
+def _fault_in(path: str) -> str | None:
+    segments = path.split("/")
+    if not path:
+        return "it is empty"
+    if len(path) > MAX_LENGTH:
+        return f"it has {len(path)} characters, and the limit is {MAX_LENGTH}"
+    if found := _FOREIGN.search(path):
+        return f"it has {found[0]!r}; use ASCII letters, digits and . _ - + @ ~, with / between segments"
+    if "" in segments:
+        return "it may not start or end with '/', or have two in a row"
+    if "." in segments or ".." in segments:
+        return "a segment may not be '.' or '..'"
+    if path.isdecimal():
+        return "it is all digits, and would be taken for an id"
+    if path.lower().endswith(".git"):
+        return "it ends with '.git' twice"
+    if found := _ROUTE.search(path):
+        return f"it clashes with the route /{found[0].lower()}"
+    if found := _GIT_TAIL.search(path):
+        return f"it ends with '{found[0]}', which Git adds to a repository's URL"
+    return None

@@ -1,0 +1,67 @@
+"""A request's body, inflated piece by piece so that memory stays bounded."""
+
+import asyncio
+import zlib
+from contextlib import suppress
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from millpond.cluster.errors import InvalidRequest, TooLarge
+from millpond.router.paths import quoted
+
+CHUNK = 256 * 1024
+IDLE_TIMEOUT = 300.0
+DRAIN_TIMEOUT = 30.0
+
+_BROKEN = (OSError, HttpProcessingError, web.RequestPayloadError)
+
+
+class RequestBody:
+    def __init__(self, request: web.Request, limit: int | None = None) -> None:
+        encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
+        if encoding not in ("identity", "gzip", "x-gzip"):
+            raise InvalidRequest(f"a body may be plain or gzip, not {quoted(encoding)}")
+        self._inflater = None if encoding == "identity" else zlib.decompressobj(16 + zlib.MAX_WBITS)
+        self._content, self._limit, self._size = request.content, limit, 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self._content.at_eof() and (self._inflater is None or self._inflater.eof)
+
+    async def read(self) -> bytes:
+        """The next piece, or nothing at the end. Cancelling it loses no byte."""
+        chunk = await (self._receive() if self._inflater is None else self._inflate())
+        self._size += len(chunk)
+        if self._limit is not None and self._size > self._limit:
+            raise TooLarge(f"the request is larger than the limit of {self._limit >> 20} MiB")
+        return chunk
+
+    async def drain(self) -> None:
+        """Git does not look at an answer until it has sent everything."""
+        with suppress(*_BROKEN):
+            async with asyncio.timeout(DRAIN_TIMEOUT):
+                while await self._content.readany():
+                    pass
+
+    async def _receive(self) -> bytes:
+        try:
+            async with asyncio.timeout(IDLE_TIMEOUT):
+                return await self._content.readany()
+        except TimeoutError:
+            raise InvalidRequest(f"the client sent nothing for {IDLE_TIMEOUT:.0f} s") from None
+        except _BROKEN:
+            raise InvalidRequest("the request is cut off") from None
+
+    async def _inflate(self) -> bytes:
+        inflater = self._inflater
+        assert inflater is not None
+        try:
+            chunk = b"" if inflater.eof else inflater.decompress(inflater.unconsumed_tail, CHUNK)
+            while not chunk and not inflater.eof:
+                if not (data := await self._receive()):
+                    raise InvalidRequest("the request is cut off in the middle of its gzip data")
+                chunk = inflater.decompress(data, CHUNK)
+        except zlib.error:
+            raise InvalidRequest("the request is marked as gzip, but is not valid gzip") from None
+        return chunk

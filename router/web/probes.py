@@ -1,0 +1,29 @@
+"""What a supervisor or a load balancer asks. Neither route needs a token."""
+
+from aiohttp import web
+
+from millpond.cluster.errors import Unavailable
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.placer import Placer
+from millpond.router.web.traffic import Traffic
+
+DATABASE_TIMEOUT = 2.0
+
+
+class Probes:
+    def __init__(self, database: Database, placer: Placer, traffic: Traffic) -> None:
+        self._database, self._placer, self._traffic = database, placer, traffic
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/healthz", self._alive), web.get("/readyz", self._ready)]
+
+    async def _alive(self, _: web.Request) -> web.Response:
+        return web.json_response({"status": "ok"})
+
+    async def _ready(self, _: web.Request) -> web.Response:
+        if self._traffic.draining:
+            raise Unavailable("this router is stopping")
+        async with self._database.connection(DATABASE_TIMEOUT) as connection:
+            await connection.execute("SELECT")
+        self._placer.check()
+        return web.json_response({"status": "ready"})
