@@ -18,7 +18,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     advertise_url: str | None = None
     zone: str | None = None
     git: str = "git"
-    election_timeout: Duration = Duration(1)
+    election_timeout: Duration = Duration(1.5)
     checkpoint_entries: Annotated[int, msgspec.Meta(ge=1)] = 5000
     checkpoint_bytes: Size = Size(16 * 1024 * 1024)
     checkpoint_interval: Duration = Duration(60)

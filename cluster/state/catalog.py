@@ -1,0 +1,73 @@
+"""The repositories and pools of one storage set, and a change to one of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import NotFound
+from millpond.cluster.state.records import File, Repository
+
+
+@dataclass(frozen=True)
+class Change:
+    before: Repository | None
+    after: Repository | None
+    refs: File | None = None
+    """The ref transaction that leads from one to the other."""
+
+    @classmethod
+    def of(cls, before: Repository, *, refs: File | None = None, **fields: object) -> "Change":
+        return cls(before, replace(before, generation=before.generation + 1, **fields), refs)
+
+    @property
+    def repository_id(self) -> int:
+        record = self.after or self.before
+        assert record is not None
+        return record.id
+
+
+class Catalog:
+    def __init__(self, records: Iterable[Repository] = ()) -> None:
+        self.records: dict[int, Repository] = {}
+        self.members: dict[int, set[int]] = {}
+        """By pool id."""
+        for record in records:
+            self.commit(Change(None, record))
+
+    def repository(self, repository_id: int) -> Repository:
+        record = self.records.get(repository_id)
+        if record is None or record.is_pool:
+            raise NotFound(f"repository {repository_id} does not exist")
+        return record
+
+    def pool_of(self, record: Repository) -> Repository | None:
+        return self.records[record.network.pool_id] if record.network else None
+
+    def commit(self, change: Change) -> None:
+        before, after = change.before, change.after
+        if before and before.network:
+            members = self.members[before.network.pool_id]
+            members.remove(before.id)
+            if not members:
+                del self.members[before.network.pool_id]
+        if after is None:
+            del self.records[change.repository_id]
+            return
+        self.records[after.id] = after
+        if after.network:
+            self.members.setdefault(after.network.pool_id, set()).add(after.id)
+
+    def validate(self) -> None:
+        """Assert what must hold between any two entries."""
+        assert self.members == Catalog(self.records.values()).members
+        assert self.members.keys() == {record.id for record in self.records.values() if record.is_pool}
+        for record in self.records.values():
+            assert len({pack.name for pack in record.packs}) == len(record.packs)
+            assert sum(pack.bitmap is not None for pack in record.packs) <= (0 if record.network else 1)
+            assert max(record.pruned_at, record.configured_at) <= record.generation
+            if record.network:
+                pool = self.records[record.network.pool_id]
+                assert not record.is_pool
+                assert pool.object_format == record.object_format
+                assert pool.generation >= record.network.pool_generation

@@ -1,0 +1,56 @@
+"""Entries, ref transactions and snapshots as bytes: a format version, then MessagePack."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+import msgspec
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.state.entries import Entry, RefUpdate
+from millpond.cluster.state.machine import Snapshot
+
+FORMAT = 1
+
+T = TypeVar("T")
+
+
+def _encode(value: object) -> bytes:
+    return bytes([FORMAT]) + msgspec.msgpack.encode(value)
+
+
+def _decode(data: bytes, kind: type[T], what: str) -> T:
+    try:
+        if data[:1] != bytes([FORMAT]):
+            raise ValueError(f"its format is {int.from_bytes(data[:1])}, and this release reads {FORMAT}")
+        return msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
+    except ValueError as error:
+        raise MillpondError(f"cannot read {what}; if a newer release wrote it, upgrade: {error}") from None
+
+
+def encode_entry(entry: Entry) -> bytes:
+    return _encode(entry)
+
+
+def decode_entry(data: bytes) -> Entry:
+    return _decode(data, Entry, "a log entry")
+
+
+def encode_updates(updates: Sequence[RefUpdate]) -> bytes:
+    return _encode(updates)
+
+
+def decode_updates(data: bytes) -> list[RefUpdate]:
+    return _decode(data, list[RefUpdate], "a ref transaction")
+
+
+def encode_snapshot(snapshot: Snapshot) -> bytes:
+    # One call for everything would hold the GIL throughout, and so stall the event loop from any thread.
+    def one_by_one(items: Iterable[object]) -> list[msgspec.Raw]:
+        return [msgspec.Raw(msgspec.msgpack.encode(item)) for item in items]
+
+    fields = msgspec.structs.asdict(snapshot)
+    return _encode({name: one_by_one(v) if isinstance(v, list) else v for name, v in fields.items()})
+
+
+def decode_snapshot(data: bytes) -> Snapshot:
+    return _decode(data, Snapshot, "a snapshot")

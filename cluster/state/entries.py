@@ -1,0 +1,125 @@
+"""The entries of a storage set's log.
+
+A command names what it was checked against, and no more than it needs. The state machine accepts it only
+if that still holds, so every member reaches the same verdict without looking at its disk.
+"""
+
+from typing import NamedTuple
+
+from millpond.cluster.errors import ErrorDetail
+from millpond.cluster.state.records import File, ObjectFormat, Pack, Record, Visibility
+
+
+class Stage(NamedTuple):
+    """Names the files that one leader sent ahead for one proposal."""
+
+    term: int
+    serial: int
+
+
+class RefUpdate(Record, frozen=True, array_like=True):
+    """A list of these, in a file, is a ref transaction. Ids are in hex, and None means no such ref."""
+
+    name: bytes
+    old: bytes | None
+    new: bytes | None
+    peeled: bytes | None = None
+    """What an annotated tag finally points at, so that no follower has to read objects."""
+
+
+class PushOutcome(Record, frozen=True):
+    reasons: tuple[str, ...] = ()
+    codes: bytes = b""
+    """A byte per command: 0 if it was accepted, else its place in `reasons` from 1. Empty if all were."""
+    unpack_error: str | None = None
+
+
+class CreateRepository(Record, frozen=True, tag="create"):
+    repository_id: int
+    path: str
+    visibility: Visibility
+    head: bytes
+    object_format: ObjectFormat
+
+
+class Push(Record, frozen=True, tag="push"):
+    repository_id: int
+    checksum_before: bytes
+    pruned_at: int
+    configured_at: int
+    outcome: PushOutcome
+    checksum: bytes
+    refs: File | None = None
+    """None if no ref changes. The entry then only makes its outcome final."""
+    pack: Pack | None = None
+    head: bytes | None = None
+    actor: str = ""
+    options: tuple[bytes, ...] = ()
+
+
+class RefusePack(Record, frozen=True, tag="refuse-pack"):
+    """Makes a refusal final, so that a slower attempt at the same request cannot succeed behind it."""
+
+    repository_id: int
+    reason: str
+
+
+class ForkRepository(Record, frozen=True, tag="fork"):
+    repository_id: int
+    path: str
+    visibility: Visibility
+    parent_id: int
+    pruned_at: int
+    configured_at: int
+    spare_pool_id: int
+    head: bytes
+    checksum: bytes
+    refs: File | None
+    packs: tuple[Pack, ...] | None = None
+    """In place of the parent's own packs, which a private parent never gives to a public fork."""
+
+
+class Publication(Record, frozen=True):
+    """Packs with just what the refs reach, to replace all of a repository's own as it turns public."""
+
+    pruned_at: int
+    packs: tuple[Pack, ...]
+
+
+class ConfigureRepository(Record, frozen=True, tag="configure"):
+    repository_id: int
+    checksum: bytes | None = None
+    """Of the refs that `head` or `publication` was checked against."""
+    path: str | None = None
+    head: bytes | None = None
+    visibility: Visibility | None = None
+    publication: Publication | None = None
+
+
+class DeleteRepository(Record, frozen=True, tag="delete"):
+    repository_id: int
+
+
+Command = CreateRepository | Push | RefusePack | ForkRepository | ConfigureRepository | DeleteRepository
+
+
+class Entry(Record, frozen=True):
+    at: int
+    """The leader's clock, in seconds. It only dates things; nothing is ordered by it."""
+    floor: int
+    """No stage of this term with a lower serial can be proposed any more."""
+    command: Command | None = None
+    """None if the entry is there only to raise the floor."""
+    request_id: str | None = None
+    stage: Stage | None = None
+    inline: dict[str, bytes] = {}  # noqa: RUF012 (msgspec copies it)
+    """The contents, by digest, of files too small to be worth staging."""
+
+
+class Verdict(Record, frozen=True):
+    """The final answer to a request."""
+
+    at: int
+    repository_id: int
+    error: ErrorDetail | None = None
+    push: PushOutcome | None = None

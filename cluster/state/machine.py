@@ -1,0 +1,75 @@
+"""The state machine of one storage set. It is pure: no disk, no clock, no network."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.state import rules
+from millpond.cluster.state.catalog import Catalog, Change
+from millpond.cluster.state.entries import Command, Entry, Push, PushOutcome, RefusePack, Stage, Verdict
+from millpond.cluster.state.records import Record, Repository
+
+VERDICT_LIFETIME = 600
+"""For this many seconds, a repeated request gets its first verdict."""
+
+
+class Snapshot(Record, frozen=True):
+    floor: Stage
+    records: list[Repository]
+    verdicts: list[tuple[str, Verdict]]
+
+
+@dataclass(frozen=True)
+class Applied:
+    verdict: Verdict | None
+    """None if nothing was decided, and the leader has to check the command again."""
+    changes: Sequence[Change] = ()
+
+
+class State:
+    def __init__(self, snapshot: Snapshot | None = None) -> None:
+        self.catalog = Catalog(snapshot.records if snapshot else ())
+        self.verdicts = OrderedDict(snapshot.verdicts if snapshot else ())
+        self.floor = snapshot.floor if snapshot else Stage(0, 0)
+        """No entry with an earlier stage can be accepted any more, so its files have no owner."""
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.floor, list(self.catalog.records.values()), list(self.verdicts.items()))
+
+    def begin_term(self, term: int) -> None:
+        self.floor = max(self.floor, Stage(term, 0))
+
+    def apply(self, term: int, entry: Entry) -> Applied:
+        self.floor = max(self.floor, Stage(term, entry.floor))
+        self._expire_verdicts(entry.at)
+        if entry.request_id is not None and entry.request_id in self.verdicts:
+            return Applied(self.verdicts[entry.request_id])
+        if entry.command is None or (entry.stage and entry.stage < self.floor):
+            return Applied(None)
+
+        command = entry.command
+        try:
+            changes = rules.decide(self.catalog, command)
+            verdict = Verdict(entry.at, command.repository_id, push=_push_outcome(command))
+        except rules.Outdated:
+            return Applied(None)
+        except MillpondError as error:
+            changes, verdict = [], Verdict(entry.at, command.repository_id, error=error.detail)
+
+        for change in changes:
+            self.catalog.commit(change)
+        if entry.request_id is not None:
+            self.verdicts[entry.request_id] = verdict
+        return Applied(verdict, changes)
+
+    def _expire_verdicts(self, now: int) -> None:
+        # By distance, so that a verdict dated by a clock far ahead does not keep all later ones for ever.
+        while self.verdicts and abs(now - next(iter(self.verdicts.values())).at) > VERDICT_LIFETIME:
+            self.verdicts.popitem(last=False)
+
+
+def _push_outcome(command: Command) -> PushOutcome | None:
+    if isinstance(command, RefusePack):
+        return PushOutcome(unpack_error=command.reason)
+    return command.outcome if isinstance(command, Push) else None

@@ -1,0 +1,59 @@
+"""Checks a router's route against the log, and finds the version of the repository to work on."""
+
+import time
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.records import Repository
+from millpond.node.replicas.applier import Applier, Version
+
+# A read can go to another replica, so it gives up sooner than a write.
+_READ_PATIENCE = 0.5
+_WRITE_PATIENCE = 2.0
+_HAND_OVER_EVERY = 5.0
+
+
+class Access:
+    def __init__(self, group: Group[Verdict | None], applier: Applier, background: Background) -> None:
+        self._group, self._applier, self._background = group, applier, background
+        self._handed_over_at = -_HAND_OVER_EVERY
+
+    async def confirm(self, route: GitRequest) -> Repository:
+        """The record as of some moment during this call, whichever member this is."""
+        await self._group.read_barrier()
+        return _checked(route, self._applier.state.catalog.records.get(route.repository_id))
+
+    async def for_read(self, route: GitRequest) -> Version:
+        await self.confirm(route)
+        version = await self._applier.version(route.repository_id, _READ_PATIENCE)
+        _checked(route, version.record)
+        return version
+
+    async def for_write(self, route: GitRequest) -> Version:
+        """No majority is asked: what a deposed leader checks against, it cannot commit."""
+        version = await self.on_leader(route.repository_id)
+        _checked(route, version.record)
+        return version
+
+    async def on_leader(self, repository_id: int) -> Version:
+        try:
+            return await self._applier.version(repository_id, _WRITE_PATIENCE)
+        except ReplicaBehind:
+            # Only the leader writes, so one that is busy with its own copy lets another member lead.
+            if time.monotonic() - self._handed_over_at > _HAND_OVER_EVERY:
+                self._handed_over_at = time.monotonic()
+                self._background.spawn(self._group.hand_over())
+            raise
+
+
+def _checked(route: GitRequest, record: Repository | None) -> Repository:
+    if record is None or record.epoch != route.epoch:
+        raise StaleRoute(f"{route.path} is not in storage set {route.set_id}")
+    if record.path is None or record.path.lower() != route.path.lower():
+        raise StaleRoute(f"{route.path} has been renamed")
+    if route.anonymous and record.visibility != "public":
+        raise StaleRoute(f"{route.path} is not public")
+    return record

@@ -1,0 +1,84 @@
+"""Starts and stops a node."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import structlog
+from aiohttp import web
+
+from millpond.cluster import daemon
+from millpond.cluster.config import read_secret
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.raft import Peers
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
+from millpond.cluster.rpc.messages import ROUTER, Storage
+from millpond.cluster.rpc.server import RpcServer
+from millpond.node.config import NodeConfig
+from millpond.node.git.command import Git
+from millpond.node.requests import InFlight
+from millpond.node.routes import add_routes
+from millpond.node.sets import Sets
+from millpond.node.storage.data_dir import DataDir
+
+log = structlog.get_logger()
+
+# Enough that slow syncs of large packs never leave the journal waiting for a thread.
+_THREADS = 64
+_DRAIN_TIME = 5.0
+_ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
+
+
+@asynccontextmanager
+async def serve(config: NodeConfig) -> AsyncIterator[None]:
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
+    secret = read_secret(config.cluster_secret_file, "cluster secret").encode()
+    git = Git(config.git)
+    async with AsyncExitStack() as stack:
+        data_dir = DataDir(config.data_dir, config.name)
+        stack.callback(data_dir.close)
+        listener = stack.enter_context(daemon.listen(config.listen))
+        rpc, peers = RpcClient(secret), Peers(data_dir.storage_id, secret)
+        stack.push_async_callback(rpc.close)
+        sets = Sets(config, data_dir, git, rpc, peers)
+
+        in_flight = InFlight(routes.RECEIVE_PACK.path, routes.UPLOAD_PACK.path, routes.OPERATE.path)
+        app = web.Application(middlewares=[in_flight.middleware], client_max_size=16 * 1024 * 1024)
+        app.router.add_get(Peers.PATH, peers.accept)
+        add_routes(RpcServer(app, secret, data_dir.storage_id), sets)
+        runner = web.AppRunner(
+            app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
+        )
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        stack.push_async_callback(peers.close)
+        stack.push_async_callback(sets.stop)
+        await sets.start()
+        await web.SockSite(runner, listener, backlog=1024).start()
+
+        background = daemon.Background()
+        stack.push_async_callback(background.close)
+        background.spawn(_announce(rpc, config.routers, sets.me))
+        yield
+        await sets.hand_over()
+        await in_flight.drain(_DRAIN_TIME)
+
+
+async def _announce(rpc: RpcClient, routers: tuple[str, ...], me: Storage) -> None:
+    """Tell the cluster where this storage is. One router is enough, since they share a database."""
+    reported = None
+    while True:
+        faults: list[str] = []
+        for router in routers:
+            try:
+                await rpc.call(router.rstrip("/"), ROUTER, routes.ANNOUNCE, me, _ANNOUNCE_EVERY)
+                faults.clear()
+                break
+            except MillpondError as error:
+                faults.append(str(error))
+        if faults and faults != reported:
+            log.warning("no router took this node's announcement", why="; ".join(faults))
+        reported = faults
+        await asyncio.sleep(_ANNOUNCE_RETRY if faults else _ANNOUNCE_EVERY)

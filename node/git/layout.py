@@ -1,0 +1,49 @@
+"""The files that make a folder a bare repository. Writing them takes no process."""
+
+from pathlib import Path
+
+from millpond.cluster.state.records import ObjectFormat, Repository
+
+TOLERATED_FAULTS = (
+    "badDate",
+    "badDateOverflow",
+    "badEmail",
+    "badFilemode",
+    "badName",
+    "badTagName",
+    "badTimezone",
+    "missingEmail",
+    "missingNameBeforeEmail",
+    "missingSpaceBeforeDate",
+    "missingSpaceBeforeEmail",
+    "missingTaggerEntry",
+    "multipleAuthors",
+    "zeroPaddedDate",
+    "zeroPaddedFilemode",
+)
+"""What old tools left in real histories, and cannot harm a client. All else that fsck finds is refused."""
+
+FOLDERS = ("objects", "objects/info", "objects/pack", "refs")
+
+
+def _format(object_format: ObjectFormat) -> str:
+    text = "[core]\n\trepositoryformatversion = 1\n\tbare = true\n[extensions]\n"
+    return text if object_format == "sha1" else text + f"\tobjectFormat = {object_format}\n"
+
+
+def config_of(record: Repository) -> bytes:
+    text = _format(record.object_format) + ("\tpreciousObjects = true\n" if record.is_pool else "")
+    text += "[gc]\n\tauto = 0\n[fsck]\n" + "".join(f"\t{fault} = ignore\n" for fault in TOLERATED_FAULTS)
+    return text.encode()
+
+
+def head_of(record: Repository) -> bytes:
+    return b"ref: %b\n" % record.head
+
+
+def make_scratch_repository(path: Path, object_format: ObjectFormat) -> None:
+    path.mkdir()
+    for folder in FOLDERS:
+        (path / folder).mkdir()
+    (path / "config").write_text(_format(object_format))
+    (path / "HEAD").write_text("ref: refs/heads/main\n")

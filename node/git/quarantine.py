@@ -1,0 +1,123 @@
+"""Where a pushed pack is checked, out of reach of every reader."""
+
+import hashlib
+import os
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import pygit2
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.state.records import ObjectFormat
+from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.layout import TOLERATED_FAULTS
+from millpond.node.git.packs import NewPack
+from millpond.node.storage import disk
+
+_STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
+_EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
+_MAX_TIPS_IN_PROCESS = 64
+_DISK_FAULTS = ("No space left", "Disk quota", "Input/output error", "Out of memory", "Read-only file")
+
+
+class BadPack(InvalidRequest):
+    code = "bad_pack"
+
+
+@dataclass(frozen=True)
+class Tip:
+    """An object that a ref is to point at."""
+
+    kind: str
+    peeled: bytes | None = None
+
+
+class Quarantine:
+    """Each check takes a `view`: a scratch repository with the live packs, and no retired one."""
+
+    def __init__(self, git: Git, folder: Path, object_format: ObjectFormat) -> None:
+        self._git, self._folder, self._format = git, folder, object_format
+        self.received: NewPack | None = None
+
+    async def receive(self, view: Path, chunks: AsyncIterator[bytes]) -> None:
+        """The stored objects are closed, so refusing any dangling link is the whole connectivity check."""
+        empty = _EMPTY_PACK_HEADER + hashlib.new(self._format, _EMPTY_PACK_HEADER).digest()
+        start = b""
+        while len(start) <= len(empty) and (chunk := await anext(chunks, None)) is not None:
+            start += chunk
+        if start == empty:
+            return
+
+        async def whole() -> AsyncIterator[bytes]:
+            yield start
+            async for chunk in chunks:
+                yield chunk
+
+        await disk.blocking((self._folder / "pack").mkdir, parents=True)
+        said = await self._index_pack(view, "--stdin", "--fix-thin", stdin=whole())
+        name = said.partition(b"\n")[0].split()[1].decode()
+        self.received = await disk.blocking(NewPack.read, self._folder / "pack", name)
+
+    async def check_again(self, view: Path) -> None:
+        """After a prune, which may have taken something that the pack refers to."""
+        if self.received:
+            pack = os.path.relpath(self.received.sources[self.received.pack.data], view)
+            await self._index_pack(view, "--verify", pack)
+
+    async def find_tips(self, view: Path, oids: Collection[bytes]) -> dict[bytes, Tip]:
+        """Those that do not exist are left out."""
+        if not oids:
+            return {}
+        in_process = self._format == "sha1" and len(oids) <= _MAX_TIPS_IN_PROCESS
+        if in_process and await disk.blocking(self._are_all_commits, view, oids):
+            return dict.fromkeys(oids, Tip("commit"))
+        questions = b"".join(b"%b\n%b^{}\n" % (oid, oid) for oid in oids)
+        options = ("--batch-check=%(objectname) %(objecttype)", "--buffer")
+        said = await self._git.run(view, "cat-file", *options, stdin=questions, env=self._environment(view))
+        return await disk.blocking(_parse_tips, said)
+
+    def _are_all_commits(self, view: Path, oids: Collection[bytes]) -> bool:
+        """The usual push, answered without starting a process."""
+        database = pygit2.Odb()
+        try:
+            for folder in [view / "objects", *([self._folder] if self.received else [])]:
+                database.add_backend(pygit2.OdbBackendPack(str(folder)), 1)
+            kinds = [database.read_header(oid.decode())[0] for oid in oids]
+        except (KeyError, pygit2.GitError):
+            return False
+        return all(kind == pygit2.enums.ObjectType.COMMIT for kind in kinds)
+
+    async def _index_pack(self, view: Path, *args: str, stdin: AsyncIterator[bytes] | bytes = b"") -> bytes:
+        try:
+            env = self._environment(view)
+            return await self._git.run(view, "index-pack", _STRICT, *args, stdin=stdin, env=env)
+        except GitFailed as failure:
+            if failure.killed or any(fault in failure.cause for fault in _DISK_FAULTS):
+                raise
+            raise BadPack(_explain(failure.cause)) from None
+
+    def _environment(self, view: Path) -> dict[str, str]:
+        if not self._folder.exists():
+            return {}
+        quarantine = os.path.relpath(self._folder, view)
+        return {"GIT_OBJECT_DIRECTORY": quarantine, "GIT_ALTERNATE_OBJECT_DIRECTORIES": "objects"}
+
+
+def _parse_tips(said: bytes) -> dict[bytes, Tip]:
+    lines = [line.split() for line in said.splitlines()]
+    return {
+        oid: Tip(kind.decode(), peeled if kind == b"tag" else None)
+        for (oid, kind), (peeled, _) in zip(lines[::2], lines[1::2], strict=True)
+        if kind != b"missing"
+    }
+
+
+def _explain(cause: str) -> str:
+    if "did not receive expected object" in cause or "unresolved delta" in cause:
+        return f"the pack needs an object that is neither in it nor in the repository ({cause})"
+    if "early EOF" in cause:
+        return "the pack is cut off"
+    if "fsck error" in cause:
+        return f"the pack has a malformed or unsafe object ({cause})"
+    return f"the pack is corrupt ({cause})"

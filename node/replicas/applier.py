@@ -1,0 +1,157 @@
+"""Feeds committed entries to the state machine, and its changes to the replicas."""
+
+import asyncio
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import structlog
+
+from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.state import codec
+from millpond.cluster.state.catalog import Change
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.machine import State
+from millpond.cluster.state.records import NO_REFS, Repository
+from millpond.node.git.refs import RefTable
+from millpond.node.replicas.replica import RefStep, Replica, Surroundings
+from millpond.node.storage import disk
+
+log = structlog.get_logger()
+
+_CHECKS_AT_ONCE = 4
+_CHECK_PATIENCE = 5.0
+_REFS_KEPT_FOR = 120.0
+
+
+@dataclass(frozen=True)
+class Version:
+    """A repository as this node's disk had it at one moment."""
+
+    record: Repository
+    refs: RefTable
+    pool: Repository | None
+
+
+class Applier:
+    """The Raft group's machine. It never waits for the disk, which follows behind."""
+
+    def __init__(self, surroundings: Surroundings) -> None:
+        self._around = surroundings
+        self.state = State()
+        self.replicas = surroundings.replicas
+        self.retired_bytes = 0
+        """What the next checkpoint may free."""
+        self._flush_turn = asyncio.Lock()
+        self._releasing = False
+
+    def apply(self, index: int, term: int, command: bytes) -> Verdict | None:
+        entry = codec.decode_entry(command)
+        applied = self.state.apply(term, entry)
+        for change in applied.changes:
+            step = None
+            if change.refs:
+                before = change.before.checksum if change.before else NO_REFS
+                step = RefStep(before, change.refs, entry.inline.get(change.refs.digest))
+                self._around.store.pin(index, [change.refs], {})
+            self._note(index, change, entry.inline).follow(change.after, step)
+        self.release_staged_files()
+        return applied.verdict
+
+    def skip(self, index: int, term: int) -> None:
+        self.state.begin_term(term)
+        self.release_staged_files()
+
+    def restore(self, index: int, term: int, snapshot: bytes) -> None:
+        known, self.state = self.state.catalog.records, State(codec.decode_snapshot(snapshot))
+        records = self.state.catalog.records
+        for gone in known.keys() - records.keys():
+            self._note(index, Change(known[gone], None), {}).follow(None)
+        changed = [record for record in records.values() if known.get(record.id) != record]
+        for record in changed:
+            self._note(index, Change(known.get(record.id), record), {}).jump_to(record)
+        self._around.behind.update(record.id for record in changed)
+        self._around.background.spawn(self._check(record.id for record in changed))
+        self.release_staged_files()
+
+    async def version(self, repository_id: int, patience: float) -> Version:
+        """Wait until the disk has all that the state machine has of the repository, and of its pool."""
+        record = self.state.catalog.records.get(repository_id)
+        if record is None:
+            raise StaleRoute(f"repository {repository_id} is not in this storage set")
+        try:
+            async with asyncio.timeout(patience):
+                applied, refs = await self.replicas[record.id].reach(record.generation)
+                pool = None
+                if network := applied.network:
+                    if network.pool_id not in self.replicas:
+                        raise StaleRoute(f"{record.label} has left its network")
+                    pool, _ = await self.replicas[network.pool_id].reach(network.pool_generation)
+        except TimeoutError:
+            raise ReplicaBehind(f"{self._around.node} is still catching up on {record.label}") from None
+        return Version(applied, refs, pool)
+
+    async def flush(self) -> None:
+        """Return once the disk durably holds all that has been applied so far."""
+        async with self._flush_turn:
+            unsynced = self._around.unsynced | self._around.behind
+            self._around.unsynced.clear()
+            try:
+                replicas = [self.replicas[n] for n in unsynced if n in self.replicas]
+                for replica, generation in [(replica, replica.target.generation) for replica in replicas]:
+                    await replica.make_durable(generation)
+                await disk.blocking(self._around.store.sync)
+            except BaseException:
+                self._around.unsynced.update(unsynced)
+                raise
+
+    def forget_idle_refs(self) -> None:
+        recently = time.monotonic() - _REFS_KEPT_FOR
+        for replica in self.replicas.values():
+            if replica.last_used < recently:
+                replica.forget_refs()
+
+    async def remove_strays(self) -> None:
+        """Directories whose deletion a crash cut short. The state must be current."""
+        found = await disk.blocking(lambda: list(self._around.folder.glob("*/*.git")))
+        # Listed first: a directory is made only after its replica, so a new one cannot pass for a stray.
+        known = {replica.directory.path for replica in self.replicas.values()}
+        for path in set(found) - known:
+            log.info("removing a stray directory", path=str(path))
+            await disk.blocking(disk.remove, path)
+
+    def release_staged_files(self) -> None:
+        async def release() -> None:
+            try:
+                while self._around.store.has_unowned(self.state.floor):
+                    await disk.blocking(self._around.store.release, self.state.floor)
+            finally:
+                self._releasing = False
+
+        if not self._releasing and self._around.store.has_unowned(self.state.floor):
+            self._releasing = True
+            self._around.background.spawn(release())
+
+    def _note(self, index: int, change: Change, inline: Mapping[str, bytes]) -> Replica:
+        before = set(change.before.files.values()) if change.before else set()
+        after = set(change.after.files.values()) if change.after else set()
+        self._around.store.pin(index, after - before, inline)
+        self.retired_bytes += sum(file.size for file in before - after)
+        if change.after and change.after.id not in self.replicas:
+            self.replicas[change.after.id] = Replica(self._around, change.after)
+        return self.replicas[change.repository_id]
+
+    async def _check(self, repository_ids: Iterable[int]) -> None:
+        """Work through many replicas, a few at a time. One that a request needs goes ahead by itself."""
+        queue = iter(repository_ids)
+
+        async def work() -> None:
+            for repository_id in queue:
+                if replica := self.replicas.get(repository_id):
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(replica.attempt(), _CHECK_PATIENCE)
+                    if not replica.last_used:
+                        replica.forget_refs()
+
+        await asyncio.gather(*(work() for _ in range(_CHECKS_AT_ONCE)))

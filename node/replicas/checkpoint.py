@@ -1,0 +1,86 @@
+"""Decides when the log is compacted, and frees the files that only its entries needed."""
+
+import asyncio
+import time
+
+import structlog
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.gates import gate
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import FlushRequest
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.machine import Snapshot
+from millpond.node.colleagues import Colleagues
+from millpond.node.config import NodeConfig
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage.disk import blocking
+from millpond.node.storage.files import FileStore
+
+log = structlog.get_logger()
+
+_POLL = 0.5
+_PATIENCE = 120.0
+_LINGER = 1.0
+
+
+class Checkpointer:
+    def __init__(
+        self,
+        config: NodeConfig,
+        group: Group[Verdict | None],
+        applier: Applier,
+        store: FileStore,
+        colleagues: Colleagues,
+    ) -> None:
+        self._config, self._group, self._applier = config, group, applier
+        self._store, self._colleagues = store, colleagues
+
+    async def run(self) -> None:
+        last = time.monotonic()
+        while not self._group.failure:
+            await asyncio.sleep(_POLL)
+            if self._is_due(time.monotonic() - last):
+                try:
+                    await self._checkpoint()
+                except (MillpondError, OSError) as error:
+                    behind = "a replica is not on disk yet" if isinstance(error, TimeoutError) else str(error)
+                    log.warning("the log cannot be compacted yet", set=self._colleagues.set_id, why=behind)
+                last = time.monotonic()
+
+    async def flush_for_peer(self, index: int) -> None:
+        if self._group.applied_index < index:
+            await self._group.read_barrier()
+        await self._applier.flush()
+
+    def _is_due(self, waited: float) -> bool:
+        config, entries = self._config, self._group.applied_index - self._group.snapshot_index
+        return entries > 0 and (
+            entries >= config.checkpoint_entries
+            or max(self._group.log_bytes, self._applier.retired_bytes) >= config.checkpoint_bytes
+            or waited >= config.checkpoint_interval
+        )
+
+    async def _checkpoint(self) -> None:
+        index, snapshot = self._group.applied_index, self._applier.state.snapshot()
+        retired = self._applier.retired_bytes
+        async with asyncio.timeout(_PATIENCE):
+            await self._applier.flush()
+            # A snapshot has no refs, and a member that is sent one drops its log. So what it stands for
+            # must be on a majority of disks, or losing this node could lose it.
+            flush = FlushRequest(self._colleagues.set_id, index)
+            await self._colleagues.convince_majority(routes.FLUSH, flush, linger=_LINGER)
+        await gate("checkpoint-flushed", self._config.name)
+        await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
+        await gate("checkpoint-compacted", self._config.name)
+        await blocking(self._sweep, index, snapshot)
+        self._store.unpin(index)
+        self._applier.retired_bytes -= retired
+        log.info("checkpoint", set=self._colleagues.set_id, index=index)
+
+    def _sweep(self, index: int, snapshot: Snapshot) -> None:
+        self._store.sweep(
+            index, {file.digest for record in snapshot.records for file in record.files.values()}
+        )

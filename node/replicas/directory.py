@@ -1,0 +1,150 @@
+"""One replica on disk: a plain bare repository that mirrors a record and a table of refs.
+
+Only packed-refs is ever read back. It is replaced whole and synced first, so it always holds the refs of
+some generation. Loose refs, links and the small files are written without a sync, for stock git to read,
+and the first write after a start sets all of them right again.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from millpond.cluster.state.records import Repository
+from millpond.node.git import layout
+from millpond.node.git.refs import Ref, RefTable, pack_refs
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+
+_MAX_LOOSE_REFS = 256
+_ALTERNATES = "objects/info/alternates"
+
+
+def directory_name(repository_id: int, epoch: int) -> str:
+    """Under a set's `repositories/`."""
+    return f"{repository_id % 256:02x}/{repository_id}-{epoch}.git"
+
+
+class ReplicaDirectory:
+    """Every method blocks. The replica calls one at a time."""
+
+    def __init__(self, path: Path, store: FileStore) -> None:
+        self.path, self._store = path, store
+        self._written: Repository | None = None
+        self._packed_checksum: bytes | None = None
+        self._loose: set[bytes] = set()
+
+    @property
+    def has_loose_refs(self) -> bool:
+        return bool(self._loose)
+
+    def read_refs(self) -> RefTable:
+        data = disk.read(self.path / "packed-refs")
+        refs = RefTable.parse(data or b"")
+        # A file with anything else in it is written again, even if all the refs could be read.
+        self._packed_checksum = refs.checksum if data == pack_refs(refs.under()) else None
+        return refs
+
+    def write(self, record: Repository, refs: RefTable, changed: Mapping[bytes, Ref | None] | None) -> None:
+        """`changed` is None if the refs did not come from the previous ones.
+
+        Objects arrive before the refs that need them, and leave after.
+        """
+        previous, self._written = self._written, None
+        files = record.files
+        held = previous.files if previous else {}
+        if previous is None:
+            self._prepare(record)
+        for name, file in files.items():
+            if held.get(name) != file:
+                self._link(self._store.path(file), self.path / "objects" / name)
+        if previous is None or _alternates(previous) != _alternates(record):
+            self._set(_ALTERNATES, _alternates(record))
+        if previous is None or changed is None or not self._write_loose(changed):
+            self._write_packed(refs)
+        if previous is None or previous.head != record.head:
+            self._set("HEAD", layout.head_of(record))
+        for name in reversed(list(held) if previous else self._files_found()):
+            if name not in files:
+                disk.remove(self.path / "objects" / name)
+        self._written = record
+
+    def sync(self, refs: RefTable | None) -> None:
+        """Make what was written durable. The refs are needed if there are loose ones."""
+        written, self._written = self._written, None
+        if self._loose:
+            assert refs is not None
+            self._write_packed(refs)
+        small_files = ["HEAD", "config", *([_ALTERNATES] if written and written.network else [])]
+        for name in (*small_files, *layout.FOLDERS, ".", ".."):
+            disk.sync(self.path / name)
+        self._written = written
+
+    def distrust(self) -> None:
+        """Have the next write assume nothing of what is there."""
+        self._written = self._packed_checksum = None
+
+    def remove(self) -> None:
+        disk.remove(self.path)
+
+    def _prepare(self, record: Repository) -> None:
+        disk.make_folder(self.path.parent)
+        self.path.mkdir(exist_ok=True)
+        for folder in layout.FOLDERS:
+            (self.path / folder).mkdir(exist_ok=True)
+        for stale in self.path.glob("*.lock"):
+            disk.remove(stale)
+        self._set("config", layout.config_of(record))
+
+    def _files_found(self) -> list[str]:
+        found = [
+            f"{kind}/{path.name}"
+            for kind in ("pack", "info")
+            for path in (self.path / "objects" / kind).iterdir()
+        ]
+        return [name for name in found if f"objects/{name}" != _ALTERNATES]
+
+    def _link(self, source: Path, target: Path) -> None:
+        try:
+            disk.link(source, target)
+        except FileExistsError:
+            if not source.samefile(target):
+                target.unlink()
+                disk.link(source, target)
+
+    def _set(self, name: str, data: bytes | None) -> None:
+        if data is None:
+            disk.remove(self.path / name)
+        elif disk.read(self.path / name) != data:
+            disk.replace(self.path / name, data)
+
+    def _write_loose(self, changed: Mapping[bytes, Ref | None]) -> bool:
+        """A deletion takes a new packed-refs, so no loose ref is ever in the way of a folder."""
+        if None in changed.values() or len(self._loose) + len(changed) > _MAX_LOOSE_REFS:
+            return False
+        for name, ref in changed.items():
+            assert ref is not None
+            self._loose.add(name)
+            path = self.path / os.fsdecode(name)
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                disk.replace(path, ref.oid + b"\n")
+            except OSError:
+                # Some file systems refuse names that packed-refs can hold.
+                return False
+        return True
+
+    def _write_packed(self, refs: RefTable) -> None:
+        if self._packed_checksum != refs.checksum:
+            self._packed_checksum = None
+            disk.replace(self.path / "packed-refs", pack_refs(refs.under()), durable=True)
+            self._packed_checksum = refs.checksum
+        for loose in (self.path / "refs").iterdir():
+            disk.remove(loose)
+        self._loose.clear()
+
+
+def _alternates(record: Repository) -> bytes | None:
+    """Relative, so that a data directory can be moved. A pool shares its members' placement epoch."""
+    if record.network is None:
+        return None
+    return f"../../../{directory_name(record.network.pool_id, record.epoch)}/objects\n".encode()

@@ -1,0 +1,251 @@
+"""Keeps one repository or pool on disk in step with the log, whatever the others are doing."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import structlog
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError, ReplicaBehind, StaleRoute
+from millpond.cluster.gates import gate
+from millpond.cluster.state import codec
+from millpond.cluster.state.records import File, Repository
+from millpond.node.git.refs import Ref, RefTable, changes_in
+from millpond.node.replicas.directory import ReplicaDirectory, directory_name
+from millpond.node.replicas.transfer import Transfers
+from millpond.node.storage.disk import blocking
+from millpond.node.storage.files import FileStore
+
+log = structlog.get_logger()
+
+_FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
+_POOL_PATIENCE = 1.0
+
+
+@dataclass(frozen=True)
+class RefStep:
+    """A ref transaction that the disk has yet to take."""
+
+    checksum_before: bytes
+    file: File
+    inline: bytes | None
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the replicas of one set share."""
+
+    node: str
+    folder: Path
+    store: FileStore
+    transfers: Transfers
+    background: Background
+    read_barrier: Callable[[], Awaitable[None]]
+    replicas: dict[int, "Replica"] = field(default_factory=dict)
+    behind: set[int] = field(default_factory=set)
+    unsynced: set[int] = field(default_factory=set)
+
+
+class Replica:
+    def __init__(self, surroundings: Surroundings, record: Repository) -> None:
+        self._around = surroundings
+        path = surroundings.folder / directory_name(record.id, record.epoch)
+        self.directory = ReplicaDirectory(path, surroundings.store)
+        self.target = record
+        """What the log says."""
+        self.applied: Repository | None = None
+        """What the disk holds. None until it has been checked, after a start."""
+        self.deleted = False
+        self.trouble: str | None = None
+        """Why the replica is set aside."""
+        self.last_used = 0.0
+        self._refs: RefTable | None = None
+        self._steps: list[RefStep] = []
+        self._disk_turn = asyncio.Lock()
+        self._progress = asyncio.Event()
+        self._running = False
+
+    def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
+        """None deletes the replica."""
+        self.target, self.deleted = record or self.target, record is None
+        if step:
+            self._steps.append(step)
+        self.wake()
+
+    def jump_to(self, record: Repository) -> None:
+        """Follow a snapshot, which does not say how the refs got there."""
+        self.target, self._steps = record, []
+
+    def wake(self) -> None:
+        if not self._running:
+            self._running = True
+            self._around.behind.add(self.target.id)
+            self._around.background.spawn(self._run())
+
+    async def reach(self, generation: int) -> tuple[Repository, RefTable]:
+        """Wait until the disk is at this generation or a later one."""
+        self.last_used = time.monotonic()
+        while not self.deleted:
+            applied, refs = self.applied, self._refs
+            if applied and applied.generation >= generation and refs and refs.checksum == applied.checksum:
+                return applied, refs
+            if self.trouble:
+                raise ReplicaBehind(f"{self._around.node} is repairing {self.target.label}: {self.trouble}")
+            self.wake()
+            await self._progress.wait()
+        raise StaleRoute(f"{self.target.label} has been deleted")
+
+    async def attempt(self) -> None:
+        """Wait for the end of one try at catching up, however it goes."""
+        self.wake()
+        await self._progress.wait()
+
+    async def make_durable(self, generation: int) -> None:
+        while self.target.id in self._around.replicas:
+            async with self._disk_turn:
+                caught_up = self.applied and self.applied.generation >= generation
+                if caught_up and not self.deleted and not self.trouble:
+                    try:
+                        return await blocking(self.directory.sync, self._refs)
+                    except OSError as error:
+                        self._set_aside(error)
+            await self.attempt()
+        return None
+
+    def forget_refs(self) -> None:
+        """Free their memory, if packed-refs has them all."""
+        if not self._running and not self._disk_turn.locked() and not self.directory.has_loose_refs:
+            self._refs = None
+
+    async def _run(self) -> None:
+        delay = _FIRST_RETRY
+        while True:
+            try:
+                if self.deleted:
+                    await self._remove()
+                    break
+                await self._catch_up()
+                if self.applied is self.target and not self.deleted:
+                    break
+            except Exception as error:
+                self._set_aside(error)
+                self._announce()
+                await asyncio.sleep(delay)
+                delay = min(2 * delay, _LAST_RETRY)
+            else:
+                self._announce()
+        self._running = False
+        self._around.behind.discard(self.target.id)
+        self._announce()
+
+    def _announce(self) -> None:
+        self._progress.set()
+        self._progress = asyncio.Event()
+
+    def _set_aside(self, error: Exception) -> None:
+        expected = isinstance(error, MillpondError | OSError)
+        trouble = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
+        if trouble != self.trouble:
+            log.warning("replica set aside", repository=self.target.label, why=trouble, exc_info=not expected)
+        self.trouble = trouble
+        self.directory.distrust()
+
+    async def _catch_up(self) -> None:
+        """Go straight to the log's latest record. Packs that came and went on the way are never needed."""
+        await gate(f"apply-{self.target.id}", self._around.node)
+        async with self._disk_turn:
+            if self._refs is None:
+                self._refs = await blocking(self.directory.read_refs)
+            start, on_disk = self._refs, self._refs
+            if self._steps_from(start) is None:
+                start = await self._refs_out_of_reach(start)
+            target, steps, taken = self.target, self._steps_from(start), list(self._steps)
+            if steps is None or not await self._pool_is_ready(target):
+                return
+            if target is self.applied and start is on_disk and not self.trouble:
+                return
+
+            held = self.applied.files if self.applied and not self.trouble else {}
+            needed = [file for name, file in target.files.items() if held.get(name) != file]
+            await self._around.transfers.ensure(needed)
+            try:
+                await self._around.transfers.ensure([step.file for step in steps if step.inline is None])
+            except ReplicaBehind:
+                # The peers are past these transactions and have dropped them.
+                self._steps = []
+                raise
+            self._refs = await blocking(self._write, target, start, steps, start is on_disk)
+
+            if self._steps[: len(taken)] == taken:
+                del self._steps[: len(taken)]
+            self.applied = target
+            self._around.unsynced.add(target.id)
+            if self.trouble:
+                self.trouble = None
+                log.info("replica repaired", repository=target.label, generation=target.generation)
+
+    def _steps_from(self, refs: RefTable) -> list[RefStep] | None:
+        """Refs are known by their checksum, so a replay finds its place after a crash at any point."""
+        if refs.checksum == self.target.checksum:
+            return []
+        for at in reversed(range(len(self._steps))):
+            if self._steps[at].checksum_before == refs.checksum:
+                return self._steps[at:]
+        return None
+
+    async def _refs_out_of_reach(self, refs: RefTable) -> RefTable:
+        """No entry at hand leads on from the refs on disk."""
+        # After a restart the disk can be ahead of the entries that are known to be committed.
+        await self._around.read_barrier()
+        if self.deleted or self._steps_from(refs) is not None:
+            return refs
+        if self._steps_from(RefTable()) is not None:
+            return RefTable()
+        log.info("replicating", repository=self.target.label, generation=self.target.generation)
+        manifest = await self._around.transfers.manifest(self.target)
+        refs = await blocking(RefTable.parse, manifest.packed_refs)
+        if refs.checksum != manifest.record.checksum:
+            raise ReplicaBehind("a peer's refs do not match their checksum")
+        if manifest.record.generation > self.target.generation:
+            await self._around.read_barrier()
+        return refs
+
+    async def _pool_is_ready(self, target: Repository) -> bool:
+        """Give up after a while, since a later entry may no longer need the pool."""
+        if target.network is None:
+            return True
+        if pool := self._around.replicas.get(target.network.pool_id):
+            with suppress(TimeoutError, StaleRoute):
+                async with asyncio.timeout(_POOL_PATIENCE):
+                    await pool.reach(target.network.pool_generation)
+                return True
+        return False
+
+    def _write(self, target: Repository, start: RefTable, steps: list[RefStep], continues: bool) -> RefTable:
+        changes: dict[bytes, Ref | None] = {}
+        for step in steps:
+            data = step.inline or self._around.store.path(step.file).read_bytes()
+            changes |= changes_in(codec.decode_updates(data))
+        refs = start.changed(changes) if changes else start
+        if refs.checksum != target.checksum:
+            self._steps = []
+            raise ReplicaBehind("its refs do not match the log's checksum")
+        self.directory.write(target, refs, changes if continues else None)
+        return refs
+
+    async def _remove(self) -> None:
+        replicas = self._around.replicas
+        while self.target.is_pool and (member := next(filter(self._lends_to, replicas.values()), None)):
+            await member.attempt()
+        async with self._disk_turn:
+            await blocking(self.directory.remove)
+        del replicas[self.target.id]
+
+    def _lends_to(self, other: "Replica") -> bool:
+        """Whether the other's directory may still borrow from this pool."""
+        record = other.applied or other.target
+        return record.network is not None and record.network.pool_id == self.target.id

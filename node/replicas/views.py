@@ -1,0 +1,124 @@
+"""Scratch repositories for git to run in.
+
+Git never runs in a replica. It gets a view: hard links to the packs that were live at one generation. So it
+cannot see a retired pack, and no repack or deletion can take a file from under it.
+"""
+
+import threading
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from millpond.cluster.errors import ReplicaBehind
+from millpond.cluster.git.refnames import TAGS
+from millpond.cluster.state.records import File, Repository
+from millpond.node.git import layout
+from millpond.node.git.refs import pack_refs
+from millpond.node.replicas.applier import Version
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.storage.files import FileStore
+
+_KEPT_FOR = 10.0
+
+
+def _all_files(version: Version) -> dict[str, File]:
+    return {**version.record.files, **(version.pool.files if version.pool else {})}
+
+
+def _link_all(store: FileStore, files: Mapping[str, File], objects: Path) -> None:
+    try:
+        for name, file in files.items():
+            disk.link(store.path(file), objects / name)
+    except FileNotFoundError:
+        raise ReplicaBehind("a pack has just been replaced, or is missing on this node") from None
+
+
+class _SharedView:
+    """Serves one repository until a pack is retired. Until then it only grows, which git tolerates."""
+
+    def __init__(self, path: Path, record: Repository) -> None:
+        self.path, self.configured_at = path, record.configured_at
+        self.files: dict[str, File] = {}
+        """All that has been asked for. The links may be on their way."""
+        self.users, self.last_used = 0, 0.0
+        self._linked: set[str] | None = None
+        self._tags = (0, 0)
+        self._lock = threading.Lock()
+
+    def is_ready(self, version: Version, files: Mapping[str, File], tags: bool) -> bool:
+        has_files = self._linked is not None and len(self._linked) == len(files)
+        return has_files and (not tags or self._tags[1] == version.refs.tags_checksum)
+
+    def prepare(self, store: FileStore, version: Version, files: Mapping[str, File], tags: bool) -> None:
+        with self._lock:
+            if self._linked is None:
+                layout.make_scratch_repository(self.path, version.record.object_format)
+                self._linked = set()
+            for name in [name for name in files if name not in self._linked]:
+                _link_all(store, {name: files[name]}, self.path / "objects")
+                self._linked.add(name)
+            generation, checksum = self._tags
+            if tags and generation < version.record.generation and checksum != version.refs.tags_checksum:
+                disk.replace(self.path / "packed-refs", pack_refs(version.refs.under(TAGS)))
+                self._tags = (version.record.generation, version.refs.tags_checksum)
+
+
+class Views:
+    def __init__(self, store: FileStore, scratch: Scratch) -> None:
+        self._store, self._scratch = store, scratch
+        self._latest: dict[int, _SharedView] = {}
+        self._all: set[_SharedView] = set()
+
+    @asynccontextmanager
+    async def shared(self, version: Version, *, tags: bool = False) -> AsyncIterator[Path]:
+        """The objects of a repository and its pool, for reading. Of the refs, at most the tags."""
+        record, files = version.record, _all_files(version)
+        view = self._latest.get(record.id)
+        if (
+            view is None
+            or view.configured_at != record.configured_at
+            or not view.files.items() <= files.items()
+        ):
+            view = self._latest[record.id] = _SharedView(self._scratch.name("view"), record)
+            self._all.add(view)
+        view.files = files
+        view.users += 1
+        try:
+            if not view.is_ready(version, files, tags):
+                await disk.blocking(view.prepare, self._store, version, files, tags)
+            yield view.path
+        finally:
+            view.users -= 1
+            view.last_used = time.monotonic()
+
+    @asynccontextmanager
+    async def private(self, version: Version) -> AsyncIterator[Path]:
+        """A whole repository, to write in. It has all the refs, and borrows from the pool as a member does."""
+
+        def make(path: Path) -> None:
+            layout.make_scratch_repository(path, version.record.object_format)
+            _link_all(self._store, version.record.files, path / "objects")
+            if version.pool:
+                for folder in ("pool/pack", "pool/info"):
+                    (path / folder).mkdir(parents=True)
+                _link_all(self._store, version.pool.files, path / "pool")
+                (path / "objects/info/alternates").write_text("../pool\n")
+            (path / "packed-refs").write_bytes(pack_refs(version.refs.under()))
+            (path / "HEAD").write_bytes(layout.head_of(version.record))
+
+        async with self._scratch.folder("work") as path:
+            await disk.blocking(make, path)
+            yield path
+
+    async def drop_idle(self) -> None:
+        """Their links would keep the space of retired packs."""
+        recently = time.monotonic() - _KEPT_FOR
+        self._latest = {
+            n: view for n, view in self._latest.items() if view.users or view.last_used > recently
+        }
+        idle = {view for view in self._all - set(self._latest.values()) if not view.users}
+        self._all -= idle
+        for view in idle:
+            await disk.blocking(disk.remove, view.path)

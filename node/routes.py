@@ -1,0 +1,89 @@
+"""The node's HTTP routes. Each only finds the storage set and hands the request on."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
+from aiohttp import ClientPayloadError, web
+from aiohttp.http import HttpProcessingError
+
+from millpond.cluster.errors import NotFound, TooLarge, Unavailable
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.server import RpcServer
+from millpond.node.sets import Sets
+from millpond.node.storage.disk import blocking
+
+MAX_FETCH_REQUEST = 64 * 1024 * 1024
+_FILE_CHUNK = 1024 * 1024
+
+
+def add_routes(server: RpcServer, sets: Sets) -> None:
+    async def status(_: m.Nothing) -> m.NodeStatus:
+        return sets.status()
+
+    async def topology(question: m.Topology) -> m.NodeStatus:
+        # Joining is finished even if the router stops waiting.
+        await asyncio.shield(sets.adopt(question))
+        return sets.status()
+
+    async def flush(question: m.FlushRequest) -> m.Nothing:
+        await sets[question.set_id].checkpointer.flush_for_peer(question.index)
+        return m.Nothing()
+
+    async def advertise(question: m.Advertise, _: web.Request) -> web.StreamResponse:
+        return web.Response(body=await sets[question.request.set_id].upload_pack.advertise(question))
+
+    async def upload_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
+        body = bytearray()
+        async for chunk in _body(request):
+            body += chunk
+            if len(body) > MAX_FETCH_REQUEST:
+                raise TooLarge(f"a fetch request may have at most {MAX_FETCH_REQUEST >> 20} MiB")
+        response = web.StreamResponse()
+        async with aclosing(sets[route.set_id].upload_pack.answer(route, bytes(body))) as chunks:
+            async for chunk in chunks:
+                if not response.prepared:
+                    await response.prepare(request)
+                await response.write(chunk)
+        return response
+
+    async def receive_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
+        return web.Response(body=await sets[route.set_id].receive_pack.receive(route, _body(request)))
+
+    async def file(question: m.FileRequest, request: web.Request) -> web.StreamResponse:
+        path = await blocking(sets[question.set_id].store.locate, question.file)
+        try:
+            if path is None:
+                raise FileNotFoundError
+            stream = path.open("rb")
+        except FileNotFoundError:
+            raise NotFound(f"{sets.me.name} does not have file {question.file.digest}") from None
+        with stream:
+            response = web.StreamResponse()
+            await response.prepare(request)
+            while chunk := await blocking(stream.read, _FILE_CHUNK):
+                await response.write(chunk)
+        return response
+
+    server.on_call(routes.STATUS, status)
+    server.on_call(routes.TOPOLOGY, topology)
+    server.on_call(routes.OPERATE, lambda question: sets[question.set_id].operate(question))
+    server.on_call(routes.DESCRIBE, lambda question: sets[question.set_id].describe(question))
+    server.on_call(routes.REPLICA, lambda question: sets[question.set_id].replica_status(question))
+    server.on_call(routes.STAGE, lambda question: sets[question.set_id].stage(question))
+    server.on_call(routes.MANIFEST, lambda question: sets[question.set_id].manifest(question))
+    server.on_call(routes.FLUSH, flush)
+    server.on_stream(routes.ADVERTISE, advertise)
+    server.on_stream(routes.UPLOAD_PACK, upload_pack)
+    server.on_stream(routes.RECEIVE_PACK, receive_pack)
+    server.on_stream(routes.FILE, file)
+
+
+async def _body(request: web.Request) -> AsyncIterator[bytes]:
+    """A broken connection must not pass for a cut-off pack, which would be refused for good."""
+    try:
+        async for chunk in request.content.iter_any():
+            yield chunk
+    except (ConnectionError, ClientPayloadError, HttpProcessingError, web.RequestPayloadError):
+        raise Unavailable("the connection broke before the whole request had arrived") from None

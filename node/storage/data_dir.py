@@ -1,0 +1,114 @@
+"""A node's data directory: its lock, its identity, and the storage sets that it has joined."""
+
+import fcntl
+import os
+import shutil
+import uuid
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import msgspec
+
+from millpond.cluster.errors import StartupError
+from millpond.cluster.rpc.messages import StorageSet
+from millpond.node.storage import disk
+
+FORMAT = 1
+
+
+class _Versioned(msgspec.Struct, frozen=True):
+    format: int
+
+
+class _Identity(_Versioned, frozen=True):
+    name: str
+    id: str
+    # Kept beside the id, so that a storage cannot lose a log and join the same set again as if new.
+    sets: tuple[StorageSet, ...] = ()
+
+
+class Scratch:
+    """Short-lived folders on the same file system as the data. None survives a restart."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        shutil.rmtree(root, ignore_errors=True)
+        root.mkdir(exist_ok=True)
+
+    def name(self, purpose: str) -> Path:
+        return self._root / f"{purpose}-{uuid.uuid4().hex[:16]}"
+
+    @asynccontextmanager
+    async def folder(self, purpose: str) -> AsyncIterator[Path]:
+        """Yield a name for the caller to create, and remove whatever has it afterwards."""
+        path = self.name(purpose)
+        try:
+            yield path
+        finally:
+            await disk.blocking(disk.remove, path)
+
+
+class DataDir:
+    def __init__(self, root: Path, name: str) -> None:
+        self.root = root
+        self._file = root / "storage.json"
+        try:
+            disk.make_folder(root)
+            self._lock = self._take_lock()
+            self._identity = self._read_identity(name) if self._file.exists() else self._mint_identity(name)
+            self.scratch = Scratch(root / "scratch")
+        except OSError as error:
+            raise StartupError(f"cannot use the data directory {root}: {error.strerror}") from None
+
+    @property
+    def storage_id(self) -> str:
+        return self._identity.id
+
+    @property
+    def sets(self) -> tuple[StorageSet, ...]:
+        return self._identity.sets
+
+    def set_folder(self, set_id: int) -> Path:
+        return self.root / "sets" / str(set_id)
+
+    def record_sets(self, sets: Iterable[StorageSet]) -> None:
+        self._identity = self._write(msgspec.structs.replace(self._identity, sets=tuple(sets)))
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def _take_lock(self) -> int:
+        # On the folder itself: there is no lock file for anyone to delete, and the kernel frees it on exit.
+        descriptor = os.open(self.root, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise StartupError(f"the data directory {self.root} is in use by another node") from None
+        return descriptor
+
+    def _read_identity(self, name: str) -> _Identity:
+        data = self._file.read_bytes()
+        try:
+            if (found := msgspec.json.decode(data, type=_Versioned).format) != FORMAT:
+                raise StartupError(
+                    f"{self.root} has format {found}, and this release reads {FORMAT}; upgrade"
+                )
+            identity = msgspec.json.decode(data, type=_Identity)
+        except ValueError as error:
+            raise StartupError(f"{self._file} is damaged: {error}") from None
+        if identity.name != name:
+            raise StartupError(f"the data directory {self.root} belongs to {identity.name}, not to {name}")
+        return identity
+
+    def _mint_identity(self, name: str) -> _Identity:
+        for taken in ("sets", "scratch"):
+            if (self.root / taken).exists():
+                raise StartupError(f"{self.root} has {taken}/ but no storage.json; use an empty directory")
+        return self._write(_Identity(FORMAT, name, uuid.uuid4().hex))
+
+    def _write(self, identity: _Identity) -> _Identity:
+        disk.replace(self._file, msgspec.json.format(msgspec.json.encode(identity)) + b"\n", durable=True)
+        disk.sync(self.root)
+        return identity

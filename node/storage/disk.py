@@ -1,0 +1,87 @@
+"""The few ways in which a node writes to its disk. Every sync outside the Raft journal is here."""
+
+import asyncio
+import errno
+import hashlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+from millpond.cluster.state.records import File
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+async def blocking(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Run in a thread. A cancelled caller waits for it, so that clean-up never races with the work."""
+    future = asyncio.get_running_loop().run_in_executor(None, lambda: work(*args, **kwargs))
+    cancelled = None
+    while not future.done():
+        try:
+            await asyncio.wait([future])
+        except asyncio.CancelledError as error:
+            cancelled = error
+    if cancelled:
+        future.exception()
+        raise cancelled
+    return future.result()
+
+
+def sync(path: Path) -> None:
+    """Make a file's bytes, or a folder's names, durable."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path) -> None:
+    """Durably, with its parents."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync(path.parent)
+
+
+def replace(path: Path, data: bytes, *, durable: bool = False) -> None:
+    """Readers see the old bytes or the new. So does a restart after power loss, if `durable`."""
+    draft = path.with_name(path.name + ".lock")
+    draft.write_bytes(data)
+    if durable:
+        sync(draft)
+    draft.replace(path)
+
+
+def link(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError as error:
+        if error.errno != errno.EMLINK:
+            raise
+        shutil.copyfile(source, target)
+
+
+def remove(path: Path) -> None:
+    """A file or a whole tree, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def read(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def identify(content: Path | bytes) -> File:
+    if isinstance(content, bytes):
+        return File(hashlib.sha256(content).hexdigest(), len(content))
+    with content.open("rb") as stream:
+        return File(hashlib.file_digest(stream, "sha256").hexdigest(), stream.tell())

@@ -1,0 +1,161 @@
+"""The immutable files of one storage set, by digest. Replicas and readers hold hard links to them.
+
+A file has one of three owners. While its proposal is open it is staged. From the entry that uses it until
+the next checkpoint it is pinned, because a replay may need it. After that it stays for as long as a
+checkpoint's state refers to it.
+"""
+
+import os
+import threading
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from millpond.cluster.state.entries import Stage
+from millpond.cluster.state.records import File
+from millpond.node.storage import disk
+
+
+class FileStore:
+    """`pin` and `has_unowned` are for the event loop. All else blocks, and is for threads."""
+
+    def __init__(self, folder: Path) -> None:
+        self._kept, self._staging = folder / "files", folder / "staged"
+        disk.make_folder(self._kept)
+        disk.make_folder(self._staging)
+        self._lock = threading.RLock()
+        self._pinned: dict[str, int] = {}
+        self._inline: dict[str, bytes] = {}
+        self._unsynced: set[Path] = set()
+        self._staged: set[tuple[Stage, str]] = set()
+        for path in self._staging.iterdir():
+            with suppress(ValueError):
+                term, serial, digest = path.name.split("-")
+                self._staged.add((Stage(int(term), int(serial)), digest))
+        self.size = sum(entry.stat().st_size for entry in self._listing())
+
+    def path(self, file: File) -> Path:
+        return self._path(file.digest)
+
+    def pin(self, index: int, files: Iterable[File], inline: Mapping[str, bytes]) -> None:
+        """Keep the files until a checkpoint covers this log index."""
+        for file in files:
+            self._pinned[file.digest] = index
+            if file.digest in inline:
+                self._inline[file.digest] = inline[file.digest]
+
+    def missing(self, files: Iterable[File]) -> list[File]:
+        """Put the files at their paths, and return those for which this node has no source."""
+        return [file for file in files if not self._place(file.digest, file.size)]
+
+    def locate(self, file: File) -> Path | None:
+        """Where a peer's copy can be read from, whether or not an entry has used the file yet."""
+        with self._lock:
+            return self._staged_copy(file.digest) or (None if self.missing([file]) else self.path(file))
+
+    def keep(self, file: File, source: Path) -> None:
+        """Take over a file whose digest has been checked."""
+        disk.sync(source)
+        with self._lock:
+            target = self.path(file)
+            disk.make_folder(target.parent)
+            source.replace(target)
+            self._added(target)
+
+    def stage(self, stage: Stage, sources: Mapping[File, Path]) -> None:
+        """Hold the files durably for a proposal."""
+        for file, source in sources.items():
+            disk.sync(source)
+            with self._lock:
+                with suppress(FileExistsError):
+                    disk.link(source, self._staged_path(stage, file.digest))
+                self._staged.add((stage, file.digest))
+        disk.sync(self._staging)
+
+    def has_unowned(self, floor: Stage) -> bool:
+        return any(stage < floor for stage, _ in self._staged.copy())
+
+    def release(self, floor: Stage) -> None:
+        """End the stages that can no longer be proposed, keeping the files that an entry took."""
+        ended = [(stage, digest) for stage, digest in self._staged.copy() if stage < floor]
+        taken = [digest for _, digest in ended if digest in self._pinned and self._place(digest)]
+        for folder in {self._path(digest).parent for digest in taken}:
+            disk.sync(folder)
+        for stage, digest in ended:
+            with self._lock:
+                self._staged.discard((stage, digest))
+            self._staged_path(stage, digest).unlink(missing_ok=True)
+
+    def sync(self) -> None:
+        """Make every pinned file that this node has durable, so that the log need not hold it."""
+        for digest in [*self._inline.copy(), *(digest for _, digest in self._staged.copy())]:
+            if digest in self._pinned:
+                self._place(digest)
+        with self._lock:
+            paths, self._unsynced = self._unsynced, set()
+        try:
+            for path in [*paths, *{path.parent for path in paths}]:
+                with suppress(FileNotFoundError):
+                    disk.sync(path)
+        except OSError:
+            with self._lock:
+                self._unsynced |= paths
+            raise
+
+    def sweep(self, index: int, live: Collection[str]) -> None:
+        """After a checkpoint at this index: delete what neither its state nor a later entry refers to."""
+        for entry in self._listing():
+            if entry.name not in live:
+                with self._lock:
+                    if self._pinned.get(entry.name, 0) <= index:
+                        self.size -= entry.stat().st_size
+                        Path(entry.path).unlink()
+
+    def unpin(self, index: int) -> None:
+        """For the event loop, like `pin`."""
+        self._pinned = {digest: pinned for digest, pinned in self._pinned.items() if pinned > index}
+
+    def _place(self, digest: str, size: int | None = None) -> bool:
+        target = self._path(digest)
+        with self._lock:
+            if (data := self._inline.get(digest)) is not None:
+                self._write(target, data)
+                del self._inline[digest]
+                return True
+            with suppress(FileNotFoundError):
+                if size in (None, target.stat().st_size):
+                    return True
+            if source := self._staged_copy(digest):
+                disk.make_folder(target.parent)
+                target.unlink(missing_ok=True)
+                disk.link(source, target)
+                self._added(target)
+            return source is not None
+
+    def _write(self, target: Path, data: bytes) -> None:
+        """Power loss may have torn an earlier copy. Writing in place mends every link to it."""
+        found = disk.read(target)
+        if found != data:
+            disk.make_folder(target.parent)
+            with os.fdopen(os.open(target, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
+                stream.write(data)
+                stream.truncate()
+            self.size += len(data) - len(found or b"")
+        self._unsynced.add(target)
+
+    def _added(self, target: Path) -> None:
+        self._unsynced.add(target)
+        self.size += target.stat().st_size
+
+    def _path(self, digest: str) -> Path:
+        return self._kept.joinpath(digest[:2], digest)
+
+    def _staged_path(self, stage: Stage, digest: str) -> Path:
+        return self._staging / f"{stage.term}-{stage.serial}-{digest}"
+
+    def _staged_copy(self, digest: str) -> Path | None:
+        return next((self._staged_path(*held) for held in self._staged if held[1] == digest), None)
+
+    def _listing(self) -> Iterator[os.DirEntry[str]]:
+        for folder in filter(Path.is_dir, self._kept.iterdir()):
+            yield from list(os.scandir(folder))

@@ -1,0 +1,161 @@
+"""Gets a command into the log, with its files on a majority first."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from millpond.cluster.errors import NotLeader, Unavailable, error_from
+from millpond.cluster.gates import gate
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import StageFiles
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import Command, Entry, Stage, Verdict
+from millpond.cluster.state.records import File, Pack
+from millpond.node.colleagues import Colleagues
+from millpond.node.git.packs import NewPack
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.storage.files import FileStore
+
+MAX_INLINE = 128 * 1024
+"""Files up to this many bytes in all ride in the entry, and share the journal's fsync."""
+
+
+class Proposer:
+    def __init__(
+        self,
+        group: Group[Verdict | None],
+        applier: Applier,
+        store: FileStore,
+        scratch: Scratch,
+        colleagues: Colleagues,
+    ) -> None:
+        self._group, self._applier, self._colleagues = group, applier, colleagues
+        self._store, self._scratch = store, scratch
+        self._next_serial = 0
+        self._open: set[Stage] = set()
+        self._floor_is_owed = False
+        self._turns: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+
+    def turn(self, repository_id: int) -> asyncio.Lock:
+        """Whoever holds it can check and propose with no other write to the repository coming between.
+
+        It spares work and prevents starvation. Safety comes from the state machine.
+        """
+        return self._turns.setdefault(repository_id, asyncio.Lock())
+
+    @asynccontextmanager
+    async def proposal(self, request_id: str | None) -> AsyncIterator["Proposal"]:
+        term = self._group.term
+        self._require_lead(term)
+        if self._applier.state.floor.term != term:
+            # A new leader has yet to apply what its predecessor committed, verdicts included.
+            await self._group.read_barrier()
+        proposal = Proposal(self, request_id, term)
+        try:
+            yield proposal
+        finally:
+            if proposal.stage:
+                self._open.remove(proposal.stage)
+                self._floor_is_owed = True
+                self.raise_floor()
+
+    def verdict_for(self, request_id: str | None) -> Verdict | None:
+        return self._applier.state.verdicts.get(request_id) if request_id else None
+
+    def raise_floor(self) -> None:
+        """Tell every member that the stages that have ended no longer own their files.
+
+        If this node has stopped leading, the next term says the same.
+        """
+        if self._floor_is_owed:
+            with suppress(Unavailable):
+                term = self._group.term
+                self._group.propose(
+                    codec.encode_entry(Entry(int(time.time()), self._floor(term))), term
+                ).cancel()
+                self._floor_is_owed = False
+
+    def _require_lead(self, term: int) -> None:
+        if self._group.failure:
+            raise Unavailable(self._group.failure)
+        if not self._group.is_leader or self._group.term != term:
+            me, set_id = self._colleagues.me.name, self._colleagues.set_id
+            raise NotLeader(f"{me} does not lead storage set {set_id}", self._group.leader)
+
+    def _floor(self, term: int) -> int:
+        return min((stage.serial for stage in self._open if stage.term == term), default=self._next_serial)
+
+    def submit(self, proposal: "Proposal", command: Command) -> asyncio.Future[Verdict | None]:
+        floor = self._floor(proposal.term)
+        entry = Entry(int(time.time()), floor, command, proposal.request_id, proposal.stage, proposal.inline)
+        return self._group.propose(codec.encode_entry(entry), proposal.term)
+
+    async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
+        if proposal.stage is None:
+            proposal.stage = Stage(proposal.term, self._next_serial)
+            self._next_serial += 1
+            self._open.add(proposal.stage)
+        stage, me = proposal.stage, self._colleagues.me
+
+        def hold(folder: Path) -> None:
+            folder.mkdir()
+            sources = {}
+            for file, content in contents.items():
+                sources[file] = folder / file.digest if isinstance(content, bytes) else content
+                if isinstance(content, bytes):
+                    sources[file].write_bytes(content)
+            self._store.stage(stage, sources)
+
+        async with self._scratch.folder("stage") as folder:
+            await disk.blocking(hold, folder)
+        self._applier.release_staged_files()
+        question = StageFiles(self._colleagues.set_id, stage.term, stage.serial, tuple(contents), me.id)
+        await self._colleagues.convince_majority(
+            routes.STAGE, question, check=lambda: self._require_lead(stage.term)
+        )
+        await gate("staged", me.name)
+
+
+class Proposal:
+    """One request's way into the log, within one term. It may be submitted again if it was outdated."""
+
+    def __init__(self, proposer: Proposer, request_id: str | None, term: int) -> None:
+        self._proposer, self.request_id, self.term = proposer, request_id, term
+        self.stage: Stage | None = None
+        self.inline: dict[str, bytes] = {}
+
+    @property
+    def earlier_verdict(self) -> Verdict | None:
+        return self._proposer.verdict_for(self.request_id)
+
+    async def attach(self, contents: Mapping[File, Path | bytes]) -> None:
+        room = MAX_INLINE - sum(map(len, self.inline.values()))
+        if sum(file.size for file in contents) > room:
+            await self._proposer.stage(self, contents)
+            return
+        for file, content in contents.items():
+            # Just written, and small: this read cannot block for long.
+            self.inline[file.digest] = content if isinstance(content, bytes) else content.read_bytes()
+
+    async def attach_packs(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
+        await self.attach({file: path for new in packs for file, path in new.sources.items()})
+        return tuple(new.pack for new in packs)
+
+    def detach(self, file: File) -> None:
+        self.inline.pop(file.digest, None)
+
+    def submit(self, command: Command) -> asyncio.Future[Verdict | None]:
+        """The result is None if the command was outdated."""
+        return self._proposer.submit(self, command)
+
+
+def unless_refused(verdict: Verdict) -> Verdict:
+    if verdict.error:
+        raise error_from(verdict.error)
+    return verdict

@@ -1,0 +1,96 @@
+"""A push, on the leader: from the client's bytes to its report."""
+
+import hashlib
+from collections.abc import AsyncIterable, AsyncIterator
+
+from millpond.cluster.errors import Unavailable
+from millpond.cluster.gates import gate
+from millpond.cluster.git import pktline
+from millpond.cluster.git.push import PushRequest, read_push
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.state.entries import RefusePack, Verdict
+from millpond.node.access import Access
+from millpond.node.git.command import Git
+from millpond.node.git.quarantine import BadPack, Quarantine
+from millpond.node.replicas.views import Views
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
+from millpond.node.writes.push_queue import CheckedPush, PushQueue
+from millpond.node.writes.ref_rules import refusals_in
+
+_MAX_CHECKS = 20
+
+
+class ReceivePack:
+    def __init__(
+        self,
+        node: str,
+        git: Git,
+        scratch: Scratch,
+        access: Access,
+        views: Views,
+        proposer: Proposer,
+        queue: PushQueue,
+    ) -> None:
+        self._node, self._git, self._scratch, self._access = node, git, scratch, access
+        self._views, self._proposer, self._queue = views, proposer, queue
+
+    async def receive(self, route: GitRequest, body: AsyncIterable[bytes]) -> bytes:
+        async with self._proposer.proposal(route.request_id) as proposal:
+            reader = pktline.Reader(body)
+            request = await read_push(reader)
+            if not request.commands:
+                return b""
+            verdict = proposal.earlier_verdict or await self._decide(route, request, reader.rest(), proposal)
+        await gate("push-committed", self._node)
+
+        outcome = unless_refused(verdict).push
+        assert outcome is not None
+        if reason := outcome.unpack_error:
+            return request.report(["the pack was refused"] * len(request.commands), unpack=reason)
+        return request.report(refusals_in(outcome, len(request.commands)))
+
+    async def _decide(
+        self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
+    ) -> Verdict:
+        try:
+            return await self._admit(route, request, pack, proposal)
+        except BadPack as fault:
+            reason = str(fault)
+        if request.shallow and "neither in it" in reason:
+            reason += "; this clone is shallow, so run 'git fetch --unshallow' first"
+        proposal.inline.clear()
+        verdict = await proposal.submit(RefusePack(route.repository_id, reason))
+        if verdict is None:
+            raise Unavailable("the leader changed while the pack was being checked")
+        return verdict
+
+    async def _admit(
+        self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
+    ) -> Verdict:
+        version = await self._access.for_write(route)
+        object_format = version.record.object_format
+        if request.id_length != 2 * hashlib.new(object_format).digest_size:
+            raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
+        oids = {command.new for command in request.commands if command.new}
+
+        async with self._scratch.folder("quarantine") as folder:
+            quarantine, tips = Quarantine(self._git, folder, object_format), {}
+            if request.has_pack:
+                async with self._views.shared(version) as view:
+                    await quarantine.receive(view, pack)
+                    tips = await quarantine.find_tips(view, oids)
+            if quarantine.received:
+                await proposal.attach(quarantine.received.sources)
+            await gate("push-checked", self._node)
+
+            for _ in range(_MAX_CHECKS):
+                push = CheckedPush(route, request, proposal, quarantine.received, tips, version.record)
+                if verdict := await self._queue.commit(push):
+                    return verdict
+                checked, version = version.record, await self._access.for_write(route)
+                if version.record.pruned_at != checked.pruned_at:
+                    async with self._views.shared(version) as view:
+                        await quarantine.check_again(view)
+                        tips = await quarantine.find_tips(view, oids)
+        raise Unavailable(f"{route.path} kept changing while the push was being checked")

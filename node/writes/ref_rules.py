@@ -1,0 +1,118 @@
+"""Which of a push's commands may go ahead. Pure: refs and commands in, a plan out."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from millpond.cluster.git import refnames
+from millpond.cluster.git.push import Command
+from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.state.entries import PushOutcome, RefUpdate
+from millpond.node.git.quarantine import Tip
+from millpond.node.git.refs import RefTable, changes_in
+
+_MAX_REASONS = 100
+_USUAL_DEFAULTS = (b"refs/heads/main", b"refs/heads/master")
+
+
+@dataclass(frozen=True)
+class Plan:
+    updates: list[RefUpdate]
+    outcome: PushOutcome
+    refs: RefTable
+    head: bytes
+
+
+def plan_push(
+    refs: RefTable, head: bytes, commands: Sequence[Command], tips: Mapping[bytes, Tip], *, atomic: bool
+) -> Plan:
+    counts = Counter(command.name for command in commands)
+    refusals = [
+        "the push names this ref more than once"
+        if counts[command.name] > 1
+        else _fault(refs, head, command, tips)
+        for command in commands
+    ]
+
+    # Deletions go first, so that one push can turn the branch `a` into `a/b`.
+    passed = [(at, command) for at, command in enumerate(commands) if refusals[at] is None]
+    names = _Names(refs.changed({command.name: None for _, command in passed if command.new is None}))
+    for at, command in passed:
+        if command.old is None and command.new is not None:
+            refusals[at] = names.claim(command.name)
+
+    if atomic and any(refusals):
+        refusals = [reason or "another ref of this atomic push was refused" for reason in refusals]
+    updates = [
+        RefUpdate(name, old, new, tips[new].peeled if new else None)
+        for (name, old, new), reason in zip(commands, refusals, strict=True)
+        if reason is None and old != new
+    ]
+    return Plan(
+        updates, _outcome(refusals), refs.changed(changes_in(updates)), _head_after(refs, head, updates)
+    )
+
+
+def refusals_in(outcome: PushOutcome, commands: int) -> list[str | None]:
+    return [outcome.reasons[code - 1] if code else None for code in outcome.codes or bytes(commands)]
+
+
+def _fault(refs: RefTable, head: bytes, command: Command, tips: Mapping[bytes, Tip]) -> str | None:
+    name, old, new = command
+    if fault := refnames.fault_in(name):
+        return fault
+    current = refs.get(name)
+    if old != (current.oid if current else None):
+        now = f"is now at {current.oid[:12].decode()}" if current else "has been deleted"
+        return f"the ref {now}; fetch first"
+    if new is None:
+        return "the default branch cannot be deleted" if current and name == head else None
+    if new not in tips:
+        return f"object {new.decode()} is neither in the push nor in the repository"
+    if name.startswith(BRANCHES) and tips[new].kind != "commit":
+        return f"a branch must point at a commit, not at a {tips[new].kind}"
+    return None
+
+
+def _folders_of(name: bytes) -> Iterator[bytes]:
+    while (name := name.rpartition(b"/")[0]).count(b"/") >= 2:
+        yield name
+
+
+class _Names:
+    """Git cannot store both `a` and `a/b`."""
+
+    def __init__(self, refs: RefTable) -> None:
+        self._refs = refs
+        self._claimed: set[bytes] = set()
+        self._occupant_of: dict[bytes, bytes] = {}
+
+    def claim(self, name: bytes) -> str | None:
+        folders = list(_folders_of(name))
+        above = (folder for folder in folders if folder in self._claimed or self._refs.get(folder))
+        below = (other for other, _ in self._refs.under(name + b"/"))
+        if other := next(above, None) or self._occupant_of.get(name) or next(below, None):
+            return f"'{printable(other)}' exists, and a ref cannot also be a folder of refs"
+        self._claimed.add(name)
+        self._occupant_of.update(dict.fromkeys(folders, name))
+        return None
+
+
+def _head_after(refs: RefTable, head: bytes, updates: Sequence[RefUpdate]) -> bytes:
+    """If the first branches lack the default one, a clone should still check something out."""
+    if next(refs.under(BRANCHES), None):
+        return head
+    branches = [update.name for update in updates if update.name.startswith(BRANCHES)]
+    return next((name for name in (head, *_USUAL_DEFAULTS, *branches[:1]) if name in branches), head)
+
+
+def _outcome(refusals: Sequence[str | None]) -> PushOutcome:
+    """Of bounded size, because it is kept in the log and in memory."""
+    codes: dict[str | None, int] = {None: 0}
+    coded = bytearray()
+    for reason in refusals:
+        if reason not in codes and len(codes) > _MAX_REASONS:
+            reason = "refused; push this ref alone to see why"
+        coded.append(codes.setdefault(reason, len(codes)))
+    reasons = tuple(reason for reason in codes if reason is not None)
+    return PushOutcome(reasons, bytes(coded) if reasons else b"")
