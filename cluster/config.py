@@ -2,8 +2,10 @@
 
 import codecs
 import difflib
+import os
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import TypeVar
 
@@ -34,7 +36,7 @@ class Address:
 
     def __init__(self, text: str) -> None:
         host, _, port = text.strip().rpartition(":")
-        if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
             raise ValueError(f"'{text}' is not an address such as 127.0.0.1:8400")
         self.host, self.port = host.strip("[]"), int(port)
 
@@ -84,6 +86,35 @@ def read_secret(path: Path, what: str) -> str:
     return secret
 
 
+def read_table(path: Path) -> dict[str, object]:
+    text = read_text(path, "config file")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise StartupError(f"{path}: {error}{_lookalike(text, str(error))}") from None
+
+
+def _lookalike(text: str, problem: str) -> str:
+    """Text from a web page or a word processor has spaces and quotes that only look like TOML's."""
+    place = re.search(r"at line (\d+), column (\d+)", problem)
+    letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if letter.isascii():
+        return ""
+    return f": found a {unicodedata.name(letter, 'special character').lower()}; type it again in plain ASCII"
+
+
+def _path(value: str, folder: Path) -> Path:
+    if not value.strip() or "\0" in value:
+        raise ValueError(f"{value!r} is not a path")
+    try:
+        os.fsencode(value)
+        return folder / Path(value).expanduser()
+    except UnicodeEncodeError:
+        raise ValueError(f"{value!a} cannot be a path in this locale; use a UTF-8 one") from None
+    except RuntimeError:
+        raise ValueError(f"the home folder in '{value}' is unknown") from None
+
+
 def load(path: Path, kind: type[C]) -> C:
     """Relative paths in the file are taken from the file's own folder."""
 
@@ -94,15 +125,15 @@ def load(path: Path, kind: type[C]) -> C:
             return Size(_quantity(value, _BYTES, "a size such as 64MiB or 8GB"))
         if not isinstance(value, str):
             raise TypeError(f"{value!r} must be text in quotes")
-        return Address(value) if wanted is Address else path.absolute().parent / Path(value).expanduser()
+        return Address(value) if wanted is Address else _path(value, path.absolute().parent)
 
+    table = read_table(path)
     try:
-        table = tomllib.loads(read_text(path, "config file"))
         for key in table:
             if key not in kind.__struct_fields__:
                 (nearest,) = difflib.get_close_matches(key, kind.__struct_fields__, n=1, cutoff=0)
                 raise ValueError(f"'{key}' is not a setting; the nearest is '{nearest}'")
-        return msgspec.convert(table, kind, dec_hook=convert)
+        return msgspec.convert(table, kind, strict=False, dec_hook=convert)
     except (ValueError, msgspec.ValidationError) as error:
         problem = str(error).replace("Object missing required field", "missing setting").replace("`$.", "`")
         raise StartupError(f"{path}: {problem}") from None

@@ -5,13 +5,11 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import tomlkit
-from tomlkit.exceptions import TOMLKitError
 
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import write_private
-from millpond.cluster.config import read_text
-from millpond.cluster.errors import StartupError
+from millpond.cluster.config import read_table, read_text
 
 
 def write_node_config(directory: ClusterDirectory, name: str, port: int, router_url: str) -> None:
@@ -40,7 +38,9 @@ def write_router_config(
 
 def update_config(path: Path, initial: Mapping[str, object], always: Mapping[str, object]) -> None:
     if path.exists():
-        document = _parse(path)
+        # A mistake in the file is then reported in the daemons' own words.
+        read_table(path)
+        document = tomlkit.parse(read_text(path, "config file"))
     else:
         note = f"# `millpond up` sets {' and '.join(always)} at each start, and keeps your other changes.\n"
         document = tomlkit.parse(note)
@@ -52,15 +52,8 @@ def update_config(path: Path, initial: Mapping[str, object], always: Mapping[str
 
 def earlier_port(path: Path, key: str) -> int | None:
     """The port in a setting that holds an address or a URL."""
-    value = str(_parse(path).get(key, "")) if path.exists() else ""
+    value = str(read_table(path).get(key, "")) if path.exists() else ""
     try:
         return urlsplit(value if "//" in value else f"//{value}").port
     except ValueError:
         return None
-
-
-def _parse(path: Path) -> tomlkit.TOMLDocument:
-    try:
-        return tomlkit.parse(read_text(path, "config file"))
-    except TOMLKitError as error:
-        raise StartupError(f"{path}: {error}") from None

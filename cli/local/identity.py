@@ -1,6 +1,5 @@
 """Who PostgreSQL runs as. It refuses root, and we may neither add a user nor open up a parent folder."""
 
-import grp
 import os
 import pwd
 import signal
@@ -17,7 +16,7 @@ Method = Literal["namespace", "switch"]
 METHODS: tuple[Method, ...] = ("namespace", "switch")
 
 # Neither Debian nor systemd hands these out, and a container's 65,536 ids include them.
-_SPARE_IDS = range(60600, 61000)
+_SPARE_IDS = range(60720, 61000)
 _NOBODY = 65534
 
 
@@ -32,23 +31,10 @@ class Identity:
         """As the launcher takes it."""
         return f"{self.method}:{self.uid}" if self.method else ""
 
-    def with_account(self) -> "Identity":
-        """For initdb, which insists on a uid that has a name.
-
-        The account's own processes gain nothing: root's folder is closed to them, and the kernel does not
-        let them look into a process that holds a capability they lack.
-        """
-        if self.method is None:
-            return self
-        accounts = [account.pw_uid for account in pwd.getpwall() if account.pw_uid != 0]
-        if not accounts:
-            raise StartupError("PostgreSQL cannot be set up on a system whose only account is root")
-        return Identity(self.method, _NOBODY if _NOBODY in accounts else min(accounts))
-
     def take_over(self, folder: Path) -> None:
         """The same data may be run one way on a host, and the other way in a container."""
         owner = self.uid if self.method == "switch" else 0
-        if self.method is None or folder.stat().st_uid == owner:
+        if os.geteuid() != 0 or folder.stat().st_uid == owner:
             return
         # The top goes last, so that an interrupted change is taken up again.
         for path in [*folder.rglob("*"), folder]:
@@ -61,32 +47,46 @@ def choose_identity(program: Path, folder: Path, methods: tuple[Method, ...] = M
         return Identity(None, os.geteuid())
     if sys.platform != "linux":
         raise StartupError("the embedded PostgreSQL does not run as root here; use an ordinary user")
-    uid, refusals = _spare_id(), []
-    for method in methods:
-        identity = Identity(method, uid)
-        trial: list[str | Path] = ["/bin/sh", "-c", 'cd "$1" && "$2" --version', "sh", folder, program]
-        result = subprocess.run(launch_command(trial, signal.SIGKILL, identity.argument), capture_output=True)
-        if result.returncode == 0:
+    uid = next(number for number in _SPARE_IDS if not _has_account(number))
+    refusals = []
+    for identity in (Identity(method, uid) for method in methods):
+        if (refusal := _refusal(identity, program, folder)) is None:
             return identity
-        refusals.append(" ".join(result.stderr.decode(errors="replace").split()))
+        refusals.append(refusal)
     raise StartupError(
         f"PostgreSQL does not run as root, and root cannot be given up here ({'; '.join(refusals)}); "
         "use an ordinary user"
     )
 
 
-def _spare_id() -> int:
-    for number in _SPARE_IDS:
-        if not _is_known(number):
-            return number
-    raise StartupError("found no unused user id for PostgreSQL; use an ordinary user instead of root")
+def with_account(identity: Identity, program: Path, folder: Path) -> Identity:
+    """For initdb, which insists on a uid that has a name, and so may have to borrow one.
+
+    That account's own processes gain nothing: `folder` is closed to them, and the kernel does not let them
+    look into a process that holds a capability they lack.
+    """
+    if _has_account(identity.uid):
+        return identity
+    if sys.platform == "linux" and _has_account(_NOBODY):
+        borrowed = Identity(identity.method or "namespace", _NOBODY)
+        if _refusal(borrowed, program, folder) is None:
+            return borrowed
+    raise StartupError(
+        f"PostgreSQL cannot be set up by uid {identity.uid}, which is not in /etc/passwd; "
+        "use an ordinary user who is"
+    )
 
 
-def _is_known(number: int) -> bool:
-    for look_up in (pwd.getpwuid, grp.getgrgid):
-        try:
-            look_up(number)
-        except KeyError:
-            continue
-        return True
-    return False
+def _refusal(identity: Identity, program: Path, folder: Path) -> str | None:
+    trial: list[str | Path] = ["/bin/sh", "-c", 'cd "$1" && "$2" --version', "sh", folder, program]
+    command = launch_command(trial, signal.SIGKILL, identity.argument)
+    result = subprocess.run(command, capture_output=True, start_new_session=True)
+    return " ".join(result.stderr.decode(errors="replace").split()) if result.returncode else None
+
+
+def _has_account(uid: int) -> bool:
+    try:
+        pwd.getpwuid(uid)
+    except KeyError:
+        return False
+    return True

@@ -26,8 +26,8 @@ def _prctl(option: int, first: int, second: int = 0) -> None:
 
 
 def _enter_namespace(uid: int) -> None:
-    """Stay root to the file system, but go by another number and lose every capability."""
-    maps = {"setgroups": "deny", "uid_map": f"{uid} 0 1", "gid_map": f"{uid} {os.getegid()} 1"}
+    """Stay the same user to the file system, but go by another number and lose every capability."""
+    maps = {"setgroups": "deny", "uid_map": f"{uid} {os.geteuid()} 1", "gid_map": f"{uid} {os.getegid()} 1"}
     _call("unshare", _CLONE_NEWUSER)
     for name, line in maps.items():
         descriptor = os.open(f"/proc/self/{name}", os.O_WRONLY)

@@ -12,7 +12,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from millpond.cli.local.child import Child, stop_all
-from millpond.cli.local.identity import METHODS, Identity, Method, choose_identity
+from millpond.cli.local.identity import METHODS, Identity, Method, choose_identity, with_account
 from millpond.cli.local.orphans import end_postgres
 from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import ensure_secret, rename_durably
@@ -67,7 +67,7 @@ class Postgres:
         programs = self._programs()
         identity = choose_identity(programs / "postgres", self._folder, self._methods)
         if not self._data.exists():
-            self._initialize(programs, identity.with_account(), sleep)
+            self._initialize(programs, with_account(identity, programs / "initdb", self._folder), sleep)
         identity.take_over(self._data)
         # PostgreSQL would take a zombie, or a stranger with the same pid, for a running server.
         (self._data / "postmaster.pid").unlink(missing_ok=True)
