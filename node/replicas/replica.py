@@ -101,8 +101,9 @@ class Replica:
 
     async def attempt(self) -> None:
         """Wait for the end of one try at catching up, however it goes."""
-        self.wake()
-        await self._progress.wait()
+        if self.target.id in self._around.replicas:
+            self.wake()
+            await self._progress.wait()
 
     async def make_durable(self, generation: int) -> None:
         while self.target.id in self._around.replicas:

@@ -95,7 +95,7 @@ class Views:
 
     @asynccontextmanager
     async def private(self, version: Version) -> AsyncIterator[Path]:
-        """A whole repository, to write in. It has all the refs, and borrows from the pool as a member does."""
+        """A whole repository, to write in. It has all the refs, and borrows from the pool like a member."""
 
         def make(path: Path) -> None:
             layout.make_scratch_repository(path, version.record.object_format)

@@ -1,0 +1,156 @@
+"""The state machine alone: no disk, no network."""
+
+import itertools
+
+import pytest
+from msgspec.structs import replace
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.state import codec
+from millpond.cluster.state import entries as e
+from millpond.cluster.state.machine import VERDICT_LIFETIME, State
+from millpond.cluster.state.records import File, Membership, Pack
+
+HEAD = b"refs/heads/main"
+
+
+def pack(name):
+    return Pack(name, 1, 0, File(f"{name}-data", 10), File(f"{name}-index", 1))
+
+
+class Log:
+    """Applies each entry to two members, one of which restarts from a snapshot every time."""
+
+    def __init__(self):
+        self.state, self.term, self.now, self._numbers = State(), 1, 0, itertools.count(1)
+
+    def __getitem__(self, repository_id):
+        return self.state.catalog.records[repository_id]
+
+    def apply(self, command, request_id=None, floor=0, stage=None):
+        twin = State(codec.decode_snapshot(codec.encode_snapshot(self.state.snapshot())))
+        entry = e.Entry(self.now, floor, command, request_id or f"r{next(self._numbers)}", stage)
+        applied = self.state.apply(self.term, entry)
+        assert twin.apply(self.term, codec.decode_entry(codec.encode_entry(entry))) == applied
+        assert twin.snapshot() == self.state.snapshot()
+        self.state.catalog.validate()
+        for change in applied.changes:
+            assert (
+                not change.after
+                or change.after.generation == (change.before.generation if change.before else 0) + 1
+            )
+        return applied.verdict
+
+    def create(self, repository_id, visibility="public"):
+        return self.apply(e.CreateRepository(repository_id, f"r/{repository_id}", visibility, HEAD, "sha1"))
+
+    def push(self, repository_id, name):
+        record = self[repository_id]
+        checked = (record.checksum, record.pruned_at, record.configured_at)
+        return e.Push(
+            record.id, *checked, e.PushOutcome(), name.encode().ljust(16), File(name, 1), pack(name)
+        )
+
+    def fork(self, fork_id, parent_id, visibility="public", packs=None):
+        parent = self[parent_id]
+        checked = (parent.id, parent.pruned_at, parent.configured_at)
+        path, pool_id = f"r/{fork_id}", 100 + fork_id
+        return e.ForkRepository(
+            fork_id, path, visibility, *checked, pool_id, HEAD, parent.checksum, None, packs
+        )
+
+
+@pytest.fixture
+def log():
+    log = Log()
+    log.create(1)
+    log.apply(log.push(1, "first"))
+    return log
+
+
+def test_of_two_pushes_checked_against_the_same_refs_the_second_is_checked_again(log):
+    one, other = log.push(1, "one"), log.push(1, "other")
+    assert log.apply(one)
+    assert log.apply(other, "again") is None
+    assert log.apply(log.push(1, "other"), "again")
+    assert [p.name for p in log[1].packs] == ["first", "one", "other"]
+
+
+def test_a_change_of_settings_outdates_a_push_but_a_fork_does_not(log):
+    push = log.push(1, "one")
+    log.apply(log.fork(2, 1))
+    assert log.apply(push)
+    push = log.push(1, "two")
+    log.apply(e.ConfigureRepository(1, head=b"refs/heads/next"))
+    assert log.apply(push) is None
+
+
+def test_a_repeat_gets_the_first_verdict_until_it_expires(log):
+    first = log.apply(log.push(1, "one"), "request")
+    log.now += VERDICT_LIFETIME
+    assert log.apply(e.DeleteRepository(1), "request") == first
+    assert log[1].generation == 3
+    log.now += 1
+    log.apply(None)
+    assert not log.state.verdicts
+
+
+def test_a_push_to_a_deleted_repository_is_refused_for_good(log):
+    push = log.push(1, "one")
+    log.apply(e.DeleteRepository(1))
+    assert log.apply(push).error.code == "not_found"
+
+
+def test_an_entry_whose_files_may_be_gone_is_not_accepted(log):
+    log.apply(None, floor=5)
+    assert log.apply(log.push(1, "one"), stage=e.Stage(1, 4)) is None
+    assert log.apply(log.push(1, "one"), stage=e.Stage(1, 5))
+    log.term = 2
+    assert log.apply(log.push(1, "two"), stage=e.Stage(1, 9)) is None
+
+
+def test_the_first_fork_moves_the_packs_to_a_new_pool_and_a_racing_one_joins_it(log):
+    first, racing = log.fork(2, 1), log.fork(3, 1)
+    log.apply(first)
+    log.apply(racing)
+    assert log[102].packs == (pack("first"),)
+    assert log[1].packs == log[2].packs == log[3].packs == ()
+    assert log[1].network == Membership(102, "read-write", 1)
+    assert log[2].network == log[3].network == Membership(102, "read-only", 1)
+
+
+def test_the_pool_goes_with_its_last_member(log):
+    log.apply(log.fork(2, 1))
+    log.apply(e.DeleteRepository(1))
+    assert set(log.state.catalog.records) == {2, 102}
+    log.apply(e.DeleteRepository(2))
+    assert not log.state.catalog.records
+
+
+def test_a_pool_cannot_be_named_by_a_command(log):
+    log.apply(log.fork(2, 1))
+    assert log.apply(e.DeleteRepository(102)).error.code == "not_found"
+
+
+def test_a_private_repositorys_packs_never_turn_public(log):
+    log.apply(e.ConfigureRepository(1, visibility="private"))
+    assert log.apply(log.fork(2, 1)) is None
+    assert log.apply(log.fork(2, 1, packs=(pack("clean"),)))
+    assert (log[2].packs, log[2].network) == ((pack("clean"),), None)
+
+    publish = e.ConfigureRepository(1, log[1].checksum, visibility="public")
+    assert log.apply(publish) is None
+    assert log.apply(replace(publish, publication=e.Publication(0, (pack("clean"),))))
+    assert log[1].packs == (pack("clean"),)
+
+
+def test_a_fork_checked_while_its_parent_was_public_is_checked_again(log):
+    fork = log.fork(2, 1)
+    log.apply(e.ConfigureRepository(1, visibility="private"))
+    assert log.apply(fork) is None
+
+
+@pytest.mark.parametrize("data", [b"\x63\x80", b"\x01\x83\xa2at\x00\xa5floor\x00\xa3new\x01"])
+def test_an_entry_from_a_later_release_is_not_half_understood(data):
+    with pytest.raises(MillpondError, match="upgrade"):
+        codec.decode_entry(data)
