@@ -33,10 +33,20 @@ def end_daemons(record: Path) -> None:
     record.unlink()
 
 
+def postgres_tag(folder: Path) -> str:
+    """A `cluster_name`, which each process of that server shows in its title.
+
+    It comes from the inode, because a container may have another server under the very same path.
+    """
+    status = folder.stat()
+    return f"millpond-{status.st_dev:x}-{status.st_ino:016x}"
+
+
 def end_postgres(folder: Path) -> None:
-    """Backends can outlive their server and hold its shared memory. They all work in its data directory."""
-    folder = folder.resolve()
-    _end(lambda process: process.name() in ("postgres", "initdb") and Path(process.cwd()).parent == folder)
+    """Backends can outlive their server, and keep the next one from starting by holding its shared memory."""
+    if folder.exists():
+        tag = postgres_tag(folder)
+        _end(lambda process: process.name() in ("postgres", "initdb") and tag in " ".join(process.cmdline()))
 
 
 def _end(is_orphan: Callable[[psutil.Process], bool]) -> None:

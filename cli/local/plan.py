@@ -1,5 +1,7 @@
 """Settles a local cluster's ports, secrets and configs, and refuses bad ones before anything is started."""
 
+import errno
+import socket
 from dataclasses import dataclass
 
 from millpond.cli.local.configs import earlier_port, write_node_config, write_router_config
@@ -7,8 +9,7 @@ from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.ports import HOST, Ports
 from millpond.cli.local.postgres import Postgres
 from millpond.cli.local.private_files import ensure_secret
-from millpond.cluster.config import Address, load, read_secret
-from millpond.cluster.daemon import listen
+from millpond.cluster.config import load, read_secret
 from millpond.cluster.errors import StartupError
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import require_git
@@ -62,9 +63,10 @@ def _router_port(ports: Ports, asked: int | None, earlier: int | None) -> int:
     # Unlike the other ports, this one is in people's Git remotes, so it never changes unasked.
     port = asked or earlier or DEFAULT_PORT
     try:
-        listen(Address(f"{HOST}:{port}")).close()
-    except StartupError as error:
-        raise StartupError(f"{error}; choose another with --port") from None
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        problem = "is in use" if error.errno == errno.EADDRINUSE else "is not open to this user"
+        raise StartupError(f"port {port} {problem}; choose another with --port") from None
     # Only to keep the other daemons off it.
     ports.claim(port)
     return port

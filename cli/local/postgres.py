@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +14,7 @@ from urllib.parse import quote
 
 from millpond.cli.local.child import Child, stop_all
 from millpond.cli.local.identity import METHODS, Identity, Method, choose_identity, with_account
-from millpond.cli.local.orphans import end_postgres
+from millpond.cli.local.orphans import end_postgres, postgres_tag
 from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import ensure_secret, rename_durably
 from millpond.cluster.errors import StartupError
@@ -95,10 +96,10 @@ class Postgres:
         return available[int(major)]
 
     def _initialize(self, programs: Path, identity: Identity, sleep: Callable[[float], None]) -> None:
-        draft = self._folder / "data.new"
-        if draft.exists():
-            shutil.rmtree(draft)
-        draft.mkdir(mode=0o700)
+        # Each attempt has its own folder, in case a process of the last one is still writing.
+        for abandoned in self._folder.glob("draft-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=self._folder))
         identity.take_over(draft)
         options = [f"--username={_USER}", f"--pwfile=../{self._password_file.name}", "--auth=scram-sha-256"]
         options += ["--encoding=UTF8", "--locale=C", "--no-instructions"]
@@ -112,9 +113,10 @@ class Postgres:
     def _run(self, program: Path, data: Path, identity: Identity, *options: str) -> Child:
         # PostgreSQL cuts paths off at 1,024 bytes.
         too_long = len(os.fsencode(data)) > _LONGEST_PATH and sys.platform == "linux"
+        tag = f"cluster_name={postgres_tag(self._folder)}"
         self.child = Child(
             "PostgreSQL",
-            [program, "-D", "/proc/self/cwd" if too_long else data, *options],
+            [program, "-D", "/proc/self/cwd" if too_long else data, "-c", tag, *options],
             self._log,
             cwd=data,
             env=_ENVIRONMENT,
