@@ -68,7 +68,7 @@ def test_root_can_run_the_same_data_either_way_under_a_closed_parent(server_in, 
 
 def test_a_crash_during_initdb_or_later_needs_no_repair(server_in, tmp_path):
     def give_up_midway(seconds):
-        if (tmp_path / "postgres/data.new/PG_VERSION").exists():
+        if any(tmp_path.glob("postgres/draft-*/PG_VERSION")):
             raise Stopped
 
     interrupted = server_in()
@@ -89,6 +89,7 @@ def test_a_crash_during_initdb_or_later_needs_no_repair(server_in, tmp_path):
     server.start()
     assert sql(server.url(), "SELECT number FROM kept")[0]["number"] == 7
     assert not processes.is_alive(backend.pid)
+    assert not any(tmp_path.glob("postgres/draft-*"))
 
 
 def test_data_keeps_the_major_version_that_made_it(server_in, monkeypatch, tmp_path):

@@ -1,0 +1,58 @@
+"""What users install is complete, and works far from the checkout."""
+
+import shutil
+import subprocess
+import sys
+import zipfile
+from contextlib import closing
+
+import pytest
+
+from tests.harness.environments import borrowing_environment
+from tests.harness.terminal import Terminal
+
+PACKAGES = ["cli", "cluster", "node", "router", "schema"]
+OFFLINE = ["--quiet", "--no-deps", "--no-index"]
+
+
+def pip(*args):
+    subprocess.run([sys.executable, "-m", "pip", *args], check=True)
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory, pytestconfig):
+    copy = tmp_path_factory.mktemp("source")
+    for package in PACKAGES:
+        ignored = shutil.ignore_patterns("__pycache__", ".*")
+        shutil.copytree(pytestconfig.rootpath / package, copy / package, ignore=ignored)
+    for file in [pytestconfig.rootpath / "pyproject.toml", *pytestconfig.rootpath.glob("README*")]:
+        shutil.copy(file, copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(source, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    pip("wheel", *OFFLINE, "--no-build-isolation", "--wheel-dir", folder, source)
+    (wheel,) = folder.iterdir()
+    return wheel
+
+
+def test_the_wheel_holds_every_source_and_sql_file_and_nothing_else(source, wheel):
+    files = [path for package in PACKAGES for path in (source / package).rglob("*") if path.is_file()]
+    assert any(path.suffix == ".sql" for path in files)
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if ".dist-info/" not in name}
+    assert packed == {f"millpond/{path.relative_to(source)}" for path in files}
+
+
+def test_an_installed_wheel_runs_a_cluster(wheel, tmp_path):
+    python = borrowing_environment(sys.executable, tmp_path / "venv", with_millpond=False)
+    pip("--python", python, "install", *OFFLINE, "--ignore-installed", "--no-compile", wheel)
+    with closing(Terminal(tmp_path / "home", [python.with_name("millpond")])) as terminal:
+        origin = terminal.paste([f"'{python}' -c 'import millpond.node as node; print(node.__file__)'"])
+        assert origin.startswith(str(tmp_path / "venv"))
+        up = terminal.up("data", "--nodes", 1).ready()
+        terminal.paste(up.commands)
+        assert {found["path"] for found in terminal.json("repo", "list")} == {"demo/hello", "you/hello"}
+        up.stop()
