@@ -1,4 +1,6 @@
-PYTHON ?= python3
+NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$python -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$python && exit; done; echo python3)
 VENV := .venv
 BIN := $(VENV)/bin
 PACKAGES := cli cluster node router schema
@@ -6,7 +8,7 @@ PACKAGES := cli cluster node router schema
 .PHONY: run test lint typecheck
 
 run: $(VENV)/.installed
-	$(BIN)/millpond up $(ARGS)
+	@exec $(BIN)/millpond up $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
@@ -21,8 +23,19 @@ typecheck: $(VENV)/.installed-dev
 	@for package in $(PACKAGES); do ln -sfn ../../../$$package build/typecheck/millpond/$$package; done
 	$(BIN)/mypy
 
+# Debian and Ubuntu package ensurepip apart from Python, but any other pip can seed the environment too.
 $(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -c '$(NEW_ENOUGH)' 2>/dev/null || { \
+		echo "Millpond needs Python 3.11 or later, and $(PYTHON) is $$($(PYTHON) -V 2>&1 | grep ^Python || echo missing)." \
+			"Install a newer one, or name it: make PYTHON=/path/to/python" >&2; exit 1; }
+	@echo "Making a virtual environment in $(VENV)"
+	@if $(PYTHON) -c 'import ensurepip' 2>/dev/null; then \
+		$(PYTHON) -m venv $(VENV); \
+	elif $(PYTHON) -m pip --help 2>/dev/null | grep -q -e '--python '; then \
+		$(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; \
+	else \
+		echo "$(PYTHON) has neither ensurepip nor pip. On Debian or Ubuntu: apt install python3-venv" >&2; exit 1; \
+	fi
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
