@@ -112,6 +112,10 @@ class Group(Generic[R]):
 
     async def start(self) -> None:
         """Returns with all that is known to be committed applied, or with `failure` set."""
+        if self._member is not None or self._jobs:
+            raise RuntimeError(f"storage set {self._set_id} was started before; a restart needs a new Group")
+        if self._stopping is not None:
+            return
         try:
             log, snapshot = await asyncio.shield(self._in_thread(self._store.load))
         except Exception as error:
@@ -202,6 +206,8 @@ class Group(Generic[R]):
 
     async def _until(self, condition: Callable[[], bool]) -> bool:
         """False if the group stops first."""
+        if not self._running:
+            return False
         met: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._watchers[met] = condition
         self._step_soon()

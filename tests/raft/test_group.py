@@ -196,7 +196,7 @@ async def test_writes_and_reads_go_on_while_a_snapshot_is_written(nodes, monkeyp
     def slow_sync(disk, name):
         if name.startswith("snapshot"):
             blocked.set()
-            release.wait(10)
+            assert release.wait(10)
         sync(disk, name)
 
     monkeypatch.setattr(FileDisk, "sync", slow_sync)
@@ -208,3 +208,10 @@ async def test_writes_and_reads_go_on_while_a_snapshot_is_written(nodes, monkeyp
     release.set()
     await compaction
     assert node.group.snapshot_index == 1
+
+
+async def test_a_group_starts_only_once(nodes):
+    node = await nodes.form(1)
+    with pytest.raises(RuntimeError, match="new Group"):
+        await node.group.start()
+    assert await node.write(b"unharmed") == 1
