@@ -63,7 +63,8 @@ class Inspector:
         summaries = None
         with suppress(Unavailable, TimeoutError):
             if (await self._fleet.health(listings[0].set_id)).has_majority:
-                summaries = await asyncio.wait_for(self._describe(listings), LIST_TIMEOUT)
+                async with asyncio.timeout(LIST_TIMEOUT):
+                    summaries = await self._describe(listings)
         if summaries is None:
             return [present(listing, None) for listing in listings]
         await self._update_mirror(listings, summaries)

@@ -54,6 +54,7 @@ class Presence:
                 )
                 self.established.set()
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(closed.wait(), PING_INTERVAL)
+                    async with asyncio.timeout(PING_INTERVAL):
+                        await closed.wait()
         finally:
             connection.terminate()

@@ -159,7 +159,7 @@ class Failover:
         if not isinstance(error, Unavailable):
             self.uncertain = self._errand.writes
             self._node_faults += not isinstance(error, Interrupted | OutcomeUnknown)
-        if isinstance(error, ReplicaBehind) and self._patience >= PATIENCE:
+        if isinstance(error, ReplicaBehind):
             self._behind_since = min(self._behind_since, now)
             self._troubled_since = min(now, self._behind_since + CATCH_UP_PATIENCE - self._patience)
         self._note_trouble()

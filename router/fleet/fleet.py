@@ -60,7 +60,8 @@ class Fleet:
         """Take in what other routers do."""
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(changed.wait(), REFRESH_INTERVAL)
+                async with asyncio.timeout(REFRESH_INTERVAL):
+                    await changed.wait()
             changed.clear()
             with suppress(CatalogUnavailable):
                 await self.refresh()

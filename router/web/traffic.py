@@ -37,4 +37,5 @@ class Traffic:
         if self._in_flight:
             log.info("waiting for requests in flight", requests=self._in_flight)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._idle.wait(), grace)
+                async with asyncio.timeout(grace):
+                    await self._idle.wait()
