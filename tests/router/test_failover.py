@@ -1,0 +1,140 @@
+"""The rules of failover, against nodes whose every answer the test decides."""
+
+import asyncio
+
+import pytest
+
+from millpond.cluster.errors import (
+    Conflict,
+    MillpondError,
+    NotFound,
+    NotLeader,
+    OutcomeUnknown,
+    ReplicaBehind,
+    StaleRoute,
+    Unavailable,
+)
+from millpond.cluster.rpc.client import Interrupted, Unreachable
+from millpond.cluster.rpc.messages import SetStatus, Storage, StorageSet
+from millpond.router.catalog.storages import Layout
+from millpond.router.fleet import failover
+from millpond.router.fleet.failover import READ, Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.node import Node
+
+PATIENCE = 0.3
+WRITE = Errand(True, "cannot take writes", "push again", "Nothing was changed", "The outcome is unknown.")
+SET = StorageSet(1, tuple(Storage(name, name, "") for name in "abc"))
+
+
+class Scene:
+    def __init__(self):
+        self.fleet = Fleet(None, None, None)
+        self.fleet.layout = Layout({each.id: each for each in SET.members}, {1: SET})
+        self.fleet.nodes = {each.id: Node(each, None) for each in SET.members}
+        self.asked = []
+        self.see(up="abc", leader="b")
+
+    def see(self, up, leader, term=1):
+        for name, node in self.fleet.nodes.items():
+            node.sets = {1: SetStatus(SET, term, leader, None, 0, 0)} if name in up else {}
+
+    async def run(self, errand, *script, reroute=None):
+        """Each attempt takes the next step of the script, and the last step repeats."""
+
+        async def attempt(storage):
+            step = script[min(len(self.asked), len(script) - 1)]
+            self.asked.append(storage.name)
+            if isinstance(step, Exception):
+                raise step
+            return await step() if callable(step) else step
+
+        return await Failover(self.fleet, errand, "acme/app", patience=PATIENCE).run(1, attempt, reroute)
+
+    def hang_and_see(self, **facts):
+        async def step():
+            self.see(**facts)
+            await asyncio.Event().wait()
+
+        return step
+
+
+@pytest.fixture
+def scene():
+    return Scene()
+
+
+async def test_a_read_prefers_the_leader_and_then_tries_each_other_replica(scene):
+    assert await scene.run(READ, Interrupted("x"), MillpondError("x"), "done") == "done"
+    assert scene.asked == ["b", "a", "c"]
+
+
+async def test_a_read_goes_to_the_least_busy_replica(scene):
+    scene.fleet.nodes["a"].busy = scene.fleet.nodes["b"].busy = 1
+    await scene.run(READ, "done")
+    assert scene.asked == ["c"]
+
+
+async def test_a_final_refusal_is_not_repeated_and_settles_any_doubt(scene):
+    with pytest.raises(Conflict):
+        await scene.run(WRITE, Interrupted("x"), Conflict("no"))
+    assert scene.asked == ["b", "b"]
+
+
+async def test_a_write_that_never_got_through_changed_nothing(scene):
+    with pytest.raises(Unavailable, match="Nothing was changed; push again"):
+        await scene.run(WRITE, Unreachable("x"), NotLeader("x"))
+
+
+@pytest.mark.parametrize("doubt", [Interrupted("x"), OutcomeUnknown("x"), MillpondError("x")])
+async def test_one_doubtful_attempt_leaves_the_outcome_unknown(scene, doubt):
+    with pytest.raises(OutcomeUnknown, match="The outcome is unknown"):
+        await scene.run(WRITE, doubt, NotLeader("x"))
+
+
+async def test_a_route_that_vanishes_after_a_doubtful_attempt_leaves_the_outcome_unknown(scene):
+    async def reroute():
+        raise NotFound("gone")
+
+    with pytest.raises(OutcomeUnknown):
+        await scene.run(WRITE, Interrupted("x"), StaleRoute("x"), reroute=reroute)
+
+
+@pytest.mark.parametrize("up", ["abc", "ac"], ids=["deposed", "silent"])
+async def test_a_write_leaves_a_former_leader_for_the_new_one(scene, up):
+    assert await scene.run(WRITE, scene.hang_and_see(up=up, leader="c", term=2), "done") == "done"
+    assert scene.asked == ["b", "c"]
+
+
+async def test_a_healthy_leader_may_take_its_time(scene):
+    assert await scene.run(WRITE, NotLeader("x"), lambda: asyncio.sleep(3 * PATIENCE, "done")) == "done"
+
+
+async def test_a_write_that_outlives_one_leader_has_full_patience_with_the_next(scene):
+    async def slow_failure():
+        await asyncio.sleep(2 * PATIENCE)
+        raise Interrupted("x")
+
+    assert await scene.run(WRITE, Interrupted("x"), slow_failure, NotLeader("x"), "done") == "done"
+
+
+async def test_a_call_that_hangs_without_a_majority_is_given_up_with_the_names(scene):
+    with pytest.raises(Unavailable) as failure:
+        await scene.run(READ, scene.hang_and_see(up="b", leader=None))
+    assert str(failure.value) == (
+        "acme/app cannot be read: 1 of its 3 storages is reachable (a and c are down). "
+        "Try again when one is back."
+    )
+
+
+async def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene):
+    scene.see(up="b", leader="b")
+    assert await scene.run(WRITE, "done") == "done"
+
+
+async def test_replicas_that_are_behind_get_longer_but_not_for_ever(scene, monkeypatch):
+    monkeypatch.setattr(failover, "CATCH_UP_PATIENCE", 3 * PATIENCE)
+    started = asyncio.get_running_loop().time()
+    with pytest.raises(Unavailable, match="still copying"):
+        await scene.run(READ, ReplicaBehind("still copying"))
+    assert asyncio.get_running_loop().time() - started > 2.5 * PATIENCE

@@ -1,0 +1,155 @@
+"""What users are told, and what goes on working, when storages or the database are gone."""
+
+import json
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from tests.harness.database import sql
+from tests.harness.waiting import wait_for
+from tests.router import wire
+
+
+def readiness(router):
+    reply = wire.send(router, "GET", "/readyz")
+    return "ready" if reply.status == 200 else json.loads(reply.body)["error"]["message"]
+
+
+def states(cluster):
+    return {storage.name: storage.state for storage in cluster.client.list_storages()}
+
+
+def at_once(**calls):
+    """The result of each call. None may take ten seconds."""
+    started = time.monotonic()
+    with ThreadPoolExecutor(len(calls)) as pool:
+        futures = {name: pool.submit(call) for name, call in calls.items()}
+    assert time.monotonic() - started < 10
+    return {name: future.result() for name, future in futures.items()}
+
+
+@contextmanager
+def database_outage(cluster, server):
+    name, url = cluster.database_url.rpartition("/")[2], server.postgres.url()
+    sql(url, f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+    sql(url, "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = $1", name)
+    try:
+        yield
+    finally:
+        sql(url, f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+
+
+def test_without_a_majority_every_request_fails_soon_and_names_who_is_down(new_cluster, work):
+    cluster = new_cluster()
+    repo, token = cluster.create(), wire.bearer(cluster.token)
+    work.commit()
+    for node in cluster.nodes[1:]:
+        node.kill()
+    wait_for(lambda: "node-2 and node-3 are down" in readiness(cluster.router), "the router to notice")
+    wait_for(lambda: cluster.client.status().storage_sets[0].leader is None, "the survivor to notice")
+
+    def post(service, body):
+        return wire.send(cluster.router, "POST", f"/{repo.path}/git-{service}", body, token).body.decode()
+
+    def api(*request):
+        status, answer = cluster.request(*request)
+        assert (status, answer["error"]["code"]) == (503, "unavailable")
+        return answer["error"]["message"]
+
+    told = at_once(
+        push=lambda: work.try_git("push", repo.url, "main").stderr.decode(),
+        fetch=lambda: work.try_git("fetch", repo.url).stderr.decode(),
+        receive_pack=lambda: post("receive-pack", wire.push_body(work)),
+        upload_pack=lambda: post("upload-pack", b"0000"),
+        get=lambda: api("GET", repo.route),
+        create=lambda: api("POST", "/repositories", {"path": "new"}),
+        fork=lambda: api("POST", f"{repo.route}/forks", {"path": "fork"}),
+        delete=lambda: api("DELETE", repo.route),
+    )
+    for name, text in told.items():
+        assert "(node-2 and node-3 are down)" in text, name
+    assert (
+        f"remote: {repo.path} cannot take writes: 1 of its 3 storages is reachable "
+        "(node-2 and node-3 are down). Nothing was changed; push again when one is back."
+    ) in told["push"]
+    assert "ng refs/heads/main unavailable" in told["receive_pack"]
+    assert told["upload_pack"][4:].startswith("ERR ")
+    assert cluster.sql("SELECT FROM intents") == []
+    assert [(each.path, each.generation) for each in cluster.client.list_repositories()] == [
+        (repo.path, None)
+    ]
+    assert cluster.client.status().state == "unavailable"
+
+    cluster.nodes[1].start()
+    work.git("push", repo.url, "main")
+    assert repo.fork("fork").refs() == repo.refs()
+    assert cluster.client.status().state == "degraded"
+    assert repo.replicas()[2]["state"] == "offline"
+
+
+def test_a_change_whose_outcome_is_unknown_says_so_and_is_finished_later(new_cluster):
+    cluster = new_cluster()
+    repo = cluster.create()
+    # Frozen nodes still accept connections, so the router cannot know what they took in.
+    for node in cluster.nodes:
+        node.pause()
+    status, answer = at_once(rename=lambda: cluster.request("PATCH", repo.route, {"path": "renamed"}))[
+        "rename"
+    ]
+    assert (status, answer["error"]["code"]) == (503, "outcome_unknown")
+    assert "node-1, node-2 and node-3 are down" in answer["error"]["message"]
+    assert "The outcome is unknown" in answer["error"]["message"]
+    for node in cluster.nodes:
+        node.resume()
+    wait_for(lambda: not cluster.sql("SELECT FROM intents"), "the rename to be finished")
+    assert repo.info()["path"] == "renamed"
+
+
+def test_git_goes_on_through_a_database_outage_for_the_stated_time(new_cluster, database_server, work):
+    cluster = new_cluster(nodes=1, router_settings={"database_outage_grace": "4s"})
+    repo, commit, token = cluster.create(), work.commit(), wire.bearer(cluster.token)
+    with ThreadPoolExecutor(1) as pool, cluster.gate("intent-logged") as gate:
+        interrupted = pool.submit(cluster.request, "POST", "/repositories", {"path": "interrupted"})
+        gate.wait_reached()
+        with database_outage(cluster, database_server):
+            gate.open()
+            work.git("push", repo.url, "main")
+            assert repo.refs() == {"refs/heads/main": commit}
+            assert interrupted.result()[1]["error"]["code"] == "outcome_unknown"
+
+            status, answer = cluster.request("GET", repo.route)
+            assert status == 503
+            assert "the database cannot be reached" in answer["error"]["message"]
+            assert "the database cannot be reached" in readiness(cluster.router)
+            assert wire.send(cluster.router, "GET", "/healthz").status == 200
+
+            wait_for(
+                lambda: wire.advertise(cluster.router, repo.path, token).status == 503, "routes to expire"
+            )
+            assert b"remote: the database cannot be reached" in work.try_git("fetch", repo.url).stderr
+    wait_for(lambda: cluster.request("GET", "/repositories/interrupted")[0] == 200, "the create to finish")
+    assert repo.refs() == {"refs/heads/main": commit}
+
+
+def test_a_cluster_takes_repositories_as_soon_as_it_can_and_tells_why_not_before(new_cluster, work):
+    cluster = new_cluster(nodes=2, router_settings={"replication_factor": 3})
+    wait_for(lambda: "2 storages have registered" in readiness(cluster.router), "both nodes to register")
+    status, answer = cluster.request("POST", "/repositories", {"path": "early"})
+    assert status == 503
+    assert "the replication factor is 3, but 2 storages have registered" in answer["error"]["message"]
+
+    third = cluster.add_node()
+    third.kill()
+    wait_for(lambda: states(cluster)["node-3"] == "offline", "the router to notice")
+    assert readiness(cluster.router) == "ready"
+    repo = cluster.create("early")
+    work.commit()
+    work.git("push", repo.url, "main")
+
+    # A wiped disk is a new storage: it is no replica of what the old one held, but it takes new repositories.
+    shutil.rmtree(third.data_dir)
+    third.start()
+    wait_for(lambda: states(cluster)["node-3"] == "online", "the new storage to register")
+    assert [replica["state"] for replica in repo.replicas()][2] == "offline"
+    assert len(cluster.create().settle()) == 3
