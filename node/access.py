@@ -5,20 +5,25 @@ import time
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
 from millpond.cluster.raft import Group
-from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import GitRequest, ReplicaQuery
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Repository
+from millpond.node.colleagues import Colleagues
 from millpond.node.replicas.applier import Applier, Version
 
 # A read can go to another replica, so it gives up sooner than a write.
 _READ_PATIENCE = 0.5
 _WRITE_PATIENCE = 2.0
-_HAND_OVER_EVERY = 5.0
+_HAND_OVER_EVERY = 2.0
 
 
 class Access:
-    def __init__(self, group: Group[Verdict | None], applier: Applier, background: Background) -> None:
+    def __init__(
+        self, group: Group[Verdict | None], applier: Applier, colleagues: Colleagues, background: Background
+    ) -> None:
         self._group, self._applier, self._background = group, applier, background
+        self._colleagues = colleagues
         self._handed_over_at = -_HAND_OVER_EVERY
 
     async def confirm(self, route: GitRequest) -> Repository:
@@ -42,11 +47,25 @@ class Access:
         try:
             return await self._applier.version(repository_id, _WRITE_PATIENCE)
         except ReplicaBehind:
-            # Only the leader writes, so one that is busy with its own copy lets another member lead.
             if time.monotonic() - self._handed_over_at > _HAND_OVER_EVERY:
                 self._handed_over_at = time.monotonic()
-                self._background.spawn(self._group.hand_over())
+                self._background.spawn(self._make_way(repository_id))
             raise
+
+    async def _make_way(self, repository_id: int) -> None:
+        """Only the leader writes, so one that lacks a repository lets a member lead that has it."""
+        record = self._applier.state.catalog.records.get(repository_id)
+        query = ReplicaQuery(self._colleagues.set_id, repository_id)
+        able = [
+            member.id
+            for member, status in (await self._colleagues.survey(routes.REPLICA, query, 1)).items()
+            if record
+            and status.replica
+            and status.replica.generation >= record.generation
+            and not status.damage
+        ]
+        if able and self._colleagues.me.id not in able:
+            await self._group.hand_over(able[0])
 
 
 def _checked(route: GitRequest, record: Repository | None) -> Repository:

@@ -1,7 +1,9 @@
 """The other members of one storage set, and calls to them."""
 
 import asyncio
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
 from millpond.cluster.raft import Peers
@@ -36,46 +38,68 @@ class Colleagues:
     async def call(self, peer: Storage, route: Call[Q, A], question: Q, timeout: float | None = None) -> A:
         return await self.rpc.call(peer.url, peer.id, route, question, timeout)
 
-    async def convince_majority(
-        self, route: Call[Q, A], question: Q, *, check: Callable[[], object] | None = None, linger: float = 0
-    ) -> None:
-        """Return once enough peers have answered to make a majority with this node.
+    @property
+    def majority(self) -> int:
+        return len(self.storage_set.members) // 2 + 1
 
-        A call may take any time, so `check` is asked now and then, and raises when waiting is pointless.
+    async def canvass(
+        self,
+        route: Call[Q, A],
+        question: Q,
+        enough: Callable[[Sequence[A]], bool],
+        *,
+        linger: float = 0,
+    ) -> None:
+        """Put a question to every peer, again where it fails, until the answers are enough.
+
+        A call may take any time, so `enough` is asked now and then, and may raise when waiting is pointless.
         The remaining peers get `linger` more seconds.
         """
         clock = asyncio.get_running_loop().time
-        failing: dict[str, tuple[float, MillpondError]] = {}
+        answers: list[A] = []
+        hopeless: dict[str, MillpondError] = {}
 
         async def persist(peer: Storage) -> None:
+            first_failure = math.inf
             while True:
                 try:
-                    await self.call(self.named(peer.id), route, question)
+                    answers.append(await self.call(self.named(peer.id), route, question))
                 except MillpondError as error:
-                    failing[peer.name] = (failing.get(peer.name, (clock(),))[0], error)
+                    first_failure = min(first_failure, clock())
+                    if clock() - first_failure > _REFUSAL_PATIENCE:
+                        hopeless[peer.name] = error
                     await asyncio.sleep(_RETRY)
                 else:
-                    failing.pop(peer.name, None)
+                    hopeless.pop(peer.name, None)
                     return
 
-        peers = self.nearest_first()
-        spare = len(peers) - len(self.storage_set.members) // 2
-        calls = {asyncio.create_task(persist(peer)): peer for peer in peers}
+        calls = {asyncio.create_task(persist(peer)): peer for peer in self.nearest_first()}
         waiting = set(calls)
         try:
-            while len(waiting) > spare:
+            while not enough(answers):
+                if len(waiting) <= len(hopeless):
+                    faults = "; ".join(f"{name}: {error}" for name, error in sorted(hopeless.items()))
+                    raise Unavailable(
+                        f"too few storages could take the data ({faults or 'replicas are damaged'})"
+                    )
                 done, waiting = await asyncio.wait(waiting, timeout=_RETRY, return_when="FIRST_COMPLETED")
                 for call in done:
                     call.result()
-                if check:
-                    check()
-                hopeless = {n: e for n, (since, e) in failing.items() if clock() - since > _REFUSAL_PATIENCE}
-                if len(hopeless) > spare:
-                    faults = "; ".join(f"{name}: {error}" for name, error in sorted(hopeless.items()))
-                    raise Unavailable(f"too few storages could take the data ({faults})")
             if linger and (alive := [call for call in waiting if self._peers.connected(calls[call].id)]):
                 await asyncio.wait(alive, timeout=linger)
         finally:
             for call in calls:
                 call.cancel()
             await asyncio.gather(*calls, return_exceptions=True)
+
+    async def survey(self, route: Call[Q, A], question: Q, timeout: float) -> dict[Storage, A]:
+        """Ask this node and each connected peer once. Those that fail are left out."""
+        answers = {}
+
+        async def ask(member: Storage) -> None:
+            with suppress(MillpondError):
+                answers[member] = await self.call(member, route, question, timeout)
+
+        members = (m for m in self.storage_set.members if m.id == self.me.id or self._peers.connected(m.id))
+        await asyncio.gather(*map(ask, members))
+        return answers

@@ -61,10 +61,10 @@ class SetMember:
         timing = Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout)
         self.group = group = Group(colleagues.set_id, members, folder / "log", applier, peers, timing)
 
-        self._views = views = Views(store, scratch)
+        self._views = views = Views(store, scratch, applier)
         self._proposer = proposer = Proposer(group, applier, store, scratch, colleagues)
-        access = Access(group, applier, background)
-        queue = PushQueue(applier, proposer, background)
+        access = Access(group, applier, colleagues, background)
+        queue = PushQueue(name, applier, proposer, background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
         self.upload_pack = UploadPack(git, access, views)
         self.receive_pack = ReceivePack(name, git, scratch, access, views, proposer, queue)
@@ -112,7 +112,9 @@ class SetMember:
             return m.ReplicaStatus(None, None, None)
         network = replica.applied.network if replica.applied else None
         pool = self._disk_copy(network.pool_id) if network else None
-        return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, replica.trouble)
+        lender = self._applier.replicas.get(network.pool_id) if network else None
+        damage = replica.trouble or (lender.trouble if lender else None)
+        return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
 
     async def stage(self, request: m.StageFiles) -> m.Nothing:
         stage, source = Stage(request.term, request.serial), self.colleagues.named(request.source)

@@ -27,9 +27,8 @@ def add_routes(server: RpcServer, sets: Sets) -> None:
         await asyncio.shield(sets.adopt(question))
         return sets.status()
 
-    async def flush(question: m.FlushRequest) -> m.Nothing:
-        await sets[question.set_id].checkpointer.flush_for_peer(question.index)
-        return m.Nothing()
+    async def flush(question: m.FlushRequest) -> m.Flushed:
+        return await sets[question.set_id].checkpointer.flush_for_peer(question.index)
 
     async def advertise(question: m.Advertise, _: web.Request) -> web.StreamResponse:
         return web.Response(body=await sets[question.request.set_id].upload_pack.advertise(question))

@@ -218,3 +218,8 @@ class FlushRequest(Message, frozen=True):
 
     set_id: int
     index: int
+
+
+class Flushed(Message, frozen=True):
+    set_aside: frozenset[int] = frozenset()
+    """The repositories and pools for which it does not."""

@@ -1,5 +1,6 @@
 """What the log knows about a repository: metadata only, and immutable."""
 
+import hashlib
 from typing import Literal
 
 import msgspec
@@ -8,7 +9,8 @@ ObjectFormat = Literal["sha1", "sha256"]
 Visibility = Literal["private", "public"]
 Role = Literal["read-write", "read-only"]
 
-NO_REFS = bytes(16)
+REFS_SUM_BYTES = 256
+NO_REFS = hashlib.sha256(bytes(REFS_SUM_BYTES)).digest()
 """The refs checksum of a repository that has none."""
 
 

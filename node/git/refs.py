@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.entries import RefUpdate
-from millpond.cluster.state.records import NO_REFS
+from millpond.cluster.state.records import NO_REFS, REFS_SUM_BYTES
 
 PACKED_HEADER = b"# pack-refs with: peeled fully-peeled sorted \n"
 
 _PACKED_REF = re.compile(rb"^([0-9a-f]{40,64}) ([^\n]+)\n(?:\^([0-9a-f]{40,64})\n)?", re.MULTILINE)
 _MAX_RECENT = 256
+_MODULUS = 1 << 8 * REFS_SUM_BYTES
 
 
 class Ref(NamedTuple):
@@ -24,10 +25,12 @@ class Ref(NamedTuple):
 
 
 def _fingerprint(name: bytes, ref: Ref | None) -> int:
+    """Summed over the refs. In a narrower sum, or an XOR, a pusher could make names cancel out."""
     if ref is None:
         return 0
-    digest = hashlib.sha256(b"%b %b %b" % (ref.oid, ref.peeled or b"", name)).digest()
-    return int.from_bytes(digest[: len(NO_REFS)])
+    return int.from_bytes(
+        hashlib.shake_128(b"%b %b %b" % (ref.oid, ref.peeled or b"", name)).digest(REFS_SUM_BYTES)
+    )
 
 
 def _starting_with(names: list[bytes], prefix: bytes) -> Iterator[bytes]:
@@ -41,7 +44,7 @@ class RefTable:
     """Immutable, so that a reader holds one generation however long it takes.
 
     A changed table shares the large base with its predecessor and keeps its own few recent changes, so a
-    push costs the same however many refs there are. The checksum is an XOR over the refs for that reason too.
+    push costs the same however many refs there are. The checksum comes from a sum for that reason too.
     """
 
     def __init__(self) -> None:
@@ -50,6 +53,7 @@ class RefTable:
         self._recent: dict[bytes, Ref | None] = {}
         self._recent_names: list[bytes] = []
         self._sum = 0
+        self.checksum = NO_REFS
         self.tags_checksum = 0
         """Of the refs under refs/tags/ alone."""
 
@@ -60,13 +64,14 @@ class RefTable:
         return cls().changed({match[2]: Ref(match[1], match[3]) for match in found})
 
     @property
-    def checksum(self) -> bytes:
-        return self._sum.to_bytes(len(NO_REFS))
-
-    @property
     def is_large(self) -> bool:
         """Whether a pass over all of it is too slow for the event loop."""
         return len(self._base) > 2000
+
+    @property
+    def is_due_for_a_pass(self) -> bool:
+        """Whether a small change may copy the whole of a large table."""
+        return self.is_large and len(self._recent) > _MAX_RECENT // 2
 
     def get(self, name: bytes) -> Ref | None:
         return self._recent[name] if name in self._recent else self._base.get(name)
@@ -90,9 +95,10 @@ class RefTable:
         table = RefTable()
         table._sum, table.tags_checksum = self._sum, self.tags_checksum
         for name, ref in changes.items():
-            difference = _fingerprint(name, self.get(name)) ^ _fingerprint(name, ref)
-            table._sum ^= difference
-            table.tags_checksum ^= difference if name.startswith(TAGS) else 0
+            difference = _fingerprint(name, ref) - _fingerprint(name, self.get(name))
+            table._sum += difference
+            table.tags_checksum += difference if name.startswith(TAGS) else 0
+        table.checksum = hashlib.sha256((table._sum % _MODULUS).to_bytes(REFS_SUM_BYTES)).digest()
         recent = {**self._recent, **changes}
         if len(recent) <= _MAX_RECENT:
             table._base, table._base_names = self._base, self._base_names

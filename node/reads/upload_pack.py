@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, Callable
 from functools import partial
+from itertools import islice
 
 import structlog
 
@@ -16,6 +17,8 @@ from millpond.node.replicas.views import Views
 from millpond.node.storage.disk import blocking
 
 log = structlog.get_logger()
+
+_MAX_HEADER, _MAX_ARGUMENTS = 256, 4096
 
 
 class UploadPack:
@@ -62,9 +65,11 @@ async def _render(render: Callable[[Version], bytes], version: Version) -> bytes
 
 
 def _ls_refs_arguments(request: bytes) -> list[bytes] | None:
-    """None if the command is another."""
-    packets = pktline.split(request)
-    header = [line.removesuffix(b"\n") for line in iter(lambda: next(packets, None), None)]
-    if b"command=ls-refs" not in header:
+    """None if the command is another. The work is bounded, since it is done on the event loop."""
+    packets = [line and line.removesuffix(b"\n") for line in islice(pktline.split(request), _MAX_HEADER)]
+    if None not in packets or b"command=ls-refs" not in packets[: packets.index(None)]:
         return None
-    return [line.removesuffix(b"\n") for line in packets if line is not None]
+    lines = list(islice(pktline.split(request), packets.index(None), _MAX_ARGUMENTS))
+    arguments = [line.removesuffix(b"\n") for line in lines if line is not None]
+    # Prefixes are only a hint, so a client that sends too many gets every ref.
+    return arguments if lines[-1] is None else [*arguments, b"ref-prefix "]

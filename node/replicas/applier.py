@@ -13,7 +13,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.catalog import Change
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.machine import State
-from millpond.cluster.state.records import NO_REFS, Repository
+from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.replica import RefStep, Replica, Surroundings
 from millpond.node.storage import disk
@@ -92,19 +92,26 @@ class Applier:
             raise ReplicaBehind(f"{self._around.node} is still catching up on {record.label}") from None
         return Version(applied, refs, pool)
 
-    async def flush(self) -> None:
-        """Return once the disk durably holds all that has been applied so far."""
+    async def flush(self) -> frozenset[int]:
+        """Make all that has been applied durable, but for the replicas that are set aside. Return those."""
         async with self._flush_turn:
             unsynced = self._around.unsynced | self._around.behind
             self._around.unsynced.clear()
             try:
                 replicas = [self.replicas[n] for n in unsynced if n in self.replicas]
-                for replica, generation in [(replica, replica.target.generation) for replica in replicas]:
-                    await replica.make_durable(generation)
+                goals = [(replica, replica.target.generation) for replica in replicas]
+                left = [replica.target.id for replica, goal in goals if not await replica.make_durable(goal)]
                 await disk.blocking(self._around.store.sync)
             except BaseException:
                 self._around.unsynced.update(unsynced)
                 raise
+        return frozenset(left)
+
+    def suspect(self, version: Version, file: File) -> None:
+        """A file turned out to be missing. Unless it has just been retired, its owner needs repair."""
+        for record in filter(None, (version.record, version.pool)):
+            if (replica := self.replicas.get(record.id)) and file in replica.target.files.values():
+                replica.set_aside(ReplicaBehind("one of its files is missing"))
 
     def forget_idle_refs(self) -> None:
         recently = time.monotonic() - _REFS_KEPT_FOR

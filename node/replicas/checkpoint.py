@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from collections import Counter
+from collections.abc import Sequence
 
 import structlog
 
@@ -9,7 +11,7 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import FlushRequest
+from millpond.cluster.rpc.messages import Flushed, FlushRequest
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.machine import Snapshot
@@ -37,6 +39,8 @@ class Checkpointer:
     ) -> None:
         self._config, self._group, self._applier = config, group, applier
         self._store, self._colleagues = store, colleagues
+        # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
+        self._swept_index = 0
 
     async def run(self) -> None:
         last = time.monotonic()
@@ -50,13 +54,13 @@ class Checkpointer:
                     log.warning("the log cannot be compacted yet", set=self._colleagues.set_id, why=behind)
                 last = time.monotonic()
 
-    async def flush_for_peer(self, index: int) -> None:
+    async def flush_for_peer(self, index: int) -> Flushed:
         if self._group.applied_index < index:
             await self._group.read_barrier()
-        await self._applier.flush()
+        return Flushed(await self._applier.flush())
 
     def _is_due(self, waited: float) -> bool:
-        config, entries = self._config, self._group.applied_index - self._group.snapshot_index
+        config, entries = self._config, self._group.applied_index - self._swept_index
         return entries > 0 and (
             entries >= config.checkpoint_entries
             or max(self._group.log_bytes, self._applier.retired_bytes) >= config.checkpoint_bytes
@@ -67,18 +71,27 @@ class Checkpointer:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
         retired = self._applier.retired_bytes
         async with asyncio.timeout(_PATIENCE):
-            await self._applier.flush()
-            # A snapshot has no refs, and a member that is sent one drops its log. So what it stands for
-            # must be on a majority of disks, or losing this node could lose it.
+            own = Flushed(await self._applier.flush())
             flush = FlushRequest(self._colleagues.set_id, index)
-            await self._colleagues.convince_majority(routes.FLUSH, flush, linger=_LINGER)
+            await self._colleagues.canvass(
+                routes.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
+            )
         await gate("checkpoint-flushed", self._config.name)
-        await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
+        if index > self._group.snapshot_index:
+            await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
         await gate("checkpoint-compacted", self._config.name)
         await blocking(self._sweep, index, snapshot)
         self._store.unpin(index)
+        self._swept_index = index
         self._applier.retired_bytes -= retired
         log.info("checkpoint", set=self._colleagues.set_id, index=index)
+
+    def _covers_all(self, disks: Sequence[Flushed]) -> bool:
+        """A snapshot has no refs, and a member that is sent one drops its log. So each repository must be on
+        a majority of disks first, or losing one node could lose it.
+        """
+        lacking = Counter(repository_id for disk in disks for repository_id in disk.set_aside)
+        return len(disks) - max(lacking.values(), default=0) >= self._colleagues.majority
 
     def _sweep(self, index: int, snapshot: Snapshot) -> None:
         self._store.sweep(

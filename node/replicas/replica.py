@@ -68,6 +68,7 @@ class Replica:
         self._disk_turn = asyncio.Lock()
         self._progress = asyncio.Event()
         self._running = False
+        self._complaints = 0
 
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
         """None deletes the replica."""
@@ -90,11 +91,11 @@ class Replica:
         """Wait until the disk is at this generation or a later one."""
         self.last_used = time.monotonic()
         while not self.deleted:
+            if self.trouble:
+                raise ReplicaBehind(f"{self._around.node} is repairing {self.target.label}: {self.trouble}")
             applied, refs = self.applied, self._refs
             if applied and applied.generation >= generation and refs and refs.checksum == applied.checksum:
                 return applied, refs
-            if self.trouble:
-                raise ReplicaBehind(f"{self._around.node} is repairing {self.target.label}: {self.trouble}")
             self.wake()
             await self._progress.wait()
         raise StaleRoute(f"{self.target.label} has been deleted")
@@ -105,17 +106,30 @@ class Replica:
             self.wake()
             await self._progress.wait()
 
-    async def make_durable(self, generation: int) -> None:
-        while self.target.id in self._around.replicas:
-            async with self._disk_turn:
-                caught_up = self.applied and self.applied.generation >= generation
-                if caught_up and not self.deleted and not self.trouble:
+    async def make_durable(self, generation: int) -> bool:
+        """False if the replica is set aside."""
+        while self.target.id in self._around.replicas and not self.trouble:
+            if self.applied and self.applied.generation >= generation and not self.deleted:
+                async with self._disk_turn:
                     try:
-                        return await blocking(self.directory.sync, self._refs)
+                        if not self.trouble and not self.deleted:
+                            await blocking(self.directory.sync, self._refs)
+                            return True
                     except OSError as error:
-                        self._set_aside(error)
-            await self.attempt()
-        return None
+                        self.set_aside(error)
+            else:
+                await self.attempt()
+        return self.deleted
+
+    def set_aside(self, error: Exception) -> None:
+        """Take the replica out of use until all of it has been checked and written again."""
+        expected = isinstance(error, MillpondError | OSError)
+        trouble = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
+        if trouble != self.trouble:
+            log.warning("replica set aside", repository=self.target.label, why=trouble, exc_info=not expected)
+        self.trouble = trouble
+        self._complaints += 1
+        self.wake()
 
     def forget_refs(self) -> None:
         """Free their memory, if packed-refs has them all."""
@@ -130,10 +144,10 @@ class Replica:
                     await self._remove()
                     break
                 await self._catch_up()
-                if self.applied is self.target and not self.deleted:
+                if self.applied is self.target and not self.deleted and not self.trouble:
                     break
             except Exception as error:
-                self._set_aside(error)
+                self.set_aside(error)
                 self._announce()
                 await asyncio.sleep(delay)
                 delay = min(2 * delay, _LAST_RETRY)
@@ -147,18 +161,13 @@ class Replica:
         self._progress.set()
         self._progress = asyncio.Event()
 
-    def _set_aside(self, error: Exception) -> None:
-        expected = isinstance(error, MillpondError | OSError)
-        trouble = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
-        if trouble != self.trouble:
-            log.warning("replica set aside", repository=self.target.label, why=trouble, exc_info=not expected)
-        self.trouble = trouble
-        self.directory.distrust()
-
     async def _catch_up(self) -> None:
         """Go straight to the log's latest record. Packs that came and went on the way are never needed."""
         await gate(f"apply-{self.target.id}", self._around.node)
         async with self._disk_turn:
+            complaints = self._complaints
+            if self.trouble:
+                self.directory.distrust()
             if self._refs is None:
                 self._refs = await blocking(self.directory.read_refs)
             start, on_disk = self._refs, self._refs
@@ -185,7 +194,7 @@ class Replica:
                 del self._steps[: len(taken)]
             self.applied = target
             self._around.unsynced.add(target.id)
-            if self.trouble:
+            if self.trouble and complaints == self._complaints:
                 self.trouble = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
 

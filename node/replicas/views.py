@@ -6,8 +6,8 @@ cannot see a retired pack, and no repack or deletion can take a file from under 
 
 import threading
 import time
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from millpond.cluster.errors import ReplicaBehind
@@ -15,7 +15,7 @@ from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git import layout
 from millpond.node.git.refs import pack_refs
-from millpond.node.replicas.applier import Version
+from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
@@ -27,12 +27,18 @@ def _all_files(version: Version) -> dict[str, File]:
     return {**version.record.files, **(version.pool.files if version.pool else {})}
 
 
+class _Missing(ReplicaBehind):
+    def __init__(self, file: File) -> None:
+        super().__init__("a pack has just been replaced, or is missing on this node")
+        self.file = file
+
+
 def _link_all(store: FileStore, files: Mapping[str, File], objects: Path) -> None:
-    try:
-        for name, file in files.items():
+    for name, file in files.items():
+        try:
             disk.link(store.path(file), objects / name)
-    except FileNotFoundError:
-        raise ReplicaBehind("a pack has just been replaced, or is missing on this node") from None
+        except FileNotFoundError:
+            raise _Missing(file) from None
 
 
 class _SharedView:
@@ -66,8 +72,8 @@ class _SharedView:
 
 
 class Views:
-    def __init__(self, store: FileStore, scratch: Scratch) -> None:
-        self._store, self._scratch = store, scratch
+    def __init__(self, store: FileStore, scratch: Scratch, applier: Applier) -> None:
+        self._store, self._scratch, self._applier = store, scratch, applier
         self._latest: dict[int, _SharedView] = {}
         self._all: set[_SharedView] = set()
 
@@ -87,7 +93,7 @@ class Views:
         view.users += 1
         try:
             if not view.is_ready(version, files, tags):
-                await disk.blocking(view.prepare, self._store, version, files, tags)
+                await self._build(version, lambda: view.prepare(self._store, version, files, tags))
             yield view.path
         finally:
             view.users -= 1
@@ -109,8 +115,17 @@ class Views:
             (path / "HEAD").write_bytes(layout.head_of(version.record))
 
         async with self._scratch.folder("work") as path:
-            await disk.blocking(make, path)
+            await self._build(version, lambda: make(path))
             yield path
+
+    async def _build(self, version: Version, work: Callable[[], None]) -> None:
+        try:
+            await disk.blocking(work)
+        except (OSError, _Missing) as error:
+            self._latest.pop(version.record.id, None)
+            if isinstance(error, _Missing):
+                self._applier.suspect(version, error.file)
+            raise
 
     async def drop_idle(self) -> None:
         """Their links would keep the space of retired packs."""
@@ -121,4 +136,5 @@ class Views:
         idle = {view for view in self._all - set(self._latest.values()) if not view.users}
         self._all -= idle
         for view in idle:
-            await disk.blocking(disk.remove, view.path)
+            with suppress(OSError):
+                await disk.blocking(disk.remove, view.path)

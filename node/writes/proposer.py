@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -60,6 +60,7 @@ class Proposer:
         try:
             yield proposal
         finally:
+            proposal.is_open = False
             if proposal.stage:
                 self._open.remove(proposal.stage)
                 self._floor_is_owed = True
@@ -92,11 +93,13 @@ class Proposer:
         return min((stage.serial for stage in self._open if stage.term == term), default=self._next_serial)
 
     def submit(self, proposal: "Proposal", command: Command) -> asyncio.Future[Verdict | None]:
+        proposal.require_open()
         floor = self._floor(proposal.term)
         entry = Entry(int(time.time()), floor, command, proposal.request_id, proposal.stage, proposal.inline)
         return self._group.propose(codec.encode_entry(entry), proposal.term)
 
     async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
+        proposal.require_open()
         if proposal.stage is None:
             proposal.stage = Stage(proposal.term, self._next_serial)
             self._next_serial += 1
@@ -116,9 +119,13 @@ class Proposer:
             await disk.blocking(hold, folder)
         self._applier.release_staged_files()
         question = StageFiles(self._colleagues.set_id, stage.term, stage.serial, tuple(contents), me.id)
-        await self._colleagues.convince_majority(
-            routes.STAGE, question, check=lambda: self._require_lead(stage.term)
-        )
+
+        def enough(answers: Sized) -> bool:
+            self._require_lead(stage.term)
+            proposal.require_open()
+            return 1 + len(answers) >= self._colleagues.majority
+
+        await self._colleagues.canvass(routes.STAGE, question, enough)
         await gate("staged", me.name)
 
 
@@ -129,6 +136,12 @@ class Proposal:
         self._proposer, self.request_id, self.term = proposer, request_id, term
         self.stage: Stage | None = None
         self.inline: dict[str, bytes] = {}
+        self.is_open = True
+
+    def require_open(self) -> None:
+        """The push queue may still hold a proposal whose caller has gone, and nobody would end its stage."""
+        if not self.is_open:
+            raise Unavailable("the request has been given up")
 
     @property
     def earlier_verdict(self) -> Verdict | None:

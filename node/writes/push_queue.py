@@ -4,7 +4,10 @@ import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import structlog
+
 from millpond.cluster.daemon import Background
+from millpond.cluster.gates import gate
 from millpond.cluster.git.push import PushRequest
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state import codec
@@ -18,8 +21,10 @@ from millpond.node.storage import disk
 from millpond.node.writes.proposer import Proposal, Proposer
 from millpond.node.writes.ref_rules import Plan, plan_push
 
+log = structlog.get_logger()
+
 _DISK_PATIENCE = 30.0
-_MAX_COMMANDS_ON_LOOP = 100
+_MAX_COMMANDS_ON_LOOP = 50
 
 
 @dataclass
@@ -36,8 +41,9 @@ class CheckedPush:
 
 
 class PushQueue:
-    def __init__(self, applier: Applier, proposer: Proposer, background: Background) -> None:
+    def __init__(self, node: str, applier: Applier, proposer: Proposer, background: Background) -> None:
         self._applier, self._proposer, self._background = applier, proposer, background
+        self._node = node
         self._waiting: dict[int, list[CheckedPush]] = {}
 
     async def commit(self, push: CheckedPush) -> Verdict | None:
@@ -47,7 +53,11 @@ class PushQueue:
             self._waiting[repository_id] = []
             self._background.spawn(self._drain(repository_id))
         self._waiting[repository_id].append(push)
-        return await push.verdict
+        try:
+            return await push.verdict
+        except asyncio.CancelledError:
+            log.info("push given up by its sender", repository=push.route.path, request=push.route.request_id)
+            raise
 
     async def _drain(self, repository_id: int) -> None:
         while self._waiting[repository_id]:
@@ -68,12 +78,11 @@ class PushQueue:
         refs, head = version.refs, version.record.head
         for push in batch:
             try:
-                if not push.verdict.done():
-                    plan, command = await self._prepare(push, refs, head)
-                    proposed.append((push, push.proposal.submit(command)))
-                    if command.refs:
-                        push.proposal.detach(command.refs)
-                    refs, head = plan.refs, plan.head
+                plan, command = await self._prepare(push, refs, head)
+                proposed.append((push, push.proposal.submit(command)))
+                if command.refs:
+                    push.proposal.detach(command.refs)
+                refs, head = plan.refs, plan.head
             except Exception as error:
                 _settle(push, error)
         outcomes = await asyncio.gather(*(future for _, future in proposed), return_exceptions=True)
@@ -88,9 +97,10 @@ class PushQueue:
             plan = plan_push(refs, head, request.commands, push.tips, atomic=request.atomic)
             return plan, codec.encode_updates(plan.updates)
 
-        is_small = len(request.commands) <= _MAX_COMMANDS_ON_LOOP
+        is_small = len(request.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.is_due_for_a_pass
         plan, transaction = think() if is_small else await disk.blocking(think)
         file = disk.identify(transaction) if plan.updates else None
+        await gate("push-planned", self._node)
         if file:
             await push.proposal.attach({file: transaction})
         return plan, Push(

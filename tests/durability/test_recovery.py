@@ -115,7 +115,7 @@ def test_the_log_is_not_compacted_past_what_is_on_disk(new_cluster, work):
 
 
 def test_a_replica_that_cannot_be_written_is_set_aside_and_then_repaired(new_cluster, work):
-    cluster = new_cluster()
+    cluster = new_cluster(node_settings={"checkpoint_entries": 1})
     repo, other = cluster.create(), cluster.create()
     victim = follower_of(repo)
     directory = repo.directories()[victim.name]
@@ -125,7 +125,7 @@ def test_a_replica_that_cannot_be_written_is_set_aside_and_then_repaired(new_clu
     work.git("push", repo.url, "main")
     wait_for(lambda: {r["storage"]: r["state"] for r in repo.replicas()}[victim.name] == "damaged", "damage")
 
-    work.git("push", other.url, "main")
+    wait_for_checkpoints(other, work, [victim])
     other.fsck()
     assert repo.refs() == {"refs/heads/main": commit}
     directory.unlink()
@@ -155,3 +155,16 @@ def test_a_deleted_repositorys_space_is_freed(new_cluster, work):
     assert disks.bytes_on_disk(node.data_dir) > 3 << 20
     repo.delete()
     wait_for(lambda: disks.bytes_on_disk(node.data_dir) < 1 << 20, "the space to be freed")
+
+
+def test_a_file_that_the_leader_has_lost_is_fetched_again_when_a_push_needs_it(new_cluster, work):
+    cluster = new_cluster()
+    repo = cluster.create()
+    work.commit()
+    work.git("push", repo.url, "main")
+    repo.settle()
+    for path in cluster.leader_of(repo).data_dir.glob("sets/*/files/*/*"):
+        path.unlink()
+    work.commit()
+    work.git("push", repo.url, "main")
+    repo.fsck()

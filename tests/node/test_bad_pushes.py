@@ -118,3 +118,16 @@ def test_a_connection_that_drops_half_way(cluster, repo, work):
     connection.send(body[: 3 << 20])
     wait_for(lambda: any(map(disks.files_in_transit, cluster.nodes)), "the pack to begin arriving")
     connection.close()
+
+
+def test_a_connection_that_drops_while_its_many_refs_are_queued(cluster, repo, work):
+    commit = work.git("rev-parse", "HEAD")
+    body = push_body([(ZERO, commit, f"refs/tags/{n}") for n in range(5000)], pack_of(work))
+    with cluster.gate("push-planned") as gate:
+        connection = begin_push(repo, len(body))
+        connection.send(body)
+        gate.wait_reached()
+        connection.close()
+        wait_for(lambda: "push given up" in cluster.leader_of(repo).log_text(), "the node to notice")
+    # It goes through the same queue, so it ends after the one that was given up.
+    raw_push(repo, create("1" * 40), pack_of(work))

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute, Unavailable
+from millpond.cluster.git import pktline
+from millpond.cluster.rpc import routes
 from tests.harness.wire import ZERO, Direct, pack_of, route_to
 
 
@@ -97,3 +99,15 @@ def test_a_refusal_is_as_final_as_a_success(cluster, work):
     refused = leader.push(route, [(ZERO, commit, "refs/heads/main")], pack_of(work, commit)[:-5])
     assert leader.push(route, [(ZERO, commit, "refs/heads/main")], pack_of(work, commit)) == refused
     assert repo.refs() == {}
+
+
+def test_a_listing_with_more_prefixes_than_are_worth_reading_gets_every_ref(cluster, work):
+    repo = cluster.create()
+    work.commit()
+    work.git("push", repo.url, "main")
+    prefixes = b"".join(pktline.packet(b"ref-prefix refs/other/%d" % n) for n in range(5000))
+    request = pktline.packet(b"command=ls-refs\n") + pktline.DELIMITER + prefixes + pktline.FLUSH
+    route = route_to(repo, protocol="version=2")
+    assert b" refs/heads/main\n" in Direct(cluster, cluster.nodes[0]).stream(
+        routes.UPLOAD_PACK, route, request
+    )

@@ -72,3 +72,23 @@ pieces = [b"a", b"/", b".", b".lock", b"@", b"{", b"\\", b" ", b"~", b"*", b"-",
 def test_names_are_judged_as_git_judges_them(parts):
     name = b"refs/heads/" + b"".join(parts)
     assert (fault_in(name) is None) == (try_git(".", "check-ref-format", name).returncode == 0)
+
+
+def test_refs_cannot_be_chosen_to_cancel_out_of_the_checksum():
+    """Were the checksum linear over bits, elimination would find such a set among a few hundred names."""
+
+    def checksum(names):
+        return int.from_bytes(RefTable().changed(dict.fromkeys(names, Ref(OIDS[0]))).checksum)
+
+    empty, basis = checksum([]), {}
+    for number in range(300):
+        chosen = {b"refs/heads/%d" % number}
+        bits = checksum(chosen) ^ empty
+        while bits and bits.bit_length() in basis:
+            other_bits, other_names = basis[bits.bit_length()]
+            bits, chosen = bits ^ other_bits, chosen ^ other_names
+        if not bits:
+            break
+        basis[bits.bit_length()] = bits, chosen
+    assert not bits
+    assert checksum(chosen) != empty

@@ -10,7 +10,7 @@ from aiohttp.test_utils import TestServer as Server
 from millpond.cluster.errors import NotFound, Unauthenticated
 from millpond.cluster.rpc import routes, signing
 from millpond.cluster.rpc.client import Interrupted, RpcClient, Unreachable
-from millpond.cluster.rpc.messages import FileRequest, FlushRequest, Nothing
+from millpond.cluster.rpc.messages import FileRequest, Flushed, FlushRequest
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.state.records import File
 
@@ -24,7 +24,7 @@ async def server():
         server.heard.append(question)
         if question.set_id == 404:
             raise NotFound("no such set")
-        return Nothing()
+        return Flushed()
 
     async def break_off(_, request):
         response = web.StreamResponse()
@@ -50,7 +50,7 @@ async def call(url, secret=SECRET, audience="storage-1", question=QUESTION):
 
 
 async def test_a_call_and_its_error_arrive(server):
-    assert await call(server.address) == Nothing()
+    assert await call(server.address) == Flushed()
     with pytest.raises(NotFound, match="no such set"):
         await call(server.address, question=FlushRequest(404, 0))
 
