@@ -18,6 +18,9 @@ from millpond.router.git.visit import Visit
 
 log = structlog.get_logger()
 
+HELD_BACK = 1024 * 1024
+"""An answer known to be no larger than this is passed on only when it is whole."""
+
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = Errand(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
 _BEFORE_PUSH = Errand(False, _PUSH.problem, _PUSH.retry, _PUSH.unchanged)
@@ -88,7 +91,9 @@ class Relay:
 
         async def attempt(storage: Storage) -> web.StreamResponse:
             async with call(storage) as answer:
-                chunk = await answer.content.readany()
+                # Until the client has seen a byte, another replica can still take over.
+                small = answer.content_length is not None and answer.content_length <= HELD_BACK
+                chunk = await (answer.read() if small else answer.content.readany())
                 if answer.content.at_eof():
                     return web.Response(body=chunk, headers=headers)
                 failover.answering = True
