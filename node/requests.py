@@ -32,4 +32,5 @@ class InFlight:
         self._draining = True
         if self._count:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._idle.wait(), patience)
+                async with asyncio.timeout(patience):
+                    await self._idle.wait()

@@ -157,7 +157,8 @@ class Applier:
             for repository_id in queue:
                 if replica := self.replicas.get(repository_id):
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(replica.attempt(), _CHECK_PATIENCE)
+                        async with asyncio.timeout(_CHECK_PATIENCE):
+                            await replica.attempt()
                     if not replica.last_used:
                         replica.forget_refs()
 
