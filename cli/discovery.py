@@ -19,13 +19,12 @@ def find_cluster() -> Client:
         if chosen := os.environ.get("MILLPOND_DIR"):
             raise Unavailable(f"no cluster is running in {chosen}, which MILLPOND_DIR names")
         raise Unavailable("no local cluster is running; start one with `millpond up`, or set MILLPOND_URL")
-    manifest = clusters.get(default_directory().path)
-    if manifest is None:
-        if len(clusters) > 1:
-            # A guess could delete from the wrong one.
-            choices = ", ".join(map(str, clusters))
-            raise InvalidRequest(f"several local clusters are running; set MILLPOND_DIR to one of {choices}")
-        (manifest,) = clusters.values()
+    path = next(iter(clusters)) if len(clusters) == 1 else default_directory().path
+    if path not in clusters:
+        # A guess could delete from the wrong one.
+        choices = ", ".join(map(str, clusters))
+        raise InvalidRequest(f"several local clusters are running; set MILLPOND_DIR to one of {choices}")
+    manifest = clusters[path]
     return Client(manifest.url, token or manifest.admin_token)
 
 

@@ -1,5 +1,6 @@
 """A user's running local clusters, so that commands find one wherever its directory is."""
 
+import errno
 import hashlib
 import os
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from millpond.cli.local.directory import ClusterDirectory
 
+_SHARED = Path("/var/tmp")
+
 
 def default_directory() -> ClusterDirectory:
     return ClusterDirectory(_user_folder("XDG_DATA_HOME", ".local/share") / "local")
@@ -15,16 +18,18 @@ def default_directory() -> ClusterDirectory:
 
 @contextmanager
 def registered(directory: ClusterDirectory) -> Iterator[None]:
-    link = _links() / hashlib.sha256(os.fsencode(directory.path)).hexdigest()[:16]
-    # Without a writable home the cluster still runs, and MILLPOND_DIR finds it.
+    link = None
+    # With nowhere to keep the link the cluster still runs, and MILLPOND_DIR finds it.
     with suppress(OSError):
+        link = _links() / hashlib.sha256(os.fsencode(directory.path)).hexdigest()[:16]
         link.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         link.symlink_to(directory.path)
     try:
         yield
     finally:
-        with suppress(OSError):
-            link.unlink()
+        if link:
+            with suppress(OSError):
+                link.unlink()
 
 
 def running_directories() -> list[ClusterDirectory]:
@@ -45,7 +50,23 @@ def _links() -> Path:
 
 
 def _user_folder(variable: str, under_home: str) -> Path:
-    chosen = Path(os.environ.get(variable, ""))
+    if (chosen := Path(os.environ.get(variable, ""))).is_absolute():
+        return chosen / "millpond"
     # Path.home() raises for a uid with no account and no HOME.
-    home = Path(os.path.expanduser("~"))  # noqa: PTH111
-    return (chosen if chosen.is_absolute() else home / under_home) / "millpond"
+    usual = Path(os.path.expanduser("~"), under_home, "millpond")  # noqa: PTH111
+    nearest = next((folder for folder in (usual, *usual.parents) if os.access(folder, os.F_OK)), usual)
+    if usual.is_absolute() and (nearest == usual or os.access(nearest, os.W_OK)):
+        return usual
+    return _stand_in_for_home()
+
+
+def _stand_in_for_home() -> Path:
+    """For service accounts and containers, whose home is missing or someone else's."""
+    folder = _SHARED / f"millpond-{os.geteuid()}"
+    with suppress(OSError):
+        folder.mkdir(mode=0o700)
+    if os.path.lexists(folder) and folder.lstat().st_uid != os.geteuid():
+        raise PermissionError(
+            errno.EACCES, "it belongs to another user; set HOME or MILLPOND_DIR", str(folder)
+        )
+    return folder
