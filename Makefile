@@ -5,6 +5,9 @@ VENV := .venv
 BIN := $(VENV)/bin
 PACKAGES := cli cluster node router schema
 
+# Or the pip that comes with Python 3.11 greets a new user with a warning about setup.py.
+export PIP_USE_PEP517 := 1
+
 .PHONY: run test lint typecheck
 
 run: $(VENV)/.installed
