@@ -15,10 +15,14 @@ import msgspec
 
 from millpond.cli.transport import Transport
 from millpond.cluster.errors import InvalidRequest, MillpondError
-from millpond.cluster.state.records import ObjectFormat, Visibility
+from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
     CreateRepository,
     ForkRepository,
+    JoinNetwork,
+    Members,
+    Optimize,
+    Optimized,
     Page,
     Replica,
     Repository,
@@ -97,6 +101,32 @@ class Client:
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
         return self._items(f"{_route(repository)}/replicas", Page[Replica])
+
+    def get_network(self, repository: int | str) -> Members:
+        """With all of its members. Raises NotFound outside a network."""
+        route = f"{_route(repository)}/network?limit=1000"
+        network = self._call("GET", route, Members)
+        while network.next is not None:
+            page = self._call("GET", f"{route}&cursor={network.next}", Members)
+            network = msgspec.structs.replace(page, items=network.items + page.items)
+        return network
+
+    def join_network(
+        self, repository: int | str, member: int | str, *, role: Role = "read-only"
+    ) -> Repository:
+        """`member` is any repository of the network to join."""
+        return self._call("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
+
+    def set_role(self, repository: int | str, role: Role) -> Repository:
+        return self._call("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(None, role))
+
+    def leave_network(self, repository: int | str) -> Repository:
+        """The repository gets its own copy of the objects that it borrowed."""
+        return self._call("DELETE", f"{_route(repository)}/network", Repository)
+
+    def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
+        """`prune` drops unreachable objects now, with no grace period."""
+        return self._call("POST", f"{_route(repository)}/optimize", Optimized, Optimize(prune))
 
     def list_storages(self) -> Iterator[Storage]:
         return self._items("/storages", Page[Storage])

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from millpond.cli.commands import repo, serve, status, storage
+from millpond.cli.commands import network, repo, serve, status, storage
 from millpond.cli.output import printable
 from millpond.cluster.errors import MillpondError
 
@@ -27,6 +27,7 @@ app.command(rich_help_panel="Run")(serve.node)
 app.command(rich_help_panel="Run")(serve.router)
 app.command(rich_help_panel="Administer")(status.status)
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
+app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
 
 

@@ -18,6 +18,13 @@ def print_json(value: object) -> None:
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
 
 
+def report(value: object, as_json: bool, sentence: str) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        print(printable(sentence))
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
     if sys.stdout.isatty():

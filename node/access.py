@@ -15,6 +15,7 @@ from millpond.node.replicas.applier import Applier, Version
 # A read can go to another replica, so it gives up sooner than a write.
 _READ_PATIENCE = 0.5
 _WRITE_PATIENCE = 2.0
+_OPERATION_PATIENCE = 5.0
 _HAND_OVER_EVERY = 2.0
 
 
@@ -43,9 +44,17 @@ class Access:
         _checked(route, version.record)
         return version
 
-    async def on_leader(self, repository_id: int) -> Version:
+    async def existing(self, repository_id: int) -> Version:
+        """For an operation, which names a repository by id alone."""
+        if repository_id not in self._applier.state.catalog.records:
+            # "Not found" is final, and a deposed leader must not say it.
+            await self._group.read_barrier()
+        self._applier.state.catalog.repository(repository_id)
+        return await self.on_leader(repository_id, _OPERATION_PATIENCE)
+
+    async def on_leader(self, repository_id: int, patience: float = _WRITE_PATIENCE) -> Version:
         try:
-            return await self._applier.version(repository_id, _WRITE_PATIENCE)
+            return await self._applier.version(repository_id, patience)
         except ReplicaBehind:
             if time.monotonic() - self._handed_over_at > _HAND_OVER_EVERY:
                 self._handed_over_at = time.monotonic()

@@ -22,6 +22,9 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     checkpoint_entries: Annotated[int, msgspec.Meta(ge=1)] = 5000
     checkpoint_bytes: Size = Size(16 * 1024 * 1024)
     checkpoint_interval: Duration = Duration(60)
+    housekeeping_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 2
+    housekeeping_delay: Duration = Duration(10 * 60)
+    prune_after: Duration = Duration(14 * 24 * 3600)
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", self.name):

@@ -44,7 +44,9 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         stack.push_async_callback(rpc.close)
         sets = Sets(config, data_dir, git, rpc, peers)
 
-        in_flight = InFlight(routes.RECEIVE_PACK.path, routes.UPLOAD_PACK.path, routes.OPERATE.path)
+        in_flight = InFlight(
+            routes.RECEIVE_PACK.path, routes.UPLOAD_PACK.path, routes.OPERATE.path, routes.OPTIMIZE.path
+        )
         app = web.Application(middlewares=[in_flight.middleware], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         add_routes(RpcServer(app, secret, data_dir.storage_id), sets)

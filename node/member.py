@@ -1,12 +1,10 @@
 """This node's part in one storage set: the log, the files and the replicas, wired together."""
 
 import asyncio
-import hashlib
-from collections.abc import Iterable
 from contextlib import suppress
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import NotFound, ReplicaBehind, Unavailable
+from millpond.cluster.errors import Unavailable
 from millpond.cluster.raft import Group, Peers, Timing
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.entries import Stage
@@ -14,7 +12,9 @@ from millpond.node.access import Access
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
-from millpond.node.git.refs import pack_refs
+from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.housekeeping.scheduler import Scheduler
+from millpond.node.reads.inquiries import Inquiries
 from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
@@ -22,16 +22,15 @@ from millpond.node.replicas.replica import Surroundings
 from millpond.node.replicas.transfer import Transfers
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import DataDir
-from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
 from millpond.node.writes.operations import Operations
 from millpond.node.writes.proposer import Proposer
-from millpond.node.writes.publish import Publisher
 from millpond.node.writes.push_queue import PushQueue
 from millpond.node.writes.receive_pack import ReceivePack
+from millpond.node.writes.rewrite import Rewriter
 
-_TIDY_EVERY = 2.0
-_MANIFEST_PATIENCE = 2.0
+_UPKEEP_EVERY = 2.0
+_TIDY_PATIENCE = 2.0
 
 
 class SetMember:
@@ -43,9 +42,10 @@ class SetMember:
         peers: Peers,
         colleagues: Colleagues,
         store: FileStore,
+        housekeeping_slots: asyncio.Semaphore,
     ) -> None:
         name, scratch, folder = config.name, data_dir.scratch, data_dir.set_folder(colleagues.set_id)
-        self._root, self.colleagues, self.store = data_dir.root, colleagues, store
+        self.colleagues, self.store = colleagues, store
         self._background = background = Background()
         self._transfers = Transfers(colleagues, store, scratch, background)
         self._around = Surroundings(
@@ -66,13 +66,20 @@ class SetMember:
         access = Access(group, applier, colleagues, background)
         queue = PushQueue(name, applier, proposer, background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
-        self.upload_pack = UploadPack(git, access, views)
+        self.upload_pack = UploadPack(name, git, access, views)
         self.receive_pack = ReceivePack(name, git, scratch, access, views, proposer, queue)
-        self._operations = Operations(name, group, applier, access, proposer, Publisher(name, git, views))
+        self.inquiries = Inquiries(name, data_dir.root, group, applier)
+        rewriter = Rewriter(name, git, access, views, proposer)
+        self.optimizer = Optimizer(
+            config.prune_after, housekeeping_slots, applier, access, proposer, rewriter, colleagues
+        )
+        self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
+        applier.observers.append(self._scheduler.notice)
+        self._operations = Operations(name, group, applier, access, proposer, rewriter, self.optimizer)
 
     async def start(self) -> None:
         await self.group.start()
-        for work in (self.checkpointer.run(), self._tidy(), self._remove_strays()):
+        for work in (self.checkpointer.run(), self._scheduler.run(), self._upkeep(), self._remove_strays()):
             self._background.spawn(work)
 
     async def stop(self) -> None:
@@ -99,22 +106,13 @@ class SetMember:
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
         operation = request.operation
         await self._operations.carry_out(request.request_id, operation)
-        parent = [operation.parent_id] if isinstance(operation, m.Fork) else []
-        return self._summaries([operation.repository_id, *parent])
+        return self.inquiries.summaries(operation.concerns)
 
-    async def describe(self, request: m.Describe) -> m.Summaries:
-        await self.group.read_barrier()
-        return self._summaries(request.repository_ids)
-
-    async def replica_status(self, query: m.ReplicaQuery) -> m.ReplicaStatus:
-        replica = self._applier.replicas.get(query.repository_id)
-        if replica is None:
-            return m.ReplicaStatus(None, None, None)
-        network = replica.applied.network if replica.applied else None
-        pool = self._disk_copy(network.pool_id) if network else None
-        lender = self._applier.replicas.get(network.pool_id) if network else None
-        damage = replica.trouble or (lender.trouble if lender else None)
-        return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
+    async def tidy(self, query: m.ReplicaQuery) -> m.Tidied:
+        version = await self._applier.version(query.repository_id, _TIDY_PATIENCE)
+        records = filter(None, (version.record, version.pool))
+        found = [await self._applier.replicas[r.id].tidy() for r in records if r.id in self._applier.replicas]
+        return m.Tidied(sum(each.loose_refs for each in found), sum(each.stale_files for each in found))
 
     async def stage(self, request: m.StageFiles) -> m.Nothing:
         stage, source = Stage(request.term, request.serial), self.colleagues.named(request.source)
@@ -123,35 +121,9 @@ class SetMember:
         await self._transfers.stage(stage, request.files, source)
         return m.Nothing()
 
-    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
-        """ReplicateRepository's sending side."""
-        record = self._applier.state.catalog.records.get(request.repository_id)
-        if record is None or record.generation < request.generation:
-            await self.group.read_barrier()
-        if request.repository_id not in self._applier.state.catalog.records:
-            raise NotFound(f"repository {request.repository_id} has been deleted")
-        version = await self._applier.version(request.repository_id, _MANIFEST_PATIENCE)
-        if version.record.generation < request.generation:
-            raise ReplicaBehind(f"{self.colleagues.me.name} is behind on {version.record.label}")
-        return m.Manifest(version.record, await blocking(pack_refs, version.refs.under()))
-
-    def _summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
-        catalog = self._applier.state.catalog
-        records = {n: catalog.records[n] for n in repository_ids if n in catalog.records}
-        pools = {pool.id: pool for record in records.values() if (pool := catalog.pool_of(record))}
-        return m.Summaries(tuple(map(m.Summary.of, (records | pools).values())))
-
-    def _disk_copy(self, repository_id: int) -> m.DiskCopy | None:
-        replica = self._applier.replicas.get(repository_id)
-        if replica is None or (record := replica.applied) is None:
-            return None
-        digests = "".join(sorted(file.digest for file in record.files.values()))
-        checksum = hashlib.sha256(record.checksum + record.head + digests.encode()).hexdigest()[:32]
-        return m.DiskCopy(record.generation, checksum, str(replica.directory.path.relative_to(self._root)))
-
-    async def _tidy(self) -> None:
+    async def _upkeep(self) -> None:
         while True:
-            await asyncio.sleep(_TIDY_EVERY)
+            await asyncio.sleep(_UPKEEP_EVERY)
             self._proposer.raise_floor()
             self._applier.release_staged_files()
             self._applier.forget_idle_refs()

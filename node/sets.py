@@ -25,6 +25,7 @@ class Sets:
         self._config, self._data_dir, self._git, self._rpc, self._peers = config, data_dir, git, rpc, peers
         self.me = Storage(config.name, data_dir.storage_id, config.url, config.zone)
         self._members: dict[int, SetMember] = {}
+        self._housekeeping_slots = asyncio.Semaphore(config.housekeeping_concurrency)
         self._changing = asyncio.Lock()
 
     def __getitem__(self, set_id: int) -> SetMember:
@@ -80,7 +81,9 @@ class Sets:
             return
         colleagues = Colleagues(self.me, storage_set, self._rpc, self._peers)
         store = await disk.blocking(FileStore, self._data_dir.set_folder(storage_set.id))
-        member = SetMember(self._config, self._data_dir, self._git, self._peers, colleagues, store)
+        member = SetMember(
+            self._config, self._data_dir, self._git, self._peers, colleagues, store, self._housekeeping_slots
+        )
         await member.start()
         self._members[storage_set.id] = member
 

@@ -18,6 +18,7 @@ from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
 from millpond.router.api.guard import guarded
 from millpond.router.api.inspector import Inspector
+from millpond.router.api.networks import NetworkApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
 from millpond.router.auth import AdminToken
@@ -70,6 +71,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
         app.add_routes(Probes(database, placer, traffic).routes())
         app.add_routes(guarded(token, RepositoryApi(database, changes, Inspector(database, fleet)).routes()))
+        app.add_routes(guarded(token, NetworkApi(database, fleet, changes).routes()))
         app.add_routes(guarded(token, StatusApi(database, fleet, placer).routes()))
         app.add_routes(SmartHttp(token, routes, Relay(fleet), config.spool_dir).routes())
         async with _serving(app, listener, traffic, config.shutdown_grace):

@@ -1,14 +1,14 @@
 """`millpond repo`."""
 
-import sys
 from typing import Annotated
 
 import typer
 
+from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Repo, Yes
-from millpond.cli.output import print_fields, print_json, print_table, printable
-from millpond.cluster.errors import InvalidRequest, MillpondError
+from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.api.models import Repository
 
@@ -33,7 +33,7 @@ def create(
     made = client.create_repository(
         path, visibility=visibility, default_branch=default_branch, object_format=object_format
     )
-    _report(made, as_json, f"Created {made.path} ({made.visibility}) at {client.git_url(made.path)}")
+    report(made, as_json, f"Created {made.path} ({made.visibility}) at {client.git_url(made.path)}")
 
 
 @app.command("list")
@@ -85,7 +85,7 @@ def fork(
     """Fork a repository, without copying its objects."""
     client = connect()
     made = client.fork_repository(repo, path, visibility=visibility)
-    _report(made, as_json, f"Forked {repo} to {made.path} ({made.visibility}) at {client.git_url(made.path)}")
+    report(made, as_json, f"Forked {repo} to {made.path} ({made.visibility}) at {client.git_url(made.path)}")
 
 
 @app.command(epilog="Example: millpond repo rename acme/app acme/shop")
@@ -93,7 +93,7 @@ def rename(repo: Repo, path: NewPath, as_json: AsJson = False) -> None:
     """Give a repository another path. Its old URL stops working."""
     client = connect()
     renamed = client.update_repository(repo, path=path)
-    _report(renamed, as_json, f"Renamed {repo} to {renamed.path}, now at {client.git_url(renamed.path)}")
+    report(renamed, as_json, f"Renamed {repo} to {renamed.path}, now at {client.git_url(renamed.path)}")
 
 
 @app.command(epilog="Example: millpond repo update acme/app --default-branch trunk")
@@ -107,7 +107,7 @@ def update(
     if visibility is None and default_branch is None:
         raise InvalidRequest("nothing to change; give --visibility or --default-branch")
     now = connect().update_repository(repo, visibility=visibility, default_branch=default_branch)
-    _report(now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}")
+    report(now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}")
 
 
 @app.command()
@@ -126,31 +126,34 @@ def replicas(repo: Repo, as_json: AsJson = False) -> None:
     )
 
 
+@app.command(epilog="Example: millpond repo optimize acme/app --prune")
+def optimize(
+    repo: Repo,
+    prune: Annotated[bool, typer.Option("--prune", help="Drop unreachable objects now.")] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Do now whatever housekeeping is worth doing. It also runs by itself."""
+    if prune and not yes:
+        confirm(f"Drop the objects of {repo} that no ref reaches? This cannot be undone.", "nothing was done")
+    done = connect().optimize_repository(repo, prune=prune)
+    if as_json or not done.actions:
+        report(done, as_json, f"{repo} is tidy, so nothing was done")
+        return
+    print_table(["ACTION", "ON", "WHY"], ([each.action, each.target, each.reason] for each in done.actions))
+    print(f"With its pool, if any, it took {size(done.bytes_before)} and now takes {size(done.bytes_after)}.")
+
+
 @app.command()
 def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
     """Delete a repository for good. Its forks stay."""
     client = connect()
     doomed = client.get_repository(repo)
     if not yes:
-        _confirm(f"Delete {doomed.path} from {client.url}? This cannot be undone.")
+        confirm(f"Delete {doomed.path} from {client.url}? This cannot be undone.", "nothing was deleted")
     # By id, because the path may have passed to another repository while the question was open.
     client.delete_repository(doomed.id)
-    _report(doomed, as_json, f"Deleted {doomed.path}")
-
-
-def _confirm(question: str) -> None:
-    if not (sys.stdin and sys.stdin.isatty()):
-        raise InvalidRequest("there is no terminal on which to ask for confirmation; give --yes")
-    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-        raise MillpondError("nothing was deleted")
-
-
-def _report(repository: Repository, as_json: bool, sentence: str) -> None:
-    if as_json:
-        print_json(repository)
-    else:
-        print(printable(sentence))
+    report(doomed, as_json, f"Deleted {doomed.path}")
 
 
 def _network(repository: Repository) -> str | None:

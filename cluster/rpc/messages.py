@@ -1,5 +1,7 @@
 """What routers and nodes say to each other."""
 
+from typing import Literal
+
 import msgspec
 
 from millpond.cluster.state.records import File, ObjectFormat, Repository, Role, Visibility
@@ -10,6 +12,12 @@ ROUTER = "router"
 
 class Message(msgspec.Struct, frozen=True):
     """Unknown fields are ignored, so that a release can add some during a rolling upgrade."""
+
+
+class SetMessage(Message, frozen=True):
+    """For a member of one storage set."""
+
+    set_id: int
 
 
 class Nothing(Message, frozen=True):
@@ -88,16 +96,23 @@ class Summary(Message, frozen=True):
         )
 
 
-class Create(Message, frozen=True, tag="create"):
+class _Operation(Message, frozen=True):
     repository_id: int
+
+    @property
+    def concerns(self) -> tuple[int, ...]:
+        """The repositories whose records it may change."""
+        return (self.repository_id,)
+
+
+class Create(_Operation, frozen=True, tag="create"):
     path: str
     visibility: Visibility
     default_branch: str
     object_format: ObjectFormat
 
 
-class Fork(Message, frozen=True, tag="fork"):
-    repository_id: int
+class Fork(_Operation, frozen=True, tag="fork"):
     path: str
     visibility: Visibility | None
     """None takes the parent's."""
@@ -105,27 +120,45 @@ class Fork(Message, frozen=True, tag="fork"):
     spare_pool_id: int
     """An unused id. It becomes the pool's if this fork starts a network."""
 
+    @property
+    def concerns(self) -> tuple[int, ...]:
+        return self.repository_id, self.parent_id
 
-class Configure(Message, frozen=True, tag="configure"):
+
+class Configure(_Operation, frozen=True, tag="configure"):
     """Fields that are None stay as they are."""
 
-    repository_id: int
     path: str | None = None
     default_branch: str | None = None
     visibility: Visibility | None = None
 
 
-class Delete(Message, frozen=True, tag="delete"):
-    repository_id: int
+class Delete(_Operation, frozen=True, tag="delete"):
+    pass
 
 
-Operation = Create | Fork | Configure | Delete
+class Join(_Operation, frozen=True, tag="join"):
+    """Also changes a member's role."""
+
+    member_id: int
+    role: Role
+    spare_pool_id: int
+
+    @property
+    def concerns(self) -> tuple[int, ...]:
+        return self.repository_id, self.member_id
 
 
-class OperationRequest(Message, frozen=True):
+class Leave(_Operation, frozen=True, tag="leave"):
+    pass
+
+
+Operation = Create | Fork | Configure | Delete | Join | Leave
+
+
+class OperationRequest(SetMessage, frozen=True):
     """For the leader. Any number of repeats with one request id have the effect of one."""
 
-    set_id: int
     request_id: str
     operation: Operation
 
@@ -136,16 +169,47 @@ class Summaries(Message, frozen=True):
     repositories: tuple[Summary, ...]
 
 
-class Describe(Message, frozen=True):
+class Describe(SetMessage, frozen=True):
     """A linearizable read, from any member of the set."""
 
-    set_id: int
     repository_ids: tuple[int, ...]
 
 
-class ReplicaQuery(Message, frozen=True):
-    set_id: int
+class ReplicaQuery(SetMessage, frozen=True):
     repository_id: int
+
+
+class Members(Message, frozen=True):
+    """A linearizable view of one network."""
+
+    pool: Summary
+    members: tuple[Summary, ...]
+    bytes_stored: int
+    """On each of its storages, with every file counted once."""
+
+
+class Optimize(SetMessage, frozen=True):
+    repository_id: int
+    prune: bool
+
+
+class Action(Message, frozen=True):
+    action: str
+    target: Literal["repository", "pool"]
+    reason: str
+
+
+class Optimized(Message, frozen=True):
+    """The sizes include the pool's."""
+
+    actions: tuple[Action, ...]
+    bytes_before: int
+    bytes_after: int
+
+
+class Tidied(Message, frozen=True):
+    loose_refs: int = 0
+    stale_files: int = 0
 
 
 class DiskCopy(Message, frozen=True):
@@ -163,10 +227,9 @@ class ReplicaStatus(Message, frozen=True):
     damage: str | None
 
 
-class GitRequest(Message, frozen=True):
+class GitRequest(SetMessage, frozen=True):
     """The route that a router took. The node answers StaleRoute unless its log agrees."""
 
-    set_id: int
     repository_id: int
     epoch: int
     path: str
@@ -184,23 +247,20 @@ class Advertise(Message, frozen=True):
     push: bool
 
 
-class StageFiles(Message, frozen=True):
+class StageFiles(SetMessage, frozen=True):
     """From a leader: fetch these files from me, and answer when they are durable."""
 
-    set_id: int
     term: int
     serial: int
     files: tuple[File, ...]
     source: str
 
 
-class FileRequest(Message, frozen=True):
-    set_id: int
+class FileRequest(SetMessage, frozen=True):
     file: File
 
 
-class ManifestRequest(Message, frozen=True):
-    set_id: int
+class ManifestRequest(SetMessage, frozen=True):
     repository_id: int
     generation: int
     """The oldest that is of use."""
@@ -213,10 +273,9 @@ class Manifest(Message, frozen=True):
     packed_refs: bytes
 
 
-class FlushRequest(Message, frozen=True):
+class FlushRequest(SetMessage, frozen=True):
     """Answer when your disk durably holds all that the log did up to this index."""
 
-    set_id: int
     index: int
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound
-from millpond.cluster.state.records import File, Repository
+from millpond.cluster.state.records import File, Membership, Repository
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,23 @@ class Change:
 
     @classmethod
     def of(cls, before: Repository, *, refs: File | None = None, **fields: object) -> "Change":
-        return cls(before, replace(before, generation=before.generation + 1, **fields), refs)
+        after = replace(before, generation=before.generation + 1, **fields)
+        return cls(before, after.normalized(), refs)
 
     @property
     def repository_id(self) -> int:
         record = self.after or self.before
         assert record is not None
         return record.id
+
+
+class Outdated(Exception):
+    """What a command was checked against no longer holds. The leader must check it again."""
+
+
+def require(condition: object) -> None:
+    if not condition:
+        raise Outdated
 
 
 class Catalog:
@@ -43,6 +53,11 @@ class Catalog:
 
     def pool_of(self, record: Repository) -> Repository | None:
         return self.records[record.network.pool_id] if record.network else None
+
+    def latest_membership(self, record: Repository) -> Membership | None:
+        """New objects and refs may lean on anything that the pool holds by now."""
+        pool = self.pool_of(record)
+        return Membership(pool.id, record.network.role, pool.generation) if pool and record.network else None
 
     def commit(self, change: Change) -> None:
         before, after = change.before, change.after
@@ -65,6 +80,8 @@ class Catalog:
         for record in self.records.values():
             assert len({pack.name for pack in record.packs}) == len(record.packs)
             assert sum(pack.bitmap is not None for pack in record.packs) <= (0 if record.network else 1)
+            assert not (record.network and record.commit_graph)
+            assert not (record.is_pool and record.pruned_at)
             assert max(record.pruned_at, record.configured_at) <= record.generation
             if record.network:
                 pool = self.records[record.network.pool_id]

@@ -7,7 +7,7 @@ if that still holds, so every member reaches the same verdict without looking at
 from typing import NamedTuple
 
 from millpond.cluster.errors import ErrorDetail
-from millpond.cluster.state.records import File, ObjectFormat, Pack, Record, Visibility
+from millpond.cluster.state.records import File, ObjectFormat, Pack, Record, Role, Visibility
 
 
 class Stage(NamedTuple):
@@ -79,28 +79,79 @@ class ForkRepository(Record, frozen=True, tag="fork"):
     """In place of the parent's own packs, which a private parent never gives to a public fork."""
 
 
-class Publication(Record, frozen=True):
-    """Packs with just what the refs reach, to replace all of a repository's own as it turns public."""
+class Contents(Record, frozen=True):
+    """Files to replace all of a repository's own. They may lack objects that it had."""
 
-    pruned_at: int
+    generation: int
+    """The one whose refs they cover."""
     packs: tuple[Pack, ...]
+    commit_graph: File | None = None
+    repacked_refs: bytes | None = None
 
 
 class ConfigureRepository(Record, frozen=True, tag="configure"):
     repository_id: int
     checksum: bytes | None = None
-    """Of the refs that `head` or `publication` was checked against."""
+    """Of the refs that `head` was checked against."""
     path: str | None = None
     head: bytes | None = None
     visibility: Visibility | None = None
-    publication: Publication | None = None
+    contents: Contents | None = None
+    """Just what the refs reach. A repository cannot turn public without."""
 
 
 class DeleteRepository(Record, frozen=True, tag="delete"):
     repository_id: int
 
 
-Command = CreateRepository | Push | RefusePack | ForkRepository | ConfigureRepository | DeleteRepository
+class JoinNetwork(Record, frozen=True, tag="join"):
+    """Also changes the role of a member."""
+
+    repository_id: int
+    member_id: int
+    role: Role
+    spare_pool_id: int
+
+
+class LeaveNetwork(Record, frozen=True, tag="leave"):
+    repository_id: int
+    contents: Contents
+
+
+class FeedPool(Record, frozen=True, tag="feed"):
+    repository_id: int
+
+
+class Repack(Record, frozen=True, tag="repack"):
+    """Swaps some packs of a repository or a pool for others, losing no object. No push outdates it."""
+
+    repository_id: int
+    pruned_at: int
+    replaced: tuple[str, ...]
+    added: tuple[Pack, ...]
+    commit_graph: File | None = None
+
+
+class Rewrite(Record, frozen=True, tag="rewrite"):
+    """A full repack, which may drop unreachable objects. Never of a pool."""
+
+    repository_id: int
+    contents: Contents
+
+
+Command = (
+    CreateRepository
+    | Push
+    | RefusePack
+    | ForkRepository
+    | ConfigureRepository
+    | DeleteRepository
+    | JoinNetwork
+    | LeaveNetwork
+    | FeedPool
+    | Repack
+    | Rewrite
+)
 
 
 class Entry(Record, frozen=True):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import rules
-from millpond.cluster.state.catalog import Catalog, Change
+from millpond.cluster.state.catalog import Catalog, Change, Outdated
 from millpond.cluster.state.entries import Command, Entry, Push, PushOutcome, RefusePack, Stage, Verdict
 from millpond.cluster.state.records import Record, Repository
 
@@ -52,7 +52,7 @@ class State:
         try:
             changes = rules.decide(self.catalog, command)
             verdict = Verdict(entry.at, command.repository_id, push=_push_outcome(command))
-        except rules.Outdated:
+        except Outdated:
             return Applied(None)
         except MillpondError as error:
             changes, verdict = [], Verdict(entry.at, command.repository_id, error=error.detail)

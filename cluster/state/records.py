@@ -4,6 +4,7 @@ import hashlib
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
 ObjectFormat = Literal["sha1", "sha256"]
 Visibility = Literal["private", "public"]
@@ -36,11 +37,15 @@ class Pack(Record, frozen=True):
     data: File
     index: File
     bitmap: File | None = None
+    mtimes: File | None = None
+    """When each object of an `unreachable` pack was found to be so."""
+    kind: Literal["added", "base", "unreachable"] = "added"
+    """A full repack makes the last two. Only `added` packs are merged in between."""
 
     @property
     def files(self) -> dict[str, File]:
         """By file name, with the index last, because git finds a pack through its index."""
-        parts = {"pack": self.data, "bitmap": self.bitmap, "idx": self.index}
+        parts = {"pack": self.data, "bitmap": self.bitmap, "mtimes": self.mtimes, "idx": self.index}
         return {f"pack-{self.name}.{suffix}": file for suffix, file in parts.items() if file}
 
 
@@ -70,10 +75,17 @@ class Repository(Record, frozen=True):
     """The last generation that took objects out of reach. Earlier object checks are void."""
     configured_at: int = 0
     """The last generation that changed a setting."""
+    commit_graph: File | None = None
+    repacked_refs: bytes | None = None
+    """The checksum of the refs for which the base pack was made."""
 
     @property
     def is_pool(self) -> bool:
         return self.path is None
+
+    @property
+    def feeds_pool(self) -> bool:
+        return self.visibility == "public" and self.network is not None and self.network.role == "read-write"
 
     @property
     def label(self) -> str:
@@ -82,8 +94,19 @@ class Repository(Record, frozen=True):
     @property
     def files(self) -> dict[str, File]:
         """Its own files, by their path under `objects/`."""
-        return {f"pack/{name}": file for pack in self.packs for name, file in pack.files.items()}
+        files = {f"pack/{name}": file for pack in self.packs for name, file in pack.files.items()}
+        return files | {"info/commit-graph": self.commit_graph} if self.commit_graph else files
 
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files.values())
+
+    def normalized(self) -> "Repository":
+        """With each pack once, and without the indexes that a member must leave to its pool."""
+        # Git names a pack by its content, so the same one can arrive twice.
+        packs: dict[str, Pack] = {}
+        for pack in self.packs:
+            packs.setdefault(pack.name, replace(pack, bitmap=None) if self.network and pack.bitmap else pack)
+        return replace(
+            self, packs=tuple(packs.values()), commit_graph=None if self.network else self.commit_graph
+        )

@@ -1,6 +1,7 @@
 """The one place that starts git: always in a clean environment, and never outliving its caller."""
 
 import asyncio
+import copy
 import os
 import re
 import shutil
@@ -14,6 +15,7 @@ from millpond.cluster.errors import MillpondError, StartupError
 
 OLDEST_GIT = (2, 39, 5)
 CHUNK = 256 * 1024
+_HOUSEKEEPING_NICENESS = 10
 _KEPT_STDERR = 8 * 1024
 
 _SETTINGS = {
@@ -66,6 +68,13 @@ class Git:
     def __init__(self, binary: str) -> None:
         require_git(binary)
         self._binary = shutil.which(binary) or binary
+        self._niceness = 0
+
+    def niced(self) -> "Git":
+        """The same git, for work that should yield the CPU to pushes and clones."""
+        lowly = copy.copy(self)
+        lowly._niceness = _HOUSEKEEPING_NICENESS
+        return lowly
 
     async def run(
         self,
@@ -98,6 +107,9 @@ class Git:
             limit=CHUNK,
         )
         assert process.stdin and process.stdout and process.stderr
+        if self._niceness:
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PGRP, process.pid, self._niceness)
         stdout = process.stdout
         feeding = asyncio.create_task(_feed(process.stdin, stdin))
         complaints = asyncio.create_task(_tail(process.stderr))

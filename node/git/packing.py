@@ -1,28 +1,175 @@
-"""Making new packs from a repository's objects, in a scratch copy of it."""
+"""Making new packs from a repository's objects, in a scratch copy of it. Nothing here touches a replica."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
 
-from millpond.node.git.command import Git
-from millpond.node.git.packs import NewPack
-from millpond.node.storage.disk import blocking
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.state.records import File, ObjectFormat, Pack
+from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.packs import NewPack, object_ids
+from millpond.node.storage import disk
+
+_PACKING = ("--non-empty", "--delta-base-offset", "--quiet")
+_GRAPH = "objects/info/commit-graph"
 
 
-def revisions(wanted: Iterable[bytes], known: Iterable[bytes] = ()) -> bytes:
-    return b"".join([*(oid + b"\n" for oid in wanted), *(b"^%b\n" % oid for oid in known)])
+class Incomplete(MillpondError):
+    """New packs lack objects that they should have, and are thrown away."""
 
 
-async def pack_reachable(
-    git: Git, work: Path, wanted: Iterable[bytes], known: Iterable[bytes] = ()
-) -> list[NewPack]:
-    """What `wanted` reaches, less what `known` reaches and what the pool holds. Nothing else gets in."""
-    options = ("--revs", "--local", "--non-empty", "--delta-base-offset", "--quiet")
-    await blocking((work / "new").mkdir, exist_ok=True)
-    said = await git.run(work, "pack-objects", *options, "new/pack", stdin=revisions(wanted, known))
-    return [await blocking(NewPack.read, work / "new", name) for name in said.decode().split()]
+class Workshop:
+    """`path` is a private view, in which a member's pool is the alternate `pool/`."""
 
+    def __init__(self, git: Git, path: Path, object_format: ObjectFormat) -> None:
+        self._git, self._path, self._format = git, path, object_format
 
-async def reaches(git: Git, work: Path, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
-    """Whether `tips` certainly reach all that `others` do."""
-    async with git.stream(work, "rev-list", "--objects", "--stdin", stdin=revisions(others, tips)) as beyond:
-        return await anext(beyond, None) is None
+    async def pack_reachable(
+        self,
+        tips: Iterable[bytes],
+        *,
+        packs: Sequence[Pack] = (),
+        known: Iterable[bytes] = (),
+        pooled: bool = False,
+    ) -> list[NewPack]:
+        """What the tips and the objects in `packs` reach, less what `known` reaches. Nothing else gets in.
+
+        What the pool holds is left out too, unless `pooled`.
+        """
+        roots = self._roots(tips, packs, known)
+        return await self._pack_objects("--revs", *(() if pooled else ("--local",)), stdin=roots)
+
+    async def reaches(self, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
+        """Whether `tips` certainly reach all that `others` do."""
+        roots = self._roots(others, (), tips)
+        async with self._git.stream(self._path, "rev-list", "--objects", "--stdin", stdin=roots) as beyond:
+            return await anext(beyond, None) is None
+
+    async def merge(self, packs: Sequence[Pack], kept: Sequence[Pack]) -> list[NewPack]:
+        """Every object of `packs` that is in none of `kept`."""
+        listed = {pack.name: f"pack-{pack.name}.pack\n" for pack in packs}
+        listed |= {pack.name: f"^pack-{pack.name}.pack\n" for pack in kept}
+        merged = await self._pack_objects("--stdin-packs", stdin="".join(listed.values()).encode())
+        await self._require_lossless(packs, merged, kept)
+        return merged
+
+    async def consolidate(self, packs: Sequence[Pack]) -> list[NewPack]:
+        """All of a pool in one pack with a bitmap, reachable or not. The refs here are its members' tips."""
+        # One island for branches and tags, so that a clone never needs a dead object as a delta's base.
+        islands = {"GIT_CONFIG_PARAMETERS": "'pack.island=^refs/heads/' 'pack.island=^refs/tags/'"}
+        # Without --all git writes no bitmap, and does not say so.
+        options = ("--revs", "--all", "--keep-unreachable", "--delta-islands", "--write-bitmap-index")
+        merged = await self._pack_objects(*options, env=islands)
+        await self._require_lossless(packs, merged, ())
+        return [new.as_base() for new in merged]
+
+    async def repack(self, packs: Sequence[Pack], *, bitmap: bool, keep_since: int | None) -> list[NewPack]:
+        """A base pack of what the refs reach, and one of the unreachable objects found since `keep_since`."""
+
+        def start_the_clock() -> None:
+            # Git dates an unreachable object by its pack. The grace period starts when we find it.
+            for pack in packs:
+                os.utime(self._file(pack, "pack"))
+
+        def collect() -> list[NewPack]:
+            folder = self._path / "objects/pack"
+            found = [NewPack.read(folder, path.stem.removeprefix("pack-")) for path in folder.glob("*.idx")]
+            return [new if new.pack.mtimes else new.as_base() for new in found]
+
+        await disk.blocking(start_the_clock)
+        unreachable = (
+            ("-a",) if keep_since is None else ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
+        )
+        bitmaps = "--write-bitmap-index" if bitmap else "--no-write-bitmap-index"
+        await self._git.run(self._path, "repack", "-d", "-l", "-n", "-q", bitmaps, *unreachable)
+        return await disk.blocking(collect)
+
+    async def commit_graph(self) -> dict[File, Path]:
+        """Empty if the refs reach no commit."""
+        await disk.blocking(disk.remove, self._path / _GRAPH)
+        await self._git.run(self._path, "commit-graph", "write", "--reachable", "--no-progress")
+        path = self._path / _GRAPH
+        return {await disk.blocking(disk.identify, path): path} if path.exists() else {}
+
+    async def require_connected(
+        self, tips: Iterable[bytes], known: Iterable[bytes], new: Sequence[NewPack]
+    ) -> None:
+        """With nothing but the new packs: no pool, and none of the old ones."""
+        env = await self._objects_of([path for pack in new for path in pack.sources.values()])
+        try:
+            roots = self._roots(tips, (), known)
+            await self._git.run(
+                self._path, "rev-list", "--objects", "--quiet", "--stdin", stdin=roots, env=env
+            )
+        except GitFailed as failure:
+            raise Incomplete(f"the copy of the objects is not complete ({failure.cause})") from None
+
+    async def overlaps_pool(self, pack: Pack) -> bool:
+        return await self._finds(self._ids_in([pack]), {"GIT_OBJECT_DIRECTORY": "pool"}, missing=False)
+
+    async def existing(self, oids: Iterable[bytes]) -> set[bytes]:
+        questions = b"".join(oid + b"\n" for oid in oids)
+        said = await self._git.run(
+            self._path, "cat-file", "--batch-check=%(objectname)", "--buffer", stdin=questions
+        )
+        return {line for line in said.splitlines() if not line.endswith(b" missing")}
+
+    async def _require_lossless(
+        self, old: Sequence[Pack], new: Sequence[NewPack], kept: Sequence[Pack]
+    ) -> None:
+        """This may be the only copy of the objects, so git is not taken at its word."""
+        files = [path for pack in new for path in pack.sources.values()]
+        files += [self._file(pack, suffix) for pack in kept for suffix in ("pack", "idx")]
+        if await self._finds(self._ids_in(old), await self._objects_of(files), missing=True):
+            raise Incomplete("a repack left out objects, so its result was thrown away")
+
+    async def _finds(self, oids: AsyncIterator[bytes], env: dict[str, str], *, missing: bool) -> bool:
+        """Whether any of the objects is missing, or else whether any is present."""
+        options = ("--batch-check=%(objectname)", "--buffer")
+        async with self._git.stream(self._path, "cat-file", *options, stdin=oids, env=env) as answers:
+            rest = b""
+            async for chunk in answers:
+                lines, _, rest = (rest + chunk).rpartition(b"\n")
+                absent = lines.count(b" missing")
+                if absent if missing else lines and absent <= lines.count(b"\n"):
+                    return True
+        return False
+
+    async def _objects_of(self, files: Sequence[Path]) -> dict[str, str]:
+        """The environment in which git sees only these files."""
+
+        def make() -> None:
+            disk.remove(self._path / "trial")
+            (self._path / "trial/pack").mkdir(parents=True)
+            for name, path in {path.name: path for path in files}.items():
+                disk.link(path, self._path / "trial/pack" / name)
+
+        await disk.blocking(make)
+        return {"GIT_OBJECT_DIRECTORY": "trial"}
+
+    async def _pack_objects(
+        self, *options: str, stdin: bytes | AsyncIterator[bytes] = b"", env: dict[str, str] | None = None
+    ) -> list[NewPack]:
+        folder = self._path / "new"
+        await disk.blocking(folder.mkdir, exist_ok=True)
+        said = await self._git.run(
+            self._path, "pack-objects", *_PACKING, *options, "new/pack", stdin=stdin, env=env
+        )
+        return [await disk.blocking(NewPack.read, folder, name) for name in said.decode().split()]
+
+    async def _roots(
+        self, tips: Iterable[bytes], packs: Sequence[Pack], known: Iterable[bytes]
+    ) -> AsyncIterator[bytes]:
+        yield b"".join([*(oid + b"\n" for oid in tips), *(b"^%b\n" % oid for oid in known)])
+        async for lines in self._ids_in(packs):
+            yield lines
+
+    async def _ids_in(self, packs: Sequence[Pack]) -> AsyncIterator[bytes]:
+        for pack in packs:
+            batches = object_ids(self._file(pack, "idx"), self._format)
+            while lines := await disk.blocking(next, batches, b""):
+                yield lines
+
+    def _file(self, pack: Pack, suffix: str) -> Path:
+        own = self._path / f"objects/pack/pack-{pack.name}.{suffix}"
+        return own if own.exists() else self._path / "pool/pack" / own.name

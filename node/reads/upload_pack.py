@@ -7,6 +7,7 @@ from itertools import islice
 import structlog
 
 from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.gates import gate
 from millpond.cluster.git import pktline
 from millpond.cluster.rpc.messages import Advertise, GitRequest
 from millpond.node.access import Access
@@ -22,8 +23,8 @@ _MAX_HEADER, _MAX_ARGUMENTS = 256, 4096
 
 
 class UploadPack:
-    def __init__(self, git: Git, access: Access, views: Views) -> None:
-        self._git, self._access, self._views = git, access, views
+    def __init__(self, node: str, git: Git, access: Access, views: Views) -> None:
+        self._node, self._git, self._access, self._views = node, git, access, views
 
     async def advertise(self, question: Advertise) -> bytes:
         route = question.request
@@ -42,22 +43,25 @@ class UploadPack:
         # Git reads the refs only to include tags, and to deepen relative to a ref or to the client's edge.
         deepens = b"deepen-not" in request or b"deepen-relative" in request
         env = {"GIT_PROTOCOL": "version=2"} if v2 else {}
-        answered = False
         async with (
-            self._views.private(version) if deepens else self._views.shared(version, tags=True) as view,
-            self._git.stream(view, "upload-pack", "--stateless-rpc", ".", stdin=request, env=env) as output,
+            self._views.private(version) if deepens else self._views.shared(version, tags=True) as view
         ):
-            try:
-                async for chunk in output:
-                    answered = True
-                    yield chunk
-            except GitFailed as failure:
-                log.info("upload-pack failed", repository=route.path, why=failure.cause)
-                if failure.killed:
-                    raise
-                # Once it has begun to answer, git puts its own complaint in the answer.
-                if not answered:
-                    raise InvalidRequest(failure.cause) from None
+            await gate("view-opened", self._node)
+            async with self._git.stream(
+                view, "upload-pack", "--stateless-rpc", ".", stdin=request, env=env
+            ) as output:
+                answered = False
+                try:
+                    async for chunk in output:
+                        answered = True
+                        yield chunk
+                except GitFailed as failure:
+                    log.info("upload-pack failed", repository=route.path, why=failure.cause)
+                    if failure.killed:
+                        raise
+                    # Once it has begun to answer, git puts its own complaint in the answer.
+                    if not answered:
+                        raise InvalidRequest(failure.cause) from None
 
 
 async def _render(render: Callable[[Version], bytes], version: Version) -> bytes:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -43,6 +43,9 @@ class Applier:
         self.replicas = surroundings.replicas
         self.retired_bytes = 0
         """What the next checkpoint may free."""
+        self.has_dropped_objects = False
+        """They may be secrets, so the next checkpoint should come soon."""
+        self.observers: list[Callable[[Repository], None]] = []
         self._flush_turn = asyncio.Lock()
         self._releasing = False
 
@@ -56,6 +59,9 @@ class Applier:
                 step = RefStep(before, change.refs, entry.inline.get(change.refs.digest))
                 self._around.store.pin(index, [change.refs], {})
             self._note(index, change, entry.inline).follow(change.after, step)
+            if change.after:
+                for observer in self.observers:
+                    observer(change.after)
         self.release_staged_files()
         return applied.verdict
 
@@ -145,6 +151,8 @@ class Applier:
         after = set(change.after.files.values()) if change.after else set()
         self._around.store.pin(index, after - before, inline)
         self.retired_bytes += sum(file.size for file in before - after)
+        if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
+            self.has_dropped_objects |= bool(before - after)
         if change.after and change.after.id not in self.replicas:
             self.replicas[change.after.id] = Replica(self._around, change.after)
         return self.replicas[change.repository_id]

@@ -26,6 +26,7 @@ log = structlog.get_logger()
 _POLL = 0.5
 _PATIENCE = 120.0
 _LINGER = 1.0
+_SOON = 5.0
 
 
 class Checkpointer:
@@ -64,12 +65,13 @@ class Checkpointer:
         return entries > 0 and (
             entries >= config.checkpoint_entries
             or max(self._group.log_bytes, self._applier.retired_bytes) >= config.checkpoint_bytes
+            or (self._applier.has_dropped_objects and waited >= _SOON)
             or waited >= config.checkpoint_interval
         )
 
     async def _checkpoint(self) -> None:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
-        retired = self._applier.retired_bytes
+        retired, self._applier.has_dropped_objects = self._applier.retired_bytes, False
         async with asyncio.timeout(_PATIENCE):
             own = Flushed(await self._applier.flush())
             flush = FlushRequest(self._colleagues.set_id, index)

@@ -9,6 +9,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from millpond.cluster.rpc.messages import Tidied
 from millpond.cluster.state.records import Repository
 from millpond.node.git import layout
 from millpond.node.git.refs import Ref, RefTable, pack_refs
@@ -63,10 +64,20 @@ class ReplicaDirectory:
             self._write_packed(refs)
         if previous is None or previous.head != record.head:
             self._set("HEAD", layout.head_of(record))
-        for name in reversed(list(held) if previous else self._files_found()):
+        for name in reversed(held):
             if name not in files:
                 disk.remove(self.path / "objects" / name)
+        if previous is None:
+            self._clear_stale(record)
         self._written = record
+
+    def tidy(self, refs: RefTable) -> Tidied:
+        written, self._written = self._written, None
+        assert written is not None
+        found = Tidied(len(self._loose), self._clear_stale(written))
+        self._write_packed(refs)
+        self._written = written
+        return found
 
     def sync(self, refs: RefTable | None) -> None:
         """Make what was written durable. The refs are needed if there are loose ones."""
@@ -91,17 +102,18 @@ class ReplicaDirectory:
         self.path.mkdir(exist_ok=True)
         for folder in layout.FOLDERS:
             (self.path / folder).mkdir(exist_ok=True)
-        for stale in self.path.glob("*.lock"):
-            disk.remove(stale)
         self._set("config", layout.config_of(record))
 
-    def _files_found(self) -> list[str]:
-        found = [
-            f"{kind}/{path.name}"
-            for kind in ("pack", "info")
-            for path in (self.path / "objects" / kind).iterdir()
-        ]
-        return [name for name in found if f"objects/{name}" != _ALTERNATES]
+    def _clear_stale(self, record: Repository) -> int:
+        """Locks, and whatever else in the object database or among the refs the log does not know."""
+        known = {*layout.FOLDERS, _ALTERNATES, *(f"objects/{name}" for name in record.files)}
+        known |= set(map(os.fsdecode, self._loose))
+        found = [*self.path.glob("*.lock"), *self.path.glob("objects/*"), *self.path.glob("objects/*/*")]
+        found += filter(Path.is_file, self.path.glob("refs/**/*"))
+        stale = [path for path in found if str(path.relative_to(self.path)) not in known]
+        for path in stale:
+            disk.remove(path)
+        return len(stale)
 
     def _link(self, source: Path, target: Path) -> None:
         try:

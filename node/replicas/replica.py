@@ -12,6 +12,7 @@ import structlog
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, ReplicaBehind, StaleRoute
 from millpond.cluster.gates import gate
+from millpond.cluster.rpc.messages import Tidied
 from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.refs import Ref, RefTable, changes_in
@@ -120,6 +121,16 @@ class Replica:
             else:
                 await self.attempt()
         return self.deleted
+
+    async def tidy(self) -> Tidied:
+        _, refs = await self.reach(0)
+        async with self._disk_turn:
+            try:
+                if not self.trouble and not self.deleted:
+                    return await blocking(self.directory.tidy, self._refs or refs)
+            except OSError as error:
+                self.set_aside(error)
+        return Tidied()
 
     def set_aside(self, error: Exception) -> None:
         """Take the replica out of use until all of it has been checked and written again."""

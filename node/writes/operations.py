@@ -1,8 +1,9 @@
-"""Create, fork, configure and delete, on the leader."""
+"""What an admin does to a repository, on the leader."""
 
+from contextlib import suppress
 from typing import assert_never
 
-from millpond.cluster.errors import InvalidRequest, NotFound, Unavailable
+from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound, Unavailable
 from millpond.cluster.gates import gate
 from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
 from millpond.cluster.raft import Group
@@ -10,11 +11,14 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.node.access import Access
+from millpond.node.git.command import GitFailed
+from millpond.node.git.packing import Incomplete
 from millpond.node.git.refs import RefTable, changes_in
-from millpond.node.replicas.applier import Applier, Version
+from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.replicas.applier import Applier
 from millpond.node.storage import disk
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
-from millpond.node.writes.publish import Publisher
+from millpond.node.writes.rewrite import Leave, Publish, Rewriter
 
 _MAX_CHECKS = 5
 
@@ -27,10 +31,11 @@ class Operations:
         applier: Applier,
         access: Access,
         proposer: Proposer,
-        publisher: Publisher,
+        rewriter: Rewriter,
+        optimizer: Optimizer,
     ) -> None:
         self._node, self._group, self._applier, self._access = node, group, applier, access
-        self._proposer, self._publisher = proposer, publisher
+        self._proposer, self._rewriter, self._optimizer = proposer, rewriter, optimizer
 
     async def carry_out(self, request_id: str, operation: m.Operation) -> None:
         for attempt in range(_MAX_CHECKS):
@@ -39,6 +44,8 @@ class Operations:
             if verdict:
                 await gate("operation-committed", self._node)
                 unless_refused(verdict)
+                if isinstance(operation, m.Join):
+                    await self._share_after_joining(operation.repository_id)
                 return
         raise Unavailable("the repository kept changing while the request was being checked")
 
@@ -55,21 +62,18 @@ class Operations:
                 return await self._configure(proposal, operation, hold_pushes=attempt >= 2)
             case m.Delete(repository_id):
                 return await proposal.submit(e.DeleteRepository(repository_id))
+            case m.Join(repository_id, member_id, role, spare_pool_id):
+                return await proposal.submit(e.JoinNetwork(repository_id, member_id, role, spare_pool_id))
+            case m.Leave(repository_id):
+                return await self._leave(proposal, repository_id)
             case _:
                 assert_never(operation)
-
-    async def _version(self, repository_id: int) -> Version:
-        if repository_id not in self._applier.state.catalog.records:
-            # "Not found" is final, and a deposed leader must not say it.
-            await self._group.read_barrier()
-        self._applier.state.catalog.repository(repository_id)
-        return await self._access.on_leader(repository_id)
 
     async def _fork(self, proposal: Proposal, fork: m.Fork) -> e.Verdict | None:
         if fork.repository_id in self._applier.state.catalog.records:
             return e.Verdict(0, fork.repository_id)
         try:
-            version = await self._version(fork.parent_id)
+            version = await self._access.existing(fork.parent_id)
         except NotFound:
             raise NotFound("the repository to fork has been deleted") from None
         parent = version.record
@@ -87,7 +91,7 @@ class Operations:
             file = disk.identify(transaction)
             await proposal.attach({file: transaction})
         if (parent.visibility, visibility) == ("private", "public"):
-            packs = await self._publisher.rewrite(proposal, version, BRANCHES, TAGS)
+            packs = await self._rewriter.for_public_fork(proposal, version)
         return await proposal.submit(
             e.ForkRepository(
                 repository_id=fork.repository_id,
@@ -108,32 +112,46 @@ class Operations:
         self, proposal: Proposal, wanted: m.Configure, hold_pushes: bool
     ) -> e.Verdict | None:
         """Turning public rewrites the packs while pushes go on, unless they have spoilt that twice."""
-        head = None if wanted.default_branch is None else branch_ref(wanted.default_branch)
-        start = await self._version(wanted.repository_id)
-        publishing = (start.record.visibility, wanted.visibility) == ("private", "public")
-        packs = (
-            await self._publisher.rewrite(proposal, start, b"") if publishing and not hold_pushes else None
-        )
+        repository_id = wanted.repository_id
+        record = (await self._access.existing(repository_id)).record
+        if (record.visibility, wanted.visibility) != ("private", "public"):
+            async with self._proposer.turn(repository_id):
+                return await self._submit_settings(proposal, wanted, None)
+        async with (
+            self._optimizer.bench(repository_id),
+            self._rewriter.rewrite(proposal, repository_id, Publish(), hold_pushes=hold_pushes) as contents,
+        ):
+            return await self._submit_settings(proposal, wanted, contents) if contents else None
 
-        async with self._proposer.turn(wanted.repository_id):
-            version = await self._version(wanted.repository_id)
-            if head and not version.refs.get(head) and next(version.refs.under(BRANCHES), None):
-                await self._group.read_barrier()
-                raise InvalidRequest(
-                    f"{version.record.path} has no branch '{wanted.default_branch}'; push it first"
-                )
-            publication = None
-            if publishing:
-                if packs is None:
-                    packs = await self._publisher.rewrite(proposal, version, b"")
-                elif (added := await self._publisher.top_up(proposal, start, version)) is not None:
-                    packs += added
-                else:
-                    return None
-                publication = e.Publication(version.record.pruned_at, packs)
-            checksum = version.record.checksum
-            return await proposal.submit(
-                e.ConfigureRepository(
-                    wanted.repository_id, checksum, wanted.path, head, wanted.visibility, publication
-                )
-            )
+    async def _submit_settings(
+        self, proposal: Proposal, wanted: m.Configure, contents: e.Contents | None
+    ) -> e.Verdict | None:
+        head = None if wanted.default_branch is None else branch_ref(wanted.default_branch)
+        version = await self._access.existing(wanted.repository_id)
+        record, refs = version.record, version.refs
+        if head and not refs.get(head) and next(refs.under(BRANCHES), None):
+            await self._group.read_barrier()
+            raise InvalidRequest(f"{record.path} has no branch '{wanted.default_branch}'; push it first")
+        command = e.ConfigureRepository(
+            record.id, record.checksum, wanted.path, head, wanted.visibility, contents
+        )
+        return await proposal.submit(command)
+
+    async def _leave(self, proposal: Proposal, repository_id: int) -> e.Verdict | None:
+        async with self._optimizer.bench(repository_id):
+            await self._group.read_barrier()
+            record = (await self._access.existing(repository_id)).record
+            if record.network is None:
+                return proposal.earlier_verdict or e.Verdict(0, repository_id)
+            try:
+                async with self._rewriter.rewrite(proposal, repository_id, Leave(self._node)) as contents:
+                    return (
+                        await proposal.submit(e.LeaveNetwork(repository_id, contents)) if contents else None
+                    )
+            except (GitFailed, Incomplete) as error:
+                raise Conflict(f"{record.path} stays in its network, unchanged: {error}") from None
+
+    async def _share_after_joining(self, repository_id: int) -> None:
+        """The join stands whatever happens here. Housekeeping will find what is left undone."""
+        with suppress(MillpondError, OSError):
+            await self._optimizer.share(repository_id)

@@ -10,6 +10,7 @@ from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.api import models
+from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.paths import quoted
 from millpond.router.web.body import RequestBody
 
@@ -23,6 +24,8 @@ async def read(request: web.Request, kind: type[R]) -> R:
     body, data = RequestBody(request, limit=MAX_JSON), bytearray()
     while chunk := await body.read():
         data += chunk
+    if not data and not any(field.required for field in msgspec.structs.fields(kind)):
+        return kind()
     try:
         return msgspec.json.decode(data.decode(json.detect_encoding(data)), type=kind)
     except msgspec.ValidationError as error:
@@ -71,6 +74,13 @@ class Paging:
         if not (limit := number(text, MAX_LIMIT)):
             raise InvalidRequest(f"limit must be a number from 1 to {MAX_LIMIT}, not {quoted(text)}")
         return cls(limit, request.query.get("cursor", ""))
+
+    @property
+    def last_id(self) -> int:
+        """For a list in the order of ids."""
+        if (last_id := number(self.cursor or "0", MAX_ID)) is None:
+            raise InvalidRequest(f"cursor must be a page's `next`, not {quoted(self.cursor)}")
+        return last_id
 
     def by_name(self, items: dict[str, models.T]) -> models.Page[models.T]:
         """One page of a list that is all in memory."""

@@ -8,7 +8,7 @@ from typing import Literal
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import Describe, DiskCopy, ReplicaQuery, Storage, Summaries, Summary
+from millpond.cluster.rpc.messages import Describe, DiskCopy, ReplicaQuery, Storage, Summary
 from millpond.router.api import models
 from millpond.router.catalog import mirror, repositories
 from millpond.router.catalog.database import CatalogUnavailable, Database
@@ -78,11 +78,7 @@ class Inspector:
 
     async def _describe(self, listings: Sequence[Listing]) -> dict[int, Summary]:
         question = Describe(listings[0].set_id, tuple(listing.id for listing in listings))
-
-        async def attempt(storage: Storage) -> Summaries:
-            return await self._fleet.rpc.call(storage.url, storage.id, routes.DESCRIBE, question)
-
-        answer = await Failover(self._fleet, READ, listings[0].path).run(question.set_id, attempt)
+        answer = await Failover(self._fleet, READ, listings[0].path).call(routes.DESCRIBE, question)
         return {summary.id: summary for summary in answer.repositories}
 
     async def _update_mirror(self, listings: Sequence[Listing], summaries: dict[int, Summary]) -> None:

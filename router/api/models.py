@@ -42,6 +42,48 @@ class UpdateRepository(Request, frozen=True):
     default_branch: str | None = None
 
 
+class JoinNetwork(Request, frozen=True):
+    member: int | str | None = None
+    """An id or a path. A member that only changes its role can leave it out."""
+    role: Role = "read-only"
+
+
+class Optimize(Request, frozen=True):
+    prune: bool = False
+
+
+class Action(Answer, frozen=True):
+    action: str
+    target: Literal["repository", "pool"]
+    reason: str
+
+
+class Optimized(Answer, frozen=True):
+    actions: list[Action]
+    bytes_before: int
+    bytes_after: int
+
+
+class Member(Answer, frozen=True):
+    id: int
+    path: str
+    role: Role
+    visibility: Visibility
+    bytes: int
+    """Of its own, beside the pool's."""
+
+
+class Members(Answer, frozen=True):
+    """One page of a network's members, and figures for the whole network on each of its storages."""
+
+    items: list[Member]
+    next: str | None
+    id: int
+    pool_bytes: int
+    bytes_stored: int
+    bytes_saved: int
+
+
 class Network(Answer, frozen=True):
     id: int
     role: Role

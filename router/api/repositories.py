@@ -31,9 +31,7 @@ class RepositoryApi:
 
     async def _list(self, request: web.Request) -> web.Response:
         paging = codec.Paging.of(request)
-        last_id = codec.number(paging.cursor or "0", repositories.MAX_ID)
-        if last_id is None:
-            raise InvalidRequest(f"cursor must be a page's `next`, not {paths.quoted(paging.cursor)}")
+        last_id = paging.last_id
         async with self._database.connection() as connection:
             found = await repositories.after(connection, last_id, paging.limit + 1)
         shown = found[: paging.limit]
@@ -67,16 +65,21 @@ class RepositoryApi:
         return codec.answer(paging.by_name({replica.storage: replica for replica in replicas}))
 
     async def _find(self, request: web.Request) -> Listing:
-        name, listing = request.match_info["repo"], None
-        async with self._database.connection() as connection:
-            if (repository_id := codec.number(name, repositories.MAX_ID)) is not None:
-                listing = await repositories.by_id(connection, repository_id)
-            else:
-                with suppress(InvalidRequest):
-                    listing = await repositories.by_path(connection, paths.parse(name))
-        if listing is None:
-            raise repositories.missing(paths.quoted(name))
-        return listing
+        return await find(self._database, request.match_info["repo"])
+
+
+async def find(database: Database, name: str) -> Listing:
+    """By id or by path."""
+    listing = None
+    async with database.connection() as connection:
+        if (repository_id := codec.number(name, repositories.MAX_ID)) is not None:
+            listing = await repositories.by_id(connection, repository_id)
+        else:
+            with suppress(InvalidRequest):
+                listing = await repositories.by_path(connection, paths.parse(name))
+    if listing is None:
+        raise repositories.missing(paths.quoted(name))
+    return listing
 
 
 def _created(repository: models.Repository) -> web.Response:

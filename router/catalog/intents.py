@@ -34,7 +34,7 @@ class Intent:
     @property
     def path(self) -> str | None:
         """The path that it gives to the repository."""
-        return None if isinstance(self.operation, Delete) else self.operation.path
+        return self.operation.path if isinstance(self.operation, Create | Fork | Configure) else None
 
     @property
     def kind(self) -> str:
@@ -67,7 +67,7 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> None:
     if not recorded:
         raise Busy(f"repository {intent.repository_id} is being changed")
     # Only now is it certain that no delete is about to finish.
-    if isinstance(intent.operation, Configure | Delete) and not await repositories.by_id(
+    if not isinstance(intent.operation, Create | Fork) and not await repositories.by_id(
         transaction, intent.repository_id
     ):
         raise repositories.missing(intent.repository_id)

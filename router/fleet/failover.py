@@ -12,13 +12,15 @@ from typing import TypeVar
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, ReplicaBehind, StaleRoute, Unavailable
 from millpond.cluster.rpc.client import Interrupted
-from millpond.cluster.rpc.messages import Storage
+from millpond.cluster.rpc.messages import SetMessage, Storage
+from millpond.cluster.rpc.routes import A, Call
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.health import SetHealth, are_down
 from millpond.router.fleet.node import Node
 
 T = TypeVar("T")
+S = TypeVar("S", bound=SetMessage)
 
 PATIENCE = 6.0
 CATCH_UP_PATIENCE = 60.0
@@ -57,6 +59,12 @@ class Failover:
         self._behind_since = math.inf
         self._recoveries = self._node_faults = 0
         self._cause = "they have no leader"
+
+    async def call(self, route: Call[S, A], question: S) -> A:
+        async def attempt(storage: Storage) -> A:
+            return await self._fleet.rpc.call(storage.url, storage.id, route, question)
+
+        return await self.run(question.set_id, attempt)
 
     async def run(
         self,

@@ -3,9 +3,10 @@
 import asyncio
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import MillpondError
+from millpond.cluster.errors import Conflict, MillpondError
 from millpond.cluster.git.refnames import branch_ref
-from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Operation, Summary
+from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Join, Leave, Operation, Summary
+from millpond.cluster.state.records import Role
 from millpond.router import paths
 from millpond.router.api.models import CreateRepository, ForkRepository, UpdateRepository
 from millpond.router.catalog import repositories
@@ -48,6 +49,16 @@ class Changes:
         if updated.path.lower() != listing.path.lower():
             self._routes.forget(listing.path)
         return updated, summary
+
+    async def join(self, joiner: Listing, member: Listing, role: Role) -> tuple[Listing, Summary]:
+        if joiner.set_id != member.set_id:
+            raise Conflict(f"{joiner.path} and {member.path} are on different storage sets")
+        async with self._database.connection() as connection:
+            spare_pool_id = await repositories.new_id(connection)
+        return await self._make(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)
+
+    async def leave(self, listing: Listing) -> tuple[Listing, Summary]:
+        return await self._make(listing.set_id, Leave(listing.id), listing.path)
 
     async def delete(self, listing: Listing) -> None:
         await self._execute(listing.set_id, Delete(listing.id), listing.path)

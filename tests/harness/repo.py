@@ -46,6 +46,23 @@ class Repo:
     def delete(self):
         self.cluster.api("DELETE", self.route)
 
+    def join(self, member, role="read-only"):
+        return self.cluster.api("PUT", f"{self.route}/network", {"member": member.path, "role": role})
+
+    def set_role(self, role):
+        return self.cluster.api("PUT", f"{self.route}/network", {"role": role})
+
+    def leave(self):
+        return self.cluster.api("DELETE", f"{self.route}/network")
+
+    def network(self):
+        return self.cluster.api("GET", f"{self.route}/network?limit=1000")
+
+    def optimize(self, **options):
+        """What it did, as `action`, or as `pool action`."""
+        actions = self.cluster.api("POST", f"{self.route}/optimize", options)["actions"]
+        return [("pool " if each["target"] == "pool" else "") + each["action"] for each in actions]
+
     def clone(self, dest, *options):
         git(self.cluster.scratch, "clone", "--quiet", *options, self.url, Path(dest).absolute())
         return Work(dest)
@@ -90,18 +107,12 @@ class Repo:
             git(directory, "--git-dir=.", "fsck", "--full", "--no-dangling")
             seen[replica["storage"]] = {
                 "checksum": replica["checksum"],
+                "packs": sorted(path.name for path in (directory / "objects/pack").iterdir()),
                 "head": git(directory, "--git-dir=.", "symbolic-ref", "HEAD"),
                 "refs": git(directory, "--git-dir=.", "for-each-ref", "--format=%(objectname) %(refname)"),
             }
         first, *others = seen.values()
         assert all(other == first for other in others), f"the replicas of {self.path} differ: {seen}"
-
-        def same_packs():
-            folders = (self._directory(replica) / "objects/pack" for replica in replicas)
-            return len({frozenset(pack.name for pack in folder.glob("*.pack")) for folder in folders}) == 1
-
-        # A retired pack stays until its readers have gone, which each node sees at its own time.
-        wait_for(same_packs, f"the replicas of {self.path} to hold the same packs")
 
     def _directory(self, replica):
         return self.cluster.node(replica["storage"]).data_dir / replica["relative_path"]

@@ -1,6 +1,5 @@
 """Forks, and the pools behind them."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,24 +9,7 @@ from tests.harness import disks
 from tests.harness.git import Work, git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct, route_to
-
-
-@pytest.fixture
-def upstream(cluster, work):
-    repo = cluster.create(visibility="public")
-    work.history(3, tagged=True)
-    work.commit(data=os.urandom(300_000))
-    work.git("push", "--mirror", repo.url)
-    return repo
-
-
-def force_push_away_a_secret(repo, work):
-    secret = work.commit("secret")
-    work.git("push", repo.url, "main")
-    work.git("reset", "--hard", "HEAD~1")
-    work.git("push", "--force", repo.url, "main")
-    assert repo.can_fetch(secret)
-    return secret
+from tests.networks.steps import force_push_away_a_secret
 
 
 def test_the_first_fork_makes_a_pool_on_the_same_storages_and_copies_nothing(cluster, upstream):

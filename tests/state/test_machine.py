@@ -140,7 +140,7 @@ def test_a_private_repositorys_packs_never_turn_public(log):
 
     publish = e.ConfigureRepository(1, log[1].checksum, visibility="public")
     assert log.apply(publish) is None
-    assert log.apply(replace(publish, publication=e.Publication(0, (pack("clean"),))))
+    assert log.apply(replace(publish, contents=e.Contents(log[1].generation, (pack("clean"),))))
     assert log[1].packs == (pack("clean"),)
 
 
@@ -154,3 +154,34 @@ def test_a_fork_checked_while_its_parent_was_public_is_checked_again(log):
 def test_an_entry_from_a_later_release_is_not_half_understood(data):
     with pytest.raises(MillpondError, match="upgrade"):
         codec.decode_entry(data)
+
+
+def test_a_repack_needs_only_its_packs_and_may_reproduce_one(log):
+    log.apply(log.push(1, "second"))
+    repack = e.Repack(1, 0, ("first", "second"), (pack("second"),))
+    log.apply(log.push(1, "third"))
+    assert log.apply(repack)
+    assert log[1].packs == (pack("second"), pack("third"))
+    assert log.apply(repack) is None
+
+
+def test_whichever_of_a_prune_and_a_push_comes_second_is_checked_again(log):
+    def prune():
+        return e.Rewrite(1, e.Contents(log[1].generation, (pack("pruned"),)))
+
+    late_prune = prune()
+    log.apply(log.push(1, "one"))
+    assert log.apply(late_prune) is None
+    late_push, late_fork, late_merge = log.push(1, "two"), log.fork(2, 1), e.Repack(1, 0, (), ())
+    assert log.apply(prune())
+    assert log.apply(late_push) is log.apply(late_fork) is log.apply(late_merge) is None
+
+
+def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
+    log.apply(log.fork(2, 1))
+    for repository_id in (1, 2):
+        log.apply(log.push(repository_id, f"own-{repository_id}"))
+    log.apply(e.ConfigureRepository(1, visibility="private"))
+    assert log.apply(e.FeedPool(1)) is log.apply(e.FeedPool(2)) is None
+    assert log.apply(e.Rewrite(102, e.Contents(1, ()))).error.code == "not_found"
+    assert log[102].packs == (pack("first"),)

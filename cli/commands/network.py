@@ -1,0 +1,66 @@
+"""`millpond network`."""
+
+from typing import Annotated
+
+import typer
+
+from millpond.cli.commands.connection import connect
+from millpond.cli.commands.options import AsJson, Repo
+from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cluster.state.records import Role
+from millpond.router.api.models import Repository
+
+app = typer.Typer(help="Repositories that share their objects.", no_args_is_help=True)
+
+_ROLE = "A public read-write member gives its objects to all the others."
+
+
+@app.command()
+def show(repo: Repo, as_json: AsJson = False) -> None:
+    """List the members of a repository's network, and what sharing saves."""
+    network = connect().get_network(repo)
+    if as_json:
+        print_json(network)
+        return
+    print_fields(
+        {
+            "Network": network.id,
+            "Shared": size(network.pool_bytes),
+            "Stored": f"{size(network.bytes_stored)} on each storage",
+            "Saved": f"{size(network.bytes_saved)} on each storage",
+        }
+    )
+    print()
+    print_table(
+        ["ID", "PATH", "ROLE", "VISIBILITY", "OWN"],
+        ([each.id, each.path, each.role, each.visibility, size(each.bytes)] for each in network.items),
+    )
+
+
+@app.command(epilog="Example: millpond network join you/app acme/app")
+def join(
+    repo: Repo,
+    member: Annotated[str, typer.Argument(metavar="MEMBER", help="Any repository of the network.")],
+    role: Annotated[Role, typer.Option(help=_ROLE)] = "read-only",
+    as_json: AsJson = False,
+) -> None:
+    """Make a repository share objects with another."""
+    _report_membership(connect().join_network(repo, member, role=role), as_json)
+
+
+@app.command(epilog="Example: millpond network role you/app read-write")
+def role(repo: Repo, role: Annotated[Role, typer.Argument(help=_ROLE)], as_json: AsJson = False) -> None:
+    """Change a member's role."""
+    _report_membership(connect().set_role(repo, role), as_json)
+
+
+@app.command()
+def leave(repo: Repo, as_json: AsJson = False) -> None:
+    """Give a member its own copy of the objects, and take it out of its network."""
+    _report_membership(connect().leave_network(repo), as_json)
+
+
+def _report_membership(repository: Repository, as_json: bool) -> None:
+    network = repository.network
+    standing = f"a {network.role} member of network {network.id}" if network else "self-contained"
+    report(repository, as_json, f"{repository.path} is {standing}")

@@ -1,0 +1,1 @@
+"""Keeping repositories and pools in shape, once, on the leader."""

@@ -1,0 +1,188 @@
+"""Carries out what the policy asks for, on the leader. The log takes the results to the others."""
+
+import asyncio
+import time
+from itertools import islice
+from typing import Literal
+from weakref import WeakValueDictionary
+
+import structlog
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.gates import gate
+from millpond.cluster.git.refnames import BRANCHES, TAGS
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.cluster.state import entries as e
+from millpond.cluster.state.records import Repository
+from millpond.node.access import Access
+from millpond.node.colleagues import Colleagues
+from millpond.node.git.refs import Ref, RefTable
+from millpond.node.housekeeping.policy import Policy, Task, for_duplicates
+from millpond.node.replicas.applier import Applier, Version
+from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
+from millpond.node.writes.rewrite import FullRepack, Rewriter
+
+log = structlog.get_logger()
+
+_MAX_TRIES = 4
+_MEMBERS_ASKED_FOR_TIPS = 8
+_TIDY_TIMEOUT = 10.0
+
+
+class Optimizer:
+    def __init__(
+        self,
+        grace: float,
+        slots: asyncio.Semaphore,
+        applier: Applier,
+        access: Access,
+        proposer: Proposer,
+        rewriter: Rewriter,
+        colleagues: Colleagues,
+    ) -> None:
+        self._grace, self._slots, self._applier, self._access = grace, slots, applier, access
+        self._proposer, self._rewriter, self._colleagues = proposer, rewriter, colleagues
+        self._benches: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+
+    def policy(self, *, prune_now: bool = False) -> Policy:
+        return Policy(int(time.time()), self._grace, prune_now)
+
+    def bench(self, repository_id: int) -> asyncio.Lock:
+        """Held while a repository's packs are reworked, so that no two such jobs spoil each other."""
+        return self._benches.setdefault(repository_id, asyncio.Lock())
+
+    async def optimize(self, request: m.Optimize) -> m.Optimized:
+        async with self._proposer.proposal(None):
+            before = self._size((await self._access.existing(request.repository_id)).record)
+        actions = await self.repack(request.repository_id, prune_now=request.prune)
+        actions += await self._tidy_directories(request.repository_id)
+        after = self._size(self._applier.state.catalog.repository(request.repository_id))
+        return m.Optimized(tuple(actions), before, after)
+
+    async def share(self, repository_id: int) -> None:
+        """After a join or a change of role: feed the pool, or drop what it has. The pool is tidied later."""
+        async with self.bench(repository_id):
+            await self._work_on(repository_id, self.policy())
+
+    async def repack(self, repository_id: int, *, prune_now: bool = False) -> list[m.Action]:
+        """The member comes first, since it may feed the pool."""
+        async with self.bench(repository_id), self._slots:
+            actions = await self._work_on(repository_id, self.policy(prune_now=prune_now))
+        if network := self._applier.state.catalog.repository(repository_id).network:
+            async with self.bench(network.pool_id), self._slots:
+                actions += await self._work_on_pool(network.pool_id, repository_id)
+        return actions
+
+    async def _work_on(self, repository_id: int, policy: Policy) -> list[m.Action]:
+        """Each kind of task is done once, or steady pushes would keep this going for ever."""
+        done: dict[str, m.Action] = {}
+        spoilt = 0
+        while spoilt < _MAX_TRIES:
+            async with self._proposer.proposal(None) as proposal:
+                version = await self._access.existing(repository_id)
+                task = await self._next_task(version, policy, "drop_duplicates" not in done)
+                if task is None or task.action in done:
+                    return list(done.values())
+                if await self._carry_out(proposal, task, version, policy):
+                    done[task.action] = _report("repository", version.record, task)
+                    policy = self.policy() if task.action == "prune" else policy
+                else:
+                    spoilt += 1
+        raise MillpondError("the repository kept changing under its housekeeping; try again")
+
+    async def _next_task(self, version: Version, policy: Policy, seek_duplicates: bool) -> Task | None:
+        record = version.record
+        task = policy.for_repository(record)
+        rewrites_all = task is not None and not task.packs
+        if seek_duplicates and version.pool and record.packs and not rewrites_all:
+            async with self._rewriter.workshop(version, urgent=False) as shop:
+                mergeable = [pack for pack in record.packs if pack.kind != "unreachable"]
+                if overlapping := [pack for pack in mergeable if await shop.overlaps_pool(pack)]:
+                    return for_duplicates(overlapping)
+        return task
+
+    async def _carry_out(self, proposal: Proposal, task: Task, version: Version, policy: Policy) -> bool:
+        """False if a change came between, and the task has to be thought over."""
+        repository_id = version.record.id
+        if task.action == "feed_pool":
+            verdict = await proposal.submit(e.FeedPool(repository_id))
+        elif task.packs:
+            verdict = await self._merge(proposal, task, version)
+        else:
+            recipe = FullRepack(None if task.action == "prune" else policy.now - int(policy.grace))
+            async with self._rewriter.rewrite(proposal, repository_id, recipe, urgent=False) as contents:
+                verdict = await proposal.submit(e.Rewrite(repository_id, contents)) if contents else None
+        return verdict is not None and bool(unless_refused(verdict))
+
+    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> e.Verdict | None:
+        record = version.record
+        # A copy in a pack of unreachable objects does not count: it has an expiry date.
+        kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
+        async with self._rewriter.workshop(version, urgent=False) as shop:
+            merged = await shop.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
+            added = await proposal.attach_packs(merged)
+        await gate("merged", self._colleagues.me.name)
+        replaced = tuple(pack.name for pack in task.packs)
+        return await proposal.submit(e.Repack(record.id, record.pruned_at, replaced, added))
+
+    async def _work_on_pool(self, pool_id: int, member_id: int) -> list[m.Action]:
+        async with self._proposer.proposal(None) as proposal:
+            if pool_id not in self._applier.state.catalog.records:
+                return []
+            version = await self._access.on_leader(pool_id)
+            task = self.policy().for_pool(version.record)
+            if task is None:
+                return []
+            if task.packs:
+                verdict = await self._merge(proposal, task, version)
+            else:
+                verdict = await self._consolidate(proposal, version, member_id)
+        return [_report("pool", version.record, task)] if verdict and not verdict.error else []
+
+    async def _consolidate(self, proposal: Proposal, version: Version, member_id: int) -> e.Verdict | None:
+        pool = version.record
+        tips = await self._member_tips(pool.id, member_id)
+        async with self._rewriter.workshop(version, urgent=False) as shop:
+            pooled = await shop.existing({ref.oid for ref in tips.values()})
+        refs = RefTable().changed({name: ref for name, ref in tips.items() if ref.oid in pooled})
+        async with self._rewriter.workshop(Version(pool, refs, None), urgent=False) as shop:
+            added = await proposal.attach_packs(await shop.consolidate(pool.packs))
+            graph = await shop.commit_graph()
+            await proposal.attach(graph)
+        await gate("merged", self._colleagues.me.name)
+        replaced = tuple(pack.name for pack in pool.packs)
+        return await proposal.submit(
+            e.Repack(pool.id, pool.pruned_at, replaced, added, next(iter(graph), None))
+        )
+
+    async def _member_tips(self, pool_id: int, member_id: int) -> dict[bytes, Ref]:
+        """The branches and tags that clones are likely to ask for, under names that cannot clash."""
+        catalog = self._applier.state.catalog
+        feeders = (n for n in catalog.members.get(pool_id, ()) if catalog.records[n].feeds_pool)
+        tips: dict[bytes, Ref] = {}
+        for n in {member_id, *islice(feeders, _MEMBERS_ASKED_FOR_TIPS)}:
+            refs = (await self._access.on_leader(n)).refs
+            for kind in (BRANCHES, TAGS):
+                tips |= {b"%b%d/%b" % (kind, n, name[len(kind) :]): ref for name, ref in refs.under(kind)}
+        return tips
+
+    async def _tidy_directories(self, repository_id: int) -> list[m.Action]:
+        """This changes no ref and no pack, so each node does it for itself, and does at every start."""
+        question = m.ReplicaQuery(self._colleagues.set_id, repository_id)
+        found = (await self._colleagues.survey(routes.TIDY, question, _TIDY_TIMEOUT)).values()
+        actions = []
+        if loose := max((each.loose_refs for each in found), default=0):
+            actions.append(m.Action("pack_refs", "repository", f"loose refs: {loose}"))
+        if stale := sum(each.stale_files for each in found):
+            actions.append(m.Action("clear_stale_files", "repository", f"files that nothing uses: {stale}"))
+        return actions
+
+    def _size(self, record: Repository) -> int:
+        pool = self._applier.state.catalog.records.get(record.network.pool_id) if record.network else None
+        return record.size + (pool.size if pool else 0)
+
+
+def _report(target: Literal["repository", "pool"], record: Repository, task: Task) -> m.Action:
+    log.info("housekeeping", repository=record.label, action=task.action, why=task.reason)
+    return m.Action(task.action, target, task.reason)

@@ -1,0 +1,98 @@
+"""Starts housekeeping without being asked: at once when packs pile up, and otherwise in a quiet moment."""
+
+import asyncio
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError, NotFound, Unavailable
+from millpond.cluster.raft import Group
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.records import Repository
+from millpond.node.config import NodeConfig
+from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.housekeeping.policy import CROWDED, Policy
+from millpond.node.replicas.applier import Applier
+
+log = structlog.get_logger()
+
+_SURVEY_EVERY = 60.0
+_REST_AFTER_FAILURE = 60.0
+_SURVEY_STEP = 200
+
+
+class Scheduler:
+    def __init__(
+        self,
+        config: NodeConfig,
+        group: Group[Verdict | None],
+        applier: Applier,
+        optimizer: Optimizer,
+        background: Background,
+    ) -> None:
+        self._quiet, self._group, self._applier = config.housekeeping_delay, group, applier
+        self._optimizer, self._background = optimizer, background
+        self._working: set[int] = set()
+        self._compared: dict[int, tuple[int, int]] = {}
+        """The generations of a member and its pool when they were last searched for duplicates."""
+
+    def notice(self, record: Repository) -> None:
+        """Called for every change."""
+        if len(record.packs) >= CROWDED and not record.is_pool and self._group.is_leader:
+            self._background.spawn(self._look_after(record.id))
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(min(_SURVEY_EVERY, max(self._quiet, 0.1)))
+            records = self._applier.state.catalog.records
+            self._compared = {n: seen for n, seen in self._compared.items() if n in records}
+            for count, repository_id in enumerate(list(records)):
+                if not self._group.is_leader:
+                    break
+                # One at a time, so that a backlog never takes every slot from the crowded ones.
+                if self._is_due(repository_id, self._optimizer.policy()):
+                    await self._look_after(repository_id, rest=0)
+                elif count % _SURVEY_STEP == 0:
+                    await asyncio.sleep(0)
+
+    def _is_due(self, repository_id: int, policy: Policy) -> bool:
+        catalog = self._applier.state.catalog
+        record = catalog.records.get(repository_id)
+        # A repack of a fork that nobody has written to would only undo its sharing.
+        if record is None or record.is_pool or record.generation == 1:
+            return False
+        pool = catalog.pool_of(record)
+        newest = max((pack.created_at for pack in (*record.packs, *(pool.packs if pool else ()))), default=0)
+        if policy.now - newest < self._quiet and len(record.packs) < CROWDED:
+            return False
+        if policy.for_repository(record) or (pool and policy.for_pool(pool)):
+            return True
+        return bool(pool and record.packs) and self._compared.get(record.id) != self._generations(record.id)
+
+    def _generations(self, repository_id: int) -> tuple[int, int]:
+        record = self._applier.state.catalog.repository(repository_id)
+        pool = self._applier.state.catalog.pool_of(record)
+        return record.generation, pool.generation if pool else 0
+
+    async def _look_after(self, repository_id: int, rest: float = _REST_AFTER_FAILURE) -> None:
+        if repository_id in self._working:
+            return
+        self._working.add(repository_id)
+        try:
+            # Leadership or the repository may have gone, which is no fault.
+            with suppress(NotFound, Unavailable):
+                while True:
+                    before = self._generations(repository_id)
+                    worked = await self._optimizer.repack(repository_id)
+                    self._compared[repository_id] = before
+                    if (
+                        not worked
+                        or len(self._applier.state.catalog.repository(repository_id).packs) < CROWDED
+                    ):
+                        break
+        except (MillpondError, OSError) as error:
+            log.warning("housekeeping failed", repository=repository_id, why=str(error))
+            await asyncio.sleep(rest)
+        finally:
+            self._working.remove(repository_id)

@@ -1,0 +1,162 @@
+"""Replaces all of a repository's packs while pushes go on: to turn public, to leave a network, or to prune.
+
+The slow part works on one version. Then pushes are held for a moment, and a small second pack takes whatever
+they brought or brought back to life. The entry names that last generation, so nothing can slip between.
+"""
+
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from millpond.cluster.gates import gate
+from millpond.cluster.git.refnames import BRANCHES, TAGS
+from millpond.cluster.state.entries import Contents
+from millpond.cluster.state.records import File, Pack
+from millpond.node.access import Access
+from millpond.node.git.command import Git
+from millpond.node.git.packing import Workshop
+from millpond.node.git.packs import NewPack
+from millpond.node.git.refs import Ref
+from millpond.node.replicas.applier import Version
+from millpond.node.replicas.views import Views
+from millpond.node.writes.proposer import Proposal, Proposer
+
+
+def _tips(refs: Iterable[tuple[bytes, Ref]]) -> set[bytes]:
+    return {ref.oid for _, ref in refs}
+
+
+@dataclass(frozen=True)
+class Draft:
+    packs: Sequence[NewPack]
+    commit_graph: dict[File, Path] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Meanwhile:
+    """What happened while a draft was made."""
+
+    tips_before: set[bytes]
+    tips: set[bytes]
+    packs: Sequence[Pack]
+
+
+class Recipe(Protocol):
+    async def draft(self, shop: Workshop, version: Version) -> Draft: ...
+
+    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+        """None if the draft is of no use any more."""
+
+
+class Publish:
+    """Just what the refs reach."""
+
+    async def draft(self, shop: Workshop, version: Version) -> Draft:
+        return Draft(await shop.pack_reachable(_tips(version.refs.under())))
+
+    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+        # What was force-pushed away in the meantime may be the very secret.
+        if not await shop.reaches(since.tips, since.tips_before - since.tips):
+            return None
+        return await shop.pack_reachable(since.tips - since.tips_before, known=since.tips_before)
+
+
+@dataclass(frozen=True)
+class Leave:
+    """The member's own objects, and those of the pool that they or the refs need."""
+
+    node: str
+
+    async def draft(self, shop: Workshop, version: Version) -> Draft:
+        tips = _tips(version.refs.under())
+        packs = await shop.pack_reachable(tips, packs=version.record.packs, pooled=True)
+        await gate("leave-copied", self.node)
+        await shop.require_connected(tips, (), packs)
+        return Draft(packs)
+
+    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+        moved = since.tips - since.tips_before
+        packs = await shop.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
+        await shop.require_connected(moved, since.tips_before, [*draft.packs, *packs])
+        return packs
+
+
+@dataclass(frozen=True)
+class FullRepack:
+    keep_since: int | None
+    """Unreachable objects found before this time go. With None, all of them do."""
+
+    async def draft(self, shop: Workshop, version: Version) -> Draft:
+        alone = version.record.network is None
+        packs = await shop.repack(version.record.packs, bitmap=alone, keep_since=self.keep_since)
+        return Draft(packs, await shop.commit_graph() if alone else {})
+
+    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+        return await shop.pack_reachable(
+            since.tips - since.tips_before, packs=since.packs, known=since.tips_before
+        )
+
+
+class Rewriter:
+    """The packs that it gives are already attached to the proposal."""
+
+    def __init__(self, node: str, git: Git, access: Access, views: Views, proposer: Proposer) -> None:
+        self._node, self._git, self._access, self._views, self._proposer = node, git, access, views, proposer
+
+    @asynccontextmanager
+    async def workshop(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Workshop]:
+        async with self._views.private(version) as path:
+            yield Workshop(self._git if urgent else self._git.niced(), path, version.record.object_format)
+
+    async def for_public_fork(self, proposal: Proposal, parent: Version) -> tuple[Pack, ...]:
+        async with self.workshop(parent) as shop:
+            packs = await shop.pack_reachable(_tips(parent.refs.under_each(BRANCHES, TAGS)))
+            return await proposal.attach_packs(packs)
+
+    @asynccontextmanager
+    async def rewrite(
+        self,
+        proposal: Proposal,
+        repository_id: int,
+        recipe: Recipe,
+        *,
+        hold_pushes: bool = False,
+        urgent: bool = True,
+    ) -> AsyncIterator[Contents | None]:
+        """Pushes wait inside the block, which should submit the contents. None means: try again."""
+        turn = self._proposer.turn(repository_id)
+        async with AsyncExitStack() as stack:
+            if hold_pushes:
+                await stack.enter_async_context(turn)
+            start = await self._access.on_leader(repository_id)
+            shop = await stack.enter_async_context(self.workshop(start, urgent=urgent))
+            draft = await recipe.draft(shop, start)
+            packs = await proposal.attach_packs(draft.packs)
+            await proposal.attach(draft.commit_graph)
+            await gate("rewritten", self._node)
+
+            if not hold_pushes:
+                await stack.enter_async_context(turn)
+            end = await self._access.on_leader(repository_id)
+            added = await self._top_up(proposal, recipe, draft, start, end)
+            if added is None:
+                yield None
+            else:
+                graph = next(iter(draft.commit_graph), None)
+                yield Contents(end.record.generation, packs + added, graph, start.record.checksum)
+
+    async def _top_up(
+        self, proposal: Proposal, recipe: Recipe, draft: Draft, start: Version, end: Version
+    ) -> tuple[Pack, ...] | None:
+        if end.record.generation == start.record.generation:
+            return ()
+        if end.record.pruned_at != start.record.pruned_at:
+            return None
+        seen = {pack.name for pack in start.record.packs}
+        pushed = [pack for pack in end.record.packs if pack.name not in seen]
+        since = Meanwhile(_tips(start.refs.under()), _tips(end.refs.under()), pushed)
+        async with self.workshop(end) as shop:
+            packs = await recipe.top_up(shop, draft, since)
+            return None if packs is None else await proposal.attach_packs(packs)
