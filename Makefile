@@ -8,6 +8,9 @@ PACKAGES := cli cluster node router schema
 # Or the pip that comes with Python 3.11 greets a new user with a warning about setup.py.
 export PIP_USE_PEP517 := 1
 
+# The tests start hundreds of daemons, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint typecheck
 
 run: $(VENV)/.installed

@@ -101,3 +101,19 @@ def test_the_command_and_the_client_load_no_heavy_library():
     script = "import sys, millpond.cli.main, millpond.cli.discovery; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert not {"aiohttp", "asyncpg", "psutil", "pygit2", "rich", "structlog"} & set(loaded.stdout.split())
+
+
+def test_a_network_from_joining_to_leaving(admin, cluster, work):
+    upstream, copy = cluster.create(visibility="public"), cluster.create()
+    work.commit()
+    for repo in (upstream, copy):
+        work.git("push", repo.url, "main")
+    assert f"{copy.path} is a read-only member" in admin.run("network", "join", copy.path, upstream.path)
+    assert admin.json("network", "role", copy.path, "read-write")["network"]["role"] == "read-write"
+    assert admin.json("network", "show", copy.path) == upstream.network()
+    assert [str(copy.id), copy.path, "read-write", "private", "0", "B"] in map(
+        str.split, admin.run("network", "show", copy.path).splitlines()
+    )
+    assert admin.run("network", "leave", copy.path) == f"{copy.path} is self-contained\n"
+    assert "there may be unreachable objects" in admin.run("repo", "optimize", copy.path, "--prune", "--yes")
+    assert "is tidy" in admin.run("repo", "optimize", copy.path)
