@@ -86,7 +86,7 @@ class Contents(Record, frozen=True):
     """The one whose refs they cover."""
     packs: tuple[Pack, ...]
     commit_graph: File | None = None
-    repacked_refs: bytes | None = None
+    sorted_out: bool = False
 
 
 class ConfigureRepository(Record, frozen=True, tag="configure"):

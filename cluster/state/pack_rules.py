@@ -30,7 +30,7 @@ def rewritten(catalog: Catalog, record: Repository, contents: e.Contents, **more
     fields = {
         "packs": contents.packs,
         "commit_graph": contents.commit_graph,
-        "repacked_refs": contents.repacked_refs,
+        "sorted_out": contents.sorted_out,
         "pruned_at": record.generation + 1,
         "network": catalog.latest_membership(record),
     }

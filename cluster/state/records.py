@@ -76,8 +76,8 @@ class Repository(Record, frozen=True):
     configured_at: int = 0
     """The last generation that changed a setting."""
     commit_graph: File | None = None
-    repacked_refs: bytes | None = None
-    """The checksum of the refs for which the base pack was made."""
+    sorted_out: bool = False
+    """No ref has changed since a full repack set the unreachable objects apart."""
 
     @property
     def is_pool(self) -> bool:

@@ -65,6 +65,7 @@ def _push(catalog: Catalog, command: e.Push) -> list[Change]:
             record,
             refs=command.refs,
             checksum=command.checksum,
+            sorted_out=False,
             head=command.head or record.head,
             packs=(*record.packs, command.pack) if command.pack else record.packs,
             network=catalog.latest_membership(record),

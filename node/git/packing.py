@@ -1,5 +1,6 @@
 """Making new packs from a repository's objects, in a scratch copy of it. Nothing here touches a replica."""
 
+import hashlib
 import os
 from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
@@ -107,6 +108,12 @@ class Workshop:
     async def overlaps_pool(self, pack: Pack) -> bool:
         return await self._finds(self._ids_in([pack]), {"GIT_OBJECT_DIRECTORY": "pool"}, missing=False)
 
+    async def parents_of(self, packs: Sequence[Pack]) -> set[bytes]:
+        """Of the commits in these packs. Among them are those at which a member's history enters its pool."""
+        options = ("--no-walk=unsorted", "--parents", "--stdin")
+        said = await self._git.run(self._path, "rev-list", *options, stdin=self._ids_in(packs))
+        return {parent for line in said.splitlines() for parent in line.split()[1:]}
+
     async def existing(self, oids: Iterable[bytes]) -> set[bytes]:
         questions = b"".join(oid + b"\n" for oid in oids)
         said = await self._git.run(
@@ -126,12 +133,14 @@ class Workshop:
     async def _finds(self, oids: AsyncIterator[bytes], env: dict[str, str], *, missing: bool) -> bool:
         """Whether any of the objects is missing, or else whether any is present."""
         options = ("--batch-check=%(objectname)", "--buffer")
+        empty_tree = hashlib.new(self._format, b"tree 0\0").hexdigest().encode()
         async with self._git.stream(self._path, "cat-file", *options, stdin=oids, env=env) as answers:
             rest = b""
             async for chunk in answers:
                 lines, _, rest = (rest + chunk).rpartition(b"\n")
-                absent = lines.count(b" missing")
-                if absent if missing else lines and absent <= lines.count(b"\n"):
+                # Git claims to have the empty tree in every repository.
+                answered = set(lines.splitlines()) - {empty_tree}
+                if any(line.endswith(b" missing") == missing for line in answered):
                     return True
         return False
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from collections.abc import Container
+from dataclasses import replace
 from itertools import islice
 from typing import Literal
 from weakref import WeakValueDictionary
@@ -26,6 +28,7 @@ from millpond.node.writes.rewrite import FullRepack, Rewriter
 log = structlog.get_logger()
 
 _MAX_TRIES = 4
+_JOINS_AT_ONCE = 2
 _MEMBERS_ASKED_FOR_TIPS = 8
 _TIDY_TIMEOUT = 10.0
 
@@ -43,10 +46,11 @@ class Optimizer:
     ) -> None:
         self._grace, self._slots, self._applier, self._access = grace, slots, applier, access
         self._proposer, self._rewriter, self._colleagues = proposer, rewriter, colleagues
+        self._sharing = asyncio.Semaphore(_JOINS_AT_ONCE)
         self._benches: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
-    def policy(self, *, prune_now: bool = False) -> Policy:
-        return Policy(int(time.time()), self._grace, prune_now)
+    def policy(self) -> Policy:
+        return Policy(int(time.time()), self._grace)
 
     def bench(self, repository_id: int) -> asyncio.Lock:
         """Held while a repository's packs are reworked, so that no two such jobs spoil each other."""
@@ -55,52 +59,59 @@ class Optimizer:
     async def optimize(self, request: m.Optimize) -> m.Optimized:
         async with self._proposer.proposal(None):
             before = self._size((await self._access.existing(request.repository_id)).record)
-        actions = await self.repack(request.repository_id, prune_now=request.prune)
+        actions = await self.repack(
+            request.repository_id, replace(self.policy(), prune_now=request.prune, asked=True)
+        )
         actions += await self._tidy_directories(request.repository_id)
         after = self._size(self._applier.state.catalog.repository(request.repository_id))
         return m.Optimized(tuple(actions), before, after)
 
     async def share(self, repository_id: int) -> None:
         """After a join or a change of role: feed the pool, or drop what it has. The pool is tidied later."""
-        async with self.bench(repository_id):
-            await self._work_on(repository_id, self.policy())
+        async with self._sharing, self.bench(repository_id):
+            await self._work_on(repository_id, self.policy(), only=("feed_pool",))
 
-    async def repack(self, repository_id: int, *, prune_now: bool = False) -> list[m.Action]:
+    async def repack(self, repository_id: int, policy: Policy) -> list[m.Action]:
         """The member comes first, since it may feed the pool."""
-        async with self.bench(repository_id), self._slots:
-            actions = await self._work_on(repository_id, self.policy(prune_now=prune_now))
-        if network := self._applier.state.catalog.repository(repository_id).network:
-            async with self.bench(network.pool_id), self._slots:
-                actions += await self._work_on_pool(network.pool_id, repository_id)
+        # The slot first, or whoever needs the bench would wait for unrelated repacks.
+        async with self._slots:
+            async with self.bench(repository_id):
+                actions = await self._work_on(repository_id, policy)
+            if network := self._applier.state.catalog.repository(repository_id).network:
+                async with self.bench(network.pool_id):
+                    actions += await self._work_on_pool(network.pool_id, repository_id)
         return actions
 
-    async def _work_on(self, repository_id: int, policy: Policy) -> list[m.Action]:
+    async def _work_on(
+        self, repository_id: int, policy: Policy, only: Container[str] | None = None
+    ) -> list[m.Action]:
         """Each kind of task is done once, or steady pushes would keep this going for ever."""
         done: dict[str, m.Action] = {}
         spoilt = 0
         while spoilt < _MAX_TRIES:
             async with self._proposer.proposal(None) as proposal:
                 version = await self._access.existing(repository_id)
-                task = await self._next_task(version, policy, "drop_duplicates" not in done)
+                task = policy.for_repository(version.record)
+                if task and only is not None and task.action not in only:
+                    task = None
+                if "drop_duplicates" not in done and not (task and task.action in ("prune", "full_repack")):
+                    task = await self._duplicates_in(version) or task
                 if task is None or task.action in done:
                     return list(done.values())
                 if await self._carry_out(proposal, task, version, policy):
                     done[task.action] = _report("repository", version.record, task)
-                    policy = self.policy() if task.action == "prune" else policy
+                    policy = replace(policy, prune_now=False)
                 else:
                     spoilt += 1
         raise MillpondError("the repository kept changing under its housekeeping; try again")
 
-    async def _next_task(self, version: Version, policy: Policy, seek_duplicates: bool) -> Task | None:
-        record = version.record
-        task = policy.for_repository(record)
-        rewrites_all = task is not None and not task.packs
-        if seek_duplicates and version.pool and record.packs and not rewrites_all:
-            async with self._rewriter.workshop(version, urgent=False) as shop:
-                mergeable = [pack for pack in record.packs if pack.kind != "unreachable"]
-                if overlapping := [pack for pack in mergeable if await shop.overlaps_pool(pack)]:
-                    return for_duplicates(overlapping)
-        return task
+    async def _duplicates_in(self, version: Version) -> Task | None:
+        mergeable = [pack for pack in version.record.packs if pack.kind != "unreachable"]
+        if not (version.pool and mergeable):
+            return None
+        async with self._rewriter.workshop(version, urgent=False) as shop:
+            overlapping = [pack for pack in mergeable if await shop.overlaps_pool(pack)]
+        return for_duplicates(overlapping) if overlapping else None
 
     async def _carry_out(self, proposal: Proposal, task: Task, version: Version, policy: Policy) -> bool:
         """False if a change came between, and the task has to be thought over."""
@@ -162,7 +173,12 @@ class Optimizer:
         feeders = (n for n in catalog.members.get(pool_id, ()) if catalog.records[n].feeds_pool)
         tips: dict[bytes, Ref] = {}
         for n in {member_id, *islice(feeders, _MEMBERS_ASKED_FOR_TIPS)}:
-            refs = (await self._access.on_leader(n)).refs
+            version = await self._access.on_leader(n)
+            refs = version.refs
+            if version.record.packs:
+                async with self._rewriter.workshop(version, urgent=False) as shop:
+                    edge = await shop.parents_of(version.record.packs)
+                tips |= {b"%bedge/%b" % (BRANCHES, oid): Ref(oid) for oid in edge}
             for kind in (BRANCHES, TAGS):
                 tips |= {b"%b%d/%b" % (kind, n, name[len(kind) :]): ref for name, ref in refs.under(kind)}
         return tips

@@ -27,6 +27,8 @@ class Policy:
     grace: float
     """How many seconds an object is kept after it was found unreachable."""
     prune_now: bool = False
+    asked: bool = False
+    """Somebody called `optimize`."""
 
     def for_repository(self, record: Repository) -> Task | None:
         if not record.packs:
@@ -40,10 +42,12 @@ class Policy:
         ):
             return Task("full_repack", "unreachable objects have outlasted the grace period")
         # A member has no bitmap to keep fresh, and its full repack walks the pool's history too.
-        if record.network is None and (reason := _outgrown(record.packs)):
+        # A fork that nobody has written to would only lose the packs that it shares with its parent.
+        wants_bitmap = record.network is None and (self.asked or record.generation > 1)
+        if wants_bitmap and (reason := _outgrown(record.packs)):
             return Task("full_repack", reason)
         oldest = min(pack.created_at for pack in record.packs)
-        if record.repacked_refs != record.checksum and self.now - oldest > self.grace / 2:
+        if not record.sorted_out and self.now - oldest > self.grace / 2:
             return Task("full_repack", "refs have changed, and unreachable objects were last sought long ago")
         return _geometric(record.packs)
 
@@ -64,7 +68,7 @@ def _count(packs: Sequence[Pack]) -> str:
 
 
 def _holds_only_reachable(record: Repository) -> bool:
-    return record.repacked_refs == record.checksum and all(pack.kind == "base" for pack in record.packs)
+    return record.sorted_out and all(pack.kind == "base" for pack in record.packs)
 
 
 def _outgrown(packs: Sequence[Pack]) -> str | None:

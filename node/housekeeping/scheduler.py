@@ -1,12 +1,12 @@
 """Starts housekeeping without being asked: at once when packs pile up, and otherwise in a quiet moment."""
 
 import asyncio
-from contextlib import suppress
+import time
 
 import structlog
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import MillpondError, NotFound, Unavailable
+from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Unavailable
 from millpond.cluster.raft import Group
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Repository
@@ -18,7 +18,7 @@ from millpond.node.replicas.applier import Applier
 log = structlog.get_logger()
 
 _SURVEY_EVERY = 60.0
-_REST_AFTER_FAILURE = 60.0
+_FIRST_REST, _LONGEST_REST = 30.0, 6 * 3600.0
 _SURVEY_STEP = 200
 
 
@@ -34,6 +34,8 @@ class Scheduler:
         self._quiet, self._group, self._applier = config.housekeeping_delay, group, applier
         self._optimizer, self._background = optimizer, background
         self._working: set[int] = set()
+        self._setbacks: dict[int, tuple[float, int]] = {}
+        """When to try again, and how many tries have failed."""
         self._compared: dict[int, tuple[int, int]] = {}
         """The generations of a member and its pool when they were last searched for duplicates."""
 
@@ -52,47 +54,54 @@ class Scheduler:
                     break
                 # One at a time, so that a backlog never takes every slot from the crowded ones.
                 if self._is_due(repository_id, self._optimizer.policy()):
-                    await self._look_after(repository_id, rest=0)
+                    await self._look_after(repository_id)
                 elif count % _SURVEY_STEP == 0:
                     await asyncio.sleep(0)
 
     def _is_due(self, repository_id: int, policy: Policy) -> bool:
         catalog = self._applier.state.catalog
         record = catalog.records.get(repository_id)
-        # A repack of a fork that nobody has written to would only undo its sharing.
-        if record is None or record.is_pool or record.generation == 1:
+        if record is None or record.is_pool:
             return False
         pool = catalog.pool_of(record)
-        newest = max((pack.created_at for pack in (*record.packs, *(pool.packs if pool else ()))), default=0)
-        if policy.now - newest < self._quiet and len(record.packs) < CROWDED:
-            return False
-        if policy.for_repository(record) or (pool and policy.for_pool(pool)):
+        if pool and self._is_ripe(pool, policy) and policy.for_pool(pool):
             return True
-        return bool(pool and record.packs) and self._compared.get(record.id) != self._generations(record.id)
+        if not record.packs or not self._is_ripe(record, policy):
+            return False
+        unsearched = pool is not None and self._compared.get(record.id) != self._generations(record.id)
+        return unsearched or policy.for_repository(record) is not None
+
+    def _is_ripe(self, record: Repository, policy: Policy) -> bool:
+        newest = max((pack.created_at for pack in record.packs), default=0)
+        return policy.now - newest >= self._quiet or len(record.packs) >= CROWDED
 
     def _generations(self, repository_id: int) -> tuple[int, int]:
         record = self._applier.state.catalog.repository(repository_id)
         pool = self._applier.state.catalog.pool_of(record)
         return record.generation, pool.generation if pool else 0
 
-    async def _look_after(self, repository_id: int, rest: float = _REST_AFTER_FAILURE) -> None:
-        if repository_id in self._working:
+    async def _look_after(self, repository_id: int) -> None:
+        not_before, failures = self._setbacks.get(repository_id, (0, 0))
+        if repository_id in self._working or time.monotonic() < not_before:
             return
         self._working.add(repository_id)
+        self._setbacks.pop(repository_id, None)
         try:
-            # Leadership or the repository may have gone, which is no fault.
-            with suppress(NotFound, Unavailable):
-                while True:
-                    before = self._generations(repository_id)
-                    worked = await self._optimizer.repack(repository_id)
-                    self._compared[repository_id] = before
-                    if (
-                        not worked
-                        or len(self._applier.state.catalog.repository(repository_id).packs) < CROWDED
-                    ):
-                        break
-        except (MillpondError, OSError) as error:
-            log.warning("housekeeping failed", repository=repository_id, why=str(error))
-            await asyncio.sleep(rest)
+            while True:
+                before = self._generations(repository_id)
+                worked = await self._optimizer.repack(repository_id, self._optimizer.policy())
+                self._compared[repository_id] = before
+                if not worked or len(self._applier.state.catalog.repository(repository_id).packs) < CROWDED:
+                    break
+        except (NotFound, Unavailable, OutcomeUnknown):
+            # The repository or the lead has gone, which is no fault.
+            pass
+        except Exception as error:
+            expected = isinstance(error, MillpondError | OSError)
+            log.warning(
+                "housekeeping failed", repository=repository_id, why=str(error), exc_info=not expected
+            )
+            rest = min(_FIRST_REST * 2**failures, _LONGEST_REST)
+            self._setbacks[repository_id] = (time.monotonic() + rest, failures + 1)
         finally:
             self._working.remove(repository_id)

@@ -145,7 +145,10 @@ class Rewriter:
                 yield None
             else:
                 graph = next(iter(draft.commit_graph), None)
-                yield Contents(end.record.generation, packs + added, graph, start.record.checksum)
+                sorted_out = (
+                    isinstance(recipe, FullRepack) and end.record.generation == start.record.generation
+                )
+                yield Contents(end.record.generation, packs + added, graph, sorted_out)
 
     async def _top_up(
         self, proposal: Proposal, recipe: Recipe, draft: Draft, start: Version, end: Version

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from millpond.node.git.command import Git
 from tests.harness import disks
 from tests.harness.git import ENVIRONMENT, GIT, Work, git
 from tests.harness.waiting import wait_for
@@ -204,12 +205,17 @@ def test_a_clone_in_flight_outlives_the_packs_that_it_started_with(cluster, upst
 def test_housekeeping_runs_by_itself(new_cluster, work):
     cluster = new_cluster(node_settings={"housekeeping_delay": "1s", "prune_after": "4s"})
     repo = cluster.create()
-    push_commit(repo, work)
-    secret = force_push_away_a_secret(repo, work)
+    work.history(30)
+    work.git("push", repo.url, "main")
     directory = next(iter(repo.directories().values()))
+    wait_for(lambda: files(directory, "bitmap"), "a bitmap")
+    # This takes the refs back to just where the repack saw them.
+    secret = force_push_away_a_secret(repo, work)
+    untouched_fork = repo.fork()
     wait_for(lambda: files(directory, "mtimes"), "the unreachable objects to be set apart")
     assert repo.can_fetch(secret)
     wait_for(lambda: not repo.can_fetch(secret), "the grace period to end")
+    wait_for(lambda: not untouched_fork.can_fetch(secret), "the grace period to end for the fork too")
     repo.fsck()
     assert sum("action=full_repack" in node.log_text() for node in cluster.nodes) == 1
 
@@ -232,3 +238,36 @@ def test_packs_do_not_pile_up_under_steady_pushes(cluster, upstream, work, netwo
     assert sum(len(files(data / place["relative_path"], "pack")) for place in places) < 50
     upstream.optimize()
     upstream.fsck()
+
+
+def test_the_empty_tree_is_not_taken_for_a_duplicate(upstream, work):
+    fork, empty = upstream.fork(), work.git("hash-object", "-w", "-t", "tree", "--stdin")
+    work.git("push", fork.url, work.git("commit-tree", "-m", "pages", empty) + ":refs/heads/pages")
+    assert "drop_duplicates" not in fork.optimize()
+
+
+def test_a_pools_bitmap_covers_its_history_when_every_member_is_ahead_of_it(upstream, work):
+    pooled, fork = work.git("rev-parse", "HEAD"), upstream.fork()
+    for member in (upstream, fork):
+        push_commit(member, work)
+    assert "pool full_repack" in fork.optimize()
+    git(next(iter(fork.directories().values())), "rev-list", "--test-bitmap", pooled)
+
+
+def test_only_so_many_repositories_are_repacked_at_once(cluster, work):
+    work.commit()
+    repos = [cluster.create() for _ in range(3)]
+    for repo in repos:
+        work.git("push", repo.url, "main")
+    with ThreadPoolExecutor(3) as threads, cluster.gate("rewritten") as gate:
+        results = threads.map(lambda repo: repo.optimize(), repos)
+        scratch = cluster.node(gate.wait_reached()).data_dir / "scratch"
+        wait_for(lambda: len(list(scratch.glob("work-*/objects/pack/*.bitmap"))) >= 2, "two repacks")
+        assert len(list(scratch.glob("work-*"))) == 2
+    assert all("full_repack" in actions for actions in results)
+
+
+async def test_housekeeping_runs_git_at_low_priority(tmp_path):
+    niceness = ("-c", "alias.niceness=!cat; nice", "niceness")
+    assert int(await Git(GIT).niced().run(tmp_path, *niceness)) >= 10
+    assert int(await Git(GIT).run(tmp_path, *niceness)) == os.nice(0)

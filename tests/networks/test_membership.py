@@ -170,3 +170,22 @@ def test_the_listing_counts_what_is_stored_and_what_is_saved(cluster, upstream, 
     first = cluster.api("GET", f"{upstream.route}/network?limit=3")
     rest = cluster.api("GET", f"{upstream.route}/network?limit=3&cursor={first['next']}")
     assert (first["items"] + rest["items"], rest["next"]) == (network["items"], None)
+
+
+def test_a_read_write_joiner_feeds_only_what_the_pool_lacks(upstream, copy):
+    upstream.fork()
+    before = upstream.network()["bytes_stored"]
+    copy.join(upstream, "read-write")
+    assert own_objects(copy) == 0
+    assert before < upstream.network()["bytes_stored"] < before + 10_000
+
+
+def test_forks_take_next_to_no_disk(cluster, upstream, work):
+    work.commit(data=os.urandom(8 << 20))
+    work.git("push", upstream.url, "main")
+    upstream.settle()
+    folder = cluster.nodes[0].data_dir
+    before = disks.bytes_on_disk(folder)
+    for _ in range(10):
+        upstream.fork().settle()
+    assert disks.bytes_on_disk(folder) - before < 0.1 * (8 << 20)

@@ -125,6 +125,7 @@ class Networks(RuleBasedStateMachine):
     def optimize(self, which, prune):
         model = self.one(which)
         model.repo.optimize(prune=prune)
+        assert model.repo.optimize(prune=prune) == []
         if prune:
             model.own = set(model.history)
         model.feed()
