@@ -1,9 +1,11 @@
 """The JSON bodies of the admin API. The router and the Python client both use these types."""
 
-from typing import Generic, Literal, TypeVar
+from datetime import datetime
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 
+from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 
 PREFIX = "/api/v1"
@@ -119,11 +121,12 @@ class Replica(Answer, frozen=True):
 class Storage(Answer, frozen=True):
     name: str
     state: str
-    """`online` or `offline`."""
+    """`online`, `offline`, `draining` or `drained`."""
     repositories: int
     bytes_used: int | None
     bytes_free: int | None
     zone: str | None
+    low_on_disk: bool = False
 
 
 class StorageSet(Answer, frozen=True):
@@ -140,3 +143,119 @@ class Status(Answer, frozen=True):
     repositories: int
     storages: list[Storage]
     storage_sets: list[StorageSet]
+
+
+class Move(Request, frozen=True):
+    storages: list[str]
+    detach: bool = False
+
+
+class Rebalance(Request, frozen=True):
+    dry_run: bool = False
+
+
+class AcceptDataloss(Request, frozen=True):
+    storage: str
+    """The survivor whose copies become the truth."""
+    confirm: bool = False
+
+
+class Progress(Answer, frozen=True):
+    step: str = ""
+    """What is going on, in words."""
+    bytes_done: int = 0
+    bytes_total: int = 0
+    bytes_per_second: int = 0
+    seconds_left: int | None = None
+    items_done: int = 0
+    items_total: int = 0
+
+
+JobState = Literal["queued", "running", "done", "failed", "cancelled"]
+
+
+class Job(Answer, frozen=True):
+    id: int
+    kind: str
+    """`move`, `join`, `drain`, `rebalance`, `repair`, `verify` or `accept-dataloss`."""
+    subject: str
+    state: JobState
+    progress: Progress
+    result: Any
+    """By kind: a Repository for `move` and `join`, Verified, Revived, or else Moved."""
+    error: ErrorDetail | None
+    created_at: datetime
+    finished_at: datetime | None
+
+
+class Moved(Answer, frozen=True):
+    moves: int
+    bytes: int
+
+
+class ReplicaCheck(Answer, frozen=True):
+    storage: str
+    state: Literal["sound", "repaired", "damaged", "offline"]
+    faults: list[str]
+
+
+class Verified(Answer, frozen=True):
+    replicas: list[ReplicaCheck]
+
+
+class PlannedMove(Answer, frozen=True):
+    """Of a repository, or of a whole network, which goes by the path of one member."""
+
+    path: str
+    repositories: int
+    bytes: int
+    """To be copied, summed over the storages that lack it."""
+    source: list[str]
+    target: list[str]
+
+
+class StorageUse(Answer, frozen=True):
+    name: str
+    bytes_before: int
+    bytes_after: int
+
+
+class Plan(Answer, frozen=True):
+    moves: list[PlannedMove]
+    bytes: int
+    storages: list[StorageUse]
+
+
+class Copy(Answer, frozen=True):
+    storage: str
+    generation: int | None
+    """Null if the survivor has no usable copy."""
+
+
+class StrandedRepository(Answer, frozen=True):
+    id: int
+    path: str
+    copies: list[Copy]
+
+
+class Dataloss(Answer, frozen=True):
+    """A storage set without a majority."""
+
+    storage_set: int
+    survivors: list[str]
+    lost: list[str]
+    repositories: list[StrandedRepository]
+
+
+class Revived(Answer, frozen=True):
+    storages: list[str]
+    repositories: int
+    lost: list[str]
+    """The paths of those that the survivor did not have, which are now deleted."""
+
+
+class Recovered(Answer, frozen=True):
+    storage_sets: int
+    repositories: int
+    networks: int
+    warnings: list[str]
