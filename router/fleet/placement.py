@@ -1,7 +1,8 @@
 """Chooses the storages for a new repository. Pure: the same facts give every router the same answer.
 
 Each set is a Raft group whose heartbeats cost CPU, so a new one has to earn its place. It must bring in a
-storage that has none, avoid one that is down, or even out the load noticeably better than any that exists.
+storage that has none, avoid one that is down, span more zones, or even out the load noticeably better than
+any that exists.
 """
 
 from collections import Counter
@@ -13,10 +14,16 @@ from millpond.router.fleet.health import are_down, majority
 
 Members = frozenset[str]
 """Storage ids."""
+Zone = tuple[str, str]
 
 SETS_PER_STORAGE = 5
 """Exceeded only where a storage would otherwise stay unused, or no set could take the repository."""
 TOLERATED_IMBALANCE = 0.05
+
+
+def zone_of(id: str, label: str | None) -> Zone:
+    """A storage without a label is a zone of its own."""
+    return ("zone", label) if label else ("storage", id)
 
 
 def place(
@@ -25,19 +32,28 @@ def place(
     """Return one of `sets`, which gives the number of repositories on each, or the members of a new one."""
     _require_enough(storages, online, factor)
     ids = [storage.id for storage in storages]
+    zones = {storage.id: zone_of(storage.id, storage.zone) for storage in storages}
     load: Counter[str] = Counter()
     memberships: Counter[str] = Counter()
     for members, repositories in sets.items():
         load.update(dict.fromkeys(members, repositories))
         memberships.update(members)
 
-    def cost(members: Members) -> tuple[int, int]:
-        return sum(id not in online for id in members), sum(load[id] for id in members)
+    def spread(members: Members) -> int:
+        return len({zones[id] for id in members})
 
-    def rank(id: str) -> tuple[bool, int, int, int]:
-        return id not in online, max(memberships[id] + 1, SETS_PER_STORAGE), load[id], memberships[id]
+    def cost(members: Members) -> tuple[int, int, int]:
+        # Being up comes before being elsewhere: a storage that is down takes no copy, whatever its zone.
+        return sum(id not in online for id in members), -spread(members), sum(load[id] for id in members)
 
-    fresh = frozenset(sorted(ids, key=rank)[:factor])
+    def rank(id: str) -> tuple[bool, int, int, int, int]:
+        neighbours = sum(zones[id] == zones[member] for member in fresh)
+        crowding = max(memberships[id] + 1, SETS_PER_STORAGE)
+        return id not in online, neighbours, crowding, load[id], memberships[id]
+
+    fresh: Members = frozenset()
+    for _ in range(factor):
+        fresh |= {min((id for id in ids if id not in fresh), key=rank)}
     usable = [
         members
         for members in sets
@@ -46,11 +62,11 @@ def place(
     if not usable:
         return fresh
     best = min(usable, key=lambda members: (cost(members), sets[members], sorted(members)))
-    if any(id in online and not memberships[id] for id in fresh):
+    if spread(fresh) > spread(best) or any(id in online and not memberships[id] for id in fresh):
         return fresh
     if any(memberships[id] >= SETS_PER_STORAGE for id in fresh):
         return best
-    (best_down, best_load), (fresh_down, fresh_load) = cost(best), cost(fresh)
+    (best_down, _, best_load), (fresh_down, _, fresh_load) = cost(best), cost(fresh)
     if fresh_down != best_down:
         return fresh if fresh_down < best_down else best
     return fresh if best_load - fresh_load > max(1, best_load * TOLERATED_IMBALANCE) else best

@@ -78,3 +78,31 @@ def test_too_few_storages_is_refused_with_the_remedy():
 def test_no_majority_is_refused_with_the_names():
     with pytest.raises(Unavailable, match=r"1 of 3 storages is reachable \(node-2 and node-3 are down\)"):
         fill(Counter(), 3, 1, down=["node-2", "node-3"])
+
+
+def fill_zones(sets, zones, repositories, down=()):
+    """`zones` has a letter for each storage, or a dash for one without a label."""
+    fleet = [Storage(f"{z}{n}", f"{z}{n}", "", z.strip("-") or None) for n, z in enumerate(zones)]
+    for _ in range(repositories):
+        sets[place(fleet, {each.id for each in fleet} - set(down), sets, 3)] += 1
+    return sets
+
+
+@pytest.mark.parametrize("zones", ["aabbcc", "aaaabc", "aaabbb", "aaaa", "aaabbbcccddd", "aaaaaaaabbbbbbbbc"])
+def test_a_set_spans_as_many_zones_as_there_are(zones):
+    sets = fill_zones(Counter(), zones, 200)
+    assert {len({id[0] for id in members}) for members in sets} == {min(len(set(zones)), 3)}
+    assert len(loads(sets)) == len(zones)
+
+
+def test_a_storage_without_a_zone_is_a_zone_of_its_own():
+    assert all({"-3", "-4"} < members for members in fill_zones(Counter(), "aaa--", 30))
+
+
+def test_a_set_in_too_few_zones_gets_nothing_new():
+    narrow = frozenset({"a0", "a1", "b2"})
+    assert fill_zones(Counter({narrow: 1}), "aabc", 30)[narrow] == 1
+
+
+def test_a_zone_that_is_down_is_done_without():
+    assert list(fill_zones(Counter(), "aabc", 5, down=["c3"])) == [{"a0", "a1", "b2"}]

@@ -1,0 +1,194 @@
+from collections import Counter
+from dataclasses import replace
+from random import Random
+
+import pytest
+
+from millpond.router.fleet.planner import Site, Unit, evacuate, rebalance
+
+SIZES = {
+    "equal": lambda random: 10**6,
+    "uniform": lambda random: random.randrange(10**7),
+    "lognormal": lambda random: int(random.lognormvariate(13, 1.5)),
+    "pareto": lambda random: int(min(random.paretovariate(1), 300) * 10**5),
+}
+
+
+def fleet(count, zones=None):
+    return [Site(f"n{n}", zones and zones[n], True, 10**18) for n in range(count)]
+
+
+def on(*numbers):
+    return frozenset(f"n{n}" for n in numbers)
+
+
+def units_on(sets, count, sizes="uniform", seed=0):
+    random = Random(seed)
+    return [Unit(id, SIZES[sizes](random), sets[id % len(sets)], 3) for id in range(count)]
+
+
+def ring(count):
+    return [on(n, (n + 1) % count, (n + 2) % count) for n in range(count)]
+
+
+def spread(sites, members):
+    zones = {site.id: site.zone for site in sites}
+    return len({zones.get(id) or id for id in members})
+
+
+def most_sets(units):
+    return max(Counter(id for members in {unit.members for unit in units} for id in members).values())
+
+
+def deviation(loads):
+    mean = sum(loads.values()) / len(loads)
+    return max(abs(load - mean) for load in loads.values()) / mean
+
+
+def drifted(units, seed):
+    random = Random(seed)
+    return [replace(unit, size=int(unit.size * random.uniform(0.99, 1.01))) for unit in units]
+
+
+def carry_out(sites, units, plan):
+    """The units afterwards. It checks what every plan promises."""
+    targets = {step.unit.id: step.target for step in plan.steps}
+    assert len(targets) == len(plan.steps)
+    assert all(step.target - step.unit.members for step in plan.steps)
+    moved = [replace(unit, members=targets.get(unit.id, unit.members)) for unit in units]
+    for site in sites:
+        arriving = [step.unit.size for step in plan.steps if site.id in step.target - step.unit.members]
+        assert not arriving or (site.open and sum(arriving) <= site.room)
+        assert plan.before[site.id] == sum(unit.size for unit in units if site.id in unit.members)
+        assert plan.after[site.id] == sum(unit.size for unit in moved if site.id in unit.members)
+    return moved
+
+
+def any_cluster(seed):
+    random = Random(seed)
+    zones = random.choice([[None], ["a", "b"], ["a", "b", "c", None]])
+    rooms = random.choice([[10**18], [0, 10**6, 10**7, 10**8, 10**18]])
+    sites = [
+        Site(f"n{n}", random.choice(zones), random.random() < 0.9, random.choice(rooms))
+        for n in range(random.randint(4, 10))
+    ]
+    ids = [site.id for site in sites] + ["lost"]
+    sets = [frozenset(random.sample(ids, random.choice([1, 2, 3, 3, 3, 5]))) for _ in range(5)]
+    return sites, units_on(sets, random.randint(1, 150), random.choice(list(SIZES)), seed)
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+def test_growing_from_three_to_five_evens_out_cheaply_and_once(sizes):
+    for seed in range(20):
+        sites, units = fleet(5), units_on([on(0, 1, 2)], 200, sizes, seed)
+        plan = rebalance(sites, units)
+        moved = carry_out(sites, units, plan)
+        assert deviation(plan.after) <= 0.08
+        least = 2 * sum(plan.before.values()) / 5
+        assert sum(step.bytes for step in plan.steps) <= 1.1 * least
+        assert most_sets(moved) <= 6
+        assert rebalance(sites, moved).steps == rebalance(sites, drifted(moved, seed)).steps == []
+
+
+@pytest.mark.parametrize(("old", "new"), [(3, 4), (3, 20), (10, 11), (20, 30), (40, 41)])
+def test_larger_clusters_even_out_with_few_sets(old, new):
+    sites, units = fleet(new), units_on(ring(old), 3000)
+    plan = rebalance(sites, units)
+    moved = carry_out(sites, units, plan)
+    assert deviation(plan.after) <= 0.05
+    assert most_sets(moved) <= 7
+    assert rebalance(sites, moved).steps == []
+
+
+def test_a_small_imbalance_is_left_alone():
+    units = [Unit(id, 1, on(id % 2 if id < 200 else 0), 1) for id in range(218)]
+    assert rebalance(fleet(2), units).steps == []
+
+
+def test_a_huge_unit_is_not_passed_round():
+    sites, units = fleet(5), [*units_on([on(0, 1, 2)], 50), Unit(50, 10**9, on(0, 1, 2), 3)]
+    moved = carry_out(sites, units, rebalance(sites, units))
+    assert moved[50] == units[50]
+    assert rebalance(sites, drifted(moved, 0)).steps == []
+
+
+def test_zone_spread_is_mended_even_where_bytes_are_even():
+    sites, units = fleet(6, "aabbcc"), units_on([on(0, 1, 2), on(3, 4, 5)], 200, "equal")
+    plan = rebalance(sites, units)
+    assert {spread(sites, unit.members) for unit in carry_out(sites, units, plan)} == {3}
+    assert {step.bytes for step in plan.steps} == {10**6}
+    assert deviation(plan.after) <= 0.1
+
+
+def test_the_rest_even_out_around_a_zone_with_one_storage():
+    sites, units = fleet(7, "abcaabb"), units_on([on(0, 1, 2)], 300)
+    plan = rebalance(sites, units)
+    assert plan.after.pop("n2") == plan.before["n2"]
+    assert deviation(plan.after) <= 0.05
+
+
+def test_nothing_to_plan_with_is_no_error():
+    unit = Unit(1, 0, on(0, 1, 2), 3)
+    assert rebalance([], []).steps == rebalance([], [unit]).steps == rebalance(fleet(5), [unit]).steps == []
+    assert evacuate([], [unit], ["n0"]).stuck == [unit]
+
+
+def test_rebalance_keeps_its_promises_on_any_cluster():
+    for seed in range(150):
+        sites, units = any_cluster(seed)
+        plan = rebalance(sites, units)
+        carry_out(sites, units, plan)
+        assert plan == rebalance(sites[::-1], units[::-1])
+        for step in plan.steps:
+            assert step.unit.members <= {site.id for site in sites if site.open}
+            assert len(step.target) == len(step.unit.members)
+            assert spread(sites, step.target) >= spread(sites, step.unit.members)
+
+
+def test_evacuate_keeps_its_promises_on_any_cluster():
+    for seed in range(150):
+        (sites, units), leaving = any_cluster(seed), {"n0", "lost"}
+        plan = evacuate(sites, units, leaving)
+        carry_out(sites, units, plan)
+        assert plan == evacuate(sites[::-1], units[::-1], leaving)
+        needy = [unit.id for unit in units if unit.members & leaving or len(unit.members) < unit.wanted]
+        assert sorted(unit.id for unit in [*plan.stuck, *(step.unit for step in plan.steps)]) == needy
+        for step in plan.steps:
+            assert step.unit.members - leaving <= step.target
+            assert not (step.target - step.unit.members) & leaving
+            assert len(step.unit.members) <= len(step.target) <= max(len(step.unit.members), 3)
+
+
+def test_a_drained_storage_is_shared_out_over_few_sets():
+    sites, units = fleet(8), units_on(ring(8), 2000)
+    plan = evacuate(sites, units, ["n0"])
+    assert most_sets(carry_out(sites, units, plan)) <= 6
+    assert plan.after.pop("n0") == 0
+    assert sum(step.bytes for step in plan.steps) == plan.before["n0"]
+    assert deviation(plan.after) <= 0.15
+
+
+def test_a_replacement_is_chosen_by_zone_before_load():
+    units = [Unit(1, 10, on(0, 1, 2), 3), Unit(2, 1000, on(4), 1)]
+    assert [step.target for step in evacuate(fleet(5, "abcac"), units, ["n2"]).steps] == [on(0, 1, 4)]
+
+
+def test_the_last_storage_of_a_zone_can_be_drained():
+    plan = evacuate(fleet(4, "abca"), [Unit(1, 10, on(0, 1, 2), 3)], ["n2"])
+    assert [step.target for step in plan.steps] == [on(0, 1, 3)]
+
+
+def test_a_single_spare_replaces_the_lost_member_before_the_draining_one():
+    plan = evacuate(fleet(3), [Unit(1, 10, on(0, 1, 9), 3)], ["n1", "n9"])
+    assert [step.target for step in plan.steps] == [on(0, 1, 2)]
+
+
+def test_a_revived_unit_is_filled_up():
+    plan = evacuate(fleet(3), [Unit(1, 10, on(0), 3)], [])
+    assert [(step.target, step.bytes) for step in plan.steps] == [(on(0, 1, 2), 20)]
+
+
+def test_what_fits_moves_and_the_rest_is_stuck():
+    units = [Unit(size, size, on(0, 1, 2), 3) for size in (10, 60, 70, 500)]
+    plan = evacuate([*fleet(3), Site("n3", None, True, 100)], units, ["n0"])
+    assert ([step.unit.id for step in plan.steps], [unit.id for unit in plan.stuck]) == ([10, 70], [60, 500])
