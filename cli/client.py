@@ -7,23 +7,32 @@
 Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shared between threads.
 """
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
 import msgspec
 
+from millpond.cli.results import result_of
 from millpond.cli.transport import Transport
-from millpond.cluster.errors import InvalidRequest, MillpondError
+from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown, Unavailable, error_from
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
+    AcceptDataloss,
     CreateRepository,
+    Dataloss,
     ForkRepository,
+    Job,
     JoinNetwork,
     Members,
+    Move,
     Optimize,
     Optimized,
     Page,
+    Plan,
+    Rebalance,
+    Recovered,
     Replica,
     Repository,
     Request,
@@ -32,11 +41,12 @@ from millpond.router.api.models import (
     UpdateRepository,
 )
 
-__all__ = ["Client"]
+__all__ = ["Client", "result_of"]
 
 T = TypeVar("T")
 
 _PREFIX = "/api/v1"
+_FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
 
 
 class Client:
@@ -44,6 +54,7 @@ class Client:
 
     def __init__(self, url: str, token: str | None = None, *, timeout: float = 60) -> None:
         self._transport = Transport(url, token, timeout)
+        self._timeout = timeout
 
     @property
     def url(self) -> str:
@@ -69,7 +80,7 @@ class Client:
         object_format: ObjectFormat = "sha1",
     ) -> Repository:
         body = CreateRepository(path, visibility, default_branch, object_format)
-        return self._call("POST", "/repositories", Repository, body)
+        return self._work("POST", "/repositories", Repository, body)
 
     def get_repository(self, repository: int | str) -> Repository:
         return self._call("GET", _route(repository), Repository)
@@ -88,13 +99,13 @@ class Client:
     ) -> Repository:
         """Change what is given and keep the rest. A new `path` renames it."""
         body = UpdateRepository(path, visibility, default_branch)
-        return self._call("PATCH", _route(repository), Repository, body)
+        return self._work("PATCH", _route(repository), Repository, body)
 
     def fork_repository(
         self, repository: int | str, path: str, *, visibility: Visibility | None = None
     ) -> Repository:
         """The fork has its parent's visibility unless another is given."""
-        return self._call("POST", f"{_route(repository)}/forks", Repository, ForkRepository(path, visibility))
+        return self._work("POST", f"{_route(repository)}/forks", Repository, ForkRepository(path, visibility))
 
     def delete_repository(self, repository: int | str) -> None:
         self._transport.call("DELETE", _PREFIX + _route(repository))
@@ -115,28 +126,121 @@ class Client:
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository:
         """`member` is any repository of the network to join."""
-        return self._call("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
+        return self._work("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
+
+    def start_joining_network(
+        self, repository: int | str, member: int | str, *, role: Role = "read-only"
+    ) -> Repository | Job:
+        """Like `join_network`, but where the repository has to move first, it returns that job."""
+        return self._begin("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
 
     def set_role(self, repository: int | str, role: Role) -> Repository:
-        return self._call("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(None, role))
+        return self._work("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(None, role))
 
     def leave_network(self, repository: int | str) -> Repository:
         """The repository gets its own copy of the objects that it borrowed."""
-        return self._call("DELETE", f"{_route(repository)}/network", Repository)
+        return self._work("DELETE", f"{_route(repository)}/network", Repository)
 
     def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
         """`prune` drops unreachable objects now, with no grace period."""
-        return self._call("POST", f"{_route(repository)}/optimize", Optimized, Optimize(prune))
+        return self._work("POST", f"{_route(repository)}/optimize", Optimized, Optimize(prune))
+
+    def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
+        """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
+        if isinstance(storages, str):
+            raise InvalidRequest(f"storages is a list of names, such as ['{storages}']")
+        return self._call("POST", f"{_route(repository)}/move", Job, Move(list(storages), detach))
+
+    def verify_repository(self, repository: int | str) -> Job:
+        """The job's result is a Verified."""
+        return self._call("POST", f"{_route(repository)}/verify", Job)
 
     def list_storages(self) -> Iterator[Storage]:
         return self._items("/storages", Page[Storage])
 
+    def drain_storage(self, name: str) -> Job:
+        """The job's result is a Moved."""
+        return self._call("POST", f"{_storage_route(name)}/drain", Job)
+
+    def undrain_storage(self, name: str) -> Storage:
+        return self._call("POST", f"{_storage_route(name)}/undrain", Storage)
+
+    def remove_storage(self, name: str) -> None:
+        self._transport.call("DELETE", _PREFIX + _storage_route(name))
+
+    def plan_rebalance(self) -> Plan:
+        """What `rebalance` would do."""
+        return self._work("POST", "/rebalance", Plan, Rebalance(dry_run=True))
+
+    def rebalance(self) -> Job:
+        """The job's result is a Moved."""
+        return self._call("POST", "/rebalance", Job, Rebalance())
+
+    def list_jobs(self, *, page_size: int | None = None) -> Iterator[Job]:
+        """Newest first."""
+        return self._items("/jobs", Page[Job], page_size)
+
+    def get_job(self, job: Job | int) -> Job:
+        return self._call("GET", _job_route(job), Job)
+
+    def cancel_job(self, job: Job | int) -> Job:
+        return self._call("POST", f"{_job_route(job)}/cancel", Job)
+
+    def wait_for_job(self, job: Job | int, on_progress: Callable[[Job], object] | None = None) -> Job:
+        """Return the job once it is done, or raise its error. `on_progress` gets each look at it.
+
+        The router may be away for as long as the client's timeout.
+        """
+        job, pause = job if isinstance(job, Job) else self._poll(job), _FIRST_POLL
+        while True:
+            if on_progress:
+                on_progress(job)
+            if job.state == "done":
+                return job
+            if job.state in ("failed", "cancelled"):
+                fate = "failed" if job.state == "failed" else "was cancelled"
+                raise error_from(job.error) if job.error else MillpondError(f"job {job.id} {fate}")
+            time.sleep(pause)
+            job, pause = self._poll(job.id), min(pause * 1.5, _SLOWEST_POLL)
+
+    def list_dataloss(self) -> Iterator[Dataloss]:
+        """The storage sets that have lost their majority."""
+        return self._items("/dataloss", Page[Dataloss])
+
+    def accept_dataloss(self, storage_set: int, storage: str, *, confirm: bool = False) -> Job:
+        """Give up for good what `storage` lacks. Refused without `confirm`. The job's result is a Revived."""
+        return self._call("POST", f"/dataloss/{storage_set:d}/accept", Job, AcceptDataloss(storage, confirm))
+
+    def recover_catalog(self) -> Recovered:
+        """For a router that was restarted on an empty database."""
+        return self._work("POST", "/recover-catalog", Recovered)
+
+    def _poll(self, id: int) -> Job:
+        deadline = time.monotonic() + self._timeout
+        while True:
+            try:
+                return self.get_job(id)
+            except Unavailable as error:
+                if time.monotonic() > deadline:
+                    raise OutcomeUnknown(f"{error}. Job {id} may still be running") from None
+            time.sleep(_SLOWEST_POLL)
+
     def _call(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
-        try:
-            encoded = None if body is None else msgspec.json.encode(body)
-        except UnicodeEncodeError as error:
-            raise InvalidRequest(f"{error.object!a} is not UTF-8") from None
-        answer = self._transport.call(method, _PREFIX + route, encoded)
+        _, answer = self._transport.call(method, _PREFIX + route, _encode(body))
+        return self._decode(answer, kind)
+
+    def _work(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
+        """For what may take long, whether the router keeps the request open or answers with a job."""
+        answer = self._begin(method, route, kind, body)
+        return result_of(self.wait_for_job(answer), kind) if isinstance(answer, Job) else answer
+
+    def _begin(self, method: str, route: str, kind: type[T], body: Request | None) -> T | Job:
+        status, answer = self._transport.call(method, _PREFIX + route, _encode(body), patient=True)
+        if status == 202:
+            return self._decode(answer, Job)
+        return self._decode(answer, kind)
+
+    def _decode(self, answer: bytes, kind: type[T]) -> T:
         try:
             return msgspec.json.decode(answer, type=kind)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
@@ -152,7 +256,26 @@ class Client:
             query["cursor"] = page.next
 
 
+def _encode(body: Request | None) -> bytes | None:
+    try:
+        return None if body is None else msgspec.json.encode(body)
+    except UnicodeEncodeError as error:
+        raise InvalidRequest(f"{error.object!a} is not UTF-8") from None
+
+
 def _route(repository: int | str) -> str:
-    if repository in ("", ".", ".."):
-        raise InvalidRequest(f"'{repository}' is not a repository's path or id")
-    return f"/repositories/{quote(str(repository), safe='', errors='surrogateescape')}"
+    return "/repositories/" + _segment(repository, "a repository's path or id")
+
+
+def _storage_route(name: str) -> str:
+    return "/storages/" + _segment(name, "a storage's name")
+
+
+def _job_route(job: Job | int) -> str:
+    return "/jobs/" + _segment(job.id if isinstance(job, Job) else job, "a job's id")
+
+
+def _segment(value: int | str, what: str) -> str:
+    if value in ("", ".", ".."):
+        raise InvalidRequest(f"'{value}' is not {what}")
+    return quote(str(value), safe="", errors="surrogateescape")

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from millpond.cli.commands import network, repo, serve, status, storage
+from millpond.cli.commands import disaster, job, network, rebalance, repo, serve, status, storage
 from millpond.cli.output import printable
 from millpond.cluster.errors import MillpondError
 
@@ -26,9 +26,14 @@ app.command(rich_help_panel="Run")(serve.up)
 app.command(rich_help_panel="Run")(serve.node)
 app.command(rich_help_panel="Run")(serve.router)
 app.command(rich_help_panel="Administer")(status.status)
+app.command(rich_help_panel="Administer")(rebalance.rebalance)
+app.command(rich_help_panel="Recover")(disaster.dataloss)
+app.command(rich_help_panel="Recover")(disaster.accept_dataloss)
+app.command(rich_help_panel="Recover")(disaster.recover_catalog)
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
+app.add_typer(job.app, name="job", rich_help_panel="Administer")
 
 
 def _print_version(wanted: bool) -> None:

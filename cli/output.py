@@ -2,14 +2,17 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 
 import msgspec
 
+from millpond.router.api.models import Job
+
 _NOTHING = "-"
 _STATE_COLOURS = {
-    **dict.fromkeys(["healthy", "online", "current"], "green"),
-    **dict.fromkeys(["degraded", "behind"], "yellow"),
-    **dict.fromkeys(["unavailable", "offline", "damaged"], "red"),
+    **dict.fromkeys(["healthy", "online", "current", "sound", "done"], "green"),
+    **dict.fromkeys(["degraded", "behind", "draining", "drained", "repaired", "cancelled"], "yellow"),
+    **dict.fromkeys(["unavailable", "offline", "damaged", "failed"], "red"),
 }
 
 
@@ -51,6 +54,20 @@ def size(count: int | None) -> str | None:
 
 def counted(count: int, one: str, many: str) -> str:
     return f"{count} {one if count == 1 else many}"
+
+
+def figures(job: Job) -> str:
+    """As much as is known of how far a job is, how fast it goes and how long it has left."""
+    progress, parts = job.progress, []
+    if progress.items_total > 1:
+        parts.append(f"{progress.items_done}/{progress.items_total}")
+    if progress.bytes_total:
+        parts.append(f"{size(progress.bytes_done)} of {size(progress.bytes_total)}")
+    if job.state == "running" and progress.bytes_per_second:
+        parts.append(f"{size(progress.bytes_per_second)}/s")
+    if job.state == "running" and progress.seconds_left is not None:
+        parts.append(f"{timedelta(seconds=progress.seconds_left)} left")
+    return ", ".join(parts)
 
 
 def _cell(value: object) -> str:

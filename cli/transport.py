@@ -2,8 +2,10 @@
 
 import http.client
 import ipaddress
+import threading
 import urllib.error
 import urllib.request
+from concurrent.futures import Future, wait
 from urllib.parse import urlsplit
 
 import msgspec
@@ -16,6 +18,8 @@ from millpond.cluster.errors import (
     Unavailable,
     error_from,
 )
+
+_MISSED_PROBES = 2
 
 
 class Transport:
@@ -36,21 +40,15 @@ class Transport:
             self._opener.add_handler(urllib.request.ProxyHandler())
 
     def exchange(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
-        headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
-        request = urllib.request.Request(self.url + route, body, headers, method=method)
-        try:
-            with self._opener.open(request, timeout=self._timeout) as response:
-                return response.status, response.read()
-        except urllib.error.URLError as error:
-            # urllib wraps only what goes wrong before the whole request is sent.
-            raise Unavailable(f"cannot reach {self.url}: {_cause(error.reason)}") from None
-        except (OSError, http.client.HTTPException) as error:
-            raise _unanswered(method, f"no answer from {self.url}: {_cause(error)}") from None
+        return self._exchange(method, route, body, self._timeout)
 
-    def call(self, method: str, route: str, body: bytes | None = None) -> bytes:
-        status, answer = self.exchange(method, route, body)
+    def call(
+        self, method: str, route: str, body: bytes | None = None, *, patient: bool = False
+    ) -> tuple[int, bytes]:
+        """A success. A `patient` call outlasts the timeout for as long as the router shows signs of life."""
+        status, answer = (self._exchange_patiently if patient else self.exchange)(method, route, body)
         if 200 <= status < 300:
-            return answer
+            return status, answer
         try:
             detail = msgspec.json.decode(answer, type=ErrorBody).error
         except (msgspec.DecodeError, UnicodeDecodeError):
@@ -58,6 +56,44 @@ class Transport:
                 raise _unanswered(method, f"no router answered at {self.url} (HTTP {status})") from None
             raise MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?") from None
         raise error_from(detail)
+
+    def _exchange_patiently(self, method: str, route: str, body: bytes | None) -> tuple[int, bytes]:
+        outcome: Future[tuple[int, bytes]] = Future()
+
+        def send() -> None:
+            try:
+                outcome.set_result(self._exchange(method, route, body, None))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        # A read that has timed out cannot be resumed, so this one has no limit and is watched from outside.
+        threading.Thread(target=send, daemon=True).start()
+        missed = 0
+        while not wait([outcome], self._timeout).done:
+            missed = 0 if self._is_alive() else missed + 1
+            if missed >= _MISSED_PROBES and not outcome.done():
+                raise _unanswered(method, f"no answer from {self.url}, which fails its health check too")
+        return outcome.result()
+
+    def _is_alive(self) -> bool:
+        try:
+            return self.exchange("GET", "/healthz")[0] not in (502, 503, 504)
+        except Unavailable:
+            return False
+
+    def _exchange(
+        self, method: str, route: str, body: bytes | None, timeout: float | None
+    ) -> tuple[int, bytes]:
+        headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
+        request = urllib.request.Request(self.url + route, body, headers, method=method)
+        try:
+            with self._opener.open(request, timeout=timeout) as response:
+                return response.status, response.read()
+        except urllib.error.URLError as error:
+            # urllib wraps only what goes wrong before the whole request is sent.
+            raise Unavailable(f"cannot reach {self.url}: {_cause(error.reason)}") from None
+        except (OSError, http.client.HTTPException) as error:
+            raise _unanswered(method, f"no answer from {self.url}: {_cause(error)}") from None
 
 
 def _host_of(url: str) -> str:

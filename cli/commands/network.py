@@ -5,8 +5,10 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.options import AsJson, Repo
+from millpond.cli.commands.options import AsJson, NoWait, Repo
+from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cli.results import result_of
 from millpond.cluster.state.records import Role
 from millpond.router.api.models import Repository
 
@@ -42,10 +44,18 @@ def join(
     repo: Repo,
     member: Annotated[str, typer.Argument(metavar="MEMBER", help="Any repository of the network.")],
     role: Annotated[Role, typer.Option(help=_ROLE)] = "read-only",
+    no_wait: NoWait = False,
     as_json: AsJson = False,
 ) -> None:
-    """Make a repository share objects with another."""
-    _report_membership(connect().join_network(repo, member, role=role), as_json)
+    """Make a repository share objects with another. If that is on other storages, it moves there first."""
+    client = connect()
+    answer = client.start_joining_network(repo, member, role=role)
+    if isinstance(answer, Repository):
+        _report_membership(answer, as_json)
+    elif no_wait:
+        see_through(client, answer, no_wait, as_json)
+    else:
+        _report_membership(result_of(wait(client, answer), Repository), as_json)
 
 
 @app.command(epilog="Example: millpond network role you/app read-write")

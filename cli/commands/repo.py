@@ -6,13 +6,14 @@ import typer
 
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.options import AsJson, Repo, Yes
+from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
+from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.api.models import Repository
 
-app = typer.Typer(help="Create, fork, change and delete repositories.", no_args_is_help=True)
+app = typer.Typer(help="Create, fork, change, move and delete repositories.", no_args_is_help=True)
 
 NewPath = Annotated[str, typer.Argument(metavar="PATH", help="The new path, such as acme/app.")]
 
@@ -142,6 +143,28 @@ def optimize(
         return
     print_table(["ACTION", "ON", "WHY"], ([each.action, each.target, each.reason] for each in done.actions))
     print(f"With its pool, if any, it took {size(done.bytes_before)} and now takes {size(done.bytes_after)}.")
+
+
+@app.command(epilog="Example: millpond repo move acme/app node-2 node-3 node-4")
+def move(
+    repo: Repo,
+    storages: Annotated[
+        list[str], typer.Argument(metavar="STORAGE...", help="Their number becomes the replication factor.")
+    ],
+    detach: Annotated[bool, typer.Option("--detach", help="Move it alone, out of its network.")] = False,
+    no_wait: NoWait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Move a repository, with its whole network, to other storages. It stays in use."""
+    client = connect()
+    see_through(client, client.move_repository(repo, storages, detach=detach), no_wait, as_json)
+
+
+@app.command()
+def verify(repo: Repo, no_wait: NoWait = False, as_json: AsJson = False) -> None:
+    """Check every replica's bytes, and repair the damaged ones."""
+    client = connect()
+    see_through(client, client.verify_repository(repo), no_wait, as_json)
 
 
 @app.command()

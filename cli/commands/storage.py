@@ -1,15 +1,21 @@
 """`millpond storage`."""
 
 from collections.abc import Iterable
+from typing import Annotated
 
 import typer
 
+from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.options import AsJson
-from millpond.cli.output import print_json, print_table, size
+from millpond.cli.commands.options import AsJson, NoWait, Yes
+from millpond.cli.commands.waiting import see_through
+from millpond.cli.output import print_json, print_table, report, size
+from millpond.cluster.errors import NotFound
 from millpond.router.api.models import Storage
 
-app = typer.Typer(help="Look at the nodes' storages.", no_args_is_help=True)
+app = typer.Typer(help="List, drain and remove the nodes' storages.", no_args_is_help=True)
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="A storage's name.")]
 
 
 @app.command("list")
@@ -22,8 +28,40 @@ def list_storages(as_json: AsJson = False) -> None:
         print_storages(storages)
 
 
+@app.command()
+def drain(name: Name, no_wait: NoWait = False, as_json: AsJson = False) -> None:
+    """Move everything off a storage, and place nothing new on it."""
+    client = connect()
+    see_through(client, client.drain_storage(name), no_wait, as_json)
+
+
+@app.command()
+def undrain(name: Name, as_json: AsJson = False) -> None:
+    """Let a storage take data again."""
+    storage = connect().undrain_storage(name)
+    report(storage, as_json, f"{storage.name} is {storage.state}; `millpond rebalance` gives it its share")
+
+
+@app.command()
+def remove(name: Name, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Take a drained storage out of the cluster."""
+    client = connect()
+    doomed = next((storage for storage in client.list_storages() if storage.name == name), None)
+    if doomed is None:
+        raise NotFound(f"there is no storage {name}; see `millpond storage list`")
+    if not yes:
+        confirm(f"Remove {name}, which is {doomed.state}, from {client.url}?", "nothing was removed")
+    client.remove_storage(name)
+    report(doomed, as_json, f"Removed {name}")
+
+
 def print_storages(storages: Iterable[Storage]) -> None:
     print_table(
         ["STORAGE", "STATE", "ZONE", "REPOSITORIES", "USED", "FREE"],
-        ([s.name, s.state, s.zone, s.repositories, size(s.bytes_used), size(s.bytes_free)] for s in storages),
+        ([s.name, s.state, s.zone, s.repositories, size(s.bytes_used), _free(s)] for s in storages),
     )
+
+
+def _free(storage: Storage) -> str | None:
+    free = size(storage.bytes_free)
+    return f"{free or '-'} (low on disk)" if storage.low_on_disk else free

@@ -1,0 +1,90 @@
+"""The commands for a lost majority, and for a lost database."""
+
+import sys
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from millpond.cli.commands.confirmation import confirm
+from millpond.cli.commands.connection import connect
+from millpond.cli.commands.options import AsJson, NoWait, Yes
+from millpond.cli.commands.waiting import see_through
+from millpond.cli.output import counted, print_json, print_table, printable, report
+from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.router.api.models import Dataloss, StrandedRepository
+
+
+def dataloss(as_json: AsJson = False) -> None:
+    """List what has lost its majority, and what each survivor holds."""
+    losses = list(connect().list_dataloss())
+    if as_json or not losses:
+        report(losses, as_json, "Every storage set has its majority")
+        return
+    for loss in losses:
+        print(printable(f"Storage set {loss.storage_set} has lost {', '.join(loss.lost)}."))
+        print_table(
+            ["ID", "PATH", *(f"GENERATION ON {printable(name)}" for name in loss.survivors)],
+            ([r.id, r.path, *map(_generations(r).get, loss.survivors)] for r in loss.repositories),
+        )
+        print()
+    print("Bring the lost storages back if you can. If not: millpond accept-dataloss SET --from STORAGE")
+
+
+def accept_dataloss(
+    storage_set: Annotated[int, typer.Argument(metavar="SET", help="An id that `millpond dataloss` lists.")],
+    storage: Annotated[
+        str, typer.Option("--from", metavar="STORAGE", help="The survivor whose copies become the truth.")
+    ],
+    yes: Yes = False,
+    no_wait: NoWait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Revive a storage set's repositories from one survivor, and give up the rest for good."""
+    client = connect()
+    loss = next((each for each in client.list_dataloss() if each.storage_set == storage_set), None)
+    if loss is None:
+        raise NotFound(f"no storage set {storage_set} has lost its majority; see `millpond dataloss`")
+    if storage not in loss.survivors:
+        survivors = ", ".join(loss.survivors) or "none"
+        raise InvalidRequest(
+            f"{storage} is not a survivor of storage set {storage_set} (survivors: {survivors})"
+        )
+    for line in _consequences(loss, storage):
+        print(printable(line), file=sys.stderr)
+    if not yes:
+        confirm(f"Revive it from {storage}? This cannot be undone.", "nothing was changed")
+    see_through(client, client.accept_dataloss(storage_set, storage, confirm=True), no_wait, as_json)
+
+
+def recover_catalog(as_json: AsJson = False) -> None:
+    """Rebuild the catalog from the nodes, once the router runs on an empty database."""
+    recovered = connect().recover_catalog()
+    if as_json:
+        print_json(recovered)
+        return
+    print(
+        f"Recovered {counted(recovered.repositories, 'repository', 'repositories')}, "
+        f"{counted(recovered.networks, 'network', 'networks')} and "
+        f"{counted(recovered.storage_sets, 'storage set', 'storage sets')}"
+    )
+    for warning in recovered.warnings:
+        print(f"millpond: warning: {printable(warning)}", file=sys.stderr)
+
+
+def _consequences(loss: Dataloss, storage: str) -> Iterator[str]:
+    repositories = counted(len(loss.repositories), "repository", "repositories")
+    yield f"Storage set {loss.storage_set} has {repositories}, and will never be used again."
+    yield f"Whatever did not reach {storage} will be lost, even if {' or '.join(loss.lost)} comes back."
+    for repository in loss.repositories:
+        generations = _generations(repository)
+        kept, best = generations.get(storage), max(generations, key=generations.__getitem__, default=None)
+        better = f" ({best} has generation {generations[best]})" if best else ""
+        if kept is None:
+            yield f"  {repository.path} will be deleted, as {storage} has no usable copy{better}"
+        elif kept < max(generations.values()):
+            yield f"  {repository.path} will go back to generation {kept}{better}"
+
+
+def _generations(repository: StrandedRepository) -> dict[str, int]:
+    return {copy.storage: copy.generation for copy in repository.copies if copy.generation is not None}

@@ -1,0 +1,43 @@
+"""Says what a finished job did."""
+
+from millpond.cli.output import counted, print_json, print_table, report, size
+from millpond.cli.results import result_of
+from millpond.cluster.errors import MillpondError
+from millpond.router.api.models import Job, Moved, Repository, Revived, Verified
+
+
+def print_outcome(job: Job, as_json: bool) -> None:
+    if job.kind == "verify":
+        _print_verdict(job, as_json)
+    else:
+        report(job, as_json, _summary(job))
+
+
+def _summary(job: Job) -> str:
+    match job.kind:
+        case "move" | "join":
+            repository = result_of(job, Repository)
+            return f"{repository.path} is on {', '.join(repository.storages)}"
+        case "accept-dataloss":
+            revived = result_of(job, Revived)
+            repositories = counted(revived.repositories, "repository", "repositories")
+            deleted = f". Lost and deleted: {', '.join(revived.lost)}" if revived.lost else ""
+            return f"Revived {repositories} on {', '.join(revived.storages)}{deleted}"
+        case "drain" | "rebalance" | "repair":
+            moved = result_of(job, Moved)
+            work = f"{counted(moved.moves, 'move', 'moves')}, {size(moved.bytes)} copied"
+            return f"Finished the {job.kind}: {work if moved.moves else 'nothing had to move'}"
+    return f"Job {job.id} is {job.state}"
+
+
+def _print_verdict(job: Job, as_json: bool) -> None:
+    replicas = result_of(job, Verified).replicas
+    if as_json:
+        print_json(job)
+    else:
+        print_table(
+            ["STORAGE", "STATE", "FAULTS"],
+            ([each.storage, each.state, "; ".join(each.faults) or None] for each in replicas),
+        )
+    if damaged := [each.storage for each in replicas if each.state == "damaged"]:
+        raise MillpondError(f"{job.subject} is still damaged on {', '.join(damaged)}")
