@@ -8,7 +8,7 @@ import resource
 import signal
 import socket
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any
 
@@ -78,6 +78,16 @@ def listen(address: Address) -> socket.socket:
             raise StartupError(f"cannot listen on {address}: port {address.port} is in use") from None
         cause = (error.strerror or str(error)).partition(" (")[0]
         raise StartupError(f"cannot listen on {address}: {cause}") from None
+
+
+async def together(work: Iterable[Coroutine[Any, Any, object]]) -> None:
+    """The first error stops the rest, and is raised as it is."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for piece in work:
+                tasks.create_task(piece)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
 
 
 class Background:

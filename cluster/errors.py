@@ -89,6 +89,22 @@ class StaleRoute(Unavailable):
     code = "stale_route"
 
 
+class Moving(StaleRoute, ReplicaBehind):
+    """The repository has been handed to another storage set. The catalog says which, or soon will."""
+
+    code = "moving"
+
+
+class StorageFull(Unavailable):
+    code, status = "storage_full", 507
+
+
+class CatalogLost(Unavailable):
+    """Placing anything would hand out ids that are in use."""
+
+    code = "catalog_lost"
+
+
 class OutcomeUnknown(MillpondError):
     """A write may or may not take effect. Repeating it with the same request id settles which."""
 

@@ -3,14 +3,16 @@
 import time
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.errors import Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import GitRequest, ReplicaQuery
+from millpond.cluster.rpc.messages import GitRequest, Nothing, ReplicaQuery
 from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import Repository
 from millpond.node.colleagues import Colleagues
 from millpond.node.replicas.applier import Applier, Version
+from millpond.node.storage.space import Space
 
 # A read can go to another replica, so it gives up sooner than a write.
 _READ_PATIENCE = 0.5
@@ -21,16 +23,27 @@ _HAND_OVER_EVERY = 2.0
 
 class Access:
     def __init__(
-        self, group: Group[Verdict | None], applier: Applier, colleagues: Colleagues, background: Background
+        self,
+        group: Group[Verdict | None],
+        applier: Applier,
+        colleagues: Colleagues,
+        space: Space,
+        background: Background,
     ) -> None:
         self._group, self._applier, self._background = group, applier, background
-        self._colleagues = colleagues
+        self._colleagues, self._space = colleagues, space
         self._handed_over_at = -_HAND_OVER_EVERY
 
     async def confirm(self, route: GitRequest) -> Repository:
         """The record as of some moment during this call, whichever member this is."""
         await self._group.read_barrier()
+        require_present(self._applier.state, route.repository_id)
         return _checked(route, self._applier.state.catalog.records.get(route.repository_id))
+
+    def suspect(self, version: Version) -> ReplicaBehind:
+        """Git has failed as if a stored pack were damaged. Another replica should take the request."""
+        self._applier.suspects.add(version.record.id)
+        return ReplicaBehind(f"{self._colleagues.me.name} is checking its copy of {version.record.label}")
 
     async def for_read(self, route: GitRequest) -> Version:
         await self.confirm(route)
@@ -40,6 +53,7 @@ class Access:
 
     async def for_write(self, route: GitRequest) -> Version:
         """No majority is asked: what a deposed leader checks against, it cannot commit."""
+        self.require_in_place(route.repository_id)
         version = await self.on_leader(route.repository_id)
         _checked(route, version.record)
         return version
@@ -50,7 +64,33 @@ class Access:
             # "Not found" is final, and a deposed leader must not say it.
             await self._group.read_barrier()
         self._applier.state.catalog.repository(repository_id)
+        self.require_in_place(repository_id)
         return await self.on_leader(repository_id, _OPERATION_PATIENCE)
+
+    def require_in_place(self, *repository_ids: int) -> None:
+        """The router waits out a freeze, and then follows the repository."""
+        for repository_id in repository_ids:
+            require_present(self._applier.state, repository_id)
+            if self._applier.state.moves.departure_of(repository_id):
+                raise ReplicaBehind("it is frozen for a move")
+
+    async def require_room(self) -> None:
+        """Before taking new data. If another member has room, the request goes there."""
+        try:
+            self._space.require()
+        except StorageFull:
+            if await self.yield_to_roomier():
+                raise NotLeader(f"{self._colleagues.me.name} is low on disk") from None
+            raise
+
+    async def yield_to_roomier(self) -> bool:
+        """False if there is no such member."""
+        statuses = await self._colleagues.survey(routes.STATUS, Nothing(), 1)
+        heir = max(statuses, key=lambda member: statuses[member].room, default=None)
+        if heir is None or not statuses[heir].room:
+            return False
+        await self._group.hand_over(heir.id)
+        return True
 
     async def on_leader(self, repository_id: int, patience: float = _WRITE_PATIENCE) -> Version:
         try:
@@ -75,6 +115,12 @@ class Access:
         ]
         if able and self._colleagues.me.id not in able:
             await self._group.hand_over(able[0])
+
+
+def require_present(state: State, repository_id: int) -> None:
+    """After a hand-off the new home may take writes, so the old one must not even be read."""
+    if state.moves.has_left(repository_id):
+        raise Moving("it is moving to other storages")
 
 
 def _checked(route: GitRequest, record: Repository | None) -> Repository:

@@ -22,6 +22,10 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     checkpoint_entries: Annotated[int, msgspec.Meta(ge=1)] = 5000
     checkpoint_bytes: Size = Size(16 * 1024 * 1024)
     checkpoint_interval: Duration = Duration(60)
+    min_free_space: Size = Size(512 * 1024 * 1024)
+    replication_bandwidth: Size = Size(0)
+    scrub_interval: Duration = Duration(15)
+    scrub_rate: Size = Size(4 * 1024 * 1024)
     housekeeping_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 2
     housekeeping_delay: Duration = Duration(10 * 60)
     prune_after: Duration = Duration(14 * 24 * 3600)
@@ -36,6 +40,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
         for url in (*self.routers, self.url):
             if not re.fullmatch(r"https?://[^/@\s]+/?", url):
                 raise ValueError(f"'{url}' is not a URL such as http://host:8400")
+        if self.scrub_interval < 0.1:
+            raise ValueError("scrub_interval must be at least 100ms")
         if self.election_timeout < 0.1:
             raise ValueError("election_timeout must be at least 100ms")
 

@@ -18,10 +18,14 @@ from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
+from millpond.node.member import Facilities
+from millpond.node.replicas.downloads import Downloads
 from millpond.node.requests import InFlight
 from millpond.node.routes import add_routes
+from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.data_dir import DataDir
+from millpond.node.storage.space import Space
 
 log = structlog.get_logger()
 
@@ -42,14 +46,18 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         listener = stack.enter_context(daemon.listen(config.listen))
         rpc, peers = RpcClient(secret), Peers(data_dir.storage_id, secret)
         stack.push_async_callback(rpc.close)
-        sets = Sets(config, data_dir, git, rpc, peers)
+        space = Space(config.name, data_dir.root, config.min_free_space)
+        downloads = Downloads(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
+        slots = asyncio.Semaphore(config.housekeeping_concurrency)
+        sets = Sets(Facilities(config, data_dir, git, peers, space, downloads, slots), rpc)
+        scrubber = Scrubber(config, sets.members)
 
         in_flight = InFlight(
             routes.RECEIVE_PACK.path, routes.UPLOAD_PACK.path, routes.OPERATE.path, routes.OPTIMIZE.path
         )
         app = web.Application(middlewares=[in_flight.middleware], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
-        add_routes(RpcServer(app, secret, data_dir.storage_id), sets)
+        add_routes(RpcServer(app, secret, data_dir.storage_id), sets, scrubber)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )
@@ -63,6 +71,13 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         background = daemon.Background()
         stack.push_async_callback(background.close)
         background.spawn(_announce(rpc, config.routers, sets.me))
+        for duty in (
+            scrubber.inspect_forever,
+            scrubber.read_forever,
+            scrubber.watch_suspects,
+            downloads.expire_forever,
+        ):
+            background.spawn(duty())
         yield
         await sets.hand_over()
         await in_flight.drain(_DRAIN_TIME)

@@ -2,27 +2,35 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import Unavailable
+from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.raft import Group, Peers, Timing
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.entries import Stage
+from millpond.cluster.state.moves import Arrival, Departure
+from millpond.cluster.state.records import File
 from millpond.node.access import Access
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.scheduler import Scheduler
+from millpond.node.moves.arrivals import Arrivals
+from millpond.node.moves.salvage import salvage
+from millpond.node.moves.steps import MoveSteps
 from millpond.node.reads.inquiries import Inquiries
 from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
+from millpond.node.replicas.downloads import Downloads
 from millpond.node.replicas.replica import Surroundings
 from millpond.node.replicas.transfer import Transfers
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.space import Space
 from millpond.node.writes.operations import Operations
 from millpond.node.writes.proposer import Proposer
 from millpond.node.writes.push_queue import PushQueue
@@ -33,21 +41,27 @@ _UPKEEP_EVERY = 2.0
 _TIDY_PATIENCE = 2.0
 
 
+@dataclass(frozen=True)
+class Facilities:
+    """What all the sets of one node share."""
+
+    config: NodeConfig
+    data_dir: DataDir
+    git: Git
+    peers: Peers
+    space: Space
+    downloads: Downloads
+    housekeeping_slots: asyncio.Semaphore
+
+
 class SetMember:
-    def __init__(
-        self,
-        config: NodeConfig,
-        data_dir: DataDir,
-        git: Git,
-        peers: Peers,
-        colleagues: Colleagues,
-        store: FileStore,
-        housekeeping_slots: asyncio.Semaphore,
-    ) -> None:
+    def __init__(self, shared: Facilities, colleagues: Colleagues, store: FileStore) -> None:
+        config, data_dir, git, peers = shared.config, shared.data_dir, shared.git, shared.peers
         name, scratch, folder = config.name, data_dir.scratch, data_dir.set_folder(colleagues.set_id)
-        self.colleagues, self.store = colleagues, store
+        self.colleagues, self.store, self._space = colleagues, store, shared.space
+        self.is_stopped = False
         self._background = background = Background()
-        self._transfers = Transfers(colleagues, store, scratch, background)
+        self._transfers = Transfers(colleagues, store, shared.downloads, background)
         self._around = Surroundings(
             name,
             folder / "repositories",
@@ -56,14 +70,14 @@ class SetMember:
             background,
             lambda: self.group.read_barrier(),
         )
-        self._applier = applier = Applier(self._around)
+        self.applier = applier = Applier(self._around)
         members = [member.id for member in colleagues.storage_set.members]
         timing = Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout)
         self.group = group = Group(colleagues.set_id, members, folder / "log", applier, peers, timing)
 
         self._views = views = Views(store, scratch, applier)
         self._proposer = proposer = Proposer(group, applier, store, scratch, colleagues)
-        access = Access(group, applier, colleagues, background)
+        self._access = access = Access(group, applier, colleagues, shared.space, background)
         queue = PushQueue(name, applier, proposer, background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
         self.upload_pack = UploadPack(name, git, access, views)
@@ -71,19 +85,31 @@ class SetMember:
         self.inquiries = Inquiries(name, data_dir.root, group, applier)
         rewriter = Rewriter(name, git, access, views, proposer)
         self.optimizer = Optimizer(
-            config.prune_after, housekeeping_slots, applier, access, proposer, rewriter, colleagues
+            config.prune_after, shared.housekeeping_slots, applier, access, proposer, rewriter, colleagues
         )
         self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
         applier.observers.append(self._scheduler.notice)
         self._operations = Operations(name, group, applier, access, proposer, rewriter, self.optimizer)
+        self.move_steps = MoveSteps(group, applier, proposer)
+        self.arrivals = Arrivals(
+            group, applier, proposer, self._transfers, store, scratch, colleagues, background
+        )
+        self._duties = Background()
 
     async def start(self) -> None:
         await self.group.start()
         for work in (self.checkpointer.run(), self._scheduler.run(), self._upkeep(), self._remove_strays()):
-            self._background.spawn(work)
+            self._duties.spawn(work)
+
+    async def salvage(self) -> None:
+        self.is_stopped = True
+        await self._duties.close()
+        await salvage(self.group, self.applier)
 
     async def stop(self) -> None:
         """Nothing needs flushing: the log has whatever the disk lacks."""
+        self.is_stopped = True
+        await self._duties.close()
         await self.group.stop()
         # So that stock git finds the latest refs while the node is stopped.
         with suppress(TimeoutError):
@@ -91,16 +117,27 @@ class SetMember:
                 while self._around.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
+        self._views.start_afresh()
+        await self._views.drop_idle()
+
+    def distrust(self, file: File, fault: MillpondError) -> None:
+        """The store has dropped a damaged file. Each replica that links to it fetches it again."""
+        self._views.start_afresh()
+        for replica in self.applier.replicas.values():
+            if file in replica.target.files.values():
+                replica.set_aside(fault)
 
     def status(self) -> m.SetStatus:
-        catalog = self._applier.state.catalog
+        catalog, moves = self.applier.state.catalog, self.applier.state.moves
+        under_way: list[Departure | Arrival] = [*moves.departures.values(), *moves.arrivals.values()]
         return m.SetStatus(
             set=self.colleagues.storage_set,
             term=self.group.term,
             leader=self.group.leader,
-            failure=self.group.failure,
+            failure=self.group.failure or ("it has been stopped" if self.is_stopped else None),
             repositories=len(catalog.records) - len(catalog.members),
             replicas_behind=len(self._around.behind),
+            moves=tuple(each.move for each in under_way),
         )
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
@@ -109,9 +146,9 @@ class SetMember:
         return self.inquiries.summaries(operation.concerns)
 
     async def tidy(self, query: m.ReplicaQuery) -> m.Tidied:
-        version = await self._applier.version(query.repository_id, _TIDY_PATIENCE)
+        version = await self.applier.version(query.repository_id, _TIDY_PATIENCE)
         records = filter(None, (version.record, version.pool))
-        found = [await self._applier.replicas[r.id].tidy() for r in records if r.id in self._applier.replicas]
+        found = [await self.applier.replicas[r.id].tidy() for r in records if r.id in self.applier.replicas]
         return m.Tidied(sum(each.loose_refs for each in found), sum(each.stale_files for each in found))
 
     async def stage(self, request: m.StageFiles) -> m.Nothing:
@@ -125,9 +162,12 @@ class SetMember:
         while True:
             await asyncio.sleep(_UPKEEP_EVERY)
             self._proposer.raise_floor()
-            self._applier.release_staged_files()
-            self._applier.forget_idle_refs()
+            self.applier.release_staged_files()
+            self.applier.forget_idle_refs()
+            self.arrivals.drop_ended()
             await self._views.drop_idle()
+            if self.group.is_leader and not self._space.room:
+                await self._access.yield_to_roomier()
 
     async def _remove_strays(self) -> None:
         while not self.group.failure:
@@ -136,5 +176,5 @@ class SetMember:
             except Unavailable:
                 await asyncio.sleep(1)
             else:
-                return await self._applier.remove_strays()
+                return await self.applier.remove_strays()
         return None

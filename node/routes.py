@@ -11,6 +11,7 @@ from millpond.cluster.errors import NotFound, TooLarge, Unavailable
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
+from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.disk import blocking
 
@@ -18,7 +19,7 @@ MAX_FETCH_REQUEST = 64 * 1024 * 1024
 _FILE_CHUNK = 1024 * 1024
 
 
-def add_routes(server: RpcServer, sets: Sets) -> None:
+def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
     async def status(_: m.Nothing) -> m.NodeStatus:
         return sets.status()
 
@@ -29,6 +30,14 @@ def add_routes(server: RpcServer, sets: Sets) -> None:
 
     async def flush(question: m.FlushRequest) -> m.Flushed:
         return await sets[question.set_id].checkpointer.flush_for_peer(question.index)
+
+    async def salvage(question: m.SetMessage) -> m.Nothing:
+        await asyncio.shield(sets.salvage(question.set_id))
+        return m.Nothing()
+
+    async def hand_over(question: m.HandOver) -> m.Nothing:
+        await sets[question.set_id].group.hand_over(question.heir)
+        return m.Nothing()
 
     async def advertise(question: m.Advertise, _: web.Request) -> web.StreamResponse:
         return web.Response(body=await sets[question.request.set_id].upload_pack.advertise(question))
@@ -59,6 +68,7 @@ def add_routes(server: RpcServer, sets: Sets) -> None:
         except FileNotFoundError:
             raise NotFound(f"{sets.me.name} does not have file {question.file.digest}") from None
         with stream:
+            stream.seek(question.offset)
             response = web.StreamResponse()
             await response.prepare(request)
             while chunk := await blocking(stream.read, _FILE_CHUNK):
@@ -70,11 +80,25 @@ def add_routes(server: RpcServer, sets: Sets) -> None:
     server.on_call(routes.OPERATE, lambda question: sets[question.set_id].operate(question))
     server.on_call(routes.DESCRIBE, lambda question: sets[question.set_id].inquiries.describe(question))
     server.on_call(routes.REPLICA, lambda question: sets[question.set_id].inquiries.replica_status(question))
+    server.on_call(
+        routes.DESCRIBE_ONE, lambda question: sets[question.set_id].inquiries.describe_one(question)
+    )
     server.on_call(routes.NETWORK, lambda question: sets[question.set_id].inquiries.network(question))
     server.on_call(routes.OPTIMIZE, lambda question: sets[question.set_id].optimizer.optimize(question))
     server.on_call(routes.TIDY, lambda question: sets[question.set_id].tidy(question))
     server.on_call(routes.STAGE, lambda question: sets[question.set_id].stage(question))
     server.on_call(routes.MANIFEST, lambda question: sets[question.set_id].inquiries.manifest(question))
+    server.on_call(routes.INVENTORY, lambda question: sets[question.set_id].inquiries.inventory(question))
+    server.on_call(
+        routes.VERIFY, lambda question: scrubber.verify(sets[question.set_id], question.repository_id)
+    )
+    server.on_call(routes.MOVE_STEP, lambda question: sets[question.set_id].move_steps.take(question))
+    server.on_call(routes.EXPORT, lambda question: sets[question.set_id].move_steps.export(question))
+    server.on_call(routes.HOLDS, lambda question: sets[question.set_id].move_steps.holds(question))
+    server.on_call(routes.COPY, lambda question: sets[question.set_id].arrivals.copy(question))
+    server.on_call(routes.RECEIVE, lambda question: sets[question.set_id].arrivals.receive(question))
+    server.on_call(routes.SALVAGE, salvage)
+    server.on_call(routes.HAND_OVER, hand_over)
     server.on_call(routes.FLUSH, flush)
     server.on_stream(routes.ADVERTISE, advertise)
     server.on_stream(routes.UPLOAD_PACK, upload_pack)

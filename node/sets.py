@@ -1,7 +1,8 @@
 """The storage sets that this node belongs to."""
 
 import asyncio
-import shutil
+from collections.abc import Collection
+from dataclasses import replace
 
 import structlog
 
@@ -10,28 +11,29 @@ from millpond.cluster.raft import Group, Peers
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import NodeStatus, Storage, StorageSet, Topology
 from millpond.node.colleagues import Colleagues
-from millpond.node.config import NodeConfig
-from millpond.node.git.command import Git
-from millpond.node.member import SetMember
+from millpond.node.member import Facilities, SetMember
 from millpond.node.storage import disk
-from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
 
 
 class Sets:
-    def __init__(self, config: NodeConfig, data_dir: DataDir, git: Git, rpc: RpcClient, peers: Peers) -> None:
-        self._config, self._data_dir, self._git, self._rpc, self._peers = config, data_dir, git, rpc, peers
-        self.me = Storage(config.name, data_dir.storage_id, config.url, config.zone)
+    def __init__(self, shared: Facilities, rpc: RpcClient) -> None:
+        self._shared, self._data_dir, self._rpc = shared, shared.data_dir, rpc
+        self.me = Storage(
+            shared.config.name, shared.data_dir.storage_id, shared.config.url, shared.config.zone
+        )
         self._members: dict[int, SetMember] = {}
-        self._housekeeping_slots = asyncio.Semaphore(config.housekeeping_concurrency)
         self._changing = asyncio.Lock()
 
     def __getitem__(self, set_id: int) -> SetMember:
         if set_id not in self._members:
-            raise Unavailable(f"{self.me.name} has not joined storage set {set_id} yet")
+            raise Unavailable(f"{self.me.name} is not in storage set {set_id}")
         return self._members[set_id]
+
+    def members(self) -> Collection[SetMember]:
+        return self._members.values()
 
     async def start(self) -> None:
         """From the data directory alone, so that the logs run with no router and no database."""
@@ -41,51 +43,82 @@ class Sets:
 
     async def adopt(self, topology: Topology) -> None:
         async with self._changing:
-            known = {storage_set.id: storage_set for storage_set in self._data_dir.sets}
+            for set_id in self._members.keys() & {*topology.retired, *topology.fenced}:
+                await self._drop(set_id, keep=set_id in topology.fenced)
             for storage_set in topology.sets:
-                ids = _ids(storage_set)
-                if self.me.id not in ids or ids != _ids(known.get(storage_set.id, storage_set)):
-                    raise Conflict(f"{self.me.name} knows storage set {storage_set.id} with other members")
-                if storage_set.id not in known:
-                    log.info("joining a storage set", set=storage_set.id)
-                    folder = self._data_dir.set_folder(storage_set.id)
-                    await disk.blocking(disk.make_folder, folder)
-                    await disk.blocking(Group.initialize, folder / "log")
-                if known.get(storage_set.id) != storage_set:
-                    known[storage_set.id] = storage_set
-                    await disk.blocking(self._data_dir.record_sets, known.values())
-                await self._take(storage_set)
+                if not self._data_dir.is_fenced(storage_set.id):
+                    await self._record(storage_set)
+                    await self._take(storage_set)
+
+    async def salvage(self, set_id: int) -> None:
+        async with self._changing:
+            member = self[set_id]
+            if set_id not in self._data_dir.salvaged:
+                log.warning("leaving a storage set for good, to be its survivor", set=set_id)
+                await disk.blocking(self._data_dir.record_salvage, set_id)
+            await member.salvage()
 
     def status(self) -> NodeStatus:
-        members = self._members.values()
         return NodeStatus(
             storage=self.me,
-            sets=tuple(member.status() for member in members),
-            bytes_used=sum(member.store.size for member in members),
-            bytes_free=shutil.disk_usage(self._data_dir.root).free,
+            sets=tuple(member.status() for member in self.members()),
+            bytes_used=sum(member.applier.bytes_used for member in self.members()),
+            bytes_free=self._shared.space.free,
+            room=self._shared.space.room,
         )
 
     async def hand_over(self) -> None:
-        groups = [member.group for member in self._members.values()]
-        await asyncio.gather(*(group.hand_over() for group in groups if group.is_leader))
+        await asyncio.gather(
+            *(member.group.hand_over() for member in self.members() if member.group.is_leader)
+        )
 
     async def stop(self) -> None:
-        await asyncio.gather(*(member.stop() for member in self._members.values()))
+        async with self._changing:
+            await asyncio.gather(*(member.stop() for member in self.members()))
+
+    async def _record(self, storage_set: StorageSet) -> None:
+        known = {each.id: each for each in self._data_dir.sets}
+        ids = _ids(storage_set)
+        if self.me.id not in ids or ids != _ids(known.get(storage_set.id, storage_set)):
+            raise Conflict(f"{self.me.name} knows storage set {storage_set.id} with other members")
+        if storage_set.id not in known:
+            log.info("joining a storage set", set=storage_set.id)
+            folder = self._data_dir.set_folder(storage_set.id)
+            await disk.blocking(disk.make_folder, folder)
+            await disk.blocking(Group.initialize, folder / "log")
+        if known.get(storage_set.id) != storage_set:
+            await disk.blocking(self._data_dir.record_sets, (known | {storage_set.id: storage_set}).values())
 
     async def _take(self, storage_set: StorageSet) -> None:
+        peers = self._shared.peers
         for peer in storage_set.members:
             if peer.id != self.me.id:
-                self._peers.set_address(peer.id, peer.url)
+                peers.set_address(peer.id, peer.url)
         if storage_set.id in self._members:
             self._members[storage_set.id].colleagues.storage_set = storage_set
             return
-        colleagues = Colleagues(self.me, storage_set, self._rpc, self._peers)
         store = await disk.blocking(FileStore, self._data_dir.set_folder(storage_set.id))
-        member = SetMember(
-            self._config, self._data_dir, self._git, self._peers, colleagues, store, self._housekeeping_slots
-        )
+        # A salvaged set's log is read once more, with no peer to talk to.
+        alone = storage_set.id in self._data_dir.salvaged
+        shared = replace(self._shared, peers=Peers(self.me.id, b"")) if alone else self._shared
+        member = SetMember(shared, Colleagues(self.me, storage_set, self._rpc, peers), store)
+        self._shared.downloads.stores.append(store)
         await member.start()
+        if alone:
+            await member.salvage()
+            await shared.peers.close()
         self._members[storage_set.id] = member
+
+    async def _drop(self, set_id: int, *, keep: bool) -> None:
+        log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
+        member = self._members[set_id]
+        await member.stop()
+        await disk.blocking(self._data_dir.drop_set, set_id, keep=keep)
+        del self._members[set_id]
+        self._shared.downloads.stores.remove(member.store)
+        still_needed = {self.me.id}.union(*map(_ids, self._data_dir.sets))
+        for peer in _ids(member.colleagues.storage_set) - still_needed:
+            self._shared.peers.forget(peer)
 
 
 def _ids(storage_set: StorageSet) -> set[str]:

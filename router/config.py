@@ -17,5 +17,9 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     spool_dir: Path | None = None
     database_outage_grace: Duration = Duration(15 * 60)
     """How long cached routes keep Git traffic going while the database cannot be reached."""
+    repair_after: Duration = Duration(30 * 60)
+    """How long a node may be down before its networks are moved to a spare."""
+    job_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 4
+    move_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 4
     shutdown_grace: Duration = Duration(10)
     """How long requests in flight get to finish after SIGTERM."""

@@ -18,7 +18,9 @@ from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
 from millpond.router.api.guard import guarded
 from millpond.router.api.inspector import Inspector
+from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
+from millpond.router.api.operations import OperationsApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
 from millpond.router.auth import AdminToken
@@ -27,12 +29,21 @@ from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
 from millpond.router.config import RouterConfig
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
 from millpond.router.git.relay import Relay
 from millpond.router.git.smart_http import SmartHttp
+from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.work import Work
 from millpond.router.lifecycle.changes import Changes
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.lifecycle.reconciler import Reconciler
+from millpond.router.moves.campaigns import Campaigns
+from millpond.router.moves.disaster import Disasters
+from millpond.router.moves.mover import Mover
+from millpond.router.moves.retirement import Retirement
+from millpond.router.moves.supervisor import Supervisor
+from millpond.router.moves.survey import Survey
 from millpond.router.web.body import CHUNK
 from millpond.router.web.errors import json_errors
 from millpond.router.web.probes import Probes
@@ -61,18 +72,33 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         executor = Executor(database, fleet, presence.key)
         changes = Changes(database, placer, executor, routes, background)
 
+        locator = Locator(database, fleet)
+        inspector, survey = Inspector(database, fleet, locator), Survey(fleet, config.repair_after)
+        mover, retirement = Mover(database, fleet, config.move_concurrency), Retirement(database, fleet)
+        campaigns, disasters = Campaigns(fleet, survey, mover, retirement), Disasters(database, fleet, survey)
+        work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters)
+        runner = Runner(database, presence.key, config.job_concurrency, work.perform, background)
+
         background.spawn(presence.run())
         await _look_around(fleet, presence)
         background.spawn(fleet.follow(presence.topology_changed))
         background.spawn(Reconciler(database, executor, background).run())
+        background.spawn(runner.run())
+        background.spawn(Supervisor(database, fleet, survey, mover, retirement, runner, background).run())
 
+        status = StatusApi(database, fleet, placer)
+        apis = (
+            RepositoryApi(database, changes, inspector),
+            NetworkApi(database, locator, changes, runner),
+            OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
+            JobApi(database),
+            status,
+        )
         traffic = Traffic()
         app = web.Application(middlewares=[traffic.count, json_errors])
         RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
         app.add_routes(Probes(database, placer, traffic).routes())
-        app.add_routes(guarded(token, RepositoryApi(database, changes, Inspector(database, fleet)).routes()))
-        app.add_routes(guarded(token, NetworkApi(database, fleet, changes).routes()))
-        app.add_routes(guarded(token, StatusApi(database, fleet, placer).routes()))
+        app.add_routes(guarded(token, [route for api in apis for route in api.routes()]))
         app.add_routes(SmartHttp(token, routes, Relay(fleet), config.spool_dir).routes())
         async with _serving(app, listener, traffic, config.shutdown_grace):
             yield

@@ -16,7 +16,7 @@ def obstacle(client: Client, node_ports: Mapping[str, int]) -> str | None:
     try:
         if not client.is_ready():
             return "the router is not ready"
-        online = {storage.name for storage in client.list_storages() if storage.state == "online"}
+        online = {storage.name for storage in client.list_storages() if storage.state != "offline"}
     except Unavailable as error:
         return str(error)
     return next((f"{name} is not online" for name in node_ports if name not in online), None)

@@ -184,6 +184,15 @@ class Group(Generic[R]):
             return False
         return self.leader not in (None, self._peers.me) and to in (None, self.leader)
 
+    def take_unapplied(self) -> list[tuple[int, int, bytes]]:
+        """After `stop`, for disaster recovery: index, term and command of what may not have committed."""
+        if self._member is None or self._running:
+            return []
+        log, start = self._member.log, max(self.applied_index, self._member.log.base_index) + 1
+        entries = [(index, log.entry(index)) for index in range(start, log.last_index + 1)]
+        self.applied_index = log.last_index
+        return [(index, entry.term, entry.command) for index, entry in entries if entry.command is not None]
+
     def receive(self, sender: str, message: Message) -> None:
         self._tell(lambda member: member.receive(sender, message))
 

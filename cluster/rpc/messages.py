@@ -4,10 +4,17 @@ from typing import Literal
 
 import msgspec
 
-from millpond.cluster.state.records import File, ObjectFormat, Repository, Role, Visibility
+from millpond.cluster.state.entries import Step, Verdict
+from millpond.cluster.state.moves import Phase
+from millpond.cluster.state.records import File, Move, ObjectFormat, Repository, Role, Visibility
 
 ROUTER = "router"
 """The audience of a call to any router. That of a call to a node is its storage id."""
+
+LARGE_FILE = 256 * 1024
+"""The size from which a move keeps track of whether a file has been copied."""
+REPLICA_OVERHEAD = 32 * 1024
+"""What a repository's folders and small files are reckoned to take."""
 
 
 class Message(msgspec.Struct, frozen=True):
@@ -41,6 +48,10 @@ class Topology(Message, frozen=True):
     """Sets that a node belongs to. It joins those that are new to it, and takes the addresses."""
 
     sets: tuple[StorageSet, ...]
+    retired: tuple[int, ...] = ()
+    """Empty sets, whose folders can go. A set that is merely not listed is left alone."""
+    fenced: tuple[int, ...] = ()
+    """Sets that were given up for lost. Their folders are kept, and never run again."""
 
 
 class SetStatus(Message, frozen=True):
@@ -52,6 +63,7 @@ class SetStatus(Message, frozen=True):
     """Why this node's member of the group has stopped."""
     repositories: int
     replicas_behind: int
+    moves: tuple[Move, ...] = ()
 
 
 class NodeStatus(Message, frozen=True):
@@ -59,6 +71,8 @@ class NodeStatus(Message, frozen=True):
     sets: tuple[SetStatus, ...]
     bytes_used: int
     bytes_free: int
+    room: int = 1
+    """What it can still take before it is low on disk."""
 
 
 class Network(Message, frozen=True):
@@ -258,6 +272,7 @@ class StageFiles(SetMessage, frozen=True):
 
 class FileRequest(SetMessage, frozen=True):
     file: File
+    offset: int = 0
 
 
 class ManifestRequest(SetMessage, frozen=True):
@@ -282,3 +297,83 @@ class FlushRequest(SetMessage, frozen=True):
 class Flushed(Message, frozen=True):
     set_aside: frozenset[int] = frozenset()
     """The repositories and pools for which it does not."""
+
+
+class StepRequest(SetMessage, frozen=True):
+    move: Move
+    step: Step | None
+    copied: frozenset[str] | None = None
+    """The digests of the large files that the target has. With much else outstanding, no step is taken."""
+
+
+class MoveState(Message, frozen=True):
+    phase: Phase
+    repositories: tuple[Summary, ...]
+
+
+class Listed(Message, frozen=True):
+    """What the catalog says of a repository that is being salvaged."""
+
+    id: int
+    path: str
+    visibility: Visibility
+
+
+class CopyRequest(SetMessage, frozen=True):
+    """For a member of the target set."""
+
+    move: Move
+    sources: tuple[Storage, ...]
+    round: str
+    final: bool = False
+    listings: tuple[Listed, ...] = ()
+
+
+class Copied(Message, frozen=True):
+    bytes_done: int
+    bytes_total: int
+    finished: bool
+    large_files: frozenset[str]
+
+
+class ExportRequest(SetMessage, frozen=True):
+    move: Move
+    final: bool
+    listings: tuple[Listed, ...]
+
+
+class Export(Message, frozen=True):
+    """Pools come before their members."""
+
+    records: tuple[Repository, ...]
+    verdicts: tuple[tuple[str, Verdict], ...]
+
+
+class InventoryRequest(SetMessage, frozen=True):
+    confirmed: bool = True
+    """False takes the node's word, for a set that has no majority."""
+
+
+class Unit(Message, frozen=True):
+    """A network or a lone repository."""
+
+    id: int
+    path: str
+    repositories: int
+    size: int
+
+
+class Inventory(Message, frozen=True):
+    repositories: tuple[Summary, ...]
+    units: tuple[Unit, ...]
+    on_disk: dict[int, int]
+    """The generation of each replica that this node holds whole."""
+
+
+class Verification(Message, frozen=True):
+    faults: tuple[str, ...]
+    sound: bool
+
+
+class HandOver(SetMessage, frozen=True):
+    heir: str

@@ -54,10 +54,16 @@ class Catalog:
     def pool_of(self, record: Repository) -> Repository | None:
         return self.records[record.network.pool_id] if record.network else None
 
+    def unit_of(self, repository_id: int) -> list[Repository]:
+        """What must stay together with it: its pool and then every member, or just itself."""
+        record = self.records.get(repository_id) or self.repository(repository_id)
+        pool = self.pool_of(record) or record
+        return [pool, *(self.records[n] for n in sorted(self.members.get(pool.id, ())))]
+
     def latest_membership(self, record: Repository) -> Membership | None:
         """New objects and refs may lean on anything that the pool holds by now."""
         pool = self.pool_of(record)
-        return Membership(pool.id, record.network.role, pool.generation) if pool and record.network else None
+        return replace(record.network, pool_generation=pool.generation) if pool and record.network else None
 
     def commit(self, change: Change) -> None:
         before, after = change.before, change.after
@@ -87,4 +93,5 @@ class Catalog:
                 pool = self.records[record.network.pool_id]
                 assert not record.is_pool
                 assert pool.object_format == record.object_format
+                assert pool.epoch == record.network.pool_epoch
                 assert pool.generation >= record.network.pool_generation

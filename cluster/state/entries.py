@@ -4,10 +4,19 @@ A command names what it was checked against, and no more than it needs. The stat
 if that still holds, so every member reaches the same verdict without looking at its disk.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from millpond.cluster.errors import ErrorDetail
-from millpond.cluster.state.records import File, ObjectFormat, Pack, Record, Role, Visibility
+from millpond.cluster.state.records import (
+    File,
+    Move,
+    ObjectFormat,
+    Pack,
+    Record,
+    Repository,
+    Role,
+    Visibility,
+)
 
 
 class Stage(NamedTuple):
@@ -139,7 +148,38 @@ class Rewrite(Record, frozen=True, tag="rewrite"):
     contents: Contents
 
 
-Command = (
+class Verdict(Record, frozen=True):
+    """The final answer to a request."""
+
+    at: int
+    repository_id: int
+    error: ErrorDetail | None = None
+    push: PushOutcome | None = None
+
+
+Step = Literal["freeze", "hand_off", "abort", "reclaim", "release", "expect", "adopt", "abandon"]
+"""`reclaim` undoes even a hand-off. It is for a target that was fenced off before any client reached it."""
+
+
+class MoveStep(Record, frozen=True, tag="move"):
+    move: Move
+    step: Step
+
+
+class Incoming(Record, frozen=True):
+    record: Repository
+    refs: File | None
+
+
+class Arrive(Record, frozen=True, tag="arrive"):
+    """Part of a frozen network. Its files are on a majority, under the arrival's stage."""
+
+    move: Move
+    incoming: tuple[Incoming, ...] = ()
+    verdicts: tuple[tuple[str, Verdict], ...] = ()
+
+
+RepositoryCommand = (
     CreateRepository
     | Push
     | RefusePack
@@ -152,6 +192,7 @@ Command = (
     | Repack
     | Rewrite
 )
+Command = RepositoryCommand | MoveStep | Arrive
 
 
 class Entry(Record, frozen=True):
@@ -165,12 +206,3 @@ class Entry(Record, frozen=True):
     stage: Stage | None = None
     inline: dict[str, bytes] = {}  # noqa: RUF012 (msgspec copies it)
     """The contents, by digest, of files too small to be worth staging."""
-
-
-class Verdict(Record, frozen=True):
-    """The final answer to a request."""
-
-    at: int
-    repository_id: int
-    error: ErrorDetail | None = None
-    push: PushOutcome | None = None

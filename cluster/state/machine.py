@@ -6,8 +6,19 @@ from dataclasses import dataclass
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import rules
-from millpond.cluster.state.catalog import Catalog, Change, Outdated
-from millpond.cluster.state.entries import Command, Entry, Push, PushOutcome, RefusePack, Stage, Verdict
+from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
+from millpond.cluster.state.entries import (
+    Arrive,
+    Command,
+    Entry,
+    MoveStep,
+    Push,
+    PushOutcome,
+    RefusePack,
+    Stage,
+    Verdict,
+)
+from millpond.cluster.state.moves import Moves, MovesSnapshot
 from millpond.cluster.state.records import Record, Repository
 
 VERDICT_LIFETIME = 600
@@ -18,6 +29,7 @@ class Snapshot(Record, frozen=True):
     floor: Stage
     records: list[Repository]
     verdicts: list[tuple[str, Verdict]]
+    moves: MovesSnapshot = MovesSnapshot()
 
 
 @dataclass(frozen=True)
@@ -31,11 +43,21 @@ class State:
     def __init__(self, snapshot: Snapshot | None = None) -> None:
         self.catalog = Catalog(snapshot.records if snapshot else ())
         self.verdicts = OrderedDict(snapshot.verdicts if snapshot else ())
+        self.moves = Moves(self.catalog, snapshot.moves if snapshot else MovesSnapshot())
         self.floor = snapshot.floor if snapshot else Stage(0, 0)
         """No entry with an earlier stage can be accepted any more, so its files have no owner."""
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.floor, list(self.catalog.records.values()), list(self.verdicts.items()))
+        return Snapshot(
+            self.floor,
+            list(self.catalog.records.values()),
+            list(self.verdicts.items()),
+            self.moves.snapshot(),
+        )
+
+    def is_over(self, stage: Stage) -> bool:
+        """Whether no entry can take the stage's files any more."""
+        return stage < self.floor if stage.term else self.moves.is_over(stage.serial)
 
     def begin_term(self, term: int) -> None:
         self.floor = max(self.floor, Stage(term, 0))
@@ -49,19 +71,29 @@ class State:
             return Applied(None)
 
         command = entry.command
+        subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
-            changes = rules.decide(self.catalog, command)
-            verdict = Verdict(entry.at, command.repository_id, push=_push_outcome(command))
+            changes = self._decide(command)
+            verdict = Verdict(entry.at, subject, push=_push_outcome(command))
         except Outdated:
             return Applied(None)
         except MillpondError as error:
-            changes, verdict = [], Verdict(entry.at, command.repository_id, error=error.detail)
+            changes, verdict = [], Verdict(entry.at, subject, error=error.detail)
 
         for change in changes:
             self.catalog.commit(change)
         if entry.request_id is not None:
             self.verdicts[entry.request_id] = verdict
         return Applied(verdict, changes)
+
+    def _decide(self, command: Command) -> list[Change]:
+        if not isinstance(command, MoveStep | Arrive):
+            require(not any(map(self.moves.departure_of, rules.concerns(command))))
+            return rules.decide(self.catalog, command)
+        changes = self.moves.apply(command)
+        if isinstance(command, Arrive):
+            self.verdicts.update(command.verdicts)
+        return changes
 
     def _expire_verdicts(self, now: int) -> None:
         # By distance, so that a verdict dated by a clock far ahead does not keep all later ones for ever.

@@ -1,12 +1,14 @@
 """The rules for networks. Only `_found` and `feed` put packs in a pool, and only a public repository's."""
 
+from typing import NamedTuple
+
 from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
 from millpond.cluster.state.catalog import Catalog, Change, require
-from millpond.cluster.state.records import Membership, Pack, Repository
+from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility
 
 
 def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
@@ -38,22 +40,37 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
     return [*changes, Change(None, child.normalized(), command.refs)]
 
 
-def join(catalog: Catalog, command: e.JoinNetwork) -> list[Change]:
-    joiner, member = catalog.repository(command.repository_id), catalog.repository(command.member_id)
+class Standing(NamedTuple):
+    """What decides whether one repository can join another."""
+
+    path: str | None
+    object_format: ObjectFormat
+    visibility: Visibility
+    pool_id: int | None
+
+
+def require_joinable(joiner: Standing, member: Standing) -> None:
     if joiner.object_format != member.object_format:
         formats = f"{joiner.path} uses {joiner.object_format} and {member.path} uses {member.object_format}"
         raise Conflict(f"{formats}, so they cannot share objects")
-    changes: list[Change] = []
-    network = catalog.latest_membership(member)
-    if joiner.network and joiner.network.pool_id != (network and network.pool_id):
+    if joiner.pool_id not in (None, member.pool_id):
         raise Conflict(f"{joiner.path} is in another network; it must leave that one first")
+    if member.pool_id is None and (member == joiner or member.visibility != "public"):
+        raise Conflict(f"{member.path} is in no network, and only another, public repository can start one")
+
+
+def join(catalog: Catalog, command: e.JoinNetwork) -> list[Change]:
+    joiner, member = catalog.repository(command.repository_id), catalog.repository(command.member_id)
+    require_joinable(
+        *(
+            Standing(r.path, r.object_format, r.visibility, r.network.pool_id if r.network else None)
+            for r in (joiner, member)
+        )
+    )
     if joiner.network and joiner.network.role == command.role:
         return []
-    if network is None:
-        if member is joiner or member.visibility != "public":
-            raise Conflict(
-                f"{member.path} is in no network, and only another, public repository can start one"
-            )
+    changes: list[Change] = []
+    if (network := catalog.latest_membership(member)) is None:
         network, changes = _found(member, command.spare_pool_id)
     return [*changes, Change.of(joiner, network=replace(network, role=command.role))]
 
@@ -70,7 +87,12 @@ def feed(catalog: Catalog, command: e.FeedPool) -> list[Change]:
     require(member.feeds_pool and member.packs)
     assert pool is not None
     fed = Change.of(pool, packs=(*pool.packs, *map(_as_added, member.packs)))
-    return [fed, Change.of(member, packs=(), network=Membership(pool.id, "read-write", pool.generation + 1))]
+    return [
+        fed,
+        Change.of(
+            member, packs=(), network=Membership(pool.id, "read-write", pool.generation + 1, pool.epoch)
+        ),
+    ]
 
 
 def without(catalog: Catalog, departing: Repository) -> list[Change]:
@@ -93,7 +115,7 @@ def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]
         packs=packs,
         commit_graph=upstream.commit_graph,
     )
-    network = Membership(pool.id, "read-write", pool.generation)
+    network = Membership(pool.id, "read-write", pool.generation, pool.epoch)
     return network, [Change(None, pool), Change.of(upstream, packs=(), network=network)]
 
 

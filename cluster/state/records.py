@@ -54,6 +54,18 @@ class Membership(Record, frozen=True):
     role: Role
     pool_generation: int
     """The pool must be at least this far for the member's object database to be closed."""
+    pool_epoch: int = 1
+
+
+class Move(Record, frozen=True):
+    epoch: int
+    """The placement epoch that it gives, which no other move has."""
+    repository_id: int
+    """A lone repository, or any member or the pool of a network."""
+    source_set: int
+    target_set: int
+    survivor: str | None = None
+    """For a set without a majority: the storage from which all of it is taken."""
 
 
 class Repository(Record, frozen=True):

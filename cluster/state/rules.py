@@ -14,7 +14,7 @@ from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.records import Repository
 
 
-def decide(catalog: Catalog, command: e.Command) -> list[Change]:
+def decide(catalog: Catalog, command: e.RepositoryCommand) -> list[Change]:
     """A pool's change comes before those of the members that depend on it, and its removal after."""
     match command:
         case e.CreateRepository():
@@ -43,6 +43,15 @@ def decide(catalog: Catalog, command: e.Command) -> list[Change]:
             ]
         case _:
             assert_never(command)
+
+
+def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
+    """The repositories that it reads or changes, beside their pools."""
+    if isinstance(command, e.ForkRepository):
+        return command.repository_id, command.parent_id
+    if isinstance(command, e.JoinNetwork):
+        return command.repository_id, command.member_id
+    return (command.repository_id,)
 
 
 def _create(catalog: Catalog, command: e.CreateRepository) -> list[Change]:

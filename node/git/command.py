@@ -16,6 +16,7 @@ from millpond.cluster.errors import MillpondError, StartupError
 OLDEST_GIT = (2, 39, 5)
 CHUNK = 256 * 1024
 _HOUSEKEEPING_NICENESS = 10
+_STORED_PACK_FAULT = re.compile(rb"objects/pack/pack-[0-9a-f]+\.|possible repository corruption")
 _KEPT_STDERR = 8 * 1024
 
 _SETTINGS = {
@@ -48,6 +49,7 @@ class GitFailed(MillpondError):
         faults = [line.partition(": ")[2] for line in lines if line.startswith(("error: ", "fatal: "))]
         self.cause = "; ".join(faults[-3:] or lines[-1:])[:1000] or f"exit status {status}"
         self.killed = status < 0
+        self.blames_stored_pack = bool(_STORED_PACK_FAULT.search(stderr))
         super().__init__(f"git {command} failed: {self.cause}")
 
 

@@ -93,7 +93,11 @@ class Quarantine:
             env = self._environment(view)
             return await self._git.run(view, "index-pack", _STRICT, *args, stdin=stdin, env=env)
         except GitFailed as failure:
-            if failure.killed or any(fault in failure.cause for fault in _DISK_FAULTS):
+            if (
+                failure.killed
+                or failure.blames_stored_pack
+                or any(fault in failure.cause for fault in _DISK_FAULTS)
+            ):
                 raise
             raise BadPack(_explain(failure.cause)) from None
 

@@ -9,6 +9,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from millpond.cluster.git.refnames import TAGS
+from millpond.cluster.state.codec import encode_updates
 from millpond.cluster.state.entries import RefUpdate
 from millpond.cluster.state.records import NO_REFS, REFS_SUM_BYTES
 
@@ -118,3 +119,8 @@ def pack_refs(refs: Iterable[tuple[bytes, Ref]]) -> bytes:
         b"%b %b\n^%b\n" % (oid, name, peeled) if peeled else b"%b %b\n" % (oid, name)
         for name, (oid, peeled) in refs
     )
+
+
+def creation_of(refs: Iterable[tuple[bytes, Ref]]) -> bytes:
+    """The transaction that makes these refs from none."""
+    return encode_updates([RefUpdate(name, None, ref.oid, ref.peeled) for name, ref in refs])

@@ -116,6 +116,8 @@ class Optimizer:
     async def _carry_out(self, proposal: Proposal, task: Task, version: Version, policy: Policy) -> bool:
         """False if a change came between, and the task has to be thought over."""
         repository_id = version.record.id
+        if task.action not in ("feed_pool", "prune"):
+            await self._access.require_room()
         if task.action == "feed_pool":
             verdict = await proposal.submit(e.FeedPool(repository_id))
         elif task.packs:
@@ -145,6 +147,8 @@ class Optimizer:
             task = self.policy().for_pool(version.record)
             if task is None:
                 return []
+            self._access.require_in_place(pool_id)
+            await self._access.require_room()
             if task.packs:
                 verdict = await self._merge(proposal, task, version)
             else:

@@ -1,6 +1,7 @@
 """Answers what routers and peers ask about repositories, as opposed to what Git clients do."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Repository
+from millpond.node.access import require_present
 from millpond.node.git.refs import pack_refs
 from millpond.node.replicas.applier import Applier
 from millpond.node.storage.disk import blocking
@@ -22,17 +24,36 @@ class Inquiries:
 
     async def describe(self, request: m.Describe) -> m.Summaries:
         await self._group.read_barrier()
-        return self.summaries(request.repository_ids)
+        return self.summaries(n for n in request.repository_ids if not self._applier.state.moves.has_left(n))
+
+    async def describe_one(self, query: m.ReplicaQuery) -> m.Summaries:
+        return self.summaries([(await self._confirmed(query.repository_id)).id])
+
+    async def _confirmed(self, repository_id: int) -> Repository:
+        await self._group.read_barrier()
+        require_present(self._applier.state, repository_id)
+        return self._applier.state.catalog.repository(repository_id)
 
     async def network(self, query: m.ReplicaQuery) -> m.Members:
-        await self._group.read_barrier()
-        catalog = self._applier.state.catalog
-        record = catalog.repository(query.repository_id)
+        record, catalog = await self._confirmed(query.repository_id), self._applier.state.catalog
         pool = catalog.pool_of(record)
         if pool is None:
             raise NotFound(f"{record.path} is in no network")
         members = [catalog.records[n] for n in sorted(catalog.members[pool.id])]
         return await blocking(_count_up, pool, members)
+
+    async def inventory(self, request: m.InventoryRequest) -> m.Inventory:
+        if request.confirmed:
+            await self._group.read_barrier()
+        state = self._applier.state
+        records = [record for n, record in state.catalog.records.items() if not state.moves.has_left(n)]
+        replicas = self._applier.replicas.items()
+        on_disk = {
+            n: replica.applied.generation
+            for n, replica in replicas
+            if replica.applied and not replica.deleted
+        }
+        return await blocking(_take_stock, records, on_disk)
 
     async def replica_status(self, query: m.ReplicaQuery) -> m.ReplicaStatus:
         replica = self._applier.replicas.get(query.repository_id)
@@ -71,6 +92,22 @@ class Inquiries:
         return m.DiskCopy(record.generation, checksum, str(replica.directory.path.relative_to(self._root)))
 
 
+def _stored(records: Iterable[Repository]) -> int:
+    return sum(file.size for file in {file for record in records for file in record.files.values()})
+
+
 def _count_up(pool: Repository, members: Sequence[Repository]) -> m.Members:
-    files = {file for record in (pool, *members) for file in record.files.values()}
-    return m.Members(m.Summary.of(pool), tuple(map(m.Summary.of, members)), sum(file.size for file in files))
+    return m.Members(m.Summary.of(pool), tuple(map(m.Summary.of, members)), _stored([pool, *members]))
+
+
+def _take_stock(records: Sequence[Repository], on_disk: dict[int, int]) -> m.Inventory:
+    together = defaultdict(list)
+    for record in records:
+        together[record.network.pool_id if record.network else record.id].append(record)
+    units = []
+    for unit_id, unit in together.items():
+        paths = [record.path for record in unit if record.path]
+        units.append(
+            m.Unit(unit_id, "".join(paths[:1]), len(paths), _stored(unit) + m.REPLICA_OVERHEAD * len(unit))
+        )
+    return m.Inventory(tuple(map(m.Summary.of, records)), tuple(units), on_disk)

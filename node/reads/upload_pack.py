@@ -57,6 +57,8 @@ class UploadPack:
                         yield chunk
                 except GitFailed as failure:
                     log.info("upload-pack failed", repository=route.path, why=failure.cause)
+                    if failure.blames_stored_pack:
+                        raise self._access.suspect(version) from None
                     if failure.killed:
                         raise
                     # Once it has begun to answer, git puts its own complaint in the answer.

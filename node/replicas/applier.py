@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from dataclasses import dataclass
 import structlog
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.rpc.messages import REPLICA_OVERHEAD
 from millpond.cluster.state import codec
 from millpond.cluster.state.catalog import Change
-from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.entries import Stage, Verdict
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.git.refs import RefTable
@@ -46,6 +48,10 @@ class Applier:
         self.has_dropped_objects = False
         """They may be secrets, so the next checkpoint should come soon."""
         self.observers: list[Callable[[Repository], None]] = []
+        self.suspects: set[int] = set()
+        """Repositories whose bytes the scrubber should check now."""
+        self.bytes_used = 0
+        self._holders: Counter[str] = Counter()
         self._flush_turn = asyncio.Lock()
         self._releasing = False
 
@@ -77,7 +83,7 @@ class Applier:
         changed = [record for record in records.values() if known.get(record.id) != record]
         for record in changed:
             self._note(index, Change(known.get(record.id), record), {}).jump_to(record)
-        self._around.behind.update(record.id for record in changed)
+        self._around.behind.update(self.replicas[record.id] for record in changed)
         self._around.background.spawn(self._check(record.id for record in changed))
         self.release_staged_files()
 
@@ -104,8 +110,7 @@ class Applier:
             unsynced = self._around.unsynced | self._around.behind
             self._around.unsynced.clear()
             try:
-                replicas = [self.replicas[n] for n in unsynced if n in self.replicas]
-                goals = [(replica, replica.target.generation) for replica in replicas]
+                goals = [(replica, replica.target.generation) for replica in unsynced]
                 left = [replica.target.id for replica, goal in goals if not await replica.make_durable(goal)]
                 await disk.blocking(self._around.store.sync)
             except BaseException:
@@ -113,11 +118,17 @@ class Applier:
                 raise
         return frozenset(left)
 
-    def suspect(self, version: Version, file: File) -> None:
-        """A file turned out to be missing. Unless it has just been retired, its owner needs repair."""
-        for record in filter(None, (version.record, version.pool)):
-            if (replica := self.replicas.get(record.id)) and file in replica.target.files.values():
-                replica.set_aside(ReplicaBehind("one of its files is missing"))
+    def report_missing(self, repository_id: int, file: File) -> str | None:
+        """Unless the file has just been retired, its owner needs repair."""
+        replica, fault = self.replicas.get(repository_id), f"file {file.digest[:12]} is missing"
+        if replica is None or replica.deleted or file not in replica.target.files.values():
+            return None
+        replica.set_aside(ReplicaBehind(fault))
+        return fault
+
+    async def try_all(self) -> None:
+        """Give each replica that is behind one try at catching up."""
+        await self._check([replica.target.id for replica in self._around.behind])
 
     def forget_idle_refs(self) -> None:
         recently = time.monotonic() - _REFS_KEPT_FOR
@@ -135,14 +146,17 @@ class Applier:
             await disk.blocking(disk.remove, path)
 
     def release_staged_files(self) -> None:
+        def ended() -> Stage | None:
+            return next(filter(self.state.is_over, self._around.store.stages()), None)
+
         async def release() -> None:
             try:
-                while self._around.store.has_unowned(self.state.floor):
-                    await disk.blocking(self._around.store.release, self.state.floor)
+                while stage := ended():
+                    await disk.blocking(self._around.store.release, stage)
             finally:
                 self._releasing = False
 
-        if not self._releasing and self._around.store.has_unowned(self.state.floor):
+        if not self._releasing and ended():
             self._releasing = True
             self._around.background.spawn(release())
 
@@ -153,9 +167,26 @@ class Applier:
         self.retired_bytes += sum(file.size for file in before - after)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(before - after)
-        if change.after and change.after.id not in self.replicas:
+        self._count(before - after, -1)
+        self._count(after - before, 1)
+        self.bytes_used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
+        replica = self.replicas.get(change.repository_id)
+        if change.after and (
+            replica is None or replica.deleted or replica.target.epoch != change.after.epoch
+        ):
+            if replica:
+                replica.follow(None)
             self.replicas[change.after.id] = Replica(self._around, change.after)
         return self.replicas[change.repository_id]
+
+    def _count(self, files: Iterable[File], step: int) -> None:
+        for file in files:
+            if not self._holders[file.digest]:
+                self.bytes_used += file.size
+            self._holders[file.digest] += step
+            if not self._holders[file.digest]:
+                self.bytes_used -= file.size
+                del self._holders[file.digest]
 
     async def _check(self, repository_ids: Iterable[int]) -> None:
         """Work through many replicas, a few at a time. One that a request needs goes ahead by itself."""

@@ -26,7 +26,7 @@ log = structlog.get_logger()
 _POLL = 0.5
 _PATIENCE = 120.0
 _LINGER = 1.0
-_SOON = 5.0
+_SOON = 2.0
 
 
 class Checkpointer:

@@ -6,6 +6,7 @@ and the first write after a start sets all of them right again.
 """
 
 import os
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -32,7 +33,8 @@ class ReplicaDirectory:
         self.path, self._store = path, store
         self._written: Repository | None = None
         self._packed_checksum: bytes | None = None
-        self._loose: set[bytes] = set()
+        self._packed_crc = 0
+        self._loose: dict[bytes, bytes] = {}
 
     @property
     def has_loose_refs(self) -> bool:
@@ -43,6 +45,7 @@ class ReplicaDirectory:
         refs = RefTable.parse(data or b"")
         # A file with anything else in it is written again, even if all the refs could be read.
         self._packed_checksum = refs.checksum if data == pack_refs(refs.under()) else None
+        self._packed_crc = zlib.crc32(data or b"")
         return refs
 
     def write(self, record: Repository, refs: RefTable, changed: Mapping[bytes, Ref | None] | None) -> None:
@@ -70,6 +73,32 @@ class ReplicaDirectory:
         if previous is None:
             self._clear_stale(record)
         self._written = record
+
+    def fault(self) -> str | None:
+        """How the directory differs from what was written, short of the bytes inside its packs."""
+        record = self._written
+        if record is None:
+            return None
+        if not (self.path / "refs").is_dir():
+            return "its directory is missing"
+        small = {
+            "config": layout.config_of(record),
+            "HEAD": layout.head_of(record),
+            _ALTERNATES: _alternates(record),
+        }
+        for name, data in (small | {os.fsdecode(name): data for name, data in self._loose.items()}).items():
+            if disk.read(self.path / name) != data:
+                return f"{ascii(name)[1:-1]} is not what was written"
+        if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
+            return "packed-refs is not what was written"
+        if sum(path.is_file() and path.suffix != ".lock" for path in self.path.glob("refs/**/*")) != len(
+            self._loose
+        ):
+            return "it has refs that the log does not know"
+        for name, file in record.files.items():
+            if not disk.is_link(self._store.path(file), self.path / "objects" / name):
+                return f"objects/{name} is missing, or has been replaced"
+        return None
 
     def tidy(self, refs: RefTable) -> Tidied:
         written, self._written = self._written, None
@@ -119,7 +148,7 @@ class ReplicaDirectory:
         try:
             disk.link(source, target)
         except FileExistsError:
-            if not source.samefile(target):
+            if not disk.is_link(source, target):
                 target.unlink()
                 disk.link(source, target)
 
@@ -135,11 +164,11 @@ class ReplicaDirectory:
             return False
         for name, ref in changed.items():
             assert ref is not None
-            self._loose.add(name)
+            self._loose[name] = ref.oid + b"\n"
             path = self.path / os.fsdecode(name)
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                disk.replace(path, ref.oid + b"\n")
+                disk.replace(path, self._loose[name])
             except OSError:
                 # Some file systems refuse names that packed-refs can hold.
                 return False
@@ -148,15 +177,16 @@ class ReplicaDirectory:
     def _write_packed(self, refs: RefTable) -> None:
         if self._packed_checksum != refs.checksum:
             self._packed_checksum = None
-            disk.replace(self.path / "packed-refs", pack_refs(refs.under()), durable=True)
-            self._packed_checksum = refs.checksum
+            data = pack_refs(refs.under())
+            disk.replace(self.path / "packed-refs", data, durable=True)
+            self._packed_checksum, self._packed_crc = refs.checksum, zlib.crc32(data)
         for loose in (self.path / "refs").iterdir():
             disk.remove(loose)
         self._loose.clear()
 
 
 def _alternates(record: Repository) -> bytes | None:
-    """Relative, so that a data directory can be moved. A pool shares its members' placement epoch."""
+    """Relative, so that a data directory can be moved."""
     if record.network is None:
         return None
-    return f"../../../{directory_name(record.network.pool_id, record.epoch)}/objects\n".encode()
+    return f"../../../{directory_name(record.network.pool_id, record.network.pool_epoch)}/objects\n".encode()

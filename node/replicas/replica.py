@@ -47,8 +47,8 @@ class Surroundings:
     background: Background
     read_barrier: Callable[[], Awaitable[None]]
     replicas: dict[int, "Replica"] = field(default_factory=dict)
-    behind: set[int] = field(default_factory=set)
-    unsynced: set[int] = field(default_factory=set)
+    behind: set["Replica"] = field(default_factory=set)
+    unsynced: set["Replica"] = field(default_factory=set)
 
 
 class Replica:
@@ -68,7 +68,7 @@ class Replica:
         self._steps: list[RefStep] = []
         self._disk_turn = asyncio.Lock()
         self._progress = asyncio.Event()
-        self._running = False
+        self._running = self._gone = False
         self._complaints = 0
 
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
@@ -83,9 +83,9 @@ class Replica:
         self.target, self._steps = record, []
 
     def wake(self) -> None:
-        if not self._running:
+        if not self._running and not self._gone:
             self._running = True
-            self._around.behind.add(self.target.id)
+            self._around.behind.add(self)
             self._around.background.spawn(self._run())
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
@@ -103,13 +103,13 @@ class Replica:
 
     async def attempt(self) -> None:
         """Wait for the end of one try at catching up, however it goes."""
-        if self.target.id in self._around.replicas:
+        if not self._gone:
             self.wake()
             await self._progress.wait()
 
     async def make_durable(self, generation: int) -> bool:
         """False if the replica is set aside."""
-        while self.target.id in self._around.replicas and not self.trouble:
+        while not self._gone and not self.trouble:
             if self.applied and self.applied.generation >= generation and not self.deleted:
                 async with self._disk_turn:
                     try:
@@ -121,6 +121,19 @@ class Replica:
             else:
                 await self.attempt()
         return self.deleted
+
+    async def inspect(self) -> str | None:
+        """Set the replica aside if its directory has been tampered with, and say how."""
+        if self._running or self.deleted:
+            return None
+        async with self._disk_turn:
+            try:
+                fault = await blocking(self.directory.fault)
+            except OSError as error:
+                fault = error.strerror or str(error)
+            if fault and not self.deleted:
+                self.set_aside(ReplicaBehind(fault))
+        return fault
 
     async def tidy(self) -> Tidied:
         _, refs = await self.reach(0)
@@ -165,7 +178,7 @@ class Replica:
             else:
                 self._announce()
         self._running = False
-        self._around.behind.discard(self.target.id)
+        self._around.behind.discard(self)
         self._announce()
 
     def _announce(self) -> None:
@@ -204,7 +217,7 @@ class Replica:
             if self._steps[: len(taken)] == taken:
                 del self._steps[: len(taken)]
             self.applied = target
-            self._around.unsynced.add(target.id)
+            self._around.unsynced.add(self)
             if self.trouble and complaints == self._complaints:
                 self.trouble = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
@@ -227,11 +240,8 @@ class Replica:
         if self._steps_from(RefTable()) is not None:
             return RefTable()
         log.info("replicating", repository=self.target.label, generation=self.target.generation)
-        manifest = await self._around.transfers.manifest(self.target)
-        refs = await blocking(RefTable.parse, manifest.packed_refs)
-        if refs.checksum != manifest.record.checksum:
-            raise ReplicaBehind("a peer's refs do not match their checksum")
-        if manifest.record.generation > self.target.generation:
+        record, refs = await self._around.transfers.refs(self.target)
+        if record.generation > self.target.generation:
             await self._around.read_barrier()
         return refs
 
@@ -264,9 +274,15 @@ class Replica:
             await member.attempt()
         async with self._disk_turn:
             await blocking(self.directory.remove)
-        del replicas[self.target.id]
+        self._gone = True
+        # The repository may have moved back in the meantime, to a directory and a replica of its own.
+        if replicas.get(self.target.id) is self:
+            del replicas[self.target.id]
 
     def _lends_to(self, other: "Replica") -> bool:
         """Whether the other's directory may still borrow from this pool."""
-        record = other.applied or other.target
-        return record.network is not None and record.network.pool_id == self.target.id
+        network = (other.applied or other.target).network
+        return network is not None and (network.pool_id, network.pool_epoch) == (
+            self.target.id,
+            self.target.epoch,
+        )

@@ -1,129 +1,92 @@
-"""ReplicateRepository's receiving side: manifests and files from the other members of a set."""
+"""ReplicateRepository's receiving side, for one storage set: manifests and files into its store."""
 
 import asyncio
-import hashlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import BinaryIO
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, ReplicaBehind
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.client import Interrupted
-from millpond.cluster.rpc.messages import FileRequest, Manifest, ManifestRequest, Storage
+from millpond.cluster.rpc.messages import Manifest, ManifestRequest, Storage
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.records import File, Repository
 from millpond.node.colleagues import Colleagues
-from millpond.node.storage.data_dir import Scratch
-from millpond.node.storage.disk import blocking, identify
+from millpond.node.git.refs import RefTable
+from millpond.node.replicas.downloads import Downloads, Source
+from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
 
-IDLE_TIMEOUT = 10.0
 _MANIFEST_TIMEOUT = 60.0
-_WRITE_SIZE = 1024 * 1024
 
 
 class Transfers:
     def __init__(
-        self, colleagues: Colleagues, store: FileStore, scratch: Scratch, background: Background
+        self, colleagues: Colleagues, store: FileStore, downloads: Downloads, background: Background
     ) -> None:
-        self._colleagues, self._store, self._scratch, self._background = (
+        self._colleagues, self._store, self._downloads, self._background = (
             colleagues,
             store,
-            scratch,
+            downloads,
             background,
         )
-        self._arriving: dict[File, asyncio.Task[MillpondError | OSError | None]] = {}
 
-    async def manifest(self, record: Repository) -> Manifest:
-        question = ManifestRequest(self._colleagues.set_id, record.id, record.generation)
-        faults = []
-        for peer in self._colleagues.nearest_first():
+    async def refs(self, record: Repository, source: Source | None = None) -> tuple[Repository, RefTable]:
+        """A peer's, at the record's generation or a later one."""
+        source = source or self._peers()
+        question, faults = ManifestRequest(source.set_id, record.id, record.generation), []
+        for peer in source.storages:
             try:
-                return await self._colleagues.call(peer, routes.MANIFEST, question, _MANIFEST_TIMEOUT)
+                manifest: Manifest = await self._colleagues.rpc.call(
+                    peer.url, peer.id, routes.MANIFEST, question, _MANIFEST_TIMEOUT
+                )
             except MillpondError as error:
                 faults.append(f"{peer.name}: {error.code}")
-        raise ReplicaBehind(f"no peer can give its refs ({', '.join(faults) or 'there is none'})")
+                continue
+            refs = await blocking(RefTable.parse, manifest.packed_refs)
+            if refs.checksum == manifest.record.checksum:
+                return manifest.record, refs
+            faults.append(f"{peer.name}: wrong checksum")
+        raise ReplicaBehind(
+            f"no peer can give the refs of {record.label} ({', '.join(faults) or 'there is none'})"
+        )
 
     async def ensure(self, files: Sequence[File]) -> None:
         """Get the files into the store, fetching only those that this node lacks."""
         for file in await blocking(self._store.missing, files) if files else ():
-            await self._arrival_of(file)
-            faults: list[str] = []
-            peers = iter(self._colleagues.nearest_first())
-            while await blocking(self._store.missing, [file]):
-                if (peer := next(peers, None)) is None:
-                    raise ReplicaBehind(f"no peer can give a file ({', '.join(faults) or 'there is none'})")
-                try:
-                    await self._fetch(peer, file, self._store.keep)
-                except MillpondError as error:
-                    faults.append(f"{peer.name}: {error.code}")
+            # It may be on its way already, for a push whose entry has overtaken it.
+            async with self._downloads.turn(file):
+                pass
+            if await blocking(self._store.missing, [file]):
+                async with self._downloads.obtain(file, self._peers()) as path:
+                    await blocking(self._store.keep, file, path)
 
-    async def stage(self, stage: Stage, files: Sequence[File], source: Storage) -> None:
-        """Hold a leader's files durably. They keep arriving if the leader stops waiting for this node."""
+    async def hold(
+        self,
+        stage: Stage,
+        file: File,
+        source: Source,
+        *,
+        urgent: bool,
+        progress: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        """Durably, until the stage is over."""
+        if self._store.holds(stage, file):
+            return progress(file.size)
+        async with self._downloads.obtain(file, source, urgent=urgent, progress=progress) as path:
+            return await blocking(self._store.stage, stage, {file: path})
 
-        def hold(file: File, path: Path) -> None:
-            self._store.stage(stage, {file: path})
+    async def stage(self, stage: Stage, files: Sequence[File], leader: Storage) -> None:
+        """Hold a leader's files. They keep arriving if the leader stops waiting for this node."""
 
-        def hold_own_copy(file: File) -> bool:
-            with suppress(FileNotFoundError):
-                if (path := self._store.locate(file)) and identify(path) == file:
-                    hold(file, path)
-                    return True
-            return False
-
-        for file in files:
-            await self._arrival_of(file)
-            if not await blocking(hold_own_copy, file):
-                await self._arrival_of(file)
-                await self._fetch(source, file, hold)
-
-    async def _arrival_of(self, file: File) -> None:
-        while task := self._arriving.get(file):
-            await asyncio.wait([task])
-
-    async def _fetch(self, peer: Storage, file: File, take: Callable[[File, Path], None]) -> None:
-        async def fetch() -> MillpondError | OSError | None:
+        async def hold_all() -> MillpondError | OSError | None:
             try:
-                async with self._scratch.folder("download") as path:
-                    await self._download(peer, file, path)
-                    await blocking(take, file, path)
+                for file in files:
+                    await self.hold(stage, file, Source(self._colleagues.set_id, [leader]), urgent=True)
             except (MillpondError, OSError) as error:
                 return error
-            finally:
-                del self._arriving[file]
             return None
 
-        if file not in self._arriving:
-            self._arriving[file] = self._background.spawn(fetch())
-        if error := await asyncio.shield(self._arriving[file]):
+        if error := await asyncio.shield(self._background.spawn(hold_all())):
             raise error
 
-    async def _download(self, peer: Storage, file: File, path: Path) -> None:
-        digest, pending = hashlib.sha256(), bytearray()
-
-        def write(stream: BinaryIO) -> None:
-            digest.update(pending)
-            stream.write(pending)
-            pending.clear()
-
-        question = FileRequest(self._colleagues.set_id, file)
-        clock = asyncio.get_running_loop().time
-        try:
-            with path.open("wb") as stream:
-                async with (
-                    asyncio.timeout(IDLE_TIMEOUT) as idle,
-                    self._colleagues.rpc.stream(peer.url, peer.id, routes.FILE, question) as answer,
-                ):
-                    async for chunk in answer.content.iter_any():
-                        pending += chunk
-                        if len(pending) >= _WRITE_SIZE:
-                            idle.reschedule(None)
-                            await blocking(write, stream)
-                        idle.reschedule(clock() + IDLE_TIMEOUT)
-                await blocking(write, stream)
-        except TimeoutError:
-            raise Interrupted(f"{peer.name} stopped sending") from None
-        if digest.hexdigest() != file.digest:
-            raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")
+    def _peers(self) -> Source:
+        return Source(self._colleagues.set_id, self._colleagues.nearest_first())

@@ -124,8 +124,13 @@ class Views:
         except (OSError, _Missing) as error:
             self._latest.pop(version.record.id, None)
             if isinstance(error, _Missing):
-                self._applier.suspect(version, error.file)
+                for record in filter(None, (version.record, version.pool)):
+                    self._applier.report_missing(record.id, error.file)
             raise
+
+    def start_afresh(self) -> None:
+        """No later request gets a view that may link to a damaged file."""
+        self._latest.clear()
 
     async def drop_idle(self) -> None:
         """Their links would keep the space of retired packs."""

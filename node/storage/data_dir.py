@@ -26,6 +26,8 @@ class _Identity(_Versioned, frozen=True):
     id: str
     # Kept beside the id, so that a storage cannot lose a log and join the same set again as if new.
     sets: tuple[StorageSet, ...] = ()
+    salvaged: tuple[int, ...] = ()
+    """Those of them that must never vote again, because they are being revived from this storage."""
 
 
 class Scratch:
@@ -68,6 +70,32 @@ class DataDir:
     @property
     def sets(self) -> tuple[StorageSet, ...]:
         return self._identity.sets
+
+    @property
+    def salvaged(self) -> tuple[int, ...]:
+        return self._identity.salvaged
+
+    def record_salvage(self, set_id: int) -> None:
+        self._identity = self._write(
+            msgspec.structs.replace(self._identity, salvaged=(*self.salvaged, set_id))
+        )
+
+    def is_fenced(self, set_id: int) -> bool:
+        return (self.root / "fenced" / str(set_id)).exists()
+
+    def drop_set(self, set_id: int, *, keep: bool) -> None:
+        """The folder goes first: a set that is listed without its log stays stopped, and is dropped again."""
+        folder = self.set_folder(set_id)
+        destination = self.root / "fenced" / str(set_id) if keep else self.scratch.name("retired")
+        if folder.exists() and not destination.exists():
+            disk.make_folder(destination.parent)
+            folder.rename(destination)
+            for parent in (destination.parent, folder.parent):
+                disk.sync(parent)
+        sets = tuple(each for each in self.sets if each.id != set_id)
+        salvaged = tuple(each for each in self.salvaged if each != set_id)
+        self._identity = self._write(msgspec.structs.replace(self._identity, sets=sets, salvaged=salvaged))
+        disk.remove(folder if keep else destination)
 
     def set_folder(self, set_id: int) -> Path:
         return self.root / "sets" / str(set_id)

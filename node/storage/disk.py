@@ -11,6 +11,9 @@ from typing import ParamSpec, TypeVar
 
 from millpond.cluster.state.records import File
 
+_MANY_LINKS = 30_000
+"""Some file systems allow little more, and then `link` copies."""
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -63,6 +66,15 @@ def link(source: Path, target: Path) -> None:
         if error.errno != errno.EMLINK:
             raise
         shutil.copyfile(source, target)
+
+
+def is_link(source: Path, target: Path) -> bool:
+    """Whether `target` is what `link` would have made."""
+    try:
+        one, other = source.stat(), target.stat()
+    except FileNotFoundError:
+        return False
+    return os.path.samestat(one, other) or (one.st_nlink > _MANY_LINKS and one.st_size == other.st_size)
 
 
 def remove(path: Path) -> None:

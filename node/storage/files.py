@@ -17,7 +17,7 @@ from millpond.node.storage import disk
 
 
 class FileStore:
-    """`pin` and `has_unowned` are for the event loop. All else blocks, and is for threads."""
+    """`pin`, `unpin`, `stages` and `holds` are for the event loop. All else blocks, and is for threads."""
 
     def __init__(self, folder: Path) -> None:
         self._kept, self._staging = folder / "files", folder / "staged"
@@ -27,12 +27,11 @@ class FileStore:
         self._pinned: dict[str, int] = {}
         self._inline: dict[str, bytes] = {}
         self._unsynced: set[Path] = set()
-        self._staged: set[tuple[Stage, str]] = set()
+        self._staged: dict[Stage, set[str]] = {}
         for path in self._staging.iterdir():
             with suppress(ValueError):
                 term, serial, digest = path.name.split("-")
-                self._staged.add((Stage(int(term), int(serial)), digest))
-        self.size = sum(entry.stat().st_size for entry in self._listing())
+                self._staged.setdefault(Stage(int(term), int(serial)), set()).add(digest)
 
     def path(self, file: File) -> Path:
         return self._path(file.digest)
@@ -60,35 +59,43 @@ class FileStore:
             target = self.path(file)
             disk.make_folder(target.parent)
             source.replace(target)
-            self._added(target)
+            self._unsynced.add(target)
 
     def stage(self, stage: Stage, sources: Mapping[File, Path]) -> None:
         """Hold the files durably for a proposal."""
         for file, source in sources.items():
             disk.sync(source)
-            with self._lock:
-                with suppress(FileExistsError):
-                    disk.link(source, self._staged_path(stage, file.digest))
-                self._staged.add((stage, file.digest))
+            with suppress(FileExistsError):
+                disk.link(source, self._staged_path(stage, file.digest))
         disk.sync(self._staging)
+        with self._lock:
+            self._staged.setdefault(stage, set()).update(file.digest for file in sources)
 
-    def has_unowned(self, floor: Stage) -> bool:
-        return any(stage < floor for stage, _ in self._staged.copy())
+    def stages(self) -> list[Stage]:
+        return list(self._staged)
 
-    def release(self, floor: Stage) -> None:
-        """End the stages that can no longer be proposed, keeping the files that an entry took."""
-        ended = [(stage, digest) for stage, digest in self._staged.copy() if stage < floor]
-        taken = [digest for _, digest in ended if digest in self._pinned and self._place(digest)]
+    def holds(self, stage: Stage, file: File) -> bool:
+        return file.digest in self._staged.get(stage, ())
+
+    def release(self, stage: Stage) -> None:
+        """End a stage that can no longer be proposed, keeping the files that an entry took."""
+        digests = self._staged[stage].copy()
+        taken = [digest for digest in digests if digest in self._pinned and self._place(digest)]
         for folder in {self._path(digest).parent for digest in taken}:
             disk.sync(folder)
-        for stage, digest in ended:
-            with self._lock:
-                self._staged.discard((stage, digest))
+        with self._lock:
+            self._staged[stage] -= digests
+            if not self._staged[stage]:
+                del self._staged[stage]
+        for digest in digests:
             self._staged_path(stage, digest).unlink(missing_ok=True)
 
     def sync(self) -> None:
         """Make every pinned file that this node has durable, so that the log need not hold it."""
-        for digest in [*self._inline.copy(), *(digest for _, digest in self._staged.copy())]:
+        for digest in [
+            *self._inline.copy(),
+            *(digest for held in self._staged.copy().values() for digest in held.copy()),
+        ]:
             if digest in self._pinned:
                 self._place(digest)
         with self._lock:
@@ -108,11 +115,31 @@ class FileStore:
             if entry.name not in live:
                 with self._lock:
                     if self._pinned.get(entry.name, 0) <= index:
-                        self.size -= entry.stat().st_size
-                        Path(entry.path).unlink()
+                        Path(entry.path).unlink(missing_ok=True)
+        for folder in self._kept.iterdir():
+            with self._lock, suppress(OSError):
+                folder.rmdir()
+
+    def discard(self, file: File, inode: int | None) -> bool:
+        """Drop a damaged file, unless it has been replaced since. True if this store had it."""
+        with self._lock:
+            stages = [stage for stage, held in self._staged.items() if file.digest in held]
+            paths: dict[Stage | None, Path] = {
+                stage: self._staged_path(stage, file.digest) for stage in stages
+            }
+            paths[None] = self.path(file)
+            bad = {
+                stage: path
+                for stage, path in paths.items()
+                if path.exists() and inode in (None, path.stat().st_ino)
+            }
+            for stage, path in bad.items():
+                path.unlink()
+                if stage:
+                    self._staged[stage].discard(file.digest)
+        return bool(bad)
 
     def unpin(self, index: int) -> None:
-        """For the event loop, like `pin`."""
         self._pinned = {digest: pinned for digest, pinned in self._pinned.items() if pinned > index}
 
     def _place(self, digest: str, size: int | None = None) -> bool:
@@ -129,7 +156,7 @@ class FileStore:
                 disk.make_folder(target.parent)
                 target.unlink(missing_ok=True)
                 disk.link(source, target)
-                self._added(target)
+                self._unsynced.add(target)
             return source is not None
 
     def _write(self, target: Path, data: bytes) -> None:
@@ -140,12 +167,7 @@ class FileStore:
             with os.fdopen(os.open(target, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
                 stream.write(data)
                 stream.truncate()
-            self.size += len(data) - len(found or b"")
         self._unsynced.add(target)
-
-    def _added(self, target: Path) -> None:
-        self._unsynced.add(target)
-        self.size += target.stat().st_size
 
     def _path(self, digest: str) -> Path:
         return self._kept.joinpath(digest[:2], digest)
@@ -154,7 +176,9 @@ class FileStore:
         return self._staging / f"{stage.term}-{stage.serial}-{digest}"
 
     def _staged_copy(self, digest: str) -> Path | None:
-        return next((self._staged_path(*held) for held in self._staged if held[1] == digest), None)
+        return next(
+            (self._staged_path(stage, digest) for stage, held in self._staged.items() if digest in held), None
+        )
 
     def _listing(self) -> Iterator[os.DirEntry[str]]:
         for folder in filter(Path.is_dir, self._kept.iterdir()):

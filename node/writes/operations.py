@@ -8,12 +8,11 @@ from millpond.cluster.gates import gate
 from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.node.access import Access
 from millpond.node.git.command import GitFailed
 from millpond.node.git.packing import Incomplete
-from millpond.node.git.refs import RefTable, changes_in
+from millpond.node.git.refs import RefTable, creation_of
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.replicas.applier import Applier
 from millpond.node.storage import disk
@@ -47,9 +46,15 @@ class Operations:
                 if isinstance(operation, m.Join):
                     await self._share_after_joining(operation.repository_id)
                 return
+            self._access.require_in_place(*operation.concerns)
         raise Unavailable("the repository kept changing while the request was being checked")
 
     async def _attempt(self, proposal: Proposal, operation: m.Operation, attempt: int) -> e.Verdict | None:
+        if (
+            isinstance(operation, m.Create | m.Fork)
+            and operation.repository_id not in self._applier.state.catalog.records
+        ):
+            await self._access.require_room()
         match operation:
             case m.Create(repository_id, path, visibility, default_branch, object_format):
                 head = branch_ref(default_branch)
@@ -80,10 +85,8 @@ class Operations:
         visibility = fork.visibility or parent.visibility
 
         def take_refs() -> tuple[bytes, bytes | None]:
-            refs = version.refs.under_each(BRANCHES, TAGS)
-            updates = [e.RefUpdate(name, None, ref.oid, ref.peeled) for name, ref in refs]
-            checksum = RefTable().changed(changes_in(updates)).checksum
-            return checksum, codec.encode_updates(updates) if updates else None
+            refs = dict(version.refs.under_each(BRANCHES, TAGS))
+            return RefTable().changed(refs).checksum, creation_of(refs.items()) if refs else None
 
         checksum, transaction = await disk.blocking(take_refs)
         file = packs = None

@@ -52,7 +52,7 @@ class Proposer:
     @asynccontextmanager
     async def proposal(self, request_id: str | None) -> AsyncIterator["Proposal"]:
         term = self._group.term
-        self._require_lead(term)
+        self.require_lead(term)
         if self._applier.state.floor.term != term:
             # A new leader has yet to apply what its predecessor committed, verdicts included.
             await self._group.read_barrier()
@@ -82,7 +82,7 @@ class Proposer:
                 ).cancel()
                 self._floor_is_owed = False
 
-    def _require_lead(self, term: int) -> None:
+    def require_lead(self, term: int) -> None:
         if self._group.failure:
             raise Unavailable(self._group.failure)
         if not self._group.is_leader or self._group.term != term:
@@ -121,7 +121,7 @@ class Proposer:
         question = StageFiles(self._colleagues.set_id, stage.term, stage.serial, tuple(contents), me.id)
 
         def enough(answers: Sized) -> bool:
-            self._require_lead(stage.term)
+            self.require_lead(stage.term)
             proposal.require_open()
             return 1 + len(answers) >= self._colleagues.majority
 

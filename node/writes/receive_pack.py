@@ -10,7 +10,7 @@ from millpond.cluster.git.push import PushRequest, read_push
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import RefusePack, Verdict
 from millpond.node.access import Access
-from millpond.node.git.command import Git
+from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.quarantine import BadPack, Quarantine
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
@@ -19,6 +19,7 @@ from millpond.node.writes.push_queue import CheckedPush, PushQueue
 from millpond.node.writes.ref_rules import refusals_in
 
 _MAX_CHECKS = 20
+_ROOM_CHECKED_EVERY = 4 * 1024 * 1024
 
 
 class ReceivePack:
@@ -78,7 +79,12 @@ class ReceivePack:
             quarantine, tips = Quarantine(self._git, folder, object_format), {}
             if request.has_pack:
                 async with self._views.shared(version) as view:
-                    await quarantine.receive(view, pack)
+                    try:
+                        await quarantine.receive(view, self._while_there_is_room(pack))
+                    except GitFailed as failure:
+                        raise (
+                            self._access.suspect(version) if failure.blames_stored_pack else failure
+                        ) from None
                     tips = await quarantine.find_tips(view, oids)
             if quarantine.received:
                 await proposal.attach(quarantine.received.sources)
@@ -94,3 +100,12 @@ class ReceivePack:
                         await quarantine.check_again(view)
                         tips = await quarantine.find_tips(view, oids)
         raise Unavailable(f"{route.path} kept changing while the push was being checked")
+
+    async def _while_there_is_room(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        unchecked = _ROOM_CHECKED_EVERY
+        async for chunk in pack:
+            if unchecked >= _ROOM_CHECKED_EVERY:
+                await self._access.require_room()
+                unchecked = 0
+            unchecked += len(chunk)
+            yield chunk

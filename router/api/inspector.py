@@ -10,11 +10,12 @@ from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import Describe, DiskCopy, ReplicaQuery, Storage, Summary
 from millpond.router.api import models
-from millpond.router.catalog import mirror, repositories
+from millpond.router.catalog import mirror
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.repositories import Listing
 from millpond.router.fleet.failover import READ, Failover
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.locator import Locator
 
 LIST_TIMEOUT = 2.0
 REPLICA_TIMEOUT = 2.0
@@ -36,13 +37,17 @@ def present(listing: Listing, summary: Summary | None) -> models.Repository:
 
 
 class Inspector:
-    def __init__(self, database: Database, fleet: Fleet) -> None:
-        self._database, self._fleet = database, fleet
+    def __init__(self, database: Database, fleet: Fleet, locator: Locator) -> None:
+        self._database, self._fleet, self._locator = database, fleet, locator
 
     async def repository(self, listing: Listing) -> models.Repository:
-        summaries = await self._describe_one(listing)
+        listing, summaries = await self._describe_one(listing)
         await self._update_mirror([listing], summaries)
         return present(listing, summaries[listing.id])
+
+    async def summaries(self, listing: Listing) -> dict[int, Summary]:
+        """Its own, and its pool's."""
+        return (await self._describe_one(listing))[1]
 
     async def repositories(self, listings: Sequence[Listing]) -> list[models.Repository]:
         by_set = defaultdict(list)
@@ -52,7 +57,7 @@ class Inspector:
         return sorted((each for group in groups for each in group), key=lambda each: each.id)
 
     async def replicas(self, listing: Listing) -> list[models.Replica]:
-        summaries = await self._describe_one(listing)
+        listing, summaries = await self._describe_one(listing)
         summary = summaries[listing.id]
         pool = summaries.get(summary.network.id) if summary.network else None
         members = (await self._fleet.health(listing.set_id)).members
@@ -68,13 +73,14 @@ class Inspector:
         if summaries is None:
             return [present(listing, None) for listing in listings]
         await self._update_mirror(listings, summaries)
-        return [present(listing, summaries[listing.id]) for listing in listings if listing.id in summaries]
+        # One that its set does not know is being moved, or deleted.
+        return [present(listing, summaries.get(listing.id)) for listing in listings]
 
-    async def _describe_one(self, listing: Listing) -> dict[int, Summary]:
-        summaries = await self._describe([listing])
-        if listing.id not in summaries:
-            raise repositories.missing(listing.path)
-        return summaries
+    async def _describe_one(self, listing: Listing) -> tuple[Listing, dict[int, Summary]]:
+        listing, answer = await self._locator.ask(
+            listing, READ, routes.DESCRIBE_ONE, lambda set_id: ReplicaQuery(set_id, listing.id)
+        )
+        return listing, {summary.id: summary for summary in answer.repositories}
 
     async def _describe(self, listings: Sequence[Listing]) -> dict[int, Summary]:
         question = Describe(listings[0].set_id, tuple(listing.id for listing in listings))

@@ -1,18 +1,24 @@
 """The routes for a repository's network and its housekeeping. None of them names a pool."""
 
+from functools import partial
+
 import msgspec
 from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
+from millpond.cluster.state.network_rules import Standing, require_joinable
 from millpond.router.api import codec, models
 from millpond.router.api.inspector import present
+from millpond.router.api.jobs import accepted
 from millpond.router.api.repositories import find
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import Listing
-from millpond.router.fleet.failover import READ, Errand, Failover
-from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.failover import READ, Errand
+from millpond.router.fleet.locator import Locator
+from millpond.router.jobs.requests import MoveAndJoin
+from millpond.router.jobs.runner import Runner
 from millpond.router.lifecycle.changes import Changes
 
 _OPTIMIZE = Errand(
@@ -21,8 +27,8 @@ _OPTIMIZE = Errand(
 
 
 class NetworkApi:
-    def __init__(self, database: Database, fleet: Fleet, changes: Changes) -> None:
-        self._database, self._fleet, self._changes = database, fleet, changes
+    def __init__(self, database: Database, locator: Locator, changes: Changes, runner: Runner) -> None:
+        self._database, self._locator, self._changes, self._runner = database, locator, changes, runner
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -34,8 +40,8 @@ class NetworkApi:
 
     async def _members(self, request: web.Request) -> web.Response:
         paging, listing = codec.Paging.of(request), await self._find(request)
-        last_id, query = paging.last_id, m.ReplicaQuery(listing.set_id, listing.id)
-        network = await Failover(self._fleet, READ, listing.path).call(routes.NETWORK, query)
+        last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=listing.id)
+        _, network = await self._locator.ask(listing, READ, routes.NETWORK, query)
         later = [
             models.Member(each.id, each.path, each.network.role, each.visibility, each.size)
             for each in network.members
@@ -59,6 +65,22 @@ class NetworkApi:
                 f"{joiner.path} is in no network, so 'member' must name a repository to join"
             )
         member = joiner if wish.member is None else await find(self._database, str(wish.member))
+        if joiner.set_id != member.set_id:
+            # The log would say the same, but only after the move.
+            require_joinable(
+                *(
+                    Standing(
+                        each.path,
+                        each.object_format,
+                        each.visibility,
+                        each.network.id if each.network else None,
+                    )
+                    for each in (joiner, member)
+                )
+            )
+            return accepted(
+                await self._runner.submit(MoveAndJoin(joiner.id, member.id, wish.role), joiner.path)
+            )
         return codec.answer(present(*await self._changes.join(joiner, member, wish.role)))
 
     async def _leave(self, request: web.Request) -> web.Response:
@@ -66,8 +88,8 @@ class NetworkApi:
 
     async def _optimize(self, request: web.Request) -> web.Response:
         wish, listing = await codec.read(request, models.Optimize), await self._find(request)
-        question = m.Optimize(listing.set_id, listing.id, wish.prune)
-        done = await Failover(self._fleet, _OPTIMIZE, listing.path).call(routes.OPTIMIZE, question)
+        question = partial(m.Optimize, repository_id=listing.id, prune=wish.prune)
+        _, done = await self._locator.ask(listing, _OPTIMIZE, routes.OPTIMIZE, question)
         return codec.answer(msgspec.convert(done, models.Optimized, from_attributes=True))
 
     async def _find(self, request: web.Request) -> Listing:

@@ -21,11 +21,11 @@ class StatusApi:
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/storages", self._list_storages), web.get("/status", self._status)]
 
+    async def storages(self) -> dict[str, models.Storage]:
+        return {each.name: each for each in self._storages(await self._counts())}
+
     async def _list_storages(self, request: web.Request) -> web.Response:
-        paging = codec.Paging.of(request)
-        return codec.answer(
-            paging.by_name({each.name: each for each in self._storages(await self._counts())})
-        )
+        return codec.answer(codec.Paging.of(request).by_name(await self.storages()))
 
     async def _status(self, _: web.Request) -> web.Response:
         counts = await self._counts()
@@ -42,15 +42,19 @@ class StatusApi:
         layout, found = self._fleet.layout, []
         for storage in layout.storages.values():
             status = self._fleet.nodes[storage.id].status
-            sets = (each for each in layout.sets.values() if storage in each.members)
+            sets = [each for each in layout.sets.values() if storage in each.members]
+            state = "online" if status else "offline"
+            if status and storage.id in layout.draining:
+                state = "draining" if sets else "drained"
             found.append(
                 models.Storage(
                     name=storage.name,
-                    state="online" if status else "offline",
+                    state=state,
                     repositories=sum(counts.get(each.id, 0) for each in sets),
                     bytes_used=status.bytes_used if status else None,
                     bytes_free=status.bytes_free if status else None,
                     zone=storage.zone,
+                    low_on_disk=status is not None and not status.room,
                 )
             )
         return found
@@ -72,5 +76,5 @@ class StatusApi:
         in_use = {each.state for each in sets if each.repositories}
         if "unavailable" in in_use:
             return "unavailable"
-        degraded = "degraded" in in_use or any(node.state != "online" for node in nodes)
+        degraded = "degraded" in in_use or any(node.state == "offline" or node.low_on_disk for node in nodes)
         return "degraded" if degraded else "healthy"

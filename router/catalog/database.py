@@ -49,6 +49,13 @@ class CatalogUnavailable(Unavailable):
         super().__init__(f"the database cannot be reached ({cause}); try again when it is back")
 
 
+class CommitUnknown(OutcomeUnknown):
+    def __init__(self) -> None:
+        super().__init__(
+            "the database was lost during a commit, so the outcome is unknown; check when it is back"
+        )
+
+
 class Database:
     def __init__(self, url: str, pool: "asyncpg.Pool[asyncpg.Record]") -> None:
         self._url, self._pool = url, pool
@@ -91,11 +98,11 @@ class Database:
         self._reached_at = time.monotonic()
 
     @asynccontextmanager
-    async def transaction(self) -> AsyncIterator[Connection]:
+    async def transaction(self, timeout: float = TIMEOUT) -> AsyncIterator[Connection]:
         """Raises OutcomeUnknown if the database is lost during the commit itself."""
         committing = False
         try:
-            async with self.connection() as connection:
+            async with self.connection(timeout) as connection:
                 await connection.execute("BEGIN")
                 try:
                     yield connection
@@ -106,9 +113,7 @@ class Database:
                 await connection.execute("COMMIT")
         except CatalogUnavailable as error:
             if committing:
-                raise OutcomeUnknown(
-                    "the database was lost during a commit, so the outcome is unknown; check when it is back"
-                ) from error
+                raise CommitUnknown from error
             raise
 
 

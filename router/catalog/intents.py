@@ -1,12 +1,12 @@
 """Operations that have been promised but not finished, and which router is seeing to each."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import msgspec
 
-from millpond.cluster.errors import Conflict
+from millpond.cluster.errors import Conflict, StaleRoute, Unavailable
 from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Operation, Summary
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Connection
@@ -32,6 +32,11 @@ class Intent:
         return self.operation.repository_id
 
     @property
+    def subject_id(self) -> int:
+        """The repository that says where it must go."""
+        return self.operation.parent_id if isinstance(self.operation, Fork) else self.repository_id
+
+    @property
     def path(self) -> str | None:
         """The path that it gives to the repository."""
         return self.operation.path if isinstance(self.operation, Create | Fork | Configure) else None
@@ -51,7 +56,20 @@ class Busy(Conflict):
     """The repository has an intent already."""
 
 
-async def record(transaction: Connection, intent: Intent, owner: int) -> None:
+class SetRetired(Unavailable):
+    """The set that was chosen for a new repository has just been retired."""
+
+
+class Elsewhere(StaleRoute):
+    """The repository has moved, so the verdict of its old set does not count."""
+
+
+async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
+    """Return it with the set that its repository is on by now."""
+    intent = replace(intent, set_id=await _set_of(transaction, intent.subject_id) or intent.set_id)
+    query = "SELECT true FROM storage_sets WHERE set_id = $1 AND retired_at IS NULL FOR KEY SHARE"
+    if not await transaction.fetchval(query, intent.set_id):
+        raise SetRetired("its storage set has just been retired. Nothing was changed; try again")
     recorded = await transaction.fetchval(
         """
         INSERT INTO intents (repository_id, request_id, set_id, operation, owner, leased_until)
@@ -73,15 +91,42 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> None:
         raise repositories.missing(intent.repository_id)
     if intent.path is not None:
         await _claim(transaction, intent.path, intent.repository_id)
+    return intent
+
+
+async def follow(connection: Connection, intent: Intent) -> Intent:
+    """After its set has disowned the repository: send the intent to where that is now."""
+    recorded = await connection.fetchval(
+        "SELECT set_id FROM intents WHERE request_id = $1", intent.request_id
+    )
+    home = await _set_of(connection, intent.repository_id)
+    if home is None and recorded in (None, intent.set_id):
+        home = await _set_of(connection, intent.subject_id)
+    moved = replace(intent, set_id=home or recorded or intent.set_id)
+    if moved != intent:
+        await connection.execute(
+            "UPDATE intents SET set_id = $2 WHERE request_id = $1", intent.request_id, moved.set_id
+        )
+    return moved
+
+
+async def _set_of(connection: Connection, repository_id: int) -> int | None:
+    set_id: int | None = await connection.fetchval(
+        "SELECT set_id FROM repositories WHERE repository_id = $1", repository_id
+    )
+    return set_id
 
 
 async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Summary]) -> None:
     """Bring the catalog in line with the log's verdict. Of several routers, the first one does it."""
     mirror = await Mirror.lock(transaction, intent.set_id)
-    if not await transaction.fetchval(
-        "DELETE FROM intents WHERE request_id = $1 RETURNING true", intent.request_id
-    ):
+    recorded = await transaction.fetchval(
+        "DELETE FROM intents WHERE request_id = $1 RETURNING set_id", intent.request_id
+    )
+    if recorded is None:
         return
+    if (await _set_of(transaction, intent.repository_id) or recorded) != intent.set_id:
+        raise Elsewhere("the repository has moved")
     match intent.operation:
         case Create(repository_id=id) | Fork(repository_id=id):
             (added,) = {summary for summary in summaries if summary.id == id}

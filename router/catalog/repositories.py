@@ -43,6 +43,10 @@ async def after(connection: Connection, repository_id: int, limit: int) -> list[
     )
 
 
+async def on_set(connection: Connection, set_id: int) -> list[Listing]:
+    return await _select(connection, "set_id = $1 ORDER BY repository_id", set_id)
+
+
 async def new_id(connection: Connection) -> int:
     repository_id: int = await connection.fetchval("SELECT nextval('repository_ids')")
     return repository_id

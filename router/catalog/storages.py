@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Storage, StorageSet
@@ -14,25 +14,38 @@ class Layout:
     storages: Mapping[str, Storage]
     """By id, in the order of their names. Replaced ones are left out, though sets still list them."""
     sets: Mapping[int, StorageSet]
+    """Those that are not retired."""
+    draining: frozenset[str] = frozenset()
+    wanted: Mapping[int, int] = field(default_factory=dict)
+    """The size that a set should have, where that is more than it has."""
+    retired: Mapping[int, bool] = field(default_factory=dict)
+    """Whether each was fenced off."""
 
 
 async def layout(connection: Connection) -> Layout:
+    # One statement, so that storages and sets come from one moment.
     rows = await connection.fetch(
         """
-        SELECT storage_id, name, url, zone, replaced_at IS NOT NULL AS replaced,
-            array_remove(array_agg(set_id), NULL) AS set_ids
-        FROM storages LEFT JOIN storage_set_members USING (storage_id)
-        GROUP BY storage_id ORDER BY name
+        SELECT storage_id, name, url, zone, replaced_at, draining, set_id, wanted_size, retired_at, fenced
+        FROM storages LEFT JOIN storage_set_members USING (storage_id) LEFT JOIN storage_sets USING (set_id)
+        ORDER BY name, storage_id
         """
     )
-    storages, members = {}, defaultdict(list)
+    storages, members, retired = {}, defaultdict(list), {}
+    wanted: dict[int, int] = {}
     for row in rows:
         storage = Storage(row["name"], row["storage_id"], row["url"], row["zone"])
-        if not row["replaced"]:
+        if not row["replaced_at"]:
             storages[storage.id] = storage
-        for set_id in row["set_ids"]:
-            members[set_id].append(storage)
-    return Layout(storages, {id: StorageSet(id, tuple(members[id])) for id in sorted(members)})
+        if row["retired_at"]:
+            retired[row["set_id"]] = row["fenced"]
+        elif row["set_id"]:
+            members[row["set_id"]].append(storage)
+            wanted |= {row["set_id"]: row["wanted_size"]} if row["wanted_size"] else {}
+    sets = {id: StorageSet(id, tuple(members[id])) for id in sorted(members)}
+    return Layout(
+        storages, sets, frozenset(row["storage_id"] for row in rows if row["draining"]), wanted, retired
+    )
 
 
 async def lock_layout(transaction: Connection) -> None:
@@ -47,7 +60,7 @@ async def register(transaction: Connection, storage: Storage) -> str | None:
         "SELECT name, replaced_at FROM storages WHERE storage_id = $1", storage.id
     )
     if known and known["replaced_at"]:
-        raise Conflict(f"another data directory has replaced this one as {known['name']}; it cannot return")
+        raise Conflict(f"this data directory was replaced or removed as {known['name']}; it cannot return")
     if known and known["name"] != storage.name:
         raise Conflict(f"this data directory is {known['name']}, and cannot be renamed to {storage.name}")
     replaced: str | None = await transaction.fetchval(
@@ -80,6 +93,32 @@ async def add_set(transaction: Connection, storage_ids: Iterable[str]) -> int:
         """,
         list(storage_ids),
     )
+    return set_id
+
+
+async def set_of(
+    transaction: Connection, storage_ids: frozenset[str], wanted: int = 0, other_than: int = 0
+) -> int:
+    """The set with just these members, made if need be. It cannot be retired during this transaction."""
+    await lock_layout(transaction)
+    query = "SELECT count(*) FROM storages WHERE storage_id = ANY($1) AND replaced_at IS NULL"
+    if not await transaction.fetchval(query, list(storage_ids)):
+        raise Conflict("the storages to move to have been replaced or removed")
+    set_id: int | None = await transaction.fetchval(
+        """
+        SELECT set_id FROM storage_sets WHERE retired_at IS NULL AND set_id <> $2 AND $1::text[] = ARRAY(
+            SELECT storage_id FROM storage_set_members WHERE storage_set_members.set_id = storage_sets.set_id
+            ORDER BY storage_id COLLATE "C"
+        ) FOR KEY SHARE
+        """,
+        sorted(storage_ids),
+        other_than,
+    )
+    set_id = set_id or await add_set(transaction, storage_ids)
+    if wanted > len(storage_ids):
+        await transaction.execute(
+            "UPDATE storage_sets SET wanted_size = $2 WHERE set_id = $1", set_id, wanted
+        )
     return set_id
 
 

@@ -10,7 +10,14 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from millpond.cluster.errors import MillpondError, OutcomeUnknown, ReplicaBehind, StaleRoute, Unavailable
+from millpond.cluster.errors import (
+    MillpondError,
+    OutcomeUnknown,
+    ReplicaBehind,
+    StaleRoute,
+    StorageFull,
+    Unavailable,
+)
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import SetMessage, Storage
 from millpond.cluster.rpc.routes import A, Call
@@ -78,7 +85,7 @@ class Failover:
         while True:
             health = await self._fleet.health(set_id)
             self._observe(health)
-            stale = False
+            stale = set_id in self._fleet.layout.retired
             if node := self._choose(health, tried):
                 try:
                     return await self._watch(set_id, health, node, attempt)
@@ -120,7 +127,7 @@ class Failover:
 
         def check() -> None:
             nonlocal timer, objection
-            health = SetHealth.of(self._fleet.layout.sets[set_id], self._fleet.nodes)
+            health = self._fleet.health_now(set_id)
             self._observe(health, attempt_age=time.monotonic() - started)
             if objection := self._objection(node, before, health):
                 scope.reschedule(0)
@@ -160,7 +167,7 @@ class Failover:
 
     def _absorb(self, error: MillpondError, node: Node) -> bool:
         """Take note of a failed attempt. False if its error is the final verdict."""
-        if error.status < 500:
+        if error.status < 500 or (isinstance(error, StorageFull) and not self.uncertain):
             return False
         now = time.monotonic()
         self._cause = f"{node.storage.name}: {error}"

@@ -2,19 +2,20 @@
 
 import asyncio
 import itertools
+from collections.abc import Callable
 from contextlib import suppress
 
 import structlog
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import Unavailable
-from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import Nothing, Storage
+from millpond.cluster.rpc.client import Interrupted, RpcClient
+from millpond.cluster.rpc.messages import Nothing, Storage, StorageSet
+from millpond.cluster.rpc.routes import A, Call, Q
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.storages import Layout
 from millpond.router.fleet.health import SetHealth
-from millpond.router.fleet.node import Node
+from millpond.router.fleet.node import POLL_INTERVAL, Node
 
 log = structlog.get_logger()
 
@@ -33,11 +34,46 @@ class Fleet:
         self._newest_reading = 0
 
     async def health(self, set_id: int) -> SetHealth:
-        if set_id not in self.layout.sets:
+        if set_id not in self.layout.sets and set_id not in self.layout.retired:
             await self.refresh()
-        if set_id not in self.layout.sets:
-            raise Unavailable(f"the storage set {set_id} is not in the catalog")
-        return SetHealth.of(self.layout.sets[set_id], self.nodes)
+        return self.health_now(set_id)
+
+    def health_now(self, set_id: int) -> SetHealth:
+        """A retired set has no members."""
+        return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), self.nodes)
+
+    def is_open(self, storage_id: str) -> bool:
+        """Whether the storage may be given more."""
+        status = self.nodes[storage_id].status
+        return status is not None and status.room > 0 and storage_id not in self.layout.draining
+
+    def unknown_sets(self) -> dict[int, StorageSet]:
+        """Those that nodes run and the catalog has never heard of. It cannot be their catalog, then."""
+        reports = (each.set for node in self.nodes.values() for each in node.sets.values())
+        return {
+            each.id: each
+            for each in reports
+            if each.id not in self.layout.sets and each.id not in self.layout.retired
+        }
+
+    async def call(
+        self, storage: Storage, route: Call[Q, A], question: Q, check: Callable[[], None] | None = None
+    ) -> A:
+        """To one node, for as long as it is online and `check` does not raise."""
+        call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, question))
+        try:
+            while not (await asyncio.wait([call], timeout=POLL_INTERVAL))[0]:
+                if storage.id not in self.nodes or not self.nodes[storage.id].online:
+                    raise Interrupted(f"{storage.name} is down")
+                if check:
+                    check()
+            return call.result()
+        finally:
+            call.cancel()
+
+    async def poll_all(self) -> None:
+        """Return with what each node says now."""
+        await asyncio.gather(*(node.poll() for node in list(self.nodes.values())))
 
     def poll_now(self, health: SetHealth) -> None:
         for member in health.members:
@@ -85,4 +121,4 @@ class Fleet:
                 self.nodes[storage.id] = Node(storage, self.rpc)
                 self._watches[storage.id] = self._background.spawn(self.nodes[storage.id].watch())
             sets = tuple(each for each in layout.sets.values() if storage in each.members)
-            self.nodes[storage.id].assign(storage, sets)
+            self.nodes[storage.id].assign(storage, sets, layout.retired)

@@ -61,6 +61,8 @@ class SetHealth:
     def shortfall(self) -> str:
         """For a set that has no majority."""
         count, size = len(self.up), len(self.members)
+        if size == 0:
+            return "its storage set has been retired"
         if size == 1:
             return f"its only storage cannot be reached ({are_down(self.down)})"
         verb = "are" if count > 1 else "is"

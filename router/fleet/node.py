@@ -30,6 +30,7 @@ class Node:
         """This router's requests in flight there."""
         self.polled = asyncio.Event()
         self._assigned: tuple[StorageSet, ...] = ()
+        self._retired: Mapping[int, bool] = {}
         self._wake = asyncio.Event()
         self._refusal = ""
 
@@ -40,10 +41,10 @@ class Node:
     def serves(self, set_id: int) -> bool:
         return set_id in self.sets and self.sets[set_id].failure is None
 
-    def assign(self, storage: Storage, sets: tuple[StorageSet, ...]) -> None:
+    def assign(self, storage: Storage, sets: tuple[StorageSet, ...], retired: Mapping[int, bool]) -> None:
         """Take what the catalog says of it."""
-        if (storage, sets) != (self.storage, self._assigned):
-            self.storage, self._assigned = storage, sets
+        if (storage, sets, retired) != (self.storage, self._assigned, self._retired):
+            self.storage, self._assigned, self._retired = storage, sets, retired
             self.poll_now()
 
     def poll_now(self) -> None:
@@ -52,14 +53,14 @@ class Node:
     async def watch(self) -> None:
         while True:
             self._wake.clear()
-            await self._poll()
+            await self.poll()
             self.polled.set()
             await asyncio.sleep(MIN_POLL_INTERVAL)
             with suppress(TimeoutError):
                 async with asyncio.timeout(POLL_INTERVAL):
                     await self._wake.wait()
 
-    async def _poll(self) -> None:
+    async def poll(self) -> None:
         url, audience = self.storage.url, self.storage.id
         try:
             self._note(await self._rpc.call(url, audience, routes.STATUS, Nothing(), POLL_TIMEOUT))
@@ -68,10 +69,12 @@ class Node:
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
             self.status, self.sets = None, {}
             return
-        if all(map(self._knows, self._assigned)):
+        ended = self.sets.keys() & self._retired.keys()
+        if not ended and all(map(self._knows, self._assigned)):
             return
         try:
-            topology = Topology(self._assigned)
+            fenced = {set_id for set_id in ended if self._retired[set_id]}
+            topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced))
             self._note(await self._rpc.call(url, audience, routes.TOPOLOGY, topology, POLL_TIMEOUT))
         except (MillpondError, ValueError) as error:
             if self._refusal != str(error):

@@ -4,7 +4,7 @@ import asyncio
 
 import structlog
 
-from millpond.cluster.errors import Unavailable
+from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.storages import Layout
@@ -31,6 +31,9 @@ class Placer:
             counts = await storages.repository_counts(connection, promised=True)
         set_id, _ = self._place(self._fleet.layout, counts)
         return await self._add_set() if set_id is None else set_id
+
+    async def forget_retired_sets(self) -> None:
+        await self._fleet.refresh()
 
     async def _wait_for_storages(self, path: str) -> None:
         loop = asyncio.get_running_loop()
@@ -60,9 +63,18 @@ class Placer:
 
     def _place(self, layout: Layout, counts: dict[int, int]) -> tuple[int | None, Members]:
         set_ids = {frozenset(member.id for member in each.members): each.id for each in layout.sets.values()}
+        if unknown := self._fleet.unknown_sets():
+            raise CatalogLost(
+                f"nodes run storage set {min(unknown)}, which the database has never heard of; "
+                "if the database was lost, run `millpond recover-catalog`"
+            )
+        nodes = self._fleet.nodes
+        willing = [each for id, each in layout.storages.items() if id not in layout.draining]
+        full = {id for id, node in nodes.items() if node.status and not node.status.room}
+        roomy = [each for each in willing if each.id not in full]
         members = place(
-            list(layout.storages.values()),
-            {id for id, node in self._fleet.nodes.items() if node.online},
+            roomy if len(roomy) >= self._factor else willing,
+            {id for id, node in nodes.items() if node.online},
             {members: counts.get(set_id, 0) for members, set_id in set_ids.items()},
             self._factor,
         )

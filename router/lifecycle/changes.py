@@ -1,9 +1,10 @@
 """Turns an admin's request into an operation, after every check that needs no log."""
 
 import asyncio
+from contextlib import suppress
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import Conflict, MillpondError
+from millpond.cluster.errors import MillpondError
 from millpond.cluster.git.refnames import branch_ref
 from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Join, Leave, Operation, Summary
 from millpond.cluster.state.records import Role
@@ -11,6 +12,7 @@ from millpond.router import paths
 from millpond.router.api.models import CreateRepository, ForkRepository, UpdateRepository
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
+from millpond.router.catalog.intents import SetRetired
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
 from millpond.router.fleet.placer import Placer
@@ -30,6 +32,9 @@ class Changes:
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
         operation = Create(repository_id, path, wish.visibility, wish.default_branch, wish.object_format)
+        with suppress(SetRetired):
+            return await self._make(await self._placer.choose_set(path), operation, path)
+        await self._placer.forget_retired_sets()
         return await self._make(await self._placer.choose_set(path), operation, path)
 
     async def fork(self, parent: Listing, wish: ForkRepository) -> tuple[Listing, Summary]:
@@ -51,8 +56,7 @@ class Changes:
         return updated, summary
 
     async def join(self, joiner: Listing, member: Listing, role: Role) -> tuple[Listing, Summary]:
-        if joiner.set_id != member.set_id:
-            raise Conflict(f"{joiner.path} and {member.path} are on different storage sets")
+        """The two must be on one storage set."""
         async with self._database.connection() as connection:
             spare_pool_id = await repositories.new_id(connection)
         return await self._make(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)

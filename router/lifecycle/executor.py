@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from millpond.cluster.errors import Conflict, MillpondError, OutcomeUnknown, Unavailable
+from millpond.cluster.errors import Conflict, MillpondError, NotFound, OutcomeUnknown, Unavailable
 from millpond.cluster.gates import gate
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import Operation, OperationRequest, Storage, Summaries, Summary
@@ -48,7 +48,7 @@ class Executor:
     async def execute(self, set_id: int, operation: Operation, subject: str) -> Outcome:
         intent = Intent(secrets.token_hex(16), set_id, operation)
         with self._holding(intent):
-            await self._record(intent, subject)
+            intent = await self._record(intent, subject)
             await gate("intent-recorded", "router")
             return await self._carry_out(intent, subject)
 
@@ -65,7 +65,7 @@ class Executor:
         finally:
             self.in_hand.discard(intent.request_id)
 
-    async def _record(self, intent: Intent, subject: str) -> None:
+    async def _record(self, intent: Intent, subject: str) -> Intent:
         deadline = time.monotonic() + TURN_PATIENCE
         while True:
             with suppress(intents.Busy):
@@ -83,8 +83,18 @@ class Executor:
         raise Conflict(f"an earlier change to {subject} is still in progress; try again when it is done")
 
     async def _carry_out(self, intent: Intent, subject: str) -> Outcome:
+        while True:
+            with suppress(intents.Elsewhere):
+                return await self._carry_out_there(intent, subject)
+            intent = await self._follow(intent)
+
+    async def _follow(self, intent: Intent) -> Intent:
+        async with self._database.connection() as connection:
+            return await intents.follow(connection, intent)
+
+    async def _carry_out_there(self, intent: Intent, subject: str) -> Outcome:
         try:
-            summaries = await self._operate(intent, subject)
+            intent, summaries = await self._operate(intent, subject)
         except OutcomeUnknown:
             with suppress(CatalogUnavailable):
                 async with self._database.connection(timeout=1) as connection:
@@ -101,20 +111,31 @@ class Executor:
         summary = next((each for each in summaries if each.id == intent.repository_id), None)
         return (listing, summary) if listing and summary else None
 
-    async def _operate(self, intent: Intent, subject: str) -> Sequence[Summary]:
-        request = OperationRequest(intent.set_id, intent.request_id, intent.operation)
+    async def _operate(self, intent: Intent, subject: str) -> tuple[Intent, Sequence[Summary]]:
         closes_at = time.monotonic() + SEND_WINDOW
 
         async def attempt(leader: Storage) -> Summaries:
             if time.monotonic() > closes_at:
                 raise Unavailable("the request has taken too long to be sent again")
-            return await self._fleet.rpc.call(leader.url, leader.id, routes.OPERATE, request)
+            request = OperationRequest(intent.set_id, intent.request_id, intent.operation)
+            try:
+                return await self._fleet.rpc.call(leader.url, leader.id, routes.OPERATE, request)
+            except NotFound:
+                if await self._follow(intent) != intent:
+                    raise intents.Elsewhere("the repository has moved") from None
+                raise
+
+        async def reroute() -> int:
+            nonlocal intent
+            intent = await self._follow(intent)
+            return intent.set_id
 
         failover = Failover(self._fleet, _OPERATE, subject)
         # There is no telling how far an earlier owner got.
         failover.uncertain = intent.tenure > 1
         try:
-            return (await failover.run(intent.set_id, attempt)).repositories
+            answer = await failover.run(intent.set_id, attempt, reroute)
+            return intent, answer.repositories
         except Unavailable as error:
             if failover.uncertain:
                 raise OutcomeUnknown(f"{error}. {_UNKNOWN}") from error

@@ -114,7 +114,24 @@ class Cluster:
     def api(self, method, route, body=None, **options):
         status, answer = self.request(method, route, body, **options)
         assert 200 <= status < 300, f"{method} {route} answered {status}: {answer}"
-        return answer
+        return self.finish(answer, **options)["result"] if status == 202 else answer
+
+    def begin(self, route, body=None, **options):
+        """Start a job, and return it."""
+        status, job = self.request("POST", route, body, **options)
+        assert status == 202, f"POST {route} answered {status}: {job}"
+        return job
+
+    def job(self, job, **options):
+        return self.api("GET", f"/jobs/{job['id']}", **options)
+
+    def finish(self, job, state="done", timeout=120, **options):
+        """Wait for the job's end, which must be in this state unless that is None."""
+        ended = wait_for(
+            lambda: (j := self.job(job, **options))["finished_at"] and j, f"job {job['id']}", timeout
+        )
+        assert state in (None, ended["state"]), ended
+        return ended
 
     def sql(self, query, *args):
         return sql(self.database_url, query, *args)

@@ -27,7 +27,10 @@ def files_in_transit(node):
 
 
 def wait_until_nothing_is_in_transit(cluster):
-    wait_for(lambda: not any(map(files_in_transit, cluster.nodes)), "quarantines and staged files to go")
+    wait_for(
+        lambda: not any(files_in_transit(node) for node in cluster.nodes if node.running),
+        "quarantines and staged files to go",
+    )
 
 
 def bytes_on_disk(folder):
@@ -38,3 +41,30 @@ def bytes_on_disk(folder):
             status = path.lstat()
             blocks[status.st_ino] = status.st_blocks
     return 512 * sum(blocks.values())
+
+
+def wait_until_disks_match_the_catalog(cluster):
+    """No move is under way, and each running node has just the replicas that are assigned to it."""
+
+    def match():
+        rows = cluster.sql(
+            "SELECT storage, repository_id, epoch FROM repositories JOIN repository_assignments USING (repository_id)"
+        )
+        return not cluster.sql("SELECT FROM moves") and all(
+            sorted(path.name for path in replica_directories(node))
+            == sorted(f"{id}-{epoch}.git" for storage, id, epoch in rows if storage == node.name)
+            for node in cluster.nodes
+            if node.running
+        )
+
+    wait_for(match, "the catalog and the disks to agree")
+    wait_until_nothing_is_in_transit(cluster)
+
+
+def flip_a_byte(path):
+    path.chmod(0o600)
+    with path.open("r+b") as file:
+        file.seek(path.stat().st_size // 2)
+        byte = file.read(1)[0]
+        file.seek(-1, 1)
+        file.write(bytes([byte ^ 1]))

@@ -63,6 +63,17 @@ class Repo:
         actions = self.cluster.api("POST", f"{self.route}/optimize", options)["actions"]
         return [("pool " if each["target"] == "pool" else "") + each["action"] for each in actions]
 
+    def move(self, *nodes, **options):
+        return self.cluster.finish(self.begin_move(*nodes, **options))["result"]
+
+    def begin_move(self, *nodes, **options):
+        return self.cluster.begin(
+            f"{self.route}/move", {"storages": [node.name for node in nodes], **options}
+        )
+
+    def nodes(self):
+        return [self.cluster.node(name) for name in self.info()["storages"]]
+
     def clone(self, dest, *options):
         git(self.cluster.scratch, "clone", "--quiet", *options, self.url, Path(dest).absolute())
         return Work(dest)

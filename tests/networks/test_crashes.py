@@ -24,13 +24,7 @@ def upstream(fragile, work):
     work.commit(data=os.urandom(200_000))
     work.git("push", repo.url, "main")
     yield repo
-
-    def rows_match_directories():
-        rows = {f"{id}-1.git" for (id,) in fragile.sql("SELECT repository_id FROM repositories")}
-        return all({path.name for path in disks.replica_directories(node)} == rows for node in fragile.nodes)
-
-    wait_for(rows_match_directories, "the catalog and the disks to agree")
-    disks.wait_until_nothing_is_in_transit(fragile)
+    disks.wait_until_disks_match_the_catalog(fragile)
 
 
 def crash_at(cluster, point, action):

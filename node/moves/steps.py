@@ -1,0 +1,88 @@
+"""The steps of a move that are entries, at either end, and what the source tells the target."""
+
+from collections.abc import Iterator, Mapping
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import Conflict, StaleRoute
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.state import entries as e
+from millpond.cluster.state.records import Repository
+from millpond.node.replicas.applier import Applier
+from millpond.node.writes.proposer import Proposer, unless_refused
+
+_MOST_BYTES_WHILE_FROZEN = 8 * 1024 * 1024
+_HOLD_PATIENCE = 2.0
+
+
+class MoveSteps:
+    def __init__(self, group: Group[e.Verdict | None], applier: Applier, proposer: Proposer) -> None:
+        self._group, self._applier, self._proposer = group, applier, proposer
+
+    async def take(self, request: m.StepRequest) -> m.MoveState:
+        """On the leader. Without a step, it only looks."""
+        async with self._proposer.proposal(None) as proposal:
+            if request.step is None or self._would_pause_too_long(request):
+                await self._group.read_barrier()
+            else:
+                verdict = await proposal.submit(e.MoveStep(request.move, request.step))
+                assert verdict is not None
+                unless_refused(verdict)
+        state, move = self._applier.state, request.move
+        phase = state.moves.phase(move)
+        if move.survivor:
+            adopted = [record for record in state.catalog.records.values() if record.epoch == move.epoch]
+            return m.MoveState(phase, tuple(map(m.Summary.of, adopted)))
+        present = phase in ("frozen", "handed_off", "adopted")
+        records = state.catalog.unit_of(move.repository_id) if present else []
+        return m.MoveState(phase, tuple(map(m.Summary.of, records)))
+
+    async def export(self, request: m.ExportRequest) -> m.Export:
+        move = request.move
+        if move.survivor is None:
+            await self._group.read_barrier()
+            if request.final and move.epoch not in self._applier.state.moves.departures:
+                raise Conflict("the move has been called off")
+            records = self._applier.state.catalog.unit_of(move.repository_id)
+        else:
+            records = list(self._salvaged({each.id: each for each in request.listings}))
+        wanted = {record.id for record in records} if request.final else set()
+        verdicts = tuple(
+            each for each in self._applier.state.verdicts.items() if each[1].repository_id in wanted
+        )
+        return m.Export(tuple(records), verdicts)
+
+    async def holds(self, request: m.Describe) -> m.Nothing:
+        """Answer only if this node's disk has all of them that are still in the set."""
+        await self._group.read_barrier()
+        for repository_id in request.repository_ids:
+            try:
+                await self._applier.version(repository_id, _HOLD_PATIENCE)
+            except StaleRoute:
+                continue
+        return m.Nothing()
+
+    def _would_pause_too_long(self, request: m.StepRequest) -> bool:
+        """Whether a large push or a repack has landed since the last round of copying."""
+        if request.copied is None:
+            return False
+        records = self._applier.state.catalog.unit_of(request.move.repository_id)
+        files = {file for record in records for file in record.files.values() if file.size >= m.LARGE_FILE}
+        return (
+            sum(file.size for file in files if file.digest not in request.copied) > _MOST_BYTES_WHILE_FROZEN
+        )
+
+    def _salvaged(self, listings: Mapping[int, m.Listed]) -> Iterator[Repository]:
+        """The catalog may know of a rename, a deletion or a turn to private that this node has missed."""
+        whole = {
+            n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.trouble
+        }
+        kept = [
+            r for n, r in whole.items() if n in listings and (not r.network or r.network.pool_id in whole)
+        ]
+        yield from (whole[n] for n in {record.network.pool_id for record in kept if record.network})
+        for record in kept:
+            listed = listings[record.id]
+            visibility = "public" if listed.visibility == record.visibility == "public" else "private"
+            yield replace(record, path=listed.path, visibility=visibility)

@@ -1,0 +1,117 @@
+"""Finds damage that no request has run into: slowly in the background, or at once when asked."""
+
+import asyncio
+import hashlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import structlog
+
+from millpond.cluster.errors import MillpondError, ReplicaBehind
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.state.records import File
+from millpond.node.config import NodeConfig
+from millpond.node.member import SetMember
+from millpond.node.replicas.replica import Replica
+from millpond.node.storage.disk import blocking
+
+log = structlog.get_logger()
+
+_CHUNK = 1024 * 1024
+_INSPECTIONS_PER_SECOND = 10
+_LEAST_COST = 128 * 1024
+"""A small file counts as this many bytes, so that many of them are paced too."""
+_REPAIR_PATIENCE = 600.0
+
+
+class Scrubber:
+    def __init__(self, config: NodeConfig, members: Callable[[], Collection[SetMember]]) -> None:
+        self._interval, self._rate, self._members = config.scrub_interval, config.scrub_rate, members
+
+    async def inspect_forever(self) -> None:
+        """Directories and refs, which is cheap."""
+        while True:
+            await asyncio.sleep(self._interval)
+            for _, replica in self._replicas():
+                await replica.inspect()
+                await asyncio.sleep(1 / _INSPECTIONS_PER_SECOND)
+
+    async def read_forever(self) -> None:
+        """Every byte of every file."""
+        while self._rate:
+            await asyncio.sleep(self._interval)
+            seen: set[File] = set()
+            for member, replica in self._replicas():
+                for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
+                    seen.add(file)
+                    await self._check(member, replica, file, paced=True)
+
+    async def verify(self, member: SetMember, repository_id: int) -> m.Verification:
+        """A repository and its pool, now. It waits for their repair."""
+        await member.group.read_barrier()
+        record = member.applier.state.catalog.repository(repository_id)
+        ids = [record.network.pool_id, record.id] if record.network else [record.id]
+        replicas, faults = [member.applier.replicas[n] for n in ids], []
+        for replica in replicas:
+            known = replica.trouble
+            await replica.attempt()
+            found = [known, await replica.inspect()]
+            for file in list(replica.applied.files.values() if replica.applied else ()):
+                found.append(await self._check(member, replica, file, paced=False))
+            faults += [f"{replica.target.label}: {fault}" for fault in found if fault]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_REPAIR_PATIENCE):
+                # The first try may have begun before the damage was found.
+                for replica in [*replicas, *replicas]:
+                    await replica.attempt()
+        left = [f"{replica.target.label}: {replica.trouble}" for replica in replicas if replica.trouble]
+        return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
+
+    async def watch_suspects(self) -> None:
+        """Repositories on which git has failed in a way that smells of damage."""
+        while True:
+            await asyncio.sleep(0.5)
+            for member in list(self._members()):
+                while member.applier.suspects:
+                    with suppress(MillpondError):
+                        await self.verify(member, member.applier.suspects.pop())
+
+    def _replicas(self) -> Iterator[tuple[SetMember, Replica]]:
+        for member in list(self._members()):
+            for replica in list(member.applier.replicas.values()):
+                if member in self._members() and not member.is_stopped and not replica.deleted:
+                    yield member, replica
+
+    async def _check(self, member: SetMember, replica: Replica, file: File, *, paced: bool) -> str | None:
+        path = member.store.path(file)
+        try:
+            inode = path.stat().st_ino
+            if await self._digest(path, paced) == file.digest:
+                return None
+        except FileNotFoundError:
+            return member.applier.report_missing(replica.target.id, file)
+        except OSError:
+            inode = None
+        fault = ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
+        log.warning("damaged file", file=file.digest, repository=replica.target.label)
+        # The same file may be linked into other repositories, and into other sets.
+        for each in list(self._members()):
+            with suppress(OSError):
+                if await blocking(each.store.discard, file, inode):
+                    each.distrust(file, fault)
+        return str(fault)
+
+    async def _digest(self, path: Path, paced: bool) -> str:
+        digest = hashlib.sha256()
+
+        def read_more() -> int:
+            chunk = stream.read(_CHUNK)
+            digest.update(chunk)
+            return len(chunk)
+
+        with path.open("rb") as stream:
+            while size := await blocking(read_more):
+                if paced:
+                    await asyncio.sleep(max(size, _LEAST_COST) / self._rate)
+        return digest.hexdigest()

@@ -1,0 +1,184 @@
+"""Moves that have begun, and the one transaction in which a network changes its storages."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import asyncpg
+
+from millpond.cluster.errors import Conflict
+from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state.records import Move
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Connection
+from millpond.router.catalog.mirror import Mirror
+
+
+@dataclass(frozen=True)
+class Recorded:
+    move: Move
+    switched: bool = False
+
+
+class AlreadyMoving(Conflict):
+    pass
+
+
+class NotMirroredYet(Conflict):
+    """A member has just left or been deleted, and its intent has yet to tell the catalog."""
+
+
+def _recorded(row: asyncpg.Record) -> Recorded:
+    fields = (row[name] for name in ("epoch", "repository_id", "source_set", "target_set", "survivor"))
+    return Recorded(Move(*fields), row["switched"])
+
+
+async def begin(
+    transaction: Connection, job_id: int | None, repository_id: int, target_set: int
+) -> Move | None:
+    """Of a repository or a pool. None if it is there already."""
+    subject = await transaction.fetchrow(
+        """
+        SELECT set_id, coalesce(network_id, repository_id) AS unit_id FROM repositories
+        WHERE repository_id = $1
+        """,
+        repository_id,
+    )
+    if subject is None:
+        raise repositories.missing(repository_id)
+    if subject["set_id"] == target_set:
+        return None
+    row = await transaction.fetchrow(
+        """
+        INSERT INTO moves (repository_id, unit_id, source_set, target_set, job_id) VALUES ($1, $2, $3, $4, $5)
+        ON CONFLICT (unit_id) WHERE NOT switched DO NOTHING RETURNING *
+        """,
+        repository_id,
+        subject["unit_id"],
+        subject["set_id"],
+        target_set,
+        job_id,
+    )
+    # The insert waits for a move that is just switching, which may have changed the source.
+    query = "SELECT set_id FROM repositories WHERE repository_id = $1"
+    if row is None or await transaction.fetchval(query, repository_id) != subject["set_id"]:
+        raise AlreadyMoving("another move of the same network is under way")
+    return _recorded(row).move
+
+
+async def begin_salvage(
+    transaction: Connection, job_id: int | None, source_set: int, target_set: int, survivor: str
+) -> Move:
+    (row,) = await transaction.fetch(
+        """
+        INSERT INTO moves (repository_id, source_set, target_set, survivor, job_id) VALUES (0, $1, $2, $3, $4)
+        RETURNING *
+        """,
+        source_set,
+        target_set,
+        survivor,
+        job_id,
+    )
+    return _recorded(row).move
+
+
+async def rediscover(connection: Connection, move: Move) -> None:
+    """Record a move that only a log remembers. It was switched if anything in the catalog has its epoch."""
+    await connection.execute(
+        """
+        INSERT INTO moves (epoch, repository_id, source_set, target_set, survivor, switched)
+        SELECT $1, $2, $3, $4, $5, EXISTS (SELECT FROM repositories WHERE set_id = $4 AND epoch = $1)
+            OR NOT EXISTS (SELECT FROM repositories WHERE repository_id = $2 AND epoch < $1)
+        WHERE (SELECT count(*) FROM storage_sets WHERE set_id IN ($3, $4)) = 2
+        ON CONFLICT DO NOTHING
+        """,
+        move.epoch,
+        move.repository_id,
+        move.source_set,
+        move.target_set,
+        move.survivor,
+    )
+
+
+async def epochs(connection: Connection) -> set[int]:
+    return {epoch for (epoch,) in await connection.fetch("SELECT epoch FROM moves")}
+
+
+async def of_job(connection: Connection, job_id: int | None) -> list[Recorded]:
+    return list(map(_recorded, await connection.fetch("SELECT * FROM moves WHERE job_id = $1", job_id)))
+
+
+async def unattended(connection: Connection) -> list[Recorded]:
+    query = """
+        SELECT moves.* FROM moves LEFT JOIN jobs USING (job_id)
+        WHERE job_id IS NULL OR finished_at IS NOT NULL
+    """
+    return list(map(_recorded, await connection.fetch(query)))
+
+
+async def disown(connection: Connection, move: Move) -> None:
+    """Leave the rest to whichever router comes across it."""
+    await connection.execute("UPDATE moves SET job_id = NULL WHERE epoch = $1", move.epoch)
+
+
+async def still_holding(connection: Connection, move: Move) -> list[Move]:
+    """The move that last took this network away from the target, if its copies are still there."""
+    rows = await connection.fetch(
+        """
+        SELECT moves.* FROM moves JOIN repositories USING (epoch)
+        WHERE repositories.repository_id = $1 AND source_set = $2 AND switched
+        """,
+        move.repository_id,
+        move.target_set,
+    )
+    return [_recorded(row).move for row in rows]
+
+
+async def is_current(connection: Connection, move: Move) -> bool:
+    """Whether anything is still where this move put it."""
+    query = "SELECT EXISTS (SELECT FROM repositories WHERE set_id = $1 AND epoch = $2)"
+    return bool(await connection.fetchval(query, move.target_set, move.epoch))
+
+
+async def forget(connection: Connection, move: Move) -> None:
+    await connection.execute("DELETE FROM moves WHERE epoch = $1", move.epoch)
+
+
+async def mark_switched(transaction: Connection, move: Move) -> bool:
+    """False if another router has done it. Both sets' rows are locked from here on."""
+    for set_id in sorted((move.source_set, move.target_set)):
+        await Mirror.lock(transaction, set_id)
+    if await transaction.fetchval("SELECT retired_at FROM storage_sets WHERE set_id = $1", move.target_set):
+        raise Conflict("the target has been given up for lost")
+    query = "UPDATE moves SET switched = true WHERE epoch = $1 AND NOT switched RETURNING true"
+    return bool(await transaction.fetchval(query, move.epoch))
+
+
+async def switch(transaction: Connection, move: Move, summaries: Sequence[Summary]) -> None:
+    """`summaries` is the network as the target has adopted it."""
+    if not await mark_switched(transaction, move):
+        return
+    await Mirror(transaction, move.source_set).update(summaries)
+    ids = [summary.id for summary in summaries]
+    await transaction.execute(
+        "UPDATE repositories SET set_id = $2, epoch = $3 WHERE repository_id = ANY($1) AND epoch <= $3",
+        ids,
+        move.target_set,
+        move.epoch,
+    )
+    await transaction.execute("DELETE FROM repository_assignments WHERE repository_id = ANY($1)", ids)
+    await transaction.execute(
+        """
+        INSERT INTO repository_assignments SELECT repository_id, name
+        FROM repositories JOIN storage_set_members USING (set_id) JOIN storages USING (storage_id)
+        WHERE repository_id = ANY($1)
+        """,
+        ids,
+    )
+    # A fork that the log has made, but whose row is not here yet, has moved as well.
+    await transaction.execute(
+        "UPDATE intents SET set_id = $2 WHERE repository_id = ANY($1)", ids, move.target_set
+    )
+    try:
+        await transaction.execute("SET CONSTRAINTS ALL IMMEDIATE")
+    except asyncpg.CheckViolationError as error:
+        raise NotMirroredYet(str(error)) from None

@@ -1,0 +1,1 @@
+"""Moving networks between storage sets, and deciding when to."""

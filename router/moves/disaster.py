@@ -1,0 +1,131 @@
+"""Storage sets that have lost their majority: what is left of them, and reviving them from one survivor."""
+
+import asyncio
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound
+from millpond.cluster.gates import gate
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.router.api import models
+from millpond.router.catalog import moves, repositories, sets, storages
+from millpond.router.catalog.database import Database
+from millpond.router.fleet import planner
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.plan import Unit
+from millpond.router.jobs.run import Run
+from millpond.router.moves.protocol import Passage
+from millpond.router.moves.survey import Survey
+
+log = structlog.get_logger()
+
+
+class Disasters:
+    def __init__(self, database: Database, fleet: Fleet, survey: Survey) -> None:
+        self._database, self._fleet, self._survey = database, fleet, survey
+
+    async def stranded(self) -> list[models.Dataloss]:
+        async with self._database.connection() as connection:
+            unused = await sets.unused(connection)
+        found = []
+        for set_id in sorted(self._fleet.layout.sets.keys() - unused):
+            if not (await self._fleet.health(set_id)).has_majority:
+                found.append(await self._describe(set_id))
+        return found
+
+    async def check(self, set_id: int, name: str) -> m.Storage:
+        """Return the survivor. If no member is left at all, any name from the set will do."""
+        if set_id not in self._fleet.layout.sets:
+            raise NotFound(f"there is no storage set {set_id}")
+        health, survivors = await self._fleet.health(set_id), self._survivors(set_id)
+        if health.has_majority:
+            raise Conflict(f"storage set {set_id} has its majority, so no data is lost")
+        candidates = survivors or [each for each in health.members if each.id not in self._fleet.nodes]
+        if not survivors and len(candidates) < len(health.members):
+            raise Conflict(f"no member of storage set {set_id} is up; start one that has its data")
+        for storage in candidates:
+            if storage.name == name:
+                return storage
+        raise InvalidRequest(
+            f"the survivors of storage set {set_id} are {', '.join(s.name for s in candidates)}"
+        )
+
+    async def revive(self, run: Run, set_id: int, survivor_id: str) -> models.Revived:
+        await self._fleet.refresh()
+        if set_id not in self._fleet.layout.sets:
+            raise Conflict(f"storage set {set_id} has been fenced off already")
+        if survivor_id not in self._fleet.nodes:
+            async with self._database.transaction() as transaction:
+                return models.Revived([], 0, await sets.fence(transaction, set_id))
+
+        survivor = self._fleet.nodes[survivor_id].storage
+        run.step = f"salvaging what {survivor.name} has"
+        await self._fleet.call(survivor, routes.SALVAGE, m.SetMessage(set_id))
+        await gate("salvaged", "router")
+        passage = await self._passage(run, set_id, survivor_id)
+        if not (await self._adopted(passage)):
+            await passage.at_target("expect")
+            await passage.copy_round(run)
+            await passage.receive()
+            await passage.at_target("adopt")
+        await gate("salvage-adopted", "router")
+        summaries = await self._adopted(passage)
+        async with self._database.transaction() as transaction:
+            lost = await sets.revive(transaction, passage.move, summaries)
+            await moves.forget(transaction, passage.move)
+        log.warning("revived a storage set from one survivor", set=set_id, survivor=survivor.name, lost=lost)
+        await self._fleet.refresh()
+        names = [each.name for each in (await self._fleet.health(passage.move.target_set)).members]
+        return models.Revived(names, sum(each.path is not None for each in summaries), lost)
+
+    async def _passage(self, run: Run, set_id: int, survivor_id: str) -> Passage:
+        wanted = self._survey.shape_of(self._fleet.layout.sets[set_id]).wanted
+        size = sum(
+            unit.size
+            for unit in (await self._inventory(set_id, self._fleet.nodes[survivor_id].storage)).units
+        )
+        plan = planner.evacuate(self._survey.sites(), [Unit(0, size, frozenset([survivor_id]), wanted)], ())
+        members = plan.steps[0].target if plan.steps else frozenset([survivor_id])
+        async with self._database.transaction() as transaction:
+            listed = await repositories.on_set(transaction, set_id)
+            if begun := await moves.of_job(transaction, run.job_id):
+                move = begun[0].move
+            else:
+                target = await storages.set_of(transaction, members, wanted, other_than=set_id)
+                move = await moves.begin_salvage(transaction, run.job_id, set_id, target, survivor_id)
+        listings = tuple(m.Listed(each.id, each.path, each.visibility) for each in listed)
+        return Passage(self._fleet, move, f"storage set {set_id}", listings)
+
+    async def _adopted(self, passage: Passage) -> tuple[m.Summary, ...]:
+        return (await passage.at_target(None)).repositories
+
+    async def _describe(self, set_id: int) -> models.Dataloss:
+        survivors, holdings = self._survivors(set_id), dict[str, dict[int, int]]()
+
+        async def ask(storage: m.Storage) -> None:
+            with suppress(MillpondError):
+                holdings[storage.name] = (await self._inventory(set_id, storage)).on_disk
+
+        await asyncio.gather(*map(ask, survivors))
+        async with self._database.connection() as connection:
+            listed = await repositories.on_set(connection, set_id)
+        stranded = [
+            models.StrandedRepository(
+                each.id,
+                each.path,
+                [models.Copy(s.name, holdings.get(s.name, {}).get(each.id)) for s in survivors],
+            )
+            for each in listed
+        ]
+        lost = [each.name for each in self._fleet.layout.sets[set_id].members if each not in survivors]
+        return models.Dataloss(set_id, [each.name for each in survivors], lost, stranded)
+
+    async def _inventory(self, set_id: int, storage: m.Storage) -> m.Inventory:
+        return await self._fleet.call(storage, routes.INVENTORY, m.InventoryRequest(set_id, confirmed=False))
+
+    def _survivors(self, set_id: int) -> list[m.Storage]:
+        """Those that answer, whether or not their log still runs."""
+        members, nodes = self._fleet.layout.sets[set_id].members, self._fleet.nodes
+        return [each for each in members if each.id in nodes and set_id in nodes[each.id].sets]

@@ -1,0 +1,121 @@
+"""The calls that make up a move. Each can be repeated, by any router."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from millpond.cluster.daemon import together
+from millpond.cluster.errors import MillpondError, StorageFull, Unavailable
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.cluster.state.entries import Step
+from millpond.cluster.state.records import Move
+from millpond.router.fleet.failover import PATIENCE, Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.jobs.run import Run
+
+_MOVE = Errand(
+    writes=True, problem="cannot be moved", unknown="The move will be finished or undone when it can be."
+)
+_QUICK_ROUND = 0.4
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Passage:
+    """One move's two ends."""
+
+    fleet: Fleet
+    move: Move
+    subject: str
+    listings: tuple[m.Listed, ...] = ()
+
+    async def at_source(self, step: Step | None, copied: frozenset[str] | None = None) -> m.MoveState:
+        return await self._failover().call(
+            routes.MOVE_STEP, m.StepRequest(self.move.source_set, self.move, step, copied)
+        )
+
+    async def at_target(self, step: Step | None) -> m.MoveState:
+        return await self._failover().call(
+            routes.MOVE_STEP, m.StepRequest(self.move.target_set, self.move, step)
+        )
+
+    async def copy_and_freeze(self, run: Run) -> None:
+        """Writes are stopped only once a round of copying has found next to nothing left."""
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            began, last = time.monotonic(), rounds == _MOST_ROUNDS
+            copied = await self.copy_round(run)
+            if last or time.monotonic() - began < _QUICK_ROUND * rounds:
+                run.stop_if_cancelled()
+                if (await self.at_source("freeze", None if last else copied)).phase != "absent":
+                    return
+
+    async def copy_round(self, run: Run) -> frozenset[str]:
+        """Bring the target up to date. Return the large files that all of its members have."""
+        source, target = (
+            await self.fleet.health(self.move.source_set),
+            await self.fleet.health(self.move.target_set),
+        )
+        newcomers = [each for each in target.members if each not in source.members]
+        # One that is in both sets and down is no worse off after the move than before.
+        members = [each for each in target.members if each in newcomers or each.name not in source.down]
+        request, reports = await self._request(), dict[m.Storage, m.Copied]()
+
+        async def copy_to(storage: m.Storage) -> None:
+            well_at = time.monotonic()
+            while not (storage in reports and reports[storage].finished):
+                run.stop_if_cancelled()
+                try:
+                    reports[storage] = await self.fleet.call(storage, routes.COPY, request)
+                except MillpondError as error:
+                    if error.status < 500 or isinstance(error, StorageFull):
+                        raise
+                    if time.monotonic() - well_at > PATIENCE:
+                        raise Unavailable(
+                            f"{self.subject} cannot be copied to {storage.name}: {error}"
+                        ) from None
+                    await asyncio.sleep(0.1)
+                    continue
+                well_at = time.monotonic()
+                arriving = [reports[each] for each in newcomers if each in reports]
+                done, total = (
+                    sum(each.bytes_done for each in arriving),
+                    sum(each.bytes_total for each in arriving),
+                )
+                run.count_bytes(self.move.repository_id, done, total)
+
+        await together(map(copy_to, members))
+        return frozenset.intersection(*(report.large_files for report in reports.values()))
+
+    async def receive(self) -> None:
+        """The last of the frozen network goes to a majority of the target."""
+
+        async def attempt(leader: m.Storage) -> None:
+            await self.fleet.rpc.call(leader.url, leader.id, routes.RECEIVE, await self._request(final=True))
+
+        await self._failover().run(self.move.target_set, attempt)
+
+    async def target_holds(self, repositories: Sequence[m.Summary]) -> bool:
+        """Whether every member has them on disk."""
+        question = m.Describe(self.move.target_set, tuple(each.id for each in repositories))
+        members = (await self.fleet.health(self.move.target_set)).members
+        try:
+            await together(self.fleet.call(each, routes.HOLDS, question) for each in members)
+        except MillpondError:
+            return False
+        return True
+
+    async def _request(self, *, final: bool = False) -> m.CopyRequest:
+        source = await self.fleet.health(self.move.source_set)
+        if self.move.survivor:
+            sources = tuple(each for each in source.members if each.id == self.move.survivor)
+        else:
+            sources = tuple(node.storage for node in source.up)
+        return m.CopyRequest(
+            self.move.target_set, self.move, sources, secrets.token_hex(8), final, self.listings
+        )
+
+    def _failover(self) -> Failover:
+        return Failover(self.fleet, _MOVE, self.subject)

@@ -1,0 +1,56 @@
+"""Retires storage sets that hold nothing, since each costs its members heartbeats."""
+
+import time
+
+import structlog
+
+from millpond.router.catalog import sets
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.fleet import Fleet
+
+log = structlog.get_logger()
+
+_EMPTY_FOR = 10.0
+
+
+class Retirement:
+    def __init__(self, database: Database, fleet: Fleet) -> None:
+        self._database, self._fleet = database, fleet
+        self._unused_since: dict[int, float] = {}
+
+    async def retire_idle(self) -> None:
+        async with self._database.connection() as connection:
+            unused = await sets.unused(connection)
+        now = time.monotonic()
+        self._unused_since = {set_id: self._unused_since.get(set_id, now) for set_id in unused}
+        for set_id, since in self._unused_since.items():
+            if now - since > _EMPTY_FOR:
+                await self._retire(set_id)
+
+    async def retire_sets_of(self, storage_id: str) -> bool:
+        """Whether it is now in none."""
+        await self._fleet.poll_all()
+        members_of = {
+            each.id: {member.id for member in each.members} for each in self._fleet.layout.sets.values()
+        }
+        retired = [
+            await self._retire(set_id) for set_id, members in members_of.items() if storage_id in members
+        ]
+        return all(retired)
+
+    async def _retire(self, set_id: int) -> bool:
+        """The catalog's word alone deletes nothing: it may have been restored from an old backup."""
+        reports = [node.sets[set_id] for node in self._fleet.nodes.values() if set_id in node.sets]
+        lost = all(
+            member.id not in self._fleet.nodes for member in (await self._fleet.health(set_id)).members
+        )
+        led = any(report.leader for report in reports)
+        if any(report.repositories or report.moves for report in reports) or not (reports or lost):
+            return False
+        async with self._database.transaction() as transaction:
+            # Without a leader nobody can vouch for the log, so the nodes keep their folders.
+            retired = await sets.retire(transaction, set_id, keep=not led)
+        if retired:
+            log.info("retiring a storage set, because it is empty", set=set_id)
+            await self._fleet.refresh()
+        return retired

@@ -1,0 +1,137 @@
+"""The loop that compares what should be with what is, takes a step, and says why. Every router runs it."""
+
+import asyncio
+import time
+from collections import Counter
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import HandOver
+from millpond.router.catalog import moves
+from millpond.router.catalog.database import Database
+from millpond.router.fleet import planner
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.health import SetHealth
+from millpond.router.jobs import requests, table
+from millpond.router.jobs.runner import Runner
+from millpond.router.moves.mover import Mover
+from millpond.router.moves.retirement import Retirement
+from millpond.router.moves.survey import Survey
+
+log = structlog.get_logger()
+
+_INTERVAL = 1.0
+_FIRST_REPAIR_REST, _LONGEST_REPAIR_REST = 3.0, 300.0
+_LEADERS_EVERY = 5.0
+_PURGE_EVERY = 3600.0
+
+
+class Supervisor:
+    def __init__(
+        self,
+        database: Database,
+        fleet: Fleet,
+        survey: Survey,
+        mover: Mover,
+        retirement: Retirement,
+        runner: Runner,
+        background: Background,
+    ) -> None:
+        self._database, self._fleet, self._survey, self._mover = database, fleet, survey, mover
+        self._retirement, self._runner, self._background = retirement, runner, background
+        self._settling: set[int] = set()
+        self._unrecorded: set[int] = set()
+        self._next_repair, self._repair_rest = 0.0, _FIRST_REPAIR_REST
+
+    async def run(self) -> None:
+        duties = {
+            self._settle_moves: _INTERVAL,
+            self._start_repair: _INTERVAL,
+            self._retirement.retire_idle: _INTERVAL,
+            self._spread_leaders: _LEADERS_EVERY,
+            self._purge_jobs: _PURGE_EVERY,
+        }
+        due = {duty: time.monotonic() + min(every, _LEADERS_EVERY) for duty, every in duties.items()}
+        while True:
+            await asyncio.sleep(_INTERVAL)
+            for duty in [duty for duty in duties if due[duty] <= time.monotonic()]:
+                due[duty] = time.monotonic() + duties[duty] - _INTERVAL / 2
+                try:
+                    with suppress(MillpondError):
+                        await duty()
+                except Exception:
+                    log.exception("a duty of the supervisor failed", duty=duty.__name__)
+
+    async def _settle_moves(self) -> None:
+        reported = {
+            move for node in self._fleet.nodes.values() for each in node.sets.values() for move in each.moves
+        }
+        async with self._database.connection() as connection:
+            unrecorded = (
+                {move.epoch for move in reported} - await moves.epochs(connection) if reported else set()
+            )
+            # Twice in a row, since a node's report may be older than the end of the move.
+            for move in reported:
+                if move.epoch in unrecorded & self._unrecorded:
+                    await moves.rediscover(connection, move)
+            self._unrecorded = unrecorded
+            unattended = await moves.unattended(connection)
+        for recorded in unattended:
+            if recorded.move.epoch not in self._settling:
+                self._settling.add(recorded.move.epoch)
+                self._background.spawn(self._settle(recorded))
+
+    async def _settle(self, recorded: moves.Recorded) -> None:
+        try:
+            with suppress(MillpondError):
+                await self._mover.settle(recorded)
+        finally:
+            self._settling.remove(recorded.move.epoch)
+
+    async def _start_repair(self) -> None:
+        shapes = [
+            self._survey.shape_of(each, each.id)
+            for each in self._fleet.layout.sets.values()
+            if (leader := SetHealth.of(each, self._fleet.nodes).leader) and leader.sets[each.id].repositories
+        ]
+        lost = self._survey.lost()
+        weak = [shape for shape in shapes if shape.members & lost or shape.wanted > len(shape.members)]
+        steps = planner.evacuate(self._survey.sites(), weak, lost).steps if weak else []
+        if not steps:
+            self._next_repair, self._repair_rest = 0, _FIRST_REPAIR_REST
+        elif time.monotonic() >= self._next_repair:
+            self._next_repair = time.monotonic() + self._repair_rest
+            self._repair_rest = min(2 * self._repair_rest, _LONGEST_REPAIR_REST)
+            job = await self._runner.submit(requests.Repair(), "storage sets below strength")
+            if job.state == "queued":
+                log.warning(
+                    "starting a repair, because sets are below strength and a spare is up",
+                    sets=[s.unit.id for s in steps],
+                )
+
+    async def _spread_leaders(self) -> None:
+        healths = {
+            each.id: SetHealth.of(each, self._fleet.nodes) for each in self._fleet.layout.sets.values()
+        }
+        led = Counter(health.leader for health in healths.values())
+        offers = [
+            (led[health.leader] - led[heir], set_id, health.leader, heir)
+            for set_id, health in healths.items()
+            if health.state == "healthy" and health.leader and not health.leader.sets[set_id].moves
+            for heir in health.up
+            if self._fleet.is_open(heir.storage.id) and not heir.sets[set_id].replicas_behind
+        ]
+        if offers:
+            gap, set_id, leader, heir = max(offers, key=lambda offer: offer[:2])
+            if gap >= 2:
+                why = f"{leader.storage.name} leads {gap} more than {heir.storage.name}"
+                log.info(f"passing on the lead of a set, because {why}", set=set_id)
+                await self._fleet.call(leader.storage, routes.HAND_OVER, HandOver(set_id, heir.storage.id))
+
+    async def _purge_jobs(self) -> None:
+        async with self._database.connection() as connection:
+            await table.purge(connection)
