@@ -16,7 +16,14 @@ import msgspec
 
 from millpond.cli.results import result_of
 from millpond.cli.transport import Transport
-from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown, Unavailable, error_from
+from millpond.cluster.errors import (
+    CatalogLost,
+    InvalidRequest,
+    MillpondError,
+    OutcomeUnknown,
+    Unavailable,
+    error_from,
+)
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
     AcceptDataloss,
@@ -67,6 +74,11 @@ class Client:
     def is_ready(self) -> bool:
         """Whether the router says that it can serve. Raises Unavailable if it cannot be reached."""
         return self._transport.exchange("GET", "/readyz")[0] == 200
+
+    def needs_recovery(self) -> bool:
+        """Whether the nodes hold data that the database has never heard of. See `recover_catalog`."""
+        status, answer = self._transport.exchange("GET", "/readyz")
+        return status != 200 and f'"{CatalogLost.code}"'.encode() in answer
 
     def status(self) -> Status:
         return self._call("GET", "/status", Status)

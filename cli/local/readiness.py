@@ -14,7 +14,7 @@ def obstacle(client: Client, node_ports: Mapping[str, int]) -> str | None:
         if not is_listening(port):
             return f"{name} is not listening"
     try:
-        if not client.is_ready():
+        if not client.is_ready() and not client.needs_recovery():
             return "the router is not ready"
         online = {storage.name for storage in client.list_storages() if storage.state != "offline"}
     except Unavailable as error:

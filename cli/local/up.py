@@ -86,6 +86,8 @@ def _wait_until_ready(
         for child in children:
             child.require_running()
         if missing is None:
+            if client.needs_recovery():
+                _report("the nodes hold data that the database does not know; run `millpond recover-catalog`")
             return
         if time.monotonic() > deadline:
             raise StartupError(

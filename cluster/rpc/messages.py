@@ -352,6 +352,8 @@ class Export(Message, frozen=True):
 class InventoryRequest(SetMessage, frozen=True):
     confirmed: bool = True
     """False takes the node's word, for a set that has no majority."""
+    departed: bool = False
+    """Include what has been handed off but not released."""
 
 
 class Unit(Message, frozen=True):

@@ -46,7 +46,11 @@ class Inquiries:
         if request.confirmed:
             await self._group.read_barrier()
         state = self._applier.state
-        records = [record for n, record in state.catalog.records.items() if not state.moves.has_left(n)]
+        records = [
+            record
+            for n, record in state.catalog.records.items()
+            if request.departed or not state.moves.has_left(n)
+        ]
         replicas = self._applier.replicas.items()
         on_disk = {
             n: replica.applied.generation

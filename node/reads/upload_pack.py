@@ -50,20 +50,25 @@ class UploadPack:
             async with self._git.stream(
                 view, "upload-pack", "--stateless-rpc", ".", stdin=request, env=env
             ) as output:
-                answered = False
+                answered, complaint = False, b""
                 try:
                     async for chunk in output:
-                        answered = True
-                        yield chunk
+                        # Git blames the client for an object that it cannot read, so errors are held back.
+                        if complaint or (not answered and chunk[4:8] == b"ERR "):
+                            complaint += chunk
+                        else:
+                            answered = True
+                            yield chunk
                 except GitFailed as failure:
                     log.info("upload-pack failed", repository=route.path, why=failure.cause)
-                    if failure.blames_stored_pack:
+                    if failure.blames_stored_pack or "inflate:" in failure.cause:
                         raise self._access.suspect(version) from None
                     if failure.killed:
                         raise
-                    # Once it has begun to answer, git puts its own complaint in the answer.
-                    if not answered:
+                    if not (answered or complaint):
                         raise InvalidRequest(failure.cause) from None
+                if complaint:
+                    yield complaint
 
 
 async def _render(render: Callable[[Version], bytes], version: Version) -> bytes:

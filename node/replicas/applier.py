@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -57,18 +57,19 @@ class Applier:
 
     def apply(self, index: int, term: int, command: bytes) -> Verdict | None:
         entry = codec.decode_entry(command)
-        applied = self.state.apply(term, entry)
+        applied, changed = self.state.apply(term, entry), []
         for change in applied.changes:
             step = None
             if change.refs:
                 before = change.before.checksum if change.before else NO_REFS
                 step = RefStep(before, change.refs, entry.inline.get(change.refs.digest))
                 self._around.store.pin(index, [change.refs], {})
-            self._note(index, change, entry.inline).follow(change.after, step)
+            changed.append(self._note(index, change, entry.inline))
+            changed[-1].follow(change.after, step)
             if change.after:
                 for observer in self.observers:
                     observer(change.after)
-        self.release_staged_files()
+        self._wake(changed)
         return applied.verdict
 
     def skip(self, index: int, term: int) -> None:
@@ -78,14 +79,13 @@ class Applier:
     def restore(self, index: int, term: int, snapshot: bytes) -> None:
         known, self.state = self.state.catalog.records, State(codec.decode_snapshot(snapshot))
         records = self.state.catalog.records
-        for gone in known.keys() - records.keys():
-            self._note(index, Change(known[gone], None), {}).follow(None)
-        changed = [record for record in records.values() if known.get(record.id) != record]
-        for record in changed:
-            self._note(index, Change(known.get(record.id), record), {}).jump_to(record)
-        self._around.behind.update(self.replicas[record.id] for record in changed)
-        self._around.background.spawn(self._check(record.id for record in changed))
-        self.release_staged_files()
+        changed = []
+        for repository_id in known.keys() | records.keys():
+            before, after = known.get(repository_id), records.get(repository_id)
+            if before != after:
+                changed.append(self._note(index, Change(before, after), {}))
+                changed[-1].jump_to(after)
+        self._wake(changed)
 
     async def version(self, repository_id: int, patience: float) -> Version:
         """Wait until the disk has all that the state machine has of the repository, and of its pool."""
@@ -128,7 +128,7 @@ class Applier:
 
     async def try_all(self) -> None:
         """Give each replica that is behind one try at catching up."""
-        await self._check([replica.target.id for replica in self._around.behind])
+        await self._check(list(self._around.behind))
 
     def forget_idle_refs(self) -> None:
         recently = time.monotonic() - _REFS_KEPT_FOR
@@ -176,6 +176,7 @@ class Applier:
         ):
             if replica:
                 replica.follow(None)
+                replica.wake()
             self.replicas[change.after.id] = Replica(self._around, change.after)
         return self.replicas[change.repository_id]
 
@@ -188,17 +189,24 @@ class Applier:
                 self.bytes_used -= file.size
                 del self._holders[file.digest]
 
-    async def _check(self, repository_ids: Iterable[int]) -> None:
+    def _wake(self, replicas: Sequence[Replica]) -> None:
+        if len(replicas) > _CHECKS_AT_ONCE:
+            self._around.background.spawn(self._check(replicas))
+        else:
+            for replica in replicas:
+                replica.wake()
+        self.release_staged_files()
+
+    async def _check(self, replicas: Iterable[Replica]) -> None:
         """Work through many replicas, a few at a time. One that a request needs goes ahead by itself."""
-        queue = iter(repository_ids)
+        queue = iter(replicas)
 
         async def work() -> None:
-            for repository_id in queue:
-                if replica := self.replicas.get(repository_id):
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(_CHECK_PATIENCE):
-                            await replica.attempt()
-                    if not replica.last_used:
-                        replica.forget_refs()
+            for replica in queue:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_CHECK_PATIENCE):
+                        await replica.attempt()
+                if not replica.last_used:
+                    replica.forget_refs()
 
         await asyncio.gather(*(work() for _ in range(_CHECKS_AT_ONCE)))

@@ -72,15 +72,16 @@ class Replica:
         self._complaints = 0
 
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
-        """None deletes the replica."""
+        """None deletes the replica. The disk follows at the next `wake`."""
         self.target, self.deleted = record or self.target, record is None
         if step:
             self._steps.append(step)
-        self.wake()
+        self._around.behind.add(self)
 
-    def jump_to(self, record: Repository) -> None:
+    def jump_to(self, record: Repository | None) -> None:
         """Follow a snapshot, which does not say how the refs got there."""
-        self.target, self._steps = record, []
+        self._steps = []
+        self.follow(record)
 
     def wake(self) -> None:
         if not self._running and not self._gone:

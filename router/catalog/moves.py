@@ -10,7 +10,7 @@ from millpond.cluster.rpc.messages import Summary
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Connection
-from millpond.router.catalog.mirror import Mirror
+from millpond.router.catalog.mirror import Mirror, lags
 
 
 @dataclass(frozen=True)
@@ -157,20 +157,30 @@ async def switch(transaction: Connection, move: Move, summaries: Sequence[Summar
     """`summaries` is the network as the target has adopted it."""
     if not await mark_switched(transaction, move):
         return
-    await Mirror(transaction, move.source_set).update(summaries)
     ids = [summary.id for summary in summaries]
+    # Writes are stopped until this commits, so only the rows that lag are written one by one.
+    listed = {each.id: each for each in await repositories.among(transaction, ids)}
+    lagging = [
+        each for each in summaries if not each.path or (each.id in listed and lags(listed[each.id], each))
+    ]
+    await Mirror(transaction, move.source_set).update(lagging)
     await transaction.execute(
         "UPDATE repositories SET set_id = $2, epoch = $3 WHERE repository_id = ANY($1) AND epoch <= $3",
         ids,
         move.target_set,
         move.epoch,
     )
-    await transaction.execute("DELETE FROM repository_assignments WHERE repository_id = ANY($1)", ids)
     await transaction.execute(
         """
-        INSERT INTO repository_assignments SELECT repository_id, name
-        FROM repositories JOIN storage_set_members USING (set_id) JOIN storages USING (storage_id)
-        WHERE repository_id = ANY($1)
+        WITH due AS (
+            SELECT repository_id, name
+            FROM repositories JOIN storage_set_members USING (set_id) JOIN storages USING (storage_id)
+            WHERE repository_id = ANY($1)
+        ), ended AS (
+            DELETE FROM repository_assignments
+            WHERE repository_id = ANY($1) AND (repository_id, storage) NOT IN (SELECT * FROM due)
+        )
+        INSERT INTO repository_assignments SELECT * FROM due ON CONFLICT DO NOTHING
         """,
         ids,
     )

@@ -1,5 +1,6 @@
 """Finding repositories. Pools, and repositories that are still being created, are never found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.errors import NotFound
@@ -41,6 +42,10 @@ async def after(connection: Connection, repository_id: int, limit: int) -> list[
     return await _select(
         connection, "repository_id > $1 ORDER BY repository_id LIMIT $2", repository_id, limit
     )
+
+
+async def among(connection: Connection, repository_ids: Sequence[int]) -> list[Listing]:
+    return await _select(connection, "repository_id = ANY($1)", repository_ids)
 
 
 async def on_set(connection: Connection, set_id: int) -> list[Listing]:

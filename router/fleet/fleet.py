@@ -42,6 +42,9 @@ class Fleet:
         """A retired set has no members."""
         return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), self.nodes)
 
+    def is_online(self, storage_id: str) -> bool:
+        return storage_id in self.nodes and self.nodes[storage_id].online
+
     def is_open(self, storage_id: str) -> bool:
         """Whether the storage may be given more."""
         status = self.nodes[storage_id].status
@@ -63,7 +66,7 @@ class Fleet:
         call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, question))
         try:
             while not (await asyncio.wait([call], timeout=POLL_INTERVAL))[0]:
-                if storage.id not in self.nodes or not self.nodes[storage.id].online:
+                if not self.is_online(storage.id):
                     raise Interrupted(f"{storage.name} is down")
                 if check:
                     check()

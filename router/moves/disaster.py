@@ -61,6 +61,7 @@ class Disasters:
                 return models.Revived([], 0, await sets.fence(transaction, set_id))
 
         survivor = self._fleet.nodes[survivor_id].storage
+        await self._fleet.poll_all()
         run.step = f"salvaging what {survivor.name} has"
         await self._fleet.call(survivor, routes.SALVAGE, m.SetMessage(set_id))
         await gate("salvaged", "router")

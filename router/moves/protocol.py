@@ -60,7 +60,7 @@ class Passage:
         )
         newcomers = [each for each in target.members if each not in source.members]
         # One that is in both sets and down is no worse off after the move than before.
-        members = [each for each in target.members if each in newcomers or each.name not in source.down]
+        members = [each for each in target.members if each in newcomers or self.fleet.is_online(each.id)]
         request, reports = await self._request(), dict[m.Storage, m.Copied]()
 
         async def copy_to(storage: m.Storage) -> None:
@@ -87,7 +87,8 @@ class Passage:
                 run.count_bytes(self.move.repository_id, done, total)
 
         await together(map(copy_to, members))
-        return frozenset.intersection(*(report.large_files for report in reports.values()))
+        held = [report.large_files for report in reports.values()]
+        return frozenset.intersection(*held) if held else frozenset()
 
     async def receive(self) -> None:
         """The last of the frozen network goes to a majority of the target."""

@@ -66,7 +66,9 @@ async def _summaries(fleet: Fleet, storage_set: m.StorageSet, warnings: list[str
         for node in sorted(nodes, key=lambda node: -node.sets[storage_set.id].term):
             with suppress(MillpondError):
                 inventory = await fleet.call(
-                    node.storage, routes.INVENTORY, m.InventoryRequest(storage_set.id, confirmed)
+                    node.storage,
+                    routes.INVENTORY,
+                    m.InventoryRequest(storage_set.id, confirmed, departed=True),
                 )
                 if not confirmed:
                     warnings.append(

@@ -31,7 +31,6 @@ def four(running_cluster):
 @pytest.fixture
 def terminal(terminal):
     # The command must be the code under test, also where another checkout is the installed one.
-    terminal.env["PYTHONPATH"] = os.environ.get("PYTHONPATH", "")
     return terminal
 
 

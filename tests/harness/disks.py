@@ -48,7 +48,8 @@ def wait_until_disks_match_the_catalog(cluster):
 
     def match():
         rows = cluster.sql(
-            "SELECT storage, repository_id, epoch FROM repositories JOIN repository_assignments USING (repository_id)"
+            "SELECT storage, repository_id, epoch FROM repositories"
+            " JOIN repository_assignments USING (repository_id)"
         )
         return not cluster.sql("SELECT FROM moves") and all(
             sorted(path.name for path in replica_directories(node))
@@ -61,10 +62,10 @@ def wait_until_disks_match_the_catalog(cluster):
     wait_until_nothing_is_in_transit(cluster)
 
 
-def flip_a_byte(path):
+def flip_a_byte(path, at=None):
     path.chmod(0o600)
     with path.open("r+b") as file:
-        file.seek(path.stat().st_size // 2)
+        file.seek(at or path.stat().st_size // 2)
         byte = file.read(1)[0]
         file.seek(-1, 1)
         file.write(bytes([byte ^ 1]))

@@ -24,6 +24,7 @@ class Terminal:
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_TERMINAL_PROMPT": "0",
         }
+        self.env |= {name: os.environ[name] for name in ["PYTHONPATH"] if name in os.environ}
         self._user = {} if uid is None else {"user": uid, "group": uid, "extra_groups": []}
 
     def spawn(self, command, env=None, **options):

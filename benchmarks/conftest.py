@@ -1,0 +1,3 @@
+"""Benchmarks run under pytest, to borrow the tests' clusters."""
+
+from tests.conftest import *  # noqa: F403

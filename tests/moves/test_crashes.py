@@ -1,0 +1,77 @@
+"""Whatever dies at whichever step, a move ends with one writable home and every acknowledged push."""
+
+import pytest
+
+from tests.harness import disks
+from tests.harness.waiting import wait_for
+from tests.moves.steps import elsewhere, leader_among, names
+from tests.networks.steps import push_commit
+
+STEPS = ["expected", "frozen", "received", "handed-off", "adopted", "switched"]
+
+
+@pytest.fixture(scope="module")
+def five(running_cluster):
+    with running_cluster(5) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("victim", ["router", "source leader", "target leader"])
+def test_a_kill(five, seeded, work, victim, step):
+    upstream = seeded(five)
+    fork = upstream.fork()
+    source, target = upstream.nodes(), elsewhere(upstream)
+    acknowledged = push_commit(fork, work)
+    with five.gate(f"move-{step}") as gate:
+        job = fork.begin_move(*target)
+        gate.wait_reached()
+        if step in ("expected", "switched"):
+            acknowledged = push_commit(fork, work)
+        daemon = (
+            five.router
+            if victim == "router"
+            else leader_among(five, source if "source" in victim else target)
+        )
+        daemon.kill()
+    daemon.start()
+    five.wait_until_ready()
+
+    assert five.finish(job)["result"]["storages"] == names(target)
+    assert fork.refs() == {"refs/heads/main": acknowledged}
+    push_commit(fork, work)
+    fork.fsck()
+    disks.wait_until_disks_match_the_catalog(five)
+    five.check()
+
+
+def test_another_router_finishes_the_job_of_one_that_stays_dead(five, seeded):
+    repo = seeded(five)
+    target = elsewhere(repo)
+    with five.gate("move-handed-off") as gate:
+        job = repo.begin_move(*target)
+        gate.wait_reached()
+        heir = five.add_router()
+        five.router.kill()
+    assert five.finish(job, router=heir)["result"]["storages"] == names(target)
+    heir.stop()
+    five.routers.remove(heir)
+    five.router.start()
+    five.wait_until_ready()
+
+
+def test_a_frozen_network_thaws_when_its_target_is_lost(five, seeded, work):
+    repo = seeded(five)
+    home, target = repo.nodes(), elsewhere(repo)
+    with five.gate("move-frozen") as gate:
+        job = repo.begin_move(*target)
+        gate.wait_reached()
+        for node in target[:2]:
+            node.kill()
+    push_commit(repo, work)
+    five.finish(job, "failed")
+    assert repo.nodes() == home
+    for node in target[:2]:
+        node.start()
+    wait_for(lambda: not any(map(disks.files_in_transit, five.nodes)), "the target to drop what it was sent")
+    disks.wait_until_disks_match_the_catalog(five)

@@ -1,0 +1,145 @@
+"""Damage is found and repaired with no command given."""
+
+import os
+import shutil
+
+import pytest
+
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import HandOver
+from tests.harness import disks
+from tests.harness.git import try_git
+from tests.harness.waiting import wait_for
+from tests.harness.wire import Direct, route_to
+from tests.moves.steps import names, storages
+from tests.networks.steps import files, push_commit
+
+
+@pytest.fixture(scope="module")
+def scrubbed(running_cluster):
+    with running_cluster(node_settings={"scrub_interval": "200ms", "scrub_rate": "64MiB"}) as cluster:
+        yield cluster
+
+
+def is_sound(directory):
+    return directory.is_dir() and try_git(directory, "--git-dir=.", "fsck", "--full").returncode == 0
+
+
+DAMAGE = {
+    "a flipped byte in the pool's pack": lambda member, pool: disks.flip_a_byte(files(pool, "pack")[0]),
+    "a deleted pool": lambda member, pool: shutil.rmtree(pool),
+    "a deleted pack": lambda member, pool: files(member, "pack")[0].unlink(),
+    "an emptied packed-refs": lambda member, pool: (member / "packed-refs").write_bytes(b""),
+    "an emptied loose ref": lambda member, pool: (member / "refs/heads/main").write_bytes(b""),
+    "a lost link to the pool": lambda member, pool: (member / "objects/info/alternates").unlink(),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_the_scrub_repairs(scrubbed, seeded, work, damage):
+    upstream = seeded(scrubbed)
+    work.git("push", upstream.url, "main:refs/heads/other")
+    fork, victim = upstream.fork(), scrubbed.nodes[0]
+    push_commit(fork, work)
+    member, repairs = fork.directories()[victim.name], victim.log_text().count("replica repaired")
+    DAMAGE[damage](member, disks.pool_directories(fork)[victim.name])
+    wait_for(lambda: victim.log_text().count("replica repaired") > repairs and is_sound(member), "the repair")
+    fork.fsck()
+    for repo in (fork, upstream):
+        repo.delete()
+
+
+def test_every_link_to_a_bad_file_is_repaired(scrubbed, seeded):
+    repo = seeded(scrubbed, visibility="private")
+    directories = [each.directories()["node-2"] for each in (repo, repo.fork())]
+    assert disks.pack_inodes(directories[0]) == disks.pack_inodes(directories[1])
+    disks.flip_a_byte(files(directories[0], "pack")[0])
+    wait_for(lambda: all(map(is_sound, directories)), "both to be repaired")
+
+
+def test_verify_repairs_at_once_and_says_what_it_cannot(new_cluster, seeded, tmp_path):
+    cluster = new_cluster(node_settings={"scrub_interval": "1h"})
+    repo = seeded(cluster)
+
+    def verify():
+        return {
+            each["storage"]: each["state"] for each in cluster.api("POST", f"{repo.route}/verify")["replicas"]
+        }
+
+    directories = repo.directories()
+    disks.flip_a_byte(files(directories["node-2"], "pack")[0])
+    assert verify() == {"node-1": "sound", "node-2": "repaired", "node-3": "sound"}
+    repo.fsck()
+
+    # Git reads the commit in order to serve a clone. Another replica takes over, and this one is checked.
+    leader = cluster.leader_of(repo)
+    disks.flip_a_byte(files(directories[leader.name], "pack")[0], at=40)
+    repo.clone(tmp_path / "copy")
+    wait_for(lambda: is_sound(directories[leader.name]), "the repair")
+
+    for directory in directories.values():
+        disks.flip_a_byte(files(directory, "pack")[0])
+    assert set(verify().values()) == {"damaged"}
+
+
+def test_a_wiped_node_is_a_new_storage_and_gets_everything_back(new_cluster, seeded, work):
+    cluster = new_cluster()
+    upstream, alone = seeded(cluster), cluster.create()
+    fork, victim = upstream.fork(), cluster.nodes[0]
+    old_id = victim.storage_id
+    victim.kill()
+    shutil.rmtree(victim.data_dir)
+    victim.start()
+    assert victim.storage_id != old_id
+    push_commit(fork, work)
+    wait_for(lambda: len(disks.replica_directories(victim)) == 4, "the node to be filled again")
+    disks.wait_until_disks_match_the_catalog(cluster)
+    assert not (victim.data_dir / "sets/1").exists()
+    cluster.nodes[1].kill()
+    for repo in (upstream, fork, alone):
+        push_commit(repo, work)
+        repo.fsck()
+
+
+def test_a_node_that_stays_dead_is_replaced_by_a_spare(new_cluster, seeded):
+    cluster = new_cluster(4, router_settings={"repair_after": "2s"})
+    repo = seeded(cluster)
+    victim = repo.nodes()[0]
+    victim.kill()
+    survivors = names(node for node in cluster.nodes if node is not victim)
+    wait_for(lambda: repo.info()["storages"] == survivors, "the spare to take its place")
+    repo.fsck()
+    victim.start()
+    wait_for(lambda: not list(victim.data_dir.glob("sets/*")), "the node to drop its retired set")
+
+
+def test_a_node_low_on_disk_takes_no_new_data_but_serves_reads_and_deletes(
+    new_cluster, seeded, work, tmp_path
+):
+    cluster = new_cluster()
+    repo = seeded(cluster)
+    work.git("push", repo.url, "main:refs/heads/old")
+
+    def run_low(node):
+        node.stop()
+        node.configure(min_free_space="1000000TB")
+        node.start()
+        wait_for(lambda: storages(cluster)[node.name]["low_on_disk"], "the node to report it")
+
+    low = cluster.nodes[0]
+    run_low(low)
+    leader = cluster.leader_of(repo)
+    if leader is not low:
+        Direct(cluster, leader).call(routes.HAND_OVER, HandOver(route_to(repo).set_id, low.storage_id))
+    wait_for(lambda: f"leader={low.storage_id}" in low.log_text(), "it to have led")
+    wait_for(lambda: cluster.leader_of(repo) is not low, "it to give up the lead")
+    push_commit(repo, work)
+
+    for node in cluster.nodes[1:]:
+        run_low(node)
+    work.commit(data=os.urandom(300_000))
+    assert "is low on disk" in work.try_git("push", repo.url, "main").stderr.decode()
+    assert cluster.request("POST", f"{repo.route}/forks", {"path": "no/room"})[0] == 507
+    repo.clone(tmp_path / "copy")
+    work.git("push", repo.url, ":old")
+    repo.delete()
