@@ -2,10 +2,12 @@
 
 import itertools
 import os
+import re
 import statistics
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 
 import pytest
 
@@ -30,24 +32,32 @@ def test_write_pause(new_cluster, work, mebibytes):
     pushes = enumerate(itertools.pairwise(commits))
     assert commits[0] == first
 
-    def longest_push(done):
-        longest = 0
+    def push_until(done):
+        spans = []
         while not done.is_set():
             number, (old, new) = next(pushes)
-            pack, began = pack_of(work, new, f"^{old}"), time.monotonic()
+            pack, began = pack_of(work, new, f"^{old}"), time.time()
             assert raw_push(members[1], [(ZERO, new, f"refs/heads/{number}")], pack)[1].startswith("ok")
-            longest = max(longest, time.monotonic() - began)
-        return longest
+            spans.append((began, time.time()))
+        return spans
 
-    pauses = []
+    pauses, slowest = [], 0
     for _ in range(MOVES):
         target, done = elsewhere(upstream), threading.Event()
         with ThreadPoolExecutor(1) as thread:
-            pushing = thread.submit(longest_push, done)
+            pushing = thread.submit(push_until, done)
             try:
                 upstream.move(*target)
             finally:
                 done.set()
-        pauses.append(pushing.result())
-    print(f"\npool of {mebibytes} MiB, 20 members: the longest push of each of {MOVES} moves took")
-    print(f"  {statistics.median(pauses):.2f} s (median), {max(pauses):.2f} s (worst)")
+        switched = datetime.fromisoformat(
+            re.findall(r"(\S+) \[info +\] moved ", cluster.router.log_text())[-1]
+        )
+        spans = pushing.result()
+        pauses.append(next(end - began for began, end in spans if end > switched.timestamp()))
+        slowest = max(slowest, *(end - began for began, end in spans))
+    print(f"\npool of {mebibytes} MiB, 20 members, {MOVES} moves")
+    print(
+        f"  the push that met the freeze: median {statistics.median(pauses):.2f} s, worst {max(pauses):.2f} s"
+    )
+    print(f"  the slowest of any push: {slowest:.2f} s")

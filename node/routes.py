@@ -97,6 +97,7 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
     server.on_call(routes.HOLDS, lambda question: sets[question.set_id].move_steps.holds(question))
     server.on_call(routes.COPY, lambda question: sets[question.set_id].arrivals.copy(question))
     server.on_call(routes.RECEIVE, lambda question: sets[question.set_id].arrivals.receive(question))
+    server.on_call(routes.PRESERVE, sets.preserve)
     server.on_call(routes.SALVAGE, salvage)
     server.on_call(routes.HAND_OVER, hand_over)
     server.on_call(routes.FLUSH, flush)

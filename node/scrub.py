@@ -1,6 +1,7 @@
 """Finds damage that no request has run into: slowly in the background, or at once when asked."""
 
 import asyncio
+import errno
 import hashlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
@@ -22,6 +23,7 @@ _CHUNK = 1024 * 1024
 _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 128 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
+_UNREADABLE = (errno.EIO, errno.EBADMSG)
 _REPAIR_PATIENCE = 600.0
 
 
@@ -84,15 +86,18 @@ class Scrubber:
                     yield member, replica
 
     async def _check(self, member: SetMember, replica: Replica, file: File, *, paced: bool) -> str | None:
-        path = member.store.path(file)
+        path, inode = member.store.path(file), None
         try:
             inode = path.stat().st_ino
             if await self._digest(path, paced) == file.digest:
                 return None
         except FileNotFoundError:
             return member.applier.report_missing(replica.target.id, file)
-        except OSError:
-            inode = None
+        except OSError as error:
+            # Running out of memory or descriptors says nothing about the file.
+            if error.errno not in _UNREADABLE:
+                log.warning("cannot check a file", file=file.digest, why=error.strerror)
+                return None
         fault = ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
         log.warning("damaged file", file=file.digest, repository=replica.target.label)
         # The same file may be linked into other repositories, and into other sets.

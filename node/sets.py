@@ -9,7 +9,7 @@ import structlog
 from millpond.cluster.errors import Conflict, Unavailable
 from millpond.cluster.raft import Group, Peers
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import NodeStatus, Storage, StorageSet, Topology
+from millpond.cluster.rpc.messages import Describe, NodeStatus, Nothing, Storage, StorageSet, Topology
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
 from millpond.node.storage import disk
@@ -57,6 +57,12 @@ class Sets:
                 log.warning("leaving a storage set for good, to be its survivor", set=set_id)
                 await disk.blocking(self._data_dir.record_salvage, set_id)
             await member.salvage()
+
+    async def preserve(self, request: Describe) -> Nothing:
+        replicas = self[request.set_id].applier.replicas
+        directories = [replicas[n].directory.path for n in request.repository_ids if n in replicas]
+        await disk.blocking(self._data_dir.preserve, directories)
+        return Nothing()
 
     def status(self) -> NodeStatus:
         return NodeStatus(

@@ -352,8 +352,6 @@ class Export(Message, frozen=True):
 class InventoryRequest(SetMessage, frozen=True):
     confirmed: bool = True
     """False takes the node's word, for a set that has no majority."""
-    departed: bool = False
-    """Include what has been handed off but not released."""
 
 
 class Unit(Message, frozen=True):
@@ -370,6 +368,8 @@ class Inventory(Message, frozen=True):
     units: tuple[Unit, ...]
     on_disk: dict[int, int]
     """The generation of each replica that this node holds whole."""
+    handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
+    """These are not among the rest."""
 
 
 class Verification(Message, frozen=True):

@@ -45,6 +45,7 @@ MOVE_STEP = Call("/v1/move/step", m.StepRequest, m.MoveState)
 COPY = Call("/v1/move/copy", m.CopyRequest, m.Copied)
 RECEIVE = Call("/v1/move/receive", m.CopyRequest, m.Nothing)
 HOLDS = Call("/v1/move/holds", m.Describe, m.Nothing)
+PRESERVE = Call("/v1/move/preserve", m.Describe, m.Nothing)
 SALVAGE = Call("/v1/salvage", m.SetMessage, m.Nothing)
 # The bodies of these three are those of Git's smart HTTP protocol, already inflated.
 ADVERTISE = Stream("/v1/git/advertise", m.Advertise)

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from millpond.cluster.errors import NotFound, ReplicaBehind
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
@@ -46,18 +48,19 @@ class Inquiries:
         if request.confirmed:
             await self._group.read_barrier()
         state = self._applier.state
-        records = [
-            record
-            for n, record in state.catalog.records.items()
-            if request.departed or not state.moves.has_left(n)
-        ]
+        records = [record for n, record in state.catalog.records.items() if not state.moves.has_left(n)]
         replicas = self._applier.replicas.items()
         on_disk = {
             n: replica.applied.generation
             for n, replica in replicas
             if replica.applied and not replica.deleted
         }
-        return await blocking(_take_stock, records, on_disk)
+        handed_off = tuple(
+            (each.move, self.summaries(each.repository_ids).repositories)
+            for each in state.moves.departures.values()
+            if each.handed_off
+        )
+        return replace(await blocking(_take_stock, records, on_disk), handed_off=handed_off)
 
     async def replica_status(self, query: m.ReplicaQuery) -> m.ReplicaStatus:
         replica = self._applier.replicas.get(query.repository_id)

@@ -82,7 +82,9 @@ class FileStore:
         digests = self._staged[stage].copy()
         taken = [digest for digest in digests if digest in self._pinned and self._place(digest)]
         for folder in {self._path(digest).parent for digest in taken}:
-            disk.sync(folder)
+            # A checkpoint may have swept a file that was retired as soon as it came.
+            with suppress(FileNotFoundError):
+                disk.sync(folder)
         with self._lock:
             self._staged[stage] -= digests
             if not self._staged[stage]:

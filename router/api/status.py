@@ -9,7 +9,7 @@ from millpond.router.api import codec, models
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.health import SetHealth, State
+from millpond.router.fleet.health import State
 from millpond.router.fleet.placer import Placer
 
 
@@ -62,7 +62,7 @@ class StatusApi:
     def _sets(self, counts: dict[int, int]) -> list[models.StorageSet]:
         found = []
         for each in self._fleet.layout.sets.values():
-            health = SetHealth.of(each, self._fleet.nodes)
+            health = self._fleet.health_now(each.id)
             leader = health.leader.storage.name if health.leader else None
             names = [member.name for member in each.members]
             found.append(models.StorageSet(each.id, names, leader, health.state, counts.get(each.id, 0)))

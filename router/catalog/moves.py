@@ -8,7 +8,7 @@ import asyncpg
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Summary
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import repositories
+from millpond.router.catalog import repositories, storages
 from millpond.router.catalog.database import Connection
 from millpond.router.catalog.mirror import Mirror, lags
 
@@ -33,7 +33,7 @@ def _recorded(row: asyncpg.Record) -> Recorded:
 
 
 async def begin(
-    transaction: Connection, job_id: int | None, repository_id: int, target_set: int
+    transaction: Connection, job_id: int | None, repository_id: int, target_set: int, planned_from: int | None
 ) -> Move | None:
     """Of a repository or a pool. None if it is there already."""
     subject = await transaction.fetchrow(
@@ -43,10 +43,11 @@ async def begin(
         """,
         repository_id,
     )
-    if subject is None:
+    if subject is None or planned_from not in (None, subject["set_id"]):
         raise repositories.missing(repository_id)
     if subject["set_id"] == target_set:
         return None
+    await storages.require_welcome(transaction, subject["set_id"], target_set)
     row = await transaction.fetchrow(
         """
         INSERT INTO moves (repository_id, unit_id, source_set, target_set, job_id) VALUES ($1, $2, $3, $4, $5)
@@ -79,6 +80,13 @@ async def begin_salvage(
         job_id,
     )
     return _recorded(row).move
+
+
+async def take_up_salvage(transaction: Connection, job_id: int | None, source_set: int) -> Move | None:
+    """One that an earlier job, or an earlier turn at this one, left unfinished."""
+    query = "UPDATE moves SET job_id = $1 WHERE source_set = $2 AND survivor IS NOT NULL RETURNING *"
+    row = await transaction.fetchrow(query, job_id, source_set)
+    return _recorded(row).move if row else None
 
 
 async def rediscover(connection: Connection, move: Move) -> None:

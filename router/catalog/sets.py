@@ -30,6 +30,14 @@ async def retire(transaction: Connection, set_id: int, *, keep: bool) -> bool:
     return bool(await transaction.fetchval(f"{query} RETURNING true", set_id, keep))
 
 
+async def is_fenced(connection: Connection, set_id: int) -> bool:
+    return bool(await connection.fetchval("SELECT fenced FROM storage_sets WHERE set_id = $1", set_id))
+
+
+async def condemn(connection: Connection, set_id: int) -> None:
+    await connection.execute("UPDATE storage_sets SET condemned = true WHERE set_id = $1", set_id)
+
+
 async def fence(transaction: Connection, set_id: int) -> list[str]:
     """Give up a set with all that is still on it, and return the paths."""
     await Mirror.lock(transaction, set_id)
@@ -54,6 +62,7 @@ async def revive(transaction: Connection, move: Move, summaries: Sequence[Summar
     for summary in kept:
         await mirror.add(summary, summaries)
     await claim_paths(transaction, move.target_set)
+    await moves.forget(transaction, move)
     return sorted(set(paths) - {summary.path for summary in kept})
 
 

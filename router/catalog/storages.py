@@ -1,7 +1,7 @@
 """Storages and storage sets."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from millpond.cluster.errors import Conflict
@@ -20,13 +20,15 @@ class Layout:
     """The size that a set should have, where that is more than it has."""
     retired: Mapping[int, bool] = field(default_factory=dict)
     """Whether each was fenced off."""
+    condemned: frozenset[int] = frozenset()
 
 
 async def layout(connection: Connection) -> Layout:
     # One statement, so that storages and sets come from one moment.
     rows = await connection.fetch(
         """
-        SELECT storage_id, name, url, zone, replaced_at, draining, set_id, wanted_size, retired_at, fenced
+        SELECT storage_id, name, url, zone, replaced_at, draining,
+            set_id, wanted_size, condemned, retired_at, fenced
         FROM storages LEFT JOIN storage_set_members USING (storage_id) LEFT JOIN storage_sets USING (set_id)
         ORDER BY name, storage_id
         """
@@ -43,9 +45,9 @@ async def layout(connection: Connection) -> Layout:
             members[row["set_id"]].append(storage)
             wanted |= {row["set_id"]: row["wanted_size"]} if row["wanted_size"] else {}
     sets = {id: StorageSet(id, tuple(members[id])) for id in sorted(members)}
-    return Layout(
-        storages, sets, frozenset(row["storage_id"] for row in rows if row["draining"]), wanted, retired
-    )
+    draining = frozenset(row["storage_id"] for row in rows if row["draining"])
+    condemned = frozenset(row["set_id"] for row in rows if row["condemned"])
+    return Layout(storages, sets, draining, wanted, retired, condemned)
 
 
 async def lock_layout(transaction: Connection) -> None:
@@ -85,41 +87,49 @@ async def register(transaction: Connection, storage: Storage) -> str | None:
     return replaced
 
 
-async def add_set(transaction: Connection, storage_ids: Iterable[str]) -> int:
+async def add_set(transaction: Connection, storage_ids: Collection[str], wanted: int = 0) -> int:
     set_id: int = await transaction.fetchval(
         """
-        WITH added AS (INSERT INTO storage_sets DEFAULT VALUES RETURNING set_id)
+        WITH added AS (INSERT INTO storage_sets (wanted_size) VALUES ($2) RETURNING set_id)
         INSERT INTO storage_set_members SELECT set_id, unnest($1::text[]) FROM added RETURNING set_id
         """,
         list(storage_ids),
+        wanted if wanted > len(storage_ids) else None,
     )
     return set_id
 
 
-async def set_of(
-    transaction: Connection, storage_ids: frozenset[str], wanted: int = 0, other_than: int = 0
-) -> int:
+async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> int:
     """The set with just these members, made if need be. It cannot be retired during this transaction."""
     await lock_layout(transaction)
-    query = "SELECT count(*) FROM storages WHERE storage_id = ANY($1) AND replaced_at IS NULL"
-    if not await transaction.fetchval(query, list(storage_ids)):
-        raise Conflict("the storages to move to have been replaced or removed")
     set_id: int | None = await transaction.fetchval(
         """
-        SELECT set_id FROM storage_sets WHERE retired_at IS NULL AND set_id <> $2 AND $1::text[] = ARRAY(
+        SELECT set_id FROM storage_sets
+        WHERE retired_at IS NULL AND NOT condemned AND wanted_size IS NOT DISTINCT FROM $2 AND $1 = ARRAY(
             SELECT storage_id FROM storage_set_members WHERE storage_set_members.set_id = storage_sets.set_id
             ORDER BY storage_id COLLATE "C"
-        ) FOR KEY SHARE
+        ) ORDER BY set_id DESC FOR KEY SHARE
         """,
         sorted(storage_ids),
-        other_than,
+        wanted if wanted > len(storage_ids) else None,
     )
-    set_id = set_id or await add_set(transaction, storage_ids)
-    if wanted > len(storage_ids):
-        await transaction.execute(
-            "UPDATE storage_sets SET wanted_size = $2 WHERE set_id = $1", set_id, wanted
+    return set_id or await add_set(transaction, storage_ids, wanted)
+
+
+async def require_welcome(transaction: Connection, source_set: int, target_set: int) -> None:
+    """A plan may be older than a drain or a wipe."""
+    closed = await transaction.fetchval(
+        """
+        SELECT name FROM storages WHERE (draining OR replaced_at IS NOT NULL) AND storage_id IN (
+            SELECT storage_id FROM storage_set_members WHERE set_id = $2
+            EXCEPT SELECT storage_id FROM storage_set_members WHERE set_id = $1
         )
-    return set_id
+        """,
+        source_set,
+        target_set,
+    )
+    if closed:
+        raise Conflict(f"{closed} has been drained, wiped or removed since the move was planned")
 
 
 async def repository_counts(connection: Connection, *, promised: bool = False) -> dict[int, int]:

@@ -39,8 +39,9 @@ class Fleet:
         return self.health_now(set_id)
 
     def health_now(self, set_id: int) -> SetHealth:
-        """A retired set has no members."""
-        return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), self.nodes)
+        """A retired set has no members, and none of a condemned one's count as up."""
+        nodes = {} if set_id in self.layout.condemned else self.nodes
+        return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), nodes)
 
     def is_online(self, storage_id: str) -> bool:
         return storage_id in self.nodes and self.nodes[storage_id].online

@@ -62,7 +62,8 @@ class Placer:
         return set_id
 
     def _place(self, layout: Layout, counts: dict[int, int]) -> tuple[int | None, Members]:
-        set_ids = {frozenset(member.id for member in each.members): each.id for each in layout.sets.values()}
+        usable = (each for each in layout.sets.values() if each.id not in layout.condemned)
+        set_ids = {frozenset(member.id for member in each.members): each.id for each in usable}
         if unknown := self._fleet.unknown_sets():
             raise CatalogLost(
                 f"nodes run storage set {min(unknown)}, which the database has never heard of; "

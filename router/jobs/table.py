@@ -90,13 +90,13 @@ async def cancel(connection: Connection, *, job_id: int | None = None, key: str 
 async def claim(connection: Connection, owner: int, in_hand: Collection[int], limit: int) -> list[Claim]:
     """Up to `limit` new jobs, and any number that cannot wait.
 
-    Those are repairs, and jobs whose router is gone, which may have a network frozen.
+    Those are repairs and revivals, and jobs whose router is gone, which may have a network frozen.
     """
     rows = await connection.fetch(
         """
         WITH urgent AS MATERIALIZED (
             SELECT job_id FROM jobs WHERE finished_at IS NULL AND job_id <> ALL($2) AND CASE
-                WHEN state = 'queued' THEN request->>'kind' = 'repair'
+                WHEN state = 'queued' THEN request->>'kind' IN ('repair', 'accept-dataloss')
                 WHEN leased_until < now() OR owner = $1 THEN true
                 ELSE pg_try_advisory_xact_lock_shared(owner)
             END FOR UPDATE SKIP LOCKED
@@ -154,6 +154,11 @@ async def end(
         _json(result),
         _json(error),
     )
+
+
+async def keep_result(transaction: Connection, job_id: int | None, result: object) -> None:
+    """For work that cannot be done twice, in the transaction that does it."""
+    await transaction.execute("UPDATE jobs SET result = $2 WHERE job_id = $1", job_id, _json(result))
 
 
 async def purge(connection: Connection) -> None:

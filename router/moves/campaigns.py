@@ -1,6 +1,7 @@
 """Jobs of many moves: draining, rebalancing and repair. Each plans from the cluster as it is now."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Collection
 
 from millpond.cluster.errors import Conflict, MillpondError, NotFound, Unavailable
@@ -15,6 +16,7 @@ from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.survey import Stock, Survey
 
 _MOST_FAILURES = 5
+_MOST_PLANS = 20
 _RETIRE_PATIENCE = 100
 
 
@@ -60,7 +62,7 @@ class Campaigns:
             if stuck := [unit for unit in stock.units if storage_id in unit.members]:
                 path = stock.details[stuck[0].id].path
                 raise Conflict(
-                    f"{len(stuck)} left on it, such as {path}: no other storage is up and has the room"
+                    f"{len(stuck)} left, such as {path}: no storage has room, or the catalog lacks it"
                 )
             run.step = "retiring its storage sets"
             # Until they are retired, a router that has not heard of the drain could place something there.
@@ -76,6 +78,7 @@ class Campaigns:
         self, run: Run, leaving: Callable[[], Collection[str]], only: str | None = None
     ) -> Stock:
         """Plan again until nothing is left, since repositories come and go meanwhile."""
+        tried = Counter[tuple[int, int]]()
         while True:
             run.stop_if_cancelled()
             run.step = "planning"
@@ -84,6 +87,9 @@ class Campaigns:
             plan.steps[:] = [
                 step for step in plan.steps if only is None or only in step.unit.members - step.target
             ]
+            # One that stays where it is, move after move, is something that the catalog does not know.
+            tried.update((step.unit.id, stock.homes[step.unit.id]) for step in plan.steps)
+            plan.steps[:] = [s for s in plan.steps if tried[s.unit.id, stock.homes[s.unit.id]] <= _MOST_PLANS]
             if not plan.steps:
                 return stock
             if (failure := await self._carry_out(run, stock, plan)) and run.items_done == moved:
@@ -103,7 +109,9 @@ class Campaigns:
                     return
                 try:
                     path = stock.details[step.unit.id].path
-                    await self._mover.move(run, step.unit.id, path, step.target, step.unit.wanted)
+                    await self._mover.move(
+                        run, step.unit.id, path, step.target, step.unit.wanted, stock.homes[step.unit.id]
+                    )
                 except NotFound:
                     run.count_bytes(step.unit.id, 0, 0)
                     run.items_total -= 1

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 
+import msgspec
 import structlog
 
 from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound
@@ -15,11 +16,14 @@ from millpond.router.catalog.database import Database
 from millpond.router.fleet import planner
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.plan import Unit
+from millpond.router.jobs import table
 from millpond.router.jobs.run import Run
 from millpond.router.moves.protocol import Passage
 from millpond.router.moves.survey import Survey
 
 log = structlog.get_logger()
+
+_SWITCH_TIMEOUT = 3600.0
 
 
 class Disasters:
@@ -54,48 +58,63 @@ class Disasters:
 
     async def revive(self, run: Run, set_id: int, survivor_id: str) -> models.Revived:
         await self._fleet.refresh()
+        await self._fleet.poll_all()
         if set_id not in self._fleet.layout.sets:
-            raise Conflict(f"storage set {set_id} has been fenced off already")
-        if survivor_id not in self._fleet.nodes:
-            async with self._database.transaction() as transaction:
-                return models.Revived([], 0, await sets.fence(transaction, set_id))
+            return await self._earlier_result(run, set_id)
+        if self._fleet.health_now(set_id).has_majority:
+            raise Conflict(f"storage set {set_id} has its majority again, so no data is lost")
+        # From here on it takes no push that the survivor would miss.
+        async with self._database.transaction() as transaction:
+            await sets.condemn(transaction, set_id)
+            if survivor_id not in self._fleet.nodes:
+                result = models.Revived([], 0, await sets.fence(transaction, set_id))
+                await table.keep_result(transaction, run.job_id, result)
+                return result
+        await self._fleet.refresh()
 
         survivor = self._fleet.nodes[survivor_id].storage
-        await self._fleet.poll_all()
         run.step = f"salvaging what {survivor.name} has"
         await self._fleet.call(survivor, routes.SALVAGE, m.SetMessage(set_id))
         await gate("salvaged", "router")
         passage = await self._passage(run, set_id, survivor_id)
-        if not (await self._adopted(passage)):
+        if not await self._adopted(passage):
             await passage.at_target("expect")
             await passage.copy_round(run)
             await passage.receive()
             await passage.at_target("adopt")
         await gate("salvage-adopted", "router")
         summaries = await self._adopted(passage)
-        async with self._database.transaction() as transaction:
+        names = [each.name for each in (await self._fleet.health(passage.move.target_set)).members]
+        async with self._database.transaction(_SWITCH_TIMEOUT) as transaction:
             lost = await sets.revive(transaction, passage.move, summaries)
-            await moves.forget(transaction, passage.move)
+            result = models.Revived(names, sum(each.path is not None for each in summaries), lost)
+            await table.keep_result(transaction, run.job_id, result)
         log.warning("revived a storage set from one survivor", set=set_id, survivor=survivor.name, lost=lost)
         await self._fleet.refresh()
-        names = [each.name for each in (await self._fleet.health(passage.move.target_set)).members]
-        return models.Revived(names, sum(each.path is not None for each in summaries), lost)
+        return result
+
+    async def _earlier_result(self, run: Run, set_id: int) -> models.Revived:
+        async with self._database.connection() as connection:
+            result = (await table.get(connection, run.job_id or 0)).result
+        if result is None:
+            raise Conflict(f"storage set {set_id} has been fenced off already")
+        return msgspec.convert(result, models.Revived)
 
     async def _passage(self, run: Run, set_id: int, survivor_id: str) -> Passage:
         wanted = self._survey.shape_of(self._fleet.layout.sets[set_id]).wanted
-        size = sum(
-            unit.size
-            for unit in (await self._inventory(set_id, self._fleet.nodes[survivor_id].storage)).units
-        )
-        plan = planner.evacuate(self._survey.sites(), [Unit(0, size, frozenset([survivor_id]), wanted)], ())
-        members = plan.steps[0].target if plan.steps else frozenset([survivor_id])
+        inventory = await self._inventory(set_id, self._fleet.nodes[survivor_id].storage)
+        everything = Unit(0, sum(unit.size for unit in inventory.units), frozenset([survivor_id]), wanted)
+        plan = planner.evacuate(self._survey.sites(), [everything], ())
         async with self._database.transaction() as transaction:
             listed = await repositories.on_set(transaction, set_id)
-            if begun := await moves.of_job(transaction, run.job_id):
-                move = begun[0].move
-            else:
-                target = await storages.set_of(transaction, members, wanted, other_than=set_id)
+            move = await moves.take_up_salvage(transaction, run.job_id, set_id)
+            if move is None:
+                # A new set, because one that exists may still hold copies from an unfinished move.
+                members = plan.steps[0].target if plan.steps else everything.members
+                target = await storages.add_set(transaction, members, wanted)
                 move = await moves.begin_salvage(transaction, run.job_id, set_id, target, survivor_id)
+            elif move.survivor != survivor_id:
+                raise Conflict("a revival from another survivor is still being wound up; try again")
         listings = tuple(m.Listed(each.id, each.path, each.visibility) for each in listed)
         return Passage(self._fleet, move, f"storage set {set_id}", listings)
 

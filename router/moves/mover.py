@@ -12,10 +12,11 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.daemon import together
+from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.gates import gate
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import moves, storages
+from millpond.router.catalog import moves, repositories, sets, storages
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.run import Run
@@ -24,6 +25,7 @@ from millpond.router.moves.protocol import Passage
 log = structlog.get_logger()
 
 _RELEASE_PATIENCE = 10.0
+_FORWARD_PATIENCE = 20.0
 _RETRY = 0.1
 
 
@@ -33,16 +35,25 @@ class Mover:
         self.concurrency, self._slots = concurrency, asyncio.Semaphore(concurrency)
 
     async def move(
-        self, run: Run, repository_id: int, subject: str, members: frozenset[str], wanted: int = 0
+        self,
+        run: Run,
+        repository_id: int,
+        subject: str,
+        members: frozenset[str],
+        wanted: int = 0,
+        planned_from: int | None = None,
     ) -> None:
-        """`members` are storage ids. Self-repair will bring them up to `wanted`."""
+        """`members` are storage ids, which self-repair will bring up to `wanted`.
+
+        Raises NotFound if the repository is gone, or is not on the set that it was planned from.
+        """
         while True:
             async with self._slots:
                 run.stop_if_cancelled()
                 with suppress(moves.AlreadyMoving):
                     async with self._database.transaction() as transaction:
                         target = await storages.set_of(transaction, members, wanted)
-                        move = await moves.begin(transaction, run.job_id, repository_id, target)
+                        move = await moves.begin(transaction, run.job_id, repository_id, target, planned_from)
                     if move:
                         await self._drive(run, moves.Recorded(move), subject)
                     return
@@ -55,23 +66,35 @@ class Mover:
             begun = await moves.of_job(connection, run.job_id)
 
         async def resume(recorded: moves.Recorded) -> None:
-            # The job goes on to do what is left, and meets any lasting fault again.
-            with suppress(MillpondError):
+            try:
                 await self._drive(run, recorded, f"repository {recorded.move.repository_id}")
+            except (CatalogUnavailable, CommitUnknown):
+                raise
+            except MillpondError as error:
+                # The job goes on to do what is left, and meets any lasting fault again.
+                log.info("a move that was taken over has failed", epoch=recorded.move.epoch, cause=str(error))
 
-        await asyncio.gather(*map(resume, begun))
+        await together(map(resume, begun))
 
     async def settle(self, recorded: moves.Recorded) -> None:
         """A move that no job is seeing to: undo it if that can still be done, or else finish it."""
         passage = Passage(self._fleet, recorded.move, f"repository {recorded.move.repository_id}")
         if recorded.move.survivor:
-            return await self._abandon(passage)
+            return await self._settle_salvage(passage)
         if not recorded.switched:
             if await self._call_off(passage):
                 return None
             await self._adopt_and_switch(passage)
         await self._release(passage)
         return None
+
+    async def _settle_salvage(self, passage: Passage) -> None:
+        target_lives = passage.move.target_set not in self._fleet.layout.retired
+        if target_lives and (adopted := (await passage.at_target("abandon")).repositories):
+            async with self._database.transaction() as transaction:
+                lost = await sets.revive(transaction, passage.move, adopted)
+            log.warning("finished a revival whose job had ended", set=passage.move.source_set, lost=lost)
+        await self._forget(passage.move)
 
     async def _drive(self, run: Run, recorded: moves.Recorded, subject: str) -> None:
         passage = Passage(self._fleet, recorded.move, subject)
@@ -115,7 +138,8 @@ class Mover:
             await gate("move-handed-off", "router")
 
     async def _go_forward(self, passage: Passage) -> None:
-        """The source serves no more, so there is no giving up while the target may come back."""
+        """The source serves no more, so the supervisor goes on trying after the job has given up."""
+        deadline = time.monotonic() + _FORWARD_PATIENCE
         while True:
             try:
                 return await self._adopt_and_switch(passage)
@@ -123,6 +147,10 @@ class Mover:
                 lasting = error.status < 500 and not isinstance(error, moves.NotMirroredYet)
                 if lasting or passage.move.target_set in self._fleet.layout.retired:
                     raise
+                if time.monotonic() > deadline:
+                    raise OutcomeUnknown(
+                        f"the move will be finished when its target is back: {error}"
+                    ) from None
             await asyncio.sleep(_RETRY)
 
     async def _adopt_and_switch(self, passage: Passage) -> None:
@@ -162,12 +190,18 @@ class Mover:
             departed = await passage.at_source(None)
             async with self._database.connection() as connection:
                 needed = not regardless and await moves.is_current(connection, move)
+                ids = [each.id for each in departed.repositories if each.path]
+                lost = len(await repositories.among(connection, ids)) < len(ids) and await sets.is_fenced(
+                    connection, move.target_set
+                )
             if (
                 departed.phase == "handed_off"
                 and needed
                 and not await passage.target_holds(departed.repositories)
             ):
                 return False
+            if lost:
+                await passage.preserve(departed.repositories)
             await passage.at_source("release")
         if move.target_set not in self._fleet.layout.retired:
             # In case a router that had been frozen opened it again.
@@ -177,6 +211,7 @@ class Mover:
         return True
 
     async def _make_room_for_return(self, move: Move) -> None:
+        """A set cannot hold two copies of one network, and its old one is out of date."""
         async with self._database.connection() as connection:
             earlier = await moves.still_holding(connection, move)
         for each in earlier:

@@ -108,6 +108,12 @@ class Passage:
             return False
         return True
 
+    async def preserve(self, repositories: Sequence[m.Summary]) -> None:
+        """The target was given up for lost, so the source's old copies may be the last."""
+        question = m.Describe(self.move.source_set, tuple(each.id for each in repositories))
+        nodes = (await self.fleet.health(self.move.source_set)).up
+        await together(self.fleet.call(node.storage, routes.PRESERVE, question) for node in nodes)
+
     async def _request(self, *, final: bool = False) -> m.CopyRequest:
         source = await self.fleet.health(self.move.source_set)
         if self.move.survivor:

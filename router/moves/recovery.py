@@ -6,6 +6,7 @@ from contextlib import suppress
 from millpond.cluster.errors import Conflict, MillpondError
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
+from millpond.cluster.state.records import Move
 from millpond.router.api import models
 from millpond.router.catalog import sets, storages
 from millpond.router.catalog.database import Connection, Database
@@ -68,14 +69,29 @@ async def _summaries(fleet: Fleet, storage_set: m.StorageSet, warnings: list[str
                 inventory = await fleet.call(
                     node.storage,
                     routes.INVENTORY,
-                    m.InventoryRequest(storage_set.id, confirmed, departed=True),
+                    m.InventoryRequest(storage_set.id, confirmed),
                 )
                 if not confirmed:
                     warnings.append(
                         f"storage set {storage_set.id} has no majority; used {node.storage.name}'s copy"
                     )
-                return inventory.repositories
+                # Until the target has adopted it, a network that was handed off is listed only here.
+                pending = (
+                    each
+                    for move, left in inventory.handed_off
+                    if _may_be_pending(fleet, move)
+                    for each in left
+                )
+                return [*inventory.repositories, *pending]
     raise Conflict(f"no member of storage set {storage_set.id} answers any more; try again")
+
+
+def _may_be_pending(fleet: Fleet, move: Move) -> bool:
+    reports = {
+        id: node.sets[move.target_set] for id, node in fleet.nodes.items() if move.target_set in node.sets
+    }
+    of_leaders = [report for id, report in reports.items() if report.leader == id]
+    return not reports or any(move in report.moves for report in of_leaders or reports.values())
 
 
 async def _add_set(transaction: Connection, storage_set: m.StorageSet) -> None:

@@ -15,7 +15,6 @@ from millpond.router.catalog import moves
 from millpond.router.catalog.database import Database
 from millpond.router.fleet import planner
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.health import SetHealth
 from millpond.router.jobs import requests, table
 from millpond.router.jobs.runner import Runner
 from millpond.router.moves.mover import Mover
@@ -96,7 +95,7 @@ class Supervisor:
         shapes = [
             self._survey.shape_of(each, each.id)
             for each in self._fleet.layout.sets.values()
-            if (leader := SetHealth.of(each, self._fleet.nodes).leader) and leader.sets[each.id].repositories
+            if (leader := self._fleet.health_now(each.id).leader) and leader.sets[each.id].repositories
         ]
         lost = self._survey.lost()
         weak = [shape for shape in shapes if shape.members & lost or shape.wanted > len(shape.members)]
@@ -114,9 +113,7 @@ class Supervisor:
                 )
 
     async def _spread_leaders(self) -> None:
-        healths = {
-            each.id: SetHealth.of(each, self._fleet.nodes) for each in self._fleet.layout.sets.values()
-        }
+        healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.layout.sets.values()}
         led = Counter(health.leader for health in healths.values())
         offers = [
             (led[health.leader] - led[heir], set_id, health.leader, heir)

@@ -17,6 +17,8 @@ class Stock:
     sites: list[Site]
     units: list[Unit]
     details: dict[int, m.Unit]
+    homes: dict[int, int]
+    """The set of each unit."""
     unreachable: list[str]
     """Why some sets could not be asked."""
 
@@ -50,7 +52,7 @@ class Survey:
 
     async def stock(self) -> Stock:
         await self._fleet.refresh()
-        stock = Stock(self.sites(), [], {}, [])
+        stock = Stock(self.sites(), [], {}, {}, [])
 
         async def take(storage_set: m.StorageSet) -> None:
             health, subject = await self._fleet.health(storage_set.id), f"storage set {storage_set.id}"
@@ -64,6 +66,7 @@ class Survey:
             stock.units.extend(
                 Unit(each.id, each.size, shape.members, shape.wanted) for each in inventory.units
             )
+            stock.homes.update((each.id, storage_set.id) for each in inventory.units)
             stock.details.update((each.id, each) for each in inventory.units)
 
         await asyncio.gather(*map(take, list(self._fleet.layout.sets.values())))

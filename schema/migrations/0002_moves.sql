@@ -3,12 +3,14 @@ ALTER TABLE storages ADD COLUMN draining boolean NOT NULL DEFAULT false;
 ALTER TABLE storage_sets
     -- Set when it was revived on fewer storages than it had. Self-repair makes up the difference.
     ADD COLUMN wanted_size integer,
+    -- It is being revived from a survivor, and gets no requests even if its majority returns.
+    ADD COLUMN condemned boolean NOT NULL DEFAULT false,
     -- The row stays, so that a node that was down can be told to drop its copy.
     ADD COLUMN retired_at timestamptz,
     -- It was given up for lost, and its nodes keep their folders.
     ADD COLUMN fenced boolean NOT NULL DEFAULT false;
 
-CREATE TRIGGER notify_topology AFTER UPDATE OF retired_at, wanted_size ON storage_sets
+CREATE TRIGGER notify_topology AFTER UPDATE OF condemned, retired_at, wanted_size ON storage_sets
     FOR EACH ROW EXECUTE FUNCTION notify_topology();
 
 CREATE INDEX repositories_by_set ON repositories (set_id, epoch);

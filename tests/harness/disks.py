@@ -1,8 +1,14 @@
 """What lies in the nodes' data directories."""
 
+import glob
 from contextlib import suppress
 
 from tests.harness.waiting import wait_for
+
+
+def _find(folder, pattern):
+    """Path.glob fails when a daemon deletes a folder under it."""
+    return [folder / name for name in glob.glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
 
 
 def pack_inodes(directory):
@@ -17,13 +23,13 @@ def pool_directories(repo):
 
 
 def replica_directories(node):
-    return sorted(node.data_dir.glob("sets/*/repositories/*/*.git"))
+    return sorted(_find(node.data_dir, "sets/*/repositories/*/*.git"))
 
 
 def files_in_transit(node):
     """Views are left out: they are a cache of links to live packs."""
     scratch = [path for path in node.data_dir.glob("scratch/*") if not path.name.startswith("view-")]
-    return scratch + list(node.data_dir.glob("sets/*/staged/*"))
+    return scratch + _find(node.data_dir, "sets/*/staged/*")
 
 
 def wait_until_nothing_is_in_transit(cluster):
@@ -36,7 +42,7 @@ def wait_until_nothing_is_in_transit(cluster):
 def bytes_on_disk(folder):
     """Hard links count once."""
     blocks = {}
-    for path in folder.rglob("*"):
+    for path in _find(folder, "**/*"):
         with suppress(FileNotFoundError):
             status = path.lstat()
             blocks[status.st_ino] = status.st_blocks

@@ -4,6 +4,7 @@ import shutil
 
 from tests.harness import disks
 from tests.harness.waiting import wait_for
+from tests.harness.wire import Direct, route_to
 from tests.moves.steps import elsewhere, names
 from tests.networks.steps import push_commit
 
@@ -115,3 +116,80 @@ def test_a_set_with_no_survivor_can_be_given_up(new_cluster):
         repo.path
     ]
     cluster.create(repo.path)
+
+
+def accept(cluster, set_id, survivor):
+    def listed():
+        return [each for each in cluster.api("GET", "/dataloss")["items"] if each["storage_set"] == set_id]
+
+    wait_for(listed, "the set to be listed")
+    return cluster.begin(f"/dataloss/{set_id}/accept", {"storage": survivor.name, "confirm": True})
+
+
+def test_a_majority_that_returns_during_a_revival_takes_no_push_and_an_ended_job_is_finished(
+    new_cluster, seeded, work
+):
+    cluster = new_cluster()
+    repo, (survivor, *others) = seeded(cluster), cluster.nodes
+    repo.settle()
+    for node in others:
+        node.kill()
+    with cluster.gate("salvage-adopted") as gate:
+        job = accept(cluster, 1, survivor)
+        gate.wait_reached()
+        for node in others:
+            node.start()
+        wait_for(
+            lambda: any(Direct(cluster, node).status().sets[0].leader for node in others), "the old majority"
+        )
+        work.commit()
+        assert work.try_git("push", repo.url, "main").returncode != 0
+        cluster.api("POST", f"/jobs/{job['id']}/cancel")
+        cluster.router.kill()
+    cluster.router.start()
+    wait_for(lambda: cluster.sql("SELECT FROM storage_sets WHERE fenced"), "the revival to be finished")
+    push_commit(repo, work)
+
+
+def test_losing_the_target_of_a_move_never_costs_the_sources_copy(new_cluster, seeded, work):
+    cluster = new_cluster(2, router_settings={"replication_factor": 1, "job_concurrency": 2})
+    handed_off = seeded(cluster)
+    (source,) = handed_off.nodes()
+    (target,) = set(cluster.nodes) - {source}
+    switched = seeded(cluster)
+    switched.move(source)
+    directory = switched.directories()[source.name]
+    with cluster.gate("move-switched") as late:
+        switched.begin_move(target)
+        late.wait_reached()
+        set_id = route_to(switched).set_id
+        with cluster.gate("move-handed-off") as early:
+            handed_off.begin_move(target)
+            early.wait_reached()
+            target.kill()
+    shutil.rmtree(target.data_dir)
+    target.start()
+    wait_for(lambda: len(cluster.sql("SELECT FROM storages")) == 3, "the new storage to register")
+
+    assert cluster.finish(accept(cluster, set_id, target))["result"]["lost"] == [switched.path]
+    wait_for(lambda: not cluster.sql("SELECT FROM moves"), "both moves to end", 60)
+    assert (handed_off.nodes(), bool(handed_off.refs())) == ([source], True)
+    (kept,) = source.data_dir.glob(f"fenced/*/*/{directory.name}")
+    assert work.git("ls-remote", kept, "main").startswith(work.git("rev-parse", "HEAD"))
+
+
+def test_recovery_does_not_bring_back_what_was_deleted_after_a_move(new_cluster, seeded, database_url):
+    cluster = new_cluster(2, router_settings={"replication_factor": 1})
+    upstream = seeded(cluster)
+    fork = upstream.fork()
+    with cluster.gate("move-switched") as gate:
+        fork.begin_move(*set(cluster.nodes) - set(fork.nodes()))
+        gate.wait_reached()
+        fork.delete()
+        cluster.router.kill()
+    cluster.database_url = database_url
+    cluster.router.configure(database_url=database_url)
+    cluster.router.start()
+    cluster.wait_until_ready()
+    assert cluster.api("POST", "/recover-catalog")["repositories"] == 1
+    disks.wait_until_disks_match_the_catalog(cluster)
