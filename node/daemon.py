@@ -57,6 +57,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         )
         app = web.Application(middlewares=[in_flight.middleware], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
+        app.router.add_get("/healthz", _alive)
         add_routes(RpcServer(app, secret, data_dir.storage_id), sets, scrubber)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
@@ -81,6 +82,10 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         yield
         await sets.hand_over()
         await in_flight.drain(_DRAIN_TIME)
+
+
+async def _alive(_: web.Request) -> web.Response:
+    return web.json_response({"status": "ok"})
 
 
 async def _announce(rpc: RpcClient, routers: tuple[str, ...], me: Storage) -> None:
