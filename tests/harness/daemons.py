@@ -21,7 +21,7 @@ class Daemon:
         self.name, self.port, self.url = name, port, f"http://{HOST}:{port}"
         self.config, self.log = directory.config(name), directory.log(name)
         self.child, self.paused = None, False
-        self._environment = environment
+        self.environment = dict(environment)
 
     def __repr__(self):
         return self.name
@@ -46,7 +46,7 @@ class Daemon:
     def start(self, wait=True):
         """Raises StartupError, with the daemon's own words, if it exits instead of listening."""
         assert not self.running, f"{self.name} is running already"
-        self.child = start_daemon(self.role, self.name, self.config, self.log, self._environment)
+        self.child = start_daemon(self.role, self.name, self.config, self.log, self.environment)
         self.paused = False
         if wait:
             self.wait_until_up()
