@@ -95,11 +95,14 @@ class Background:
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
+        self._closed = False
 
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._ended)
+        if self._closed:
+            task.cancel()
         return task
 
     def _ended(self, task: asyncio.Task[Any]) -> None:
@@ -108,6 +111,7 @@ class Background:
             log.error("background task failed", exc_info=error)
 
     async def close(self) -> None:
+        self._closed = True
         while self._tasks:
             for task in self._tasks:
                 task.cancel()

@@ -1,7 +1,7 @@
 """Loaded into a node through PYTHONPATH. It keeps a ledger of what each fsync has made durable.
 
-A file's entry has its bytes, and a folder's has its names with their inodes. What is there at the start counts
-as durable. `tests.harness.power_cut` builds the disk from the ledger.
+A file's entry has its bytes, and a folder's has its names with their inodes. What is there at the start
+counts as durable. `tests.harness.power_cut` builds the disk from the ledger.
 """
 
 import json
