@@ -57,7 +57,8 @@ class Moves:
         self._epoch_of = {n: each.move.epoch for each in snapshot.departures for n in each.repository_ids}
 
     def snapshot(self) -> MovesSnapshot:
-        aborted = tuple(each for each in self._aborted.items() if each[0] in self._catalog.records)
+        # Also those of absent repositories: one may yet appear, and every member must then judge it alike.
+        aborted = tuple(self._aborted.items())
         return MovesSnapshot(
             tuple(self.departures.values()), tuple(self.arrivals.values()), self._arrivals_opened, aborted
         )
