@@ -1,9 +1,12 @@
 """Random faults from a seed. MILLPOND_RAFT_SEEDS=5000 runs more seeds, and 17:18 runs seed 17 alone."""
 
+import gc
 import os
 import subprocess
 import sys
+import time
 import zlib
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,65 +14,57 @@ import pytest
 
 from millpond.cluster.errors import NotLeader
 from millpond.cluster.raft import Timing
+from tests.raft.clients import Clients
+from tests.raft.commands import EFFECTS
+from tests.raft.faults import Faults
+from tests.raft.machines import AuditedMachine, RealMachine
 from tests.raft.world import World
 
-SEEDS = range(*map(int, os.environ.get("MILLPOND_RAFT_SEEDS", "35").split(":")))
+SEEDS = range(*map(int, os.environ.get("MILLPOND_RAFT_SEEDS", "200").split(":")))
 TIMING = Timing(heartbeat=0.1, election_timeout=0.4, election_retry=0.05, quorum_timeout=0.8)
+SIZES = [3, 5, 3, 2, 3, 3, 1, 3, 5, 3, 3, 3]
+WEIGHTS = {"write": 30, "read": 16, "compact": 12, "crash": 2, "cut": 4, "heal": 4, "notice": 2, "yield": 2}
+ACTIONS = [action for action, weight in WEIGHTS.items() for _ in range(weight)]
+EVENTS = (
+    "steps",
+    "commits",
+    "elections",
+    "crashes",
+    "crashes inside a compaction",
+    "compactions",
+    "snapshot installs",
+    "reads",
+    "acknowledged",
+    "repeats",
+)
 
 
-def spoil_network_and_disks(world):
-    random = world.random
-    loss, doubling, lateness, slowness = (random.choice([0, 0.02, 0.15]) for _ in range(4))
-
-    def delay(chance):
-        return random.uniform(0, random.choice([0.1, 2]) if random.random() < chance else 0.005)
-
-    def delays(*addressed):
-        copies = (random.random() >= loss) + (random.random() < doubling)
-        return [delay(lateness) for _ in range(copies)]
-
-    world.delays = delays
-    world.step_delay = lambda: random.choice([0, 0.003])
-    for host in world.hosts.values():
-        host.disk_delay = lambda job: delay(slowness)
-
-
-def act(world):
+def act(world, clients, faults):
     random = world.random
     leaders = [host for host in world.running if host.member.is_leader]
     host = random.choice(leaders if leaders and random.random() < 0.4 else list(world.hosts.values()))
     if host.member is None:
         if random.random() < 0.3:
-            host.start()
+            faults.revive_behind(host)
         return
-    weights = {
-        "write": 30,
-        "read": 20,
-        "compact": 6,
-        "crash": 4,
-        "cut": 3,
-        "heal": 3,
-        "notice": 3,
-        "yield": 2,
-    }
-    match random.choices(list(weights), list(weights.values()))[0]:
+    match random.choice(ACTIONS):
         case "write":
-            commands = [random.randbytes(random.choice([4, 40, 300])) for _ in range(random.randint(1, 4))]
+            host = random.choice(leaders or [host])
             with suppress(NotLeader):
-                random.choice(leaders or [host]).write(*commands)
+                for _ in range(random.randint(1, 3)):
+                    clients.send(host)
+            host.step()
         case "read":
-            host.read()
+            # A leader that has been replaced unawares is the likeliest to serve a stale read.
+            for reader in leaders if len(leaders) > 1 else [host]:
+                reader.read()
         case "compact":
-            host.compact(max(0, host.applied - random.randrange(4)))
+            host.compact(max(0, host.applied - random.choice([0, 0, 1, 3])))
         case "crash":
-            for victim in world.running if random.random() < 0.1 else [host]:
-                victim.crash(power_cut=random.random() < 0.7, random=random)
-            if random.random() < 0.7:
-                world.update_links()
-            if random.random() < 0.5:
-                host.start()
+            for victim in world.running if random.random() < 0.15 else [host]:
+                faults.crash(victim.member, victim)
         case "cut" if random.random() < 0.6:
-            world.isolate(host, random.choice([host, *world.running]))
+            world.isolate(host, random.choice([host, host, *world.running]))
         case "cut":
             world.cut.add((host.name, random.choice(world.names)))
         case "heal":
@@ -82,25 +77,38 @@ def act(world):
             host.step()
 
 
-def simulate(seed):
-    world = World([3, 5, 3, 2, 3, 5, 1][seed % 7], seed, TIMING)
-    spoil_network_and_disks(world)
-    for _ in range(200):
-        world.run(world.random.choice([0.001, 0.005, 0.03, 0.15]))
-        act(world)
-
-    world.heal()
-    for host in world.hosts.values():
-        host.disk_delay = lambda job: 0.001
-        if host.member is None:
-            host.start()
-    # The slowest message or sync from the time of faults may still unseat a leader.
-    world.run(4)
+def check_progress(world, clients):
+    world.until(lambda: not any(host.member.handing_over for host in world.running))
+    world.run(2 * TIMING.heartbeat)
     leader = world.settle()[0]
-    index = leader.write(b"after the faults")
+    request_id = clients.send(leader, "create")
+    index = leader.log.last_index
+    leader.step()
     world.until(lambda: leader.applied == index, within=1)
+    assert request_id in clients.acknowledged, "no verdict after the faults"
     tickets = {host: host.read() for host in world.running}
     world.until(lambda: all(host.reads_passed.get(ticket) for host, ticket in tickets.items()), within=1)
+    for host in world.running:
+        clients.check_nothing_is_lost(host)
+
+
+def simulate(seed):
+    world = World(SIZES[seed % len(SIZES)], seed, TIMING, RealMachine, AuditedMachine)
+    clients, faults = Clients(world), Faults(world)
+    world.run(1, until=lambda: world.referee.commit)
+    faults.leave_one_behind()
+    for _ in range(46):
+        world.run(world.random.choice([0.001, 0.005, 0.03, 0.12]))
+        act(world, clients, faults)
+    faults.stop()
+    check_progress(world, clients)
+    referee = world.referee
+    world.totals.update(
+        commits=referee.commit,
+        elections=len(referee.leaders),
+        acknowledged=len(clients.acknowledged),
+        repeats=referee.machine.repeats,
+    )
     return world
 
 
@@ -108,14 +116,39 @@ def fingerprint(seed):
     return zlib.crc32(repr(simulate(seed).sent).encode())
 
 
+@pytest.fixture
+def manual_collection():
+    """Left to itself, the garbage collector takes a fifth of the time."""
+    gc.freeze()
+    gc.disable()
+    yield
+    gc.enable()
+    gc.unfreeze()
+
+
 @pytest.mark.timeout(180 + len(SEEDS))
-def test_raft_keeps_its_promises_under_random_faults():
+def test_raft_keeps_its_promises_under_random_faults(capsys, manual_collection):
+    totals, seeds_with, effects = Counter(), Counter(), set()
+    began = time.process_time()
     for seed in SEEDS:
         try:
-            simulate(seed)
-        except Exception as error:
+            world = simulate(seed)
+        except BaseException as error:
             error.add_note(f"Replay with MILLPOND_RAFT_SEEDS={seed}:{seed + 1}")
             raise
+        totals += world.totals
+        seeds_with.update(event for event in EVENTS if world.totals[event])
+        effects.update(world.referee.machine.effective)
+        del world
+        gc.collect()
+    with capsys.disabled():
+        print(f"\n{len(SEEDS)} seeds in {time.process_time() - began:.1f} CPU-seconds")
+        for event in EVENTS:
+            print(f"{totals[event]:>10} {event}, in {seeds_with[event]} seeds")
+    # The replay of a few seeds need not meet everything.
+    if len(SEEDS) >= 200:
+        assert [event for event in EVENTS if seeds_with[event] <= len(SEEDS) / 2] == []
+        assert effects == EFFECTS
 
 
 def test_a_seed_replays_exactly_in_another_process():

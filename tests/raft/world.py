@@ -1,33 +1,36 @@
 """Members on a simulated clock, network and disks, with Raft's promises checked after every step."""
 
-import hashlib
 import heapq
 import itertools
 import math
-from contextlib import suppress
+from collections import Counter
 from random import Random
 
+from millpond.cluster.raft.log import WriteJournal
 from millpond.cluster.raft.member import Member
 from millpond.cluster.raft.messages import Vote, VoteRequest
 from millpond.cluster.raft.settings import Limits, Timing
+from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Store
 from tests.raft.fake_disk import FakeDisk, Killed
+from tests.raft.machines import HashMachine
 
 SMALL = Limits(message_bytes=200, window_bytes=600, entries_per_step=5)
 
 
-def state_after(state, entry):
-    """Long enough to need several windows as a snapshot, and dependent on the whole history."""
-    return hashlib.shake_128(state + repr(entry).encode()).digest(1500)
+def is_compaction(job):
+    return isinstance(job, SaveSnapshot) or (isinstance(job, WriteJournal) and job.rewrite)
 
 
 class Referee:
-    def __init__(self, world):
+    def __init__(self, world, machine):
         self.world = world
+        self.machine = machine
         self.leaders = {}
         self.votes = {}
         self.entries = [None]
-        self.states = [b""]
+        self.states = [machine.state]
+        self.outcomes = [None]
         self.committed_in = [0]
 
     @property
@@ -50,15 +53,22 @@ class Referee:
             self._check_durable(log.commit, log.term_at(log.commit))
             for index in range(self.commit + 1, log.commit + 1):
                 self.entries.append(log.entry(index))
-                self.states.append(state_after(self.states[-1], log.entry(index)))
+                self.outcomes.append(self.machine.apply(log.entry(index)))
+                self.states.append(self.machine.state)
                 self.committed_in.append(log.term)
         if log.commit:
             assert log.holds(log.commit, self.entries[log.commit].term), "committed a different entry"
 
     def _check_durable(self, index, term):
-        disks = [host.disk.after_power_cut() for host in self.world.hosts.values()]
-        logs = [Store(disk, self.world.random).load()[0] for disk in disks]
-        assert sum(log.holds(index, term) for log in logs) > len(logs) / 2, "committed but not durable"
+        hosts = self.world.hosts.values()
+        missing = len(hosts) // 2 + 1
+        # Reloading a disk is dear, so the likeliest go first and a majority ends the search.
+        for host in sorted(hosts, key=lambda host: host.member is None or host.log.synced_index < index):
+            log, _ = Store(host.disk.after_power_cut(), self.world.random).load()
+            missing -= log.holds(index, term)
+            if not missing:
+                break
+        assert not missing, "committed but not durable"
 
 
 class Host:
@@ -74,6 +84,10 @@ class Host:
     def log(self):
         return self.member.log
 
+    @property
+    def state(self):
+        return self.machine.state
+
     def start(self):
         world = self.world
         self.store = Store(self.disk, world.random)
@@ -81,7 +95,10 @@ class Host:
         self.member = Member(
             self.name, world.names, log, snapshot, lambda: world.now, world.random, world.timing, SMALL
         )
-        self.applied, self.state, self.restores = 0, b"", 0
+        self.applied, self.machine, self.restores = 0, world.machine(), 0
+        self.states = {0: self.state}
+        self.waiting = {}
+        """By index and term, what to call with an entry's outcome."""
         self.jobs, self.reads, self.reads_passed = [], {}, {}
         self.due = math.inf
         world.update_links()
@@ -89,10 +106,13 @@ class Host:
 
     def crash(self, power_cut=True, random=None):
         """With `random`, running jobs get part of the way."""
+        self.world.totals["crashes"] += 1
         for job in self.jobs if random else []:
             self.disk.operations_left = random.randrange(7)
-            with suppress(Killed):
+            try:
                 self.store.run(job)
+            except Killed:
+                self.world.totals["crashes inside a compaction"] += is_compaction(job)
         self.disk.operations_left = None
         if power_cut:
             self.disk = self.disk.after_power_cut(random)
@@ -116,7 +136,8 @@ class Host:
         return ticket
 
     def compact(self, index):
-        self.member.compact(index, self.world.referee.states[index])
+        if index > self.log.base_index:
+            self.member.compact(index, self.machine.encode(self.states[index]))
         self.step()
 
     def receive(self, sender, message):
@@ -130,6 +151,7 @@ class Host:
     def step(self):
         world, member, referee = self.world, self.member, self.world.referee
         step = member.step()
+        world.totals["steps"] += 1
         referee.check_member(self)
         for job in step.jobs:
             self.jobs.append(job)
@@ -139,17 +161,27 @@ class Host:
             world.send(self.name, receiver, message)
         if step.restore is not None:
             assert step.restore.index > self.applied, "restored an older state"
-            self.applied, self.state = step.restore.index, step.restore.data
+            self.machine = world.machine(step.restore.data)
+            self._reach(step.restore.index)
             self.restores += 1
         for index, entry in step.apply:
             assert index == self.applied + 1, "applied out of order"
-            self.applied, self.state = index, state_after(self.state, entry)
-        assert self.state == referee.states[self.applied], "state machines differ"
+            assert entry == referee.entries[index], "applied a different entry"
+            outcome = self.machine.apply(entry)
+            assert outcome == referee.outcomes[index], "outcomes differ"
+            self._reach(index)
+            if answer := self.waiting.pop((index, entry.term), None):
+                answer(outcome)
         for read in step.reads:
             assert self.reads.pop(read.ticket) <= self.applied or not read.passed, "a stale read"
             self.reads_passed[read.ticket] = read.passed
+            world.totals["reads"] += read.passed
         self.due = math.inf
         self._step_at(member.due + 1e-6)
+
+    def _reach(self, index):
+        self.applied, self.states[index] = index, self.state
+        assert self.state == self.world.referee.states[index], "state machines differ"
 
     def _step_at(self, due):
         if due < self.due:
@@ -163,17 +195,21 @@ class Host:
     def _finish(self, member, job):
         if member is self.member:
             self.jobs.remove(job)
+            if isinstance(job, SaveSnapshot):
+                self.world.totals["snapshot installs" if job.index > self.applied else "compactions"] += 1
             member.job_done(job, self.store.run(job))
             self.step_soon()
 
 
 class World:
-    def __init__(self, size, seed=0, timing=None):
+    def __init__(self, size, seed=0, timing=None, machine=HashMachine, audited=HashMachine):
+        self.machine = machine
+        self.totals = Counter()
         self.random = Random(seed)
         self.timing = timing or Timing()
         self.now = 0.0
         self.names = list("abcde"[:size])
-        self.referee = Referee(self)
+        self.referee = Referee(self, audited())
         self.sent = []
         self.cut = set()
         self.links = set()
