@@ -1,5 +1,6 @@
 """One hierarchy of errors. Each kind fixes its code, its HTTP status and the command's exit code."""
 
+import errno
 from typing import ClassVar
 
 import msgspec
@@ -109,6 +110,10 @@ class OutcomeUnknown(MillpondError):
     """A write may or may not take effect. Repeating it with the same request id settles which."""
 
     code, status, exit_code = "outcome_unknown", 503, 7
+
+
+def is_out_of_space(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def error_from(detail: ErrorDetail) -> MillpondError:

@@ -77,6 +77,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             scrubber.read_forever,
             scrubber.watch_suspects,
             downloads.expire_forever,
+            sets.revive_forever,
         ):
             background.spawn(duty())
         yield

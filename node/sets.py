@@ -17,6 +17,8 @@ from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
 
+_REVIVE_EVERY = 1.0
+
 
 class Sets:
     def __init__(self, shared: Facilities, rpc: RpcClient) -> None:
@@ -49,6 +51,15 @@ class Sets:
                 if not self._data_dir.is_fenced(storage_set.id):
                     await self._record(storage_set)
                     await self._take(storage_set)
+
+    async def revive_forever(self) -> None:
+        """Start again, as after a crash, each member whose log stopped for lack of space."""
+        while True:
+            await asyncio.sleep(_REVIVE_EVERY)
+            async with self._changing:
+                for member in list(self.members()):
+                    if member.group.ran_out_of_space and not member.is_stopped and self._shared.space.room:
+                        await self._restart(member)
 
     async def salvage(self, set_id: int) -> None:
         async with self._changing:
@@ -114,6 +125,14 @@ class Sets:
             await member.salvage()
             await shared.peers.close()
         self._members[storage_set.id] = member
+
+    async def _restart(self, member: SetMember) -> None:
+        storage_set = member.colleagues.storage_set
+        log.info("restarting a storage set, now that the disk has room", set=storage_set.id)
+        await member.stop()
+        del self._members[storage_set.id]
+        self._shared.downloads.stores.remove(member.store)
+        await self._take(storage_set)
 
     async def _drop(self, set_id: int, *, keep: bool) -> None:
         log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)

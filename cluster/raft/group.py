@@ -13,7 +13,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import structlog
 
-from millpond.cluster.errors import OutcomeUnknown, Unavailable
+from millpond.cluster.errors import OutcomeUnknown, Unavailable, is_out_of_space
 from millpond.cluster.raft.disk import DamagedLog, FileDisk
 from millpond.cluster.raft.log import Snapshot
 from millpond.cluster.raft.member import Member, Step
@@ -58,6 +58,7 @@ class Group(Generic[R]):
         if peers.me not in members or len(set(members)) != len(members):
             raise ValueError(f"storage set {set_id} must list {peers.me}, and each member once")
         self.failure: str | None = None
+        self.ran_out_of_space = False
         self.applied_index = 0
         self._set_id = set_id
         self._members = tuple(members)
@@ -308,6 +309,7 @@ class Group(Generic[R]):
     def _fail(self, error: BaseException) -> None:
         if self.failure is None:
             damaged = isinstance(error, DamagedLog)
+            self.ran_out_of_space = is_out_of_space(error)
             cause = str(error) if damaged else f"{type(error).__name__}: {error}"
             self.failure = f"Storage set {self._set_id} has stopped on this storage: {cause}."
             logger.error(
@@ -315,7 +317,7 @@ class Group(Generic[R]):
                 set_id=self._set_id,
                 directory=str(self._directory),
                 reason=cause,
-                exc_info=None if damaged else error,
+                exc_info=None if damaged or self.ran_out_of_space else error,
             )
         self._halt()
 

@@ -8,7 +8,7 @@ import msgspec
 import structlog
 from aiohttp import web
 
-from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated
+from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
 
@@ -55,7 +55,9 @@ class RpcServer:
             except ConnectionError:
                 failure = MillpondError("the connection broke")
             except Exception as error:
-                log.exception("call failed", route=route.path)
+                log.error(
+                    "call failed", route=route.path, why=str(error), exc_info=not is_out_of_space(error)
+                )
                 cause = error.strerror if isinstance(error, OSError) else type(error).__name__
                 failure = MillpondError(f"internal error ({cause}); the daemon's log has the details")
             if request.get(_ANSWER_BEGUN) and request.transport:
