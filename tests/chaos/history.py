@@ -1,0 +1,33 @@
+"""What the clients asked and what they were told. Times are from one monotonic clock."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Literal
+
+OK, REFUSED, UNKNOWN, MISSING = "ok", "refused", "unknown", "missing"
+
+Refs = dict[str, str | None]
+
+
+@dataclass(eq=False, slots=True)
+class Operation:
+    kind: str
+    repository: str
+    start: float
+    end: float = 0
+    outcome: Literal["ok", "refused", "unknown", "missing"] = UNKNOWN
+    """`refused` promises that nothing was changed, and `missing` that there is no such repository."""
+    old: Refs = field(default_factory=dict)
+    new: Refs = field(default_factory=dict)
+    saw: Refs = field(default_factory=dict)
+    """What a read returned, or the values that a refusal named. None is a ref that does not exist."""
+    parent: str | None = None
+    via: str = ""
+    trouble: str = ""
+    """Why the request failed. Losing a race for a ref is no failure."""
+
+
+def save(history, path):
+    with path.open("w") as file:
+        for operation in sorted(history, key=lambda operation: operation.start):
+            print(json.dumps(asdict(operation)), file=file)

@@ -1,0 +1,98 @@
+"""The checker finds each fault that is planted in a history, and none in a sound one."""
+
+from random import Random
+
+import pytest
+
+from tests.chaos import checker
+from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
+
+
+def push(start, end, outcome=OK, repository="app", saw=None, **changes):
+    old, new = ({ref: change[side] for ref, change in changes.items()} for side in (0, 1))
+    return Operation("push", repository, start, end, outcome, old, new, saw or {})
+
+
+def read(start, end, repository="app", kind="read", **refs):
+    return Operation(kind, repository, start, end, OK, saw=refs)
+
+
+def final(**refs):
+    return read(100, 101, kind="final", **refs)
+
+
+def fork(start, end, outcome=OK):
+    return Operation("fork", "copy", start, end, outcome, parent="app")
+
+
+def found(*history):
+    opening = [Operation("create", "app", -4, -3, OK), push(-2, -1, a=(None, "a0"), b=(None, "b0"))]
+    return {violation.kind for violation in checker.check([*opening, *history])}
+
+
+A, B = ("a0", "a1"), ("b0", "b1")
+
+SOUND = {
+    "reads during a push see either value": [push(1, 9, a=A), read(2, 5, a="a1"), read(3, 4, a="a0")],
+    "an unknown push never happens": [push(1, 2, UNKNOWN, a=A), final(a="a0")],
+    "an unknown push happens late": [push(1, 2, UNKNOWN, a=A), read(3, 4, a="a0"), final(a="a1")],
+    "an unknown push shows only in its successor": [
+        push(1, 2, UNKNOWN, a=A),
+        push(3, 4, a=("a1", "a2")),
+        final(a="a2"),
+    ],
+    "the loser of a race names the winner": [
+        push(1, 4, a=A),
+        push(2, 3, REFUSED, saw={"a": "a1"}, a=("a0", "a2")),
+    ],
+    "a fork overlaps a push": [fork(1, 4), push(2, 3, a=A), read(5, 6, "copy", a="a0")],
+    "an unknown fork happens late": [fork(1, 2, UNKNOWN), push(3, 4, a=A), read(5, 6, "copy", a="a1")],
+    "an unknown delete happens": [
+        Operation("delete", "app", 1, 2, UNKNOWN),
+        Operation("read", "app", 3, 4, MISSING),
+    ],
+}
+
+PLANTED = [
+    (checker.LOST, [push(1, 2, a=A), final(a="a0")]),
+    (checker.LOST, [push(1, 2, a=A), push(3, 4, a=("a0", "a2"))]),
+    (checker.LOST, [push(1, 2, UNKNOWN, a=A), read(3, 4, a="a1"), final(a="a0")]),
+    (checker.STALE, [push(1, 2, a=A), read(3, 4, a="a0"), final(a="a1")]),
+    (checker.STALE, [push(1, 9, UNKNOWN, a=A), read(2, 3, a="a1"), read(4, 5, a="a0")]),
+    (checker.STALE, [push(1, 2, a=A), push(3, 4, REFUSED, saw={"a": "a0"}, a=("a1", "a2"))]),
+    (checker.STALE, [read(1, 2, a="a1"), push(3, 4, a=A)]),
+    (checker.REFUSED_APPEARS, [push(1, 2, REFUSED, a=A), final(a="a1")]),
+    (checker.REFUSED_APPEARS, [push(1, 2, REFUSED, a=A), push(3, 4, a=("a1", "a2"))]),
+    (checker.REFUSED_APPEARS, [fork(1, 2, REFUSED), read(3, 4, "copy", a="a0")]),
+    (checker.TORN, [push(1, 4, a=A, b=B), read(2, 3, a="a1", b="b0"), final(a="a1", b="b1")]),
+    (checker.TORN, [push(1, 2, UNKNOWN, a=A, b=B), final(a="a1", b="b0")]),
+    (checker.PHANTOM, [read(1, 2, a="other")]),
+    (checker.BAD_FORK, [push(1, 2, a=A), fork(3, 4), read(5, 6, "copy", a="a0")]),
+    (checker.BAD_FORK, [fork(1, 2), push(3, 4, a=A), read(5, 6, "copy", a="a1")]),
+    (checker.BAD_FORK, [push(1, 4, a=A, b=B), fork(2, 3), read(5, 6, "copy", a="a1", b="b0")]),
+    (checker.VANISHED, [Operation("delete", "app", 1, 2, REFUSED), Operation("read", "app", 3, 4, MISSING)]),
+    (checker.UNDEAD, [Operation("delete", "app", 1, 2, OK), read(3, 4, a="a0")]),
+]
+
+
+@pytest.mark.parametrize("story", SOUND)
+def test_a_sound_history_passes(story):
+    assert found(*SOUND[story]) == set()
+
+
+@pytest.mark.parametrize(("fault", "history"), PLANTED)
+def test_a_planted_fault_is_found(fault, history):
+    assert found(*history) == {fault}
+
+
+def test_one_stale_read_is_found_in_a_long_history_of_overlapping_operations():
+    random, refs, history = Random(1), {"a": "a0", "b": "b0"}, []
+    for moment in range(10, 10_000):
+        start, end = moment - 5 * random.random(), moment + 5 * random.random()
+        outcome = random.choice([OK, OK, REFUSED, UNKNOWN])
+        changes = {ref: (refs[ref], f"{ref}{moment}") for ref in random.sample("ab", random.randint(1, 2))}
+        history += [read(start, end, **refs), push(start, end, outcome, **changes)]
+        if outcome == OK or (outcome == UNKNOWN and random.random() < 0.5):
+            refs |= history[-1].new
+    assert found(*history) == set()
+    assert found(*history, read(5000, 5001, **history[9000].saw)) == {checker.STALE}
