@@ -69,6 +69,8 @@ POSTGRES = Recipe(
         "EXPOSE 5432",
         # On SIGTERM, PostgreSQL waits for every client to leave, and routers never do.
         "STOPSIGNAL SIGINT",
+        # mmdebstrap empties /run after its last hook.
+        "RUN install -d -o postgres -g postgres /run/postgresql",
     ),
     hooks=(
         '--setup-hook=mkdir -p "$1/etc/postgresql-common/createcluster.d"',
@@ -142,13 +144,13 @@ def _bootstrap(recipe: Recipe, refresh: bool) -> str:
 
 
 def _import(archive: Path, recipe: Recipe) -> None:
-    # Docker 20 refuses STOPSIGNAL in an import, though it takes it in a build.
-    later = [line for line in recipe.instructions if line.startswith("STOPSIGNAL")]
+    # An import cannot RUN, and Docker 20 refuses STOPSIGNAL there too.
+    later = [line for line in recipe.instructions if line.startswith(("RUN", "STOPSIGNAL"))]
     changes = [f"--change={line}" for line in recipe.instructions if line not in later]
     imported = _run("docker", "import", *changes, archive).strip()
     with tempfile.TemporaryDirectory() as context:
         Path(context, "Dockerfile").write_text("\n".join([f"FROM {imported}", *later]))
-        _run("docker", "build", f"--tag={recipe.tag}", context)
+        _run("docker", "build", "--network=none", f"--tag={recipe.tag}", context)
 
 
 def _wheels(refresh: bool) -> Path:
