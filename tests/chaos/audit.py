@@ -1,0 +1,60 @@
+"""What must be true of the disks and the logs once the clients have stopped."""
+
+import re
+
+from tests.chaos.containers import DATA_DIR, at_once
+from tests.chaos.history import MISSING, OK
+from tests.harness.git import parse_refs
+from tests.harness.waiting import wait_for
+
+_TRACEBACK = re.compile(r"^.*\nTraceback \(most recent call last\):\n(?:[ \t].*\n)*.*", re.MULTILINE)
+_SEPARATOR = "---"
+
+
+def read_finally(cluster, workload):
+    """The refs of each repository that exists, out of all that a client ever asked for."""
+    asked_for = [each.repository for each in workload.history if each.kind in ("create", "fork")]
+    reads = [workload.raw.read(cluster.routers[0], repository, "final") for repository in asked_for]
+    assert not [read for read in reads if read.outcome not in (OK, MISSING)]
+    return {read.repository: read.saw for read in reads if read.outcome == OK}
+
+
+def check_replicas(cluster, watch, repository, refs):
+    def inspected():
+        before = watch.current_replicas(repository)
+        try:
+            disks = at_once(lambda replica: _inspect(cluster.node(replica["storage"]), replica), before)
+            assert len(disks) == 3, f"{repository} has {len(disks)} replicas"
+            assert all(disk == disks[0] for disk in disks), f"the replicas of {repository} differ: {disks}"
+        except AssertionError:
+            # Housekeeping goes on, and may have swapped the packs under git.
+            if watch.current_replicas(repository) != before:
+                return None
+            raise
+        return disks[0]
+
+    listing = wait_for(inspected, f"{repository} to hold still", 60).partition(_SEPARATOR)[0]
+    assert parse_refs(listing) == {ref: oid for ref, oid in refs.items() if oid}, repository
+
+
+def _inspect(node, replica):
+    script = [
+        f"cd {DATA_DIR}/{replica['relative_path']}",
+        "git --git-dir=. for-each-ref --format='%(objectname) %(refname)'",
+        f"echo {_SEPARATOR}",
+        "complaints=$(git --git-dir=. fsck --full --no-dangling 2>&1) || { echo $complaints; exit 1; }",
+        "cat HEAD",
+        "ls objects/pack",
+    ]
+    if pool := replica["pool"]:
+        objects = f"{DATA_DIR}/{pool['relative_path']}/objects"
+        script += [f'test "$(cd objects && realpath -e "$(cat info/alternates)")" = {objects}']
+        script += [f"ls {objects}/pack"]
+    else:
+        script += ["test ! -s objects/info/alternates"]
+    return node.run("\n".join(script))
+
+
+def tracebacks(cluster):
+    daemons = [*cluster.routers, *cluster.nodes]
+    return [f"{daemon} logged:\n{found}" for daemon in daemons for found in _TRACEBACK.findall(daemon.log())]

@@ -1,0 +1,188 @@
+"""One request of each kind, recorded with what its answer lets the client conclude."""
+
+import http.client
+import json
+import re
+import shutil
+import subprocess
+import time
+from contextlib import closing, contextmanager
+from urllib.parse import quote
+
+from tests.chaos import commits
+from tests.chaos.containers import PORT
+from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
+from tests.harness.git import git, parse_refs, try_git
+from tests.harness.wire import ZERO, push_body, report_lines
+
+REFS = ("refs/heads/main", "refs/heads/left", "refs/heads/right")
+
+_TIMEOUT = 90
+_NOW_AT = re.compile(r"the ref is now at (\w{12})")
+_LOST_RACE = re.compile(r"is now at|another ref of this atomic push|stale info|atomic push failed")
+_NO_PROMISE = re.compile(r"outcome (is )?unknown|may or may not|internal|remote failure")
+
+
+class Recorder:
+    def __init__(self):
+        self.history = []
+        self.commits = {}
+        """By the first digits of their ids, which is all that a refusal gives."""
+
+    @contextmanager
+    def record(self, kind, repository, via, **facts):
+        operation = Operation(kind, repository, time.monotonic(), via=via, **facts)
+        self.commits.update({oid[:12]: oid for oid in operation.new.values()})
+        try:
+            yield operation
+        except ConnectionRefusedError as error:
+            operation.outcome, operation.trouble = REFUSED, repr(error)
+        except (OSError, http.client.HTTPException, subprocess.TimeoutExpired) as error:
+            operation.trouble = repr(error)
+        operation.end = time.monotonic()
+        self.history.append(operation)
+
+    def conclude(self, push, reasons):
+        """From the report, which has None for each ref that it accepted."""
+        refusals = " / ".join(filter(None, reasons.values()))
+        if None in reasons.values():
+            # If it accepted only some, the checker will miss the others.
+            push.outcome = OK
+        elif not _NO_PROMISE.search(refusals):
+            push.outcome = REFUSED
+            named = {ref: _NOW_AT.search(reason) for ref, reason in reasons.items()}
+            push.saw = {ref: self.commits.get(at[1], at[1]) for ref, at in named.items() if at}
+        push.trouble = "" if _LOST_RACE.search(refusals) else refusals
+
+
+def _exchange(router, token, method, target, body=None, headers=None):
+    with closing(http.client.HTTPConnection(router.address, PORT, timeout=_TIMEOUT)) as connection:
+        connection.request(method, target, body, {"Authorization": f"Bearer {token}", **(headers or {})})
+        answer = connection.getresponse()
+        return answer.status, answer.read()
+
+
+def _all_refs(found):
+    return dict.fromkeys(REFS) | {ref: oid for ref, oid in found.items() if ref.startswith("refs/")}
+
+
+class RawGit:
+    def __init__(self, recorder, token):
+        self._recorder, self._token = recorder, token
+
+    def read(self, router, repository, kind="read"):
+        with self._recorder.record(kind, repository, f"raw {router}") as read:
+            target = f"/{repository}.git/info/refs?service=git-upload-pack"
+            status, answer = _exchange(router, self._token, "GET", target)
+            if status == 200:
+                listing = "\n".join(line.partition("\0")[0] for line in report_lines(answer)[1:])
+                read.outcome, read.saw = OK, _all_refs(parse_refs(listing))
+            else:
+                read.outcome, read.trouble = MISSING if status == 404 else REFUSED, answer.decode()
+        return read
+
+    def push(self, router, repository, old, new, objects, midway=lambda: None):
+        commands = [(old[ref] or ZERO, new[ref], ref) for ref in new]
+        body = push_body(commands, commits.pack(objects), "report-status atomic")
+
+        def parts():
+            yield body[:-30]
+            midway()
+            yield body[-30:]
+
+        headers = {"Content-Type": "application/x-git-receive-pack-request", "Content-Length": len(body)}
+        with self._recorder.record("push", repository, f"raw {router}", old=old, new=new) as push:
+            target = f"/{repository}.git/git-receive-pack"
+            status, answer = _exchange(router, self._token, "POST", target, parts(), headers)
+            if status == 200:
+                lines = [[*line.split(" ", 2), None] for line in report_lines(answer)[1:]]
+                self._recorder.conclude(push, {line[1]: line[2] for line in lines})
+            else:
+                push.trouble = answer.decode()
+        return push
+
+
+class StockGit:
+    def __init__(self, recorder, token, folder):
+        self._recorder, self._token, self._folder = recorder, token, folder
+        self._cloned = None
+
+    def read(self, router, repository):
+        """A fetch if the last read was of this repository, and otherwise a clone."""
+        url, fresh = self._url(router, repository), self._cloned != repository
+        if fresh:
+            shutil.rmtree(self._folder, ignore_errors=True)
+            self._folder.mkdir()
+        command = ["clone", "--bare", "--template=", url, "."] if fresh else ["fetch", url, "+refs/*:refs/*"]
+        self._cloned = None
+        with self._recorder.record("read", repository, f"git {command[0]} {router}") as read:
+            done = self._git(*command)
+            if done.returncode == 0:
+                listing = git(self._folder, "for-each-ref", "--format=%(objectname) %(refname)")
+                read.outcome, read.saw, self._cloned = OK, _all_refs(parse_refs(listing)), repository
+            else:
+                read.outcome, read.trouble = REFUSED, done.stderr.decode(errors="replace")
+        return read
+
+    def push(self, router, repository, old, new, objects):
+        git(self._folder, "unpack-objects", "-q", stdin=commits.pack(objects))
+        leases = [f"--force-with-lease={ref}:{old[ref] or ''}" for ref in new]
+        updates = [f"{oid}:{ref}" for ref, oid in new.items()]
+        with self._recorder.record("push", repository, f"git {router}", old=old, new=new) as push:
+            url = self._url(router, repository)
+            done = self._git("push", "--porcelain", "--atomic", *leases, url, *updates)
+            lines = re.findall(r"^(.)\t\w+:(\S+)\t(.*)$", done.stdout.decode(), re.MULTILINE)
+            complaint = done.stderr.decode(errors="replace")
+            if lines:
+                self._recorder.conclude(push, {ref: why if flag == "!" else None for flag, ref, why in lines})
+            elif "Nothing was changed" in complaint:
+                push.outcome = REFUSED
+            if push.trouble or not lines:
+                push.trouble += f" {complaint}"
+        return push
+
+    def _git(self, *args):
+        settings = ["-c", "maintenance.auto=false", "-c", "transfer.fsckObjects=true"]
+        return try_git(self._folder, *settings, *args, timeout=_TIMEOUT)
+
+    def _url(self, router, repository):
+        return f"http://admin:{self._token}@{router.address}:{PORT}/{repository}.git"
+
+
+def route_of(repository):
+    return f"/repositories/{quote(repository, safe='')}"
+
+
+class Admin:
+    def __init__(self, recorder, token):
+        self._recorder, self._token = recorder, token
+
+    def request(self, router, method, route, body=None):
+        data = None if body is None else json.dumps(body)
+        status, answer = _exchange(router, self._token, method, f"/api/v1{route}", data)
+        return status, json.loads(answer) if answer else None
+
+    def get(self, router, route):
+        """Unrecorded, and None if there is no answer just now."""
+        try:
+            status, answer = self.request(router, "GET", route)
+        except (OSError, http.client.HTTPException):
+            return None
+        return answer if status == 200 else None
+
+    def call(self, router, kind, repository, method, route, body=None, parent=None, finish=None):
+        """`finish` takes a job and returns it as it ended, or None."""
+        with self._recorder.record(kind, repository, f"api {router}", parent=parent) as call:
+            status, answer = self.request(router, method, route, body)
+            if status == 202:
+                job = finish(answer)
+                if job and job["state"] == "done":
+                    call.outcome = OK
+                else:
+                    call.trouble = str(job)
+            elif status < 300:
+                call.outcome = OK
+            else:
+                code, call.trouble = answer["error"]["code"], str(answer["error"])
+                call.outcome = UNKNOWN if code in ("outcome_unknown", "internal") else REFUSED
+        return call

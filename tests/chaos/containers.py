@@ -1,0 +1,195 @@
+"""PostgreSQL, two routers and four nodes on a private Docker network.
+
+Each daemon has a second container as its machine. That one holds the address, the firewall and the mounted
+disk, so all three outlive the daemon's process.
+"""
+
+import json
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+import asyncpg
+import tomlkit
+from testcontainers.core.config import testcontainers_config
+from testcontainers.core.container import DockerContainer
+from testcontainers.core.docker_client import DockerClient
+from testcontainers.core.network import Network
+
+from tests.harness.database import sql
+from tests.harness.waiting import wait_for
+
+PORT = 8400
+DATA_DIR = "/disk/node"
+
+_LABEL = "millpond.chaos"
+_DISK = {"type": "tmpfs", "device": "tmpfs", "o": "size=512m,mode=1777"}
+_NODE_SETTINGS = {"checkpoint_entries": 40, "min_free_space": "4MiB", "housekeeping_delay": "20s"}
+
+
+def at_once(action, things):
+    with ThreadPoolExecutor(8) as threads:
+        return list(threads.map(action, things))
+
+
+class Daemon:
+    def __init__(self, name, machine):
+        self.name, self.machine = name, machine
+        machine.reload()
+        (link,) = machine.attrs["NetworkSettings"]["Networks"].values()
+        self.address = link["IPAddress"]
+        self.url = f"http://{self.address}:{PORT}"
+        self.container = None
+
+    def __repr__(self):
+        return self.name
+
+    def start(self):
+        self.container.start()
+
+    def signal(self, name):
+        self.container.kill(name)
+
+    def exit_code(self):
+        return self.container.wait(timeout=60)["StatusCode"]
+
+    def kill(self):
+        self.signal("SIGKILL")
+        self.exit_code()
+
+    def log(self, since=None):
+        return self.container.logs(since=since).decode(errors="replace")
+
+    def run(self, script):
+        """As the daemon's own user, with its git."""
+        return _run(self.container, script)
+
+    def storage_id(self):
+        return json.loads(_run(self.machine, f"cat {DATA_DIR}/storage.json"))["id"]
+
+    def stop_hearing(self, others):
+        addresses = ", ".join(other.address for other in others)
+        chain = f"type filter hook input priority 0; ip saddr {{ {addresses} }} drop;"
+        _run(self.machine, f"echo 'table ip chaos {{ chain input {{ {chain} }}; }}' | nft -f -")
+
+    def hear_all(self):
+        _run(self.machine, "nft delete table ip chaos")
+
+    def fill_disk(self):
+        _run(self.machine, "cat /dev/zero 2>&1 >>/disk/filler | grep 'No space left'")
+
+    def free_disk(self):
+        _run(self.machine, "rm /disk/filler")
+
+    def wipe_disk(self):
+        _run(self.machine, f"rm -r {DATA_DIR}")
+
+
+def _run(container, script):
+    code, output = container.exec_run(["sh", "-ec", script])
+    assert code == 0, f"{container.name} ran `{script}` and got {code}:\n{output.decode(errors='replace')}"
+    return output.decode()
+
+
+class DockerCluster:
+    def __init__(self, images, folder):
+        self._images, self._folder, self._configs = images, folder, folder / "configs"
+        self._id = f"millpond-chaos-{secrets.token_hex(4)}"
+        self._docker = DockerClient().client
+        self._password, self.token = secrets.token_hex(16), secrets.token_hex(16)
+        self.daemons = []
+
+    @contextmanager
+    def running(self):
+        # Its image cannot always be pulled, so the label does its job.
+        testcontainers_config.ryuk_disabled = True
+        with ExitStack() as stack:
+            stack.callback(self._docker.close)
+            options = {"internal": True, "labels": {_LABEL: self._id}}
+            self._network = stack.enter_context(Network(docker_network_kw=options))
+            stack.callback(self._remove_labelled)
+            stack.callback(self._save_logs)
+            self._start()
+            yield self
+
+    def node(self, name):
+        return next(node for node in self.nodes if node.name == name)
+
+    def wait_for_database(self):
+        def answers():
+            try:
+                return sql(self._database_url, "SELECT 1")
+            except (OSError, asyncpg.PostgresError):
+                return False
+
+        wait_for(answers, "PostgreSQL to answer", 90)
+
+    def _start(self):
+        names = ["postgres", "router-1", "router-2", "node-1", "node-2", "node-3", "node-4"]
+        self.daemons = at_once(self._new_machine, names)
+        self.postgres, self.routers, self.nodes = self.daemons[0], self.daemons[1:3], self.daemons[3:]
+        self._database_url = f"postgresql://millpond:{self._password}@{self.postgres.address}/millpond"
+        self._write_configs()
+        database = DockerContainer(self._images.postgres)
+        for name, value in {"USER": "millpond", "DB": "millpond", "PASSWORD": self._password}.items():
+            database.with_env(f"POSTGRES_{name}", value)
+        self._launch(self.postgres, database)
+        at_once(self._launch_millpond, self.nodes)
+        self.wait_for_database()
+        at_once(self._launch_millpond, self.routers)
+
+    def _new_machine(self, name):
+        machine = DockerContainer(self._images.base).with_command(["sleep", "infinity"])
+        machine.with_name(f"{self._id}-{name}-machine").with_network(self._network)
+        if name.startswith("node"):
+            disk = f"{self._id}-{name}"
+            self._docker.volumes.create(disk, driver_opts=_DISK, labels={_LABEL: self._id})
+            machine.with_volume_mapping(disk, "/disk", "rw")
+        machine.with_kwargs(labels={_LABEL: self._id}, cap_add=["NET_ADMIN"], user="root")
+        return Daemon(name, machine.start().get_wrapped_container())
+
+    def _launch_millpond(self, daemon):
+        role = daemon.name.partition("-")[0]
+        container = DockerContainer(self._images.millpond)
+        container.with_command([role, "--config", f"/configs/{daemon.name}.toml"])
+        container.with_volume_mapping(str(self._configs), "/configs", "ro")
+        if role == "node":
+            container.with_volume_mapping(f"{self._id}-{daemon.name}", "/disk", "rw")
+        self._launch(daemon, container)
+
+    def _launch(self, daemon, container):
+        container.with_name(f"{self._id}-{daemon.name}").with_kwargs(
+            labels={_LABEL: self._id},
+            network_mode=f"container:{daemon.machine.id}",
+            # Each probe would start a process, and the cores are needed for the clients.
+            healthcheck={"test": ["NONE"]},
+        )
+        daemon.container = container.start().get_wrapped_container()
+
+    def _write_configs(self):
+        shared = {"listen": f"0.0.0.0:{PORT}", "cluster_secret_file": "cluster-secret"}
+        files = {"cluster-secret": secrets.token_hex(16), "admin-token": self.token}
+        for router in self.routers:
+            own = {"database_url": self._database_url, "admin_token_file": "admin-token"}
+            files[f"{router.name}.toml"] = tomlkit.dumps(shared | own)
+        for node in self.nodes:
+            own = {"name": node.name, "data_dir": DATA_DIR, "advertise_url": node.url}
+            own["routers"] = [router.url for router in self.routers]
+            files[f"{node.name}.toml"] = tomlkit.dumps(shared | own | _NODE_SETTINGS)
+        # The daemons run as another user, whatever the umask here.
+        self._configs.mkdir()
+        self._configs.chmod(0o755)
+        for name, text in files.items():
+            (self._configs / name).write_text(text)
+            (self._configs / name).chmod(0o644)
+
+    def _save_logs(self):
+        for daemon in self.daemons:
+            if daemon.container:
+                (self._folder / f"{daemon}.log").write_text(daemon.log())
+
+    def _remove_labelled(self):
+        ours = {"label": f"{_LABEL}={self._id}"}
+        containers = self._docker.containers.list(all=True, filters=ours)
+        at_once(lambda container: container.remove(force=True, v=True), containers)
+        at_once(lambda volume: volume.remove(), self._docker.volumes.list(filters=ours))

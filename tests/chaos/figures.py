@@ -1,0 +1,27 @@
+"""The summary of a run."""
+
+from collections import Counter
+from statistics import median
+
+from tests.chaos.checker import LOST
+from tests.chaos.history import OK, REFUSED, UNKNOWN
+
+
+def figures(seed, seconds, history, injected, failovers, violations):
+    pushes = Counter(each.outcome for each in history if each.kind == "push")
+    others = Counter(each.kind for each in history if each.kind != "push" and each.outcome == OK)
+    failover = f"median {median(failovers):.2f} s, worst {max(failovers):.2f} s" if failovers else "none"
+    return "\n".join(
+        [
+            f"chaos: seed {seed}, {seconds:.0f} s",
+            f"pushes: {pushes[OK]} acknowledged, {pushes[UNKNOWN]} unknown, {pushes[REFUSED]} refused",
+            f"also done: {_listed(others)}",
+            f"faults: {injected.total()} ({_listed(injected)})",
+            f"lost: {sum(each.kind == LOST for each in violations)} (violations in all: {len(violations)})",
+            f"failover: {failover}, of {len(failovers)} leaders killed",
+        ]
+    )
+
+
+def _listed(counts):
+    return ", ".join(f"{name} {count}" for name, count in sorted(counts.items()))

@@ -1,0 +1,82 @@
+"""What the routers say about the cluster, for choosing victims and for knowing when it has recovered."""
+
+import time
+
+from tests.chaos.clients import route_of
+from tests.chaos.history import OK
+from tests.harness.waiting import wait_for
+
+PATIENCE = 90
+
+
+class Watch:
+    def __init__(self, cluster, workload):
+        self._cluster, self._workload = cluster, workload
+
+    def get(self, route):
+        def answer():
+            answers = (self._workload.admin.get(router, route) for router in self._cluster.routers)
+            return next(filter(None, answers), None)
+
+        return wait_for(answer, f"an answer to {route}", PATIENCE)
+
+    def roles(self, repository):
+        """Its leader, and its followers."""
+
+        def known():
+            storages = set(self.get(route_of(repository))["storages"])
+            for each in self.get("/status")["storage_sets"]:
+                if set(each["storages"]) == storages and each["leader"] and each["repositories"]:
+                    followers = sorted(storages - {each["leader"]})
+                    return self._cluster.node(each["leader"]), list(map(self._cluster.node, followers))
+            return None
+
+        return wait_for(known, f"a leader for {repository}", PATIENCE)
+
+    def led_by(self, node):
+        sets = [set(s["storages"]) for s in self.get("/status")["storage_sets"] if s["leader"] == node.name]
+        repositories = self.get("/repositories?limit=1000")["items"]
+        return [each["path"] for each in repositories if set(each["storages"]) in sets]
+
+    def jobs(self):
+        return self.get("/jobs?limit=50")["items"]
+
+    def wait_for_health(self):
+        def healthy(router):
+            status = self._workload.admin.get(router, "/status")
+            online = status and [each for each in status["storages"] if each["state"] == "online"]
+            return status and status["state"] == "healthy" and len(online) == len(self._cluster.nodes)
+
+        wait_for(lambda: all(map(healthy, self._cluster.routers)), "both routers to see health", PATIENCE)
+
+    def wait_for_rest(self):
+        """Full strength, and no move open."""
+        wait_for(lambda: all(job["finished_at"] for job in self.jobs()), "the jobs to end", PATIENCE)
+        self.wait_for_health()
+
+    def current_replicas(self, repository):
+        def current():
+            replicas = self.get(f"{route_of(repository)}/replicas")["items"]
+            return all(replica["state"] == "current" for replica in replicas) and replicas
+
+        return wait_for(current, f"the replicas of {repository} to be current", PATIENCE)
+
+    def next_push(self, repositories, after):
+        """The first acknowledged push to any of them that began after that moment."""
+
+        def first():
+            found = None
+            for each in reversed(self._workload.history):
+                if each.end < after:
+                    break
+                wanted = each.kind == "push" and each.repository in repositories
+                if wanted and each.outcome == OK and each.start > after:
+                    found = each
+            return found
+
+        return wait_for(first, f"a push to one of {repositories} to be acknowledged", PATIENCE)
+
+    def wait_for_progress(self):
+        now = time.monotonic()
+        for repository in self._workload.lasting:
+            self.next_push([repository], now)
