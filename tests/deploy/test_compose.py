@@ -1,0 +1,169 @@
+"""The Compose file, brought up as a user would."""
+
+import json
+import os
+import shutil
+import subprocess
+import uuid
+from pathlib import Path
+
+import pytest
+
+from millpond.cli.client import Client
+from millpond.cluster.errors import MillpondError
+from tests.harness.git import git
+from tests.harness.images import ensure_images, require_docker, unavailable
+from tests.harness.waiting import wait_for
+
+# The first test on a machine also builds the images.
+pytestmark = pytest.mark.timeout(900)
+
+FILE = Path(__file__).parents[2] / "deploy/compose.yaml"
+ROUTERS = ["router-1", "router-2"]
+NODES = ["node-1", "node-2", "node-3"]
+SERVICES = ["postgres", *ROUTERS, *NODES]
+
+
+def run(*words, env=None):
+    result = subprocess.run(
+        words, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, f"{words} failed:\n{result.stdout}{result.stderr}"
+    return result.stdout.strip()
+
+
+def compose_program():
+    if subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0:
+        return ["docker", "compose"]
+    if not shutil.which("docker-compose"):
+        unavailable("neither `docker compose` nor docker-compose is installed")
+    return ["docker-compose"]
+
+
+class Project:
+    def __init__(self, program, images, ports):
+        self._name = f"millpond-test-{uuid.uuid4().hex[:8]}"
+        self._words = [*program, "--file", FILE, "--project-name", self._name]
+        self._ports = {router: ports.claim() for router in ROUTERS}
+        self._environment = os.environ | {
+            "MILLPOND_IMAGE": images.millpond,
+            "MILLPOND_POSTGRES_IMAGE": images.postgres,
+            "MILLPOND_BIND": "",
+            "MILLPOND_PORT_1": str(self._ports["router-1"]),
+            "MILLPOND_PORT_2": str(self._ports["router-2"]),
+        }
+
+    def compose(self, *words):
+        return run(*self._words, *words, env=self._environment)
+
+    def container(self, service):
+        labels = {"project": self._name, "service": service}
+        filters = [f"--filter=label=com.docker.compose.{key}={value}" for key, value in labels.items()]
+        return run("docker", "ps", "--all", "--quiet", *filters)
+
+    def inspect(self, service):
+        return json.loads(run("docker", "inspect", self.container(service)))[0]
+
+    def shell(self, service, script):
+        return run("docker", "exec", self.container(service), "sh", "-ec", script)
+
+    def token(self):
+        return self.shell("router-1", "cat /secrets/admin/token")
+
+    def client(self, router):
+        return Client(f"http://127.0.0.1:{self._ports[router]}", self.token())
+
+    def remote(self, router, path):
+        return f"http://admin:{self.token()}@127.0.0.1:{self._ports[router]}/{path}.git"
+
+    def wait_until_ready(self):
+        for router in ROUTERS:
+            client = self.client(router)
+            wait_for(lambda client=client: is_ready(client), f"{router} to be ready", timeout=120)
+
+
+def is_ready(client):
+    try:
+        return client.is_ready()
+    except MillpondError:
+        return False
+
+
+@pytest.fixture(scope="module")
+def project(ports):
+    require_docker()
+    project = Project(compose_program(), ensure_images(), ports)
+    try:
+        project.compose("up", "--detach", "--no-build")
+        project.wait_until_ready()
+        yield project
+    finally:
+        try:
+            print(project.compose("logs", "--no-color", "--tail", "40"))
+        finally:
+            project.compose("--profile", "five", "down", "--volumes", "--timeout", "1")
+
+
+def test_what_is_pushed_through_one_router_is_forked_and_cloned_through_the_other(project, work, tmp_path):
+    project.client("router-1").create_repository("acme/app")
+    commit = work.commit()
+    work.git("push", project.remote("router-1", "acme/app"), "main")
+    project.client("router-2").fork_repository("acme/app", "me/app")
+    git(tmp_path, "clone", project.remote("router-2", "me/app"), "clone")
+    assert git(tmp_path / "clone", "rev-parse", "HEAD") == commit
+
+
+@pytest.mark.parametrize("service", SERVICES)
+def test_a_container_becomes_healthy_and_runs_nothing_as_root(project, service):
+    wait_for(lambda: project.inspect(service)["State"]["Health"]["Status"] == "healthy", "health", timeout=90)
+    users = project.shell(service, "grep -hs ^Uid: /proc/[0-9]*/status || true").split()
+    assert users
+    assert "0" not in users
+
+
+def test_only_routers_are_published_and_only_on_loopback(project):
+    published = {
+        (service, binding["HostIp"])
+        for service in SERVICES
+        for bindings in project.inspect(service)["NetworkSettings"]["Ports"].values()
+        for binding in bindings or ()
+    }
+    assert published == {(router, "127.0.0.1") for router in ROUTERS}
+
+
+def test_secrets_are_in_private_files_and_nowhere_else(project):
+    secrets = project.shell(
+        "router-1", "cd /secrets; cat cluster/secret admin/token database/password"
+    ).split()
+    assert len(set(secrets)) == 3
+    assert project.shell("router-1", "find /secrets -type f -perm /o=rwx") == ""
+    assert project.shell("node-1", "find /secrets -type f") == "/secrets/cluster/secret"
+    visible = [project.compose("logs", "--no-color")]
+    for service in SERVICES:
+        visible += [json.dumps(project.inspect(service))]
+        visible += [project.shell(service, "cat /proc/[0-9]*/cmdline || true")]
+    assert not any(secret in text for secret in secrets for text in visible)
+
+
+def test_secrets_and_repositories_outlive_the_containers(project, work):
+    token, commit = project.token(), work.commit()
+    project.client("router-1").create_repository("acme/kept")
+    work.git("push", project.remote("router-1", "acme/kept"), "main")
+    project.compose("stop")
+    assert {project.inspect(service)["State"]["ExitCode"] for service in SERVICES} == {0}
+    project.compose("down")
+    project.compose("up", "--detach", "--no-build")
+    project.wait_until_ready()
+    assert project.token() == token
+    assert work.git("ls-remote", project.remote("router-2", "acme/kept"), "main").split()[0] == commit
+
+
+def test_the_profile_adds_two_nodes(project):
+    client = project.client("router-1")
+
+    def names():
+        return {storage.name for storage in client.list_storages()}
+
+    assert names() == set(NODES)
+    project.compose("--profile", "five", "up", "--detach", "--no-build")
+    wait_for(lambda: names() == {*NODES, "node-4", "node-5"}, "five nodes", timeout=90)
