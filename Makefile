@@ -11,13 +11,25 @@ export PIP_USE_PEP517 := 1
 # The tests start hundreds of daemons, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint typecheck
+.PHONY: run test soak image lint typecheck
 
 run: $(VENV)/.installed
 	@exec $(BIN)/millpond up $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -rsfE $(ARGS)
+
+# A soak that skipped its chaos would pass for a clean one.
+soak: export MILLPOND_REQUIRE_DOCKER := 1
+soak: $(VENV)/.installed-dev
+	MILLPOND_RAFT_SEEDS=$(or $(MILLPOND_RAFT_SEEDS),10000) $(BIN)/pytest tests/raft/test_simulation.py
+	MILLPOND_CHAOS_SECONDS=$(or $(MILLPOND_CHAOS_SECONDS),1800) $(BIN)/pytest -s tests/chaos
+
+# Compose reads the tags from deploy/.env, where the user may keep other variables too.
+image: | $(BIN)/pip
+	@tags=$$($(BIN)/python deploy/images.py $(ARGS)) && echo "$$tags" && \
+		others=$$(grep -sv '^MILLPOND_[A-Z_]*IMAGE=' deploy/.env || true) && \
+		printf '%s\n' "$$tags" $${others:+"$$others"} >deploy/.env
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -95,8 +95,12 @@ def obstacle() -> str | None:
         return (
             f"the base images are made from this machine's apt sources, which needs Debian {OLDEST_DEBIAN}+"
         )
-    if not shutil.which("mmdebstrap") and not (_exists(BASE.tag) and _exists(POSTGRES.tag)):
+    if _exists(BASE.tag) and _exists(POSTGRES.tag):
+        return None
+    if not shutil.which("mmdebstrap"):
         return "mmdebstrap, which makes the base images, is not installed (apt install mmdebstrap)"
+    if os.geteuid() and not shutil.which("newuidmap"):
+        return "mmdebstrap needs root or user namespaces to make the base images (apt install uidmap)"
     return None
 
 
@@ -121,6 +125,8 @@ def _bootstrap(recipe: Recipe, refresh: bool) -> str:
     reach = [line for line in _run("apt-config", "dump").splitlines() if line.startswith("Acquire::")]
     reach = [line for line in reach if "proxy" in line.lower() or "::Check-" in line]
     with tempfile.TemporaryDirectory() as folder:
+        # Without root, mmdebstrap reads its settings as another user.
+        Path(folder).chmod(0o711)
         archive, settings = Path(folder, "root.tar"), Path(folder, "apt.conf")
         settings.write_text("".join(f"{line}\n" for line in reach))
         _run(
