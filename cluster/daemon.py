@@ -96,7 +96,6 @@ class Background:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
         self._closed = False
-        self._closed = False
 
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         task = asyncio.create_task(work)
@@ -104,8 +103,6 @@ class Background:
         task.add_done_callback(self._ended)
         if self._closed:
             # A request may outlive the owner, whose successor has the same files by now.
-            task.cancel()
-        if self._closed:
             task.cancel()
         return task
 
@@ -115,7 +112,6 @@ class Background:
             log.error("background task failed", exc_info=error)
 
     async def close(self) -> None:
-        self._closed = True
         self._closed = True
         while self._tasks:
             for task in self._tasks:
