@@ -24,6 +24,8 @@ from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 
 _ADMIN = object()
+# A cluster that many tests share must not repack one test's repositories in the middle of another.
+_UNDISTURBED = {"housekeeping_delay": "1d"}
 _TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.*", re.MULTILINE)
 
 
@@ -40,7 +42,7 @@ class Cluster:
         self.nodes, self.routers = [], []
         self._ports = ports
         self._node_settings, self._router_settings = (
-            {"git": GIT, **(node_settings or {})},
+            {"git": GIT, **_UNDISTURBED, **(node_settings or {})},
             router_settings or {},
         )
         self._environment = os.environ | {"MILLPOND_GATES": str(self._gates)}
