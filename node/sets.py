@@ -57,9 +57,13 @@ class Sets:
         while True:
             await asyncio.sleep(_REVIVE_EVERY)
             async with self._changing:
-                for member in list(self.members()):
-                    if member.group.ran_out_of_space and not member.is_stopped and self._shared.space.room:
-                        await self._restart(member)
+                for storage_set in self._data_dir.sets:
+                    try:
+                        await self._revive(storage_set)
+                    except OSError as error:
+                        log.warning(
+                            "cannot restart a storage set yet", set=storage_set.id, why=error.strerror
+                        )
 
     async def salvage(self, set_id: int) -> None:
         async with self._changing:
@@ -126,12 +130,18 @@ class Sets:
             await shared.peers.close()
         self._members[storage_set.id] = member
 
-    async def _restart(self, member: SetMember) -> None:
-        storage_set = member.colleagues.storage_set
+    async def _revive(self, storage_set: StorageSet) -> None:
+        member = self._members.get(storage_set.id)
+        stalled = member is None or (
+            member.group.ran_out_of_space and storage_set.id not in self._data_dir.salvaged
+        )
+        if not stalled or not self._shared.space.room:
+            return
         log.info("restarting a storage set, now that the disk has room", set=storage_set.id)
-        await member.stop()
-        del self._members[storage_set.id]
-        self._shared.downloads.stores.remove(member.store)
+        if member:
+            await member.stop()
+            del self._members[storage_set.id]
+            self._shared.downloads.stores.remove(member.store)
         await self._take(storage_set)
 
     async def _drop(self, set_id: int, *, keep: bool) -> None:

@@ -58,6 +58,8 @@ def failure_without(file, safeguard, replacement, tests):
 if __name__ == "__main__":
     unnoticed = 0
     for name, mutation in MUTATIONS.items():
+        file, safeguard, _, tests = mutation
+        assert failure_without(file, safeguard, safeguard, tests) is None, f"{tests} fails as it is"
         failure = failure_without(*mutation)
         print(f"without {name}: {failure or 'NO TEST FAILED'}", flush=True)
         unnoticed += failure is None

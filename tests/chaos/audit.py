@@ -2,6 +2,7 @@
 
 import re
 
+from tests.chaos.clients import route_of
 from tests.chaos.containers import DATA_DIR, at_once
 from tests.chaos.history import MISSING, OK
 from tests.harness.git import parse_refs
@@ -9,6 +10,15 @@ from tests.harness.waiting import wait_for
 
 _TRACEBACK = re.compile(r"^.*\nTraceback \(most recent call last\):\n(?:[ \t].*\n)*.*", re.MULTILINE)
 _SEPARATOR = "---"
+
+
+def fork_once_more(cluster, workload):
+    """So that there is a pool to inspect, whichever members have left or been deleted."""
+    parent, path = workload.lasting[0], "chaos/last-fork"
+    route = f"{route_of(parent)}/forks"
+    made = workload.admin.call(cluster.routers[0], "fork", path, "POST", route, {"path": path}, parent=parent)
+    assert made.outcome == OK, made
+    assert workload.admin.get(cluster.routers[0], route_of(path))["network"]
 
 
 def read_finally(cluster, workload):

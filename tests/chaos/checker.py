@@ -7,6 +7,7 @@ however many refs it has, which is what makes it atomic.
 """
 
 import math
+import re
 from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import dataclass
@@ -22,6 +23,11 @@ PHANTOM = "value from nowhere"
 BAD_FORK = "fork of refs that its parent did not have"
 VANISHED = "repository vanished"
 UNDEAD = "deleted repository answers"
+DAMAGED = "a fetch was sent missing or damaged objects"
+
+_BAD_OBJECTS = re.compile(
+    r"necessary objects|bad object|fsck error|corrupt|inflate|expected object|unresolved delta|not our ref"
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,11 @@ def check(history):
     for name in sorted(operations, key=lambda name: origins[name].start, reverse=True):
         origin = origins[name]
         registers = _Registers(operations[name], origin)
-        violations += [*_existence(operations[name], origin), *registers.violations()]
+        violations += [
+            *_existence(operations[name], origin),
+            *_damage(operations[name]),
+            *registers.violations(),
+        ]
         if origin.kind == "fork":
             end = origin.end if origin.outcome == OK else math.inf
             inherited = Operation("inherit", origin.parent, origin.start, end, OK, saw=registers.first_values)
@@ -67,6 +77,16 @@ def _existence(operations, origin):
             break
     if late := next((each for each in signs_of_life if each.start > gone), None):
         yield Violation(UNDEAD, (*deletes, late))
+
+
+def _damage(operations):
+    """A tip that is force-pushed away and dropped between a fetch's two requests is rightly not found."""
+    drops = [each for each in operations if each.kind in ("prune", "leave") and each.outcome != REFUSED]
+    for read in operations:
+        if read.kind == "read" and (found := _BAD_OBJECTS.findall(read.trouble)):
+            raced = any(d.start < read.end and (d.end > read.start or d.outcome == UNKNOWN) for d in drops)
+            if not (raced and set(found) == {"not our ref"}):
+                yield Violation(DAMAGED, (read,))
 
 
 _NEED_A_REPOSITORY = ("push", "read", "final")

@@ -19,7 +19,8 @@ REFS = ("refs/heads/main", "refs/heads/left", "refs/heads/right")
 
 _TIMEOUT = 90
 _NOW_AT = re.compile(r"the ref is now at (\w{12})")
-_LOST_RACE = re.compile(r"is now at|another ref of this atomic push|stale info|atomic push failed")
+_LOST_RACE = re.compile(r"is now at|stale info")
+_COLLATERAL = re.compile(r"another ref of this atomic push|atomic push failed")
 _NO_PROMISE = re.compile(r"outcome (is )?unknown|may or may not|internal|remote failure")
 
 
@@ -45,14 +46,18 @@ class Recorder:
     def conclude(self, push, reasons):
         """From the report, which has None for each ref that it accepted."""
         refusals = " / ".join(filter(None, reasons.values()))
+        if reasons.keys() != push.new.keys():
+            push.trouble = f"the report is not whole: {reasons}"
+            return
         if None in reasons.values():
-            # If it accepted only some, the checker will miss the others.
+            assert not refusals, f"an atomic push was accepted in part: {push} {reasons}"
             push.outcome = OK
         elif not _NO_PROMISE.search(refusals):
             push.outcome = REFUSED
             named = {ref: _NOW_AT.search(reason) for ref, reason in reasons.items()}
             push.saw = {ref: self.commits.get(at[1], at[1]) for ref, at in named.items() if at}
-        push.trouble = "" if _LOST_RACE.search(refusals) else refusals
+        causes = [reason for reason in reasons.values() if reason and not _COLLATERAL.search(reason)]
+        push.trouble = "" if causes and all(map(_LOST_RACE.search, causes)) else refusals
 
 
 def _exchange(router, token, method, target, body=None, headers=None):

@@ -3,13 +3,14 @@
 from collections import Counter
 from statistics import median
 
-from tests.chaos.checker import LOST
+from tests.chaos.checker import LOST, TORN, VANISHED
 from tests.chaos.history import OK, REFUSED, UNKNOWN
 
 
 def figures(seed, seconds, history, injected, failovers, violations):
     pushes = Counter(each.outcome for each in history if each.kind == "push")
     others = Counter(each.kind for each in history if each.kind != "push" and each.outcome == OK)
+    lost = sum(each.kind in (LOST, TORN, VANISHED) for each in violations)
     failover = f"median {median(failovers):.2f} s, worst {max(failovers):.2f} s" if failovers else "none"
     return "\n".join(
         [
@@ -17,7 +18,7 @@ def figures(seed, seconds, history, injected, failovers, violations):
             f"pushes: {pushes[OK]} acknowledged, {pushes[UNKNOWN]} unknown, {pushes[REFUSED]} refused",
             f"also done: {_listed(others)}",
             f"faults: {injected.total()} ({_listed(injected)})",
-            f"lost: {sum(each.kind == LOST for each in violations)} (violations in all: {len(violations)})",
+            f"lost: {lost} (violations in all: {len(violations)})",
             f"failover: {failover}, of {len(failovers)} leaders killed",
         ]
     )

@@ -69,7 +69,9 @@ def test_no_acknowledged_push_is_lost_whatever_fails(docker_cluster, tmp_path, s
                 fault()
                 watch.wait_for_health()
                 watch.wait_for_progress()
+            watch.wait_for_success_of("fork", "leave", "optimize", "prune", "delete", "move")
         watch.wait_for_rest()
+        audit.fork_once_more(cluster, workload)
         for repository, refs in audit.read_finally(cluster, workload).items():
             audit.check_replicas(cluster, watch, repository, refs)
     finally:

@@ -96,3 +96,13 @@ def test_one_stale_read_is_found_in_a_long_history_of_overlapping_operations():
             refs |= history[-1].new
     assert found(*history) == set()
     assert found(*history, read(5000, 5001, **history[9000].saw)) == {checker.STALE}
+
+
+def test_a_fetch_may_fail_for_an_outage_or_a_racing_prune_but_never_for_bad_objects():
+    def fetch(trouble):
+        return Operation("read", "app", 1, 3, REFUSED, trouble=trouble)
+
+    prune = Operation("prune", "app", 2, 4, OK)
+    assert found(fetch("fatal: early EOF")) == found(fetch("upload-pack: not our ref a0"), prune) == set()
+    assert found(fetch("upload-pack: not our ref a0")) == {checker.DAMAGED}
+    assert found(fetch("remote did not send all necessary objects"), prune) == {checker.DAMAGED}

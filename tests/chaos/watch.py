@@ -80,3 +80,11 @@ class Watch:
         now = time.monotonic()
         for repository in self._workload.lasting:
             self.next_push([repository], now)
+
+    def wait_for_success_of(self, *kinds):
+        def each_has_worked():
+            return {each.kind for each in list(self._workload.history) if each.outcome == OK}.issuperset(
+                kinds
+            )
+
+        wait_for(each_has_worked, f"a success of each of {kinds}", 3 * PATIENCE)

@@ -84,3 +84,22 @@ def test_a_moves_target_keeps_the_only_copy(new_cluster, work):
     cluster.wait_until_ready()
     assert fork.refs() == refs
     fork.fsck()
+
+
+@pytest.mark.parametrize("point", ["checkpoint-flushed", "checkpoint-compacted"])
+def test_a_cut_in_the_middle_of_a_checkpoint_that_follows_a_repack(new_cluster, work, point):
+    cluster = new_cluster(1, {"checkpoint_entries": 6})
+    mains = Mains(cluster.nodes[0])
+    cluster.wait_until_ready()
+    with cluster.gate(point) as gate:
+        repo = cluster.create()
+        for size in (LARGE, 100, 100):
+            push(repo, work, size)
+        repo.optimize()
+        gate.wait_reached()
+        push(repo, work, 100)
+        mains.cut("names survive, bytes do not", Random(1))
+    mains.switch_on()
+    cluster.wait_until_ready()
+    assert repo.refs() == {"refs/heads/main": work.git("rev-parse", "HEAD")}
+    repo.fsck()
