@@ -102,7 +102,11 @@ class Peers:
         if self._closed:
             raise web.HTTPServiceUnavailable
         socket = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
-        await socket.prepare(request)
+        try:
+            await socket.prepare(request)
+        except ConnectionError:
+            # A dialler gives up on a node that is paused, and its request is read only afterwards.
+            return web.Response(status=400)
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
                 peer, keys = await handshake.accept(socket, self.me, self._secret)
