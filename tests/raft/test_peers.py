@@ -6,6 +6,7 @@ import aiohttp
 import msgspec
 import pytest
 from aiohttp import web
+from aiohttp.test_utils import make_mocked_request
 from structlog.testing import capture_logs
 
 from millpond.cluster.raft import Peers, channel, handshake
@@ -199,3 +200,12 @@ async def test_a_proxy_in_the_environment_is_not_used(nodes, monkeypatch):
     a, _ = await nodes.listen("a"), await nodes.listen("b")
     nodes.introduce()
     assert await until(lambda: a.peers.connected("b"), timeout=5)
+
+
+async def test_a_dialler_that_has_gone_before_its_handshake_is_no_error():
+    upgrade = {"Upgrade": "websocket", "Connection": "upgrade", "Sec-WebSocket-Version": "13"}
+    request = make_mocked_request("GET", Peers.PATH, upgrade | {"Sec-WebSocket-Key": "A" * 22 + "=="})
+    request.writer.write_headers.side_effect = aiohttp.ClientConnectionResetError
+    peers = Peers("a", SECRET)
+    assert (await peers.accept(request)).status == 400
+    await peers.close()
