@@ -81,8 +81,10 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         ):
             background.spawn(duty())
         yield
-        await sets.hand_over()
+        await sets.resign()
         await in_flight.drain(_DRAIN_TIME)
+        # For an election that was already under way, or an heir that was not ready.
+        await sets.resign()
 
 
 async def _alive(_: web.Request) -> web.Response:

@@ -88,10 +88,8 @@ class Sets:
             room=self._shared.space.room,
         )
 
-    async def hand_over(self) -> None:
-        await asyncio.gather(
-            *(member.group.hand_over() for member in self.members() if member.group.is_leader)
-        )
+    async def resign(self) -> None:
+        await asyncio.gather(*(member.group.resign() for member in self.members()))
 
     async def stop(self) -> None:
         async with self._changing:

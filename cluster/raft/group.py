@@ -185,6 +185,13 @@ class Group(Generic[R]):
             return False
         return self.leader not in (None, self._peers.me) and to in (None, self.leader)
 
+    async def resign(self) -> None:
+        """Before a stop: pass on the lead, and take it no more."""
+        if self._member is not None:
+            self._member.resigned = True
+        if self.is_leader:
+            await self.hand_over()
+
     def take_unapplied(self) -> list[tuple[int, int, bytes]]:
         """After `stop`, for disaster recovery: index, term and command of what may not have committed."""
         if self._member is None or self._running:

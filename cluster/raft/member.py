@@ -57,6 +57,8 @@ class Member:
         limits: Limits,
     ) -> None:
         self.log = log
+        self.resigned = False
+        """It is about to stop, so it votes and follows but does not stand."""
         self._me = me
         self._others = sorted(set(members) - {me})
         self._majority = (len(self._others) + 1) // 2 + 1
@@ -154,7 +156,7 @@ class Member:
             case PreVoteRequest():
                 reply = self._consider_pre_vote(message, now)
             case PreVote():
-                if self._election.count_pre_vote(sender) >= self._majority:
+                if self._election.count_pre_vote(sender) >= self._majority and not self.resigned:
                     self._campaign(now)
             case VoteRequest():
                 if reply := self._engine.consider(sender, message):
@@ -163,7 +165,8 @@ class Member:
                 self._engine.count_vote(sender)
                 self._lead_if_elected(now)
             case TakeOver():
-                self._campaign(now)
+                if not self.resigned:
+                    self._campaign(now)
             case Append() | Heartbeat() | Chunk():
                 self._election.leader_heard(now)
                 reply = self._follow(sender, message)

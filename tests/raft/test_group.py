@@ -121,6 +121,21 @@ async def test_hand_over_commits_what_is_in_flight_and_moves_the_lead(nodes):
     assert not await old.group.hand_over()
 
 
+async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
+    old = await nodes.form(3, Timing(hand_over_timeout=15))
+    await old.group.resign()
+    await until(lambda: any(node.group.is_leader for node in nodes.running))
+    (new,) = (node for node in nodes.running if node.group.is_leader)
+    assert await new.write(b"so that all have caught up") == 1
+    term, offer = new.group.term, asyncio.create_task(new.group.hand_over(old.name))
+    await asyncio.sleep(0)
+    # Each barrier is a round trip, so the offer has arrived by the end of these.
+    for _ in range(20):
+        await old.group.read_barrier()
+    assert (new.group.is_leader, old.group.term) == (True, term)
+    offer.cancel()
+
+
 async def test_a_failed_hand_over_resumes_writes(nodes):
     leader = await nodes.form(3, Timing(hand_over_timeout=0.1))
     heir = nodes.followers()[0]
