@@ -11,6 +11,7 @@ from datetime import datetime
 
 import pytest
 
+from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.moves.steps import elsewhere
 
@@ -32,28 +33,31 @@ def test_write_pause(new_cluster, work, mebibytes):
     pushes = enumerate(itertools.pairwise(commits))
     assert commits[0] == first
 
-    def push_until(done):
-        spans = []
+    def push_until(done, spans):
         while not done.is_set():
             number, (old, new) = next(pushes)
             pack, began = pack_of(work, new, f"^{old}"), time.time()
             assert raw_push(members[1], [(ZERO, new, f"refs/heads/{number}")], pack)[1].startswith("ok")
             spans.append((began, time.time()))
-        return spans
 
     pauses, slowest = [], 0
     for _ in range(MOVES):
-        target, done = elsewhere(upstream), threading.Event()
+        done, spans = threading.Event(), []
         with ThreadPoolExecutor(1) as thread:
-            pushing = thread.submit(push_until, done)
             try:
-                upstream.move(*target)
+                # Pushes begin after the bulk of the copy, so that every size of pool sees as many.
+                with cluster.gate("move-copied") as gate:
+                    job = upstream.begin_move(*elsewhere(upstream))
+                    gate.wait_reached(600)
+                    pushing = thread.submit(push_until, done, spans)
+                    wait_for(lambda spans=spans: len(spans) >= 10, "pushes")
+                cluster.finish(job)
             finally:
                 done.set()
         switched = datetime.fromisoformat(
             re.findall(r"(\S+) \[info +\] moved ", cluster.router.log_text())[-1]
         )
-        spans = pushing.result()
+        pushing.result()
         pauses.append(next(end - began for began, end in spans if end > switched.timestamp()))
         slowest = max(slowest, *(end - began for began, end in spans))
     print(f"\npool of {mebibytes} MiB, 20 members, {MOVES} moves")

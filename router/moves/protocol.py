@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from millpond.cluster.daemon import together
 from millpond.cluster.errors import MillpondError, StorageFull, Unavailable
+from millpond.cluster.gates import gate
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.state.entries import Step
@@ -47,6 +48,7 @@ class Passage:
         for rounds in range(1, _MOST_ROUNDS + 1):
             began, last = time.monotonic(), rounds == _MOST_ROUNDS
             copied = await self.copy_round(run)
+            await gate("move-copied", "router")
             if last or time.monotonic() - began < _QUICK_ROUND * rounds:
                 run.stop_if_cancelled()
                 if (await self.at_source("freeze", None if last else copied)).phase != "absent":
