@@ -26,6 +26,7 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
+    PREFIX,
     AcceptDataloss,
     CreateRepository,
     Dataloss,
@@ -52,7 +53,6 @@ __all__ = ["Client", "result_of"]
 
 T = TypeVar("T")
 
-_PREFIX = "/api/v1"
 _FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
 
 
@@ -120,7 +120,7 @@ class Client:
         return self._work("POST", f"{_route(repository)}/forks", Repository, ForkRepository(path, visibility))
 
     def delete_repository(self, repository: int | str) -> None:
-        self._transport.call("DELETE", _PREFIX + _route(repository))
+        self._transport.call("DELETE", PREFIX + _route(repository))
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
         return self._items(f"{_route(repository)}/replicas", Page[Replica])
@@ -178,7 +178,7 @@ class Client:
         return self._call("POST", f"{_storage_route(name)}/undrain", Storage)
 
     def remove_storage(self, name: str) -> None:
-        self._transport.call("DELETE", _PREFIX + _storage_route(name))
+        self._transport.call("DELETE", PREFIX + _storage_route(name))
 
     def plan_rebalance(self) -> Plan:
         """What `rebalance` would do."""
@@ -238,7 +238,7 @@ class Client:
             time.sleep(_SLOWEST_POLL)
 
     def _call(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
-        _, answer = self._transport.call(method, _PREFIX + route, _encode(body))
+        _, answer = self._transport.call(method, PREFIX + route, _encode(body))
         return self._decode(answer, kind)
 
     def _work(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
@@ -247,7 +247,7 @@ class Client:
         return result_of(self.wait_for_job(answer), kind) if isinstance(answer, Job) else answer
 
     def _begin(self, method: str, route: str, kind: type[T], body: Request | None) -> T | Job:
-        status, answer = self._transport.call(method, _PREFIX + route, _encode(body), patient=True)
+        status, answer = self._transport.call(method, PREFIX + route, _encode(body), patient=True)
         if status == 202:
             return self._decode(answer, Job)
         return self._decode(answer, kind)

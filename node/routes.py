@@ -8,6 +8,7 @@ from aiohttp import ClientPayloadError, web
 from aiohttp.http import HttpProcessingError
 
 from millpond.cluster.errors import NotFound, TooLarge, Unavailable
+from millpond.cluster.git.pktline import MAX_FETCH_REQUEST
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
@@ -15,7 +16,6 @@ from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.disk import blocking
 
-MAX_FETCH_REQUEST = 64 * 1024 * 1024
 _FILE_CHUNK = 1024 * 1024
 
 

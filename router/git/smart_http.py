@@ -18,8 +18,6 @@ from millpond.router.paths import quoted
 from millpond.router.web.body import RequestBody
 from millpond.router.web.errors import for_users
 
-MAX_FETCH_REQUEST = 64 * 1024 * 1024
-
 
 class SmartHttp:
     def __init__(self, token: AdminToken, routes: Routes, relay: Relay, spool_dir: Path | None) -> None:
@@ -50,7 +48,7 @@ class SmartHttp:
         try:
             visit = Visit(request, self._token, self._routes)
             await visit.admit(push=False)
-            with Spool(RequestBody(request, MAX_FETCH_REQUEST), self._spool_dir) as spool:
+            with Spool(RequestBody(request, pktline.MAX_FETCH_REQUEST), self._spool_dir) as spool:
                 await spool.fill(math.inf)
                 return await self._relay.fetch(request, visit, spool)
         except Exception as error:
