@@ -5,19 +5,17 @@ import copy
 import os
 import re
 import shutil
-import signal
 import subprocess
 from collections.abc import AsyncIterable, AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from millpond.cluster.errors import MillpondError, StartupError
+from millpond.node.git.process import Process
 
 OLDEST_GIT = (2, 39, 5)
-CHUNK = 256 * 1024
 _HOUSEKEEPING_NICENESS = 10
 _STORED_PACK_FAULT = re.compile(rb"objects/pack/pack-[0-9a-f]+\.|possible repository corruption")
-_KEPT_STDERR = 8 * 1024
 
 _SETTINGS = {
     # What git writes here is scratch. The node syncs the files that it keeps.
@@ -97,69 +95,39 @@ class Git:
         env: Mapping[str, str] | None = None,
     ) -> AsyncIterator[AsyncIterator[bytes]]:
         """Yield git's output, which ends in GitFailed if git fails, or in the error that `stdin` raised."""
-        process = await asyncio.create_subprocess_exec(
-            self._binary,
-            *args,
-            cwd=repository,
-            env={**_ENVIRONMENT, **(env or {})},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            start_new_session=True,
-            limit=CHUNK,
-        )
-        assert process.stdin and process.stdout and process.stderr
+        process = Process([self._binary, *args], repository, {**_ENVIRONMENT, **(env or {})})
         if self._niceness:
-            with suppress(OSError):
-                os.setpriority(os.PRIO_PGRP, process.pid, self._niceness)
-        stdout = process.stdout
-        feeding = asyncio.create_task(_feed(process.stdin, stdin))
-        complaints = asyncio.create_task(_tail(process.stderr))
+            process.set_niceness(self._niceness)
+        feeding = asyncio.create_task(_feed(process, stdin))
 
         async def output() -> AsyncIterator[bytes]:
-            while chunk := await stdout.read(CHUNK):
+            while chunk := await process.read():
                 yield chunk
             status = await process.wait()
             if feeding.done():
                 feeding.result()
             if status:
-                raise GitFailed(args[0], status, await complaints)
+                raise GitFailed(args[0], status, process.complaints)
 
         try:
             yield output()
         finally:
-            if process.returncode is None:
-                # The whole group, because upload-pack has a pack-objects of its own.
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-            feeding.cancel()
-            # A pipe is closed only once it has been read to its end.
-            await asyncio.gather(feeding, complaints, _tail(stdout), process.wait(), return_exceptions=True)
+            try:
+                if feeding.cancel():
+                    await asyncio.wait([feeding])
+                if not feeding.cancelled():
+                    feeding.exception()
+            finally:
+                await process.close()
 
 
-async def _feed(pipe: asyncio.StreamWriter, source: bytes | AsyncIterable[bytes]) -> None:
-    async def write(data: bytes) -> bool:
-        try:
-            pipe.write(data)
-            await pipe.drain()
-        except (ConnectionError, RuntimeError):
-            # Git has stopped reading, and its exit status says why. uvloop raises the second kind.
-            return False
-        return True
-
+async def _feed(process: Process, source: bytes | AsyncIterable[bytes]) -> None:
     try:
         if isinstance(source, bytes):
-            await write(source)
+            await process.write(source)
         else:
             async for chunk in source:
-                if not await write(chunk):
+                if not await process.write(chunk):
                     break
     finally:
-        pipe.close()
-
-
-async def _tail(pipe: asyncio.StreamReader) -> bytes:
-    kept = b""
-    while chunk := await pipe.read(CHUNK):
-        kept = (kept + chunk)[-_KEPT_STDERR:]
-    return kept
+        process.end_input()

@@ -1,8 +1,9 @@
 """One replica on disk: a plain bare repository that mirrors a record and a table of refs.
 
 Only packed-refs is ever read back. It is replaced whole and synced first, so it always holds the refs of
-some generation. Loose refs, links and the small files are written without a sync, for stock git to read,
-and the first write after a start sets all of them right again.
+some generation. Only the first is not, since it replaces nothing that the log or a peer cannot give again.
+Loose refs, links and the small files are written without a sync, for stock git to read, and the first write
+after a start sets all of them right again.
 """
 
 import os
@@ -54,6 +55,9 @@ class ReplicaDirectory:
         Objects arrive before the refs that need them, and leave after.
         """
         previous, self._written = self._written, None
+        if previous is None and self._create(record, refs):
+            self._written = record
+            return
         files = record.files
         held = previous.files if previous else {}
         if previous is None:
@@ -81,12 +85,8 @@ class ReplicaDirectory:
             return None
         if not (self.path / "refs").is_dir():
             return "its directory is missing"
-        small = {
-            "config": layout.config_of(record),
-            "HEAD": layout.head_of(record),
-            _ALTERNATES: _alternates(record),
-        }
-        for name, data in (small | {os.fsdecode(name): data for name, data in self._loose.items()}).items():
+        loose = {os.fsdecode(name): data for name, data in self._loose.items()}
+        for name, data in (_small_files(record) | loose).items():
             if disk.read(self.path / name) != data:
                 return f"{ascii(name)[1:-1]} is not what was written"
         if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
@@ -115,7 +115,7 @@ class ReplicaDirectory:
             assert refs is not None
             self._write_packed(refs)
         small_files = ["HEAD", "config", *([_ALTERNATES] if written and written.network else [])]
-        for name in (*small_files, *layout.FOLDERS, ".", ".."):
+        for name in ("packed-refs", *small_files, *layout.FOLDERS, ".", ".."):
             disk.sync(self.path / name)
         self._written = written
 
@@ -126,9 +126,26 @@ class ReplicaDirectory:
     def remove(self) -> None:
         disk.remove(self.path)
 
-    def _prepare(self, record: Repository) -> None:
+    def _create(self, record: Repository, refs: RefTable) -> bool:
+        """False if there is a directory already. A new one has nothing to compare or to clear away."""
         disk.make_folder(self.path.parent)
-        self.path.mkdir(exist_ok=True)
+        try:
+            self.path.mkdir()
+        except FileExistsError:
+            return False
+        for folder in layout.FOLDERS:
+            (self.path / folder).mkdir()
+        for name, file in record.files.items():
+            disk.link(self._store.path(file), self.path / "objects" / name)
+        packed = pack_refs(refs.under())
+        # Git takes a folder for a repository once it has a HEAD, so that comes last.
+        for name, data in {"packed-refs": packed, **_small_files(record)}.items():
+            if data is not None:
+                disk.write(self.path / name, data)
+        self._packed_checksum, self._packed_crc, self._loose = refs.checksum, zlib.crc32(packed), {}
+        return True
+
+    def _prepare(self, record: Repository) -> None:
         for folder in layout.FOLDERS:
             (self.path / folder).mkdir(exist_ok=True)
         self._set("config", layout.config_of(record))
@@ -183,6 +200,14 @@ class ReplicaDirectory:
         for loose in (self.path / "refs").iterdir():
             disk.remove(loose)
         self._loose.clear()
+
+
+def _small_files(record: Repository) -> dict[str, bytes | None]:
+    return {
+        "config": layout.config_of(record),
+        _ALTERNATES: _alternates(record),
+        "HEAD": layout.head_of(record),
+    }
 
 
 def _alternates(record: Repository) -> bytes | None:

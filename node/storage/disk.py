@@ -50,10 +50,21 @@ def make_folder(path: Path) -> None:
         sync(path.parent)
 
 
+def write(path: Path, data: bytes) -> None:
+    """In three system calls. After each one a thread has to win the GIL back, and `open` makes more."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    try:
+        rest = memoryview(data)
+        while rest:
+            rest = rest[os.write(descriptor, rest) :]
+    finally:
+        os.close(descriptor)
+
+
 def replace(path: Path, data: bytes, *, durable: bool = False) -> None:
     """Readers see the old bytes or the new. So does a restart after power loss, if `durable`."""
     draft = path.with_name(path.name + ".lock")
-    draft.write_bytes(data)
+    write(draft, data)
     if durable:
         sync(draft)
     draft.replace(path)

@@ -1,0 +1,103 @@
+"""A child process and its pipes, on the event loop.
+
+The loop's own subprocesses come from fork(), which takes longer the more memory the node has, and holds up
+every request meanwhile. Popen uses vfork(), which copies nothing.
+"""
+
+import asyncio
+import os
+import signal
+import subprocess
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from millpond.node.storage.disk import blocking
+
+CHUNK = 256 * 1024
+_KEPT_STDERR = 8 * 1024
+
+
+class Process:
+    """It has a process group of its own, because upload-pack starts a pack-objects."""
+
+    def __init__(self, command: Sequence[str], folder: Path, env: Mapping[str, str]) -> None:
+        pipe = subprocess.PIPE
+        self._child = child = subprocess.Popen(
+            command, bufsize=0, stdin=pipe, stdout=pipe, stderr=pipe, cwd=folder, env=env, process_group=0
+        )
+        assert child.stdin and child.stdout and child.stderr
+        self._stdin, self._stdout, self._stderr = child.stdin, child.stdout, child.stderr
+        for end in (self._stdin, self._stdout, self._stderr):
+            os.set_blocking(end.fileno(), False)
+        self.complaints = b""
+        """The end of what it has written to stderr."""
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self._stderr.fileno(), self._hear_complaint)
+
+    def set_niceness(self, niceness: int) -> None:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PGRP, self._child.pid, niceness)
+
+    async def write(self, data: bytes) -> bool:
+        """False if it has stopped reading. Its exit status will say why."""
+        rest, descriptor = memoryview(data), self._stdin.fileno()
+        while rest:
+            try:
+                rest = rest[os.write(descriptor, rest) :]
+            except BlockingIOError:
+                await self._until(descriptor, self._loop.add_writer, self._loop.remove_writer)
+            except BrokenPipeError:
+                return False
+        return True
+
+    def end_input(self) -> None:
+        self._stdin.close()
+
+    async def read(self) -> bytes:
+        """Nothing at the end. It always yields to the loop, so that a quick child cannot starve it."""
+        descriptor = self._stdout.fileno()
+        while True:
+            await self._until(descriptor, self._loop.add_reader, self._loop.remove_reader)
+            with suppress(BlockingIOError):
+                return os.read(descriptor, CHUNK)
+
+    async def wait(self) -> int:
+        """For after the end of its output."""
+        if self._child.poll() is None:
+            await blocking(self._child.wait)
+        while self._hear_complaint():
+            pass
+        return self._child.returncode
+
+    async def close(self) -> None:
+        """Kill it if need be. No read or write may be under way."""
+        try:
+            if self._child.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(self._child.pid, signal.SIGKILL)
+                await blocking(self._child.wait)
+        finally:
+            self._loop.remove_reader(self._stderr.fileno())
+            for end in (self._stdin, self._stdout, self._stderr):
+                end.close()
+
+    def _hear_complaint(self) -> bool:
+        try:
+            chunk = os.read(self._stderr.fileno(), _KEPT_STDERR)
+        except BlockingIOError:
+            return False
+        self.complaints = (self.complaints + chunk)[-_KEPT_STDERR:]
+        if not chunk:
+            self._loop.remove_reader(self._stderr.fileno())
+        return bool(chunk)
+
+    async def _until(
+        self, descriptor: int, watch: Callable[[int, Callable[[], None]], None], stop: Callable[[int], object]
+    ) -> None:
+        ready = asyncio.Event()
+        watch(descriptor, ready.set)
+        try:
+            await ready.wait()
+        finally:
+            stop(descriptor)
