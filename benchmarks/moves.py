@@ -3,65 +3,73 @@
 import itertools
 import os
 import re
-import statistics
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from statistics import median
 
 import pytest
 
+from tests.harness.git import Work
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.moves.steps import elsewhere
 
-MOVES = 5
+MEBIBYTES = (2, 200)
+MOVES = 11
 
 
-@pytest.mark.timeout(1800)
-@pytest.mark.parametrize("mebibytes", [2, 200])
-def test_write_pause(new_cluster, work, mebibytes):
-    cluster = new_cluster(5)
-    upstream = cluster.create(visibility="public")
-    work.git("config", "core.compression", "0")
-    first = work.commit("large", os.urandom(mebibytes << 20))
-    work.git("push", upstream.url, "main")
-    upstream.optimize()
-    members = [upstream, *(upstream.fork() for _ in range(19))]
-    work.history(1500)
-    commits = work.git("rev-list", "--reverse", "HEAD").split()
-    pushes = enumerate(itertools.pairwise(commits))
-    assert commits[0] == first
+class Network:
+    def __init__(self, cluster, folder, mebibytes):
+        self._cluster, self._work = cluster, Work.init(folder)
+        self._upstream = cluster.create(visibility="public")
+        self._work.git("config", "core.compression", "0")
+        self._work.commit("large", os.urandom(mebibytes << 20))
+        self._work.git("push", self._upstream.url, "main")
+        self._upstream.optimize()
+        self._forks = [self._upstream.fork() for _ in range(19)]
+        self._work.history(2000)
+        self._pushes = enumerate(itertools.pairwise(self._work.git("rev-list", "--reverse", "HEAD").split()))
+        self.pauses = []
 
-    def push_until(done, spans):
-        while not done.is_set():
-            number, (old, new) = next(pushes)
-            pack, began = pack_of(work, new, f"^{old}"), time.time()
-            assert raw_push(members[1], [(ZERO, new, f"refs/heads/{number}")], pack)[1].startswith("ok")
-            spans.append((began, time.time()))
-
-    pauses, slowest = [], 0
-    for _ in range(MOVES):
+    def move(self):
+        """Note how long the push took that met the freeze."""
         done, spans = threading.Event(), []
         with ThreadPoolExecutor(1) as thread:
             try:
                 # Pushes begin after the bulk of the copy, so that every size of pool sees as many.
-                with cluster.gate("move-copied") as gate:
-                    job = upstream.begin_move(*elsewhere(upstream))
+                with self._cluster.gate("move-copied") as gate:
+                    job = self._upstream.begin_move(*elsewhere(self._upstream))
                     gate.wait_reached(600)
-                    pushing = thread.submit(push_until, done, spans)
-                    wait_for(lambda spans=spans: len(spans) >= 10, "pushes")
-                cluster.finish(job)
+                    pushing = thread.submit(self._push_until, done, spans)
+                    wait_for(lambda: len(spans) >= 10, "pushes")
+                self._cluster.finish(job)
             finally:
                 done.set()
-        switched = datetime.fromisoformat(
-            re.findall(r"(\S+) \[info +\] moved ", cluster.router.log_text())[-1]
-        )
         pushing.result()
-        pauses.append(next(end - began for began, end in spans if end > switched.timestamp()))
-        slowest = max(slowest, *(end - began for began, end in spans))
-    print(f"\npool of {mebibytes} MiB, 20 members, {MOVES} moves")
-    print(
-        f"  the push that met the freeze: median {statistics.median(pauses):.2f} s, worst {max(pauses):.2f} s"
-    )
-    print(f"  the slowest of any push: {slowest:.2f} s")
+        logged = re.findall(r"(\S+) \[info +\] moved ", self._cluster.router.log_text())[-1]
+        switched = datetime.fromisoformat(logged).timestamp()
+        self.pauses.append(next(end - began for began, end in spans if end > switched))
+
+    def _push_until(self, done, spans):
+        while not done.is_set():
+            number, (old, new) = next(self._pushes)
+            pack, began = pack_of(self._work, new, f"^{old}"), time.time()
+            assert raw_push(self._forks[0], [(ZERO, new, f"refs/heads/{number}")], pack)[1].startswith("ok")
+            spans.append((began, time.time()))
+
+
+@pytest.mark.timeout(1800)
+def test_write_pause(new_cluster, tmp_path):
+    cluster = new_cluster(5)
+    networks = {size: Network(cluster, tmp_path / str(size), size) for size in MEBIBYTES}
+    # In turn, so that the disk's mood is the same for both.
+    for _ in range(MOVES):
+        for network in networks.values():
+            network.move()
+    print(f"\nthe push that met the freeze, in {MOVES} moves of 20 members")
+    for size, network in networks.items():
+        print(
+            f"  pool of {size} MiB: median {median(network.pauses):.2f} s, worst {max(network.pauses):.2f} s"
+        )

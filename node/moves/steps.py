@@ -56,6 +56,7 @@ class MoveSteps:
     async def holds(self, request: m.Describe) -> m.Nothing:
         """Answer only if this node's disk has all of them that are still in the set."""
         await self._group.read_barrier()
+        await self._applier.let_requests_go_first()
         for repository_id in request.repository_ids:
             try:
                 await self._applier.version(repository_id, _HOLD_PATIENCE)

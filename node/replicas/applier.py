@@ -24,6 +24,7 @@ log = structlog.get_logger()
 
 _CHECKS_AT_ONCE = 4
 _CHECK_PATIENCE = 5.0
+_HEAD_START = 0.5
 _REFS_KEPT_FOR = 120.0
 
 
@@ -54,6 +55,7 @@ class Applier:
         self._holders: Counter[str] = Counter()
         self._flush_turn = asyncio.Lock()
         self._releasing = False
+        self._head_start_ends = 0.0
 
     def apply(self, index: int, term: int, command: bytes) -> Verdict | None:
         entry = codec.decode_entry(command)
@@ -69,6 +71,8 @@ class Applier:
             if change.after:
                 for observer in self.observers:
                     observer(change.after)
+        if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
+            self._head_start_ends = time.monotonic() + _HEAD_START
         self._wake(changed)
         return applied.verdict
 
@@ -117,6 +121,11 @@ class Applier:
                 self._around.unsynced.update(unsynced)
                 raise
         return frozenset(left)
+
+    async def let_requests_go_first(self) -> None:
+        """A network has just been adopted. The writes that waited for that need only their own replicas."""
+        if (wait := self._head_start_ends - time.monotonic()) > 0:
+            await asyncio.sleep(wait)
 
     def report_missing(self, repository_id: int, file: File) -> str | None:
         """Unless the file has just been retired, its owner needs repair."""
@@ -199,6 +208,7 @@ class Applier:
 
     async def _check(self, replicas: Iterable[Replica]) -> None:
         """Work through many replicas, a few at a time. One that a request needs goes ahead by itself."""
+        await self.let_requests_go_first()
         queue = iter(replicas)
 
         async def work() -> None:
