@@ -16,8 +16,9 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(VENV)/.installed
 	@exec $(BIN)/millpond up $(ARGS)
 
+# In the order of the files, which starts the long chaos test first.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -rsfE $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -rsfE $(ARGS)
 
 # A soak that skipped its chaos would pass for a clean one.
 soak: export MILLPOND_REQUIRE_DOCKER := 1

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import logging
 import os
 import resource
@@ -38,6 +39,7 @@ def run(name: str, service: Callable[[], AbstractAsyncContextManager[object]]) -
             asyncio.get_running_loop().add_signal_handler(number, on_signal)
         async with service():
             started = True
+            _collect_garbage_rarely()
             log.info("started")
             await stop.wait()
             log.info("stopping")
@@ -49,6 +51,13 @@ def run(name: str, service: Callable[[], AbstractAsyncContextManager[object]]) -
     os.umask(0o077)
     with suppress(asyncio.CancelledError):
         uvloop.run(main())
+
+
+def _collect_garbage_rarely() -> None:
+    """A full collection stops every request. What is loaded at the start is left out of it."""
+    gc.freeze()
+    gc.set_threshold(10_000, 10, 10)
+    gc.enable()
 
 
 def _configure_logs(name: str) -> None:

@@ -1,5 +1,6 @@
 """The commands that run in the foreground: a local cluster, a node or a router."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -43,6 +44,7 @@ def up(
 
 def node(file: ConfigFile) -> None:
     """Run one node."""
+    gc.disable()  # Until it has started.
     from millpond.cluster.config import load
     from millpond.node.config import NodeConfig
 
@@ -56,6 +58,7 @@ def node(file: ConfigFile) -> None:
 
 def router(file: ConfigFile) -> None:
     """Run one router."""
+    gc.disable()  # Until it has started.
     from millpond.cluster.config import load
     from millpond.router.config import RouterConfig
 
