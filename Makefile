@@ -11,7 +11,7 @@ export PIP_USE_PEP517 := 1
 # The tests start hundreds of daemons, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test soak image lint typecheck
+.PHONY: run test soak bench image lint typecheck
 
 run: $(VENV)/.installed
 	@exec $(BIN)/millpond up $(ARGS)
@@ -26,6 +26,9 @@ soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.mutations
 	MILLPOND_RAFT_SEEDS=$(or $(MILLPOND_RAFT_SEEDS),10000) $(BIN)/pytest tests/raft/test_simulation.py
 	MILLPOND_CHAOS_SECONDS=$(or $(MILLPOND_CHAOS_SECONDS),1800) $(BIN)/pytest -s tests/chaos
+
+bench: $(VENV)/.installed-dev
+	@$(BIN)/python -m benchmarks $(ARGS)
 
 # Compose reads the tags from deploy/.env, where the user may keep other variables too.
 image: | $(BIN)/pip

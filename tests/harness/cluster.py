@@ -30,7 +30,8 @@ _TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.
 
 
 class Cluster:
-    def __init__(self, folder, database_url, ports, node_settings=None, router_settings=None):
+    def __init__(self, folder, database_url, ports, node_settings=None, router_settings=None, for_tests=True):
+        """Unless it is `for_tests`, it has no gates and every default."""
         self.directory = ClusterDirectory(folder)
         self.directory.create()
         self.scratch, self._gates = self.directory.path / "scratch", self.directory.path / "gates"
@@ -42,10 +43,10 @@ class Cluster:
         self.nodes, self.routers = [], []
         self._ports = ports
         self._node_settings, self._router_settings = (
-            {"git": GIT, **_UNDISTURBED, **(node_settings or {})},
+            {"git": GIT, **(_UNDISTURBED if for_tests else {}), **(node_settings or {})},
             router_settings or {},
         )
-        self._environment = os.environ | {"MILLPOND_GATES": str(self._gates)}
+        self._environment = os.environ | ({"MILLPOND_GATES": str(self._gates)} if for_tests else {})
         self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
         self._expected, self._log_checked = [], {}
 

@@ -1,0 +1,1 @@
+"""Measurements, run by `make bench`. They borrow the tests' clusters."""

@@ -1,0 +1,32 @@
+"""`make bench`. docs/performance.md says what each part measures."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import growth, million, overload, peer, speed
+
+_SPEED, _OTHERS = speed.Contest.PARTS, ("growth", "million", "overload")
+
+parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
+parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
+parser.add_argument("parts", nargs="*", help=f"by default {', '.join(_SPEED)}. Others: {', '.join(_OTHERS)}")
+options = parser.parse_args()
+parts = set(options.parts or _SPEED)
+if unknown := parts - {*_SPEED, *_OTHERS}:
+    parser.error(f"there is no part '{min(unknown)}'; the parts are {', '.join((*_SPEED, *_OTHERS))}")
+
+with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
+    folder = Path(name)
+    # PostgreSQL may run as another user.
+    folder.chmod(0o711)
+    if parts.intersection(_SPEED):
+        peer.program("nginx")
+        peer.program("fcgiwrap")
+        speed.run(folder, options.repository, parts)
+    if "growth" in parts:
+        growth.run(folder)
+    if "million" in parts:
+        million.run()
+    if "overload" in parts:
+        overload.run(folder)

@@ -1,0 +1,226 @@
+"""Millpond and the peer, in turn, at the work that people give a Git server."""
+
+import itertools
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
+from statistics import median
+
+from benchmarks import clusters, histories
+from benchmarks.peer import Peer
+from benchmarks.replay import Replayer
+from benchmarks.table import compare, heading, in_turn, row, seconds, spread, timed, verdict
+from millpond.cluster.rpc import routes
+from millpond.cluster.rpc.messages import ReplicaQuery
+from tests.harness import git as stock
+from tests.harness.git import Work
+from tests.harness.wire import ZERO, Direct, pack_of, push_body, raw_push, route_to
+
+MANY_REFS = 100_000
+WRITERS, CLONES = 16, 20
+
+git = partial(stock.git, timeout=None)
+
+
+class Contest:
+    """Each public method prints rows. Those that need the history as it was given come first."""
+
+    PARTS = ("fork", "clone", "rebuild", "crowd", "refs", "many_refs", "push", "writers", "failover")
+
+    def __init__(self, folder, source, cluster, peer):
+        self._folder, self._source, self._cluster, self._peer = folder, source, cluster, peer
+        self._numbers = itertools.count()
+        self._repo = cluster.create("bench/history")
+        git(source, "push", "--quiet", "--mirror", self._repo.url)
+        # A public fork of a private repository would be a copy.
+        self._repo.update(visibility="public", default_branch=git(source, "symbolic-ref", "--short", "HEAD"))
+        self._repo.optimize()
+        self._plain = peer.adopt("history", source)
+        self._urls = (self._repo.url, peer.url("history"))
+        self._terms = clusters.terms(cluster)
+
+    def fork(self):
+        refs = len(histories.refs_of(self._source))
+        smaller = self._new_path()
+        histories.generate(smaller, histories.objects_in(self._source)[0] // 40, 100, refs)
+        tenth = self._cluster.create(visibility="public")
+        git(smaller, "push", "--quiet", "--mirror", tenth.url)
+        copies = [self._clone(self._plain, "--bare", "--no-local") for _ in range(3)]
+
+        def fork(repo, _):
+            clusters.wait_for_rest(self._cluster)
+            return timed(repo.fork)
+
+        small, large = in_turn(22, partial(fork, tenth), partial(fork, self._repo))
+        compare("first fork, against `git clone --bare --no-local`", large[:1], copies, times_faster=100)
+        compare("later forks, against the same", large[1:], copies, times_faster=100)
+        compare("fork, against one of a tenth of the objects", large[1:], small[1:], at_most=1.0)
+
+    def clone(self):
+        compare("full clone, first time", *self._first_clones, at_most=1.05)
+        ahead, fork = self._copy(), self._repo.fork()
+        histories.add_commits(ahead, "ahead", 100)
+        git(ahead, "push", "--quiet", fork.url, "ahead")
+        self._peer.adopt("fork", ahead)
+        times = self._clones_of(fork.url, self._peer.url("fork"))
+        compare("the same, of a fork 100 commits ahead of its pool", *times, at_most=1.05)
+
+    def rebuild(self):
+        cluster, repo = self._cluster, self._repo
+        node = next(node for node in cluster.nodes if node is not cluster.leader_of(repo))
+        question = ReplicaQuery(route_to(repo).set_id, repo.id)
+
+        def rebuild():
+            (replica,) = (each for each in repo.settle() if each["storage"] == node.name)
+            folders = [node.data_dir / each["relative_path"] for each in (replica, replica["pool"]) if each]
+            packs = [path for folder in folders for path in folder.glob("objects/*/*")]
+            inodes = {path.stat().st_ino for path in packs}
+            for path in node.data_dir.glob("sets/*/files/*/*"):
+                if path.stat().st_ino in inodes:
+                    path.unlink()
+            for folder in folders:
+                shutil.rmtree(folder)
+            clusters.wait_for_rest(cluster)
+            took = timed(Direct(cluster, node).call, routes.VERIFY, question)
+            assert all(path.exists() for path in packs)
+            return took
+
+        times = [rebuild() for _ in range(5)]
+        compare("rebuilding a replica, against that clone", times, self._first_clones[1], times_faster=5)
+
+    def crowd(self):
+        def spent(url, meter):
+            self._outdate_the_cache(url)
+            before = meter()
+            with ThreadPoolExecutor(CLONES) as threads:
+                list(threads.map(lambda _: self._clone(url, "--bare"), range(CLONES)))
+            return [meter() - before]
+
+        ours = spent(self._repo.url, partial(clusters.cpu_seconds, self._cluster.daemons))
+        theirs = spent(self._peer.url("history", metered=True), self._peer.cpu_seconds)
+        compare(f"{CLONES} identical clones at once: server CPU", ours, theirs, at_most=0.3)
+
+    def refs(self):
+        self._compare_listings(self._copy(), self._urls, 200)
+
+    def many_refs(self):
+        client, fork = self._copy(), self._repo.fork()
+        commits = itertools.cycle(git(client, "rev-list", "--all").split())
+        lacking = range(MANY_REFS - len(histories.refs_of(client)))
+        tags = {f"refs/tags/build/{number}": next(commits) for number in lacking}
+        raw_push(fork, [(ZERO, oid, name) for name, oid in tags.items()], pack_of(Work(client)))
+        histories.add_packed_refs(client, tags)
+        histories.add_packed_refs(self._peer.adopt("many", self._source), tags)
+        assert tags.items() <= fork.refs().items()
+        self._compare_listings(client, (fork.url, self._peer.url("many")), 30)
+
+    def push(self):
+        client = self._copy()
+        commits = histories.add_commits(client, "pushed", 200)[1:]
+        clusters.wait_for_rest(self._cluster)
+
+        def push(url, number):
+            return timed(git, client, "push", "--quiet", url, f"{commits[number]}:refs/heads/pushed")
+
+        compare("push of one commit", *in_turn(200, *(partial(push, url) for url in self._urls)), at_most=1.0)
+
+    def writers(self):
+        rounds, each, client = 5, 40, Work(self._copy())
+
+        def prepare(branch):
+            commits = histories.add_commits(client.path, branch, rounds * each)
+            return [
+                push_body(
+                    [(old if n else ZERO, new, f"refs/heads/{branch}")], pack_of(client, new, f"^{old}")
+                )
+                for n, (old, new) in enumerate(itertools.pairwise(commits))
+            ]
+
+        def rate(replayer, number):
+            clusters.wait_for_rest(self._cluster)
+            return replayer.pushes_a_second([bodies[number * each :][:each] for bodies in prepared])
+
+        prepared = [prepare(f"writer-{number}") for number in range(WRITERS)]
+        authorizations = (f"Bearer {self._cluster.token}", self._peer.authorization)
+        replayers = map(Replayer, self._urls, authorizations)
+        ours, theirs = map(median, in_turn(rounds, *(partial(rate, each) for each in replayers)))
+        figures = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", verdict("≥ 1.0", ours >= theirs)
+        row(f"{WRITERS} writers in one repository: pushes a second", rounds, *figures)
+
+    def failover(self):
+        elections = clusters.terms(self._cluster) - self._terms
+        row("elections during all of the above", "", elections, "", "", verdict("0", elections == 0))
+        client, times = self._copy(), []
+        for commit in histories.add_commits(client, "failover", 9)[1:]:
+            clusters.wait_for_rest(self._cluster)
+            leader, began = self._cluster.leader_of(self._repo), time.perf_counter()
+            leader.kill()
+            git(client, "push", "--quiet", self._repo.url, f"{commit}:refs/heads/failover")
+            times.append(time.perf_counter() - began)
+            leader.start()
+            self._cluster.wait_until_ready()
+        target = verdict(f"< {seconds(1)}", median(times) < 1)
+        row("leader killed, until the next push succeeds", len(times), spread(times), "", "", target)
+
+    @cached_property
+    def _first_clones(self):
+        return self._clones_of(*self._urls)
+
+    def _clones_of(self, *urls):
+        def clone(url, _):
+            self._outdate_the_cache(url)
+            return self._clone(url, "--mirror")
+
+        return in_turn(5, *(partial(clone, url) for url in urls))
+
+    def _outdate_the_cache(self, url):
+        git(self._source, "push", "--quiet", url, f"HEAD:refs/tags/round-{next(self._numbers)}")
+        clusters.wait_for_rest(self._cluster)
+
+    def _clone(self, url, *options):
+        path = self._new_path()
+        took = timed(git, self._folder, "clone", "--quiet", *options, url, path)
+        shutil.rmtree(path)
+        return took
+
+    def _compare_listings(self, client, urls, rounds):
+        def run_git(words, _):
+            return timed(git, client, *words)
+
+        at, branches = f"at {len(histories.refs_of(client)):,} refs", "+refs/heads/*:refs/heads/*"
+        for work, command in {
+            f"`ls-remote` {at}": lambda url: ("ls-remote", url),
+            f"fetch with nothing new {at}": lambda url: ("fetch", "--quiet", "--no-auto-gc", url, branches),
+        }.items():
+            clusters.wait_for_rest(self._cluster)
+            runs = (partial(run_git, command(url)) for url in urls)
+            compare(work, *in_turn(rounds, *runs), at_most=1.0)
+
+    def _copy(self):
+        path = self._new_path()
+        git(self._folder, "clone", "--quiet", "--mirror", self._source, path)
+        git(path, "remote", "remove", "origin")
+        return path
+
+    def _new_path(self):
+        return self._folder / f"{next(self._numbers)}.git"
+
+
+def run(folder, repository, parts):
+    source = folder / "source.git"
+    if repository:
+        git(".", "clone", "--quiet", "--bare", "--no-local", repository, source)
+    else:
+        histories.generate(source, 30_000, 3600, 400)
+    objects, size = histories.objects_in(source)
+    print(f"{git('.', '--version')}; {size / 1e6:.0f} MB, {objects:,} objects")
+    with (
+        clusters.running(folder / "millpond") as (cluster, ports),
+        Peer(folder / "peer", ports.claim()).running() as peer,
+    ):
+        contest = Contest(folder, source, cluster, peer)
+        heading("work", "runs", "Millpond: median / p99", "peer", "ratio", "target")
+        for part in Contest.PARTS:
+            if part in parts:
+                getattr(contest, part)()

@@ -1,0 +1,52 @@
+"""Timing, and the rows that are printed."""
+
+import math
+import time
+from statistics import median
+
+
+def timed(work, *args, **options):
+    began = time.perf_counter()
+    work(*args, **options)
+    return time.perf_counter() - began
+
+
+def in_turn(rounds, *contestants):
+    """Each takes the round's number and returns a figure. They take turns at going first."""
+    figures = {contestant: [] for contestant in contestants}
+    for number in range(rounds):
+        for contestant in contestants[:: -1 if number % 2 else 1]:
+            figures[contestant].append(contestant(number))
+    return [figures[contestant] for contestant in contestants]
+
+
+def seconds(value):
+    return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def spread(times):
+    p99 = sorted(times)[math.ceil(0.99 * len(times)) - 1]
+    return seconds(median(times)) + (f" / {seconds(p99)}" if len(times) > 1 else "")
+
+
+def heading(*columns):
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def verdict(target, holds):
+    return target if holds else f"{target}: MISSED"
+
+
+def compare(work, ours, theirs, *, at_most=None, times_faster=None):
+    ratio = median(ours) / median(theirs)
+    if times_faster:
+        result = f"{1 / ratio:.1f} times as fast", verdict(f"≥ {times_faster}", 1 / ratio >= times_faster)
+    else:
+        result = f"{ratio:.2f}", verdict(f"≤ {at_most}", ratio <= at_most)
+    row(work, len(ours), spread(ours), spread(theirs), *result)
