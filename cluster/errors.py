@@ -96,6 +96,19 @@ class Moving(StaleRoute, ReplicaBehind):
     code = "moving"
 
 
+class Overloaded(Unavailable):
+    """A node has as much work as it takes, and a full queue."""
+
+    code = "overloaded"
+    retry_after: ClassVar[int] = 5
+
+
+class RepositoryBusy(Overloaded):
+    """One repository has all of its share."""
+
+    code, status = "repository_busy", 429
+
+
 class StorageFull(Unavailable):
     code, status = "storage_full", 507
 

@@ -47,6 +47,10 @@ class Access:
 
     async def for_read(self, route: GitRequest) -> Version:
         await self.confirm(route)
+        return await self.latest(route)
+
+    async def latest(self, route: GitRequest) -> Version:
+        """For a read that has been confirmed."""
         version = await self._applier.version(route.repository_id, _READ_PATIENCE)
         _checked(route, version.record)
         return version

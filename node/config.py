@@ -8,6 +8,8 @@ import msgspec
 
 from millpond.cluster.config import Address, Config, Duration, Size
 
+Count = Annotated[int, msgspec.Meta(ge=1)]
+
 
 class NodeConfig(Config, frozen=True, kw_only=True):
     name: str
@@ -19,16 +21,23 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     zone: str | None = None
     git: str = "git"
     election_timeout: Duration = Duration(1.5)
-    checkpoint_entries: Annotated[int, msgspec.Meta(ge=1)] = 5000
+    checkpoint_entries: Count = 5000
     checkpoint_bytes: Size = Size(16 * 1024 * 1024)
     checkpoint_interval: Duration = Duration(60)
     min_free_space: Size = Size(512 * 1024 * 1024)
     replication_bandwidth: Size = Size(0)
     scrub_interval: Duration = Duration(15)
     scrub_rate: Size = Size(4 * 1024 * 1024)
-    housekeeping_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 2
+    housekeeping_concurrency: Count = 2
     housekeeping_delay: Duration = Duration(10 * 60)
     prune_after: Duration = Duration(14 * 24 * 3600)
+    fetch_concurrency: Count = 128
+    pack_concurrency: Count = 8
+    push_concurrency: Count = 64
+    queue_length: Annotated[int, msgspec.Meta(ge=0)] = 256
+    queue_timeout: Duration = Duration(60)
+    repository_share: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.5
+    pack_cache_size: Size = Size(4 * 1024**3)
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", self.name):

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import structlog
 from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
 
 from millpond.cluster import daemon
 from millpond.cluster.config import read_secret
@@ -16,11 +17,13 @@ from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
+from millpond.cluster.traffic import Traffic
+from millpond.node.admission import Admissions
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.member import Facilities
+from millpond.node.reads.pack_cache import PackCache
 from millpond.node.replicas.downloads import Downloads
-from millpond.node.requests import InFlight
 from millpond.node.routes import add_routes
 from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
@@ -33,6 +36,9 @@ log = structlog.get_logger()
 _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
+_WORTH_FINISHING = {
+    route.path for route in (routes.RECEIVE_PACK, routes.UPLOAD_PACK, routes.OPERATE, routes.OPTIMIZE)
+}
 
 
 @asynccontextmanager
@@ -49,13 +55,13 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         space = Space(config.name, data_dir.root, config.min_free_space)
         downloads = Downloads(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
         slots = asyncio.Semaphore(config.housekeeping_concurrency)
-        sets = Sets(Facilities(config, data_dir, git, peers, space, downloads, slots), rpc)
+        admissions, cache = Admissions.of(config), PackCache(data_dir.scratch, space, config.pack_cache_size)
+        stack.push_async_callback(cache.close)
+        sets = Sets(Facilities(config, data_dir, git, peers, space, downloads, slots, admissions, cache), rpc)
         scrubber = Scrubber(config, sets.members)
 
-        in_flight = InFlight(
-            routes.RECEIVE_PACK.path, routes.UPLOAD_PACK.path, routes.OPERATE.path, routes.OPTIMIZE.path
-        )
-        app = web.Application(middlewares=[in_flight.middleware], client_max_size=16 * 1024 * 1024)
+        traffic = Traffic()
+        app = web.Application(middlewares=[_counting(traffic)], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
         add_routes(RpcServer(app, secret, data_dir.storage_id), sets, scrubber)
@@ -82,9 +88,23 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             background.spawn(duty())
         yield
         await sets.resign()
-        await in_flight.drain(_DRAIN_TIME)
+        await traffic.drain(_DRAIN_TIME)
         # For an election that was already under way, or an heir that was not ready.
         await sets.resign()
+
+
+def _counting(traffic: Traffic) -> Middleware:
+    @web.middleware
+    async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path not in _WORTH_FINISHING:
+            return await handler(request)
+        if traffic.draining:
+            # The other members take it.
+            raise web.HTTPServiceUnavailable
+        with traffic.counted():
+            return await handler(request)
+
+    return count
 
 
 async def _alive(_: web.Request) -> web.Response:

@@ -12,6 +12,7 @@ from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.moves import Arrival, Departure
 from millpond.cluster.state.records import File
 from millpond.node.access import Access
+from millpond.node.admission import Admissions
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
@@ -21,6 +22,7 @@ from millpond.node.moves.arrivals import Arrivals
 from millpond.node.moves.salvage import salvage
 from millpond.node.moves.steps import MoveSteps
 from millpond.node.reads.inquiries import Inquiries
+from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
@@ -31,6 +33,7 @@ from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
+from millpond.node.writes.joint_check import JointCheck
 from millpond.node.writes.operations import Operations
 from millpond.node.writes.proposer import Proposer
 from millpond.node.writes.push_queue import PushQueue
@@ -52,6 +55,8 @@ class Facilities:
     space: Space
     downloads: Downloads
     housekeeping_slots: asyncio.Semaphore
+    admissions: Admissions
+    pack_cache: PackCache
 
 
 class SetMember:
@@ -59,6 +64,7 @@ class SetMember:
         config, data_dir, git, peers = shared.config, shared.data_dir, shared.git, shared.peers
         name, scratch, folder = config.name, data_dir.scratch, data_dir.set_folder(colleagues.set_id)
         self.colleagues, self.store, self._space = colleagues, store, shared.space
+        self._pack_cache = shared.pack_cache
         self.is_stopped = False
         self._background = background = Background()
         self._transfers = Transfers(colleagues, store, shared.downloads, background)
@@ -78,10 +84,12 @@ class SetMember:
         self._views = views = Views(store, scratch, applier)
         self._proposer = proposer = Proposer(group, applier, store, scratch, colleagues)
         self._access = access = Access(group, applier, colleagues, shared.space, background)
-        queue = PushQueue(name, applier, proposer, background)
+        queue = PushQueue(name, applier, proposer, JointCheck(git, scratch, views), background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
-        self.upload_pack = UploadPack(name, git, access, views)
-        self.receive_pack = ReceivePack(name, git, scratch, access, views, proposer, queue)
+        self.upload_pack = UploadPack(name, git, access, views, shared.admissions, shared.pack_cache)
+        self.receive_pack = ReceivePack(
+            name, git, scratch, access, views, proposer, queue, shared.admissions.pushes
+        )
         self.inquiries = Inquiries(name, data_dir.root, group, applier)
         rewriter = Rewriter(name, git, access, views, proposer)
         self.optimizer = Optimizer(
@@ -117,12 +125,12 @@ class SetMember:
                 while self._around.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
-        self._views.start_afresh()
+        self._forget_what_was_read()
         await self._views.drop_idle()
 
     def distrust(self, file: File, fault: MillpondError) -> None:
         """The store has dropped a damaged file. Each replica that links to it fetches it again."""
-        self._views.start_afresh()
+        self._forget_what_was_read()
         for replica in self.applier.replicas.values():
             if file in replica.target.files.values():
                 replica.set_aside(fault)
@@ -158,13 +166,24 @@ class SetMember:
         await self._transfers.stage(stage, request.files, source)
         return m.Nothing()
 
+    def _forget_what_was_read(self) -> None:
+        self._views.start_afresh()
+        self._pack_cache.forget_where(lambda key: key.set_id == self.colleagues.set_id)
+
+    def _is_outdated(self, key: Key) -> bool:
+        """No request can ask for it again, and it may hold objects that have been pruned."""
+        record = self.applier.state.catalog.records.get(key.repository_id)
+        is_current = record is not None and (record.epoch, record.generation) == (key.epoch, key.generation)
+        return key.set_id == self.colleagues.set_id and not is_current
+
     async def _upkeep(self) -> None:
         while True:
             await asyncio.sleep(_UPKEEP_EVERY)
             self._proposer.raise_floor()
             self.applier.release_staged_files()
-            self.applier.forget_idle_refs()
+            self._around.ref_memory.trim()
             self.arrivals.drop_ended()
+            self._pack_cache.forget_where(self._is_outdated)
             await self._views.drop_idle()
             if self.group.is_leader and not self._space.room:
                 await self._access.yield_to_roomier()

@@ -7,16 +7,17 @@ from contextlib import aclosing
 from aiohttp import ClientPayloadError, web
 from aiohttp.http import HttpProcessingError
 
-from millpond.cluster.errors import NotFound, TooLarge, Unavailable
-from millpond.cluster.git.pktline import MAX_FETCH_REQUEST
+from millpond.cluster.errors import NotFound, Unavailable
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
+from millpond.node.reads.advertise import Pieces
 from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.disk import blocking
 
 _FILE_CHUNK = 1024 * 1024
+_LISTING_CHUNK = 256 * 1024
 
 
 def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
@@ -39,17 +40,15 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
         await sets[question.set_id].group.hand_over(question.heir)
         return m.Nothing()
 
-    async def advertise(question: m.Advertise, _: web.Request) -> web.StreamResponse:
-        return web.Response(body=await sets[question.request.set_id].upload_pack.advertise(question))
+    async def advertise(question: m.Advertise, request: web.Request) -> web.StreamResponse:
+        return await _send(request, await sets[question.request.set_id].upload_pack.advertise(question))
 
     async def upload_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
-        body = bytearray()
-        async for chunk in _body(request):
-            body += chunk
-            if len(body) > MAX_FETCH_REQUEST:
-                raise TooLarge(f"a fetch request may have at most {MAX_FETCH_REQUEST >> 20} MiB")
+        answer = await sets[route.set_id].upload_pack.answer(route, _body(request))
+        if isinstance(answer, list):
+            return await _send(request, answer)
         response = web.StreamResponse()
-        async with aclosing(sets[route.set_id].upload_pack.answer(route, bytes(body))) as chunks:
+        async with aclosing(answer) as chunks:
             async for chunk in chunks:
                 if not response.prepared:
                     await response.prepare(request)
@@ -105,6 +104,18 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
     server.on_stream(routes.UPLOAD_PACK, upload_pack)
     server.on_stream(routes.RECEIVE_PACK, receive_pack)
     server.on_stream(routes.FILE, file)
+
+
+async def _send(request: web.Request, pieces: Pieces) -> web.StreamResponse:
+    if (size := sum(map(len, pieces))) <= _LISTING_CHUNK:
+        return web.Response(body=b"".join(pieces))
+    response = web.StreamResponse()
+    response.content_length = size
+    await response.prepare(request)
+    for piece in pieces:
+        for at in range(0, len(piece), _LISTING_CHUNK):
+            await response.write(piece[at : at + _LISTING_CHUNK])
+    return response
 
 
 async def _body(request: web.Request) -> AsyncIterator[bytes]:

@@ -9,7 +9,7 @@ import structlog
 from millpond.cluster.errors import Conflict, Unavailable
 from millpond.cluster.raft import Group, Peers
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import Describe, NodeStatus, Nothing, Storage, StorageSet, Topology
+from millpond.cluster.rpc.messages import Describe, Load, NodeStatus, Nothing, Storage, StorageSet, Topology
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
 from millpond.node.storage import disk
@@ -80,12 +80,22 @@ class Sets:
         return Nothing()
 
     def status(self) -> NodeStatus:
+        admissions, cache = self._shared.admissions, self._shared.pack_cache
+        queued = admissions.fetches.queued + admissions.packs.queued + admissions.pushes.queued
         return NodeStatus(
             storage=self.me,
             sets=tuple(member.status() for member in self.members()),
             bytes_used=sum(member.applier.bytes_used for member in self.members()),
             bytes_free=self._shared.space.free,
             room=self._shared.space.room,
+            load=Load(
+                admissions.fetches.running,
+                admissions.pushes.running,
+                queued,
+                cache.hits,
+                cache.misses,
+                cache.size,
+            ),
         )
 
     async def resign(self) -> None:

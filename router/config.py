@@ -23,3 +23,9 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     move_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 4
     shutdown_grace: Duration = Duration(10)
     """How long requests in flight get to finish after SIGTERM."""
+    idle_timeout: Duration = Duration(5 * 60)
+    """How long a client may send nothing of its request, or take nothing of its answer."""
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.idle_timeout <= 7 * 24 * 3600:
+            raise ValueError("idle_timeout must be between 1s and 1w")

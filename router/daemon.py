@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
 
 from millpond.cluster.config import read_secret
 from millpond.cluster.daemon import Background, listen
@@ -16,6 +17,7 @@ from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import ROUTER
 from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
+from millpond.cluster.traffic import Traffic
 from millpond.router.api.guard import guarded
 from millpond.router.api.inspector import Inspector
 from millpond.router.api.jobs import JobApi
@@ -44,10 +46,9 @@ from millpond.router.moves.mover import Mover
 from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.supervisor import Supervisor
 from millpond.router.moves.survey import Survey
-from millpond.router.web.body import CHUNK
+from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
 from millpond.router.web.errors import json_errors
 from millpond.router.web.probes import Probes
-from millpond.router.web.traffic import Traffic
 
 FIRST_LOOK = 1.0
 """How long the start waits to hear from each node, so that the first answers do not call them all down."""
@@ -60,6 +61,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
     _check_spool(config.spool_dir)
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(config.listen))
+        _drop_clients_that_stop_reading(listener, config.idle_timeout)
         database = await stack.enter_async_context(Database.open(config.database_url))
         rpc, background = RpcClient(secret), Background()
         stack.push_async_callback(rpc.close)
@@ -95,13 +97,32 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             status,
         )
         traffic = Traffic()
-        app = web.Application(middlewares=[traffic.count, json_errors])
+        app = web.Application(middlewares=[_counting(traffic), json_errors])
+        app[IDLE_TIMEOUT] = config.idle_timeout
         RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
         app.add_routes(Probes(database, placer, traffic).routes())
         app.add_routes(guarded(token, [route for api in apis for route in api.routes()]))
         app.add_routes(SmartHttp(token, routes, Relay(fleet), config.spool_dir).routes())
         async with _serving(app, listener, traffic, config.shutdown_grace):
             yield
+
+
+def _counting(traffic: Traffic) -> Middleware:
+    @web.middleware
+    async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
+        with traffic.counted():
+            response = await handler(request)
+        if traffic.draining:
+            response.force_close()
+        return response
+
+    return count
+
+
+def _drop_clients_that_stop_reading(listener: socket.socket, patience: float) -> None:
+    """Only the kernel can tell such a client from a slow one. Connections inherit the option."""
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(patience * 1000))
 
 
 def _check_spool(folder: Path | None) -> None:

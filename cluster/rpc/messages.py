@@ -66,6 +66,17 @@ class SetStatus(Message, frozen=True):
     moves: tuple[Move, ...] = ()
 
 
+class Load(Message, frozen=True):
+    """What a node is working on, and how its pack cache has done since it started."""
+
+    fetches: int = 0
+    pushes: int = 0
+    queued: int = 0
+    cache_hits: int = 0
+    cache_misses: int = 0
+    cache_bytes: int = 0
+
+
 class NodeStatus(Message, frozen=True):
     storage: Storage
     sets: tuple[SetStatus, ...]
@@ -73,6 +84,7 @@ class NodeStatus(Message, frozen=True):
     bytes_free: int
     room: int = 1
     """What it can still take before it is low on disk."""
+    load: Load = Load()
 
 
 class Network(Message, frozen=True):

@@ -64,6 +64,8 @@ class Push(Record, frozen=True, tag="push"):
     head: bytes | None = None
     actor: str = ""
     options: tuple[bytes, ...] = ()
+    needs_pack: str | None = None
+    """In place of `pack`: the name of the one in which an earlier entry brought this push's objects."""
 
 
 class RefusePack(Record, frozen=True, tag="refuse-pack"):

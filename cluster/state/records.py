@@ -106,8 +106,19 @@ class Repository(Record, frozen=True):
     @property
     def files(self) -> dict[str, File]:
         """Its own files, by their path under `objects/`."""
-        files = {f"pack/{name}": file for pack in self.packs for name, file in pack.files.items()}
-        return files | {"info/commit-graph": self.commit_graph} if self.commit_graph else files
+        return self.files_not_in(None)
+
+    def files_not_in(self, other: "Repository | None") -> dict[str, File]:
+        """Those that another generation lacks under that path. Packs that both have cost next to nothing."""
+        shared = {pack.name: pack for pack in other.packs} if other else {}
+        files: dict[str, File] = {}
+        for pack in self.packs:
+            if (known := shared.get(pack.name)) is not pack:
+                held = known.files if known else {}
+                files |= {f"pack/{name}": file for name, file in pack.files.items() if held.get(name) != file}
+        if self.commit_graph and self.commit_graph != (other.commit_graph if other else None):
+            files["info/commit-graph"] = self.commit_graph
+        return files
 
     @property
     def size(self) -> int:

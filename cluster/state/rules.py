@@ -67,6 +67,7 @@ def _push(catalog: Catalog, command: e.Push) -> list[Change]:
     record = catalog.repository(command.repository_id)
     require(record.checksum == command.checksum_before)
     require((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+    require(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
     if command.refs is None:
         return []
     return [

@@ -98,6 +98,8 @@ class Git:
         process = Process([self._binary, *args], repository, {**_ENVIRONMENT, **(env or {})})
         if self._niceness:
             process.set_niceness(self._niceness)
+        if args[0] == "upload-pack":
+            process.expect_much_output()
         feeding = asyncio.create_task(_feed(process, stdin))
 
         async def output() -> AsyncIterator[bytes]:

@@ -5,9 +5,11 @@ every request meanwhile. Popen uses vfork(), which copies nothing.
 """
 
 import asyncio
+import fcntl
 import os
 import signal
 import subprocess
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -38,6 +40,12 @@ class Process:
     def set_niceness(self, niceness: int) -> None:
         with suppress(OSError):
             os.setpriority(os.PRIO_PGRP, self._child.pid, niceness)
+
+    def expect_much_output(self) -> None:
+        """With a larger pipe, each turn of the loop takes more."""
+        if sys.platform == "linux":
+            with suppress(OSError):
+                fcntl.fcntl(self._stdout, fcntl.F_SETPIPE_SZ, CHUNK)
 
     async def write(self, data: bytes) -> bool:
         """False if it has stopped reading. Its exit status will say why."""

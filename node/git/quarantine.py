@@ -43,19 +43,11 @@ class Quarantine:
     async def receive(self, view: Path, chunks: AsyncIterator[bytes]) -> None:
         """The stored objects are closed, so refusing any dangling link is the whole connectivity check."""
         empty = _EMPTY_PACK_HEADER + hashlib.new(self._format, _EMPTY_PACK_HEADER).digest()
-        start = b""
-        while len(start) <= len(empty) and (chunk := await anext(chunks, None)) is not None:
-            start += chunk
+        start, whole = await peek(chunks, len(empty))
         if start == empty:
             return
-
-        async def whole() -> AsyncIterator[bytes]:
-            yield start
-            async for chunk in chunks:
-                yield chunk
-
         await disk.blocking((self._folder / "pack").mkdir, parents=True)
-        said = await self._index_pack(view, "--stdin", "--fix-thin", stdin=whole())
+        said = await self._index_pack(view, "--stdin", "--fix-thin", stdin=whole)
         name = said.partition(b"\n")[0].split()[1].decode()
         self.received = await disk.blocking(NewPack.read, self._folder / "pack", name)
 
@@ -106,6 +98,20 @@ class Quarantine:
             return {}
         quarantine = os.path.relpath(self._folder, view)
         return {"GIT_OBJECT_DIRECTORY": quarantine, "GIT_ALTERNATE_OBJECT_DIRECTORIES": "objects"}
+
+
+async def peek(chunks: AsyncIterator[bytes], size: int) -> tuple[bytes, AsyncIterator[bytes]]:
+    """All of a stream or more than `size` bytes of it, and the stream from its start."""
+    start = b""
+    while len(start) <= size and (chunk := await anext(chunks, None)) is not None:
+        start += chunk
+
+    async def whole() -> AsyncIterator[bytes]:
+        yield start
+        async for chunk in chunks:
+            yield chunk
+
+    return start, whole()
 
 
 def _parse_tips(said: bytes) -> dict[bytes, Tip]:

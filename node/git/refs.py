@@ -2,10 +2,12 @@
 
 import hashlib
 import re
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from heapq import merge
-from itertools import chain
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 from millpond.cluster.git.refnames import TAGS
@@ -13,16 +15,21 @@ from millpond.cluster.state.codec import encode_updates
 from millpond.cluster.state.entries import RefUpdate
 from millpond.cluster.state.records import NO_REFS, REFS_SUM_BYTES
 
-PACKED_HEADER = b"# pack-refs with: peeled fully-peeled sorted \n"
+_PACKED_HEADER = b"# pack-refs with: peeled fully-peeled sorted \n"
 
 _PACKED_REF = re.compile(rb"^([0-9a-f]{40,64}) ([^\n]+)\n(?:\^([0-9a-f]{40,64})\n)?", re.MULTILINE)
 _MAX_RECENT = 256
+_FEW = 32
 _MODULUS = 1 << 8 * REFS_SUM_BYTES
 
 
 class Ref(NamedTuple):
     oid: bytes
     peeled: bytes | None = None
+
+
+Style = Callable[[bytes, Ref], bytes]
+"""How one ref is written in a listing. Its results are kept, so it must be a module's own function."""
 
 
 def _fingerprint(name: bytes, ref: Ref | None) -> int:
@@ -34,11 +41,48 @@ def _fingerprint(name: bytes, ref: Ref | None) -> int:
     )
 
 
+def _span(names: list[bytes], prefix: bytes) -> range:
+    return range(
+        bisect_left(names, prefix), bisect_right(names, prefix, key=lambda name: name[: len(prefix)])
+    )
+
+
 def _starting_with(names: list[bytes], prefix: bytes) -> Iterator[bytes]:
-    for at in range(bisect_left(names, prefix), len(names)):
-        if not names[at].startswith(prefix):
-            return
-        yield names[at]
+    return map(names.__getitem__, _span(names, prefix))
+
+
+def _widest(prefixes: Iterable[bytes]) -> list[bytes]:
+    """In order, without those that another covers."""
+    widest: list[bytes] = []
+    for prefix in sorted(prefixes):
+        if not widest or not prefix.startswith(widest[-1]):
+            widest.append(prefix)
+    return widest
+
+
+class _Base:
+    """The refs that many generations share."""
+
+    def __init__(self, refs: dict[bytes, Ref]) -> None:
+        self.refs, self.names = refs, sorted(refs)
+        self._texts: dict[Style, tuple[memoryview, array[int]]] = {}
+        self._lock = threading.Lock()
+
+    def is_written(self, style: Style) -> bool:
+        return style in self._texts
+
+    def text(self, style: Style) -> "tuple[memoryview, array[int]]":
+        """All of them in one style, and where each begins."""
+        if style not in self._texts:
+            with self._lock:
+                if style not in self._texts:
+                    lines = [style(name, self.refs[name]) for name in self.names]
+                    starts = array("Q", accumulate(map(len, lines), initial=0))
+                    self._texts[style] = memoryview(b"".join(lines)), starts
+        return self._texts[style]
+
+
+_NO_BASE = _Base({})
 
 
 class RefTable:
@@ -49,8 +93,7 @@ class RefTable:
     """
 
     def __init__(self) -> None:
-        self._base: dict[bytes, Ref] = {}
-        self._base_names: list[bytes] = []
+        self._base = _NO_BASE
         self._recent: dict[bytes, Ref | None] = {}
         self._recent_names: list[bytes] = []
         self._sum = 0
@@ -65,9 +108,14 @@ class RefTable:
         return cls().changed({match[2]: Ref(match[1], match[3]) for match in found})
 
     @property
+    def weight(self) -> int:
+        """About the number of refs."""
+        return len(self._base.names) + len(self._recent)
+
+    @property
     def is_large(self) -> bool:
         """Whether a pass over all of it is too slow for the event loop."""
-        return len(self._base) > 2000
+        return self.weight > 2000
 
     @property
     def is_due_for_a_pass(self) -> bool:
@@ -75,22 +123,47 @@ class RefTable:
         return self.is_large and len(self._recent) > _MAX_RECENT // 2
 
     def get(self, name: bytes) -> Ref | None:
-        return self._recent[name] if name in self._recent else self._base.get(name)
+        return self._recent[name] if name in self._recent else self._base.refs.get(name)
 
     def under(self, prefix: bytes = b"") -> Iterator[tuple[bytes, Ref]]:
         """In Git's order, which is that of the bytes."""
-        names: Iterable[bytes] = _starting_with(self._base_names, prefix)
-        if added := [name for name in _starting_with(self._recent_names, prefix) if name not in self._base]:
+        names: Iterable[bytes] = _starting_with(self._base.names, prefix)
+        recent = _starting_with(self._recent_names, prefix)
+        if added := [name for name in recent if name not in self._base.refs]:
             names = merge(names, added)
         return ((name, ref) for name in names if (ref := self.get(name)))
 
     def under_each(self, *prefixes: bytes) -> Iterator[tuple[bytes, Ref]]:
         """Each ref once, even where one prefix covers another."""
-        widest: list[bytes] = []
-        for prefix in sorted(prefixes):
-            if not widest or not prefix.startswith(widest[-1]):
-                widest.append(prefix)
-        return chain.from_iterable(map(self.under, widest))
+        return chain.from_iterable(map(self.under, _widest(prefixes)))
+
+    def listing(self, style: Style, *prefixes: bytes) -> list[memoryview | bytes]:
+        """The refs of `under_each`, in pieces to be joined or sent.
+
+        The base is written out once, and the recent changes are spliced into it.
+        """
+        return [piece for prefix in _widest(prefixes) for piece in self._pieces(style, prefix)]
+
+    def is_slow_to_list(self, style: Style) -> bool:
+        return self.is_large and not self._base.is_written(style)
+
+    def packed(self, prefix: bytes = b"") -> bytes:
+        """As a packed-refs file."""
+        return b"".join([_PACKED_HEADER, *self.listing(_packed_ref, prefix)])
+
+    def _pieces(self, style: Style, prefix: bytes) -> Iterator[memoryview | bytes]:
+        names, span = self._base.names, _span(self._base.names, prefix)
+        if len(span) <= _FEW:
+            yield b"".join([style(name, ref) for name, ref in self.under(prefix)])
+            return
+        (text, starts), at = self._base.text(style), span.start
+        for name in _starting_with(self._recent_names, prefix):
+            place = bisect_left(names, name, at, span.stop)
+            yield text[starts[at] : starts[place]]
+            at = place + (name in self._base.refs)
+            if ref := self._recent[name]:
+                yield style(name, ref)
+        yield text[starts[at] : starts[span.stop]]
 
     def changed(self, changes: Mapping[bytes, Ref | None]) -> "RefTable":
         table = RefTable()
@@ -102,11 +175,9 @@ class RefTable:
         table.checksum = hashlib.sha256((table._sum % _MODULUS).to_bytes(REFS_SUM_BYTES)).digest()
         recent = {**self._recent, **changes}
         if len(recent) <= _MAX_RECENT:
-            table._base, table._base_names = self._base, self._base_names
-            table._recent, table._recent_names = recent, sorted(recent)
+            table._base, table._recent, table._recent_names = self._base, recent, sorted(recent)
         else:
-            table._base = {name: ref for name, ref in {**self._base, **recent}.items() if ref}
-            table._base_names = sorted(table._base)
+            table._base = _Base({name: ref for name, ref in {**self._base.refs, **recent}.items() if ref})
         return table
 
 
@@ -114,11 +185,9 @@ def changes_in(updates: Iterable[RefUpdate]) -> dict[bytes, Ref | None]:
     return {update.name: Ref(update.new, update.peeled) if update.new else None for update in updates}
 
 
-def pack_refs(refs: Iterable[tuple[bytes, Ref]]) -> bytes:
-    return PACKED_HEADER + b"".join(
-        b"%b %b\n^%b\n" % (oid, name, peeled) if peeled else b"%b %b\n" % (oid, name)
-        for name, (oid, peeled) in refs
-    )
+def _packed_ref(name: bytes, ref: Ref) -> bytes:
+    oid, peeled = ref
+    return b"%b %b\n^%b\n" % (oid, name, peeled) if peeled else b"%b %b\n" % (oid, name)
 
 
 def creation_of(refs: Iterable[tuple[bytes, Ref]]) -> bytes:

@@ -20,6 +20,7 @@ log = structlog.get_logger()
 _SURVEY_EVERY = 60.0
 _FIRST_REST, _LONGEST_REST = 30.0, 6 * 3600.0
 _SURVEY_STEP = 200
+_ROTATION_STEP = 500
 
 
 class Scheduler:
@@ -38,35 +39,63 @@ class Scheduler:
         """When to try again, and how many tries have failed."""
         self._compared: dict[int, tuple[int, int]] = {}
         """The generations of a member and its pool when they were last searched for duplicates."""
+        self._changed: set[int] = set()
+        """Since they were last found in good shape."""
+        self._rotation: list[int] = []
 
     def notice(self, record: Repository) -> None:
         """Called for every change."""
-        if len(record.packs) >= CROWDED and not record.is_pool and self._group.is_leader:
+        self._changed.add(record.id)
+        if len(record.packs) >= CROWDED and not record.is_pool and self._is_free(record.id):
             self._background.spawn(self._look_after(record.id))
 
     async def run(self) -> None:
+        """An idle node does the same work however many repositories it has."""
+        self._changed.update(self._applier.state.catalog.records)
         while True:
             await asyncio.sleep(min(_SURVEY_EVERY, max(self._quiet, 0.1)))
-            records = self._applier.state.catalog.records
-            self._compared = {n: seen for n, seen in self._compared.items() if n in records}
-            for count, repository_id in enumerate(list(records)):
+            self._changed = set(filter(self._applier.state.catalog.records.__contains__, self._changed))
+            if not self._group.is_leader:
+                continue
+            self._changed.update(self._next_in_rotation())
+            for count, repository_id in enumerate(list(self._changed)):
                 if not self._group.is_leader:
                     break
                 # One at a time, so that a backlog never takes every slot from the crowded ones.
-                if self._is_due(repository_id, self._optimizer.policy()):
-                    await self._look_after(repository_id)
-                elif count % _SURVEY_STEP == 0:
+                await self._survey(repository_id)
+                if count % _SURVEY_STEP == 0:
                     await asyncio.sleep(0)
 
-    def _is_due(self, repository_id: int, policy: Policy) -> bool:
-        catalog = self._applier.state.catalog
+    def _next_in_rotation(self) -> list[int]:
+        """For what falls due by age alone, such as the end of a grace period."""
+        if not self._rotation:
+            records = self._applier.state.catalog.records
+            self._rotation = list(records)
+            self._compared = {n: seen for n, seen in self._compared.items() if n in records}
+        ids, self._rotation[-_ROTATION_STEP:] = self._rotation[-_ROTATION_STEP:], []
+        return ids
+
+    async def _survey(self, repository_id: int) -> None:
+        catalog, policy = self._applier.state.catalog, self._optimizer.policy()
         record = catalog.records.get(repository_id)
-        if record is None or record.is_pool:
-            return False
-        pool = catalog.pool_of(record)
+        if record and not self._is_ripe(record, policy):
+            return
+        self._changed.remove(repository_id)
+        if record and record.is_pool:
+            self._changed.update(catalog.members[record.id])
+        elif record and self._is_due(record, policy):
+            self._changed.add(repository_id)
+            await self._look_after(repository_id)
+
+    def _is_free(self, repository_id: int) -> bool:
+        not_before, _ = self._setbacks.get(repository_id, (0, 0))
+        return self._group.is_leader and repository_id not in self._working and time.monotonic() >= not_before
+
+    def _is_due(self, record: Repository, policy: Policy) -> bool:
+        pool = self._applier.state.catalog.pool_of(record)
         if pool and self._is_ripe(pool, policy) and policy.for_pool(pool):
             return True
-        if not record.packs or not self._is_ripe(record, policy):
+        if not record.packs:
             return False
         unsearched = pool is not None and self._compared.get(record.id) != self._generations(record.id)
         return unsearched or policy.for_repository(record) is not None
@@ -81,11 +110,10 @@ class Scheduler:
         return record.generation, pool.generation if pool else 0
 
     async def _look_after(self, repository_id: int) -> None:
-        not_before, failures = self._setbacks.get(repository_id, (0, 0))
-        if repository_id in self._working or time.monotonic() < not_before:
+        if not self._is_free(repository_id):
             return
         self._working.add(repository_id)
-        self._setbacks.pop(repository_id, None)
+        _, failures = self._setbacks.pop(repository_id, (0, 0))
         try:
             while True:
                 before = self._generations(repository_id)

@@ -1,13 +1,19 @@
 """Lists of refs, in each of Git's protocols. They come from one generation, and start no process."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from importlib.metadata import version as release
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.pktline import FLUSH, packet
 from millpond.cluster.state.records import ObjectFormat
+from millpond.node.git.refs import Ref, Style
 from millpond.node.replicas.applier import Version
+from millpond.node.storage.disk import blocking
 
+Pieces = list[memoryview | bytes]
+"""Mostly views of a text that all readers share, so a slow client costs no memory."""
+
+_MAX_PREFIXES_ON_LOOP = 64
 _AGENT = b"agent=millpond/" + release("millpond").encode()
 _FETCH = (
     b"multi_ack thin-pack side-band side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative"
@@ -33,41 +39,22 @@ def capabilities_v2(object_format: ObjectFormat) -> bytes:
     return b"".join(packet(line + b"\n") for line in lines) + FLUSH
 
 
-def for_fetch(version: Version) -> bytes:
+async def for_fetch(version: Version) -> Pieces:
     """Protocol v0."""
     head = version.refs.get(version.record.head)
-
-    def lines() -> Iterator[bytes]:
-        if head:
-            yield head.oid + b" HEAD"
-        for name, (oid, peeled) in version.refs.under():
-            yield b"%b %b" % (oid, name)
-            if peeled:
-                yield b"%b %b^{}" % (peeled, name)
-
     symref = b" symref=HEAD:" + version.record.head if head else b""
-    return _v0(b"git-upload-pack", _FETCH + symref, version.record.object_format, lines())
+    pieces = await _listing(version, _with_peeled_line, b"")
+    if head:
+        pieces.insert(0, _plain(b"HEAD", head))
+    return _v0(b"git-upload-pack", _FETCH + symref, version.record.object_format, pieces)
 
 
-def for_push(version: Version) -> bytes:
-    lines = (b"%b %b" % (ref.oid, name) for name, ref in version.refs.under())
-    return _v0(b"git-receive-pack", _PUSH, version.record.object_format, lines)
+async def for_push(version: Version) -> Pieces:
+    pieces = await _listing(version, _plain, b"")
+    return _v0(b"git-receive-pack", _PUSH, version.record.object_format, pieces)
 
 
-def _v0(service: bytes, capabilities: bytes, object_format: ObjectFormat, lines: Iterator[bytes]) -> bytes:
-    first = next(lines, b"0" * (40 if object_format == "sha1" else 64) + b" capabilities^{}")
-    return b"".join(
-        (
-            packet(b"# service=%b\n" % service),
-            FLUSH,
-            packet(b"%b\0%b object-format=%b %b\n" % (first, capabilities, object_format.encode(), _AGENT)),
-            *[b"%04x%b\n" % (len(line) + 5, line) for line in lines],
-            FLUSH,
-        )
-    )
-
-
-def ls_refs(version: Version, arguments: Iterable[bytes]) -> bytes:
+async def ls_refs(version: Version, arguments: Iterable[bytes]) -> Pieces:
     """Protocol v2."""
     flags, prefixes = set(), []
     for argument in arguments:
@@ -79,16 +66,45 @@ def ls_refs(version: Version, arguments: Iterable[bytes]) -> bytes:
             raise InvalidRequest(f"ls-refs has no argument {argument[:100]!r}")
     prefixes = prefixes or [b""]
 
-    lines = []
+    first = []
     if any(b"HEAD".startswith(prefix) for prefix in prefixes):
         target = b" symref-target:" + version.record.head if b"symrefs" in flags else b""
         if head := version.refs.get(version.record.head):
-            lines.append(head.oid + b" HEAD" + target)
+            first.append(_plain(b"HEAD" + target, head))
         elif target and b"unborn" in flags:
-            lines.append(b"unborn HEAD" + target)
-    peel = b"peel" in flags
-    lines += [
-        b"%b %b peeled:%b" % (oid, name, peeled) if peel and peeled else b"%b %b" % (oid, name)
-        for name, (oid, peeled) in version.refs.under_each(*prefixes)
-    ]
-    return b"".join([b"%04x%b\n" % (len(line) + 5, line) for line in lines]) + FLUSH
+            first.append(packet(b"unborn HEAD%b\n" % target))
+    style = _with_peeled_attribute if b"peel" in flags else _plain
+    return [*first, *await _listing(version, style, *prefixes), FLUSH]
+
+
+async def _listing(version: Version, style: Style, *prefixes: bytes) -> Pieces:
+    refs = version.refs
+    if refs.is_slow_to_list(style) or len(prefixes) > _MAX_PREFIXES_ON_LOOP:
+        return await blocking(refs.listing, style, *prefixes)
+    return refs.listing(style, *prefixes)
+
+
+def _v0(service: bytes, capabilities: bytes, object_format: ObjectFormat, pieces: Pieces) -> Pieces:
+    """The first ref's line carries the capabilities."""
+    nothing = packet(b"0" * (40 if object_format == "sha1" else 64) + b" capabilities^{}\n")
+    start, *rest = [piece for piece in pieces if piece] or [nothing]
+    end = int(bytes(start[:4]), 16)
+    first = b"%b\0%b object-format=%b %b\n" % (
+        bytes(start[4 : end - 1]),
+        capabilities,
+        object_format.encode(),
+        _AGENT,
+    )
+    return [packet(b"# service=%b\n" % service), FLUSH, packet(first), start[end:], *rest, FLUSH]
+
+
+def _plain(name: bytes, ref: Ref) -> bytes:
+    return packet(b"%b %b\n" % (ref.oid, name))
+
+
+def _with_peeled_line(name: bytes, ref: Ref) -> bytes:
+    return _plain(name, ref) + (packet(b"%b %b^{}\n" % (ref.peeled, name)) if ref.peeled else b"")
+
+
+def _with_peeled_attribute(name: bytes, ref: Ref) -> bytes:
+    return packet(b"%b %b peeled:%b\n" % (ref.oid, name, ref.peeled)) if ref.peeled else _plain(name, ref)

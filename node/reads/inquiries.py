@@ -13,7 +13,6 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Repository
 from millpond.node.access import require_present
-from millpond.node.git.refs import pack_refs
 from millpond.node.replicas.applier import Applier
 from millpond.node.storage.disk import blocking
 
@@ -82,7 +81,7 @@ class Inquiries:
         version = await self._applier.version(request.repository_id, _MANIFEST_PATIENCE)
         if version.record.generation < request.generation:
             raise ReplicaBehind(f"{self._node} is behind on {version.record.label}")
-        return m.Manifest(version.record, await blocking(pack_refs, version.refs.under()))
+        return m.Manifest(version.record, await blocking(version.refs.packed))
 
     def summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
         catalog = self._applier.state.catalog

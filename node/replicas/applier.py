@@ -25,7 +25,6 @@ log = structlog.get_logger()
 _CHECKS_AT_ONCE = 4
 _CHECK_PATIENCE = 5.0
 _HEAD_START = 0.5
-_REFS_KEPT_FOR = 120.0
 
 
 @dataclass(frozen=True)
@@ -113,13 +112,18 @@ class Applier:
         async with self._flush_turn:
             unsynced = self._around.unsynced | self._around.behind
             self._around.unsynced.clear()
+            left = []
             try:
-                goals = [(replica, replica.target.generation) for replica in unsynced]
-                left = [replica.target.id for replica, goal in goals if not await replica.make_durable(goal)]
-                await disk.blocking(self._around.store.sync)
+                for replica, goal in [(replica, replica.target.generation) for replica in unsynced]:
+                    if await replica.make_durable(goal):
+                        unsynced.remove(replica)
+                    else:
+                        left.append(replica.target.id)
             except BaseException:
+                # Only what is left, so that a backlog too long for one try is worked off in several.
                 self._around.unsynced.update(unsynced)
                 raise
+            await disk.blocking(self._around.store.sync)
         return frozenset(left)
 
     async def let_requests_go_first(self) -> None:
@@ -138,12 +142,6 @@ class Applier:
     async def try_all(self) -> None:
         """Give each replica that is behind one try at catching up."""
         await self._check(list(self._around.behind))
-
-    def forget_idle_refs(self) -> None:
-        recently = time.monotonic() - _REFS_KEPT_FOR
-        for replica in self.replicas.values():
-            if replica.last_used < recently:
-                replica.forget_refs()
 
     async def remove_strays(self) -> None:
         """Directories whose deletion a crash cut short. The state must be current."""
@@ -170,14 +168,14 @@ class Applier:
             self._around.background.spawn(release())
 
     def _note(self, index: int, change: Change, inline: Mapping[str, bytes]) -> Replica:
-        before = set(change.before.files.values()) if change.before else set()
-        after = set(change.after.files.values()) if change.after else set()
-        self._around.store.pin(index, after - before, inline)
-        self.retired_bytes += sum(file.size for file in before - after)
+        came = change.after.files_not_in(change.before).values() if change.after else ()
+        went = change.before.files_not_in(change.after).values() if change.before else ()
+        self._around.store.pin(index, came, inline)
+        self.retired_bytes += sum(file.size for file in went)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
-            self.has_dropped_objects |= bool(before - after)
-        self._count(before - after, -1)
-        self._count(after - before, 1)
+            self.has_dropped_objects |= bool(went)
+        self._count(went, -1)
+        self._count(came, 1)
         self.bytes_used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
         replica = self.replicas.get(change.repository_id)
         if change.after and (
@@ -216,7 +214,7 @@ class Applier:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_CHECK_PATIENCE):
                         await replica.attempt()
-                if not replica.last_used:
+                if not replica.was_asked_for:
                     replica.forget_refs()
 
         await asyncio.gather(*(work() for _ in range(_CHECKS_AT_ONCE)))

@@ -79,14 +79,16 @@ class Checkpointer:
                 routes.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
             )
         await gate("checkpoint-flushed", self._config.name)
+        began = time.monotonic()
         if index > self._group.snapshot_index:
             await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
+        took = round(time.monotonic() - began, 4)
         await gate("checkpoint-compacted", self._config.name)
         await blocking(self._sweep, index, snapshot)
         self._store.unpin(index)
         self._swept_index = index
         self._applier.retired_bytes -= retired
-        log.info("checkpoint", set=self._colleagues.set_id, index=index)
+        log.info("checkpoint", set=self._colleagues.set_id, index=index, snapshot_seconds=took)
 
     def _covers_all(self, disks: Sequence[Flushed]) -> bool:
         """A snapshot has no refs, and a member that is sent one drops its log. So each repository must be on

@@ -14,7 +14,7 @@ from pathlib import Path
 from millpond.cluster.rpc.messages import Tidied
 from millpond.cluster.state.records import Repository
 from millpond.node.git import layout
-from millpond.node.git.refs import Ref, RefTable, pack_refs
+from millpond.node.git.refs import Ref, RefTable
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
@@ -45,7 +45,7 @@ class ReplicaDirectory:
         data = disk.read(self.path / "packed-refs")
         refs = RefTable.parse(data or b"")
         # A file with anything else in it is written again, even if all the refs could be read.
-        self._packed_checksum = refs.checksum if data == pack_refs(refs.under()) else None
+        self._packed_checksum = refs.checksum if data == refs.packed() else None
         self._packed_crc = zlib.crc32(data or b"")
         return refs
 
@@ -58,21 +58,19 @@ class ReplicaDirectory:
         if previous is None and self._create(record, refs):
             self._written = record
             return
-        files = record.files
-        held = previous.files if previous else {}
+        came = record.files_not_in(previous)
         if previous is None:
             self._prepare(record)
-        for name, file in files.items():
-            if held.get(name) != file:
-                self._link(self._store.path(file), self.path / "objects" / name)
+        for name, file in came.items():
+            self._link(self._store.path(file), self.path / "objects" / name)
         if previous is None or _alternates(previous) != _alternates(record):
             self._set(_ALTERNATES, _alternates(record))
         if previous is None or changed is None or not self._write_loose(changed):
             self._write_packed(refs)
         if previous is None or previous.head != record.head:
             self._set("HEAD", layout.head_of(record))
-        for name in reversed(held):
-            if name not in files:
+        for name in reversed(previous.files_not_in(record) if previous else {}):
+            if name not in came:
                 disk.remove(self.path / "objects" / name)
         if previous is None:
             self._clear_stale(record)
@@ -137,7 +135,7 @@ class ReplicaDirectory:
             (self.path / folder).mkdir()
         for name, file in record.files.items():
             disk.link(self._store.path(file), self.path / "objects" / name)
-        packed = pack_refs(refs.under())
+        packed = refs.packed()
         # Git takes a folder for a repository once it has a HEAD, so that comes last.
         for name, data in {"packed-refs": packed, **_small_files(record)}.items():
             if data is not None:
@@ -194,7 +192,7 @@ class ReplicaDirectory:
     def _write_packed(self, refs: RefTable) -> None:
         if self._packed_checksum != refs.checksum:
             self._packed_checksum = None
-            data = pack_refs(refs.under())
+            data = refs.packed()
             disk.replace(self.path / "packed-refs", data, durable=True)
             self._packed_checksum, self._packed_crc = refs.checksum, zlib.crc32(data)
         for loose in (self.path / "refs").iterdir():

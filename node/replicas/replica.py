@@ -1,7 +1,6 @@
 """Keeps one repository or pool on disk in step with the log, whatever the others are doing."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.refs import Ref, RefTable, changes_in
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
+from millpond.node.replicas.ref_memory import RefMemory
 from millpond.node.replicas.transfer import Transfers
 from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
@@ -49,6 +49,7 @@ class Surroundings:
     replicas: dict[int, "Replica"] = field(default_factory=dict)
     behind: set["Replica"] = field(default_factory=set)
     unsynced: set["Replica"] = field(default_factory=set)
+    ref_memory: RefMemory = field(default_factory=RefMemory)
 
 
 class Replica:
@@ -63,7 +64,7 @@ class Replica:
         self.deleted = False
         self.trouble: str | None = None
         """Why the replica is set aside."""
-        self.last_used = 0.0
+        self.was_asked_for = False
         self._refs: RefTable | None = None
         self._steps: list[RefStep] = []
         self._disk_turn = asyncio.Lock()
@@ -91,12 +92,13 @@ class Replica:
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
         """Wait until the disk is at this generation or a later one."""
-        self.last_used = time.monotonic()
+        self.was_asked_for = True
         while not self.deleted:
             if self.trouble:
                 raise ReplicaBehind(f"{self._around.node} is repairing {self.target.label}: {self.trouble}")
             applied, refs = self.applied, self._refs
             if applied and applied.generation >= generation and refs and refs.checksum == applied.checksum:
+                self._around.ref_memory.use(self, refs.weight)
                 return applied, refs
             self.wake()
             await self._progress.wait()
@@ -160,6 +162,7 @@ class Replica:
         """Free their memory, if packed-refs has them all."""
         if not self._running and not self._disk_turn.locked() and not self.directory.has_loose_refs:
             self._refs = None
+            self._around.ref_memory.release(self)
 
     async def _run(self) -> None:
         delay = _FIRST_RETRY
@@ -179,6 +182,8 @@ class Replica:
             else:
                 self._announce()
         self._running = False
+        if self._refs and not self._gone:
+            self._around.ref_memory.use(self, self._refs.weight)
         self._around.behind.discard(self)
         self._announce()
 
@@ -204,9 +209,8 @@ class Replica:
             if target is self.applied and start is on_disk and not self.trouble:
                 return
 
-            held = self.applied.files if self.applied and not self.trouble else {}
-            needed = [file for name, file in target.files.items() if held.get(name) != file]
-            await self._around.transfers.ensure(needed)
+            needed = target.files_not_in(None if self.trouble else self.applied)
+            await self._around.transfers.ensure(list(needed.values()))
             try:
                 await self._around.transfers.ensure([step.file for step in steps if step.inline is None])
             except ReplicaBehind:
@@ -276,6 +280,7 @@ class Replica:
         async with self._disk_turn:
             await blocking(self.directory.remove)
         self._gone = True
+        self._around.ref_memory.release(self)
         # The repository may have moved back in the meantime, to a directory and a replica of its own.
         if replicas.get(self.target.id) is self:
             del replicas[self.target.id]

@@ -14,7 +14,6 @@ from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git import layout
-from millpond.node.git.refs import pack_refs
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
@@ -67,7 +66,7 @@ class _SharedView:
                 self._linked.add(name)
             generation, checksum = self._tags
             if tags and generation < version.record.generation and checksum != version.refs.tags_checksum:
-                disk.replace(self.path / "packed-refs", pack_refs(version.refs.under(TAGS)))
+                disk.replace(self.path / "packed-refs", version.refs.packed(TAGS))
                 self._tags = (version.record.generation, version.refs.tags_checksum)
 
 
@@ -111,7 +110,7 @@ class Views:
                     (path / folder).mkdir(parents=True)
                 _link_all(self._store, version.pool.files, path / "pool")
                 (path / "objects/info/alternates").write_text("../pool\n")
-            (path / "packed-refs").write_bytes(pack_refs(version.refs.under()))
+            (path / "packed-refs").write_bytes(version.refs.packed())
             (path / "HEAD").write_bytes(layout.head_of(version.record))
 
         async with self._scratch.folder("work") as path:

@@ -3,10 +3,12 @@
 import fcntl
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import IO
 
 import msgspec
 
@@ -40,6 +42,9 @@ class Scratch:
 
     def name(self, purpose: str) -> Path:
         return self._root / f"{purpose}-{uuid.uuid4().hex[:16]}"
+
+    def nameless_file(self) -> IO[bytes]:
+        return tempfile.TemporaryFile(dir=self._root)
 
     @asynccontextmanager
     async def folder(self, purpose: str) -> AsyncIterator[Path]:

@@ -1,7 +1,7 @@
 """Group commit: pushes that wait for one repository are checked in order and proposed together."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import structlog
@@ -12,12 +12,12 @@ from millpond.cluster.git.push import PushRequest
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Push, Verdict
-from millpond.cluster.state.records import Repository
-from millpond.node.git.packs import NewPack
+from millpond.cluster.state.records import Pack, Repository
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
-from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
+from millpond.node.writes.joint_check import JointCheck
 from millpond.node.writes.proposer import Proposal, Proposer
 from millpond.node.writes.ref_rules import Plan, plan_push
 
@@ -27,27 +27,40 @@ _DISK_PATIENCE = 30.0
 _MAX_COMMANDS_ON_LOOP = 50
 
 
-@dataclass
-class CheckedPush:
-    """A push whose objects are in order, and whose pack is attached to its proposal."""
+@dataclass(eq=False)
+class QueuedPush:
+    """Either its objects are in order and its pack is attached to its proposal, or it is `unchecked`."""
 
     route: GitRequest
     request: PushRequest
     proposal: Proposal
-    pack: NewPack | None
-    tips: Mapping[bytes, Tip]
     checked_against: Repository
+    tips: Mapping[bytes, Tip]
+    pack: Pack | None = None
+    unchecked: bytes | None = None
+    """A small pack, to be checked with others. The tips are then only what it must turn out to have."""
     verdict: asyncio.Future[Verdict | None] = field(default_factory=asyncio.Future)
 
 
-class PushQueue:
-    def __init__(self, node: str, applier: Applier, proposer: Proposer, background: Background) -> None:
-        self._applier, self._proposer, self._background = applier, proposer, background
-        self._node = node
-        self._waiting: dict[int, list[CheckedPush]] = {}
+@dataclass
+class _Batch:
+    """Each entry names the refs that the one before it leaves, so none can be accepted out of turn."""
 
-    async def commit(self, push: CheckedPush) -> Verdict | None:
-        """None means that the push must be checked again."""
+    refs: RefTable
+    head: bytes
+    proposed: dict[QueuedPush, asyncio.Future[Verdict | None]] = field(default_factory=dict)
+
+
+class PushQueue:
+    def __init__(
+        self, node: str, applier: Applier, proposer: Proposer, joint_check: JointCheck, background: Background
+    ) -> None:
+        self._applier, self._proposer, self._background = applier, proposer, background
+        self._node, self._joint_check = node, joint_check
+        self._waiting: dict[int, list[QueuedPush]] = {}
+
+    async def commit(self, push: QueuedPush) -> Verdict | None:
+        """None means that the push must be checked again, alone."""
         repository_id = push.route.repository_id
         if repository_id not in self._waiting:
             self._waiting[repository_id] = []
@@ -62,36 +75,69 @@ class PushQueue:
     async def _drain(self, repository_id: int) -> None:
         while self._waiting[repository_id]:
             async with self._proposer.turn(repository_id):
-                batch, self._waiting[repository_id] = self._waiting[repository_id], []
-                await self._commit_batch(repository_id, batch)
+                try:
+                    version = await self._applier.version(repository_id, _DISK_PATIENCE)
+                except Exception as error:
+                    for push in self._take_waiting(repository_id):
+                        _settle(push, error)
+                else:
+                    await self._commit_all(version, self._take_waiting(repository_id))
         del self._waiting[repository_id]
 
-    async def _commit_batch(self, repository_id: int, batch: list[CheckedPush]) -> None:
-        proposed: list[tuple[CheckedPush, asyncio.Future[Verdict | None]]] = []
+    def _take_waiting(self, repository_id: int) -> list[QueuedPush]:
+        pushes, self._waiting[repository_id] = self._waiting[repository_id], []
+        return pushes
+
+    async def _commit_all(self, version: Version, pushes: Sequence[QueuedPush]) -> None:
+        batch = _Batch(version.refs, version.record.head)
         try:
-            version = await self._applier.version(repository_id, _DISK_PATIENCE)
-        except Exception as error:
-            for push in batch:
-                _settle(push, error)
+            if unchecked := [push for push in pushes if push.unchecked]:
+                await self._propose_jointly(batch, version, unchecked)
+            for push in pushes:
+                if not push.unchecked:
+                    await self._propose(batch, push)
+            outcomes = await asyncio.gather(*batch.proposed.values(), return_exceptions=True)
+            for push, outcome in zip(batch.proposed, outcomes, strict=True):
+                _settle(push, outcome)
+        finally:
+            for push in pushes:
+                _settle(push, None)
+
+    async def _propose_jointly(self, batch: _Batch, version: Version, pushes: Sequence[QueuedPush]) -> None:
+        def choose() -> list[QueuedPush]:
+            return _sure_to_pass(version, pushes)
+
+        chosen = await disk.blocking(choose) if version.refs.is_due_for_a_pass else choose()
+        if not chosen:
             return
-
-        refs, head = version.refs, version.record.head
-        for push in batch:
+        packs, commits = [push.unchecked or b"" for push in chosen], {oid for p in chosen for oid in p.tips}
+        async with self._joint_check.pack_of(version, packs, commits) as new:
+            if new is None:
+                return
+            carrier, *passengers = chosen
             try:
-                plan, command = await self._prepare(push, refs, head)
-                proposed.append((push, push.proposal.submit(command)))
-                if command.refs:
-                    push.proposal.detach(command.refs)
-                refs, head = plan.refs, plan.head
+                (carrier.pack,) = await carrier.proposal.attach_packs([new])
             except Exception as error:
-                _settle(push, error)
-        outcomes = await asyncio.gather(*(future for _, future in proposed), return_exceptions=True)
-        for (push, _), outcome in zip(proposed, outcomes, strict=True):
-            _settle(push, outcome)
+                _settle(carrier, error)
+                return
+            if await self._propose(batch, carrier):
+                for push in passengers:
+                    await self._propose(batch, push, needs_pack=new.pack.name)
 
-    async def _prepare(self, push: CheckedPush, refs: RefTable, head: bytes) -> tuple[Plan, Push]:
-        """Each entry names the refs that the one before it leaves, so none can be accepted out of turn."""
-        request, record = push.request, push.checked_against
+    async def _propose(self, batch: _Batch, push: QueuedPush, needs_pack: str | None = None) -> bool:
+        try:
+            plan, command = await self._prepare(batch, push, needs_pack)
+            batch.proposed[push] = push.proposal.submit(command)
+        except Exception as error:
+            _settle(push, error)
+            return False
+        if command.refs:
+            push.proposal.detach(command.refs)
+        batch.refs, batch.head = plan.refs, plan.head
+        return True
+
+    async def _prepare(self, batch: _Batch, push: QueuedPush, needs_pack: str | None) -> tuple[Plan, Push]:
+        request, record, refs, head = push.request, push.checked_against, batch.refs, batch.head
 
         def think() -> tuple[Plan, bytes]:
             plan = plan_push(refs, head, request.commands, push.tips, atomic=request.atomic)
@@ -111,14 +157,29 @@ class PushQueue:
             outcome=plan.outcome,
             checksum=plan.refs.checksum,
             refs=file,
-            pack=push.pack.pack if push.pack and any(update.new for update in plan.updates) else None,
+            pack=push.pack if any(update.new for update in plan.updates) else None,
             head=plan.head if plan.head != head else None,
             actor=push.route.actor,
             options=request.options,
+            needs_pack=needs_pack,
         )
 
 
-def _settle(push: CheckedPush, outcome: Verdict | BaseException | None) -> None:
+def _sure_to_pass(version: Version, pushes: Sequence[QueuedPush]) -> list[QueuedPush]:
+    """A refused push leaves nothing behind, so its objects must not get into a pack with those of others."""
+    record, refs, head, chosen = version.record, version.refs, version.record.head, []
+    for push in pushes:
+        seen, commands = push.checked_against, push.request.commands
+        is_current = (seen.pruned_at, seen.configured_at) == (record.pruned_at, record.configured_at)
+        if is_current and push.proposal.is_open and not push.proposal.earlier_verdict:
+            plan = plan_push(refs, head, commands, push.tips, atomic=True)
+            if len(plan.updates) == len(commands):
+                chosen.append(push)
+                refs, head = plan.refs, plan.head
+    return chosen
+
+
+def _settle(push: QueuedPush, outcome: Verdict | BaseException | None) -> None:
     if push.verdict.done():
         return
     if isinstance(outcome, BaseException):

@@ -7,18 +7,23 @@ from millpond.cluster.errors import Unavailable
 from millpond.cluster.gates import gate
 from millpond.cluster.git import pktline
 from millpond.cluster.git.push import PushRequest, read_push
+from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import RefusePack, Verdict
 from millpond.node.access import Access
+from millpond.node.admission import Admission
 from millpond.node.git.command import Git, GitFailed
-from millpond.node.git.quarantine import BadPack, Quarantine
+from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
+from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
+from millpond.node.writes import joint_check
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
-from millpond.node.writes.push_queue import CheckedPush, PushQueue
+from millpond.node.writes.push_queue import PushQueue, QueuedPush
 from millpond.node.writes.ref_rules import refusals_in
 
 _MAX_CHECKS = 20
+_MAX_JOINT_COMMANDS = 4
 _ROOM_CHECKED_EVERY = 4 * 1024 * 1024
 
 
@@ -32,12 +37,13 @@ class ReceivePack:
         views: Views,
         proposer: Proposer,
         queue: PushQueue,
+        admission: Admission,
     ) -> None:
         self._node, self._git, self._scratch, self._access = node, git, scratch, access
-        self._views, self._proposer, self._queue = views, proposer, queue
+        self._views, self._proposer, self._queue, self._admission = views, proposer, queue, admission
 
     async def receive(self, route: GitRequest, body: AsyncIterable[bytes]) -> bytes:
-        async with self._proposer.proposal(route.request_id) as proposal:
+        async with self._admission.slot(route), self._proposer.proposal(route.request_id) as proposal:
             reader = pktline.Reader(body)
             request = await read_push(reader)
             if not request.commands:
@@ -74,9 +80,37 @@ class ReceivePack:
         if request.id_length != 2 * hashlib.new(object_format).digest_size:
             raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
         oids = {command.new for command in request.commands if command.new}
+        if self._has_company(route, request):
+            start, pack = await peek(pack, joint_check.MAX_PACK)
+            if joint_check.can_be_joined(start, object_format):
+                await self._access.require_room()
+                tips = dict.fromkeys(oids, Tip("commit"))
+                push = QueuedPush(route, request, proposal, version.record, tips, unchecked=start)
+                if verdict := await self._queue.commit(push):
+                    return verdict
+                proposal.inline.clear()
+                version = await self._access.for_write(route)
+        return await self._admit_alone(route, request, pack, proposal, version, oids)
 
+    def _has_company(self, route: GitRequest, request: PushRequest) -> bool:
+        """Whether it is worth checking with others. A tag is likely to name something other than a commit."""
+        return (
+            self._admission.running_in(route.repository_id) > 1
+            and len(request.commands) <= _MAX_JOINT_COMMANDS
+            and all(command.new and not command.name.startswith(TAGS) for command in request.commands)
+        )
+
+    async def _admit_alone(
+        self,
+        route: GitRequest,
+        request: PushRequest,
+        pack: AsyncIterator[bytes],
+        proposal: Proposal,
+        version: Version,
+        oids: set[bytes],
+    ) -> Verdict:
         async with self._scratch.folder("quarantine") as folder:
-            quarantine, tips = Quarantine(self._git, folder, object_format), {}
+            quarantine, tips = Quarantine(self._git, folder, version.record.object_format), {}
             if request.has_pack:
                 async with self._views.shared(version) as view:
                     try:
@@ -86,12 +120,13 @@ class ReceivePack:
                             self._access.suspect(version) if failure.blames_stored_pack else failure
                         ) from None
                     tips = await quarantine.find_tips(view, oids)
-            if quarantine.received:
-                await proposal.attach(quarantine.received.sources)
+            (checked_pack,) = (
+                await proposal.attach_packs([quarantine.received]) if quarantine.received else [None]
+            )
             await gate("push-checked", self._node)
 
             for _ in range(_MAX_CHECKS):
-                push = CheckedPush(route, request, proposal, quarantine.received, tips, version.record)
+                push = QueuedPush(route, request, proposal, version.record, tips, checked_pack)
                 if verdict := await self._queue.commit(push):
                     return verdict
                 checked, version = version.record, await self._access.for_write(route)

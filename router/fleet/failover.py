@@ -4,6 +4,7 @@ Time is counted only while something is wrong. A call to a node that is well may
 """
 
 import asyncio
+import hashlib
 import math
 import time
 from collections.abc import Awaitable, Callable
@@ -13,6 +14,7 @@ from typing import TypeVar
 from millpond.cluster.errors import (
     MillpondError,
     OutcomeUnknown,
+    Overloaded,
     ReplicaBehind,
     StaleRoute,
     StorageFull,
@@ -36,6 +38,8 @@ REROUTE_AFTER = 1.0
 WATCH_INTERVAL = 0.1
 MAX_RECOVERIES = 5
 MAX_NODE_FAULTS = 3
+AFFINITY_WORTH = 32
+"""How many more requests a node may have than another, and still get those that its cache may answer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,8 +60,19 @@ READ = Errand(writes=False, problem="cannot be read")
 class Failover:
     """Raises a node's final refusal, or Unavailable if nothing was done, or else OutcomeUnknown."""
 
-    def __init__(self, fleet: Fleet, errand: Errand, subject: str, *, patience: float = PATIENCE) -> None:
+    def __init__(
+        self,
+        fleet: Fleet,
+        errand: Errand,
+        subject: str,
+        *,
+        patience: float = PATIENCE,
+        affinity: int | None = None,
+    ) -> None:
+        """Reads with the same `affinity` go to the same node, from any router."""
         self._fleet, self._errand, self._subject, self._patience = fleet, errand, subject, patience
+        self._affinity = affinity
+        self._overload: Overloaded | None = None
         self.uncertain = False
         """An attempt may have taken effect. Only a final verdict settles that."""
         self.answering = False
@@ -94,6 +109,8 @@ class Failover:
                         raise
                     stale = isinstance(error, StaleRoute)
                 tried.add(node)
+            elif self._overload and not self.uncertain:
+                raise self._overload
             else:
                 self._note_trouble()
                 tried.clear()
@@ -110,13 +127,20 @@ class Failover:
     def _choose(self, health: SetHealth, tried: set[Node]) -> Node | None:
         leader = health.leader
         if not self._errand.writes:
-            untried = (node for node in health.up if node not in tried)
+            untried = [node for node in health.up if node not in tried]
+            if self._affinity is not None and untried:
+                favourite = max(untried, key=self._attraction)
+                if favourite.busy - min(node.busy for node in untried) < AFFINITY_WORTH:
+                    return favourite
             return min(untried, key=lambda node: (node.busy, node is not leader), default=None)
         # A leader that has just lost its majority would leave the outcome unknown. One that still leads
         # seconds later has a majority that this router cannot see.
         if leader not in tried and (health.has_majority or self._troubled_for > self._patience / 2):
             return leader
         return None
+
+    def _attraction(self, node: Node) -> bytes:
+        return hashlib.sha256(f"{self._affinity} {node.storage.id}".encode()).digest()
 
     async def _watch(
         self, set_id: int, before: SetHealth, node: Node, attempt: Callable[[Storage], Awaitable[T]]
@@ -167,7 +191,9 @@ class Failover:
 
     def _absorb(self, error: MillpondError, node: Node) -> bool:
         """Take note of a failed attempt. False if its error is the final verdict."""
-        if error.status < 500 or (isinstance(error, StorageFull) and not self.uncertain):
+        if isinstance(error, Overloaded):
+            self._overload = error
+        elif error.status < 500 or (isinstance(error, StorageFull) and not self.uncertain):
             return False
         now = time.monotonic()
         self._cause = f"{node.storage.name}: {error}"
@@ -177,7 +203,9 @@ class Failover:
         if isinstance(error, ReplicaBehind):
             self._behind_since = min(self._behind_since, now)
             self._troubled_since = min(now, self._behind_since + CATCH_UP_PATIENCE - self._patience)
-        self._note_trouble()
+        # The wait in one node's queue must not use up the patience for the next.
+        if self.uncertain or not isinstance(error, Overloaded):
+            self._note_trouble()
         return True
 
     async def _reroute(self, set_id: int, reroute: Callable[[], Awaitable[int]], stale: bool) -> int:

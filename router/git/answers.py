@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unauthenticated
+from millpond.cluster.errors import MillpondError, OutcomeUnknown, Overloaded, Unauthenticated
 from millpond.cluster.git import pktline
 from millpond.cluster.git.push import read_push
 from millpond.router.git.spool import Spool
@@ -22,16 +22,31 @@ def plain_error(error: MillpondError) -> web.Response:
     response.headers["X-Content-Type-Options"] = "nosniff"
     if isinstance(error, Unauthenticated):
         response.headers["WWW-Authenticate"] = 'Basic realm="Millpond"'
+    return _with_advice(response, error)
+
+
+def _with_advice(response: web.Response, error: MillpondError) -> web.Response:
+    if isinstance(error, Overloaded):
+        response.headers["Retry-After"] = str(error.retry_after)
     return response
 
 
-def fetch_error(error: MillpondError) -> web.Response:
-    if isinstance(error, Unauthenticated):
+def _wants_status(request: web.Request, error: MillpondError) -> bool:
+    """A program backs off by the status. Git would hide the message behind it."""
+    return isinstance(error, Overloaded) and not request.headers.get("User-Agent", "").startswith("git/")
+
+
+def fetch_error(request: web.Request, error: MillpondError) -> web.Response:
+    if isinstance(error, Unauthenticated) or _wants_status(request, error):
         return plain_error(error)
-    return web.Response(body=pktline.error_packet(str(error)), headers=headers(UPLOAD_PACK))
+    return _with_advice(
+        web.Response(body=pktline.error_packet(str(error)), headers=headers(UPLOAD_PACK)), error
+    )
 
 
-async def push_error(error: MillpondError, spool: Spool) -> web.Response:
+async def push_error(request: web.Request, error: MillpondError, spool: Spool) -> web.Response:
+    if _wants_status(request, error):
+        return plain_error(error)
     try:
         push = await read_push(pktline.Reader(spool.chunks()))
     except MillpondError:
@@ -43,4 +58,5 @@ async def push_error(error: MillpondError, spool: Spool) -> web.Response:
     if b"side-band-64k" in push.capabilities:
         # The notice has the whole story once, however many refs there are.
         reason = "outcome unknown" if isinstance(error, OutcomeUnknown) else error.code.replace("_", " ")
-    return web.Response(body=push.refusal(reason, notice=str(error)), headers=headers(RECEIVE_PACK))
+    report = push.refusal(reason, notice=str(error))
+    return _with_advice(web.Response(body=report, headers=headers(RECEIVE_PACK)), error)

@@ -1,5 +1,6 @@
 """Carries Git requests to a storage set, and the answers back."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 
@@ -49,6 +50,7 @@ class Relay:
             READ,
             answers.headers(answers.UPLOAD_PACK),
             lambda node: self._rpc.stream(node.url, node.id, routes.UPLOAD_PACK, visit.message, spool.body()),
+            _affinity(visit, spool),
         )
 
     async def push(self, visit: Visit, spool: Spool) -> bytes:
@@ -85,8 +87,9 @@ class Relay:
         errand: Errand,
         headers: dict[str, str],
         call: Callable[[Storage], AbstractAsyncContextManager[ClientResponse]],
+        affinity: int | None = None,
     ) -> web.StreamResponse:
-        failover = Failover(self._fleet, errand, visit.route.path)
+        failover = Failover(self._fleet, errand, visit.route.path, affinity=affinity)
         response = web.StreamResponse(headers=headers)
 
         async def attempt(storage: Storage) -> web.StreamResponse:
@@ -113,3 +116,11 @@ class Relay:
                 # The client must not take half an answer for a whole one.
                 request.transport.abort()
             return response
+
+
+def _affinity(visit: Visit, spool: Spool) -> int | None:
+    """Identical fetches should meet in one node's cache. A list of refs is as quick on any."""
+    body = spool.body()
+    if not isinstance(body, bytes):
+        return visit.route.id
+    return None if b"command=ls-refs" in body[:256] else visit.route.id + zlib.crc32(body[-4096:])

@@ -52,7 +52,7 @@ class SmartHttp:
                 await spool.fill(math.inf)
                 return await self._relay.fetch(request, visit, spool)
         except Exception as error:
-            return answers.fetch_error(for_users(error, request))
+            return answers.fetch_error(request, for_users(error, request))
 
     async def _push(self, request: web.Request) -> web.StreamResponse:
         try:
@@ -67,7 +67,7 @@ class SmartHttp:
             except Unauthenticated as error:
                 return answers.plain_error(error)
             except Exception as error:
-                response = await answers.push_error(for_users(error, request), spool)
+                response = await answers.push_error(request, for_users(error, request), spool)
             await spool.stop()
         await body.drain()
         return response

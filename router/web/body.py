@@ -11,7 +11,7 @@ from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.router.paths import quoted
 
 CHUNK = 256 * 1024
-IDLE_TIMEOUT = 300.0
+IDLE_TIMEOUT = web.AppKey("idle_timeout", float)
 DRAIN_TIMEOUT = 30.0
 
 _BROKEN = (OSError, HttpProcessingError, web.RequestPayloadError)
@@ -24,6 +24,7 @@ class RequestBody:
             raise InvalidRequest(f"a body may be plain or gzip, not {quoted(encoding)}")
         self._inflater = None if encoding == "identity" else zlib.decompressobj(16 + zlib.MAX_WBITS)
         self._content, self._limit, self._size = request.content, limit, 0
+        self._patience = request.app[IDLE_TIMEOUT]
 
     @property
     def exhausted(self) -> bool:
@@ -46,10 +47,10 @@ class RequestBody:
 
     async def _receive(self) -> bytes:
         try:
-            async with asyncio.timeout(IDLE_TIMEOUT):
+            async with asyncio.timeout(self._patience):
                 return await self._content.readany()
         except TimeoutError:
-            raise InvalidRequest(f"the client sent nothing for {IDLE_TIMEOUT:.0f} s") from None
+            raise InvalidRequest(f"the client sent nothing for {self._patience:g} s") from None
         except _BROKEN:
             raise InvalidRequest("the request is cut off") from None
 

@@ -3,9 +3,9 @@
 from aiohttp import web
 
 from millpond.cluster.errors import Unavailable
+from millpond.cluster.traffic import Traffic
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.placer import Placer
-from millpond.router.web.traffic import Traffic
 
 DATABASE_TIMEOUT = 2.0
 

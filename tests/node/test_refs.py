@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import fault_in
 from millpond.node.git.quarantine import Tip
-from millpond.node.git.refs import Ref, RefTable, pack_refs
+from millpond.node.git.refs import Ref, RefTable
 from millpond.node.writes.ref_rules import plan_push, refusals_in
 from tests.harness.git import try_git
 
@@ -35,9 +35,28 @@ def test_a_table_behaves_like_a_dictionary(transactions, padding):
         assert list(table.under_each(b"refs/heads/a/", b"refs/heads/a")) == sorted(
             item for item in model.items() if item[0].startswith(b"refs/heads/a")
         )
-        assert RefTable.parse(pack_refs(table.under())).checksum == table.checksum
+        assert RefTable.parse(table.packed()).checksum == table.checksum
         assert (table.checksum == earlier.checksum) == (listing == sorted(model.items()))
         assert list(earlier.under()) == listing
+
+
+def line(name, ref):
+    return b"%b=%b;" % (name, ref.oid)
+
+
+@seeded
+@given(
+    st.dictionaries(names, refs),
+    st.lists(st.dictionaries(names, st.none() | refs), max_size=4),
+    st.lists(st.sampled_from([b"", b"refs/heads/a", b"refs/heads/a/", b"refs/heads/b", b"refs/x"])),
+)
+def test_a_listing_spliced_from_an_earlier_one_is_the_same_as_a_fresh_one(first, transactions, prefixes):
+    padding = {b"refs/heads/%b/%d" % (part, n): Ref(OIDS[0]) for part in (b"a/a", b"b") for n in range(130)}
+    table = RefTable().changed(first | padding)
+    for changes in transactions:
+        table = table.changed(changes)
+        fresh = b"".join(line(name, ref) for name, ref in table.under_each(*prefixes))
+        assert b"".join(table.listing(line, *prefixes)) == fresh
 
 
 @seeded

@@ -185,3 +185,12 @@ def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
     assert log.apply(e.FeedPool(1)) is log.apply(e.FeedPool(2)) is None
     assert log.apply(e.Rewrite(102, e.Contents(1, ()))).error.code == "not_found"
     assert log[102].packs == (pack("first"),)
+
+
+def test_a_push_whose_objects_ride_with_another_is_accepted_only_while_that_pack_is_live():
+    log = Log()
+    log.create(1)
+    assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")) is None
+    log.apply(log.push(1, "a"))
+    assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")).error is None
+    assert log[1].packs == (pack("a"),)

@@ -1,14 +1,13 @@
-"""Counts the requests in flight, so that a router can stop between them.
+"""Counts the requests in flight, so that a daemon can stop between them.
 
 aiohttp's own graceful shutdown stops reading from clients, which would starve a push that is under way.
 """
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import structlog
-from aiohttp import web
-from aiohttp.typedefs import Handler
 
 log = structlog.get_logger()
 
@@ -19,14 +18,11 @@ class Traffic:
         self._in_flight = 0
         self._idle = asyncio.Event()
 
-    @web.middleware
-    async def count(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+    @contextmanager
+    def counted(self) -> Iterator[None]:
         self._in_flight += 1
         try:
-            response = await handler(request)
-            if self.draining:
-                response.force_close()
-            return response
+            yield
         finally:
             self._in_flight -= 1
             if self.draining and not self._in_flight:

@@ -1,0 +1,118 @@
+"""Bounds the work that a node takes on at once, and the queue in front of it."""
+
+import asyncio
+import math
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from millpond.cluster.errors import Overloaded, RepositoryBusy
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.node.config import NodeConfig
+
+
+class Admission:
+    """First come, first served, but no repository gets more than its share of the slots or of the queue."""
+
+    def __init__(self, config: NodeConfig, work: str, slots: int) -> None:
+        self._node, self._work, self._patience = config.name, work, config.queue_timeout
+        self._slots, self._places = slots, config.queue_length
+        self._slots_each = math.ceil(slots * config.repository_share)
+        self._places_each = math.ceil(config.queue_length * config.repository_share)
+        self.running = 0
+        self._running_in: Counter[int] = Counter()
+        self._queue: dict[asyncio.Future[None], int] = {}
+        self._queued_in: Counter[int] = Counter()
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
+
+    def running_in(self, repository_id: int) -> int:
+        return self._running_in[repository_id]
+
+    def require_room(self, route: GitRequest) -> None:
+        """Raise what `slot` would raise at once."""
+        if self._has_slot(route.repository_id):
+            return
+        if self.queued >= self._places or self._queued_in[route.repository_id] >= self._places_each:
+            raise self._refusal(route, "the queue is full")
+
+    @asynccontextmanager
+    async def slot(self, route: GitRequest) -> AsyncIterator[None]:
+        self.require_room(route)
+        if self._has_slot(route.repository_id):
+            self._take(route.repository_id)
+        else:
+            await self._wait(route)
+        try:
+            yield
+        finally:
+            self._give_back(route.repository_id)
+
+    async def _wait(self, route: GitRequest) -> None:
+        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._queue[turn] = route.repository_id
+        self._queued_in[route.repository_id] += 1
+        try:
+            await asyncio.wait([turn], timeout=self._patience)
+        except asyncio.CancelledError:
+            if turn.done():
+                self._give_back(route.repository_id)
+            raise
+        finally:
+            if not turn.done():
+                self._leave_queue(turn)
+        if not turn.done():
+            raise self._refusal(route, f"none ended within {self._patience:g} s")
+
+    def _has_slot(self, repository_id: int) -> bool:
+        return self.running < self._slots and self._running_in[repository_id] < self._slots_each
+
+    def _take(self, repository_id: int) -> None:
+        self.running += 1
+        self._running_in[repository_id] += 1
+
+    def _give_back(self, repository_id: int) -> None:
+        self.running -= 1
+        _count_down(self._running_in, repository_id)
+        if turn := next((turn for turn, waiter in self._queue.items() if self._has_slot(waiter)), None):
+            self._take(self._leave_queue(turn))
+            turn.set_result(None)
+
+    def _leave_queue(self, turn: asyncio.Future[None]) -> int:
+        repository_id = self._queue.pop(turn)
+        _count_down(self._queued_in, repository_id)
+        return repository_id
+
+    def _refusal(self, route: GitRequest, why: str) -> Overloaded:
+        advice = f"and {why}. Nothing was changed; try again in {Overloaded.retry_after} s."
+        if (own := self._running_in[route.repository_id]) >= self._slots_each:
+            return RepositoryBusy(
+                f"{route.path} is busy: it has {own} {self._work} on {self._node}, {advice}"
+            )
+        return Overloaded(f"{self._node} is busy: it has {self.running} {self._work}, {advice}")
+
+
+def _count_down(counts: Counter[int], key: int) -> None:
+    counts[key] -= 1
+    if not counts[key]:
+        del counts[key]
+
+
+@dataclass(frozen=True)
+class Admissions:
+    fetches: Admission
+    """Answers on their way to a client, from git or from the cache."""
+    packs: Admission
+    """Those of them that have a git process."""
+    pushes: Admission
+
+    @classmethod
+    def of(cls, config: NodeConfig) -> "Admissions":
+        return cls(
+            Admission(config, "fetches under way", config.fetch_concurrency),
+            Admission(config, "packs being built", config.pack_concurrency),
+            Admission(config, "pushes under way", config.push_concurrency),
+        )

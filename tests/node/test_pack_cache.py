@@ -1,0 +1,147 @@
+"""The cache of answers by itself, with sources that the test paces."""
+
+import asyncio
+import os
+
+import pytest
+
+from millpond.cluster.errors import Unavailable
+from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.storage.space import Space
+
+MIB = 1 << 20
+
+
+class Source:
+    def __init__(self, size, *, failure=None):
+        self.data, self._failure = os.urandom(size), failure
+        self.runs = self.sent = 0
+        self.is_running = False
+        self.half_way, self.go_on = asyncio.Event(), asyncio.Event()
+        self.go_on.set()
+
+    async def __call__(self):
+        self.runs, self.is_running = self.runs + 1, True
+        try:
+            for at in range(0, len(self.data), 100_000):
+                if at >= len(self.data) // 2:
+                    self.half_way.set()
+                    await self.go_on.wait()
+                self.sent = at
+                yield self.data[at : at + 100_000]
+            if self._failure:
+                raise self._failure
+        finally:
+            self.is_running = False
+
+
+@pytest.fixture
+async def cache_of(tmp_path):
+    caches = []
+
+    def make(capacity):
+        caches.append(PackCache(Scratch(tmp_path / "scratch"), Space("node", tmp_path, 0), capacity))
+        return caches[-1]
+
+    yield make
+    for cache in caches:
+        await cache.close()
+        assert cache.size == 0
+
+
+def key(number=1):
+    return Key(1, number, 1, 1, b"request")
+
+
+async def whole(pieces):
+    return b"".join([piece async for piece in pieces])
+
+
+async def until(condition):
+    async with asyncio.timeout(10):
+        while not condition():
+            await asyncio.sleep(0.001)
+
+
+@pytest.mark.parametrize("size", [10, 100_000, 3 * MIB])
+async def test_an_answer_is_made_once(cache_of, size):
+    cache, source = cache_of(8 * MIB), Source(size)
+    assert [await whole(cache.answer(key(), source)) for _ in range(3)] == [source.data] * 3
+    assert source.runs == 1
+
+
+async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
+    cache, source = cache_of(8 * MIB), Source(4 * MIB)
+    source.go_on.clear()
+    first = asyncio.create_task(whole(cache.answer(key(), source)))
+    await source.half_way.wait()
+    late = cache.answer(key(), source)
+    start = await anext(late)
+    first.cancel()
+    source.go_on.set()
+    assert start + await whole(late) == source.data
+    assert source.runs == 1
+
+
+async def test_a_client_that_stops_reading_holds_up_neither_git_nor_other_clients(cache_of):
+    cache, source = cache_of(8 * MIB), Source(4 * MIB)
+    stalled = cache.answer(key(), source)
+    start = await anext(stalled)
+    assert await whole(cache.answer(key(), source)) == source.data
+    assert not source.is_running
+    assert start + await whole(stalled) == source.data
+
+
+async def test_git_is_stopped_when_its_last_client_goes(cache_of):
+    cache, source = cache_of(8 * MIB), Source(4 * MIB)
+    source.go_on.clear()
+    pieces = cache.answer(key(), source)
+    await anext(pieces)
+    await pieces.aclose()
+    await until(lambda: not source.is_running and not cache.size)
+    source.go_on.set()
+    assert await whole(cache.answer(key(), source)) == source.data
+
+
+async def test_every_client_hears_of_a_failure_and_the_next_gets_a_new_try(cache_of):
+    cache, source = cache_of(8 * MIB), Source(2 * MIB, failure=Unavailable("git died"))
+    outcomes = await asyncio.gather(
+        *(whole(cache.answer(key(), source)) for _ in "ab"), return_exceptions=True
+    )
+    assert list(map(str, outcomes)) == ["git died"] * 2
+    sound = Source(2 * MIB)
+    assert await whole(cache.answer(key(), sound)) == sound.data
+
+
+async def test_the_least_recently_used_answer_makes_room(cache_of):
+    cache, sources = cache_of(5 * MIB), [Source(2 * MIB) for _ in range(3)]
+    for number in (0, 1, 0, 2, 0, 1):
+        assert await whole(cache.answer(key(number), sources[number])) == sources[number].data
+        assert cache.size <= 5 * MIB
+    assert [source.runs for source in sources] == [1, 2, 1]
+
+
+@pytest.mark.parametrize("capacity", [0, 2 * MIB])
+async def test_an_answer_that_does_not_fit_arrives_whole_at_the_pace_of_its_slowest_client(
+    cache_of, capacity
+):
+    cache, source = cache_of(capacity), Source(9 * MIB)
+    slow, received = cache.answer(key(), source), b""
+    quick = asyncio.create_task(whole(cache.answer(key(), source)))
+    async for piece in slow:
+        received += piece
+        await asyncio.sleep(0.001)
+        assert cache.size <= capacity
+        assert source.sent <= max(len(received), capacity) + MIB
+    assert received == await quick == source.data
+
+
+async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):
+    cache, source = cache_of(8 * MIB), Source(4 * MIB)
+    await whole(cache.answer(key(), source))
+    pieces = cache.answer(key(), source)
+    start = await anext(pieces)
+    cache.forget_where(lambda _: True)
+    assert start + await whole(pieces) == source.data
+    assert cache.size == 0
