@@ -22,6 +22,8 @@ class Grown:
 
     def __init__(self, cluster, source, repositories, forks):
         self.cluster, self._source = cluster, source
+        self.empty_restart, _ = self.restart()
+        self.empty_memory = self.memory()
         self.title = f"{repositories:,} repositories, {forks:,} forks"
         self._upstream = cluster.create(visibility="public")
         git(source, "push", "--quiet", "--mirror", self._upstream.url)
@@ -54,6 +56,9 @@ class Grown:
         fork.settle()
         fork.delete()
         return took
+
+    def memory(self):
+        return mean(map(clusters.memory, self.cluster.nodes))
 
     def checkpoints(self):
         """How long each snapshot of the first node took to encode and write."""
@@ -113,9 +118,17 @@ def run(folder):
             for each, earlier in zip(both, before, strict=True)
         ]
         show("an idle node's share of a core", idle, 1.2, "{:.1%}".format)
-        sizes = [mean(map(clusters.memory, each.cluster.nodes)) for each in both]
-        show("a node's memory", sizes, 10, lambda size: f"{size / 2**20:.0f} MiB")
+        row("the same", "", f"{idle[1]:.1%}", "", verdict("< 3%", idle[1] < 0.03))
+        sizes = [each.memory() - each.empty_memory for each in both]
+        show(
+            f"a node's memory, beyond {both[0].empty_memory / 2**20:.0f} MiB when empty",
+            sizes,
+            10,
+            lambda size: f"{size / 2**20:.0f} MiB",
+        )
         show("snapshot", [median(each.checkpoints()[-2:]) for each in both], 10)
+        empty = mean(each.empty_restart for each in both)
         serving, checked = zip(*(each.restart() for each in both), strict=True)
         show("restart, until it serves", serving, 10)
-        show("restart, until every replica is checked", checked, 10)
+        beyond = f"beyond {seconds(empty)} when empty"
+        show(f"restart, until every replica is checked, {beyond}", [each - empty for each in checked], 10)

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from benchmarks import clusters, histories
-from benchmarks.table import heading, row, seconds
+from benchmarks.table import heading, row, seconds, verdict
 from tests.harness.git import ENVIRONMENT, GIT, git
 
 CLONES = 500
@@ -20,9 +20,14 @@ def run(folder):
         repo.optimize()
         terms, peaks = clusters.terms(cluster), dict.fromkeys(cluster.daemons, 0)
         # Each waits for the end of its input, so that all of them start together.
-        waiting = ["sh", "-c", 'cat; exec "$@"', "-", GIT, "clone", "--quiet", "--bare", repo.url]
+        waiting = ["sh", "-c", 'cat; exec "$@"', "-", GIT, "clone", "--quiet", "--bare"]
         pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "env": ENVIRONMENT}
-        clones = [subprocess.Popen([*waiting, folder / f"clone-{n}"], **pipes) for n in range(CLONES)]
+        # Half of them are alike. The others each have a depth of their own, and so need a git process.
+        depths = [[f"--depth={n}"] if n % 2 else [] for n in range(CLONES)]
+        clones = [
+            subprocess.Popen([*waiting, *depth, repo.url, folder / f"clone-{n}"], **pipes)
+            for n, depth in enumerate(depths)
+        ]
         began = time.perf_counter()
         for clone in clones:
             clone.stdin.close()
@@ -41,7 +46,12 @@ def run(folder):
         memory = [f"{max(map(peaks.get, kind)) / 2**20:.0f} MiB" for kind in (cluster.routers, cluster.nodes)]
         outcomes = ("cloned", "told to retry", "failed")
         heading("at once", *outcomes, "in", "elections", "router's peak memory", "a node's")
+        elections = clusters.terms(cluster) - terms
         what = f"{CLONES} clones of {histories.objects_in(source)[1] / 1e6:.0f} MB"
         row(
-            what, *(fates[each] for each in outcomes), seconds(took), clusters.terms(cluster) - terms, *memory
+            what,
+            *(fates[each] for each in outcomes),
+            seconds(took),
+            verdict(elections, elections == 0),
+            *memory,
         )

@@ -1,7 +1,10 @@
 """Millpond and the peer, in turn, at the work that people give a Git server."""
 
 import itertools
+import os
 import shutil
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
@@ -26,7 +29,18 @@ git = partial(stock.git, timeout=None)
 class Contest:
     """Each public method prints rows. Those that need the history as it was given come first."""
 
-    PARTS = ("fork", "clone", "rebuild", "crowd", "refs", "many_refs", "push", "writers", "failover")
+    PARTS = (
+        "fork",
+        "clone",
+        "rebuild",
+        "crowd",
+        "refs",
+        "many_refs",
+        "push",
+        "writers",
+        "elections",
+        "failover",
+    )
 
     def __init__(self, folder, source, cluster, peer):
         self._folder, self._source, self._cluster, self._peer = folder, source, cluster, peer
@@ -55,7 +69,8 @@ class Contest:
         small, large = in_turn(22, partial(fork, tenth), partial(fork, self._repo))
         compare("first fork, against `git clone --bare --no-local`", large[:1], copies, times_faster=100)
         compare("later forks, against the same", large[1:], copies, times_faster=100)
-        compare("fork, against one of a tenth of the objects", large[1:], small[1:], at_most=1.0)
+        compare("first fork, against one of a tenth of the objects", large[:1], small[:1], at_most=1.0)
+        compare("later forks, against the same", large[1:], small[1:], at_most=1.0)
 
     def clone(self):
         compare("full clone, first time", *self._first_clones, at_most=1.05)
@@ -72,6 +87,7 @@ class Contest:
         question = ReplicaQuery(route_to(repo).set_id, repo.id)
 
         def rebuild():
+            clusters.wait_for_rest(cluster)
             (replica,) = (each for each in repo.settle() if each["storage"] == node.name)
             folders = [node.data_dir / each["relative_path"] for each in (replica, replica["pool"]) if each]
             packs = [path for folder in folders for path in folder.glob("objects/*/*")]
@@ -81,9 +97,10 @@ class Contest:
                     path.unlink()
             for folder in folders:
                 shutil.rmtree(folder)
-            clusters.wait_for_rest(cluster)
-            took = timed(Direct(cluster, node).call, routes.VERIFY, question)
-            assert all(path.exists() for path in packs)
+            began = time.perf_counter()
+            found = Direct(cluster, node).call(routes.VERIFY, question)
+            took = time.perf_counter() - began
+            assert found.faults and found.sound and all(path.exists() for path in packs)
             return took
 
         times = [rebuild() for _ in range(5)]
@@ -102,10 +119,11 @@ class Contest:
         compare(f"{CLONES} identical clones at once: server CPU", ours, theirs, at_most=0.3)
 
     def refs(self):
-        self._compare_listings(self._copy(), self._urls, 200)
+        # Private, so that git is challenged for its credentials, as it is by the peer.
+        self._compare_listings(self._copy(), (self._repo.fork(visibility="private").url, self._urls[1]), 200)
 
     def many_refs(self):
-        client, fork = self._copy(), self._repo.fork()
+        client, fork = self._copy(), self._repo.fork(visibility="private")
         commits = itertools.cycle(git(client, "rev-list", "--all").split())
         lacking = range(MANY_REFS - len(histories.refs_of(client)))
         tags = {f"refs/tags/build/{number}": next(commits) for number in lacking}
@@ -123,7 +141,11 @@ class Contest:
         def push(url, number):
             return timed(git, client, "push", "--quiet", url, f"{commits[number]}:refs/heads/pushed")
 
-        compare("push of one commit", *in_turn(200, *(partial(push, url) for url in self._urls)), at_most=1.0)
+        compare(
+            "push of one commit",
+            *in_turn(200, *(partial(push, url) for url in self._urls), at_a_time=20),
+            at_most=1.0,
+        )
 
     def writers(self):
         rounds, each, client = 5, 40, Work(self._copy())
@@ -148,9 +170,15 @@ class Contest:
         figures = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", verdict("≥ 1.0", ours >= theirs)
         row(f"{WRITERS} writers in one repository: pushes a second", rounds, *figures)
 
-    def failover(self):
+    def elections(self):
+        """During the parts before it, and ten more seconds in which no core is free."""
+        spin = [sys.executable, "-c", "import time\nwhile time.process_time() < 2.5: pass"]
+        with ThreadPoolExecutor(4 * os.cpu_count()) as threads:
+            list(threads.map(subprocess.check_call, [spin] * 4 * os.cpu_count()))
         elections = clusters.terms(self._cluster) - self._terms
-        row("elections during all of the above", "", elections, "", "", verdict("0", elections == 0))
+        row("elections while every core is busy", "", elections, "", "", verdict("0", elections == 0))
+
+    def failover(self):
         client, times = self._copy(), []
         for commit in histories.add_commits(client, "failover", 9)[1:]:
             clusters.wait_for_rest(self._cluster)

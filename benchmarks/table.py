@@ -11,12 +11,15 @@ def timed(work, *args, **options):
     return time.perf_counter() - began
 
 
-def in_turn(rounds, *contestants):
-    """Each takes the round's number and returns a figure. They take turns at going first."""
+def in_turn(rounds, *contestants, at_a_time=1):
+    """Each takes the round's number and returns a figure. They take turns at going first.
+
+    With several rounds at a time, each pays for the work that it leaves to the background.
+    """
     figures = {contestant: [] for contestant in contestants}
-    for number in range(rounds):
-        for contestant in contestants[:: -1 if number % 2 else 1]:
-            figures[contestant].append(contestant(number))
+    for turn, first in enumerate(range(0, rounds, at_a_time)):
+        for contestant in contestants[:: -1 if turn % 2 else 1]:
+            figures[contestant] += map(contestant, range(first, min(first + at_a_time, rounds)))
     return [figures[contestant] for contestant in contestants]
 
 

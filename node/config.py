@@ -36,6 +36,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     push_concurrency: Count = 64
     queue_length: Annotated[int, msgspec.Meta(ge=0)] = 256
     queue_timeout: Duration = Duration(60)
+    idle_timeout: Duration = Duration(10 * 60)
     repository_share: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.5
     pack_cache_size: Size = Size(4 * 1024**3)
 
@@ -51,6 +52,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
                 raise ValueError(f"'{url}' is not a URL such as http://host:8400")
         if self.scrub_interval < 0.1:
             raise ValueError("scrub_interval must be at least 100ms")
+        if self.idle_timeout < 1:
+            raise ValueError("idle_timeout must be at least 1s")
         if self.election_timeout < 0.1:
             raise ValueError("election_timeout must be at least 100ms")
 

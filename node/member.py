@@ -86,7 +86,7 @@ class SetMember:
         self._access = access = Access(group, applier, colleagues, shared.space, background)
         queue = PushQueue(name, applier, proposer, JointCheck(git, scratch, views), background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
-        self.upload_pack = UploadPack(name, git, access, views, shared.admissions, shared.pack_cache)
+        self.upload_pack = UploadPack(name, git, scratch, access, views, shared.admissions, shared.pack_cache)
         self.receive_pack = ReceivePack(
             name, git, scratch, access, views, proposer, queue, shared.admissions.pushes
         )

@@ -11,16 +11,15 @@ from millpond.cluster.errors import NotFound, Unavailable
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
-from millpond.node.reads.advertise import Pieces
+from millpond.node.reads.upload_pack import Transfer
 from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.disk import blocking
 
 _FILE_CHUNK = 1024 * 1024
-_LISTING_CHUNK = 256 * 1024
 
 
-def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
+def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: float) -> None:
     async def status(_: m.Nothing) -> m.NodeStatus:
         return sets.status()
 
@@ -41,22 +40,16 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
         return m.Nothing()
 
     async def advertise(question: m.Advertise, request: web.Request) -> web.StreamResponse:
-        return await _send(request, await sets[question.request.set_id].upload_pack.advertise(question))
+        answer = await sets[question.request.set_id].upload_pack.advertise(question)
+        return await _send(request, answer, idle_timeout)
 
     async def upload_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
-        answer = await sets[route.set_id].upload_pack.answer(route, _body(request))
-        if isinstance(answer, list):
-            return await _send(request, answer)
-        response = web.StreamResponse()
-        async with aclosing(answer) as chunks:
-            async for chunk in chunks:
-                if not response.prepared:
-                    await response.prepare(request)
-                await response.write(chunk)
-        return response
+        answer = await sets[route.set_id].upload_pack.answer(route, _body(request, idle_timeout))
+        return await _send(request, answer, idle_timeout)
 
     async def receive_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
-        return web.Response(body=await sets[route.set_id].receive_pack.receive(route, _body(request)))
+        report = await sets[route.set_id].receive_pack.receive(route, _body(request, idle_timeout))
+        return web.Response(body=report)
 
     async def file(question: m.FileRequest, request: web.Request) -> web.StreamResponse:
         path = await blocking(sets[question.set_id].store.locate, question.file)
@@ -106,22 +99,32 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber) -> None:
     server.on_stream(routes.FILE, file)
 
 
-async def _send(request: web.Request, pieces: Pieces) -> web.StreamResponse:
-    if (size := sum(map(len, pieces))) <= _LISTING_CHUNK:
-        return web.Response(body=b"".join(pieces))
+async def _send(request: web.Request, answer: bytes | Transfer, patience: float) -> web.StreamResponse:
+    if isinstance(answer, bytes):
+        return web.Response(body=answer)
     response = web.StreamResponse()
-    response.content_length = size
-    await response.prepare(request)
-    for piece in pieces:
-        for at in range(0, len(piece), _LISTING_CHUNK):
-            await response.write(piece[at : at + _LISTING_CHUNK])
+    response.content_length = answer.size
+    async with aclosing(answer.chunks) as chunks:
+        async for chunk in chunks:
+            if not response.prepared:
+                await response.prepare(request)
+            try:
+                async with asyncio.timeout(patience):
+                    await response.write(chunk)
+            except TimeoutError:
+                raise Unavailable(f"the router took nothing for {patience:g} s") from None
     return response
 
 
-async def _body(request: web.Request) -> AsyncIterator[bytes]:
+async def _body(request: web.Request, patience: float) -> AsyncIterator[bytes]:
     """A broken connection must not pass for a cut-off pack, which would be refused for good."""
     try:
-        async for chunk in request.content.iter_any():
-            yield chunk
+        while not request.content.at_eof():
+            async with asyncio.timeout(patience):
+                chunk = await request.content.readany()
+            if chunk:
+                yield chunk
+    except TimeoutError:
+        raise Unavailable(f"the router sent nothing for {patience:g} s") from None
     except (ConnectionError, ClientPayloadError, HttpProcessingError, web.RequestPayloadError):
         raise Unavailable("the connection broke before the whole request had arrived") from None

@@ -41,22 +41,26 @@ class Scheduler:
         """The generations of a member and its pool when they were last searched for duplicates."""
         self._changed: set[int] = set()
         """Since they were last found in good shape."""
+        self._surveyed_in: int | None = None
+        """The term, if this member led at the last survey."""
         self._rotation: list[int] = []
 
     def notice(self, record: Repository) -> None:
         """Called for every change."""
-        self._changed.add(record.id)
+        if self._surveyed_in is not None:
+            self._changed.add(record.id)
         if len(record.packs) >= CROWDED and not record.is_pool and self._is_free(record.id):
             self._background.spawn(self._look_after(record.id))
 
     async def run(self) -> None:
         """An idle node does the same work however many repositories it has."""
-        self._changed.update(self._applier.state.catalog.records)
         while True:
             await asyncio.sleep(min(_SURVEY_EVERY, max(self._quiet, 0.1)))
-            self._changed = set(filter(self._applier.state.catalog.records.__contains__, self._changed))
             if not self._group.is_leader:
+                self._changed, self._surveyed_in = set(), None
                 continue
+            if self._surveyed_in != self._group.term:
+                self._changed, self._surveyed_in = set(self._applier.state.catalog.records), self._group.term
             self._changed.update(self._next_in_rotation())
             for count, repository_id in enumerate(list(self._changed)):
                 if not self._group.is_leader:
@@ -83,6 +87,9 @@ class Scheduler:
         self._changed.remove(repository_id)
         if record and record.is_pool:
             self._changed.update(catalog.members[record.id])
+            if policy.for_pool(record):
+                self._changed.add(record.id)
+                await self._look_after(min(catalog.members[record.id]))
         elif record and self._is_due(record, policy):
             self._changed.add(repository_id)
             await self._look_after(repository_id)
@@ -93,8 +100,6 @@ class Scheduler:
 
     def _is_due(self, record: Repository, policy: Policy) -> bool:
         pool = self._applier.state.catalog.pool_of(record)
-        if pool and self._is_ripe(pool, policy) and policy.for_pool(pool):
-            return True
         if not record.packs:
             return False
         unsearched = pool is not None and self._compared.get(record.id) != self._generations(record.id)

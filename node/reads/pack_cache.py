@@ -23,6 +23,7 @@ _PIECE = 512 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
 _MAX_ANSWERS = 1000
 _KEPT_FOR = 600.0
+STRAGGLER_PATIENCE = 10.0
 
 
 class Key(NamedTuple):
@@ -37,6 +38,7 @@ class Key(NamedTuple):
 @dataclass(eq=False)
 class _Reader:
     at: int = 0
+    is_left_behind: bool = False
 
 
 class _Answer:
@@ -63,6 +65,8 @@ class _Answer:
 
     async def read(self, reader: _Reader) -> bytes:
         """Nothing at the end."""
+        if reader.is_left_behind:
+            raise Unavailable("this client was too slow for an answer that others share")
         while reader.at == self.size and not self.ended:
             await self._changed.wait()
         if reader.at < self.stored:
@@ -83,10 +87,16 @@ class _Answer:
         self._read_on.set()
 
     async def drop_tail(self) -> None:
-        """Once every reader has had it."""
-        while any(reader.at < self.size for reader in self.readers):
+        """Once every reader has had it, but for those that keep others waiting and take nothing."""
+        while behind := [each for each in self.readers if each.at < self.size and not each.is_left_behind]:
+            others_wait = any(each.at == self.size for each in self.readers)
             self._read_on.clear()
-            await self._read_on.wait()
+            try:
+                async with asyncio.timeout(STRAGGLER_PATIENCE if others_wait else None):
+                    await self._read_on.wait()
+            except TimeoutError:
+                for reader in behind:
+                    reader.is_left_behind = True
         self.tail_at, self.tail = self.size, bytearray()
 
     async def store_tail(self, scratch: Scratch) -> None:

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from typing import Protocol
 
 _BUDGET = 200_000
-"""Refs, of about 300 bytes each. Beyond it, only the tables in use are kept."""
+"""Refs, of 300 to 600 bytes each with their listings. Beyond it, only the tables in use are kept."""
 _IN_USE_FOR = 120.0
 _COST_OF_A_TABLE = 5
 

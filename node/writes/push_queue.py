@@ -2,11 +2,13 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import structlog
 
 from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError
 from millpond.cluster.gates import gate
 from millpond.cluster.git.push import PushRequest
 from millpond.cluster.rpc.messages import GitRequest
@@ -50,6 +52,12 @@ class _Batch:
     head: bytes
     proposed: dict[QueuedPush, asyncio.Future[Verdict | None]] = field(default_factory=dict)
 
+    def submit(self, push: QueuedPush, plan: Plan, command: Push) -> None:
+        self.proposed[push] = push.proposal.submit(command)
+        if command.refs:
+            push.proposal.detach(command.refs)
+        self.refs, self.head = plan.refs, plan.head
+
 
 class PushQueue:
     def __init__(
@@ -75,33 +83,36 @@ class PushQueue:
     async def _drain(self, repository_id: int) -> None:
         while self._waiting[repository_id]:
             async with self._proposer.turn(repository_id):
+                pushes: list[QueuedPush] = []
+                failure = None
                 try:
-                    version = await self._applier.version(repository_id, _DISK_PATIENCE)
+                    try:
+                        version = await self._applier.version(repository_id, _DISK_PATIENCE)
+                    finally:
+                        # Only now, so that those that came during the wait go too.
+                        pushes, self._waiting[repository_id] = self._waiting[repository_id], []
+                    await self._commit_all(version, pushes)
                 except Exception as error:
-                    for push in self._take_waiting(repository_id):
-                        _settle(push, error)
-                else:
-                    await self._commit_all(version, self._take_waiting(repository_id))
+                    failure = error
+                for push in pushes:
+                    _settle(push, failure)
         del self._waiting[repository_id]
-
-    def _take_waiting(self, repository_id: int) -> list[QueuedPush]:
-        pushes, self._waiting[repository_id] = self._waiting[repository_id], []
-        return pushes
 
     async def _commit_all(self, version: Version, pushes: Sequence[QueuedPush]) -> None:
         batch = _Batch(version.refs, version.record.head)
-        try:
-            if unchecked := [push for push in pushes if push.unchecked]:
+        if unchecked := [push for push in pushes if push.unchecked]:
+            # Each is then checked alone, and meets any lasting fault there.
+            with suppress(MillpondError, OSError):
                 await self._propose_jointly(batch, version, unchecked)
-            for push in pushes:
-                if not push.unchecked:
-                    await self._propose(batch, push)
-            outcomes = await asyncio.gather(*batch.proposed.values(), return_exceptions=True)
-            for push, outcome in zip(batch.proposed, outcomes, strict=True):
-                _settle(push, outcome)
-        finally:
-            for push in pushes:
-                _settle(push, None)
+        for push in pushes:
+            if not push.unchecked:
+                try:
+                    batch.submit(push, *await self._prepare(batch, push))
+                except Exception as error:
+                    _settle(push, error)
+        outcomes = await asyncio.gather(*batch.proposed.values(), return_exceptions=True)
+        for push, outcome in zip(batch.proposed, outcomes, strict=True):
+            _settle(push, outcome)
 
     async def _propose_jointly(self, batch: _Batch, version: Version, pushes: Sequence[QueuedPush]) -> None:
         def choose() -> list[QueuedPush]:
@@ -114,29 +125,21 @@ class PushQueue:
         async with self._joint_check.pack_of(version, packs, commits) as new:
             if new is None:
                 return
-            carrier, *passengers = chosen
-            try:
-                (carrier.pack,) = await carrier.proposal.attach_packs([new])
-            except Exception as error:
-                _settle(carrier, error)
-                return
-            if await self._propose(batch, carrier):
-                for push in passengers:
-                    await self._propose(batch, push, needs_pack=new.pack.name)
+            carrier, before, prepared = chosen[0], batch, []
+            (carrier.pack,) = await carrier.proposal.attach_packs([new])
+            for push in chosen:
+                plan, command = await self._prepare(before, push, None if push is carrier else new.pack.name)
+                prepared.append((push, plan, command))
+                before = _Batch(plan.refs, plan.head)
+            await gate("pushes-joined", self._node)
+            # All or none, or the pack would bring the objects of a push that was given up.
+            if all(push.proposal.is_open for push in chosen):
+                for push, plan, command in prepared:
+                    batch.submit(push, plan, command)
 
-    async def _propose(self, batch: _Batch, push: QueuedPush, needs_pack: str | None = None) -> bool:
-        try:
-            plan, command = await self._prepare(batch, push, needs_pack)
-            batch.proposed[push] = push.proposal.submit(command)
-        except Exception as error:
-            _settle(push, error)
-            return False
-        if command.refs:
-            push.proposal.detach(command.refs)
-        batch.refs, batch.head = plan.refs, plan.head
-        return True
-
-    async def _prepare(self, batch: _Batch, push: QueuedPush, needs_pack: str | None) -> tuple[Plan, Push]:
+    async def _prepare(
+        self, batch: _Batch, push: QueuedPush, needs_pack: str | None = None
+    ) -> tuple[Plan, Push]:
         request, record, refs, head = push.request, push.checked_against, batch.refs, batch.head
 
         def think() -> tuple[Plan, bytes]:

@@ -52,6 +52,8 @@ class Errand:
     retry: str = "try again"
     unchanged: str = ""
     unknown: str = ""
+    precedes_write: bool = False
+    """A read for which the leader is asked first, since only it knows whether the write would be admitted."""
 
 
 READ = Errand(writes=False, problem="cannot be read")
@@ -128,6 +130,8 @@ class Failover:
         leader = health.leader
         if not self._errand.writes:
             untried = [node for node in health.up if node not in tried]
+            if self._errand.precedes_write and (self._overload or leader in untried):
+                return None if self._overload else leader
             if self._affinity is not None and untried:
                 favourite = max(untried, key=self._attraction)
                 if favourite.busy - min(node.busy for node in untried) < AFFINITY_WORTH:

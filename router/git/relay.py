@@ -24,7 +24,7 @@ HELD_BACK = 1024 * 1024
 
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = Errand(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
-_BEFORE_PUSH = Errand(False, _PUSH.problem, _PUSH.retry, _PUSH.unchanged)
+_BEFORE_PUSH = Errand(False, _PUSH.problem, _PUSH.retry, _PUSH.unchanged, precedes_write=True)
 
 
 class Relay:

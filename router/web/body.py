@@ -41,9 +41,9 @@ class RequestBody:
     async def drain(self) -> None:
         """Git does not look at an answer until it has sent everything."""
         with suppress(*_BROKEN):
-            async with asyncio.timeout(DRAIN_TIMEOUT):
-                while await self._content.readany():
-                    pass
+            while not self._content.at_eof():
+                async with asyncio.timeout(min(DRAIN_TIMEOUT, self._patience)):
+                    await self._content.readany()
 
     async def _receive(self) -> bytes:
         try:

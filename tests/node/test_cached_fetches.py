@@ -3,8 +3,13 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.git import pktline
+from millpond.cluster.rpc import routes
 from tests.harness.waiting import wait_for
-from tests.harness.wire import Direct
+from tests.harness.wire import Direct, route_to
 
 
 def loads(cluster):
@@ -28,14 +33,42 @@ def test_identical_clones_are_packed_once(cluster, work, tmp_path):
     assert misses(cluster) == before + 1
 
 
+def fetch(repo, commit, *capabilities, haves=()):
+    """From one node, so that every request meets the same cache."""
+    header = [b"command=fetch", b"object-format=sha1", *capabilities]
+    arguments = [b"have " + oid for oid in haves] + [b"want " + commit.encode(), b"done"]
+    body = pktline.DELIMITER.join(b"".join(map(pktline.packet, part)) for part in (header, arguments))
+    node = Direct(repo.cluster, repo.cluster.nodes[0])
+    return node.stream(routes.UPLOAD_PACK, route_to(repo, protocol="version=2"), body + pktline.FLUSH)
+
+
 def test_the_same_request_to_another_repository_is_not_answered_from_the_cache(cluster, work):
     secret, other, commit = cluster.create(), cluster.create(), work.commit()
     work.git("push", secret.url, "main")
     work.git("checkout", "--quiet", "--orphan", "unrelated")
     work.commit()
     work.git("push", other.url, "unrelated")
-    assert secret.can_fetch(commit)
-    assert not other.can_fetch(commit)
+    assert secret.info()["generation"] == other.info()["generation"]
+    assert b"PACK" in fetch(secret, commit)
+    assert b"not our ref" in fetch(other, commit)
+
+
+def test_only_the_clients_version_may_differ_between_requests_that_share_an_answer(cluster, work):
+    repo, commit = cluster.create(), work.commit()
+    work.git("push", repo.url, "main")
+    before = misses(cluster)
+    assert fetch(repo, commit, b"agent=git/2.39") == fetch(repo, commit, b"agent=git/2.47")
+    assert misses(cluster) == before + 1
+    with pytest.raises(InvalidRequest, match="session-id"):
+        fetch(repo, commit, b"session-id=1")
+
+
+def test_a_request_too_long_for_memory_counts_to_its_end(cluster, work):
+    repo, first, second = cluster.create(), work.commit(), work.commit()
+    work.git("push", repo.url, "main")
+    unknown = [b"%040d" % number for number in range(1, 40_000)]
+    assert fetch(repo, first, haves=unknown) != fetch(repo, second, haves=unknown)
+    assert b"PACK\0\0\0\2\0\0\0\3" in fetch(repo, second, haves=[*unknown, first.encode()])
 
 
 def test_a_pruned_object_is_gone_from_the_cache_too(cluster, work):

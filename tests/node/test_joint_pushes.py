@@ -2,13 +2,14 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from tests.harness import disks
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
-from tests.harness.wire import ZERO, Direct, pack_of, raw_push, route_to
+from tests.harness.wire import ZERO, Direct, begin_push, pack_of, push_body, raw_push, route_to
 
 
 class Writers:
@@ -97,3 +98,28 @@ def test_two_may_bring_the_same_objects(writers):
     pushes = [([(ZERO, commit, f"refs/heads/{name}")], pack) for name in "ab"]
     assert writers.push_together(pushes) == accepted(pushes)
     writers.repo.fsck()
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_one_that_is_given_up_after_the_check_leaves_no_object_behind(cluster, writers, place):
+    repo, leader = writers.repo, cluster.leader_of(writers.repo)
+    pushes, connections = [writers.prepare(name) for name in ("opener", "first", "second")], []
+
+    def under_way():
+        return Direct(cluster, leader).status().load.pushes
+
+    with cluster.gate("pushes-joined") as joined:
+        with cluster.gate("push-planned") as planned:
+            for push in pushes:
+                connections.append(begin_push(repo, len(body := push_body(*push))))
+                connections[-1].send(body)
+                planned.wait_reached()
+                wait_for(lambda: under_way() == len(connections), "the push to arrive")
+        joined.wait_reached()
+        connections.pop(1 + place).close()
+        wait_for(lambda: under_way() == 1, "the node to notice")
+    for connection in connections:
+        with closing(connection):
+            assert b"ok refs/heads/" in connection.getresponse().read()
+    ((_, given_up, _),), _ = pushes[1 + place]
+    assert not repo.can_fetch(given_up)

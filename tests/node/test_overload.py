@@ -12,7 +12,7 @@ import pytest
 from millpond.cluster.git import pktline
 from tests.harness.git import Work, try_git
 from tests.harness.waiting import wait_for
-from tests.harness.wire import ZERO, begin_push, pack_of, push_body
+from tests.harness.wire import ZERO, Direct, begin_push, pack_of, push_body, raw_push
 
 TIGHT = {"fetch_concurrency": 2, "push_concurrency": 2, "queue_length": 0}
 
@@ -77,10 +77,14 @@ def test_a_client_that_stops_reading_is_dropped_and_costs_little_memory(tight, l
     with closing(connection):
         send()
         answer = connection.getresponse()
-        assert not is_served(large)
-        wait_for(lambda: is_served(large), "the router to drop the client")
-        for daemon, earlier in zip(tight.daemons, before, strict=True):
-            assert psutil.Process(daemon.pid).memory_info().rss - earlier < 20 << 20
+
+        def is_dropped():
+            for daemon, earlier in zip(tight.daemons, before, strict=True):
+                assert psutil.Process(daemon.pid).memory_info().rss - earlier < 20 << 20
+            return is_served(large)
+
+        assert not is_dropped()
+        wait_for(is_dropped, "the router to drop the client")
         with pytest.raises((ConnectionError, http.client.IncompleteRead)):
             answer.read()
 
@@ -97,7 +101,8 @@ def test_a_transfer_may_take_longer_than_the_idle_timeout(tight, large):
         assert sum(map(len, received)) + len(answer.read()) > 40 << 20
 
 
-def test_pushes_past_the_nodes_limit_are_refused_and_change_nothing(tight, work):
+def test_pushes_past_the_leaders_limit_are_refused_and_change_nothing(new_cluster, work):
+    tight = new_cluster(3, TIGHT)
     repos, commit = [tight.create() for _ in range(3)], work.commit()
     body = push_body([(ZERO, commit, "refs/heads/main")], pack_of(work, commit))
 
@@ -109,8 +114,37 @@ def test_pushes_past_the_nodes_limit_are_refused_and_change_nothing(tight, work)
 
     with ThreadPoolExecutor(2) as threads, tight.gate("push-checked"):
         admitted = [threads.submit(push, repo) for repo in repos[:2]]
-        wait_for(lambda: len(list(tight.nodes[0].data_dir.glob("scratch/quarantine-*"))) == 2, "both pushes")
+        leader = tight.leader_of(repos[0])
+        wait_for(lambda: Direct(tight, leader).status().load.pushes == 2, "both pushes")
         assert push(repos[2])[:2] == (503, "5")
-        assert b"remote: node-1 is busy" in work.try_git("push", repos[2].url, "main").stderr
+        refused = work.try_git("push", repos[2].url, "main").stderr.decode()
+        assert f"remote: {leader.name} is busy" in refused
+        assert "503" in refused
     assert all(b"ok refs/heads/main" in each.result()[2] for each in admitted)
     assert repos[2].refs() == {}
+
+
+def test_a_long_list_of_refs_takes_a_slot_too(tight, work):
+    repo, commit = tight.create(), work.commit()
+    folder = "refs/tags/" + f"{'long' * 60}/" * 8
+    raw_push(repo, [(ZERO, commit, f"{folder}{n}") for n in range(20_000)], pack_of(work, commit))
+    with closing(http.client.HTTPConnection("127.0.0.1", tight.router.port, timeout=60)) as connection:
+        headers = {"Authorization": f"Bearer {tight.token}"}
+        connection.request("GET", f"/{repo.path}/info/refs?service=git-upload-pack", headers=headers)
+        answer = connection.getresponse()
+        assert answer.status == 200
+        assert not is_served(repo)
+
+
+def test_a_frozen_router_does_not_keep_its_slots(new_cluster, work):
+    cluster = new_cluster(1, {"idle_timeout": "1s"})
+    repo, commit, node = cluster.create(), work.commit(), Direct(cluster, cluster.nodes[0])
+    body = push_body([(ZERO, commit, "refs/heads/main")], pack_of(work, commit))
+    with closing(begin_push(repo, len(body))) as connection:
+        connection.send(body[:-10])
+        wait_for(lambda: node.status().load.pushes, "the push to arrive")
+        cluster.router.pause()
+        wait_for(lambda: not node.status().load.pushes, "the node to give up")
+        cluster.router.resume()
+        connection.send(body[-10:])
+        assert b"ok refs/heads/main" in connection.getresponse().read()

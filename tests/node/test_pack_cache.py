@@ -6,6 +6,7 @@ import os
 import pytest
 
 from millpond.cluster.errors import Unavailable
+from millpond.node.reads import pack_cache
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.space import Space
@@ -145,3 +146,15 @@ async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):
     cache.forget_where(lambda _: True)
     assert start + await whole(pieces) == source.data
     assert cache.size == 0
+
+
+async def test_a_stalled_client_is_left_behind_by_those_that_share_an_answer_that_does_not_fit(
+    cache_of, monkeypatch
+):
+    monkeypatch.setattr(pack_cache, "STRAGGLER_PATIENCE", 0.05)
+    cache, source = cache_of(MIB), Source(4 * MIB)
+    stalled, healthy = cache.answer(key(), source), asyncio.create_task(whole(cache.answer(key(), source)))
+    await anext(stalled)
+    assert await healthy == source.data
+    with pytest.raises(Unavailable, match="too slow"):
+        await anext(stalled)
