@@ -52,7 +52,7 @@ def wait_for_rest(cluster):
     """So that one measurement does not pay for the last."""
     wait_for_replicas(cluster)
     os.sync()
-    wait_for(lambda: psutil.cpu_percent(0.25) < float(os.environ.get("BUSY", 20)), "an idle machine", 600)
+    wait_for(lambda: psutil.cpu_percent(0.15) < 20, "the machine to be idle", 600)
 
 
 def _reports(cluster):

@@ -179,11 +179,14 @@ class ReplicaDirectory:
             return False
         for name, ref in changed.items():
             assert ref is not None
-            self._loose[name] = ref.oid + b"\n"
-            path = self.path / os.fsdecode(name)
+            path, is_new = self.path / os.fsdecode(name), name not in self._loose
+            self._loose[name] = line = ref.oid + b"\n"
             try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                disk.replace(path, self._loose[name])
+                if is_new:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    disk.replace(path, line)
+                else:
+                    disk.overwrite(path, line)
             except OSError:
                 # Some file systems refuse names that packed-refs can hold.
                 return False

@@ -1,5 +1,6 @@
 """A node's data directory: its lock, its identity, and the storage sets that it has joined."""
 
+import asyncio
 import fcntl
 import os
 import shutil
@@ -47,13 +48,19 @@ class Scratch:
         return tempfile.TemporaryFile(dir=self._root)
 
     @asynccontextmanager
-    async def folder(self, purpose: str) -> AsyncIterator[Path]:
-        """Yield a name for the caller to create, and remove whatever has it afterwards."""
+    async def folder(self, purpose: str, *, wait: bool = True) -> AsyncIterator[Path]:
+        """Yield a name for the caller to create, and remove whatever has it afterwards.
+
+        Without `wait` it must be a folder, and the caller goes on while it is removed.
+        """
         path = self.name(purpose)
         try:
             yield path
         finally:
-            await disk.blocking(disk.remove, path)
+            if wait:
+                await disk.blocking(disk.remove, path)
+            else:
+                asyncio.get_running_loop().run_in_executor(None, shutil.rmtree, path, True)
 
 
 class DataDir:

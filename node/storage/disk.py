@@ -61,6 +61,16 @@ def write(path: Path, data: bytes) -> None:
         os.close(descriptor)
 
 
+def overwrite(path: Path, line: bytes) -> None:
+    """With a few bytes, as many as it has. Renaming over a file would make ext4 write it out at once."""
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        os.write(descriptor, line)
+        os.ftruncate(descriptor, len(line))
+    finally:
+        os.close(descriptor)
+
+
 def replace(path: Path, data: bytes, *, durable: bool = False) -> None:
     """Readers see the old bytes or the new. So does a restart after power loss, if `durable`."""
     draft = path.with_name(path.name + ".lock")

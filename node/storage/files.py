@@ -57,7 +57,7 @@ class FileStore:
         disk.sync(source)
         with self._lock:
             target = self.path(file)
-            disk.make_folder(target.parent)
+            target.parent.mkdir(parents=True, exist_ok=True)
             source.replace(target)
             self._unsynced.add(target)
 
@@ -81,7 +81,7 @@ class FileStore:
         """End a stage that can no longer be proposed, keeping the files that an entry took."""
         digests = self._staged[stage].copy()
         taken = [digest for digest in digests if digest in self._pinned and self._place(digest)]
-        for folder in {self._path(digest).parent for digest in taken}:
+        for folder in self._folders_of(map(self._path, taken)):
             # A checkpoint may have swept a file that was retired as soon as it came.
             with suppress(FileNotFoundError):
                 disk.sync(folder)
@@ -103,7 +103,7 @@ class FileStore:
         with self._lock:
             paths, self._unsynced = self._unsynced, set()
         try:
-            for path in [*paths, *{path.parent for path in paths}]:
+            for path in [*paths, *self._folders_of(paths)]:
                 with suppress(FileNotFoundError):
                     disk.sync(path)
         except OSError:
@@ -155,7 +155,7 @@ class FileStore:
                 if size in (None, target.stat().st_size):
                     return True
             if source := self._staged_copy(digest):
-                disk.make_folder(target.parent)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 target.unlink(missing_ok=True)
                 disk.link(source, target)
                 self._unsynced.add(target)
@@ -165,11 +165,15 @@ class FileStore:
         """Power loss may have torn an earlier copy. Writing in place mends every link to it."""
         found = disk.read(target)
         if found != data:
-            disk.make_folder(target.parent)
+            target.parent.mkdir(parents=True, exist_ok=True)
             with os.fdopen(os.open(target, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
                 stream.write(data)
                 stream.truncate()
         self._unsynced.add(target)
+
+    def _folders_of(self, paths: Iterable[Path]) -> set[Path]:
+        """They are made without a sync, which a push would have to wait for."""
+        return {folder for path in paths for folder in (path.parent, self._kept)}
 
     def _path(self, digest: str) -> Path:
         return self._kept.joinpath(digest[:2], digest)

@@ -57,7 +57,7 @@ class JointCheck:
         async def whole() -> AsyncIterator[bytes]:
             yield joined(packs, object_format)
 
-        async with self._scratch.folder("quarantine") as folder:
+        async with self._scratch.folder("quarantine", wait=False) as folder:
             quarantine = Quarantine(self._git, folder, object_format)
             with suppress(MillpondError, OSError):
                 async with asyncio.timeout(_PATIENCE), self._views.shared(version) as view:

@@ -109,7 +109,7 @@ class ReceivePack:
         version: Version,
         oids: set[bytes],
     ) -> Verdict:
-        async with self._scratch.folder("quarantine") as folder:
+        async with self._scratch.folder("quarantine", wait=False) as folder:
             quarantine, tips = Quarantine(self._git, folder, version.record.object_format), {}
             if request.has_pack:
                 async with self._views.shared(version) as view:
