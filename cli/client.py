@@ -9,6 +9,7 @@ Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shar
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
@@ -28,13 +29,17 @@ from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
     PREFIX,
     AcceptDataloss,
+    Access,
+    AuditRecord,
     CreateRepository,
+    CreateToken,
     Dataloss,
     ForkRepository,
     Job,
     JoinNetwork,
     Members,
     Move,
+    NewToken,
     Optimize,
     Optimized,
     Page,
@@ -46,6 +51,7 @@ from millpond.router.api.models import (
     Request,
     Status,
     Storage,
+    Token,
     UpdateRepository,
 )
 
@@ -90,16 +96,20 @@ class Client:
         visibility: Visibility = "private",
         default_branch: str = "main",
         object_format: ObjectFormat = "sha1",
+        idempotency_key: str | None = None,
     ) -> Repository:
+        """A repeat with the same `idempotency_key` gets the same repository, and not a Conflict."""
         body = CreateRepository(path, visibility, default_branch, object_format)
-        return self._work("POST", "/repositories", Repository, body)
+        return self._work("POST", "/repositories", Repository, body, idempotency_key)
 
     def get_repository(self, repository: int | str) -> Repository:
         return self._call("GET", _route(repository), Repository)
 
-    def list_repositories(self, *, page_size: int | None = None) -> Iterator[Repository]:
+    def list_repositories(self, *, search: str = "", page_size: int | None = None) -> Iterator[Repository]:
         """Pages are fetched as the iterator reaches them."""
-        return self._items("/repositories", Page[Repository], page_size)
+        return self._items(
+            "/repositories", Page[Repository], page_size, **({"search": search} if search else {})
+        )
 
     def update_repository(
         self,
@@ -108,16 +118,28 @@ class Client:
         path: str | None = None,
         visibility: Visibility | None = None,
         default_branch: str | None = None,
+        quota: int | msgspec.UnsetType | None = msgspec.UNSET,
     ) -> Repository:
-        """Change what is given and keep the rest. A new `path` renames it."""
-        body = UpdateRepository(path, visibility, default_branch)
+        """Change what is given and keep the rest. A new `path` renames it. `quota=None` lifts the quota."""
+        body = UpdateRepository(path, visibility, default_branch, quota)
         return self._work("PATCH", _route(repository), Repository, body)
 
     def fork_repository(
-        self, repository: int | str, path: str, *, visibility: Visibility | None = None
+        self,
+        repository: int | str,
+        path: str,
+        *,
+        visibility: Visibility | None = None,
+        idempotency_key: str | None = None,
     ) -> Repository:
         """The fork has its parent's visibility unless another is given."""
-        return self._work("POST", f"{_route(repository)}/forks", Repository, ForkRepository(path, visibility))
+        return self._work(
+            "POST",
+            f"{_route(repository)}/forks",
+            Repository,
+            ForkRepository(path, visibility),
+            idempotency_key,
+        )
 
     def delete_repository(self, repository: int | str) -> None:
         self._transport.call("DELETE", PREFIX + _route(repository))
@@ -227,6 +249,31 @@ class Client:
         """For a router that was restarted on an empty database."""
         return self._work("POST", "/recover-catalog", Recovered)
 
+    def create_token(
+        self,
+        repositories: Sequence[str],
+        access: Access,
+        *,
+        expires_at: datetime | None = None,
+        name: str = "",
+    ) -> NewToken:
+        """`repositories` are patterns such as `acme/*`. Only this answer has the token itself."""
+        if isinstance(repositories, str):
+            raise InvalidRequest(f"repositories is a list of patterns, such as ['{repositories}']")
+        return self._call(
+            "POST", "/tokens", NewToken, CreateToken(list(repositories), access, expires_at, name)
+        )
+
+    def list_tokens(self) -> Iterator[Token]:
+        return self._items("/tokens", Page[Token])
+
+    def revoke_token(self, token_id: int) -> None:
+        self._transport.call("DELETE", f"{PREFIX}/tokens/{token_id:d}")
+
+    def list_audit_records(self, *, page_size: int | None = None) -> Iterator[AuditRecord]:
+        """Newest first."""
+        return self._items("/audit", Page[AuditRecord], page_size)
+
     def _poll(self, id: int) -> Job:
         deadline = time.monotonic() + self._timeout
         while True:
@@ -241,13 +288,17 @@ class Client:
         _, answer = self._transport.call(method, PREFIX + route, _encode(body))
         return self._decode(answer, kind)
 
-    def _work(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
+    def _work(
+        self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
+    ) -> T:
         """For what may take long, whether the router keeps the request open or answers with a job."""
-        answer = self._begin(method, route, kind, body)
+        answer = self._begin(method, route, kind, body, key)
         return result_of(self.wait_for_job(answer), kind) if isinstance(answer, Job) else answer
 
-    def _begin(self, method: str, route: str, kind: type[T], body: Request | None) -> T | Job:
-        status, answer = self._transport.call(method, PREFIX + route, _encode(body), patient=True)
+    def _begin(
+        self, method: str, route: str, kind: type[T], body: Request | None, key: str | None = None
+    ) -> T | Job:
+        status, answer = self._transport.call(method, PREFIX + route, _encode(body), patient=True, key=key)
         if status == 202:
             return self._decode(answer, Job)
         return self._decode(answer, kind)
@@ -258,10 +309,14 @@ class Client:
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise MillpondError(f"{self.url} does not answer like a Millpond router: {error}") from None
 
-    def _items(self, route: str, kind: type[Page[T]], page_size: int | None = None) -> Iterator[T]:
-        query = {} if page_size is None else {"limit": str(page_size)}
+    def _items(
+        self, route: str, kind: type[Page[T]], page_size: int | None = None, **query: str
+    ) -> Iterator[T]:
+        query |= {} if page_size is None else {"limit": str(page_size)}
         while True:
-            page = self._call("GET", f"{route}?{urlencode(query)}" if query else route, kind)
+            page = self._call(
+                "GET", f"{route}?{urlencode(query, errors='surrogateescape')}" if query else route, kind
+            )
             yield from page.items
             if page.next is None:
                 return

@@ -6,7 +6,7 @@ import threading
 import urllib.error
 import urllib.request
 from concurrent.futures import Future, wait
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import msgspec
 
@@ -39,14 +39,23 @@ class Transport:
         if not _is_loopback(host):
             self._opener.add_handler(urllib.request.ProxyHandler())
 
-    def exchange(self, method: str, route: str, body: bytes | None = None) -> tuple[int, bytes]:
-        return self._exchange(method, route, body, self._timeout)
+    def exchange(
+        self, method: str, route: str, body: bytes | None = None, key: str | None = None
+    ) -> tuple[int, bytes]:
+        """`key` is an Idempotency-Key."""
+        return self._exchange(method, route, body, key, self._timeout)
 
     def call(
-        self, method: str, route: str, body: bytes | None = None, *, patient: bool = False
+        self,
+        method: str,
+        route: str,
+        body: bytes | None = None,
+        *,
+        patient: bool = False,
+        key: str | None = None,
     ) -> tuple[int, bytes]:
         """A success. A `patient` call outlasts the timeout for as long as the router shows signs of life."""
-        status, answer = (self._exchange_patiently if patient else self.exchange)(method, route, body)
+        status, answer = (self._exchange_patiently if patient else self.exchange)(method, route, body, key)
         if 200 <= status < 300:
             return status, answer
         try:
@@ -57,12 +66,14 @@ class Transport:
             raise MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?") from None
         raise error_from(detail)
 
-    def _exchange_patiently(self, method: str, route: str, body: bytes | None) -> tuple[int, bytes]:
+    def _exchange_patiently(
+        self, method: str, route: str, body: bytes | None, key: str | None
+    ) -> tuple[int, bytes]:
         outcome: Future[tuple[int, bytes]] = Future()
 
         def send() -> None:
             try:
-                outcome.set_result(self._exchange(method, route, body, None))
+                outcome.set_result(self._exchange(method, route, body, key, None))
             except Exception as error:
                 outcome.set_exception(error)
 
@@ -82,9 +93,11 @@ class Transport:
             return False
 
     def _exchange(
-        self, method: str, route: str, body: bytes | None, timeout: float | None
+        self, method: str, route: str, body: bytes | None, key: str | None, timeout: float | None
     ) -> tuple[int, bytes]:
         headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
+        if key is not None:
+            headers["Idempotency-Key"] = quote(key, errors="surrogateescape")
         request = urllib.request.Request(self.url + route, body, headers, method=method)
         try:
             with self._opener.open(request, timeout=timeout) as response:

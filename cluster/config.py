@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 
@@ -18,6 +18,8 @@ MIN_SECRET_LENGTH = 16
 
 class Config(msgspec.Struct, frozen=True, kw_only=True):
     """Base of the daemons' settings. `__post_init__` may raise ValueError to refuse a value."""
+
+    log_format: Literal["text", "json"] = "text"
 
 
 C = TypeVar("C", bound=Config)
@@ -57,6 +59,20 @@ def _quantity(value: object, units: dict[str, float] | dict[str, int], example: 
     if not match or match[2] not in units:
         raise ValueError(f"'{value}' is not {example}")
     return float(match[1]) * units[match[2]]
+
+
+def parse_duration(value: object) -> Duration:
+    return Duration(_quantity(value, _SECONDS, "a duration such as 30s or 14d"))
+
+
+def parse_size(value: object) -> Size:
+    return Size(_quantity(value, _BYTES, "a size such as 64MiB or 8GB"))
+
+
+def in_units(size: int) -> str:
+    """For a message that names a limit."""
+    power = min(max(size.bit_length() - 1, 0) // 10, 4)
+    return f"{size / 1024**power:.4g} {'KMGT'[power - 1]}iB" if power else f"{size} bytes"
 
 
 def read_text(path: Path, what: str) -> str:
@@ -120,9 +136,9 @@ def load(path: Path, kind: type[C]) -> C:
 
     def convert(wanted: type, value: object) -> object:
         if wanted is Duration:
-            return Duration(_quantity(value, _SECONDS, "a duration such as 30s or 14d"))
+            return parse_duration(value)
         if wanted is Size:
-            return Size(_quantity(value, _BYTES, "a size such as 64MiB or 8GB"))
+            return parse_size(value)
         if not isinstance(value, str):
             raise TypeError(f"{value!r} must be text in quotes")
         return Address(value) if wanted is Address else _path(value, path.absolute().parent)

@@ -15,14 +15,16 @@ from typing import Any
 
 import structlog
 import uvloop
+from structlog.typing import EventDict, Processor
 
+from millpond.cluster import request_ids
 from millpond.cluster.config import Address
 from millpond.cluster.errors import StartupError
 
 log = structlog.get_logger()
 
 
-def run(name: str, service: Callable[[], AbstractAsyncContextManager[object]]) -> None:
+def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextManager[object]]) -> None:
     """Keep a service open until SIGINT or SIGTERM."""
 
     async def main() -> None:
@@ -44,7 +46,7 @@ def run(name: str, service: Callable[[], AbstractAsyncContextManager[object]]) -
             await stop.wait()
             log.info("stopping")
 
-    _configure_logs(name)
+    _configure_logs(name, log_format)
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
@@ -60,22 +62,37 @@ def _collect_garbage_rarely() -> None:
     gc.enable()
 
 
-def _configure_logs(name: str) -> None:
-    logging.basicConfig(level=logging.WARNING)
-    structlog.contextvars.bind_contextvars(daemon=name)
-    structlog.configure(
-        processors=[
-            structlog.contextvars.merge_contextvars,
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="iso"),
-            # The plain formatter prints no local variables, which may hold secrets.
+def _configure_logs(name: str, log_format: str) -> None:
+    # Neither prints local variables, which may hold secrets.
+    renderers: list[Processor] = (
+        [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+        if log_format == "json"
+        else [
             structlog.dev.ConsoleRenderer(
                 colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
-            ),
-        ],
+            )
+        ]
+    )
+
+    def add_daemon(_logger: object, _level: str, event: EventDict) -> EventDict:
+        return {**event, "daemon": name}
+
+    stamps: list[Processor] = [
+        add_daemon,
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso"),
+    ]
+    structlog.configure(
+        processors=[request_ids.add_to_log, *stamps, *renderers],
         wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        cache_logger_on_first_use=True,
     )
+    # What libraries log comes in the same form.
+    handler = logging.StreamHandler()
+    finish = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, *renderers]
+    handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=finish, foreign_pre_chain=stamps))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
 
 
 def listen(address: Address) -> socket.socket:

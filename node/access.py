@@ -78,6 +78,11 @@ class Access:
             if self._applier.state.moves.departure_of(repository_id):
                 raise ReplicaBehind("it is frozen for a move")
 
+    def room_in(self, record: Repository) -> int | None:
+        """What its quota leaves by now."""
+        catalog = self._applier.state.catalog
+        return catalog.room_in(catalog.records[record.id]) if record.id in catalog.records else None
+
     async def require_room(self) -> None:
         """Before taking new data. If another member has room, the request goes there."""
         try:

@@ -146,6 +146,7 @@ class SetMember:
             repositories=len(catalog.records) - len(catalog.members),
             replicas_behind=len(self._around.behind),
             moves=tuple(each.move for each in under_way),
+            applied=self.group.applied_index,
         )
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:

@@ -1,6 +1,7 @@
 """The node's HTTP routes. Each only finds the storage set and hands the request on."""
 
 import asyncio
+import os
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 
@@ -8,15 +9,14 @@ from aiohttp import ClientPayloadError, web
 from aiohttp.http import HttpProcessingError
 
 from millpond.cluster.errors import NotFound, Unavailable
+from millpond.cluster.outlet import Outlet, Stretch
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
+from millpond.cluster.threads import blocking
 from millpond.node.reads.upload_pack import Transfer
 from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
-from millpond.node.storage.disk import blocking
-
-_FILE_CHUNK = 1024 * 1024
 
 
 def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: float) -> None:
@@ -60,11 +60,10 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
         except FileNotFoundError:
             raise NotFound(f"{sets.me.name} does not have file {question.file.digest}") from None
         with stream:
-            stream.seek(question.offset)
-            response = web.StreamResponse()
-            await response.prepare(request)
-            while chunk := await blocking(stream.read, _FILE_CHUNK):
-                await response.write(chunk)
+            response, size = web.StreamResponse(), os.fstat(stream.fileno()).st_size - question.offset
+            await Outlet(request, response, idle_timeout).send_file(
+                Stretch(stream.fileno(), question.offset, size)
+            )
         return response
 
     server.on_call(routes.STATUS, status)
@@ -104,15 +103,10 @@ async def _send(request: web.Request, answer: bytes | Transfer, patience: float)
         return web.Response(body=answer)
     response = web.StreamResponse()
     response.content_length = answer.size
+    outlet = Outlet(request, response, patience)
     async with aclosing(answer.chunks) as chunks:
         async for chunk in chunks:
-            if not response.prepared:
-                await response.prepare(request)
-            try:
-                async with asyncio.timeout(patience):
-                    await response.write(chunk)
-            except TimeoutError:
-                raise Unavailable(f"the router took nothing for {patience:g} s") from None
+            await (outlet.send_file(chunk) if isinstance(chunk, Stretch) else outlet.write([chunk]))
     return response
 
 

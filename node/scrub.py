@@ -12,16 +12,18 @@ import structlog
 from millpond.cluster.errors import MillpondError, ReplicaBehind
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.records import File
+from millpond.cluster.threads import blocking
 from millpond.node.config import NodeConfig
 from millpond.node.member import SetMember
 from millpond.node.replicas.replica import Replica
-from millpond.node.storage.disk import blocking
 
 log = structlog.get_logger()
 
-_CHUNK = 1024 * 1024
+_CHUNK = 4 * 1024 * 1024
+_SHORTEST_REST = 1.0
+"""Work is done in bursts, since waking up costs more than a small file does."""
 _INSPECTIONS_PER_SECOND = 10
-_LEAST_COST = 128 * 1024
+_LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
 _UNREADABLE = (errno.EIO, errno.EBADMSG)
 _REPAIR_PATIENCE = 600.0
@@ -30,14 +32,16 @@ _REPAIR_PATIENCE = 600.0
 class Scrubber:
     def __init__(self, config: NodeConfig, members: Callable[[], Collection[SetMember]]) -> None:
         self._interval, self._rate, self._members = config.scrub_interval, config.scrub_rate, members
+        self._rest_owed = 0.0
 
     async def inspect_forever(self) -> None:
         """Directories and refs, which is cheap."""
         while True:
             await asyncio.sleep(self._interval)
-            for _, replica in self._replicas():
+            for count, (_, replica) in enumerate(self._replicas(), 1):
                 await replica.inspect()
-                await asyncio.sleep(1 / _INSPECTIONS_PER_SECOND)
+                if count % _INSPECTIONS_PER_SECOND == 0:
+                    await asyncio.sleep(1)
 
     async def read_forever(self) -> None:
         """Every byte of every file."""
@@ -111,12 +115,22 @@ class Scrubber:
         digest = hashlib.sha256()
 
         def read_more() -> int:
-            chunk = stream.read(_CHUNK)
-            digest.update(chunk)
-            return len(chunk)
+            size = 0
+            while size < _CHUNK and (count := stream.readinto(buffer)):
+                digest.update(buffer[:count])
+                size += count
+            return size
 
-        with path.open("rb") as stream:
-            while size := await blocking(read_more):
+        buffer, size = memoryview(bytearray(64 * 1024)), _CHUNK
+        with path.open("rb", buffering=0) as stream:
+            while size >= _CHUNK:
+                size = await blocking(read_more)
                 if paced:
-                    await asyncio.sleep(max(size, _LEAST_COST) / self._rate)
+                    await self._pay_for(size)
         return digest.hexdigest()
+
+    async def _pay_for(self, size: int) -> None:
+        self._rest_owed += max(size, _LEAST_COST) / self._rate
+        if self._rest_owed >= _SHORTEST_REST:
+            rest, self._rest_owed = self._rest_owed, 0
+            await asyncio.sleep(rest)

@@ -10,6 +10,7 @@ from millpond.cluster.errors import Conflict, Unavailable
 from millpond.cluster.raft import Group, Peers
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import Describe, Load, NodeStatus, Nothing, Storage, StorageSet, Topology
+from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
 from millpond.node.storage import disk
@@ -70,13 +71,13 @@ class Sets:
             member = self[set_id]
             if set_id not in self._data_dir.salvaged:
                 log.warning("leaving a storage set for good, to be its survivor", set=set_id)
-                await disk.blocking(self._data_dir.record_salvage, set_id)
+                await blocking(self._data_dir.record_salvage, set_id)
             await member.salvage()
 
     async def preserve(self, request: Describe) -> Nothing:
         replicas = self[request.set_id].applier.replicas
         directories = [replicas[n].directory.path for n in request.repository_ids if n in replicas]
-        await disk.blocking(self._data_dir.preserve, directories)
+        await blocking(self._data_dir.preserve, directories)
         return Nothing()
 
     def status(self) -> NodeStatus:
@@ -85,9 +86,10 @@ class Sets:
         return NodeStatus(
             storage=self.me,
             sets=tuple(member.status() for member in self.members()),
-            bytes_used=sum(member.applier.bytes_used for member in self.members()),
+            bytes_used=sum(member.applier.usage.used for member in self.members()),
             bytes_free=self._shared.space.free,
             room=self._shared.space.room,
+            bytes_saved=sum(member.applier.usage.saved for member in self.members()),
             load=Load(
                 admissions.fetches.running,
                 admissions.pushes.running,
@@ -113,10 +115,10 @@ class Sets:
         if storage_set.id not in known:
             log.info("joining a storage set", set=storage_set.id)
             folder = self._data_dir.set_folder(storage_set.id)
-            await disk.blocking(disk.make_folder, folder)
-            await disk.blocking(Group.initialize, folder / "log")
+            await blocking(disk.make_folder, folder)
+            await blocking(Group.initialize, folder / "log")
         if known.get(storage_set.id) != storage_set:
-            await disk.blocking(self._data_dir.record_sets, (known | {storage_set.id: storage_set}).values())
+            await blocking(self._data_dir.record_sets, (known | {storage_set.id: storage_set}).values())
 
     async def _take(self, storage_set: StorageSet) -> None:
         peers = self._shared.peers
@@ -126,7 +128,7 @@ class Sets:
         if storage_set.id in self._members:
             self._members[storage_set.id].colleagues.storage_set = storage_set
             return
-        store = await disk.blocking(FileStore, self._data_dir.set_folder(storage_set.id))
+        store = await blocking(FileStore, self._data_dir.set_folder(storage_set.id))
         # A salvaged set's log is read once more, with no peer to talk to.
         alone = storage_set.id in self._data_dir.salvaged
         shared = replace(self._shared, peers=Peers(self.me.id, b"")) if alone else self._shared
@@ -156,7 +158,7 @@ class Sets:
         log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
         member = self._members[set_id]
         await member.stop()
-        await disk.blocking(self._data_dir.drop_set, set_id, keep=keep)
+        await blocking(self._data_dir.drop_set, set_id, keep=keep)
         del self._members[set_id]
         self._shared.downloads.stores.remove(member.store)
         still_needed = {self.me.id}.union(*map(_ids, self._data_dir.sets))

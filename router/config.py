@@ -5,7 +5,11 @@ from typing import Annotated
 
 import msgspec
 
-from millpond.cluster.config import Address, Config, Duration
+from millpond.cluster.config import Address, Config, Duration, Size
+from millpond.cluster.rpc.messages import GitLimits
+from millpond.router import paths
+
+_GIT = GitLimits()
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
@@ -25,7 +29,20 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     """How long requests in flight get to finish after SIGTERM."""
     idle_timeout: Duration = Duration(5 * 60)
     """How long a client may send nothing of its request, or take nothing of its answer."""
+    max_push_size: Size = Size(32 * 1024**3)
+    max_object_size: Size = Size(_GIT.max_object_size)
+    max_refs_per_push: Annotated[int, msgspec.Meta(ge=1, le=10**8)] = _GIT.max_refs_per_push
+    max_fetch_request_size: Size = Size(_GIT.max_fetch_request_size)
+    max_json_size: Size = Size(1024**2)
+    max_path_length: Annotated[int, msgspec.Meta(ge=1, le=paths.LONGEST)] = 255
+    audit_retention: Duration = Duration(365 * 24 * 3600)
+    public_metrics: bool = False
 
     def __post_init__(self) -> None:
         if not 1 <= self.idle_timeout <= 7 * 24 * 3600:
             raise ValueError("idle_timeout must be between 1s and 1w")
+        if not 3600 <= self.audit_retention <= 100 * 365 * 24 * 3600:
+            raise ValueError("audit_retention must be between 1h and 36500d")
+        for name in ("max_push_size", "max_object_size", "max_fetch_request_size", "max_json_size"):
+            if not 1024 <= getattr(self, name) < 2**62:
+                raise ValueError(f"{name} must be between 1KiB and 4000000TiB")

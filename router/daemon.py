@@ -9,6 +9,7 @@ from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
+from prometheus_client import CollectorRegistry
 
 from millpond.cluster.config import read_secret
 from millpond.cluster.daemon import Background, listen
@@ -18,14 +19,18 @@ from millpond.cluster.rpc.messages import ROUTER
 from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
-from millpond.router.api.guard import guarded
+from millpond.router.access.audit import Audit
+from millpond.router.access.credentials import AdminToken
+from millpond.router.access.keyring import Keyring
+from millpond.router.api.access import AccessApi
+from millpond.router.api.guard import Guard
 from millpond.router.api.inspector import Inspector
 from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
+from millpond.router.api.openapi import OpenApi
 from millpond.router.api.operations import OperationsApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
-from millpond.router.auth import AdminToken
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
@@ -48,6 +53,8 @@ from millpond.router.moves.supervisor import Supervisor
 from millpond.router.moves.survey import Survey
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
 from millpond.router.web.errors import json_errors
+from millpond.router.web.metrics import Metrics
+from millpond.router.web.observer import Observer
 from millpond.router.web.probes import Probes
 
 FIRST_LOOK = 1.0
@@ -72,10 +79,10 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         fleet = Fleet(database, rpc, background)
         placer = Placer(database, fleet, config.replication_factor)
         executor = Executor(database, fleet, presence.key)
-        changes = Changes(database, placer, executor, routes, background)
-
         locator = Locator(database, fleet)
         inspector, survey = Inspector(database, fleet, locator), Survey(fleet, config.repair_after)
+        changes = Changes(database, placer, executor, routes, locator, inspector, background)
+
         mover, retirement = Mover(database, fleet, config.move_concurrency), Retirement(database, fleet)
         campaigns, disasters = Campaigns(fleet, survey, mover, retirement), Disasters(database, fleet, survey)
         work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters)
@@ -88,21 +95,32 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         background.spawn(runner.run())
         background.spawn(Supervisor(database, fleet, survey, mover, retirement, runner, background).run())
 
+        keyring, audit = (
+            Keyring(token, database, config.database_outage_grace),
+            Audit(database, config.audit_retention),
+        )
+        background.spawn(keyring.watch())
+        background.spawn(audit.purge_forever())
+        guard, registry = Guard(keyring, database, audit, config.max_json_size), CollectorRegistry()
+
         status = StatusApi(database, fleet, placer)
         apis = (
-            RepositoryApi(database, changes, inspector),
+            RepositoryApi(database, changes, inspector, config.max_path_length),
             NetworkApi(database, locator, changes, runner),
             OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
             JobApi(database),
+            AccessApi(database, keyring, audit),
             status,
         )
         traffic = Traffic()
         app = web.Application(middlewares=[_counting(traffic), json_errors])
         app[IDLE_TIMEOUT] = config.idle_timeout
+        Observer(registry).attach(app)
         RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
         app.add_routes(Probes(database, placer, traffic).routes())
-        app.add_routes(guarded(token, [route for api in apis for route in api.routes()]))
-        app.add_routes(SmartHttp(token, routes, Relay(fleet), config.spool_dir).routes())
+        app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
+        app.add_routes(guard.routes(OpenApi([each for api in apis for each in api.endpoints()]).endpoints))
+        app.add_routes(SmartHttp(config, keyring, routes, Relay(fleet)).routes())
         async with _serving(app, listener, traffic, config.shutdown_grace):
             yield
 

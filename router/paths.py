@@ -4,7 +4,8 @@ import re
 
 from millpond.cluster.errors import InvalidRequest
 
-MAX_LENGTH = 255
+LONGEST = 1024
+"""The most that `max_path_length` can be. Paths that exist are found whatever it is now."""
 
 _FOREIGN = re.compile(r"[^A-Za-z0-9._+@~/-]")
 _ROUTE = re.compile(r"\Aapi(?=/|\Z)|\A(healthz|readyz|metrics)\Z", re.IGNORECASE)
@@ -16,20 +17,20 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
-def parse(text: str) -> str:
+def parse(text: str, max_length: int = LONGEST) -> str:
     """The path as it is stored: in the letter case given, without a trailing `.git`."""
     path = text[:-4] if text[-4:].lower() == ".git" else text
-    if fault := _fault_in(path):
+    if fault := _fault_in(path, max_length):
         raise InvalidRequest(f"{quoted(text)} cannot be a repository's path: {fault}")
     return path
 
 
-def _fault_in(path: str) -> str | None:
+def _fault_in(path: str, max_length: int) -> str | None:
     segments = path.split("/")
     if not path:
         return "it is empty"
-    if len(path) > MAX_LENGTH:
-        return f"it has {len(path)} characters, and the limit is {MAX_LENGTH}"
+    if len(path) > max_length:
+        return f"it has {len(path)} characters, and the limit is {max_length} (max_path_length)"
     if found := _FOREIGN.search(path):
         return f"it has {found[0]!r}; use ASCII letters, digits and . _ - + @ ~, with / between segments"
     if "" in segments:

@@ -3,12 +3,14 @@
 from typing import Annotated
 
 import typer
+from msgspec import UNSET
 
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
 from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cluster.config import parse_size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.api.models import Repository
@@ -16,6 +18,10 @@ from millpond.router.api.models import Repository
 app = typer.Typer(help="Create, fork, change, move and delete repositories.", no_args_is_help=True)
 
 NewPath = Annotated[str, typer.Argument(metavar="PATH", help="The new path, such as acme/app.")]
+
+IdempotencyKey = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="Repeating the command with the same key succeeds again.")
+]
 
 _VISIBILITY = "Anyone may read a public repository."
 _DEFAULT_BRANCH = "The branch that a clone checks out."
@@ -27,20 +33,28 @@ def create(
     visibility: Annotated[Visibility, typer.Option(help=_VISIBILITY)] = "private",
     default_branch: Annotated[str, typer.Option(metavar="BRANCH", help=_DEFAULT_BRANCH)] = "main",
     object_format: Annotated[ObjectFormat, typer.Option(help="Git's hash function.")] = "sha1",
+    idempotency_key: IdempotencyKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Create an empty repository."""
     client = connect()
     made = client.create_repository(
-        path, visibility=visibility, default_branch=default_branch, object_format=object_format
+        path,
+        visibility=visibility,
+        default_branch=default_branch,
+        object_format=object_format,
+        idempotency_key=idempotency_key,
     )
     report(made, as_json, f"Created {made.path} ({made.visibility}) at {client.git_url(made.path)}")
 
 
-@app.command("list")
-def list_repositories(as_json: AsJson = False) -> None:
-    """List every repository."""
-    repositories = list(connect().list_repositories())
+@app.command("list", epilog="Example: millpond repo list --search acme/")
+def list_repositories(
+    search: Annotated[str, typer.Option(metavar="TEXT", help="Only paths that contain this.")] = "",
+    as_json: AsJson = False,
+) -> None:
+    """List the repositories that the token can read."""
+    repositories = list(connect().list_repositories(search=search))
     if as_json:
         print_json(repositories)
         return
@@ -72,6 +86,7 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
             "Generation": found.generation,
             "Storages": ", ".join(found.storages),
             "Network": _network(found),
+            "Quota": size(found.quota),
         }
     )
 
@@ -81,11 +96,12 @@ def fork(
     repo: Repo,
     path: NewPath,
     visibility: Annotated[Visibility | None, typer.Option(help="By default, that of REPO.")] = None,
+    idempotency_key: IdempotencyKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Fork a repository, without copying its objects."""
     client = connect()
-    made = client.fork_repository(repo, path, visibility=visibility)
+    made = client.fork_repository(repo, path, visibility=visibility, idempotency_key=idempotency_key)
     report(made, as_json, f"Forked {repo} to {made.path} ({made.visibility}) at {client.git_url(made.path)}")
 
 
@@ -102,13 +118,21 @@ def update(
     repo: Repo,
     visibility: Annotated[Visibility | None, typer.Option(help=_VISIBILITY)] = None,
     default_branch: Annotated[str | None, typer.Option(metavar="BRANCH", help=_DEFAULT_BRANCH)] = None,
+    quota: Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 10GiB, or none.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Change a repository's visibility or default branch."""
-    if visibility is None and default_branch is None:
-        raise InvalidRequest("nothing to change; give --visibility or --default-branch")
-    now = connect().update_repository(repo, visibility=visibility, default_branch=default_branch)
-    report(now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}")
+    """Change a repository's visibility, default branch or quota."""
+    if visibility is None and default_branch is None and quota is None:
+        raise InvalidRequest("nothing to change; give --visibility, --default-branch or --quota")
+    try:
+        limit = UNSET if quota is None else None if quota.lower() == "none" else int(parse_size(quota))
+    except (ValueError, OverflowError) as error:
+        raise InvalidRequest(f"--quota: {error}") from None
+    now = connect().update_repository(repo, visibility=visibility, default_branch=default_branch, quota=limit)
+    bound = f". Its quota is {size(now.quota)}" if now.quota else ""
+    report(
+        now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}{bound}"
+    )
 
 
 @app.command()

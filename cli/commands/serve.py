@@ -53,7 +53,7 @@ def node(file: ConfigFile) -> None:
     from millpond.cluster.daemon import run
     from millpond.node.daemon import serve
 
-    run(config.name, lambda: serve(config))
+    run(config.name, config.log_format, lambda: serve(config))
 
 
 def router(file: ConfigFile) -> None:
@@ -67,4 +67,4 @@ def router(file: ConfigFile) -> None:
     from millpond.cluster.daemon import run
     from millpond.router.daemon import serve
 
-    run("router", lambda: serve(config))
+    run("router", config.log_format, lambda: serve(config))

@@ -8,7 +8,6 @@ from millpond.cluster.errors import InvalidRequest
 FLUSH = b"0000"
 DELIMITER = b"0001"
 MAX_PACKET = 65520
-MAX_FETCH_REQUEST = 64 * 1024 * 1024
 DATA_BAND, PROGRESS_BAND, ERROR_BAND = 1, 2, 3
 
 _LENGTH = re.compile(rb"[0-9a-fA-F]{4}")

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from millpond.cluster.config import in_units
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git import pktline
 
-MAX_COMMANDS = 500_000
-MAX_COMMAND_BYTES = 64 * 1024 * 1024
+_BYTES_PER_COMMAND = 200
+_LEAST_COMMAND_BYTES = 16 * 1024 * 1024
 MAX_OPTION_BYTES = 64 * 1024
 
 _COMMAND = re.compile(rb"([0-9a-f]{40}|[0-9a-f]{64}) ([0-9a-f]{40}|[0-9a-f]{64}) (.+)", re.DOTALL)
@@ -64,16 +65,24 @@ def _one_line(text: str) -> bytes:
     return " ".join(text.split()).encode(errors="replace")
 
 
-async def read_push(reader: pktline.Reader) -> PushRequest:
+class TooManyRefs(TooLarge):
+    capabilities: frozenset[bytes] = frozenset()
+    """The client's, which say how it can be told."""
+
+
+async def read_push(reader: pktline.Reader, max_refs: int) -> PushRequest:
     """Read up to the pack. Before a large push git sends a probe, which has no commands."""
     commands: list[Command] = []
     capabilities: frozenset[bytes] = frozenset()
     id_length, shallow, size = 0, False, 0
+    max_size = max(max_refs * _BYTES_PER_COMMAND, _LEAST_COMMAND_BYTES)
     while (line := await reader.read()) is not None:
         size += len(line) + 4
-        if len(commands) >= MAX_COMMANDS or size > MAX_COMMAND_BYTES:
-            limits = f"{MAX_COMMANDS} refs and {MAX_COMMAND_BYTES >> 20} MiB of commands"
-            raise TooLarge(f"one push may have at most {limits}; push in parts")
+        if len(commands) >= max_refs or size > max_size:
+            limits = f"{max_refs:,} refs (max_refs_per_push) in {in_units(max_size)} of commands"
+            refusal = TooManyRefs(f"one push may have at most {limits}; push in parts")
+            refusal.capabilities = capabilities
+            raise refusal
         if line.startswith(b"shallow "):
             shallow = True
             continue

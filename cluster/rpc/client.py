@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 import aiohttp
 import msgspec
 
+from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
 from millpond.cluster.rpc import signing
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
@@ -78,6 +79,8 @@ class RpcClient:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         signature = signing.sign(self._secret, audience, path, message)
         headers = {signing.SIGNATURE_HEADER: signature}
+        if request_id := request_ids.current():
+            headers[request_ids.HEADER] = request_id
         if body is not None:
             headers[signing.MESSAGE_HEADER] = base64.b64encode(message).decode()
         data = message if body is None else body

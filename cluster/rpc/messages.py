@@ -64,6 +64,8 @@ class SetStatus(Message, frozen=True):
     repositories: int
     replicas_behind: int
     moves: tuple[Move, ...] = ()
+    applied: int = 0
+    """The index of the last entry that it has applied."""
 
 
 class Load(Message, frozen=True):
@@ -85,6 +87,7 @@ class NodeStatus(Message, frozen=True):
     room: int = 1
     """What it can still take before it is low on disk."""
     load: Load = Load()
+    bytes_saved: int = 0
 
 
 class Network(Message, frozen=True):
@@ -106,6 +109,7 @@ class Summary(Message, frozen=True):
     network: Network | None
     size: int
     """The bytes of its own packs."""
+    quota: int | None = None
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -119,6 +123,7 @@ class Summary(Message, frozen=True):
             generation=record.generation,
             network=Network(record.network.pool_id, record.network.role) if record.network else None,
             size=record.size,
+            quota=record.quota or None,
         )
 
 
@@ -145,6 +150,8 @@ class Fork(_Operation, frozen=True, tag="fork"):
     parent_id: int
     spare_pool_id: int
     """An unused id. It becomes the pool's if this fork starts a network."""
+    only_if_public: bool = False
+    """The caller may read the parent only because it is public."""
 
     @property
     def concerns(self) -> tuple[int, ...]:
@@ -157,6 +164,8 @@ class Configure(_Operation, frozen=True, tag="configure"):
     path: str | None = None
     default_branch: str | None = None
     visibility: Visibility | None = None
+    quota: int | None = None
+    """0 lifts it."""
 
 
 class Delete(_Operation, frozen=True, tag="delete"):
@@ -253,6 +262,14 @@ class ReplicaStatus(Message, frozen=True):
     damage: str | None
 
 
+class GitLimits(Message, frozen=True):
+    """The router's settings of these names, where only a node can hold a request to them."""
+
+    max_object_size: int = 2 * 1024**3
+    max_refs_per_push: int = 500_000
+    max_fetch_request_size: int = 64 * 1024**2
+
+
 class GitRequest(SetMessage, frozen=True):
     """The route that a router took. The node answers StaleRoute unless its log agrees."""
 
@@ -266,6 +283,7 @@ class GitRequest(SetMessage, frozen=True):
     actor: str = ""
     protocol: str = ""
     """The client's Git-Protocol header."""
+    limits: GitLimits = GitLimits()
 
 
 class Advertise(Message, frozen=True):

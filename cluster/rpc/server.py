@@ -1,19 +1,25 @@
 """The answering side of the routes between daemons."""
 
+import asyncio
 import base64
 import hashlib
+import re
+import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import msgspec
 import structlog
 from aiohttp import web
 
+from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
 
 log = structlog.get_logger()
 
+_REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 _SIGNATURE = web.RequestKey("signature", str)
 _ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
 
@@ -48,11 +54,29 @@ class RpcServer:
         handler: Callable[[Q, web.Request], Awaitable[web.StreamResponse]],
     ) -> None:
         async def serve(request: web.Request) -> web.StreamResponse:
+            given, began = request.headers.get(request_ids.HEADER, ""), time.perf_counter()
+            if not (request_id := given if _REQUEST_ID.fullmatch(given) else ""):
+                return await answer(request)
+            with request_ids.serving(request_id):
+                response = await answer(request)
+            if _SIGNATURE in request:
+                facts = {
+                    "route": route.path,
+                    "status": response.status,
+                    "seconds": round(time.perf_counter() - began, 4),
+                }
+                # After the answer has gone out.
+                asyncio.get_running_loop().call_soon(
+                    partial(log.info, "request", request_id=request_id, **facts)
+                )
+            return response
+
+        async def answer(request: web.Request) -> web.StreamResponse:
             try:
                 return await handler(await self._question(route, request), request)
             except MillpondError as error:
                 failure = error
-            except ConnectionError:
+            except (ConnectionError, TimeoutError):
                 failure = MillpondError("the connection broke")
             except Exception as error:
                 log.error(

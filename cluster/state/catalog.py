@@ -54,6 +54,13 @@ class Catalog:
     def pool_of(self, record: Repository) -> Repository | None:
         return self.records[record.network.pool_id] if record.network else None
 
+    def room_in(self, record: Repository) -> int | None:
+        """What its quota leaves. A pool counts against its feeders, or feeding would lift the quota."""
+        if not record.quota:
+            return None
+        pool = self.pool_of(record) if record.feeds_pool else None
+        return record.quota - record.size - (pool.size if pool else 0)
+
     def unit_of(self, repository_id: int) -> list[Repository]:
         """What must stay together with it: its pool and then every member, or just itself."""
         record = self.records.get(repository_id) or self.repository(repository_id)

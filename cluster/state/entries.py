@@ -109,6 +109,7 @@ class ConfigureRepository(Record, frozen=True, tag="configure"):
     visibility: Visibility | None = None
     contents: Contents | None = None
     """Just what the refs reach. A repository cannot turn public without."""
+    quota: int | None = None
 
 
 class DeleteRepository(Record, frozen=True, tag="delete"):

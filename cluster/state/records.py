@@ -90,6 +90,8 @@ class Repository(Record, frozen=True):
     commit_graph: File | None = None
     sorted_out: bool = False
     """No ref has changed since a full repack set the unreachable objects apart."""
+    quota: int = 0
+    """In bytes, or 0 for none."""
 
     @property
     def is_pool(self) -> bool:

@@ -8,6 +8,8 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
+from millpond.cluster.config import in_units
+from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import network_rules, pack_rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
@@ -54,6 +56,10 @@ def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
     return (command.repository_id,)
 
 
+def over_quota(record: Repository) -> str:
+    return f"the push would take {record.path} past its quota of {in_units(record.quota)}"
+
+
 def _create(catalog: Catalog, command: e.CreateRepository) -> list[Change]:
     if command.repository_id in catalog.records:
         return []
@@ -70,6 +76,8 @@ def _push(catalog: Catalog, command: e.Push) -> list[Change]:
     require(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
     if command.refs is None:
         return []
+    if command.pack and (room := catalog.room_in(record)) is not None and command.pack.data.size > room:
+        raise TooLarge(over_quota(record))
     return [
         Change.of(
             record,
@@ -88,6 +96,8 @@ def _configure(catalog: Catalog, command: e.ConfigureRepository) -> list[Change]
     require(command.checksum in (None, record.checksum))
     given = {"path": command.path, "head": command.head, "visibility": command.visibility}
     settings: dict[str, object] = {name: value for name, value in given.items() if value}
+    if command.quota is not None:
+        settings["quota"] = command.quota
     if replace(record, **settings) == record:
         return []
     settings["configured_at"] = record.generation + 1

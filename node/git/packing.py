@@ -7,6 +7,7 @@ from pathlib import Path
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File, ObjectFormat, Pack
+from millpond.cluster.threads import blocking
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.packs import NewPack, object_ids
 from millpond.node.storage import disk
@@ -77,20 +78,20 @@ class Workshop:
             found = [NewPack.read(folder, path.stem.removeprefix("pack-")) for path in folder.glob("*.idx")]
             return [new if new.pack.mtimes else new.as_base() for new in found]
 
-        await disk.blocking(start_the_clock)
+        await blocking(start_the_clock)
         unreachable = (
             ("-a",) if keep_since is None else ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
         )
         bitmaps = "--write-bitmap-index" if bitmap else "--no-write-bitmap-index"
         await self._git.run(self._path, "repack", "-d", "-l", "-n", "-q", bitmaps, *unreachable)
-        return await disk.blocking(collect)
+        return await blocking(collect)
 
     async def commit_graph(self) -> dict[File, Path]:
         """Empty if the refs reach no commit."""
-        await disk.blocking(disk.remove, self._path / _GRAPH)
+        await blocking(disk.remove, self._path / _GRAPH)
         await self._git.run(self._path, "commit-graph", "write", "--reachable", "--no-progress")
         path = self._path / _GRAPH
-        return {await disk.blocking(disk.identify, path): path} if path.exists() else {}
+        return {await blocking(disk.identify, path): path} if path.exists() else {}
 
     async def require_connected(
         self, tips: Iterable[bytes], known: Iterable[bytes], new: Sequence[NewPack]
@@ -153,18 +154,18 @@ class Workshop:
             for name, path in {path.name: path for path in files}.items():
                 disk.link(path, self._path / "trial/pack" / name)
 
-        await disk.blocking(make)
+        await blocking(make)
         return {"GIT_OBJECT_DIRECTORY": "trial"}
 
     async def _pack_objects(
         self, *options: str, stdin: bytes | AsyncIterator[bytes] = b"", env: dict[str, str] | None = None
     ) -> list[NewPack]:
         folder = self._path / "new"
-        await disk.blocking(folder.mkdir, exist_ok=True)
+        await blocking(folder.mkdir, exist_ok=True)
         said = await self._git.run(
             self._path, "pack-objects", *_PACKING, *options, "new/pack", stdin=stdin, env=env
         )
-        return [await disk.blocking(NewPack.read, folder, name) for name in said.decode().split()]
+        return [await blocking(NewPack.read, folder, name) for name in said.decode().split()]
 
     async def _roots(
         self, tips: Iterable[bytes], packs: Sequence[Pack], known: Iterable[bytes]
@@ -176,7 +177,7 @@ class Workshop:
     async def _ids_in(self, packs: Sequence[Pack]) -> AsyncIterator[bytes]:
         for pack in packs:
             batches = object_ids(self._file(pack, "idx"), self._format)
-            while lines := await disk.blocking(next, batches, b""):
+            while lines := await blocking(next, batches, b""):
                 yield lines
 
     def _file(self, pack: Pack, suffix: str) -> Path:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from millpond.node.storage.disk import blocking
+from millpond.cluster.threads import blocking
 
 CHUNK = 256 * 1024
 _KEPT_STDERR = 8 * 1024

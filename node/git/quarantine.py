@@ -10,10 +10,10 @@ import pygit2
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat
+from millpond.cluster.threads import blocking
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.layout import TOLERATED_FAULTS
 from millpond.node.git.packs import NewPack
-from millpond.node.storage import disk
 
 _STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
 _EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
@@ -46,10 +46,10 @@ class Quarantine:
         start, whole = await peek(chunks, len(empty))
         if start == empty:
             return
-        await disk.blocking((self._folder / "pack").mkdir, parents=True)
+        await blocking((self._folder / "pack").mkdir, parents=True)
         said = await self._index_pack(view, "--stdin", "--fix-thin", stdin=whole)
         name = said.partition(b"\n")[0].split()[1].decode()
-        self.received = await disk.blocking(NewPack.read, self._folder / "pack", name)
+        self.received = await blocking(NewPack.read, self._folder / "pack", name)
 
     async def check_again(self, view: Path) -> None:
         """After a prune, which may have taken something that the pack refers to."""
@@ -62,12 +62,12 @@ class Quarantine:
         if not oids:
             return {}
         in_process = self._format == "sha1" and len(oids) <= _MAX_TIPS_IN_PROCESS
-        if in_process and await disk.blocking(self._are_all_commits, view, oids):
+        if in_process and await blocking(self._are_all_commits, view, oids):
             return dict.fromkeys(oids, Tip("commit"))
         questions = b"".join(b"%b\n%b^{}\n" % (oid, oid) for oid in oids)
         options = ("--batch-check=%(objectname) %(objecttype)", "--buffer")
         said = await self._git.run(view, "cat-file", *options, stdin=questions, env=self._environment(view))
-        return await disk.blocking(_parse_tips, said)
+        return await blocking(_parse_tips, said)
 
     def _are_all_commits(self, view: Path, oids: Collection[bytes]) -> bool:
         """The usual push, answered without starting a process."""

@@ -16,6 +16,7 @@ from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.git.refs import creation_of
 from millpond.node.replicas.applier import Applier
@@ -178,7 +179,7 @@ class Arrivals:
                 self._store.stage(stage, {file: path})
                 return file
 
-            copy.refs[refs.checksum] = await disk.blocking(hold)
+            copy.refs[refs.checksum] = await blocking(hold)
 
 
 async def _each(work: Iterator[Coroutine[Any, Any, None]]) -> None:

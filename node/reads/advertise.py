@@ -6,9 +6,9 @@ from importlib.metadata import version as release
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.pktline import FLUSH, packet
 from millpond.cluster.state.records import ObjectFormat
+from millpond.cluster.threads import blocking
 from millpond.node.git.refs import Ref, Style
 from millpond.node.replicas.applier import Version
-from millpond.node.storage.disk import blocking
 
 Pieces = list[memoryview | bytes]
 """Mostly views of a text that all readers share, so a slow client costs no memory."""

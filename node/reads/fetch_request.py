@@ -7,10 +7,11 @@ from collections.abc import AsyncIterator
 from itertools import islice
 from typing import IO
 
+from millpond.cluster.config import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.git import pktline
+from millpond.cluster.threads import blocking
 from millpond.node.storage.data_dir import Scratch
-from millpond.node.storage.disk import blocking
 
 _IN_MEMORY = 256 * 1024
 # What is parsed is bounded, since that is done on the event loop.
@@ -55,7 +56,7 @@ class FetchRequest:
                 return [*arguments, b"ref-prefix "]
         return arguments
 
-    async def read_to_the_end(self, scratch: Scratch) -> None:
+    async def read_to_the_end(self, scratch: Scratch, limit: int) -> None:
         digest, seen = hashlib.sha256(bytes([self.v2])), self._start
         digest.update(
             b"".join(pktline.packet(each) for each in self._header if not each.startswith(b"agent="))
@@ -63,8 +64,8 @@ class FetchRequest:
         digest.update(seen[sum(len(packet) + 4 for packet in self._header) :])
         self._look_through(seen)
         async for chunk in self._rest:
-            if len(self._start) + self._stored + len(chunk) > pktline.MAX_FETCH_REQUEST:
-                raise TooLarge(f"a fetch request may have at most {pktline.MAX_FETCH_REQUEST >> 20} MiB")
+            if len(self._start) + self._stored + len(chunk) > limit:
+                raise TooLarge(f"a fetch request may have at most {in_units(limit)} (max_fetch_request_size)")
             digest.update(chunk)
             self._look_through(seen := seen[-_OVERLAP:] + chunk)
             await blocking(self._store, scratch, chunk)

@@ -12,9 +12,9 @@ from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Repository
+from millpond.cluster.threads import blocking
 from millpond.node.access import require_present
 from millpond.node.replicas.applier import Applier
-from millpond.node.storage.disk import blocking
 
 _MANIFEST_PATIENCE = 2.0
 

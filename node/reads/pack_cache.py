@@ -5,7 +5,6 @@ holds no process, and a crash leaves nothing behind.
 """
 
 import asyncio
-import os
 import time
 from collections import OrderedDict
 from collections.abc import AsyncGenerator, Callable
@@ -15,11 +14,13 @@ from typing import IO, NamedTuple
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import Unavailable
+from millpond.cluster.outlet import Stretch
+from millpond.cluster.threads import blocking
 from millpond.node.storage.data_dir import Scratch
-from millpond.node.storage.disk import blocking
 from millpond.node.storage.space import Space
 
 _PIECE = 512 * 1024
+_STRETCH = 2 * 1024 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
 _MAX_ANSWERS = 1000
 _KEPT_FOR = 600.0
@@ -63,21 +64,22 @@ class _Answer:
         self._changed.set()
         self._changed = asyncio.Event()
 
-    async def read(self, reader: _Reader) -> bytes:
+    async def read(self, reader: _Reader) -> bytes | Stretch:
         """Nothing at the end."""
         if reader.is_left_behind:
             raise Unavailable("this client was too slow for an answer that others share")
         while reader.at == self.size and not self.ended:
             await self._changed.wait()
+        piece: bytes | Stretch
         if reader.at < self.stored:
             assert self.file is not None
-            size = min(_PIECE, self.stored - reader.at)
-            piece = await blocking(os.pread, self.file.fileno(), size, reader.at)
+            piece = Stretch(self.file.fileno(), reader.at, min(_STRETCH, self.stored - reader.at))
+            reader.at += piece.size
         else:
             piece = bytes(memoryview(self.tail)[reader.at - self.tail_at :])
+            reader.at = self.size
         if self.failure and not piece:
             raise self.failure
-        reader.at += len(piece)
         self._read_on.set()
         return piece
 
@@ -120,8 +122,11 @@ class PackCache:
 
     async def answer(
         self, key: Key, source: Callable[[], AsyncGenerator[bytes, None]]
-    ) -> AsyncGenerator[bytes, None]:
-        """What `source` yields and then raises. An answer that ended in an error is not kept."""
+    ) -> AsyncGenerator[bytes | Stretch, None]:
+        """What `source` yields and then raises. An answer that ended in an error is not kept.
+
+        A stretch can be read until the next piece is asked for.
+        """
         reader = _Reader()
         if answer := self._answers.get(key):
             self.hits += 1

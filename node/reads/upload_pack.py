@@ -8,6 +8,7 @@ import structlog
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, ReplicaBehind
 from millpond.cluster.gates import gate
+from millpond.cluster.outlet import Stretch
 from millpond.cluster.rpc.messages import Advertise, GitRequest
 from millpond.cluster.state.records import Repository
 from millpond.node.access import Access
@@ -34,7 +35,7 @@ class _Refused(MillpondError):
 class Transfer:
     """An answer that takes a slot, from its first chunk on."""
 
-    chunks: AsyncGenerator[bytes | memoryview, None]
+    chunks: AsyncGenerator[bytes | memoryview | Stretch, None]
     size: int | None = None
 
 
@@ -75,9 +76,9 @@ class UploadPack:
         size = sum(map(len, pieces))
         return b"".join(pieces) if size <= _LISTING_CHUNK else Transfer(chunks(), size)
 
-    async def _fetch(self, route: GitRequest, request: FetchRequest) -> AsyncGenerator[bytes, None]:
+    async def _fetch(self, route: GitRequest, request: FetchRequest) -> AsyncGenerator[bytes | Stretch, None]:
         async with self.admissions.fetches.slot(route):
-            await request.read_to_the_end(self.scratch)
+            await request.read_to_the_end(self.scratch, route.limits.max_fetch_request_size)
             record = (await self.access.for_read(route)).record
             key = Key(route.set_id, record.id, record.epoch, record.generation, request.digest)
             with suppress(_Refused):

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,14 +9,15 @@ from dataclasses import dataclass
 import structlog
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
-from millpond.cluster.rpc.messages import REPLICA_OVERHEAD
 from millpond.cluster.state import codec
 from millpond.cluster.state.catalog import Change
 from millpond.cluster.state.entries import Stage, Verdict
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.replica import RefStep, Replica, Surroundings
+from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
 
 log = structlog.get_logger()
@@ -50,8 +50,7 @@ class Applier:
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects: set[int] = set()
         """Repositories whose bytes the scrubber should check now."""
-        self.bytes_used = 0
-        self._holders: Counter[str] = Counter()
+        self.usage = Usage()
         self._flush_turn = asyncio.Lock()
         self._releasing = False
         self._head_start_ends = 0.0
@@ -123,7 +122,7 @@ class Applier:
                 # Only what is left, so that a backlog too long for one try is worked off in several.
                 self._around.unsynced.update(unsynced)
                 raise
-            await disk.blocking(self._around.store.sync)
+            await blocking(self._around.store.sync)
         return frozenset(left)
 
     async def let_requests_go_first(self) -> None:
@@ -145,12 +144,12 @@ class Applier:
 
     async def remove_strays(self) -> None:
         """Directories whose deletion a crash cut short. The state must be current."""
-        found = await disk.blocking(lambda: list(self._around.folder.glob("*/*.git")))
+        found = await blocking(lambda: list(self._around.folder.glob("*/*.git")))
         # Listed first: a directory is made only after its replica, so a new one cannot pass for a stray.
         known = {replica.directory.path for replica in self.replicas.values()}
         for path in set(found) - known:
             log.info("removing a stray directory", path=str(path))
-            await disk.blocking(disk.remove, path)
+            await blocking(disk.remove, path)
 
     def release_staged_files(self) -> None:
         def ended() -> Stage | None:
@@ -159,7 +158,7 @@ class Applier:
         async def release() -> None:
             try:
                 while stage := ended():
-                    await disk.blocking(self._around.store.release, stage)
+                    await blocking(self._around.store.release, stage)
             finally:
                 self._releasing = False
 
@@ -174,9 +173,7 @@ class Applier:
         self.retired_bytes += sum(file.size for file in went)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(went)
-        self._count(went, -1)
-        self._count(came, 1)
-        self.bytes_used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
+        self.usage.note(self.state.catalog, change, came, went)
         replica = self.replicas.get(change.repository_id)
         if change.after and (
             replica is None or replica.deleted or replica.target.epoch != change.after.epoch
@@ -186,15 +183,6 @@ class Applier:
                 replica.wake()
             self.replicas[change.after.id] = Replica(self._around, change.after)
         return self.replicas[change.repository_id]
-
-    def _count(self, files: Iterable[File], step: int) -> None:
-        for file in files:
-            if not self._holders[file.digest]:
-                self.bytes_used += file.size
-            self._holders[file.digest] += step
-            if not self._holders[file.digest]:
-                self.bytes_used -= file.size
-                del self._holders[file.digest]
 
     def _wake(self, replicas: Sequence[Replica]) -> None:
         if len(replicas) > _CHECKS_AT_ONCE:

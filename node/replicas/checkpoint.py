@@ -15,10 +15,10 @@ from millpond.cluster.rpc.messages import Flushed, FlushRequest
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.machine import Snapshot
+from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.replicas.applier import Applier
-from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()

@@ -89,9 +89,7 @@ class ReplicaDirectory:
                 return f"{ascii(name)[1:-1]} is not what was written"
         if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
             return "packed-refs is not what was written"
-        if sum(path.is_file() and path.suffix != ".lock" for path in self.path.glob("refs/**/*")) != len(
-            self._loose
-        ):
+        if sum(not name.endswith(".lock") for name in self._loose_files()) != len(self._loose):
             return "it has refs that the log does not know"
         for name, file in record.files.items():
             if not disk.is_link(self._store.path(file), self.path / "objects" / name):
@@ -152,12 +150,31 @@ class ReplicaDirectory:
         """Locks, and whatever else in the object database or among the refs the log does not know."""
         known = {*layout.FOLDERS, _ALTERNATES, *(f"objects/{name}" for name in record.files)}
         known |= set(map(os.fsdecode, self._loose))
-        found = [*self.path.glob("*.lock"), *self.path.glob("objects/*"), *self.path.glob("objects/*/*")]
-        found += filter(Path.is_file, self.path.glob("refs/**/*"))
-        stale = [path for path in found if str(path.relative_to(self.path)) not in known]
-        for path in stale:
-            disk.remove(path)
+        found = [name for name in self._names_in(".") if name.endswith(".lock")]
+        for name in self._names_in("objects"):
+            found += [
+                f"objects/{name}",
+                *(f"objects/{name}/{each}" for each in self._names_in(f"objects/{name}")),
+            ]
+        stale = [name for name in [*found, *self._loose_files()] if name not in known]
+        for name in reversed(stale):
+            disk.remove(self.path / name)
         return len(stale)
+
+    def _names_in(self, folder: str) -> list[str]:
+        """Path.glob would take most of the time of a start."""
+        try:
+            return os.listdir(f"{self.path}/{folder}")  # noqa: PTH208
+        except (NotADirectoryError, FileNotFoundError):
+            return []
+
+    def _loose_files(self) -> list[str]:
+        root = f"{self.path}/"
+        return [
+            f"{folder.removeprefix(root)}/{name}"
+            for folder, _, names in os.walk(f"{root}refs")
+            for name in names
+        ]
 
     def _link(self, source: Path, target: Path) -> None:
         try:

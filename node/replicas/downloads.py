@@ -17,6 +17,7 @@ from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import FileRequest, Storage
 from millpond.cluster.state.records import File
+from millpond.cluster.threads import blocking
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
@@ -62,14 +63,14 @@ class Downloads:
         async with self.turn(file):
             resumable = not urgent
             try:
-                if not await disk.blocking(self._link_own_copy, file, path):
+                if not await blocking(self._link_own_copy, file, path):
                     await self._download(file, source, path, urgent, progress)
                 progress(file.size)
                 resumable = False
                 yield path
             finally:
                 if not resumable:
-                    await disk.blocking(disk.remove, path)
+                    await blocking(disk.remove, path)
 
     async def expire_forever(self) -> None:
         """Delete the parts of files that nobody has come back for."""
@@ -79,7 +80,7 @@ class Downloads:
                 with suppress(OSError):
                     if path.name not in self._turns and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
                         async with self._turns.setdefault(path.name, asyncio.Lock()):
-                            await disk.blocking(path.unlink)
+                            await blocking(path.unlink)
 
     def _link_own_copy(self, file: File, path: Path) -> bool:
         with suppress(FileNotFoundError):
@@ -127,7 +128,7 @@ class Downloads:
 
         with path.open("a+b") as stream:
             stream.seek(0)
-            digest = await disk.blocking(hashlib.file_digest, stream, "sha256")
+            digest = await blocking(hashlib.file_digest, stream, "sha256")
             self._space.require(file.size - stream.tell())
             if stream.tell():
                 log.info("resuming a download", file=file.digest, at=stream.tell())
@@ -144,12 +145,12 @@ class Downloads:
                             await self._pay_for(len(chunk))
                         progress(stream.tell() + len(pending))
                         if len(pending) >= _WRITE_SIZE:
-                            await disk.blocking(write, stream)
+                            await blocking(write, stream)
                         idle.reschedule(clock() + IDLE_TIMEOUT)
             except TimeoutError:
                 raise Interrupted(f"{peer.name} stopped sending") from None
             finally:
-                await disk.blocking(write, stream)
+                await blocking(write, stream)
         if digest.hexdigest() != file.digest:
             path.unlink()
             raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")

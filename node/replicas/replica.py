@@ -14,11 +14,11 @@ from millpond.cluster.gates import gate
 from millpond.cluster.rpc.messages import Tidied
 from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.git.refs import Ref, RefTable, changes_in
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
 from millpond.node.replicas.ref_memory import RefMemory
 from millpond.node.replicas.transfer import Transfers
-from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()

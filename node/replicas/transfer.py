@@ -9,10 +9,10 @@ from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import Manifest, ManifestRequest, Storage
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.records import File, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.downloads import Downloads, Source
-from millpond.node.storage.disk import blocking
 from millpond.node.storage.files import FileStore
 
 _MANIFEST_TIMEOUT = 60.0

@@ -13,6 +13,7 @@ from pathlib import Path
 from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.records import File, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.git import layout
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
@@ -119,7 +120,7 @@ class Views:
 
     async def _build(self, version: Version, work: Callable[[], None]) -> None:
         try:
-            await disk.blocking(work)
+            await blocking(work)
         except (OSError, _Missing) as error:
             self._latest.pop(version.record.id, None)
             if isinstance(error, _Missing):
@@ -141,4 +142,4 @@ class Views:
         self._all -= idle
         for view in idle:
             with suppress(OSError):
-                await disk.blocking(disk.remove, view.path)
+                await blocking(disk.remove, view.path)

@@ -15,6 +15,7 @@ import msgspec
 
 from millpond.cluster.errors import StartupError
 from millpond.cluster.rpc.messages import StorageSet
+from millpond.cluster.threads import blocking
 from millpond.node.storage import disk
 
 FORMAT = 1
@@ -58,7 +59,7 @@ class Scratch:
             yield path
         finally:
             if wait:
-                await disk.blocking(disk.remove, path)
+                await blocking(disk.remove, path)
             else:
                 asyncio.get_running_loop().run_in_executor(None, shutil.rmtree, path, True)
 

@@ -1,36 +1,15 @@
 """The few ways in which a node writes to its disk. Every sync outside the Raft journal is here."""
 
-import asyncio
 import errno
 import hashlib
 import os
 import shutil
-from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 from millpond.cluster.state.records import File
 
 _MANY_LINKS = 30_000
 """Some file systems allow little more, and then `link` copies."""
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-async def blocking(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Run in a thread. A cancelled caller waits for it, so that clean-up never races with the work."""
-    future = asyncio.get_running_loop().run_in_executor(None, lambda: work(*args, **kwargs))
-    cancelled = None
-    while not future.done():
-        try:
-            await asyncio.wait([future])
-        except asyncio.CancelledError as error:
-            cancelled = error
-    if cancelled:
-        future.exception()
-        raise cancelled
-    return future.result()
 
 
 def sync(path: Path) -> None:

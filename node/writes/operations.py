@@ -9,6 +9,7 @@ from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
+from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.git.command import GitFailed
 from millpond.node.git.packing import Incomplete
@@ -82,13 +83,16 @@ class Operations:
         except NotFound:
             raise NotFound("the repository to fork has been deleted") from None
         parent = version.record
+        if fork.only_if_public and parent.visibility != "public":
+            await self._group.read_barrier()
+            raise NotFound("the repository to fork has been deleted")
         visibility = fork.visibility or parent.visibility
 
         def take_refs() -> tuple[bytes, bytes | None]:
             refs = dict(version.refs.under_each(BRANCHES, TAGS))
             return RefTable().changed(refs).checksum, creation_of(refs.items()) if refs else None
 
-        checksum, transaction = await disk.blocking(take_refs)
+        checksum, transaction = await blocking(take_refs)
         file = packs = None
         if transaction:
             file = disk.identify(transaction)
@@ -136,7 +140,7 @@ class Operations:
             await self._group.read_barrier()
             raise InvalidRequest(f"{record.path} has no branch '{wanted.default_branch}'; push it first")
         command = e.ConfigureRepository(
-            record.id, record.checksum, wanted.path, head, wanted.visibility, contents
+            record.id, record.checksum, wanted.path, head, wanted.visibility, contents, wanted.quota
         )
         return await proposal.submit(command)
 

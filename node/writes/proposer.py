@@ -15,10 +15,10 @@ from millpond.cluster.rpc.messages import StageFiles
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Command, Entry, Stage, Verdict
 from millpond.cluster.state.records import File, Pack
+from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.git.packs import NewPack
 from millpond.node.replicas.applier import Applier
-from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
 
@@ -116,7 +116,7 @@ class Proposer:
             self._store.stage(stage, sources)
 
         async with self._scratch.folder("stage") as folder:
-            await disk.blocking(hold, folder)
+            await blocking(hold, folder)
         self._applier.release_staged_files()
         question = StageFiles(self._colleagues.set_id, stage.term, stage.serial, tuple(contents), me.id)
 

@@ -15,6 +15,7 @@ from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Push, Verdict
 from millpond.cluster.state.records import Pack, Repository
+from millpond.cluster.threads import blocking
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Applier, Version
@@ -118,7 +119,7 @@ class PushQueue:
         def choose() -> list[QueuedPush]:
             return _sure_to_pass(version, pushes)
 
-        chosen = await disk.blocking(choose) if version.refs.is_due_for_a_pass else choose()
+        chosen = await blocking(choose) if version.refs.is_due_for_a_pass else choose()
         if not chosen:
             return
         packs, commits = [push.unchecked or b"" for push in chosen], {oid for p in chosen for oid in p.tips}
@@ -147,7 +148,7 @@ class PushQueue:
             return plan, codec.encode_updates(plan.updates)
 
         is_small = len(request.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.is_due_for_a_pass
-        plan, transaction = think() if is_small else await disk.blocking(think)
+        plan, transaction = think() if is_small else await blocking(think)
         file = disk.identify(transaction) if plan.updates else None
         await gate("push-planned", self._node)
         if file:

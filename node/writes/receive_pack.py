@@ -10,6 +10,7 @@ from millpond.cluster.git.push import PushRequest, read_push
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import RefusePack, Verdict
+from millpond.cluster.state.rules import over_quota
 from millpond.node.access import Access
 from millpond.node.admission import Admission
 from millpond.node.git.command import Git, GitFailed
@@ -18,6 +19,7 @@ from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.writes import joint_check
+from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
 from millpond.node.writes.push_queue import PushQueue, QueuedPush
 from millpond.node.writes.ref_rules import refusals_in
@@ -45,7 +47,7 @@ class ReceivePack:
     async def receive(self, route: GitRequest, body: AsyncIterable[bytes]) -> bytes:
         async with self._admission.slot(route), self._proposer.proposal(route.request_id) as proposal:
             reader = pktline.Reader(body)
-            request = await read_push(reader)
+            request = await read_push(reader, route.limits.max_refs_per_push)
             if not request.commands:
                 return b""
             verdict = proposal.earlier_verdict or await self._decide(route, request, reader.rest(), proposal)
@@ -80,7 +82,13 @@ class ReceivePack:
         if request.id_length != 2 * hashlib.new(object_format).digest_size:
             raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
         oids = {command.new for command in request.commands if command.new}
-        if self._has_company(route, request):
+        sizes, room = (
+            ObjectSizes(route.limits.max_object_size, object_format),
+            self._access.room_in(version.record),
+        )
+        pack = within_limits(pack, sizes, room, over_quota(version.record) if room is not None else "")
+        # Each push is held to the quota by itself, so it cannot share a pack.
+        if room is None and self._has_company(route, request):
             start, pack = await peek(pack, joint_check.MAX_PACK)
             if joint_check.can_be_joined(start, object_format):
                 await self._access.require_room()

@@ -1,30 +1,53 @@
 """Where JSON and query strings become types, and back."""
 
+import hashlib
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import msgspec
 from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.api import models
+from millpond.router.api.endpoint import Call
+from millpond.router.api.models import R
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.paths import quoted
 from millpond.router.web.body import RequestBody
 
-R = TypeVar("R", bound=models.Request)
-
-MAX_JSON = 1024 * 1024
+IDEMPOTENCY_KEY = "Idempotency-Key"
 DEFAULT_LIMIT, MAX_LIMIT = 100, 1000
+_PRIVATE = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
-async def read(request: web.Request, kind: type[R]) -> R:
-    body, data = RequestBody(request, limit=MAX_JSON), bytearray()
+class _Numbered(Protocol):
+    @property
+    def id(self) -> int: ...
+
+
+N = TypeVar("N", bound=_Numbered)
+
+
+def needs_a_body(kind: type[models.Request]) -> bool:
+    return any(field.required for field in msgspec.structs.fields(kind))
+
+
+def repeat_mark(call: Call[R]) -> bytes | None:
+    """The same for a repeat of this very request by this caller, if it has an Idempotency-Key."""
+    if not (key := call.request.headers.get(IDEMPOTENCY_KEY)):
+        return None
+    parts = (call.grant.actor, key.encode(errors="surrogateescape"), call.found and call.found.id, call.body)
+    return hashlib.sha256(msgspec.msgpack.encode(parts)).digest()
+
+
+async def read(request: web.Request, kind: type[R], limit: int) -> R:
+    body, data = RequestBody(request, "max_json_size", limit), bytearray()
     while chunk := await body.read():
         data += chunk
-    if not data and not any(field.required for field in msgspec.structs.fields(kind)):
+    if not data and not needs_a_body(kind):
         return kind()
     try:
         return msgspec.json.decode(data.decode(json.detect_encoding(data)), type=kind)
@@ -40,7 +63,7 @@ def _explain(problem: str, kind: type[models.Request]) -> str:
         return f"unknown field {quoted(found[1])}; the fields are {', '.join(kind.__struct_fields__)}"
     if found := re.fullmatch(r"Object missing required field `(\w+)`", problem):
         return f"the field '{found[1]}' is required"
-    if found := re.fullmatch(r"(.*) - at `\$\.(\w+)`", problem, re.DOTALL):
+    if found := re.fullmatch(r"(.*) - at `\$\.(\w+)[^`]*`", problem, re.DOTALL):
         (field,) = (each for each in msgspec.structs.fields(kind) if each.name == found[2])
         choices = _choices(msgspec.inspect.type_info(field.type))
         fault = f"it must be one of {', '.join(choices)}" if choices else found[1].lower().replace("`", "")
@@ -55,7 +78,9 @@ def _choices(kind: msgspec.inspect.Type) -> list[str]:
 
 
 def answer(body: models.Answer, status: int = 200) -> web.Response:
-    return web.Response(status=status, body=msgspec.json.encode(body), content_type="application/json")
+    return web.Response(
+        status=status, body=msgspec.json.encode(body), content_type="application/json", headers=_PRIVATE
+    )
 
 
 def number(text: str, maximum: int) -> int | None:
@@ -81,6 +106,11 @@ class Paging:
         if (last_id := number(self.cursor or "0", MAX_ID)) is None:
             raise InvalidRequest(f"cursor must be a page's `next`, not {quoted(self.cursor)}")
         return last_id
+
+    def by_id(self, found: Sequence[N]) -> models.Page[N]:
+        """`found` has one more than the limit if there is another page."""
+        shown = list(found[: self.limit])
+        return models.Page(shown, str(shown[-1].id) if len(found) > self.limit else None)
 
     def by_name(self, items: dict[str, models.T]) -> models.Page[models.T]:
         """One page of a list that is all in memory."""

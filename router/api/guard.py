@@ -1,25 +1,114 @@
 """The one way that a route joins the admin API, so that none is open by accident."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
-from millpond.cluster.errors import Unauthenticated
-from millpond.router.api.models import PREFIX
-from millpond.router.auth import AdminToken, bearer_token
+from millpond.cluster.errors import Forbidden, InvalidRequest, MillpondError, NotFound, Unauthenticated
+from millpond.router import paths
+from millpond.router.access.audit import Audit
+from millpond.router.access.credentials import bearer_token
+from millpond.router.access.grants import NOBODY, Grant
+from millpond.router.access.keyring import Keyring
+from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint, Outcome
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import Listing
+from millpond.router.web.observer import ACTOR
 
 
-def guarded(token: AdminToken, routes: Iterable[web.RouteDef]) -> list[web.RouteDef]:
-    def guard(handler: Handler) -> Handler:
-        async def serve(request: web.Request) -> web.StreamResponse:
-            given = bearer_token(request.headers.get("Authorization", ""))
-            if given is None:
-                raise Unauthenticated("this needs the admin token, sent as `Authorization: Bearer <token>`")
-            if not token.matches(given):
-                raise Unauthenticated("the token is not valid")
-            return await handler(request)
+class Guard:
+    def __init__(self, keyring: Keyring, database: Database, audit: Audit, max_json: int) -> None:
+        self._keyring, self._database, self._audit, self._max_json = keyring, database, audit, max_json
 
-        return serve
+    def routes(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
+        return [
+            web.route(each.method, models.PREFIX + each.path, partial(self._serve, each), name=each.name)
+            for each in endpoints
+        ]
 
-    return [web.route(route.method, PREFIX + route.path, guard(route.handler)) for route in routes]
+    async def authenticate(self, request: web.Request) -> Grant:
+        offered = bearer_token(request.headers.get("Authorization", ""))
+        if offered is None:
+            raise Unauthenticated("this needs a token, sent as `Authorization: Bearer <token>`")
+        grant = await self._keyring.grant_for(offered)
+        request[ACTOR] = grant.actor
+        return grant
+
+    async def _serve(self, endpoint: Endpoint, request: web.Request) -> web.StreamResponse:
+        grant = NOBODY if endpoint.needs == "nothing" else await self.authenticate(request)
+        if not (endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited):
+            return _response(endpoint, await endpoint.handler(await self._admit(endpoint, request, grant)))
+
+        record = partial(self._audit.begin, grant.actor, request.remote or "", endpoint.name)
+        named = " ".join(request.match_info.values())
+        try:
+            call = await self._admit(endpoint, request, grant)
+        except (Forbidden, NotFound) as refusal:
+            await self._audit.end(await record(named, None), refusal.status)
+            raise
+        record_id = await record(call.found.path if call.found else named, call.body)
+        try:
+            outcome = await endpoint.handler(call)
+        except Exception as error:
+            await self._audit.end(record_id, error.status if isinstance(error, MillpondError) else 500)
+            raise
+        response = _response(endpoint, outcome)
+        await self._audit.end(record_id, response.status, _name_of(outcome))
+        return response
+
+    async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
+        found = None
+        if "repo" in request.match_info:
+            found = await find(self._database, request.match_info["repo"], grant)
+        if endpoint.needs == "cluster":
+            grant.require_everywhere("admin")
+        elif endpoint.needs in ("read", "admin"):
+            assert found is not None
+            if endpoint.needs == "admin":
+                grant.require("admin", found.path)
+        kind = endpoint.body
+        body = (
+            await codec.read(request, kind, self._max_json)
+            if kind and issubclass(kind, models.Request)
+            else None
+        )
+        return Call(request, grant, body, found)
+
+
+async def find(database: Database, name: str, grant: Grant) -> Listing:
+    """By id or by path. One that the caller may not see is missing."""
+    listing = None
+    async with database.connection() as connection:
+        if (repository_id := codec.number(name, repositories.MAX_ID)) is not None:
+            listing = await repositories.by_id(connection, repository_id)
+        else:
+            with suppress(InvalidRequest):
+                listing = await repositories.by_path(connection, paths.parse(name))
+    if listing is None or not grant.sees(listing.path, listing.visibility):
+        raise repositories.missing(paths.quoted(name))
+    return listing
+
+
+def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:
+    if isinstance(outcome, web.StreamResponse):
+        return outcome
+    if outcome is None:
+        return web.Response(status=204)
+    is_begun = isinstance(outcome, models.Job) and (endpoint.may_be_a_job or endpoint.status == 202)
+    response = codec.answer(outcome, 202 if is_begun else endpoint.status)
+    if isinstance(outcome, models.Job) and is_begun:
+        response.headers["Location"] = f"{models.PREFIX}/jobs/{outcome.id}"
+    elif isinstance(outcome, models.Repository) and endpoint.status == 201:
+        response.headers["Location"] = f"{models.PREFIX}/repositories/{outcome.id}"
+    return response
+
+
+def _name_of(outcome: Outcome) -> str | None:
+    if isinstance(outcome, models.Token):
+        return str(outcome.id)
+    return outcome.path if isinstance(outcome, models.Repository) else None

@@ -33,6 +33,7 @@ def present(listing: Listing, summary: Summary | None) -> models.Repository:
         generation=summary.generation if summary else None,
         storages=list(listing.storages),
         network=models.Network(source.network.id, source.network.role) if source.network else None,
+        quota=summary.quota if summary else None,
     )
 
 

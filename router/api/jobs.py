@@ -1,53 +1,77 @@
 """The routes under /jobs."""
 
-from aiohttp import web
-
 from millpond.cluster.errors import Conflict, NotFound
 from millpond.router.api import codec, models
-from millpond.router.catalog.database import Database
+from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.catalog.database import Connection, Database
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.jobs import table
 from millpond.router.paths import quoted
 
-
-def accepted(job: models.Job) -> web.Response:
-    response = codec.answer(job, 202)
-    response.headers["Location"] = f"{models.PREFIX}/jobs/{job.id}"
-    return response
+_OF_ONE_REPOSITORY = ("verify", "join")
+"""The kinds that the admin of a repository can start, and so may follow."""
 
 
 class JobApi:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def routes(self) -> list[web.RouteDef]:
+    def endpoints(self) -> list[Endpoint]:
         return [
-            web.get("/jobs", self._list),
-            web.get("/jobs/{id}", self._get),
-            web.post("/jobs/{id}/cancel", self._cancel),
+            Endpoint(
+                "GET",
+                "/jobs",
+                "list_jobs",
+                "List the jobs, newest first",
+                self._list,
+                "cluster",
+                models.Page[models.Job],
+                paged=True,
+            ),
+            Endpoint(
+                "GET",
+                "/jobs/{id}",
+                "get_job",
+                "Show a job of a kind that the token could start",
+                self._get,
+                "token",
+                models.Job,
+            ),
+            Endpoint(
+                "POST",
+                "/jobs/{id}/cancel",
+                "cancel_job",
+                "Stop such a job at its next safe point",
+                self._cancel,
+                "token",
+                models.Job,
+            ),
         ]
 
-    async def _list(self, request: web.Request) -> web.Response:
-        paging = codec.Paging.of(request)
+    async def _list(self, call: Call[None]) -> models.Page[models.Job]:
+        paging = codec.Paging.of(call.request)
         async with self._database.connection() as connection:
-            found = await table.before(connection, paging.last_id or MAX_ID, paging.limit + 1)
-        shown = found[: paging.limit]
-        return codec.answer(models.Page(shown, str(shown[-1].id) if len(found) > paging.limit else None))
+            return paging.by_id(await table.before(connection, paging.last_id or MAX_ID, paging.limit + 1))
 
-    async def _get(self, request: web.Request) -> web.Response:
+    async def _get(self, call: Call[None]) -> models.Job:
         async with self._database.connection() as connection:
-            return codec.answer(await table.get(connection, _id_in(request)))
+            return await _find(connection, call)
 
-    async def _cancel(self, request: web.Request) -> web.Response:
+    async def _cancel(self, call: Call[None]) -> models.Job:
         async with self._database.transaction() as transaction:
-            await table.cancel(transaction, job_id=_id_in(request))
-            job = await table.get(transaction, _id_in(request))
+            await table.cancel(transaction, job_id=(await _find(transaction, call)).id)
+            job = await _find(transaction, call)
         if job.state in ("done", "failed"):
             raise Conflict(f"job {job.id} cannot be cancelled: it is {job.state} already")
-        return codec.answer(job)
+        return job
 
 
-def _id_in(request: web.Request) -> int:
-    if (job_id := codec.number(request.match_info["id"], MAX_ID)) is None:
-        raise NotFound(f"there is no job {quoted(request.match_info['id'])}")
-    return job_id
+async def _find(connection: Connection, call: Call[None]) -> models.Job:
+    if (job_id := codec.number(call.parameter("id"), MAX_ID)) is None:
+        raise NotFound(f"there is no job {quoted(call.parameter('id'))}")
+    job, grant = await table.get(connection, job_id), call.grant
+    if grant.allows_everywhere("admin") or (
+        job.kind in _OF_ONE_REPOSITORY and grant.allows("admin", job.subject)
+    ):
+        return job
+    raise NotFound(f"there is no job {job_id}")

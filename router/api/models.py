@@ -1,9 +1,10 @@
 """The JSON bodies of the admin API. The router and the Python client both use these types."""
 
 from datetime import datetime
-from typing import Any, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import msgspec
+from msgspec import UNSET, Meta, UnsetType
 
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
@@ -15,6 +16,9 @@ T = TypeVar("T")
 
 class Request(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     pass
+
+
+R = TypeVar("R", bound=Request)
 
 
 class Answer(msgspec.Struct, frozen=True):
@@ -42,6 +46,8 @@ class UpdateRepository(Request, frozen=True):
     path: str | None = None
     visibility: Visibility | None = None
     default_branch: str | None = None
+    quota: Annotated[int, Meta(ge=1, le=2**62)] | UnsetType | None = UNSET
+    """In bytes. Null lifts it."""
 
 
 class JoinNetwork(Request, frozen=True):
@@ -101,6 +107,7 @@ class Repository(Answer, frozen=True):
     """Null only in a list, while the repository's storages cannot answer."""
     storages: list[str]
     network: Network | None
+    quota: int | None = None
 
 
 class PoolReplica(Answer, frozen=True):
@@ -127,6 +134,8 @@ class Storage(Answer, frozen=True):
     bytes_free: int | None
     zone: str | None
     low_on_disk: bool = False
+    bytes_saved: int | None = None
+    """What it would take in addition if nothing were shared."""
 
 
 class StorageSet(Answer, frozen=True):
@@ -259,3 +268,45 @@ class Recovered(Answer, frozen=True):
     repositories: int
     networks: int
     warnings: list[str]
+
+
+Access = Literal["read", "write", "admin"]
+
+
+class CreateToken(Request, frozen=True):
+    repositories: Annotated[list[str], Meta(min_length=1, max_length=100)]
+    """Paths, in which `*` stands for any characters."""
+    access: Access
+    expires_at: Annotated[datetime, Meta(tz=True)] | None = None
+    name: Annotated[str, Meta(max_length=200)] = ""
+
+
+class Token(Answer, frozen=True):
+    id: int
+    name: str
+    repositories: list[str]
+    access: Access
+    expires_at: datetime | None
+    created_at: datetime
+
+
+class NewToken(Token, frozen=True):
+    token: str
+
+    def __repr__(self) -> str:
+        return f"NewToken(id={self.id}, token=...)"
+
+
+class AuditRecord(Answer, frozen=True):
+    id: int
+    at: datetime
+    actor: str
+    """`admin`, or `token` and its id."""
+    address: str
+    request_id: str
+    action: str
+    """The route's `operationId`."""
+    subject: str
+    status: int | None
+    """Null if the call is under way, or its router or its client went before the answer."""
+    request: Any

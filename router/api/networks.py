@@ -3,18 +3,19 @@
 from functools import partial
 
 import msgspec
-from aiohttp import web
 
-from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.errors import Forbidden, InvalidRequest
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.state.network_rules import Standing, require_joinable
+from millpond.router import paths
+from millpond.router.access.grants import Grant
 from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.api.guard import find
 from millpond.router.api.inspector import present
-from millpond.router.api.jobs import accepted
-from millpond.router.api.repositories import find
+from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.repositories import Listing
 from millpond.router.fleet.failover import READ, Errand
 from millpond.router.fleet.locator import Locator
 from millpond.router.jobs.requests import MoveAndJoin
@@ -30,41 +31,82 @@ class NetworkApi:
     def __init__(self, database: Database, locator: Locator, changes: Changes, runner: Runner) -> None:
         self._database, self._locator, self._changes, self._runner = database, locator, changes, runner
 
-    def routes(self) -> list[web.RouteDef]:
+    def endpoints(self) -> list[Endpoint]:
+        network, repository = "/repositories/{repo}/network", models.Repository
         return [
-            web.get("/repositories/{repo}/network", self._members),
-            web.put("/repositories/{repo}/network", self._join),
-            web.delete("/repositories/{repo}/network", self._leave),
-            web.post("/repositories/{repo}/optimize", self._optimize),
+            Endpoint(
+                "GET",
+                network,
+                "get_network",
+                "List the members that the token can read",
+                self._members,
+                "read",
+                models.Members,
+                paged=True,
+            ),
+            Endpoint(
+                "PUT",
+                network,
+                "join_network",
+                "Join a network, or change role",
+                self._join,
+                "admin",
+                repository,
+                models.JoinNetwork,
+                may_be_a_job=True,
+            ),
+            Endpoint(
+                "DELETE",
+                network,
+                "leave_network",
+                "Leave, and become self-contained",
+                self._leave,
+                "admin",
+                repository,
+                may_be_a_job=True,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/optimize",
+                "optimize_repository",
+                "Do its housekeeping now",
+                self._optimize,
+                "admin",
+                models.Optimized,
+                models.Optimize,
+                may_be_a_job=True,
+            ),
         ]
 
-    async def _members(self, request: web.Request) -> web.Response:
-        paging, listing = codec.Paging.of(request), await self._find(request)
+    async def _members(self, call: Call[None]) -> models.Members:
+        paging, listing = codec.Paging.of(call.request), call.repository
         last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=listing.id)
         _, network = await self._locator.ask(listing, READ, routes.NETWORK, query)
-        later = [
+        members = [
             models.Member(each.id, each.path, each.network.role, each.visibility, each.size)
             for each in network.members
-            if each.id > last_id and each.path and each.network
+            if each.path and each.network and call.grant.sees(each.path, each.visibility)
         ]
-        unshared = sum(each.size + network.pool.size for each in network.members)
-        page = models.Members(
-            items=later[: paging.limit],
-            next=str(later[paging.limit - 1].id) if len(later) > paging.limit else None,
-            id=network.pool.id,
-            pool_bytes=network.pool.size,
-            bytes_stored=network.bytes_stored,
-            bytes_saved=unshared - network.bytes_stored,
+        if all(each.id != listing.id for each in members):
+            raise repositories.missing(paths.quoted(call.parameter("repo")))
+        pool, own = network.pool.size, sum(each.bytes for each in members)
+        # The sums must not give away a member that is hidden.
+        stored = network.bytes_stored if call.grant.allows_everywhere("read") else pool + own
+        page = paging.by_id([each for each in members if each.id > last_id])
+        return models.Members(
+            page.items, page.next, network.pool.id, pool, stored, own + pool * len(members) - stored
         )
-        return codec.answer(page)
 
-    async def _join(self, request: web.Request) -> web.Response:
-        wish, joiner = await codec.read(request, models.JoinNetwork), await self._find(request)
+    async def _join(self, call: Call[models.JoinNetwork]) -> models.Repository | models.Job:
+        wish, joiner = call.body, call.repository
         if wish.member is None and joiner.network is None:
             raise InvalidRequest(
                 f"{joiner.path} is in no network, so 'member' must name a repository to join"
             )
-        member = joiner if wish.member is None else await find(self._database, str(wish.member))
+        member = joiner if wish.member is None else await find(self._database, str(wish.member), call.grant)
+        call.grant.require("admin", member.path)
+        if wish.role == "read-write" and member.network:
+            await self._require_say_over_pool(call.grant, member.network.id)
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
             require_joinable(
@@ -78,19 +120,22 @@ class NetworkApi:
                     for each in (joiner, member)
                 )
             )
-            return accepted(
-                await self._runner.submit(MoveAndJoin(joiner.id, member.id, wish.role), joiner.path)
-            )
-        return codec.answer(present(*await self._changes.join(joiner, member, wish.role)))
+            return await self._runner.submit(MoveAndJoin(joiner.id, member.id, wish.role), joiner.path)
+        return present(*await self._changes.join(joiner, member, wish.role))
 
-    async def _leave(self, request: web.Request) -> web.Response:
-        return codec.answer(present(*await self._changes.leave(await self._find(request))))
+    async def _require_say_over_pool(self, grant: Grant, pool_id: int) -> None:
+        """What a read-write member puts in the pool reaches all the others, so its admin is not enough."""
+        if not grant.allows_everywhere("admin"):
+            async with self._database.connection() as connection:
+                members = await repositories.in_network(connection, pool_id)
+            feeders = [each for each in members if each.network and each.network.role == "read-write"]
+            if not all(grant.allows("admin", each.path) for each in feeders or members):
+                raise Forbidden("the read-write role needs admin access to the network's read-write members")
 
-    async def _optimize(self, request: web.Request) -> web.Response:
-        wish, listing = await codec.read(request, models.Optimize), await self._find(request)
-        question = partial(m.Optimize, repository_id=listing.id, prune=wish.prune)
-        _, done = await self._locator.ask(listing, _OPTIMIZE, routes.OPTIMIZE, question)
-        return codec.answer(msgspec.convert(done, models.Optimized, from_attributes=True))
+    async def _leave(self, call: Call[None]) -> models.Repository:
+        return present(*await self._changes.leave(call.repository))
 
-    async def _find(self, request: web.Request) -> Listing:
-        return await find(self._database, request.match_info["repo"])
+    async def _optimize(self, call: Call[models.Optimize]) -> models.Optimized:
+        question = partial(m.Optimize, repository_id=call.repository.id, prune=call.body.prune)
+        _, done = await self._locator.ask(call.repository, _OPTIMIZE, routes.OPTIMIZE, question)
+        return msgspec.convert(done, models.Optimized, from_attributes=True)

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-from aiohttp import web
-
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound, StorageFull, Unavailable
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.inspector import Inspector
-from millpond.router.api.jobs import accepted
-from millpond.router.api.repositories import find
 from millpond.router.api.status import StatusApi
 from millpond.router.catalog import sets, storages
 from millpond.router.catalog.database import Database
@@ -36,24 +33,102 @@ class OperationsApi:
     retirement: Retirement
     disasters: Disasters
 
-    def routes(self) -> list[web.RouteDef]:
+    def endpoints(self) -> list[Endpoint]:
+        job = models.Job
         return [
-            web.post("/repositories/{repo}/move", self._move),
-            web.post("/repositories/{repo}/verify", self._verify),
-            web.post("/storages/{name}/drain", self._drain),
-            web.post("/storages/{name}/undrain", self._undrain),
-            web.delete("/storages/{name}", self._remove),
-            web.post("/rebalance", self._rebalance),
-            web.get("/dataloss", self._dataloss),
-            web.post("/dataloss/{set}/accept", self._accept_dataloss),
-            web.post("/recover-catalog", self._recover_catalog),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/move",
+                "move_repository",
+                "Move its network, or it alone, to other storages",
+                self._move,
+                "cluster",
+                job,
+                models.Move,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/verify",
+                "verify_repository",
+                "Check every replica's bytes, and repair them",
+                self._verify,
+                "admin",
+                job,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/storages/{name}/drain",
+                "drain_storage",
+                "Move everything off a storage",
+                self._drain,
+                "cluster",
+                job,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/storages/{name}/undrain",
+                "undrain_storage",
+                "Let it take data again",
+                self._undrain,
+                "cluster",
+                models.Storage,
+            ),
+            Endpoint(
+                "DELETE",
+                "/storages/{name}",
+                "remove_storage",
+                "Remove a storage that holds nothing",
+                self._remove,
+                "cluster",
+            ),
+            Endpoint(
+                "POST",
+                "/rebalance",
+                "rebalance",
+                "Even out disk use, or with `dry_run` show the plan",
+                self._rebalance,
+                "cluster",
+                models.Plan,
+                models.Rebalance,
+                may_be_a_job=True,
+            ),
+            Endpoint(
+                "GET",
+                "/dataloss",
+                "list_dataloss",
+                "List the storage sets without a majority",
+                self._dataloss,
+                "cluster",
+                models.Page[models.Dataloss],
+                paged=True,
+            ),
+            Endpoint(
+                "POST",
+                "/dataloss/{set}/accept",
+                "accept_dataloss",
+                "Revive one from a survivor, giving up what that lacks",
+                self._accept_dataloss,
+                "cluster",
+                job,
+                models.AcceptDataloss,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/recover-catalog",
+                "recover_catalog",
+                "Rebuild an empty database from the nodes",
+                self._recover_catalog,
+                "cluster",
+                models.Recovered,
+            ),
         ]
 
-    async def _move(self, request: web.Request) -> web.Response:
-        wish, listing = (
-            await codec.read(request, models.Move),
-            await find(self.database, request.match_info["repo"]),
-        )
+    async def _move(self, call: Call[models.Move]) -> models.Job:
+        wish, listing = call.body, call.repository
         if not 0 < len(set(wish.storages)) == len(wish.storages) <= _MOST_STORAGES:
             raise InvalidRequest(f"'storages' must name 1 to {_MOST_STORAGES} storages, each once")
         await self.fleet.poll_all()
@@ -71,17 +146,14 @@ class OperationsApi:
                     f"{storage.name} is low on disk: it has room for {status.room} of {size} bytes"
                 )
         ids = tuple(sorted(each.id for each in targets))
-        return accepted(
-            await self.runner.submit(requests.MoveRepository(listing.id, ids, wish.detach), listing.path)
-        )
+        return await self.runner.submit(requests.MoveRepository(listing.id, ids, wish.detach), listing.path)
 
-    async def _verify(self, request: web.Request) -> web.Response:
-        listing = await find(self.database, request.match_info["repo"])
-        return accepted(await self.runner.submit(requests.Verify(listing.id), listing.path))
+    async def _verify(self, call: Call[None]) -> models.Job:
+        return await self.runner.submit(requests.Verify(call.repository.id), call.repository.path)
 
-    async def _drain(self, request: web.Request) -> web.Response:
+    async def _drain(self, call: Call[None]) -> models.Job:
         await self.fleet.poll_all()
-        storage = self._storage(request.match_info["name"], NotFound)
+        storage = self._storage(call.parameter("name"), NotFound)
         async with self.database.connection() as connection:
             counts = await storages.repository_counts(connection)
         spares = set(filter(self.fleet.is_open, self.fleet.nodes))
@@ -95,57 +167,49 @@ class OperationsApi:
         async with self.database.transaction() as transaction:
             await sets.set_draining(transaction, storage.id, True)
         await self.fleet.refresh()
-        return accepted(await self.runner.submit(requests.Drain(storage.id), storage.name))
+        return await self.runner.submit(requests.Drain(storage.id), storage.name)
 
-    async def _undrain(self, request: web.Request) -> web.Response:
-        storage = self._storage(request.match_info["name"], NotFound)
+    async def _undrain(self, call: Call[None]) -> models.Storage:
+        storage = self._storage(call.parameter("name"), NotFound)
         async with self.database.transaction() as transaction:
             await table.cancel(transaction, key=requests.Drain(storage.id).key)
             await sets.set_draining(transaction, storage.id, False)
         await self.fleet.refresh()
-        return codec.answer((await self.status.storages())[storage.name])
+        return (await self.status.storages())[storage.name]
 
-    async def _remove(self, request: web.Request) -> web.Response:
-        storage = self._storage(request.match_info["name"], NotFound)
+    async def _remove(self, call: Call[None]) -> None:
+        storage = self._storage(call.parameter("name"), NotFound)
         await self.retirement.retire_sets_of(storage.id)
         # So that it hears which folders to drop while it is still polled.
         await self.fleet.poll_all()
         async with self.database.transaction() as transaction:
             await sets.remove_storage(transaction, storage.id, storage.name)
         await self.fleet.refresh()
-        return web.Response(status=204)
 
-    async def _rebalance(self, request: web.Request) -> web.Response:
-        if (await codec.read(request, models.Rebalance)).dry_run:
-            return codec.answer(await self.campaigns.preview())
-        return accepted(await self.runner.submit(requests.Rebalance(), "the cluster"))
+    async def _rebalance(self, call: Call[models.Rebalance]) -> models.Plan | models.Job:
+        if call.body.dry_run:
+            return await self.campaigns.preview()
+        return await self.runner.submit(requests.Rebalance(), "the cluster")
 
-    async def _dataloss(self, request: web.Request) -> web.Response:
-        paging = codec.Paging.of(request)
+    async def _dataloss(self, call: Call[None]) -> models.Page[models.Dataloss]:
+        paging = codec.Paging.of(call.request)
         await self.fleet.poll_all()
-        return codec.answer(
-            paging.by_name({f"{each.storage_set:010}": each for each in await self.disasters.stranded()})
-        )
+        return paging.by_name({f"{each.storage_set:010}": each for each in await self.disasters.stranded()})
 
-    async def _accept_dataloss(self, request: web.Request) -> web.Response:
-        wish, set_id = (
-            await codec.read(request, models.AcceptDataloss),
-            codec.number(request.match_info["set"], 2**31 - 1),
-        )
+    async def _accept_dataloss(self, call: Call[models.AcceptDataloss]) -> models.Job:
+        wish, set_id = call.body, codec.number(call.parameter("set"), 2**31 - 1)
         if set_id is None:
-            raise NotFound(f"there is no storage set {quoted(request.match_info['set'])}")
+            raise NotFound(f"there is no storage set {quoted(call.parameter('set'))}")
         await self.fleet.poll_all()
         survivor = await self.disasters.check(set_id, wish.storage)
         if not wish.confirm:
             raise InvalidRequest(
                 f"this gives up for good whatever {survivor.name} lacks; set 'confirm' to go ahead"
             )
-        return accepted(
-            await self.runner.submit(requests.AcceptDataloss(set_id, survivor.id), f"storage set {set_id}")
-        )
+        return await self.runner.submit(requests.AcceptDataloss(set_id, survivor.id), f"storage set {set_id}")
 
-    async def _recover_catalog(self, _: web.Request) -> web.Response:
-        return codec.answer(await recovery.recover(self.database, self.fleet))
+    async def _recover_catalog(self, _: Call[None]) -> models.Recovered:
+        return await recovery.recover(self.database, self.fleet)
 
     def _storage(self, name: str, error: type[InvalidRequest | NotFound]) -> Storage:
         known = {each.name: each for each in self.fleet.layout.storages.values()}

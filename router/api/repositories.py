@@ -1,88 +1,134 @@
 """The routes under /repositories."""
 
-from contextlib import suppress
+from msgspec import UNSET
 
-from aiohttp import web
-
-from millpond.cluster.errors import InvalidRequest
 from millpond.router import paths
 from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.inspector import Inspector, present
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.repositories import Listing
 from millpond.router.lifecycle.changes import Changes
 
 
 class RepositoryApi:
-    def __init__(self, database: Database, changes: Changes, inspector: Inspector) -> None:
+    def __init__(
+        self, database: Database, changes: Changes, inspector: Inspector, max_path_length: int
+    ) -> None:
         self._database, self._changes, self._inspector = database, changes, inspector
+        self._max_path_length = max_path_length
 
-    def routes(self) -> list[web.RouteDef]:
+    def endpoints(self) -> list[Endpoint]:
+        one, repository = "/repositories/{repo}", models.Repository
         return [
-            web.get("/repositories", self._list),
-            web.post("/repositories", self._create),
-            web.get("/repositories/{repo}", self._get),
-            web.patch("/repositories/{repo}", self._update),
-            web.delete("/repositories/{repo}", self._delete),
-            web.post("/repositories/{repo}/forks", self._fork),
-            web.get("/repositories/{repo}/replicas", self._replicas),
+            Endpoint(
+                "GET",
+                "/repositories",
+                "list_repositories",
+                "List those that the token can read, by id",
+                self._list,
+                "token",
+                models.Page[models.Repository],
+                paged=True,
+                query={"search": "Only paths that contain this, in any letter case."},
+            ),
+            Endpoint(
+                "POST",
+                "/repositories",
+                "create_repository",
+                "Create one, at a path that the token can write to",
+                self._create,
+                "token",
+                repository,
+                models.CreateRepository,
+                status=201,
+                repeatable=True,
+            ),
+            Endpoint("GET", one, "get_repository", "Show one", self._get, "read", repository),
+            Endpoint(
+                "PATCH",
+                one,
+                "update_repository",
+                "Rename one, or change its settings",
+                self._update,
+                "admin",
+                repository,
+                models.UpdateRepository,
+                may_be_a_job=True,
+            ),
+            Endpoint("DELETE", one, "delete_repository", "Delete one. Its forks stay", self._delete, "admin"),
+            Endpoint(
+                "POST",
+                f"{one}/forks",
+                "fork_repository",
+                "Fork one, to a path that the token can write to",
+                self._fork,
+                "read",
+                repository,
+                models.ForkRepository,
+                status=201,
+                may_be_a_job=True,
+                repeatable=True,
+            ),
+            Endpoint(
+                "GET",
+                f"{one}/replicas",
+                "list_replicas",
+                "Show its state on each storage",
+                self._replicas,
+                "admin",
+                models.Page[models.Replica],
+                paged=True,
+            ),
         ]
 
-    async def _list(self, request: web.Request) -> web.Response:
-        paging = codec.Paging.of(request)
-        last_id = paging.last_id
+    async def _list(self, call: Call[None]) -> models.Page[models.Repository]:
+        paging, grant = codec.Paging.of(call.request), call.grant
+        last_id, search = paging.last_id, call.request.query.get("search", "")
         async with self._database.connection() as connection:
-            found = await repositories.after(connection, last_id, paging.limit + 1)
-        shown = found[: paging.limit]
-        cursor = str(shown[-1].id) if len(found) > paging.limit else None
-        return codec.answer(models.Page(await self._inspector.repositories(shown), cursor))
+            found = await repositories.after(connection, last_id, paging.limit + 1, grant.patterns, search)
+        page = paging.by_id(found)
+        described = await self._inspector.repositories(page.items)
+        # The catalog may not know yet that one has turned private.
+        return models.Page([each for each in described if grant.sees(each.path, each.visibility)], page.next)
 
-    async def _create(self, request: web.Request) -> web.Response:
-        wish = await codec.read(request, models.CreateRepository)
-        return _created(present(*await self._changes.create(wish)))
+    async def _create(self, call: Call[models.CreateRepository]) -> models.Repository:
+        self._require_writable(call, call.body.path)
+        return present(*await self._changes.create(call.body, codec.repeat_mark(call)))
 
-    async def _get(self, request: web.Request) -> web.Response:
-        return codec.answer(await self._inspector.repository(await self._find(request)))
+    async def _get(self, call: Call[None]) -> models.Repository:
+        found = await self._inspector.repository(call.repository)
+        if not call.grant.sees(found.path, found.visibility):
+            raise repositories.missing(paths.quoted(call.parameter("repo")))
+        return found
 
-    async def _update(self, request: web.Request) -> web.Response:
-        wish = await codec.read(request, models.UpdateRepository)
+    async def _update(self, call: Call[models.UpdateRepository]) -> models.Repository:
+        wish = call.body
         if wish == models.UpdateRepository():
-            return await self._get(request)
-        return codec.answer(present(*await self._changes.update(await self._find(request), wish)))
+            return present(
+                call.repository, (await self._inspector.summaries(call.repository))[call.repository.id]
+            )
+        if wish.path is not None:
+            self._require_writable(call, wish.path)
+        if wish.quota is not UNSET:
+            call.grant.require_everywhere("admin")
+        return present(*await self._changes.update(call.repository, wish))
 
-    async def _delete(self, request: web.Request) -> web.Response:
-        await self._changes.delete(await self._find(request))
-        return web.Response(status=204)
+    async def _delete(self, call: Call[None]) -> None:
+        await self._changes.delete(call.repository)
 
-    async def _fork(self, request: web.Request) -> web.Response:
-        wish = await codec.read(request, models.ForkRepository)
-        return _created(present(*await self._changes.fork(await self._find(request), wish)))
+    async def _fork(self, call: Call[models.ForkRepository]) -> models.Repository:
+        self._require_writable(call, call.body.path)
+        if_public = not call.grant.allows("read", call.repository.path)
+        return present(
+            *await self._changes.fork(call.repository, call.body, if_public, codec.repeat_mark(call))
+        )
 
-    async def _replicas(self, request: web.Request) -> web.Response:
-        paging = codec.Paging.of(request)
-        replicas = await self._inspector.replicas(await self._find(request))
-        return codec.answer(paging.by_name({replica.storage: replica for replica in replicas}))
+    async def _replicas(self, call: Call[None]) -> models.Page[models.Replica]:
+        paging = codec.Paging.of(call.request)
+        return paging.by_name(
+            {each.storage: each for each in await self._inspector.replicas(call.repository)}
+        )
 
-    async def _find(self, request: web.Request) -> Listing:
-        return await find(self._database, request.match_info["repo"])
-
-
-async def find(database: Database, name: str) -> Listing:
-    """By id or by path."""
-    listing = None
-    async with database.connection() as connection:
-        if (repository_id := codec.number(name, repositories.MAX_ID)) is not None:
-            listing = await repositories.by_id(connection, repository_id)
-        else:
-            with suppress(InvalidRequest):
-                listing = await repositories.by_path(connection, paths.parse(name))
-    if listing is None:
-        raise repositories.missing(paths.quoted(name))
-    return listing
-
-
-def _created(repository: models.Repository) -> web.Response:
-    response = codec.answer(repository, 201)
-    response.headers["Location"] = f"{models.PREFIX}/repositories/{repository.id}"
-    return response
+    def _require_writable(self, call: Call[models.R], path: str) -> None:
+        call.grant.require("write", paths.parse(path, self._max_path_length))

@@ -2,10 +2,9 @@
 
 from importlib import metadata
 
-from aiohttp import web
-
 from millpond.cluster.errors import Unavailable
 from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
@@ -18,21 +17,39 @@ class StatusApi:
         self._database, self._fleet, self._placer = database, fleet, placer
         self._version = metadata.version("millpond")
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/storages", self._list_storages), web.get("/status", self._status)]
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint(
+                "GET",
+                "/storages",
+                "list_storages",
+                "List the storages",
+                self._list_storages,
+                "cluster",
+                models.Page[models.Storage],
+                paged=True,
+            ),
+            Endpoint(
+                "GET",
+                "/status",
+                "get_status",
+                "Show the cluster's health",
+                self._status,
+                "cluster",
+                models.Status,
+            ),
+        ]
 
     async def storages(self) -> dict[str, models.Storage]:
         return {each.name: each for each in self._storages(await self._counts())}
 
-    async def _list_storages(self, request: web.Request) -> web.Response:
-        return codec.answer(codec.Paging.of(request).by_name(await self.storages()))
+    async def _list_storages(self, call: Call[None]) -> models.Page[models.Storage]:
+        return codec.Paging.of(call.request).by_name(await self.storages())
 
-    async def _status(self, _: web.Request) -> web.Response:
+    async def _status(self, _: Call[None]) -> models.Status:
         counts = await self._counts()
         nodes, sets = self._storages(counts), self._sets(counts)
-        return codec.answer(
-            models.Status(self._version, self._state(nodes, sets), sum(counts.values()), nodes, sets)
-        )
+        return models.Status(self._version, self._state(nodes, sets), sum(counts.values()), nodes, sets)
 
     async def _counts(self) -> dict[int, int]:
         async with self._database.connection() as connection:
@@ -55,6 +72,7 @@ class StatusApi:
                     bytes_free=status.bytes_free if status else None,
                     zone=storage.zone,
                     low_on_disk=status is not None and not status.room,
+                    bytes_saved=status.bytes_saved if status else None,
                 )
             )
         return found

@@ -26,6 +26,8 @@ class Intent:
     set_id: int
     operation: Operation
     tenure: int = 1
+    repeat_mark: bytes | None = None
+    """What a repeat of the request that made it will present."""
 
     @property
     def repository_id(self) -> int:
@@ -54,6 +56,14 @@ class Orphan:
 
 class Busy(Conflict):
     """The repository has an intent already."""
+
+
+class Repeated(Conflict):
+    """The path was claimed by an earlier try at the same request."""
+
+    def __init__(self, repository_id: int) -> None:
+        super().__init__("an earlier try at this request is still in progress; try again shortly")
+        self.repository_id = repository_id
 
 
 class SetRetired(Unavailable):
@@ -90,7 +100,7 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
     ):
         raise repositories.missing(intent.repository_id)
     if intent.path is not None:
-        await _claim(transaction, intent.path, intent.repository_id)
+        await _claim(transaction, intent.path, intent.repository_id, intent.repeat_mark)
     return intent
 
 
@@ -205,19 +215,22 @@ async def take_over(connection: Connection, owner: int, in_hand: Collection[str]
     ]
 
 
-async def _claim(transaction: Connection, path: str, repository_id: int) -> None:
+async def _claim(transaction: Connection, path: str, repository_id: int, mark: bytes | None) -> None:
     # The update changes nothing. It makes the statement return the holder of a claim that exists.
-    holder = await transaction.fetchval(
+    ((holder, holders_mark),) = await transaction.fetch(
         """
-        INSERT INTO path_claims VALUES ($1, $2)
+        INSERT INTO path_claims VALUES ($1, $2, $3)
         ON CONFLICT (folded_path) DO UPDATE SET repository_id = path_claims.repository_id
-        RETURNING repository_id
+        RETURNING repository_id, claimed_by
         """,
         path.lower(),
         repository_id,
+        mark,
     )
     if holder == repository_id:
         return
+    if mark and mark == holders_mark:
+        raise Repeated(holder)
     if existing := await repositories.by_path(transaction, path):
         case = "" if existing.path == path else " (paths are matched without letter case)"
         raise Conflict(f"{existing.path} already exists{case}")

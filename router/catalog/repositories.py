@@ -38,10 +38,27 @@ async def by_path(connection: Connection, path: str) -> Listing | None:
     return next(iter(await _select(connection, "lower(path) = $1", path.lower())), None)
 
 
-async def after(connection: Connection, repository_id: int, limit: int) -> list[Listing]:
+async def after(
+    connection: Connection, repository_id: int, limit: int, patterns: Sequence[str], search: str
+) -> list[Listing]:
+    """Those that are public or match a pattern, and whose path contains `search`."""
+    if not (search.isascii() and search.isprintable()):
+        return []
     return await _select(
-        connection, "repository_id > $1 ORDER BY repository_id LIMIT $2", repository_id, limit
+        connection,
+        """
+        repository_id > $1 AND (visibility = 'public' OR lower(path) LIKE ANY($3))
+        AND strpos(lower(path), $4) > 0 ORDER BY repository_id LIMIT $2
+        """,
+        repository_id,
+        limit,
+        [pattern.lower().replace("_", r"\_").replace("*", "%") for pattern in patterns],
+        search.lower(),
     )
+
+
+async def in_network(connection: Connection, pool_id: int) -> list[Listing]:
+    return await _select(connection, "network_id = $1", pool_id)
 
 
 async def among(connection: Connection, repository_ids: Sequence[int]) -> list[Listing]:

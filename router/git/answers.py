@@ -2,10 +2,12 @@
 
 from aiohttp import web
 
-from millpond.cluster.errors import MillpondError, OutcomeUnknown, Overloaded, Unauthenticated
+from millpond.cluster.errors import Forbidden, MillpondError, OutcomeUnknown, Overloaded, Unauthenticated
 from millpond.cluster.git import pktline
-from millpond.cluster.git.push import read_push
+from millpond.cluster.git.push import TooManyRefs, read_push
+from millpond.cluster.rpc.messages import GitLimits
 from millpond.router.git.spool import Spool
+from millpond.router.web.observer import FAILURE
 
 UPLOAD_PACK, RECEIVE_PACK = "git-upload-pack", "git-receive-pack"
 
@@ -32,11 +34,13 @@ def _with_advice(response: web.Response, error: MillpondError) -> web.Response:
 
 
 def _wants_status(request: web.Request, error: MillpondError) -> bool:
-    """A program backs off by the status. Git would hide the message behind it."""
-    return isinstance(error, Overloaded) and not request.headers.get("User-Agent", "").startswith("git/")
+    """A program acts on the status. Git would hide the message behind it."""
+    is_git = request.headers.get("User-Agent", "").startswith("git/")
+    return isinstance(error, Overloaded | Forbidden) and not is_git
 
 
 def fetch_error(request: web.Request, error: MillpondError) -> web.Response:
+    request[FAILURE] = error
     if isinstance(error, Unauthenticated) or _wants_status(request, error):
         return plain_error(error)
     return _with_advice(
@@ -44,11 +48,19 @@ def fetch_error(request: web.Request, error: MillpondError) -> web.Response:
     )
 
 
-async def push_error(request: web.Request, error: MillpondError, spool: Spool) -> web.Response:
+async def push_error(
+    request: web.Request, error: MillpondError, spool: Spool, limits: GitLimits
+) -> web.Response:
+    request[FAILURE] = error
     if _wants_status(request, error):
         return plain_error(error)
     try:
-        push = await read_push(pktline.Reader(spool.chunks()))
+        push = await read_push(pktline.Reader(spool.chunks()), limits.max_refs_per_push)
+    except TooManyRefs as refusal:
+        if b"side-band-64k" not in refusal.capabilities:
+            return plain_error(error)
+        notice = pktline.sideband(pktline.ERROR_BAND, f"{error}\n".encode(errors="replace"))
+        return web.Response(body=notice + pktline.FLUSH, headers=headers(RECEIVE_PACK))
     except MillpondError:
         return plain_error(error)
     if not push.commands or not push.capabilities & {b"report-status", b"report-status-v2"}:

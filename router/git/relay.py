@@ -9,6 +9,7 @@ from aiohttp import ClientResponse, web
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown
 from millpond.cluster.gates import gate
+from millpond.cluster.outlet import Outlet
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import Advertise, Storage
 from millpond.router.fleet.failover import READ, Errand, Failover
@@ -100,10 +101,11 @@ class Relay:
                 if answer.content.at_eof():
                     return web.Response(body=chunk, headers=headers)
                 failover.answering = True
-                await response.prepare(request)
-                while chunk:
-                    await response.write(chunk)
-                    chunk = await answer.content.readany()
+                outlet = Outlet(request, response)
+                await outlet.write([chunk])
+                # As they came, where `readany` would join them.
+                async for chunk, _ in answer.content.iter_chunks():
+                    await outlet.write([chunk])
             return response
 
         try:

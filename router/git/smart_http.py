@@ -1,14 +1,16 @@
 """The three routes of Git's smart HTTP protocol."""
 
 import math
-from pathlib import Path
+from contextlib import suppress
 
 from aiohttp import web
 
 from millpond.cluster.errors import Forbidden, InvalidRequest, Unauthenticated
 from millpond.cluster.git import pktline
-from millpond.router.auth import AdminToken
+from millpond.cluster.rpc.messages import GitLimits
+from millpond.router.access.keyring import Keyring
 from millpond.router.catalog.routes import Routes
+from millpond.router.config import RouterConfig
 from millpond.router.git import answers
 from millpond.router.git.answers import RECEIVE_PACK, UPLOAD_PACK
 from millpond.router.git.relay import Relay
@@ -20,16 +22,22 @@ from millpond.router.web.errors import for_users
 
 
 class SmartHttp:
-    def __init__(self, token: AdminToken, routes: Routes, relay: Relay, spool_dir: Path | None) -> None:
-        self._token, self._routes, self._relay, self._spool_dir = token, routes, relay, spool_dir
+    def __init__(self, config: RouterConfig, keyring: Keyring, routes: Routes, relay: Relay) -> None:
+        self._config, self._keyring, self._routes, self._relay = config, keyring, routes, relay
+        self._limits = GitLimits(
+            int(config.max_object_size), config.max_refs_per_push, int(config.max_fetch_request_size)
+        )
 
     def routes(self) -> list[web.RouteDef]:
         repository = "/{path:(?!api/).+}"
         return [
-            web.get(f"{repository}/info/refs", self._advertise, allow_head=False),
-            web.post(f"{repository}/{UPLOAD_PACK}", self._fetch),
-            web.post(f"{repository}/{RECEIVE_PACK}", self._push),
+            web.get(f"{repository}/info/refs", self._advertise, allow_head=False, name="git_advertise"),
+            web.post(f"{repository}/{UPLOAD_PACK}", self._fetch, name="git_fetch"),
+            web.post(f"{repository}/{RECEIVE_PACK}", self._push, name="git_push"),
         ]
+
+    def _visit(self, request: web.Request) -> Visit:
+        return Visit(request, self._keyring, self._routes, self._limits)
 
     async def _advertise(self, request: web.Request) -> web.StreamResponse:
         try:
@@ -38,7 +46,7 @@ class SmartHttp:
                 raise Forbidden("Git's dumb HTTP protocol is not served; use git with GIT_SMART_HTTP unset")
             if service not in (UPLOAD_PACK, RECEIVE_PACK):
                 raise Forbidden(f"the services are {UPLOAD_PACK} and {RECEIVE_PACK}, not {quoted(service)}")
-            visit = Visit(request, self._token, self._routes)
+            visit = self._visit(request)
             await visit.admit(push=service == RECEIVE_PACK)
             return await self._relay.advertise(request, visit, service)
         except Exception as error:
@@ -46,9 +54,10 @@ class SmartHttp:
 
     async def _fetch(self, request: web.Request) -> web.StreamResponse:
         try:
-            visit = Visit(request, self._token, self._routes)
+            visit = self._visit(request)
             await visit.admit(push=False)
-            with Spool(RequestBody(request, pktline.MAX_FETCH_REQUEST), self._spool_dir) as spool:
+            body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)
+            with Spool(body, self._config.spool_dir) as spool:
                 await spool.fill(math.inf)
                 return await self._relay.fetch(request, visit, spool)
         except Exception as error:
@@ -56,10 +65,10 @@ class SmartHttp:
 
     async def _push(self, request: web.Request) -> web.StreamResponse:
         try:
-            body = RequestBody(request)
+            body = RequestBody(request, "max_push_size", self._config.max_push_size)
         except InvalidRequest as error:
             return answers.plain_error(error)
-        with Spool(body, self._spool_dir) as spool:
+        with Spool(body, self._config.spool_dir) as spool:
             try:
                 response = web.Response(
                     body=await self._report(request, spool), headers=answers.headers(RECEIVE_PACK)
@@ -67,13 +76,18 @@ class SmartHttp:
             except Unauthenticated as error:
                 return answers.plain_error(error)
             except Exception as error:
-                response = await answers.push_error(request, for_users(error, request), spool)
+                response = await answers.push_error(request, for_users(error, request), spool, self._limits)
             await spool.stop()
-        await body.drain()
+        if not body.exhausted:
+            # A client that is listening can stop sending at once.
+            with suppress(ConnectionError):
+                await response.prepare(request)
+                await response.write_eof()
+            await body.drain()
         return response
 
     async def _report(self, request: web.Request, spool: Spool) -> bytes:
-        visit = Visit(request, self._token, self._routes)
+        visit = self._visit(request)
         await visit.admit(push=True)
         await spool.fill(len(pktline.FLUSH) + 1)
         if spool.body() == pktline.FLUSH:

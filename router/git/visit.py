@@ -1,17 +1,19 @@
 """Who is asking for which repository, and whether they may."""
 
-import secrets
-
 from aiohttp import web
 
+from millpond.cluster import request_ids
 from millpond.cluster.errors import InvalidRequest, MillpondError, Unauthenticated
-from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.rpc.messages import GitLimits, GitRequest
 from millpond.router import paths
-from millpond.router.auth import AdminToken, basic_password, bearer_token
+from millpond.router.access.credentials import basic_password, bearer_token
+from millpond.router.access.grants import NOBODY
+from millpond.router.access.keyring import Keyring
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
+from millpond.router.web.observer import ACTOR
 
 MAX_PROTOCOL = 256
 
@@ -21,26 +23,40 @@ class Visit:
 
     route: Listing
 
-    def __init__(self, request: web.Request, token: AdminToken, routes: Routes) -> None:
+    def __init__(self, request: web.Request, keyring: Keyring, routes: Routes, limits: GitLimits) -> None:
         authorization = request.headers.get("Authorization", "")
         protocol = request.headers.get("Git-Protocol", "")
-        self._routes = routes
+        self._request, self._keyring, self._routes, self._limits = request, keyring, routes, limits
         self._name = request.match_info["path"]
         self._offered = bearer_token(authorization) or basic_password(authorization)
-        self._anonymous = not token.matches(self._offered)
+        self._grant = NOBODY
+        self._challenge: MillpondError = Unauthenticated(
+            "this needs a token; give it as the password, with any user name"
+        )
         self._protocol = protocol[:MAX_PROTOCOL] if protocol.isascii() and protocol.isprintable() else ""
-        self._request_id = secrets.token_hex(16)
+        self._request_id = request_ids.current()
 
     async def admit(self, *, push: bool) -> None:
         """A cached route may let a caller in, since the node checks it, but never keeps one out."""
-        if push and self._anonymous:
-            raise self._challenge()
+        if self._offered:
+            try:
+                self._grant = await self._keyring.grant_for(self._offered)
+                self._request[ACTOR] = self._grant.actor
+            except (Unauthenticated, CatalogUnavailable) as error:
+                # A public repository can still be read.
+                self._challenge = error
+        if push and self._grant is NOBODY:
+            raise self._challenge
         try:
             self._path = paths.parse(self._name)
         except InvalidRequest:
             raise self._refusal() from None
-        cached = self._routes.cached(self._path)
+        is_forbidden = push and not self._grant.allows("write", self._path)
+        # Nothing would check a cached route before this refusal, which shows that the repository exists.
+        cached = None if is_forbidden else self._routes.cached(self._path)
         self.route = cached if cached and self._may_read(cached) else await self._look_up()
+        if is_forbidden:
+            self._grant.require("write", self.route.path)
 
     async def reroute(self, *, same_repository: bool = False) -> int:
         route = await self._look_up()
@@ -57,10 +73,11 @@ class Visit:
             repository_id=route.id,
             epoch=route.epoch,
             path=route.path,
-            anonymous=self._anonymous,
+            anonymous=not self._grant.allows("read", route.path),
             request_id=self._request_id,
-            actor="" if self._anonymous else "admin",
+            actor=self._grant.actor,
             protocol=self._protocol,
+            limits=self._limits,
         )
 
     async def _look_up(self) -> Listing:
@@ -69,21 +86,16 @@ class Visit:
         except CatalogUnavailable:
             # Git sends its credentials only when challenged, and they may well open a cached route.
             cached = self._routes.cached(self._path)
-            if self._anonymous and not (cached and self._may_read(cached)):
-                raise self._challenge() from None
+            if self._grant is NOBODY and not (cached and self._may_read(cached)):
+                raise self._challenge from None
             raise
         if route is None or not self._may_read(route):
             raise self._refusal()
         return route
 
     def _may_read(self, route: Listing) -> bool:
-        return not self._anonymous or route.visibility == "public"
+        return self._grant.sees(route.path, route.visibility)
 
     def _refusal(self) -> MillpondError:
-        # Without the token, a private repository and a missing one look alike.
-        return self._challenge() if self._anonymous else repositories.missing(paths.quoted(self._name))
-
-    def _challenge(self) -> Unauthenticated:
-        if self._offered:
-            return Unauthenticated("the token is not valid")
-        return Unauthenticated("this needs a token; give it as the password, with any user name")
+        # To someone without access, a private repository and a missing one look alike.
+        return self._challenge if self._grant is NOBODY else repositories.missing(paths.quoted(self._name))

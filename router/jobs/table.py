@@ -161,5 +161,10 @@ async def keep_result(transaction: Connection, job_id: int | None, result: objec
     await transaction.execute("UPDATE jobs SET result = $2 WHERE job_id = $1", job_id, _json(result))
 
 
+async def counts(connection: Connection) -> dict[str, int]:
+    rows = await connection.fetch("SELECT state, count(*) FROM jobs GROUP BY state")
+    return {row["state"]: row["count"] for row in rows}
+
+
 async def purge(connection: Connection) -> None:
     await connection.execute("DELETE FROM jobs WHERE finished_at < now() - $1::interval", KEPT_FOR)

@@ -1,55 +1,71 @@
 """Turns an admin's request into an operation, after every check that needs no log."""
 
 import asyncio
+import time
 from contextlib import suppress
 
+from msgspec import UNSET
+
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import MillpondError
+from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.git.refnames import branch_ref
 from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Join, Leave, Operation, Summary
 from millpond.cluster.state.records import Role
 from millpond.router import paths
+from millpond.router.api.inspector import Inspector
 from millpond.router.api.models import CreateRepository, ForkRepository, UpdateRepository
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.intents import SetRetired
+from millpond.router.catalog.intents import Repeated, SetRetired
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
+from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
-from millpond.router.lifecycle.executor import Executor, Outcome
+from millpond.router.lifecycle.executor import TURN_PATIENCE, Executor, Outcome
 
 
 class Changes:
     def __init__(
-        self, database: Database, placer: Placer, executor: Executor, routes: Routes, background: Background
+        self,
+        database: Database,
+        placer: Placer,
+        executor: Executor,
+        routes: Routes,
+        locator: Locator,
+        inspector: Inspector,
+        background: Background,
     ) -> None:
         self._database, self._placer, self._executor = database, placer, executor
         self._routes, self._background = routes, background
+        self._locator, self._inspector = locator, inspector
 
-    async def create(self, wish: CreateRepository) -> tuple[Listing, Summary]:
+    async def create(self, wish: CreateRepository, mark: bytes | None = None) -> tuple[Listing, Summary]:
         path = paths.parse(wish.path)
         branch_ref(wish.default_branch)
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
         operation = Create(repository_id, path, wish.visibility, wish.default_branch, wish.object_format)
         with suppress(SetRetired):
-            return await self._make(await self._placer.choose_set(path), operation, path)
+            return await self._make(await self._placer.choose_set(path), operation, path, mark)
         await self._placer.forget_retired_sets()
-        return await self._make(await self._placer.choose_set(path), operation, path)
+        return await self._make(await self._placer.choose_set(path), operation, path, mark)
 
-    async def fork(self, parent: Listing, wish: ForkRepository) -> tuple[Listing, Summary]:
+    async def fork(
+        self, parent: Listing, wish: ForkRepository, only_if_public: bool, mark: bytes | None
+    ) -> tuple[Listing, Summary]:
         path = paths.parse(wish.path)
         async with self._database.connection() as connection:
             fork_id = await repositories.new_id(connection)
             spare_pool_id = await repositories.new_id(connection)
-        operation = Fork(fork_id, path, wish.visibility, parent.id, spare_pool_id)
-        return await self._make(parent.set_id, operation, parent.path)
+        operation = Fork(fork_id, path, wish.visibility, parent.id, spare_pool_id, only_if_public)
+        return await self._make(parent.set_id, operation, parent.path, mark)
 
     async def update(self, listing: Listing, wish: UpdateRepository) -> tuple[Listing, Summary]:
         path = None if wish.path is None else paths.parse(wish.path)
         if wish.default_branch is not None:
             branch_ref(wish.default_branch)
-        operation = Configure(listing.id, path, wish.default_branch, wish.visibility)
+        quota = None if wish.quota is UNSET else wish.quota or 0
+        operation = Configure(listing.id, path, wish.default_branch, wish.visibility, quota)
         updated, summary = await self._make(listing.set_id, operation, listing.path)
         if updated.path.lower() != listing.path.lower():
             self._routes.forget(listing.path)
@@ -68,18 +84,34 @@ class Changes:
         await self._execute(listing.set_id, Delete(listing.id), listing.path)
         self._routes.forget(listing.path)
 
-    async def _make(self, set_id: int, operation: Operation, subject: str) -> tuple[Listing, Summary]:
-        result = await self._execute(set_id, operation, subject)
+    async def _make(
+        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+    ) -> tuple[Listing, Summary]:
+        try:
+            result = await self._execute(set_id, operation, subject, mark)
+        except Repeated as repeat:
+            return await self._outcome_of_first_try(repeat)
         if result is None:
             # Another router finished the intent, and a delete has followed already.
             raise repositories.missing(operation.repository_id)
         self._routes.remember(result[0])
         return result
 
-    async def _execute(self, set_id: int, operation: Operation, subject: str) -> Outcome:
+    async def _outcome_of_first_try(self, repeat: Repeated) -> tuple[Listing, Summary]:
+        deadline = time.monotonic() + TURN_PATIENCE
+        while time.monotonic() < deadline:
+            with suppress(NotFound):
+                listing = await self._locator.listing(repeat.repository_id)
+                return listing, (await self._inspector.summaries(listing))[listing.id]
+            await asyncio.sleep(0.05)
+        raise repeat
+
+    async def _execute(
+        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+    ) -> Outcome:
         async def settle() -> Outcome | MillpondError:
             try:
-                return await self._executor.execute(set_id, operation, subject)
+                return await self._executor.execute(set_id, operation, subject, mark)
             except MillpondError as error:
                 return error
 

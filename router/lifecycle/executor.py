@@ -45,8 +45,10 @@ class Executor:
         self.in_hand: set[str] = set()
         """The request ids of the intents that this router is working on."""
 
-    async def execute(self, set_id: int, operation: Operation, subject: str) -> Outcome:
-        intent = Intent(secrets.token_hex(16), set_id, operation)
+    async def execute(
+        self, set_id: int, operation: Operation, subject: str, repeat_mark: bytes | None = None
+    ) -> Outcome:
+        intent = Intent(secrets.token_hex(16), set_id, operation, repeat_mark=repeat_mark)
         with self._holding(intent):
             intent = await self._record(intent, subject)
             await gate("intent-recorded", "router")

@@ -7,6 +7,7 @@ from contextlib import suppress
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from millpond.cluster.config import in_units
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.router.paths import quoted
 
@@ -18,12 +19,14 @@ _BROKEN = (OSError, HttpProcessingError, web.RequestPayloadError)
 
 
 class RequestBody:
-    def __init__(self, request: web.Request, limit: int | None = None) -> None:
+    def __init__(self, request: web.Request, setting: str, limit: int) -> None:
+        """`setting` names the limit, which is of the inflated size."""
         encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
         if encoding not in ("identity", "gzip", "x-gzip"):
             raise InvalidRequest(f"a body may be plain or gzip, not {quoted(encoding)}")
         self._inflater = None if encoding == "identity" else zlib.decompressobj(16 + zlib.MAX_WBITS)
         self._content, self._limit, self._size = request.content, limit, 0
+        self._setting, self._announced = setting, 0 if self._inflater else request.content_length or 0
         self._patience = request.app[IDLE_TIMEOUT]
 
     @property
@@ -34,8 +37,11 @@ class RequestBody:
         """The next piece, or nothing at the end. Cancelling it loses no byte."""
         chunk = await (self._receive() if self._inflater is None else self._inflate())
         self._size += len(chunk)
-        if self._limit is not None and self._size > self._limit:
-            raise TooLarge(f"the request is larger than the limit of {self._limit >> 20} MiB")
+        # The first piece is let through, since a push is refused in words that depend on how it begins.
+        if self._size > self._limit or (self._announced > self._limit and self._size > len(chunk)):
+            raise TooLarge(
+                f"the request is larger than the limit of {in_units(self._limit)} ({self._setting})"
+            )
         return chunk
 
     async def drain(self) -> None:

@@ -15,7 +15,10 @@ class Probes:
         self._database, self._placer, self._traffic = database, placer, traffic
 
     def routes(self) -> list[web.RouteDef]:
-        return [web.get("/healthz", self._alive), web.get("/readyz", self._ready)]
+        return [
+            web.get("/healthz", self._alive, name="healthz"),
+            web.get("/readyz", self._ready, name="readyz"),
+        ]
 
     async def _alive(self, _: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})

@@ -55,8 +55,12 @@ def key(number=1):
     return Key(1, number, 1, 1, b"request")
 
 
+def read(piece):
+    return piece if isinstance(piece, bytes) else os.pread(piece.descriptor, piece.size, piece.offset)
+
+
 async def whole(pieces):
-    return b"".join([piece async for piece in pieces])
+    return b"".join([read(piece) async for piece in pieces])
 
 
 async def until(condition):
@@ -78,7 +82,7 @@ async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
     first = asyncio.create_task(whole(cache.answer(key(), source)))
     await source.half_way.wait()
     late = cache.answer(key(), source)
-    start = await anext(late)
+    start = read(await anext(late))
     first.cancel()
     source.go_on.set()
     assert start + await whole(late) == source.data
@@ -88,7 +92,7 @@ async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
 async def test_a_client_that_stops_reading_holds_up_neither_git_nor_other_clients(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
     stalled = cache.answer(key(), source)
-    start = await anext(stalled)
+    start = read(await anext(stalled))
     assert await whole(cache.answer(key(), source)) == source.data
     assert not source.is_running
     assert start + await whole(stalled) == source.data
@@ -131,7 +135,7 @@ async def test_an_answer_that_does_not_fit_arrives_whole_at_the_pace_of_its_slow
     slow, received = cache.answer(key(), source), b""
     quick = asyncio.create_task(whole(cache.answer(key(), source)))
     async for piece in slow:
-        received += piece
+        received += read(piece)
         await asyncio.sleep(0.001)
         assert cache.size <= capacity
         assert source.sent <= max(len(received), capacity) + MIB
@@ -142,7 +146,7 @@ async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
     await whole(cache.answer(key(), source))
     pieces = cache.answer(key(), source)
-    start = await anext(pieces)
+    start = read(await anext(pieces))
     cache.forget_where(lambda _: True)
     assert start + await whole(pieces) == source.data
     assert cache.size == 0

@@ -1,9 +1,11 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from urllib.parse import quote
 
 import pytest
 
+from millpond.cluster.errors import Conflict
 from tests.harness.waiting import wait_for
 from tests.router import wire
 
@@ -33,6 +35,7 @@ def test_a_repository_is_private_by_default_and_found_by_id_or_by_path_in_any_ca
         "generation": 1,
         "storages": NODES,
         "network": None,
+        "quota": None,
     }
     for name in (created["id"], "api-test%2Fteam%2Fapp", "API-TEST%2FTeam%2FApp.git"):
         assert cluster.api("GET", f"/repositories/{name}") == created
@@ -192,26 +195,38 @@ def test_a_bad_url_gets_the_error_shape(cluster, method, route, status):
 
 def test_an_oversized_body_is_refused_by_its_limit(cluster):
     status, _, message = refusal(cluster, "POST", "/repositories", {"path": "x" * (2 << 20)})
-    assert (status, message) == (413, "the request is larger than the limit of 1 MiB")
-
-
-@pytest.mark.parametrize("token", [None, "not-the-admin-token"])
-def test_every_route_needs_the_token_even_for_a_public_repository(cluster, token):
-    repo = cluster.create(visibility="public")
-    for method, route in [
-        ("GET", "/repositories"),
-        ("POST", "/repositories"),
-        ("GET", repo.route),
-        ("PATCH", repo.route),
-        ("DELETE", repo.route),
-        ("POST", f"{repo.route}/forks"),
-        ("GET", f"{repo.route}/replicas"),
-        ("GET", "/storages"),
-        ("GET", "/status"),
-    ]:
-        assert refusal(cluster, method, route, token=token)[:2] == (401, "unauthenticated")
+    assert (status, message) == (413, "the request is larger than the limit of 1 MiB (max_json_size)")
 
 
 def test_the_admin_token_cannot_register_a_storage(cluster):
     reply = wire.send(cluster.router, "POST", "/api/internal/v1/announce", b"", wire.bearer(cluster.token))
     assert reply.status == 401
+
+
+def test_a_create_or_a_fork_repeated_with_its_key_gets_the_same_repository(cluster):
+    parent, client = cluster.create(), cluster.client
+    for make in (client.create_repository, partial(client.fork_repository, parent.id)):
+        path = cluster.unused_path()
+        with ThreadPoolExecutor(4) as pool:
+            tries = [pool.submit(make, path, idempotency_key="größe 1") for _ in range(4)]
+        assert len({each.result().id for each in tries}) == 1
+        for other in ({}, {"idempotency_key": "2"}, {"idempotency_key": "größe 1", "visibility": "public"}):
+            with pytest.raises(Conflict, match="already exists"):
+                make(path, **other)
+        client.delete_repository(path)
+        assert make(path, idempotency_key="größe 1").id > tries[0].result().id
+
+
+def test_a_move_to_where_it_is_already_can_be_repeated(cluster):
+    repo = cluster.create()
+    before = repo.info()
+    assert repo.move(*cluster.nodes) == repo.move(*cluster.nodes) == before
+
+
+def test_a_search_takes_its_text_literally(cluster):
+    for path in ("Search/a_b", "search/axb"):
+        cluster.create(path)
+    found = {
+        text: [r.path for r in cluster.client.list_repositories(search=text)] for text in ("H/A_", "%", "\0")
+    }
+    assert found == {"H/A_": ["Search/a_b"], "%": [], "\0": []}

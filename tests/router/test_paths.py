@@ -56,6 +56,6 @@ def test_a_path_is_kept_as_given_less_its_git_suffix(path):
 )
 def test_a_bad_path_is_refused_with_the_reason(path, reason):
     with pytest.raises(InvalidRequest) as refusal:
-        paths.parse(path)
+        paths.parse(path, 255)
     assert reason in str(refusal.value)
     assert str(refusal.value).isprintable()

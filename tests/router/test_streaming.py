@@ -12,6 +12,7 @@ from millpond.cluster.git import pktline
 from tests.harness import processes
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
+from tests.harness.wire import Direct
 from tests.router import wire
 
 MIB = 1 << 20
@@ -96,6 +97,10 @@ def large_repo(lasting_cluster, large):
     return repo
 
 
+def serving(cluster):
+    return [node for node in cluster.nodes if Direct(cluster, node).status().load.fetches]
+
+
 def test_a_push_waits_for_its_node_and_takes_little_memory(own, large):
     (commit, body), repo = large, own.create()
     before = peak_memory(own.router)
@@ -124,7 +129,7 @@ def test_a_fetch_waits_for_its_client(own, large, large_repo):
         # A whole other fetch takes longer than the first would need to run ahead of its client.
         with wire.connect(own.router) as other:
             assert len(begin_fetch(other, large_repo, large[0]).read()) > SIZE
-        assert git_processes(own)
+        assert serving(own)
         assert len(response.read()) > SIZE - MIB
     assert peak_memory(own.router) - before < SIZE / 3
 
@@ -156,11 +161,7 @@ def test_an_answer_that_breaks_off_never_passes_for_whole(own, large, large_repo
     with wire.connect(own.router) as connection:
         response = begin_fetch(connection, large_repo, large[0])
         response.read(MIB)
-
-        def serving(node):
-            return any("upload-pack" in processes.describe(each) for each in processes.descendants(node.pid))
-
-        next(filter(serving, own.nodes)).kill()
+        serving(own)[0].kill()
         with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
             response.read()
 

@@ -1,9 +1,10 @@
-"""The admin token, and how a request presents it."""
+"""The admin token, and how a request presents any token."""
 
 import base64
 import hashlib
 import hmac
 import os
+import re
 import secrets
 import tempfile
 from contextlib import suppress
@@ -11,6 +12,21 @@ from pathlib import Path
 
 from millpond.cluster.config import read_secret
 from millpond.cluster.errors import StartupError
+
+_TOKEN = re.compile(r"mp_[0-9a-f]{48}")
+
+
+def new_token() -> str:
+    return f"mp_{secrets.token_hex(24)}"
+
+
+def could_be_issued(token: bytes) -> bool:
+    return _TOKEN.fullmatch(token.decode("latin-1")) is not None
+
+
+def redacted(text: str) -> str:
+    """For what a caller wrote, who may have put a token where an id belongs."""
+    return _TOKEN.sub("mp_...", text)
 
 
 class AdminToken:
@@ -35,7 +51,7 @@ class AdminToken:
 def _generate(file: Path) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile("w", dir=file.parent) as draft:
-        draft.write(f"mp_{secrets.token_hex(24)}\n")
+        draft.write(f"{new_token()}\n")
         draft.flush()
         os.fsync(draft.fileno())
         # A link never replaces, so routers that start at once agree on one token.

@@ -1,0 +1,100 @@
+"""`millpond token` and `millpond audit`."""
+
+import sys
+from datetime import UTC, datetime, timedelta
+from itertools import islice
+from typing import Annotated
+
+import msgspec
+import typer
+
+from millpond.cli.commands.confirmation import confirm
+from millpond.cli.commands.connection import connect
+from millpond.cli.commands.options import AsJson, Yes
+from millpond.cli.output import print_json, print_table, report
+from millpond.cluster.config import parse_duration
+from millpond.cluster.errors import InvalidRequest
+from millpond.router.api.models import Access
+
+app = typer.Typer(help="Make, list and revoke tokens.", no_args_is_help=True)
+
+
+@app.command(epilog="Example: millpond token create 'acme/*' --access write --expires-in 30d --name ci")
+def create(
+    patterns: Annotated[
+        list[str],
+        typer.Argument(metavar="PATTERN...", help="Paths, in which * stands for anything. Quote them."),
+    ],
+    access: Annotated[Access, typer.Option(help="Each level includes those before it.")] = "read",
+    expires_in: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Such as 12h or 30d. By default, never.")
+    ] = None,
+    name: Annotated[str, typer.Option(metavar="TEXT", help="What it is for.")] = "",
+    as_json: AsJson = False,
+) -> None:
+    """Make a token, and print it. It cannot be shown again."""
+    try:
+        expires_at = (
+            None if expires_in is None else datetime.now(UTC) + timedelta(seconds=parse_duration(expires_in))
+        )
+    except (ValueError, OverflowError) as error:
+        raise InvalidRequest(f"--expires-in: {error}") from None
+    made = connect().create_token(patterns, access, expires_at=expires_at, name=name)
+    if not as_json:
+        print(f"Token {made.id} has {made.access} access to {', '.join(made.repositories)}:", file=sys.stderr)
+    report(made, as_json, made.token)
+
+
+@app.command("list", epilog="Example: millpond token list --json")
+def list_tokens(as_json: AsJson = False) -> None:
+    """List the tokens, without their secrets."""
+    tokens = list(connect().list_tokens())
+    if as_json:
+        print_json(tokens)
+        return
+    print_table(
+        ["ID", "NAME", "ACCESS", "REPOSITORIES", "EXPIRES"],
+        ([t.id, t.name or None, t.access, ",".join(t.repositories), _when(t.expires_at)] for t in tokens),
+    )
+
+
+@app.command(epilog="Example: millpond token revoke 7")
+def revoke(
+    token_id: Annotated[str, typer.Argument(metavar="ID", help="As `token list` shows it.")],
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Revoke a token. Every router refuses it within a second."""
+    if not (token_id.isascii() and token_id.isdecimal()):
+        raise InvalidRequest("give the token's id, as `millpond token list` shows it, and not the token")
+    client = connect()
+    if not yes:
+        confirm(f"Revoke token {token_id} of {client.url}? This cannot be undone.", "nothing was revoked")
+    client.revoke_token(int(token_id))
+    report({"id": int(token_id)}, as_json, f"Revoked token {token_id}")
+
+
+def audit(
+    limit: Annotated[int, typer.Option(min=1, max=10**9, metavar="N", help="How many to show.")] = 50,
+    as_json: AsJson = False,
+) -> None:
+    """Show what admin calls did or tried, newest first."""
+    records = list(islice(connect().list_audit_records(page_size=min(limit, 1000)), limit))
+    if as_json:
+        print_json(records)
+        return
+    print_table(
+        ["TIME", "ACTOR", "FROM", "ACTION", "SUBJECT", "STATUS", "REQUEST"],
+        (
+            [_when(r.at), r.actor, r.address, r.action, r.subject or None, r.status, _compact(r.request)]
+            for r in records
+        ),
+    )
+
+
+def _when(moment: datetime | None) -> str | None:
+    return moment.astimezone().isoformat(" ", "seconds") if moment else None
+
+
+def _compact(request: object) -> str | None:
+    return msgspec.json.encode(request).decode() if request else None

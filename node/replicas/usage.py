@@ -1,0 +1,46 @@
+"""What one storage set takes on a node's disk, and what sharing saves, kept up to date change by change."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from millpond.cluster.rpc.messages import REPLICA_OVERHEAD
+from millpond.cluster.state.catalog import Catalog, Change
+from millpond.cluster.state.records import File
+
+
+class Usage:
+    def __init__(self) -> None:
+        self.used = self.saved = 0
+        self._holders: Counter[str] = Counter()
+        self._saved_by_pool: dict[int, int] = {}
+
+    def note(self, catalog: Catalog, change: Change, came: Iterable[File], went: Iterable[File]) -> None:
+        """The catalog has the change already."""
+        self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
+        for file in came:
+            self._holders[file.digest] += 1
+            self._count(file.size, is_shared=self._holders[file.digest] > 1)
+        for file in went:
+            self._holders[file.digest] -= 1
+            self._count(-file.size, is_shared=self._holders[file.digest] > 0)
+            if not self._holders[file.digest]:
+                del self._holders[file.digest]
+        records = [record for record in (change.before, change.after) if record]
+        pools = [record.network.pool_id for record in records if record.network]
+        if records[0].is_pool:
+            self._count_pool(catalog, change.repository_id)
+        elif len(pools) != 2 or pools[0] != pools[1]:
+            for pool_id in pools:
+                self._count_pool(catalog, pool_id)
+
+    def _count(self, size: int, *, is_shared: bool) -> None:
+        if is_shared:
+            self.saved += size
+        else:
+            self.used += size
+
+    def _count_pool(self, catalog: Catalog, pool_id: int) -> None:
+        self.saved -= self._saved_by_pool.pop(pool_id, 0)
+        if members := catalog.members.get(pool_id):
+            self._saved_by_pool[pool_id] = catalog.records[pool_id].size * (len(members) - 1)
+            self.saved += self._saved_by_pool[pool_id]

@@ -1,0 +1,128 @@
+"""Holds a pack to its limits as it streams in, so that git never begins on an object that is too large."""
+
+import hashlib
+import zlib
+from collections.abc import AsyncIterator, Generator
+
+from millpond.cluster.config import in_units
+from millpond.cluster.state.records import ObjectFormat
+from millpond.cluster.threads import blocking
+from millpond.node.git.quarantine import BadPack
+
+_OFFSET_DELTA, _ID_DELTA = 6, 7
+_FED_AT_A_TIME, _INFLATED_AT_A_TIME = 8 * 1024, 256 * 1024
+_MAX_DELTA_HEADER = 32
+_MAX_SHIFT = 70
+_EMPTY_PACK = 12 + 32
+# Deflate can shrink by a factor of a thousand, so only very little is inflated on the event loop.
+_ON_THE_LOOP = 2 * 1024
+
+_Step = Generator[None, None, None]
+
+
+class _Malformed(Exception):
+    """Git will find the same, and explain it better."""
+
+
+class ObjectSizes:
+    """Feed it a pack in pieces. It keeps none of them."""
+
+    def __init__(self, limit: int, object_format: ObjectFormat) -> None:
+        self._limit, self._id_bytes = limit, hashlib.new(object_format).digest_size
+        self._data, self._at = b"", 0
+        self._steps = self._pack()
+
+    def feed(self, chunk: bytes) -> None:
+        self._data, self._at = chunk, 0
+        try:
+            next(self._steps, None)
+        except (_Malformed, zlib.error):
+            pass
+        finally:
+            self._data = b""
+
+    def _pack(self) -> _Step:
+        header = bytearray()
+        for _ in range(12):
+            header.append((yield from self._byte()))
+        for _ in range(int.from_bytes(header[8:])):
+            yield from self._entry()
+
+    def _entry(self) -> _Step:
+        byte = yield from self._byte()
+        kind, size, shift = byte >> 4 & 7, byte & 15, 4
+        while byte & 128:
+            if shift > _MAX_SHIFT:
+                raise _Malformed
+            byte = yield from self._byte()
+            size, shift = size | (byte & 127) << shift, shift + 7
+        self._check(size)
+        if kind == _OFFSET_DELTA:
+            while (yield from self._byte()) & 128:
+                pass
+        elif kind == _ID_DELTA:
+            for _ in range(self._id_bytes):
+                yield from self._byte()
+        start = yield from self._inflate(size)
+        if kind in (_OFFSET_DELTA, _ID_DELTA):
+            self._check(_size_after_delta(start))
+
+    def _byte(self) -> Generator[None, None, int]:
+        while self._at == len(self._data):
+            yield
+        self._at += 1
+        return self._data[self._at - 1]
+
+    def _inflate(self, size: int) -> Generator[None, None, bytes]:
+        """Only inflating shows where an entry ends. Return its first bytes."""
+        inflater, start = zlib.decompressobj(), b""
+        while not inflater.eof:
+            while self._at == len(self._data):
+                yield
+            piece = self._data[self._at : self._at + _FED_AT_A_TIME]
+            self._at += len(piece)
+            while True:
+                inflated = inflater.decompress(piece, _INFLATED_AT_A_TIME)
+                start += inflated[: _MAX_DELTA_HEADER - len(start)]
+                if (size := size - len(inflated)) < 0:
+                    raise _Malformed
+                piece = inflater.unconsumed_tail
+                if inflater.eof or not (piece or len(inflated) == _INFLATED_AT_A_TIME):
+                    break
+        self._at -= len(inflater.unused_data)
+        return start
+
+    def _check(self, size: int) -> None:
+        if size > self._limit:
+            raise BadPack(
+                f"the pack has an object of {in_units(size)}, and max_object_size is {in_units(self._limit)}"
+            )
+
+
+def _size_after_delta(start: bytes) -> int:
+    """A delta opens with two sizes, its base's and its result's, in groups of seven bits."""
+    sizes, shift = [0], 0
+    for byte in start:
+        sizes[-1] |= (byte & 127) << shift
+        shift += 7
+        if not byte & 128:
+            if len(sizes) == 2:
+                return sizes[1]
+            sizes, shift = [*sizes, 0], 0
+    raise BadPack("the pack is corrupt (a delta has no proper header)")
+
+
+async def within_limits(
+    pack: AsyncIterator[bytes], sizes: ObjectSizes, room: int | None, over_quota: str
+) -> AsyncIterator[bytes]:
+    """`room` is what the repository's quota leaves. A pack with no objects takes none."""
+    received = 0
+    async for chunk in pack:
+        received += len(chunk)
+        if room is not None and received > max(room, _EMPTY_PACK):
+            raise BadPack(over_quota)
+        if len(chunk) <= _ON_THE_LOOP:
+            sizes.feed(chunk)
+        else:
+            await blocking(sizes.feed, chunk)
+        yield chunk

@@ -1,0 +1,111 @@
+"""Turns the token that a request offers into what it allows, with no query for one that is in use."""
+
+import asyncio
+import hashlib
+import time
+from collections import OrderedDict
+from contextlib import suppress
+
+from msgspec.structs import asdict
+
+from millpond.cluster.errors import NotFound, Unauthenticated
+from millpond.router.access.credentials import AdminToken, could_be_issued, new_token
+from millpond.router.access.grants import ADMIN, Grant
+from millpond.router.api import models
+from millpond.router.catalog import tokens
+from millpond.router.catalog.database import CatalogUnavailable, Database
+
+CAPACITY = 50_000
+_WATCH_EVERY = 0.25
+_FRESH_FOR = 0.75
+_WATCH_TIMEOUT, _LOOKUP_TIMEOUT = 1.0, 3.0
+
+
+def _grant(token: models.Token) -> Grant:
+    return Grant(f"token {token.id}", token.access, token.repositories, token.expires_at)
+
+
+class Keyring:
+    def __init__(self, admin: AdminToken, database: Database, outage_grace: float) -> None:
+        self._admin, self._database, self._outage_grace = admin, database, outage_grace
+        self._cached: OrderedDict[bytes, Grant] = OrderedDict()
+        self._changes: dict[bytes, int] = {}
+        """For those cached since the last look: the number of changes that each has seen."""
+        self._changes_seen = -1
+        self._confirmed_at = 0.0
+        self._is_cut_off = False
+
+    async def grant_for(self, offered: bytes) -> Grant:
+        """Raises Unauthenticated, or CatalogUnavailable if there is no telling."""
+        if self._admin.matches(offered):
+            return ADMIN
+        if not could_be_issued(offered):
+            raise Unauthenticated("the token is not valid")
+        digest = hashlib.sha256(offered).digest()
+        trusted_for = self._outage_grace if self._is_cut_off else _FRESH_FOR
+        grant = self._cached.get(digest)
+        if grant is None or time.monotonic() - self._confirmed_at > trusted_for:
+            grant = await self._look_up(digest)
+        if grant is None:
+            raise Unauthenticated("the token is not valid")
+        if grant.has_expired:
+            raise Unauthenticated("the token has expired")
+        with suppress(KeyError):
+            self._cached.move_to_end(digest)
+        return grant
+
+    async def mint(self, wish: models.CreateToken) -> models.NewToken:
+        secret = new_token()
+        async with self._database.transaction() as transaction:
+            token = await tokens.add(transaction, hashlib.sha256(secret.encode()).digest(), wish)
+        return models.NewToken(**asdict(token), token=secret)
+
+    async def revoke(self, token_id: int) -> None:
+        async with self._database.transaction() as transaction:
+            digest = await tokens.remove(transaction, token_id)
+        if digest is None:
+            raise NotFound(f"there is no token {token_id}")
+        self._cached.pop(digest, None)
+
+    async def watch(self) -> None:
+        """It asks, where it could listen: a notification can be lost with no sign of that."""
+        while True:
+            await asyncio.sleep(_WATCH_EVERY)
+            if self._cached:
+                try:
+                    await self._confirm()
+                except CatalogUnavailable:
+                    self._is_cut_off = True
+
+    async def _confirm(self) -> None:
+        began, newcomers = time.monotonic(), dict(self._changes)
+        async with self._database.connection(_WATCH_TIMEOUT) as connection:
+            changes = await tokens.changes(connection)
+        stale = [digest for digest, seen in newcomers.items() if seen != changes]
+        if digests := list(self._cached) if changes != self._changes_seen else stale:
+            async with self._database.connection() as connection:
+                _, found = await tokens.among(connection, digests)
+            for digest in digests:
+                self._cached.pop(digest, None)
+            self._cached.update((digest, _grant(token)) for digest, token in found.items())
+        self._changes = dict(self._changes.items() - newcomers.items())
+        self._changes_seen, self._confirmed_at, self._is_cut_off = changes, began, False
+
+    async def _look_up(self, digest: bytes) -> Grant | None:
+        began = time.monotonic()
+        try:
+            async with self._database.connection(_LOOKUP_TIMEOUT) as connection:
+                changes, found = await tokens.among(connection, [digest])
+        except CatalogUnavailable:
+            if digest in self._cached and time.monotonic() - self._confirmed_at <= self._outage_grace:
+                return self._cached[digest]
+            raise
+        if digest not in found:
+            self._cached.pop(digest, None)
+            return None
+        if not self._cached:
+            self._confirmed_at, self._is_cut_off = began, False
+        self._cached[digest], self._changes[digest] = _grant(found[digest]), changes
+        if len(self._cached) > CAPACITY:
+            self._cached.popitem(last=False)
+        return _grant(found[digest])

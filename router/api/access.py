@@ -1,0 +1,83 @@
+"""The routes for tokens and the audit record."""
+
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.router.access import grants
+from millpond.router.access.audit import Audit
+from millpond.router.access.keyring import Keyring
+from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.catalog import tokens
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import MAX_ID
+
+_LAST_YEAR = 9000
+
+
+class AccessApi:
+    def __init__(self, database: Database, keyring: Keyring, audit: Audit) -> None:
+        self._database, self._keyring, self._audit = database, keyring, audit
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint(
+                "POST",
+                "/tokens",
+                "create_token",
+                "Make a token, which is shown only this once",
+                self._create,
+                "cluster",
+                models.NewToken,
+                models.CreateToken,
+                status=201,
+            ),
+            Endpoint(
+                "GET",
+                "/tokens",
+                "list_tokens",
+                "List the tokens",
+                self._list,
+                "cluster",
+                models.Page[models.Token],
+                paged=True,
+            ),
+            Endpoint("DELETE", "/tokens/{id}", "revoke_token", "Revoke a token", self._revoke, "cluster"),
+            Endpoint(
+                "GET",
+                "/audit",
+                "list_audit_records",
+                "List what admin calls did or tried, newest first",
+                self._records,
+                "cluster",
+                models.Page[models.AuditRecord],
+                paged=True,
+            ),
+        ]
+
+    async def _create(self, call: Call[models.CreateToken]) -> models.NewToken:
+        wish, now = call.body, datetime.now(UTC)
+        if wish.expires_at and not now < wish.expires_at < now.replace(year=_LAST_YEAR, day=1):
+            raise InvalidRequest(f"'expires_at' must be in the future, and before the year {_LAST_YEAR}")
+        if not wish.name.isprintable():
+            raise InvalidRequest("a token's name must be one line of text")
+        return await self._keyring.mint(
+            replace(wish, repositories=list(map(grants.parse_pattern, wish.repositories)))
+        )
+
+    async def _list(self, call: Call[None]) -> models.Page[models.Token]:
+        paging = codec.Paging.of(call.request)
+        last_id = paging.last_id
+        async with self._database.connection() as connection:
+            return paging.by_id(await tokens.after(connection, last_id, paging.limit + 1))
+
+    async def _revoke(self, call: Call[None]) -> None:
+        if (token_id := codec.number(call.parameter("id"), MAX_ID)) is None:
+            raise NotFound("there is no such token; give its id, and not the token itself")
+        await self._keyring.revoke(token_id)
+
+    async def _records(self, call: Call[None]) -> models.Page[models.AuditRecord]:
+        paging = codec.Paging.of(call.request)
+        return paging.by_id(await self._audit.before(paging.last_id or MAX_ID, paging.limit + 1))

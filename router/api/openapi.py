@@ -1,0 +1,115 @@
+"""The OpenAPI 3.1 document, made from the declarations and types that serve the requests."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from millpond.cluster.errors import ErrorBody
+from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
+
+_Json = dict[str, Any]
+
+_NEEDS = {
+    "nothing": "Needs no token.",
+    "token": "Needs a token, whose scope decides the rest.",
+    "read": "Needs a token that can read the repository, which any can if it is public.",
+    "admin": "Needs admin access to the repository.",
+    "cluster": "Needs admin access to `*`.",
+}
+_PARAMETERS = {
+    "repo": "A repository's id, or its URL-encoded path.",
+    "name": "A storage's name.",
+    "set": "A storage set's id.",
+    "id": "Its id.",
+}
+_TEXT = {"type": "string"}
+_STREAM: _Json = {"application/octet-stream": {}}
+
+
+class OpenApi:
+    def __init__(self, others: Sequence[Endpoint]) -> None:
+        own = Endpoint("GET", "/openapi.json", "get_openapi", "This document", self._serve, "nothing", dict)
+        self.endpoints = [*others, own]
+
+    async def _serve(self, _: Call[None]) -> web.Response:
+        return web.Response(body=self._document, content_type="application/json")
+
+    @cached_property
+    def _document(self) -> bytes:
+        used = (
+            kind for each in self.endpoints for kind in (each.body, each.answer) if kind not in (None, bytes)
+        )
+        kinds = list(dict.fromkeys([ErrorBody, models.Job, *used]))
+        schemas, components = msgspec.json.schema_components(
+            kinds, ref_template="#/components/schemas/{name}"
+        )
+        content = {
+            kind: {"application/json": {"schema": schema}}
+            for kind, schema in zip(kinds, schemas, strict=True)
+        }
+        paths: dict[str, _Json] = {}
+        for each in self.endpoints:
+            operations = paths.setdefault(models.PREFIX + each.path, {})
+            operations[each.method.lower()] = _operation(each, content | {bytes: _STREAM})
+        return msgspec.json.encode(
+            {
+                "openapi": "3.1.0",
+                "info": {"title": "Millpond admin API", "version": metadata.version("millpond")},
+                "security": [{"token": []}],
+                "paths": paths,
+                "components": {
+                    "schemas": components,
+                    "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+                },
+            }
+        )
+
+
+def _operation(endpoint: Endpoint, content: dict[object, _Json]) -> _Json:
+    responses: _Json = {"204": {"description": "Done"}}
+    if endpoint.answer is not None:
+        responses = {str(endpoint.status): {"description": "Done", "content": content[endpoint.answer]}}
+    if endpoint.may_be_a_job or endpoint.status == 202:
+        responses["202"] = {"description": "The job that does it", "content": content[models.Job]}
+    responses |= {kind: {"description": "An error", "content": content[ErrorBody]} for kind in ("4XX", "5XX")}
+    operation = {
+        "operationId": endpoint.name,
+        "summary": endpoint.summary,
+        "description": _NEEDS[endpoint.needs],
+        "parameters": _parameters(endpoint),
+        "responses": responses,
+    }
+    if kind := endpoint.body:
+        required = not issubclass(kind, models.Request) or codec.needs_a_body(kind)
+        operation["requestBody"] = {"required": required, "content": content[kind]}
+    return operation | ({"security": []} if endpoint.needs == "nothing" else {})
+
+
+def _parameters(endpoint: Endpoint) -> list[_Json]:
+    def parameter(name: str, place: str, meaning: str, schema: _Json = _TEXT) -> _Json:
+        return {
+            "name": name,
+            "in": place,
+            "description": meaning,
+            "required": place == "path",
+            "schema": schema,
+        }
+
+    names = re.findall(r"\{(\w+)\}", endpoint.path)
+    found = [parameter(name, "path", _PARAMETERS.get(name, f"Its {name}.")) for name in names]
+    if endpoint.paged:
+        limit = {"type": "integer", "minimum": 1, "maximum": codec.MAX_LIMIT, "default": codec.DEFAULT_LIMIT}
+        found.append(parameter("limit", "query", "The most items on a page.", limit))
+        found.append(parameter("cursor", "query", "The `next` of the page before."))
+    found += [parameter(name, "query", meaning) for name, meaning in endpoint.query.items()]
+    if endpoint.repeatable:
+        found.append(
+            parameter(codec.IDEMPOTENCY_KEY, "header", "A repeat with the same key gets the same repository.")
+        )
+    return found

@@ -1,0 +1,90 @@
+"""Walks the routes that the daemons really have, so that none is open by accident."""
+
+import re
+from contextlib import asynccontextmanager
+
+import aiohttp
+import pytest
+from aiohttp import web
+
+from millpond.cluster.config import load
+from millpond.node import daemon as node_daemon
+from millpond.node.config import NodeConfig
+from millpond.router import daemon as router_daemon
+from millpond.router.config import RouterConfig
+
+OPEN_ON_A_ROUTER = {"/healthz", "/readyz", "/api/v1/openapi.json"}
+OPEN_ON_A_NODE = {"/healthz"}
+# What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
+FOR_ANY_READER = {"list_repositories", "get_repository", "git_advertise", "git_fetch"}
+
+
+@pytest.fixture
+def routes_of(cluster, database_url, ports, tmp_path, monkeypatch):
+    """Starts a daemon in this process, only to read its table of routes."""
+    apps, runner = [], web.AppRunner
+    monkeypatch.setattr(web, "AppRunner", lambda app, **options: apps.append(app) or runner(app, **options))
+    secrets = cluster.directory.cluster_secret, cluster.directory.admin_token
+    shared = f'listen = "127.0.0.1:{ports.claim()}"\ncluster_secret_file = "{secrets[0]}"\n'
+    own = {
+        "router": f'database_url = "{database_url}"\nadmin_token_file = "{secrets[1]}"\n',
+        "node": f'name = "walked"\ndata_dir = "data"\nrouters = ["http://127.0.0.1:{ports.claim()}"]\n',
+    }
+
+    async def routes(role):
+        serve, kind = (
+            (router_daemon.serve, RouterConfig) if role == "router" else (node_daemon.serve, NodeConfig)
+        )
+        (tmp_path / "config.toml").write_text(shared + own[role])
+        async with serve(load(tmp_path / "config.toml", kind)):
+            return [
+                (route.method, route.resource.canonical, route.name) for route in apps[-1].router.routes()
+            ]
+
+    return routes
+
+
+@asynccontextmanager
+async def caller(daemon, token):
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    async with aiohttp.ClientSession(daemon.url, headers=headers) as session:
+
+        async def status(method, template, repo):
+            target = re.sub(
+                r"\{\w+\}", "1", template.replace("{repo}", str(repo.id)).replace("{path}", repo.path)
+            )
+            async with session.request(method, target + "?service=git-upload-pack") as response:
+                return response.status
+
+        yield status
+
+
+@pytest.mark.parametrize("token", [None, "not-a-token", "mp_" + "0" * 48])
+async def test_a_router_is_closed_to_strangers(cluster, routes_of, token):
+    repo, routes = cluster.create(), await routes_of("router")
+    assert len(routes) > 30
+    async with caller(cluster.router, token) as status:
+        answered = {(path, name) for method, path, name in routes if await status(method, path, repo) != 401}
+    # The dashboard's own files are the same for every cluster. What it shows comes through the API.
+    assert {path for path, name in answered if not (name or "").startswith("dashboard")} == OPEN_ON_A_ROUTER
+
+
+async def test_a_reader_can_only_read(cluster, routes_of, holder):
+    repo, reader = cluster.create(visibility="public"), holder(cluster, "read", "nothing/*")
+    routes = [route for route in await routes_of("router") if route[1] not in OPEN_ON_A_ROUTER]
+    async with caller(cluster.router, reader.token) as status:
+        let_in = {
+            name for method, path, name in routes if await status(method, path, repo) not in (401, 403, 404)
+        }
+    # These two look at the path in the body, which this call does not have.
+    let_in -= {"create_repository", "fork_repository"}
+    assert {name for name in let_in if not name.startswith("dashboard")} == FOR_ANY_READER
+
+
+async def test_a_node_is_closed_even_to_the_admin_token(cluster, routes_of):
+    repo, routes = cluster.create(), await routes_of("node")
+    assert len(routes) > 25
+    async with caller(cluster.nodes[0], cluster.token) as status:
+        answered = {path for method, path, _ in routes if await status(method, path, repo) != 401}
+    # A Raft link proves itself after it has become a WebSocket, which tests/raft/test_peers.py covers.
+    assert answered == {*OPEN_ON_A_NODE, "/v1/raft"}

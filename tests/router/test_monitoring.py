@@ -1,0 +1,110 @@
+"""Metrics and logs."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.harness.waiting import wait_for
+from tests.router import wire
+
+ALERTS = Path(__file__).parents[2] / "deploy/prometheus/alerts.yaml"
+
+
+@pytest.fixture(scope="module")
+def watched(running_cluster):
+    with running_cluster(
+        3, {"log_format": "json"}, {"log_format": "json", "public_metrics": True}
+    ) as cluster:
+        yield cluster
+
+
+def samples(cluster):
+    text = wire.send(cluster.router, "GET", "/metrics").body.decode()
+    return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+
+
+def total(cluster, name, **labels):
+    found = [
+        s.value
+        for s in samples(cluster)
+        if s.name == f"millpond_{name}" and labels.items() <= s.labels.items()
+    ]
+    return sum(found) if found else None
+
+
+def test_one_id_follows_a_request_from_the_router_to_the_node(watched, work):
+    repo = watched.create()
+    work.commit()
+    reply = wire.send(
+        watched.router,
+        "POST",
+        f"/{repo.path}/git-receive-pack",
+        wire.push_body(work),
+        wire.bearer(watched.token),
+    )
+
+    def lines():
+        logged = [json.loads(line) for daemon in watched.daemons for line in daemon.log_text().splitlines()]
+        found = [line for line in logged if line.get("request_id") == reply.headers["X-Request-Id"]]
+        return len(found) >= 2 and found
+
+    router, node = wait_for(lines, "both lines")
+    assert (router["route"], router["actor"], router["status"]) == ("git_push", "admin", 200)
+    assert (node["daemon"], node["route"]) == (watched.leader_of(repo).name, "/v1/git/receive-pack")
+
+
+def test_the_metrics_follow_what_happens(watched, work, tmp_path):
+    repo = watched.create(visibility="public")
+    work.commit(data=os.urandom(100_000))
+    work.git("push", repo.url, "main")
+    forks = [repo.fork(), repo.fork()]
+    for name in "ab":
+        repo.clone(tmp_path / name)
+    watched.finish(watched.begin(f"{repo.route}/verify"))
+    assert total(watched, "requests_total", route="fork_repository", status="201") == 2
+    assert total(watched, "request_seconds_count", route="fork_repository") == 2
+    assert total(watched, "jobs", state="done") == 1
+    wait_for(lambda: total(watched, "pack_cache_hits_total") == 1, "the second clone to count")
+    for fork in forks:
+        saved = repo.network()["bytes_saved"]
+        assert saved > 100_000
+        wait_for(
+            lambda saved=saved: total(watched, "storage_saved_bytes") == 3 * saved, "the savings to show"
+        )
+        fork.delete()
+
+    assert total(watched, "repositories_under_replicated") == 0
+    elections, leader = total(watched, "elections_total"), watched.leader_of(repo)
+    follower = next(node for node in watched.nodes if node is not leader)
+    with watched.gate(f"apply-{repo.id}", follower):
+        work.commit()
+        work.git("push", repo.url, "main")
+        wait_for(lambda: total(watched, "replicas_behind", storage=follower.name) == 1, "the lag to show")
+    leader.kill()
+    wait_for(lambda: (total(watched, "elections_total") or 0) > elections, "the election to show")
+    wait_for(lambda: total(watched, "storage_up", storage=leader.name) == 0, "the node to be missed")
+    assert total(watched, "repositories_under_replicated") == total(watched, "repositories") > 0
+    leader.start()
+
+
+def test_an_error_that_git_gets_inside_an_answer_counts_as_an_error(watched):
+    reply = wire.send(watched.router, "POST", "/no/such/git-upload-pack", b"0000", wire.bearer(watched.token))
+    assert reply.status == 200
+    assert total(watched, "requests_total", route="git_fetch", status="404") == 1
+
+
+def test_the_alert_rules_name_only_metrics_that_exist(watched):
+    watched.create()
+    named = set(re.findall(r"millpond_\w+", ALERTS.read_text()))
+    assert len(named) > 5
+    assert named <= {sample.name for sample in samples(watched)}
+
+
+def test_by_default_the_metrics_need_a_token_that_reads_everything(cluster):
+    tokens = [cluster.client.create_token([pattern], "read").token for pattern in ("acme/*", "*")]
+    replies = [wire.send(cluster.router, "GET", "/metrics", None, wire.bearer(token)) for token in tokens]
+    assert [reply.status for reply in replies] == [403, 200]
