@@ -36,8 +36,9 @@ class Outlet:
         if size := sum(map(len, pieces)):
             opening, closing = await self._frame(size)
             self._transport.writelines([opening, *pieces, closing])
-            async with asyncio.timeout(self._patience):
-                await self._request.writer.drain()
+            if self._request.protocol.writing_paused:
+                async with asyncio.timeout(self._patience):
+                    await self._request.writer.drain()
 
     async def send_file(self, stretch: Stretch) -> None:
         descriptor, at, end = stretch.descriptor, stretch.offset, stretch.offset + stretch.size

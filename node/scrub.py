@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import hashlib
+import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,8 @@ log = structlog.get_logger()
 _CHUNK = 4 * 1024 * 1024
 _SHORTEST_REST = 1.0
 """Work is done in bursts, since waking up costs more than a small file does."""
+_MOST_SLOWED = 4
+"""On a machine that has more to do than it has cores."""
 _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
@@ -133,4 +136,5 @@ class Scrubber:
         self._rest_owed += max(size, _LEAST_COST) / self._rate
         if self._rest_owed >= _SHORTEST_REST:
             rest, self._rest_owed = self._rest_owed, 0
-            await asyncio.sleep(rest)
+            crowding = os.getloadavg()[0] / (os.cpu_count() or 1)
+            await asyncio.sleep(rest * min(max(crowding, 1), _MOST_SLOWED))

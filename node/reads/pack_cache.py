@@ -20,7 +20,7 @@ from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.space import Space
 
 _PIECE = 512 * 1024
-_STRETCH = 2 * 1024 * 1024
+_STRETCH = 16 * 1024 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
 _MAX_ANSWERS = 1000
 _KEPT_FOR = 600.0
@@ -73,7 +73,9 @@ class _Answer:
         piece: bytes | Stretch
         if reader.at < self.stored:
             assert self.file is not None
-            piece = Stretch(self.file.fileno(), reader.at, min(_STRETCH, self.stored - reader.at))
+            # While others may be waiting for this reader, its progress must show.
+            most = _STRETCH if self.ended else _PIECE
+            piece = Stretch(self.file.fileno(), reader.at, min(most, self.stored - reader.at))
             reader.at += piece.size
         else:
             piece = bytes(memoryview(self.tail)[reader.at - self.tail_at :])

@@ -1,11 +1,11 @@
 """Carries Git requests to a storage set, and the answers back."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
 
 import structlog
-from aiohttp import ClientResponse, web
+from aiohttp import ClientResponse, StreamReader, web
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown
 from millpond.cluster.gates import gate
@@ -103,9 +103,8 @@ class Relay:
                 failover.answering = True
                 outlet = Outlet(request, response)
                 await outlet.write([chunk])
-                # As they came, where `readany` would join them.
-                async for chunk, _ in answer.content.iter_chunks():
-                    await outlet.write([chunk])
+                async for pieces in _batches(answer.content, len(chunk)):
+                    await outlet.write(pieces)
             return response
 
         try:
@@ -118,6 +117,17 @@ class Relay:
                 # The client must not take half an answer for a whole one.
                 request.transport.abort()
             return response
+
+
+async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
+    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
+    pieces = []
+    async for piece, _ in content.iter_chunks():
+        pieces.append(piece)
+        if (taken := taken + len(piece)) == content.total_bytes:
+            yield pieces
+            pieces = []
+    yield pieces
 
 
 def _affinity(visit: Visit, spool: Spool) -> int | None:

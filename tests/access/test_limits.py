@@ -63,7 +63,7 @@ def test_a_small_delta_that_unfolds_into_too_large_an_object(strict, work):
     repo, base = strict.create(), os.urandom(3 * MIB // 2)
     work.commit(data=base)
     work.git("push", repo.url, "main")
-    commit = work.commit(data=base * 2)
+    commit = work.commit(data=base + base[:MIB])
     pack = work.try_git("pack-objects", "--stdout", "--revs", "--thin", stdin="HEAD\n^HEAD~\n").stdout
     assert len(pack) < 2000
     assert "max_object_size" in raw_push(repo, [(ZERO, commit, "refs/heads/new")], pack)[0]

@@ -72,10 +72,13 @@ def test_verify_repairs_at_once_and_says_what_it_cannot(new_cluster, seeded, tmp
     repo.fsck()
 
     # Git reads the commit in order to serve a clone. Another replica takes over, and this one is checked.
-    leader = cluster.leader_of(repo)
-    disks.flip_a_byte(files(directories[leader.name], "pack")[0], at=40)
-    repo.clone(tmp_path / "copy")
-    wait_for(lambda: is_sound(directories[leader.name]), "the repair")
+    repo.clone(tmp_path / "first")
+    (server,) = (node for node in cluster.nodes if Direct(cluster, node).status().load.cache_misses)
+    disks.flip_a_byte(files(directories[server.name], "pack")[0], at=40)
+    # The same request goes to the same node, which has no answer for the new generation.
+    repo.update(quota=1 << 40)
+    repo.clone(tmp_path / "second")
+    wait_for(lambda: is_sound(directories[server.name]), "the repair")
 
     for directory in directories.values():
         disks.flip_a_byte(files(directory, "pack")[0])
