@@ -10,7 +10,18 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from millpond.cli.commands import disaster, job, network, rebalance, repo, serve, status, storage, token
+from millpond.cli.commands import (
+    backup,
+    disaster,
+    job,
+    network,
+    rebalance,
+    repo,
+    serve,
+    status,
+    storage,
+    token,
+)
 from millpond.cli.output import printable
 from millpond.cluster.errors import MillpondError
 
@@ -31,6 +42,7 @@ app.command(rich_help_panel="Recover")(disaster.dataloss)
 app.command(rich_help_panel="Recover")(disaster.accept_dataloss)
 app.command(rich_help_panel="Recover")(disaster.recover_catalog)
 app.command(rich_help_panel="Administer", epilog="Example: millpond audit --limit 10")(token.audit)
+app.add_typer(backup.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")

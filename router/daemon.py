@@ -31,10 +31,12 @@ from millpond.router.api.openapi import OpenApi
 from millpond.router.api.operations import OperationsApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
+from millpond.router.backup.api import BackupApi
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
 from millpond.router.config import RouterConfig
+from millpond.router.dashboard import page
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
@@ -109,6 +111,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             NetworkApi(database, locator, changes, runner),
             OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
             JobApi(database),
+            BackupApi(config, database, fleet, locator, placer, inspector, changes),
             AccessApi(database, keyring, audit),
             status,
         )
@@ -119,6 +122,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
         app.add_routes(Probes(database, placer, traffic).routes())
         app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
+        app.add_routes(page.routes())
         app.add_routes(guard.routes(OpenApi([each for api in apis for each in api.endpoints()]).endpoints))
         app.add_routes(SmartHttp(config, keyring, routes, Relay(fleet)).routes())
         async with _serving(app, listener, traffic, config.shutdown_grace):

@@ -1,0 +1,5 @@
+"""`millpond backup` and `millpond restore`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,1 @@
+"""Giving a repository out whole, and taking one in."""

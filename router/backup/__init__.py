@@ -1,0 +1,1 @@
+"""The routes through which a backup is taken and restored."""
