@@ -10,6 +10,7 @@ Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shar
 import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
@@ -65,8 +66,11 @@ _FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
 class Client:
     """Wherever a method takes `repository`, that is its id or its path."""
 
-    def __init__(self, url: str, token: str | None = None, *, timeout: float = 60) -> None:
-        self._transport = Transport(url, token, timeout)
+    def __init__(
+        self, url: str, token: str | None = None, *, timeout: float = 60, ca_file: Path | None = None
+    ) -> None:
+        """For https, `ca_file` is trusted in place of the system's certificates."""
+        self._transport = Transport(url, token, timeout, ca_file)
         self._timeout = timeout
 
     @property

@@ -2,10 +2,12 @@
 
 import http.client
 import ipaddress
+import ssl
 import threading
 import urllib.error
 import urllib.request
 from concurrent.futures import Future, wait
+from pathlib import Path
 from urllib.parse import quote, urlsplit
 
 import msgspec
@@ -20,10 +22,12 @@ from millpond.cluster.errors import (
 )
 
 _MISSED_PROBES = 2
+# OpenSSL's X509_V_ERR codes.
+_OUT_OF_DATE, _WRONG_NAME = (9, 10), (62, 64)
 
 
 class Transport:
-    def __init__(self, url: str, token: str | None, timeout: float) -> None:
+    def __init__(self, url: str, token: str | None, timeout: float, ca_file: Path | None = None) -> None:
         self.url, self._timeout = url.strip().rstrip("/"), timeout
         host = _host_of(self.url)
         self._headers = {"Accept": "application/json"}
@@ -34,8 +38,9 @@ class Transport:
         # No handler for redirects, which would carry the token to wherever they point.
         self._opener = urllib.request.OpenerDirector()
         self._opener.add_handler(urllib.request.HTTPHandler())
+        context = None if ca_file is None else _trusting(ca_file)
         if self.url.lower().startswith("https:") or not _is_loopback(host):
-            self._opener.add_handler(urllib.request.HTTPSHandler())
+            self._opener.add_handler(urllib.request.HTTPSHandler(context=context))
         if not _is_loopback(host):
             self._opener.add_handler(urllib.request.ProxyHandler())
 
@@ -129,7 +134,24 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost" or host.endswith(".localhost")
 
 
+def _trusting(ca_file: Path) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except ssl.SSLError:
+        raise InvalidRequest(f"the CA file {ca_file} holds no certificate in PEM form") from None
+    except OSError as error:
+        raise InvalidRequest(f"cannot read the CA file {ca_file}: {_cause(error)}") from None
+
+
 def _cause(error: object) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        advice = (
+            "use a name or an address that the certificate lists"
+            if error.verify_code in _WRONG_NAME
+            else "set MILLPOND_CA_FILE (ca_file in Python) to the certificate of the CA that signed it"
+        )
+        advice = "renew it, or set the clock" if error.verify_code in _OUT_OF_DATE else advice
+        return f"its certificate is not trusted ({error.verify_message.rstrip('.')}); {advice}"
     return str(getattr(error, "strerror", None) or error)
 
 
