@@ -1,0 +1,150 @@
+"""What a fixture's cluster has been through. `make_fixture` runs this among an earlier commit's modules.
+
+The same history happens twice, so that what it leaves is both in a snapshot and in the entries after it.
+"""
+
+import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import get_args
+
+from millpond.cli.local.ports import Ports
+from millpond.cluster.raft import journal, snapshot_file
+from millpond.cluster.state import codec, entries
+from tests.harness.cluster import Cluster
+from tests.harness.database import DatabaseServer
+from tests.harness.git import Work
+from tests.harness.waiting import wait_for
+from tests.harness.wire import ZERO, raw_push
+from tests.upgrade import fixture
+
+
+def push_large(work, repo):
+    """Too large to ride in an entry, and next to nothing once the fixture is compressed."""
+    work.git("config", "core.compression", 0)
+    tip = work.commit("large", repo.path.encode() * (140_000 // len(repo.path)) + work.commit().encode())
+    work.git("push", repo.url, "HEAD:refs/heads/large")
+    return tip
+
+
+def live_through(cluster, owner):
+    """Return the repositories that are left."""
+    work = Work.init(cluster.scratch / owner)
+    work.history(5, tagged=True)
+    app = cluster.create(f"{owner}/app", visibility="public")
+    work.git("push", "--tags", "--push-option=ci.skip", app.url, "main")
+    fork, gone, parted = (app.fork(f"{owner}/{name}") for name in ("fork", "gone", "parted"))
+    work.commit()
+    work.git("push", app.url, "main")
+    app.optimize()
+    work.commit()
+    work.git("push", fork.url, "main:refs/heads/größe", "main:refs/pull/1/head", ":refs/tags/v1")
+    gone.delete()
+    parted.leave()
+    parted.join(app)
+    assert raw_push(app, [(ZERO, "1" * 40, "refs/heads/broken")], b"PACK" + bytes(40))[0] != "unpack ok"
+    assert raw_push(app, [("1" * 40, ZERO, "refs/tags/v2")])[1].startswith("ng ")
+    app.move(*cluster.nodes[:2])
+
+    secret = cluster.create(f"{owner}/draft")
+    work.git("push", secret.url, "main", "main:refs/heads/trunk")
+    push_large(work, secret)
+    work.git("push", secret.url, ":refs/heads/large")
+    secret.update(path=f"{owner}/Secret", default_branch="trunk")
+    secret.optimize()
+
+    modern = cluster.create(f"{owner}/sha256", object_format="sha256")
+    work = Work.init(cluster.scratch / f"{owner}-sha256", "sha256")
+    work.history(2, tagged=True)
+    work.git("push", "--tags", modern.url, "main")
+    modern.update(visibility="public")
+    if "quota" in modern.info():
+        modern.update(quota=10**9)
+    return [app, fork, parted, secret, modern]
+
+
+def logs(cluster):
+    """For each member of each set, the index of its snapshot, and its entries after that."""
+    for folder in cluster.directory.path.glob("node-*/sets/*/log"):
+        record, index = journal.replay((folder / "journal").read_bytes()), 0
+        if (folder / "snapshot").exists():
+            data, size = (folder / "snapshot").read_bytes(), snapshot_file.HEADER_BYTES
+            index = snapshot_file.parse(data[:size], data[size:]).index
+        yield index, record.entries[max(index - record.prev_index, 0) :]
+
+
+def tell(cluster, stack):
+    def hold(point):
+        return stack.enter_context(cluster.gate(point))
+
+    repos = live_through(cluster, "early")
+    has_tokens = cluster.request("GET", "/tokens")[0] == 200
+    if has_tokens:
+        cluster.api("POST", "/tokens", {"repositories": ["early/*"], "access": "write", "name": "ci"})
+    with cluster.gate("move-received") as gate:
+        move = repos[-1].begin_move(*cluster.nodes[:2])
+        gate.wait_reached()
+        wait_for(lambda: not any(later for _, later in logs(cluster)), "snapshots in the middle of a move")
+        hold("checkpoint-flushed")
+    cluster.finish(move)
+    repos += live_through(cluster, "late")
+    cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
+
+    unapplied, moving = cluster.create("open/unapplied"), cluster.create("open/moving")
+    work = Work(cluster.scratch / "late")
+    work.git("push", moving.url, "v3^{}:refs/heads/main")
+    expected = {
+        "repositories": [{"settings": r.info(), "refs": r.refs()} for r in (*repos, unapplied, moving)],
+        "gone": [f"{owner}/{name}" for owner in ("early", "late") for name in ("gone", "draft")],
+        "jobs": cluster.api("GET", "/jobs")["items"],
+        "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
+    }
+    *_, unapplied_as, moving_as = expected["repositories"]
+
+    hold(f"apply-{unapplied.id}")
+    unapplied_as["refs"] = {"refs/heads/large": push_large(work, unapplied)}
+    unapplied_as["settings"]["default_branch"] = "large"
+
+    gate = hold("move-received")
+    expected["open_job"] = moving.begin_move(*cluster.nodes[:2])["id"]
+    moving_as["settings"]["storages"] = [node.name for node in cluster.nodes[:2]]
+    gate.wait_reached()
+
+    gate = hold("intent-recorded")
+    expected["open_intent"] = {"path": "open/intended", "visibility": "public"}
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(cluster.request, "POST", "/repositories", expected["open_intent"])
+        gate.wait_reached()
+        for daemon in cluster.daemons:
+            daemon.kill()
+    return expected
+
+
+def count_entries(cluster):
+    assert all(index and later for index, later in logs(cluster)), "a log lacks a snapshot or later entries"
+    found = (codec.decode_entry(e.command) for _, later in logs(cluster) for e in later if e.command)
+    counts = Counter(type(entry.command) for entry in found)
+    return {kind.__name__: counts[kind] for kind in get_args(entries.Command)}
+
+
+def main(destination):
+    here = Path.cwd()
+    assert Path(codec.__file__).is_relative_to(here), "this would run today's code; use make_fixture"
+    with ExitStack() as stack:
+        ports = stack.enter_context(closing(Ports()))
+        server = DatabaseServer(here, ports)
+        stack.callback(server.postgres.stop)
+        server.postgres.start()
+        url = stack.enter_context(server.database())
+        cluster = Cluster(here / "cluster", url, ports, {"checkpoint_interval": "1s"})
+        stack.callback(cluster.close)
+        cluster.start(3)
+        expected = tell(cluster, stack)
+        print("Entries after the snapshots, over all nodes:", count_entries(cluster))
+        fixture.save(cluster, expected, destination)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

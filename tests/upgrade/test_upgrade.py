@@ -1,0 +1,96 @@
+"""Today's daemons, on the data directories and the database of an earlier commit's killed cluster."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.harness.git import parse_refs
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+from tests.upgrade.fixture import UpgradedCluster
+
+FIXTURES = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/expected.json"))
+assert FIXTURES
+
+
+@pytest.fixture(scope="module", params=FIXTURES, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def expected(folder):
+    return json.loads((folder / "expected.json").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def upgraded(folder, expected, tmp_path_factory, database_server, ports):
+    with database_server.database() as url:
+        cluster = UpgradedCluster(tmp_path_factory.mktemp("upgraded"), url, ports)
+        try:
+            cluster.start_from(folder)
+            cluster.wait_until_ready()
+            cluster.finish({"id": expected["open_job"]}, timeout=60)
+        except Exception as error:
+            for name, text in cluster.unchecked_logs().items():
+                error.add_note(f"--- {name}\n{text[-2000:]}")
+            raise
+        else:
+            yield cluster
+        finally:
+            cluster.close()
+
+
+def cut_to(shape, value):
+    """Without the fields that have been added since `shape` was written."""
+    if isinstance(shape, dict) and isinstance(value, dict):
+        return {key: cut_to(shape[key], value[key]) for key in shape if key in value}
+    return value
+
+
+def test_every_repository_has_its_settings_and_refs_and_takes_a_push(upgraded, expected, tmp_path):
+    for each in expected["repositories"]:
+        settings, repo = dict(each["settings"]), Repo(upgraded, each["settings"])
+        found = repo.info()
+        assert found["generation"] >= settings.pop("generation")
+        assert cut_to(settings, found) == settings
+
+        mirror = repo.clone(tmp_path / str(repo.id), "--mirror")
+        assert parse_refs(mirror.git("show-ref")) == each["refs"]
+        assert mirror.git("symbolic-ref", "--short", "HEAD") == settings["default_branch"]
+
+        tip = mirror.git("commit-tree", "-p", "HEAD", "-m", "After the upgrade", "HEAD^{tree}")
+        mirror.git("push", repo.url, f"{tip}:refs/heads/upgraded")
+        assert repo.refs() == each["refs"] | {"refs/heads/upgraded": tip}
+        repo.fsck()
+
+
+def test_what_was_deleted_or_renamed_stays_gone(upgraded, expected):
+    paths = {repo.path for repo in upgraded.client.list_repositories()}
+    assert paths >= {each["settings"]["path"] for each in expected["repositories"]}
+    assert not paths & set(expected["gone"])
+
+
+def test_jobs_and_tokens_are_kept(upgraded, expected):
+    for kind in ("jobs", "tokens"):
+        found = {each["id"]: each for each in upgraded.api("GET", f"/{kind}")["items"]}
+        for record in expected[kind]:
+            undated = {key: value for key, value in record.items() if not key.endswith("_at")}
+            assert cut_to(undated, found[record["id"]]) == undated
+
+
+def test_an_open_intent_is_finished(upgraded, expected):
+    wish = expected["open_intent"]
+    wait_for(lambda: not upgraded.sql("SELECT FROM intents"), "the intent to be finished")
+    assert upgraded.client.get_repository(wish["path"]).visibility == wish["visibility"]
+
+
+def test_an_old_network_takes_a_new_fork_and_a_repack(upgraded, expected):
+    known = [each["settings"] for each in expected["repositories"]]
+    parent = Repo(upgraded, next(each for each in known if each["network"]))
+    fork = parent.fork()
+    parent.optimize()
+    assert fork.id > max(each["id"] for each in known)
+    assert fork.refs() == parent.refs()
+    fork.fsck()
