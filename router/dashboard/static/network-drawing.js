@@ -1,0 +1,101 @@
+// A network as a picture: what sharing saves, and the pool with a branch to each member.
+// However many there are, only a few members get a row. The others are squares on the last branch.
+
+import { h, svg } from "./dom.js";
+import { counted, percent, size, sum } from "./format.js";
+import { bar } from "./parts.js";
+
+const MOST_ROWS = 8;
+const ROWS_BESIDE_A_CROWD = 5;
+const MOST_SQUARES = 1000;
+const SHADES = 4;
+
+export function drawNetwork(network, chosen) {
+  const { named, crowd } = split(network.items, chosen);
+  const widest = network.pool_bytes + Math.max(...named.map((each) => each.bytes));
+  const rows = named.map((each) => row(each, network.pool_bytes, widest, each.id === chosen));
+  if (crowd.length) {
+    const label = `${counted(crowd.length, "more member")}${network.next ? ", and others not listed" : ""}`;
+    const own = size(sum(crowd, (each) => each.bytes));
+    rows.push(h("li", { class: "rest" }, h("span", { class: "clip" }, label), h("span", { class: "figure" }, own)));
+  }
+  const pool = h("div", { class: "pool" }, "Pool ", h("strong", {}, size(network.pool_bytes)));
+  return [
+    savings(network),
+    h("div", { class: "tree" }, pool, branches(named, rows.length), h("ul", {}, rows)),
+    squares(crowd),
+    legend(crowd),
+  ];
+}
+
+/** A row goes to the chosen one, then to those that feed the pool, then to those with the most of their own. */
+function split(members, chosen) {
+  const feeds = (each) => each.role === "read-write";
+  const ranked = members.toSorted((a, b) => feeds(b) - feeds(a) || b.bytes - a.bytes || a.id - b.id);
+  const room = members.length <= MOST_ROWS ? MOST_ROWS : ROWS_BESIDE_A_CROWD;
+  const named = ranked.slice(0, room);
+  const outsider = ranked.slice(room).find((each) => each.id === chosen);
+  if (outsider) named[room - 1] = outsider;
+  return { named, crowd: ranked.filter((each) => !named.includes(each)) };
+}
+
+function savings({ pool_bytes: pool, bytes_stored: stored, bytes_saved: saved }) {
+  const apart = stored + saved;
+  const verdict = saved > 0 ? `${percent(saved, apart)} saved` : "Nothing saved yet";
+  const words = `${size(stored)} on each storage${saved > 0 ? `, where full copies would take ${size(apart)}` : ""}`;
+  return h(
+    "div",
+    { class: "savings" },
+    h("p", {}, h("strong", {}, verdict), " ", h("span", { class: "muted" }, words)),
+    bar(Math.max(apart, stored), [["pooled", pool], ["own", stored - pool], ["shared", saved]]),
+  );
+}
+
+function row(member, pool, widest, isChosen) {
+  const { id, path, role, visibility, bytes } = member;
+  const title = `${path}: ${visibility}, ${role}`;
+  return h(
+    "li",
+    { "data-key": id },
+    h("button", { class: "link clip", "data-repository": id, title, "aria-current": isChosen && "true" }, path),
+    h("span", { class: "muted wide" }, role),
+    bar(widest, [["shared", pool], ["own", bytes]]),
+    h("span", { class: "figure" }, size(bytes)),
+  );
+}
+
+function branches(named, count) {
+  const paths = Array.from({ length: count }, (_, index) =>
+    svg("path", {
+      class: named[index]?.role === "read-write" && "feeds",
+      d: `M0 ${count / 2} C.6 ${count / 2} .3 ${index + 0.5} 1 ${index + 0.5}`,
+    }),
+  );
+  const frame = { viewBox: `0 0 1 ${count}`, preserveAspectRatio: "none", "aria-hidden": "true" };
+  return h("div", { class: "branches" }, svg("svg", frame, paths));
+}
+
+function squares(crowd) {
+  if (!crowd.length) return null;
+  const largest = crowd.toSorted((a, b) => b.bytes - a.bytes).slice(0, MOST_SQUARES);
+  // Forks differ by orders of magnitude, so the scale is logarithmic.
+  const shade = (bytes) => (bytes ? Math.ceil((SHADES * Math.log1p(bytes)) / Math.log1p(largest[0].bytes)) : 0);
+  const cells = largest.map(({ id, path, bytes }) =>
+    h("i", { class: `shade-${shade(bytes)}`, "data-repository": id, title: `${path}: ${size(bytes)} of its own` }),
+  );
+  const label = `${counted(crowd.length, "more member")}. Search the repositories to choose one.`;
+  return h("div", { class: crowd.length > 200 ? "crowd dense" : "crowd", role: "img", "aria-label": label }, cells);
+}
+
+function legend(crowd) {
+  const key = (name, words) => h("span", {}, h("i", { class: name }), words);
+  const which = crowd.length > MOST_SQUARES ? `each of the ${counted(MOST_SQUARES, "largest member")}` : "each member";
+  return h(
+    "p",
+    { class: "legend muted", "data-key": "legend" },
+    key("pooled", "the pool, stored once"),
+    key("own", "a member's own"),
+    key("shared", "shared, not copied"),
+    crowd.length > 0 && h("span", {}, `a square for ${which}`),
+  );
+}

@@ -1,0 +1,83 @@
+// The cluster's health, its totals, its storages and its storage sets, which all come in one answer.
+
+import { find, h, render } from "./dom.js";
+import { NOTHING, counted, number, percent, size, sum } from "./format.js";
+import { adminOnly, bar, byName, clipped, note, state, table } from "./parts.js";
+
+const EVERY = 5_000;
+const WORST_FIRST = ["unavailable", "degraded", "healthy"];
+
+export function watchStatus(link, view) {
+  const show = (selector, ...content) => render(find(selector, view), content);
+  link.feed(find("#storages", view), {
+    load: (signal) => link.api.get("/status", {}, signal),
+    every: () => EVERY,
+    show(status) {
+      document.title = status.state === "healthy" ? "Millpond" : `Millpond: ${status.state}`;
+      find("#preview", view).hidden = status.storages.length === 0;
+      show("#health", state(status.state), h("span", { class: "muted wide" }, `v${status.version}`));
+      show("#totals", totals(status));
+      show("#storages .content", storages(status));
+      show("#sets .content", sets(status));
+    },
+    forbidden() {
+      show("#health", state("limited access"));
+      show("#storages .content", adminOnly("storages"));
+      show("#sets .content", adminOnly("storage sets"));
+    },
+  });
+}
+
+function totals({ repositories, storages, storage_sets: sets }) {
+  const up = storages.filter((each) => each.state !== "offline");
+  const used = sum(up, (each) => each.bytes_used);
+  const saved = sum(up, (each) => each.bytes_saved);
+  const total = (name, figure, remark) =>
+    h("div", {}, h("dt", {}, name), h("dd", {}, h("strong", {}, figure), " ", h("span", { class: "muted" }, remark)));
+  return [
+    total("Repositories", number(repositories), `in ${counted(sets.length, "storage set")}`),
+    total("Storages up", number(up.length), `of ${number(storages.length)}`),
+    total("Stored", size(used), up.length < storages.length ? "on those that are up" : "with every replica"),
+    total("Saved by sharing", size(saved), saved > 0 && `${percent(saved, used + saved)} less disk`),
+  ];
+}
+
+function storages({ storages, storage_sets: sets }) {
+  if (!storages.length) {
+    return note("No storage has joined yet.", "Start one with ", h("code", {}, "millpond node --config FILE"), ".");
+  }
+  const most = Math.max(...storages.map((each) => each.bytes_used ?? 0));
+  const use = (each) =>
+    h("div", { class: "gauge" }, bar(most, [[each.low_on_disk ? "warn" : "own", each.bytes_used]]), size(each.bytes_used));
+  const health = (each) => [
+    !(each.low_on_disk && each.state === "online") && state(each.state),
+    each.low_on_disk && state("low on disk"),
+  ];
+  const columns = [
+    ["Storage", "name", (each) => clipped(each.name)],
+    ["State", "", health],
+    ["Zone", "muted wide", (each) => clipped(each.zone ?? NOTHING)],
+    ["Repos", "figure wide", (each) => number(each.repositories)],
+    ["Leads", "figure wide", (each) => sets.filter((set) => set.leader === each.name).length],
+    ["Used", "figure grow", use],
+    ["Free", "figure", (each) => size(each.bytes_free)],
+  ];
+  const sorted = storages.toSorted((a, b) => byName(a.name, b.name));
+  return table(columns, sorted, (each) => ({ "data-key": each.name }));
+}
+
+function sets({ storages, storage_sets: sets }) {
+  if (!sets.length) return note("No storage set yet.", "One is formed when a repository needs it.");
+  const down = new Set(storages.filter((each) => each.state === "offline").map((each) => each.name));
+  const member = (name) => h("span", { class: down.has(name) ? "chip down" : "chip", title: down.has(name) && "offline" }, name);
+  const followers = (set) => set.storages.filter((name) => name !== set.leader).sort(byName);
+  const columns = [
+    ["Set", "name", (set) => set.id],
+    ["State", "", (set) => state(set.state)],
+    ["Leader", "", (set) => (set.leader ? h("span", { class: "chip leader" }, set.leader) : "none")],
+    ["Followers", "grow wrap", (set) => followers(set).map((name) => [member(name), " "])],
+    ["Repos", "figure wide", (set) => number(set.repositories)],
+  ];
+  const rank = (set) => WORST_FIRST.indexOf(set.state);
+  return table(columns, sets.toSorted((a, b) => rank(a) - rank(b) || a.id - b.id), (set) => ({ "data-key": set.id }));
+}
