@@ -11,7 +11,7 @@ export PIP_USE_PEP517 := 1
 # The tests start hundreds of daemons, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test soak bench image lint typecheck
+.PHONY: run test soak fuzz bench image lint typecheck
 
 run: $(VENV)/.installed
 	@exec $(BIN)/millpond up $(ARGS)
@@ -26,6 +26,9 @@ soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.mutations
 	MILLPOND_RAFT_SEEDS=$(or $(MILLPOND_RAFT_SEEDS),10000) $(BIN)/pytest tests/raft/test_simulation.py
 	MILLPOND_CHAOS_SECONDS=$(or $(MILLPOND_CHAOS_SECONDS),1800) $(BIN)/pytest -s tests/chaos
+
+fuzz: $(VENV)/.installed-fuzz
+	@$(BIN)/python -m tests.fuzz $(ARGS)
 
 bench: $(VENV)/.installed-dev
 	@$(BIN)/python -m benchmarks $(ARGS)
@@ -66,4 +69,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-fuzz: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[fuzz]'
 	@touch $@ $(VENV)/.installed

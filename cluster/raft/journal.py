@@ -48,10 +48,10 @@ def replay(data: bytes) -> Record:
     if found is None:
         # This one was synced before the file got its name.
         raise DamagedLog("the journal's first record is damaged")
-    first = last = _records.decode(found.payload)
+    first = last = _record_in(found)
     entries, offset = first.entries, found.end
     while found := _frame_at(data, offset, marker):
-        last = _records.decode(found.payload)
+        last = _record_in(found)
         kept = last.prev_index - first.prev_index
         if not 0 <= kept <= len(entries):
             raise DamagedLog(f"the journal's record at byte {offset} does not follow from those before it")
@@ -60,6 +60,13 @@ def replay(data: bytes) -> Record:
     if _was_synced(data, offset, marker):
         raise DamagedLog(f"the journal is damaged at byte {offset}")
     return Record(last.term, last.vote, last.commit, first.prev_index, first.prev_term, entries)
+
+
+def _record_in(found: _Frame) -> Record:
+    try:
+        return _records.decode(found.payload)
+    except (ValueError, RecursionError) as error:
+        raise DamagedLog(f"the journal's record before byte {found.end} is malformed: {error}") from None
 
 
 def _checksum(synced: int, payload: bytes | memoryview) -> int:

@@ -1,0 +1,128 @@
+"""The pack scanner and pack joining, against a plain reader that has the whole pack in memory."""
+
+import hashlib
+import io
+import zlib
+from contextlib import suppress
+
+from millpond.node.git.quarantine import BadPack
+from millpond.node.writes.joint_check import can_be_joined, joined
+from millpond.node.writes.pack_limits import ObjectSizes
+from tests.fuzz.target import Target, chunkings
+
+LIMIT = 300_000
+FORMATS = ["sha1", "sha256"]
+_BETWEEN_PACKS = b"<next>"
+_BLOB, _OFFSET_DELTA, _ID_DELTA = 3, 6, 7
+
+
+def _varint(number):
+    return bytes([number & 127 | 128]) + _varint(number >> 7) if number > 127 else bytes([number])
+
+
+def _read_varint(file):
+    number, shift = 0, 0
+    while True:
+        (byte,) = file.read(1)
+        number, shift = number | (byte & 127) << shift, shift + 7
+        if byte < 128:
+            return number
+
+
+def _unsealed_pack(random, object_format, sizes):
+    count = random.randint(1, 4)
+    pack = b"PACK\0\0\0\2" + count.to_bytes(4)
+    for kind in random.choices([_BLOB, _OFFSET_DELTA, _ID_DELTA], k=count):
+        size, base = random.choice(sizes), b""
+        content = random.randbytes(min(size, 20)).ljust(size, b"\0")
+        if kind != _BLOB:
+            content = _varint(5) + _varint(size) + b"\x90\x05"
+            base = b"\x81\x05" if kind == _OFFSET_DELTA else hashlib.new(object_format, content).digest()
+        low, high = len(content) & 15, len(content) >> 4
+        pack += bytes([128 | kind << 4 | low]) + _varint(high) if high else bytes([kind << 4 | low])
+        # Stored as it is, a delta's header is within a mutation's reach.
+        pack += base + zlib.compress(content, 0 if len(content) < 100 else 6)
+    return pack
+
+
+def _sealed(pack, object_format):
+    return pack + hashlib.new(object_format, pack).digest()
+
+
+def read_entries(pack, object_format):
+    """The sizes that its entries claim, as far as they can be read, and their end if all of them can."""
+    file, sizes = io.BytesIO(pack), []
+    with suppress(ValueError, zlib.error):
+        for _ in range(int.from_bytes(file.read(12)[8:])):
+            (first,), start = file.read(1), file.tell()
+            kind, size = first >> 4 & 7, first & 15 | (_read_varint(file) << 4 if first & 128 else 0)
+            if file.tell() - start > 10:
+                raise ValueError("git reads no size that long")
+            sizes.append(size)
+            if kind == _OFFSET_DELTA:
+                _read_varint(file)
+            file.read(hashlib.new(object_format).digest_size if kind == _ID_DELTA else 0)
+            inflater = zlib.decompressobj()
+            content = inflater.decompress(file.read(), min(size, LIMIT) + 1)
+            if not inflater.eof or len(content) > size:
+                raise ValueError("it is cut off, or longer than it claims")
+            file.seek(-len(inflater.unused_data), io.SEEK_END)
+            if kind in (_OFFSET_DELTA, _ID_DELTA):
+                header = io.BytesIO(content[:32])
+                # A result of unknown size counts as too large.
+                sizes.append(LIMIT + 1)
+                _, sizes[-1] = _read_varint(header), _read_varint(header)
+        return sizes, file.tell()
+    return sizes, None
+
+
+def a_pack(random):
+    """The first byte chooses the object format."""
+    choice = random.randrange(2)
+    pack = _unsealed_pack(random, FORMATS[choice], [0, 10, 200, 5000, LIMIT])
+    return bytes([choice]) + _sealed(pack, FORMATS[choice])
+
+
+def check_scanner(data):
+    """However it is cut, a pack is refused just when an object in it is too large."""
+    object_format, pack = FORMATS[int.from_bytes(data[:1]) % 2], data[1:]
+    sizes, end = read_entries(pack, object_format)
+    largest = max(sizes, default=0)
+    for limit in {LIMIT, min(largest, LIMIT + 1) - 1} - {-1}:
+        for chunks in chunkings(pack):
+            scanner = ObjectSizes(limit, object_format)
+            try:
+                for chunk in chunks:
+                    scanner.feed(chunk)
+            except BadPack:
+                assert largest > limit
+            else:
+                assert largest <= limit
+    return end is not None and largest <= LIMIT
+
+
+def some_packs(random):
+    """Without their checksums, which no mutation would get right."""
+    choice = random.randrange(2)
+    packs = [_unsealed_pack(random, FORMATS[choice], [0, 10, 200]) for _ in range(random.randint(2, 4))]
+    return bytes([choice]) + _BETWEEN_PACKS.join(packs)
+
+
+def check_joining(data):
+    """A damaged pack is never joined, and whole ones make a whole one with all of their entries in order."""
+    object_format = FORMATS[int.from_bytes(data[:1]) % 2]
+    width = hashlib.new(object_format).digest_size
+    offered = [_sealed(pack, object_format) for pack in data[1:].split(_BETWEEN_PACKS)]
+    assert not any(can_be_joined(pack[:-1] + bytes([pack[-1] ^ 1]), object_format) for pack in offered)
+    packs = [pack for pack in offered if can_be_joined(pack, object_format)]
+    whole = joined(packs, object_format)
+    assert whole == _sealed(whole[:-width], object_format)
+    parts = [read_entries(pack[:-width], object_format) for pack in packs]
+    if any(end != len(pack) - width for pack, (_, end) in zip(packs, parts, strict=True)):
+        return False
+    sizes = [size for each, _ in parts for size in each]
+    assert read_entries(whole[:-width], object_format) == (sizes, len(whole) - width)
+    return packs == offered
+
+
+TARGETS = {"pack-scanner": Target(a_pack, check_scanner), "pack-joining": Target(some_packs, check_joining)}
