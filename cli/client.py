@@ -8,7 +8,7 @@ Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shar
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
@@ -26,16 +26,21 @@ from millpond.cluster.errors import (
     Unavailable,
     error_from,
 )
-from millpond.cluster.state.records import ObjectFormat, Role, Visibility
+from millpond.cluster.state.records import File, ObjectFormat, Role, Visibility
 from millpond.router.api.models import (
     PREFIX,
     AcceptDataloss,
     Access,
     AuditRecord,
+    BeginIntake,
+    Capture,
     CreateRepository,
     CreateToken,
     Dataloss,
     ForkRepository,
+    Identity,
+    InstallRepository,
+    Intake,
     Job,
     JoinNetwork,
     Members,
@@ -278,6 +283,37 @@ class Client:
         """Newest first."""
         return self._items("/audit", Page[AuditRecord], page_size)
 
+    def identity(self) -> Identity:
+        return self._call("GET", "/identity", Identity)
+
+    def capture_network(self, repository: int | str) -> Capture:
+        """Hold its files, and those of its whole network, as they are now. Release them when done.
+
+        For whole backups, see `millpond.cli.backup`.
+        """
+        return self._work("POST", f"{_route(repository)}/captures", Capture)
+
+    def read_captured_file(self, capture: Capture, file: File, offset: int = 0) -> Iterator[bytes]:
+        """The caller must check the digest."""
+        return self._transport.download(f"{_capture_route(capture)}{_file_route(file)}?offset={offset:d}")
+
+    def release_capture(self, capture: Capture) -> None:
+        self._transport.call("DELETE", _capture_route(capture))
+
+    def begin_intake(self, wish: BeginIntake) -> Intake:
+        """Then send the files, and install the repository. Raises Conflict if the path is taken."""
+        return self._work("POST", "/intakes", Intake, wish)
+
+    def send_file(self, intake: Intake, file: File, chunks: Iterable[bytes]) -> None:
+        self._transport.upload(PREFIX + _intake_route(intake) + _file_route(file), file.size, chunks)
+
+    def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
+        """If it succeeds, that ends the intake."""
+        return self._work("POST", f"{_intake_route(intake)}/repository", Repository, wish)
+
+    def release_intake(self, intake: Intake) -> None:
+        self._transport.call("DELETE", PREFIX + _intake_route(intake))
+
     def _poll(self, id: int) -> Job:
         deadline = time.monotonic() + self._timeout
         while True:
@@ -344,6 +380,18 @@ def _storage_route(name: str) -> str:
 
 def _job_route(job: Job | int) -> str:
     return "/jobs/" + _segment(job.id if isinstance(job, Job) else job, "a job's id")
+
+
+def _capture_route(capture: Capture) -> str:
+    return f"{PREFIX}/captures/" + _segment(capture.id, "a capture's id")
+
+
+def _intake_route(intake: Intake) -> str:
+    return "/intakes/" + _segment(intake.id or "", "an open intake's id")
+
+
+def _file_route(file: File) -> str:
+    return "/files/" + _segment(file.digest, "a file's digest")
 
 
 def _segment(value: int | str, what: str) -> str:

@@ -1,26 +1,32 @@
-"""A job's progress bar."""
+"""Progress bars: a job's, and that of a backup or a restore."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 
-from millpond.cli.output import figures, printable
+from millpond.cli.backup.meter import Meter
+from millpond.cli.output import figures, printable, size
 from millpond.router.api.models import Job
 
 
-@contextmanager
-def progress_bar() -> Iterator[Callable[[Job], None]]:
-    """The rate and the time left are the router's, which has watched the job from its start."""
+def _bar() -> Progress:
     step = Column(no_wrap=True, overflow="ellipsis", ratio=2)
     columns = (
         TextColumn("{task.description}", markup=False, table_column=step),
         BarColumn(bar_width=None, table_column=Column(ratio=1)),
         TextColumn("{task.fields[figures]}", markup=False),
     )
-    with Progress(*columns, console=Console(stderr=True), transient=True, expand=True) as bar:
+    return Progress(*columns, console=Console(stderr=True), transient=True, expand=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[Job], None]]:
+    """The rate and the time left are the router's, which has watched the job from its start."""
+    with _bar() as bar:
         task = bar.add_task("", total=None, figures="")
 
         def show(job: Job) -> None:
@@ -39,3 +45,22 @@ def progress_bar() -> Iterator[Callable[[Job], None]]:
             )
 
         yield show
+
+
+@contextmanager
+def meter_bar(meter: Meter) -> Iterator[None]:
+    bar = _bar()
+    task = bar.add_task("", total=None, figures="")
+
+    def current() -> Progress:
+        bar.update(
+            task,
+            description=printable(meter.step),
+            completed=meter.done,
+            total=meter.total or None,
+            figures=f"{meter.done}/{meter.total}, {size(meter.bytes)}",
+        )
+        return bar
+
+    with Live(console=bar.console, transient=True, get_renderable=current):
+        yield

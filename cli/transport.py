@@ -6,7 +6,9 @@ import ssl
 import threading
 import urllib.error
 import urllib.request
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -22,6 +24,7 @@ from millpond.cluster.errors import (
 )
 
 _MISSED_PROBES = 2
+_CHUNK = 1024 * 1024
 # OpenSSL's X509_V_ERR codes.
 _OUT_OF_DATE, _WRONG_NAME = (9, 10), (62, 64)
 
@@ -63,13 +66,28 @@ class Transport:
         status, answer = (self._exchange_patiently if patient else self.exchange)(method, route, body, key)
         if 200 <= status < 300:
             return status, answer
+        raise self._refusal(method, status, answer)
+
+    def download(self, route: str) -> Iterator[bytes]:
+        with self._open("GET", route, None, self._headers, self._timeout) as response:
+            if response.status != 200:
+                raise self._refusal("GET", response.status, response.read())
+            while chunk := response.read(_CHUNK):
+                yield chunk
+
+    def upload(self, route: str, size: int, chunks: Iterable[bytes]) -> None:
+        headers = self._headers | {"Content-Type": "application/octet-stream", "Content-Length": str(size)}
+        with self._open("PUT", route, chunks, headers, self._timeout) as response:
+            if not 200 <= response.status < 300:
+                raise self._refusal("PUT", response.status, response.read())
+
+    def _refusal(self, method: str, status: int, answer: bytes) -> MillpondError:
         try:
-            detail = msgspec.json.decode(answer, type=ErrorBody).error
+            return error_from(msgspec.json.decode(answer, type=ErrorBody).error)
         except (msgspec.DecodeError, UnicodeDecodeError):
             if status in (502, 503, 504):
-                raise _unanswered(method, f"no router answered at {self.url} (HTTP {status})") from None
-            raise MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?") from None
-        raise error_from(detail)
+                return _unanswered(method, f"no router answered at {self.url} (HTTP {status})")
+            return MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?")
 
     def _exchange_patiently(
         self, method: str, route: str, body: bytes | None, key: str | None
@@ -103,10 +121,22 @@ class Transport:
         headers = self._headers | ({} if body is None else {"Content-Type": "application/json"})
         if key is not None:
             headers["Idempotency-Key"] = quote(key, errors="surrogateescape")
+        with self._open(method, route, body, headers, timeout) as response:
+            return response.status, response.read()
+
+    @contextmanager
+    def _open(
+        self,
+        method: str,
+        route: str,
+        body: bytes | Iterable[bytes] | None,
+        headers: dict[str, str],
+        timeout: float | None,
+    ) -> Iterator[http.client.HTTPResponse]:
         request = urllib.request.Request(self.url + route, body, headers, method=method)
         try:
             with self._opener.open(request, timeout=timeout) as response:
-                return response.status, response.read()
+                yield response
         except urllib.error.URLError as error:
             # urllib wraps only what goes wrong before the whole request is sent.
             raise Unavailable(f"cannot reach {self.url}: {_cause(error.reason)}") from None

@@ -13,6 +13,10 @@ from millpond.cluster.state.moves import Arrival, Departure
 from millpond.cluster.state.records import File
 from millpond.node.access import Access
 from millpond.node.admission import Admissions
+from millpond.node.backup.captures import Captures
+from millpond.node.backup.holds import Holds
+from millpond.node.backup.installer import Installer
+from millpond.node.backup.intakes import Intakes
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
@@ -97,7 +101,14 @@ class SetMember:
         )
         self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
         applier.observers.append(self._scheduler.notice)
-        self._operations = Operations(name, group, applier, access, proposer, rewriter, self.optimizer)
+        me = colleagues.me
+        self.captures = Captures(me, group, applier, store, self._transfers, Holds(scratch, "capture"))
+        self.intakes = Intakes(me, store, shared.space, shared.downloads, Holds(scratch, "intake"))
+        self._holds = (self.captures.holds, self.intakes.holds)
+        installer = Installer(name, git, scratch, group, applier, access, views, self.intakes)
+        self._operations = Operations(
+            name, group, applier, access, proposer, rewriter, self.optimizer, installer
+        )
         self.move_steps = MoveSteps(group, applier, proposer)
         self.arrivals = Arrivals(
             group, applier, proposer, self._transfers, store, scratch, colleagues, background
@@ -127,6 +138,8 @@ class SetMember:
         await self._background.close()
         self._forget_what_was_read()
         await self._views.drop_idle()
+        for holds in self._holds:
+            await holds.drop_ended(everything=True)
 
     def distrust(self, file: File, fault: MillpondError) -> None:
         """The store has dropped a damaged file. Each replica that links to it fetches it again."""
@@ -167,6 +180,11 @@ class SetMember:
         await self._transfers.stage(stage, request.files, source)
         return m.Nothing()
 
+    async def release(self, held: m.Held) -> m.Nothing:
+        for holds in self._holds:
+            holds.release(held.id)
+        return m.Nothing()
+
     def _forget_what_was_read(self) -> None:
         self._views.start_afresh()
         self._pack_cache.forget_where(lambda key: key.set_id == self.colleagues.set_id)
@@ -186,6 +204,8 @@ class SetMember:
             self.arrivals.drop_ended()
             self._pack_cache.forget_where(self._is_outdated)
             await self._views.drop_idle()
+            for holds in self._holds:
+                await holds.drop_ended()
             if self.group.is_leader and not self._space.room:
                 await self._access.yield_to_roomier()
 

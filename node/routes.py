@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import aclosing
+from pathlib import Path
 
 from aiohttp import ClientPayloadError, web
 from aiohttp.http import HttpProcessingError
@@ -52,7 +53,21 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
         return web.Response(body=report)
 
     async def file(question: m.FileRequest, request: web.Request) -> web.StreamResponse:
-        path = await blocking(sets[question.set_id].store.locate, question.file)
+        member = sets[question.set_id]
+        path = await blocking(member.store.locate, question.file)
+        return await send_file(path or member.intakes.holds.locate(question.file), question, request)
+
+    async def captured_file(question: m.HeldFile, request: web.Request) -> web.StreamResponse:
+        with sets[question.set_id].captures.holds.use(question.hold) as hold:
+            return await send_file(hold.path(question.file), question, request)
+
+    async def intake_file(question: m.HeldFile, request: web.Request) -> web.StreamResponse:
+        await sets[question.set_id].intakes.receive(question, _body(request, idle_timeout))
+        return web.Response()
+
+    async def send_file(
+        path: Path | None, question: m.FileRequest | m.HeldFile, request: web.Request
+    ) -> web.StreamResponse:
         try:
             if path is None:
                 raise FileNotFoundError
@@ -92,6 +107,11 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(routes.SALVAGE, salvage)
     server.on_call(routes.HAND_OVER, hand_over)
     server.on_call(routes.FLUSH, flush)
+    server.on_call(routes.CAPTURE, lambda question: sets[question.set_id].captures.take(question))
+    server.on_call(routes.BEGIN_INTAKE, lambda question: sets[question.set_id].intakes.begin(question))
+    server.on_call(routes.RELEASE, lambda question: sets[question.set_id].release(question))
+    server.on_stream(routes.CAPTURED_FILE, captured_file)
+    server.on_stream(routes.INTAKE_FILE, intake_file)
     server.on_stream(routes.ADVERTISE, advertise)
     server.on_stream(routes.UPLOAD_PACK, upload_pack)
     server.on_stream(routes.RECEIVE_PACK, receive_pack)

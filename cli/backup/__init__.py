@@ -1,1 +1,1 @@
-"""Writing and reading a backup directory."""
+"""Backups in a local directory: `take.take_backup`, `restore.restore_backup` and `check.check_backups`."""

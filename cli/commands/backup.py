@@ -1,5 +1,178 @@
 """`millpond backup` and `millpond restore`."""
 
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from millpond.cli.backup.format import Damaged, Failure
+from millpond.cli.backup.meter import Meter
+from millpond.cli.commands.connection import connect
+from millpond.cli.commands.options import AsJson
+from millpond.cli.output import counted, print_json, print_table, printable, report, size
+from millpond.cluster.errors import ErrorDetail, InvalidRequest, error_from
+
+if TYPE_CHECKING:
+    from millpond.cli.backup.check import Overview
+
 app = typer.Typer()
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The backup directory.", readable=False)]
+
+_BACKUP_EXAMPLES = """Examples:
+
+millpond backup /srv/backup --keep 14
+
+millpond backup /srv/backup --check
+"""
+_RESTORE_EXAMPLES = """Examples:
+
+millpond restore /srv/backup
+
+millpond restore /srv/backup acme/app --backup 12 --as acme/app-last-week
+"""
+
+
+@app.command(rich_help_panel="Recover", epilog=_BACKUP_EXAMPLES)
+def backup(
+    folder: Folder,
+    keep: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Then delete all but the newest N backups.")
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Trust the files that DIR has, without reading them.")
+    ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Take none, but check every byte in DIR. Needs no cluster.")
+    ] = False,
+    listing: Annotated[bool, typer.Option("--list", help="Take none, but list those in DIR.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Back up every repository while the cluster runs. Only what DIR lacks is copied."""
+    from millpond.cli.backup.check import check_backups, list_backups
+
+    if check + listing + (quick or keep is not None) > 1:
+        raise InvalidRequest("--check and --list take no backup, and go with no other option but --json")
+    if listing:
+        _show(list_backups(folder), as_json)
+    elif check:
+        with _watched() as meter:
+            overviews = check_backups(folder, meter)
+        _show(overviews, as_json)
+    else:
+        _take(folder, keep, quick, as_json)
+
+
+@app.command(rich_help_panel="Recover", epilog=_RESTORE_EXAMPLES)
+def restore(
+    folder: Folder,
+    repository: Annotated[
+        str | None, typer.Argument(metavar="[REPO]", help="Only this one, by its path or id in the backup.")
+    ] = None,
+    to: Annotated[str | None, typer.Option("--as", metavar="PATH", help="Give REPO another path.")] = None,
+    number: Annotated[
+        int | None, typer.Option("--backup", metavar="N", help="Use this backup, and not the newest.")
+    ] = None,
+    skip_existing: Annotated[
+        bool, typer.Option("--skip-existing", help="Do not count a path that is taken as a failure.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Bring repositories back from a backup. One that exists is never replaced."""
+    from millpond.cli.backup.restore import restore_backup
+
+    if to is not None and repository is None:
+        raise InvalidRequest("--as needs the repository to restore: millpond restore DIR REPO --as PATH")
+    client = connect()
+    with _watched() as meter:
+        result = restore_backup(
+            client,
+            folder,
+            backup=number,
+            repository=repository,
+            to=to,
+            skip_existing=skip_existing,
+            meter=meter,
+        )
+    sentence = f"Restored {_repositories(len(result.restored))} from backup {result.backup}."
+    if result.already_restored:
+        sentence += f" An earlier run had restored {len(result.already_restored)}."
+    if result.skipped:
+        sentence += f" Skipped {counted(len(result.skipped), 'that exists', 'that exist')}."
+    report(result, as_json, sentence)
+    _fail_on(result.failed, "not restored")
+
+
+def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
+    from millpond.cli.backup.take import take_backup
+
+    client = connect()
+    with _watched() as meter:
+        taken = take_backup(client, folder, keep=keep, quick=quick, meter=meter)
+    sentence = (
+        f"Backup {taken.backup} holds {_repositories(taken.repositories)} in {size(taken.bytes)}. "
+        f"Copied {size(taken.bytes_copied)}."
+    )
+    if taken.files_mended:
+        sentence += f" Mended {counted(taken.files_mended, 'damaged file', 'damaged files')}."
+    if taken.removed:
+        removed = counted(len(taken.removed), "older backup", "older backups")
+        sentence += f" Deleted {removed}, which freed {size(taken.bytes_freed)}."
+    report(taken, as_json, sentence)
+    for warning in taken.warnings:
+        _complain(warning)
+    _fail_on(taken.missed, "not backed up")
+
+
+def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
+    if as_json:
+        print_json(overviews)
+    else:
+        print_table(
+            ["BACKUP", "FINISHED", "REPOSITORIES", "CLUSTER", "STATE"],
+            (
+                [
+                    each.backup,
+                    each.finished_at and f"{each.finished_at:%Y-%m-%d %H:%M:%S} UTC",
+                    each.repositories,
+                    each.cluster_id and each.cluster_id[:8],
+                    each.state,
+                ]
+                for each in overviews
+            ),
+        )
+    for each in overviews:
+        for fault in each.faults:
+            _complain(": ".join(filter(None, [f"backup {each.backup}", fault.path, fault.message])))
+    if any(each.faults for each in overviews):
+        raise typer.Exit(Damaged.exit_code)
+
+
+def _fail_on(failures: Sequence[Failure], fate: str) -> None:
+    for each in failures:
+        _complain(f"{each.path} was {fate}: {each.message}")
+    if failures:
+        raise typer.Exit(max(error_from(ErrorDetail(each.code, "")).exit_code for each in failures))
+
+
+def _complain(message: str) -> None:
+    print(f"millpond: {printable(message)}", file=sys.stderr)
+
+
+def _repositories(count: int) -> str:
+    return counted(count, "repository", "repositories")
+
+
+@contextmanager
+def _watched() -> Iterator[Meter]:
+    meter = Meter()
+    if sys.stderr.isatty():
+        from millpond.cli.progress import meter_bar
+
+        with meter_bar(meter):
+            yield meter
+    else:
+        yield meter

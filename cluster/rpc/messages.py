@@ -188,7 +188,40 @@ class Leave(_Operation, frozen=True, tag="leave"):
     pass
 
 
-Operation = Create | Fork | Configure | Delete | Join | Leave
+class Held(SetMessage, frozen=True):
+    """Names a capture or an intake: files that one node keeps for a while."""
+
+    storage_id: str
+    id: str
+
+
+class Install(_Operation, frozen=True, tag="install"):
+    """Makes a repository of the files of an intake."""
+
+    path: str
+    visibility: Visibility
+    object_format: ObjectFormat
+    quota: int
+    holder: Storage
+    intake: Held
+    consignment: File
+    """A Consignment in JSON, which lists the other files."""
+    pool_id: int | None = None
+    pool_origin: str | None = None
+    """If this is set the pool is new, and its id is an unused one."""
+    role: Role = "read-only"
+
+    @property
+    def borrows_from(self) -> int | None:
+        """The pool, if it exists already."""
+        return self.pool_id if self.pool_origin is None else None
+
+    @property
+    def concerns(self) -> tuple[int, ...]:
+        return (self.repository_id,) if self.pool_id is None else (self.repository_id, self.pool_id)
+
+
+Operation = Create | Fork | Install | Configure | Delete | Join | Leave
 
 
 class OperationRequest(SetMessage, frozen=True):
@@ -409,3 +442,29 @@ class Verification(Message, frozen=True):
 
 class HandOver(SetMessage, frozen=True):
     heir: str
+
+
+class Captured(Message, frozen=True):
+    """A network or a lone repository at one point in the log."""
+
+    held: Held
+    records: tuple[Repository, ...]
+    refs: dict[int, File]
+    """By repository, as packed-refs."""
+
+
+class HeldFile(SetMessage, frozen=True):
+    hold: str
+    file: File
+    offset: int = 0
+
+
+class BeginIntake(SetMessage, frozen=True):
+    files: tuple[File, ...]
+    """Some of those that are to come."""
+
+
+class IntakeBegun(Message, frozen=True):
+    held: Held
+    present: tuple[str, ...]
+    """The digests of those that need not be sent."""

@@ -51,6 +51,12 @@ class Catalog:
             raise NotFound(f"repository {repository_id} does not exist")
         return record
 
+    def pool(self, pool_id: int) -> Repository:
+        record = self.records.get(pool_id)
+        if record is None or not record.is_pool:
+            raise NotFound(f"network {pool_id} does not exist")
+        return record
+
     def pool_of(self, record: Repository) -> Repository | None:
         return self.records[record.network.pool_id] if record.network else None
 

@@ -7,6 +7,7 @@ if that still holds, so every member reaches the same verdict without looking at
 from typing import Literal, NamedTuple
 
 from millpond.cluster.errors import ErrorDetail
+from millpond.cluster.state.contents import Objects
 from millpond.cluster.state.records import (
     File,
     Move,
@@ -88,6 +89,24 @@ class ForkRepository(Record, frozen=True, tag="fork"):
     refs: File | None
     packs: tuple[Pack, ...] | None = None
     """In place of the parent's own packs, which a private parent never gives to a public fork."""
+
+
+class InstallRepository(Record, frozen=True, tag="install"):
+    """A new repository, with packs and refs from outside the cluster."""
+
+    repository_id: int
+    path: str
+    visibility: Visibility
+    head: bytes
+    object_format: ObjectFormat
+    quota: int
+    checksum: bytes
+    refs: File | None
+    objects: Objects
+    pool_id: int | None = None
+    role: Role = "read-only"
+    pool: Objects | None = None
+    """With these the pool is new too. Otherwise it exists, and loses nothing that the check relied on."""
 
 
 class Contents(Record, frozen=True):
@@ -187,6 +206,7 @@ RepositoryCommand = (
     | Push
     | RefusePack
     | ForkRepository
+    | InstallRepository
     | ConfigureRepository
     | DeleteRepository
     | JoinNetwork

@@ -1,4 +1,7 @@
-"""The rules for networks. Only `_found` and `feed` put packs in a pool, and only a public repository's."""
+"""The rules for networks. Only `_found` and `feed` put packs in a pool, and only a public repository's.
+
+`install` brings in a pool whole, and never adds to one.
+"""
 
 from typing import NamedTuple
 
@@ -38,6 +41,45 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
         commit_graph=commit_graph,
     )
     return [*changes, Change(None, child.normalized(), command.refs)]
+
+
+def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
+    if command.repository_id in catalog.records:
+        return []
+    changes: list[Change] = []
+    network = None
+    if command.pool_id is not None:
+        if command.pool is None:
+            pool = catalog.pool(command.pool_id)
+        elif command.pool_id in catalog.records:
+            raise Conflict(f"network {command.pool_id} exists already")
+        else:
+            pool = Repository(
+                command.pool_id,
+                None,
+                command.object_format,
+                "public",
+                command.head,
+                packs=command.pool.packs,
+                commit_graph=command.pool.commit_graph,
+            ).normalized()
+            changes.append(Change(None, pool))
+        if pool.object_format != command.object_format:
+            raise Conflict(f"the network uses {pool.object_format}, and not {command.object_format}")
+        network = Membership(pool.id, command.role, pool.generation, pool.epoch)
+    record = Repository(
+        command.repository_id,
+        command.path,
+        command.object_format,
+        command.visibility,
+        command.head,
+        packs=command.objects.packs,
+        checksum=command.checksum,
+        network=network,
+        commit_graph=command.objects.commit_graph,
+        quota=command.quota,
+    )
+    return [*changes, Change(None, record.normalized(), command.refs)]
 
 
 class Standing(NamedTuple):

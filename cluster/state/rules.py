@@ -31,6 +31,8 @@ def decide(catalog: Catalog, command: e.RepositoryCommand) -> list[Change]:
             return _delete(catalog, command)
         case e.ForkRepository():
             return network_rules.fork(catalog, command)
+        case e.InstallRepository():
+            return network_rules.install(catalog, command)
         case e.JoinNetwork():
             return network_rules.join(catalog, command)
         case e.LeaveNetwork():
@@ -51,6 +53,8 @@ def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
     """The repositories that it reads or changes, beside their pools."""
     if isinstance(command, e.ForkRepository):
         return command.repository_id, command.parent_id
+    if isinstance(command, e.InstallRepository) and command.pool_id is not None:
+        return command.repository_id, command.pool_id
     if isinstance(command, e.JoinNetwork):
         return command.repository_id, command.member_id
     return (command.repository_id,)

@@ -104,6 +104,10 @@ class Replica:
             await self._progress.wait()
         raise StaleRoute(f"{self.target.label} has been deleted")
 
+    def refs_ahead(self) -> tuple[RefTable | None, list[RefStep]]:
+        """The refs on disk, if they are in memory, and the transactions that lead up to the log's."""
+        return self._refs, list(self._steps)
+
     async def attempt(self) -> None:
         """Wait for the end of one try at catching up, however it goes."""
         if not self._gone:

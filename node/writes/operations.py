@@ -11,6 +11,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
+from millpond.node.backup.installer import Installer
 from millpond.node.git.command import GitFailed
 from millpond.node.git.packing import Incomplete
 from millpond.node.git.refs import RefTable, creation_of
@@ -33,9 +34,11 @@ class Operations:
         proposer: Proposer,
         rewriter: Rewriter,
         optimizer: Optimizer,
+        installer: Installer,
     ) -> None:
         self._node, self._group, self._applier, self._access = node, group, applier, access
         self._proposer, self._rewriter, self._optimizer = proposer, rewriter, optimizer
+        self._installer = installer
 
     async def carry_out(self, request_id: str, operation: m.Operation) -> None:
         for attempt in range(_MAX_CHECKS):
@@ -52,7 +55,7 @@ class Operations:
 
     async def _attempt(self, proposal: Proposal, operation: m.Operation, attempt: int) -> e.Verdict | None:
         if (
-            isinstance(operation, m.Create | m.Fork)
+            isinstance(operation, m.Create | m.Fork | m.Install)
             and operation.repository_id not in self._applier.state.catalog.records
         ):
             await self._access.require_room()
@@ -64,6 +67,8 @@ class Operations:
                 )
             case m.Fork():
                 return await self._fork(proposal, operation)
+            case m.Install():
+                return await self._installer.install(proposal, operation)
             case m.Configure():
                 return await self._configure(proposal, operation, hold_pushes=attempt >= 2)
             case m.Delete(repository_id):

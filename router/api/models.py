@@ -7,7 +7,8 @@ import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from millpond.cluster.errors import ErrorDetail
-from millpond.cluster.state.records import ObjectFormat, Role, Visibility
+from millpond.cluster.state.contents import Objects
+from millpond.cluster.state.records import File, ObjectFormat, Role, Visibility
 
 PREFIX = "/api/v1"
 
@@ -310,3 +311,83 @@ class AuditRecord(Answer, frozen=True):
     status: int | None
     """Null if the call is under way, or its router or its client went before the answer."""
     request: Any
+
+
+class Identity(Answer, frozen=True):
+    cluster_id: str
+
+
+class CapturedPool(Answer, frozen=True):
+    id: int
+    objects: Objects
+
+
+class CapturedRepository(Answer, frozen=True):
+    id: int
+    path: str
+    visibility: Visibility
+    object_format: ObjectFormat
+    generation: int
+    quota: int | None
+    role: Role | None
+    head: bytes
+    """The full name of the default branch."""
+    refs: File
+    """In the format of Git's packed-refs."""
+    objects: Objects
+
+
+class Capture(Answer, frozen=True):
+    """A network or a lone repository at one moment. Its files stay until it has been idle for 10 minutes."""
+
+    id: str
+    pool: CapturedPool | None
+    repositories: list[CapturedRepository]
+
+
+_Id = Annotated[int, Meta(ge=1, le=2**63 - 1)]
+_Label = Annotated[str, Meta(pattern=r"^[!-~]+$", max_length=200)]
+
+
+class Upload(Request, frozen=True):
+    digest: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}$", max_length=64)]
+    """Its SHA-256."""
+    size: Annotated[int, Meta(ge=0, le=2**62)]
+
+
+class BeginIntake(Request, frozen=True):
+    path: str
+    key: _Label | None = None
+    """Says what is being brought in, so that a repeat is told from a clash."""
+    pool_origin: _Label | None = None
+    """Names the pool that it borrows from, as `<cluster id>:<pool id>` if that is a cluster's."""
+    beside: _Id | None = None
+    """A repository that has some of the same files, and whose storages it should go to."""
+    files: Annotated[list[Upload], Meta(max_length=1000)] = []
+    """Those that the storages may have already."""
+
+
+class Intake(Answer, frozen=True):
+    id: str | None
+    """Null if there is nothing to do."""
+    network: int | None = None
+    """The one here whose pool has that origin."""
+    present: list[str] = []
+    """The digests of the files that need not be sent."""
+    repository: Repository | None = None
+    """What an earlier intake with this path and key made."""
+
+
+class InstallRepository(Request, frozen=True):
+    path: str
+    consignment: Upload
+    """A file of the intake, which lists the default branch, the refs and the packs in JSON."""
+    key: _Label | None = None
+    visibility: Visibility = "private"
+    object_format: ObjectFormat = "sha1"
+    quota: Annotated[int, Meta(ge=1, le=2**62)] | None = None
+    network: _Id | None = None
+    """To join."""
+    pool_origin: _Label | None = None
+    """To start a network, with the pool that the consignment lists."""
+    role: Role = "read-only"

@@ -1,11 +1,23 @@
 """The routes that `millpond backup` and `millpond restore` use."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from millpond.router.api.endpoint import Endpoint
+from aiohttp import web
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.cluster.state.contents import Objects
+from millpond.router.api import codec, models
+from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.inspector import Inspector
+from millpond.router.backup.holds import Holds, name_of
+from millpond.router.backup.intakes import Intakes
+from millpond.router.catalog import origins
 from millpond.router.catalog.database import Database
 from millpond.router.config import RouterConfig
+from millpond.router.fleet.failover import READ
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
@@ -23,4 +35,142 @@ class BackupApi:
     changes: Changes
 
     def endpoints(self) -> list[Endpoint]:
-        return []
+        return [
+            Endpoint(
+                "GET",
+                "/identity",
+                "get_identity",
+                "Tell this cluster from others",
+                self._identity,
+                "cluster",
+                models.Identity,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/captures",
+                "capture_network",
+                "Hold the files of a repository and its whole network as they are now",
+                self._capture,
+                "cluster",
+                models.Capture,
+                status=201,
+            ),
+            Endpoint(
+                "GET",
+                "/captures/{id}/files/{digest}",
+                "read_captured_file",
+                "Download a file of a capture",
+                self._read,
+                "cluster",
+                bytes,
+                query={"offset": "The number of bytes to leave out."},
+            ),
+            Endpoint(
+                "DELETE",
+                "/captures/{id}",
+                "release_capture",
+                "Let go of a capture's files",
+                self._release,
+                "cluster",
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/intakes",
+                "begin_intake",
+                "Make room for the files of a repository that is to be brought in",
+                self._begin,
+                "cluster",
+                models.Intake,
+                models.BeginIntake,
+                is_audited=False,
+            ),
+            Endpoint(
+                "PUT",
+                "/intakes/{id}/files/{digest}",
+                "send_file",
+                "Upload a file to an intake",
+                self._write,
+                "cluster",
+                body=bytes,
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/intakes/{id}/repository",
+                "install_repository",
+                "Check an intake's files, and make a new repository of them",
+                self._install,
+                "cluster",
+                models.Repository,
+                models.InstallRepository,
+                status=201,
+            ),
+            Endpoint(
+                "DELETE",
+                "/intakes/{id}",
+                "release_intake",
+                "Give up an intake",
+                self._release,
+                "cluster",
+                is_audited=False,
+            ),
+        ]
+
+    @cached_property
+    def _holds(self) -> Holds:
+        return Holds(self.fleet, self.config.idle_timeout)
+
+    @cached_property
+    def _intakes(self) -> Intakes:
+        longest = self.config.max_path_length
+        return Intakes(
+            self.database, self.fleet, self.placer, self.inspector, self.changes, self._holds, longest
+        )
+
+    async def _identity(self, _: Call[None]) -> models.Identity:
+        async with self.database.connection() as connection:
+            return models.Identity(await origins.cluster_id(connection))
+
+    async def _capture(self, call: Call[None]) -> models.Capture:
+        listing = call.repository
+        _, captured = await self.locator.ask(
+            listing, READ, routes.CAPTURE, lambda set_id: m.ReplicaQuery(set_id, listing.id)
+        )
+        pools = [models.CapturedPool(r.id, Objects.of(r)) for r in captured.records if r.is_pool]
+        members = [
+            models.CapturedRepository(
+                id=record.id,
+                path=record.path,
+                visibility=record.visibility,
+                object_format=record.object_format,
+                generation=record.generation,
+                quota=record.quota or None,
+                role=record.network.role if record.network else None,
+                head=record.head,
+                refs=captured.refs[record.id],
+                objects=Objects.of(record),
+            )
+            for record in captured.records
+            if record.path is not None
+        ]
+        return models.Capture(name_of(captured.held), next(iter(pools), None), members)
+
+    async def _read(self, call: Call[None]) -> web.StreamResponse:
+        if (offset := codec.number(call.request.query.get("offset", "0"), 2**62)) is None:
+            raise InvalidRequest("offset must be a number of bytes")
+        return await self._holds.send_file(
+            call.parameter("id"), call.parameter("digest"), offset, call.request
+        )
+
+    async def _release(self, call: Call[None]) -> None:
+        await self._holds.release(call.parameter("id"))
+
+    async def _begin(self, call: Call[models.BeginIntake]) -> models.Intake:
+        return await self._intakes.begin(call.body)
+
+    async def _write(self, call: Call[None]) -> None:
+        await self._holds.take_file(call.parameter("id"), call.parameter("digest"), call.request)
+
+    async def _install(self, call: Call[models.InstallRepository]) -> models.Repository:
+        return await self._intakes.install(call.parameter("id"), call.body)

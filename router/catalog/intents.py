@@ -7,8 +7,8 @@ from datetime import timedelta
 import msgspec
 
 from millpond.cluster.errors import Conflict, StaleRoute, Unavailable
-from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Operation, Summary
-from millpond.router.catalog import repositories
+from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Install, Operation, Summary
+from millpond.router.catalog import origins, repositories
 from millpond.router.catalog.database import Connection
 from millpond.router.catalog.mirror import Mirror
 
@@ -36,12 +36,16 @@ class Intent:
     @property
     def subject_id(self) -> int:
         """The repository that says where it must go."""
+        if isinstance(self.operation, Install):
+            return self.operation.borrows_from or self.repository_id
         return self.operation.parent_id if isinstance(self.operation, Fork) else self.repository_id
 
     @property
     def path(self) -> str | None:
         """The path that it gives to the repository."""
-        return self.operation.path if isinstance(self.operation, Create | Fork | Configure) else None
+        return (
+            self.operation.path if isinstance(self.operation, Create | Fork | Install | Configure) else None
+        )
 
     @property
     def kind(self) -> str:
@@ -95,7 +99,7 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
     if not recorded:
         raise Busy(f"repository {intent.repository_id} is being changed")
     # Only now is it certain that no delete is about to finish.
-    if not isinstance(intent.operation, Create | Fork) and not await repositories.by_id(
+    if not isinstance(intent.operation, Create | Fork | Install) and not await repositories.by_id(
         transaction, intent.repository_id
     ):
         raise repositories.missing(intent.repository_id)
@@ -138,7 +142,7 @@ async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Su
     if (await _set_of(transaction, intent.repository_id) or recorded) != intent.set_id:
         raise Elsewhere("the repository has moved")
     match intent.operation:
-        case Create(repository_id=id) | Fork(repository_id=id):
+        case Create(repository_id=id) | Fork(repository_id=id) | Install(repository_id=id):
             (added,) = {summary for summary in summaries if summary.id == id}
             await mirror.add(added, summaries)
             summaries = [summary for summary in summaries if summary.id != id]
@@ -149,6 +153,8 @@ async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Su
             await mirror.remove(id)
             await _drop_spare_claims(transaction, id)
     await mirror.update(summaries)
+    if isinstance(made := intent.operation, Install) and made.pool_id and made.pool_origin:
+        await origins.record(transaction, made.pool_id, made.pool_origin)
 
 
 async def undo(transaction: Connection, intent: Intent) -> bool:
@@ -213,6 +219,12 @@ async def take_over(connection: Connection, owner: int, in_hand: Collection[str]
         Orphan(Intent(request_id, set_id, _OPERATION.decode(operation), tenure), reason)
         for request_id, set_id, operation, tenure, reason in rows
     ]
+
+
+async def is_claimed(connection: Connection, path: str, mark: bytes) -> bool:
+    """Whether a request with this repeat mark has the path."""
+    query = "SELECT true FROM path_claims WHERE folded_path = $1 AND claimed_by = $2"
+    return bool(await connection.fetchval(query, path.lower(), mark))
 
 
 async def _claim(transaction: Connection, path: str, repository_id: int, mark: bytes | None) -> None:

@@ -138,7 +138,8 @@ async def repository_counts(connection: Connection, *, promised: bool = False) -
         """
         SELECT set_id, repositories + (
             SELECT count(*) FROM intents
-            WHERE $1 AND intents.set_id = storage_sets.set_id AND operation->>'type' IN ('create', 'fork')
+            WHERE $1 AND intents.set_id = storage_sets.set_id
+                AND operation->>'type' IN ('create', 'fork', 'install')
         ) AS count
         FROM storage_sets
         """,

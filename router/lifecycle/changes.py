@@ -9,7 +9,17 @@ from msgspec import UNSET
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.git.refnames import branch_ref
-from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Join, Leave, Operation, Summary
+from millpond.cluster.rpc.messages import (
+    Configure,
+    Create,
+    Delete,
+    Fork,
+    Install,
+    Join,
+    Leave,
+    Operation,
+    Summary,
+)
 from millpond.cluster.state.records import Role
 from millpond.router import paths
 from millpond.router.api.inspector import Inspector
@@ -59,6 +69,9 @@ class Changes:
             spare_pool_id = await repositories.new_id(connection)
         operation = Fork(fork_id, path, wish.visibility, parent.id, spare_pool_id, only_if_public)
         return await self._make(parent.set_id, operation, parent.path, mark)
+
+    async def install(self, operation: Install, mark: bytes | None) -> tuple[Listing, Summary]:
+        return await self._make(operation.intake.set_id, operation, operation.path, mark)
 
     async def update(self, listing: Listing, wish: UpdateRepository) -> tuple[Listing, Summary]:
         path = None if wish.path is None else paths.parse(wish.path)

@@ -1,0 +1,213 @@
+"""Restores repositories one by one. Each appears whole or not at all, and none is ever replaced."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from millpond.cli.backup.directory import Directory
+from millpond.cli.backup.files import identify
+from millpond.cli.backup.format import Damaged, Failure, Listed, Manifest, Network
+from millpond.cli.backup.meter import Meter
+from millpond.cli.backup.retries import StartOver, persist
+from millpond.cli.client import Client
+from millpond.cluster.errors import (
+    Conflict,
+    Forbidden,
+    InvalidRequest,
+    MillpondError,
+    NotFound,
+    OutcomeUnknown,
+    Unauthenticated,
+)
+from millpond.cluster.state.contents import Consignment
+from millpond.cluster.state.records import File
+from millpond.router.api import models
+
+_MOST_OFFERED = 1000
+_WORTH_SHARING = 64 * 1024
+
+
+class Restored(msgspec.Struct):
+    backup: int
+    restored: list[str] = []
+    already_restored: list[str] = []
+    """By an earlier run. They may have been changed since."""
+    skipped: list[str] = []
+    failed: list[Failure] = []
+    bytes_sent: int = 0
+
+
+class _Unshareable(InvalidRequest):
+    """It was refused on top of the cluster's pool, which may have come from an older backup."""
+
+
+@dataclass(frozen=True)
+class _Item:
+    network: Network
+    repository: models.CapturedRepository
+    path: str
+
+
+def restore_backup(
+    client: Client,
+    path: Path,
+    *,
+    backup: int | None = None,
+    repository: str | None = None,
+    to: str | None = None,
+    skip_existing: bool = False,
+    meter: Meter | None = None,
+) -> Restored:
+    """Everything, or the `repository` with that path or id in the backup, which may go `to` another path."""
+    if to is not None and repository is None:
+        raise InvalidRequest("another path can be given only for one repository")
+    meter = meter or Meter()
+    with Directory.for_reading(path) as directory:
+        number = directory.choose(backup)
+        manifest = directory.manifest(number)
+        if repository is not None:
+            chosen = [_find(manifest, repository, number)]
+            manifest = msgspec.structs.replace(manifest, repositories=chosen, missed=[])
+        client.identity()
+        run = _Run(client, directory, manifest.cluster_id, Restored(number), skip_existing, meter)
+        meter.total = len(manifest.repositories)
+        for file, members in manifest.by_network().items():
+            run.restore_network(file, members, to)
+        run.result.failed += [Failure.of(each.path, _absent(each, number)) for each in manifest.missed]
+        return run.result
+
+
+def _find(manifest: Manifest, name: str, number: int) -> Listed:
+    wanted = name.lower().removesuffix(".git")
+    for each in manifest.repositories:
+        if wanted in (each.path.lower(), str(each.id)):
+            return each
+    for failure in manifest.missed:
+        if wanted == failure.path.lower():
+            raise _absent(failure, number)
+    raise NotFound(f"backup {number} has no repository '{name}'")
+
+
+def _absent(failure: Failure, number: int) -> NotFound:
+    return NotFound(f"backup {number} missed it, so try an earlier one with --backup ({failure.message})")
+
+
+class _Run:
+    def __init__(
+        self,
+        client: Client,
+        directory: Directory,
+        cluster_id: str,
+        result: Restored,
+        skip_existing: bool,
+        meter: Meter,
+    ) -> None:
+        self._client, self._directory, self._cluster_id = client, directory, cluster_id
+        self.result, self._skip_existing, self._meter = result, skip_existing, meter
+        self._owners: dict[File, int] = {}
+        """Forks of a private repository have no pool, and share packs only on the same storages."""
+
+    def restore_network(self, file: File, members: list[Listed], to: str | None) -> None:
+        try:
+            network = self._directory.network(file)
+        except Damaged as error:
+            self.result.failed += [Failure.of(each.path, error) for each in members]
+            self._meter.done += len(members)
+            return
+        wanted = {each.id for each in members}
+        for repository in network.repositories:
+            if repository.id in wanted:
+                self._restore(_Item(network, repository, repository.path if to is None else to))
+                self._meter.done += 1
+
+    def _restore(self, item: _Item) -> None:
+        self._meter.step = item.path
+        try:
+            try:
+                persist(partial(self._bring_in, item, share=True))
+            except _Unshareable:
+                persist(partial(self._bring_in, item, share=False))
+        except (Unauthenticated, Forbidden):
+            raise
+        except MillpondError as error:
+            # With the router gone, every other repository would fail in turn.
+            self._client.identity()
+            if not isinstance(error, Conflict) or not self._exists(item.path):
+                self.result.failed.append(Failure.of(item.path, error))
+            elif self._skip_existing:
+                self.result.skipped.append(item.path)
+            else:
+                advice = "restore it under another path with --as, or delete it first"
+                refusal = Conflict(f"it exists, and was left as it is; {advice}")
+                self.result.failed.append(Failure.of(item.path, refusal))
+
+    def _exists(self, path: str) -> bool:
+        with suppress(MillpondError):
+            return bool(self._client.get_repository(path))
+        return False
+
+    def _bring_in(self, item: _Item, *, share: bool) -> None:
+        repository, pool = item.repository, item.network.pool
+        key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
+        origin = f"{self._cluster_id}:{pool.id}" if pool else None
+        own = sorted(repository.objects.files, key=lambda file: -file.size)[:_MOST_OFFERED]
+        intake = self._client.begin_intake(
+            models.BeginIntake(
+                item.path,
+                key,
+                pool_origin=origin if share else None,
+                beside=next((self._owners[file] for file in own if file in self._owners), None),
+                files=[models.Upload(file.digest, file.size) for file in own],
+            )
+        )
+        if made := intake.repository:
+            self.result.already_restored.append(made.path)
+        else:
+            made = self._install(item, intake, key, origin if intake.network is None else None)
+            self.result.restored.append(made.path)
+        self._owners |= {file: made.id for file in own if file.size >= _WORTH_SHARING}
+
+    def _install(self, item: _Item, intake: models.Intake, key: str, origin: str | None) -> models.Repository:
+        repository, pool = item.repository, item.network.pool
+        pooled = pool.objects if pool and origin else None
+        consignment = Consignment(repository.head, repository.refs, repository.objects, pooled)
+        listing = msgspec.json.encode(consignment)
+        described = identify(listing)
+        wish = models.InstallRepository(
+            item.path,
+            models.Upload(described.digest, described.size),
+            key,
+            visibility=repository.visibility,
+            object_format=repository.object_format,
+            quota=repository.quota,
+            network=intake.network,
+            pool_origin=origin,
+            role=repository.role or "read-only",
+        )
+        try:
+            present = set(intake.present)
+            for file in consignment.files:
+                if file.digest not in present:
+                    self._client.send_file(intake, file, self._read(file))
+            self._client.send_file(intake, described, [listing])
+            return self._client.install_repository(intake, wish)
+        except MillpondError as error:
+            # A router that finishes the request later will need the files.
+            if not isinstance(error, OutcomeUnknown):
+                with suppress(MillpondError):
+                    self._client.release_intake(intake)
+            if isinstance(error, NotFound):
+                raise StartOver(str(error)) from None
+            if isinstance(error, InvalidRequest) and intake.network is not None:
+                raise _Unshareable(str(error)) from None
+            raise
+
+    def _read(self, file: File) -> Iterator[bytes]:
+        for chunk in self._directory.files.read(file):
+            self.result.bytes_sent += len(chunk)
+            self._meter.count(len(chunk))
+            yield chunk

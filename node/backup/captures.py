@@ -1,0 +1,142 @@
+"""A network as it is at one point in the log, held still for a backup while the network goes on.
+
+The slow part comes first, and takes each replica as it finds it. The cut then reads the state machine
+without yielding, and only what has changed since is left to do. No write waits, and none spoils a cut.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.gates import gate
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.threads import blocking
+from millpond.node.access import require_present
+from millpond.node.backup.holds import Hold, Holds
+from millpond.node.git.refs import RefTable, changes_in
+from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.replica import RefStep
+from millpond.node.replicas.transfer import Transfers
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+
+_PATIENCE = 5.0
+_ROUNDS = 5
+
+
+@dataclass(frozen=True)
+class _Cut:
+    record: Repository
+    refs: RefTable | None
+    """Those on disk, if they are in memory too."""
+    steps: Sequence[RefStep]
+
+
+class _Collection:
+    """Fills one hold. Its methods block."""
+
+    def __init__(self, hold: Hold, store: FileStore) -> None:
+        self._hold, self._store = hold, store
+        self.files: set[File] = set()
+        self.refs: dict[bytes, File] = {}
+        """By checksum."""
+
+    def link(self, files: Sequence[File]) -> None:
+        for file in files:
+            disk.link(self._store.path(file), self._hold.path(file))
+            self.files.add(file)
+
+    def add_refs(self, refs: RefTable) -> None:
+        if refs.checksum not in self.refs:
+            packed = refs.packed()
+            file = disk.identify(packed)
+            disk.write(self._hold.path(file), packed)
+            self.refs[refs.checksum] = file
+
+    def steps_needed(self, cut: _Cut) -> Sequence[RefStep]:
+        if cut.refs and cut.refs.checksum == cut.record.checksum:
+            return ()
+        for at in reversed(range(len(cut.steps))):
+            before = cut.steps[at].checksum_before
+            if before == NO_REFS or before in self.refs or (cut.refs and before == cut.refs.checksum):
+                return cut.steps[at:]
+        return ()
+
+    def roll_forward(self, cut: _Cut, steps: Sequence[RefStep]) -> None:
+        start = steps[0].checksum_before if steps else cut.record.checksum
+        if cut.refs and cut.refs.checksum == start:
+            refs = cut.refs
+        elif start in self.refs:
+            refs = RefTable.parse(self._hold.path(self.refs[start]).read_bytes())
+        else:
+            refs = RefTable()
+        for step in steps:
+            data = step.inline or self._store.path(step.file).read_bytes()
+            refs = refs.changed(changes_in(codec.decode_updates(data)))
+        if refs.checksum != cut.record.checksum:
+            raise ReplicaBehind(f"the refs of {cut.record.label} are not at hand")
+        self.add_refs(refs)
+
+
+class Captures:
+    def __init__(
+        self,
+        me: m.Storage,
+        group: Group[Verdict | None],
+        applier: Applier,
+        store: FileStore,
+        transfers: Transfers,
+        holds: Holds,
+    ) -> None:
+        self._me, self._group, self._applier = me, group, applier
+        self._store, self._transfers, self.holds = store, transfers, holds
+
+    async def take(self, query: m.ReplicaQuery) -> m.Captured:
+        await self._group.read_barrier()
+        async with self.holds.begin() as hold:
+            collection, fault = _Collection(hold, self._store), ""
+            for _ in range(_ROUNDS):
+                await self._prepare(collection, self._unit(query.repository_id))
+                await gate("capture-prepared", self._me.name)
+                cuts = [
+                    _Cut(record, *self._applier.replicas[record.id].refs_ahead())
+                    for record in self._unit(query.repository_id)
+                ]
+                try:
+                    await self._complete(collection, cuts)
+                except (ReplicaBehind, FileNotFoundError) as error:
+                    fault = str(error) if isinstance(error, ReplicaBehind) else "a file is missing"
+                    continue
+                records = tuple(cut.record for cut in cuts)
+                refs = {each.id: collection.refs[each.checksum] for each in records if not each.is_pool}
+                return m.Captured(m.Held(query.set_id, self._me.id, hold.id), records, refs)
+            raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
+
+    def _unit(self, repository_id: int) -> list[Repository]:
+        require_present(self._applier.state, repository_id)
+        return self._applier.state.catalog.unit_of(repository_id)
+
+    async def _prepare(self, collection: _Collection, records: Sequence[Repository]) -> None:
+        for record in records:
+            if record.checksum in collection.refs and collection.files.issuperset(record.files.values()):
+                continue
+            # What has been deleted or repacked meanwhile is not in the cut either.
+            with suppress(StaleRoute, FileNotFoundError):
+                version = await self._applier.version(record.id, _PATIENCE)
+                await blocking(collection.add_refs, version.refs)
+                await blocking(collection.link, list(set(version.record.files.values()) - collection.files))
+
+    async def _complete(self, collection: _Collection, cuts: Sequence[_Cut]) -> None:
+        files = list({file for cut in cuts for file in cut.record.files.values()} - collection.files)
+        await self._transfers.ensure(files)
+        await blocking(collection.link, files)
+        for cut in cuts:
+            if cut.record.checksum not in collection.refs:
+                steps = collection.steps_needed(cut)
+                await self._transfers.ensure([step.file for step in steps if step.inline is None])
+                await blocking(collection.roll_forward, cut, steps)

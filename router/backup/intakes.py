@@ -1,0 +1,91 @@
+"""Brings a repository in from its files: chooses where they go, and then has the log install them."""
+
+import hashlib
+from contextlib import suppress
+
+from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import routes
+from millpond.cluster.state.records import File
+from millpond.router import paths
+from millpond.router.api import models
+from millpond.router.api.inspector import Inspector, present
+from millpond.router.backup.holds import Holds, name_of
+from millpond.router.catalog import intents, origins, repositories
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.placer import Placer
+from millpond.router.lifecycle.changes import Changes
+
+_BEGIN = Errand(writes=False, problem="cannot be taken in", precedes_write=True)
+
+
+class Intakes:
+    def __init__(
+        self,
+        database: Database,
+        fleet: Fleet,
+        placer: Placer,
+        inspector: Inspector,
+        changes: Changes,
+        holds: Holds,
+        max_path_length: int,
+    ) -> None:
+        self._database, self._fleet, self._placer, self._inspector = database, fleet, placer, inspector
+        self._changes, self._holds, self._max_path_length = changes, holds, max_path_length
+
+    async def begin(self, wish: models.BeginIntake) -> models.Intake:
+        path = paths.parse(wish.path, self._max_path_length)
+        async with self._database.connection() as connection:
+            existing = await repositories.by_path(connection, path)
+            is_repeat = wish.key is not None and await intents.is_claimed(connection, path, _mark(wish.key))
+            pool = await origins.pool_from(connection, wish.pool_origin) if wish.pool_origin else None
+            neighbour = await repositories.by_id(connection, wish.beside) if wish.beside else None
+        if existing and is_repeat:
+            return models.Intake(None, repository=await self._inspector.repository(existing))
+        if existing:
+            raise Conflict(f"{existing.path} already exists")
+
+        if pool:
+            set_id = pool.set_id
+        else:
+            set_id = neighbour.set_id if neighbour else await self._placer.choose_set(path)
+        files = tuple(File(each.digest, each.size) for each in wish.files)
+        failover = Failover(self._fleet, _BEGIN, path)
+        begun = await failover.call(routes.BEGIN_INTAKE, m.BeginIntake(set_id, files))
+        return models.Intake(name_of(begun.held), pool.id if pool else None, list(begun.present))
+
+    async def install(self, name: str, wish: models.InstallRepository) -> models.Repository:
+        holder, held = self._holds.find(name)
+        path = paths.parse(wish.path, self._max_path_length)
+        if wish.network is not None and wish.pool_origin is not None:
+            raise InvalidRequest("give network to join one, or pool_origin to start one, but not both")
+        if held.set_id not in self._fleet.layout.sets:
+            await self._fleet.refresh()
+        if held.set_id not in self._fleet.layout.sets:
+            raise NotFound("the intake's storage set has been retired; begin another")
+        async with self._database.connection() as connection:
+            repository_id = await repositories.new_id(connection)
+            pool_id = await repositories.new_id(connection) if wish.pool_origin else wish.network
+        operation = m.Install(
+            repository_id=repository_id,
+            path=path,
+            visibility=wish.visibility,
+            object_format=wish.object_format,
+            quota=wish.quota or 0,
+            holder=holder,
+            intake=held,
+            consignment=File(wish.consignment.digest, wish.consignment.size),
+            pool_id=pool_id,
+            pool_origin=wish.pool_origin,
+            role=wish.role,
+        )
+        installed = await self._changes.install(operation, None if wish.key is None else _mark(wish.key))
+        with suppress(NotFound):
+            await self._holds.release(name)
+        return present(*installed)
+
+
+def _mark(key: str) -> bytes:
+    return hashlib.sha256(b"intake " + key.encode()).digest()

@@ -1,0 +1,1 @@
+"""A package, so that its clusters stop when its last test ends."""

@@ -1,0 +1,85 @@
+"""The cluster checks what it takes in, whatever the client says of it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from millpond.cli.backup.files import identify
+from millpond.cli.backup.restore import restore_backup
+from millpond.cli.backup.take import take_backup
+from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.cluster.state.contents import Consignment, Objects
+from millpond.router.api.models import BeginIntake, InstallRepository, Upload
+from tests.backup.steps import found, push
+
+
+def test_what_is_not_a_closed_repository_is_refused(source, work):
+    client, repo = source.client, source.create()
+    push(work, repo)
+    tip = push(work, repo)
+    capture = client.capture_network(repo.id)
+    (captured,) = capture.repositories
+    first, second = captured.objects.packs
+    intake = client.begin_intake(BeginIntake("acme/new"))
+    for file in captured.objects.files:
+        client.send_file(intake, file, client.read_captured_file(capture, file))
+
+    def sent(data):
+        client.send_file(intake, identify(data), [data])
+        return identify(data)
+
+    def install(*packs, refs=f"{tip} refs/heads/main\n", pool=None, **fields):
+        consignment = Consignment(b"refs/heads/main", sent(refs.encode()), Objects(packs), pool)
+        file = sent(msgspec.json.encode(consignment))
+        wish = InstallRepository("acme/new", Upload(file.digest, file.size), **fields)
+        return client.install_repository(intake, wish)
+
+    with pytest.raises(InvalidRequest, match="needs an object that is neither"):
+        install(second)
+    with pytest.raises(InvalidRequest, match="needs an object that is neither"):
+        install(first, pool=Objects((second,)), pool_origin="elsewhere")
+    with pytest.raises(InvalidRequest, match=f"refs/heads/main is refused: object {tip} is missing"):
+        install(first)
+    with pytest.raises(InvalidRequest, match=f"pack {second.name} is refused"):
+        install(first, replace(second, index=first.index))
+    with pytest.raises(InvalidRequest, match="not a sha1 pack of the name"):
+        install(first, replace(second, name=first.name))
+    with pytest.raises(InvalidRequest, match="not a sha256 pack"):
+        install(first, second, object_format="sha256")
+    with pytest.raises(InvalidRequest, match="cannot also be a folder"):
+        install(first, second, refs=f"{tip} refs/heads/a\n{tip} refs/heads/a/b\n")
+    with pytest.raises(InvalidRequest, match="format of packed-refs"):
+        install(first, second, refs="main\n")
+    with pytest.raises(NotFound, match="was not sent"):
+        install(first, replace(second, index=identify(b"unsent")))
+    with pytest.raises(NotFound, match=f"network {repo.id} does not exist"):
+        install(first, second, network=repo.id)
+    with pytest.raises(InvalidRequest, match="not the file with the SHA-256"):
+        client.send_file(intake, identify(b"this"), [b"that"])
+
+    assert install(first, second).path == "acme/new"
+    found(source, "acme/new").fsck()
+    with pytest.raises(NotFound, match="the intake has ended"):
+        sent(bytes(4_000_000))
+
+
+def test_an_intake_follows_its_network_to_other_storages(source, work, folder):
+    upstream = source.create("acme/app", visibility="public")
+    push(work, upstream)
+    fork = upstream.fork("you/app")
+    tip = push(work, fork, 200_000)
+    take_backup(source.client, folder)
+    fork.delete()
+
+    with ThreadPoolExecutor() as threads, source.gate("install-checked") as gate:
+        restoring = threads.submit(restore_backup, source.client, folder, repository="you/app")
+        holder = source.node(gate.wait_reached())
+        upstream.move(*(node for node in source.nodes if node is not holder))
+        gate.open()
+        assert restoring.result().restored == ["you/app"]
+    restored = found(source, "you/app")
+    assert restored.refs() == {"refs/heads/main": tip} and restored.nodes() == upstream.nodes()
+    assert len(restored.network()["items"]) == 2
+    restored.fsck()
