@@ -13,7 +13,8 @@ from millpond.cluster.errors import InvalidRequest, Unavailable
 def find_cluster() -> Client:
     url, token = os.environ.get("MILLPOND_URL"), os.environ.get("MILLPOND_TOKEN")
     if url:
-        return Client(url, token or _local_token_for(url))
+        ca_file = os.environ.get("MILLPOND_CA_FILE")
+        return Client(url, token or _local_token_for(url), ca_file=Path(ca_file) if ca_file else None)
     clusters = _local_clusters()
     if not clusters:
         if chosen := os.environ.get("MILLPOND_DIR"):

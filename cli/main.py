@@ -12,11 +12,15 @@ import typer
 
 from millpond.cli.commands import (
     backup,
+    cert,
+    completion,
     disaster,
+    doctor,
     job,
     network,
     rebalance,
     repo,
+    secret,
     serve,
     status,
     storage,
@@ -24,24 +28,33 @@ from millpond.cli.commands import (
 )
 from millpond.cli.output import printable
 from millpond.cluster.errors import MillpondError
+from millpond.cluster.redaction import redacted
 
 app = typer.Typer(
     help="Clustered Git storage. `millpond up` starts a cluster on this machine.",
-    epilog="Commands find the cluster through MILLPOND_URL and MILLPOND_TOKEN, or else use the local one.",
+    epilog="Commands find the cluster through MILLPOND_URL and MILLPOND_TOKEN, or else use the local one.\n\n"
+    "Example: millpond repo create acme/app",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(rich_help_panel="Run")(serve.up)
-app.command(rich_help_panel="Run")(serve.node)
-app.command(rich_help_panel="Run")(serve.router)
-app.command(rich_help_panel="Administer")(status.status)
-app.command(rich_help_panel="Administer")(rebalance.rebalance)
-app.command(rich_help_panel="Recover")(disaster.dataloss)
-app.command(rich_help_panel="Recover")(disaster.accept_dataloss)
-app.command(rich_help_panel="Recover")(disaster.recover_catalog)
-app.command(rich_help_panel="Administer", epilog="Example: millpond audit --limit 10")(token.audit)
+for panel, command, example in (
+    ("Run", serve.up, "millpond up --dir ./pond --nodes 5"),
+    ("Run", serve.node, "millpond node --config /etc/millpond/node.toml"),
+    ("Run", serve.router, "millpond router --config /etc/millpond/router.toml"),
+    ("Administer", status.status, "millpond status --json"),
+    ("Administer", rebalance.rebalance, "millpond rebalance --dry-run"),
+    ("Administer", token.audit, "millpond audit --limit 10"),
+    ("Recover", disaster.dataloss, "millpond dataloss"),
+    ("Recover", disaster.accept_dataloss, "millpond accept-dataloss 1 --from node-3"),
+    ("Recover", disaster.recover_catalog, "millpond recover-catalog"),
+    ("Set up", doctor.doctor, "millpond doctor --config /etc/millpond/node.toml"),
+    ("Set up", completion.completion, "millpond completion bash >> ~/.bashrc"),
+):
+    app.command(rich_help_panel=panel, epilog=f"Example: {example}")(command)
+app.add_typer(cert.app, name="cert", rich_help_panel="Set up")
+app.add_typer(secret.app, name="secret", rich_help_panel="Set up")
 app.add_typer(backup.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
@@ -70,6 +83,8 @@ def _options(
 def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
+    if completion.VARIABLE in os.environ:
+        completion.prepare()
     try:
         code = app(prog_name="millpond", standalone_mode=False)
         sys.stdout.flush()
@@ -94,5 +109,5 @@ def _usage_problem(error: typer.TyperException) -> str:
 
 def _fail(message: str, exit_code: int) -> NoReturn:
     if message:
-        print(f"millpond: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+        print(f"millpond: {printable(' '.join(redacted(message).splitlines()))}", file=sys.stderr)
     sys.exit(exit_code)

@@ -15,11 +15,13 @@ from typing import Any
 
 import structlog
 import uvloop
+from aiohttp.http import HttpProcessingError
 from structlog.typing import EventDict, Processor
 
 from millpond.cluster import request_ids
 from millpond.cluster.config import Address
 from millpond.cluster.errors import StartupError
+from millpond.cluster.redaction import redacted
 
 log = structlog.get_logger()
 
@@ -74,6 +76,8 @@ def _configure_logs(name: str, log_format: str) -> None:
         ]
     )
 
+    renderers.append(lambda _logger, _level, line: redacted(str(line)))
+
     def add_daemon(_logger: object, _level: str, event: EventDict) -> EventDict:
         return {**event, "daemon": name}
 
@@ -90,9 +94,18 @@ def _configure_logs(name: str, log_format: str) -> None:
     )
     # What libraries log comes in the same form.
     handler = logging.StreamHandler()
+    handler.addFilter(_without_the_request)
     finish = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, *renderers]
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=finish, foreign_pre_chain=stamps))
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
+
+
+def _without_the_request(record: logging.LogRecord) -> bool:
+    """aiohttp quotes the line that it cannot parse, and that may be the one with the credentials."""
+    if record.exc_info and isinstance(error := record.exc_info[1], HttpProcessingError):
+        record.msg, record.args = f"{record.getMessage()}: malformed HTTP ({type(error).__name__})", ()
+        record.exc_info = None
+    return True
 
 
 def listen(address: Address) -> socket.socket:

@@ -3,6 +3,7 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS system
+# A new volume takes its owner from the folder that it covers, so Compose's are all made here.
 # Python's own images ship the standard library without bytecode, and the daemon's user cannot write any.
 RUN set -eu; missing=; \
     command -v git >/dev/null || missing="$missing git"; \
@@ -17,7 +18,9 @@ RUN set -eu; missing=; \
         "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"; \
     groupadd --gid 10001 millpond; \
     useradd --uid 10001 --gid millpond --no-log-init --home-dir /var/lib/millpond millpond; \
-    install -d -o millpond -g millpond -m 0750 /var/lib/millpond /secrets/cluster /secrets/admin /secrets/database
+    install -d -o millpond -g millpond -m 0750 /var/lib/millpond /secrets/cluster /secrets/admin /secrets/database \
+        /secrets/authority /secrets/tls /secrets/issued $(seq -f /secrets/issued/router-%g 2) \
+        $(seq -f /secrets/issued/node-%g 5)
 
 FROM system AS dependencies
 # The pattern makes the folder optional. deploy/images.py fills it, for builds that have no network.
@@ -39,7 +42,7 @@ COPY --from=dependencies /opt/millpond /opt/millpond
 ENV PATH=/opt/millpond/bin:$PATH LANG=C.UTF-8
 USER 10001:10001
 WORKDIR /var/lib/millpond
-EXPOSE 8400 8401
+EXPOSE 8400 8401 8402
 HEALTHCHECK --interval=10s --timeout=10s --start-period=60s CMD ["python3", "/opt/millpond/health.py"]
 # Git's children are orphaned when a client hangs up, and something must reap them.
 ENTRYPOINT ["tini", "--", "millpond"]

@@ -22,41 +22,37 @@ x-daemon: &daemon
     interval: 5s
     timeout: 10s
     start_period: 60s
-  # Daemons read a file, and making it here keeps the whole cluster in this one.
-  entrypoint:
-    - tini
-    - --
-    - sh
-    - -ec
-    - |
-      printf %s "$$SETTINGS" | sed "s/@NAME@/$$(uname -n)/g" >/tmp/millpond.toml
-      exec millpond "$$0" --config /tmp/millpond.toml
 
 x-router: &router
   <<: *daemon
   command: [router]
   environment:
     PGPASSFILE: /secrets/database/pgpass
-    SETTINGS: |
-      listen = "0.0.0.0:8400"
-      database_url = "postgresql://millpond@postgres/millpond"
-      cluster_secret_file = "/secrets/cluster/secret"
-      admin_token_file = "/secrets/admin/token"
-      spool_dir = "/var/lib/millpond/spool"
+    MILLPOND_ROUTER_DATABASE_URL: postgresql://millpond@postgres/millpond
+    MILLPOND_ROUTER_ADMIN_TOKEN_FILE: /secrets/admin/token
+    MILLPOND_ROUTER_SPOOL_DIR: /var/lib/millpond/spool
+    MILLPOND_ROUTER_LISTEN: 0.0.0.0:8400
+    # For clients alone, to whom the port is published on loopback. A certificate turns their TLS on.
+    MILLPOND_ROUTER_ALLOW_PLAIN_HTTP: "true"
+    MILLPOND_ROUTER_TLS_CERT_FILE: ${MILLPOND_HTTPS_CERT:-}
+    MILLPOND_ROUTER_CLUSTER_LISTEN: 0.0.0.0:8402
+    MILLPOND_ROUTER_CLUSTER_SECRET_FILE: /secrets/cluster/secret
+    MILLPOND_ROUTER_CLUSTER_CA_FILE: /secrets/tls/ca.pem
+    MILLPOND_ROUTER_CLUSTER_CERT_FILE: /secrets/tls/daemon.pem
   depends_on:
     postgres: {condition: service_healthy}
+
+x-node-settings: &node-settings
+  MILLPOND_NODE_DATA_DIR: /var/lib/millpond/data
+  MILLPOND_NODE_LISTEN: 0.0.0.0:8401
+  MILLPOND_NODE_ROUTERS: https://router-1:8402, https://router-2:8402
+  MILLPOND_NODE_CLUSTER_SECRET_FILE: /secrets/cluster/secret
+  MILLPOND_NODE_CLUSTER_CA_FILE: /secrets/tls/ca.pem
+  MILLPOND_NODE_CLUSTER_CERT_FILE: /secrets/tls/daemon.pem
 
 x-node: &node
   <<: *daemon
   command: [node]
-  environment:
-    SETTINGS: |
-      name = "@NAME@"
-      listen = "0.0.0.0:8401"
-      advertise_url = "http://@NAME@:8401"
-      routers = ["http://router-1:8400", "http://router-2:8400"]
-      cluster_secret_file = "/secrets/cluster/secret"
-      data_dir = "/var/lib/millpond/data"
   depends_on:
     secrets: {condition: service_completed_successfully}
 
@@ -74,6 +70,14 @@ services:
       - cluster-secret:/secrets/cluster
       - admin-token:/secrets/admin
       - database-password:/secrets/database
+      - authority:/secrets/authority
+      - router-1-tls:/secrets/issued/router-1
+      - router-2-tls:/secrets/issued/router-2
+      - node-1-tls:/secrets/issued/node-1
+      - node-2-tls:/secrets/issued/node-2
+      - node-3-tls:/secrets/issued/node-3
+      - node-4-tls:/secrets/issued/node-4
+      - node-5-tls:/secrets/issued/node-5
 
   postgres:
     <<: *confined
@@ -104,6 +108,7 @@ services:
     ports: ["${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_1:-8400}:8400"]
     volumes:
       - router-1:/var/lib/millpond
+      - router-1-tls:/secrets/tls:ro
       - cluster-secret:/secrets/cluster:ro
       - admin-token:/secrets/admin:ro
       - database-password:/secrets/database:ro
@@ -113,6 +118,7 @@ services:
     ports: ["${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_2:-8410}:8400"]
     volumes:
       - router-2:/var/lib/millpond
+      - router-2-tls:/secrets/tls:ro
       - cluster-secret:/secrets/cluster:ro
       - admin-token:/secrets/admin:ro
       - database-password:/secrets/database:ro
@@ -120,29 +126,49 @@ services:
   node-1:
     <<: *node
     hostname: node-1
-    volumes: ["node-1:/var/lib/millpond", "cluster-secret:/secrets/cluster:ro"]
+    environment:
+      <<: *node-settings
+      MILLPOND_NODE_NAME: node-1
+      MILLPOND_NODE_ADVERTISE_URL: https://node-1:8401
+    volumes: ["node-1:/var/lib/millpond", "node-1-tls:/secrets/tls:ro", "cluster-secret:/secrets/cluster:ro"]
 
   node-2:
     <<: *node
     hostname: node-2
-    volumes: ["node-2:/var/lib/millpond", "cluster-secret:/secrets/cluster:ro"]
+    environment:
+      <<: *node-settings
+      MILLPOND_NODE_NAME: node-2
+      MILLPOND_NODE_ADVERTISE_URL: https://node-2:8401
+    volumes: ["node-2:/var/lib/millpond", "node-2-tls:/secrets/tls:ro", "cluster-secret:/secrets/cluster:ro"]
 
   node-3:
     <<: *node
     hostname: node-3
-    volumes: ["node-3:/var/lib/millpond", "cluster-secret:/secrets/cluster:ro"]
+    environment:
+      <<: *node-settings
+      MILLPOND_NODE_NAME: node-3
+      MILLPOND_NODE_ADVERTISE_URL: https://node-3:8401
+    volumes: ["node-3:/var/lib/millpond", "node-3-tls:/secrets/tls:ro", "cluster-secret:/secrets/cluster:ro"]
 
   node-4:
     <<: *node
     profiles: [five]
     hostname: node-4
-    volumes: ["node-4:/var/lib/millpond", "cluster-secret:/secrets/cluster:ro"]
+    environment:
+      <<: *node-settings
+      MILLPOND_NODE_NAME: node-4
+      MILLPOND_NODE_ADVERTISE_URL: https://node-4:8401
+    volumes: ["node-4:/var/lib/millpond", "node-4-tls:/secrets/tls:ro", "cluster-secret:/secrets/cluster:ro"]
 
   node-5:
     <<: *node
     profiles: [five]
     hostname: node-5
-    volumes: ["node-5:/var/lib/millpond", "cluster-secret:/secrets/cluster:ro"]
+    environment:
+      <<: *node-settings
+      MILLPOND_NODE_NAME: node-5
+      MILLPOND_NODE_ADVERTISE_URL: https://node-5:8401
+    volumes: ["node-5:/var/lib/millpond", "node-5-tls:/secrets/tls:ro", "cluster-secret:/secrets/cluster:ro"]
 
 volumes:
   cluster-secret:
@@ -156,3 +182,11 @@ volumes:
   node-3:
   node-4:
   node-5:
+  authority:
+  router-1-tls:
+  router-2-tls:
+  node-1-tls:
+  node-2-tls:
+  node-3-tls:
+  node-4-tls:
+  node-5-tls:

@@ -2,7 +2,8 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
+from urllib.parse import urlsplit
 
 import msgspec
 
@@ -12,11 +13,12 @@ Count = Annotated[int, msgspec.Meta(ge=1)]
 
 
 class NodeConfig(Config, frozen=True, kw_only=True):
+    role: ClassVar[str] = "node"
+
     name: str
     data_dir: Path
     listen: Address
     routers: tuple[str, ...]
-    cluster_secret_file: Path
     advertise_url: str | None = None
     zone: str | None = None
     git: str = "git"
@@ -41,15 +43,22 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     pack_cache_size: Size = Size(4 * 1024**3)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", self.name):
             raise ValueError(f"the name '{self.name}' must be up to 63 letters, digits, '.', '_' or '-'")
         if not self.routers:
             raise ValueError("routers must list the URL of at least one router")
-        if self.advertise_url is None and self.listen.host in ("0.0.0.0", "::"):
-            raise ValueError(f"listening on {self.listen} needs advertise_url, the URL that others can reach")
-        for url in (*self.routers, self.url):
-            if not re.fullmatch(r"https?://[^/@\s]+/?", url):
-                raise ValueError(f"'{url}' is not a URL such as http://host:8400")
+        if self.advertise_url is None and self.listen.is_wildcard:
+            raise ValueError(
+                f"listen is {self.listen}, which needs advertise_url, the URL that others can reach"
+            )
+        for setting, url in (*(("routers", url) for url in self.routers), ("advertise_url", self.url)):
+            if not re.fullmatch(r"https?://(\[[\w:.%]+\]|[^/@\s:\[\]]+)(:\d+)?/?", url):
+                raise ValueError(f"'{url}' is not a URL such as http://host:8400 - at `{setting}`")
+            if self.cluster_cert_file and url.startswith("http:") and not self.allow_plain_http:
+                raise ValueError(f"{setting} has {url}, but with cluster_cert_file it must be https://")
+        if not self.serves_tls:
+            self.require_loopback("listen", self.listen, "cluster_cert_file and cluster_ca_file")
         if self.scrub_interval < 0.1:
             raise ValueError("scrub_interval must be at least 100ms")
         if self.idle_timeout < 1:
@@ -59,4 +68,14 @@ class NodeConfig(Config, frozen=True, kw_only=True):
 
     @property
     def url(self) -> str:
-        return (self.advertise_url or f"http://{self.listen}").rstrip("/")
+        scheme = "https" if self.cluster_cert_file else "http"
+        return (self.advertise_url or f"{scheme}://{self.listen}").rstrip("/")
+
+    @property
+    def serves_tls(self) -> bool:
+        """While a cluster turns TLS on, a node calls with its certificate before it answers with it."""
+        return self.cluster_cert_file is not None and self.url.startswith("https:")
+
+    @property
+    def certified_host(self) -> str | None:
+        return urlsplit(self.url).hostname

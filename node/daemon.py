@@ -10,7 +10,6 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from millpond.cluster import daemon
-from millpond.cluster.config import read_secret
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Peers
 from millpond.cluster.rpc import routes
@@ -18,6 +17,7 @@ from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
+from millpond.cluster.trust import Trust
 from millpond.node.admission import Admissions
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
@@ -44,13 +44,14 @@ _WORTH_FINISHING = {
 @asynccontextmanager
 async def serve(config: NodeConfig) -> AsyncIterator[None]:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-    secret = read_secret(config.cluster_secret_file, "cluster secret").encode()
+    trust = Trust(config)
     git = Git(config.git)
     async with AsyncExitStack() as stack:
         data_dir = DataDir(config.data_dir, config.name)
         stack.callback(data_dir.close)
         listener = stack.enter_context(daemon.listen(config.listen))
-        rpc, peers = RpcClient(secret), Peers(data_dir.storage_id, secret)
+        rpc = RpcClient(trust.secret, trust.calling)
+        peers = Peers(data_dir.storage_id, trust.secret, trust.calling)
         stack.push_async_callback(rpc.close)
         space = Space(config.name, data_dir.root, config.min_free_space)
         downloads = Downloads(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
@@ -64,7 +65,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         app = web.Application(middlewares=[_counting(traffic)], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
-        add_routes(RpcServer(app, secret, data_dir.storage_id), sets, scrubber, config.idle_timeout)
+        add_routes(RpcServer(app, trust.secret, data_dir.storage_id), sets, scrubber, config.idle_timeout)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )
@@ -73,7 +74,8 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         stack.push_async_callback(peers.close)
         stack.push_async_callback(sets.stop)
         await sets.start()
-        await web.SockSite(runner, listener, backlog=1024).start()
+        tls = trust.serving_daemons if config.serves_tls else None
+        await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
 
         background = daemon.Background()
         stack.push_async_callback(background.close)
@@ -84,6 +86,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             scrubber.watch_suspects,
             downloads.expire_forever,
             sets.revive_forever,
+            trust.follow_files,
         ):
             background.spawn(duty())
         yield

@@ -1,22 +1,28 @@
 """A router's settings."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import msgspec
 
 from millpond.cluster.config import Address, Config, Duration, Size
 from millpond.cluster.rpc.messages import GitLimits
+from millpond.cluster.tls import TlsFiles
 from millpond.router import paths
 
 _GIT = GitLimits()
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
+    role: ClassVar[str] = "router"
+
     database_url: str
-    cluster_secret_file: Path
     admin_token_file: Path
     listen: Address = Address("127.0.0.1:8400")
+    tls_cert_file: Path | None = None
+    tls_key_file: Path | None = None
+    cluster_listen: Address | None = None
+    """For the nodes alone, so that nobody at `listen` is ever asked for a certificate."""
     replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
     spool_dir: Path | None = None
     database_outage_grace: Duration = Duration(15 * 60)
@@ -39,6 +45,19 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     public_metrics: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tls_key_file and not self.tls_cert_file:
+            raise ValueError("tls_key_file needs tls_cert_file beside it")
+        if not self.tls_cert_file:
+            self.require_loopback("listen", self.listen, "tls_cert_file")
+        if self.cluster_cert_file and not self.cluster_listen:
+            raise ValueError(
+                "cluster_cert_file needs cluster_listen, an address for nodes such as 0.0.0.0:8402"
+            )
+        if self.cluster_listen and not self.cluster_cert_file:
+            self.require_loopback(
+                "cluster_listen", self.cluster_listen, "cluster_cert_file and cluster_ca_file"
+            )
         if not 1 <= self.idle_timeout <= 7 * 24 * 3600:
             raise ValueError("idle_timeout must be between 1s and 1w")
         if not 3600 <= self.audit_retention <= 100 * 365 * 24 * 3600:
@@ -46,3 +65,13 @@ class RouterConfig(Config, frozen=True, kw_only=True):
         for name in ("max_push_size", "max_object_size", "max_fetch_request_size", "max_json_size"):
             if not 1024 <= getattr(self, name) < 2**62:
                 raise ValueError(f"{name} must be between 1KiB and 4000000TiB")
+
+    @property
+    def client_tls(self) -> TlsFiles | None:
+        certificate = self.tls_cert_file
+        return TlsFiles(certificate, self.tls_key_file or certificate) if certificate else None
+
+    @property
+    def private_files(self) -> list[Path]:
+        own = filter(None, [self.admin_token_file, self.tls_key_file or self.tls_cert_file])
+        return list(dict.fromkeys([*super().private_files, *own]))

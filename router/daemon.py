@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -11,14 +12,15 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CollectorRegistry
 
-from millpond.cluster.config import read_secret
 from millpond.cluster.daemon import Background, listen
 from millpond.cluster.errors import StartupError
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import ROUTER
+from millpond.cluster.rpc.ping import PING, pong
 from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
+from millpond.cluster.trust import Trust
 from millpond.router.access.audit import Audit
 from millpond.router.access.credentials import AdminToken
 from millpond.router.access.keyring import Keyring
@@ -65,16 +67,18 @@ FIRST_LOOK = 1.0
 
 @asynccontextmanager
 async def serve(config: RouterConfig) -> AsyncIterator[None]:
-    secret = read_secret(config.cluster_secret_file, "cluster secret").encode()
+    trust = Trust(config, config.client_tls)
     token = AdminToken.load(config.admin_token_file)
     _check_spool(config.spool_dir)
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(config.listen))
         _drop_clients_that_stop_reading(listener, config.idle_timeout)
+        for_nodes = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
         database = await stack.enter_async_context(Database.open(config.database_url))
-        rpc, background = RpcClient(secret), Background()
+        rpc, background = RpcClient(trust.secret, trust.calling), Background()
         stack.push_async_callback(rpc.close)
         stack.push_async_callback(background.close)
+        background.spawn(trust.follow_files())
 
         presence = Presence(database)
         routes = Routes(database, presence, config.database_outage_grace)
@@ -119,13 +123,18 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         app = web.Application(middlewares=[_counting(traffic), json_errors])
         app[IDLE_TIMEOUT] = config.idle_timeout
         Observer(registry).attach(app)
-        RpcServer(app, secret, ROUTER).on_call(ANNOUNCE, fleet.on_announce)
+        inner = web.Application(middlewares=[json_errors]) if for_nodes else app
+        calls = RpcServer(inner, trust.secret, ROUTER)
+        calls.on_call(ANNOUNCE, fleet.on_announce)
+        calls.on_call(PING, pong)
         app.add_routes(Probes(database, placer, traffic).routes())
         app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
         app.add_routes(page.routes())
         app.add_routes(guard.routes(OpenApi([each for api in apis for each in api.endpoints()]).endpoints))
         app.add_routes(SmartHttp(config, keyring, routes, Relay(fleet)).routes())
-        async with _serving(app, listener, traffic, config.shutdown_grace):
+        if for_nodes:
+            await stack.enter_async_context(_serving(inner, for_nodes, trust.serving_daemons, Traffic(), 0))
+        async with _serving(app, listener, trust.serving_clients, traffic, config.shutdown_grace):
             yield
 
 
@@ -170,7 +179,7 @@ async def _look_around(fleet: Fleet, presence: Presence) -> None:
 
 @asynccontextmanager
 async def _serving(
-    app: web.Application, listener: socket.socket, traffic: Traffic, grace: float
+    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None, traffic: Traffic, grace: float
 ) -> AsyncIterator[None]:
     runner = web.AppRunner(
         app,
@@ -183,7 +192,7 @@ async def _serving(
     )
     await runner.setup()
     try:
-        site = web.SockSite(runner, listener, backlog=1024)
+        site = web.SockSite(runner, listener, ssl_context=tls, backlog=1024)
         await site.start()
         yield
         await site.stop()

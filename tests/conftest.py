@@ -42,10 +42,10 @@ def running_cluster(tmp_path_factory, database_server, ports):
     """A context manager, for fixtures that keep a cluster of their own for longer than one test."""
 
     @contextmanager
-    def run(nodes=3, node_settings=None, router_settings=None):
+    def run(nodes=3, node_settings=None, router_settings=None, tls=False):
         folder = tmp_path_factory.mktemp("cluster")
         with database_server.database() as url, ExitStack() as stack:
-            cluster = Cluster(folder, url, ports, node_settings, router_settings)
+            cluster = Cluster(folder, url, ports, node_settings, router_settings, tls=tls)
             _running.append(cluster)
             stack.callback(_running.remove, cluster)
             stack.callback(cluster.close)
@@ -68,7 +68,7 @@ def cluster(running_cluster):
 
 @pytest.fixture
 def new_cluster(running_cluster):
-    """`new_cluster(nodes=3, node_settings={}, router_settings={})` starts a cluster for this test alone."""
+    """`new_cluster(nodes=3, node_settings={}, router_settings={}, tls=False)` is for this test alone."""
     with ExitStack() as stack:
         yield lambda *args, **options: stack.enter_context(running_cluster(*args, **options))
 

@@ -1,11 +1,12 @@
 """A config file means the same however it was saved, and a mistake in it names itself."""
 
 import codecs
+import re
 
 import msgspec
 import pytest
 
-from millpond.cluster.config import load, read_secret
+from millpond.cluster.config import load, read_secret, read_table
 from millpond.cluster.errors import StartupError
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
@@ -125,3 +126,89 @@ def test_a_missing_file_and_a_short_secret_are_refused(tmp_path):
 def test_every_setting_is_documented(kind, pytestconfig):
     page = (pytestconfig.rootpath / "docs/configuration.md").read_text()
     assert [field.name for field in msgspec.structs.fields(kind) if f"`{field.name}`" not in page] == []
+
+
+@pytest.mark.parametrize("kind", [NodeConfig, RouterConfig])
+def test_every_setting_can_come_from_the_environment(kind, pytestconfig, tmp_path, monkeypatch):
+    example = (pytestconfig.rootpath / f"deploy/examples/{kind.role}.toml").read_text()
+    file = tmp_path / "all.toml"
+    file.write_text(re.sub(r"^# (\w+ = )", r"\1", example, flags=re.MULTILINE))
+    environment = {
+        f"MILLPOND_{kind.role}_{key}".upper(): ", ".join(value) if isinstance(value, list) else str(value)
+        for key, value in read_table(file).items()
+    }
+    assert len(environment) == len(kind.__struct_fields__)
+    monkeypatch.chdir(tmp_path)
+    loaded = [load(None, kind, environment), load(file, kind, {})]
+    from_variables, from_file = ([str(value) for value in msgspec.structs.astuple(each)] for each in loaded)
+    assert from_variables == from_file
+
+
+def test_a_variable_comes_before_the_file_unless_it_is_empty(read, monkeypatch):
+    monkeypatch.setenv("MILLPOND_NODE_NAME", "7")
+    monkeypatch.setenv("MILLPOND_NODE_ZONE", "")
+    config = read(NODE + 'zone = "a"')
+    assert (config.name, config.zone) == ("7", "a")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "complaint"),
+    [
+        ("MILLPOND_NODE_SCRUB_RATE", "8G", "'8G' is not a size"),
+        ("MILLPOND_NODE_QUEUE_LENGTH", "many", "Expected `int`"),
+        ("MILLPOND_NODE_IDLE_TIMEOUT", "1ms", "at least 1s"),
+        ("MILLPOND_NODE_NAME", "a b", "must be up to 63"),
+        ("MILLPOND_NODE_ROUTERS", "router-1", "is not a URL"),
+        ("MILLPOND_NODE_LISEN", "x", "the nearest is MILLPOND_NODE_LISTEN"),
+        ("MILLPOND_NDOE_ZONE", "x", "the nearest is MILLPOND_NODE_ZONE"),
+        ("MILLPOND_DATA_DIR", "x", "the nearest is MILLPOND_NODE_DATA_DIR"),
+    ],
+)
+def test_a_mistake_in_a_variable_names_it(read, monkeypatch, name, value, complaint):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(StartupError, match=f"{name}.*{complaint}"):
+        read(NODE)
+
+
+def test_variables_that_mean_something_else_are_left_alone(read, monkeypatch):
+    others = "URL TOKEN DIR GATES CA_FILE BIND PORT_1 IMAGE HTTPS_CERT TEST_GIT MODEL_EXAMPLES RAFT_SEEDS"
+    for name in [*others.split(), "ROUTER_SERVICE_HOST", "ROUTER_PORT", "NODE_1_PORT_8401_TCP_ADDR"]:
+        monkeypatch.setenv(f"MILLPOND_{name}", "tcp://10.0.0.1:8400")
+    monkeypatch.setenv("MILLPOND_ROUTER_LISTEN", "127.0.0.1:9000")
+    assert (read(NODE).listen.port, read(ROUTER, RouterConfig).listen.port) == (8401, 9000)
+
+
+INSIDE = 'cluster_ca_file = "ca.pem"\ncluster_cert_file = "own.pem"\n'
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "with_tls"),
+    [
+        (NodeConfig, NODE.replace("127.0.0.1:8401", "10.0.0.1:8401").replace("http:", "https:"), INSIDE),
+        (RouterConfig, ROUTER + 'listen = "0.0.0.0:8400"\n', 'tls_cert_file = "own.pem"'),
+        (RouterConfig, ROUTER + 'listen = "[::]:8400"\n', 'tls_cert_file = "own.pem"'),
+        (RouterConfig, ROUTER + 'cluster_listen = "router-1:8402"\n', INSIDE),
+    ],
+    ids=["node", "router", "ipv6", "for nodes"],
+)
+def test_listening_beyond_loopback_takes_tls_or_a_decision(read, kind, content, with_tls):
+    with pytest.raises(StartupError, match=r"beyond loopback.*cert_file.*allow_plain_http = true"):
+        read(content, kind)
+    read(content + with_tls, kind)
+    read(content + "allow_plain_http = true", kind)
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "complaint"),
+    [
+        (NodeConfig, NODE + INSIDE, "routers has http://.* must be https://"),
+        (NodeConfig, NODE + 'cluster_cert_file = "own.pem"', "needs cluster_ca_file"),
+        (NodeConfig, NODE + 'cluster_ca_file = "ca.pem"', "need cluster_cert_file"),
+        (RouterConfig, ROUTER + INSIDE, "needs cluster_listen"),
+        (RouterConfig, ROUTER + 'tls_key_file = "own.key"', "needs tls_cert_file"),
+    ],
+    ids=range(5),
+)
+def test_tls_that_is_half_set_up_is_refused(read, kind, content, complaint):
+    with pytest.raises(StartupError, match=complaint):
+        read(content, kind)

@@ -11,12 +11,14 @@ from millpond.cli.commands.options import AsJson
 from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import figures, print_fields, print_json, print_table, report
 
-app = typer.Typer(help="Follow and cancel long work.", no_args_is_help=True)
+app = typer.Typer(
+    help="Follow and cancel long work.", epilog="Example: millpond job list", no_args_is_help=True
+)
 
 JobId = Annotated[int, typer.Argument(metavar="JOB", min=1, help="A job's id.")]
 
 
-@app.command("list")
+@app.command("list", epilog="Example: millpond job list --limit 10")
 def list_jobs(
     limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Only the newest N.")] = None,
     as_json: AsJson = False,
@@ -32,7 +34,7 @@ def list_jobs(
     )
 
 
-@app.command()
+@app.command(epilog="Example: millpond job show 12")
 def show(id: JobId, as_json: AsJson = False) -> None:
     """Show how far a job is, or how it ended."""
     job = connect().get_job(id)
@@ -54,14 +56,14 @@ def show(id: JobId, as_json: AsJson = False) -> None:
     )
 
 
-@app.command()
+@app.command(epilog="Example: millpond job wait 12")
 def wait(id: JobId, as_json: AsJson = False) -> None:
     """Wait for a job to end, and fail if it does."""
     client = connect()
     see_through(client, client.get_job(id), no_wait=False, as_json=as_json)
 
 
-@app.command()
+@app.command(epilog="Example: millpond job cancel 12")
 def cancel(id: JobId, as_json: AsJson = False) -> None:
     """Stop a job. The moves that it has finished stay."""
     job = connect().cancel_job(id)

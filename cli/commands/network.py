@@ -12,12 +12,16 @@ from millpond.cli.results import result_of
 from millpond.cluster.state.records import Role
 from millpond.router.api.models import Repository
 
-app = typer.Typer(help="Repositories that share their objects.", no_args_is_help=True)
+app = typer.Typer(
+    help="Repositories that share their objects.",
+    epilog="Example: millpond network show acme/app",
+    no_args_is_help=True,
+)
 
 _ROLE = "A public read-write member gives its objects to all the others."
 
 
-@app.command()
+@app.command(epilog="Example: millpond network show acme/app")
 def show(repo: Repo, as_json: AsJson = False) -> None:
     """List the members of a repository's network, and what sharing saves."""
     network = connect().get_network(repo)
@@ -64,7 +68,7 @@ def role(repo: Repo, role: Annotated[Role, typer.Argument(help=_ROLE)], as_json:
     _report_membership(connect().set_role(repo, role), as_json)
 
 
-@app.command()
+@app.command(epilog="Example: millpond network leave you/app")
 def leave(repo: Repo, as_json: AsJson = False) -> None:
     """Give a member its own copy of the objects, and take it out of its network."""
     _report_membership(connect().leave_network(repo), as_json)

@@ -15,7 +15,11 @@ from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.api.models import Repository
 
-app = typer.Typer(help="Create, fork, change, move and delete repositories.", no_args_is_help=True)
+app = typer.Typer(
+    help="Create, fork, change, move and delete repositories.",
+    epilog="Example: millpond repo create acme/app",
+    no_args_is_help=True,
+)
 
 NewPath = Annotated[str, typer.Argument(metavar="PATH", help="The new path, such as acme/app.")]
 
@@ -67,7 +71,7 @@ def list_repositories(
     )
 
 
-@app.command()
+@app.command(epilog="Example: millpond repo show acme/app")
 def show(repo: Repo, as_json: AsJson = False) -> None:
     """Show a repository's settings, and where it is stored."""
     client = connect()
@@ -135,7 +139,7 @@ def update(
     )
 
 
-@app.command()
+@app.command(epilog="Example: millpond repo replicas acme/app")
 def replicas(repo: Repo, as_json: AsJson = False) -> None:
     """Show the state of a repository on each of its storages."""
     found = list(connect().list_replicas(repo))
@@ -184,14 +188,14 @@ def move(
     see_through(client, client.move_repository(repo, storages, detach=detach), no_wait, as_json)
 
 
-@app.command()
+@app.command(epilog="Example: millpond repo verify acme/app")
 def verify(repo: Repo, no_wait: NoWait = False, as_json: AsJson = False) -> None:
     """Check every replica's bytes, and repair the damaged ones."""
     client = connect()
     see_through(client, client.verify_repository(repo), no_wait, as_json)
 
 
-@app.command()
+@app.command(epilog="Example: millpond repo delete acme/old --yes")
 def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
     """Delete a repository for good. Its forks stay."""
     client = connect()

@@ -6,7 +6,9 @@ from typing import Annotated
 
 import typer
 
-ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="Its TOML file.", readable=False)]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Its TOML file.", readable=False)
+]
 
 
 def up(
@@ -42,8 +44,8 @@ def up(
     run(ClusterDirectory(directory) if directory else default_directory(), nodes, port)
 
 
-def node(file: ConfigFile) -> None:
-    """Run one node."""
+def node(file: ConfigFile = None) -> None:
+    """Run one node. A variable such as MILLPOND_NODE_LISTEN overrides a setting."""
     gc.disable()  # Until it has started.
     from millpond.cluster.config import load
     from millpond.node.config import NodeConfig
@@ -56,8 +58,8 @@ def node(file: ConfigFile) -> None:
     run(config.name, config.log_format, lambda: serve(config))
 
 
-def router(file: ConfigFile) -> None:
-    """Run one router."""
+def router(file: ConfigFile = None) -> None:
+    """Run one router. A variable such as MILLPOND_ROUTER_LISTEN overrides a setting."""
     gc.disable()  # Until it has started.
     from millpond.cluster.config import load
     from millpond.router.config import RouterConfig

@@ -13,12 +13,16 @@ from millpond.cli.output import print_json, print_table, report, size
 from millpond.cluster.errors import NotFound
 from millpond.router.api.models import Storage
 
-app = typer.Typer(help="List, drain and remove the nodes' storages.", no_args_is_help=True)
+app = typer.Typer(
+    help="List, drain and remove the nodes' storages.",
+    epilog="Example: millpond storage list",
+    no_args_is_help=True,
+)
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="A storage's name.")]
 
 
-@app.command("list")
+@app.command("list", epilog="Example: millpond storage list --json")
 def list_storages(as_json: AsJson = False) -> None:
     """List the storages, with their state and disk use."""
     storages = list(connect().list_storages())
@@ -28,21 +32,21 @@ def list_storages(as_json: AsJson = False) -> None:
         print_storages(storages)
 
 
-@app.command()
+@app.command(epilog="Example: millpond storage drain node-2")
 def drain(name: Name, no_wait: NoWait = False, as_json: AsJson = False) -> None:
     """Move everything off a storage, and place nothing new on it."""
     client = connect()
     see_through(client, client.drain_storage(name), no_wait, as_json)
 
 
-@app.command()
+@app.command(epilog="Example: millpond storage undrain node-2")
 def undrain(name: Name, as_json: AsJson = False) -> None:
     """Let a storage take data again."""
     storage = connect().undrain_storage(name)
     report(storage, as_json, f"{storage.name} is {storage.state}; `millpond rebalance` gives it its share")
 
 
-@app.command()
+@app.command(epilog="Example: millpond storage remove node-2 --yes")
 def remove(name: Name, yes: Yes = False, as_json: AsJson = False) -> None:
     """Take a drained storage out of the cluster."""
     client = connect()

@@ -16,7 +16,9 @@ from millpond.cluster.config import parse_duration
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.api.models import Access
 
-app = typer.Typer(help="Make, list and revoke tokens.", no_args_is_help=True)
+app = typer.Typer(
+    help="Make, list and revoke tokens.", epilog="Example: millpond token list", no_args_is_help=True
+)
 
 
 @app.command(epilog="Example: millpond token create 'acme/*' --access write --expires-in 30d --name ci")

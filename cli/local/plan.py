@@ -1,6 +1,7 @@
 """Settles a local cluster's ports, secrets and configs, and refuses bad ones before anything is started."""
 
 import errno
+import os
 import socket
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from millpond.cli.local.postgres import Postgres
 from millpond.cli.local.private_files import ensure_secret
 from millpond.cluster.config import load, read_secret
 from millpond.cluster.errors import StartupError
+from millpond.cluster.overrides import variable
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import require_git
 from millpond.router.config import RouterConfig
@@ -18,6 +20,8 @@ from millpond.router.config import RouterConfig
 DEFAULT_NODES = 3
 DEFAULT_PORT = 8400
 ROUTER = "router"
+
+_OWN_SETTINGS = {"node": ("name", "data_dir", "listen", "routers"), "router": ("listen", "database_url")}
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Plan:
 
 
 def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: int | None) -> Plan:
+    _refuse_overrides()
     router_file = directory.config(ROUTER)
     router_port = _router_port(ports, port, earlier_port(router_file, "listen"))
     url = f"http://{HOST}:{router_port}"
@@ -46,6 +51,11 @@ def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: 
     postgres = Postgres(directory.postgres, database_port, directory.log("postgres"))
     write_router_config(directory, ROUTER, router_port, postgres.url(), len(names))
     router = load(router_file, RouterConfig)
+    if router.tls_cert_file or any(each.cluster_cert_file for each in (router, *node_configs.values())):
+        raise StartupError(
+            "`millpond up` runs on loopback without TLS; take the certificates out of its settings, "
+            "or run `millpond router` and `millpond node` yourself"
+        )
     if router.replication_factor > len(names):
         raise StartupError(
             f"{router_file}: replication_factor is {router.replication_factor}, but there are only "
@@ -55,6 +65,13 @@ def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: 
     ensure_secret(directory.cluster_secret, "cluster secret")
     ensure_secret(directory.admin_token, "admin token")
     return Plan(url, read_secret(router.admin_token_file, "admin token"), postgres, router, node_configs)
+
+
+def _refuse_overrides() -> None:
+    for role, settings in _OWN_SETTINGS.items():
+        for name in (variable(role, setting) for setting in settings):
+            if os.environ.get(name):
+                raise StartupError(f"`millpond up` chooses what {name} sets; unset it")
 
 
 def _router_port(ports: Ports, asked: int | None, earlier: int | None) -> int:

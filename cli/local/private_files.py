@@ -8,16 +8,27 @@ from pathlib import Path
 from millpond.cluster.config import read_secret
 
 
-def write_private(path: Path, data: bytes) -> None:
-    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+def write_private(path: Path, data: bytes, like: os.stat_result | None = None) -> None:
+    try:
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     try:
         with os.fdopen(descriptor, "wb") as file:
+            if like:
+                os.fchown(descriptor, like.st_uid, like.st_gid)
+                os.fchmod(descriptor, like.st_mode & 0o660)
             file.write(data)
             file.flush()
             os.fsync(descriptor)
         rename_durably(Path(draft), path)
     finally:
         Path(draft).unlink(missing_ok=True)
+
+
+def rewrite_private(path: Path, data: bytes) -> None:
+    """Keeps the owner and the group, through which a daemon may be reading it."""
+    write_private(path.resolve(), data, like=path.stat() if path.exists() else None)
 
 
 def rename_durably(source: Path, target: Path) -> None:
@@ -31,6 +42,10 @@ def rename_durably(source: Path, target: Path) -> None:
 
 def ensure_secret(path: Path, what: str) -> str:
     if not path.exists():
-        # Hexadecimal needs no quoting in a URL or a shell, and never looks like an option.
-        write_private(path, f"{secrets.token_hex(32)}\n".encode())
+        write_private(path, f"{new_secret()}\n".encode())
     return read_secret(path, what)
+
+
+def new_secret() -> str:
+    """In the form of a token, which needs no quoting, and which logs and the audit record leave out."""
+    return f"mp_{secrets.token_hex(24)}"

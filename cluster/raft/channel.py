@@ -10,6 +10,7 @@ import msgspec
 from millpond.cluster.raft.handshake import Keys, Refused, Socket, receive_bytes
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, MIB
+from millpond.cluster.secret import ClusterSecret
 
 MAX_FRAME_BYTES = MAX_COMMAND_BYTES + 2 * MIB
 MAX_QUEUED_BYTES = 64 * MIB
@@ -22,9 +23,10 @@ _frames = msgspec.msgpack.Decoder(list[tuple[int, Message]])
 
 
 class Channel:
-    def __init__(self, socket: Socket, keys: Keys) -> None:
+    def __init__(self, socket: Socket, keys: Keys, secret: ClusterSecret) -> None:
         self._socket = socket
         self._keys = keys
+        self._secret = secret
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
         self._frames_sent = 0
@@ -96,6 +98,8 @@ class Channel:
         while silent < SILENT_PULSES:
             sent, received = self._frames_sent, self._frames_received
             await asyncio.sleep(PULSE)
+            if self._keys.secret not in self._secret.accepted:
+                raise ConnectionResetError("the secret that opened the connection has been retired")
             silent = silent + 1 if received == self._frames_received else 0
             if sent == self._frames_sent:
                 self._wake.set()

@@ -2,6 +2,7 @@
 
 import hmac
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -33,10 +34,12 @@ class Welcome(msgspec.Struct, frozen=True):
     proof: bytes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Keys:
     sending: bytes
     receiving: bytes
+    secret: bytes
+    """The one that they were derived from."""
 
 
 @dataclass(frozen=True)
@@ -62,20 +65,23 @@ async def dial(socket: Socket, me: str, peer: str, secret: bytes) -> Keys:
     welcome = await _expect(socket, Welcome)
     if not hmac.compare_digest(welcome.proof, transcript.derive(secret, "acceptor proof")):
         raise Refused("it has another secret, or is another storage")
-    return Keys(transcript.derive(secret, "dialler key"), transcript.derive(secret, "acceptor key"))
+    return Keys(transcript.derive(secret, "dialler key"), transcript.derive(secret, "acceptor key"), secret)
 
 
-async def accept(socket: Socket, me: str, secret: bytes) -> tuple[str, Keys]:
+async def accept(socket: Socket, me: str, accepted: Sequence[bytes]) -> tuple[str, Keys]:
     # The dialler proves itself first, so a stranger who connects gets nothing to test guesses against.
     nonce = secrets.token_bytes(32)
     await socket.send_bytes(msgspec.msgpack.encode(Challenge(WIRE_VERSION, nonce)))
     hello = await _expect(socket, Hello)
     transcript = _Transcript(hello.dialler, me, hello.nonce, nonce)
-    if not hmac.compare_digest(hello.proof, transcript.derive(secret, "dialler proof")):
+    for secret in accepted:
+        if hmac.compare_digest(hello.proof, transcript.derive(secret, "dialler proof")):
+            break
+    else:
         await socket.send_bytes(msgspec.msgpack.encode(Welcome(b"")))
         raise Refused("it has another secret, or expects another storage at this address")
     await socket.send_bytes(msgspec.msgpack.encode(Welcome(transcript.derive(secret, "acceptor proof"))))
-    keys = Keys(transcript.derive(secret, "acceptor key"), transcript.derive(secret, "dialler key"))
+    keys = Keys(transcript.derive(secret, "acceptor key"), transcript.derive(secret, "dialler key"), secret)
     return hello.dialler, keys
 
 

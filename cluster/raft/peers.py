@@ -4,6 +4,7 @@ Each side dials the other, and sends only on the connection that it dialled.
 """
 
 import asyncio
+import ssl
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from millpond.cluster.raft import handshake
 from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
 from millpond.cluster.raft.handshake import Refused, Socket
 from millpond.cluster.raft.messages import Message
+from millpond.cluster.secret import ClusterSecret
 
 _HANDSHAKE_TIMEOUT = 5.0
 _GOODBYE_TIMEOUT = 0.2
@@ -41,11 +43,11 @@ class _Dialler:
 class Peers:
     PATH: ClassVar[str] = "/v1/raft"
 
-    def __init__(self, me: str, secret: bytes) -> None:
+    def __init__(self, me: str, secret: bytes | ClusterSecret, tls: ssl.SSLContext | None = None) -> None:
         self.me = me
-        self._secret = secret
+        self._secret = ClusterSecret.of(secret)
         self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
+            connector=aiohttp.TCPConnector(limit=0, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(total=None),
             trust_env=False,
             middlewares=[_refuse_redirects],
@@ -109,8 +111,8 @@ class Peers:
             return web.Response(status=400)
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                peer, keys = await handshake.accept(socket, self.me, self._secret)
-                channel = Channel(socket, keys)
+                peer, keys = await handshake.accept(socket, self.me, self._secret.accepted)
+                channel = Channel(socket, keys, self._secret)
                 first = await channel.receive()
             if dialler := self._diallers.get(peer):
                 dialler.nudge.set()
@@ -137,7 +139,8 @@ class Peers:
                 await self._dial(peer, url)
             except Exception as error:
                 if type(error) is not reported:
-                    report = logger.warning if isinstance(error, Refused) else logger.debug
+                    is_refusal = isinstance(error, Refused | aiohttp.ClientSSLError)
+                    report = logger.warning if is_refusal else logger.debug
                     report("no raft connection", peer=peer, url=url, reason=str(error) or repr(error))
                 reported = type(error)
             lasted = loop.time() - began > _SLOWEST_REDIAL
@@ -151,8 +154,8 @@ class Peers:
             socket = await self._http.ws_connect(url.rstrip("/") + self.PATH, max_msg_size=MAX_FRAME_BYTES)
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                keys = await handshake.dial(socket, self.me, peer, self._secret)
-            await self._use(self._outgoing, peer, Channel(socket, keys), [])
+                keys = await handshake.dial(socket, self.me, peer, self._secret.signing)
+            await self._use(self._outgoing, peer, Channel(socket, keys, self._secret), [])
         finally:
             await _hang_up(socket)
 

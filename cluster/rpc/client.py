@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import ssl
 from collections.abc import AsyncIterable, AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -12,6 +13,8 @@ from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
 from millpond.cluster.rpc import signing
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
+from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.tls import reason
 
 CONNECT_TIMEOUT = 2.0
 READ_BUFFER = 256 * 1024
@@ -32,10 +35,10 @@ class Interrupted(MillpondError):
 class RpcClient:
     """Raises the other side's own error, or Unreachable, or Interrupted."""
 
-    def __init__(self, secret: bytes) -> None:
-        self._secret = secret
+    def __init__(self, secret: bytes | ClusterSecret, tls: ssl.SSLContext | None = None) -> None:
+        self._secret = ClusterSecret.of(secret)
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60),
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(total=None, connect=CONNECT_TIMEOUT),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
@@ -77,7 +80,8 @@ class RpcClient:
         message: bytes,
         body: bytes | AsyncIterable[bytes] | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        signature = signing.sign(self._secret, audience, path, message)
+        secret = self._secret.signing
+        signature = signing.sign(secret, audience, path, message)
         headers = {signing.SIGNATURE_HEADER: signature}
         if request_id := request_ids.current():
             headers[request_ids.HEADER] = request_id
@@ -89,11 +93,13 @@ class RpcClient:
                 url + path, data=data, headers=headers, allow_redirects=False
             ) as answer:
                 proof = answer.headers.get(signing.PROOF_HEADER, "")
-                if not signing.is_proof(proof, self._secret, signature, answer.status):
+                if not signing.is_proof(proof, secret, signature, answer.status):
                     raise Unreachable(f"{url} refused the call: {(await _error_in(answer))!s}")
                 if answer.status != 200:
                     raise await _error_in(answer)
                 yield answer
+        except aiohttp.ClientSSLError as error:
+            raise Unreachable(f"no TLS connection to {url}: {reason(error.__cause__ or error)}") from error
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
             raise Unreachable(f"cannot connect to {url}") from error
         except aiohttp.ClientError as error:

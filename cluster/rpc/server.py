@@ -16,11 +16,13 @@ from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
+from millpond.cluster.secret import ClusterSecret
 
 log = structlog.get_logger()
 
 _REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 _SIGNATURE = web.RequestKey("signature", str)
+_SIGNED_WITH = web.RequestKey("signed_with", bytes)
 _ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
 
 
@@ -32,8 +34,8 @@ def error_response(error: MillpondError) -> web.Response:
 class RpcServer:
     """Adds routes to an application. No handler runs before its caller is authenticated."""
 
-    def __init__(self, app: web.Application, secret: bytes, audience: str) -> None:
-        self._app, self._secret = app, secret
+    def __init__(self, app: web.Application, secret: bytes | ClusterSecret, audience: str) -> None:
+        self._app = app
         self._verifier = signing.Verifier(secret, audience)
         app.on_response_prepare.append(self._prove)
 
@@ -93,7 +95,7 @@ class RpcServer:
 
     async def _question(self, route: Call[Q, A] | Stream[Q], request: web.Request) -> Q:
         signature = request.headers.get(signing.SIGNATURE_HEADER, "")
-        digest = self._verifier.verify(signature, route.path)
+        request[_SIGNED_WITH], digest = self._verifier.verify(signature, route.path)
         request[_SIGNATURE] = signature
         try:
             if isinstance(route, Stream):
@@ -109,4 +111,6 @@ class RpcServer:
     async def _prove(self, request: web.Request, response: web.StreamResponse) -> None:
         if signature := request.get(_SIGNATURE):
             request[_ANSWER_BEGUN] = True
-            response.headers[signing.PROOF_HEADER] = signing.prove(self._secret, signature, response.status)
+            # The caller may not hold this daemon's own secret yet, or any more.
+            proof = signing.prove(request[_SIGNED_WITH], signature, response.status)
+            response.headers[signing.PROOF_HEADER] = proof

@@ -8,6 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from millpond.cluster.errors import Unauthenticated
+from millpond.cluster.secret import ClusterSecret
 
 SIGNATURE_HEADER = "Millpond-Signature"
 PROOF_HEADER = "Millpond-Proof"
@@ -42,14 +43,17 @@ def is_proof(proof: str, secret: bytes, signature: str, status: int) -> bool:
 class Verifier:
     """Accepts each signature once, and only those meant for this daemon."""
 
-    def __init__(self, secret: bytes, audience: str, clock: Callable[[], float] = time.time) -> None:
-        self._secret, self._audience, self._clock = secret, audience, clock
+    def __init__(
+        self, secret: bytes | ClusterSecret, audience: str, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._secret, self._audience, self._clock = ClusterSecret.of(secret), audience, clock
         self._seen: OrderedDict[str, float] = OrderedDict()
 
-    def verify(self, signature: str, path: str) -> str:
-        """Return the SHA-256 that the message must have, so that no stranger's body is ever read."""
+    def verify(self, signature: str, path: str) -> tuple[bytes, str]:
+        """The secret that signed, and the SHA-256 that the message must have. No stranger's body is read."""
         *fields, mac = signature.split(" ")
-        if len(fields) != 5 or not _same(mac, _mac(self._secret, "call", path, *fields)):
+        fitting = (each for each in self._secret.accepted if _same(mac, _mac(each, "call", path, *fields)))
+        if len(fields) != 5 or (secret := next(fitting, None)) is None:
             raise Unauthenticated("the call is not signed with this cluster's secret")
         _, stamp, nonce, audience, digest = fields
         if audience != self._audience:
@@ -62,4 +66,4 @@ class Verifier:
         if nonce in self._seen:
             raise Unauthenticated("the call is a replay of an earlier one")
         self._seen[nonce] = int(stamp) + CLOCK_TOLERANCE
-        return digest
+        return secret, digest

@@ -1,10 +1,16 @@
-"""Makes the secrets of the Compose cluster that do not exist yet."""
+"""Makes the secrets and certificates of the Compose cluster that do not exist yet."""
 
 import os
 import secrets
+from datetime import timedelta
 from pathlib import Path
 
+from millpond.cli.authority import Authority
+from millpond.cli.local.private_files import write_private
+
 ROOT = Path("/secrets")
+# Nobody is there to renew them, and their keys never leave this machine.
+LIFETIME = timedelta(days=3650)
 
 
 def ensure(file: Path, value: str, mode: int) -> str:
@@ -29,3 +35,15 @@ ensure(ROOT / "admin/token", f"mp_{secrets.token_hex(24)}", 0o600)
 # PostgreSQL reads through the group, but clients refuse a pgpass that a group can read. Hence two files.
 password = ensure(ROOT / "database/password", secrets.token_hex(32), 0o640)
 ensure(ROOT / "database/pgpass", f"*:*:millpond:millpond:{password}", 0o600)
+
+authority = Authority(ROOT / "authority")
+if not authority.certificate.exists():
+    authority.create(LIFETIME)
+    print(f"made {authority.certificate}")
+# Each daemon has a volume of its own, so that none can read another's key or the CA's.
+for volume in sorted((ROOT / "issued").iterdir()):
+    if not authority.file(volume.name).exists():
+        hosts = [volume.name, *(["localhost", "127.0.0.1"] if volume.name.startswith("router") else [])]
+        print(f"made {authority.issue(volume.name, hosts, LIFETIME)}")
+    write_private(volume / "ca.pem", authority.certificate.read_bytes())
+    write_private(volume / "daemon.pem", authority.file(volume.name).read_bytes())

@@ -168,6 +168,8 @@ class DockerCluster:
 
     def _write_configs(self):
         shared = {"listen": f"0.0.0.0:{PORT}", "cluster_secret_file": "cluster-secret"}
+        # The network is internal to Docker, and the cores are needed for the clients.
+        shared["allow_plain_http"] = True
         files = {"cluster-secret": secrets.token_hex(16), "admin-token": self.token}
         for router in self.routers:
             own = {"database_url": self._database_url, "admin_token_file": "admin-token"}

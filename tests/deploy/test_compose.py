@@ -49,12 +49,13 @@ class Project:
             "MILLPOND_IMAGE": images.millpond,
             "MILLPOND_POSTGRES_IMAGE": images.postgres,
             "MILLPOND_BIND": "",
+            "MILLPOND_HTTPS_CERT": "",
             "MILLPOND_PORT_1": str(self._ports["router-1"]),
             "MILLPOND_PORT_2": str(self._ports["router-2"]),
         }
 
-    def compose(self, *words):
-        return run(*self._words, *words, env=self._environment)
+    def compose(self, *words, **variables):
+        return run(*self._words, *words, env=self._environment | variables)
 
     def container(self, service):
         labels = {"project": self._name, "service": service}
@@ -137,12 +138,28 @@ def test_secrets_are_in_private_files_and_nowhere_else(project):
     ).split()
     assert len(set(secrets)) == 3
     assert project.shell("router-1", "find /secrets -type f -perm /o=rwx") == ""
-    assert project.shell("node-1", "find /secrets -type f") == "/secrets/cluster/secret"
+    assert project.shell("node-1", "find /secrets -type f | sort").split() == [
+        "/secrets/cluster/secret",
+        "/secrets/tls/ca.pem",
+        "/secrets/tls/daemon.pem",
+    ]
+    keys = {project.shell(daemon, "tail -2 /secrets/tls/daemon.pem | head -1") for daemon in ROUTERS + NODES}
+    assert len(keys) == 5
+    secrets += keys
     visible = [project.compose("logs", "--no-color")]
     for service in SERVICES:
         visible += [json.dumps(project.inspect(service))]
         visible += [project.shell(service, "cat /proc/[0-9]*/cmdline || true")]
     assert not any(secret in text for secret in secrets for text in visible)
+
+
+@pytest.mark.parametrize(("service", "peers"), [("router-1", 3), ("node-1", 2)])
+def test_the_daemons_use_mutual_tls_and_the_doctor_is_content(project, service, peers):
+    wait_for(lambda: len(list(project.client("router-1").list_storages())) == 3, "three nodes")
+    findings = json.loads(project.shell(service, f"millpond doctor {service.partition('-')[0]} --json"))
+    called = [each["message"] for each in findings if each["check"] == "peers"]
+    assert len(called) >= peers
+    assert all("https://" in message and "takes this daemon's calls" in message for message in called)
 
 
 def test_secrets_and_repositories_outlive_the_containers(project, work):
@@ -167,3 +184,13 @@ def test_the_profile_adds_two_nodes(project):
     assert names() == set(NODES)
     project.compose("--profile", "five", "up", "--detach", "--no-build")
     wait_for(lambda: names() == {*NODES, "node-4", "node-5"}, "five nodes", timeout=90)
+
+
+def test_a_variable_turns_tls_on_for_clients(project, tmp_path):
+    (tmp_path / "ca.pem").write_text(project.shell("router-1", "cat /secrets/tls/ca.pem"))
+    url = project.client("router-2").url.replace("http:", "https:")
+    project.compose(
+        "up", "--detach", "--no-build", "--no-deps", "router-2", MILLPOND_HTTPS_CERT="/secrets/tls/daemon.pem"
+    )
+    wait_for(lambda: is_ready(Client(url, ca_file=tmp_path / "ca.pem")), "router-2 to speak TLS", timeout=90)
+    project.shell("router-2", "python3 /opt/millpond/health.py")

@@ -16,6 +16,7 @@ from millpond.cli.local.private_files import ensure_secret
 from millpond.cli.local.readiness import obstacle
 from millpond.cli.transport import Transport
 from tests.harness import processes
+from tests.harness.certificates import Certificates
 from tests.harness.daemons import Node, Router
 from tests.harness.database import sql
 from tests.harness.gates import Gate
@@ -30,7 +31,9 @@ _TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.
 
 
 class Cluster:
-    def __init__(self, folder, database_url, ports, node_settings=None, router_settings=None, for_tests=True):
+    def __init__(
+        self, folder, database_url, ports, node_settings=None, router_settings=None, for_tests=True, tls=False
+    ):
         """Unless it is `for_tests`, it has no gates and every default."""
         self.directory = ClusterDirectory(folder)
         self.directory.create()
@@ -41,6 +44,7 @@ class Cluster:
         self.token = ensure_secret(self.directory.admin_token, "admin token")
         self.secret = ensure_secret(self.directory.cluster_secret, "cluster secret").encode()
         self.nodes, self.routers = [], []
+        self.certificates = Certificates(self.directory.path) if tls else None
         self._ports = ports
         self._node_settings, self._router_settings = (
             {"git": GIT, **(_UNDISTURBED if for_tests else {}), **(node_settings or {})},
@@ -82,7 +86,7 @@ class Cluster:
 
     @property
     def client(self):
-        return Client(self.url, self.token)
+        return Client(self.url, self.token, ca_file=self.router.ca_file)
 
     def node(self, name):
         return {node.name: node for node in self.nodes}[name]
@@ -91,7 +95,7 @@ class Cluster:
         router = self._new_router(settings)
         router.start(wait)
         if wait:
-            wait_for(Client(router.url).is_ready, f"{router.name} to be ready")
+            wait_for(Client(router.url, ca_file=router.ca_file).is_ready, f"{router.name} to be ready")
         return router
 
     def add_node(self, wait=True, **settings):
@@ -109,7 +113,8 @@ class Cluster:
 
         A body of bytes goes as it is, and `token=None` sends none.
         """
-        transport = Transport((router or self.router).url, self.token if token is _ADMIN else token, 60)
+        router = router or self.router
+        transport = Transport(router.url, self.token if token is _ADMIN else token, 60, router.ca_file)
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         status, answer = transport.exchange(method, "/api/v1" + route.removeprefix("/api/v1"), data)
         return status, json.loads(answer) if answer else None
@@ -211,6 +216,8 @@ class Cluster:
         name = f"router-{len(self.routers) + 1}" if self.routers else "router"
         router = Router(self.directory, name, self._ports.claim(), self._environment)
         write_router_config(self.directory, name, router.port, self.database_url, len(self.nodes))
+        if self.certificates:
+            self.certificates.secure_router(router, self._ports.claim())
         router.configure(**self._router_settings | settings)
         self.routers.append(router)
         return router
@@ -218,8 +225,10 @@ class Cluster:
     def _new_node(self, settings):
         node = Node(self.directory, f"node-{len(self.nodes) + 1}", self._ports.claim(), self._environment)
         write_node_config(self.directory, node.name, node.port, self.url)
+        if self.certificates:
+            self.certificates.secure_node(node)
         node.configure(
-            **{"routers": [router.url for router in self.routers]} | self._node_settings | settings
+            **{"routers": [router.url_for_nodes for router in self.routers]} | self._node_settings | settings
         )
         self.nodes.append(node)
         return node

@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+from contextlib import closing
+from http.client import HTTPSConnection
 
 import psutil
 
@@ -21,6 +23,7 @@ class Daemon:
         self.name, self.port, self.url = name, port, f"http://{HOST}:{port}"
         self.config, self.log = directory.config(name), directory.log(name)
         self.child, self.paused = None, False
+        self.ca_file = None
         self.environment = dict(environment)
 
     def __repr__(self):
@@ -77,7 +80,7 @@ class Daemon:
             return False
         # A daemon may hold its port for a while before it serves. Any status will do.
         try:
-            Client(self.url, timeout=1).is_ready()
+            Client(self.url, timeout=1, ca_file=self.ca_file).is_ready()
         except Unavailable:
             return False
         return True
@@ -85,10 +88,27 @@ class Daemon:
 
 class Router(Daemon):
     role = "router"
+    cluster_url = None
+
+    @property
+    def url_for_nodes(self):
+        return self.cluster_url or self.url
 
 
 class Node(Daemon):
     role = "node"
+    caller = None
+    """With mutual TLS, the context of a client that it lets in."""
+
+    def _answers(self):
+        if not self.caller:
+            return super()._answers()
+        try:
+            with closing(HTTPSConnection(HOST, self.port, timeout=1, context=self.caller)) as connection:
+                connection.request("GET", "/healthz")
+                return bool(connection.getresponse())
+        except OSError:
+            return False
 
     @property
     def data_dir(self):

@@ -1,0 +1,77 @@
+"""Decides what `millpond doctor` looks at, and in which order."""
+
+import asyncio
+import os
+from pathlib import Path
+
+from millpond.cli import check_certificates, check_database, check_machine, check_peers
+from millpond.cli.discovery import find_cluster
+from millpond.cli.findings import Finding, Findings
+from millpond.cli.local.directory import ClusterDirectory
+from millpond.cli.local.plan import ROUTER
+from millpond.cli.local.registry import default_directory, running_directories
+from millpond.cluster.config import load, read_table
+from millpond.cluster.errors import MillpondError
+from millpond.node.config import NodeConfig
+from millpond.router.config import RouterConfig
+
+
+def check_daemon(file: Path | None, role: str | None = None, *, is_stopped: bool = False) -> list[Finding]:
+    """`is_stopped` is for a local cluster, whose database and peers are then not there to ask."""
+    findings = Findings(str(file or role))
+    try:
+        is_node = role == NodeConfig.role if role else _describes_a_node(file)
+        config = load(file, NodeConfig) if is_node else load(file, RouterConfig)
+    except MillpondError as error:
+        findings.failure("config", error, "correct it, and run this again for the other checks")
+        return findings.all
+    secrets = check_machine.check_config(findings, config, file)
+    can_call = check_certificates.check_files(findings, config)
+    if isinstance(config, NodeConfig):
+        check_machine.check_git(findings, config.git)
+        check_machine.check_data_dir(findings, config)
+    else:
+        check_machine.check_spool(findings, config)
+    if is_stopped:
+        return findings.all
+    if isinstance(config, NodeConfig):
+        peers = check_peers.of_node(config)
+    else:
+        peers = check_peers.of_router(asyncio.run(check_database.check(findings, config)))
+    if secrets and can_call:
+        asyncio.run(check_peers.check(findings, config, secrets, peers))
+    else:
+        findings.warning("peers", "not checked", "mend the secret and the certificates, and run this again")
+    return findings.all
+
+
+def check_cluster() -> list[Finding]:
+    findings, directory = Findings("the cluster"), _local_directory()
+    try:
+        client = find_cluster()
+        check_certificates.check_served(findings, client.url)
+        check_peers.check_status(findings, client.status())
+    except MillpondError as error:
+        remedy = "check MILLPOND_URL and MILLPOND_TOKEN, or run `millpond doctor --config FILE` on the router"
+        findings.failure("peers", error, remedy)
+    if directory:
+        for name in (ROUTER, *directory.node_names()):
+            findings.all += check_daemon(directory.config(name), is_stopped=not directory.is_running())
+    return findings.all
+
+
+def _describes_a_node(file: Path | None) -> bool:
+    keys = set(read_table(file) if file else ())
+    return len(keys & {*NodeConfig.__struct_fields__}) > len(keys & {*RouterConfig.__struct_fields__})
+
+
+def _local_directory() -> ClusterDirectory | None:
+    """The one that other commands would use, whether or not it is running."""
+    if os.environ.get("MILLPOND_URL"):
+        return None
+    if chosen := os.environ.get("MILLPOND_DIR"):
+        directory = ClusterDirectory(Path(chosen))
+    else:
+        running = {each.path: each for each in running_directories() if each.is_running()}
+        directory = next(iter(running.values())) if len(running) == 1 else default_directory()
+    return directory if directory.config(ROUTER).exists() else None

@@ -1,0 +1,63 @@
+"""`millpond secret`. Each step of a rotation can be repeated, and refuses to come out of turn."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from millpond.cli.local.private_files import new_secret, rewrite_private, write_private
+from millpond.cli.output import printable
+from millpond.cluster.errors import Conflict
+from millpond.cluster.secret import SecretFile
+
+app = typer.Typer(
+    help="Make the cluster secret, or rotate it: add, promote, then retire.",
+    epilog="Example: millpond secret add /etc/millpond/cluster-secret",
+    no_args_is_help=True,
+)
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The cluster_secret_file.", readable=False)]
+
+
+@app.command(epilog="Example: millpond secret create cluster-secret")
+def create(file: File) -> None:
+    """Write a new secret to a file that only you can read. It does for an admin token too."""
+    if file.exists():
+        raise Conflict(f"{file} exists; to change a cluster secret, start with `millpond secret add`")
+    write_private(file, f"{new_secret()}\n".encode())
+    print(printable(f"Made {file}"))
+
+
+@app.command(epilog="Example: millpond secret add /etc/millpond/cluster-secret")
+def add(file: File) -> None:
+    """Step 1: add the next secret, which daemons accept but do not sign with."""
+    now = SecretFile.read(file)
+    if now.previous:
+        raise Conflict(f"{file} is in the middle of a rotation; end it with `millpond secret retire`")
+    _save(file, SecretFile(now.current, next=now.next or new_secret()), "has the next secret")
+    print("Once every daemon has this file, go on with `millpond secret promote`.")
+
+
+@app.command(epilog="Example: millpond secret promote /etc/millpond/cluster-secret")
+def promote(file: File) -> None:
+    """Step 2: sign with the next secret, and go on accepting the previous one."""
+    now = SecretFile.read(file)
+    if not now.next and not now.previous:
+        raise Conflict(f"{file} has no next secret; start with `millpond secret add`")
+    _save(file, SecretFile(now.next, previous=now.current) if now.next else now, "signs with the new secret")
+    print("Once every daemon has this file, go on with `millpond secret retire`.")
+
+
+@app.command(epilog="Example: millpond secret retire /etc/millpond/cluster-secret")
+def retire(file: File) -> None:
+    """Step 3: stop accepting the previous secret."""
+    now = SecretFile.read(file)
+    if now.next:
+        raise Conflict(f"{file} does not sign with its next secret yet; run `millpond secret promote` first")
+    _save(file, SecretFile(now.current), "has only one secret")
+    print("Once every daemon has this file, the rotation is over.")
+
+
+def _save(file: Path, contents: SecretFile, state: str) -> None:
+    rewrite_private(file, contents.text.encode())
+    print(printable(f"{file} {state}."))

@@ -1,0 +1,20 @@
+"""The last look at a log line or an error before it is written, for a secret that has strayed into it."""
+
+import re
+
+_TOKEN = re.compile(r"mp_[0-9a-f]{48}")
+_URL_PASSWORD = re.compile(r"(://[^/:@\s]*:)[^\s'\"]+@")
+_known: frozenset[str] = frozenset()
+
+
+def hide(secret: str) -> None:
+    """From now on, in this process."""
+    global _known
+    _known |= {secret}
+
+
+def redacted(text: str) -> str:
+    for secret in _known:
+        text = text.replace(secret, "...")
+    text = _TOKEN.sub("mp_...", text)
+    return _URL_PASSWORD.sub(r"\1...@", text) if "@" in text else text

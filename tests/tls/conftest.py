@@ -1,0 +1,26 @@
+from contextlib import closing
+
+import pytest
+
+from tests.harness import git
+from tests.harness.terminal import Terminal
+
+
+@pytest.fixture(scope="module")
+def _secured(running_cluster):
+    with running_cluster(tls=True) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def secured(_secured, monkeypatch):
+    """A cluster with TLS everywhere. Git trusts only the CA that stands for a public one."""
+    monkeypatch.setitem(git.ENVIRONMENT, "GIT_SSL_CAINFO", str(_secured.router.ca_file))
+    yield _secured
+    _secured.check()
+
+
+@pytest.fixture
+def terminal(tmp_path):
+    with closing(Terminal(tmp_path / "home")) as terminal:
+        yield terminal

@@ -1,0 +1,79 @@
+"""`millpond cert`, and what a daemon makes of the files that it is given."""
+
+import stat
+from datetime import timedelta
+
+import pytest
+from cryptography.hazmat.primitives import serialization
+
+from millpond.cli.authority import hosts_of, read_chain
+from millpond.cluster.errors import StartupError
+from millpond.cluster.tls import Tls, TlsFiles
+from tests.harness.certificates import YEAR, Certificates
+from tests.test_config import SAVED_AS
+
+
+def test_certificates_are_made_added_and_renewed(terminal):
+    assert "cert init" in terminal.refusal("cert", "issue", "node-1", code=4)
+    terminal.run("cert", "init")
+    assert "has a CA already" in terminal.refusal("cert", "init", code=5)
+    terminal.run("cert", "issue", "node-1", "node-1.internal", "10.0.0.11", "--valid-for", "2d")
+    assert "cert renew" in terminal.refusal("cert", "issue", "node-1", code=5)
+    assert "leave out any port" in terminal.refusal("cert", "issue", "node-2", "10.0.0.12:8401", code=2)
+    folder = terminal.home / "certs"
+    (before,) = read_chain(folder / "node-1.pem")
+
+    terminal.run("cert", "renew")
+    (after,) = read_chain(folder / "node-1.pem")
+    assert hosts_of(after) == ["node-1.internal", "10.0.0.11"]
+    assert after.public_key() != before.public_key()
+    assert after.not_valid_after_utc - before.not_valid_after_utc > timedelta(days=360)
+    Tls(TlsFiles(folder / "node-1.pem", folder / "node-1.pem", folder / "ca.pem", "10.0.0.11"))
+    assert [each["name"] for each in terminal.json("cert", "list")] == ["ca", "node-1"]
+    modes = {file.name: stat.S_IMODE(file.stat().st_mode) for file in folder.iterdir()}
+    assert modes == {"ca.pem": 0o644, "ca.key": 0o600, "node-1.pem": 0o600}
+
+
+LAID_OUT = SAVED_AS | {
+    "indented": lambda text: text.replace("\n", " \n    ").encode(),
+    "one-line": lambda text: text.replace("\n", " ").encode(),
+    "commented": lambda text: f"# émis par nous\n{text}".encode(),
+}
+
+
+@pytest.mark.parametrize("save", LAID_OUT.values(), ids=LAID_OUT)
+def test_a_pem_file_reads_the_same_from_any_editor(tmp_path, save):
+    inside = Certificates(tmp_path).inside
+    own = inside.file("visitor")
+    tls = Tls(TlsFiles(own, own, inside.certificate))
+    for file in (own, inside.certificate):
+        file.write_bytes(save(file.read_text()))
+    assert not tls.reload()
+
+
+def test_files_that_cannot_work_are_refused_with_the_reason(tmp_path):
+    certificates = Certificates(tmp_path)
+    inside, ca = certificates.inside, certificates.inside.certificate
+    own, foreign = inside.file("visitor"), certificates.public.issue("other", ["other"], YEAR)
+    expired = inside.issue("expired", ["expired"], timedelta(minutes=-1))
+    locked, cut = tmp_path / "locked.key", tmp_path / "cut.pem"
+    locked.write_bytes(
+        serialization.load_pem_private_key(inside.key.read_bytes(), None).private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.BestAvailableEncryption(b"passphrase"),
+        )
+    )
+    cut.write_text(ca.read_text() + ca.read_text()[:100])
+    for files, complaint in [
+        (TlsFiles(expired, expired, ca), "has expired"),
+        (TlsFiles(foreign, foreign, ca), "unable to get local issuer"),
+        (TlsFiles(own, own, ca, "node-9"), "not valid for 'node-9'"),
+        (TlsFiles(own, foreign), "does not belong to"),
+        (TlsFiles(own, locked), "has a passphrase"),
+        (TlsFiles(ca, ca), "no BEGIN PRIVATE KEY"),
+        (TlsFiles(inside.key, inside.key), "no BEGIN CERTIFICATE"),
+        (TlsFiles(own, own, cut), "cut short"),
+    ]:
+        with pytest.raises(StartupError, match=complaint):
+            Tls(files)
