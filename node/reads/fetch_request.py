@@ -57,6 +57,7 @@ class FetchRequest:
         return arguments
 
     async def read_to_the_end(self, scratch: Scratch, limit: int) -> None:
+        _require_within(limit, len(self._start))
         digest, seen = hashlib.sha256(bytes([self.v2])), self._start
         digest.update(
             b"".join(pktline.packet(each) for each in self._header if not each.startswith(b"agent="))
@@ -64,8 +65,7 @@ class FetchRequest:
         digest.update(seen[sum(len(packet) + 4 for packet in self._header) :])
         self._look_through(seen)
         async for chunk in self._rest:
-            if len(self._start) + self._stored + len(chunk) > limit:
-                raise TooLarge(f"a fetch request may have at most {in_units(limit)} (max_fetch_request_size)")
+            _require_within(limit, len(self._start) + self._stored + len(chunk))
             digest.update(chunk)
             self._look_through(seen := seen[-_OVERLAP:] + chunk)
             await blocking(self._store, scratch, chunk)
@@ -88,6 +88,11 @@ class FetchRequest:
         self._file.write(chunk)
         self._file.flush()
         self._stored += len(chunk)
+
+
+def _require_within(limit: int, size: int) -> None:
+    if size > limit:
+        raise TooLarge(f"a fetch request may have at most {in_units(limit)} (max_fetch_request_size)")
 
 
 def _header(request: bytes) -> list[bytes]:

@@ -11,7 +11,7 @@ from millpond.node.reads.fetch_request import _IN_MEMORY, FetchRequest
 from tests.fuzz.target import Target, at_once, chunkings, object_id, ref_name, stream
 
 MAX_REFS = 8
-FETCH_LIMIT = _IN_MEMORY + 1024
+FETCH_LIMIT = _IN_MEMORY + 300
 _V2, _PADDED = 1, 0b1110
 
 
