@@ -12,8 +12,9 @@ export class Refusal extends Error {
 
 /** Nothing answered, or something that is not a router did, such as a proxy in front of it. */
 export class Away extends Error {
-  constructor() {
+  constructor(cause) {
     super("The router does not answer.");
+    this.timedOut = cause?.name === "TimeoutError";
   }
 }
 
@@ -47,8 +48,8 @@ export class Api {
         redirect: "error",
       });
       answer = await response.json();
-    } catch {
-      throw new Away();
+    } catch (cause) {
+      throw new Away(cause);
     }
     if (response.ok) return answer;
     throw answer?.error?.message ? new Refusal(response.status, answer.error.message) : new Away();

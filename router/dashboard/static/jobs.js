@@ -10,6 +10,7 @@ const EVERY_WHILE_BUSY = 2_000;
 const EVERY = 5_000;
 
 const isOpen = (job) => job.finished_at === null;
+const toned = (tone, words) => h("span", { class: tone }, words);
 
 export function watchJobs(link, panel, onEnded) {
   const [content, older, refusal] = [".content", "#older", ".refusal"].map((each) => find(each, panel));
@@ -83,18 +84,18 @@ function list(jobs, cancelling) {
   const began = (job) => h("time", { datetime: job.created_at, title: job.created_at }, moment(new Date(job.created_at)));
   const took = (job) => !isOpen(job) && duration((new Date(job.finished_at) - new Date(job.created_at)) / 1000);
   const columns = [
-    ["Job", "name", (job) => [h("span", { class: "muted" }, job.id), ` ${job.kind}`]],
+    ["Job", "name", (job) => [toned("muted", `#${job.id}`), ` ${job.kind}`]],
     ["Subject", "long", (job) => clipped(job.subject)],
     ["State", "", (job) => state(isStopping(job) ? "cancelling" : job.state)],
     ["Progress", "grow wrap account", (job) => (isOpen(job) ? progress(job) : outcome(job))],
-    ["Asked", "figure muted wide", began],
+    ["Created", "figure muted wide", began],
     ["Took", "figure muted", (job) => cancel(job) || took(job)],
   ];
   return table(columns, jobs, (job) => ({ "data-key": job.id }));
 }
 
 function progress({ id, state, progress: at }) {
-  if (state === "queued") return h("span", { class: "muted" }, "waiting for its turn");
+  if (state === "queued") return toned("muted", "waiting for its turn");
   const [done, total] = at.bytes_total ? [at.bytes_done, at.bytes_total] : [at.items_done, at.items_total];
   const figures = [
     at.items_total > 1 && `${number(at.items_done)}/${number(at.items_total)}`,
@@ -102,25 +103,26 @@ function progress({ id, state, progress: at }) {
     at.bytes_per_second && `${size(at.bytes_per_second)}/s`,
     at.seconds_left && `${duration(at.seconds_left)} left`,
   ];
-  const meaning = { role: "progressbar", "aria-label": `Job ${id}`, "aria-valuenow": total > 0 && Math.floor((100 * done) / total) };
+  const share = total > 0 && Math.floor((100 * done) / total);
+  const meaning = { role: "progressbar", "aria-label": `Job ${id}`, "aria-valuenow": share };
   return h(
     "div",
     { class: "progress" },
     bar(total, [["own", done]], meaning),
     h("span", {}, figures.filter(Boolean).join(" · ")),
-    h("span", { class: "muted" }, at.step),
+    toned("muted", at.step),
   );
 }
 
 function outcome({ state, kind, result, error }) {
-  if (state === "failed") return h("span", { class: "bad" }, error?.message);
+  if (state === "failed") return toned("bad", error?.message);
   if (state !== "done" || !result) return null;
   if (kind === "verify") {
     const unsound = result.replicas.filter((each) => each.state !== "sound");
     const words = unsound.map((each) => `${each.storage} ${each.state}`).join(", ");
-    return h("span", { class: words ? "warn" : "muted" }, words || `${counted(result.replicas.length, "replica")} sound`);
+    return words ? toned("warn", words) : toned("muted", `${counted(result.replicas.length, "replica")} sound`);
   }
-  if (result.lost?.length) return h("span", { class: "warn" }, `${counted(result.lost.length, "repository", "repositories")} lost`);
-  if (result.storages) return h("span", { class: "muted" }, `now on ${result.storages.join(", ")}`);
-  return "moves" in result && h("span", { class: "muted" }, `${counted(result.moves, "move")}, ${size(result.bytes)} copied`);
+  if (result.lost?.length) return toned("warn", `${counted(result.lost.length, "repository", "repositories")} lost`);
+  if (result.storages) return toned("muted", `now on ${result.storages.join(", ")}`);
+  return "moves" in result && toned("muted", `${counted(result.moves, "move")}, ${size(result.bytes)} copied`);
 }

@@ -6,6 +6,8 @@ import { Feed } from "./feed.js";
 import { clock } from "./format.js";
 import { problem } from "./parts.js";
 
+const LATELY = 16_000;
+
 export class Link {
   #view;
   #onRejected;
@@ -38,6 +40,10 @@ export class Link {
       },
       fail: (error) => {
         if (error.status === 401) return this.#onRejected();
+        // One slow answer among prompt ones is that panel's problem, and not an outage.
+        if (error.timedOut && Date.now() - this.#heardAt < LATELY) {
+          return report(problem("Not up to date: the answer takes too long."));
+        }
         if (error instanceof Away) return this.#missed(feed);
         if (error.status === 403 && forbidden) {
           // What a token allows never changes.

@@ -15,7 +15,8 @@ export function drawNetwork(network, chosen) {
   const widest = network.pool_bytes + Math.max(...named.map((each) => each.bytes));
   const rows = named.map((each) => row(each, network.pool_bytes, widest, each.id === chosen));
   if (crowd.length) {
-    const label = `${counted(crowd.length, "more member")}${network.next ? ", and others not listed" : ""}`;
+    const below = crowd.length > MOST_SQUARES ? "the largest below" : "a square each";
+    const label = `${network.next ? "over " : ""}${counted(crowd.length, "more member")}, ${below}`;
     const own = size(sum(crowd, (each) => each.bytes));
     rows.push(h("li", { class: "rest" }, h("span", { class: "clip" }, label), h("span", { class: "figure" }, own)));
   }
@@ -24,7 +25,7 @@ export function drawNetwork(network, chosen) {
     savings(network),
     h("div", { class: "tree" }, pool, branches(named, rows.length), h("ul", {}, rows)),
     squares(crowd),
-    legend(crowd),
+    legend(),
   ];
 }
 
@@ -42,7 +43,7 @@ function split(members, chosen) {
 function savings({ pool_bytes: pool, bytes_stored: stored, bytes_saved: saved }) {
   const apart = stored + saved;
   const verdict = saved > 0 ? `${percent(saved, apart)} saved` : "Nothing saved yet";
-  const words = `${size(stored)} on each storage${saved > 0 ? `, where full copies would take ${size(apart)}` : ""}`;
+  const words = `${size(stored)} on each storage${saved > 0 ? `, instead of ${size(apart)}` : ""}`;
   return h(
     "div",
     { class: "savings" },
@@ -78,8 +79,8 @@ function branches(named, count) {
 function squares(crowd) {
   if (!crowd.length) return null;
   const largest = crowd.toSorted((a, b) => b.bytes - a.bytes).slice(0, MOST_SQUARES);
-  // Forks differ by orders of magnitude, so the scale is logarithmic.
-  const shade = (bytes) => (bytes ? Math.ceil((SHADES * Math.log1p(bytes)) / Math.log1p(largest[0].bytes)) : 0);
+  // On a linear scale, one large fork would leave all the others in one shade.
+  const shade = (bytes) => (bytes ? Math.ceil(SHADES * Math.sqrt(bytes / largest[0].bytes)) : 0);
   const cells = largest.map(({ id, path, bytes }) =>
     h("i", { class: `shade-${shade(bytes)}`, "data-repository": id, title: `${path}: ${size(bytes)} of its own` }),
   );
@@ -87,15 +88,13 @@ function squares(crowd) {
   return h("div", { class: crowd.length > 200 ? "crowd dense" : "crowd", role: "img", "aria-label": label }, cells);
 }
 
-function legend(crowd) {
+function legend() {
   const key = (name, words) => h("span", {}, h("i", { class: name }), words);
-  const which = crowd.length > MOST_SQUARES ? `each of the ${counted(MOST_SQUARES, "largest member")}` : "each member";
   return h(
     "p",
     { class: "legend muted", "data-key": "legend" },
     key("pooled", "the pool, stored once"),
     key("own", "a member's own"),
     key("shared", "shared, not copied"),
-    crowd.length > 0 && h("span", {}, `a square for ${which}`),
   );
 }

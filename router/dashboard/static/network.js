@@ -54,5 +54,6 @@ async function load(api, id, signal) {
 function withoutNetwork(repository) {
   if (!repository) return note("There is no such repository.", "It was deleted, or this token cannot see it.");
   const command = h("code", {}, `millpond repo fork ${repository.path} NEW-PATH`);
-  return note(`${repository.path} is self-contained.`, "A fork would share its objects: ", command);
+  const hint = repository.visibility === "public" ? ["A fork would start one: ", command] : "A private repository does not start one.";
+  return note(`${repository.path} is in no network.`, hint);
 }

@@ -26,9 +26,12 @@ export function bar(whole, parts, attributes = { "aria-hidden": "true" }) {
     const width = whole && amount > 0 ? Math.min(100, Math.max((100 * amount) / whole, 0.8)) : 0;
     const x = Math.min(start, 100 - width);
     start += width;
-    return svg("rect", { class: name, x: `${x.toFixed(2)}%`, width: `${width.toFixed(2)}%`, height: "100%" });
+    return { name, x, width };
   });
-  return svg("svg", { class: "bar", ...attributes }, pieces);
+  const rect = ({ name, x, width }) =>
+    svg("rect", { class: name, x: `${x.toFixed(2)}%`, width: `${width.toFixed(2)}%`, height: "100%" });
+  // A sliver is widened until it can be seen, so it has to lie on top of its neighbour.
+  return svg("svg", { class: "bar", ...attributes }, pieces.sort((a, b) => b.width - a.width).map(rect));
 }
 
 /** A column is `[heading, class, cell]`. `row` gives a row's attributes, with a `data-key` among them. */
