@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 from contextlib import closing
+from urllib.request import urlopen
 
 import pytest
 
@@ -38,9 +39,9 @@ def wheel(source, tmp_path_factory):
     return wheel
 
 
-def test_the_wheel_holds_every_source_and_sql_file_and_nothing_else(source, wheel):
+def test_the_wheel_holds_every_source_sql_and_dashboard_file_and_nothing_else(source, wheel):
     files = [path for package in PACKAGES for path in (source / package).rglob("*") if path.is_file()]
-    assert any(path.suffix == ".sql" for path in files)
+    assert {path.suffix for path in files} >= {".sql", ".html", ".js", ".css", ".svg"}
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert packed == {f"millpond/{path.relative_to(source)}" for path in files}
@@ -55,4 +56,6 @@ def test_an_installed_wheel_runs_a_cluster(wheel, tmp_path):
         up = terminal.up("data", "--nodes", 1).ready()
         terminal.paste(up.commands)
         assert {found["path"] for found in terminal.json("repo", "list")} == {"demo/hello", "you/hello"}
+        with urlopen(up.url, timeout=30) as page:
+            assert b"<title>Millpond</title>" in page.read()
         up.stop()
