@@ -27,9 +27,10 @@ _PARAMETERS = {
     "name": "A storage's name.",
     "set": "A storage set's id.",
     "id": "Its id.",
+    "digest": "The file's SHA-256, in hex.",
 }
 _TEXT = {"type": "string"}
-_STREAM: _Json = {"application/octet-stream": {}}
+_STREAM: _Json = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
 class OpenApi:

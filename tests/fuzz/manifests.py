@@ -57,7 +57,7 @@ def check_manifest(data):
     """What a node does with a peer's manifest, up to the point where it trusts it."""
     try:
         manifest = msgspec.msgpack.decode(data, type=Manifest)
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
     assert msgspec.msgpack.decode(msgspec.msgpack.encode(manifest), type=Manifest) == manifest
     is_known = check_packed_refs(manifest.packed_refs)

@@ -76,7 +76,7 @@ def check_question(data):
 def check_answer(data):
     try:
         answer = msgspec.msgpack.decode(data[1:], type=_one_of(ANSWERS, data))
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
     assert _survives_a_round_trip(answer)
     return True
