@@ -11,7 +11,7 @@ from millpond.router import paths
 from millpond.router.api import models
 from millpond.router.api.inspector import Inspector, present
 from millpond.router.backup.holds import Holds, name_of
-from millpond.router.catalog import intents, origins, repositories
+from millpond.router.catalog import intents, origins, repositories, sets
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.failover import Errand, Failover
 from millpond.router.fleet.fleet import Fleet
@@ -51,6 +51,8 @@ class Intakes:
             set_id = pool.set_id
         else:
             set_id = neighbour.set_id if neighbour else await self._placer.choose_set(path)
+        async with self._database.connection() as connection:
+            await sets.reserve(connection, set_id)
         files = tuple(File(each.digest, each.size) for each in wish.files)
         failover = Failover(self._fleet, _BEGIN, path)
         begun = await failover.call(routes.BEGIN_INTAKE, m.BeginIntake(set_id, files))

@@ -18,9 +18,16 @@ _UNUSED = """
 
 
 async def unused(connection: Connection) -> set[int]:
-    return {
-        set_id for (set_id,) in await connection.fetch(f"SELECT set_id FROM storage_sets WHERE {_UNUSED}")
-    }
+    query = f"SELECT set_id FROM storage_sets WHERE {_UNUSED} AND (reserved_until > now()) IS NOT TRUE"
+    return {set_id for (set_id,) in await connection.fetch(query)}
+
+
+async def reserve(connection: Connection, set_id: int) -> None:
+    """For longer than an upload takes. An empty set costs only its heartbeats."""
+    await connection.execute(
+        "UPDATE storage_sets SET reserved_until = now() + '1 day' WHERE set_id = $1 AND repositories = 0",
+        set_id,
+    )
 
 
 async def retire(transaction: Connection, set_id: int, *, keep: bool) -> bool:

@@ -9,3 +9,6 @@ CREATE TABLE pool_origins (
 );
 
 CREATE INDEX pool_origins_by_origin ON pool_origins (origin);
+
+-- Files are on their way to it, so it is not retired for being empty. Draining does not wait for this.
+ALTER TABLE storage_sets ADD COLUMN reserved_until timestamptz;

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import asyncpg
 import msgspec
 import pytest
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from millpond.cli.backup.take import take_backup
 from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.state.contents import Consignment, Objects
 from millpond.router.api.models import BeginIntake, InstallRepository, Upload
+from millpond.router.catalog import sets
 from tests.backup.steps import found, push
 
 
@@ -25,6 +27,7 @@ def test_what_is_not_a_closed_repository_is_refused(source, work):
     intake = client.begin_intake(BeginIntake("acme/new"))
     for file in captured.objects.files:
         client.send_file(intake, file, client.read_captured_file(capture, file))
+    client.release_capture(capture)
 
     def sent(data):
         client.send_file(intake, identify(data), [data])
@@ -83,3 +86,15 @@ def test_an_intake_follows_its_network_to_other_storages(source, work, folder):
     assert restored.refs() == {"refs/heads/main": tip} and restored.nodes() == upstream.nodes()
     assert len(restored.network()["items"]) == 2
     restored.fsck()
+
+
+async def test_an_empty_set_is_not_retired_under_an_intake(target):
+    connection = await asyncpg.connect(target.database_url)
+    try:
+        target.create().delete()
+        await connection.execute("UPDATE storage_sets SET reserved_until = NULL")
+        assert await sets.unused(connection)
+        target.client.begin_intake(BeginIntake("acme/huge"))
+        assert not await sets.unused(connection)
+    finally:
+        await connection.close()

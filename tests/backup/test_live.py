@@ -86,22 +86,27 @@ def test_a_network_is_cut_at_one_moment_even_if_the_disk_lags(source, work):
 
 def test_a_capture_outlasts_a_prune_a_move_and_a_deletion(source, work):
     repo = source.create()
+    # A fork of a private repository stays behind, and keeps the set from being retired.
+    repo.fork()
     push(work, repo, 200_000)
     capture, holders = source.client.capture_network(repo.id), repo.nodes()
     (pack,) = capture.repositories[0].objects.packs
 
     push(work, repo)
     repo.optimize(prune=True)
-    repo.move(holders[0], *(node for node in source.nodes if node not in holders))
-    repo.delete()
     wait_for(
         lambda: not any(list(n.data_dir.glob(f"sets/*/files/*/{pack.data.digest}")) for n in source.nodes),
         "the pack to be swept",
     )
+    repo.move(holders[0], *(node for node in source.nodes if node not in holders))
+    repo.delete()
     assert hashlib.sha256(read(source, capture, pack.data)).hexdigest() == pack.data.digest
 
+    (held,) = (
+        path for n in source.nodes for path in n.data_dir.glob(f"scratch/capture-*/{pack.data.digest}")
+    )
     source.client.release_capture(capture)
-    wait_for(lambda: not any(list(n.data_dir.glob("scratch/capture-*")) for n in source.nodes), "the release")
+    wait_for(lambda: not held.parent.exists(), "the capture's files to go")
 
 
 def test_repositories_that_are_renamed_or_deleted_meanwhile(source, folder):

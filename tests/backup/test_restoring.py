@@ -2,6 +2,7 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from millpond.cli.backup.restore import restore_backup
 from millpond.cli.backup.take import take_backup
@@ -126,3 +127,19 @@ def test_a_restore_outlives_the_node_that_took_its_files(source, target, work, f
     target.wait_until_ready()
     assert portrait(found(target, "acme/app")) == portrait(repo)
     found(target, "acme/app").fsck()
+
+
+def test_a_backup_in_format_1_is_still_restored(target):
+    """Never write this directory again: it stands for the backups that users have."""
+    result = restore_backup(target.client, Path(__file__).with_name("format-1"))
+    assert (result.restored, result.failed) == (["acme/app", "you/app"], [])
+    fork = found(target, "you/app")
+    assert portrait(fork) | {"refs": sorted(fork.refs())} == {
+        "visibility": "private",
+        "default_branch": "topic",
+        "object_format": "sha1",
+        "quota": 1_000_000,
+        "role": "read-only",
+        "refs": ["refs/heads/main", "refs/heads/topic", "refs/tags/v1", "refs/tags/v2"],
+    }
+    fork.fsck()

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.contents import Objects
 from millpond.cluster.state.machine import VERDICT_LIFETIME, State
-from millpond.cluster.state.records import File, Membership, Pack
+from millpond.cluster.state.records import File, Membership, Move, Pack
 
 HEAD = b"refs/heads/main"
 
@@ -194,3 +195,32 @@ def test_a_push_whose_objects_ride_with_another_is_accepted_only_while_that_pack
     log.apply(log.push(1, "a"))
     assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")).error is None
     assert log[1].packs == (pack("a"),)
+
+
+def installation(repository_id, **fields):
+    path, own = f"r/{repository_id}", Objects((pack(f"own-{repository_id}"),))
+    command = e.InstallRepository(repository_id, path, "private", HEAD, "sha1", 0, b"sum", None, own)
+    return replace(command, **fields)
+
+
+def test_an_installation_brings_a_pool_whole_and_never_adds_to_one():
+    log = Log()
+    assert not log.apply(installation(1, pool_id=9, pool=Objects((pack("pooled"),)), role="read-write")).error
+    assert not log.apply(installation(2, pool_id=9)).error
+    assert log.apply(installation(3, pool_id=9, pool=Objects((pack("more"),)))).error.code == "conflict"
+    assert log.apply(e.FeedPool(1)) is None
+    assert log[9].packs == (pack("pooled"),)
+    assert (log[2].packs, log[2].network) == ((pack("own-2"),), Membership(9, "read-only", 1))
+
+
+def test_an_installation_needs_its_pool_in_place_and_replaces_nothing():
+    log = Log()
+    log.apply(installation(1, pool_id=9, pool=Objects()))
+    before = log[1]
+    log.apply(installation(1, path="other"))
+    assert log[1] == before
+    assert log.apply(installation(2, pool_id=1)).error.code == "not_found"
+    assert log.apply(installation(2, pool_id=9, object_format="sha256")).error.code == "conflict"
+    log.apply(e.MoveStep(Move(2, 1, 1, 2), "freeze"))
+    assert log.apply(installation(2, pool_id=9)) is None
+    assert 2 not in log.state.catalog.records
