@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from millpond.cli.local.private_files import new_secret, rewrite_private, write_private
 from millpond.cli.output import printable
 from millpond.cluster.errors import Conflict
 from millpond.cluster.secret import SecretFile
@@ -22,6 +21,8 @@ File = Annotated[Path, typer.Argument(metavar="FILE", help="The cluster_secret_f
 @app.command(epilog="Example: millpond secret create cluster-secret")
 def create(file: File) -> None:
     """Write a new secret to a file that only you can read. It does for an admin token too."""
+    from millpond.cli.local.private_files import new_secret, write_private
+
     if file.exists():
         raise Conflict(f"{file} exists; to change a cluster secret, start with `millpond secret add`")
     write_private(file, f"{new_secret()}\n".encode())
@@ -31,6 +32,8 @@ def create(file: File) -> None:
 @app.command(epilog="Example: millpond secret add /etc/millpond/cluster-secret")
 def add(file: File) -> None:
     """Step 1: add the next secret, which daemons accept but do not sign with."""
+    from millpond.cli.local.private_files import new_secret
+
     now = SecretFile.read(file)
     if now.previous:
         raise Conflict(f"{file} is in the middle of a rotation; end it with `millpond secret retire`")
@@ -59,5 +62,7 @@ def retire(file: File) -> None:
 
 
 def _save(file: Path, contents: SecretFile, state: str) -> None:
+    from millpond.cli.local.private_files import rewrite_private
+
     rewrite_private(file, contents.text.encode())
     print(printable(f"{file} {state}."))
