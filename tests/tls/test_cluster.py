@@ -144,7 +144,7 @@ def test_certificates_and_their_ca_are_replaced_under_pushes(secured, tmp_path):
     outdated = certificates.caller()
     outdated.load_verify_locations(new.certificate)
     taken_up = "took up the new cluster certificate"
-    with Pushers([secured.create()], tmp_path) as pushers:
+    with Pushers([secured.create()], tmp_path, count=1) as pushers:
         with until_logged(daemons, taken_up), until_logged([secured.router], "new certificate for clients"):
             write_private(inside.certificate, inside.certificate.read_bytes() + new.certificate.read_bytes())
             certificates.public.renew("router", YEAR)

@@ -45,8 +45,8 @@ def test_the_secret_is_rotated_under_pushes_with_daemons_a_step_apart(new_cluste
     def links_made():
         return min(node.log_text().count("peer connected") for node in cluster.nodes)
 
-    with Pushers([repo], tmp_path) as pushers:
-        pushers.wait_for_more()
+    with Pushers([repo], tmp_path, count=1) as pushers:
+        pushers.wait_for_more(3)
         links = links_made()
         for number, step in enumerate(["add", "promote", "retire"], 1):
             terminal.run("secret", step, master)
@@ -55,12 +55,12 @@ def test_the_secret_is_rotated_under_pushes_with_daemons_a_step_apart(new_cluste
                 wait_for(
                     lambda daemons=daemons, n=number: steps_taken(daemons) == n, f"`{step}` to take effect"
                 )
-                pushers.wait_for_more()
+                pushers.wait_for_more(3)
                 if (step, file) == ("add", early):
                     said = terminal.try_run("doctor", "--config", cluster.router.config).stdout
                     assert said.count("does not take the next secret") == 2
         wait_for(lambda: links_made() >= links + 2, "the links of the old secret to be made again")
-        pushers.wait_for_more()
+        pushers.wait_for_more(3)
 
     assert not pushers.failures
     pushers.assert_nothing_lost(tmp_path)
