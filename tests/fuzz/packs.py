@@ -2,8 +2,8 @@
 
 import hashlib
 import io
+import sys
 import zlib
-from contextlib import suppress
 
 from millpond.node.git.quarantine import BadPack
 from millpond.node.writes.joint_check import can_be_joined, joined
@@ -16,17 +16,28 @@ _BETWEEN_PACKS = b"<next>"
 _BLOB, _OFFSET_DELTA, _ID_DELTA = 3, 6, 7
 
 
+class _Corrupt(Exception):
+    pass
+
+
 def _varint(number):
     return bytes([number & 127 | 128]) + _varint(number >> 7) if number > 127 else bytes([number])
 
 
-def _read_varint(file):
-    number, shift = 0, 0
-    while True:
-        (byte,) = file.read(1)
-        number, shift = number | (byte & 127) << shift, shift + 7
+def _read_byte(file):
+    if not (data := file.read(1)):
+        raise EOFError
+    return data[0]
+
+
+def _read_varint(file, most_bytes=sys.maxsize):
+    number = 0
+    for place in range(most_bytes):
+        byte = _read_byte(file)
+        number |= (byte & 127) << 7 * place
         if byte < 128:
             return number
+    raise _Corrupt
 
 
 def _unsealed_pack(random, object_format, sizes):
@@ -50,30 +61,42 @@ def _sealed(pack, object_format):
 
 
 def read_entries(pack, object_format):
-    """The sizes that its entries claim, as far as they can be read, and their end if all of them can."""
+    """The sizes that its entries claim, as far as they can be read, and their end if all of them can.
+
+    A corrupt entry counts as too large, since it must be refused as well.
+    """
     file, sizes = io.BytesIO(pack), []
-    with suppress(ValueError, zlib.error):
+    try:
         for _ in range(int.from_bytes(file.read(12)[8:])):
-            (first,), start = file.read(1), file.tell()
-            kind, size = first >> 4 & 7, first & 15 | (_read_varint(file) << 4 if first & 128 else 0)
-            if file.tell() - start > 10:
-                raise ValueError("git reads no size that long")
-            sizes.append(size)
-            if kind == _OFFSET_DELTA:
-                _read_varint(file)
-            file.read(hashlib.new(object_format).digest_size if kind == _ID_DELTA else 0)
-            inflater = zlib.decompressobj()
-            content = inflater.decompress(file.read(), min(size, LIMIT) + 1)
-            if not inflater.eof or len(content) > size:
-                raise ValueError("it is cut off, or longer than it claims")
-            file.seek(-len(inflater.unused_data), io.SEEK_END)
-            if kind in (_OFFSET_DELTA, _ID_DELTA):
-                header = io.BytesIO(content[:32])
-                # A result of unknown size counts as too large.
-                sizes.append(LIMIT + 1)
-                _, sizes[-1] = _read_varint(header), _read_varint(header)
-        return sizes, file.tell()
-    return sizes, None
+            _read_entry(file, hashlib.new(object_format).digest_size, sizes)
+    except (_Corrupt, zlib.error):
+        return [*sizes, LIMIT + 1], None
+    except EOFError:
+        return sizes, None
+    return sizes, file.tell()
+
+
+def _read_entry(file, id_bytes, sizes):
+    first = _read_byte(file)
+    kind, size = first >> 4 & 7, first & 15 | (_read_varint(file, most_bytes=8) << 4 if first & 128 else 0)
+    sizes.append(size)
+    if kind == _OFFSET_DELTA:
+        _read_varint(file)
+    file.read(id_bytes if kind == _ID_DELTA else 0)
+    inflater = zlib.decompressobj()
+    content = inflater.decompress(file.read(), min(size, LIMIT) + 1)
+    if len(content) > size:
+        raise _Corrupt
+    if not inflater.eof:
+        raise EOFError
+    file.seek(-len(inflater.unused_data), io.SEEK_END)
+    if kind in (_OFFSET_DELTA, _ID_DELTA):
+        header = io.BytesIO(content[:32])
+        try:
+            _read_varint(header)
+            sizes.append(_read_varint(header))
+        except EOFError:
+            raise _Corrupt from None
 
 
 def a_pack(random):
@@ -84,7 +107,7 @@ def a_pack(random):
 
 
 def check_scanner(data):
-    """However it is cut, a pack is refused just when an object in it is too large."""
+    """However it is cut, a pack is refused just when an object in it is too large or corrupt."""
     object_format, pack = FORMATS[int.from_bytes(data[:1]) % 2], data[1:]
     sizes, end = read_entries(pack, object_format)
     largest = max(sizes, default=0)
