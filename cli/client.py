@@ -114,11 +114,11 @@ class Client:
     def get_repository(self, repository: int | str) -> Repository:
         return self._call("GET", _route(repository), Repository)
 
-    def list_repositories(self, *, search: str = "", page_size: int | None = None) -> Iterator[Repository]:
-        """Pages are fetched as the iterator reaches them."""
-        return self._items(
-            "/repositories", Page[Repository], page_size, **({"search": search} if search else {})
-        )
+    def list_repositories(
+        self, *, search: str = "", after: int = 0, page_size: int | None = None
+    ) -> Iterator[Repository]:
+        """By id, from the first past `after`. Pages are fetched as the iterator reaches them."""
+        return self._items("/repositories", Page[Repository], page_size, search=search, cursor=str(after))
 
     def update_repository(
         self,

@@ -19,9 +19,11 @@ from millpond.cluster.errors import (
     InvalidRequest,
     MillpondError,
     OutcomeUnknown,
+    StartupError,
     Unavailable,
     error_from,
 )
+from millpond.cluster.pem import read_certificates
 
 _MISSED_PROBES = 2
 _CHUNK = 1024 * 1024
@@ -166,11 +168,11 @@ def _is_loopback(host: str) -> bool:
 
 def _trusting(ca_file: Path) -> ssl.SSLContext:
     try:
-        return ssl.create_default_context(cafile=ca_file)
+        return ssl.create_default_context(cadata=read_certificates(ca_file, "CA file"))
+    except StartupError as error:
+        raise InvalidRequest(str(error)) from None
     except ssl.SSLError:
-        raise InvalidRequest(f"the CA file {ca_file} holds no certificate in PEM form") from None
-    except OSError as error:
-        raise InvalidRequest(f"cannot read the CA file {ca_file}: {_cause(error)}") from None
+        raise InvalidRequest(f"the CA file {ca_file} has a certificate that is damaged") from None
 
 
 def _cause(error: object) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -52,6 +52,15 @@ class _Item:
     path: str
 
 
+@dataclass(frozen=True)
+class _Wishes:
+    skip_existing: bool
+    is_home: bool
+    """The backup is of this very cluster, so its ids mean the same."""
+    alone: bool
+    renames: bool
+
+
 def restore_backup(
     client: Client,
     path: Path,
@@ -69,16 +78,33 @@ def restore_backup(
     with Directory.for_reading(path) as directory:
         number = directory.choose(backup)
         manifest = directory.manifest(number)
+        if backup is None:
+            _require_one_lineage(directory, manifest.cluster_id)
         if repository is not None:
             chosen = [_find(manifest, repository, number)]
             manifest = msgspec.structs.replace(manifest, repositories=chosen, missed=[])
-        client.identity()
-        run = _Run(client, directory, manifest.cluster_id, Restored(number), skip_existing, meter)
+        is_home, alone = client.identity().cluster_id == manifest.cluster_id, repository is not None
+        wishes = _Wishes(skip_existing, is_home, alone, renames=to is not None)
+        run = _Run(client, directory, manifest.cluster_id, Restored(number), wishes, meter)
         meter.total = len(manifest.repositories)
         for file, members in manifest.by_network().items():
             run.restore_network(file, members, to)
         run.result.failed += [Failure.of(each.path, _absent(each, number)) for each in manifest.missed]
         return run.result
+
+
+def _require_one_lineage(directory: Directory, cluster_id: str) -> None:
+    """After a disaster, the newest backup may be of the empty cluster that replaced the lost one."""
+    newest: dict[str, str] = {}
+    for number in directory.numbers():
+        with suppress(Damaged):
+            manifest = directory.manifest(number)
+            newest[manifest.cluster_id] = f"{number} (repositories: {len(manifest.repositories)})"
+    if newest.keys() - {cluster_id}:
+        raise InvalidRequest(
+            f"{directory.path} has backups of {len(newest)} clusters, so choose one with --backup. "
+            f"The newest of each are {', '.join(newest.values())}"
+        )
 
 
 def _find(manifest: Manifest, name: str, number: int) -> Listed:
@@ -92,6 +118,10 @@ def _find(manifest: Manifest, name: str, number: int) -> Listed:
     raise NotFound(f"backup {number} has no repository '{name}'")
 
 
+def _renamed(item: _Item, original: models.Repository) -> str:
+    return "" if original.path.lower() == item.path.lower() else f" as {original.path}"
+
+
 def _absent(failure: Failure, number: int) -> NotFound:
     return NotFound(f"backup {number} missed it, so try an earlier one with --backup ({failure.message})")
 
@@ -103,11 +133,11 @@ class _Run:
         directory: Directory,
         cluster_id: str,
         result: Restored,
-        skip_existing: bool,
+        wishes: _Wishes,
         meter: Meter,
     ) -> None:
         self._client, self._directory, self._cluster_id = client, directory, cluster_id
-        self.result, self._skip_existing, self._meter = result, skip_existing, meter
+        self.result, self._wishes, self._meter = result, wishes, meter
         self._owners: dict[File, int] = {}
         """Forks of a private repository have no pool, and share packs only on the same storages."""
 
@@ -127,6 +157,13 @@ class _Run:
     def _restore(self, item: _Item) -> None:
         self._meter.step = item.path
         try:
+            if original := self._original_of(item):
+                if not self._wishes.renames:
+                    return self._leave_be(item, f"it exists{_renamed(item, original)}")
+                if original.visibility == "private":
+                    item = replace(
+                        item, repository=msgspec.structs.replace(item.repository, visibility="private")
+                    )
             try:
                 persist(partial(self._bring_in, item, share=True))
             except _Unshareable:
@@ -138,12 +175,25 @@ class _Run:
             self._client.identity()
             if not isinstance(error, Conflict) or not self._exists(item.path):
                 self.result.failed.append(Failure.of(item.path, error))
-            elif self._skip_existing:
-                self.result.skipped.append(item.path)
             else:
-                advice = "restore it under another path with --as, or delete it first"
-                refusal = Conflict(f"it exists, and was left as it is; {advice}")
-                self.result.failed.append(Failure.of(item.path, refusal))
+                self._leave_be(item, "it exists")
+        return None
+
+    def _original_of(self, item: _Item) -> models.Repository | None:
+        """It may have been renamed or made private since, and a restore must undo neither."""
+        if self._wishes.is_home:
+            with suppress(NotFound):
+                return persist(partial(self._client.get_repository, item.repository.id))
+        return None
+
+    def _leave_be(self, item: _Item, why: str) -> None:
+        if self._wishes.skip_existing:
+            self.result.skipped.append(item.path)
+        else:
+            advice = "restore it under another path with --as, or delete it first"
+            self.result.failed.append(
+                Failure.of(item.path, Conflict(f"{why}, and was left as it is; {advice}"))
+            )
 
     def _exists(self, path: str) -> bool:
         with suppress(MillpondError):
@@ -165,6 +215,8 @@ class _Run:
             )
         )
         if made := intake.repository:
+            if self._wishes.alone and made.generation != 1:
+                raise Conflict(f"{made.path} has changed since it was restored")
             self.result.already_restored.append(made.path)
         else:
             made = self._install(item, intake, key, origin if intake.network is None else None)

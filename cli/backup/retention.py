@@ -20,20 +20,18 @@ def tidy(directory: Directory, cluster_id: str, keep: int | None) -> Tidied:
     networks: dict[File, int] = {}
     unreadable: dict[int, Damaged] = {}
     for number in reversed(directory.numbers()):
-        is_surplus = keep is not None and kept >= keep
         try:
             manifest = directory.manifest(number)
         except Damaged as error:
-            if not is_surplus:
-                unreadable[number] = error
-                continue
+            # It may be another cluster's, and the fault may pass.
+            unreadable[number] = error
+            continue
+        if manifest.cluster_id == cluster_id and keep is not None and kept >= keep:
+            directory.forget(number)
+            tidied.removed.insert(0, number)
         else:
-            if manifest.cluster_id != cluster_id or not is_surplus:
-                kept += manifest.cluster_id == cluster_id and not manifest.missed
-                networks |= dict.fromkeys(manifest.by_network(), number)
-                continue
-        directory.forget(number)
-        tidied.removed.insert(0, number)
+            kept += manifest.cluster_id == cluster_id and not manifest.missed
+            networks |= dict.fromkeys(manifest.by_network(), number)
 
     live = {file.digest for file in networks}
     for file, number in networks.items():

@@ -127,7 +127,9 @@ class _Run:
     def _copy_network(self, repository_id: int) -> None:
         try:
             capture = self._client.capture_network(repository_id)
-        except NotFound:
+        except NotFound as error:
+            if self._is_listed(repository_id):
+                raise StartOver(str(error)) from None
             return
         network = Network(capture.pool, capture.repositories)
         try:
@@ -150,6 +152,11 @@ class _Run:
             self.listed.pop(each.id, None)
             self.missed.pop(each.id, None)
             self.listed[each.id] = Listed(each.id, each.path, described)
+
+    def _is_listed(self, repository_id: int) -> bool:
+        """Only the catalog's word makes a repository deleted. Storages that lack it have missed it."""
+        first = next(self._client.list_repositories(after=repository_id - 1, page_size=1), None)
+        return first is not None and first.id == repository_id
 
     def _ensure(self, file: File, source: Callable[[int], Iterator[bytes]]) -> None:
         if file in self.sound:

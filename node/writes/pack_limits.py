@@ -12,16 +12,13 @@ from millpond.node.git.quarantine import BadPack
 _OFFSET_DELTA, _ID_DELTA = 6, 7
 _FED_AT_A_TIME, _INFLATED_AT_A_TIME = 8 * 1024, 256 * 1024
 _MAX_DELTA_HEADER = 32
-_MAX_SHIFT = 70
+_MAX_SHIFT = 57
+"""index-pack takes a size that is padded beyond this, but no other git command can then read the object."""
 _EMPTY_PACK = 12 + 32
 # Deflate can shrink by a factor of a thousand, so only very little is inflated on the event loop.
 _ON_THE_LOOP = 2 * 1024
 
 _Step = Generator[None, None, None]
-
-
-class _Malformed(Exception):
-    """Git will find the same, and explain it better."""
 
 
 class ObjectSizes:
@@ -36,8 +33,8 @@ class ObjectSizes:
         self._data, self._at = chunk, 0
         try:
             next(self._steps, None)
-        except (_Malformed, zlib.error):
-            pass
+        except zlib.error as error:
+            raise _corrupt(str(error)) from None
         finally:
             self._data = b""
 
@@ -53,7 +50,7 @@ class ObjectSizes:
         kind, size, shift = byte >> 4 & 7, byte & 15, 4
         while byte & 128:
             if shift > _MAX_SHIFT:
-                raise _Malformed
+                raise _corrupt("an object's size is too long")
             byte = yield from self._byte()
             size, shift = size | (byte & 127) << shift, shift + 7
         self._check(size)
@@ -85,7 +82,7 @@ class ObjectSizes:
                 inflated = inflater.decompress(piece, _INFLATED_AT_A_TIME)
                 start += inflated[: _MAX_DELTA_HEADER - len(start)]
                 if (size := size - len(inflated)) < 0:
-                    raise _Malformed
+                    raise _corrupt("an object is larger than it says")
                 piece = inflater.unconsumed_tail
                 if inflater.eof or not (piece or len(inflated) == _INFLATED_AT_A_TIME):
                     break
@@ -99,6 +96,10 @@ class ObjectSizes:
             )
 
 
+def _corrupt(fault: str) -> BadPack:
+    return BadPack(f"the pack is corrupt ({fault})")
+
+
 def _size_after_delta(start: bytes) -> int:
     """A delta opens with two sizes, its base's and its result's, in groups of seven bits."""
     sizes, shift = [0], 0
@@ -109,7 +110,7 @@ def _size_after_delta(start: bytes) -> int:
             if len(sizes) == 2:
                 return sizes[1]
             sizes, shift = [*sizes, 0], 0
-    raise BadPack("the pack is corrupt (a delta has no proper header)")
+    raise _corrupt("a delta has no proper header")
 
 
 async def within_limits(

@@ -7,7 +7,7 @@ from datetime import timedelta
 import msgspec
 
 from millpond.cluster import request_ids
-from millpond.router.access.credentials import redacted
+from millpond.cluster.redaction import redacted
 from millpond.router.api import models
 from millpond.router.catalog.database import CatalogUnavailable, Database
 

@@ -24,11 +24,6 @@ def could_be_issued(token: bytes) -> bool:
     return _TOKEN.fullmatch(token.decode("latin-1")) is not None
 
 
-def redacted(text: str) -> str:
-    """For what a caller wrote, who may have put a token where an id belongs."""
-    return _TOKEN.sub("mp_...", text)
-
-
 class AdminToken:
     def __init__(self, token: str) -> None:
         self._digest = hashlib.sha256(token.encode()).digest()

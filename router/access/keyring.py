@@ -6,6 +6,7 @@ import time
 from collections import OrderedDict
 from contextlib import suppress
 
+import asyncpg
 from msgspec.structs import asdict
 
 from millpond.cluster.errors import NotFound, Unauthenticated
@@ -13,7 +14,7 @@ from millpond.router.access.credentials import AdminToken, could_be_issued, new_
 from millpond.router.access.grants import ADMIN, Grant
 from millpond.router.api import models
 from millpond.router.catalog import tokens
-from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.database import OUTAGE, CatalogUnavailable, Database
 
 CAPACITY = 50_000
 _WATCH_EVERY = 0.25
@@ -35,6 +36,12 @@ class Keyring:
         self._confirmed_at = 0.0
         self._is_cut_off = False
 
+    @property
+    def _is_trusted(self) -> bool:
+        return time.monotonic() - self._confirmed_at <= (
+            self._outage_grace if self._is_cut_off else _FRESH_FOR
+        )
+
     async def grant_for(self, offered: bytes) -> Grant:
         """Raises Unauthenticated, or CatalogUnavailable if there is no telling."""
         if self._admin.matches(offered):
@@ -42,9 +49,8 @@ class Keyring:
         if not could_be_issued(offered):
             raise Unauthenticated("the token is not valid")
         digest = hashlib.sha256(offered).digest()
-        trusted_for = self._outage_grace if self._is_cut_off else _FRESH_FOR
         grant = self._cached.get(digest)
-        if grant is None or time.monotonic() - self._confirmed_at > trusted_for:
+        if grant is None or not self._is_trusted:
             grant = await self._look_up(digest)
         if grant is None:
             raise Unauthenticated("the token is not valid")
@@ -68,22 +74,32 @@ class Keyring:
         self._cached.pop(digest, None)
 
     async def watch(self) -> None:
-        """It asks, where it could listen: a notification can be lost with no sign of that."""
+        """It asks, where it could listen: a notification can be lost with no sign of that.
+
+        It has its own connection, so that a busy pool is not taken for an outage.
+        """
         while True:
             await asyncio.sleep(_WATCH_EVERY)
             if self._cached:
                 try:
-                    await self._confirm()
-                except CatalogUnavailable:
+                    async with asyncio.timeout(_WATCH_TIMEOUT):
+                        connection = await self._database.connect()
+                    try:
+                        while self._cached:
+                            await self._confirm(connection)
+                            await asyncio.sleep(_WATCH_EVERY)
+                    finally:
+                        connection.terminate()
+                except (*OUTAGE, asyncpg.PostgresError):
                     self._is_cut_off = True
 
-    async def _confirm(self) -> None:
+    async def _confirm(self, connection: "asyncpg.Connection[asyncpg.Record]") -> None:
         began, newcomers = time.monotonic(), dict(self._changes)
-        async with self._database.connection(_WATCH_TIMEOUT) as connection:
+        async with asyncio.timeout(_WATCH_TIMEOUT):
             changes = await tokens.changes(connection)
         stale = [digest for digest, seen in newcomers.items() if seen != changes]
         if digests := list(self._cached) if changes != self._changes_seen else stale:
-            async with self._database.connection() as connection:
+            async with asyncio.timeout(_LOOKUP_TIMEOUT):
                 _, found = await tokens.among(connection, digests)
             for digest in digests:
                 self._cached.pop(digest, None)
@@ -97,7 +113,7 @@ class Keyring:
             async with self._database.connection(_LOOKUP_TIMEOUT) as connection:
                 changes, found = await tokens.among(connection, [digest])
         except CatalogUnavailable:
-            if digest in self._cached and time.monotonic() - self._confirmed_at <= self._outage_grace:
+            if digest in self._cached and self._is_trusted:
                 return self._cached[digest]
             raise
         if digest not in found:

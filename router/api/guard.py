@@ -1,5 +1,6 @@
 """The one way that a route joins the admin API, so that none is open by accident."""
 
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
@@ -19,6 +20,8 @@ from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import Listing
 from millpond.router.web.observer import ACTOR
+
+_STILL_GOOD_FOR = 0.05
 
 
 class Guard:
@@ -41,16 +44,17 @@ class Guard:
 
     async def _serve(self, endpoint: Endpoint, request: web.Request) -> web.StreamResponse:
         grant = NOBODY if endpoint.needs == "nothing" else await self.authenticate(request)
-        if not (endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited):
-            return _response(endpoint, await endpoint.handler(await self._admit(endpoint, request, grant)))
-
+        is_audited = endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited
         record = partial(self._audit.begin, grant.actor, request.remote or "", endpoint.name)
         named = " ".join(request.match_info.values())
         try:
             call = await self._admit(endpoint, request, grant)
         except (Forbidden, NotFound) as refusal:
-            await self._audit.end(await record(named, None), refusal.status)
+            if is_audited or isinstance(refusal, Forbidden):
+                await self._audit.end(await record(named, None), refusal.status)
             raise
+        if not is_audited:
+            return _response(endpoint, await endpoint.handler(call))
         record_id = await record(call.found.path if call.found else named, call.body)
         try:
             outcome = await endpoint.handler(call)
@@ -62,6 +66,17 @@ class Guard:
         return response
 
     async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
+        found, kind = await self._authorize(endpoint, request, grant), endpoint.body
+        if kind is None or not issubclass(kind, models.Request):
+            return Call(request, grant, None, found)
+        began, body = time.monotonic(), await codec.read(request, kind, self._max_json)
+        if time.monotonic() - began > _STILL_GOOD_FOR:
+            # Or a client could hold back its body, and act long after its token was revoked.
+            grant = await self.authenticate(request)
+            found = await self._authorize(endpoint, request, grant)
+        return Call(request, grant, body, found)
+
+    async def _authorize(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Listing | None:
         found = None
         if "repo" in request.match_info:
             found = await find(self._database, request.match_info["repo"], grant)
@@ -71,13 +86,7 @@ class Guard:
             assert found is not None
             if endpoint.needs == "admin":
                 grant.require("admin", found.path)
-        kind = endpoint.body
-        body = (
-            await codec.read(request, kind, self._max_json)
-            if kind and issubclass(kind, models.Request)
-            else None
-        )
-        return Call(request, grant, body, found)
+        return found
 
 
 async def find(database: Database, name: str, grant: Grant) -> Listing:

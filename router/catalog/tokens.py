@@ -1,11 +1,14 @@
 """The `tokens` table. A token itself is never stored."""
 
 from collections.abc import Collection
+from typing import TypeAlias
 
 import asyncpg
 
 from millpond.router.api import models
 from millpond.router.catalog.database import Connection
+
+_AnyConnection: TypeAlias = "Connection | asyncpg.Connection[asyncpg.Record]"
 
 
 def _token(row: asyncpg.Record) -> models.Token:
@@ -41,12 +44,14 @@ async def after(connection: Connection, token_id: int, limit: int) -> list[model
     return list(map(_token, await connection.fetch(query, token_id, limit)))
 
 
-async def changes(connection: Connection) -> int:
+async def changes(connection: _AnyConnection) -> int:
     count: int = await connection.fetchval("SELECT changes FROM token_changes")
     return count
 
 
-async def among(connection: Connection, digests: Collection[bytes]) -> tuple[int, dict[bytes, models.Token]]:
+async def among(
+    connection: _AnyConnection, digests: Collection[bytes]
+) -> tuple[int, dict[bytes, models.Token]]:
     """Those that exist, and the number of changes at that moment."""
     query = "SELECT * FROM token_changes LEFT JOIN tokens ON digest = ANY($1)"
     rows = await connection.fetch(query, list(digests))

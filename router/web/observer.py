@@ -10,7 +10,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from millpond.cluster import request_ids
-from millpond.router.access.credentials import redacted
+from millpond.cluster.redaction import redacted
 
 log = structlog.get_logger()
 

@@ -37,3 +37,8 @@ def test_the_record_comes_before_the_action(cluster):
         gate.wait_reached()
         (record,) = latest(cluster, 1)
     assert (record.action, record.subject, record.status) == ("delete_repository", repo.path, None)
+
+
+def test_a_read_that_is_forbidden_is_recorded_too(cluster, holder):
+    assert holder(cluster, "read", "*").status("GET", "/tokens") == 403
+    assert [(each.action, each.status) for each in latest(cluster, 1)] == [("list_tokens", 403)]

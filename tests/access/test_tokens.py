@@ -201,3 +201,17 @@ def test_another_router_refuses_a_revoked_token_a_second_later(new_cluster, hold
         wait_for(lambda deadline=deadline: time.monotonic() > deadline, "a second to pass")
         other.resume()
         assert (status(token), status(kept)) == (401, 200)
+
+
+def test_a_call_that_holds_back_its_body_does_not_outlive_its_token(cluster, holder):
+    doomed, body = holder(cluster, "admin", "*"), b'{"repositories": ["*"], "access": "admin"}'
+    headers = wire.bearer(doomed.token) | {"Content-Length": len(body), "Expect": "100-continue"}
+    assert doomed.status("GET", "/status") == 200
+    with wire.connect(cluster.router) as connection:
+        connection.request("POST", "/api/v1/tokens", body[:1], headers)
+        assert connection.sock.recv(100).startswith(b"HTTP/1.1 100")
+        deadline = time.monotonic() + 1
+        cluster.client.revoke_token(doomed.id)
+        wait_for(lambda: time.monotonic() > deadline, "a second to pass")
+        connection.send(body[1:])
+        assert wire.reply(connection).status == 401

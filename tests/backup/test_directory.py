@@ -40,10 +40,18 @@ def test_an_empty_successor_does_not_oust_the_backups_of_a_lost_cluster(source, 
     source.create("acme/app")
     take_backup(source.client, folder)
     assert [take_backup(target.client, folder, keep=1).removed for _ in range(2)] == [[], [2]]
+    with pytest.raises(InvalidRequest, match=r"2 clusters.* 1 \(repositories: 1\), 3 \(repositories: 0\)"):
+        restore_backup(target.client, folder)
+    manifest, files = folder / "backups/000001.json", stored(folder)
+    flip_a_byte(manifest)
+    assert take_backup(target.client, folder, keep=1).removed == [3]
+    assert stored(folder) == files
+    flip_a_byte(manifest)
     assert restore_backup(target.client, folder, backup=1).restored == ["acme/app"]
 
 
-def test_a_backup_that_misses_a_repository_says_so_and_deletes_nothing(source, folder, monkeypatch):
+@pytest.mark.parametrize("fault", [Unavailable, NotFound])
+def test_a_backup_that_misses_a_repository_says_so_and_deletes_nothing(source, folder, monkeypatch, fault):
     lost, _ = source.create("acme/lost"), source.create("acme/app")
     take_backup(source.client, folder)
     monkeypatch.setattr(retries, "_PAUSES", (0,))
@@ -51,7 +59,7 @@ def test_a_backup_that_misses_a_repository_says_so_and_deletes_nothing(source, f
     class Unlucky(Client):
         def capture_network(self, repository):
             if repository == lost.id:
-                raise Unavailable("its storages are down")
+                raise fault("its storages cannot give it")
             return super().capture_network(repository)
 
     taken = take_backup(Unlucky(source.url, source.token), folder, keep=1)
@@ -96,6 +104,8 @@ def test_the_loss_of_any_file_is_found(source, work, folder):
     with pytest.raises(Damaged, match=r"000001\.json"):
         restore_backup(source.client, folder, backup=1)
     assert "backup 1 is damaged" in take_backup(source.client, folder).warnings[0]
+    assert take_backup(source.client, folder, keep=1).warnings
+    (folder / "backups/000001.json").unlink()
     assert take_backup(source.client, folder, keep=1).warnings == []
 
 

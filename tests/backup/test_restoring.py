@@ -2,6 +2,7 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from millpond.cli.backup.restore import restore_backup
@@ -143,3 +144,25 @@ def test_a_backup_in_format_1_is_still_restored(target):
         "refs": ["refs/heads/main", "refs/heads/topic", "refs/tags/v1", "refs/tags/v2"],
     }
     fork.fsck()
+
+
+def test_a_restore_does_not_publish_again_what_has_been_renamed_and_made_private(source, folder):
+    repo = source.create("acme/app", visibility="public")
+    take_backup(source.client, folder)
+    repo.update(path="secret/app", visibility="private")
+    assert restore_backup(source.client, folder, skip_existing=True).skipped == ["acme/app"]
+    assert "it exists as secret/app" in restore_backup(source.client, folder).failed[0].message
+    restore_backup(source.client, folder, repository="acme/app", to="acme/old")
+    assert {each.path: each.visibility for each in source.client.list_repositories()} == {
+        "secret/app": "private",
+        "acme/old": "private",
+    }
+
+
+def test_restoring_one_again_after_it_has_changed_is_no_success(source, work, folder):
+    source.create("acme/app")
+    take_backup(source.client, folder)
+    again = partial(restore_backup, source.client, folder, repository="acme/app", to="acme/old")
+    assert again().restored == again().already_restored == ["acme/old"]
+    push(work, found(source, "acme/old"))
+    assert "with --as" in again().failed[0].message

@@ -1,6 +1,8 @@
 """A bad push gets a clear answer, changes nothing and leaves nothing behind."""
 
+import hashlib
 import os
+import zlib
 
 import pytest
 
@@ -131,3 +133,14 @@ def test_a_connection_that_drops_while_its_many_refs_are_queued(cluster, repo, w
         wait_for(lambda: "push given up" in cluster.leader_of(repo).log_text(), "the node to notice")
     # It goes through the same queue, so it ends after the one that was given up.
     raw_push(repo, create("1" * 40), pack_of(work))
+
+
+@pytest.mark.parametrize("padding", range(7, 13))
+def test_an_object_whose_size_is_padded_is_taken_only_if_git_can_read_it_back(cluster, padding):
+    repo, oid = cluster.create(), hashlib.sha1(b"blob 1\0x").hexdigest()
+    pack = b"PACK\0\0\0\2\0\0\0\1\xb1" + b"\x80" * (padding - 1) + b"\0" + zlib.compress(b"x")
+    unpack, _ = raw_push(repo, create(oid, "refs/tags/blob"), pack + hashlib.sha1(pack).digest())
+    assert unpack == (
+        "unpack ok" if padding <= 8 else "unpack the pack is corrupt (an object's size is too long)"
+    )
+    repo.fsck()

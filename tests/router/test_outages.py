@@ -153,3 +153,22 @@ def test_a_cluster_takes_repositories_as_soon_as_it_can_and_tells_why_not_before
     wait_for(lambda: states(cluster)["node-3"] == "online", "the new storage to register")
     assert [replica["state"] for replica in repo.replicas()][2] == "offline"
     assert len(cluster.create().settle()) == 3
+
+
+def test_a_token_in_use_is_honoured_without_the_database_for_the_grace_and_no_longer(
+    new_cluster, database_server
+):
+    cluster = new_cluster(1, router_settings={"database_outage_grace": "4s"})
+    repo, public = cluster.create(), cluster.create(visibility="public")
+    used, unused = (wire.bearer(cluster.client.create_token(["*"], "read").token) for _ in range(2))
+
+    def status(headers, path=repo.path):
+        return wire.advertise(cluster.router, path, headers).status
+
+    assert status(used) == 200
+    began = time.monotonic()
+    with database_outage(cluster, database_server):
+        assert (status(used), status(unused), status(unused, public.path)) == (200, 503, 200)
+        wait_for(lambda: status(used) == 503, "the grace to end")
+        assert time.monotonic() - began > 3
+    wait_for(lambda: status(used) == status(unused) == 200, "the database to be back")
