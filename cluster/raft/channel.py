@@ -55,7 +55,7 @@ class Channel:
         self._frames_received += 1
         try:
             return _frames.decode(signed[_SEQUENCE_BYTES:])
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise Refused(f"a frame is malformed: {error}") from error
 
     async def run(self, deliver: Callable[[int, Message], None]) -> None:

@@ -54,9 +54,13 @@ class RpcClient:
         message = msgspec.msgpack.encode(question)
         try:
             async with asyncio.timeout(timeout), self._post(url, audience, route.path, message) as answer:
-                return msgspec.msgpack.decode(await answer.read(), type=route.answer)
+                data = await answer.read()
         except TimeoutError:
             raise Interrupted(f"{url} did not answer within {timeout} s") from None
+        try:
+            return msgspec.msgpack.decode(data, type=route.answer)
+        except (ValueError, RecursionError) as error:
+            raise Interrupted(f"the answer of {url} is malformed: {error}") from None
 
     @asynccontextmanager
     async def stream(

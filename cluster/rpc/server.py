@@ -105,7 +105,7 @@ class RpcServer:
             if hashlib.sha256(message).hexdigest() != digest:
                 raise Unauthenticated("the message is not the one that was signed")
             return msgspec.msgpack.decode(message, type=route.question)
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise InvalidRequest(f"malformed message for {route.path}: {error}") from None
 
     async def _prove(self, request: web.Request, response: web.StreamResponse) -> None:

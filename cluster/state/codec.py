@@ -23,7 +23,7 @@ def _decode(data: bytes, kind: type[T], what: str) -> T:
         if data[:1] != bytes([FORMAT]):
             raise ValueError(f"its format is {int.from_bytes(data[:1])}, and this release reads {FORMAT}")
         return msgspec.msgpack.decode(memoryview(data)[1:], type=kind)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise MillpondError(f"cannot read {what}; if a newer release wrote it, upgrade: {error}") from None
 
 

@@ -36,7 +36,6 @@ async def test_a_fetch_request_that_arrives_in_one_piece_is_held_to_the_limit():
     assert await read_fetch([b"0000" * 300], v2=False, limit=1024) is TooLarge
 
 
-@pytest.mark.xfail(strict=True, reason="their decoders let RecursionError through")
 @pytest.mark.parametrize(
     ("name", "opening"),
     [

@@ -129,8 +129,8 @@ def test_a_later_format_is_named_and_refused(name):
     stored = Stored(b"compacted")
     stored.compact(1)
     data = stored.disk.read(name)
-    with pytest.raises(DamagedLog, match=f"{name} has format 2"):
-        stored.load_with(**{name: data[:8] + (2).to_bytes(4) + data[12:]})
+    with pytest.raises(DamagedLog, match=f"{name} has format 99"):
+        stored.load_with(**{name: data[:8] + (99).to_bytes(4) + data[12:]})
 
 
 def test_a_power_cut_anywhere_in_a_compaction_loses_nothing():

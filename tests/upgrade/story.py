@@ -7,8 +7,10 @@ import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from importlib.util import find_spec
 from pathlib import Path
 from typing import get_args
+from urllib.parse import quote
 
 from millpond.cli.local.ports import Ports
 from millpond.cluster.raft import journal, snapshot_file
@@ -16,6 +18,7 @@ from millpond.cluster.state import codec, entries
 from tests.harness.cluster import Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
+from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, raw_push
 from tests.upgrade import fixture
@@ -62,7 +65,19 @@ def live_through(cluster, owner):
     modern.update(visibility="public")
     if "quota" in modern.info():
         modern.update(quota=10**9)
-    return [app, fork, parted, secret, modern]
+    return [app, fork, parted, secret, *restored_copy(cluster, fork), modern]
+
+
+def restored_copy(cluster, repo):
+    if not find_spec("millpond.cli.backup"):
+        return []
+    from millpond.cli.backup.restore import restore_backup
+    from millpond.cli.backup.take import take_backup
+
+    folder, path = cluster.scratch / "backup", f"{repo.path}-restored"
+    take_backup(cluster.client, folder)
+    assert restore_backup(cluster.client, folder, repository=repo.path, to=path).restored == [path]
+    return [Repo(cluster, cluster.api("GET", f"/repositories/{quote(path, safe='')}"))]
 
 
 def logs(cluster):
