@@ -15,7 +15,7 @@ from millpond.cli.local.private_files import rewrite_private, write_private
 from millpond.cluster import pem
 from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound
 
-_AUTHORITY = "ca"
+_AUTHORITY, _AUTHORITY_NAME = "ca", "Millpond cluster CA"
 _BACKDATED = timedelta(hours=1)
 """For a machine whose clock is behind."""
 
@@ -26,11 +26,12 @@ class Authority:
         self.certificate, self.key = folder / f"{_AUTHORITY}.pem", folder / f"{_AUTHORITY}.key"
 
     def create(self, lifetime: timedelta) -> None:
-        if self.certificate.exists():
+        if self.certificate.exists() or self.key.exists():
+            self._require()
             raise Conflict(f"{self.folder} has a CA already; add to it with `millpond cert issue`")
         key, serial = ec.generate_private_key(ec.SECP256R1()), x509.random_serial_number()
         # While one CA replaces another, both are trusted, and are told apart by name.
-        name = _name(f"Millpond cluster CA {serial % 16**8:08x}")
+        name = _name(f"{_AUTHORITY_NAME} {serial % 16**8:08x}")
         draft = _draft(name, name, key, datetime.now(UTC) + lifetime, is_authority=True)
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_private(self.key, _key_text(key))
@@ -44,8 +45,9 @@ class Authority:
         return self.folder / f"{name}.pem"
 
     def names(self) -> list[str]:
+        """Of the daemons. Whatever else is in the folder is left alone."""
         self._require()
-        return sorted(path.stem for path in self.folder.glob("*.pem") if path != self.certificate)
+        return sorted(path.stem for path in self.folder.glob("*.pem") if _is_a_daemons(path))
 
     def issue(self, name: str, hosts: Sequence[str], lifetime: timedelta) -> Path:
         """With a new key each time. No certificate outlives its CA."""
@@ -72,6 +74,10 @@ class Authority:
 
     def _require(self) -> None:
         if not self.certificate.exists():
+            if self.key.exists():
+                raise Conflict(
+                    f"{self.folder} has a CA's key but not its {self.certificate.name}; put that back"
+                )
             raise NotFound(f"{self.folder} has no CA; give its --dir, or make one with `millpond cert init`")
 
     def _load(self) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
@@ -87,6 +93,15 @@ class Authority:
         raise MillpondError(
             f"{self.key} is not the key that `millpond cert init` made for {self.certificate}"
         )
+
+
+def _is_a_daemons(path: Path) -> bool:
+    """From any cluster's CA, since a new one renews what an old one issued."""
+    try:
+        certificate = read_chain(path)[0]
+    except MillpondError:
+        return False
+    return _AUTHORITY_NAME in certificate.issuer.rfc4514_string() and bool(hosts_of(certificate))
 
 
 def read_chain(path: Path) -> list[x509.Certificate]:

@@ -16,6 +16,7 @@ from cryptography.exceptions import InvalidSignature
 from millpond.cli.authority import hosts_of, read_chain
 from millpond.cli.findings import Findings
 from millpond.cluster import pem
+from millpond.cluster.config import Address
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.tls import Tls, TlsFiles, cluster_files, rehearse
 from millpond.node.config import NodeConfig
@@ -35,7 +36,20 @@ def check_files(findings: Findings, config: NodeConfig | RouterConfig) -> bool:
         findings.ok("certificates", "none is configured")
     if outside and (chain := _check(findings, outside, _REPLACE)):
         _check_chain(findings, outside, chain, inside)
-    return not inside or bool(_check(findings, inside, _RENEW))
+    own = _check(findings, inside, _RENEW) if inside else []
+    if own and isinstance(config, RouterConfig) and (address := config.cluster_listen):
+        _check_name(findings, own[0], address)
+    return not inside or bool(own)
+
+
+def _check_name(findings: Findings, certificate: x509.Certificate, address: Address) -> None:
+    """Only a warning, since nodes may know a router by a name that it does not know itself."""
+    if not address.is_wildcard and address.host not in hosts_of(certificate):
+        findings.warning(
+            "certificates",
+            f"the cluster certificate does not name {address.host}, the host of cluster_listen",
+            "issue one with every host that the nodes have in `routers`",
+        )
 
 
 def check_served(findings: Findings, url: str) -> None:

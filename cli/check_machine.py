@@ -9,7 +9,7 @@ from pathlib import Path
 
 from millpond.cli.findings import Findings
 from millpond.cli.output import size
-from millpond.cluster.config import is_open_to_all, read_secret, read_table
+from millpond.cluster.config import is_a_secret_itself, is_open_to_all, read_secret, read_table
 from millpond.cluster.errors import StartupError
 from millpond.cluster.secret import SecretFile
 from millpond.node.config import NodeConfig
@@ -38,9 +38,8 @@ def check_config(
             f"set {setting}, unless a proxy or a private network protects it",
         )
     try:
-        # A router makes its admin token if there is none.
-        if isinstance(config, RouterConfig) and os.path.lexists(config.admin_token_file):
-            read_secret(config.admin_token_file, "admin token")
+        if isinstance(config, RouterConfig):
+            _check_admin_token(findings, config.admin_token_file)
     except StartupError as error:
         findings.failure("config", error, "copy it from another router, for this one's user to read")
     try:
@@ -53,6 +52,14 @@ def check_config(
         remedy = f"once every daemon has this file, run `millpond secret {step}`"
         findings.warning("config", "the cluster secret is being rotated", remedy)
     return secrets
+
+
+def _check_admin_token(findings: Findings, file: Path) -> None:
+    if os.path.lexists(file) or is_a_secret_itself(file):
+        read_secret(file, "admin token")
+    else:
+        remedy = "unless this is the first router, copy it from another"
+        findings.warning("config", f"{file} is missing, so the router would make a new admin token", remedy)
 
 
 def check_git(findings: Findings, binary: str) -> None:

@@ -123,11 +123,16 @@ def in_units(size: int) -> str:
     return f"{size / 1024**power:.4g} {'KMGT'[power - 1]}iB" if power else f"{size} bytes"
 
 
+def is_a_secret_itself(path: Path) -> bool:
+    """Given where the path of its file belongs."""
+    return bool(_LOOKS_SECRET.search(str(path))) and not os.path.lexists(path)
+
+
 def read_text(path: Path, what: str) -> str:
     try:
         data = path.read_bytes()
     except OSError as error:
-        if _LOOKS_SECRET.search(str(path)) and not os.path.lexists(path):
+        if is_a_secret_itself(path):
             raise StartupError(f"cannot read the {what}: give its file's path, not its contents") from None
         raise StartupError(f"cannot read the {what} {path}: {error.strerror}") from None
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from millpond.cluster.config import checked_secret, read_text
+from millpond.cluster.errors import StartupError
 
 _WHAT = "cluster secret"
 # Labels, and not one secret a line: `openssl rand -base64 64` writes a single secret on two.
 _LABEL = re.compile(r"^[ \t]*(next|previous):", re.MULTILINE)
+_CUT_SHORT = re.compile(r"mp_[0-9a-f]{0,47}")
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +26,10 @@ class SecretFile:
             label: checked_secret(text, path, f"{label} {_WHAT}")
             for label, text in zip(rest[::2], rest[1::2], strict=True)
         }
-        return cls(checked_secret(current, path, _WHAT), **others)
+        found = cls(checked_secret(current, path, _WHAT), **others)
+        if any(map(_CUT_SHORT.fullmatch, found.labelled.values())):
+            raise StartupError(f"the {_WHAT} {path} is cut short; copy it again")
+        return found
 
     @property
     def labelled(self) -> dict[str, str]:
@@ -53,6 +58,12 @@ class ClusterSecret:
 
     def reload(self, path: Path) -> bool:
         """Whether anything has changed."""
-        before = self.accepted
-        self.accepted = tuple(secret.encode() for secret in SecretFile.read(path).labelled.values())
+        before, found = (
+            self.accepted,
+            tuple(each.encode() for each in SecretFile.read(path).labelled.values()),
+        )
+        # Every step of a rotation keeps one. A file that is half written, or mistyped, does not.
+        if before and set(before).isdisjoint(found):
+            raise StartupError(f"{path} has none of the secrets that are in use; if that is meant, restart")
+        self.accepted = found
         return self.accepted != before

@@ -65,6 +65,8 @@ class Tls:
         client = self._context(ssl.PROTOCOL_TLS_CLIENT, contents)
         if files.authority:
             self._require_accepted(server, client)
+        elif self._contents:
+            self._require_in_date(server, contents.chain)
         self.server.current, self.client.current, self._contents = server, client, contents
         return True
 
@@ -92,6 +94,16 @@ class Tls:
         except OSError as error:
             raise StartupError(f"cannot load the certificate {files.certificate}: {error.strerror}") from None
         return context
+
+    def _require_in_date(self, server: ssl.SSLContext, chain: str) -> None:
+        """Clients' CAs are not known here, so the certificate is trusted for itself."""
+        client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        client.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        client.load_verify_locations(cadata="".join(chain.partition("-----END CERTIFICATE-----")[:2]))
+        try:
+            rehearse(server, client, None)
+        except ssl.SSLError as error:
+            raise StartupError(f"clients would refuse {self.files.certificate}: {reason(error)}") from None
 
     def _require_accepted(self, server: ssl.SSLContext, client: ssl.SSLContext) -> None:
         """Finds what the other daemons would refuse, and could not explain."""

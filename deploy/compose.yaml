@@ -32,7 +32,7 @@ x-router: &router
     MILLPOND_ROUTER_ADMIN_TOKEN_FILE: /secrets/admin/token
     MILLPOND_ROUTER_SPOOL_DIR: /var/lib/millpond/spool
     MILLPOND_ROUTER_LISTEN: 0.0.0.0:8400
-    # For clients alone, to whom the port is published on loopback. A certificate turns their TLS on.
+    # For clients alone, whose port `secrets` keeps on loopback. A certificate turns their TLS on.
     MILLPOND_ROUTER_ALLOW_PLAIN_HTTP: "true"
     MILLPOND_ROUTER_TLS_CERT_FILE: ${MILLPOND_HTTPS_CERT:-}
     MILLPOND_ROUTER_CLUSTER_LISTEN: 0.0.0.0:8402
@@ -64,6 +64,10 @@ services:
       context: ..
       dockerfile: deploy/Dockerfile
     entrypoint: [python3, /opt/millpond/make_secrets.py]
+    environment:
+      BIND: ${MILLPOND_BIND:-127.0.0.1}
+      HTTPS_CERT: ${MILLPOND_HTTPS_CERT:-}
+      ALLOW_PLAIN_HTTP: ${MILLPOND_ALLOW_PLAIN_HTTP:-false}
     network_mode: none
     healthcheck: {disable: true}
     volumes:

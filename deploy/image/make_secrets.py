@@ -1,7 +1,9 @@
 """Makes the secrets and certificates of the Compose cluster that do not exist yet."""
 
+import ipaddress
 import os
 import secrets
+import sys
 from datetime import timedelta
 from pathlib import Path
 
@@ -29,6 +31,13 @@ def ensure(file: Path, value: str, mode: int) -> str:
     return file.read_text().strip()
 
 
+bind, is_plain = os.environ["BIND"].strip("[]"), not os.environ["HTTPS_CERT"]
+if is_plain and not ipaddress.ip_address(bind).is_loopback and os.environ["ALLOW_PLAIN_HTTP"] != "true":
+    sys.exit(
+        f"MILLPOND_BIND={bind} would publish the routers beyond loopback without TLS; "
+        "set MILLPOND_HTTPS_CERT, or MILLPOND_ALLOW_PLAIN_HTTP=true behind a TLS proxy"
+    )
+
 os.umask(0o077)
 ensure(ROOT / "cluster/secret", secrets.token_hex(32), 0o600)
 ensure(ROOT / "admin/token", f"mp_{secrets.token_hex(24)}", 0o600)
@@ -37,7 +46,9 @@ password = ensure(ROOT / "database/password", secrets.token_hex(32), 0o640)
 ensure(ROOT / "database/pgpass", f"*:*:millpond:millpond:{password}", 0o600)
 
 authority = Authority(ROOT / "authority")
-if not authority.certificate.exists():
+if not any(authority.folder.glob("*.pem")):
+    # A first start may have been cut off between the key and its certificate.
+    authority.key.unlink(missing_ok=True)
     authority.create(LIFETIME)
     print(f"made {authority.certificate}")
 # Each daemon has a volume of its own, so that none can read another's key or the CA's.

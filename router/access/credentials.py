@@ -10,8 +10,12 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from millpond.cluster.config import read_secret
+import structlog
+
+from millpond.cluster.config import is_a_secret_itself, read_secret
 from millpond.cluster.errors import StartupError
+
+log = structlog.get_logger()
 
 _TOKEN = re.compile(r"mp_[0-9a-f]{48}")
 
@@ -32,8 +36,9 @@ class AdminToken:
     def load(cls, file: Path) -> "AdminToken":
         """Read the token, after generating it if the file does not exist."""
         try:
-            if not file.exists():
+            if not file.exists() and not is_a_secret_itself(file):
                 _generate(file)
+                log.warning("made a new admin token; every router needs the same one", file=str(file))
         except OSError as error:
             raise StartupError(f"cannot write the admin token {file}: {error.strerror}") from None
         return cls(read_secret(file, "admin token"))

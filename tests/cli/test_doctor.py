@@ -6,6 +6,8 @@ from datetime import timedelta
 import pytest
 
 from millpond.cli.checkup import check_daemon
+from millpond.cluster.errors import StartupError
+from millpond.router.access.credentials import AdminToken
 from tests.harness.certificates import YEAR, Certificates
 from tests.harness.database import sql
 
@@ -89,3 +91,18 @@ def test_faults_of_certificates(cluster, complaints, tmp_path):
     assert "would not trust" in complaints(cluster.router, tls_cert_file=shown)
     shown.write_text(shown.read_text() + inside.certificate.read_text())
     assert "is broken" in complaints(cluster.router, tls_cert_file=shown)
+
+    misnamed = {
+        "cluster_ca_file": inside.certificate,
+        "cluster_cert_file": inside.issue("r", ["other"], YEAR),
+    }
+    assert "does not name 127.0.0.1" in complaints(cluster.router, **misnamed, cluster_listen="127.0.0.1:1")
+
+
+def test_an_admin_token_that_is_missing_or_in_the_place_of_its_path(cluster, complaints, tmp_path):
+    assert "would make a new admin token" in complaints(cluster.router, admin_token_file=tmp_path / "typo")
+    mistake = tmp_path / f"mp_{'1' * 48}"
+    assert "not its contents" in complaints(cluster.router, admin_token_file=mistake)
+    with pytest.raises(StartupError, match="not its contents"):
+        AdminToken.load(mistake)
+    assert not mistake.exists()

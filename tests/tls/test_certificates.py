@@ -1,13 +1,15 @@
 """`millpond cert`, and what a daemon makes of the files that it is given."""
 
 import stat
+from contextlib import suppress
 from datetime import timedelta
 
 import pytest
 from cryptography.hazmat.primitives import serialization
 
-from millpond.cli.authority import hosts_of, read_chain
-from millpond.cluster.errors import StartupError
+from millpond.cli.authority import Authority, hosts_of, read_chain
+from millpond.cluster.errors import Conflict, StartupError
+from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.tls import Tls, TlsFiles
 from tests.harness.certificates import YEAR, Certificates
 from tests.test_config import SAVED_AS
@@ -77,3 +79,43 @@ def test_files_that_cannot_work_are_refused_with_the_reason(tmp_path):
     ]:
         with pytest.raises(StartupError, match=complaint):
             Tls(files)
+
+
+def test_a_cas_key_and_other_peoples_files_are_never_overwritten(tmp_path):
+    authority, other = Authority(tmp_path / "certs"), tmp_path / "other.pem"
+    authority.create(YEAR)
+    authority.issue("node-1", ["127.0.0.1"], YEAR)
+    (authority.folder / "bundle.pem").write_bytes(authority.certificate.read_bytes())
+    (authority.folder / "privkey.pem").write_bytes(authority.key.read_bytes())
+    assert authority.names() == ["node-1"]
+    key = authority.key.read_bytes()
+    authority.certificate.rename(other)
+    with pytest.raises(Conflict, match=r"ca\.pem; put that back"):
+        authority.create(YEAR)
+    assert authority.key.read_bytes() == key
+
+
+def test_an_expired_certificate_does_not_replace_one_that_clients_accept(tmp_path):
+    authority = Authority(tmp_path)
+    authority.create(YEAR)
+    file = authority.issue("router", ["127.0.0.1"], YEAR)
+    tls = Tls(TlsFiles(file, file))
+    authority.renew("router", timedelta(minutes=-1))
+    with pytest.raises(StartupError, match="has expired"):
+        tls.reload()
+    authority.renew("router", YEAR)
+    assert tls.reload()
+
+
+@pytest.mark.parametrize("current", ["mp_" + "1" * 48, "one that somebody chose by hand"])
+def test_a_secret_file_that_is_cut_anywhere_never_changes_the_secret_in_use(tmp_path, current):
+    file, secret, whole = tmp_path / "secret", ClusterSecret(), f"{current}\nnext: mp_{'2' * 48}\n"
+    file.write_text(whole)
+    secret.reload(file)
+    known = set(secret.accepted)
+    for length in range(len(whole)):
+        file.write_text(whole[:length])
+        with suppress(StartupError):
+            secret.reload(file)
+        assert secret.signing == current.encode()
+        assert set(secret.accepted) <= known
