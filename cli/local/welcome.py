@@ -38,6 +38,7 @@ def welcome(directory: ClusterDirectory, client: Client, nodes: int) -> str:
         [
             f"Millpond is ready at {url} with {nodes} node{'s' if nodes > 1 else ''}. Ctrl-C stops it.",
             f"Admin token: {directory.admin_token}",
+            f"Dashboard:   {url}/",
             f"Logs:        {directory.logs}",
             "",
             "For a first push and fork, paste this into another terminal:",

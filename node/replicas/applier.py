@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import structlog
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.gates import gate
 from millpond.cluster.state import codec
 from millpond.cluster.state.catalog import Change
 from millpond.cluster.state.entries import Stage, Verdict
@@ -109,6 +110,7 @@ class Applier:
     async def flush(self) -> frozenset[int]:
         """Make all that has been applied durable, but for the replicas that are set aside. Return those."""
         async with self._flush_turn:
+            await gate("flushing", self._around.node)
             unsynced = self._around.unsynced | self._around.behind
             self._around.unsynced.clear()
             left = []

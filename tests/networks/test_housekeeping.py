@@ -19,11 +19,14 @@ from tests.networks.steps import files, force_push_away_a_secret, own_objects, p
 def test_each_step_is_taken_when_it_is_worth_it_and_a_tidy_repository_is_left_alone(
     cluster, tmp_path, object_format
 ):
-    repo, work = cluster.create(object_format=object_format), Work.init(tmp_path / "work", object_format)
-    assert repo.optimize() == []
-    work.history(30)
-    work.git("push", repo.url, "main")
-    assert repo.optimize() == ["full_repack", "pack_refs"]
+    # A repack brings on a checkpoint, which would pack the refs before `optimize` gets to them.
+    with cluster.gate("flushing"):
+        repo = cluster.create(object_format=object_format)
+        work = Work.init(tmp_path / "work", object_format)
+        assert repo.optimize() == []
+        work.history(30)
+        work.git("push", repo.url, "main")
+        assert repo.optimize() == ["full_repack", "pack_refs"]
     for directory in repo.directories().values():
         assert len(files(directory, "pack")) == len(files(directory, "bitmap")) == 1
         git(directory, "commit-graph", "verify")
