@@ -43,8 +43,8 @@ class Audit:
         return record_id
 
     async def end(self, record_id: int, status: int, made: str | None = None) -> None:
-        """`made` becomes the subject of a call that had none."""
-        query = "UPDATE audit_records SET status = $2, subject = coalesce(nullif(subject, ''), $3, '')"
+        """`made` names what the call has made, and becomes its subject."""
+        query = "UPDATE audit_records SET status = $2, subject = coalesce($3, subject)"
         with suppress(CatalogUnavailable):
             async with self._database.connection(timeout=1) as connection:
                 await connection.execute(f"{query} WHERE record_id = $1", record_id, status, made)

@@ -62,7 +62,7 @@ class Guard:
             await self._audit.end(record_id, error.status if isinstance(error, MillpondError) else 500)
             raise
         response = _response(endpoint, outcome)
-        await self._audit.end(record_id, response.status, _name_of(outcome))
+        await self._audit.end(record_id, response.status, None if call.found else _name_of(outcome))
         return response
 
     async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
