@@ -13,10 +13,11 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.cli.backup.files import Files, open_private, sync_folder
+from millpond.cli.backup.files import Files, open_private
 from millpond.cli.backup.format import FORMAT, Damaged, Manifest, Network
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.state.records import File
+from millpond.node.storage import disk
 
 _MARKER = "millpond-backup.json"
 _FOLDERS = ("backups", "files", "incoming")
@@ -66,10 +67,10 @@ class Directory:
                 directory._require_format()
             else:
                 _write(path / _MARKER, msgspec.json.encode(_Marker(FORMAT)))
-                sync_folder(path.absolute().parent)
+                disk.sync(path.absolute().parent)
             for name in _FOLDERS:
                 (path / name).mkdir(mode=0o700, exist_ok=True)
-            sync_folder(path)
+            disk.sync(path)
             yield directory
 
     def numbers(self) -> list[int]:
@@ -112,7 +113,7 @@ class Directory:
     def forget(self, number: int) -> None:
         """Durably, so that no crash brings back a backup whose files have gone."""
         self._manifest_path(number).unlink()
-        sync_folder(self.path / "backups")
+        disk.sync(self.path / "backups")
 
     def _manifest_path(self, number: int) -> Path:
         return self.path / "backups" / f"{number:06}.json"
@@ -142,4 +143,4 @@ def _write(path: Path, data: bytes) -> None:
         stream.flush()
         os.fsync(stream.fileno())
     draft.replace(path)
-    sync_folder(path.parent)
+    disk.sync(path.parent)

@@ -11,6 +11,7 @@ from typing import BinaryIO
 from millpond.cli.backup.format import Damaged
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File
+from millpond.node.storage import disk
 
 _CHUNK = 1024 * 1024
 _DIGEST = re.compile(r"[0-9a-f]{64}")
@@ -20,20 +21,8 @@ class WrongBytes(MillpondError):
     """What arrived does not have the digest that was promised."""
 
 
-def identify(data: bytes) -> File:
-    return File(hashlib.sha256(data).hexdigest(), len(data))
-
-
 def open_private(path: Path, mode: str) -> BinaryIO:
     return open(path, mode, opener=lambda name, flags: os.open(name, flags, 0o600))  # type: ignore[return-value]
-
-
-def sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class Files:
@@ -114,7 +103,7 @@ class Files:
 
     def sync(self) -> None:
         for folder in [*self._unsynced, self._kept]:
-            sync_folder(folder)
+            disk.sync(folder)
         self._unsynced.clear()
 
     def sweep(self, live: Collection[str]) -> int:

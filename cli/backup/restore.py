@@ -9,7 +9,6 @@ from pathlib import Path
 import msgspec
 
 from millpond.cli.backup.directory import Directory
-from millpond.cli.backup.files import identify
 from millpond.cli.backup.format import Damaged, Failure, Listed, Manifest, Network
 from millpond.cli.backup.meter import Meter
 from millpond.cli.backup.retries import StartOver, persist
@@ -25,6 +24,7 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.contents import Consignment
 from millpond.cluster.state.records import File
+from millpond.node.storage import disk
 from millpond.router.api import models
 
 _MOST_OFFERED = 1000
@@ -228,7 +228,7 @@ class _Run:
         pooled = pool.objects if pool and origin else None
         consignment = Consignment(repository.head, repository.refs, repository.objects, pooled)
         listing = msgspec.json.encode(consignment)
-        described = identify(listing)
+        described = disk.identify(listing)
         wish = models.InstallRepository(
             item.path,
             models.Upload(described.digest, described.size),

@@ -11,13 +11,14 @@ import msgspec
 
 from millpond.cli.backup import retention
 from millpond.cli.backup.directory import Directory
-from millpond.cli.backup.files import WrongBytes, identify
+from millpond.cli.backup.files import WrongBytes
 from millpond.cli.backup.format import Failure, Listed, Manifest, Network
 from millpond.cli.backup.meter import Meter
 from millpond.cli.backup.retries import StartOver, persist
 from millpond.cli.client import Client
 from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.state.records import File
+from millpond.node.storage import disk
 from millpond.router.api.models import Capture
 
 _ROUNDS_FOR_CLASHES = 5
@@ -147,7 +148,7 @@ class _Run:
                 self._client.release_capture(capture)
 
         data = msgspec.json.encode(network)
-        self._ensure(described := identify(data), lambda offset: iter([data[offset:]]))
+        self._ensure(described := disk.identify(data), lambda offset: iter([data[offset:]]))
         for each in network.repositories:
             self.listed.pop(each.id, None)
             self.missed.pop(each.id, None)

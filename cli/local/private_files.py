@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from millpond.cluster.config import read_secret
+from millpond.node.storage import disk
 
 
 def write_private(path: Path, data: bytes, like: os.stat_result | None = None) -> None:
@@ -33,11 +34,7 @@ def rewrite_private(path: Path, data: bytes) -> None:
 
 def rename_durably(source: Path, target: Path) -> None:
     source.replace(target)
-    folder = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    disk.sync(target.parent)
 
 
 def ensure_secret(path: Path, what: str) -> str:

@@ -7,11 +7,11 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from millpond.cli.backup.files import identify
 from millpond.cli.backup.restore import restore_backup
 from millpond.cli.backup.take import take_backup
 from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.state.contents import Consignment, Objects
+from millpond.node.storage.disk import identify
 from millpond.router.api.models import BeginIntake, InstallRepository, Upload
 from millpond.router.catalog import sets
 from tests.backup.steps import found, push
