@@ -34,6 +34,7 @@ from millpond.router.api.models import (
     AuditRecord,
     BeginIntake,
     Capture,
+    CatchUp,
     CreateRepository,
     CreateToken,
     Dataloss,
@@ -57,6 +58,8 @@ from millpond.router.api.models import (
     Request,
     Status,
     Storage,
+    Sync,
+    Synced,
     Token,
     UpdateRepository,
 )
@@ -110,6 +113,32 @@ class Client:
         """A repeat with the same `idempotency_key` gets the same repository, and not a Conflict."""
         body = CreateRepository(path, visibility, default_branch, object_format)
         return self._work("POST", "/repositories", Repository, body, idempotency_key)
+
+    def import_repository(
+        self,
+        path: str,
+        url: str,
+        *,
+        visibility: Visibility = "private",
+        default_branch: str | None = None,
+        filter: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> Job:
+        """A `filter` such as `blob:none` makes it partial. The job's result is an Imported.
+
+        For local sources and other clusters, see `millpond.cli.importing`.
+        """
+        branch = msgspec.UNSET if default_branch is None else default_branch
+        body = CreateRepository(path, visibility, branch, import_url=url, filter=filter)
+        return self._begin("POST", "/repositories", Job, body, idempotency_key)
+
+    def sync_repository(self, repository: int | str, *, url: str | None = None) -> Job:
+        """From its origin, or from `url`. The job's result is a Synced."""
+        return self._call("POST", f"{_route(repository)}/sync", Job, Sync(url))
+
+    def hydrate_repository(self, repository: int | str) -> Job:
+        """The job's result is a Repository."""
+        return self._call("POST", f"{_route(repository)}/hydrate", Job)
 
     def get_repository(self, repository: int | str) -> Repository:
         return self._call("GET", _route(repository), Repository)
@@ -310,6 +339,15 @@ class Client:
     def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
         """If it succeeds, that ends the intake."""
         return self._work("POST", f"{_intake_route(intake)}/repository", Repository, wish)
+
+    def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
+        """The job's result is an Imported."""
+        body = msgspec.structs.replace(wish, as_job=True)
+        return self._call("POST", f"{_intake_route(intake)}/repository", Job, body)
+
+    def catch_up(self, intake: Intake, wish: CatchUp) -> Synced:
+        """If it succeeds, that ends the intake."""
+        return self._work("POST", f"{_intake_route(intake)}/catch-up", Synced, wish)
 
     def release_intake(self, intake: Intake) -> None:
         self._transport.call("DELETE", PREFIX + _intake_route(intake))

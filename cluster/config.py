@@ -70,6 +70,13 @@ class Size(int):
     """Bytes, written as a number or as `64KiB`, `8GiB` or `100MB`."""
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
 class Address:
     """Where to listen, written as `host:port` or `[::1]:port`."""
 
@@ -81,10 +88,7 @@ class Address:
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+        return is_loopback(self.host)
 
     @property
     def is_wildcard(self) -> bool:

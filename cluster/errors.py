@@ -119,6 +119,12 @@ class CatalogLost(Unavailable):
     code = "catalog_lost"
 
 
+class OriginFailed(MillpondError):
+    """The Git server that objects come from did not give them. No other node would fare better."""
+
+    code, status, exit_code = "origin_failed", 502, 6
+
+
 class OutcomeUnknown(MillpondError):
     """A write may or may not take effect. Repeating it with the same request id settles which."""
 

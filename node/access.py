@@ -1,6 +1,7 @@
 """Checks a router's route against the log, and finds the version of the repository to work on."""
 
 import time
+from collections.abc import AsyncIterator
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
@@ -19,6 +20,7 @@ _READ_PATIENCE = 0.5
 _WRITE_PATIENCE = 2.0
 _OPERATION_PATIENCE = 5.0
 _HAND_OVER_EVERY = 2.0
+_ROOM_CHECKED_EVERY = 4 * 1024 * 1024
 
 
 class Access:
@@ -91,6 +93,15 @@ class Access:
             if await self.yield_to_roomier():
                 raise NotLeader(f"{self._colleagues.me.name} is low on disk") from None
             raise
+
+    async def while_there_is_room(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        unchecked = _ROOM_CHECKED_EVERY
+        async for chunk in pack:
+            if unchecked >= _ROOM_CHECKED_EVERY:
+                await self.require_room()
+                unchecked = 0
+            unchecked += len(chunk)
+            yield chunk
 
     async def yield_to_roomier(self) -> bool:
         """False if there is no such member."""

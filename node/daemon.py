@@ -58,7 +58,10 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         slots = asyncio.Semaphore(config.housekeeping_concurrency)
         admissions, cache = Admissions.of(config), PackCache(data_dir.scratch, space, config.pack_cache_size)
         stack.push_async_callback(cache.close)
-        sets = Sets(Facilities(config, data_dir, git, peers, space, downloads, slots, admissions, cache), rpc)
+        shared = Facilities(
+            config, data_dir, git, peers, space, downloads, slots, admissions, cache, trust.secret
+        )
+        sets = Sets(shared, rpc)
         scrubber = Scrubber(config, sets.members)
 
         traffic = Traffic()

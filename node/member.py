@@ -8,6 +8,7 @@ from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.raft import Group, Peers, Timing
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.moves import Arrival, Departure
 from millpond.cluster.state.records import File
@@ -17,14 +18,20 @@ from millpond.node.backup.captures import Captures
 from millpond.node.backup.holds import Holds
 from millpond.node.backup.installer import Installer
 from millpond.node.backup.intakes import Intakes
+from millpond.node.chores import Chores
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.scheduler import Scheduler
+from millpond.node.imports.download import Downloader
+from millpond.node.imports.updates import Updates
 from millpond.node.moves.arrivals import Arrivals
 from millpond.node.moves.salvage import salvage
 from millpond.node.moves.steps import MoveSteps
+from millpond.node.partial.hydration import Hydration
+from millpond.node.partial.loader import Loader
+from millpond.node.partial.resealing import reseal
 from millpond.node.reads.inquiries import Inquiries
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.upload_pack import UploadPack
@@ -61,6 +68,7 @@ class Facilities:
     housekeeping_slots: asyncio.Semaphore
     admissions: Admissions
     pack_cache: PackCache
+    secret: ClusterSecret
 
 
 class SetMember:
@@ -90,9 +98,14 @@ class SetMember:
         self._access = access = Access(group, applier, colleagues, shared.space, background)
         queue = PushQueue(name, applier, proposer, JointCheck(git, scratch, views), background)
         self.checkpointer = Checkpointer(config, group, applier, store, colleagues)
-        self.upload_pack = UploadPack(name, git, scratch, access, views, shared.admissions, shared.pack_cache)
+        self.loader = loader = Loader(
+            git, scratch, shared.secret, group, applier, access, views, proposer, colleagues, background
+        )
+        self.upload_pack = UploadPack(
+            name, git, scratch, access, views, shared.admissions, shared.pack_cache, loader
+        )
         self.receive_pack = ReceivePack(
-            name, git, scratch, access, views, proposer, queue, shared.admissions.pushes
+            name, git, scratch, access, views, proposer, queue, shared.admissions.pushes, loader
         )
         self.inquiries = Inquiries(name, data_dir.root, group, applier)
         rewriter = Rewriter(name, git, access, views, proposer)
@@ -103,12 +116,15 @@ class SetMember:
         applier.observers.append(self._scheduler.notice)
         me = colleagues.me
         self.captures = Captures(me, group, applier, store, self._transfers, Holds(scratch, "capture"))
-        self.intakes = Intakes(me, store, shared.space, shared.downloads, Holds(scratch, "intake"))
+        self.intakes = Intakes(me, store, shared.space, shared.downloads, scratch)
         self._holds = (self.captures.holds, self.intakes.holds)
         installer = Installer(name, git, scratch, group, applier, access, views, self.intakes)
         self._operations = Operations(
             name, group, applier, access, proposer, rewriter, self.optimizer, installer
         )
+        self.chores, self.hydration = Chores(background), Hydration(loader, rewriter, self.optimizer)
+        self.downloader = Downloader(name, git, scratch, shared.secret, access, self.intakes.holds)
+        self.updates = Updates(name, git, shared.secret, store, access, views, proposer, self.intakes)
         self.move_steps = MoveSteps(group, applier, proposer)
         self.arrivals = Arrivals(
             group, applier, proposer, self._transfers, store, scratch, colleagues, background
@@ -117,8 +133,9 @@ class SetMember:
 
     async def start(self) -> None:
         await self.group.start()
-        for work in (self.checkpointer.run(), self._scheduler.run(), self._upkeep(), self._remove_strays()):
-            self._duties.spawn(work)
+        duties = self._scheduler.run, self._upkeep, self._follow_rotations, self._remove_strays
+        for duty in (self.checkpointer.run, *duties):
+            self._duties.spawn(duty())
 
     async def salvage(self) -> None:
         self.is_stopped = True
@@ -202,12 +219,19 @@ class SetMember:
             self.applier.release_staged_files()
             self._around.ref_memory.trim()
             self.arrivals.drop_ended()
+            self.chores.drop_abandoned()
             self._pack_cache.forget_where(self._is_outdated)
             await self._views.drop_idle()
             for holds in self._holds:
                 await holds.drop_ended()
             if self.group.is_leader and not self._space.room:
                 await self._access.yield_to_roomier()
+
+    async def _follow_rotations(self) -> None:
+        while True:
+            await asyncio.sleep(_UPKEEP_EVERY)
+            if self.group.is_leader:
+                await reseal(self.loader.secret, self.applier.state.catalog, self._proposer)
 
     async def _remove_strays(self) -> None:
         while not self.group.failure:

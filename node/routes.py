@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import aclosing
+from functools import partial
 from pathlib import Path
 
 from aiohttp import ClientPayloadError, web
@@ -11,8 +12,8 @@ from aiohttp.http import HttpProcessingError
 
 from millpond.cluster.errors import NotFound, Unavailable
 from millpond.cluster.outlet import Outlet, Stretch
+from millpond.cluster.rpc import imports, routes
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.threads import blocking
 from millpond.node.reads.upload_pack import Transfer
@@ -39,6 +40,22 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     async def hand_over(question: m.HandOver) -> m.Nothing:
         await sets[question.set_id].group.hand_over(question.heir)
         return m.Nothing()
+
+    async def download(question: imports.Download) -> imports.Headway:
+        member = sets[question.set_id]
+        return await member.chores.follow(question, partial(member.downloader.download, question))
+
+    async def catch_up(question: imports.CatchUp) -> imports.Headway:
+        member = sets[question.set_id]
+        return await member.chores.follow(question, partial(member.updates.catch_up, question))
+
+    async def sync(question: imports.Sync) -> imports.Headway:
+        member = sets[question.set_id]
+        return await member.chores.follow(question, partial(member.updates.sync, question))
+
+    async def hydrate(question: imports.Hydrate) -> imports.Headway:
+        member = sets[question.set_id]
+        return await member.chores.follow(question, partial(member.hydration.hydrate, question.repository_id))
 
     async def advertise(question: m.Advertise, request: web.Request) -> web.StreamResponse:
         answer = await sets[question.request.set_id].upload_pack.advertise(question)
@@ -110,6 +127,11 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(routes.CAPTURE, lambda question: sets[question.set_id].captures.take(question))
     server.on_call(routes.BEGIN_INTAKE, lambda question: sets[question.set_id].intakes.begin(question))
     server.on_call(routes.RELEASE, lambda question: sets[question.set_id].release(question))
+    server.on_call(routes.DOWNLOAD, download)
+    server.on_call(routes.CATCH_UP, catch_up)
+    server.on_call(routes.SYNC, sync)
+    server.on_call(routes.HYDRATE, hydrate)
+    server.on_call(routes.LOAD, lambda question: sets[question.set_id].loader.load(question))
     server.on_stream(routes.CAPTURED_FILE, captured_file)
     server.on_stream(routes.INTAKE_FILE, intake_file)
     server.on_stream(routes.ADVERTISE, advertise)

@@ -67,6 +67,10 @@ class RouterConfig(Config, frozen=True, kw_only=True):
                 raise ValueError(f"{name} must be between 1KiB and 4000000TiB")
 
     @property
+    def git_limits(self) -> GitLimits:
+        return GitLimits(int(self.max_object_size), self.max_refs_per_push, int(self.max_fetch_request_size))
+
+    @property
     def client_tls(self) -> TlsFiles | None:
         certificate = self.tls_cert_file
         return TlsFiles(certificate, self.tls_key_file or certificate) if certificate else None

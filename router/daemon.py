@@ -34,6 +34,8 @@ from millpond.router.api.operations import OperationsApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
 from millpond.router.backup.api import BackupApi
+from millpond.router.backup.holds import Holds
+from millpond.router.backup.intakes import Intakes
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
@@ -44,6 +46,8 @@ from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
 from millpond.router.git.relay import Relay
 from millpond.router.git.smart_http import SmartHttp
+from millpond.router.imports.api import ImportApi
+from millpond.router.imports.importer import Importer
 from millpond.router.jobs.runner import Runner
 from millpond.router.jobs.work import Work
 from millpond.router.lifecycle.changes import Changes
@@ -91,7 +95,10 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
 
         mover, retirement = Mover(database, fleet, config.move_concurrency), Retirement(database, fleet)
         campaigns, disasters = Campaigns(fleet, survey, mover, retirement), Disasters(database, fleet, survey)
-        work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters)
+        holds = Holds(fleet, config.idle_timeout)
+        intakes = Intakes(database, fleet, placer, inspector, changes, holds, config.max_path_length)
+        importer = Importer(fleet, locator, inspector, holds, intakes, config.git_limits)
+        work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters, importer)
         runner = Runner(database, presence.key, config.job_concurrency, work.perform, background)
 
         background.spawn(presence.run())
@@ -109,13 +116,14 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         background.spawn(audit.purge_forever())
         guard, registry = Guard(keyring, database, audit, config.max_json_size), CollectorRegistry()
 
-        status = StatusApi(database, fleet, placer)
+        status, imports = StatusApi(database, fleet, placer), ImportApi(trust.secret, importer, runner)
         apis = (
-            RepositoryApi(database, changes, inspector, config.max_path_length),
-            NetworkApi(database, locator, changes, runner),
+            RepositoryApi(database, changes, inspector, imports, config.max_path_length),
+            NetworkApi(database, locator, inspector, changes, runner),
             OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
             JobApi(database),
-            BackupApi(config, database, fleet, locator, placer, inspector, changes),
+            BackupApi(database, locator, holds, intakes, runner),
+            imports,
             AccessApi(database, keyring, audit),
             status,
         )

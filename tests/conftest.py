@@ -8,6 +8,7 @@ from millpond.cli.local.ports import Ports
 from tests.harness.cluster import Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
+from tests.harness.origin import Origin
 
 _LOG_LINES_SHOWN = 60
 _running = []
@@ -85,6 +86,24 @@ def _shared_cluster_is_left_clean(request):
 def work(tmp_path):
     """A working copy on the branch main, with no commit yet."""
     return Work.init(tmp_path / "work")
+
+
+@pytest.fixture
+def new_origin(tmp_path_factory, ports):
+    """`new_origin(object_format="sha1")` is another Git server, with a repository that has no commit yet."""
+    with ExitStack() as stack:
+
+        def start(object_format="sha1"):
+            origin = Origin(tmp_path_factory.mktemp("origin"), ports.claim(), object_format).start()
+            stack.callback(origin.stop)
+            return origin
+
+        yield start
+
+
+@pytest.fixture
+def origin(new_origin):
+    return new_origin()
 
 
 @pytest.hookimpl(wrapper=True)

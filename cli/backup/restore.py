@@ -11,7 +11,8 @@ import msgspec
 from millpond.cli.backup.directory import Directory
 from millpond.cli.backup.format import Damaged, Failure, Listed, Manifest, Network
 from millpond.cli.backup.meter import Meter
-from millpond.cli.backup.retries import StartOver, persist
+from millpond.cli.backup.retries import persist
+from millpond.cli.backup.shipping import Owners, offer, shipped
 from millpond.cli.client import Client
 from millpond.cluster.errors import (
     Conflict,
@@ -19,16 +20,11 @@ from millpond.cluster.errors import (
     InvalidRequest,
     MillpondError,
     NotFound,
-    OutcomeUnknown,
     Unauthenticated,
 )
 from millpond.cluster.state.contents import Consignment
 from millpond.cluster.state.records import File
-from millpond.node.storage import disk
 from millpond.router.api import models
-
-_MOST_OFFERED = 1000
-_WORTH_SHARING = 64 * 1024
 
 
 class Restored(msgspec.Struct):
@@ -138,8 +134,7 @@ class _Run:
     ) -> None:
         self._client, self._directory, self._cluster_id = client, directory, cluster_id
         self.result, self._wishes, self._meter = result, wishes, meter
-        self._owners: dict[File, int] = {}
-        """Forks of a private repository have no pool, and share packs only on the same storages."""
+        self._owners = Owners()
 
     def restore_network(self, file: File, members: list[Listed], to: str | None) -> None:
         try:
@@ -204,14 +199,14 @@ class _Run:
         repository, pool = item.repository, item.network.pool
         key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
         origin = f"{self._cluster_id}:{pool.id}" if pool else None
-        own = sorted(repository.objects.files, key=lambda file: -file.size)[:_MOST_OFFERED]
+        own = offer(repository.objects.files)
         intake = self._client.begin_intake(
             models.BeginIntake(
                 item.path,
                 key,
                 pool_origin=origin if share else None,
-                beside=next((self._owners[file] for file in own if file in self._owners), None),
-                files=[models.Upload(file.digest, file.size) for file in own],
+                beside=self._owners.of_any(own),
+                files=own,
             )
         )
         if made := intake.repository:
@@ -221,40 +216,30 @@ class _Run:
         else:
             made = self._install(item, intake, key, origin if intake.network is None else None)
             self.result.restored.append(made.path)
-        self._owners |= {file: made.id for file in own if file.size >= _WORTH_SHARING}
+        self._owners.note(own, made.id)
 
     def _install(self, item: _Item, intake: models.Intake, key: str, origin: str | None) -> models.Repository:
         repository, pool = item.repository, item.network.pool
         pooled = pool.objects if pool and origin else None
         consignment = Consignment(repository.head, repository.refs, repository.objects, pooled)
-        listing = msgspec.json.encode(consignment)
-        described = disk.identify(listing)
-        wish = models.InstallRepository(
-            item.path,
-            models.Upload(described.digest, described.size),
-            key,
-            visibility=repository.visibility,
-            object_format=repository.object_format,
-            quota=repository.quota,
-            network=intake.network,
-            pool_origin=origin,
-            role=repository.role or "read-only",
-        )
         try:
-            present = set(intake.present)
-            for file in consignment.files:
-                if file.digest not in present:
-                    self._client.send_file(intake, file, self._read(file))
-            self._client.send_file(intake, described, [listing])
-            return self._client.install_repository(intake, wish)
-        except MillpondError as error:
-            # A router that finishes the request later will need the files.
-            if not isinstance(error, OutcomeUnknown):
-                with suppress(MillpondError):
-                    self._client.release_intake(intake)
-            if isinstance(error, NotFound):
-                raise StartOver(str(error)) from None
-            if isinstance(error, InvalidRequest) and intake.network is not None:
+            with shipped(self._client, intake, consignment, self._read) as listing:
+                wish = models.InstallRepository(
+                    item.path,
+                    listing,
+                    key,
+                    visibility=repository.visibility,
+                    object_format=repository.object_format,
+                    quota=repository.quota,
+                    network=intake.network,
+                    pool_origin=origin,
+                    role=repository.role or "read-only",
+                    pool_visibility=pool.visibility if pool else "public",
+                    origin=repository.origin,
+                )
+                return self._client.install_repository(intake, wish)
+        except InvalidRequest as error:
+            if intake.network is not None:
                 raise _Unshareable(str(error)) from None
             raise
 

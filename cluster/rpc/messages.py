@@ -6,7 +6,7 @@ import msgspec
 
 from millpond.cluster.state.entries import Step, Verdict
 from millpond.cluster.state.moves import Phase
-from millpond.cluster.state.records import File, Move, ObjectFormat, Repository, Role, Visibility
+from millpond.cluster.state.records import File, Move, ObjectFormat, Origin, Repository, Role, Visibility
 
 ROUTER = "router"
 """The audience of a call to any router. That of a call to a node is its storage id."""
@@ -110,6 +110,8 @@ class Summary(Message, frozen=True):
     size: int
     """The bytes of its own packs."""
     quota: int | None = None
+    origin: Origin | None = None
+    """Without its credentials."""
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -124,6 +126,7 @@ class Summary(Message, frozen=True):
             network=Network(record.network.pool_id, record.network.role) if record.network else None,
             size=record.size,
             quota=record.quota or None,
+            origin=msgspec.structs.replace(record.origin, credentials=None) if record.origin else None,
         )
 
 
@@ -210,6 +213,9 @@ class Install(_Operation, frozen=True, tag="install"):
     pool_origin: str | None = None
     """If this is set the pool is new, and its id is an unused one."""
     role: Role = "read-only"
+    pool_visibility: Visibility = "public"
+    grows_pool: bool = False
+    origin: Origin | None = None
 
     @property
     def borrows_from(self) -> int | None:

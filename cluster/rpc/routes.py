@@ -7,6 +7,7 @@ as the body of the request, of the answer, or of both.
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from millpond.cluster.rpc import imports
 from millpond.cluster.rpc import messages as m
 
 Q = TypeVar("Q", bound=m.Message)
@@ -52,6 +53,10 @@ CAPTURED_FILE = Stream("/v1/capture/file", m.HeldFile)
 BEGIN_INTAKE = Call("/v1/intake", m.BeginIntake, m.IntakeBegun)
 INTAKE_FILE = Stream("/v1/intake/file", m.HeldFile)
 RELEASE = Call("/v1/release", m.Held, m.Nothing)
+DOWNLOAD = Call("/v1/import/download", imports.Download, imports.Headway)
+CATCH_UP = Call("/v1/import/catch-up", imports.CatchUp, imports.Headway)
+SYNC = Call("/v1/import/sync", imports.Sync, imports.Headway)
+HYDRATE = Call("/v1/import/hydrate", imports.Hydrate, imports.Headway)
 # The bodies of these three are those of Git's smart HTTP protocol, already inflated.
 ADVERTISE = Stream("/v1/git/advertise", m.Advertise)
 UPLOAD_PACK = Stream("/v1/git/upload-pack", m.GitRequest)
@@ -63,4 +68,5 @@ FILE = Stream("/v1/file", m.FileRequest)
 MANIFEST = Call("/v1/manifest", m.ManifestRequest, m.Manifest)
 TIDY = Call("/v1/tidy", m.ReplicaQuery, m.Tidied)
 EXPORT = Call("/v1/move/export", m.ExportRequest, m.Export)
+LOAD = Call("/v1/load", imports.LoadRequest, m.Nothing)
 FLUSH = Call("/v1/flush", m.FlushRequest, m.Flushed)

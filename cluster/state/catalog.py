@@ -102,8 +102,11 @@ class Catalog:
             assert not (record.network and record.commit_graph)
             assert not (record.is_pool and record.pruned_at)
             assert max(record.pruned_at, record.configured_at) <= record.generation
+            assert record.origin or not record.imported
             if record.network:
                 pool = self.records[record.network.pool_id]
+                assert (pool.origin is None) == (record.origin is None)
+                assert (pool.visibility, record.visibility) != ("private", "public")
                 assert not record.is_pool
                 assert pool.object_format == record.object_format
                 assert pool.epoch == record.network.pool_epoch

@@ -1,6 +1,6 @@
 """What a repository holds, apart from where it is. It is described so on its way out and on its way in."""
 
-from millpond.cluster.state.records import File, Pack, Record, Repository
+from millpond.cluster.state.records import File, Pack, Record, Repository, Tracking
 
 
 class Objects(Record, frozen=True):
@@ -8,15 +8,16 @@ class Objects(Record, frozen=True):
 
     packs: tuple[Pack, ...] = ()
     commit_graph: File | None = None
+    tracking: Tracking | None = None
 
     @classmethod
     def of(cls, record: Repository) -> "Objects":
-        return cls(record.packs, record.commit_graph)
+        return cls(record.packs, record.commit_graph, record.tracking)
 
     @property
     def files(self) -> list[File]:
-        graph = [self.commit_graph] if self.commit_graph else []
-        return [*(file for pack in self.packs for file in pack.files.values()), *graph]
+        others = filter(None, (self.commit_graph, self.tracking.refs if self.tracking else None))
+        return [*(file for pack in self.packs for file in pack.files.values()), *others]
 
 
 class Consignment(Record, frozen=True):
@@ -26,9 +27,13 @@ class Consignment(Record, frozen=True):
     """In the format of Git's packed-refs."""
     objects: Objects
     pool: Objects | None = None
-    """For the first member of a network."""
+    """For the first member of a network, or what is to be added to an imported pool."""
 
     @property
     def files(self) -> list[File]:
-        pooled = self.pool.files if self.pool else []
-        return list(dict.fromkeys([*pooled, *self.objects.files, self.refs]))
+        return list(dict.fromkeys([*self.stored_files, self.refs]))
+
+    @property
+    def stored_files(self) -> list[File]:
+        """Those that a repository keeps as they are."""
+        return [*(self.pool.files if self.pool else ()), *self.objects.files]

@@ -12,10 +12,12 @@ from millpond.cluster.state.records import (
     File,
     Move,
     ObjectFormat,
+    Origin,
     Pack,
     Record,
     Repository,
     Role,
+    Tracking,
     Visibility,
 )
 
@@ -107,6 +109,45 @@ class InstallRepository(Record, frozen=True, tag="install"):
     role: Role = "read-only"
     pool: Objects | None = None
     """With these the pool is new too. Otherwise it exists, and loses nothing that the check relied on."""
+    pool_visibility: Visibility = "public"
+    """That of the packs for the pool."""
+    pool_growth: tuple[Pack, ...] = ()
+    """What the source of an imported pool has gained since."""
+    origin: Origin | None = None
+
+
+class CatchUp(Record, frozen=True, tag="catch-up"):
+    """Takes in what has changed at the source of an import."""
+
+    repository_id: int
+    checksum_before: bytes
+    pruned_at: int
+    configured_at: int
+    checksum: bytes
+    refs: File | None
+    head: bytes
+    tracking: Tracking
+    packs: tuple[Pack, ...] = ()
+    pool_growth: tuple[Pack, ...] = ()
+    pool_visibility: Visibility = "public"
+    actor: str = ""
+
+
+class LoadBlobs(Record, frozen=True, tag="load"):
+    """Stores promised blobs, in the repository or the pool whose packs promised them."""
+
+    repository_id: int
+    pruned_at: int
+    packs: tuple[Pack, ...]
+
+
+class ChangeOrigin(Record, frozen=True, tag="origin"):
+    """Another address or other credentials, for a partial repository and the rest of its network."""
+
+    repository_id: int
+    before: Origin
+    url: str
+    credentials: bytes | None
 
 
 class Contents(Record, frozen=True):
@@ -145,6 +186,13 @@ class JoinNetwork(Record, frozen=True, tag="join"):
 
 
 class LeaveNetwork(Record, frozen=True, tag="leave"):
+    repository_id: int
+    contents: Contents
+
+
+class Hydrate(Record, frozen=True, tag="hydrate"):
+    """Makes a partial repository an ordinary one, outside any network."""
+
     repository_id: int
     contents: Contents
 
@@ -207,6 +255,10 @@ RepositoryCommand = (
     | RefusePack
     | ForkRepository
     | InstallRepository
+    | CatchUp
+    | LoadBlobs
+    | ChangeOrigin
+    | Hydrate
     | ConfigureRepository
     | DeleteRepository
     | JoinNetwork

@@ -1,7 +1,4 @@
-"""The rules for networks. Only `_found` and `feed` put packs in a pool, and only a public repository's.
-
-`install` brings in a pool whole, and never adds to one.
-"""
+"""The rules for networks. Only `_found` and `feed` move packs into a pool, and only a public repository's."""
 
 from typing import NamedTuple
 
@@ -26,6 +23,8 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
     packs, commit_graph = (
         (parent.packs, parent.commit_graph) if command.packs is None else (command.packs, None)
     )
+    if command.visibility == "public" and has_private_pool(catalog, parent):
+        network = None
     if network is None and parent.visibility == "public":
         network, changes = _found(parent, command.spare_pool_id)
         packs = ()
@@ -39,47 +38,18 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
         checksum=command.checksum,
         network=replace(network, role="read-only") if network else None,
         commit_graph=commit_graph,
+        origin=replace(parent.origin, inherited=True) if parent.origin else None,
     )
     return [*changes, Change(None, child.normalized(), command.refs)]
 
 
-def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
-    if command.repository_id in catalog.records:
-        return []
-    changes: list[Change] = []
-    network = None
-    if command.pool_id is not None:
-        if command.pool is None:
-            pool = catalog.pool(command.pool_id)
-        elif command.pool_id in catalog.records:
-            raise Conflict(f"network {command.pool_id} exists already")
-        else:
-            pool = Repository(
-                command.pool_id,
-                None,
-                command.object_format,
-                "public",
-                command.head,
-                packs=command.pool.packs,
-                commit_graph=command.pool.commit_graph,
-            ).normalized()
-            changes.append(Change(None, pool))
-        if pool.object_format != command.object_format:
-            raise Conflict(f"the network uses {pool.object_format}, and not {command.object_format}")
-        network = Membership(pool.id, command.role, pool.generation, pool.epoch)
-    record = Repository(
-        command.repository_id,
-        command.path,
-        command.object_format,
-        command.visibility,
-        command.head,
-        packs=command.objects.packs,
-        checksum=command.checksum,
-        network=network,
-        commit_graph=command.objects.commit_graph,
-        quota=command.quota,
-    )
-    return [*changes, Change(None, record.normalized(), command.refs)]
+def has_private_pool(catalog: Catalog, record: Repository) -> bool:
+    pool = catalog.pool_of(record)
+    return pool is not None and pool.visibility == "private"
+
+
+def require_may_borrow(record: Repository, pool: Repository) -> None:
+    _require_private(record.path, record.visibility, pool.visibility == "private")
 
 
 class Standing(NamedTuple):
@@ -89,6 +59,8 @@ class Standing(NamedTuple):
     object_format: ObjectFormat
     visibility: Visibility
     pool_id: int | None
+    is_partial: bool = False
+    has_private_pool: bool = False
 
 
 def require_joinable(joiner: Standing, member: Standing) -> None:
@@ -99,13 +71,28 @@ def require_joinable(joiner: Standing, member: Standing) -> None:
         raise Conflict(f"{joiner.path} is in another network; it must leave that one first")
     if member.pool_id is None and (member == joiner or member.visibility != "public"):
         raise Conflict(f"{member.path} is in no network, and only another, public repository can start one")
+    if joiner.pool_id is None and (partial := [each.path for each in (joiner, member) if each.is_partial]):
+        raise Conflict(f"{partial[0]} is partial, so it shares objects only with its forks; hydrate it first")
+    _require_private(joiner.path, joiner.visibility, member.has_private_pool)
+
+
+def _require_private(path: str | None, visibility: Visibility, has_private_pool: bool) -> None:
+    if visibility == "public" and has_private_pool:
+        raise Conflict(f"{path} is public, so it cannot be in a network that was imported as private")
 
 
 def join(catalog: Catalog, command: e.JoinNetwork) -> list[Change]:
     joiner, member = catalog.repository(command.repository_id), catalog.repository(command.member_id)
     require_joinable(
         *(
-            Standing(r.path, r.object_format, r.visibility, r.network.pool_id if r.network else None)
+            Standing(
+                r.path,
+                r.object_format,
+                r.visibility,
+                r.network.pool_id if r.network else None,
+                r.origin is not None,
+                has_private_pool(catalog, r),
+            )
             for r in (joiner, member)
         )
     )
@@ -128,7 +115,7 @@ def feed(catalog: Catalog, command: e.FeedPool) -> list[Change]:
     pool = catalog.pool_of(member)
     require(member.feeds_pool and member.packs)
     assert pool is not None
-    fed = Change.of(pool, packs=(*pool.packs, *map(_as_added, member.packs)))
+    fed = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
     return [
         fed,
         Change.of(
@@ -146,7 +133,7 @@ def without(catalog: Catalog, departing: Repository) -> list[Change]:
 def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:
     assert upstream.visibility == "public"
     # A base pack keeps its bitmap, so the first clone of a fork is as quick as one of its parent.
-    packs = tuple(pack if pack.bitmap else _as_added(pack) for pack in upstream.packs)
+    packs = tuple(pack if pack.bitmap else as_added(pack) for pack in upstream.packs)
     pool = Repository(
         pool_id,
         None,
@@ -156,11 +143,12 @@ def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]
         epoch=upstream.epoch,
         packs=packs,
         commit_graph=upstream.commit_graph,
+        origin=upstream.origin,
     )
     network = Membership(pool.id, "read-write", pool.generation, pool.epoch)
     return network, [Change(None, pool), Change.of(upstream, packs=(), network=network)]
 
 
-def _as_added(pack: Pack) -> Pack:
-    """Nothing in a pool expires."""
+def as_added(pack: Pack) -> Pack:
+    """For a pack that joins others. It brings no second bitmap, and no expiry date."""
     return replace(pack, bitmap=None, mtimes=None, kind="added")

@@ -41,11 +41,20 @@ class Pack(Record, frozen=True):
     """When each object of an `unreachable` pack was found to be so."""
     kind: Literal["added", "base", "unreachable"] = "added"
     """A full repack makes the last two. Only `added` packs are merged in between."""
+    promisor: File | None = None
+    """Marks a pack from a partial repository's origin. It lists blobs that the origin promises: the ids in
+    order, one to a line."""
 
     @property
     def files(self) -> dict[str, File]:
         """By file name, with the index last, because git finds a pack through its index."""
-        parts = {"pack": self.data, "bitmap": self.bitmap, "mtimes": self.mtimes, "idx": self.index}
+        parts = {
+            "pack": self.data,
+            "bitmap": self.bitmap,
+            "mtimes": self.mtimes,
+            "promisor": self.promisor,
+            "idx": self.index,
+        }
         return {f"pack-{self.name}.{suffix}": file for suffix, file in parts.items() if file}
 
 
@@ -55,6 +64,27 @@ class Membership(Record, frozen=True):
     pool_generation: int
     """The pool must be at least this far for the member's object database to be closed."""
     pool_epoch: int = 1
+
+
+class Origin(Record, frozen=True):
+    """A Git server that objects come from."""
+
+    url: str
+    """Without credentials."""
+    filter: str | None = None
+    """What was left there: `blob:none`, or `blob:limit=<bytes>`."""
+    credentials: bytes | None = None
+    """Sealed with the cluster secret."""
+    inherited: bool = False
+    """It is a fork's, whose owner was never given the credentials."""
+
+
+class Tracking(Record, frozen=True):
+    """The source of an import as it was last seen, which tells its changes from those made here."""
+
+    head: bytes
+    refs: File
+    """In the format of Git's packed-refs."""
 
 
 class Move(Record, frozen=True):
@@ -75,6 +105,7 @@ class Repository(Record, frozen=True):
     path: str | None
     object_format: ObjectFormat
     visibility: Visibility
+    """A pool is private if it was imported so. It then has no public member."""
     head: bytes
     """The full name of the default branch."""
     epoch: int = 1
@@ -92,6 +123,17 @@ class Repository(Record, frozen=True):
     """No ref has changed since a full repack set the unreachable objects apart."""
     quota: int = 0
     """In bytes, or 0 for none."""
+    origin: Origin | None = None
+    """Set if it is partial, and so may lack blobs. A network is partial as a whole."""
+    tracking: Tracking | None = None
+
+    @property
+    def imported(self) -> tuple[Pack, ...]:
+        return tuple(pack for pack in self.packs if pack.promisor)
+
+    @property
+    def homegrown(self) -> tuple[Pack, ...]:
+        return tuple(pack for pack in self.packs if not pack.promisor)
 
     @property
     def is_pool(self) -> bool:
@@ -120,6 +162,8 @@ class Repository(Record, frozen=True):
                 files |= {f"pack/{name}": file for name, file in pack.files.items() if held.get(name) != file}
         if self.commit_graph and self.commit_graph != (other.commit_graph if other else None):
             files["info/commit-graph"] = self.commit_graph
+        if self.tracking and self.tracking != (other.tracking if other else None):
+            files["info/imported-refs"] = self.tracking.refs
         return files
 
     @property
@@ -131,7 +175,9 @@ class Repository(Record, frozen=True):
         # Git names a pack by its content, so the same one can arrive twice.
         packs: dict[str, Pack] = {}
         for pack in self.packs:
-            packs.setdefault(pack.name, replace(pack, bitmap=None) if self.network and pack.bitmap else pack)
+            twin = packs.get(pack.name)
+            if twin is None or (pack.promisor and not twin.promisor):
+                packs[pack.name] = replace(pack, bitmap=None) if self.network and pack.bitmap else pack
         return replace(
             self, packs=tuple(packs.values()), commit_graph=None if self.network else self.commit_graph
         )

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from millpond.cluster.config import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import network_rules, pack_rules
+from millpond.cluster.state import import_rules, network_rules, pack_rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.records import Repository
 
@@ -32,7 +32,15 @@ def decide(catalog: Catalog, command: e.RepositoryCommand) -> list[Change]:
         case e.ForkRepository():
             return network_rules.fork(catalog, command)
         case e.InstallRepository():
-            return network_rules.install(catalog, command)
+            return import_rules.install(catalog, command)
+        case e.CatchUp():
+            return import_rules.catch_up(catalog, command)
+        case e.LoadBlobs():
+            return import_rules.load(catalog, command)
+        case e.ChangeOrigin():
+            return import_rules.change_origin(catalog, command)
+        case e.Hydrate():
+            return import_rules.hydrate(catalog, command)
         case e.JoinNetwork():
             return network_rules.join(catalog, command)
         case e.LeaveNetwork():
@@ -109,6 +117,11 @@ def _configure(catalog: Catalog, command: e.ConfigureRepository) -> list[Change]
         return [Change.of(record, refs=None, **settings)]
     if command.contents is None:
         raise Outdated
+    if network_rules.has_private_pool(catalog, record):
+        return [
+            pack_rules.rewritten(catalog, record, command.contents, **settings, network=None),
+            *network_rules.without(catalog, record),
+        ]
     return [pack_rules.rewritten(catalog, record, command.contents, **settings)]
 
 

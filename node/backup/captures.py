@@ -55,7 +55,10 @@ class _Collection:
         if refs.checksum not in self.refs:
             packed = refs.packed()
             file = disk.identify(packed)
-            disk.write(self._hold.path(file), packed)
+            # The refs of a fresh import are among its files, and a write would go through the link.
+            if file not in self.files:
+                disk.write(self._hold.path(file), packed)
+                self.files.add(file)
             self.refs[refs.checksum] = file
 
     def steps_needed(self, cut: _Cut) -> Sequence[RefStep]:

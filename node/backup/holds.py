@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.cluster.state.records import File
+from millpond.cluster.state.records import File, Pack
 from millpond.cluster.threads import blocking
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
@@ -24,6 +24,8 @@ class Hold:
     users: int = 0
     used_at: float = field(default_factory=time.monotonic)
     is_released: bool = False
+    checked: set[Pack] = field(default_factory=set)
+    """Those that this node has fetched itself, and found sound with no other pack at hand."""
 
     def path(self, file: File) -> Path:
         if not re.fullmatch(r"[0-9a-f]{64}", file.digest):
@@ -62,6 +64,9 @@ class Holds:
         finally:
             hold.users -= 1
             hold.used_at = time.monotonic()
+
+    def checked_in(self, hold_id: str) -> set[Pack]:
+        return self._holds[hold_id].checked if hold_id in self._holds else set()
 
     def locate(self, file: File) -> Path | None:
         for hold in self._holds.values():

@@ -1,10 +1,9 @@
 """On the leader: makes a repository, and its pool if need be, from the files of an intake, in one entry."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
-
-import msgspec
 
 from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.gates import gate
@@ -13,21 +12,17 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.contents import Consignment
+from millpond.cluster.state.records import File
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
-from millpond.node.backup.holds import Hold
 from millpond.node.backup.inspection import Inspection
 from millpond.node.backup.intakes import Intakes
 from millpond.node.git import layout
 from millpond.node.git.command import Git
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.views import Views
-from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.writes.proposer import Proposal
-
-_LONGEST_LISTING = 3 * 1024 * 1024
-"""Its packs must fit in an entry."""
 
 
 class Installer:
@@ -48,9 +43,8 @@ class Installer:
     async def install(self, proposal: Proposal, wish: m.Install) -> e.Verdict | None:
         if wish.repository_id not in self._applier.state.catalog.records:
             try:
-                async with self._scratch.folder("install") as folder:
-                    await blocking(folder.mkdir)
-                    command = await self._prepare(proposal, wish, Hold("", folder))
+                async with self._intakes.unpacked(wish.holder, wish.intake, wish.consignment) as unpacked:
+                    command = await self._prepare(proposal, wish, *unpacked)
                     await gate("install-checked", self._node)
                     return await proposal.submit(command)
             except (InvalidRequest, NotFound):
@@ -60,25 +54,25 @@ class Installer:
                     raise
         return e.Verdict(0, wish.repository_id)
 
-    async def _prepare(self, proposal: Proposal, wish: m.Install, files: Hold) -> e.InstallRepository:
-        consignment = await self._consignment(wish, files)
-        paths = {
-            file: await self._intakes.fetch(file, wish.holder, wish.intake, files)
-            for file in consignment.files
-        }
+    async def _prepare(
+        self, proposal: Proposal, wish: m.Install, consignment: Consignment, paths: Mapping[File, Path]
+    ) -> e.InstallRepository:
+        pooled = consignment.pool
+        if (pooled is not None) != (wish.pool_origin is not None or wish.grows_pool):
+            raise InvalidRequest(
+                "a consignment has a pool if it starts a network or grows one, and only then"
+            )
         async with self._view(wish) as view:
-            inspection = Inspection(self._git, view, wish.object_format, paths)
-            if consignment.pool:
-                await inspection.add(consignment.pool)
-            await inspection.add(consignment.objects)
-            plan = await inspection.plan_refs(consignment.refs, consignment.head)
+            inspection = Inspection(self._git, wish.object_format, paths, wish.origin is not None, view)
+            if pooled:
+                await inspection.add(pooled)
+            await inspection.add(consignment.objects, checked=self._intakes.holds.checked_in(wish.intake.id))
+            plan, _ = await inspection.plan_refs(consignment.refs, consignment.head)
 
-        refs = None
-        if plan.updates:
-            transaction = await blocking(codec.encode_updates, plan.updates)
-            refs = await blocking(disk.identify, transaction)
-            await proposal.attach({refs: transaction})
-        await proposal.attach({file: path for file, path in paths.items() if file != consignment.refs})
+        refs = (
+            await proposal.attach_made(partial(codec.encode_updates, plan.updates)) if plan.updates else None
+        )
+        await proposal.attach({file: paths[file] for file in consignment.stored_files})
         return e.InstallRepository(
             repository_id=wish.repository_id,
             path=wish.path,
@@ -91,21 +85,11 @@ class Installer:
             objects=consignment.objects,
             pool_id=wish.pool_id,
             role=wish.role,
-            pool=consignment.pool,
+            pool=None if wish.grows_pool else pooled,
+            pool_visibility=wish.pool_visibility,
+            pool_growth=pooled.packs if pooled and wish.grows_pool else (),
+            origin=wish.origin,
         )
-
-    async def _consignment(self, wish: m.Install, files: Hold) -> Consignment:
-        if wish.consignment.size > _LONGEST_LISTING:
-            raise InvalidRequest("the consignment lists too many packs; repack the repository first")
-        path = await self._intakes.fetch(wish.consignment, wish.holder, wish.intake, files)
-        try:
-            consignment = msgspec.json.decode(await blocking(path.read_bytes), type=Consignment)
-            msgspec.msgpack.encode(consignment)
-        except (ValueError, OverflowError, RecursionError) as error:
-            raise InvalidRequest(f"the consignment cannot be read: {error}") from None
-        if (consignment.pool is None) != (wish.pool_origin is None):
-            raise InvalidRequest("a consignment has a pool if it starts a network, and only then")
-        return consignment
 
     @asynccontextmanager
     async def _view(self, wish: m.Install) -> AsyncIterator[Path]:

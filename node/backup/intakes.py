@@ -3,27 +3,35 @@
 import hashlib
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
+
+import msgspec
 
 from millpond.cluster.errors import InvalidRequest, NotFound, ReplicaBehind
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.state.contents import Consignment
 from millpond.cluster.state.records import File
 from millpond.cluster.threads import blocking
 from millpond.node.backup.holds import Hold, Holds
 from millpond.node.replicas.downloads import Downloads, Source
 from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
 
 _WRITE_SIZE = 1024 * 1024
+_LONGEST_LISTING = 3 * 1024 * 1024
+"""Its packs must fit in an entry."""
 
 
 class Intakes:
     def __init__(
-        self, me: m.Storage, store: FileStore, space: Space, downloads: Downloads, holds: Holds
+        self, me: m.Storage, store: FileStore, space: Space, downloads: Downloads, scratch: Scratch
     ) -> None:
-        self._me, self._store, self._space, self._downloads, self.holds = me, store, space, downloads, holds
+        self._me, self._store, self._space, self._downloads = me, store, space, downloads
+        self._scratch, self.holds = scratch, Holds(scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
         def link_stored(hold: Hold, file: File) -> bool:
@@ -62,7 +70,25 @@ class Intakes:
             finally:
                 await blocking(disk.remove, draft)
 
-    async def fetch(self, file: File, holder: m.Storage, intake: m.Held, into: Hold) -> Path:
+    @asynccontextmanager
+    async def unpacked(
+        self, holder: m.Storage, intake: m.Held, listing: File
+    ) -> AsyncIterator[tuple[Consignment, dict[File, Path]]]:
+        """A consignment, and where its files are on this node."""
+        if listing.size > _LONGEST_LISTING:
+            raise InvalidRequest("the consignment lists too many packs; repack the repository first")
+        async with self._scratch.folder("install") as folder:
+            await blocking(folder.mkdir)
+            fetch = partial(self._fetch, holder=holder, intake=intake, into=Hold("", folder))
+            data = await blocking((await fetch(listing)).read_bytes)
+            try:
+                consignment = msgspec.json.decode(data, type=Consignment)
+                msgspec.msgpack.encode(consignment)
+            except (ValueError, OverflowError, RecursionError) as error:
+                raise InvalidRequest(f"the consignment cannot be read: {error}") from None
+            yield consignment, {file: await fetch(file) for file in consignment.files}
+
+    async def _fetch(self, file: File, holder: m.Storage, intake: m.Held, into: Hold) -> Path:
         """From whichever node took it in, since the lead may have passed on by now."""
         target = into.path(file)
         if target.exists():

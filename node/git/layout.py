@@ -23,6 +23,9 @@ TOLERATED_FAULTS = (
 )
 """What old tools left in real histories, and cannot harm a client. All else that fsck finds is refused."""
 
+STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
+"""For index-pack, which does not read them from the config."""
+
 FOLDERS = ("objects", "objects/info", "objects/pack", "refs")
 
 
@@ -34,7 +37,8 @@ def _format(object_format: ObjectFormat) -> str:
 def config_of(record: Repository) -> bytes:
     text = _format(record.object_format) + ("\tpreciousObjects = true\n" if record.is_pool else "")
     text += "[gc]\n\tauto = 0\n[fsck]\n" + "".join(f"\t{fault} = ignore\n" for fault in TOLERATED_FAULTS)
-    return text.encode()
+    # With no URL, stock git knows why blobs are missing, and cannot fetch them into a replica.
+    return (text + ('[remote "origin"]\n\tpromisor = true\n' if record.origin else "")).encode()
 
 
 def head_of(record: Repository) -> bytes:

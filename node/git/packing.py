@@ -9,7 +9,9 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.cluster.threads import blocking
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.layout import STRICT
 from millpond.node.git.packs import NewPack, object_ids
+from millpond.node.git.promises import file_of
 from millpond.node.storage import disk
 
 _PACKING = ("--non-empty", "--delta-base-offset", "--quiet")
@@ -22,6 +24,8 @@ class Incomplete(MillpondError):
 
 class Workshop:
     """`path` is a private view, in which a member's pool is the alternate `pool/`."""
+
+    _walking: tuple[str, ...] = ()
 
     def __init__(self, git: Git, path: Path, object_format: ObjectFormat) -> None:
         self._git, self._path, self._format = git, path, object_format
@@ -41,10 +45,21 @@ class Workshop:
         roots = self._roots(tips, packs, known)
         return await self._pack_objects("--revs", *(() if pooled else ("--local",)), stdin=roots)
 
+    async def pack_homegrown(
+        self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
+    ) -> list[NewPack]:
+        """As `pack_reachable`, for when the imported packs stay as they are."""
+        return await self.pack_reachable(tips, packs=packs, known=known)
+
+    def as_ordinary(self) -> "Workshop":
+        """One to which a missing blob is a fault, and no pack is imported."""
+        return Workshop(self._git, self._path, self._format)
+
     async def reaches(self, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
         """Whether `tips` certainly reach all that `others` do."""
         roots = self._roots(others, (), tips)
-        async with self._git.stream(self._path, "rev-list", "--objects", "--stdin", stdin=roots) as beyond:
+        walk = ("rev-list", "--objects", *self._walking, "--stdin")
+        async with self._git.stream(self._path, *walk, stdin=roots) as beyond:
             return await anext(beyond, None) is None
 
     async def merge(self, packs: Sequence[Pack], kept: Sequence[Pack]) -> list[NewPack]:
@@ -68,17 +83,12 @@ class Workshop:
     async def repack(self, packs: Sequence[Pack], *, bitmap: bool, keep_since: int | None) -> list[NewPack]:
         """A base pack of what the refs reach, and one of the unreachable objects found since `keep_since`."""
 
-        def start_the_clock() -> None:
-            # Git dates an unreachable object by its pack. The grace period starts when we find it.
-            for pack in packs:
-                os.utime(self._file(pack, "pack"))
-
         def collect() -> list[NewPack]:
             folder = self._path / "objects/pack"
             found = [NewPack.read(folder, path.stem.removeprefix("pack-")) for path in folder.glob("*.idx")]
             return [new if new.pack.mtimes else new.as_base() for new in found]
 
-        await blocking(start_the_clock)
+        await blocking(self._start_the_clock, packs)
         unreachable = (
             ("-a",) if keep_since is None else ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
         )
@@ -105,6 +115,13 @@ class Workshop:
             )
         except GitFailed as failure:
             raise Incomplete(f"the copy of the objects is not complete ({failure.cause})") from None
+
+    async def require_sound(self, new: Sequence[NewPack]) -> None:
+        """Together they pass what a push must."""
+        env = await self._objects_of([path for pack in new for path in pack.sources.values()])
+        for each in new:
+            path = f"trial/pack/pack-{each.pack.name}.pack"
+            await self._git.run(self._path, "index-pack", STRICT, "--verify", path, env=env)
 
     async def overlaps_pool(self, pack: Pack) -> bool:
         return await self._finds(self._ids_in([pack]), {"GIT_OBJECT_DIRECTORY": "pool"}, missing=False)
@@ -181,5 +198,9 @@ class Workshop:
                 yield lines
 
     def _file(self, pack: Pack, suffix: str) -> Path:
-        own = self._path / f"objects/pack/pack-{pack.name}.{suffix}"
-        return own if own.exists() else self._path / "pool/pack" / own.name
+        return file_of(self._path, pack, suffix)
+
+    def _start_the_clock(self, packs: Sequence[Pack]) -> None:
+        """Git dates an unreachable object by its pack. The grace period starts when we find it."""
+        for pack in packs:
+            os.utime(self._file(pack, "pack"))

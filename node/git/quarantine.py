@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +13,9 @@ from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat
 from millpond.cluster.threads import blocking
 from millpond.node.git.command import Git, GitFailed
-from millpond.node.git.layout import TOLERATED_FAULTS
+from millpond.node.git.layout import STRICT
 from millpond.node.git.packs import NewPack
 
-_STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
 _EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
 _MAX_TIPS_IN_PROCESS = 64
 _DISK_FAULTS = ("No space left", "Disk quota", "Input/output error", "Out of memory", "Read-only file")
@@ -36,6 +36,8 @@ class Tip:
 class Quarantine:
     """Each check takes a `view`: a scratch repository with the live packs, and no retired one."""
 
+    _on_receipt: tuple[str, ...] = (STRICT,)
+
     def __init__(self, git: Git, folder: Path, object_format: ObjectFormat) -> None:
         self._git, self._folder, self._format = git, folder, object_format
         self.received: NewPack | None = None
@@ -46,8 +48,8 @@ class Quarantine:
         start, whole = await peek(chunks, len(empty))
         if start == empty:
             return
-        await blocking((self._folder / "pack").mkdir, parents=True)
-        said = await self._index_pack(view, "--stdin", "--fix-thin", stdin=whole)
+        await blocking((self._folder / "pack").mkdir, parents=True, exist_ok=True)
+        said = await self._index_pack(view, *self._on_receipt, "--stdin", "--fix-thin", stdin=whole)
         name = said.partition(b"\n")[0].split()[1].decode()
         self.received = await blocking(NewPack.read, self._folder / "pack", name)
 
@@ -55,7 +57,7 @@ class Quarantine:
         """After a prune, which may have taken something that the pack refers to."""
         if self.received:
             pack = os.path.relpath(self.received.sources[self.received.pack.data], view)
-            await self._index_pack(view, "--verify", pack)
+            await self._index_pack(view, STRICT, "--verify", pack)
 
     async def find_tips(self, view: Path, oids: Collection[bytes]) -> dict[bytes, Tip]:
         """Those that do not exist are left out."""
@@ -69,6 +71,17 @@ class Quarantine:
         said = await self._git.run(view, "cat-file", *options, stdin=questions, env=self._environment(view))
         return await blocking(_parse_tips, said)
 
+    async def is_ancestor(self, view: Path, older: bytes, newer: bytes) -> bool:
+        """False too if either is missing, or leads to no commit."""
+        try:
+            options = ("--is-ancestor", older.decode(), newer.decode())
+            await self._git.run(view, "merge-base", *options, env=self._environment(view))
+        except GitFailed as failure:
+            if failure.killed:
+                raise
+            return False
+        return True
+
     def _are_all_commits(self, view: Path, oids: Collection[bytes]) -> bool:
         """The usual push, answered without starting a process."""
         database = pygit2.Odb()
@@ -81,17 +94,8 @@ class Quarantine:
         return all(kind == pygit2.enums.ObjectType.COMMIT for kind in kinds)
 
     async def _index_pack(self, view: Path, *args: str, stdin: AsyncIterator[bytes] | bytes = b"") -> bytes:
-        try:
-            env = self._environment(view)
-            return await self._git.run(view, "index-pack", _STRICT, *args, stdin=stdin, env=env)
-        except GitFailed as failure:
-            if (
-                failure.killed
-                or failure.blames_stored_pack
-                or any(fault in failure.cause for fault in _DISK_FAULTS)
-            ):
-                raise
-            raise BadPack(_explain(failure.cause)) from None
+        with blaming_the_pack():
+            return await self._git.run(view, "index-pack", *args, stdin=stdin, env=self._environment(view))
 
     def _environment(self, view: Path) -> dict[str, str]:
         if not self._folder.exists():
@@ -100,11 +104,32 @@ class Quarantine:
         return {"GIT_OBJECT_DIRECTORY": quarantine, "GIT_ALTERNATE_OBJECT_DIRECTORIES": "objects"}
 
 
-async def peek(chunks: AsyncIterator[bytes], size: int) -> tuple[bytes, AsyncIterator[bytes]]:
-    """All of a stream or more than `size` bytes of it, and the stream from its start."""
+@contextmanager
+def blaming_the_pack() -> Iterator[None]:
+    """Unless git has failed for a reason of this node's own."""
+    try:
+        yield
+    except GitFailed as failure:
+        if (
+            failure.killed
+            or failure.blames_stored_pack
+            or any(fault in failure.cause for fault in _DISK_FAULTS)
+        ):
+            raise
+        raise BadPack(_explain(failure.cause)) from None
+
+
+async def start_of(chunks: AsyncIterator[bytes], size: int) -> bytes:
+    """Take all of a stream, or more than `size` bytes of it."""
     start = b""
     while len(start) <= size and (chunk := await anext(chunks, None)) is not None:
         start += chunk
+    return start
+
+
+async def peek(chunks: AsyncIterator[bytes], size: int) -> tuple[bytes, AsyncIterator[bytes]]:
+    """The start of a stream, and the stream from its start."""
+    start = await start_of(chunks, size)
 
     async def whole() -> AsyncIterator[bytes]:
         yield start

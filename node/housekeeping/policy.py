@@ -1,7 +1,7 @@
 """What is worth doing to a repository or a pool, and why. Pure: it reads records, never the disk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from millpond.cluster.state.records import Pack, Repository
@@ -15,7 +15,9 @@ _UNINDEXED_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Task:
-    action: Literal["feed_pool", "drop_duplicates", "geometric_repack", "full_repack", "prune"]
+    action: Literal[
+        "feed_pool", "drop_duplicates", "geometric_repack", "merge_imported", "full_repack", "prune"
+    ]
     reason: str
     packs: Sequence[Pack] = ()
     """The ones to merge, for the actions that leave the others alone."""
@@ -37,21 +39,27 @@ class Policy:
             return Task("prune", "it was asked for, and there may be unreachable objects")
         if record.feeds_pool:
             return Task("feed_pool", f"a public read-write member has {_count(record.packs)} of its own")
-        if any(
-            pack.kind == "unreachable" and self.now - pack.created_at > self.grace for pack in record.packs
-        ):
+        return self._for_homegrown(record) or _for_imported(record)
+
+    def _for_homegrown(self, record: Repository) -> Task | None:
+        if not (packs := record.homegrown):
+            return None
+        if any(pack.kind == "unreachable" and self.now - pack.created_at > self.grace for pack in packs):
             return Task("full_repack", "unreachable objects have outlasted the grace period")
         # A member has no bitmap to keep fresh, and its full repack walks the pool's history too.
         # A fork that nobody has written to would only lose the packs that it shares with its parent.
-        wants_bitmap = record.network is None and (self.asked or record.generation > 1)
-        if wants_bitmap and (reason := _outgrown(record.packs)):
+        # A partial repository can have none.
+        wants_bitmap = record.network is None and not record.origin and (self.asked or record.generation > 1)
+        if wants_bitmap and (reason := _outgrown(packs)):
             return Task("full_repack", reason)
-        oldest = min(pack.created_at for pack in record.packs)
+        oldest = min(pack.created_at for pack in packs)
         if not record.sorted_out and self.now - oldest > self.grace / 2:
             return Task("full_repack", "refs have changed, and unreachable objects were last sought long ago")
-        return _geometric(record.packs)
+        return _geometric(packs)
 
     def for_pool(self, pool: Repository) -> Task | None:
+        if pool.origin:
+            return _for_imported(pool) or _geometric(pool.homegrown)
         if reason := _outgrown(pool.packs):
             return Task("full_repack", reason)
         return _geometric(pool.packs)
@@ -68,7 +76,13 @@ def _count(packs: Sequence[Pack]) -> str:
 
 
 def _holds_only_reachable(record: Repository) -> bool:
-    return record.sorted_out and all(pack.kind == "base" for pack in record.packs)
+    packs = record.homegrown
+    return not packs or (record.sorted_out and all(pack.kind == "base" for pack in packs))
+
+
+def _for_imported(record: Repository) -> Task | None:
+    task = _geometric(record.imported)
+    return replace(task, action="merge_imported") if task else None
 
 
 def _outgrown(packs: Sequence[Pack]) -> str | None:

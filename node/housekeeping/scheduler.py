@@ -49,8 +49,12 @@ class Scheduler:
         """Called for every change."""
         if self._surveyed_in is not None:
             self._changed.add(record.id)
-        if len(record.packs) >= CROWDED and not record.is_pool and self._is_free(record.id):
-            self._background.spawn(self._look_after(record.id))
+        if len(record.packs) < CROWDED or (record.is_pool and not record.origin):
+            return
+        # A partial pool gets a pack with each load, and no member of it need be crowded.
+        members = self._applier.state.catalog.members.get(record.id, ()) if record.is_pool else [record.id]
+        if members and self._is_free(first := min(members)):
+            self._background.spawn(self._look_after(first))
 
     async def run(self) -> None:
         """An idle node does the same work however many repositories it has."""
@@ -99,10 +103,9 @@ class Scheduler:
         return self._group.is_leader and repository_id not in self._working and time.monotonic() >= not_before
 
     def _is_due(self, record: Repository, policy: Policy) -> bool:
-        pool = self._applier.state.catalog.pool_of(record)
         if not record.packs:
             return False
-        unsearched = pool is not None and self._compared.get(record.id) != self._generations(record.id)
+        unsearched = bool(record.network) and self._compared.get(record.id) != self._generations(record.id)
         return unsearched or policy.for_repository(record) is not None
 
     def _is_ripe(self, record: Repository, policy: Policy) -> bool:

@@ -51,7 +51,9 @@ async def for_fetch(version: Version) -> Pieces:
 
 async def for_push(version: Version) -> Pieces:
     pieces = await _listing(version, _plain, b"")
-    return _v0(b"git-receive-pack", _PUSH, version.record.object_format, pieces)
+    # The base of a delta might have to come from the origin, and a push should not wait for that.
+    capabilities = _PUSH + (b" no-thin" if version.record.origin else b"")
+    return _v0(b"git-receive-pack", capabilities, version.record.object_format, pieces)
 
 
 async def ls_refs(version: Version, arguments: Iterable[bytes]) -> Pieces:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import weakref
 from collections.abc import AsyncIterator
 from itertools import islice
@@ -11,6 +12,7 @@ from millpond.cluster.config import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.git import pktline
 from millpond.cluster.threads import blocking
+from millpond.node.git.quarantine import start_of
 from millpond.node.storage.data_dir import Scratch
 
 _IN_MEMORY = 256 * 1024
@@ -18,6 +20,8 @@ _IN_MEMORY = 256 * 1024
 _MAX_HEADER, _MAX_ARGUMENTS = 256, 4096
 _NEED_ALL_REFS = (b"deepen-not", b"deepen-relative")
 _OVERLAP = max(map(len, _NEED_ALL_REFS))
+# A line need not end in a newline, so a SHA-1 may run on into the length of the next packet.
+_WANT, _LONGEST_WANT = re.compile(rb"want ([0-9a-f]{64}|[0-9a-f]{40})"), 70
 
 
 class FetchRequest:
@@ -33,10 +37,7 @@ class FetchRequest:
 
     @classmethod
     async def begin(cls, body: AsyncIterator[bytes], *, v2: bool) -> "FetchRequest":
-        start = b""
-        while len(start) <= _IN_MEMORY and (chunk := await anext(body, None)) is not None:
-            start += chunk
-        return cls(start, body, v2=v2)
+        return cls(await start_of(body, _IN_MEMORY), body, v2=v2)
 
     async def ls_refs_arguments(self) -> list[bytes] | None:
         """None if the command is another."""
@@ -76,6 +77,13 @@ class FetchRequest:
         for at in range(0, self._stored, _IN_MEMORY):
             assert self._file is not None
             yield await blocking(os.pread, self._file.fileno(), _IN_MEMORY, at)
+
+    async def wants(self) -> set[bytes]:
+        found, seen = set(), b""
+        async for chunk in self.chunks():
+            seen = seen[-_LONGEST_WANT:] + chunk
+            found.update(await blocking(_WANT.findall, seen))
+        return found
 
     def _look_through(self, text: bytes) -> None:
         self.needs_all_refs |= any(word in text for word in _NEED_ALL_REFS)

@@ -1,8 +1,9 @@
 """Answers fetches and clones, on any replica. Refs come from memory, and packs from `git upload-pack`."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import structlog
 
@@ -14,6 +15,8 @@ from millpond.cluster.state.records import Repository
 from millpond.node.access import Access
 from millpond.node.admission import Admissions
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.partial import fetches
+from millpond.node.partial.loader import Loader
 from millpond.node.reads import advertise
 from millpond.node.reads.advertise import Pieces
 from millpond.node.reads.fetch_request import FetchRequest
@@ -48,6 +51,7 @@ class UploadPack:
     views: Views
     admissions: Admissions
     cache: PackCache
+    loader: Loader
 
     async def advertise(self, question: Advertise) -> bytes | Transfer:
         route = question.request
@@ -93,22 +97,47 @@ class UploadPack:
     ) -> AsyncGenerator[bytes, None]:
         command = ("upload-pack", "--stateless-rpc", ".")
         env = {"GIT_PROTOCOL": "version=2"} if request.v2 else {}
+        if seen.origin:
+            env |= await self._load_for(route, seen, request, env)
+        async with self._view(route, seen, request) as (version, view):
+            await gate("view-opened", self.node)
+            async with (
+                self.git.stream(view, *command, stdin=request.chunks(), env=env) as said,
+                aclosing(self._judged(version, said)) as chunks,
+            ):
+                async for chunk in chunks:
+                    yield chunk
+
+    async def _load_for(
+        self, route: GitRequest, seen: Repository, request: FetchRequest, env: Mapping[str, str]
+    ) -> dict[str, str]:
+        """No slot is held while the origin is asked, so a slow one never holds up what is stored."""
+        assert seen.origin is not None
+        await self.loader.provide(await self._still(route, seen), await request.wants())
+        async with self._view(route, seen, request) as (version, view):
+            needs = await fetches.needs_of(self.git, self.scratch, view, seen.origin, request, env)
+        await self.loader.provide(version, needs.blobs)
+        return needs.environment
+
+    @asynccontextmanager
+    async def _view(
+        self, route: GitRequest, seen: Repository, request: FetchRequest
+    ) -> AsyncIterator[tuple[Version, Path]]:
         async with self.admissions.packs.slot(route):
             # The packs that were live before the wait may be gone.
-            version = await self.access.latest(route)
-            if version.record.configured_at != seen.configured_at:
-                raise ReplicaBehind(f"{route.path} has just been changed, so who may read it is asked again")
-            views = self.views
+            version, views = await self._still(route, seen), self.views
             async with (
                 views.private(version) if request.needs_all_refs else views.shared(version, tags=True) as view
             ):
-                await gate("view-opened", self.node)
-                async with (
-                    self.git.stream(view, *command, stdin=request.chunks(), env=env) as said,
-                    aclosing(self._judged(version, said)) as chunks,
-                ):
-                    async for chunk in chunks:
-                        yield chunk
+                yield version, view
+
+    async def _still(self, route: GitRequest, seen: Repository) -> Version:
+        version = await self.access.latest(route)
+        if version.record.configured_at != seen.configured_at:
+            raise ReplicaBehind(f"{route.path} has just been changed, so who may read it is asked again")
+        if version.record.origin and version.record.pruned_at != seen.pruned_at:
+            raise ReplicaBehind(f"{route.path} has just been repacked, so what it lacks is asked again")
+        return version
 
     async def _judged(self, version: Version, output: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
         answered, complaint = False, b""

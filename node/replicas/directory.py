@@ -74,6 +74,8 @@ class ReplicaDirectory:
                 disk.remove(self.path / "objects" / name)
         if previous is None:
             self._clear_stale(record)
+        elif previous.origin != record.origin:
+            self._set("config", layout.config_of(record))
         self._written = record
 
     def fault(self) -> str | None:

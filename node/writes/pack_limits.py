@@ -24,7 +24,11 @@ _Step = Generator[None, None, None]
 class ObjectSizes:
     """Feed it a pack in pieces. It keeps none of them."""
 
-    def __init__(self, limit: int, object_format: ObjectFormat) -> None:
+    def __init__(self, limit: int, object_format: ObjectFormat, *, notes_bases: bool = False) -> None:
+        self.expected = self.seen = 0
+        """Objects."""
+        self.bases: set[bytes] | None = set() if notes_bases else None
+        """The ids that deltas name."""
         self._limit, self._id_bytes = limit, hashlib.new(object_format).digest_size
         self._data, self._at = b"", 0
         self._steps = self._pack()
@@ -42,8 +46,10 @@ class ObjectSizes:
         header = bytearray()
         for _ in range(12):
             header.append((yield from self._byte()))
-        for _ in range(int.from_bytes(header[8:])):
+        self.expected = int.from_bytes(header[8:])
+        for _ in range(self.expected):
             yield from self._entry()
+            self.seen += 1
 
     def _entry(self) -> _Step:
         byte = yield from self._byte()
@@ -58,8 +64,11 @@ class ObjectSizes:
             while (yield from self._byte()) & 128:
                 pass
         elif kind == _ID_DELTA:
+            base = bytearray()
             for _ in range(self._id_bytes):
-                yield from self._byte()
+                base.append((yield from self._byte()))
+            if self.bases is not None:
+                self.bases.add(base.hex().encode())
         start = yield from self._inflate(size)
         if kind in (_OFFSET_DELTA, _ID_DELTA):
             self._check(_size_after_delta(start))

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence, Sized
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -19,6 +19,7 @@ from millpond.cluster.threads import blocking
 from millpond.node.colleagues import Colleagues
 from millpond.node.git.packs import NewPack
 from millpond.node.replicas.applier import Applier
+from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
 
@@ -159,6 +160,13 @@ class Proposal:
     async def attach_packs(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
         await self.attach({file: path for new in packs for file, path in new.sources.items()})
         return tuple(new.pack for new in packs)
+
+    async def attach_made(self, make: Callable[[], bytes]) -> File:
+        """What `make` returns, in a thread."""
+        data = await blocking(make)
+        file = await blocking(disk.identify, data)
+        await self.attach({file: data})
+        return file
 
     def detach(self, file: File) -> None:
         self.inline.pop(file.digest, None)

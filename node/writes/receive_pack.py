@@ -14,7 +14,10 @@ from millpond.cluster.state.rules import over_quota
 from millpond.node.access import Access
 from millpond.node.admission import Admission
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
+from millpond.node.partial.loader import Loader
+from millpond.node.partial.pushes import PartialPush
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
@@ -26,7 +29,6 @@ from millpond.node.writes.ref_rules import refusals_in
 
 _MAX_CHECKS = 20
 _MAX_JOINT_COMMANDS = 4
-_ROOM_CHECKED_EVERY = 4 * 1024 * 1024
 
 
 class ReceivePack:
@@ -40,7 +42,9 @@ class ReceivePack:
         proposer: Proposer,
         queue: PushQueue,
         admission: Admission,
+        loader: Loader,
     ) -> None:
+        self._loader = loader
         self._node, self._git, self._scratch, self._access = node, git, scratch, access
         self._views, self._proposer, self._queue, self._admission = views, proposer, queue, admission
 
@@ -82,13 +86,11 @@ class ReceivePack:
         if request.id_length != 2 * hashlib.new(object_format).digest_size:
             raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
         oids = {command.new for command in request.commands if command.new}
-        sizes, room = (
-            ObjectSizes(route.limits.max_object_size, object_format),
-            self._access.room_in(version.record),
-        )
+        is_partial, room = version.record.origin is not None, self._access.room_in(version.record)
+        sizes = ObjectSizes(route.limits.max_object_size, object_format, notes_bases=is_partial)
         pack = within_limits(pack, sizes, room, over_quota(version.record) if room is not None else "")
         # Each push is held to the quota by itself, so it cannot share a pack.
-        if room is None and self._has_company(route, request):
+        if room is None and not is_partial and self._has_company(route, request):
             start, pack = await peek(pack, joint_check.MAX_PACK)
             if joint_check.can_be_joined(start, object_format):
                 await self._access.require_room()
@@ -98,7 +100,7 @@ class ReceivePack:
                     return verdict
                 proposal.inline.clear()
                 version = await self._access.for_write(route)
-        return await self._admit_alone(route, request, pack, proposal, version, oids)
+        return await self._admit_alone(route, request, pack, proposal, version, oids, sizes.bases)
 
     def _has_company(self, route: GitRequest, request: PushRequest) -> bool:
         """Whether it is worth checking with others. A tag is likely to name something other than a commit."""
@@ -116,18 +118,22 @@ class ReceivePack:
         proposal: Proposal,
         version: Version,
         oids: set[bytes],
+        bases: set[bytes] | None,
     ) -> Verdict:
+        object_format, pack = version.record.object_format, self._access.while_there_is_room(pack)
         async with self._scratch.folder("quarantine", wait=False) as folder:
-            quarantine, tips = Quarantine(self._git, folder, version.record.object_format), {}
+            quarantine, partial, tips = Quarantine(self._git, folder, object_format), None, {}
+            if bases is not None:
+                quarantine = PartialQuarantine(self._git, folder, object_format)
+                partial = PartialPush(self._loader, quarantine, oids, bases)
             if request.has_pack:
-                async with self._views.shared(version) as view:
-                    try:
-                        await quarantine.receive(view, self._while_there_is_room(pack))
-                    except GitFailed as failure:
-                        raise (
-                            self._access.suspect(version) if failure.blames_stored_pack else failure
-                        ) from None
-                    tips = await quarantine.find_tips(view, oids)
+                try:
+                    version = await partial.receive(version, pack) if partial else version
+                    async with self._views.shared(version) as view:
+                        await (partial.check(version, view) if partial else quarantine.receive(view, pack))
+                        tips = await quarantine.find_tips(view, oids)
+                except GitFailed as failure:
+                    raise (self._access.suspect(version) if failure.blames_stored_pack else failure) from None
             (checked_pack,) = (
                 await proposal.attach_packs([quarantine.received]) if quarantine.received else [None]
             )
@@ -140,15 +146,6 @@ class ReceivePack:
                 checked, version = version.record, await self._access.for_write(route)
                 if version.record.pruned_at != checked.pruned_at:
                     async with self._views.shared(version) as view:
-                        await quarantine.check_again(view)
+                        await (partial.check(version, view) if partial else quarantine.check_again(view))
                         tips = await quarantine.find_tips(view, oids)
         raise Unavailable(f"{route.path} kept changing while the push was being checked")
-
-    async def _while_there_is_room(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-        unchecked = _ROOM_CHECKED_EVERY
-        async for chunk in pack:
-            if unchecked >= _ROOM_CHECKED_EVERY:
-                await self._access.require_room()
-                unchecked = 0
-            unchecked += len(chunk)
-            yield chunk

@@ -18,6 +18,7 @@ from millpond.node.access import Access
 from millpond.node.git.command import Git
 from millpond.node.git.packing import Workshop
 from millpond.node.git.packs import NewPack
+from millpond.node.git.partial_packing import PartialWorkshop
 from millpond.node.git.refs import Ref
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
@@ -26,6 +27,11 @@ from millpond.node.writes.proposer import Proposal, Proposer
 
 def _tips(refs: Iterable[tuple[bytes, Ref]]) -> set[bytes]:
     return {ref.oid for _, ref in refs}
+
+
+def _has_private_pool(version: Version) -> bool:
+    """Then whatever turns public takes what it needs of the pool, and leaves."""
+    return version.pool is not None and version.pool.visibility == "private"
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class Meanwhile:
     tips_before: set[bytes]
     tips: set[bytes]
     packs: Sequence[Pack]
+    has_private_pool: bool
 
 
 class Recipe(Protocol):
@@ -54,13 +61,16 @@ class Publish:
     """Just what the refs reach."""
 
     async def draft(self, shop: Workshop, version: Version) -> Draft:
-        return Draft(await shop.pack_reachable(_tips(version.refs.under())))
+        return Draft(
+            await shop.pack_reachable(_tips(version.refs.under()), pooled=_has_private_pool(version))
+        )
 
     async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
         # What was force-pushed away in the meantime may be the very secret.
         if not await shop.reaches(since.tips, since.tips_before - since.tips):
             return None
-        return await shop.pack_reachable(since.tips - since.tips_before, known=since.tips_before)
+        moved = since.tips - since.tips_before
+        return await shop.pack_reachable(moved, known=since.tips_before, pooled=since.has_private_pool)
 
 
 @dataclass(frozen=True)
@@ -77,14 +87,38 @@ class Leave:
         return Draft(packs)
 
     async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
-        moved = since.tips - since.tips_before
-        packs = await shop.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
-        await shop.require_connected(moved, since.tips_before, [*draft.packs, *packs])
-        return packs
+        return await _top_up_alone(shop, draft, since, since.packs)
+
+
+class Hydrate:
+    """The homegrown objects, and the imported ones that they or the refs need. No blob may be missing."""
+
+    async def draft(self, shop: Workshop, version: Version) -> Draft:
+        shop, tips = shop.as_ordinary(), _tips(version.refs.under())
+        packs = await shop.pack_reachable(tips, packs=version.record.homegrown, pooled=True)
+        # Only now can the blobs that trees give a meaning, such as .gitmodules, be checked.
+        await shop.require_sound(packs)
+        await shop.require_connected(tips, (), packs)
+        return Draft(packs)
+
+    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+        pushed = [pack for pack in since.packs if not pack.promisor]
+        return await _top_up_alone(shop.as_ordinary(), draft, since, pushed)
+
+
+async def _top_up_alone(
+    shop: Workshop, draft: Draft, since: Meanwhile, packs: Sequence[Pack]
+) -> list[NewPack]:
+    moved = since.tips - since.tips_before
+    added = await shop.pack_reachable(moved, packs=packs, known=since.tips_before, pooled=True)
+    await shop.require_connected(moved, since.tips_before, [*draft.packs, *added])
+    return added
 
 
 @dataclass(frozen=True)
 class FullRepack:
+    """Imported packs stay as they are."""
+
     keep_since: int | None
     """Unreachable objects found before this time go. With None, all of them do."""
 
@@ -94,9 +128,7 @@ class FullRepack:
         return Draft(packs, await shop.commit_graph() if alone else {})
 
     async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
-        return await shop.pack_reachable(
-            since.tips - since.tips_before, packs=since.packs, known=since.tips_before
-        )
+        return await shop.pack_homegrown(since.tips - since.tips_before, since.packs, since.tips_before)
 
 
 class Rewriter:
@@ -107,12 +139,17 @@ class Rewriter:
 
     @asynccontextmanager
     async def workshop(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Workshop]:
+        git, record = self._git if urgent else self._git.niced(), version.record
         async with self._views.private(version) as path:
-            yield Workshop(self._git if urgent else self._git.niced(), path, version.record.object_format)
+            if record.origin:
+                yield PartialWorkshop(git, path, record, version.pool)
+            else:
+                yield Workshop(git, path, record.object_format)
 
     async def for_public_fork(self, proposal: Proposal, parent: Version) -> tuple[Pack, ...]:
         async with self.workshop(parent) as shop:
-            packs = await shop.pack_reachable(_tips(parent.refs.under_each(BRANCHES, TAGS)))
+            tips = _tips(parent.refs.under_each(BRANCHES, TAGS))
+            packs = await shop.pack_reachable(tips, pooled=_has_private_pool(parent))
             return await proposal.attach_packs(packs)
 
     @asynccontextmanager
@@ -148,7 +185,8 @@ class Rewriter:
                 sorted_out = (
                     isinstance(recipe, FullRepack) and end.record.generation == start.record.generation
                 )
-                yield Contents(end.record.generation, packs + added, graph, sorted_out)
+                kept = end.record.imported if isinstance(recipe, FullRepack) else ()
+                yield Contents(end.record.generation, kept + packs + added, graph, sorted_out)
 
     async def _top_up(
         self, proposal: Proposal, recipe: Recipe, draft: Draft, start: Version, end: Version
@@ -159,7 +197,7 @@ class Rewriter:
             return None
         seen = {pack.name for pack in start.record.packs}
         pushed = [pack for pack in end.record.packs if pack.name not in seen]
-        since = Meanwhile(_tips(start.refs.under()), _tips(end.refs.under()), pushed)
+        since = Meanwhile(_tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end))
         async with self.workshop(end) as shop:
             packs = await recipe.top_up(shop, draft, since)
             return None if packs is None else await proposal.attach_packs(packs)

@@ -24,7 +24,7 @@ class Audit:
         self, actor: str, address: str, action: str, subject: str, wish: models.Request | None
     ) -> int:
         """Before anything is done, so that no crash leaves an action without its record."""
-        request = None if wish is None else redacted(msgspec.json.encode(wish).decode())
+        request = None if wish is None else redacted(msgspec.json.encode(wish.for_the_record()).decode())
         if request and len(request) > _MAX_REQUEST:
             request = msgspec.json.encode({"cut": request[:_MAX_REQUEST]}).decode()
         async with self._database.connection() as connection:

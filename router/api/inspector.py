@@ -23,7 +23,7 @@ REPLICA_TIMEOUT = 2.0
 
 def present(listing: Listing, summary: Summary | None) -> models.Repository:
     """Without a summary from the log, the catalog's mirror stands in."""
-    source = summary or listing
+    source, origin = summary or listing, summary.origin if summary else None
     return models.Repository(
         id=listing.id,
         path=listing.path,
@@ -34,6 +34,7 @@ def present(listing: Listing, summary: Summary | None) -> models.Repository:
         storages=list(listing.storages),
         network=models.Network(source.network.id, source.network.role) if source.network else None,
         quota=summary.quota if summary else None,
+        partial=models.Partial(origin.url, origin.filter or "") if origin else None,
     )
 
 

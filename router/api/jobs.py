@@ -8,7 +8,7 @@ from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.jobs import table
 from millpond.router.paths import quoted
 
-_OF_ONE_REPOSITORY = ("verify", "join")
+_OF_ONE_REPOSITORY = ("verify", "join", "sync", "hydrate")
 """The kinds that the admin of a repository can start, and so may follow."""
 
 

@@ -1,14 +1,15 @@
 """The JSON bodies of the admin API. The router and the Python client both use these types."""
 
 from datetime import datetime
-from typing import Annotated, Any, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from millpond.cluster.errors import ErrorDetail
+from millpond.cluster.git.remotes import without_credentials
 from millpond.cluster.state.contents import Objects
-from millpond.cluster.state.records import File, ObjectFormat, Role, Visibility
+from millpond.cluster.state.records import File, ObjectFormat, Origin, Role, Visibility
 
 PREFIX = "/api/v1"
 
@@ -16,7 +17,9 @@ T = TypeVar("T")
 
 
 class Request(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    pass
+    def for_the_record(self) -> "Request":
+        """As the audit keeps it."""
+        return self
 
 
 R = TypeVar("R", bound=Request)
@@ -34,8 +37,18 @@ class Page(Answer, Generic[T], frozen=True):
 class CreateRepository(Request, frozen=True):
     path: str
     visibility: Visibility = "private"
-    default_branch: str = "main"
-    object_format: ObjectFormat = "sha1"
+    default_branch: str | UnsetType = UNSET
+    """By default `main`, or that of the origin."""
+    object_format: ObjectFormat | UnsetType = UNSET
+    """By default `sha1`, or that of the origin."""
+    import_url: str | None = None
+    """An http or https URL to import from. It may have a user name and a password."""
+    filter: str | None = None
+    """Makes the import partial: `blob:none`, or such as `blob:limit=1m`."""
+
+    def for_the_record(self) -> Self:
+        url = self.import_url
+        return msgspec.structs.replace(self, import_url=url and without_credentials(url))
 
 
 class ForkRepository(Request, frozen=True):
@@ -98,6 +111,12 @@ class Network(Answer, frozen=True):
     role: Role
 
 
+class Partial(Answer, frozen=True):
+    origin: str
+    """The URL that blobs are loaded from."""
+    filter: str
+
+
 class Repository(Answer, frozen=True):
     id: int
     path: str
@@ -109,6 +128,7 @@ class Repository(Answer, frozen=True):
     storages: list[str]
     network: Network | None
     quota: int | None = None
+    partial: Partial | None = None
 
 
 class PoolReplica(Answer, frozen=True):
@@ -187,12 +207,14 @@ JobState = Literal["queued", "running", "done", "failed", "cancelled"]
 class Job(Answer, frozen=True):
     id: int
     kind: str
-    """`move`, `join`, `drain`, `rebalance`, `repair`, `verify` or `accept-dataloss`."""
+    """`move`, `join`, `drain`, `rebalance`, `repair`, `verify`, `accept-dataloss`, `import`, `sync`
+    or `hydrate`."""
     subject: str
     state: JobState
     progress: Progress
     result: Any
-    """By kind: a Repository for `move` and `join`, Verified, Revived, or else Moved."""
+    """By kind: a Repository for `move`, `join` and `hydrate`, Verified, Revived, Imported, Synced, or else
+    Moved."""
     error: ErrorDetail | None
     created_at: datetime
     finished_at: datetime | None
@@ -320,6 +342,7 @@ class Identity(Answer, frozen=True):
 class CapturedPool(Answer, frozen=True):
     id: int
     objects: Objects
+    visibility: Visibility = "public"
 
 
 class CapturedRepository(Answer, frozen=True):
@@ -335,6 +358,7 @@ class CapturedRepository(Answer, frozen=True):
     refs: File
     """In the format of Git's packed-refs."""
     objects: Objects
+    origin: Origin | None = None
 
 
 class Capture(Answer, frozen=True):
@@ -365,6 +389,8 @@ class BeginIntake(Request, frozen=True):
     """A repository that has some of the same files, and whose storages it should go to."""
     files: Annotated[list[Upload], Meta(max_length=1000)] = []
     """Those that the storages may have already."""
+    catch_up: bool = False
+    """If an earlier intake with this path and key made the repository, begin one that updates it."""
 
 
 class Intake(Answer, frozen=True):
@@ -391,3 +417,52 @@ class InstallRepository(Request, frozen=True):
     pool_origin: _Label | None = None
     """To start a network, with the pool that the consignment lists."""
     role: Role = "read-only"
+    pool_visibility: Visibility = "public"
+    """That of the pool's files. A private pool has only private members."""
+    grow_pool: bool = False
+    """Add the pool that the consignment lists to that of `network`."""
+    origin: Origin | None = None
+    """For a partial repository, as a capture gave it."""
+    as_job: bool = False
+
+    def for_the_record(self) -> Self:
+        origin = self.origin and Origin(without_credentials(self.origin.url), self.origin.filter)
+        return msgspec.structs.replace(self, origin=origin)
+
+
+class CatchUp(Request, frozen=True):
+    repository: _Id
+    consignment: Upload
+    """It lists all of the source's refs, and the packs that the repository and its pool lack."""
+    visibility: Visibility = "private"
+    """That of its own packs. Private ones are refused if the repository has turned public."""
+    pool_visibility: Visibility = "private"
+
+
+class Sync(Request, frozen=True):
+    url: str | None = None
+    """Where to fetch from. It becomes a partial repository's origin, and an ordinary one needs it."""
+
+    def for_the_record(self) -> Self:
+        return msgspec.structs.replace(self, url=self.url and without_credentials(self.url))
+
+
+class LeftOut(Answer, frozen=True):
+    """A ref that is not as the source has it."""
+
+    ref: str
+    reason: str
+
+
+class Imported(Repository, frozen=True):
+    left_out: list[LeftOut] = []
+
+
+class Synced(Answer, frozen=True):
+    """The numbers are of refs."""
+
+    created: int
+    updated: int
+    deleted: int
+    left_out: list[LeftOut]
+    """The first thousand."""

@@ -13,9 +13,10 @@ from millpond.router.access.grants import Grant
 from millpond.router.api import codec, models
 from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.guard import find
-from millpond.router.api.inspector import present
+from millpond.router.api.inspector import Inspector, present
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import Listing
 from millpond.router.fleet.failover import READ, Errand
 from millpond.router.fleet.locator import Locator
 from millpond.router.jobs.requests import MoveAndJoin
@@ -28,7 +29,10 @@ _OPTIMIZE = Errand(
 
 
 class NetworkApi:
-    def __init__(self, database: Database, locator: Locator, changes: Changes, runner: Runner) -> None:
+    def __init__(
+        self, database: Database, locator: Locator, inspector: Inspector, changes: Changes, runner: Runner
+    ) -> None:
+        self._inspector = inspector
         self._database, self._locator, self._changes, self._runner = database, locator, changes, runner
 
     def endpoints(self) -> list[Endpoint]:
@@ -109,19 +113,22 @@ class NetworkApi:
             await self._require_say_over_pool(call.grant, member.network.id)
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
-            require_joinable(
-                *(
-                    Standing(
-                        each.path,
-                        each.object_format,
-                        each.visibility,
-                        each.network.id if each.network else None,
-                    )
-                    for each in (joiner, member)
-                )
-            )
+            require_joinable(await self._standing(joiner), await self._standing(member))
             return await self._runner.submit(MoveAndJoin(joiner.id, member.id, wish.role), joiner.path)
         return present(*await self._changes.join(joiner, member, wish.role))
+
+    async def _standing(self, listing: Listing) -> Standing:
+        summaries = await self._inspector.summaries(listing)
+        own = summaries[listing.id]
+        pool = summaries[own.network.id] if own.network else None
+        return Standing(
+            listing.path,
+            own.object_format,
+            own.visibility,
+            pool.id if pool else None,
+            own.origin is not None,
+            pool is not None and pool.visibility == "private",
+        )
 
     async def _require_say_over_pool(self, grant: Grant, pool_id: int) -> None:
         """What a read-write member puts in the pool reaches all the others, so its admin is not enough."""

@@ -8,15 +8,21 @@ from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.inspector import Inspector, present
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
+from millpond.router.imports.api import ImportApi
 from millpond.router.lifecycle.changes import Changes
 
 
 class RepositoryApi:
     def __init__(
-        self, database: Database, changes: Changes, inspector: Inspector, max_path_length: int
+        self,
+        database: Database,
+        changes: Changes,
+        inspector: Inspector,
+        imports: ImportApi,
+        max_path_length: int,
     ) -> None:
         self._database, self._changes, self._inspector = database, changes, inspector
-        self._max_path_length = max_path_length
+        self._imports, self._max_path_length = imports, max_path_length
 
     def endpoints(self) -> list[Endpoint]:
         one, repository = "/repositories/{repo}", models.Repository
@@ -36,12 +42,13 @@ class RepositoryApi:
                 "POST",
                 "/repositories",
                 "create_repository",
-                "Create one, at a path that the token can write to",
+                "Create one, at a path that the token can write to. Importing needs admin access to `*`",
                 self._create,
                 "token",
                 repository,
                 models.CreateRepository,
                 status=201,
+                may_be_a_job=True,
                 repeatable=True,
             ),
             Endpoint("GET", one, "get_repository", "Show one", self._get, "read", repository),
@@ -92,8 +99,10 @@ class RepositoryApi:
         # The catalog may not know yet that one has turned private.
         return models.Page([each for each in described if grant.sees(each.path, each.visibility)], page.next)
 
-    async def _create(self, call: Call[models.CreateRepository]) -> models.Repository:
+    async def _create(self, call: Call[models.CreateRepository]) -> models.Repository | models.Job:
         self._require_writable(call, call.body.path)
+        if (call.body.import_url, call.body.filter) != (None, None):
+            return await self._imports.create(call)
         return present(*await self._changes.create(call.body, codec.repeat_mark(call)))
 
     async def _get(self, call: Call[None]) -> models.Repository:

@@ -1,7 +1,7 @@
-"""The routes that `millpond backup` and `millpond restore` use."""
+"""The routes that `millpond backup`, `restore` and `import` use."""
 
+import secrets
 from dataclasses import dataclass
-from functools import cached_property
 
 from aiohttp import web
 
@@ -9,30 +9,26 @@ from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.state.contents import Objects
+from millpond.router import paths
 from millpond.router.api import codec, models
 from millpond.router.api.endpoint import Call, Endpoint
-from millpond.router.api.inspector import Inspector
 from millpond.router.backup.holds import Holds, name_of
 from millpond.router.backup.intakes import Intakes
 from millpond.router.catalog import origins
 from millpond.router.catalog.database import Database
-from millpond.router.config import RouterConfig
 from millpond.router.fleet.failover import READ
-from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
-from millpond.router.fleet.placer import Placer
-from millpond.router.lifecycle.changes import Changes
+from millpond.router.jobs import requests
+from millpond.router.jobs.runner import Runner
 
 
 @dataclass(frozen=True)
 class BackupApi:
-    config: RouterConfig
     database: Database
-    fleet: Fleet
     locator: Locator
-    placer: Placer
-    inspector: Inspector
-    changes: Changes
+    holds: Holds
+    intakes: Intakes
+    runner: Runner
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -105,6 +101,7 @@ class BackupApi:
                 models.Repository,
                 models.InstallRepository,
                 status=201,
+                may_be_a_job=True,
             ),
             Endpoint(
                 "DELETE",
@@ -117,17 +114,6 @@ class BackupApi:
             ),
         ]
 
-    @cached_property
-    def _holds(self) -> Holds:
-        return Holds(self.fleet, self.config.idle_timeout)
-
-    @cached_property
-    def _intakes(self) -> Intakes:
-        longest = self.config.max_path_length
-        return Intakes(
-            self.database, self.fleet, self.placer, self.inspector, self.changes, self._holds, longest
-        )
-
     async def _identity(self, _: Call[None]) -> models.Identity:
         async with self.database.connection() as connection:
             return models.Identity(await origins.cluster_id(connection))
@@ -137,7 +123,9 @@ class BackupApi:
         _, captured = await self.locator.ask(
             listing, READ, routes.CAPTURE, lambda set_id: m.ReplicaQuery(set_id, listing.id)
         )
-        pools = [models.CapturedPool(r.id, Objects.of(r)) for r in captured.records if r.is_pool]
+        pools = [
+            models.CapturedPool(r.id, Objects.of(r), r.visibility) for r in captured.records if r.is_pool
+        ]
         members = [
             models.CapturedRepository(
                 id=record.id,
@@ -150,6 +138,7 @@ class BackupApi:
                 head=record.head,
                 refs=captured.refs[record.id],
                 objects=Objects.of(record),
+                origin=record.origin,
             )
             for record in captured.records
             if record.path is not None
@@ -159,18 +148,23 @@ class BackupApi:
     async def _read(self, call: Call[None]) -> web.StreamResponse:
         if (offset := codec.number(call.request.query.get("offset", "0"), 2**62)) is None:
             raise InvalidRequest("offset must be a number of bytes")
-        return await self._holds.send_file(
+        return await self.holds.send_file(
             call.parameter("id"), call.parameter("digest"), offset, call.request
         )
 
     async def _release(self, call: Call[None]) -> None:
-        await self._holds.release(call.parameter("id"))
+        await self.holds.release(call.parameter("id"))
 
     async def _begin(self, call: Call[models.BeginIntake]) -> models.Intake:
-        return await self._intakes.begin(call.body)
+        return await self.intakes.begin(call.body)
 
     async def _write(self, call: Call[None]) -> None:
-        await self._holds.take_file(call.parameter("id"), call.parameter("digest"), call.request)
+        await self.holds.take_file(call.parameter("id"), call.parameter("digest"), call.request)
 
-    async def _install(self, call: Call[models.InstallRepository]) -> models.Repository:
-        return await self._intakes.install(call.parameter("id"), call.body)
+    async def _install(self, call: Call[models.InstallRepository]) -> models.Repository | models.Job:
+        name, wish = call.parameter("id"), call.body
+        if not wish.as_job:
+            return await self.intakes.install(name, wish)
+        self.intakes.require_valid(name, wish)
+        request = requests.Import(secrets.token_hex(16), requests.FromIntake(name, wish))
+        return await self.runner.submit(request, paths.parse(wish.path))

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from millpond.cluster.errors import (
     MillpondError,
+    OriginFailed,
     OutcomeUnknown,
     Overloaded,
     ReplicaBehind,
@@ -197,7 +198,11 @@ class Failover:
         """Take note of a failed attempt. False if its error is the final verdict."""
         if isinstance(error, Overloaded):
             self._overload = error
-        elif error.status < 500 or (isinstance(error, StorageFull) and not self.uncertain):
+        elif (
+            error.status < 500
+            or isinstance(error, OriginFailed)
+            or (isinstance(error, StorageFull) and not self.uncertain)
+        ):
             return False
         now = time.monotonic()
         self._cause = f"{node.storage.name}: {error}"

@@ -7,7 +7,6 @@ from aiohttp import web
 
 from millpond.cluster.errors import Forbidden, InvalidRequest, Unauthenticated
 from millpond.cluster.git import pktline
-from millpond.cluster.rpc.messages import GitLimits
 from millpond.router.access.keyring import Keyring
 from millpond.router.catalog.routes import Routes
 from millpond.router.config import RouterConfig
@@ -24,9 +23,7 @@ from millpond.router.web.errors import for_users
 class SmartHttp:
     def __init__(self, config: RouterConfig, keyring: Keyring, routes: Routes, relay: Relay) -> None:
         self._config, self._keyring, self._routes, self._relay = config, keyring, routes, relay
-        self._limits = GitLimits(
-            int(config.max_object_size), config.max_refs_per_push, int(config.max_fetch_request_size)
-        )
+        self._limits = config.git_limits
 
     def routes(self) -> list[web.RouteDef]:
         repository = "/{path:(?!api/).+}"

@@ -2,7 +2,8 @@
 
 import msgspec
 
-from millpond.cluster.state.records import Role
+from millpond.cluster.state.records import ObjectFormat, Origin, Role, Visibility
+from millpond.router.api import models
 
 
 class _Request(msgspec.Struct, frozen=True, tag_field="kind"):
@@ -54,4 +55,53 @@ class AcceptDataloss(_Request, frozen=True, tag="accept-dataloss"):
         return f"accept-dataloss {self.set_id}"
 
 
-Request = MoveRepository | MoveAndJoin | Drain | Rebalance | Repair | Verify | AcceptDataloss
+class FromUrl(msgspec.Struct, frozen=True, tag="url"):
+    path: str
+    visibility: Visibility
+    origin: Origin
+    default_branch: str | None
+    object_format: ObjectFormat | None
+
+
+class FromIntake(msgspec.Struct, frozen=True, tag="intake"):
+    intake: str
+    wish: models.InstallRepository
+
+
+class Import(_Request, frozen=True, tag="import"):
+    mark: str
+    """By which another try knows the repository for its own."""
+    source: FromUrl | FromIntake
+
+    @property
+    def key(self) -> str:
+        return f"import {self.mark}"
+
+
+class Sync(_Request, frozen=True, tag="sync"):
+    repository_id: int
+    actor: str
+    origin: Origin | None
+
+    @property
+    def key(self) -> None:
+        """One that is under way may have listed the refs already."""
+        return None
+
+
+class Hydrate(_Request, frozen=True, tag="hydrate"):
+    repository_id: int
+
+
+Request = (
+    MoveRepository
+    | MoveAndJoin
+    | Drain
+    | Rebalance
+    | Repair
+    | Verify
+    | AcceptDataloss
+    | Import
+    | Sync
+    | Hydrate
+)

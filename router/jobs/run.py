@@ -41,5 +41,5 @@ class Run:
             self._samples.popleft()
         then, done_then = self._samples[0]
         rate = max(0, int((done - done_then) / (now - then))) if now > then else 0
-        left = (total - done) // rate if rate else None
+        left = (total - done) // rate if rate and total >= done else None
         return Progress(self.step, done, total, rate, left, self.items_done, self.items_total)

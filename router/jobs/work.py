@@ -12,6 +12,7 @@ from millpond.router.api.inspector import Inspector, present
 from millpond.router.catalog.repositories import Listing
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
+from millpond.router.imports.importer import Importer
 from millpond.router.jobs import requests
 from millpond.router.jobs.run import Run
 from millpond.router.lifecycle.changes import Changes
@@ -29,6 +30,7 @@ class Work:
     mover: Mover
     campaigns: Campaigns
     disasters: Disasters
+    importer: Importer
 
     async def perform(self, run: Run, request: requests.Request) -> models.Answer:
         if not isinstance(request, requests.AcceptDataloss):
@@ -49,6 +51,12 @@ class Work:
                 return await self.campaigns.repair(run)
             case requests.AcceptDataloss():
                 return await self.disasters.revive(run, request.set_id, request.survivor)
+            case requests.Import():
+                return await self.importer.bring_in(run, request)
+            case requests.Sync():
+                return await self.importer.sync(run, request)
+            case requests.Hydrate():
+                return await self.importer.hydrate(run, request)
             case _:
                 assert_never(request)
 

@@ -51,10 +51,11 @@ class Changes:
 
     async def create(self, wish: CreateRepository, mark: bytes | None = None) -> tuple[Listing, Summary]:
         path = paths.parse(wish.path)
-        branch_ref(wish.default_branch)
+        branch = "main" if wish.default_branch is UNSET else wish.default_branch
+        branch_ref(branch)
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
-        operation = Create(repository_id, path, wish.visibility, wish.default_branch, wish.object_format)
+        operation = Create(repository_id, path, wish.visibility, branch, wish.object_format or "sha1")
         with suppress(SetRetired):
             return await self._make(await self._placer.choose_set(path), operation, path, mark)
         await self._placer.forget_retired_sets()

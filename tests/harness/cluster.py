@@ -150,6 +150,9 @@ class Cluster:
     def create(self, path=None, **fields):
         return Repo(self, self.api("POST", "/repositories", {"path": path or self.unused_path(), **fields}))
 
+    def import_from(self, origin, **fields):
+        return self.create(import_url=getattr(origin, "url", origin), **fields)
+
     def leader_of(self, repo):
         query = "SELECT storage FROM repository_assignments WHERE repository_id = $1"
         storages = {row["storage"] for row in self.sql(query, repo.id)}

@@ -63,6 +63,12 @@ class Repo:
         actions = self.cluster.api("POST", f"{self.route}/optimize", options)["actions"]
         return [("pool " if each["target"] == "pool" else "") + each["action"] for each in actions]
 
+    def sync(self, **fields):
+        return self.cluster.api("POST", f"{self.route}/sync", fields)
+
+    def hydrate(self):
+        return self.cluster.api("POST", f"{self.route}/hydrate")
+
     def move(self, *nodes, **options):
         return self.cluster.finish(self.begin_move(*nodes, **options))["result"]
 

@@ -25,7 +25,6 @@ from schemathesis.specs.openapi import checks
 from millpond.cli.client import Client
 from millpond.cluster.errors import MillpondError
 from millpond.router.api.models import PREFIX
-from tests.harness.git import Work
 from tests.harness.waiting import wait_for
 
 EXAMPLES = int(os.environ.get("MILLPOND_API_EXAMPLES", "5"))
@@ -37,7 +36,7 @@ CHECKS = [
     checks.response_schema_conformance,
 ]
 # These succeed only with a lost majority, an emptied storage, and a backup's files.
-MAY_ALWAYS_REFUSE = {"accept_dataloss", "remove_storage", "install_repository"}
+MAY_ALWAYS_REFUSE = {"accept_dataloss", "remove_storage", "install_repository", "catch_up"}
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +53,9 @@ def document(own_cluster):
 class Stock:
     """Things that exist, to put in the place of generated names, which would only ever get a 404."""
 
-    def __init__(self, cluster, work):
-        self._cluster, self._work = cluster, work
-        work.history(3, tagged=True)
+    def __init__(self, cluster, origin):
+        self._cluster, self._origin, self._work = cluster, origin, origin.work
+        origin.work.history(3, tagged=True)
         with cluster.gate("move-expected") as gate:
             repo = cluster.create()
             repo.begin_move(*repo.nodes()[:2])
@@ -78,6 +77,7 @@ class Stock:
             self._work.git("push", "--tags", upstream.url, "main")
             upstream.fork()
             cluster.create(object_format="sha256")
+            cluster.import_from(self._origin, filter="blob:none")
         if not self._listed("/tokens"):
             cluster.client.create_token(["tests/*"], "read")
 
@@ -109,8 +109,15 @@ class Stock:
             "storage": lambda: random.choice(storages),
             "storages": lambda: random.sample(storages, random.randint(2, 3)),
             "repositories": lambda: ["tests/*"],
+            "filter": lambda: "blob:none",
         }
         return generated | {key: real[key]() for key in real if key in generated and random.random() < 0.8}
+
+    def keep_on_loopback(self, body):
+        """A node calls the URL that it is given, so no generated one may be valid."""
+        for key in ("import_url", "url"):
+            if isinstance(body.get(key), str):
+                body[key] = self._origin.url if len(body[key]) % 4 else f"not http {body[key]}"
 
     def _listed(self, route):
         status, page = self._cluster.request("GET", f"{route}?limit=1000")
@@ -152,8 +159,8 @@ def test_the_document_is_valid_openapi_3_1(document):
 
 
 @pytest.mark.timeout(180 + 6 * EXAMPLES)
-def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(own_cluster, document, tmp_path):
-    stock, seen, failures = Stock(own_cluster, Work.init(tmp_path)), {}, []
+def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(own_cluster, document, origin):
+    stock, seen, failures = Stock(own_cluster, origin), {}, []
     # Every call has the token. tests/access covers those that do not.
     config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
     headers = {"Authorization": f"Bearer {own_cluster.token}"}
@@ -163,6 +170,8 @@ def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(own_cluste
             case.path_parameters = stock.parameters(case, random)
         if mode is GenerationMode.POSITIVE and isinstance(case.body, dict):
             case.body = stock.body(case.body, random)
+        if isinstance(case.body, dict):
+            stock.keep_on_loopback(case.body)
         if mode is GenerationMode.POSITIVE and case.query and random.random() < 0.5:
             case.query.pop("cursor", None)
         response = case.call(own_cluster.url, session, headers, allow_redirects=False)

@@ -1,0 +1,1 @@
+"""Imports from what only the client can read: local repositories, storage trees and other clusters."""

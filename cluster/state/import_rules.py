@@ -1,0 +1,123 @@
+"""The rules for what comes from outside the cluster: imports, restores, and partial repositories."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import Conflict
+from millpond.cluster.state import entries as e
+from millpond.cluster.state import network_rules, pack_rules
+from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
+from millpond.cluster.state.records import Membership, Pack, Repository, Visibility
+
+
+def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
+    if command.repository_id in catalog.records:
+        return []
+    pool, changes = _pool_for(catalog, command)
+    record = Repository(
+        command.repository_id,
+        command.path,
+        command.object_format,
+        command.visibility,
+        command.head,
+        packs=command.objects.packs,
+        checksum=command.checksum,
+        network=Membership(pool.id, command.role, pool.generation, pool.epoch) if pool else None,
+        commit_graph=command.objects.commit_graph,
+        quota=command.quota,
+        origin=command.origin,
+        tracking=command.objects.tracking,
+    )
+    if pool:
+        _require_fit(record, pool)
+    return [*changes, Change(None, record.normalized(), command.refs)]
+
+
+def _pool_for(catalog: Catalog, command: e.InstallRepository) -> tuple[Repository | None, list[Change]]:
+    if command.pool_id is None:
+        return None, []
+    if command.pool is None:
+        return _grown(catalog.pool(command.pool_id), command.pool_growth, command.pool_visibility)
+    if command.pool_id in catalog.records:
+        raise Conflict(f"network {command.pool_id} exists already")
+    pool = Repository(
+        command.pool_id,
+        None,
+        command.object_format,
+        command.pool_visibility,
+        command.head,
+        packs=command.pool.packs,
+        commit_graph=command.pool.commit_graph,
+        origin=command.origin,
+    ).normalized()
+    return pool, [Change(None, pool)]
+
+
+def _require_fit(record: Repository, pool: Repository) -> None:
+    if pool.object_format != record.object_format:
+        raise Conflict(f"the network uses {pool.object_format}, and not {record.object_format}")
+    if (pool.origin and pool.origin.filter) != (record.origin and record.origin.filter):
+        raise Conflict(f"{record.path} and its network must be partial alike, or not at all")
+    network_rules.require_may_borrow(record, pool)
+
+
+def _grown(
+    pool: Repository, packs: Sequence[Pack], visibility: Visibility
+) -> tuple[Repository, list[Change]]:
+    if not packs:
+        return pool, []
+    if (visibility, pool.visibility) == ("private", "public"):
+        raise Conflict("the network's pool is public, so it cannot take private objects")
+    change = Change.of(pool, packs=(*pool.packs, *map(network_rules.as_added, packs)))
+    assert change.after is not None
+    return change.after, [change]
+
+
+def catch_up(catalog: Catalog, command: e.CatchUp) -> list[Change]:
+    record = catalog.repository(command.repository_id)
+    require(record.checksum == command.checksum_before)
+    require((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+    changes: list[Change] = []
+    network = None
+    if (pool := catalog.pool_of(record)) and record.network:
+        pool, changes = _grown(pool, command.pool_growth, command.pool_visibility)
+        network = replace(record.network, pool_generation=pool.generation)
+    elif command.pool_growth:
+        raise Outdated
+    change = Change.of(
+        record,
+        refs=command.refs,
+        checksum=command.checksum,
+        sorted_out=False,
+        head=command.head,
+        packs=(*record.packs, *map(network_rules.as_added, command.packs)),
+        network=network,
+        tracking=command.tracking,
+    )
+    return [*changes, change]
+
+
+def load(catalog: Catalog, command: e.LoadBlobs) -> list[Change]:
+    record = catalog.records.get(command.repository_id)
+    # Turning public withdraws the promises that no ref reaches, and those may be secrets.
+    if record is None or record.origin is None or record.pruned_at != command.pruned_at:
+        raise Outdated
+    return [Change.of(record, packs=(*record.packs, *command.packs))]
+
+
+def change_origin(catalog: Catalog, command: e.ChangeOrigin) -> list[Change]:
+    require(catalog.repository(command.repository_id).origin == command.before)
+    return [
+        Change.of(record, origin=replace(record.origin, url=command.url, credentials=command.credentials))
+        for record in catalog.unit_of(command.repository_id)
+        if record.origin
+    ]
+
+
+def hydrate(catalog: Catalog, command: e.Hydrate) -> list[Change]:
+    record = catalog.repository(command.repository_id)
+    return [
+        pack_rules.rewritten(catalog, record, command.contents, network=None, origin=None),
+        *network_rules.without(catalog, record),
+    ]

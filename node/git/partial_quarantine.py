@@ -1,0 +1,58 @@
+"""Where a pack for a partial repository is checked. It may refer to blobs that are not there."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from millpond.cluster.threads import blocking
+from millpond.node.git import promises
+from millpond.node.git.promises import Ids
+from millpond.node.git.quarantine import Quarantine, blaming_the_pack
+from millpond.node.storage import disk
+
+
+class PartialQuarantine(Quarantine):
+    """`receive` only indexes the pack. `absent` says what it lacks, and `check_without` does the rest."""
+
+    _on_receipt = ()
+
+    async def tagged(self, view: Path) -> list[bytes]:
+        """What the pack's tags point at."""
+        if not (tags := await self._own(view, b"tag")):
+            return []
+        said = await self._git.run(
+            view, "cat-file", "--batch", stdin=tags.lines(), env=self._environment(view)
+        )
+        return re.findall(rb"^[0-9a-f]+ tag [0-9]+\nobject ([0-9a-f]+)$", said, re.MULTILINE)
+
+    async def absent_among(self, view: Path, oids: Iterable[bytes]) -> Ids:
+        return await promises.absent_among(
+            self._git, view, await blocking(Ids, oids), self._environment(view)
+        )
+
+    async def absent(self, view: Path, others: Iterable[bytes]) -> Ids:
+        """From the trees of the pack's commits, and from `others`. It is not checked that these are blobs."""
+        env, roots, extra = self._environment(view), await self._own(view, b"commit|tag"), set(others)
+        unknown = await self.absent_among(view, extra)
+        await blocking(lambda: roots.add(extra.difference(unknown)))
+        if not roots:
+            return roots
+        with blaming_the_pack():
+            return await promises.absent_below(self._git, view, roots.lines(), "--no-walk=unsorted", env=env)
+
+    async def check_without(self, view: Path, blobs: Ids) -> None:
+        """As strictly as any pack, but as if these were there."""
+        if self.received is None:
+            return
+        stand_ins = await blocking(promises.write_stand_ins, self._folder / "pack", blobs, self._format)
+        try:
+            await self.check_again(view)
+        finally:
+            for path in stand_ins:
+                await blocking(disk.remove, path)
+
+    async def _own(self, view: Path, kinds: bytes) -> Ids:
+        if self.received is None:
+            return Ids()
+        return await promises.objects_in(self._git, view, os.path.relpath(self._folder, view), kinds)

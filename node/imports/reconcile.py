@@ -1,0 +1,71 @@
+"""Which of a source's changes an imported repository follows. Pure.
+
+A ref that nobody has changed here goes wherever the source's goes. Any other only moves forward.
+"""
+
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass
+
+from millpond.cluster.git.push import Command
+from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.rpc.imports import LeftOut
+from millpond.node.git.quarantine import Tip
+from millpond.node.git.refs import RefTable
+from millpond.node.writes.ref_rules import Plan, plan_push, refusals_in
+
+
+@dataclass(frozen=True)
+class Side:
+    head: bytes | None
+    refs: RefTable
+
+
+@dataclass(frozen=True)
+class Reconciled:
+    plan: Plan
+    left_out: list[LeftOut]
+    seen: RefTable
+    """The source's refs, but with the old values of those left out, so that they are tried again."""
+
+
+def _oid(side: Side, name: bytes) -> bytes | None:
+    return ref.oid if (ref := side.refs.get(name)) else None
+
+
+def _changes(last: Side, ours: Side, theirs: Side) -> Iterator[tuple[Command, bool]]:
+    """What the source has changed, and whether that has changed here too."""
+    for name in sorted({name for side in (last, theirs) for name, _ in side.refs.under()}):
+        before, here, there = (_oid(side, name) for side in (last, ours, theirs))
+        if there not in (before, here):
+            yield Command(name, here, there), here != before
+
+
+def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
+    """The steps that can be taken only if they go forward."""
+    return {
+        (old, new)
+        for (name, old, new), is_contested in _changes(last, ours, theirs)
+        if is_contested and old and new and name.startswith(BRANCHES)
+    }
+
+
+def reconcile(
+    last: Side, ours: Side, theirs: Side, tips: Mapping[bytes, Tip], forward: Container[tuple[bytes, bytes]]
+) -> Reconciled:
+    commands, refused = [], {}
+    for command, is_contested in _changes(last, ours, theirs):
+        if not is_contested or (command.name.startswith(BRANCHES) and command[1:] in forward):
+            commands.append(command)
+        else:
+            refused[command.name] = f"it has been {'changed' if command.old else 'deleted'} here too"
+
+    assert ours.head is not None and theirs.head is not None
+    plan = plan_push(
+        ours.refs, theirs.head if ours.head == last.head else ours.head, commands, tips, atomic=False
+    )
+    if plan.head != ours.head and not plan.refs.get(plan.head):
+        plan = plan_push(ours.refs, ours.head, commands, tips, atomic=False)
+    reasons = zip(commands, refusals_in(plan.outcome, len(commands)), strict=True)
+    refused |= {command.name: reason for command, reason in reasons if reason}
+    left_out = [LeftOut(printable(name), reason) for name, reason in sorted(refused.items())]
+    return Reconciled(plan, left_out, theirs.refs.changed({name: last.refs.get(name) for name in refused}))

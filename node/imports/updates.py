@@ -1,0 +1,199 @@
+"""On the leader: brings an imported repository up with its source, which is an origin or an intake."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import Conflict, InvalidRequest, Unavailable
+from millpond.cluster.gates import gate
+from millpond.cluster.rpc import imports
+from millpond.cluster.rpc.imports import MOST_LEFT_OUT, Outcome
+from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.state import codec
+from millpond.cluster.state import entries as e
+from millpond.cluster.state.contents import Objects
+from millpond.cluster.state.records import Pack, Repository, Tracking, Visibility
+from millpond.cluster.threads import blocking
+from millpond.node.access import Access
+from millpond.node.backup.inspection import Inspection
+from millpond.node.backup.intakes import Intakes
+from millpond.node.chores import Meter
+from millpond.node.git.command import Git
+from millpond.node.git.refs import RefTable
+from millpond.node.imports import origin
+from millpond.node.imports.fetching import Fetch, Source
+from millpond.node.imports.reconcile import Side, in_doubt, reconcile
+from millpond.node.replicas.applier import Version
+from millpond.node.replicas.views import Views
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
+
+_MAX_TRIES = 4
+
+
+@dataclass(frozen=True)
+class _Cargo:
+    """Attached to the proposal."""
+
+    actor: str
+    packs: tuple[Pack, ...]
+    pool_growth: tuple[Pack, ...] = ()
+    pool_visibility: Visibility = "public"
+    tracking: Tracking | None = None
+    """The client's own, by which it can tell next time that nothing has changed."""
+
+
+@dataclass(frozen=True)
+class Updates:
+    node: str
+    git: Git
+    secret: ClusterSecret
+    store: FileStore
+    access: Access
+    views: Views
+    proposer: Proposer
+    intakes: Intakes
+
+    async def sync(self, wish: imports.Sync, meter: Meter) -> Outcome:
+        return await self._persist(wish.repository_id, partial(self._sync, wish, meter))
+
+    async def catch_up(self, wish: imports.CatchUp, meter: Meter) -> Outcome:
+        return await self._persist(wish.repository_id, partial(self._catch_up, wish))
+
+    async def _persist(
+        self, repository_id: int, attempt: Callable[[Proposal, Version], Awaitable[Outcome | None]]
+    ) -> Outcome:
+        for _ in range(_MAX_TRIES):
+            async with self.proposer.proposal(None) as proposal:
+                version = await self.access.existing(repository_id)
+                await self.access.require_room()
+                if outcome := await attempt(proposal, version):
+                    return outcome
+        raise Unavailable(
+            f"{version.record.path} kept changing while its source's objects were being checked"
+        )
+
+    async def _sync(
+        self, wish: imports.Sync, meter: Meter, proposal: Proposal, version: Version
+    ) -> Outcome | None:
+        record, own = version.record, version.record.origin
+        if (remote := wish.origin or own) is None:
+            raise Conflict(f"{record.path} is not partial, so it has no origin; give a URL to sync from")
+        meter.step, base = f"calling {remote.url}", _imported_only(version) if own else version
+        tables = version.refs, (await blocking(self._last_seen, record)).refs
+        known = await blocking(lambda: {ref.oid for refs in tables for _, ref in refs.under()})
+        async with origin.connect(remote, self.secret) as client, self.views.private(base) as view:
+            if client.object_format != record.object_format:
+                raise InvalidRequest(
+                    f"the origin uses {client.object_format}, and not {record.object_format}"
+                )
+            fetch = Fetch(self.git, self.access, client, own.filter if own else None, wish.limits, meter)
+            source, new = await fetch.into(
+                view, known, (*record.packs, *(base.pool.packs if base.pool else ()))
+            )
+            meter.step = f"updating {record.path}"
+            if own and wish.origin:
+                verdict = await proposal.submit(
+                    e.ChangeOrigin(record.id, own, remote.url, remote.credentials)
+                )
+                if verdict is None or not unless_refused(verdict):
+                    return None
+            return await self._commit(
+                proposal, record, source, _Cargo(wish.actor, await proposal.attach_packs(new))
+            )
+
+    async def _catch_up(self, wish: imports.CatchUp, proposal: Proposal, version: Version) -> Outcome | None:
+        record, pool = version.record, version.pool
+        if (wish.visibility, record.visibility) == ("private", "public"):
+            raise Conflict(f"{record.path} has turned public, so it cannot take private packs")
+        async with self.intakes.unpacked(wish.holder, wish.intake, wish.consignment) as (listed, paths):
+            inspection = partial(Inspection, self.git, record.object_format, paths, record.origin is not None)
+            if listed.pool and pool is None:
+                raise Conflict(f"{record.path} is in no network, so it has no pool to add to")
+            if listed.pool and pool:
+                async with self.views.private(Version(pool, RefTable(), None)) as view:
+                    await inspection(view).add(listed.pool)
+            async with self.views.private(version) as view:
+                own = inspection(view)
+                await own.add(listed.pool or Objects(), checked=listed.pool.packs if listed.pool else ())
+                await own.add(listed.objects)
+                plan, tips = await own.plan_refs(listed.refs, listed.head)
+                await proposal.attach({file: paths[file] for file in listed.stored_files})
+                source = Source(listed.head, plan.refs, tips, [], own.quarantine(), view)
+                growth, tracking = listed.pool.packs if listed.pool else (), listed.objects.tracking
+                cargo = _Cargo(wish.actor, listed.objects.packs, growth, wish.pool_visibility, tracking)
+                return await self._commit(proposal, record, source, cargo)
+
+    async def _commit(
+        self, proposal: Proposal, checked: Repository, source: Source, cargo: _Cargo
+    ) -> Outcome | None:
+        theirs, forward = Side(source.head, source.refs), dict[tuple[bytes, bytes], bool]()
+
+        async def look() -> tuple[Repository, Side, Side]:
+            version = await self.access.existing(checked.id)
+            last, ours = (
+                await blocking(self._last_seen, version.record),
+                Side(version.record.head, version.refs),
+            )
+            for step in await blocking(in_doubt, last, ours, theirs) - forward.keys():
+                forward[step] = await source.quarantine.is_ancestor(source.view, *step)
+            return version.record, last, ours
+
+        # Once beforehand, so that pushes wait only for what they have changed since.
+        await look()
+        await gate("source-checked", self.node)
+        async with self.proposer.turn(checked.id):
+            record, last, ours = await look()
+            ahead = {step for step, is_forward in forward.items() if is_forward}
+            result = await blocking(reconcile, last, ours, theirs, source.tips, ahead)
+            plan, has_packs = result.plan, cargo.packs or cargo.pool_growth
+            updates, is_known = (
+                plan.updates,
+                (last.head, last.refs.checksum) == (source.head, result.seen.checksum),
+            )
+            if updates or has_packs or plan.head != record.head or not is_known:
+                tracking = None if result.left_out else cargo.tracking
+                command = e.CatchUp(
+                    repository_id=record.id,
+                    checksum_before=record.checksum,
+                    pruned_at=checked.pruned_at,
+                    configured_at=checked.configured_at,
+                    checksum=plan.refs.checksum,
+                    refs=await proposal.attach_made(partial(codec.encode_updates, updates))
+                    if updates
+                    else None,
+                    head=plan.head,
+                    tracking=tracking
+                    or Tracking(source.head, await proposal.attach_made(result.seen.packed)),
+                    packs=cargo.packs,
+                    pool_growth=cargo.pool_growth,
+                    pool_visibility=cargo.pool_visibility,
+                    actor=cargo.actor,
+                )
+                if (verdict := await proposal.submit(command)) is None or not unless_refused(verdict):
+                    return None
+        created, deleted = (sum(getattr(each, side) is None for each in updates) for side in ("old", "new"))
+        left_out = (*source.left_out, *result.left_out)[:MOST_LEFT_OUT]
+        return Outcome(created, len(updates) - created - deleted, deleted, left_out)
+
+    def _last_seen(self, record: Repository) -> Side:
+        if record.tracking is None:
+            return Side(None, RefTable())
+        data = disk.read(self.store.path(record.tracking.refs))
+        # With wrong refs here, changes made here could pass for the source's, and be undone.
+        if data is None or disk.identify(data) != record.tracking.refs:
+            raise self.access.suspect(Version(record, RefTable(), None))
+        return Side(record.tracking.head, RefTable.parse(data))
+
+
+def _imported_only(version: Version) -> Version:
+    """Imported packs must never lean on homegrown objects, which can be pruned."""
+    record, pool = (
+        each and replace(each, packs=each.imported, commit_graph=None)
+        for each in (version.record, version.pool)
+    )
+    assert record is not None
+    return Version(record, RefTable(), pool)

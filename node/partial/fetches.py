@@ -1,0 +1,83 @@
+"""Finds the blobs that a fetch from a partial repository needs, and has them loaded before git packs it.
+
+Only upload-pack knows what a negotiation comes to. So it is first run with a hook in place of pack-objects,
+which writes down what it was told to pack.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.git.remotes import blob_limit
+from millpond.cluster.state.records import Origin
+from millpond.cluster.threads import blocking
+from millpond.node.git import promises
+from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.promises import Ids
+from millpond.node.reads.fetch_request import FetchRequest
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+
+_WRITE_DOWN = 'f() { printf "%s\\n" "$@" >"$ORDER/options"; cat >"$ORDER/input"; }; f'
+_SKIP_MISSING = 'f() { "$@" --missing=allow-any; }; f'
+
+
+@dataclass(frozen=True)
+class Needs:
+    blobs: Ids
+    skips_missing: bool = False
+    """The client's filter leaves out all that the origin's did."""
+
+    @property
+    def environment(self) -> dict[str, str]:
+        # The sparse walk may take blobs that the client has, and that were therefore not loaded.
+        return _configured({"pack.useSparse": "false"} | (_hook(_SKIP_MISSING) if self.skips_missing else {}))
+
+
+async def needs_of(
+    git: Git, scratch: Scratch, view: Path, origin: Origin, request: FetchRequest, env: Mapping[str, str]
+) -> Needs:
+    """Nothing for a bad request, which git will refuse in the real run."""
+    async with scratch.folder("order") as folder:
+        await blocking(folder.mkdir)
+        place = os.path.relpath(folder, view)
+        try:
+            dry = {**env, **_configured(_hook(_WRITE_DOWN)), "ORDER": place}
+            await git.run(view, "upload-pack", "--stateless-rpc", ".", stdin=request.chunks(), env=dry)
+            if not (options := (await blocking(disk.read, folder / "options") or b"").splitlines()):
+                return Needs(Ids())
+            spec = next((os.fsdecode(each[9:]) for each in options if each.startswith(b"--filter=")), "")
+            theirs, ours = blob_limit(spec), blob_limit(origin.filter or "")
+            if theirs is not None and ours is not None and theirs <= ours:
+                return Needs(Ids(), skips_missing=theirs > 0)
+            walk = [f"--filter={spec}"] if spec else []
+            walk += ["--objects-edge-aggressive"] if {b"--thin", b"--shallow"} <= set(options) else []
+            roots, shallow = await blocking(_read_input, folder), {"GIT_SHALLOW_FILE": f"{place}/shallow"}
+            return Needs(await promises.absent_below(git, view, roots, *walk, env=shallow))
+        except GitFailed as failure:
+            if failure.killed:
+                raise
+            return Needs(Ids())
+
+
+def _read_input(folder: Path) -> bytes:
+    """As rev-list takes it: the roots are returned, and the shallow commits written to a file."""
+    roots, shallow, sign = [], [], b""
+    for line in (folder / "input").read_bytes().splitlines():
+        if line.startswith(b"--shallow "):
+            shallow.append(line.removeprefix(b"--shallow ") + b"\n")
+        elif line == b"--not":
+            sign = b"^"
+        elif line:
+            roots.append(sign + line + b"\n")
+    (folder / "shallow").write_bytes(b"".join(shallow))
+    return b"".join(roots)
+
+
+def _hook(script: str) -> dict[str, str]:
+    return {"uploadpack.packObjectsHook": script}
+
+
+def _configured(settings: Mapping[str, str]) -> dict[str, str]:
+    return {"GIT_CONFIG_PARAMETERS": " ".join(f"'{key}'='{value}'" for key, value in settings.items())}

@@ -1,0 +1,67 @@
+"""The check of a push to a partial repository. What it refers to must be stored, or promised."""
+
+import os
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from millpond.cluster.threads import blocking
+from millpond.node.git.partial_quarantine import PartialQuarantine
+from millpond.node.git.promises import Ids, Promises
+from millpond.node.git.quarantine import BadPack
+from millpond.node.partial.loader import Loader
+from millpond.node.replicas.applier import Version
+
+_CHUNK = 256 * 1024
+
+
+@dataclass(frozen=True)
+class PartialPush:
+    loader: Loader
+    quarantine: PartialQuarantine
+    tips: Collection[bytes]
+    bases: Collection[bytes]
+    """Those that the pack's deltas name by id, known once it has been read."""
+
+    async def receive(self, version: Version, pack: AsyncIterator[bytes]) -> Version:
+        """A blob is loaded only if its contents are needed: as a delta's base, or as a ref's target."""
+        views, quarantine = self.loader.views, self.quarantine
+        with self.loader.scratch.nameless_file() as copy:
+            async for chunk in pack:
+                await blocking(copy.write, chunk)
+            await blocking(copy.flush)
+            try:
+                async with views.shared(version) as view:
+                    await quarantine.receive(view, _chunks_of(copy))
+            except BadPack as fault:
+                if "unresolved delta" not in str(fault):
+                    raise
+                version = await self.loader.provide(version, self.bases)
+                async with views.shared(version) as view:
+                    await quarantine.receive(view, _chunks_of(copy))
+        async with views.shared(version) as view:
+            targets = await quarantine.absent_among(view, [*self.tips, *await quarantine.tagged(view)])
+        return await self.loader.provide(version, targets)
+
+    async def check(self, version: Version, view: Path) -> None:
+        """This never asks the origin."""
+        absent = (
+            await self.quarantine.absent(view, [*self.tips, *self.bases])
+            if self.quarantine.received
+            else Ids()
+        )
+        packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
+        if unknown := await blocking(Promises.of(view, packs).leave_out, absent):
+            raise BadPack(
+                "the pack needs an object that is neither in it nor in the repository, "
+                f"and that the origin has not promised ({next(iter(unknown)).decode()})"
+            )
+        await self.quarantine.check_without(view, absent)
+
+
+async def _chunks_of(file: IO[bytes]) -> AsyncIterator[bytes]:
+    at = 0
+    while chunk := await blocking(os.pread, file.fileno(), _CHUNK, at):
+        at += len(chunk)
+        yield chunk

@@ -1,0 +1,1 @@
+"""Bringing repositories in from other Git servers, and keeping up with them."""

@@ -1,0 +1,86 @@
+"""The marks and the origin go wherever a partial repository does."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+import pytest
+
+from millpond.cli.backup.restore import restore_backup
+from millpond.cli.backup.take import take_backup
+from millpond.cluster.secret import SecretFile
+from tests.harness.disks import pool_directories
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+from tests.partial.steps import blob, commit_entry, packs_of, unchecked_out, write_blob
+
+
+@pytest.fixture(scope="module")
+def cluster(running_cluster):
+    with running_cluster() as cluster:
+        yield cluster
+
+
+def test_a_repair_a_move_and_a_restore_keep_the_marks(partial, cluster, origin, tmp_path):
+    parent = partial(visibility="public")
+    repo = parent.fork()
+    clone = unchecked_out(repo, tmp_path / "clone")
+    commit_entry(clone, "c", write_blob(clone, "mine"))
+    clone.git("push", "origin", "main")
+    before = packs_of(repo)
+
+    for directory in (repo.directories()["node-2"], pool_directories(repo)["node-2"]):
+        shutil.rmtree(directory)
+    cluster.api("POST", f"{repo.route}/verify")
+    repo.fsck()
+    repo.move(*cluster.nodes[1:])
+    assert packs_of(repo) == before
+    take_backup(cluster.client, tmp_path / "backup")
+    for each in (repo, parent):
+        each.delete()
+    assert len(restore_backup(cluster.client, tmp_path / "backup", skip_existing=True).restored) == 2
+
+    restored = {
+        each.path: Repo(cluster, msgspec.to_builtins(each)) for each in cluster.client.list_repositories()
+    }
+    repo, parent = restored[repo.path], restored[parent.path]
+    assert packs_of(repo) == before and origin.requests == []
+    repo.fsck()
+    repo.clone(tmp_path / "all").git("fsck", "--full")
+    origin.work.git("reset", "--quiet", "--hard", "HEAD~")
+    assert parent.sync()["updated"] == 1
+
+
+def test_a_clone_outlives_the_leader_that_was_loading_for_it(partial, cluster, origin, tmp_path):
+    repo = partial()
+    with ThreadPoolExecutor(1) as thread, cluster.gate("blobs-fetched") as gate:
+        clone = thread.submit(repo.clone, tmp_path / "clone")
+        leader = cluster.node(gate.wait_reached())
+        leader.kill()
+    clone.result().git("fsck", "--full")
+    leader.start()
+    cluster.wait_until_ready()
+    repo.fsck()
+
+
+def test_credentials_outlast_a_rotation_of_the_cluster_secret(partial, cluster, origin):
+    origin.credentials = "me:word"
+    repo = cluster.import_from(origin.url_with("me:word"), filter="blob:none", visibility="public")
+    repo, file = repo.fork(), cluster.directory.cluster_secret
+    old, new = SecretFile.read(file).current, "n" * 48
+
+    def turn_to(secrets):
+        seen = [daemon.log_text().count("took up the new cluster secret") for daemon in cluster.daemons]
+        file.with_name("draft").write_text(secrets.text)
+        file.with_name("draft").replace(file)
+        for daemon, count in zip(cluster.daemons, seen, strict=True):
+            wait_for(
+                lambda d=daemon, n=count: d.log_text().count("took up the new cluster secret") > n, "a reload"
+            )
+
+    turn_to(SecretFile(old, next=new))
+    generation = repo.info()["generation"]
+    turn_to(SecretFile(new, previous=old))
+    wait_for(lambda: repo.info()["generation"] > generation, "the credentials to be sealed again")
+    turn_to(SecretFile(new))
+    assert repo.can_fetch(blob(origin.work, "a"))
