@@ -2,12 +2,16 @@
 
 from contextlib import suppress
 
+import structlog
+
 from millpond.cluster import sealing
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.state.catalog import Catalog
 from millpond.cluster.state.entries import ChangeOrigin
 from millpond.node.writes.proposer import Proposer
+
+log = structlog.get_logger()
 
 
 async def reseal(secret: ClusterSecret, catalog: Catalog, proposer: Proposer) -> None:
@@ -19,4 +23,5 @@ async def reseal(secret: ClusterSecret, catalog: Catalog, proposer: Proposer) ->
         if origin and origin.credentials and (sealed := sealing.resealed(secret, origin.credentials)):
             with suppress(MillpondError):
                 async with proposer.proposal(None) as proposal:
-                    await proposal.submit(ChangeOrigin(repository_id, origin, origin.url, sealed))
+                    if await proposal.submit(ChangeOrigin(repository_id, origin, origin.url, sealed)):
+                        log.info("sealed credentials with the new cluster secret", repository=repository_id)

@@ -65,7 +65,27 @@ def live_through(cluster, owner):
     modern.update(visibility="public")
     if "quota" in modern.info():
         modern.update(quota=10**9)
-    return [app, fork, parted, secret, *restored_copy(cluster, fork), modern]
+    return [app, fork, parted, secret, *restored_copy(cluster, fork), *imports(cluster, owner), modern]
+
+
+def imports(cluster, owner):
+    """The origin is gone afterwards, so all that the refs reach is loaded."""
+    if not find_spec("millpond.node.partial"):
+        return []
+    from tests.harness.origin import Origin
+
+    with closing(Ports()) as ports, ExitStack() as stack:
+        origin = Origin(cluster.scratch / f"{owner}-origin", ports.claim()).start()
+        stack.callback(origin.stop)
+        origin.work.history(2, tagged=True)
+        fields = {"filter": "blob:none", "visibility": "public"}
+        partial = cluster.import_from(origin.url_with("me:word"), path=f"{owner}/partial", **fields)
+        fork, whole = partial.fork(f"{owner}/partial-fork"), partial.fork(f"{owner}/hydrated")
+        origin.work.commit()
+        partial.sync(url=origin.url)
+        whole.hydrate()
+        partial.clone(cluster.scratch / f"{owner}-loaded")
+    return [partial, fork, whole]
 
 
 def restored_copy(cluster, repo):
