@@ -16,6 +16,7 @@ from millpond.cli.commands import (
     completion,
     disaster,
     doctor,
+    importing,
     job,
     network,
     rebalance,
@@ -56,6 +57,7 @@ for panel, command, example in (
 app.add_typer(cert.app, name="cert", rich_help_panel="Set up")
 app.add_typer(secret.app, name="secret", rich_help_panel="Set up")
 app.add_typer(backup.app)
+app.add_typer(importing.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")

@@ -28,6 +28,10 @@ def report(value: object, as_json: bool, sentence: str) -> None:
         print(printable(sentence))
 
 
+def complain(message: str) -> None:
+    print(f"millpond: {printable(message)}", file=sys.stderr)
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
     if sys.stdout.isatty():
@@ -63,6 +67,8 @@ def figures(job: Job) -> str:
         parts.append(f"{progress.items_done}/{progress.items_total}")
     if progress.bytes_total:
         parts.append(f"{size(progress.bytes_done)} of {size(progress.bytes_total)}")
+    elif progress.bytes_done:
+        parts.append(f"{size(progress.bytes_done)}")
     if job.state == "running" and progress.bytes_per_second:
         parts.append(f"{size(progress.bytes_per_second)}/s")
     if job.state == "running" and progress.seconds_left is not None:

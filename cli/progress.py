@@ -1,4 +1,4 @@
-"""Progress bars: a job's, and that of a backup or a restore."""
+"""Progress bars: a job's, and that of a backup, a restore or an import."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -53,13 +53,11 @@ def meter_bar(meter: Meter) -> Iterator[None]:
     task = bar.add_task("", total=None, figures="")
 
     def current() -> Progress:
-        bar.update(
-            task,
-            description=printable(meter.step),
-            completed=meter.done,
-            total=meter.total or None,
-            figures=f"{meter.done}/{meter.total}, {size(meter.bytes)}",
-        )
+        done, total, text = meter.done, meter.total, f"{meter.done}/{meter.total}, {size(meter.bytes)}"
+        if not total:
+            done, total = min(meter.bytes, meter.bytes_total), meter.bytes_total
+            text = f"{size(done)} of {size(total)}" if total else ""
+        bar.update(task, description=printable(meter.step), completed=done, total=total or None, figures=text)
         return bar
 
     with Live(console=bar.console, transient=True, get_renderable=current):

@@ -1,4 +1,4 @@
-"""How far a backup, a restore or a check has come."""
+"""How far a backup, a restore, a check or an import has come."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ class Meter:
     total: int = 0
     """In repositories."""
     bytes: int = 0
+    bytes_total: int = 0
+    """Known only for a single repository."""
 
     def count(self, size: int) -> None:
         self.bytes += size

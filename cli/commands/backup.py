@@ -1,19 +1,17 @@
 """`millpond backup` and `millpond restore`."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from millpond.cli.backup.format import Damaged, Failure
-from millpond.cli.backup.meter import Meter
+from millpond.cli.backup.format import Damaged
+from millpond.cli.commands.batches import fail_on, watched
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import counted, print_json, print_table, printable, report, size
-from millpond.cluster.errors import ErrorDetail, InvalidRequest, error_from
+from millpond.cli.output import complain, counted, print_json, print_table, report, size
+from millpond.cluster.errors import InvalidRequest
 
 if TYPE_CHECKING:
     from millpond.cli.backup.check import Overview
@@ -59,7 +57,7 @@ def backup(
     if listing:
         _show(list_backups(folder), as_json)
     elif check:
-        with _watched() as meter:
+        with watched() as meter:
             overviews = check_backups(folder, meter)
         _show(overviews, as_json)
     else:
@@ -87,7 +85,7 @@ def restore(
     if to is not None and repository is None:
         raise InvalidRequest("--as needs the repository to restore: millpond restore DIR REPO --as PATH")
     client = connect()
-    with _watched() as meter:
+    with watched() as meter:
         result = restore_backup(
             client,
             folder,
@@ -103,14 +101,14 @@ def restore(
     if result.skipped:
         sentence += f" Skipped {counted(len(result.skipped), 'that exists', 'that exist')}."
     report(result, as_json, sentence)
-    _fail_on(result.failed, "not restored")
+    fail_on(result.failed, "not restored")
 
 
 def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
     from millpond.cli.backup.take import take_backup
 
     client = connect()
-    with _watched() as meter:
+    with watched() as meter:
         taken = take_backup(client, folder, keep=keep, quick=quick, meter=meter)
     sentence = (
         f"Backup {taken.backup} holds {_repositories(taken.repositories)} in {size(taken.bytes)}. "
@@ -123,8 +121,8 @@ def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
         sentence += f" Deleted {removed}, which freed {size(taken.bytes_freed)}."
     report(taken, as_json, sentence)
     for warning in taken.warnings:
-        _complain(warning)
-    _fail_on(taken.missed, "not backed up")
+        complain(warning)
+    fail_on(taken.missed, "not backed up")
 
 
 def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
@@ -146,33 +144,10 @@ def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
         )
     for each in overviews:
         for fault in each.faults:
-            _complain(": ".join(filter(None, [f"backup {each.backup}", fault.path, fault.message])))
+            complain(": ".join(filter(None, [f"backup {each.backup}", fault.path, fault.message])))
     if any(each.faults for each in overviews):
         raise typer.Exit(Damaged.exit_code)
 
 
-def _fail_on(failures: Sequence[Failure], fate: str) -> None:
-    for each in failures:
-        _complain(f"{each.path} was {fate}: {each.message}")
-    if failures:
-        raise typer.Exit(max(error_from(ErrorDetail(each.code, "")).exit_code for each in failures))
-
-
-def _complain(message: str) -> None:
-    print(f"millpond: {printable(message)}", file=sys.stderr)
-
-
 def _repositories(count: int) -> str:
     return counted(count, "repository", "repositories")
-
-
-@contextmanager
-def _watched() -> Iterator[Meter]:
-    meter = Meter()
-    if sys.stderr.isatty():
-        from millpond.cli.progress import meter_bar
-
-        with meter_bar(meter):
-            yield meter
-    else:
-        yield meter

@@ -1,9 +1,11 @@
 """Says what a finished job did."""
 
-from millpond.cli.output import counted, print_json, print_table, report, size
+from collections.abc import Sequence
+
+from millpond.cli.output import complain, counted, print_json, print_table, report, size
 from millpond.cli.results import result_of
 from millpond.cluster.errors import MillpondError
-from millpond.router.api.models import Job, Moved, Repository, Revived, Verified
+from millpond.router.api.models import Imported, Job, LeftOut, Moved, Repository, Revived, Synced, Verified
 
 
 def print_outcome(job: Job, as_json: bool) -> None:
@@ -11,6 +13,15 @@ def print_outcome(job: Job, as_json: bool) -> None:
         _print_verdict(job, as_json)
     else:
         report(job, as_json, _summary(job))
+    if job.kind in ("import", "sync") and not as_json:
+        print_left_out(
+            job.subject, (result_of(job, Synced) if job.kind == "sync" else result_of(job, Imported)).left_out
+        )
+
+
+def print_left_out(path: str, refs: Sequence[LeftOut]) -> None:
+    for each in refs:
+        complain(f"{path}: left out {each.ref}: {each.reason}")
 
 
 def _summary(job: Job) -> str:
@@ -18,6 +29,18 @@ def _summary(job: Job) -> str:
         case "move" | "join":
             repository = result_of(job, Repository)
             return f"{repository.path} is on {', '.join(repository.storages)}"
+        case "import":
+            made = result_of(job, Imported)
+            partial = f". It is partial, and loads blobs from {made.partial.origin}" if made.partial else ""
+            return f"Imported {made.path} ({made.visibility}, on {made.default_branch}){partial}"
+        case "sync":
+            synced = result_of(job, Synced)
+            if not (synced.created or synced.updated or synced.deleted):
+                return f"Synced {job.subject}: no ref changed"
+            others = f"{synced.updated} updated and {synced.deleted} deleted"
+            return f"Synced {job.subject}: {counted(synced.created, 'ref', 'refs')} created, {others}"
+        case "hydrate":
+            return f"{result_of(job, Repository).path} holds all of its objects, and needs no origin"
         case "accept-dataloss":
             revived = result_of(job, Revived)
             repositories = counted(revived.repositories, "repository", "repositories")

@@ -5,10 +5,12 @@ from typing import Annotated
 import typer
 from msgspec import UNSET
 
+from millpond.cli.commands.batches import watched
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
-from millpond.cli.commands.waiting import see_through
+from millpond.cli.commands.outcomes import print_left_out, print_outcome
+from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.cluster.config import parse_size
 from millpond.cluster.errors import InvalidRequest
@@ -16,7 +18,7 @@ from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.api.models import Repository
 
 app = typer.Typer(
-    help="Create, fork, change, move and delete repositories.",
+    help="Create, import, fork, change, move and delete repositories.",
     epilog="Example: millpond repo create acme/app",
     no_args_is_help=True,
 )
@@ -50,6 +52,82 @@ def create(
         idempotency_key=idempotency_key,
     )
     report(made, as_json, f"Created {made.path} ({made.visibility}) at {client.git_url(made.path)}")
+
+
+@app.command("import", epilog="Example: millpond repo import https://example.com/acme/app.git")
+def import_repository(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="URL|PATH",
+            help="An http or https URL, a bundle, a bare repository or a working copy. "
+            "A URL's password can be in MILLPOND_ORIGIN_PASSWORD.",
+        ),
+    ],
+    path: Annotated[
+        str | None,
+        typer.Argument(metavar="[NEW_PATH]", help="By default the URL's path, or the source's name."),
+    ] = None,
+    visibility: Annotated[Visibility, typer.Option(help=_VISIBILITY)] = "private",
+    default_branch: Annotated[
+        str | None, typer.Option(metavar="BRANCH", help="By default, the source's.")
+    ] = None,
+    spec: Annotated[
+        str | None,
+        typer.Option("--filter", metavar="FILTER", help="Load blobs on demand: blob:none or blob:limit=1m."),
+    ] = None,
+    no_wait: NoWait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Make a repository from one that exists elsewhere, with all of its refs."""
+    from millpond.cli.importing import addresses
+    from millpond.cli.importing.single import import_local
+
+    local = addresses.local_path(source)
+    if local is not None and spec is not None:
+        raise InvalidRequest("--filter needs a URL, from which the cluster can load the blobs later")
+    path = addresses.path_for(source) if path is None else path
+    client = connect()
+    if local is None:
+        url = addresses.with_password(source)
+        job = client.import_repository(
+            path, url, visibility=visibility, default_branch=default_branch, filter=spec
+        )
+    else:
+        with watched() as meter:
+            started = import_local(
+                client, local, path, visibility=visibility, default_branch=default_branch, meter=meter
+            )
+        if not no_wait:
+            print_outcome(started.completed(wait(client, started.job)), as_json)
+            return
+        job = started.job
+        print_left_out(job.subject, started.left_out)
+    see_through(client, job, no_wait, as_json)
+
+
+@app.command(epilog="Example: millpond repo sync acme/app --from https://example.com/acme/app.git")
+def sync(
+    repo: Repo,
+    url: Annotated[
+        str | None, typer.Option("--from", metavar="URL", help="By default, a partial repository's origin.")
+    ] = None,
+    no_wait: NoWait = False,
+    as_json: AsJson = False,
+) -> None:
+    """Fetch what has changed at the origin. Refs that were changed here only move forward."""
+    from millpond.cli.importing.addresses import with_password
+
+    client = connect()
+    job = client.sync_repository(repo, url=None if url is None else with_password(url))
+    see_through(client, job, no_wait, as_json)
+
+
+@app.command(epilog="Example: millpond repo hydrate acme/app")
+def hydrate(repo: Repo, no_wait: NoWait = False, as_json: AsJson = False) -> None:
+    """Load all that a partial repository lacks, and make it an ordinary one."""
+    client = connect()
+    see_through(client, client.hydrate_repository(repo), no_wait, as_json)
 
 
 @app.command("list", epilog="Example: millpond repo list --search acme/")
@@ -91,6 +169,7 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
             "Storages": ", ".join(found.storages),
             "Network": _network(found),
             "Quota": size(found.quota),
+            **({"Origin": found.partial.origin, "Filter": found.partial.filter} if found.partial else {}),
         }
     )
 

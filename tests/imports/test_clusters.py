@@ -1,0 +1,168 @@
+"""Copies from another cluster."""
+
+from contextlib import closing
+
+import pytest
+
+from millpond.cli.client import Client
+from millpond.cli.importing.clusters import import_from_cluster
+from tests.harness.origin import Origin
+from tests.harness.terminal import Terminal
+from tests.imports.sources import arrived, git_under_test  # noqa: F401
+
+
+@pytest.fixture(scope="module")
+def other(running_cluster):
+    with running_cluster(nodes=1) as other:
+        yield other
+
+
+@pytest.fixture
+def upstream(other, work):
+    """Public, and with a commit that was force-pushed away."""
+    upstream = other.create(visibility="public")
+    work.commit("large", bytes(range(256)).hex() + work.history(100))
+    upstream.secret = work.commit()
+    work.git("push", "--quiet", upstream.url, "main")
+    work.git("reset", "--quiet", "--hard", "HEAD~")
+    work.git("push", "--quiet", "--force", upstream.url, "main")
+    return upstream
+
+
+class Copier:
+    def __init__(self, cluster, other):
+        self.cluster, self.source, self.prefix = cluster, other.client, cluster.unused_path()
+
+    def try_run(self, *repos, **options):
+        paths = [repo.path for repo in repos]
+        return import_from_cluster(self.cluster.client, self.source, paths, prefix=self.prefix, **options)
+
+    def run(self, *repos, **options):
+        report = self.try_run(*repos, **options)
+        assert report.failed == []
+        return report
+
+    def copy_of(self, repo):
+        return arrived(self.cluster, f"{self.prefix}/{repo.path}")
+
+
+@pytest.fixture
+def copier(cluster, other):
+    return Copier(cluster, other)
+
+
+def test_network_arrives_with_its_pool_and_settings(copier, upstream, work):
+    fork = upstream.fork(visibility="private")
+    fork.update(quota=10**9)
+    private = work.commit()
+    work.git("push", "--quiet", fork.url, "main")
+
+    copier.run(fork, network=True)
+
+    for source in (upstream, fork):
+        copy = copier.copy_of(source)
+        here, there = (
+            (each["visibility"], each["quota"], each["network"]["role"])
+            for each in (copy.info(), source.info())
+        )
+        assert (copy.refs(), here) == (source.refs(), there)
+        assert copy.can_fetch(upstream.secret) and len(copy.network()["items"]) == 2
+        copy.fsck()
+    assert not copier.copy_of(upstream).can_fetch(private)
+    again = copier.run(fork, network=True)
+    assert ([each.state for each in again.repositories], again.bytes_sent) == (["unchanged"] * 2, 0)
+
+
+def test_pool_is_reused_and_grows_by_what_it_has_gained(copier, upstream, work):
+    fork = upstream.fork()
+    first = copier.run(fork)
+    work.history(40)
+    work.git("push", "--quiet", upstream.url, "main")
+    assert "pool full_repack" in upstream.optimize()
+
+    second = copier.run(upstream)
+
+    copy = copier.copy_of(upstream)
+    assert copy.refs() == upstream.refs() and len(copy.network()["items"]) == 2
+    assert second.bytes_sent < first.bytes_sent
+    assert copier.copy_of(fork).can_fetch(work.git("rev-parse", "HEAD"))
+    work.commit()
+    work.git("push", "--quiet", fork.url, "main")
+    assert [each.state for each in copier.run(fork).repositories] == ["updated"]
+    assert copier.copy_of(fork).refs() == fork.refs()
+    copy.fsck()
+
+
+def test_self_contained_copy_never_gets_the_rest_of_the_pool(copier, upstream, work):
+    fork = upstream.fork()
+    copier.run(fork, self_contained=True)
+    work.commit()
+    work.git("push", "--quiet", fork.url, "main")
+    copier.run(fork)
+    copy = copier.copy_of(fork)
+    assert (copy.refs(), copy.info()["network"]) == (fork.refs(), None)
+    assert not copy.can_fetch(upstream.secret)
+    copy.fsck()
+
+
+def test_public_copy_of_a_private_repository_has_only_what_its_refs_reach(copier, upstream):
+    upstream.update(visibility="private")
+    copier.run(upstream, visibility="public")
+    copy = copier.copy_of(upstream)
+    assert copy.refs() == upstream.refs() and not copy.can_fetch(upstream.secret)
+
+
+def test_partial_network_keeps_its_origin(copier, other, ports, tmp_path):
+    origin = Origin(tmp_path / "origin", ports.claim()).start()
+    try:
+        origin.work.commit("file", "text")
+        job = other.client.import_repository(
+            path := other.unused_path(), origin.url, visibility="public", filter="blob:none"
+        )
+        other.client.wait_for_job(job)
+        fork = arrived(other, path).fork()
+        (failure,) = copier.try_run(fork, self_contained=True).failed
+        assert "repo hydrate" in failure.message
+        copier.run(fork)
+        copy = copier.copy_of(fork)
+        assert copy.info()["partial"] == {"origin": origin.url, "filter": "blob:none"}
+        assert (copy.clone(tmp_path / "clone").path / "file").read_text() == "text"
+    finally:
+        origin.stop()
+
+
+def test_file_that_arrives_damaged_is_not_installed(copier, other, upstream):
+    class Noisy(Client):
+        def read_captured_file(self, capture, file, offset=0):
+            for chunk in super().read_captured_file(capture, file, offset):
+                yield chunk[::-1] if chunk.startswith(b"PACK") else chunk
+
+    copier.source = Noisy(other.url, other.token)
+    (failure,) = copier.try_run(upstream).failed
+    assert "arrived damaged" in failure.message
+    assert list(copier.cluster.client.list_repositories(search=f"{copier.prefix}/")) == []
+
+
+def test_capture_that_runs_out_is_taken_again(copier, other, upstream):
+    class Forgetful(Client):
+        has_forgotten = False
+
+        def capture_network(self, repository):
+            capture = super().capture_network(repository)
+            if not self.has_forgotten:
+                self.has_forgotten = True
+                self.release_capture(capture)
+            return capture
+
+    copier.source = Forgetful(other.url, other.token)
+    copier.run(upstream)
+    assert copier.copy_of(upstream).refs() == upstream.refs()
+
+
+def test_command_takes_the_other_token_from_its_own_variable(cluster, other, upstream, tmp_path):
+    command = ["import", "--from", other.url, upstream.path, "--as", path := cluster.unused_path()]
+    with closing(Terminal(tmp_path / "home")) as admin:
+        admin.env |= {"MILLPOND_URL": cluster.url, "MILLPOND_TOKEN": cluster.token}
+        assert "MILLPOND_FROM_TOKEN" in admin.refusal(*command, code=3)
+        assert "Imported 1 repository" in admin.run(*command, env={"MILLPOND_FROM_TOKEN": other.token})
+    assert arrived(cluster, path).refs() == upstream.refs()
