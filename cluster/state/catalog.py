@@ -65,7 +65,10 @@ class Catalog:
         if not record.quota:
             return None
         pool = self.pool_of(record) if record.feeds_pool else None
-        return record.quota - record.size - (pool.size if pool else 0)
+        counted = [record, *([pool] if pool else [])]
+        # Any reader can have blobs loaded, and that must not stop the owner's pushes.
+        imported = (file.size for each in counted for pack in each.imported for file in pack.files.values())
+        return record.quota - sum(each.size for each in counted) + sum(imported)
 
     def unit_of(self, repository_id: int) -> list[Repository]:
         """What must stay together with it: its pool and then every member, or just itself."""

@@ -107,10 +107,16 @@ def load(catalog: Catalog, command: e.LoadBlobs) -> list[Change]:
 
 
 def change_origin(catalog: Catalog, command: e.ChangeOrigin) -> list[Change]:
-    require(catalog.repository(command.repository_id).origin == command.before)
+    subject, unit = catalog.repository(command.repository_id), catalog.unit_of(command.repository_id)
+    require(subject.origin == command.before)
+    owners = (each for each in unit if not each.is_pool and each.origin and not each.origin.inherited)
+    if command.url != command.before.url and command.before.inherited and next(owners, None):
+        raise Conflict(
+            f"{subject.path} has the origin of its network; to sync from another, leave that first"
+        )
     return [
         Change.of(record, origin=replace(record.origin, url=command.url, credentials=command.credentials))
-        for record in catalog.unit_of(command.repository_id)
+        for record in unit
         if record.origin
     ]
 

@@ -39,6 +39,7 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
         network=replace(network, role="read-only") if network else None,
         commit_graph=commit_graph,
         origin=replace(parent.origin, inherited=True) if parent.origin else None,
+        tracking=parent.tracking if parent.origin else None,
     )
     return [*changes, Change(None, child.normalized(), command.refs)]
 

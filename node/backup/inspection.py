@@ -13,6 +13,7 @@ from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.cluster.threads import blocking
 from millpond.node.git import promises
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.layout import IGNORING_FILES
 from millpond.node.git.packs import NewPack
 from millpond.node.git.promises import Ids, Promises
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip
@@ -40,7 +41,7 @@ class Inspection:
             quarantine = self.quarantine()
             quarantine.received = new
             try:
-                await quarantine.check_again(self._view)
+                await quarantine.check_again(self._view, *([IGNORING_FILES] if self._is_partial else []))
             except (BadPack, GitFailed) as error:
                 if isinstance(error, GitFailed) and error.killed:
                     raise

@@ -23,6 +23,18 @@ TOLERATED_FAULTS = (
 )
 """What old tools left in real histories, and cannot harm a client. All else that fsck finds is refused."""
 
+_FAULTS_IN_FILES = (
+    "gitattributesLarge",
+    "gitattributesLineLength",
+    "gitmodulesLarge",
+    "gitmodulesName",
+    "gitmodulesPath",
+    "gitmodulesUpdate",
+    "gitmodulesUrl",
+)
+IGNORING_FILES = "--strict=" + ",".join(f"{fault}=ignore" for fault in _FAULTS_IN_FILES)
+"""A promised blob arrives without the tree that makes it a .gitmodules, and so is stored unchecked."""
+
 STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
 """For index-pack, which does not read them from the config."""
 

@@ -41,6 +41,11 @@ class NewPack:
         )
         return cls(pack, {file: folder / file_name for file_name, file in pack.files.items()})
 
+    def link_into(self, folder: Path) -> None:
+        for name, file in self.pack.files.items():
+            disk.remove(folder / name)
+            disk.link(self.sources[file], folder / name)
+
     def as_base(self) -> "NewPack":
         return NewPack(replace(self.pack, kind="base"), self.sources)
 

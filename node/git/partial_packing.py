@@ -50,8 +50,7 @@ class PartialWorkshop(Workshop):
     async def pack_homegrown(
         self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
     ) -> list[NewPack]:
-        own = [pack for pack in packs if not pack.promisor]
-        return await self._pack_without([*self._imported, *self._pooled], tips, own, known)
+        return await self._pack_without([*self._imported, *self._pooled], tips, packs, known)
 
     async def merge(self, packs: Sequence[Pack], kept: Sequence[Pack]) -> list[NewPack]:
         if not packs[0].promisor:

@@ -53,11 +53,11 @@ class Quarantine:
         name = said.partition(b"\n")[0].split()[1].decode()
         self.received = await blocking(NewPack.read, self._folder / "pack", name)
 
-    async def check_again(self, view: Path) -> None:
+    async def check_again(self, view: Path, *options: str) -> None:
         """After a prune, which may have taken something that the pack refers to."""
         if self.received:
             pack = os.path.relpath(self.received.sources[self.received.pack.data], view)
-            await self._index_pack(view, STRICT, "--verify", pack)
+            await self._index_pack(view, STRICT, *options, "--verify", pack)
 
     async def find_tips(self, view: Path, oids: Collection[bytes]) -> dict[bytes, Tip]:
         """Those that do not exist are left out."""
@@ -72,9 +72,14 @@ class Quarantine:
         return await blocking(_parse_tips, said)
 
     async def is_ancestor(self, view: Path, older: bytes, newer: bytes) -> bool:
-        """False too if either is missing, or leads to no commit."""
+        return await self._merge_base(view, "--is-ancestor", older.decode(), newer.decode())
+
+    async def are_related(self, view: Path, one: bytes, other: bytes) -> bool:
+        return await self._merge_base(view, one.decode(), other.decode())
+
+    async def _merge_base(self, view: Path, *options: str) -> bool:
+        """False too if either object is missing, or leads to no commit."""
         try:
-            options = ("--is-ancestor", older.decode(), newer.decode())
             await self._git.run(view, "merge-base", *options, env=self._environment(view))
         except GitFailed as failure:
             if failure.killed:
@@ -143,8 +148,8 @@ def _parse_tips(said: bytes) -> dict[bytes, Tip]:
     lines = [line.split() for line in said.splitlines()]
     return {
         oid: Tip(kind.decode(), peeled if kind == b"tag" else None)
-        for (oid, kind), (peeled, _) in zip(lines[::2], lines[1::2], strict=True)
-        if kind != b"missing"
+        for (oid, kind), (peeled, inner) in zip(lines[::2], lines[1::2], strict=True)
+        if b"missing" not in (kind, inner)
     }
 
 

@@ -1,5 +1,6 @@
 """Takes the refs of an origin, and a checked pack of what a repository lacks of them."""
 
+import secrets
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -27,11 +28,13 @@ from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.ref_rules import plan_push, refusals_in
 
 _MOST_TIPS_OFFERED, _ANCESTORS_OFFERED = 20_000, 2000
+# Stock `git http-backend` takes requests of up to 10 MiB.
+_WANTS_AT_A_TIME = 100_000
 
 
 @dataclass(frozen=True)
 class Source:
-    """The refs of an import's source. Their objects are in the quarantine, or in its view."""
+    """The refs of an import's source. Their objects are in the view."""
 
     head: bytes
     refs: RefTable
@@ -39,6 +42,7 @@ class Source:
     left_out: list[LeftOut]
     quarantine: Quarantine
     view: Path
+    has_known_tip: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,25 +66,43 @@ class Fetch:
             lambda: {oid for name, oid in offer.refs.items() if not refnames.fault_in(name)}
         )
         wants = await blocking(list, await promises.absent_among(self.git, view, await blocking(Ids, tips)))
-        kind = PartialQuarantine if self.spec else Quarantine
-        quarantine, new = kind(self.git, view / "fetched", self.client.object_format), None
+        new, had = list[NewPack](), {*known, *tips.difference(wants)}
         try:
-            if wants:
-                haves = await self._haves(view, {*known, *tips.difference(wants)})
-                async with aclosing(self.client.pack(wants, haves, self.spec)) as pack:
-                    await quarantine.receive(view, self._metered(pack))
-            if (new := quarantine.received) and isinstance(quarantine, PartialQuarantine):
-                absent = await quarantine.absent(view, wants)
-                await quarantine.check_without(view, absent)
-                fresh = await blocking(Promises.of(view, packs).leave_out, absent)
-                new = await blocking(promises.marked, new, fresh)
+            for at in range(0, len(wants), _WANTS_AT_A_TIME):
+                batch = wants[at : at + _WANTS_AT_A_TIME]
+                new += await self._take(view, batch, await self._haves(view, {*had, *wants[:at]}), packs)
         except BadPack as fault:
             raise InvalidRequest(str(self.client.failure(f"sent a pack that is refused: {fault}"))) from None
+        quarantine = Quarantine(self.git, view / "no-quarantine", self.client.object_format)
         found = await quarantine.find_tips(view, tips)
         if found.keys() != tips:
             raise self.client.failure("did not send all that its refs point at")
         head, refs, left_out = await blocking(_storable, offer, found)
-        return Source(head, refs, found, left_out, quarantine, view), [new] if new else []
+        return Source(head, refs, found, left_out, quarantine, view, len(wants) < len(tips)), new
+
+    async def _take(
+        self, view: Path, wants: Collection[bytes], haves: Collection[bytes], packs: Collection[Pack]
+    ) -> list[NewPack]:
+        """Once they are checked, the packs join the view."""
+        kind, taken = PartialQuarantine if self.spec else Quarantine, []
+        quarantine = kind(self.git, view / f"fetched-{secrets.token_hex(4)}", self.client.object_format)
+        async with aclosing(self.client.pack(wants, haves, self.spec)) as pack:
+            await quarantine.receive(view, self._metered(pack))
+        new = quarantine.received
+        if isinstance(quarantine, PartialQuarantine):
+            # The origin takes it that a commit which we have came with its blobs. A ref may name one.
+            named = [*wants, *await quarantine.tagged(view)]
+            if haves and (blobs := await blocking(list, await quarantine.absent_among(view, named))):
+                taken = await self._take(view, blobs, (), packs)
+            if new:
+                absent = await quarantine.absent(view, wants)
+                await quarantine.check_without(view, absent)
+                fresh = await blocking(Promises.of(view, packs).leave_out, absent)
+                new = await blocking(promises.marked, new, fresh)
+        if new is None:
+            return taken
+        await blocking(new.link_into, view / "objects/pack")
+        return [*taken, new]
 
     async def _haves(self, view: Path, tips: set[bytes]) -> list[bytes]:
         """With recent ancestors too, in case the origin has forgotten a tip that it rewrote."""

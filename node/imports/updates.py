@@ -83,8 +83,10 @@ class Updates:
         if (remote := wish.origin or own) is None:
             raise Conflict(f"{record.path} is not partial, so it has no origin; give a URL to sync from")
         meter.step, base = f"calling {remote.url}", _imported_only(version) if own else version
-        tables = version.refs, (await blocking(self._last_seen, record)).refs
-        known = await blocking(lambda: {ref.oid for refs in tables for _, ref in refs.under()})
+        last = await blocking(self._last_seen, record)
+        known = await blocking(
+            lambda: {ref.oid for refs in (version.refs, last.refs) for _, ref in refs.under()}
+        )
         async with origin.connect(remote, self.secret) as client, self.views.private(base) as view:
             if client.object_format != record.object_format:
                 raise InvalidRequest(
@@ -95,6 +97,8 @@ class Updates:
                 view, known, (*record.packs, *(base.pool.packs if base.pool else ()))
             )
             meter.step = f"updating {record.path}"
+            if wish.origin and not await _is_the_same_project(last, source):
+                raise Conflict(f"{remote.url} shares no history with what {record.path} was imported from")
             if own and wish.origin:
                 verdict = await proposal.submit(
                     e.ChangeOrigin(record.id, own, remote.url, remote.credentials)
@@ -187,6 +191,14 @@ class Updates:
         if data is None or disk.identify(data) != record.tracking.refs:
             raise self.access.suspect(Version(record, RefTable(), None))
         return Side(record.tracking.head, RefTable.parse(data))
+
+
+async def _is_the_same_project(last: Side, source: Source) -> bool:
+    """Or a mistyped URL would pass for a source that has deleted every ref."""
+    before, now = last.refs.get(last.head or b""), source.refs.get(source.head)
+    if before is None or source.has_known_tip:
+        return True
+    return now is not None and await source.quarantine.are_related(source.view, before.oid, now.oid)
 
 
 def _imported_only(version: Version) -> Version:

@@ -21,7 +21,7 @@ _MAX_HEADER, _MAX_ARGUMENTS = 256, 4096
 _NEED_ALL_REFS = (b"deepen-not", b"deepen-relative")
 _OVERLAP = max(map(len, _NEED_ALL_REFS))
 # A line need not end in a newline, so a SHA-1 may run on into the length of the next packet.
-_WANT, _LONGEST_WANT = re.compile(rb"want ([0-9a-f]{64}|[0-9a-f]{40})"), 70
+_WANT, _LONGEST_WANT = re.compile(rb"(?:want |sparse:oid=)([0-9a-f]{64}|[0-9a-f]{40})"), 80
 
 
 class FetchRequest:
@@ -79,6 +79,7 @@ class FetchRequest:
             yield await blocking(os.pread, self._file.fileno(), _IN_MEMORY, at)
 
     async def wants(self) -> set[bytes]:
+        """With the blob that a sparse filter names."""
         found, seen = set(), b""
         async for chunk in self.chunks():
             seen = seen[-_LONGEST_WANT:] + chunk

@@ -47,6 +47,7 @@ class Meanwhile:
     tips_before: set[bytes]
     tips: set[bytes]
     packs: Sequence[Pack]
+    """The homegrown ones."""
     has_private_pool: bool
 
 
@@ -87,7 +88,7 @@ class Leave:
         return Draft(packs)
 
     async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
-        return await _top_up_alone(shop, draft, since, since.packs)
+        return await _top_up_alone(shop, draft, since)
 
 
 class Hydrate:
@@ -102,15 +103,12 @@ class Hydrate:
         return Draft(packs)
 
     async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
-        pushed = [pack for pack in since.packs if not pack.promisor]
-        return await _top_up_alone(shop.as_ordinary(), draft, since, pushed)
+        return await _top_up_alone(shop.as_ordinary(), draft, since)
 
 
-async def _top_up_alone(
-    shop: Workshop, draft: Draft, since: Meanwhile, packs: Sequence[Pack]
-) -> list[NewPack]:
+async def _top_up_alone(shop: Workshop, draft: Draft, since: Meanwhile) -> list[NewPack]:
     moved = since.tips - since.tips_before
-    added = await shop.pack_reachable(moved, packs=packs, known=since.tips_before, pooled=True)
+    added = await shop.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
     await shop.require_connected(moved, since.tips_before, [*draft.packs, *added])
     return added
 
@@ -196,8 +194,11 @@ class Rewriter:
         if end.record.pruned_at != start.record.pruned_at:
             return None
         seen = {pack.name for pack in start.record.packs}
-        pushed = [pack for pack in end.record.packs if pack.name not in seen]
+        pushed = [pack for pack in end.record.homegrown if pack.name not in seen]
         since = Meanwhile(_tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end))
         async with self.workshop(end) as shop:
             packs = await recipe.top_up(shop, draft, since)
-            return None if packs is None else await proposal.attach_packs(packs)
+            # What it imported might lean on objects that the draft has only as homegrown ones.
+            if packs is None or any(new.pack.promisor for new in packs):
+                return None
+            return await proposal.attach_packs(packs)

@@ -51,6 +51,16 @@ def test_a_repair_a_move_and_a_restore_keep_the_marks(partial, cluster, origin, 
     assert parent.sync()["updated"] == 1
 
 
+def test_whatever_was_loaded_can_be_restored(partial, cluster, origin, tmp_path):
+    origin.work.commit(".gitmodules", '[submodule "x"]\n\tpath = x\n\turl = --upload-pack=true\n')
+    repo, copy = partial(), cluster.unused_path()
+    repo.clone(tmp_path / "clone", "--bare")
+    take_backup(cluster.client, tmp_path / "backup")
+    assert restore_backup(cluster.client, tmp_path / "backup", repository=repo.path, to=copy).restored == [
+        copy
+    ]
+
+
 def test_a_clone_outlives_the_leader_that_was_loading_for_it(partial, cluster, origin, tmp_path):
     repo = partial()
     with ThreadPoolExecutor(1) as thread, cluster.gate("blobs-fetched") as gate:

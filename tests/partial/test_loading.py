@@ -140,3 +140,10 @@ def test_a_fork_loads_on_demand_too(partial, origin, tmp_path, visibility):
     parent.delete()
     later.clone(tmp_path / "later")
     fork.fsck()
+
+
+def test_a_sparse_filter_has_its_patterns_loaded(partial, origin, tmp_path):
+    origin.work.commit("patterns", "/deep/\n")
+    repo, patterns = partial(), blob(origin.work, "patterns")
+    repo.clone(tmp_path / "clone", f"--filter=sparse:oid={patterns}", "--no-checkout")
+    assert origin.pack_requests == [[patterns], [blob(origin.work, "deep/b")]]

@@ -1,5 +1,8 @@
 """Housekeeping, publishing, leaving, syncing and hydrating."""
 
+import random
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.harness.disks import pool_directories
@@ -215,3 +218,57 @@ def test_a_repository_that_cannot_be_hydrated_stays_as_it_is(partial, origin, cl
         in cluster.finish(cluster.begin(f"{repo.route}/hydrate"), "failed")["error"]["message"]
     )
     assert repo.info()["partial"]
+
+
+@pytest.mark.parametrize("annotated", [[], ["-a", "-m", "Of a blob"]])
+def test_a_sync_brings_the_promised_blob_that_a_new_tag_names(partial, origin, annotated):
+    repo, old = partial(), blob(origin.work, "a", "HEAD~")
+    origin.work.commit("c")
+    origin.work.git("tag", *annotated, "key", old)
+    assert repo.sync()["created"] == 1
+    assert repo.refs() == origin.refs() and old in imported(repo)
+    repo.fsck()
+
+
+def test_a_fork_follows_a_forced_update_and_cannot_retarget_its_network(partial, origin, cluster):
+    fork = partial(visibility="public").fork(visibility="private")
+    origin.work.git("reset", "--quiet", "--hard", "HEAD~")
+    assert fork.sync() == {"created": 0, "updated": 1, "deleted": 0, "left_out": []}
+    job = cluster.begin(f"{fork.route}/sync", {"url": origin.url.removesuffix("/.git")})
+    assert "leave that first" in cluster.finish(job, "failed")["error"]["message"]
+
+
+def test_a_sync_from_an_unrelated_repository_changes_nothing(partial, new_origin, cluster):
+    repo, other = partial(), new_origin()
+    other.work.commit()
+    before = repo.info()
+    job = cluster.begin(f"{repo.route}/sync", {"url": other.url})
+    assert "shares no history" in cluster.finish(job, "failed")["error"]["message"]
+    assert repo.info() == before
+
+
+def test_what_a_sync_brings_during_a_rewrite_never_leans_on_homegrown_objects(
+    partial, origin, cluster, tmp_path
+):
+    repo, work = partial(), origin.work
+    work.git("checkout", "--quiet", "-b", "topic")
+    shared = work.commit("c")
+    work.git("push", repo.url, "topic")
+    work.commit("d")
+    work.git("checkout", "--quiet", "main")
+    with ThreadPoolExecutor(1) as thread, cluster.gate("rewritten") as gate:
+        publishing = thread.submit(repo.update, visibility="public")
+        gate.wait_reached()
+        repo.sync()
+    publishing.result()
+    work.git("push", repo.url, ":topic")
+    repo.optimize(prune=True)
+    assert shared in imported(repo)
+
+
+def test_loaded_blobs_do_not_use_up_a_quota(partial, origin, tmp_path):
+    origin.work.commit("large", random.Random(1).randbytes(50_000))
+    repo = partial()
+    repo.update(quota=20_000)
+    push_own(repo.clone(tmp_path / "clone"), "c")
+    assert sum(file.stat().st_size for file in repo.directories()["node-1"].glob("objects/pack/*")) > 50_000
