@@ -111,7 +111,10 @@ class Client:
         idempotency_key: str | None = None,
     ) -> Repository:
         """A repeat with the same `idempotency_key` gets the same repository, and not a Conflict."""
-        body = CreateRepository(path, visibility, default_branch, object_format)
+        branch = msgspec.UNSET if default_branch == "main" else default_branch
+        body = CreateRepository(
+            path, visibility, branch, msgspec.UNSET if object_format == "sha1" else object_format
+        )
         return self._work("POST", "/repositories", Repository, body, idempotency_key)
 
     def import_repository(

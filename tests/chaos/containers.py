@@ -6,6 +6,7 @@ disk, so all three outlive the daemon's process.
 
 import json
 import secrets
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
@@ -86,9 +87,12 @@ class Daemon:
 
 
 def _run(container, script):
-    code, output = container.exec_run(["sh", "-ec", script])
-    assert code == 0, f"{container.name} ran `{script}` and got {code}:\n{output.decode(errors='replace')}"
-    return output.decode()
+    # Not exec_run, which can lose the output of a quick command on a busy machine.
+    command = ["docker", "exec", container.id, "sh", "-ec", script]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=120)
+    output = done.stdout.decode(errors="replace")
+    assert done.returncode == 0, f"{container.name} ran `{script}` and got {done.returncode}:\n{output}"
+    return output
 
 
 class DockerCluster:

@@ -92,6 +92,9 @@ def test_a_scoped_token_sees_its_part_until_it_is_revoked(visit, own_cluster, sh
 def test_the_list_is_searched_paged_and_chosen_from_with_the_keyboard(shelf, page):
     page.press("/")
     page.press("SHELF/")
+    # The same ten are listed for part of the text, and the search for the rest would turn back the page.
+    asked = "return performance.getEntriesByType('resource').some((each) => each.name.includes('SHELF%2F'))"
+    wait_for(lambda: page.run(asked), "the search to be made")
     page.lists(shelf[:10])
     page.find("[data-turn=next]").send_keys(Keys.ENTER)
     page.lists(shelf[10:])
