@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import quote, urlencode
+from urllib.parse import quote
 
 import msgspec
 
+from millpond.cli.calls import Calls, repository_route, segment
 from millpond.cli.results import result_of
 from millpond.cli.transport import Transport
 from millpond.cluster.errors import (
@@ -79,7 +80,7 @@ class Client:
     ) -> None:
         """For https, `ca_file` is trusted in place of the system's certificates."""
         self._transport = Transport(url, token, timeout, ca_file)
-        self._timeout = timeout
+        self._calls, self._timeout = Calls(self._transport), timeout
 
     @property
     def url(self) -> str:
@@ -99,7 +100,7 @@ class Client:
         return status != 200 and f'"{CatalogLost.code}"'.encode() in answer
 
     def status(self) -> Status:
-        return self._call("GET", "/status", Status)
+        return self._calls.call("GET", "/status", Status)
 
     def create_repository(
         self,
@@ -133,24 +134,26 @@ class Client:
         """
         branch = msgspec.UNSET if default_branch is None else default_branch
         body = CreateRepository(path, visibility, branch, import_url=url, filter=filter)
-        return self._begin("POST", "/repositories", Job, body, idempotency_key)
+        return self._calls.begin("POST", "/repositories", Job, body, idempotency_key)
 
     def sync_repository(self, repository: int | str, *, url: str | None = None) -> Job:
         """From its origin, or from `url`. The job's result is a Synced."""
-        return self._call("POST", f"{_route(repository)}/sync", Job, Sync(url))
+        return self._calls.call("POST", f"{repository_route(repository)}/sync", Job, Sync(url))
 
     def hydrate_repository(self, repository: int | str) -> Job:
         """The job's result is a Repository."""
-        return self._call("POST", f"{_route(repository)}/hydrate", Job)
+        return self._calls.call("POST", f"{repository_route(repository)}/hydrate", Job)
 
     def get_repository(self, repository: int | str) -> Repository:
-        return self._call("GET", _route(repository), Repository)
+        return self._calls.call("GET", repository_route(repository), Repository)
 
     def list_repositories(
         self, *, search: str = "", after: int = 0, page_size: int | None = None
     ) -> Iterator[Repository]:
         """By id, from the first past `after`. Pages are fetched as the iterator reaches them."""
-        return self._items("/repositories", Page[Repository], page_size, search=search, cursor=str(after))
+        return self._calls.items(
+            "/repositories", Page[Repository], page_size, search=search, cursor=str(after)
+        )
 
     def update_repository(
         self,
@@ -160,10 +163,15 @@ class Client:
         visibility: Visibility | None = None,
         default_branch: str | None = None,
         quota: int | msgspec.UnsetType | None = msgspec.UNSET,
+        protected_refs: Sequence[str] | None = None,
+        read_only: bool | None = None,
     ) -> Repository:
         """Change what is given and keep the rest. A new `path` renames it. `quota=None` lifts the quota."""
-        body = UpdateRepository(path, visibility, default_branch, quota)
-        return self._work("PATCH", _route(repository), Repository, body)
+        if isinstance(protected_refs, str):
+            raise InvalidRequest(f"protected_refs is a list of patterns, such as ['{protected_refs}']")
+        patterns = None if protected_refs is None else list(protected_refs)
+        body = UpdateRepository(path, visibility, default_branch, quota, patterns, read_only)
+        return self._work("PATCH", repository_route(repository), Repository, body)
 
     def fork_repository(
         self,
@@ -176,24 +184,24 @@ class Client:
         """The fork has its parent's visibility unless another is given."""
         return self._work(
             "POST",
-            f"{_route(repository)}/forks",
+            f"{repository_route(repository)}/forks",
             Repository,
             ForkRepository(path, visibility),
             idempotency_key,
         )
 
     def delete_repository(self, repository: int | str) -> None:
-        self._transport.call("DELETE", PREFIX + _route(repository))
+        self._transport.call("DELETE", PREFIX + repository_route(repository))
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
-        return self._items(f"{_route(repository)}/replicas", Page[Replica])
+        return self._calls.items(f"{repository_route(repository)}/replicas", Page[Replica])
 
     def get_network(self, repository: int | str) -> Members:
         """With all of its members. Raises NotFound outside a network."""
-        route = f"{_route(repository)}/network?limit=1000"
-        network = self._call("GET", route, Members)
+        route = f"{repository_route(repository)}/network?limit=1000"
+        network = self._calls.call("GET", route, Members)
         while network.next is not None:
-            page = self._call("GET", f"{route}&cursor={network.next}", Members)
+            page = self._calls.call("GET", f"{route}&cursor={network.next}", Members)
             network = msgspec.structs.replace(page, items=network.items + page.items)
         return network
 
@@ -201,44 +209,52 @@ class Client:
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository:
         """`member` is any repository of the network to join."""
-        return self._work("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
+        return self._work(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        )
 
     def start_joining_network(
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository | Job:
         """Like `join_network`, but where the repository has to move first, it returns that job."""
-        return self._begin("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(member, role))
+        return self._calls.begin(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        )
 
     def set_role(self, repository: int | str, role: Role) -> Repository:
-        return self._work("PUT", f"{_route(repository)}/network", Repository, JoinNetwork(None, role))
+        return self._work(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(None, role)
+        )
 
     def leave_network(self, repository: int | str) -> Repository:
         """The repository gets its own copy of the objects that it borrowed."""
-        return self._work("DELETE", f"{_route(repository)}/network", Repository)
+        return self._work("DELETE", f"{repository_route(repository)}/network", Repository)
 
     def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
         """`prune` drops unreachable objects now, with no grace period."""
-        return self._work("POST", f"{_route(repository)}/optimize", Optimized, Optimize(prune))
+        return self._work("POST", f"{repository_route(repository)}/optimize", Optimized, Optimize(prune))
 
     def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
         """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
         if isinstance(storages, str):
             raise InvalidRequest(f"storages is a list of names, such as ['{storages}']")
-        return self._call("POST", f"{_route(repository)}/move", Job, Move(list(storages), detach))
+        return self._calls.call(
+            "POST", f"{repository_route(repository)}/move", Job, Move(list(storages), detach)
+        )
 
     def verify_repository(self, repository: int | str) -> Job:
         """The job's result is a Verified."""
-        return self._call("POST", f"{_route(repository)}/verify", Job)
+        return self._calls.call("POST", f"{repository_route(repository)}/verify", Job)
 
     def list_storages(self) -> Iterator[Storage]:
-        return self._items("/storages", Page[Storage])
+        return self._calls.items("/storages", Page[Storage])
 
     def drain_storage(self, name: str) -> Job:
         """The job's result is a Moved."""
-        return self._call("POST", f"{_storage_route(name)}/drain", Job)
+        return self._calls.call("POST", f"{_storage_route(name)}/drain", Job)
 
     def undrain_storage(self, name: str) -> Storage:
-        return self._call("POST", f"{_storage_route(name)}/undrain", Storage)
+        return self._calls.call("POST", f"{_storage_route(name)}/undrain", Storage)
 
     def remove_storage(self, name: str) -> None:
         self._transport.call("DELETE", PREFIX + _storage_route(name))
@@ -249,17 +265,17 @@ class Client:
 
     def rebalance(self) -> Job:
         """The job's result is a Moved."""
-        return self._call("POST", "/rebalance", Job, Rebalance())
+        return self._calls.call("POST", "/rebalance", Job, Rebalance())
 
     def list_jobs(self, *, page_size: int | None = None) -> Iterator[Job]:
         """Newest first."""
-        return self._items("/jobs", Page[Job], page_size)
+        return self._calls.items("/jobs", Page[Job], page_size)
 
     def get_job(self, job: Job | int) -> Job:
-        return self._call("GET", _job_route(job), Job)
+        return self._calls.call("GET", _job_route(job), Job)
 
     def cancel_job(self, job: Job | int) -> Job:
-        return self._call("POST", f"{_job_route(job)}/cancel", Job)
+        return self._calls.call("POST", f"{_job_route(job)}/cancel", Job)
 
     def wait_for_job(self, job: Job | int, on_progress: Callable[[Job], object] | None = None) -> Job:
         """Return the job once it is done, or raise its error. `on_progress` gets each look at it.
@@ -280,11 +296,13 @@ class Client:
 
     def list_dataloss(self) -> Iterator[Dataloss]:
         """The storage sets that have lost their majority."""
-        return self._items("/dataloss", Page[Dataloss])
+        return self._calls.items("/dataloss", Page[Dataloss])
 
     def accept_dataloss(self, storage_set: int, storage: str, *, confirm: bool = False) -> Job:
         """Give up for good what `storage` lacks. Refused without `confirm`. The job's result is a Revived."""
-        return self._call("POST", f"/dataloss/{storage_set:d}/accept", Job, AcceptDataloss(storage, confirm))
+        return self._calls.call(
+            "POST", f"/dataloss/{storage_set:d}/accept", Job, AcceptDataloss(storage, confirm)
+        )
 
     def recover_catalog(self) -> Recovered:
         """For a router that was restarted on an empty database."""
@@ -301,29 +319,29 @@ class Client:
         """`repositories` are patterns such as `acme/*`. Only this answer has the token itself."""
         if isinstance(repositories, str):
             raise InvalidRequest(f"repositories is a list of patterns, such as ['{repositories}']")
-        return self._call(
+        return self._calls.call(
             "POST", "/tokens", NewToken, CreateToken(list(repositories), access, expires_at, name)
         )
 
     def list_tokens(self) -> Iterator[Token]:
-        return self._items("/tokens", Page[Token])
+        return self._calls.items("/tokens", Page[Token])
 
     def revoke_token(self, token_id: int) -> None:
         self._transport.call("DELETE", f"{PREFIX}/tokens/{token_id:d}")
 
     def list_audit_records(self, *, page_size: int | None = None) -> Iterator[AuditRecord]:
         """Newest first."""
-        return self._items("/audit", Page[AuditRecord], page_size)
+        return self._calls.items("/audit", Page[AuditRecord], page_size)
 
     def identity(self) -> Identity:
-        return self._call("GET", "/identity", Identity)
+        return self._calls.call("GET", "/identity", Identity)
 
     def capture_network(self, repository: int | str) -> Capture:
         """Hold its files, and those of its whole network, as they are now. Release them when done.
 
         For whole backups, see `millpond.cli.backup`.
         """
-        return self._work("POST", f"{_route(repository)}/captures", Capture)
+        return self._work("POST", f"{repository_route(repository)}/captures", Capture)
 
     def read_captured_file(self, capture: Capture, file: File, offset: int = 0) -> Iterator[bytes]:
         """The caller must check the digest."""
@@ -346,7 +364,7 @@ class Client:
     def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
         """The job's result is an Imported."""
         body = msgspec.structs.replace(wish, as_job=True)
-        return self._call("POST", f"{_intake_route(intake)}/repository", Job, body)
+        return self._calls.call("POST", f"{_intake_route(intake)}/repository", Job, body)
 
     def catch_up(self, intake: Intake, wish: CatchUp) -> Synced:
         """If it succeeds, that ends the intake."""
@@ -365,77 +383,28 @@ class Client:
                     raise OutcomeUnknown(f"{error}. Job {id} may still be running") from None
             time.sleep(_SLOWEST_POLL)
 
-    def _call(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
-        _, answer = self._transport.call(method, PREFIX + route, _encode(body))
-        return self._decode(answer, kind)
-
     def _work(
         self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
     ) -> T:
-        """For what may take long, whether the router keeps the request open or answers with a job."""
-        answer = self._begin(method, route, kind, body, key)
+        answer = self._calls.begin(method, route, kind, body, key)
         return result_of(self.wait_for_job(answer), kind) if isinstance(answer, Job) else answer
-
-    def _begin(
-        self, method: str, route: str, kind: type[T], body: Request | None, key: str | None = None
-    ) -> T | Job:
-        status, answer = self._transport.call(method, PREFIX + route, _encode(body), patient=True, key=key)
-        if status == 202:
-            return self._decode(answer, Job)
-        return self._decode(answer, kind)
-
-    def _decode(self, answer: bytes, kind: type[T]) -> T:
-        try:
-            return msgspec.json.decode(answer, type=kind)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise MillpondError(f"{self.url} does not answer like a Millpond router: {error}") from None
-
-    def _items(
-        self, route: str, kind: type[Page[T]], page_size: int | None = None, **query: str
-    ) -> Iterator[T]:
-        query |= {} if page_size is None else {"limit": str(page_size)}
-        while True:
-            page = self._call(
-                "GET", f"{route}?{urlencode(query, errors='surrogateescape')}" if query else route, kind
-            )
-            yield from page.items
-            if page.next is None:
-                return
-            query["cursor"] = page.next
-
-
-def _encode(body: Request | None) -> bytes | None:
-    try:
-        return None if body is None else msgspec.json.encode(body)
-    except UnicodeEncodeError as error:
-        raise InvalidRequest(f"{error.object!a} is not UTF-8") from None
-
-
-def _route(repository: int | str) -> str:
-    return "/repositories/" + _segment(repository, "a repository's path or id")
 
 
 def _storage_route(name: str) -> str:
-    return "/storages/" + _segment(name, "a storage's name")
+    return "/storages/" + segment(name, "a storage's name")
 
 
 def _job_route(job: Job | int) -> str:
-    return "/jobs/" + _segment(job.id if isinstance(job, Job) else job, "a job's id")
+    return "/jobs/" + segment(job.id if isinstance(job, Job) else job, "a job's id")
 
 
 def _capture_route(capture: Capture) -> str:
-    return f"{PREFIX}/captures/" + _segment(capture.id, "a capture's id")
+    return f"{PREFIX}/captures/" + segment(capture.id, "a capture's id")
 
 
 def _intake_route(intake: Intake) -> str:
-    return "/intakes/" + _segment(intake.id or "", "an open intake's id")
+    return "/intakes/" + segment(intake.id or "", "an open intake's id")
 
 
 def _file_route(file: File) -> str:
-    return "/files/" + _segment(file.digest, "a file's digest")
-
-
-def _segment(value: int | str, what: str) -> str:
-    if value in ("", ".", ".."):
-        raise InvalidRequest(f"'{value}' is not {what}")
-    return quote(str(value), safe="", errors="surrogateescape")
+    return "/files/" + segment(file.digest, "a file's digest")

@@ -4,7 +4,7 @@ import time
 from collections.abc import AsyncIterator
 
 from millpond.cluster.daemon import Background
-from millpond.cluster.errors import Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
+from millpond.cluster.errors import Conflict, Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import GitRequest, Nothing, ReplicaQuery
@@ -50,6 +50,13 @@ class Access:
     async def for_read(self, route: GitRequest) -> Version:
         await self.confirm(route)
         return await self.latest(route)
+
+    async def sibling(self, version: Version, route: GitRequest) -> Version:
+        """Another member of its network, which the caller may read."""
+        other = await self.for_read(route)
+        if not (version.pool and other.pool and version.pool.id == other.pool.id):
+            raise Conflict(f"{route.path} is not in the network of {version.record.path}")
+        return other
 
     async def latest(self, route: GitRequest) -> Version:
         """For a read that has been confirmed."""

@@ -68,7 +68,8 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         app = web.Application(middlewares=[_counting(traffic)], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
-        add_routes(RpcServer(app, trust.secret, data_dir.storage_id), sets, scrubber, config.idle_timeout)
+        server = RpcServer(app, trust.secret, data_dir.storage_id)
+        add_routes(server, sets, scrubber, config.idle_timeout)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )

@@ -26,6 +26,7 @@ from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.scheduler import Scheduler
 from millpond.node.imports.download import Downloader
 from millpond.node.imports.updates import Updates
+from millpond.node.kit import Kit
 from millpond.node.moves.arrivals import Arrivals
 from millpond.node.moves.salvage import salvage
 from millpond.node.moves.steps import MoveSteps
@@ -44,6 +45,7 @@ from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
+from millpond.node.writes.edits import Edits
 from millpond.node.writes.joint_check import JointCheck
 from millpond.node.writes.operations import Operations
 from millpond.node.writes.proposer import Proposer
@@ -107,6 +109,8 @@ class SetMember:
         self.receive_pack = ReceivePack(
             name, git, scratch, access, views, proposer, queue, shared.admissions.pushes, loader
         )
+        edits = Edits(name, access, proposer, self.receive_pack, shared.admissions.pushes)
+        self.kit = Kit(name, git, scratch, access, views, loader, shared.admissions, edits)
         self.inquiries = Inquiries(name, data_dir.root, group, applier)
         rewriter = Rewriter(name, git, access, views, proposer)
         self.optimizer = Optimizer(

@@ -2,23 +2,20 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
-from contextlib import aclosing
 from functools import partial
 from pathlib import Path
 
-from aiohttp import ClientPayloadError, web
-from aiohttp.http import HttpProcessingError
+from aiohttp import web
 
-from millpond.cluster.errors import NotFound, Unavailable
+from millpond.cluster.errors import NotFound
 from millpond.cluster.outlet import Outlet, Stretch
 from millpond.cluster.rpc import imports, routes
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.threads import blocking
-from millpond.node.reads.upload_pack import Transfer
 from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
+from millpond.node.streams import body_of, send
 
 
 def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: float) -> None:
@@ -59,14 +56,14 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
 
     async def advertise(question: m.Advertise, request: web.Request) -> web.StreamResponse:
         answer = await sets[question.request.set_id].upload_pack.advertise(question)
-        return await _send(request, answer, idle_timeout)
+        return await send(request, answer, idle_timeout)
 
     async def upload_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
-        answer = await sets[route.set_id].upload_pack.answer(route, _body(request, idle_timeout))
-        return await _send(request, answer, idle_timeout)
+        answer = await sets[route.set_id].upload_pack.answer(route, body_of(request, idle_timeout))
+        return await send(request, answer, idle_timeout)
 
     async def receive_pack(route: m.GitRequest, request: web.Request) -> web.StreamResponse:
-        report = await sets[route.set_id].receive_pack.receive(route, _body(request, idle_timeout))
+        report = await sets[route.set_id].receive_pack.receive(route, body_of(request, idle_timeout))
         return web.Response(body=report)
 
     async def file(question: m.FileRequest, request: web.Request) -> web.StreamResponse:
@@ -79,7 +76,7 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
             return await send_file(hold.path(question.file), question, request)
 
     async def intake_file(question: m.HeldFile, request: web.Request) -> web.StreamResponse:
-        await sets[question.set_id].intakes.receive(question, _body(request, idle_timeout))
+        await sets[question.set_id].intakes.receive(question, body_of(request, idle_timeout))
         return web.Response()
 
     async def send_file(
@@ -138,29 +135,3 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_stream(routes.UPLOAD_PACK, upload_pack)
     server.on_stream(routes.RECEIVE_PACK, receive_pack)
     server.on_stream(routes.FILE, file)
-
-
-async def _send(request: web.Request, answer: bytes | Transfer, patience: float) -> web.StreamResponse:
-    if isinstance(answer, bytes):
-        return web.Response(body=answer)
-    response = web.StreamResponse()
-    response.content_length = answer.size
-    outlet = Outlet(request, response, patience)
-    async with aclosing(answer.chunks) as chunks:
-        async for chunk in chunks:
-            await (outlet.send_file(chunk) if isinstance(chunk, Stretch) else outlet.write([chunk]))
-    return response
-
-
-async def _body(request: web.Request, patience: float) -> AsyncIterator[bytes]:
-    """A broken connection must not pass for a cut-off pack, which would be refused for good."""
-    try:
-        while not request.content.at_eof():
-            async with asyncio.timeout(patience):
-                chunk = await request.content.readany()
-            if chunk:
-                yield chunk
-    except TimeoutError:
-        raise Unavailable(f"the router sent nothing for {patience:g} s") from None
-    except (ConnectionError, ClientPayloadError, HttpProcessingError, web.RequestPayloadError):
-        raise Unavailable("the connection broke before the whole request had arrived") from None

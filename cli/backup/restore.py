@@ -236,6 +236,8 @@ class _Run:
                     role=repository.role or "read-only",
                     pool_visibility=pool.visibility if pool else "public",
                     origin=repository.origin,
+                    protected_refs=repository.protected_refs,
+                    read_only=repository.read_only,
                 )
                 return self._client.install_repository(intake, wish)
         except InvalidRequest as error:

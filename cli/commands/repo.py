@@ -169,6 +169,9 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
             "Storages": ", ".join(found.storages),
             "Network": _network(found),
             "Quota": size(found.quota),
+            "Protected": "everything: it is read-only"
+            if found.read_only
+            else ", ".join(found.protected_refs) or None,
             **({"Origin": found.partial.origin, "Filter": found.partial.filter} if found.partial else {}),
         }
     )
@@ -202,17 +205,44 @@ def update(
     visibility: Annotated[Visibility | None, typer.Option(help=_VISIBILITY)] = None,
     default_branch: Annotated[str | None, typer.Option(metavar="BRANCH", help=_DEFAULT_BRANCH)] = None,
     quota: Annotated[str | None, typer.Option(metavar="SIZE", help="Such as 10GiB, or none.")] = None,
+    protect: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PATTERN", help="Forbid forced updates and deletion, such as of main or 'refs/tags/*'."
+        ),
+    ] = None,
+    unprotect: Annotated[
+        list[str] | None, typer.Option(metavar="PATTERN", help="Take such a pattern away.")
+    ] = None,
+    read_only: Annotated[
+        bool | None, typer.Option("--read-only/--writable", help="Forbid all writes.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Change a repository's visibility, default branch or quota."""
-    if visibility is None and default_branch is None and quota is None:
-        raise InvalidRequest("nothing to change; give --visibility, --default-branch or --quota")
+    """Change a repository's visibility, default branch, quota or protection."""
+    if (visibility, default_branch, quota, read_only) == (None,) * 4 and not (protect or unprotect):
+        raise InvalidRequest(
+            "nothing to change; give --visibility, --default-branch, --quota, --protect, --unprotect, "
+            "--read-only or --writable"
+        )
     try:
         limit = UNSET if quota is None else None if quota.lower() == "none" else int(parse_size(quota))
     except (ValueError, OverflowError) as error:
         raise InvalidRequest(f"--quota: {error}") from None
-    now = connect().update_repository(repo, visibility=visibility, default_branch=default_branch, quota=limit)
+    client, patterns = connect(), None
+    if protect or unprotect:
+        patterns = _changed(client.get_repository(repo), protect or [], unprotect or [])
+    now = client.update_repository(
+        repo,
+        visibility=visibility,
+        default_branch=default_branch,
+        quota=limit,
+        protected_refs=patterns,
+        read_only=read_only,
+    )
     bound = f". Its quota is {size(now.quota)}" if now.quota else ""
+    bound += f". Protected: {', '.join(now.protected_refs)}" if now.protected_refs else ""
+    bound += ". It is read-only" if now.read_only else ""
     report(
         now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}{bound}"
     )
@@ -284,6 +314,13 @@ def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
     # By id, because the path may have passed to another repository while the question was open.
     client.delete_repository(doomed.id)
     report(doomed, as_json, f"Deleted {doomed.path}")
+
+
+def _changed(repository: Repository, added: list[str], removed: list[str]) -> list[str]:
+    if unknown := [each for each in removed if each not in repository.protected_refs]:
+        known = ", ".join(repository.protected_refs) or "none"
+        raise InvalidRequest(f"{repository.path} has no pattern '{unknown[0]}'; it has {known}")
+    return [each for each in repository.protected_refs if each not in removed] + added
 
 
 def _network(repository: Repository) -> str | None:

@@ -31,6 +31,8 @@ class PushRequest:
     options: tuple[bytes, ...]
     id_length: int
     shallow: bool
+    receipt: bytes = b""
+    """For a write through the API: what its outcome is to keep."""
 
     @property
     def atomic(self) -> bool:

@@ -6,7 +6,16 @@ import msgspec
 
 from millpond.cluster.state.entries import Step, Verdict
 from millpond.cluster.state.moves import Phase
-from millpond.cluster.state.records import File, Move, ObjectFormat, Origin, Repository, Role, Visibility
+from millpond.cluster.state.records import (
+    File,
+    Move,
+    ObjectFormat,
+    Origin,
+    Protection,
+    Repository,
+    Role,
+    Visibility,
+)
 
 ROUTER = "router"
 """The audience of a call to any router. That of a call to a node is its storage id."""
@@ -112,6 +121,7 @@ class Summary(Message, frozen=True):
     quota: int | None = None
     origin: Origin | None = None
     """Without its credentials."""
+    protection: Protection = Protection()
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -127,6 +137,7 @@ class Summary(Message, frozen=True):
             size=record.size,
             quota=record.quota or None,
             origin=msgspec.structs.replace(record.origin, credentials=None) if record.origin else None,
+            protection=record.protection,
         )
 
 
@@ -169,6 +180,8 @@ class Configure(_Operation, frozen=True, tag="configure"):
     visibility: Visibility | None = None
     quota: int | None = None
     """0 lifts it."""
+    protected_refs: tuple[str, ...] | None = None
+    read_only: bool | None = None
 
 
 class Delete(_Operation, frozen=True, tag="delete"):
@@ -215,6 +228,7 @@ class Install(_Operation, frozen=True, tag="install"):
     role: Role = "read-only"
     pool_visibility: Visibility = "public"
     grows_pool: bool = False
+    protection: Protection = Protection()
     origin: Origin | None = None
 
     @property

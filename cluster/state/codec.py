@@ -8,6 +8,7 @@ import msgspec
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.entries import Entry, RefUpdate
 from millpond.cluster.state.machine import Snapshot
+from millpond.cluster.state.records import Transaction
 
 FORMAT = 1
 
@@ -41,6 +42,20 @@ def encode_updates(updates: Sequence[RefUpdate]) -> bytes:
 
 def decode_updates(data: bytes) -> list[RefUpdate]:
     return _decode(data, list[RefUpdate], "a ref transaction")
+
+
+def decode_some_updates(data: bytes, skip: int, most: int) -> list[RefUpdate]:
+    """The others are only stepped over."""
+    raw = _decode(data, list[msgspec.Raw], "a ref transaction")[skip : skip + most]
+    return [msgspec.msgpack.decode(each, type=RefUpdate) for each in raw]
+
+
+def encode_volume(transactions: Sequence[Transaction]) -> bytes:
+    return _encode(transactions)
+
+
+def decode_volume(data: bytes) -> list[Transaction]:
+    return _decode(data, list[Transaction], "a volume of events")
 
 
 def encode_snapshot(snapshot: Snapshot) -> bytes:

@@ -14,11 +14,14 @@ from millpond.cluster.state.records import (
     ObjectFormat,
     Origin,
     Pack,
+    Position,
+    Protection,
     Record,
     Repository,
     Role,
     Tracking,
     Visibility,
+    Volume,
 )
 
 
@@ -44,6 +47,8 @@ class PushOutcome(Record, frozen=True):
     codes: bytes = b""
     """A byte per command: 0 if it was accepted, else its place in `reasons` from 1. Empty if all were."""
     unpack_error: str | None = None
+    receipt: bytes = b""
+    """For a write through the API: its answer, which a repeat must get too."""
 
 
 class CreateRepository(Record, frozen=True, tag="create"):
@@ -69,6 +74,8 @@ class Push(Record, frozen=True, tag="push"):
     options: tuple[bytes, ...] = ()
     needs_pack: str | None = None
     """In place of `pack`: the name of the one in which an earlier entry brought this push's objects."""
+    events: int = 0
+    """How many refs it changes. Entries from before there were feeds have 0, and add nothing to one."""
 
 
 class RefusePack(Record, frozen=True, tag="refuse-pack"):
@@ -114,6 +121,7 @@ class InstallRepository(Record, frozen=True, tag="install"):
     pool_growth: tuple[Pack, ...] = ()
     """What the source of an imported pool has gained since."""
     origin: Origin | None = None
+    protection: Protection = Protection()
 
 
 class CatchUp(Record, frozen=True, tag="catch-up"):
@@ -131,6 +139,21 @@ class CatchUp(Record, frozen=True, tag="catch-up"):
     pool_growth: tuple[Pack, ...] = ()
     pool_visibility: Visibility = "public"
     actor: str = ""
+    events: int = 0
+
+
+class BindEvents(Record, frozen=True, tag="bind-events"):
+    """Moves loose events into a volume, and drops those that have expired. No push outdates it."""
+
+    repository_id: int
+    bindings: int
+    """The feed's count of these entries."""
+    through: Position
+    """The last of the loose events that go."""
+    expired: Position
+    merged: int
+    """How many of the last volumes are now part of `volume`."""
+    volume: Volume | None
 
 
 class LoadBlobs(Record, frozen=True, tag="load"):
@@ -170,6 +193,8 @@ class ConfigureRepository(Record, frozen=True, tag="configure"):
     contents: Contents | None = None
     """Just what the refs reach. A repository cannot turn public without."""
     quota: int | None = None
+    protected_refs: tuple[str, ...] | None = None
+    read_only: bool | None = None
 
 
 class DeleteRepository(Record, frozen=True, tag="delete"):
@@ -256,6 +281,7 @@ RepositoryCommand = (
     | ForkRepository
     | InstallRepository
     | CatchUp
+    | BindEvents
     | LoadBlobs
     | ChangeOrigin
     | Hydrate

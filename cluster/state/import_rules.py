@@ -28,6 +28,7 @@ def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
         quota=command.quota,
         origin=command.origin,
         tracking=command.objects.tracking,
+        protection=command.protection,
     )
     if pool:
         _require_fit(record, pool)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.state import rules
+from millpond.cluster.state import feed_rules, rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.entries import (
     Arrive,
@@ -73,7 +73,7 @@ class State:
         command = entry.command
         subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
-            changes = self._decide(command)
+            changes = [feed_rules.recorded(change, entry) for change in self._decide(command)]
             verdict = Verdict(entry.at, subject, push=_push_outcome(command))
         except Outdated:
             return Applied(None)

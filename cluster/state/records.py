@@ -1,7 +1,7 @@
 """What the log knows about a repository: metadata only, and immutable."""
 
 import hashlib
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
@@ -87,6 +87,58 @@ class Tracking(Record, frozen=True):
     """In the format of Git's packed-refs."""
 
 
+class Protection(Record, frozen=True):
+    refs: tuple[str, ...] = ()
+    """Patterns of those that may only be created, or move forward."""
+    read_only: bool = False
+
+
+class Position(NamedTuple):
+    """Of an event in a feed."""
+
+    generation: int
+    number: int
+    """Among the changes of that generation, from 1."""
+
+
+class Transaction(Record, frozen=True, array_like=True):
+    """The events of one generation: one for each ref that it changed."""
+
+    end: Position
+    at: int
+    actor: str
+    options: tuple[bytes, ...]
+    updates: bytes | File
+    """A ref transaction."""
+
+
+class Volume(Record, frozen=True):
+    """A file with a list of transactions."""
+
+    file: File
+    end: Position
+    newest_at: int
+    attached: tuple[File, ...] = ()
+    """The updates that are too long to be inside it."""
+
+
+class Feed(Record, frozen=True):
+    """A repository's recent events. The latest are here, until the leader binds them into a volume."""
+
+    volumes: tuple[Volume, ...] = ()
+    loose: tuple[Transaction, ...] = ()
+    loose_bytes: int = 0
+    expired: Position = Position(0, 0)
+    """The last event that is no longer kept."""
+    files: tuple[File, ...] = ()
+    """All that it needs. A push leaves this very tuple in place, which spares comparing them."""
+    bindings: int = 0
+
+    @property
+    def end(self) -> Position:
+        return (self.loose or self.volumes)[-1].end if self.loose or self.volumes else self.expired
+
+
 class Move(Record, frozen=True):
     epoch: int
     """The placement epoch that it gives, which no other move has."""
@@ -126,6 +178,8 @@ class Repository(Record, frozen=True):
     origin: Origin | None = None
     """Set if it is partial, and so may lack blobs. A network is partial as a whole."""
     tracking: Tracking | None = None
+    protection: Protection = Protection()
+    feed: Feed = Feed()
 
     @property
     def imported(self) -> tuple[Pack, ...]:
@@ -152,6 +206,11 @@ class Repository(Record, frozen=True):
         """Its own files, by their path under `objects/`."""
         return self.files_not_in(None)
 
+    @property
+    def object_files(self) -> dict[str, File]:
+        """Without those of its feed."""
+        return self.files_not_in(Repository(0, None, "sha1", "private", b"", feed=self.feed))
+
     def files_not_in(self, other: "Repository | None") -> dict[str, File]:
         """Those that another generation lacks under that path. Packs that both have cost next to nothing."""
         shared = {pack.name: pack for pack in other.packs} if other else {}
@@ -164,11 +223,13 @@ class Repository(Record, frozen=True):
             files["info/commit-graph"] = self.commit_graph
         if self.tracking and self.tracking != (other.tracking if other else None):
             files["info/imported-refs"] = self.tracking.refs
+        if self.feed.files is not (others := other.feed.files if other else ()):
+            files |= {f"info/events-{file.digest}": file for file in set(self.feed.files).difference(others)}
         return files
 
     @property
     def size(self) -> int:
-        return sum(file.size for file in self.files.values())
+        return sum(file.size for file in self.object_files.values())
 
     def normalized(self) -> "Repository":
         """With each pack once, and without the indexes that a member must leave to its pool."""

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from millpond.cluster.config import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import import_rules, network_rules, pack_rules
+from millpond.cluster.state import feed_rules, import_rules, network_rules, pack_rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.records import Repository
 
@@ -35,6 +35,8 @@ def decide(catalog: Catalog, command: e.RepositoryCommand) -> list[Change]:
             return import_rules.install(catalog, command)
         case e.CatchUp():
             return import_rules.catch_up(catalog, command)
+        case e.BindEvents():
+            return feed_rules.bind(catalog, command)
         case e.LoadBlobs():
             return import_rules.load(catalog, command)
         case e.ChangeOrigin():
@@ -110,6 +112,10 @@ def _configure(catalog: Catalog, command: e.ConfigureRepository) -> list[Change]
     settings: dict[str, object] = {name: value for name, value in given.items() if value}
     if command.quota is not None:
         settings["quota"] = command.quota
+    protection = {"refs": command.protected_refs, "read_only": command.read_only}
+    settings["protection"] = replace(
+        record.protection, **{k: v for k, v in protection.items() if v is not None}
+    )
     if replace(record, **settings) == record:
         return []
     settings["configured_at"] = record.generation + 1

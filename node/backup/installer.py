@@ -89,6 +89,7 @@ class Installer:
             pool_visibility=wish.pool_visibility,
             pool_growth=pooled.packs if pooled and wish.grows_pool else (),
             origin=wish.origin,
+            protection=wish.protection,
         )
 
     @asynccontextmanager

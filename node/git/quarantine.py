@@ -44,7 +44,7 @@ class Quarantine:
 
     async def receive(self, view: Path, chunks: AsyncIterator[bytes]) -> None:
         """The stored objects are closed, so refusing any dangling link is the whole connectivity check."""
-        empty = _EMPTY_PACK_HEADER + hashlib.new(self._format, _EMPTY_PACK_HEADER).digest()
+        empty = empty_pack(self._format)
         start, whole = await peek(chunks, len(empty))
         if start == empty:
             return
@@ -107,6 +107,10 @@ class Quarantine:
             return {}
         quarantine = os.path.relpath(self._folder, view)
         return {"GIT_OBJECT_DIRECTORY": quarantine, "GIT_ALTERNATE_OBJECT_DIRECTORIES": "objects"}
+
+
+def empty_pack(object_format: ObjectFormat) -> bytes:
+    return _EMPTY_PACK_HEADER + hashlib.new(object_format, _EMPTY_PACK_HEADER).digest()
 
 
 @contextmanager

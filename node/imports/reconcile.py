@@ -40,6 +40,10 @@ def _changes(last: Side, ours: Side, theirs: Side) -> Iterator[tuple[Command, bo
             yield Command(name, here, there), here != before
 
 
+def candidates(last: Side, ours: Side, theirs: Side) -> list[Command]:
+    return [command for command, _ in _changes(last, ours, theirs)]
+
+
 def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
     """The steps that can be taken only if they go forward."""
     return {
@@ -50,11 +54,18 @@ def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
 
 
 def reconcile(
-    last: Side, ours: Side, theirs: Side, tips: Mapping[bytes, Tip], forward: Container[tuple[bytes, bytes]]
+    last: Side,
+    ours: Side,
+    theirs: Side,
+    tips: Mapping[bytes, Tip],
+    forward: Container[tuple[bytes, bytes]],
+    barred: Mapping[bytes, str],
 ) -> Reconciled:
     commands, refused = [], {}
     for command, is_contested in _changes(last, ours, theirs):
-        if not is_contested or (command.name.startswith(BRANCHES) and command[1:] in forward):
+        if command.name in barred:
+            refused[command.name] = barred[command.name]
+        elif not is_contested or (command.name.startswith(BRANCHES) and command[1:] in forward):
             commands.append(command)
         else:
             refused[command.name] = f"it has been {'changed' if command.old else 'deleted'} here too"

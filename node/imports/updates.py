@@ -24,11 +24,12 @@ from millpond.node.git.command import Git
 from millpond.node.git.refs import RefTable
 from millpond.node.imports import origin
 from millpond.node.imports.fetching import Fetch, Source
-from millpond.node.imports.reconcile import Side, in_doubt, reconcile
+from millpond.node.imports.reconcile import Reconciled, Side, candidates, in_doubt, reconcile
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
+from millpond.node.writes import guards
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
 
 _MAX_TRIES = 4
@@ -69,6 +70,7 @@ class Updates:
         for _ in range(_MAX_TRIES):
             async with self.proposer.proposal(None) as proposal:
                 version = await self.access.existing(repository_id)
+                guards.require_writable(version.record)
                 await self.access.require_room()
                 if outcome := await attempt(proposal, version):
                     return outcome
@@ -136,23 +138,26 @@ class Updates:
     ) -> Outcome | None:
         theirs, forward = Side(source.head, source.refs), dict[tuple[bytes, bytes], bool]()
 
-        async def look() -> tuple[Repository, Side, Side]:
+        async def is_ancestor(old: bytes, new: bytes) -> bool:
+            if (old, new) not in forward:
+                forward[old, new] = await source.quarantine.is_ancestor(source.view, old, new)
+            return forward[old, new]
+
+        async def look() -> tuple[Repository, Side, Reconciled]:
             version = await self.access.existing(checked.id)
-            last, ours = (
-                await blocking(self._last_seen, version.record),
-                Side(version.record.head, version.refs),
-            )
-            for step in await blocking(in_doubt, last, ours, theirs) - forward.keys():
-                forward[step] = await source.quarantine.is_ancestor(source.view, *step)
-            return version.record, last, ours
+            record, ours = version.record, Side(version.record.head, version.refs)
+            last = await blocking(self._last_seen, record)
+            ahead = {
+                step for step in await blocking(in_doubt, last, ours, theirs) if await is_ancestor(*step)
+            }
+            barred = await guards.barred(record, await blocking(candidates, last, ours, theirs), is_ancestor)
+            return record, last, await blocking(reconcile, last, ours, theirs, source.tips, ahead, barred)
 
         # Once beforehand, so that pushes wait only for what they have changed since.
         await look()
         await gate("source-checked", self.node)
         async with self.proposer.turn(checked.id):
-            record, last, ours = await look()
-            ahead = {step for step, is_forward in forward.items() if is_forward}
-            result = await blocking(reconcile, last, ours, theirs, source.tips, ahead)
+            record, last, result = await look()
             plan, has_packs = result.plan, cargo.packs or cargo.pool_growth
             updates, is_known = (
                 plan.updates,
@@ -176,6 +181,7 @@ class Updates:
                     pool_growth=cargo.pool_growth,
                     pool_visibility=cargo.pool_visibility,
                     actor=cargo.actor,
+                    events=len(updates),
                 )
                 if (verdict := await proposal.submit(command)) is None or not unless_refused(verdict):
                     return None

@@ -99,7 +99,7 @@ class Inquiries:
 
 
 def _stored(records: Iterable[Repository]) -> int:
-    return sum(file.size for file in {file for record in records for file in record.files.values()})
+    return sum(file.size for file in {file for record in records for file in record.object_files.values()})
 
 
 def _count_up(pool: Repository, members: Sequence[Repository]) -> m.Members:

@@ -24,6 +24,7 @@ from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
+from millpond.node.writes.guards import require_writable
 
 log = structlog.get_logger()
 
@@ -60,6 +61,8 @@ class UploadPack:
         if not question.push and advertise.asks_for_v2(route.protocol):
             return advertise.capabilities_v2((await self.access.confirm(route)).object_format)
         version = await self.access.for_read(route)
+        if question.push:
+            require_writable(version.record)
         return self._listing(
             route, await (advertise.for_push if question.push else advertise.for_fetch)(version)
         )

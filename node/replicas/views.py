@@ -7,14 +7,17 @@ cannot see a retired pack, and no repack or deletion can take a file from under 
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.records import File, Repository
 from millpond.cluster.threads import blocking
 from millpond.node.git import layout
+from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
@@ -24,7 +27,7 @@ _KEPT_FOR = 10.0
 
 
 def _all_files(version: Version) -> dict[str, File]:
-    return {**version.record.files, **(version.pool.files if version.pool else {})}
+    return {**version.record.object_files, **(version.pool.files if version.pool else {})}
 
 
 class _Missing(ReplicaBehind):
@@ -105,7 +108,7 @@ class Views:
 
         def make(path: Path) -> None:
             layout.make_scratch_repository(path, version.record.object_format)
-            _link_all(self._store, version.record.files, path / "objects")
+            _link_all(self._store, version.record.object_files, path / "objects")
             if version.pool:
                 for folder in ("pool/pack", "pool/info"):
                     (path / folder).mkdir(parents=True)
@@ -117,6 +120,13 @@ class Views:
         async with self._scratch.folder("work") as path:
             await self._build(version, lambda: make(path))
             yield path
+
+    def joint(self, version: Version, other: Version) -> AbstractAsyncContextManager[Path]:
+        """A private one with the objects of two members of a network, and no refs."""
+        assert version.pool is not None and other.pool is not None
+        record = replace(version.record, packs=version.record.packs + other.record.packs).normalized()
+        pool = max(version.pool, other.pool, key=lambda each: each.generation)
+        return self.private(Version(record, RefTable(), pool))
 
     async def _build(self, version: Version, work: Callable[[], None]) -> None:
         try:

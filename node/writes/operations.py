@@ -145,7 +145,15 @@ class Operations:
             await self._group.read_barrier()
             raise InvalidRequest(f"{record.path} has no branch '{wanted.default_branch}'; push it first")
         command = e.ConfigureRepository(
-            record.id, record.checksum, wanted.path, head, wanted.visibility, contents, wanted.quota
+            record.id,
+            record.checksum,
+            wanted.path,
+            head,
+            wanted.visibility,
+            contents,
+            wanted.quota,
+            wanted.protected_refs,
+            wanted.read_only,
         )
         return await proposal.submit(command)
 

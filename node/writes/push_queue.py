@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import structlog
+from msgspec.structs import replace
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError
@@ -42,6 +43,7 @@ class QueuedPush:
     pack: Pack | None = None
     unchecked: bytes | None = None
     """A small pack, to be checked with others. The tips are then only what it must turn out to have."""
+    barred: Mapping[bytes, str] = field(default_factory=dict)
     verdict: asyncio.Future[Verdict | None] = field(default_factory=asyncio.Future)
 
 
@@ -144,7 +146,9 @@ class PushQueue:
         request, record, refs, head = push.request, push.checked_against, batch.refs, batch.head
 
         def think() -> tuple[Plan, bytes]:
-            plan = plan_push(refs, head, request.commands, push.tips, atomic=request.atomic)
+            plan = plan_push(
+                refs, head, request.commands, push.tips, atomic=request.atomic, barred=push.barred
+            )
             return plan, codec.encode_updates(plan.updates)
 
         is_small = len(request.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.is_due_for_a_pass
@@ -158,7 +162,7 @@ class PushQueue:
             checksum_before=refs.checksum,
             pruned_at=record.pruned_at,
             configured_at=record.configured_at,
-            outcome=plan.outcome,
+            outcome=replace(plan.outcome, receipt=request.receipt),
             checksum=plan.refs.checksum,
             refs=file,
             pack=push.pack if any(update.new for update in plan.updates) else None,
@@ -166,6 +170,7 @@ class PushQueue:
             actor=push.route.actor,
             options=request.options,
             needs_pack=needs_pack,
+            events=len(plan.updates),
         )
 
 

@@ -10,6 +10,7 @@ from millpond.cluster.git.push import PushRequest, read_push
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import RefusePack, Verdict
+from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rules import over_quota
 from millpond.node.access import Access
 from millpond.node.admission import Admission
@@ -21,7 +22,7 @@ from millpond.node.partial.pushes import PartialPush
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
-from millpond.node.writes import joint_check
+from millpond.node.writes import guards, joint_check
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
 from millpond.node.writes.push_queue import PushQueue, QueuedPush
@@ -54,7 +55,7 @@ class ReceivePack:
             request = await read_push(reader, route.limits.max_refs_per_push)
             if not request.commands:
                 return b""
-            verdict = proposal.earlier_verdict or await self._decide(route, request, reader.rest(), proposal)
+            verdict = proposal.earlier_verdict or await self.decide(route, request, reader.rest(), proposal)
         await gate("push-committed", self._node)
 
         outcome = unless_refused(verdict).push
@@ -63,7 +64,7 @@ class ReceivePack:
             return request.report(["the pack was refused"] * len(request.commands), unpack=reason)
         return request.report(refusals_in(outcome, len(request.commands)))
 
-    async def _decide(
+    async def decide(
         self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
     ) -> Verdict:
         try:
@@ -90,7 +91,7 @@ class ReceivePack:
         sizes = ObjectSizes(route.limits.max_object_size, object_format, notes_bases=is_partial)
         pack = within_limits(pack, sizes, room, over_quota(version.record) if room is not None else "")
         # Each push is held to the quota by itself, so it cannot share a pack.
-        if room is None and not is_partial and self._has_company(route, request):
+        if room is None and not is_partial and self._has_company(route, request, version.record):
             start, pack = await peek(pack, joint_check.MAX_PACK)
             if joint_check.can_be_joined(start, object_format):
                 await self._access.require_room()
@@ -102,12 +103,13 @@ class ReceivePack:
                 version = await self._access.for_write(route)
         return await self._admit_alone(route, request, pack, proposal, version, oids, sizes.bases)
 
-    def _has_company(self, route: GitRequest, request: PushRequest) -> bool:
+    def _has_company(self, route: GitRequest, request: PushRequest, record: Repository) -> bool:
         """Whether it is worth checking with others. A tag is likely to name something other than a commit."""
         return (
             self._admission.running_in(route.repository_id) > 1
             and len(request.commands) <= _MAX_JOINT_COMMANDS
             and all(command.new and not command.name.startswith(TAGS) for command in request.commands)
+            and not (record.protection.read_only or guards.guarded(record, request.commands))
         )
 
     async def _admit_alone(
@@ -126,7 +128,8 @@ class ReceivePack:
             if bases is not None:
                 quarantine = PartialQuarantine(self._git, folder, object_format)
                 partial = PartialPush(self._loader, quarantine, oids, bases)
-            if request.has_pack:
+            is_read_only = version.record.protection.read_only
+            if request.has_pack and not is_read_only:
                 try:
                     version = await partial.receive(version, pack) if partial else version
                     async with self._views.shared(version) as view:
@@ -140,12 +143,25 @@ class ReceivePack:
             await gate("push-checked", self._node)
 
             for _ in range(_MAX_CHECKS):
-                push = QueuedPush(route, request, proposal, version.record, tips, checked_pack)
+                barred = await self._barred(version, request, quarantine)
+                push = QueuedPush(route, request, proposal, version.record, tips, checked_pack, barred=barred)
                 if verdict := await self._queue.commit(push):
                     return verdict
+                if is_read_only:
+                    # Its pack has not been read, so the router must send it again.
+                    break
                 checked, version = version.record, await self._access.for_write(route)
                 if version.record.pruned_at != checked.pruned_at:
                     async with self._views.shared(version) as view:
                         await (partial.check(version, view) if partial else quarantine.check_again(view))
                         tips = await quarantine.find_tips(view, oids)
         raise Unavailable(f"{route.path} kept changing while the push was being checked")
+
+    async def _barred(
+        self, version: Version, request: PushRequest, quarantine: Quarantine
+    ) -> dict[bytes, str]:
+        async def is_ancestor(old: bytes, new: bytes) -> bool:
+            async with self._views.shared(version) as view:
+                return await quarantine.is_ancestor(view, old, new)
+
+        return await guards.barred(version.record, request.commands, is_ancestor)

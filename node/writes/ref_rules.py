@@ -12,6 +12,8 @@ from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable, changes_in
 
 _MAX_REASONS = 100
+_NONE: Mapping[bytes, str] = {}
+REFUSED_WITH_OTHERS = "another ref of this atomic push was refused"
 _USUAL_DEFAULTS = (b"refs/heads/main", b"refs/heads/master")
 
 
@@ -24,13 +26,19 @@ class Plan:
 
 
 def plan_push(
-    refs: RefTable, head: bytes, commands: Sequence[Command], tips: Mapping[bytes, Tip], *, atomic: bool
+    refs: RefTable,
+    head: bytes,
+    commands: Sequence[Command],
+    tips: Mapping[bytes, Tip],
+    *,
+    atomic: bool,
+    barred: Mapping[bytes, str] = _NONE,
 ) -> Plan:
     counts = Counter(command.name for command in commands)
     refusals = [
         "the push names this ref more than once"
         if counts[command.name] > 1
-        else _fault(refs, head, command, tips)
+        else barred.get(command.name) or _fault(refs, head, command, tips)
         for command in commands
     ]
 
@@ -42,7 +50,7 @@ def plan_push(
             refusals[at] = names.claim(command.name)
 
     if atomic and any(refusals):
-        refusals = [reason or "another ref of this atomic push was refused" for reason in refusals]
+        refusals = [reason or REFUSED_WITH_OTHERS for reason in refusals]
     updates = [
         RefUpdate(name, old, new, tips[new].peeled if new else None)
         for (name, old, new), reason in zip(commands, refusals, strict=True)

@@ -12,9 +12,9 @@ from millpond.router.catalog.repositories import Listing
 
 B = TypeVar("B")
 
-Needs = Literal["nothing", "token", "read", "admin", "cluster"]
-"""`read` and `admin` are of the route's `{repo}`, and `cluster` is admin of everything. With `token` any
-valid one gets in, and the handler decides."""
+Needs = Literal["nothing", "token", "read", "write", "admin", "cluster"]
+"""`read`, `write` and `admin` are of the route's `{repo}`, and `cluster` is admin of everything. With `token`
+any valid one gets in, and the handler decides."""
 
 
 @dataclass(frozen=True)

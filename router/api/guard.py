@@ -82,10 +82,10 @@ class Guard:
             found = await find(self._database, request.match_info["repo"], grant)
         if endpoint.needs == "cluster":
             grant.require_everywhere("admin")
-        elif endpoint.needs in ("read", "admin"):
+        elif endpoint.needs in ("read", "write", "admin"):
             assert found is not None
-            if endpoint.needs == "admin":
-                grant.require("admin", found.path)
+            if endpoint.needs != "read":
+                grant.require(endpoint.needs, found.path)
         return found
 
 

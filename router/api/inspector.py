@@ -35,6 +35,8 @@ def present(listing: Listing, summary: Summary | None) -> models.Repository:
         network=models.Network(source.network.id, source.network.role) if source.network else None,
         quota=summary.quota if summary else None,
         partial=models.Partial(origin.url, origin.filter or "") if origin else None,
+        protected_refs=list(summary.protection.refs) if summary else [],
+        read_only=summary.protection.read_only if summary else False,
     )
 
 

@@ -14,6 +14,7 @@ from millpond.cluster.state.records import File, ObjectFormat, Origin, Role, Vis
 PREFIX = "/api/v1"
 
 T = TypeVar("T")
+_Patterns = Annotated[list[Annotated[str, Meta(min_length=1, max_length=250)]], Meta(max_length=100)]
 
 
 class Request(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -62,6 +63,9 @@ class UpdateRepository(Request, frozen=True):
     default_branch: str | None = None
     quota: Annotated[int, Meta(ge=1, le=2**62)] | UnsetType | None = UNSET
     """In bytes. Null lifts it."""
+    protected_refs: _Patterns | None = None
+    """Patterns such as `main` or `refs/tags/v*`. Those refs cannot be deleted, and only move forward."""
+    read_only: bool | None = None
 
 
 class JoinNetwork(Request, frozen=True):
@@ -129,6 +133,8 @@ class Repository(Answer, frozen=True):
     network: Network | None
     quota: int | None = None
     partial: Partial | None = None
+    protected_refs: list[str] = []
+    read_only: bool = False
 
 
 class PoolReplica(Answer, frozen=True):
@@ -359,6 +365,8 @@ class CapturedRepository(Answer, frozen=True):
     """In the format of Git's packed-refs."""
     objects: Objects
     origin: Origin | None = None
+    protected_refs: list[str] = []
+    read_only: bool = False
 
 
 class Capture(Answer, frozen=True):
@@ -424,6 +432,8 @@ class InstallRepository(Request, frozen=True):
     origin: Origin | None = None
     """For a partial repository, as a capture gave it."""
     as_job: bool = False
+    protected_refs: _Patterns = []
+    read_only: bool = False
 
     def for_the_record(self) -> Self:
         origin = self.origin and Origin(without_credentials(self.origin.url), self.origin.filter)

@@ -19,6 +19,7 @@ _NEEDS = {
     "nothing": "Needs no token.",
     "token": "Needs a token, whose scope decides the rest.",
     "read": "Needs a token that can read the repository, which any can if it is public.",
+    "write": "Needs write access to the repository.",
     "admin": "Needs admin access to the repository.",
     "cluster": "Needs admin access to `*`.",
 }

@@ -139,6 +139,8 @@ class BackupApi:
                 refs=captured.refs[record.id],
                 objects=Objects.of(record),
                 origin=record.origin,
+                protected_refs=list(record.protection.refs),
+                read_only=record.protection.read_only,
             )
             for record in captured.records
             if record.path is not None

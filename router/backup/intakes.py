@@ -5,9 +5,10 @@ from contextlib import suppress
 
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git import remotes
+from millpond.cluster.git.protection import parse_patterns
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
-from millpond.cluster.state.records import File
+from millpond.cluster.state.records import File, Protection
 from millpond.router import paths
 from millpond.router.api import models
 from millpond.router.api.inspector import Inspector, present
@@ -101,6 +102,7 @@ class Intakes:
             pool_visibility=wish.pool_visibility,
             grows_pool=wish.grow_pool,
             origin=wish.origin,
+            protection=Protection(parse_patterns(wish.protected_refs), wish.read_only),
         )
         installed = await self._changes.install(operation, None if wish.key is None else _mark(wish.key))
         with suppress(NotFound):

@@ -7,7 +7,7 @@ from millpond.cluster.errors import InvalidRequest, MillpondError, Unauthenticat
 from millpond.cluster.rpc.messages import GitLimits, GitRequest
 from millpond.router import paths
 from millpond.router.access.credentials import basic_password, bearer_token
-from millpond.router.access.grants import NOBODY
+from millpond.router.access.grants import NOBODY, Grant
 from millpond.router.access.keyring import Keyring
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import CatalogUnavailable
@@ -16,6 +16,22 @@ from millpond.router.catalog.routes import Routes
 from millpond.router.web.observer import ACTOR
 
 MAX_PROTOCOL = 256
+
+
+def request_for(
+    route: Listing, grant: Grant, request_id: str, limits: GitLimits, protocol: str = ""
+) -> GitRequest:
+    return GitRequest(
+        set_id=route.set_id,
+        repository_id=route.id,
+        epoch=route.epoch,
+        path=route.path,
+        anonymous=not grant.allows("read", route.path),
+        request_id=request_id,
+        actor=grant.actor,
+        protocol=protocol,
+        limits=limits,
+    )
 
 
 class Visit:
@@ -67,18 +83,7 @@ class Visit:
 
     @property
     def message(self) -> GitRequest:
-        route = self.route
-        return GitRequest(
-            set_id=route.set_id,
-            repository_id=route.id,
-            epoch=route.epoch,
-            path=route.path,
-            anonymous=not self._grant.allows("read", route.path),
-            request_id=self._request_id,
-            actor=self._grant.actor,
-            protocol=self._protocol,
-            limits=self._limits,
-        )
+        return request_for(self.route, self._grant, self._request_id, self._limits, self._protocol)
 
     async def _look_up(self) -> Listing:
         try:

@@ -8,6 +8,7 @@ from msgspec import UNSET
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, NotFound
+from millpond.cluster.git.protection import parse_patterns
 from millpond.cluster.git.refnames import branch_ref
 from millpond.cluster.rpc.messages import (
     Configure,
@@ -79,7 +80,10 @@ class Changes:
         if wish.default_branch is not None:
             branch_ref(wish.default_branch)
         quota = None if wish.quota is UNSET else wish.quota or 0
-        operation = Configure(listing.id, path, wish.default_branch, wish.visibility, quota)
+        patterns = None if wish.protected_refs is None else parse_patterns(wish.protected_refs)
+        operation = Configure(
+            listing.id, path, wish.default_branch, wish.visibility, quota, patterns, wish.read_only
+        )
         updated, summary = await self._make(listing.set_id, operation, listing.path)
         if updated.path.lower() != listing.path.lower():
             self._routes.forget(listing.path)

@@ -37,6 +37,8 @@ def test_a_repository_is_private_by_default_and_found_by_id_or_by_path_in_any_ca
         "network": None,
         "quota": None,
         "partial": None,
+        "protected_refs": [],
+        "read_only": False,
     }
     for name in (created["id"], "api-test%2Fteam%2Fapp", "API-TEST%2FTeam%2FApp.git"):
         assert cluster.api("GET", f"/repositories/{name}") == created

@@ -1,0 +1,1 @@
+"""Making commits and merges for the API, with no working copy."""

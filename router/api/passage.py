@@ -1,0 +1,87 @@
+"""Takes an API call on a repository's contents to its storage set, as a Git request would go."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from millpond.cluster import request_ids
+from millpond.cluster.errors import Conflict
+from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
+from millpond.cluster.rpc.routes import A, Q
+from millpond.cluster.rpc.routes import Call as NodeCall
+from millpond.router.access.grants import Grant
+from millpond.router.api.endpoint import Call
+from millpond.router.api.guard import find
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import Listing
+from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.git.visit import request_for
+
+
+@dataclass(frozen=True)
+class Passages:
+    database: Database
+    fleet: Fleet
+    limits: GitLimits
+
+    async def open(self, call: Call[Any], other: int | str | None = None) -> "Passage":
+        """`other` names a second repository, which the caller must be able to read."""
+        passage = Passage(self, call.grant, call.repository, request_ids.current())
+        if other is not None:
+            await passage.take_along(await find(self.database, str(other), call.grant))
+        return passage
+
+
+@dataclass
+class Passage:
+    """The node checks its routes against the log, so a stale catalog lets nobody in."""
+
+    passages: Passages
+    grant: Grant
+    route: Listing
+    request_id: str
+    other: Listing | None = None
+
+    @property
+    def message(self) -> GitRequest:
+        return self._message_for(self.route)
+
+    @property
+    def other_message(self) -> GitRequest | None:
+        return self._message_for(self.other) if self.other else None
+
+    async def ask(self, errand: Errand, route: NodeCall[Q, A], question: Callable[[], Q]) -> A:
+        """`question` is called for each attempt, since the repository may have moved."""
+
+        async def attempt(storage: Storage) -> A:
+            return await self.passages.fleet.rpc.call(storage.url, storage.id, route, question())
+
+        return await Failover(self.passages.fleet, errand, self.route.path).run(
+            self.route.set_id, attempt, self.reroute
+        )
+
+    async def take_along(self, other: Listing) -> None:
+        if other.set_id != self.route.set_id:
+            # Their network may have moved between the two looks.
+            self.route, other = await self._again(self.route), await self._again(other)
+        if other.set_id != self.route.set_id:
+            raise Conflict(f"{other.path} is not in the network of {self.route.path}")
+        self.other = None if other.id == self.route.id else other
+
+    async def reroute(self) -> int:
+        self.route = await self._again(self.route)
+        if self.other:
+            await self.take_along(await self._again(self.other))
+        return self.route.set_id
+
+    async def _again(self, before: Listing) -> Listing:
+        now = await find(self.passages.database, str(before.id), self.grant)
+        # A rename may have taken it out of the scope that let the call in.
+        if self.grant.allows("write", before.path) and not self.grant.allows("write", now.path):
+            raise repositories.missing(before.path)
+        return now
+
+    def _message_for(self, route: Listing) -> GitRequest:
+        return request_for(route, self.grant, self.request_id, self.passages.limits)

@@ -1,0 +1,1 @@
+"""The feed of ref changes, and the webhooks that deliver it."""
