@@ -17,6 +17,7 @@ from urllib.parse import quote
 import msgspec
 
 from millpond.cli.calls import Calls, repository_route, segment
+from millpond.cli.feed import Feed
 from millpond.cli.results import result_of
 from millpond.cli.transport import Transport
 from millpond.cluster.errors import (
@@ -245,6 +246,10 @@ class Client:
     def verify_repository(self, repository: int | str) -> Job:
         """The job's result is a Verified."""
         return self._calls.call("POST", f"{repository_route(repository)}/verify", Job)
+
+    def feed(self, repository: int | str) -> Feed:
+        """Its events and webhooks."""
+        return Feed(self._calls, repository)
 
     def list_storages(self) -> Iterator[Storage]:
         return self._calls.items("/storages", Page[Storage])

@@ -16,6 +16,7 @@ from millpond.cli.commands import (
     completion,
     disaster,
     doctor,
+    events,
     importing,
     job,
     network,
@@ -47,6 +48,7 @@ for panel, command, example in (
     ("Administer", status.status, "millpond status --json"),
     ("Administer", rebalance.rebalance, "millpond rebalance --dry-run"),
     ("Administer", token.audit, "millpond audit --limit 10"),
+    ("Administer", events.events, "millpond events acme/app --follow"),
     ("Recover", disaster.dataloss, "millpond dataloss"),
     ("Recover", disaster.accept_dataloss, "millpond accept-dataloss 1 --from node-3"),
     ("Recover", disaster.recover_catalog, "millpond recover-catalog"),
@@ -61,6 +63,7 @@ app.add_typer(importing.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
+app.add_typer(events.app, name="webhook", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
 app.add_typer(job.app, name="job", rich_help_panel="Administer")
 

@@ -54,6 +54,12 @@ class Conflict(MillpondError):
     code, status, exit_code = "conflict", 409, 5
 
 
+class CursorExpired(MillpondError):
+    """Events after it are no longer kept."""
+
+    code, status, exit_code = "cursor_expired", 410, 4
+
+
 class TooLarge(MillpondError):
     code, status, exit_code = "too_large", 413, 2
 

@@ -33,6 +33,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     housekeeping_concurrency: Count = 2
     housekeeping_delay: Duration = Duration(10 * 60)
     prune_after: Duration = Duration(14 * 24 * 3600)
+    event_retention: Duration = Duration(7 * 24 * 3600)
     fetch_concurrency: Count = 128
     pack_concurrency: Count = 8
     push_concurrency: Count = 64
@@ -61,6 +62,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
             self.require_loopback("listen", self.listen, "cluster_cert_file and cluster_ca_file")
         if self.scrub_interval < 0.1:
             raise ValueError("scrub_interval must be at least 100ms")
+        if self.event_retention < 1:
+            raise ValueError("event_retention must be at least 1s")
         if self.idle_timeout < 1:
             raise ValueError("idle_timeout must be at least 1s")
         if self.election_timeout < 0.1:

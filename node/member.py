@@ -21,6 +21,8 @@ from millpond.node.backup.intakes import Intakes
 from millpond.node.chores import Chores
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
+from millpond.node.events.binder import Binder
+from millpond.node.events.reader import Reader
 from millpond.node.git.command import Git
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.scheduler import Scheduler
@@ -118,6 +120,9 @@ class SetMember:
         )
         self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
         applier.observers.append(self._scheduler.notice)
+        self.events = Reader(group, applier, access, store)
+        self._binder = Binder(config.event_retention, group, applier, access, store, proposer, background)
+        applier.observers.append(self._binder.notice)
         me = colleagues.me
         self.captures = Captures(me, group, applier, store, self._transfers, Holds(scratch, "capture"))
         self.intakes = Intakes(me, store, shared.space, shared.downloads, scratch)
@@ -138,7 +143,7 @@ class SetMember:
     async def start(self) -> None:
         await self.group.start()
         duties = self._scheduler.run, self._upkeep, self._follow_rotations, self._remove_strays
-        for duty in (self.checkpointer.run, *duties):
+        for duty in (self.checkpointer.run, self._binder.run, *duties):
             self._duties.spawn(duty())
 
     async def salvage(self) -> None:

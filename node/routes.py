@@ -9,7 +9,7 @@ from aiohttp import web
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.outlet import Outlet, Stretch
-from millpond.cluster.rpc import imports, routes
+from millpond.cluster.rpc import events, imports, routes
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.threads import blocking
@@ -128,6 +128,8 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(routes.CATCH_UP, catch_up)
     server.on_call(routes.SYNC, sync)
     server.on_call(routes.HYDRATE, hydrate)
+    server.on_call(events.EVENTS, lambda question: sets[question.route.set_id].events.events(question))
+    server.on_call(events.NEWS, lambda question: sets[question.set_id].events.news(question))
     server.on_call(routes.LOAD, lambda question: sets[question.set_id].loader.load(question))
     server.on_stream(routes.CAPTURED_FILE, captured_file)
     server.on_stream(routes.INTAKE_FILE, intake_file)

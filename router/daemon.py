@@ -31,6 +31,7 @@ from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
 from millpond.router.api.openapi import OpenApi
 from millpond.router.api.operations import OperationsApi
+from millpond.router.api.passage import Passages
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
 from millpond.router.backup.api import BackupApi
@@ -41,6 +42,8 @@ from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
 from millpond.router.config import RouterConfig
 from millpond.router.dashboard import page
+from millpond.router.events.api import EventApi
+from millpond.router.events.courier import Courier
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
@@ -117,11 +120,15 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         guard, registry = Guard(keyring, database, audit, config.max_json_size), CollectorRegistry()
 
         status, imports = StatusApi(database, fleet, placer), ImportApi(trust.secret, importer, runner)
+        passages = Passages(database, fleet, config.git_limits)
+        courier = Courier(presence.key, trust.secret, passages, locator)
+        background.spawn(courier.run())
         apis = (
             RepositoryApi(database, changes, inspector, imports, config.max_path_length),
             NetworkApi(database, locator, inspector, changes, runner),
             OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
             JobApi(database),
+            EventApi(passages, courier),
             BackupApi(database, locator, holds, intakes, runner),
             imports,
             AccessApi(database, keyring, audit),

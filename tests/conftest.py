@@ -9,6 +9,7 @@ from tests.harness.cluster import Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
 from tests.harness.origin import Origin
+from tests.harness.receiver import Receiver
 
 _LOG_LINES_SHOWN = 60
 _running = []
@@ -104,6 +105,12 @@ def new_origin(tmp_path_factory, ports):
 @pytest.fixture
 def origin(new_origin):
     return new_origin()
+
+
+@pytest.fixture
+def receiver():
+    with closing(Receiver()) as receiver:
+        yield receiver
 
 
 @pytest.hookimpl(wrapper=True)

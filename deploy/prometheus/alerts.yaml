@@ -59,3 +59,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A job has failed. See millpond job list."
+      - alert: MillpondWebhookFailing
+        expr: max(millpond_webhooks_failing) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A webhook's receiver is not taking its events. The routers' logs say which."

@@ -5,9 +5,7 @@ that redirects and credentials go only where they may.
 """
 
 import asyncio
-import base64
 import re
-import urllib.request
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
@@ -16,11 +14,11 @@ from urllib.parse import urljoin, urlsplit
 import aiohttp
 
 from millpond.cluster import sealing
-from millpond.cluster.config import is_loopback
 from millpond.cluster.errors import InvalidRequest, OriginFailed
 from millpond.cluster.git import pktline
 from millpond.cluster.git.pktline import DELIMITER, FLUSH, packet
 from millpond.cluster.git.refnames import printable
+from millpond.cluster.outbound import basic_authorization, proxy_for
 from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.state.records import ObjectFormat, Origin
 from millpond.cluster.tls import reason
@@ -51,14 +49,16 @@ class Offer:
 
 @asynccontextmanager
 async def connect(origin: Origin, secret: ClusterSecret) -> AsyncIterator["OriginClient"]:
-    headers = {"User-Agent": "git/2 (millpond)", "Git-Protocol": "version=2"}
-    if credentials := origin.credentials and sealing.unseal(secret, origin.credentials):
-        headers["Authorization"] = "Basic " + base64.b64encode(credentials).decode()
-    # Not `trust_env`, which would also give the origin what ~/.netrc has for it.
+    credentials = sealing.unseal(secret, origin.credentials) if origin.credentials else None
+    headers = {
+        "User-Agent": "git/2 (millpond)",
+        "Git-Protocol": "version=2",
+        **basic_authorization(credentials),
+    }
     async with aiohttp.ClientSession(
         headers=headers,
         timeout=aiohttp.ClientTimeout(total=None, connect=GREETING_TIMEOUT, sock_read=_SILENCE),
-        proxy=_proxy_for(origin.url),
+        proxy=proxy_for(origin.url),
     ) as session:
         client = OriginClient(session, origin, is_locked_out=bool(origin.credentials and not credentials))
         async with client.greeted():
@@ -262,10 +262,3 @@ class OriginClient:
 
 def _packets(lines: Collection[bytes]) -> bytes:
     return b"".join(packet(line + b"\n") for line in lines)
-
-
-def _proxy_for(url: str) -> str | None:
-    parts = urlsplit(url)
-    if is_loopback(parts.hostname or "") or urllib.request.proxy_bypass(parts.netloc):
-        return None
-    return urllib.request.getproxies().get(parts.scheme)

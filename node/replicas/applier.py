@@ -16,6 +16,7 @@ from millpond.cluster.state.entries import Stage, Verdict
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.threads import blocking
+from millpond.node.events.newsdesk import Newsdesk
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.replica import RefStep, Replica, Surroundings
 from millpond.node.replicas.usage import Usage
@@ -51,7 +52,7 @@ class Applier:
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects: set[int] = set()
         """Repositories whose bytes the scrubber should check now."""
-        self.usage = Usage()
+        self.usage, self.newsdesk = Usage(), Newsdesk()
         self._flush_turn = asyncio.Lock()
         self._releasing = False
         self._head_start_ends = 0.0
@@ -176,6 +177,7 @@ class Applier:
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(went)
         self.usage.note(self.state.catalog, change, came, went)
+        self.newsdesk.note(index, change)
         replica = self.replicas.get(change.repository_id)
         if change.after and (
             replica is None or replica.deleted or replica.target.epoch != change.after.epoch

@@ -13,6 +13,7 @@ from millpond.router.api.guard import Guard
 from millpond.router.api.models import JobState
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.events.table import count_failing
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs import table
 
@@ -38,6 +39,7 @@ class Metrics(Collector):
         self._database_is_up = False
         self._repositories: Mapping[int, int] = {}
         self._jobs: Mapping[str, int] = {}
+        self._failing_webhooks = 0
         registry.register(self)
         ProcessCollector(registry=registry)
 
@@ -50,6 +52,7 @@ class Metrics(Collector):
         )
         jobs = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
         yield _family("jobs", "Jobs of the last 30 days.", ["state"], jobs)
+        yield _family("webhooks_failing", "Those whose last try failed.", [], [((), self._failing_webhooks)])
         yield from self._of_sets()
         yield from self._of_storages()
 
@@ -60,6 +63,7 @@ class Metrics(Collector):
             async with self._database.connection(_DATABASE_TIMEOUT) as connection:
                 self._repositories = await storages.repository_counts(connection)
                 self._jobs = await table.counts(connection)
+                self._failing_webhooks = await count_failing(connection)
             self._database_is_up = True
         except CatalogUnavailable:
             self._database_is_up = False

@@ -63,6 +63,11 @@ class Repo:
         actions = self.cluster.api("POST", f"{self.route}/optimize", options)["actions"]
         return [("pool " if each["target"] == "pool" else "") + each["action"] for each in actions]
 
+    def events(self, cursor="", limit=1000):
+        """All that come after the cursor."""
+        page = self.cluster.api("GET", f"{self.route}/events?limit={limit}&cursor={cursor}")
+        return page["items"] + (self.events(page["next"], limit) if page["next"] else [])
+
     def sync(self, **fields):
         return self.cluster.api("POST", f"{self.route}/sync", fields)
 

@@ -8,10 +8,9 @@ import pytest
 
 from millpond.cli.backup.restore import restore_backup
 from millpond.cli.backup.take import take_backup
-from millpond.cluster.secret import SecretFile
 from tests.harness.disks import pool_directories
 from tests.harness.repo import Repo
-from tests.harness.waiting import wait_for
+from tests.harness.rotation import rotate_secret
 from tests.partial.steps import blob, commit_entry, packs_of, unchecked_out, write_blob
 
 
@@ -76,21 +75,7 @@ def test_a_clone_outlives_the_leader_that_was_loading_for_it(partial, cluster, o
 def test_credentials_outlast_a_rotation_of_the_cluster_secret(partial, cluster, origin):
     origin.credentials = "me:word"
     repo = cluster.import_from(origin.url_with("me:word"), filter="blob:none", visibility="public")
-    repo, file = repo.fork(), cluster.directory.cluster_secret
-    old, new = SecretFile.read(file).current, "n" * 48
-
-    def turn_to(secrets):
-        seen = [daemon.log_text().count("took up the new cluster secret") for daemon in cluster.daemons]
-        file.with_name("draft").write_text(secrets.text)
-        file.with_name("draft").replace(file)
-        for daemon, count in zip(cluster.daemons, seen, strict=True):
-            wait_for(
-                lambda d=daemon, n=count: d.log_text().count("took up the new cluster secret") > n, "a reload"
-            )
-
-    turn_to(SecretFile(old, next=new))
+    repo = repo.fork()
     generation = repo.info()["generation"]
-    turn_to(SecretFile(new, previous=old))
-    wait_for(lambda: repo.info()["generation"] > generation, "the credentials to be sealed again")
-    turn_to(SecretFile(new))
+    rotate_secret(cluster, lambda: repo.info()["generation"] > generation)
     assert repo.can_fetch(blob(origin.work, "a"))

@@ -23,9 +23,11 @@ class Log:
     def __getitem__(self, repository_id):
         return self.state.catalog.records[repository_id]
 
-    def apply(self, command, request_id=None, floor=0, stage=None):
+    def apply(self, command, request_id=None, floor=0, stage=None, inline=None):
         twin = State(codec.decode_snapshot(codec.encode_snapshot(self.state.snapshot())))
-        entry = e.Entry(self.now, floor, command, request_id or f"r{next(self._numbers)}", stage)
+        entry = e.Entry(
+            self.now, floor, command, request_id or f"r{next(self._numbers)}", stage, inline or {}
+        )
         applied = self.state.apply(self.term, entry)
         assert twin.apply(self.term, codec.decode_entry(codec.encode_entry(entry))) == applied
         assert twin.snapshot() == self.state.snapshot()

@@ -65,6 +65,14 @@ def live_through(cluster, owner):
     modern.update(visibility="public")
     if "quota" in modern.info():
         modern.update(quota=10**9)
+    if "read_only" in modern.info():
+        modern.update(protected_refs=["main"])
+        # Enough that they are bound into a volume.
+        for _ in range(2):
+            work.commit()
+            work.git("push", "--push-option", "x" * 20_000, modern.url, "main")
+        volumes = next(iter(modern.directories().values())).glob
+        wait_for(lambda: list(volumes("objects/info/events-*")), "the events to be bound")
     return [app, fork, parted, secret, *restored_copy(cluster, fork), *imports(cluster, owner), modern]
 
 
@@ -136,6 +144,8 @@ def tell(cluster, stack):
         "jobs": cluster.api("GET", "/jobs")["items"],
         "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
     }
+    if "read_only" in unapplied.info():
+        expected["events"] = {repo.id: [each["id"] for each in repo.events()] for repo in repos}
     *_, unapplied_as, moving_as = expected["repositories"]
 
     hold(f"apply-{unapplied.id}")

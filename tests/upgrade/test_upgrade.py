@@ -63,6 +63,10 @@ def test_every_repository_has_its_settings_and_refs_and_takes_a_push(upgraded, e
         tip = mirror.git("commit-tree", "-p", "HEAD", "-m", "After the upgrade", "HEAD^{tree}")
         mirror.git("push", repo.url, f"{tip}:refs/heads/upgraded")
         assert repo.refs() == each["refs"] | {"refs/heads/upgraded": tip}
+        *earlier, last = repo.events()
+        assert last["new"] == tip
+        if (told := expected.get("events", {}).get(str(repo.id))) is not None:
+            assert [event["id"] for event in earlier] == told
         repo.fsck()
 
 

@@ -1,0 +1,48 @@
+"""What routers ask nodes about events."""
+
+from millpond.cluster.rpc.messages import GitRequest, Message, SetMessage
+from millpond.cluster.rpc.routes import Call
+from millpond.cluster.state.entries import RefUpdate
+from millpond.cluster.state.records import Position
+
+
+class EventsRequest(Message, frozen=True):
+    route: GitRequest
+    after: Position | None
+    """None begins with the oldest that is kept."""
+    limit: int
+    wait: float = 0
+    """Seconds for which to wait while there is none."""
+
+
+class Batch(Message, frozen=True):
+    """Events of one generation."""
+
+    first: Position
+    at: int
+    actor: str
+    options: tuple[bytes, ...]
+    updates: list[RefUpdate]
+
+
+class Events(Message, frozen=True):
+    batches: list[Batch]
+    reached: Position
+    end: Position
+    """Of the whole feed."""
+
+
+class NewsRequest(SetMessage, frozen=True):
+    since: int
+    """A log index."""
+
+
+class News(Message, frozen=True):
+    """It is not linearizable, but a later answer has whatever this one lacks."""
+
+    index: int
+    repository_ids: list[int]
+
+
+EVENTS = Call("/v1/events", EventsRequest, Events)
+NEWS = Call("/v1/events/news", NewsRequest, News)

@@ -1,0 +1,142 @@
+"""On the leader: moves events out of the state machine into files, and lets the old ones expire."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from millpond.cluster.daemon import Background
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.raft import Group
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import BindEvents, Verdict
+from millpond.cluster.state.records import Feed, File, Position, Repository, Transaction, Volume
+from millpond.cluster.threads import blocking
+from millpond.node.access import Access
+from millpond.node.events import shelf
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage.files import FileStore
+from millpond.node.writes.proposer import Proposer
+
+_MOST_LOOSE_BYTES = 32 * 1024
+_LOOSE_FOR = 3600
+_LARGEST_MERGE = 1024 * 1024
+_ROTATION_EVERY, _ROTATION_STEP = 60.0, 2000
+_REST_AFTER_FAILURE = 1.0
+
+
+@dataclass(frozen=True)
+class Binding:
+    """What one entry does."""
+
+    expired: Position
+    merged: int
+    transactions: list[Transaction]
+
+
+def is_due(feed: Feed, now: float, retention: float) -> bool:
+    return (
+        feed.loose_bytes >= _MOST_LOOSE_BYTES
+        or any(now - each.at > min(_LOOSE_FOR, retention) for each in feed.loose[:1])
+        or any(now - each.newest_at > retention for each in feed.volumes[:1])
+    )
+
+
+def plan(store: FileStore, feed: Feed, keep_since: float) -> Binding:
+    """The last volumes are taken in while they are of a like size, which keeps their number small."""
+    volumes, expired = list(feed.volumes), feed.expired
+    while volumes and volumes[0].newest_at < keep_since:
+        expired = volumes.pop(0).end
+    size, kept = feed.loose_bytes, len(volumes)
+    while size and kept and volumes[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
+        kept -= 1
+        size += volumes[kept].file.size
+    transactions = list(shelf.transactions_after(store, feed, volumes[kept - 1].end if kept else expired))
+    # Only from the very front, so that what is kept has no gap whatever the leaders' clocks have done.
+    first = (
+        0
+        if kept
+        else next((n for n, each in enumerate(transactions) if each.at >= keep_since), len(transactions))
+    )
+    return Binding(
+        transactions[first - 1].end if first else expired, len(volumes) - kept, transactions[first:]
+    )
+
+
+def volume_of(transactions: list[Transaction], file: File) -> Volume:
+    attached = tuple(each.updates for each in transactions if isinstance(each.updates, File))
+    return Volume(file, transactions[-1].end, max(each.at for each in transactions), attached)
+
+
+class Binder:
+    def __init__(
+        self,
+        retention: float,
+        group: Group[Verdict | None],
+        applier: Applier,
+        access: Access,
+        store: FileStore,
+        proposer: Proposer,
+        background: Background,
+    ) -> None:
+        self._retention, self._group, self._applier, self._access = retention, group, applier, access
+        self._store, self._proposer, self._background = store, proposer, background
+        self._working: set[int] = set()
+
+    def notice(self, record: Repository) -> None:
+        """Called for every change."""
+        if (
+            record.feed.loose_bytes >= _MOST_LOOSE_BYTES
+            and self._group.is_leader
+            and record.id not in self._working
+        ):
+            self._working.add(record.id)
+            self._background.spawn(self._look_after(record.id))
+
+    async def run(self) -> None:
+        """An idle node does the same work however many repositories it has."""
+        rotation: list[int] = []
+        while True:
+            await asyncio.sleep(min(_ROTATION_EVERY, self._retention / 4))
+            rotation = rotation or list(self._applier.state.catalog.records)
+            step, rotation[-_ROTATION_STEP:] = rotation[-_ROTATION_STEP:], []
+            for repository_id in step:
+                if (
+                    self._group.is_leader
+                    and repository_id not in self._working
+                    and self._is_due(repository_id)
+                ):
+                    self._working.add(repository_id)
+                    await self._look_after(repository_id)
+
+    def _is_due(self, repository_id: int) -> bool:
+        record = self._applier.state.catalog.records.get(repository_id)
+        return record is not None and is_due(record.feed, time.time(), self._retention)
+
+    async def _look_after(self, repository_id: int) -> None:
+        """After a failure the events stay loose, and the next change or rotation brings another try."""
+        try:
+            with suppress(MillpondError, OSError):
+                return await self._bind(repository_id)
+            return await asyncio.sleep(_REST_AFTER_FAILURE)
+        finally:
+            self._working.remove(repository_id)
+
+    async def _bind(self, repository_id: int) -> None:
+        async with self._proposer.proposal(None) as proposal:
+            version = await self._access.existing(repository_id)
+            feed, volume = version.record.feed, None
+            try:
+                binding = await blocking(plan, self._store, feed, time.time() - self._retention)
+            except shelf.Unreadable:
+                raise self._access.suspect(version) from None
+            if transactions := binding.transactions:
+                file = await proposal.attach_made(partial(codec.encode_volume, transactions))
+                volume = volume_of(transactions, file)
+            command = BindEvents(
+                repository_id, feed.bindings, feed.end, binding.expired, binding.merged, volume
+            )
+            # It raises the generation, which would spoil a rewrite that has the turn.
+            async with self._proposer.turn(repository_id):
+                await proposal.submit(command)

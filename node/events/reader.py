@@ -1,0 +1,74 @@
+"""Answers for a repository's events, on any member."""
+
+import time
+from dataclasses import dataclass
+
+from millpond.cluster.errors import CursorExpired, InvalidRequest
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc.events import Batch, Events, EventsRequest, News, NewsRequest
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.records import Feed, File, Position
+from millpond.cluster.threads import blocking
+from millpond.node.access import Access
+from millpond.node.events import shelf
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage.files import FileStore
+
+_LOOK_EVERY = 2.0
+"""While waiting. A member that has been cut off, or has handed the repository over, would hear of nothing."""
+_MOST_OPTION_BYTES = 1024 * 1024
+"""On one page, where each event repeats its push's."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    group: Group[Verdict | None]
+    applier: Applier
+    access: Access
+    store: FileStore
+
+    async def events(self, request: EventsRequest) -> Events:
+        deadline, route = time.monotonic() + request.wait, request.route
+        while True:
+            version = await self.access.for_read(route)
+            feed = version.record.feed
+            after = feed.expired if request.after is None else request.after
+            if after < feed.expired:
+                raise CursorExpired(
+                    f"events of {route.path} after that cursor have expired. Take `cursor=latest`, and then "
+                    "list the refs"
+                )
+            if after > feed.end:
+                raise InvalidRequest(
+                    f"that cursor is ahead of the events of {route.path}, so it is not of them"
+                )
+            if after < feed.end or (left := deadline - time.monotonic()) <= 0:
+                try:
+                    return await blocking(self._page, feed, after, request.limit)
+                except shelf.Unreadable:
+                    raise self.access.suspect(version) from None
+            latest = self.applier.state.catalog.records.get(route.repository_id)
+            if latest and latest.feed.end == after:
+                await self.applier.newsdesk.wait(min(left, _LOOK_EVERY), route.repository_id)
+
+    async def news(self, request: NewsRequest) -> News:
+        await self.group.read_barrier()
+        desk = self.applier.newsdesk
+        if desk.index <= request.since:
+            await desk.wait(_LOOK_EVERY)
+        return News(max(desk.index, request.since), desk.since(request.since))
+
+    def _page(self, feed: Feed, after: Position, limit: int) -> Events:
+        batches, room = [], _MOST_OPTION_BYTES
+        for each in shelf.transactions_after(self.store, feed, after) if limit else ():
+            generation, weight = each.end.generation, sum(map(len, each.options))
+            skip = after.number if after.generation == generation else 0
+            data = shelf.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
+            updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
+            batches.append(Batch(Position(generation, skip + 1), each.at, each.actor, each.options, updates))
+            after = Position(generation, skip + len(updates))
+            limit, room = limit - len(updates), room - weight * len(updates)
+            if after != each.end or limit <= 0 or room <= 0:
+                break
+        return Events(batches, after, feed.end)

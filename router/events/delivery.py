@@ -1,0 +1,92 @@
+"""One turn at one webhook: a page of its events, one after the other."""
+
+import random
+from dataclasses import dataclass
+
+import aiohttp
+import msgspec
+import structlog
+
+from millpond.cluster import sealing
+from millpond.cluster.errors import CursorExpired, InvalidRequest, MillpondError
+from millpond.cluster.gates import gate
+from millpond.cluster.secret import ClusterSecret
+from millpond.router.access.grants import ADMIN
+from millpond.router.api.passage import Passage, Passages
+from millpond.router.catalog.database import CatalogUnavailable
+from millpond.router.events import feed, table
+from millpond.router.events.models import Events
+from millpond.router.events.targets import Target
+from millpond.router.fleet.locator import Locator
+
+log = structlog.get_logger()
+
+FIRST_PAUSE, LONGEST_PAUSE = 1.0, 600.0
+_PAGE = 100
+
+
+def pause_after(failures: int) -> float:
+    """The spread keeps the webhooks of one receiver from coming back all at once."""
+    return min(FIRST_PAUSE * 2.0 ** min(failures - 1, 20), LONGEST_PAUSE) * random.uniform(0.8, 1)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    secret: ClusterSecret
+    passages: Passages
+    locator: Locator
+    session: aiohttp.ClientSession
+
+    async def take_turn(self, claim: table.Claim) -> float:
+        """Return the seconds after which another is due, if any is."""
+        database = self.passages.database
+        if (plain := sealing.unseal(self.secret, claim.target)) is None:
+            return await self._fail(
+                claim, claim.failures, "it was sealed with another cluster secret; make it again"
+            )
+        target, page = msgspec.json.decode(plain, type=Target), await self._next_page(claim)
+        async with database.connection() as connection:
+            # Reading may have taken longer than the lease, and another router may be further by now.
+            is_ours = page is not None and (not page.items or await table.renew(connection, claim))
+            if page is None or not is_ours:
+                await table.let_go(connection, claim, is_served=False, pause=FIRST_PAUSE)
+                return FIRST_PAUSE
+        for count, event in enumerate(page.items):
+            if fault := await target.deliver(self.session, event):
+                return await self._fail(claim, 0 if count else claim.failures, fault)
+            await gate("event-delivered", "router")
+            async with database.connection() as connection:
+                if not await table.advance(connection, claim, feed.position_of(event.id)):
+                    return 0
+        async with database.connection() as connection:
+            await table.let_go(connection, claim, is_served=page.next is None)
+        return 0
+
+    async def _next_page(self, claim: table.Claim) -> Events | None:
+        """None if it cannot be read just now."""
+        try:
+            passage = Passage(self.passages, ADMIN, await self.locator.listing(claim.repository_id), "")
+            try:
+                return await feed.read(passage, claim.position, _PAGE)
+            except CursorExpired:
+                to = feed.position_of((await feed.read(passage, None, 0)).cursor)
+            except InvalidRequest:
+                # The repository was revived from a copy that lacked its last events.
+                to = await feed.end_of(passage)
+            log.warning("a webhook has missed events", webhook=claim.id, repository=passage.route.path)
+            async with self.passages.database.connection() as connection:
+                await table.skip(connection, claim, to)
+        except CatalogUnavailable:
+            raise
+        except MillpondError as error:
+            log.info("cannot read a webhook's events yet", webhook=claim.id, why=str(error))
+        return None
+
+    async def _fail(self, claim: table.Claim, earlier_failures: int, why: str) -> float:
+        pause = pause_after(earlier_failures + 1)
+        log.warning(
+            "a webhook's delivery failed", webhook=claim.id, why=why, seconds_to_retry=round(pause, 1)
+        )
+        async with self.passages.database.connection() as connection:
+            await table.note_failure(connection, claim, why, pause)
+        return pause

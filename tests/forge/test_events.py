@@ -1,0 +1,172 @@
+"""The feed of ref changes."""
+
+import base64
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+
+import pytest
+
+from millpond.cluster.errors import CursorExpired
+from millpond.cluster.state import codec
+from millpond.cluster.state import entries as e
+from millpond.node.events import binder, shelf
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+from tests.harness.terminal import Terminal
+from tests.harness.waiting import wait_for
+from tests.harness.wire import ZERO, pack_of, raw_push
+from tests.state.log import Log
+
+
+def changes(events):
+    return [(each["ref"], each["old"], each["new"]) for each in events]
+
+
+def test_each_committed_change_is_an_event_with_who_and_how(cluster, work):
+    repo, token = cluster.create(), cluster.client.create_token(["tests/*"], "write")
+    assert cluster.api("GET", f"{repo.route}/events") == {"items": [], "next": None, "cursor": "0-0"}
+    first = work.commit()
+    work.git("push", repo.url, "main", "main:refs/heads/topic")
+    second, url = work.commit(), repo.url.replace(cluster.token, token.token)
+    work.git("push", "-o", "ci.skip", "-o", "größe=1", url, "main")
+    generation = repo.info()["generation"]
+    assert raw_push(repo, [(first, ZERO, "refs/heads/main"), (first, ZERO, "refs/heads/topic")])[
+        1
+    ].startswith("ng ")
+    repo.optimize(prune=True)
+
+    events = repo.events()
+    assert changes(events) == [
+        ("refs/heads/main", None, first),
+        ("refs/heads/topic", None, first),
+        ("refs/heads/main", first, second),
+        ("refs/heads/topic", first, None),
+    ]
+    assert events[0]["generation"] == events[1]["generation"] == generation - 1
+    told = {"actor": f"token {token.id}", "push_options": ["ci.skip", "größe=1"], "generation": generation}
+    assert events[2] | told | {"repository": repo.path, "repository_id": repo.id} == events[2]
+    assert abs(datetime.fromisoformat(events[2]["at"]).timestamp() - time.time()) < 60
+    assert all(repo.events(each["id"], limit=1) == events[n + 1 :] for n, each in enumerate(events))
+    assert repo.fork().events() == []
+
+
+def test_bytes_that_are_not_utf_8_survive(cluster, work):
+    repo, _ = cluster.create(), work.commit()
+    work.git("push", b"--push-option=\xfe", "-o", "plain", repo.url, b"main:refs/heads/\xff")
+    (event,) = cluster.client.feed(repo.path).events()
+    assert (event.ref, event.ref_base64) == ("refs/heads/\ufffd", b"refs/heads/\xff")
+    assert event.push_options_base64 == [b"\xfe", b"plain"]
+    assert base64.b64decode(repo.events()[0]["ref_base64"]) == b"refs/heads/\xff"
+
+
+def test_a_sync_has_its_events(cluster, origin):
+    first = origin.work.commit()
+    repo, second = cluster.import_from(origin, filter="blob:none"), origin.work.commit()
+    repo.sync()
+    assert changes(repo.events()) == [("refs/heads/main", first, second)]
+
+
+def test_pages_cut_through_large_pushes_and_bound_volumes(cluster, work):
+    repo, tip = cluster.create(), work.commit()
+    work.git("push", repo.url, "main")
+    empty, names = pack_of(work, objects=True), ["refs/heads/main"]
+    for push, count in enumerate([3000, 100, *[12] * 130]):
+        batch = [f"refs/tags/{push}-{n}" for n in range(count)]
+        raw_push(repo, [(ZERO, tip, name) for name in batch], empty)
+        names += batch
+    assert [each["ref"] for each in repo.events(limit=777)] == names
+    files = [
+        sorted(path.name for path in each.glob("objects/info/events-*"))
+        for each in repo.directories().values()
+    ]
+    assert len(files[0]) > 2 and all(each == files[0] for each in files)
+    repo.fsck()
+
+
+def test_a_reader_can_wait_for_the_next_event(cluster, work):
+    repo = cluster.create()
+    work.commit()
+    work.git("push", repo.url, "main")
+    feed = cluster.client.feed(repo.id)
+    cursor = feed.page("latest").cursor
+    assert feed.page(cursor, wait=1).items == []
+    with ThreadPoolExecutor(1) as thread:
+        waiting = thread.submit(next, feed.events(cursor, follow=True))
+        tip = work.commit()
+        work.git("push", repo.url, "main")
+        assert waiting.result(10).new == tip
+
+
+def test_the_feed_obeys_scope_and_refuses_strange_cursors(cluster):
+    repo, token = cluster.create(), cluster.client.create_token(["other/*"], "admin").token
+    assert cluster.request("GET", f"{repo.route}/events", token=token)[0] == 404
+    for query in ("cursor=soon", "cursor=9-1", "cursor=-1", "wait=31", "limit=0"):
+        assert cluster.request("GET", f"{repo.route}/events?{query}")[0] == 400
+
+
+def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, work, receiver, tmp_path):
+    cluster = new_cluster(1, {"event_retention": "2s"})
+    repo, receiver.answer = cluster.create(), lambda event: 200 if event["generation"] > 3 else 500
+    feed = cluster.client.feed(repo.id)
+    feed.create_webhook(receiver.url)
+    for _ in range(2):
+        work.commit()
+        work.git("push", repo.url, "main")
+    first, last = feed.events()
+    wait_for(lambda: not repo.events(), "the events to expire")
+    with pytest.raises(CursorExpired):
+        feed.page(first.id)
+    assert feed.page(last.id).cursor == last.id
+
+    wait_for(lambda: next(feed.list_webhooks()).cursor == last.id, "the webhook to go on")
+    terminal, tip = Terminal(tmp_path / "home"), work.commit()
+    terminal.env |= {"MILLPOND_URL": cluster.url, "MILLPOND_TOKEN": cluster.token}
+    following = terminal.spawn([*terminal.program, "events", repo.path, "--follow", "--after", last.id])
+    work.git("push", repo.url, "main")
+    assert f"refs/heads/main  {last.new[:12]} -> {tip[:12]}  by admin" in following.stdout.readline()
+    assert (
+        receiver.wait_for(1)[0]["new"] == tip and terminal.json("webhook", "list", repo.path)[0]["gaps"] >= 1
+    )
+    terminal.close()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_binding_never_loses_or_reorders_what_is_to_be_kept(tmp_path, seed):
+    dice, log, store, retention, told = random.Random(seed), Log(), FileStore(tmp_path), 500, []
+    log.create(1)
+    horizon = -retention
+
+    def push():
+        data = dice.randbytes(dice.choice([50, 1500, 3000]))
+        # Each leader has a clock of its own.
+        log.now += dice.randint(-5, 15)
+        file, record = disk.identify(data), log[1]
+        command = e.Push(
+            1, record.checksum, 0, 0, e.PushOutcome(), data[:16], file, events=dice.randint(1, 3)
+        )
+        log.apply(command, inline={file.digest: data})
+        told.append(log[1].feed.loose[-1])
+
+    for _ in range(60):
+        for _ in range(dice.randint(0, 6)):
+            push()
+        feed, keep_since, volume = log[1].feed, log.now - retention, None
+        binding = binder.plan(store, feed, keep_since)
+        if binding.transactions:
+            volume = binder.volume_of(
+                binding.transactions, disk.identify(data := codec.encode_volume(binding.transactions))
+            )
+            (tmp_path / "new").write_bytes(data)
+            store.keep(volume.file, tmp_path / "new")
+        push()
+        log.apply(e.BindEvents(1, feed.bindings, feed.end, binding.expired, binding.merged, volume))
+
+        feed, horizon = log[1].feed, max(horizon, keep_since)
+        kept = list(shelf.transactions_after(store, feed, feed.expired))
+        gone = told[: len(told) - len(kept)]
+        assert gone + kept == told and all(each.at < horizon for each in gone)
+        assert feed.expired == (gone[-1].end if gone else (0, 0))
+        assert {each.updates for each in kept if not isinstance(each.updates, bytes)} <= set(feed.files)
+    assert gone and len(feed.volumes) < 8
