@@ -5,6 +5,7 @@ import subprocess
 import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
 
 from tests.harness.git import ENVIRONMENT, GIT, Work, git, parse_refs
 
@@ -81,7 +82,8 @@ class Origin:
         expected = self.credentials and "Basic " + base64.b64encode(self.credentials.encode()).decode()
         if expected and request.headers.get("Authorization") != expected:
             return _reply(request, 401, {"WWW-Authenticate": 'Basic realm="origin"'})
-        path, _, query = request.path.partition("?")
+        # As a proxy, it gets the whole URL.
+        _, _, path, query, _ = urlsplit(request.path)
         env = ENVIRONMENT | {
             "GIT_PROJECT_ROOT": str(self.work.path.parent),
             "GIT_HTTP_EXPORT_ALL": "1",

@@ -45,7 +45,8 @@ class UpgradedCluster(Cluster):
         names = self.directory.node_names()
         self._new_router({"replication_factor": 3})
         for _ in names:
-            self._new_node({})
+            # However old the fixture has become.
+            self._new_node({"event_retention": "36500d"})
         urls = {placeholder: url for url, placeholder in _placeholders(self).items()}
         for node in self.nodes:
             _edit(node.data_dir / "storage.json", urls)

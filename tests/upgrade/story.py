@@ -3,6 +3,7 @@
 The same history happens twice, so that what it leaves is both in a snapshot and in the entries after it.
 """
 
+import os
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -77,23 +78,31 @@ def live_through(cluster, owner):
 
 
 def imports(cluster, owner):
-    """The origin is gone afterwards, so all that the refs reach is loaded."""
-    if not find_spec("millpond.node.partial"):
+    """The origin will be gone, so all that the refs reach is loaded."""
+    if not cluster.origin:
         return []
+    url, work = "http://me:word@origin.invalid/app/.git", cluster.origin.work
+    work.history(2, tagged=True)
+    partial = cluster.import_from(url, path=f"{owner}/partial", filter="blob:none", visibility="public")
+    fork, whole = partial.fork(f"{owner}/partial-fork"), partial.fork(f"{owner}/hydrated")
+    work.commit()
+    partial.sync(url=url)
+    whole.hydrate()
+    partial.clone(cluster.scratch / f"{owner}-loaded")
+    cluster.api("POST", f"{partial.route}/webhooks", {"url": "http://receiver.invalid/hook"})
+    return [partial, fork, whole]
+
+
+def start_origin(folder, ports, stack):
+    """As the daemons' proxy, so that they store a name that can never be anybody's, and no port."""
+    if not find_spec("millpond.node.partial"):
+        return None
     from tests.harness.origin import Origin
 
-    with closing(Ports()) as ports, ExitStack() as stack:
-        origin = Origin(cluster.scratch / f"{owner}-origin", ports.claim()).start()
-        stack.callback(origin.stop)
-        origin.work.history(2, tagged=True)
-        fields = {"filter": "blob:none", "visibility": "public"}
-        partial = cluster.import_from(origin.url_with("me:word"), path=f"{owner}/partial", **fields)
-        fork, whole = partial.fork(f"{owner}/partial-fork"), partial.fork(f"{owner}/hydrated")
-        origin.work.commit()
-        partial.sync(url=origin.url)
-        whole.hydrate()
-        partial.clone(cluster.scratch / f"{owner}-loaded")
-    return [partial, fork, whole]
+    origin = Origin(folder, ports.claim()).start()
+    stack.callback(origin.stop)
+    os.environ.update(http_proxy=origin.url.removesuffix("/app/.git"), no_proxy="")
+    return origin
 
 
 def restored_copy(cluster, repo):
@@ -183,7 +192,9 @@ def main(destination):
         stack.callback(server.postgres.stop)
         server.postgres.start()
         url = stack.enter_context(server.database())
+        origin = start_origin(here / "origin", ports, stack)
         cluster = Cluster(here / "cluster", url, ports, {"checkpoint_interval": "1s"})
+        cluster.origin = origin
         stack.callback(cluster.close)
         cluster.start(3)
         expected = tell(cluster, stack)
