@@ -4,8 +4,9 @@ import hashlib
 import os
 import socket
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -54,7 +55,8 @@ def import_tree(
     importer.meter.step = f"looking through {tree}"
     with Scratch.begin() as scratch:
         alternates = Alternates(tree)
-        found = _importable(survey(tree, scratch.view(), report), alternates, report)
+        surveyed = _incumbents_first(client, survey(tree, scratch.view(), report), prefix)
+        found = _importable(surveyed, alternates, report)
         if not found and not report.failed:
             raise NotFound(f"there is no Git repository in {tree}")
         importer.meter.total = sum(map(len, found.values()))
@@ -75,6 +77,19 @@ def import_tree(
                 with scratch.part() as part:
                     importer.bring_in(_TreeSupply(part, alternates, network, wishes, origin), part)
     return report
+
+
+def _incumbents_first(client: Client, found: Sequence[Found], prefix: str) -> list[Found]:
+    """A newcomer whose path differs only in case must not stop the catch-up of one that is here."""
+    claims = Counter(each.path.lower() for each in found)
+
+    def is_incumbent(each: Found) -> bool:
+        if claims[each.path.lower()] > 1:
+            with suppress(NotFound, InvalidRequest):
+                return client.get_repository(path := paths.parse(prefix + each.path)).path == path
+        return False
+
+    return sorted(found, key=is_incumbent, reverse=True)
 
 
 def _importable(

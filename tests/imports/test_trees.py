@@ -384,3 +384,17 @@ def test_large_index_is_searched_in_place(tmp_path):
     ids = Ids("sha1", [index])
     assert index.stat().st_size > 256 * 1024 and all(oid in ids for oid in listed)
     assert not any(oid in ids for oid in (b"0" * 40, b"f" * 40, listed[7][::-1]))
+
+
+def test_newcomer_that_differs_in_case_does_not_stop_a_catch_up(cluster, tmp_path):
+    tree, prefix = tmp_path / "tree", cluster.unused_path()
+    app = Bare(tree / "app.git")
+    app.grow()
+    import_tree(cluster.client, tree, prefix=prefix)
+    Bare(tree / "App.git").grow()
+    app.grow()
+
+    report = import_tree(cluster.client, tree, prefix=prefix)
+
+    assert len(report.failed) == 1
+    assert arrived(cluster, f"{prefix}/app").refs() == app.refs()
