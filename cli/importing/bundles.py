@@ -5,7 +5,7 @@ from pathlib import Path
 
 from millpond.cli.importing.scratch import Scratch, View
 from millpond.cli.importing.stores import Broken
-from millpond.cluster.git.refnames import printable
+from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.state.records import ObjectFormat
 from millpond.node.git.command import GitFailed
 
@@ -54,7 +54,7 @@ def unbundle(scratch: Scratch, path: Path) -> Unbundled:
             view.run("index-pack", "--stdin", stdin=stream)
         except GitFailed as failure:
             raise Broken(f"the bundle's pack cannot be read: {failure.cause}") from None
-    if refs.keys() == {b"HEAD"}:
-        # `git bundle create FILE HEAD` names no branch.
+    if b"HEAD" in refs and not any(name.startswith(BRANCHES) for name in refs):
+        # `git bundle create FILE HEAD` names no branch, with or without tags.
         refs[b"refs/heads/main"] = refs[b"HEAD"]
     return Unbundled(view, refs)

@@ -175,3 +175,14 @@ def test_incomplete_sources_are_refused_with_the_cause(bring, cluster, tmp_path)
         bring(tmp_path / "whole", default_branch="other")
     with pytest.raises(Conflict, match="already exists"):
         import_local(cluster.client, tmp_path / "whole", cluster.create().path)
+
+
+def test_bundle_of_head_and_tags_keeps_the_history_of_head(bring, work, tmp_path):
+    work.commit()
+    work.git("tag", "v1")
+    tip = work.commit()
+    work.git("bundle", "create", tmp_path / "app.bundle", "HEAD", "--tags")
+
+    repo, left_out = bring(tmp_path / "app.bundle")
+
+    assert (repo.refs().get("refs/heads/main"), left_out) == (tip, {})
