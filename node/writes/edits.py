@@ -4,15 +4,18 @@ import hashlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
+from itertools import accumulate
 
-from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, MillpondError
+from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, MillpondError, TooLarge
 from millpond.cluster.gates import gate
 from millpond.cluster.git.push import Command, PushRequest
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import PushOutcome, Verdict
+from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.admission import Admission
+from millpond.node.git.command import GitFailed
 from millpond.node.git.quarantine import empty_pack
 from millpond.node.replicas.applier import Version
 from millpond.node.writes import guards
@@ -20,7 +23,17 @@ from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
 from millpond.node.writes.receive_pack import ReceivePack
 from millpond.node.writes.ref_rules import REFUSED_WITH_OTHERS, refusals_in
 
-_MOST_NAMED = 20
+# An error must fit in what a router reads of one, however JSON escapes it.
+_MOST_CHARACTERS = 30_000
+
+# A verdict keeps only the words that git would show, so they are what tells its kind.
+_STALE = "; fetch first"
+_PRUNED = "the pack needs an object that is neither in it nor in the repository"
+_LIMITS = ("the push would take ", "the pack has an object of ")
+
+
+class Overtaken(Conflict):
+    """Another write, or a prune, came between an edit's making and its turn in the log."""
 
 
 @dataclass(frozen=True)
@@ -53,23 +66,16 @@ class Edits:
         outcome = unless_refused(verdict).push
         assert outcome is not None
         if outcome.unpack_error:
-            raise InvalidRequest(outcome.unpack_error)
+            raise _bad_objects(route, outcome.unpack_error)
         if outcome.reasons:
-            raise _refusal(route, names, outcome)
+            raise await blocking(_refusal, route, names, outcome)
         return outcome.receipt
 
     async def _attempt(self, route: GitRequest, proposal: Proposal, author: Author) -> Verdict:
         try:
             version = await self.access.for_write(route)
             guards.require_writable(version.record)
-            object_format = version.record.object_format
-            async with author(version) as edit:
-                width = 2 * hashlib.new(object_format).digest_size
-                request = PushRequest(
-                    tuple(edit.commands), frozenset([b"atomic"]), edit.options, width, False, edit.receipt
-                )
-                pack = edit.pack or _once(empty_pack(object_format))
-                return await self.receive_pack.decide(route, request, pack, proposal)
+            return await self._push(route, proposal, author, version)
         except MillpondError as error:
             if error.status >= 500:
                 raise
@@ -80,14 +86,49 @@ class Edits:
                 raise
             return proposal.earlier_verdict
 
+    async def _push(self, route: GitRequest, proposal: Proposal, author: Author, version: Version) -> Verdict:
+        object_format = version.record.object_format
+        try:
+            async with author(version) as edit:
+                commands, width = tuple(edit.commands), id_length(version)
+                request = PushRequest(
+                    commands, frozenset([b"atomic"]), edit.options, width, False, edit.receipt
+                )
+                pack = edit.pack or once(empty_pack(object_format))
+                return await self.receive_pack.decide(route, request, pack, proposal)
+        except GitFailed as failure:
+            raise (self.access.suspect(version) if failure.blames_stored_pack else failure) from None
+
+
+def id_length(version: Version) -> int:
+    return 2 * hashlib.new(version.record.object_format).digest_size
+
+
+def unchanged(route: GitRequest, causes: Sequence[str]) -> str:
+    """The words of a refusal."""
+    named = sum(1 for size in accumulate(len(each) + 2 for each in causes) if size <= _MOST_CHARACTERS)
+    more = f"; and {len(causes) - named} more" if named < len(causes) else ""
+    return f"nothing in {route.path} was changed: {'; '.join(causes[:named])}{more}"
+
+
+def _bad_objects(route: GitRequest, reason: str) -> MillpondError:
+    if reason.startswith(_LIMITS):
+        return TooLarge(unchanged(route, [reason]))
+    return (Overtaken if reason.startswith(_PRUNED) else InvalidRequest)(unchanged(route, [reason]))
+
 
 def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) -> MillpondError:
-    reasons = zip(names, refusals_in(outcome, len(names)), strict=True)
-    causes = [f"{printable(name)}: {why}" for name, why in reasons if why not in (None, REFUSED_WITH_OTHERS)]
-    more = f"; and {len(causes) - _MOST_NAMED} more" if len(causes) > _MOST_NAMED else ""
-    kind = Conflict if guards.REASONS.isdisjoint(outcome.reasons) else Forbidden
-    return kind(f"nothing in {route.path} was changed. {'; '.join(causes[:_MOST_NAMED])}{more}")
+    causes = [
+        f"{printable(name)}: {why.removesuffix(_STALE)}"
+        for name, why in zip(names, refusals_in(outcome, len(names)), strict=True)
+        if why and why != REFUSED_WITH_OTHERS
+    ]
+    if not guards.REASONS.isdisjoint(outcome.reasons):
+        return Forbidden(unchanged(route, causes))
+    return (Overtaken if any(why.endswith(_STALE) for why in outcome.reasons) else Conflict)(
+        unchanged(route, causes)
+    )
 
 
-async def _once(data: bytes) -> AsyncIterator[bytes]:
+async def once(data: bytes) -> AsyncIterator[bytes]:
     yield data

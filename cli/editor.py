@@ -1,0 +1,165 @@
+"""Writes to a repository from Python, with no working copy.
+
+    editor, ada = client.editor("acme/app"), person("Ada", "ada@example.com")
+    made = editor.commit("main", [write("README.md", "Hello\\n")], parent=None, message="Begin", author=ada)
+
+Names, paths and messages may be text or bytes.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+
+from millpond.cli.calls import Calls, repository_route
+from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, OutcomeUnknown, error_from
+from millpond.cluster.rpc.edits import MergeConflict, Mode, Strategy
+from millpond.cluster.text import as_bytes, given, shown
+from millpond.router.api.models import PREFIX
+from millpond.router.edits import models
+
+__all__ = ["Editor", "MergeConflict", "chmod", "delete", "move", "person", "submodule", "write"]
+
+Text = str | bytes
+
+
+def person(name: Text, email: Text, date: datetime | None = None) -> models.Contributor:
+    """A date must have a time zone."""
+    (name_text, name_bytes), (email_text, email_bytes) = _fields(name), _fields(email)
+    return models.Contributor(name_text, email_text, date, name_bytes, email_bytes)
+
+
+def write(path: Text, content: Text, mode: Mode | None = None) -> models.WriteFile:
+    return models.WriteFile(*_fields(path), *_fields(content), mode)
+
+
+def submodule(path: Text, commit: str) -> models.WriteFile:
+    return models.WriteFile(*_fields(path), mode="submodule", commit=commit)
+
+
+def delete(path: Text) -> models.DeletePath:
+    return models.DeletePath(*_fields(path))
+
+
+def move(from_path: Text, path: Text) -> models.MovePath:
+    return models.MovePath(*_fields(path), *_fields(from_path))
+
+
+def chmod(path: Text, mode: Literal["file", "executable", "symlink"]) -> models.ChangeMode:
+    return models.ChangeMode(*_fields(path), mode=mode)
+
+
+class Editor:
+    """A call that is repeated with its `idempotency_key` takes effect once, and gets the same answer."""
+
+    def __init__(self, calls: Calls, repository: int | str) -> None:
+        self._calls, self._route = calls, repository_route(repository)
+
+    def update_refs(
+        self,
+        updates: Iterable[tuple[Text, str | None, str | None]],
+        *,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> models.RefsUpdated:
+        """Each update is a ref's full name, its expected id and its new id. None stands for no such ref."""
+        expectations = []
+        for ref, old, new in updates:
+            text, exact = _fields(ref)
+            expectations.append(models.RefExpectation(ref=text, ref_base64=exact, old=old, new=new))
+        body = models.UpdateRefs(expectations, tuple(push_options))
+        return self._calls.patiently("POST", f"{self._route}/refs", models.RefsUpdated, body, idempotency_key)
+
+    def commit(
+        self,
+        branch: Text,
+        changes: Iterable[models.Change],
+        *,
+        parent: str | None,
+        message: Text,
+        author: models.Contributor,
+        committer: models.Contributor | None = None,
+        new_branch: bool = False,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> models.CommitCreated:
+        """The branch must be at `parent`, or with `new_branch` must not exist."""
+        (branch_text, branch_bytes), (message_text, message_bytes) = _fields(branch), _fields(message)
+        body = models.CreateCommit(
+            branch=branch_text,
+            branch_base64=branch_bytes,
+            parent=parent,
+            new_branch=new_branch,
+            message=message_text,
+            message_base64=message_bytes,
+            author=author,
+            committer=committer,
+            changes=list(changes),
+            push_options=tuple(push_options),
+        )
+        route = f"{self._route}/commits"
+        return self._calls.patiently("POST", route, models.CommitCreated, body, idempotency_key)
+
+    def merge(
+        self,
+        branch: Text,
+        revision: Text,
+        *,
+        source_repository: int | str | None = None,
+        expected_tip: str | None = None,
+        strategy: Strategy = "fast-forward",
+        message: Text | None = None,
+        author: models.Contributor | None = None,
+        committer: models.Contributor | None = None,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> models.MergeMade:
+        """Merge `revision` into `branch`, or raise a MergeConflict that has the `paths`."""
+        (branch_text, branch_bytes), (revision_text, revision_bytes) = _fields(branch), _fields(revision)
+        message_text, message_bytes = (None, None) if message is None else _fields(message)
+        body = models.CreateMerge(
+            branch=branch_text,
+            branch_base64=branch_bytes,
+            revision=revision_text,
+            revision_base64=revision_bytes,
+            source_repository=source_repository,
+            expected_tip=expected_tip,
+            strategy=strategy,
+            message=message_text,
+            message_base64=message_bytes,
+            author=author,
+            committer=committer,
+            push_options=tuple(push_options),
+        )
+        try:
+            data = msgspec.json.encode(body)
+        except UnicodeEncodeError as error:
+            raise InvalidRequest(f"{error.object!a} is not UTF-8") from None
+        # The usual calls keep only an error's code and message.
+        status, answer = self._calls.transport.exchange(
+            "POST", f"{PREFIX}{self._route}/merges", data, idempotency_key
+        )
+        if status != 200:
+            raise self._refusal(status, answer)
+        return self._calls.decode(answer, models.MergeMade)
+
+    def _refusal(self, status: int, answer: bytes) -> MillpondError:
+        with suppress(MillpondError):
+            detail = self._calls.decode(answer, ErrorBody).error
+            if detail.code != MergeConflict.code:
+                return error_from(detail)
+            refused = self._calls.decode(answer, models.MergeRefused)
+            paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
+            return MergeConflict(detail.message, paths, refused.truncated)
+        problem = f"no router answered at {self._calls.transport.url} (HTTP {status})"
+        if status >= 500:
+            return OutcomeUnknown(f"{problem}. The change may or may not have been made")
+        return MillpondError(problem)
+
+
+def _fields(value: Text) -> tuple[str | None, bytes | None]:
+    """`x` and `x_base64`, of which only one is sent."""
+    text, exact = shown(as_bytes(value))
+    return (text, None) if exact is None else (None, exact)

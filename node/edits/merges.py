@@ -1,0 +1,86 @@
+"""A merge into a branch: the one way that the objects of another member of a network enter a repository."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
+from weakref import WeakValueDictionary
+
+import msgspec
+from msgspec.structs import replace
+
+from millpond.cluster.errors import Conflict
+from millpond.cluster.git.push import Command
+from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.rpc.edits import Conflicted, MergeAnswer, MergeConflict, Merged, MergeRequest
+from millpond.node.edits.expectations import require_format, require_refs
+from millpond.node.edits.objects import commit_text
+from millpond.node.edits.three_way import merged_tree
+from millpond.node.edits.workshop import Workshop
+from millpond.node.git import revisions
+from millpond.node.kit import Kit
+from millpond.node.replicas.applier import Version
+from millpond.node.writes.edits import Edit, Overtaken, unchanged
+
+_MAX_TRIES = 20
+
+
+class Merges:
+    def __init__(self) -> None:
+        self._turns: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
+
+    async def merge(self, kit: Kit, request: MergeRequest) -> MergeAnswer:
+        # Merges into one branch take turns, or all but one of them would be made in vain.
+        async with self._turns.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
+            try:
+                return MergeAnswer(await _persist(kit, request))
+            except MergeConflict as conflict:
+                return MergeAnswer(Conflicted(str(conflict), tuple(conflict.paths), conflict.truncated))
+
+
+async def _persist(kit: Kit, request: MergeRequest) -> Merged:
+    """A verdict is final, so each try has an id of its own. A repeat meets the same verdicts in turn."""
+
+    async def attempt(number: int) -> Merged:
+        route = replace(request.route, request_id=f"{request.route.request_id}.{number}")
+        receipt = await kit.edits.carry_out(route, [request.ref], partial(_author, kit, request))
+        return msgspec.msgpack.decode(receipt, type=Merged)
+
+    for number in range(1, 1 if request.expected_tip else _MAX_TRIES):
+        with suppress(Overtaken):
+            return await attempt(number)
+    return await attempt(_MAX_TRIES)
+
+
+@asynccontextmanager
+async def _author(kit: Kit, request: MergeRequest, version: Version) -> AsyncIterator[Edit]:
+    if request.expected_tip:
+        require_format(version, [request.expected_tip])
+        require_refs(request.route, version, [(request.ref, request.expected_tip)])
+    if (branch := version.refs.get(request.ref)) is None:
+        raise revisions.unknown(version, request.ref.removeprefix(BRANCHES), "branch")
+    source = await kit.access.sibling(version, request.source) if request.source else version
+    async with Workshop.open(kit, version, source) as shop:
+        theirs = await revisions.resolve(kit.git, shop.source.view, source, request.revision)
+        merged = await _merge(shop, request, branch.oid, theirs)
+        known = [merged.old] if request.source else [merged.old, theirs]
+        async with nullcontext() if merged.new in known else shop.pack_for(merged.new, known) as pack:
+            command = Command(request.ref, merged.old, merged.new)
+            yield Edit([command], msgspec.msgpack.encode(merged), pack, request.options)
+
+
+async def _merge(shop: Workshop, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:
+    bases = await shop.merge_bases(ours, theirs)
+    if theirs in bases:
+        return Merged("already-merged", ours, ours, theirs)
+    if ours in bases and request.strategy != "merge-commit":
+        return Merged("fast-forward", ours, theirs, theirs)
+    both = f"{printable(request.ref)} and '{printable(request.revision[:300])}'"
+    if not bases:
+        raise Conflict(unchanged(request.route, [f"{both} have unrelated histories"]))
+    if request.strategy == "fast-forward-only":
+        raise Conflict(unchanged(request.route, [f"{both} have diverged, so there is no fast-forward"]))
+    assert request.caption is not None
+    text = commit_text(await merged_tree(shop, ours, theirs), [ours, theirs], request.caption)
+    new = await shop.run("hash-object", "-t", "commit", "-w", "--stdin", stdin=text)
+    return Merged("merge-commit", ours, new.strip(), theirs)

@@ -1,0 +1,55 @@
+"""A ref transaction: a push that brings no objects."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.rpc.edits import RefsChanged, RefsRequest
+from millpond.cluster.threads import blocking
+from millpond.node.edits.expectations import require_format, require_refs
+from millpond.node.kit import Kit
+from millpond.node.replicas.applier import Version
+from millpond.node.writes.edits import Edit, unchanged
+
+
+async def update_refs(kit: Kit, request: RefsRequest) -> RefsChanged:
+    commands = request.commands
+
+    @asynccontextmanager
+    async def author(version: Version) -> AsyncIterator[Edit]:
+        await blocking(_require_expected, request, version)
+        await _require_targets(kit, request, version)
+        yield Edit(commands, options=request.options)
+
+    await kit.edits.carry_out(request.route, [each.name for each in commands], author)
+    return RefsChanged(sum(each.old != each.new for each in commands))
+
+
+def _require_expected(request: RefsRequest, version: Version) -> None:
+    require_format(version, (oid for _, old, new in request.commands for oid in (old, new)))
+    require_refs(request.route, version, ((name, old) for name, old, _ in request.commands))
+
+
+async def _require_targets(kit: Kit, request: RefsRequest, version: Version) -> None:
+    """The view has the repository's packs and its pool's, and so nothing that is another member's own."""
+    if not (targets := {name: new for name, old, new in request.commands if new and new != old}):
+        return
+    version = await kit.loader.provide(version, targets.values())
+    async with kit.views.shared(version) as view:
+        lines = b"\n".join(targets.values()) + b"\n"
+        said = await kit.git.run(view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines)
+    await blocking(_judge, request, targets, said)
+
+
+def _judge(request: RefsRequest, targets: dict[bytes, bytes], kinds: bytes) -> None:
+    missing, unfit = [], []
+    for (name, oid), kind in zip(targets.items(), kinds.decode().splitlines(), strict=True):
+        if kind.endswith(" missing"):
+            missing.append(f"it has no object {oid.decode()} for {printable(name)}")
+        elif kind != "commit" and name.startswith(BRANCHES):
+            unfit.append(f"{printable(name)} must point at a commit, and {oid.decode()} is a {kind}")
+    if missing:
+        raise NotFound(unchanged(request.route, missing))
+    if unfit:
+        raise InvalidRequest(unchanged(request.route, unfit))

@@ -1,0 +1,104 @@
+"""The scratch repository of one merge. It borrows the objects of both sides, and keeps what git writes."""
+
+import os
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.threads import blocking
+from millpond.node.edits.objects import id_of
+from millpond.node.git import layout, promises
+from millpond.node.git.command import GitFailed
+from millpond.node.git.promises import Ids, Promises
+from millpond.node.kit import Kit
+from millpond.node.replicas.applier import Version
+
+
+@dataclass(frozen=True)
+class Side:
+    version: Version
+    view: Path
+
+
+class Workshop:
+    """Its config is the node's own, so no attribute of a repository can name a program for git to run."""
+
+    def __init__(self, kit: Kit, path: Path, stack: AsyncExitStack) -> None:
+        self.git, self.path = kit.git, path
+        self._kit, self._stack = kit, stack
+        self._sides: dict[int, Side] = {}
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, kit: Kit, target: Version, source: Version) -> AsyncIterator["Workshop"]:
+        async with AsyncExitStack() as stack:
+            shop = cls(kit, await stack.enter_async_context(kit.scratch.folder("merge")), stack)
+            await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
+            for version in [target] if source is target else [target, source]:
+                await shop._borrow_from(version)
+            yield shop
+
+    @property
+    def target(self) -> Side:
+        return next(iter(self._sides.values()))
+
+    @property
+    def source(self) -> Side:
+        return next(reversed(self._sides.values()))
+
+    @property
+    def is_partial(self) -> bool:
+        return any(side.version.record.origin for side in self._sides.values())
+
+    @property
+    def empty_tree(self) -> bytes:
+        return id_of(self.target.version.record.object_format, "tree", b"")
+
+    async def run(self, *args: str | bytes, stdin: bytes = b"") -> bytes:
+        return await self.git.run(self.path, *map(os.fsdecode, args), stdin=stdin)
+
+    async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
+        try:
+            return (await self.run("merge-base", "--all", one, other)).split()
+        except GitFailed as failure:
+            if failure.cause != "exit status 1":
+                raise
+            return []
+
+    async def load(self, blobs: Iterable[bytes]) -> None:
+        """Those that neither side has, each through the first side that has been promised it."""
+        if not self.is_partial:
+            return
+        absent = await blocking(Ids, blobs)
+        for side in list(self._sides.values()):
+            if absent := await promises.absent_among(self.git, self.path, absent):
+                await self._borrow_from(await self._kit.loader.provide(side.version, absent))
+
+    @asynccontextmanager
+    async def pack_for(
+        self, new: bytes, known: Iterable[bytes]
+    ) -> AsyncIterator[AsyncIterator[bytes] | None]:
+        """What `new` reaches and the target neither has nor is promised. It has the commits `known`."""
+        walk = ("rev-list", "--objects", "--no-object-names", "--missing=print", "--stdin")
+        ends = b"%b\n%b" % (new, b"".join(b"^%b\n" % oid for oid in known))
+        reached = await promises.collect(self.git, self.path, walk, ends, None, rb"^\??([0-9a-f]+)$")
+        version, view = self.target.version, self.target.view
+        lacking = await promises.absent_among(self.git, view, reached)
+        if version.record.origin:
+            packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
+            lacking = await blocking(Promises.of(view, packs).leave_out, lacking)
+        if not lacking:
+            yield None
+            return
+        await self.load(lacking)
+        command = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
+        async with self.git.stream(self.path, *command, stdin=lacking.lines()) as pack:
+            yield pack
+
+    async def _borrow_from(self, version: Version) -> None:
+        view = await self._stack.enter_async_context(self._kit.views.shared(version))
+        self._sides[version.record.id] = Side(version, view)
+        objects = self.path / "objects"
+        lines = (os.path.relpath(side.view / "objects", objects) + "\n" for side in self._sides.values())
+        await blocking((objects / "info/alternates").write_text, "".join(lines))

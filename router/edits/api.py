@@ -1,0 +1,143 @@
+"""The routes that write to a repository without a push: ref transactions, commits and merges."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from millpond.cluster.config import in_units
+from millpond.cluster.errors import TooLarge
+from millpond.cluster.git.refnames import BRANCHES
+from millpond.cluster.rpc import edits
+from millpond.cluster.rpc.routes import A, Q
+from millpond.cluster.rpc.routes import Call as NodeCall
+from millpond.cluster.text import given, shown
+from millpond.cluster.threads import blocking
+from millpond.router.api import codec
+from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.api.passage import Passage, Passages
+from millpond.router.edits import checks, models
+from millpond.router.fleet.failover import Errand
+
+_WRITE = Errand(
+    writes=True,
+    problem="cannot take writes",
+    unchanged="Nothing was changed",
+    unknown="The change may have been made; a repeat with the same Idempotency-Key settles it.",
+)
+# A node takes messages of up to 16 MiB, whatever max_json_size lets in.
+_MAX_MESSAGE = 15 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class EditApi:
+    passages: Passages
+
+    def endpoints(self) -> list[Endpoint]:
+        """None is audited: like a push, each is recorded in the repository's events."""
+        return [
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/refs",
+                "update_refs",
+                "Change refs, all together or not at all",
+                self._update_refs,
+                "write",
+                models.RefsUpdated,
+                models.UpdateRefs,
+                repeatable=True,
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/commits",
+                "create_commit",
+                "Commit file changes onto a branch",
+                self._commit,
+                "write",
+                models.CommitCreated,
+                models.CreateCommit,
+                status=201,
+                repeatable=True,
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/merges",
+                "create_merge",
+                "Merge a revision into a branch. A merge_conflict error has `conflicts` and `truncated`",
+                self._merge,
+                "write",
+                models.MergeMade,
+                models.CreateMerge,
+                repeatable=True,
+                is_audited=False,
+            ),
+        ]
+
+    async def _update_refs(self, call: Call[models.UpdateRefs]) -> models.RefsUpdated:
+        options = checks.push_options(call.body.push_options)
+        commands = await blocking(checks.commands, call.body.updates)
+        passage = await self.passages.open(call)
+        answer = await _ask(
+            call, passage, edits.UPDATE_REFS, lambda: edits.RefsRequest(passage.message, options, commands)
+        )
+        return models.RefsUpdated(answer.count)
+
+    async def _commit(self, call: Call[models.CreateCommit]) -> models.CommitCreated:
+        body = call.body
+        options, ref = checks.push_options(body.push_options), checks.branch(body)
+        parent = checks.object_id("parent", body.parent)
+        caption = checks.caption(body, given("message", body.message, body.message_base64), datetime.now(UTC))
+        changes = await blocking(checks.changes, body.changes)
+        passage = await self.passages.open(call)
+
+        def question() -> edits.CommitRequest:
+            return edits.CommitRequest(
+                passage.message, options, ref, parent, body.new_branch, caption, changes
+            )
+
+        made = await _ask(call, passage, edits.COMMIT, question)
+        return models.CommitCreated(made.commit.decode(), made.tree.decode())
+
+    async def _merge(self, call: Call[models.CreateMerge]) -> models.MergeMade | web.Response:
+        body = call.body
+        options, ref = checks.push_options(body.push_options), checks.branch(body)
+        tip = checks.object_id("expected_tip", body.expected_tip)
+        revision, caption = given("revision", body.revision, body.revision_base64), None
+        if body.strategy != "fast-forward-only":
+            caption = checks.caption(body, _merge_message(body, revision, ref), datetime.now(UTC))
+        passage = await self.passages.open(call, body.source_repository)
+
+        def question() -> edits.MergeRequest:
+            source = passage.other_message
+            return edits.MergeRequest(
+                passage.message, options, ref, tip, source, revision, body.strategy, caption
+            )
+
+        outcome = (await _ask(call, passage, edits.MERGE, question)).outcome
+        if isinstance(outcome, edits.Conflicted):
+            error = edits.MergeConflict(outcome.message)
+            paths = [models.ConflictingPath(*shown(path)) for path in outcome.paths]
+            return codec.answer(models.MergeRefused(error.detail, paths, outcome.truncated), error.status)
+        return models.MergeMade(
+            outcome.result, outcome.old.decode(), outcome.new.decode(), outcome.merged.decode()
+        )
+
+
+async def _ask(call: Call[Any], passage: Passage, route: NodeCall[Q, A], question: Callable[[], Q]) -> A:
+    if mark := codec.repeat_mark(call):
+        passage.request_id = hashlib.sha256(route.path.encode() + mark).hexdigest()[:32]
+    if len(msgspec.msgpack.encode(question())) > _MAX_MESSAGE:
+        raise TooLarge(f"one call may write at most {in_units(_MAX_MESSAGE)}; push what is larger with git")
+    return await passage.ask(_WRITE, route, question)
+
+
+def _merge_message(body: models.CreateMerge, revision: bytes, ref: bytes) -> bytes:
+    if body.message is None and body.message_base64 is None:
+        return b"Merge %b into %b" % (revision.replace(b"\0", b""), ref.removeprefix(BRANCHES))
+    return given("message", body.message, body.message_base64)

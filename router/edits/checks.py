@@ -1,0 +1,147 @@
+"""Turns the fields of a request into Git's bytes, and refuses what no repository could take. Pure."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+
+from millpond.cluster.errors import InvalidRequest, TooLarge
+from millpond.cluster.git.push import MAX_OPTION_BYTES, Command
+from millpond.cluster.git.refnames import BRANCHES, fault_in, printable
+from millpond.cluster.rpc import edits
+from millpond.cluster.text import given
+from millpond.router.edits import models
+
+_MAX_PATH, _MAX_DEPTH = 4096, 100
+_ID = re.compile(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}")
+# The leader's fsck knows the rarer spellings that some file system takes for .git.
+_GIT_FOLDER = re.compile(rb"(?:\.git|git~1)[. ]*", re.IGNORECASE)
+
+
+def object_id(field: str, text: str | None) -> bytes | None:
+    if text is None:
+        return None
+    if not _ID.fullmatch(text):
+        raise InvalidRequest(f"'{field}' must be a whole object id in hex, not {_quoted(text.encode())}")
+    if not text.strip("0"):
+        raise InvalidRequest(f"'{field}' is all zeros, which is no object's id; null stands for none")
+    return text.lower().encode()
+
+
+def push_options(options: Sequence[str]) -> tuple[bytes, ...]:
+    encoded = tuple(each.encode() for each in options)
+    if sum(len(each) + 4 for each in encoded) > MAX_OPTION_BYTES:
+        raise TooLarge(f"push options may take at most {MAX_OPTION_BYTES >> 10} KiB")
+    if any(b"\n" in each or b"\0" in each for each in encoded):
+        raise InvalidRequest("a push option may not contain a line break or NUL")
+    return encoded
+
+
+def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
+    """The full name of one given as `main` or as `refs/heads/main`."""
+    short = given("branch", body.branch, body.branch_base64).removeprefix(BRANCHES)
+    fault = "git reserves it" if short == b"HEAD" or short.startswith(b"-") else fault_in(BRANCHES + short)
+    if fault:
+        raise InvalidRequest(f"{_quoted(short)} cannot be a branch: {fault}")
+    return BRANCHES + short
+
+
+def commands(updates: Iterable[models.RefExpectation]) -> tuple[Command, ...]:
+    checked = []
+    for update in updates:
+        name = given("ref", update.ref, update.ref_base64)
+        if fault := fault_in(name):
+            raise InvalidRequest(f"{_quoted(name)} cannot be a ref: {fault}")
+        checked.append(Command(name, object_id("old", update.old), object_id("new", update.new)))
+    _require_distinct(each.name for each in checked)
+    return tuple(checked)
+
+
+def caption(body: models.CreateCommit | models.CreateMerge, message: bytes, now: datetime) -> edits.Caption:
+    if body.author is None:
+        raise InvalidRequest("the field 'author' is required, unless the strategy is fast-forward-only")
+    if not message.strip() or b"\0" in message:
+        raise InvalidRequest("the message cannot be empty or contain NUL")
+    author = _identity("author", body.author, now)
+    committer = _identity("committer", body.committer, now) if body.committer else author
+    return edits.Caption(author, committer, message.removesuffix(b"\n") + b"\n")
+
+
+def changes(wishes: Iterable[models.Change]) -> tuple[edits.Change, ...]:
+    """A path may be vacated once and filled once, which is how a file is replaced by a move, or swapped."""
+    checked = tuple(map(_change, wishes))
+    moves = [each for each in checked if isinstance(each, edits.Move)]
+    deleted = [each.path for each in checked if isinstance(each, edits.Delete)]
+    _require_distinct(each.path for each in checked if not isinstance(each, edits.Delete))
+    _require_distinct(
+        [
+            *deleted,
+            *(each.source for each in moves),
+            *(e.path for e in checked if isinstance(e, edits.SetMode)),
+        ]
+    )
+    if idle := next((each for each in moves if each.path == each.source), None):
+        raise InvalidRequest(f"{_quoted(idle.path)} cannot be moved to where it is")
+    return checked
+
+
+def _change(wish: models.Change) -> edits.Change:
+    path = _path(given("path", wish.path, wish.path_base64))
+    if isinstance(wish, models.DeletePath):
+        return edits.Delete(path)
+    if isinstance(wish, models.MovePath):
+        return edits.Move(path, _path(given("from_path", wish.from_path, wish.from_path_base64)))
+    if isinstance(wish, models.ChangeMode):
+        return edits.SetMode(path, wish.mode)
+    commit = object_id("commit", wish.commit)
+    if commit is None and wish.mode != "submodule":
+        return edits.Write(path, given("content", wish.content, wish.content_base64), wish.mode)
+    if commit is None or wish.mode != "submodule" or (wish.content, wish.content_base64) != (None, None):
+        raise InvalidRequest(
+            f"{_quoted(path)}: a submodule takes the mode submodule, a commit, and no content"
+        )
+    return edits.Write(path, commit, wish.mode)
+
+
+def _path(path: bytes) -> bytes:
+    if fault := _fault_in_path(path):
+        raise InvalidRequest(f"{_quoted(path)} cannot be a path: {fault}")
+    return path
+
+
+def _fault_in_path(path: bytes) -> str | None:
+    if len(path) > _MAX_PATH or path.count(b"/") >= _MAX_DEPTH:
+        return f"it may have at most {_MAX_PATH} bytes and {_MAX_DEPTH} parts"
+    if path.startswith(b"/"):
+        return "it must be relative to the repository's root"
+    if b"\0" in path:
+        return "it contains NUL"
+    for part in path.split(b"/"):
+        if part in (b"", b".", b"..") or _GIT_FOLDER.fullmatch(part):
+            return f"no part of it may be {_quoted(part) if part else 'empty'}"
+    return None
+
+
+def _identity(role: str, person: models.Contributor, now: datetime) -> bytes:
+    name = given(f"{role}.name", person.name, person.name_base64)
+    email = given(f"{role}.email", person.email, person.email_base64)
+    for field, value in (("name", name), ("email", email)):
+        if found := re.search(rb"[<>\n\r\0]", value):
+            raise InvalidRequest(f"the {role}'s {field} may not contain {_quoted(found[0])}")
+    if not name.strip():
+        raise InvalidRequest(f"the {role}'s name cannot be empty")
+    date = person.date or now
+    if date.timestamp() < 0:
+        raise InvalidRequest(f"the {role}'s date cannot be before 1970")
+    minutes = (date.utcoffset() or timedelta()) // timedelta(minutes=1)
+    zone = b"%b%02d%02d" % (b"-" if minutes < 0 else b"+", *divmod(abs(minutes), 60))
+    return b"%b <%b> %d %b" % (name.strip(), email.strip(), int(date.timestamp()), zone)
+
+
+def _require_distinct(names: Iterable[bytes]) -> None:
+    if repeated := next((name for name, count in Counter(names).items() if count > 1), None):
+        raise InvalidRequest(f"{_quoted(repeated)} is named more than once")
+
+
+def _quoted(data: bytes) -> str:
+    return f"'{printable(data[:300])}'"
