@@ -7,8 +7,6 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from millpond.cluster.config import in_units
-from millpond.cluster.errors import TooLarge
 from millpond.cluster.threads import blocking
 from millpond.node.edits.divergence import differences
 from millpond.node.edits.objects import batch_contents
@@ -16,7 +14,6 @@ from millpond.node.edits.trees import folders_above
 from millpond.node.edits.workshop import Workshop
 
 _NAME = b".gitattributes"
-_MAX_BYTES = 16 * 1024 * 1024
 _MAX_DEPTH, _MAX_PATH, _MAX_NAME = 100, 2048, 255
 
 
@@ -37,15 +34,13 @@ def governing(files: Mapping[bytes, bytes], paths: Iterable[bytes]) -> dict[byte
 
 
 async def check_out(shop: Workshop, files: Mapping[bytes, bytes], work_tree: Path) -> None:
-    said, questions = bytearray(), b"\n".join(files.values()) + b"\n"
-    async with shop.git.stream(shop.path, "cat-file", "--batch", stdin=questions) as output:
-        async for chunk in output:
-            said += chunk
-            if len(said) > _MAX_BYTES:
-                raise TooLarge(f"the .gitattributes files of a merge may have at most {in_units(_MAX_BYTES)}")
+    said = await shop.run("cat-file", "--batch", stdin=b"\n".join(files.values()) + b"\n")
 
     def write() -> None:
-        for folder, content in zip(files, batch_contents(files.values(), bytes(said)), strict=True):
+        # Nobody sees the markers, and a repository could ask for gigabytes of them.
+        (shop.path / "info").mkdir()
+        (shop.path / "info/attributes").write_text("* !conflict-marker-size\n")
+        for folder, content in zip(files, batch_contents(files.values(), said), strict=True):
             place = work_tree / os.fsdecode(folder)
             place.mkdir(parents=True, exist_ok=True)
             (place / _NAME.decode()).write_bytes(content or b"")

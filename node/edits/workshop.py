@@ -6,6 +6,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from millpond.cluster.config import in_units
+from millpond.cluster.errors import TooLarge
 from millpond.cluster.threads import blocking
 from millpond.node.edits.objects import id_of
 from millpond.node.git import layout, promises
@@ -13,6 +15,8 @@ from millpond.node.git.command import GitFailed
 from millpond.node.git.promises import Ids, Promises
 from millpond.node.kit import Kit
 from millpond.node.replicas.applier import Version
+
+_MAX_OUTPUT = 64 * 1024 * 1024
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,17 @@ class Workshop:
         return id_of(self.target.version.record.object_format, "tree", b"")
 
     async def run(self, *args: str | bytes, stdin: bytes = b"") -> bytes:
-        return await self.git.run(self.path, *map(os.fsdecode, args), stdin=stdin)
+        """A few small trees can spell out millions of paths, so the output is bounded."""
+        chunks, size = [], 0
+        async with self.git.stream(self.path, *map(os.fsdecode, args), stdin=stdin) as output:
+            async for chunk in output:
+                chunks.append(chunk)
+                if (size := size + len(chunk)) > _MAX_OUTPUT:
+                    raise TooLarge(
+                        f"this merge has over {in_units(_MAX_OUTPUT)} of changed paths or of .gitattributes; "
+                        "make it in a clone, and push it"
+                    )
+        return b"".join(chunks)
 
     async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
         try:

@@ -109,7 +109,7 @@ class EditApi:
         options, ref = checks.push_options(body.push_options), checks.branch(body)
         tip = checks.object_id("expected_tip", body.expected_tip)
         revision, caption = given("revision", body.revision, body.revision_base64), None
-        if body.strategy != "fast-forward-only":
+        if body.strategy != "fast-forward-only" or body.author or body.committer:
             caption = checks.caption(body, _merge_message(body, revision, ref), datetime.now(UTC))
         passage = await self.passages.open(call, body.source_repository)
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import MAXYEAR, datetime, timedelta
 
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git.push import MAX_OPTION_BYTES, Command
@@ -59,7 +59,7 @@ def commands(updates: Iterable[models.RefExpectation]) -> tuple[Command, ...]:
 
 def caption(body: models.CreateCommit | models.CreateMerge, message: bytes, now: datetime) -> edits.Caption:
     if body.author is None:
-        raise InvalidRequest("the field 'author' is required, unless the strategy is fast-forward-only")
+        raise InvalidRequest("the field 'author' is required, except for a plain fast-forward-only merge")
     if not message.strip() or b"\0" in message:
         raise InvalidRequest("the message cannot be empty or contain NUL")
     author = _identity("author", body.author, now)
@@ -131,8 +131,8 @@ def _identity(role: str, person: models.Contributor, now: datetime) -> bytes:
     if not name.strip():
         raise InvalidRequest(f"the {role}'s name cannot be empty")
     date = person.date or now
-    if date.timestamp() < 0:
-        raise InvalidRequest(f"the {role}'s date cannot be before 1970")
+    if date.timestamp() < 0 or date.year >= MAXYEAR:
+        raise InvalidRequest(f"the {role}'s date cannot be before 1970 or after {MAXYEAR - 1}")
     minutes = (date.utcoffset() or timedelta()) // timedelta(minutes=1)
     zone = b"%b%02d%02d" % (b"-" if minutes < 0 else b"+", *divmod(abs(minutes), 60))
     return b"%b <%b> %d %b" % (name.strip(), email.strip(), int(date.timestamp()), zone)
