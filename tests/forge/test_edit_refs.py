@@ -124,6 +124,16 @@ def test_a_repeat_with_its_key_gets_the_first_answer(repo):
     assert refusal(writes[0], idempotency_key="other").startswith("409")
 
 
+def test_each_write_is_an_event_with_its_push_options(repo):
+    seen, tip = repo.events()[-1]["id"], repo.refs()[MAIN]
+    made, _, merged = (call(push_options=["ci.skip"]) for call in writes_to(repo, editor_of(repo)))
+    assert merge(repo, "topic").result == "already-merged"
+    events = repo.events(seen)
+    changes = [(MAIN, tip, made.commit), (NEW, None, tip), (MAIN, made.commit, merged.new)]
+    assert [(each["ref"], each["old"], each["new"]) for each in events] == changes
+    assert all((each["actor"], each["push_options"]) == ("admin", ["ci.skip"]) for each in events)
+
+
 def test_protection_and_read_only_apply(repo):
     before, editor = repo.refs(), editor_of(repo)
     repo.update(protected_refs=["main", "topic"], read_only=True)
