@@ -17,6 +17,7 @@ from urllib.parse import quote
 import msgspec
 
 from millpond.cli.calls import Calls, repository_route, segment
+from millpond.cli.editor import Editor
 from millpond.cli.feed import Feed
 from millpond.cli.results import result_of
 from millpond.cli.transport import Transport
@@ -90,6 +91,10 @@ class Client:
     def git_url(self, path: str) -> str:
         """Where to clone and push. It holds no credentials."""
         return f"{self.url}/{quote(path)}.git"
+
+    def editor(self, repository: int | str) -> Editor:
+        """For ref transactions, commits and merges."""
+        return Editor(self._calls, repository)
 
     def is_ready(self) -> bool:
         """Whether the router says that it can serve. Raises Unavailable if it cannot be reached."""

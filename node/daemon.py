@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler, Middleware
 from millpond.cluster import daemon
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import edits, routes
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
@@ -20,6 +20,7 @@ from millpond.cluster.traffic import Traffic
 from millpond.cluster.trust import Trust
 from millpond.node.admission import Admissions
 from millpond.node.config import NodeConfig
+from millpond.node.edits.routes import add_edit_routes
 from millpond.node.git.command import Git
 from millpond.node.member import Facilities
 from millpond.node.reads.pack_cache import PackCache
@@ -38,7 +39,7 @@ _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = {
     route.path for route in (routes.RECEIVE_PACK, routes.UPLOAD_PACK, routes.OPERATE, routes.OPTIMIZE)
-}
+} | edits.PATHS
 
 
 @asynccontextmanager
@@ -70,6 +71,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         app.router.add_get("/healthz", _alive)
         server = RpcServer(app, trust.secret, data_dir.storage_id)
         add_routes(server, sets, scrubber, config.idle_timeout)
+        add_edit_routes(server, sets)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )

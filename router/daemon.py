@@ -42,6 +42,7 @@ from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
 from millpond.router.config import RouterConfig
 from millpond.router.dashboard import page
+from millpond.router.edits.api import EditApi
 from millpond.router.events.api import EventApi
 from millpond.router.events.courier import Courier
 from millpond.router.fleet.fleet import Fleet
@@ -131,6 +132,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             EventApi(passages, courier),
             BackupApi(database, locator, holds, intakes, runner),
             imports,
+            EditApi(passages),
             AccessApi(database, keyring, audit),
             status,
         )
