@@ -55,4 +55,6 @@ def path_for(source: str) -> str:
     try:
         return paths.parse(name)
     except InvalidRequest as error:
-        raise InvalidRequest(f"{error}. Give the new path after the source") from None
+        raise InvalidRequest(
+            f"{error}. Give the new path after the source: `millpond repo import URL|PATH NEW_PATH`"
+        ) from None

@@ -71,7 +71,12 @@ def import_from_cluster(
                 f"its origin's password stays behind; give it with `millpond repo sync {path} --from URL`",
             )
         settings = (visibility or record.visibility, role or record.role or "read-only", record.quota, origin)
-        return Wish(path, record.path, f"{cluster_id}:{record.id}", record.object_format, *settings, notes)
+        if record.read_only:
+            notes += (
+                f"it is read-only, as its source is; undo that with `millpond repo update {path} --writable`",
+            )
+        key, protection = f"{cluster_id}:{record.id}", (tuple(record.protected_refs), record.read_only)
+        return Wish(path, record.path, key, record.object_format, *settings, notes, *protection)
 
     importer = Importer(client, report := Report(dry_run), meter or Meter())
     groups = _by_network(source, repositories, report)
@@ -159,15 +164,23 @@ class _ClusterSupply:
 
     def contents(self, wish: Wish, scratch: Scratch) -> Contents:
         return _ClusterContents(
-            Holding(self._records[wish], self._capture), scratch, self.pool_origin is not None
+            Holding(self._records[wish], self._capture), wish, scratch, self.pool_origin is not None
         )
 
 
 class _ClusterContents:
-    def __init__(self, holding: Holding, scratch: Scratch, brings_pool: bool) -> None:
-        self._holding, self._scratch, self._brings_pool = holding, scratch, brings_pool
+    def __init__(self, holding: Holding, wish: Wish, scratch: Scratch, brings_pool: bool) -> None:
+        self._holding, self._wish, self._scratch, self._brings_pool = holding, wish, scratch, brings_pool
         self.refs = Refs(holding.record.head, tips_in(holding.read(holding.record.refs)))
         self.notes: list[str] = []
+
+    def require_may_update(self, earlier: Holding, held: Held) -> None:
+        visibilities = (self._holding.record.visibility, self._wish.visibility, earlier.record.visibility)
+        if visibilities == ("private", "private", "public"):
+            raise Conflict(
+                "it is private in the source and public here, so it was left as it is; "
+                "make it private here, or pass --visibility public to publish the source's changes"
+            )
 
     def may_go_whole(self, visibility: Visibility) -> bool:
         is_closed = self._brings_pool or self._holding.pool is None

@@ -193,6 +193,8 @@ class _Network:
                 pool_visibility=self._supply.pool_visibility,
                 grow_pool=growth is not None and intake.network is not None,
                 origin=wish.origin,
+                protected_refs=list(wish.protected_refs),
+                read_only=wish.read_only,
             )
             made = self._client.install_repository(intake, request)
         self._owners.note(files, made.id)
@@ -209,7 +211,9 @@ class _Network:
         growth = self._growth(pool)
         held = (pool.held if pool else Held(wish.object_format, earlier.pooled)).plus(earlier.own)
         refs, has_changed = _compared(refs, earlier, held)
-        if self._dry_run or not (has_changed or growth):
+        if has_changed:
+            contents.require_may_update(earlier, Held(wish.object_format, earlier.pooled + earlier.own))
+        if self._dry_run or not (has_changed or (growth and not record.read_only)):
             return "updated" if has_changed else "unchanged", []
         own = Load()
         if has_changed and pool is None and earlier.pool:
@@ -221,13 +225,29 @@ class _Network:
             models.BeginIntake(wish.path, wish.key, files=files, catch_up=True)
         )
         with Delivery(refs, own, growth).ship(self._client, intake, self._meter) as listing:
-            request = models.CatchUp(record.id, listing, record.visibility, self._supply.pool_visibility)
-            synced = self._client.catch_up(intake, request)
+            synced = self._apply(intake, listing, earlier)
         if pool and growth:
             pool.growth = Load()
         has_new_head = record.objects.tracking is None or record.objects.tracking.head != refs.head
         is_updated = synced.created or synced.updated or synced.deleted or has_new_head or growth
         return "updated" if is_updated or own.objects.packs else "unchanged", synced.left_out
+
+    def _apply(self, intake: models.Intake, listing: models.Upload, earlier: Holding) -> models.Synced:
+        record = earlier.record
+        now = self._client.get_repository(record.id)
+        # The growth would go to whichever pool it has by now.
+        if (now.network and now.network.id) != (earlier.pool and earlier.pool.id):
+            raise StartOver(f"{record.path} has just changed networks")
+        request = models.CatchUp(record.id, listing, record.visibility, self._supply.pool_visibility)
+        try:
+            return self._client.catch_up(intake, request)
+        except Forbidden:
+            # Any other such refusal is of the token, and ends the run.
+            if not now.read_only:
+                raise
+            raise Conflict(
+                f"it is read-only here; to catch up, run `millpond repo update {record.path} --writable`"
+            ) from None
 
 
 def _compared(refs: Refs, earlier: Holding, held: Held) -> tuple[Refs, bool]:

@@ -51,8 +51,9 @@ def import_local(
 ) -> Started:
     """Sends what the refs reach, and starts the job that checks and stores it."""
     path, meter = paths.parse(path), meter or Meter()
-    if not source.exists():
-        raise NotFound(f"{source} does not exist")
+    with reading():
+        if not source.exists():
+            raise NotFound(f"{source} does not exist")
     client.identity()
     with suppress(NotFound):
         raise Conflict(f"{client.get_repository(path).path} already exists")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from millpond.cli.importing.holdings import Holding
 from millpond.cli.importing.loads import Held, Load
 from millpond.cli.importing.refs import Refs
 from millpond.cli.importing.scratch import Scratch
@@ -25,6 +26,8 @@ class Wish:
     quota: int | None = None
     origin: Origin | None = None
     notes: Sequence[str] = ()
+    protected_refs: tuple[str, ...] = ()
+    read_only: bool = False
 
 
 class Contents(Protocol):
@@ -32,6 +35,9 @@ class Contents(Protocol):
 
     refs: Refs
     notes: list[str]
+
+    def require_may_update(self, earlier: Holding, held: Held) -> None:
+        """Raises Conflict if its changes are not to go into what an earlier run made."""
 
     def may_go_whole(self, visibility: Visibility) -> bool:
         """Whether a repository that is so visible may have the objects that no ref reaches."""

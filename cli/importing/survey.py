@@ -18,6 +18,7 @@ _HASHED = ("@hashed/", "@cluster/repositories/")
 _COMPANION = re.compile(r"(.*?)(\.wiki|\.design)?")
 _LEFTOVER = re.compile(r"\+(deleted|moved)(\+\d+)?(\.wiki|\.design)?(\.git)?\Z")
 _PARTS = {"HEAD", "objects", "refs", "packed-refs", "config"}
+_INTERNALS = {"objects", "refs", "logs", "worktrees", "modules", "lfs"}
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,11 @@ class Found:
 
 def survey(tree: Path, view: View, report: Report) -> list[Found]:
     """Pools are left to be found through their members. What cannot be read goes into the report."""
-    if not tree.is_dir():
-        raise NotFound(f"{tree} is not a directory")
-    if _is_repository(tree, {path.name for path in tree.iterdir()}):
+    with reading():
+        if not tree.is_dir():
+            raise NotFound(f"{tree} is not a directory")
+        names = {path.name for path in tree.iterdir()}
+    if _is_repository(tree, names):
         raise InvalidRequest(f"{tree} is a repository, and not a tree of them; use `millpond repo import`")
     repositories: dict[str, LocalRepository] = {}
     for folder in _walk(tree, tree, report):
@@ -70,6 +73,9 @@ def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
         return
     if _is_repository(folder, {entry.name for entry in entries}):
         yield folder
+        reason = f"it is inside {folder.relative_to(tree)}; import it with `millpond repo import`"
+        for inner in _nested_in(folder):
+            _skip(report, inner.relative_to(tree).as_posix(), reason)
         return
     for entry in entries:
         source = Path(entry.path).relative_to(tree).as_posix()
@@ -82,6 +88,17 @@ def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
             _skip(report, source, "it is left over from a deletion or a move")
         else:
             yield from _walk(tree, Path(entry.path), report)
+
+
+def _nested_in(repository: Path) -> Iterator[Path]:
+    """Such as submodules and test data, which are not to be imported, let alone published, unasked."""
+    for top, folders, files in os.walk(repository):
+        folder, names = Path(top), {*folders, *files}
+        is_repository = _is_repository(folder, names)
+        if is_repository and folder != repository:
+            yield folder
+        is_bare = is_repository and ".git" not in names
+        folders[:] = sorted(set(folders) - (_INTERNALS if is_bare else {".git"}))
 
 
 def _path_of(source: str, repositories: dict[str, LocalRepository]) -> str:

@@ -2,23 +2,27 @@
 
 import hashlib
 import os
+import shlex
 import socket
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from millpond.cli.backup.meter import Meter
+from millpond.cli.backup.retries import persist
 from millpond.cli.client import Client
 from millpond.cli.importing import packing
 from millpond.cli.importing.alternates import Alternates
+from millpond.cli.importing.holdings import Holding
 from millpond.cli.importing.importer import Importer, reading
 from millpond.cli.importing.loads import Held, Load
 from millpond.cli.importing.networks import Network, layers_of, networks_of
 from millpond.cli.importing.packing import Haul
-from millpond.cli.importing.refs import storable
+from millpond.cli.importing.refs import storable, tips_in
 from millpond.cli.importing.report import Report
 from millpond.cli.importing.scratch import Scratch
 from millpond.cli.importing.sifting import Rejects
@@ -56,7 +60,7 @@ def import_tree(
     with Scratch.begin() as scratch:
         alternates = Alternates(tree)
         surveyed = _incumbents_first(client, survey(tree, scratch.view(), report), prefix)
-        found = _importable(surveyed, alternates, report)
+        found = _importable(surveyed, prefix, alternates, report)
         if not found and not report.failed:
             raise NotFound(f"there is no Git repository in {tree}")
         importer.meter.total = sum(map(len, found.values()))
@@ -69,13 +73,11 @@ def import_tree(
                     for own in network.members
                     for each in members[own]
                 }
-                origin = (
-                    _label([Path(prefix), *(network.pool or [min(network.lenders)])])
-                    if network.lenders
-                    else None
-                )
                 with scratch.part() as part:
-                    importer.bring_in(_TreeSupply(part, alternates, network, wishes, origin), part)
+                    supply = _TreeSupply(part, alternates, network, wishes, _pool_label(network, prefix))
+                    if visibility == "public" and _has_private_lender(client, network, wishes):
+                        supply.pool_visibility = "private"
+                    importer.bring_in(supply, part)
     return report
 
 
@@ -93,13 +95,14 @@ def _incumbents_first(client: Client, found: Sequence[Found], prefix: str) -> li
 
 
 def _importable(
-    found: Iterable[Found], alternates: Alternates, report: Report
+    found: Iterable[Found], prefix: str, alternates: Alternates, report: Report
 ) -> dict[ObjectFormat, dict[Path, list[Found]]]:
     """By object directory, which links can make several share."""
     members: dict[ObjectFormat, dict[Path, list[Found]]] = defaultdict(lambda: defaultdict(list))
     taken: dict[str, Found] = {}
     for each in found:
         try:
+            _require_nameable(each, prefix)
             with reading():
                 alternates.seen_from(objects := each.repository.folders.objects)
             if (other := taken.setdefault(each.path.lower(), each)) is not each:
@@ -108,6 +111,31 @@ def _importable(
         except MillpondError as error:
             report.fail(each.source, error)
     return members
+
+
+def _require_nameable(found: Found, prefix: str) -> None:
+    try:
+        paths.parse(prefix + found.path)
+    except InvalidRequest as error:
+        folder = shlex.quote(str(found.repository.folders.own))
+        raise InvalidRequest(f"{error}. Give it another: `millpond repo import {folder} NEW_PATH`") from None
+
+
+def _has_private_lender(client: Client, network: Network, found: dict[Wish, Found]) -> bool:
+    """Whether the pool is the object directory of a repository that is private here."""
+    for wish, each in found.items():
+        if each.repository.folders.objects in network.pool:
+            with suppress(NotFound, InvalidRequest):
+                if persist(partial(client.get_repository, wish.path)).visibility == "private":
+                    return True
+    return False
+
+
+def _pool_label(network: Network, prefix: str) -> str | None:
+    if not network.lenders:
+        return None
+    # An empty pool is named after a lender, and must not be taken later for the pool of that lender.
+    return _label([Path(prefix), *(network.pool or [min(network.lenders) / "no pool"])])
 
 
 def _label(places: Iterable[Path]) -> str:
@@ -195,6 +223,30 @@ class _TreeContents:
         self._lost = supply.alternates.lost_by(objects)
         self.refs = storable(self._view, written, self._lost)
         self.notes = [self._lost] if self._lost else []
+
+    def require_may_update(self, earlier: Holding, held: Held) -> None:
+        """A folder says nothing of what is in it: the project may have been renamed, and its name reused."""
+        tracking = earlier.record.objects.tracking
+        last = set(tips_in(earlier.read(tracking.refs)).values()) if tracking else set()
+        try:
+            is_the_same = not last or self._has_any(last) or self._builds_on(held)
+        except GitFailed as failure:
+            raise self._broken(f"its history cannot be read: {failure.cause}") from None
+        if not is_the_same:
+            raise Conflict(
+                "the source shares no history with what was imported from there, so it was left as it is; "
+                "to import the source anew, rename or delete the repository here"
+            )
+
+    def _has_any(self, oids: set[bytes]) -> bool:
+        if not oids.isdisjoint(self.refs.tips.values()):
+            return True
+        said = self._view.run("cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=oids)
+        return not all(line.endswith(b" missing") for line in said.splitlines())
+
+    def _builds_on(self, held: Held) -> bool:
+        with self._view.stream("rev-list", "--stdin", stdin=self.refs.tips.values()) as commits:
+            return any(line.strip() in held for line in commits)
 
     def may_go_whole(self, visibility: Visibility) -> bool:
         return visibility == "private"

@@ -14,7 +14,7 @@ from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.contents import Objects
-from millpond.cluster.state.records import Pack, Repository, Tracking, Visibility
+from millpond.cluster.state.records import Pack, Protection, Repository, Tracking, Visibility
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.backup.inspection import Inspection
@@ -45,6 +45,11 @@ class _Cargo:
     pool_visibility: Visibility = "public"
     tracking: Tracking | None = None
     """The client's own, by which it can tell next time that nothing has changed."""
+    speaks_for_source: bool = False
+    """Protection that came with the repository is its source's, and does not keep it from following that."""
+
+    def binding(self, record: Repository) -> Protection:
+        return Protection() if self.speaks_for_source and not record.configured_at else record.protection
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,6 @@ class Updates:
         for _ in range(_MAX_TRIES):
             async with self.proposer.proposal(None) as proposal:
                 version = await self.access.existing(repository_id)
-                guards.require_writable(version.record)
                 await self.access.require_room()
                 if outcome := await attempt(proposal, version):
                     return outcome
@@ -82,6 +86,7 @@ class Updates:
         self, wish: imports.Sync, meter: Meter, proposal: Proposal, version: Version
     ) -> Outcome | None:
         record, own = version.record, version.record.origin
+        guards.require_writable(record)
         if (remote := wish.origin or own) is None:
             raise Conflict(f"{record.path} is not partial, so it has no origin; give a URL to sync from")
         meter.step, base = f"calling {remote.url}", _imported_only(version) if own else version
@@ -130,7 +135,14 @@ class Updates:
                 await proposal.attach({file: paths[file] for file in listed.stored_files})
                 source = Source(listed.head, plan.refs, tips, [], own.quarantine(), view)
                 growth, tracking = listed.pool.packs if listed.pool else (), listed.objects.tracking
-                cargo = _Cargo(wish.actor, listed.objects.packs, growth, wish.pool_visibility, tracking)
+                cargo = _Cargo(
+                    wish.actor,
+                    listed.objects.packs,
+                    growth,
+                    wish.pool_visibility,
+                    tracking,
+                    speaks_for_source=True,
+                )
                 return await self._commit(proposal, record, source, cargo)
 
     async def _commit(
@@ -150,7 +162,9 @@ class Updates:
             ahead = {
                 step for step in await blocking(in_doubt, last, ours, theirs) if await is_ancestor(*step)
             }
-            barred = await guards.barred(record, await blocking(candidates, last, ours, theirs), is_ancestor)
+            # Being read-only bars no single ref: it refuses the whole, if that would change anything.
+            guarded = replace(record, protection=Protection(cargo.binding(record).refs))
+            barred = await guards.barred(guarded, await blocking(candidates, last, ours, theirs), is_ancestor)
             return record, last, await blocking(reconcile, last, ours, theirs, source.tips, ahead, barred)
 
         # Once beforehand, so that pushes wait only for what they have changed since.
@@ -163,6 +177,8 @@ class Updates:
                 plan.updates,
                 (last.head, last.refs.checksum) == (source.head, result.seen.checksum),
             )
+            if updates or cargo.packs or plan.head != record.head:
+                guards.require_writable(replace(record, protection=cargo.binding(record)))
             if updates or has_packs or plan.head != record.head or not is_known:
                 tracking = None if result.left_out else cargo.tracking
                 command = e.CatchUp(

@@ -166,3 +166,33 @@ def test_command_takes_the_other_token_from_its_own_variable(cluster, other, ups
         assert "MILLPOND_FROM_TOKEN" in admin.refusal(*command, code=3)
         assert "Imported 1 repository" in admin.run(*command, env={"MILLPOND_FROM_TOKEN": other.token})
     assert arrived(cluster, path).refs() == upstream.refs()
+
+
+def test_copy_keeps_its_protection_and_still_catches_up(copier, upstream, work):
+    upstream.update(protected_refs=["refs/heads/main"], read_only=True)
+    copier.run(upstream)
+    copy = copier.copy_of(upstream)
+    assert (copy.info()["protected_refs"], copy.info()["read_only"]) == (["refs/heads/main"], True)
+    assert [each.state for each in copier.run(upstream).repositories] == ["unchanged"]
+
+    def rewrite():
+        work.git("commit", "--quiet", "--amend", "-m", work.git("rev-parse", "HEAD"))
+        work.git("push", "--quiet", "--force", upstream.url, "main")
+        return copier.run(upstream).repositories[0].left_out
+
+    upstream.update(protected_refs=[], read_only=False)
+    assert not rewrite() and copy.refs() == upstream.refs()
+    copy.update(read_only=False)
+    assert "protected" in rewrite()[0].reason and copy.refs() != upstream.refs()
+
+
+def test_source_that_has_turned_private_is_not_published_by_a_catch_up(copier, upstream, work):
+    copier.run(upstream)
+    upstream.update(visibility="private")
+    copier.run(upstream)
+    secret = work.commit()
+    work.git("push", "--quiet", upstream.url, "main")
+    (failure,) = copier.try_run(upstream).failed
+    assert "--visibility public" in failure.message and not copier.copy_of(upstream).can_fetch(secret)
+    copier.run(upstream, visibility="public")
+    assert copier.copy_of(upstream).refs() == upstream.refs()

@@ -8,6 +8,7 @@ import pytest
 from millpond.cli.client import Client
 from millpond.cli.importing.alternates import Alternates
 from millpond.cli.importing.loads import Ids
+from millpond.cli.importing.stores import Broken
 from millpond.cli.importing.trees import import_tree
 from tests.harness.git import Work
 from tests.imports.sources import (  # noqa: F401
@@ -398,3 +399,120 @@ def test_newcomer_that_differs_in_case_does_not_stop_a_catch_up(cluster, tmp_pat
 
     assert len(report.failed) == 1
     assert arrived(cluster, f"{prefix}/app").refs() == app.refs()
+
+
+def test_repository_inside_another_is_reported(tree):
+    Work.init(tree / "site").commit()
+    Work.init(tree / "site/vendor/lib").commit()
+    Bare(tree / "app.git").grow(ref="refs/heads/x.git/config")
+    Bare(tree / "app.git/inner.git")
+    report = tree.run(dry_run=True)
+    assert set(tree.states(report)) == {"site", "app"}
+    assert [each.source for each in report.skipped] == ["app.git/inner.git", "site/vendor/lib"]
+
+
+def test_name_that_cannot_be_a_path_comes_with_a_way_in(tree):
+    Bare(tree / "my app.git")
+    (failure,) = tree.try_run().failed
+    assert f"millpond repo import '{tree / 'my app.git'}' NEW_PATH" in failure.message
+
+
+def test_tree_that_cannot_be_read_is_refused_in_words(tree):
+    tree.path.mkdir(exist_ok=True)
+    tree.path /= "n" * 300
+    with pytest.raises(Broken, match="too long"):
+        tree.try_run()
+
+
+def test_pool_that_began_empty_does_not_take_a_lender_later(tree):
+    left, right = (Bare(tree / f"@pools/{name}.git") for name in ("left", "right"))
+    secret, _ = left.grow(), right.grow()
+    left.fork(tree / "left.git")
+    right.fork(tree / "right.git")
+    left.fork(tree / "both.git").borrow(left.objects, right.objects)
+    tree.run()
+    shutil.rmtree(tree / "both.git")
+    left.abandon()
+    tree.run()
+    assert not tree.repo("right").can_fetch(secret)
+
+
+def test_lender_made_private_here_stops_feeding_its_public_forks(tree):
+    upstream = Bare(tree / "upstream.git")
+    upstream.grow()
+    fork = upstream.fork(tree / "fork.git")
+    tree.run(visibility="public")
+    tree.repo("upstream").update(visibility="private")
+    secret, _ = upstream.grow(), fork.grow()
+    tree.run(visibility="public")
+    assert (tree.repo("upstream").refs(), tree.repo("fork").refs()) == (upstream.refs(), fork.refs())
+    assert not tree.repo("fork").can_fetch(secret)
+
+
+def test_growth_goes_to_no_other_pool_if_a_member_changes_networks_meanwhile(tree, cluster):
+    class Overtaken(Client):
+        def capture_network(self, repository):
+            capture = super().capture_network(repository)
+            if repo.info()["network"]["id"] != stranger.info()["network"]["id"]:
+                repo.leave()
+                repo.join(stranger)
+            return capture
+
+    pools = [Bare(tree / f"@pools/{name}.git") for name in ("a", "b")]
+    for pool in pools:
+        pool.grow()
+        pool.fork(tree / pool.path.name)
+    pools[0].fork(tree / "a2.git")
+    tree.run()
+    repo, stranger, secret = tree.repo("a"), tree.repo("b"), pools[0].abandon()
+    tree.run(client=Overtaken(cluster.url, cluster.token))
+    assert not stranger.can_fetch(secret)
+
+
+@pytest.mark.parametrize("commits", [0, 2])
+def test_another_project_in_the_same_folder_does_not_replace_the_first(tree, commits):
+    source = Bare(tree / "app.git")
+    source.grow(ref="refs/heads/topic")
+    source.grow()
+    tree.run()
+    before = tree.repo("app").refs()
+    source.path.rename(tree / "renamed.git")
+    source = Bare(tree / "app.git")
+    if commits:
+        source.grow(commits)
+    (failure,) = tree.try_run().failed
+    assert "shares no history" in failure.message and tree.repo("app").refs() == before
+
+
+def test_history_that_was_rewritten_in_part_is_followed(tree):
+    source = Bare(tree / "app.git")
+    source.grow(3)
+    tree.run()
+    source.git("update-ref", "refs/heads/main", "main~")
+    source.grow()
+    source.git("gc", "--quiet", "--prune=now")
+    tree.run()
+    assert tree.repo("app").refs() == source.refs()
+
+
+def test_repository_made_read_only_here_fails_alone_and_only_if_it_would_change(tree, tmp_path):
+    pool = tree.pool()
+    frozen, live = (pool.fork(tree / f"{name}.git") for name in ("frozen", "live"))
+    tree.run()
+    repo = tree.repo("frozen")
+    clone = repo.clone(tmp_path / "clone")
+    clone.commit()
+    clone.git("push", "--quiet")
+    frozen.grow()
+    tree.run()
+    repo.update(read_only=True)
+    before = repo.refs()
+
+    pool.grow()
+    tree.run()
+    frozen.grow(ref="refs/heads/new")
+    live.grow()
+    (failure,) = tree.try_run().failed
+
+    assert "--writable" in failure.message and repo.refs() == before
+    assert tree.repo("live").refs() == live.refs()
