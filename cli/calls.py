@@ -6,7 +6,7 @@ from urllib.parse import quote, urlencode
 
 import msgspec
 
-from millpond.cli.transport import Transport
+from millpond.cli.transport import ErrorReaders, Transport
 from millpond.cluster.errors import InvalidRequest, MillpondError
 from millpond.router.api.models import PREFIX, Job, Page, Request
 
@@ -29,10 +29,17 @@ class Calls:
         return self.decode(answer, Job) if status == 202 else self.decode(answer, kind)
 
     def patiently(
-        self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
+        self,
+        method: str,
+        route: str,
+        kind: type[T],
+        body: Request | None = None,
+        key: str | None = None,
+        errors: ErrorReaders | None = None,
     ) -> T:
         """For what may take long, and is never a job."""
-        _, answer = self.transport.call(method, PREFIX + route, _encode(body), patient=True, key=key)
+        data = _encode(body)
+        _, answer = self.transport.call(method, PREFIX + route, data, patient=True, key=key, errors=errors)
         return self.decode(answer, kind)
 
     def items(

@@ -7,17 +7,12 @@ Names, paths and messages may be text or bytes.
 """
 
 from collections.abc import Iterable
-from contextlib import suppress
 from datetime import datetime
 from typing import Literal
 
-import msgspec
-
 from millpond.cli.calls import Calls, repository_route
-from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, OutcomeUnknown, error_from
 from millpond.cluster.rpc.edits import MergeConflict, Mode, Strategy
 from millpond.cluster.text import as_bytes, given, shown
-from millpond.router.api.models import PREFIX
 from millpond.router.edits import models
 
 __all__ = ["Editor", "MergeConflict", "chmod", "delete", "move", "person", "submodule", "write"]
@@ -133,30 +128,13 @@ class Editor:
             committer=committer,
             push_options=tuple(push_options),
         )
-        try:
-            data = msgspec.json.encode(body)
-        except UnicodeEncodeError as error:
-            raise InvalidRequest(f"{error.object!a} is not UTF-8") from None
-        # The usual calls keep only an error's code and message.
-        status, answer = self._calls.transport.exchange(
-            "POST", f"{PREFIX}{self._route}/merges", data, idempotency_key
-        )
-        if status != 200:
-            raise self._refusal(status, answer)
-        return self._calls.decode(answer, models.MergeMade)
+        route, errors = f"{self._route}/merges", {MergeConflict.code: self._conflict}
+        return self._calls.patiently("POST", route, models.MergeMade, body, idempotency_key, errors)
 
-    def _refusal(self, status: int, answer: bytes) -> MillpondError:
-        with suppress(MillpondError):
-            detail = self._calls.decode(answer, ErrorBody).error
-            if detail.code != MergeConflict.code:
-                return error_from(detail)
-            refused = self._calls.decode(answer, models.MergeRefused)
-            paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
-            return MergeConflict(detail.message, paths, refused.truncated)
-        problem = f"no router answered at {self._calls.transport.url} (HTTP {status})"
-        if status >= 500:
-            return OutcomeUnknown(f"{problem}. The change may or may not have been made")
-        return MillpondError(problem)
+    def _conflict(self, answer: bytes) -> MergeConflict:
+        refused = self._calls.decode(answer, models.MergeRefused)
+        paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
+        return MergeConflict(refused.error.message, paths, refused.truncated)
 
 
 def _fields(value: Text) -> tuple[str | None, bytes | None]:

@@ -6,7 +6,7 @@ import ssl
 import threading
 import urllib.error
 import urllib.request
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +29,9 @@ _MISSED_PROBES = 2
 _CHUNK = 1024 * 1024
 # OpenSSL's X509_V_ERR codes.
 _OUT_OF_DATE, _WRONG_NAME = (9, 10), (62, 64)
+
+ErrorReaders = Mapping[str, Callable[[bytes], MillpondError]]
+"""By code, what makes an error from a body that has more than the code and a message."""
 
 
 class Transport:
@@ -63,12 +66,13 @@ class Transport:
         *,
         patient: bool = False,
         key: str | None = None,
+        errors: ErrorReaders | None = None,
     ) -> tuple[int, bytes]:
         """A success. A `patient` call outlasts the timeout for as long as the router shows signs of life."""
         status, answer = (self._exchange_patiently if patient else self.exchange)(method, route, body, key)
         if 200 <= status < 300:
             return status, answer
-        raise self._refusal(method, status, answer)
+        raise self._refusal(method, status, answer, errors)
 
     def download(self, route: str) -> Iterator[bytes]:
         with self._open("GET", route, None, self._headers, self._timeout) as response:
@@ -76,6 +80,9 @@ class Transport:
                 raise self._refusal("GET", response.status, response.read())
             while chunk := response.read(_CHUNK):
                 yield chunk
+            # Only a read of the whole body notices that it is short.
+            if response.length:
+                raise Unavailable(f"the answer from {self.url} ended {response.length} bytes early")
 
     def upload(self, route: str, size: int, chunks: Iterable[bytes]) -> None:
         headers = self._headers | {"Content-Type": "application/octet-stream", "Content-Length": str(size)}
@@ -83,13 +90,16 @@ class Transport:
             if not 200 <= response.status < 300:
                 raise self._refusal("PUT", response.status, response.read())
 
-    def _refusal(self, method: str, status: int, answer: bytes) -> MillpondError:
+    def _refusal(
+        self, method: str, status: int, answer: bytes, errors: ErrorReaders | None = None
+    ) -> MillpondError:
         try:
-            return error_from(msgspec.json.decode(answer, type=ErrorBody).error)
+            detail = msgspec.json.decode(answer, type=ErrorBody).error
         except (msgspec.DecodeError, UnicodeDecodeError):
             if status in (502, 503, 504):
                 return _unanswered(method, f"no router answered at {self.url} (HTTP {status})")
             return MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?")
+        return errors[detail.code](answer) if errors and detail.code in errors else error_from(detail)
 
     def _exchange_patiently(
         self, method: str, route: str, body: bytes | None, key: str | None

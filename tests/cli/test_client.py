@@ -6,6 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from millpond.cli.client import Client
+from millpond.cli.transport import Transport
 from millpond.cluster import errors
 
 
@@ -73,6 +74,15 @@ def test_a_write_without_an_answer_may_have_happened(stranger, reply):
         Client(stranger.url).status()
     with pytest.raises(errors.OutcomeUnknown):
         Client(stranger.url).create_repository("acme/app")
+
+
+@pytest.mark.parametrize(
+    "rest", [b"Content-Length: 9\r\n\r\nhalf", b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"]
+)
+def test_a_download_that_is_cut_short_fails(stranger, rest):
+    stranger.reply = b"HTTP/1.1 200 OK\r\n" + rest
+    with pytest.raises(errors.Unavailable):
+        list(Transport(stranger.url, None, 5).download("/file"))
 
 
 def test_another_program_on_the_port_is_told_apart(stranger):

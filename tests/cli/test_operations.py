@@ -14,6 +14,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from millpond.cli.client import Client
+from millpond.cli.editor import MergeConflict
 from millpond.cluster import errors
 from tests.harness.waiting import wait_for
 
@@ -223,6 +224,18 @@ def test_slow_work_outlasts_the_timeout_while_the_router_lives(scripted):
 
     scripted.script |= {"/repositories/1/optimize": [slowly], "/healthz": [(200, "")]}
     assert Client(scripted.url, timeout=0.3).optimize_repository(1).bytes_after == 1
+
+
+def test_a_slow_merge_does_too_and_still_names_its_conflicts(scripted):
+    def slowly():
+        wait_for(lambda: "/healthz" in scripted.asked, "a health check")
+        error = {"code": "merge_conflict", "message": "no"}
+        return 409, {"error": error, "conflicts": [{"path": "a"}], "truncated": False}
+
+    scripted.script |= {"/repositories/1/merges": [slowly], "/healthz": [(200, "")]}
+    with pytest.raises(MergeConflict) as conflict:
+        Client(scripted.url, timeout=0.2).editor(1).merge("main", "topic")
+    assert conflict.value.paths == [b"a"]
 
 
 def test_slow_work_is_given_up_when_the_router_hangs(scripted):
