@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest
-from millpond.router.api import models
+from millpond.router.api import faults, models
 from millpond.router.api.endpoint import Call
 from millpond.router.api.models import R
 from millpond.router.catalog.repositories import MAX_ID
@@ -50,31 +50,13 @@ async def read(request: web.Request, kind: type[R], limit: int) -> R:
     if not data and not needs_a_body(kind):
         return kind()
     try:
-        return msgspec.json.decode(data.decode(json.detect_encoding(data)), type=kind)
+        text = data.decode(json.detect_encoding(data))
+        return msgspec.json.decode(text, type=kind)
     except msgspec.ValidationError as error:
-        raise InvalidRequest(_explain(str(error), kind)) from None
+        raise InvalidRequest(faults.explain(str(error), text, kind)) from None
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         cause = "it is empty" if not data else str(error).removeprefix("JSON is malformed: ")
         raise InvalidRequest(f"the body must be a JSON object: {cause}") from None
-
-
-def _explain(problem: str, kind: type[models.Request]) -> str:
-    if found := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
-        return f"unknown field {quoted(found[1])}; the fields are {', '.join(kind.__struct_fields__)}"
-    if found := re.fullmatch(r"Object missing required field `(\w+)`", problem):
-        return f"the field '{found[1]}' is required"
-    if found := re.fullmatch(r"(.*) - at `\$\.(\w+)[^`]*`", problem, re.DOTALL):
-        (field,) = (each for each in msgspec.structs.fields(kind) if each.name == found[2])
-        choices = _choices(msgspec.inspect.type_info(field.type))
-        fault = f"it must be one of {', '.join(choices)}" if choices else found[1].lower().replace("`", "")
-        return f"the field '{field.name}' is not valid: {fault}"
-    return f"the body must be a JSON object: {problem.lower().replace('`', '')}"
-
-
-def _choices(kind: msgspec.inspect.Type) -> list[str]:
-    if isinstance(kind, msgspec.inspect.UnionType):
-        return [choice for each in kind.types for choice in _choices(each)]
-    return list(map(str, kind.values)) if isinstance(kind, msgspec.inspect.LiteralType) else []
 
 
 def answer(body: models.Answer, status: int = 200) -> web.Response:

@@ -48,11 +48,12 @@ def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
 
 def commands(updates: Iterable[models.RefExpectation]) -> tuple[Command, ...]:
     checked = []
-    for update in updates:
-        name = given("ref", update.ref, update.ref_base64)
+    for at, update in enumerate(updates):
+        name = given(f"updates[{at}].ref", update.ref, update.ref_base64)
         if fault := fault_in(name):
             raise InvalidRequest(f"{_quoted(name)} cannot be a ref: {fault}")
-        checked.append(Command(name, object_id("old", update.old), object_id("new", update.new)))
+        old, new = object_id(f"updates[{at}].old", update.old), object_id(f"updates[{at}].new", update.new)
+        checked.append(Command(name, old, new))
     _require_distinct(each.name for each in checked)
     return tuple(checked)
 
@@ -69,7 +70,7 @@ def caption(body: models.CreateCommit | models.CreateMerge, message: bytes, now:
 
 def changes(wishes: Iterable[models.Change]) -> tuple[edits.Change, ...]:
     """A path may be vacated once and filled once, which is how a file is replaced by a move, or swapped."""
-    checked = tuple(map(_change, wishes))
+    checked = tuple(_change(f"changes[{at}]", wish) for at, wish in enumerate(wishes))
     moves = [each for each in checked if isinstance(each, edits.Move)]
     deleted = [each.path for each in checked if isinstance(each, edits.Delete)]
     _require_distinct(each.path for each in checked if not isinstance(each, edits.Delete))
@@ -85,17 +86,17 @@ def changes(wishes: Iterable[models.Change]) -> tuple[edits.Change, ...]:
     return checked
 
 
-def _change(wish: models.Change) -> edits.Change:
-    path = _path(given("path", wish.path, wish.path_base64))
+def _change(field: str, wish: models.Change) -> edits.Change:
+    path = _path(given(f"{field}.path", wish.path, wish.path_base64))
     if isinstance(wish, models.DeletePath):
         return edits.Delete(path)
     if isinstance(wish, models.MovePath):
-        return edits.Move(path, _path(given("from_path", wish.from_path, wish.from_path_base64)))
+        return edits.Move(path, _path(given(f"{field}.from_path", wish.from_path, wish.from_path_base64)))
     if isinstance(wish, models.ChangeMode):
         return edits.SetMode(path, wish.mode)
-    commit = object_id("commit", wish.commit)
+    commit = object_id(f"{field}.commit", wish.commit)
     if commit is None and wish.mode != "submodule":
-        return edits.Write(path, given("content", wish.content, wish.content_base64), wish.mode)
+        return edits.Write(path, given(f"{field}.content", wish.content, wish.content_base64), wish.mode)
     if commit is None or wish.mode != "submodule" or (wish.content, wish.content_base64) != (None, None):
         raise InvalidRequest(
             f"{_quoted(path)}: a submodule takes the mode submodule, a commit, and no content"

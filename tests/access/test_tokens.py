@@ -167,7 +167,7 @@ def test_a_token_expires(cluster, holder):
     ("fields", "reason"),
     [
         ({"repositories": []}, "'repositories' is not valid"),
-        ({"repositories": [7]}, "'repositories' is not valid"),
+        ({"repositories": [7]}, "'repositories[0]' is not valid"),
         ({"repositories": ["a/[bc]"]}, "'a/[bc]' is not a pattern"),
         ({"access": "root"}, "one of admin, read, write"),
         ({"expires_at": "2001-01-01T00:00:00Z"}, "must be in the future"),

@@ -171,6 +171,29 @@ def test_what_cannot_be_committed_is_refused_with_its_cause(cluster):
     assert repo.refs() == {MAIN: tip}
 
 
+def test_a_fault_in_the_body_names_the_exact_field(cluster):
+    repo, good = cluster.create(), {"action": "write", "path": "a", "content": ""}
+    body = {"branch": "main", "parent": None, "message": "m", "author": {"name": "A", "email": ""}}
+    for fields, words in [
+        ({"author": {"Nme": "A"}}, "unknown field 'author.Nme'; the fields are name, email, date,"),
+        ({"committer": {"date": "Today"}}, "'committer.date' is not valid: invalid RFC3339"),
+        ({"changes": [good, good | {"mode": "X"}]}, "'changes[1].mode' is not valid: it must be one of"),
+        ({"changes": [{"action": "chmod", "mode": 1}]}, "one of executable, file, symlink."),
+        ({"changes": [{"action": "chmod"}]}, "the field 'changes[0].mode' is required"),
+        ({"changes": [{"path": "a"}]}, "the field 'changes[0].action' is required"),
+        ({"changes": [{"action": "Add"}]}, "it must be one of write, delete, move, chmod"),
+        (
+            {"changes": [good, {"action": "delete", "pth": "a"}]},
+            "unknown field 'changes[1].pth'; the fields are action, path, path_base64.",
+        ),
+        ({"changes": [good, {"action": "delete"}]}, "the field 'changes[1].path' is required"),
+        ({"changes": [good, {"action": "write", "path": "b"}]}, "the field 'changes[1].content' is required"),
+        ({"x` - at `$.none[9]": 1}, "unknown field"),
+    ]:
+        status, answer = cluster.request("POST", f"{repo.route}/commits", body | {"changes": [good]} | fields)
+        assert status == 400 and words in answer["error"]["message"] + "."
+
+
 def test_a_commit_to_a_partial_repository_needs_no_origin(cluster, origin):
     tip = stock_commit(origin.work, {"d/a": "1", "d/b": "2", "c": "3", ".gitattributes": "*.x text\n"})
     repo = cluster.import_from(origin, filter="blob:none")
