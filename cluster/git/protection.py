@@ -1,12 +1,10 @@
 """Which refs a repository's `protected_refs` cover. Pure."""
 
-import fnmatch
-import re
 from collections.abc import Sequence
 from functools import lru_cache
 
 from millpond.cluster.errors import InvalidRequest
-from millpond.cluster.git.refnames import BRANCHES, TAGS, fault_in, printable
+from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, TAGS, fault_in, printable
 
 
 def parse_patterns(patterns: Sequence[str]) -> tuple[str, ...]:
@@ -23,12 +21,32 @@ def parse_patterns(patterns: Sequence[str]) -> tuple[str, ...]:
 
 
 def is_protected(patterns: tuple[str, ...], name: bytes) -> bool:
-    return bool(patterns) and _expression(patterns).match(name.decode(errors="surrogateescape")) is not None
+    """A name that is too long to be a ref's is not looked at."""
+    if not patterns or len(name) > MAX_NAME:
+        return False
+    names, prefixes, globs = _prepared(patterns)
+    return name in names or (name.startswith(prefixes) and any(_matches(each, name) for each in globs))
 
 
 @lru_cache(maxsize=256)
-def _expression(patterns: tuple[str, ...]) -> re.Pattern[str]:
-    # These never backtrack, and a ref's name has none of fnmatch's other special characters.
-    kinds = BRANCHES.decode(), TAGS.decode()
-    full = (prefix + each for each in patterns for prefix in ([""] if each.startswith("refs/") else kinds))
-    return re.compile("|".join(map(fnmatch.translate, full)))
+def _prepared(patterns: tuple[str, ...]) -> tuple[set[bytes], tuple[bytes, ...], list[list[bytes]]]:
+    """The whole names, how the other patterns begin, and those split at their stars."""
+    full = [
+        prefix + each.encode(errors="surrogatepass")
+        for each in patterns
+        for prefix in ([b""] if each.startswith("refs/") else [BRANCHES, TAGS])
+    ]
+    globs = [each.split(b"*") for each in full if b"*" in each]
+    return {each for each in full if b"*" not in each}, tuple(each[0] for each in globs), globs
+
+
+def _matches(parts: list[bytes], name: bytes) -> bool:
+    # A regular expression could take seconds to compile and to run, and holds the GIL meanwhile.
+    at, end = len(parts[0]), len(name) - len(parts[-1])
+    if at > end or not name.startswith(parts[0]) or not name.endswith(parts[-1]):
+        return False
+    for part in parts[1:-1]:
+        if (at := name.find(part, at, end)) < 0:
+            return False
+        at += len(part)
+    return True

@@ -160,8 +160,13 @@ class ReceivePack:
     async def _barred(
         self, version: Version, request: PushRequest, quarantine: Quarantine
     ) -> dict[bytes, str]:
+        # Each question starts a process, and refs that move together often take the same step.
+        forward: dict[tuple[bytes, bytes], bool] = {}
+
         async def is_ancestor(old: bytes, new: bytes) -> bool:
-            async with self._views.shared(version) as view:
-                return await quarantine.is_ancestor(view, old, new)
+            if (old, new) not in forward:
+                async with self._views.shared(version) as view:
+                    forward[old, new] = await quarantine.is_ancestor(view, old, new)
+            return forward[old, new]
 
         return await guards.barred(version.record, request.commands, is_ancestor)
