@@ -10,7 +10,10 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Literal
 
+import msgspec
+
 from millpond.cli.calls import Calls, repository_route
+from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc.edits import MergeConflict, Mode, Strategy
 from millpond.cluster.text import as_bytes, given, shown
 from millpond.router.edits import models
@@ -64,7 +67,7 @@ class Editor:
         for ref, old, new in updates:
             text, exact = _fields(ref)
             expectations.append(models.RefExpectation(ref=text, ref_base64=exact, old=old, new=new))
-        body = models.UpdateRefs(expectations, tuple(push_options))
+        body = models.UpdateRefs(expectations, _options(push_options))
         return self._calls.patiently("POST", f"{self._route}/refs", models.RefsUpdated, body, idempotency_key)
 
     def commit(
@@ -92,7 +95,7 @@ class Editor:
             author=author,
             committer=committer,
             changes=list(changes),
-            push_options=tuple(push_options),
+            push_options=_options(push_options),
         )
         route = f"{self._route}/commits"
         return self._calls.patiently("POST", route, models.CommitCreated, body, idempotency_key)
@@ -126,7 +129,7 @@ class Editor:
             message_base64=message_bytes,
             author=author,
             committer=committer,
-            push_options=tuple(push_options),
+            push_options=_options(push_options),
         )
         route, errors = f"{self._route}/merges", {MergeConflict.code: self._conflict}
         return self._calls.patiently("POST", route, models.MergeMade, body, idempotency_key, errors)
@@ -137,7 +140,18 @@ class Editor:
         return MergeConflict(refused.error.message, paths, refused.truncated)
 
 
+def _options(options: Iterable[str]) -> tuple[str, ...]:
+    """A lone text would otherwise be sent letter by letter."""
+    return (options,) if isinstance(options, str) else tuple(options)
+
+
 def _fields(value: Text) -> tuple[str | None, bytes | None]:
     """`x` and `x_base64`, of which only one is sent."""
-    text, exact = shown(as_bytes(value))
-    return (text, None) if exact is None else (None, exact)
+    try:
+        data = as_bytes(value)
+    except UnicodeEncodeError as error:
+        raise InvalidRequest(f"{error.object[:80]!a} is not UTF-8") from None
+    text, exact = shown(data)
+    # JSON spends six bytes on a control character, so a binary file could outgrow the limit on a body.
+    is_binary = exact is not None or len(msgspec.json.encode(text)) > 2 * len(data) + 2
+    return (None, data) if is_binary else (text, None)

@@ -39,7 +39,10 @@ def push_options(options: Sequence[str]) -> tuple[bytes, ...]:
 
 def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
     """The full name of one given as `main` or as `refs/heads/main`."""
-    short = given("branch", body.branch, body.branch_base64).removeprefix(BRANCHES)
+    name = given("branch", body.branch, body.branch_base64)
+    if name.startswith(b"refs/") and not name.startswith(BRANCHES):
+        raise InvalidRequest(f"{_quoted(name)} cannot be a branch: it is not under refs/heads/")
+    short = name.removeprefix(BRANCHES)
     fault = "git reserves it" if short == b"HEAD" or short.startswith(b"-") else fault_in(BRANCHES + short)
     if fault:
         raise InvalidRequest(f"{_quoted(short)} cannot be a branch: {fault}")
