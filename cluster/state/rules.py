@@ -13,6 +13,7 @@ from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import feed_rules, import_rules, network_rules, pack_rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
+from millpond.cluster.state.reasons import OVER_QUOTA
 from millpond.cluster.state.records import Repository
 
 
@@ -71,7 +72,7 @@ def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
 
 
 def over_quota(record: Repository) -> str:
-    return f"the push would take {record.path} past its quota of {in_units(record.quota)}"
+    return f"{OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
 
 
 def _create(catalog: Catalog, command: e.CreateRepository) -> list[Change]:

@@ -5,17 +5,26 @@ from contextlib import asynccontextmanager
 
 import msgspec
 
+from millpond.cluster.config import in_units
 from millpond.cluster.git.push import Command
 from millpond.cluster.rpc.edits import CommitRequest, Committed, Write
 from millpond.cluster.state.records import ObjectFormat
 from millpond.cluster.threads import blocking
 from millpond.node.edits import trees
 from millpond.node.edits.expectations import require_format, require_refs
-from millpond.node.edits.objects import NewObjects, batch_contents, commit_text
+from millpond.node.edits.objects import NewObjects, commit_text
+from millpond.node.edits.reader import Reader
+from millpond.node.edits.trees import Folder
 from millpond.node.git import revisions
 from millpond.node.kit import Kit
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.edits import Edit, once
+
+_MAX_FOLDER_BYTES = 16 * 1024 * 1024
+_TOO_WIDE = (
+    f"the folders on this commit's paths take over {in_units(_MAX_FOLDER_BYTES)}; "
+    "make it in parts or in a clone"
+)
 
 
 async def commit(kit: Kit, request: CommitRequest) -> Committed:
@@ -39,28 +48,35 @@ async def commit(kit: Kit, request: CommitRequest) -> Committed:
 
 async def _folders_of(
     kit: Kit, version: Version, parent: bytes, request: CommitRequest
-) -> dict[bytes, bytes]:
-    def ask() -> dict[bytes, bytes]:
-        # With the slash only a folder is found, and no name can be read as revision syntax.
-        folders = trees.folders_touched(request.changes)
-        return {path: b"%b:%b/" % (parent, path) if path else parent + b"^{tree}" for path in folders}
+) -> dict[bytes, Folder]:
+    """Each is read by the id that its parent folder has for it.
 
-    def read(said: bytes) -> dict[bytes, bytes]:
-        found = zip(questions, batch_contents(questions.values(), said), strict=True)
-        return {path: data for path, data in found if data is not None}
+    Asked by path, git says "missing" of a damaged folder too, and the commit would drop all that is in it.
+    """
+    touched = await blocking(trees.folders_touched, request.changes)
+    found: dict[bytes, Folder] = {}
 
-    questions = await blocking(ask)
+    def descend(level: dict[bytes, bytes], contents: list[bytes]) -> dict[bytes, bytes]:
+        below = {}
+        for above, data in zip(level, contents, strict=True):
+            found[above] = trees.parse(data, len(parent) // 2)
+            for name, entry in found[above].items():
+                if (path := above + b"/" + name if above else name) in touched and not entry.kind:
+                    below[path] = entry.oid
+        return below
+
     async with kit.views.shared(version) as view:
         if request.is_new_branch and await revisions.resolve(kit.git, view, version, parent) != parent:
             raise revisions.unknown(version, parent, "commit")
-        stdin = b"\0".join(questions.values()) + b"\0"
-        return await blocking(
-            read, await kit.git.run(view, "cat-file", "--batch", "--buffer", "-z", stdin=stdin)
-        )
+        async with Reader.open(kit.git, view, _MAX_FOLDER_BYTES, _TOO_WIDE) as reader:
+            level = {trees.ROOT: parent + b"^{tree}"}
+            while level:
+                level = await blocking(descend, level, await reader.read(list(level.values())))
+    return found
 
 
 def _make(
-    request: CommitRequest, stored: dict[bytes, bytes], object_format: ObjectFormat
+    request: CommitRequest, stored: dict[bytes, Folder], object_format: ObjectFormat
 ) -> tuple[Committed, bytes]:
     objects = NewObjects(object_format)
     tree = trees.edit_tree(stored, request.changes, objects)

@@ -82,5 +82,5 @@ async def _merge(shop: Workshop, request: MergeRequest, ours: bytes, theirs: byt
         raise Conflict(unchanged(request.route, [f"{both} have diverged, so there is no fast-forward"]))
     assert request.caption is not None
     text = commit_text(await merged_tree(shop, ours, theirs), [ours, theirs], request.caption)
-    new = await shop.run("hash-object", "-t", "commit", "-w", "--stdin", stdin=text)
+    new = await shop.git.run(shop.path, "hash-object", "-t", "commit", "-w", "--stdin", stdin=text)
     return Merged("merge-commit", ours, new.strip(), theirs)

@@ -8,7 +8,7 @@ from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.edits import MergeConflict
 from millpond.cluster.threads import blocking
 from millpond.node.edits import attributes
-from millpond.node.edits.divergence import Divergence, divergence_of
+from millpond.node.edits.divergence import divergence_of
 from millpond.node.edits.workshop import Workshop
 from millpond.node.git.command import GitFailed
 
@@ -19,14 +19,12 @@ _ID = re.compile(rb"\b[0-9a-f]{40,64}\b")
 
 async def merged_tree(shop: Workshop, ours: bytes, theirs: bytes) -> bytes:
     """Raises MergeConflict."""
-    work_tree, files = shop.path / "tree", await attributes.files_in(shop, ours)
+    work_tree, divergence = shop.path / "tree", await divergence_of(shop, ours, theirs)
     await blocking(work_tree.mkdir)
-    divergence = await divergence_of(shop, ours, theirs) if files or shop.is_partial else Divergence()
     if divergence.overlaps:
-        files = await blocking(attributes.governing, files, divergence.paths)
-        await shop.load([*divergence.contested, *files.values()])
-        if files:
-            await attributes.check_out(shop, files, work_tree)
+        await shop.load([*divergence.contested, *divergence.attributes.values()])
+        if divergence.attributes:
+            await attributes.check_out(shop, divergence.attributes, work_tree)
 
     batches = list(divergence.batches()) if shop.is_partial else []
     while True:

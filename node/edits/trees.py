@@ -51,13 +51,12 @@ def folders_above(path: bytes) -> Iterator[bytes]:
         yield path
 
 
-def folders_touched(changes: Iterable[Change]) -> list[bytes]:
-    return sorted({folder for change in changes for path in _paths(change) for folder in folders_above(path)})
+def folders_touched(changes: Iterable[Change]) -> set[bytes]:
+    return {folder for change in changes for path in _paths(change) for folder in folders_above(path)}
 
 
-def edit_tree(stored: Mapping[bytes, bytes], changes: Sequence[Change], objects: NewObjects) -> bytes:
-    """Return the new tree's id. `stored` has those of `folders_touched` that the parent has, by path."""
-    before = {path: _parse(data, objects.id_bytes) for path, data in stored.items()}
+def edit_tree(before: Mapping[bytes, Folder], changes: Sequence[Change], objects: NewObjects) -> bytes:
+    """Return the new tree's id. `before` has those of `folders_touched` that the parent has, by path."""
     _require_unambiguous(before, changes)
     draft = _Draft(before)
     placed = {
@@ -181,7 +180,7 @@ def _entry_for(change: Write | Move | SetMode, before: Mapping[bytes, Folder], o
     return old if old and (old.kind, old.oid) == (kind, oid) else Entry(_MODES[kind], oid)
 
 
-def _parse(data: bytes, id_bytes: int) -> Folder:
+def parse(data: bytes, id_bytes: int) -> Folder:
     entries = re.finditer(rb"([0-7]+) ([^\0]+)\0(.{%d})" % id_bytes, data, re.DOTALL)
     return {each[2]: Entry(each[1], each[3].hex().encode()) for each in entries}
 

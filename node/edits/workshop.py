@@ -6,17 +6,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from millpond.cluster.config import in_units
-from millpond.cluster.errors import TooLarge
 from millpond.cluster.threads import blocking
-from millpond.node.edits.objects import id_of
 from millpond.node.git import layout, promises
 from millpond.node.git.command import GitFailed
 from millpond.node.git.promises import Ids, Promises
 from millpond.node.kit import Kit
 from millpond.node.replicas.applier import Version
+from millpond.node.writes.edits import suspecting
 
-_MAX_OUTPUT = 64 * 1024 * 1024
+ADVICE = "make it in a clone, and push it"
+"""For a merge that is too large."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,8 @@ class Workshop:
             await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
             for version in [target] if source is target else [target, source]:
                 await shop._borrow_from(version)
-            yield shop
+            with suspecting(kit.access, target, source):
+                yield shop
 
     @property
     def target(self) -> Side:
@@ -55,26 +55,11 @@ class Workshop:
     def is_partial(self) -> bool:
         return any(side.version.record.origin for side in self._sides.values())
 
-    @property
-    def empty_tree(self) -> bytes:
-        return id_of(self.target.version.record.object_format, "tree", b"")
-
-    async def run(self, *args: str | bytes, stdin: bytes = b"") -> bytes:
-        """A few small trees can spell out millions of paths, so the output is bounded."""
-        chunks, size = [], 0
-        async with self.git.stream(self.path, *map(os.fsdecode, args), stdin=stdin) as output:
-            async for chunk in output:
-                chunks.append(chunk)
-                if (size := size + len(chunk)) > _MAX_OUTPUT:
-                    raise TooLarge(
-                        f"this merge has over {in_units(_MAX_OUTPUT)} of changed paths or of .gitattributes; "
-                        "make it in a clone, and push it"
-                    )
-        return b"".join(chunks)
-
     async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
         try:
-            return (await self.run("merge-base", "--all", one, other)).split()
+            return (
+                await self.git.run(self.path, "merge-base", "--all", one.decode(), other.decode())
+            ).split()
         except GitFailed as failure:
             if failure.cause != "exit status 1":
                 raise
@@ -108,7 +93,13 @@ class Workshop:
         await self.load(lacking)
         command = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
         async with self.git.stream(self.path, *command, stdin=lacking.lines()) as pack:
-            yield pack
+            yield self._suspecting(pack)
+
+    async def _suspecting(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
+        with suspecting(self._kit.access, self.target.version, self.source.version):
+            async for chunk in pack:
+                yield chunk
 
     async def _borrow_from(self, version: Version) -> None:
         view = await self._stack.enter_async_context(self._kit.views.shared(version))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from millpond.cluster.state.reasons import NO_LINK
 from millpond.cluster.threads import blocking
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.promises import Ids, Promises
@@ -53,10 +54,7 @@ class PartialPush:
         )
         packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
         if unknown := await blocking(Promises.of(view, packs).leave_out, absent):
-            raise BadPack(
-                "the pack needs an object that is neither in it nor in the repository, "
-                f"and that the origin has not promised ({next(iter(unknown)).decode()})"
-            )
+            raise BadPack(f"{NO_LINK}, and that the origin has not promised ({next(iter(unknown)).decode()})")
         await self.quarantine.check_without(view, absent)
 
 

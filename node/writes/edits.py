@@ -1,8 +1,9 @@
 """A write that comes through the API. It is made into a push here, and then goes the way of any other."""
 
 import hashlib
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager
+import re
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -11,6 +12,7 @@ from millpond.cluster.gates import gate
 from millpond.cluster.git.push import Command, PushRequest
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.state import reasons
 from millpond.cluster.state.entries import PushOutcome, Verdict
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
@@ -26,10 +28,14 @@ from millpond.node.writes.ref_rules import REFUSED_WITH_OTHERS, refusals_in
 # An error must fit in what a router reads of one, however JSON escapes it.
 _MOST_CHARACTERS = 30_000
 
-# A verdict keeps only the words that git would show, so they are what tells its kind.
-_STALE = "; fetch first"
-_PRUNED = "the pack needs an object that is neither in it nor in the repository"
-_LIMITS = ("the push would take ", "the pack has an object of ")
+# An edit reads only stored objects, which are closed. So these words of git's mean damage.
+_UNREADABLE = re.compile(
+    r"disappeared|(unable to|could not) (read|parse)|bad (tree )?object|not a valid commit", re.IGNORECASE
+)
+
+
+class Unreadable(Exception):
+    """An object that the repository must have is not there."""
 
 
 class Overtaken(Conflict):
@@ -60,6 +66,8 @@ class Edits:
 
     async def carry_out(self, route: GitRequest, names: Sequence[bytes], author: Author) -> bytes:
         """Return the receipt. `names` are the refs of the edit's commands, for the words of a refusal."""
+        if len(names) > (most := route.limits.max_refs_per_push):
+            raise TooLarge(unchanged(route, [f"one call may name at most {most:,} refs (max_refs_per_push)"]))
         async with self.admission.slot(route), self.proposer.proposal(route.request_id) as proposal:
             verdict = proposal.earlier_verdict or await self._attempt(route, proposal, author)
         await gate("push-committed", self.node)
@@ -88,7 +96,7 @@ class Edits:
 
     async def _push(self, route: GitRequest, proposal: Proposal, author: Author, version: Version) -> Verdict:
         object_format = version.record.object_format
-        try:
+        with suspecting(self.access, version):
             async with author(version) as edit:
                 commands, width = tuple(edit.commands), id_length(version)
                 request = PushRequest(
@@ -96,8 +104,18 @@ class Edits:
                 )
                 pack = edit.pack or once(empty_pack(object_format))
                 return await self.receive_pack.decide(route, request, pack, proposal)
-        except GitFailed as failure:
-            raise (self.access.suspect(version) if failure.blames_stored_pack else failure) from None
+
+
+@contextmanager
+def suspecting(access: Access, *versions: Version) -> Iterator[None]:
+    """On a sign of damage these replicas are checked, and the router tries again."""
+    try:
+        yield
+    except (GitFailed, Unreadable) as fault:
+        if isinstance(fault, GitFailed) and not (fault.blames_stored_pack or _UNREADABLE.search(fault.cause)):
+            raise
+        errors = [access.suspect(version) for version in versions]
+        raise errors[0] from None
 
 
 def id_length(version: Version) -> int:
@@ -112,22 +130,21 @@ def unchanged(route: GitRequest, causes: Sequence[str]) -> str:
 
 
 def _bad_objects(route: GitRequest, reason: str) -> MillpondError:
-    if reason.startswith(_LIMITS):
+    if reason.startswith((reasons.OVER_QUOTA, reasons.OVERSIZED)):
         return TooLarge(unchanged(route, [reason]))
-    return (Overtaken if reason.startswith(_PRUNED) else InvalidRequest)(unchanged(route, [reason]))
+    return (Overtaken if reason.startswith(reasons.NO_LINK) else InvalidRequest)(unchanged(route, [reason]))
 
 
 def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) -> MillpondError:
     causes = [
-        f"{printable(name)}: {why.removesuffix(_STALE)}"
+        f"{printable(name)}: {why.removesuffix(reasons.STALE)}"
         for name, why in zip(names, refusals_in(outcome, len(names)), strict=True)
         if why and why != REFUSED_WITH_OTHERS
     ]
     if not guards.REASONS.isdisjoint(outcome.reasons):
         return Forbidden(unchanged(route, causes))
-    return (Overtaken if any(why.endswith(_STALE) for why in outcome.reasons) else Conflict)(
-        unchanged(route, causes)
-    )
+    is_overtaken = any(why.endswith((reasons.STALE, reasons.NO_TIP)) for why in outcome.reasons)
+    return (Overtaken if is_overtaken else Conflict)(unchanged(route, causes))
 
 
 async def once(data: bytes) -> AsyncIterator[bytes]:

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import AsyncIterator, Generator
 
 from millpond.cluster.config import in_units
+from millpond.cluster.state.reasons import OVERSIZED
 from millpond.cluster.state.records import ObjectFormat
 from millpond.cluster.threads import blocking
 from millpond.node.git.quarantine import BadPack
@@ -100,9 +101,7 @@ class ObjectSizes:
 
     def _check(self, size: int) -> None:
         if size > self._limit:
-            raise BadPack(
-                f"the pack has an object of {in_units(size)}, and max_object_size is {in_units(self._limit)}"
-            )
+            raise BadPack(f"{OVERSIZED}{in_units(size)}, and max_object_size is {in_units(self._limit)}")
 
 
 def _corrupt(fault: str) -> BadPack:

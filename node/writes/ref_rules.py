@@ -8,6 +8,7 @@ from millpond.cluster.git import refnames
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.state.entries import PushOutcome, RefUpdate
+from millpond.cluster.state.reasons import NO_TIP, STALE
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable, changes_in
 
@@ -72,11 +73,11 @@ def _fault(refs: RefTable, head: bytes, command: Command, tips: Mapping[bytes, T
     current = refs.get(name)
     if old != (current.oid if current else None):
         now = f"is now at {current.oid[:12].decode()}" if current else "has been deleted"
-        return f"the ref {now}; fetch first"
+        return f"the ref {now}{STALE}"
     if new is None:
         return "the default branch cannot be deleted" if current and name == head else None
     if new not in tips:
-        return f"object {new.decode()} is neither in the push nor in the repository"
+        return f"object {new.decode()}{NO_TIP}"
     if name.startswith(BRANCHES) and tips[new].kind != "commit":
         return f"a branch must point at a commit, not at a {tips[new].kind}"
     return None

@@ -26,7 +26,7 @@ def test_commits_are_those_that_git_makes(cluster, tmp_path, object_format):
     files = {
         name: f"{name!a}" for name in [*ODD, "a.c", "a/x", "a0", "a-", "deep/er/est", "run", "d/1", "d/e/2"]
     }
-    files |= {"binary": bytes(range(256)) * 999, "empty": "", "twin": ""}
+    files |= {"binary": bytes(range(256)) * 999, "zeros": bytes(200_000), "empty": "", "twin": ""}
     tip = commit(repo, None, *(write(*each) for each in files.items()), message="Begin\n\nBody ü")
     assert tip == stock_commit(work, files, "Begin\n\nBody ü")
 
@@ -165,6 +165,8 @@ def test_what_cannot_be_committed_is_refused_with_its_cause(cluster):
         ({"message": " \n"}, "message"),
         ({"message": "a\0b"}, "message"),
         ({"branch": "a b"}, "cannot be a branch"),
+        ({"branch": "refs/tags/v1"}, "not under refs/heads/"),
+        ({"message": "\ud800"}, "not UTF-8"),
     ]:
         said = refusal(commit, repo, tip, write("x", "y"), **options)
         assert said.startswith("400") and cause in said, options
@@ -192,6 +194,16 @@ def test_a_fault_in_the_body_names_the_exact_field(cluster):
     ]:
         status, answer = cluster.request("POST", f"{repo.route}/commits", body | {"changes": [good]} | fields)
         assert status == 400 and words in answer["error"]["message"] + "."
+
+
+def test_a_commit_that_would_rewrite_too_much_is_refused(cluster, work):
+    tip = work.commit()
+    tree = work.git("rev-parse", "HEAD^{tree}")
+    for width in (4000, 1):
+        tree = work.git("mktree", stdin="".join(f"040000 tree {tree}\t{n:0{width}}\n" for n in range(100)))
+    work.git("update-ref", MAIN, tip := work.git("commit-tree", "-p", tip, "-m", "Wide", tree))
+    said = refusal(commit, published(cluster, work), tip, *(write(f"{n}/new", "") for n in range(100)))
+    assert said.startswith("413") and "in parts" in said
 
 
 def test_a_commit_to_a_partial_repository_needs_no_origin(cluster, origin):

@@ -18,8 +18,9 @@ from tests.forge.editing import (
     new_work,
     published,
     refusal,
+    stock_commit,
 )
-from tests.harness.disks import wait_until_nothing_is_in_transit
+from tests.harness.disks import flip_a_byte, wait_until_nothing_is_in_transit
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
 
@@ -128,8 +129,9 @@ def test_each_write_is_an_event_with_its_push_options(repo):
     seen, tip = repo.events()[-1]["id"], repo.refs()[MAIN]
     made, _, merged = (call(push_options=["ci.skip"]) for call in writes_to(repo, editor_of(repo)))
     assert merge(repo, "topic").result == "already-merged"
+    editor_of(repo).update_refs([(NEW, tip, None)], push_options="ci.skip")
     events = repo.events(seen)
-    changes = [(MAIN, tip, made.commit), (NEW, None, tip), (MAIN, made.commit, merged.new)]
+    changes = [(MAIN, tip, made.commit), (NEW, None, tip), (MAIN, made.commit, merged.new), (NEW, tip, None)]
     assert [(each["ref"], each["old"], each["new"]) for each in events] == changes
     assert all((each["actor"], each["push_options"]) == ("admin", ["ci.skip"]) for each in events)
 
@@ -172,8 +174,47 @@ def test_a_token_must_write_the_target_and_read_the_source(repo, cluster):
     assert editor_with("write", repo.path).merge("main", "main", **pull).new == theirs
 
 
-def test_a_write_outlives_its_leader_and_is_made_once(new_cluster, work):
-    cluster = new_cluster()
+@pytest.fixture(scope="module")
+def spare(running_cluster):
+    """One that may be harmed."""
+    with running_cluster(router_settings={"max_refs_per_push": 3}) as cluster:
+        yield cluster
+
+
+def test_the_limit_on_the_refs_of_a_push_applies(spare):
+    update = editor_of(spare.create()).update_refs
+    absent = [(f"refs/heads/{n}", None, None) for n in range(4)]
+    said = refusal(update, absent)
+    assert said.startswith("413") and "max_refs_per_push" in said and update(absent[:3]).changed == 0
+
+
+def lose_on_the_leader(repo, oid):
+    """By one wrong bit in a pack's index."""
+    packs, raw = repo.directories()[repo.cluster.leader_of(repo).name] / "objects/pack", bytes.fromhex(oid)
+    (index,) = (each for each in packs.glob("*.idx") if raw in each.read_bytes())
+    flip_a_byte(index, index.read_bytes().index(raw) + 10)
+
+
+def test_a_commit_does_not_take_a_damaged_folder_for_an_absent_one(spare, work):
+    tip = stock_commit(work, {"d/kept": "1"})
+    repo = published(spare, work)
+    lose_on_the_leader(repo, work.git("rev-parse", "HEAD:d"))
+    assert commit(repo, tip, write("d/new", "2")) == stock_commit(work, {"d/new": "2"})
+
+
+def test_a_merge_waits_for_a_damaged_source_to_be_repaired(spare, work):
+    stock_commit(work, {"base": "1"})
+    repo = published(spare, work, visibility="public")
+    fork = repo.fork()
+    theirs = stock_commit(work, {"new": "of the fork"})
+    work.git("push", fork.url, "main")
+    lose_on_the_leader(fork, work.git("rev-parse", "HEAD:new"))
+    assert merge(repo, "main", source_repository=fork.id).new == theirs
+    repo.fsck()
+
+
+def test_a_write_outlives_its_leader_and_is_made_once(spare, work):
+    cluster = spare
     tip = diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     repo = published(cluster, work)
 

@@ -124,7 +124,7 @@ def test_attributes_cannot_make_a_conflict_huge(cluster, work):
 
 
 def test_a_merge_of_too_many_paths_is_refused(cluster, work):
-    tip = diverge(work, {".gitattributes": "a text\n"}, {"b": "2"}, {"c": "3"})
+    tip = diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     tree = work.git("rev-parse", "topic^{tree}")
     for _ in range(4):
         tree = work.git("mktree", stdin="".join(f"040000 tree {tree}\t{n:0900}\n" for n in range(10)))
@@ -215,6 +215,23 @@ def test_a_merge_is_made_again_after_a_push_that_comes_between(cluster, work):
     push.result()
     assert (merging.result().old, merging.result().new) == (between, stock_merge(work, "topic"))
     assert merge(repo, "topic", idempotency_key="k") == merging.result()
+
+
+@pytest.mark.parametrize("strategy", ["fast-forward", "merge-commit"])
+def test_a_merge_is_made_again_after_a_prune_takes_what_it_leaned_on(cluster, strategy):
+    upstream = cluster.create(visibility="public")
+    base = commit(upstream, None, write("a", "1"))
+    target, source = upstream.fork(), upstream.fork()
+    theirs = commit(source, base, write("b", "2"))
+    merge(target, "main", source_repository=source.id)
+    editor_of(target).update_refs([(MAIN, theirs, base)])
+    with ThreadPoolExecutor(1) as thread, cluster.gate("push-checked") as gate:
+        merging = thread.submit(merge, target, "main", source_repository=source.id, strategy=strategy)
+        gate.wait_reached()
+        target.optimize(prune=True)
+        assert not target.can_fetch(theirs)
+    assert merging.result().new == target.refs()[MAIN]
+    target.fsck()
 
 
 def test_merges_into_one_branch_all_succeed(cluster, tmp_path):
