@@ -1,12 +1,15 @@
 """A repository's events and webhooks, from Python."""
 
+import time
 from collections.abc import Iterator
 
 from millpond.cli.calls import Calls, repository_route, with_query
+from millpond.cluster.errors import Unavailable
 from millpond.router.api.models import PREFIX, Page
 from millpond.router.events.models import CreateWebhook, Event, Events, NewWebhook, Webhook
 
 _WAIT = 20
+_PATIENCE, _PAUSE = 60.0, 0.5
 
 
 class Feed:
@@ -21,13 +24,12 @@ class Feed:
         return self._calls.patiently("GET", route, Events)
 
     def events(self, cursor: str | None = None, *, follow: bool = False) -> Iterator[Event]:
-        """Those that there are. With `follow` it never ends, and yields each new one as it comes."""
-        while True:
-            page = self.page(cursor, wait=_WAIT if follow else 0)
+        """Those that there are. With `follow` it goes on, and yields each new one as it comes."""
+        page = self.page(cursor)
+        yield from page.items
+        while follow or page.next is not None:
+            page = self._await_page(page.cursor) if follow else self.page(page.cursor)
             yield from page.items
-            if page.next is None and not follow:
-                return
-            cursor = page.cursor
 
     def create_webhook(self, url: str, *, secret: str | None = None, cursor: str | None = None) -> NewWebhook:
         """It gets the events from now on, or those after `cursor`. Only this answer has the secret."""
@@ -40,3 +42,15 @@ class Feed:
 
     def delete_webhook(self, webhook_id: int) -> None:
         self._calls.transport.call("DELETE", f"{PREFIX}{self._route}/webhooks/{webhook_id:d}")
+
+    def _await_page(self, cursor: str) -> Events:
+        """A follower outlasts the restart of a router."""
+        deadline = None
+        while True:
+            try:
+                return self.page(cursor, wait=_WAIT)
+            except Unavailable:
+                deadline = deadline or time.monotonic() + _PATIENCE
+                if time.monotonic() > deadline:
+                    raise
+            time.sleep(_PAUSE)

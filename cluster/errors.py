@@ -55,7 +55,7 @@ class Conflict(MillpondError):
 
 
 class CursorExpired(MillpondError):
-    """Events after it are no longer kept."""
+    """The feed does not go on from it without a gap."""
 
     code, status, exit_code = "cursor_expired", 410, 4
 

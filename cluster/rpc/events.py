@@ -1,24 +1,38 @@
 """What routers ask nodes about events."""
 
+from typing import NamedTuple
+
 from millpond.cluster.rpc.messages import GitRequest, Message, SetMessage
 from millpond.cluster.rpc.routes import Call
 from millpond.cluster.state.entries import RefUpdate
 from millpond.cluster.state.records import Position
 
+START_AGAIN = "Take `cursor=latest`, and then list the refs"
+
+
+class Cursor(NamedTuple):
+    """An event of one repository."""
+
+    position: Position
+    era: int
+    """That of the last revival before it, or 0."""
+
 
 class EventsRequest(Message, frozen=True):
     route: GitRequest
-    after: Position | None
+    after: Cursor | None
     """None begins with the oldest that is kept."""
     limit: int
     wait: float = 0
     """Seconds for which to wait while there is none."""
+    skip_gap: bool = False
+    """If the feed does not go on from `after`, go on from the nearest event from which it does."""
 
 
 class Batch(Message, frozen=True):
     """Events of one generation."""
 
-    first: Position
+    first: Cursor
     at: int
     actor: str
     options: tuple[bytes, ...]
@@ -27,8 +41,8 @@ class Batch(Message, frozen=True):
 
 class Events(Message, frozen=True):
     batches: list[Batch]
-    reached: Position
-    end: Position
+    reached: Cursor
+    end: Cursor
     """Of the whole feed."""
 
 

@@ -6,10 +6,12 @@ from msgspec.structs import replace
 
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.catalog import Catalog, Change, require
-from millpond.cluster.state.records import Feed, File, Position, Transaction
+from millpond.cluster.state.records import Feed, File, Position, Revival, Transaction
 
+MOST_IN_A_VOLUME = 128 * 1024
+"""A longer ref transaction stays a file of its own, which the record has to list."""
 _MOST_INLINE = 2048
-_OVERHEAD = 100
+_OVERHEAD, _OPTION_OVERHEAD = 100, 8
 
 
 def recorded(change: Change, entry: e.Entry) -> Change:
@@ -31,16 +33,26 @@ def bind(catalog: Catalog, command: e.BindEvents) -> list[Change]:
     unmerged = before.volumes[: len(before.volumes) - command.merged]
     volumes = (*(each for each in unmerged if each.end > command.expired), *filter(None, [command.volume]))
     files = tuple(file for each in volumes for file in (each.file, *each.attached))
-    feed = Feed(volumes, expired=command.expired, files=files, bindings=before.bindings + 1)
+    feed = Feed(volumes, (), 0, command.expired, files, before.bindings + 1, before.revivals)
     for transaction in before.loose:
         if transaction.end > command.through:
             feed = _with(feed, transaction)
     return [Change.of(record, feed=feed)]
 
 
+def revived(feed: Feed, epoch: int) -> Feed:
+    return replace(feed, revivals=(*feed.revivals, Revival(epoch, feed.end)))
+
+
+def weight_of(options: tuple[bytes, ...]) -> int:
+    """Even an empty one takes room."""
+    return sum(map(len, options)) + _OPTION_OVERHEAD * len(options)
+
+
 def _with(feed: Feed, transaction: Transaction) -> Feed:
     updates = transaction.updates
-    size = _OVERHEAD + sum(map(len, transaction.options)) + (0 if isinstance(updates, File) else len(updates))
+    length = updates.size if isinstance(updates, File) else len(updates)
+    size = _OVERHEAD + weight_of(transaction.options) + (length if length <= MOST_IN_A_VOLUME else 0)
     return replace(
         feed,
         loose=(*feed.loose, transaction),

@@ -122,17 +122,30 @@ class Volume(Record, frozen=True):
     """The updates that are too long to be inside it."""
 
 
+class Revival(Record, frozen=True):
+    """A survivor's copy of a feed went on. It may have lacked events, whose positions then come again."""
+
+    era: int
+    """The placement epoch that it gave."""
+    after: Position
+
+
 class Feed(Record, frozen=True):
     """A repository's recent events. The latest are here, until the leader binds them into a volume."""
 
     volumes: tuple[Volume, ...] = ()
     loose: tuple[Transaction, ...] = ()
     loose_bytes: int = 0
+    """About what they will take in a volume."""
     expired: Position = Position(0, 0)
     """The last event that is no longer kept."""
     files: tuple[File, ...] = ()
     """All that it needs. A push leaves this very tuple in place, which spares comparing them."""
     bindings: int = 0
+    revivals: tuple[Revival, ...] = ()
+
+    def era_of(self, position: Position) -> int:
+        return next((each.era for each in reversed(self.revivals) if position > each.after), 0)
 
     @property
     def end(self) -> Position:

@@ -5,19 +5,23 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
+
+from msgspec.structs import replace
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Group
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import BindEvents, Verdict
+from millpond.cluster.state.feed_rules import MOST_IN_A_VOLUME
 from millpond.cluster.state.records import Feed, File, Position, Repository, Transaction, Volume
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.events import shelf
 from millpond.node.replicas.applier import Applier
 from millpond.node.storage.files import FileStore
-from millpond.node.writes.proposer import Proposer
+from millpond.node.writes.proposer import Proposal, Proposer
 
 _MOST_LOOSE_BYTES = 32 * 1024
 _LOOSE_FOR = 3600
@@ -35,19 +39,25 @@ class Binding:
     transactions: list[Transaction]
 
 
-def is_due(feed: Feed, now: float, retention: float) -> bool:
-    return (
-        feed.loose_bytes >= _MOST_LOOSE_BYTES
-        or any(now - each.at > min(_LOOSE_FOR, retention) for each in feed.loose[:1])
-        or any(now - each.newest_at > retention for each in feed.volumes[:1])
-    )
+def is_due(feed: Feed, now: float) -> bool:
+    return feed.loose_bytes >= _MOST_LOOSE_BYTES or any(now - each.at > _LOOSE_FOR for each in feed.loose[:1])
+
+
+def expiry(feed: Feed, keep_since: float) -> Position:
+    """The last event that can go with no file read, so that a damaged one expires too."""
+    expired = feed.expired
+    for at, end in chain(
+        ((each.newest_at, each.end) for each in feed.volumes), ((each.at, each.end) for each in feed.loose)
+    ):
+        if at >= keep_since:
+            break
+        expired = end
+    return expired
 
 
 def plan(store: FileStore, feed: Feed, keep_since: float) -> Binding:
     """The last volumes are taken in while they are of a like size, which keeps their number small."""
-    volumes, expired = list(feed.volumes), feed.expired
-    while volumes and volumes[0].newest_at < keep_since:
-        expired = volumes.pop(0).end
+    volumes, expired = feed.volumes, feed.expired
     size, kept = feed.loose_bytes, len(volumes)
     while size and kept and volumes[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
         kept -= 1
@@ -59,9 +69,20 @@ def plan(store: FileStore, feed: Feed, keep_since: float) -> Binding:
         if kept
         else next((n for n, each in enumerate(transactions) if each.at >= keep_since), len(transactions))
     )
+    bound = volumes[-1].end if volumes else expired
     return Binding(
-        transactions[first - 1].end if first else expired, len(volumes) - kept, transactions[first:]
+        transactions[first - 1].end if first else expired,
+        len(volumes) - kept,
+        [_taken_in(store, each) if each.end > bound else each for each in transactions[first:]],
     )
+
+
+def _taken_in(store: FileStore, transaction: Transaction) -> Transaction:
+    """A record that listed a file for each push would slow every push, and grow too large to move."""
+    updates = transaction.updates
+    if isinstance(updates, File) and updates.size <= MOST_IN_A_VOLUME:
+        return replace(transaction, updates=shelf.read(store, updates))
+    return transaction
 
 
 def volume_of(transactions: list[Transaction], file: File) -> Volume:
@@ -111,19 +132,32 @@ class Binder:
                     await self._look_after(repository_id)
 
     def _is_due(self, repository_id: int) -> bool:
-        record = self._applier.state.catalog.records.get(repository_id)
-        return record is not None and is_due(record.feed, time.time(), self._retention)
+        if (record := self._applier.state.catalog.records.get(repository_id)) is None:
+            return False
+        feed, now = record.feed, time.time()
+        return is_due(feed, now) or expiry(feed, now - self._retention) > feed.expired
 
     async def _look_after(self, repository_id: int) -> None:
         """After a failure the events stay loose, and the next change or rotation brings another try."""
         try:
             with suppress(MillpondError, OSError):
+                await self._expire(repository_id)
                 return await self._bind(repository_id)
             return await asyncio.sleep(_REST_AFTER_FAILURE)
         finally:
             self._working.remove(repository_id)
 
+    async def _expire(self, repository_id: int) -> None:
+        feed = self._applier.state.catalog.repository(repository_id).feed
+        if (expired := expiry(feed, time.time() - self._retention)) > feed.expired:
+            async with self._proposer.proposal(None) as proposal:
+                await self._submit(
+                    proposal, BindEvents(repository_id, feed.bindings, expired, expired, 0, None)
+                )
+
     async def _bind(self, repository_id: int) -> None:
+        if not is_due(self._applier.state.catalog.repository(repository_id).feed, time.time()):
+            return
         async with self._proposer.proposal(None) as proposal:
             version = await self._access.existing(repository_id)
             feed, volume = version.record.feed, None
@@ -137,6 +171,9 @@ class Binder:
             command = BindEvents(
                 repository_id, feed.bindings, feed.end, binding.expired, binding.merged, volume
             )
-            # It raises the generation, which would spoil a rewrite that has the turn.
-            async with self._proposer.turn(repository_id):
-                await proposal.submit(command)
+            await self._submit(proposal, command)
+
+    async def _submit(self, proposal: Proposal, command: BindEvents) -> None:
+        # It raises the generation, which would spoil a rewrite that has the turn.
+        async with self._proposer.turn(command.repository_id):
+            await proposal.submit(command)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from millpond.cluster.errors import CursorExpired, InvalidRequest
 from millpond.cluster.raft import Group
-from millpond.cluster.rpc.events import Batch, Events, EventsRequest, News, NewsRequest
-from millpond.cluster.state import codec
+from millpond.cluster.rpc.events import START_AGAIN, Batch, Cursor, Events, EventsRequest, News, NewsRequest
+from millpond.cluster.state import codec, feed_rules
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.records import Feed, File, Position
 from millpond.cluster.threads import blocking
@@ -33,16 +33,7 @@ class Reader:
         while True:
             version = await self.access.for_read(route)
             feed = version.record.feed
-            after = feed.expired if request.after is None else request.after
-            if after < feed.expired:
-                raise CursorExpired(
-                    f"events of {route.path} after that cursor have expired. Take `cursor=latest`, and then "
-                    "list the refs"
-                )
-            if after > feed.end:
-                raise InvalidRequest(
-                    f"that cursor is ahead of the events of {route.path}, so it is not of them"
-                )
+            after = _start(feed, request)
             if after < feed.end or (left := deadline - time.monotonic()) <= 0:
                 try:
                     return await blocking(self._page, feed, after, request.limit)
@@ -62,13 +53,34 @@ class Reader:
     def _page(self, feed: Feed, after: Position, limit: int) -> Events:
         batches, room = [], _MOST_OPTION_BYTES
         for each in shelf.transactions_after(self.store, feed, after) if limit else ():
-            generation, weight = each.end.generation, sum(map(len, each.options))
+            generation, weight = each.end.generation, feed_rules.weight_of(each.options)
             skip = after.number if after.generation == generation else 0
             data = shelf.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
             updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
-            batches.append(Batch(Position(generation, skip + 1), each.at, each.actor, each.options, updates))
+            first = _cursor(feed, Position(generation, skip + 1))
+            batches.append(Batch(first, each.at, each.actor, each.options, updates))
             after = Position(generation, skip + len(updates))
             limit, room = limit - len(updates), room - weight * len(updates)
             if after != each.end or limit <= 0 or room <= 0:
                 break
-        return Events(batches, after, feed.end)
+        return Events(batches, _cursor(feed, after), _cursor(feed, feed.end))
+
+
+def _cursor(feed: Feed, position: Position) -> Cursor:
+    return Cursor(position, feed.era_of(position))
+
+
+def _start(feed: Feed, request: EventsRequest) -> Position:
+    if request.after is None:
+        return feed.expired
+    (asked, era), path = request.after, request.route.path
+    shared = min([asked, *(each.after for each in feed.revivals if each.era > era)])
+    if request.skip_gap:
+        return min(max(shared, feed.expired), feed.end)
+    if shared < asked:
+        raise CursorExpired(f"{path} was revived from a copy that lacked that cursor's event. {START_AGAIN}")
+    if asked < feed.expired:
+        raise CursorExpired(f"events of {path} after that cursor have expired. {START_AGAIN}")
+    if asked > feed.end:
+        raise InvalidRequest(f"that cursor is ahead of the events of {path}, so it is not of them")
+    return asked

@@ -8,6 +8,7 @@ from millpond.cluster.errors import Conflict, StaleRoute
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
+from millpond.cluster.state import feed_rules
 from millpond.cluster.state.records import Repository
 from millpond.node.replicas.applier import Applier
 from millpond.node.writes.proposer import Proposer, unless_refused
@@ -46,7 +47,7 @@ class MoveSteps:
                 raise Conflict("the move has been called off")
             records = self._applier.state.catalog.unit_of(move.repository_id)
         else:
-            records = list(self._salvaged({each.id: each for each in request.listings}))
+            records = list(self._salvaged({each.id: each for each in request.listings}, move.epoch))
         wanted = {record.id for record in records} if request.final else set()
         verdicts = tuple(
             each for each in self._applier.state.verdicts.items() if each[1].repository_id in wanted
@@ -74,7 +75,7 @@ class MoveSteps:
             sum(file.size for file in files if file.digest not in request.copied) > _MOST_BYTES_WHILE_FROZEN
         )
 
-    def _salvaged(self, listings: Mapping[int, m.Listed]) -> Iterator[Repository]:
+    def _salvaged(self, listings: Mapping[int, m.Listed], epoch: int) -> Iterator[Repository]:
         """The catalog may know of a rename, a deletion or a turn to private that this node has missed."""
         whole = {
             n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.trouble
@@ -86,4 +87,5 @@ class MoveSteps:
         for record in kept:
             listed = listings[record.id]
             visibility = "public" if listed.visibility == record.visibility == "public" else "private"
-            yield replace(record, path=listed.path, visibility=visibility)
+            feed = feed_rules.revived(record.feed, epoch)
+            yield replace(record, path=listed.path, visibility=visibility, feed=feed)

@@ -64,10 +64,21 @@ async def revive(transaction: Connection, move: Move, summaries: Sequence[Summar
     query = "SELECT repository_id FROM repositories WHERE set_id = $1"
     listed = {repository_id for (repository_id,) in await transaction.fetch(query, move.source_set)}
     kept = [summary for summary in summaries if summary.id in listed and summary.path]
+    # The fence takes the repositories' rows, and their webhooks with them.
+    webhooks = await transaction.fetch(
+        "SELECT webhooks FROM webhooks WHERE repository_id = ANY($1) ORDER BY webhook_id FOR UPDATE",
+        [summary.id for summary in kept],
+    )
     paths = await fence(transaction, move.source_set)
     mirror = Mirror(transaction, move.target_set)
     for summary in kept:
         await mirror.add(summary, summaries)
+    await transaction.executemany(
+        "INSERT INTO webhooks OVERRIDING SYSTEM VALUE SELECT ($1::webhooks).*", map(tuple, webhooks)
+    )
+    await transaction.execute(
+        "UPDATE webhooks SET nudges = nudges + 1 WHERE repository_id = ANY($1)", [each.id for each in kept]
+    )
     await claim_paths(transaction, move.target_set)
     await moves.forget(transaction, move)
     return sorted(set(paths) - {summary.path for summary in kept})

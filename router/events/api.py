@@ -6,7 +6,8 @@ import msgspec
 
 from millpond.cluster import sealing
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.cluster.state.records import Position
+from millpond.cluster.rpc.events import Cursor
+from millpond.cluster.traffic import until_draining
 from millpond.router.api import codec
 from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.models import Page
@@ -72,14 +73,17 @@ class EventApi:
         if (wait := codec.number(text, LONGEST_WAIT)) is None:
             raise InvalidRequest(f"wait must be a number of seconds up to {LONGEST_WAIT}, not {quoted(text)}")
         passage = await self.passages.open(call)
-        after = await _position(passage, paging.cursor) if paging.cursor else None
-        return await feed.read(passage, after, paging.limit, wait)
+        after = await _cursor(passage, paging.cursor) if paging.cursor else None
+        if wait:
+            async with until_draining():
+                return await feed.read(passage, after, paging.limit, wait)
+        return await feed.read(passage, after, paging.limit)
 
     async def _create(self, call: Call[models.CreateWebhook]) -> models.NewWebhook:
         wish, passage = call.body, await self.passages.open(call)
         target = Target.parse(wish.url, wish.secret)
-        after = await _position(passage, feed.LATEST if wish.cursor is None else wish.cursor)
-        # It refuses a cursor that has expired, or is of another feed.
+        after = await _cursor(passage, feed.LATEST if wish.cursor is None else wish.cursor)
+        # It refuses a cursor from which the feed does not go on.
         await feed.read(passage, after, 0)
         sealed = sealing.seal(self.courier.secret, msgspec.json.encode(target))
         async with self.passages.database.transaction() as transaction:
@@ -104,5 +108,5 @@ class EventApi:
                 raise NotFound(f"{call.repository.path} has no webhook {quoted(call.parameter('id'))}")
 
 
-async def _position(passage: Passage, cursor: str) -> Position:
-    return await feed.end_of(passage) if cursor == feed.LATEST else feed.position_of(cursor)
+async def _cursor(passage: Passage, text: str) -> Cursor:
+    return await feed.end_of(passage) if text == feed.LATEST else feed.cursor_in(text, passage.route.id)

@@ -56,7 +56,7 @@ class Delivery:
                 return await self._fail(claim, 0 if count else claim.failures, fault)
             await gate("event-delivered", "router")
             async with database.connection() as connection:
-                if not await table.advance(connection, claim, feed.position_of(event.id)):
+                if not await table.advance(connection, claim, feed.cursor_in(event.id, claim.repository_id)):
                     return 0
         async with database.connection() as connection:
             await table.let_go(connection, claim, is_served=page.next is None)
@@ -67,12 +67,9 @@ class Delivery:
         try:
             passage = Passage(self.passages, ADMIN, await self.locator.listing(claim.repository_id), "")
             try:
-                return await feed.read(passage, claim.position, _PAGE)
-            except CursorExpired:
-                to = feed.position_of((await feed.read(passage, None, 0)).cursor)
-            except InvalidRequest:
-                # The repository was revived from a copy that lacked its last events.
-                to = await feed.end_of(passage)
+                return await feed.read(passage, claim.cursor, _PAGE)
+            except (CursorExpired, InvalidRequest):
+                to = await feed.past_the_gap(passage, claim.cursor)
             log.warning("a webhook has missed events", webhook=claim.id, repository=passage.route.path)
             async with self.passages.database.connection() as connection:
                 await table.skip(connection, claim, to)

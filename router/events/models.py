@@ -16,7 +16,7 @@ class Event(Answer, frozen=True):
     """One ref's change."""
 
     id: str
-    """It is also the cursor for the events after it."""
+    """No other event of the cluster has it. It is also the cursor for the events after it."""
     repository_id: int
     repository: str
     """Its path now."""
@@ -67,7 +67,7 @@ class Webhook(Answer, frozen=True):
     last_error: str | None
     retry_at: datetime | None
     gaps: int
-    """How often events were lost to it, because they expired before they were taken."""
+    """How often events expired before it took them, or a revival undid some that it had taken."""
 
 
 class NewWebhook(Webhook, frozen=True):

@@ -7,18 +7,21 @@ from datetime import timedelta
 import asyncpg
 
 from millpond.cluster.errors import Conflict
+from millpond.cluster.rpc.events import Cursor
 from millpond.cluster.state.records import Position
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Connection
-from millpond.router.events.feed import cursor_of
+from millpond.router.events.feed import text_of
 from millpond.router.events.models import Webhook
 
 LEASE = timedelta(seconds=30)
 """It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
 MOST_PER_REPOSITORY = 20
 
-_SHOWN = """webhook_id, shown_url, created_at, generation, number, delivered_at, failures, last_error, gaps,
-    CASE WHEN failures > 0 AND owner IS NULL THEN not_before END AS retry_at"""
+_CURSOR = "generation = $3, number = $4, era = $5"
+_SHOWN = """webhook_id, repository_id, shown_url, created_at, generation, number, era, delivered_at, failures,
+    last_error, gaps,
+    CASE WHEN failures > 0 AND owner IS NULL AND nudges > served THEN not_before END AS retry_at"""
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,13 @@ class Claim:
     tenure: int
     repository_id: int
     target: bytes
-    position: Position
+    cursor: Cursor
     nudges: int
     failures: int
+
+
+def _cursor(row: asyncpg.Record) -> Cursor:
+    return Cursor(Position(row["generation"], row["number"]), row["era"])
 
 
 def _webhook(row: asyncpg.Record) -> Webhook:
@@ -39,7 +46,7 @@ def _webhook(row: asyncpg.Record) -> Webhook:
         id=row["webhook_id"],
         url=row["shown_url"],
         created_at=row["created_at"],
-        cursor=cursor_of(Position(row["generation"], row["number"])),
+        cursor=text_of(row["repository_id"], _cursor(row)),
         delivered_at=row["delivered_at"],
         failures=row["failures"],
         last_error=row["last_error"],
@@ -48,9 +55,7 @@ def _webhook(row: asyncpg.Record) -> Webhook:
     )
 
 
-async def add(
-    transaction: Connection, repository_id: int, target: bytes, url: str, after: Position
-) -> Webhook:
+async def add(transaction: Connection, repository_id: int, target: bytes, url: str, after: Cursor) -> Webhook:
     lock = "SELECT true FROM repositories WHERE repository_id = $1 FOR NO KEY UPDATE"
     if not await transaction.fetchval(lock, repository_id):
         raise repositories.missing(repository_id)
@@ -58,13 +63,14 @@ async def add(
         raise Conflict(f"a repository may have at most {MOST_PER_REPOSITORY} webhooks")
     (row,) = await transaction.fetch(
         f"""
-        INSERT INTO webhooks (repository_id, target, shown_url, generation, number)
-        VALUES ($1, $2, $3, $4, $5) RETURNING {_SHOWN}
+        INSERT INTO webhooks (repository_id, target, shown_url, generation, number, era)
+        VALUES ($1, $2, $3, $4, $5, $6) RETURNING {_SHOWN}
         """,
         repository_id,
         target,
         url,
-        *after,
+        *after.position,
+        after.era,
     )
     return _webhook(row)
 
@@ -106,7 +112,7 @@ async def claim(connection: Connection, owner: int, in_hand: Collection[int], li
         )
         UPDATE webhooks SET owner = $1, not_before = now() + $4, tenure = tenure + 1
         WHERE webhook_id IN (SELECT * FROM due)
-        RETURNING webhook_id, tenure, repository_id, target, generation, number, nudges, failures
+        RETURNING webhook_id, tenure, repository_id, target, nudges, failures, generation, number, era
         """,
         owner,
         list(in_hand),
@@ -114,8 +120,16 @@ async def claim(connection: Connection, owner: int, in_hand: Collection[int], li
         LEASE,
     )
     return [
-        Claim(webhook_id, tenure, repository_id, target, Position(generation, number), nudges, failures)
-        for webhook_id, tenure, repository_id, target, generation, number, nudges, failures in rows
+        Claim(
+            id=row["webhook_id"],
+            tenure=row["tenure"],
+            repository_id=row["repository_id"],
+            target=row["target"],
+            cursor=_cursor(row),
+            nudges=row["nudges"],
+            failures=row["failures"],
+        )
+        for row in rows
     ]
 
 
@@ -124,16 +138,14 @@ async def renew(connection: Connection, claim: Claim) -> bool:
     return await _update(connection, claim, "not_before = now() + $3", LEASE)
 
 
-async def advance(connection: Connection, claim: Claim, taken: Position) -> bool:
+async def advance(connection: Connection, claim: Claim, taken: Cursor) -> bool:
     """It renews the lease too."""
-    changes = "generation = $3, number = $4, not_before = now() + $5"
-    return await _update(
-        connection, claim, f"{changes}, delivered_at = now(), failures = 0, last_error = NULL", *taken, LEASE
-    )
+    changes = f"{_CURSOR}, not_before = now() + $6, delivered_at = now(), failures = 0, last_error = NULL"
+    return await _update(connection, claim, changes, *taken.position, taken.era, LEASE)
 
 
-async def skip(connection: Connection, claim: Claim, to: Position) -> None:
-    await _update(connection, claim, "generation = $3, number = $4, gaps = gaps + 1", *to)
+async def skip(connection: Connection, claim: Claim, to: Cursor) -> None:
+    await _update(connection, claim, f"{_CURSOR}, gaps = gaps + 1", *to.position, to.era)
 
 
 async def let_go(connection: Connection, claim: Claim, *, is_served: bool, pause: float = 0) -> None:

@@ -4,8 +4,9 @@ import base64
 import binascii
 import hmac
 import secrets
+import string
 import time
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import aiohttp
 import msgspec
@@ -38,9 +39,8 @@ class Target(msgspec.Struct, frozen=True):
         if len(query) > 2000 or not all("!" <= char <= "~" and char != "#" for char in query):
             raise InvalidRequest("url has a query that is too long, or is not percent-encoded")
         parts = urlsplit(remote.url)
-        path = URL.build(
-            path=urlsplit(address).path or "/", encoded=urlsplit(address).path.isascii()
-        ).raw_path
+        # Only what is not ASCII is encoded, since the rest may be so already.
+        path = quote(urlsplit(address).path or "/", safe=string.punctuation)
         try:
             place = URL(f"{parts.scheme}://{parts.netloc}")
         except ValueError:
@@ -51,7 +51,7 @@ class Target(msgspec.Struct, frozen=True):
 
     async def deliver(self, session: aiohttp.ClientSession, event: Event) -> str | None:
         """Why it was not taken. No reason repeats the URL, or anything that the receiver said."""
-        body, name, now = msgspec.json.encode(event), f"{event.repository_id}-{event.id}", int(time.time())
+        body, name, now = msgspec.json.encode(event), event.id, int(time.time())
         signature = hmac.digest(_key_of(self.secret), f"{name}.{now}.".encode() + body, "sha256")
         headers = {
             "Content-Type": "application/json",

@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
+from msgspec.structs import replace
 
 from millpond.cluster.errors import CursorExpired
+from millpond.cluster.git import pktline
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.node.events import binder, shelf
@@ -26,7 +28,11 @@ def changes(events):
 
 def test_each_committed_change_is_an_event_with_who_and_how(cluster, work):
     repo, token = cluster.create(), cluster.client.create_token(["tests/*"], "write")
-    assert cluster.api("GET", f"{repo.route}/events") == {"items": [], "next": None, "cursor": "0-0"}
+    assert cluster.api("GET", f"{repo.route}/events") == {
+        "items": [],
+        "next": None,
+        "cursor": f"{repo.id}-0-0",
+    }
     first = work.commit()
     work.git("push", repo.url, "main", "main:refs/heads/topic")
     second, url = work.commit(), repo.url.replace(cluster.token, token.token)
@@ -72,17 +78,31 @@ def test_pages_cut_through_large_pushes_and_bound_volumes(cluster, work):
     repo, tip = cluster.create(), work.commit()
     work.git("push", repo.url, "main")
     empty, names = pack_of(work, objects=True), ["refs/heads/main"]
-    for push, count in enumerate([3000, 100, *[12] * 130]):
+    for push, count in enumerate([3000, 3000, *[100] * 20, *[12] * 60]):
         batch = [f"refs/tags/{push}-{n}" for n in range(count)]
         raw_push(repo, [(ZERO, tip, name) for name in batch], empty)
         names += batch
     assert [each["ref"] for each in repo.events(limit=777)] == names
-    files = [
-        sorted(path.name for path in each.glob("objects/info/events-*"))
-        for each in repo.directories().values()
-    ]
-    assert len(files[0]) > 2 and all(each == files[0] for each in files)
+
+    def shared_files():
+        places = repo.directories().values()
+        first, *others = ({path.name for path in each.glob("objects/info/events-*")} for each in places)
+        return len(first) if all(each == first for each in others) else 0
+
+    wait_for(lambda: 2 < shared_files() < 10, "a few files, and not one for each push")
     repo.fsck()
+
+
+def test_empty_push_options_take_room_too(cluster, work):
+    repo, tip = cluster.create(), work.commit()
+    work.git("push", repo.url, "main")
+    commands = [(ZERO, tip, f"refs/tags/{n}") for n in range(50)]
+    body = pktline.packet(b"\n") * 13_000 + pktline.FLUSH + pack_of(work, objects=True)
+    raw_push(repo, commands, body, capabilities="report-status push-options")
+    page = cluster.client.feed(repo.id).page()
+    assert page.next and len(page.items) < 20 and page.items[-1].push_options == [""] * 13_000
+    place = next(iter(repo.directories().values()))
+    wait_for(lambda: list(place.glob("objects/info/events-*")), "them to leave the node's memory")
 
 
 def test_a_reader_can_wait_for_the_next_event(cluster, work):
@@ -102,8 +122,23 @@ def test_a_reader_can_wait_for_the_next_event(cluster, work):
 def test_the_feed_obeys_scope_and_refuses_strange_cursors(cluster):
     repo, token = cluster.create(), cluster.client.create_token(["other/*"], "admin").token
     assert cluster.request("GET", f"{repo.route}/events", token=token)[0] == 404
+    repo.update(visibility="public")
+    assert cluster.request("GET", f"{repo.route}/events", token=token)[0] == 403
+    reader = cluster.client.create_token(["tests/*"], "read").token
+    assert cluster.request("GET", f"{repo.route}/events", token=reader)[0] == 200
     for query in ("cursor=soon", "cursor=9-1", "cursor=-1", "wait=31", "limit=0"):
         assert cluster.request("GET", f"{repo.route}/events?{query}")[0] == 400
+
+
+def test_a_cursor_does_not_pass_to_another_repository_at_the_same_path(cluster, work):
+    repo, _ = cluster.create(), work.commit()
+    work.git("push", repo.url, "main")
+    feed = cluster.client.feed(repo.path)
+    cursor = feed.page().cursor
+    repo.delete()
+    work.git("push", cluster.create(repo.path).url, "main", "main:refs/heads/topic")
+    with pytest.raises(CursorExpired):
+        feed.page(cursor)
 
 
 def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, work, receiver, tmp_path):
@@ -129,7 +164,34 @@ def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, 
     assert (
         receiver.wait_for(1)[0]["new"] == tip and terminal.json("webhook", "list", repo.path)[0]["gaps"] >= 1
     )
+
+    # The follower neither holds up a router that stops, nor ends with it.
+    began = time.monotonic()
+    cluster.router.stop()
+    assert time.monotonic() - began < 5
+    cluster.router.start()
+    cluster.wait_until_ready()
+    tip = work.commit()
+    work.git("push", repo.url, "main")
+    assert tip[:12] in following.stdout.readline()
     terminal.close()
+
+
+def test_a_damaged_file_with_no_other_copy_expires_like_any_other(new_cluster, work):
+    cluster = new_cluster(1, {"event_retention": "4s"})
+    repo, tip = cluster.create(), work.commit()
+    work.git("push", repo.url, "main")
+    # Too long to be in the log too.
+    raw_push(
+        repo, [(ZERO, tip, f"refs/tags/{n}-{'x' * 200}") for n in range(600)], pack_of(work, objects=True)
+    )
+    (place,) = repo.directories().values()
+    (file,) = place.glob("objects/info/events-*")
+    with file.open("r+b") as stream:
+        stream.write(b"damage")
+    assert repo.events() == []
+    wait_for(lambda: cluster.nodes[0].log_text().count("replica repaired"), "the replica to be in use again")
+    assert "damaged file" in cluster.nodes[0].log_text() and len(repo.refs()) == 601
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -139,7 +201,7 @@ def test_binding_never_loses_or_reorders_what_is_to_be_kept(tmp_path, seed):
     horizon = -retention
 
     def push():
-        data = dice.randbytes(dice.choice([50, 1500, 3000]))
+        data = dice.randbytes(dice.choice([50, 1500, 3000] * 20 + [140_000]))
         # Each leader has a clock of its own.
         log.now += dice.randint(-5, 15)
         file, record = disk.identify(data), log[1]
@@ -147,26 +209,41 @@ def test_binding_never_loses_or_reorders_what_is_to_be_kept(tmp_path, seed):
             1, record.checksum, 0, 0, e.PushOutcome(), data[:16], file, events=dice.randint(1, 3)
         )
         log.apply(command, inline={file.digest: data})
-        told.append(log[1].feed.loose[-1])
+        keep(data)
+        told.append(replace(log[1].feed.loose[-1], updates=data))
+
+    def keep(data):
+        (tmp_path / "new").write_bytes(data)
+        store.keep(disk.identify(data), tmp_path / "new")
+
+    def whole(each):
+        return (
+            each
+            if isinstance(each.updates, bytes)
+            else replace(each, updates=shelf.read(store, each.updates))
+        )
 
     for _ in range(60):
         for _ in range(dice.randint(0, 6)):
             push()
         feed, keep_since, volume = log[1].feed, log.now - retention, None
+        if dice.random() < 0.7:
+            expired = binder.expiry(feed, keep_since)
+            log.apply(e.BindEvents(1, feed.bindings, expired, expired, 0, None))
+            feed = log[1].feed
         binding = binder.plan(store, feed, keep_since)
         if binding.transactions:
             volume = binder.volume_of(
                 binding.transactions, disk.identify(data := codec.encode_volume(binding.transactions))
             )
-            (tmp_path / "new").write_bytes(data)
-            store.keep(volume.file, tmp_path / "new")
+            keep(data)
         push()
         log.apply(e.BindEvents(1, feed.bindings, feed.end, binding.expired, binding.merged, volume))
 
         feed, horizon = log[1].feed, max(horizon, keep_since)
         kept = list(shelf.transactions_after(store, feed, feed.expired))
         gone = told[: len(told) - len(kept)]
-        assert gone + kept == told and all(each.at < horizon for each in gone)
+        assert [*gone, *map(whole, kept)] == told and all(each.at < horizon for each in gone)
         assert feed.expired == (gone[-1].end if gone else (0, 0))
         assert {each.updates for each in kept if not isinstance(each.updates, bytes)} <= set(feed.files)
     assert gone and len(feed.volumes) < 8

@@ -41,7 +41,7 @@ def push(work, repo, branch="main"):
 def test_a_receiver_gets_the_feeds_events_signed_and_can_fetch_each(repo, work, receiver):
     push(work, repo)
     receiver.answer = lambda event: 200 if repo.can_fetch(event["new"]) else 404
-    made = hook(repo, receiver.url.replace("://", "://me:w%40rd@") + "/a%2Fb/?key=s3cr%20et&x")
+    made = hook(repo, receiver.url.replace("://", "://me:w%40rd@") + "/a%2Fb/ü/?key=s3cr%20et&x")
     for _ in range(3):
         push(work, repo)
     assert receiver.wait_for(3) == repo.events()[1:] and len(receiver.posts) == 3
@@ -49,7 +49,7 @@ def test_a_receiver_gets_the_feeds_events_signed_and_can_fetch_each(repo, work, 
     for post in receiver.posts:
         assert standardwebhooks.Webhook(made["secret"]).verify(post.body, post.headers) == post.event
         assert (post.path, post.headers["Authorization"]) == (
-            "/hook/a%2Fb/?key=s3cr%20et&x",
+            "/hook/a%2Fb/%C3%BC/?key=s3cr%20et&x",
             "Basic bWU6d0ByZA==",
         )
     with pytest.raises(standardwebhooks.WebhookVerificationError):
@@ -179,6 +179,34 @@ def test_no_event_is_lost_across_a_leader_kill_compaction_a_move_and_a_router_ki
         assert told == list(pairwise([None, *tips]))
     wait_for(lambda: state_of(repo)["cursor"] == events[-1]["id"], "the last event to be delivered again")
     assert receiver.taken == events and receiver.posts[-1].event == receiver.posts[-2].event
+
+
+def test_a_revival_keeps_webhooks_and_gives_no_id_twice(new_cluster, work, receiver):
+    cluster = new_cluster()
+    repo, (survivor, *others) = cluster.create(), cluster.nodes
+    hook(repo, receiver.url)
+    push(work, repo)
+    repo.settle()
+    survivor.stop()
+    push(work, repo)
+    kept, lost = repo.events()
+    wait_for(lambda: state_of(repo)["cursor"] == lost["id"], "the delivery to be noted")
+    for node in others:
+        node.kill()
+    survivor.start()
+    wait_for(
+        lambda: [each["survivors"] for each in cluster.api("GET", "/dataloss")["items"]] == [[survivor.name]],
+        "the report",
+    )
+    cluster.api("POST", "/dataloss/1/accept", {"storage": survivor.name, "confirm": True})
+    for branch in ("one", "two"):
+        push(work, repo, branch)
+
+    assert cluster.request("GET", f"{repo.route}/events?cursor={lost['id']}")[0] == 410
+    one, two = repo.events(kept["id"])
+    assert one["generation"] == lost["generation"] and repo.events(one["id"]) == [two]
+    assert receiver.wait_for(4) == [kept, lost, one, two] and state_of(repo)["gaps"] == 1
+    assert len({post.headers["Webhook-Id"] for post in receiver.posts}) == 4
 
 
 def test_two_routers_share_the_work_and_outlast_a_rotation_of_the_secret(new_cluster, work, receiver):

@@ -66,7 +66,10 @@ def test_every_repository_has_its_settings_and_refs_and_takes_a_push(upgraded, e
         *earlier, last = repo.events()
         assert last["new"] == tip
         if (told := expected.get("events", {}).get(str(repo.id))) is not None:
-            assert [event["id"] for event in earlier] == told
+            # An id that lacks the repository's is the same cursor.
+            full = [each if each.count("-") == 2 else f"{repo.id}-{each}" for each in told]
+            assert [event["id"] for event in earlier] == full
+            assert all(repo.events(each) == [*earlier[n:], last] for n, each in enumerate(told, 1))
         repo.fsck()
 
 
