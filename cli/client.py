@@ -16,6 +16,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from millpond.cli.browser import Browser
 from millpond.cli.calls import Calls, repository_route, segment
 from millpond.cli.editor import Editor
 from millpond.cli.feed import Feed
@@ -91,6 +92,10 @@ class Client:
     def git_url(self, path: str) -> str:
         """Where to clone and push. It holds no credentials."""
         return f"{self.url}/{quote(path)}.git"
+
+    def browser(self, repository: int | str) -> Browser:
+        """For refs, commits, trees, files, comparisons and archives."""
+        return Browser(self._calls, repository)
 
     def editor(self, repository: int | str) -> Editor:
         """For ref transactions, commits and merges."""

@@ -1,7 +1,8 @@
 """Checks a router's route against the log, and finds the version of the repository to work on."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import Conflict, Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
@@ -12,6 +13,7 @@ from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import Repository
 from millpond.node.colleagues import Colleagues
+from millpond.node.git.command import GitFailed, Unreadable
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage.space import Space
 
@@ -46,6 +48,17 @@ class Access:
         """Git has failed as if a stored pack were damaged. Another replica should take the request."""
         self._applier.suspects.add(version.record.id)
         return ReplicaBehind(f"{self._colleagues.me.name} is checking its copy of {version.record.label}")
+
+    @contextmanager
+    def suspecting(self, *versions: Version) -> Iterator[None]:
+        """On a sign of damage these replicas are checked, and the router tries again."""
+        try:
+            yield
+        except (GitFailed, Unreadable) as fault:
+            if isinstance(fault, GitFailed) and not fault.suggests_damage:
+                raise
+            errors = [self.suspect(version) for version in versions]
+            raise errors[0] from None
 
     async def for_read(self, route: GitRequest) -> Version:
         await self.confirm(route)

@@ -108,6 +108,8 @@ class Admissions:
     packs: Admission
     """Those of them that have a git process."""
     pushes: Admission
+    browsing: Admission
+    """Reads through the API."""
 
     @classmethod
     def of(cls, config: NodeConfig) -> "Admissions":
@@ -115,4 +117,9 @@ class Admissions:
             Admission(config, "fetches under way", config.fetch_concurrency),
             Admission(config, "packs being built", config.pack_concurrency),
             Admission(config, "pushes under way", config.push_concurrency),
+            Admission(config, "API reads under way", config.browse_concurrency),
         )
+
+    @property
+    def queued(self) -> int:
+        return sum(each.queued for each in (self.fetches, self.packs, self.pushes, self.browsing))

@@ -37,6 +37,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     fetch_concurrency: Count = 128
     pack_concurrency: Count = 8
     push_concurrency: Count = 64
+    browse_concurrency: Count = 8
+    browse_timeout: Duration = Duration(30)
     queue_length: Annotated[int, msgspec.Meta(ge=0)] = 256
     queue_timeout: Duration = Duration(60)
     idle_timeout: Duration = Duration(10 * 60)
@@ -66,6 +68,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
             raise ValueError("event_retention must be at least 1s")
         if self.idle_timeout < 1:
             raise ValueError("idle_timeout must be at least 1s")
+        if self.browse_timeout < 1:
+            raise ValueError("browse_timeout must be at least 1s")
         if self.election_timeout < 0.1:
             raise ValueError("election_timeout must be at least 100ms")
 

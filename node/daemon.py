@@ -12,13 +12,16 @@ from aiohttp.typedefs import Handler, Middleware
 from millpond.cluster import daemon
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc import edits, routes
+from millpond.cluster.rpc import browse, edits, routes
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
 from millpond.cluster.trust import Trust
 from millpond.node.admission import Admissions
+from millpond.node.browse.routes import add_browse_routes
+from millpond.node.browse.scene import MEMORY
+from millpond.node.browse.workers import Workers
 from millpond.node.config import NodeConfig
 from millpond.node.edits.routes import add_edit_routes
 from millpond.node.git.command import Git
@@ -37,9 +40,11 @@ log = structlog.get_logger()
 _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
-_WORTH_FINISHING = {
-    route.path for route in (routes.RECEIVE_PACK, routes.UPLOAD_PACK, routes.OPERATE, routes.OPTIMIZE)
-} | edits.PATHS
+_WORTH_FINISHING = (
+    {route.path for route in (routes.RECEIVE_PACK, routes.UPLOAD_PACK, routes.OPERATE, routes.OPTIMIZE)}
+    | edits.PATHS
+    | browse.STREAMS
+)
 
 
 @asynccontextmanager
@@ -59,6 +64,8 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         slots = asyncio.Semaphore(config.housekeeping_concurrency)
         admissions, cache = Admissions.of(config), PackCache(data_dir.scratch, space, config.pack_cache_size)
         stack.push_async_callback(cache.close)
+        workers = Workers(config.git, MEMORY)
+        stack.push_async_callback(workers.close)
         shared = Facilities(
             config, data_dir, git, peers, space, downloads, slots, admissions, cache, trust.secret
         )
@@ -72,6 +79,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         server = RpcServer(app, trust.secret, data_dir.storage_id)
         add_routes(server, sets, scrubber, config.idle_timeout)
         add_edit_routes(server, sets)
+        add_browse_routes(server, sets, workers, cache, config)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )
@@ -92,6 +100,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             scrubber.watch_suspects,
             downloads.expire_forever,
             sets.revive_forever,
+            workers.retire_forever,
             trust.follow_files,
         ):
             background.spawn(duty())

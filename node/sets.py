@@ -82,7 +82,6 @@ class Sets:
 
     def status(self) -> NodeStatus:
         admissions, cache = self._shared.admissions, self._shared.pack_cache
-        queued = admissions.fetches.queued + admissions.packs.queued + admissions.pushes.queued
         return NodeStatus(
             storage=self.me,
             sets=tuple(member.status() for member in self.members()),
@@ -93,7 +92,7 @@ class Sets:
             load=Load(
                 admissions.fetches.running,
                 admissions.pushes.running,
-                queued,
+                admissions.queued,
                 cache.hits,
                 cache.misses,
                 cache.size,

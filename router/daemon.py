@@ -37,6 +37,7 @@ from millpond.router.api.status import StatusApi
 from millpond.router.backup.api import BackupApi
 from millpond.router.backup.holds import Holds
 from millpond.router.backup.intakes import Intakes
+from millpond.router.browse.api import BrowseApi
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.presence import Presence
 from millpond.router.catalog.routes import Routes
@@ -132,6 +133,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             EventApi(passages, courier),
             BackupApi(database, locator, holds, intakes, runner),
             imports,
+            BrowseApi(passages),
             EditApi(passages),
             AccessApi(database, keyring, audit),
             status,

@@ -6,8 +6,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from millpond.cluster.errors import TooLarge
-from millpond.node.git.command import Git
-from millpond.node.writes.edits import Unreadable
+from millpond.node.git.command import Git, Unreadable
 
 
 class Reader:

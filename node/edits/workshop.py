@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from millpond.cluster.threads import blocking
-from millpond.node.git import layout, promises
-from millpond.node.git.command import GitFailed
+from millpond.node.git import layout, promises, revisions
 from millpond.node.git.promises import Ids, Promises
 from millpond.node.kit import Kit
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.edits import suspecting
 
 ADVICE = "make it in a clone, and push it"
 """For a merge that is too large."""
@@ -40,7 +38,7 @@ class Workshop:
             await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
             for version in [target] if source is target else [target, source]:
                 await shop._borrow_from(version)
-            with suspecting(kit.access, target, source):
+            with kit.access.suspecting(target, source):
                 yield shop
 
     @property
@@ -56,14 +54,7 @@ class Workshop:
         return any(side.version.record.origin for side in self._sides.values())
 
     async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
-        try:
-            return (
-                await self.git.run(self.path, "merge-base", "--all", one.decode(), other.decode())
-            ).split()
-        except GitFailed as failure:
-            if failure.cause != "exit status 1":
-                raise
-            return []
+        return await revisions.merge_bases(self.git, self.path, one, other)
 
     async def load(self, blobs: Iterable[bytes]) -> None:
         """Those that neither side has, each through the first side that has been promised it."""
@@ -97,7 +88,7 @@ class Workshop:
 
     async def _suspecting(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
-        with suspecting(self._kit.access, self.target.version, self.source.version):
+        with self._kit.access.suspecting(self.target.version, self.source.version):
             async for chunk in pack:
                 yield chunk
 

@@ -16,6 +16,11 @@ from millpond.node.git.process import Process
 OLDEST_GIT = (2, 39, 5)
 _HOUSEKEEPING_NICENESS = 10
 _STORED_PACK_FAULT = re.compile(rb"objects/pack/pack-[0-9a-f]+\.|possible repository corruption")
+_MISSING_OBJECT = re.compile(
+    r"inflate:|disappeared|(unable to|could not|cannot) (read|parse)"
+    r"|(bad|invalid) (tree )?object|not a valid commit",
+    re.IGNORECASE,
+)
 
 _SETTINGS = {
     # What git writes here is scratch. The node syncs the files that it keeps.
@@ -24,6 +29,9 @@ _SETTINGS = {
     "uploadpack.allowFilter": "true",
     # A ref may move between the advertisement and the request. Protocol v2 allows any id in any case.
     "uploadpack.allowAnySHA1InWant": "true",
+    # An archive's `export-subst` can ask for a signature to be checked.
+    "gpg.program": "false",
+    "gpg.x509.program": "false",
 }
 _ENVIRONMENT = {
     "PATH": os.environ.get("PATH", os.defpath),
@@ -31,6 +39,7 @@ _ENVIRONMENT = {
     # Relative, like every path given to git, so that no message shows a client where the data lives.
     "GIT_DIR": ".",
     "GIT_CONFIG_NOSYSTEM": "1",
+    "GIT_ATTR_NOSYSTEM": "1",
     "GIT_CONFIG_GLOBAL": os.devnull,
     "GIT_NO_LAZY_FETCH": "1",
     # A pushed refs/replace/* would otherwise make a missing object look present.
@@ -50,6 +59,15 @@ class GitFailed(MillpondError):
         self.blames_stored_pack = bool(_STORED_PACK_FAULT.search(stderr))
         super().__init__(f"git {command} failed: {self.cause}")
 
+    @property
+    def suggests_damage(self) -> bool:
+        """For a command that read only what refs or stored objects point at, all of which must be there."""
+        return self.blames_stored_pack or bool(_MISSING_OBJECT.search(self.cause))
+
+
+class Unreadable(Exception):
+    """An object that the repository must have is not there."""
+
 
 def require_git(binary: str) -> None:
     oldest = ".".join(map(str, OLDEST_GIT))
@@ -68,13 +86,31 @@ class Git:
     def __init__(self, binary: str) -> None:
         require_git(binary)
         self._binary = shutil.which(binary) or binary
-        self._niceness = 0
+        self._niceness = self._memory = 0
 
     def niced(self) -> "Git":
         """The same git, for work that should yield the CPU to pushes and clones."""
         lowly = copy.copy(self)
         lowly._niceness = _HOUSEKEEPING_NICENESS
         return lowly
+
+    def limited(self, memory: int) -> "Git":
+        """The same git, which fails where it would take more memory."""
+        modest = copy.copy(self)
+        modest._memory = memory
+        return modest
+
+    def converse(self, repository: Path, *args: str) -> "subprocess.Popen[bytes]":
+        """For a worker process, which has no event loop. Its caller must end it."""
+        pipe = subprocess.PIPE
+        return subprocess.Popen(
+            [self._binary, *args],
+            stdin=pipe,
+            stdout=pipe,
+            stderr=subprocess.DEVNULL,
+            cwd=repository,
+            env=_ENVIRONMENT,
+        )
 
     async def run(
         self,
@@ -98,7 +134,9 @@ class Git:
         process = Process([self._binary, *args], repository, {**_ENVIRONMENT, **(env or {})})
         if self._niceness:
             process.set_niceness(self._niceness)
-        if args[0] == "upload-pack":
+        if self._memory:
+            process.limit_memory(self._memory)
+        if args[0] in ("upload-pack", "archive"):
             process.expect_much_output()
         feeding = asyncio.create_task(_feed(process, stdin))
 

@@ -7,6 +7,7 @@ every request meanwhile. Popen uses vfork(), which copies nothing.
 import asyncio
 import fcntl
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -40,6 +41,12 @@ class Process:
     def set_niceness(self, niceness: int) -> None:
         with suppress(OSError):
             os.setpriority(os.PRIO_PGRP, self._child.pid, niceness)
+
+    def limit_memory(self, size: int) -> None:
+        """Mapped packs do not count. Only Linux can limit another process."""
+        if sys.platform == "linux":
+            with suppress(OSError, ValueError):
+                resource.prlimit(self._child.pid, resource.RLIMIT_DATA, (size, size))
 
     def expect_much_output(self) -> None:
         """With a larger pipe, each turn of the loop takes more."""

@@ -10,6 +10,7 @@ from pathlib import Path
 import pygit2
 
 from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.state.reasons import NO_LINK
 from millpond.cluster.state.records import ObjectFormat
 from millpond.cluster.threads import blocking
 from millpond.node.git.command import Git, GitFailed
@@ -159,7 +160,7 @@ def _parse_tips(said: bytes) -> dict[bytes, Tip]:
 
 def _explain(cause: str) -> str:
     if "did not receive expected object" in cause or "unresolved delta" in cause:
-        return f"the pack needs an object that is neither in it nor in the repository ({cause})"
+        return f"{NO_LINK} ({cause})"
     if "early EOF" in cause:
         return "the pack is cut off"
     if "fsck error" in cause:

@@ -47,8 +47,9 @@ def _span(names: list[bytes], prefix: bytes) -> range:
     )
 
 
-def _starting_with(names: list[bytes], prefix: bytes) -> Iterator[bytes]:
-    return map(names.__getitem__, _span(names, prefix))
+def _starting_with(names: list[bytes], prefix: bytes, after: bytes = b"") -> Iterator[bytes]:
+    span = _span(names, prefix)
+    return map(names.__getitem__, range(max(span.start, bisect_right(names, after)), span.stop))
 
 
 def _widest(prefixes: Iterable[bytes]) -> list[bytes]:
@@ -125,10 +126,10 @@ class RefTable:
     def get(self, name: bytes) -> Ref | None:
         return self._recent[name] if name in self._recent else self._base.refs.get(name)
 
-    def under(self, prefix: bytes = b"") -> Iterator[tuple[bytes, Ref]]:
+    def under(self, prefix: bytes = b"", after: bytes = b"") -> Iterator[tuple[bytes, Ref]]:
         """In Git's order, which is that of the bytes."""
-        names: Iterable[bytes] = _starting_with(self._base.names, prefix)
-        recent = _starting_with(self._recent_names, prefix)
+        names: Iterable[bytes] = _starting_with(self._base.names, prefix, after)
+        recent = _starting_with(self._recent_names, prefix, after)
         if added := [name for name in recent if name not in self._base.refs]:
             names = merge(names, added)
         return ((name, ref) for name in names if (ref := self.get(name)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.git.refnames import BRANCHES, TAGS, printable
-from millpond.node.git.command import Git
+from millpond.node.git.command import Git, GitFailed, Unreadable
 from millpond.node.replicas.applier import Version
 
 # A shorter prefix would let a caller list, by trying them all, objects that no ref reaches.
@@ -19,7 +19,7 @@ def unknown(version: Version, revision: bytes, kind: str = "revision") -> NotFou
 
 def named_by(version: Version, name: bytes) -> bytes | None:
     """A whole id is an id. Otherwise a ref comes first, looked for as git does: tags before branches."""
-    if _ID.fullmatch(name) and len(name) == (40 if version.record.object_format == "sha1" else 64):
+    if _ID.fullmatch(name) and len(name) == _width(version):
         return name.lower()
     names = (
         [version.record.head]
@@ -31,12 +31,36 @@ def named_by(version: Version, name: bytes) -> bytes | None:
     return name.lower() if _ID.fullmatch(name) else None
 
 
+def known_at_once(version: Version, revision: bytes) -> bytes | None:
+    """The whole id, if it takes no git to tell. The object may not exist."""
+    oid = named_by(version, revision)
+    return oid if oid and len(oid) == _width(version) else None
+
+
 async def resolve(git: Git, view: Path, version: Version, revision: bytes, kind: str = "commit") -> bytes:
     """`revision` is HEAD, a ref or an id, with any `~n` and `^n`. It is peeled to an object of `kind`."""
     found = _REVISION.fullmatch(revision)
     if found and (start := named_by(version, found[1])):
-        question = b"%b%b^{%b}\n" % (start, found[2], kind.encode())
-        answer = (await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=question)).strip()
+        questions = b"%b\n%b%b^{%b}\n" % (start, start, found[2], kind.encode())
+        said = await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=questions)
+        beginning, answer = said.splitlines()
         if b" " not in answer:
             return answer
+        # Of what a ref points at, only a promised blob may be missing.
+        if b" " in beginning and start != found[1].lower() and not version.record.origin:
+            raise Unreadable(start.decode())
     raise unknown(version, revision)
+
+
+async def merge_bases(git: Git, view: Path, one: bytes, other: bytes) -> list[bytes]:
+    """The first is the one that git takes where it needs only one."""
+    try:
+        return (await git.run(view, "merge-base", "--all", one.decode(), other.decode())).split()
+    except GitFailed as failure:
+        if failure.cause != "exit status 1":
+            raise
+        return []
+
+
+def _width(version: Version) -> int:
+    return 40 if version.record.object_format == "sha1" else 64

@@ -1,9 +1,8 @@
 """A write that comes through the API. It is made into a push here, and then goes the way of any other."""
 
 import hashlib
-import re
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, contextmanager
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -17,7 +16,6 @@ from millpond.cluster.state.entries import PushOutcome, Verdict
 from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.admission import Admission
-from millpond.node.git.command import GitFailed
 from millpond.node.git.quarantine import empty_pack
 from millpond.node.replicas.applier import Version
 from millpond.node.writes import guards
@@ -27,15 +25,6 @@ from millpond.node.writes.ref_rules import REFUSED_WITH_OTHERS, refusals_in
 
 # An error must fit in what a router reads of one, however JSON escapes it.
 _MOST_CHARACTERS = 30_000
-
-# An edit reads only stored objects, which are closed. So these words of git's mean damage.
-_UNREADABLE = re.compile(
-    r"disappeared|(unable to|could not) (read|parse)|bad (tree )?object|not a valid commit", re.IGNORECASE
-)
-
-
-class Unreadable(Exception):
-    """An object that the repository must have is not there."""
 
 
 class Overtaken(Conflict):
@@ -96,7 +85,7 @@ class Edits:
 
     async def _push(self, route: GitRequest, proposal: Proposal, author: Author, version: Version) -> Verdict:
         object_format = version.record.object_format
-        with suspecting(self.access, version):
+        with self.access.suspecting(version):
             async with author(version) as edit:
                 commands, width = tuple(edit.commands), id_length(version)
                 request = PushRequest(
@@ -104,18 +93,6 @@ class Edits:
                 )
                 pack = edit.pack or once(empty_pack(object_format))
                 return await self.receive_pack.decide(route, request, pack, proposal)
-
-
-@contextmanager
-def suspecting(access: Access, *versions: Version) -> Iterator[None]:
-    """On a sign of damage these replicas are checked, and the router tries again."""
-    try:
-        yield
-    except (GitFailed, Unreadable) as fault:
-        if isinstance(fault, GitFailed) and not (fault.blames_stored_pack or _UNREADABLE.search(fault.cause)):
-            raise
-        errors = [access.suspect(version) for version in versions]
-        raise errors[0] from None
 
 
 def id_length(version: Version) -> int:

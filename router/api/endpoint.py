@@ -38,6 +38,15 @@ Outcome = models.Answer | web.StreamResponse | None
 
 
 @dataclass(frozen=True)
+class Parameter:
+    """Of a query, where a sentence does not say all."""
+
+    meaning: str
+    choices: tuple[str, ...] = ()
+    required: bool = False
+
+
+@dataclass(frozen=True)
 class Endpoint:
     method: str
     path: str
@@ -54,9 +63,15 @@ class Endpoint:
     may_be_a_job: bool = False
     """It may answer 202, with the usual answer as the job's result."""
     paged: bool = False
-    query: Mapping[str, str] = field(default_factory=dict)
+    query: Mapping[str, str | Parameter] = field(default_factory=dict)
     """Its other query parameters, with what each means."""
     repeatable: bool = False
     """It takes an Idempotency-Key."""
     is_audited: bool | None = None
     """By default, unless the method is GET."""
+    has_etag: bool = False
+    """It answers 304 to an If-None-Match with its ETag."""
+    media_types: tuple[str, ...] = ("application/octet-stream",)
+    """Of an answer that is a stream."""
+    conflict: type[models.Answer] | None = None
+    """The body of a 409 that says more than its error."""

@@ -30,7 +30,7 @@ class Guard:
 
     def routes(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
         return [
-            web.route(each.method, models.PREFIX + each.path, partial(self._serve, each), name=each.name)
+            web.route(each.method, _pattern(each), partial(self._serve, each), name=each.name)
             for each in endpoints
         ]
 
@@ -101,6 +101,11 @@ async def find(database: Database, name: str, grant: Grant) -> Listing:
     if listing is None or not grant.sees(listing.path, listing.visibility):
         raise repositories.missing(paths.quoted(name))
     return listing
+
+
+def _pattern(endpoint: Endpoint) -> str:
+    """By default a segment may have no braces, and a ref's name may."""
+    return models.PREFIX + endpoint.path.replace("{revision}", "{revision:[^/]+}")
 
 
 def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:

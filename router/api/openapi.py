@@ -11,7 +11,7 @@ from aiohttp import web
 
 from millpond.cluster.errors import ErrorBody
 from millpond.router.api import codec, models
-from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.api.endpoint import Call, Endpoint, Parameter
 
 _Json = dict[str, Any]
 
@@ -28,10 +28,11 @@ _PARAMETERS = {
     "name": "A storage's name.",
     "set": "A storage set's id.",
     "id": "Its id.",
+    "revision": "A URL-encoded branch, tag, full ref name or object id, with any `~n` and `^n`.",
     "digest": "The file's SHA-256, in hex.",
 }
 _TEXT = {"type": "string"}
-_STREAM: _Json = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 
 class OpenApi:
@@ -44,9 +45,8 @@ class OpenApi:
 
     @cached_property
     def _document(self) -> bytes:
-        used = (
-            kind for each in self.endpoints for kind in (each.body, each.answer) if kind not in (None, bytes)
-        )
+        named = (kind for each in self.endpoints for kind in (each.body, each.answer, each.conflict))
+        used = (kind for kind in named if kind not in (None, bytes))
         kinds = list(dict.fromkeys([ErrorBody, models.Job, *used]))
         schemas, components = msgspec.json.schema_components(
             kinds, ref_template="#/components/schemas/{name}"
@@ -58,7 +58,8 @@ class OpenApi:
         paths: dict[str, _Json] = {}
         for each in self.endpoints:
             operations = paths.setdefault(models.PREFIX + each.path, {})
-            operations[each.method.lower()] = _operation(each, content | {bytes: _STREAM})
+            stream: _Json = dict.fromkeys(each.media_types, _BINARY)
+            operations[each.method.lower()] = _operation(each, content | {bytes: stream})
         return msgspec.json.encode(
             {
                 "openapi": "3.1.0",
@@ -79,6 +80,15 @@ def _operation(endpoint: Endpoint, content: dict[object, _Json]) -> _Json:
         responses = {str(endpoint.status): {"description": "Done", "content": content[endpoint.answer]}}
     if endpoint.may_be_a_job or endpoint.status == 202:
         responses["202"] = {"description": "The job that does it", "content": content[models.Job]}
+    if endpoint.has_etag:
+        responses["200"]["headers"] = {"ETag": {"required": True, "schema": _TEXT}}
+        responses["304"] = {"description": "The caller has this answer"}
+    if endpoint.conflict:
+        either = [content[kind]["application/json"]["schema"] for kind in (endpoint.conflict, ErrorBody)]
+        responses["409"] = {
+            "description": "A conflict",
+            "content": {"application/json": {"schema": {"anyOf": either}}},
+        }
     responses |= {kind: {"description": "An error", "content": content[ErrorBody]} for kind in ("4XX", "5XX")}
     operation = {
         "operationId": endpoint.name,
@@ -109,9 +119,14 @@ def _parameters(endpoint: Endpoint) -> list[_Json]:
         limit = {"type": "integer", "minimum": 1, "maximum": codec.MAX_LIMIT, "default": codec.DEFAULT_LIMIT}
         found.append(parameter("limit", "query", "The most items on a page.", limit))
         found.append(parameter("cursor", "query", "The `next` of the page before."))
-    found += [parameter(name, "query", meaning) for name, meaning in endpoint.query.items()]
+    for name, about in endpoint.query.items():
+        each = Parameter(about) if isinstance(about, str) else about
+        schema = _TEXT | ({"enum": each.choices} if each.choices else {})
+        found.append(parameter(name, "query", each.meaning, schema) | {"required": each.required})
+    if endpoint.has_etag:
+        found.append(parameter("If-None-Match", "header", "The ETag of an answer that the caller has."))
     if endpoint.repeatable:
         found.append(
-            parameter(codec.IDEMPOTENCY_KEY, "header", "A repeat with the same key gets the same repository.")
+            parameter(codec.IDEMPOTENCY_KEY, "header", "A repeat with the same key takes effect only once.")
         )
     return found

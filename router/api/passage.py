@@ -1,13 +1,15 @@
 """Takes an API call on a repository's contents to its storage set, as a Git request would go."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from aiohttp import web
 
 from millpond.cluster import request_ids
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
-from millpond.cluster.rpc.routes import A, Q
+from millpond.cluster.rpc.routes import A, Q, Stream
 from millpond.cluster.rpc.routes import Call as NodeCall
 from millpond.router.access.grants import Grant
 from millpond.router.api.endpoint import Call
@@ -15,8 +17,9 @@ from millpond.router.api.guard import find
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import Listing
-from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.fleet.failover import READ, Errand, Failover
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.streaming import pass_on
 from millpond.router.git.visit import request_for
 
 
@@ -60,6 +63,25 @@ class Passage:
 
         return await Failover(self.passages.fleet, errand, self.route.path).run(
             self.route.set_id, attempt, self.reroute
+        )
+
+    async def download(
+        self,
+        request: web.Request,
+        headers: Mapping[str, str],
+        route: Stream[Q],
+        question: Callable[[], Q],
+        affinity: int,
+    ) -> web.StreamResponse:
+        """Downloads with the same `affinity` meet in one node's cache."""
+        fleet = self.passages.fleet
+        return await pass_on(
+            request,
+            headers,
+            Failover(fleet, READ, self.route.path, affinity=affinity),
+            self.route.set_id,
+            lambda node: fleet.rpc.stream(node.url, node.id, route, question()),
+            self.reroute,
         )
 
     async def take_along(self, other: Listing) -> None:

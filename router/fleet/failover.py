@@ -73,7 +73,7 @@ class Failover:
         affinity: int | None = None,
     ) -> None:
         """Reads with the same `affinity` go to the same node, from any router."""
-        self._fleet, self._errand, self._subject, self._patience = fleet, errand, subject, patience
+        self._fleet, self._errand, self.subject, self._patience = fleet, errand, subject, patience
         self._affinity = affinity
         self._overload: Overloaded | None = None
         self.uncertain = False
@@ -242,7 +242,7 @@ class Failover:
             reason, when = f"its storages are not ready ({self._cause}{down})", "shortly"
         else:
             reason, when = health.shortfall, health.remedy
-        problem = f"{self._subject} {errand.problem}: {reason}."
+        problem = f"{self.subject} {errand.problem}: {reason}."
         if self.uncertain:
             return OutcomeUnknown(f"{problem} {errand.unknown}")
         advice = f"{errand.unchanged}; {errand.retry}" if errand.unchanged else errand.retry.capitalize()

@@ -1,27 +1,19 @@
 """Carries Git requests to a storage set, and the answers back."""
 
 import zlib
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager
 
-import structlog
-from aiohttp import ClientResponse, StreamReader, web
+from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown
 from millpond.cluster.gates import gate
-from millpond.cluster.outlet import Outlet
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import Advertise, Storage
 from millpond.router.fleet.failover import READ, Errand, Failover
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.streaming import Opening, pass_on
 from millpond.router.git import answers
 from millpond.router.git.spool import Spool
 from millpond.router.git.visit import Visit
-
-log = structlog.get_logger()
-
-HELD_BACK = 1024 * 1024
-"""An answer known to be no larger than this is passed on only when it is whole."""
 
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = Errand(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
@@ -87,47 +79,11 @@ class Relay:
         visit: Visit,
         errand: Errand,
         headers: dict[str, str],
-        call: Callable[[Storage], AbstractAsyncContextManager[ClientResponse]],
+        call: Opening,
         affinity: int | None = None,
     ) -> web.StreamResponse:
         failover = Failover(self._fleet, errand, visit.route.path, affinity=affinity)
-        response = web.StreamResponse(headers=headers)
-
-        async def attempt(storage: Storage) -> web.StreamResponse:
-            async with call(storage) as answer:
-                # Until the client has seen a byte, another replica can still take over.
-                small = answer.content_length is not None and answer.content_length <= HELD_BACK
-                chunk = await (answer.read() if small else answer.content.readany())
-                if answer.content.at_eof():
-                    return web.Response(body=chunk, headers=headers)
-                failover.answering = True
-                outlet = Outlet(request, response)
-                await outlet.write([chunk])
-                async for pieces in _batches(answer.content, len(chunk)):
-                    await outlet.write(pieces)
-            return response
-
-        try:
-            return await failover.run(visit.route.set_id, attempt, visit.reroute)
-        except Exception as error:
-            if not failover.answering:
-                raise
-            if request.transport and not request.transport.is_closing():
-                log.warning("an answer broke off", repository=visit.route.path, cause=str(error))
-                # The client must not take half an answer for a whole one.
-                request.transport.abort()
-            return response
-
-
-async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
-    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
-    pieces = []
-    async for piece, _ in content.iter_chunks():
-        pieces.append(piece)
-        if (taken := taken + len(piece)) == content.total_bytes:
-            yield pieces
-            pieces = []
-    yield pieces
+        return await pass_on(request, headers, failover, visit.route.set_id, call, visit.reroute)
 
 
 def _affinity(visit: Visit, spool: Spool) -> int | None:

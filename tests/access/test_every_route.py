@@ -16,7 +16,10 @@ from millpond.router.config import RouterConfig
 OPEN_ON_A_ROUTER = {"/healthz", "/readyz", "/api/v1/openapi.json"}
 OPEN_ON_A_NODE = {"/healthz"}
 # What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
-FOR_ANY_READER = {"list_repositories", "get_repository", "git_advertise", "git_fetch"}
+FOR_ANY_READER = {
+    *("list_repositories", "get_repository", "git_advertise", "git_fetch"),
+    *("list_refs", "list_commits", "get_commit", "list_tree", "read_file", "compare", "download_archive"),
+}
 
 
 @pytest.fixture

@@ -178,7 +178,7 @@ class Cluster:
     def check(self):
         """Between tests: every daemon is up, and none has a traceback or a child process to its name."""
         problems = [f"{d.name} is not running" for d in self.daemons if not d.running or d.paused]
-        problems += [f"leaked: {processes.describe(p)}" for p in processes.survivors(self._grandchildren)]
+        problems += [f"leaked: {processes.describe(p)}" for p in processes.survivors(self._strays)]
         self._report(problems)
 
     def close(self):
@@ -205,6 +205,10 @@ class Cluster:
 
     def _grandchildren(self):
         return [child for d in self.daemons if d.running for child in processes.descendants(d.pid)]
+
+    def _strays(self):
+        """A node keeps its idle workers. Those must end with it, and have no child themselves."""
+        return [child for child in self._grandchildren() if not processes.is_worker(child)]
 
     def _report(self, problems):
         for name, text in self.unchecked_logs().items():

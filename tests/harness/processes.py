@@ -24,6 +24,13 @@ def descendants(pid):
         return []
 
 
+def is_worker(process):
+    """One of those in which a node reads objects."""
+    with suppress(psutil.Error):
+        return "millpond.node.browse.worker" in process.cmdline()
+    return False
+
+
 def working_in(folder):
     """Processes that run in `folder` or have it in their arguments, whoever their parent is by now."""
     found = []

@@ -53,8 +53,8 @@ def document(own_cluster):
 class Stock:
     """Things that exist, to put in the place of generated names, which would only ever get a 404."""
 
-    def __init__(self, cluster, origin):
-        self._cluster, self._origin, self._work = cluster, origin, origin.work
+    def __init__(self, cluster, origin, receiver):
+        self._cluster, self._origin, self._work, self._receiver = cluster, origin, origin.work, receiver
         origin.work.history(3, tagged=True)
         with cluster.gate("move-expected") as gate:
             repo = cluster.create()
@@ -64,6 +64,40 @@ class Stock:
             job = cluster.begin(f"{repo.route}/verify")
             cluster.api("POST", f"/jobs/{job['id']}/cancel")
         cluster.finish(job, "cancelled", timeout=20)
+
+    def make_plausible(self, name, case):
+        """Calls on a repository's contents succeed only with names that fit them."""
+        cluster, who = self._cluster, {"name": "Ada", "email": "ada@example.com"}
+        file = {"action": "write", "path": "a", "content": "b"}
+        queries = {
+            **{name: {} for name in ("list_refs", "list_commits", "get_commit", "list_tree", "list_events")},
+            "read_file": {"path": "notes/1.txt"},
+            "compare": {"base": "v1", "head": "main"},
+            "download_archive": {"format": (case.query or {}).get("format", "zip")},
+        }
+        bodies = {
+            "update_refs": {"updates": [{"ref": "refs/heads/absent", "old": None, "new": None}]},
+            "create_commit": {
+                "branch": "new",
+                "parent": None,
+                "message": "m",
+                "author": who,
+                "changes": [file],
+            },
+            "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
+            "create_webhook": {"url": self._receiver.url},
+        }
+        if name not in (*queries, *bodies, "delete_webhook"):
+            return
+        repo = cluster.create()
+        self._work.git("push", "--tags", repo.url, "main")
+        real = {"repo": repo.id, "revision": "main"}
+        if name == "delete_webhook":
+            real["id"] = cluster.api("POST", f"{repo.route}/webhooks", bodies["create_webhook"])["id"]
+        case.path_parameters = {key: real[key] for key in case.path_parameters}
+        case.query, case.headers = queries.get(name, {}), {}
+        if name in bodies:
+            case.body = bodies[name]
 
     def replenish(self):
         """After whatever the last operation did."""
@@ -159,8 +193,10 @@ def test_the_document_is_valid_openapi_3_1(document):
 
 
 @pytest.mark.timeout(180 + 6 * EXAMPLES)
-def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(own_cluster, document, origin):
-    stock, seen, failures = Stock(own_cluster, origin), {}, []
+def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(
+    own_cluster, document, origin, receiver
+):
+    stock, seen, failures = Stock(own_cluster, origin, receiver), {}, []
     # Every call has the token. tests/access covers those that do not.
     config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
     headers = {"Authorization": f"Bearer {own_cluster.token}"}
@@ -174,6 +210,8 @@ def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(own_cluste
             stock.keep_on_loopback(case.body)
         if mode is GenerationMode.POSITIVE and case.query and random.random() < 0.5:
             case.query.pop("cursor", None)
+        if not statuses:
+            stock.make_plausible(name, case)
         response = case.call(own_cluster.url, session, headers, allow_redirects=False)
         statuses[response.status_code] += 1
         try:
@@ -235,6 +273,8 @@ def recorder():
 
 def argument_for(kind):
     origin, choices = typing.get_origin(kind), typing.get_args(kind)
+    if origin is tuple:
+        return tuple(map(argument_for, choices))
     if origin is typing.Literal:
         return choices[0]
     if origin in (Iterable, Sequence, list):
@@ -246,16 +286,22 @@ def argument_for(kind):
     return 1 if int in (kind, *choices) else b"x" if kind is bytes else "x"
 
 
-def test_the_client_calls_every_operation_and_nothing_else(document, recorder):
-    url, calls = recorder
-    for name, method in inspect.getmembers(Client(url, "token"), inspect.ismethod):
+def call_every_method(of):
+    """And those of the objects that it hands out for one repository."""
+    for name, method in inspect.getmembers(of, inspect.ismethod):
         if not name.startswith("_"):
             parameters = inspect.signature(method, eval_str=True).parameters.values()
             arguments = {p.name: argument_for(p.annotation) for p in parameters if p.default is p.empty}
             with suppress(MillpondError):
                 if isinstance(answer := method(**arguments), Iterator):
                     next(answer)
+                elif type(answer).__module__.startswith("millpond.cli."):
+                    call_every_method(answer)
 
+
+def test_the_client_calls_every_operation_and_nothing_else(document, recorder):
+    url, calls = recorder
+    call_every_method(Client(url, "token"))
     operations = {
         operation["operationId"]: (method, re.sub(r"\{\w+\}", "[^/]+", path))
         for path, methods in document["paths"].items()

@@ -1,0 +1,47 @@
+"""Compares two revisions, of one repository or of two in a network."""
+
+from contextlib import nullcontext
+from pathlib import Path
+
+from millpond.cluster.rpc import browse
+from millpond.node.browse.diffs import Differ
+from millpond.node.browse.scene import Scene
+from millpond.node.browse.tasks import ReadCommits
+from millpond.node.git import revisions
+from millpond.node.git.command import Git
+from millpond.node.replicas.views import Views
+
+
+async def compare(
+    views: Views, question: browse.CompareQuestion, ours: Scene, theirs: Scene | None = None
+) -> browse.Comparison:
+    """Each revision is looked for in its own repository. Their objects meet only in a scratch view."""
+    source = theirs or ours
+    head = await source.commit_id(question.head)
+    if question.base is None:
+        (commit,) = await source.ask(ReadCommits([head]), list[browse.Commit])
+        base = next(iter(commit.parents), None)
+    else:
+        base = await ours.commit_id(question.base)
+    async with views.joint(ours.version, theirs.version) if theirs else nullcontext(ours.view) as view:
+        merge_base, ahead, behind = await _standing(ours.git, view, base, head)
+        older = base if question.is_direct else merge_base or base
+        differ = Differ(ours.git, view, [older, head] if older else [head], question.path)
+        is_partial = bool(ours.version.record.origin or source.version.record.origin)
+        diff = await differ.diff(wants_patch=question.wants_patch, is_partial=is_partial)
+    if question.path and not diff.changes:
+        places = [(source, head), *([(ours if question.base else source, base)] if base else [])]
+        if not any([(await scene.find(oid, question.path)).entry for scene, oid in places]):
+            raise source.missing("path", question.head, question.path)
+    return browse.Comparison(base, head, merge_base, ahead, behind, diff)
+
+
+async def _standing(git: Git, view: Path, base: bytes | None, head: bytes) -> tuple[bytes | None, int, int]:
+    """The merge base, and how many commits the head is ahead and behind."""
+    if base is None:
+        return None, 1, 0
+    counts = await git.run(view, "rev-list", "--left-right", "--count", f"{head.decode()}...{base.decode()}")
+    ahead, behind = map(int, counts.split())
+    if not (ahead and behind):
+        return base if ahead else head, ahead, behind
+    return next(iter(await revisions.merge_bases(git, view, base, head)), None), ahead, behind

@@ -1,0 +1,77 @@
+"""Reads commits, trees and tags as leniently as git does. Pure.
+
+libgit2's own parsers refuse some of what real histories hold, and a push may bring that.
+"""
+
+import re
+import stat
+from collections.abc import Iterator
+
+from millpond.cluster.rpc.browse import Commit, Entry, Mode, Person
+
+MAX_MESSAGE, MAX_FIELD, MAX_PARENTS = 256 * 1024, 1024, 1000
+
+_PARENTS = re.compile(rb"(?:parent [0-9a-fA-F]+\n){1,%d}" % (MAX_PARENTS + 1))
+_FIELD = re.compile(rb"^(author|committer|encoding) (.*)", re.MULTILINE)
+_DATE = re.compile(rb"\s*0*([0-9]{1,18})\s*([+-])([0-9]{1,9})")
+_ENTRY = {width: re.compile(rb"([0-7]+) ([^\0]+)\0(.{%d})" % (width // 2), re.DOTALL) for width in (40, 64)}
+
+
+def pointee(data: bytes) -> bytes:
+    """A commit's tree, or a tag's object. Either is on the first line."""
+    return data[data.index(b" ") + 1 : data.index(b"\n")].lower()
+
+
+def commit_of(oid: bytes, data: bytes) -> Commit:
+    header, _, message = data.partition(b"\n\n")
+    # Git takes only those that come straight after the tree as parents.
+    listed = _PARENTS.match(data, data.index(b"\n") + 1)
+    parents = listed[0].lower().split()[1::2] if listed else []
+    # Of several authors, git shows the last.
+    fields = {each[1]: each[2] for each in _FIELD.finditer(header)}
+    longest = max(map(len, fields.values()), default=0)
+    return Commit(
+        oid,
+        pointee(data),
+        parents[:MAX_PARENTS],
+        _person(fields.get(b"author", b"")),
+        _person(fields.get(b"committer", b"")),
+        fields[b"encoding"][:MAX_FIELD] if b"encoding" in fields else None,
+        _cut(message, MAX_MESSAGE),
+        len(message) > MAX_MESSAGE or len(parents) > MAX_PARENTS or longest > MAX_FIELD,
+    )
+
+
+def entries_of(oid: bytes, data: bytes) -> Iterator[Entry]:
+    for found in _ENTRY[len(oid)].finditer(data):
+        yield Entry(found[2], mode_of(found[1]), found[3].hex().encode())
+
+
+def entry_named(oid: bytes, data: bytes, name: bytes) -> Entry | None:
+    found = next((each for each in _ENTRY[len(oid)].finditer(data) if each[2] == name), None)
+    return found and Entry(name, mode_of(found[1]), found[3].hex().encode())
+
+
+def mode_of(octal: bytes) -> Mode:
+    """Old tools wrote modes such as 100664 and 040000. To git, any unknown one is a submodule."""
+    mode = int(octal, 8) & 0o177777
+    if stat.S_ISREG(mode):
+        return "executable" if mode & stat.S_IXUSR else "file"
+    return "folder" if stat.S_ISDIR(mode) else "symlink" if stat.S_ISLNK(mode) else "submodule"
+
+
+def _person(line: bytes) -> Person:
+    name, _, rest = line.partition(b"<")
+    name, email = _cut(name.rstrip(), MAX_FIELD), _cut(rest.partition(b">")[0], MAX_FIELD)
+    if not (b">" in rest and (date := _DATE.match(rest.rpartition(b">")[2]))):
+        return Person(name, email, None, 0)
+    hours, minutes = divmod(int(date[3]), 100)
+    return Person(name, email, int(date[1]), (hours * 60 + minutes) * (-1 if date[2] == b"-" else 1))
+
+
+def _cut(text: bytes, limit: int) -> bytes:
+    """Between two characters, so that what was UTF-8 still is."""
+    end = limit
+    while limit - 3 < end < len(text) and text[end] & 0xC0 == 0x80:
+        end -= 1
+    return text[:end]

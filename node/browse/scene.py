@@ -1,0 +1,152 @@
+"""What every read of objects goes through: a slot, a view, limits on time and memory, and the loader."""
+
+import asyncio
+import os
+import re
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+import msgspec
+
+from millpond.cluster.config import in_units
+from millpond.cluster.errors import MillpondError, NotFound, TooLarge
+from millpond.cluster.git.refnames import printable
+from millpond.cluster.rpc.browse import Entry
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.node.browse.tasks import Find, Found, ListTree, Order, ReadCommits
+from millpond.node.browse.workers import Workers
+from millpond.node.git import revisions
+from millpond.node.git.command import Git, GitFailed, Unreadable
+from millpond.node.kit import Kit
+from millpond.node.replicas.applier import Version
+
+T = TypeVar("T")
+
+MEMORY = 1024**3
+"""For each process. A few small trees can spell out billions of paths."""
+
+LITERAL_PATHS = {"GIT_LITERAL_PATHSPECS": "1"}
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|cannot allocate memory|malloc failed", re.IGNORECASE)
+
+
+class Lacking(Exception):
+    """Blobs that an origin may have promised. If that does not bring them, the read fails `otherwise`."""
+
+    def __init__(self, oids: Iterable[bytes], otherwise: Callable[[], MillpondError] | None = None) -> None:
+        self.oids, self.otherwise = oids, otherwise
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One repository at one moment."""
+
+    git: Git
+    workers: Workers
+    version: Version
+    view: Path
+    _guesses: dict[bytes, bytes] = field(default_factory=dict)
+    """The revisions that were given as ids, and so may name nothing."""
+
+    async def ask(self, task: Find | ReadCommits | ListTree, kind: type[T]) -> T:
+        report = await self.workers.carry_out(Order(os.fsencode(self.view.absolute()), task))
+        if report.fault is None:
+            return msgspec.msgpack.decode(report.answer, type=kind)
+        if report.fault == "memory":
+            raise _too_much(in_units(MEMORY) + " of memory")
+        if report.fault == "unreadable":
+            raise Unreadable
+        oid = msgspec.msgpack.decode(report.answer, type=bytes)
+        guess = self._guesses.get(oid)
+        raise Lacking([oid], partial(revisions.unknown, self.version, guess) if guess else None)
+
+    async def find(self, revision: bytes, path: bytes = b"", max_content: int = -1) -> Found:
+        if not (oid := revisions.known_at_once(self.version, revision)):
+            oid = await revisions.resolve(self.git, self.view, self.version, revision, "object")
+        elif oid == revision.lower():
+            self._guesses[oid] = revision
+        return await self.ask(Find(oid, path, max_content), Found)
+
+    async def commit_id(self, revision: bytes) -> bytes:
+        return self.commit_in(await self.find(revision), revision)
+
+    def commit_in(self, found: Found, revision: bytes) -> bytes:
+        if found.commit is None:
+            raise revisions.unknown(self.version, revision, "commit")
+        return found.commit
+
+    def entry_in(self, found: Found, revision: bytes, path: bytes) -> Entry:
+        if found.entry is None:
+            raise self.missing("path", revision, path)
+        return found.entry
+
+    def missing(self, kind: str, revision: bytes, path: bytes, why: str = "") -> NotFound:
+        what, where = printable(path[:300]), printable(revision[:300])
+        return NotFound(f"{self.version.record.path} has no {kind} '{what}' at '{where}'{why}")
+
+
+@dataclass(frozen=True)
+class Reader:
+    kit: Kit
+    workers: Workers
+    patience: float
+
+    async def read(self, work: Callable[..., Awaitable[T]], *routes: GitRequest) -> T:
+        """`work` gets a scene for each route, and is begun again if it lacks blobs that can be loaded."""
+        versions: list[Version] = []
+        try:
+            return await self._once(work, routes, versions)
+        except Lacking as lack:
+            if not any(each.record.origin for each in versions):
+                self._give_up(lack, versions)
+            # No slot is held meanwhile, so a slow origin never holds up what is stored.
+            for route in routes:
+                await self.kit.loader.provide(await self.kit.access.latest(route), lack.oids)
+        try:
+            return await self._once(work, routes, versions)
+        except Lacking as lack:
+            self._give_up(lack, versions)
+
+    @contextmanager
+    def explaining(self, *versions: Version) -> Iterator[None]:
+        with self.kit.access.suspecting(*versions):
+            try:
+                yield
+            except GitFailed as failure:
+                if _OUT_OF_MEMORY.search(failure.cause):
+                    raise _too_much(in_units(MEMORY) + " of memory") from None
+                raise
+
+    async def _once(
+        self, work: Callable[..., Awaitable[T]], routes: tuple[GitRequest, ...], versions: list[Version]
+    ) -> T:
+        """Fills `versions`. If it was filled before, its refs are kept, so that the same blobs are needed."""
+        kit, git = self.kit, self.kit.git.limited(MEMORY)
+        async with kit.admissions.browsing.slot(routes[0]), AsyncExitStack() as stack:
+            first = await kit.access.for_read(routes[0])
+            now = [first, *[await kit.access.sibling(first, route) for route in routes[1:]]]
+            versions[:] = [replace(new, refs=old.refs) for new, old in zip(now, versions or now, strict=True)]
+            scenes = [
+                Scene(git, self.workers, each, await stack.enter_async_context(kit.views.shared(each)))
+                for each in versions
+            ]
+            try:
+                with self.explaining(*versions):
+                    async with asyncio.timeout(self.patience):
+                        return await work(*scenes)
+            except TimeoutError:
+                raise _too_much(f"{self.patience:g} s (browse_timeout)") from None
+
+    def _give_up(self, lack: Lacking, versions: Iterable[Version]) -> NoReturn:
+        if lack.otherwise:
+            raise lack.otherwise() from None
+        with self.explaining(*versions):
+            raise Unreadable
+
+
+def _too_much(limit: str) -> TooLarge:
+    return TooLarge(f"this answer takes more than {limit}; ask for less, or read it in a clone")

@@ -1,0 +1,65 @@
+"""Passes a replica's long answer on to a client, as it arrives."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+
+import structlog
+from aiohttp import ClientResponse, StreamReader, web
+
+from millpond.cluster.outlet import Outlet
+from millpond.cluster.rpc.messages import Storage
+from millpond.router.fleet.failover import Failover
+
+log = structlog.get_logger()
+
+HELD_BACK = 1024 * 1024
+"""An answer known to be no larger than this is passed on only when it is whole."""
+
+Opening = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
+
+
+async def pass_on(
+    request: web.Request,
+    headers: Mapping[str, str],
+    failover: Failover,
+    set_id: int,
+    call: Opening,
+    reroute: Callable[[], Awaitable[int]],
+) -> web.StreamResponse:
+    response = web.StreamResponse(headers=headers)
+
+    async def attempt(storage: Storage) -> web.StreamResponse:
+        async with call(storage) as answer:
+            # Until the client has seen a byte, another replica can still take over.
+            small = answer.content_length is not None and answer.content_length <= HELD_BACK
+            chunk = await (answer.read() if small else answer.content.readany())
+            if answer.content.at_eof():
+                return web.Response(body=chunk, headers=headers)
+            failover.answering = True
+            outlet = Outlet(request, response)
+            await outlet.write([chunk])
+            async for pieces in _batches(answer.content, len(chunk)):
+                await outlet.write(pieces)
+        return response
+
+    try:
+        return await failover.run(set_id, attempt, reroute)
+    except Exception as error:
+        if not failover.answering:
+            raise
+        if request.transport and not request.transport.is_closing():
+            log.warning("an answer broke off", repository=failover.subject, cause=str(error))
+            # The client must not take half an answer for a whole one.
+            request.transport.abort()
+        return response
+
+
+async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
+    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
+    pieces = []
+    async for piece, _ in content.iter_chunks():
+        pieces.append(piece)
+        if (taken := taken + len(piece)) == content.total_bytes:
+            yield pieces
+            pieces = []
+    yield pieces

@@ -1,0 +1,146 @@
+"""Reads through the API across forks and origins, and while replicas and workers fail."""
+
+from concurrent.futures import ThreadPoolExecutor
+from random import Random
+
+from millpond.cli.client import Client
+from tests.forge.editing import published, refusal, stock_commit
+from tests.forge.histories import exact, stock, unpacked
+from tests.harness import disks, processes
+from tests.harness.waiting import wait_for
+
+
+def workers_of(node):
+    return [each for each in processes.descendants(node.pid) if processes.is_worker(each)]
+
+
+def test_fork_is_compared_with_its_upstream_and_nothing_is_copied(cluster, work):
+    start = work.commit("a")
+    upstream = published(cluster, work, visibility="public")
+    fork, stranger = upstream.fork(visibility="private"), published(cluster, work)
+    work.commit("b")
+    work.git("push", upstream.url, "main")
+    work.git("switch", "-c", "topic", start)
+    secret = work.commit("c")
+    work.git("push", fork.url, "topic")
+    browser, before = cluster.client.browser(upstream.path), upstream.settle()
+
+    found = browser.compare("main", "topic", head_repository=fork.path)
+
+    assert (found.head, found.merge_base, found.ahead, found.behind) == (secret, start, 1, 1)
+    assert exact(found, "patch") == stock(work, "diff", "--full-index", "main...topic")
+    assert upstream.settle() == before and not upstream.can_fetch(secret)
+    for revision in (secret, secret[:10]):
+        assert refusal(browser.commit, revision).startswith("404")
+    assert "is not in the network" in refusal(browser.compare, "main", "main", head_repository=stranger.id)
+    outsider = Client(cluster.url, cluster.client.create_token(["other/*"], "read").token)
+    assert outsider.browser(upstream.id).commit().parents == [start]
+    hidden = refusal(outsider.browser(upstream.id).compare, "main", "topic", head_repository=fork.path)
+    assert hidden == refusal(outsider.get_repository, fork.path) and hidden.startswith("404")
+
+
+def test_partial_repository_loads_only_what_is_read_in_one_request_each(cluster, origin):
+    work, large = origin.work, Random(1).randbytes(400_000)
+    files = {f"{folder}/{n}": f"{folder} {n}\n" for folder in ("a", "b/c") for n in range(20)}
+    stock_commit(work, files | {"b/.gitattributes": "c/0 export-ignore\n", "large": large, "never": "read"})
+    stock_commit(work, {f"a/{n}": f"new {n}\n" for n in range(1, 10)})
+    repo = cluster.import_from(origin, filter="blob:none", visibility="public")
+    browser = cluster.client.browser(repo.fork().id)
+
+    def loads(read):
+        origin.requests.clear()
+        return read(), [len(wanted) for wanted in origin.pack_requests]
+
+    assert loads(lambda: len(list(browser.history(path="a/1")))) == (2, [])
+    assert loads(lambda: {each.size for each in browser.tree("a")}) == ({None}, [])
+    assert loads(lambda: browser.read("a/0")) == (b"a 0\n", [1])
+    assert loads(lambda: browser.read("", work.git("rev-parse", "HEAD:large"))) == (large, [1])
+    patch = stock(work, "show", "--format=", "--full-index")
+    assert loads(lambda: exact(browser.compare(None, "main"), "patch")) == (patch, [18])
+    archive = unpacked(stock(work, "archive", "--format=zip", "main", "b/c"))
+    assert loads(lambda: unpacked(b"".join(browser.archive(format="zip", prefix="", path="b/c")))) == (
+        archive,
+        [21],
+    )
+    assert loads(lambda: refusal(browser.read, "", "1" * 40)[:3]) == ("404", [])
+    with origin.down():
+        assert browser.read("a/0") == b"a 0\n"
+        for said in (refusal(browser.read, "never"), refusal(next, browser.archive())):
+            assert said.startswith("502") and origin.url in said
+
+
+def test_read_sees_the_last_push_though_a_replica_lags_and_the_leader_dies(new_cluster, work):
+    cluster = new_cluster()
+    work.commit()
+    repo = published(cluster, work)
+    browser, leader = cluster.client.browser(repo.id), cluster.leader_of(repo)
+    laggard = next(node for node in cluster.nodes if node is not leader)
+    laggard.pause()
+    tip = work.commit(data="last")
+    work.git("push", repo.url, "main")
+    leader.kill()
+    laggard.resume()
+
+    def look(_):
+        return next(browser.refs()).id, browser.commit().id, browser.read("file")
+
+    with ThreadPoolExecutor(3) as threads:
+        assert set(threads.map(look, range(6))) == {(tip, tip, b"last")}
+
+
+def test_damaged_replica_leaves_the_answer_to_another_and_is_repaired(new_cluster, work):
+    cluster, data = new_cluster(node_settings={"scrub_rate": 0}), Random(1).randbytes(100_000)
+    work.commit(data=data)
+    repo = published(cluster, work)
+    # An idle cluster sends reads to the leader.
+    directory = repo.directories()[cluster.leader_of(repo).name]
+    (pack,) = directory.glob("objects/pack/*.pack")
+    sound = pack.read_bytes()
+    disks.flip_a_byte(pack)
+    assert cluster.client.browser(repo.id).read("file") == data
+    wait_for(lambda: pack.exists() and pack.read_bytes() == sound, "the repair")
+
+
+def test_object_that_a_damaged_index_hides_is_not_reported_missing(new_cluster, work):
+    cluster = new_cluster(node_settings={"scrub_rate": 0})
+    work.commit()
+    tip, blob = work.commit(data="last"), work.git("rev-parse", "HEAD:file")
+    repo = published(cluster, work)
+    browser, directory = cluster.client.browser(repo.id), repo.directories()[cluster.leader_of(repo).name]
+    (index,) = directory.glob("objects/pack/*.idx")
+    sound = index.read_bytes()
+    for hidden, read in (
+        (tip, lambda: browser.commit().id == tip),
+        (tip, lambda: browser.commit("main~1").parents == []),
+        (blob, lambda: next(browser.tree()).size == 4),
+    ):
+        disks.flip_a_byte(index, sound.index(bytes.fromhex(hidden)) + 19)
+        assert read()
+        wait_for(lambda: index.exists() and index.read_bytes() == sound, "the repair")
+        repo.settle()
+
+
+def test_worker_that_hangs_or_dies_holds_up_nothing_else(new_cluster, work):
+    cluster = new_cluster(1, {"browse_timeout": "2s"})
+    work.commit()
+    repo, (node,) = published(cluster, work), cluster.nodes
+    browser = cluster.client.browser(repo.id)
+    assert workers_of(node) == []
+    wait_for(lambda: cluster.request("GET", f"{repo.route}/tree")[0] == 200, "a worker to start")
+    (worker,) = workers_of(node)
+    worker.suspend()
+    with ThreadPoolExecutor(1) as threads:
+        stuck = threads.submit(refusal, browser.commit)
+        tip = work.commit()
+        work.git("push", repo.url, "main")
+        assert stuck.result().startswith("413 this answer takes more than 2 s (browse_timeout)")
+    assert not worker.is_running()
+    wait_for(lambda: cluster.request("GET", f"{repo.route}/tree")[0] == 200, "another worker to start")
+    (worker,) = workers_of(node)
+    worker.kill()
+    assert (
+        wait_for(lambda: cluster.request("GET", f"{repo.route}/commits/main")[1].get("id"), "a third") == tip
+    )
+    (worker,) = workers_of(node)
+    node.kill()
+    wait_for(lambda: not processes.is_alive(worker.pid), "the worker to end with its node")
