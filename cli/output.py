@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import msgspec
 
@@ -54,6 +54,10 @@ def size(count: int | None) -> str | None:
         return None
     power = min(max(count.bit_length() - 1, 0) // 10, 5)
     return f"{count / 1024**power:.1f} {'KMGTP'[power - 1]}iB" if power else f"{count} B"
+
+
+def when(moment: datetime | None) -> str | None:
+    return moment.astimezone().isoformat(" ", "seconds") if moment else None
 
 
 def counted(count: int, one: str, many: str) -> str:

@@ -10,7 +10,7 @@ from millpond.cli.backup.format import Damaged
 from millpond.cli.commands.batches import fail_on, watched
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import complain, counted, print_json, print_table, report, size
+from millpond.cli.output import complain, counted, print_json, print_table, report, size, when
 from millpond.cluster.errors import InvalidRequest
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
             (
                 [
                     each.backup,
-                    each.finished_at and f"{each.finished_at:%Y-%m-%d %H:%M:%S} UTC",
+                    when(each.finished_at),
                     each.repositories,
                     each.cluster_id and each.cluster_id[:8],
                     each.state,

@@ -7,7 +7,7 @@ import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Repo
-from millpond.cli.output import print_json, print_table, printable, report
+from millpond.cli.output import print_json, print_table, printable, report, when
 
 app = typer.Typer(
     help="Have a repository's ref changes sent to a URL.",
@@ -27,7 +27,7 @@ def events(
     """Print a repository's ref changes, oldest first."""
     for each in connect().feed(repo).events(after, follow=follow):
         old, new = ((oid or "none")[:12] for oid in (each.old, each.new))
-        line = f"{each.id}  {each.at:%Y-%m-%d %H:%M:%S}Z  {each.ref}  {old} -> {new}  by {each.actor}"
+        line = f"{each.id}  {when(each.at)}  {each.ref}  {old} -> {new}  by {each.actor}"
         print(msgspec.json.encode(each).decode() if as_json else printable(line), flush=True)
 
 

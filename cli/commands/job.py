@@ -1,6 +1,5 @@
 """`millpond job`."""
 
-from datetime import datetime
 from itertools import islice
 from typing import Annotated
 
@@ -9,7 +8,7 @@ import typer
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
 from millpond.cli.commands.waiting import see_through
-from millpond.cli.output import figures, print_fields, print_json, print_table, report
+from millpond.cli.output import figures, print_fields, print_json, print_table, report, when
 
 app = typer.Typer(
     help="Follow and cancel long work.", epilog="Example: millpond job list", no_args_is_help=True
@@ -30,7 +29,7 @@ def list_jobs(
         return
     print_table(
         ["ID", "KIND", "SUBJECT", "STATE", "CREATED", "PROGRESS"],
-        ([j.id, j.kind, j.subject or None, j.state, _local(j.created_at), figures(j) or None] for j in jobs),
+        ([j.id, j.kind, j.subject or None, j.state, when(j.created_at), figures(j) or None] for j in jobs),
     )
 
 
@@ -49,8 +48,8 @@ def show(id: JobId, as_json: AsJson = False) -> None:
             "State": job.state,
             "Step": job.progress.step or None,
             "Progress": figures(job) or None,
-            "Created": _local(job.created_at),
-            "Finished": job.finished_at and _local(job.finished_at),
+            "Created": when(job.created_at),
+            "Finished": when(job.finished_at),
             "Error": job.error and job.error.message,
         }
     )
@@ -69,7 +68,3 @@ def cancel(id: JobId, as_json: AsJson = False) -> None:
     job = connect().cancel_job(id)
     state = "has been asked to stop" if job.state in ("queued", "running") else f"has ended: {job.state}"
     report(job, as_json, f"Job {job.id} {state}")
-
-
-def _local(moment: datetime) -> str:
-    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"

@@ -11,7 +11,7 @@ import typer
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Yes
-from millpond.cli.output import print_json, print_table, report
+from millpond.cli.output import print_json, print_table, report, when
 from millpond.cluster.config import parse_duration
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.api.models import Access
@@ -56,7 +56,7 @@ def list_tokens(as_json: AsJson = False) -> None:
         return
     print_table(
         ["ID", "NAME", "ACCESS", "REPOSITORIES", "EXPIRES"],
-        ([t.id, t.name or None, t.access, ",".join(t.repositories), _when(t.expires_at)] for t in tokens),
+        ([t.id, t.name or None, t.access, ",".join(t.repositories), when(t.expires_at)] for t in tokens),
     )
 
 
@@ -88,14 +88,10 @@ def audit(
     print_table(
         ["TIME", "ACTOR", "FROM", "ACTION", "SUBJECT", "STATUS", "REQUEST"],
         (
-            [_when(r.at), r.actor, r.address, r.action, r.subject or None, r.status, _compact(r.request)]
+            [when(r.at), r.actor, r.address, r.action, r.subject or None, r.status, _compact(r.request)]
             for r in records
         ),
     )
-
-
-def _when(moment: datetime | None) -> str | None:
-    return moment.astimezone().isoformat(" ", "seconds") if moment else None
 
 
 def _compact(request: object) -> str | None:
