@@ -2,26 +2,35 @@
 
 import hashlib
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from functools import partial
 
 import msgspec
+import structlog
 
+from millpond.cluster.errors import MillpondError
 from millpond.cluster.outlet import Stretch
 from millpond.cluster.rpc import browse
 from millpond.cluster.rpc.messages import GitRequest
-from millpond.node.browse.scene import LITERAL_PATHS, MEMORY, Lacking, Reader, Scene
+from millpond.node.browse import limits
+from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Reader, Scene
 from millpond.node.browse.tasks import ReadCommits, is_absent
 from millpond.node.git import promises
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.upload_pack import Transfer
 
+log = structlog.get_logger()
+
+_HELD_BACK = 1024 * 1024
+# Git streams a larger file. A smaller one it holds in memory, and for a zip a compressed copy too.
+_ARCHIVING = LITERAL_PATHS | {"GIT_CONFIG_PARAMETERS": "'core.bigFileThreshold=128m'"}
+
 
 async def archivable(question: browse.PathQuestion, scene: Scene) -> browse.Archivable:
-    found = await scene.find(question.revision, question.path)
+    found = await scene.find(question.revision, question.path, kind="commit")
     commit = scene.commit_in(found, question.revision)
     scene.entry_in(found, question.revision, question.path)
     (facts,) = await scene.ask(ReadCommits([commit]), list[browse.Commit])
@@ -49,10 +58,16 @@ class Downloads:
             *(("--", os.fsdecode(question.path)) if question.path else ()),
         )
         require = partial(_require_files, question.source, question.path)
-        return Transfer(self._answer(question.route, self.reader.kit.git.limited(MEMORY), command, require))
+        git = self.reader.kit.git.limited(limits.MEMORY)
+        return Transfer(self._answer(question.route, git, command, require, _ARCHIVING))
 
     async def _answer(
-        self, route: GitRequest, git: Git, command: Sequence[str], require: Callable[[Scene], Awaitable[None]]
+        self,
+        route: GitRequest,
+        git: Git,
+        command: Sequence[str],
+        require: Callable[[Scene], Awaitable[None]],
+        env: Mapping[str, str] | None = None,
     ) -> AsyncGenerator[bytes | Stretch, None]:
         kit = self.reader.kit
 
@@ -62,10 +77,10 @@ class Downloads:
                 version = await kit.access.for_read(route)
                 async with (
                     kit.views.shared(version, tags=True) as view,
-                    git.stream(view, *command, env=LITERAL_PATHS) as output,
+                    git.stream(view, *command, env=env) as output,
                 ):
                     with self.reader.explaining(version):
-                        async for chunk in output:
+                        async for chunk in _watched(output, self.reader.patience, route):
                             yield chunk
 
         async with kit.admissions.fetches.slot(route):
@@ -75,6 +90,25 @@ class Downloads:
             async with aclosing(self.cache.answer(key, run)) as pieces:
                 async for piece in pieces:
                     yield piece
+
+
+async def _watched(output: AsyncIterator[bytes], patience: float, route: GitRequest) -> AsyncIterator[bytes]:
+    async def following() -> bytes:
+        # A few small trees can keep git busy for ever, with nothing to write.
+        async with limits.within(patience):
+            return await anext(output, b"")
+
+    # Until a byte has gone out, the client can be told of a failure, or another replica take over.
+    start = bytearray()
+    while len(start) < _HELD_BACK and (chunk := await following()):
+        start += chunk
+    yield bytes(start)
+    try:
+        while chunk := await following():
+            yield chunk
+    except MillpondError as error:
+        log.warning("a download broke off", repository=route.path, cause=str(error))
+        raise
 
 
 async def _require_blob(oid: bytes, scene: Scene) -> None:

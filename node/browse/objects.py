@@ -39,7 +39,8 @@ class Objects:
                 kind, size = database.read_header(oid.decode())
                 return Header(_KINDS[kind], size)
             except KeyError:
-                return None
+                # pygit2 says the same of what is in a pack that it cannot open.
+                pass
             except (pygit2.GitError, OSError, ValueError):
                 self._database = None
         return self._ask(b"info", oid)

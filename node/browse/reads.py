@@ -40,8 +40,11 @@ async def history(question: browse.HistoryQuestion, scene: Scene) -> browse.Hist
         *(["--first-parent"] if question.first_parent else []),
         *([f"^{excluded.decode()}"] if excluded else []),
     )
-    # A path that has been deleted still has a history.
-    if question.path and not oids and not await walk("--max-count=1", "--full-history"):
+
+    async def ever_had(path: bytes) -> bool:
+        return bool((await scene.find(tip, path)).entry or await walk("--max-count=1", "--full-history"))
+
+    if question.path and not oids and not await ever_had(question.path):
         raise scene.missing("path", question.revision, question.path, ", and never had")
     commits = await scene.ask(ReadCommits(oids[: question.limit]), list[browse.Commit])
     return browse.History(tip, excluded, commits, len(oids) > len(commits))

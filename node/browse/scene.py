@@ -1,8 +1,6 @@
 """What every read of objects goes through: a slot, a view, limits on time and memory, and the loader."""
 
-import asyncio
 import os
-import re
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,11 +10,12 @@ from typing import NoReturn, TypeVar
 
 import msgspec
 
-from millpond.cluster.config import in_units
-from millpond.cluster.errors import MillpondError, NotFound, TooLarge
+from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.browse import Entry
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.node.browse import limits
+from millpond.node.browse.limits import MEMORY as MEMORY
 from millpond.node.browse.tasks import Find, Found, ListTree, Order, ReadCommits
 from millpond.node.browse.workers import Workers
 from millpond.node.git import revisions
@@ -26,12 +25,7 @@ from millpond.node.replicas.applier import Version
 
 T = TypeVar("T")
 
-MEMORY = 1024**3
-"""For each process. A few small trees can spell out billions of paths."""
-
 LITERAL_PATHS = {"GIT_LITERAL_PATHSPECS": "1"}
-
-_OUT_OF_MEMORY = re.compile(r"out of memory|cannot allocate memory|malloc failed", re.IGNORECASE)
 
 
 class Lacking(Exception):
@@ -57,22 +51,25 @@ class Scene:
         if report.fault is None:
             return msgspec.msgpack.decode(report.answer, type=kind)
         if report.fault == "memory":
-            raise _too_much(in_units(MEMORY) + " of memory")
+            raise limits.out_of_memory()
         if report.fault == "unreadable":
             raise Unreadable
         oid = msgspec.msgpack.decode(report.answer, type=bytes)
         guess = self._guesses.get(oid)
         raise Lacking([oid], partial(revisions.unknown, self.version, guess) if guess else None)
 
-    async def find(self, revision: bytes, path: bytes = b"", max_content: int = -1) -> Found:
+    async def find(
+        self, revision: bytes, path: bytes = b"", max_content: int = -1, *, kind: str = "object"
+    ) -> Found:
+        """`kind` decides between objects whose ids begin alike."""
         if not (oid := revisions.known_at_once(self.version, revision)):
-            oid = await revisions.resolve(self.git, self.view, self.version, revision, "object")
+            oid = await revisions.resolve(self.git, self.view, self.version, revision, kind)
         elif oid == revision.lower():
             self._guesses[oid] = revision
         return await self.ask(Find(oid, path, max_content), Found)
 
     async def commit_id(self, revision: bytes) -> bytes:
-        return self.commit_in(await self.find(revision), revision)
+        return self.commit_in(await self.find(revision, kind="commit"), revision)
 
     def commit_in(self, found: Found, revision: bytes) -> bytes:
         if found.commit is None:
@@ -85,8 +82,8 @@ class Scene:
         return found.entry
 
     def missing(self, kind: str, revision: bytes, path: bytes, why: str = "") -> NotFound:
-        what, where = printable(path[:300]), printable(revision[:300])
-        return NotFound(f"{self.version.record.path} has no {kind} '{what}' at '{where}'{why}")
+        what = f"{kind} '{printable(path[:300])}'" if path else kind
+        return NotFound(f"{self.version.record.path} has no {what} at '{printable(revision[:300])}'{why}")
 
 
 @dataclass(frozen=True)
@@ -117,8 +114,8 @@ class Reader:
             try:
                 yield
             except GitFailed as failure:
-                if _OUT_OF_MEMORY.search(failure.cause):
-                    raise _too_much(in_units(MEMORY) + " of memory") from None
+                if refusal := limits.refusal_for(failure):
+                    raise refusal from None
                 raise
 
     async def _once(
@@ -134,19 +131,12 @@ class Reader:
                 Scene(git, self.workers, each, await stack.enter_async_context(kit.views.shared(each)))
                 for each in versions
             ]
-            try:
-                with self.explaining(*versions):
-                    async with asyncio.timeout(self.patience):
-                        return await work(*scenes)
-            except TimeoutError:
-                raise _too_much(f"{self.patience:g} s (browse_timeout)") from None
+            with self.explaining(*versions):
+                async with limits.within(self.patience):
+                    return await work(*scenes)
 
     def _give_up(self, lack: Lacking, versions: Iterable[Version]) -> NoReturn:
         if lack.otherwise:
             raise lack.otherwise() from None
         with self.explaining(*versions):
             raise Unreadable
-
-
-def _too_much(limit: str) -> TooLarge:
-    return TooLarge(f"this answer takes more than {limit}; ask for less, or read it in a clone")

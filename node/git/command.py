@@ -5,6 +5,7 @@ import copy
 import os
 import re
 import shutil
+import signal
 import subprocess
 from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -25,6 +26,8 @@ _MISSING_OBJECT = re.compile(
 _SETTINGS = {
     # What git writes here is scratch. The node syncs the files that it keeps.
     "core.fsync": "none",
+    # A tag may be named like an id. The warning would pass for the cause of a failure.
+    "core.warnAmbiguousRefs": "false",
     "pack.writeReverseIndex": "false",
     "uploadpack.allowFilter": "true",
     # A ref may move between the advertisement and the request. Protocol v2 allows any id in any case.
@@ -56,6 +59,7 @@ class GitFailed(MillpondError):
         faults = [line.partition(": ")[2] for line in lines if line.startswith(("error: ", "fatal: "))]
         self.cause = "; ".join(faults[-3:] or lines[-1:])[:1000] or f"exit status {status}"
         self.killed = status < 0
+        self.crashed = status == -signal.SIGSEGV
         self.blames_stored_pack = bool(_STORED_PACK_FAULT.search(stderr))
         super().__init__(f"git {command} failed: {self.cause}")
 

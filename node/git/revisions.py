@@ -40,15 +40,23 @@ def known_at_once(version: Version, revision: bytes) -> bytes | None:
 async def resolve(git: Git, view: Path, version: Version, revision: bytes, kind: str = "commit") -> bytes:
     """`revision` is HEAD, a ref or an id, with any `~n` and `^n`. It is peeled to an object of `kind`."""
     found = _REVISION.fullmatch(revision)
-    if found and (start := named_by(version, found[1])):
-        questions = b"%b\n%b%b^{%b}\n" % (start, start, found[2], kind.encode())
-        said = await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=questions)
-        beginning, answer = said.splitlines()
-        if b" " not in answer:
-            return answer
-        # Of what a ref points at, only a promised blob may be missing.
-        if b" " in beginning and start != found[1].lower() and not version.record.origin:
-            raise Unreadable(start.decode())
+    if not (found and (start := named_by(version, found[1]))):
+        raise unknown(version, revision)
+    starts = [start]
+    if len(start) != _width(version):
+        # Asked in any other way, git would prefer a tag of that name, and a view's tags may be outdated.
+        starts = (await git.run(view, "rev-parse", f"--disambiguate={start.decode()}")).split()
+    questions = b"".join(b"%b\n%b%b^{%b}\n" % (each, each, found[2], kind.encode()) for each in starts)
+    said = (await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=questions)).splitlines()
+    answers = {each for each in said[1::2] if b" " not in each}
+    if len(answers) > 1:
+        several = f"several objects whose ids begin with '{start.decode()}'"
+        raise NotFound(f"{version.record.path} has {several}; give more digits")
+    if answers:
+        return answers.pop()
+    # Of what a ref points at, only a promised blob may be missing.
+    if start != found[1].lower() and b" " in said[0] and not version.record.origin:
+        raise Unreadable(start.decode())
     raise unknown(version, revision)
 
 

@@ -26,6 +26,8 @@ async def pass_on(
     call: Opening,
     reroute: Callable[[], Awaitable[int]],
 ) -> web.StreamResponse:
+    if request.method == "HEAD":
+        return web.Response(headers=headers)
     response = web.StreamResponse(headers=headers)
 
     async def attempt(storage: Storage) -> web.StreamResponse:

@@ -120,13 +120,17 @@ def test_object_that_a_damaged_index_hides_is_not_reported_missing(new_cluster, 
         repo.settle()
 
 
-def test_worker_that_hangs_or_dies_holds_up_nothing_else(new_cluster, work):
-    cluster = new_cluster(1, {"browse_timeout": "2s"})
+def test_process_that_hangs_spins_or_dies_holds_up_nothing_else(new_cluster, work):
+    cluster, tree = new_cluster(1, {"browse_timeout": "2s"}), work.git("mktree")
     work.commit()
+    for _ in range(12):
+        tree = work.git("mktree", stdin="".join(f"040000 tree {tree}\t{n}\n" for n in range(10)))
+    work.git("branch", "endless", work.git("commit-tree", "-m", "A trillion empty folders", tree))
     repo, (node,) = published(cluster, work), cluster.nodes
     browser = cluster.client.browser(repo.id)
     assert workers_of(node) == []
     wait_for(lambda: cluster.request("GET", f"{repo.route}/tree")[0] == 200, "a worker to start")
+    assert refusal(next, browser.archive("endless")).startswith("413 this answer takes more than 2 s")
     (worker,) = workers_of(node)
     worker.suspend()
     with ThreadPoolExecutor(1) as threads:

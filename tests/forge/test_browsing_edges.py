@@ -1,6 +1,9 @@
 """Reads through the API: HTTP's side of them, their limits, bad input, and objects that old tools made."""
 
+import hashlib
+import socket
 from random import Random
+from urllib.parse import urlsplit
 
 import pytest
 import requests
@@ -32,6 +35,12 @@ def commit_tree(work, tree, *parents):
     return work.git("commit-tree", "-m", "Made", *(word for each in parents for word in ("-p", each)), tree)
 
 
+def nested(work, tree, name, depth):
+    for _ in range(depth):
+        tree = work.git("mktree", stdin=f"040000 tree {tree}\t{name}\n")
+    return tree
+
+
 def test_answers_have_an_etag_that_changes_when_they_do(cluster, work):
     first = work.commit()
     repo = published(cluster, work)
@@ -61,6 +70,19 @@ def test_no_browser_runs_a_file_however_large(cluster, work):
         assert answer.headers["X-Content-Type-Options"] == "nosniff"
         assert answer.headers["Content-Disposition"] == f"attachment; filename*=UTF-8''{encoded}"
         assert "sandbox" in answer.headers["Content-Security-Policy"]
+
+
+def test_head_request_gets_the_headers_of_a_download_and_no_body(cluster, work):
+    work.commit(data=LARGE)
+    repo, address = published(cluster, work), urlsplit(cluster.url)
+    for route, header in (("archive", "application/gzip"), ("raw?path=file", f"Length: {len(LARGE)}\r")):
+        # An HTTP library would not read what follows the headers.
+        with socket.create_connection((address.hostname, address.port), 30) as connection:
+            lines = f"Host: x\r\nConnection: close\r\nAuthorization: Bearer {cluster.token}\r\n"
+            connection.sendall(f"HEAD /api/v1{repo.route}/{route} HTTP/1.1\r\n{lines}\r\n".encode())
+            headers, _, body = connection.makefile("rb").read().partition(b"\r\n\r\n")
+        assert headers.startswith(b"HTTP/1.1 200") and header.encode() in headers
+        assert len(body) == 0 and b"Content-Length: 0" not in headers
 
 
 def test_archive_is_named_after_its_commit_and_obeys_attributes(cluster, work):
@@ -96,6 +118,7 @@ def test_what_is_unknown_or_wrong_is_named(cluster, work):
         "tree?path=d/file": "404 has no folder 'd/file' at 'HEAD': that is a file",
         "tree?path=d/file/x&revision=main": "404 has no path 'd/file/x' at 'main'",
         "raw?path=d": "404 has no file 'd' at 'HEAD': that is a folder",
+        "raw": "404 has no file at 'HEAD': that is a folder",
         "raw?path=d/*": "404 has no path 'd/*'",
         "raw?path=d/file&revision=": "404 has no revision ''",
         "compare?base=nope&head=main": "404 has no revision 'nope'",
@@ -117,6 +140,43 @@ def test_what_is_unknown_or_wrong_is_named(cluster, work):
         answer, (status, words) = get(repo, route), said.split(" ", 1)
         assert answer.status_code == int(status) and words in answer.json()["error"]["message"], route
     assert "has no revision 'HEAD'" in refusal(browser_of(cluster.create()).commit)
+
+
+def test_tags_that_look_like_ids_are_gone_once_deleted(cluster, work):
+    tip = work.history(12)
+    work.git("branch", "other", commit_tree(work, work.git("mktree")))
+    for name, commit in (("20240229", "main"), (tip[:8], "main~1"), (tip, "main~1")):
+        work.git("tag", name, commit)
+    repo = published(cluster, work)
+    browser = browser_of(repo)
+    # Archives show the tags to git, and these are spread over the replicas.
+    for back in range(12):
+        b"".join(browser.archive(f"main~{back}"))
+    assert browser.commit("20240229").id == tip != browser.commit(tip[:8]).id
+    assert browser.compare("other", tip).merge_base is None
+    work.git("push", repo.url, ":refs/tags/20240229", f":refs/tags/{tip[:8]}")
+    assert refusal(browser.commit, "20240229").endswith("has no revision '20240229'")
+    assert browser.commit(tip[:8]).id == tip
+
+
+def test_short_id_of_several_objects_is_refused_unless_one_is_the_commit_that_is_needed(cluster, work):
+    def short_id(kind, data):
+        return hashlib.sha1(b"%b %d\0%b" % (kind, len(data), data)).hexdigest()[:7]
+
+    start = b"tree %b\nauthor A <a@b> 1 +0000\ncommitter A <a@b> 1 +0000\n\n" % work.git("mktree").encode()
+    blobs = {short_id(b"blob", b"%d" % n): b"%d" % n for n in range(30_000)}
+    data = next(data for n in range(10**6) if short_id(b"commit", data := start + b"%d" % n) in blobs)
+    short = (commit := literally(work, "commit", data))[:7]
+    work.git("update-ref", "HEAD", commit)
+    work.git("tag", "blob", literally(work, "blob", blobs[short]))
+    browser = browser_of(published(cluster, work))
+    assert browser.commit(short).id == commit and list(browser.tree(revision=f"{short}^0")) == []
+    assert refusal(browser.read, "", short).endswith(f"whose ids begin with '{short}'; give more digits")
+
+
+def test_empty_folder_has_an_empty_history(cluster, work):
+    work.git("update-ref", "HEAD", commit_tree(work, nested(work, work.git("mktree"), "d", 1)))
+    assert list(browser_of(published(cluster, work)).history(path="d")) == []
 
 
 def test_push_between_two_pages_does_not_shift_them(cluster, work):
@@ -185,6 +245,56 @@ def test_tree_that_spells_out_billions_of_paths_is_paged_or_refused(cluster, wor
     assert len(get(repo, "tree?recursive=true&limit=50").json()["items"]) == 50
     assert refusal(browser_of(repo).compare, None, "main").startswith("413 this answer takes more than 1 GiB")
     assert refusal(next, browser_of(repo).archive()).startswith("413 this answer takes more than 1 GiB")
+
+
+def test_what_git_cannot_archive_is_refused_with_the_cause(cluster, work):
+    blob = literally(work, "blob", b"* working-tree-encoding\n")
+    work.git(
+        "update-ref",
+        "HEAD",
+        commit_tree(work, work.git("mktree", stdin=f"100644 blob {blob}\t.gitattributes\n")),
+    )
+    # The name is in git's complaint, where it must not pass for a sign of damage.
+    long = nested(work, work.git("mktree", stdin=f"100644 blob {blob}\tfile\n"), "bad object" * 400, 17)
+    work.git("branch", "long", commit_tree(work, long))
+    browser = browser_of(published(cluster, work))
+    said = refusal(next, browser.archive())
+    assert said.startswith("409 git cannot make this archive") and "working-tree-encoding" in said
+    said = refusal(next, browser.archive("long", format="zip"))
+    assert said == "413 a zip cannot have a path of over 65,535 bytes; ask for tar.gz"
+
+
+def test_tree_too_deep_for_git_is_listed_but_not_compared(cluster, work):
+    script = (
+        f"commit refs/heads/main\ncommitter A <a@b> 1 +0000\ndata 0\nM 100644 inline {'d/' * 2100}f\ndata 0\n"
+    )
+    work.git("fast-import", "--quiet", stdin=script)
+    repo = cluster.create()
+    work.git("-c", "core.maxTreeDepth=4000", "push", repo.url, "main")
+    browser = browser_of(repo)
+    assert len(list(browser.tree(recursive=True, page_size=1000))) == 2101
+    if work.try_git("-c", "core.maxTreeDepth=2048", "ls-tree", "-r", "main").returncode == 0:
+        assert len(browser.compare(None, "main").files) == 1, "an older git has no limit"
+    else:
+        for route in ("compare?head=main", "commits?path=d", "archive"):
+            answer = get(repo, route)
+            assert answer.status_code == 413 and "nested too deeply" in answer.text, route
+
+
+def test_pack_that_only_git_can_open_is_read(cluster, work):
+    tip, repo = work.commit(data="1"), cluster.create()
+    pack = work.try_git("pack-objects", "--revs", "--stdout", stdin="main\n").stdout
+    pack = b"PACK\0\0\0\3" + pack[8:-20]
+    command = f"{'0' * 40} {tip} refs/heads/main\0report-status".encode()
+    with requests.Session() as session:
+        session.trust_env = False
+        pushed = session.post(
+            f"{repo.url}/git-receive-pack",
+            b"%04x%b0000%b" % (len(command) + 4, command, pack + hashlib.sha1(pack).digest()),
+            headers={"Content-Type": "application/x-git-receive-pack-request"},
+        )
+    assert b"ok refs/heads/main" in pushed.content
+    assert browser_of(repo).read("file") == b"1"
 
 
 @pytest.mark.parametrize(

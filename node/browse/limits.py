@@ -1,0 +1,46 @@
+"""What a read may take, and the refusals that every replica would give alike."""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from millpond.cluster.config import in_units
+from millpond.cluster.errors import Conflict, MillpondError, TooLarge
+from millpond.node.git.command import GitFailed
+
+MEMORY = 1024**3
+"""For each process. A few small trees can spell out billions of paths."""
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|cannot allocate memory|malloc failed", re.IGNORECASE)
+
+
+@asynccontextmanager
+async def within(patience: float) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(patience):
+            yield
+    except TimeoutError:
+        raise _too_much(f"{patience:g} s (browse_timeout)") from None
+
+
+def out_of_memory() -> TooLarge:
+    return _too_much(f"{in_units(MEMORY)} of memory")
+
+
+def refusal_for(failure: GitFailed) -> MillpondError | None:
+    """None unless it is the repository's contents that git has balked at."""
+    # A git that has no limit on the depth runs out of stack instead.
+    if "exceeded maximum allowed tree depth" in failure.cause or failure.crashed:
+        return TooLarge("this answer has folders that are nested too deeply for git; read them with `tree`")
+    if "path too long (" in failure.cause:
+        return TooLarge("a zip cannot have a path of over 65,535 bytes; ask for tar.gz")
+    if "no valid working-tree-encodings" in failure.cause:
+        return Conflict(
+            "git cannot make this archive: a .gitattributes has working-tree-encoding with no value"
+        )
+    return out_of_memory() if _OUT_OF_MEMORY.search(failure.cause) else None
+
+
+def _too_much(limit: str) -> TooLarge:
+    return TooLarge(f"this answer takes more than {limit}; ask for less, or read it in a clone")
