@@ -13,7 +13,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.state.entries import Step
 from millpond.cluster.state.records import Move
-from millpond.router.fleet.failover import PATIENCE, Errand, Failover
+from millpond.router.fleet.failover import Errand, Failover
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.run import Run
 
@@ -22,6 +22,8 @@ _MOVE = Errand(
 )
 _QUICK_ROUND = 0.4
 _MOST_ROUNDS = 8
+# No writer waits yet, so a long copy is not thrown away because its target restarts.
+_RESTART_PATIENCE = 20.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Passage:
                 except MillpondError as error:
                     if error.status < 500 or isinstance(error, StorageFull):
                         raise
-                    if time.monotonic() - well_at > PATIENCE:
+                    if time.monotonic() - well_at > _RESTART_PATIENCE:
                         raise Unavailable(
                             f"{self.subject} cannot be copied to {storage.name}: {error}"
                         ) from None

@@ -1,7 +1,10 @@
 """Whatever dies at whichever step, a move ends with one writable home and every acknowledged push."""
 
+import time
+
 import pytest
 
+from millpond.router.fleet.failover import PATIENCE
 from tests.harness import disks
 from tests.harness.waiting import wait_for
 from tests.moves.steps import elsewhere, leader_among, names
@@ -43,6 +46,21 @@ def test_a_kill(five, seeded, work, victim, step):
     fork.fsck()
     disks.wait_until_disks_match_the_catalog(five)
     five.check()
+
+
+def test_a_target_may_take_longer_to_restart_than_a_request_would_wait(five, seeded):
+    repo = seeded(five)
+    target = elsewhere(repo)
+    newcomer = next(node for node in target if node not in repo.nodes())
+    with five.gate("move-expected") as gate:
+        job = repo.begin_move(*target)
+        gate.wait_reached()
+        newcomer.kill()
+    late = time.monotonic() + PATIENCE + 1
+    wait_for(lambda: five.job(job)["finished_at"] or time.monotonic() > late, "a request's patience to end")
+    newcomer.start()
+    five.wait_until_ready()
+    assert five.finish(job)["result"]["storages"] == names(target)
 
 
 def test_another_router_finishes_the_job_of_one_that_stays_dead(five, seeded):
