@@ -17,7 +17,7 @@ log = structlog.get_logger()
 
 _SPARE_FOR = 60.0
 # Not the rest, which may hold the node's secrets.
-_INHERITED = ("PATH", "PYTHON", "LD_", "LANG", "LC_")
+_INHERITED = ("PATH", "PYTHON", "LD_", "LANG", "LC_", "SSL_CERT_")
 
 
 class Workers:

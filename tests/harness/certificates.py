@@ -9,6 +9,13 @@ from millpond.cli.local.ports import HOST
 YEAR = timedelta(days=365)
 
 
+def lone_authority(folder):
+    """The certificate of one that has signed nothing."""
+    authority = Authority(folder)
+    authority.create(YEAR)
+    return authority.certificate
+
+
 class Certificates:
     def __init__(self, folder):
         self.inside, self.public = Authority(folder / "inside"), Authority(folder / "public")

@@ -16,7 +16,7 @@ from millpond.cli.local.private_files import ensure_secret
 from millpond.cli.local.readiness import obstacle
 from millpond.cli.transport import Transport
 from tests.harness import processes
-from tests.harness.certificates import Certificates
+from tests.harness.certificates import Certificates, lone_authority
 from tests.harness.daemons import Node, Router
 from tests.harness.database import sql
 from tests.harness.gates import Gate
@@ -50,7 +50,11 @@ class Cluster:
             {"git": GIT, **(_UNDISTURBED if for_tests else {}), **(node_settings or {})},
             router_settings or {},
         )
-        self._environment = os.environ | ({"MILLPOND_GATES": str(self._gates)} if for_tests else {})
+        self._environment = dict(os.environ)
+        if for_tests:
+            # Loading the system's CAs is a quarter of a daemon's start, and they know no server of a test.
+            trusted = lone_authority(self.directory.path / "trusted")
+            self._environment |= {"MILLPOND_GATES": str(self._gates), "SSL_CERT_FILE": str(trusted)}
         self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
         self._expected, self._log_checked = [], {}
 
