@@ -142,7 +142,14 @@ def test_a_cursor_does_not_pass_to_another_repository_at_the_same_path(cluster, 
 
 
 def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, work, receiver, tmp_path):
-    cluster = new_cluster(1, {"event_retention": "2s"})
+    cluster = new_cluster(1)
+
+    def keep_events_for(retention):
+        cluster.nodes[0].stop()
+        cluster.nodes[0].configure(event_retention=retention)
+        cluster.nodes[0].start()
+        cluster.wait_until_ready()
+
     repo, receiver.answer = cluster.create(), lambda event: 200 if event["generation"] > 3 else 500
     feed = cluster.client.feed(repo.id)
     feed.create_webhook(receiver.url)
@@ -150,7 +157,9 @@ def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, 
         work.commit()
         work.git("push", repo.url, "main")
     first, last = feed.events()
+    keep_events_for("1s")
     wait_for(lambda: not repo.events(), "the events to expire")
+    keep_events_for("1d")
     with pytest.raises(CursorExpired):
         feed.page(first.id)
     assert feed.page(last.id).cursor == last.id
