@@ -1,7 +1,6 @@
 """HTTP to a router: sends one request, and turns every failure into a MillpondError."""
 
 import http.client
-import ipaddress
 import ssl
 import threading
 import urllib.error
@@ -14,6 +13,7 @@ from urllib.parse import quote, urlsplit
 
 import msgspec
 
+from millpond.cluster.config import is_loopback
 from millpond.cluster.errors import (
     ErrorBody,
     InvalidRequest,
@@ -170,10 +170,7 @@ def _host_of(url: str) -> str:
 
 
 def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost" or host.endswith(".localhost")
+    return is_loopback(host) or host.endswith(".localhost")
 
 
 def _trusting(ca_file: Path) -> ssl.SSLContext:

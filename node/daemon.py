@@ -19,8 +19,8 @@ from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
 from millpond.cluster.trust import Trust
 from millpond.node.admission import Admissions
+from millpond.node.browse.limits import MEMORY
 from millpond.node.browse.routes import add_browse_routes
-from millpond.node.browse.scene import MEMORY
 from millpond.node.browse.workers import Workers
 from millpond.node.config import NodeConfig
 from millpond.node.edits.routes import add_edit_routes

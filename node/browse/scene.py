@@ -15,7 +15,6 @@ from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.browse import Entry
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.node.browse import limits
-from millpond.node.browse.limits import MEMORY as MEMORY
 from millpond.node.browse.tasks import Find, Found, ListTree, Order, ReadCommits
 from millpond.node.browse.workers import Workers
 from millpond.node.git import revisions
@@ -122,7 +121,7 @@ class Reader:
         self, work: Callable[..., Awaitable[T]], routes: tuple[GitRequest, ...], versions: list[Version]
     ) -> T:
         """Fills `versions`. If it was filled before, its refs are kept, so that the same blobs are needed."""
-        kit, git = self.kit, self.kit.git.limited(MEMORY)
+        kit, git = self.kit, self.kit.git.limited(limits.MEMORY)
         async with kit.admissions.browsing.slot(routes[0]), AsyncExitStack() as stack:
             first = await kit.access.for_read(routes[0])
             now = [first, *[await kit.access.sibling(first, route) for route in routes[1:]]]

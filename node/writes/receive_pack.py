@@ -10,6 +10,7 @@ from millpond.cluster.git.push import PushRequest, read_push
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.entries import RefusePack, Verdict
+from millpond.cluster.state.reasons import NO_LINK
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rules import over_quota
 from millpond.node.access import Access
@@ -71,7 +72,7 @@ class ReceivePack:
             return await self._admit(route, request, pack, proposal)
         except BadPack as fault:
             reason = str(fault)
-        if request.shallow and "neither in it" in reason:
+        if request.shallow and reason.startswith(NO_LINK):
             reason += "; this clone is shallow, so run 'git fetch --unshallow' first"
         proposal.inline.clear()
         verdict = await proposal.submit(RefusePack(route.repository_id, reason))

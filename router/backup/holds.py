@@ -48,6 +48,8 @@ class Holds:
         question = m.HeldFile(held.set_id, held.id, File(_checked(digest), 0), offset)
         response = web.StreamResponse(headers={"Cache-Control": "no-store"})
         response.content_type = "application/octet-stream"
+        if request.method == "HEAD":
+            return response
         outlet, clock = Outlet(request, response, self._idle_timeout), asyncio.get_running_loop().time
         try:
             async with (

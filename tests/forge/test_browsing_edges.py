@@ -75,14 +75,20 @@ def test_no_browser_runs_a_file_however_large(cluster, work):
 def test_head_request_gets_the_headers_of_a_download_and_no_body(cluster, work):
     work.commit(data=LARGE)
     repo, address = published(cluster, work), urlsplit(cluster.url)
-    for route, header in (("archive", "application/gzip"), ("raw?path=file", f"Length: {len(LARGE)}\r")):
+    capture = cluster.api("POST", f"{repo.route}/captures")
+    for route, header in (
+        (f"{repo.route}/archive", "application/gzip"),
+        (f"{repo.route}/raw?path=file", f"Length: {len(LARGE)}\r"),
+        (f"/captures/{capture['id']}/files/{capture['repositories'][0]['refs']['digest']}", "octet-stream"),
+    ):
         # An HTTP library would not read what follows the headers.
         with socket.create_connection((address.hostname, address.port), 30) as connection:
             lines = f"Host: x\r\nConnection: close\r\nAuthorization: Bearer {cluster.token}\r\n"
-            connection.sendall(f"HEAD /api/v1{repo.route}/{route} HTTP/1.1\r\n{lines}\r\n".encode())
+            connection.sendall(f"HEAD /api/v1{route} HTTP/1.1\r\n{lines}\r\n".encode())
             headers, _, body = connection.makefile("rb").read().partition(b"\r\n\r\n")
         assert headers.startswith(b"HTTP/1.1 200") and header.encode() in headers
         assert len(body) == 0 and b"Content-Length: 0" not in headers
+    cluster.api("DELETE", f"/captures/{capture['id']}")
 
 
 def test_archive_is_named_after_its_commit_and_obeys_attributes(cluster, work):
