@@ -19,7 +19,7 @@ run: $(VENV)/.installed
 # In the order of the files, which starts the long chaos test first. Tests spend much of their time waiting
 # for daemons, so it takes three at once to keep two cores busy.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -rsfE $(ARGS)
+	$(BIN)/pytest -n 3 --no-loadscope-reorder -rsfE $(ARGS)
 
 # A soak that skipped its chaos would pass for a clean one.
 soak: export MILLPOND_REQUIRE_DOCKER := 1

@@ -10,6 +10,7 @@ from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
+from tests.harness.scheduling import Scheduling
 
 _LOG_LINES_SHOWN = 60
 _running = []
@@ -111,6 +112,10 @@ def origin(new_origin):
 def receiver():
     with closing(Receiver()) as receiver:
         yield receiver
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return Scheduling(config, log)
 
 
 @pytest.hookimpl(wrapper=True)
