@@ -19,6 +19,11 @@ def printable(name: bytes) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def cited(name: bytes) -> str:
+    """A user's name or path for a message: in quotes, and not too long."""
+    return f"'{printable(name[:300])}'"
+
+
 def fault_in(name: bytes) -> str | None:
     """Say what is wrong with a full ref name, if anything."""
     if not name.startswith(b"refs/") or name.count(b"/") < 2:

@@ -6,7 +6,6 @@ from pathlib import Path
 from millpond.cluster.rpc import browse
 from millpond.node.browse.diffs import Differ
 from millpond.node.browse.scene import Scene
-from millpond.node.browse.tasks import ReadCommits
 from millpond.node.git import revisions
 from millpond.node.git.command import Git
 from millpond.node.replicas.views import Views
@@ -19,8 +18,7 @@ async def compare(
     source = theirs or ours
     head = await source.commit_id(question.head)
     if question.base is None:
-        (commit,) = await source.ask(ReadCommits([head]), list[browse.Commit])
-        base = next(iter(commit.parents), None)
+        base = next(iter((await source.commit(head)).parents), None)
     else:
         base = await ours.commit_id(question.base)
     async with views.joint(ours.version, theirs.version) if theirs else nullcontext(ours.view) as view:

@@ -1,6 +1,5 @@
 """What differs between two commits, as `git diff` has it, within limits."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from msgspec.structs import replace
 from millpond.cluster.rpc.browse import Change, Diff, Entry, Status
 from millpond.cluster.threads import blocking
 from millpond.node.browse.parsing import mode_of
-from millpond.node.browse.scene import LITERAL_PATHS, Lacking
+from millpond.node.browse.scene import LITERAL_PATHS, Lacking, pathspec
 from millpond.node.git import promises
 from millpond.node.git.command import Git
 from millpond.node.git.promises import Ids
@@ -62,8 +61,7 @@ class Differ:
 
     async def _run(self, limit: int, *options: str) -> bytes:
         """All of the output, or else a little more than the limit."""
-        paths = ("--", os.fsdecode(self.path)) if self.path else ()
-        ends = map(bytes.decode, self.ends)
+        ends, paths = map(bytes.decode, self.ends), pathspec(self.path)
         command = ("diff-tree", "-r", "-z", "--raw", "--root", "--no-commit-id", *options, *ends, *paths)
         said = bytearray()
         async with self.git.stream(self.view, *command, env=_ENVIRONMENT) as output:

@@ -15,8 +15,8 @@ from millpond.cluster.outlet import Stretch
 from millpond.cluster.rpc import browse
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.node.browse import limits
-from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Reader, Scene
-from millpond.node.browse.tasks import ReadCommits, is_absent
+from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Reader, Scene, pathspec
+from millpond.node.browse.tasks import is_absent
 from millpond.node.git import promises
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import Key, PackCache
@@ -33,7 +33,7 @@ async def archivable(question: browse.PathQuestion, scene: Scene) -> browse.Arch
     found = await scene.find(question.revision, question.path, kind="commit")
     commit = scene.commit_in(found, question.revision)
     scene.entry_in(found, question.revision, question.path)
-    (facts,) = await scene.ask(ReadCommits([commit]), list[browse.Commit])
+    facts = await scene.commit(commit)
     source = facts.tree if facts.committer.time is None else commit
     tags = hashlib.sha256(hex(scene.version.refs.tags_checksum).encode()).digest()
     return browse.Archivable(commit, source, tags)
@@ -55,7 +55,7 @@ class Downloads:
             f"--format={question.format}",
             f"--prefix={os.fsdecode(question.prefix)}",
             question.source.decode(),
-            *(("--", os.fsdecode(question.path)) if question.path else ()),
+            *pathspec(question.path),
         )
         require = partial(_require_files, question.source, question.path)
         git = self.reader.kit.git.limited(limits.MEMORY)

@@ -1,11 +1,10 @@
 """Refs, commits, histories, trees and files."""
 
-import os
 from itertools import islice
 
 from millpond.cluster.rpc import browse
-from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Scene
-from millpond.node.browse.tasks import ListTree, ReadCommits, is_absent
+from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Scene, pathspec
+from millpond.node.browse.tasks import NO_BLOB, ListTree, ReadCommits, is_absent
 from millpond.node.git.command import Unreadable
 from millpond.node.kit import Kit
 
@@ -20,8 +19,7 @@ async def refs(kit: Kit, question: browse.RefsQuestion) -> browse.Refs:
 
 
 async def commit(question: browse.CommitQuestion, scene: Scene) -> browse.Commit:
-    oid = await scene.commit_id(question.revision)
-    return (await scene.ask(ReadCommits([oid]), list[browse.Commit]))[0]
+    return await scene.commit(await scene.commit_id(question.revision))
 
 
 async def history(question: browse.HistoryQuestion, scene: Scene) -> browse.History:
@@ -30,8 +28,7 @@ async def history(question: browse.HistoryQuestion, scene: Scene) -> browse.Hist
     excluded = None if question.exclude is None else await scene.commit_id(question.exclude)
 
     async def walk(*options: str) -> list[bytes]:
-        paths = ("--", os.fsdecode(question.path)) if question.path else ()
-        command = ("rev-list", *options, tip.decode(), *paths)
+        command = ("rev-list", *options, tip.decode(), *pathspec(question.path))
         return (await scene.git.run(scene.view, *command, env=LITERAL_PATHS)).split()
 
     oids = await walk(
@@ -67,7 +64,7 @@ async def file(question: browse.PathQuestion, scene: Scene) -> browse.File:
     revision, path = question.revision, question.path
     found = await scene.find(revision, path, _MAX_UNSTREAMED)
     entry = scene.entry_in(found, revision, path)
-    if entry.mode in ("folder", "submodule"):
+    if entry.mode in NO_BLOB:
         raise scene.missing("file", revision, path, _being(entry))
     if entry.size is None:
         raise Lacking([entry.oid])

@@ -11,8 +11,8 @@ from typing import NoReturn, TypeVar
 import msgspec
 
 from millpond.cluster.errors import MillpondError, NotFound
-from millpond.cluster.git.refnames import printable
-from millpond.cluster.rpc.browse import Entry
+from millpond.cluster.git.refnames import cited
+from millpond.cluster.rpc.browse import Commit, Entry
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.node.browse import limits
 from millpond.node.browse.tasks import Find, Found, ListTree, Order, ReadCommits
@@ -25,6 +25,11 @@ from millpond.node.replicas.applier import Version
 T = TypeVar("T")
 
 LITERAL_PATHS = {"GIT_LITERAL_PATHSPECS": "1"}
+
+
+def pathspec(path: bytes) -> tuple[str, ...]:
+    """The last arguments of a git that has LITERAL_PATHS. Nothing stands for the root."""
+    return ("--", os.fsdecode(path)) if path else ()
 
 
 class Lacking(Exception):
@@ -70,6 +75,9 @@ class Scene:
     async def commit_id(self, revision: bytes) -> bytes:
         return self.commit_in(await self.find(revision, kind="commit"), revision)
 
+    async def commit(self, oid: bytes) -> Commit:
+        return (await self.ask(ReadCommits([oid]), list[Commit]))[0]
+
     def commit_in(self, found: Found, revision: bytes) -> bytes:
         if found.commit is None:
             raise revisions.unknown(self.version, revision, "commit")
@@ -81,8 +89,8 @@ class Scene:
         return found.entry
 
     def missing(self, kind: str, revision: bytes, path: bytes, why: str = "") -> NotFound:
-        what = f"{kind} '{printable(path[:300])}'" if path else kind
-        return NotFound(f"{self.version.record.path} has no {what} at '{printable(revision[:300])}'{why}")
+        what = f"{kind} {cited(path)}" if path else kind
+        return NotFound(f"{self.version.record.path} has no {what} at {cited(revision)}{why}")
 
 
 @dataclass(frozen=True)

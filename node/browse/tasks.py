@@ -14,7 +14,7 @@ from millpond.node.browse.objects import Absent, Objects
 PAGE_BYTES = 4 * 1024 * 1024
 """A page ends with the item that takes it past this."""
 
-_NO_BLOB = ("folder", "submodule")
+NO_BLOB = ("folder", "submodule")
 
 
 class Found(msgspec.Struct, frozen=True):
@@ -113,7 +113,7 @@ class Report(msgspec.Struct, frozen=True):
 
 def is_absent(entry: Entry) -> bool:
     """Whether a task found it in a tree, but did not find its blob."""
-    return entry.size is None and entry.mode not in _NO_BLOB
+    return entry.size is None and entry.mode not in NO_BLOB
 
 
 def _kind_of(objects: Objects, oid: bytes) -> str:
@@ -123,5 +123,5 @@ def _kind_of(objects: Objects, oid: bytes) -> str:
 
 
 def _sized(objects: Objects, entry: Entry) -> Entry:
-    header = None if entry.mode in _NO_BLOB else objects.header(entry.oid)
+    header = None if entry.mode in NO_BLOB else objects.header(entry.oid)
     return replace(entry, size=header.size) if header else entry

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 from millpond.cluster.errors import Conflict, InvalidRequest
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.node.git.revisions import id_length
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.edits import id_length, unchanged
+from millpond.node.writes.edits import unchanged
 
 
 def require_format(version: Version, oids: Iterable[bytes | None]) -> None:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.git.push import Command
-from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.git.refnames import BRANCHES, cited, printable
 from millpond.cluster.rpc.edits import Conflicted, MergeAnswer, MergeConflict, Merged, MergeRequest
 from millpond.node.edits.expectations import require_format, require_refs
 from millpond.node.edits.objects import commit_text
@@ -75,7 +75,7 @@ async def _merge(shop: Workshop, request: MergeRequest, ours: bytes, theirs: byt
         return Merged("already-merged", ours, ours, theirs)
     if ours in bases and request.strategy != "merge-commit":
         return Merged("fast-forward", ours, theirs, theirs)
-    both = f"{printable(request.ref)} and '{printable(request.revision[:300])}'"
+    both = f"{printable(request.ref)} and {cited(request.revision)}"
     if not bases:
         raise Conflict(unchanged(request.route, [f"{both} have unrelated histories"]))
     if request.strategy == "fast-forward-only":

@@ -4,7 +4,7 @@ import re
 from itertools import accumulate
 from pathlib import Path
 
-from millpond.cluster.git.refnames import printable
+from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc.edits import MergeConflict
 from millpond.cluster.threads import blocking
 from millpond.node.edits import attributes
@@ -61,7 +61,7 @@ def _conflict(said: bytes, sides: tuple[bytes, bytes], *, is_cut: bool) -> Merge
     aside = re.compile(rb"~(?:%b|%b)(?:_[0-9]+)?\Z" % sides)
     paths = list(dict.fromkeys(aside.sub(b"", path) for path in said.split(b"\0")[1:-1] if path))
     kept = sum(size <= _MAX_CONFLICT_BYTES for size in accumulate(map(len, paths[:_MAX_CONFLICTS])))
-    where = ", ".join(f"'{printable(path[:300])}'" for path in paths[:_MOST_NAMED])
+    where = ", ".join(map(cited, paths[:_MOST_NAMED]))
     if len(paths) > _MOST_NAMED:
         where += f" and {'at least ' if is_cut else ''}{len(paths) - _MOST_NAMED} more"
     cause = (

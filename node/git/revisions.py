@@ -1,10 +1,11 @@
 """Turns what a caller names into an object id."""
 
+import hashlib
 import re
 from pathlib import Path
 
 from millpond.cluster.errors import NotFound
-from millpond.cluster.git.refnames import BRANCHES, TAGS, printable
+from millpond.cluster.git.refnames import BRANCHES, TAGS, cited
 from millpond.node.git.command import Git, GitFailed, Unreadable
 from millpond.node.replicas.applier import Version
 
@@ -14,12 +15,12 @@ _REVISION = re.compile(rb"([^~^]+)((?:[~^][0-9]{0,9}){0,100})", re.DOTALL)
 
 
 def unknown(version: Version, revision: bytes, kind: str = "revision") -> NotFound:
-    return NotFound(f"{version.record.path} has no {kind} '{printable(revision[:300])}'")
+    return NotFound(f"{version.record.path} has no {kind} {cited(revision)}")
 
 
 def named_by(version: Version, name: bytes) -> bytes | None:
     """A whole id is an id. Otherwise a ref comes first, looked for as git does: tags before branches."""
-    if _ID.fullmatch(name) and len(name) == _width(version):
+    if _ID.fullmatch(name) and len(name) == id_length(version):
         return name.lower()
     names = (
         [version.record.head]
@@ -34,7 +35,7 @@ def named_by(version: Version, name: bytes) -> bytes | None:
 def known_at_once(version: Version, revision: bytes) -> bytes | None:
     """The whole id, if it takes no git to tell. The object may not exist."""
     oid = named_by(version, revision)
-    return oid if oid and len(oid) == _width(version) else None
+    return oid if oid and len(oid) == id_length(version) else None
 
 
 async def resolve(git: Git, view: Path, version: Version, revision: bytes, kind: str = "commit") -> bytes:
@@ -43,7 +44,7 @@ async def resolve(git: Git, view: Path, version: Version, revision: bytes, kind:
     if not (found and (start := named_by(version, found[1]))):
         raise unknown(version, revision)
     starts = [start]
-    if len(start) != _width(version):
+    if len(start) != id_length(version):
         # Asked in any other way, git would prefer a tag of that name, and a view's tags may be outdated.
         starts = (await git.run(view, "rev-parse", f"--disambiguate={start.decode()}")).split()
     questions = b"".join(b"%b\n%b%b^{%b}\n" % (each, each, found[2], kind.encode()) for each in starts)
@@ -70,5 +71,5 @@ async def merge_bases(git: Git, view: Path, one: bytes, other: bytes) -> list[by
         return []
 
 
-def _width(version: Version) -> int:
-    return 40 if version.record.object_format == "sha1" else 64
+def id_length(version: Version) -> int:
+    return 2 * hashlib.new(version.record.object_format).digest_size

@@ -1,6 +1,5 @@
 """A write that comes through the API. It is made into a push here, and then goes the way of any other."""
 
-import hashlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from millpond.cluster.threads import blocking
 from millpond.node.access import Access
 from millpond.node.admission import Admission
 from millpond.node.git.quarantine import empty_pack
+from millpond.node.git.revisions import id_length
 from millpond.node.replicas.applier import Version
 from millpond.node.writes import guards
 from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
@@ -93,10 +93,6 @@ class Edits:
                 )
                 pack = edit.pack or once(empty_pack(object_format))
                 return await self.receive_pack.decide(route, request, pack, proposal)
-
-
-def id_length(version: Version) -> int:
-    return 2 * hashlib.new(version.record.object_format).digest_size
 
 
 def unchanged(route: GitRequest, causes: Sequence[str]) -> str:

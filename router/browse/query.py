@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest
-from millpond.cluster.git.refnames import printable
+from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc.browse import Place
 from millpond.cluster.text import as_bytes
 
@@ -31,7 +31,7 @@ class Query:
         for name, value in parse_qsl(request.rel_url.raw_query_string, True, errors="surrogateescape"):
             if name not in names:
                 known = f"the parameters are {', '.join(names)}" if names else "this route takes none"
-                raise InvalidRequest(f"unknown parameter {_quoted(as_bytes(name))}; {known}")
+                raise InvalidRequest(f"unknown parameter {cited(as_bytes(name))}; {known}")
             if name in values:
                 raise InvalidRequest(f"the parameter '{name}' is given twice")
             values[name] = as_bytes(value)
@@ -52,7 +52,7 @@ class Query:
             raise InvalidRequest(f"'{name}' may have at most {longest} bytes")
         if b"\0" in path or (path and not {b"", b".", b".."}.isdisjoint(path.split(b"/"))):
             raise InvalidRequest(
-                f"{_quoted(path)} cannot be a {name}: it has NUL, or a part that is empty, '.' or '..'"
+                f"{cited(path)} cannot be a {name}: it has NUL, or a part that is empty, '.' or '..'"
             )
         return path
 
@@ -62,7 +62,7 @@ class Query:
         for each in choices:
             if each.encode() == given.lower():
                 return each
-        raise InvalidRequest(f"'{name}' must be {' or '.join(choices)}, not {_quoted(given)}")
+        raise InvalidRequest(f"'{name}' must be {' or '.join(choices)}, not {cited(given)}")
 
     def flag(self, name: str, default: bool = False) -> bool:
         return self.choice(name, ("true", "false") if default else ("false", "true")) == "true"
@@ -99,8 +99,4 @@ def tree_cursor(place: Place) -> str:
 def _parsed(form: str, cursor: str) -> re.Match[str]:
     if found := re.fullmatch(form, cursor, re.ASCII):
         return found
-    raise InvalidRequest(f"cursor must be a page's `next`, not {_quoted(as_bytes(cursor))}")
-
-
-def _quoted(data: bytes) -> str:
-    return f"'{printable(data[:300])}'"
+    raise InvalidRequest(f"cursor must be a page's `next`, not {cited(as_bytes(cursor))}")

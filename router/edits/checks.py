@@ -7,7 +7,7 @@ from datetime import MAXYEAR, datetime, timedelta
 
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git.push import MAX_OPTION_BYTES, Command
-from millpond.cluster.git.refnames import BRANCHES, fault_in, printable
+from millpond.cluster.git.refnames import BRANCHES, cited, fault_in
 from millpond.cluster.rpc import edits
 from millpond.cluster.text import given
 from millpond.router.edits import models
@@ -22,7 +22,7 @@ def object_id(field: str, text: str | None) -> bytes | None:
     if text is None:
         return None
     if not _ID.fullmatch(text):
-        raise InvalidRequest(f"'{field}' must be a whole object id in hex, not {_quoted(text.encode())}")
+        raise InvalidRequest(f"'{field}' must be a whole object id in hex, not {cited(text.encode())}")
     if not text.strip("0"):
         raise InvalidRequest(f"'{field}' is all zeros, which is no object's id; null stands for none")
     return text.lower().encode()
@@ -41,11 +41,11 @@ def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
     """The full name of one given as `main` or as `refs/heads/main`."""
     name = given("branch", body.branch, body.branch_base64)
     if name.startswith(b"refs/") and not name.startswith(BRANCHES):
-        raise InvalidRequest(f"{_quoted(name)} cannot be a branch: it is not under refs/heads/")
+        raise InvalidRequest(f"{cited(name)} cannot be a branch: it is not under refs/heads/")
     short = name.removeprefix(BRANCHES)
     fault = "git reserves it" if short == b"HEAD" or short.startswith(b"-") else fault_in(BRANCHES + short)
     if fault:
-        raise InvalidRequest(f"{_quoted(short)} cannot be a branch: {fault}")
+        raise InvalidRequest(f"{cited(short)} cannot be a branch: {fault}")
     return BRANCHES + short
 
 
@@ -54,7 +54,7 @@ def commands(updates: Iterable[models.RefExpectation]) -> tuple[Command, ...]:
     for at, update in enumerate(updates):
         name = given(f"updates[{at}].ref", update.ref, update.ref_base64)
         if fault := fault_in(name):
-            raise InvalidRequest(f"{_quoted(name)} cannot be a ref: {fault}")
+            raise InvalidRequest(f"{cited(name)} cannot be a ref: {fault}")
         old, new = object_id(f"updates[{at}].old", update.old), object_id(f"updates[{at}].new", update.new)
         checked.append(Command(name, old, new))
     _require_distinct(each.name for each in checked)
@@ -85,7 +85,7 @@ def changes(wishes: Iterable[models.Change]) -> tuple[edits.Change, ...]:
         ]
     )
     if idle := next((each for each in moves if each.path == each.source), None):
-        raise InvalidRequest(f"{_quoted(idle.path)} cannot be moved to where it is")
+        raise InvalidRequest(f"{cited(idle.path)} cannot be moved to where it is")
     return checked
 
 
@@ -101,15 +101,13 @@ def _change(field: str, wish: models.Change) -> edits.Change:
     if commit is None and wish.mode != "submodule":
         return edits.Write(path, given(f"{field}.content", wish.content, wish.content_base64), wish.mode)
     if commit is None or wish.mode != "submodule" or (wish.content, wish.content_base64) != (None, None):
-        raise InvalidRequest(
-            f"{_quoted(path)}: a submodule takes the mode submodule, a commit, and no content"
-        )
+        raise InvalidRequest(f"{cited(path)}: a submodule takes the mode submodule, a commit, and no content")
     return edits.Write(path, commit, wish.mode)
 
 
 def _path(path: bytes) -> bytes:
     if fault := _fault_in_path(path):
-        raise InvalidRequest(f"{_quoted(path)} cannot be a path: {fault}")
+        raise InvalidRequest(f"{cited(path)} cannot be a path: {fault}")
     return path
 
 
@@ -122,7 +120,7 @@ def _fault_in_path(path: bytes) -> str | None:
         return "it contains NUL"
     for part in path.split(b"/"):
         if part in (b"", b".", b"..") or _GIT_FOLDER.fullmatch(part):
-            return f"no part of it may be {_quoted(part) if part else 'empty'}"
+            return f"no part of it may be {cited(part) if part else 'empty'}"
     return None
 
 
@@ -131,7 +129,7 @@ def _identity(role: str, person: models.Contributor, now: datetime) -> bytes:
     email = given(f"{role}.email", person.email, person.email_base64)
     for field, value in (("name", name), ("email", email)):
         if found := re.search(rb"[<>\n\r\0]", value):
-            raise InvalidRequest(f"the {role}'s {field} may not contain {_quoted(found[0])}")
+            raise InvalidRequest(f"the {role}'s {field} may not contain {cited(found[0])}")
     if not name.strip():
         raise InvalidRequest(f"the {role}'s name cannot be empty")
     date = person.date or now
@@ -144,8 +142,4 @@ def _identity(role: str, person: models.Contributor, now: datetime) -> bytes:
 
 def _require_distinct(names: Iterable[bytes]) -> None:
     if repeated := next((name for name, count in Counter(names).items() if count > 1), None):
-        raise InvalidRequest(f"{_quoted(repeated)} is named more than once")
-
-
-def _quoted(data: bytes) -> str:
-    return f"'{printable(data[:300])}'"
+        raise InvalidRequest(f"{cited(repeated)} is named more than once")
