@@ -42,7 +42,9 @@ class Scrubber:
         while True:
             await asyncio.sleep(self._interval)
             for count, (_, replica) in enumerate(self._replicas(), 1):
-                await replica.inspect()
+                # That can take as long as a download. The next checkpoint inspects what it writes.
+                if not replica.is_catching_up:
+                    await replica.inspect()
                 if count % _INSPECTIONS_PER_SECOND == 0:
                     await asyncio.sleep(1)
 
@@ -65,7 +67,7 @@ class Scrubber:
         for replica in replicas:
             known = replica.trouble
             await replica.attempt()
-            found = [known, await replica.inspect()]
+            found = [known, replica.trouble, await replica.inspect()]
             for file in list(replica.applied.files.values() if replica.applied else ()):
                 found.append(await self._check(member, replica, file, paced=False))
             faults += [f"{replica.target.label}: {fault}" for fault in found if fault]

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
+from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.rpc.messages import Tidied
 from millpond.cluster.state.records import Repository
 from millpond.node.git import layout
@@ -20,6 +21,7 @@ from millpond.node.storage.files import FileStore
 
 _MAX_LOOSE_REFS = 256
 _ALTERNATES = "objects/info/alternates"
+_PACKED_REFS_CHANGED = "packed-refs is not what was written"
 
 
 def directory_name(repository_id: int, epoch: int) -> str:
@@ -43,10 +45,13 @@ class ReplicaDirectory:
 
     def read_refs(self) -> RefTable:
         data = disk.read(self.path / "packed-refs")
+        crc = zlib.crc32(data or b"")
+        if self._written and crc != self._packed_crc:
+            raise ReplicaBehind(_PACKED_REFS_CHANGED)
         refs = RefTable.parse(data or b"")
         # A file with anything else in it is written again, even if all the refs could be read.
         self._packed_checksum = refs.checksum if data == refs.packed() else None
-        self._packed_crc = zlib.crc32(data or b"")
+        self._packed_crc = crc
         return refs
 
     def write(self, record: Repository, refs: RefTable, changed: Mapping[bytes, Ref | None] | None) -> None:
@@ -90,7 +95,7 @@ class ReplicaDirectory:
             if disk.read(self.path / name) != data:
                 return f"{ascii(name)[1:-1]} is not what was written"
         if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
-            return "packed-refs is not what was written"
+            return _PACKED_REFS_CHANGED
         if sum(not name.endswith(".lock") for name in self._loose_files()) != len(self._loose):
             return "it has refs that the log does not know"
         for name, file in record.files.items():
@@ -107,7 +112,12 @@ class ReplicaDirectory:
         return found
 
     def sync(self, refs: RefTable | None) -> None:
-        """Make what was written durable. The refs are needed if there are loose ones."""
+        """Make what was written durable. The refs are needed if there are loose ones.
+
+        The log is dropped on the strength of this, so what was written must still be there.
+        """
+        if fault := self.fault():
+            raise ReplicaBehind(fault)
         written, self._written = self._written, None
         if self._loose:
             assert refs is not None

@@ -72,6 +72,10 @@ class Replica:
         self._running = self._gone = False
         self._complaints = 0
 
+    @property
+    def is_catching_up(self) -> bool:
+        return self._running
+
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
         """None deletes the replica. The disk follows at the next `wake`."""
         self.target, self.deleted = record or self.target, record is None
@@ -123,7 +127,7 @@ class Replica:
                         if not self.trouble and not self.deleted:
                             await blocking(self.directory.sync, self._refs)
                             return True
-                    except OSError as error:
+                    except (ReplicaBehind, OSError) as error:
                         self.set_aside(error)
             else:
                 await self.attempt()
@@ -131,7 +135,7 @@ class Replica:
 
     async def inspect(self) -> str | None:
         """Set the replica aside if its directory has been tampered with, and say how."""
-        if self._running or self.deleted:
+        if self.deleted:
             return None
         async with self._disk_turn:
             try:
@@ -140,7 +144,7 @@ class Replica:
                 fault = error.strerror or str(error)
             if fault and not self.deleted:
                 self.set_aside(ReplicaBehind(fault))
-        return fault
+        return None if self.deleted else fault
 
     async def tidy(self) -> Tidied:
         _, refs = await self.reach(0)

@@ -21,6 +21,12 @@ def scrubbed(running_cluster):
         yield cluster
 
 
+@pytest.fixture(scope="module")
+def unscrubbed(running_cluster):
+    with running_cluster(node_settings={"scrub_interval": "1h", "checkpoint_entries": 1}) as cluster:
+        yield cluster
+
+
 def is_sound(directory):
     return directory.is_dir() and try_git(directory, "--git-dir=.", "fsck", "--full").returncode == 0
 
@@ -47,6 +53,44 @@ def test_the_scrub_repairs(scrubbed, seeded, work, damage):
     fork.fsck()
     for repo in (fork, upstream):
         repo.delete()
+
+
+@pytest.mark.parametrize("damage", ["an emptied packed-refs", "an emptied loose ref", "a deleted pack"])
+def test_a_checkpoint_does_not_take_a_damaged_replica_for_a_durable_one(unscrubbed, seeded, work, damage):
+    victim = unscrubbed.nodes[0]
+    repo = seeded(unscrubbed)
+    with unscrubbed.gate("flushing", victim) as gate:
+        push_commit(repo, work)
+        gate.wait_reached()
+        push_commit(repo, work)
+        directory, repairs = repo.directories()[victim.name], victim.log_text().count("replica repaired")
+        DAMAGE[damage](directory, None)
+    wait_for(lambda: victim.log_text().count("replica repaired") > repairs, "the repair")
+    repo.fsck()
+
+
+def test_refs_that_are_read_from_disk_again_must_be_what_was_written(new_cluster, seeded):
+    cluster = new_cluster(1, node_settings={"scrub_interval": "1h"})
+    (node,), repo = cluster.nodes, seeded(cluster)
+    (directory,) = repo.directories().values()
+    for _ in range(5):
+        cluster.create()
+
+    def restart_and_checkpoint():
+        node.stop()
+        node.configure(checkpoint_entries=1)
+        before = node.log_text().count("snapshot_seconds")
+        node.start()
+        wait_for(lambda: node.log_text().count("snapshot_seconds") > before, "a checkpoint")
+
+    restart_and_checkpoint()
+    # A node that starts from a snapshot of many replicas keeps the refs of only those that it is asked for.
+    restart_and_checkpoint()
+    with (directory / "packed-refs").open("ab") as refs:
+        refs.write(b"\0" * 16)
+    assert not is_sound(directory)
+    assert [each["state"] for each in cluster.api("POST", f"{repo.route}/verify")["replicas"]] == ["repaired"]
+    repo.fsck()
 
 
 def test_every_link_to_a_bad_file_is_repaired(scrubbed, seeded):
