@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError
+from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import BindEvents, Verdict
@@ -140,6 +141,7 @@ class Binder:
     async def _look_after(self, repository_id: int) -> None:
         """After a failure the events stay loose, and the next change or rotation brings another try."""
         try:
+            await gate("events-due", "leader")
             with suppress(MillpondError, OSError):
                 await self._expire(repository_id)
                 return await self._bind(repository_id)

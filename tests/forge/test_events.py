@@ -187,20 +187,22 @@ def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, 
 
 
 def test_a_damaged_file_with_no_other_copy_expires_like_any_other(new_cluster, work):
-    cluster = new_cluster(1, {"event_retention": "4s"})
-    repo, tip = cluster.create(), work.commit()
-    work.git("push", repo.url, "main")
+    cluster = new_cluster(1, {"event_retention": "1s"})
+    repo, tip, (node,) = cluster.create(), work.commit(), cluster.nodes
     # Too long to be in the log too.
-    raw_push(
-        repo, [(ZERO, tip, f"refs/tags/{n}-{'x' * 200}") for n in range(600)], pack_of(work, objects=True)
-    )
-    (place,) = repo.directories().values()
-    (file,) = place.glob("objects/info/events-*")
-    with file.open("r+b") as stream:
-        stream.write(b"damage")
-    assert repo.events() == []
-    wait_for(lambda: cluster.nodes[0].log_text().count("replica repaired"), "the replica to be in use again")
-    assert "damaged file" in cluster.nodes[0].log_text() and len(repo.refs()) == 601
+    commands = [(ZERO, tip, f"refs/tags/{n}-{'x' * 200}") for n in range(600)]
+    with ThreadPoolExecutor(1) as thread, cluster.gate("events-due"):
+        work.git("push", repo.url, "main")
+        raw_push(repo, commands, pack_of(work, objects=True))
+        (place,) = repo.directories().values()
+        (file,) = place.glob("objects/info/events-*")
+        with file.open("r+b") as stream:
+            stream.write(b"damage")
+        reading = thread.submit(repo.events)
+        wait_for(lambda: "replica set aside" in node.log_text(), "the damage to be found")
+    assert reading.result() == []
+    wait_for(lambda: "replica repaired" in node.log_text(), "the replica to be in use again")
+    assert "damaged file" in node.log_text() and len(repo.refs()) == 601
 
 
 @pytest.mark.parametrize("seed", range(5))
