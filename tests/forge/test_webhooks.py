@@ -10,6 +10,8 @@ import pytest
 import standardwebhooks
 
 from millpond.cli.transport import Transport
+from millpond.cluster import sealing
+from millpond.cluster.secret import ClusterSecret, SecretFile
 from millpond.router.events.delivery import LONGEST_PAUSE, pause_after
 from tests.harness.git import Work
 from tests.harness.receiver import Receiver
@@ -62,13 +64,15 @@ def test_a_receiver_gets_the_feeds_events_signed_and_can_fetch_each(repo, work, 
 
 
 def test_a_failing_receiver_is_tried_again_with_backoff_and_gets_them_in_order(repo, work, receiver):
-    statuses = iter([200, 500, 302])
-    receiver.answer = lambda event: next(statuses, 200)
+    statuses, has_looked = iter([200, 500, 302]), threading.Event()
+    # It counts as failing until an answer is a success.
+    receiver.answer = lambda event: next(statuses, None) or (has_looked.wait(60) and 200)
     tips = [push(work, repo) for _ in range(3)]
     hook(repo, receiver.url, cursor="0-0", secret="a secret of my own")
     failing = wait_for(lambda: (state := state_of(repo))["failures"] == 2 and state, "two failures")
     assert (failing["last_error"], failing["cursor"]) == ("it answered HTTP 302", repo.events()[0]["id"])
     _, metrics = Transport(repo.cluster.url, repo.cluster.token, 10).call("GET", "/metrics")
+    has_looked.set()
     assert b"millpond_webhooks_failing 1.0" in metrics
 
     assert [each["new"] for each in receiver.wait_for(3)] == tips
@@ -164,6 +168,8 @@ def test_no_event_is_lost_across_a_leader_kill_compaction_a_move_and_a_router_ki
     for writer in writers:
         writer.result()
     receiver.wait_for(sum(map(len, acknowledged.values())))
+    # Until it is noted, the gate would catch that delivery in place of the next.
+    wait_for(lambda: state_of(repo)["cursor"] == receiver.taken[-1]["id"], "the last delivery to be noted")
     with cluster.gate("event-delivered") as gate:
         acknowledged["one"].append(push(Work(tmp_path / "one"), repo, "one"))
         gate.wait_reached()
@@ -216,7 +222,15 @@ def test_two_routers_share_the_work_and_outlast_a_rotation_of_the_secret(new_clu
     hook(repo, receiver.url)
     tips = [push(work, repo) for _ in range(10)]
     receiver.wait_for(10)
-    rotate_secret(cluster, lambda: any("sealed credentials" in each.log_text() for each in cluster.routers))
+
+    def is_resealed():
+        """A line in a log does not tell: a router that has yet to read the file seals it back."""
+        ((target,),) = cluster.sql("SELECT target FROM webhooks")
+        current = SecretFile.read(cluster.directory.cluster_secret).current
+        return sealing.unseal(ClusterSecret(current.encode()), target)
+
+    rotate_secret(cluster, is_resealed)
+    assert any("sealed credentials" in each.log_text() for each in cluster.routers)
     tips.append(push(work, repo))
     receiver.wait_for(11)
     assert [post.event["new"] for post in receiver.posts] == tips
