@@ -121,25 +121,30 @@ def test_redirects_are_followed_only_on_the_same_host(cluster, origin, new_origi
 
 
 @pytest.mark.parametrize(
-    ("userinfo", "sent"), [("me:s3cr%40t-word", "me:s3cr@t-word"), ("s3cr-token", "s3cr-token:")]
+    ("userinfo", "sent"),
+    [("me:hush-hush%40word", "me:hush-hush@word"), ("hush-hush-token", "hush-hush-token:")],
 )
 def test_credentials_are_used_and_never_kept_in_clear(cluster, origin, tmp_path, userinfo, sent):
     origin.work.commit()
     origin.credentials = sent
     assert "needs credentials" in failure(cluster, origin.url)
-    assert "refuses the credentials" in failure(cluster, origin.url_with("me:s3cr-wrong"))
-    repo = cluster.import_from(origin.url_with(userinfo), filter="blob:none")
-    repo.clone(tmp_path / "clone")
-    repo.sync(url=origin.url_with(userinfo))
+    assert "refuses the credentials" in failure(cluster, origin.url_with("me:hush-hush-wrong"))
+    # A checkpoint would take the entries out of the journals.
+    with cluster.gate("checkpoint-flushed"):
+        repo = cluster.import_from(origin.url_with(userinfo), filter="blob:none")
+        repo.clone(tmp_path / "clone")
+        repo.sync(url=origin.url_with(userinfo))
+        journals = [
+            path.read_bytes() for n in cluster.nodes for path in n.data_dir.glob("sets/*/log/journal")
+        ]
 
     tables = cluster.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
     kept = [str(cluster.sql(f"SELECT t::text FROM {row['tablename']} t")).encode() for row in tables]
     kept += [json.dumps([repo.info(), cluster.api("GET", "/jobs"), cluster.api("GET", "/audit")]).encode()]
     kept += [daemon.log_text().encode() for daemon in cluster.daemons]
-    kept += [path.read_bytes() for node in cluster.nodes for path in node.data_dir.glob("sets/*/log/journal")]
     kept += [(directory / "config").read_bytes() for directory in repo.directories().values()]
-    assert any(b"/app/.git" in each for each in kept[-6:-3])
-    assert not [each for each in kept if b"s3cr" in each]
+    assert any(origin.url.encode() in each for each in journals)
+    assert not [each for each in kept + journals if b"hush-hush" in each]
 
 
 def test_a_failing_origin_is_named_with_the_cause(cluster, origin, tmp_path):
