@@ -99,9 +99,9 @@ def test_of_two_writers_that_expect_the_same_one_wins(repo, cluster, route):
         "commits": lambda n: commit(repo, tip, write("file", f"{n}")),
         "merges": lambda n: merge(repo, "topic", expected_tip=tip, message=f"{n}").new,
     }[route]
-    leader = Direct(cluster, cluster.leader_of(repo))
-    with ThreadPoolExecutor(2) as threads, cluster.gate("push-planned"):
+    with ThreadPoolExecutor(2) as threads, cluster.gate("push-planned") as gate:
         calls = [threads.submit(call, 0), threads.submit(commit, repo, tip, write("other", "1"))]
+        leader = Direct(cluster, cluster.node(gate.wait_reached()))
         wait_for(lambda: leader.status().load.pushes == 2, "both writers")
     winner, loser = sorted(calls, key=lambda each: each.exception() is not None)
     assert isinstance(loser.exception(), Conflict) and MAIN in str(loser.exception())
@@ -219,10 +219,10 @@ def test_a_write_outlives_its_leader_and_is_made_once(spare, work):
     repo = published(cluster, work)
 
     def through_a_failover(call, *args):
-        leader, generation = cluster.leader_of(repo), repo.info()["generation"]
-        with ThreadPoolExecutor(1) as thread, cluster.gate("push-committed", leader) as gate:
+        generation = repo.info()["generation"]
+        with ThreadPoolExecutor(1) as thread, cluster.gate("push-committed") as gate:
             answer = thread.submit(call, repo, *args)
-            gate.wait_reached()
+            leader = cluster.node(gate.wait_reached())
             leader.kill()
         leader.start()
         assert repo.info()["generation"] == generation + 1

@@ -206,10 +206,9 @@ def test_only_what_the_revision_reaches_comes_from_a_fork(cluster, work, strateg
 def test_a_merge_is_made_again_after_a_push_that_comes_between(cluster, work):
     diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     repo, between = published(cluster, work), work.commit()
-    leader = cluster.leader_of(repo)
     with ThreadPoolExecutor(2) as threads, cluster.gate("push-planned") as planned:
         push = threads.submit(work.git, "push", repo.url, "main")
-        planned.wait_reached()
+        leader = cluster.node(planned.wait_reached())
         merging = threads.submit(merge, repo, "topic", idempotency_key="k")
         wait_for(lambda: list(leader.data_dir.glob("scratch/merge-*")), "the merge to begin on the old tip")
     push.result()
@@ -246,10 +245,9 @@ def test_merges_into_one_branch_all_succeed(cluster, tmp_path):
 def test_a_caller_who_hangs_up_leaves_nothing(cluster, work):
     tip = diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     repo, address = published(cluster, work), urlsplit(cluster.url)
-    leader = cluster.leader_of(repo)
     body = {"branch": "main", "revision": "topic", "author": {"name": "A", "email": "a@example.com"}}
 
-    def folders():
+    def folders(leader):
         return [
             path for path in disks.files_in_transit(leader) if path.name.startswith(("merge-", "quarantine-"))
         ]
@@ -258,9 +256,9 @@ def test_a_caller_who_hangs_up_leaves_nothing(cluster, work):
         with closing(http.client.HTTPConnection(address.hostname, address.port)) as connection:
             headers = {"Authorization": f"Bearer {cluster.token}"}
             connection.request("POST", f"/api/v1{repo.route}/merges", json.dumps(body), headers)
-            gate.wait_reached()
-            assert folders()
-        wait_for(lambda: not folders(), "the merge's folders to go")
+            leader = cluster.node(gate.wait_reached())
+            assert folders(leader)
+        wait_for(lambda: not folders(leader), "the merge's folders to go")
     assert repo.refs()[MAIN] == tip
 
 
