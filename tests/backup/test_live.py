@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from millpond.cli.backup.check import check_backups
 from millpond.cli.backup.restore import restore_backup
 from millpond.cli.backup.take import take_backup
+from millpond.cli.client import Client
 from tests.backup.steps import flip_a_byte, found, push
 from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
@@ -46,13 +47,15 @@ def test_backups_taken_under_pushes_and_repacks_restore_whole(source, target, wo
 
     assert {each.state for each in check_backups(folder)} == {"complete"}
     for number in list(acknowledged)[-2:]:
-        assert len(restore_backup(target.client, folder, backup=number).restored) == 3
-        assert len(found(target, "acme/app").network()["items"]) == 2
-        for (repo, branch), commit in acknowledged[number].items():
-            restored = found(target, repo.path)
-            restored.fsck()
-            clone = restored.clone(tmp_path / f"{number}-{branch}", "--bare")
-            clone.git("merge-base", "--is-ancestor", commit, branch)
+        # One that was captured with many packs would be repacked at once, under fsck.
+        with target.gate("merged"), target.gate("rewritten"):
+            assert len(restore_backup(target.client, folder, backup=number).restored) == 3
+            assert len(found(target, "acme/app").network()["items"]) == 2
+            for (repo, branch), commit in acknowledged[number].items():
+                restored = found(target, repo.path)
+                restored.fsck()
+                clone = restored.clone(tmp_path / f"{number}-{branch}", "--bare")
+                clone.git("merge-base", "--is-ancestor", commit, branch)
         for repo in repos:
             found(target, repo.path).delete()
 
@@ -92,12 +95,13 @@ def test_a_capture_outlasts_a_prune_a_move_and_a_deletion(source, work):
     capture, holders = source.client.capture_network(repo.id), repo.nodes()
     (pack,) = capture.repositories[0].objects.packs
 
+    # A wildcard inside a set's folder would fail when that set is retired under it.
+    kept = f"sets/*/files/{pack.data.digest[:2]}/{pack.data.digest}"
+    assert any(list(n.data_dir.glob(kept)) for n in holders)
+
     push(work, repo)
     repo.optimize(prune=True)
-    wait_for(
-        lambda: not any(list(n.data_dir.glob(f"sets/*/files/*/{pack.data.digest}")) for n in source.nodes),
-        "the pack to be swept",
-    )
+    wait_for(lambda: not any(list(n.data_dir.glob(kept)) for n in source.nodes), "the pack to be swept")
     repo.move(holders[0], *(node for node in source.nodes if node not in holders))
     repo.delete()
     assert hashlib.sha256(read(source, capture, pack.data)).hexdigest() == pack.data.digest
@@ -132,9 +136,19 @@ def test_repositories_that_are_renamed_or_deleted_meanwhile(source, folder):
 def test_a_damaged_replica_is_repaired_and_not_copied(source, work, folder):
     repo = source.create()
     push(work, repo, 200_000)
-    (pack,) = repo.directories()[source.leader_of(repo).name].glob("objects/pack/*.pack")
-    flip_a_byte(pack)
+    directories, damaged = repo.directories(), []
 
-    assert take_backup(source.client, folder).missed == []
+    class Unlucky(Client):
+        """Whichever node serves it first has the damaged copy."""
+
+        def capture_network(self, repository):
+            capture = super().capture_network(repository)
+            if not damaged:
+                (holder,) = (node for node in source.nodes if node.storage_id in capture.id)
+                damaged.extend(directories[holder.name].glob("objects/pack/*.pack"))
+                flip_a_byte(*damaged)
+            return capture
+
+    assert take_backup(Unlucky(source.url, source.token), folder).missed == [] and damaged
     assert [each.state for each in check_backups(folder)] == ["complete"]
     repo.fsck()
