@@ -241,7 +241,9 @@ def test_long_messages_are_cut_and_shorten_the_page(cluster, work):
     assert len(get(repo, "commits").json()["items"]) == 16
 
 
-def test_tree_that_spells_out_billions_of_paths_is_paged_or_refused(cluster, work):
+def test_tree_that_spells_out_billions_of_paths_is_paged_or_refused(new_cluster, work):
+    # On a busy machine git fills its memory so slowly that the limit on time could come first.
+    cluster = new_cluster(1, {"browse_timeout": "1h"})
     entry = f"100644 blob {literally(work, 'blob', b'1')}"
     for _ in range(12):
         tree = work.git("mktree", stdin="".join(f"{entry}\t{'n' * 200}{n}\n" for n in range(10)))
