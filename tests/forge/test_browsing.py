@@ -28,7 +28,7 @@ def work(request, tmp_path_factory):
     return histories.generate(tmp_path_factory.mktemp("history"), request.param, f"{SEED} {request.param}")
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def browser(cluster, work):
     return cluster.client.browser(published(cluster, work).path)
 

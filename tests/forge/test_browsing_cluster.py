@@ -3,11 +3,20 @@
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
 
+import pytest
+
 from millpond.cli.client import Client
+from millpond.node.storage import disk
 from tests.forge.editing import published, refusal, stock_commit
 from tests.forge.histories import exact, stock, unpacked
 from tests.harness import disks, processes
 from tests.harness.waiting import wait_for
+
+
+@pytest.fixture(scope="module")
+def unscrubbed(running_cluster):
+    with running_cluster(node_settings={"scrub_rate": 0}) as cluster:
+        yield cluster
 
 
 def workers_of(node):
@@ -88,8 +97,8 @@ def test_read_sees_the_last_push_though_a_replica_lags_and_the_leader_dies(new_c
         assert set(threads.map(look, range(6))) == {(tip, tip, b"last")}
 
 
-def test_damaged_replica_leaves_the_answer_to_another_and_is_repaired(new_cluster, work):
-    cluster, data = new_cluster(node_settings={"scrub_rate": 0}), Random(1).randbytes(100_000)
+def test_damaged_replica_leaves_the_answer_to_another_and_is_repaired(unscrubbed, work):
+    cluster, data = unscrubbed, Random(1).randbytes(100_000)
     work.commit(data=data)
     repo = published(cluster, work)
     # An idle cluster sends reads to the leader.
@@ -98,11 +107,12 @@ def test_damaged_replica_leaves_the_answer_to_another_and_is_repaired(new_cluste
     sound = pack.read_bytes()
     disks.flip_a_byte(pack)
     assert cluster.client.browser(repo.id).read("file") == data
-    wait_for(lambda: pack.exists() and pack.read_bytes() == sound, "the repair")
+    wait_for(lambda: disk.read(pack) == sound, "the repair")
+    repo.settle()
 
 
-def test_object_that_a_damaged_index_hides_is_not_reported_missing(new_cluster, work):
-    cluster = new_cluster(node_settings={"scrub_rate": 0})
+def test_object_that_a_damaged_index_hides_is_not_reported_missing(unscrubbed, work):
+    cluster = unscrubbed
     work.commit()
     tip, blob = work.commit(data="last"), work.git("rev-parse", "HEAD:file")
     repo = published(cluster, work)
@@ -116,7 +126,7 @@ def test_object_that_a_damaged_index_hides_is_not_reported_missing(new_cluster, 
     ):
         disks.flip_a_byte(index, sound.index(bytes.fromhex(hidden)) + 19)
         assert read()
-        wait_for(lambda: index.exists() and index.read_bytes() == sound, "the repair")
+        wait_for(lambda: disk.read(index) == sound, "the repair")
         repo.settle()
 
 
