@@ -1,6 +1,5 @@
 """The marks and the origin go wherever a partial repository does."""
 
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
@@ -29,7 +28,8 @@ def test_a_repair_a_move_and_a_restore_keep_the_marks(partial, cluster, origin, 
     before = packs_of(repo)
 
     for directory in (repo.directories()["node-2"], pool_directories(repo)["node-2"]):
-        shutil.rmtree(directory)
+        # In one step, since the scrub may begin to write it again at any moment.
+        directory.rename(tmp_path / directory.name)
     cluster.api("POST", f"{repo.route}/verify")
     repo.fsck()
     repo.move(*cluster.nodes[1:])

@@ -52,7 +52,7 @@ def test_housekeeping_keeps_the_two_kinds_apart(partial, origin, tmp_path, poole
 
 
 def test_unreachable_homegrown_objects_get_their_grace(new_cluster, origin, tmp_path):
-    cluster = new_cluster(1, {"prune_after": "4s"})
+    cluster = new_cluster(1, {"prune_after": "1s"})
     origin.work.commit("a")
     repo = cluster.import_from(origin, filter="blob:none")
     clone = unchecked_out(repo, tmp_path / "clone")
