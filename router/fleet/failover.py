@@ -80,6 +80,7 @@ class Failover:
         """An attempt may have taken effect. Only a final verdict settles that."""
         self.answering = False
         """Set by an attempt once the client has seen part of its answer, which rules out another."""
+        self._began = time.monotonic()
         self._troubled_since: float | None = None
         self._behind_since = math.inf
         self._recoveries = self._node_faults = 0
@@ -187,7 +188,10 @@ class Failover:
         return None
 
     def _observe(self, health: SetHealth, attempt_age: float = 0) -> None:
-        if health.state == "unavailable":
+        if not health.has_majority:
+            # Nodes that hang are missed only seconds later, and the client has waited all that time.
+            self._note_trouble(since=max(self._began, self._fleet.short_since(health)))
+        elif health.state == "unavailable":
             self._note_trouble()
         elif self._troubled_since and attempt_age > self._patience / 2 and self._recoveries < MAX_RECOVERIES:
             # A long push that has outlived one leader deserves full patience with the next.
@@ -227,9 +231,8 @@ class Failover:
                 raise OutcomeUnknown(f"{error}. {self._errand.unknown}") from error
             raise
 
-    def _note_trouble(self) -> None:
-        if self._troubled_since is None:
-            self._troubled_since = time.monotonic()
+    def _note_trouble(self, since: float = math.inf) -> None:
+        self._troubled_since = min(since, self._troubled_since or time.monotonic())
 
     @property
     def _troubled_for(self) -> float:

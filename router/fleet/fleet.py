@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -42,6 +43,12 @@ class Fleet:
         """A retired set has no members, and none of a condemned one's count as up."""
         nodes = {} if set_id in self.layout.condemned else self.nodes
         return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), nodes)
+
+    def short_since(self, health: SetHealth) -> float:
+        """When the last of the members that are missing stopped answering."""
+        now, nodes = time.monotonic(), (self.nodes.get(member.id) for member in health.members)
+        missing = (node for node in nodes if node and node not in health.up)
+        return max((now if node.online else node.silent_since for node in missing), default=now)
 
     def is_online(self, storage_id: str) -> bool:
         return storage_id in self.nodes and self.nodes[storage_id].online

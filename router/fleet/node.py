@@ -9,14 +9,16 @@ import structlog
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.client import RpcClient
+from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus, Storage, StorageSet, Topology
+from millpond.cluster.rpc.routes import A, Call, Q
 
 log = structlog.get_logger()
 
 POLL_INTERVAL = 0.5
 MIN_POLL_INTERVAL = 0.02
 POLL_TIMEOUT = 2.5
+_WAITS_PER_POLL = 5
 
 
 class Node:
@@ -25,7 +27,8 @@ class Node:
         self.status: NodeStatus | None = None
         """None while it is offline."""
         self.sets: Mapping[int, SetStatus] = {}
-        self.heard_at = time.monotonic()
+        self.heard_at = self.silent_since = time.monotonic()
+        """While it is offline, the latter is when the first poll that it missed was sent."""
         self.busy = 0
         """This router's requests in flight there."""
         self.polled = asyncio.Event()
@@ -61,12 +64,13 @@ class Node:
                     await self._wake.wait()
 
     async def poll(self) -> None:
-        url, audience = self.storage.url, self.storage.id
+        sent_at = time.monotonic()
         try:
-            self._note(await self._rpc.call(url, audience, routes.STATUS, Nothing(), POLL_TIMEOUT))
+            self._note(await self._ask(routes.STATUS, Nothing()))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
+                self.silent_since = sent_at
             self.status, self.sets = None, {}
             return
         ended = self.sets.keys() & self._retired.keys()
@@ -75,11 +79,23 @@ class Node:
         try:
             fenced = {set_id for set_id in ended if self._retired[set_id]}
             topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced))
-            self._note(await self._rpc.call(url, audience, routes.TOPOLOGY, topology, POLL_TIMEOUT))
+            self._note(await self._ask(routes.TOPOLOGY, topology))
         except (MillpondError, ValueError) as error:
             if self._refusal != str(error):
                 self._refusal = str(error)
                 log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
+
+    async def _ask(self, route: Call[Q, A], question: Q) -> A:
+        """In several short waits, so that a stall of this router uses up only one of them."""
+        call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, route, question))
+        try:
+            for _ in range(_WAITS_PER_POLL):
+                await asyncio.wait([call], timeout=POLL_TIMEOUT / _WAITS_PER_POLL)
+                if call.done():
+                    return call.result()
+            raise Interrupted(f"{self.storage.url} did not answer within {POLL_TIMEOUT} s")
+        finally:
+            call.cancel()
 
     def _knows(self, wanted: StorageSet) -> bool:
         known = self.sets[wanted.id].set.members if wanted.id in self.sets else ()

@@ -1,6 +1,7 @@
 """The rules of failover, against nodes whose every answer the test decides."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -15,9 +16,10 @@ from millpond.cluster.errors import (
     Unavailable,
 )
 from millpond.cluster.rpc.client import Interrupted, Unreachable
-from millpond.cluster.rpc.messages import SetStatus, Storage, StorageSet
+from millpond.cluster.rpc.messages import NodeStatus, SetStatus, Storage, StorageSet
 from millpond.router.catalog.storages import Layout
 from millpond.router.fleet import failover
+from millpond.router.fleet import node as polling
 from millpond.router.fleet.failover import READ, Errand, Failover
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.node import Node
@@ -125,6 +127,36 @@ async def test_a_call_that_hangs_without_a_majority_is_given_up_with_the_names(s
         "acme/app cannot be read: 1 of its 3 storages is reachable (a and c are down). "
         "Try again when one is back."
     )
+
+
+async def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the_patience(scene):
+    async def hang_unnoticed():
+        for node in scene.fleet.nodes.values():
+            node.silent_since = time.monotonic()
+        await asyncio.sleep(PATIENCE)
+        scene.see(up="", leader=None)
+        # Any patience that was left would see them come back.
+        scene.fleet.poll_now = lambda _: scene.see(up="abc", leader="b")
+        await asyncio.Event().wait()
+
+    with pytest.raises(OutcomeUnknown):
+        await scene.run(WRITE, hang_unnoticed, "done")
+
+
+async def test_a_router_that_stalls_during_a_poll_does_not_blame_the_node(monkeypatch):
+    monkeypatch.setattr(polling, "POLL_TIMEOUT", PATIENCE)
+
+    class Rpc:
+        async def call(self, url, audience, route, question, timeout=None):
+            async with asyncio.timeout(timeout):
+                await asyncio.sleep(0)
+                time.sleep(2 * PATIENCE)
+                await asyncio.sleep(0.001)
+            return NodeStatus(SET.members[0], (), bytes_used=0, bytes_free=1, room=1)
+
+    node = Node(SET.members[0], Rpc())
+    await node.poll()
+    assert node.online
 
 
 async def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene):
