@@ -35,6 +35,7 @@ class Keyring:
         self._changes_seen = -1
         self._confirmed_at = 0.0
         self._is_cut_off = False
+        self._looked = asyncio.Event()
 
     @property
     def _is_trusted(self) -> bool:
@@ -92,6 +93,7 @@ class Keyring:
                         connection.terminate()
                 except (*OUTAGE, asyncpg.PostgresError):
                     self._is_cut_off = True
+                    self._looked.set()
 
     async def _confirm(self, connection: "asyncpg.Connection[asyncpg.Record]") -> None:
         began, newcomers = time.monotonic(), dict(self._changes)
@@ -106,6 +108,15 @@ class Keyring:
             self._cached.update((digest, _grant(token)) for digest, token in found.items())
         self._changes = dict(self._changes.items() - newcomers.items())
         self._changes_seen, self._confirmed_at, self._is_cut_off = changes, began, False
+        self._looked.set()
+
+    async def _hear_from_the_watch(self, digest: bytes) -> None:
+        """Only it can tell an outage from a busy pool, and a request may meet the outage first."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LOOKUP_TIMEOUT):
+                while digest in self._cached and not (self._is_trusted or self._is_cut_off):
+                    self._looked.clear()
+                    await self._looked.wait()
 
     async def _look_up(self, digest: bytes) -> Grant | None:
         began = time.monotonic()
@@ -113,6 +124,7 @@ class Keyring:
             async with self._database.connection(_LOOKUP_TIMEOUT) as connection:
                 changes, found = await tokens.among(connection, [digest])
         except CatalogUnavailable:
+            await self._hear_from_the_watch(digest)
             if digest in self._cached and self._is_trusted:
                 return self._cached[digest]
             raise

@@ -1,14 +1,21 @@
 """What users are told, and what goes on working, when storages or the database are gone."""
 
+import asyncio
 import json
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+from millpond.router.access import keyring
+from millpond.router.access.credentials import AdminToken
+from millpond.router.api.models import CreateToken
+from millpond.router.catalog.database import Database
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for
 from tests.router import wire
+
+GRACE = 3
 
 
 def readiness(router):
@@ -30,9 +37,15 @@ def at_once(**calls):
 
 
 @contextmanager
-def database_outage(cluster, server):
-    name, url = cluster.database_url.rpartition("/")[2], server.postgres.url()
+def database_outage(database_url, server):
+    name, url = database_url.rpartition("/")[2], server.postgres.url()
     sql(url, f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+    # A connection that was let in just before shows only by this lock until it is set up.
+    entering = """
+        SELECT FROM pg_locks JOIN pg_database ON oid = objid
+        WHERE classid = 'pg_database'::regclass AND datname = $1
+    """
+    wait_for(lambda: not sql(url, entering, name), "connections to be set up or refused")
     sql(url, "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = $1", name)
     try:
         yield
@@ -91,12 +104,14 @@ def test_without_a_majority_every_request_fails_soon_and_names_who_is_down(new_c
 def test_a_change_whose_outcome_is_unknown_says_so_and_is_finished_later(new_cluster):
     cluster = new_cluster()
     repo = cluster.create()
-    # Frozen nodes still accept connections, so the router cannot know what they took in.
-    for node in cluster.nodes:
-        node.pause()
-    status, answer = at_once(rename=lambda: cluster.request("PATCH", repo.route, {"path": "renamed"}))[
-        "rename"
-    ]
+    with ThreadPoolExecutor(1) as pool, cluster.gate("intent-recorded") as gate:
+        rename = pool.submit(cluster.request, "PATCH", repo.route, {"path": "renamed"})
+        gate.wait_reached()
+        # Frozen nodes still accept connections, so the router cannot know what they took in.
+        for node in cluster.nodes:
+            node.pause()
+        gate.open()
+        status, answer = at_once(rename=rename.result)["rename"]
     assert (status, answer["error"]["code"]) == (503, "outcome_unknown")
     assert "node-1, node-2 and node-3 are down" in answer["error"]["message"]
     assert "The outcome is unknown" in answer["error"]["message"]
@@ -106,16 +121,23 @@ def test_a_change_whose_outcome_is_unknown_says_so_and_is_finished_later(new_clu
     assert repo.info()["path"] == "renamed"
 
 
-def test_git_goes_on_through_a_database_outage_for_the_stated_time(new_cluster, database_server, work):
-    cluster = new_cluster(nodes=1, router_settings={"database_outage_grace": "4s"})
-    repo, commit, token = cluster.create(), work.commit(), wire.bearer(cluster.token)
+def test_git_goes_on_through_a_database_outage(new_cluster, database_server, work):
+    cluster = new_cluster(nodes=1)
+    repo, public, commit = cluster.create(), cluster.create(visibility="public"), work.commit()
+    used, unused = (wire.bearer(cluster.client.create_token(["*"], "read").token) for _ in range(2))
+
+    def read(headers, path=repo.path):
+        return wire.advertise(cluster.router, path, headers).status
+
+    assert read(used) == 200
     with ThreadPoolExecutor(1) as pool, cluster.gate("intent-logged") as gate:
         interrupted = pool.submit(cluster.request, "POST", "/repositories", {"path": "interrupted"})
         gate.wait_reached()
-        with database_outage(cluster, database_server):
+        with database_outage(cluster.database_url, database_server):
             gate.open()
             work.git("push", repo.url, "main")
             assert repo.refs() == {"refs/heads/main": commit}
+            assert (read(used), read(unused), read(unused, public.path)) == (200, 503, 200)
             assert interrupted.result()[1]["error"]["code"] == "outcome_unknown"
 
             status, answer = cluster.request("GET", repo.route)
@@ -123,12 +145,8 @@ def test_git_goes_on_through_a_database_outage_for_the_stated_time(new_cluster, 
             assert "the database cannot be reached" in answer["error"]["message"]
             assert "the database cannot be reached" in readiness(cluster.router)
             assert wire.send(cluster.router, "GET", "/healthz").status == 200
-
-            wait_for(
-                lambda: wire.advertise(cluster.router, repo.path, token).status == 503, "routes to expire"
-            )
-            assert b"remote: the database cannot be reached" in work.try_git("fetch", repo.url).stderr
     wait_for(lambda: cluster.request("GET", "/repositories/interrupted")[0] == 200, "the create to finish")
+    wait_for(lambda: read(used) == read(unused) == 200, "both tokens to be good")
     assert repo.refs() == {"refs/heads/main": commit}
 
 
@@ -149,26 +167,50 @@ def test_a_cluster_takes_repositories_as_soon_as_it_can_and_tells_why_not_before
 
     # A wiped disk is a new storage: it is no replica of what the old one held, but it takes new repositories.
     shutil.rmtree(third.data_dir)
-    third.start()
-    wait_for(lambda: states(cluster)["node-3"] == "online", "the new storage to register")
-    assert [replica["state"] for replica in repo.replicas()][2] == "offline"
-    assert len(cluster.create().settle()) == 3
+    # Within a second the router would repair the old set, by a move to the new storage.
+    with cluster.gate("move-expected"):
+        third.start()
+        wait_for(lambda: states(cluster)["node-3"] == "online", "the new storage to register")
+        assert [replica["state"] for replica in repo.replicas()][2] == "offline"
+        assert len(cluster.create().settle()) == 3
 
 
-def test_a_token_in_use_is_honoured_without_the_database_for_the_grace_and_no_longer(
-    new_cluster, database_server
+def test_routes_and_tokens_are_honoured_without_the_database_for_the_grace_and_no_longer(
+    new_cluster, database_server, work
 ):
-    cluster = new_cluster(1, router_settings={"database_outage_grace": "4s"})
-    repo, public = cluster.create(), cluster.create(visibility="public")
-    used, unused = (wire.bearer(cluster.client.create_token(["*"], "read").token) for _ in range(2))
+    cluster = new_cluster(1, router_settings={"database_outage_grace": f"{GRACE}s"})
+    reader = wire.bearer(cluster.client.create_token(["*"], "read").token)
+    began, repo = time.monotonic(), cluster.create()
+    # The admin token needs no database, and the metrics need no route.
+    statuses = {
+        "route": lambda: wire.advertise(cluster.router, repo.path, wire.bearer(cluster.token)).status,
+        "token": lambda: wire.send(cluster.router, "GET", "/metrics", None, reader).status,
+    }
 
-    def status(headers, path=repo.path):
-        return wire.advertise(cluster.router, path, headers).status
+    def lifetime(name):
+        wait_for(lambda: statuses[name]() == 503, f"the {name} to expire")
+        return time.monotonic() - began
 
-    assert status(used) == 200
-    began = time.monotonic()
-    with database_outage(cluster, database_server):
-        assert (status(used), status(unused), status(unused, public.path)) == (200, 503, 200)
-        wait_for(lambda: status(used) == 503, "the grace to end")
-        assert time.monotonic() - began > 3
-    wait_for(lambda: status(used) == status(unused) == 200, "the database to be back")
+    assert [status() for status in statuses.values()] == [200, 200]
+    with database_outage(cluster.database_url, database_server), ThreadPoolExecutor(2) as pool:
+        assert min(pool.map(lifetime, statuses)) > GRACE
+        assert wire.advertise(cluster.router, repo.path, reader).status == 503
+        assert b"remote: the database cannot be reached" in work.try_git("fetch", repo.url).stderr
+    wait_for(lambda: all(status() == 200 for status in statuses.values()), "the database to be back")
+
+
+async def test_a_token_in_use_is_honoured_by_a_request_that_is_the_first_to_meet_an_outage(
+    database_url, database_server, tmp_path, monkeypatch
+):
+    # As after a stall of the router: the last look is old, and the next is yet to come.
+    monkeypatch.setattr(keyring, "_FRESH_FOR", 0)
+    async with Database.open(database_url) as database:
+        keys = keyring.Keyring(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
+        grant = await keys.grant_for(token)
+        with database_outage(database_url, database_server):
+            watch = asyncio.create_task(keys.watch())
+            try:
+                assert (await keys.grant_for(token)).actor == grant.actor
+            finally:
+                watch.cancel()
