@@ -75,6 +75,7 @@ class Executor:
                     return await intents.record(transaction, intent, self.owner)
             if time.monotonic() > deadline:
                 break
+            await gate("intent-waiting", "router")
             await asyncio.sleep(0.05)
         health = await self._fleet.health(intent.set_id)
         if not health.has_majority:

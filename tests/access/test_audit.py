@@ -3,11 +3,18 @@
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
+from tests.harness.waiting import wait_for
 from tests.router import wire
 
 
 def latest(cluster, count):
     return list(islice(cluster.client.list_audit_records(page_size=2), count))[::-1]
+
+
+def latest_ended(cluster, count):
+    """An answer waits only so long for its status to be recorded."""
+    wait_for(lambda: all(each.status for each in latest(cluster, count)), "the statuses to be recorded")
+    return latest(cluster, count)
 
 
 def test_what_was_done_and_what_was_refused(cluster, holder, team):
@@ -19,7 +26,7 @@ def test_what_was_done_and_what_was_refused(cluster, holder, team):
     reply = wire.send(
         cluster.router, "DELETE", f"/api/v1/repositories/{made.id}", None, wire.bearer(cluster.token)
     )
-    records, actor = latest(cluster, 5), f"token {writer.id}"
+    records, actor = latest_ended(cluster, 5), f"token {writer.id}"
     assert [(r.actor, r.action, r.subject, r.status, r.request) for r in records] == [
         ("admin", "create_token", str(writer.id), 201, {"repositories": [f"{team}/*"], "access": "write"}),
         (actor, "create_repository", path, 201, {"path": path}),
@@ -41,4 +48,4 @@ def test_the_record_comes_before_the_action(cluster):
 
 def test_a_read_that_is_forbidden_is_recorded_too(cluster, holder):
     assert holder(cluster, "read", "*").status("GET", "/tokens") == 403
-    assert [(each.action, each.status) for each in latest(cluster, 1)] == [("list_tokens", 403)]
+    assert [(each.action, each.status) for each in latest_ended(cluster, 1)] == [("list_tokens", 403)]

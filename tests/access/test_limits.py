@@ -135,12 +135,12 @@ def test_feeding_a_pool_does_not_lift_the_quota(cluster, work):
 def test_pushes_that_each_fit_the_quota_cannot_pass_it_together(cluster, tmp_path):
     repo, works = cluster.create(), [Work.init(tmp_path / name) for name in "ab"]
     repo.update(quota=MIB)
-    leader = Direct(cluster, cluster.leader_of(repo))
+    nodes = [Direct(cluster, node) for node in cluster.nodes]
     with ThreadPoolExecutor(2) as threads, cluster.gate("push-checked"):
         pushes = []
         for work in works:
             work.commit(data=os.urandom(700_000))
             pushes.append(threads.submit(work.try_git, "push", repo.url, f"main:{work.path.name}"))
-        wait_for(lambda: leader.status().load.pushes == 2, "both pushes")
+        wait_for(lambda: any(node.status().load.pushes == 2 for node in nodes), "both pushes")
     assert sorted(b"past its quota" in push.result().stderr for push in pushes) == [False, True]
     assert len(repo.refs()) == 1

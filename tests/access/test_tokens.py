@@ -155,8 +155,16 @@ def test_only_a_digest_is_stored_and_the_token_is_shown_once(cluster, holder):
 
 
 def test_a_token_expires(cluster, holder):
-    expires_at = datetime.now(UTC) + timedelta(seconds=2)
-    brief = holder(cluster, "read", "*", expires_at=expires_at)
+    wished = datetime.now(UTC) + timedelta(hours=1)
+    brief = holder(cluster, "read", "*", expires_at=wished)
+    assert brief.status("GET", "/repositories?limit=1") == 200
+    # Through the API, so near an end could pass before the token is made.
+    ((expires_at,),) = cluster.sql(
+        "UPDATE tokens SET expires_at = now() + '1 second' WHERE token_id = $1 AND expires_at = $2"
+        " RETURNING expires_at",
+        brief.id,
+        wished,
+    )
     wait_for(lambda: brief.status("GET", "/repositories?limit=1") == 401, "the token to expire")
     assert datetime.now(UTC) >= expires_at
     with pytest.raises(Unauthenticated, match="has expired"):

@@ -16,9 +16,9 @@ ALERTS = Path(__file__).parents[2] / "deploy/prometheus/alerts.yaml"
 
 @pytest.fixture(scope="module")
 def watched(running_cluster):
-    with running_cluster(
-        3, {"log_format": "json"}, {"log_format": "json", "public_metrics": True}
-    ) as cluster:
+    # A leader that dies is replaced at once all the same, but one that stalls stays.
+    node_settings = {"log_format": "json", "election_timeout": "10s"}
+    with running_cluster(3, node_settings, {"log_format": "json", "public_metrics": True}) as cluster:
         yield cluster
 
 
@@ -62,6 +62,8 @@ def test_the_metrics_follow_what_happens(watched, work, tmp_path):
     work.commit(data=os.urandom(100_000))
     work.git("push", repo.url, "main")
     forks = [repo.fork(), repo.fork()]
+    # A replica that is behind would pass the first clone on to another node, and another cache.
+    repo.settle()
     for name in "ab":
         repo.clone(tmp_path / name)
     watched.finish(watched.begin(f"{repo.route}/verify"))

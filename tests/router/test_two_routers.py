@@ -165,10 +165,12 @@ def test_a_second_change_waits_for_the_first(own, second):
     with ThreadPoolExecutor(2) as pool, own.gate("intent-recorded") as gate:
         earlier = pool.submit(own.api, "PATCH", repo.route, {"path": first})
         gate.wait_reached()
-        later = pool.submit(own.api, "PATCH", repo.route, {"path": last}, router=second)
-        with pytest.raises(TimeoutError):
-            later.result(timeout=0.3)
-        assert len(intents(own)) == 1
+        with own.gate("intent-waiting") as queue:
+            later = pool.submit(own.api, "PATCH", repo.route, {"path": last}, router=second)
+            queue.wait_reached()
+            assert len(intents(own)) == 1
+            gate.open()
+            earlier.result()
     assert later.result()["generation"] == earlier.result()["generation"] + 1
     assert find(own, last).refs() == {}
 

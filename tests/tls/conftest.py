@@ -8,7 +8,8 @@ from tests.harness.terminal import Terminal
 
 @pytest.fixture(scope="module")
 def _secured(running_cluster):
-    with running_cluster(tls=True) as cluster:
+    # The scrub would race `verify` for the damage that a test does.
+    with running_cluster(node_settings={"scrub_rate": 0}, tls=True) as cluster:
         yield cluster
 
 

@@ -169,7 +169,8 @@ def test_certificates_and_their_ca_are_replaced_under_pushes(secured, tmp_path):
 
     # The others can reach it again only if they call with their new certificates too.
     node = secured.nodes[0]
-    node.stop()
+    with until_logged([secured.router], "storage is offline"):
+        node.stop()
     node.caller = certificates.caller()
     with until_logged(secured.nodes, "peer connected"), until_logged([secured.router], "storage is online"):
         node.start()
