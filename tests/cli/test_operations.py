@@ -30,12 +30,6 @@ def four(running_cluster):
 
 
 @pytest.fixture
-def terminal(terminal):
-    # The command must be the code under test, also where another checkout is the installed one.
-    return terminal
-
-
-@pytest.fixture
 def operator(terminal, four):
     yield point(terminal, four)
     four.check()

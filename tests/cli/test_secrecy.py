@@ -1,9 +1,11 @@
 """No secret in logs, errors, process arguments or files that others can read."""
 
 import base64
+import os
 import socket
 import stat
 from contextlib import suppress
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
@@ -53,7 +55,8 @@ def test_a_local_cluster_keeps_its_secrets_from_careless_users(terminal, work):
         with suppress(psutil.NoSuchProcess):
             seen[f"process {process.pid}"] = " ".join(process.cmdline())
     assert len(seen) > 6
-    for file in filter(lambda path: path.is_file(), folder.rglob("*")):
+    # Path.rglob fails when a node deletes a folder under it.
+    for file in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
         with suppress(FileNotFoundError):
             if file.suffix == ".log" or file.stat().st_mode & (stat.S_IRGRP | stat.S_IROTH):
                 seen[str(file)] = file.read_text(errors="replace")

@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 from millpond.cli.client import Client
+from millpond.cli.local.postgres import Postgres
 from tests.harness import processes
 from tests.harness.database import sql
 from tests.harness.environments import borrowing_environment
@@ -31,6 +32,28 @@ def states(up):
 
 def settings(file):
     return tomllib.loads(Path(file).read_text())
+
+
+@pytest.fixture(scope="module")
+def empty_database(tmp_path_factory, ports):
+    folder = tmp_path_factory.mktemp("empty")
+    server = Postgres(folder / "postgres", ports.claim(), folder / "postgres.log")
+    try:
+        server.start()
+    finally:
+        server.stop()
+    return folder / "postgres"
+
+
+@pytest.fixture
+def skip_initdb(terminal, empty_database):
+    """For the tests that are not about a first start, of which initdb is the slowest part."""
+
+    def skip(*directories):
+        for directory in directories:
+            shutil.copytree(empty_database, terminal.home / directory / "postgres")
+
+    return skip
 
 
 def test_from_nothing_to_a_fork_and_through_a_crash(terminal):
@@ -69,7 +92,8 @@ def test_from_nothing_to_a_fork_and_through_a_crash(terminal):
     again.stop(signal.SIGINT)
 
 
-def test_a_dead_node_is_reported_and_can_be_started_by_hand(terminal):
+def test_a_dead_node_is_reported_and_can_be_started_by_hand(terminal, skip_initdb):
+    skip_initdb("pond")
     up = terminal.up("pond").ready()
     node = up.manifest["nodes"][1]
     os.kill(node["pid"], signal.SIGKILL)
@@ -86,7 +110,8 @@ def test_a_dead_node_is_reported_and_can_be_started_by_hand(terminal):
     assert "node-2 did not start" in terminal.refusal("up", "--dir", "pond", code=1)
 
 
-def test_a_restart_keeps_nodes_and_settings_and_clears_away_orphans(terminal):
+def test_a_restart_keeps_nodes_and_settings_and_clears_away_orphans(terminal, skip_initdb):
+    skip_initdb("pond")
     up = terminal.up("pond", "--nodes", 1).ready()
     config = up.directory / "node-1.toml"
     address = settings(config)["listen"]
@@ -94,13 +119,19 @@ def test_a_restart_keeps_nodes_and_settings_and_clears_away_orphans(terminal):
     # Suspended, they outlive `up`, as they would anyway on a system that tells them nothing of its death.
     orphans = processes.descendants(up.process.pid)
     for orphan in orphans:
-        orphan.suspend()
+        with suppress(psutil.NoSuchProcess):
+            orphan.suspend()
     up.process.kill()
+    up.process.wait()
 
     grown = terminal.up("pond", "--nodes", 2).ready()
     assert not any(processes.is_alive(orphan.pid) for orphan in orphans)
     assert settings(config)["listen"] == address and "# Mine" in config.read_text()
-    assert [storage["zone"] for storage in terminal.json("storage", "list")] == ["attic", None]
+    # The router knows where the node is, so it may find it online before it hears of the zone.
+    wait_for(
+        lambda: [storage["zone"] for storage in terminal.json("storage", "list")] == ["attic", None],
+        "the zone to be announced",
+    )
     assert settings(up.directory / "router.toml")["replication_factor"] == 1
     terminal.run("repo", "create", "acme/app")
     grown.stop()
@@ -113,7 +144,8 @@ def test_a_restart_keeps_nodes_and_settings_and_clears_away_orphans(terminal):
         assert terminal.json("repo", "show", "acme/app")["path"] == "acme/app"
 
 
-def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, cluster):
+def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, cluster, skip_initdb):
+    skip_initdb(".local/share/millpond/local", "other")
     default, other = terminal.up(None, "--nodes", 1), terminal.up("other", "--nodes", 1)
     assert default.ready().url != other.ready().url
     assert default.url in terminal.run("status", cwd="/")
@@ -133,8 +165,13 @@ def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, clu
     wait_for(lambda: not processes.working_in(other.directory), "its children to follow it")
 
 
-@pytest.mark.parametrize("sign", ["postgres/draft-*/PG_VERSION", "logs/node-1.log"])
-def test_a_stop_during_the_start_leaves_nothing_running(terminal, sign):
+@pytest.mark.parametrize("sign", ["postgres/*/PG_VERSION", "logs/node-1.log"])
+def test_a_stop_during_the_start_leaves_nothing_running(terminal, ports, skip_initdb, sign):
+    if not sign.startswith("postgres"):
+        skip_initdb("pond")
+    # The router never finds this node, so the start cannot end before the stop comes.
+    (terminal.home / "pond").mkdir(exist_ok=True)
+    (terminal.home / "pond/node-1.toml").write_text(f'advertise_url = "http://127.0.0.1:{ports.claim()}"\n')
     up = terminal.up("pond", "--nodes", 1)
     wait_for(lambda: any(up.directory.glob(sign)), sign)
     up.stop(signal.SIGINT)
@@ -142,7 +179,9 @@ def test_a_stop_during_the_start_leaves_nothing_running(terminal, sign):
     assert processes.working_in(up.directory) == []
 
 
-def test_a_start_that_cannot_work_says_why_in_one_line(terminal):
+def test_a_start_that_cannot_work_says_why_in_one_line(terminal, skip_initdb):
+    skip_initdb("pond")
+
     def refusal(*args, directory="pond", **options):
         return terminal.refusal("up", "--dir", directory, "--port", 0, *args, code=1, **options)
 

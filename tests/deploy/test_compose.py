@@ -1,7 +1,9 @@
 """The Compose file, brought up as a user would."""
 
+import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import uuid
@@ -71,11 +73,15 @@ class Project:
     def token(self):
         return self.shell("router-1", "cat /secrets/admin/token")
 
+    @functools.cached_property
+    def _first_token(self):
+        return self.token()
+
     def client(self, router):
-        return Client(f"http://127.0.0.1:{self._ports[router]}", self.token())
+        return Client(f"http://127.0.0.1:{self._ports[router]}", self._first_token)
 
     def remote(self, router, path):
-        return f"http://admin:{self.token()}@127.0.0.1:{self._ports[router]}/{path}.git"
+        return f"http://admin:{self._first_token}@127.0.0.1:{self._ports[router]}/{path}.git"
 
     def wait_until_ready(self):
         for router in ROUTERS:
@@ -117,9 +123,12 @@ def test_what_is_pushed_through_one_router_is_forked_and_cloned_through_the_othe
 @pytest.mark.parametrize("service", SERVICES)
 def test_a_container_becomes_healthy_and_runs_nothing_as_root(project, service):
     wait_for(lambda: project.inspect(service)["State"]["Health"]["Status"] == "healthy", "health", timeout=90)
-    users = project.shell(service, "grep -hs ^Uid: /proc/[0-9]*/status || true").split()
+    listing = project.shell(service, "grep -hs -e ^Name: -e ^Uid: /proc/[0-9]*/status || true")
+    found = re.findall(r"Name:\s*(.*)\nUid:(.*)", listing)
+    # Docker's runtime enters as root for each health check, and gives that up before it runs anything.
+    users = [(name, uids) for name, uids in found if not name.startswith("runc:")]
     assert users
-    assert "0" not in users
+    assert [name for name, uids in users if "0" in uids.split()] == []
 
 
 def test_only_routers_are_published_and_only_on_loopback(project):
