@@ -78,12 +78,17 @@ class Elsewhere(StaleRoute):
     """The repository has moved, so the verdict of its old set does not count."""
 
 
+async def require_live(connection: Connection, set_id: int) -> None:
+    """The set cannot be retired until the transaction ends."""
+    query = "SELECT true FROM storage_sets WHERE set_id = $1 AND retired_at IS NULL FOR KEY SHARE"
+    if not await connection.fetchval(query, set_id):
+        raise SetRetired("its storage set has just been retired. Nothing was changed; try again")
+
+
 async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
     """Return it with the set that its repository is on by now."""
     intent = replace(intent, set_id=await _set_of(transaction, intent.subject_id) or intent.set_id)
-    query = "SELECT true FROM storage_sets WHERE set_id = $1 AND retired_at IS NULL FOR KEY SHARE"
-    if not await transaction.fetchval(query, intent.set_id):
-        raise SetRetired("its storage set has just been retired. Nothing was changed; try again")
+    await require_live(transaction, intent.set_id)
     recorded = await transaction.fetchval(
         """
         INSERT INTO intents (repository_id, request_id, set_id, operation, owner, leased_until)

@@ -7,6 +7,7 @@ from millpond.cluster.rpc.messages import Summary
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import moves, storages
 from millpond.router.catalog.database import Connection
+from millpond.router.catalog.intents import require_live
 from millpond.router.catalog.mirror import Mirror
 
 _UNUSED = """
@@ -15,10 +16,11 @@ _UNUSED = """
     AND NOT EXISTS (SELECT FROM intents WHERE intents.set_id = storage_sets.set_id)
     AND NOT EXISTS (SELECT FROM moves WHERE storage_sets.set_id IN (source_set, target_set))
 """
+_IDLE = f"{_UNUSED} AND (reserved_until > now()) IS NOT TRUE"
 
 
 async def unused(connection: Connection) -> set[int]:
-    query = f"SELECT set_id FROM storage_sets WHERE {_UNUSED} AND (reserved_until > now()) IS NOT TRUE"
+    query = f"SELECT set_id FROM storage_sets WHERE {_IDLE}"
     return {set_id for (set_id,) in await connection.fetch(query)}
 
 
@@ -28,12 +30,14 @@ async def reserve(connection: Connection, set_id: int) -> None:
         "UPDATE storage_sets SET reserved_until = now() + '1 day' WHERE set_id = $1 AND repositories = 0",
         set_id,
     )
+    await require_live(connection, set_id)
 
 
-async def retire(transaction: Connection, set_id: int, *, keep: bool) -> bool:
+async def retire(transaction: Connection, set_id: int, *, keep: bool, if_reserved: bool) -> bool:
     # Whoever is about to use the set holds a share of this lock, and is seen by the next statement.
     await transaction.execute("SELECT FROM storage_sets WHERE set_id = $1 FOR UPDATE", set_id)
-    query = f"UPDATE storage_sets SET retired_at = now(), fenced = $2 WHERE set_id = $1 AND {_UNUSED}"
+    condition = _UNUSED if if_reserved else _IDLE
+    query = f"UPDATE storage_sets SET retired_at = now(), fenced = $2 WHERE set_id = $1 AND {condition}"
     return bool(await transaction.fetchval(f"{query} RETURNING true", set_id, keep))
 
 

@@ -25,7 +25,7 @@ class Retirement:
         self._unused_since = {set_id: self._unused_since.get(set_id, now) for set_id in unused}
         for set_id, since in self._unused_since.items():
             if now - since > _EMPTY_FOR:
-                await self._retire(set_id)
+                await self._retire(set_id, if_reserved=False)
 
     async def retire_sets_of(self, storage_id: str) -> bool:
         """Whether it is now in none."""
@@ -34,11 +34,13 @@ class Retirement:
             each.id: {member.id for member in each.members} for each in self._fleet.layout.sets.values()
         }
         retired = [
-            await self._retire(set_id) for set_id, members in members_of.items() if storage_id in members
+            await self._retire(set_id, if_reserved=True)
+            for set_id, members in members_of.items()
+            if storage_id in members
         ]
         return all(retired)
 
-    async def _retire(self, set_id: int) -> bool:
+    async def _retire(self, set_id: int, *, if_reserved: bool) -> bool:
         """The catalog's word alone deletes nothing: it may have been restored from an old backup."""
         reports = [node.sets[set_id] for node in self._fleet.nodes.values() if set_id in node.sets]
         lost = all(
@@ -49,7 +51,7 @@ class Retirement:
             return False
         async with self._database.transaction() as transaction:
             # Without a leader nobody can vouch for the log, so the nodes keep their folders.
-            retired = await sets.retire(transaction, set_id, keep=not led)
+            retired = await sets.retire(transaction, set_id, keep=not led, if_reserved=if_reserved)
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
             await self._fleet.refresh()

@@ -14,6 +14,7 @@ from millpond.cluster.state.contents import Consignment, Objects
 from millpond.node.storage.disk import identify
 from millpond.router.api.models import BeginIntake, InstallRepository, Upload
 from millpond.router.catalog import sets
+from millpond.router.catalog.intents import SetRetired
 from tests.backup.steps import found, push
 
 
@@ -96,5 +97,22 @@ async def test_an_empty_set_is_not_retired_under_an_intake(target):
         assert await sets.unused(connection)
         target.client.begin_intake(BeginIntake("acme/huge"))
         assert not await sets.unused(connection)
+    finally:
+        await connection.close()
+
+
+async def test_a_reservation_and_a_retirement_exclude_each_other(new_cluster):
+    cluster = new_cluster(1)
+    cluster.create().delete()
+    # Or it would retire the set by itself.
+    cluster.router.stop()
+    connection = await asyncpg.connect(cluster.database_url)
+    try:
+        (set_id,) = await sets.unused(connection)
+        await sets.reserve(connection, set_id)
+        assert not await sets.retire(connection, set_id, keep=False, if_reserved=False)
+        assert await sets.retire(connection, set_id, keep=False, if_reserved=True)
+        with pytest.raises(SetRetired):
+            await sets.reserve(connection, set_id)
     finally:
         await connection.close()
