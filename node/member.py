@@ -194,6 +194,7 @@ class SetMember:
         return self.inquiries.summaries(operation.concerns)
 
     async def tidy(self, query: m.ReplicaQuery) -> m.Tidied:
+        await self.group.read_barrier()
         version = await self.applier.version(query.repository_id, _TIDY_PATIENCE)
         records = filter(None, (version.record, version.pool))
         found = [await self.applier.replicas[r.id].tidy() for r in records if r.id in self.applier.replicas]

@@ -20,6 +20,8 @@ from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
 _MAX_LOOSE_REFS = 256
+_MAX_LOOSE_DEPTH = 32
+"""A name can have a thousand parts, and Python makes, walks and removes folders by recursion."""
 _ALTERNATES = "objects/info/alternates"
 _PACKED_REFS_CHANGED = "packed-refs is not what was written"
 
@@ -205,6 +207,8 @@ class ReplicaDirectory:
     def _write_loose(self, changed: Mapping[bytes, Ref | None]) -> bool:
         """A deletion takes a new packed-refs, so no loose ref is ever in the way of a folder."""
         if None in changed.values() or len(self._loose) + len(changed) > _MAX_LOOSE_REFS:
+            return False
+        if any(name.count(b"/") > _MAX_LOOSE_DEPTH for name in changed):
             return False
         for name, ref in changed.items():
             assert ref is not None
