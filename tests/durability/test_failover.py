@@ -48,10 +48,10 @@ def test_killing_everything_loses_no_acknowledged_push(new_cluster, tmp_path):
 def test_a_push_outlives_its_leader_and_is_applied_once(new_cluster, work, point):
     cluster = new_cluster()
     repo = cluster.create()
-    leader, commit = cluster.leader_of(repo), work.commit(data=os.urandom(2 << 20))
-    with ThreadPoolExecutor(1) as thread, cluster.gate(point, leader) as gate:
+    commit = work.commit(data=os.urandom(2 << 20))
+    with ThreadPoolExecutor(1) as thread, cluster.gate(point) as gate:
         push = thread.submit(work.git, "push", repo.url, "main")
-        gate.wait_reached()
+        leader = cluster.node(gate.wait_reached())
         leader.kill()
     push.result()
     leader.start()

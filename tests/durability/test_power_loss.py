@@ -19,7 +19,8 @@ def push(repo, work, size, *refspecs):
 
 @pytest.mark.parametrize("fate", FATES)
 def test_a_lone_node_keeps_everything_with_no_peer_to_help(new_cluster, work, fate):
-    cluster = new_cluster(1, {"checkpoint_entries": 8})
+    entries = 8
+    cluster = new_cluster(1, {"checkpoint_entries": entries})
     mains, random, (node,) = Mains(cluster.nodes[0]), Random(1), cluster.nodes
     cluster.wait_until_ready()
 
@@ -38,7 +39,8 @@ def test_a_lone_node_keeps_everything_with_no_peer_to_help(new_cluster, work, fa
     survive(upstream)
 
     fork, checkpoints = upstream.fork(), node.log_text().count("] checkpoint ")
-    for number in range(6):
+    # The last checkpoint may have covered the fork, so the pushes alone must bring on the next.
+    for number in range(entries):
         push(fork, work, LARGE if number == 3 else 100, f"main:refs/heads/a/{number}")
     wait_for(lambda: node.log_text().count("] checkpoint ") > checkpoints, "a checkpoint")
     survive(upstream, fork)

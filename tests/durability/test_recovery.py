@@ -51,7 +51,7 @@ def test_a_node_that_was_down_catches_up_unprompted(new_cluster, work, compacted
     wait_for(lambda: len(disks.replica_directories(absent)) == 3 and fork.settle(), "the node to catch up")
     upstream.fsck()
     fork.fsck()
-    assert len(disks.replica_directories(absent)) == 3
+    wait_for(lambda: len(disks.replica_directories(absent)) == 3, "what was deleted to go")
     assert ("replicating" in absent.log_text()) == compacted
 
 
@@ -119,8 +119,10 @@ def test_a_replica_that_cannot_be_written_is_set_aside_and_then_repaired(new_clu
     repo, other = cluster.create(), cluster.create()
     victim = follower_of(repo)
     directory = repo.directories()[victim.name]
-    shutil.rmtree(directory)
-    directory.touch()
+    # A checkpoint may notice at once, and the repair must not come between these two.
+    with cluster.gate(f"apply-{repo.id}", victim):
+        shutil.rmtree(directory)
+        directory.touch()
     commit = work.commit()
     work.git("push", repo.url, "main")
     wait_for(lambda: {r["storage"]: r["state"] for r in repo.replicas()}[victim.name] == "damaged", "damage")

@@ -3,9 +3,11 @@
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
+from millpond.cluster.errors import NotLeader, OutcomeUnknown
 from tests.harness import disks
 from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
@@ -100,11 +102,16 @@ def test_a_joiner_on_other_storages_is_moved_first(five, seeded, work):
 def test_a_verdict_moves_with_its_repository(five, seeded, work):
     repo = seeded(five)
     commands, route = [(ZERO, work.git("rev-parse", "HEAD"), "refs/tags/once")], route_to(repo)
-    assert Direct(five, five.leader_of(repo)).push(route, commands, pack_of(work))[1] == "ok refs/tags/once"
-    target = elsewhere(repo)
-    repo.move(*target)
-    repeat = route_to(repo, request_id=route.request_id)
-    assert Direct(five, five.leader_of(repo)).push(repeat, commands, pack_of(work))[1] == "ok refs/tags/once"
+
+    def verdict():
+        """Routers pass the lead around to spread it, above all when a move has just ended."""
+        same = route_to(repo, request_id=route.request_id)
+        with suppress(NotLeader, OutcomeUnknown):
+            return Direct(five, five.leader_of(repo)).push(same, commands, pack_of(work))[1]
+
+    assert wait_for(verdict, "the verdict") == "ok refs/tags/once"
+    repo.move(*elsewhere(repo))
+    assert wait_for(verdict, "the verdict again") == "ok refs/tags/once"
 
 
 @pytest.mark.parametrize("point", ["move-frozen", "move-handed-off", "move-adopted"])
@@ -192,7 +199,7 @@ def test_the_source_keeps_its_copies_until_the_target_has_them_all(five, seeded)
 
 
 def test_a_slow_copy_shows_its_pace_resumes_after_a_cut_and_can_be_cancelled(new_cluster, work):
-    cluster = new_cluster(2, {"replication_bandwidth": "2MiB"}, {"replication_factor": 1})
+    cluster = new_cluster(2, {"replication_bandwidth": "512KiB"}, {"replication_factor": 1})
     repo = cluster.create()
     work.commit(data=os.urandom(10 << 20))
     work.git("push", repo.url, "main")
@@ -200,14 +207,15 @@ def test_a_slow_copy_shows_its_pace_resumes_after_a_cut_and_can_be_cancelled(new
     (target,) = set(cluster.nodes) - {source}
 
     job = repo.begin_move(target)
-    progress = wait_for(lambda: (p := cluster.job(job)["progress"])["bytes_done"] > 3 << 20 and p, "progress")
-    assert 0 < progress["bytes_per_second"] < 3 << 20
+    progress = wait_for(lambda: (p := cluster.job(job)["progress"])["bytes_done"] > 5 << 18 and p, "progress")
+    assert 0 < progress["bytes_per_second"] < 768 << 10
     assert progress["seconds_left"] >= 1
     cluster.api("POST", f"/jobs/{job['id']}/cancel")
     cluster.finish(job, "cancelled")
     assert repo.nodes() == [source]
 
     target.kill()
+    target.configure(replication_bandwidth=0)
     target.start()
     cluster.wait_until_ready()
     repo.move(target)

@@ -33,7 +33,7 @@ def is_sound(directory):
 
 DAMAGE = {
     "a flipped byte in the pool's pack": lambda member, pool: disks.flip_a_byte(files(pool, "pack")[0]),
-    "a deleted pool": lambda member, pool: shutil.rmtree(pool),
+    "a deleted pool": lambda member, pool: shutil.rmtree(pool.rename(pool.with_suffix(".gone"))),
     "a deleted pack": lambda member, pool: files(member, "pack")[0].unlink(),
     "an emptied packed-refs": lambda member, pool: (member / "packed-refs").write_bytes(b""),
     "an emptied loose ref": lambda member, pool: (member / "refs/heads/main").write_bytes(b""),
@@ -43,14 +43,21 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_the_scrub_repairs(scrubbed, seeded, work, damage):
-    upstream = seeded(scrubbed)
-    work.git("push", upstream.url, "main:refs/heads/other")
-    fork, victim = upstream.fork(), scrubbed.nodes[0]
-    push_commit(fork, work)
-    member, repairs = fork.directories()[victim.name], victim.log_text().count("replica repaired")
-    DAMAGE[damage](member, disks.pool_directories(fork)[victim.name])
-    wait_for(lambda: victim.log_text().count("replica repaired") > repairs and is_sound(member), "the repair")
-    fork.fsck()
+    victim = scrubbed.nodes[0]
+    # A checkpoint would take the loose ref away, or find the damage before the scrub does.
+    with scrubbed.gate("flushing", victim):
+        upstream = seeded(scrubbed)
+        work.git("push", upstream.url, "main:refs/heads/other")
+        fork = upstream.fork()
+        # A replica that takes its first two entries at once has no loose ref.
+        fork.settle()
+        push_commit(fork, work)
+        member, repairs = fork.directories()[victim.name], victim.log_text().count("replica repaired")
+        DAMAGE[damage](member, disks.pool_directories(fork)[victim.name])
+        wait_for(
+            lambda: victim.log_text().count("replica repaired") > repairs and is_sound(member), "the repair"
+        )
+        fork.fsck()
     for repo in (fork, upstream):
         repo.delete()
 
@@ -59,6 +66,7 @@ def test_the_scrub_repairs(scrubbed, seeded, work, damage):
 def test_a_checkpoint_does_not_take_a_damaged_replica_for_a_durable_one(unscrubbed, seeded, work, damage):
     victim = unscrubbed.nodes[0]
     repo = seeded(unscrubbed)
+    repo.settle()
     with unscrubbed.gate("flushing", victim) as gate:
         push_commit(repo, work)
         gate.wait_reached()
@@ -121,6 +129,7 @@ def test_verify_repairs_at_once_and_says_what_it_cannot(new_cluster, seeded, tmp
     disks.flip_a_byte(files(directories[server.name], "pack")[0], at=40)
     # The same request goes to the same node, which has no answer for the new generation.
     repo.update(quota=1 << 40)
+    repo.settle()
     repo.clone(tmp_path / "second")
     wait_for(lambda: is_sound(directories[server.name]), "the repair")
 
@@ -174,12 +183,22 @@ def test_a_node_low_on_disk_takes_no_new_data_but_serves_reads_and_deletes(
         wait_for(lambda: storages(cluster)[node.name]["low_on_disk"], "the node to report it")
 
     low = cluster.nodes[0]
+    earlier = len(low.log_text())
     run_low(low)
-    leader = cluster.leader_of(repo)
-    if leader is not low:
-        Direct(cluster, leader).call(routes.HAND_OVER, HandOver(route_to(repo).set_id, low.storage_id))
-    wait_for(lambda: f"leader={low.storage_id}" in low.log_text(), "it to have led")
-    wait_for(lambda: cluster.leader_of(repo) is not low, "it to give up the lead")
+    offer = HandOver(route_to(repo).set_id, low.storage_id)
+
+    def has_led():
+        """An offer lapses if its heir is not connected and up to date within a second."""
+        if f"leader={low.storage_id}" in low.log_text()[earlier:]:
+            return True
+        Direct(cluster, cluster.leader_of(repo)).call(routes.HAND_OVER, offer)
+        return False
+
+    wait_for(has_led, "it to have led")
+    wait_for(
+        lambda: Direct(cluster, low).status().sets[0].leader not in (None, low.storage_id),
+        "it to give up the lead",
+    )
     push_commit(repo, work)
 
     for node in cluster.nodes[1:]:

@@ -10,6 +10,7 @@ from tests.harness.git import Work, git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct, route_to
 from tests.networks.steps import force_push_away_a_secret
+from tests.node.steps import first_answer
 
 
 def test_the_first_fork_makes_a_pool_on_the_same_storages_and_copies_nothing(cluster, upstream):
@@ -140,7 +141,7 @@ def test_a_member_waits_for_its_pool_while_other_repositories_go_on(cluster, ups
         commit = work.commit()
         work.git("push", fork.url, "main")
         work.git("push", other.url, "main")
-        assert Direct(cluster, slow).refs(route_to(other)) == {"refs/heads/main": commit}
+        assert first_answer(cluster, slow, route_to(other)) == {"refs/heads/main": commit}
         with pytest.raises(ReplicaBehind):
             Direct(cluster, slow).refs(route_to(fork))
         assert not [path for path in disks.replica_directories(slow) if path.name.startswith(f"{fork.id}-")]

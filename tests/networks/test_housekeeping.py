@@ -206,7 +206,9 @@ def test_a_clone_in_flight_outlives_the_packs_that_it_started_with(cluster, upst
 
 
 def test_housekeeping_runs_by_itself(new_cluster, work):
-    cluster = new_cluster(node_settings={"housekeeping_delay": "1s", "prune_after": "4s"})
+    # One node is to do all of it, so a slow moment must not cost that one the lead.
+    settings = {"housekeeping_delay": "1s", "prune_after": "4s", "election_timeout": "1m"}
+    cluster = new_cluster(node_settings=settings)
     repo = cluster.create()
     work.history(30)
     work.git("push", repo.url, "main")

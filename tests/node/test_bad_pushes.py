@@ -1,5 +1,6 @@
 """A bad push gets a clear answer, changes nothing and leaves nothing behind."""
 
+import glob
 import hashlib
 import os
 import zlib
@@ -14,7 +15,8 @@ from tests.harness.wire import ZERO, begin_push, pack_of, push_body, raw_push
 @pytest.fixture
 def repo(cluster, work):
     def state():
-        kept = {node.name: set(node.data_dir.glob("sets/*/files/*/*")) for node in cluster.nodes}
+        # Path.glob fails when a checkpoint removes a folder under it.
+        kept = {n.name: set(glob.glob("sets/*/files/*/*", root_dir=n.data_dir)) for n in cluster.nodes}  # noqa: PTH207
         return repo.refs(), repo.settle(), kept
 
     repo = cluster.create()
@@ -128,9 +130,10 @@ def test_a_connection_that_drops_while_its_many_refs_are_queued(cluster, repo, w
     with cluster.gate("push-planned") as gate:
         connection = begin_push(repo, len(body))
         connection.send(body)
-        gate.wait_reached()
+        leader = cluster.node(gate.wait_reached())
+        earlier = len(leader.log_text())
         connection.close()
-        wait_for(lambda: "push given up" in cluster.leader_of(repo).log_text(), "the node to notice")
+        wait_for(lambda: "push given up" in leader.log_text()[earlier:], "the node to notice")
     # It goes through the same queue, so it ends after the one that was given up.
     raw_push(repo, create("1" * 40), pack_of(work))
 

@@ -38,6 +38,7 @@ def fetch(repo, commit, *capabilities, haves=()):
     header = [b"command=fetch", b"object-format=sha1", *capabilities]
     arguments = [b"have " + oid for oid in haves] + [b"want " + commit.encode(), b"done"]
     body = pktline.DELIMITER.join(b"".join(map(pktline.packet, part)) for part in (header, arguments))
+    repo.settle()
     node = Direct(repo.cluster, repo.cluster.nodes[0])
     return node.stream(routes.UPLOAD_PACK, route_to(repo, protocol="version=2"), body + pktline.FLUSH)
 

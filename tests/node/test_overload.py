@@ -3,6 +3,7 @@
 import http.client
 import os
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -15,12 +16,19 @@ from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, Direct, begin_push, pack_of, push_body, raw_push
 
 TIGHT = {"fetch_concurrency": 2, "push_concurrency": 2, "queue_length": 0}
+IDLE_TIMEOUT = 3
 
 
 @pytest.fixture(scope="module")
 def tight(running_cluster):
-    with running_cluster(1, TIGHT, {"idle_timeout": "3s"}) as cluster:
+    with running_cluster(1, TIGHT) as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="module")
+def impatient(tight):
+    """A second router. Through the first, a client that does not read keeps its slot for a whole test."""
+    return tight.add_router(idle_timeout=f"{IDLE_TIMEOUT}s")
 
 
 @pytest.fixture(scope="module")
@@ -33,9 +41,9 @@ def large(tight, tmp_path_factory):
     return repo
 
 
-def begin_fetch(repo, agent="a program"):
+def begin_fetch(repo, agent="a program", router=None):
     want = pktline.packet(b"want %b side-band-64k\n" % repo.refs()["refs/heads/main"].encode())
-    connection = http.client.HTTPConnection("127.0.0.1", repo.cluster.router.port, timeout=60)
+    connection = http.client.HTTPConnection("127.0.0.1", (router or repo.cluster.router).port, timeout=60)
     connection.connect()
     connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 256 * 1024)
     headers = {"Authorization": f"Bearer {repo.cluster.token}", "User-Agent": agent}
@@ -71,10 +79,11 @@ def test_a_fetch_past_the_limit_is_told_to_try_again_and_other_repositories_are_
     wait_for(lambda: is_served(large), "the slot to be free")
 
 
-def test_a_client_that_stops_reading_is_dropped_and_costs_little_memory(tight, large):
+def test_a_client_that_stops_reading_is_dropped_and_costs_little_memory(tight, impatient, large):
     before = [psutil.Process(daemon.pid).memory_info().rss for daemon in tight.daemons]
-    connection, send = begin_fetch(large)
+    connection, send = begin_fetch(large, router=impatient)
     with closing(connection):
+        began = time.monotonic()
         send()
         answer = connection.getresponse()
 
@@ -83,20 +92,20 @@ def test_a_client_that_stops_reading_is_dropped_and_costs_little_memory(tight, l
                 assert psutil.Process(daemon.pid).memory_info().rss - earlier < 20 << 20
             return is_served(large)
 
-        assert not is_dropped()
         wait_for(is_dropped, "the router to drop the client")
+        assert time.monotonic() - began >= IDLE_TIMEOUT
         with pytest.raises((ConnectionError, http.client.IncompleteRead)):
             answer.read()
 
 
-def test_a_transfer_may_take_longer_than_the_idle_timeout(tight, large):
-    connection, send = begin_fetch(large)
+def test_a_transfer_may_take_longer_than_the_idle_timeout(impatient, large):
+    connection, send = begin_fetch(large, router=impatient)
     with closing(connection):
         send()
         answer, received = connection.getresponse(), []
         # Each look reads a little, for twice the timeout.
         with pytest.raises(AssertionError, match="the end"):
-            wait_for(lambda: received.append(answer.read(16 * 1024)), "the end", 6)
+            wait_for(lambda: received.append(answer.read(16 * 1024)), "the end", 2 * IDLE_TIMEOUT)
         assert sum(map(len, received)) < 30 << 20
         assert sum(map(len, received)) + len(answer.read()) > 40 << 20
 

@@ -10,6 +10,7 @@ from millpond.cluster.errors import ReplicaBehind, StaleRoute, Unavailable
 from millpond.cluster.git import pktline
 from millpond.cluster.rpc import routes
 from tests.harness.wire import ZERO, Direct, pack_of, route_to
+from tests.node.steps import first_answer
 
 
 def followers(cluster, repo):
@@ -22,7 +23,7 @@ def test_every_replica_shows_a_push_the_moment_it_is_acknowledged(cluster, work)
     for turn in range(15):
         commit = work.commit()
         work.git("push", repo.url, "main")
-        assert Direct(cluster, cluster.nodes[turn % 3]).refs(route) == {"refs/heads/main": commit}
+        assert first_answer(cluster, cluster.nodes[turn % 3], route) == {"refs/heads/main": commit}
 
 
 def test_a_replica_whose_disk_lags_does_not_answer_and_the_router_asks_another(cluster, work):
@@ -35,7 +36,7 @@ def test_a_replica_whose_disk_lags_does_not_answer_and_the_router_asks_another(c
         work.git("push", other.url, "main")
         with pytest.raises(ReplicaBehind):
             Direct(cluster, slow).refs(route_to(repo))
-        assert repo.refs() == Direct(cluster, slow).refs(route_to(other)) == {"refs/heads/main": commit}
+        assert repo.refs() == first_answer(cluster, slow, route_to(other)) == {"refs/heads/main": commit}
     repo.fsck()
 
 
@@ -43,7 +44,7 @@ def test_a_leader_without_its_majority_answers_no_read(new_cluster):
     cluster = new_cluster()
     repo = cluster.create()
     leader, route = cluster.leader_of(repo), route_to(repo)
-    assert Direct(cluster, leader).refs(route) == {}
+    assert first_answer(cluster, leader, route) == {}
     for node in followers(cluster, repo):
         node.pause()
     with pytest.raises(Unavailable):
@@ -57,7 +58,7 @@ def test_a_reader_sees_all_of_a_transaction_or_none(cluster, work):
     def read(node):
         seen = set()
         while not done.is_set():
-            refs = Direct(cluster, node).refs(route)
+            refs = first_answer(cluster, node, route)
             assert refs == {} or (len(refs), len(set(refs.values()))) == (len(branches), 1)
             seen.update(refs.values())
         return seen
@@ -108,6 +109,7 @@ def test_a_listing_with_more_prefixes_than_are_worth_reading_gets_every_ref(clus
     prefixes = b"".join(pktline.packet(b"ref-prefix refs/other/%d" % n) for n in range(5000))
     request = pktline.packet(b"command=ls-refs\n") + pktline.DELIMITER + prefixes + pktline.FLUSH
     route = route_to(repo, protocol="version=2")
+    repo.settle()
     assert b" refs/heads/main\n" in Direct(cluster, cluster.nodes[0]).stream(
         routes.UPLOAD_PACK, route, request
     )

@@ -8,6 +8,8 @@ from aiohttp import web
 from millpond.cluster.raft import Group, Peers, Timing
 
 SECRET = b"the secret of this test cluster"
+# The members share a process, and when that stalls, none of them must take it for the leader's silence.
+_PATIENT = {"election_timeout": 600, "read_timeout": 15, "hand_over_timeout": 15}
 
 
 async def until(condition, timeout=15):
@@ -82,9 +84,9 @@ class Nodes:
         self.running.append(node)
         return node
 
-    async def form(self, size, timing=None):
+    async def form(self, size, **timing):
         self.members = list("abcde"[:size])
-        self.timing = timing or Timing()
+        self.timing = Timing(**_PATIENT | timing)
         for name in self.members:
             Group.initialize((await self.listen(name)).directory)
         self.introduce()

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from millpond.cluster.errors import NotLeader, OutcomeUnknown, TooLarge, Unavailable
-from millpond.cluster.raft import MAX_COMMAND_BYTES, Group, Timing
+from millpond.cluster.raft import MAX_COMMAND_BYTES, Group
 from millpond.cluster.raft.disk import FileDisk
 from tests.raft.nodes import until
 
@@ -51,7 +51,7 @@ async def test_a_cancelled_proposal_still_commits(nodes):
 
 
 async def test_a_leader_whose_connections_close_is_replaced_without_a_timeout(nodes):
-    old = await nodes.form(3, Timing(election_timeout=600, read_timeout=15))
+    old = await nodes.form(3, election_timeout=600)
     await old.write(b"before")
     await nodes.stop(old)
     await nodes.running[0].group.read_barrier()
@@ -88,8 +88,7 @@ async def test_a_member_that_missed_compacted_entries_is_sent_the_snapshot(nodes
 
 
 async def test_a_leader_without_a_majority_gives_up_its_writes_and_reads(nodes):
-    timing = Timing(heartbeat=0.05, election_timeout=0.5, quorum_timeout=0.5, read_timeout=0.2)
-    leader = await nodes.form(2, timing)
+    leader = await nodes.form(2, heartbeat=0.05, election_timeout=0.5, quorum_timeout=0.5, read_timeout=0.2)
     await nodes.stop(nodes.followers()[0])
     write = leader.write(b"stranded")
     with pytest.raises(Unavailable, match="reaches 1 of its 2 members"):
@@ -112,7 +111,7 @@ async def test_stopping_leaves_pending_writes_unknown_and_no_file_open(nodes):
 
 
 async def test_hand_over_commits_what_is_in_flight_and_moves_the_lead(nodes):
-    old = await nodes.form(3, Timing(hand_over_timeout=15))
+    old = await nodes.form(3)
     heir = nodes.followers()[1]
     write = old.write(b"in flight")
     assert await old.group.hand_over(heir.name)
@@ -122,7 +121,7 @@ async def test_hand_over_commits_what_is_in_flight_and_moves_the_lead(nodes):
 
 
 async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
-    old = await nodes.form(3, Timing(hand_over_timeout=15))
+    old = await nodes.form(3)
     await old.group.resign()
     await until(lambda: any(node.group.is_leader for node in nodes.running))
     (new,) = (node for node in nodes.running if node.group.is_leader)
@@ -137,7 +136,7 @@ async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
 
 
 async def test_a_failed_hand_over_resumes_writes(nodes):
-    leader = await nodes.form(3, Timing(hand_over_timeout=0.1))
+    leader = await nodes.form(3, hand_over_timeout=0.1)
     heir = nodes.followers()[0]
     await heir.group.stop()
     hand_over = asyncio.create_task(leader.group.hand_over(heir.name))

@@ -46,7 +46,7 @@ class UpgradedCluster(Cluster):
         self._new_router({"replication_factor": 3})
         for _ in names:
             # However old the fixture has become.
-            self._new_node({"event_retention": "36500d"})
+            self._new_node({"event_retention": "36500d", "housekeeping_delay": "36500d"})
         urls = {placeholder: url for url, placeholder in _placeholders(self).items()}
         for node in self.nodes:
             _edit(node.data_dir / "storage.json", urls)
