@@ -4,7 +4,9 @@ The library counts votes, grants them, matches logs and moves the commit index. 
 sending loop and everything that unpickles are switched off, for this instance only.
 """
 
+import _socket
 import math
+import socket
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +17,9 @@ from pysyncobj.transport import Transport
 
 from millpond.cluster.raft.log import Entry, Log
 from millpond.cluster.raft.messages import Accepted, Addressed, Append, Rejected, TakeOver, Vote, VoteRequest
+
+# Importing the library replaces this for the whole process, with one that works on Windows alone.
+socket.inet_ntop = _socket.inet_ntop
 
 _Row = tuple[None, int, int]
 _AGES = 1e15

@@ -1,6 +1,7 @@
 import asyncio
 import errno
 import os
+import socket
 import threading
 
 import psutil
@@ -10,6 +11,10 @@ from millpond.cluster.errors import NotLeader, OutcomeUnknown, TooLarge, Unavail
 from millpond.cluster.raft import MAX_COMMAND_BYTES, Group
 from millpond.cluster.raft.disk import FileDisk
 from tests.raft.nodes import until
+
+
+def test_addresses_can_still_be_printed():
+    assert socket.inet_ntop(socket.AF_INET, bytes([127, 0, 0, 1])) == "127.0.0.1"
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5])
