@@ -121,7 +121,9 @@ class SetMember:
         self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
         applier.observers.append(self._scheduler.notice)
         self.events = Reader(group, applier, access, store)
-        self._binder = Binder(config.event_retention, group, applier, access, store, proposer, background)
+        self._binder = Binder(
+            name, config.event_retention, group, applier, access, store, proposer, background
+        )
         applier.observers.append(self._binder.notice)
         me = colleagues.me
         self.captures = Captures(me, group, applier, store, self._transfers, Holds(scratch, "capture"))

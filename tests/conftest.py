@@ -65,7 +65,8 @@ def running_cluster(tmp_path_factory, database_server, ports):
 @pytest.fixture(scope="session")
 def cluster(running_cluster):
     """Three nodes, shared with other tests. To harm a cluster, take a `new_cluster`."""
-    with running_cluster() as cluster:
+    # Or a busy machine could change its leader in the middle of a test.
+    with running_cluster(node_settings={"election_timeout": "10s"}) as cluster:
         yield cluster
 
 

@@ -94,6 +94,7 @@ def volume_of(transactions: list[Transaction], file: File) -> Volume:
 class Binder:
     def __init__(
         self,
+        node: str,
         retention: float,
         group: Group[Verdict | None],
         applier: Applier,
@@ -104,6 +105,7 @@ class Binder:
     ) -> None:
         self._retention, self._group, self._applier, self._access = retention, group, applier, access
         self._store, self._proposer, self._background = store, proposer, background
+        self._node = node
         self._working: set[int] = set()
 
     def notice(self, record: Repository) -> None:
@@ -141,7 +143,7 @@ class Binder:
     async def _look_after(self, repository_id: int) -> None:
         """After a failure the events stay loose, and the next change or rotation brings another try."""
         try:
-            await gate("events-due", "leader")
+            await gate("events-due", self._node)
             with suppress(MillpondError, OSError):
                 await self._expire(repository_id)
                 return await self._bind(repository_id)

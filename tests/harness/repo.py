@@ -123,7 +123,25 @@ class Repo:
 
     def fsck(self):
         """Stock git finds each replica sound, and all of them hold the same HEAD, refs and packs."""
-        replicas, seen = self.settle(), {}
+
+        def positions(replicas):
+            return {(each["generation"], each["pool"] and each["pool"]["generation"]) for each in replicas}
+
+        def checked():
+            replicas = self.settle()
+            try:
+                self._compare(replicas)
+            except AssertionError:
+                # Housekeeping takes packs away from under git. Anything else is a finding.
+                if positions(self.settle()) == positions(replicas):
+                    raise
+                return False
+            return True
+
+        wait_for(checked, f"{self.path} to hold still")
+
+    def _compare(self, replicas):
+        seen = {}
         for replica in replicas:
             directory = self._directory(replica)
             git(directory, "--git-dir=.", "fsck", "--full", "--no-dangling")
