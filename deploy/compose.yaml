@@ -19,7 +19,7 @@ x-daemon: &daemon
   tmpfs: [/tmp]
   healthcheck:
     test: [CMD, python3, /opt/millpond/health.py]
-    interval: 5s
+    interval: 30s
     timeout: 10s
     start_period: 60s
 
