@@ -85,8 +85,12 @@ class ReplicaDirectory:
             self._set("config", layout.config_of(record))
         self._written = record
 
-    def fault(self) -> str | None:
-        """How the directory differs from what was written, short of the bytes inside its packs."""
+    def check(self) -> None:
+        """Raise if the directory differs from what was written, short of the bytes inside its packs."""
+        if fault := self._fault():
+            raise ReplicaBehind(fault)
+
+    def _fault(self) -> str | None:
         record = self._written
         if record is None:
             return None
@@ -118,8 +122,7 @@ class ReplicaDirectory:
 
         The log is dropped on the strength of this, so what was written must still be there.
         """
-        if fault := self.fault():
-            raise ReplicaBehind(fault)
+        self.check()
         written, self._written = self._written, None
         if self._loose:
             assert refs is not None

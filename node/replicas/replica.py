@@ -127,7 +127,7 @@ class Replica:
                         if not self.trouble and not self.deleted:
                             await blocking(self.directory.sync, self._refs)
                             return True
-                    except (ReplicaBehind, OSError) as error:
+                    except Exception as error:
                         self.set_aside(error)
             else:
                 await self.attempt()
@@ -139,12 +139,12 @@ class Replica:
             return None
         async with self._disk_turn:
             try:
-                fault = await blocking(self.directory.fault)
-            except OSError as error:
-                fault = error.strerror or str(error)
-            if fault and not self.deleted:
-                self.set_aside(ReplicaBehind(fault))
-        return None if self.deleted else fault
+                await blocking(self.directory.check)
+            except Exception as error:
+                if not self.deleted:
+                    self.set_aside(error)
+                    return self.trouble
+        return None
 
     async def tidy(self) -> Tidied:
         _, refs = await self.reach(0)
@@ -152,7 +152,7 @@ class Replica:
             try:
                 if not self.trouble and not self.deleted:
                     return await blocking(self.directory.tidy, self._refs or refs)
-            except OSError as error:
+            except Exception as error:
                 self.set_aside(error)
         return Tidied()
 

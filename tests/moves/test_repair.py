@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -99,6 +100,26 @@ def test_refs_that_are_read_from_disk_again_must_be_what_was_written(new_cluster
     assert not is_sound(directory)
     assert [each["state"] for each in cluster.api("POST", f"{repo.route}/verify")["replicas"]] == ["repaired"]
     repo.fsck()
+
+
+def test_the_scrub_outlives_a_directory_that_it_cannot_walk(scrubbed, seeded, tmp_path):
+    scrubbed.expect_traceback("RecursionError")
+    victim, broken, other = scrubbed.nodes[0], seeded(scrubbed), seeded(scrubbed)
+    nest, directory = broken.directories()[victim.name] / "refs/nest", other.directories()[victim.name]
+    subprocess.run(["mkdir", "-p", f"{tmp_path}/nest{'/n' * 1200}"], check=True)
+    subprocess.run(["touch", f"{tmp_path}/nest/ref"], check=True)
+    with scrubbed.gate(f"apply-{broken.id}", victim) as repair, scrubbed.gate("flushing", victim):
+        try:
+            (tmp_path / "nest").rename(nest)
+            repair.wait_reached()
+            (directory / "HEAD").write_bytes(b"")
+            wait_for(lambda: is_sound(directory), "the other's repair")
+        finally:
+            subprocess.run(["rm", "-rf", nest], check=True)
+    for repo in (broken, other):
+        repo.fsck()
+        repo.delete()
+    scrubbed.check()
 
 
 def test_every_link_to_a_bad_file_is_repaired(scrubbed, seeded):
