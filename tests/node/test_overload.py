@@ -103,9 +103,10 @@ def test_a_transfer_may_take_longer_than_the_idle_timeout(impatient, large):
     with closing(connection):
         send()
         answer, received = connection.getresponse(), []
-        # Each look reads a little, for twice the timeout.
+        # Each look reads a little, for twice the timeout. The kernel asks for more only once much of its
+        # buffer is free, so with smaller reads it would take nothing from the router for seconds on end.
         with pytest.raises(AssertionError, match="the end"):
-            wait_for(lambda: received.append(answer.read(16 * 1024)), "the end", 2 * IDLE_TIMEOUT)
+            wait_for(lambda: received.append(answer.read(128 * 1024)), "the end", 2 * IDLE_TIMEOUT)
         assert sum(map(len, received)) < 30 << 20
         assert sum(map(len, received)) + len(answer.read()) > 40 << 20
 
