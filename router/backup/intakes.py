@@ -57,17 +57,13 @@ class Intakes:
             neighbour = await repositories.by_id(connection, wish.beside) if wish.beside else None
 
         place = existing or pool or neighbour
-        set_id = await self._reserve(place.set_id) if place else await self._reserve_any(path)
+        set_id = await (
+            self._reserve(place.set_id) if place else self._placer.on_some_set(path, self._reserve)
+        )
         files = tuple(File(each.digest, each.size) for each in wish.files)
         failover = Failover(self._fleet, _BEGIN, path)
         begun = await failover.call(routes.BEGIN_INTAKE, m.BeginIntake(set_id, files))
         return models.Intake(name_of(begun.held), pool.id if pool else None, list(begun.present), made)
-
-    async def _reserve_any(self, path: str) -> int:
-        with suppress(intents.SetRetired):
-            return await self._reserve(await self._placer.choose_set(path))
-        await self._placer.forget_retired_sets()
-        return await self._reserve(await self._placer.choose_set(path))
 
     async def _reserve(self, set_id: int) -> int:
         async with self._database.connection() as connection:

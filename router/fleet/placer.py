@@ -1,17 +1,23 @@
 """Gives placement its facts, and adds the sets that it asks for."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TypeVar
 
 import structlog
 
 from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
+from millpond.router.catalog.intents import SetRetired
 from millpond.router.catalog.storages import Layout
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.placement import Members, place
 
 log = structlog.get_logger()
+
+T = TypeVar("T")
 
 PATIENCE = 3.0
 """Nodes that are just starting get this long to show up."""
@@ -25,15 +31,19 @@ class Placer:
         """Raise Unavailable, with the reason, unless a repository could be placed now."""
         self._place(self._fleet.layout, {})
 
-    async def choose_set(self, path: str) -> int:
+    async def on_some_set(self, path: str, use: Callable[[int], Awaitable[T]]) -> T:
+        """Choose a set for a new repository, and choose again if `use` finds it retired."""
+        with suppress(SetRetired):
+            return await use(await self._choose_set(path))
+        await self._fleet.refresh()
+        return await use(await self._choose_set(path))
+
+    async def _choose_set(self, path: str) -> int:
         await self._wait_for_storages(path)
         async with self._database.connection() as connection:
             counts = await storages.repository_counts(connection, promised=True)
         set_id, _ = self._place(self._fleet.layout, counts)
         return await self._add_set() if set_id is None else set_id
-
-    async def forget_retired_sets(self) -> None:
-        await self._fleet.refresh()
 
     async def _wait_for_storages(self, path: str) -> None:
         loop = asyncio.get_running_loop()

@@ -27,7 +27,7 @@ from millpond.router.api.inspector import Inspector
 from millpond.router.api.models import CreateRepository, ForkRepository, UpdateRepository
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.intents import Repeated, SetRetired
+from millpond.router.catalog.intents import Repeated
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
 from millpond.router.fleet.locator import Locator
@@ -57,10 +57,7 @@ class Changes:
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
         operation = Create(repository_id, path, wish.visibility, branch, wish.object_format or "sha1")
-        with suppress(SetRetired):
-            return await self._make(await self._placer.choose_set(path), operation, path, mark)
-        await self._placer.forget_retired_sets()
-        return await self._make(await self._placer.choose_set(path), operation, path, mark)
+        return await self._placer.on_some_set(path, lambda set_id: self._make(set_id, operation, path, mark))
 
     async def fork(
         self, parent: Listing, wish: ForkRepository, only_if_public: bool, mark: bytes | None

@@ -7,6 +7,10 @@ from tests.harness.git import Work, git, parse_refs, try_git
 from tests.harness.waiting import wait_for
 
 
+def _positions(replicas):
+    return {(each["generation"], each["pool"] and each["pool"]["generation"]) for each in replicas}
+
+
 class Repo:
     def __init__(self, cluster, answer):
         self.cluster = cluster
@@ -99,8 +103,9 @@ class Repo:
             status, answer = self.cluster.request("GET", f"{self.route}/replicas")
             live = {node.name for node in self.cluster.nodes if node.running and not node.paused}
             replicas = [r for r in answer["items"] if r["storage"] in live] if status == 200 else []
-            positions = {(r["generation"], r["pool"] and r["pool"]["generation"]) for r in replicas}
-            return len(positions) == 1 and all(r["state"] == "current" for r in replicas) and replicas
+            return (
+                len(_positions(replicas)) == 1 and all(r["state"] == "current" for r in replicas) and replicas
+            )
 
         try:
             return wait_for(settled, f"the replicas of {self.path} to be current", timeout)
@@ -124,16 +129,13 @@ class Repo:
     def fsck(self):
         """Stock git finds each replica sound, and all of them hold the same HEAD, refs and packs."""
 
-        def positions(replicas):
-            return {(each["generation"], each["pool"] and each["pool"]["generation"]) for each in replicas}
-
         def checked():
             replicas = self.settle()
             try:
                 self._compare(replicas)
             except AssertionError:
                 # Housekeeping takes packs away from under git. Anything else is a finding.
-                if positions(self.settle()) == positions(replicas):
+                if _positions(self.settle()) == _positions(replicas):
                     raise
                 return False
             return True
