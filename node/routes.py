@@ -4,6 +4,7 @@ import asyncio
 import os
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 from aiohttp import web
 
@@ -68,26 +69,23 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
 
     async def file(question: m.FileRequest, request: web.Request) -> web.StreamResponse:
         member = sets[question.set_id]
-        path = await blocking(member.store.locate, question.file)
-        return await send_file(path or member.intakes.holds.locate(question.file), question, request)
+        stream = await blocking(member.store.open, question.file)
+        stream = stream or _open(member.intakes.holds.locate(question.file))
+        return await send_file(stream, question, request)
 
     async def captured_file(question: m.HeldFile, request: web.Request) -> web.StreamResponse:
         with sets[question.set_id].captures.holds.use(question.hold) as hold:
-            return await send_file(hold.path(question.file), question, request)
+            return await send_file(_open(hold.path(question.file)), question, request)
 
     async def intake_file(question: m.HeldFile, request: web.Request) -> web.StreamResponse:
         await sets[question.set_id].intakes.receive(question, body_of(request, idle_timeout))
         return web.Response()
 
     async def send_file(
-        path: Path | None, question: m.FileRequest | m.HeldFile, request: web.Request
+        stream: BinaryIO | None, question: m.FileRequest | m.HeldFile, request: web.Request
     ) -> web.StreamResponse:
-        try:
-            if path is None:
-                raise FileNotFoundError
-            stream = path.open("rb")
-        except FileNotFoundError:
-            raise NotFound(f"{sets.me.name} does not have file {question.file.digest}") from None
+        if stream is None:
+            raise NotFound(f"{sets.me.name} does not have file {question.file.digest}")
         with stream:
             response, size = web.StreamResponse(), os.fstat(stream.fileno()).st_size - question.offset
             await Outlet(request, response, idle_timeout).send_file(
@@ -137,3 +135,10 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_stream(routes.UPLOAD_PACK, upload_pack)
     server.on_stream(routes.RECEIVE_PACK, receive_pack)
     server.on_stream(routes.FILE, file)
+
+
+def _open(path: Path | None) -> BinaryIO | None:
+    try:
+        return path.open("rb") if path else None
+    except FileNotFoundError:
+        return None

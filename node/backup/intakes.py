@@ -34,16 +34,13 @@ class Intakes:
         self._scratch, self.holds = scratch, Holds(scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
-        def link_stored(hold: Hold, file: File) -> bool:
-            target = hold.path(file)
-            with suppress(FileNotFoundError):
-                if (stored := self._store.locate(file)) and disk.identify(stored) == file:
-                    disk.link(stored, target)
-            return target.exists()
-
         self._space.require()
         async with self.holds.begin() as hold:
-            present = [file.digest for file in set(request.files) if await blocking(link_stored, hold, file)]
+            present = [
+                file.digest
+                for file in set(request.files)
+                if await blocking(self._store.lend, file, hold.path(file))
+            ]
         return m.IntakeBegun(m.Held(request.set_id, self._me.id, hold.id), tuple(present))
 
     async def receive(self, request: m.HeldFile, chunks: AsyncIterator[bytes]) -> None:

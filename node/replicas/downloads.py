@@ -87,13 +87,7 @@ class Downloads:
             if path.stat().st_nlink > 1:
                 # A crash left it after it was handed on. It is no longer ours to append to.
                 path.unlink()
-        for store in list(self.stores):
-            with suppress(FileNotFoundError):
-                if (held := store.locate(file)) and disk.identify(held) == file:
-                    disk.remove(path)
-                    disk.link(held, path)
-                    return True
-        return False
+        return any(store.lend(file, path) for store in list(self.stores))
 
     async def _download(
         self, file: File, source: Source, path: Path, urgent: bool, progress: Callable[[int], None]

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.records import File
@@ -47,10 +48,25 @@ class FileStore:
         """Put the files at their paths, and return those for which this node has no source."""
         return [file for file in files if not self._place(file.digest, file.size)]
 
-    def locate(self, file: File) -> Path | None:
-        """Where a peer's copy can be read from, whether or not an entry has used the file yet."""
-        with self._lock:
-            return self._staged_copy(file.digest) or (None if self.missing([file]) else self.path(file))
+    def open(self, file: File) -> BinaryIO | None:
+        """For a peer to copy, whether or not an entry has used the file yet."""
+        with suppress(FileNotFoundError), self._lock:
+            if source := self._locate(file):
+                return source.open("rb")
+        return None
+
+    def lend(self, file: File, target: Path) -> bool:
+        """Make `target` a link to the file, if this store has a sound copy."""
+        with suppress(FileNotFoundError):
+            with self._lock:
+                if not (source := self._locate(file)):
+                    return False
+                target.unlink(missing_ok=True)
+                disk.link(source, target)
+            if disk.identify(target) == file:
+                return True
+            target.unlink()
+        return False
 
     def keep(self, file: File, source: Path) -> None:
         """Take over a file whose digest has been checked."""
@@ -143,6 +159,10 @@ class FileStore:
 
     def unpin(self, index: int) -> None:
         self._pinned = {digest: pinned for digest, pinned in self._pinned.items() if pinned > index}
+
+    def _locate(self, file: File) -> Path | None:
+        """The path holds only until the lock is let go, since a stage may end at any moment."""
+        return self._staged_copy(file.digest) or (None if self.missing([file]) else self.path(file))
 
     def _place(self, digest: str, size: int | None = None) -> bool:
         target = self._path(digest)
