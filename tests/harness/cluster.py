@@ -5,6 +5,7 @@ import json
 import os
 import re
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -27,6 +28,7 @@ from tests.harness.waiting import wait_for
 _ADMIN = object()
 # A cluster that many tests share must not repack one test's repositories in the middle of another.
 _UNDISTURBED = {"housekeeping_delay": "1d"}
+_JITTER = Path(__file__).with_name("jitter")
 _TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.*", re.MULTILINE)
 
 
@@ -55,6 +57,9 @@ class Cluster:
             # Loading the system's CAs is a quarter of a daemon's start, and they know no server of a test.
             trusted = lone_authority(self.directory.path / "trusted")
             self._environment |= {"MILLPOND_GATES": str(self._gates), "SSL_CERT_FILE": str(trusted)}
+            if os.environ.get("MILLPOND_JITTER"):
+                search_path = filter(None, [str(_JITTER), os.environ.get("PYTHONPATH")])
+                self._environment["PYTHONPATH"] = os.pathsep.join(search_path)
         self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
         self._expected, self._log_checked = [], {}
 
