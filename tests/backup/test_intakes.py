@@ -1,6 +1,8 @@
 """The cluster checks what it takes in, whatever the client says of it."""
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import asyncpg
 import msgspec
@@ -16,6 +18,7 @@ from millpond.router.api.models import BeginIntake, InstallRepository, Upload
 from millpond.router.catalog import sets
 from millpond.router.catalog.intents import SetRetired
 from tests.backup.steps import found, push
+from tests.harness.waiting import wait_for
 
 
 def test_what_is_not_a_closed_repository_is_refused(source, work):
@@ -114,5 +117,31 @@ async def test_a_reservation_and_a_retirement_exclude_each_other(new_cluster):
         assert await sets.retire(connection, set_id, keep=False, if_reserved=True)
         with pytest.raises(SetRetired):
             await sets.reserve(connection, set_id)
+    finally:
+        await connection.close()
+
+
+@pytest.mark.parametrize("way_in", ["create", "intake"])
+async def test_a_set_that_retires_just_as_it_is_chosen_is_replaced(new_cluster, way_in):
+    cluster = new_cluster(1)
+    # The reservation keeps the router from retiring the set by itself.
+    cluster.client.begin_intake(BeginIntake("acme/first"))
+    (row,) = await asyncio.to_thread(cluster.sql, "SELECT set_id FROM storage_sets")
+    call = {
+        "create": partial(cluster.client.create_repository, "acme/app"),
+        "intake": partial(cluster.client.begin_intake, BeginIntake("acme/app")),
+    }[way_in]
+    waiting = partial(cluster.sql, "SELECT FROM pg_stat_activity WHERE $1 = ANY(pg_blocking_pids(pid))")
+
+    connection = await asyncpg.connect(cluster.database_url)
+    try:
+        async with connection.transaction():
+            assert await sets.retire(connection, row["set_id"], keep=False, if_reserved=True)
+            calling = asyncio.create_task(asyncio.to_thread(call))
+            blocked = partial(waiting, connection.get_server_pid())
+            await asyncio.to_thread(wait_for, blocked, "the router to want the set")
+        await calling
+        (live,) = await connection.fetch("SELECT set_id FROM storage_sets WHERE retired_at IS NULL")
+        assert live["set_id"] > row["set_id"]
     finally:
         await connection.close()
