@@ -35,11 +35,17 @@ class Interrupted(MillpondError):
 class RpcClient:
     """Raises the other side's own error, or Unreachable, or Interrupted."""
 
-    def __init__(self, secret: bytes | ClusterSecret, tls: ssl.SSLContext | None = None) -> None:
+    def __init__(
+        self,
+        secret: bytes | ClusterSecret,
+        tls: ssl.SSLContext | None = None,
+        *,
+        connect_timeout: float = CONNECT_TIMEOUT,
+    ) -> None:
         self._secret = ClusterSecret.of(secret)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60, ssl=tls or True),
-            timeout=aiohttp.ClientTimeout(total=None, connect=CONNECT_TIMEOUT),
+            timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
             read_bufsize=READ_BUFFER,

@@ -88,7 +88,8 @@ class Direct:
 
     def _run(self, use):
         async def run():
-            rpc = RpcClient(self._cluster.secret)
+            # A router gives up early because it can ask another node, which this cannot.
+            rpc = RpcClient(self._cluster.secret, connect_timeout=30)
             try:
                 return await use(rpc)
             finally:
