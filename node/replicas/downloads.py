@@ -78,8 +78,8 @@ class Downloads:
             await asyncio.sleep(_RESUMABLE_FOR / 10)
             for path in list(self._folder.iterdir()):
                 with suppress(OSError):
-                    if path.name not in self._turns and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
-                        async with self._turns.setdefault(path.name, asyncio.Lock()):
+                    if path.stem not in self._turns and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
+                        async with self._turns.setdefault(path.stem, asyncio.Lock()):
                             await blocking(path.unlink)
 
     def _link_own_copy(self, file: File, path: Path) -> bool:

@@ -56,16 +56,20 @@ class FileStore:
         return None
 
     def lend(self, file: File, target: Path) -> bool:
-        """Make `target` a link to the file, if this store has a sound copy."""
+        """Make `target` a link to the file if this store has a sound copy, and else leave it as it is."""
+        draft = target.with_suffix(".lent")
+        draft.unlink(missing_ok=True)
         with suppress(FileNotFoundError):
             with self._lock:
                 if not (source := self._locate(file)):
                     return False
-                target.unlink(missing_ok=True)
-                disk.link(source, target)
-            if disk.identify(target) == file:
-                return True
-            target.unlink()
+                disk.link(source, draft)
+            try:
+                if disk.identify(draft) == file:
+                    draft.replace(target)
+                    return True
+            finally:
+                draft.unlink(missing_ok=True)
         return False
 
     def keep(self, file: File, source: Path) -> None:
@@ -202,9 +206,9 @@ class FileStore:
         return self._staging / f"{stage.term}-{stage.serial}-{digest}"
 
     def _staged_copy(self, digest: str) -> Path | None:
-        return next(
-            (self._staged_path(stage, digest) for stage, held in self._staged.items() if digest in held), None
-        )
+        """A repeated call to stage a file may have listed it again while its stage ended."""
+        paths = (self._staged_path(stage, digest) for stage, held in self._staged.items() if digest in held)
+        return next(filter(Path.exists, paths), None)
 
     def _listing(self) -> Iterator[os.DirEntry[str]]:
         for folder in filter(Path.is_dir, self._kept.iterdir()):

@@ -52,14 +52,23 @@ def test_a_file_is_opened_while_its_stage_ends(store):
         assert stream.read() == CONTENT and store.stages() == []
 
 
-def test_a_damaged_file_is_not_lent(store, tmp_path):
+def test_a_file_that_is_staged_again_while_its_stage_ends_is_still_found(store, tmp_path, monkeypatch):
+    sync = disk.sync
+
+    def release_meanwhile(path):
+        if path.name == "staged":
+            store.release(STAGE)
+        sync(path)
+
+    monkeypatch.setattr(disk, "sync", release_meanwhile)
+    store.stage(STAGE, {FILE: tmp_path / "source"})
+    assert store.path(FILE).exists() and store.lend(FILE, tmp_path / "lent")
+
+
+@pytest.mark.parametrize("wanted", [FILE, disk.identify(b"another pack")], ids=["damaged", "absent"])
+def test_without_a_sound_copy_a_partial_download_is_left_alone(store, tmp_path, wanted):
     (tmp_path / "source").write_bytes(CONTENT.upper())
-    assert not store.lend(FILE, tmp_path / "lent")
-    assert not (tmp_path / "lent").exists()
-
-
-def test_a_file_that_the_store_lacks_leaves_a_partial_download_alone(store, tmp_path):
-    other, target = disk.identify(b"another pack"), tmp_path / "partial"
-    target.write_bytes(b"anoth")
-    assert not store.lend(other, target) and store.open(other) is None
-    assert target.read_bytes() == b"anoth"
+    (downloads := tmp_path / "downloads").mkdir()
+    (downloads / wanted.digest).write_bytes(b"a")
+    assert not store.lend(wanted, downloads / wanted.digest)
+    assert {path.name: path.read_bytes() for path in downloads.iterdir()} == {wanted.digest: b"a"}
