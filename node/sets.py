@@ -76,8 +76,8 @@ class Sets:
 
     async def preserve(self, request: Describe) -> Nothing:
         replicas = self[request.set_id].applier.replicas
-        directories = [replicas[n].directory.path for n in request.repository_ids if n in replicas]
-        await blocking(self._data_dir.preserve, directories)
+        for replica in [replicas[n] for n in request.repository_ids if n in replicas]:
+            await replica.hand_to(self._data_dir.preserve)
         return Nothing()
 
     def status(self) -> NodeStatus:

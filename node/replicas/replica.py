@@ -133,6 +133,12 @@ class Replica:
                 await self.attempt()
         return self.deleted
 
+    async def hand_to(self, copy: Callable[[Path], None]) -> None:
+        """Make the directory current and durable if possible, and keep it still while `copy` runs."""
+        await self.make_durable(self.target.generation)
+        async with self._disk_turn:
+            await blocking(copy, self.directory.path)
+
     async def inspect(self) -> str | None:
         """Set the replica aside if its directory has been tampered with, and say how."""
         if self.deleted:

@@ -96,17 +96,16 @@ class DataDir:
     def is_fenced(self, set_id: int) -> bool:
         return (self.root / "fenced" / str(set_id)).exists()
 
-    def preserve(self, replicas: Iterable[Path]) -> None:
-        """Keep links to them where nothing deletes them."""
-        for replica in filter(Path.exists, replicas):
-            copy = self.root / "fenced/moved-away" / replica.parent.name / replica.name
-            if not copy.exists():
-                draft = self.scratch.name("preserved")
-                shutil.copytree(replica, draft, copy_function=os.link)
-                disk.make_folder(copy.parent)
-                draft.rename(copy)
-                for folder in (*filter(Path.is_dir, copy.rglob("*")), copy, copy.parent):
-                    disk.sync(folder)
+    def preserve(self, replica: Path) -> None:
+        """Keep links to its files where nothing deletes them."""
+        copy = self.root / "fenced/moved-away" / replica.parent.name / replica.name
+        if replica.exists() and not copy.exists():
+            draft = self.scratch.name("preserved")
+            shutil.copytree(replica, draft, copy_function=os.link)
+            disk.make_folder(copy.parent)
+            draft.rename(copy)
+            for folder in (*filter(Path.is_dir, copy.rglob("*")), copy, copy.parent):
+                disk.sync(folder)
 
     def drop_set(self, set_id: int, *, keep: bool) -> None:
         """The folder goes first: a set that is listed without its log stays stopped, and is dropped again."""

@@ -158,6 +158,7 @@ def test_losing_the_target_of_a_move_never_costs_the_sources_copy(new_cluster, s
     (target,) = set(cluster.nodes) - {source}
     switched = seeded(cluster)
     switched.move(source)
+    last = push_commit(switched, work)
     directory = switched.directories()[source.name]
     with cluster.gate("move-switched") as late:
         switched.begin_move(target)
@@ -175,7 +176,9 @@ def test_losing_the_target_of_a_move_never_costs_the_sources_copy(new_cluster, s
     wait_for(lambda: not cluster.sql("SELECT FROM moves"), "both moves to end", 60)
     assert (handed_off.nodes(), bool(handed_off.refs())) == ([source], True)
     (kept,) = source.data_dir.glob(f"fenced/*/*/{directory.name}")
-    assert work.git("ls-remote", kept, "main").startswith(work.git("rev-parse", "HEAD"))
+    assert work.git("ls-remote", kept, "main").startswith(last)
+    # A loose ref is not synced, and a checkpoint could have packed it away in the middle of the copy.
+    assert f"{last} refs/heads/main" in (kept / "packed-refs").read_text()
 
 
 def test_recovery_does_not_bring_back_what_was_deleted_after_a_move(new_cluster, seeded, database_url):
