@@ -126,19 +126,19 @@ async def test_a_set_that_retires_just_as_it_is_chosen_is_replaced(new_cluster, 
     cluster = new_cluster(1)
     # The reservation keeps the router from retiring the set by itself.
     cluster.client.begin_intake(BeginIntake("acme/first"))
-    (row,) = await asyncio.to_thread(cluster.sql, "SELECT set_id FROM storage_sets")
     call = {
         "create": partial(cluster.client.create_repository, "acme/app"),
         "intake": partial(cluster.client.begin_intake, BeginIntake("acme/app")),
     }[way_in]
-    waiting = partial(cluster.sql, "SELECT FROM pg_stat_activity WHERE $1 = ANY(pg_blocking_pids(pid))")
+    blocked_by = "SELECT FROM pg_stat_activity WHERE $1 = ANY(pg_blocking_pids(pid))"
 
     connection = await asyncpg.connect(cluster.database_url)
     try:
+        (row,) = await connection.fetch("SELECT set_id FROM storage_sets")
         async with connection.transaction():
             assert await sets.retire(connection, row["set_id"], keep=False, if_reserved=True)
             calling = asyncio.create_task(asyncio.to_thread(call))
-            blocked = partial(waiting, connection.get_server_pid())
+            blocked = partial(cluster.sql, blocked_by, connection.get_server_pid())
             await asyncio.to_thread(wait_for, blocked, "the router to want the set")
         await calling
         (live,) = await connection.fetch("SELECT set_id FROM storage_sets WHERE retired_at IS NULL")

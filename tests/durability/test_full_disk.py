@@ -1,7 +1,6 @@
 """A node outlives a disk that fills up under its journal."""
 
-import os
-
+from tests.harness.daemons import with_hook
 from tests.harness.waiting import wait_for
 
 # Python imports this at its start. A disk that is really full would need root, and the chaos tests have one.
@@ -26,7 +25,7 @@ def test_a_member_whose_journal_ran_out_of_space_returns_by_itself(new_cluster, 
     repo, (node, other, _) = cluster.create(), cluster.nodes
     (tmp_path / "sitecustomize.py").write_text(FULL_WHILE_MARKED)
     node.stop()
-    node.environment["PYTHONPATH"] = os.fspath(tmp_path)
+    node.environment |= with_hook(tmp_path)
     node.start()
     repo.settle()
 

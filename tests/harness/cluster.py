@@ -18,7 +18,7 @@ from millpond.cli.local.readiness import obstacle
 from millpond.cli.transport import Transport
 from tests.harness import processes
 from tests.harness.certificates import Certificates, lone_authority
-from tests.harness.daemons import Node, Router
+from tests.harness.daemons import Node, Router, with_hook
 from tests.harness.database import sql
 from tests.harness.gates import Gate
 from tests.harness.git import GIT
@@ -58,8 +58,7 @@ class Cluster:
             trusted = lone_authority(self.directory.path / "trusted")
             self._environment |= {"MILLPOND_GATES": str(self._gates), "SSL_CERT_FILE": str(trusted)}
             if os.environ.get("MILLPOND_JITTER"):
-                search_path = filter(None, [str(_JITTER), os.environ.get("PYTHONPATH")])
-                self._environment["PYTHONPATH"] = os.pathsep.join(search_path)
+                self._environment |= with_hook(_JITTER)
         self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
         self._expected, self._log_checked = [], {}
 

@@ -16,6 +16,11 @@ from millpond.cluster.errors import Unavailable
 from tests.harness.waiting import wait_for
 
 
+def with_hook(folder):
+    """The variable that has a daemon's Python run this folder's `sitecustomize.py` at its start."""
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
+
+
 class Daemon:
     role = None
 

@@ -1,9 +1,10 @@
 """Power loss for a real node. `kill -9` leaves the page cache alone, so it cannot show a missing fsync."""
 
 import json
-import os
 import shutil
 from pathlib import Path
+
+from tests.harness.daemons import with_hook
 
 HOOK = Path(__file__).parent / "power"
 
@@ -21,9 +22,8 @@ class Mains:
     def __init__(self, node):
         self.node, self._ledger = node, node.data_dir.with_suffix(".ledger")
         node.stop()
-        search_path = os.pathsep.join(filter(None, [str(HOOK), os.environ.get("PYTHONPATH")]))
         node.environment |= {
-            "PYTHONPATH": search_path,
+            **with_hook(HOOK),
             "POWER_LEDGER": str(self._ledger),
             "POWER_ROOT": str(node.data_dir),
         }
