@@ -11,6 +11,7 @@ from millpond.cluster.raft import Group, Peers
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import Describe, Load, NodeStatus, Nothing, Storage, StorageSet, Topology
 from millpond.cluster.threads import blocking
+from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
 from millpond.node.storage import disk
@@ -29,6 +30,8 @@ class Sets:
         )
         self._members: dict[int, SetMember] = {}
         self._changing = asyncio.Lock()
+        # Now, since an upgrade replaces the files before it restarts the daemon.
+        self._version = build_version()
 
     def __getitem__(self, set_id: int) -> SetMember:
         if set_id not in self._members:
@@ -97,6 +100,8 @@ class Sets:
                 cache.misses,
                 cache.size,
             ),
+            version=self._version,
+            format_level=FORMAT_LEVEL,
         )
 
     async def resign(self) -> None:

@@ -16,6 +16,7 @@ from millpond.cluster.state.records import (
     Role,
     Visibility,
 )
+from millpond.cluster.version import OLDEST_LEVEL
 
 ROUTER = "router"
 """The audience of a call to any router. That of a call to a node is its storage id."""
@@ -75,6 +76,10 @@ class SetStatus(Message, frozen=True):
     moves: tuple[Move, ...] = ()
     applied: int = 0
     """The index of the last entry that it has applied."""
+    level: int = OLDEST_LEVEL
+    """The format level that the set's log has recorded."""
+    rolled_back: str | None = None
+    """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
 
 
 class Load(Message, frozen=True):
@@ -97,6 +102,10 @@ class NodeStatus(Message, frozen=True):
     """What it can still take before it is low on disk."""
     load: Load = Load()
     bytes_saved: int = 0
+    version: str | None = None
+    """None from a release that reports none."""
+    format_level: int = OLDEST_LEVEL
+    """The highest that it can read."""
 
 
 class Network(Message, frozen=True):

@@ -42,7 +42,8 @@ class Node:
         return self.status is not None
 
     def serves(self, set_id: int) -> bool:
-        return set_id in self.sets and self.sets[set_id].failure is None
+        report = self.sets.get(set_id)
+        return report is not None and report.failure is None and report.rolled_back is None
 
     def assign(self, storage: Storage, sets: tuple[StorageSet, ...], retired: Mapping[int, bool]) -> None:
         """Take what the catalog says of it."""
