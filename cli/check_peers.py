@@ -12,7 +12,7 @@ from millpond.cluster.config import Config
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import ROUTER, Nothing, Storage, StorageSet
+from millpond.cluster.rpc.messages import ROUTER, Nothing, StatusRequest, Storage, StorageSet
 from millpond.cluster.rpc.ping import PING
 from millpond.cluster.secret import SecretFile
 from millpond.cluster.tls import Tls, cluster_files
@@ -90,7 +90,7 @@ async def _call(peer: Peer, secret: str, tls: SSLContext | None) -> str | None:
         if peer.audience == ROUTER:
             await rpc.call(peer.url, ROUTER, PING, Nothing(), _TIMEOUT)
         else:
-            await rpc.call(peer.url, peer.audience, routes.STATUS, Nothing(), _TIMEOUT)
+            await rpc.call(peer.url, peer.audience, routes.STATUS, StatusRequest(is_probe=True), _TIMEOUT)
     except MillpondError as error:
         return str(error)
     finally:

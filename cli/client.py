@@ -66,6 +66,7 @@ from millpond.router.api.models import (
     Synced,
     Token,
     UpdateRepository,
+    Upgrade,
 )
 
 __all__ = ["Client", "result_of"]
@@ -320,8 +321,19 @@ class Client:
         )
 
     def recover_catalog(self) -> Recovered:
-        """For a router that was restarted on an empty database."""
+        """For an empty database, or a difference between the catalog and the logs that is in doubt."""
         return self._work("POST", "/recover-catalog", Recovered)
+
+    def acknowledge_restore(self) -> None:
+        """End the warning that the database has gone back in time, and revoked tokens with it."""
+        self._transport.call("POST", f"{PREFIX}/acknowledge-restore")
+
+    def get_upgrade(self) -> Upgrade:
+        return self._calls.call("GET", "/upgrade", Upgrade)
+
+    def finish_upgrade(self) -> Upgrade:
+        """Raises UpgradePending, which names the daemons that are not ready."""
+        return self._work("POST", "/upgrade/finish", Upgrade)
 
     def create_token(
         self,

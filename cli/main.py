@@ -27,6 +27,7 @@ from millpond.cli.commands import (
     status,
     storage,
     token,
+    upgrade,
 )
 from millpond.cli.output import printable
 from millpond.cluster.errors import MillpondError
@@ -52,6 +53,7 @@ for panel, command, example in (
     ("Recover", disaster.dataloss, "millpond dataloss"),
     ("Recover", disaster.accept_dataloss, "millpond accept-dataloss 1 --from node-3"),
     ("Recover", disaster.recover_catalog, "millpond recover-catalog"),
+    ("Recover", disaster.acknowledge_restore, "millpond acknowledge-restore"),
     ("Set up", doctor.doctor, "millpond doctor --config /etc/millpond/node.toml"),
     ("Set up", completion.completion, "millpond completion bash >> ~/.bashrc"),
 ):
@@ -65,6 +67,7 @@ app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(events.app, name="webhook", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
+app.add_typer(upgrade.app, name="upgrade", rich_help_panel="Administer")
 app.add_typer(job.app, name="job", rich_help_panel="Administer")
 
 

@@ -54,6 +54,12 @@ class Conflict(MillpondError):
     code, status, exit_code = "conflict", 409, 5
 
 
+class UpgradePending(Conflict):
+    """It needs a format level that some daemon cannot read yet. The message names those daemons."""
+
+    code = "upgrade_pending"
+
+
 class CursorExpired(MillpondError):
     """The feed does not go on from it without a gap."""
 
@@ -120,7 +126,7 @@ class StorageFull(Unavailable):
 
 
 class CatalogLost(Unavailable):
-    """Placing anything would hand out ids that are in use."""
+    """The database does not know all that the logs do, so its ids and its names cannot be trusted."""
 
     code = "catalog_lost"
 

@@ -8,7 +8,7 @@ from millpond.cluster.daemon import Background
 from millpond.cluster.errors import Conflict, Moving, NotLeader, ReplicaBehind, StaleRoute, StorageFull
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import GitRequest, Nothing, ReplicaQuery
+from millpond.cluster.rpc.messages import GitRequest, ReplicaQuery, StatusRequest
 from millpond.cluster.state.entries import Verdict
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import Repository
@@ -125,7 +125,7 @@ class Access:
 
     async def yield_to_roomier(self) -> bool:
         """False if there is no such member."""
-        statuses = await self._colleagues.survey(routes.STATUS, Nothing(), 1)
+        statuses = await self._colleagues.survey(routes.STATUS, StatusRequest(is_probe=True), 1)
         heir = max(statuses, key=lambda member: statuses[member].room, default=None)
         if heir is None or not statuses[heir].room:
             return False

@@ -29,6 +29,9 @@ class Colleagues:
             others, key=lambda peer: (not self._peers.connected(peer.id), peer.zone != self.me.zone)
         )
 
+    def is_connected(self, peer: Storage) -> bool:
+        return self._peers.connected(peer.id)
+
     def named(self, storage_id: str) -> Storage:
         for member in self.storage_set.members:
             if member.id == storage_id:

@@ -44,6 +44,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     idle_timeout: Duration = Duration(10 * 60)
     repository_share: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.5
     pack_cache_size: Size = Size(4 * 1024**3)
+    max_format_level: Count | None = None
+    """Keeps this node's storage sets from rising above it, so that their members can still be downgraded."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

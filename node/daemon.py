@@ -33,6 +33,7 @@ from millpond.node.scrub import Scrubber
 from millpond.node.sets import Sets
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.space import Space
+from millpond.node.witnesses import consult_witnesses
 
 log = structlog.get_logger()
 
@@ -93,6 +94,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
 
         background = daemon.Background()
         stack.push_async_callback(background.close)
+        background.spawn(consult_witnesses(rpc, config.routers, sets))
         background.spawn(_announce(rpc, config.routers, sets.me))
         for duty in (
             scrubber.inspect_forever,

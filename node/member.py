@@ -8,9 +8,11 @@ from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.raft import Group, Peers, Timing
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import recovery
 from millpond.cluster.secret import ClusterSecret
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.moves import Arrival, Departure
+from millpond.cluster.state.names import name_checksum
 from millpond.cluster.state.records import File
 from millpond.node.access import Access
 from millpond.node.admission import Admissions
@@ -21,6 +23,7 @@ from millpond.node.backup.intakes import Intakes
 from millpond.node.chores import Chores
 from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
+from millpond.node.divergence import check_snapshot, compare_with_each_leader
 from millpond.node.events.binder import Binder
 from millpond.node.events.reader import Reader
 from millpond.node.git.command import Git
@@ -29,6 +32,7 @@ from millpond.node.housekeeping.scheduler import Scheduler
 from millpond.node.imports.download import Downloader
 from millpond.node.imports.updates import Updates
 from millpond.node.kit import Kit
+from millpond.node.levels import LevelRaiser
 from millpond.node.moves.arrivals import Arrivals
 from millpond.node.moves.salvage import salvage
 from millpond.node.moves.steps import MoveSteps
@@ -95,7 +99,15 @@ class SetMember:
         self.applier = applier = Applier(self._around)
         members = [member.id for member in colleagues.storage_set.members]
         timing = Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout)
-        self.group = group = Group(colleagues.set_id, members, folder / "log", applier, peers, timing)
+        self.group = group = Group(
+            colleagues.set_id,
+            members,
+            folder / "log",
+            applier,
+            peers,
+            timing,
+            lambda data: check_snapshot(applier.state, data),
+        )
 
         self._views = views = Views(store, scratch, applier)
         self._proposer = proposer = Proposer(group, applier, store, scratch, colleagues)
@@ -140,10 +152,13 @@ class SetMember:
         self.arrivals = Arrivals(
             group, applier, proposer, self._transfers, store, scratch, colleagues, background
         )
+        self.levels = LevelRaiser(applier, proposer, colleagues)
         self._duties = Background()
 
     async def start(self) -> None:
-        await self.group.start()
+        """It follows, but does not vote until it is allowed to."""
+        await self.group.start(may_vote=False)
+        self._duties.spawn(compare_with_each_leader(self.group, self.applier, self.colleagues))
         duties = self._scheduler.run, self._upkeep, self._follow_rotations, self._remove_strays
         for duty in (self.checkpointer.run, self._binder.run, *duties):
             self._duties.spawn(duty())
@@ -183,12 +198,20 @@ class SetMember:
             set=self.colleagues.storage_set,
             term=self.group.term,
             leader=self.group.leader,
-            failure=self.group.failure or ("it has been stopped" if self.is_stopped else None),
+            failure=self._failure(),
             repositories=len(catalog.records) - len(catalog.members),
             replicas_behind=len(self._around.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
+            level=self.applier.state.level,
+            rolled_back=self.group.rolled_back,
+            positions=self.group.positions(),
+            names_checksum=self._names_checksum(),
         )
+
+    async def history(self) -> recovery.History:
+        await self.group.read_barrier()
+        return recovery.History(tuple(self.applier.state.history))
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
         operation = request.operation
@@ -213,6 +236,24 @@ class SetMember:
         for holds in self._holds:
             holds.release(held.id)
         return m.Nothing()
+
+    def _failure(self) -> str | None:
+        if self.group.has_diverged:
+            return (
+                f"{self.group.failure} The other storages have gone back in time, and this one may have "
+                "pushes that they lack. Its copies are kept as bare repositories in "
+                f"{self._around.folder.absolute()}: push what is missing from there, and then start this "
+                "node on a new, empty data directory."
+            )
+        return self.group.failure or ("it has been stopped" if self.is_stopped else None)
+
+    def _names_checksum(self) -> int:
+        state = self.applier.state
+        checksum = state.catalog.names_checksum
+        for departure in state.moves.departures.values():
+            for repository_id in departure.repository_ids if departure.handed_off else ():
+                checksum ^= name_checksum(state.catalog.records[repository_id])
+        return checksum
 
     def _forget_what_was_read(self) -> None:
         self._views.start_afresh()

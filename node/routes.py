@@ -10,7 +10,7 @@ from aiohttp import web
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.outlet import Outlet, Stretch
-from millpond.cluster.rpc import events, imports, routes
+from millpond.cluster.rpc import events, imports, recovery, routes, upgrades
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.threads import blocking
@@ -20,8 +20,24 @@ from millpond.node.streams import body_of, send
 
 
 def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: float) -> None:
-    async def status(_: m.Nothing) -> m.NodeStatus:
+    async def status(question: m.StatusRequest, address: str) -> m.NodeStatus:
+        if not question.is_probe:
+            sets.routers.note(question.router, address)
+            sets.learn(question.positions, from_router=True)
         return sets.status()
+
+    async def positions(_: m.Nothing) -> recovery.KnownPositions:
+        return recovery.KnownPositions(sets.positions())
+
+    async def levels(_: m.Nothing) -> upgrades.Levels:
+        return sets.levels()
+
+    async def keep_watermark(watermark: recovery.Watermark) -> m.Nothing:
+        await asyncio.shield(sets.watermark.keep(watermark))
+        return m.Nothing()
+
+    async def read_watermark(_: m.Nothing) -> recovery.KeptWatermark:
+        return recovery.KeptWatermark(sets.watermark.kept)
 
     async def topology(question: m.Topology) -> m.NodeStatus:
         # Joining is finished even if the router stops waiting.
@@ -93,7 +109,14 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
             )
         return response
 
-    server.on_call(routes.STATUS, status)
+    server.add_header(recovery.POSITION_HEADER, sets.position_header)
+    server.on_call_from(routes.STATUS, status)
+    server.on_call(recovery.PEER_POSITIONS, positions)
+    server.on_call(recovery.HISTORY, lambda question: sets[question.set_id].history())
+    server.on_call(recovery.KEEP_WATERMARK, keep_watermark)
+    server.on_call(recovery.READ_WATERMARK, read_watermark)
+    server.on_call(upgrades.LEVELS, levels)
+    server.on_call(upgrades.RAISE_LEVEL, lambda question: sets[question.set_id].levels.raise_level(question))
     server.on_call(routes.TOPOLOGY, topology)
     server.on_call(routes.OPERATE, lambda question: sets[question.set_id].operate(question))
     server.on_call(routes.DESCRIBE, lambda question: sets[question.set_id].inquiries.describe(question))

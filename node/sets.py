@@ -1,21 +1,36 @@
 """The storage sets that this node belongs to."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import structlog
 
 from millpond.cluster.errors import Conflict, Unavailable
-from millpond.cluster.raft import Group, Peers
+from millpond.cluster.raft import Diverged, Group, Peers
+from millpond.cluster.raft.positions import Positions, merge
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import Describe, Load, NodeStatus, Nothing, Storage, StorageSet, Topology
+from millpond.cluster.rpc.messages import (
+    Advertise,
+    Describe,
+    Load,
+    Message,
+    NodeStatus,
+    Nothing,
+    SetMessage,
+    Storage,
+    StorageSet,
+    Topology,
+)
+from millpond.cluster.rpc.upgrades import Levels
 from millpond.cluster.threads import blocking
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
+from millpond.node.routers import RecentRouters
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.watermark import WatermarkFile
 
 log = structlog.get_logger()
 
@@ -32,6 +47,11 @@ class Sets:
         self._changing = asyncio.Lock()
         # Now, since an upgrade replaces the files before it restarts the daemon.
         self._version = build_version()
+        self.routers, self.watermark = RecentRouters(), WatermarkFile(shared.data_dir.root)
+        self.heard_from_router = asyncio.Event()
+        self._may_vote = False
+        self._positions_for_later: dict[int, Positions] = {}
+        """Of sets that it does not run yet. It may have run them before its disk went back."""
 
     def __getitem__(self, set_id: int) -> SetMember:
         if set_id not in self._members:
@@ -52,9 +72,37 @@ class Sets:
             for set_id in self._members.keys() & {*topology.retired, *topology.fenced}:
                 await self._drop(set_id, keep=set_id in topology.fenced)
             for storage_set in topology.sets:
-                if not self._data_dir.is_fenced(storage_set.id):
+                if not self._has_left(storage_set.id):
                     await self._record(storage_set)
                     await self._take(storage_set)
+
+    def learn(self, positions: Mapping[int, Positions], *, from_router: bool) -> None:
+        for set_id, known in positions.items():
+            if member := self._members.get(set_id):
+                member.group.learn(known, from_router=from_router)
+            else:
+                merge(self._positions_for_later.setdefault(set_id, {}), known)
+        if from_router:
+            self.heard_from_router.set()
+
+    def allow_voting(self) -> None:
+        self._may_vote = True
+        for member in self.members():
+            member.group.allow_voting()
+
+    def positions(self) -> dict[int, Positions]:
+        return {n: each.group.positions() for n, each in self._members.items() if not each.group.has_diverged}
+
+    def position_header(self, question: Message) -> str | None:
+        about = question.request if isinstance(question, Advertise) else getattr(question, "route", question)
+        member = self._members.get(about.set_id) if isinstance(about, SetMessage) else None
+        if member is None or member.group.failure or member.group.rolled_back:
+            return None
+        position = member.group.position
+        return f"{member.colleagues.set_id} {position.term} {position.entry}"
+
+    def levels(self) -> Levels:
+        return Levels(FORMAT_LEVEL, self._shared.config.max_format_level or FORMAT_LEVEL)
 
     async def revive_forever(self) -> None:
         """Start again, as after a crash, each member whose log stopped for lack of space."""
@@ -63,6 +111,7 @@ class Sets:
             async with self._changing:
                 for storage_set in self._data_dir.sets:
                     try:
+                        await self._record_divergence(storage_set.id)
                         await self._revive(storage_set)
                     except OSError as error:
                         log.warning(
@@ -102,6 +151,9 @@ class Sets:
             ),
             version=self._version,
             format_level=FORMAT_LEVEL,
+            max_format_level=self._shared.config.max_format_level,
+            routers=self.routers.all,
+            watermark=self.watermark.kept.position if self.watermark.kept else None,
         )
 
     async def resign(self) -> None:
@@ -110,6 +162,20 @@ class Sets:
     async def stop(self) -> None:
         async with self._changing:
             await asyncio.gather(*(member.stop() for member in self.members()))
+            for set_id in self._members:
+                await self._record_divergence(set_id)
+
+    def _has_left(self, set_id: int) -> bool:
+        """A database that has gone back still lists the sets that were retired since."""
+        kept = self.watermark.kept
+        is_retired = kept is not None and set_id in kept.retired and set_id not in self._members
+        return is_retired or self._data_dir.is_fenced(set_id)
+
+    async def _record_divergence(self, set_id: int) -> None:
+        member = self._members.get(set_id)
+        if member and member.group.has_diverged and set_id not in self._data_dir.diverged:
+            await blocking(self._data_dir.record_divergence, set_id)
+            log.error("keeping a copy that has diverged", set=set_id, why=member.status().failure)
 
     async def _record(self, storage_set: StorageSet) -> None:
         known = {each.id: each for each in self._data_dir.sets}
@@ -133,16 +199,25 @@ class Sets:
             self._members[storage_set.id].colleagues.storage_set = storage_set
             return
         store = await blocking(FileStore, self._data_dir.set_folder(storage_set.id))
-        # A salvaged set's log is read once more, with no peer to talk to.
-        alone = storage_set.id in self._data_dir.salvaged
+        # The log of a set that it has parted from is read once more, with no peer to talk to.
+        is_salvaged, has_diverged = (
+            storage_set.id in each for each in (self._data_dir.salvaged, self._data_dir.diverged)
+        )
+        alone = is_salvaged or has_diverged
         shared = replace(self._shared, peers=Peers(self.me.id, b"")) if alone else self._shared
         member = SetMember(shared, Colleagues(self.me, storage_set, self._rpc, peers), store)
         self._shared.downloads.stores.append(store)
         await member.start()
-        if alone:
+        if has_diverged:
+            member.group.fail(Diverged("its log has diverged from the set's"))
+        if is_salvaged:
             await member.salvage()
+        if alone:
             await shared.peers.close()
         self._members[storage_set.id] = member
+        member.group.learn(self._positions_for_later.pop(storage_set.id, {}), from_router=False)
+        if self._may_vote:
+            member.group.allow_voting()
 
     async def _revive(self, storage_set: StorageSet) -> None:
         member = self._members.get(storage_set.id)
@@ -159,8 +234,9 @@ class Sets:
         await self._take(storage_set)
 
     async def _drop(self, set_id: int, *, keep: bool) -> None:
-        log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
         member = self._members[set_id]
+        keep = keep or member.group.has_diverged
+        log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
         await member.stop()
         await blocking(self._data_dir.drop_set, set_id, keep=keep)
         del self._members[set_id]

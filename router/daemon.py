@@ -15,12 +15,14 @@ from prometheus_client import CollectorRegistry
 from millpond.cluster.daemon import Background, listen
 from millpond.cluster.errors import StartupError
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import ROUTER
+from millpond.cluster.rpc.messages import ROUTER, RouterInfo
 from millpond.cluster.rpc.ping import PING, pong
+from millpond.cluster.rpc.recovery import ROUTER_POSITIONS
 from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.traffic import Traffic
 from millpond.cluster.trust import Trust
+from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.access.audit import Audit
 from millpond.router.access.credentials import AdminToken
 from millpond.router.access.keyring import Keyring
@@ -34,6 +36,7 @@ from millpond.router.api.operations import OperationsApi
 from millpond.router.api.passage import Passages
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
+from millpond.router.api.upgrade import UpgradeApi
 from millpond.router.backup.api import BackupApi
 from millpond.router.backup.holds import Holds
 from millpond.router.backup.intakes import Intakes
@@ -49,6 +52,7 @@ from millpond.router.events.courier import Courier
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.placer import Placer
+from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.git.relay import Relay
 from millpond.router.git.smart_http import SmartHttp
 from millpond.router.imports.api import ImportApi
@@ -64,11 +68,14 @@ from millpond.router.moves.mover import Mover
 from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.supervisor import Supervisor
 from millpond.router.moves.survey import Survey
+from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
 from millpond.router.web.errors import json_errors
 from millpond.router.web.metrics import Metrics
 from millpond.router.web.observer import Observer
 from millpond.router.web.probes import Probes
+
+WATERMARK_TIMEOUT = 2.0
 
 FIRST_LOOK = 1.0
 """How long the start waits to hear from each node, so that the first answers do not call them all down."""
@@ -90,8 +97,10 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         background.spawn(trust.follow_files())
 
         presence = Presence(database)
-        routes = Routes(database, presence, config.database_outage_grace)
-        fleet = Fleet(database, rpc, background)
+        name = f"{socket.gethostname()}:{listener.getsockname()[1]}"
+        fleet = Fleet(database, rpc, background, RouterInfo(name, build_version(), FORMAT_LEVEL))
+        monitor = CatalogMonitor(database, fleet)
+        routes = Routes(database, presence, config.database_outage_grace, monitor.require_nothing_unlisted)
         placer = Placer(database, fleet, config.replication_factor)
         executor = Executor(database, fleet, presence.key)
         locator = Locator(database, fleet)
@@ -104,14 +113,20 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         intakes = Intakes(database, fleet, placer, inspector, changes, holds, config.max_path_length)
         importer = Importer(fleet, locator, inspector, holds, intakes, config.git_limits)
         work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters, importer)
-        runner = Runner(database, presence.key, config.job_concurrency, work.perform, background)
+        runner = Runner(database, presence.key, config.job_concurrency, work.perform, background, monitor)
+        upgrade = Upgrade(database, fleet, survey.lost)
 
         background.spawn(presence.run())
         await _look_around(fleet, presence)
         background.spawn(fleet.follow(presence.topology_changed))
-        background.spawn(Reconciler(database, executor, background).run())
+        background.spawn(fleet.positions.save_forever())
+        background.spawn(monitor.run())
+        stack.push_async_callback(_leave_watermarks, fleet, monitor)
+        background.spawn(Reconciler(database, executor, background, monitor).run())
         background.spawn(runner.run())
-        background.spawn(Supervisor(database, fleet, survey, mover, retirement, runner, background).run())
+        background.spawn(
+            Supervisor(database, fleet, survey, mover, retirement, runner, background, monitor, upgrade).run()
+        )
 
         keyring, audit = (
             Keyring(token, database, config.database_outage_grace),
@@ -119,7 +134,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         )
         background.spawn(keyring.watch())
         background.spawn(audit.purge_forever())
-        guard, registry = Guard(keyring, database, audit, config.max_json_size), CollectorRegistry()
+        guard, registry = Guard(keyring, database, audit, config.max_json_size, monitor), CollectorRegistry()
 
         status, imports = StatusApi(database, fleet, placer), ImportApi(trust.secret, importer, runner)
         passages = Passages(database, fleet, config.git_limits)
@@ -128,14 +143,17 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         apis = (
             RepositoryApi(database, changes, inspector, imports, config.max_path_length),
             NetworkApi(database, locator, inspector, changes, runner),
-            OperationsApi(database, fleet, inspector, status, runner, campaigns, retirement, disasters),
+            OperationsApi(
+                database, fleet, inspector, status, runner, campaigns, retirement, disasters, monitor
+            ),
+            UpgradeApi(fleet, upgrade),
             JobApi(database),
             EventApi(passages, courier),
             BackupApi(database, locator, holds, intakes, runner),
             imports,
             BrowseApi(passages),
             EditApi(passages),
-            AccessApi(database, keyring, audit),
+            AccessApi(database, keyring, audit, monitor),
             status,
         )
         traffic = Traffic()
@@ -146,6 +164,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         calls = RpcServer(inner, trust.secret, ROUTER)
         calls.on_call(ANNOUNCE, fleet.on_announce)
         calls.on_call(PING, pong)
+        calls.on_call(ROUTER_POSITIONS, fleet.positions.on_question)
         app.add_routes(Probes(database, placer, traffic).routes())
         app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
         app.add_routes(page.routes())
@@ -184,8 +203,16 @@ def _check_spool(folder: Path | None) -> None:
         raise StartupError(f"cannot spool pushes in {folder or 'TMPDIR'}: {error.strerror}") from None
 
 
+async def _leave_watermarks(fleet: Fleet, monitor: CatalogMonitor) -> None:
+    """The nodes learn how far the database came, and the database how far they did."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(WATERMARK_TIMEOUT):
+            await asyncio.gather(fleet.positions.save(), monitor.publish())
+
+
 async def _look_around(fleet: Fleet, presence: Presence) -> None:
     try:
+        await fleet.positions.load()
         await fleet.refresh()
     except CatalogUnavailable as error:
         raise StartupError(str(error)) from None

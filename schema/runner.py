@@ -1,12 +1,23 @@
-"""Brings a database up to this release's schema."""
+"""Brings a database up to this release's schema.
+
+A migration only adds, so routers of the release before it keep working, and can start again. A router
+refuses a database that records a version above its own. So a migration is first recorded under its negated
+version, and under the real one only when older routers are to be kept out.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
+from typing import TypeAlias
 
 import asyncpg
 
 _LOCK = int.from_bytes(b"millpond")
+_FIRST_RELEASE = 6
+
+_Connection: TypeAlias = (
+    "asyncpg.Connection[asyncpg.Record] | asyncpg.pool.PoolConnectionProxy[asyncpg.Record]"
+)
 
 
 @dataclass(frozen=True)
@@ -48,15 +59,27 @@ async def migrate(
             )
             """
         )
-        current = await connection.fetchval("SELECT coalesce(max(version), 0) FROM schema_migrations")
-        if current > migrations[-1].version:
-            raise SchemaTooNew(current, migrations[-1].version)
+        versions = [version for (version,) in await connection.fetch("SELECT version FROM schema_migrations")]
+        if (required := max(versions, default=0)) > migrations[-1].version:
+            raise SchemaTooNew(required, migrations[-1].version)
+        current = max(map(abs, versions), default=0)
         missing = [migration for migration in migrations if migration.version > current]
         for migration in missing:
             await connection.execute(migration.sql)
             await connection.execute(
                 "INSERT INTO schema_migrations (version, name) VALUES ($1, $2)",
-                migration.version,
+                migration.version if migration.version <= _FIRST_RELEASE else -migration.version,
                 migration.name,
             )
     return missing
+
+
+async def admits_older_routers(connection: _Connection) -> bool:
+    query = "SELECT max(version) < $1 FROM schema_migrations"
+    return bool(await connection.fetchval(query, bundled()[-1].version))
+
+
+async def exclude_older_routers(connection: _Connection) -> None:
+    """From now on a router starts only if it has all of this release's migrations."""
+    query = "UPDATE schema_migrations SET version = -version WHERE -version BETWEEN 1 AND $1"
+    await connection.execute(query, bundled()[-1].version)

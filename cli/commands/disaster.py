@@ -57,8 +57,14 @@ def accept_dataloss(
     see_through(client, client.accept_dataloss(storage_set, storage, confirm=True), no_wait, as_json)
 
 
+def acknowledge_restore(as_json: AsJson = False) -> None:
+    """End the warning that the database has gone back in time. Check the tokens and webhooks first."""
+    connect().acknowledge_restore()
+    report({"acknowledged": True}, as_json, "The warning that the database went back in time is over")
+
+
 def recover_catalog(as_json: AsJson = False) -> None:
-    """Rebuild the catalog from the nodes, once the router runs on an empty database."""
+    """Rebuild the catalog from the nodes: in an empty database, or where `status` asks for it."""
     recovered = connect().recover_catalog()
     if as_json:
         print_json(recovered)

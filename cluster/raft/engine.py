@@ -198,6 +198,11 @@ class Engine:
     def count_accepted(self, follower: str, index: int) -> None:
         self._deliver(follower, "next_node_idx", next_node_idx=index + 1, success=True, reset=False)
 
+    def forget_accepted(self, follower: str, index: int) -> None:
+        """Count the follower only up to `index`. The library never lowers what a follower has matched."""
+        matched, node = self._library._SyncObj__raftMatchIndex, self._nodes[follower]
+        matched[node] = min(matched[node], index)
+
     def advance_commit(self) -> None:
         # The library counts the leader towards a majority for every entry that it can see.
         self._journal.synced_only = True

@@ -43,15 +43,17 @@ class Feed:
         if self._upload is not None and index >= self._upload.snapshot.index:
             self._upload = None
 
-    def rejected(self, rejection: Rejected) -> None:
+    def rejected(self, rejection: Rejected) -> bool:
+        """Whether it was news."""
         # One lost message gets all those behind it rejected, and one resend answers them all.
         if rejection.attempt != self._attempt:
-            return
+            return False
         self._attempt += 1
         self._next = rejection.next_index
         self._unacknowledged.clear()
         self._unacknowledged_bytes = 0
         self.interrupt()
+        return True
 
     def chunk_received(self, receipt: ChunkReceipt) -> None:
         if self._upload is not None:

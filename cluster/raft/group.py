@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -15,11 +15,13 @@ import structlog
 
 from millpond.cluster.errors import OutcomeUnknown, Unavailable, is_out_of_space
 from millpond.cluster.raft.disk import DamagedLog, FileDisk
-from millpond.cluster.raft.log import Snapshot
+from millpond.cluster.raft.log import Diverged, Snapshot
 from millpond.cluster.raft.member import Member, Step
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.peers import Peers
+from millpond.cluster.raft.positions import START, LogPosition, Positions
 from millpond.cluster.raft.settings import Limits, Timing
+from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Job, Store
 
 R = TypeVar("R")
@@ -54,11 +56,14 @@ class Group(Generic[R]):
         machine: Machine[R],
         peers: Peers,
         timing: Timing = _DEFAULT_TIMING,
+        check_snapshot: Callable[[bytes], None] = lambda data: None,
     ) -> None:
+        """`check_snapshot` may raise Diverged, before a snapshot from the leader replaces anything."""
         if peers.me not in members or len(set(members)) != len(members):
             raise ValueError(f"storage set {set_id} must list {peers.me}, and each member once")
         self.failure: str | None = None
         self.ran_out_of_space = False
+        self.has_diverged = False
         self.applied_index = 0
         self._set_id = set_id
         self._members = tuple(members)
@@ -66,6 +71,7 @@ class Group(Generic[R]):
         self._machine = machine
         self._peers = peers
         self._timing = timing
+        self._check_snapshot = check_snapshot
         self._disk = FileDisk(directory)
         self._store = Store(self._disk, Random())
         # The loop's default executor may be full of work that a commit should not wait behind.
@@ -111,7 +117,27 @@ class Group(Generic[R]):
     def log_bytes(self) -> int:
         return self._member.log.command_bytes if self._member else 0
 
-    async def start(self) -> None:
+    @property
+    def position(self) -> LogPosition:
+        return self._member.guard.position if self._member else START
+
+    @property
+    def rolled_back(self) -> str | None:
+        return self._member.guard.rolled_back if self._member else None
+
+    def positions(self) -> Positions:
+        return self._member.positions() if self._member else {}
+
+    def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
+        if self._member is not None and self._running:
+            self._member.learn(positions, from_router=from_router)
+            if self._member.is_leader and not self._member.guard.may_lead:
+                self._step()
+
+    def allow_voting(self) -> None:
+        self._tell(Member.allow_voting)
+
+    async def start(self, *, may_vote: bool = True) -> None:
         """Returns with all that is known to be committed applied, or with `failure` set."""
         if self._member is not None or self._jobs:
             raise RuntimeError(f"storage set {self._set_id} was started before; a restart needs a new Group")
@@ -120,17 +146,18 @@ class Group(Generic[R]):
         try:
             log, snapshot = await asyncio.shield(self._in_thread(self._store.load))
         except Exception as error:
-            self._fail(error)
+            self.fail(error)
             return
         if self._stopping is not None:
             return
         self._member = Member(
             self._peers.me, self._members, log, snapshot, time.monotonic, Random(), self._timing, Limits()
         )
+        self._member.may_vote = may_vote
         self._running = True
         self._peers.attach(self._set_id, self)
         # A set of one needs nobody, so it starts as a leader that has committed an entry of its term.
-        goal = log.commit if len(self._members) > 1 else log.last_index + 1
+        goal = log.last_index + 1 if may_vote and len(self._members) == 1 else log.commit
         await self._until(lambda: self.applied_index >= goal)
 
     async def stop(self) -> None:
@@ -217,7 +244,7 @@ class Group(Generic[R]):
             try:
                 news(self._member)
             except Exception as error:
-                self._fail(error)
+                self.fail(error)
             else:
                 self._step_soon()
 
@@ -259,7 +286,7 @@ class Group(Generic[R]):
         try:
             self._carry_out(member.step())
         except Exception as error:
-            self._fail(error)
+            self.fail(error)
             return
         if self._reign != (self.term, self.leader):
             self._reign = (self.term, self.leader)
@@ -272,6 +299,8 @@ class Group(Generic[R]):
 
     def _carry_out(self, step: Step) -> None:
         for job in step.jobs:
+            if isinstance(job, SaveSnapshot) and job.index > self.applied_index:
+                self._check_snapshot(b"".join(job.chunks))
             self._in_thread(partial(self._store.run, job)).add_done_callback(partial(self._job_done, job))
         for peer, message in step.messages:
             self._peers.send(peer, self._set_id, message)
@@ -299,7 +328,7 @@ class Group(Generic[R]):
     def _job_done(self, job: Job, outcome: asyncio.Future[Snapshot | None]) -> None:
         if error := outcome.exception():
             # Never retried: after a failed sync the kernel may have dropped the data and marked it clean.
-            self._fail(error)
+            self.fail(error)
             return
         self._tell(lambda member: member.job_done(job, outcome.result()))
         if self._running:
@@ -313,9 +342,10 @@ class Group(Generic[R]):
                     cause = self.failure or f"This storage no longer leads set {self._set_id}."
                     proposal.set_exception(OutcomeUnknown(f"{cause} The write may or may not take effect."))
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
         if self.failure is None:
-            damaged = isinstance(error, DamagedLog)
+            damaged = isinstance(error, DamagedLog | Diverged)
+            self.has_diverged = isinstance(error, Diverged)
             self.ran_out_of_space = is_out_of_space(error)
             cause = str(error) if damaged else f"{type(error).__name__}: {error}"
             self.failure = f"Storage set {self._set_id} has stopped on this storage: {cause}."
@@ -345,7 +375,7 @@ class Group(Generic[R]):
                 last_write = replace(self._member.log.begin_write(), sync=True)
                 await self._in_thread(partial(self._store.run, last_write))
         except OSError as error:
-            self._fail(error)
+            self.fail(error)
         finally:
             self._disk.close()
             self._threads.shutdown()

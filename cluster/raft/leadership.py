@@ -17,6 +17,7 @@ from millpond.cluster.raft.messages import (
     ReadRequest,
     Rejected,
 )
+from millpond.cluster.raft.positions import LogPosition, Positions
 from millpond.cluster.raft.settings import Limits, Timing
 
 
@@ -25,6 +26,8 @@ class _Follower:
     feed: Feed
     heard_at: float
     round: int = 0
+    accepted: int = 0
+    """The highest index that it has ever acknowledged in this term."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,11 @@ class Leadership:
     def handing_over(self) -> bool:
         return self._hand_over is not None
 
+    def positions(self) -> Positions:
+        log = self._log
+        held = {peer: min(follower.accepted, log.commit) for peer, follower in self._followers.items()}
+        return {peer: LogPosition(log.term_at(n), n) for peer, n in held.items() if n >= log.base_index}
+
     def hand_over(self, heirs: Sequence[str], now: float) -> None:
         self._hand_over = _HandOver(heirs, now + self._timing.hand_over_timeout, now)
 
@@ -84,10 +92,12 @@ class Leadership:
         follower.heard_at = now
         match message:
             case Accepted():
+                follower.accepted = max(follower.accepted, message.index)
                 follower.feed.accepted(message.index)
                 self._engine.count_accepted(sender, message.index)
             case Rejected():
-                follower.feed.rejected(message)
+                if follower.feed.rejected(message):
+                    self._engine.forget_accepted(sender, message.next_index - 1)
             case ChunkReceipt():
                 follower.feed.chunk_received(message)
             case Alive():

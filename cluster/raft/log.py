@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import msgspec
 
 
+class Diverged(RuntimeError):
+    """This member has committed entries that its set has lost. Only disks that go back in time cause it."""
+
+
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     term: int
     command: bytes | None
@@ -96,7 +100,7 @@ class Log:
 
     def _truncate(self, index: int) -> None:
         if index <= self.commit:
-            raise RuntimeError(f"the leader's log contradicts committed entry {index}")
+            raise Diverged(f"the leader's log contradicts committed entry {index}")
         kept = index - self.base_index - 1
         self.command_bytes -= sum(entry.size for entry in self._entries[kept:])
         del self._entries[kept:]

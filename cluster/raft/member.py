@@ -1,7 +1,7 @@
 """One member of a group, with no I/O: tell it what happened, then call `step` for what to do about it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -27,6 +27,7 @@ from millpond.cluster.raft.messages import (
     Vote,
     VoteRequest,
 )
+from millpond.cluster.raft.positions import LogPosition, Positions, RollbackGuard, merge
 from millpond.cluster.raft.reads import ReadEnded, Reads
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot, Snapshots
@@ -59,6 +60,9 @@ class Member:
         self.log = log
         self.resigned = False
         """It is about to stop, so it votes and follows but does not stand."""
+        self.may_vote = True
+        """False from its start until it has heard what others know of its log. It follows meanwhile."""
+        self.guard = RollbackGuard(me, log)
         self._me = me
         self._others = sorted(set(members) - {me})
         self._majority = (len(self._others) + 1) // 2 + 1
@@ -76,6 +80,7 @@ class Member:
         self._applied = log.base_index
         self._writing_since: float | None = None
         self._hint_at = math.inf
+        self._hinted_at = -math.inf
         if self._others:
             self._election.postpone(clock())
 
@@ -97,6 +102,22 @@ class Member:
         if self._applied < self._applicable:
             return self._clock()
         return min((self._leadership or self._election).due, self._reads.due, self._hint_at)
+
+    def positions(self) -> Positions:
+        """All that it knows of how far each member has come."""
+        if self._leadership is not None:
+            merge(self.guard.known, self._leadership.positions())
+        merge(self.guard.known, {self._me: self.guard.position})
+        return dict(self.guard.known)
+
+    def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
+        members = {self._me, *self._others}
+        self.guard.learn({k: v for k, v in positions.items() if k in members}, from_router=from_router)
+
+    def allow_voting(self) -> None:
+        self.may_vote = True
+        if self.leader is None:
+            self._election.hurry(self._clock())
 
     def propose(self, command: bytes, term: int) -> int:
         if len(command) > MAX_COMMAND_BYTES:
@@ -134,6 +155,8 @@ class Member:
         else:
             self._connected.discard(peer)
         if self._leadership is not None:
+            # Now, since the peer may return with an older disk when this member no longer leads.
+            merge(self.guard.known, self._leadership.positions())
             self._leadership.link_changed(peer, now)
         elif up and self.leader is None:
             self._election.hurry(now)
@@ -156,16 +179,16 @@ class Member:
             case PreVoteRequest():
                 reply = self._consider_pre_vote(message, now)
             case PreVote():
-                if self._election.count_pre_vote(sender) >= self._majority and not self.resigned:
+                if self._election.count_pre_vote(sender) >= self._majority and self._may_stand:
                     self._campaign(now)
             case VoteRequest():
-                if reply := self._engine.consider(sender, message):
+                if self._may_vote_for(message) and (reply := self._engine.consider(sender, message)):
                     self._election.postpone(now)
             case Vote():
                 self._engine.count_vote(sender)
                 self._lead_if_elected(now)
             case TakeOver():
-                if not self.resigned:
+                if self._may_stand:
                     self._campaign(now)
             case Append() | Heartbeat() | Chunk():
                 self._election.leader_heard(now)
@@ -190,6 +213,7 @@ class Member:
 
     def step(self) -> Step:
         now = self._clock()
+        self.guard.check_caught_up()
         self._check_timeouts(now)
         self._ask_for_read_index(now)
         if self._leadership is not None:
@@ -209,17 +233,27 @@ class Member:
     def _applicable(self) -> int:
         return min(self.log.commit, self.log.synced_index)
 
+    @property
+    def _may_stand(self) -> bool:
+        return self.may_vote and not self.resigned and self.guard.may_lead
+
+    def _may_vote_for(self, request: PreVoteRequest | VoteRequest) -> bool:
+        is_far_enough = (request.last_term, request.last_index) >= self.guard.newest
+        return self.may_vote and is_far_enough and self.guard.rolled_back is None
+
     def _check_timeouts(self, now: float) -> None:
         since = self._writing_since
         disk_stuck = bool(self._others) and since is not None and now - since > self._timing.disk_timeout
         if self._leadership is not None:
-            if disk_stuck or not self._leadership.has_quorum(now):
+            if disk_stuck or not self._leadership.has_quorum(now) or not self.guard.may_lead:
                 self._engine.step_down()
                 self._leadership = None
                 self._election.postpone(now)
         elif now >= self._election.due:
             self._engine.forget_leader()
-            if not self._others:
+            if not (self.may_vote and self.guard.may_lead):
+                self._election.postpone(now)
+            elif not self._others:
                 self._campaign(now)
             elif disk_stuck or not self.log.vote_synced:
                 self._election.postpone(now)
@@ -233,7 +267,8 @@ class Member:
             self._leadership.beat_now(now)
             return None
         behind = (request.last_term, request.last_index) < (self.log.last_term, self.log.last_index)
-        return None if behind or self._election.is_loyal(now) else PreVote(request.term)
+        refused = behind or self._election.is_loyal(now) or not self._may_vote_for(request)
+        return None if refused else PreVote(request.term)
 
     def _campaign(self, now: float) -> None:
         self._outbox += self._engine.campaign()
@@ -257,12 +292,15 @@ class Member:
         term = message.term
         match message:
             case Append():
+                self.guard.leader_committed(message.commit)
                 return self._engine.append(leader, message)
             case Heartbeat():
                 self._engine.append(
                     leader, Append(term, 0, message.commit, message.commit_term, [], message.commit)
                 )
-                return Alive(term, message.round) if message.round else None
+                self.guard.leader_committed(message.commit)
+                # It may have forgotten a vote for this leader's successor.
+                return Alive(term, message.round) if message.round and not self.guard.rolled_back else None
             case Chunk():
                 self._engine.follow(leader)
                 if message.index <= self.log.commit or self.log.holds(message.index, message.index_term):
@@ -289,11 +327,13 @@ class Member:
     def _begin_jobs(self, now: float) -> list[Job]:
         jobs: list[Job] = []
         if self._writing_since is None:
+            if self.log.needs_hint:
+                # At once if it can be: a member that is killed then still knows which entries to defend.
+                self._hint_at = self._hinted_at + self._timing.hint_delay
             if self.log.needs_sync or now >= self._hint_at:
+                self._hinted_at = now if self.log.needs_hint else self._hinted_at
                 jobs.append(self.log.begin_write())
                 self._writing_since, self._hint_at = now, math.inf
-            elif self.log.needs_hint:
-                self._hint_at = min(self._hint_at, now + self._timing.hint_delay)
         wanted = self._leadership is not None and self._leadership.awaiting_snapshot(self._connected, now)
         if job := self._snapshots.begin_job(bool(wanted)):
             jobs.append(job)

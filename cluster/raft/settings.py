@@ -22,7 +22,7 @@ class Timing:
     read_timeout: float = 2.0
     hand_over_timeout: float = 1.0
     hint_delay: float = 0.01
-    """How long a new commit index waits for an entry to share a journal write with."""
+    """The least time between two journal writes that bring only a new commit index."""
 
 
 @dataclass(frozen=True)

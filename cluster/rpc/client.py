@@ -3,7 +3,7 @@
 import asyncio
 import base64
 import ssl
-from collections.abc import AsyncIterable, AsyncIterator
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 
 import aiohttp
@@ -43,6 +43,8 @@ class RpcClient:
         connect_timeout: float = CONNECT_TIMEOUT,
     ) -> None:
         self._secret = ClusterSecret.of(secret)
+        self.observers: list[Callable[[str, Mapping[str, str]], None]] = []
+        """Each is given the audience and the headers of every answer, before the caller is."""
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
@@ -105,6 +107,8 @@ class RpcClient:
                 proof = answer.headers.get(signing.PROOF_HEADER, "")
                 if not signing.is_proof(proof, secret, signature, answer.status):
                     raise Unreachable(f"{url} refused the call: {(await _error_in(answer))!s}")
+                for observer in self.observers:
+                    observer(audience, answer.headers)
                 if answer.status != 200:
                     raise await _error_in(answer)
                 yield answer

@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+from millpond.cluster.raft.positions import Positions
 from millpond.cluster.state.entries import Step, Verdict
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (
@@ -64,6 +65,32 @@ class Topology(Message, frozen=True):
     """Sets that were given up for lost. Their folders are kept, and never run again."""
 
 
+class RouterInfo(Message, frozen=True):
+    name: str
+    """Its host and port. Of a router of the first release, just the address that it calls from."""
+    version: str | None = None
+    format_level: int = OLDEST_LEVEL
+
+
+class StatusRequest(Message, frozen=True):
+    """A router's poll. That of the first release has no fields."""
+
+    router: RouterInfo | None = None
+    positions: dict[int, Positions] = {}
+    """By set, what the router knows to be committed."""
+    is_probe: bool = False
+    """It comes from `millpond doctor`, and not from a router."""
+
+
+class CatalogPosition(Message, frozen=True):
+    """A row of the database's table of changes."""
+
+    cluster_id: str
+    change: int
+    at: int
+    """In microseconds. A database that went back may come to the same number again, but not at that time."""
+
+
 class SetStatus(Message, frozen=True):
     set: StorageSet
     term: int
@@ -80,6 +107,9 @@ class SetStatus(Message, frozen=True):
     """The format level that the set's log has recorded."""
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
+    positions: Positions = {}
+    names_checksum: int | None = None
+    """Of its repositories, less those that it has handed off."""
 
 
 class Load(Message, frozen=True):
@@ -106,6 +136,10 @@ class NodeStatus(Message, frozen=True):
     """None from a release that reports none."""
     format_level: int = OLDEST_LEVEL
     """The highest that it can read."""
+    max_format_level: int | None = None
+    routers: tuple[RouterInfo, ...] = ()
+    """Those that have polled it in the last few seconds."""
+    watermark: CatalogPosition | None = None
 
 
 class Network(Message, frozen=True):

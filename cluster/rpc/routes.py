@@ -31,7 +31,7 @@ class Stream(Generic[Q]):
 ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
 
 # From routers to nodes.
-STATUS = Call("/v1/status", m.Nothing, m.NodeStatus)
+STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus)
 TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
 OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
 DESCRIBE = Call("/v1/describe", m.Describe, m.Summaries)

@@ -15,6 +15,7 @@ from aiohttp import web
 from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
+from millpond.cluster.rpc.messages import Message
 from millpond.cluster.rpc.routes import A, Call, Q, Stream
 from millpond.cluster.secret import ClusterSecret
 
@@ -23,6 +24,7 @@ log = structlog.get_logger()
 _REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 _SIGNATURE = web.RequestKey("signature", str)
 _SIGNED_WITH = web.RequestKey("signed_with", bytes)
+_QUESTION = web.RequestKey("question", Message)
 _ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
 
 
@@ -39,9 +41,23 @@ class RpcServer:
         self._verifier = signing.Verifier(secret, audience)
         app.on_response_prepare.append(self._prove)
 
+    def add_header(self, name: str, value_for: Callable[[Message], str | None]) -> None:
+        """To every answer, as it goes out."""
+
+        async def add(request: web.Request, response: web.StreamResponse) -> None:
+            if _QUESTION in request and (value := value_for(request[_QUESTION])):
+                response.headers[name] = value
+
+        self._app.on_response_prepare.append(add)
+
     def on_call(self, route: Call[Q, A], handler: Callable[[Q], Awaitable[A]]) -> None:
-        async def answer(question: Q, _: web.Request) -> web.StreamResponse:
-            return web.Response(body=msgspec.msgpack.encode(await handler(question)))
+        self.on_call_from(route, lambda question, _: handler(question))
+
+    def on_call_from(self, route: Call[Q, A], handler: Callable[[Q, str], Awaitable[A]]) -> None:
+        """The handler also gets the caller's address."""
+
+        async def answer(question: Q, request: web.Request) -> web.StreamResponse:
+            return web.Response(body=msgspec.msgpack.encode(await handler(question, request.remote or "")))
 
         self._add(route, answer)
 
@@ -75,7 +91,9 @@ class RpcServer:
 
         async def answer(request: web.Request) -> web.StreamResponse:
             try:
-                return await handler(await self._question(route, request), request)
+                question = await self._question(route, request)
+                _remember(request, question)
+                return await handler(question, request)
             except MillpondError as error:
                 failure = error
             except (ConnectionError, TimeoutError):
@@ -114,3 +132,7 @@ class RpcServer:
             # The caller may not hold this daemon's own secret yet, or any more.
             proof = signing.prove(request[_SIGNED_WITH], signature, response.status)
             response.headers[signing.PROOF_HEADER] = proof
+
+
+def _remember(request: web.Request, question: Message) -> None:
+    request[_QUESTION] = question

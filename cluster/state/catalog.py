@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound
+from millpond.cluster.state.names import name_checksum
 from millpond.cluster.state.records import File, Membership, Repository
 
 
@@ -42,6 +43,7 @@ class Catalog:
         self.records: dict[int, Repository] = {}
         self.members: dict[int, set[int]] = {}
         """By pool id."""
+        self.names_checksum = 0
         for record in records:
             self.commit(Change(None, record))
 
@@ -83,6 +85,8 @@ class Catalog:
 
     def commit(self, change: Change) -> None:
         before, after = change.before, change.after
+        if not (before and after and (before.epoch, before.path) == (after.epoch, after.path)):
+            self.names_checksum ^= name_checksum(before) ^ name_checksum(after)
         if before and before.network:
             members = self.members[before.network.pool_id]
             members.remove(before.id)
@@ -97,7 +101,8 @@ class Catalog:
 
     def validate(self) -> None:
         """Assert what must hold between any two entries."""
-        assert self.members == Catalog(self.records.values()).members
+        rebuilt = Catalog(self.records.values())
+        assert (self.members, self.names_checksum) == (rebuilt.members, rebuilt.names_checksum)
         assert self.members.keys() == {record.id for record in self.records.values() if record.is_pool}
         for record in self.records.values():
             assert len({pack.name for pack in record.packs}) == len(record.packs)

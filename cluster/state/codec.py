@@ -63,7 +63,9 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
     def one_by_one(items: Iterable[object]) -> list[msgspec.Raw]:
         return [msgspec.Raw(msgspec.msgpack.encode(item)) for item in items]
 
-    fields = msgspec.structs.asdict(snapshot)
+    # A field that has its default is left out, as in every record, so that a lower level can read the rest.
+    defaults = {each.name: each.default for each in msgspec.structs.fields(Snapshot)}
+    fields = {name: v for name, v in msgspec.structs.asdict(snapshot).items() if v != defaults[name]}
     return _encode({name: one_by_one(v) if isinstance(v, list) else v for name, v in fields.items()})
 
 

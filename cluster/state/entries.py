@@ -274,6 +274,12 @@ class Arrive(Record, frozen=True, tag="arrive"):
     verdicts: tuple[tuple[str, Verdict], ...] = ()
 
 
+class RaiseLevel(Record, frozen=True, tag="level"):
+    """From here on, the set may write what this format level adds."""
+
+    level: int
+
+
 RepositoryCommand = (
     CreateRepository
     | Push
@@ -293,7 +299,7 @@ RepositoryCommand = (
     | Repack
     | Rewrite
 )
-Command = RepositoryCommand | MoveStep | Arrive
+Command = RepositoryCommand | MoveStep | Arrive | RaiseLevel
 
 
 class Entry(Record, frozen=True):

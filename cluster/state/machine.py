@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.state import feed_rules, rules
+from millpond.cluster.state import feed_rules, history, rules
 from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.entries import (
     Arrive,
@@ -14,12 +14,16 @@ from millpond.cluster.state.entries import (
     MoveStep,
     Push,
     PushOutcome,
+    RaiseLevel,
     RefusePack,
+    RepositoryCommand,
     Stage,
     Verdict,
 )
+from millpond.cluster.state.history import Term
 from millpond.cluster.state.moves import Moves, MovesSnapshot
 from millpond.cluster.state.records import Record, Repository
+from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 
 VERDICT_LIFETIME = 600
 """For this many seconds, a repeated request gets its first verdict."""
@@ -30,6 +34,8 @@ class Snapshot(Record, frozen=True):
     records: list[Repository]
     verdicts: list[tuple[str, Verdict]]
     moves: MovesSnapshot = MovesSnapshot()
+    level: int = OLDEST_LEVEL
+    history: tuple[Term, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class State:
         self.moves = Moves(self.catalog, snapshot.moves if snapshot else MovesSnapshot())
         self.floor = snapshot.floor if snapshot else Stage(0, 0)
         """No entry with an earlier stage can be accepted any more, so its files have no owner."""
+        self.level = _readable(snapshot.level) if snapshot else OLDEST_LEVEL
+        """The format level. It only rises."""
+        self.history = list(snapshot.history if snapshot else ())
+        """Empty at level 1."""
 
     def snapshot(self) -> Snapshot:
         return Snapshot(
@@ -53,6 +63,8 @@ class State:
             list(self.catalog.records.values()),
             list(self.verdicts.items()),
             self.moves.snapshot(),
+            self.level,
+            tuple(self.history),
         )
 
     def is_over(self, stage: Stage) -> bool:
@@ -65,12 +77,16 @@ class State:
     def apply(self, term: int, entry: Entry) -> Applied:
         self.floor = max(self.floor, Stage(term, entry.floor))
         self._expire_verdicts(entry.at)
+        if isinstance(entry.command, RaiseLevel):
+            self.level = max(self.level, _readable(entry.command.level))
+        if self.level > OLDEST_LEVEL:
+            history.count_entry(self.history, term, entry.at)
         if entry.request_id is not None and entry.request_id in self.verdicts:
             return Applied(self.verdicts[entry.request_id])
-        if entry.command is None or (entry.stage and entry.stage < self.floor):
+        command = entry.command
+        if command is None or isinstance(command, RaiseLevel) or (entry.stage and entry.stage < self.floor):
             return Applied(None)
 
-        command = entry.command
         subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
             changes = [feed_rules.recorded(change, entry) for change in self._decide(command)]
@@ -86,7 +102,7 @@ class State:
             self.verdicts[entry.request_id] = verdict
         return Applied(verdict, changes)
 
-    def _decide(self, command: Command) -> list[Change]:
+    def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
             require(not any(map(self.moves.departure_of, rules.concerns(command))))
             return rules.decide(self.catalog, command)
@@ -99,6 +115,14 @@ class State:
         # By distance, so that a verdict dated by a clock far ahead does not keep all later ones for ever.
         while self.verdicts and abs(now - next(iter(self.verdicts.values())).at) > VERDICT_LIFETIME:
             self.verdicts.popitem(last=False)
+
+
+def _readable(level: int) -> int:
+    if level > FORMAT_LEVEL:
+        raise MillpondError(
+            f"its log is at format level {level}, and this release reads up to {FORMAT_LEVEL}; upgrade"
+        )
+    return level
 
 
 def _push_outcome(command: Command) -> PushOutcome | None:

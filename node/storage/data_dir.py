@@ -32,6 +32,8 @@ class _Identity(_Versioned, frozen=True):
     sets: tuple[StorageSet, ...] = ()
     salvaged: tuple[int, ...] = ()
     """Those of them that must never vote again, because they are being revived from this storage."""
+    diverged: tuple[int, ...] = ()
+    """Those that have lost entries which this storage has. Its copies are never changed or deleted."""
 
 
 class Scratch:
@@ -88,6 +90,15 @@ class DataDir:
     def salvaged(self) -> tuple[int, ...]:
         return self._identity.salvaged
 
+    @property
+    def diverged(self) -> tuple[int, ...]:
+        return self._identity.diverged
+
+    def record_divergence(self, set_id: int) -> None:
+        self._identity = self._write(
+            msgspec.structs.replace(self._identity, diverged=(*self.diverged, set_id))
+        )
+
     def record_salvage(self, set_id: int) -> None:
         self._identity = self._write(
             msgspec.structs.replace(self._identity, salvaged=(*self.salvaged, set_id))
@@ -118,7 +129,10 @@ class DataDir:
                 disk.sync(parent)
         sets = tuple(each for each in self.sets if each.id != set_id)
         salvaged = tuple(each for each in self.salvaged if each != set_id)
-        self._identity = self._write(msgspec.structs.replace(self._identity, sets=sets, salvaged=salvaged))
+        diverged = tuple(each for each in self.diverged if each != set_id)
+        self._identity = self._write(
+            msgspec.structs.replace(self._identity, sets=sets, salvaged=salvaged, diverged=diverged)
+        )
         disk.remove(folder if keep else destination)
 
     def set_folder(self, set_id: int) -> Path:

@@ -3,7 +3,14 @@
 from contextlib import suppress
 from typing import assert_never
 
-from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound, Unavailable
+from millpond.cluster.errors import (
+    CatalogLost,
+    Conflict,
+    InvalidRequest,
+    MillpondError,
+    NotFound,
+    Unavailable,
+)
 from millpond.cluster.gates import gate
 from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
 from millpond.cluster.raft import Group
@@ -54,6 +61,7 @@ class Operations:
         raise Unavailable("the repository kept changing while the request was being checked")
 
     async def _attempt(self, proposal: Proposal, operation: m.Operation, attempt: int) -> e.Verdict | None:
+        self._require_unused_ids(operation)
         if (
             isinstance(operation, m.Create | m.Fork | m.Install)
             and operation.repository_id not in self._applier.state.catalog.records
@@ -79,6 +87,21 @@ class Operations:
                 return await self._leave(proposal, repository_id)
             case _:
                 assert_never(operation)
+
+    def _require_unused_ids(self, operation: m.Operation) -> None:
+        """A repeat finds its own repository. Any other holder means that the database has gone back."""
+        records = self._applier.state.catalog.records
+        own, pool_id = records.get(operation.repository_id), None
+        if isinstance(operation, m.Fork | m.Join):
+            pool_id = operation.spare_pool_id
+        elif isinstance(operation, m.Install) and operation.pool_origin:
+            pool_id = operation.pool_id
+        if own and isinstance(operation, m.Create | m.Fork | m.Install):
+            is_taken = own.path != operation.path
+        else:
+            is_taken = pool_id in records and not (own and own.network and own.network.pool_id == pool_id)
+        if is_taken:
+            raise CatalogLost("the database gave out an id that is in use, so it has gone back in time")
 
     async def _fork(self, proposal: Proposal, fork: m.Fork) -> e.Verdict | None:
         if fork.repository_id in self._applier.state.catalog.records:

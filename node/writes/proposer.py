@@ -7,15 +7,17 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from millpond.cluster.errors import NotLeader, Unavailable, error_from
+from millpond.cluster.errors import NotLeader, Unavailable, UpgradePending, error_from
 from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.messages import StageFiles
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import Command, Entry, Stage, Verdict
+from millpond.cluster.state.entries import Command, Entry, RaiseLevel, Stage, Verdict
+from millpond.cluster.state.levels import level_of
 from millpond.cluster.state.records import File, Pack
 from millpond.cluster.threads import blocking
+from millpond.cluster.version import FORMAT_LEVEL
 from millpond.node.colleagues import Colleagues
 from millpond.node.git.packs import NewPack
 from millpond.node.replicas.applier import Applier
@@ -38,6 +40,8 @@ class Proposer:
     ) -> None:
         self._group, self._applier, self._colleagues = group, applier, colleagues
         self._store, self._scratch = store, scratch
+        self.waits_for = ""
+        """The members that last kept the set's format level from rising, and why."""
         self._next_serial = 0
         self._open: set[Stage] = set()
         self._floor_is_owed = False
@@ -97,7 +101,18 @@ class Proposer:
         proposal.require_open()
         floor = self._floor(proposal.term)
         entry = Entry(int(time.time()), floor, command, proposal.request_id, proposal.stage, proposal.inline)
+        if not isinstance(command, RaiseLevel):
+            self._require_level_for(entry)
         return self._group.propose(codec.encode_entry(entry), proposal.term)
+
+    def _require_level_for(self, entry: Entry) -> None:
+        """Every entry passes here, those of a move, a restore and an import too."""
+        level = self._applier.state.level
+        if level < FORMAT_LEVEL and (needed := level_of(entry)) > level:
+            raise UpgradePending(
+                f"this needs format level {needed}, and storage set {self._colleagues.set_id} is at {level}: "
+                f"it waits for {self.waits_for or 'an upgraded router to raise it'}"
+            )
 
     async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
         proposal.require_open()

@@ -13,12 +13,14 @@ from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.catalog import tokens
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import MAX_ID
+from millpond.router.recovery.monitor import CatalogMonitor
 
 _LAST_YEAR = 9000
 
 
 class AccessApi:
-    def __init__(self, database: Database, keyring: Keyring, audit: Audit) -> None:
+    def __init__(self, database: Database, keyring: Keyring, audit: Audit, monitor: CatalogMonitor) -> None:
+        self._monitor = monitor
         self._database, self._keyring, self._audit = database, keyring, audit
 
     def endpoints(self) -> list[Endpoint]:
@@ -44,7 +46,15 @@ class AccessApi:
                 models.Page[models.Token],
                 paged=True,
             ),
-            Endpoint("DELETE", "/tokens/{id}", "revoke_token", "Revoke a token", self._revoke, "cluster"),
+            Endpoint(
+                "DELETE",
+                "/tokens/{id}",
+                "revoke_token",
+                "Revoke a token",
+                self._revoke,
+                "cluster",
+                catalog="any",
+            ),
             Endpoint(
                 "GET",
                 "/audit",
@@ -77,6 +87,8 @@ class AccessApi:
         if (token_id := codec.number(call.parameter("id"), MAX_ID)) is None:
             raise NotFound("there is no such token; give its id, and not the token itself")
         await self._keyring.revoke(token_id)
+        # Before the answer, so that no restore can bring the token back unnoticed.
+        await self._monitor.publish()
 
     async def _records(self, call: Call[None]) -> models.Page[models.AuditRecord]:
         paging = codec.Paging.of(call.request)

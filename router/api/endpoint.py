@@ -69,6 +69,8 @@ class Endpoint:
     """It takes an Idempotency-Key."""
     is_audited: bool | None = None
     """By default, unless the method is GET."""
+    catalog: Literal["any", "current", "whole"] | None = None
+    """What it needs of a catalog that may have gone back. By default `current`, unless the method is GET."""
     has_etag: bool = False
     """It answers 304 to an If-None-Match with its ETag."""
     media_types: tuple[str, ...] = ("application/octet-stream",)

@@ -19,13 +19,17 @@ from millpond.router.api.endpoint import Call, Endpoint, Outcome
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import Listing
+from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.web.observer import ACTOR
 
 _STILL_GOOD_FOR = 0.05
 
 
 class Guard:
-    def __init__(self, keyring: Keyring, database: Database, audit: Audit, max_json: int) -> None:
+    def __init__(
+        self, keyring: Keyring, database: Database, audit: Audit, max_json: int, monitor: CatalogMonitor
+    ) -> None:
+        self._monitor = monitor
         self._keyring, self._database, self._audit, self._max_json = keyring, database, audit, max_json
 
     def routes(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
@@ -47,9 +51,12 @@ class Guard:
         is_audited = endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited
         record = partial(self._audit.begin, grant.actor, request.remote or "", endpoint.name)
         named = " ".join(request.match_info.values())
+        await self._check_catalog(endpoint)
         try:
             call = await self._admit(endpoint, request, grant)
         except (Forbidden, NotFound) as refusal:
+            if isinstance(refusal, NotFound):
+                await self._monitor.require_nothing_unlisted()
             if is_audited or isinstance(refusal, Forbidden):
                 await self._audit.end(await record(named, None), refusal.status)
             raise
@@ -63,7 +70,17 @@ class Guard:
             raise
         response = _response(endpoint, outcome)
         await self._audit.end(record_id, response.status, None if call.found else _name_of(outcome))
+        self._monitor.note_change()
         return response
+
+    async def _check_catalog(self, endpoint: Endpoint) -> None:
+        match endpoint.catalog or (None if endpoint.method == "GET" else "current"):
+            case "any":
+                await self._monitor.check()
+            case "current":
+                await self._monitor.require_current()
+            case "whole":
+                await self._monitor.require_whole()
 
     async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
         found, kind = await self._authorize(endpoint, request, grant), endpoint.body

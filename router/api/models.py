@@ -181,6 +181,22 @@ class Status(Answer, frozen=True):
     storage_sets: list[StorageSet]
 
 
+class Router(Answer, frozen=True):
+    name: str
+    """Its host and port. Of a router that reports no version, the address that the nodes see."""
+    version: str | None
+    format_level: int
+
+
+class Upgrade(Answer, frozen=True):
+    format_level: int
+    """The highest that the router that answers can read."""
+    routers: list[Router]
+    waits_for: list[str]
+    """What keeps a storage set below that level, or the upgrade from being finished."""
+    older_routers_can_start: bool
+
+
 class Move(Request, frozen=True):
     storages: list[str]
     detach: bool = False

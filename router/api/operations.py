@@ -13,11 +13,11 @@ from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs import requests, table
 from millpond.router.jobs.runner import Runner
-from millpond.router.moves import recovery
 from millpond.router.moves.campaigns import Campaigns
 from millpond.router.moves.disaster import Disasters
 from millpond.router.moves.retirement import Retirement
 from millpond.router.paths import quoted
+from millpond.router.recovery.monitor import CatalogMonitor
 
 _MOST_STORAGES = 9
 
@@ -32,6 +32,7 @@ class OperationsApi:
     campaigns: Campaigns
     retirement: Retirement
     disasters: Disasters
+    monitor: CatalogMonitor
 
     def endpoints(self) -> list[Endpoint]:
         job = models.Job
@@ -120,10 +121,20 @@ class OperationsApi:
                 "POST",
                 "/recover-catalog",
                 "recover_catalog",
-                "Rebuild an empty database from the nodes",
+                "Rebuild the catalog from the nodes, taking their word where it is in doubt",
                 self._recover_catalog,
                 "cluster",
                 models.Recovered,
+                catalog="any",
+            ),
+            Endpoint(
+                "POST",
+                "/acknowledge-restore",
+                "acknowledge_restore",
+                "End the warning that the database has gone back in time",
+                self._acknowledge_restore,
+                "cluster",
+                catalog="any",
             ),
         ]
 
@@ -209,7 +220,10 @@ class OperationsApi:
         return await self.runner.submit(requests.AcceptDataloss(set_id, survivor.id), f"storage set {set_id}")
 
     async def _recover_catalog(self, _: Call[None]) -> models.Recovered:
-        return await recovery.recover(self.database, self.fleet)
+        return await self.monitor.recover()
+
+    async def _acknowledge_restore(self, _: Call[None]) -> None:
+        await self.monitor.acknowledge()
 
     def _storage(self, name: str, error: type[InvalidRequest | NotFound]) -> Storage:
         known = {each.name: each for each in self.fleet.layout.storages.values()}

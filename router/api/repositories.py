@@ -37,6 +37,7 @@ class RepositoryApi:
                 models.Page[models.Repository],
                 paged=True,
                 query={"search": "Only paths that contain this, in any letter case."},
+                catalog="current",
             ),
             Endpoint(
                 "POST",

@@ -40,6 +40,7 @@ class BackupApi:
                 self._identity,
                 "cluster",
                 models.Identity,
+                catalog="whole",
             ),
             Endpoint(
                 "POST",

@@ -196,6 +196,11 @@ async def renew(connection: Connection, owner: int, request_ids: Collection[str]
     )
 
 
+async def any_besides(connection: Connection, in_hand: Collection[str]) -> bool:
+    query = "SELECT EXISTS (SELECT FROM intents WHERE request_id <> ALL($1))"
+    return bool(await connection.fetchval(query, list(in_hand)))
+
+
 async def take_over(connection: Connection, owner: int, in_hand: Collection[str], limit: int) -> list[Orphan]:
     rows = await connection.fetch(
         """

@@ -4,6 +4,7 @@ Nothing is ever invalidated from outside: a node checks each route against its l
 """
 
 from collections import OrderedDict
+from collections.abc import Awaitable, Callable
 
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import CatalogUnavailable, Database
@@ -15,7 +16,15 @@ LOOKUP_TIMEOUT = 3.0
 
 
 class Routes:
-    def __init__(self, database: Database, presence: Presence, outage_grace: float) -> None:
+    def __init__(
+        self,
+        database: Database,
+        presence: Presence,
+        outage_grace: float,
+        require_current: Callable[[], Awaitable[None]],
+    ) -> None:
+        """`require_current` raises while the catalog may lack repositories that exist."""
+        self._require_current = require_current
         self._database, self._presence, self._outage_grace = database, presence, outage_grace
         self._recent: OrderedDict[str, Listing] = OrderedDict()
 
@@ -30,13 +39,18 @@ class Routes:
         if not self._presence.established.is_set() and self._database.silent_for > LOOKUP_TIMEOUT:
             # Git opens with a request that has no credentials. Each would wait out the timeout.
             raise CatalogUnavailable(f"it has not answered for {self._database.silent_for:.0f} s")
-        async with self._database.connection(LOOKUP_TIMEOUT) as connection:
-            listing = await repositories.by_path(connection, path)
+        if (listing := await self._select(path)) is None:
+            await self._require_current()
+            listing = await self._select(path)
         if listing:
             self.remember(listing)
         else:
             self.forget(path)
         return listing
+
+    async def _select(self, path: str) -> Listing | None:
+        async with self._database.connection(LOOKUP_TIMEOUT) as connection:
+            return await repositories.by_path(connection, path)
 
     def remember(self, listing: Listing) -> None:
         self._recent[listing.path.lower()] = listing

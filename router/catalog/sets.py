@@ -55,9 +55,20 @@ async def fence(transaction: Connection, set_id: int) -> list[str]:
     await transaction.execute(
         "UPDATE storage_sets SET retired_at = now(), fenced = true WHERE set_id = $1", set_id
     )
+    await transaction.execute(
+        """
+        UPDATE storages SET may_return = false
+        WHERE may_return AND storage_id IN (SELECT storage_id FROM storage_set_members WHERE set_id = $1)
+            AND storage_id NOT IN (
+                SELECT storage_id FROM storage_set_members JOIN storage_sets USING (set_id)
+                WHERE retired_at IS NULL
+            )
+        """,
+        set_id,
+    )
     await transaction.execute("DELETE FROM intents WHERE set_id = $1", set_id)
     rows = await transaction.fetch("DELETE FROM repositories WHERE set_id = $1 RETURNING path", set_id)
-    await _drop_unused_claims(transaction)
+    await drop_unused_claims(transaction)
     return sorted(path for (path,) in rows if path)
 
 
@@ -108,9 +119,10 @@ async def remove_storage(transaction: Connection, storage_id: str, name: str) ->
     if await transaction.fetchval(f"{query} WHERE storage_id = $1 AND retired_at IS NULL", storage_id):
         raise Conflict(f"{name} still holds repositories; drain it first")
     await transaction.execute("UPDATE storages SET replaced_at = now() WHERE storage_id = $1", storage_id)
+    await transaction.execute("UPDATE storages SET may_return = false WHERE name = $1", name)
 
 
-async def _drop_unused_claims(transaction: Connection) -> None:
+async def drop_unused_claims(transaction: Connection) -> None:
     await transaction.execute(
         """
         DELETE FROM path_claims AS claim

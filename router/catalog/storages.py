@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Storage, StorageSet
-from millpond.router.catalog.database import Connection
+from millpond.router.catalog.database import CatalogUnavailable, Connection
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,15 @@ class Layout:
     retired: Mapping[int, bool] = field(default_factory=dict)
     """Whether each was fenced off."""
     condemned: frozenset[int] = frozenset()
+
+
+async def require_schema(connection: Connection) -> None:
+    """A restore makes the triggers after it has loaded the rows. Writing before then would spoil it."""
+    query = "SELECT FROM pg_trigger WHERE tgname = 'note_change' AND tgrelid = to_regclass('webhooks')"
+    if not await connection.fetch(query):
+        raise CatalogUnavailable(
+            "it lacks this release's tables; if it is not being restored now, restart the router"
+        )
 
 
 async def layout(connection: Connection) -> Layout:
@@ -55,29 +64,39 @@ async def lock_layout(transaction: Connection) -> None:
     await transaction.execute("LOCK TABLE storages IN SHARE ROW EXCLUSIVE MODE")
 
 
-async def register(transaction: Connection, storage: Storage) -> str | None:
-    """Add a storage or take its new address. Return the id of the one it replaces, if any."""
+async def register(transaction: Connection, storage: Storage, answering: Collection[str] = ()) -> str | None:
+    """Add a storage, take its new address, or let it return. Return the id of the one it replaces, if any.
+
+    A storage does not return while the one that has its name is among those `answering`.
+    """
+    await require_schema(transaction)
     await lock_layout(transaction)
     known = await transaction.fetchrow(
-        "SELECT name, replaced_at FROM storages WHERE storage_id = $1", storage.id
+        "SELECT name, replaced_at, may_return FROM storages WHERE storage_id = $1", storage.id
     )
-    if known and known["replaced_at"]:
-        raise Conflict(f"this data directory was replaced or removed as {known['name']}; it cannot return")
+    if known and known["replaced_at"] and not known["may_return"]:
+        raise Conflict(
+            f"this data directory was removed, or given up for lost, as {known['name']}; it cannot return"
+        )
     if known and known["name"] != storage.name:
         raise Conflict(f"this data directory is {known['name']}, and cannot be renamed to {storage.name}")
     replaced: str | None = await transaction.fetchval(
         """
-        UPDATE storages SET replaced_at = now()
+        UPDATE storages SET replaced_at = now(), may_return = true
         WHERE name = $1 AND storage_id <> $2 AND replaced_at IS NULL RETURNING storage_id
         """,
         storage.name,
         storage.id,
     )
+    if known and replaced in answering:
+        raise Conflict(
+            f"another data directory is running as {storage.name}; stop that node, and this one returns"
+        )
     await transaction.execute(
         """
         INSERT INTO storages (storage_id, name, url, zone) VALUES ($1, $2, $3, $4)
-        ON CONFLICT (storage_id) DO UPDATE SET url = $3, zone = $4
-        WHERE (storages.url, storages.zone) IS DISTINCT FROM ($3, $4)
+        ON CONFLICT (storage_id) DO UPDATE SET url = $3, zone = $4, replaced_at = NULL, may_return = false
+        WHERE (storages.url, storages.zone, storages.replaced_at) IS DISTINCT FROM ($3, $4, NULL)
         """,
         storage.id,
         storage.name,
@@ -97,6 +116,34 @@ async def add_set(transaction: Connection, storage_ids: Collection[str], wanted:
         wanted if wanted > len(storage_ids) else None,
     )
     return set_id
+
+
+async def restore_set(transaction: Connection, storage_set: StorageSet) -> None:
+    """Add a set that the nodes know and the catalog has forgotten. One that it has is left as it is."""
+    query = """
+        INSERT INTO storage_sets (set_id, recovery) OVERRIDING SYSTEM VALUE VALUES ($1, 'unchecked')
+        ON CONFLICT DO NOTHING RETURNING true
+    """
+    if not await transaction.fetchval(query, storage_set.id):
+        return
+    for member in storage_set.members:
+        # Of two data directories with one name, the one that announces itself will have it.
+        await transaction.execute(
+            """
+            INSERT INTO storages (storage_id, name, url, zone, replaced_at, may_return)
+            SELECT $1, $2, $3, $4, max(now()), count(*) > 0
+            FROM storages WHERE name = $2 AND replaced_at IS NULL
+            ON CONFLICT (storage_id) DO NOTHING
+            """,
+            member.id,
+            member.name,
+            member.url,
+            member.zone,
+        )
+    ids = [member.id for member in storage_set.members]
+    await transaction.execute(
+        "INSERT INTO storage_set_members SELECT $1, unnest($2::text[])", storage_set.id, ids
+    )
 
 
 async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> int:

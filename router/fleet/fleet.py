@@ -10,13 +10,14 @@ import structlog
 
 from millpond.cluster.daemon import Background
 from millpond.cluster.rpc.client import Interrupted, RpcClient
-from millpond.cluster.rpc.messages import Nothing, Storage, StorageSet
+from millpond.cluster.rpc.messages import Nothing, RouterInfo, Storage, StorageSet
 from millpond.cluster.rpc.routes import A, Call, Q
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.storages import Layout
 from millpond.router.fleet.health import SetHealth
 from millpond.router.fleet.node import POLL_INTERVAL, Node
+from millpond.router.fleet.positions import LogPositions
 
 log = structlog.get_logger()
 
@@ -24,9 +25,13 @@ REFRESH_INTERVAL = 5.0
 
 
 class Fleet:
-    def __init__(self, database: Database, rpc: RpcClient, background: Background) -> None:
+    def __init__(
+        self, database: Database, rpc: RpcClient, background: Background, router: RouterInfo
+    ) -> None:
         self._database, self._background = database, background
-        self.rpc = rpc
+        self.rpc, self.router = rpc, router
+        self.positions = LogPositions(database)
+        rpc.observers.append(self.positions.note_answer)
         self.layout = Layout({}, {})
         self.nodes: dict[str, Node] = {}
         """By storage id."""
@@ -58,12 +63,14 @@ class Fleet:
         status = self.nodes[storage_id].status
         return status is not None and status.room > 0 and storage_id not in self.layout.draining
 
+    def reported_sets(self) -> dict[int, StorageSet]:
+        return {n: each.set for node in self.nodes.values() for n, each in node.sets.items()}
+
     def unknown_sets(self) -> dict[int, StorageSet]:
-        """Those that nodes run and the catalog has never heard of. It cannot be their catalog, then."""
-        reports = (each.set for node in self.nodes.values() for each in node.sets.values())
+        """Those that nodes run and the catalog has never heard of. It was lost, or has gone back in time."""
         return {
             each.id: each
-            for each in reports
+            for each in self.reported_sets().values()
             if each.id not in self.layout.sets and each.id not in self.layout.retired
         }
 
@@ -93,11 +100,17 @@ class Fleet:
 
     async def on_announce(self, storage: Storage) -> Nothing:
         if self.layout.storages.get(storage.id) != storage:
+            namesakes = [node for node in self.nodes.values() if node.storage.name == storage.name]
+            # Only now, since one that has just made way for this storage may still count as online.
+            await asyncio.gather(
+                *(node.poll() for node in namesakes if node.online and node.storage.id != storage.id)
+            )
+            answering = [node.storage.id for node in namesakes if node.online]
             async with self._database.transaction() as transaction:
-                replaced = await storages.register(transaction, storage)
+                replaced = await storages.register(transaction, storage, answering)
             log.info("storage registered", storage=storage.name, id=storage.id, url=storage.url)
             if replaced:
-                log.warning("storage replaced by a new data directory", storage=storage.name, id=replaced)
+                log.warning("storage replaced by another data directory", storage=storage.name, id=replaced)
             await self.refresh()
         if (node := self.nodes.get(storage.id)) and not node.online:
             node.poll_now()
@@ -116,6 +129,7 @@ class Fleet:
     async def refresh(self) -> None:
         reading = next(self._readings)
         async with self._database.connection() as connection:
+            await storages.require_schema(connection)
             layout = await storages.layout(connection)
         if reading > self._newest_reading:
             self._newest_reading = reading
@@ -124,12 +138,13 @@ class Fleet:
 
     def _adopt(self, layout: Layout) -> None:
         self.layout = layout
+        self.positions.forget(layout.retired)
         for storage_id in self.nodes.keys() - layout.storages.keys():
             del self.nodes[storage_id]
             self._watches.pop(storage_id).cancel()
         for storage in layout.storages.values():
             if storage.id not in self.nodes:
-                self.nodes[storage.id] = Node(storage, self.rpc)
+                self.nodes[storage.id] = Node(storage, self.rpc, self.router, self.positions)
                 self._watches[storage.id] = self._background.spawn(self.nodes[storage.id].watch())
             sets = tuple(each for each in layout.sets.values() if storage in each.members)
             self.nodes[storage.id].assign(storage, sets, layout.retired)

@@ -10,8 +10,17 @@ import structlog
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import Interrupted, RpcClient
-from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus, Storage, StorageSet, Topology
+from millpond.cluster.rpc.messages import (
+    NodeStatus,
+    RouterInfo,
+    SetStatus,
+    StatusRequest,
+    Storage,
+    StorageSet,
+    Topology,
+)
 from millpond.cluster.rpc.routes import A, Call, Q
+from millpond.router.fleet.positions import LogPositions
 
 log = structlog.get_logger()
 
@@ -22,8 +31,9 @@ _WAITS_PER_POLL = 5
 
 
 class Node:
-    def __init__(self, storage: Storage, rpc: RpcClient) -> None:
+    def __init__(self, storage: Storage, rpc: RpcClient, router: RouterInfo, positions: LogPositions) -> None:
         self.storage, self._rpc = storage, rpc
+        self._router, self._positions = router, positions
         self.status: NodeStatus | None = None
         """None while it is offline."""
         self.sets: Mapping[int, SetStatus] = {}
@@ -67,11 +77,13 @@ class Node:
     async def poll(self) -> None:
         sent_at = time.monotonic()
         try:
-            self._note(await self._ask(routes.STATUS, Nothing()))
+            known = self._positions.of(each.id for each in self._assigned)
+            self._note(await self._ask(routes.STATUS, StatusRequest(self._router, known)))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
                 self.silent_since = sent_at
+                self._positions.save_soon()
             self.status, self.sets = None, {}
             return
         ended = self.sets.keys() & self._retired.keys()
@@ -107,3 +119,5 @@ class Node:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
+        for report in status.sets:
+            self._positions.note_report(report)

@@ -17,6 +17,7 @@ from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, 
 from millpond.router.jobs import table
 from millpond.router.jobs.requests import Request
 from millpond.router.jobs.run import Cancelled, Run
+from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
@@ -34,8 +35,15 @@ class _Running:
 
 class Runner:
     def __init__(
-        self, database: Database, owner: int, concurrency: int, perform: Performer, background: Background
+        self,
+        database: Database,
+        owner: int,
+        concurrency: int,
+        perform: Performer,
+        background: Background,
+        monitor: CatalogMonitor,
     ) -> None:
+        self._monitor = monitor
         self._database, self._owner, self._concurrency = database, owner, concurrency
         self._perform, self._background = perform, background
         self._running: dict[int, _Running] = {}
@@ -66,6 +74,11 @@ class Runner:
                 if cancelling is None:
                     each.task.cancel()
                 each.run.cancelling = bool(cancelling)
+            if not await table.any_open_besides(connection, self._running):
+                return
+        # In a database that has gone back, an open job may be one that ended long ago.
+        await self._monitor.require_current()
+        async with self._database.connection() as connection:
             claims = await table.claim(
                 connection, self._owner, self._running, self._concurrency - len(self._running)
             )

@@ -87,6 +87,11 @@ async def cancel(connection: Connection, *, job_id: int | None = None, key: str 
     )
 
 
+async def any_open_besides(connection: Connection, running: Collection[int]) -> bool:
+    query = "SELECT EXISTS (SELECT FROM jobs WHERE finished_at IS NULL AND job_id <> ALL($1))"
+    return bool(await connection.fetchval(query, list(running)))
+
+
 async def claim(connection: Connection, owner: int, in_hand: Collection[int], limit: int) -> list[Claim]:
     """Up to `limit` new jobs, and any number that cannot wait.
 

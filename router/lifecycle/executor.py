@@ -13,10 +13,26 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from millpond.cluster.errors import Conflict, MillpondError, NotFound, OutcomeUnknown, Unavailable
+from millpond.cluster.errors import (
+    CatalogLost,
+    Conflict,
+    MillpondError,
+    NotFound,
+    OutcomeUnknown,
+    Unavailable,
+)
 from millpond.cluster.gates import gate
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import Operation, OperationRequest, Storage, Summaries, Summary
+from millpond.cluster.rpc.messages import (
+    Create,
+    Fork,
+    Install,
+    Operation,
+    OperationRequest,
+    Storage,
+    Summaries,
+    Summary,
+)
 from millpond.router.catalog import intents, repositories
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.intents import Intent
@@ -98,6 +114,7 @@ class Executor:
     async def _carry_out_there(self, intent: Intent, subject: str) -> Outcome:
         try:
             intent, summaries = await self._operate(intent, subject)
+            _require_own(intent, summaries)
         except OutcomeUnknown:
             with suppress(CatalogUnavailable):
                 async with self._database.connection(timeout=1) as connection:
@@ -160,3 +177,10 @@ class Executor:
                 f"the storages of {subject} made the change, but the database cannot be reached. "
                 "The change will show when it is back."
             ) from error
+
+
+def _require_own(intent: Intent, summaries: Sequence[Summary]) -> None:
+    """A node of the first release answers a create with whatever repository has that id."""
+    is_new = isinstance(intent.operation, Create | Fork | Install)
+    if is_new and any(each.id == intent.repository_id and each.path != intent.path for each in summaries):
+        raise CatalogLost("the database gave out an id that is in use, so it has gone back in time")

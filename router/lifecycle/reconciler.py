@@ -10,6 +10,7 @@ from millpond.cluster.errors import MillpondError, OutcomeUnknown
 from millpond.router.catalog import intents
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.lifecycle.executor import Executor
+from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
@@ -18,7 +19,10 @@ MAX_RESUMED = 32
 
 
 class Reconciler:
-    def __init__(self, database: Database, executor: Executor, background: Background) -> None:
+    def __init__(
+        self, database: Database, executor: Executor, background: Background, monitor: CatalogMonitor
+    ) -> None:
+        self._monitor = monitor
         self._database, self._executor, self._background = database, executor, background
         self._resumed = 0
 
@@ -36,6 +40,11 @@ class Reconciler:
         async with self._database.connection() as connection:
             if in_hand:
                 await intents.renew(connection, owner, in_hand)
+            if not await intents.any_besides(connection, in_hand):
+                return
+        # In a database that has gone back, an intent may be one that was finished long ago.
+        await self._monitor.require_current()
+        async with self._database.connection() as connection:
             orphans = await intents.take_over(connection, owner, in_hand, MAX_RESUMED - self._resumed)
         for orphan in orphans:
             self._resumed += 1

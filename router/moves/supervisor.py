@@ -15,11 +15,13 @@ from millpond.router.catalog import moves
 from millpond.router.catalog.database import Database
 from millpond.router.fleet import planner
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.jobs import requests, table
 from millpond.router.jobs.runner import Runner
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.survey import Survey
+from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
@@ -39,11 +41,15 @@ class Supervisor:
         retirement: Retirement,
         runner: Runner,
         background: Background,
+        monitor: CatalogMonitor,
+        upgrade: Upgrade,
     ) -> None:
+        self._monitor, self._upgrade = monitor, upgrade
         self._database, self._fleet, self._survey, self._mover = database, fleet, survey, mover
         self._retirement, self._runner, self._background = retirement, runner, background
         self._settling: set[int] = set()
         self._unrecorded: set[int] = set()
+        self._raising: asyncio.Task[list[str]] | None = None
         self._next_repair, self._repair_rest = 0.0, _FIRST_REPAIR_REST
 
     async def run(self) -> None:
@@ -51,12 +57,17 @@ class Supervisor:
             self._settle_moves: _INTERVAL,
             self._start_repair: _INTERVAL,
             self._retirement.retire_idle: _INTERVAL,
+            self._raise_levels: _INTERVAL,
             self._spread_leaders: _LEADERS_EVERY,
             self._purge_jobs: _PURGE_EVERY,
         }
         due = {duty: time.monotonic() + min(every, _LEADERS_EVERY) for duty, every in duties.items()}
         while True:
             await asyncio.sleep(_INTERVAL)
+            try:
+                await self._monitor.require_current()
+            except MillpondError:
+                continue
             for duty in [duty for duty in duties if due[duty] <= time.monotonic()]:
                 due[duty] = time.monotonic() + duties[duty] - _INTERVAL / 2
                 try:
@@ -111,6 +122,11 @@ class Supervisor:
                     "starting a repair, because sets are below strength and a spare is up",
                     sets=[s.unit.id for s in steps],
                 )
+
+    async def _raise_levels(self) -> None:
+        # A member that hangs takes seconds to be given up on, and the other duties must not wait for that.
+        if self._raising is None or self._raising.done():
+            self._raising = self._background.spawn(self._upgrade.raise_levels())
 
     async def _spread_leaders(self) -> None:
         healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.layout.sets.values()}

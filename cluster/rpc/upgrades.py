@@ -1,0 +1,21 @@
+"""The calls by which a storage set rises to a new format level."""
+
+from millpond.cluster.rpc.messages import Message, Nothing, SetMessage
+from millpond.cluster.rpc.routes import Call
+
+
+class RaiseLevel(SetMessage, frozen=True):
+    """For the leader: go to the highest level that it can read, or say which members keep it from that."""
+
+    gone: frozenset[str]
+    """The ids of members that are not waited for."""
+
+
+class Levels(Message, frozen=True):
+    readable: int
+    allowed: int
+    """By the node's `max_format_level`."""
+
+
+RAISE_LEVEL = Call("/v1/level/raise", RaiseLevel, Nothing)
+LEVELS = Call("/v1/level", Nothing, Levels)

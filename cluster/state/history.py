@@ -1,0 +1,38 @@
+"""A short record of the terms that made a state. It tells whether one state has grown out of another.
+
+Raft cannot tell that once a log is compacted, nor when a majority that went back in time repeats a term.
+"""
+
+from collections.abc import Sequence
+
+from millpond.cluster.state.records import Record
+
+MOST_TERMS = 1024
+
+
+class Term(Record, frozen=True, array_like=True):
+    """The entries of one leader."""
+
+    number: int
+    began_at: int
+    """The date of the first. Two leaders of one term, which only a lost vote allows, differ in it."""
+    entries: int
+
+
+def count_entry(history: list[Term], term: int, at: int) -> None:
+    if history and history[-1].number == term:
+        history[-1] = Term(term, history[-1].began_at, history[-1].entries + 1)
+    else:
+        history.append(Term(term, at, 1))
+        del history[:-MOST_TERMS]
+
+
+def includes(later: Sequence[Term], earlier: Sequence[Term]) -> bool:
+    """Terms that are too old for `later` to list are taken on trust."""
+    oldest = later[0].number if len(later) >= MOST_TERMS else 0
+    entries = {(term.number, term.began_at): term.entries for term in later}
+    return all(
+        entries.get((term.number, term.began_at), 0) >= term.entries
+        for term in earlier
+        if term.number >= oldest
+    )

@@ -1,0 +1,49 @@
+"""Format levels: what each one adds to the log, and which one a value needs.
+
+A storage set writes nothing above its level. It rises by one entry, once every member can read the new one.
+
+    1   everything in the first release
+    2   the level itself, and the history of terms in a snapshot
+"""
+
+from functools import cache
+
+import msgspec
+
+from millpond.cluster.state.entries import RaiseLevel
+from millpond.cluster.state.history import Term
+from millpond.cluster.state.machine import Snapshot
+from millpond.cluster.version import OLDEST_LEVEL
+
+ADDED: dict[type | tuple[type, str], int] = {
+    RaiseLevel: 2,
+    Term: 2,
+    (Snapshot, "level"): 2,
+    (Snapshot, "history"): 2,
+}
+"""Every stored type, and every field of an older type, that came after level 1.
+
+A field that has its default is not stored, so it needs no level.
+"""
+
+
+def level_of(value: object) -> int:
+    """The lowest level that can store it."""
+    level = OLDEST_LEVEL
+    if isinstance(value, msgspec.Struct):
+        kind = type(value)
+        level = ADDED.get(kind, level)
+        for name, default in _fields(kind):
+            if (field := getattr(value, name)) != default:
+                level = max(level, ADDED.get((kind, name), level), level_of(field))
+    elif isinstance(value, tuple | list | dict):
+        level = max(map(level_of, value.values() if isinstance(value, dict) else value), default=level)
+    return level
+
+
+@cache
+def _fields(kind: type[msgspec.Struct]) -> list[tuple[str, object]]:
+    return [
+        (each.name, each.default if each.default_factory is msgspec.NODEFAULT else each.default_factory())
+        for each in msgspec.structs.fields(kind)
+    ]

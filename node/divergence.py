@@ -1,0 +1,55 @@
+"""Finds out whether this member has applied entries that its set has lost.
+
+That happens when a majority goes back in time and nobody can warn it. Raft itself notices only while the
+leader still has the entries in question, and only if no term was used twice.
+"""
+
+import asyncio
+from contextlib import suppress
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.raft import Diverged, Group
+from millpond.cluster.rpc import recovery
+from millpond.cluster.rpc.messages import SetMessage
+from millpond.cluster.state import codec, history
+from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.machine import State
+from millpond.node.colleagues import Colleagues
+from millpond.node.replicas.applier import Applier
+
+_INTERVAL = 0.5
+_ANSWER_TIMEOUT = 5.0
+
+
+def check_snapshot(state: State, data: bytes) -> None:
+    """Before a leader's snapshot replaces the state. At level 1 there are only the records to go by."""
+    snapshot, own = codec.decode_snapshot(data), state.catalog.records
+    if not history.includes(snapshot.history, state.history):
+        raise Diverged("the leader's snapshot lacks entries that were committed here")
+    for theirs in snapshot.records:
+        if (ours := own.get(theirs.id)) and ours.epoch == theirs.epoch:
+            is_same_generation = theirs.generation == ours.generation
+            if theirs.generation < ours.generation or (
+                is_same_generation and theirs.checksum != ours.checksum
+            ):
+                raise Diverged(
+                    f"the leader's snapshot lacks changes to {ours.label} that were committed here"
+                )
+
+
+async def compare_with_each_leader(
+    group: Group[Verdict | None], applier: Applier, colleagues: Colleagues
+) -> None:
+    compared = None
+    while not group.failure:
+        term, leader, own = group.term, group.leader, tuple(applier.state.history)
+        if own and leader and not group.is_leader and (term, leader) != compared:
+            with suppress(MillpondError):
+                question = SetMessage(colleagues.set_id)
+                theirs = await colleagues.call(
+                    colleagues.named(leader), recovery.HISTORY, question, _ANSWER_TIMEOUT
+                )
+                compared = term, leader
+                if not history.includes(theirs.terms, own):
+                    group.fail(Diverged("the leader's log lacks entries that were committed here"))
+        await asyncio.sleep(_INTERVAL)

@@ -1,0 +1,73 @@
+"""What this router knows to be committed. It tells the nodes, so that one that has gone back finds out."""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+from millpond.cluster.raft.positions import LogPosition, Positions, merge
+from millpond.cluster.rpc.messages import Nothing, SetStatus
+from millpond.cluster.rpc.recovery import POSITION_HEADER, KnownPositions
+from millpond.router.catalog import log_positions
+from millpond.router.catalog.database import CatalogUnavailable, Database
+
+_SAVE_EVERY = 300.0
+_SAVE_RETRY = 1.0
+
+
+class LogPositions:
+    """It covers every answer that this router has passed on, since each one names its position."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._known: dict[int, Positions] = {}
+        self._saved: dict[int, Positions] = {}
+        self._is_urgent = asyncio.Event()
+
+    def of(self, set_ids: Iterable[int]) -> dict[int, Positions]:
+        return {n: dict(self._known[n]) for n in set_ids if n in self._known}
+
+    def forget(self, set_ids: Iterable[int]) -> None:
+        for set_id in set_ids:
+            self._known.pop(set_id, None)
+
+    def note_answer(self, storage_id: str, headers: Mapping[str, str]) -> None:
+        with suppress(KeyError, ValueError):
+            set_id, term, entry = map(int, headers[POSITION_HEADER].split())
+            merge(self._known.setdefault(set_id, {}), {storage_id: LogPosition(term, entry)})
+
+    def note_report(self, report: SetStatus) -> None:
+        """What a member has committed after going back must not hide what it lost."""
+        if not (report.failure or report.rolled_back):
+            merge(self._known.setdefault(report.set.id, {}), report.positions)
+
+    async def on_question(self, _: Nothing) -> KnownPositions:
+        return KnownPositions(self.of(self._known))
+
+    async def load(self) -> None:
+        async with self._database.connection() as connection:
+            for set_id, positions in (await log_positions.load(connection)).items():
+                merge(self._known.setdefault(set_id, {}), positions)
+        self._saved = self.of(self._known)
+
+    def save_soon(self) -> None:
+        """A node has gone offline, as it must before its disk can be put back."""
+        self._is_urgent.set()
+
+    async def save_forever(self) -> None:
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_SAVE_EVERY):
+                    await self._is_urgent.wait()
+            self._is_urgent.clear()
+            while not await self.save():
+                await asyncio.sleep(_SAVE_RETRY)
+
+    async def save(self) -> bool:
+        if (known := self.of(self._known)) != self._saved:
+            try:
+                async with self._database.connection(timeout=2) as connection:
+                    await log_positions.save(connection, known)
+            except CatalogUnavailable:
+                return False
+            self._saved = known
+        return True

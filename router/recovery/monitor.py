@@ -1,0 +1,300 @@
+"""Watches whether the database still knows all that the nodes do. Every router runs it.
+
+Two things give a database away that has gone back in time. It lacks a change that a node's watermark names,
+or its checksum of a set's names differs from that of the set's log.
+"""
+
+import asyncio
+import time
+from collections.abc import Collection
+from contextlib import suppress
+
+import structlog
+
+from millpond.cluster.errors import CatalogLost, Conflict, MillpondError
+from millpond.cluster.rpc.messages import CatalogPosition
+from millpond.router.api import models
+from millpond.router.catalog import storages, watermarks
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.watermarks import CatalogState
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.problems import Problem
+from millpond.router.recovery.node_watermarks import NodeWatermarks
+from millpond.router.recovery.reconciliation import Reconciliation
+
+log = structlog.get_logger()
+
+_INTERVAL = 0.5
+_SETTLING_TIME = 2.0
+"""How long checksums may differ. A node's report can be older than the last change."""
+_COMPARE_AGAIN_AFTER = 30.0
+_WAIT_FOR_COMPARISON = 5.0
+_PURGE_EVERY = 3600.0
+
+
+class CatalogBehind(CatalogLost, CatalogUnavailable):
+    """Whatever waits out an outage of the database waits this out too."""
+
+    def __init__(self, message: str) -> None:
+        MillpondError.__init__(self, message)
+
+
+class CatalogMonitor:
+    def __init__(self, database: Database, fleet: Fleet) -> None:
+        self._database, self._fleet, self._marks = database, fleet, NodeWatermarks(fleet)
+        self._state: CatalogState | None = None
+        self._lost: str | None = None
+        """Why the database is taken for another than the nodes', which only an operator can put right."""
+        self._uncompared: set[int] = set()
+        """The sets that the database had when this router started, until each is compared with its log."""
+        self._differs_since: dict[tuple[int, int, int], float] = {}
+        self._last_tried: tuple[object, float] = (None, 0.0)
+        self._comparing, self._publishing = asyncio.Lock(), asyncio.Lock()
+        self._wake, self._looked = asyncio.Event(), asyncio.Event()
+
+    async def require_current(self) -> None:
+        """Before an id is given out, or a path is taken for free."""
+        await self.check()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_FOR_COMPARISON):
+                while self._awaits_comparison and not self._lost:
+                    self._looked.clear()
+                    self._wake.set()
+                    await self._looked.wait()
+        if obstacle := self._obstacle():
+            raise CatalogBehind(obstacle)
+        if self._awaits_comparison:
+            raise CatalogBehind("the catalog is being compared with the storages' logs; try again shortly")
+
+    async def require_whole(self) -> None:
+        """For whoever would take the catalog's word that there is nothing more, such as a backup."""
+        await self.require_nothing_unlisted()
+        if discrepancies := self._discrepancies():
+            raise CatalogBehind(discrepancies[0])
+
+    async def require_nothing_unlisted(self) -> None:
+        """Until the first node has announced itself, nobody can tell an empty database from a lost one."""
+        await self.require_current()
+        if not self._fleet.layout.storages:
+            raise CatalogBehind(
+                "no storage has announced itself, so the database may not be this cluster's; start the nodes"
+            )
+
+    async def check(self) -> None:
+        """One query, unless the database has gone back. Its ids are then moved on before this returns."""
+        for node in list(self._fleet.nodes.values()):
+            await node.polled.wait()
+        seen = self._marks.positions() | ({self._state.position} if self._state else set())
+        async with self._database.connection() as connection:
+            await storages.require_schema(connection)
+            state = await watermarks.state(connection, seen)
+        if state.lacks_changes:
+            state = await self._begin_recovery(seen)
+        if self._fleet.unknown_sets():
+            # Another router may have just made them.
+            await self._fleet.refresh()
+        self._lost = await self._why_lost(state.position.cluster_id)
+        known = self._state.position if self._state else None
+        if known is None:
+            self._uncompared = {each.id for each in state.sets}
+        if (
+            not known
+            or known.cluster_id != state.position.cluster_id
+            or known.change <= state.position.change
+        ):
+            self._state = state
+
+    def note_change(self) -> None:
+        self._wake.set()
+
+    async def publish(self) -> None:
+        """Have the nodes that are up remember the database's latest change."""
+        with suppress(MillpondError):
+            async with self._publishing:
+                verified = self._marks.by_node()
+                await self.check()
+                if self._state and not self._lost:
+                    await self._marks.publish(self._database, self._state.position, verified)
+
+    async def recover(self) -> models.Recovered:
+        """An operator's word that the nodes are right. It can be given again when more of them are up."""
+        await self._fleet.refresh()
+        await self._fleet.poll_all()
+        if not self._fleet.nodes:
+            raise Conflict("no node has announced itself yet; start the nodes, and try again")
+        async with self._comparing:
+            await self.check()
+            assert self._state is not None
+            if clash := self._clash():
+                raise Conflict(clash)
+            marks, cluster_id = await self._marks.read(), None
+            if self._lost:
+                newest = max(marks, key=lambda each: each.position.at, default=None)
+                cluster_id = (newest or self._state).position.cluster_id
+                marks = [each for each in marks if each.position.cluster_id == cluster_id]
+            outcome = await Reconciliation(self._database, self._fleet, marks, forced=True).run(cluster_id)
+            self._uncompared -= outcome.read
+        await self.publish()
+        added = [
+            each.summary
+            for each in outcome.differences.written
+            if each.summary.id in outcome.differences.added
+        ]
+        networks = {each.network.id for each in added if each.network}
+        return models.Recovered(outcome.added_sets, len(added), len(networks), outcome.warnings)
+
+    async def acknowledge(self) -> None:
+        async with self._database.transaction() as transaction:
+            await watermarks.acknowledge(transaction)
+        await self.check()
+
+    def problems(self) -> list[Problem]:
+        found = [
+            Problem("unavailable", text) for text in filter(None, [self._obstacle(), *self._discrepancies()])
+        ]
+        if self._state and (when := self._state.went_back_at):
+            text = (
+                f"the database went back in time, as noticed at {when:%Y-%m-%d %H:%M:%S} UTC. Tokens that "
+                "were revoked and webhooks that were deleted may be back, and newer ones are gone. Check "
+                "`millpond token list` and the webhooks, and then run `millpond acknowledge-restore`"
+            )
+            found.append(Problem("healthy", text))
+        return found
+
+    async def run(self) -> None:
+        purged_at = time.monotonic()
+        while True:
+            self._wake.clear()
+            try:
+                with suppress(MillpondError):
+                    await self.publish()
+                    await self._compare_if_due()
+                    if time.monotonic() - purged_at > _PURGE_EVERY:
+                        purged_at = time.monotonic()
+                        async with self._database.connection() as connection:
+                            await watermarks.purge(connection)
+            except Exception:
+                log.exception("cannot compare the catalog with the logs")
+            self._looked.set()
+            await asyncio.sleep(_INTERVAL / 10)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_INTERVAL):
+                    await self._wake.wait()
+
+    async def _begin_recovery(self, seen: Collection[CatalogPosition]) -> CatalogState:
+        marks = await self._marks.read()
+        async with self._database.transaction() as transaction:
+            await storages.lock_layout(transaction)
+            # Another router may have been quicker.
+            if (state := await watermarks.state(transaction, seen)).lacks_changes:
+                log.warning("the database has gone back in time; revoked tokens may be back")
+                cluster_id = state.position.cluster_id
+                highest = max(each.change for each in seen if each.cluster_id == cluster_id)
+                await watermarks.skip_ids(transaction, [{"catalog_changes_change_id_seq": highest}])
+                own = [each for each in marks if each.position.cluster_id == cluster_id]
+                await watermarks.begin_recovery(transaction, own)
+            state = await watermarks.state(transaction, ())
+        await self._fleet.refresh()
+        self._wake.set()
+        return state
+
+    async def _why_lost(self, cluster_id: str) -> str | None:
+        layout, positions = self._fleet.layout, self._marks.positions()
+        has_no_sets = not (layout.sets or layout.retired)
+        is_foreign = any(each.cluster_id != cluster_id for each in positions)
+        is_own = any(each.cluster_id == cluster_id for each in positions)
+        sets = set(self._fleet.unknown_sets())
+        if is_foreign and has_no_sets and not sets:
+            sets = {each.id for mark in await self._marks.read() for each in mark.sets}
+        if sets and not is_own and (is_foreign or has_no_sets):
+            return (
+                f"the database has never heard of storage set {min(sets)}, which the nodes run. If the "
+                "routers use the wrong database, correct `database_url`. If it was lost, run "
+                "`millpond recover-catalog`"
+            )
+        return self._clash()
+
+    def _clash(self) -> str | None:
+        for node in self._fleet.nodes.values():
+            for set_id, report in node.sets.items():
+                listed = self._fleet.layout.sets.get(set_id, report.set)
+                if {each.id for each in listed.members} != {each.id for each in report.set.members}:
+                    return (
+                        f"the catalog has another storage set {set_id} than {node.storage.name}. Correct "
+                        "`database_url`, or point it at an empty database and run `millpond recover-catalog`"
+                    )
+        return None
+
+    def _obstacle(self) -> str | None:
+        unchecked = (
+            [each.id for each in self._state.sets if each.recovery == "unchecked"] if self._state else []
+        )
+        if self._lost or not unchecked:
+            return self._lost
+        silent = [n for n in unchecked if self._fleet.health_now(n).state == "unavailable"]
+        if not silent:
+            return "the database has gone back in time, and is being brought up to date; try again shortly"
+        names = sorted({name for n in silent for name in self._fleet.health_now(n).down})
+        return (
+            f"the database has gone back in time, and cannot be brought up to date without storage set "
+            f"{silent[0]}. Start {', '.join(names) or 'its nodes'}; if they are gone for good, run "
+            "`millpond recover-catalog`"
+        )
+
+    def _discrepancies(self) -> list[str]:
+        sets = self._state.sets if self._state else ()
+        return [f"storage set {each.id}: {each.discrepancy}" for each in sets if each.discrepancy]
+
+    @property
+    def _awaits_comparison(self) -> bool:
+        """Whether a comparison that could be made now is outstanding."""
+        sets = self._state.sets if self._state else ()
+        available = {each.id for each in sets if self._fleet.health_now(each.id).state != "unavailable"}
+        unchecked = {each.id for each in sets if each.recovery == "unchecked"}
+        return bool(
+            self._fleet.unknown_sets()
+            or available & self._uncompared
+            or (unchecked and unchecked <= available)
+        )
+
+    async def _compare_if_due(self) -> None:
+        if self._lost or self._state is None:
+            return
+        now, due, facts = time.monotonic(), set(), []
+        differs_since = {}
+        for each in self._state.sets:
+            health = self._fleet.health_now(each.id)
+            if health.state == "unavailable" or health.leader is None:
+                continue
+            report = health.leader.sets[each.id]
+            # The first release reports no checksum, so there a change of its count has to do.
+            theirs, ours = (report.names_checksum, each.names_checksum)
+            if theirs is None:
+                theirs, ours = report.repositories, each.repositories
+            facts.append((each, theirs))
+            if theirs != ours and not each.is_changing:
+                key = (each.id, theirs, ours)
+                differs_since[key] = self._differs_since.get(key, now)
+                if now - differs_since[key] > _SETTLING_TIME:
+                    due.add(each.id)
+            if theirs == ours and report.names_checksum is not None:
+                self._uncompared.discard(each.id)
+            if each.id in self._uncompared or each.recovery or each.discrepancy:
+                due.add(each.id)
+        self._differs_since = differs_since
+        unknown = sorted(self._fleet.unknown_sets())
+        tried, when = self._last_tried
+        if (due or unknown) and (tried != (facts, unknown) or now - when > _COMPARE_AGAIN_AFTER):
+            is_known_to_differ = any(each.recovery or each.discrepancy for each in self._state.sets)
+            async with self._comparing:
+                read = await self._compare(must_write=bool(unknown) or is_known_to_differ)
+            self._uncompared -= read
+            if due <= read:
+                self._last_tried = (facts, unknown), time.monotonic()
+            await self.publish()
+
+    async def _compare(self, *, must_write: bool) -> set[int]:
+        """Return the sets that were read."""
+        if not must_write and (read := await Reconciliation(self._database, self._fleet, ()).agreeing_sets()):
+            return read
+        return (await Reconciliation(self._database, self._fleet, await self._marks.read()).run()).read
