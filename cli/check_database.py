@@ -1,53 +1,73 @@
 """What `millpond doctor` checks in PostgreSQL. Unlike a router's start, it migrates nothing."""
 
+import asyncio
+from contextlib import aclosing
+
 import asyncpg
 
 from millpond.cli.findings import Findings
 from millpond.cluster.rpc.messages import Storage
+from millpond.router.catalog import database_url
+from millpond.router.catalog.connector import Connector, Session
 from millpond.router.catalog.database import OUTAGE, TIMEOUT, cause_of
+from millpond.router.catalog.database_faults import HostFault, NoPrimary, NotWritable
 from millpond.router.config import RouterConfig
 from millpond.schema.runner import bundled
+
+_STARTED = "SELECT pg_postmaster_start_time()"
 
 
 async def check(findings: Findings, config: RouterConfig) -> list[Storage]:
     """Return the storages that it lists."""
     try:
-        connection = await asyncpg.connect(config.database_url, timeout=TIMEOUT, command_timeout=TIMEOUT)
-        try:
-            return await _inspect(findings, connection, config.replication_factor)
-        finally:
-            connection.terminate()
-    except (ValueError, IndexError, OverflowError):
-        # The parser's own message may quote the password.
-        findings.problem(
-            "database",
-            "database_url is not a URL",
-            "write postgresql://user:password@host:5432/millpond, with the password percent-encoded",
-        )
+        async with aclosing(Connector(database_url.parse(config.database_url))) as connector:
+            connection = await connector.connect()
+            async with asyncio.timeout(TIMEOUT):
+                storages = await _inspect(findings, connection, config.replication_factor)
+                started = await connection.fetchval(_STARTED)
+            await _check_other_hosts(findings, connector, started)
+            return storages
+    except database_url.BadUrl as error:
+        findings.failure("database", error, "correct database_url")
+    except NoPrimary as error:
+        findings.problem("database", f"cannot use the database: {error.by_host}", error.remedy)
     except (*OUTAGE, asyncpg.PostgresError) as error:
-        remedy = "start PostgreSQL, or correct the host and port in database_url"
-        if isinstance(error, asyncpg.InvalidAuthorizationSpecificationError):
-            remedy = "correct the user and password in database_url, or let them in with pg_hba.conf"
-        elif isinstance(error, asyncpg.InvalidCatalogNameError):
-            remedy = "make it with `createdb --owner USER --encoding UTF8 --template template0 NAME`"
-        elif isinstance(error, asyncpg.InsufficientPrivilegeError):
+        remedy = "see the log of the server or the pooler"
+        if isinstance(error, asyncpg.InsufficientPrivilegeError):
             remedy = "make the user in database_url the database's owner"
-        # An unescaped character spills the password into the parts that an error names.
-        is_spilt = config.database_url.count("@") > 1
-        cause = type(error).__name__ if is_spilt and not isinstance(error, OSError) else cause_of(error)
-        findings.problem("database", f"cannot use the database: {cause}", remedy)
+        findings.problem("database", f"cannot use the database: {cause_of(error)}", remedy)
     return []
 
 
-async def _inspect(
-    findings: Findings, connection: "asyncpg.Connection[asyncpg.Record]", needed: int
-) -> list[Storage]:
+async def _check_other_hosts(findings: Findings, connector: Connector, primary_started: object) -> None:
+    """A router needs them only after a failover, which is late to learn of a fault."""
+    url = connector.url
+    for number, host in enumerate(url.hosts, 1):
+        if host == connector.host:
+            continue
+        name = f"host {number} of database_url" if url.is_ambiguous else str(host)
+        try:
+            connection = await connector.connect_to(host)
+        except NotWritable as fault:
+            findings.ok("database", f"{name} is not in use: {fault}")
+            continue
+        except HostFault as fault:
+            findings.warning("database", f"{name} could not take over: {fault}", fault.remedy)
+            continue
+        try:
+            # Two poolers may lead to one server.
+            if await connection.fetchval(_STARTED, timeout=TIMEOUT) == primary_started:
+                findings.ok("database", f"{name} is another way to the same primary")
+            else:
+                remedy = "stop the former primary, or make it a standby, before routers write to both"
+                findings.problem("database", f"{name} is a second server that takes writes", remedy)
+        finally:
+            connection.terminate()
+
+
+async def _inspect(findings: Findings, connection: Session, needed: int) -> list[Storage]:
     if (encoding := await connection.fetchval("SHOW server_encoding")) != "UTF8":
         findings.problem("database", f"its encoding is {encoding}", "use one made with `--encoding UTF8`")
-    if await connection.fetchval("SELECT pg_is_in_recovery()"):
-        findings.problem(
-            "database", "it is a standby, and takes no writes", "point database_url at the primary"
-        )
     if not await connection.fetchval("SELECT to_regclass('schema_migrations') IS NOT NULL"):
         if await connection.fetchval("SELECT has_schema_privilege(current_schema(), 'CREATE')"):
             findings.ok("database", "it is empty, and the router's first start makes the tables")

@@ -83,8 +83,7 @@ class Keyring:
             await asyncio.sleep(_WATCH_EVERY)
             if self._cached:
                 try:
-                    async with asyncio.timeout(_WATCH_TIMEOUT):
-                        connection = await self._database.connect()
+                    connection = await self._connect()
                     try:
                         while self._cached:
                             await self._confirm(connection)
@@ -92,8 +91,22 @@ class Keyring:
                     finally:
                         connection.terminate()
                 except (*OUTAGE, asyncpg.PostgresError):
-                    self._is_cut_off = True
-                    self._looked.set()
+                    self._note_outage()
+
+    async def _connect(self) -> "asyncpg.Connection[asyncpg.Record]":
+        # Requests need to know soon, but a distant or second host may take longer and must still be reached.
+        overdue = asyncio.get_running_loop().call_later(_WATCH_TIMEOUT, self._note_outage)
+        try:
+            connection = await self._database.connect()
+        finally:
+            overdue.cancel()
+        # A promoted standby that lagged may have reached the same count by other changes.
+        self._changes_seen = -1
+        return connection
+
+    def _note_outage(self) -> None:
+        self._is_cut_off = True
+        self._looked.set()
 
     async def _confirm(self, connection: "asyncpg.Connection[asyncpg.Record]") -> None:
         began, newcomers = time.monotonic(), dict(self._changes)

@@ -1,25 +1,29 @@
 """Connections to PostgreSQL that fail quickly and clearly, and never show the password."""
 
 import asyncio
-import os
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from typing import TypeAlias
-from urllib.parse import urlsplit
 
 import asyncpg
 import structlog
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, StartupError, Unavailable
+from millpond.router.catalog import database_url
+from millpond.router.catalog.connector import TIMEOUT as TIMEOUT
+from millpond.router.catalog.connector import Connector, Session
+from millpond.router.catalog.database_faults import NoPrimary
+from millpond.router.catalog.database_faults import cause_of as cause_of
 from millpond.schema.runner import SchemaTooNew, migrate
 
 log = structlog.get_logger()
 
 Connection: TypeAlias = "asyncpg.pool.PoolConnectionProxy[asyncpg.Record]"
 
-TIMEOUT = 5.0
 POOL_SIZE = 10
+POOL_SIZE_BEHIND_POOLER = 7
+"""With their standing connections, two routers and a doctor then fit into PgBouncer's default pool of 20."""
 
 OUTAGE = (
     OSError,
@@ -36,13 +40,6 @@ OUTAGE = (
 )
 """What a database that is down, restarting, full or failing over raises, as opposed to a bug of ours."""
 
-_SETTINGS = {
-    "application_name": "millpond-router",
-    "default_transaction_isolation": "read committed",
-    # A router that freezes must not keep its locks from the others.
-    "idle_in_transaction_session_timeout": f"{TIMEOUT:.0f}s",
-}
-
 
 class CatalogUnavailable(Unavailable):
     def __init__(self, cause: str) -> None:
@@ -57,31 +54,47 @@ class CommitUnknown(OutcomeUnknown):
 
 
 class Database:
-    def __init__(self, url: str, pool: "asyncpg.Pool[asyncpg.Record]") -> None:
-        self._url, self._pool = url, pool
+    def __init__(self, connector: Connector, pool: "asyncpg.Pool[asyncpg.Record]") -> None:
+        self._connector, self._pool = connector, pool
         self._reached_at = time.monotonic()
 
     @classmethod
     @asynccontextmanager
     async def open(cls, url: str) -> AsyncIterator["Database"]:
         """Connect and migrate, or raise StartupError."""
-        await _prepare(url)
-        pool = await asyncpg.create_pool(
-            url, min_size=0, max_size=POOL_SIZE, reset=_keep_session, server_settings=_SETTINGS
-        )
-        try:
-            yield cls(url, pool)
-        finally:
-            pool.terminate()
+        async with aclosing(Connector(database_url.parse(url))) as connector:
+            await _prepare(connector)
+            pool = await asyncpg.create_pool(
+                min_size=0,
+                max_size=POOL_SIZE_BEHIND_POOLER if connector.poolers else POOL_SIZE,
+                connect=lambda *_, **__: connector.connect(),
+                reset=_keep_session,
+            )
+            try:
+                yield cls(connector, pool)
+            finally:
+                pool.terminate()
+
+    @property
+    def host(self) -> str:
+        """The one in use, or last used, in a form that is safe to log."""
+        return "..." if self._connector.url.is_ambiguous else str(self._connector.host)
 
     @property
     def silent_for(self) -> float:
         """Seconds since the database last answered."""
         return time.monotonic() - self._reached_at
 
-    async def connect(self) -> "asyncpg.Connection[asyncpg.Record]":
-        """A connection outside the pool, for state that lasts as long as a session."""
-        return await _connect(self._url)
+    async def connect(self) -> Session:
+        """A connection outside the pool, for state that lasts as long as a session.
+
+        Like those in the pool, it is closed when its server is no longer the primary.
+        """
+        return await self._connector.connect()
+
+    async def require_writable(self, session: Session) -> None:
+        """If its server has stopped taking writes, close every connection and raise one of OUTAGE."""
+        await self._connector.require_writable(session)
 
     @asynccontextmanager
     async def connection(self, timeout: float = TIMEOUT) -> AsyncIterator[Connection]:
@@ -91,9 +104,12 @@ class Database:
                     yield connection
                 except asyncio.CancelledError:
                     # The pool would wait for the server to confirm, and the server may be what hangs.
-                    connection.terminate()
+                    with suppress(asyncpg.InterfaceError):  # It is closed already.
+                        connection.terminate()
                     raise
         except OUTAGE as error:
+            if isinstance(error, asyncpg.ReadOnlySQLTransactionError):
+                self._connector.disconnect()
             raise CatalogUnavailable(cause_of(error)) from error
         self._reached_at = time.monotonic()
 
@@ -121,44 +137,18 @@ async def _keep_session(_: object) -> None:
     """Pooled connections hold no session state, so resetting one would only cost a round trip."""
 
 
-async def _connect(url: str) -> "asyncpg.Connection[asyncpg.Record]":
-    return await asyncpg.connect(url, timeout=TIMEOUT, server_settings=_SETTINGS)
-
-
-async def _prepare(url: str) -> None:
+async def _prepare(connector: Connector) -> None:
+    url = connector.url
     try:
-        connection = await _connect(url)
-    except (ValueError, IndexError, OverflowError):
-        # The parser's own message may quote the password.
-        raise StartupError(
-            "database_url is not a URL such as postgresql://user:password@host:5432/millpond"
-        ) from None
-    except (*OUTAGE, asyncpg.PostgresError) as error:
-        raise StartupError(f"cannot connect to {_describe(url)}: {cause_of(error)}") from None
+        connection = await connector.connect()
+    except NoPrimary as error:
+        raise StartupError(f"cannot connect to {url}: {error.by_host}; {error.remedy}") from None
     try:
         for migration in await migrate(connection):
             log.info("migrated the database", version=migration.version, name=migration.name)
     except SchemaTooNew as error:
-        raise StartupError(f"cannot use {_describe(url)}: {error}; upgrade this router") from None
+        raise StartupError(f"cannot use {url}: {error}; upgrade this router") from None
     except (*OUTAGE, asyncpg.PostgresError) as error:
-        raise StartupError(f"cannot migrate {_describe(url)}: {cause_of(error)}") from None
+        raise StartupError(f"cannot migrate {url}: {cause_of(error)}") from None
     finally:
         connection.terminate()
-
-
-def _describe(url: str) -> str:
-    parts = urlsplit(url)
-    if url.count("@") != parts.netloc.count("@"):
-        # An unescaped character has spilled the password into the other parts.
-        return "the database"
-    return f"the database {parts.netloc.rpartition('@')[2]}{parts.path}"
-
-
-def cause_of(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return "it does not answer"
-    if isinstance(error, OSError) and error.errno:
-        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
-    if isinstance(error, asyncpg.InterfaceError | asyncpg.InternalClientError):
-        return "the connection was lost"
-    return str(error).partition("\n")[0]

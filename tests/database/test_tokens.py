@@ -1,0 +1,42 @@
+"""Cached tokens are checked again on whichever server takes over."""
+
+import asyncio
+
+import pytest
+
+from millpond.cluster.errors import Unauthenticated
+from millpond.router.access import keyring
+from millpond.router.access.credentials import AdminToken
+from millpond.router.api.models import CreateToken
+from millpond.router.catalog.database import Database
+from tests.database.steps import until
+
+
+async def test_a_token_is_dropped_after_a_slow_reconnection_to_a_server_with_the_same_count_of_changes(
+    database_url, tmp_path, monkeypatch
+):
+    async with Database.open(database_url) as database:
+        keys = keyring.Keyring(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
+        await keys.grant_for(token)
+        connect, connections = database.connect, []
+
+        async def slow_after_the_first():
+            if connections:
+                await asyncio.sleep(keyring._WATCH_TIMEOUT * 1.2)
+            connections.append(await connect())
+            return connections[-1]
+
+        monkeypatch.setattr(database, "connect", slow_after_the_first)
+        watch = asyncio.create_task(keys.watch())
+        try:
+            await until(lambda: keys._changes_seen >= 0, "the first look")
+            async with database.transaction() as transaction:
+                # Without triggers the count stays, as on a standby that never heard of this token.
+                await transaction.execute("SET LOCAL session_replication_role = replica; DELETE FROM tokens")
+            connections[0].terminate()
+            await until(lambda: not keys._cached, "the token to be dropped")
+            with pytest.raises(Unauthenticated):
+                await keys.grant_for(token)
+        finally:
+            watch.cancel()
