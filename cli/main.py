@@ -3,7 +3,6 @@
 Daemons start through here too, so each command imports what it needs only when it runs.
 """
 
-import io
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -28,7 +27,7 @@ from millpond.cli.commands import (
     storage,
     token,
 )
-from millpond.cli.output import printable
+from millpond.cli.output import escape_what_stdout_cannot_encode, printable
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.redaction import redacted
 
@@ -86,8 +85,7 @@ def _options(
 
 
 def main() -> NoReturn:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")
+    escape_what_stdout_cannot_encode()
     if completion.VARIABLE in os.environ:
         completion.prepare()
     try:

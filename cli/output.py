@@ -1,5 +1,8 @@
 """What commands print: columns for people, JSON for scripts."""
 
+import codecs
+import io
+import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
@@ -16,9 +19,33 @@ _STATE_COLOURS = {
 }
 
 
+def escape_what_stdout_cannot_encode() -> None:
+    """Python does so for stderr. Escapes are in JSON's form, so that a printed line of JSON stays valid."""
+    if not isinstance(sys.stdout, io.TextIOWrapper) or sys.stdout.errors not in ("strict", "surrogateescape"):
+        return
+    # As in the C locale, where a path in a command to paste must come out as the bytes that it came in as.
+    keeps_bytes = sys.stdout.errors == "surrogateescape"
+
+    def escape(error: UnicodeError) -> tuple[str | bytes, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        letter = error.object[error.start]
+        if keeps_bytes and "\udc80" <= letter <= "\udcff":
+            return letter.encode(errors="surrogateescape"), error.start + 1
+        return json.dumps(letter)[1:-1], error.start + 1
+
+    codecs.register_error("millpond-escape", escape)
+    sys.stdout.reconfigure(errors="millpond-escape")
+
+
 def print_json(value: object) -> None:
+    try:
+        data = msgspec.json.encode(value)
+    except UnicodeEncodeError:
+        # A path or an argument has bytes that the locale could not decode. They may be UTF-8 all the same.
+        text = json.dumps(msgspec.to_builtins(value), ensure_ascii=False)
+        data = text.encode(errors="surrogateescape").decode(errors="replace").encode()
     # As bytes, because JSON is UTF-8 whatever the locale.
-    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+    sys.stdout.buffer.write(msgspec.json.format(data) + b"\n")
 
 
 def report(value: object, as_json: bool, sentence: str) -> None:

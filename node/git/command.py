@@ -76,14 +76,17 @@ class Unreadable(Exception):
 def require_git(binary: str) -> None:
     oldest = ".".join(map(str, OLDEST_GIT))
     try:
-        said = subprocess.run([binary, "version"], capture_output=True, text=True, env=_ENVIRONMENT).stdout
+        said = subprocess.run([binary, "version"], capture_output=True, env=_ENVIRONMENT).stdout
     except OSError as error:
         raise StartupError(f"cannot run {binary}: {error.strerror}; install git {oldest} or later") from None
-    match = re.search(r"version (\d+)\.(\d+)\.(\d+)", said)
+    except UnicodeEncodeError:
+        raise StartupError(f"{binary!a} cannot be a path in this locale; use a UTF-8 one") from None
+    # A build from between releases has no third number, as in 2.55.GIT.
+    match = re.search(r"version ((\d+)\.(\d+)(?:\.(\d+)|\.GIT)?)", said.decode("ascii", "replace"))
     if not match:
         raise StartupError(f"{binary} does not report a git version; install git {oldest} or later")
-    if tuple(map(int, match.groups())) < OLDEST_GIT:
-        raise StartupError(f"git {'.'.join(match.groups())} is too old; install git {oldest} or later")
+    if tuple(map(int, match.groups("0")[1:])) < OLDEST_GIT:
+        raise StartupError(f"git {match[1]} is too old; install git {oldest} or later")
 
 
 class Git:

@@ -5,11 +5,16 @@ from datetime import timedelta
 
 import pytest
 
+from millpond.cli.check_machine import check_git
 from millpond.cli.checkup import check_daemon
+from millpond.cli.findings import Findings
 from millpond.cluster.errors import StartupError
 from millpond.router.access.credentials import AdminToken
 from tests.harness.certificates import YEAR, Certificates
 from tests.harness.database import sql
+
+# Python would take the C locale for UTF-8, unless told not to.
+ASCII = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 
 
 @pytest.fixture
@@ -106,3 +111,62 @@ def test_an_admin_token_that_is_missing_or_in_the_place_of_its_path(cluster, com
     with pytest.raises(StartupError, match="not its contents"):
         AdminToken.load(mistake)
     assert not mistake.exists()
+
+
+@pytest.fixture
+def node_file(tmp_path, ports):
+    """Of a node that is not running, in a folder whose name is not ASCII."""
+    folder = tmp_path / "größe"
+    folder.mkdir()
+    (folder / "secret").write_text("a cluster secret for tests")
+    (folder / "secret").chmod(0o600)
+
+    def node_file(more):
+        (folder / "node.toml").write_text(
+            f'name = "node-1"\nlisten = "127.0.0.1:{ports.claim()}"\nrouters = ["http://127.0.0.1:{ports.claim()}"]\n'
+            f'data_dir = "data"\ncluster_secret_file = "secret"\n{more}\n',
+            encoding="utf-8",
+        )
+        return folder / "node.toml"
+
+    return node_file
+
+
+@pytest.mark.parametrize(
+    ("setting", "said"),
+    [('"zöne" = "a"', r"'z\u00f6ne' is not a setting"), ('git = "/gït"', "cannot be a path in this locale")],
+)
+def test_an_ascii_locale_crashes_neither_the_doctor_nor_a_daemon(terminal, node_file, setting, said):
+    file = node_file(setting)
+    text = terminal.try_run("doctor", "--config", file, env=ASCII)
+    assert text.stderr.startswith("millpond: found ")
+    assert said in text.stdout
+    findings = json.loads(terminal.try_run("doctor", "--json", "--config", file, env=ASCII).stdout)
+    assert findings[0]["subject"] == str(file)
+    assert "Traceback" not in terminal.refusal("node", "--config", file, code=1, env=ASCII)
+
+
+def test_an_ascii_locale_spoils_neither_tables_nor_lines_of_json(admin, cluster, work):
+    repo = cluster.create(default_branch="größe-🌊")
+    work.commit()
+    work.git("push", repo.url, "main:größe-🌊")
+    assert r"gr\u00f6\u00dfe" in admin.run("repo", "show", repo.path, env=ASCII)
+    assert admin.json("events", repo.path, env=ASCII)["ref"] == "refs/heads/größe-🌊"
+
+
+@pytest.mark.parametrize(
+    ("version", "verdict"),
+    [
+        ("2.55.GIT", "is new enough"),
+        ("2.55", "is new enough"),
+        ("2.55.0.rc1.7.g1234abc", "is new enough"),
+        ("2.39.5 (Größe Git-154)", "is new enough"),
+        ("2.39.GIT", "git 2.39.GIT is too old"),
+    ],
+)
+def test_a_git_that_was_built_from_source_is_judged_by_its_version(tmp_path, version, verdict):
+    git, findings = tmp_path / "git", Findings("node")
+    git.write_text(f"#!/bin/sh\necho 'git version {version}'\n", encoding="latin-1")
+    git.chmod(0o755)
+    check_git(findings, str(git))
+    assert verdict in findings.all[0].message
