@@ -2,6 +2,8 @@
 
 x-image: &image ${MILLPOND_IMAGE:-millpond:latest}
 
+x-postgres-image: &postgres-image ${MILLPOND_POSTGRES_IMAGE:-postgres:15-bookworm}
+
 x-confined: &confined
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -83,15 +85,28 @@ services:
       - node-4-tls:/secrets/issued/node-4
       - node-5-tls:/secrets/issued/node-5
 
+  # Docker gives an empty volume the owner of the folder that it is mounted on. From 18 on the official image
+  # has no /var/lib/postgresql/data, so root would own it. Every image has this empty folder of postgres's.
+  postgres-volume:
+    <<: *confined
+    image: *postgres-image
+    user: postgres
+    entrypoint: ["true"]
+    network_mode: none
+    volumes:
+      - postgres:/run/postgresql
+
   postgres:
     <<: *confined
-    image: ${MILLPOND_POSTGRES_IMAGE:-postgres:15-bookworm}
+    image: *postgres-image
     restart: unless-stopped
     stop_grace_period: 30s
     user: postgres
     # Millpond's group, which may read the password.
     group_add: ["10001"]
     environment:
+      # From 18 on the official image has another default, outside the volume.
+      PGDATA: /var/lib/postgresql/data
       POSTGRES_USER: millpond
       POSTGRES_DB: millpond
       POSTGRES_PASSWORD_FILE: /secrets/database/password
@@ -106,6 +121,7 @@ services:
       - database-password:/secrets/database:ro
     depends_on:
       secrets: {condition: service_completed_successfully}
+      postgres-volume: {condition: service_completed_successfully}
 
   router-1:
     <<: *router

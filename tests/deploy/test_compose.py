@@ -10,6 +10,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+import yaml
 
 from millpond.cli.client import Client
 from millpond.cluster.errors import MillpondError
@@ -203,3 +204,20 @@ def test_a_variable_turns_tls_on_for_clients(project, tmp_path):
     )
     wait_for(lambda: is_ready(Client(url, ca_file=tmp_path / "ca.pem")), "router-2 to speak TLS", timeout=90)
     project.shell("router-2", "python3 /opt/millpond/health.py")
+
+
+def test_the_databases_volume_suits_every_image_and_is_where_it_always_was():
+    services = yaml.safe_load(FILE.read_text())["services"]
+    postgres, preparation = services["postgres"], services["postgres-volume"]
+    assert "postgres:/var/lib/postgresql/data" in postgres["volumes"]
+    # The image of 18 has another PGDATA, and no folder here from which a new volume could take its owner.
+    assert postgres["environment"]["PGDATA"] == "/var/lib/postgresql/data"
+    assert (preparation["image"], preparation["volumes"]) == (postgres["image"], ["postgres:/run/postgresql"])
+    assert postgres["depends_on"]["postgres-volume"] == {"condition": "service_completed_successfully"}
+
+
+def test_the_manuals_restart_does_not_depend_on_a_new_image():
+    manual = "\n".join(page.read_text() for page in FILE.parents[1].glob("docs/*.md"))
+    restarts = re.findall(r"docker compose up [^`\n]*--no-deps[^`\n]*", manual)
+    assert restarts
+    assert [command for command in restarts if "--force-recreate" not in command] == []
