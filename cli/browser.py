@@ -26,8 +26,8 @@ class Browser:
         return self._calls.items(f"{self._route}/refs", Page[models.Ref], page_size, prefix=prefix)
 
     def commit(self, revision: Text = "HEAD") -> models.Commit:
-        if (name := as_bytes(revision)) in (b"", b".", b".."):
-            raise InvalidRequest(f"'{name.decode()}' is not a revision")
+        if not (name := as_bytes(revision)) or not {b".", b".."}.isdisjoint(name.split(b"/")):
+            raise InvalidRequest(f"'{name.decode(errors='replace')}' is not a revision")
         return self._calls.call("GET", f"{self._route}/commits/{quote(name, safe='')}", models.Commit)
 
     def history(

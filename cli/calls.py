@@ -73,7 +73,8 @@ def repository_route(repository: int | str) -> str:
 
 
 def segment(value: int | str, what: str) -> str:
-    if value in ("", ".", ".."):
+    # A proxy that decodes the slashes would follow the dots to another route.
+    if value == "" or not {".", ".."}.isdisjoint(str(value).split("/")):
         raise InvalidRequest(f"'{value}' is not {what}")
     return quote(str(value), safe="", errors="surrogateescape")
 

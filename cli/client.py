@@ -7,6 +7,7 @@
 Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shared between threads.
 """
 
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
@@ -73,6 +74,7 @@ __all__ = ["Client", "result_of"]
 T = TypeVar("T")
 
 _FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
+_LIKE_A_ROUTE = re.compile(r"/(network|webhooks/[0-9]+)\Z")
 
 
 class Client:
@@ -90,8 +92,11 @@ class Client:
         return self._transport.url
 
     def git_url(self, path: str) -> str:
-        """Where to clone and push. It holds no credentials."""
-        return f"{self.url}/{quote(path)}.git"
+        """Where to clone and push. It holds no credentials.
+
+        Once a router has answered that has a `public_url`, it is under that.
+        """
+        return f"{self._transport.public_url}/{quote(path)}.git"
 
     def browser(self, repository: int | str) -> Browser:
         """For refs, commits, trees, files, comparisons and archives."""
@@ -202,7 +207,9 @@ class Client:
         )
 
     def delete_repository(self, repository: int | str) -> None:
-        self._transport.call("DELETE", PREFIX + repository_route(repository))
+        # Behind a proxy that decodes slashes, an older router would take it for a route of its parent.
+        suffix = ".git" if _LIKE_A_ROUTE.search(str(repository)) else ""
+        self._transport.call("DELETE", PREFIX + repository_route(repository) + suffix)
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
         return self._calls.items(f"{repository_route(repository)}/replicas", Page[Replica])

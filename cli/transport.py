@@ -7,7 +7,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -20,10 +20,12 @@ from millpond.cluster.errors import (
     MillpondError,
     OutcomeUnknown,
     StartupError,
+    TooLarge,
     Unavailable,
     error_from,
 )
 from millpond.cluster.pem import read_certificates
+from millpond.router.web.headers import PUBLIC_URL, SENT_PATH
 
 _MISSED_PROBES = 2
 _CHUNK = 1024 * 1024
@@ -37,6 +39,8 @@ ErrorReaders = Mapping[str, Callable[[bytes], MillpondError]]
 class Transport:
     def __init__(self, url: str, token: str | None, timeout: float, ca_file: Path | None = None) -> None:
         self.url, self._timeout = url.strip().rstrip("/"), timeout
+        self.public_url = self.url
+        """The router's `public_url`, once an answer has named one."""
         host = _host_of(self.url)
         self._headers = {"Accept": "application/json"}
         if token := (token or "").strip():
@@ -98,6 +102,8 @@ class Transport:
         except (msgspec.DecodeError, UnicodeDecodeError):
             if status in (502, 503, 504):
                 return _unanswered(method, f"no router answered at {self.url} (HTTP {status})")
+            if status == TooLarge.status:
+                return TooLarge(f"a proxy at {self.url} refused the request as too large; raise its limit")
             return MillpondError(f"{self.url} answered HTTP {status}; is it a Millpond router?")
         return errors[detail.code](answer) if errors and detail.code in errors else error_from(detail)
 
@@ -145,9 +151,14 @@ class Transport:
         headers: dict[str, str],
         timeout: float | None,
     ) -> Iterator[http.client.HTTPResponse]:
+        # A proxy may decode the slashes in the URL, but leaves a header alone.
+        headers = headers | {SENT_PATH: route.partition("?")[0]}
         request = urllib.request.Request(self.url + route, body, headers, method=method)
         try:
             with self._opener.open(request, timeout=timeout) as response:
+                with suppress(InvalidRequest):
+                    if (named := response.headers.get(PUBLIC_URL)) and _host_of(named):
+                        self.public_url = named
                 yield response
         except urllib.error.URLError as error:
             # urllib wraps only what goes wrong before the whole request is sent.

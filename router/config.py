@@ -9,8 +9,11 @@ from millpond.cluster.config import Address, Config, Duration, Size
 from millpond.cluster.rpc.messages import GitLimits
 from millpond.cluster.tls import TlsFiles
 from millpond.router import paths
+from millpond.router.web.forwarding import TrustedProxies
+from millpond.router.web.public_url import PrefixMode, PublicUrl
 
 _GIT = GitLimits()
+_SHUTDOWN_DELAY_BEHIND_PROXIES = 3.0
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
@@ -23,6 +26,11 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     tls_key_file: Path | None = None
     cluster_listen: Address | None = None
     """For the nodes alone, so that nobody at `listen` is ever asked for a certificate."""
+    public_url: str | None = None
+    proxy_prefix: PrefixMode = "detect"
+    """Whether the proxy strips the path of `public_url` from requests."""
+    trusted_proxies: tuple[str, ...] = ()
+    keepalive_interval: Duration = Duration(4)
     replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
     spool_dir: Path | None = None
     database_outage_grace: Duration = Duration(15 * 60)
@@ -31,6 +39,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     """How long a node may be down before its networks are moved to a spare."""
     job_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 4
     move_concurrency: Annotated[int, msgspec.Meta(ge=1)] = 4
+    shutdown_delay: Duration | None = None
     shutdown_grace: Duration = Duration(10)
     """How long requests in flight get to finish after SIGTERM."""
     idle_timeout: Duration = Duration(5 * 60)
@@ -58,6 +67,20 @@ class RouterConfig(Config, frozen=True, kw_only=True):
             self.require_loopback(
                 "cluster_listen", self.cluster_listen, "cluster_cert_file and cluster_ca_file"
             )
+        if self.proxy_prefix != "detect" and not (self.public and self.public.prefix):
+            raise ValueError("proxy_prefix needs a public_url with a path, such as https://example.com/git")
+        if self.public_url is not None:
+            PublicUrl(self.public_url)
+        try:
+            TrustedProxies(self.trusted_proxies)
+        except ValueError as error:
+            raise ValueError(
+                f"trusted_proxies takes addresses and networks such as 10.0.0.5 or 10.0.0.0/24: {error}"
+            ) from None
+        if not 0.1 <= self.keepalive_interval <= 3600:
+            raise ValueError("keepalive_interval must be between 100ms and 1h")
+        if self.stop_delay > 3600:
+            raise ValueError("shutdown_delay may be at most 1h")
         if not 1 <= self.idle_timeout <= 7 * 24 * 3600:
             raise ValueError("idle_timeout must be between 1s and 1w")
         if not 3600 <= self.audit_retention <= 100 * 365 * 24 * 3600:
@@ -65,6 +88,17 @@ class RouterConfig(Config, frozen=True, kw_only=True):
         for name in ("max_push_size", "max_object_size", "max_fetch_request_size", "max_json_size"):
             if not 1024 <= getattr(self, name) < 2**62:
                 raise ValueError(f"{name} must be between 1KiB and 4000000TiB")
+
+    @property
+    def public(self) -> PublicUrl | None:
+        return None if self.public_url is None else PublicUrl(self.public_url)
+
+    @property
+    def stop_delay(self) -> float:
+        """How long it goes on taking requests after SIGTERM, while its probe sends load balancers away."""
+        if self.shutdown_delay is None:
+            return _SHUTDOWN_DELAY_BEHIND_PROXIES if self.trusted_proxies else 0
+        return self.shutdown_delay
 
     @property
     def git_limits(self) -> GitLimits:

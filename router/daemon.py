@@ -33,6 +33,7 @@ from millpond.router.api.openapi import OpenApi
 from millpond.router.api.operations import OperationsApi
 from millpond.router.api.passage import Passages
 from millpond.router.api.repositories import RepositoryApi
+from millpond.router.api.slashes import Slashes
 from millpond.router.api.status import StatusApi
 from millpond.router.backup.api import BackupApi
 from millpond.router.backup.holds import Holds
@@ -65,6 +66,7 @@ from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.supervisor import Supervisor
 from millpond.router.moves.survey import Survey
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
+from millpond.router.web.entrance import Entrance
 from millpond.router.web.errors import json_errors
 from millpond.router.web.metrics import Metrics
 from millpond.router.web.observer import Observer
@@ -146,15 +148,21 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         calls = RpcServer(inner, trust.secret, ROUTER)
         calls.on_call(ANNOUNCE, fleet.on_announce)
         calls.on_call(PING, pong)
-        app.add_routes(Probes(database, placer, traffic).routes())
+        app.add_routes(Probes(database, placer, traffic, config.database_outage_grace).routes())
         app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
-        app.add_routes(page.routes())
-        app.add_routes(guard.routes(OpenApi([each for api in apis for each in api.endpoints()]).endpoints))
+        app.add_routes(page.routes(config.public.prefix if config.public else ""))
+        endpoints = OpenApi([each for api in apis for each in api.endpoints()], config.public).endpoints
+        app.add_routes(guard.routes(endpoints))
+        entrance = Entrance(config, Slashes(endpoints, guard, database).restore)
+        entrance.attach(app)
         app.add_routes(SmartHttp(config, keyring, routes, Relay(fleet)).routes())
         if for_nodes:
             await stack.enter_async_context(_serving(inner, for_nodes, trust.serving_daemons, Traffic(), 0))
-        async with _serving(app, listener, trust.serving_clients, traffic, config.shutdown_grace):
+        async with _serving(app, listener, trust.serving_clients, traffic, config.shutdown_grace, entrance):
             yield
+            # Load balancers go on sending requests until they have seen the probe fail.
+            traffic.draining = True
+            await asyncio.sleep(config.stop_delay)
 
 
 def _counting(traffic: Traffic) -> Middleware:
@@ -198,7 +206,12 @@ async def _look_around(fleet: Fleet, presence: Presence) -> None:
 
 @asynccontextmanager
 async def _serving(
-    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None, traffic: Traffic, grace: float
+    app: web.Application,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None,
+    traffic: Traffic,
+    grace: float,
+    entrance: Entrance | None = None,
 ) -> AsyncIterator[None]:
     runner = web.AppRunner(
         app,
@@ -210,6 +223,8 @@ async def _serving(
         shutdown_timeout=0.5,
     )
     await runner.setup()
+    if entrance and runner.server:
+        entrance.wrap(runner.server)
     try:
         site = web.SockSite(runner, listener, ssl_context=tls, backlog=1024)
         await site.start()

@@ -34,7 +34,7 @@ class Guard:
             for each in endpoints
         ]
 
-    async def authenticate(self, request: web.Request) -> Grant:
+    async def authenticate(self, request: web.BaseRequest) -> Grant:
         offered = bearer_token(request.headers.get("Authorization", ""))
         if offered is None:
             raise Unauthenticated("this needs a token, sent as `Authorization: Bearer <token>`")

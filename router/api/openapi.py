@@ -12,6 +12,7 @@ from aiohttp import web
 from millpond.cluster.errors import ErrorBody
 from millpond.router.api import codec, models
 from millpond.router.api.endpoint import Call, Endpoint, Parameter
+from millpond.router.web.public_url import PublicUrl
 
 _Json = dict[str, Any]
 
@@ -24,7 +25,7 @@ _NEEDS = {
     "cluster": "Needs admin access to `*`.",
 }
 _PARAMETERS = {
-    "repo": "A repository's id, or its URL-encoded path.",
+    "repo": "A repository's id, or its URL-encoded path, which may end with `.git`.",
     "name": "A storage's name.",
     "set": "A storage set's id.",
     "id": "Its id.",
@@ -36,7 +37,8 @@ _BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 
 class OpenApi:
-    def __init__(self, others: Sequence[Endpoint]) -> None:
+    def __init__(self, others: Sequence[Endpoint], public: PublicUrl | None = None) -> None:
+        self._servers = {"servers": [{"url": public.url}]} if public else {}
         own = Endpoint("GET", "/openapi.json", "get_openapi", "This document", self._serve, "nothing", dict)
         self.endpoints = [*others, own]
 
@@ -64,6 +66,7 @@ class OpenApi:
             {
                 "openapi": "3.1.0",
                 "info": {"title": "Millpond admin API", "version": metadata.version("millpond")},
+                **self._servers,
                 "security": [{"token": []}],
                 "paths": paths,
                 "components": {

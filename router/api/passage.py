@@ -9,8 +9,9 @@ from aiohttp import web
 from millpond.cluster import request_ids
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
-from millpond.cluster.rpc.routes import A, Q, Stream
+from millpond.cluster.rpc.routes import A, Q
 from millpond.cluster.rpc.routes import Call as NodeCall
+from millpond.cluster.rpc.routes import Stream as NodeStream
 from millpond.router.access.grants import Grant
 from millpond.router.api.endpoint import Call
 from millpond.router.api.guard import find
@@ -21,6 +22,7 @@ from millpond.router.fleet.failover import READ, Errand, Failover
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.streaming import pass_on
 from millpond.router.git.visit import request_for
+from millpond.router.web.stream import Stream
 
 
 @dataclass(frozen=True)
@@ -69,20 +71,22 @@ class Passage:
         self,
         request: web.Request,
         headers: Mapping[str, str],
-        route: Stream[Q],
+        route: NodeStream[Q],
         question: Callable[[], Q],
         affinity: int,
     ) -> web.StreamResponse:
         """Downloads with the same `affinity` meet in one node's cache."""
+        if request.method == "HEAD":
+            return web.Response(headers=headers)
         fleet = self.passages.fleet
-        return await pass_on(
-            request,
-            headers,
-            Failover(fleet, READ, self.route.path, affinity=affinity),
-            self.route.set_id,
-            lambda node: fleet.rpc.stream(node.url, node.id, route, question()),
-            self.reroute,
-        )
+        with Stream(request, headers) as stream:
+            return await pass_on(
+                stream,
+                Failover(fleet, READ, self.route.path, affinity=affinity),
+                self.route.set_id,
+                lambda node: fleet.rpc.stream(node.url, node.id, route, question()),
+                self.reroute,
+            )
 
     async def take_along(self, other: Listing) -> None:
         if other.set_id != self.route.set_id:

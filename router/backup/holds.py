@@ -8,7 +8,6 @@ from contextlib import suppress
 from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound, Unavailable
-from millpond.cluster.outlet import Outlet
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import Interrupted
@@ -16,6 +15,7 @@ from millpond.cluster.state.records import File
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.paths import quoted
 from millpond.router.web.body import RequestBody
+from millpond.router.web.stream import Stream
 
 _SILENCE = 60.0
 _RELEASE_TIMEOUT = 5.0
@@ -46,27 +46,26 @@ class Holds:
     ) -> web.StreamResponse:
         holder, held = self.find(name)
         question = m.HeldFile(held.set_id, held.id, File(_checked(digest), 0), offset)
-        response = web.StreamResponse(headers={"Cache-Control": "no-store"})
-        response.content_type = "application/octet-stream"
+        headers = {"Cache-Control": "no-store", "Content-Type": "application/octet-stream"}
         if request.method == "HEAD":
-            return response
-        outlet, clock = Outlet(request, response, self._idle_timeout), asyncio.get_running_loop().time
-        try:
-            async with (
-                asyncio.timeout(_SILENCE) as silence,
-                self._fleet.rpc.stream(holder.url, holder.id, routes.CAPTURED_FILE, question) as answer,
-            ):
-                async for chunk in answer.content.iter_any():
-                    silence.reschedule(None)
-                    await outlet.write([chunk])
-                    silence.reschedule(clock() + _SILENCE)
-        except (MillpondError, TimeoutError, ConnectionError) as error:
-            if not response.prepared:
-                raise _explained(error, holder) from None
-            # The client must not take half a file for a whole one.
-            if request.transport:
-                request.transport.abort()
-        return response
+            return web.StreamResponse(headers=headers)
+        clock = asyncio.get_running_loop().time
+        with Stream(request, headers, self._idle_timeout) as stream:
+            try:
+                async with (
+                    asyncio.timeout(_SILENCE) as silence,
+                    self._fleet.rpc.stream(holder.url, holder.id, routes.CAPTURED_FILE, question) as answer,
+                ):
+                    stream.response.content_length = answer.content_length
+                    async for chunk in answer.content.iter_any():
+                        silence.reschedule(None)
+                        await stream.write([chunk])
+                        silence.reschedule(clock() + _SILENCE)
+            except (MillpondError, TimeoutError, ConnectionError) as error:
+                if not stream.has_begun:
+                    raise _explained(error, holder) from None
+                return stream.response
+            return await stream.finish()
 
     async def take_file(self, name: str, digest: str, request: web.Request) -> None:
         size = request.content_length

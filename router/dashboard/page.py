@@ -1,7 +1,7 @@
 """Serves the dashboard's files. They are the same for every cluster, so they need no token."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import PurePath
 
@@ -52,13 +52,18 @@ class _File:
         return web.Response(body=self.body, content_type=self.content_type, charset="utf-8", headers=headers)
 
 
-def routes() -> list[web.RouteDef]:
+def routes(prefix: str = "") -> list[web.RouteDef]:
     files = {
         each.name: _File(content_type, each.read_bytes())
         for each in (resources.files(__package__) / "static").iterdir()
         if (content_type := _TYPES.get(PurePath(each.name).suffix))
     }
     page = files.pop(_PAGE)
+    if prefix:
+        # The page may be opened without the slash after the prefix, and relative links would then lose it.
+        page = replace(
+            page, body=page.body.replace(f'"{ASSETS[1:]}/'.encode(), f'"{prefix}{ASSETS}/'.encode())
+        )
 
     async def serve_asset(request: web.Request) -> web.Response:
         if (file := files.get(request.match_info["name"])) is None:

@@ -1,14 +1,14 @@
 """Passes a replica's long answer on to a client, as it arrives."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 
 import structlog
 from aiohttp import ClientResponse, StreamReader, web
 
-from millpond.cluster.outlet import Outlet
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.fleet.failover import Failover
+from millpond.router.web.stream import Stream
 
 log = structlog.get_logger()
 
@@ -19,41 +19,34 @@ Opening = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
 
 
 async def pass_on(
-    request: web.Request,
-    headers: Mapping[str, str],
-    failover: Failover,
-    set_id: int,
-    call: Opening,
-    reroute: Callable[[], Awaitable[int]],
+    stream: Stream, failover: Failover, set_id: int, call: Opening, reroute: Callable[[], Awaitable[int]]
 ) -> web.StreamResponse:
-    if request.method == "HEAD":
-        return web.Response(headers=headers)
-    response = web.StreamResponse(headers=headers)
+    """It raises only while the client has had nothing from a node. Later it aborts the connection."""
 
-    async def attempt(storage: Storage) -> web.StreamResponse:
+    async def attempt(storage: Storage) -> bytes:
         async with call(storage) as answer:
             # Until the client has seen a byte, another replica can still take over.
             small = answer.content_length is not None and answer.content_length <= HELD_BACK
             chunk = await (answer.read() if small else answer.content.readany())
             if answer.content.at_eof():
-                return web.Response(body=chunk, headers=headers)
+                return chunk
             failover.answering = True
-            outlet = Outlet(request, response)
-            await outlet.write([chunk])
+            await stream.write([chunk])
             async for pieces in _batches(answer.content, len(chunk)):
-                await outlet.write(pieces)
-        return response
+                await stream.write(pieces)
+        return b""
 
     try:
-        return await failover.run(set_id, attempt, reroute)
+        rest = await failover.run(set_id, attempt, reroute)
     except Exception as error:
         if not failover.answering:
             raise
-        if request.transport and not request.transport.is_closing():
+        transport = stream.request.transport
+        if transport and not transport.is_closing():
             log.warning("an answer broke off", repository=failover.subject, cause=str(error))
-            # The client must not take half an answer for a whole one.
-            request.transport.abort()
-        return response
+            transport.abort()
+        return stream.response
+    return await stream.finish(rest)
 
 
 async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:

@@ -15,7 +15,8 @@ _NO_CACHE = {"Cache-Control": "no-cache, max-age=0, must-revalidate", "Pragma": 
 
 
 def headers(service: str, part: str = "result") -> dict[str, str]:
-    return {"Content-Type": f"application/x-{service}-{part}", **_NO_CACHE}
+    # nginx would otherwise hold back keepalives and progress until a buffer is full.
+    return {"Content-Type": f"application/x-{service}-{part}", "X-Accel-Buffering": "no", **_NO_CACHE}
 
 
 def plain_error(error: MillpondError) -> web.Response:
@@ -33,10 +34,13 @@ def _with_advice(response: web.Response, error: MillpondError) -> web.Response:
     return response
 
 
+def is_git(request: web.Request) -> bool:
+    return request.headers.get("User-Agent", "").startswith("git/")
+
+
 def _wants_status(request: web.Request, error: MillpondError) -> bool:
     """A program acts on the status. Git would hide the message behind it."""
-    is_git = request.headers.get("User-Agent", "").startswith("git/")
-    return isinstance(error, Overloaded | Forbidden) and not is_git
+    return isinstance(error, Overloaded | Forbidden) and not is_git(request)
 
 
 def fetch_error(request: web.Request, error: MillpondError) -> web.Response:
@@ -48,27 +52,45 @@ def fetch_error(request: web.Request, error: MillpondError) -> web.Response:
     )
 
 
+def late_fetch_error(request: web.Request, error: MillpondError) -> bytes:
+    """After a keepalive, when the status has gone out. Git takes it in place of a list of refs too."""
+    request[FAILURE] = error
+    return pktline.error_packet(str(error))
+
+
+async def late_push_error(
+    request: web.Request, error: MillpondError, spool: Spool, limits: GitLimits
+) -> bytes:
+    """After a keepalive, which only a push with a side band gets."""
+    request[FAILURE] = error
+    return await _push_refusal(error, spool, limits) or _fatal(error)
+
+
 async def push_error(
     request: web.Request, error: MillpondError, spool: Spool, limits: GitLimits
 ) -> web.Response:
     request[FAILURE] = error
-    if _wants_status(request, error):
+    if _wants_status(request, error) or (report := await _push_refusal(error, spool, limits)) is None:
         return plain_error(error)
+    return _with_advice(web.Response(body=report, headers=headers(RECEIVE_PACK)), error)
+
+
+async def _push_refusal(error: MillpondError, spool: Spool, limits: GitLimits) -> bytes | None:
     try:
         push = await read_push(pktline.Reader(spool.chunks()), limits.max_refs_per_push)
     except TooManyRefs as refusal:
-        if b"side-band-64k" not in refusal.capabilities:
-            return plain_error(error)
-        notice = pktline.sideband(pktline.ERROR_BAND, f"{error}\n".encode(errors="replace"))
-        return web.Response(body=notice + pktline.FLUSH, headers=headers(RECEIVE_PACK))
+        return _fatal(error) if b"side-band-64k" in refusal.capabilities else None
     except MillpondError:
-        return plain_error(error)
+        return None
     if not push.commands or not push.capabilities & {b"report-status", b"report-status-v2"}:
         # With no report to refuse in, a 200 would pass for success.
-        return plain_error(error)
+        return None
     reason = str(error)
     if b"side-band-64k" in push.capabilities:
         # The notice has the whole story once, however many refs there are.
         reason = "outcome unknown" if isinstance(error, OutcomeUnknown) else error.code.replace("_", " ")
-    report = push.refusal(reason, notice=str(error))
-    return _with_advice(web.Response(body=report, headers=headers(RECEIVE_PACK)), error)
+    return push.refusal(reason, notice=str(error))
+
+
+def _fatal(error: MillpondError) -> bytes:
+    return pktline.sideband(pktline.ERROR_BAND, f"{error}\n".encode(errors="replace")) + pktline.FLUSH

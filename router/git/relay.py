@@ -14,6 +14,7 @@ from millpond.router.fleet.streaming import Opening, pass_on
 from millpond.router.git import answers
 from millpond.router.git.spool import Spool
 from millpond.router.git.visit import Visit
+from millpond.router.web.stream import Stream
 
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = Errand(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
@@ -24,24 +25,22 @@ class Relay:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._rpc = fleet, fleet.rpc
 
-    async def advertise(self, request: web.Request, visit: Visit, service: str) -> web.StreamResponse:
+    async def advertise(self, stream: Stream, visit: Visit, service: str) -> web.StreamResponse:
         push = service == answers.RECEIVE_PACK
         return await self._read(
-            request,
+            stream,
             visit,
             _BEFORE_PUSH if push else READ,
-            answers.headers(service, "advertisement"),
             lambda node: self._rpc.stream(
                 node.url, node.id, routes.ADVERTISE, Advertise(visit.message, push)
             ),
         )
 
-    async def fetch(self, request: web.Request, visit: Visit, spool: Spool) -> web.StreamResponse:
+    async def fetch(self, stream: Stream, visit: Visit, spool: Spool) -> web.StreamResponse:
         return await self._read(
-            request,
+            stream,
             visit,
             READ,
-            answers.headers(answers.UPLOAD_PACK),
             lambda node: self._rpc.stream(node.url, node.id, routes.UPLOAD_PACK, visit.message, spool.body()),
             _affinity(visit, spool),
         )
@@ -74,16 +73,10 @@ class Relay:
             raise
 
     async def _read(
-        self,
-        request: web.Request,
-        visit: Visit,
-        errand: Errand,
-        headers: dict[str, str],
-        call: Opening,
-        affinity: int | None = None,
+        self, stream: Stream, visit: Visit, errand: Errand, call: Opening, affinity: int | None = None
     ) -> web.StreamResponse:
         failover = Failover(self._fleet, errand, visit.route.path, affinity=affinity)
-        return await pass_on(request, headers, failover, visit.route.set_id, call, visit.reroute)
+        return await pass_on(stream, failover, visit.route.set_id, call, visit.reroute)
 
 
 def _affinity(visit: Visit, spool: Spool) -> int | None:

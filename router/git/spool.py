@@ -3,6 +3,7 @@
 import asyncio
 import os
 import tempfile
+import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -30,6 +31,8 @@ class Spool:
         self._source, self._folder = source, folder
         self.failure: MillpondError | None = None
         """Why the body cannot be had in full. It is no fault of the node that it was going to."""
+        self.received_at = time.monotonic()
+        """When it last took something from the source."""
         self._on_disk = 0
         self._tail = bytearray()
         self._complete = False
@@ -90,6 +93,7 @@ class Spool:
             await self._off_loop(lambda: self._write(data, offset))
             self._on_disk, self._tail = offset + len(data), bytearray()
         chunk = await self._source.read()
+        self.received_at = time.monotonic()
         self._tail += chunk
         self._complete = not chunk or self._source.exhausted
         return chunk

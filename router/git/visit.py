@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from millpond.cluster import request_ids
-from millpond.cluster.errors import InvalidRequest, MillpondError, Unauthenticated
+from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, Unauthenticated
 from millpond.cluster.rpc.messages import GitLimits, GitRequest
 from millpond.router import paths
 from millpond.router.access.credentials import basic_password, bearer_token
@@ -13,6 +13,7 @@ from millpond.router.catalog import repositories
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
+from millpond.router.web.entrance import MAYBE_PREFIX
 from millpond.router.web.observer import ACTOR
 
 MAX_PROTOCOL = 256
@@ -64,6 +65,8 @@ class Visit:
         if push and self._grant is NOBODY:
             raise self._challenge
         try:
+            if prefix := self._request.get(MAYBE_PREFIX):
+                self._name = await self._with_or_without(prefix)
             self._path = paths.parse(self._name)
         except InvalidRequest:
             raise self._refusal() from None
@@ -84,6 +87,30 @@ class Visit:
     @property
     def message(self) -> GitRequest:
         return request_for(self.route, self._grant, self._request_id, self._limits, self._protocol)
+
+    async def _with_or_without(self, prefix: str) -> str:
+        """Nothing says whether the proxy strips the prefix, so the name is that of whichever exists."""
+        longer = f"{prefix}/{self._name}"
+        if (found := await self._find(longer)) is None:
+            return self._name
+        if (other := await self._find(self._name)) is None:
+            return longer
+        if not (self._may_read(found) or self._may_read(other)):
+            raise self._refusal()
+        raise Conflict(
+            f"this URL can mean {paths.quoted(self._name)} or {paths.quoted(longer)}; "
+            "the router's proxy_prefix setting must say whether the proxy strips the path prefix"
+        )
+
+    async def _find(self, name: str) -> Listing | None:
+        try:
+            path = paths.parse(name)
+        except InvalidRequest:
+            return None
+        try:
+            return await self._routes.look_up(path)
+        except CatalogUnavailable:
+            return self._routes.cached(path)
 
     async def _look_up(self) -> Listing:
         try:

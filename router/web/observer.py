@@ -21,7 +21,7 @@ FAILURE = web.RequestKey("failure", Exception)
 _ID = web.RequestKey("request_id", str)
 _CLIENT_WENT = 499
 _BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
-_UNLOGGED = {"healthz", "readyz", "metrics", "internal"}
+_UNLOGGED = {"healthz", "readyz", "serving", "metrics", "internal"}
 
 
 class Observer:

@@ -13,7 +13,7 @@ from millpond.node.config import NodeConfig
 from millpond.router import daemon as router_daemon
 from millpond.router.config import RouterConfig
 
-OPEN_ON_A_ROUTER = {"/healthz", "/readyz", "/api/v1/openapi.json"}
+OPEN_ON_A_ROUTER = {"/healthz", "/healthz/serving", "/readyz", "/api/v1/openapi.json"}
 OPEN_ON_A_NODE = {"/healthz"}
 # What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
 FOR_ANY_READER = {

@@ -1,6 +1,8 @@
 // The admin API, as one token sees it.
 
 const PATIENCE = 20_000;
+// Found from this file, so that a proxy can serve the router under a prefix.
+const ROOT = new URL("..", import.meta.url);
 
 /** The router said no. */
 export class Refusal extends Error {
@@ -38,8 +40,7 @@ export class Api {
   async #call(route, { method, body, signal }, patience = PATIENCE) {
     let response, answer;
     try {
-      // Relative, so that a proxy can serve the router under a prefix.
-      response = await fetch(`api/v1${route}`, {
+      response = await fetch(new URL(`api/v1${route}`, ROOT), {
         method,
         body,
         headers: { Authorization: this.#authorization, ...(body && { "Content-Type": "application/json" }) },
