@@ -1,0 +1,1 @@
+"""Millpond behind real nginx and HAProxy."""

@@ -1,0 +1,36 @@
+import pytest
+
+from tests.proxies.servers import Proxies
+
+
+@pytest.fixture(scope="module")
+def proxies(tmp_path_factory, ports):
+    with Proxies(tmp_path_factory.mktemp("proxies"), ports) as proxies:
+        yield proxies
+
+
+@pytest.fixture(scope="package")
+def lasting_cluster(running_cluster):
+    # A repository gets one slot for pushes, so a second push to it queues.
+    nodes = {
+        "push_concurrency": 8,
+        "fetch_concurrency": 256,
+        "pack_concurrency": 32,
+        "repository_share": 0.125,
+    }
+    routers = {"keepalive_interval": "200ms", "shutdown_grace": "200ms"}
+    with running_cluster(node_settings=nodes, router_settings=routers) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def own(lasting_cluster):
+    """These tests' cluster. What a test kills is started again for the next."""
+    yield lasting_cluster
+    for daemon in lasting_cluster.daemons:
+        if not daemon.running:
+            daemon.start(wait=False)
+    for daemon in lasting_cluster.daemons:
+        daemon.wait_until_up()
+    lasting_cluster.wait_until_ready()
+    lasting_cluster.check()

@@ -1,0 +1,47 @@
+"""Where in a stream a keepalive may go."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from millpond.cluster.git.pktline import DELIMITER, FLUSH, packet
+from millpond.router.git.packets import WholePackets, packet_before_pack
+
+PACKETS = st.lists(st.one_of(st.sampled_from([FLUSH, DELIMITER]), st.binary(max_size=12).map(packet)))
+WANT = b"want " + b"1" * 40
+
+
+@given(PACKETS, st.integers(1, 20))
+def test_a_stream_is_cut_only_between_packets_and_loses_nothing(packets, step):
+    data, cutter, passed = b"".join(packets), WholePackets(), b""
+    in_sideband = {0: False}
+    for each in packets:
+        in_sideband[max(in_sideband) + len(each)] = each[4:5] in (b"\1", b"\2")
+    for at in range(0, len(data), step):
+        passed += b"".join(cutter.take([data[at : at + step]]))
+        assert len(passed) == max(end for end in in_sideband if end <= at + step)
+        assert cutter.in_sideband == in_sideband[len(passed)]
+    assert passed == data
+
+
+@pytest.mark.parametrize("step", [1, 3, 100])
+def test_a_pack_without_framing_passes_and_takes_no_keepalive(step):
+    data, cutter = packet(b"NAK\n") + b"PACK0005\x01 and more", WholePackets()
+    passed = [piece for at in range(0, len(data), step) for piece in cutter.take([data[at : at + step]])]
+    assert (b"".join(passed), cutter.in_sideband) == (data, False)
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ([b"command=fetch", WANT, b"have x", b"done"], packet(b"packfile\n")),
+        ([b"command=fetch", WANT, b"have x"], None),
+        ([b"command=fetch", WANT, b"deepen 1", b"done"], None),
+        ([b"command=ls-refs"], None),
+        ([WANT + b" side-band-64k", b"done"], packet(b"NAK\n")),
+        ([WANT + b" side-band-64k", b"have x", b"done"], None),
+        ([WANT, b"done"], None),
+    ],
+)
+def test_an_answer_is_begun_ahead_only_if_its_first_packet_is_certain(lines, expected):
+    assert packet_before_pack(b"".join(packet(line + b"\n") for line in lines)) == expected

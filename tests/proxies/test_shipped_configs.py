@@ -1,0 +1,151 @@
+"""The files in deploy/nginx and deploy/haproxy, with two routers behind them and TLS on both sides."""
+
+import http.client
+import json
+import os
+import re
+import ssl
+from contextlib import closing
+from dataclasses import dataclass
+
+import pytest
+
+from millpond.cli.client import Client
+from millpond.cli.local.child import Child
+from millpond.cli.local.ports import HOST
+from tests.harness import git
+from tests.harness.certificates import YEAR
+from tests.harness.load import Pushers
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+from tests.proxies.servers import DEPLOY, git_url
+from tests.router import wire
+
+
+@dataclass
+class Front:
+    url: str
+    process: Child
+
+
+class RepoBehind(Repo):
+    def __init__(self, front, repo):
+        super().__init__(repo.cluster, repo.info())
+        self._front = front
+
+    @property
+    def url(self):
+        return git_url(self._front.url, self)
+
+
+@pytest.fixture(scope="module")
+def pair(running_cluster):
+    with running_cluster(tls=True, router_settings={"trusted_proxies": [HOST]}) as cluster:
+        cluster.add_router()
+        authority = cluster.certificates.public
+        for router in cluster.routers:
+            authority.issue(router.name, [HOST, "millpond-router"], YEAR)
+        for router in cluster.routers:
+            wait_for(lambda port=router.port: has_new_certificate(cluster, port), "the new certificate")
+        yield cluster
+        # Each would wait out its delay.
+        for router in cluster.routers:
+            router.kill()
+
+
+def trusting(cluster):
+    return ssl.create_default_context(cafile=cluster.router.ca_file)
+
+
+def has_new_certificate(cluster, port):
+    with closing(http.client.HTTPSConnection(HOST, port, context=trusting(cluster))) as connection:
+        connection.connect()
+        return ("DNS", "millpond-router") in connection.sock.getpeercert()["subjectAltName"]
+
+
+@pytest.fixture(autouse=True)
+def _git_trusts_the_proxy(pair, monkeypatch):
+    monkeypatch.setitem(git.ENVIRONMENT, "GIT_SSL_CAINFO", str(pair.router.ca_file))
+
+
+def as_shipped(file, cluster, own):
+    """With nothing changed but addresses and paths."""
+    text, site = (DEPLOY / file).read_text(), cluster.certificates.public.issue("site", [HOST], YEAR)
+    text = re.sub(r"/etc/millpond/proxy/(fullchain|privkey|site)\.pem", str(site), text)
+    routers = {f"10.0.0.{n}:8400": f"{HOST}:{router.port}" for n, router in enumerate(cluster.routers, 1)}
+    for old, new in (own | routers | {"/etc/millpond/proxy/ca.pem": str(cluster.router.ca_file)}).items():
+        assert text.count(old) == 1
+        text = text.replace(old, new)
+    return text
+
+
+@pytest.fixture(scope="module")
+def nginx(pair, proxies, ports):
+    port = ports.claim()
+    config = as_shipped("nginx/millpond.conf", pair, {"listen 443": f"listen {HOST}:{port}"})
+    return Front(f"https://{HOST}:{port}", proxies.run_nginx(config, port))
+
+
+@pytest.fixture(scope="module")
+def haproxy(pair, proxies, ports):
+    port = ports.claim()
+    config = as_shipped("haproxy/haproxy.cfg", pair, {"bind :443": f"bind {HOST}:{port}"})
+    return Front(f"https://{HOST}:{port}", proxies.run_haproxy(config, port))
+
+
+@pytest.fixture(params=["nginx", "haproxy"])
+def front(request):
+    return request.getfixturevalue(request.param)
+
+
+def test_git_and_the_api_work_through_both_routers(pair, front, work, tmp_path):
+    repo, before = RepoBehind(front, pair.create()), [len(each.log_text()) for each in pair.routers]
+    commit = work.commit("large", data := os.urandom(3 << 20))
+    work.git("push", repo.url, "main")
+    assert repo.clone(tmp_path / "clone").git("rev-parse", "HEAD") == commit
+    client = Client(front.url, pair.token, ca_file=pair.router.ca_file)
+    assert client.browser(repo.path).read("large") == data
+    assert all("route=git_" in each.log_text()[at:] for each, at in zip(pair.routers, before, strict=True))
+
+
+def test_a_push_that_is_refused_halfway_is_told_why(pair, front, work):
+    repo = RepoBehind(front, pair.create())
+    repo.update(quota=1 << 20)
+    work.git("config", "core.compression", "0")
+    work.commit(data=os.urandom(16 << 20))
+    refused = work.try_git("push", repo.url, "main")
+    assert refused.returncode and b"quota" in refused.stderr, refused.stderr
+
+
+def test_the_audit_record_has_the_client_and_not_what_it_claims(pair, front):
+    headers = wire.bearer(pair.token) | {"X-Forwarded-For": "192.0.2.66"}
+    options = {"context": trusting(pair), "source_address": ("127.0.0.2", 0)}
+    with closing(http.client.HTTPSConnection(front.url.removeprefix("https://"), **options)) as connection:
+        connection.request("POST", "/api/v1/repositories", json.dumps({"path": pair.unused_path()}), headers)
+        assert wire.reply(connection).status == 201
+    assert next(pair.client.list_audit_records()).address == "127.0.0.2"
+
+
+def test_a_rolling_restart_of_every_daemon_fails_no_push(pair, haproxy, tmp_path):
+    def said(words):
+        return haproxy.process.log.read_text().count(words)
+
+    repo = RepoBehind(haproxy, pair.create())
+    with Pushers([repo], tmp_path) as pushers:
+        pushers.wait_for_more(4)
+        for number, router in enumerate(pair.routers, 1):
+            back = f"routers/router-{number} is UP"
+            before = said(back)
+            assert router.stop() == 0
+            router.start()
+            wait_for(lambda back=back, before=before: said(back) > before, f"HAProxy to take {router} back")
+            pushers.wait_for_more(4)
+        for node in pair.nodes:
+            assert node.stop() == 0
+            pushers.wait_for_more(2)
+            node.start()
+            wait_for(lambda: pair.client.status().state == "healthy", f"{node} to be back")
+            pushers.wait_for_more(2)
+    assert pushers.failures == []
+    pushers.assert_nothing_lost(tmp_path)
+    pair.check()
