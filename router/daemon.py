@@ -101,6 +101,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         presence = Presence(database)
         name = f"{socket.gethostname()}:{listener.getsockname()[1]}"
         fleet = Fleet(database, rpc, background, RouterInfo(name, build_version(), FORMAT_LEVEL))
+        rpc.observers.append(fleet.positions.note_answer)
         monitor = CatalogMonitor(database, fleet)
         routes = Routes(database, presence, config.database_outage_grace, monitor.require_nothing_unlisted)
         placer = Placer(database, fleet, config.replication_factor)
@@ -131,7 +132,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         )
 
         keyring, audit = (
-            Keyring(token, database, config.database_outage_grace),
+            Keyring(token, database, config.database_outage_grace, monitor.require_own_database),
             Audit(database, config.audit_retention),
         )
         background.spawn(keyring.watch())
@@ -167,7 +168,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         calls.on_call(ANNOUNCE, fleet.on_announce)
         calls.on_call(PING, pong)
         calls.on_call(ROUTER_POSITIONS, fleet.positions.on_question)
-        app.add_routes(Probes(database, placer, traffic, config.database_outage_grace).routes())
+        app.add_routes(Probes(database, placer, monitor, traffic, config.database_outage_grace).routes())
         app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
         app.add_routes(page.routes(config.public.prefix if config.public else ""))
         endpoints = OpenApi([each for api in apis for each in api.endpoints()], config.public).endpoints

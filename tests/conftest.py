@@ -11,6 +11,7 @@ from tests.harness.git import Work
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
 from tests.harness.scheduling import Scheduling
+from tests.harness.terminal import Terminal
 
 _LOG_LINES_SHOWN = 60
 _running = []
@@ -89,6 +90,12 @@ def _shared_cluster_is_left_clean(request):
 def work(tmp_path):
     """A working copy on the branch main, with no commit yet."""
     return Work.init(tmp_path / "work")
+
+
+@pytest.fixture
+def terminal(tmp_path):
+    with closing(Terminal(tmp_path / "home")) as terminal:
+        yield terminal
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections import OrderedDict
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import asyncpg
@@ -27,7 +28,15 @@ def _grant(token: models.Token) -> Grant:
 
 
 class Keyring:
-    def __init__(self, admin: AdminToken, database: Database, outage_grace: float) -> None:
+    def __init__(
+        self,
+        admin: AdminToken,
+        database: Database,
+        outage_grace: float,
+        require_own_database: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        """Git erases a stored token that is refused, so none is while `require_own_database` raises."""
+        self._require_own_database = require_own_database
         self._admin, self._database, self._outage_grace = admin, database, outage_grace
         self._cached: OrderedDict[bytes, Grant] = OrderedDict()
         self._changes: dict[bytes, int] = {}
@@ -136,6 +145,8 @@ class Keyring:
         try:
             async with self._database.connection(_LOOKUP_TIMEOUT) as connection:
                 changes, found = await tokens.among(connection, [digest])
+            if digest not in found and self._require_own_database:
+                await self._require_own_database()
         except CatalogUnavailable:
             await self._hear_from_the_watch(digest)
             if digest in self._cached and self._is_trusted:

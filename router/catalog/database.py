@@ -13,7 +13,7 @@ from millpond.cluster.errors import MillpondError, OutcomeUnknown, StartupError,
 from millpond.router.catalog import database_url
 from millpond.router.catalog.connector import TIMEOUT as TIMEOUT
 from millpond.router.catalog.connector import Connector, Session
-from millpond.router.catalog.database_faults import NoPrimary
+from millpond.router.catalog.database_faults import NoPrimary, SchemaIncomplete
 from millpond.router.catalog.database_faults import cause_of as cause_of
 from millpond.schema.runner import SchemaTooNew, migrate
 
@@ -37,8 +37,12 @@ OUTAGE = (
     asyncpg.InvalidTransactionStateError,
     asyncpg.ObjectNotInPrerequisiteStateError,
     asyncpg.TransactionRollbackError,
+    asyncpg.UndefinedTableError,
+    asyncpg.UndefinedColumnError,
 )
-"""What a database that is down, restarting, full or failing over raises, as opposed to a bug of ours."""
+"""What a database raises that is down, restarting, full, failing over or being restored."""
+
+_CONCERNS_EVERY_SESSION = (asyncpg.ReadOnlySQLTransactionError, asyncpg.UndefinedTableError, SchemaIncomplete)
 
 
 class CatalogUnavailable(Unavailable):
@@ -67,7 +71,7 @@ class Database:
             pool = await asyncpg.create_pool(
                 min_size=0,
                 max_size=POOL_SIZE_BEHIND_POOLER if connector.poolers else POOL_SIZE,
-                connect=lambda *_, **__: connector.connect(),
+                connect=lambda *_, **__: _connect(connector),
                 reset=_keep_session,
             )
             try:
@@ -90,7 +94,7 @@ class Database:
 
         Like those in the pool, it is closed when its server is no longer the primary.
         """
-        return await self._connector.connect()
+        return await _connect(self._connector)
 
     async def require_writable(self, session: Session) -> None:
         """If its server has stopped taking writes, close every connection and raise one of OUTAGE."""
@@ -108,7 +112,7 @@ class Database:
                         connection.terminate()
                     raise
         except OUTAGE as error:
-            if isinstance(error, asyncpg.ReadOnlySQLTransactionError):
+            if isinstance(error, _CONCERNS_EVERY_SESSION):
                 self._connector.disconnect()
             raise CatalogUnavailable(cause_of(error)) from error
         self._reached_at = time.monotonic()
@@ -131,6 +135,27 @@ class Database:
             if committing:
                 raise CommitUnknown from error
             raise
+
+
+async def require_schema(connection: "Connection | Session") -> None:
+    """A restore ends with the triggers and foreign keys, in order of table. Any use before would spoil it."""
+    query = """
+        SELECT FROM pg_trigger JOIN pg_constraint ON conrelid = tgrelid AND contype = 'f'
+        WHERE tgrelid = to_regclass('webhooks') AND tgname = 'note_change'
+    """
+    if not await connection.fetch(query):
+        raise SchemaIncomplete
+
+
+async def _connect(connector: Connector) -> Session:
+    session = await connector.connect()
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            await require_schema(session)
+    except BaseException:
+        session.terminate()
+        raise
+    return session
 
 
 async def _keep_session(_: object) -> None:

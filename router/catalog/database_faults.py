@@ -42,6 +42,11 @@ class SharedSessions(HostFault):
         )
 
 
+class SchemaIncomplete(ConnectionError):
+    def __init__(self) -> None:
+        super().__init__("it lacks this release's tables; unless it is being restored, restart the router")
+
+
 class NoPrimary(ConnectionError):
     """Its text may reach any client, so only `by_host` says which host has which fault."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Storage, StorageSet
-from millpond.router.catalog.database import CatalogUnavailable, Connection
+from millpond.router.catalog.database import Connection, require_schema
 
 
 @dataclass(frozen=True)
@@ -21,15 +21,6 @@ class Layout:
     retired: Mapping[int, bool] = field(default_factory=dict)
     """Whether each was fenced off."""
     condemned: frozenset[int] = frozenset()
-
-
-async def require_schema(connection: Connection) -> None:
-    """A restore makes the triggers after it has loaded the rows. Writing before then would spoil it."""
-    query = "SELECT FROM pg_trigger WHERE tgname = 'note_change' AND tgrelid = to_regclass('webhooks')"
-    if not await connection.fetch(query):
-        raise CatalogUnavailable(
-            "it lacks this release's tables; if it is not being restored now, restart the router"
-        )
 
 
 async def layout(connection: Connection) -> Layout:

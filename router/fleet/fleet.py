@@ -12,8 +12,9 @@ from millpond.cluster.daemon import Background
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import Nothing, RouterInfo, Storage, StorageSet
 from millpond.cluster.rpc.routes import A, Call, Q
+from millpond.cluster.version import FORMAT_LEVEL
 from millpond.router.catalog import storages
-from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.database import CatalogUnavailable, Database, require_schema
 from millpond.router.catalog.storages import Layout
 from millpond.router.fleet.health import SetHealth
 from millpond.router.fleet.node import POLL_INTERVAL, Node
@@ -22,16 +23,16 @@ from millpond.router.fleet.positions import LogPositions
 log = structlog.get_logger()
 
 REFRESH_INTERVAL = 5.0
+_UNNAMED = RouterInfo("", format_level=FORMAT_LEVEL)
 
 
 class Fleet:
     def __init__(
-        self, database: Database, rpc: RpcClient, background: Background, router: RouterInfo
+        self, database: Database, rpc: RpcClient, background: Background, router: RouterInfo = _UNNAMED
     ) -> None:
         self._database, self._background = database, background
         self.rpc, self.router = rpc, router
         self.positions = LogPositions(database)
-        rpc.observers.append(self.positions.note_answer)
         self.layout = Layout({}, {})
         self.nodes: dict[str, Node] = {}
         """By storage id."""
@@ -129,7 +130,7 @@ class Fleet:
     async def refresh(self) -> None:
         reading = next(self._readings)
         async with self._database.connection() as connection:
-            await storages.require_schema(connection)
+            await require_schema(connection)
             layout = await storages.layout(connection)
         if reading > self._newest_reading:
             self._newest_reading = reading

@@ -31,7 +31,13 @@ _WAITS_PER_POLL = 5
 
 
 class Node:
-    def __init__(self, storage: Storage, rpc: RpcClient, router: RouterInfo, positions: LogPositions) -> None:
+    def __init__(
+        self,
+        storage: Storage,
+        rpc: RpcClient,
+        router: RouterInfo | None = None,
+        positions: LogPositions | None = None,
+    ) -> None:
         self.storage, self._rpc = storage, rpc
         self._router, self._positions = router, positions
         self.status: NodeStatus | None = None
@@ -77,13 +83,14 @@ class Node:
     async def poll(self) -> None:
         sent_at = time.monotonic()
         try:
-            known = self._positions.of(each.id for each in self._assigned)
+            known = self._positions.of(each.id for each in self._assigned) if self._positions else {}
             self._note(await self._ask(routes.STATUS, StatusRequest(self._router, known)))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
                 self.silent_since = sent_at
-                self._positions.save_soon()
+                if self._positions:
+                    self._positions.save_soon()
             self.status, self.sets = None, {}
             return
         ended = self.sets.keys() & self._retired.keys()
@@ -119,5 +126,6 @@ class Node:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
-        for report in status.sets:
-            self._positions.note_report(report)
+        if self._positions:
+            for report in status.sets:
+                self._positions.note_report(report)

@@ -63,7 +63,12 @@ class FetchStream(Stream):
         self._sent_ahead: bytes | None = None
         """The answer's first packet, from when it was sent until the node's own has come."""
 
-    async def keepalives(self, spool: Spool | None = None) -> None:
+    async def keepalives(self, spool: Spool | None, is_likely_to_fail: Callable[[], bool]) -> None:
+        """The first fixes the status at 200, so a refusal that is about to come gets one more interval."""
+        latest = self._sent_at + 2 * self._interval
+        await asyncio.sleep(self._sent_at + self._interval - time.monotonic())
+        while not self.has_begun and is_likely_to_fail() and time.monotonic() < latest:
+            await asyncio.sleep(self._interval / 40)
         while True:
             await asyncio.sleep(self._sent_at + self._interval - time.monotonic())
             async with self._turn:

@@ -25,6 +25,9 @@ class Relay:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._rpc = fleet, fleet.rpc
 
+    def lacks_majority(self, visit: Visit) -> bool:
+        return not self._fleet.health_now(visit.route.set_id).has_majority
+
     async def advertise(self, stream: Stream, visit: Visit, service: str) -> web.StreamResponse:
         push = service == answers.RECEIVE_PACK
         return await self._read(

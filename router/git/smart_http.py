@@ -49,7 +49,9 @@ class SmartHttp:
             stream = FetchStream(request, answers.headers(service, "advertisement"), self._interval)
             visit = self._visit(request)
             await visit.admit(push=service == RECEIVE_PACK)
-            return await _kept_alive(stream, None, lambda: self._relay.advertise(stream, visit, service))
+            return await self._kept_alive(
+                stream, visit, None, lambda: self._relay.advertise(stream, visit, service)
+            )
         except Exception as error:
             return answers.plain_error(for_users(error, request))
 
@@ -61,7 +63,9 @@ class SmartHttp:
             body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)
             with Spool(body, self._config.spool_dir) as spool:
                 await spool.fill(math.inf)
-                return await _kept_alive(stream, spool, lambda: self._relay.fetch(stream, visit, spool))
+                return await self._kept_alive(
+                    stream, visit, spool, lambda: self._relay.fetch(stream, visit, spool)
+                )
         except Exception as error:
             return answers.fetch_error(request, for_users(error, request))
 
@@ -106,17 +110,22 @@ class SmartHttp:
         with keepalive.sending(lambda: keepalive.for_push(stream, spool, self._interval)):
             return await self._relay.push(visit, spool)
 
-
-async def _kept_alive(
-    stream: FetchStream, spool: Spool | None, relay: Callable[[], Awaitable[web.StreamResponse]]
-) -> web.StreamResponse:
-    """It raises only while a status can still be chosen."""
-    with stream:
-        try:
-            with keepalive.sending(lambda: stream.keepalives(spool)):
-                return await relay()
-        except Exception as error:
-            if not stream.has_begun:
-                raise
-            request = stream.request
-            return await stream.finish(answers.late_fetch_error(request, for_users(error, request)))
+    async def _kept_alive(
+        self,
+        stream: FetchStream,
+        visit: Visit,
+        spool: Spool | None,
+        relay: Callable[[], Awaitable[web.StreamResponse]],
+    ) -> web.StreamResponse:
+        """It raises only while a status can still be chosen."""
+        with stream:
+            try:
+                with keepalive.sending(
+                    lambda: stream.keepalives(spool, lambda: self._relay.lacks_majority(visit))
+                ):
+                    return await relay()
+            except Exception as error:
+                if not stream.has_begun:
+                    raise
+                request = stream.request
+                return await stream.finish(answers.late_fetch_error(request, for_users(error, request)))

@@ -13,6 +13,7 @@ from millpond.router.catalog import repositories
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.catalog.repositories import Listing
 from millpond.router.catalog.routes import Routes
+from millpond.router.recovery.errors import WrongDatabase
 from millpond.router.web.entrance import MAYBE_PREFIX
 from millpond.router.web.observer import ACTOR
 
@@ -115,6 +116,8 @@ class Visit:
     async def _look_up(self) -> Listing:
         try:
             route = await self._routes.look_up(self._path)
+        except WrongDatabase:
+            raise
         except CatalogUnavailable:
             # Git sends its credentials only when challenged, and they may well open a cached route.
             cached = self._routes.cached(self._path)

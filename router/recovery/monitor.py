@@ -11,14 +11,15 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.errors import CatalogLost, Conflict, MillpondError
+from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavailable
 from millpond.cluster.rpc.messages import CatalogPosition
 from millpond.router.api import models
 from millpond.router.catalog import storages, watermarks
-from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.problems import Problem
+from millpond.router.recovery.errors import CatalogBehind, WrongDatabase
 from millpond.router.recovery.node_watermarks import NodeWatermarks
 from millpond.router.recovery.reconciliation import Reconciliation
 
@@ -30,13 +31,7 @@ _SETTLING_TIME = 2.0
 _COMPARE_AGAIN_AFTER = 30.0
 _WAIT_FOR_COMPARISON = 5.0
 _PURGE_EVERY = 3600.0
-
-
-class CatalogBehind(CatalogLost, CatalogUnavailable):
-    """Whatever waits out an outage of the database waits this out too."""
-
-    def __init__(self, message: str) -> None:
-        MillpondError.__init__(self, message)
+_BEING_COMPARED = "the catalog is being compared with the storages' logs; try again shortly"
 
 
 class CatalogMonitor:
@@ -62,9 +57,9 @@ class CatalogMonitor:
                     self._wake.set()
                     await self._looked.wait()
         if obstacle := self._obstacle():
-            raise CatalogBehind(obstacle)
+            raise (WrongDatabase if self._lost else CatalogBehind)(obstacle)
         if self._awaits_comparison:
-            raise CatalogBehind("the catalog is being compared with the storages' logs; try again shortly")
+            raise CatalogBehind(_BEING_COMPARED)
 
     async def require_whole(self) -> None:
         """For whoever would take the catalog's word that there is nothing more, such as a backup."""
@@ -76,9 +71,22 @@ class CatalogMonitor:
         """Until the first node has announced itself, nobody can tell an empty database from a lost one."""
         await self.require_current()
         if not self._fleet.layout.storages:
-            raise CatalogBehind(
+            raise WrongDatabase(
                 "no storage has announced itself, so the database may not be this cluster's; start the nodes"
             )
+
+    async def require_own_database(self) -> None:
+        """It may lag, but it is neither another than the nodes' nor half restored."""
+        await self.check()
+        if self._lost:
+            raise WrongDatabase(self._lost)
+
+    def require_ready(self) -> None:
+        """From what is known already. Raises CatalogLost only if an operator has to act."""
+        if obstacle := self._obstacle():
+            raise (CatalogLost if self._lost or self._missing_nodes() else Unavailable)(obstacle)
+        if self._fleet.unknown_sets():
+            raise Unavailable(_BEING_COMPARED)
 
     async def check(self) -> None:
         """One query, unless the database has gone back. Its ids are then moved on before this returns."""
@@ -86,7 +94,7 @@ class CatalogMonitor:
             await node.polled.wait()
         seen = self._marks.positions() | ({self._state.position} if self._state else set())
         async with self._database.connection() as connection:
-            await storages.require_schema(connection)
+            await require_schema(connection)
             state = await watermarks.state(connection, seen)
         if state.lacks_changes:
             state = await self._begin_recovery(seen)
@@ -226,20 +234,24 @@ class CatalogMonitor:
         return None
 
     def _obstacle(self) -> str | None:
-        unchecked = (
-            [each.id for each in self._state.sets if each.recovery == "unchecked"] if self._state else []
-        )
-        if self._lost or not unchecked:
+        if self._lost or not self._unchecked_sets():
             return self._lost
-        silent = [n for n in unchecked if self._fleet.health_now(n).state == "unavailable"]
-        if not silent:
-            return "the database has gone back in time, and is being brought up to date; try again shortly"
-        names = sorted({name for n in silent for name in self._fleet.health_now(n).down})
+        if names := self._missing_nodes():
+            return (
+                "the database has gone back in time, and cannot be brought up to date while a storage set "
+                f"lacks a majority. Start {', '.join(names)}; if they are gone for good, run "
+                "`millpond recover-catalog`"
+            )
+        return "the database has gone back in time, and is being brought up to date; try again shortly"
+
+    def _unchecked_sets(self) -> set[int]:
         return (
-            f"the database has gone back in time, and cannot be brought up to date without storage set "
-            f"{silent[0]}. Start {', '.join(names) or 'its nodes'}; if they are gone for good, run "
-            "`millpond recover-catalog`"
+            {each.id for each in self._state.sets if each.recovery == "unchecked"} if self._state else set()
         )
+
+    def _missing_nodes(self) -> list[str]:
+        healths = map(self._fleet.health_now, self._unchecked_sets())
+        return sorted({name for each in healths if each.state == "unavailable" for name in each.down})
 
     def _discrepancies(self) -> list[str]:
         sets = self._state.sets if self._state else ()
@@ -250,7 +262,7 @@ class CatalogMonitor:
         """Whether a comparison that could be made now is outstanding."""
         sets = self._state.sets if self._state else ()
         available = {each.id for each in sets if self._fleet.health_now(each.id).state != "unavailable"}
-        unchecked = {each.id for each in sets if each.recovery == "unchecked"}
+        unchecked = self._unchecked_sets()
         return bool(
             self._fleet.unknown_sets()
             or available & self._uncompared

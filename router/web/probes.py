@@ -4,8 +4,9 @@ from aiohttp import web
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.traffic import Traffic
-from millpond.router.catalog.database import Database
+from millpond.router.catalog.database import Database, require_schema
 from millpond.router.fleet.placer import Placer
+from millpond.router.recovery.monitor import CatalogMonitor
 
 DATABASE_TIMEOUT = 2.0
 _HEARTBEAT_ALLOWANCE = 2.0
@@ -13,8 +14,15 @@ _HEARTBEAT_ALLOWANCE = 2.0
 
 
 class Probes:
-    def __init__(self, database: Database, placer: Placer, traffic: Traffic, outage_grace: float) -> None:
-        self._outage_grace = outage_grace
+    def __init__(
+        self,
+        database: Database,
+        placer: Placer,
+        monitor: CatalogMonitor,
+        traffic: Traffic,
+        outage_grace: float,
+    ) -> None:
+        self._monitor, self._outage_grace = monitor, outage_grace
         self._database, self._placer, self._traffic = database, placer, traffic
 
     def routes(self) -> list[web.RouteDef]:
@@ -43,6 +51,7 @@ class Probes:
     async def _ready(self, _: web.Request) -> web.Response:
         self._require_not_stopping()
         async with self._database.connection(DATABASE_TIMEOUT) as connection:
-            await connection.execute("SELECT")
+            await require_schema(connection)
+        self._monitor.require_ready()
         self._placer.check()
         return web.json_response({"status": "ready"})

@@ -1,10 +1,6 @@
 """A cluster to back up and one to restore into. Each test starts with both empty."""
 
-from contextlib import closing
-
 import pytest
-
-from tests.harness.terminal import Terminal
 
 _EAGER = {"checkpoint_interval": "1s"}
 
@@ -41,9 +37,3 @@ def target(target_cluster):
 @pytest.fixture
 def folder(tmp_path):
     return tmp_path / "backup"
-
-
-@pytest.fixture
-def terminal(tmp_path):
-    with closing(Terminal(tmp_path / "home")) as terminal:
-        yield terminal

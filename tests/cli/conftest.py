@@ -1,14 +1,4 @@
-from contextlib import closing
-
 import pytest
-
-from tests.harness.terminal import Terminal
-
-
-@pytest.fixture
-def terminal(tmp_path):
-    with closing(Terminal(tmp_path / "home")) as terminal:
-        yield terminal
 
 
 @pytest.fixture

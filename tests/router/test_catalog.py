@@ -4,7 +4,7 @@ import pytest
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Create, Network, Storage, Summary
-from millpond.router.catalog import intents, repositories, storages
+from millpond.router.catalog import intents, repositories, sets, storages
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import Intent
 from millpond.router.catalog.mirror import Mirror
@@ -57,10 +57,13 @@ async def test_an_announcement_with_nothing_new_writes_no_row(db):
     assert await db.fetchval("SELECT ctid FROM storages") == before
 
 
-async def test_a_replaced_storage_stays_in_its_set_but_never_counts_again(db):
+async def test_a_replaced_storage_stays_in_its_set_and_may_return_until_it_is_removed(db):
     assert await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1")) == "first"
     layout = await storages.layout(db)
     assert list(layout.storages) == ["second"]
     assert [member.id for member in layout.sets[1].members] == ["first"]
+    assert await storages.register(db, Storage("node-1", "first", "http://127.0.0.1:1")) == "second"
+    assert list((await storages.layout(db)).storages) == ["first"]
+    await sets.remove_storage(db, "second", "node-1")
     with pytest.raises(Conflict, match="cannot return"):
-        await storages.register(db, Storage("node-1", "first", "http://127.0.0.1:1"))
+        await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1"))

@@ -1,9 +1,6 @@
-from contextlib import closing
-
 import pytest
 
 from tests.harness import git
-from tests.harness.terminal import Terminal
 
 
 @pytest.fixture(scope="module")
@@ -19,9 +16,3 @@ def secured(_secured, monkeypatch):
     monkeypatch.setitem(git.ENVIRONMENT, "GIT_SSL_CAINFO", str(_secured.router.ca_file))
     yield _secured
     _secured.check()
-
-
-@pytest.fixture
-def terminal(tmp_path):
-    with closing(Terminal(tmp_path / "home")) as terminal:
-        yield terminal

@@ -1,0 +1,247 @@
+"""An old dump is restored, or a standby that lagged is promoted."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from millpond.router.catalog import watermarks
+from tests.accidents.steps import (
+    at,
+    dump,
+    empty_the_database,
+    listing,
+    load,
+    restore,
+    stopped,
+    wait_for_listing,
+    wait_for_refusal,
+)
+from tests.database.servers import Server, with_hosts
+from tests.harness import disks
+from tests.harness.git import try_git
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+from tests.networks.steps import push_commit
+
+SINGLE_COPIES = {"replication_factor": 1}
+_NUMBERED = {
+    "repositories": "repository_id",
+    "tokens": "token_id",
+    "webhooks": "webhook_id",
+    "jobs": "job_id",
+    "audit_records": "record_id",
+    "storage_sets": "set_id",
+}
+
+
+def highest_ids(cluster):
+    return {table: cluster.sql(f"SELECT max({id}) FROM {table}")[0][0] for table, id in _NUMBERED.items()}
+
+
+def add_webhook(repo):
+    return repo.cluster.api("POST", f"{repo.route}/webhooks", {"url": "http://127.0.0.1:1/never-called"})
+
+
+def other_node(repo):
+    return next(node for node in repo.cluster.nodes if node not in repo.nodes())
+
+
+def is_warned(cluster):
+    return cluster.sql("SELECT went_back_at FROM catalog_state")[0][0] is not None
+
+
+def test_every_sequence_is_moved_on(cluster):
+    names = cluster.sql("SELECT sequencename FROM pg_sequences ORDER BY 1")
+    assert tuple(name for (name,) in names) == watermarks.SEQUENCES
+
+
+@pytest.mark.parametrize("routers", ["running", "killed"])
+def test_the_catalog_catches_up_by_itself(new_cluster, work, routers):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    second = cluster.add_router()
+    kept, deleted, moved, left, right, hidden = (cluster.create(visibility="public") for _ in range(6))
+    leaver = kept.fork()
+    token, hook = cluster.client.create_token(["*"], "read"), add_webhook(left)
+    earlier = dump(cluster)
+
+    newer = cluster.create()
+    commit = push_commit(newer, work)
+    push_commit(moved, work)
+    fork = moved.fork()
+    moved.move(other_node(moved))
+    deleted.delete()
+    reborn = cluster.create(deleted.path)
+    paths = left.path, right.path
+    left.update(path="swap/space")
+    right.update(path=paths[0])
+    left.update(path=paths[1])
+    hidden.update(visibility="private")
+    leaver.leave()
+    cluster.create().delete()
+    cluster.client.create_token(["*"], "read")
+    add_webhook(right)
+    cluster.add_node()
+    newer.move(*cluster.nodes[1:])
+    disks.wait_until_disks_match_the_catalog(cluster)
+    expected, highest = listing(cluster), highest_ids(cluster)
+
+    with stopped(*cluster.routers) if routers == "killed" else ExitStack():
+        restore(cluster, earlier)
+    for router in cluster.routers:
+        wait_for_listing(cluster, expected, router=router)
+
+    assert newer.refs() == {"refs/heads/main": commit}
+    assert reborn.info()["id"] == reborn.id and cluster.request("GET", deleted.route)[0] == 404
+    assert try_git(work.path, "ls-remote", hidden.anonymous_url).returncode != 0
+    push_commit(fork, work)
+    assert cluster.request("GET", kept.route, token=token.token, router=second)[0] == 200
+    assert [each["id"] for each in cluster.api("GET", f"{left.route}/webhooks")["items"]] == [hook["id"]]
+
+    made = cluster.create()
+    new_ids = {
+        "repositories": made.id,
+        "tokens": cluster.client.create_token(["*"], "read").id,
+        "webhooks": add_webhook(made)["id"],
+        "jobs": cluster.finish(made.begin_move(*cluster.nodes))["id"],
+        "audit_records": next(cluster.client.list_audit_records()).id,
+        "storage_sets": highest_ids(cluster)["storage_sets"],
+    }
+    assert [table for table, id in new_ids.items() if id <= highest[table]] == []
+    disks.wait_until_disks_match_the_catalog(cluster)
+
+
+def test_creates_that_race_the_restore_never_get_another_repository(new_cluster):
+    cluster = new_cluster(1)
+    cluster.add_router()
+    cluster.create()
+    earlier = dump(cluster)
+    secrets = [cluster.create() for _ in range(4)]
+    expected = listing(cluster)
+
+    def create(number):
+        def attempt():
+            body = {"path": f"raced/{number}"}
+            status, answer = cluster.request(
+                "POST", "/repositories", body, router=cluster.routers[number % 2]
+            )
+            assert status in (201, 503), answer
+            return status == 201 and answer
+
+        return wait_for(attempt, "a create to succeed")
+
+    empty_the_database(cluster)
+    with ThreadPoolExecutor(4) as threads:
+        answers = threads.map(create, range(4))
+        load(cluster, earlier)
+        made = {each["path"]: each for each in answers}
+    assert sorted(made) == [f"raced/{number}" for number in range(4)]
+    assert min(each["id"] for each in made.values()) > secrets[-1].id
+    wait_for_listing(cluster, expected | made)
+
+
+def test_a_revoked_token_that_is_back_is_warned_of_until_that_is_acknowledged(new_cluster, terminal):
+    cluster = new_cluster(1)
+    repo, token = cluster.create(), cluster.client.create_token(["*"], "read")
+    earlier = dump(cluster, "--clean", "--if-exists")
+    cluster.client.revoke_token(token.id)
+    assert not is_warned(cluster)
+    with stopped(*cluster.daemons):
+        load(cluster, earlier)
+    wait_for(lambda: is_warned(cluster), "the router to notice")
+    assert cluster.request("GET", repo.route, token=token.token)[0] == 200
+
+    with stopped(cluster.router):
+        pass
+    wait_for(lambda: "revoked" in terminal.try_run("status", env=at(cluster)).stdout, "the warning")
+    terminal.run("acknowledge-restore", env=at(cluster))
+    assert "revoked" not in terminal.try_run("status", env=at(cluster)).stdout
+
+
+def test_a_move_or_a_delete_that_the_dump_shows_unfinished_is_not_done_again(new_cluster, work):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    repo = cluster.create()
+    (home,), away = repo.nodes(), other_node(repo)
+    with cluster.gate("move-handed-off") as gate:
+        job = repo.begin_move(away)
+        gate.wait_reached()
+        earlier = dump(cluster)
+    cluster.finish(job)
+    repo.move(home)
+    commit = push_commit(repo, work)
+    disks.wait_until_disks_match_the_catalog(cluster)
+    expected = listing(cluster)
+
+    with stopped(cluster.router):
+        restore(cluster, earlier)
+    wait_for_listing(cluster, expected)
+    assert "went back in time" in cluster.finish(job, "failed")["error"]["message"]
+    assert repo.refs() == {"refs/heads/main": commit}
+    disks.wait_until_disks_match_the_catalog(cluster)
+
+
+def test_nothing_is_created_or_backed_up_while_a_set_cannot_be_read(new_cluster, work, terminal, tmp_path):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    older = cluster.create()
+    earlier = dump(cluster)
+    newer, node = cluster.create(), other_node(older)
+    newer.move(node)
+    push_commit(newer, work)
+    terminal.run("backup", tmp_path / "backups", env=at(cluster))
+    expected, backups = listing(cluster), terminal.json("backup", tmp_path / "backups", "--list")
+
+    with stopped(node):
+        with stopped(cluster.router):
+            restore(cluster, earlier)
+        wait_for_refusal(cluster, f"Start {node.name}")
+        result = terminal.try_run("backup", tmp_path / "backups", "--keep", 1, env=at(cluster))
+        assert result.returncode != 0 and "gone back in time" in result.stderr
+        assert terminal.json("backup", tmp_path / "backups", "--list") == backups
+        assert b"gone back in time" in try_git(work.path, "ls-remote", newer.url).stderr
+        assert cluster.client.status().state == "unavailable"
+        push_commit(older, work)
+    wait_for_listing(cluster, expected)
+
+
+def test_a_difference_that_either_side_could_have_caused_waits_for_an_operator(
+    new_cluster, terminal, tmp_path
+):
+    cluster = new_cluster(1)
+    forgotten, _ = cluster.create(), cluster.create()
+    expected = listing(cluster)
+    cluster.sql("DELETE FROM repositories WHERE repository_id = $1", forgotten.id)
+    wait_for(lambda: cluster.request("GET", "/identity")[0] == 503, "the difference to be noticed")
+    assert cluster.client.status().state != "healthy"
+    refusal = terminal.try_run("backup", tmp_path / "backups", env=at(cluster)).stderr
+    assert forgotten.path in refusal and "millpond recover-catalog" in refusal
+
+    assert cluster.api("POST", "/recover-catalog")["repositories"] == 1
+    assert listing(cluster) == expected
+    wait_for(lambda: cluster.client.status().state == "healthy", "a healthy cluster")
+    terminal.run("backup", tmp_path / "backups", env=at(cluster))
+
+
+def test_a_standby_that_lagged_is_promoted(new_cluster, database_server, ports, tmp_path_factory, work):
+    cluster = new_cluster(1)
+    cluster.create()
+    folder, name = tmp_path_factory.mktemp("servers"), cluster.database_url.rpartition("/")[2]
+    with ExitStack() as stack:
+        primary = Server(folder / "primary", ports.claim(), database_server.postgres.url())
+        stack.callback(primary.stop)
+        primary.start()
+        primary.promote()
+        standby = Server(folder / "standby", ports.claim(), primary.url)
+        stack.callback(standby.stop)
+        url = f"{primary.url.rpartition('/')[0]}/{name}"
+        with stopped(cluster.router):
+            cluster.router.configure(database_url=with_hosts(url, primary.address, standby.address))
+        cluster.wait_until_ready()
+
+        newer = cluster.create()
+        commit, expected = push_commit(newer, work), listing(cluster)
+        primary.stop()
+        standby.start()
+        standby.promote()
+        wait_for_listing(cluster, expected)
+        assert Repo(cluster, expected[newer.path]).refs() == {"refs/heads/main": commit}
+        assert cluster.create().id > newer.id
