@@ -29,7 +29,7 @@ _MARGIN = 100_000
 _CHANGES_KEPT = 10_000
 
 
-Recovery = Literal["unchecked", "conflicted"]
+Recovery = Literal["unchecked", "skipped", "conflicted"]
 
 
 class SetState(msgspec.Struct, frozen=True, array_like=True):
@@ -69,8 +69,7 @@ async def state(connection: Connection, positions: Collection[CatalogPosition]) 
                 ) ORDER BY set_id), '[]')
                 FROM storage_sets WHERE retired_at IS NULL
             ) AS sets
-        FROM cluster_identity, catalog_state,
-            (SELECT * FROM catalog_changes ORDER BY change_id DESC LIMIT 1) AS latest
+        FROM catalog_state, (SELECT * FROM catalog_changes ORDER BY change_id DESC LIMIT 1) AS latest
         """,
         [each.cluster_id for each in positions],
         [each.change for each in positions],
@@ -176,8 +175,8 @@ async def _restore_layout(transaction: Connection, watermark: Watermark) -> None
 
 
 async def take_identity(transaction: Connection, cluster_id: str) -> None:
-    """A rebuilt catalog is of the same cluster as the lost one, so its backups continue that one's."""
-    await transaction.execute("UPDATE cluster_identity SET cluster_id = $1", cluster_id)
+    """So that the nodes' watermarks hold for a rebuilt catalog, and for a dump of the lost one."""
+    await transaction.execute("UPDATE catalog_state SET cluster_id = $1", cluster_id)
 
 
 async def acknowledge(transaction: Connection) -> None:

@@ -28,6 +28,10 @@ _ADVICE = (
     "Either the database or all of the set's storages went back in time. If a storage with newer data "
     "exists, start it. To take the logs as they are, run `millpond recover-catalog`"
 )
+_SKIPPED = (
+    "it may have repositories that the catalog does not list. Start its nodes. If only some return, run "
+    "`millpond recover-catalog` again; if none can, give the set up with `millpond accept-dataloss`"
+)
 
 
 @dataclass
@@ -93,17 +97,19 @@ class Reconciliation:
             await corrections.apply(transaction, removed, found.written)
             self._report(catalog, found, removed, unread)
         doubts = {} if logs_are_right else _doubts(catalog, found)
-        undecided = unread | {catalog.rows[id].set_id for id in found.absent - removed}
+        undecided = {catalog.rows[id].set_id for id in found.absent - removed}
         for set_id, state in states.items():
             recovery: Recovery | None = None
-            if is_recovering and not self._forced and set_id in undecided:
+            discrepancy = _some([*doubts.get(set_id, ()), *found.conflicts.get(set_id, ())])
+            if set_id in unread and self._forced and state.recovery == "unchecked":
+                recovery, discrepancy = "skipped", _SKIPPED
+            elif set_id in unread:
+                recovery, discrepancy = state.recovery, state.discrepancy
+            elif set_id in undecided:
                 recovery = state.recovery
             elif logs_are_right and set_id in found.conflicts:
                 recovery = "conflicted"
-            discrepancy = _some([*doubts.get(set_id, ()), *found.conflicts.get(set_id, ())])
-            await corrections.record_outcome(
-                transaction, set_id, recovery, state.discrepancy if set_id in unread else discrepancy
-            )
+            await corrections.record_outcome(transaction, set_id, recovery, discrepancy)
         self._outcome.differences = found
 
     async def _add_unknown_sets(self, transaction: Connection) -> bool:
@@ -157,7 +163,7 @@ class Reconciliation:
     async def _inventory(self, state: SetState) -> m.Inventory | None:
         set_id = state.id
         # A survivor may lag, so its word is taken only where the catalog's is worth even less.
-        survivor_will_do = self._forced and state.recovery == "unchecked"
+        survivor_will_do = self._forced and state.recovery in ("unchecked", "skipped")
         if set_id in self._fleet.layout.condemned and not survivor_will_do:
             return None
         nodes = [node for node in self._fleet.nodes.values() if set_id in node.sets]

@@ -37,9 +37,10 @@ CREATE TABLE log_positions (
 ALTER TABLE storage_sets
     -- The XOR of name_checksum over its repositories. Its leader reports the same of its log.
     ADD COLUMN names_checksum bigint NOT NULL DEFAULT 0,
-    -- The database has gone back in time. This set's rows have not been brought up to date yet, or some of its
-    -- repositories cannot be listed because others have their paths or ids.
-    ADD COLUMN recovery text CHECK (recovery IN ('unchecked', 'conflicted')),
+    -- The database has gone back in time. This set's rows have not been brought up to date yet, an operator has
+    -- chosen to go on without that, or some of its repositories cannot be listed because others have their paths
+    -- or ids.
+    ADD COLUMN recovery text CHECK (recovery IN ('unchecked', 'skipped', 'conflicted')),
     -- How its log and the catalog differ, where only an operator can say which is right.
     ADD COLUMN discrepancy text;
 
@@ -87,13 +88,15 @@ INSERT INTO catalog_changes DEFAULT VALUES;
 
 -- One row.
 CREATE TABLE catalog_state (
+    -- That of cluster_identity. A rebuilt catalog takes the lost one's here, but not there, where backups look.
+    cluster_id text NOT NULL,
     -- Changes up to here need no row: they are old, or their loss has been dealt with.
     settled_through bigint NOT NULL,
     -- When a router noticed that the database had gone back. Null once an operator has acknowledged that.
     went_back_at timestamptz
 );
 
-INSERT INTO catalog_state VALUES (0, NULL);
+INSERT INTO catalog_state SELECT cluster_id, 0, NULL FROM cluster_identity;
 
 CREATE OR REPLACE FUNCTION note_change() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN

@@ -12,6 +12,7 @@ from tests.accidents.steps import (
     wait_for_listing,
     wait_for_refusal,
 )
+from tests.harness import disks
 from tests.harness.git import try_git
 from tests.harness.waiting import wait_for
 from tests.networks.steps import push_commit
@@ -50,7 +51,27 @@ def test_nothing_passes_for_absent_until_the_catalog_is_rebuilt(new_cluster, wor
     assert repo.refs() == {"refs/heads/main": commit}
     assert cluster.request("GET", repo.route, token=token.token)[0] == 401
     assert cluster.client.create_token(["*"], "read").id > token.id
-    terminal.run("backup", backups, env=at(cluster))
+    terminal.run("backup", backups, "--keep", 1, env=at(cluster))
+    assert len(list((backups / "backups").iterdir())) == 2
+
+
+def test_a_set_that_was_down_during_the_rebuild_holds_up_backups_until_it_is_listed(new_cluster):
+    cluster = new_cluster(2, router_settings={"replication_factor": 1})
+    here, there = cluster.create(), cluster.create()
+    (node,) = set(cluster.nodes) - set(here.nodes())
+    there.move(node)
+    disks.wait_until_disks_match_the_catalog(cluster)
+    expected = listing(cluster)
+    with stopped(node):
+        assert cluster.router.stop() == 0
+        empty_the_database(cluster)
+        cluster.router.start()
+        wait_for(cluster.client.needs_recovery, "the router to notice")
+        assert "could not be read" in cluster.client.recover_catalog().warnings[0]
+        assert list(listing(cluster)) == [here.path]
+        wait_for_refusal(cluster, "repositories that the catalog does not list", "GET", "/identity")
+    wait_for_listing(cluster, expected)
+    wait_for(lambda: cluster.request("GET", "/identity")[0] == 200, "backups to be allowed")
 
 
 def test_a_wrong_database_harms_nothing_and_the_right_one_is_taken_back(new_cluster, work, database_url):
