@@ -137,7 +137,10 @@ class CatalogMonitor:
                 raise Conflict(clash)
             marks, cluster_id = await self._marks.read(), None
             if self._lost:
-                newest = max(marks, key=lambda each: each.position.at, default=None)
+                own = self._state.position.cluster_id
+                # The empty database's own is the latest, and knows nothing.
+                foreign = (each for each in marks if each.position.cluster_id != own)
+                newest = max(foreign, key=lambda each: each.position.at, default=None)
                 cluster_id = (newest or self._state).position.cluster_id
                 marks = [each for each in marks if each.position.cluster_id == cluster_id]
             outcome = await Reconciliation(self._database, self._fleet, marks, forced=True).run(cluster_id)
@@ -214,7 +217,9 @@ class CatalogMonitor:
         sets = set(self._fleet.unknown_sets())
         if is_foreign and has_no_sets and not sets:
             sets = {each.id for mark in await self._marks.read() for each in mark.sets}
-        if sets and not is_own and (is_foreign or has_no_sets):
+        # A node without data may have been given an empty database's watermark before the others spoke up.
+        is_empty = has_no_sets and (is_foreign or not is_own)
+        if sets and (is_empty or (is_foreign and not is_own)):
             return (
                 f"the database has never heard of storage set {min(sets)}, which the nodes run. If the "
                 "routers use the wrong database, correct `database_url`. If it was lost, run "
