@@ -17,7 +17,6 @@ from millpond.cluster.rpc.ping import PING
 from millpond.cluster.secret import SecretFile
 from millpond.cluster.tls import Tls, cluster_files
 from millpond.node.config import NodeConfig
-from millpond.router.api.models import Status
 
 _TIMEOUT = 5.0
 _REMEDIES = {
@@ -42,8 +41,9 @@ class Peer:
 
 
 class _Joined(msgspec.Struct, frozen=True):
-    """The part of storage.json that names peers. Opening the data directory would take its lock."""
+    """The part of storage.json that names storages. Opening the data directory would take its lock."""
 
+    id: str | None = None
     sets: tuple[StorageSet, ...] = ()
 
 
@@ -52,13 +52,22 @@ def of_router(storages: Iterable[Storage]) -> list[Peer]:
 
 
 def of_node(config: NodeConfig) -> list[Peer]:
-    try:
-        sets = msgspec.json.decode((config.data_dir / "storage.json").read_bytes(), type=_Joined).sets
-    except (OSError, msgspec.DecodeError):
-        sets = ()
-    others = {m.id: m for each in sets for m in each.members if m.name != config.name}
+    others = {m.id: m for each in _joined(config).sets for m in each.members if m.name != config.name}
     routers = [Peer("the router", url.rstrip("/"), ROUTER) for url in config.routers]
     return routers + of_router(others.values())
+
+
+def itself(config: NodeConfig) -> list[Peer]:
+    """Nobody, before its first start."""
+    storage_id = _joined(config).id
+    return [Peer(config.name, config.url, storage_id)] if storage_id else []
+
+
+def _joined(config: NodeConfig) -> _Joined:
+    try:
+        return msgspec.json.decode((config.data_dir / "storage.json").read_bytes(), type=_Joined)
+    except (OSError, msgspec.DecodeError):
+        return _Joined()
 
 
 async def check(findings: Findings, config: Config, secrets: SecretFile, peers: Sequence[Peer]) -> None:
@@ -96,19 +105,3 @@ async def _call(peer: Peer, secret: str, tls: SSLContext | None) -> str | None:
     finally:
         await rpc.close()
     return None
-
-
-def check_status(findings: Findings, status: Status) -> None:
-    """What a router says of the others."""
-    if status.state == "healthy":
-        findings.ok("peers", f"the cluster is healthy, on Millpond {status.version}")
-    else:
-        remedy = "bring nodes back, or add some; `millpond status` shows which storage sets lack them"
-        findings.problem("peers", f"the cluster is {status.state}", remedy)
-    for storage in status.storages:
-        if storage.state == "offline":
-            remedy = "start it, or run `millpond doctor --config FILE` on its machine"
-            findings.problem("peers", f"{storage.name} is offline", remedy)
-        elif storage.low_on_disk:
-            remedy = "free some space, or add a node and run `millpond rebalance`"
-            findings.problem("disk", f"{storage.name} is low on disk, and takes no new data", remedy)

@@ -4,7 +4,7 @@ import asyncio
 import os
 from pathlib import Path
 
-from millpond.cli import check_certificates, check_database, check_machine, check_peers
+from millpond.cli import check_certificates, check_database, check_health, check_machine, check_peers
 from millpond.cli.discovery import find_cluster
 from millpond.cli.findings import Finding, Findings
 from millpond.cli.local.directory import ClusterDirectory
@@ -13,11 +13,17 @@ from millpond.cli.local.registry import default_directory, running_directories
 from millpond.cluster.config import load, read_table
 from millpond.cluster.errors import MillpondError
 from millpond.node.config import NodeConfig
+from millpond.router.api.models import Status
 from millpond.router.config import RouterConfig
 
 
-def check_daemon(file: Path | None, role: str | None = None, *, is_stopped: bool = False) -> list[Finding]:
-    """`is_stopped` is for a local cluster, whose database and peers are then not there to ask."""
+def check_daemon(
+    file: Path | None, role: str | None = None, *, is_stopped: bool = False, status: Status | None = None
+) -> list[Finding]:
+    """`is_stopped` is for a local cluster, whose database and peers are then not there to ask.
+
+    `status` is the cluster's, if that has been reported already.
+    """
     findings = Findings(str(file or role))
     try:
         is_node = role == NodeConfig.role if role else _describes_a_node(file)
@@ -35,28 +41,38 @@ def check_daemon(file: Path | None, role: str | None = None, *, is_stopped: bool
     if is_stopped:
         return findings.all
     if isinstance(config, NodeConfig):
-        peers = check_peers.of_node(config)
+        peers, itself = check_peers.of_node(config), check_peers.itself(config)
     else:
-        peers = check_peers.of_router(asyncio.run(check_database.check(findings, config)))
-    if secrets and can_call:
-        asyncio.run(check_peers.check(findings, config, secrets, peers))
-    else:
+        peers, itself = check_peers.of_router(asyncio.run(check_database.check(findings, config))), []
+    if not (secrets and can_call):
         findings.warning("peers", "not checked", "mend the secret and the certificates, and run this again")
+        return findings.all
+    problems = status.problems if status else asyncio.run(check_health.ask(config, secrets, peers + itself))
+    if check_health.is_database_at_fault(problems):
+        # What the database says of the nodes, such as that there are too few, is not to be believed.
+        findings.withdraw("peers")
+    if status is None and isinstance(config, NodeConfig):
+        check_health.report_for_node(findings, problems, config.name)
+    elif status is None:
+        check_health.report(findings, problems)
+    asyncio.run(check_peers.check(findings, config, secrets, peers))
     return findings.all
 
 
 def check_cluster() -> list[Finding]:
     findings, directory = Findings("the cluster"), _local_directory()
+    status = None
     try:
         client = find_cluster()
         check_certificates.check_served(findings, client.url)
-        check_peers.check_status(findings, client.status())
+        check_health.check_status(findings, status := client.status())
     except MillpondError as error:
         remedy = "check MILLPOND_URL and MILLPOND_TOKEN, or run `millpond doctor --config FILE` on the router"
         findings.failure("peers", error, remedy)
     if directory:
         for name in (ROUTER, *directory.node_names()):
-            findings.all += check_daemon(directory.config(name), is_stopped=not directory.is_running())
+            is_stopped = not directory.is_running()
+            findings.all += check_daemon(directory.config(name), is_stopped=is_stopped, status=status)
     return findings.all
 
 

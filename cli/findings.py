@@ -39,5 +39,8 @@ class Findings:
         message, _, own = str(error).partition("; ")
         self.problem(check, message, own or fix)
 
+    def withdraw(self, check: Check) -> None:
+        self.all = [each for each in self.all if each.check != check]
+
     def _add(self, check: Check, level: Level, message: str, fix: str | None) -> None:
         self.all.append(Finding(self._subject, check, level, redacted(message), fix and redacted(fix)))

@@ -41,6 +41,7 @@ from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
 from millpond.node.replicas.downloads import Downloads
+from millpond.node.replicas.faults import find_faults
 from millpond.node.replicas.replica import Surroundings
 from millpond.node.replicas.transfer import Transfers
 from millpond.node.replicas.views import Views
@@ -188,6 +189,8 @@ class SetMember:
             replicas_behind=len(self._around.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
+            faults=find_faults(catalog, self._around.behind),
+            digest=self._around.digest.value(),
         )
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:

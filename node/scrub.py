@@ -29,7 +29,8 @@ _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
 _UNREADABLE = (errno.EIO, errno.EBADMSG)
-_REPAIR_PATIENCE = 600.0
+_REPAIR_TIMEOUT = 600.0
+_BEHIND = "its disk has not caught up with the log"
 
 
 class Scrubber:
@@ -64,19 +65,25 @@ class Scrubber:
         record = member.applier.state.catalog.repository(repository_id)
         ids = [record.network.pool_id, record.id] if record.network else [record.id]
         replicas, faults = [member.applier.replicas[n] for n in ids], []
+        goals = {replica: replica.target.generation for replica in replicas}
         for replica in replicas:
             known = replica.trouble
-            await replica.attempt()
+            try:
+                async with asyncio.timeout(_REPAIR_TIMEOUT):
+                    await replica.attempt()
+            except TimeoutError:
+                return m.Verification((f"{replica.target.label}: {_BEHIND}",), sound=False)
             found = [known, replica.trouble, await replica.inspect()]
             for file in list(replica.applied.files.values() if replica.applied else ()):
                 found.append(await self._check(member, replica, file, paced=False))
             faults += [f"{replica.target.label}: {fault}" for fault in found if fault]
         with suppress(TimeoutError):
-            async with asyncio.timeout(_REPAIR_PATIENCE):
+            async with asyncio.timeout(_REPAIR_TIMEOUT):
                 # The first try may have begun before the damage was found.
                 for replica in [*replicas, *replicas]:
                     await replica.attempt()
-        left = [f"{replica.target.label}: {replica.trouble}" for replica in replicas if replica.trouble]
+        unmended = {replica: replica.trouble or _lag(replica, goal) for replica, goal in goals.items()}
+        left = [f"{replica.target.label}: {fault}" for replica, fault in unmended.items() if fault]
         return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
 
     async def watch_suspects(self) -> None:
@@ -140,3 +147,9 @@ class Scrubber:
             rest, self._rest_owed = self._rest_owed, 0
             crowding = os.getloadavg()[0] / (os.cpu_count() or 1)
             await asyncio.sleep(rest * min(max(crowding, 1), _MOST_SLOWED))
+
+
+def _lag(replica: Replica, generation: int) -> str | None:
+    """One that waits for its pool is not set aside, though it may have nothing on disk."""
+    has_it = replica.deleted or (replica.applied is not None and replica.applied.generation >= generation)
+    return None if has_it else _BEHIND

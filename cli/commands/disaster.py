@@ -9,6 +9,7 @@ import typer
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Yes
+from millpond.cli.commands.outcomes import describe_setting
 from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import counted, print_json, print_table, printable, report
 from millpond.cluster.errors import InvalidRequest, NotFound
@@ -22,7 +23,8 @@ def dataloss(as_json: AsJson = False) -> None:
         report(losses, as_json, "Every storage set has its majority")
         return
     for loss in losses:
-        print(printable(f"Storage set {loss.storage_set} has lost {', '.join(loss.lost)}."))
+        fate = f"has lost {', '.join(loss.lost)}" if loss.lost else "has no majority; see `millpond status`"
+        print(printable(f"Storage set {loss.storage_set} {fate}."))
         print_table(
             ["ID", "PATH", *(f"GENERATION ON {printable(name)}" for name in loss.survivors)],
             ([r.id, r.path, *map(_generations(r).get, loss.survivors)] for r in loss.repositories),
@@ -75,7 +77,8 @@ def recover_catalog(as_json: AsJson = False) -> None:
 def _consequences(loss: Dataloss, storage: str) -> Iterator[str]:
     repositories = counted(len(loss.repositories), "repository", "repositories")
     yield f"Storage set {loss.storage_set} has {repositories}, and will never be used again."
-    yield f"Whatever did not reach {storage} will be lost, even if {' or '.join(loss.lost)} comes back."
+    even = f", even if {' or '.join(loss.lost)} comes back" if loss.lost else ""
+    yield f"Whatever did not reach {storage} will be lost{even}."
     for repository in loss.repositories:
         generations = _generations(repository)
         kept, best = generations.get(storage), max(generations, key=generations.__getitem__, default=None)
@@ -84,6 +87,21 @@ def _consequences(loss: Dataloss, storage: str) -> Iterator[str]:
             yield f"  {repository.path} will be deleted, as {storage} has no usable copy{better}"
         elif kept < max(generations.values()):
             yield f"  {repository.path} will go back to generation {kept}{better}"
+    yield from _settings_at_stake(loss, storage)
+
+
+def _settings_at_stake(loss: Dataloss, storage: str) -> Iterator[str]:
+    copies = [
+        (each.path, copy) for each in loss.repositories for copy in each.copies if copy.storage == storage
+    ]
+    if any(copy.lost_settings is None for _, copy in copies):
+        yield f"This router cannot tell which settings, such as a protection, changed after {storage}'s copy."
+        return
+    for path, copy in copies:
+        for each in copy.lost_settings or ():
+            yield f"  {path} will lose a setting: {describe_setting(each)}"
+        if copy.settings_unknown:
+            yield f"  {path} may lose settings that cannot be known: nothing in reach records its last change"
 
 
 def _generations(repository: StrandedRepository) -> dict[str, int]:

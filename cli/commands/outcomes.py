@@ -2,10 +2,20 @@
 
 from collections.abc import Sequence
 
-from millpond.cli.output import complain, counted, print_json, print_table, report, size
+from millpond.cli.output import complain, counted, print_json, print_table, printable, report, size
 from millpond.cli.results import result_of
 from millpond.cluster.errors import MillpondError
-from millpond.router.api.models import Imported, Job, LeftOut, Moved, Repository, Revived, Synced, Verified
+from millpond.router.api.models import (
+    Imported,
+    Job,
+    LeftOut,
+    LostSetting,
+    Moved,
+    Repository,
+    Revived,
+    Synced,
+    Verified,
+)
 
 
 def print_outcome(job: Job, as_json: bool) -> None:
@@ -13,6 +23,8 @@ def print_outcome(job: Job, as_json: bool) -> None:
         _print_verdict(job, as_json)
     else:
         report(job, as_json, _summary(job))
+    if job.kind == "accept-dataloss" and not as_json:
+        _print_lost_settings(result_of(job, Revived))
     if job.kind in ("import", "sync") and not as_json:
         print_left_out(
             job.subject, (result_of(job, Synced) if job.kind == "sync" else result_of(job, Imported)).left_out
@@ -22,6 +34,19 @@ def print_outcome(job: Job, as_json: bool) -> None:
 def print_left_out(path: str, refs: Sequence[LeftOut]) -> None:
     for each in refs:
         complain(f"{path}: left out {each.ref}: {each.reason}")
+
+
+def describe_setting(lost: LostSetting) -> str:
+    return f"{lost.setting} goes from {lost.latest} back to {lost.revived}"
+
+
+def _print_lost_settings(revived: Revived) -> None:
+    for each in revived.lost_settings:
+        print(printable(f"{each.path} has lost a setting: {describe_setting(each)}"))
+    for path in revived.settings_unknown:
+        print(printable(f"{path} may have lost settings that cannot be known"))
+    if revived.lost_settings or revived.settings_unknown:
+        print("Check them with `millpond repo show`, and set them again with `millpond repo update`.")
 
 
 def _summary(job: Job) -> str:
@@ -54,7 +79,8 @@ def _summary(job: Job) -> str:
 
 
 def _print_verdict(job: Job, as_json: bool) -> None:
-    replicas = result_of(job, Verified).replicas
+    verified = result_of(job, Verified)
+    replicas = verified.replicas
     if as_json:
         print_json(job)
     else:
@@ -62,5 +88,12 @@ def _print_verdict(job: Job, as_json: bool) -> None:
             ["STORAGE", "STATE", "FAULTS"],
             ([each.storage, each.state, "; ".join(each.faults) or None] for each in replicas),
         )
+    if verified.problem:
+        raise MillpondError(". ".join(verified.problem.splitlines()))
+    # An older router gives no verdict of its own.
     if damaged := [each.storage for each in replicas if each.state == "damaged"]:
         raise MillpondError(f"{job.subject} is still damaged on {', '.join(damaged)}")
+    if absent := [each.storage for each in replicas if each.state == "offline"]:
+        raise MillpondError(
+            f"{job.subject} could not be checked on {', '.join(absent)}; see `millpond status`"
+        )

@@ -61,8 +61,11 @@ def remove(name: Name, yes: Yes = False, as_json: AsJson = False) -> None:
 
 def print_storages(storages: Iterable[Storage]) -> None:
     print_table(
-        ["STORAGE", "STATE", "ZONE", "REPOSITORIES", "USED", "FREE"],
-        ([s.name, s.state, s.zone, s.repositories, size(s.bytes_used), _free(s)] for s in storages),
+        ["STORAGE", "STATE", "ZONE", "VERSION", "FORMAT", "REPOSITORIES", "USED", "FREE"],
+        (
+            [s.name, s.state, s.zone, s.version, s.format_level, s.repositories, size(s.bytes_used), _free(s)]
+            for s in storages
+        ),
     )
 
 

@@ -25,6 +25,8 @@ LARGE_FILE = 256 * 1024
 """The size from which a move keeps track of whether a file has been copied."""
 REPLICA_OVERHEAD = 32 * 1024
 """What a repository's folders and small files are reckoned to take."""
+STUCK_AFTER = 10.0
+"""The seconds after which lag, or a pause in a move, counts as a problem."""
 
 
 class Message(msgspec.Struct, frozen=True):
@@ -64,6 +66,19 @@ class Topology(Message, frozen=True):
     """Sets that were given up for lost. Their folders are kept, and never run again."""
 
 
+class ReplicaFault(Message, frozen=True):
+    repository_id: int
+    path: str | None
+    damage: str | None
+    """Why it or its pool is set aside. None if it is stuck behind the log."""
+
+
+class ReplicaFaults(Message, frozen=True):
+    damaged: int = 0
+    stuck: int = 0
+    first: tuple[ReplicaFault, ...] = ()
+
+
 class SetStatus(Message, frozen=True):
     set: StorageSet
     term: int
@@ -80,6 +95,10 @@ class SetStatus(Message, frozen=True):
     """The format level that the set's log has recorded."""
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
+    faults: ReplicaFaults | None = None
+    """None, like `digest`, from a release that reports none."""
+    digest: int | None = None
+    """Of all its records, as they are at `applied`."""
 
 
 class Load(Message, frozen=True):

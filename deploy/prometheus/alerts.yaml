@@ -7,19 +7,97 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $value }} repositories have no majority of storages. Bring their nodes back."
+          summary: "{{ $value }} repositories cannot be served. millpond status gives the cause and the next step."
       - alert: MillpondDatabaseDown
         expr: millpond_database_up == 0
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot reach PostgreSQL. Git stops after database_outage_grace."
+      - alert: MillpondDatabaseWrong
+        expr: max(millpond_problems{kind="database", state="unavailable"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The database is lost, or disagrees with the logs. See millpond status, which says whether to run millpond recover-catalog."
+      - alert: MillpondDatabaseNeedsAttention
+        expr: max(millpond_problems{kind="database", state="degraded"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The database is down, or has gone back in time. See millpond status."
+      - alert: MillpondCannotCreate
+        expr: max(millpond_problems{kind="too_few_storages"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Too few storages are up to create a repository. Bring nodes back, or add some."
+      - alert: MillpondMoveStuck
+        expr: max(millpond_problems{kind="move_stuck"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A move is stuck before its switch. Bring back the majority of both storage sets, and the database."
+      - alert: MillpondRepositoryNotInLog
+        expr: max(millpond_problems{kind="not_in_log"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The database lists repositories that their logs lack. millpond status names them."
+      - alert: MillpondReplicasDiffer
+        expr: max(millpond_problems{kind="diverged"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Replicas differ at one point in the log. millpond status says which storage to replace."
+      - alert: MillpondSetStopped
+        expr: max(millpond_problems{kind="stopped"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "A node has stopped a storage set. millpond status says why. Remove the cause and restart the node."
+      - alert: MillpondStorageRolledBack
+        expr: max(millpond_problems{kind="rolled_back"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A storage has gone back to older data and has not caught up. Start the storage that has the newest."
+      - alert: MillpondStorageReplaced
+        expr: max(millpond_problems{kind="replaced"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A node started on an empty data directory. If a mount is missing, put it back and restart the node."
+      - alert: MillpondReplicaDamaged
+        expr: max(millpond_problems{kind="damaged"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Damaged replicas have not been repaired. Run millpond repo verify on those that millpond status names."
+      - alert: MillpondReplicaStuck
+        expr: max(millpond_problems{kind="behind"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A storage is stuck behind its log. Run millpond doctor --config on its machine."
+      - alert: MillpondDiskLow
+        expr: max(millpond_problems{kind="low_disk"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A storage takes no new data. Free some space, or add a node and rebalance."
+      - alert: MillpondNotHealthy
+        expr: min(millpond_health{state="healthy"}) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster has not been healthy for 30 minutes. millpond status gives the cause and the next step."
       - alert: MillpondUnderReplicated
         expr: max(millpond_repositories_under_replicated) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $value }} repositories have fewer copies up than they should. See millpond status."
+          summary: "{{ $value }} repositories have fewer good copies than they should. See millpond status."
       - alert: MillpondStorageDown
         expr: max by (storage) (millpond_storage_up) == 0
         for: 5m

@@ -66,8 +66,14 @@ class Inquiries:
         if replica is None:
             return m.ReplicaStatus(None, None, None)
         network = replica.applied.network if replica.applied else None
-        pool = self._disk_copy(network.pool_id) if network else None
         lender = self._applier.replicas.get(network.pool_id) if network else None
+        # The checksums say what was written, which is worth nothing unless it is still there.
+        for each in filter(None, (replica, lender)):
+            if not each.is_busy:
+                await each.inspect()
+        # The replica may have moved on during that.
+        network = replica.applied.network if replica.applied else None
+        pool = self._disk_copy(network.pool_id) if network else None
         damage = replica.trouble or (lender.trouble if lender else None)
         return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
 

@@ -1,6 +1,7 @@
 """Keeps one repository or pool on disk in step with the log, whatever the others are doing."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
 from millpond.cluster.threads import blocking
 from millpond.node.git.refs import Ref, RefTable, changes_in
+from millpond.node.replicas.digest import RecordsDigest
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
 from millpond.node.replicas.ref_memory import RefMemory
 from millpond.node.replicas.transfer import Transfers
@@ -50,6 +52,7 @@ class Surroundings:
     behind: set["Replica"] = field(default_factory=set)
     unsynced: set["Replica"] = field(default_factory=set)
     ref_memory: RefMemory = field(default_factory=RefMemory)
+    digest: RecordsDigest = field(default_factory=RecordsDigest)
 
 
 class Replica:
@@ -71,14 +74,26 @@ class Replica:
         self._progress = asyncio.Event()
         self._running = self._gone = False
         self._complaints = 0
+        self._advanced_at = 0.0
 
     @property
     def is_catching_up(self) -> bool:
         return self._running
 
+    @property
+    def is_busy(self) -> bool:
+        return self._running or self._disk_turn.locked()
+
+    @property
+    def stalled_for(self) -> float:
+        """How long it has tried to follow the log without getting any further."""
+        is_trying = self._running and self.applied is not self.target
+        return time.monotonic() - self._advanced_at if is_trying else 0
+
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
         """None deletes the replica. The disk follows at the next `wake`."""
         self.target, self.deleted = record or self.target, record is None
+        self._around.digest.note(self.target.id, record)
         if step:
             self._steps.append(step)
         self._around.behind.add(self)
@@ -90,7 +105,7 @@ class Replica:
 
     def wake(self) -> None:
         if not self._running and not self._gone:
-            self._running = True
+            self._running, self._advanced_at = True, time.monotonic()
             self._around.behind.add(self)
             self._around.background.spawn(self._run())
 
@@ -235,7 +250,7 @@ class Replica:
 
             if self._steps[: len(taken)] == taken:
                 del self._steps[: len(taken)]
-            self.applied = target
+            self.applied, self._advanced_at = target, time.monotonic()
             self._around.unsynced.add(self)
             if self.trouble and complaints == self._complaints:
                 self.trouble = None

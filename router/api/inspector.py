@@ -4,12 +4,13 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Literal
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import Describe, DiskCopy, ReplicaQuery, Storage, Summary
+from millpond.cluster.rpc.messages import Describe, ReplicaQuery, ReplicaStatus, Storage, Summary
 from millpond.router.api import models
+from millpond.router.api.assessment import members_of
+from millpond.router.api.replica_states import judge
 from millpond.router.catalog import mirror
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.repositories import Listing
@@ -64,9 +65,15 @@ class Inspector:
         listing, summaries = await self._describe_one(listing)
         summary = summaries[listing.id]
         pool = summaries.get(summary.network.id) if summary.network else None
+        statuses = await self.replica_statuses(listing)
+        return judge(listing.set_id, members_of(self._fleet, listing.set_id), statuses, summary, pool)
+
+    async def replica_statuses(self, listing: Listing) -> dict[str, ReplicaStatus]:
+        """By name, of the storages that answer."""
         members = (await self._fleet.health(listing.set_id)).members
         query = ReplicaQuery(listing.set_id, listing.id)
-        return await asyncio.gather(*(self._replica(member, query, summary, pool) for member in members))
+        answers = await asyncio.gather(*(self._replica_status(member, query) for member in members))
+        return {member.name: answer for member, answer in zip(members, answers, strict=True) if answer}
 
     async def _repositories_on_one_set(self, listings: Sequence[Listing]) -> list[models.Repository]:
         summaries = None
@@ -103,34 +110,10 @@ class Inspector:
                     rows = await mirror.Mirror.lock(transaction, listings[0].set_id)
                     await rows.update([*changed, *pools])
 
-    async def _replica(
-        self, storage: Storage, query: ReplicaQuery, summary: Summary, pool: Summary | None
-    ) -> models.Replica:
-        status = None
-        if (node := self._fleet.nodes.get(storage.id)) and node.online:
+    async def _replica_status(self, storage: Storage, query: ReplicaQuery) -> ReplicaStatus | None:
+        if self._fleet.is_online(storage.id):
             with suppress(MillpondError):
-                status = await self._fleet.rpc.call(
+                return await self._fleet.rpc.call(
                     storage.url, storage.id, routes.REPLICA, query, REPLICA_TIMEOUT
                 )
-        if status is None:
-            return models.Replica(storage.name, "offline", None, None, None, None)
-        state: Literal["current", "behind", "damaged"]
-        if status.damage:
-            state = "damaged"
-        else:
-            state = "current" if _has(status.replica, summary) and _has(status.pool, pool) else "behind"
-        copy, pool_copy = status.replica, status.pool
-        return models.Replica(
-            storage=storage.name,
-            state=state,
-            generation=copy.generation if copy else None,
-            checksum=copy.checksum if copy else None,
-            relative_path=copy.relative_path if copy else None,
-            pool=models.PoolReplica(pool_copy.generation, pool_copy.checksum, pool_copy.relative_path)
-            if pool_copy
-            else None,
-        )
-
-
-def _has(copy: DiskCopy | None, wanted: Summary | None) -> bool:
-    return wanted is None or (copy is not None and copy.generation >= wanted.generation)
+        return None

@@ -150,6 +150,8 @@ class Replica(Answer, frozen=True):
     checksum: str | None
     relative_path: str | None
     pool: PoolReplica | None
+    problem: str | None = None
+    """Why it is not current, and what to do."""
 
 
 class Storage(Answer, frozen=True):
@@ -163,6 +165,41 @@ class Storage(Answer, frozen=True):
     low_on_disk: bool = False
     bytes_saved: int | None = None
     """What it would take in addition if nothing were shared."""
+    version: str | None = None
+    """It differs between builds. Null if the storage is offline, and this router has never heard from it."""
+    format_level: int | None = None
+    """The highest that it can read."""
+
+
+ProblemKind = Literal[
+    "database",
+    "no_majority",
+    "no_leader",
+    "offline",
+    "stopped",
+    "rolled_back",
+    "replaced",
+    "damaged",
+    "behind",
+    "diverged",
+    "move_stuck",
+    "not_in_log",
+    "too_few_copies",
+    "too_few_storages",
+    "low_disk",
+]
+
+
+class HealthProblem(Answer, frozen=True):
+    state: Literal["degraded", "unavailable"]
+    kind: str
+    """Such as `offline` or `damaged`. Later releases may add kinds."""
+    cause: str
+    remedy: str | None
+
+    @property
+    def text(self) -> str:
+        return f"{self.cause}; {self.remedy}" if self.remedy else self.cause
 
 
 class StorageSet(Answer, frozen=True):
@@ -171,14 +208,23 @@ class StorageSet(Answer, frozen=True):
     leader: str | None
     state: Literal["healthy", "degraded", "unavailable"]
     repositories: int
+    problem: str | None = None
+    """What is wrong and what to do, one problem to a line. Null if it is healthy."""
+    format_level: int | None = None
+    """The one that its log has recorded. Null while no member answers."""
 
 
 class Status(Answer, frozen=True):
     version: str
+    """Of the router that answers, like `format_level`."""
     state: Literal["healthy", "degraded", "unavailable"]
     repositories: int
     storages: list[Storage]
     storage_sets: list[StorageSet]
+    problem: str | None = None
+    """The worst of `problems`, one to a line. Null if it is healthy."""
+    problems: list[HealthProblem] = []
+    format_level: int | None = None
 
 
 class Move(Request, frozen=True):
@@ -239,6 +285,8 @@ class ReplicaCheck(Answer, frozen=True):
 
 class Verified(Answer, frozen=True):
     replicas: list[ReplicaCheck]
+    problem: str | None = None
+    """Null only if every replica that should exist was checked, is sound now, and agrees with the others."""
 
 
 class PlannedMove(Answer, frozen=True):
@@ -264,10 +312,23 @@ class Plan(Answer, frozen=True):
     storages: list[StorageUse]
 
 
+class LostSetting(Answer, frozen=True):
+    path: str
+    setting: str
+    """The name of a repository's field, such as `protected_refs`."""
+    latest: str
+    """In words, like `revived`: the last value that is known."""
+    revived: str
+
+
 class Copy(Answer, frozen=True):
     storage: str
     generation: int | None
     """Null if the survivor has no usable copy."""
+    lost_settings: list[LostSetting] | None = None
+    """What a revival from this copy would undo. Null from a release that cannot tell."""
+    settings_unknown: bool = False
+    """Settings may have changed after this copy, and nothing that can be reached says how."""
 
 
 class StrandedRepository(Answer, frozen=True):
@@ -285,11 +346,14 @@ class Dataloss(Answer, frozen=True):
     repositories: list[StrandedRepository]
 
 
-class Revived(Answer, frozen=True):
+class Revived(Answer, frozen=True, omit_defaults=True):
     storages: list[str]
     repositories: int
     lost: list[str]
     """The paths of those that the survivor did not have, which are now deleted."""
+    lost_settings: list[LostSetting] = []
+    settings_unknown: list[str] = []
+    """The paths of those that may have lost other settings, which nothing records."""
 
 
 class Recovered(Answer, frozen=True):

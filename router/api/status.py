@@ -1,21 +1,30 @@
 """The routes that describe the cluster as a whole."""
 
-from importlib import metadata
+from collections.abc import Mapping
 
-from millpond.cluster.errors import Unavailable
+from millpond.cluster.rpc.messages import Nothing
+from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.api import codec, models
+from millpond.router.api.assessment import Assessment, Assessor, CatalogProblems, state_of, told
 from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.api.health_call import Health
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.health import State
 from millpond.router.fleet.placer import Placer
+from millpond.router.fleet.versions import level_of_set, version_of
+
+_DATABASE_TIMEOUT = 2.0
 
 
 class StatusApi:
-    def __init__(self, database: Database, fleet: Fleet, placer: Placer) -> None:
-        self._database, self._fleet, self._placer = database, fleet, placer
-        self._version = metadata.version("millpond")
+    def __init__(
+        self, database: Database, fleet: Fleet, placer: Placer, catalog_problems: CatalogProblems = tuple
+    ) -> None:
+        self._database, self._fleet = database, fleet
+        self._assessor = Assessor(database, fleet, placer, catalog_problems)
+        # Now, since an upgrade replaces the files before it restarts the daemon.
+        self._version = build_version()
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -46,19 +55,33 @@ class StatusApi:
     async def _list_storages(self, call: Call[None]) -> models.Page[models.Storage]:
         return codec.Paging.of(call.request).by_name(await self.storages())
 
+    async def on_health(self, _: Nothing) -> Health:
+        return Health(tuple((await self._assessor.assess(_DATABASE_TIMEOUT)).problems))
+
     async def _status(self, _: Call[None]) -> models.Status:
-        counts = await self._counts()
-        nodes, sets = self._storages(counts), self._sets(counts)
-        return models.Status(self._version, self._state(nodes, sets), sum(counts.values()), nodes, sets)
+        found = await self._assessor.assess()
+        if found.outage:
+            raise found.outage
+        return models.Status(
+            version=self._version,
+            state=state_of(found.problems),
+            repositories=sum(found.counts.values()),
+            storages=self._storages(found.counts),
+            storage_sets=[self._set(set_id, found) for set_id in found.sets],
+            problem=told(found.problems),
+            problems=list(found.problems),
+            format_level=FORMAT_LEVEL,
+        )
 
     async def _counts(self) -> dict[int, int]:
         async with self._database.connection() as connection:
             return await storages.repository_counts(connection)
 
-    def _storages(self, counts: dict[int, int]) -> list[models.Storage]:
+    def _storages(self, counts: Mapping[int, int]) -> list[models.Storage]:
         layout, found = self._fleet.layout, []
         for storage in layout.storages.values():
-            status = self._fleet.nodes[storage.id].status
+            node = self._fleet.nodes[storage.id]
+            status, last = node.status, node.last_status
             sets = [each for each in layout.sets.values() if storage in each.members]
             state = "online" if status else "offline"
             if status and storage.id in layout.draining:
@@ -73,26 +96,20 @@ class StatusApi:
                     zone=storage.zone,
                     low_on_disk=status is not None and not status.room,
                     bytes_saved=status.bytes_saved if status else None,
+                    version=version_of(last) if last else None,
+                    format_level=last.format_level if last else None,
                 )
             )
         return found
 
-    def _sets(self, counts: dict[int, int]) -> list[models.StorageSet]:
-        found = []
-        for each in self._fleet.layout.sets.values():
-            health = self._fleet.health_now(each.id)
-            leader = health.leader.storage.name if health.leader else None
-            names = [member.name for member in each.members]
-            found.append(models.StorageSet(each.id, names, leader, health.state, counts.get(each.id, 0)))
-        return found
-
-    def _state(self, nodes: list[models.Storage], sets: list[models.StorageSet]) -> State:
-        try:
-            self._placer.check()
-        except Unavailable:
-            return "unavailable"
-        in_use = {each.state for each in sets if each.repositories}
-        if "unavailable" in in_use:
-            return "unavailable"
-        degraded = "degraded" in in_use or any(node.state == "offline" or node.low_on_disk for node in nodes)
-        return "degraded" if degraded else "healthy"
+    def _set(self, set_id: int, found: Assessment) -> models.StorageSet:
+        health, problems = self._fleet.health_now(set_id), found.sets[set_id].problems
+        return models.StorageSet(
+            id=set_id,
+            storages=[member.name for member in health.members],
+            leader=health.leader.storage.name if health.leader else None,
+            state=state_of(problems),
+            repositories=found.counts.get(set_id, 0),
+            problem=told(problems),
+            format_level=level_of_set(self._fleet, set_id),
+        )

@@ -35,7 +35,8 @@ class Mirror:
             before = await self._transaction.fetchrow(
                 """
                 UPDATE repositories AS mirror
-                SET generation = $3, visibility = $4, default_branch = $5, network_id = $6, role = $7
+                SET generation = $3, visibility = $4, default_branch = $5, network_id = $6, role = $7,
+                    quota = $8, protected_refs = $9, read_only = $10, settings_generation = $3
                 FROM repositories AS before
                 WHERE mirror.repository_id = $1 AND before.repository_id = $1
                     AND mirror.set_id = $2 AND mirror.generation < $3
@@ -81,9 +82,10 @@ class Mirror:
             WITH added AS (
                 INSERT INTO repositories (
                     repository_id, path, set_id, epoch, object_format,
-                    generation, visibility, default_branch, network_id, role
+                    generation, visibility, default_branch, network_id, role,
+                    quota, protected_refs, read_only, settings_generation
                 )
-                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $6)
                 ON CONFLICT (repository_id) DO NOTHING RETURNING repository_id, set_id
             )
             INSERT INTO repository_assignments
@@ -102,4 +104,5 @@ class Mirror:
 def _mirrored(summary: Summary) -> tuple[object, ...]:
     branch = None if summary.path is None else summary.default_branch
     network = (summary.network.id, summary.network.role) if summary.network else (None, None)
-    return summary.generation, summary.visibility, branch, *network
+    limits = summary.quota, list(summary.protection.refs), summary.protection.read_only
+    return summary.generation, summary.visibility, branch, *network, *limits

@@ -26,7 +26,7 @@ from millpond.cluster.rpc.messages import SetMessage, Storage
 from millpond.cluster.rpc.routes import A, Call
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.health import SetHealth, are_down
+from millpond.router.fleet.health import SetHealth
 from millpond.router.fleet.node import Node
 
 T = TypeVar("T")
@@ -241,7 +241,7 @@ class Failover:
     def _failure(self, health: SetHealth) -> MillpondError:
         errand = self._errand
         if health.has_majority:
-            down = f"; {are_down(health.down)}" if health.down else ""
+            down = f"; {health.absences}" if health.absences else ""
             reason, when = f"its storages are not ready ({self._cause}{down})", "shortly"
         else:
             reason, when = health.shortfall, health.remedy

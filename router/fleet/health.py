@@ -14,9 +14,17 @@ def majority(size: int) -> int:
     return size // 2 + 1
 
 
-def are_down(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     *others, last = names
-    return f"{', '.join(others)} and {last} are down" if others else f"{last} is down"
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def are_down(names: Sequence[str]) -> str:
+    return f"{listed(names)} {'are' if len(names) > 1 else 'is'} down"
+
+
+def _have(names: Sequence[str], what: str) -> str:
+    return f"{listed(names)} {'have' if len(names) > 1 else 'has'} {what}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,17 +34,26 @@ class SetHealth:
     leader_id: str | None
     """The newest leader that any member has heard of. This router may be unable to reach it."""
     term: int
+    stopped: Sequence[str] = ()
+    """The names of those that answer, but whose log has stopped."""
+    rolled_back: Sequence[str] = ()
+    """And of those that lack entries which are known to be committed."""
 
     @classmethod
     def of(cls, storage_set: StorageSet, nodes: Mapping[str, Node]) -> "SetHealth":
-        known = (nodes.get(member.id) for member in storage_set.members)
-        up = [node for node in known if node and node.serves(storage_set.id)]
+        known = [node for member in storage_set.members if (node := nodes.get(member.id))]
+        up = [node for node in known if node.serves(storage_set.id)]
         # A member that is cut off may stand for election in vain, so a term without a leader says nothing.
         reports = (node.sets[storage_set.id] for node in up)
         term, leader_id = max(
             ((each.term, each.leader) for each in reports if each.leader), default=(0, None)
         )
-        return cls(storage_set.members, up, leader_id, term)
+        stopped: list[str] = []
+        rolled_back: list[str] = []
+        for node in known:
+            if node not in up and (report := node.sets.get(storage_set.id)):
+                (rolled_back if report.failure is None else stopped).append(node.storage.name)
+        return cls(storage_set.members, up, leader_id, term, stopped, rolled_back)
 
     @property
     def leader(self) -> Node | None:
@@ -55,7 +72,18 @@ class SetHealth:
     @property
     def down(self) -> list[str]:
         up = {node.storage.id for node in self.up}
-        return [member.name for member in self.members if member.id not in up]
+        absent = (member.name for member in self.members if member.id not in up)
+        return [name for name in absent if name not in (*self.stopped, *self.rolled_back)]
+
+    @property
+    def absences(self) -> str:
+        """For Git's users too, so it has none of the nodes' own words, which may name their files."""
+        parts = (
+            self.down and are_down(self.down),
+            self.stopped and _have(self.stopped, "stopped on a fault that `millpond status` shows"),
+            self.rolled_back and _have(self.rolled_back, "gone back to older data"),
+        )
+        return "; ".join(part for part in parts if isinstance(part, str))
 
     @property
     def shortfall(self) -> str:
@@ -63,15 +91,18 @@ class SetHealth:
         count, size = len(self.up), len(self.members)
         if size == 0:
             return "its storage set has been retired"
+        all_down = not (self.stopped or self.rolled_back)
         if size == 1:
-            return f"its only storage cannot be reached ({are_down(self.down)})"
-        verb = "are" if count > 1 else "is"
-        return f"{count or 'none'} of its {size} storages {verb} reachable ({are_down(self.down)})"
+            return f"its only storage cannot be {'reached' if all_down else 'used'} ({self.absences})"
+        verb, what = "are" if count > 1 else "is", "reachable" if all_down else "usable"
+        return f"{count or 'none'} of its {size} storages {verb} {what} ({self.absences})"
 
     @property
     def remedy(self) -> str:
         """For a set that has no majority."""
         lacking = majority(len(self.members)) - len(self.up)
+        if self.rolled_back:
+            return "when the storage with the newest data is back"
         if len(self.members) == 1:
             return "when it is back"
         return "when one is back" if lacking == 1 else f"when {lacking} are back"

@@ -12,6 +12,7 @@ from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus, Storage, StorageSet, Topology
 from millpond.cluster.rpc.routes import A, Call, Q
+from millpond.router.fleet.history import History, extended
 
 log = structlog.get_logger()
 
@@ -26,7 +27,9 @@ class Node:
         self.storage, self._rpc = storage, rpc
         self.status: NodeStatus | None = None
         """None while it is offline."""
+        self.last_status: NodeStatus | None = None
         self.sets: Mapping[int, SetStatus] = {}
+        self.histories: Mapping[int, History] = {}
         self.heard_at = self.silent_since = time.monotonic()
         """While it is offline, the latter is when the first poll that it missed was sent."""
         self.busy = 0
@@ -72,7 +75,7 @@ class Node:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
                 self.silent_since = sent_at
-            self.status, self.sets = None, {}
+            self.status, self.sets, self.histories = None, {}, {}
             return
         ended = self.sets.keys() & self._retired.keys()
         if not ended and all(map(self._knows, self._assigned)):
@@ -107,3 +110,4 @@ class Node:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
+        self.last_status, self.histories = status, extended(self.histories, self.heard_at, self.sets)

@@ -1,6 +1,8 @@
 """Storage sets that have lost their majority: what is left of them, and reviving them from one survivor."""
 
 import asyncio
+from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 
 import msgspec
@@ -18,6 +20,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.plan import Unit
 from millpond.router.jobs import table
 from millpond.router.jobs.run import Run
+from millpond.router.moves import lost_settings
 from millpond.router.moves.protocol import Passage
 from millpond.router.moves.survey import Survey
 
@@ -85,9 +88,23 @@ class Disasters:
         await gate("salvage-adopted", "router")
         summaries = await self._adopted(passage)
         names = [each.name for each in (await self._fleet.health(passage.move.target_set)).members]
+        others = await self._inventories(set_id, [s for s in self._survivors(set_id) if s.id != survivor_id])
+        records = _records(others.values())
         async with self._database.transaction(_SWITCH_TIMEOUT) as transaction:
+            listed = await lost_settings.mirrored(transaction, set_id)
             lost = await sets.revive(transaction, passage.move, summaries)
-            result = models.Revived(names, sum(each.path is not None for each in summaries), lost)
+            undone = {
+                listed[each.id].path: lost_settings.losses(each, listed[each.id], records[each.id])
+                for each in summaries
+                if each.id in listed
+            }
+            result = models.Revived(
+                storages=names,
+                repositories=sum(each.path is not None for each in summaries),
+                lost=lost,
+                lost_settings=[each for path in sorted(undone) for each in undone[path].settings],
+                settings_unknown=sorted(path for path in undone if undone[path].unknown),
+            )
             await table.keep_result(transaction, run.job_id, result)
         log.warning("revived a storage set from one survivor", set=set_id, survivor=survivor.name, lost=lost)
         await self._fleet.refresh()
@@ -122,25 +139,40 @@ class Disasters:
         return (await passage.at_target(None)).repositories
 
     async def _describe(self, set_id: int) -> models.Dataloss:
-        survivors, holdings = self._survivors(set_id), dict[str, dict[int, int]]()
-
-        async def ask(storage: m.Storage) -> None:
-            with suppress(MillpondError):
-                holdings[storage.name] = (await self._inventory(set_id, storage)).on_disk
-
-        await asyncio.gather(*map(ask, survivors))
+        survivors = self._survivors(set_id)
+        inventories = await self._inventories(set_id, survivors)
+        records = _records(inventories.values())
+        own = {name: {each.id: each for each in found.repositories} for name, found in inventories.items()}
         async with self._database.connection() as connection:
-            listed = await repositories.on_set(connection, set_id)
-        stranded = [
-            models.StrandedRepository(
-                each.id,
-                each.path,
-                [models.Copy(s.name, holdings.get(s.name, {}).get(each.id)) for s in survivors],
+            listed = await lost_settings.mirrored(connection, set_id)
+
+        def copy(name: str, repository_id: int) -> models.Copy:
+            generation = inventories[name].on_disk.get(repository_id) if name in inventories else None
+            if generation is None or (record := own[name].get(repository_id)) is None:
+                return models.Copy(name, generation, [])
+            losses = lost_settings.losses(record, listed[repository_id], records[repository_id])
+            # A copy whose files never arrive is revived as it is on disk, with the settings that it had then.
+            return models.Copy(
+                name, generation, losses.settings, losses.unknown or generation < record.generation
             )
-            for each in listed
+
+        stranded = [
+            models.StrandedRepository(n, listed[n].path, [copy(s.name, n) for s in survivors])
+            for n in sorted(listed)
         ]
         lost = [each.name for each in self._fleet.layout.sets[set_id].members if each not in survivors]
         return models.Dataloss(set_id, [each.name for each in survivors], lost, stranded)
+
+    async def _inventories(self, set_id: int, asked: Iterable[m.Storage]) -> dict[str, m.Inventory]:
+        """By name, of those that answer."""
+        found = {}
+
+        async def ask(storage: m.Storage) -> None:
+            with suppress(MillpondError):
+                found[storage.name] = await self._inventory(set_id, storage)
+
+        await asyncio.gather(*map(ask, asked))
+        return found
 
     async def _inventory(self, set_id: int, storage: m.Storage) -> m.Inventory:
         return await self._fleet.call(storage, routes.INVENTORY, m.InventoryRequest(set_id, confirmed=False))
@@ -149,3 +181,11 @@ class Disasters:
         """Those that answer, whether or not their log still runs."""
         members, nodes = self._fleet.layout.sets[set_id].members, self._fleet.nodes
         return [each for each in members if each.id in nodes and set_id in nodes[each.id].sets]
+
+
+def _records(inventories: Iterable[m.Inventory]) -> defaultdict[int, list[m.Summary]]:
+    found = defaultdict(list)
+    for inventory in inventories:
+        for summary in inventory.repositories:
+            found[summary.id].append(summary)
+    return found

@@ -1,6 +1,8 @@
 """Prometheus metrics. What the nodes say in answer to polling is among them, so only routers are scraped."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import get_args
 
 from aiohttp import web
@@ -9,12 +11,16 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from prometheus_client.registry import Collector
 
+from millpond.cluster.version import FORMAT_LEVEL, build_version
+from millpond.router.api.assessment import Assessment, Assessor, CatalogProblems, state_of
 from millpond.router.api.guard import Guard
-from millpond.router.api.models import JobState
-from millpond.router.catalog import storages
+from millpond.router.api.models import JobState, ProblemKind
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.events.table import count_failing
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.health import State
+from millpond.router.fleet.placer import Placer
+from millpond.router.fleet.versions import level_of_set, version_of
 from millpond.router.jobs import table
 
 _DATABASE_TIMEOUT = 2.0
@@ -32,12 +38,20 @@ def _family(name: str, meaning: str, labels: Sequence[str], samples: _Samples) -
 
 class Metrics(Collector):
     def __init__(
-        self, registry: CollectorRegistry, database: Database, fleet: Fleet, guard: Guard | None
+        self,
+        registry: CollectorRegistry,
+        database: Database,
+        fleet: Fleet,
+        guard: Guard | None,
+        catalog_problems: CatalogProblems = tuple,
+        placer: Placer | None = None,
     ) -> None:
-        """Without a guard, anyone may read them."""
+        """Without a guard, anyone may read them. Without a placer, too few storages are no problem."""
         self._registry, self._database, self._fleet, self._guard = registry, database, fleet, guard
         self._database_is_up = False
-        self._repositories: Mapping[int, int] = {}
+        self._assessor = Assessor(database, fleet, placer, catalog_problems)
+        self._assessment = Assessment({}, {}, [], None)
+        self._version = build_version()
         self._jobs: Mapping[str, int] = {}
         self._failing_webhooks = 0
         registry.register(self)
@@ -53,40 +67,68 @@ class Metrics(Collector):
         jobs = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
         yield _family("jobs", "Jobs of the last 30 days.", ["state"], jobs)
         yield _family("webhooks_failing", "Those whose last try failed.", [], [((), self._failing_webhooks)])
+        yield from self._of_health(self._assessment)
+        yield from self._of_versions()
         yield from self._of_sets()
         yield from self._of_storages()
 
     async def _serve(self, request: web.Request) -> web.Response:
         if self._guard:
             (await self._guard.authenticate(request)).require_everywhere("read")
-        try:
-            async with self._database.connection(_DATABASE_TIMEOUT) as connection:
-                self._repositories = await storages.repository_counts(connection)
-                self._jobs = await table.counts(connection)
-                self._failing_webhooks = await count_failing(connection)
-            self._database_is_up = True
-        except CatalogUnavailable:
-            self._database_is_up = False
+        self._assessment = await self._assessor.assess(_DATABASE_TIMEOUT)
+        self._database_is_up = self._assessment.outage is None and await self._count()
         return web.Response(
             body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
         )
 
+    async def _count(self) -> bool:
+        try:
+            async with self._database.connection(_DATABASE_TIMEOUT) as connection:
+                self._jobs = await table.counts(connection)
+                self._failing_webhooks = await count_failing(connection)
+        except CatalogUnavailable:
+            return False
+        return True
+
+    def _of_health(self, found: Assessment) -> Iterator[Metric]:
+        state = state_of(found.problems)
+        states = (([each], each == state) for each in get_args(State))
+        yield _family("health", "1 for the state that the cluster is in.", ["state"], states)
+        counted = Counter((each.kind, each.state) for each in found.problems)
+        kinds = product(get_args(ProblemKind), ("degraded", "unavailable"))
+        meaning = "What `millpond status` finds wrong."
+        yield _family("problems", meaning, ["kind", "state"], ((key, counted[key]) for key in kinds))
+
+        weak = down = 0
+        for set_id, diagnosis in found.sets.items():
+            health, count = self._fleet.health_now(set_id), found.counts.get(set_id, 0)
+            is_short = len(health.up) < max(len(health.members), self._fleet.layout.wanted.get(set_id, 0))
+            weak += count if is_short or diagnosis.is_weak else min(count, len(diagnosis.weakened))
+            down += count if health.state == "unavailable" else min(count, len(diagnosis.unserved))
+        for name, meaning, value in (
+            ("repositories", "Repositories, without pools.", sum(found.counts.values())),
+            ("repositories_under_replicated", "Those with fewer good copies than they should have.", weak),
+            ("repositories_unavailable", "Those that cannot be served.", down),
+        ):
+            yield _family(name, meaning, [], [((), value)])
+
+    def _of_versions(self) -> Iterator[Metric]:
+        seen = {node.storage.name: last for node in self._fleet.nodes.values() if (last := node.last_status)}
+        levels = {n: level for n in self._fleet.layout.sets if (level := level_of_set(self._fleet, n))}
+        yield _family("router_info", "This router's build.", ["version"], [([self._version], 1)])
+        yield _family("router_format_level", "The highest that this router reads.", [], [((), FORMAT_LEVEL)])
+        builds = (([name, version_of(status)], 1) for name, status in seen.items())
+        yield _family("storage_info", "A storage's build, as last seen.", ["storage", "version"], builds)
+        readable = (([name], status.format_level) for name, status in seen.items())
+        yield _family("storage_format_level", "The highest that a storage reads.", ["storage"], readable)
+        recorded = (([n], level) for n, level in levels.items())
+        yield _family("set_format_level", "The one that a set's log has recorded.", ["set"], recorded)
+
     def _of_sets(self) -> Iterator[Metric]:
-        layout, counts = self._fleet.layout, self._repositories
-        healths = {set_id: self._fleet.health_now(set_id) for set_id in layout.sets}
+        healths = {set_id: self._fleet.health_now(set_id) for set_id in self._fleet.layout.sets}
         reports = {
             (n, node.storage.name): node.sets[n] for n, health in healths.items() for node in health.up
         }
-        weak = [
-            n for n, each in healths.items() if len(each.up) < max(len(each.members), layout.wanted.get(n, 0))
-        ]
-        down = [n for n, each in healths.items() if each.state == "unavailable"]
-        for name, meaning, set_ids in (
-            ("repositories", "Repositories, without pools.", list(counts)),
-            ("repositories_under_replicated", "Those with fewer storages up than they should have.", weak),
-            ("repositories_unavailable", "Those whose storages have no majority or no leader.", down),
-        ):
-            yield _family(name, meaning, [], [((), sum(counts.get(n, 0) for n in set_ids))])
         terms = (([n], health.term) for n, health in healths.items() if health.term)
         yield _family("elections_total", "Elections that a storage set has held.", ["set"], terms)
         furthest = {
@@ -103,6 +145,12 @@ class Metrics(Collector):
             "Replicas whose disk has yet to follow the log, or that are being repaired.",
             ["set", "storage"],
             ((key, report.replicas_behind) for key, report in reports.items()),
+        )
+        yield _family(
+            "replicas_damaged",
+            "Replicas that are set aside, or whose pool is.",
+            ["set", "storage"],
+            ((key, report.faults.damaged) for key, report in reports.items() if report.faults),
         )
 
     def _of_storages(self) -> Iterator[Metric]:

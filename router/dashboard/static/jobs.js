@@ -118,11 +118,17 @@ function outcome({ state, kind, result, error }) {
   if (state === "failed") return toned("bad", error?.message);
   if (state !== "done" || !result) return null;
   if (kind === "verify") {
+    if (result.problem) return toned("bad", result.problem);
     const unsound = result.replicas.filter((each) => each.state !== "sound");
     const words = unsound.map((each) => `${each.storage} ${each.state}`).join(", ");
     return words ? toned("warn", words) : toned("muted", `${counted(result.replicas.length, "replica")} sound`);
   }
-  if (result.lost?.length) return toned("warn", `${counted(result.lost.length, "repository", "repositories")} lost`);
+  const losses = [
+    result.lost?.length && `${counted(result.lost.length, "repository", "repositories")} lost`,
+    result.lost_settings?.length && `${counted(result.lost_settings.length, "setting")} lost`,
+    result.settings_unknown?.length && `${counted(result.settings_unknown.length, "repository", "repositories")} to check`,
+  ].filter(Boolean);
+  if (losses.length) return toned("warn", losses.join(", "));
   if (result.storages) return toned("muted", `now on ${result.storages.join(", ")}`);
   return "moves" in result && toned("muted", `${counted(result.moves, "move")}, ${size(result.bytes)} copied`);
 }

@@ -10,12 +10,24 @@ const WORST_FIRST = ["unavailable", "degraded", "healthy"];
 export function watchStatus(link, view) {
   const show = (selector, ...content) => render(find(selector, view), content);
   link.feed(find("#storages", view), {
-    load: (signal) => link.api.get("/status", {}, signal),
+    async load(signal) {
+      try {
+        return await link.api.get("/status", {}, signal);
+      } catch (error) {
+        // The panels keep what they last showed, but the last state must not pass for the present one.
+        if (!signal.aborted && error.status !== 401 && error.status !== 403) {
+          document.title = "Millpond: unknown";
+          show("#health", state("unknown"));
+        }
+        throw error;
+      }
+    },
     every: () => EVERY,
     show(status) {
       document.title = status.state === "healthy" ? "Millpond" : `Millpond: ${status.state}`;
       find("#preview", view).hidden = status.storages.length === 0;
-      show("#health", state(status.state), h("span", { class: "muted wide" }, `v${status.version}`));
+      show("#health", state(status.state), h("span", { class: "muted wide" }, `v${build(status)}`));
+      show("#problems", problems(status));
       show("#totals", totals(status));
       show("#storages .content", storages(status));
       show("#sets .content", sets(status));
@@ -26,6 +38,17 @@ export function watchStatus(link, view) {
       show("#sets .content", adminOnly("storage sets"));
     },
   });
+}
+
+function build({ version, format_level: level }) {
+  return version && level ? `${version} (format ${level})` : (version ?? NOTHING);
+}
+
+function problems({ problems = [] }) {
+  const words = (text) => text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part));
+  return problems.map(({ state, cause, remedy }) =>
+    h("li", { class: state }, h("strong", {}, words(cause)), remedy && ["; ", words(remedy)]),
+  );
 }
 
 function totals({ repositories, storages, storage_sets: sets }) {
@@ -57,6 +80,8 @@ function storages({ storages, storage_sets: sets }) {
     ["Storage", "name", (each) => clipped(each.name)],
     ["State", "", health],
     ["Zone", "muted wide", (each) => clipped(each.zone ?? NOTHING)],
+    ["Version", "muted wide version", (each) => clipped(each.version ?? NOTHING)],
+    ["Format", "figure wide", (each) => each.format_level ?? NOTHING],
     ["Repos", "figure wide", (each) => number(each.repositories)],
     ["Leads", "figure wide", (each) => sets.filter((set) => set.leader === each.name).length],
     ["Used", "figure grow", use],
@@ -73,9 +98,10 @@ function sets({ storages, storage_sets: sets }) {
   const followers = (set) => set.storages.filter((name) => name !== set.leader).sort(byName);
   const columns = [
     ["Set", "name", (set) => set.id],
-    ["State", "", (set) => state(set.state)],
+    ["State", "", (set) => h("span", { title: set.problem }, state(set.state))],
     ["Leader", "", (set) => (set.leader ? h("span", { class: "chip leader" }, set.leader) : "none")],
     ["Followers", "grow wrap", (set) => followers(set).map((name) => [member(name), " "])],
+    ["Format", "figure wide", (set) => set.format_level ?? NOTHING],
     ["Repos", "figure wide", (set) => number(set.repositories)],
   ];
   const rank = (set) => WORST_FIRST.indexOf(set.state);

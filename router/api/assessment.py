@@ -1,0 +1,204 @@
+"""Gathers all that is wrong with a cluster. The status, the metrics and `millpond doctor` show the same."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from millpond.cluster.errors import Unavailable
+from millpond.cluster.state.records import Move
+from millpond.router.api.models import HealthProblem
+from millpond.router.catalog import storages
+from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Connection, Database
+from millpond.router.fleet.catalog_check import CatalogCheck
+from millpond.router.fleet.diagnosis import (
+    Diagnosis,
+    Member,
+    absence,
+    degraded,
+    diagnose,
+    low_disk,
+    offline,
+    some_of,
+    unavailable,
+)
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.health import State
+from millpond.router.fleet.placer import Placer
+from millpond.router.problems import Problem
+
+CatalogProblems = Callable[[], Sequence[Problem]]
+
+_MOST_TOLD = 8
+
+
+@dataclass(frozen=True)
+class Assessment:
+    counts: Mapping[int, int]
+    """Of repositories, by set."""
+    sets: Mapping[int, Diagnosis]
+    problems: Sequence[HealthProblem]
+    """Worst first."""
+    outage: CatalogUnavailable | None
+    """With one, what comes from the database is as it last was."""
+
+
+def state_of(problems: Sequence[HealthProblem]) -> State:
+    if any(each.state == "unavailable" for each in problems):
+        return "unavailable"
+    return "degraded" if problems else "healthy"
+
+
+def told(problems: Sequence[HealthProblem]) -> str | None:
+    """One to a line."""
+    lines = [each.text.replace("\n", " ") for each in _worst_first(problems)]
+    if len(lines) > _MOST_TOLD + 1:
+        lines[_MOST_TOLD:] = [f"and {len(lines) - _MOST_TOLD} more, which `millpond doctor` lists"]
+    return "\n".join(lines) or None
+
+
+def members_of(fleet: Fleet, set_id: int) -> list[Member]:
+    found, layout = [], fleet.layout
+    for storage in layout.sets[set_id].members if set_id in layout.sets else ():
+        if (node := fleet.nodes.get(storage.id)) and node.status:
+            found.append(Member(storage, True, node.histories.get(set_id), low_on_disk=not node.status.room))
+        else:
+            found.append(Member(storage, False, replaced=node is None))
+    return found
+
+
+class Assessor:
+    def __init__(
+        self, database: Database, fleet: Fleet, placer: Placer | None, catalog_problems: CatalogProblems
+    ) -> None:
+        self._database, self._fleet, self._placer = database, fleet, placer
+        self._catalog_problems, self._catalog_check = catalog_problems, CatalogCheck(database, fleet)
+        self._counts: Mapping[int, int] = {}
+        self._stranded: Mapping[Move, Mapping[int, str]] = {}
+
+    async def assess(self, timeout: float = TIMEOUT) -> Assessment:
+        outage = None
+        try:
+            async with self._database.connection(timeout) as connection:
+                self._counts = await storages.repository_counts(connection)
+                self._stranded = {move: await _left_behind(connection, move) for move in self._slow_moves()}
+            # Another router may have added one just now.
+            if self._fleet.unknown_sets():
+                await self._fleet.refresh()
+            await self._catalog_check.refresh(self._counts)
+        except CatalogUnavailable as error:
+            outage = error
+        sets = {set_id: self._diagnose(set_id) for set_id in self._fleet.layout.sets}
+        of_database = list(self._of_database(outage))
+        problems = [*of_database]
+        for set_id, diagnosis in sets.items():
+            # An empty set is about to be retired, or has only just been made.
+            if self._counts.get(set_id):
+                problems += diagnosis.problems
+            else:
+                problems += self._stopped(set_id)
+        problems += self._of_storages()
+        # A database that has forgotten the nodes is no reason to start more of them.
+        if state_of(of_database) != "unavailable":
+            problems += self._of_placement()
+        return Assessment(self._counts, sets, _worst_first(dict.fromkeys(problems)), outage)
+
+    def _slow_moves(self) -> set[Move]:
+        """A source's log has a move from the freeze on."""
+        return {
+            move
+            for node in self._fleet.nodes.values()
+            for set_id, history in node.histories.items()
+            if node.serves(set_id)
+            for move in history.latest.moves
+            if move.source_set == set_id and history.has_had(move)
+        }
+
+    def _diagnose(self, set_id: int) -> Diagnosis:
+        layout = self._fleet.layout
+        if set_id in layout.condemned:
+            cause = f"storage set {set_id} is being revived from a survivor, and takes no requests"
+            remedy = (
+                "see `millpond job list`, and run `millpond accept-dataloss` again if that job has failed"
+            )
+            return Diagnosis([unavailable("no_majority", cause, remedy)])
+        found = diagnose(set_id, members_of(self._fleet, set_id), layout.wanted.get(set_id, 0))
+        for move, paths in self._stranded.items():
+            if move.source_set == set_id and paths:
+                found.unserved |= paths.keys()
+                found.problems.append(self._stuck(move, list(paths.values())))
+        mismatches = self._catalog_check.mismatches(set_id)
+        found.unserved |= {each.repository_id for each in mismatches}
+        if absent := [each.path for each in mismatches if not each.in_log]:
+            cause = f"{some_of(absent)} cannot be served: in the database, but not in the log of set {set_id}"
+            remedy = (
+                "if the database has just gone back in time, let the routers bring it up to date, and "
+                "otherwise run `millpond repo delete` and restore from a backup"
+            )
+            found.problems.append(unavailable("not_in_log", cause, remedy))
+        if altered := [each.path for each in mismatches if each.in_log]:
+            cause = (
+                f"{some_of(altered)} cannot be served: the log of set {set_id} has another path or placement"
+            )
+            remedy = "if that lasts, run `millpond recover-catalog` with the routers on an empty database"
+            found.problems.append(unavailable("not_in_log", cause, remedy))
+        return found
+
+    def _stopped(self, set_id: int) -> Iterator[HealthProblem]:
+        running = [each for each in members_of(self._fleet, set_id) if each.history]
+        return filter(None, (absence(set_id, each, has_majority=True) for each in running))
+
+    def _stuck(self, move: Move, paths: Sequence[str]) -> HealthProblem:
+        target = [each.name for each in self._fleet.health_now(move.target_set).members]
+        where = f"storage set {move.target_set}" + (f" ({', '.join(target)})" if target else "")
+        return unavailable(
+            "move_stuck",
+            f"{some_of(paths)} cannot be served: the move to {where} is stuck before the switch",
+            "it ends by itself once both sets have a majority and the database takes writes, "
+            "so bring those back and see `millpond job list`",
+        )
+
+    def _of_database(self, outage: CatalogUnavailable | None) -> Iterator[HealthProblem]:
+        for each in self._catalog_problems():
+            cause, _, remedy = each.text.partition("; ")
+            yield HealthProblem(each.state, "database", cause, remedy or None)
+        if outage:
+            cause = str(outage).partition("; ")[0]
+            yield degraded("database", cause, "bring it back before Git stops, after database_outage_grace")
+        elif unknown := self._fleet.unknown_sets():
+            sets = some_of(list(map(str, sorted(unknown))))
+            cause = f"nodes run storage set {sets}, which the database has never heard of"
+            yield unavailable("database", cause, "if the database was lost, run `millpond recover-catalog`")
+
+    def _of_storages(self) -> Iterator[HealthProblem]:
+        for storage in self._fleet.layout.storages.values():
+            if (status := self._fleet.nodes[storage.id].status) is None:
+                yield offline(storage.name)
+            elif not status.room:
+                yield low_disk(storage.name)
+
+    def _of_placement(self) -> Iterator[HealthProblem]:
+        try:
+            if self._placer:
+                self._placer.check()
+        except Unavailable as error:
+            cause = f"no repository can be created: {str(error).partition('; ')[0]}"
+            yield unavailable("too_few_storages", cause, "bring nodes back, or add some")
+
+
+async def _left_behind(connection: Connection, move: Move) -> dict[int, str]:
+    """The paths, by id, of what the move is for and the catalog still has at its source."""
+    rows = await connection.fetch(
+        """
+        SELECT repository_id, path FROM repositories
+        WHERE set_id = $1 AND epoch < $2 AND path IS NOT NULL AND coalesce(network_id, repository_id) = (
+            SELECT coalesce(network_id, repository_id) FROM repositories WHERE repository_id = $3
+        ) ORDER BY repository_id
+        """,
+        move.source_set,
+        move.epoch,
+        move.repository_id,
+    )
+    return {row["repository_id"]: row["path"] for row in rows}
+
+
+def _worst_first(problems: Iterable[HealthProblem]) -> list[HealthProblem]:
+    return sorted(problems, key=lambda each: each.state != "unavailable")
