@@ -7,6 +7,7 @@
 Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shared between threads.
 """
 
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
@@ -66,6 +67,7 @@ from millpond.router.api.models import (
     Synced,
     Token,
     UpdateRepository,
+    Upgrade,
 )
 
 __all__ = ["Client", "result_of"]
@@ -73,6 +75,7 @@ __all__ = ["Client", "result_of"]
 T = TypeVar("T")
 
 _FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
+_LIKE_A_ROUTE = re.compile(r"/(network|webhooks/[0-9]+)\Z")
 
 
 class Client:
@@ -90,8 +93,11 @@ class Client:
         return self._transport.url
 
     def git_url(self, path: str) -> str:
-        """Where to clone and push. It holds no credentials."""
-        return f"{self.url}/{quote(path)}.git"
+        """Where to clone and push. It holds no credentials.
+
+        Once a router has answered that has a `public_url`, it is under that.
+        """
+        return f"{self._transport.public_url}/{quote(path)}.git"
 
     def browser(self, repository: int | str) -> Browser:
         """For refs, commits, trees, files, comparisons and archives."""
@@ -202,7 +208,9 @@ class Client:
         )
 
     def delete_repository(self, repository: int | str) -> None:
-        self._transport.call("DELETE", PREFIX + repository_route(repository))
+        # Behind a proxy that decodes slashes, an older router would take it for a route of its parent.
+        suffix = ".git" if _LIKE_A_ROUTE.search(str(repository)) else ""
+        self._transport.call("DELETE", PREFIX + repository_route(repository) + suffix)
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
         return self._calls.items(f"{repository_route(repository)}/replicas", Page[Replica])
@@ -320,8 +328,19 @@ class Client:
         )
 
     def recover_catalog(self) -> Recovered:
-        """For a router that was restarted on an empty database."""
+        """For an empty database, or a difference between the catalog and the logs that is in doubt."""
         return self._work("POST", "/recover-catalog", Recovered)
+
+    def acknowledge_restore(self) -> None:
+        """End the warning that the database has gone back in time, and revoked tokens with it."""
+        self._transport.call("POST", f"{PREFIX}/acknowledge-restore")
+
+    def get_upgrade(self) -> Upgrade:
+        return self._calls.call("GET", "/upgrade", Upgrade)
+
+    def finish_upgrade(self) -> Upgrade:
+        """Raises UpgradePending, which names the daemons that are not ready."""
+        return self._work("POST", "/upgrade/finish", Upgrade)
 
     def create_token(
         self,

@@ -3,7 +3,6 @@
 Daemons start through here too, so each command imports what it needs only when it runs.
 """
 
-import io
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -27,8 +26,9 @@ from millpond.cli.commands import (
     status,
     storage,
     token,
+    upgrade,
 )
-from millpond.cli.output import printable
+from millpond.cli.output import escape_what_stdout_cannot_encode, printable
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.redaction import redacted
 
@@ -52,6 +52,7 @@ for panel, command, example in (
     ("Recover", disaster.dataloss, "millpond dataloss"),
     ("Recover", disaster.accept_dataloss, "millpond accept-dataloss 1 --from node-3"),
     ("Recover", disaster.recover_catalog, "millpond recover-catalog"),
+    ("Recover", disaster.acknowledge_restore, "millpond acknowledge-restore"),
     ("Set up", doctor.doctor, "millpond doctor --config /etc/millpond/node.toml"),
     ("Set up", completion.completion, "millpond completion bash >> ~/.bashrc"),
 ):
@@ -65,6 +66,7 @@ app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(events.app, name="webhook", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
+app.add_typer(upgrade.app, name="upgrade", rich_help_panel="Administer")
 app.add_typer(job.app, name="job", rich_help_panel="Administer")
 
 
@@ -86,8 +88,7 @@ def _options(
 
 
 def main() -> NoReturn:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")
+    escape_what_stdout_cannot_encode()
     if completion.VARIABLE in os.environ:
         completion.prepare()
     try:

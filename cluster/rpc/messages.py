@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+from millpond.cluster.raft.positions import Positions
 from millpond.cluster.state.entries import Step, Verdict
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (
@@ -79,6 +80,32 @@ class ReplicaFaults(Message, frozen=True):
     first: tuple[ReplicaFault, ...] = ()
 
 
+class RouterInfo(Message, frozen=True):
+    name: str
+    """Its host and port. Of a router of the first release, just the address that it calls from."""
+    version: str | None = None
+    format_level: int = OLDEST_LEVEL
+
+
+class StatusRequest(Message, frozen=True):
+    """A router's poll. That of the first release has no fields."""
+
+    router: RouterInfo | None = None
+    positions: dict[int, Positions] = {}
+    """By set, what the router knows to be committed."""
+    is_probe: bool = False
+    """It comes from `millpond doctor`, and not from a router."""
+
+
+class CatalogPosition(Message, frozen=True):
+    """A row of the database's table of changes."""
+
+    cluster_id: str
+    change: int
+    at: int
+    """In microseconds. A database that went back may come to the same number again, but not at that time."""
+
+
 class SetStatus(Message, frozen=True):
     set: StorageSet
     term: int
@@ -99,6 +126,9 @@ class SetStatus(Message, frozen=True):
     """None, like `digest`, from a release that reports none."""
     digest: int | None = None
     """Of all its records, as they are at `applied`."""
+    positions: Positions = {}
+    names_checksum: int | None = None
+    """Of its repositories, less those that it has handed off."""
 
 
 class Load(Message, frozen=True):
@@ -125,6 +155,10 @@ class NodeStatus(Message, frozen=True):
     """None from a release that reports none."""
     format_level: int = OLDEST_LEVEL
     """The highest that it can read."""
+    max_format_level: int | None = None
+    routers: tuple[RouterInfo, ...] = ()
+    """Those that have polled it in the last few seconds."""
+    watermark: CatalogPosition | None = None
 
 
 class Network(Message, frozen=True):
