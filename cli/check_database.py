@@ -12,6 +12,7 @@ from millpond.router.catalog.connector import Connector, Session
 from millpond.router.catalog.database import OUTAGE, TIMEOUT, cause_of
 from millpond.router.catalog.database_faults import HostFault, NoPrimary, NotWritable
 from millpond.router.config import RouterConfig
+from millpond.router.fleet.diagnosis import NO_STORAGE_KNOWN
 from millpond.schema.runner import bundled
 
 _STARTED = "SELECT pg_postmaster_start_time()"
@@ -74,13 +75,15 @@ async def _inspect(findings: Findings, connection: Session, needed: int) -> list
         else:
             findings.problem("database", "this user cannot make tables", "make it the database's owner")
         return []
-    found = await connection.fetchval("SELECT coalesce(max(version), 0) FROM schema_migrations")
+    # A migration that still admits older routers is recorded under its negated version.
+    versions = [version for (version,) in await connection.fetch("SELECT version FROM schema_migrations")]
+    found, required = max(map(abs, versions), default=0), max(versions, default=0)
     known = bundled()[-1].version
     state = f"PostgreSQL {connection.get_server_version().major} has the schema at version {found}"
-    if found > known:
+    if required > known:
         findings.problem("database", f"{state}, and this release knows only {known}", "upgrade this router")
         return []
-    findings.ok("database", state if found == known else f"{state}, which the next start migrates to {known}")
+    findings.ok("database", state if found >= known else f"{state}, which the next start migrates to {known}")
     rows = await connection.fetch(
         "SELECT name, storage_id, url FROM storages WHERE replaced_at IS NULL ORDER BY name"
     )
@@ -88,6 +91,8 @@ async def _inspect(findings: Findings, connection: Session, needed: int) -> list
         findings.problem(
             "peers",
             f"replication_factor is {needed}, but the database knows only {len(rows)} of that many nodes",
-            "start more nodes, or run `millpond doctor --config FILE` on those that are missing",
+            "start more nodes, or run `millpond doctor --config FILE` on those that are missing"
+            if rows
+            else NO_STORAGE_KNOWN,
         )
     return [Storage(*row) for row in rows]

@@ -1,4 +1,4 @@
-"""`millpond doctor` says what is wrong with the cluster itself: as a router sees it, or else as the nodes do."""
+"""What `millpond doctor` finds wrong with the cluster: as a router sees it, or else as the nodes do."""
 
 import asyncio
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,7 @@ from millpond.cli.findings import Check, Findings
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import ROUTER, NodeStatus, Nothing
+from millpond.cluster.rpc.messages import ROUTER, NodeStatus, Nothing, StatusRequest
 from millpond.cluster.secret import SecretFile
 from millpond.cluster.tls import Tls, cluster_files
 from millpond.node.config import NodeConfig
@@ -20,7 +20,7 @@ from millpond.router.fleet.diagnosis import Member, diagnose, low_disk, offline
 from millpond.router.fleet.history import History
 
 _TIMEOUT = 5.0
-_CHECKS: dict[str, Check] = {"database": "database", "low_disk": "disk"}
+_CHECKS: dict[str, Check] = {"database": "database", "database_restored": "database", "low_disk": "disk"}
 
 
 def is_database_at_fault(problems: Iterable[HealthProblem]) -> bool:
@@ -30,9 +30,8 @@ def is_database_at_fault(problems: Iterable[HealthProblem]) -> bool:
 def check_status(findings: Findings, status: Status) -> None:
     if status.state == "healthy":
         findings.ok("peers", f"the cluster is healthy, on Millpond {status.version}")
-    elif status.problems:
-        report(findings, status.problems)
-    else:
+    report(findings, status.problems)
+    if status.state != "healthy" and not status.problems:
         # An older router gives no causes.
         remedy = "bring nodes back, or add some; `millpond status` shows which storage sets lack them"
         findings.problem("peers", f"the cluster is {status.state}", remedy)
@@ -43,7 +42,18 @@ def check_status(findings: Findings, status: Status) -> None:
 def report(findings: Findings, problems: Iterable[HealthProblem]) -> None:
     for each in problems:
         remedy = each.remedy or "see the routers' logs, and the manual's page on operations"
-        findings.problem(_CHECKS.get(each.kind, "peers"), each.cause, remedy)
+        add = findings.warning if each.is_warning else findings.problem
+        add(_CHECKS.get(each.kind, "peers"), each.cause, remedy)
+
+
+def report_refusal(findings: Findings, error: MillpondError) -> None:
+    """The router gave no status."""
+    if str(error).startswith("the database "):
+        remedy = "bring it back, and run `millpond doctor --config FILE` on a router to try the connection"
+        findings.problem("database", str(error).rpartition("; ")[0] or str(error), remedy)
+    else:
+        remedy = "check MILLPOND_URL and MILLPOND_TOKEN, or run `millpond doctor --config FILE` on the router"
+        findings.failure("peers", error, remedy)
 
 
 def report_for_node(findings: Findings, problems: Iterable[HealthProblem], name: str) -> None:
@@ -89,25 +99,26 @@ def _own_url(config: RouterConfig) -> str:
 
 async def _status(rpc: RpcClient, peer: Peer) -> NodeStatus | None:
     with suppress(MillpondError):
-        return await rpc.call(peer.url, peer.audience, routes.STATUS, Nothing(), _TIMEOUT)
+        return await rpc.call(peer.url, peer.audience, routes.STATUS, StatusRequest(is_probe=True), _TIMEOUT)
     return None
 
 
 def _as_the_nodes_see_it(answers: Sequence[NodeStatus | None], asked: Sequence[Peer]) -> list[HealthProblem]:
     """From one report each, so lag cannot be told from a moment's delay, and is left out."""
     statuses = {each.storage.id: each for each in answers if each}
-    reports = {(id, each.set.id): each for id, status in statuses.items() for each in status.sets}
+    histories = {
+        (id, each.set.id): History(0, each) for id, status in statuses.items() for each in status.sets
+    }
+    reports = [history.latest for history in histories.values()]
     known, problems = {peer.audience for peer in asked}, []
-    for storage_set in {each.set.id: each.set for each in reports.values() if each.repositories}.values():
+    for storage_set in {each.set.id: each.set for each in reports if each.repositories}.values():
         # Any other is a set of a peer's, with members that this daemon never calls.
         if known.issuperset(each.id for each in storage_set.members):
             members = [
                 Member(
                     each,
                     online=each.id in statuses,
-                    history=History(0, report)
-                    if (report := reports.get((each.id, storage_set.id)))
-                    else None,
+                    history=histories.get((each.id, storage_set.id)),
                     low_on_disk=each.id in statuses and not statuses[each.id].room,
                 )
                 for each in storage_set.members

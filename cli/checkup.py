@@ -67,8 +67,7 @@ def check_cluster() -> list[Finding]:
         check_certificates.check_served(findings, client.url)
         check_health.check_status(findings, status := client.status())
     except MillpondError as error:
-        remedy = "check MILLPOND_URL and MILLPOND_TOKEN, or run `millpond doctor --config FILE` on the router"
-        findings.failure("peers", error, remedy)
+        check_health.report_refusal(findings, error)
     if directory:
         for name in (ROUTER, *directory.node_names()):
             is_stopped = not directory.is_running()

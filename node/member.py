@@ -204,6 +204,7 @@ class SetMember:
             replicas_behind=len(self._around.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
+            has_diverged=self.group.has_diverged,
             faults=find_faults(catalog, self._around.behind),
             digest=self._around.digest.value(),
             level=self.applier.state.level,

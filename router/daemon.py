@@ -27,7 +27,9 @@ from millpond.router.access.audit import Audit
 from millpond.router.access.credentials import AdminToken
 from millpond.router.access.keyring import Keyring
 from millpond.router.api.access import AccessApi
+from millpond.router.api.assessment import Assessor
 from millpond.router.api.guard import Guard
+from millpond.router.api.health_call import HEALTH
 from millpond.router.api.inspector import Inspector
 from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
@@ -138,7 +140,11 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         background.spawn(audit.purge_forever())
         guard, registry = Guard(keyring, database, audit, config.max_json_size, monitor), CollectorRegistry()
 
-        status, imports = StatusApi(database, fleet, placer), ImportApi(trust.secret, importer, runner)
+        assessor = Assessor(database, fleet, placer, monitor.problems, config.database_outage_grace)
+        status, imports = (
+            StatusApi(database, fleet, placer, assessor),
+            ImportApi(trust.secret, importer, runner),
+        )
         passages = Passages(database, fleet, config.git_limits)
         courier = Courier(presence.key, trust.secret, passages, locator)
         background.spawn(courier.run())
@@ -158,6 +164,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             AccessApi(database, keyring, audit, monitor),
             status,
         )
+        metrics = Metrics(registry, database, fleet, None if config.public_metrics else guard, assessor)
         traffic = Traffic()
         app = web.Application(middlewares=[_counting(traffic), json_errors])
         app[IDLE_TIMEOUT] = config.idle_timeout
@@ -165,10 +172,11 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         inner = web.Application(middlewares=[json_errors]) if for_nodes else app
         calls = RpcServer(inner, trust.secret, ROUTER)
         calls.on_call(ANNOUNCE, fleet.on_announce)
+        calls.on_call(HEALTH, status.on_health)
         calls.on_call(PING, pong)
         calls.on_call(ROUTER_POSITIONS, fleet.positions.on_question)
         app.add_routes(Probes(database, placer, traffic, config.database_outage_grace).routes())
-        app.add_routes(Metrics(registry, database, fleet, None if config.public_metrics else guard).routes())
+        app.add_routes(metrics.routes())
         app.add_routes(page.routes(config.public.prefix if config.public else ""))
         endpoints = OpenApi([each for api in apis for each in api.endpoints()], config.public).endpoints
         app.add_routes(guard.routes(endpoints))

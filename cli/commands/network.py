@@ -1,14 +1,17 @@
 """`millpond network`."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Repo
+from millpond.cli.commands.outcomes import warn_of_few_copies
 from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.cli.results import result_of
+from millpond.cluster.errors import Unavailable
 from millpond.cluster.state.records import Role
 from millpond.router.api.models import Repository
 
@@ -56,7 +59,11 @@ def join(
     answer = client.start_joining_network(repo, member, role=role)
     if isinstance(answer, Repository):
         _report_membership(answer, as_json)
-    elif no_wait:
+        return
+    # The job has begun, and says itself if the storages cannot be reached.
+    with suppress(Unavailable):
+        warn_of_few_copies(answer.subject, client.get_repository(member).storages)
+    if no_wait:
         see_through(client, answer, no_wait, as_json)
     else:
         _report_membership(result_of(wait(client, answer), Repository), as_json)

@@ -17,6 +17,8 @@ from millpond.router.api.models import (
     Verified,
 )
 
+_SAFE_COPIES = 3
+
 
 def print_outcome(job: Job, as_json: bool) -> None:
     if job.kind == "verify":
@@ -34,6 +36,15 @@ def print_outcome(job: Job, as_json: bool) -> None:
 def print_left_out(path: str, refs: Sequence[LeftOut]) -> None:
     for each in refs:
         complain(f"{path}: left out {each.ref}: {each.reason}")
+
+
+def warn_of_few_copies(moved: str, storages: Sequence[str]) -> None:
+    if len(storages) < _SAFE_COPIES:
+        risk = "one lost disk loses it" if len(storages) == 1 else "it stops while either storage is down"
+        complain(
+            f"warning: the move leaves {moved} with only {counted(len(storages), 'copy', 'copies')}, so "
+            f"{risk}; to avoid that, name three storages to `millpond repo move`"
+        )
 
 
 def describe_setting(lost: LostSetting) -> str:

@@ -9,10 +9,10 @@ from millpond.cli.commands.batches import watched
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
-from millpond.cli.commands.outcomes import print_left_out, print_outcome
+from millpond.cli.commands.outcomes import print_left_out, print_outcome, warn_of_few_copies
 from millpond.cli.commands.status import print_problems
 from millpond.cli.commands.waiting import see_through, wait
-from millpond.cli.output import complain, counted, print_fields, print_json, print_table, report, size
+from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.cluster.config import parse_size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
@@ -32,7 +32,6 @@ IdempotencyKey = Annotated[
 
 _VISIBILITY = "Anyone may read a public repository."
 _DEFAULT_BRANCH = "The branch that a clone checks out."
-_SAFE_COPIES = 3
 
 
 @app.command(epilog="Example: millpond repo create acme/app --visibility public")
@@ -298,15 +297,7 @@ def move(
     """Move a repository, with its whole network, to other storages. It stays in use."""
     client = connect()
     job = client.move_repository(repo, storages, detach=detach)
-    if len(storages) < _SAFE_COPIES:
-        risk = (
-            "a lost disk loses it" if len(storages) == 1 else "it is unavailable while either storage is down"
-        )
-        moved = job.subject if detach else f"{job.subject}, and any network that it is in,"
-        copies = counted(len(storages), "copy", "copies")
-        complain(
-            f"warning: this leaves {moved} with only {copies}, so {risk}; name three storages to avoid that"
-        )
+    warn_of_few_copies(job.subject if detach else f"{job.subject}, and any network that it is in,", storages)
     see_through(client, job, no_wait, as_json)
 
 

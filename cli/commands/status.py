@@ -19,6 +19,8 @@ def status(as_json: AsJson = False) -> None:
         repositories = counted(cluster.repositories, "repository", "repositories")
         router = cluster.version + (f" (format {cluster.format_level})" if cluster.format_level else "")
         print(printable(f"Millpond {router} at {client.url} is {cluster.state}, with {repositories}."))
+        for warning in (each for each in cluster.problems if each.is_warning):
+            print(f"\nWARNING: {printable(warning.text)}")
         print_problems([cluster.problem])
         print()
         print_storages(cluster.storages)

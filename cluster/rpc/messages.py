@@ -122,6 +122,8 @@ class SetStatus(Message, frozen=True):
     """The format level that the set's log has recorded."""
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
+    has_diverged: bool = False
+    """The last sentence of `failure` then says where its copies are kept, and what to do with them."""
     faults: ReplicaFaults | None = None
     """None, like `digest`, from a release that reports none."""
     digest: int | None = None

@@ -20,12 +20,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The database is lost, or disagrees with the logs. See millpond status, which says whether to run millpond recover-catalog."
-      - alert: MillpondDatabaseNeedsAttention
-        expr: max(millpond_problems{kind="database", state="degraded"}) > 0
-        for: 10m
-        labels: {severity: warning}
+      - alert: MillpondDatabaseRestored
+        expr: max(millpond_warnings{kind="database_restored"}) > 0
+        labels: {severity: critical}
         annotations:
-          summary: "The database is down, or has gone back in time. See millpond status."
+          summary: "The database went back in time, so revoked tokens may be back. Check them, then run millpond acknowledge-restore."
       - alert: MillpondCannotCreate
         expr: max(millpond_problems{kind="too_few_storages"}) > 0
         for: 5m
@@ -38,18 +37,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A move is stuck before its switch. Bring back the majority of both storage sets, and the database."
-      - alert: MillpondRepositoryNotInLog
-        expr: max(millpond_problems{kind="not_in_log"}) > 0
-        for: 2m
-        labels: {severity: critical}
-        annotations:
-          summary: "The database lists repositories that their logs lack. millpond status names them."
       - alert: MillpondReplicasDiffer
         expr: max(millpond_problems{kind="diverged"}) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "Replicas differ at one point in the log. millpond status says which storage to replace."
+          summary: "A storage has diverged from the others. Keep its disk: millpond status says where its copies are."
       - alert: MillpondSetStopped
         expr: max(millpond_problems{kind="stopped"}) > 0
         for: 2m

@@ -1,18 +1,20 @@
 """Gathers all that is wrong with a cluster. The status, the metrics and `millpond doctor` show the same."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from millpond.cluster.errors import Unavailable
+from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
 from millpond.router.api.models import HealthProblem
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Connection, Database
-from millpond.router.fleet.catalog_check import CatalogCheck
 from millpond.router.fleet.diagnosis import (
+    NO_STORAGE_KNOWN,
     Diagnosis,
     Member,
     absence,
+    cause_and_remedy,
     degraded,
     diagnose,
     low_disk,
@@ -28,6 +30,7 @@ from millpond.router.problems import Problem
 CatalogProblems = Callable[[], Sequence[Problem]]
 
 _MOST_TOLD = 8
+_WORST_FIRST: tuple[State, ...] = ("unavailable", "degraded", "healthy")
 
 
 @dataclass(frozen=True)
@@ -36,20 +39,18 @@ class Assessment:
     """Of repositories, by set."""
     sets: Mapping[int, Diagnosis]
     problems: Sequence[HealthProblem]
-    """Worst first."""
+    """Worst first, so warnings are last."""
     outage: CatalogUnavailable | None
     """With one, what comes from the database is as it last was."""
 
 
 def state_of(problems: Sequence[HealthProblem]) -> State:
-    if any(each.state == "unavailable" for each in problems):
-        return "unavailable"
-    return "degraded" if problems else "healthy"
+    return min((each.state for each in problems), key=_WORST_FIRST.index, default="healthy")
 
 
 def told(problems: Sequence[HealthProblem]) -> str | None:
-    """One to a line."""
-    lines = [each.text.replace("\n", " ") for each in _worst_first(problems)]
+    """One to a line, without warnings."""
+    lines = [each.text.replace("\n", " ") for each in _worst_first(problems) if not each.is_warning]
     if len(lines) > _MOST_TOLD + 1:
         lines[_MOST_TOLD:] = [f"and {len(lines) - _MOST_TOLD} more, which `millpond doctor` lists"]
     return "\n".join(lines) or None
@@ -67,10 +68,15 @@ def members_of(fleet: Fleet, set_id: int) -> list[Member]:
 
 class Assessor:
     def __init__(
-        self, database: Database, fleet: Fleet, placer: Placer | None, catalog_problems: CatalogProblems
+        self,
+        database: Database,
+        fleet: Fleet,
+        placer: Placer | None,
+        catalog_problems: CatalogProblems = tuple,
+        outage_grace: float = math.inf,
     ) -> None:
         self._database, self._fleet, self._placer = database, fleet, placer
-        self._catalog_problems, self._catalog_check = catalog_problems, CatalogCheck(database, fleet)
+        self._catalog_problems, self._outage_grace = catalog_problems, outage_grace
         self._counts: Mapping[int, int] = {}
         self._stranded: Mapping[Move, Mapping[int, str]] = {}
 
@@ -78,12 +84,12 @@ class Assessor:
         outage = None
         try:
             async with self._database.connection(timeout) as connection:
+                await storages.require_schema(connection)
                 self._counts = await storages.repository_counts(connection)
                 self._stranded = {move: await _left_behind(connection, move) for move in self._slow_moves()}
             # Another router may have added one just now.
             if self._fleet.unknown_sets():
                 await self._fleet.refresh()
-            await self._catalog_check.refresh(self._counts)
         except CatalogUnavailable as error:
             outage = error
         sets = {set_id: self._diagnose(set_id) for set_id in self._fleet.layout.sets}
@@ -125,21 +131,6 @@ class Assessor:
             if move.source_set == set_id and paths:
                 found.unserved |= paths.keys()
                 found.problems.append(self._stuck(move, list(paths.values())))
-        mismatches = self._catalog_check.mismatches(set_id)
-        found.unserved |= {each.repository_id for each in mismatches}
-        if absent := [each.path for each in mismatches if not each.in_log]:
-            cause = f"{some_of(absent)} cannot be served: in the database, but not in the log of set {set_id}"
-            remedy = (
-                "if the database has just gone back in time, let the routers bring it up to date, and "
-                "otherwise run `millpond repo delete` and restore from a backup"
-            )
-            found.problems.append(unavailable("not_in_log", cause, remedy))
-        if altered := [each.path for each in mismatches if each.in_log]:
-            cause = (
-                f"{some_of(altered)} cannot be served: the log of set {set_id} has another path or placement"
-            )
-            remedy = "if that lasts, run `millpond recover-catalog` with the routers on an empty database"
-            found.problems.append(unavailable("not_in_log", cause, remedy))
         return found
 
     def _stopped(self, set_id: int) -> Iterator[HealthProblem]:
@@ -158,15 +149,16 @@ class Assessor:
 
     def _of_database(self, outage: CatalogUnavailable | None) -> Iterator[HealthProblem]:
         for each in self._catalog_problems():
-            cause, _, remedy = each.text.partition("; ")
-            yield HealthProblem(each.state, "database", cause, remedy or None)
+            kind = "database_restored" if each.state == "healthy" else "database"
+            yield HealthProblem(each.state, kind, *cause_and_remedy(each.text))
         if outage:
-            cause = str(outage).partition("; ")[0]
-            yield degraded("database", cause, "bring it back before Git stops, after database_outage_grace")
-        elif unknown := self._fleet.unknown_sets():
-            sets = some_of(list(map(str, sorted(unknown))))
-            cause = f"nodes run storage set {sets}, which the database has never heard of"
-            yield unavailable("database", cause, "if the database was lost, run `millpond recover-catalog`")
+            cause = str(outage).rpartition("; ")[0] or str(outage)
+            if self._database.silent_for > self._outage_grace:
+                yield unavailable("database", cause, "bring it back, since Git has stopped without it")
+            else:
+                yield degraded(
+                    "database", cause, "bring it back before Git stops, after database_outage_grace"
+                )
 
     def _of_storages(self) -> Iterator[HealthProblem]:
         for storage in self._fleet.layout.storages.values():
@@ -179,9 +171,12 @@ class Assessor:
         try:
             if self._placer:
                 self._placer.check()
+        except CatalogLost as error:
+            yield HealthProblem("unavailable", "database", *cause_and_remedy(str(error)))
         except Unavailable as error:
             cause = f"no repository can be created: {str(error).partition('; ')[0]}"
-            yield unavailable("too_few_storages", cause, "bring nodes back, or add some")
+            remedy = "bring nodes back, or add some" if self._fleet.layout.storages else NO_STORAGE_KNOWN
+            yield unavailable("too_few_storages", cause, remedy)
 
 
 async def _left_behind(connection: Connection, move: Move) -> dict[int, str]:
@@ -201,4 +196,4 @@ async def _left_behind(connection: Connection, move: Move) -> dict[int, str]:
 
 
 def _worst_first(problems: Iterable[HealthProblem]) -> list[HealthProblem]:
-    return sorted(problems, key=lambda each: each.state != "unavailable")
+    return sorted(problems, key=lambda each: _WORST_FIRST.index(each.state))

@@ -183,19 +183,24 @@ ProblemKind = Literal[
     "behind",
     "diverged",
     "move_stuck",
-    "not_in_log",
     "too_few_copies",
     "too_few_storages",
     "low_disk",
 ]
+WarningKind = Literal["database_restored"]
 
 
 class HealthProblem(Answer, frozen=True):
-    state: Literal["degraded", "unavailable"]
+    state: Literal["healthy", "degraded", "unavailable"]
+    """The cluster's state is the worst of these. `healthy` marks a warning."""
     kind: str
     """Such as `offline` or `damaged`. Later releases may add kinds."""
     cause: str
     remedy: str | None
+
+    @property
+    def is_warning(self) -> bool:
+        return self.state == "healthy"
 
     @property
     def text(self) -> str:
@@ -222,7 +227,7 @@ class Status(Answer, frozen=True):
     storages: list[Storage]
     storage_sets: list[StorageSet]
     problem: str | None = None
-    """The worst of `problems`, one to a line. Null if it is healthy."""
+    """The worst of `problems` that are not warnings, one to a line. Null if it is healthy."""
     problems: list[HealthProblem] = []
     format_level: int | None = None
 

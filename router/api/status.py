@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from millpond.cluster.rpc.messages import Nothing
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.api import codec, models
-from millpond.router.api.assessment import Assessment, Assessor, CatalogProblems, state_of, told
+from millpond.router.api.assessment import Assessment, Assessor, state_of, told
 from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.api.health_call import Health
 from millpond.router.catalog import storages
@@ -19,10 +19,10 @@ _DATABASE_TIMEOUT = 2.0
 
 class StatusApi:
     def __init__(
-        self, database: Database, fleet: Fleet, placer: Placer, catalog_problems: CatalogProblems = tuple
+        self, database: Database, fleet: Fleet, placer: Placer, assessor: Assessor | None = None
     ) -> None:
         self._database, self._fleet = database, fleet
-        self._assessor = Assessor(database, fleet, placer, catalog_problems)
+        self._assessor = assessor or Assessor(database, fleet, placer)
         # Now, since an upgrade replaces the files before it restarts the daemon.
         self._version = build_version()
 
@@ -46,6 +46,7 @@ class StatusApi:
                 self._status,
                 "cluster",
                 models.Status,
+                catalog="any",
             ),
         ]
 

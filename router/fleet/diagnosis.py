@@ -13,6 +13,10 @@ _MOST_NAMED = 5
 _LONG = f"over {STUCK_AFTER:.0f} s"
 START_IT = "start it, or run `millpond doctor --config FILE` on its machine"
 REPLACE_IT = "stop it, move its data directory aside, and start it with an empty one"
+NO_STORAGE_KNOWN = (
+    "start the nodes or, if they have run before, check `database_url`: a database that knows none of them "
+    "is the wrong one, or was lost and needs `millpond recover-catalog`"
+)
 RESCUE = (
     "rescue what stock git can read from the directories that `millpond repo replicas` lists, "
     "or restore from a backup"
@@ -49,6 +53,16 @@ def unavailable(kind: ProblemKind, cause: str, remedy: str) -> HealthProblem:
     return HealthProblem("unavailable", kind, cause, remedy)
 
 
+def cause_and_remedy(text: str) -> tuple[str, str | None]:
+    """Of a message that gives the cause first, and ends it with a full stop or else a semicolon."""
+    cause, _, remedy = text.partition(". " if ". " in text else "; ")
+    return cause, _continued(remedy) or None
+
+
+def _continued(sentence: str) -> str:
+    return (sentence[:1].lower() + sentence[1:]).rstrip(".")
+
+
 def some_of(names: Sequence[str], count: int = 0) -> str:
     """`count` is how many there are, if that is more than are named."""
     shown, count = names[:_MOST_NAMED], max(count, len(names))
@@ -77,6 +91,9 @@ def diagnose(set_id: int, members: Sequence[Member], wanted: int = 0) -> Diagnos
     elif not _has_leader(serving):
         cause = f"storage set {set_id} has no leader, though {_names(serving)} can be reached"
         remedy = "if that lasts, run `millpond doctor --config FILE` on each, to see if they reach each other"
+        if down := [each.storage.name for each in members if not each.online]:
+            # A member that lacks an entry which is known to be committed does not stand for election.
+            remedy = f"start {listed(down)}, which may have newer data, and {remedy}"
         found.problems.append(unavailable("no_leader", cause, remedy))
     else:
         # Without a leader nothing can catch up, and these would only hide the cause.
@@ -109,6 +126,11 @@ def absence(set_id: int, member: Member, has_majority: bool) -> HealthProblem | 
     if member.history is None:
         return degraded("stopped", f"{name} does not run storage set {set_id}", "if that lasts, see its log")
     report = member.history.latest
+    if report.failure is not None and report.has_diverged:
+        why, _, remedy = report.failure.rpartition(". ")
+        return degraded(
+            "diverged", f"{name} has diverged from storage set {set_id}: {why}", _continued(remedy)
+        )
     if report.failure is not None:
         otherwise = (
             f"if it stops again, {REPLACE_IT}" if has_majority else "leave its data directory as it is"
@@ -123,7 +145,7 @@ def absence(set_id: int, member: Member, has_majority: bool) -> HealthProblem | 
             "rolled_back",
             f"{name} has gone back to older data, and does not count in storage set {set_id}: "
             f"{report.rolled_back.rstrip('.')}",
-            "this clears by itself when it has caught up",
+            "it counts again once it has caught up with a leader, so start any storage that is down",
         )
     return None
 

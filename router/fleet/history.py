@@ -8,7 +8,7 @@ from millpond.cluster.state.records import Move
 
 _SAMPLE_INTERVAL = 0.4
 _DIGESTS_KEPT = 256
-"""Members of a busy set are seldom polled at the same index, so it takes many for two to have one in common."""
+"""Members of a busy set are seldom polled at the same index, so it takes many for two to share one."""
 
 
 class History:

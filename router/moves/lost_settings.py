@@ -19,9 +19,9 @@ class Mirrored:
     generation: int
     settings: Settings
     is_complete: bool
-    """False if a release that mirrors only some settings made the last change."""
-    is_changing: bool
-    """A change was sent to its log, and no answer came."""
+    """False if the row was last written by an older release, or by a correction from the logs."""
+    may_lag: bool
+    """A change was sent to its log and no answer came, or the database has just gone back in time."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ async def mirrored(connection: Connection, set_id: int) -> dict[int, Mirrored]:
         """
         SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
             quota, protected_refs, read_only, (settings_generation = generation) IS TRUE AS is_complete,
-            EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id) AS is_changing
+            EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id)
+                OR (SELECT went_back_at IS NOT NULL FROM catalog_state) AS may_lag
         FROM repositories WHERE set_id = $1 AND path IS NOT NULL
         """,
         set_id,
@@ -47,7 +48,7 @@ async def mirrored(connection: Connection, set_id: int) -> dict[int, Mirrored]:
         if row["is_complete"]:
             settings |= _limits(row["quota"], row["protected_refs"], row["read_only"])
         found[row["repository_id"]] = Mirrored(
-            row["path"], row["generation"], settings, row["is_complete"], row["is_changing"]
+            row["path"], row["generation"], settings, row["is_complete"], row["may_lag"]
         )
     return found
 
@@ -72,7 +73,7 @@ def losses(kept: Summary, listed: Mirrored, others: Iterable[Summary]) -> Losses
         for name, now in revived.items()
         if latest[name] != now
     ]
-    return Losses(lost, has_gap or listed.is_changing)
+    return Losses(lost, has_gap or listed.may_lag)
 
 
 def _settings_of(summary: Summary) -> dict[str, str]:

@@ -12,14 +12,13 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from prometheus_client.registry import Collector
 
 from millpond.cluster.version import FORMAT_LEVEL, build_version
-from millpond.router.api.assessment import Assessment, Assessor, CatalogProblems, state_of
+from millpond.router.api.assessment import Assessment, Assessor, state_of
 from millpond.router.api.guard import Guard
-from millpond.router.api.models import JobState, ProblemKind
+from millpond.router.api.models import JobState, ProblemKind, WarningKind
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.events.table import count_failing
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.health import State
-from millpond.router.fleet.placer import Placer
 from millpond.router.fleet.versions import level_of_set, version_of
 from millpond.router.jobs import table
 
@@ -43,13 +42,12 @@ class Metrics(Collector):
         database: Database,
         fleet: Fleet,
         guard: Guard | None,
-        catalog_problems: CatalogProblems = tuple,
-        placer: Placer | None = None,
+        assessor: Assessor | None = None,
     ) -> None:
-        """Without a guard, anyone may read them. Without a placer, too few storages are no problem."""
+        """Without a guard, anyone may read them."""
         self._registry, self._database, self._fleet, self._guard = registry, database, fleet, guard
         self._database_is_up = False
-        self._assessor = Assessor(database, fleet, placer, catalog_problems)
+        self._assessor = assessor or Assessor(database, fleet, None)
         self._assessment = Assessment({}, {}, [], None)
         self._version = build_version()
         self._jobs: Mapping[str, int] = {}
@@ -98,6 +96,8 @@ class Metrics(Collector):
         kinds = product(get_args(ProblemKind), ("degraded", "unavailable"))
         meaning = "What `millpond status` finds wrong."
         yield _family("problems", meaning, ["kind", "state"], ((key, counted[key]) for key in kinds))
+        warnings = (([kind], counted[kind, "healthy"]) for kind in get_args(WarningKind))
+        yield _family("warnings", "What needs an operator, though all is served.", ["kind"], warnings)
 
         weak = down = 0
         for set_id, diagnosis in found.sets.items():

@@ -4,7 +4,7 @@ import { h, svg } from "./dom.js";
 
 const TONES = {
   good: ["healthy", "online", "done"],
-  warn: ["degraded", "draining", "low on disk", "cancelling"],
+  warn: ["degraded", "warning", "draining", "low on disk", "cancelling"],
   bad: ["unavailable", "offline", "failed"],
   busy: ["running"],
 };

@@ -24,9 +24,11 @@ export function watchStatus(link, view) {
     },
     every: () => EVERY,
     show(status) {
-      document.title = status.state === "healthy" ? "Millpond" : `Millpond: ${status.state}`;
+      const isWarned = status.problems?.some((each) => each.state === "healthy");
+      const worst = status.state === "healthy" ? isWarned && "warning" : status.state;
+      document.title = worst ? `Millpond: ${worst}` : "Millpond";
       find("#preview", view).hidden = status.storages.length === 0;
-      show("#health", state(status.state), h("span", { class: "muted wide" }, `v${build(status)}`));
+      show("#health", state(status.state), isWarned && state("warning"), h("span", { class: "muted wide" }, `v${build(status)}`));
       show("#problems", problems(status));
       show("#totals", totals(status));
       show("#storages .content", storages(status));
@@ -46,9 +48,13 @@ function build({ version, format_level: level }) {
 
 function problems({ problems = [] }) {
   const words = (text) => text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part));
-  return problems.map(({ state, cause, remedy }) =>
-    h("li", { class: state }, h("strong", {}, words(cause)), remedy && ["; ", words(remedy)]),
-  );
+  const item = (tone, label, { cause, remedy }) =>
+    h("li", { class: tone }, h("strong", {}, label, words(cause)), remedy && ["; ", words(remedy)]);
+  // Warnings come first, since the list scrolls and nothing else on the page shows them.
+  return [
+    problems.filter((each) => each.state === "healthy").map((each) => item("warning", "Warning: ", each)),
+    problems.filter((each) => each.state !== "healthy").map((each) => item(each.state, "", each)),
+  ];
 }
 
 function totals({ repositories, storages, storage_sets: sets }) {
@@ -101,7 +107,7 @@ function sets({ storages, storage_sets: sets }) {
     ["State", "", (set) => h("span", { title: set.problem }, state(set.state))],
     ["Leader", "", (set) => (set.leader ? h("span", { class: "chip leader" }, set.leader) : "none")],
     ["Followers", "grow wrap", (set) => followers(set).map((name) => [member(name), " "])],
-    ["Format", "figure wide", (set) => set.format_level ?? NOTHING],
+    ["Format", "figure wide format", (set) => set.format_level ?? NOTHING],
     ["Repos", "figure wide", (set) => number(set.repositories)],
   ];
   const rank = (set) => WORST_FIRST.indexOf(set.state);
