@@ -86,12 +86,12 @@ function storages({ storages, storage_sets: sets }) {
     ["Storage", "name", (each) => clipped(each.name)],
     ["State", "", health],
     ["Zone", "muted wide", (each) => clipped(each.zone ?? NOTHING)],
-    ["Version", "muted wide version", (each) => clipped(each.version ?? NOTHING)],
-    ["Format", "figure wide", (each) => each.format_level ?? NOTHING],
     ["Repos", "figure wide", (each) => number(each.repositories)],
     ["Leads", "figure wide", (each) => sets.filter((set) => set.leader === each.name).length],
-    ["Used", "figure grow", use],
+    ["Used", "figure used", use],
     ["Free", "figure", (each) => size(each.bytes_free)],
+    ["Version", "muted wide fill version", (each) => clipped(each.version ?? NOTHING)],
+    ["Format", "figure wide", (each) => each.format_level ?? NOTHING],
   ];
   const sorted = storages.toSorted((a, b) => byName(a.name, b.name));
   return table(columns, sorted, (each) => ({ "data-key": each.name }));
