@@ -87,7 +87,7 @@ function storages({ storages, storage_sets: sets }) {
     ["State", "", health],
     ["Zone", "muted wide", (each) => clipped(each.zone ?? NOTHING)],
     ["Repos", "figure wide", (each) => number(each.repositories)],
-    ["Leads", "figure wide", (each) => sets.filter((set) => set.leader === each.name).length],
+    ["Leads", "figure wide leads", (each) => sets.filter((set) => set.leader === each.name).length],
     ["Used", "figure used", use],
     ["Free", "figure", (each) => size(each.bytes_free)],
     ["Version", "muted wide fill version", (each) => clipped(each.version ?? NOTHING)],
