@@ -26,6 +26,8 @@ LARGE_FILE = 256 * 1024
 """The size from which a move keeps track of whether a file has been copied."""
 REPLICA_OVERHEAD = 32 * 1024
 """What a repository's folders and small files are reckoned to take."""
+STUCK_AFTER = 10.0
+"""The seconds after which lag, or a pause in a move, counts as a problem."""
 
 
 class Message(msgspec.Struct, frozen=True):
@@ -63,6 +65,19 @@ class Topology(Message, frozen=True):
     """Empty sets, whose folders can go. A set that is merely not listed is left alone."""
     fenced: tuple[int, ...] = ()
     """Sets that were given up for lost. Their folders are kept, and never run again."""
+
+
+class ReplicaFault(Message, frozen=True):
+    repository_id: int
+    path: str | None
+    damage: str | None
+    """Why it or its pool is set aside. None if it is stuck behind the log."""
+
+
+class ReplicaFaults(Message, frozen=True):
+    damaged: int = 0
+    stuck: int = 0
+    first: tuple[ReplicaFault, ...] = ()
 
 
 class RouterInfo(Message, frozen=True):
@@ -107,6 +122,12 @@ class SetStatus(Message, frozen=True):
     """The format level that the set's log has recorded."""
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
+    has_diverged: bool = False
+    """The last sentence of `failure` then says where its copies are kept, and what to do with them."""
+    faults: ReplicaFaults | None = None
+    """None, like `digest`, from a release that reports none."""
+    digest: int | None = None
+    """Of all its records, as they are at `applied`."""
     positions: Positions = {}
     names_checksum: int | None = None
     """Of its repositories, less those that it has handed off."""

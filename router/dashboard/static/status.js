@@ -10,12 +10,26 @@ const WORST_FIRST = ["unavailable", "degraded", "healthy"];
 export function watchStatus(link, view) {
   const show = (selector, ...content) => render(find(selector, view), content);
   link.feed(find("#storages", view), {
-    load: (signal) => link.api.get("/status", {}, signal),
+    async load(signal) {
+      try {
+        return await link.api.get("/status", {}, signal);
+      } catch (error) {
+        // The panels keep what they last showed, but the last state must not pass for the present one.
+        if (!signal.aborted && error.status !== 401 && error.status !== 403) {
+          document.title = "Millpond: unknown";
+          show("#health", state("unknown"));
+        }
+        throw error;
+      }
+    },
     every: () => EVERY,
     show(status) {
-      document.title = status.state === "healthy" ? "Millpond" : `Millpond: ${status.state}`;
+      const isWarned = status.problems?.some((each) => each.state === "healthy");
+      const worst = status.state === "healthy" ? isWarned && "warning" : status.state;
+      document.title = worst ? `Millpond: ${worst}` : "Millpond";
       find("#preview", view).hidden = status.storages.length === 0;
-      show("#health", state(status.state), h("span", { class: "muted wide" }, `v${status.version}`));
+      show("#health", state(status.state), isWarned && state("warning"), h("span", { class: "muted wide" }, `v${build(status)}`));
+      show("#problems", problems(status));
       show("#totals", totals(status));
       show("#storages .content", storages(status));
       show("#sets .content", sets(status));
@@ -26,6 +40,21 @@ export function watchStatus(link, view) {
       show("#sets .content", adminOnly("storage sets"));
     },
   });
+}
+
+function build({ version, format_level: level }) {
+  return version && level ? `${version} (format ${level})` : (version ?? NOTHING);
+}
+
+function problems({ problems = [] }) {
+  const words = (text) => text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part));
+  const item = (tone, label, { cause, remedy }) =>
+    h("li", { class: tone }, h("strong", {}, label, words(cause)), remedy && ["; ", words(remedy)]);
+  // Warnings come first, since the list scrolls and nothing else on the page shows them.
+  return [
+    problems.filter((each) => each.state === "healthy").map((each) => item("warning", "Warning: ", each)),
+    problems.filter((each) => each.state !== "healthy").map((each) => item(each.state, "", each)),
+  ];
 }
 
 function totals({ repositories, storages, storage_sets: sets }) {
@@ -58,9 +87,11 @@ function storages({ storages, storage_sets: sets }) {
     ["State", "", health],
     ["Zone", "muted wide", (each) => clipped(each.zone ?? NOTHING)],
     ["Repos", "figure wide", (each) => number(each.repositories)],
-    ["Leads", "figure wide", (each) => sets.filter((set) => set.leader === each.name).length],
-    ["Used", "figure grow", use],
+    ["Leads", "figure wide leads", (each) => sets.filter((set) => set.leader === each.name).length],
+    ["Used", "figure used", use],
     ["Free", "figure", (each) => size(each.bytes_free)],
+    ["Version", "muted wide fill version", (each) => clipped(each.version ?? NOTHING)],
+    ["Format", "figure wide", (each) => each.format_level ?? NOTHING],
   ];
   const sorted = storages.toSorted((a, b) => byName(a.name, b.name));
   return table(columns, sorted, (each) => ({ "data-key": each.name }));
@@ -73,9 +104,10 @@ function sets({ storages, storage_sets: sets }) {
   const followers = (set) => set.storages.filter((name) => name !== set.leader).sort(byName);
   const columns = [
     ["Set", "name", (set) => set.id],
-    ["State", "", (set) => state(set.state)],
+    ["State", "", (set) => h("span", { title: set.problem }, state(set.state))],
     ["Leader", "", (set) => (set.leader ? h("span", { class: "chip leader" }, set.leader) : "none")],
     ["Followers", "grow wrap", (set) => followers(set).map((name) => [member(name), " "])],
+    ["Format", "figure wide format", (set) => set.format_level ?? NOTHING],
     ["Repos", "figure wide", (set) => number(set.repositories)],
   ];
   const rank = (set) => WORST_FIRST.indexOf(set.state);
