@@ -10,15 +10,17 @@ from contextlib import suppress
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Diverged, Group
 from millpond.cluster.rpc import recovery
-from millpond.cluster.rpc.messages import SetMessage
+from millpond.cluster.rpc.messages import SetMessage, Storage
 from millpond.cluster.state import codec, history
 from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.history import Term
 from millpond.cluster.state.machine import State
 from millpond.node.colleagues import Colleagues
 from millpond.node.replicas.applier import Applier
 
 _INTERVAL = 0.5
 _ANSWER_TIMEOUT = 5.0
+_RETIREMENT_TIMEOUT = 2.0
 
 
 def check_snapshot(state: State, data: bytes) -> None:
@@ -35,6 +37,28 @@ def check_snapshot(state: State, data: bytes) -> None:
                 raise Diverged(
                     f"the leader's snapshot lacks changes to {ours.label} that were committed here"
                 )
+
+
+def final_history(group: Group[Verdict | None], state: State) -> tuple[Term, ...]:
+    """Of a retired set. It is empty unless this member saw the last repository leave."""
+    return () if group.has_diverged or state.catalog.records else tuple(state.history)
+
+
+async def is_accounted_for(state: State, colleagues: Colleagues) -> bool:
+    """Whether a set that was retired without this member had all that the member has applied.
+
+    It has no leader left to compare with, so the other members answer. With no answer, or no history as at
+    level 1, nobody can tell.
+    """
+
+    async def vouches(peer: Storage) -> bool:
+        with suppress(MillpondError):
+            question = SetMessage(colleagues.set_id)
+            theirs = await colleagues.call(peer, recovery.FINAL_HISTORY, question, _RETIREMENT_TIMEOUT)
+            return history.includes(theirs.terms, state.history)
+        return False
+
+    return bool(state.history) and any(await asyncio.gather(*map(vouches, colleagues.nearest_first())))
 
 
 async def compare_with_each_leader(

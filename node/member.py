@@ -206,12 +206,19 @@ class SetMember:
             level=self.applier.state.level,
             rolled_back=self.group.rolled_back,
             positions=self.group.positions(),
+            lacks_entry=self.group.lacks_entry,
             names_checksum=self._names_checksum(),
         )
 
     async def history(self) -> recovery.History:
         await self.group.read_barrier()
         return recovery.History(tuple(self.applier.state.history))
+
+    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
+        # Its generations are not the set's, unless it is the survivor from which the set is revived.
+        if self.group.has_diverged and not self.is_stopped:
+            raise Unavailable(f"{self.colleagues.me.name} has diverged from storage set {request.set_id}")
+        return await self.inquiries.manifest(request)
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
         operation = request.operation

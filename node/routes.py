@@ -113,6 +113,7 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call_from(routes.STATUS, status)
     server.on_call(recovery.PEER_POSITIONS, positions)
     server.on_call(recovery.HISTORY, lambda question: sets[question.set_id].history())
+    server.on_call(recovery.FINAL_HISTORY, sets.final_history)
     server.on_call(recovery.KEEP_WATERMARK, keep_watermark)
     server.on_call(recovery.READ_WATERMARK, read_watermark)
     server.on_call(upgrades.LEVELS, levels)
@@ -128,7 +129,7 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(routes.OPTIMIZE, lambda question: sets[question.set_id].optimizer.optimize(question))
     server.on_call(routes.TIDY, lambda question: sets[question.set_id].tidy(question))
     server.on_call(routes.STAGE, lambda question: sets[question.set_id].stage(question))
-    server.on_call(routes.MANIFEST, lambda question: sets[question.set_id].inquiries.manifest(question))
+    server.on_call(routes.MANIFEST, lambda question: sets[question.set_id].manifest(question))
     server.on_call(routes.INVENTORY, lambda question: sets[question.set_id].inquiries.inventory(question))
     server.on_call(
         routes.VERIFY, lambda question: scrubber.verify(sets[question.set_id], question.repository_id)

@@ -22,14 +22,18 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
     Topology,
 )
+from millpond.cluster.rpc.recovery import History
 from millpond.cluster.rpc.upgrades import Levels
 from millpond.cluster.threads import blocking
 from millpond.cluster.version import FORMAT_LEVEL, build_version
+from millpond.node import divergence
 from millpond.node.colleagues import Colleagues
 from millpond.node.member import Facilities, SetMember
 from millpond.node.routers import RecentRouters
 from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Keep
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.retired import FinalHistories
 from millpond.node.storage.watermark import WatermarkFile
 
 log = structlog.get_logger()
@@ -48,6 +52,7 @@ class Sets:
         # Now, since an upgrade replaces the files before it restarts the daemon.
         self._version = build_version()
         self.routers, self.watermark = RecentRouters(), WatermarkFile(shared.data_dir.root)
+        self._final_histories = FinalHistories(shared.data_dir.root)
         self.heard_from_router = asyncio.Event()
         self._may_vote = False
         self._positions_for_later: dict[int, Positions] = {}
@@ -70,7 +75,7 @@ class Sets:
     async def adopt(self, topology: Topology) -> None:
         async with self._changing:
             for set_id in self._members.keys() & {*topology.retired, *topology.fenced}:
-                await self._drop(set_id, keep=set_id in topology.fenced)
+                await self._drop(set_id, is_fenced=set_id in topology.fenced)
             for storage_set in topology.sets:
                 if not self._has_left(storage_set.id):
                     await self._record(storage_set)
@@ -100,6 +105,11 @@ class Sets:
             return None
         position = member.group.position
         return f"{member.colleagues.set_id} {position.term} {position.entry}"
+
+    async def final_history(self, question: SetMessage) -> History:
+        if member := self._members.get(question.set_id):
+            return History(divergence.final_history(member.group, member.applier.state))
+        return History(await blocking(self._final_histories.read, question.set_id))
 
     def levels(self) -> Levels:
         return Levels(FORMAT_LEVEL, self._shared.config.max_format_level or FORMAT_LEVEL)
@@ -154,6 +164,7 @@ class Sets:
             max_format_level=self._shared.config.max_format_level,
             routers=self.routers.all,
             watermark=self.watermark.kept.position if self.watermark.kept else None,
+            kept_copies={n: str(folder) for n, folder in self._data_dir.kept_copies().items()},
         )
 
     async def resign(self) -> None:
@@ -229,15 +240,34 @@ class Sets:
         log.info("restarting a storage set, now that the disk has room", set=storage_set.id)
         if member:
             await member.stop()
+            self._positions_for_later[storage_set.id] = member.group.positions()
             del self._members[storage_set.id]
             self._shared.downloads.stores.remove(member.store)
         await self._take(storage_set)
 
-    async def _drop(self, set_id: int, *, keep: bool) -> None:
+    async def _where_to_keep(self, member: SetMember, *, is_fenced: bool) -> Keep | None:
+        set_id, state = member.colleagues.set_id, member.applier.state
+        if set_id in self._data_dir.salvaged:
+            return "fenced"
+        if member.group.has_diverged or set_id in self._data_dir.diverged:
+            return "diverged"
+        if is_fenced:
+            return "fenced"
+        # It still has repositories if the set was emptied while this node was down.
+        if state.catalog.records and not await divergence.is_accounted_for(state, member.colleagues):
+            return "diverged"
+        return None
+
+    async def _drop(self, set_id: int, *, is_fenced: bool) -> None:
         member = self._members[set_id]
-        keep = keep or member.group.has_diverged
-        log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
         await member.stop()
+        keep = await self._where_to_keep(member, is_fenced=is_fenced)
+        if keep == "diverged":
+            log.warning("keeping the copy of a retired storage set, which may have lost pushes", set=set_id)
+        else:
+            log.info("fencing off a storage set" if keep else "dropping a retired storage set", set=set_id)
+        if not keep and (terms := divergence.final_history(member.group, member.applier.state)):
+            await blocking(self._final_histories.keep, set_id, terms)
         await blocking(self._data_dir.drop_set, set_id, keep=keep)
         del self._members[set_id]
         self._shared.downloads.stores.remove(member.store)

@@ -173,6 +173,9 @@ class Engine:
     def append(self, leader: str, append: Append) -> Accepted | Rejected:
         log = self._log
         prev_index, prev_term, entries = append.prev_index, append.prev_term, append.entries
+        log.check_agrees(prev_index, prev_term)
+        if compacted := entries[: max(0, log.base_index - prev_index)]:
+            log.check_agrees(prev_index + len(compacted), compacted[-1].term)
         if prev_index < log.base_index:
             # What was compacted was committed, so it matches. The library would report it missing.
             entries = entries[log.base_index - prev_index :]

@@ -125,14 +125,18 @@ class Group(Generic[R]):
     def rolled_back(self) -> str | None:
         return self._member.guard.rolled_back if self._member else None
 
+    @property
+    def lacks_entry(self) -> int | None:
+        return self._member.guard.lacks_entry if self._member else None
+
     def positions(self) -> Positions:
         return self._member.positions() if self._member else {}
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
-        if self._member is not None and self._running:
-            self._member.learn(positions, from_router=from_router)
-            if self._member.is_leader and not self._member.guard.may_lead:
-                self._step()
+        self._tell(lambda member: member.learn(positions, from_router=from_router))
+        # At once, so that no request that is waiting for its turn finds it still in the lead.
+        if self._member is not None and self.is_leader and not self._member.guard.may_lead:
+            self._step()
 
     def allow_voting(self) -> None:
         self._tell(Member.allow_voting)

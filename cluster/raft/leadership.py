@@ -82,6 +82,8 @@ class Leadership:
 
     def link_changed(self, peer: str, now: float) -> None:
         self._followers[peer].feed.interrupt()
+        # It may return with an older disk, so it must say again what it holds.
+        self._engine.forget_accepted(peer, self._log.commit)
         self._beat_at = now
 
     def beat_now(self, now: float) -> None:
@@ -91,6 +93,9 @@ class Leadership:
         follower = self._followers[sender]
         follower.heard_at = now
         match message:
+            case Accepted() if message.index > self._log.last_index:
+                # It has compacted entries that this log has lost, and takes them for a match.
+                pass
             case Accepted():
                 follower.accepted = max(follower.accepted, message.index)
                 follower.feed.accepted(message.index)

@@ -90,6 +90,15 @@ class Log:
     def holds(self, index: int, term: int) -> bool:
         return self.base_index <= index <= self.last_index and self.term_at(index) == term
 
+    def may_hold(self, index: int, term: int) -> bool:
+        """Of a compacted entry, all that is known is that its term is no later than the snapshot's."""
+        return term <= self.base_term if index < self.base_index else self.holds(index, term)
+
+    def check_agrees(self, index: int, term: int) -> None:
+        """With an entry of the leader's log. Every leader holds all that was committed before it."""
+        if index <= self.commit and not self.may_hold(index, term):
+            raise Diverged(f"the leader's log contradicts committed entry {index}")
+
     def put(self, index: int, entry: Entry) -> None:
         if self.holds(index, entry.term):
             return

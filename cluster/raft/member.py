@@ -61,7 +61,8 @@ class Member:
         self.resigned = False
         """It is about to stop, so it votes and follows but does not stand."""
         self.may_vote = True
-        """False from its start until it has heard what others know of its log. It follows meanwhile."""
+        """False from its start until it has heard what others know of its log. It follows meanwhile, but
+        holds back the answers that a leader would count."""
         self.guard = RollbackGuard(me, log)
         self._me = me
         self._others = sorted(set(members) - {me})
@@ -113,6 +114,10 @@ class Member:
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
         members = {self._me, *self._others}
         self.guard.learn({k: v for k, v in positions.items() if k in members}, from_router=from_router)
+        # It may have forgotten that term, and would then help a leader of an earlier one to commit.
+        if self.guard.newest.term > self.log.term:
+            self._engine.enter_term(self.guard.newest.term)
+            self._term_began(self._clock())
 
     def allow_voting(self) -> None:
         self.may_vote = True
@@ -213,7 +218,7 @@ class Member:
 
     def step(self) -> Step:
         now = self._clock()
-        self.guard.check_caught_up()
+        self.guard.check()
         self._check_timeouts(now)
         self._ask_for_read_index(now)
         if self._leadership is not None:
@@ -238,8 +243,7 @@ class Member:
         return self.may_vote and not self.resigned and self.guard.may_lead
 
     def _may_vote_for(self, request: PreVoteRequest | VoteRequest) -> bool:
-        is_far_enough = (request.last_term, request.last_index) >= self.guard.newest
-        return self.may_vote and is_far_enough and self.guard.rolled_back is None
+        return self.may_vote and self.guard.may_vote_for(request.last_term, request.last_index)
 
     def _check_timeouts(self, now: float) -> None:
         since = self._writing_since
@@ -299,9 +303,9 @@ class Member:
                     leader, Append(term, 0, message.commit, message.commit_term, [], message.commit)
                 )
                 self.guard.leader_committed(message.commit)
-                # It may have forgotten a vote for this leader's successor.
-                return Alive(term, message.round) if message.round and not self.guard.rolled_back else None
+                return Alive(term, message.round) if message.round else None
             case Chunk():
+                self.log.check_agrees(message.index, message.index_term)
                 self._engine.follow(leader)
                 if message.index <= self.log.commit or self.log.holds(message.index, message.index_term):
                     return Accepted(term, message.index)
@@ -345,8 +349,21 @@ class Member:
         released: list[Addressed] = []
         held: list[Addressed] = []
         for peer, message in self._outbox:
-            if message.term == log.term:
+            if message.term == log.term and (said := self._as_far_as_trusted(message)):
                 unsynced = isinstance(message, Accepted) and message.index > log.synced_index
-                (held if unsynced or not log.vote_synced else released).append((peer, message))
+                too_early = not self.may_vote and isinstance(message, Accepted | Alive | ReadRequest)
+                (held if unsynced or too_early or not log.vote_synced else released).append((peer, said))
         self._outbox = held
         return released
+
+    def _as_far_as_trusted(self, message: Message) -> Message | None:
+        """A member that went back may have forgotten a vote for its leader's successor, so it confirms no read."""
+        match message:
+            case Alive() if self.guard.rolled_back:
+                # It still answers, since only a member that is heard from is sent a snapshot.
+                return Alive(message.term, 0)
+            case ReadRequest() if self.guard.rolled_back:
+                return None
+            case Accepted() if not self.guard.may_acknowledge:
+                return None
+        return message

@@ -41,6 +41,8 @@ class RollbackGuard:
         """An entry that this member once had. Set until it has caught up with a leader."""
         self._overwritten: LogPosition | None = None
         """An entry that a client may have been told of, in whose place this member has committed another."""
+        self._expected: LogPosition | None = None
+        """The newest entry that a router has named, until this member holds it."""
         self._leaders_commit = 0
 
     @property
@@ -54,40 +56,64 @@ class RollbackGuard:
         return max(self.known.values(), default=START)
 
     @property
+    def lacks_entry(self) -> int | None:
+        """The index of the newest known entry, if the log lacks it. So does that of a follower that lags."""
+        return None if self._holds(self.newest) else self.newest.entry
+
+    @property
     def may_lead(self) -> bool:
-        return self.rolled_back is None and self._holds(self.newest)
+        return self.rolled_back is None and self.lacks_entry is None
+
+    @property
+    def may_acknowledge(self) -> bool:
+        """One that has only forgotten entries acknowledges what it holds, or it could not catch up."""
+        return self._overwritten is None
 
     @property
     def rolled_back(self) -> str | None:
-        """Why this member must neither vote nor count."""
+        """Why this member must neither vote nor confirm a leader."""
         if self._overwritten:
             return f"its log went back in time, and went on without committed entry {self._overwritten.entry}"
         if self._forgotten:
             return f"its log went back in time: it once had entry {self._forgotten.entry}, and has lost it"
         return None
 
+    def may_vote_for(self, last_term: int, last_index: int) -> bool:
+        return self.rolled_back is None and (last_term, last_index) >= self.newest
+
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
-        own, newest = positions.get(self._me, START), max(positions.values(), default=START)
-        if not self._holds(own):
+        own = positions.get(self._me, START)
+        # A member that has committed past it since has nothing left to catch up with.
+        if own > self.position and not self._holds(own):
             self._forgotten = own
         # A peer's word is not enough to stop a set that serves: that peer finds that it has diverged.
-        if from_router and newest < self.position and not self._holds(newest):
-            self._overwritten = newest
+        if from_router:
+            self._check_expected()
+            self._expected = max(self._expected or START, START, *positions.values())
+            self._check_expected()
         merge(self.known, positions)
+        merge(self.known, {self._me: self.position})
 
     def leader_committed(self, index: int) -> None:
         self._leaders_commit = max(self._leaders_commit, index)
 
-    def check_caught_up(self) -> None:
-        """It may have acknowledged more than anyone knows, so only a leader of this term can say."""
-        if self._forgotten is None:
+    def check(self) -> None:
+        """After the log has changed."""
+        self._check_expected()
+        if self._forgotten is None or self.lacks_entry is not None:
             return
+        # It may have acknowledged more than anyone knows, so only a leader of this term can say.
         position = self.position
         if position.term == self._log.term and position.entry >= self._leaders_commit > 0:
-            self._forgotten = None if self._holds(self.newest) else self._forgotten
+            self._forgotten = None
+
+    def _check_expected(self) -> None:
+        if self._expected is None:
+            return
+        if self._holds(self._expected):
+            self._expected = None
+        elif self._expected < self.position:
+            self._overwritten, self._expected = self._expected, None
 
     def _holds(self, position: LogPosition) -> bool:
-        log = self._log
-        if position.entry < log.base_index:
-            return position.term <= log.base_term
-        return log.holds(position.entry, position.term)
+        return self._log.may_hold(position.entry, position.term)

@@ -108,6 +108,8 @@ class SetStatus(Message, frozen=True):
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
     positions: Positions = {}
+    lacks_entry: int | None = None
+    """The newest entry that it knows to be committed, if its own log lacks it. It cannot lead then."""
     names_checksum: int | None = None
     """Of its repositories, less those that it has handed off."""
 
@@ -140,6 +142,8 @@ class NodeStatus(Message, frozen=True):
     routers: tuple[RouterInfo, ...] = ()
     """Those that have polled it in the last few seconds."""
     watermark: CatalogPosition | None = None
+    kept_copies: dict[int, str] = {}
+    """By retired set, the folder of a copy that may have pushes which the set lost."""
 
 
 class Network(Message, frozen=True):

@@ -41,6 +41,9 @@ PEER_POSITIONS = Call("/v1/positions", Nothing, KnownPositions)
 # From a follower to its leader.
 HISTORY = Call("/v1/history", SetMessage, History)
 
+# From a member of a retired set to the others, before it deletes its copy.
+FINAL_HISTORY = Call("/v1/history/final", SetMessage, History)
+
 # From routers to nodes.
 KEEP_WATERMARK = Call("/v1/watermark/keep", Watermark, Nothing)
 READ_WATERMARK = Call("/v1/watermark", Nothing, KeptWatermark)

@@ -56,7 +56,7 @@ class Checkpointer:
                 last = time.monotonic()
 
     async def flush_for_peer(self, index: int) -> Flushed:
-        if self._group.applied_index < index:
+        if self._group.applied_index < index or self._group.has_diverged:
             await self._group.read_barrier()
         return Flushed(await self._applier.flush())
 

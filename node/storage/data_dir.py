@@ -9,7 +9,7 @@ import uuid
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import msgspec
 
@@ -19,6 +19,9 @@ from millpond.cluster.threads import blocking
 from millpond.node.storage import disk
 
 FORMAT = 1
+
+Keep = Literal["fenced", "diverged"]
+"""The folders that hold the copies of sets which never run again."""
 
 
 class _Versioned(msgspec.Struct, frozen=True):
@@ -75,6 +78,7 @@ class DataDir:
             self._lock = self._take_lock()
             self._identity = self._read_identity(name) if self._file.exists() else self._mint_identity(name)
             self.scratch = Scratch(root / "scratch")
+            self._kept_copies = frozenset(disk.numbered(root / "diverged"))
         except OSError as error:
             raise StartupError(f"cannot use the data directory {root}: {error.strerror}") from None
 
@@ -105,7 +109,12 @@ class DataDir:
         )
 
     def is_fenced(self, set_id: int) -> bool:
-        return (self.root / "fenced" / str(set_id)).exists()
+        return (self.root / "fenced" / str(set_id)).exists() or set_id in self._kept_copies
+
+    def kept_copies(self) -> dict[int, Path]:
+        """Of retired sets that may have lost pushes which this storage had, until an operator deletes them."""
+        folders = {n: self.root.absolute() / "diverged" / str(n) for n in sorted(self._kept_copies)}
+        return {n: folder for n, folder in folders.items() if folder.exists()}
 
     def preserve(self, replica: Path) -> None:
         """Keep links to its files where nothing deletes them."""
@@ -118,15 +127,17 @@ class DataDir:
             for folder in (*filter(Path.is_dir, copy.rglob("*")), copy, copy.parent):
                 disk.sync(folder)
 
-    def drop_set(self, set_id: int, *, keep: bool) -> None:
+    def drop_set(self, set_id: int, *, keep: Keep | None) -> None:
         """The folder goes first: a set that is listed without its log stays stopped, and is dropped again."""
         folder = self.set_folder(set_id)
-        destination = self.root / "fenced" / str(set_id) if keep else self.scratch.name("retired")
+        destination = self.root / keep / str(set_id) if keep else self.scratch.name("retired")
         if folder.exists() and not destination.exists():
             disk.make_folder(destination.parent)
             folder.rename(destination)
             for parent in (destination.parent, folder.parent):
                 disk.sync(parent)
+        if keep == "diverged":
+            self._kept_copies |= {set_id}
         sets = tuple(each for each in self.sets if each.id != set_id)
         salvaged = tuple(each for each in self.salvaged if each != set_id)
         diverged = tuple(each for each in self.diverged if each != set_id)

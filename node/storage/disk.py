@@ -92,6 +92,11 @@ def read(path: Path) -> bytes | None:
         return None
 
 
+def numbered(folder: Path) -> list[int]:
+    """The names in it that are numbers, in order."""
+    return sorted(int(path.name) for path in folder.glob("*") if path.name.isdecimal())
+
+
 def identify(content: Path | bytes) -> File:
     if isinstance(content, bytes):
         return File(hashlib.sha256(content).hexdigest(), len(content))

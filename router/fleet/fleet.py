@@ -141,6 +141,7 @@ class Fleet:
         self.positions.forget(layout.retired)
         for storage_id in self.nodes.keys() - layout.storages.keys():
             del self.nodes[storage_id]
+            self.positions.note_gone(storage_id)
             self._watches.pop(storage_id).cancel()
         for storage in layout.storages.values():
             if storage.id not in self.nodes:

@@ -84,6 +84,7 @@ class Node:
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
                 self.silent_since = sent_at
                 self._positions.save_soon()
+                self._positions.note_gone(self.storage.id)
             self.status, self.sets = None, {}
             return
         ended = self.sets.keys() & self._retired.keys()
@@ -115,9 +116,8 @@ class Node:
         return {(each.id, each.url) for each in known} == {(each.id, each.url) for each in wanted.members}
 
     def _note(self, status: NodeStatus) -> None:
+        status = self._positions.note_status(status)
         if not self.online:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
-        for report in status.sets:
-            self._positions.note_report(report)

@@ -4,8 +4,10 @@ import asyncio
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from millpond.cluster.raft.positions import LogPosition, Positions, merge
-from millpond.cluster.rpc.messages import Nothing, SetStatus
+from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus
 from millpond.cluster.rpc.recovery import POSITION_HEADER, KnownPositions
 from millpond.router.catalog import log_positions
 from millpond.router.catalog.database import CatalogUnavailable, Database
@@ -22,6 +24,8 @@ class LogPositions:
         self._known: dict[int, Positions] = {}
         self._saved: dict[int, Positions] = {}
         self._is_urgent = asyncio.Event()
+        self._reports: dict[str, dict[int, SetStatus]] = {}
+        """By storage id and set, the latest of each node that is online."""
 
     def of(self, set_ids: Iterable[int]) -> dict[int, Positions]:
         return {n: dict(self._known[n]) for n in set_ids if n in self._known}
@@ -35,10 +39,17 @@ class LogPositions:
             set_id, term, entry = map(int, headers[POSITION_HEADER].split())
             merge(self._known.setdefault(set_id, {}), {storage_id: LogPosition(term, entry)})
 
-    def note_report(self, report: SetStatus) -> None:
-        """What a member has committed after going back must not hide what it lost."""
-        if not (report.failure or report.rolled_back):
-            merge(self._known.setdefault(report.set.id, {}), report.positions)
+    def note_status(self, status: NodeStatus) -> NodeStatus:
+        """Return it with `rolled_back` set too where only the reports of several members show it."""
+        # What a member has committed after going back must not hide what it lost.
+        sound = {each.set.id: each for each in status.sets if not (each.failure or each.rolled_back)}
+        self._reports[status.storage.id] = sound
+        for set_id, report in sound.items():
+            merge(self._known.setdefault(set_id, {}), report.positions)
+        return replace(status, sets=tuple(map(self._judged, status.sets)))
+
+    def note_gone(self, storage_id: str) -> None:
+        self._reports.pop(storage_id, None)
 
     async def on_question(self, _: Nothing) -> KnownPositions:
         return KnownPositions(self.of(self._known))
@@ -71,3 +82,14 @@ class LogPositions:
                 return False
             self._saved = known
         return True
+
+    def _judged(self, report: SetStatus) -> SetStatus:
+        """Any majority of sound disks has every committed entry. Which of these went back, nobody can tell."""
+        if report.lacks_entry is None or report.leader or report.failure or report.rolled_back:
+            return report
+        members = report.set.members
+        sound = [found for each in members if (found := self._reports.get(each.id, {}).get(report.set.id))]
+        if len(sound) <= len(members) // 2 or any(each.leader or not each.lacks_entry for each in sound):
+            return report
+        reason = f"it lacks committed entry {report.lacks_entry}, and so does a majority of the set"
+        return replace(report, rolled_back=reason)

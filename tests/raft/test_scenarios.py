@@ -91,6 +91,7 @@ def test_a_vote_that_was_sent_is_remembered_after_a_power_cut():
 def test_writes_made_during_a_sync_share_the_next_one():
     world = World(1)
     [leader] = world.settle()
+    world.until(lambda: not leader.jobs and not leader.log.needs_hint)
     syncs = leader.disk.syncs
     for _ in range(50):
         leader.write(b"entry")

@@ -18,6 +18,7 @@ from tests.raft.clients import Clients
 from tests.raft.commands import EFFECTS
 from tests.raft.faults import Faults
 from tests.raft.machines import AuditedMachine, RealMachine
+from tests.raft.rollbacks import Rollbacks
 from tests.raft.world import World
 
 SEEDS = range(*map(int, os.environ.get("MILLPOND_RAFT_SEEDS", "200").split(":")))
@@ -37,6 +38,7 @@ EVENTS = (
     "acknowledged",
     "repeats",
 )
+RARER_EVENTS = ("rollbacks", "sets left waiting for an operator")
 
 
 def act(world, clients, faults):
@@ -95,13 +97,20 @@ def check_progress(world, clients):
 def simulate(seed):
     world = World(SIZES[seed % len(SIZES)], seed, TIMING, RealMachine, AuditedMachine)
     clients, faults = Clients(world), Faults(world)
+    # Five shares no factor with the number of sizes, so every size gets its turn.
+    rollbacks = Rollbacks(world, faults) if seed % 5 in (0, 2) else None
     world.run(1, until=lambda: world.referee.commit)
     faults.leave_one_behind()
     for _ in range(46):
         world.run(world.random.choice([0.001, 0.005, 0.03, 0.12]))
         act(world, clients, faults)
+        if rollbacks:
+            rollbacks.act()
     faults.stop()
-    check_progress(world, clients)
+    if rollbacks and rollbacks.leave_the_set_stranded():
+        world.totals["sets left waiting for an operator"] += 1
+    else:
+        check_progress(world, clients)
     referee = world.referee
     world.totals.update(
         commits=referee.commit,
@@ -137,17 +146,18 @@ def test_raft_keeps_its_promises_under_random_faults(capsys, manual_collection):
             error.add_note(f"Replay with MILLPOND_RAFT_SEEDS={seed}:{seed + 1}")
             raise
         totals += world.totals
-        seeds_with.update(event for event in EVENTS if world.totals[event])
+        seeds_with.update(event for event in EVENTS + RARER_EVENTS if world.totals[event])
         effects.update(world.referee.machine.effective)
         del world
         gc.collect()
     with capsys.disabled():
         print(f"\n{len(SEEDS)} seeds in {time.process_time() - began:.1f} CPU-seconds")
-        for event in EVENTS:
+        for event in EVENTS + RARER_EVENTS:
             print(f"{totals[event]:>10} {event}, in {seeds_with[event]} seeds")
     # The replay of a few seeds need not meet everything.
     if len(SEEDS) >= 200:
         assert [event for event in EVENTS if seeds_with[event] <= len(SEEDS) / 2] == []
+        assert seeds_with["rollbacks"] > len(SEEDS) / 5
         assert effects == EFFECTS
 
 

@@ -9,6 +9,7 @@ from random import Random
 from millpond.cluster.raft.log import WriteJournal
 from millpond.cluster.raft.member import Member
 from millpond.cluster.raft.messages import Vote, VoteRequest
+from millpond.cluster.raft.positions import START, merge
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Store
@@ -71,6 +72,35 @@ class Referee:
         assert not missing, "committed but not durable"
 
 
+class Witness:
+    """A router. It knows only what members have told it, and it is the first to speak in a poll."""
+
+    def __init__(self):
+        self.known = {}
+        self.delay = None
+        """How long a member that starts waits for it. With None, members vote without asking."""
+
+    @property
+    def newest(self):
+        return max(self.known.values(), default=START)
+
+    def note_answer(self, host):
+        if not host.member.guard.rolled_back:
+            merge(self.known, {host.name: host.member.guard.position})
+
+    def poll(self, host):
+        host.member.learn(self.known, from_router=True)
+        if not host.member.guard.rolled_back:
+            merge(self.known, host.member.positions())
+        host.step_soon()
+
+    def greet(self, host, member):
+        if member is host.member:
+            member.learn(self.known, from_router=True)
+            member.allow_voting()
+            host.step_soon()
+
+
 class Host:
     def __init__(self, world, name):
         self.world = world
@@ -78,6 +108,7 @@ class Host:
         self.disk = FakeDisk()
         self.disk_delay = lambda job: 0.001
         self.member = None
+        self.rollbacks = 0
         Store(self.disk, world.random).initialize()
 
     @property
@@ -101,6 +132,9 @@ class Host:
         """By index and term, what to call with an entry's outcome."""
         self.jobs, self.reads, self.reads_passed = [], {}, {}
         self.due = math.inf
+        if world.witness.delay:
+            self.member.may_vote = False
+            world.later(world.witness.delay(), world.witness.greet, self, self.member)
         world.update_links()
         self.step()
 
@@ -123,6 +157,18 @@ class Host:
         self.crash()
         self.world.update_links()
         self.start()
+
+    def copy_disk(self):
+        """As a snapshot of a running machine's volume has it."""
+        return self.disk.after_power_cut()
+
+    def go_back_to(self, copy):
+        """While it is down. That takes long enough for its connections to close, with all that is in them."""
+        assert self.member is None
+        self.disk = copy.after_power_cut()
+        self.rollbacks += 1
+        self.world.totals["rollbacks"] += 1
+        self.world.update_links()
 
     def write(self, *commands):
         indexes = [self.member.propose(command, self.log.term) for command in commands]
@@ -171,11 +217,14 @@ class Host:
             assert outcome == referee.outcomes[index], "outcomes differ"
             self._reach(index)
             if answer := self.waiting.pop((index, entry.term), None):
+                world.witness.note_answer(self)
                 answer(outcome)
         for read in step.reads:
             assert self.reads.pop(read.ticket) <= self.applied or not read.passed, "a stale read"
             self.reads_passed[read.ticket] = read.passed
             world.totals["reads"] += read.passed
+            if read.passed:
+                world.witness.note_answer(self)
         self.due = math.inf
         self._step_at(member.due + 1e-6)
 
@@ -210,6 +259,7 @@ class World:
         self.now = 0.0
         self.names = list("abcde"[:size])
         self.referee = Referee(self, audited())
+        self.witness = Witness()
         self.sent = []
         self.cut = set()
         self.links = set()
@@ -233,7 +283,11 @@ class World:
         self.sent.append((sender, receiver, message))
         if (sender, receiver) not in self.cut:
             for delay in self.delays(sender, receiver, message):
-                self.later(delay, self.hosts[receiver].receive, sender, message)
+                self.later(delay, self._deliver, sender, receiver, message, self.hosts[sender].rollbacks)
+
+    def _deliver(self, sender, receiver, message, rollbacks):
+        if rollbacks == self.hosts[sender].rollbacks:
+            self.hosts[receiver].receive(sender, message)
 
     def sent_by(self, host, kind):
         return [message for sender, _, message in self.sent if sender == host.name and type(message) is kind]

@@ -1,0 +1,31 @@
+"""The final history of each retired set, for a member that was down and asks whether it may delete its copy."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from millpond.cluster.state.history import Term
+from millpond.node.storage import disk
+
+_MOST_KEPT = 1000
+
+
+class FinalHistories:
+    """Every method blocks. A history that is lost costs only space: the member that asks keeps its copy."""
+
+    def __init__(self, root: Path) -> None:
+        self._folder = root / "retired"
+
+    def keep(self, set_id: int, terms: tuple[Term, ...]) -> None:
+        with suppress(OSError):
+            disk.make_folder(self._folder)
+            disk.replace(self._folder / str(set_id), msgspec.msgpack.encode(terms), durable=True)
+            disk.sync(self._folder)
+            for oldest in disk.numbered(self._folder)[:-_MOST_KEPT]:
+                disk.remove(self._folder / str(oldest))
+
+    def read(self, set_id: int) -> tuple[Term, ...]:
+        with suppress(OSError, msgspec.DecodeError):
+            return msgspec.msgpack.decode((self._folder / str(set_id)).read_bytes(), type=tuple[Term, ...])
+        return ()
