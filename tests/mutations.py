@@ -1,4 +1,7 @@
-"""Takes each safeguard out of a copy of the source, for a test to notice: `python -m tests.mutations`."""
+"""Takes each safeguard out of a copy of the source, for a test to notice: `python -m tests.mutations`.
+
+Arguments, if any, name the safeguards.
+"""
 
 import os
 import shutil
@@ -10,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["cli", "cluster", "node", "router", "schema"]
 POWER = "tests/durability/test_power_loss.py"
+ROLLBACKS = "tests/raft/test_rollbacks.py"
 
 MUTATIONS = {
     "the journal's fsync": (
@@ -36,6 +40,54 @@ MUTATIONS = {
         "",
         "tests/networks/test_forking.py -k waits",
     ),
+    "the rollback guard": (
+        "cluster/raft/member.py",
+        "{k: v for k, v in positions.items() if k in members}",
+        "{}",
+        "tests/raft/test_simulation.py -k promises",
+    ),
+    "the wait for a witness before voting": (
+        "cluster/raft/member.py",
+        "return self.may_vote and self.guard.may_vote_for(",
+        "return self.guard.may_vote_for(",
+        f"{ROLLBACKS} -k heard_from_a_witness",
+    ),
+    "the wait for a witness before acknowledging": (
+        "cluster/raft/member.py",
+        "too_early = not self.may_vote and",
+        "too_early = False and",
+        f"{ROLLBACKS} -k deposed_leader",
+    ),
+    "the term that a witness names": (
+        "cluster/raft/member.py",
+        "if self.guard.newest.term > self.log.term:",
+        "if False:",
+        f"{ROLLBACKS} -k deposed_leader",
+    ),
+    "the ban on the vote of a member that went back": (
+        "cluster/raft/positions.py",
+        "return self.rolled_back is None and (last_term, last_index)",
+        "return (last_term, last_index)",
+        f"{ROLLBACKS} -k does_not_vote_even",
+    ),
+    "the ban on its confirming a read": (
+        "cluster/raft/member.py",
+        "return Alive(message.term, 0)",
+        "return message",
+        f"{ROLLBACKS} -k confirms_no_read",
+    ),
+    "the recount of a follower that reconnects": (
+        "cluster/raft/leadership.py",
+        "self._engine.forget_accepted(peer, self._log.commit)",
+        "pass",
+        f"{ROLLBACKS} -k from_before_a_follower",
+    ),
+    "the question before a retired copy is deleted": (
+        "node/sets.py",
+        "not await divergence.is_accounted_for(state, member.colleagues)",
+        "False",
+        "tests/accidents/test_node_rollback.py -k retired",
+    ),
 }
 
 
@@ -57,7 +109,8 @@ def failure_without(file, safeguard, replacement, tests):
 
 if __name__ == "__main__":
     unnoticed = 0
-    for name, mutation in MUTATIONS.items():
+    for name in sys.argv[1:] or MUTATIONS:
+        mutation = MUTATIONS[name]
         file, safeguard, _, tests = mutation
         assert failure_without(file, safeguard, safeguard, tests) is None, f"{tests} fails as it is"
         failure = failure_without(*mutation)

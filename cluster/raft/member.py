@@ -357,7 +357,7 @@ class Member:
         return released
 
     def _as_far_as_trusted(self, message: Message) -> Message | None:
-        """A member that went back may have forgotten a vote for its leader's successor, so it confirms no read."""
+        """One that went back may have forgotten a vote for the leader's successor, so it confirms no read."""
         match message:
             case Alive() if self.guard.rolled_back:
                 # It still answers, since only a member that is heard from is sent a snapshot.

@@ -1,4 +1,4 @@
-"""The final history of each retired set, for a member that was down and asks whether it may delete its copy."""
+"""The final history of each retired set, for a member that was down and asks before it deletes its copy."""
 
 from contextlib import suppress
 from pathlib import Path

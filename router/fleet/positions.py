@@ -84,7 +84,7 @@ class LogPositions:
         return True
 
     def _judged(self, report: SetStatus) -> SetStatus:
-        """Any majority of sound disks has every committed entry. Which of these went back, nobody can tell."""
+        """A majority of sound disks has every committed entry. Nobody can tell which one went back."""
         if report.lacks_entry is None or report.leader or report.failure or report.rolled_back:
             return report
         members = report.set.members

@@ -23,6 +23,7 @@ PHANTOM = "value from nowhere"
 BAD_FORK = "fork of refs that its parent did not have"
 VANISHED = "repository vanished"
 UNDEAD = "deleted repository answers"
+REUSED = "id given out twice"
 DAMAGED = "a fetch was sent missing or damaged objects"
 
 _BAD_OBJECTS = re.compile(
@@ -46,7 +47,7 @@ def check(history):
         operations[operation.repository].append(operation)
         if operation.kind in ("create", "fork"):
             origins[operation.repository] = operation
-    violations = []
+    violations = list(_reused_ids(history))
     # Youngest first, because what a fork started from is one more read of its parent.
     for name in sorted(operations, key=lambda name: origins[name].start, reverse=True):
         origin = origins[name]
@@ -61,6 +62,14 @@ def check(history):
             inherited = Operation("inherit", origin.parent, origin.start, end, OK, saw=registers.first_values)
             operations[origin.parent].append(inherited)
     return violations
+
+
+def _reused_ids(history):
+    holders = {}
+    for operation in history:
+        for name, holder in operation.ids.items():
+            if (first := holders.setdefault(name, operation)).ids[name] != holder:
+                yield Violation(REUSED, (first, operation))
 
 
 def _existence(operations, origin):

@@ -180,6 +180,7 @@ class Admin:
         with self._recorder.record(kind, repository, f"api {router}", parent=parent) as call:
             status, answer = self.request(router, method, route, body)
             if status == 202:
+                call.ids[f"job {answer['id']}"] = f"{answer['kind']} at {answer['created_at']}"
                 job = finish(answer)
                 if job and job["state"] == "done":
                     call.outcome = OK
@@ -187,6 +188,9 @@ class Admin:
                     call.trouble = str(job)
             elif status < 300:
                 call.outcome = OK
+                if kind in ("create", "fork"):
+                    assert answer["path"] == repository, f"{kind} of {repository} answered with {answer}"
+                    call.ids[f"repository {answer['id']}"] = repository
             else:
                 code, call.trouble = answer["error"]["code"], str(answer["error"])
                 call.outcome = UNKNOWN if code in ("outcome_unknown", "internal") else REFUSED

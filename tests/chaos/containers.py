@@ -23,6 +23,7 @@ from tests.harness.waiting import wait_for
 PORT = 8400
 DATA_DIR = "/disk/node"
 
+_ASIDE = "/disk/aside"
 _LABEL = "millpond.chaos"
 _DISK = {"type": "tmpfs", "device": "tmpfs", "o": "size=512m,mode=1777"}
 _NODE_SETTINGS = {"checkpoint_entries": 40, "min_free_space": "4MiB", "housekeeping_delay": "20s"}
@@ -85,6 +86,15 @@ class Daemon:
     def wipe_disk(self):
         _run(self.machine, f"rm -r {DATA_DIR}")
 
+    def set_disk_aside(self):
+        _run(self.machine, f"mv {DATA_DIR} {_ASIDE}")
+
+    def copy_disk_aside(self):
+        _run(self.machine, f"cp -a {DATA_DIR} {_ASIDE}")
+
+    def put_disk_back(self):
+        _run(self.machine, f"rm -r {DATA_DIR} && mv {_ASIDE} {DATA_DIR}")
+
 
 def _run(container, script):
     # Not exec_run, which can lose the output of a quick command on a busy machine.
@@ -127,6 +137,21 @@ class DockerCluster:
                 return False
 
         wait_for(answers, "PostgreSQL to answer", 90)
+
+    def sql(self, query, *args):
+        return sql(self._database_url, query, *args)
+
+    def dump_database(self):
+        self.postgres.run("pg_dump -U millpond -f /tmp/dump.sql millpond")
+
+    def replace_database(self, *, from_dump):
+        """With the dump or an empty one, under the routers' connections."""
+        psql = "psql -q -U millpond -v ON_ERROR_STOP=1"
+        script = [f"{psql} postgres -c 'CREATE DATABASE other'"]
+        script += [f"{psql} other -f /tmp/dump.sql"] if from_dump else []
+        swap = ["DROP DATABASE millpond WITH (FORCE)", "ALTER DATABASE other RENAME TO millpond"]
+        script += [f"{psql} postgres -c '{swap[0]}' -c '{swap[1]}'"]
+        self.postgres.run("\n".join(script))
 
     def _start(self):
         names = ["postgres", "router-1", "router-2", "node-1", "node-2", "node-3", "node-4"]

@@ -1,7 +1,7 @@
 """Each fault begins on a healthy cluster, and takes its cause away before it returns."""
 
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.chaos.clients import route_of
 from tests.chaos.containers import at_once
@@ -28,7 +28,11 @@ class Faults:
             self.bridge_partition,
             self.full_disk,
             self.wiped_disk,
+            self.failed_mount,
+            self.node_goes_back,
             self.stop_postgres,
+            self.database_goes_back,
+            self.database_is_lost,
             self.rolling_restart,
         ]
 
@@ -96,9 +100,7 @@ class Faults:
     def wiped_disk(self):
         watch = self._watch
         with self._workload.gentle():
-            watch.wait_for_rest()
-            for repository in self._workload.repositories:
-                watch.current_replicas(repository)
+            self._wait_for_full_strength()
             leader, followers = self._roles()
             node, earlier = self._random.choice([leader, *followers]), {job["id"] for job in watch.jobs()}
             node.kill()
@@ -111,6 +113,79 @@ class Faults:
 
             wait_for(repaired, f"the repair of {node}", PATIENCE)
             watch.wait_for_rest()
+
+    def failed_mount(self):
+        """One start on an empty data directory, perhaps long enough for a repair, and then the intact one."""
+        with self._workload.gentle():
+            self._wait_for_full_strength()
+            leader, followers = self._roles()
+            node = self._random.choice([leader, *followers])
+            intact = node.storage_id()
+
+            def is_listed():
+                query = "SELECT FROM storages WHERE storage_id = $1 AND replaced_at IS NULL"
+                return bool(self._cluster.sql(query, intact))
+
+            node.kill()
+            node.set_disk_aside()
+            node.start()
+            wait_for(lambda: not is_listed(), f"the empty directory to take the place of {node}", PATIENCE)
+            self._last_a_while()
+            node.kill()
+            node.put_disk_back()
+            node.start()
+            wait_for(is_listed, f"the intact directory of {node} to return", PATIENCE)
+            self._watch.wait_for_rest()
+
+    def node_goes_back(self):
+        """Only two nodes have the latest pushes. One returns on a snapshot, while the other is down."""
+        with self._workload.gentle():
+            self._wait_for_full_strength()
+            leader, followers = self._roles()
+            back, behind, down = self._random.sample([leader, *followers], 3)
+            back.container.pause()
+            back.copy_disk_aside()
+            back.container.unpause()
+            behind.kill()
+            self._watch.wait_for_progress()
+            at_once(lambda node: node.kill(), [back, down])
+            back.put_disk_back()
+            since = time.time()
+            at_once(lambda node: node.start(), [back, behind])
+            wait_for(
+                lambda: all("started" in node.log(since) for node in (back, behind)), "two starts", PATIENCE
+            )
+            self._last_a_while()
+            down.start()
+            self._watch.wait_for_rest()
+
+    def database_goes_back(self):
+        """The routers run on, and nobody tells them."""
+        self._cluster.dump_database()
+        self._watch.wait_for_a_new_repository()
+        with self._workload.losing_jobs():
+            self._cluster.replace_database(from_dump=True)
+        noticed = "SELECT FROM catalog_state WHERE went_back_at IS NOT NULL"
+        wait_for(lambda: self._cluster.sql(noticed), "a router to notice", PATIENCE)
+        self._watch.wait_for_health()
+        self._watch.wait_for_a_new_repository()
+        self._operate("/acknowledge-restore")
+
+    def database_is_lost(self):
+        cluster = self._cluster
+        with self._workload.losing_jobs():
+            cluster.replace_database(from_dump=False)
+        at_once(lambda router: router.kill(), cluster.routers)
+        at_once(lambda router: router.start(), cluster.routers)
+
+        def all_are_online():
+            storages = self._watch.get("/storages")["items"]
+            return [each["state"] for each in storages] == ["online"] * len(cluster.nodes)
+
+        wait_for(all_are_online, "the nodes to announce themselves", PATIENCE)
+        self._operate("/recover-catalog")
+        self._watch.wait_for_health()
+        self._watch.wait_for_a_new_repository()
 
     def stop_postgres(self):
         cluster, workload = self._cluster, self._workload
@@ -193,6 +268,22 @@ class Faults:
         requests = [each for each in self._workload.history if each.start > began and counts(each)]
         failed = [each for each in requests if each.trouble]
         assert not failed, "\n".join([f"{len(failed)} of {len(requests)} failed:", *map(repr, failed)])
+
+    def _operate(self, route):
+        def is_done():
+            with suppress(ConnectionError):
+                router = self._random.choice(self._cluster.routers)
+                status, answer = self._workload.admin.request(router, "POST", route)
+                assert status < 300, answer
+                return True
+            return False
+
+        wait_for(is_done, f"a router to take {route}", PATIENCE)
+
+    def _wait_for_full_strength(self):
+        self._watch.wait_for_rest()
+        for repository in self._workload.repositories:
+            self._watch.current_replicas(repository)
 
     def _roles(self):
         return self._watch.roles(self._random.choice(self._workload.lasting))

@@ -22,6 +22,8 @@ class Operation:
     saw: Refs = field(default_factory=dict)
     """What a read returned, or the values that a refusal named. None is a ref that does not exist."""
     parent: str | None = None
+    ids: dict[str, str] = field(default_factory=dict)
+    """From an id that it was given, such as `job 7`, to what tells the holder from any other."""
     via: str = ""
     trouble: str = ""
     """Why the request failed. Losing a race for a ref is no failure."""

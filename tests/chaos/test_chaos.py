@@ -1,6 +1,7 @@
 """A cluster in containers keeps its promises to busy clients through every kind of fault.
 
 MILLPOND_CHAOS_SEED repeats a run's order of faults, and MILLPOND_CHAOS_SECONDS keeps it going for that long.
+MILLPOND_CHAOS_FAULTS=failed_mount,kill_leader injects only those.
 """
 
 import os
@@ -22,6 +23,7 @@ from tests.harness.images import ensure_images, require_docker
 
 SEED = int(os.environ.get("MILLPOND_CHAOS_SEED") or secrets.randbelow(10**6))
 SECONDS = float(os.environ.get("MILLPOND_CHAOS_SECONDS") or 0)
+ONLY = os.environ.get("MILLPOND_CHAOS_FAULTS")
 
 
 @pytest.fixture
@@ -58,12 +60,13 @@ def test_no_acknowledged_push_is_lost_whatever_fails(docker_cluster, tmp_path, s
     workload = Workload(cluster, SEED, tmp_path)
     watch = Watch(cluster, workload)
     faults = Faults(cluster, workload, watch, Random(f"{SEED} victims"))
+    kinds = [getattr(faults, name) for name in ONLY.split(",")] if ONLY else faults.kinds
     say(f"\nchaos: MILLPOND_CHAOS_SEED={SEED}, with the history and the logs in {tmp_path}")
     try:
         watch.wait_for_health()
         with workload.running():
             watch.wait_for_progress()
-            for fault in schedule(faults.kinds, Random(SEED), time.monotonic() + SECONDS):
+            for fault in schedule(kinds, Random(SEED), time.monotonic() + SECONDS):
                 say(f"{time.strftime('%H:%M:%S', time.gmtime())} {fault.__name__}")
                 injected[fault.__name__] += 1
                 fault()

@@ -106,3 +106,9 @@ def test_a_fetch_may_fail_for_an_outage_or_a_racing_prune_but_never_for_bad_obje
     assert found(fetch("fatal: early EOF")) == found(fetch("upload-pack: not our ref a0"), prune) == set()
     assert found(fetch("upload-pack: not our ref a0")) == {checker.DAMAGED}
     assert found(fetch("remote did not send all necessary objects"), prune) == {checker.DAMAGED}
+
+
+def test_an_id_belongs_to_one_holder():
+    first = Operation("move", "app", 1, 2, UNKNOWN, ids={"job 7": "move at noon"})
+    assert found(first, Operation("move", "app", 3, 4, OK, ids={"job 7": "move at noon"})) == set()
+    assert found(first, Operation("move", "app", 3, 4, OK, ids={"job 7": "move at one"})) == {checker.REUSED}

@@ -1,6 +1,7 @@
 """What the routers say about the cluster, for choosing victims and for knowing when it has recovered."""
 
 import time
+from itertools import takewhile
 
 from tests.chaos.clients import route_of
 from tests.chaos.history import OK
@@ -80,6 +81,18 @@ class Watch:
         now = time.monotonic()
         for repository in self._workload.lasting:
             self.next_push([repository], now)
+
+    def wait_for_a_new_repository(self):
+        """Until a repository has been made, which takes a new id."""
+        now = time.monotonic()
+
+        def is_made():
+            recent = takewhile(lambda each: each.end > now, reversed(self._workload.history))
+            return any(
+                each.start > now and each.kind in ("create", "fork") and each.outcome == OK for each in recent
+            )
+
+        wait_for(is_made, "a repository to be made", PATIENCE)
 
     def wait_for_success_of(self, *kinds):
         def each_has_worked():

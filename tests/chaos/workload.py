@@ -1,9 +1,10 @@
 """The clients that keep the cluster busy while faults come and go."""
 
+import http.client
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from random import Random
 
@@ -30,6 +31,8 @@ class Workload:
         self._names = (f"chaos/repo-{number}" for number in itertools.count(1))
         self._gentle, self._stopping = False, threading.Event()
         self._rounds, self._clients = {}, {}
+        self._databases = self._settled_databases = 0
+        """How many replacements of the database have begun, and how many have ended."""
 
     @property
     def repositories(self):
@@ -85,6 +88,12 @@ class Workload:
         finally:
             self.routers = list(self._cluster.routers)
 
+    @contextmanager
+    def losing_jobs(self):
+        self._databases += 1
+        yield
+        self._settled_databases = self._databases
+
     def _raise_crashes(self):
         for client in self._clients.values():
             if client.done():
@@ -111,7 +120,7 @@ class Workload:
 
     def _administer(self, random):
         router, repository = random.choice(self.routers), random.choice(self.repositories)
-        call, route = partial(self.admin.call, router, finish=self._finish), route_of(repository)
+        call, route = partial(self.admin.call, router, finish=self._finisher()), route_of(repository)
         self._adopt_late_arrivals(router)
         action = random.choice(["fork", "fork", "create", "leave", "optimize", "prune"])
         if action in ("fork", "create") and len(self.repositories) < _MOST_REPOSITORIES:
@@ -143,13 +152,21 @@ class Workload:
             repository = random.choice(self.repositories)
             body = {"storages": [node.name for node in random.sample(self._cluster.nodes, 3)]}
             router, route = random.choice(self.routers), f"{route_of(repository)}/move"
-            self.admin.call(router, "move", repository, "POST", route, body, finish=self._finish)
+            self.admin.call(router, "move", repository, "POST", route, body, finish=self._finisher())
 
-    def _finish(self, job):
+    def _finisher(self):
+        return partial(self._finish, self._settled_databases)
+
+    def _finish(self, database, job):
         routers = itertools.cycle(self._cluster.routers)
         while not self._stopping.wait(0.2):
-            if (now := self.admin.get(next(routers), f"/jobs/{job['id']}")) and now["finished_at"]:
-                return now
+            with suppress(OSError, http.client.HTTPException):
+                status, now = self.admin.request(next(routers), "GET", f"/jobs/{job['id']}")
+                # A database that goes back, or is lost, takes its jobs with it.
+                if status == 404 and self._databases > database:
+                    return None
+                if status == 200 and now["finished_at"]:
+                    return now
         return None
 
 

@@ -178,16 +178,21 @@ def test_a_wiped_node_is_a_new_storage_and_gets_everything_back(new_cluster, see
         repo.fsck()
 
 
-def test_a_node_that_stays_dead_is_replaced_by_a_spare(new_cluster, seeded):
+def test_a_node_that_stays_dead_is_replaced_by_a_spare(new_cluster, seeded, work):
     cluster = new_cluster(4, router_settings={"repair_after": "2s"})
     repo = seeded(cluster)
     victim = repo.nodes()[0]
+    # At level 1 a set keeps no history, so nobody could vouch for the victim's copy.
+    wait_for(lambda: Direct(cluster, victim).status().sets[0].level > 1, "the set's format level to rise")
+    push_commit(repo, work)
+    repo.settle()
     victim.kill()
     survivors = names(node for node in cluster.nodes if node is not victim)
     wait_for(lambda: repo.info()["storages"] == survivors, "the spare to take its place")
     repo.fsck()
     victim.start()
     wait_for(lambda: not list(victim.data_dir.glob("sets/*")), "the node to drop its retired set")
+    assert not list(victim.data_dir.rglob("*.git"))
 
 
 def test_a_node_low_on_disk_takes_no_new_data_but_serves_reads_and_deletes(

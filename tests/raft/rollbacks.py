@@ -25,7 +25,7 @@ class Rollbacks:
             self._roll_back(host)
 
     def leave_the_set_stranded(self):
-        """Once the faults are over: whether it waits for an operator. It may only without a sound majority."""
+        """After the faults: whether it waits for an operator, which it may only without a sound majority."""
         world = self.world
         world.until(lambda: all(host.member.may_vote for host in world.running))
         for host in world.running:

@@ -1,4 +1,4 @@
-"""Stories in which a member's disk is put back to an earlier copy. The world checks Raft's rules throughout."""
+"""Stories in which a member's disk is put back to an earlier copy. The world checks Raft's rules."""
 
 import pytest
 
@@ -187,7 +187,7 @@ def test_members_that_all_went_back_elect_nobody(size):
 def test_sound_members_never_take_themselves_for_rolled_back():
     world = witnessed(3)
     for _ in range(5):
-        leader, *followers = world.settle()
+        leader = world.settle()[0]
         acknowledge(leader, b"entry")
         world.witness.poll(leader)
         leader.restart()
@@ -196,7 +196,7 @@ def test_sound_members_never_take_themselves_for_rolled_back():
             assert host.member.guard.rolled_back is None
 
 
-# Where no witness knew in time. The world cannot follow a log that has two histories, so these tell one member.
+# Where no witness knew in time. The world cannot follow two histories, so these forge the other one.
 
 
 def gone_on_without_a_witness():
@@ -244,7 +244,9 @@ def test_a_member_stops_when_a_leader_contradicts_what_it_has_committed(kind, co
     term = leader.log.term
     append = Append(term + 1, 0, 1, term, [Entry(term + 1, None)], 1)
     with pytest.raises(Diverged):
-        follower.receive(leader.name, append if kind is Append else Chunk(term + 1, 0, 2, term + 1, 1, 0, b"x"))
+        follower.receive(
+            leader.name, append if kind is Append else Chunk(term + 1, 0, 2, term + 1, 1, 0, b"x")
+        )
 
 
 def test_a_leader_ignores_an_acknowledgement_beyond_its_log():
