@@ -112,7 +112,7 @@ class DataDir:
         return (self.root / "fenced" / str(set_id)).exists() or set_id in self._kept_copies
 
     def kept_copies(self) -> dict[int, Path]:
-        """Of retired sets that may have lost pushes which this storage had, until an operator deletes them."""
+        """Of retired sets that may have lost pushes which this storage had. Only an operator deletes one."""
         folders = {n: self.root.absolute() / "diverged" / str(n) for n in sorted(self._kept_copies)}
         return {n: folder for n, folder in folders.items() if folder.exists()}
 
