@@ -51,6 +51,8 @@ class CatalogState(msgspec.Struct, frozen=True):
 
 
 async def state(connection: Connection, positions: Collection[CatalogPosition]) -> CatalogState:
+    # A table of one row is never analysed. Without the limits the planner expects millions of rows, and has
+    # its JIT compile the query for seconds at every run.
     (row,) = await connection.fetch(
         """
         SELECT cluster_id, change_id, at, went_back_at,
@@ -69,7 +71,8 @@ async def state(connection: Connection, positions: Collection[CatalogPosition]) 
                 ) ORDER BY set_id), '[]')
                 FROM storage_sets WHERE retired_at IS NULL
             ) AS sets
-        FROM cluster_identity, catalog_state,
+        FROM (SELECT * FROM cluster_identity LIMIT 1) AS identity,
+            (SELECT * FROM catalog_state LIMIT 1) AS state,
             (SELECT * FROM catalog_changes ORDER BY change_id DESC LIMIT 1) AS latest
         """,
         [each.cluster_id for each in positions],

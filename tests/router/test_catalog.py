@@ -1,10 +1,12 @@
 """Orders of events that are hard to force through a whole cluster."""
 
+import json
+
 import pytest
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Create, Network, Storage, Summary
-from millpond.router.catalog import intents, repositories, sets, storages
+from millpond.router.catalog import intents, repositories, sets, storages, watermarks
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import Intent
 from millpond.router.catalog.mirror import Mirror
@@ -67,3 +69,13 @@ async def test_a_replaced_storage_stays_in_its_set_and_may_return_until_it_is_re
     await sets.remove_storage(db, "second", "node-1")
     with pytest.raises(Conflict, match="cannot return"):
         await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1"))
+
+
+async def test_the_query_that_routers_repeat_twice_a_second_is_too_cheap_for_the_jit(db):
+    class Explaining:
+        async def fetch(self, query, *args):
+            (self.plan,) = json.loads(await db.fetchval(f"EXPLAIN (FORMAT JSON) {query}", *args))
+            return await db.fetch(query, *args)
+
+    await watermarks.state(connection := Explaining(), ())
+    assert connection.plan["Plan"]["Total Cost"] < float(await db.fetchval("SHOW jit_above_cost")) / 10
