@@ -45,6 +45,7 @@ from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
 from millpond.node.replicas.downloads import Downloads
+from millpond.node.replicas.faults import find_faults
 from millpond.node.replicas.replica import Surroundings
 from millpond.node.replicas.transfer import Transfers
 from millpond.node.replicas.views import Views
@@ -203,6 +204,9 @@ class SetMember:
             replicas_behind=len(self._around.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
+            has_diverged=self.group.has_diverged,
+            faults=find_faults(catalog, self._around.behind),
+            digest=self._around.digest.value(),
             level=self.applier.state.level,
             rolled_back=self.group.rolled_back,
             positions=self.group.positions(),

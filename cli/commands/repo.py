@@ -9,7 +9,8 @@ from millpond.cli.commands.batches import watched
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
-from millpond.cli.commands.outcomes import print_left_out, print_outcome
+from millpond.cli.commands.outcomes import print_left_out, print_outcome, warn_of_few_copies
+from millpond.cli.commands.status import print_problems
 from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.cluster.config import parse_size
@@ -262,6 +263,7 @@ def replicas(repo: Repo, as_json: AsJson = False) -> None:
             for r in found
         ),
     )
+    print_problems(each.problem for each in found)
 
 
 @app.command(epilog="Example: millpond repo optimize acme/app --prune")
@@ -294,7 +296,9 @@ def move(
 ) -> None:
     """Move a repository, with its whole network, to other storages. It stays in use."""
     client = connect()
-    see_through(client, client.move_repository(repo, storages, detach=detach), no_wait, as_json)
+    job = client.move_repository(repo, storages, detach=detach)
+    warn_of_few_copies(job.subject if detach else f"{job.subject}, and any network that it is in,", storages)
+    see_through(client, job, no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond repo verify acme/app")

@@ -20,6 +20,7 @@ from millpond.cluster.rpc.messages import (
     Topology,
 )
 from millpond.cluster.rpc.routes import A, Call, Q
+from millpond.router.fleet.history import History, extended
 from millpond.router.fleet.positions import LogPositions
 
 log = structlog.get_logger()
@@ -42,7 +43,9 @@ class Node:
         self._router, self._positions = router, positions
         self.status: NodeStatus | None = None
         """None while it is offline."""
+        self.last_status: NodeStatus | None = None
         self.sets: Mapping[int, SetStatus] = {}
+        self.histories: Mapping[int, History] = {}
         self.heard_at = self.silent_since = time.monotonic()
         """While it is offline, the latter is when the first poll that it missed was sent."""
         self.busy = 0
@@ -92,7 +95,7 @@ class Node:
                 if self._positions:
                     self._positions.save_soon()
                     self._positions.note_gone(self.storage.id)
-            self.status, self.sets = None, {}
+            self.status, self.sets, self.histories = None, {}, {}
             return
         ended = self.sets.keys() & self._retired.keys()
         if not ended and all(map(self._knows, self._assigned)):
@@ -129,3 +132,4 @@ class Node:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
+        self.last_status, self.histories = status, extended(self.histories, self.heard_at, self.sets)
