@@ -20,7 +20,12 @@ from millpond.router.fleet.diagnosis import Member, diagnose, low_disk, offline
 from millpond.router.fleet.history import History
 
 _TIMEOUT = 5.0
-_CHECKS: dict[str, Check] = {"database": "database", "database_restored": "database", "low_disk": "disk"}
+_CHECKS: dict[str, Check] = {
+    "database": "database",
+    "database_restored": "database",
+    "low_disk": "disk",
+    "kept_copy": "disk",
+}
 
 
 def is_database_at_fault(problems: Iterable[HealthProblem]) -> bool:

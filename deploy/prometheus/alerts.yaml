@@ -25,6 +25,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The database went back in time, so revoked tokens may be back. Check them, then run millpond acknowledge-restore."
+      - alert: MillpondKeptCopy
+        expr: max(millpond_warnings{kind="kept_copy"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A node keeps a copy that may have pushes which its set lost. See millpond status, which says where it is."
       - alert: MillpondCannotCreate
         expr: max(millpond_problems{kind="too_few_storages"}) > 0
         for: 5m

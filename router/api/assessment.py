@@ -17,6 +17,7 @@ from millpond.router.fleet.diagnosis import (
     cause_and_remedy,
     degraded,
     diagnose,
+    kept_copy,
     low_disk,
     offline,
     some_of,
@@ -164,8 +165,11 @@ class Assessor:
         for storage in self._fleet.layout.storages.values():
             if (status := self._fleet.nodes[storage.id].status) is None:
                 yield offline(storage.name)
-            elif not status.room:
+                continue
+            if not status.room:
                 yield low_disk(storage.name)
+            for set_id, folder in status.kept_copies.items():
+                yield kept_copy(storage.name, set_id, folder)
 
     def _of_placement(self) -> Iterator[HealthProblem]:
         try:

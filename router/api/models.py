@@ -187,7 +187,7 @@ ProblemKind = Literal[
     "too_few_storages",
     "low_disk",
 ]
-WarningKind = Literal["database_restored"]
+WarningKind = Literal["database_restored", "kept_copy"]
 
 
 class HealthProblem(Answer, frozen=True):

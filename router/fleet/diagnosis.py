@@ -78,6 +78,12 @@ def low_disk(name: str) -> HealthProblem:
     return degraded("low_disk", cause, "free some space, or add a node and run `millpond rebalance`")
 
 
+def kept_copy(name: str, set_id: int, folder: str) -> HealthProblem:
+    cause = f"{name} keeps its copy of retired storage set {set_id}, which may have pushes that the set lost"
+    remedy = f"push what is missing from the bare repositories in {folder}, and then delete that folder"
+    return HealthProblem("healthy", "kept_copy", cause, remedy)
+
+
 def diagnose(set_id: int, members: Sequence[Member], wanted: int = 0) -> Diagnosis:
     serving = {
         each.storage: history

@@ -91,5 +91,5 @@ class LogPositions:
         sound = [found for each in members if (found := self._reports.get(each.id, {}).get(report.set.id))]
         if len(sound) <= len(members) // 2 or any(each.leader or not each.lacks_entry for each in sound):
             return report
-        reason = f"it lacks committed entry {report.lacks_entry}, and so does a majority of the set"
+        reason = f"either this storage or another did, since a majority lacks entry {report.lacks_entry}"
         return replace(report, rolled_back=reason)

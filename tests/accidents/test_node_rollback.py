@@ -199,7 +199,7 @@ def test_nodes_that_all_went_back_wait_for_an_operator(new_cluster, work, size):
     wait_for_outcome(cluster, cluster.nodes)
     assert not any(report_of(cluster, node).leader for node in cluster.nodes), "main went backwards"
     wait_for(lambda: "accept-dataloss 1" in status_text(cluster), "the status to name the way out")
-    assert "gone back to older data" in status_text(cluster)
+    assert b"gone back to older data" in work.try_git("push", repo.url, "main").stderr
 
     assert accept_dataloss(cluster, cluster.nodes[0])["lost"] == []
     assert tip(repo) == earlier
