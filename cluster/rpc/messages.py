@@ -129,6 +129,8 @@ class SetStatus(Message, frozen=True):
     digest: int | None = None
     """Of all its records, as they are at `applied`."""
     positions: Positions = {}
+    lacks_entry: int | None = None
+    """The newest entry that it knows to be committed, if its own log lacks it. It cannot lead then."""
     names_checksum: int | None = None
     """Of its repositories, less those that it has handed off."""
 
@@ -161,6 +163,8 @@ class NodeStatus(Message, frozen=True):
     routers: tuple[RouterInfo, ...] = ()
     """Those that have polled it in the last few seconds."""
     watermark: CatalogPosition | None = None
+    kept_copies: dict[int, str] = {}
+    """By retired set, the folder of a copy that may have pushes which the set lost."""
 
 
 class Network(Message, frozen=True):

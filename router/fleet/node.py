@@ -94,6 +94,7 @@ class Node:
                 self.silent_since = sent_at
                 if self._positions:
                     self._positions.save_soon()
+                    self._positions.note_gone(self.storage.id)
             self.status, self.sets, self.histories = None, {}, {}
             return
         ended = self.sets.keys() & self._retired.keys()
@@ -125,11 +126,10 @@ class Node:
         return {(each.id, each.url) for each in known} == {(each.id, each.url) for each in wanted.members}
 
     def _note(self, status: NodeStatus) -> None:
+        if self._positions:
+            status = self._positions.note_status(status)
         if not self.online:
             log.info("storage is online", storage=self.storage.name)
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
         self.last_status, self.histories = status, extended(self.histories, self.heard_at, self.sets)
-        if self._positions:
-            for report in status.sets:
-                self._positions.note_report(report)
