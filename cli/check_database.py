@@ -12,7 +12,7 @@ from millpond.router.catalog.connector import Connector, Session
 from millpond.router.catalog.database import OUTAGE, TIMEOUT, cause_of
 from millpond.router.catalog.database_faults import HostFault, NoPrimary, NotWritable
 from millpond.router.config import RouterConfig
-from millpond.schema.runner import bundled
+from millpond.schema.runner import bundled, versions
 
 _STARTED = "SELECT pg_postmaster_start_time()"
 
@@ -74,13 +74,13 @@ async def _inspect(findings: Findings, connection: Session, needed: int) -> list
         else:
             findings.problem("database", "this user cannot make tables", "make it the database's owner")
         return []
-    found = await connection.fetchval("SELECT coalesce(max(version), 0) FROM schema_migrations")
+    found, required = await versions(connection)
     known = bundled()[-1].version
     state = f"PostgreSQL {connection.get_server_version().major} has the schema at version {found}"
-    if found > known:
+    if required > known:
         findings.problem("database", f"{state}, and this release knows only {known}", "upgrade this router")
         return []
-    findings.ok("database", state if found == known else f"{state}, which the next start migrates to {known}")
+    findings.ok("database", state if found >= known else f"{state}, which the next start migrates to {known}")
     rows = await connection.fetch(
         "SELECT name, storage_id, url FROM storages WHERE replaced_at IS NULL ORDER BY name"
     )

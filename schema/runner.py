@@ -5,15 +5,23 @@ refuses a database that records a version above its own. So a migration is first
 version, and under the real one only when older routers are to be kept out.
 """
 
+import asyncio
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import asyncpg
 
 _LOCK = int.from_bytes(b"millpond")
 _FIRST_RELEASE = 6
+
+_LOCK_TIMEOUT = "100ms"
+"""Running routers queue behind a migration that waits for a table, and may hold the next one that it needs.
+Well before PostgreSQL ends one of them as a deadlock, the migration rolls back, and is tried again."""
+_RETRY_AFTER = 0.25
+_RETRY_FOR = 60.0
 
 _Connection: TypeAlias = (
     "asyncpg.Connection[asyncpg.Record] | asyncpg.pool.PoolConnectionProxy[asyncpg.Record]"
@@ -25,6 +33,12 @@ class Migration:
     version: int
     name: str
     sql: str
+
+
+class Versions(NamedTuple):
+    applied: int
+    required: int
+    """A router that lacks this migration may not start."""
 
 
 class SchemaTooNew(Exception):
@@ -47,6 +61,22 @@ async def migrate(
 ) -> list[Migration]:
     """Apply all that are missing or none, and return them. Callers that race take turns."""
     migrations = bundled() if migrations is None else migrations
+    deadline = time.monotonic() + _RETRY_FOR
+    while True:
+        try:
+            return await _apply_missing(connection, migrations)
+        except (asyncpg.LockNotAvailableError, asyncpg.DeadlockDetectedError):
+            if time.monotonic() > deadline:
+                raise asyncpg.LockNotAvailableError(
+                    f"another session, such as a pg_dump, has kept its tables in use for {_RETRY_FOR:.0f} s; "
+                    "start this router again when that has ended"
+                ) from None
+        await asyncio.sleep(_RETRY_AFTER)
+
+
+async def _apply_missing(
+    connection: "asyncpg.Connection[asyncpg.Record]", migrations: Sequence[Migration]
+) -> list[Migration]:
     # At a stricter level, whoever waited for the lock would not see what the other did.
     async with connection.transaction(isolation="read_committed"):
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
@@ -59,11 +89,11 @@ async def migrate(
             )
             """
         )
-        versions = [version for (version,) in await connection.fetch("SELECT version FROM schema_migrations")]
-        if (required := max(versions, default=0)) > migrations[-1].version:
+        applied, required = await versions(connection)
+        if required > migrations[-1].version:
             raise SchemaTooNew(required, migrations[-1].version)
-        current = max(map(abs, versions), default=0)
-        missing = [migration for migration in migrations if migration.version > current]
+        missing = [migration for migration in migrations if migration.version > applied]
+        await connection.execute(f"SET LOCAL lock_timeout = '{_LOCK_TIMEOUT}'")
         for migration in missing:
             await connection.execute(migration.sql)
             await connection.execute(
@@ -74,9 +104,13 @@ async def migrate(
     return missing
 
 
+async def versions(connection: _Connection) -> Versions:
+    recorded = [version for (version,) in await connection.fetch("SELECT version FROM schema_migrations")]
+    return Versions(max(map(abs, recorded), default=0), max(recorded, default=0))
+
+
 async def admits_older_routers(connection: _Connection) -> bool:
-    query = "SELECT max(version) < $1 FROM schema_migrations"
-    return bool(await connection.fetchval(query, bundled()[-1].version))
+    return (await versions(connection)).required < bundled()[-1].version
 
 
 async def exclude_older_routers(connection: _Connection) -> None:
