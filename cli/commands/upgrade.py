@@ -1,10 +1,13 @@
 """`millpond upgrade`."""
 
+from collections.abc import Callable
+
 import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
 from millpond.cli.output import print_json, print_table, printable
+from millpond.cluster.errors import NotFound, UpgradePending
 from millpond.router.api.models import Upgrade
 
 app = typer.Typer(
@@ -17,16 +20,23 @@ app = typer.Typer(
 @app.command(epilog="Example: millpond upgrade status")
 def status(as_json: AsJson = False) -> None:
     """Show the routers' versions, and what the upgrade waits for."""
-    _show(connect().get_upgrade(), as_json)
+    _show(connect().get_upgrade, as_json)
 
 
 @app.command(epilog="Example: millpond upgrade finish")
 def finish(as_json: AsJson = False) -> None:
     """Check that every daemon is upgraded, and keep older routers from starting again."""
-    _show(connect().finish_upgrade(), as_json)
+    _show(connect().finish_upgrade, as_json)
 
 
-def _show(upgrade: Upgrade, as_json: bool) -> None:
+def _show(ask: Callable[[], Upgrade], as_json: bool) -> None:
+    try:
+        upgrade = ask()
+    except NotFound:
+        raise UpgradePending(
+            "the router that answered is of an older release; upgrade it, or set MILLPOND_URL to one that is"
+            " upgraded"
+        ) from None
     if as_json:
         print_json(upgrade)
         return

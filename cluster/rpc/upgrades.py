@@ -5,10 +5,10 @@ from millpond.cluster.rpc.routes import Call
 
 
 class RaiseLevel(SetMessage, frozen=True):
-    """For the leader: go to the highest level that it can read, or say which members keep it from that."""
+    """For the leader: rise as far as every member allows, and refuse if that is below its own level."""
 
     gone: frozenset[str]
-    """The ids of members that are not waited for."""
+    """The ids of members that are not waited for while they are down."""
 
 
 class Levels(Message, frozen=True):

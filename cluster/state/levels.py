@@ -36,7 +36,7 @@ def level_of(value: object) -> int:
         for name, default in _fields(kind):
             if (field := getattr(value, name)) != default:
                 level = max(level, ADDED.get((kind, name), level), level_of(field))
-    elif isinstance(value, tuple | list | dict):
+    elif isinstance(value, tuple | list | frozenset | dict):
         level = max(map(level_of, value.values() if isinstance(value, dict) else value), default=level)
     return level
 

@@ -38,7 +38,7 @@ class UpgradeApi:
         ]
 
     async def _show(self, _: Call[None]) -> models.Upgrade:
-        waits_for = [*self.upgrade.set_obstacles(), *self.upgrade.router_obstacles()]
+        waits_for = [*self.upgrade.set_obstacles(), *await self.upgrade.older_routers()]
         routers = [
             models.Router(each.name, each.version, each.format_level) for each in self.upgrade.routers()
         ]
@@ -46,7 +46,7 @@ class UpgradeApi:
 
     async def _finish(self, call: Call[None]) -> models.Upgrade:
         await self.fleet.poll_all()
-        if obstacles := [*await self.upgrade.raise_levels(), *self.upgrade.router_obstacles()]:
+        if obstacles := [*await self.upgrade.raise_levels(), *await self.upgrade.older_routers()]:
             raise UpgradePending(f"the upgrade cannot be finished yet: {'; '.join(obstacles)}")
         await self.upgrade.exclude_older_routers()
         return await self._show(call)

@@ -7,13 +7,30 @@ from contextlib import suppress
 import asyncpg
 import structlog
 
-from millpond.router.catalog.database import OUTAGE, TIMEOUT, Database, cause_of
+from millpond.cluster.version import FORMAT_LEVEL
+from millpond.router.catalog.database import OUTAGE, TIMEOUT, Connection, Database, cause_of
 from millpond.router.catalog.database_faults import NoPrimary
 
 log = structlog.get_logger()
 
 PING_INTERVAL = 2.0
 RECONNECT_INTERVAL = 0.5
+
+_LEVEL_LOCKS = int.from_bytes(b"mill")
+"""With a router's format level, it names a shared lock that its session holds. The first release has none."""
+
+
+async def sessions_of_older_routers(connection: Connection) -> list[int]:
+    """PostgreSQL's process ids for them. An idle session with a lock of one key is a router's presence."""
+    query = """
+        SELECT pid FROM pg_stat_activity JOIN pg_locks USING (pid)
+        WHERE datname = current_database() AND application_name = 'millpond-router' AND state = 'idle'
+            AND locktype = 'advisory'
+        GROUP BY pid
+        HAVING bool_or(objsubid = 1) AND NOT bool_or(objsubid = 2 AND classid = $1 AND objid >= $2)
+        ORDER BY pid
+    """
+    return [pid for (pid,) in await connection.fetch(query, _LEVEL_LOCKS, FORMAT_LEVEL)]
 
 
 class Presence:
@@ -46,6 +63,7 @@ class Presence:
             connection.add_termination_listener(lambda _: closed.set())
             async with asyncio.timeout(TIMEOUT):
                 await connection.add_listener("millpond_topology", lambda *_: self.topology_changed.set())
+                await connection.execute("SELECT pg_advisory_lock_shared($1, $2)", _LEVEL_LOCKS, FORMAT_LEVEL)
             log.info("connected to the database", host=self._database.host)
             # Changes made while nobody listened are not announced again.
             self.topology_changed.set()

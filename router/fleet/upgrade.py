@@ -8,6 +8,7 @@ from millpond.cluster.rpc.messages import RouterInfo
 from millpond.cluster.rpc.upgrades import RAISE_LEVEL, RaiseLevel
 from millpond.cluster.version import FORMAT_LEVEL
 from millpond.router.catalog.database import Database
+from millpond.router.catalog.presence import sessions_of_older_routers
 from millpond.router.fleet.fleet import Fleet
 from millpond.schema import runner
 
@@ -36,12 +37,25 @@ class Upgrade:
     async def exclude_older_routers(self) -> None:
         """Whatever an older router would fail to enforce may be switched on only after this has returned."""
         await self._fleet.poll_all()
-        if obstacles := self.router_obstacles():
+        if obstacles := await self.older_routers():
             raise UpgradePending(obstacles[0])
         async with self._database.transaction() as transaction:
             await runner.exclude_older_routers(transaction)
 
+    async def older_routers(self) -> list[str]:
+        """With those that are frozen or cut off from the nodes, and so show only in the database."""
+        if obstacles := self.router_obstacles():
+            return obstacles
+        async with self._database.connection() as connection:
+            sessions = await sessions_of_older_routers(connection)
+        return [
+            f"a router of an older release is connected to the database, though no node hears from it; stop "
+            f"it, or if its machine is gone, run SELECT pg_terminate_backend({pid}) in the database"
+            for pid in sessions
+        ]
+
     def router_obstacles(self) -> list[str]:
+        """From what the nodes last reported."""
         if not any(node.status and node.status.version for node in self._fleet.nodes.values()):
             return ["no upgraded node is up to say which routers are running"]
         older = [each.name for each in self.routers() if each.format_level < FORMAT_LEVEL]
