@@ -11,6 +11,7 @@ from tests.harness.git import Work
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
 from tests.harness.scheduling import Scheduling
+from tests.upgrade.release import LAST_RELEASE, Release
 
 _LOG_LINES_SHOWN = 60
 _running = []
@@ -45,10 +46,10 @@ def running_cluster(tmp_path_factory, database_server, ports):
     """A context manager, for fixtures that keep a cluster of their own for longer than one test."""
 
     @contextmanager
-    def run(nodes=3, node_settings=None, router_settings=None, tls=False):
+    def run(nodes=3, node_settings=None, router_settings=None, tls=False, kind=Cluster):
         folder = tmp_path_factory.mktemp("cluster")
         with database_server.database() as url, ExitStack() as stack:
-            cluster = Cluster(folder, url, ports, node_settings, router_settings, tls=tls)
+            cluster = kind(folder, url, ports, node_settings, router_settings, tls=tls)
             _running.append(cluster)
             stack.callback(_running.remove, cluster)
             stack.callback(cluster.close)
@@ -83,6 +84,12 @@ def _shared_cluster_is_left_clean(request):
     yield
     if cluster:
         cluster.check()
+
+
+@pytest.fixture(scope="session")
+def last_release(tmp_path_factory):
+    """Its source, to run beside today's."""
+    return Release(LAST_RELEASE, tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture

@@ -10,18 +10,19 @@ from tests.harness.cluster import Cluster
 from tests.upgrade import dump
 
 _MAX_BYTES = 300_000
-_KEPT = ("storage.json", "sets")
+_WITH_URLS = ("storage.json", "watermark.json")
+_KEPT = (*_WITH_URLS, "sets")
 
 
 def save(cluster, expected, folder):
     """The daemons must have stopped."""
     for node in cluster.nodes:
-        _edit(node.data_dir / "storage.json", _placeholders(cluster))
+        _edit(node, _placeholders(cluster))
     archive = io.BytesIO()
     with tarfile.open(fileobj=archive, mode="w") as tar:
         for node in cluster.nodes:
-            for name in _KEPT:
-                tar.add(node.data_dir / name, f"{node.name}/{name}", filter=_without_owner)
+            for path in _present(node, _KEPT):
+                tar.add(path, f"{node.name}/{path.name}", filter=_without_owner)
     database = _replaced(_json(asyncio.run(dump.take(cluster.database_url))), _placeholders(cluster))
     files = {"database.json": database.encode(), "expected.json": _json(expected).encode()}
 
@@ -49,7 +50,7 @@ class UpgradedCluster(Cluster):
             self._new_node({"event_retention": "36500d", "housekeeping_delay": "36500d"})
         urls = {placeholder: url for url, placeholder in _placeholders(self).items()}
         for node in self.nodes:
-            _edit(node.data_dir / "storage.json", urls)
+            _edit(node, urls)
         database = json.loads(_replaced((folder / "database.json").read_text(), urls))
         asyncio.run(dump.load(self.database_url, database))
         for daemon in self.daemons:
@@ -69,8 +70,14 @@ def _replaced(text, replacements):
     return text
 
 
-def _edit(path, replacements):
-    path.write_text(_replaced(path.read_text(), replacements))
+def _present(node, names):
+    """Earlier commits wrote fewer files."""
+    return [node.data_dir / name for name in names if (node.data_dir / name).exists()]
+
+
+def _edit(node, replacements):
+    for path in _present(node, _WITH_URLS):
+        path.write_text(_replaced(path.read_text(), replacements))
 
 
 def _json(value):

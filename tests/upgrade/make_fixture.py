@@ -8,19 +8,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.upgrade import release
+
 HERE = Path(__file__).parent
-PACKAGES = ["cli", "cluster", "node", "router", "schema"]
-
-
-def git(*args):
-    return subprocess.run(["git", *args], cwd=HERE.parents[1], stdout=subprocess.PIPE, check=True).stdout
 
 
 def export(commit, folder):
     """The commit's source and test harness, with today's story."""
-    subprocess.run(["tar", "-xC", folder], input=git("archive", commit, "tests/harness"), check=True)
-    (folder / "millpond").mkdir()
-    subprocess.run(["tar", "-xC", folder / "millpond"], input=git("archive", commit, *PACKAGES), check=True)
+    release.export(commit, folder)
+    release.unpack(commit, ["tests/harness"], folder)
     shutil.copytree(HERE, folder / "tests/upgrade", ignore=shutil.ignore_patterns("fixtures"))
 
 
@@ -29,7 +25,7 @@ def main():
     parser.add_argument("commit")
     parser.add_argument("--into", type=Path, default=HERE / "fixtures", help="the folder of fixtures")
     options = parser.parse_args()
-    commit = git("rev-parse", "--short", "--verify", f"{options.commit}^{{commit}}").decode().strip()
+    commit = release.git("rev-parse", "--short", "--verify", f"{options.commit}^{{commit}}").decode().strip()
     destination = options.into.absolute() / commit
     with tempfile.TemporaryDirectory() as folder:
         export(commit, Path(folder))

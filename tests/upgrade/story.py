@@ -24,6 +24,8 @@ from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, raw_push
 from tests.upgrade import fixture
 
+HAS_LEVELS = hasattr(entries, "RaiseLevel")
+
 
 def push_large(work, repo):
     """Too large to ride in an entry, and next to nothing once the fixture is compressed."""
@@ -127,10 +129,21 @@ def logs(cluster):
         yield index, record.entries[max(index - record.prev_index, 0) :]
 
 
+def allow_level(cluster, level):
+    """It holds the set of all three nodes. The set of the first two rises at once."""
+    node = cluster.nodes[-1]
+    node.configure(max_format_level=level)
+    node.stop()
+    node.start()
+    cluster.wait_until_ready()
+
+
 def tell(cluster, stack):
     def hold(point):
         return stack.enter_context(cluster.gate(point))
 
+    if HAS_LEVELS:
+        allow_level(cluster, 1)
     repos = live_through(cluster, "early")
     has_tokens = cluster.request("GET", "/tokens")[0] == 200
     if has_tokens:
@@ -141,6 +154,11 @@ def tell(cluster, stack):
         wait_for(lambda: not any(later for _, later in logs(cluster)), "snapshots in the middle of a move")
         hold("checkpoint-flushed")
     cluster.finish(move)
+    if HAS_LEVELS:
+        # So there is a snapshot from before a set rose, one from after, and the entry in between.
+        allow_level(cluster, cluster.client.get_upgrade().format_level)
+        wait_for(lambda: not cluster.client.get_upgrade().waits_for, "every set to rise")
+        cluster.client.finish_upgrade()
     repos += live_through(cluster, "late")
     cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
 

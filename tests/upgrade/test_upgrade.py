@@ -101,3 +101,10 @@ def test_an_old_network_takes_a_new_fork_and_a_repack(upgraded, expected):
     assert fork.id > max(each["id"] for each in known)
     assert fork.refs() == parent.refs()
     fork.fsck()
+
+
+def test_the_upgrade_finishes_and_the_database_is_not_taken_for_an_old_one(upgraded):
+    wait_for(lambda: not upgraded.client.get_upgrade().waits_for, "every set to rise")
+    assert not upgraded.client.finish_upgrade().older_routers_can_start
+    assert upgraded.sql("SELECT went_back_at FROM catalog_state")[0]["went_back_at"] is None
+    assert upgraded.client.status().state == "healthy"
