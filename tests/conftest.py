@@ -11,6 +11,7 @@ from tests.harness.git import Work
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
 from tests.harness.scheduling import Scheduling
+from tests.harness.terminal import Terminal
 from tests.upgrade.release import LAST_RELEASE, Release
 
 _LOG_LINES_SHOWN = 60
@@ -96,6 +97,12 @@ def last_release(tmp_path_factory):
 def work(tmp_path):
     """A working copy on the branch main, with no commit yet."""
     return Work.init(tmp_path / "work")
+
+
+@pytest.fixture
+def terminal(tmp_path):
+    with closing(Terminal(tmp_path / "home")) as terminal:
+        yield terminal
 
 
 @pytest.fixture
