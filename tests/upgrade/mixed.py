@@ -1,7 +1,10 @@
 """A cluster in which each daemon runs the last release or today's code, and clients that keep it busy."""
 
 import itertools
+import json
 import os
+import shlex
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,6 +22,23 @@ from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
 
 _FORKS_KEPT = 2
+
+# In one process, since a command spends most of its time importing.
+_SEVERAL_COMMANDS = """
+import contextlib, io, json, sys
+from millpond.cli.main import main
+
+outputs = []
+for words in json.loads(sys.argv[1]):
+    sys.argv[1:] = words
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), write_through=True)) as output:
+        try:
+            main()
+        except SystemExit as end:
+            assert not end.code, words
+    outputs.append(output.buffer.getvalue().decode())
+print(json.dumps(outputs))
+"""
 
 
 class MixedCluster(Cluster):
@@ -110,12 +130,20 @@ class MixedCluster(Cluster):
     def waits_for(self):
         return self.api("GET", "/upgrade", router=self._first_new_router())["waits_for"]
 
-    def terminal(self, *, old, router=None):
+    def terminal(self, *, old):
         terminal = Terminal(self.scratch / "home")
-        terminal.env |= {"MILLPOND_URL": (router or self.router).url, "MILLPOND_TOKEN": self.token}
+        terminal.env |= {"MILLPOND_URL": self.url, "MILLPOND_TOKEN": self.token}
         if old:
             terminal.env = self._release.environment(terminal.env)
         return terminal
+
+    def commands(self, *lines, old, env=None):
+        """What each prints. All must succeed."""
+        terminal = self.terminal(old=old)
+        terminal.program = (sys.executable, "-c", _SEVERAL_COMMANDS)
+        done = terminal.try_run(json.dumps([shlex.split(line) for line in lines]), env=env)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
 
     @contextmanager
     def under_traffic(self):

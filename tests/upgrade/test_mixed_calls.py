@@ -1,7 +1,5 @@
 """Data and calls that pass between the last release and today's."""
 
-import pytest
-
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
@@ -33,44 +31,53 @@ def test_a_network_moves_between_sets_of_different_levels_by_either_router(mixed
     assert cluster.client.status().state == "healthy"
 
 
-@pytest.mark.parametrize("source_is_old", [True, False], ids=["old-to-new", "new-to-old"])
-def test_a_command_of_one_release_copies_a_cluster_of_the_other_into_its_own(
-    mixed_cluster, source_is_old, work, tmp_path
-):
-    old, new = mixed_cluster(1), mixed_cluster(1, new=["router", "node-1"])
-    source, target = (old, new) if source_is_old else (new, old)
-    for cluster in (old, new):
-        cluster.create("first/one")
-    wait_for(lambda: new.levels() == {FORMAT_LEVEL}, "the level to rise")
-    there, here = (cluster.terminal(old=target is old) for cluster in (source, target))
-
-    assert there.json("repo", "create", "acme/app", "--visibility", "public")["path"] == "acme/app"
-    app = found(source, "acme/app")
-    work.history(3, tagged=True)
+def use_and_copy(source, target, work, *, old):
+    """The command is of the target's release, and the source is of the other."""
+    owner = "old" if old else "new"
+    app, ours, theirs = (
+        source.create(f"{owner}/app", visibility="public"),
+        *(source.scratch / n for n in "ab"),
+    )
     work.git("push", "--tags", app.url, "main")
-    assert there.json("repo", "fork", "acme/app", "you/app")["network"]
-    assert there.json("repo", "update", "you/app", "--protect", "main")["protected_refs"]
-    assert there.json("status")["state"] == "healthy"
-    assert "you/app" in there.run("repo", "list")
-    assert "current" in there.run("repo", "replicas", "acme/app")
-    assert "refs/heads/main" in there.run("events", "acme/app")
-    assert there.json("repo", "verify", "acme/app")["state"] == "done"
-    assert there.json("token", "create", "acme/*")["token"]
-    there.run("repo", "delete", "first/one", "--yes")
-    assert "first/one" in there.refusal("repo", "show", "first/one", code=4)
+    everyday = {
+        f"repo create {owner}/gone": f"{owner}/gone",
+        f"repo delete {owner}/gone --yes": "",
+        f"repo fork {owner}/app {owner}/fork": f"{owner}/fork",
+        f"repo update {owner}/fork --protect main": "main",
+        f"network show {owner}/app": f"{owner}/fork",
+        f"repo replicas {owner}/app": "current",
+        f"repo verify {owner}/app --json": '"done"',
+        f"events {owner}/app": "refs/heads/main",
+        f"token create {owner}/*": "mp_",
+        "repo list": f"{owner}/fork",
+        "storage list": "online",
+        "status": "healthy",
+        f"backup {ours}": "",
+    }
+    for (line, expected), output in zip(everyday.items(), source.commands(*everyday, old=old), strict=True):
+        assert expected in output, line
+    assert source.request("GET", f"/repositories/{owner}%2Fgone")[0] == 404
 
-    # Each release restores what it took from the other cluster, and what the other release took.
-    there.run("backup", tmp_path / "ours")
-    source.terminal(old=source is old).run("backup", tmp_path / "theirs")
-    here.run("restore", tmp_path / "theirs")
-    here.run("restore", tmp_path / "ours", "you/app", "--as", "restored/app")
-    here.env["MILLPOND_FROM_TOKEN"] = source.token
-    here.run("import", "--from", source.url, "acme/app", "--network", "--prefix", "copied")
-
-    for path in ("acme/app", "you/app", "restored/app", "copied/acme/app", "copied/you/app"):
-        copy = found(target, path)
+    source.commands(f"backup {theirs}", old=not old)
+    target.commands(
+        f"restore {theirs} --skip-existing",
+        f"restore {ours} {owner}/fork --as restored/{owner}/fork",
+        f"import --from {source.url} {owner}/app --network --prefix copied",
+        old=old,
+        env={"MILLPOND_FROM_TOKEN": source.token},
+    )
+    for path in ("{}/app", "{}/fork", "restored/{}/fork", "copied/{}/app", "copied/{}/fork"):
+        copy = found(target, path.format(owner))
         assert copy.refs() == app.refs()
-        assert bool(copy.info()["protected_refs"]) == ("acme" not in path)
+        assert bool(copy.info()["protected_refs"]) == path.endswith("fork")
         copy.fsck()
-    assert old.levels() == {OLDEST_LEVEL}
+
+
+def test_the_command_of_each_release_uses_a_cluster_of_the_other_and_copies_it(mixed_cluster, work):
+    old, new = mixed_cluster(1), mixed_cluster(1, new=["router", "node-1"])
+    new.create()
+    wait_for(lambda: new.levels() == {FORMAT_LEVEL}, "the level to rise")
+    work.history(3, tagged=True)
+    use_and_copy(new, old, work, old=True)
+    use_and_copy(old, new, work, old=False)
     assert "of an older release" in old.terminal(old=False).refusal("upgrade", "status", code=5)

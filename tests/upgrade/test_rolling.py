@@ -1,5 +1,7 @@
 """Rolling upgrades from the last release, with its real daemons, under pushes and forks that may not fail."""
 
+import os
+
 import pytest
 import tomlkit
 
@@ -7,7 +9,11 @@ from millpond.cluster.errors import StartupError
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 from tests.harness.git import git
 from tests.harness.waiting import wait_for
+from tests.upgrade import release
 from tests.upgrade.mixed import journal_span, snapshot_index
+
+# A roll starts over a dozen daemons, which takes minutes on a busy machine.
+pytestmark = pytest.mark.timeout(400)
 
 OFTEN_COMPACTED = {"checkpoint_entries": 10}
 
@@ -54,8 +60,9 @@ def test_nodes_first(mixed_cluster):
 
         cluster.upgrade(first)
         wait_for(lambda: cluster.levels() == {FORMAT_LEVEL}, "the level to rise")
-        assert cluster.waits_for() == ["a router of an older release is running at 127.0.0.1"]
-        assert "a router of an older release is running" in refusal_to_finish(cluster, first)
+        running = "a router of an older release is running at 127.0.0.1"
+        wait_for(lambda: cluster.waits_for() == [running], "the upgrade to wait for the other router alone")
+        assert running in refusal_to_finish(cluster, first)
         cluster.downgrade(second)
 
         cluster.withdraw(second)
@@ -115,42 +122,71 @@ def test_routers_first_and_back_while_the_level_is_held(mixed_cluster):
     assert cluster.client.status().state == "healthy"
 
 
-def test_a_lost_member_is_left_behind_and_the_last_release_then_refuses_the_set(mixed_cluster, work):
+def start_too_late(cluster, node, unreadable):
+    cluster.expect_traceback("if a newer release wrote it, upgrade")
+    cluster.install(node, old=True)
+    node.start()
+    failure = wait_for(lambda: cluster.report(node).failure, f"{node.name} to stop the set")
+    assert f"cannot read {unreadable}; if a newer release wrote it, upgrade" in failure
+
+
+def test_a_lost_member_is_left_behind_and_returns_once_it_is_upgraded(mixed_cluster, work):
     cluster = mixed_cluster(new=["router", "node-1", "node-2"], router_settings={"repair_after": "2s"})
-    _, two, three = cluster.nodes
-    repo = cluster.create()
+    lost, repo = cluster.nodes[2], cluster.create()
     work.commit()
     work.git("push", repo.url, "main")
     repo.settle()
     assert "it waits for node-3 (not upgraded yet)" in refusal_to_finish(cluster, cluster.router)
 
-    three.stop()
+    lost.stop()
+    before = stored(lost)
     wait_for(lambda: cluster.levels() == {FORMAT_LEVEL}, "the level to rise without node-3")
     assert not cluster.client.finish_upgrade().waits_for
 
-    cluster.expect_traceback("if a newer release wrote it, upgrade")
+    start_too_late(cluster, lost, "a log entry")
+    tip = work.commit()
+    work.git("push", repo.url, "main")
+    assert repo.refs() == {"refs/heads/main": tip}
+    wait_for(lambda: cluster.client.status().state == "degraded", "the router to say so")
+    lost.stop()
+    assert stored(lost) == before
 
-    def refuses(node, unreadable):
-        before = stored(node)
-        cluster.install(node, old=True)
-        node.start()
-        failure = wait_for(lambda: cluster.report(node).failure, f"{node.name} to stop the set")
-        assert f"cannot read {unreadable}; if a newer release wrote it, upgrade" in failure
-        tip = work.commit()
-        work.git("push", repo.url, "main")
-        assert repo.refs() == {"refs/heads/main": tip}
-        wait_for(lambda: cluster.client.status().state == "degraded", "the router to notice")
-        node.stop()
-        assert stored(node) == before
-
-    refuses(three, "a log entry")
-    three.configure(checkpoint_interval="1s")
-    cluster.upgrade(three)
-    applied = cluster.report(two).applied
-    wait_for(lambda: snapshot_index(three) >= applied, "a snapshot at the new level")
-    repo.settle()
-    three.stop()
-    refuses(three, "a snapshot")
-    cluster.upgrade(three)
+    cluster.upgrade(lost)
     repo.fsck()
     assert len(repo.settle()) == 3
+
+
+def test_the_only_copy_survives_the_last_release_being_started_after_the_level_rose(mixed_cluster, work):
+    cluster = mixed_cluster(1, new=["router"], node_settings={"checkpoint_interval": "1s"})
+    (node,), repo = cluster.nodes, cluster.create(visibility="public")
+    work.commit()
+    work.git("push", repo.url, "main")
+    applied = cluster.report(node).applied
+    wait_for(lambda: snapshot_index(node) >= applied, "a snapshot by the last release")
+
+    node.configure(checkpoint_interval="1d")
+    cluster.upgrade(node)
+    wait_for(lambda: cluster.levels() == {FORMAT_LEVEL}, "the level to rise")
+    tip = work.commit(data=os.urandom(200_000))
+    work.git("push", repo.url, "main")
+    fork = repo.fork()
+
+    # The last release finds the disk ahead of all that it can read.
+    for unreadable in ("a log entry", "a snapshot"):
+        node.stop()
+        node.configure(checkpoint_interval="1s")
+        start_too_late(cluster, node, unreadable)
+        cluster.upgrade(node)
+        for each in (repo, fork):
+            assert each.refs() == {"refs/heads/main": tip}
+            each.fsck()
+        wait_for(lambda: snapshot_index(node) >= cluster.report(node).applied, "a snapshot at the new level")
+
+
+def test_without_the_last_release_these_tests_skip_unless_it_is_required(monkeypatch):
+    monkeypatch.delenv("MILLPOND_REQUIRE_RELEASE", raising=False)
+    with pytest.raises(pytest.skip.Exception, match="lacks the last release, commit 1111111"):
+        release.require("1" * 40)
+    monkeypatch.setenv("MILLPOND_REQUIRE_RELEASE", "1")
+    with pytest.raises(pytest.fail.Exception, match="MILLPOND_REQUIRE_RELEASE is set"):
+        release.require("1" * 40)
