@@ -1,5 +1,7 @@
 """Data and calls that pass between the last release and today's."""
 
+import pytest
+
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
@@ -73,6 +75,8 @@ def use_and_copy(source, target, work, *, old):
         copy.fsck()
 
 
+# It starts a dozen processes, which takes minutes on a busy machine.
+@pytest.mark.timeout(400)
 def test_the_command_of_each_release_uses_a_cluster_of_the_other_and_copies_it(mixed_cluster, work):
     old, new = mixed_cluster(1), mixed_cluster(1, new=["router", "node-1"])
     new.create()
@@ -80,4 +84,7 @@ def test_the_command_of_each_release_uses_a_cluster_of_the_other_and_copies_it(m
     work.history(3, tagged=True)
     use_and_copy(new, old, work, old=True)
     use_and_copy(old, new, work, old=False)
+    checks = (f"doctor --config {cluster.router.config}" for cluster in (old, new))
+    of_old, of_new = new.commands(*checks, old=False)
+    assert "which the next start migrates" in of_old and "migrates" not in of_new
     assert "of an older release" in old.terminal(old=False).refusal("upgrade", "status", code=5)
