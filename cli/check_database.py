@@ -13,7 +13,7 @@ from millpond.router.catalog.database import OUTAGE, TIMEOUT, cause_of
 from millpond.router.catalog.database_faults import HostFault, NoPrimary, NotWritable
 from millpond.router.config import RouterConfig
 from millpond.router.fleet.diagnosis import NO_STORAGE_KNOWN
-from millpond.schema.runner import bundled
+from millpond.schema.runner import bundled, versions
 
 _STARTED = "SELECT pg_postmaster_start_time()"
 
@@ -75,9 +75,7 @@ async def _inspect(findings: Findings, connection: Session, needed: int) -> list
         else:
             findings.problem("database", "this user cannot make tables", "make it the database's owner")
         return []
-    # A migration that still admits older routers is recorded under its negated version.
-    versions = [version for (version,) in await connection.fetch("SELECT version FROM schema_migrations")]
-    found, required = max(map(abs, versions), default=0), max(versions, default=0)
+    found, required = await versions(connection)
     known = bundled()[-1].version
     state = f"PostgreSQL {connection.get_server_version().major} has the schema at version {found}"
     if required > known:

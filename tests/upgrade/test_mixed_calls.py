@@ -1,0 +1,90 @@
+"""Data and calls that pass between the last release and today's."""
+
+import pytest
+
+from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
+from tests.harness.repo import Repo
+from tests.harness.waiting import wait_for
+
+
+def found(cluster, path):
+    return Repo(cluster, cluster.api("GET", f"/repositories/{path.replace('/', '%2F')}"))
+
+
+def test_a_network_moves_between_sets_of_different_levels_by_either_router(mixed_cluster):
+    cluster = mixed_cluster(new=["router", "node-1", "node-2"], routers=2)
+    (one, two, three), (new_router, old_router) = cluster.nodes, cluster.routers
+    with cluster.under_traffic() as traffic:
+        repo = traffic.upstream
+
+        def move(router, *nodes):
+            job = cluster.begin(f"{repo.route}/move", {"storages": [n.name for n in nodes]}, router=router)
+            cluster.finish(job, router=router)
+            assert repo.nodes() == list(nodes)
+            traffic.wait_for_more()
+            return cluster.set_of(repo)
+
+        upgraded = move(new_router, one, two)
+        wait_for(lambda: cluster.levels(upgraded) == {FORMAT_LEVEL}, "the set of upgraded nodes to rise")
+        assert cluster.levels(move(old_router, three)) == {OLDEST_LEVEL}
+        upgraded = move(old_router, one, two)
+        wait_for(lambda: cluster.levels(upgraded) == {FORMAT_LEVEL}, "the set of upgraded nodes to rise")
+        assert cluster.levels(move(new_router, two, three)) == {OLDEST_LEVEL}
+    assert cluster.client.status().state == "healthy"
+
+
+def use_and_copy(source, target, work, *, old):
+    """The command is of the target's release, and the source is of the other."""
+    owner = "old" if old else "new"
+    app, ours, theirs = (
+        source.create(f"{owner}/app", visibility="public"),
+        *(source.scratch / n for n in "ab"),
+    )
+    work.git("push", "--tags", app.url, "main")
+    everyday = {
+        f"repo create {owner}/gone": f"{owner}/gone",
+        f"repo delete {owner}/gone --yes": "",
+        f"repo fork {owner}/app {owner}/fork": f"{owner}/fork",
+        f"repo update {owner}/fork --protect main": "main",
+        f"network show {owner}/app": f"{owner}/fork",
+        f"repo replicas {owner}/app": "current",
+        f"repo verify {owner}/app --json": '"done"',
+        f"events {owner}/app": "refs/heads/main",
+        f"token create {owner}/*": "mp_",
+        "repo list": f"{owner}/fork",
+        "storage list": "online",
+        "status": "healthy",
+        f"backup {ours}": "",
+    }
+    for (line, expected), output in zip(everyday.items(), source.commands(*everyday, old=old), strict=True):
+        assert expected in output, line
+    assert source.request("GET", f"/repositories/{owner}%2Fgone")[0] == 404
+
+    source.commands(f"backup {theirs}", old=not old)
+    target.commands(
+        f"restore {theirs} --skip-existing",
+        f"restore {ours} {owner}/fork --as restored/{owner}/fork",
+        f"import --from {source.url} {owner}/app --network --prefix copied",
+        old=old,
+        env={"MILLPOND_FROM_TOKEN": source.token},
+    )
+    for path in ("{}/app", "{}/fork", "restored/{}/fork", "copied/{}/app", "copied/{}/fork"):
+        copy = found(target, path.format(owner))
+        assert copy.refs() == app.refs()
+        assert bool(copy.info()["protected_refs"]) == path.endswith("fork")
+        copy.fsck()
+
+
+# It starts a dozen processes, which takes minutes on a busy machine.
+@pytest.mark.timeout(400)
+def test_the_command_of_each_release_uses_a_cluster_of_the_other_and_copies_it(mixed_cluster, work):
+    old, new = mixed_cluster(1), mixed_cluster(1, new=["router", "node-1"])
+    new.create()
+    wait_for(lambda: new.levels() == {FORMAT_LEVEL}, "the level to rise")
+    work.history(3, tagged=True)
+    use_and_copy(new, old, work, old=True)
+    use_and_copy(old, new, work, old=False)
+    checks = (f"doctor --config {cluster.router.config}" for cluster in (old, new))
+    of_old, of_new = new.commands(*checks, old=False)
+    assert "which the next start migrates" in of_old and "migrates" not in of_new
+    assert "of an older release" in old.terminal(old=False).refusal("upgrade", "status", code=5)
