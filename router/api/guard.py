@@ -77,6 +77,8 @@ class Guard:
         match endpoint.catalog or (None if endpoint.method == "GET" else "current"):
             case "any":
                 await self._monitor.check()
+            case "current" if endpoint.method == "GET":
+                await self._monitor.require_not_behind()
             case "current":
                 await self._monitor.require_current()
             case "whole":

@@ -21,6 +21,12 @@ class Layout:
     retired: Mapping[int, bool] = field(default_factory=dict)
     """Whether each was fenced off."""
     condemned: frozenset[int] = frozenset()
+    former_members: Mapping[int, frozenset[str]] = field(default_factory=dict)
+    """The storage ids of each retired set."""
+
+    def retired_from(self, storage_id: str) -> dict[int, bool]:
+        """A node deletes what it is told is retired, and every cluster's database has a set 1."""
+        return {id: fenced for id, fenced in self.retired.items() if storage_id in self.former_members[id]}
 
 
 async def layout(connection: Connection) -> Layout:
@@ -35,19 +41,21 @@ async def layout(connection: Connection) -> Layout:
     )
     storages, members, retired = {}, defaultdict(list), {}
     wanted: dict[int, int] = {}
+    former_members: dict[int, frozenset[str]] = {}
     for row in rows:
         storage = Storage(row["name"], row["storage_id"], row["url"], row["zone"])
         if not row["replaced_at"]:
             storages[storage.id] = storage
         if row["retired_at"]:
             retired[row["set_id"]] = row["fenced"]
+            former_members[row["set_id"]] = former_members.get(row["set_id"], frozenset()) | {storage.id}
         elif row["set_id"]:
             members[row["set_id"]].append(storage)
             wanted |= {row["set_id"]: row["wanted_size"]} if row["wanted_size"] else {}
     sets = {id: StorageSet(id, tuple(members[id])) for id in sorted(members)}
     draining = frozenset(row["storage_id"] for row in rows if row["draining"])
     condemned = frozenset(row["set_id"] for row in rows if row["condemned"])
-    return Layout(storages, sets, draining, wanted, retired, condemned)
+    return Layout(storages, sets, draining, wanted, retired, condemned, former_members)
 
 
 async def lock_layout(transaction: Connection) -> None:
@@ -109,14 +117,18 @@ async def add_set(transaction: Connection, storage_ids: Collection[str], wanted:
     return set_id
 
 
-async def restore_set(transaction: Connection, storage_set: StorageSet) -> None:
-    """Add a set that the nodes know and the catalog has forgotten. One that it has is left as it is."""
+async def restore_set(transaction: Connection, storage_set: StorageSet) -> bool:
+    """Add a set that the nodes know and the catalog has forgotten, and return whether it had.
+
+    A watermark gives only the id of a retired set. That gets its members here, and can then be ended on them.
+    """
     query = """
         INSERT INTO storage_sets (set_id, recovery) OVERRIDING SYSTEM VALUE VALUES ($1, 'unchecked')
         ON CONFLICT DO NOTHING RETURNING true
     """
-    if not await transaction.fetchval(query, storage_set.id):
-        return
+    is_new = bool(await transaction.fetchval(query, storage_set.id))
+    if await transaction.fetch("SELECT FROM storage_set_members WHERE set_id = $1", storage_set.id):
+        return False
     for member in storage_set.members:
         # Of two data directories with one name, the one that announces itself will have it.
         await transaction.execute(
@@ -135,6 +147,7 @@ async def restore_set(transaction: Connection, storage_set: StorageSet) -> None:
     await transaction.execute(
         "INSERT INTO storage_set_members SELECT $1, unnest($2::text[])", storage_set.id, ids
     )
+    return is_new
 
 
 async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> int:

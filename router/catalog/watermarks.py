@@ -89,11 +89,13 @@ async def read(connection: Connection, position: CatalogPosition) -> Watermark:
     removed = await connection.fetch(
         "SELECT name, storage_id, url, zone FROM storages WHERE replaced_at IS NOT NULL AND NOT may_return"
     )
+    # The layout lacks those that came from a watermark, which have no members.
+    retired = await connection.fetch("SELECT set_id, fenced FROM storage_sets WHERE retired_at IS NOT NULL")
     return Watermark(
         position,
         await last_ids(connection),
         tuple(layout.sets.values()),
-        dict(layout.retired),
+        {row["set_id"]: row["fenced"] for row in retired},
         tuple(Storage(*row) for row in removed),
     )
 

@@ -148,4 +148,4 @@ class Fleet:
                 self.nodes[storage.id] = Node(storage, self.rpc, self.router, self.positions)
                 self._watches[storage.id] = self._background.spawn(self.nodes[storage.id].watch())
             sets = tuple(each for each in layout.sets.values() if storage in each.members)
-            self.nodes[storage.id].assign(storage, sets, layout.retired)
+            self.nodes[storage.id].assign(storage, sets, layout.retired_from(storage.id))

@@ -40,6 +40,8 @@ class CatalogMonitor:
         self._state: CatalogState | None = None
         self._lost: str | None = None
         """Why the database is taken for another than the nodes', which only an operator can put right."""
+        self._is_checked = False
+        """The database has been checked against some node's watermark since this router started."""
         self._uncompared: set[int] = set()
         """The sets that the database had when this router started, until each is compared with its log."""
         self._differs_since: dict[tuple[int, int, int], float] = {}
@@ -49,6 +51,15 @@ class CatalogMonitor:
 
     async def require_current(self) -> None:
         """Before an id is given out, or a path is taken for free."""
+        await self.require_not_behind()
+        if self._fleet.layout.sets and not self._is_checked:
+            raise CatalogBehind(
+                "no storage has answered since this router started, so it cannot tell whether the database "
+                "is up to date; start the nodes"
+            )
+
+    async def require_not_behind(self) -> None:
+        """As far as the nodes that are up can tell."""
         await self.check()
         with suppress(TimeoutError):
             async with asyncio.timeout(_WAIT_FOR_COMPARISON):
@@ -90,8 +101,8 @@ class CatalogMonitor:
 
     async def check(self) -> None:
         """One query, unless the database has gone back. Its ids are then moved on before this returns."""
-        for node in list(self._fleet.nodes.values()):
-            await node.polled.wait()
+        await self._wait_for_first_polls()
+        has_witness = any(node.online for node in self._fleet.nodes.values())
         seen = self._marks.positions() | ({self._state.position} if self._state else set())
         async with self._database.connection() as connection:
             await require_schema(connection)
@@ -102,6 +113,7 @@ class CatalogMonitor:
             # Another router may have just made them.
             await self._fleet.refresh()
         self._lost = await self._why_lost(state.position.cluster_id)
+        self._is_checked |= has_witness
         known = self._state.position if self._state else None
         if known is None:
             self._uncompared = {each.id for each in state.sets}
@@ -189,6 +201,14 @@ class CatalogMonitor:
                 async with asyncio.timeout(_INTERVAL):
                     await self._wake.wait()
 
+    async def _wait_for_first_polls(self) -> None:
+        for node in list(self._fleet.nodes.values()):
+            # A storage that is replaced meanwhile is polled no more.
+            while not node.polled.is_set() and self._fleet.nodes.get(node.storage.id) is node:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_INTERVAL):
+                        await node.polled.wait()
+
     async def _begin_recovery(self, seen: Collection[CatalogPosition]) -> CatalogState:
         marks = await self._marks.read()
         async with self._database.transaction() as transaction:
@@ -223,10 +243,11 @@ class CatalogMonitor:
         return self._clash()
 
     def _clash(self) -> str | None:
+        layout = self._fleet.layout
         for node in self._fleet.nodes.values():
             for set_id, report in node.sets.items():
-                listed = self._fleet.layout.sets.get(set_id, report.set)
-                if {each.id for each in listed.members} != {each.id for each in report.set.members}:
+                live = {each.id for each in layout.sets.get(set_id, report.set).members}
+                if layout.former_members.get(set_id, live) != {each.id for each in report.set.members}:
                     return (
                         f"the catalog has another storage set {set_id} than {node.storage.name}. Correct "
                         "`database_url`, or point it at an empty database and run `millpond recover-catalog`"

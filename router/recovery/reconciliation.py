@@ -116,10 +116,9 @@ class Reconciliation:
         layout = await storages.layout(transaction)
         reported = self._fleet.reported_sets()
         unknown = sorted(reported.keys() - layout.sets.keys() - layout.retired.keys(), reverse=True)
-        for set_id in unknown:
-            await storages.restore_set(transaction, reported[set_id])
-        self._outcome.added_sets += len(unknown)
-        return bool(unknown)
+        added = sum([await storages.restore_set(transaction, reported[set_id]) for set_id in unknown])
+        self._outcome.added_sets += added
+        return added > 0
 
     async def _states(self, connection: Connection) -> dict[int, SetState]:
         return {each.id: each for each in (await watermarks.state(connection, ())).sets}

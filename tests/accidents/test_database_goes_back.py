@@ -245,3 +245,37 @@ def test_a_standby_that_lagged_is_promoted(new_cluster, database_server, ports, 
         wait_for_listing(cluster, expected)
         assert Repo(cluster, expected[newer.path]).refs() == {"refs/heads/main": commit}
         assert cluster.create().id > newer.id
+
+
+def test_no_id_is_given_out_before_a_node_has_answered(new_cluster, work):
+    cluster = new_cluster(1)
+    cluster.create()
+    earlier = dump(cluster)
+    newer, token = cluster.create(), cluster.client.create_token(["*"], "read")
+    expected = listing(cluster)
+    assert cluster.router.stop() == 0
+
+    with stopped(*cluster.nodes):
+        restore(cluster, earlier)
+        cluster.router.start()
+        wish = {"repositories": ["*"], "access": "read"}
+        for call in (("POST", "/tokens", wish), ("GET", newer.route), ("GET", "/identity")):
+            wait_for_refusal(cluster, "start the nodes", *call)
+        assert b"503" in try_git(work.path, "ls-remote", newer.url).stderr
+    wait_for_listing(cluster, expected)
+    assert cluster.client.create_token(["*"], "read").id > token.id
+
+
+def test_a_private_repository_and_a_missing_one_look_alike_during_a_recovery(new_cluster, work):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    private, stranger = cluster.create(), cluster.client.create_token(["other/*"], "read")
+    earlier = dump(cluster)
+    cluster.create().move(node := other_node(private))
+    node.kill()
+    with stopped(cluster.router):
+        restore(cluster, earlier)
+    wait_for_refusal(cluster, f"Start {node.name}")
+
+    url = private.url.replace(cluster.token, stranger.token)
+    for each in (url.replace(private.path, "no/such"), url):
+        assert b"gone back in time" in try_git(work.path, "ls-remote", each).stderr

@@ -107,3 +107,44 @@ def test_a_running_router_leaves_a_half_restored_database_alone(new_cluster, wor
         load(cluster, script)
     wait_for_listing(cluster, expected, token=token.token)
     push_commit(repo, work)
+
+
+def test_a_node_that_missed_the_end_of_its_set_returns_to_a_rebuilt_catalog(new_cluster):
+    cluster = new_cluster(4)
+    repo = cluster.create()
+    absent, *others = repo.nodes()
+    (spare,) = set(cluster.nodes) - set(repo.nodes())
+    with stopped(absent):
+        repo.move(*others, spare)
+        wait_for(lambda: cluster.sql("SELECT FROM storage_sets WHERE retired_at IS NOT NULL"), "its end", 60)
+        assert cluster.router.stop() == 0
+        empty_the_database(cluster)
+        cluster.router.start()
+        wait_for(lambda: len(list(cluster.client.list_storages())) == 3, "the nodes to announce themselves")
+        wait_for(cluster.client.needs_recovery, "the router to notice")
+        cluster.client.recover_catalog()
+    wait_for(lambda: not any((absent.data_dir / "sets").iterdir()), "the node to leave the set")
+    cluster.wait_until_ready()
+    cluster.create()
+    assert cluster.sql("SELECT went_back_at FROM catalog_state")[0][0] is None
+
+
+def test_another_clusters_database_ends_no_set(new_cluster, work):
+    cluster, other = new_cluster(1), new_cluster(1)
+    repo = cluster.create()
+    commit, expected = push_commit(repo, work), listing(cluster)
+    other.create().delete()
+    for daemon in other.daemons:
+        daemon.kill()
+    other.sql("UPDATE storage_sets SET retired_at = now()")
+
+    with stopped(cluster.router):
+        cluster.router.configure(database_url=other.database_url)
+    folder = cluster.nodes[0].data_dir / "sets" / "1"
+    wait_for(lambda: cluster.client.needs_recovery() or not folder.exists(), "the router to notice")
+    assert folder.exists()
+    wait_for_refusal(cluster, "another storage set 1 than node-1")
+    with stopped(cluster.router):
+        cluster.router.configure(database_url=cluster.database_url)
+    wait_for_listing(cluster, expected)
+    assert repo.refs() == {"refs/heads/main": commit}

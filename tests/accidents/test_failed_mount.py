@@ -106,3 +106,16 @@ def test_a_removed_storage_does_not_return_under_any_of_its_directories(new_clus
         mount()
     wait_for(lambda: "it cannot return" in node.log_text(), "the refusal")
     assert [each.name for each in cluster.client.list_storages()] == ["node-1"]
+
+
+def test_a_storage_that_is_replaced_before_its_first_answer_holds_nothing_up(new_cluster):
+    cluster = new_cluster(1)
+    (silent,) = cluster.nodes
+    cluster.router.kill()
+    silent.pause()
+    successor = cluster.add_node(wait=False, name=silent.name)
+    successor.wait_until_up()
+    cluster.router.start()
+    wait_until_registered(cluster, successor)
+    cluster.client.revoke_token(cluster.client.create_token(["*"], "read").id)
+    wait_for((successor.data_dir / "watermark.json").exists, "the router to go on watching the database")
