@@ -8,7 +8,7 @@ from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
 from millpond.router.api.models import HealthProblem
 from millpond.router.catalog import storages
-from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Connection, Database
+from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Connection, Database, require_schema
 from millpond.router.fleet.diagnosis import (
     NO_STORAGE_KNOWN,
     Diagnosis,
@@ -85,7 +85,7 @@ class Assessor:
         outage = None
         try:
             async with self._database.connection(timeout) as connection:
-                await storages.require_schema(connection)
+                await require_schema(connection)
                 self._counts = await storages.repository_counts(connection)
                 self._stranded = {move: await _left_behind(connection, move) for move in self._slow_moves()}
             # Another router may have added one just now.
