@@ -51,3 +51,5 @@ def _show(ask: Callable[[], Upgrade], as_json: bool) -> None:
         print(f"Every storage set is at format level {upgrade.format_level}.")
         if upgrade.older_routers_can_start:
             print("Routers of an older release can still start. To keep them out: millpond upgrade finish")
+        else:
+            print("The upgrade is finished: routers of an older release can no longer start.")

@@ -38,10 +38,17 @@ class SetHealth:
     """The names of those that answer, but whose log has stopped."""
     rolled_back: Sequence[str] = ()
     """And of those that lack entries which are known to be committed."""
+    replaced: Sequence[str] = ()
+    """And of those that are down because another data directory has taken the name."""
 
     @classmethod
     def of(cls, storage_set: StorageSet, nodes: Mapping[str, Node]) -> "SetHealth":
         known = [node for member in storage_set.members if (node := nodes.get(member.id))]
+        replaced = [
+            member.name
+            for member in storage_set.members
+            if member.id not in nodes and any(node.storage.name == member.name for node in nodes.values())
+        ]
         up = [node for node in known if node.serves(storage_set.id)]
         # A member that is cut off may stand for election in vain, so a term without a leader says nothing.
         reports = (node.sets[storage_set.id] for node in up)
@@ -53,7 +60,7 @@ class SetHealth:
         for node in known:
             if node not in up and (report := node.sets.get(storage_set.id)):
                 (rolled_back if report.failure is None else stopped).append(node.storage.name)
-        return cls(storage_set.members, up, leader_id, term, stopped, rolled_back)
+        return cls(storage_set.members, up, leader_id, term, stopped, rolled_back, replaced)
 
     @property
     def leader(self) -> Node | None:
@@ -78,8 +85,10 @@ class SetHealth:
     @property
     def absences(self) -> str:
         """For Git's users too, so it has none of the nodes' own words, which may name their files."""
+        down = [name for name in self.down if name not in self.replaced]
         parts = (
-            self.down and are_down(self.down),
+            down and are_down(down),
+            self.replaced and _have(self.replaced, "started on another data directory"),
             self.stopped and _have(self.stopped, "stopped on a fault that `millpond status` shows"),
             self.rolled_back and _have(self.rolled_back, "gone back to older data"),
         )
@@ -91,7 +100,7 @@ class SetHealth:
         count, size = len(self.up), len(self.members)
         if size == 0:
             return "its storage set has been retired"
-        all_down = not (self.stopped or self.rolled_back)
+        all_down = not (self.stopped or self.rolled_back or self.replaced)
         if size == 1:
             return f"its only storage cannot be {'reached' if all_down else 'used'} ({self.absences})"
         verb, what = "are" if count > 1 else "is", "reachable" if all_down else "usable"
@@ -103,6 +112,8 @@ class SetHealth:
         lacking = majority(len(self.members)) - len(self.up)
         if self.rolled_back:
             return "when the storage with the newest data is back"
+        if self.replaced:
+            return "once an operator has done what `millpond status` says"
         if len(self.members) == 1:
             return "when it is back"
         return "when one is back" if lacking == 1 else f"when {lacking} are back"

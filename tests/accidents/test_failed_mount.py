@@ -27,6 +27,12 @@ def test_intact_disks_return(new_cluster, work, unmounted):
         mounts = [unmount(node) for node in nodes]
     wait_until_registered(cluster, *nodes)
     assert cluster.client.status().state != "healthy" or unmounted == 1
+    if unmounted == 3:
+        status, answer = cluster.request("GET", f"{repo.route}/replicas")
+        assert status == 503
+        assert (
+            "node-1, node-2 and node-3 have started on another data directory" in answer["error"]["message"]
+        )
 
     with stopped(*nodes):
         for mount in mounts:
