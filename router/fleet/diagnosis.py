@@ -151,7 +151,9 @@ def absence(set_id: int, member: Member, has_majority: bool) -> HealthProblem | 
             "rolled_back",
             f"{name} has gone back to older data, and does not count in storage set {set_id}: "
             f"{report.rolled_back.rstrip('.')}",
-            "it counts again once it has caught up with a leader, so start any storage that is down",
+            "it counts again once it has caught up with a leader, so start any storage that is down"
+            if has_majority
+            else "keep its data directory until the set has a majority again, or has been revived",
         )
     return None
 
@@ -170,10 +172,13 @@ def _no_majority(set_id: int, members: Sequence[Member], serving: int) -> Health
     cause = f"storage set {set_id} has no majority, with {serving} of its {len(members)} storages in service"
     cause += f" ({are_down(down)})" if down else ""
     if any(each.history and each.history.latest.rolled_back for each in members):
+        # Those that went back do not vote, so even the storage with the newest data may not be enough.
         remedy = (
-            "start the storage that has the newest data or, if all went back together, "
-            f"run `millpond accept-dataloss {set_id} --from STORAGE`"
+            f"run `millpond accept-dataloss {set_id} --from STORAGE` "
+            "with the one that `millpond dataloss` shows furthest along"
         )
+        if not all(each.online for each in members):
+            remedy = f"start the storage that has the newest data or, if it is lost for good, {remedy}"
     elif any(each.replaced for each in members):
         remedy = (
             "put any missing mount back and restart its node or, if disks are lost, see `millpond dataloss`"

@@ -224,6 +224,33 @@ def test_an_operator_can_give_up_a_push_when_nobody_can_tell_which_node_went_bac
     assert tip(accident.repo) == accident.earlier
 
 
+def remedy_for_no_majority(cluster):
+    problems = cluster.api("GET", "/status")["problems"]
+    return next((each["remedy"] for each in problems if each["kind"] == "no_majority"), "")
+
+
+def test_a_set_that_went_on_before_its_router_started_is_revived_from_the_node_with_the_push(
+    new_cluster, work
+):
+    cluster = new_cluster()
+    accident = Accident(cluster, work)
+    older = [accident.back, accident.behind]
+    accident.strike()
+    cluster.router.stop()
+    start(*older)
+    wait_for(lambda: all(report_of(cluster, node).leader for node in older), "an election", 60)
+    start(cluster.router)
+    wait_for(lambda: all(report_of(cluster, node).rolled_back for node in older), "the router to object")
+    wait_for(lambda: remedy_for_no_majority(cluster).startswith("start "), "the status to ask for the node")
+
+    start(accident.down)
+    wait_for(lambda: "offline" not in status_text(cluster), "the router to see the node")
+    remedy = remedy_for_no_majority(cluster)
+    assert "start" not in remedy and "accept-dataloss 1" in remedy
+    accept_dataloss(cluster, accident.down)
+    assert tip(accident.repo) == accident.acknowledged
+
+
 # Nobody could know
 
 
