@@ -34,8 +34,9 @@ def check_snapshot(state: State, data: bytes) -> None:
             if theirs.generation < ours.generation or (
                 is_same_generation and theirs.checksum != ours.checksum
             ):
+                # Not by its path, since callers who may not see this repository are told why the set stopped.
                 raise Diverged(
-                    f"the leader's snapshot lacks changes to {ours.label} that were committed here"
+                    f"the leader's snapshot lacks changes to repository {ours.id} that were committed here"
                 )
 
 
