@@ -44,7 +44,10 @@ async def verify(fleet: Fleet, inspector: Inspector, run: Run, listing: Listing)
 
     checks = await asyncio.gather(*map(check, members))
     # Each was checked against its own log, which says nothing of the others.
-    odd = differences(await inspector.replica_statuses(listing))
+    statuses = await inspector.replica_statuses(listing)
+    # One that was not checked has its own remedy. If it has diverged, it may have the only copy of a push.
+    unchecked = {each.storage for each in checks if each.state == "offline"}
+    odd = differences({name: status for name, status in statuses.items() if name not in unchecked})
     problems = [*_problems(listing.path, checks), *odd.values()]
     if (wanted := fleet.layout.wanted.get(listing.set_id, 0)) > len(members):
         problems.append(

@@ -110,7 +110,9 @@ def test_a_copy_that_diverged_is_named_with_where_it_is_kept(new_cluster, operat
     kept = Path(re.search(r"bare repositories in (\S+):", remedy)[1])
     assert git(next(kept.glob("*/*.git")), "--git-dir=.", "rev-parse", "main") == forgotten
     assert str(kept) in operator.run("repo", "replicas", repo.path).stdout
-    assert operator.run("repo", "verify", repo.path).returncode == 1
+    verified = operator.run("repo", "verify", repo.path)
+    assert verified.returncode == 1 and str(kept) in verified.stdout
+    assert "the others agree" not in verified.stdout + verified.stderr, "it has the only copy of a push"
 
     cluster.router.stop()
     assert cause in [each["message"] for each in operator.doctor(restored[0])], "the nodes can tell too"
