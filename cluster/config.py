@@ -10,7 +10,7 @@ import tomllib
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypeVar, get_origin
+from typing import Any, ClassVar, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -259,4 +259,7 @@ def _convert(value: object, wanted: Any, folder: Path) -> Any:
             raise TypeError(f"{value!r} must be text in quotes")
         return Address(value) if wanted is Address else _path(value, folder.absolute())
 
+    if get_origin(wanted) is Literal and value not in get_args(wanted):
+        choices = ", ".join(f'"{each}"' for each in get_args(wanted))
+        raise msgspec.ValidationError(f"{value!r} must be one of {choices}")
     return msgspec.convert(value, wanted, strict=False, dec_hook=convert)

@@ -251,8 +251,8 @@ class SetMember:
     def _failure(self) -> str | None:
         if self.group.has_diverged:
             return (
-                f"{self.group.failure} The other storages have gone back in time, and this one may have "
-                "pushes that they lack. Its copies are kept as bare repositories in "
+                f"{self.group.failure} A storage of this set has gone back in time, and this one may have "
+                "pushes that the leader lacks. Its copies are kept as bare repositories in "
                 f"{self._around.folder.absolute()}: push what is missing from there, and then start this "
                 "node on a new, empty data directory."
             )

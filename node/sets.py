@@ -7,8 +7,8 @@ from dataclasses import replace
 import structlog
 
 from millpond.cluster.errors import Conflict, Unavailable
+from millpond.cluster.positions import Positions, merge
 from millpond.cluster.raft import Diverged, Group, Peers
-from millpond.cluster.raft.positions import Positions, merge
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import (
     Advertise,

@@ -65,7 +65,7 @@ MUTATIONS = {
         f"{ROLLBACKS} -k deposed_leader",
     ),
     "the ban on the vote of a member that went back": (
-        "cluster/raft/positions.py",
+        "cluster/raft/rollback_guard.py",
         "return self.rolled_back is None and (last_term, last_index)",
         "return (last_term, last_index)",
         f"{ROLLBACKS} -k does_not_vote_even",

@@ -14,12 +14,12 @@ from typing import Any, Generic, Protocol, TypeVar
 import structlog
 
 from millpond.cluster.errors import OutcomeUnknown, Unavailable, is_out_of_space
+from millpond.cluster.positions import START, LogPosition, Positions
 from millpond.cluster.raft.disk import DamagedLog, FileDisk
 from millpond.cluster.raft.log import Diverged, Snapshot
 from millpond.cluster.raft.member import Member, Step
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.peers import Peers
-from millpond.cluster.raft.positions import START, LogPosition, Positions
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Job, Store

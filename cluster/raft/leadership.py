@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from millpond.cluster.positions import LogPosition, Positions
 from millpond.cluster.raft.engine import Engine
 from millpond.cluster.raft.feed import Feed
 from millpond.cluster.raft.log import Log, Snapshot
@@ -17,7 +18,6 @@ from millpond.cluster.raft.messages import (
     ReadRequest,
     Rejected,
 )
-from millpond.cluster.raft.positions import LogPosition, Positions
 from millpond.cluster.raft.settings import Limits, Timing
 
 

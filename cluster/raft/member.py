@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from random import Random
 
 from millpond.cluster.errors import NotLeader, TooLarge
+from millpond.cluster.positions import LogPosition, Positions, merge
 from millpond.cluster.raft.election import Election
 from millpond.cluster.raft.engine import Engine
 from millpond.cluster.raft.leadership import Leadership
@@ -27,8 +28,8 @@ from millpond.cluster.raft.messages import (
     Vote,
     VoteRequest,
 )
-from millpond.cluster.raft.positions import LogPosition, Positions, RollbackGuard, merge
 from millpond.cluster.raft.reads import ReadEnded, Reads
+from millpond.cluster.raft.rollback_guard import RollbackGuard
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot, Snapshots
 from millpond.cluster.raft.store import Job

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from millpond.cluster.raft.positions import Positions
+from millpond.cluster.positions import Positions
 from millpond.cluster.state.entries import Step, Verdict
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
-from millpond.cluster.raft.positions import LogPosition, Positions
+from millpond.cluster.positions import LogPosition, Positions
 from millpond.router.catalog.database import Connection
 
 

@@ -24,7 +24,7 @@ class Routes:
         require_current: Callable[[], Awaitable[None]],
     ) -> None:
         """`require_current` raises while the catalog may lack repositories that exist."""
-        self._require_current = require_current
+        self.require_current = require_current
         self._database, self._presence, self._outage_grace = database, presence, outage_grace
         self._recent: OrderedDict[str, Listing] = OrderedDict()
 
@@ -40,7 +40,7 @@ class Routes:
             # Git opens with a request that has no credentials. Each would wait out the timeout.
             raise CatalogUnavailable(f"it has not answered for {self._database.silent_for:.0f} s")
         if (listing := await self._select(path)) is None:
-            await self._require_current()
+            await self.require_current()
             listing = await self._select(path)
         if listing:
             self.remember(listing)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from millpond.cluster.raft.positions import LogPosition, Positions, merge
+from millpond.cluster.positions import LogPosition, Positions, merge
 from millpond.cluster.rpc.messages import NodeStatus, Nothing, SetStatus
 from millpond.cluster.rpc.recovery import POSITION_HEADER, KnownPositions
 from millpond.router.catalog import log_positions

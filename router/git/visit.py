@@ -124,9 +124,12 @@ class Visit:
             if self._grant is NOBODY and not (cached and self._may_read(cached)):
                 raise self._challenge from None
             raise
-        if route is None or not self._may_read(route):
-            raise self._refusal()
-        return route
+        if route is not None and self._may_read(route):
+            return route
+        if route is not None and self._grant is not NOBODY:
+            # As for a missing repository, or the difference would show that this one exists.
+            await self._routes.require_current()
+        raise self._refusal()
 
     def _may_read(self, route: Listing) -> bool:
         return self._grant.sees(route.path, route.visibility)

@@ -43,6 +43,8 @@ class Retirement:
     async def _retire(self, set_id: int, *, if_reserved: bool) -> bool:
         """The catalog's word alone deletes nothing: it may have been restored from an old backup."""
         reports = [node.sets[set_id] for node in self._fleet.nodes.values() if set_id in node.sets]
+        # A member that has diverged never sees the repositories leave, and keeps its copy whatever happens.
+        reports = [report for report in reports if not report.has_diverged]
         lost = all(
             member.id not in self._fleet.nodes for member in (await self._fleet.health(set_id)).members
         )

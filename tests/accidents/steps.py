@@ -69,7 +69,7 @@ def wait_for_listing(cluster, expected, **options):
         wait_for(lambda: listing(cluster, **options) == expected, "the catalog to be up to date")
     except AssertionError:
         assert cluster.request("GET", "/repositories", **options)[1].get("error") is None
-        assert listing(cluster, **options) == expected
+        assert (found := listing(cluster, **options)) == expected, f"{found} is not {expected}"
         raise
 
 

@@ -200,6 +200,7 @@ def test_nothing_is_created_or_backed_up_while_a_set_cannot_be_read(new_cluster,
         assert b"gone back in time" in try_git(work.path, "ls-remote", newer.url).stderr
         assert cluster.client.status().state == "unavailable"
         push_commit(older, work)
+        expected[older.path]["generation"] += 1
     wait_for_listing(cluster, expected)
 
 

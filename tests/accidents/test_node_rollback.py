@@ -287,6 +287,19 @@ def test_a_diverged_copy_outlives_restarts_and_accepted_data_loss(new_cluster, w
     wait_for(lambda: "diverged/1" not in status_text(cluster), "the status to drop the copy")
 
 
+def test_a_diverged_node_that_runs_on_does_not_keep_its_emptied_set_alive(new_cluster, work):
+    cluster = new_cluster()
+    accident = Accident(cluster, work)
+    repo, node = accident.repo, accident.down
+    accident.strike_unwitnessed()
+    node.start()
+    kept_copy(cluster, node, repo, "sets/1")
+
+    repo.move(accident.back, accident.behind, cluster.add_node())
+    wait_for(lambda: not (node.data_dir / "sets/1").exists(), "the retirement", 60)
+    assert git(kept_copy(cluster, node, repo, "diverged/1"), "rev-parse", "main") == accident.acknowledged
+
+
 def test_a_diverged_copy_outlives_a_repair_that_retired_its_set_meanwhile(new_cluster, work):
     cluster = new_cluster()
     accident = Accident(cluster, work)

@@ -125,6 +125,7 @@ def test_the_client_is_the_last_hop_that_is_not_trusted(lines, expected):
         ('public_url = "https://example.com/a/../b"', "may have only segments"),
         ('public_url = "https://example.com/api/git"', "may not begin with /api"),
         ('proxy_prefix = "kept"', "needs a public_url with a path"),
+        ('proxy_prefix = "KEPT"', 'must be one of .*"kept".* at `proxy_prefix`'),
         ('trusted_proxies = ["proxy.internal"]', "takes addresses and networks.*proxy.internal"),
         ('trusted_proxies = ["10.0.0.5/24"]', "has host bits set"),
         ("keepalive_interval = 0", "between 100ms and 1h"),

@@ -5,7 +5,7 @@ entry, and it is of a term no earlier than any in which that member has voted. R
 no disk had gone back, however many did. Otherwise an entry can be lost, or a term can have two leaders.
 """
 
-from millpond.cluster.raft.positions import LogPosition
+from millpond.cluster.positions import LogPosition
 
 
 class Rollbacks:

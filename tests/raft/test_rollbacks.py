@@ -2,10 +2,10 @@
 
 import pytest
 
+from millpond.cluster.positions import LogPosition
 from millpond.cluster.raft import Diverged
 from millpond.cluster.raft.log import Entry
 from millpond.cluster.raft.messages import Accepted, Append, Chunk
-from millpond.cluster.raft.positions import LogPosition
 from tests.raft.test_scenarios import commands
 from tests.raft.world import World
 

@@ -6,10 +6,10 @@ import math
 from collections import Counter
 from random import Random
 
+from millpond.cluster.positions import START, merge
 from millpond.cluster.raft.log import WriteJournal
 from millpond.cluster.raft.member import Member
 from millpond.cluster.raft.messages import Vote, VoteRequest
-from millpond.cluster.raft.positions import START, merge
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Store

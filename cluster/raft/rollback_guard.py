@@ -1,29 +1,9 @@
 """What others know to be committed, by which a member finds out that its disk has gone back in time."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
+from millpond.cluster.positions import START, LogPosition, Positions, merge
 from millpond.cluster.raft.log import Log
-
-
-class LogPosition(NamedTuple):
-    """A committed entry. Of two positions in one log, the later one compares as greater."""
-
-    term: int
-    entry: int
-    """Its index."""
-
-
-START = LogPosition(0, 0)
-
-Positions = dict[str, LogPosition]
-"""By storage id: the last committed entry that each member is known to have had on its disk."""
-
-
-def merge(known: Positions, news: Mapping[str, LogPosition]) -> None:
-    for member, position in news.items():
-        if position > known.get(member, START):
-            known[member] = position
 
 
 class RollbackGuard:
