@@ -16,6 +16,7 @@ from millpond.router.catalog.database_faults import (
     diagnose,
 )
 from millpond.router.catalog.database_url import DatabaseUrl, Host
+from millpond.router.catalog.driver import TerminableConnection
 
 Session: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 
@@ -136,6 +137,7 @@ class Connector:
             database=url.database,
             timeout=url.connect_timeout,
             server_settings=dict(url.at_startup),
+            connection_class=TerminableConnection,
         )
 
     async def _set_up(self, session: Session, host: Host) -> None:

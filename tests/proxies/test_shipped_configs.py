@@ -108,6 +108,14 @@ def test_git_and_the_api_work_through_both_routers(pair, front, work, tmp_path):
     assert all("route=git_" in each.log_text()[at:] for each, at in zip(pair.routers, before, strict=True))
 
 
+def test_git_is_not_offered_http_2_over_which_its_large_pushes_can_hang(pair, front):
+    context = trusting(pair)
+    context.set_alpn_protocols(["h2", "http/1.1"])
+    with closing(http.client.HTTPSConnection(front.url.removeprefix("https://"), context=context)) as client:
+        client.connect()
+        assert client.sock.selected_alpn_protocol() == "http/1.1"
+
+
 def test_a_push_that_is_refused_halfway_is_told_why(pair, front, work):
     repo = RepoBehind(front, pair.create())
     repo.update(quota=1 << 20)
