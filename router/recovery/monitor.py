@@ -42,6 +42,8 @@ class CatalogMonitor:
         """Why the database is taken for another than the nodes', which only an operator can put right."""
         self._is_checked = False
         """The database has been checked against some node's watermark since this router started."""
+        self._has_witness = False
+        """Some node was online all through the check that last decided `_lost`."""
         self._uncompared: set[int] = set()
         """The sets that the database had when this router started, until each is compared with its log."""
         self._differs_since: dict[tuple[int, int, int], float] = {}
@@ -79,11 +81,11 @@ class CatalogMonitor:
             raise CatalogBehind(discrepancies[0])
 
     async def require_nothing_unlisted(self) -> None:
-        """Until the first node has announced itself, nobody can tell an empty database from a lost one."""
+        """Until the first node has answered, nobody can tell an empty database from a lost one."""
         await self.require_current()
-        if not self._fleet.layout.storages:
+        if not (self._fleet.layout.sets or self._has_witness):
             raise WrongDatabase(
-                "no storage has announced itself, so the database may not be this cluster's; start the nodes"
+                "no storage has answered yet, so the database may not be this cluster's; start the nodes"
             )
 
     async def require_own_database(self) -> None:
@@ -102,18 +104,20 @@ class CatalogMonitor:
     async def check(self) -> None:
         """One query, unless the database has gone back. Its ids are then moved on before this returns."""
         await self._wait_for_first_polls()
-        has_witness = any(node.online for node in self._fleet.nodes.values())
+        witnesses = {node for node in self._fleet.nodes.values() if node.online}
         seen = self._marks.positions() | ({self._state.position} if self._state else set())
         async with self._database.connection() as connection:
             await require_schema(connection)
             state = await watermarks.state(connection, seen)
         if state.lacks_changes:
             state = await self._begin_recovery(seen)
-        if self._fleet.unknown_sets():
-            # Another router may have just made them.
+        is_another = self._state and self._state.position.cluster_id != state.position.cluster_id
+        # Another router may have just made the unknown sets.
+        if is_another or self._fleet.unknown_sets():
             await self._fleet.refresh()
         self._lost = await self._why_lost(state.position.cluster_id)
-        self._is_checked |= has_witness
+        self._has_witness = not witnesses.isdisjoint(self._fleet.nodes.values())
+        self._is_checked |= self._has_witness
         known = self._state.position if self._state else None
         if known is None:
             self._uncompared = {each.id for each in state.sets}

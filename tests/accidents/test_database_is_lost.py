@@ -148,3 +148,27 @@ def test_another_clusters_database_ends_no_set(new_cluster, work):
         cluster.router.configure(database_url=cluster.database_url)
     wait_for_listing(cluster, expected)
     assert repo.refs() == {"refs/heads/main": commit}
+
+
+def test_a_storage_that_has_announced_itself_but_not_answered_vouches_for_nothing(new_cluster, work):
+    cluster = new_cluster(1)
+    repo = cluster.create()
+    with stopped(cluster.router):
+        empty_the_database(cluster)
+    wait_for(lambda: cluster.sql("SELECT FROM storages"), "the node to announce itself")
+    with stopped(cluster.router):
+        cluster.nodes[0].kill()
+    assert b"503" in try_git(work.path, "ls-remote", repo.url).stderr
+    for route in (repo.route, "/identity"):
+        assert cluster.request("GET", route)[0] == 503
+
+
+def test_a_router_that_runs_on_does_not_take_an_empty_database_for_its_own(new_cluster, work):
+    cluster = new_cluster(1)
+    repo, other = cluster.create(), cluster.add_router()
+    other.pause()
+    with stopped(cluster.router):
+        empty_the_database(cluster)
+    other.resume()
+    for _ in range(20):
+        assert cluster.request("GET", repo.route, router=other)[0] == 503
