@@ -42,10 +42,10 @@ class RpcServer:
         app.on_response_prepare.append(self._prove)
 
     def add_header(self, name: str, value_for: Callable[[Message], str | None]) -> None:
-        """To every answer, as it goes out."""
+        """To every answer as it goes out, except one that says that the call could not be served."""
 
         async def add(request: web.Request, response: web.StreamResponse) -> None:
-            if _QUESTION in request and (value := value_for(request[_QUESTION])):
+            if response.status < 500 and _QUESTION in request and (value := value_for(request[_QUESTION])):
                 response.headers[name] = value
 
         self._app.on_response_prepare.append(add)

@@ -45,7 +45,10 @@ class LogPositions:
         sound = {each.set.id: each for each in status.sets if not (each.failure or each.rolled_back)}
         self._reports[status.storage.id] = sound
         for set_id, report in sound.items():
-            merge(self._known.setdefault(set_id, {}), report.positions)
+            # One that has just returned may be about to find that it has diverged. Passing its word on would
+            # stop a set that serves.
+            if report.leader == status.storage.id or not self._has_reporting_leader(set_id):
+                merge(self._known.setdefault(set_id, {}), report.positions)
         return replace(status, sets=tuple(map(self._judged, status.sets)))
 
     def note_gone(self, storage_id: str) -> None:
@@ -82,6 +85,13 @@ class LogPositions:
                 return False
             self._saved = known
         return True
+
+    def _has_reporting_leader(self, set_id: int) -> bool:
+        """A leader reports its followers' positions too, unless it is of the first release."""
+        return any(
+            (report := reports.get(set_id)) and report.leader == storage_id and report.positions
+            for storage_id, reports in self._reports.items()
+        )
 
     def _judged(self, report: SetStatus) -> SetStatus:
         """A majority of sound disks has every committed entry. Nobody can tell which one went back."""

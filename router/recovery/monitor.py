@@ -111,7 +111,7 @@ class CatalogMonitor:
             state = await watermarks.state(connection, seen)
         if state.lacks_changes:
             state = await self._begin_recovery(seen)
-        is_another = self._state and self._state.position.cluster_id != state.position.cluster_id
+        is_another = self._state is None or self._state.position.cluster_id != state.position.cluster_id
         # Another router may have just made the unknown sets.
         if is_another or self._fleet.unknown_sets():
             await self._fleet.refresh()
