@@ -12,6 +12,7 @@ from contextlib import suppress
 import structlog
 
 from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavailable
+from millpond.cluster.gates import gate
 from millpond.cluster.rpc.messages import CatalogPosition
 from millpond.router.api import models
 from millpond.router.catalog import storages, watermarks
@@ -195,6 +196,7 @@ class CatalogMonitor:
             try:
                 with suppress(MillpondError):
                     await self.publish()
+                    await gate("catalog-checked", "router")
                     await self._compare_if_due()
                     if time.monotonic() - purged_at > _PURGE_EVERY:
                         purged_at = time.monotonic()
@@ -329,14 +331,17 @@ class CatalogMonitor:
         if (due or unknown) and (tried != (facts, unknown) or now - when > _COMPARE_AGAIN_AFTER):
             is_known_to_differ = any(each.recovery or each.discrepancy for each in self._state.sets)
             async with self._comparing:
-                read = await self._compare(must_write=bool(unknown) or is_known_to_differ)
+                # The node that reports an unknown set may have come online since the last check.
+                await self.require_own_database()
+                read = await self._compare(unknown, must_write=bool(unknown) or is_known_to_differ)
             self._uncompared -= read
             if due <= read:
                 self._last_tried = (facts, unknown), time.monotonic()
             await self.publish()
 
-    async def _compare(self, *, must_write: bool) -> set[int]:
+    async def _compare(self, unknown: Collection[int], *, must_write: bool) -> set[int]:
         """Return the sets that were read."""
         if not must_write and (read := await Reconciliation(self._database, self._fleet, ()).agreeing_sets()):
             return read
-        return (await Reconciliation(self._database, self._fleet, await self._marks.read()).run()).read
+        marks = await self._marks.read()
+        return (await Reconciliation(self._database, self._fleet, marks, new_sets=unknown).run()).read

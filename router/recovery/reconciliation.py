@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from millpond.cluster.errors import MillpondError
+from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.recovery import Watermark
@@ -44,12 +44,22 @@ class Outcome:
 
 
 class Reconciliation:
-    """One run. With `forced`, an operator has said that the nodes are right, even without a majority."""
+    """One run. With `forced`, an operator has said that the nodes are right, even without a majority.
+
+    Otherwise it fails on an unknown storage set outside `new_sets`, which the caller knows to be its own.
+    """
 
     def __init__(
-        self, database: Database, fleet: Fleet, marks: Collection[Watermark], *, forced: bool = False
+        self,
+        database: Database,
+        fleet: Fleet,
+        marks: Collection[Watermark],
+        *,
+        forced: bool = False,
+        new_sets: Collection[int] = (),
     ) -> None:
         self._database, self._fleet, self._marks, self._forced = database, fleet, marks, forced
+        self._new_sets = new_sets
         self._outcome = Outcome()
 
     async def agreeing_sets(self) -> set[int]:
@@ -116,6 +126,8 @@ class Reconciliation:
         layout = await storages.layout(transaction)
         reported = self._fleet.reported_sets()
         unknown = sorted(reported.keys() - layout.sets.keys() - layout.retired.keys(), reverse=True)
+        if not (self._forced or set(unknown) <= set(self._new_sets)):
+            raise Unavailable("a node has reported another storage set meanwhile")
         added = sum([await storages.restore_set(transaction, reported[set_id]) for set_id in unknown])
         self._outcome.added_sets += added
         return added > 0

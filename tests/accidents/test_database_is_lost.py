@@ -172,3 +172,17 @@ def test_a_router_that_runs_on_does_not_take_an_empty_database_for_its_own(new_c
     other.resume()
     for _ in range(20):
         assert cluster.request("GET", repo.route, router=other)[0] == 503
+
+
+def test_a_node_that_answers_just_after_a_check_does_not_get_its_sets_into_an_empty_database(new_cluster):
+    cluster = new_cluster(1)
+    cluster.create()
+    cluster.router.kill()
+    empty_the_database(cluster)
+    with cluster.gate("catalog-checked", cluster.router) as checked:
+        with stopped(*cluster.nodes):
+            cluster.router.start()
+            checked.wait_reached()
+        wait_for(lambda: [each.state for each in cluster.client.list_storages()] == ["online"], "the node")
+    wait_for(lambda: cluster.client.needs_recovery() or cluster.client.is_ready(), "the router to decide")
+    assert cluster.sql("SELECT FROM storage_sets") == []
