@@ -56,13 +56,13 @@ MUTATIONS = {
         "cluster/raft/member.py",
         "too_early = not self.may_vote and",
         "too_early = False and",
-        f"{ROLLBACKS} -k deposed_leader",
+        f"{ROLLBACKS} -k acknowledges_nothing_before",
     ),
     "the term that a witness names": (
         "cluster/raft/member.py",
         "if self.guard.newest.term > self.log.term:",
         "if False:",
-        f"{ROLLBACKS} -k deposed_leader",
+        f"{ROLLBACKS} -k enters_it",
     ),
     "the ban on the vote of a member that went back": (
         "cluster/raft/rollback_guard.py",

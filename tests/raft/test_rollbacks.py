@@ -5,7 +5,7 @@ import pytest
 from millpond.cluster.positions import LogPosition
 from millpond.cluster.raft import Diverged
 from millpond.cluster.raft.log import Entry
-from millpond.cluster.raft.messages import Accepted, Append, Chunk
+from millpond.cluster.raft.messages import Accepted, Alive, Append, Chunk
 from tests.raft.test_scenarios import commands
 from tests.raft.world import World
 
@@ -125,6 +125,8 @@ def deposed_leader_meets_a_voter_that_forgot(world):
     new, back = world.settle(*others)
     acknowledge(new, b"precious")
     stop(new, back)
+    # A message of the new leader's that is still on its way would tell the term.
+    world.run(0.01)
     world.heal()
     assert old.member.is_leader
     return old, back, copies[back]
@@ -140,6 +142,29 @@ def test_a_member_that_forgot_a_term_does_not_help_a_deposed_leader(delay):
     world.run(5)
     assert old.log.commit < index
     assert not any(host.reads_passed[ticket] for host, ticket in reads.items())
+
+
+def test_a_member_that_forgot_a_term_enters_it_on_the_word_of_a_witness():
+    world = witnessed(3)
+    old, back, copy = deposed_leader_meets_a_voter_that_forgot(world)
+    stop(old)
+    start_on(back, copy)
+    assert back.log.term < world.witness.newest.term
+    world.until(lambda: back.member.may_vote)
+    assert back.log.term == world.witness.newest.term
+
+
+def test_a_member_acknowledges_nothing_before_a_witness_has_answered():
+    world = witnessed(3)
+    leader, late, _ = world.settle()
+    stop(late)
+    acknowledge(leader, b"entry")
+    world.witness.delay = lambda: 0.5
+    world.sent.clear()
+    late.start()
+    world.until(lambda: late.member.may_vote or world.sent_by(late, Accepted) or world.sent_by(late, Alive))
+    assert late.member.may_vote
+    world.until(lambda: world.sent_by(late, Accepted))
 
 
 def test_a_member_that_went_back_confirms_no_read_before_it_has_caught_up():
