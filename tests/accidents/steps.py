@@ -35,15 +35,31 @@ def restore(cluster, script):
     load(cluster, script)
 
 
+def start(*daemons):
+    for daemon in daemons:
+        daemon.start(wait=False)
+    for daemon in daemons:
+        daemon.wait_until_up()
+
+
+def snapshot(node):
+    """Of a node that is not running, or paused. Return a function that puts it back."""
+    copy = node.data_dir.with_suffix(".snapshot")
+    subprocess.run(["cp", "-a", node.data_dir, copy], check=True)
+
+    def put_back():
+        shutil.rmtree(node.data_dir)
+        copy.rename(node.data_dir)
+
+    return put_back
+
+
 @contextmanager
 def stopped(*daemons):
     for daemon in daemons:
         daemon.kill()
     yield
-    for daemon in daemons:
-        daemon.start(wait=False)
-    for daemon in daemons:
-        daemon.wait_until_up()
+    start(*daemons)
 
 
 def unmount(node):

@@ -158,7 +158,7 @@ def test_a_storage_that_has_announced_itself_but_not_answered_vouches_for_nothin
     wait_for(lambda: cluster.sql("SELECT FROM storages"), "the node to announce itself")
     with stopped(cluster.router):
         cluster.nodes[0].kill()
-    assert b"503" in try_git(work.path, "ls-remote", repo.url).stderr
+    assert "503" in git_error(work, repo.url)
     for route in (repo.route, "/identity"):
         assert cluster.request("GET", route)[0] == 503
 

@@ -2,13 +2,13 @@
 
 import json
 import shutil
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
 
+from tests.accidents.steps import snapshot, start
 from tests.harness.git import git, try_git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
@@ -32,25 +32,11 @@ def seeded(cluster, work):
     return repo
 
 
-def snapshot(node):
-    """Of its volume, while it runs. Returns a function that puts the snapshot back."""
-    copy = node.data_dir.with_suffix(".snapshot")
+def snapshot_while_running(node):
     node.pause()
-    subprocess.run(["cp", "-a", node.data_dir, copy], check=True)
+    put_back = snapshot(node)
     node.resume()
-
-    def put_back():
-        shutil.rmtree(node.data_dir)
-        copy.rename(node.data_dir)
-
     return put_back
-
-
-def start(*daemons):
-    for daemon in daemons:
-        daemon.start(wait=False)
-    for daemon in daemons:
-        daemon.wait_until_up()
 
 
 def report_of(cluster, node):
@@ -109,7 +95,7 @@ class Accident:
         self.earlier = work.git("rev-parse", "HEAD")
         self.down = cluster.leader_of(self.repo)
         self.back, self.behind = (node for node in self.repo.nodes() if node is not self.down)
-        self._put_back = snapshot(self.back)
+        self._put_back = snapshot_while_running(self.back)
         self.behind.kill()
         self.acknowledged = push_commit(self.repo, work)
         self.repo.settle()
@@ -190,7 +176,7 @@ def accept_dataloss(cluster, survivor):
 def test_nodes_that_all_went_back_wait_for_an_operator(new_cluster, work, size):
     cluster = new_cluster(size)
     repo = seeded(cluster, work)
-    earlier, snapshots = tip(repo), [snapshot(node) for node in cluster.nodes]
+    earlier, snapshots = tip(repo), [snapshot_while_running(node) for node in cluster.nodes]
     lost = push_commit(repo, work)
     for node, put_back in zip(cluster.nodes, snapshots, strict=True):
         node.kill()

@@ -1,7 +1,6 @@
 """Everything that tells an operator how a cluster is, and the accidents that these tests give it."""
 
 import json
-import shutil
 import subprocess
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -78,25 +77,6 @@ def seeded(cluster, work, **fields):
 def push(repo, work):
     work.commit()
     work.git("push", repo.url, "main")
-
-
-def start(*daemons):
-    for daemon in daemons:
-        daemon.start(wait=False)
-    for daemon in daemons:
-        daemon.wait_until_up()
-
-
-def snapshot(node):
-    """Of a node that is not running, or paused. Return a function that puts it back."""
-    copy = node.data_dir.with_suffix(".snapshot")
-    subprocess.run(["cp", "-a", node.data_dir, copy], check=True)
-
-    def put_back():
-        shutil.rmtree(node.data_dir)
-        copy.rename(node.data_dir)
-
-    return put_back
 
 
 def dump(database_url):

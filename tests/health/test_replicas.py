@@ -3,10 +3,11 @@
 import re
 from pathlib import Path
 
+from tests.accidents.steps import snapshot, start
 from tests.harness.disks import flip_a_byte
 from tests.harness.git import git
 from tests.harness.waiting import wait_for
-from tests.health.operating import push, seeded, snapshot, start
+from tests.health.operating import push, seeded
 
 STEADY = {"election_timeout": "10s"}
 
