@@ -8,6 +8,7 @@ import msgspec
 from millpond.cluster.state.history import Term
 from millpond.node.storage import disk
 
+_FORMAT = b"\x01"
 _MOST_KEPT = 1000
 
 
@@ -20,12 +21,13 @@ class FinalHistories:
     def keep(self, set_id: int, terms: tuple[Term, ...]) -> None:
         with suppress(OSError):
             disk.make_folder(self._folder)
-            disk.replace(self._folder / str(set_id), msgspec.msgpack.encode(terms), durable=True)
+            disk.replace(self._folder / str(set_id), _FORMAT + msgspec.msgpack.encode(terms), durable=True)
             disk.sync(self._folder)
             for oldest in disk.numbered(self._folder)[:-_MOST_KEPT]:
                 disk.remove(self._folder / str(oldest))
 
     def read(self, set_id: int) -> tuple[Term, ...]:
         with suppress(OSError, msgspec.DecodeError):
-            return msgspec.msgpack.decode((self._folder / str(set_id)).read_bytes(), type=tuple[Term, ...])
+            if (data := (self._folder / str(set_id)).read_bytes()).startswith(_FORMAT):
+                return msgspec.msgpack.decode(data.removeprefix(_FORMAT), type=tuple[Term, ...])
         return ()
