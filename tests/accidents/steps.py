@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from millpond.cli.local.postgres import installations
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for
+from tests.harness.wire import Direct
 
 
 def _postgres(program, *args, script=None):
@@ -52,6 +53,13 @@ def snapshot(node):
         copy.rename(node.data_dir)
 
     return put_back
+
+
+def wait_for_level(repo):
+    """Only then does its set keep the history by which a member finds that it has diverged."""
+    statuses = (Direct(repo.cluster, node).status for node in repo.nodes())
+    for status in statuses:
+        wait_for(lambda s=status: s().sets[0].level == s().format_level, "the set's format level to rise")
 
 
 @contextmanager

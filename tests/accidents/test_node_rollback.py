@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.accidents.steps import snapshot, start
+from tests.accidents.steps import snapshot, start, wait_for_level
 from tests.harness.git import git, try_git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
@@ -25,9 +25,7 @@ def three(running_cluster):
 def seeded(cluster, work):
     repo = cluster.create()
     push_commit(repo, work)
-    statuses = (Direct(cluster, node).status for node in repo.nodes())
-    for status in statuses:
-        wait_for(lambda s=status: s().sets[0].level == s().format_level, "the set's format level to rise")
+    wait_for_level(repo)
     repo.settle()
     return repo
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from tests.accidents.steps import snapshot, start
+from tests.accidents.steps import snapshot, start, wait_for_level
 from tests.harness.disks import flip_a_byte
 from tests.harness.git import git
 from tests.harness.waiting import wait_for
@@ -84,6 +84,7 @@ def test_a_member_that_went_back_in_time_is_named(new_cluster, operator_of, work
 def test_a_copy_that_diverged_is_named_with_where_it_is_kept(new_cluster, operator_of, work):
     cluster = new_cluster()
     operator, repo = operator_of(cluster), seeded(cluster, work)
+    wait_for_level(repo)
     *restored, witness = cluster.nodes
     for node in restored:
         node.stop()
