@@ -3,7 +3,6 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 	$$python -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$python && exit; done; echo python3)
 VENV := .venv
 BIN := $(VENV)/bin
-PACKAGES := cli cluster node router schema
 
 # Or the pip that comes with Python 3.11 greets a new user with a warning about setup.py.
 export PIP_USE_PEP517 := 1
@@ -44,10 +43,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy cannot follow setuptools' folder mapping, so it reads the source through a tree of links.
 typecheck: $(VENV)/.installed-dev
-	@mkdir -p build/typecheck/millpond
-	@for package in $(PACKAGES); do ln -sfn ../../../$$package build/typecheck/millpond/$$package; done
 	$(BIN)/mypy
 
 # Debian and Ubuntu package ensurepip apart from Python, but any other pip can seed the environment too.

@@ -20,7 +20,7 @@ from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 CACHE = CHECKOUT / "build/images"
-SOURCES = ("cli", "cluster", "node", "router", "schema", "deploy/image")
+SOURCES = ("src/millpond", "deploy/image")
 FILES = ("pyproject.toml", "deploy/Dockerfile")
 DEBIAN_PYTHON = "/usr/bin/python3"
 OLDEST_DEBIAN = 12

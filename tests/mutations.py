@@ -11,7 +11,6 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ["cli", "cluster", "node", "router", "schema"]
 POWER = "tests/durability/test_power_loss.py"
 ROLLBACKS = "tests/raft/test_rollbacks.py"
 
@@ -94,8 +93,7 @@ MUTATIONS = {
 def failure_without(file, safeguard, replacement, tests):
     """The line with which pytest reports the first failed test, or None."""
     with tempfile.TemporaryDirectory() as folder:
-        for package in PACKAGES:
-            shutil.copytree(ROOT / package, Path(folder, "millpond", package))
+        shutil.copytree(ROOT / "src/millpond", Path(folder, "millpond"))
         path = Path(folder, "millpond", file)
         source = path.read_text()
         assert source.count(safeguard) == 1, f"{file} has changed, so this mutation must too"

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 from contextlib import closing
+from pathlib import Path
 from urllib.request import urlopen
 
 import pytest
@@ -12,7 +13,6 @@ import pytest
 from tests.harness.environments import borrowing_environment
 from tests.harness.terminal import Terminal
 
-PACKAGES = ["cli", "cluster", "node", "router", "schema"]
 OFFLINE = ["--quiet", "--no-deps", "--no-index"]
 
 
@@ -22,12 +22,10 @@ def pip(*args):
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory, pytestconfig):
-    copy = tmp_path_factory.mktemp("source")
-    for package in PACKAGES:
-        ignored = shutil.ignore_patterns("__pycache__", ".*")
-        shutil.copytree(pytestconfig.rootpath / package, copy / package, ignore=ignored)
-    for file in [pytestconfig.rootpath / "pyproject.toml", *pytestconfig.rootpath.glob("README*")]:
-        shutil.copy(file, copy)
+    """What a fresh clone has, links as links, with the edits that are not committed yet."""
+    copy = tmp_path_factory.mktemp("source") / "clone"
+    ignored = shutil.ignore_patterns("__pycache__", ".*", "*.egg-info", "build", "dist", "tests")
+    shutil.copytree(pytestconfig.rootpath, copy, symlinks=True, ignore=ignored)
     return copy
 
 
@@ -40,11 +38,13 @@ def wheel(source, tmp_path_factory):
 
 
 def test_the_wheel_holds_every_source_sql_and_dashboard_file_and_nothing_else(source, wheel):
-    files = [path for package in PACKAGES for path in (source / package).rglob("*") if path.is_file()]
+    packages = [init.parent for init in source.glob("*/__init__.py") if init.parent.name != "benchmarks"]
+    files = {path.relative_to(source) for package in packages for path in package.rglob("*") if path.is_file()}
+    files |= {Path(path.name) for path in (source / "src/millpond").iterdir() if path.is_file()}
     assert {path.suffix for path in files} >= {".sql", ".html", ".js", ".css", ".svg"}
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
-    assert packed == {f"millpond/{path.relative_to(source)}" for path in files}
+    assert packed == {f"millpond/{path}" for path in files}
 
 
 def test_an_installed_wheel_runs_a_cluster(wheel, tmp_path):

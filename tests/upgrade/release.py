@@ -1,8 +1,10 @@
 """The source of an earlier commit, exported so that it runs beside today's."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,6 @@ LAST_RELEASE = "efbf5d205a91784172e4eb8d66c846237a7e7b10"
 """`.ci/run` reads this line, to fetch the commit into a shallow checkout."""
 
 _ROOT = Path(__file__).parents[2]
-_PACKAGES = ["cli", "cluster", "node", "router", "schema"]
 
 
 def git(*args):
@@ -25,7 +26,18 @@ def unpack(commit, paths, folder):
 
 def export(commit, folder):
     """With `folder` on PYTHONPATH, `millpond` is then that commit's."""
-    unpack(commit, _PACKAGES, folder / "millpond")
+    package = folder / "millpond"
+    with tempfile.TemporaryDirectory() as scratch:
+        checkout = Path(scratch)
+        unpack(commit, [], checkout)
+        if (checkout / "src/millpond").exists():
+            shutil.copytree(checkout / "src/millpond", package)
+            return
+        # Such a commit maps its top-level folders into the package when it is built.
+        for marker in checkout.glob("*/py.typed"):
+            shutil.copytree(marker.parent, package / marker.parent.name)
+    # Or it would be a namespace package, and today's would be found in its place.
+    (package / "__init__.py").touch()
 
 
 def require(commit):
