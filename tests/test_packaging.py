@@ -39,7 +39,9 @@ def wheel(source, tmp_path_factory):
 
 def test_the_wheel_holds_every_source_sql_and_dashboard_file_and_nothing_else(source, wheel):
     packages = [init.parent for init in source.glob("*/__init__.py") if init.parent.name != "benchmarks"]
-    files = {path.relative_to(source) for package in packages for path in package.rglob("*") if path.is_file()}
+    files = {
+        path.relative_to(source) for package in packages for path in package.rglob("*") if path.is_file()
+    }
     files |= {Path(path.name) for path in (source / "src/millpond").iterdir() if path.is_file()}
     assert {path.suffix for path in files} >= {".sql", ".html", ".js", ".css", ".svg"}
     with zipfile.ZipFile(wheel) as archive:

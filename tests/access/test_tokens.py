@@ -218,8 +218,8 @@ def test_a_call_that_holds_back_its_body_does_not_outlive_its_token(cluster, hol
     with wire.connect(cluster.router) as connection:
         connection.request("POST", "/api/v1/tokens", body[:1], headers)
         assert connection.sock.recv(100).startswith(b"HTTP/1.1 100")
-        deadline = time.monotonic() + 1
         cluster.client.revoke_token(doomed.id)
+        deadline = time.monotonic() + 1
         wait_for(lambda: time.monotonic() > deadline, "a second to pass")
         connection.send(body[1:])
         assert wire.reply(connection).status == 401

@@ -82,7 +82,7 @@ def test_a_write_without_an_answer_may_have_happened(stranger, reply):
 def test_a_download_that_is_cut_short_fails(stranger, rest):
     stranger.reply = b"HTTP/1.1 200 OK\r\n" + rest
     with pytest.raises(errors.Unavailable):
-        list(Transport(stranger.url, None, 5).download("/file"))
+        list(Transport(stranger.url, None, 60).download("/file"))
 
 
 def test_another_program_on_the_port_is_told_apart(stranger):

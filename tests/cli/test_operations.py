@@ -15,6 +15,7 @@ import pytest
 
 from millpond.cli.client import Client
 from millpond.cli.editor import MergeConflict
+from millpond.cli.transport import Transport
 from millpond.cluster import errors
 from tests.harness.waiting import wait_for
 
@@ -211,7 +212,14 @@ def test_a_job_is_followed_over_a_short_outage_but_not_an_endless_one(scripted):
         Client(scripted.url, timeout=0.2).wait_for_job(7)
 
 
-def test_slow_work_outlasts_the_timeout_while_the_router_lives(scripted):
+@pytest.fixture
+def unhurried_health_checks(monkeypatch):
+    """A client's short timeout then holds for everything but these, which a busy machine would miss."""
+    is_alive = Transport._is_alive
+    monkeypatch.setattr(Transport, "_is_alive", lambda self: is_alive(Transport(self.url, None, 60)))
+
+
+def test_slow_work_outlasts_the_timeout_while_the_router_lives(scripted, unhurried_health_checks):
     def slowly():
         wait_for(lambda: scripted.asked.count("/healthz") >= 3, "three health checks")
         return 200, {"actions": [], "bytes_before": 2, "bytes_after": 1}
@@ -220,7 +228,7 @@ def test_slow_work_outlasts_the_timeout_while_the_router_lives(scripted):
     assert Client(scripted.url, timeout=0.3).optimize_repository(1).bytes_after == 1
 
 
-def test_a_slow_merge_does_too_and_still_names_its_conflicts(scripted):
+def test_a_slow_merge_does_too_and_still_names_its_conflicts(scripted, unhurried_health_checks):
     def slowly():
         wait_for(lambda: "/healthz" in scripted.asked, "a health check")
         error = {"code": "merge_conflict", "message": "no"}

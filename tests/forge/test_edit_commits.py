@@ -83,12 +83,13 @@ def test_a_branch_is_where_the_caller_expects_or_is_new(cluster, work):
 
 def test_the_committer_is_the_author_now_and_bytes_stay_bytes(cluster, tmp_path):
     repo, author = cluster.create(), person(b"Ren\xe9", "")
+    began = int(time.time())
     made = editor_of(repo).commit("main", [write("a", "b")], parent=None, message=b"# \xff ", author=author)
     stored = repo.clone(tmp_path / "clone").try_git("cat-file", "commit", made.commit).stdout
     when = int(stored.split()[5])
     who = b"Ren\xe9 <> %d +0000" % when
     assert stored == b"tree %b\nauthor %b\ncommitter %b\n\n# \xff \n" % (made.tree.encode(), who, who)
-    assert abs(time.time() - when) < 60
+    assert began <= when <= time.time()
 
 
 def test_untouched_entries_stay_byte_for_byte(cluster, work):

@@ -16,9 +16,11 @@ from millpond.cluster.state import entries as e
 from millpond.node.events import binder, shelf
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
+from millpond.router.events.api import LONGEST_WAIT
 from tests.harness.terminal import Terminal
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
+from tests.router import wire
 from tests.state.log import Log
 
 
@@ -36,6 +38,7 @@ def test_each_committed_change_is_an_event_with_who_and_how(cluster, work):
     first = work.commit()
     work.git("push", repo.url, "main", "main:refs/heads/topic")
     second, url = work.commit(), repo.url.replace(cluster.token, token.token)
+    began = int(time.time())
     work.git("push", "-o", "ci.skip", "-o", "größe=1", url, "main")
     generation = repo.info()["generation"]
     assert raw_push(repo, [(first, ZERO, "refs/heads/main"), (first, ZERO, "refs/heads/topic")])[
@@ -53,7 +56,7 @@ def test_each_committed_change_is_an_event_with_who_and_how(cluster, work):
     assert events[0]["generation"] == events[1]["generation"] == generation - 1
     told = {"actor": f"token {token.id}", "push_options": ["ci.skip", "größe=1"], "generation": generation}
     assert events[2] | told | {"repository": repo.path, "repository_id": repo.id} == events[2]
-    assert abs(datetime.fromisoformat(events[2]["at"]).timestamp() - time.time()) < 60
+    assert began <= datetime.fromisoformat(events[2]["at"]).timestamp() <= time.time()
     assert all(repo.events(each["id"], limit=1) == events[n + 1 :] for n, each in enumerate(events))
     assert repo.fork().events() == []
 
@@ -113,10 +116,25 @@ def test_a_reader_can_wait_for_the_next_event(cluster, work):
     cursor = feed.page("latest").cursor
     assert feed.page(cursor, wait=1).items == []
     with ThreadPoolExecutor(1) as thread:
-        waiting = thread.submit(next, feed.events(cursor, follow=True))
+        # One request: a follower would ask again after a wait that no event had ended.
+        waiting = thread.submit(feed.page, cursor, wait=LONGEST_WAIT)
         tip = work.commit()
         work.git("push", repo.url, "main")
-        assert waiting.result(10).new == tip
+        assert [each.new for each in waiting.result().items] == [tip]
+    assert next(feed.events(cursor, follow=True)).new == tip
+
+
+def test_a_router_that_stops_answers_a_waiting_reader(new_cluster):
+    # A router that let the reader wait would cut it off at the end of the grace.
+    cluster = new_cluster(1, router_settings={"shutdown_grace": f"{LONGEST_WAIT // 2}s"})
+    repo = cluster.create()
+    with wire.connect(cluster.router) as connection:
+        route = f"/api/v1{repo.route}/events?wait={LONGEST_WAIT}"
+        connection.request("GET", route, headers=wire.bearer(cluster.token))
+        # Once a later request has been answered, the router has taken this one.
+        assert repo.events() == []
+        assert cluster.router.stop() == 0
+        assert wire.reply(connection).status == 200
 
 
 def test_the_feed_obeys_scope_and_refuses_strange_cursors(cluster):
@@ -174,10 +192,8 @@ def test_an_expired_cursor_is_refused_and_a_webhook_counts_the_gap(new_cluster, 
         receiver.wait_for(1)[0]["new"] == tip and terminal.json("webhook", "list", repo.path)[0]["gaps"] >= 1
     )
 
-    # The follower neither holds up a router that stops, nor ends with it.
-    began = time.monotonic()
-    cluster.router.stop()
-    assert time.monotonic() - began < 5
+    # The follower does not end with a router that stops.
+    assert cluster.router.stop() == 0
     cluster.router.start()
     cluster.wait_until_ready()
     tip = work.commit()

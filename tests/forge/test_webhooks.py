@@ -71,7 +71,7 @@ def test_a_failing_receiver_is_tried_again_with_backoff_and_gets_them_in_order(r
     hook(repo, receiver.url, cursor="0-0", secret="a secret of my own")
     failing = wait_for(lambda: (state := state_of(repo))["failures"] == 2 and state, "two failures")
     assert (failing["last_error"], failing["cursor"]) == ("it answered HTTP 302", repo.events()[0]["id"])
-    _, metrics = Transport(repo.cluster.url, repo.cluster.token, 10).call("GET", "/metrics")
+    _, metrics = Transport(repo.cluster.url, repo.cluster.token, 60).call("GET", "/metrics")
     has_looked.set()
     assert b"millpond_webhooks_failing 1.0" in metrics
 

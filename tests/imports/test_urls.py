@@ -184,7 +184,8 @@ def test_an_import_shows_its_progress_and_can_be_cancelled(cluster, origin):
         path, job = begin(cluster, origin.url)
         wait_for(lambda: cluster.job(job)["progress"]["step"] == "receiving objects", "the download")
         cluster.api("POST", f"/jobs/{job['id']}/cancel")
-        cluster.finish(job, "cancelled", timeout=10)
+        # Less than the minute after which the origin would answer, or the node would give it up.
+        cluster.finish(job, "cancelled", timeout=45)
     wait_until_nothing_is_in_transit(cluster)
     cluster.create(path)
 

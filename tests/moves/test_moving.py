@@ -207,7 +207,12 @@ def test_a_slow_copy_shows_its_pace_resumes_after_a_cut_and_can_be_cancelled(new
     (target,) = set(cluster.nodes) - {source}
 
     job = repo.begin_move(target)
-    progress = wait_for(lambda: (p := cluster.job(job)["progress"])["bytes_done"] > 5 << 18 and p, "progress")
+
+    def under_way():
+        progress = cluster.job(job)["progress"]
+        return progress["bytes_done"] > 5 << 18 and progress["bytes_per_second"] and progress
+
+    progress = wait_for(under_way, "progress")
     assert 0 < progress["bytes_per_second"] < 768 << 10
     assert progress["seconds_left"] >= 1
     cluster.api("POST", f"/jobs/{job['id']}/cancel")

@@ -85,6 +85,6 @@ async def test_a_client_that_goes_just_as_its_turn_comes_loses_no_slot(turns):
     for _ in range(turns):
         await asyncio.sleep(0)
     going.task.cancel()
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(60):
         await last.finish()
     assert (admission.running, admission.queued) == (0, 0)

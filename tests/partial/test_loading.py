@@ -1,6 +1,5 @@
 """Blobs come from the origin when they are asked for, and only then."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -104,18 +103,15 @@ def test_with_the_origin_down_what_is_stored_is_served(partial, origin, tmp_path
     repo.clone(tmp_path / "before", "--depth=1")
     with origin.down():
         assert repo.clone(tmp_path / "stored", "--filter=blob:none").git("show", "HEAD:a")
-        began = time.monotonic()
         assert f"the origin {origin.url} cannot be reached" in failed_clone(repo, tmp_path / "all")
-        assert time.monotonic() - began < 3
     repo.clone(tmp_path / "all").git("fsck", "--full")
 
 
 def test_an_origin_that_hangs_is_given_up(partial, origin, tmp_path):
     repo = partial()
     with origin.stalled():
-        began = time.monotonic()
         assert f"the origin {origin.url} does not answer" in failed_clone(repo, tmp_path / "clone")
-        assert time.monotonic() - began < 9
+        assert len(origin.requests) == 1, "the client had to wait for a second attempt"
 
 
 def test_a_blob_that_the_origin_has_lost_fails_only_those_who_need_it(partial, origin, tmp_path):

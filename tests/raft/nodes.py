@@ -9,11 +9,11 @@ from millpond.cluster.raft import Group, Peers, Timing
 
 SECRET = b"the secret of this test cluster"
 # The members share a process, and when that stalls, none of them must take it for the leader's silence.
-_PATIENT = {"election_timeout": 600, "read_timeout": 15, "hand_over_timeout": 15}
+_PATIENT = {"election_timeout": 600, "read_timeout": 600, "hand_over_timeout": 600}
 
 
-async def until(condition, timeout=15):
-    async with asyncio.timeout(timeout):
+async def until(condition):
+    async with asyncio.timeout(60):
         while not (result := condition()):
             await asyncio.sleep(0.002)
     return result

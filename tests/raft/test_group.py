@@ -93,13 +93,15 @@ async def test_a_member_that_missed_compacted_entries_is_sent_the_snapshot(nodes
 
 
 async def test_a_leader_without_a_majority_gives_up_its_writes_and_reads(nodes):
-    leader = await nodes.form(2, heartbeat=0.05, election_timeout=0.5, quorum_timeout=0.5, read_timeout=0.2)
+    leader = await nodes.form(2, heartbeat=0.05)
     await nodes.stop(nodes.followers()[0])
     write = leader.write(b"stranded")
+    # Only now, or a stall could cost it the lead before it has taken the write.
+    vars(nodes.timing).update(election_timeout=0.5, quorum_timeout=0.5, read_timeout=0.2)
     with pytest.raises(Unavailable, match="reaches 1 of its 2 members"):
         await leader.group.read_barrier()
     with pytest.raises(OutcomeUnknown):
-        await asyncio.wait_for(write, 10)
+        await write
     assert not leader.group.is_leader
 
 
@@ -180,7 +182,7 @@ async def test_an_exception_in_the_machine_stops_the_group_loudly(nodes):
     node = await nodes.form(1)
     node.machine.apply = lambda index, term, command: 1 / 0
     with pytest.raises(OutcomeUnknown):
-        await asyncio.wait_for(node.write(b"poison"), 10)
+        await node.write(b"poison")
     assert "ZeroDivisionError" in node.group.failure
     assert not node.group.is_leader
     with pytest.raises(Unavailable, match="ZeroDivisionError"):
@@ -215,7 +217,7 @@ async def test_writes_and_reads_go_on_while_a_snapshot_is_written(nodes, monkeyp
     def slow_sync(disk, name):
         if name.startswith("snapshot"):
             blocked.set()
-            assert release.wait(10)
+            assert release.wait(120)
         sync(disk, name)
 
     monkeypatch.setattr(FileDisk, "sync", slow_sync)

@@ -100,7 +100,7 @@ async def test_a_storage_with_another_secret_is_refused(nodes):
     a, b = await nodes.listen("a"), await nodes.listen("b", b"another secret")
     with capture_logs() as logs:
         nodes.introduce()
-        await until(lambda: {line["peer"] for line in refusals(logs)} == {"a", "b"}, timeout=5)
+        await until(lambda: {line["peer"] for line in refusals(logs)} == {"a", "b"})
     assert not a.peers.connected("b")
     assert not b.peers.connected("a")
 
@@ -109,7 +109,7 @@ async def test_another_storage_at_a_known_address_is_refused(nodes):
     a, wiped = await nodes.listen("a"), await nodes.listen("b-wiped")
     with capture_logs() as logs:
         a.peers.set_address("b", wiped.url)
-        [refusal] = await until(lambda: refusals(logs), timeout=5)
+        [refusal] = await until(lambda: refusals(logs))
     assert "another storage" in refusal["reason"]
     assert not a.peers.connected("b")
 
@@ -158,7 +158,7 @@ async def test_a_frame_that_was_meddled_with_ends_the_connection(pair, proxy, me
     inbox = Inbox(b)
     proxy.meddle = lambda data: meddle(data) if b"payload" in data else [data]
     a.peers.send("b", 1, Chunk(1, 0, 1, 1, 7, 0, b"payload"))
-    await until(lambda: inbox.links[-2:] == [("a", False), ("a", True)], timeout=5)
+    await until(lambda: inbox.links[-2:] == [("a", False), ("a", True)])
     assert len(inbox.messages) == delivered
 
 
@@ -199,7 +199,7 @@ async def test_a_proxy_in_the_environment_is_not_used(nodes, monkeypatch):
     monkeypatch.delenv("NO_PROXY", raising=False)
     a, _ = await nodes.listen("a"), await nodes.listen("b")
     nodes.introduce()
-    assert await until(lambda: a.peers.connected("b"), timeout=5)
+    assert await until(lambda: a.peers.connected("b"))
 
 
 async def test_a_dialler_that_has_gone_before_its_handshake_is_no_error():

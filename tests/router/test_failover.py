@@ -1,7 +1,6 @@
-"""The rules of failover, against nodes whose every answer the test decides."""
+"""The rules of failover, against nodes whose every answer the test decides, on a simulated clock."""
 
 import asyncio
-import time
 
 import pytest
 
@@ -18,11 +17,12 @@ from millpond.cluster.errors import (
 from millpond.cluster.rpc.client import Interrupted, Unreachable
 from millpond.cluster.rpc.messages import NodeStatus, SetStatus, Storage, StorageSet
 from millpond.router.catalog.storages import Layout
-from millpond.router.fleet import failover
+from millpond.router.fleet import failover, fleet
 from millpond.router.fleet import node as polling
 from millpond.router.fleet.failover import READ, Errand, Failover
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.node import Node
+from tests.router.clock import Clock
 
 PATIENCE = 0.3
 WRITE = Errand(True, "cannot take writes", "push again", "Nothing was changed", "The outcome is unknown.")
@@ -30,7 +30,8 @@ SET = StorageSet(1, tuple(Storage(name, name, "") for name in "abc"))
 
 
 class Scene:
-    def __init__(self):
+    def __init__(self, clock):
+        self.clock = clock
         self.fleet = Fleet(None, None, None)
         self.fleet.layout = Layout({each.id: each for each in SET.members}, {1: SET})
         self.fleet.nodes = {each.id: Node(each, None) for each in SET.members}
@@ -41,7 +42,7 @@ class Scene:
         for name, node in self.fleet.nodes.items():
             node.sets = {1: SetStatus(SET, term, leader, None, 0, 0)} if name in up else {}
 
-    async def run(self, errand, *script, reroute=None):
+    def run(self, errand, *script, reroute=None, patience=PATIENCE):
         """Each attempt takes the next step of the script, and the last step repeats."""
 
         async def attempt(storage):
@@ -51,7 +52,9 @@ class Scene:
                 raise step
             return await step() if callable(step) else step
 
-        return await Failover(self.fleet, errand, "acme/app", patience=PATIENCE).run(1, attempt, reroute)
+        return self.clock.run(
+            Failover(self.fleet, errand, "acme/app", patience=patience).run(1, attempt, reroute)
+        )
 
     def hang_and_see(self, **facts):
         async def step():
@@ -62,77 +65,96 @@ class Scene:
 
 
 @pytest.fixture
-def scene():
-    return Scene()
+def clock(monkeypatch):
+    clock = Clock()
+    for module in (failover, fleet, polling):
+        monkeypatch.setattr(module, "time", clock)
+    return clock
 
 
-async def test_a_read_prefers_the_leader_and_then_tries_each_other_replica(scene):
-    assert await scene.run(READ, Interrupted("x"), MillpondError("x"), "done") == "done"
+@pytest.fixture
+def scene(clock):
+    return Scene(clock)
+
+
+def test_a_read_prefers_the_leader_and_then_tries_each_other_replica(scene):
+    assert scene.run(READ, Interrupted("x"), MillpondError("x"), "done") == "done"
     assert scene.asked == ["b", "a", "c"]
 
 
-async def test_a_read_goes_to_the_least_busy_replica(scene):
+def test_a_read_goes_to_the_least_busy_replica(scene):
     scene.fleet.nodes["a"].busy = scene.fleet.nodes["b"].busy = 1
-    await scene.run(READ, "done")
+    scene.run(READ, "done")
     assert scene.asked == ["c"]
 
 
-async def test_a_final_refusal_is_not_repeated_and_settles_any_doubt(scene):
+def test_a_final_refusal_is_not_repeated_and_settles_any_doubt(scene):
     with pytest.raises(Conflict):
-        await scene.run(WRITE, Interrupted("x"), Conflict("no"))
+        scene.run(WRITE, Interrupted("x"), Conflict("no"))
     assert scene.asked == ["b", "b"]
 
 
-async def test_a_write_that_never_got_through_changed_nothing(scene):
+def test_a_write_that_never_got_through_changed_nothing(scene):
     with pytest.raises(Unavailable, match="Nothing was changed; push again"):
-        await scene.run(WRITE, Unreachable("x"), NotLeader("x"))
+        scene.run(WRITE, Unreachable("x"), NotLeader("x"))
 
 
 @pytest.mark.parametrize("doubt", [Interrupted("x"), OutcomeUnknown("x"), MillpondError("x")])
-async def test_one_doubtful_attempt_leaves_the_outcome_unknown(scene, doubt):
+def test_one_doubtful_attempt_leaves_the_outcome_unknown(scene, doubt):
     with pytest.raises(OutcomeUnknown, match="The outcome is unknown"):
-        await scene.run(WRITE, doubt, NotLeader("x"))
+        scene.run(WRITE, doubt, NotLeader("x"))
 
 
-async def test_a_route_that_vanishes_after_a_doubtful_attempt_leaves_the_outcome_unknown(scene):
+def test_a_route_that_vanishes_after_a_doubtful_attempt_leaves_the_outcome_unknown(scene):
     async def reroute():
         raise NotFound("gone")
 
     with pytest.raises(OutcomeUnknown):
-        await scene.run(WRITE, Interrupted("x"), StaleRoute("x"), reroute=reroute)
+        scene.run(WRITE, Interrupted("x"), StaleRoute("x"), reroute=reroute)
 
 
 @pytest.mark.parametrize("up", ["abc", "ac"], ids=["deposed", "silent"])
-async def test_a_write_leaves_a_former_leader_for_the_new_one(scene, up):
-    assert await scene.run(WRITE, scene.hang_and_see(up=up, leader="c", term=2), "done") == "done"
+def test_a_write_leaves_a_former_leader_for_the_new_one(scene, up):
+    assert scene.run(WRITE, scene.hang_and_see(up=up, leader="c", term=2), "done") == "done"
     assert scene.asked == ["b", "c"]
 
 
-async def test_a_healthy_leader_may_take_its_time(scene):
-    assert await scene.run(WRITE, NotLeader("x"), lambda: asyncio.sleep(3 * PATIENCE, "done")) == "done"
+def test_a_healthy_leader_may_take_its_time(scene):
+    assert scene.run(WRITE, NotLeader("x"), lambda: asyncio.sleep(3 * PATIENCE, "done")) == "done"
 
 
-async def test_a_write_that_outlives_one_leader_has_full_patience_with_the_next(scene):
+def test_a_write_that_outlives_one_leader_has_full_patience_with_the_next(scene):
     async def slow_failure():
         await asyncio.sleep(2 * PATIENCE)
         raise Interrupted("x")
 
-    assert await scene.run(WRITE, Interrupted("x"), slow_failure, NotLeader("x"), "done") == "done"
+    assert scene.run(WRITE, Interrupted("x"), slow_failure, NotLeader("x"), "done") == "done"
 
 
-async def test_a_call_that_hangs_without_a_majority_is_given_up_with_the_names(scene):
+def test_a_call_that_hangs_without_a_majority_is_given_up_with_the_names(scene):
     with pytest.raises(Unavailable) as failure:
-        await scene.run(READ, scene.hang_and_see(up="b", leader=None))
+        scene.run(READ, scene.hang_and_see(up="b", leader=None))
     assert str(failure.value) == (
         "acme/app cannot be read: 1 of its 3 storages is reachable (a and c are down). "
         "Try again when one is back."
     )
 
 
-async def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the_patience(scene):
+@pytest.mark.parametrize("errand", [READ, WRITE], ids=["read", "write"])
+@pytest.mark.parametrize("hangs", [False, True], ids=["down before", "down meanwhile"])
+def test_without_a_majority_a_request_fails_within_ten_seconds(scene, errand, hangs):
+    if not hangs:
+        scene.see(up="b", leader=None)
+    started = scene.clock.now
+    with pytest.raises((Unavailable, OutcomeUnknown), match="a and c are down"):
+        scene.run(errand, scene.hang_and_see(up="b", leader=None), patience=failover.PATIENCE)
+    assert scene.clock.now - started < 10
+
+
+def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the_patience(scene):
     async def hang_unnoticed():
         for node in scene.fleet.nodes.values():
-            node.silent_since = time.monotonic()
+            node.silent_since = scene.clock.now
         await asyncio.sleep(PATIENCE)
         scene.see(up="", leader=None)
         # Any patience that was left would see them come back.
@@ -140,33 +162,33 @@ async def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the
         await asyncio.Event().wait()
 
     with pytest.raises(OutcomeUnknown):
-        await scene.run(WRITE, hang_unnoticed, "done")
+        scene.run(WRITE, hang_unnoticed, "done")
 
 
-async def test_a_router_that_stalls_during_a_poll_does_not_blame_the_node(monkeypatch):
+def test_a_router_that_stalls_during_a_poll_does_not_blame_the_node(clock, monkeypatch):
     monkeypatch.setattr(polling, "POLL_TIMEOUT", PATIENCE)
 
     class Rpc:
         async def call(self, url, audience, route, question, timeout=None):
             async with asyncio.timeout(timeout):
                 await asyncio.sleep(0)
-                time.sleep(2 * PATIENCE)
+                clock.now += 2 * PATIENCE
                 await asyncio.sleep(0.001)
             return NodeStatus(SET.members[0], (), bytes_used=0, bytes_free=1, room=1)
 
     node = Node(SET.members[0], Rpc())
-    await node.poll()
+    clock.run(node.poll())
     assert node.online
 
 
-async def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene):
+def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene):
     scene.see(up="b", leader="b")
-    assert await scene.run(WRITE, "done") == "done"
+    assert scene.run(WRITE, "done") == "done"
 
 
-async def test_replicas_that_are_behind_get_longer_but_not_for_ever(scene, monkeypatch):
+def test_replicas_that_are_behind_get_longer_but_not_for_ever(scene, monkeypatch):
     monkeypatch.setattr(failover, "CATCH_UP_PATIENCE", 3 * PATIENCE)
-    started = asyncio.get_running_loop().time()
+    started = scene.clock.now
     with pytest.raises(Unavailable, match="still copying"):
-        await scene.run(READ, ReplicaBehind("still copying"))
-    assert asyncio.get_running_loop().time() - started > 2.5 * PATIENCE
+        scene.run(READ, ReplicaBehind("still copying"))
+    assert scene.clock.now - started > 2.5 * PATIENCE

@@ -63,7 +63,7 @@ class Stock:
             # Queued behind the move. No other job would last until it is cancelled.
             job = cluster.begin(f"{repo.route}/verify")
             cluster.api("POST", f"/jobs/{job['id']}/cancel")
-        cluster.finish(job, "cancelled", timeout=20)
+        cluster.finish(job, "cancelled")
 
     def make_plausible(self, name, case):
         """Calls on a repository's contents succeed only with names that fit them."""

@@ -58,7 +58,7 @@ async def test_a_large_body_goes_to_a_nameless_file_that_is_closed_afterwards(tm
         assert await whole(spool) == await whole(spool) == b"".join(pieces)
         assert len(open_in(tmp_path)) == 1
         assert list(tmp_path.iterdir()) == []
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(60):
         while open_in(tmp_path):
             await asyncio.sleep(0.01)
 

@@ -30,7 +30,8 @@ def large(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def lasting_cluster(running_cluster):
-    with running_cluster() as cluster:
+    # A router that stops must go when its last request ends, and not when the grace does.
+    with running_cluster(router_settings={"shutdown_grace": "1h"}) as cluster:
         yield cluster
 
 
@@ -140,7 +141,7 @@ def test_a_client_that_drops_mid_push_leaves_nothing(own, large):
         wire.begin_push(connection, repo, len(body))
         connection.send(body[: 8 * MIB])
         wait_for(lambda: spooled(own.router) and git_processes(own), "the push to be under way")
-    wait_for(lambda: not spooled(own.router) and not git_processes(own), "the push to be dropped", 5)
+    wait_for(lambda: not spooled(own.router) and not git_processes(own), "the push to be dropped")
     assert repo.info()["generation"] == 1
 
 
@@ -177,6 +178,6 @@ def test_a_router_that_is_asked_to_stop_finishes_a_push_first(own, work):
         wait_for(lambda: not is_listening(own.router.port), "the router to stop listening")
         connection.send(body[3 * MIB :])
         assert b"ok refs/heads/main" in wire.reply(connection).body
-    assert own.router.child.process.wait(10) == 0
+    assert own.router.child.process.wait(60) == 0
     own.router.start()
     assert repo.refs() == {"refs/heads/main": commit}

@@ -24,14 +24,14 @@ from tests.harness.waiting import wait_for
 
 
 def status_of(url, context, method="GET", path="/healthz"):
-    with closing(HTTPSConnection(HOST, urlsplit(url).port, timeout=10, context=context)) as connection:
+    with closing(HTTPSConnection(HOST, urlsplit(url).port, timeout=60, context=context)) as connection:
         connection.request(method, path)
         return connection.getresponse().status
 
 
 def shown_at(url, context):
     with (
-        socket.create_connection((HOST, urlsplit(url).port), 10) as plain,
+        socket.create_connection((HOST, urlsplit(url).port), 60) as plain,
         context.wrap_socket(plain, server_hostname=HOST) as connection,
     ):
         return x509.load_der_x509_certificate(connection.getpeercert(binary_form=True))
