@@ -1,11 +1,13 @@
 """Pushes as people make them, with stock git."""
 
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.harness.git import Work, parse_refs
+from tests.harness.waiting import wait_for
 
 
 @pytest.fixture
@@ -16,11 +18,22 @@ def repo(cluster, work):
     return repo
 
 
+def headers_sent(work, *args):
+    """Run git, and return the header lines of all its requests."""
+    done = work.try_git(*args, env={"GIT_TRACE_CURL": "1", "GIT_TRACE_CURL_NO_DATA": "1"})
+    trace = done.stderr.decode(errors="replace")
+    assert done.returncode == 0, trace
+    return re.findall(r"=> Send header: (.+)", trace)
+
+
 def assert_same_as(work, repo, tmp_path):
-    mirror = repo.clone(tmp_path / "mirror", "--mirror")
+    """Return the headers that the clone sent."""
+    mirror = Work(tmp_path / "mirror")
+    headers = headers_sent(work, "clone", "--quiet", "--mirror", repo.url, mirror.path)
     mirror.git("fsck", "--no-dangling")
     assert mirror.git("show-ref", "--dereference") == work.git("show-ref", "--dereference")
     repo.fsck()
+    return headers
 
 
 def refusal(work, *args):
@@ -48,13 +61,22 @@ def test_branches_and_tags_of_every_kind_come_back(cluster, tmp_path, object_for
 def test_thousands_of_refs_travel_as_a_staged_file_and_a_gzipped_request(cluster, work, tmp_path):
     repo = cluster.create()
     work.history(2500, tagged=True)
-    work.git("push", "--mirror", repo.url)
-    assert_same_as(work, repo, tmp_path)
+    with ThreadPoolExecutor(1) as thread, cluster.gate("push-planned") as planned:
+        push = thread.submit(work.git, "push", "--mirror", repo.url)
+        planned.wait_reached(120)
+        # The pack is staged by now, so only the list of refs can come to this gate.
+        with cluster.gate("staged") as staged:
+            planned.open()
+            wait_for(lambda: staged.reached() or push.done(), "the refs to be staged")
+            assert staged.reached()
+    push.result()
+    # Git compresses no push, but it does a fetch that wants this many objects.
+    assert "Content-Encoding: gzip" in assert_same_as(work, repo, tmp_path)
 
 
 def test_a_push_larger_than_gits_buffer_is_chunked(repo, work, tmp_path):
     work.commit(data=os.urandom(5 << 20))
-    work.git("push", repo.url, "main")
+    assert "Transfer-Encoding: chunked" in headers_sent(work, "push", repo.url, "main")
     assert_same_as(work, repo, tmp_path)
 
 
