@@ -15,6 +15,12 @@ ENVIRONMENT = {
     "GIT_CONFIG_GLOBAL": os.devnull,
     "GIT_CONFIG_NOSYSTEM": "1",
     "GIT_TERMINAL_PROMPT": "0",
+    # Git 3.0 changes these three defaults. Tests run git inside bare repositories, and edit refs as files.
+    "GIT_DEFAULT_HASH": "sha1",
+    "GIT_DEFAULT_REF_FORMAT": "files",
+    "GIT_CONFIG_COUNT": "1",
+    "GIT_CONFIG_KEY_0": "safe.bareRepository",
+    "GIT_CONFIG_VALUE_0": "all",
     "GIT_AUTHOR_NAME": "Tess Ter",
     "GIT_AUTHOR_EMAIL": "tess@example.com",
     "GIT_COMMITTER_NAME": "Tess Ter",
