@@ -10,7 +10,7 @@ from tests.harness.waiting import wait_for
 from tests.moves.steps import elsewhere, leader_among, names
 from tests.networks.steps import push_commit
 
-STEPS = ["expected", "frozen", "received", "handed-off", "adopted", "switched"]
+STEPS = ["move-expected", "move-frozen", "move-received", "move-handed-off", "move-adopted", "move-switched"]
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +26,10 @@ def test_a_kill(five, seeded, work, victim, step):
     fork = upstream.fork()
     source, target = upstream.nodes(), elsewhere(upstream)
     acknowledged = push_commit(fork, work)
-    with five.gate(f"move-{step}") as gate:
+    with five.gate(step) as gate:
         job = fork.begin_move(*target)
         gate.wait_reached()
-        if step in ("expected", "switched"):
+        if step in ("move-expected", "move-switched"):
             acknowledged = push_commit(fork, work)
         daemon = (
             five.router

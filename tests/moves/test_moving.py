@@ -114,6 +114,21 @@ def test_a_verdict_moves_with_its_repository(five, seeded, work):
     assert wait_for(verdict, "the verdict again") == "ok refs/tags/once"
 
 
+def test_a_large_push_that_lands_after_the_copy_is_copied_before_writes_are_stopped(five, seeded, work):
+    repo, size = seeded(five), 9 << 20
+    target, commit = elsewhere(repo), work.commit(data=os.urandom(size))
+    with five.gate("move-frozen") as frozen:
+        with five.gate("move-copied") as copied:
+            job = repo.begin_move(*target)
+            copied.wait_reached()
+            work.git("push", repo.url, "main")
+        frozen.wait_reached()
+        wait_for(lambda: five.job(job)["progress"]["bytes_done"] > size, "the push to count as copied")
+    assert five.finish(job)["result"]["storages"] == names(target)
+    assert repo.refs() == {"refs/heads/main": commit}
+    repo.fsck()
+
+
 @pytest.mark.parametrize("point", ["move-frozen", "move-handed-off", "move-adopted"])
 def test_requests_that_meet_a_move_wait_and_then_succeed(five, seeded, work, point):
     repo = seeded(five)

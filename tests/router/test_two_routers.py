@@ -191,6 +191,26 @@ def test_a_router_that_wakes_from_a_freeze_does_not_undo_a_later_rename(own, sec
     assert repo.refs() == {}
 
 
+def test_a_refused_router_does_not_undo_an_intent_that_another_has_taken_over(own, second, work):
+    repo, path, _ = own.create(), own.unused_path(), work.commit()
+    work.git("push", repo.url, "main")
+    change = {"path": path, "default_branch": "missing"}
+    with own.gate("intent-taken-over") as takeover, ExitStack() as stack:
+        with own.gate("intent-failed") as gate:
+            refused = stack.enter_context(asking(own, second, "PATCH", repo.route, change))
+            gate.wait_reached()
+            second.pause()
+        own.sql("UPDATE intents SET leased_until = now()")
+        takeover.wait_reached()
+        second.resume()
+        # The other router sends it again, and for all that this one knows, it may pass then.
+        assert json.loads(wire.reply(refused).body)["error"]["code"] == "outcome_unknown"
+        assert len(intents(own)) == 1
+    settle(own)
+    assert repo.info()["path"] == repo.path
+    assert own.create(path).id != repo.id
+
+
 def test_a_fork_whose_parent_goes_first_is_undone(own, second):
     parent, path = own.create(visibility="public"), own.unused_path()
     with ExitStack() as stack:
