@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import yaml
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -26,3 +28,11 @@ def test_every_link_has_its_page_and_heading_and_the_readme_links_to_every_page(
                 in_readme.add(target)
     assert not broken
     assert pages and in_readme >= set(pages)
+
+
+def test_every_alert_links_to_its_own_runbook():
+    groups = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yaml").read_text())["groups"]
+    links = {rule["alert"]: rule["annotations"]["runbook_url"] for group in groups for rule in group["rules"]}
+    assert links == {alert: f"docs/alerts.md#{alert.lower()}" for alert in links}
+    runbooks = {anchor for anchor in anchors(ROOT / "docs/alerts.md") if anchor.startswith("millpond")}
+    assert runbooks == {alert.lower() for alert in links}
