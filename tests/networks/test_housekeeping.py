@@ -3,6 +3,7 @@
 import itertools
 import os
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -214,12 +215,19 @@ def test_housekeeping_runs_by_itself(new_cluster, work):
     work.git("push", repo.url, "main")
     directory = next(iter(repo.directories().values()))
     wait_for(lambda: files(directory, "bitmap"), "a bitmap")
+    earliest_prune = time.monotonic() + 4
+
+    def is_pruned():
+        if repo.can_fetch(secret):
+            return False
+        assert time.monotonic() > earliest_prune, "it was pruned within the grace period"
+        return True
+
     # This takes the refs back to just where the repack saw them.
     secret = force_push_away_a_secret(repo, work)
     untouched_fork = repo.fork()
-    wait_for(lambda: files(directory, "mtimes"), "the unreachable objects to be set apart")
-    assert repo.can_fetch(secret)
-    wait_for(lambda: not repo.can_fetch(secret), "the grace period to end")
+    wait_for(lambda: files(directory, "mtimes") or is_pruned(), "the unreachable objects to be set apart")
+    wait_for(is_pruned, "the grace period to end")
     wait_for(lambda: not untouched_fork.can_fetch(secret), "the grace period to end for the fork too")
     repo.fsck()
     assert sum("action=full_repack" in node.log_text() for node in cluster.nodes) == 1
