@@ -11,8 +11,8 @@ from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import File, Pack
-from millpond.router.fleet import planner
-from millpond.router.fleet.plan import Site, Unit
+from millpond.router.placement import planner
+from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
 SIZES = (100_000, 1_000_000)
 NODES, NEW_NODES = 90, 10
@@ -60,9 +60,11 @@ def _state_machine(count):
 
 def _planner(count):
     random = Random(1)
-    sites = [Site(f"node-{n}", f"zone-{n % 3}", True, 1 << 50) for n in range(NODES + NEW_NODES)]
+    sites = [StorageFacts(f"node-{n}", f"zone-{n % 3}", True, 1 << 50) for n in range(NODES + NEW_NODES)]
     sets = [frozenset(sites[(n + step) % NODES].id for step in range(3)) for n in range(NODES)]
-    units = [Unit(n, int(random.lognormvariate(15, 2)), random.choice(sets), 3) for n in range(count)]
+    units = [
+        PlacementGroup(n, int(random.lognormvariate(15, 2)), random.choice(sets), 3) for n in range(count)
+    ]
     return {
         f"planning a rebalance from {NODES} to {len(sites)} nodes": seconds(
             timed(planner.rebalance, sites, units)

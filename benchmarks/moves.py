@@ -39,9 +39,9 @@ class Network:
         with ThreadPoolExecutor(1) as thread:
             try:
                 # Pushes begin after the bulk of the copy, so that every size of pool sees as many.
-                with self._cluster.gate("move-copied") as gate:
+                with self._cluster.failpoint("move-copied") as failpoint:
                     job = self._upstream.begin_move(*elsewhere(self._upstream))
-                    gate.wait_reached(600)
+                    failpoint.wait_reached(600)
                     pushing = thread.submit(self._push_until, done, spans)
                     wait_for(lambda: len(spans) >= 10, "pushes")
                 self._cluster.finish(job)

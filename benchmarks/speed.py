@@ -14,7 +14,7 @@ from benchmarks import clusters, histories
 from benchmarks.peer import Peer
 from benchmarks.replay import Replayer
 from benchmarks.table import compare, heading, in_turn, row, seconds, spread, timed, verdict
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import ReplicaQuery
 from tests.harness import git as stock
 from tests.harness.git import Work
@@ -98,7 +98,7 @@ class Contest:
             for folder in folders:
                 shutil.rmtree(folder)
             began = time.perf_counter()
-            found = Direct(cluster, node).call(routes.VERIFY, question)
+            found = Direct(cluster, node).call(calls.VERIFY, question)
             took = time.perf_counter() - began
             assert found.faults and found.sound and all(path.exists() for path in packs)
             return took

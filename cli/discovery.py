@@ -3,10 +3,10 @@
 import os
 from pathlib import Path
 
-from millpond.cli.client import Client
 from millpond.cli.local.directory import ClusterDirectory
-from millpond.cli.local.manifest import Manifest, read_manifest
+from millpond.cli.local.manifest import ClusterManifest, read_manifest
 from millpond.cli.local.registry import default_directory, running_directories
+from millpond.client.client import Client
 from millpond.cluster.errors import InvalidRequest, Unavailable
 
 
@@ -34,7 +34,7 @@ def _local_token_for(url: str) -> str | None:
     return tokens.get(url.strip().rstrip("/"))
 
 
-def _local_clusters() -> dict[Path, Manifest]:
+def _local_clusters() -> dict[Path, ClusterManifest]:
     if chosen := os.environ.get("MILLPOND_DIR"):
         directories = [ClusterDirectory(Path(chosen))]
     else:

@@ -28,9 +28,10 @@ from millpond.cli.commands import (
     token,
     upgrade,
 )
-from millpond.cli.output import escape_what_stdout_cannot_encode, printable
+from millpond.cli.output import escape_what_stdout_cannot_encode
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.redaction import redacted
+from millpond.tools.formatting import printable
 
 app = typer.Typer(
     help="Clustered Git storage. `millpond up` starts a cluster on this machine.",

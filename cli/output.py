@@ -9,7 +9,8 @@ from datetime import datetime, timedelta
 
 import msgspec
 
-from millpond.router.api.models import Job
+from millpond.cluster.api.models import Job
+from millpond.tools.formatting import printable
 
 _NOTHING = "-"
 _STATE_COLOURS = {
@@ -71,11 +72,6 @@ def print_fields(fields: Mapping[str, object]) -> None:
     _print_aligned([[f"{name}:", _cell(value)] for name, value in fields.items()])
 
 
-def printable(text: str) -> str:
-    """Names come from other people, and must not be able to steer a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
-
-
 def size(count: int | None) -> str | None:
     if count is None:
         return None
@@ -85,10 +81,6 @@ def size(count: int | None) -> str | None:
 
 def when(moment: datetime | None) -> str | None:
     return moment.astimezone().isoformat(" ", "seconds") if moment else None
-
-
-def counted(count: int, one: str, many: str) -> str:
-    return f"{count} {one if count == 1 else many}"
 
 
 def figures(job: Job) -> str:

@@ -8,9 +8,10 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 
-from millpond.cli.backup.meter import Meter
-from millpond.cli.output import figures, printable, size
-from millpond.router.api.models import Job
+from millpond.cli.output import figures, size
+from millpond.cluster.api.models import Job
+from millpond.tools.backup.progress import ProgressMeter
+from millpond.tools.formatting import printable
 
 
 def _bar() -> Progress:
@@ -48,7 +49,7 @@ def progress_bar() -> Iterator[Callable[[Job], None]]:
 
 
 @contextmanager
-def meter_bar(meter: Meter) -> Iterator[None]:
+def meter_bar(meter: ProgressMeter) -> Iterator[None]:
     bar = _bar()
     task = bar.add_task("", total=None, figures="")
 

@@ -16,7 +16,7 @@ class Admission:
     """First come, first served, but no repository gets more than its share of the slots or of the queue."""
 
     def __init__(self, config: NodeConfig, work: str, slots: int) -> None:
-        self._node, self._work, self._patience = config.name, work, config.queue_timeout
+        self._node, self._work, self._timeout = config.name, work, config.queue_timeout
         self._slots, self._places = slots, config.queue_length
         self._slots_each = math.ceil(slots * config.repository_share)
         self._places_each = math.ceil(config.queue_length * config.repository_share)
@@ -56,7 +56,7 @@ class Admission:
         self._queue[turn] = route.repository_id
         self._queued_in[route.repository_id] += 1
         try:
-            await asyncio.wait([turn], timeout=self._patience)
+            await asyncio.wait([turn], timeout=self._timeout)
         except asyncio.CancelledError:
             if turn.done():
                 self._give_back(route.repository_id)
@@ -65,7 +65,7 @@ class Admission:
             if not turn.done():
                 self._leave_queue(turn)
         if not turn.done():
-            raise self._refusal(route, f"none ended within {self._patience:g} s")
+            raise self._refusal(route, f"none ended within {self._timeout:g} s")
 
     def _has_slot(self, repository_id: int) -> bool:
         return self.running < self._slots and self._running_in[repository_id] < self._slots_each

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from millpond.cluster.config import Address, Config, Duration, Size
+from millpond.cluster.config.settings import Address, Config, Duration, Size
 
 Count = Annotated[int, msgspec.Meta(ge=1)]
 

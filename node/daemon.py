@@ -9,31 +9,31 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from millpond.cluster import daemon
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc import browse, edits, routes
+from millpond.cluster.rpc import browse, calls, edits
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
-from millpond.cluster.traffic import Traffic
-from millpond.cluster.trust import Trust
+from millpond.cluster.runtime import daemon
+from millpond.cluster.runtime.inflight import InflightRequests
+from millpond.cluster.security.reloader import CredentialReloader
 from millpond.node.admission import Admissions
 from millpond.node.browse.limits import MEMORY
-from millpond.node.browse.routes import add_browse_routes
-from millpond.node.browse.workers import Workers
+from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.config import NodeConfig
-from millpond.node.edits.routes import add_edit_routes
 from millpond.node.git.command import Git
-from millpond.node.member import Facilities
 from millpond.node.reads.pack_cache import PackCache
-from millpond.node.replicas.downloads import Downloads
-from millpond.node.routes import add_routes
-from millpond.node.scrub import Scrubber
-from millpond.node.sets import Sets
+from millpond.node.replicas.file_fetcher import FileFetcher
+from millpond.node.server.browse_endpoints import add_browse_routes
+from millpond.node.server.edit_endpoints import add_edit_routes
+from millpond.node.server.endpoints import add_routes
+from millpond.node.server.local_set import NodeContext
+from millpond.node.server.rollback_check import check_for_rollback
+from millpond.node.server.scrub import Scrubber
+from millpond.node.server.sets import Sets
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.space import Space
-from millpond.node.witnesses import consult_witnesses
 
 log = structlog.get_logger()
 
@@ -42,7 +42,7 @@ _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
-    {route.path for route in (routes.RECEIVE_PACK, routes.UPLOAD_PACK, routes.OPERATE, routes.OPTIMIZE)}
+    {route.path for route in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
     | edits.PATHS
     | browse.STREAMS
 )
@@ -51,33 +51,33 @@ _WORTH_FINISHING = (
 @asynccontextmanager
 async def serve(config: NodeConfig) -> AsyncIterator[None]:
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-    trust = Trust(config)
+    reloader = CredentialReloader(config)
     git = Git(config.git)
     async with AsyncExitStack() as stack:
         data_dir = DataDir(config.data_dir, config.name)
         stack.callback(data_dir.close)
         listener = stack.enter_context(daemon.listen(config.listen))
-        rpc = RpcClient(trust.secret, trust.calling)
-        peers = Peers(data_dir.storage_id, trust.secret, trust.calling)
+        rpc = RpcClient(reloader.secret, reloader.calling)
+        peers = Peers(data_dir.storage_id, reloader.secret, reloader.calling)
         stack.push_async_callback(rpc.close)
         space = Space(config.name, data_dir.root, config.min_free_space)
-        downloads = Downloads(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
+        downloads = FileFetcher(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
         slots = asyncio.Semaphore(config.housekeeping_concurrency)
         admissions, cache = Admissions.of(config), PackCache(data_dir.scratch, space, config.pack_cache_size)
         stack.push_async_callback(cache.close)
-        workers = Workers(config.git, MEMORY)
+        workers = WorkerPool(config.git, MEMORY)
         stack.push_async_callback(workers.close)
-        shared = Facilities(
-            config, data_dir, git, peers, space, downloads, slots, admissions, cache, trust.secret
+        shared = NodeContext(
+            config, data_dir, git, peers, space, downloads, slots, admissions, cache, reloader.secret
         )
         sets = Sets(shared, rpc)
         scrubber = Scrubber(config, sets.members)
 
-        traffic = Traffic()
-        app = web.Application(middlewares=[_counting(traffic)], client_max_size=16 * 1024 * 1024)
+        inflight = InflightRequests()
+        app = web.Application(middlewares=[_counting(inflight)], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
-        server = RpcServer(app, trust.secret, data_dir.storage_id)
+        server = RpcServer(app, reloader.secret, data_dir.storage_id)
         add_routes(server, sets, scrubber, config.idle_timeout)
         add_edit_routes(server, sets)
         add_browse_routes(server, sets, workers, cache, config)
@@ -89,39 +89,39 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         stack.push_async_callback(peers.close)
         stack.push_async_callback(sets.stop)
         await sets.start()
-        tls = trust.serving_daemons if config.serves_tls else None
+        tls = reloader.serving_daemons if config.serves_tls else None
         await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
 
         background = daemon.Background()
         stack.push_async_callback(background.close)
-        background.spawn(consult_witnesses(rpc, config.routers, sets))
+        background.spawn(check_for_rollback(rpc, config.routers, sets))
         background.spawn(_announce(rpc, config.routers, sets.me))
-        for duty in (
+        for loop in (
             scrubber.inspect_forever,
             scrubber.read_forever,
             scrubber.watch_suspects,
             downloads.expire_forever,
             sets.revive_forever,
             workers.retire_forever,
-            trust.follow_files,
+            reloader.follow_files,
         ):
-            background.spawn(duty())
+            background.spawn(loop())
         yield
         await sets.resign()
-        await traffic.drain(_DRAIN_TIME)
+        await inflight.drain(_DRAIN_TIME)
         # For an election that was already under way, or an heir that was not ready.
         await sets.resign()
 
 
-def _counting(traffic: Traffic) -> Middleware:
+def _counting(inflight: InflightRequests) -> Middleware:
     @web.middleware
     async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path not in _WORTH_FINISHING:
             return await handler(request)
-        if traffic.draining:
+        if inflight.draining:
             # The other members take it.
             raise web.HTTPServiceUnavailable
-        with traffic.counted():
+        with inflight.counted():
             return await handler(request)
 
     return count
@@ -138,7 +138,7 @@ async def _announce(rpc: RpcClient, routers: tuple[str, ...], me: Storage) -> No
         faults: list[str] = []
         for router in routers:
             try:
-                await rpc.call(router.rstrip("/"), ROUTER, routes.ANNOUNCE, me, _ANNOUNCE_EVERY)
+                await rpc.call(router.rstrip("/"), ROUTER, calls.ANNOUNCE, me, _ANNOUNCE_EVERY)
                 faults.clear()
                 break
             except MillpondError as error:

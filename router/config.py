@@ -5,12 +5,12 @@ from typing import Annotated, ClassVar
 
 import msgspec
 
-from millpond.cluster.config import Address, Config, Duration, Size
+from millpond.cluster.api import paths
+from millpond.cluster.config.settings import Address, Config, Duration, Size
 from millpond.cluster.rpc.messages import GitLimits
-from millpond.cluster.tls import TlsFiles
-from millpond.router import paths
-from millpond.router.web.forwarding import TrustedProxies
-from millpond.router.web.public_url import PrefixMode, PublicUrl
+from millpond.cluster.security.tls import TlsFiles
+from millpond.router.public_url import PrefixMode, PublicUrl
+from millpond.router.trusted_proxies import TrustedProxies
 
 _GIT = GitLimits()
 _SHUTDOWN_DELAY_BEHIND_PROXIES = 3.0

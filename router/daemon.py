@@ -12,72 +12,72 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CollectorRegistry
 
-from millpond.cluster.daemon import Background, listen
 from millpond.cluster.errors import StartupError
+from millpond.cluster.rpc.calls import ANNOUNCE
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import ROUTER, RouterInfo
 from millpond.cluster.rpc.ping import PING, pong
 from millpond.cluster.rpc.recovery import ROUTER_POSITIONS
-from millpond.cluster.rpc.routes import ANNOUNCE
 from millpond.cluster.rpc.server import RpcServer
-from millpond.cluster.traffic import Traffic
-from millpond.cluster.trust import Trust
+from millpond.cluster.runtime.daemon import Background, listen
+from millpond.cluster.runtime.inflight import InflightRequests
+from millpond.cluster.security.reloader import CredentialReloader
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.access.audit import Audit
+from millpond.router.access.authenticator import Authenticator
 from millpond.router.access.credentials import AdminToken
-from millpond.router.access.keyring import Keyring
 from millpond.router.api.access import AccessApi
-from millpond.router.api.assessment import Assessor
-from millpond.router.api.guard import Guard
-from millpond.router.api.health_call import HEALTH
-from millpond.router.api.inspector import Inspector
+from millpond.router.api.backup import BackupApi
+from millpond.router.api.browse import BrowseApi
+from millpond.router.api.edits import EditApi
+from millpond.router.api.events import EventApi
+from millpond.router.api.imports import ImportApi
 from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
-from millpond.router.api.openapi import OpenApi
-from millpond.router.api.operations import OperationsApi
-from millpond.router.api.passage import Passages
+from millpond.router.api.placement import PlacementApi
 from millpond.router.api.repositories import RepositoryApi
-from millpond.router.api.slashes import Slashes
 from millpond.router.api.status import StatusApi
 from millpond.router.api.upgrade import UpgradeApi
-from millpond.router.backup.api import BackupApi
-from millpond.router.backup.holds import Holds
-from millpond.router.backup.intakes import Intakes
-from millpond.router.browse.api import BrowseApi
 from millpond.router.catalog.database import CatalogUnavailable, Database
-from millpond.router.catalog.presence import Presence
-from millpond.router.catalog.routes import Routes
+from millpond.router.catalog.route_cache import RouteCache
+from millpond.router.catalog.session import CatalogSession
 from millpond.router.config import RouterConfig
 from millpond.router.dashboard import page
-from millpond.router.edits.api import EditApi
-from millpond.router.events.api import EventApi
-from millpond.router.events.courier import Courier
+from millpond.router.events.dispatcher import WebhookDispatcher
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
-from millpond.router.fleet.placer import Placer
 from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.git.relay import Relay
-from millpond.router.git.smart_http import SmartHttp
-from millpond.router.imports.api import ImportApi
+from millpond.router.git_http.smart_http import SmartHttp
 from millpond.router.imports.importer import Importer
+from millpond.router.imports.intakes import Intakes
+from millpond.router.imports.leases import LeaseLocator
+from millpond.router.job_handlers import JobHandlers
 from millpond.router.jobs.runner import Runner
-from millpond.router.jobs.work import Work
-from millpond.router.lifecycle.changes import Changes
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.lifecycle.reconciler import Reconciler
-from millpond.router.moves.campaigns import Campaigns
-from millpond.router.moves.disaster import Disasters
+from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.monitoring.assessment import Assessor
+from millpond.router.monitoring.describe import Describer
+from millpond.router.monitoring.health_call import HEALTH
+from millpond.router.monitoring.metrics import Metrics
+from millpond.router.monitoring.probes import Probes
+from millpond.router.moves.bulk import BulkMoves
+from millpond.router.moves.inventory import InventoryReader
 from millpond.router.moves.mover import Mover
+from millpond.router.moves.quorum_loss import QuorumLoss
 from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.supervisor import Supervisor
-from millpond.router.moves.survey import Survey
+from millpond.router.placement.allocator import Allocator
+from millpond.router.proxy.repository_call import RepositoryCalls
 from millpond.router.recovery.monitor import CatalogMonitor
+from millpond.router.rest.authorize import Authorizer
+from millpond.router.rest.openapi import OpenApi
+from millpond.router.rest.slashes import Slashes
+from millpond.router.web.access_log import AccessLog
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
-from millpond.router.web.entrance import Entrance
 from millpond.router.web.errors import json_errors
-from millpond.router.web.metrics import Metrics
-from millpond.router.web.observer import Observer
-from millpond.router.web.probes import Probes
+from millpond.router.web.proxy_headers import ProxyHeaders
 
 WATERMARK_TIMEOUT = 2.0
 
@@ -87,7 +87,7 @@ FIRST_LOOK = 1.0
 
 @asynccontextmanager
 async def serve(config: RouterConfig) -> AsyncIterator[None]:
-    trust = Trust(config, config.client_tls)
+    reloader = CredentialReloader(config, config.client_tls)
     token = AdminToken.load(config.admin_token_file)
     _check_spool(config.spool_dir)
     async with AsyncExitStack() as stack:
@@ -95,120 +95,139 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         _drop_clients_that_stop_reading(listener, config.idle_timeout)
         for_nodes = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
         database = await stack.enter_async_context(Database.open(config.database_url))
-        rpc, background = RpcClient(trust.secret, trust.calling), Background()
+        rpc, background = RpcClient(reloader.secret, reloader.calling), Background()
         stack.push_async_callback(rpc.close)
         stack.push_async_callback(background.close)
-        background.spawn(trust.follow_files())
+        background.spawn(reloader.follow_files())
 
-        presence = Presence(database)
+        catalog_session = CatalogSession(database)
         name = f"{socket.gethostname()}:{listener.getsockname()[1]}"
         fleet = Fleet(database, rpc, background, RouterInfo(name, build_version(), FORMAT_LEVEL))
         rpc.observers.append(fleet.positions.note_answer)
         monitor = CatalogMonitor(database, fleet)
-        routes = Routes(database, presence, config.database_outage_grace, monitor.require_nothing_unlisted)
-        placer = Placer(database, fleet, config.replication_factor)
-        executor = Executor(database, fleet, presence.key)
+        routes = RouteCache(
+            database, catalog_session, config.database_outage_grace, monitor.require_nothing_unlisted
+        )
+        allocator = Allocator(database, fleet, config.replication_factor)
+        executor = Executor(database, fleet, catalog_session.key)
         locator = Locator(database, fleet)
-        inspector, survey = Inspector(database, fleet, locator), Survey(fleet, config.repair_after)
-        changes = Changes(database, placer, executor, routes, locator, inspector, background)
+        describer, inventory_reader = (
+            Describer(database, fleet, locator),
+            InventoryReader(fleet, config.repair_after),
+        )
+        changes = RepositoryService(database, allocator, executor, routes, locator, describer, background)
 
         mover, retirement = Mover(database, fleet, config.move_concurrency), Retirement(database, fleet)
-        campaigns, disasters = Campaigns(fleet, survey, mover, retirement), Disasters(database, fleet, survey)
-        holds = Holds(fleet, config.idle_timeout)
-        intakes = Intakes(database, fleet, placer, inspector, changes, holds, config.max_path_length)
-        importer = Importer(fleet, locator, inspector, holds, intakes, config.git_limits)
-        work = Work(fleet, locator, inspector, changes, mover, campaigns, disasters, importer)
-        runner = Runner(database, presence.key, config.job_concurrency, work.perform, background, monitor)
-        upgrade = Upgrade(database, fleet, survey.lost)
+        bulk_moves, quorum_loss = (
+            BulkMoves(fleet, inventory_reader, mover, retirement),
+            QuorumLoss(database, fleet, inventory_reader),
+        )
+        leases = LeaseLocator(fleet, config.idle_timeout)
+        intakes = Intakes(database, fleet, allocator, describer, changes, leases, config.max_path_length)
+        importer = Importer(fleet, locator, describer, leases, intakes, config.git_limits)
+        work = JobHandlers(fleet, locator, describer, changes, mover, bulk_moves, quorum_loss, importer)
+        runner = Runner(
+            database, catalog_session.key, config.job_concurrency, work.perform, background, monitor
+        )
+        upgrade = Upgrade(database, fleet, inventory_reader.lost)
 
-        background.spawn(presence.run())
-        await _look_around(fleet, presence)
-        background.spawn(fleet.follow(presence.topology_changed))
+        background.spawn(catalog_session.run())
+        await _look_around(fleet, catalog_session)
+        background.spawn(fleet.follow(catalog_session.topology_changed))
         background.spawn(fleet.positions.save_forever())
         background.spawn(monitor.run())
         stack.push_async_callback(_leave_watermarks, fleet, monitor)
         background.spawn(Reconciler(database, executor, background, monitor).run())
         background.spawn(runner.run())
         background.spawn(
-            Supervisor(database, fleet, survey, mover, retirement, runner, background, monitor, upgrade).run()
+            Supervisor(
+                database, fleet, inventory_reader, mover, retirement, runner, background, monitor, upgrade
+            ).run()
         )
 
-        keyring, audit = (
-            Keyring(token, database, config.database_outage_grace, monitor.require_own_database),
+        authenticator, audit = (
+            Authenticator(token, database, config.database_outage_grace, monitor.require_own_database),
             Audit(database, config.audit_retention),
         )
-        background.spawn(keyring.watch())
+        background.spawn(authenticator.watch())
         background.spawn(audit.purge_forever())
-        guard, registry = Guard(keyring, database, audit, config.max_json_size, monitor), CollectorRegistry()
-
-        assessor = Assessor(database, fleet, placer, monitor.problems, config.database_outage_grace)
-        status, imports = (
-            StatusApi(database, fleet, placer, assessor),
-            ImportApi(trust.secret, importer, runner),
+        authorizer, registry = (
+            Authorizer(authenticator, database, audit, config.max_json_size, monitor),
+            CollectorRegistry(),
         )
-        passages = Passages(database, fleet, config.git_limits)
-        courier = Courier(presence.key, trust.secret, passages, locator)
-        background.spawn(courier.run())
+
+        assessor = Assessor(database, fleet, allocator, monitor.problems, config.database_outage_grace)
+        status, imports = (
+            StatusApi(database, fleet, allocator, assessor),
+            ImportApi(reloader.secret, importer, runner),
+        )
+        repository_calls = RepositoryCalls(database, fleet, config.git_limits)
+        dispatcher = WebhookDispatcher(catalog_session.key, reloader.secret, repository_calls, locator)
+        background.spawn(dispatcher.run())
         apis = (
-            RepositoryApi(database, changes, inspector, imports, config.max_path_length),
-            NetworkApi(database, locator, inspector, changes, runner),
-            OperationsApi(
-                database, fleet, inspector, status, runner, campaigns, retirement, disasters, monitor
+            RepositoryApi(database, changes, describer, imports, config.max_path_length),
+            NetworkApi(database, locator, describer, changes, runner),
+            PlacementApi(
+                database, fleet, describer, status, runner, bulk_moves, retirement, quorum_loss, monitor
             ),
             UpgradeApi(fleet, upgrade),
             JobApi(database),
-            EventApi(passages, courier),
-            BackupApi(database, locator, holds, intakes, runner),
+            EventApi(repository_calls, dispatcher),
+            BackupApi(database, locator, leases, intakes, runner),
             imports,
-            BrowseApi(passages),
-            EditApi(passages),
-            AccessApi(database, keyring, audit, monitor),
+            BrowseApi(repository_calls),
+            EditApi(repository_calls),
+            AccessApi(database, authenticator, audit, monitor),
             status,
         )
-        metrics = Metrics(registry, database, fleet, None if config.public_metrics else guard, assessor)
-        traffic = Traffic()
-        app = web.Application(middlewares=[_counting(traffic), json_errors])
+        metrics = Metrics(registry, database, fleet, None if config.public_metrics else authorizer, assessor)
+        inflight = InflightRequests()
+        app = web.Application(middlewares=[_counting(inflight), json_errors])
         app[IDLE_TIMEOUT] = config.idle_timeout
-        Observer(registry).attach(app)
+        AccessLog(registry).attach(app)
         inner = web.Application(middlewares=[json_errors]) if for_nodes else app
-        calls = RpcServer(inner, trust.secret, ROUTER)
+        calls = RpcServer(inner, reloader.secret, ROUTER)
         calls.on_call(ANNOUNCE, fleet.on_announce)
         calls.on_call(HEALTH, status.on_health)
         calls.on_call(PING, pong)
         calls.on_call(ROUTER_POSITIONS, fleet.positions.on_question)
-        app.add_routes(Probes(database, placer, monitor, traffic, config.database_outage_grace).routes())
+        app.add_routes(Probes(database, allocator, monitor, inflight, config.database_outage_grace).routes())
         app.add_routes(metrics.routes())
         app.add_routes(page.routes(config.public.prefix if config.public else ""))
         endpoints = OpenApi([each for api in apis for each in api.endpoints()], config.public).endpoints
-        app.add_routes(guard.routes(endpoints))
-        entrance = Entrance(config, Slashes(endpoints, guard, database).restore)
-        entrance.attach(app)
-        app.add_routes(SmartHttp(config, keyring, routes, Relay(fleet)).routes())
+        app.add_routes(authorizer.routes(endpoints))
+        proxy_headers = ProxyHeaders(config, Slashes(endpoints, authorizer, database).restore)
+        proxy_headers.attach(app)
+        app.add_routes(SmartHttp(config, authenticator, routes, Relay(fleet)).routes())
         if for_nodes:
-            await stack.enter_async_context(_serving(inner, for_nodes, trust.serving_daemons, Traffic(), 0))
-        async with _serving(app, listener, trust.serving_clients, traffic, config.shutdown_grace, entrance):
+            await stack.enter_async_context(
+                _serving(inner, for_nodes, reloader.serving_daemons, InflightRequests(), 0)
+            )
+        async with _serving(
+            app, listener, reloader.serving_clients, inflight, config.shutdown_grace, proxy_headers
+        ):
             yield
             # Load balancers go on sending requests until they have seen the probe fail.
-            traffic.draining = True
+            inflight.draining = True
             await asyncio.sleep(config.stop_delay)
 
 
-def _counting(traffic: Traffic) -> Middleware:
+def _counting(inflight: InflightRequests) -> Middleware:
     @web.middleware
     async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
-        with traffic.counted():
+        with inflight.counted():
             response = await handler(request)
-        if traffic.draining:
+        if inflight.draining:
             response.force_close()
         return response
 
     return count
 
 
-def _drop_clients_that_stop_reading(listener: socket.socket, patience: float) -> None:
+def _drop_clients_that_stop_reading(listener: socket.socket, timeout: float) -> None:
     """Only the kernel can tell such a client from a slow one. Connections inherit the option."""
     if hasattr(socket, "TCP_USER_TIMEOUT"):
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(patience * 1000))
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(timeout * 1000))
 
 
 def _check_spool(folder: Path | None) -> None:
@@ -227,7 +246,7 @@ async def _leave_watermarks(fleet: Fleet, monitor: CatalogMonitor) -> None:
             await asyncio.gather(fleet.positions.save(), monitor.publish())
 
 
-async def _look_around(fleet: Fleet, presence: Presence) -> None:
+async def _look_around(fleet: Fleet, catalog_session: CatalogSession) -> None:
     try:
         await fleet.positions.load()
         await fleet.refresh()
@@ -235,7 +254,7 @@ async def _look_around(fleet: Fleet, presence: Presence) -> None:
         raise StartupError(str(error)) from None
     with suppress(TimeoutError):
         async with asyncio.timeout(FIRST_LOOK):
-            await presence.established.wait()
+            await catalog_session.established.wait()
             for node in list(fleet.nodes.values()):
                 await node.polled.wait()
 
@@ -245,9 +264,9 @@ async def _serving(
     app: web.Application,
     listener: socket.socket,
     tls: ssl.SSLContext | None,
-    traffic: Traffic,
+    inflight: InflightRequests,
     grace: float,
-    entrance: Entrance | None = None,
+    proxy_headers: ProxyHeaders | None = None,
 ) -> AsyncIterator[None]:
     runner = web.AppRunner(
         app,
@@ -259,13 +278,13 @@ async def _serving(
         shutdown_timeout=0.5,
     )
     await runner.setup()
-    if entrance and runner.server:
-        entrance.wrap(runner.server)
+    if proxy_headers and runner.server:
+        proxy_headers.wrap(runner.server)
     try:
         site = web.SockSite(runner, listener, ssl_context=tls, backlog=1024)
         await site.start()
         yield
         await site.stop()
-        await traffic.drain(grace)
+        await inflight.drain(grace)
     finally:
         await runner.cleanup()

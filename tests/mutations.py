@@ -28,7 +28,7 @@ MUTATIONS = {
         f"{POWER} -k followers",
     ),
     "the read check": (
-        "node/access.py",
+        "node/consensus/route_check.py",
         "        await self._group.read_barrier()\n        require_present",
         "        require_present",
         "tests/node/test_reads.py -k majority",
@@ -82,7 +82,7 @@ MUTATIONS = {
         f"{ROLLBACKS} -k from_before_a_follower",
     ),
     "the question before a retired copy is deleted": (
-        "node/sets.py",
+        "node/server/sets.py",
         "not await divergence.is_accounted_for(state, member.colleagues)",
         "False",
         "tests/accidents/test_node_rollback.py -k retired",

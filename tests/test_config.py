@@ -6,7 +6,7 @@ import re
 import msgspec
 import pytest
 
-from millpond.cluster.config import load, read_secret, read_table
+from millpond.cluster.config.settings import load, read_secret, read_table
 from millpond.cluster.errors import StartupError
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
@@ -171,7 +171,9 @@ def test_a_mistake_in_a_variable_names_it(read, monkeypatch, name, value, compla
 
 
 def test_variables_that_mean_something_else_are_left_alone(read, monkeypatch):
-    others = "URL TOKEN DIR GATES CA_FILE BIND PORT_1 IMAGE HTTPS_CERT TEST_GIT MODEL_EXAMPLES RAFT_SEEDS"
+    others = (
+        "URL TOKEN DIR FAILPOINTS CA_FILE BIND PORT_1 IMAGE HTTPS_CERT TEST_GIT MODEL_EXAMPLES RAFT_SEEDS"
+    )
     for name in [*others.split(), "ROUTER_SERVICE_HOST", "ROUTER_PORT", "NODE_1_PORT_8401_TCP_ADDR"]:
         monkeypatch.setenv(f"MILLPOND_{name}", "tcp://10.0.0.1:8400")
     monkeypatch.setenv("MILLPOND_ROUTER_LISTEN", "127.0.0.1:9000")

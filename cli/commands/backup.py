@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from millpond.cli.backup.format import Damaged
-from millpond.cli.commands.batches import fail_on, watched
+from millpond.cli.commands.bulk_output import fail_on, watched
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import complain, counted, print_json, print_table, report, size, when
+from millpond.cli.output import complain, print_json, print_table, report, size, when
 from millpond.cluster.errors import InvalidRequest
+from millpond.tools.backup.format import Damaged
+from millpond.tools.formatting import counted
 
 if TYPE_CHECKING:
-    from millpond.cli.backup.check import Overview
+    from millpond.tools.backup.check import Overview
 
 app = typer.Typer()
 
@@ -50,7 +51,7 @@ def backup(
     as_json: AsJson = False,
 ) -> None:
     """Back up every repository while the cluster runs. Only what DIR lacks is copied."""
-    from millpond.cli.backup.check import check_backups, list_backups
+    from millpond.tools.backup.check import check_backups, list_backups
 
     if check + listing + (quick or keep is not None) > 1:
         raise InvalidRequest("--check and --list take no backup, and go with no other option but --json")
@@ -80,7 +81,7 @@ def restore(
     as_json: AsJson = False,
 ) -> None:
     """Bring repositories back from a backup. One that exists is never replaced."""
-    from millpond.cli.backup.restore import restore_backup
+    from millpond.tools.backup.restore import restore_backup
 
     if to is not None and repository is None:
         raise InvalidRequest("--as needs the repository to restore: millpond restore DIR REPO --as PATH")
@@ -105,7 +106,7 @@ def restore(
 
 
 def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
-    from millpond.cli.backup.take import take_backup
+    from millpond.tools.backup.take import take_backup
 
     client = connect()
     with watched() as meter:

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import print_json, print_table, printable
-from millpond.cluster.config import parse_duration
+from millpond.cli.output import print_json, print_table
+from millpond.cluster.config.settings import parse_duration
 from millpond.cluster.errors import Conflict, InvalidRequest
+from millpond.tools.formatting import printable
 
 app = typer.Typer(
     help="Make and renew the certificates for TLS.",
@@ -27,9 +28,9 @@ _DAY = 24 * 3600
 @app.command(epilog="Example: millpond cert init --dir certs")
 def init(folder: Folder = _FOLDER, valid_for: ValidFor = "3650d") -> None:
     """Make the cluster's certificate authority."""
-    from millpond.cli.authority import Authority
+    from millpond.cli.ca import CertificateAuthority
 
-    authority = Authority(folder)
+    authority = CertificateAuthority(folder)
     authority.create(_lifetime(valid_for))
     print(printable(f"Made {authority.certificate}, for every daemon, and {authority.key}, for none of them"))
 
@@ -46,9 +47,9 @@ def issue(
     replace: Annotated[bool, typer.Option("--replace", help="Even if NAME has one already.")] = False,
 ) -> None:
     """Make a daemon's key and certificate, in one file."""
-    from millpond.cli.authority import Authority
+    from millpond.cli.ca import CertificateAuthority
 
-    authority = Authority(folder)
+    authority = CertificateAuthority(folder)
     if authority.file(name).exists() and not replace:
         raise Conflict(f"{authority.file(name)} exists; use `millpond cert renew`, or give --replace")
     _report("Made", authority.issue(name, hosts or [name], _lifetime(valid_for)))
@@ -63,9 +64,9 @@ def renew(
     valid_for: ValidFor = "365d",
 ) -> None:
     """Make certificates again, with new keys and the same hosts. Daemons need no restart."""
-    from millpond.cli.authority import Authority
+    from millpond.cli.ca import CertificateAuthority
 
-    authority = Authority(folder)
+    authority = CertificateAuthority(folder)
     for name in names or authority.names():
         _report("Renewed", authority.renew(name, _lifetime(valid_for)))
 
@@ -73,9 +74,9 @@ def renew(
 @app.command("list", epilog="Example: millpond cert list --dir certs")
 def list_certificates(folder: Folder = _FOLDER, as_json: AsJson = False) -> None:
     """List the certificates, with their hosts and when they expire."""
-    from millpond.cli.authority import Authority, hosts_of, read_chain
+    from millpond.cli.ca import CertificateAuthority, hosts_of, read_chain
 
-    authority = Authority(folder)
+    authority = CertificateAuthority(folder)
     files = [authority.certificate, *map(authority.file, authority.names())]
     found = {file.stem: read_chain(file)[0] for file in files}
     if as_json:
@@ -101,7 +102,7 @@ def _lifetime(text: str) -> timedelta:
 
 
 def _report(verb: str, file: Path) -> None:
-    from millpond.cli.authority import hosts_of, read_chain
+    from millpond.cli.ca import hosts_of, read_chain
 
     made = read_chain(file)[0]
     print(

@@ -2,8 +2,8 @@
 
 import sys
 
-from millpond.cli.output import printable
 from millpond.cluster.errors import InvalidRequest, MillpondError
+from millpond.tools.formatting import printable
 
 
 def confirm(question: str, otherwise: str) -> None:

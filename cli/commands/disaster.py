@@ -8,12 +8,13 @@ import typer
 
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_results import describe_setting
+from millpond.cli.commands.job_wait import see_through
 from millpond.cli.commands.options import AsJson, NoWait, Yes
-from millpond.cli.commands.outcomes import describe_setting
-from millpond.cli.commands.waiting import see_through
-from millpond.cli.output import counted, print_json, print_table, printable, report
+from millpond.cli.output import print_json, print_table, report
+from millpond.cluster.api.models import Dataloss, StrandedRepository
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.router.api.models import Dataloss, StrandedRepository
+from millpond.tools.formatting import counted, printable
 
 
 def dataloss(as_json: AsJson = False) -> None:

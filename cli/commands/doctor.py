@@ -6,8 +6,9 @@ from typing import Annotated, Literal
 import typer
 
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import counted, print_json, printable
+from millpond.cli.output import print_json
 from millpond.cluster.errors import MillpondError
+from millpond.tools.formatting import counted, printable
 
 
 def doctor(
@@ -25,7 +26,7 @@ def doctor(
     Run it where a daemon runs, as the daemon's user. With no arguments it checks the cluster that other
     commands would use, and every daemon of a local one.
     """
-    from millpond.cli.checkup import check_cluster, check_daemon
+    from millpond.cli.doctor.run import check_cluster, check_daemon
 
     findings = check_daemon(file, role) if file or role else check_cluster()
     if as_json:

@@ -7,7 +7,8 @@ import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Repo
-from millpond.cli.output import print_json, print_table, printable, report, when
+from millpond.cli.output import print_json, print_table, report, when
+from millpond.tools.formatting import printable
 
 app = typer.Typer(
     help="Have a repository's ref changes sent to a URL.",

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from millpond.cli.commands.batches import fail_on, watched
+from millpond.cli.commands.bulk_output import fail_on, watched
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_results import print_left_out
 from millpond.cli.commands.options import AsJson
-from millpond.cli.commands.outcomes import print_left_out
-from millpond.cli.output import complain, counted, print_json, print_table, size
+from millpond.cli.output import complain, print_json, print_table, size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import Role, Visibility
+from millpond.tools.formatting import counted
 
 if TYPE_CHECKING:
-    from millpond.cli.client import Client
-    from millpond.cli.importing.report import Report
+    from millpond.client.client import Client
+    from millpond.tools.importing.report import Report
 
 app = typer.Typer()
 
@@ -60,8 +61,8 @@ def import_many(
     as_json: AsJson = False,
 ) -> None:
     """Import a Gitaly, Gitea or gitolite tree, or from another cluster. Run it again to catch up."""
-    from millpond.cli.importing.clusters import import_from_cluster
-    from millpond.cli.importing.trees import import_tree
+    from millpond.tools.importing.from_cluster import import_from_cluster
+    from millpond.tools.importing.from_directory import import_tree
 
     if url is None and (network or self_contained or to is not None):
         raise InvalidRequest("--network, --as and --self-contained go only with --from")
@@ -102,7 +103,7 @@ def import_many(
 
 def _other_cluster(url: str) -> "Client":
     """Never with MILLPOND_TOKEN, which is this cluster's."""
-    from millpond.cli.client import Client
+    from millpond.client.client import Client
 
     ca_file = os.environ.get("MILLPOND_FROM_CA_FILE")
     return Client(url, os.environ.get("MILLPOND_FROM_TOKEN"), ca_file=Path(ca_file) if ca_file else None)

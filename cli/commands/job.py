@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_wait import see_through
 from millpond.cli.commands.options import AsJson
-from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import figures, print_fields, print_json, print_table, report, when
 
 app = typer.Typer(

@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_results import warn_of_few_copies
+from millpond.cli.commands.job_wait import see_through, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo
-from millpond.cli.commands.outcomes import warn_of_few_copies
-from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
-from millpond.cli.results import result_of
+from millpond.client.results import result_of
+from millpond.cluster.api.models import Repository
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.state.records import Role
-from millpond.router.api.models import Repository
 
 app = typer.Typer(
     help="Repositories that share their objects.",
@@ -56,17 +56,17 @@ def join(
 ) -> None:
     """Make a repository share objects with another. If that is on other storages, it moves there first."""
     client = connect()
-    answer = client.start_joining_network(repo, member, role=role)
-    if isinstance(answer, Repository):
-        _report_membership(answer, as_json)
+    response = client.start_joining_network(repo, member, role=role)
+    if isinstance(response, Repository):
+        _report_membership(response, as_json)
         return
     # The job has begun, and says itself if the storages cannot be reached.
     with suppress(Unavailable):
-        warn_of_few_copies(answer.subject, client.get_repository(member).storages)
+        warn_of_few_copies(response.subject, client.get_repository(member).storages)
     if no_wait:
-        see_through(client, answer, no_wait, as_json)
+        see_through(client, response, no_wait, as_json)
     else:
-        _report_membership(result_of(wait(client, answer), Repository), as_json)
+        _report_membership(result_of(wait(client, response), Repository), as_json)
 
 
 @app.command(epilog="Example: millpond network role you/app read-write")

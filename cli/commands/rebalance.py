@@ -5,10 +5,11 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_wait import see_through
 from millpond.cli.commands.options import AsJson, NoWait
-from millpond.cli.commands.waiting import see_through
-from millpond.cli.output import counted, print_json, print_table, size
-from millpond.router.api.models import Plan
+from millpond.cli.output import print_json, print_table, size
+from millpond.cluster.api.models import Plan
+from millpond.tools.formatting import counted
 
 
 def rebalance(

@@ -5,18 +5,18 @@ from typing import Annotated
 import typer
 from msgspec import UNSET
 
-from millpond.cli.commands.batches import watched
+from millpond.cli.commands.bulk_output import watched
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_results import print_left_out, print_outcome, warn_of_few_copies
+from millpond.cli.commands.job_wait import see_through, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
-from millpond.cli.commands.outcomes import print_left_out, print_outcome, warn_of_few_copies
 from millpond.cli.commands.status import print_problems
-from millpond.cli.commands.waiting import see_through, wait
 from millpond.cli.output import print_fields, print_json, print_table, report, size
-from millpond.cluster.config import parse_size
+from millpond.cluster.api.models import Repository
+from millpond.cluster.config.settings import parse_size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import ObjectFormat, Visibility
-from millpond.router.api.models import Repository
 
 app = typer.Typer(
     help="Create, import, fork, change, move and delete repositories.",
@@ -81,16 +81,16 @@ def import_repository(
     as_json: AsJson = False,
 ) -> None:
     """Make a repository from one that exists elsewhere, with all of its refs."""
-    from millpond.cli.importing import addresses
-    from millpond.cli.importing.single import import_local
+    from millpond.tools.importing import source_arg
+    from millpond.tools.importing.from_repository import import_local
 
-    local = addresses.local_path(source)
+    local = source_arg.local_path(source)
     if local is not None and spec is not None:
         raise InvalidRequest("--filter needs a URL, from which the cluster can load the blobs later")
-    path = addresses.path_for(source) if path is None else path
+    path = source_arg.path_for(source) if path is None else path
     client = connect()
     if local is None:
-        url = addresses.with_password(source)
+        url = source_arg.with_password(source)
         job = client.import_repository(
             path, url, visibility=visibility, default_branch=default_branch, filter=spec
         )
@@ -117,7 +117,7 @@ def sync(
     as_json: AsJson = False,
 ) -> None:
     """Fetch what has changed at the origin. Refs that were changed here only move forward."""
-    from millpond.cli.importing.addresses import with_password
+    from millpond.tools.importing.source_arg import with_password
 
     client = connect()
     job = client.sync_repository(repo, url=None if url is None else with_password(url))

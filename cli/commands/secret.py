@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from millpond.cli.output import printable
 from millpond.cluster.errors import Conflict
-from millpond.cluster.secret import SecretFile
+from millpond.cluster.security.secret import SecretFile
+from millpond.tools.formatting import printable
 
 app = typer.Typer(
     help="Make the cluster secret, or rotate it: add, promote, then retire.",

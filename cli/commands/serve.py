@@ -47,12 +47,12 @@ def up(
 def node(file: ConfigFile = None) -> None:
     """Run one node. A variable such as MILLPOND_NODE_LISTEN overrides a setting."""
     gc.disable()  # Until it has started.
-    from millpond.cluster.config import load
+    from millpond.cluster.config.settings import load
     from millpond.node.config import NodeConfig
 
     config = load(file, NodeConfig)
 
-    from millpond.cluster.daemon import run
+    from millpond.cluster.runtime.daemon import run
     from millpond.node.daemon import serve
 
     run(config.name, config.log_format, lambda: serve(config))
@@ -61,12 +61,12 @@ def node(file: ConfigFile = None) -> None:
 def router(file: ConfigFile = None) -> None:
     """Run one router. A variable such as MILLPOND_ROUTER_LISTEN overrides a setting."""
     gc.disable()  # Until it has started.
-    from millpond.cluster.config import load
+    from millpond.cluster.config.settings import load
     from millpond.router.config import RouterConfig
 
     config = load(file, RouterConfig)
 
-    from millpond.cluster.daemon import run
+    from millpond.cluster.runtime.daemon import run
     from millpond.router.daemon import serve
 
     run("router", config.log_format, lambda: serve(config))

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
 from millpond.cli.commands.storage import print_storages
-from millpond.cli.output import counted, print_json, print_table, printable
+from millpond.cli.output import print_json, print_table
 from millpond.cluster.errors import Unavailable
+from millpond.tools.formatting import counted, printable
 
 
 def status(as_json: AsJson = False) -> None:

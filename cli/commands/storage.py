@@ -7,11 +7,11 @@ import typer
 
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
+from millpond.cli.commands.job_wait import see_through
 from millpond.cli.commands.options import AsJson, NoWait, Yes
-from millpond.cli.commands.waiting import see_through
 from millpond.cli.output import print_json, print_table, report, size
+from millpond.cluster.api.models import Storage
 from millpond.cluster.errors import NotFound
-from millpond.router.api.models import Storage
 
 app = typer.Typer(
     help="List, drain and remove the nodes' storages.",

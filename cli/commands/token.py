@@ -12,9 +12,9 @@ from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Yes
 from millpond.cli.output import print_json, print_table, report, when
-from millpond.cluster.config import parse_duration
+from millpond.cluster.api.models import Access
+from millpond.cluster.config.settings import parse_duration
 from millpond.cluster.errors import InvalidRequest
-from millpond.router.api.models import Access
 
 app = typer.Typer(
     help="Make, list and revoke tokens.", epilog="Example: millpond token list", no_args_is_help=True

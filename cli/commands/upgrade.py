@@ -6,9 +6,10 @@ import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import print_json, print_table, printable
+from millpond.cli.output import print_json, print_table
+from millpond.cluster.api.models import Upgrade
 from millpond.cluster.errors import NotFound, UpgradePending
-from millpond.router.api.models import Upgrade
+from millpond.tools.formatting import printable
 
 app = typer.Typer(
     help="Follow and finish a rolling upgrade.",

@@ -9,7 +9,7 @@ import tomlkit
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import write_private
-from millpond.cluster.config import read_table, read_text
+from millpond.cluster.config.settings import read_table, read_text
 
 
 def write_node_config(directory: ClusterDirectory, name: str, port: int, router_url: str) -> None:

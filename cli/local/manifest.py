@@ -20,7 +20,7 @@ class NodeEntry(msgspec.Struct, frozen=True):
     data_dir: str
 
 
-class Manifest(msgspec.Struct, frozen=True):
+class ClusterManifest(msgspec.Struct, frozen=True):
     url: str
     admin_token: str
     database_url: str
@@ -28,13 +28,13 @@ class Manifest(msgspec.Struct, frozen=True):
     nodes: list[NodeEntry]
 
 
-def write_manifest(path: Path, manifest: Manifest) -> None:
+def write_manifest(path: Path, manifest: ClusterManifest) -> None:
     write_private(path, msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 
 
-def read_manifest(path: Path) -> Manifest | None:
+def read_manifest(path: Path) -> ClusterManifest | None:
     try:
-        return msgspec.json.decode(path.read_bytes(), type=Manifest)
+        return msgspec.json.decode(path.read_bytes(), type=ClusterManifest)
     except FileNotFoundError:
         return None
     except msgspec.DecodeError as error:

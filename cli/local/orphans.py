@@ -11,7 +11,7 @@ import psutil
 from millpond.cli.local.private_files import write_private
 from millpond.cluster.errors import StartupError
 
-_PATIENCE_SECONDS = 15
+_TIMEOUT_SECONDS = 15
 
 
 def record_daemons(record: Path, pids: Iterable[int]) -> None:
@@ -50,7 +50,7 @@ def end_postgres(folder: Path) -> None:
 
 
 def _end(is_orphan: Callable[[psutil.Process], bool]) -> None:
-    deadline, killed = time.monotonic() + _PATIENCE_SECONDS, set[psutil.Process]()
+    deadline, killed = time.monotonic() + _TIMEOUT_SECONDS, set[psutil.Process]()
     while True:
         for pid in psutil.pids():
             with suppress(psutil.Error):

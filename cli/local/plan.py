@@ -10,9 +10,9 @@ from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.ports import HOST, Ports
 from millpond.cli.local.postgres import Postgres
 from millpond.cli.local.private_files import ensure_secret
-from millpond.cluster.config import load, read_secret
+from millpond.cluster.config.env import variable
+from millpond.cluster.config.settings import load, read_secret
 from millpond.cluster.errors import StartupError
-from millpond.cluster.overrides import variable
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import require_git
 from millpond.router.config import RouterConfig
@@ -25,7 +25,7 @@ _OWN_SETTINGS = {"node": ("name", "data_dir", "listen", "routers"), "router": ("
 
 
 @dataclass(frozen=True)
-class Plan:
+class ClusterPlan:
     url: str
     admin_token: str
     postgres: Postgres
@@ -34,7 +34,7 @@ class Plan:
     """By the name of the config file, which stays when a user renames the node."""
 
 
-def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: int | None) -> Plan:
+def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: int | None) -> ClusterPlan:
     _refuse_overrides()
     router_file = directory.config(ROUTER)
     router_port = _router_port(ports, port, earlier_port(router_file, "listen"))
@@ -64,7 +64,9 @@ def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: 
 
     ensure_secret(directory.cluster_secret, "cluster secret")
     ensure_secret(directory.admin_token, "admin token")
-    return Plan(url, read_secret(router.admin_token_file, "admin token"), postgres, router, node_configs)
+    return ClusterPlan(
+        url, read_secret(router.admin_token_file, "admin token"), postgres, router, node_configs
+    )
 
 
 def _refuse_overrides() -> None:

@@ -13,9 +13,9 @@ from pathlib import Path
 from urllib.parse import quote
 
 from millpond.cli.local.child import Child, stop_all
-from millpond.cli.local.identity import METHODS, Identity, Method, choose_identity, with_account
 from millpond.cli.local.orphans import end_postgres, postgres_tag
 from millpond.cli.local.ports import HOST
+from millpond.cli.local.postgres_user import METHODS, Method, PostgresUser, choose_identity, with_account
 from millpond.cli.local.private_files import ensure_secret, rename_durably
 from millpond.cluster.errors import StartupError
 
@@ -95,7 +95,7 @@ class Postgres:
             )
         return available[int(major)]
 
-    def _initialize(self, programs: Path, identity: Identity, sleep: Callable[[float], None]) -> None:
+    def _initialize(self, programs: Path, identity: PostgresUser, sleep: Callable[[float], None]) -> None:
         # Each attempt has its own folder, in case a process of the last one is still writing.
         for abandoned in self._folder.glob("draft-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
@@ -110,7 +110,7 @@ class Postgres:
             raise initdb.failure()
         rename_durably(draft, self._data)
 
-    def _run(self, program: Path, data: Path, identity: Identity, *options: str) -> Child:
+    def _run(self, program: Path, data: Path, identity: PostgresUser, *options: str) -> Child:
         # PostgreSQL cuts paths off at 1,024 bytes.
         too_long = len(os.fsencode(data)) > _LONGEST_PATH and sys.platform == "linux"
         tag = f"cluster_name={postgres_tag(self._folder)}"

@@ -5,7 +5,7 @@ import secrets
 import tempfile
 from pathlib import Path
 
-from millpond.cluster.config import read_secret
+from millpond.cluster.config.settings import read_secret
 from millpond.node.storage import disk
 
 

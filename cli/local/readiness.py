@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from millpond.cli.client import Client
 from millpond.cli.local.ports import is_listening
+from millpond.client.client import Client
 from millpond.cluster.errors import Unavailable
 
 

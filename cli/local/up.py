@@ -5,17 +5,17 @@ import time
 from contextlib import ExitStack, closing, suppress
 from typing import NoReturn
 
-from millpond.cli.client import Client
 from millpond.cli.local import orphans
 from millpond.cli.local.child import Child, start_daemon, stop_all
 from millpond.cli.local.directory import ClusterDirectory
-from millpond.cli.local.manifest import Manifest, NodeEntry, RouterEntry, write_manifest
-from millpond.cli.local.plan import ROUTER, Plan, prepare
+from millpond.cli.local.manifest import ClusterManifest, NodeEntry, RouterEntry, write_manifest
+from millpond.cli.local.plan import ROUTER, ClusterPlan, prepare
 from millpond.cli.local.ports import Ports
 from millpond.cli.local.readiness import obstacle
 from millpond.cli.local.registry import registered
 from millpond.cli.local.stopping import Stopped, StopRequest
 from millpond.cli.local.welcome import welcome, write_git_config
+from millpond.client.client import Client
 from millpond.cluster.errors import StartupError
 
 _READY_SECONDS = 120
@@ -62,7 +62,7 @@ def _take_over(directory: ClusterDirectory, stack: ExitStack) -> None:
     orphans.end_postgres(directory.postgres)
 
 
-def _start_daemons(directory: ClusterDirectory, plan: Plan, stack: ExitStack) -> dict[str, Child]:
+def _start_daemons(directory: ClusterDirectory, plan: ClusterPlan, stack: ExitStack) -> dict[str, Child]:
     daemons: dict[str, Child] = {}
     stack.callback(directory.pids.unlink, missing_ok=True)
     stack.callback(lambda: stop_all(daemons.values()))
@@ -76,7 +76,7 @@ def _start_daemons(directory: ClusterDirectory, plan: Plan, stack: ExitStack) ->
 
 
 def _wait_until_ready(
-    directory: ClusterDirectory, plan: Plan, client: Client, children: list[Child], stop: StopRequest
+    directory: ClusterDirectory, plan: ClusterPlan, client: Client, children: list[Child], stop: StopRequest
 ) -> None:
     deadline = time.monotonic() + _READY_SECONDS
     node_ports = {node.name: node.listen.port for node in plan.nodes.values()}
@@ -95,8 +95,8 @@ def _wait_until_ready(
             )
 
 
-def _manifest(directory: ClusterDirectory, plan: Plan, daemons: dict[str, Child]) -> Manifest:
-    return Manifest(
+def _manifest(directory: ClusterDirectory, plan: ClusterPlan, daemons: dict[str, Child]) -> ClusterManifest:
+    return ClusterManifest(
         url=plan.url,
         admin_token=plan.admin_token,
         database_url=plan.router.database_url,

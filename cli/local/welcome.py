@@ -8,9 +8,9 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from millpond.cli.client import Client
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.private_files import write_private
+from millpond.client.client import Client
 from millpond.cluster.errors import MillpondError
 
 

@@ -44,7 +44,7 @@ def split(data: bytes) -> Iterator[bytes | None]:
         at += max(length, 4)
 
 
-class Reader:
+class PacketReader:
     """Reads packets from a stream, and then hands over whatever follows them."""
 
     def __init__(self, chunks: AsyncIterable[bytes]) -> None:

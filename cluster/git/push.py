@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from millpond.cluster.config import in_units
+from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git import pktline
 
@@ -72,7 +72,7 @@ class TooManyRefs(TooLarge):
     """The client's, which say how it can be told."""
 
 
-async def read_push(reader: pktline.Reader, max_refs: int) -> PushRequest:
+async def read_push(reader: pktline.PacketReader, max_refs: int) -> PushRequest:
     """Read up to the pack. Before a large push git sends a probe, which has no commands."""
     commands: list[Command] = []
     capabilities: frozenset[bytes] = frozenset()
@@ -101,7 +101,7 @@ async def read_push(reader: pktline.Reader, max_refs: int) -> PushRequest:
     return PushRequest(tuple(commands), capabilities, options, id_length, shallow)
 
 
-async def _read_options(reader: pktline.Reader) -> tuple[bytes, ...]:
+async def _read_options(reader: pktline.PacketReader) -> tuple[bytes, ...]:
     options, size = [], 0
     while (line := await reader.read()) is not None:
         size += len(line) + 4

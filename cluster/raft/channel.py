@@ -10,7 +10,7 @@ import msgspec
 from millpond.cluster.raft.handshake import Keys, Refused, Socket, receive_bytes
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, MIB
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.security.secret import ClusterSecret
 
 MAX_FRAME_BYTES = MAX_COMMAND_BYTES + 2 * MIB
 MAX_QUEUED_BYTES = 64 * MIB

@@ -11,7 +11,7 @@ class Election:
         self._random = random
         self._loyal_until = now
         self._supporters: set[str] | None = None
-        self._patience = timing.election_retry
+        self._timeout = timing.election_retry
         self.due = now
 
     def is_loyal(self, now: float) -> bool:
@@ -21,7 +21,7 @@ class Election:
     def leader_heard(self, now: float) -> None:
         self._loyal_until = now + self._timing.election_timeout
         self._supporters = None
-        self._patience = self._timing.election_retry
+        self._timeout = self._timing.election_retry
         self._wait(now, self._timing.election_timeout)
 
     def leader_lost(self, now: float, rank: int) -> None:
@@ -33,11 +33,11 @@ class Election:
         self._loyal_until = now
         self._supporters = None
         # On slow disks a fixed short wait would cut off every election before its votes were synced.
-        self._patience = min(2 * self._patience, self._timing.election_timeout)
+        self._timeout = min(2 * self._timeout, self._timing.election_timeout)
         self.postpone(now)
 
     def postpone(self, now: float) -> None:
-        self._wait(now, self._patience)
+        self._wait(now, self._timeout)
 
     def hurry(self, now: float) -> None:
         self.due = min(self.due, now + self._timing.election_retry * self._random.uniform(0.1, 1))

@@ -17,7 +17,7 @@ from millpond.cluster.errors import OutcomeUnknown, Unavailable, is_out_of_space
 from millpond.cluster.positions import START, LogPosition, Positions
 from millpond.cluster.raft.disk import DamagedLog, FileDisk
 from millpond.cluster.raft.log import Diverged, Snapshot
-from millpond.cluster.raft.member import Member, Step
+from millpond.cluster.raft.member import RaftMember, Step
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.peers import Peers
 from millpond.cluster.raft.settings import Limits, Timing
@@ -77,7 +77,7 @@ class Group(Generic[R]):
         # The loop's default executor may be full of work that a commit should not wait behind.
         self._threads = ThreadPoolExecutor(2, f"raft-{set_id}")
         self._jobs: set[asyncio.Future[Any]] = set()
-        self._member: Member | None = None
+        self._member: RaftMember | None = None
         self._running = False
         self._stopping: asyncio.Task[None] | None = None
         self._timer: asyncio.Handle | None = None
@@ -139,7 +139,7 @@ class Group(Generic[R]):
             self._step()
 
     def allow_voting(self) -> None:
-        self._tell(Member.allow_voting)
+        self._tell(RaftMember.allow_voting)
 
     async def start(self, *, may_vote: bool = True) -> None:
         """Returns with all that is known to be committed applied, or with `failure` set."""
@@ -154,7 +154,7 @@ class Group(Generic[R]):
             return
         if self._stopping is not None:
             return
-        self._member = Member(
+        self._member = RaftMember(
             self._peers.me, self._members, log, snapshot, time.monotonic, Random(), self._timing, Limits()
         )
         self._member.may_vote = may_vote
@@ -201,17 +201,17 @@ class Group(Generic[R]):
         if not await self._until(lambda: member.log.synced_base >= index):
             self._running_member()
 
-    async def hand_over(self, to: str | None = None) -> bool:
+    async def transfer_leadership(self, to: str | None = None) -> bool:
         """Pass the lead to `to`, or to any member. True if that member is now known to lead."""
         if self._member is None or not self.is_leader or to == self._peers.me:
             return self.is_leader
         member = self._member
-        if not member.hand_over(to):
+        if not member.transfer_leadership(to):
             return False
         try:
             # The member times the offer. This covers an election that follows and produces no leader.
-            async with asyncio.timeout(self._timing.hand_over_timeout + self._timing.heartbeat):
-                await self._until(lambda: member.leader is not None and not member.handing_over)
+            async with asyncio.timeout(self._timing.transfer_timeout + self._timing.heartbeat):
+                await self._until(lambda: member.leader is not None and not member.is_transferring)
         except TimeoutError:
             return False
         return self.leader not in (None, self._peers.me) and to in (None, self.leader)
@@ -221,7 +221,7 @@ class Group(Generic[R]):
         if self._member is not None:
             self._member.resigned = True
         if self.is_leader:
-            await self.hand_over()
+            await self.transfer_leadership()
 
     def take_unapplied(self) -> list[tuple[int, int, bytes]]:
         """After `stop`, for disaster recovery: index, term and command of what may not have committed."""
@@ -238,12 +238,12 @@ class Group(Generic[R]):
     def link_changed(self, peer: str, up: bool) -> None:
         self._tell(lambda member: member.link_changed(peer, up))
 
-    def _running_member(self) -> Member:
+    def _running_member(self) -> RaftMember:
         if self._member is None or not self._running:
             raise Unavailable(self.failure or f"Storage set {self._set_id} is not running on this storage.")
         return self._member
 
-    def _tell(self, news: Callable[[Member], None]) -> None:
+    def _tell(self, news: Callable[[RaftMember], None]) -> None:
         if self._member is not None and self._running:
             try:
                 news(self._member)

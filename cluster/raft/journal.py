@@ -9,7 +9,7 @@ from functools import partial
 import msgspec
 
 from millpond.cluster.raft.disk import DamagedLog
-from millpond.cluster.raft.log import Record
+from millpond.cluster.raft.log import JournalRecord
 
 VERSION = 2
 MARKER_BYTES = 8
@@ -19,7 +19,7 @@ _MAGIC = b"MPONDJNL"
 _HEADER = struct.Struct(f">8sI{MARKER_BYTES}s")
 _FRAME = struct.Struct(f">{MARKER_BYTES}sIQQ")
 _CHECKED = struct.Struct(">QQ")
-_records = msgspec.msgpack.Decoder(Record)
+_records = msgspec.msgpack.Decoder(JournalRecord)
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ def header(marker: bytes) -> bytes:
     return _HEADER.pack(_MAGIC, VERSION, marker)
 
 
-def frame(marker: bytes, synced: int, record: Record) -> bytes:
+def frame(marker: bytes, synced: int, record: JournalRecord) -> bytes:
     """`synced` is how many bytes of the file were durable before this write."""
     payload = msgspec.msgpack.encode(record)
     return _FRAME.pack(marker, _checksum(marker, synced, payload), synced, len(payload)) + payload
 
 
-def replay(data: bytes) -> Record:
+def replay(data: bytes) -> JournalRecord:
     """Fold a journal into one record, leaving out a torn tail."""
     if len(data) < _HEADER.size or not data.startswith(_MAGIC):
         raise DamagedLog("the journal's header is damaged")
@@ -63,10 +63,10 @@ def replay(data: bytes) -> Record:
         offset = found.end
     if _was_synced(data, offset, marker, frame_at):
         raise DamagedLog(f"the journal is damaged at byte {offset}")
-    return Record(last.term, last.vote, last.commit, first.prev_index, first.prev_term, entries)
+    return JournalRecord(last.term, last.vote, last.commit, first.prev_index, first.prev_term, entries)
 
 
-def _record_in(found: _Frame) -> Record:
+def _record_in(found: _Frame) -> JournalRecord:
     try:
         return _records.decode(found.payload)
     except (ValueError, RecursionError) as error:

@@ -5,8 +5,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.positions import LogPosition, Positions
-from millpond.cluster.raft.engine import Engine
-from millpond.cluster.raft.feed import Feed
 from millpond.cluster.raft.log import Log, Snapshot
 from millpond.cluster.raft.messages import (
     Accepted,
@@ -18,12 +16,14 @@ from millpond.cluster.raft.messages import (
     ReadRequest,
     Rejected,
 )
+from millpond.cluster.raft.progress import FollowerProgress
+from millpond.cluster.raft.pysyncobj_adapter import PysyncobjAdapter
 from millpond.cluster.raft.settings import Limits, Timing
 
 
 @dataclass
 class _Follower:
-    feed: Feed
+    progress: FollowerProgress
     heard_at: float
     round: int = 0
     accepted: int = 0
@@ -39,51 +39,61 @@ class _Read:
 
 
 @dataclass
-class _HandOver:
-    heirs: Sequence[str]
+class _Transfer:
+    transferees: Sequence[str]
     until: float
     offer_at: float
 
 
 class Leadership:
     def __init__(
-        self, engine: Engine, log: Log, others: Sequence[str], timing: Timing, limits: Limits, now: float
+        self,
+        adapter: PysyncobjAdapter,
+        log: Log,
+        others: Sequence[str],
+        timing: Timing,
+        limits: Limits,
+        now: float,
     ) -> None:
-        self._engine = engine
+        self._adapter = adapter
         self._log = log
         self._timing = timing
-        self._followers = {other: _Follower(Feed(log, limits), now) for other in others}
+        self._followers = {other: _Follower(FollowerProgress(log, limits), now) for other in others}
         self._followers_needed = (len(others) + 1) // 2
         self._first_index = log.last_index
         self._round = 0
         self._beat_at = now if others else math.inf
         self._reads: list[_Read] = []
-        self._hand_over: _HandOver | None = None
+        self._transfer_leadership: _Transfer | None = None
 
     @property
     def due(self) -> float:
-        return min(self._beat_at, self._hand_over.until) if self._hand_over else self._beat_at
+        return (
+            min(self._beat_at, self._transfer_leadership.until)
+            if self._transfer_leadership
+            else self._beat_at
+        )
 
     @property
-    def handing_over(self) -> bool:
-        return self._hand_over is not None
+    def is_transferring(self) -> bool:
+        return self._transfer_leadership is not None
 
     def positions(self) -> Positions:
         log = self._log
         held = {peer: min(follower.accepted, log.commit) for peer, follower in self._followers.items()}
         return {peer: LogPosition(log.term_at(n), n) for peer, n in held.items() if n >= log.base_index}
 
-    def hand_over(self, heirs: Sequence[str], now: float) -> None:
-        self._hand_over = _HandOver(heirs, now + self._timing.hand_over_timeout, now)
+    def transfer_leadership(self, transferees: Sequence[str], now: float) -> None:
+        self._transfer_leadership = _Transfer(transferees, now + self._timing.transfer_timeout, now)
 
     def has_quorum(self, now: float) -> bool:
         present = sum(self._is_present(follower, now) for follower in self._followers.values())
         return present >= self._followers_needed
 
     def link_changed(self, peer: str, now: float) -> None:
-        self._followers[peer].feed.interrupt()
+        self._followers[peer].progress.interrupt()
         # It may return with an older disk, so it must say again what it holds.
-        self._engine.forget_accepted(peer, self._log.commit)
+        self._adapter.forget_accepted(peer, self._log.commit)
         self._beat_at = now
 
     def beat_now(self, now: float) -> None:
@@ -98,13 +108,13 @@ class Leadership:
                 pass
             case Accepted():
                 follower.accepted = max(follower.accepted, message.index)
-                follower.feed.accepted(message.index)
-                self._engine.count_accepted(sender, message.index)
+                follower.progress.accepted(message.index)
+                self._adapter.count_accepted(sender, message.index)
             case Rejected():
-                if follower.feed.rejected(message):
-                    self._engine.forget_accepted(sender, message.next_index - 1)
+                if follower.progress.rejected(message):
+                    self._adapter.forget_accepted(sender, message.next_index - 1)
             case ChunkReceipt():
-                follower.feed.chunk_received(message)
+                follower.progress.chunk_received(message)
             case Alive():
                 follower.round = max(follower.round, message.round)
             case ReadRequest():
@@ -115,21 +125,21 @@ class Leadership:
         index = max(self._log.commit, self._first_index)
         self._reads.append(_Read(asker, ticket, index, self._round + 1))
 
-    def awaiting_snapshot(self, connected: Collection[str], now: float) -> list[Feed]:
+    def awaiting_snapshot(self, connected: Collection[str], now: float) -> list[FollowerProgress]:
         return [
-            follower.feed
+            follower.progress
             for peer, follower in self._followers.items()
-            if follower.feed.needs_snapshot and peer in connected and self._is_present(follower, now)
+            if follower.progress.needs_snapshot and peer in connected and self._is_present(follower, now)
         ]
 
     def snapshot_loaded(self, snapshot: Snapshot, connected: Collection[str], now: float) -> None:
-        for feed in self.awaiting_snapshot(connected, now):
-            feed.upload(snapshot)
+        for progress in self.awaiting_snapshot(connected, now):
+            progress.upload(snapshot)
 
     def step(self, connected: Collection[str], now: float) -> list[Addressed]:
         if self._log.commit < self._log.synced_index:
-            self._engine.advance_commit()
-        answers = self._answer_reads()
+            self._adapter.advance_commit()
+        responses = self._answer_reads()
         beat = now >= self._beat_at
         if beat:
             self._beat_at = now + self._timing.heartbeat
@@ -140,19 +150,19 @@ class Leadership:
         for peer, follower in self._followers.items():
             if peer not in connected:
                 continue
-            feed = follower.feed
+            progress = follower.progress
             if beat and not self._is_present(follower, now):
-                feed.interrupt()
-            messages += [(peer, message) for message in feed.data(beat)]
-            if new_round or feed.has_commit_news:
-                messages.append((peer, feed.heartbeat(self._round if new_round else 0)))
-        return messages + answers + self._offer_leadership(connected, now)
+                progress.interrupt()
+            messages += [(peer, message) for message in progress.data(beat)]
+            if new_round or progress.has_commit_news:
+                messages.append((peer, progress.heartbeat(self._round if new_round else 0)))
+        return messages + responses + self._offer_leadership(connected, now)
 
     def _is_present(self, follower: _Follower, now: float) -> bool:
         return now - follower.heard_at < max(self._timing.quorum_timeout, self._timing.election_timeout)
 
     def _answer_reads(self) -> list[Addressed]:
-        answers: list[Addressed] = []
+        responses: list[Addressed] = []
         waiting = []
         for read in self._reads:
             # A follower that asks in this term has thereby confirmed it, after its read began.
@@ -161,21 +171,23 @@ class Leadership:
                 for peer, follower in self._followers.items()
             )
             if confirmations >= self._followers_needed and read.index <= self._log.commit:
-                answers.append((read.asker, ReadIndex(self._log.term, read.ticket, read.index)))
+                responses.append((read.asker, ReadIndex(self._log.term, read.ticket, read.index)))
             else:
                 waiting.append(read)
         self._reads = waiting
-        return answers
+        return responses
 
     def _offer_leadership(self, connected: Collection[str], now: float) -> list[Addressed]:
-        hand_over = self._hand_over
-        if hand_over is None or now >= hand_over.until:
-            self._hand_over = None
+        transfer_leadership = self._transfer_leadership
+        if transfer_leadership is None or now >= transfer_leadership.until:
+            self._transfer_leadership = None
             return []
-        if now < hand_over.offer_at or self._log.commit < self._log.last_index:
+        if now < transfer_leadership.offer_at or self._log.commit < self._log.last_index:
             return []
-        for heir in sorted(hand_over.heirs, key=lambda heir: -self._followers[heir].heard_at):
-            if heir in connected and (offer := self._engine.transfer_to(heir)):
-                hand_over.offer_at = now + self._timing.heartbeat
-                return [(heir, offer)]
+        for transferee in sorted(
+            transfer_leadership.transferees, key=lambda transferee: -self._followers[transferee].heard_at
+        ):
+            if transferee in connected and (offer := self._adapter.transfer_to(transferee)):
+                transfer_leadership.offer_at = now + self._timing.heartbeat
+                return [(transferee, offer)]
         return []

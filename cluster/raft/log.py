@@ -9,7 +9,7 @@ class Diverged(RuntimeError):
     """This member has committed entries that its set has lost. Only disks that go back in time cause it."""
 
 
-class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class LogEntry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     term: int
     command: bytes | None
     """None in the entry with which a leader opens its term."""
@@ -19,7 +19,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return len(self.command or b"")
 
 
-class Record(msgspec.Struct, frozen=True, array_like=True):
+class JournalRecord(msgspec.Struct, frozen=True, array_like=True):
     """One journal write. Its entries replace whatever follows `prev_index`."""
 
     term: int
@@ -27,7 +27,7 @@ class Record(msgspec.Struct, frozen=True, array_like=True):
     commit: int
     prev_index: int
     prev_term: int
-    entries: list[Entry]
+    entries: list[LogEntry]
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class WriteJournal:
-    record: Record
+    record: JournalRecord
     sync: bool
     rewrite: bool
 
 
 class Log:
-    def __init__(self, stored: Record) -> None:
+    def __init__(self, stored: JournalRecord) -> None:
         self.term = stored.term
         self.vote = stored.vote
         self.commit = stored.commit
@@ -79,7 +79,7 @@ class Log:
     def needs_hint(self) -> bool:
         return self._written_commit < self.commit
 
-    def entry(self, index: int) -> Entry:
+    def entry(self, index: int) -> LogEntry:
         if index <= self.base_index:
             raise IndexError(f"entry {index} has been compacted")
         return self._entries[index - self.base_index - 1]
@@ -99,7 +99,7 @@ class Log:
         if index <= self.commit and not self.may_hold(index, term):
             raise Diverged(f"the leader's log contradicts committed entry {index}")
 
-    def put(self, index: int, entry: Entry) -> None:
+    def put(self, index: int, entry: LogEntry) -> None:
         if self.holds(index, entry.term):
             return
         if index <= self.last_index:
@@ -130,9 +130,9 @@ class Log:
         self.commit = max(self.commit, index)
         self.command_bytes = sum(entry.size for entry in self._entries)
 
-    def record_after(self, index: int) -> Record:
+    def record_after(self, index: int) -> JournalRecord:
         entries = self._entries[index - self.base_index :]
-        return Record(self.term, self.vote, self.commit, index, self.term_at(index), entries)
+        return JournalRecord(self.term, self.vote, self.commit, index, self.term_at(index), entries)
 
     def begin_write(self) -> WriteJournal:
         """Hand over all that has changed. The next write begins only after `end_write`."""

@@ -8,9 +8,8 @@ from random import Random
 from millpond.cluster.errors import NotLeader, TooLarge
 from millpond.cluster.positions import LogPosition, Positions, merge
 from millpond.cluster.raft.election import Election
-from millpond.cluster.raft.engine import Engine
 from millpond.cluster.raft.leadership import Leadership
-from millpond.cluster.raft.log import Entry, Log, Snapshot
+from millpond.cluster.raft.log import Log, LogEntry, Snapshot
 from millpond.cluster.raft.messages import (
     Accepted,
     Addressed,
@@ -19,16 +18,17 @@ from millpond.cluster.raft.messages import (
     Chunk,
     Heartbeat,
     Message,
-    Outdated,
     PreVote,
     PreVoteRequest,
     ReadIndex,
     ReadRequest,
-    TakeOver,
+    StaleTerm,
+    TimeoutNow,
     Vote,
     VoteRequest,
 )
-from millpond.cluster.raft.reads import ReadEnded, Reads
+from millpond.cluster.raft.pysyncobj_adapter import PysyncobjAdapter
+from millpond.cluster.raft.read_index import ReadBarriers, ReadEnded
 from millpond.cluster.raft.rollback_guard import RollbackGuard
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot, Snapshots
@@ -42,11 +42,11 @@ class Step:
     jobs: list[Job]
     messages: list[Addressed]
     restore: Snapshot | None
-    apply: list[tuple[int, Entry]]
+    apply: list[tuple[int, LogEntry]]
     reads: list[ReadEnded]
 
 
-class Member:
+class RaftMember:
     def __init__(
         self,
         me: str,
@@ -71,9 +71,9 @@ class Member:
         self._clock = clock
         self._timing = timing
         self._limits = limits
-        self._engine = Engine(me, self._others, log)
+        self._adapter = PysyncobjAdapter(me, self._others, log)
         self._election = Election(timing, random, clock())
-        self._reads = Reads(timing, random)
+        self._reads = ReadBarriers(timing, random)
         self._snapshots = Snapshots(log)
         self._leadership: Leadership | None = None
         self._connected: set[str] = set()
@@ -88,15 +88,15 @@ class Member:
 
     @property
     def leader(self) -> str | None:
-        return self._engine.leader
+        return self._adapter.leader
 
     @property
     def is_leader(self) -> bool:
         return self._leadership is not None
 
     @property
-    def handing_over(self) -> bool:
-        return self._leadership is not None and self._leadership.handing_over
+    def is_transferring(self) -> bool:
+        return self._leadership is not None and self._leadership.is_transferring
 
     @property
     def due(self) -> float:
@@ -117,7 +117,7 @@ class Member:
         self.guard.learn({k: v for k, v in positions.items() if k in members}, from_router=from_router)
         # It may have forgotten that term, and would then help a leader of an earlier one to commit.
         if self.guard.newest.term > self.log.term:
-            self._engine.enter_term(self.guard.newest.term)
+            self._adapter.enter_term(self.guard.newest.term)
             self._term_began(self._clock())
 
     def allow_voting(self) -> None:
@@ -128,12 +128,12 @@ class Member:
     def propose(self, command: bytes, term: int) -> int:
         if len(command) > MAX_COMMAND_BYTES:
             raise TooLarge(f"A log entry can hold {MAX_COMMAND_BYTES} bytes, and this has {len(command)}.")
-        if self.handing_over:
+        if self.is_transferring:
             raise NotLeader("This storage is handing over the lead of its set. Nothing was changed.")
         if not self.is_leader or term != self.log.term:
             message = f"This storage does not lead its set in term {term}. Nothing was changed."
             raise NotLeader(message, self.leader)
-        self.log.put(self.log.last_index + 1, Entry(term, command))
+        self.log.put(self.log.last_index + 1, LogEntry(term, command))
         return self.log.last_index
 
     def read(self) -> int:
@@ -145,12 +145,12 @@ class Member:
         if index > self.log.base_index:
             self._snapshots.save(SaveSnapshot(index, self.log.term_at(index), [snapshot]))
 
-    def hand_over(self, to: str | None) -> bool:
+    def transfer_leadership(self, to: str | None) -> bool:
         """Whether a hand-over is now under way."""
-        heirs = [peer for peer in self._others if peer in self._connected and to in (None, peer)]
-        if self._leadership is not None and heirs and not self.handing_over:
-            self._leadership.hand_over(heirs, self._clock())
-        return self.handing_over
+        transferees = [peer for peer in self._others if peer in self._connected and to in (None, peer)]
+        if self._leadership is not None and transferees and not self.is_transferring:
+            self._leadership.transfer_leadership(transferees, self._clock())
+        return self.is_transferring
 
     def link_changed(self, peer: str, up: bool) -> None:
         if peer not in self._others:
@@ -167,7 +167,7 @@ class Member:
         elif up and self.leader is None:
             self._election.hurry(now)
         elif not up and self.leader == peer:
-            self._engine.forget_leader()
+            self._adapter.forget_leader()
             self._election.leader_lost(now, sum(other < self._me for other in self._others if other != peer))
 
     def receive(self, sender: str, message: Message) -> None:
@@ -175,10 +175,10 @@ class Member:
             return
         log, now = self.log, self._clock()
         if message.term < log.term:
-            self._outbox.append((sender, Outdated(log.term)))
+            self._outbox.append((sender, StaleTerm(log.term)))
             return
         if message.term > log.term:
-            self._engine.enter_term(message.term)
+            self._adapter.enter_term(message.term)
             self._term_began(now)
         reply: Message | None = None
         match message:
@@ -188,12 +188,12 @@ class Member:
                 if self._election.count_pre_vote(sender) >= self._majority and self._may_stand:
                     self._campaign(now)
             case VoteRequest():
-                if self._may_vote_for(message) and (reply := self._engine.consider(sender, message)):
+                if self._may_vote_for(message) and (reply := self._adapter.consider(sender, message)):
                     self._election.postpone(now)
             case Vote():
-                self._engine.count_vote(sender)
+                self._adapter.count_vote(sender)
                 self._lead_if_elected(now)
-            case TakeOver():
+            case TimeoutNow():
                 if self._may_stand:
                     self._campaign(now)
             case Append() | Heartbeat() | Chunk():
@@ -251,11 +251,11 @@ class Member:
         disk_stuck = bool(self._others) and since is not None and now - since > self._timing.disk_timeout
         if self._leadership is not None:
             if disk_stuck or not self._leadership.has_quorum(now) or not self.guard.may_lead:
-                self._engine.step_down()
+                self._adapter.step_down()
                 self._leadership = None
                 self._election.postpone(now)
         elif now >= self._election.due:
-            self._engine.forget_leader()
+            self._adapter.forget_leader()
             if not (self.may_vote and self.guard.may_lead):
                 self._election.postpone(now)
             elif not self._others:
@@ -276,7 +276,7 @@ class Member:
         return None if refused else PreVote(request.term)
 
     def _campaign(self, now: float) -> None:
-        self._outbox += self._engine.campaign()
+        self._outbox += self._adapter.campaign()
         self._term_began(now)
         self._lead_if_elected(now)
 
@@ -287,10 +287,10 @@ class Member:
         self._snapshots.abandon_download()
 
     def _lead_if_elected(self, now: float) -> None:
-        if self._engine.is_leader and self._leadership is None:
+        if self._adapter.is_leader and self._leadership is None:
             self._election.leader_heard(now)
             self._leadership = Leadership(
-                self._engine, self.log, self._others, self._timing, self._limits, now
+                self._adapter, self.log, self._others, self._timing, self._limits, now
             )
 
     def _follow(self, leader: str, message: Append | Heartbeat | Chunk) -> Message | None:
@@ -298,16 +298,16 @@ class Member:
         match message:
             case Append():
                 self.guard.leader_committed(message.commit)
-                return self._engine.append(leader, message)
+                return self._adapter.append(leader, message)
             case Heartbeat():
-                self._engine.append(
+                self._adapter.append(
                     leader, Append(term, 0, message.commit, message.commit_term, [], message.commit)
                 )
                 self.guard.leader_committed(message.commit)
                 return Alive(term, message.round) if message.round else None
             case Chunk():
                 self.log.check_agrees(message.index, message.index_term)
-                self._engine.follow(leader)
+                self._adapter.follow(leader)
                 if message.index <= self.log.commit or self.log.holds(message.index, message.index_term):
                     return Accepted(term, message.index)
                 return self._snapshots.receive(message)

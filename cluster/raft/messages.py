@@ -2,7 +2,7 @@
 
 import msgspec
 
-from millpond.cluster.raft.log import Entry
+from millpond.cluster.raft.log import LogEntry
 
 
 class _Stamped(msgspec.Struct, frozen=True, array_like=True):
@@ -10,7 +10,7 @@ class _Stamped(msgspec.Struct, frozen=True, array_like=True):
     """The sender's current term."""
 
 
-class Outdated(_Stamped, frozen=True, tag=1):
+class StaleTerm(_Stamped, frozen=True, tag=1):
     """The answer to a message from an earlier term."""
 
 
@@ -36,7 +36,7 @@ class Append(_Stamped, frozen=True, tag=6):
     attempt: int
     prev_index: int
     prev_term: int
-    entries: list[Entry]
+    entries: list[LogEntry]
     commit: int
 
 
@@ -88,12 +88,12 @@ class ReadIndex(_Stamped, frozen=True, tag=14):
     index: int
 
 
-class TakeOver(_Stamped, frozen=True, tag=15):
+class TimeoutNow(_Stamped, frozen=True, tag=15):
     pass
 
 
 Message = (
-    Outdated
+    StaleTerm
     | PreVoteRequest
     | PreVote
     | VoteRequest
@@ -107,6 +107,6 @@ Message = (
     | ChunkReceipt
     | ReadRequest
     | ReadIndex
-    | TakeOver
+    | TimeoutNow
 )
 Addressed = tuple[str, Message]

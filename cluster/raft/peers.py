@@ -18,7 +18,7 @@ from millpond.cluster.raft import handshake
 from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
 from millpond.cluster.raft.handshake import Refused, Socket
 from millpond.cluster.raft.messages import Message
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.security.secret import ClusterSecret
 
 _HANDSHAKE_TIMEOUT = 5.0
 _GOODBYE_TIMEOUT = 0.2

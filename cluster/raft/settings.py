@@ -20,7 +20,7 @@ class Timing:
     disk_timeout: float = 10.0
     """A leader whose journal write takes this long steps down."""
     read_timeout: float = 2.0
-    hand_over_timeout: float = 1.0
+    transfer_timeout: float = 1.0
     hint_delay: float = 0.01
     """The least time between two journal writes that bring only a new commit index."""
 

@@ -4,7 +4,7 @@ from random import Random
 
 from millpond.cluster.raft import journal, snapshot_file
 from millpond.cluster.raft.disk import DamagedLog, Disk
-from millpond.cluster.raft.log import Log, Record, Snapshot, WriteJournal
+from millpond.cluster.raft.log import JournalRecord, Log, Snapshot, WriteJournal
 from millpond.cluster.raft.settings import MIB
 from millpond.cluster.raft.snapshots import LoadSnapshot, SaveSnapshot
 
@@ -30,7 +30,7 @@ class Store:
     def initialize(self) -> None:
         # A snapshot with no journal is a lost log, which must not pass for a new one.
         if not self._disk.exists(JOURNAL) and not self._disk.exists(SNAPSHOT):
-            self._rewrite(Record(term=0, vote=None, commit=0, prev_index=0, prev_term=0, entries=[]))
+            self._rewrite(JournalRecord(term=0, vote=None, commit=0, prev_index=0, prev_term=0, entries=[]))
 
     def load(self) -> tuple[Log, Snapshot | None]:
         if not self._disk.exists(JOURNAL):
@@ -66,7 +66,7 @@ class Store:
         size = snapshot_file.HEADER_BYTES
         return snapshot_file.parse(self._disk.read(SNAPSHOT, 0, size), self._disk.read(SNAPSHOT, size))
 
-    def _append(self, record: Record, sync: bool) -> None:
+    def _append(self, record: JournalRecord, sync: bool) -> None:
         frame = journal.frame(self._marker, self._synced, record)
         self._disk.append(JOURNAL, frame)
         self._size += len(frame)
@@ -74,7 +74,7 @@ class Store:
             self._disk.sync(JOURNAL)
             self._synced = self._size
 
-    def _rewrite(self, record: Record) -> None:
+    def _rewrite(self, record: JournalRecord) -> None:
         self._marker = self._random.randbytes(journal.MARKER_BYTES)
         header, frame = journal.header(self._marker), journal.frame(self._marker, 0, record)
         self._replace(JOURNAL, header, frame)

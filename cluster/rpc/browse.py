@@ -2,19 +2,19 @@
 
 from typing import Literal
 
+from millpond.cluster.rpc.calls import Call, Stream
 from millpond.cluster.rpc.messages import GitRequest, Message
-from millpond.cluster.rpc.routes import Call, Stream
 
 Mode = Literal["file", "executable", "symlink", "submodule", "folder"]
 Status = Literal["added", "deleted", "modified", "renamed", "type-changed"]
 ArchiveFormat = Literal["tar.gz", "zip"]
 
 
-class Question(Message, frozen=True):
+class BrowseRequest(Message, frozen=True):
     route: GitRequest
 
 
-class RefsQuestion(Question, frozen=True):
+class ListRefsRequest(BrowseRequest, frozen=True):
     prefix: bytes
     after: bytes
     limit: int
@@ -31,7 +31,7 @@ class Refs(Message, frozen=True):
     has_more: bool
 
 
-class CommitQuestion(Question, frozen=True):
+class FindCommitRequest(BrowseRequest, frozen=True):
     revision: bytes
 
 
@@ -55,7 +55,7 @@ class Commit(Message, frozen=True):
     truncated: bool
 
 
-class HistoryQuestion(Question, frozen=True):
+class ListCommitsRequest(BrowseRequest, frozen=True):
     revision: bytes
     exclude: bytes | None
     path: bytes
@@ -71,7 +71,7 @@ class History(Message, frozen=True):
     has_more: bool
 
 
-class Entry(Message, frozen=True):
+class TreeEntry(Message, frozen=True):
     path: bytes
     mode: Mode
     oid: bytes
@@ -86,7 +86,7 @@ class Place(Message, frozen=True):
     indexes: tuple[int, ...] = ()
 
 
-class TreeQuestion(Question, frozen=True):
+class ListTreeRequest(BrowseRequest, frozen=True):
     revision: bytes
     path: bytes
     recursive: bool
@@ -96,12 +96,12 @@ class TreeQuestion(Question, frozen=True):
 
 class Tree(Message, frozen=True):
     oid: bytes
-    entries: list[Entry]
+    entries: list[TreeEntry]
     """Their paths start at this tree."""
     next: Place | None
 
 
-class PathQuestion(Question, frozen=True):
+class FindPathRequest(BrowseRequest, frozen=True):
     revision: bytes
     path: bytes
 
@@ -113,7 +113,7 @@ class File(Message, frozen=True):
     """None if it is large, and has to be streamed."""
 
 
-class BlobQuestion(Question, frozen=True):
+class ReadBlobRequest(BrowseRequest, frozen=True):
     oid: bytes
 
 
@@ -125,14 +125,14 @@ class Archivable(Message, frozen=True):
     """Changes when a tag does, since `export-subst` can write their names into files."""
 
 
-class ArchiveQuestion(Question, frozen=True):
+class ArchiveRequest(BrowseRequest, frozen=True):
     source: bytes
     path: bytes
     prefix: bytes
     format: ArchiveFormat
 
 
-class CompareQuestion(Question, frozen=True):
+class CompareRequest(BrowseRequest, frozen=True):
     base: bytes | None
     head: bytes
     head_route: GitRequest | None
@@ -143,8 +143,8 @@ class CompareQuestion(Question, frozen=True):
 
 class Change(Message, frozen=True):
     status: Status
-    old: Entry | None
-    new: Entry | None
+    old: TreeEntry | None
+    new: TreeEntry | None
     is_binary: bool | None = None
     additions: int | None = None
     deletions: int | None = None
@@ -166,13 +166,13 @@ class Comparison(Message, frozen=True):
     diff: Diff
 
 
-REFS = Call("/v1/browse/refs", RefsQuestion, Refs)
-COMMIT = Call("/v1/browse/commit", CommitQuestion, Commit)
-HISTORY = Call("/v1/browse/history", HistoryQuestion, History)
-TREE = Call("/v1/browse/tree", TreeQuestion, Tree)
-FILE = Call("/v1/browse/file", PathQuestion, File)
-ARCHIVABLE = Call("/v1/browse/archivable", PathQuestion, Archivable)
-COMPARE = Call("/v1/browse/compare", CompareQuestion, Comparison)
-BLOB = Stream("/v1/browse/blob", BlobQuestion)
-ARCHIVE = Stream("/v1/browse/archive", ArchiveQuestion)
+REFS = Call("/v1/browse/refs", ListRefsRequest, Refs)
+COMMIT = Call("/v1/browse/commit", FindCommitRequest, Commit)
+HISTORY = Call("/v1/browse/history", ListCommitsRequest, History)
+TREE = Call("/v1/browse/tree", ListTreeRequest, Tree)
+FILE = Call("/v1/browse/file", FindPathRequest, File)
+ARCHIVABLE = Call("/v1/browse/archivable", FindPathRequest, Archivable)
+COMPARE = Call("/v1/browse/compare", CompareRequest, Comparison)
+BLOB = Stream("/v1/browse/blob", ReadBlobRequest)
+ARCHIVE = Stream("/v1/browse/archive", ArchiveRequest)
 STREAMS = frozenset({BLOB.path, ARCHIVE.path})

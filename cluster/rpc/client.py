@@ -9,12 +9,12 @@ from contextlib import asynccontextmanager
 import aiohttp
 import msgspec
 
-from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
 from millpond.cluster.rpc import signing
-from millpond.cluster.rpc.routes import A, Call, Q, Stream
-from millpond.cluster.secret import ClusterSecret
-from millpond.cluster.tls import reason
+from millpond.cluster.rpc.calls import A, Call, Q, Stream
+from millpond.cluster.runtime import request_ids
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.security.tls import reason
 
 CONNECT_TIMEOUT = 2.0
 READ_BUFFER = 256 * 1024
@@ -57,12 +57,12 @@ class RpcClient:
         await self._session.close()
 
     async def call(
-        self, url: str, audience: str, route: Call[Q, A], question: Q, timeout: float | None = None
+        self, url: str, audience: str, route: Call[Q, A], request: Q, timeout: float | None = None
     ) -> A:
-        message = msgspec.msgpack.encode(question)
+        message = msgspec.msgpack.encode(request)
         try:
-            async with asyncio.timeout(timeout), self._post(url, audience, route.path, message) as answer:
-                data = await answer.read()
+            async with asyncio.timeout(timeout), self._post(url, audience, route.path, message) as response:
+                data = await response.read()
         except TimeoutError:
             raise Interrupted(f"{url} did not answer within {timeout} s") from None
         try:
@@ -76,12 +76,12 @@ class RpcClient:
         url: str,
         audience: str,
         route: Stream[Q],
-        question: Q,
+        request: Q,
         body: bytes | AsyncIterable[bytes] = b"",
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Yield a successful answer, to be read inside the block."""
-        async with self._post(url, audience, route.path, msgspec.msgpack.encode(question), body) as answer:
-            yield answer
+        async with self._post(url, audience, route.path, msgspec.msgpack.encode(request), body) as response:
+            yield response
 
     @asynccontextmanager
     async def _post(
@@ -103,15 +103,15 @@ class RpcClient:
         try:
             async with self._session.post(
                 url + path, data=data, headers=headers, allow_redirects=False
-            ) as answer:
-                proof = answer.headers.get(signing.PROOF_HEADER, "")
-                if not signing.is_proof(proof, secret, signature, answer.status):
-                    raise Unreachable(f"{url} refused the call: {(await _error_in(answer))!s}")
+            ) as response:
+                proof = response.headers.get(signing.PROOF_HEADER, "")
+                if not signing.is_proof(proof, secret, signature, response.status):
+                    raise Unreachable(f"{url} refused the call: {(await _error_in(response))!s}")
                 for observer in self.observers:
-                    observer(audience, answer.headers)
-                if answer.status != 200:
-                    raise await _error_in(answer)
-                yield answer
+                    observer(audience, response.headers)
+                if response.status != 200:
+                    raise await _error_in(response)
+                yield response
         except aiohttp.ClientSSLError as error:
             raise Unreachable(f"no TLS connection to {url}: {reason(error.__cause__ or error)}") from error
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
@@ -120,11 +120,11 @@ class RpcClient:
             raise Interrupted(f"the connection to {url} broke") from error
 
 
-async def _error_in(answer: aiohttp.ClientResponse) -> MillpondError:
+async def _error_in(response: aiohttp.ClientResponse) -> MillpondError:
     body = b""
-    while len(body) < READ_BUFFER and (chunk := await answer.content.readany()):
+    while len(body) < READ_BUFFER and (chunk := await response.content.readany()):
         body += chunk
     try:
         return error_from(msgspec.json.decode(body, type=ErrorBody).error)
     except msgspec.DecodeError:
-        return MillpondError(f"HTTP {answer.status} from something that is not this cluster's daemon")
+        return MillpondError(f"HTTP {response.status} from something that is not this cluster's daemon")

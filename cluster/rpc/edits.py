@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import msgspec
+
 from millpond.cluster.errors import Conflict
 from millpond.cluster.git.push import Command
+from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import GitRequest, Message
-from millpond.cluster.rpc.routes import Call
 
 Mode = Literal["file", "executable", "symlink", "submodule"]
 Strategy = Literal["fast-forward", "fast-forward-only", "merge-commit"]
@@ -47,7 +49,7 @@ class SetMode(Message, frozen=True, tag=True):
 Change = Write | Delete | Move | SetMode
 
 
-class Caption(Message, frozen=True):
+class CommitHeader(Message, frozen=True):
     """All of a commit but its tree and parents, as it is stored."""
 
     author: bytes
@@ -70,7 +72,7 @@ class CommitRequest(EditRequest, frozen=True):
     ref: bytes
     parent: bytes | None
     is_new_branch: bool
-    caption: Caption
+    header: CommitHeader = msgspec.field(name="caption")
     changes: tuple[Change, ...]
 
 
@@ -80,7 +82,7 @@ class MergeRequest(EditRequest, frozen=True):
     source: GitRequest | None
     revision: bytes
     strategy: Strategy
-    caption: Caption | None
+    header: CommitHeader | None = msgspec.field(name="caption")
     """None only if the strategy makes no commit."""
 
 
@@ -102,7 +104,7 @@ class Conflicted(Message, frozen=True, tag=True):
     truncated: bool
 
 
-class MergeAnswer(Message, frozen=True):
+class MergeResponse(Message, frozen=True):
     """An error between daemons is only a code and a text, so conflicts travel as an answer."""
 
     outcome: Merged | Conflicted
@@ -114,5 +116,5 @@ class RefsChanged(Message, frozen=True):
 
 UPDATE_REFS = Call("/v1/edits/refs", RefsRequest, RefsChanged)
 COMMIT = Call("/v1/edits/commit", CommitRequest, Committed)
-MERGE = Call("/v1/edits/merge", MergeRequest, MergeAnswer)
+MERGE = Call("/v1/edits/merge", MergeRequest, MergeResponse)
 PATHS = frozenset({UPDATE_REFS.path, COMMIT.path, MERGE.path})

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import GitRequest, Message, SetMessage
-from millpond.cluster.rpc.routes import Call
 from millpond.cluster.state.entries import RefUpdate
 from millpond.cluster.state.records import Position
 
@@ -14,7 +14,7 @@ class Cursor(NamedTuple):
     """An event of one repository."""
 
     position: Position
-    era: int
+    incarnation: int
     """That of the last revival before it, or 0."""
 
 
@@ -46,12 +46,12 @@ class Events(Message, frozen=True):
     """Of the whole feed."""
 
 
-class NewsRequest(SetMessage, frozen=True):
+class WatchRequest(SetMessage, frozen=True):
     since: int
     """A log index."""
 
 
-class News(Message, frozen=True):
+class ChangedFeeds(Message, frozen=True):
     """It is not linearizable, but a later answer has whatever this one lacks."""
 
     index: int
@@ -59,4 +59,4 @@ class News(Message, frozen=True):
 
 
 EVENTS = Call("/v1/events", EventsRequest, Events)
-NEWS = Call("/v1/events/news", NewsRequest, News)
+WATCH = Call("/v1/events/news", WatchRequest, ChangedFeeds)

@@ -1,28 +1,30 @@
 """What is said between daemons about imports and partial repositories."""
 
-from millpond.cluster.rpc.messages import GitLimits, Held, Message, SetMessage, Storage
+import msgspec
+
+from millpond.cluster.rpc.messages import GitLimits, LeaseRequest, Message, SetMessage, Storage
 from millpond.cluster.state.records import File, ObjectFormat, Origin, Visibility
 
 MOST_LEFT_OUT = 1000
 
 
-class Chore(SetMessage, frozen=True, kw_only=True):
+class LongOperation(SetMessage, frozen=True, kw_only=True):
     """Long work. The first message with an id begins it, and each answers with how far it is."""
 
-    chore: str
+    operation_id: str = msgspec.field(name="chore")
     stop: bool = False
 
 
-class Download(Chore, frozen=True):
+class Download(LongOperation, frozen=True):
     """Fills an intake from an origin."""
 
-    hold: str
+    lease: str = msgspec.field(name="hold")
     origin: Origin
     limits: GitLimits
     default_branch: str | None = None
 
 
-class Sync(Chore, frozen=True):
+class Sync(LongOperation, frozen=True):
     repository_id: int
     actor: str
     limits: GitLimits
@@ -30,18 +32,18 @@ class Sync(Chore, frozen=True):
     """In place of the repository's own. It has no filter."""
 
 
-class Hydrate(Chore, frozen=True):
+class Hydrate(LongOperation, frozen=True):
     repository_id: int
 
 
-class CatchUp(Chore, frozen=True):
+class CatchUp(LongOperation, frozen=True):
     """Like a sync, from the files of an intake."""
 
     repository_id: int
     actor: str
     holder: Storage
-    intake: Held
-    consignment: File
+    intake: LeaseRequest
+    export: File = msgspec.field(name="consignment")
     visibility: Visibility
     """The one that its packs were made for."""
     pool_visibility: Visibility
@@ -59,11 +61,11 @@ class Outcome(Message, frozen=True):
     updated: int = 0
     deleted: int = 0
     left_out: tuple[LeftOut, ...] = ()
-    consignment: File | None = None
+    export: File | None = msgspec.field(default=None, name="consignment")
     object_format: ObjectFormat = "sha1"
 
 
-class Headway(Message, frozen=True):
+class OperationProgress(Message, frozen=True):
     step: str
     bytes_done: int
     items_done: int

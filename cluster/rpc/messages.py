@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 from millpond.cluster.positions import Positions
-from millpond.cluster.state.entries import Step, Verdict
+from millpond.cluster.state.entries import RequestResult, Step
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (
     File,
@@ -272,7 +272,7 @@ class Leave(_Operation, frozen=True, tag="leave"):
     pass
 
 
-class Held(SetMessage, frozen=True):
+class LeaseRequest(SetMessage, frozen=True):
     """Names a capture or an intake: files that one node keeps for a while."""
 
     storage_id: str
@@ -287,8 +287,8 @@ class Install(_Operation, frozen=True, tag="install"):
     object_format: ObjectFormat
     quota: int
     holder: Storage
-    intake: Held
-    consignment: File
+    intake: LeaseRequest
+    export: File = msgspec.field(name="consignment")
     """A Consignment in JSON, which lists the other files."""
     pool_id: int | None = None
     pool_origin: str | None = None
@@ -363,7 +363,7 @@ class Optimized(Message, frozen=True):
     bytes_after: int
 
 
-class Tidied(Message, frozen=True):
+class CleanedUp(Message, frozen=True):
     loose_refs: int = 0
     stale_files: int = 0
 
@@ -446,7 +446,7 @@ class FlushRequest(SetMessage, frozen=True):
 
 
 class Flushed(Message, frozen=True):
-    set_aside: frozenset[int] = frozenset()
+    damaged: frozenset[int] = msgspec.field(default=frozenset(), name="set_aside")
     """The repositories and pools for which it does not."""
 
 
@@ -497,7 +497,7 @@ class Export(Message, frozen=True):
     """Pools come before their members."""
 
     records: tuple[Repository, ...]
-    verdicts: tuple[tuple[str, Verdict], ...]
+    results: tuple[tuple[str, RequestResult], ...] = msgspec.field(name="verdicts")
 
 
 class InventoryRequest(SetMessage, frozen=True):
@@ -505,7 +505,7 @@ class InventoryRequest(SetMessage, frozen=True):
     """False takes the node's word, for a set that has no majority."""
 
 
-class Unit(Message, frozen=True):
+class PlacementGroupUsage(Message, frozen=True):
     """A network or a lone repository."""
 
     id: int
@@ -516,7 +516,7 @@ class Unit(Message, frozen=True):
 
 class Inventory(Message, frozen=True):
     repositories: tuple[Summary, ...]
-    units: tuple[Unit, ...]
+    units: tuple[PlacementGroupUsage, ...]
     on_disk: dict[int, int]
     """The generation of each replica that this node holds whole."""
     handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
@@ -528,21 +528,21 @@ class Verification(Message, frozen=True):
     sound: bool
 
 
-class HandOver(SetMessage, frozen=True):
-    heir: str
+class TransferLeadership(SetMessage, frozen=True):
+    transferee: str = msgspec.field(name="heir")
 
 
 class Captured(Message, frozen=True):
     """A network or a lone repository at one point in the log."""
 
-    held: Held
+    held: LeaseRequest
     records: tuple[Repository, ...]
     refs: dict[int, File]
     """By repository, as packed-refs."""
 
 
-class HeldFile(SetMessage, frozen=True):
-    hold: str
+class LeasedFileRequest(SetMessage, frozen=True):
+    lease: str = msgspec.field(name="hold")
     file: File
     offset: int = 0
 
@@ -553,6 +553,6 @@ class BeginIntake(SetMessage, frozen=True):
 
 
 class IntakeBegun(Message, frozen=True):
-    held: Held
+    held: LeaseRequest
     present: tuple[str, ...]
     """The digests of those that need not be sent."""

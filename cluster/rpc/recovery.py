@@ -1,8 +1,8 @@
 """The calls by which daemons notice that a disk or the database has gone back in time."""
 
 from millpond.cluster.positions import Positions
+from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import CatalogPosition, Message, Nothing, SetMessage, Storage, StorageSet
-from millpond.cluster.rpc.routes import Call
 from millpond.cluster.state.history import Term
 
 POSITION_HEADER = "Millpond-Log-Position"

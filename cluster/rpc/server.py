@@ -12,12 +12,12 @@ import msgspec
 import structlog
 from aiohttp import web
 
-from millpond.cluster import request_ids
 from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
+from millpond.cluster.rpc.calls import A, Call, Q, Stream
 from millpond.cluster.rpc.messages import Message
-from millpond.cluster.rpc.routes import A, Call, Q, Stream
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.runtime import request_ids
+from millpond.cluster.security.secret import ClusterSecret
 
 log = structlog.get_logger()
 
@@ -51,13 +51,13 @@ class RpcServer:
         self._app.on_response_prepare.append(add)
 
     def on_call(self, route: Call[Q, A], handler: Callable[[Q], Awaitable[A]]) -> None:
-        self.on_call_from(route, lambda question, _: handler(question))
+        self.on_call_from(route, lambda request, _: handler(request))
 
     def on_call_from(self, route: Call[Q, A], handler: Callable[[Q, str], Awaitable[A]]) -> None:
         """The handler also gets the caller's address."""
 
-        async def answer(question: Q, request: web.Request) -> web.StreamResponse:
-            return web.Response(body=msgspec.msgpack.encode(await handler(question, request.remote or "")))
+        async def answer(rpc_request: Q, request: web.Request) -> web.StreamResponse:
+            return web.Response(body=msgspec.msgpack.encode(await handler(rpc_request, request.remote or "")))
 
         self._add(route, answer)
 
@@ -91,9 +91,9 @@ class RpcServer:
 
         async def answer(request: web.Request) -> web.StreamResponse:
             try:
-                question = await self._question(route, request)
-                _remember(request, question)
-                return await handler(question, request)
+                rpc_request = await self._question(route, request)
+                _remember(request, rpc_request)
+                return await handler(rpc_request, request)
             except MillpondError as error:
                 failure = error
             except (ConnectionError, TimeoutError):
@@ -134,5 +134,5 @@ class RpcServer:
             response.headers[signing.PROOF_HEADER] = proof
 
 
-def _remember(request: web.Request, question: Message) -> None:
-    request[_QUESTION] = question
+def _remember(request: web.Request, rpc_request: Message) -> None:
+    request[_QUESTION] = rpc_request

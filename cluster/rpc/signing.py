@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from millpond.cluster.errors import Unauthenticated
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.security.secret import ClusterSecret
 
 SIGNATURE_HEADER = "Millpond-Signature"
 PROOF_HEADER = "Millpond-Proof"

@@ -1,7 +1,7 @@
 """The calls by which a storage set rises to a new format level."""
 
+from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import Message, Nothing, SetMessage
-from millpond.cluster.rpc.routes import Call
 
 
 class RaiseLevel(SetMessage, frozen=True):

@@ -8,7 +8,7 @@ import msgspec
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.entries import Entry, RefUpdate
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.state.records import Transaction
+from millpond.cluster.state.records import EventBatch
 
 FORMAT = 1
 
@@ -50,12 +50,12 @@ def decode_some_updates(data: bytes, skip: int, most: int) -> list[RefUpdate]:
     return [msgspec.msgpack.decode(each, type=RefUpdate) for each in raw]
 
 
-def encode_volume(transactions: Sequence[Transaction]) -> bytes:
+def encode_segment(transactions: Sequence[EventBatch]) -> bytes:
     return _encode(transactions)
 
 
-def decode_volume(data: bytes) -> list[Transaction]:
-    return _decode(data, list[Transaction], "a volume of events")
+def decode_segment(data: bytes) -> list[EventBatch]:
+    return _decode(data, list[EventBatch], "a segment of events")
 
 
 def encode_snapshot(snapshot: Snapshot) -> bytes:
@@ -64,8 +64,11 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
         return [msgspec.Raw(msgspec.msgpack.encode(item)) for item in items]
 
     # A field that has its default is left out, as in every record, so that a lower level can read the rest.
-    defaults = {each.name: each.default for each in msgspec.structs.fields(Snapshot)}
-    fields = {name: v for name, v in msgspec.structs.asdict(snapshot).items() if v != defaults[name]}
+    fields = {
+        field.encode_name: value
+        for field in msgspec.structs.fields(Snapshot)
+        if (value := getattr(snapshot, field.name)) != field.default
+    }
     return _encode({name: one_by_one(v) if isinstance(v, list) else v for name, v in fields.items()})
 
 

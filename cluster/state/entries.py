@@ -6,8 +6,10 @@ if that still holds, so every member reaches the same verdict without looking at
 
 from typing import Literal, NamedTuple
 
+import msgspec
+
 from millpond.cluster.errors import ErrorDetail
-from millpond.cluster.state.contents import Objects
+from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import (
     File,
     Move,
@@ -19,9 +21,9 @@ from millpond.cluster.state.records import (
     Record,
     Repository,
     Role,
+    Segment,
     Tracking,
     Visibility,
-    Volume,
 )
 
 
@@ -142,18 +144,18 @@ class CatchUp(Record, frozen=True, tag="catch-up"):
     events: int = 0
 
 
-class BindEvents(Record, frozen=True, tag="bind-events"):
+class FlushEvents(Record, frozen=True, tag="bind-events"):
     """Moves loose events into a volume, and drops those that have expired. No push outdates it."""
 
     repository_id: int
-    bindings: int
+    flushes: int = msgspec.field(name="bindings")
     """The feed's count of these entries."""
     through: Position
     """The last of the loose events that go."""
     expired: Position
     merged: int
     """How many of the last volumes are now part of `volume`."""
-    volume: Volume | None
+    segment: Segment | None = msgspec.field(name="volume")
 
 
 class LoadBlobs(Record, frozen=True, tag="load"):
@@ -180,7 +182,7 @@ class Contents(Record, frozen=True):
     """The one whose refs they cover."""
     packs: tuple[Pack, ...]
     commit_graph: File | None = None
-    sorted_out: bool = False
+    cruft_separated: bool = msgspec.field(default=False, name="sorted_out")
 
 
 class ConfigureRepository(Record, frozen=True, tag="configure"):
@@ -222,7 +224,7 @@ class Hydrate(Record, frozen=True, tag="hydrate"):
     contents: Contents
 
 
-class FeedPool(Record, frozen=True, tag="feed"):
+class AddToPool(Record, frozen=True, tag="feed"):
     repository_id: int
 
 
@@ -243,7 +245,7 @@ class Rewrite(Record, frozen=True, tag="rewrite"):
     contents: Contents
 
 
-class Verdict(Record, frozen=True):
+class RequestResult(Record, frozen=True):
     """The final answer to a request."""
 
     at: int
@@ -271,7 +273,7 @@ class Arrive(Record, frozen=True, tag="arrive"):
 
     move: Move
     incoming: tuple[Incoming, ...] = ()
-    verdicts: tuple[tuple[str, Verdict], ...] = ()
+    results: tuple[tuple[str, RequestResult], ...] = msgspec.field(default=(), name="verdicts")
 
 
 class RaiseLevel(Record, frozen=True, tag="level"):
@@ -287,7 +289,7 @@ RepositoryCommand = (
     | ForkRepository
     | InstallRepository
     | CatchUp
-    | BindEvents
+    | FlushEvents
     | LoadBlobs
     | ChangeOrigin
     | Hydrate
@@ -295,7 +297,7 @@ RepositoryCommand = (
     | DeleteRepository
     | JoinNetwork
     | LeaveNetwork
-    | FeedPool
+    | AddToPool
     | Repack
     | Rewrite
 )

@@ -7,14 +7,19 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import network_rules, pack_rules
-from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
 from millpond.cluster.state.records import Membership, Pack, Repository, Visibility
+from millpond.cluster.state.repositories import (
+    Change,
+    PreconditionFailed,
+    RepositoryTable,
+    check_precondition,
+)
 
 
-def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
-    if command.repository_id in catalog.records:
+def install(repositories: RepositoryTable, command: e.InstallRepository) -> list[Change]:
+    if command.repository_id in repositories.records:
         return []
-    pool, changes = _pool_for(catalog, command)
+    pool, changes = _pool_for(repositories, command)
     record = Repository(
         command.repository_id,
         command.path,
@@ -35,12 +40,14 @@ def install(catalog: Catalog, command: e.InstallRepository) -> list[Change]:
     return [*changes, Change(None, record.normalized(), command.refs)]
 
 
-def _pool_for(catalog: Catalog, command: e.InstallRepository) -> tuple[Repository | None, list[Change]]:
+def _pool_for(
+    repositories: RepositoryTable, command: e.InstallRepository
+) -> tuple[Repository | None, list[Change]]:
     if command.pool_id is None:
         return None, []
     if command.pool is None:
-        return _grown(catalog.pool(command.pool_id), command.pool_growth, command.pool_visibility)
-    if command.pool_id in catalog.records:
+        return _grown(repositories.pool(command.pool_id), command.pool_growth, command.pool_visibility)
+    if command.pool_id in repositories.records:
         raise Conflict(f"network {command.pool_id} exists already")
     pool = Repository(
         command.pool_id,
@@ -75,22 +82,22 @@ def _grown(
     return change.after, [change]
 
 
-def catch_up(catalog: Catalog, command: e.CatchUp) -> list[Change]:
-    record = catalog.repository(command.repository_id)
-    require(record.checksum == command.checksum_before)
-    require((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+def catch_up(repositories: RepositoryTable, command: e.CatchUp) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    check_precondition(record.checksum == command.checksum_before)
+    check_precondition((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
     changes: list[Change] = []
     network = None
-    if (pool := catalog.pool_of(record)) and record.network:
+    if (pool := repositories.pool_of(record)) and record.network:
         pool, changes = _grown(pool, command.pool_growth, command.pool_visibility)
         network = replace(record.network, pool_generation=pool.generation)
     elif command.pool_growth:
-        raise Outdated
+        raise PreconditionFailed
     change = Change.of(
         record,
         refs=command.refs,
         checksum=command.checksum,
-        sorted_out=False,
+        cruft_separated=False,
         head=command.head,
         packs=(*record.packs, *map(network_rules.as_added, command.packs)),
         network=network,
@@ -99,32 +106,35 @@ def catch_up(catalog: Catalog, command: e.CatchUp) -> list[Change]:
     return [*changes, change]
 
 
-def load(catalog: Catalog, command: e.LoadBlobs) -> list[Change]:
-    record = catalog.records.get(command.repository_id)
+def load(repositories: RepositoryTable, command: e.LoadBlobs) -> list[Change]:
+    record = repositories.records.get(command.repository_id)
     # Turning public withdraws the promises that no ref reaches, and those may be secrets.
     if record is None or record.origin is None or record.pruned_at != command.pruned_at:
-        raise Outdated
+        raise PreconditionFailed
     return [Change.of(record, packs=(*record.packs, *command.packs))]
 
 
-def change_origin(catalog: Catalog, command: e.ChangeOrigin) -> list[Change]:
-    subject, unit = catalog.repository(command.repository_id), catalog.unit_of(command.repository_id)
-    require(subject.origin == command.before)
-    owners = (each for each in unit if not each.is_pool and each.origin and not each.origin.inherited)
+def change_origin(repositories: RepositoryTable, command: e.ChangeOrigin) -> list[Change]:
+    subject, group = (
+        repositories.repository(command.repository_id),
+        repositories.placement_group_of(command.repository_id),
+    )
+    check_precondition(subject.origin == command.before)
+    owners = (each for each in group if not each.is_pool and each.origin and not each.origin.inherited)
     if command.url != command.before.url and command.before.inherited and next(owners, None):
         raise Conflict(
             f"{subject.path} has the origin of its network; to sync from another, leave that first"
         )
     return [
         Change.of(record, origin=replace(record.origin, url=command.url, credentials=command.credentials))
-        for record in unit
+        for record in group
         if record.origin
     ]
 
 
-def hydrate(catalog: Catalog, command: e.Hydrate) -> list[Change]:
-    record = catalog.repository(command.repository_id)
+def hydrate(repositories: RepositoryTable, command: e.Hydrate) -> list[Change]:
+    record = repositories.repository(command.repository_id)
     return [
-        pack_rules.rewritten(catalog, record, command.contents, network=None, origin=None),
-        *network_rules.without(catalog, record),
+        pack_rules.rewritten(repositories, record, command.contents, network=None, origin=None),
+        *network_rules.without(repositories, record),
     ]

@@ -4,9 +4,10 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import msgspec
+
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.state import feed_rules, history, rules
-from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
+from millpond.cluster.state import event_rules, history, rules
 from millpond.cluster.state.entries import (
     Arrive,
     Command,
@@ -17,22 +18,28 @@ from millpond.cluster.state.entries import (
     RaiseLevel,
     RefusePack,
     RepositoryCommand,
+    RequestResult,
     Stage,
-    Verdict,
 )
 from millpond.cluster.state.history import Term
 from millpond.cluster.state.moves import Moves, MovesSnapshot
 from millpond.cluster.state.records import Record, Repository
+from millpond.cluster.state.repositories import (
+    Change,
+    PreconditionFailed,
+    RepositoryTable,
+    check_precondition,
+)
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 
-VERDICT_LIFETIME = 600
+RESULT_LIFETIME = 600
 """For this many seconds, a repeated request gets its first verdict."""
 
 
 class Snapshot(Record, frozen=True):
     floor: Stage
     records: list[Repository]
-    verdicts: list[tuple[str, Verdict]]
+    results: list[tuple[str, RequestResult]] = msgspec.field(name="verdicts")
     moves: MovesSnapshot = MovesSnapshot()
     level: int = OLDEST_LEVEL
     history: tuple[Term, ...] = ()
@@ -40,16 +47,16 @@ class Snapshot(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Applied:
-    verdict: Verdict | None
+    result: RequestResult | None
     """None if nothing was decided, and the leader has to check the command again."""
     changes: Sequence[Change] = ()
 
 
 class State:
     def __init__(self, snapshot: Snapshot | None = None) -> None:
-        self.catalog = Catalog(snapshot.records if snapshot else ())
-        self.verdicts = OrderedDict(snapshot.verdicts if snapshot else ())
-        self.moves = Moves(self.catalog, snapshot.moves if snapshot else MovesSnapshot())
+        self.repositories = RepositoryTable(snapshot.records if snapshot else ())
+        self.results = OrderedDict(snapshot.results if snapshot else ())
+        self.moves = Moves(self.repositories, snapshot.moves if snapshot else MovesSnapshot())
         self.floor = snapshot.floor if snapshot else Stage(0, 0)
         """No entry with an earlier stage can be accepted any more, so its files have no owner."""
         self.level = _readable(snapshot.level) if snapshot else OLDEST_LEVEL
@@ -60,8 +67,8 @@ class State:
     def snapshot(self) -> Snapshot:
         return Snapshot(
             self.floor,
-            list(self.catalog.records.values()),
-            list(self.verdicts.items()),
+            list(self.repositories.records.values()),
+            list(self.results.items()),
             self.moves.snapshot(),
             self.level,
             tuple(self.history),
@@ -76,45 +83,45 @@ class State:
 
     def apply(self, term: int, entry: Entry) -> Applied:
         self.floor = max(self.floor, Stage(term, entry.floor))
-        self._expire_verdicts(entry.at)
+        self._expire_results(entry.at)
         if isinstance(entry.command, RaiseLevel):
             self.level = max(self.level, _readable(entry.command.level))
         if self.level > OLDEST_LEVEL:
             history.count_entry(self.history, term, entry.at)
-        if entry.request_id is not None and entry.request_id in self.verdicts:
-            return Applied(self.verdicts[entry.request_id])
+        if entry.request_id is not None and entry.request_id in self.results:
+            return Applied(self.results[entry.request_id])
         command = entry.command
         if command is None or isinstance(command, RaiseLevel) or (entry.stage and entry.stage < self.floor):
             return Applied(None)
 
         subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
-            changes = [feed_rules.recorded(change, entry) for change in self._decide(command)]
-            verdict = Verdict(entry.at, subject, push=_push_outcome(command))
-        except Outdated:
+            changes = [event_rules.recorded(change, entry) for change in self._decide(command)]
+            result = RequestResult(entry.at, subject, push=_push_outcome(command))
+        except PreconditionFailed:
             return Applied(None)
         except MillpondError as error:
-            changes, verdict = [], Verdict(entry.at, subject, error=error.detail)
+            changes, result = [], RequestResult(entry.at, subject, error=error.detail)
 
         for change in changes:
-            self.catalog.commit(change)
+            self.repositories.commit(change)
         if entry.request_id is not None:
-            self.verdicts[entry.request_id] = verdict
-        return Applied(verdict, changes)
+            self.results[entry.request_id] = result
+        return Applied(result, changes)
 
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
-            require(not any(map(self.moves.departure_of, rules.concerns(command))))
-            return rules.decide(self.catalog, command)
+            check_precondition(not any(map(self.moves.departure_of, rules.concerns(command))))
+            return rules.decide(self.repositories, command)
         changes = self.moves.apply(command)
         if isinstance(command, Arrive):
-            self.verdicts.update(command.verdicts)
+            self.results.update(command.results)
         return changes
 
-    def _expire_verdicts(self, now: int) -> None:
+    def _expire_results(self, now: int) -> None:
         # By distance, so that a verdict dated by a clock far ahead does not keep all later ones for ever.
-        while self.verdicts and abs(now - next(iter(self.verdicts.values())).at) > VERDICT_LIFETIME:
-            self.verdicts.popitem(last=False)
+        while self.results and abs(now - next(iter(self.results.values())).at) > RESULT_LIFETIME:
+            self.results.popitem(last=False)
 
 
 def _readable(level: int) -> int:

@@ -13,9 +13,9 @@ from typing import Literal
 from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict, NotFound
-from millpond.cluster.state.catalog import Catalog, Change
 from millpond.cluster.state.entries import Arrive, Incoming, MoveStep, Stage
 from millpond.cluster.state.records import Move, Record
+from millpond.cluster.state.repositories import Change, RepositoryTable
 
 Phase = Literal["absent", "frozen", "handed_off", "expected", "adopted"]
 
@@ -47,8 +47,8 @@ class MovesSnapshot(Record, frozen=True):
 
 
 class Moves:
-    def __init__(self, catalog: Catalog, snapshot: MovesSnapshot) -> None:
-        self._catalog = catalog
+    def __init__(self, repositories: RepositoryTable, snapshot: MovesSnapshot) -> None:
+        self._repositories = repositories
         self.departures = {each.move.epoch: each for each in snapshot.departures}
         self.arrivals = {each.move.epoch: each for each in snapshot.arrivals}
         self._arrivals_opened = snapshot.arrivals_opened
@@ -81,7 +81,7 @@ class Moves:
             return "handed_off" if departure.handed_off else "frozen"
         if move.epoch in self.arrivals:
             return "expected"
-        record = self._catalog.records.get(move.repository_id)
+        record = self._repositories.records.get(move.repository_id)
         return "adopted" if record and record.epoch == move.epoch else "absent"
 
     def apply(self, command: MoveStep | Arrive) -> list[Change]:
@@ -96,7 +96,7 @@ class Moves:
                 self._end_departure(move)
                 self._aborted[move.repository_id] = max(move.epoch, self._aborted.get(move.repository_id, 0))
             case "release", "handed_off":
-                records = [self._catalog.records[n] for n in self._end_departure(move)]
+                records = [self._repositories.records[n] for n in self._end_departure(move)]
                 return [Change(record, None) for record in sorted(records, key=lambda record: record.is_pool)]
             case "expect", "absent":
                 self._arrivals_opened += 1
@@ -113,7 +113,7 @@ class Moves:
         return []
 
     def _freeze(self, move: Move) -> None:
-        records = self._catalog.unit_of(move.repository_id)
+        records = self._repositories.placement_group_of(move.repository_id)
         if move.epoch <= max(self._aborted.get(move.repository_id, 0), *(record.epoch for record in records)):
             raise Conflict("the move has been called off")
         if move.repository_id in self._epoch_of:
@@ -130,7 +130,7 @@ class Moves:
 
     def _arrive(self, move: Move, incoming: Iterable[Incoming]) -> None:
         added = {each.record.id: each for each in incoming}
-        if not self._catalog.records.keys().isdisjoint(added):
+        if not self._repositories.records.keys().isdisjoint(added):
             raise Conflict("the target still holds an earlier copy; try again when that has been released")
         arrival = self.arrivals[move.epoch]
         self.arrivals[move.epoch] = replace(arrival, incoming=arrival.incoming | added)

@@ -7,23 +7,25 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
-from millpond.cluster.state.catalog import Catalog, Change, require
 from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility
+from millpond.cluster.state.repositories import Change, RepositoryTable, check_precondition
 
 
-def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
-    if command.repository_id in catalog.records:
+def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Change]:
+    if command.repository_id in repositories.records:
         return []
-    parent = catalog.repository(command.parent_id)
-    require((parent.pruned_at, parent.configured_at) == (command.pruned_at, command.configured_at))
-    require((command.packs is not None) == ((parent.visibility, command.visibility) == ("private", "public")))
+    parent = repositories.repository(command.parent_id)
+    check_precondition((parent.pruned_at, parent.configured_at) == (command.pruned_at, command.configured_at))
+    check_precondition(
+        (command.packs is not None) == ((parent.visibility, command.visibility) == ("private", "public"))
+    )
 
     changes: list[Change] = []
-    network = catalog.latest_membership(parent)
+    network = repositories.latest_membership(parent)
     packs, commit_graph = (
         (parent.packs, parent.commit_graph) if command.packs is None else (command.packs, None)
     )
-    if command.visibility == "public" and has_private_pool(catalog, parent):
+    if command.visibility == "public" and has_private_pool(repositories, parent):
         network = None
     if network is None and parent.visibility == "public":
         network, changes = _found(parent, command.spare_pool_id)
@@ -44,8 +46,8 @@ def fork(catalog: Catalog, command: e.ForkRepository) -> list[Change]:
     return [*changes, Change(None, child.normalized(), command.refs)]
 
 
-def has_private_pool(catalog: Catalog, record: Repository) -> bool:
-    pool = catalog.pool_of(record)
+def has_private_pool(repositories: RepositoryTable, record: Repository) -> bool:
+    pool = repositories.pool_of(record)
     return pool is not None and pool.visibility == "private"
 
 
@@ -53,7 +55,7 @@ def require_may_borrow(record: Repository, pool: Repository) -> None:
     _require_private(record.path, record.visibility, pool.visibility == "private")
 
 
-class Standing(NamedTuple):
+class JoinFacts(NamedTuple):
     """What decides whether one repository can join another."""
 
     path: str | None
@@ -64,7 +66,7 @@ class Standing(NamedTuple):
     has_private_pool: bool = False
 
 
-def require_joinable(joiner: Standing, member: Standing) -> None:
+def require_joinable(joiner: JoinFacts, member: JoinFacts) -> None:
     if joiner.object_format != member.object_format:
         formats = f"{joiner.path} uses {joiner.object_format} and {member.path} uses {member.object_format}"
         raise Conflict(f"{formats}, so they cannot share objects")
@@ -82,17 +84,20 @@ def _require_private(path: str | None, visibility: Visibility, has_private_pool:
         raise Conflict(f"{path} is public, so it cannot be in a network that was imported as private")
 
 
-def join(catalog: Catalog, command: e.JoinNetwork) -> list[Change]:
-    joiner, member = catalog.repository(command.repository_id), catalog.repository(command.member_id)
+def join(repositories: RepositoryTable, command: e.JoinNetwork) -> list[Change]:
+    joiner, member = (
+        repositories.repository(command.repository_id),
+        repositories.repository(command.member_id),
+    )
     require_joinable(
         *(
-            Standing(
+            JoinFacts(
                 r.path,
                 r.object_format,
                 r.visibility,
                 r.network.pool_id if r.network else None,
                 r.origin is not None,
-                has_private_pool(catalog, r),
+                has_private_pool(repositories, r),
             )
             for r in (joiner, member)
         )
@@ -100,21 +105,24 @@ def join(catalog: Catalog, command: e.JoinNetwork) -> list[Change]:
     if joiner.network and joiner.network.role == command.role:
         return []
     changes: list[Change] = []
-    if (network := catalog.latest_membership(member)) is None:
+    if (network := repositories.latest_membership(member)) is None:
         network, changes = _found(member, command.spare_pool_id)
     return [*changes, Change.of(joiner, network=replace(network, role=command.role))]
 
 
-def leave(catalog: Catalog, command: e.LeaveNetwork) -> list[Change]:
-    record = catalog.repository(command.repository_id)
-    return [pack_rules.rewritten(catalog, record, command.contents, network=None), *without(catalog, record)]
+def leave(repositories: RepositoryTable, command: e.LeaveNetwork) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    return [
+        pack_rules.rewritten(repositories, record, command.contents, network=None),
+        *without(repositories, record),
+    ]
 
 
-def feed(catalog: Catalog, command: e.FeedPool) -> list[Change]:
+def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Change]:
     """All of the member's packs go, since any fewer might leave the pool with a dangling link."""
-    member = catalog.repository(command.repository_id)
-    pool = catalog.pool_of(member)
-    require(member.feeds_pool and member.packs)
+    member = repositories.repository(command.repository_id)
+    pool = repositories.pool_of(member)
+    check_precondition(member.contributes_to_pool and member.packs)
     assert pool is not None
     fed = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
     return [
@@ -125,10 +133,10 @@ def feed(catalog: Catalog, command: e.FeedPool) -> list[Change]:
     ]
 
 
-def without(catalog: Catalog, departing: Repository) -> list[Change]:
+def without(repositories: RepositoryTable, departing: Repository) -> list[Change]:
     """A pool goes with its last member."""
-    pool = catalog.pool_of(departing)
-    return [Change(pool, None)] if pool and catalog.members[pool.id] == {departing.id} else []
+    pool = repositories.pool_of(departing)
+    return [Change(pool, None)] if pool and repositories.members[pool.id] == {departing.id} else []
 
 
 def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:

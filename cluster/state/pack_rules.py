@@ -2,17 +2,17 @@
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.catalog import Catalog, Change, require
 from millpond.cluster.state.records import Repository
+from millpond.cluster.state.repositories import Change, RepositoryTable, check_precondition
 
 
-def repack(catalog: Catalog, command: e.Repack) -> list[Change]:
-    record = catalog.records.get(command.repository_id)
+def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
+    record = repositories.records.get(command.repository_id)
     if record is None:
         raise NotFound(f"repository {command.repository_id} does not exist")
     # The new packs leave out what the other packs and the pool hold, so none of that may have gone.
-    require(record.pruned_at == command.pruned_at)
-    require({pack.name for pack in record.packs}.issuperset(command.replaced))
+    check_precondition(record.pruned_at == command.pruned_at)
+    check_precondition({pack.name for pack in record.packs}.issuperset(command.replaced))
     # A new pack can have the name of one that it replaces, so the old ones are taken out first.
     kept = (pack for pack in record.packs if pack.name not in command.replaced)
     return [
@@ -20,18 +20,20 @@ def repack(catalog: Catalog, command: e.Repack) -> list[Change]:
             record,
             packs=(*command.added, *kept),
             commit_graph=command.commit_graph or record.commit_graph,
-            network=catalog.latest_membership(record),
+            network=repositories.latest_membership(record),
         )
     ]
 
 
-def rewritten(catalog: Catalog, record: Repository, contents: e.Contents, **more: object) -> Change:
-    require(record.generation == contents.generation)
+def rewritten(
+    repositories: RepositoryTable, record: Repository, contents: e.Contents, **more: object
+) -> Change:
+    check_precondition(record.generation == contents.generation)
     fields = {
         "packs": contents.packs,
         "commit_graph": contents.commit_graph,
-        "sorted_out": contents.sorted_out,
+        "sorted_out": contents.cruft_separated,
         "pruned_at": record.generation + 1,
-        "network": catalog.latest_membership(record),
+        "network": repositories.latest_membership(record),
     }
     return Change.of(record, refs=None, **fields | more)

@@ -101,7 +101,7 @@ class Position(NamedTuple):
     """Among the changes of that generation, from 1."""
 
 
-class Transaction(Record, frozen=True, array_like=True):
+class EventBatch(Record, frozen=True, array_like=True):
     """The events of one generation: one for each ref that it changed."""
 
     end: Position
@@ -112,7 +112,7 @@ class Transaction(Record, frozen=True, array_like=True):
     """A ref transaction."""
 
 
-class Volume(Record, frozen=True):
+class Segment(Record, frozen=True):
     """A file with a list of transactions."""
 
     file: File
@@ -125,7 +125,7 @@ class Volume(Record, frozen=True):
 class Revival(Record, frozen=True):
     """A survivor's copy of a feed went on. It may have lacked events, whose positions then come again."""
 
-    era: int
+    incarnation: int = msgspec.field(name="era")
     """The placement epoch that it gave."""
     after: Position
 
@@ -133,23 +133,23 @@ class Revival(Record, frozen=True):
 class Feed(Record, frozen=True):
     """A repository's recent events. The latest are here, until the leader binds them into a volume."""
 
-    volumes: tuple[Volume, ...] = ()
-    loose: tuple[Transaction, ...] = ()
+    segments: tuple[Segment, ...] = msgspec.field(default=(), name="volumes")
+    loose: tuple[EventBatch, ...] = ()
     loose_bytes: int = 0
     """About what they will take in a volume."""
     expired: Position = Position(0, 0)
     """The last event that is no longer kept."""
     files: tuple[File, ...] = ()
     """All that it needs. A push leaves this very tuple in place, which spares comparing them."""
-    bindings: int = 0
+    flushes: int = msgspec.field(default=0, name="bindings")
     revivals: tuple[Revival, ...] = ()
 
-    def era_of(self, position: Position) -> int:
-        return next((each.era for each in reversed(self.revivals) if position > each.after), 0)
+    def incarnation_of(self, position: Position) -> int:
+        return next((each.incarnation for each in reversed(self.revivals) if position > each.after), 0)
 
     @property
     def end(self) -> Position:
-        return (self.loose or self.volumes)[-1].end if self.loose or self.volumes else self.expired
+        return (self.loose or self.segments)[-1].end if self.loose or self.segments else self.expired
 
 
 class Move(Record, frozen=True):
@@ -184,7 +184,7 @@ class Repository(Record, frozen=True):
     configured_at: int = 0
     """The last generation that changed a setting."""
     commit_graph: File | None = None
-    sorted_out: bool = False
+    cruft_separated: bool = msgspec.field(default=False, name="sorted_out")
     """No ref has changed since a full repack set the unreachable objects apart."""
     quota: int = 0
     """In bytes, or 0 for none."""
@@ -199,7 +199,7 @@ class Repository(Record, frozen=True):
         return tuple(pack for pack in self.packs if pack.promisor)
 
     @property
-    def homegrown(self) -> tuple[Pack, ...]:
+    def non_promisor(self) -> tuple[Pack, ...]:
         return tuple(pack for pack in self.packs if not pack.promisor)
 
     @property
@@ -207,7 +207,7 @@ class Repository(Record, frozen=True):
         return self.path is None
 
     @property
-    def feeds_pool(self) -> bool:
+    def contributes_to_pool(self) -> bool:
         return self.visibility == "public" and self.network is not None and self.network.role == "read-write"
 
     @property

@@ -8,53 +8,60 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from millpond.cluster.config import in_units
+from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import feed_rules, import_rules, network_rules, pack_rules
-from millpond.cluster.state.catalog import Catalog, Change, Outdated, require
-from millpond.cluster.state.reasons import OVER_QUOTA
+from millpond.cluster.state import event_rules, import_rules, network_rules, pack_rules
 from millpond.cluster.state.records import Repository
+from millpond.cluster.state.rejections import OVER_QUOTA
+from millpond.cluster.state.repositories import (
+    Change,
+    PreconditionFailed,
+    RepositoryTable,
+    check_precondition,
+)
 
 
-def decide(catalog: Catalog, command: e.RepositoryCommand) -> list[Change]:
+def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[Change]:
     """A pool's change comes before those of the members that depend on it, and its removal after."""
     match command:
         case e.CreateRepository():
-            return _create(catalog, command)
+            return _create(repositories, command)
         case e.Push():
-            return _push(catalog, command)
+            return _push(repositories, command)
         case e.RefusePack():
             return []
         case e.ConfigureRepository():
-            return _configure(catalog, command)
+            return _configure(repositories, command)
         case e.DeleteRepository():
-            return _delete(catalog, command)
+            return _delete(repositories, command)
         case e.ForkRepository():
-            return network_rules.fork(catalog, command)
+            return network_rules.fork(repositories, command)
         case e.InstallRepository():
-            return import_rules.install(catalog, command)
+            return import_rules.install(repositories, command)
         case e.CatchUp():
-            return import_rules.catch_up(catalog, command)
-        case e.BindEvents():
-            return feed_rules.bind(catalog, command)
+            return import_rules.catch_up(repositories, command)
+        case e.FlushEvents():
+            return event_rules.bind(repositories, command)
         case e.LoadBlobs():
-            return import_rules.load(catalog, command)
+            return import_rules.load(repositories, command)
         case e.ChangeOrigin():
-            return import_rules.change_origin(catalog, command)
+            return import_rules.change_origin(repositories, command)
         case e.Hydrate():
-            return import_rules.hydrate(catalog, command)
+            return import_rules.hydrate(repositories, command)
         case e.JoinNetwork():
-            return network_rules.join(catalog, command)
+            return network_rules.join(repositories, command)
         case e.LeaveNetwork():
-            return network_rules.leave(catalog, command)
-        case e.FeedPool():
-            return network_rules.feed(catalog, command)
+            return network_rules.leave(repositories, command)
+        case e.AddToPool():
+            return network_rules.add_to_pool(repositories, command)
         case e.Repack():
-            return pack_rules.repack(catalog, command)
+            return pack_rules.repack(repositories, command)
         case e.Rewrite():
             return [
-                pack_rules.rewritten(catalog, catalog.repository(command.repository_id), command.contents)
+                pack_rules.rewritten(
+                    repositories, repositories.repository(command.repository_id), command.contents
+                )
             ]
         case _:
             assert_never(command)
@@ -75,8 +82,8 @@ def over_quota(record: Repository) -> str:
     return f"{OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
 
 
-def _create(catalog: Catalog, command: e.CreateRepository) -> list[Change]:
-    if command.repository_id in catalog.records:
+def _create(repositories: RepositoryTable, command: e.CreateRepository) -> list[Change]:
+    if command.repository_id in repositories.records:
         return []
     record = Repository(
         command.repository_id, command.path, command.object_format, command.visibility, command.head
@@ -84,31 +91,33 @@ def _create(catalog: Catalog, command: e.CreateRepository) -> list[Change]:
     return [Change(None, record)]
 
 
-def _push(catalog: Catalog, command: e.Push) -> list[Change]:
-    record = catalog.repository(command.repository_id)
-    require(record.checksum == command.checksum_before)
-    require((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
-    require(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
+def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    check_precondition(record.checksum == command.checksum_before)
+    check_precondition((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+    check_precondition(
+        command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs)
+    )
     if command.refs is None:
         return []
-    if command.pack and (room := catalog.room_in(record)) is not None and command.pack.data.size > room:
+    if command.pack and (room := repositories.room_in(record)) is not None and command.pack.data.size > room:
         raise TooLarge(over_quota(record))
     return [
         Change.of(
             record,
             refs=command.refs,
             checksum=command.checksum,
-            sorted_out=False,
+            cruft_separated=False,
             head=command.head or record.head,
             packs=(*record.packs, command.pack) if command.pack else record.packs,
-            network=catalog.latest_membership(record),
+            network=repositories.latest_membership(record),
         )
     ]
 
 
-def _configure(catalog: Catalog, command: e.ConfigureRepository) -> list[Change]:
-    record = catalog.repository(command.repository_id)
-    require(command.checksum in (None, record.checksum))
+def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    check_precondition(command.checksum in (None, record.checksum))
     given = {"path": command.path, "head": command.head, "visibility": command.visibility}
     settings: dict[str, object] = {name: value for name, value in given.items() if value}
     if command.quota is not None:
@@ -123,17 +132,17 @@ def _configure(catalog: Catalog, command: e.ConfigureRepository) -> list[Change]
     if (record.visibility, command.visibility) != ("private", "public"):
         return [Change.of(record, refs=None, **settings)]
     if command.contents is None:
-        raise Outdated
-    if network_rules.has_private_pool(catalog, record):
+        raise PreconditionFailed
+    if network_rules.has_private_pool(repositories, record):
         return [
-            pack_rules.rewritten(catalog, record, command.contents, **settings, network=None),
-            *network_rules.without(catalog, record),
+            pack_rules.rewritten(repositories, record, command.contents, **settings, network=None),
+            *network_rules.without(repositories, record),
         ]
-    return [pack_rules.rewritten(catalog, record, command.contents, **settings)]
+    return [pack_rules.rewritten(repositories, record, command.contents, **settings)]
 
 
-def _delete(catalog: Catalog, command: e.DeleteRepository) -> list[Change]:
-    if command.repository_id not in catalog.records:
+def _delete(repositories: RepositoryTable, command: e.DeleteRepository) -> list[Change]:
+    if command.repository_id not in repositories.records:
         return []
-    record = catalog.repository(command.repository_id)
-    return [Change(record, None), *network_rules.without(catalog, record)]
+    record = repositories.repository(command.repository_id)
+    return [Change(record, None), *network_rules.without(repositories, record)]

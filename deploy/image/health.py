@@ -7,9 +7,9 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from millpond.cluster.config import load
+from millpond.cluster.config.settings import load
 from millpond.cluster.errors import StartupError
-from millpond.cluster.tls import Tls, cluster_files
+from millpond.cluster.security.tls import Tls, cluster_files
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
 

@@ -7,7 +7,7 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
-from millpond.cli.authority import Authority
+from millpond.cli.ca import CertificateAuthority
 from millpond.cli.local.private_files import write_private
 
 ROOT = Path("/secrets")
@@ -45,7 +45,7 @@ ensure(ROOT / "admin/token", f"mp_{secrets.token_hex(24)}", 0o600)
 password = ensure(ROOT / "database/password", secrets.token_hex(32), 0o640)
 ensure(ROOT / "database/pgpass", f"*:*:millpond:millpond:{password}", 0o600)
 
-authority = Authority(ROOT / "authority")
+authority = CertificateAuthority(ROOT / "authority")
 if not any(authority.folder.glob("*.pem")):
     # A first start may have been cut off between the key and its certificate.
     authority.key.unlink(missing_ok=True)

@@ -9,23 +9,23 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
-from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.entries import RequestResult
 from millpond.cluster.state.records import NO_REFS, File, Repository
-from millpond.cluster.threads import blocking
-from millpond.node.access import require_present
-from millpond.node.backup.holds import Hold, Holds
+from millpond.node.backup.leases import FileLease, FileLeases
+from millpond.node.consensus.route_check import require_present
 from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.replica import RefStep
-from millpond.node.replicas.transfer import Transfers
+from millpond.node.replicas.replication import Replication
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
-_PATIENCE = 5.0
+_TIMEOUT = 5.0
 _ROUNDS = 5
 
 
@@ -40,15 +40,15 @@ class _Cut:
 class _Collection:
     """Fills one hold. Its methods block."""
 
-    def __init__(self, hold: Hold, store: FileStore) -> None:
-        self._hold, self._store = hold, store
+    def __init__(self, lease: FileLease, store: FileStore) -> None:
+        self._lease, self._store = lease, store
         self.files: set[File] = set()
         self.refs: dict[bytes, File] = {}
         """By checksum."""
 
     def link(self, files: Sequence[File]) -> None:
         for file in files:
-            disk.link(self._store.path(file), self._hold.path(file))
+            disk.link(self._store.path(file), self._lease.path(file))
             self.files.add(file)
 
     def add_refs(self, refs: RefTable) -> None:
@@ -57,7 +57,7 @@ class _Collection:
             file = disk.identify(packed)
             # The refs of a fresh import are among its files, and a write would go through the link.
             if file not in self.files:
-                disk.write(self._hold.path(file), packed)
+                disk.write(self._lease.path(file), packed)
                 self.files.add(file)
             self.refs[refs.checksum] = file
 
@@ -75,7 +75,7 @@ class _Collection:
         if cut.refs and cut.refs.checksum == start:
             refs = cut.refs
         elif start in self.refs:
-            refs = RefTable.parse(self._hold.path(self.refs[start]).read_bytes())
+            refs = RefTable.parse(self._lease.path(self.refs[start]).read_bytes())
         else:
             refs = RefTable()
         for step in steps:
@@ -90,22 +90,22 @@ class Captures:
     def __init__(
         self,
         me: m.Storage,
-        group: Group[Verdict | None],
+        group: Group[RequestResult | None],
         applier: Applier,
         store: FileStore,
-        transfers: Transfers,
-        holds: Holds,
+        replication: Replication,
+        leases: FileLeases,
     ) -> None:
         self._me, self._group, self._applier = me, group, applier
-        self._store, self._transfers, self.holds = store, transfers, holds
+        self._store, self._replication, self.leases = store, replication, leases
 
     async def take(self, query: m.ReplicaQuery) -> m.Captured:
         await self._group.read_barrier()
-        async with self.holds.begin() as hold:
-            collection, fault = _Collection(hold, self._store), ""
+        async with self.leases.begin() as lease:
+            collection, fault = _Collection(lease, self._store), ""
             for _ in range(_ROUNDS):
                 await self._prepare(collection, self._unit(query.repository_id))
-                await gate("capture-prepared", self._me.name)
+                await failpoint("capture-prepared", self._me.name)
                 cuts = [
                     _Cut(record, *self._applier.replicas[record.id].refs_ahead())
                     for record in self._unit(query.repository_id)
@@ -117,12 +117,12 @@ class Captures:
                     continue
                 records = tuple(cut.record for cut in cuts)
                 refs = {each.id: collection.refs[each.checksum] for each in records if not each.is_pool}
-                return m.Captured(m.Held(query.set_id, self._me.id, hold.id), records, refs)
+                return m.Captured(m.LeaseRequest(query.set_id, self._me.id, lease.id), records, refs)
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
 
     def _unit(self, repository_id: int) -> list[Repository]:
         require_present(self._applier.state, repository_id)
-        return self._applier.state.catalog.unit_of(repository_id)
+        return self._applier.state.repositories.placement_group_of(repository_id)
 
     async def _prepare(self, collection: _Collection, records: Sequence[Repository]) -> None:
         for record in records:
@@ -130,16 +130,16 @@ class Captures:
                 continue
             # What has been deleted or repacked meanwhile is not in the cut either.
             with suppress(StaleRoute, FileNotFoundError):
-                version = await self._applier.version(record.id, _PATIENCE)
+                version = await self._applier.version(record.id, _TIMEOUT)
                 await blocking(collection.add_refs, version.refs)
                 await blocking(collection.link, list(set(version.record.files.values()) - collection.files))
 
     async def _complete(self, collection: _Collection, cuts: Sequence[_Cut]) -> None:
         files = list({file for cut in cuts for file in cut.record.files.values()} - collection.files)
-        await self._transfers.ensure(files)
+        await self._replication.ensure(files)
         await blocking(collection.link, files)
         for cut in cuts:
             if cut.record.checksum not in collection.refs:
                 steps = collection.steps_needed(cut)
-                await self._transfers.ensure([step.file for step in steps if step.inline is None])
+                await self._replication.ensure([step.file for step in steps if step.inline is None])
                 await blocking(collection.roll_forward, cut, steps)

@@ -6,23 +6,23 @@ from functools import partial
 from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.contents import Consignment
+from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.cluster.threads import blocking
-from millpond.node.access import Access
-from millpond.node.backup.inspection import Inspection
 from millpond.node.backup.intakes import Intakes
+from millpond.node.backup.validation import PackValidation
+from millpond.node.consensus.proposer import Proposal
+from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git import layout
 from millpond.node.git.command import Git
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
-from millpond.node.writes.proposer import Proposal
 
 
 class Installer:
@@ -31,78 +31,80 @@ class Installer:
         node: str,
         git: Git,
         scratch: Scratch,
-        group: Group[e.Verdict | None],
+        group: Group[e.RequestResult | None],
         applier: Applier,
-        access: Access,
+        route_check: RouteCheck,
         views: Views,
         intakes: Intakes,
     ) -> None:
         self._node, self._git, self._scratch, self._group = node, git, scratch, group
-        self._applier, self._access, self._views, self._intakes = applier, access, views, intakes
+        self._applier, self._route_check, self._views, self._intakes = applier, route_check, views, intakes
 
-    async def install(self, proposal: Proposal, wish: m.Install) -> e.Verdict | None:
-        if wish.repository_id not in self._applier.state.catalog.records:
+    async def install(self, proposal: Proposal, request: m.Install) -> e.RequestResult | None:
+        if request.repository_id not in self._applier.state.repositories.records:
             try:
-                async with self._intakes.unpacked(wish.holder, wish.intake, wish.consignment) as unpacked:
-                    command = await self._prepare(proposal, wish, *unpacked)
-                    await gate("install-checked", self._node)
+                async with self._intakes.unpacked(request.holder, request.intake, request.export) as unpacked:
+                    command = await self._prepare(proposal, request, *unpacked)
+                    await failpoint("install-checked", self._node)
                     return await proposal.submit(command)
             except (InvalidRequest, NotFound):
                 # A refusal is final, and an earlier attempt may have succeeded while the files were there.
                 await self._group.read_barrier()
-                if wish.repository_id not in self._applier.state.catalog.records:
+                if request.repository_id not in self._applier.state.repositories.records:
                     raise
-        return e.Verdict(0, wish.repository_id)
+        return e.RequestResult(0, request.repository_id)
 
     async def _prepare(
-        self, proposal: Proposal, wish: m.Install, consignment: Consignment, paths: Mapping[File, Path]
+        self, proposal: Proposal, request: m.Install, export: RepositoryExport, paths: Mapping[File, Path]
     ) -> e.InstallRepository:
-        pooled = consignment.pool
-        if (pooled is not None) != (wish.pool_origin is not None or wish.grows_pool):
+        pooled = export.pool
+        if (pooled is not None) != (request.pool_origin is not None or request.grows_pool):
             raise InvalidRequest(
                 "a consignment has a pool if it starts a network or grows one, and only then"
             )
-        async with self._view(wish) as view:
-            inspection = Inspection(self._git, wish.object_format, paths, wish.origin is not None, view)
+        async with self._view(request) as view:
+            inspection = PackValidation(
+                self._git, request.object_format, paths, request.origin is not None, view
+            )
             if pooled:
                 await inspection.add(pooled)
-            await inspection.add(consignment.objects, checked=self._intakes.holds.checked_in(wish.intake.id))
-            plan, _ = await inspection.plan_refs(consignment.refs, consignment.head)
+            await inspection.add(export.objects, checked=self._intakes.leases.checked_in(request.intake.id))
+            plan, _ = await inspection.plan_refs(export.refs, export.head)
 
         refs = (
             await proposal.attach_made(partial(codec.encode_updates, plan.updates)) if plan.updates else None
         )
-        await proposal.attach({file: paths[file] for file in consignment.stored_files})
+        await proposal.attach({file: paths[file] for file in export.stored_files})
         return e.InstallRepository(
-            repository_id=wish.repository_id,
-            path=wish.path,
-            visibility=wish.visibility,
-            head=consignment.head,
-            object_format=wish.object_format,
-            quota=wish.quota,
+            repository_id=request.repository_id,
+            path=request.path,
+            visibility=request.visibility,
+            head=export.head,
+            object_format=request.object_format,
+            quota=request.quota,
             checksum=plan.refs.checksum,
             refs=refs,
-            objects=consignment.objects,
-            pool_id=wish.pool_id,
-            role=wish.role,
-            pool=None if wish.grows_pool else pooled,
-            pool_visibility=wish.pool_visibility,
-            pool_growth=pooled.packs if pooled and wish.grows_pool else (),
-            origin=wish.origin,
-            protection=wish.protection,
+            objects=export.objects,
+            pool_id=request.pool_id,
+            role=request.role,
+            pool=None if request.grows_pool else pooled,
+            pool_visibility=request.pool_visibility,
+            pool_growth=pooled.packs if pooled and request.grows_pool else (),
+            origin=request.origin,
+            protection=request.protection,
         )
 
     @asynccontextmanager
-    async def _view(self, wish: m.Install) -> AsyncIterator[Path]:
+    async def _view(self, request: m.Install) -> AsyncIterator[Path]:
         """With what the repository can borrow. A pool loses no object, so what is found there stays."""
-        if wish.borrows_from is None:
+        if request.borrows_from is None:
             async with self._scratch.folder("work") as path:
-                await blocking(layout.make_scratch_repository, path, wish.object_format)
+                await blocking(layout.make_scratch_repository, path, request.object_format)
                 yield path
             return
-        pool = self._applier.state.catalog.pool(wish.borrows_from)
-        if pool.object_format != wish.object_format:
-            raise InvalidRequest(f"the network uses {pool.object_format}, and not {wish.object_format}")
-        self._access.require_in_place(pool.id)
-        async with self._views.private(await self._access.on_leader(pool.id)) as path:
+        pool = self._applier.state.repositories.pool(request.borrows_from)
+        if pool.object_format != request.object_format:
+            raise InvalidRequest(f"the network uses {pool.object_format}, and not {request.object_format}")
+        self._route_check.require_in_place(pool.id)
+        async with self._views.private(await self._route_check.on_leader(pool.id)) as path:
             yield path

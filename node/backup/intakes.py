@@ -11,11 +11,11 @@ import msgspec
 
 from millpond.cluster.errors import InvalidRequest, NotFound, ReplicaBehind
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.state.contents import Consignment
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.cluster.threads import blocking
-from millpond.node.backup.holds import Hold, Holds
-from millpond.node.replicas.downloads import Downloads, Source
+from millpond.node.backup.leases import FileLease, FileLeases
+from millpond.node.replicas.file_fetcher import FileFetcher, FileSource
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
@@ -28,26 +28,26 @@ _LONGEST_LISTING = 3 * 1024 * 1024
 
 class Intakes:
     def __init__(
-        self, me: m.Storage, store: FileStore, space: Space, downloads: Downloads, scratch: Scratch
+        self, me: m.Storage, store: FileStore, space: Space, downloads: FileFetcher, scratch: Scratch
     ) -> None:
         self._me, self._store, self._space, self._downloads = me, store, space, downloads
-        self._scratch, self.holds = scratch, Holds(scratch, "intake")
+        self._scratch, self.leases = scratch, FileLeases(scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
         self._space.require()
-        async with self.holds.begin() as hold:
+        async with self.leases.begin() as lease:
             present = [
                 file.digest
                 for file in set(request.files)
-                if await blocking(self._store.lend, file, hold.path(file))
+                if await blocking(self._store.lend, file, lease.path(file))
             ]
-        return m.IntakeBegun(m.Held(request.set_id, self._me.id, hold.id), tuple(present))
+        return m.IntakeBegun(m.LeaseRequest(request.set_id, self._me.id, lease.id), tuple(present))
 
-    async def receive(self, request: m.HeldFile, chunks: AsyncIterator[bytes]) -> None:
+    async def receive(self, request: m.LeasedFileRequest, chunks: AsyncIterator[bytes]) -> None:
         file, digest, pending = request.file, hashlib.sha256(), bytearray()
         self._space.require(file.size)
-        with self.holds.use(request.hold) as hold:
-            target, draft = hold.path(file), hold.folder / f"part-{secrets.token_hex(8)}"
+        with self.leases.use(request.lease) as lease:
+            target, draft = lease.path(file), lease.folder / f"part-{secrets.token_hex(8)}"
             try:
                 with draft.open("wb") as stream:
 
@@ -69,33 +69,35 @@ class Intakes:
 
     @asynccontextmanager
     async def unpacked(
-        self, holder: m.Storage, intake: m.Held, listing: File
-    ) -> AsyncIterator[tuple[Consignment, dict[File, Path]]]:
+        self, holder: m.Storage, intake: m.LeaseRequest, listing: File
+    ) -> AsyncIterator[tuple[RepositoryExport, dict[File, Path]]]:
         """A consignment, and where its files are on this node."""
         if listing.size > _LONGEST_LISTING:
             raise InvalidRequest("the consignment lists too many packs; repack the repository first")
         async with self._scratch.folder("install") as folder:
             await blocking(folder.mkdir)
-            fetch = partial(self._fetch, holder=holder, intake=intake, into=Hold("", folder))
+            fetch = partial(self._fetch, holder=holder, intake=intake, into=FileLease("", folder))
             data = await blocking((await fetch(listing)).read_bytes)
             try:
-                consignment = msgspec.json.decode(data, type=Consignment)
-                msgspec.msgpack.encode(consignment)
+                export = msgspec.json.decode(data, type=RepositoryExport)
+                msgspec.msgpack.encode(export)
             except (ValueError, OverflowError, RecursionError) as error:
                 raise InvalidRequest(f"the consignment cannot be read: {error}") from None
-            yield consignment, {file: await fetch(file) for file in consignment.files}
+            yield export, {file: await fetch(file) for file in export.files}
 
-    async def _fetch(self, file: File, holder: m.Storage, intake: m.Held, into: Hold) -> Path:
+    async def _fetch(self, file: File, holder: m.Storage, intake: m.LeaseRequest, into: FileLease) -> Path:
         """From whichever node took it in, since the lead may have passed on by now."""
         target = into.path(file)
         if target.exists():
             return target
-        if holder.id == self._me.id and (own := self.holds.locate(file)):
+        if holder.id == self._me.id and (own := self.leases.locate(file)):
             with suppress(FileNotFoundError):
                 await blocking(disk.link, own, target)
         if not target.exists():
             try:
-                async with self._downloads.obtain(file, Source(intake.set_id, [holder]), urgent=True) as path:
+                async with self._downloads.obtain(
+                    file, FileSource(intake.set_id, [holder]), urgent=True
+                ) as path:
                     await blocking(disk.link, path, target)
             except ReplicaBehind:
                 raise NotFound(

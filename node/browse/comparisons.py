@@ -5,32 +5,35 @@ from pathlib import Path
 
 from millpond.cluster.rpc import browse
 from millpond.node.browse.diffs import Differ
-from millpond.node.browse.scene import Scene
-from millpond.node.git import revisions
+from millpond.node.browse.snapshot import RepositorySnapshot
 from millpond.node.git.command import Git
+from millpond.node.replicas import revisions
 from millpond.node.replicas.views import Views
 
 
 async def compare(
-    views: Views, question: browse.CompareQuestion, ours: Scene, theirs: Scene | None = None
+    views: Views,
+    request: browse.CompareRequest,
+    ours: RepositorySnapshot,
+    theirs: RepositorySnapshot | None = None,
 ) -> browse.Comparison:
     """Each revision is looked for in its own repository. Their objects meet only in a scratch view."""
     source = theirs or ours
-    head = await source.commit_id(question.head)
-    if question.base is None:
+    head = await source.commit_id(request.head)
+    if request.base is None:
         base = next(iter((await source.commit(head)).parents), None)
     else:
-        base = await ours.commit_id(question.base)
+        base = await ours.commit_id(request.base)
     async with views.joint(ours.version, theirs.version) if theirs else nullcontext(ours.view) as view:
         merge_base, ahead, behind = await _standing(ours.git, view, base, head)
-        older = base if question.is_direct else merge_base or base
-        differ = Differ(ours.git, view, [older, head] if older else [head], question.path)
+        older = base if request.is_direct else merge_base or base
+        differ = Differ(ours.git, view, [older, head] if older else [head], request.path)
         is_partial = bool(ours.version.record.origin or source.version.record.origin)
-        diff = await differ.diff(wants_patch=question.wants_patch, is_partial=is_partial)
-    if question.path and not diff.changes:
-        places = [(source, head), *([(ours if question.base else source, base)] if base else [])]
-        if not any([(await scene.find(oid, question.path)).entry for scene, oid in places]):
-            raise source.missing("path", question.head, question.path)
+        diff = await differ.diff(wants_patch=request.wants_patch, is_partial=is_partial)
+    if request.path and not diff.changes:
+        places = [(source, head), *([(ours if request.base else source, base)] if base else [])]
+        if not any([(await snapshot.find(oid, request.path)).entry for snapshot, oid in places]):
+            raise source.missing("path", request.head, request.path)
     return browse.Comparison(base, head, merge_base, ahead, behind, diff)
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from millpond.cluster.rpc.browse import Change, Diff, Entry, Status
-from millpond.cluster.threads import blocking
+from millpond.cluster.rpc.browse import Change, Diff, Status, TreeEntry
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.parsing import mode_of
-from millpond.node.browse.scene import LITERAL_PATHS, Lacking, pathspec
-from millpond.node.git import promises
+from millpond.node.browse.snapshot import LITERAL_PATHS, MissingBlobs, pathspec
+from millpond.node.git import promisor
 from millpond.node.git.command import Git
-from millpond.node.git.promises import Ids
+from millpond.node.git.promisor import Ids
 
 MAX_PATHS, MAX_PATCH = 10_000, 4 * 1024 * 1024
 _MAX_LISTING = 8 * 1024 * 1024
@@ -53,8 +53,8 @@ class Differ:
         if is_partial:
             sides = (side for each in changes for side in (each.old, each.new))
             blobs = Ids(side.oid for side in sides if side and side.mode != "submodule")
-            if absent := await promises.absent_among(self.git, self.view, blobs):
-                raise Lacking(absent)
+            if absent := await promisor.absent_among(self.git, self.view, blobs):
+                raise MissingBlobs(absent)
         options = ("--find-renames", "--numstat", *(("--patch", "--full-index") if wants_patch else ()))
         # The counts of lines take less room than the listing.
         return await blocking(_diff_in, await self._run(2 * len(listing) + MAX_PATCH, *options))
@@ -84,8 +84,8 @@ def _changes_in(said: bytes) -> tuple[list[Change], int]:
     return changes, at
 
 
-def _side(path: bytes, mode: bytes, oid: bytes) -> Entry | None:
-    return Entry(path, mode_of(mode), oid) if int(mode, 8) else None
+def _side(path: bytes, mode: bytes, oid: bytes) -> TreeEntry | None:
+    return TreeEntry(path, mode_of(mode), oid) if int(mode, 8) else None
 
 
 def _diff_in(said: bytes) -> Diff:

@@ -5,7 +5,7 @@ import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from millpond.cluster.config import in_units
+from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import Conflict, MillpondError, TooLarge
 from millpond.node.git.command import GitFailed
 
@@ -16,12 +16,12 @@ _OUT_OF_MEMORY = re.compile(r"out of memory|cannot allocate memory|malloc failed
 
 
 @asynccontextmanager
-async def within(patience: float) -> AsyncIterator[None]:
+async def within(timeout: float) -> AsyncIterator[None]:
     try:
-        async with asyncio.timeout(patience):
+        async with asyncio.timeout(timeout):
             yield
     except TimeoutError:
-        raise _too_much(f"{patience:g} s (browse_timeout)") from None
+        raise _too_much(f"{timeout:g} s (browse_timeout)") from None
 
 
 def out_of_memory() -> TooLarge:

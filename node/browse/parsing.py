@@ -7,7 +7,7 @@ import re
 import stat
 from collections.abc import Iterator
 
-from millpond.cluster.rpc.browse import Commit, Entry, Mode, Person
+from millpond.cluster.rpc.browse import Commit, Mode, Person, TreeEntry
 
 MAX_MESSAGE, MAX_FIELD, MAX_PARENTS = 256 * 1024, 1024, 1000
 
@@ -42,14 +42,14 @@ def commit_of(oid: bytes, data: bytes) -> Commit:
     )
 
 
-def entries_of(oid: bytes, data: bytes) -> Iterator[Entry]:
+def entries_of(oid: bytes, data: bytes) -> Iterator[TreeEntry]:
     for found in _ENTRY[len(oid)].finditer(data):
-        yield Entry(found[2], mode_of(found[1]), found[3].hex().encode())
+        yield TreeEntry(found[2], mode_of(found[1]), found[3].hex().encode())
 
 
-def entry_named(oid: bytes, data: bytes, name: bytes) -> Entry | None:
+def entry_named(oid: bytes, data: bytes, name: bytes) -> TreeEntry | None:
     found = next((each for each in _ENTRY[len(oid)].finditer(data) if each[2] == name), None)
-    return found and Entry(name, mode_of(found[1]), found[3].hex().encode())
+    return found and TreeEntry(name, mode_of(found[1]), found[3].hex().encode())
 
 
 def mode_of(octal: bytes) -> Mode:

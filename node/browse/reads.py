@@ -3,73 +3,73 @@
 from itertools import islice
 
 from millpond.cluster.rpc import browse
-from millpond.node.browse.scene import LITERAL_PATHS, Lacking, Scene, pathspec
-from millpond.node.browse.tasks import NO_BLOB, ListTree, ReadCommits, is_absent
+from millpond.node.browse.snapshot import LITERAL_PATHS, MissingBlobs, RepositorySnapshot, pathspec
+from millpond.node.browse.worker_protocol import NO_BLOB, ListTree, ReadCommits, is_absent
+from millpond.node.context import SetContext
 from millpond.node.git.command import Unreadable
-from millpond.node.kit import Kit
 
 _MAX_UNSTREAMED = 256 * 1024
 
 
-async def refs(kit: Kit, question: browse.RefsQuestion) -> browse.Refs:
-    table = (await kit.access.for_read(question.route)).refs
-    found = islice(table.under(question.prefix, after=question.after), question.limit + 1)
+async def refs(context: SetContext, request: browse.ListRefsRequest) -> browse.Refs:
+    table = (await context.route_check.for_read(request.route)).refs
+    found = islice(table.under(request.prefix, after=request.after), request.limit + 1)
     listed = [browse.Ref(name, *ref) for name, ref in found]
-    return browse.Refs(listed[: question.limit], len(listed) > question.limit)
+    return browse.Refs(listed[: request.limit], len(listed) > request.limit)
 
 
-async def commit(question: browse.CommitQuestion, scene: Scene) -> browse.Commit:
-    return await scene.commit(await scene.commit_id(question.revision))
+async def commit(request: browse.FindCommitRequest, snapshot: RepositorySnapshot) -> browse.Commit:
+    return await snapshot.commit(await snapshot.commit_id(request.revision))
 
 
-async def history(question: browse.HistoryQuestion, scene: Scene) -> browse.History:
+async def history(request: browse.ListCommitsRequest, snapshot: RepositorySnapshot) -> browse.History:
     """Git does the walk: pygit2 cannot follow a path."""
-    tip = await scene.commit_id(question.revision)
-    excluded = None if question.exclude is None else await scene.commit_id(question.exclude)
+    tip = await snapshot.commit_id(request.revision)
+    excluded = None if request.exclude is None else await snapshot.commit_id(request.exclude)
 
     async def walk(*options: str) -> list[bytes]:
-        command = ("rev-list", *options, tip.decode(), *pathspec(question.path))
-        return (await scene.git.run(scene.view, *command, env=LITERAL_PATHS)).split()
+        command = ("rev-list", *options, tip.decode(), *pathspec(request.path))
+        return (await snapshot.git.run(snapshot.view, *command, env=LITERAL_PATHS)).split()
 
     oids = await walk(
-        f"--skip={question.skip}",
-        f"--max-count={question.limit + 1}",
-        *(["--first-parent"] if question.first_parent else []),
+        f"--skip={request.skip}",
+        f"--max-count={request.limit + 1}",
+        *(["--first-parent"] if request.first_parent else []),
         *([f"^{excluded.decode()}"] if excluded else []),
     )
 
     async def ever_had(path: bytes) -> bool:
-        return bool((await scene.find(tip, path)).entry or await walk("--max-count=1", "--full-history"))
+        return bool((await snapshot.find(tip, path)).entry or await walk("--max-count=1", "--full-history"))
 
-    if question.path and not oids and not await ever_had(question.path):
-        raise scene.missing("path", question.revision, question.path, ", and never had")
-    commits = await scene.ask(ReadCommits(oids[: question.limit]), list[browse.Commit])
+    if request.path and not oids and not await ever_had(request.path):
+        raise snapshot.missing("path", request.revision, request.path, ", and never had")
+    commits = await snapshot.ask(ReadCommits(oids[: request.limit]), list[browse.Commit])
     return browse.History(tip, excluded, commits, len(oids) > len(commits))
 
 
-async def tree(question: browse.TreeQuestion, scene: Scene) -> browse.Tree:
-    start = question.start
-    revision, path = (start.tree, b"") if start else (question.revision, question.path)
-    entry = scene.entry_in(await scene.find(revision, path), revision, path)
+async def tree(request: browse.ListTreeRequest, snapshot: RepositorySnapshot) -> browse.Tree:
+    start = request.start
+    revision, path = (start.tree, b"") if start else (request.revision, request.path)
+    entry = snapshot.entry_in(await snapshot.find(revision, path), revision, path)
     if entry.mode != "folder":
-        raise scene.missing("folder", revision, path, _being(entry))
+        raise snapshot.missing("folder", revision, path, _being(entry))
     place = browse.Place(entry.oid, start.indexes if start else ())
-    listing = await scene.ask(ListTree(place, question.recursive, question.limit), browse.Tree)
-    if not scene.version.record.origin and any(map(is_absent, listing.entries)):
+    listing = await snapshot.ask(ListTree(place, request.recursive, request.limit), browse.Tree)
+    if not snapshot.version.record.origin and any(map(is_absent, listing.entries)):
         raise Unreadable
     return listing
 
 
-async def file(question: browse.PathQuestion, scene: Scene) -> browse.File:
-    revision, path = question.revision, question.path
-    found = await scene.find(revision, path, _MAX_UNSTREAMED)
-    entry = scene.entry_in(found, revision, path)
+async def file(request: browse.FindPathRequest, snapshot: RepositorySnapshot) -> browse.File:
+    revision, path = request.revision, request.path
+    found = await snapshot.find(revision, path, _MAX_UNSTREAMED)
+    entry = snapshot.entry_in(found, revision, path)
     if entry.mode in NO_BLOB:
-        raise scene.missing("file", revision, path, _being(entry))
+        raise snapshot.missing("file", revision, path, _being(entry))
     if entry.size is None:
-        raise Lacking([entry.oid])
+        raise MissingBlobs([entry.oid])
     return browse.File(entry.oid, entry.size, found.content)
 
 
-def _being(entry: browse.Entry) -> str:
+def _being(entry: browse.TreeEntry) -> str:
     return f": that is a {'file' if entry.mode == 'executable' else entry.mode}"

@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from millpond.node.browse.objects import Absent, Objects
-from millpond.node.browse.tasks import Order, Report
+from millpond.node.browse.worker_protocol import WorkerRequest, WorkerResponse
 from millpond.node.git.command import Git, Unreadable
 
 
@@ -19,22 +19,22 @@ def main() -> None:
     git, orders, reports = Git(sys.argv[1]), sys.stdin.buffer, sys.stdout.buffer
     while size := int.from_bytes(orders.read(4)):
         report = msgspec.msgpack.encode(
-            _carry_out(git, msgspec.msgpack.decode(orders.read(size), type=Order))
+            _carry_out(git, msgspec.msgpack.decode(orders.read(size), type=WorkerRequest))
         )
         reports.write(len(report).to_bytes(4) + report)
         reports.flush()
 
 
-def _carry_out(git: Git, order: Order) -> Report:
+def _carry_out(git: Git, order: WorkerRequest) -> WorkerResponse:
     try:
         with closing(Objects(git, Path(os.fsdecode(order.view)))) as objects:
-            return Report(None, _raw(order.task.perform(objects)))
+            return WorkerResponse(None, _raw(order.task.perform(objects)))
     except Absent as absent:
-        return Report("absent", _raw(absent.oid))
+        return WorkerResponse("absent", _raw(absent.oid))
     except Unreadable:
-        return Report("unreadable", _raw(None))
+        return WorkerResponse("unreadable", _raw(None))
     except MemoryError:
-        return Report("memory", _raw(None))
+        return WorkerResponse("memory", _raw(None))
 
 
 def _raw(value: object) -> msgspec.Raw:

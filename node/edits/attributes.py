@@ -7,11 +7,11 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from millpond.cluster.config import in_units
-from millpond.cluster.threads import blocking
-from millpond.node.edits.reader import Reader
+from millpond.cluster.config.settings import in_units
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.edits.catfile import CatFile
+from millpond.node.edits.merge_repository import ADVICE, MergeRepository
 from millpond.node.edits.trees import Folder
-from millpond.node.edits.workshop import ADVICE, Workshop
 
 _NAME = b".gitattributes"
 _MAX_DEPTH, _MAX_PATH, _MAX_NAME = 100, 2048, 255
@@ -25,9 +25,9 @@ def file_in(path: bytes, folder: Folder) -> bytes | None:
     return entry.oid if entry and entry.kind in ("file", "executable") and _can_be_made(path) else None
 
 
-async def check_out(shop: Workshop, files: Mapping[bytes, bytes], work_tree: Path) -> None:
+async def check_out(shop: MergeRepository, files: Mapping[bytes, bytes], work_tree: Path) -> None:
     """`files` has the blob of each, by its folder."""
-    async with Reader.open(shop.git, shop.path, _MAX_BYTES, _TOO_MANY) as reader:
+    async with CatFile.open(shop.git, shop.path, _MAX_BYTES, _TOO_MANY) as reader:
         contents = await reader.read(list(files.values()))
 
     def write() -> None:

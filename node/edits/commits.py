@@ -5,20 +5,20 @@ from contextlib import asynccontextmanager
 
 import msgspec
 
-from millpond.cluster.config import in_units
+from millpond.cluster.config.settings import in_units
 from millpond.cluster.git.push import Command
 from millpond.cluster.rpc.edits import CommitRequest, Committed, Write
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.threads import blocking
+from millpond.node.context import SetContext
 from millpond.node.edits import trees
-from millpond.node.edits.expectations import require_format, require_refs
+from millpond.node.edits.catfile import CatFile
 from millpond.node.edits.objects import NewObjects, commit_text
-from millpond.node.edits.reader import Reader
+from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.trees import Folder
-from millpond.node.git import revisions
-from millpond.node.kit import Kit
+from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.edits import Edit, once
+from millpond.node.writes.api_writes import ApiWrite, once
 
 _MAX_FOLDER_BYTES = 16 * 1024 * 1024
 _TOO_WIDE = (
@@ -27,27 +27,27 @@ _TOO_WIDE = (
 )
 
 
-async def commit(kit: Kit, request: CommitRequest) -> Committed:
+async def commit(context: SetContext, request: CommitRequest) -> Committed:
     old = None if request.is_new_branch else request.parent
 
     @asynccontextmanager
-    async def author(version: Version) -> AsyncIterator[Edit]:
+    async def author(version: Version) -> AsyncIterator[ApiWrite]:
         links = (
             each.content for each in request.changes if isinstance(each, Write) and each.mode == "submodule"
         )
         require_format(version, [request.parent, *links])
         require_refs(request.route, version, [(request.ref, old)])
-        stored = await _folders_of(kit, version, request.parent, request) if request.parent else {}
+        stored = await _folders_of(context, version, request.parent, request) if request.parent else {}
         made, pack = await blocking(_make, request, stored, version.record.object_format)
         command = Command(request.ref, old, made.commit)
-        yield Edit([command], msgspec.msgpack.encode(made), once(pack), request.options)
+        yield ApiWrite([command], msgspec.msgpack.encode(made), once(pack), request.options)
 
-    receipt = await kit.edits.carry_out(request.route, [request.ref], author)
+    receipt = await context.edits.carry_out(request.route, [request.ref], author)
     return msgspec.msgpack.decode(receipt, type=Committed)
 
 
 async def _folders_of(
-    kit: Kit, version: Version, parent: bytes, request: CommitRequest
+    context: SetContext, version: Version, parent: bytes, request: CommitRequest
 ) -> dict[bytes, Folder]:
     """Each is read by the id that its parent folder has for it.
 
@@ -65,10 +65,10 @@ async def _folders_of(
                     below[path] = entry.oid
         return below
 
-    async with kit.views.shared(version) as view:
-        if request.is_new_branch and await revisions.resolve(kit.git, view, version, parent) != parent:
+    async with context.views.shared(version) as view:
+        if request.is_new_branch and await revisions.resolve(context.git, view, version, parent) != parent:
             raise revisions.unknown(version, parent, "commit")
-        async with Reader.open(kit.git, view, _MAX_FOLDER_BYTES, _TOO_WIDE) as reader:
+        async with CatFile.open(context.git, view, _MAX_FOLDER_BYTES, _TOO_WIDE) as reader:
             level = {trees.ROOT: parent + b"^{tree}"}
             while level:
                 level = await blocking(descend, level, await reader.read(list(level.values())))
@@ -80,5 +80,5 @@ def _make(
 ) -> tuple[Committed, bytes]:
     objects = NewObjects(object_format)
     tree = trees.edit_tree(stored, request.changes, objects)
-    text = commit_text(tree, [request.parent] if request.parent else [], request.caption)
+    text = commit_text(tree, [request.parent] if request.parent else [], request.header)
     return Committed(objects.add("commit", text), tree), objects.pack()

@@ -12,15 +12,15 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import BRANCHES, cited, printable
-from millpond.cluster.rpc.edits import Conflicted, MergeAnswer, MergeConflict, Merged, MergeRequest
-from millpond.node.edits.expectations import require_format, require_refs
+from millpond.cluster.rpc.edits import Conflicted, MergeConflict, Merged, MergeRequest, MergeResponse
+from millpond.node.context import SetContext
+from millpond.node.edits.merge_repository import MergeRepository
 from millpond.node.edits.objects import commit_text
+from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.three_way import merged_tree
-from millpond.node.edits.workshop import Workshop
-from millpond.node.git import revisions
-from millpond.node.kit import Kit
+from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.edits import Edit, Overtaken, unchanged
+from millpond.node.writes.api_writes import ApiWrite, LostRace, unchanged
 
 _MAX_TRIES = 20
 
@@ -29,47 +29,47 @@ class Merges:
     def __init__(self) -> None:
         self._turns: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
 
-    async def merge(self, kit: Kit, request: MergeRequest) -> MergeAnswer:
+    async def merge(self, context: SetContext, request: MergeRequest) -> MergeResponse:
         # Merges into one branch take turns, or all but one of them would be made in vain.
         async with self._turns.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
             try:
-                return MergeAnswer(await _persist(kit, request))
+                return MergeResponse(await _persist(context, request))
             except MergeConflict as conflict:
-                return MergeAnswer(Conflicted(str(conflict), tuple(conflict.paths), conflict.truncated))
+                return MergeResponse(Conflicted(str(conflict), tuple(conflict.paths), conflict.truncated))
 
 
-async def _persist(kit: Kit, request: MergeRequest) -> Merged:
+async def _persist(context: SetContext, request: MergeRequest) -> Merged:
     """A verdict is final, so each try has an id of its own. A repeat meets the same verdicts in turn."""
 
     async def attempt(number: int) -> Merged:
         route = replace(request.route, request_id=f"{request.route.request_id}.{number}")
-        receipt = await kit.edits.carry_out(route, [request.ref], partial(_author, kit, request))
+        receipt = await context.edits.carry_out(route, [request.ref], partial(_author, context, request))
         return msgspec.msgpack.decode(receipt, type=Merged)
 
     for number in range(1, 1 if request.expected_tip else _MAX_TRIES):
-        with suppress(Overtaken):
+        with suppress(LostRace):
             return await attempt(number)
     return await attempt(_MAX_TRIES)
 
 
 @asynccontextmanager
-async def _author(kit: Kit, request: MergeRequest, version: Version) -> AsyncIterator[Edit]:
+async def _author(context: SetContext, request: MergeRequest, version: Version) -> AsyncIterator[ApiWrite]:
     if request.expected_tip:
         require_format(version, [request.expected_tip])
         require_refs(request.route, version, [(request.ref, request.expected_tip)])
     if (branch := version.refs.get(request.ref)) is None:
         raise revisions.unknown(version, request.ref.removeprefix(BRANCHES), "branch")
-    source = await kit.access.sibling(version, request.source) if request.source else version
-    async with Workshop.open(kit, version, source) as shop:
-        theirs = await revisions.resolve(kit.git, shop.source.view, source, request.revision)
+    source = await context.route_check.sibling(version, request.source) if request.source else version
+    async with MergeRepository.open(context, version, source) as shop:
+        theirs = await revisions.resolve(context.git, shop.source.view, source, request.revision)
         merged = await _merge(shop, request, branch.oid, theirs)
         known = [merged.old] if request.source else [merged.old, theirs]
         async with nullcontext() if merged.new in known else shop.pack_for(merged.new, known) as pack:
             command = Command(request.ref, merged.old, merged.new)
-            yield Edit([command], msgspec.msgpack.encode(merged), pack, request.options)
+            yield ApiWrite([command], msgspec.msgpack.encode(merged), pack, request.options)
 
 
-async def _merge(shop: Workshop, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:
+async def _merge(shop: MergeRepository, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:
     bases = await shop.merge_bases(ours, theirs)
     if theirs in bases:
         return Merged("already-merged", ours, ours, theirs)
@@ -80,7 +80,7 @@ async def _merge(shop: Workshop, request: MergeRequest, ours: bytes, theirs: byt
         raise Conflict(unchanged(request.route, [f"{both} have unrelated histories"]))
     if request.strategy == "fast-forward-only":
         raise Conflict(unchanged(request.route, [f"{both} have diverged, so there is no fast-forward"]))
-    assert request.caption is not None
-    text = commit_text(await merged_tree(shop, ours, theirs), [ours, theirs], request.caption)
+    assert request.header is not None
+    text = commit_text(await merged_tree(shop, ours, theirs), [ours, theirs], request.header)
     new = await shop.git.run(shop.path, "hash-object", "-t", "commit", "-w", "--stdin", stdin=text)
     return Merged("merge-commit", ours, new.strip(), theirs)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterable
 from typing import Literal
 
-from millpond.cluster.rpc.edits import Caption
+from millpond.cluster.rpc.edits import CommitHeader
 from millpond.cluster.state.records import ObjectFormat
 
 Kind = Literal["commit", "tree", "blob"]
@@ -29,10 +29,10 @@ class NewObjects:
         return body + hashlib.new(self._format, body).digest()
 
 
-def commit_text(tree: bytes, parents: Iterable[bytes], caption: Caption) -> bytes:
+def commit_text(tree: bytes, parents: Iterable[bytes], header: CommitHeader) -> bytes:
     links = b"".join(b"parent %b\n" % parent for parent in parents)
-    people = b"author %b\ncommitter %b\n" % (caption.author, caption.committer)
-    return b"tree %b\n%b%b\n%b" % (tree, links, people, caption.message)
+    people = b"author %b\ncommitter %b\n" % (header.author, header.committer)
+    return b"tree %b\n%b%b\n%b" % (tree, links, people, header.message)
 
 
 def _entry_header(kind: Kind, size: int) -> bytes:

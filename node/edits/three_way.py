@@ -6,10 +6,10 @@ from pathlib import Path
 
 from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc.edits import MergeConflict
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.edits import attributes
-from millpond.node.edits.divergence import divergence_of
-from millpond.node.edits.workshop import Workshop
+from millpond.node.edits.merge_repository import MergeRepository
+from millpond.node.edits.tree_diff import divergence_of
 from millpond.node.git.command import GitFailed
 
 _MAX_CONFLICTS, _MAX_CONFLICT_BYTES, _MOST_NAMED = 1000, 256 * 1024, 5
@@ -17,7 +17,7 @@ _ENVIRONMENT = {"GIT_DIR": "..", "GIT_WORK_TREE": ".", "GIT_ATTR_NOSYSTEM": "1"}
 _ID = re.compile(rb"\b[0-9a-f]{40,64}\b")
 
 
-async def merged_tree(shop: Workshop, ours: bytes, theirs: bytes) -> bytes:
+async def merged_tree(shop: MergeRepository, ours: bytes, theirs: bytes) -> bytes:
     """Raises MergeConflict."""
     work_tree, divergence = shop.path / "tree", await divergence_of(shop, ours, theirs)
     await blocking(work_tree.mkdir)
@@ -39,7 +39,7 @@ async def merged_tree(shop: Workshop, ours: bytes, theirs: bytes) -> bytes:
             await shop.load(batches.pop(at))
 
 
-async def _merge(shop: Workshop, work_tree: Path, ours: bytes, theirs: bytes) -> bytes:
+async def _merge(shop: MergeRepository, work_tree: Path, ours: bytes, theirs: bytes) -> bytes:
     options = ("--write-tree", "-z", "--name-only", "--no-messages", ours.decode(), theirs.decode())
     said = b""
     try:

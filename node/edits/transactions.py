@@ -6,23 +6,23 @@ from contextlib import asynccontextmanager
 from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.edits import RefsChanged, RefsRequest
-from millpond.cluster.threads import blocking
-from millpond.node.edits.expectations import require_format, require_refs
-from millpond.node.kit import Kit
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.context import SetContext
+from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.edits import Edit, unchanged
+from millpond.node.writes.api_writes import ApiWrite, unchanged
 
 
-async def update_refs(kit: Kit, request: RefsRequest) -> RefsChanged:
+async def update_refs(context: SetContext, request: RefsRequest) -> RefsChanged:
     commands = request.commands
 
     @asynccontextmanager
-    async def author(version: Version) -> AsyncIterator[Edit]:
+    async def author(version: Version) -> AsyncIterator[ApiWrite]:
         await blocking(_require_expected, request, version)
-        await _require_targets(kit, request, version)
-        yield Edit(commands, options=request.options)
+        await _require_targets(context, request, version)
+        yield ApiWrite(commands, options=request.options)
 
-    await kit.edits.carry_out(request.route, [each.name for each in commands], author)
+    await context.edits.carry_out(request.route, [each.name for each in commands], author)
     return RefsChanged(sum(each.old != each.new for each in commands))
 
 
@@ -31,14 +31,14 @@ def _require_expected(request: RefsRequest, version: Version) -> None:
     require_refs(request.route, version, ((name, old) for name, old, _ in request.commands))
 
 
-async def _require_targets(kit: Kit, request: RefsRequest, version: Version) -> None:
+async def _require_targets(context: SetContext, request: RefsRequest, version: Version) -> None:
     """The view has the repository's packs and its pool's, and so nothing that is another member's own."""
     if not (targets := {name: new for name, old, new in request.commands if new and new != old}):
         return
-    version = await kit.loader.provide(version, targets.values())
-    async with kit.views.shared(version) as view:
+    version = await context.lazy_fetcher.provide(version, targets.values())
+    async with context.views.shared(version) as view:
         lines = b"\n".join(targets.values()) + b"\n"
-        said = await kit.git.run(view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines)
+        said = await context.git.run(view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines)
     await blocking(_judge, request, targets, said)
 
 

@@ -25,7 +25,7 @@ _MODES: dict[Mode, bytes] = {
 _KINDS: dict[int, Mode] = {stat.S_IFREG: "file", stat.S_IFLNK: "symlink"}
 
 
-class Entry(NamedTuple):
+class TreeEntry(NamedTuple):
     mode: bytes
     """As it is stored, which in an old tree may be `040000` or `100664`."""
     oid: bytes
@@ -41,7 +41,7 @@ class Entry(NamedTuple):
         return _KINDS.get(stat.S_IFMT(bits), "submodule")
 
 
-Folder = dict[bytes, Entry]
+Folder = dict[bytes, TreeEntry]
 
 
 def folders_above(path: bytes) -> Iterator[bytes]:
@@ -103,11 +103,11 @@ class _Draft:
             if (inner := path + b"/" + name) in self._folders:
                 self._forget(inner)
 
-    def place(self, path: bytes, entry: Entry, *, may_replace: bool) -> None:
+    def place(self, path: bytes, entry: TreeEntry, *, may_replace: bool) -> None:
         *names, last = path.split(b"/")
         here = ROOT
         for name in names:
-            found = self._folders[here].setdefault(name, Entry(_FOLDER, b""))
+            found = self._folders[here].setdefault(name, TreeEntry(_FOLDER, b""))
             here = here + b"/" + name if here else name
             if found.kind:
                 raise Conflict(f"'{printable(path)}' cannot be made: '{printable(here)}' is not a folder")
@@ -125,7 +125,7 @@ class _Draft:
             self._folders[above][name] = (
                 self._before[above][name]
                 if is_same
-                else Entry(_FOLDER, objects.add("tree", _serialize(self._folders[path])))
+                else TreeEntry(_FOLDER, objects.add("tree", _serialize(self._folders[path])))
             )
         return objects.add("tree", _serialize(self._folders[ROOT]))
 
@@ -134,12 +134,12 @@ def _paths(change: Change) -> tuple[bytes, ...]:
     return (change.path, change.source) if isinstance(change, Move) else (change.path,)
 
 
-def _find(before: Mapping[bytes, Folder], path: bytes) -> Entry | None:
+def _find(before: Mapping[bytes, Folder], path: bytes) -> TreeEntry | None:
     above, _, name = path.rpartition(b"/")
     return before.get(above, {}).get(name)
 
 
-def _existing(before: Mapping[bytes, Folder], path: bytes) -> Entry:
+def _existing(before: Mapping[bytes, Folder], path: bytes) -> TreeEntry:
     if entry := _find(before, path):
         return entry
     raise NotFound(f"the parent commit has no path '{printable(path)}'")
@@ -160,7 +160,9 @@ def _require_unambiguous(before: Mapping[bytes, Folder], changes: Sequence[Chang
             )
 
 
-def _entry_for(change: Write | Move | SetMode, before: Mapping[bytes, Folder], objects: NewObjects) -> Entry:
+def _entry_for(
+    change: Write | Move | SetMode, before: Mapping[bytes, Folder], objects: NewObjects
+) -> TreeEntry:
     if isinstance(change, Move):
         return _existing(before, change.source)
     shown, old = printable(change.path), _find(before, change.path)
@@ -177,12 +179,12 @@ def _entry_for(change: Write | Move | SetMode, before: Mapping[bytes, Folder], o
             raise Conflict(f"'{shown}' is a submodule; to replace it with a file, give a mode")
         if kind == "symlink" and (not change.content or b"\0" in change.content):
             raise InvalidRequest(f"the target of the symlink '{shown}' cannot be empty or contain NUL")
-    return old if old and (old.kind, old.oid) == (kind, oid) else Entry(_MODES[kind], oid)
+    return old if old and (old.kind, old.oid) == (kind, oid) else TreeEntry(_MODES[kind], oid)
 
 
 def parse(data: bytes, id_bytes: int) -> Folder:
     entries = re.finditer(rb"([0-7]+) ([^\0]+)\0(.{%d})" % id_bytes, data, re.DOTALL)
-    return {each[2]: Entry(each[1], each[3].hex().encode()) for each in entries}
+    return {each[2]: TreeEntry(each[1], each[3].hex().encode()) for each in entries}
 
 
 def _serialize(folder: Folder) -> bytes:

@@ -5,13 +5,21 @@ from dataclasses import dataclass
 
 from millpond.cluster.errors import CursorExpired, InvalidRequest
 from millpond.cluster.raft import Group
-from millpond.cluster.rpc.events import START_AGAIN, Batch, Cursor, Events, EventsRequest, News, NewsRequest
-from millpond.cluster.state import codec, feed_rules
-from millpond.cluster.state.entries import Verdict
+from millpond.cluster.rpc.events import (
+    START_AGAIN,
+    Batch,
+    ChangedFeeds,
+    Cursor,
+    Events,
+    EventsRequest,
+    WatchRequest,
+)
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import codec, event_rules
+from millpond.cluster.state.entries import RequestResult
 from millpond.cluster.state.records import Feed, File, Position
-from millpond.cluster.threads import blocking
-from millpond.node.access import Access
-from millpond.node.events import shelf
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.events import segments
 from millpond.node.replicas.applier import Applier
 from millpond.node.storage.files import FileStore
 
@@ -22,40 +30,40 @@ _MOST_OPTION_BYTES = 1024 * 1024
 
 
 @dataclass(frozen=True)
-class Reader:
-    group: Group[Verdict | None]
+class EventReader:
+    group: Group[RequestResult | None]
     applier: Applier
-    access: Access
+    route_check: RouteCheck
     store: FileStore
 
     async def events(self, request: EventsRequest) -> Events:
         deadline, route = time.monotonic() + request.wait, request.route
         while True:
-            version = await self.access.for_read(route)
+            version = await self.route_check.for_read(route)
             feed = version.record.feed
             after = _start(feed, request)
             if after < feed.end or (left := deadline - time.monotonic()) <= 0:
                 try:
                     return await blocking(self._page, feed, after, request.limit)
-                except shelf.Unreadable:
-                    raise self.access.suspect(version) from None
-            latest = self.applier.state.catalog.records.get(route.repository_id)
+                except segments.Unreadable:
+                    raise self.route_check.suspect(version) from None
+            latest = self.applier.state.repositories.records.get(route.repository_id)
             if latest and latest.feed.end == after:
-                await self.applier.newsdesk.wait(min(left, _LOOK_EVERY), route.repository_id)
+                await self.applier.notifier.wait(min(left, _LOOK_EVERY), route.repository_id)
 
-    async def news(self, request: NewsRequest) -> News:
+    async def news(self, request: WatchRequest) -> ChangedFeeds:
         await self.group.read_barrier()
-        desk = self.applier.newsdesk
+        desk = self.applier.notifier
         if desk.index <= request.since:
             await desk.wait(_LOOK_EVERY)
-        return News(max(desk.index, request.since), desk.since(request.since))
+        return ChangedFeeds(max(desk.index, request.since), desk.since(request.since))
 
     def _page(self, feed: Feed, after: Position, limit: int) -> Events:
         batches, room = [], _MOST_OPTION_BYTES
-        for each in shelf.transactions_after(self.store, feed, after) if limit else ():
-            generation, weight = each.end.generation, feed_rules.weight_of(each.options)
+        for each in segments.transactions_after(self.store, feed, after) if limit else ():
+            generation, weight = each.end.generation, event_rules.weight_of(each.options)
             skip = after.number if after.generation == generation else 0
-            data = shelf.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
+            data = segments.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
             updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
             first = _cursor(feed, Position(generation, skip + 1))
             batches.append(Batch(first, each.at, each.actor, each.options, updates))
@@ -67,14 +75,14 @@ class Reader:
 
 
 def _cursor(feed: Feed, position: Position) -> Cursor:
-    return Cursor(position, feed.era_of(position))
+    return Cursor(position, feed.incarnation_of(position))
 
 
 def _start(feed: Feed, request: EventsRequest) -> Position:
     if request.after is None:
         return feed.expired
-    (asked, era), path = request.after, request.route.path
-    shared = min([asked, *(each.after for each in feed.revivals if each.era > era)])
+    (asked, incarnation), path = request.after, request.route.path
+    shared = min([asked, *(each.after for each in feed.revivals if each.incarnation > incarnation)])
     if request.skip_gap:
         return min(max(shared, feed.expired), feed.end)
     if shared < asked:

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from millpond.cluster.threads import blocking
-from millpond.node.git import promises
-from millpond.node.git.promises import Ids
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.git import promisor
+from millpond.node.git.promisor import Ids
 from millpond.node.git.quarantine import Quarantine, blaming_the_pack
 from millpond.node.storage import disk
 
@@ -27,7 +27,7 @@ class PartialQuarantine(Quarantine):
         return re.findall(rb"^[0-9a-f]+ tag [0-9]+\nobject ([0-9a-f]+)$", said, re.MULTILINE)
 
     async def absent_among(self, view: Path, oids: Iterable[bytes]) -> Ids:
-        return await promises.absent_among(
+        return await promisor.absent_among(
             self._git, view, await blocking(Ids, oids), self._environment(view)
         )
 
@@ -39,13 +39,13 @@ class PartialQuarantine(Quarantine):
         if not roots:
             return roots
         with blaming_the_pack():
-            return await promises.absent_below(self._git, view, roots.lines(), "--no-walk=unsorted", env=env)
+            return await promisor.absent_below(self._git, view, roots.lines(), "--no-walk=unsorted", env=env)
 
     async def check_without(self, view: Path, blobs: Ids) -> None:
         """As strictly as any pack, but as if these were there."""
         if self.received is None:
             return
-        stand_ins = await blocking(promises.write_stand_ins, self._folder / "pack", blobs, self._format)
+        stand_ins = await blocking(promisor.write_stand_ins, self._folder / "pack", blobs, self._format)
         try:
             await self.check_again(view)
         finally:
@@ -55,4 +55,4 @@ class PartialQuarantine(Quarantine):
     async def _own(self, view: Path, kinds: bytes) -> Ids:
         if self.received is None:
             return Ids()
-        return await promises.objects_in(self._git, view, os.path.relpath(self._folder, view), kinds)
+        return await promisor.objects_in(self._git, view, os.path.relpath(self._folder, view), kinds)

@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.threads import blocking
 
 CHUNK = 256 * 1024
 _KEPT_STDERR = 8 * 1024

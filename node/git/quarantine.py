@@ -10,9 +10,9 @@ from pathlib import Path
 import pygit2
 
 from millpond.cluster.errors import InvalidRequest
-from millpond.cluster.state.reasons import NO_LINK
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.threads import blocking
+from millpond.cluster.state.rejections import NO_LINK
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.layout import STRICT
 from millpond.node.git.packs import NewPack

@@ -11,18 +11,18 @@ from weakref import WeakValueDictionary
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.gates import gate
 from millpond.cluster.git.refnames import BRANCHES, TAGS
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import Repository
-from millpond.node.access import Access
-from millpond.node.colleagues import Colleagues
+from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
+from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git.refs import Ref, RefTable
 from millpond.node.housekeeping.policy import Policy, Task, for_duplicates
 from millpond.node.replicas.applier import Applier, Version
-from millpond.node.writes.proposer import Proposal, Proposer, unless_refused
+from millpond.node.set_peers import SetPeers
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
 log = structlog.get_logger()
@@ -39,46 +39,46 @@ class Optimizer:
         grace: float,
         slots: asyncio.Semaphore,
         applier: Applier,
-        access: Access,
+        route_check: RouteCheck,
         proposer: Proposer,
         rewriter: Rewriter,
-        colleagues: Colleagues,
+        set_peers: SetPeers,
     ) -> None:
-        self._grace, self._slots, self._applier, self._access = grace, slots, applier, access
-        self._proposer, self._rewriter, self._colleagues = proposer, rewriter, colleagues
+        self._grace, self._slots, self._applier, self._route_check = grace, slots, applier, route_check
+        self._proposer, self._rewriter, self._set_peers = proposer, rewriter, set_peers
         self._sharing = asyncio.Semaphore(_JOINS_AT_ONCE)
-        self._benches: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+        self._repack_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     def policy(self) -> Policy:
         return Policy(int(time.time()), self._grace)
 
-    def bench(self, repository_id: int) -> asyncio.Lock:
+    def repack_lock(self, repository_id: int) -> asyncio.Lock:
         """Held while a repository's packs are reworked, so that no two such jobs spoil each other."""
-        return self._benches.setdefault(repository_id, asyncio.Lock())
+        return self._repack_locks.setdefault(repository_id, asyncio.Lock())
 
     async def optimize(self, request: m.Optimize) -> m.Optimized:
         async with self._proposer.proposal(None):
-            before = self._size((await self._access.existing(request.repository_id)).record)
+            before = self._size((await self._route_check.existing(request.repository_id)).record)
         actions = await self.repack(
             request.repository_id, replace(self.policy(), prune_now=request.prune, asked=True)
         )
         actions += await self._tidy_directories(request.repository_id)
-        after = self._size(self._applier.state.catalog.repository(request.repository_id))
+        after = self._size(self._applier.state.repositories.repository(request.repository_id))
         return m.Optimized(tuple(actions), before, after)
 
     async def share(self, repository_id: int) -> None:
         """After a join or a change of role: feed the pool, or drop what it has. The pool is tidied later."""
-        async with self._sharing, self.bench(repository_id):
+        async with self._sharing, self.repack_lock(repository_id):
             await self._work_on(repository_id, self.policy(), only=("feed_pool",))
 
     async def repack(self, repository_id: int, policy: Policy) -> list[m.Action]:
         """The member comes first, since it may feed the pool."""
         # The slot first, or whoever needs the bench would wait for unrelated repacks.
         async with self._slots:
-            async with self.bench(repository_id):
+            async with self.repack_lock(repository_id):
                 actions = await self._work_on(repository_id, policy)
-            if network := self._applier.state.catalog.repository(repository_id).network:
-                async with self.bench(network.pool_id):
+            if network := self._applier.state.repositories.repository(repository_id).network:
+                async with self.repack_lock(network.pool_id):
                     actions += await self._work_on_pool(network.pool_id, repository_id)
         return actions
 
@@ -90,7 +90,7 @@ class Optimizer:
         spoilt = 0
         while spoilt < _MAX_TRIES:
             async with self._proposer.proposal(None) as proposal:
-                version = await self._access.existing(repository_id)
+                version = await self._route_check.existing(repository_id)
                 task = policy.for_repository(version.record)
                 if task and only is not None and task.action not in only:
                     task = None
@@ -106,10 +106,10 @@ class Optimizer:
         raise MillpondError("the repository kept changing under its housekeeping; try again")
 
     async def _duplicates_in(self, version: Version) -> Task | None:
-        mergeable = [pack for pack in version.record.homegrown if pack.kind != "unreachable"]
+        mergeable = [pack for pack in version.record.non_promisor if pack.kind != "unreachable"]
         if not (version.pool and mergeable):
             return None
-        async with self._rewriter.workshop(version, urgent=False) as shop:
+        async with self._rewriter.repacker(version, urgent=False) as shop:
             overlapping = [pack for pack in mergeable if await shop.overlaps_pool(pack)]
         return for_duplicates(overlapping) if overlapping else None
 
@@ -117,55 +117,57 @@ class Optimizer:
         """False if a change came between, and the task has to be thought over."""
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
-            await self._access.require_room()
+            await self._route_check.require_room()
         if task.action == "feed_pool":
-            verdict = await proposal.submit(e.FeedPool(repository_id))
+            result = await proposal.submit(e.AddToPool(repository_id))
         elif task.packs:
-            verdict = await self._merge(proposal, task, version)
+            result = await self._merge(proposal, task, version)
         else:
-            recipe = FullRepack(None if task.action == "prune" else policy.now - int(policy.grace))
-            async with self._rewriter.rewrite(proposal, repository_id, recipe, urgent=False) as contents:
-                verdict = await proposal.submit(e.Rewrite(repository_id, contents)) if contents else None
-        return verdict is not None and bool(unless_refused(verdict))
+            strategy = FullRepack(None if task.action == "prune" else policy.now - int(policy.grace))
+            async with self._rewriter.rewrite(proposal, repository_id, strategy, urgent=False) as contents:
+                result = await proposal.submit(e.Rewrite(repository_id, contents)) if contents else None
+        return result is not None and bool(unless_refused(result))
 
-    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> e.Verdict | None:
+    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> e.RequestResult | None:
         record = version.record
         # A copy in a pack of unreachable objects does not count: it has an expiry date.
         kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
-        async with self._rewriter.workshop(version, urgent=False) as shop:
+        async with self._rewriter.repacker(version, urgent=False) as shop:
             merged = await shop.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
             added = await proposal.attach_packs(merged)
-        await gate("merged", self._colleagues.me.name)
+        await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in task.packs)
         return await proposal.submit(e.Repack(record.id, record.pruned_at, replaced, added))
 
     async def _work_on_pool(self, pool_id: int, member_id: int) -> list[m.Action]:
         async with self._proposer.proposal(None) as proposal:
-            if pool_id not in self._applier.state.catalog.records:
+            if pool_id not in self._applier.state.repositories.records:
                 return []
-            version = await self._access.on_leader(pool_id)
+            version = await self._route_check.on_leader(pool_id)
             task = self.policy().for_pool(version.record)
             if task is None:
                 return []
-            self._access.require_in_place(pool_id)
-            await self._access.require_room()
+            self._route_check.require_in_place(pool_id)
+            await self._route_check.require_room()
             if task.packs:
-                verdict = await self._merge(proposal, task, version)
+                result = await self._merge(proposal, task, version)
             else:
-                verdict = await self._consolidate(proposal, version, member_id)
-        return [_report("pool", version.record, task)] if verdict and not verdict.error else []
+                result = await self._consolidate(proposal, version, member_id)
+        return [_report("pool", version.record, task)] if result and not result.error else []
 
-    async def _consolidate(self, proposal: Proposal, version: Version, member_id: int) -> e.Verdict | None:
+    async def _consolidate(
+        self, proposal: Proposal, version: Version, member_id: int
+    ) -> e.RequestResult | None:
         pool = version.record
         tips = await self._member_tips(pool.id, member_id)
-        async with self._rewriter.workshop(version, urgent=False) as shop:
+        async with self._rewriter.repacker(version, urgent=False) as shop:
             pooled = await shop.existing({ref.oid for ref in tips.values()})
         refs = RefTable().changed({name: ref for name, ref in tips.items() if ref.oid in pooled})
-        async with self._rewriter.workshop(Version(pool, refs, None), urgent=False) as shop:
+        async with self._rewriter.repacker(Version(pool, refs, None), urgent=False) as shop:
             added = await proposal.attach_packs(await shop.consolidate(pool.packs))
             graph = await shop.commit_graph()
             await proposal.attach(graph)
-        await gate("merged", self._colleagues.me.name)
+        await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in pool.packs)
         return await proposal.submit(
             e.Repack(pool.id, pool.pruned_at, replaced, added, next(iter(graph), None))
@@ -173,14 +175,16 @@ class Optimizer:
 
     async def _member_tips(self, pool_id: int, member_id: int) -> dict[bytes, Ref]:
         """The branches and tags that clones are likely to ask for, under names that cannot clash."""
-        catalog = self._applier.state.catalog
-        feeders = (n for n in catalog.members.get(pool_id, ()) if catalog.records[n].feeds_pool)
+        repositories = self._applier.state.repositories
+        feeders = (
+            n for n in repositories.members.get(pool_id, ()) if repositories.records[n].contributes_to_pool
+        )
         tips: dict[bytes, Ref] = {}
         for n in {member_id, *islice(feeders, _MEMBERS_ASKED_FOR_TIPS)}:
-            version = await self._access.on_leader(n)
+            version = await self._route_check.on_leader(n)
             refs = version.refs
             if version.record.packs:
-                async with self._rewriter.workshop(version, urgent=False) as shop:
+                async with self._rewriter.repacker(version, urgent=False) as shop:
                     edge = await shop.parents_of(version.record.packs)
                 tips |= {b"%bedge/%b" % (BRANCHES, oid): Ref(oid) for oid in edge}
             for kind in (BRANCHES, TAGS):
@@ -189,8 +193,8 @@ class Optimizer:
 
     async def _tidy_directories(self, repository_id: int) -> list[m.Action]:
         """This changes no ref and no pack, so each node does it for itself, and does at every start."""
-        question = m.ReplicaQuery(self._colleagues.set_id, repository_id)
-        found = (await self._colleagues.survey(routes.TIDY, question, _TIDY_TIMEOUT)).values()
+        request = m.ReplicaQuery(self._set_peers.set_id, repository_id)
+        found = (await self._set_peers.broadcast(calls.CLEAN_UP, request, _TIDY_TIMEOUT)).values()
         actions = []
         if loose := max((each.loose_refs for each in found), default=0):
             actions.append(m.Action("pack_refs", "repository", f"loose refs: {loose}"))
@@ -199,7 +203,9 @@ class Optimizer:
         return actions
 
     def _size(self, record: Repository) -> int:
-        pool = self._applier.state.catalog.records.get(record.network.pool_id) if record.network else None
+        pool = (
+            self._applier.state.repositories.records.get(record.network.pool_id) if record.network else None
+        )
         return record.size + (pool.size if pool else 0)
 
 

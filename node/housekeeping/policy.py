@@ -37,12 +37,12 @@ class Policy:
             return None
         if self.prune_now and not _holds_only_reachable(record):
             return Task("prune", "it was asked for, and there may be unreachable objects")
-        if record.feeds_pool:
+        if record.contributes_to_pool:
             return Task("feed_pool", f"a public read-write member has {_count(record.packs)} of its own")
-        return self._for_homegrown(record) or _for_imported(record)
+        return self._for_non_promisor(record) or _for_imported(record)
 
-    def _for_homegrown(self, record: Repository) -> Task | None:
-        if not (packs := record.homegrown):
+    def _for_non_promisor(self, record: Repository) -> Task | None:
+        if not (packs := record.non_promisor):
             return None
         if any(pack.kind == "unreachable" and self.now - pack.created_at > self.grace for pack in packs):
             return Task("full_repack", "unreachable objects have outlasted the grace period")
@@ -53,13 +53,13 @@ class Policy:
         if wants_bitmap and (reason := _outgrown(packs)):
             return Task("full_repack", reason)
         oldest = min(pack.created_at for pack in packs)
-        if not record.sorted_out and self.now - oldest > self.grace / 2:
+        if not record.cruft_separated and self.now - oldest > self.grace / 2:
             return Task("full_repack", "refs have changed, and unreachable objects were last sought long ago")
         return _geometric(packs)
 
     def for_pool(self, pool: Repository) -> Task | None:
         if pool.origin:
-            return _for_imported(pool) or _geometric(pool.homegrown)
+            return _for_imported(pool) or _geometric(pool.non_promisor)
         if reason := _outgrown(pool.packs):
             return Task("full_repack", reason)
         return _geometric(pool.packs)
@@ -76,8 +76,8 @@ def _count(packs: Sequence[Pack]) -> str:
 
 
 def _holds_only_reachable(record: Repository) -> bool:
-    packs = record.homegrown
-    return not packs or (record.sorted_out and all(pack.kind == "base" for pack in packs))
+    packs = record.non_promisor
+    return not packs or (record.cruft_separated and all(pack.kind == "base" for pack in packs))
 
 
 def _for_imported(record: Repository) -> Task | None:

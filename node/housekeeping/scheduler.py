@@ -5,10 +5,10 @@ import time
 
 import structlog
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Unavailable
 from millpond.cluster.raft import Group
-from millpond.cluster.state.entries import Verdict
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.state.entries import RequestResult
 from millpond.cluster.state.records import Repository
 from millpond.node.config import NodeConfig
 from millpond.node.housekeeping.optimizer import Optimizer
@@ -27,7 +27,7 @@ class Scheduler:
     def __init__(
         self,
         config: NodeConfig,
-        group: Group[Verdict | None],
+        group: Group[RequestResult | None],
         applier: Applier,
         optimizer: Optimizer,
         background: Background,
@@ -52,7 +52,9 @@ class Scheduler:
         if len(record.packs) < CROWDED or (record.is_pool and not record.origin):
             return
         # A partial pool gets a pack with each load, and no member of it need be crowded.
-        members = self._applier.state.catalog.members.get(record.id, ()) if record.is_pool else [record.id]
+        members = (
+            self._applier.state.repositories.members.get(record.id, ()) if record.is_pool else [record.id]
+        )
         if members and self._is_free(first := min(members)):
             self._background.spawn(self._look_after(first))
 
@@ -64,36 +66,39 @@ class Scheduler:
                 self._changed, self._surveyed_in = set(), None
                 continue
             if self._surveyed_in != self._group.term:
-                self._changed, self._surveyed_in = set(self._applier.state.catalog.records), self._group.term
+                self._changed, self._surveyed_in = (
+                    set(self._applier.state.repositories.records),
+                    self._group.term,
+                )
             self._changed.update(self._next_in_rotation())
             for count, repository_id in enumerate(list(self._changed)):
                 if not self._group.is_leader:
                     break
                 # One at a time, so that a backlog never takes every slot from the crowded ones.
-                await self._survey(repository_id)
+                await self._broadcast(repository_id)
                 if count % _SURVEY_STEP == 0:
                     await asyncio.sleep(0)
 
     def _next_in_rotation(self) -> list[int]:
         """For what falls due by age alone, such as the end of a grace period."""
         if not self._rotation:
-            records = self._applier.state.catalog.records
+            records = self._applier.state.repositories.records
             self._rotation = list(records)
             self._compared = {n: seen for n, seen in self._compared.items() if n in records}
         ids, self._rotation[-_ROTATION_STEP:] = self._rotation[-_ROTATION_STEP:], []
         return ids
 
-    async def _survey(self, repository_id: int) -> None:
-        catalog, policy = self._applier.state.catalog, self._optimizer.policy()
-        record = catalog.records.get(repository_id)
+    async def _broadcast(self, repository_id: int) -> None:
+        repositories, policy = self._applier.state.repositories, self._optimizer.policy()
+        record = repositories.records.get(repository_id)
         if record and not self._is_ripe(record, policy):
             return
         self._changed.remove(repository_id)
         if record and record.is_pool:
-            self._changed.update(catalog.members[record.id])
+            self._changed.update(repositories.members[record.id])
             if policy.for_pool(record):
                 self._changed.add(record.id)
-                await self._look_after(min(catalog.members[record.id]))
+                await self._look_after(min(repositories.members[record.id]))
         elif record and self._is_due(record, policy):
             self._changed.add(repository_id)
             await self._look_after(repository_id)
@@ -113,8 +118,8 @@ class Scheduler:
         return policy.now - newest >= self._quiet or len(record.packs) >= CROWDED
 
     def _generations(self, repository_id: int) -> tuple[int, int]:
-        record = self._applier.state.catalog.repository(repository_id)
-        pool = self._applier.state.catalog.pool_of(record)
+        record = self._applier.state.repositories.repository(repository_id)
+        pool = self._applier.state.repositories.pool_of(record)
         return record.generation, pool.generation if pool else 0
 
     async def _look_after(self, repository_id: int) -> None:
@@ -127,7 +132,10 @@ class Scheduler:
                 before = self._generations(repository_id)
                 worked = await self._optimizer.repack(repository_id, self._optimizer.policy())
                 self._compared[repository_id] = before
-                if not worked or len(self._applier.state.catalog.repository(repository_id).packs) < CROWDED:
+                if (
+                    not worked
+                    or len(self._applier.state.repositories.repository(repository_id).packs) < CROWDED
+                ):
                     break
         except (NotFound, Unavailable, OutcomeUnknown):
             # The repository or the lead has gone, which is no fault.

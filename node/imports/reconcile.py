@@ -11,7 +11,7 @@ from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.imports import LeftOut
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
-from millpond.node.writes.ref_rules import Plan, plan_push, refusals_in
+from millpond.node.writes.ref_rules import RefPlan, plan_push, refusals_in
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Reconciled:
-    plan: Plan
+    plan: RefPlan
     left_out: list[LeftOut]
     seen: RefTable
     """The source's refs, but with the old values of those left out, so that they are tried again."""

@@ -8,17 +8,17 @@ from millpond.cluster.errors import Conflict, StaleRoute
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import feed_rules
+from millpond.cluster.state import event_rules
 from millpond.cluster.state.records import Repository
+from millpond.node.consensus.proposer import Proposer, unless_refused
 from millpond.node.replicas.applier import Applier
-from millpond.node.writes.proposer import Proposer, unless_refused
 
 _MOST_BYTES_WHILE_FROZEN = 8 * 1024 * 1024
-_HOLD_PATIENCE = 2.0
+_HOLD_TIMEOUT = 2.0
 
 
 class MoveSteps:
-    def __init__(self, group: Group[e.Verdict | None], applier: Applier, proposer: Proposer) -> None:
+    def __init__(self, group: Group[e.RequestResult | None], applier: Applier, proposer: Proposer) -> None:
         self._group, self._applier, self._proposer = group, applier, proposer
 
     async def take(self, request: m.StepRequest) -> m.MoveState:
@@ -27,16 +27,16 @@ class MoveSteps:
             if request.step is None or self._would_pause_too_long(request):
                 await self._group.read_barrier()
             else:
-                verdict = await proposal.submit(e.MoveStep(request.move, request.step))
-                assert verdict is not None
-                unless_refused(verdict)
+                result = await proposal.submit(e.MoveStep(request.move, request.step))
+                assert result is not None
+                unless_refused(result)
         state, move = self._applier.state, request.move
         phase = state.moves.phase(move)
         if move.survivor:
-            adopted = [record for record in state.catalog.records.values() if record.epoch == move.epoch]
+            adopted = [record for record in state.repositories.records.values() if record.epoch == move.epoch]
             return m.MoveState(phase, tuple(map(m.Summary.of, adopted)))
         present = phase in ("frozen", "handed_off", "adopted")
-        records = state.catalog.unit_of(move.repository_id) if present else []
+        records = state.repositories.placement_group_of(move.repository_id) if present else []
         return m.MoveState(phase, tuple(map(m.Summary.of, records)))
 
     async def export(self, request: m.ExportRequest) -> m.Export:
@@ -45,22 +45,22 @@ class MoveSteps:
             await self._group.read_barrier()
             if request.final and move.epoch not in self._applier.state.moves.departures:
                 raise Conflict("the move has been called off")
-            records = self._applier.state.catalog.unit_of(move.repository_id)
+            records = self._applier.state.repositories.placement_group_of(move.repository_id)
         else:
             records = list(self._salvaged({each.id: each for each in request.listings}, move.epoch))
         wanted = {record.id for record in records} if request.final else set()
-        verdicts = tuple(
-            each for each in self._applier.state.verdicts.items() if each[1].repository_id in wanted
+        results = tuple(
+            each for each in self._applier.state.results.items() if each[1].repository_id in wanted
         )
-        return m.Export(tuple(records), verdicts)
+        return m.Export(tuple(records), results)
 
-    async def holds(self, request: m.Describe) -> m.Nothing:
+    async def has_files(self, request: m.Describe) -> m.Nothing:
         """Answer only if this node's disk has all of them that are still in the set."""
         await self._group.read_barrier()
         await self._applier.let_requests_go_first()
         for repository_id in request.repository_ids:
             try:
-                await self._applier.version(repository_id, _HOLD_PATIENCE)
+                await self._applier.version(repository_id, _HOLD_TIMEOUT)
             except StaleRoute:
                 continue
         return m.Nothing()
@@ -69,7 +69,7 @@ class MoveSteps:
         """Whether a large push or a repack has landed since the last round of copying."""
         if request.copied is None:
             return False
-        records = self._applier.state.catalog.unit_of(request.move.repository_id)
+        records = self._applier.state.repositories.placement_group_of(request.move.repository_id)
         files = {file for record in records for file in record.files.values() if file.size >= m.LARGE_FILE}
         return (
             sum(file.size for file in files if file.digest not in request.copied) > _MOST_BYTES_WHILE_FROZEN
@@ -78,7 +78,7 @@ class MoveSteps:
     def _salvaged(self, listings: Mapping[int, m.Listed], epoch: int) -> Iterator[Repository]:
         """The catalog may know of a rename, a deletion or a turn to private that this node has missed."""
         whole = {
-            n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.trouble
+            n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.damage
         }
         kept = [
             r for n, r in whole.items() if n in listings and (not r.network or r.network.pool_id in whole)
@@ -87,5 +87,5 @@ class MoveSteps:
         for record in kept:
             listed = listings[record.id]
             visibility = "public" if listed.visibility == record.visibility == "public" else "private"
-            feed = feed_rules.revived(record.feed, epoch)
+            feed = event_rules.revived(record.feed, epoch)
             yield replace(record, path=listed.path, visibility=visibility, feed=feed)

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from millpond.cluster.git.remotes import blob_limit
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Origin
-from millpond.cluster.threads import blocking
-from millpond.node.git import promises
+from millpond.node.git import promisor
 from millpond.node.git.command import Git, GitFailed
-from millpond.node.git.promises import Ids
-from millpond.node.reads.fetch_request import FetchRequest
+from millpond.node.git.fetch_request import FetchRequest
+from millpond.node.git.promisor import Ids
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 
@@ -54,7 +54,7 @@ async def needs_of(
             walk = [f"--filter={spec}"] if spec else []
             walk += ["--objects-edge-aggressive"] if {b"--thin", b"--shallow"} <= set(options) else []
             roots, shallow = await blocking(_read_input, folder), {"GIT_SHALLOW_FILE": f"{place}/shallow"}
-            return Needs(await promises.absent_below(git, view, roots, *walk, env=shallow))
+            return Needs(await promisor.absent_below(git, view, roots, *walk, env=shallow))
         except GitFailed as failure:
             if failure.killed:
                 raise

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from millpond.cluster.state.reasons import NO_LINK
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.rejections import NO_LINK
 from millpond.node.git.partial_quarantine import PartialQuarantine
-from millpond.node.git.promises import Ids, Promises
+from millpond.node.git.promisor import Ids, PromisedBlobs
 from millpond.node.git.quarantine import BadPack
-from millpond.node.partial.loader import Loader
+from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.replicas.applier import Version
 
 _CHUNK = 256 * 1024
@@ -19,7 +19,7 @@ _CHUNK = 256 * 1024
 
 @dataclass(frozen=True)
 class PartialPush:
-    loader: Loader
+    lazy_fetcher: LazyFetcher
     quarantine: PartialQuarantine
     tips: Collection[bytes]
     bases: Collection[bytes]
@@ -27,8 +27,8 @@ class PartialPush:
 
     async def receive(self, version: Version, pack: AsyncIterator[bytes]) -> Version:
         """A blob is loaded only if its contents are needed: as a delta's base, or as a ref's target."""
-        views, quarantine = self.loader.views, self.quarantine
-        with self.loader.scratch.nameless_file() as copy:
+        views, quarantine = self.lazy_fetcher.views, self.quarantine
+        with self.lazy_fetcher.scratch.nameless_file() as copy:
             async for chunk in pack:
                 await blocking(copy.write, chunk)
             await blocking(copy.flush)
@@ -38,12 +38,12 @@ class PartialPush:
             except BadPack as fault:
                 if "unresolved delta" not in str(fault):
                     raise
-                version = await self.loader.provide(version, self.bases)
+                version = await self.lazy_fetcher.provide(version, self.bases)
                 async with views.shared(version) as view:
                     await quarantine.receive(view, _chunks_of(copy))
         async with views.shared(version) as view:
             targets = await quarantine.absent_among(view, [*self.tips, *await quarantine.tagged(view)])
-        return await self.loader.provide(version, targets)
+        return await self.lazy_fetcher.provide(version, targets)
 
     async def check(self, version: Version, view: Path) -> None:
         """This never asks the origin."""
@@ -53,7 +53,7 @@ class PartialPush:
             else Ids()
         )
         packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
-        if unknown := await blocking(Promises.of(view, packs).leave_out, absent):
+        if unknown := await blocking(PromisedBlobs.of(view, packs).leave_out, absent):
             raise BadPack(f"{NO_LINK}, and that the origin has not promised ({next(iter(unknown)).decode()})")
         await self.quarantine.check_without(view, absent)
 

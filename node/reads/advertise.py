@@ -5,8 +5,8 @@ from importlib.metadata import version as release
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.pktline import FLUSH, packet
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.threads import blocking
 from millpond.node.git.refs import Ref, Style
 from millpond.node.replicas.applier import Version
 

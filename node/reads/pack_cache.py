@@ -12,10 +12,10 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import Unavailable
-from millpond.cluster.outlet import Stretch
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.response_writer import FileRange
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.space import Space
 
@@ -24,7 +24,7 @@ _STRETCH = 16 * 1024 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
 _MAX_ANSWERS = 1000
 _KEPT_FOR = 600.0
-STRAGGLER_PATIENCE = 10.0
+STRAGGLER_TIMEOUT = 10.0
 
 
 class Key(NamedTuple):
@@ -64,18 +64,18 @@ class _Answer:
         self._changed.set()
         self._changed = asyncio.Event()
 
-    async def read(self, reader: _Reader) -> bytes | Stretch:
+    async def read(self, reader: _Reader) -> bytes | FileRange:
         """Nothing at the end."""
         if reader.is_left_behind:
             raise Unavailable("this client was too slow for an answer that others share")
         while reader.at == self.size and not self.ended:
             await self._changed.wait()
-        piece: bytes | Stretch
+        piece: bytes | FileRange
         if reader.at < self.stored:
             assert self.file is not None
             # While others may be waiting for this reader, its progress must show.
             most = _STRETCH if self.ended else _PIECE
-            piece = Stretch(self.file.fileno(), reader.at, min(most, self.stored - reader.at))
+            piece = FileRange(self.file.fileno(), reader.at, min(most, self.stored - reader.at))
             reader.at += piece.size
         else:
             piece = bytes(memoryview(self.tail)[reader.at - self.tail_at :])
@@ -96,7 +96,7 @@ class _Answer:
             others_wait = any(each.at == self.size for each in self.readers)
             self._read_on.clear()
             try:
-                async with asyncio.timeout(STRAGGLER_PATIENCE if others_wait else None):
+                async with asyncio.timeout(STRAGGLER_TIMEOUT if others_wait else None):
                     await self._read_on.wait()
             except TimeoutError:
                 for reader in behind:
@@ -124,7 +124,7 @@ class PackCache:
 
     async def answer(
         self, key: Key, source: Callable[[], AsyncGenerator[bytes, None]]
-    ) -> AsyncGenerator[bytes | Stretch, None]:
+    ) -> AsyncGenerator[bytes | FileRange, None]:
         """What `source` yields and then raises. An answer that ended in an error is not kept.
 
         A stretch can be read until the next piece is asked for.
@@ -153,8 +153,8 @@ class PackCache:
     def forget_where(self, is_outdated: Callable[[Key], bool]) -> None:
         """And whatever has long been unused, or is in the way. Clients that are reading go on."""
         long_ago, is_tight = time.monotonic() - _KEPT_FOR, self.size and self.size > self._space.room
-        for key, answer in list(self._answers.items()):
-            if is_outdated(key) or (not answer.readers and (is_tight or answer.last_used < long_ago)):
+        for key, response in list(self._answers.items()):
+            if is_outdated(key) or (not response.readers and (is_tight or response.last_used < long_ago)):
                 self._forget(key)
 
     async def close(self) -> None:
@@ -162,60 +162,60 @@ class PackCache:
         await self._background.close()
 
     async def _write(
-        self, key: Key, answer: _Answer, source: Callable[[], AsyncGenerator[bytes, None]]
+        self, key: Key, response: _Answer, source: Callable[[], AsyncGenerator[bytes, None]]
     ) -> None:
         try:
             async with aclosing(source()) as chunks:
                 async for chunk in chunks:
-                    answer.tail += chunk
-                    answer.announce()
-                    if len(answer.tail) >= _PIECE:
-                        await self._put_away(key, answer)
-            if len(answer.tail) > _KEPT_IN_MEMORY or not self._capacity:
-                await self._put_away(key, answer)
+                    response.tail += chunk
+                    response.announce()
+                    if len(response.tail) >= _PIECE:
+                        await self._put_away(key, response)
+            if len(response.tail) > _KEPT_IN_MEMORY or not self._capacity:
+                await self._put_away(key, response)
         except Exception as error:
-            answer.failure = error
+            response.failure = error
 
-    def _end(self, key: Key, answer: _Answer) -> None:
-        if answer.writer and answer.writer.cancelled():
-            answer.failure = Unavailable("the node is stopping")
-        answer.ended = True
-        answer.announce()
-        if answer.failure:
-            self._forget(key, answer)
-        self._free_if_unused(key, answer)
+    def _end(self, key: Key, response: _Answer) -> None:
+        if response.writer and response.writer.cancelled():
+            response.failure = Unavailable("the node is stopping")
+        response.ended = True
+        response.announce()
+        if response.failure:
+            self._forget(key, response)
+        self._free_if_unused(key, response)
 
-    async def _put_away(self, key: Key, answer: _Answer) -> None:
+    async def _put_away(self, key: Key, response: _Answer) -> None:
         """An answer that does not fit takes no more readers, and goes at the pace of its slowest."""
-        if answer.stored == answer.tail_at and self._make_room(len(answer.tail)):
-            self.size += len(answer.tail)
-            answer.charged += len(answer.tail)
+        if response.stored == response.tail_at and self._make_room(len(response.tail)):
+            self.size += len(response.tail)
+            response.charged += len(response.tail)
             with suppress(OSError):
-                return await answer.store_tail(self._scratch)
-        self._forget(key, answer)
-        return await answer.drop_tail()
+                return await response.store_tail(self._scratch)
+        self._forget(key, response)
+        return await response.drop_tail()
 
     def _make_room(self, size: int) -> bool:
         """It leaves as much of the disk's room as it takes."""
         limit = min(self._capacity, (self._space.room + self.size) // 2) - size
         if self.size > limit:
             for key in [
-                key for key, answer in self._answers.items() if answer.charged and not answer.readers
+                key for key, response in self._answers.items() if response.charged and not response.readers
             ]:
                 if self.size > limit:
                     self._forget(key)
         return self.size <= limit
 
     def _forget(self, key: Key, only: _Answer | None = None) -> None:
-        answer = self._answers.get(key)
-        if answer and only in (None, answer):
+        response = self._answers.get(key)
+        if response and only in (None, response):
             del self._answers[key]
-            self._free_if_unused(key, answer)
+            self._free_if_unused(key, response)
 
-    def _free_if_unused(self, key: Key, answer: _Answer) -> None:
-        if answer.ended and not answer.readers and self._answers.get(key) is not answer:
-            self.size -= answer.charged
-            file, answer.file, answer.charged = answer.file, None, 0
+    def _free_if_unused(self, key: Key, response: _Answer) -> None:
+        if response.ended and not response.readers and self._answers.get(key) is not response:
+            self.size -= response.charged
+            file, response.file, response.charged = response.file, None, 0
             if file:
                 # Freeing a large file's blocks takes a while.
                 asyncio.get_running_loop().run_in_executor(None, _close, file)

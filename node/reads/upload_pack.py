@@ -8,23 +8,23 @@ from pathlib import Path
 import structlog
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, ReplicaBehind
-from millpond.cluster.gates import gate
-from millpond.cluster.outlet import Stretch
 from millpond.cluster.rpc.messages import Advertise, GitRequest
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.state.records import Repository
-from millpond.node.access import Access
 from millpond.node.admission import Admissions
+from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.fetch_request import FetchRequest
 from millpond.node.partial import fetches
-from millpond.node.partial.loader import Loader
+from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.reads import advertise
 from millpond.node.reads.advertise import Pieces
-from millpond.node.reads.fetch_request import FetchRequest
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
-from millpond.node.writes.guards import require_writable
+from millpond.node.writes.protection import require_writable
 
 log = structlog.get_logger()
 
@@ -39,7 +39,7 @@ class _Refused(MillpondError):
 class Transfer:
     """An answer that takes a slot, from its first chunk on."""
 
-    chunks: AsyncGenerator[bytes | memoryview | Stretch, None]
+    chunks: AsyncGenerator[bytes | memoryview | FileRange, None]
     size: int | None = None
 
 
@@ -48,30 +48,32 @@ class UploadPack:
     node: str
     git: Git
     scratch: Scratch
-    access: Access
+    route_check: RouteCheck
     views: Views
     admissions: Admissions
     cache: PackCache
-    loader: Loader
+    lazy_fetcher: LazyFetcher
 
-    async def advertise(self, question: Advertise) -> bytes | Transfer:
-        route = question.request
+    async def advertise(self, request: Advertise) -> bytes | Transfer:
+        route = request.request
         # Only here does git show the text that comes with an HTTP error.
-        (self.admissions.pushes if question.push else self.admissions.fetches).require_room(route)
-        if not question.push and advertise.asks_for_v2(route.protocol):
-            return advertise.capabilities_v2((await self.access.confirm(route)).object_format)
-        version = await self.access.for_read(route)
-        if question.push:
+        (self.admissions.pushes if request.push else self.admissions.fetches).require_room(route)
+        if not request.push and advertise.asks_for_v2(route.protocol):
+            return advertise.capabilities_v2((await self.route_check.confirm(route)).object_format)
+        version = await self.route_check.for_read(route)
+        if request.push:
             require_writable(version.record)
         return self._listing(
-            route, await (advertise.for_push if question.push else advertise.for_fetch)(version)
+            route, await (advertise.for_push if request.push else advertise.for_fetch)(version)
         )
 
     async def answer(self, route: GitRequest, body: AsyncIterator[bytes]) -> bytes | Transfer:
         request = await FetchRequest.begin(body, v2=advertise.asks_for_v2(route.protocol))
         if (arguments := await request.ls_refs_arguments()) is None:
             return Transfer(self._fetch(route, request))
-        return self._listing(route, await advertise.ls_refs(await self.access.for_read(route), arguments))
+        return self._listing(
+            route, await advertise.ls_refs(await self.route_check.for_read(route), arguments)
+        )
 
     def _listing(self, route: GitRequest, pieces: Pieces) -> bytes | Transfer:
         async def chunks() -> AsyncGenerator[bytes | memoryview, None]:
@@ -83,10 +85,12 @@ class UploadPack:
         size = sum(map(len, pieces))
         return b"".join(pieces) if size <= _LISTING_CHUNK else Transfer(chunks(), size)
 
-    async def _fetch(self, route: GitRequest, request: FetchRequest) -> AsyncGenerator[bytes | Stretch, None]:
+    async def _fetch(
+        self, route: GitRequest, request: FetchRequest
+    ) -> AsyncGenerator[bytes | FileRange, None]:
         async with self.admissions.fetches.slot(route):
             await request.read_to_the_end(self.scratch, route.limits.max_fetch_request_size)
-            record = (await self.access.for_read(route)).record
+            record = (await self.route_check.for_read(route)).record
             key = Key(route.set_id, record.id, record.epoch, record.generation, request.digest)
             with suppress(_Refused):
                 async with aclosing(
@@ -103,7 +107,7 @@ class UploadPack:
         if seen.origin:
             env |= await self._load_for(route, seen, request, env)
         async with self._view(route, seen, request) as (version, view):
-            await gate("view-opened", self.node)
+            await failpoint("view-opened", self.node)
             async with (
                 self.git.stream(view, *command, stdin=request.chunks(), env=env) as said,
                 aclosing(self._judged(version, said)) as chunks,
@@ -116,10 +120,10 @@ class UploadPack:
     ) -> dict[str, str]:
         """No slot is held while the origin is asked, so a slow one never holds up what is stored."""
         assert seen.origin is not None
-        await self.loader.provide(await self._still(route, seen), await request.wants())
+        await self.lazy_fetcher.provide(await self._still(route, seen), await request.wants())
         async with self._view(route, seen, request) as (version, view):
             needs = await fetches.needs_of(self.git, self.scratch, view, seen.origin, request, env)
-        await self.loader.provide(version, needs.blobs)
+        await self.lazy_fetcher.provide(version, needs.blobs)
         return needs.environment
 
     @asynccontextmanager
@@ -135,7 +139,7 @@ class UploadPack:
                 yield version, view
 
     async def _still(self, route: GitRequest, seen: Repository) -> Version:
-        version = await self.access.latest(route)
+        version = await self.route_check.latest(route)
         if version.record.configured_at != seen.configured_at:
             raise ReplicaBehind(f"{route.path} has just been changed, so who may read it is asked again")
         if version.record.origin and version.record.pruned_at != seen.pruned_at:
@@ -155,7 +159,7 @@ class UploadPack:
         except GitFailed as failure:
             log.info("upload-pack failed", repository=version.record.label, why=failure.cause)
             if failure.blames_stored_pack or "inflate:" in failure.cause:
-                raise self.access.suspect(version) from None
+                raise self.route_check.suspect(version) from None
             if failure.killed:
                 raise
             if not (answered or complaint):

@@ -9,23 +9,23 @@ from dataclasses import dataclass
 import structlog
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
-from millpond.cluster.gates import gate
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.catalog import Change
-from millpond.cluster.state.entries import Stage, Verdict
+from millpond.cluster.state.entries import RequestResult, Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
-from millpond.cluster.threads import blocking
-from millpond.node.events.newsdesk import Newsdesk
+from millpond.cluster.state.repositories import Change
 from millpond.node.git.refs import RefTable
-from millpond.node.replicas.replica import RefStep, Replica, Surroundings
+from millpond.node.replicas.event_notifier import EventNotifier
+from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
 from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
 
 log = structlog.get_logger()
 
 _CHECKS_AT_ONCE = 4
-_CHECK_PATIENCE = 5.0
+_CHECK_TIMEOUT = 5.0
 _HEAD_START = 0.5
 
 
@@ -41,10 +41,10 @@ class Version:
 class Applier:
     """The Raft group's machine. It never waits for the disk, which follows behind."""
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        self._around = surroundings
+    def __init__(self, context: ReplicaContext) -> None:
+        self._context = context
         self.state = State()
-        self.replicas = surroundings.replicas
+        self.replicas = context.replicas
         self.retired_bytes = 0
         """What the next checkpoint may free."""
         self.has_dropped_objects = False
@@ -52,12 +52,12 @@ class Applier:
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects: set[int] = set()
         """Repositories whose bytes the scrubber should check now."""
-        self.usage, self.newsdesk = Usage(), Newsdesk()
+        self.usage, self.notifier = Usage(), EventNotifier()
         self._flush_turn = asyncio.Lock()
         self._releasing = False
         self._head_start_ends = 0.0
 
-    def apply(self, index: int, term: int, command: bytes) -> Verdict | None:
+    def apply(self, index: int, term: int, command: bytes) -> RequestResult | None:
         entry = codec.decode_entry(command)
         applied, changed = self.state.apply(term, entry), []
         for change in applied.changes:
@@ -65,7 +65,7 @@ class Applier:
             if change.refs:
                 before = change.before.checksum if change.before else NO_REFS
                 step = RefStep(before, change.refs, entry.inline.get(change.refs.digest))
-                self._around.store.pin(index, [change.refs], {})
+                self._context.store.pin(index, [change.refs], {})
             changed.append(self._note(index, change, entry.inline))
             changed[-1].follow(change.after, step)
             if change.after:
@@ -74,15 +74,15 @@ class Applier:
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
             self._head_start_ends = time.monotonic() + _HEAD_START
         self._wake(changed)
-        return applied.verdict
+        return applied.result
 
     def skip(self, index: int, term: int) -> None:
         self.state.begin_term(term)
         self.release_staged_files()
 
     def restore(self, index: int, term: int, snapshot: bytes) -> None:
-        known, self.state = self.state.catalog.records, State(codec.decode_snapshot(snapshot))
-        records = self.state.catalog.records
+        known, self.state = self.state.repositories.records, State(codec.decode_snapshot(snapshot))
+        records = self.state.repositories.records
         changed = []
         for repository_id in known.keys() | records.keys():
             before, after = known.get(repository_id), records.get(repository_id)
@@ -91,13 +91,13 @@ class Applier:
                 changed[-1].jump_to(after)
         self._wake(changed)
 
-    async def version(self, repository_id: int, patience: float) -> Version:
+    async def version(self, repository_id: int, timeout: float) -> Version:
         """Wait until the disk has all that the state machine has of the repository, and of its pool."""
-        record = self.state.catalog.records.get(repository_id)
+        record = self.state.repositories.records.get(repository_id)
         if record is None:
             raise StaleRoute(f"repository {repository_id} is not in this storage set")
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 applied, refs = await self.replicas[record.id].reach(record.generation)
                 pool = None
                 if network := applied.network:
@@ -105,15 +105,15 @@ class Applier:
                         raise StaleRoute(f"{record.label} has left its network")
                     pool, _ = await self.replicas[network.pool_id].reach(network.pool_generation)
         except TimeoutError:
-            raise ReplicaBehind(f"{self._around.node} is still catching up on {record.label}") from None
+            raise ReplicaBehind(f"{self._context.node} is still catching up on {record.label}") from None
         return Version(applied, refs, pool)
 
     async def flush(self) -> frozenset[int]:
         """Make all that has been applied durable, but for the replicas that are set aside. Return those."""
         async with self._flush_turn:
-            await gate("flushing", self._around.node)
-            unsynced = self._around.unsynced | self._around.behind
-            self._around.unsynced.clear()
+            await failpoint("flushing", self._context.node)
+            unsynced = self._context.unsynced | self._context.behind
+            self._context.unsynced.clear()
             left = []
             try:
                 for replica, goal in [(replica, replica.target.generation) for replica in unsynced]:
@@ -123,9 +123,9 @@ class Applier:
                         left.append(replica.target.id)
             except BaseException:
                 # Only what is left, so that a backlog too long for one try is worked off in several.
-                self._around.unsynced.update(unsynced)
+                self._context.unsynced.update(unsynced)
                 raise
-            await blocking(self._around.store.sync)
+            await blocking(self._context.store.sync)
         return frozenset(left)
 
     async def let_requests_go_first(self) -> None:
@@ -138,16 +138,16 @@ class Applier:
         replica, fault = self.replicas.get(repository_id), f"file {file.digest[:12]} is missing"
         if replica is None or replica.deleted or file not in replica.target.files.values():
             return None
-        replica.set_aside(ReplicaBehind(fault))
+        replica.mark_damaged(ReplicaBehind(fault))
         return fault
 
     async def try_all(self) -> None:
         """Give each replica that is behind one try at catching up."""
-        await self._check(list(self._around.behind))
+        await self._check(list(self._context.behind))
 
     async def remove_strays(self) -> None:
         """Directories whose deletion a crash cut short. The state must be current."""
-        found = await blocking(lambda: list(self._around.folder.glob("*/*.git")))
+        found = await blocking(lambda: list(self._context.folder.glob("*/*.git")))
         # Listed first: a directory is made only after its replica, so a new one cannot pass for a stray.
         known = {replica.directory.path for replica in self.replicas.values()}
         for path in set(found) - known:
@@ -156,28 +156,28 @@ class Applier:
 
     def release_staged_files(self) -> None:
         def ended() -> Stage | None:
-            return next(filter(self.state.is_over, self._around.store.stages()), None)
+            return next(filter(self.state.is_over, self._context.store.stages()), None)
 
         async def release() -> None:
             try:
                 while stage := ended():
-                    await blocking(self._around.store.release, stage)
+                    await blocking(self._context.store.release, stage)
             finally:
                 self._releasing = False
 
         if not self._releasing and ended():
             self._releasing = True
-            self._around.background.spawn(release())
+            self._context.background.spawn(release())
 
     def _note(self, index: int, change: Change, inline: Mapping[str, bytes]) -> Replica:
         came = change.after.files_not_in(change.before).values() if change.after else ()
         went = change.before.files_not_in(change.after).values() if change.before else ()
-        self._around.store.pin(index, came, inline)
+        self._context.store.pin(index, came, inline)
         self.retired_bytes += sum(file.size for file in went)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(went)
-        self.usage.note(self.state.catalog, change, came, went)
-        self.newsdesk.note(index, change)
+        self.usage.note(self.state.repositories, change, came, went)
+        self.notifier.note(index, change)
         replica = self.replicas.get(change.repository_id)
         if change.after and (
             replica is None or replica.deleted or replica.target.epoch != change.after.epoch
@@ -185,12 +185,12 @@ class Applier:
             if replica:
                 replica.follow(None)
                 replica.wake()
-            self.replicas[change.after.id] = Replica(self._around, change.after)
+            self.replicas[change.after.id] = Replica(self._context, change.after)
         return self.replicas[change.repository_id]
 
     def _wake(self, replicas: Sequence[Replica]) -> None:
         if len(replicas) > _CHECKS_AT_ONCE:
-            self._around.background.spawn(self._check(replicas))
+            self._context.background.spawn(self._check(replicas))
         else:
             for replica in replicas:
                 replica.wake()
@@ -204,7 +204,7 @@ class Applier:
         async def work() -> None:
             for replica in queue:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(_CHECK_PATIENCE):
+                    async with asyncio.timeout(_CHECK_TIMEOUT):
                         await replica.attempt()
                 if not replica.was_asked_for:
                     replica.forget_refs()

@@ -8,23 +8,23 @@ from collections.abc import Sequence
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.gates import gate
 from millpond.cluster.raft import Group
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import Flushed, FlushRequest
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import Verdict
+from millpond.cluster.state.entries import RequestResult
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.threads import blocking
-from millpond.node.colleagues import Colleagues
 from millpond.node.config import NodeConfig
 from millpond.node.replicas.applier import Applier
+from millpond.node.set_peers import SetPeers
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
 
 _POLL = 0.5
-_PATIENCE = 120.0
+_TIMEOUT = 120.0
 _LINGER = 1.0
 _SOON = 2.0
 
@@ -33,13 +33,13 @@ class Checkpointer:
     def __init__(
         self,
         config: NodeConfig,
-        group: Group[Verdict | None],
+        group: Group[RequestResult | None],
         applier: Applier,
         store: FileStore,
-        colleagues: Colleagues,
+        set_peers: SetPeers,
     ) -> None:
         self._config, self._group, self._applier = config, group, applier
-        self._store, self._colleagues = store, colleagues
+        self._store, self._set_peers = store, set_peers
         # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
         self._swept_index = 0
 
@@ -52,7 +52,7 @@ class Checkpointer:
                     await self._checkpoint()
                 except (MillpondError, OSError) as error:
                     behind = "a replica is not on disk yet" if isinstance(error, TimeoutError) else str(error)
-                    log.warning("the log cannot be compacted yet", set=self._colleagues.set_id, why=behind)
+                    log.warning("the log cannot be compacted yet", set=self._set_peers.set_id, why=behind)
                 last = time.monotonic()
 
     async def flush_for_peer(self, index: int) -> Flushed:
@@ -72,30 +72,30 @@ class Checkpointer:
     async def _checkpoint(self) -> None:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
         retired, self._applier.has_dropped_objects = self._applier.retired_bytes, False
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_TIMEOUT):
             own = Flushed(await self._applier.flush())
-            flush = FlushRequest(self._colleagues.set_id, index)
-            await self._colleagues.canvass(
-                routes.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
+            flush = FlushRequest(self._set_peers.set_id, index)
+            await self._set_peers.canvass(
+                calls.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
             )
-        await gate("checkpoint-flushed", self._config.name)
+        await failpoint("checkpoint-flushed", self._config.name)
         began = time.monotonic()
         if index > self._group.snapshot_index:
             await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
         took = round(time.monotonic() - began, 4)
-        await gate("checkpoint-compacted", self._config.name)
+        await failpoint("checkpoint-compacted", self._config.name)
         await blocking(self._sweep, index, snapshot)
         self._store.unpin(index)
         self._swept_index = index
         self._applier.retired_bytes -= retired
-        log.info("checkpoint", set=self._colleagues.set_id, index=index, snapshot_seconds=took)
+        log.info("checkpoint", set=self._set_peers.set_id, index=index, snapshot_seconds=took)
 
     def _covers_all(self, disks: Sequence[Flushed]) -> bool:
         """A snapshot has no refs, and a member that is sent one drops its log. So each repository must be on
         a majority of disks first, or losing one node could lose it.
         """
-        lacking = Counter(repository_id for disk in disks for repository_id in disk.set_aside)
-        return len(disks) - max(lacking.values(), default=0) >= self._colleagues.majority
+        lacking = Counter(repository_id for disk in disks for repository_id in disk.damaged)
+        return len(disks) - max(lacking.values(), default=0) >= self._set_peers.majority
 
     def _sweep(self, index: int, snapshot: Snapshot) -> None:
         self._store.sweep(

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from millpond.cluster.errors import ReplicaBehind
-from millpond.cluster.rpc.messages import Tidied
+from millpond.cluster.rpc.messages import CleanedUp
 from millpond.cluster.state.records import Repository
 from millpond.node.git import layout
 from millpond.node.git.refs import Ref, RefTable
@@ -109,10 +109,10 @@ class ReplicaDirectory:
                 return f"objects/{name} is missing, or has been replaced"
         return None
 
-    def tidy(self, refs: RefTable) -> Tidied:
+    def tidy(self, refs: RefTable) -> CleanedUp:
         written, self._written = self._written, None
         assert written is not None
-        found = Tidied(len(self._loose), self._clear_stale(written))
+        found = CleanedUp(len(self._loose), self._clear_stale(written))
         self._write_packed(refs)
         self._written = written
         return found

@@ -9,24 +9,24 @@ from pathlib import Path
 
 import structlog
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, ReplicaBehind, StaleRoute
-from millpond.cluster.gates import gate
-from millpond.cluster.rpc.messages import Tidied
+from millpond.cluster.rpc.messages import CleanedUp
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
-from millpond.cluster.threads import blocking
 from millpond.node.git.refs import Ref, RefTable, changes_in
 from millpond.node.replicas.digest import RecordsDigest
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
-from millpond.node.replicas.ref_memory import RefMemory
-from millpond.node.replicas.transfer import Transfers
+from millpond.node.replicas.ref_cache import RefCache
+from millpond.node.replicas.replication import Replication
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
 
 _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
-_POOL_PATIENCE = 1.0
+_POOL_TIMEOUT = 1.0
 
 
 @dataclass(frozen=True)
@@ -39,33 +39,33 @@ class RefStep:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class ReplicaContext:
     """What the replicas of one set share."""
 
     node: str
     folder: Path
     store: FileStore
-    transfers: Transfers
+    replication: Replication
     background: Background
     read_barrier: Callable[[], Awaitable[None]]
     replicas: dict[int, "Replica"] = field(default_factory=dict)
     behind: set["Replica"] = field(default_factory=set)
     unsynced: set["Replica"] = field(default_factory=set)
-    ref_memory: RefMemory = field(default_factory=RefMemory)
+    ref_cache: RefCache = field(default_factory=RefCache)
     digest: RecordsDigest = field(default_factory=RecordsDigest)
 
 
 class Replica:
-    def __init__(self, surroundings: Surroundings, record: Repository) -> None:
-        self._around = surroundings
-        path = surroundings.folder / directory_name(record.id, record.epoch)
-        self.directory = ReplicaDirectory(path, surroundings.store)
+    def __init__(self, context: ReplicaContext, record: Repository) -> None:
+        self._context = context
+        path = context.folder / directory_name(record.id, record.epoch)
+        self.directory = ReplicaDirectory(path, context.store)
         self.target = record
         """What the log says."""
         self.applied: Repository | None = None
         """What the disk holds. None until it has been checked, after a start."""
         self.deleted = False
-        self.trouble: str | None = None
+        self.damage: str | None = None
         """Why the replica is set aside."""
         self.was_asked_for = False
         self._refs: RefTable | None = None
@@ -93,10 +93,10 @@ class Replica:
     def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
         """None deletes the replica. The disk follows at the next `wake`."""
         self.target, self.deleted = record or self.target, record is None
-        self._around.digest.note(self.target.id, record)
+        self._context.digest.note(self.target.id, record)
         if step:
             self._steps.append(step)
-        self._around.behind.add(self)
+        self._context.behind.add(self)
 
     def jump_to(self, record: Repository | None) -> None:
         """Follow a snapshot, which does not say how the refs got there."""
@@ -106,18 +106,18 @@ class Replica:
     def wake(self) -> None:
         if not self._running and not self._gone:
             self._running, self._advanced_at = True, time.monotonic()
-            self._around.behind.add(self)
-            self._around.background.spawn(self._run())
+            self._context.behind.add(self)
+            self._context.background.spawn(self._run())
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
         """Wait until the disk is at this generation or a later one."""
         self.was_asked_for = True
         while not self.deleted:
-            if self.trouble:
-                raise ReplicaBehind(f"{self._around.node} is repairing {self.target.label}: {self.trouble}")
+            if self.damage:
+                raise ReplicaBehind(f"{self._context.node} is repairing {self.target.label}: {self.damage}")
             applied, refs = self.applied, self._refs
             if applied and applied.generation >= generation and refs and refs.checksum == applied.checksum:
-                self._around.ref_memory.use(self, refs.weight)
+                self._context.ref_cache.use(self, refs.weight)
                 return applied, refs
             self.wake()
             await self._progress.wait()
@@ -135,15 +135,15 @@ class Replica:
 
     async def make_durable(self, generation: int) -> bool:
         """False if the replica is set aside."""
-        while not self._gone and not self.trouble:
+        while not self._gone and not self.damage:
             if self.applied and self.applied.generation >= generation and not self.deleted:
                 async with self._disk_turn:
                     try:
-                        if not self.trouble and not self.deleted:
+                        if not self.damage and not self.deleted:
                             await blocking(self.directory.sync, self._refs)
                             return True
                     except Exception as error:
-                        self.set_aside(error)
+                        self.mark_damaged(error)
             else:
                 await self.attempt()
         return self.deleted
@@ -163,27 +163,27 @@ class Replica:
                 await blocking(self.directory.check)
             except Exception as error:
                 if not self.deleted:
-                    self.set_aside(error)
-                    return self.trouble
+                    self.mark_damaged(error)
+                    return self.damage
         return None
 
-    async def tidy(self) -> Tidied:
+    async def tidy(self) -> CleanedUp:
         _, refs = await self.reach(0)
         async with self._disk_turn:
             try:
-                if not self.trouble and not self.deleted:
+                if not self.damage and not self.deleted:
                     return await blocking(self.directory.tidy, self._refs or refs)
             except Exception as error:
-                self.set_aside(error)
-        return Tidied()
+                self.mark_damaged(error)
+        return CleanedUp()
 
-    def set_aside(self, error: Exception) -> None:
+    def mark_damaged(self, error: Exception) -> None:
         """Take the replica out of use until all of it has been checked and written again."""
         expected = isinstance(error, MillpondError | OSError)
-        trouble = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
-        if trouble != self.trouble:
-            log.warning("replica set aside", repository=self.target.label, why=trouble, exc_info=not expected)
-        self.trouble = trouble
+        damage = (error.strerror if isinstance(error, OSError) else None) or str(error) or repr(error)
+        if damage != self.damage:
+            log.warning("replica set aside", repository=self.target.label, why=damage, exc_info=not expected)
+        self.damage = damage
         self._complaints += 1
         self.wake()
 
@@ -191,7 +191,7 @@ class Replica:
         """Free their memory, if packed-refs has them all."""
         if not self._running and not self._disk_turn.locked() and not self.directory.has_loose_refs:
             self._refs = None
-            self._around.ref_memory.release(self)
+            self._context.ref_cache.release(self)
 
     async def _run(self) -> None:
         delay = _FIRST_RETRY
@@ -201,10 +201,10 @@ class Replica:
                     await self._remove()
                     break
                 await self._catch_up()
-                if self.applied is self.target and not self.deleted and not self.trouble:
+                if self.applied is self.target and not self.deleted and not self.damage:
                     break
             except Exception as error:
-                self.set_aside(error)
+                self.mark_damaged(error)
                 self._announce()
                 await asyncio.sleep(delay)
                 delay = min(2 * delay, _LAST_RETRY)
@@ -212,8 +212,8 @@ class Replica:
                 self._announce()
         self._running = False
         if self._refs and not self._gone:
-            self._around.ref_memory.use(self, self._refs.weight)
-        self._around.behind.discard(self)
+            self._context.ref_cache.use(self, self._refs.weight)
+        self._context.behind.discard(self)
         self._announce()
 
     def _announce(self) -> None:
@@ -222,10 +222,10 @@ class Replica:
 
     async def _catch_up(self) -> None:
         """Go straight to the log's latest record. Packs that came and went on the way are never needed."""
-        await gate(f"apply-{self.target.id}", self._around.node)
+        await failpoint(f"apply-{self.target.id}", self._context.node)
         async with self._disk_turn:
             complaints = self._complaints
-            if self.trouble:
+            if self.damage:
                 self.directory.distrust()
             if self._refs is None:
                 self._refs = await blocking(self.directory.read_refs)
@@ -235,13 +235,13 @@ class Replica:
             target, steps, taken = self.target, self._steps_from(start), list(self._steps)
             if steps is None or not await self._pool_is_ready(target):
                 return
-            if target is self.applied and start is on_disk and not self.trouble:
+            if target is self.applied and start is on_disk and not self.damage:
                 return
 
-            needed = target.files_not_in(None if self.trouble else self.applied)
-            await self._around.transfers.ensure(list(needed.values()))
+            needed = target.files_not_in(None if self.damage else self.applied)
+            await self._context.replication.ensure(list(needed.values()))
             try:
-                await self._around.transfers.ensure([step.file for step in steps if step.inline is None])
+                await self._context.replication.ensure([step.file for step in steps if step.inline is None])
             except ReplicaBehind:
                 # The peers are past these transactions and have dropped them.
                 self._steps = []
@@ -251,9 +251,9 @@ class Replica:
             if self._steps[: len(taken)] == taken:
                 del self._steps[: len(taken)]
             self.applied, self._advanced_at = target, time.monotonic()
-            self._around.unsynced.add(self)
-            if self.trouble and complaints == self._complaints:
-                self.trouble = None
+            self._context.unsynced.add(self)
+            if self.damage and complaints == self._complaints:
+                self.damage = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
 
     def _steps_from(self, refs: RefTable) -> list[RefStep] | None:
@@ -268,24 +268,24 @@ class Replica:
     async def _refs_out_of_reach(self, refs: RefTable) -> RefTable:
         """No entry at hand leads on from the refs on disk."""
         # After a restart the disk can be ahead of the entries that are known to be committed.
-        await self._around.read_barrier()
+        await self._context.read_barrier()
         if self.deleted or self._steps_from(refs) is not None:
             return refs
         if self._steps_from(RefTable()) is not None:
             return RefTable()
         log.info("replicating", repository=self.target.label, generation=self.target.generation)
-        record, refs = await self._around.transfers.refs(self.target)
+        record, refs = await self._context.replication.refs(self.target)
         if record.generation > self.target.generation:
-            await self._around.read_barrier()
+            await self._context.read_barrier()
         return refs
 
     async def _pool_is_ready(self, target: Repository) -> bool:
         """Give up after a while, since a later entry may no longer need the pool."""
         if target.network is None:
             return True
-        if pool := self._around.replicas.get(target.network.pool_id):
+        if pool := self._context.replicas.get(target.network.pool_id):
             with suppress(TimeoutError, StaleRoute):
-                async with asyncio.timeout(_POOL_PATIENCE):
+                async with asyncio.timeout(_POOL_TIMEOUT):
                     await pool.reach(target.network.pool_generation)
                 return True
         return False
@@ -293,7 +293,7 @@ class Replica:
     def _write(self, target: Repository, start: RefTable, steps: list[RefStep], continues: bool) -> RefTable:
         changes: dict[bytes, Ref | None] = {}
         for step in steps:
-            data = step.inline or self._around.store.path(step.file).read_bytes()
+            data = step.inline or self._context.store.path(step.file).read_bytes()
             changes |= changes_in(codec.decode_updates(data))
         refs = start.changed(changes) if changes else start
         if refs.checksum != target.checksum:
@@ -303,13 +303,13 @@ class Replica:
         return refs
 
     async def _remove(self) -> None:
-        replicas = self._around.replicas
+        replicas = self._context.replicas
         while self.target.is_pool and (member := next(filter(self._lends_to, replicas.values()), None)):
             await member.attempt()
         async with self._disk_turn:
             await blocking(self.directory.remove)
         self._gone = True
-        self._around.ref_memory.release(self)
+        self._context.ref_cache.release(self)
         # The repository may have moved back in the meantime, to a directory and a replica of its own.
         if replicas.get(self.target.id) is self:
             del replicas[self.target.id]

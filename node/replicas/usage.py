@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 from millpond.cluster.rpc.messages import REPLICA_OVERHEAD
-from millpond.cluster.state.catalog import Catalog, Change
 from millpond.cluster.state.records import File
+from millpond.cluster.state.repositories import Change, RepositoryTable
 
 
 class Usage:
@@ -14,7 +14,9 @@ class Usage:
         self._holders: Counter[str] = Counter()
         self._saved_by_pool: dict[int, int] = {}
 
-    def note(self, catalog: Catalog, change: Change, came: Iterable[File], went: Iterable[File]) -> None:
+    def note(
+        self, repositories: RepositoryTable, change: Change, came: Iterable[File], went: Iterable[File]
+    ) -> None:
         """The catalog has the change already."""
         self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
         for file in came:
@@ -28,10 +30,10 @@ class Usage:
         records = [record for record in (change.before, change.after) if record]
         pools = [record.network.pool_id for record in records if record.network]
         if records[0].is_pool:
-            self._count_pool(catalog, change.repository_id)
+            self._count_pool(repositories, change.repository_id)
         elif len(pools) != 2 or pools[0] != pools[1]:
             for pool_id in pools:
-                self._count_pool(catalog, pool_id)
+                self._count_pool(repositories, pool_id)
 
     def _count(self, size: int, *, is_shared: bool) -> None:
         if is_shared:
@@ -39,8 +41,8 @@ class Usage:
         else:
             self.used += size
 
-    def _count_pool(self, catalog: Catalog, pool_id: int) -> None:
+    def _count_pool(self, repositories: RepositoryTable, pool_id: int) -> None:
         self.saved -= self._saved_by_pool.pop(pool_id, 0)
-        if members := catalog.members.get(pool_id):
-            self._saved_by_pool[pool_id] = catalog.records[pool_id].size * (len(members) - 1)
+        if members := repositories.members.get(pool_id):
+            self._saved_by_pool[pool_id] = repositories.records[pool_id].size * (len(members) - 1)
             self.saved += self._saved_by_pool[pool_id]

@@ -14,8 +14,8 @@ from msgspec.structs import replace
 
 from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.git.refnames import TAGS
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import File, Repository
-from millpond.cluster.threads import blocking
 from millpond.node.git import layout
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Applier, Version

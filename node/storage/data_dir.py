@@ -15,7 +15,7 @@ import msgspec
 
 from millpond.cluster.errors import StartupError
 from millpond.cluster.rpc.messages import StorageSet
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.storage import disk
 
 FORMAT = 1

@@ -7,7 +7,7 @@ import msgspec
 import structlog
 
 from millpond.cluster.rpc.recovery import Watermark
-from millpond.cluster.threads import blocking
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.storage import disk
 
 log = structlog.get_logger()

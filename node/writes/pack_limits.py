@@ -4,10 +4,10 @@ import hashlib
 import zlib
 from collections.abc import AsyncIterator, Generator
 
-from millpond.cluster.config import in_units
-from millpond.cluster.state.reasons import OVERSIZED
+from millpond.cluster.config.settings import in_units
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.threads import blocking
+from millpond.cluster.state.rejections import OVERSIZED
 from millpond.node.git.quarantine import BadPack
 
 _OFFSET_DELTA, _ID_DELTA = 6, 7

@@ -8,26 +8,26 @@ from dataclasses import dataclass, field
 import structlog
 from msgspec.structs import replace
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.gates import gate
 from millpond.cluster.git.push import PushRequest
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import Push, Verdict
+from millpond.cluster.state.entries import Push, RequestResult
 from millpond.cluster.state.records import Pack, Repository
-from millpond.cluster.threads import blocking
+from millpond.node.consensus.proposer import Proposal, Proposer
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.storage import disk
-from millpond.node.writes.joint_check import JointCheck
-from millpond.node.writes.proposer import Proposal, Proposer
-from millpond.node.writes.ref_rules import Plan, plan_push
+from millpond.node.writes.batch_index import BatchIndexer
+from millpond.node.writes.ref_rules import RefPlan, plan_push
 
 log = structlog.get_logger()
 
-_DISK_PATIENCE = 30.0
+_DISK_TIMEOUT = 30.0
 _MAX_COMMANDS_ON_LOOP = 50
 
 
@@ -44,7 +44,7 @@ class QueuedPush:
     unchecked: bytes | None = None
     """A small pack, to be checked with others. The tips are then only what it must turn out to have."""
     barred: Mapping[bytes, str] = field(default_factory=dict)
-    verdict: asyncio.Future[Verdict | None] = field(default_factory=asyncio.Future)
+    result: asyncio.Future[RequestResult | None] = field(default_factory=asyncio.Future)
 
 
 @dataclass
@@ -53,9 +53,9 @@ class _Batch:
 
     refs: RefTable
     head: bytes
-    proposed: dict[QueuedPush, asyncio.Future[Verdict | None]] = field(default_factory=dict)
+    proposed: dict[QueuedPush, asyncio.Future[RequestResult | None]] = field(default_factory=dict)
 
-    def submit(self, push: QueuedPush, plan: Plan, command: Push) -> None:
+    def submit(self, push: QueuedPush, plan: RefPlan, command: Push) -> None:
         self.proposed[push] = push.proposal.submit(command)
         if command.refs:
             push.proposal.detach(command.refs)
@@ -64,13 +64,18 @@ class _Batch:
 
 class PushQueue:
     def __init__(
-        self, node: str, applier: Applier, proposer: Proposer, joint_check: JointCheck, background: Background
+        self,
+        node: str,
+        applier: Applier,
+        proposer: Proposer,
+        batch_indexer: BatchIndexer,
+        background: Background,
     ) -> None:
         self._applier, self._proposer, self._background = applier, proposer, background
-        self._node, self._joint_check = node, joint_check
+        self._node, self._batch_indexer = node, batch_indexer
         self._waiting: dict[int, list[QueuedPush]] = {}
 
-    async def commit(self, push: QueuedPush) -> Verdict | None:
+    async def commit(self, push: QueuedPush) -> RequestResult | None:
         """None means that the push must be checked again, alone."""
         repository_id = push.route.repository_id
         if repository_id not in self._waiting:
@@ -78,7 +83,7 @@ class PushQueue:
             self._background.spawn(self._drain(repository_id))
         self._waiting[repository_id].append(push)
         try:
-            return await push.verdict
+            return await push.result
         except asyncio.CancelledError:
             log.info("push given up by its sender", repository=push.route.path, request=push.route.request_id)
             raise
@@ -90,7 +95,7 @@ class PushQueue:
                 failure = None
                 try:
                     try:
-                        version = await self._applier.version(repository_id, _DISK_PATIENCE)
+                        version = await self._applier.version(repository_id, _DISK_TIMEOUT)
                     finally:
                         # Only now, so that those that came during the wait go too.
                         pushes, self._waiting[repository_id] = self._waiting[repository_id], []
@@ -125,7 +130,7 @@ class PushQueue:
         if not chosen:
             return
         packs, commits = [push.unchecked or b"" for push in chosen], {oid for p in chosen for oid in p.tips}
-        async with self._joint_check.pack_of(version, packs, commits) as new:
+        async with self._batch_indexer.pack_of(version, packs, commits) as new:
             if new is None:
                 return
             carrier, before, prepared = chosen[0], batch, []
@@ -134,7 +139,7 @@ class PushQueue:
                 plan, command = await self._prepare(before, push, None if push is carrier else new.pack.name)
                 prepared.append((push, plan, command))
                 before = _Batch(plan.refs, plan.head)
-            await gate("pushes-joined", self._node)
+            await failpoint("pushes-joined", self._node)
             # All or none, or the pack would bring the objects of a push that was given up.
             if all(push.proposal.is_open for push in chosen):
                 for push, plan, command in prepared:
@@ -142,10 +147,10 @@ class PushQueue:
 
     async def _prepare(
         self, batch: _Batch, push: QueuedPush, needs_pack: str | None = None
-    ) -> tuple[Plan, Push]:
+    ) -> tuple[RefPlan, Push]:
         request, record, refs, head = push.request, push.checked_against, batch.refs, batch.head
 
-        def think() -> tuple[Plan, bytes]:
+        def think() -> tuple[RefPlan, bytes]:
             plan = plan_push(
                 refs, head, request.commands, push.tips, atomic=request.atomic, barred=push.barred
             )
@@ -154,7 +159,7 @@ class PushQueue:
         is_small = len(request.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.is_due_for_a_pass
         plan, transaction = think() if is_small else await blocking(think)
         file = disk.identify(transaction) if plan.updates else None
-        await gate("push-planned", self._node)
+        await failpoint("push-planned", self._node)
         if file:
             await push.proposal.attach({file: transaction})
         return plan, Push(
@@ -180,7 +185,7 @@ def _sure_to_pass(version: Version, pushes: Sequence[QueuedPush]) -> list[Queued
     for push in pushes:
         seen, commands = push.checked_against, push.request.commands
         is_current = (seen.pruned_at, seen.configured_at) == (record.pruned_at, record.configured_at)
-        if is_current and push.proposal.is_open and not push.proposal.earlier_verdict:
+        if is_current and push.proposal.is_open and not push.proposal.earlier_result:
             plan = plan_push(refs, head, commands, push.tips, atomic=True)
             if len(plan.updates) == len(commands):
                 chosen.append(push)
@@ -188,10 +193,10 @@ def _sure_to_pass(version: Version, pushes: Sequence[QueuedPush]) -> list[Queued
     return chosen
 
 
-def _settle(push: QueuedPush, outcome: Verdict | BaseException | None) -> None:
-    if push.verdict.done():
+def _settle(push: QueuedPush, outcome: RequestResult | BaseException | None) -> None:
+    if push.result.done():
         return
     if isinstance(outcome, BaseException):
-        push.verdict.set_exception(outcome)
+        push.result.set_exception(outcome)
     else:
-        push.verdict.set_result(outcome)
+        push.result.set_result(outcome)

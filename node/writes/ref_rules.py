@@ -8,7 +8,7 @@ from millpond.cluster.git import refnames
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.state.entries import PushOutcome, RefUpdate
-from millpond.cluster.state.reasons import NO_TIP, STALE
+from millpond.cluster.state.rejections import NO_TIP, STALE
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable, changes_in
 
@@ -19,7 +19,7 @@ _USUAL_DEFAULTS = (b"refs/heads/main", b"refs/heads/master")
 
 
 @dataclass(frozen=True)
-class Plan:
+class RefPlan:
     updates: list[RefUpdate]
     outcome: PushOutcome
     refs: RefTable
@@ -34,7 +34,7 @@ def plan_push(
     *,
     atomic: bool,
     barred: Mapping[bytes, str] = _NONE,
-) -> Plan:
+) -> RefPlan:
     counts = Counter(command.name for command in commands)
     refusals = [
         "the push names this ref more than once"
@@ -57,7 +57,7 @@ def plan_push(
         for (name, old, new), reason in zip(commands, refusals, strict=True)
         if reason is None and old != new
     ]
-    return Plan(
+    return RefPlan(
         updates, _outcome(refusals), refs.changed(changes_in(updates)), _head_after(refs, head, updates)
     )
 

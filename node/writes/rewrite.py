@@ -10,19 +10,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from millpond.cluster.gates import gate
 from millpond.cluster.git.refnames import BRANCHES, TAGS
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.entries import Contents
 from millpond.cluster.state.records import File, Pack
-from millpond.node.access import Access
+from millpond.node.consensus.proposer import Proposal, Proposer
+from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git.command import Git
-from millpond.node.git.packing import Workshop
 from millpond.node.git.packs import NewPack
-from millpond.node.git.partial_packing import PartialWorkshop
+from millpond.node.git.partial_repack import PartialRepacker
 from millpond.node.git.refs import Ref
+from millpond.node.git.repack import Repacker
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
-from millpond.node.writes.proposer import Proposal, Proposer
 
 
 def _tips(refs: Iterable[tuple[bytes, Ref]]) -> set[bytes]:
@@ -35,13 +35,13 @@ def _has_private_pool(version: Version) -> bool:
 
 
 @dataclass(frozen=True)
-class Draft:
+class RewriteResult:
     packs: Sequence[NewPack]
     commit_graph: dict[File, Path] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Meanwhile:
+class ConcurrentChanges:
     """What happened while a draft was made."""
 
     tips_before: set[bytes]
@@ -51,22 +51,26 @@ class Meanwhile:
     has_private_pool: bool
 
 
-class Recipe(Protocol):
-    async def draft(self, shop: Workshop, version: Version) -> Draft: ...
+class RewriteStrategy(Protocol):
+    async def draft(self, shop: Repacker, version: Version) -> RewriteResult: ...
 
-    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+    async def top_up(
+        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    ) -> Sequence[NewPack] | None:
         """None if the draft is of no use any more."""
 
 
 class Publish:
     """Just what the refs reach."""
 
-    async def draft(self, shop: Workshop, version: Version) -> Draft:
-        return Draft(
+    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
+        return RewriteResult(
             await shop.pack_reachable(_tips(version.refs.under()), pooled=_has_private_pool(version))
         )
 
-    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+    async def top_up(
+        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    ) -> Sequence[NewPack] | None:
         # What was force-pushed away in the meantime may be the very secret.
         if not await shop.reaches(since.tips, since.tips_before - since.tips):
             return None
@@ -80,33 +84,37 @@ class Leave:
 
     node: str
 
-    async def draft(self, shop: Workshop, version: Version) -> Draft:
+    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
         tips = _tips(version.refs.under())
         packs = await shop.pack_reachable(tips, packs=version.record.packs, pooled=True)
-        await gate("leave-copied", self.node)
+        await failpoint("leave-copied", self.node)
         await shop.require_connected(tips, (), packs)
-        return Draft(packs)
+        return RewriteResult(packs)
 
-    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+    async def top_up(
+        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    ) -> Sequence[NewPack] | None:
         return await _top_up_alone(shop, draft, since)
 
 
 class Hydrate:
     """The homegrown objects, and the imported ones that they or the refs need. No blob may be missing."""
 
-    async def draft(self, shop: Workshop, version: Version) -> Draft:
+    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
         shop, tips = shop.as_ordinary(), _tips(version.refs.under())
-        packs = await shop.pack_reachable(tips, packs=version.record.homegrown, pooled=True)
+        packs = await shop.pack_reachable(tips, packs=version.record.non_promisor, pooled=True)
         # Only now can the blobs that trees give a meaning, such as .gitmodules, be checked.
         await shop.require_sound(packs)
         await shop.require_connected(tips, (), packs)
-        return Draft(packs)
+        return RewriteResult(packs)
 
-    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
+    async def top_up(
+        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    ) -> Sequence[NewPack] | None:
         return await _top_up_alone(shop.as_ordinary(), draft, since)
 
 
-async def _top_up_alone(shop: Workshop, draft: Draft, since: Meanwhile) -> list[NewPack]:
+async def _top_up_alone(shop: Repacker, draft: RewriteResult, since: ConcurrentChanges) -> list[NewPack]:
     moved = since.tips - since.tips_before
     added = await shop.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
     await shop.require_connected(moved, since.tips_before, [*draft.packs, *added])
@@ -120,32 +128,42 @@ class FullRepack:
     keep_since: int | None
     """Unreachable objects found before this time go. With None, all of them do."""
 
-    async def draft(self, shop: Workshop, version: Version) -> Draft:
+    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
         alone = version.record.network is None
         packs = await shop.repack(version.record.packs, bitmap=alone, keep_since=self.keep_since)
-        return Draft(packs, await shop.commit_graph() if alone else {})
+        return RewriteResult(packs, await shop.commit_graph() if alone else {})
 
-    async def top_up(self, shop: Workshop, draft: Draft, since: Meanwhile) -> Sequence[NewPack] | None:
-        return await shop.pack_homegrown(since.tips - since.tips_before, since.packs, since.tips_before)
+    async def top_up(
+        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    ) -> Sequence[NewPack] | None:
+        return await shop.pack_non_promisor(since.tips - since.tips_before, since.packs, since.tips_before)
 
 
 class Rewriter:
     """The packs that it gives are already attached to the proposal."""
 
-    def __init__(self, node: str, git: Git, access: Access, views: Views, proposer: Proposer) -> None:
-        self._node, self._git, self._access, self._views, self._proposer = node, git, access, views, proposer
+    def __init__(
+        self, node: str, git: Git, route_check: RouteCheck, views: Views, proposer: Proposer
+    ) -> None:
+        self._node, self._git, self._route_check, self._views, self._proposer = (
+            node,
+            git,
+            route_check,
+            views,
+            proposer,
+        )
 
     @asynccontextmanager
-    async def workshop(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Workshop]:
+    async def repacker(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Repacker]:
         git, record = self._git if urgent else self._git.niced(), version.record
         async with self._views.private(version) as path:
             if record.origin:
-                yield PartialWorkshop(git, path, record, version.pool)
+                yield PartialRepacker(git, path, record, version.pool)
             else:
-                yield Workshop(git, path, record.object_format)
+                yield Repacker(git, path, record.object_format)
 
     async def for_public_fork(self, proposal: Proposal, parent: Version) -> tuple[Pack, ...]:
-        async with self.workshop(parent) as shop:
+        async with self.repacker(parent) as shop:
             tips = _tips(parent.refs.under_each(BRANCHES, TAGS))
             packs = await shop.pack_reachable(tips, pooled=_has_private_pool(parent))
             return await proposal.attach_packs(packs)
@@ -155,7 +173,7 @@ class Rewriter:
         self,
         proposal: Proposal,
         repository_id: int,
-        recipe: Recipe,
+        strategy: RewriteStrategy,
         *,
         hold_pushes: bool = False,
         urgent: bool = True,
@@ -165,39 +183,46 @@ class Rewriter:
         async with AsyncExitStack() as stack:
             if hold_pushes:
                 await stack.enter_async_context(turn)
-            start = await self._access.on_leader(repository_id)
-            shop = await stack.enter_async_context(self.workshop(start, urgent=urgent))
-            draft = await recipe.draft(shop, start)
+            start = await self._route_check.on_leader(repository_id)
+            shop = await stack.enter_async_context(self.repacker(start, urgent=urgent))
+            draft = await strategy.draft(shop, start)
             packs = await proposal.attach_packs(draft.packs)
             await proposal.attach(draft.commit_graph)
-            await gate("rewritten", self._node)
+            await failpoint("rewritten", self._node)
 
             if not hold_pushes:
                 await stack.enter_async_context(turn)
-            end = await self._access.on_leader(repository_id)
-            added = await self._top_up(proposal, recipe, draft, start, end)
+            end = await self._route_check.on_leader(repository_id)
+            added = await self._top_up(proposal, strategy, draft, start, end)
             if added is None:
                 yield None
             else:
                 graph = next(iter(draft.commit_graph), None)
-                sorted_out = (
-                    isinstance(recipe, FullRepack) and end.record.generation == start.record.generation
+                cruft_separated = (
+                    isinstance(strategy, FullRepack) and end.record.generation == start.record.generation
                 )
-                kept = end.record.imported if isinstance(recipe, FullRepack) else ()
-                yield Contents(end.record.generation, kept + packs + added, graph, sorted_out)
+                kept = end.record.imported if isinstance(strategy, FullRepack) else ()
+                yield Contents(end.record.generation, kept + packs + added, graph, cruft_separated)
 
     async def _top_up(
-        self, proposal: Proposal, recipe: Recipe, draft: Draft, start: Version, end: Version
+        self,
+        proposal: Proposal,
+        strategy: RewriteStrategy,
+        draft: RewriteResult,
+        start: Version,
+        end: Version,
     ) -> tuple[Pack, ...] | None:
         if end.record.generation == start.record.generation:
             return ()
         if end.record.pruned_at != start.record.pruned_at:
             return None
         seen = {pack.name for pack in start.record.packs}
-        pushed = [pack for pack in end.record.homegrown if pack.name not in seen]
-        since = Meanwhile(_tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end))
-        async with self.workshop(end) as shop:
-            packs = await recipe.top_up(shop, draft, since)
+        pushed = [pack for pack in end.record.non_promisor if pack.name not in seen]
+        since = ConcurrentChanges(
+            _tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end)
+        )
+        async with self.repacker(end) as shop:
+            packs = await strategy.top_up(shop, draft, since)
             # What it imported might lean on objects that the draft has only as homegrown ones.
             if packs is None or any(new.pack.promisor for new in packs):
                 return None

@@ -6,9 +6,9 @@ from datetime import timedelta
 
 import msgspec
 
-from millpond.cluster import request_ids
+from millpond.cluster.api import models
 from millpond.cluster.redaction import redacted
-from millpond.router.api import models
+from millpond.cluster.runtime import request_ids
 from millpond.router.catalog.database import CatalogUnavailable, Database
 
 _MAX_REQUEST = 16 * 1024
@@ -21,10 +21,10 @@ class Audit:
         self._database, self._kept_for = database, timedelta(seconds=kept_for)
 
     async def begin(
-        self, actor: str, address: str, action: str, subject: str, wish: models.Request | None
+        self, actor: str, address: str, action: str, subject: str, spec: models.Request | None
     ) -> int:
         """Before anything is done, so that no crash leaves an action without its record."""
-        request = None if wish is None else redacted(msgspec.json.encode(wish.for_the_record()).decode())
+        request = None if spec is None else redacted(msgspec.json.encode(spec.for_the_record()).decode())
         if request and len(request) > _MAX_REQUEST:
             request = msgspec.json.encode({"cut": request[:_MAX_REQUEST]}).decode()
         async with self._database.connection() as connection:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import structlog
 
-from millpond.cluster.config import is_a_secret_itself, read_secret
+from millpond.cluster.config.settings import is_a_secret_itself, read_secret
 from millpond.cluster.errors import StartupError
 
 log = structlog.get_logger()

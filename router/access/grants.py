@@ -5,10 +5,10 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from millpond.cluster.api import paths
+from millpond.cluster.api.models import Access
 from millpond.cluster.errors import Forbidden, InvalidRequest
 from millpond.cluster.state.records import Visibility
-from millpond.router import paths
-from millpond.router.api.models import Access
 
 _RANKS: dict[Access, int] = {"read": 1, "write": 2, "admin": 3}
 EVERYTHING = "*"

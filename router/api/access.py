@@ -4,24 +4,27 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from millpond.cluster.api import models
 from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.router.access import grants
 from millpond.router.access.audit import Audit
-from millpond.router.access.keyring import Keyring
-from millpond.router.api import codec, models
-from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.access.authenticator import Authenticator
 from millpond.router.catalog import tokens
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.recovery.monitor import CatalogMonitor
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
 
 _LAST_YEAR = 9000
 
 
 class AccessApi:
-    def __init__(self, database: Database, keyring: Keyring, audit: Audit, monitor: CatalogMonitor) -> None:
+    def __init__(
+        self, database: Database, authenticator: Authenticator, audit: Audit, monitor: CatalogMonitor
+    ) -> None:
         self._monitor = monitor
-        self._database, self._keyring, self._audit = database, keyring, audit
+        self._database, self._authenticator, self._audit = database, authenticator, audit
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -68,13 +71,13 @@ class AccessApi:
         ]
 
     async def _create(self, call: Call[models.CreateToken]) -> models.NewToken:
-        wish, now = call.body, datetime.now(UTC)
-        if wish.expires_at and not now < wish.expires_at < now.replace(year=_LAST_YEAR, day=1):
+        request, now = call.body, datetime.now(UTC)
+        if request.expires_at and not now < request.expires_at < now.replace(year=_LAST_YEAR, day=1):
             raise InvalidRequest(f"'expires_at' must be in the future, and before the year {_LAST_YEAR}")
-        if not wish.name.isprintable():
+        if not request.name.isprintable():
             raise InvalidRequest("a token's name must be one line of text")
-        return await self._keyring.mint(
-            replace(wish, repositories=list(map(grants.parse_pattern, wish.repositories)))
+        return await self._authenticator.mint(
+            replace(request, repositories=list(map(grants.parse_pattern, request.repositories)))
         )
 
     async def _list(self, call: Call[None]) -> models.Page[models.Token]:
@@ -86,7 +89,7 @@ class AccessApi:
     async def _revoke(self, call: Call[None]) -> None:
         if (token_id := codec.number(call.parameter("id"), MAX_ID)) is None:
             raise NotFound("there is no such token; give its id, and not the token itself")
-        await self._keyring.revoke(token_id)
+        await self._authenticator.revoke(token_id)
         # Before the answer, so that no restore can bring the token back unnoticed.
         await self._monitor.publish()
 

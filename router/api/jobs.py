@@ -1,12 +1,13 @@
 """The routes under /jobs."""
 
+from millpond.cluster.api import models
+from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import Conflict, NotFound
-from millpond.router.api import codec, models
-from millpond.router.api.endpoint import Call, Endpoint
+from millpond.router.catalog import jobs
 from millpond.router.catalog.database import Connection, Database
 from millpond.router.catalog.repositories import MAX_ID
-from millpond.router.jobs import table
-from millpond.router.paths import quoted
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
 
 _OF_ONE_REPOSITORY = ("verify", "join", "sync", "hydrate")
 """The kinds that the admin of a repository can start, and so may follow."""
@@ -51,7 +52,7 @@ class JobApi:
     async def _list(self, call: Call[None]) -> models.Page[models.Job]:
         paging = codec.Paging.of(call.request)
         async with self._database.connection() as connection:
-            return paging.by_id(await table.before(connection, paging.last_id or MAX_ID, paging.limit + 1))
+            return paging.by_id(await jobs.before(connection, paging.last_id or MAX_ID, paging.limit + 1))
 
     async def _get(self, call: Call[None]) -> models.Job:
         async with self._database.connection() as connection:
@@ -59,7 +60,7 @@ class JobApi:
 
     async def _cancel(self, call: Call[None]) -> models.Job:
         async with self._database.transaction() as transaction:
-            await table.cancel(transaction, job_id=(await _find(transaction, call)).id)
+            await jobs.cancel(transaction, job_id=(await _find(transaction, call)).id)
             job = await _find(transaction, call)
         if job.state in ("done", "failed"):
             raise Conflict(f"job {job.id} cannot be cancelled: it is {job.state} already")
@@ -69,7 +70,7 @@ class JobApi:
 async def _find(connection: Connection, call: Call[None]) -> models.Job:
     if (job_id := codec.number(call.parameter("id"), MAX_ID)) is None:
         raise NotFound(f"there is no job {quoted(call.parameter('id'))}")
-    job, grant = await table.get(connection, job_id), call.grant
+    job, grant = await jobs.get(connection, job_id), call.grant
     if grant.allows_everywhere("admin") or (
         job.kind in _OF_ONE_REPOSITORY and grant.allows("admin", job.subject)
     ):

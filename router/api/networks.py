@@ -4,35 +4,40 @@ from functools import partial
 
 import msgspec
 
+from millpond.cluster.api import models, paths
 from millpond.cluster.errors import Forbidden, InvalidRequest
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
-from millpond.cluster.state.network_rules import Standing, require_joinable
-from millpond.router import paths
+from millpond.cluster.state.network_rules import JoinFacts, require_joinable
 from millpond.router.access.grants import Grant
-from millpond.router.api import codec, models
-from millpond.router.api.endpoint import Call, Endpoint
-from millpond.router.api.guard import find
-from millpond.router.api.inspector import Inspector, present
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.repositories import Listing
-from millpond.router.fleet.failover import READ, Errand
+from millpond.router.catalog.job_specs import MoveAndJoin
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.fleet.failover import READ, RequestKind
 from millpond.router.fleet.locator import Locator
-from millpond.router.jobs.requests import MoveAndJoin
 from millpond.router.jobs.runner import Runner
-from millpond.router.lifecycle.changes import Changes
+from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.monitoring.describe import Describer, present
+from millpond.router.rest import codec
+from millpond.router.rest.authorize import find
+from millpond.router.rest.endpoint import Call, Endpoint
 
-_OPTIMIZE = Errand(
+_OPTIMIZE = RequestKind(
     writes=True, problem="cannot be optimized", unknown="Part may be done; it is safe to repeat."
 )
 
 
 class NetworkApi:
     def __init__(
-        self, database: Database, locator: Locator, inspector: Inspector, changes: Changes, runner: Runner
+        self,
+        database: Database,
+        locator: Locator,
+        describer: Describer,
+        changes: RepositoryService,
+        runner: Runner,
     ) -> None:
-        self._inspector = inspector
+        self._describer = describer
         self._database, self._locator, self._changes, self._runner = database, locator, changes, runner
 
     def endpoints(self) -> list[Endpoint]:
@@ -83,15 +88,15 @@ class NetworkApi:
         ]
 
     async def _members(self, call: Call[None]) -> models.Members:
-        paging, listing = codec.Paging.of(call.request), call.repository
-        last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=listing.id)
-        _, network = await self._locator.ask(listing, READ, routes.NETWORK, query)
+        paging, row = codec.Paging.of(call.request), call.repository
+        last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=row.id)
+        _, network = await self._locator.ask(row, READ, calls.NETWORK, query)
         members = [
             models.Member(each.id, each.path, each.network.role, each.visibility, each.size)
             for each in network.members
             if each.path and each.network and call.grant.sees(each.path, each.visibility)
         ]
-        if all(each.id != listing.id for each in members):
+        if all(each.id != row.id for each in members):
             raise repositories.missing(paths.quoted(call.parameter("repo")))
         pool, own = network.pool.size, sum(each.bytes for each in members)
         # The sums must not give away a member that is hidden.
@@ -102,27 +107,29 @@ class NetworkApi:
         )
 
     async def _join(self, call: Call[models.JoinNetwork]) -> models.Repository | models.Job:
-        wish, joiner = call.body, call.repository
-        if wish.member is None and joiner.network is None:
+        request, joiner = call.body, call.repository
+        if request.member is None and joiner.network is None:
             raise InvalidRequest(
                 f"{joiner.path} is in no network, so 'member' must name a repository to join"
             )
-        member = joiner if wish.member is None else await find(self._database, str(wish.member), call.grant)
+        member = (
+            joiner if request.member is None else await find(self._database, str(request.member), call.grant)
+        )
         call.grant.require("admin", member.path)
-        if wish.role == "read-write" and member.network:
+        if request.role == "read-write" and member.network:
             await self._require_say_over_pool(call.grant, member.network.id)
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
             require_joinable(await self._standing(joiner), await self._standing(member))
-            return await self._runner.submit(MoveAndJoin(joiner.id, member.id, wish.role), joiner.path)
-        return present(*await self._changes.join(joiner, member, wish.role))
+            return await self._runner.submit(MoveAndJoin(joiner.id, member.id, request.role), joiner.path)
+        return present(*await self._changes.join(joiner, member, request.role))
 
-    async def _standing(self, listing: Listing) -> Standing:
-        summaries = await self._inspector.summaries(listing)
-        own = summaries[listing.id]
+    async def _standing(self, row: CatalogRow) -> JoinFacts:
+        summaries = await self._describer.summaries(row)
+        own = summaries[row.id]
         pool = summaries[own.network.id] if own.network else None
-        return Standing(
-            listing.path,
+        return JoinFacts(
+            row.path,
             own.object_format,
             own.visibility,
             pool.id if pool else None,
@@ -143,6 +150,6 @@ class NetworkApi:
         return present(*await self._changes.leave(call.repository))
 
     async def _optimize(self, call: Call[models.Optimize]) -> models.Optimized:
-        question = partial(m.Optimize, repository_id=call.repository.id, prune=call.body.prune)
-        _, done = await self._locator.ask(call.repository, _OPTIMIZE, routes.OPTIMIZE, question)
+        request = partial(m.Optimize, repository_id=call.repository.id, prune=call.body.prune)
+        _, done = await self._locator.ask(call.repository, _OPTIMIZE, calls.OPTIMIZE, request)
         return msgspec.convert(done, models.Optimized, from_attributes=True)

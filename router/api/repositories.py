@@ -2,26 +2,26 @@
 
 from msgspec import UNSET
 
-from millpond.router import paths
-from millpond.router.api import codec, models
-from millpond.router.api.endpoint import Call, Endpoint
-from millpond.router.api.inspector import Inspector, present
+from millpond.cluster.api import models, paths
+from millpond.router.api.imports import ImportApi
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.imports.api import ImportApi
-from millpond.router.lifecycle.changes import Changes
+from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.monitoring.describe import Describer, present
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
 
 
 class RepositoryApi:
     def __init__(
         self,
         database: Database,
-        changes: Changes,
-        inspector: Inspector,
+        changes: RepositoryService,
+        describer: Describer,
         imports: ImportApi,
         max_path_length: int,
     ) -> None:
-        self._database, self._changes, self._inspector = database, changes, inspector
+        self._database, self._changes, self._describer = database, changes, describer
         self._imports, self._max_path_length = imports, max_path_length
 
     def endpoints(self) -> list[Endpoint]:
@@ -96,7 +96,7 @@ class RepositoryApi:
         async with self._database.connection() as connection:
             found = await repositories.after(connection, last_id, paging.limit + 1, grant.patterns, search)
         page = paging.by_id(found)
-        described = await self._inspector.repositories(page.items)
+        described = await self._describer.repositories(page.items)
         # The catalog may not know yet that one has turned private.
         return models.Page([each for each in described if grant.sees(each.path, each.visibility)], page.next)
 
@@ -107,22 +107,22 @@ class RepositoryApi:
         return present(*await self._changes.create(call.body, codec.repeat_mark(call)))
 
     async def _get(self, call: Call[None]) -> models.Repository:
-        found = await self._inspector.repository(call.repository)
+        found = await self._describer.repository(call.repository)
         if not call.grant.sees(found.path, found.visibility):
             raise repositories.missing(paths.quoted(call.parameter("repo")))
         return found
 
     async def _update(self, call: Call[models.UpdateRepository]) -> models.Repository:
-        wish = call.body
-        if wish == models.UpdateRepository():
+        request = call.body
+        if request == models.UpdateRepository():
             return present(
-                call.repository, (await self._inspector.summaries(call.repository))[call.repository.id]
+                call.repository, (await self._describer.summaries(call.repository))[call.repository.id]
             )
-        if wish.path is not None:
-            self._require_writable(call, wish.path)
-        if wish.quota is not UNSET:
+        if request.path is not None:
+            self._require_writable(call, request.path)
+        if request.quota is not UNSET:
             call.grant.require_everywhere("admin")
-        return present(*await self._changes.update(call.repository, wish))
+        return present(*await self._changes.update(call.repository, request))
 
     async def _delete(self, call: Call[None]) -> None:
         await self._changes.delete(call.repository)
@@ -137,7 +137,7 @@ class RepositoryApi:
     async def _replicas(self, call: Call[None]) -> models.Page[models.Replica]:
         paging = codec.Paging.of(call.request)
         return paging.by_name(
-            {each.storage: each for each in await self._inspector.replicas(call.repository)}
+            {each.storage: each for each in await self._describer.replicas(call.repository)}
         )
 
     def _require_writable(self, call: Call[models.R], path: str) -> None:

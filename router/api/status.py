@@ -2,27 +2,28 @@
 
 from collections.abc import Mapping
 
+from millpond.cluster.api import models
 from millpond.cluster.rpc.messages import Nothing
 from millpond.cluster.version import FORMAT_LEVEL, build_version
-from millpond.router.api import codec, models
-from millpond.router.api.assessment import Assessment, Assessor, state_of, told
-from millpond.router.api.endpoint import Call, Endpoint
-from millpond.router.api.health_call import Health
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.placer import Placer
 from millpond.router.fleet.versions import level_of_set, version_of
+from millpond.router.monitoring.assessment import Assessment, Assessor, state_of, told
+from millpond.router.monitoring.health_call import Health
+from millpond.router.placement.allocator import Allocator
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
 
 _DATABASE_TIMEOUT = 2.0
 
 
 class StatusApi:
     def __init__(
-        self, database: Database, fleet: Fleet, placer: Placer, assessor: Assessor | None = None
+        self, database: Database, fleet: Fleet, allocator: Allocator, assessor: Assessor | None = None
     ) -> None:
         self._database, self._fleet = database, fleet
-        self._assessor = assessor or Assessor(database, fleet, placer)
+        self._assessor = assessor or Assessor(database, fleet, allocator)
         # Now, since an upgrade replaces the files before it restarts the daemon.
         self._version = build_version()
 

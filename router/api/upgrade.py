@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from millpond.cluster.api import models
 from millpond.cluster.errors import UpgradePending
 from millpond.cluster.version import FORMAT_LEVEL
-from millpond.router.api import models
-from millpond.router.api.endpoint import Call, Endpoint
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.upgrade import Upgrade
+from millpond.router.rest.endpoint import Call, Endpoint
 
 
 @dataclass(frozen=True)

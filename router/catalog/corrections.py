@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.rpc.messages import Network, Summary
-from millpond.router.catalog import sets
+from millpond.router.catalog import decommission
 from millpond.router.catalog.database import Connection
 from millpond.router.catalog.watermarks import Recovery
 
@@ -111,9 +111,9 @@ async def apply(transaction: Connection, removed: Collection[int], written: Sequ
         WHERE path IS NULL AND NOT EXISTS (SELECT FROM repositories WHERE network_id = pool.repository_id)
         """
     )
-    await sets.drop_unused_claims(transaction)
+    await decommission.drop_unused_claims(transaction)
     for set_id in {each.set_id for each in written}:
-        await sets.claim_paths(transaction, set_id)
+        await decommission.claim_paths(transaction, set_id)
 
 
 async def record_outcome(

@@ -8,9 +8,9 @@ import msgspec
 
 from millpond.cluster.errors import Conflict, StaleRoute, Unavailable
 from millpond.cluster.rpc.messages import Configure, Create, Delete, Fork, Install, Operation, Summary
-from millpond.router.catalog import origins, repositories
+from millpond.router.catalog import identity, repositories
 from millpond.router.catalog.database import Connection
-from millpond.router.catalog.mirror import Mirror
+from millpond.router.catalog.projection import Projection
 
 LEASE = timedelta(seconds=5)
 """It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
@@ -74,7 +74,7 @@ class SetRetired(Unavailable):
     """The set that was chosen for a new repository has just been retired."""
 
 
-class Elsewhere(StaleRoute):
+class PlacedElsewhere(StaleRoute):
     """The repository has moved, so the verdict of its old set does not count."""
 
 
@@ -138,14 +138,14 @@ async def _set_of(connection: Connection, repository_id: int) -> int | None:
 
 async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Summary]) -> None:
     """Bring the catalog in line with the log's verdict. Of several routers, the first one does it."""
-    mirror = await Mirror.lock(transaction, intent.set_id)
+    mirror = await Projection.lock(transaction, intent.set_id)
     recorded = await transaction.fetchval(
         "DELETE FROM intents WHERE request_id = $1 RETURNING set_id", intent.request_id
     )
     if recorded is None:
         return
     if (await _set_of(transaction, intent.repository_id) or recorded) != intent.set_id:
-        raise Elsewhere("the repository has moved")
+        raise PlacedElsewhere("the repository has moved")
     match intent.operation:
         case Create(repository_id=id) | Fork(repository_id=id) | Install(repository_id=id):
             (added,) = {summary for summary in summaries if summary.id == id}
@@ -159,7 +159,7 @@ async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Su
             await _drop_spare_claims(transaction, id)
     await mirror.update(summaries)
     if isinstance(made := intent.operation, Install) and made.pool_id and made.pool_origin:
-        await origins.record(transaction, made.pool_id, made.pool_origin)
+        await identity.record(transaction, made.pool_id, made.pool_origin)
 
 
 async def undo(transaction: Connection, intent: Intent) -> bool:

@@ -10,7 +10,7 @@ from millpond.cluster.rpc.messages import Summary
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import repositories, storages
 from millpond.router.catalog.database import Connection
-from millpond.router.catalog.mirror import Mirror, lags
+from millpond.router.catalog.projection import Projection, lags
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class AlreadyMoving(Conflict):
     pass
 
 
-class NotMirroredYet(Conflict):
+class NotProjectedYet(Conflict):
     """A member has just left or been deleted, and its intent has yet to tell the catalog."""
 
 
@@ -154,7 +154,7 @@ async def forget(connection: Connection, move: Move) -> None:
 async def mark_switched(transaction: Connection, move: Move) -> bool:
     """False if another router has done it. Both sets' rows are locked from here on."""
     for set_id in sorted((move.source_set, move.target_set)):
-        await Mirror.lock(transaction, set_id)
+        await Projection.lock(transaction, set_id)
     if await transaction.fetchval("SELECT retired_at FROM storage_sets WHERE set_id = $1", move.target_set):
         raise Conflict("the target has been given up for lost")
     query = "UPDATE moves SET switched = true WHERE epoch = $1 AND NOT switched RETURNING true"
@@ -171,7 +171,7 @@ async def switch(transaction: Connection, move: Move, summaries: Sequence[Summar
     lagging = [
         each for each in summaries if not each.path or (each.id in listed and lags(listed[each.id], each))
     ]
-    await Mirror(transaction, move.source_set).update(lagging)
+    await Projection(transaction, move.source_set).update(lagging)
     await transaction.execute(
         "UPDATE repositories SET set_id = $2, epoch = $3 WHERE repository_id = ANY($1) AND epoch <= $3",
         ids,
@@ -199,4 +199,4 @@ async def switch(transaction: Connection, move: Move, summaries: Sequence[Summar
     try:
         await transaction.execute("SET CONSTRAINTS ALL IMMEDIATE")
     except asyncpg.CheckViolationError as error:
-        raise NotMirroredYet(str(error)) from None
+        raise NotProjectedYet(str(error)) from None

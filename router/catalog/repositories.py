@@ -12,7 +12,7 @@ MAX_ID = 2**63 - 1
 
 
 @dataclass(frozen=True, slots=True)
-class Listing:
+class CatalogRow:
     """A repository as the catalog has it. The last three fields mirror the log, and may lag behind it."""
 
     id: int
@@ -30,17 +30,17 @@ def missing(name: object) -> NotFound:
     return NotFound(f"there is no repository {name}")
 
 
-async def by_id(connection: Connection, repository_id: int) -> Listing | None:
+async def by_id(connection: Connection, repository_id: int) -> CatalogRow | None:
     return next(iter(await _select(connection, "repository_id = $1", repository_id)), None)
 
 
-async def by_path(connection: Connection, path: str) -> Listing | None:
+async def by_path(connection: Connection, path: str) -> CatalogRow | None:
     return next(iter(await _select(connection, "lower(path) = $1", path.lower())), None)
 
 
 async def after(
     connection: Connection, repository_id: int, limit: int, patterns: Sequence[str], search: str
-) -> list[Listing]:
+) -> list[CatalogRow]:
     """Those that are public or match a pattern, and whose path contains `search`."""
     if not (search.isascii() and search.isprintable()):
         return []
@@ -57,15 +57,15 @@ async def after(
     )
 
 
-async def in_network(connection: Connection, pool_id: int) -> list[Listing]:
+async def in_network(connection: Connection, pool_id: int) -> list[CatalogRow]:
     return await _select(connection, "network_id = $1", pool_id)
 
 
-async def among(connection: Connection, repository_ids: Sequence[int]) -> list[Listing]:
+async def among(connection: Connection, repository_ids: Sequence[int]) -> list[CatalogRow]:
     return await _select(connection, "repository_id = ANY($1)", repository_ids)
 
 
-async def on_set(connection: Connection, set_id: int) -> list[Listing]:
+async def on_set(connection: Connection, set_id: int) -> list[CatalogRow]:
     return await _select(connection, "set_id = $1 ORDER BY repository_id", set_id)
 
 
@@ -74,7 +74,7 @@ async def new_id(connection: Connection) -> int:
     return repository_id
 
 
-async def _select(connection: Connection, condition: str, *arguments: object) -> list[Listing]:
+async def _select(connection: Connection, condition: str, *arguments: object) -> list[CatalogRow]:
     rows = await connection.fetch(
         f"""
         SELECT repository_id, path, set_id, epoch, storages_of(repository_id) AS storages,
@@ -84,7 +84,7 @@ async def _select(connection: Connection, condition: str, *arguments: object) ->
         *arguments,
     )
     return [
-        Listing(
+        CatalogRow(
             id=row["repository_id"],
             path=row["path"],
             set_id=row["set_id"],

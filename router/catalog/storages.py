@@ -10,7 +10,7 @@ from millpond.router.catalog.database import Connection, require_schema
 
 
 @dataclass(frozen=True)
-class Layout:
+class StorageTopology:
     storages: Mapping[str, Storage]
     """By id, in the order of their names. Replaced ones are left out, though sets still list them."""
     sets: Mapping[int, StorageSet]
@@ -29,7 +29,7 @@ class Layout:
         return {id: fenced for id, fenced in self.retired.items() if storage_id in self.former_members[id]}
 
 
-async def layout(connection: Connection) -> Layout:
+async def layout(connection: Connection) -> StorageTopology:
     # One statement, so that storages and sets come from one moment.
     rows = await connection.fetch(
         """
@@ -55,7 +55,7 @@ async def layout(connection: Connection) -> Layout:
     sets = {id: StorageSet(id, tuple(members[id])) for id in sorted(members)}
     draining = frozenset(row["storage_id"] for row in rows if row["draining"])
     condemned = frozenset(row["set_id"] for row in rows if row["condemned"])
-    return Layout(storages, sets, draining, wanted, retired, condemned, former_members)
+    return StorageTopology(storages, sets, draining, wanted, retired, condemned, former_members)
 
 
 async def lock_layout(transaction: Connection) -> None:

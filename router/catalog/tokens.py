@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import asyncpg
 
-from millpond.router.api import models
+from millpond.cluster.api import models
 from millpond.router.catalog.database import Connection
 
 _AnyConnection: TypeAlias = "Connection | asyncpg.Connection[asyncpg.Record]"
@@ -16,17 +16,17 @@ def _token(row: asyncpg.Record) -> models.Token:
     return models.Token(*(row[name] for name in fields))
 
 
-async def add(connection: Connection, digest: bytes, wish: models.CreateToken) -> models.Token:
+async def add(connection: Connection, digest: bytes, request: models.CreateToken) -> models.Token:
     (row,) = await connection.fetch(
         """
         INSERT INTO tokens (digest, name, repositories, access, expires_at) VALUES ($1, $2, $3, $4, $5)
         RETURNING *
         """,
         digest,
-        wish.name,
-        wish.repositories,
-        wish.access,
-        wish.expires_at,
+        request.name,
+        request.repositories,
+        request.access,
+        request.expires_at,
     )
     return _token(row)
 

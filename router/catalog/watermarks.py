@@ -9,7 +9,7 @@ import msgspec
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.rpc.messages import CatalogPosition, Storage
 from millpond.cluster.rpc.recovery import Watermark
-from millpond.router.catalog import sets, storages
+from millpond.router.catalog import decommission, storages
 from millpond.router.catalog.database import Connection
 
 SEQUENCES = (
@@ -145,7 +145,7 @@ async def begin_recovery(transaction: Connection, watermarks: Collection[Waterma
     )
     if newest := max(watermarks, key=lambda each: each.position.change, default=None):
         await _restore_layout(transaction, newest)
-    await sets.drop_unused_claims(transaction)
+    await decommission.drop_unused_claims(transaction)
     await transaction.execute("UPDATE storage_sets SET recovery = 'unchecked' WHERE retired_at IS NULL")
     await transaction.execute("UPDATE token_changes SET changes = changes + $1", _MARGIN)
     await transaction.execute("UPDATE catalog_state SET went_back_at = coalesce(went_back_at, now())")

@@ -7,17 +7,19 @@ import aiohttp
 import msgspec
 import structlog
 
-from millpond.cluster import sealing
+from millpond.cluster.api.events import Events
 from millpond.cluster.errors import CursorExpired, InvalidRequest, MillpondError
-from millpond.cluster.gates import gate
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.security import sealing
+from millpond.cluster.security.secret import ClusterSecret
 from millpond.router.access.grants import ADMIN
-from millpond.router.api.passage import Passage, Passages
+from millpond.router.catalog import webhooks
 from millpond.router.catalog.database import CatalogUnavailable
-from millpond.router.events import feed, table
-from millpond.router.events.models import Events
+from millpond.router.event_cursors import cursor_in
+from millpond.router.events import feed
 from millpond.router.events.targets import Target
 from millpond.router.fleet.locator import Locator
+from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCalls
 
 log = structlog.get_logger()
 
@@ -33,13 +35,13 @@ def pause_after(failures: int) -> float:
 @dataclass(frozen=True)
 class Delivery:
     secret: ClusterSecret
-    passages: Passages
+    repository_calls: RepositoryCalls
     locator: Locator
     session: aiohttp.ClientSession
 
-    async def take_turn(self, claim: table.Claim) -> float:
+    async def take_turn(self, claim: webhooks.Claim) -> float:
         """Return the seconds after which another is due, if any is."""
-        database = self.passages.database
+        database = self.repository_calls.database
         if (plain := sealing.unseal(self.secret, claim.target)) is None:
             return await self._fail(
                 claim, claim.failures, "it was sealed with another cluster secret; make it again"
@@ -47,43 +49,47 @@ class Delivery:
         target, page = msgspec.json.decode(plain, type=Target), await self._next_page(claim)
         async with database.connection() as connection:
             # Reading may have taken longer than the lease, and another router may be further by now.
-            is_ours = page is not None and (not page.items or await table.renew(connection, claim))
+            is_ours = page is not None and (not page.items or await webhooks.renew(connection, claim))
             if page is None or not is_ours:
-                await table.let_go(connection, claim, is_served=False, pause=FIRST_PAUSE)
+                await webhooks.let_go(connection, claim, is_served=False, pause=FIRST_PAUSE)
                 return FIRST_PAUSE
         for count, event in enumerate(page.items):
             if fault := await target.deliver(self.session, event):
                 return await self._fail(claim, 0 if count else claim.failures, fault)
-            await gate("event-delivered", "router")
+            await failpoint("event-delivered", "router")
             async with database.connection() as connection:
-                if not await table.advance(connection, claim, feed.cursor_in(event.id, claim.repository_id)):
+                if not await webhooks.advance(connection, claim, cursor_in(event.id, claim.repository_id)):
                     return 0
         async with database.connection() as connection:
-            await table.let_go(connection, claim, is_served=page.next is None)
+            await webhooks.let_go(connection, claim, is_served=page.next is None)
         return 0
 
-    async def _next_page(self, claim: table.Claim) -> Events | None:
+    async def _next_page(self, claim: webhooks.Claim) -> Events | None:
         """None if it cannot be read just now."""
         try:
-            passage = Passage(self.passages, ADMIN, await self.locator.listing(claim.repository_id), "")
+            repository_call = RepositoryCall(
+                self.repository_calls, ADMIN, await self.locator.row(claim.repository_id), ""
+            )
             try:
-                return await feed.read(passage, claim.cursor, _PAGE)
+                return await feed.read(repository_call, claim.cursor, _PAGE)
             except (CursorExpired, InvalidRequest):
-                to = await feed.past_the_gap(passage, claim.cursor)
-            log.warning("a webhook has missed events", webhook=claim.id, repository=passage.route.path)
-            async with self.passages.database.connection() as connection:
-                await table.skip(connection, claim, to)
+                to = await feed.past_the_gap(repository_call, claim.cursor)
+            log.warning(
+                "a webhook has missed events", webhook=claim.id, repository=repository_call.route.path
+            )
+            async with self.repository_calls.database.connection() as connection:
+                await webhooks.skip(connection, claim, to)
         except CatalogUnavailable:
             raise
         except MillpondError as error:
             log.info("cannot read a webhook's events yet", webhook=claim.id, why=str(error))
         return None
 
-    async def _fail(self, claim: table.Claim, earlier_failures: int, why: str) -> float:
+    async def _fail(self, claim: webhooks.Claim, earlier_failures: int, why: str) -> float:
         pause = pause_after(earlier_failures + 1)
         log.warning(
             "a webhook's delivery failed", webhook=claim.id, why=why, seconds_to_retry=round(pause, 1)
         )
-        async with self.passages.database.connection() as connection:
-            await table.note_failure(connection, claim, why, pause)
+        async with self.repository_calls.database.connection() as connection:
+            await webhooks.note_failure(connection, claim, why, pause)
         return pause

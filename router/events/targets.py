@@ -12,11 +12,11 @@ import aiohttp
 import msgspec
 from yarl import URL
 
+from millpond.cluster.api.events import Event
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import remotes
-from millpond.cluster.outbound import basic_authorization, proxy_for
-from millpond.cluster.tls import reason
-from millpond.router.events.models import Event
+from millpond.cluster.runtime.egress import basic_authorization, proxy_for
+from millpond.cluster.security.tls import reason
 
 TIMEOUT = 10.0
 _PREFIX = "whsec_"
@@ -68,8 +68,8 @@ class Target(msgspec.Struct, frozen=True):
                 allow_redirects=False,
                 proxy=proxy_for(self.url),
                 timeout=aiohttp.ClientTimeout(total=TIMEOUT),
-            ) as answer:
-                return None if 200 <= answer.status < 300 else f"it answered HTTP {answer.status}"
+            ) as response:
+                return None if 200 <= response.status < 300 else f"it answered HTTP {response.status}"
         except TimeoutError:
             return f"it did not answer within {TIMEOUT:g} s"
         except aiohttp.ClientSSLError as error:

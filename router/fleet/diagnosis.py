@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
+from millpond.cluster.api.models import HealthProblem, ProblemKind
 from millpond.cluster.rpc.messages import STUCK_AFTER, ReplicaFault, Storage
-from millpond.router.api.models import HealthProblem, ProblemKind
 from millpond.router.fleet.health import are_down, listed, majority
 from millpond.router.fleet.history import History
 
@@ -24,7 +24,7 @@ RESCUE = (
 
 
 @dataclass(frozen=True)
-class Member:
+class MemberReport:
     storage: Storage
     online: bool
     history: History | None = None
@@ -84,7 +84,7 @@ def kept_copy(name: str, set_id: int, folder: str) -> HealthProblem:
     return HealthProblem("healthy", "kept_copy", cause, remedy)
 
 
-def diagnose(set_id: int, members: Sequence[Member], wanted: int = 0) -> Diagnosis:
+def diagnose(set_id: int, members: Sequence[MemberReport], wanted: int = 0) -> Diagnosis:
     serving = {
         each.storage: history
         for each in members
@@ -116,7 +116,7 @@ def diagnose(set_id: int, members: Sequence[Member], wanted: int = 0) -> Diagnos
     return found
 
 
-def absence(set_id: int, member: Member, has_majority: bool) -> HealthProblem | None:
+def absence(set_id: int, member: MemberReport, has_majority: bool) -> HealthProblem | None:
     """Why it does not count, if it does not."""
     name = member.storage.name
     if member.replaced:
@@ -167,7 +167,7 @@ def differing(names: Sequence[str], odd: Sequence[str]) -> str:
     )
 
 
-def _no_majority(set_id: int, members: Sequence[Member], serving: int) -> HealthProblem:
+def _no_majority(set_id: int, members: Sequence[MemberReport], serving: int) -> HealthProblem:
     down = [each.storage.name for each in members if not each.online and not each.replaced]
     cause = f"storage set {set_id} has no majority, with {serving} of its {len(members)} storages in service"
     cause += f" ({are_down(down)})" if down else ""

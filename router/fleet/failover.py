@@ -21,9 +21,9 @@ from millpond.cluster.errors import (
     StorageFull,
     Unavailable,
 )
+from millpond.cluster.rpc.calls import A, Call
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import SetMessage, Storage
-from millpond.cluster.rpc.routes import A, Call
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.health import SetHealth
@@ -32,8 +32,8 @@ from millpond.router.fleet.node import Node
 T = TypeVar("T")
 S = TypeVar("S", bound=SetMessage)
 
-PATIENCE = 6.0
-CATCH_UP_PATIENCE = 60.0
+TIMEOUT = 6.0
+CATCH_UP_TIMEOUT = 60.0
 SILENCE_WHILE_ANSWERING = 15.0
 REROUTE_AFTER = 1.0
 WATCH_INTERVAL = 0.1
@@ -44,7 +44,7 @@ AFFINITY_WORTH = 32
 
 
 @dataclass(frozen=True, slots=True)
-class Errand:
+class RequestKind:
     """What a request is, and the words for its failure."""
 
     writes: bool
@@ -57,7 +57,7 @@ class Errand:
     """A read for which the leader is asked first, since only it knows whether the write would be admitted."""
 
 
-READ = Errand(writes=False, problem="cannot be read")
+READ = RequestKind(writes=False, problem="cannot be read")
 
 
 class Failover:
@@ -66,14 +66,14 @@ class Failover:
     def __init__(
         self,
         fleet: Fleet,
-        errand: Errand,
+        request_kind: RequestKind,
         subject: str,
         *,
-        patience: float = PATIENCE,
+        timeout: float = TIMEOUT,
         affinity: int | None = None,
     ) -> None:
         """Reads with the same `affinity` go to the same node, from any router."""
-        self._fleet, self._errand, self.subject, self._patience = fleet, errand, subject, patience
+        self._fleet, self._request_kind, self.subject, self._timeout = fleet, request_kind, subject, timeout
         self._affinity = affinity
         self._overload: Overloaded | None = None
         self.uncertain = False
@@ -86,11 +86,11 @@ class Failover:
         self._recoveries = self._node_faults = 0
         self._cause = "they have no leader"
 
-    async def call(self, route: Call[S, A], question: S) -> A:
+    async def call(self, route: Call[S, A], request: S) -> A:
         async def attempt(storage: Storage) -> A:
-            return await self._fleet.rpc.call(storage.url, storage.id, route, question)
+            return await self._fleet.rpc.call(storage.url, storage.id, route, request)
 
-        return await self.run(question.set_id, attempt)
+        return await self.run(request.set_id, attempt)
 
     async def run(
         self,
@@ -119,7 +119,7 @@ class Failover:
                 self._note_trouble()
                 tried.clear()
             self._fleet.poll_now(health)
-            if self._troubled_for >= self._patience or self._node_faults >= MAX_NODE_FAULTS:
+            if self._troubled_for >= self._timeout or self._node_faults >= MAX_NODE_FAULTS:
                 raise self._failure(await self._fleet.health(set_id))
             # A set that is down cannot say that a route is stale, so the catalog is asked once anyway.
             if reroute and (stale or (not route_checked and self._troubled_for > REROUTE_AFTER)):
@@ -130,9 +130,9 @@ class Failover:
 
     def _choose(self, health: SetHealth, tried: set[Node]) -> Node | None:
         leader = health.leader
-        if not self._errand.writes:
+        if not self._request_kind.writes:
             untried = [node for node in health.up if node not in tried]
-            if self._errand.precedes_write and (self._overload or leader in untried):
+            if self._request_kind.precedes_write and (self._overload or leader in untried):
                 return None if self._overload else leader
             if self._affinity is not None and untried:
                 favourite = max(untried, key=self._attraction)
@@ -141,7 +141,7 @@ class Failover:
             return min(untried, key=lambda node: (node.busy, node is not leader), default=None)
         # A leader that has just lost its majority would leave the outcome unknown. One that still leads
         # seconds later has a majority that this router cannot see.
-        if leader not in tried and (health.has_majority or self._troubled_for > self._patience / 2):
+        if leader not in tried and (health.has_majority or self._troubled_for > self._timeout / 2):
             return leader
         return None
 
@@ -181,9 +181,9 @@ class Failover:
             return "it went silent" if time.monotonic() - node.heard_at > SILENCE_WHILE_ANSWERING else None
         if node not in now.up:
             return "it went silent"
-        if self._errand.writes and now.term > before.term and now.leader is not node:
+        if self._request_kind.writes and now.term > before.term and now.leader is not node:
             return "it was deposed"
-        if now.leader_id is None and self._troubled_for >= self._patience:
+        if now.leader_id is None and self._troubled_for >= self._timeout:
             return "it has no leader"
         return None
 
@@ -193,7 +193,7 @@ class Failover:
             self._note_trouble(since=max(self._began, self._fleet.short_since(health)))
         elif health.state == "unavailable":
             self._note_trouble()
-        elif self._troubled_since and attempt_age > self._patience / 2 and self._recoveries < MAX_RECOVERIES:
+        elif self._troubled_since and attempt_age > self._timeout / 2 and self._recoveries < MAX_RECOVERIES:
             # A long push that has outlived one leader deserves full patience with the next.
             self._troubled_since = None
             self._recoveries += 1
@@ -211,11 +211,11 @@ class Failover:
         now = time.monotonic()
         self._cause = f"{node.storage.name}: {error}"
         if not isinstance(error, Unavailable):
-            self.uncertain = self._errand.writes
+            self.uncertain = self._request_kind.writes
             self._node_faults += not isinstance(error, Interrupted | OutcomeUnknown)
         if isinstance(error, ReplicaBehind):
             self._behind_since = min(self._behind_since, now)
-            self._troubled_since = min(now, self._behind_since + CATCH_UP_PATIENCE - self._patience)
+            self._troubled_since = min(now, self._behind_since + CATCH_UP_TIMEOUT - self._timeout)
         # The wait in one node's queue must not use up the patience for the next.
         if self.uncertain or not isinstance(error, Overloaded):
             self._note_trouble()
@@ -228,7 +228,7 @@ class Failover:
             if not stale and (self.uncertain or isinstance(error, CatalogUnavailable)):
                 return set_id
             if self.uncertain:
-                raise OutcomeUnknown(f"{error}. {self._errand.unknown}") from error
+                raise OutcomeUnknown(f"{error}. {self._request_kind.unknown}") from error
             raise
 
     def _note_trouble(self, since: float = math.inf) -> None:
@@ -239,14 +239,18 @@ class Failover:
         return 0 if self._troubled_since is None else time.monotonic() - self._troubled_since
 
     def _failure(self, health: SetHealth) -> MillpondError:
-        errand = self._errand
+        request_kind = self._request_kind
         if health.has_majority:
             down = f"; {health.absences}" if health.absences else ""
             reason, when = f"its storages are not ready ({self._cause}{down})", "shortly"
         else:
             reason, when = health.shortfall, health.remedy
-        problem = f"{self.subject} {errand.problem}: {reason}."
+        problem = f"{self.subject} {request_kind.problem}: {reason}."
         if self.uncertain:
-            return OutcomeUnknown(f"{problem} {errand.unknown}")
-        advice = f"{errand.unchanged}; {errand.retry}" if errand.unchanged else errand.retry.capitalize()
+            return OutcomeUnknown(f"{problem} {request_kind.unknown}")
+        advice = (
+            f"{request_kind.unchanged}; {request_kind.retry}"
+            if request_kind.unchanged
+            else request_kind.retry.capitalize()
+        )
         return Unavailable(f"{problem} {advice} {when}.")

@@ -8,14 +8,14 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.daemon import Background
+from millpond.cluster.rpc.calls import A, Call, Q
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import Nothing, RouterInfo, Storage, StorageSet
-from millpond.cluster.rpc.routes import A, Call, Q
+from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.version import FORMAT_LEVEL
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import CatalogUnavailable, Database, require_schema
-from millpond.router.catalog.storages import Layout
+from millpond.router.catalog.storages import StorageTopology
 from millpond.router.fleet.health import SetHealth
 from millpond.router.fleet.node import POLL_INTERVAL, Node
 from millpond.router.fleet.positions import LogPositions
@@ -33,7 +33,7 @@ class Fleet:
         self._database, self._background = database, background
         self.rpc, self.router = rpc, router
         self.positions = LogPositions(database)
-        self.layout = Layout({}, {})
+        self.layout = StorageTopology({}, {})
         self.nodes: dict[str, Node] = {}
         """By storage id."""
         self._watches: dict[str, asyncio.Task[None]] = {}
@@ -76,10 +76,10 @@ class Fleet:
         }
 
     async def call(
-        self, storage: Storage, route: Call[Q, A], question: Q, check: Callable[[], None] | None = None
+        self, storage: Storage, route: Call[Q, A], request: Q, check: Callable[[], None] | None = None
     ) -> A:
         """To one node, for as long as it is online and `check` does not raise."""
-        call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, question))
+        call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, request))
         try:
             while not (await asyncio.wait([call], timeout=POLL_INTERVAL))[0]:
                 if not self.is_online(storage.id):
@@ -137,7 +137,7 @@ class Fleet:
             if layout != self.layout:
                 self._adopt(layout)
 
-    def _adopt(self, layout: Layout) -> None:
+    def _adopt(self, layout: StorageTopology) -> None:
         self.layout = layout
         self.positions.forget(layout.retired)
         for storage_id in self.nodes.keys() - layout.storages.keys():

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from millpond.cluster.errors import NotFound, StaleRoute
+from millpond.cluster.rpc.calls import A, Call, Q
 from millpond.cluster.rpc.messages import Storage
-from millpond.cluster.rpc.routes import A, Call, Q
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.repositories import Listing
-from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 
 
@@ -16,29 +16,29 @@ class Locator:
     def __init__(self, database: Database, fleet: Fleet) -> None:
         self._database, self._fleet = database, fleet
 
-    async def listing(self, repository_id: int) -> Listing:
+    async def row(self, repository_id: int) -> CatalogRow:
         async with self._database.connection() as connection:
-            if listing := await repositories.by_id(connection, repository_id):
-                return listing
+            if row := await repositories.by_id(connection, repository_id):
+                return row
         raise repositories.missing(repository_id)
 
     async def ask(
-        self, listing: Listing, errand: Errand, route: Call[Q, A], question: Callable[[int], Q]
-    ) -> tuple[Listing, A]:
+        self, row: CatalogRow, request_kind: RequestKind, route: Call[Q, A], request: Callable[[int], Q]
+    ) -> tuple[CatalogRow, A]:
         """`question` takes the id of the set. The listing that comes back says where the answer came from."""
 
         async def attempt(storage: Storage) -> A:
             try:
-                return await self._fleet.rpc.call(storage.url, storage.id, route, question(listing.set_id))
+                return await self._fleet.rpc.call(storage.url, storage.id, route, request(row.set_id))
             except NotFound:
-                if (await self.listing(listing.id)).epoch != listing.epoch:
-                    raise StaleRoute(f"{listing.path} has moved") from None
+                if (await self.row(row.id)).epoch != row.epoch:
+                    raise StaleRoute(f"{row.path} has moved") from None
                 raise
 
         async def reroute() -> int:
-            nonlocal listing
-            listing = await self.listing(listing.id)
-            return listing.set_id
+            nonlocal row
+            row = await self.row(row.id)
+            return row.set_id
 
-        answer = await Failover(self._fleet, errand, listing.path).run(listing.set_id, attempt, reroute)
-        return listing, answer
+        response = await Failover(self._fleet, request_kind, row.path).run(row.set_id, attempt, reroute)
+        return row, response

@@ -8,7 +8,8 @@ from contextlib import suppress
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.calls import A, Call, Q
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import (
     NodeStatus,
@@ -19,7 +20,6 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
     Topology,
 )
-from millpond.cluster.rpc.routes import A, Call, Q
 from millpond.router.fleet.history import History, extended
 from millpond.router.fleet.positions import LogPositions
 
@@ -87,7 +87,7 @@ class Node:
         sent_at = time.monotonic()
         try:
             known = self._positions.of(each.id for each in self._assigned) if self._positions else {}
-            self._note(await self._ask(routes.STATUS, StatusRequest(self._router, known)))
+            self._note(await self._ask(calls.STATUS, StatusRequest(self._router, known)))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
@@ -103,15 +103,15 @@ class Node:
         try:
             fenced = {set_id for set_id in ended if self._retired[set_id]}
             topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced))
-            self._note(await self._ask(routes.TOPOLOGY, topology))
+            self._note(await self._ask(calls.TOPOLOGY, topology))
         except (MillpondError, ValueError) as error:
             if self._refusal != str(error):
                 self._refusal = str(error)
                 log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
 
-    async def _ask(self, route: Call[Q, A], question: Q) -> A:
+    async def _ask(self, route: Call[Q, A], request: Q) -> A:
         """In several short waits, so that a stall of this router uses up only one of them."""
-        call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, route, question))
+        call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, route, request))
         try:
             for _ in range(_WAITS_PER_POLL):
                 await asyncio.wait([call], timeout=POLL_TIMEOUT / _WAITS_PER_POLL)

@@ -8,11 +8,11 @@ from millpond.cluster.rpc.messages import RouterInfo
 from millpond.cluster.rpc.upgrades import RAISE_LEVEL, RaiseLevel
 from millpond.cluster.version import FORMAT_LEVEL
 from millpond.router.catalog.database import Database
-from millpond.router.catalog.presence import sessions_of_older_routers
+from millpond.router.catalog.session import sessions_of_older_routers
 from millpond.router.fleet.fleet import Fleet
 from millpond.schema import runner
 
-_ANSWER_TIMEOUT = 5.0
+_RESPONSE_TIMEOUT = 5.0
 
 
 class Upgrade:
@@ -84,9 +84,9 @@ class Upgrade:
     async def _raise(self, set_id: int) -> str | None:
         leader = self._fleet.health_now(set_id).leader
         if leader and leader.status and leader.sets[set_id].level < leader.status.format_level:
-            question, storage = RaiseLevel(set_id, frozenset(self._gone())), leader.storage
+            request, storage = RaiseLevel(set_id, frozenset(self._gone())), leader.storage
             try:
-                await self._fleet.rpc.call(storage.url, storage.id, RAISE_LEVEL, question, _ANSWER_TIMEOUT)
+                await self._fleet.rpc.call(storage.url, storage.id, RAISE_LEVEL, request, _RESPONSE_TIMEOUT)
             except MillpondError as error:
                 return str(error)
             await leader.poll()

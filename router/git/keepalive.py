@@ -45,7 +45,7 @@ async def for_push(stream: Stream, spool: Spool, interval: float) -> None:
         await asyncio.sleep(interval - quiet)
     # A proxy also gives up on a body that is not taken, and stops sending it once an answer begins.
     await spool.fill(math.inf)
-    if await packets.push_has_sideband(pktline.Reader(spool.chunks())):
+    if await packets.push_has_sideband(pktline.PacketReader(spool.chunks())):
         while True:
             await stream.write([_EMPTY_DATA])
             await asyncio.sleep(interval)

@@ -75,7 +75,7 @@ def packet_before_pack(request: bytes) -> bytes | None:
     return pktline.packet(b"NAK\n") if has_sideband and not has_haves else None
 
 
-async def push_has_sideband(reader: pktline.Reader) -> bool:
+async def push_has_sideband(reader: pktline.PacketReader) -> bool:
     line = await reader.read()
     while line and line.startswith(b"shallow "):
         line = await reader.read()

@@ -17,7 +17,7 @@ MEMORY_LIMIT = 1024 * 1024
 REPLAY_CHUNK = 512 * 1024
 
 
-class Source(Protocol):
+class BodySource(Protocol):
     @property
     def exhausted(self) -> bool: ...
 
@@ -27,7 +27,7 @@ class Source(Protocol):
 class Spool:
     """It takes from the source only as fast as a reader takes from it. Any read may be cancelled."""
 
-    def __init__(self, source: Source, folder: Path | None) -> None:
+    def __init__(self, source: BodySource, folder: Path | None) -> None:
         self._source, self._folder = source, folder
         self.failure: MillpondError | None = None
         """Why the body cannot be had in full. It is no fault of the node that it was going to."""

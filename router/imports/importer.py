@@ -9,46 +9,46 @@ from typing import TypeVar
 
 import msgspec
 
+from millpond.cluster.api import models
 from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound, OutcomeUnknown, Unavailable
-from millpond.cluster.rpc import imports, routes
+from millpond.cluster.rpc import calls, imports
+from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import GitLimits
-from millpond.cluster.rpc.routes import Call
 from millpond.cluster.state.records import File
-from millpond.router.api import models
-from millpond.router.api.inspector import Inspector
-from millpond.router.backup.holds import Holds
-from millpond.router.backup.intakes import Intakes
+from millpond.router.catalog import job_specs
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown
-from millpond.router.fleet.failover import Errand
+from millpond.router.fleet.failover import RequestKind
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
-from millpond.router.jobs import requests
-from millpond.router.jobs.run import Run
+from millpond.router.imports.intakes import Intakes
+from millpond.router.imports.leases import LeaseLocator
+from millpond.router.jobs.context import JobContext
+from millpond.router.monitoring.describe import Describer
 
-C = TypeVar("C", bound=imports.Chore)
+C = TypeVar("C", bound=imports.LongOperation)
 
 _TRIES = 4
-_ANSWER_TIMEOUT = 15.0
-_UPDATE = Errand(writes=True, problem="cannot take writes", unknown="It is safe to repeat.")
+_RESPONSE_TIMEOUT = 15.0
+_UPDATE = RequestKind(writes=True, problem="cannot take writes", unknown="It is safe to repeat.")
 
 
 @dataclass(frozen=True)
 class Importer:
     fleet: Fleet
     locator: Locator
-    inspector: Inspector
-    holds: Holds
+    describer: Describer
+    leases: LeaseLocator
     intakes: Intakes
     limits: GitLimits
 
-    async def bring_in(self, run: Run, request: requests.Import) -> models.Imported:
+    async def bring_in(self, run: JobContext, request: job_specs.Import) -> models.Imported:
         """The repository appears whole, or not at all."""
         source = request.source
-        if isinstance(source, requests.FromIntake):
-            run.step = f"checking and storing {source.wish.path}"
-            wish = msgspec.structs.replace(source.wish, key=source.wish.key or request.mark)
-            return _imported(await self.intakes.install(source.intake, wish), imports.Outcome())
+        if isinstance(source, job_specs.FromIntake):
+            run.step = f"checking and storing {source.request.path}"
+            spec = msgspec.structs.replace(source.request, key=source.request.key or request.mark)
+            return _imported(await self.intakes.install(source.intake, spec), imports.Outcome())
         for _ in range(_TRIES - 1):
             try:
                 return await self._download(run, request.mark, source)
@@ -59,48 +59,48 @@ class Importer:
                 run.stop_if_cancelled()
         return await self._download(run, request.mark, source)
 
-    async def sync(self, run: Run, request: requests.Sync) -> models.Synced:
-        question = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
-        return _synced(await self._on_leader(run, request.repository_id, routes.SYNC, question))
+    async def sync(self, run: JobContext, request: job_specs.Sync) -> models.Synced:
+        rpc_request = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
+        return _synced(await self._on_leader(run, request.repository_id, calls.SYNC, rpc_request))
 
-    async def hydrate(self, run: Run, request: requests.Hydrate) -> models.Repository:
-        await self._on_leader(run, request.repository_id, routes.HYDRATE, imports.Hydrate)
-        return await self.inspector.repository(await self.locator.listing(request.repository_id))
+    async def hydrate(self, run: JobContext, request: job_specs.Hydrate) -> models.Repository:
+        await self._on_leader(run, request.repository_id, calls.HYDRATE, imports.Hydrate)
+        return await self.describer.repository(await self.locator.row(request.repository_id))
 
-    async def catch_up(self, intake: str, wish: models.CatchUp, actor: str) -> models.Synced:
-        holder, held = self.holds.find(intake)
-        question = partial(
+    async def catch_up(self, intake: str, spec: models.CatchUp, actor: str) -> models.Synced:
+        holder, held = self.leases.find(intake)
+        request = partial(
             imports.CatchUp,
             actor=actor,
             holder=holder,
             intake=held,
-            consignment=File(wish.consignment.digest, wish.consignment.size),
-            visibility=wish.visibility,
-            pool_visibility=wish.pool_visibility,
+            export=File(spec.consignment.digest, spec.consignment.size),
+            visibility=spec.visibility,
+            pool_visibility=spec.pool_visibility,
         )
-        outcome = await self._on_leader(Run(), wish.repository, routes.CATCH_UP, question)
-        await self.holds.release(intake)
+        outcome = await self._on_leader(JobContext(), spec.repository, calls.CATCH_UP, request)
+        await self.leases.release(intake)
         return _synced(outcome)
 
-    async def _download(self, run: Run, mark: str, source: requests.FromUrl) -> models.Imported:
+    async def _download(self, run: JobContext, mark: str, source: job_specs.FromUrl) -> models.Imported:
         intake = await self.intakes.begin(models.BeginIntake(source.path, mark))
         if intake.repository:
             return _imported(intake.repository, imports.Outcome())
         assert intake.id is not None
-        holder, held = self.holds.find(intake.id)
+        holder, held = self.leases.find(intake.id)
 
-        async def ask(stop: bool) -> imports.Headway:
-            question = imports.Download(
+        async def ask(stop: bool) -> imports.OperationProgress:
+            request = imports.Download(
                 held.set_id,
                 held.id,
                 source.origin,
                 self.limits,
                 source.default_branch,
-                chore=held.id,
+                operation_id=held.id,
                 stop=stop,
             )
             return await self.fleet.rpc.call(
-                holder.url, holder.id, routes.DOWNLOAD, question, _ANSWER_TIMEOUT
+                holder.url, holder.id, calls.DOWNLOAD, request, _RESPONSE_TIMEOUT
             )
 
         try:
@@ -111,48 +111,54 @@ class Importer:
                 )
             run.stop_if_cancelled()
             run.step = f"storing {source.path}"
-            assert outcome.consignment is not None
-            wish = models.InstallRepository(
+            assert outcome.export is not None
+            spec = models.InstallRepository(
                 source.path,
-                models.Upload(outcome.consignment.digest, outcome.consignment.size),
+                models.Upload(outcome.export.digest, outcome.export.size),
                 mark,
                 source.visibility,
                 outcome.object_format,
                 origin=source.origin if source.origin.filter else None,
             )
-            return _imported(await self.intakes.install(intake.id, wish), outcome)
+            return _imported(await self.intakes.install(intake.id, spec), outcome)
         except MillpondError as error:
             # A router that finishes the installation later will need the files.
             if not isinstance(error, OutcomeUnknown):
                 with suppress(NotFound):
-                    await self.holds.release(intake.id)
+                    await self.leases.release(intake.id)
             raise
 
     async def _on_leader(
-        self, run: Run, repository_id: int, route: Call[C, imports.Headway], question: Callable[..., C]
+        self,
+        run: JobContext,
+        repository_id: int,
+        route: Call[C, imports.OperationProgress],
+        request: Callable[..., C],
     ) -> imports.Outcome:
         """A new leader knows nothing of the chore, and so begins it again."""
-        listing, chore = await self.locator.listing(repository_id), secrets.token_hex(16)
+        row, chore = await self.locator.row(repository_id), secrets.token_hex(16)
 
-        async def ask(stop: bool) -> imports.Headway:
-            nonlocal listing
-            message = partial(question, repository_id=repository_id, chore=chore, stop=stop)
-            listing, headway = await self.locator.ask(listing, _UPDATE, route, message)
-            return headway
+        async def ask(stop: bool) -> imports.OperationProgress:
+            nonlocal row
+            message = partial(request, repository_id=repository_id, operation_id=chore, stop=stop)
+            row, progress = await self.locator.ask(row, _UPDATE, route, message)
+            return progress
 
         return await _follow(run, ask)
 
 
-async def _follow(run: Run, ask: Callable[[bool], Awaitable[imports.Headway]]) -> imports.Outcome:
+async def _follow(
+    run: JobContext, ask: Callable[[bool], Awaitable[imports.OperationProgress]]
+) -> imports.Outcome:
     """Each question takes a moment, unless the work ends."""
     while True:
         stop = run.cancelling
-        headway = await ask(stop)
-        run.step, run.items_done, run.items_total = headway.step, headway.items_done, headway.items_total
+        progress = await ask(stop)
+        run.step, run.items_done, run.items_total = progress.step, progress.items_done, progress.items_total
         # Only at the end is the size of a pack known.
-        run.count_bytes("pack", headway.bytes_done, headway.bytes_done if headway.outcome else 0)
-        if headway.outcome:
-            return headway.outcome
+        run.count_bytes("pack", progress.bytes_done, progress.bytes_done if progress.outcome else 0)
+        if progress.outcome:
+            return progress.outcome
         if stop:
             run.stop_if_cancelled()
 

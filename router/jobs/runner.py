@@ -10,26 +10,26 @@ from dataclasses import dataclass
 
 import structlog
 
-from millpond.cluster.daemon import Background
+from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError
-from millpond.router.api import models
+from millpond.cluster.runtime.daemon import Background
+from millpond.router.catalog import jobs
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
-from millpond.router.jobs import table
-from millpond.router.jobs.requests import Request
-from millpond.router.jobs.run import Cancelled, Run
+from millpond.router.catalog.job_specs import Request
+from millpond.router.jobs.context import Cancelled, JobContext
 from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
 INTERVAL = 0.3
 
-Performer = Callable[[Run, Request], Awaitable[models.Answer]]
+Performer = Callable[[JobContext, Request], Awaitable[models.Response]]
 
 
 @dataclass(frozen=True)
 class _Running:
-    claim: table.Claim
-    run: Run
+    claim: jobs.Claim
+    run: JobContext
     task: asyncio.Task[None]
 
 
@@ -51,7 +51,7 @@ class Runner:
 
     async def submit(self, request: Request, subject: str) -> models.Job:
         async with self._database.transaction() as transaction:
-            job = await table.add(transaction, request, subject)
+            job = await jobs.add(transaction, request, subject)
         self._wake.set()
         return job
 
@@ -70,26 +70,26 @@ class Runner:
     async def _step(self) -> None:
         async with self._database.connection() as connection:
             for each in list(self._running.values()):
-                cancelling = await table.report(connection, each.claim, each.run.progress())
+                cancelling = await jobs.report(connection, each.claim, each.run.progress())
                 if cancelling is None:
                     each.task.cancel()
                 each.run.cancelling = bool(cancelling)
-            if not await table.any_open_besides(connection, self._running):
+            if not await jobs.any_open_besides(connection, self._running):
                 return
         # In a database that has gone back, an open job may be one that ended long ago.
         await self._monitor.require_current()
         async with self._database.connection() as connection:
-            claims = await table.claim(
+            claims = await jobs.claim(
                 connection, self._owner, self._running, self._concurrency - len(self._running)
             )
         for claim in claims:
-            run = Run(claim.job_id)
+            run = JobContext(claim.job_id)
             run.cancelling = claim.cancelling
             self._running[claim.job_id] = _Running(
                 claim, run, self._background.spawn(self._see_through(claim, run))
             )
 
-    async def _see_through(self, claim: table.Claim, run: Run) -> None:
+    async def _see_through(self, claim: jobs.Claim, run: JobContext) -> None:
         about = log.bind(job=claim.job_id, kind=type(claim.request).__name__)
         about.info("starting a job" if claim.tenure == 1 else "taking over a job")
         state: models.JobState = "failed"
@@ -110,7 +110,7 @@ class Runner:
                 ).detail
             run.step = ""
             async with self._database.connection() as connection:
-                await table.end(connection, claim, state, run.progress(), result, failure)
+                await jobs.end(connection, claim, state, run.progress(), result, failure)
             about.info(f"the job is {state}", **({"cause": failure.message} if failure else {}))
             self._wake.set()
         except (CatalogUnavailable, CommitUnknown):

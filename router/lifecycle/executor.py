@@ -21,8 +21,7 @@ from millpond.cluster.errors import (
     OutcomeUnknown,
     Unavailable,
 )
-from millpond.cluster.gates import gate
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import (
     Create,
     Fork,
@@ -33,23 +32,24 @@ from millpond.cluster.rpc.messages import (
     Summaries,
     Summary,
 )
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.catalog import intents, repositories
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.intents import Intent
-from millpond.router.catalog.repositories import Listing
-from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 
-Outcome = tuple[Listing, Summary] | None
+Outcome = tuple[CatalogRow, Summary] | None
 """The repository as it is afterwards, or None if it is gone."""
 
-TURN_PATIENCE = 3.0
+TURN_TIMEOUT = 3.0
 """How long a request waits for an earlier one on the same repository."""
 SEND_WINDOW = 120.0
 """Well inside the time that a log keeps verdicts, so a router that wakes from a freeze repeats nothing."""
 
 _UNKNOWN = "The outcome is unknown: the request is recorded, and will be finished as soon as it can be."
-_OPERATE = Errand(
+_OPERATE = RequestKind(
     writes=True, problem="cannot take writes", unchanged="Nothing was changed", unknown=_UNKNOWN
 )
 
@@ -67,12 +67,12 @@ class Executor:
         intent = Intent(secrets.token_hex(16), set_id, operation, repeat_mark=repeat_mark)
         with self._holding(intent):
             intent = await self._record(intent, subject)
-            await gate("intent-recorded", "router")
+            await failpoint("intent-recorded", "router")
             return await self._carry_out(intent, subject)
 
     async def resume(self, intent: Intent) -> None:
         with self._holding(intent):
-            await gate("intent-taken-over", "router")
+            await failpoint("intent-taken-over", "router")
             await self._carry_out(intent, intent.path or f"repository {intent.repository_id}")
 
     @contextmanager
@@ -84,14 +84,14 @@ class Executor:
             self.in_hand.discard(intent.request_id)
 
     async def _record(self, intent: Intent, subject: str) -> Intent:
-        deadline = time.monotonic() + TURN_PATIENCE
+        deadline = time.monotonic() + TURN_TIMEOUT
         while True:
             with suppress(intents.Busy):
                 async with self._database.transaction() as transaction:
                     return await intents.record(transaction, intent, self.owner)
             if time.monotonic() > deadline:
                 break
-            await gate("intent-waiting", "router")
+            await failpoint("intent-waiting", "router")
             await asyncio.sleep(0.05)
         health = await self._fleet.health(intent.set_id)
         if not health.has_majority:
@@ -103,7 +103,7 @@ class Executor:
 
     async def _carry_out(self, intent: Intent, subject: str) -> Outcome:
         while True:
-            with suppress(intents.Elsewhere):
+            with suppress(intents.PlacedElsewhere):
                 return await self._carry_out_there(intent, subject)
             intent = await self._follow(intent)
 
@@ -121,15 +121,15 @@ class Executor:
                     await intents.let_go(connection, intent)
             raise
         except MillpondError as error:
-            await gate("intent-failed", "router")
+            await failpoint("intent-failed", "router")
             if not await self._undo(intent):
                 raise OutcomeUnknown(f"the change to {subject} was interrupted. {_UNKNOWN}") from error
             raise
-        await gate("intent-logged", "router")
-        listing = await self._finish(intent, summaries, subject)
-        await gate("intent-finished", "router")
+        await failpoint("intent-logged", "router")
+        row = await self._finish(intent, summaries, subject)
+        await failpoint("intent-finished", "router")
         summary = next((each for each in summaries if each.id == intent.repository_id), None)
-        return (listing, summary) if listing and summary else None
+        return (row, summary) if row and summary else None
 
     async def _operate(self, intent: Intent, subject: str) -> tuple[Intent, Sequence[Summary]]:
         closes_at = time.monotonic() + SEND_WINDOW
@@ -139,10 +139,10 @@ class Executor:
                 raise Unavailable("the request has taken too long to be sent again")
             request = OperationRequest(intent.set_id, intent.request_id, intent.operation)
             try:
-                return await self._fleet.rpc.call(leader.url, leader.id, routes.OPERATE, request)
+                return await self._fleet.rpc.call(leader.url, leader.id, calls.OPERATE, request)
             except NotFound:
                 if await self._follow(intent) != intent:
-                    raise intents.Elsewhere("the repository has moved") from None
+                    raise intents.PlacedElsewhere("the repository has moved") from None
                 raise
 
         async def reroute() -> int:
@@ -154,8 +154,8 @@ class Executor:
         # There is no telling how far an earlier owner got.
         failover.uncertain = intent.tenure > 1
         try:
-            answer = await failover.run(intent.set_id, attempt, reroute)
-            return intent, answer.repositories
+            response = await failover.run(intent.set_id, attempt, reroute)
+            return intent, response.repositories
         except Unavailable as error:
             if failover.uncertain:
                 raise OutcomeUnknown(f"{error}. {_UNKNOWN}") from error
@@ -167,7 +167,7 @@ class Executor:
                 return await intents.undo(transaction, intent)
         return False
 
-    async def _finish(self, intent: Intent, summaries: Sequence[Summary], subject: str) -> Listing | None:
+    async def _finish(self, intent: Intent, summaries: Sequence[Summary], subject: str) -> CatalogRow | None:
         try:
             async with self._database.transaction() as transaction:
                 await intents.finish(transaction, intent, summaries)

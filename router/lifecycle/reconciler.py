@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError, OutcomeUnknown
+from millpond.cluster.runtime.daemon import Background
 from millpond.router.catalog import intents
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.lifecycle.executor import Executor

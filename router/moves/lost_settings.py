@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from millpond.cluster.api.models import LostSetting
 from millpond.cluster.rpc.messages import Network, Summary
-from millpond.router.api.models import LostSetting
 from millpond.router.catalog.database import Connection
 
 Settings = Mapping[str, str]
@@ -12,7 +12,7 @@ Settings = Mapping[str, str]
 
 
 @dataclass(frozen=True)
-class Mirrored:
+class ProjectedSettings:
     """What the catalog knows of a repository. Every change through the API raises its generation."""
 
     path: str
@@ -30,7 +30,7 @@ class Losses:
     unknown: bool
 
 
-async def mirrored(connection: Connection, set_id: int) -> dict[int, Mirrored]:
+async def mirrored(connection: Connection, set_id: int) -> dict[int, ProjectedSettings]:
     rows = await connection.fetch(
         """
         SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
@@ -47,13 +47,13 @@ async def mirrored(connection: Connection, set_id: int) -> dict[int, Mirrored]:
         settings = _basics(row["path"], row["visibility"], row["default_branch"], network)
         if row["is_complete"]:
             settings |= _limits(row["quota"], row["protected_refs"], row["read_only"])
-        found[row["repository_id"]] = Mirrored(
+        found[row["repository_id"]] = ProjectedSettings(
             row["path"], row["generation"], settings, row["is_complete"], row["may_lag"]
         )
     return found
 
 
-def losses(kept: Summary, listed: Mirrored, others: Iterable[Summary]) -> Losses:
+def losses(kept: Summary, listed: ProjectedSettings, others: Iterable[Summary]) -> Losses:
     """`kept` is the survivor's record, before or after the revival. `others` are those of other survivors."""
     revived = _settings_of(kept) | {"path": listed.path}
     if listed.settings["visibility"] == "private":

@@ -12,20 +12,20 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.daemon import together
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
-from millpond.cluster.gates import gate
+from millpond.cluster.runtime.daemon import together
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import moves, repositories, sets, storages
+from millpond.router.catalog import decommission, moves, repositories, storages
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.jobs.run import Run
-from millpond.router.moves.protocol import Passage
+from millpond.router.jobs.context import JobContext
+from millpond.router.moves.protocol import MoveClient
 
 log = structlog.get_logger()
 
-_RELEASE_PATIENCE = 10.0
-_FORWARD_PATIENCE = 20.0
+_RELEASE_TIMEOUT = 10.0
+_FORWARD_TIMEOUT = 20.0
 _RETRY = 0.1
 
 
@@ -36,7 +36,7 @@ class Mover:
 
     async def move(
         self,
-        run: Run,
+        run: JobContext,
         repository_id: int,
         subject: str,
         members: frozenset[str],
@@ -60,7 +60,7 @@ class Mover:
             run.step = f"waiting for another move of {subject}"
             await asyncio.sleep(_RETRY)
 
-    async def resume(self, run: Run) -> None:
+    async def resume(self, run: JobContext) -> None:
         """The moves that a job had under way when its router went."""
         async with self._database.connection() as connection:
             begun = await moves.of_job(connection, run.job_id)
@@ -78,39 +78,39 @@ class Mover:
 
     async def settle(self, recorded: moves.Recorded) -> None:
         """A move that no job is seeing to: undo it if that can still be done, or else finish it."""
-        passage = Passage(self._fleet, recorded.move, f"repository {recorded.move.repository_id}")
+        move_client = MoveClient(self._fleet, recorded.move, f"repository {recorded.move.repository_id}")
         if recorded.move.survivor:
-            return await self._settle_salvage(passage)
+            return await self._settle_salvage(move_client)
         if not recorded.switched:
-            if await self._call_off(passage):
+            if await self._call_off(move_client):
                 return None
-            await self._adopt_and_switch(passage)
-        await self._release(passage)
+            await self._adopt_and_switch(move_client)
+        await self._release(move_client)
         return None
 
-    async def _settle_salvage(self, passage: Passage) -> None:
-        target_lives = passage.move.target_set not in self._fleet.layout.retired
-        if target_lives and (adopted := (await passage.at_target("abandon")).repositories):
+    async def _settle_salvage(self, move_client: MoveClient) -> None:
+        target_lives = move_client.move.target_set not in self._fleet.layout.retired
+        if target_lives and (adopted := (await move_client.at_target("abandon")).repositories):
             async with self._database.transaction() as transaction:
-                lost = await sets.revive(transaction, passage.move, adopted)
-            log.warning("finished a revival whose job had ended", set=passage.move.source_set, lost=lost)
-        await self._forget(passage.move)
+                lost = await decommission.revive(transaction, move_client.move, adopted)
+            log.warning("finished a revival whose job had ended", set=move_client.move.source_set, lost=lost)
+        await self._forget(move_client.move)
 
-    async def _drive(self, run: Run, recorded: moves.Recorded, subject: str) -> None:
-        passage = Passage(self._fleet, recorded.move, subject)
+    async def _drive(self, run: JobContext, recorded: moves.Recorded, subject: str) -> None:
+        move_client = MoveClient(self._fleet, recorded.move, subject)
         try:
             if not recorded.switched:
                 try:
-                    await self._hand_off(run, passage)
+                    await self._hand_off(run, move_client)
                 except MillpondError:
-                    if await self._call_off(passage):
+                    if await self._call_off(move_client):
                         raise
                 run.step = f"switching {subject} over"
-                await self._go_forward(passage)
-            deadline = time.monotonic() + _RELEASE_PATIENCE
+                await self._go_forward(move_client)
+            deadline = time.monotonic() + _RELEASE_TIMEOUT
             run.step = f"waiting until every new copy of {subject} is whole"
             with suppress(Unavailable):
-                while not await self._release(passage) and time.monotonic() < deadline:
+                while not await self._release(move_client) and time.monotonic() < deadline:
                     await asyncio.sleep(_RETRY)
         except (CatalogUnavailable, CommitUnknown):
             raise
@@ -119,33 +119,33 @@ class Mover:
             raise
         await self._disown(recorded.move)
 
-    async def _hand_off(self, run: Run, passage: Passage) -> None:
-        move = passage.move
-        if (await passage.at_target(None)).phase == "adopted":
+    async def _hand_off(self, run: JobContext, move_client: MoveClient) -> None:
+        move = move_client.move
+        if (await move_client.at_target(None)).phase == "adopted":
             return
-        phase = (await passage.at_source(None)).phase
+        phase = (await move_client.at_source(None)).phase
         if phase == "absent":
             await self._make_room_for_return(move)
-            run.step = f"copying {passage.subject}"
-            await passage.at_target("expect")
-            await gate("move-expected", "router")
-            await passage.copy_and_freeze(run)
-            await gate("move-frozen", "router")
+            run.step = f"copying {move_client.subject}"
+            await move_client.at_target("expect")
+            await failpoint("move-expected", "router")
+            await move_client.copy_and_freeze(run)
+            await failpoint("move-frozen", "router")
         if phase != "handed_off":
-            await passage.receive()
-            await gate("move-received", "router")
-            await passage.at_source("hand_off")
-            await gate("move-handed-off", "router")
+            await move_client.receive()
+            await failpoint("move-received", "router")
+            await move_client.at_source("hand_off")
+            await failpoint("move-handed-off", "router")
 
-    async def _go_forward(self, passage: Passage) -> None:
+    async def _go_forward(self, move_client: MoveClient) -> None:
         """The source serves no more, so the supervisor goes on trying after the job has given up."""
-        deadline = time.monotonic() + _FORWARD_PATIENCE
+        deadline = time.monotonic() + _FORWARD_TIMEOUT
         while True:
             try:
-                return await self._adopt_and_switch(passage)
+                return await self._adopt_and_switch(move_client)
             except MillpondError as error:
-                lasting = error.status < 500 and not isinstance(error, moves.NotMirroredYet)
-                if lasting or passage.move.target_set in self._fleet.layout.retired:
+                lasting = error.status < 500 and not isinstance(error, moves.NotProjectedYet)
+                if lasting or move_client.move.target_set in self._fleet.layout.retired:
                     raise
                 if time.monotonic() > deadline:
                     raise OutcomeUnknown(
@@ -153,60 +153,65 @@ class Mover:
                     ) from None
             await asyncio.sleep(_RETRY)
 
-    async def _adopt_and_switch(self, passage: Passage) -> None:
-        adopted = await passage.at_target("adopt")
-        await gate("move-adopted", "router")
+    async def _adopt_and_switch(self, move_client: MoveClient) -> None:
+        adopted = await move_client.at_target("adopt")
+        await failpoint("move-adopted", "router")
         async with self._database.transaction() as transaction:
-            await moves.switch(transaction, passage.move, adopted.repositories)
-        log.info("moved", repository=passage.subject, epoch=passage.move.epoch, set=passage.move.target_set)
-        await gate("move-switched", "router")
+            await moves.switch(transaction, move_client.move, adopted.repositories)
+        log.info(
+            "moved",
+            repository=move_client.subject,
+            epoch=move_client.move.epoch,
+            set=move_client.move.target_set,
+        )
+        await failpoint("move-switched", "router")
 
-    async def _call_off(self, passage: Passage) -> bool:
+    async def _call_off(self, move_client: MoveClient) -> bool:
         """False if it is too late."""
-        move, retired = passage.move, self._fleet.layout.retired
+        move, retired = move_client.move, self._fleet.layout.retired
         if move.source_set in retired:
             # Its repositories were revived elsewhere, or given up.
-            await self._abandon(passage)
+            await self._abandon(move_client)
         elif move.target_set in retired:
-            await passage.at_source("reclaim")
+            await move_client.at_source("reclaim")
             await self._forget(move)
-        elif (await passage.at_source("abort")).phase == "handed_off":
+        elif (await move_client.at_source("abort")).phase == "handed_off":
             return False
         else:
-            await self._abandon(passage)
+            await self._abandon(move_client)
         return True
 
-    async def _abandon(self, passage: Passage) -> None:
+    async def _abandon(self, move_client: MoveClient) -> None:
         # A target that is down keeps the move in its log, where it is found again when it is back.
-        if passage.move.target_set not in self._fleet.layout.retired:
+        if move_client.move.target_set not in self._fleet.layout.retired:
             with suppress(MillpondError):
-                await passage.at_target("abandon")
-        await self._forget(passage.move)
+                await move_client.at_target("abandon")
+        await self._forget(move_client.move)
 
-    async def _release(self, passage: Passage, *, regardless: bool = False) -> bool:
+    async def _release(self, move_client: MoveClient, *, regardless: bool = False) -> bool:
         """False if the target does not hold a full set of copies yet."""
-        move = passage.move
+        move = move_client.move
         if move.source_set not in self._fleet.layout.retired:
-            departed = await passage.at_source(None)
+            departed = await move_client.at_source(None)
             async with self._database.connection() as connection:
                 needed = not regardless and await moves.is_current(connection, move)
                 ids = [each.id for each in departed.repositories if each.path]
-                lost = len(await repositories.among(connection, ids)) < len(ids) and await sets.is_fenced(
-                    connection, move.target_set
-                )
+                lost = len(await repositories.among(connection, ids)) < len(
+                    ids
+                ) and await decommission.is_fenced(connection, move.target_set)
             if (
                 departed.phase == "handed_off"
                 and needed
-                and not await passage.target_holds(departed.repositories)
+                and not await move_client.target_holds(departed.repositories)
             ):
                 return False
             if lost:
-                await passage.preserve(departed.repositories)
-            await passage.at_source("release")
+                await move_client.preserve(departed.repositories)
+            await move_client.at_source("release")
         if move.target_set not in self._fleet.layout.retired:
             # In case a router that had been frozen opened it again.
             with suppress(MillpondError):
-                await passage.at_target("abandon")
+                await move_client.at_target("abandon")
         await self._forget(move)
         return True
 
@@ -216,7 +221,7 @@ class Mover:
             earlier = await moves.still_holding(connection, move)
         for each in earlier:
             await self._release(
-                Passage(self._fleet, each, f"repository {each.repository_id}"), regardless=True
+                MoveClient(self._fleet, each, f"repository {each.repository_id}"), regardless=True
             )
 
     async def _forget(self, move: Move) -> None:

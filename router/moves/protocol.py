@@ -6,57 +6,57 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from millpond.cluster.daemon import together
 from millpond.cluster.errors import MillpondError, StorageFull, Unavailable
-from millpond.cluster.gates import gate
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
+from millpond.cluster.runtime.daemon import together
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.entries import Step
 from millpond.cluster.state.records import Move
-from millpond.router.fleet.failover import Errand, Failover
+from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.jobs.run import Run
+from millpond.router.jobs.context import JobContext
 
-_MOVE = Errand(
+_MOVE = RequestKind(
     writes=True, problem="cannot be moved", unknown="The move will be finished or undone when it can be."
 )
 _QUICK_ROUND = 0.4
 _MOST_ROUNDS = 8
 # No writer waits yet, so a long copy is not thrown away because its target restarts.
-_RESTART_PATIENCE = 20.0
+_RESTART_TIMEOUT = 20.0
 
 
 @dataclass(frozen=True)
-class Passage:
+class MoveClient:
     """One move's two ends."""
 
     fleet: Fleet
     move: Move
     subject: str
-    listings: tuple[m.Listed, ...] = ()
+    rows: tuple[m.Listed, ...] = ()
 
     async def at_source(self, step: Step | None, copied: frozenset[str] | None = None) -> m.MoveState:
         return await self._failover().call(
-            routes.MOVE_STEP, m.StepRequest(self.move.source_set, self.move, step, copied)
+            calls.MOVE_STEP, m.StepRequest(self.move.source_set, self.move, step, copied)
         )
 
     async def at_target(self, step: Step | None) -> m.MoveState:
         return await self._failover().call(
-            routes.MOVE_STEP, m.StepRequest(self.move.target_set, self.move, step)
+            calls.MOVE_STEP, m.StepRequest(self.move.target_set, self.move, step)
         )
 
-    async def copy_and_freeze(self, run: Run) -> None:
+    async def copy_and_freeze(self, run: JobContext) -> None:
         """Writes are stopped only once a round of copying has found next to nothing left."""
         for rounds in range(1, _MOST_ROUNDS + 1):
             began, last = time.monotonic(), rounds == _MOST_ROUNDS
             copied = await self.copy_round(run)
-            await gate("move-copied", "router")
+            await failpoint("move-copied", "router")
             if last or time.monotonic() - began < _QUICK_ROUND * rounds:
                 run.stop_if_cancelled()
                 if (await self.at_source("freeze", None if last else copied)).phase != "absent":
                     return
 
-    async def copy_round(self, run: Run) -> frozenset[str]:
+    async def copy_round(self, run: JobContext) -> frozenset[str]:
         """Bring the target up to date. Return the large files that all of its members have."""
         source, target = (
             await self.fleet.health(self.move.source_set),
@@ -72,11 +72,11 @@ class Passage:
             while not (storage in reports and reports[storage].finished):
                 run.stop_if_cancelled()
                 try:
-                    reports[storage] = await self.fleet.call(storage, routes.COPY, request)
+                    reports[storage] = await self.fleet.call(storage, calls.COPY, request)
                 except MillpondError as error:
                     if error.status < 500 or isinstance(error, StorageFull):
                         raise
-                    if time.monotonic() - well_at > _RESTART_PATIENCE:
+                    if time.monotonic() - well_at > _RESTART_TIMEOUT:
                         raise Unavailable(
                             f"{self.subject} cannot be copied to {storage.name}: {error}"
                         ) from None
@@ -98,25 +98,25 @@ class Passage:
         """The last of the frozen network goes to a majority of the target."""
 
         async def attempt(leader: m.Storage) -> None:
-            await self.fleet.rpc.call(leader.url, leader.id, routes.RECEIVE, await self._request(final=True))
+            await self.fleet.rpc.call(leader.url, leader.id, calls.RECEIVE, await self._request(final=True))
 
         await self._failover().run(self.move.target_set, attempt)
 
     async def target_holds(self, repositories: Sequence[m.Summary]) -> bool:
         """Whether every member has them on disk."""
-        question = m.Describe(self.move.target_set, tuple(each.id for each in repositories))
+        request = m.Describe(self.move.target_set, tuple(each.id for each in repositories))
         members = (await self.fleet.health(self.move.target_set)).members
         try:
-            await together(self.fleet.call(each, routes.HOLDS, question) for each in members)
+            await together(self.fleet.call(each, calls.HAS_FILES, request) for each in members)
         except MillpondError:
             return False
         return True
 
     async def preserve(self, repositories: Sequence[m.Summary]) -> None:
         """The target was given up for lost, so the source's old copies may be the last."""
-        question = m.Describe(self.move.source_set, tuple(each.id for each in repositories))
+        request = m.Describe(self.move.source_set, tuple(each.id for each in repositories))
         nodes = (await self.fleet.health(self.move.source_set)).up
-        await together(self.fleet.call(node.storage, routes.PRESERVE, question) for node in nodes)
+        await together(self.fleet.call(node.storage, calls.PRESERVE, request) for node in nodes)
 
     async def _request(self, *, final: bool = False) -> m.CopyRequest:
         source = await self.fleet.health(self.move.source_set)
@@ -124,9 +124,7 @@ class Passage:
             sources = tuple(each for each in source.members if each.id == self.move.survivor)
         else:
             sources = tuple(node.storage for node in source.up)
-        return m.CopyRequest(
-            self.move.target_set, self.move, sources, secrets.token_hex(8), final, self.listings
-        )
+        return m.CopyRequest(self.move.target_set, self.move, sources, secrets.token_hex(8), final, self.rows)
 
     def _failover(self) -> Failover:
         return Failover(self.fleet, _MOVE, self.subject)

@@ -4,7 +4,7 @@ import time
 
 import structlog
 
-from millpond.router.catalog import sets
+from millpond.router.catalog import decommission
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 
@@ -20,7 +20,7 @@ class Retirement:
 
     async def retire_idle(self) -> None:
         async with self._database.connection() as connection:
-            unused = await sets.unused(connection)
+            unused = await decommission.unused(connection)
         now = time.monotonic()
         self._unused_since = {set_id: self._unused_since.get(set_id, now) for set_id in unused}
         for set_id, since in self._unused_since.items():
@@ -53,7 +53,7 @@ class Retirement:
             return False
         async with self._database.transaction() as transaction:
             # Without a leader nobody can vouch for the log, so the nodes keep their folders.
-            retired = await sets.retire(transaction, set_id, keep=not led, if_reserved=if_reserved)
+            retired = await decommission.retire(transaction, set_id, keep=not led, if_reserved=if_reserved)
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
             await self._fleet.refresh()

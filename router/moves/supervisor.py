@@ -7,20 +7,19 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.daemon import Background
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import HandOver
-from millpond.router.catalog import moves
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.messages import TransferLeadership
+from millpond.cluster.runtime.daemon import Background
+from millpond.router.catalog import job_specs, jobs, moves
 from millpond.router.catalog.database import Database
-from millpond.router.fleet import planner
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.upgrade import Upgrade
-from millpond.router.jobs import requests, table
 from millpond.router.jobs.runner import Runner
+from millpond.router.moves.inventory import InventoryReader
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.retirement import Retirement
-from millpond.router.moves.survey import Survey
+from millpond.router.placement import planner
 from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
@@ -36,7 +35,7 @@ class Supervisor:
         self,
         database: Database,
         fleet: Fleet,
-        survey: Survey,
+        inventory_reader: InventoryReader,
         mover: Mover,
         retirement: Retirement,
         runner: Runner,
@@ -45,7 +44,12 @@ class Supervisor:
         upgrade: Upgrade,
     ) -> None:
         self._monitor, self._upgrade = monitor, upgrade
-        self._database, self._fleet, self._survey, self._mover = database, fleet, survey, mover
+        self._database, self._fleet, self._inventory_reader, self._mover = (
+            database,
+            fleet,
+            inventory_reader,
+            mover,
+        )
         self._retirement, self._runner, self._background = retirement, runner, background
         self._settling: set[int] = set()
         self._unrecorded: set[int] = set()
@@ -104,23 +108,23 @@ class Supervisor:
 
     async def _start_repair(self) -> None:
         shapes = [
-            self._survey.shape_of(each, each.id)
+            self._inventory_reader.shape_of(each, each.id)
             for each in self._fleet.layout.sets.values()
             if (leader := self._fleet.health_now(each.id).leader) and leader.sets[each.id].repositories
         ]
-        lost = self._survey.lost()
+        lost = self._inventory_reader.lost()
         weak = [shape for shape in shapes if shape.members & lost or shape.wanted > len(shape.members)]
-        steps = planner.evacuate(self._survey.sites(), weak, lost).steps if weak else []
+        steps = planner.evacuate(self._inventory_reader.sites(), weak, lost).steps if weak else []
         if not steps:
             self._next_repair, self._repair_rest = 0, _FIRST_REPAIR_REST
         elif time.monotonic() >= self._next_repair:
             self._next_repair = time.monotonic() + self._repair_rest
             self._repair_rest = min(2 * self._repair_rest, _LONGEST_REPAIR_REST)
-            job = await self._runner.submit(requests.Repair(), "storage sets below strength")
+            job = await self._runner.submit(job_specs.Repair(), "storage sets below strength")
             if job.state == "queued":
                 log.warning(
                     "starting a repair, because sets are below strength and a spare is up",
-                    sets=[s.unit.id for s in steps],
+                    sets=[s.group.id for s in steps],
                 )
 
     async def _raise_levels(self) -> None:
@@ -132,19 +136,23 @@ class Supervisor:
         healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.layout.sets.values()}
         led = Counter(health.leader for health in healths.values())
         offers = [
-            (led[health.leader] - led[heir], set_id, health.leader, heir)
+            (led[health.leader] - led[transferee], set_id, health.leader, transferee)
             for set_id, health in healths.items()
             if health.state == "healthy" and health.leader and not health.leader.sets[set_id].moves
-            for heir in health.up
-            if self._fleet.is_open(heir.storage.id) and not heir.sets[set_id].replicas_behind
+            for transferee in health.up
+            if self._fleet.is_open(transferee.storage.id) and not transferee.sets[set_id].replicas_behind
         ]
         if offers:
-            gap, set_id, leader, heir = max(offers, key=lambda offer: offer[:2])
+            gap, set_id, leader, transferee = max(offers, key=lambda offer: offer[:2])
             if gap >= 2:
-                why = f"{leader.storage.name} leads {gap} more than {heir.storage.name}"
+                why = f"{leader.storage.name} leads {gap} more than {transferee.storage.name}"
                 log.info(f"passing on the lead of a set, because {why}", set=set_id)
-                await self._fleet.call(leader.storage, routes.HAND_OVER, HandOver(set_id, heir.storage.id))
+                await self._fleet.call(
+                    leader.storage,
+                    calls.TRANSFER_LEADERSHIP,
+                    TransferLeadership(set_id, transferee.storage.id),
+                )
 
     async def _purge_jobs(self) -> None:
         async with self._database.connection() as connection:
-            await table.purge(connection)
+            await jobs.purge(connection)

@@ -11,15 +11,15 @@ from contextlib import suppress
 
 import structlog
 
+from millpond.cluster.api import models
 from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavailable
-from millpond.cluster.gates import gate
 from millpond.cluster.rpc.messages import CatalogPosition
-from millpond.router.api import models
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.catalog import storages, watermarks
 from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.problems import Problem
+from millpond.router.fleet.problems import Problem
 from millpond.router.recovery.errors import CatalogBehind, WrongDatabase
 from millpond.router.recovery.node_watermarks import NodeWatermarks
 from millpond.router.recovery.reconciliation import Reconciliation
@@ -196,7 +196,7 @@ class CatalogMonitor:
             try:
                 with suppress(MillpondError):
                     await self.publish()
-                    await gate("catalog-checked", "router")
+                    await failpoint("catalog-checked", "router")
                     await self._compare_if_due()
                     if time.monotonic() - purged_at > _PURGE_EVERY:
                         purged_at = time.monotonic()

@@ -12,7 +12,7 @@ from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.node import Node
 
-_ANSWER_TIMEOUT = 2.0
+_RESPONSE_TIMEOUT = 2.0
 
 
 class NodeWatermarks:
@@ -35,7 +35,7 @@ class NodeWatermarks:
             with suppress(MillpondError):
                 url, id = node.storage.url, node.storage.id
                 return (
-                    await self._fleet.rpc.call(url, id, READ_WATERMARK, Nothing(), _ANSWER_TIMEOUT)
+                    await self._fleet.rpc.call(url, id, READ_WATERMARK, Nothing(), _RESPONSE_TIMEOUT)
                 ).watermark
             return None
 
@@ -61,7 +61,7 @@ class NodeWatermarks:
             if reported != position and self._sent.get(node) != (reported, position):
                 with suppress(MillpondError):
                     url, id = node.storage.url, node.storage.id
-                    await self._fleet.rpc.call(url, id, KEEP_WATERMARK, watermark, _ANSWER_TIMEOUT)
+                    await self._fleet.rpc.call(url, id, KEEP_WATERMARK, watermark, _RESPONSE_TIMEOUT)
                     self._sent[node] = reported, position
 
         self._sent = {node: sent for node, sent in self._sent.items() if node in verified}

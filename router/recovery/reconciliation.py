@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import structlog
 
 from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
 from millpond.cluster.rpc.recovery import Watermark
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Move
-from millpond.cluster.threads import blocking
 from millpond.router.catalog import corrections, storages, watermarks
 from millpond.router.catalog.corrections import Contents
 from millpond.router.catalog.database import Connection, Database
@@ -151,8 +151,8 @@ class Reconciliation:
     async def _compare(
         self, connection: Connection, live: Mapping[int, SetState]
     ) -> tuple[Contents, Differences]:
-        answers = await asyncio.gather(*map(self._inventory, live.values()))
-        inventories = {n: each for n, each in zip(live, answers, strict=True) if each is not None}
+        responses = await asyncio.gather(*map(self._inventory, live.values()))
+        inventories = {n: each for n, each in zip(live, responses, strict=True) if each is not None}
         catalog = await corrections.contents(connection)
         logs: dict[int, list[m.Summary]] = {}
         in_transit = set()
@@ -182,11 +182,11 @@ class Reconciliation:
         is_led = any(node.serves(set_id) and node.sets[set_id].leader for node in nodes)
         for node in nodes if is_led or self._forced else ():
             with suppress(MillpondError):
-                return await self._fleet.call(node.storage, routes.INVENTORY, m.InventoryRequest(set_id))
+                return await self._fleet.call(node.storage, calls.INVENTORY, m.InventoryRequest(set_id))
         for node in nodes if survivor_will_do else ():
             with suppress(MillpondError):
-                question = m.InventoryRequest(set_id, confirmed=False)
-                inventory = await self._fleet.call(node.storage, routes.INVENTORY, question)
+                request = m.InventoryRequest(set_id, confirmed=False)
+                inventory = await self._fleet.call(node.storage, calls.INVENTORY, request)
                 warning = f"storage set {set_id} has no majority; used {node.storage.name}'s copy"
                 self._outcome.warnings += [] if warning in self._outcome.warnings else [warning]
                 return inventory

@@ -7,9 +7,9 @@ from contextlib import suppress
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from millpond.cluster.config import in_units
+from millpond.cluster.api.paths import quoted
+from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import InvalidRequest, TooLarge
-from millpond.router.paths import quoted
 
 CHUNK = 256 * 1024
 IDLE_TIMEOUT = web.AppKey("idle_timeout", float)
@@ -27,7 +27,7 @@ class RequestBody:
         self._inflater = None if encoding == "identity" else zlib.decompressobj(16 + zlib.MAX_WBITS)
         self._content, self._limit, self._size = request.content, limit, 0
         self._setting, self._announced = setting, 0 if self._inflater else request.content_length or 0
-        self._patience = request.app[IDLE_TIMEOUT]
+        self._timeout = request.app[IDLE_TIMEOUT]
 
     @property
     def exhausted(self) -> bool:
@@ -48,15 +48,15 @@ class RequestBody:
         """Git does not look at an answer until it has sent everything."""
         with suppress(*_BROKEN):
             while not self._content.at_eof():
-                async with asyncio.timeout(min(DRAIN_TIMEOUT, self._patience)):
+                async with asyncio.timeout(min(DRAIN_TIMEOUT, self._timeout)):
                     await self._content.readany()
 
     async def _receive(self) -> bytes:
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout):
                 return await self._content.readany()
         except TimeoutError:
-            raise InvalidRequest(f"the client sent nothing for {self._patience:g} s") from None
+            raise InvalidRequest(f"the client sent nothing for {self._timeout:g} s") from None
         except _BROKEN:
             raise InvalidRequest("the request is cut off") from None
 

@@ -4,9 +4,9 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.rpc.server import error_response
-from millpond.router.paths import quoted
 
 log = structlog.get_logger()
 

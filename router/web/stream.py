@@ -9,7 +9,7 @@ from typing import Self
 
 from aiohttp import HttpVersion11, web
 
-from millpond.cluster.outlet import Outlet
+from millpond.cluster.runtime.response_writer import ResponseWriter
 
 Pieces = Sequence[bytes | memoryview]
 
@@ -24,7 +24,7 @@ class Stream:
     ) -> None:
         """`timeout` is for a client that takes nothing."""
         self.request, self.response = request, web.StreamResponse(headers=headers)
-        self._outlet = Outlet(request, self.response, timeout)
+        self._writer = ResponseWriter(request, self.response, timeout)
         self._is_finished = False
 
     def __enter__(self) -> Self:
@@ -43,14 +43,14 @@ class Stream:
             self.response.force_close()
             # Set ahead, so that the kernel also resets the connection if this process is killed.
             self._reset_on_close(True)
-        await self._outlet.write(pieces)
+        await self._writer.write(pieces)
 
     async def finish(self, rest: bytes = b"") -> web.StreamResponse:
         """If nothing has been sent yet, `rest` is the whole answer, and goes with its length."""
         if not self.has_begun:
             return web.Response(body=rest, headers=self.response.headers)
         with suppress(ConnectionError):
-            await self._outlet.write([rest])
+            await self._writer.write([rest])
             if self._ends_by_closing:
                 while self.request.transport and self.request.transport.get_write_buffer_size():
                     await asyncio.sleep(_FLUSH_POLL)

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 
 _teams = itertools.count(1)
 

@@ -39,9 +39,9 @@ def test_what_was_done_and_what_was_refused(cluster, holder, team):
 
 def test_the_record_comes_before_the_action(cluster):
     repo = cluster.create()
-    with ThreadPoolExecutor(1) as thread, cluster.gate("intent-recorded") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("intent-recorded") as failpoint:
         thread.submit(repo.delete)
-        gate.wait_reached()
+        failpoint.wait_reached()
         (record,) = latest(cluster, 1)
     assert (record.action, record.subject, record.status) == ("delete_repository", repo.path, None)
 

@@ -7,7 +7,7 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from millpond.cluster.config import load
+from millpond.cluster.config.settings import load
 from millpond.node import daemon as node_daemon
 from millpond.node.config import NodeConfig
 from millpond.router import daemon as router_daemon

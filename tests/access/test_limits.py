@@ -136,7 +136,7 @@ def test_pushes_that_each_fit_the_quota_cannot_pass_it_together(cluster, tmp_pat
     repo, works = cluster.create(), [Work.init(tmp_path / name) for name in "ab"]
     repo.update(quota=MIB)
     nodes = [Direct(cluster, node) for node in cluster.nodes]
-    with ThreadPoolExecutor(2) as threads, cluster.gate("push-checked"):
+    with ThreadPoolExecutor(2) as threads, cluster.failpoint("push-checked"):
         pushes = []
         for work in works:
             work.commit(data=os.urandom(700_000))

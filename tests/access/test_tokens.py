@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from millpond.cluster.errors import Forbidden, NotFound, Unauthenticated
+from millpond.cluster.rpc import calls as routes
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.rpc import routes
 from millpond.router.access.grants import Grant, parse_pattern
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct, route_to

@@ -162,9 +162,9 @@ def test_a_move_or_a_delete_that_the_dump_shows_unfinished_is_not_done_again(new
     cluster = new_cluster(2, router_settings=SINGLE_COPIES)
     repo = cluster.create()
     (home,), away = repo.nodes(), other_node(repo)
-    with cluster.gate("move-handed-off") as gate:
+    with cluster.failpoint("move-handed-off") as failpoint:
         job = repo.begin_move(away)
-        gate.wait_reached()
+        failpoint.wait_reached()
         earlier = dump(cluster)
     cluster.finish(job)
     repo.move(home)

@@ -179,7 +179,7 @@ def test_a_node_that_answers_just_after_a_check_does_not_get_its_sets_into_an_em
     cluster.create()
     cluster.router.kill()
     empty_the_database(cluster)
-    with cluster.gate("catalog-checked", cluster.router) as checked:
+    with cluster.failpoint("catalog-checked", cluster.router) as checked:
         with stopped(*cluster.nodes):
             cluster.router.start()
             checked.wait_reached()

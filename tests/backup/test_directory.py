@@ -8,13 +8,13 @@ from contextlib import suppress
 
 import pytest
 
-from millpond.cli.backup import retries
-from millpond.cli.backup.check import check_backups, list_backups
-from millpond.cli.backup.format import Damaged
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, NotFound, Unavailable
+from millpond.tools.backup import retries
+from millpond.tools.backup.check import check_backups, list_backups
+from millpond.tools.backup.format import Damaged
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.backup.steps import at, flip_a_byte, found, push, stored
 
 
@@ -115,9 +115,9 @@ def test_a_killed_backup_harms_nothing_and_two_never_run_at_once(source, work, f
     take_backup(source.client, folder)
     push(work, repo)
 
-    with source.gate("capture-prepared") as gate:
+    with source.failpoint("capture-prepared") as failpoint:
         running = terminal.spawn([*terminal.program, "backup", folder, "--keep", 1], env=at(source))
-        gate.wait_reached()
+        failpoint.wait_reached()
         with pytest.raises(Conflict, match="another backup"):
             take_backup(source.client, folder)
         running.kill()

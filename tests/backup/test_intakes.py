@@ -9,14 +9,14 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
+from millpond.cluster.api.models import BeginIntake, InstallRepository, Upload
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.cluster.state.contents import Consignment, Objects
+from millpond.cluster.state.export import Objects, RepositoryExport
 from millpond.node.storage.disk import identify
-from millpond.router.api.models import BeginIntake, InstallRepository, Upload
-from millpond.router.catalog import sets
+from millpond.router.catalog import decommission
 from millpond.router.catalog.intents import SetRetired
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.backup.steps import found, push
 from tests.harness.waiting import wait_for
 
@@ -38,8 +38,8 @@ def test_what_is_not_a_closed_repository_is_refused(source, work):
         return identify(data)
 
     def install(*packs, refs=f"{tip} refs/heads/main\n", pool=None, **fields):
-        consignment = Consignment(b"refs/heads/main", sent(refs.encode()), Objects(packs), pool)
-        file = sent(msgspec.json.encode(consignment))
+        export = RepositoryExport(b"refs/heads/main", sent(refs.encode()), Objects(packs), pool)
+        file = sent(msgspec.json.encode(export))
         wish = InstallRepository("acme/new", Upload(file.digest, file.size), **fields)
         return client.install_repository(intake, wish)
 
@@ -80,11 +80,11 @@ def test_an_intake_follows_its_network_to_other_storages(source, work, folder):
     take_backup(source.client, folder)
     fork.delete()
 
-    with ThreadPoolExecutor() as threads, source.gate("install-checked") as gate:
+    with ThreadPoolExecutor() as threads, source.failpoint("install-checked") as failpoint:
         restoring = threads.submit(restore_backup, source.client, folder, repository="you/app")
-        holder = source.node(gate.wait_reached())
+        holder = source.node(failpoint.wait_reached())
         upstream.move(*(node for node in source.nodes if node is not holder))
-        gate.open()
+        failpoint.open()
         assert restoring.result().restored == ["you/app"]
     restored = found(source, "you/app")
     assert restored.refs() == {"refs/heads/main": tip} and restored.nodes() == upstream.nodes()
@@ -97,9 +97,9 @@ async def test_an_empty_set_is_not_retired_under_an_intake(target):
     try:
         target.create().delete()
         await connection.execute("UPDATE storage_sets SET reserved_until = NULL")
-        assert await sets.unused(connection)
+        assert await decommission.unused(connection)
         target.client.begin_intake(BeginIntake("acme/huge"))
-        assert not await sets.unused(connection)
+        assert not await decommission.unused(connection)
     finally:
         await connection.close()
 
@@ -111,12 +111,12 @@ async def test_a_reservation_and_a_retirement_exclude_each_other(new_cluster):
     cluster.router.stop()
     connection = await asyncpg.connect(cluster.database_url)
     try:
-        (set_id,) = await sets.unused(connection)
-        await sets.reserve(connection, set_id)
-        assert not await sets.retire(connection, set_id, keep=False, if_reserved=False)
-        assert await sets.retire(connection, set_id, keep=False, if_reserved=True)
+        (set_id,) = await decommission.unused(connection)
+        await decommission.reserve(connection, set_id)
+        assert not await decommission.retire(connection, set_id, keep=False, if_reserved=False)
+        assert await decommission.retire(connection, set_id, keep=False, if_reserved=True)
         with pytest.raises(SetRetired):
-            await sets.reserve(connection, set_id)
+            await decommission.reserve(connection, set_id)
     finally:
         await connection.close()
 
@@ -136,7 +136,7 @@ async def test_a_set_that_retires_just_as_it_is_chosen_is_replaced(new_cluster, 
     try:
         (row,) = await connection.fetch("SELECT set_id FROM storage_sets")
         async with connection.transaction():
-            assert await sets.retire(connection, row["set_id"], keep=False, if_reserved=True)
+            assert await decommission.retire(connection, row["set_id"], keep=False, if_reserved=True)
             calling = asyncio.create_task(asyncio.to_thread(call))
             blocked = partial(cluster.sql, blocked_by, connection.get_server_pid())
             await asyncio.to_thread(wait_for, blocked, "the router to want the set")

@@ -4,10 +4,10 @@ import hashlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from millpond.cli.backup.check import check_backups
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
-from millpond.cli.client import Client
+from millpond.client.client import Client
+from millpond.tools.backup.check import check_backups
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.backup.steps import flip_a_byte, found, push
 from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
@@ -48,7 +48,7 @@ def test_backups_taken_under_pushes_and_repacks_restore_whole(source, target, wo
     assert {each.state for each in check_backups(folder)} == {"complete"}
     for number in list(acknowledged)[-2:]:
         # One that was captured with many packs would be repacked at once, under fsck.
-        with target.gate("merged"), target.gate("rewritten"):
+        with target.failpoint("merged"), target.failpoint("rewritten"):
             assert len(restore_backup(target.client, folder, backup=number).restored) == 3
             assert len(found(target, "acme/app").network()["items"]) == 2
             for (repo, branch), commit in acknowledged[number].items():
@@ -66,7 +66,7 @@ def test_a_network_is_cut_at_one_moment_even_if_the_disk_lags(source, work):
     fork, doomed = upstream.fork("you/app"), upstream.fork("old/app")
     fork.settle()
 
-    with ThreadPoolExecutor() as threads, source.gate("capture-prepared") as prepared:
+    with ThreadPoolExecutor() as threads, source.failpoint("capture-prepared") as prepared:
         capturing = threads.submit(source.client.capture_network, upstream.id)
         node = prepared.wait_reached()
         expected = {"acme/app": push(work, upstream)}
@@ -74,7 +74,7 @@ def test_a_network_is_cut_at_one_moment_even_if_the_disk_lags(source, work):
         doomed.delete()
         upstream.fork("new/app")
         expected["new/app"] = expected["acme/app"]
-        with source.gate(f"apply-{fork.id}", node) as lagging:
+        with source.failpoint(f"apply-{fork.id}", node) as lagging:
             expected["you/app"] = push(work, fork, 200_000)
             lagging.wait_reached()
             prepared.open()

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.backup.steps import at, found, portrait, push, stored
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
@@ -98,9 +98,9 @@ def test_a_restore_goes_on_after_it_and_its_router_were_killed(source, target, w
     fork = upstream.fork("you/app")
     take_backup(source.client, folder)
 
-    with target.gate("intent-recorded", target.router) as gate:
+    with target.failpoint("intent-recorded", target.router) as failpoint:
         restoring = terminal.spawn([*terminal.program, "restore", folder], env=at(target))
-        gate.wait_reached()
+        failpoint.wait_reached()
         restoring.send_signal(signal.SIGKILL)
         target.router.kill()
     target.router.start()
@@ -119,9 +119,9 @@ def test_a_restore_outlives_the_node_that_took_its_files(source, target, work, f
     take_backup(source.client, folder)
 
     with ThreadPoolExecutor() as threads:
-        with target.gate("install-checked") as gate:
+        with target.failpoint("install-checked") as failpoint:
             restoring = threads.submit(restore_backup, target.client, folder)
-            leader = target.node(gate.wait_reached())
+            leader = target.node(failpoint.wait_reached())
             leader.kill()
         leader.start()
         assert restoring.result().restored == ["acme/app"]

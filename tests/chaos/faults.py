@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from tests.chaos.clients import route_of
 from tests.chaos.containers import at_once
 from tests.chaos.history import OK
-from tests.chaos.watch import PATIENCE
+from tests.chaos.watch import TIMEOUT
 from tests.chaos.workload import change
 from tests.harness.waiting import wait_for
 
@@ -93,7 +93,7 @@ class Faults:
             node.fill_disk()
             return any("log stopped" in line and "No space" in line for line in node.log(since).splitlines())
 
-        wait_for(journal_is_hit, f"a journal of {node} to run out of space", PATIENCE)
+        wait_for(journal_is_hit, f"a journal of {node} to run out of space", TIMEOUT)
         self._watch.wait_for_progress()
         node.free_disk()
 
@@ -111,7 +111,7 @@ class Faults:
                 repairs = (job for job in watch.jobs() if job["kind"] == "repair")
                 return any(job["state"] == "done" and job["id"] not in earlier for job in repairs)
 
-            wait_for(repaired, f"the repair of {node}", PATIENCE)
+            wait_for(repaired, f"the repair of {node}", TIMEOUT)
             watch.wait_for_rest()
 
     def failed_mount(self):
@@ -129,12 +129,12 @@ class Faults:
             node.kill()
             node.set_disk_aside()
             node.start()
-            wait_for(lambda: not is_listed(), f"the empty directory to take the place of {node}", PATIENCE)
+            wait_for(lambda: not is_listed(), f"the empty directory to take the place of {node}", TIMEOUT)
             self._last_a_while()
             node.kill()
             node.put_disk_back()
             node.start()
-            wait_for(is_listed, f"the intact directory of {node} to return", PATIENCE)
+            wait_for(is_listed, f"the intact directory of {node} to return", TIMEOUT)
             self._watch.wait_for_rest()
 
     def node_goes_back(self):
@@ -153,7 +153,7 @@ class Faults:
             since = time.time()
             at_once(lambda node: node.start(), [back, behind])
             wait_for(
-                lambda: all("started" in node.log(since) for node in (back, behind)), "two starts", PATIENCE
+                lambda: all("started" in node.log(since) for node in (back, behind)), "two starts", TIMEOUT
             )
             self._last_a_while()
             down.start()
@@ -166,7 +166,7 @@ class Faults:
         with self._workload.losing_jobs():
             self._cluster.replace_database(from_dump=True)
         noticed = "SELECT FROM catalog_state WHERE went_back_at IS NOT NULL"
-        wait_for(lambda: self._cluster.sql(noticed), "a router to notice", PATIENCE)
+        wait_for(lambda: self._cluster.sql(noticed), "a router to notice", TIMEOUT)
         self._watch.wait_for_health()
         self._watch.wait_for_a_new_repository()
         self._operate("/acknowledge-restore")
@@ -182,7 +182,7 @@ class Faults:
             storages = self._watch.get("/storages")["items"]
             return [each["state"] for each in storages] == ["online"] * len(cluster.nodes)
 
-        wait_for(all_are_online, "the nodes to announce themselves", PATIENCE)
+        wait_for(all_are_online, "the nodes to announce themselves", TIMEOUT)
         self._operate("/recover-catalog")
         self._watch.wait_for_health()
         self._watch.wait_for_a_new_repository()
@@ -228,7 +228,7 @@ class Faults:
         kept = [line for set_id, line in last.items() if set_id in in_use and f"leader={identity}" in line]
         assert not kept, f"{node} stopped without handing over its lead: {kept}"
         node.start()
-        wait_for(lambda: "started" in node.log(since), f"{node} to start", PATIENCE)
+        wait_for(lambda: "started" in node.log(since), f"{node} to start", TIMEOUT)
         self._watch.wait_for_health()
 
     def _restart_router(self, router):
@@ -278,7 +278,7 @@ class Faults:
                 return True
             return False
 
-        wait_for(is_done, f"a router to take {route}", PATIENCE)
+        wait_for(is_done, f"a router to take {route}", TIMEOUT)
 
     def _wait_for_full_strength(self):
         self._watch.wait_for_rest()

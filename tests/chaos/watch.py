@@ -7,7 +7,7 @@ from tests.chaos.clients import route_of
 from tests.chaos.history import OK
 from tests.harness.waiting import wait_for
 
-PATIENCE = 90
+TIMEOUT = 90
 
 
 class Watch:
@@ -19,7 +19,7 @@ class Watch:
             answers = (self._workload.admin.get(router, route) for router in self._cluster.routers)
             return next(filter(None, answers), None)
 
-        return wait_for(answer, f"an answer to {route}", PATIENCE)
+        return wait_for(answer, f"an answer to {route}", TIMEOUT)
 
     def roles(self, repository):
         """Its leader, and its followers."""
@@ -32,7 +32,7 @@ class Watch:
                     return self._cluster.node(each["leader"]), list(map(self._cluster.node, followers))
             return None
 
-        return wait_for(known, f"a leader for {repository}", PATIENCE)
+        return wait_for(known, f"a leader for {repository}", TIMEOUT)
 
     def led_by(self, node):
         sets = [set(s["storages"]) for s in self.get("/status")["storage_sets"] if s["leader"] == node.name]
@@ -48,11 +48,11 @@ class Watch:
             online = status and [each for each in status["storages"] if each["state"] == "online"]
             return status and status["state"] == "healthy" and len(online) == len(self._cluster.nodes)
 
-        wait_for(lambda: all(map(healthy, self._cluster.routers)), "both routers to see health", PATIENCE)
+        wait_for(lambda: all(map(healthy, self._cluster.routers)), "both routers to see health", TIMEOUT)
 
     def wait_for_rest(self):
         """Full strength, and no move open."""
-        wait_for(lambda: all(job["finished_at"] for job in self.jobs()), "the jobs to end", PATIENCE)
+        wait_for(lambda: all(job["finished_at"] for job in self.jobs()), "the jobs to end", TIMEOUT)
         self.wait_for_health()
 
     def current_replicas(self, repository):
@@ -60,7 +60,7 @@ class Watch:
             replicas = self.get(f"{route_of(repository)}/replicas")["items"]
             return all(replica["state"] == "current" for replica in replicas) and replicas
 
-        return wait_for(current, f"the replicas of {repository} to be current", PATIENCE)
+        return wait_for(current, f"the replicas of {repository} to be current", TIMEOUT)
 
     def next_push(self, repositories, after):
         """The first acknowledged push to any of them that began after that moment."""
@@ -75,7 +75,7 @@ class Watch:
                     found = each
             return found
 
-        return wait_for(first, f"a push to one of {repositories} to be acknowledged", PATIENCE)
+        return wait_for(first, f"a push to one of {repositories} to be acknowledged", TIMEOUT)
 
     def wait_for_progress(self):
         now = time.monotonic()
@@ -92,7 +92,7 @@ class Watch:
                 each.start > now and each.kind in ("create", "fork") and each.outcome == OK for each in recent
             )
 
-        wait_for(is_made, "a repository to be made", PATIENCE)
+        wait_for(is_made, "a repository to be made", TIMEOUT)
 
     def wait_for_success_of(self, *kinds):
         def each_has_worked():
@@ -100,4 +100,4 @@ class Watch:
                 kinds
             )
 
-        wait_for(each_has_worked, f"a success of each of {kinds}", 3 * PATIENCE)
+        wait_for(each_has_worked, f"a success of each of {kinds}", 3 * TIMEOUT)

@@ -5,8 +5,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from millpond.cli.client import Client
-from millpond.cli.transport import Transport
+from millpond.client.client import Client
+from millpond.client.transport import Transport
 from millpond.cluster import errors
 
 

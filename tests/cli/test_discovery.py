@@ -8,7 +8,7 @@ import pytest
 from millpond.cli.discovery import find_cluster
 from millpond.cli.local import registry
 from millpond.cli.local.directory import ClusterDirectory
-from millpond.cli.local.manifest import Manifest, RouterEntry, write_manifest
+from millpond.cli.local.manifest import ClusterManifest, RouterEntry, write_manifest
 from millpond.cluster.errors import InvalidRequest, Unavailable
 
 
@@ -29,7 +29,7 @@ def hold(ports):
             directory.create()
             stack.enter_context(directory.locked())
             stack.enter_context(registry.registered(directory))
-            write_manifest(directory.manifest, Manifest(url, "token", "", RouterEntry(0, ""), []))
+            write_manifest(directory.manifest, ClusterManifest(url, "token", "", RouterEntry(0, ""), []))
             return url
 
         yield hold

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from millpond.cli.check_machine import check_git
-from millpond.cli.checkup import check_daemon
-from millpond.cli.findings import Findings
+from millpond.cli.doctor.findings import Findings
+from millpond.cli.doctor.machine import check_git
+from millpond.cli.doctor.run import check_daemon
 from millpond.cluster.errors import StartupError
 from millpond.router.access.credentials import AdminToken
 from tests.harness.certificates import YEAR, Certificates

@@ -13,9 +13,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from millpond.cli.client import Client
-from millpond.cli.editor import MergeConflict
-from millpond.cli.transport import Transport
+from millpond.client.client import Client
+from millpond.client.edit import MergeConflict
+from millpond.client.transport import Transport
 from millpond.cluster import errors
 from tests.harness.waiting import wait_for
 

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from millpond.cli.local import postgres as embedded
-from millpond.cli.local.identity import METHODS, choose_identity
 from millpond.cli.local.postgres import Postgres, installations
+from millpond.cli.local.postgres_user import METHODS, choose_identity
 from millpond.cli.local.stopping import Stopped
 from millpond.cluster.errors import StartupError
 from tests.harness import processes

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import psutil
 import pytest
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.cluster.errors import MillpondError
 from tests.harness import processes
 from tests.harness.waiting import wait_for

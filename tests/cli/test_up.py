@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from millpond.cli.client import Client
 from millpond.cli.local.postgres import Postgres
+from millpond.client.client import Client
 from tests.harness import processes
 from tests.harness.database import sql
 from tests.harness.environments import borrowing_environment

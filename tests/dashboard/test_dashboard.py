@@ -279,9 +279,9 @@ def test_an_empty_cluster_grows_and_is_rebalanced_from_the_page(visit, new_clust
         page.click("#start")
         return f"#jobs [data-key='{len(jobs) + 1}']"
 
-    with cluster.gate("move-expected") as gate:
+    with cluster.failpoint("move-expected") as failpoint:
         row = rebalance()
-        gate.wait_reached()
+        failpoint.wait_reached()
         page.comes_to_show(row, "copying tests/")
         page.find(f"{row} [role=progressbar]")
         page.click(f"{row} button")

@@ -6,8 +6,8 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 
+from millpond.cluster.api import paths
 from millpond.cluster.errors import InvalidRequest
-from millpond.router import paths
 from millpond.router.dashboard import page
 
 STATIC = resources.files("millpond.router.dashboard") / "static"

@@ -23,7 +23,7 @@ def test_it_shows_builds_warnings_and_problems_with_their_next_step(visit, new_c
     assert page.driver.title == "Millpond: warning"
 
     directory = repo.directories()["node-2"]
-    with cluster.gate(f"apply-{repo.id}", "node-2"):
+    with cluster.failpoint(f"apply-{repo.id}", "node-2"):
         (directory / "HEAD").write_text("ref: refs/heads/other\n")
         repo.replicas()
         page.comes_to_show("#problems", f"node-2 has set its copy of {repo.path} aside as damaged")

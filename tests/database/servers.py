@@ -12,9 +12,9 @@ import psutil
 import pytest
 
 from millpond.cli.local.child import Child, stop_all
-from millpond.cli.local.identity import choose_identity
 from millpond.cli.local.ports import HOST, is_listening
 from millpond.cli.local.postgres import Postgres, installations
+from millpond.cli.local.postgres_user import choose_identity
 from tests.harness import processes
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for

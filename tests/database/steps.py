@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from millpond.cli import check_database
-from millpond.cli.findings import Findings
+from millpond.cli.doctor import database as check_database
+from millpond.cli.doctor.findings import Findings
 from millpond.cluster.errors import StartupError
 from millpond.router.catalog.database import CatalogUnavailable, Database
-from millpond.router.catalog.presence import Presence
+from millpond.router.catalog.session import CatalogSession
 from millpond.router.config import RouterConfig
 from tests.harness.waiting import wait_for
 
@@ -38,7 +38,7 @@ async def port_in_use(database, timeout=5):
 
 @asynccontextmanager
 async def present(database):
-    presence = Presence(database)
+    presence = CatalogSession(database)
     running = asyncio.create_task(presence.run())
     try:
         await until(presence.established.is_set, "the standing connection")

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
+from millpond.cluster.api.models import CreateToken
 from millpond.cluster.errors import Unauthenticated
-from millpond.router.access import keyring
+from millpond.router.access import authenticator
 from millpond.router.access.credentials import AdminToken
-from millpond.router.api.models import CreateToken
 from millpond.router.catalog.database import Database
 from tests.database.steps import until
 
@@ -16,14 +16,14 @@ async def test_a_token_is_dropped_after_a_slow_reconnection_to_a_server_with_the
     database_url, tmp_path, monkeypatch
 ):
     async with Database.open(database_url) as database:
-        keys = keyring.Keyring(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        keys = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
         token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
         await keys.grant_for(token)
         connect, connections = database.connect, []
 
         async def slow_after_the_first():
             if connections:
-                await asyncio.sleep(keyring._WATCH_TIMEOUT * 1.2)
+                await asyncio.sleep(authenticator._WATCH_TIMEOUT * 1.2)
             connections.append(await connect())
             return connections[-1]
 

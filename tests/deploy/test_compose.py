@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.cluster.errors import MillpondError
 from tests.harness.git import git
 from tests.harness.images import ensure_images, require_docker, unavailable

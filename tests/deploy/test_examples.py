@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from millpond.cluster.config import load, read_table
+from millpond.cluster.config.settings import load, read_table
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
 

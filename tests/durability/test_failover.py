@@ -49,9 +49,9 @@ def test_a_push_outlives_its_leader_and_is_applied_once(new_cluster, work, point
     cluster = new_cluster()
     repo = cluster.create()
     commit = work.commit(data=os.urandom(2 << 20))
-    with ThreadPoolExecutor(1) as thread, cluster.gate(point) as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint(point) as failpoint:
         push = thread.submit(work.git, "push", repo.url, "main")
-        leader = cluster.node(gate.wait_reached())
+        leader = cluster.node(failpoint.wait_reached())
         leader.kill()
     push.result()
     leader.start()

@@ -93,12 +93,12 @@ def test_a_cut_in_the_middle_of_a_checkpoint_that_follows_a_repack(new_cluster, 
     cluster = new_cluster(1, {"checkpoint_entries": 6})
     mains = Mains(cluster.nodes[0])
     cluster.wait_until_ready()
-    with cluster.gate(point) as gate:
+    with cluster.failpoint(point) as failpoint:
         repo = cluster.create()
         for size in (LARGE, 100, 100):
             push(repo, work, size)
         repo.optimize()
-        gate.wait_reached()
+        failpoint.wait_reached()
         push(repo, work, 100)
         mains.cut("names survive, bytes do not", Random(1))
     mains.switch_on()

@@ -85,12 +85,12 @@ def test_a_replay_mends_all_that_was_not_synced_and_clears_what_was_left(new_clu
 def test_a_crash_during_a_checkpoint_loses_nothing(new_cluster, work, point):
     cluster = new_cluster(nodes=1, node_settings={"checkpoint_entries": 4})
     repo, (node,) = cluster.create(), cluster.nodes
-    with cluster.gate(point) as gate:
+    with cluster.failpoint(point) as failpoint:
         for number in range(8):
             work.commit(data=os.urandom(200_000 if number % 2 else 10))
             work.git("push", repo.url, "main", f"main:refs/heads/b{number}")
             if number == 4:
-                gate.wait_reached()
+                failpoint.wait_reached()
         refs = repo.refs()
         node.kill()
     node.start()
@@ -102,10 +102,10 @@ def test_the_log_is_not_compacted_past_what_is_on_disk(new_cluster, work):
     cluster = new_cluster(node_settings={"checkpoint_entries": 1})
     repo, other = cluster.create(), cluster.create()
     slow = follower_of(repo)
-    with cluster.gate(f"apply-{repo.id}", slow) as gate:
+    with cluster.failpoint(f"apply-{repo.id}", slow) as failpoint:
         commit = work.commit()
         work.git("push", repo.url, "main")
-        gate.wait_reached()
+        failpoint.wait_reached()
         wait_for_checkpoints(other, work, [node for node in cluster.nodes if node is not slow])
         slow.kill()
     slow.start()
@@ -120,7 +120,7 @@ def test_a_replica_that_cannot_be_written_is_set_aside_and_then_repaired(new_clu
     victim = follower_of(repo)
     directory = repo.directories()[victim.name]
     # A checkpoint may notice at once, and the repair must not come between these two.
-    with cluster.gate(f"apply-{repo.id}", victim):
+    with cluster.failpoint(f"apply-{repo.id}", victim):
         shutil.rmtree(directory)
         directory.touch()
     commit = work.commit()

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pytest
 
-from millpond.cli.editor import person
+from millpond.client.edit import person
 from millpond.cluster.errors import MillpondError
 from tests.harness.git import Work
 

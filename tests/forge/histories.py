@@ -7,7 +7,7 @@ import zipfile
 from datetime import datetime
 from random import Random
 
-from millpond.cluster.text import given
+from millpond.cluster.api.json_bytes import given
 from tests.harness.git import Work
 
 NAMES = [

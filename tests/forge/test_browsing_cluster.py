@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.node.storage import disk
 from tests.forge.editing import published, refusal, stock_commit
 from tests.forge.histories import exact, stock, unpacked

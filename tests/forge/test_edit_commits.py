@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pytest
 
-from millpond.cli.editor import chmod, delete, move, person, submodule, write
+from millpond.client.edit import chmod, delete, move, person, submodule, write
 from tests.forge.editing import (
     MAIN,
     commit,

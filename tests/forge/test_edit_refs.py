@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from millpond.cli.client import Client
-from millpond.cli.editor import write
+from millpond.client.client import Client
+from millpond.client.edit import write
 from millpond.cluster.errors import Conflict
 from tests.forge.editing import (
     ADA,
@@ -99,9 +99,9 @@ def test_of_two_writers_that_expect_the_same_one_wins(repo, cluster, route):
         "commits": lambda n: commit(repo, tip, write("file", f"{n}")),
         "merges": lambda n: merge(repo, "topic", expected_tip=tip, message=f"{n}").new,
     }[route]
-    with ThreadPoolExecutor(2) as threads, cluster.gate("push-planned") as gate:
+    with ThreadPoolExecutor(2) as threads, cluster.failpoint("push-planned") as failpoint:
         calls = [threads.submit(call, 0), threads.submit(commit, repo, tip, write("other", "1"))]
-        leader = Direct(cluster, cluster.node(gate.wait_reached()))
+        leader = Direct(cluster, cluster.node(failpoint.wait_reached()))
         wait_for(lambda: leader.status().load.pushes == 2, "both writers")
     winner, loser = sorted(calls, key=lambda each: each.exception() is not None)
     assert isinstance(loser.exception(), Conflict) and MAIN in str(loser.exception())
@@ -220,9 +220,9 @@ def test_a_write_outlives_its_leader_and_is_made_once(spare, work):
 
     def through_a_failover(call, *args):
         generation = repo.info()["generation"]
-        with ThreadPoolExecutor(1) as thread, cluster.gate("push-committed") as gate:
+        with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-committed") as failpoint:
             answer = thread.submit(call, repo, *args)
-            leader = cluster.node(gate.wait_reached())
+            leader = cluster.node(failpoint.wait_reached())
             leader.kill()
         leader.start()
         assert repo.info()["generation"] == generation + 1

@@ -13,10 +13,10 @@ from millpond.cluster.errors import CursorExpired
 from millpond.cluster.git import pktline
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
-from millpond.node.events import binder, shelf
+from millpond.node.events import compactor, segments
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
-from millpond.router.events.api import LONGEST_WAIT
+from millpond.router.api.events import LONGEST_WAIT
 from tests.harness.terminal import Terminal
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
@@ -207,7 +207,7 @@ def test_a_damaged_file_with_no_other_copy_expires_like_any_other(new_cluster, w
     repo, tip, (node,) = cluster.create(), work.commit(), cluster.nodes
     # Too long to be in the log too.
     commands = [(ZERO, tip, f"refs/tags/{n}-{'x' * 200}") for n in range(600)]
-    with ThreadPoolExecutor(1) as thread, cluster.gate("events-due"):
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("events-due"):
         work.git("push", repo.url, "main")
         raw_push(repo, commands, pack_of(work, objects=True))
         (place,) = repo.directories().values()
@@ -247,30 +247,30 @@ def test_binding_never_loses_or_reorders_what_is_to_be_kept(tmp_path, seed):
         return (
             each
             if isinstance(each.updates, bytes)
-            else replace(each, updates=shelf.read(store, each.updates))
+            else replace(each, updates=segments.read(store, each.updates))
         )
 
     for _ in range(60):
         for _ in range(dice.randint(0, 6)):
             push()
-        feed, keep_since, volume = log[1].feed, log.now - retention, None
+        feed, keep_since, segment = log[1].feed, log.now - retention, None
         if dice.random() < 0.7:
-            expired = binder.expiry(feed, keep_since)
-            log.apply(e.BindEvents(1, feed.bindings, expired, expired, 0, None))
+            expired = compactor.expiry(feed, keep_since)
+            log.apply(e.FlushEvents(1, feed.flushes, expired, expired, 0, None))
             feed = log[1].feed
-        binding = binder.plan(store, feed, keep_since)
+        binding = compactor.plan(store, feed, keep_since)
         if binding.transactions:
-            volume = binder.volume_of(
-                binding.transactions, disk.identify(data := codec.encode_volume(binding.transactions))
+            segment = compactor.segment_of(
+                binding.transactions, disk.identify(data := codec.encode_segment(binding.transactions))
             )
             keep(data)
         push()
-        log.apply(e.BindEvents(1, feed.bindings, feed.end, binding.expired, binding.merged, volume))
+        log.apply(e.FlushEvents(1, feed.flushes, feed.end, binding.expired, binding.merged, segment))
 
         feed, horizon = log[1].feed, max(horizon, keep_since)
-        kept = list(shelf.transactions_after(store, feed, feed.expired))
+        kept = list(segments.transactions_after(store, feed, feed.expired))
         gone = told[: len(told) - len(kept)]
         assert [*gone, *map(whole, kept)] == told and all(each.at < horizon for each in gone)
         assert feed.expired == (gone[-1].end if gone else (0, 0))
         assert {each.updates for each in kept if not isinstance(each.updates, bytes)} <= set(feed.files)
-    assert gone and len(feed.volumes) < 8
+    assert gone and len(feed.segments) < 8

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from millpond.cli.editor import MergeConflict, write
+from millpond.client.edit import MergeConflict, write
 from tests.forge.editing import (
     MAIN,
     commit,
@@ -206,7 +206,7 @@ def test_only_what_the_revision_reaches_comes_from_a_fork(cluster, work, strateg
 def test_a_merge_is_made_again_after_a_push_that_comes_between(cluster, work):
     diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     repo, between = published(cluster, work), work.commit()
-    with ThreadPoolExecutor(2) as threads, cluster.gate("push-planned") as planned:
+    with ThreadPoolExecutor(2) as threads, cluster.failpoint("push-planned") as planned:
         push = threads.submit(work.git, "push", repo.url, "main")
         leader = cluster.node(planned.wait_reached())
         merging = threads.submit(merge, repo, "topic", idempotency_key="k")
@@ -224,9 +224,9 @@ def test_a_merge_is_made_again_after_a_prune_takes_what_it_leaned_on(cluster, st
     theirs = commit(source, base, write("b", "2"))
     merge(target, "main", source_repository=source.id)
     editor_of(target).update_refs([(MAIN, theirs, base)])
-    with ThreadPoolExecutor(1) as thread, cluster.gate("push-checked") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-checked") as failpoint:
         merging = thread.submit(merge, target, "main", source_repository=source.id, strategy=strategy)
-        gate.wait_reached()
+        failpoint.wait_reached()
         target.optimize(prune=True)
         assert not target.can_fetch(theirs)
     assert merging.result().new == target.refs()[MAIN]
@@ -252,11 +252,11 @@ def test_a_caller_who_hangs_up_leaves_nothing(cluster, work):
             path for path in disks.files_in_transit(leader) if path.name.startswith(("merge-", "quarantine-"))
         ]
 
-    with cluster.gate("push-checked") as gate:
+    with cluster.failpoint("push-checked") as failpoint:
         with closing(http.client.HTTPConnection(address.hostname, address.port)) as connection:
             headers = {"Authorization": f"Bearer {cluster.token}"}
             connection.request("POST", f"/api/v1{repo.route}/merges", json.dumps(body), headers)
-            leader = cluster.node(gate.wait_reached())
+            leader = cluster.node(failpoint.wait_reached())
             assert folders(leader)
         wait_for(lambda: not folders(leader), "the merge's folders to go")
     assert repo.refs()[MAIN] == tip

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
 from millpond.cluster.git.protection import is_protected
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.harness.terminal import Terminal
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, Direct, pack_of, raw_push
@@ -89,9 +89,9 @@ def test_pushes_that_wait_together_are_each_held_to_it(repo, cluster, work):
         [work.git("commit-tree", "-m", n, "main^{tree}") for n in "ab"],
     )
     commands = [(ZERO, commits[0], "refs/heads/new"), (tip, commits[1], "refs/heads/main")]
-    with ThreadPoolExecutor(2) as threads, cluster.gate("push-checked") as gate:
+    with ThreadPoolExecutor(2) as threads, cluster.failpoint("push-checked") as failpoint:
         first = threads.submit(raw_push, repo, commands[:1], pack_of(work, commits[0], objects=True))
-        gate.wait_reached()
+        failpoint.wait_reached()
         second = threads.submit(raw_push, repo, commands[1:], pack_of(work, commits[1], objects=True))
         leader = Direct(cluster, cluster.leader_of(repo))
         wait_for(lambda: second.done() or leader.status().load.pushes == 2, "the second push")
@@ -102,9 +102,9 @@ def test_pushes_that_wait_together_are_each_held_to_it(repo, cluster, work):
 @pytest.mark.parametrize("change", [{"protected_refs": ["topic"]}, {"read_only": True}])
 def test_a_push_that_is_under_way_meets_a_new_rule(repo, cluster, work, change):
     before = repo.refs()
-    with ThreadPoolExecutor(1) as thread, cluster.gate("push-checked") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-checked") as failpoint:
         push = thread.submit(refusal, work, "--force", repo.url, "main~:topic")
-        gate.wait_reached()
+        failpoint.wait_reached()
         repo.update(**change)
     assert ("protected" if "protected_refs" in change else "read-only") in push.result()
     assert repo.refs() == before

@@ -9,9 +9,9 @@ from itertools import pairwise
 import pytest
 import standardwebhooks
 
-from millpond.cli.transport import Transport
-from millpond.cluster import sealing
-from millpond.cluster.secret import ClusterSecret, SecretFile
+from millpond.client.transport import Transport
+from millpond.cluster.security import sealing
+from millpond.cluster.security.secret import ClusterSecret, SecretFile
 from millpond.router.events.delivery import LONGEST_PAUSE, pause_after
 from tests.harness.git import Work
 from tests.harness.receiver import Receiver
@@ -170,9 +170,9 @@ def test_no_event_is_lost_across_a_leader_kill_compaction_a_move_and_a_router_ki
     receiver.wait_for(sum(map(len, acknowledged.values())))
     # Until it is noted, the gate would catch that delivery in place of the next.
     wait_for(lambda: state_of(repo)["cursor"] == receiver.taken[-1]["id"], "the last delivery to be noted")
-    with cluster.gate("event-delivered") as gate:
+    with cluster.failpoint("event-delivered") as failpoint:
         acknowledged["one"].append(push(Work(tmp_path / "one"), repo, "one"))
-        gate.wait_reached()
+        failpoint.wait_reached()
         for daemon in cluster.daemons:
             daemon.kill()
     for daemon in cluster.daemons:

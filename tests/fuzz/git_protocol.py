@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git import pktline
 from millpond.cluster.git.push import read_push
-from millpond.node.reads.fetch_request import _IN_MEMORY, FetchRequest
+from millpond.node.git.fetch_request import _IN_MEMORY, FetchRequest
 from tests.fuzz.target import Target, at_once, chunkings, object_id, ref_name, stream
 
 MAX_REFS = 8
@@ -36,11 +36,11 @@ def check_packets(data):
     assert is_whole == (not rest)
 
     async def read(chunks):
-        reader = pktline.Reader(stream(chunks))
+        reader = pktline.PacketReader(stream(chunks))
         assert [await reader.read() for _ in payloads] == payloads
         assert b"".join([chunk async for chunk in reader.rest()]) == rest
         try:
-            await pktline.Reader(stream([rest])).read()
+            await pktline.PacketReader(stream([rest])).read()
         except InvalidRequest:
             return
         raise AssertionError("the reader took a packet that split() refused")
@@ -70,7 +70,7 @@ def a_push(random):
 
 
 async def _read_push(chunks):
-    reader = pktline.Reader(stream(chunks))
+    reader = pktline.PacketReader(stream(chunks))
     try:
         return await read_push(reader, MAX_REFS), b"".join([chunk async for chunk in reader.rest()])
     except (InvalidRequest, TooLarge) as error:

@@ -13,9 +13,9 @@ from millpond.cluster.errors import MillpondError, Unauthenticated
 from millpond.cluster.raft.channel import Channel
 from millpond.cluster.raft.handshake import Keys, Refused
 from millpond.cluster.raft.messages import Message
-from millpond.cluster.rpc import routes, signing
+from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.server import RpcServer
-from millpond.cluster.secret import ClusterSecret
+from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state import codec
 from millpond.cluster.state.entries import Entry, RefUpdate
 from millpond.cluster.state.machine import Snapshot
@@ -23,8 +23,8 @@ from tests.fuzz.examples import example_of
 from tests.fuzz.target import Target, at_once
 
 SECRET, NOW = b"the cluster secret", 1_700_000_000
-ROUTES = [each for each in vars(routes).values() if isinstance(each, routes.Call | routes.Stream)]
-ANSWERS = list(dict.fromkeys(each.answer for each in ROUTES if isinstance(each, routes.Call)))
+ROUTES = [each for each in vars(calls).values() if isinstance(each, calls.Call | calls.Stream)]
+ANSWERS = list(dict.fromkeys(each.answer for each in ROUTES if isinstance(each, calls.Call)))
 
 
 def _one_of(choices, data):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from millpond.cluster.errors import InvalidRequest, OriginFailed
 from millpond.cluster.git import pktline, remotes
 from millpond.cluster.state.records import Origin
-from millpond.node.imports.origin import OriginClient
+from millpond.node.git.http_client import OriginClient
 from tests.fuzz.target import Target, at_once, chunkings, object_id, ref_name, stream
 
 _URL = "http://127.0.0.1/app"
@@ -25,7 +25,7 @@ class _Replay(OriginClient):
 
     def __init__(self, chunks):
         super().__init__(SimpleNamespace(), Origin(_URL), is_locked_out=False)
-        self._reader = pktline.Reader(stream(chunks))
+        self._reader = pktline.PacketReader(stream(chunks))
 
     @asynccontextmanager
     async def _post(self, body):

@@ -6,7 +6,7 @@ import sys
 import zlib
 
 from millpond.node.git.quarantine import BadPack
-from millpond.node.writes.joint_check import can_be_joined, joined
+from millpond.node.writes.batch_index import can_be_joined, joined
 from millpond.node.writes.pack_limits import ObjectSizes
 from tests.fuzz.target import Target, chunkings
 

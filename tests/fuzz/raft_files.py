@@ -8,7 +8,7 @@ import msgspec
 
 from millpond.cluster.raft import journal, snapshot_file
 from millpond.cluster.raft.disk import DamagedLog
-from millpond.cluster.raft.log import Entry, Record, Snapshot
+from millpond.cluster.raft.log import JournalRecord, LogEntry, Snapshot
 from tests.fuzz.target import Target
 
 MARKER = b"markmark"
@@ -21,9 +21,14 @@ def _history(random):
     base, log = random.randrange(5), []
     for term in range(1, random.randint(2, 7)):
         kept = random.randint(max(len(log) - 2, 0), len(log))
-        added = [Entry(term, random.choice([None, random.randbytes(9)])) for _ in range(random.randrange(4))]
+        added = [
+            LogEntry(term, random.choice([None, random.randbytes(9)])) for _ in range(random.randrange(4))
+        ]
         log, vote = log[:kept] + added, random.choice([None, "node"])
-        yield Record(term, vote, base, base + kept, 0, added), Record(term, vote, base, base, 0, log)
+        yield (
+            JournalRecord(term, vote, base, base + kept, 0, added),
+            JournalRecord(term, vote, base, base, 0, log),
+        )
 
 
 @cache

@@ -6,18 +6,20 @@ import pytest
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.raft import journal
 from millpond.cluster.raft.disk import DamagedLog
-from millpond.cluster.raft.log import Entry, Record
+from millpond.cluster.raft.log import JournalRecord, LogEntry
 from tests.fuzz.git_protocol import read_fetch
 from tests.fuzz.raft_files import MARKER, journal_of
 from tests.fuzz.targets import TARGETS
 
 NESTED = b"\x91" * 100_000
-EMPTY = msgspec.msgpack.encode(Record(1, None, 0, 0, 0, []))
+EMPTY = msgspec.msgpack.encode(JournalRecord(1, None, 0, 0, 0, []))
 
 
 @pytest.mark.parametrize("damaged", [b"maXkmark", bytes(len(MARKER))])
 def test_the_same_damage_to_a_journals_first_two_markers_does_not_hide_its_later_writes(damaged):
-    written = journal_of([EMPTY, msgspec.msgpack.encode(Record(1, None, 0, 0, 0, [Entry(1, b"push")]))])
+    written = journal_of(
+        [EMPTY, msgspec.msgpack.encode(JournalRecord(1, None, 0, 0, 0, [LogEntry(1, b"push")]))]
+    )
     with pytest.raises(DamagedLog):
         journal.replay(written.replace(MARKER, damaged, 2))
 

@@ -61,11 +61,11 @@ def test_branches_and_tags_of_every_kind_come_back(cluster, tmp_path, object_for
 def test_thousands_of_refs_travel_as_a_staged_file_and_a_gzipped_request(cluster, work, tmp_path):
     repo = cluster.create()
     work.history(2500, tagged=True)
-    with ThreadPoolExecutor(1) as thread, cluster.gate("push-planned") as planned:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-planned") as planned:
         push = thread.submit(work.git, "push", "--mirror", repo.url)
         planned.wait_reached(120)
         # The pack is staged by now, so only the list of refs can come to this gate.
-        with cluster.gate("staged") as staged:
+        with cluster.failpoint("staged") as staged:
             planned.open()
             wait_for(lambda: staged.reached() or push.done(), "the refs to be staged")
             assert staged.reached()

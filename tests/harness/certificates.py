@@ -3,7 +3,7 @@
 import ssl
 from datetime import timedelta
 
-from millpond.cli.authority import Authority
+from millpond.cli.ca import CertificateAuthority
 from millpond.cli.local.ports import HOST
 
 YEAR = timedelta(days=365)
@@ -11,14 +11,17 @@ YEAR = timedelta(days=365)
 
 def lone_authority(folder):
     """The certificate of one that has signed nothing."""
-    authority = Authority(folder)
+    authority = CertificateAuthority(folder)
     authority.create(YEAR)
     return authority.certificate
 
 
 class Certificates:
     def __init__(self, folder):
-        self.inside, self.public = Authority(folder / "inside"), Authority(folder / "public")
+        self.inside, self.public = (
+            CertificateAuthority(folder / "inside"),
+            CertificateAuthority(folder / "public"),
+        )
         self.inside.create(YEAR)
         self.public.create(YEAR)
         self.inside.issue("visitor", [HOST], YEAR)

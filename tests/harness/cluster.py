@@ -9,18 +9,18 @@ from pathlib import Path
 
 import psutil
 
-from millpond.cli.client import Client
 from millpond.cli.local.child import stop_all
 from millpond.cli.local.configs import write_node_config, write_router_config
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.private_files import ensure_secret
 from millpond.cli.local.readiness import obstacle
-from millpond.cli.transport import Transport
+from millpond.client.client import Client
+from millpond.client.transport import Transport
 from tests.harness import processes
 from tests.harness.certificates import Certificates, lone_authority
 from tests.harness.daemons import Node, Router, with_hook
 from tests.harness.database import sql
-from tests.harness.gates import Gate
+from tests.harness.failpoints import Failpoint
 from tests.harness.git import GIT
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
@@ -39,9 +39,9 @@ class Cluster:
         """Unless it is `for_tests`, it has no gates and every default."""
         self.directory = ClusterDirectory(folder)
         self.directory.create()
-        self.scratch, self._gates = self.directory.path / "scratch", self.directory.path / "gates"
+        self.scratch, self._failpoints = self.directory.path / "scratch", self.directory.path / "failpoints"
         self.scratch.mkdir()
-        self._gates.mkdir()
+        self._failpoints.mkdir()
         self.database_url = database_url
         self.token = ensure_secret(self.directory.admin_token, "admin token")
         self.secret = ensure_secret(self.directory.cluster_secret, "cluster secret").encode()
@@ -56,7 +56,10 @@ class Cluster:
         if for_tests:
             # Loading the system's CAs is a quarter of a daemon's start, and they know no server of a test.
             trusted = lone_authority(self.directory.path / "trusted")
-            self._environment |= {"MILLPOND_GATES": str(self._gates), "SSL_CERT_FILE": str(trusted)}
+            self._environment["SSL_CERT_FILE"] = str(trusted)
+            # The last release, whose daemons the upgrade tests run, reads the second name.
+            for name in ("MILLPOND_FAILPOINTS", "MILLPOND_GATES"):
+                self._environment[name] = str(self._failpoints)
             if os.environ.get("MILLPOND_JITTER"):
                 self._environment |= with_hook(_JITTER)
         self._paths = (f"tests/repo-{number}" for number in itertools.count(1))
@@ -171,9 +174,9 @@ class Cluster:
 
         return wait_for(leader, f"a leader for {repo.path}")
 
-    def gate(self, point, daemon=None):
+    def failpoint(self, point, daemon=None):
         # All routers go by one name in their logs and at gates.
-        return Gate(self._gates, point, "router" if isinstance(daemon, Router) else daemon)
+        return Failpoint(self._failpoints, point, "router" if isinstance(daemon, Router) else daemon)
 
     def expect_traceback(self, pattern):
         """For this test, allow the daemons to log tracebacks in which this regular expression is found."""

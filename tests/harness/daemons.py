@@ -8,10 +8,10 @@ from http.client import HTTPSConnection
 
 import psutil
 
-from millpond.cli.client import Client
 from millpond.cli.local.child import start_daemon, stop_all
 from millpond.cli.local.configs import update_config
 from millpond.cli.local.ports import HOST, is_listening
+from millpond.client.client import Client
 from millpond.cluster.errors import Unavailable
 from tests.harness.waiting import wait_for
 

@@ -42,10 +42,10 @@ def working_in(folder):
     return found
 
 
-def survivors(find, patience=10):
+def survivors(find, timeout=10):
     """The processes that `find()` still returns once they have had time to end."""
     with suppress(AssertionError):
-        wait_for(lambda: not find(), "processes to end", patience)
+        wait_for(lambda: not find(), "processes to end", timeout)
         return []
     return find()
 

@@ -1,6 +1,6 @@
 """Rotates a running cluster's secret, as the manual says to."""
 
-from millpond.cluster.secret import SecretFile
+from millpond.cluster.security.secret import SecretFile
 from tests.harness.waiting import wait_for
 
 _TAKEN_UP = "took up the new cluster secret"

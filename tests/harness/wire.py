@@ -8,7 +8,7 @@ from contextlib import closing
 from urllib.parse import urlsplit
 
 from millpond.cluster.git import pktline
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import Advertise, GitRequest, Nothing
 from tests.harness.git import try_git
@@ -76,15 +76,15 @@ class Direct:
         return self._run(exchange)
 
     def status(self):
-        return self.call(routes.STATUS, Nothing())
+        return self.call(calls.STATUS, Nothing())
 
     def refs(self, route):
-        lines = list(pktline.split(self.stream(routes.ADVERTISE, Advertise(route, push=True))))[2:-1]
+        lines = list(pktline.split(self.stream(calls.ADVERTISE, Advertise(route, push=True))))[2:-1]
         pairs = (line.partition(b"\0")[0].decode().split() for line in lines)
         return {name: oid for oid, name in pairs if name != "capabilities^{}"}
 
     def push(self, route, commands, pack=b""):
-        return report_lines(self.stream(routes.RECEIVE_PACK, route, push_body(commands, pack)))
+        return report_lines(self.stream(calls.RECEIVE_PACK, route, push_body(commands, pack)))
 
     def _run(self, use):
         async def run():

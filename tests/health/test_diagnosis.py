@@ -11,9 +11,9 @@ from millpond.cluster.rpc.messages import (
     Storage,
     StorageSet,
 )
-from millpond.router.api.replica_states import differences
-from millpond.router.fleet.diagnosis import Member, diagnose
+from millpond.router.fleet.diagnosis import MemberReport, diagnose
 from millpond.router.fleet.history import History
+from millpond.router.monitoring.replica_states import differences
 
 STORAGES = tuple(Storage(f"node-{n}", f"id-{n}", f"http://127.0.0.1:{n}") for n in (1, 2, 3))
 OLDEST = SetStatus(StorageSet(1, STORAGES), 1, "id-1", None, repositories=1, replicas_behind=0, applied=9)
@@ -25,7 +25,7 @@ def problems(*reports, lasting=0):
     for storage, report in zip(STORAGES, reports, strict=True):
         history = History(0, report)
         history.add(lasting, report)
-        members.append(Member(storage, True, history))
+        members.append(MemberReport(storage, True, history))
     return diagnose(1, members).problems
 
 

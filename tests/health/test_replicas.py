@@ -17,7 +17,7 @@ def test_damage_shows_until_it_is_repaired_and_for_good_if_no_copy_is_sound(new_
     operator, repo, node = operator_of(cluster), seeded(cluster, work), cluster.nodes[1]
     directories = repo.directories()
 
-    with cluster.gate(f"apply-{repo.id}", node):
+    with cluster.failpoint(f"apply-{repo.id}", node):
         (directories[node.name] / "HEAD").write_text("ref: refs/heads/other\n")
         shown = operator.run("repo", "replicas", repo.path).stdout
         assert re.search(rf"^{node.name} +damaged", shown, re.MULTILINE)
@@ -125,10 +125,10 @@ def test_a_stuck_disk_and_a_stuck_move_show_once_they_have_lasted(new_cluster, o
     operator, repo, moved = operator_of(cluster), seeded(cluster, work), seeded(cluster, work)
     follower = next(node for node in cluster.nodes if node is not cluster.leader_of(repo))
 
-    with cluster.gate(f"apply-{repo.id}", follower), cluster.gate("move-handed-off") as gate:
+    with cluster.failpoint(f"apply-{repo.id}", follower), cluster.failpoint("move-handed-off") as failpoint:
         push(repo, work)
         job = moved.begin_move(*cluster.nodes[:2])
-        gate.wait_reached()
+        failpoint.wait_reached()
         operator.wait_for_problem("move_stuck", "unavailable", f"{moved.path} cannot be served")
         operator.wait_for_problem("behind", "unavailable", f"{follower.name} has been behind on {repo.path}")
         assert operator.metric("repositories_unavailable") == 1

@@ -4,8 +4,8 @@ from contextlib import closing
 
 import pytest
 
-from millpond.cli.client import Client
-from millpond.cli.importing.clusters import import_from_cluster
+from millpond.client.client import Client
+from millpond.tools.importing.from_cluster import import_from_cluster
 from tests.harness.origin import Origin
 from tests.harness.terminal import Terminal
 from tests.imports.sources import arrived, git_under_test  # noqa: F401

@@ -6,10 +6,10 @@ from contextlib import closing
 
 import pytest
 
-from millpond.cli.importing import addresses
 from millpond.cli.output import figures
+from millpond.cluster.api.models import Job, Progress
 from millpond.cluster.errors import InvalidRequest
-from millpond.router.api.models import Job, Progress
+from millpond.tools.importing import source_arg
 from tests.harness.git import Work
 from tests.harness.origin import Origin
 from tests.harness.terminal import Terminal
@@ -108,7 +108,7 @@ def test_bad_arguments_are_refused_with_the_cause(admin):
     ],
 )
 def test_new_path_comes_from_the_source(source, path):
-    assert addresses.path_for(source) == path
+    assert source_arg.path_for(source) == path
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_new_path_comes_from_the_source(source, path):
 )
 def test_unusable_source_gets_advice_without_its_password(source, advice):
     with pytest.raises(InvalidRequest, match=advice) as refusal:
-        addresses.path_for(source)
+        source_arg.path_for(source)
     assert "secret" not in str(refusal.value)
 
 

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from millpond.cli.importing.single import import_local
-from millpond.cli.importing.stores import Broken
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.tools.importing.from_repository import import_local
+from millpond.tools.importing.object_dirs import Broken
 from tests.harness.git import Work, git, try_git
 from tests.imports.sources import Bare, arrived, fingerprint, git_under_test, set_traps  # noqa: F401
 

@@ -5,11 +5,11 @@ import shutil
 
 import pytest
 
-from millpond.cli.client import Client
-from millpond.cli.importing.alternates import Alternates
-from millpond.cli.importing.loads import Ids
-from millpond.cli.importing.stores import Broken
-from millpond.cli.importing.trees import import_tree
+from millpond.client.client import Client
+from millpond.tools.importing.alternates import Alternates
+from millpond.tools.importing.from_directory import import_tree
+from millpond.tools.importing.object_dirs import Broken
+from millpond.tools.importing.pack_sets import Ids
 from tests.harness.git import Work
 from tests.imports.sources import (  # noqa: F401
     Bare,

@@ -130,7 +130,7 @@ def test_credentials_are_used_and_never_kept_in_clear(cluster, origin, tmp_path,
     assert "needs credentials" in failure(cluster, origin.url)
     assert "refuses the credentials" in failure(cluster, origin.url_with("me:hush-hush-wrong"))
     # A checkpoint would take the entries out of the journals.
-    with cluster.gate("checkpoint-flushed"):
+    with cluster.failpoint("checkpoint-flushed"):
         repo = cluster.import_from(origin.url_with(userinfo), filter="blob:none")
         repo.clone(tmp_path / "clone")
         repo.sync(url=origin.url_with(userinfo))
@@ -203,10 +203,10 @@ def test_an_ordinary_repository_catches_up_from_a_url(cluster, origin):
 def test_an_import_outlives_its_node_and_its_router(new_cluster, origin):
     cluster = new_cluster()
     origin.work.history(3)
-    with cluster.gate("downloaded") as gate:
+    with cluster.failpoint("downloaded") as failpoint:
         _, job = begin(cluster, origin.url)
-        cluster.node(gate.wait_reached()).kill()
-        wait_for(lambda: len(gate.reached()) == 2, "another node to download it")
+        cluster.node(failpoint.wait_reached()).kill()
+        wait_for(lambda: len(failpoint.reached()) == 2, "another node to download it")
         cluster.router.kill()
     cluster.router.start()
     assert Repo(cluster, cluster.finish(job)["result"]).refs() == origin.refs()

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from millpond.router.fleet.failover import PATIENCE
+from millpond.router.fleet.failover import TIMEOUT
 from tests.harness import disks
 from tests.harness.waiting import wait_for
 from tests.moves.steps import elsewhere, leader_among, names
@@ -26,9 +26,9 @@ def test_a_kill(five, seeded, work, victim, step):
     fork = upstream.fork()
     source, target = upstream.nodes(), elsewhere(upstream)
     acknowledged = push_commit(fork, work)
-    with five.gate(step) as gate:
+    with five.failpoint(step) as failpoint:
         job = fork.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         if step in ("move-expected", "move-switched"):
             acknowledged = push_commit(fork, work)
         daemon = (
@@ -52,11 +52,11 @@ def test_a_target_may_take_longer_to_restart_than_a_request_would_wait(five, see
     repo = seeded(five)
     target = elsewhere(repo)
     newcomer = next(node for node in target if node not in repo.nodes())
-    with five.gate("move-expected") as gate:
+    with five.failpoint("move-expected") as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         newcomer.kill()
-    late = time.monotonic() + PATIENCE + 1
+    late = time.monotonic() + TIMEOUT + 1
     wait_for(lambda: five.job(job)["finished_at"] or time.monotonic() > late, "a request's patience to end")
     newcomer.start()
     five.wait_until_ready()
@@ -66,14 +66,14 @@ def test_a_target_may_take_longer_to_restart_than_a_request_would_wait(five, see
 def test_another_router_finishes_the_job_of_one_that_stays_dead(five, seeded):
     repo = seeded(five)
     target = elsewhere(repo)
-    with five.gate("move-handed-off") as gate:
+    with five.failpoint("move-handed-off") as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
-        heir = five.add_router()
+        failpoint.wait_reached()
+        transferee = five.add_router()
         five.router.kill()
-    assert five.finish(job, router=heir)["result"]["storages"] == names(target)
-    heir.stop()
-    five.routers.remove(heir)
+    assert five.finish(job, router=transferee)["result"]["storages"] == names(target)
+    transferee.stop()
+    five.routers.remove(transferee)
     five.router.start()
     five.wait_until_ready()
 
@@ -81,9 +81,9 @@ def test_another_router_finishes_the_job_of_one_that_stays_dead(five, seeded):
 def test_a_frozen_network_thaws_when_its_target_is_lost(five, seeded, work):
     repo = seeded(five)
     home, target = repo.nodes(), elsewhere(repo)
-    with five.gate("move-frozen") as gate:
+    with five.failpoint("move-frozen") as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         for node in target[:2]:
             node.kill()
     push_commit(repo, work)

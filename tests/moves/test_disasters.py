@@ -36,9 +36,9 @@ def test_a_set_is_revived_from_a_survivor_and_the_old_one_is_fenced_off(new_clus
     for body in ({"storage": "node-1"}, {"storage": "node-2", "confirm": True}):
         assert cluster.request("POST", "/dataloss/1/accept", body)[0] == 400
 
-    with cluster.gate("salvaged") as gate:
+    with cluster.failpoint("salvaged") as failpoint:
         job = cluster.begin("/dataloss/1/accept", {"storage": "node-1", "confirm": True})
-        gate.wait_reached()
+        failpoint.wait_reached()
         for daemon in (cluster.router, survivor):
             daemon.kill()
     survivor.start()
@@ -80,9 +80,9 @@ def test_the_catalog_is_rebuilt_from_the_nodes(new_cluster, seeded, work, databa
     deleted.delete()
     before = {repo.id: repo.info() for repo in (upstream, private, fork)}
     target = elsewhere(private)
-    with cluster.gate("move-handed-off") as gate:
+    with cluster.failpoint("move-handed-off") as failpoint:
         private.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         cluster.router.kill()
 
     cluster.database_url = database_url
@@ -134,9 +134,9 @@ def test_a_majority_that_returns_during_a_revival_takes_no_push_and_an_ended_job
     repo.settle()
     for node in others:
         node.kill()
-    with cluster.gate("salvage-adopted") as gate:
+    with cluster.failpoint("salvage-adopted") as failpoint:
         job = accept(cluster, 1, survivor)
-        gate.wait_reached()
+        failpoint.wait_reached()
         for node in others:
             node.start()
         wait_for(
@@ -160,11 +160,11 @@ def test_losing_the_target_of_a_move_never_costs_the_sources_copy(new_cluster, s
     switched.move(source)
     last = push_commit(switched, work)
     directory = switched.directories()[source.name]
-    with cluster.gate("move-switched") as late:
+    with cluster.failpoint("move-switched") as late:
         switched.begin_move(target)
         late.wait_reached()
         set_id = route_to(switched).set_id
-        with cluster.gate("move-handed-off") as early:
+        with cluster.failpoint("move-handed-off") as early:
             handed_off.begin_move(target)
             early.wait_reached()
             target.kill()
@@ -185,9 +185,9 @@ def test_recovery_does_not_bring_back_what_was_deleted_after_a_move(new_cluster,
     cluster = new_cluster(2, router_settings={"replication_factor": 1})
     upstream = seeded(cluster)
     fork = upstream.fork()
-    with cluster.gate("move-switched") as gate:
+    with cluster.failpoint("move-switched") as failpoint:
         fork.begin_move(*set(cluster.nodes) - set(fork.nodes()))
-        gate.wait_reached()
+        failpoint.wait_reached()
         fork.delete()
         cluster.router.kill()
     cluster.database_url = database_url

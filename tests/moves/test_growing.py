@@ -82,9 +82,9 @@ def test_a_cluster_grows_evens_out_and_gives_up_a_node(new_cluster, work):
 def test_only_so_many_jobs_run_at_once(new_cluster):
     cluster = new_cluster(2, router_settings={"replication_factor": 1, "job_concurrency": 1})
     repos = [cluster.create() for _ in range(3)]
-    with cluster.gate("move-expected") as gate:
+    with cluster.failpoint("move-expected") as failpoint:
         jobs = [repo.begin_move(*cluster.nodes) for repo in repos]
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert repos[0].begin_move(*cluster.nodes)["id"] == jobs[0]["id"]
         assert [cluster.job(job)["state"] for job in jobs] == ["running", "queued", "queued"]
         assert cluster.api("POST", f"/jobs/{jobs[1]['id']}/cancel")["state"] == "cancelled"

@@ -103,22 +103,22 @@ def test_a_verdict_moves_with_its_repository(five, seeded, work):
     repo = seeded(five)
     commands, route = [(ZERO, work.git("rev-parse", "HEAD"), "refs/tags/once")], route_to(repo)
 
-    def verdict():
+    def result():
         """Routers pass the lead around to spread it, above all when a move has just ended."""
         same = route_to(repo, request_id=route.request_id)
         with suppress(NotLeader, OutcomeUnknown):
             return Direct(five, five.leader_of(repo)).push(same, commands, pack_of(work))[1]
 
-    assert wait_for(verdict, "the verdict") == "ok refs/tags/once"
+    assert wait_for(result, "the verdict") == "ok refs/tags/once"
     repo.move(*elsewhere(repo))
-    assert wait_for(verdict, "the verdict again") == "ok refs/tags/once"
+    assert wait_for(result, "the verdict again") == "ok refs/tags/once"
 
 
 def test_a_large_push_that_lands_after_the_copy_is_copied_before_writes_are_stopped(five, seeded, work):
     repo, size = seeded(five), 9 << 20
     target, commit = elsewhere(repo), work.commit(data=os.urandom(size))
-    with five.gate("move-frozen") as frozen:
-        with five.gate("move-copied") as copied:
+    with five.failpoint("move-frozen") as frozen:
+        with five.failpoint("move-copied") as copied:
             job = repo.begin_move(*target)
             copied.wait_reached()
             work.git("push", repo.url, "main")
@@ -134,9 +134,9 @@ def test_requests_that_meet_a_move_wait_and_then_succeed(five, seeded, work, poi
     repo = seeded(five)
     doomed, renamed, commit = repo.fork(), repo.fork(), work.commit()
     target, new_path, fork_path = elsewhere(repo), five.unused_path(), five.unused_path()
-    with ThreadPoolExecutor(5) as threads, five.gate(point) as gate:
+    with ThreadPoolExecutor(5) as threads, five.failpoint(point) as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         calls = [
             threads.submit(work.git, "push", repo.url, "main"),
             threads.submit(doomed.delete),
@@ -156,10 +156,10 @@ def test_requests_that_meet_a_move_wait_and_then_succeed(five, seeded, work, poi
 def test_a_move_that_overtakes_an_intent_leaves_the_catalog_right(five, seeded, operation):
     repo = seeded(five)
     other, target = repo.fork(), elsewhere(repo)
-    with ThreadPoolExecutor(1) as thread, five.gate("intent-logged") as gate:
+    with ThreadPoolExecutor(1) as thread, five.failpoint("intent-logged") as failpoint:
         call = thread.submit(getattr(other, operation))
-        gate.wait_reached()
-        with five.gate("move-switched" if operation == "fork" else "move-adopted") as moving:
+        failpoint.wait_reached()
+        with five.failpoint("move-switched" if operation == "fork" else "move-adopted") as moving:
             job = repo.begin_move(*target)
             moving.wait_reached()
     call.result()
@@ -190,9 +190,9 @@ def test_a_move_to_a_storage_that_cannot_take_it_is_refused(five, seeded):
 def test_a_target_that_dies_fails_the_move_and_leaves_the_source_untouched(five, seeded, work):
     repo = seeded(five)
     before, target = repo.info(), elsewhere(repo)
-    with five.gate("move-expected") as gate:
+    with five.failpoint("move-expected") as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         target[0].kill()
     assert target[0].name in five.finish(job, "failed")["error"]["message"]
     assert repo.info() == before
@@ -204,9 +204,9 @@ def test_a_target_that_dies_fails_the_move_and_leaves_the_source_untouched(five,
 def test_the_source_keeps_its_copies_until_the_target_has_them_all(five, seeded):
     repo = seeded(five)
     sources, target = repo.directories(), elsewhere(repo)
-    with five.gate(f"apply-{repo.id}", target[0]) as gate:
+    with five.failpoint(f"apply-{repo.id}", target[0]) as failpoint:
         job = repo.begin_move(*target)
-        gate.wait_reached()
+        failpoint.wait_reached()
         wait_for(lambda: "every new copy" in five.job(job)["progress"]["step"], "the move to wait")
         assert repo.info()["storages"] == names(target)
         assert all(path.exists() for path in sources.values())

@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import HandOver
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.messages import TransferLeadership
 from tests.harness import disks
 from tests.harness.git import try_git
 from tests.harness.waiting import wait_for
@@ -46,7 +46,7 @@ DAMAGE = {
 def test_the_scrub_repairs(scrubbed, seeded, work, damage):
     victim = scrubbed.nodes[0]
     # A checkpoint would take the loose ref away, or find the damage before the scrub does.
-    with scrubbed.gate("flushing", victim):
+    with scrubbed.failpoint("flushing", victim):
         upstream = seeded(scrubbed)
         work.git("push", upstream.url, "main:refs/heads/other")
         fork = upstream.fork()
@@ -68,9 +68,9 @@ def test_a_checkpoint_does_not_take_a_damaged_replica_for_a_durable_one(unscrubb
     victim = unscrubbed.nodes[0]
     repo = seeded(unscrubbed)
     repo.settle()
-    with unscrubbed.gate("flushing", victim) as gate:
+    with unscrubbed.failpoint("flushing", victim) as failpoint:
         push_commit(repo, work)
-        gate.wait_reached()
+        failpoint.wait_reached()
         push_commit(repo, work)
         directory, repairs = repo.directories()[victim.name], victim.log_text().count("replica repaired")
         DAMAGE[damage](directory, None)
@@ -108,7 +108,7 @@ def test_the_scrub_outlives_a_directory_that_it_cannot_walk(scrubbed, seeded, tm
     nest, directory = broken.directories()[victim.name] / "refs/nest", other.directories()[victim.name]
     subprocess.run(["mkdir", "-p", f"{tmp_path}/nest{'/n' * 1200}"], check=True)
     subprocess.run(["touch", f"{tmp_path}/nest/ref"], check=True)
-    with scrubbed.gate(f"apply-{broken.id}", victim) as repair, scrubbed.gate("flushing", victim):
+    with scrubbed.failpoint(f"apply-{broken.id}", victim) as repair, scrubbed.failpoint("flushing", victim):
         try:
             (tmp_path / "nest").rename(nest)
             repair.wait_reached()
@@ -211,13 +211,13 @@ def test_a_node_low_on_disk_takes_no_new_data_but_serves_reads_and_deletes(
     low = cluster.nodes[0]
     earlier = len(low.log_text())
     run_low(low)
-    offer = HandOver(route_to(repo).set_id, low.storage_id)
+    offer = TransferLeadership(route_to(repo).set_id, low.storage_id)
 
     def has_led():
         """An offer lapses if its heir is not connected and up to date within a second."""
         if f"leader={low.storage_id}" in low.log_text()[earlier:]:
             return True
-        Direct(cluster, cluster.leader_of(repo)).call(routes.HAND_OVER, offer)
+        Direct(cluster, cluster.leader_of(repo)).call(calls.TRANSFER_LEADERSHIP, offer)
         return False
 
     wait_for(has_led, "it to have led")

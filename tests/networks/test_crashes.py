@@ -32,9 +32,9 @@ def crash_at(cluster, point, action):
         with suppress(MillpondError):
             action()
 
-    with ThreadPoolExecutor(1) as thread, cluster.gate(point) as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint(point) as failpoint:
         call = thread.submit(attempt)
-        name = gate.wait_reached()
+        name = failpoint.wait_reached()
         victim = cluster.router if name == "router" else cluster.node(name)
         victim.kill()
     call.result()

@@ -106,9 +106,9 @@ def test_a_push_during_the_rewrite_is_kept_and_what_it_drops_is_not(cluster, ups
     upstream.update(visibility="private")
     earlier = work.commit()
     work.git("push", upstream.url, "main")
-    with ThreadPoolExecutor(1) as thread, cluster.gate("rewritten") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("rewritten") as failpoint:
         publishing = thread.submit(upstream.update, visibility="public")
-        gate.wait_reached()
+        failpoint.wait_reached()
         if dropped:
             work.git("reset", "--hard", "HEAD~1")
         later = work.commit()
@@ -133,8 +133,8 @@ def test_a_member_waits_for_its_pool_while_other_repositories_go_on(cluster, ups
     slow = next(node for node in cluster.nodes if node is not cluster.leader_of(upstream))
     # Ids come from one sequence, so the pool's is one of the next two.
     with (
-        cluster.gate(f"apply-{other.id + 1}", slow) as one,
-        cluster.gate(f"apply-{other.id + 2}", slow) as two,
+        cluster.failpoint(f"apply-{other.id + 1}", slow) as one,
+        cluster.failpoint(f"apply-{other.id + 2}", slow) as two,
     ):
         fork = upstream.fork()
         {other.id + 1: one, other.id + 2: two}[fork.id].open()

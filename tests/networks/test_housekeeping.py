@@ -21,7 +21,7 @@ def test_each_step_is_taken_when_it_is_worth_it_and_a_tidy_repository_is_left_al
     cluster, tmp_path, object_format
 ):
     # A repack brings on a checkpoint, which would pack the refs before `optimize` gets to them.
-    with cluster.gate("flushing"):
+    with cluster.failpoint("flushing"):
         repo = cluster.create(object_format=object_format)
         work = Work.init(tmp_path / "work", object_format)
         assert repo.optimize() == []
@@ -147,9 +147,9 @@ def revive(repo, work, secret):
 
 def test_a_prune_keeps_what_a_push_revives_before_it_commits(cluster, upstream, work):
     secret, other = force_push_away_a_secret(upstream, work), force_push_away_a_secret(upstream, work)
-    with ThreadPoolExecutor(1) as thread, cluster.gate("rewritten") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("rewritten") as failpoint:
         pruning = thread.submit(upstream.optimize, prune=True)
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert revive(upstream, work, secret) == ["unpack ok", "ok refs/heads/revived"]
     assert "prune" in pruning.result()
     assert (upstream.can_fetch(secret), upstream.can_fetch(other)) == (True, False)
@@ -165,9 +165,9 @@ def test_a_push_that_was_checked_before_a_prune_is_checked_again(cluster, upstre
         "ref alone": lambda: raw_push(upstream, create, pack_of(work)),
         "whole": lambda: raw_push(upstream, create, pack_of(work, secret, "^main")),
     }[push]
-    with ThreadPoolExecutor(1) as thread, cluster.gate("push-checked") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-checked") as failpoint:
         pushing = thread.submit(send)
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert "prune" in upstream.optimize(prune=True)
     report = pushing.result()
     assert (
@@ -185,9 +185,9 @@ def test_pushes_do_not_outdate_a_merge(cluster, upstream, work):
     upstream.optimize()
     for _ in range(2):
         push_commit(upstream, work)
-    with ThreadPoolExecutor(1) as thread, cluster.gate("merged") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("merged") as failpoint:
         merging = thread.submit(upstream.optimize)
-        gate.wait_reached()
+        failpoint.wait_reached()
         push_commit(upstream, work)
     assert "geometric_repack" in merging.result()
     assert {len(files(directory, "pack")) for directory in upstream.directories().values()} == {3}
@@ -197,9 +197,9 @@ def test_pushes_do_not_outdate_a_merge(cluster, upstream, work):
 def test_a_clone_in_flight_outlives_the_packs_that_it_started_with(cluster, upstream, work, tmp_path):
     push_commit(upstream, work)
     command = [GIT, "clone", "--quiet", upstream.url, tmp_path / "copy"]
-    with cluster.gate("view-opened") as gate:
+    with cluster.failpoint("view-opened") as failpoint:
         clone = subprocess.Popen(command, env=ENVIRONMENT)
-        gate.wait_reached()
+        failpoint.wait_reached()
         upstream.optimize(prune=True)
         upstream.fork().optimize()
         upstream.settle()
@@ -272,9 +272,9 @@ def test_only_so_many_repositories_are_repacked_at_once(cluster, work):
     repos = [cluster.create() for _ in range(3)]
     for repo in repos:
         work.git("push", repo.url, "main")
-    with ThreadPoolExecutor(3) as threads, cluster.gate("rewritten") as gate:
+    with ThreadPoolExecutor(3) as threads, cluster.failpoint("rewritten") as failpoint:
         results = threads.map(lambda repo: repo.optimize(), repos)
-        scratch = cluster.node(gate.wait_reached()).data_dir / "scratch"
+        scratch = cluster.node(failpoint.wait_reached()).data_dir / "scratch"
         wait_for(lambda: len(list(scratch.glob("work-*/objects/pack/*.bitmap"))) >= 2, "two repacks")
         assert len(list(scratch.glob("work-*"))) == 2
     assert all("full_repack" in actions for actions in results)

@@ -138,9 +138,9 @@ def test_a_push_that_leans_on_the_pool_during_a_leave_is_kept_whole(cluster, ups
     fork = upstream.fork()
     pooled = push_commit(upstream, work)
     upstream.optimize()
-    with ThreadPoolExecutor(1) as thread, cluster.gate("rewritten") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("rewritten") as failpoint:
         leaving = thread.submit(fork.leave)
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert raw_push(fork, [(ZERO, pooled, "refs/heads/new")], pack_of(work))[1] == "ok refs/heads/new"
     assert leaving.result()["network"] is None
     fork.fsck()
@@ -149,9 +149,9 @@ def test_a_push_that_leans_on_the_pool_during_a_leave_is_kept_whole(cluster, ups
 def test_a_member_whose_copy_fails_its_check_stays_unharmed(cluster, upstream):
     fork = upstream.fork()
     before = fork.info()
-    with ThreadPoolExecutor(1) as thread, cluster.gate("leave-copied") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("leave-copied") as failpoint:
         leaving = thread.submit(refusal, cluster, "DELETE", fork)
-        (copied,) = cluster.node(gate.wait_reached()).data_dir.glob("scratch/*/new/*.pack")
+        (copied,) = cluster.node(failpoint.wait_reached()).data_dir.glob("scratch/*/new/*.pack")
         os.truncate(copied, 100)
     status, message = leaving.result()
     assert (status, "stays in its network" in message) == (409, True)

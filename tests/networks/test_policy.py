@@ -34,7 +34,7 @@ def test_one_merge_leaves_few_packs_and_nothing_more_to_do(sizes):
 def test_unreachable_objects_are_kept_for_the_grace_period():
     packs, tidy = (
         (pack("a", 100, "base"), pack("b", 3, "unreachable")),
-        {"sorted_out": True},
+        {"cruft_separated": True},
     )
     assert task_for(*packs, days=14, **tidy) is None
     assert "outlasted the grace period" in task_for(*packs, days=15, **tidy).reason

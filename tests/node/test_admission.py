@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from millpond.cluster.config import Address
+from millpond.cluster.config.settings import Address
 from millpond.cluster.errors import Overloaded, RepositoryBusy
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.node.admission import Admission

@@ -127,10 +127,10 @@ def test_a_connection_that_drops_half_way(cluster, repo, work):
 def test_a_connection_that_drops_while_its_many_refs_are_queued(cluster, repo, work):
     commit = work.git("rev-parse", "HEAD")
     body = push_body([(ZERO, commit, f"refs/tags/{n}") for n in range(5000)], pack_of(work))
-    with cluster.gate("push-planned") as gate:
+    with cluster.failpoint("push-planned") as failpoint:
         connection = begin_push(repo, len(body))
         connection.send(body)
-        leader = cluster.node(gate.wait_reached())
+        leader = cluster.node(failpoint.wait_reached())
         earlier = len(leader.log_text())
         connection.close()
         wait_for(lambda: "push given up" in leader.log_text()[earlier:], "the node to notice")

@@ -7,7 +7,7 @@ import pytest
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import pktline
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct, route_to
 
@@ -25,7 +25,7 @@ def test_identical_clones_are_packed_once(cluster, work, tmp_path):
     work.git("push", repo.url, "main")
     repo.settle()
     before = misses(cluster)
-    with ThreadPoolExecutor(4) as threads, cluster.gate("view-opened"):
+    with ThreadPoolExecutor(4) as threads, cluster.failpoint("view-opened"):
         clones = [threads.submit(repo.clone, tmp_path / f"clone-{n}") for n in range(4)]
         wait_for(lambda: sum(load.fetches for load in loads(cluster)) == 4, "all clones to arrive")
     assert [clone.result().git("rev-parse", "HEAD") for clone in clones] == [commit] * 4
@@ -40,7 +40,7 @@ def fetch(repo, commit, *capabilities, haves=()):
     body = pktline.DELIMITER.join(b"".join(map(pktline.packet, part)) for part in (header, arguments))
     repo.settle()
     node = Direct(repo.cluster, repo.cluster.nodes[0])
-    return node.stream(routes.UPLOAD_PACK, route_to(repo, protocol="version=2"), body + pktline.FLUSH)
+    return node.stream(calls.UPLOAD_PACK, route_to(repo, protocol="version=2"), body + pktline.FLUSH)
 
 
 def test_the_same_request_to_another_repository_is_not_answered_from_the_cache(cluster, work):

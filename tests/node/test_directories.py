@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import ReplicaQuery
 from tests.harness.wire import ZERO, Direct, pack_of, raw_push, route_to
 from tests.networks.steps import push_commit
@@ -27,11 +27,11 @@ def test_a_follower_that_has_not_heard_of_a_push_yet_packs_its_refs_too(new_clus
     leader, route = cluster.leader_of(repo), route_to(repo)
     follower = next(node for node in cluster.nodes if node is not leader)
     directory, pack = repo.directories()[follower.name], pack_of(work, commit)
-    with ThreadPoolExecutor(1) as thread, cluster.gate("flushing"):
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("flushing"):
         follower.pause()
         # The question reaches it ahead of the entry, and it reads both only when the push has been made.
         question = ReplicaQuery(route.set_id, repo.id)
-        tidying = thread.submit(Direct(cluster, follower).call, routes.TIDY, question)
+        tidying = thread.submit(Direct(cluster, follower).call, calls.CLEAN_UP, question)
         raw_push(repo, [(ZERO, commit, "refs/heads/main")], pack)
         follower.resume()
         assert tidying.result().loose_refs == 1

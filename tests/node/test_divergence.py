@@ -4,7 +4,7 @@ import pytest
 
 from millpond.cluster.raft import Diverged
 from millpond.cluster.state import codec
-from millpond.node.divergence import check_snapshot
+from millpond.node.consensus.divergence import check_snapshot
 from tests.state.log import Log
 
 

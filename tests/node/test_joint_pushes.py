@@ -35,9 +35,9 @@ class Writers:
         """Return their reports. A push that is held at a gate keeps them waiting until all have come."""
         cluster, route = self._cluster, route_to(self.repo)
         leader, opener = Direct(cluster, cluster.leader_of(self.repo)), self.prepare("opener")
-        with ThreadPoolExecutor(len(pushes) + 1) as threads, cluster.gate("push-planned") as gate:
+        with ThreadPoolExecutor(len(pushes) + 1) as threads, cluster.failpoint("push-planned") as failpoint:
             threads.submit(leader.push, route, *opener)
-            gate.wait_reached()
+            failpoint.wait_reached()
             reports = [threads.submit(raw_push, self.repo, *push) for push in pushes]
             wait_for(lambda: leader.status().load.pushes == len(pushes) + 1, "all pushes to arrive")
         return [report.result() for report in reports]
@@ -108,8 +108,8 @@ def test_one_that_is_given_up_after_the_check_leaves_no_object_behind(cluster, w
     def under_way():
         return Direct(cluster, leader).status().load.pushes
 
-    with cluster.gate("pushes-joined") as joined:
-        with cluster.gate("push-planned") as planned:
+    with cluster.failpoint("pushes-joined") as joined:
+        with cluster.failpoint("push-planned") as planned:
             for push in pushes:
                 connections.append(begin_push(repo, len(body := push_body(*push))))
                 connections[-1].send(body)

@@ -122,7 +122,7 @@ def test_pushes_past_the_leaders_limit_are_refused_and_change_nothing(new_cluste
             answer = connection.getresponse()
             return answer.status, answer.getheader("Retry-After"), answer.read()
 
-    with ThreadPoolExecutor(2) as threads, tight.gate("push-checked"):
+    with ThreadPoolExecutor(2) as threads, tight.failpoint("push-checked"):
         admitted = [threads.submit(push, repo) for repo in repos[:2]]
         leader = tight.leader_of(repos[0])
         wait_for(lambda: Direct(tight, leader).status().load.pushes == 2, "both pushes")

@@ -155,7 +155,7 @@ async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):
 async def test_a_stalled_client_is_left_behind_by_those_that_share_an_answer_that_does_not_fit(
     cache_of, monkeypatch
 ):
-    monkeypatch.setattr(pack_cache, "STRAGGLER_PATIENCE", 0.05)
+    monkeypatch.setattr(pack_cache, "STRAGGLER_TIMEOUT", 0.05)
     cache, source = cache_of(MIB), Source(4 * MIB)
     stalled, healthy = cache.answer(key(), source), asyncio.create_task(whole(cache.answer(key(), source)))
     await anext(stalled)

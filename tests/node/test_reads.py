@@ -8,7 +8,7 @@ import pytest
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute, Unavailable
 from millpond.cluster.git import pktline
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from tests.harness.wire import ZERO, Direct, pack_of, route_to
 from tests.node.steps import first_answer
 
@@ -30,7 +30,7 @@ def test_a_replica_whose_disk_lags_does_not_answer_and_the_router_asks_another(c
     repo, other = cluster.create(), cluster.create()
     repo.settle()
     slow = followers(cluster, repo)[0]
-    with cluster.gate(f"apply-{repo.id}", slow):
+    with cluster.failpoint(f"apply-{repo.id}", slow):
         commit = work.commit()
         work.git("push", repo.url, "main")
         work.git("push", other.url, "main")
@@ -111,5 +111,5 @@ def test_a_listing_with_more_prefixes_than_are_worth_reading_gets_every_ref(clus
     route = route_to(repo, protocol="version=2")
     repo.settle()
     assert b" refs/heads/main\n" in Direct(cluster, cluster.nodes[0]).stream(
-        routes.UPLOAD_PACK, route, request
+        calls.UPLOAD_PACK, route, request
     )

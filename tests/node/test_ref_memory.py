@@ -1,7 +1,7 @@
 """Which ref tables are freed."""
 
-from millpond.node.replicas import ref_memory
-from millpond.node.replicas.ref_memory import RefMemory
+from millpond.node.replicas import ref_cache
+from millpond.node.replicas.ref_cache import RefCache
 
 
 class Table:
@@ -14,13 +14,13 @@ class Table:
 
 
 def test_past_the_budget_the_least_recently_used_go_once_they_are_idle(monkeypatch):
-    memory = RefMemory()
+    memory = RefCache()
     tables = [Table(memory) for _ in range(3)]
     for table in [*tables, tables[0]]:
         memory.use(table, 90_000)
     memory.trim()
     assert [table.is_held for table in tables] == [True, True, True]
-    monkeypatch.setattr(ref_memory, "_IN_USE_FOR", 0)
+    monkeypatch.setattr(ref_cache, "_IN_USE_FOR", 0)
     memory.trim()
     memory.trim()
     assert [table.is_held for table in tables] == [True, False, True]

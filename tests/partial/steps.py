@@ -12,19 +12,19 @@ def packs_of(repo):
     """The ids in its imported packs and in its homegrown ones, with its pool's. A set for each pack."""
     storage, directory = next(iter(repo.directories().items()))
     folders = [directory, *([pool_directories(repo)[storage]] if repo.info()["network"] else [])]
-    imported, homegrown = [], []
+    imported, non_promisor = [], []
     for index in (index for folder in folders for index in folder.glob("objects/pack/*.idx")):
         listing = git(directory, "--git-dir=.", "show-index", stdin=index.read_bytes())
-        kind = imported if index.with_suffix(".promisor").exists() else homegrown
+        kind = imported if index.with_suffix(".promisor").exists() else non_promisor
         kind.append({line.split()[1] for line in listing.splitlines()})
-    return imported, homegrown
+    return imported, non_promisor
 
 
 def imported(repo):
     return set().union(*packs_of(repo)[0])
 
 
-def homegrown(repo):
+def non_promisor(repo):
     return set().union(*packs_of(repo)[1])
 
 

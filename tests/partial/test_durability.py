@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import pytest
 
-from millpond.cli.backup.restore import restore_backup
-from millpond.cli.backup.take import take_backup
+from millpond.tools.backup.restore import restore_backup
+from millpond.tools.backup.take import take_backup
 from tests.harness.disks import pool_directories
 from tests.harness.repo import Repo
 from tests.harness.rotation import rotate_secret
@@ -62,9 +62,9 @@ def test_whatever_was_loaded_can_be_restored(partial, cluster, origin, tmp_path)
 
 def test_a_clone_outlives_the_leader_that_was_loading_for_it(partial, cluster, origin, tmp_path):
     repo = partial()
-    with ThreadPoolExecutor(1) as thread, cluster.gate("blobs-fetched") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("blobs-fetched") as failpoint:
         clone = thread.submit(repo.clone, tmp_path / "clone")
-        leader = cluster.node(gate.wait_reached())
+        leader = cluster.node(failpoint.wait_reached())
         leader.kill()
     clone.result().git("fsck", "--full")
     leader.start()

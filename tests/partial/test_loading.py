@@ -7,7 +7,7 @@ import pytest
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
-from tests.partial.steps import blob, failed_clone, homegrown, imported, packs_of, stored, unchecked_out
+from tests.partial.steps import blob, failed_clone, imported, non_promisor, packs_of, stored, unchecked_out
 
 
 @pytest.mark.parametrize(("protocol", "object_format"), [(2, "sha1"), (0, "sha256")])
@@ -26,7 +26,7 @@ def test_a_clone_of_5000_files_takes_one_request(cluster, new_origin, tmp_path, 
     clone.git("fsck", "--full")
     assert clone.git("show", "HEAD:49/4999") == "4999"
     assert [len(wanted) for wanted in origin.pack_requests] == [1, 5000]
-    assert sorted(map(len, packs_of(repo)[0])) == [52, 5000] and not homegrown(repo)
+    assert sorted(map(len, packs_of(repo)[0])) == [52, 5000] and not non_promisor(repo)
     repo.fsck()
 
 
@@ -126,7 +126,7 @@ def test_a_blob_that_the_origin_has_lost_fails_only_those_who_need_it(partial, o
 def test_a_fork_loads_on_demand_too(partial, origin, tmp_path, visibility):
     parent = partial(visibility=visibility)
     fork = parent.fork()
-    assert fork.info()["partial"] == parent.info()["partial"] and not homegrown(fork)
+    assert fork.info()["partial"] == parent.info()["partial"] and not non_promisor(fork)
     fork.fsck()
     fork.clone(tmp_path / "fork").git("fsck", "--full")
     parent.clone(tmp_path / "parent")

@@ -5,7 +5,7 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.harness.wire import ZERO, pack_of, raw_push
-from tests.partial.steps import blob, commit_entry, homegrown, stored, unchecked_out, write_blob
+from tests.partial.steps import blob, commit_entry, non_promisor, stored, unchecked_out, write_blob
 
 UNKNOWN = "1" * 40
 
@@ -25,7 +25,7 @@ def test_a_push_on_top_of_promised_blobs_needs_no_origin(partial, origin, tmp_pa
         second = commit_entry(clone, "revived", blob(origin.work, "a", "HEAD~"))
         assert push_objects(repo, clone, *second) == ["unpack ok", "ok refs/heads/new"]
     assert origin.requests == []
-    assert homegrown(repo) == {own, first, tree, *second}
+    assert non_promisor(repo) == {own, first, tree, *second}
     repo.fsck()
     repo.clone(tmp_path / "all").git("fsck", "--full")
 
@@ -105,9 +105,9 @@ def test_a_push_is_checked_again_after_a_prune(partial, cluster, tmp_path):
     clone.git("push", "origin", "HEAD:refs/heads/gone")
     clone.git("push", "origin", ":gone")
     clone.git("update-ref", "HEAD", base)
-    with ThreadPoolExecutor(1) as thread, cluster.gate("push-checked") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-checked") as failpoint:
         push = thread.submit(push_objects, repo, clone, *commit_entry(clone, "d", own))
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert "prune" in repo.optimize(prune=True)
     assert own in push.result()[0]
     repo.fsck()

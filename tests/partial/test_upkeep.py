@@ -11,8 +11,8 @@ from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.partial.steps import (
     blob,
     commit_entry,
-    homegrown,
     imported,
+    non_promisor,
     packs_of,
     stored,
     unchecked_out,
@@ -43,9 +43,9 @@ def test_housekeeping_keeps_the_two_kinds_apart(partial, origin, tmp_path, poole
     before = imported(repo)
 
     assert {"geometric_repack", "pool merge_imported" if pooled else "merge_imported"} <= set(repo.optimize())
-    assert (imported(repo), homegrown(repo)) == (before, kept | dropped)
+    assert (imported(repo), non_promisor(repo)) == (before, kept | dropped)
     assert "prune" in repo.optimize(prune=True)
-    assert (imported(repo), homegrown(repo)) == (before, kept)
+    assert (imported(repo), non_promisor(repo)) == (before, kept)
     assert [len(kind) for kind in packs_of(repo)] == [2, 1]
     repo.fsck()
     assert repo.can_fetch(blob(origin.work, "side", "side"))
@@ -61,7 +61,7 @@ def test_unreachable_homegrown_objects_get_their_grace(new_cluster, origin, tmp_
     wait_for(lambda: "full_repack" in repo.optimize(), "a full repack")
     assert sorted(packs_of(repo)[1], key=lambda pack: pack != kept) == [kept, dropped]
     repo.fsck()
-    wait_for(lambda: repo.optimize() and homegrown(repo) == kept, "the grace to end")
+    wait_for(lambda: repo.optimize() and non_promisor(repo) == kept, "the grace to end")
     assert imported(repo) == before
 
 
@@ -99,7 +99,7 @@ def test_turning_public_withdraws_what_no_ref_reaches(partial, origin, tmp_path,
         repo.update(visibility="public")
     origin.requests.clear()
     assert not any(map(repo.can_fetch, [*secrets, loaded, promised])) and origin.requests == []
-    assert homegrown(repo) == set(own) and picked not in stored(repo)
+    assert non_promisor(repo) == set(own) and picked not in stored(repo)
     repo.fsck()
     assert repo.clone(tmp_path / "all").git("rev-parse", "origin/own:copy") == picked
 
@@ -115,7 +115,7 @@ def test_a_member_that_leaves_stays_partial(partial, origin, cluster, tmp_path):
     own = push_own(clone, "d")
 
     assert fork.leave()["partial"] and origin.requests == []
-    assert homegrown(fork) == shared | own
+    assert non_promisor(fork) == shared | own
     fork.fsck()
     fork.clone(tmp_path / "all").git("fsck", "--full")
     for joiner, member in (
@@ -159,9 +159,9 @@ def test_a_push_during_a_sync_is_not_undone(partial, origin, cluster, tmp_path):
     repo = partial()
     clone = unchecked_out(repo, tmp_path / "clone")
     origin.work.commit()
-    with cluster.gate("source-checked") as gate:
+    with cluster.failpoint("source-checked") as failpoint:
         job = cluster.begin(f"{repo.route}/sync")
-        gate.wait_reached()
+        failpoint.wait_reached()
         push_own(clone, "c")
     assert cluster.finish(job)["result"]["left_out"][0]["ref"] == "refs/heads/main"
     assert repo.refs()["refs/heads/main"] == clone.git("rev-parse", "HEAD")
@@ -189,13 +189,13 @@ def test_a_hydrated_repository_is_an_ordinary_one(partial, origin, cluster, tmp_
     repo = partial(visibility="public")
     fork = repo.fork() if pooled else None
     clone = unchecked_out(repo, tmp_path / "clone")
-    with cluster.gate("rewritten") as gate:
+    with cluster.failpoint("rewritten") as failpoint:
         job = cluster.begin(f"{repo.route}/hydrate")
-        gate.wait_reached()
+        failpoint.wait_reached()
         own = push_own(clone, "c")
     result = cluster.finish(job)["result"]
     assert (result["partial"], result["network"], len(origin.pack_requests)) == (None, None, 1)
-    assert not imported(repo) and own <= homegrown(repo)
+    assert not imported(repo) and own <= non_promisor(repo)
     assert not any("promisor" in (each / "config").read_text() for each in repo.directories().values())
     repo.fsck()
     with origin.down():
@@ -256,9 +256,9 @@ def test_what_a_sync_brings_during_a_rewrite_never_leans_on_homegrown_objects(
     work.git("push", repo.url, "topic")
     work.commit("d")
     work.git("checkout", "--quiet", "main")
-    with ThreadPoolExecutor(1) as thread, cluster.gate("rewritten") as gate:
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("rewritten") as failpoint:
         publishing = thread.submit(repo.update, visibility="public")
-        gate.wait_reached()
+        failpoint.wait_reached()
         repo.sync()
     publishing.result()
     work.git("push", repo.url, ":topic")

@@ -8,7 +8,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
 from millpond.cluster.errors import NotFound, Unauthenticated
-from millpond.cluster.rpc import routes, signing
+from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.client import Interrupted, RpcClient, Unreachable
 from millpond.cluster.rpc.messages import FileRequest, Flushed, FlushRequest
 from millpond.cluster.rpc.server import RpcServer
@@ -34,8 +34,8 @@ async def server():
 
     app = web.Application()
     rpc = RpcServer(app, SECRET, "storage-1")
-    rpc.on_call(routes.FLUSH, flush)
-    rpc.on_stream(routes.FILE, break_off)
+    rpc.on_call(calls.FLUSH, flush)
+    rpc.on_stream(calls.FILE, break_off)
     async with Server(app) as server:
         server.heard, server.address = [], f"http://127.0.0.1:{server.port}"
         yield server
@@ -44,7 +44,7 @@ async def server():
 async def call(url, secret=SECRET, audience="storage-1", question=QUESTION):
     client = RpcClient(secret)
     try:
-        return await client.call(url, audience, routes.FLUSH, question, 10)
+        return await client.call(url, audience, calls.FLUSH, question, 10)
     finally:
         await client.close()
 
@@ -87,9 +87,9 @@ async def test_a_recorded_call_holds_no_secret_and_cannot_be_sent_again(server):
 
 
 async def test_a_changed_message_is_refused(server):
-    headers = {signing.SIGNATURE_HEADER: signing.sign(SECRET, "storage-1", routes.FLUSH.path, b"one")}
+    headers = {signing.SIGNATURE_HEADER: signing.sign(SECRET, "storage-1", calls.FLUSH.path, b"one")}
     async with aiohttp.request(
-        "POST", server.address + routes.FLUSH.path, data=b"other", headers=headers
+        "POST", server.address + calls.FLUSH.path, data=b"other", headers=headers
     ) as answer:
         assert answer.status == 401
 
@@ -98,7 +98,7 @@ async def test_half_an_answer_does_not_pass_for_a_whole_one(server):
     client = RpcClient(SECRET)
     with pytest.raises(Interrupted):
         async with client.stream(
-            server.address, "storage-1", routes.FILE, FileRequest(1, File("x", 1))
+            server.address, "storage-1", calls.FILE, FileRequest(1, File("x", 1))
         ) as answer:
             await answer.read()
     await client.close()

@@ -87,7 +87,7 @@ def filled(cluster, work):
 
 def test_pushes_outlast_the_timeout_while_checked_staged_or_queued(own, nginx, haproxy, commands):
     expected = {}
-    with own.gate("push-checked"), own.gate("staged"):
+    with own.failpoint("push-checked"), own.failpoint("staged"):
         for program, (proxy, size) in product(GITS, [(nginx, 100), (haproxy, 300_000)]):
             repo = own.create()
             expected[repo] = commands.push(git_url(proxy, repo), size=size, client=(program, 0))
@@ -103,10 +103,10 @@ def test_pushes_outlast_the_timeout_while_checked_staged_or_queued(own, nginx, h
 
 def test_a_push_outlasts_the_timeout_while_its_repository_is_frozen(own, nginx, commands):
     repo = own.create()
-    with own.gate("move-frozen") as frozen:
+    with own.failpoint("move-frozen") as frozen:
         job = repo.begin_move(own.nodes[0])
         frozen.wait_reached()
-        with own.gate("push-forwarding") as forwarding:
+        with own.failpoint("push-forwarding") as forwarding:
             expected = commands.push(git_url(nginx, repo))
             forwarding.wait_reached()
         outlast_timeout(nginx)
@@ -123,7 +123,7 @@ def test_fetches_of_every_kind_outlast_the_timeout(own, nginx, without_gzip, hap
     tip = work.history(2)
     work.git("push", repo.url, "main")
     url, copies = git_url(nginx, repo), [*behind.values(), *shallow.values()]
-    with own.gate("view-opened"):
+    with own.failpoint("view-opened"):
         for client in CLIENTS:
             copies += [commands.clone(git_url(each, repo), client=client) for each in (haproxy, without_gzip)]
             copies += [commands.clone(url, "--depth=1", client=client)]
@@ -139,7 +139,7 @@ def test_lists_of_refs_outlast_the_timeout_while_every_replica_is_behind(own, ng
     repo = filled(own, work)
     repo.settle()
     tip, url, asked = work.commit(), git_url(nginx, repo), own.router.log_text().count("status=401")
-    with own.gate(f"apply-{repo.id}") as applying:
+    with own.failpoint(f"apply-{repo.id}") as applying:
         commands.start(work.path, "push", repo.url, "main")
         wait_for(lambda: len(applying.reached()) == 3, "every replica to be held")
         copies = [commands.clone(url, client=client) for client in CLIENTS]
@@ -155,7 +155,7 @@ def test_lists_of_refs_outlast_the_timeout_while_every_replica_is_behind(own, ng
 def test_a_clone_outlasts_the_timeout_while_blobs_are_loaded(own, nginx, origin, commands):
     origin.work.commit("lazy", "from the origin")
     repo = own.import_from(origin, filter="blob:none")
-    with own.gate("blobs-fetched") as fetched:
+    with own.failpoint("blobs-fetched") as fetched:
         copies = [commands.clone(git_url(nginx, repo), client=client) for client in CLIENTS]
         fetched.wait_reached()
         wait_for(lambda: under_way(own, "fetches") == len(copies), "the clones to arrive")
@@ -169,7 +169,7 @@ def test_requests_that_have_had_keepalives_are_repeated_after_a_failover(
 ):
     source, target = filled(own, work), own.create()
     leader = own.leader_of(target)
-    with own.gate("push-checked", leader) as checked, own.gate("view-opened"):
+    with own.failpoint("push-checked", leader) as checked, own.failpoint("view-opened"):
         expected = commands.push(git_url(nginx, target), size=2 * MIB)
         checked.wait_reached()
         copies = [commands.clone(git_url(proxy, source)) for proxy in (nginx, without_gzip)]
@@ -188,7 +188,7 @@ def test_requests_that_have_had_keepalives_are_repeated_after_a_failover(
 
 def test_a_refusal_after_keepalives_reaches_the_user(own, nginx, without_gzip, commands, work):
     repo, doomed, missing = filled(own, work), own.create(), "1" * 40
-    with own.gate("view-opened"), own.gate("push-forwarding") as forwarding:
+    with own.failpoint("view-opened"), own.failpoint("push-forwarding") as forwarding:
         commands.push(git_url(nginx, doomed))
         for proxy, client in product((nginx, without_gzip), CLIENTS):
             empty = Work.init(commands.folder())
@@ -206,7 +206,7 @@ def test_keepalives_pass_the_buffers_of_nginx(own, nginx, work):
     repo = own.create()
     work.commit()
     with connect(nginx) as connection:
-        with own.gate("push-checked"):
+        with own.failpoint("push-checked"):
             connection.request(
                 "POST", f"/{repo.path}/git-receive-pack", wire.push_body(work), wire.bearer(own.token)
             )

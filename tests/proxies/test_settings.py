@@ -7,11 +7,11 @@ import signal
 import pytest
 from aiohttp.test_utils import make_mocked_request
 
-from millpond.cli.client import Client
-from millpond.cluster.config import load
+from millpond.client.client import Client
+from millpond.cluster.config.settings import load
 from millpond.cluster.errors import StartupError
 from millpond.router.config import RouterConfig
-from millpond.router.web.forwarding import TrustedProxies
+from millpond.router.trusted_proxies import TrustedProxies
 from tests.harness.git import git, parse_refs
 from tests.harness.waiting import wait_for
 from tests.proxies.servers import connect, git_url

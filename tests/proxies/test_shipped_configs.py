@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from millpond.cli.client import Client
 from millpond.cli.local.child import Child
 from millpond.cli.local.ports import HOST
+from millpond.client.client import Client
 from tests.harness import git
 from tests.harness.certificates import YEAR
 from tests.harness.load import Pushers

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import pytest
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.cluster.errors import InvalidRequest, NotFound
 from tests.proxies.servers import connect
 from tests.router import wire

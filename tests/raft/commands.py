@@ -44,7 +44,9 @@ class Commands:
             new, self._placed = self._placed, next(self._ids)
             object_format = "sha256" if random.random() < 0.1 else "sha1"
             return e.CreateRepository(new, f"r/{new}", self._visibility(), HEAD, object_format)
-        suited = [r for r in records if r.network and (kind == "leave" or (r.feeds_pool and r.packs))]
+        suited = [
+            r for r in records if r.network and (kind == "leave" or (r.contributes_to_pool and r.packs))
+        ]
         record = random.choice(suited if suited and kind in ("leave", "feed") else records)
         checked = (record.pruned_at, record.configured_at)
         match kind:
@@ -62,7 +64,7 @@ class Commands:
             case "leave":
                 return e.LeaveNetwork(record.id, self._contents(record))
             case "feed":
-                return e.FeedPool(record.id)
+                return e.AddToPool(record.id)
             case "repack":
                 record = random.choice([record, state.catalog.pool_of(record) or record])
                 replaced = tuple(pack.name for pack in record.packs if pack.kind == "added")

@@ -9,7 +9,7 @@ from millpond.cluster.raft import Group, Peers, Timing
 
 SECRET = b"the secret of this test cluster"
 # The members share a process, and when that stalls, none of them must take it for the leader's silence.
-_PATIENT = {"election_timeout": 600, "read_timeout": 600, "hand_over_timeout": 600}
+_PATIENT = {"election_timeout": 600, "read_timeout": 600, "transfer_timeout": 600}
 
 
 async def until(condition):

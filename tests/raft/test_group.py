@@ -119,12 +119,12 @@ async def test_stopping_leaves_pending_writes_unknown_and_no_file_open(nodes):
 
 async def test_hand_over_commits_what_is_in_flight_and_moves_the_lead(nodes):
     old = await nodes.form(3)
-    heir = nodes.followers()[1]
+    transferee = nodes.followers()[1]
     write = old.write(b"in flight")
-    assert await old.group.hand_over(heir.name)
+    assert await old.group.transfer_leadership(transferee.name)
     assert await write == 1
-    assert await heir.write(b"next") == 2
-    assert not await old.group.hand_over()
+    assert await transferee.write(b"next") == 2
+    assert not await old.group.transfer_leadership()
 
 
 async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
@@ -133,7 +133,7 @@ async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
     await until(lambda: any(node.group.is_leader for node in nodes.running))
     (new,) = (node for node in nodes.running if node.group.is_leader)
     assert await new.write(b"so that all have caught up") == 1
-    term, offer = new.group.term, asyncio.create_task(new.group.hand_over(old.name))
+    term, offer = new.group.term, asyncio.create_task(new.group.transfer_leadership(old.name))
     await asyncio.sleep(0)
     # Each barrier is a round trip, so the offer has arrived by the end of these.
     for _ in range(20):
@@ -143,14 +143,14 @@ async def test_a_member_that_has_resigned_cannot_be_given_the_lead_back(nodes):
 
 
 async def test_a_failed_hand_over_resumes_writes(nodes):
-    leader = await nodes.form(3, hand_over_timeout=0.1)
-    heir = nodes.followers()[0]
-    await heir.group.stop()
-    hand_over = asyncio.create_task(leader.group.hand_over(heir.name))
+    leader = await nodes.form(3, transfer_timeout=0.1)
+    transferee = nodes.followers()[0]
+    await transferee.group.stop()
+    transfer_leadership = asyncio.create_task(leader.group.transfer_leadership(transferee.name))
     await asyncio.sleep(0)
     with pytest.raises(NotLeader):
         leader.write(b"refused")
-    assert not await hand_over
+    assert not await transfer_leadership
     assert await leader.write(b"resumed") == 1
 
 

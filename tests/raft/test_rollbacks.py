@@ -4,7 +4,7 @@ import pytest
 
 from millpond.cluster.positions import LogPosition
 from millpond.cluster.raft import Diverged
-from millpond.cluster.raft.log import Entry
+from millpond.cluster.raft.log import LogEntry
 from millpond.cluster.raft.messages import Accepted, Alive, Append, Chunk
 from tests.raft.test_scenarios import commands
 from tests.raft.world import World
@@ -267,7 +267,7 @@ def test_a_member_stops_when_a_leader_contradicts_what_it_has_committed(kind, co
         follower.compact(follower.applied)
         world.run(0.1)
     term = leader.log.term
-    append = Append(term + 1, 0, 1, term, [Entry(term + 1, None)], 1)
+    append = Append(term + 1, 0, 1, term, [LogEntry(term + 1, None)], 1)
     with pytest.raises(Diverged):
         follower.receive(
             leader.name, append if kind is Append else Chunk(term + 1, 0, 2, term + 1, 1, 0, b"x")

@@ -6,7 +6,7 @@ import pytest
 
 from millpond.cluster.errors import NotLeader
 from millpond.cluster.raft import Timing
-from millpond.cluster.raft.log import Entry, WriteJournal
+from millpond.cluster.raft.log import LogEntry, WriteJournal
 from millpond.cluster.raft.messages import (
     Accepted,
     Append,
@@ -192,7 +192,7 @@ def test_an_append_that_starts_below_the_snapshot_is_accepted():
     world.run(0.1)
     world.isolate(follower)
     term = leader.log.term
-    entries = [*leader.log.record_after(0).entries, Entry(term, b"new")]
+    entries = [*leader.log.record_after(0).entries, LogEntry(term, b"new")]
     follower.receive(leader.name, Append(term, 0, 0, 0, entries, 0))
     assert commands(follower) == [b"new"]
 

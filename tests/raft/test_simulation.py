@@ -75,12 +75,12 @@ def act(world, clients, faults):
         case "notice":
             world.update_links()
         case "yield":
-            host.member.hand_over(random.choice([None, *world.names]))
+            host.member.transfer_leadership(random.choice([None, *world.names]))
             host.step()
 
 
 def check_progress(world, clients):
-    world.until(lambda: not any(host.member.handing_over for host in world.running))
+    world.until(lambda: not any(host.member.is_transferring for host in world.running))
     world.run(2 * TIMING.heartbeat)
     leader = world.settle()[0]
     request_id = clients.send(leader, "create")

@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from millpond.cluster.raft.disk import DamagedLog
-from millpond.cluster.raft.log import Entry, Record, WriteJournal
+from millpond.cluster.raft.log import JournalRecord, LogEntry, WriteJournal
 from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import Store
 from tests.raft.fake_disk import FakeDisk, Killed
@@ -28,7 +28,7 @@ class Stored:
         self.log.end_write()
 
     def write(self, command):
-        self.log.put(self.log.last_index + 1, Entry(1, command))
+        self.log.put(self.log.last_index + 1, LogEntry(1, command))
         self.flush()
 
     def compact(self, index):
@@ -110,7 +110,7 @@ def test_a_torn_command_that_contains_a_journal_is_only_a_torn_tail():
 
 def test_a_record_that_leaves_a_gap_is_refused():
     stored = Stored(b"first")
-    stored.store.run(WriteJournal(Record(1, None, 0, 5, 1, []), sync=True, rewrite=False))
+    stored.store.run(WriteJournal(JournalRecord(1, None, 0, 5, 1, []), sync=True, rewrite=False))
     with pytest.raises(DamagedLog, match="does not follow"):
         stored.load_with()
 

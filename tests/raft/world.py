@@ -8,7 +8,7 @@ from random import Random
 
 from millpond.cluster.positions import START, merge
 from millpond.cluster.raft.log import WriteJournal
-from millpond.cluster.raft.member import Member
+from millpond.cluster.raft.member import RaftMember
 from millpond.cluster.raft.messages import Vote, VoteRequest
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
@@ -123,7 +123,7 @@ class Host:
         world = self.world
         self.store = Store(self.disk, world.random)
         log, snapshot = self.store.load()
-        self.member = Member(
+        self.member = RaftMember(
             self.name, world.names, log, snapshot, lambda: world.now, world.random, world.timing, SMALL
         )
         self.applied, self.machine, self.restores = 0, world.machine(), 0

@@ -6,10 +6,10 @@ import pytest
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Create, Network, Storage, Summary
-from millpond.router.catalog import intents, repositories, sets, storages, watermarks
+from millpond.router.catalog import decommission, intents, repositories, storages, watermarks
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import Intent
-from millpond.router.catalog.mirror import Mirror
+from millpond.router.catalog.projection import Projection
 
 CREATE = Intent("request", 1, Create(1, "app", "public", "main", "sha1"))
 POOL = Summary(2, 1, None, "public", "", "sha1", 1, None, 0)
@@ -30,7 +30,7 @@ async def db(database_url):
 
 async def test_a_late_answer_never_overwrites_a_newer_one(db):
     await intents.finish(db, CREATE, [app(1)])
-    mirror = await Mirror.lock(db, 1)
+    mirror = await Projection.lock(db, 1)
     await mirror.update([app(3, "private")])
     await mirror.update([app(2, "public")])
     assert (await repositories.by_id(db, 1)).visibility == "private"
@@ -38,7 +38,7 @@ async def test_a_late_answer_never_overwrites_a_newer_one(db):
 
 async def test_a_late_answer_brings_back_neither_a_repository_nor_its_pool(db):
     await intents.finish(db, CREATE, [app(1)])
-    mirror = await Mirror.lock(db, 1)
+    mirror = await Projection.lock(db, 1)
     await mirror.remove(1)
     await mirror.update([app(2, network=Network(POOL.id, "read-write")), POOL])
     await intents.finish(db, CREATE, [app(1)])
@@ -66,7 +66,7 @@ async def test_a_replaced_storage_stays_in_its_set_and_may_return_until_it_is_re
     assert [member.id for member in layout.sets[1].members] == ["first"]
     assert await storages.register(db, Storage("node-1", "first", "http://127.0.0.1:1")) == "second"
     assert list((await storages.layout(db)).storages) == ["first"]
-    await sets.remove_storage(db, "second", "node-1")
+    await decommission.remove_storage(db, "second", "node-1")
     with pytest.raises(Conflict, match="cannot return"):
         await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1"))
 

@@ -16,16 +16,18 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.rpc.client import Interrupted, Unreachable
 from millpond.cluster.rpc.messages import NodeStatus, SetStatus, Storage, StorageSet
-from millpond.router.catalog.storages import Layout
+from millpond.router.catalog.storages import StorageTopology
 from millpond.router.fleet import failover, fleet
 from millpond.router.fleet import node as polling
-from millpond.router.fleet.failover import READ, Errand, Failover
+from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.node import Node
 from tests.router.clock import Clock
 
-PATIENCE = 0.3
-WRITE = Errand(True, "cannot take writes", "push again", "Nothing was changed", "The outcome is unknown.")
+TIMEOUT = 0.3
+WRITE = RequestKind(
+    True, "cannot take writes", "push again", "Nothing was changed", "The outcome is unknown."
+)
 SET = StorageSet(1, tuple(Storage(name, name, "") for name in "abc"))
 
 
@@ -33,7 +35,7 @@ class Scene:
     def __init__(self, clock):
         self.clock = clock
         self.fleet = Fleet(None, None, None)
-        self.fleet.layout = Layout({each.id: each for each in SET.members}, {1: SET})
+        self.fleet.layout = StorageTopology({each.id: each for each in SET.members}, {1: SET})
         self.fleet.nodes = {each.id: Node(each, None) for each in SET.members}
         self.asked = []
         self.see(up="abc", leader="b")
@@ -42,7 +44,7 @@ class Scene:
         for name, node in self.fleet.nodes.items():
             node.sets = {1: SetStatus(SET, term, leader, None, 0, 0)} if name in up else {}
 
-    def run(self, errand, *script, reroute=None, patience=PATIENCE):
+    def run(self, request_kind, *script, reroute=None, timeout=TIMEOUT):
         """Each attempt takes the next step of the script, and the last step repeats."""
 
         async def attempt(storage):
@@ -53,7 +55,7 @@ class Scene:
             return await step() if callable(step) else step
 
         return self.clock.run(
-            Failover(self.fleet, errand, "acme/app", patience=patience).run(1, attempt, reroute)
+            Failover(self.fleet, request_kind, "acme/app", timeout=timeout).run(1, attempt, reroute)
         )
 
     def hang_and_see(self, **facts):
@@ -120,12 +122,12 @@ def test_a_write_leaves_a_former_leader_for_the_new_one(scene, up):
 
 
 def test_a_healthy_leader_may_take_its_time(scene):
-    assert scene.run(WRITE, NotLeader("x"), lambda: asyncio.sleep(3 * PATIENCE, "done")) == "done"
+    assert scene.run(WRITE, NotLeader("x"), lambda: asyncio.sleep(3 * TIMEOUT, "done")) == "done"
 
 
 def test_a_write_that_outlives_one_leader_has_full_patience_with_the_next(scene):
     async def slow_failure():
-        await asyncio.sleep(2 * PATIENCE)
+        await asyncio.sleep(2 * TIMEOUT)
         raise Interrupted("x")
 
     assert scene.run(WRITE, Interrupted("x"), slow_failure, NotLeader("x"), "done") == "done"
@@ -140,14 +142,14 @@ def test_a_call_that_hangs_without_a_majority_is_given_up_with_the_names(scene):
     )
 
 
-@pytest.mark.parametrize("errand", [READ, WRITE], ids=["read", "write"])
+@pytest.mark.parametrize("request_kind", [READ, WRITE], ids=["read", "write"])
 @pytest.mark.parametrize("hangs", [False, True], ids=["down before", "down meanwhile"])
-def test_without_a_majority_a_request_fails_within_ten_seconds(scene, errand, hangs):
+def test_without_a_majority_a_request_fails_within_ten_seconds(scene, request_kind, hangs):
     if not hangs:
         scene.see(up="b", leader=None)
     started = scene.clock.now
     with pytest.raises((Unavailable, OutcomeUnknown), match="a and c are down"):
-        scene.run(errand, scene.hang_and_see(up="b", leader=None), patience=failover.PATIENCE)
+        scene.run(request_kind, scene.hang_and_see(up="b", leader=None), timeout=failover.TIMEOUT)
     assert scene.clock.now - started < 10
 
 
@@ -155,7 +157,7 @@ def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the_patie
     async def hang_unnoticed():
         for node in scene.fleet.nodes.values():
             node.silent_since = scene.clock.now
-        await asyncio.sleep(PATIENCE)
+        await asyncio.sleep(TIMEOUT)
         scene.see(up="", leader=None)
         # Any patience that was left would see them come back.
         scene.fleet.poll_now = lambda _: scene.see(up="abc", leader="b")
@@ -166,13 +168,13 @@ def test_the_time_that_it_takes_to_miss_a_hung_majority_counts_against_the_patie
 
 
 def test_a_router_that_stalls_during_a_poll_does_not_blame_the_node(clock, monkeypatch):
-    monkeypatch.setattr(polling, "POLL_TIMEOUT", PATIENCE)
+    monkeypatch.setattr(polling, "POLL_TIMEOUT", TIMEOUT)
 
     class Rpc:
         async def call(self, url, audience, route, question, timeout=None):
             async with asyncio.timeout(timeout):
                 await asyncio.sleep(0)
-                clock.now += 2 * PATIENCE
+                clock.now += 2 * TIMEOUT
                 await asyncio.sleep(0.001)
             return NodeStatus(SET.members[0], (), bytes_used=0, bytes_free=1, room=1)
 
@@ -187,8 +189,8 @@ def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene
 
 
 def test_replicas_that_are_behind_get_longer_but_not_for_ever(scene, monkeypatch):
-    monkeypatch.setattr(failover, "CATCH_UP_PATIENCE", 3 * PATIENCE)
+    monkeypatch.setattr(failover, "CATCH_UP_TIMEOUT", 3 * TIMEOUT)
     started = scene.clock.now
     with pytest.raises(Unavailable, match="still copying"):
         scene.run(READ, ReplicaBehind("still copying"))
-    assert scene.clock.now - started > 2.5 * PATIENCE
+    assert scene.clock.now - started > 2.5 * TIMEOUT

@@ -82,7 +82,7 @@ def test_the_metrics_follow_what_happens(watched, work, tmp_path):
     assert total(watched, "repositories_under_replicated") == 0
     elections, leader = total(watched, "elections_total"), watched.leader_of(repo)
     follower = next(node for node in watched.nodes if node is not leader)
-    with watched.gate(f"apply-{repo.id}", follower):
+    with watched.failpoint(f"apply-{repo.id}", follower):
         work.commit()
         work.git("push", repo.url, "main")
         wait_for(lambda: total(watched, "replicas_behind", storage=follower.name) == 1, "the lag to show")

@@ -22,9 +22,9 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
+from millpond.cluster.api.models import PREFIX
 from millpond.cluster.errors import MillpondError
-from millpond.router.api.models import PREFIX
 from tests.harness.waiting import wait_for
 
 EXAMPLES = int(os.environ.get("MILLPOND_API_EXAMPLES", "5"))
@@ -56,10 +56,10 @@ class Stock:
     def __init__(self, cluster, origin, receiver):
         self._cluster, self._origin, self._work, self._receiver = cluster, origin, origin.work, receiver
         origin.work.history(3, tagged=True)
-        with cluster.gate("move-expected") as gate:
+        with cluster.failpoint("move-expected") as failpoint:
             repo = cluster.create()
             repo.begin_move(*repo.nodes()[:2])
-            gate.wait_reached()
+            failpoint.wait_reached()
             # Queued behind the move. No other job would last until it is cancelled.
             job = cluster.begin(f"{repo.route}/verify")
             cluster.api("POST", f"/jobs/{job['id']}/cancel")

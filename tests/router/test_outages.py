@@ -7,9 +7,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from millpond.router.access import keyring
+from millpond.cluster.api.models import CreateToken
+from millpond.router.access import authenticator
 from millpond.router.access.credentials import AdminToken
-from millpond.router.api.models import CreateToken
 from millpond.router.catalog.database import Database
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for
@@ -102,13 +102,13 @@ def test_without_a_majority_every_request_fails_and_names_who_is_down(new_cluste
 def test_a_change_whose_outcome_is_unknown_says_so_and_is_finished_later(new_cluster):
     cluster = new_cluster()
     repo = cluster.create()
-    with ThreadPoolExecutor(1) as pool, cluster.gate("intent-recorded") as gate:
+    with ThreadPoolExecutor(1) as pool, cluster.failpoint("intent-recorded") as failpoint:
         rename = pool.submit(cluster.request, "PATCH", repo.route, {"path": "renamed"})
-        gate.wait_reached()
+        failpoint.wait_reached()
         # Frozen nodes still accept connections, so the router cannot know what they took in.
         for node in cluster.nodes:
             node.pause()
-        gate.open()
+        failpoint.open()
         status, answer = rename.result()
     assert (status, answer["error"]["code"]) == (503, "outcome_unknown")
     assert "node-1, node-2 and node-3 are down" in answer["error"]["message"]
@@ -128,11 +128,11 @@ def test_git_goes_on_through_a_database_outage(new_cluster, database_server, wor
         return wire.advertise(cluster.router, path, headers).status
 
     assert read(used) == 200
-    with ThreadPoolExecutor(1) as pool, cluster.gate("intent-logged") as gate:
+    with ThreadPoolExecutor(1) as pool, cluster.failpoint("intent-logged") as failpoint:
         interrupted = pool.submit(cluster.request, "POST", "/repositories", {"path": "interrupted"})
-        gate.wait_reached()
+        failpoint.wait_reached()
         with database_outage(cluster.database_url, database_server):
-            gate.open()
+            failpoint.open()
             work.git("push", repo.url, "main")
             assert repo.refs() == {"refs/heads/main": commit}
             assert (read(used), read(unused), read(unused, public.path)) == (200, 503, 200)
@@ -166,7 +166,7 @@ def test_a_cluster_takes_repositories_as_soon_as_it_can_and_tells_why_not_before
     # A wiped disk is a new storage: it is no replica of what the old one held, but it takes new repositories.
     shutil.rmtree(third.data_dir)
     # Within a second the router would repair the old set, by a move to the new storage.
-    with cluster.gate("move-expected"):
+    with cluster.failpoint("move-expected"):
         third.start()
         wait_for(lambda: states(cluster)["node-3"] == "online", "the new storage to register")
         assert [replica["state"] for replica in repo.replicas()][2] == "offline"
@@ -201,9 +201,9 @@ async def test_a_token_in_use_is_honoured_by_a_request_that_is_the_first_to_meet
     database_url, database_server, tmp_path, monkeypatch
 ):
     # As after a stall of the router: the last look is old, and the next is yet to come.
-    monkeypatch.setattr(keyring, "_FRESH_FOR", 0)
+    monkeypatch.setattr(authenticator, "_FRESH_FOR", 0)
     async with Database.open(database_url) as database:
-        keys = keyring.Keyring(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        keys = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
         token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
         grant = await keys.grant_for(token)
         with database_outage(database_url, database_server):

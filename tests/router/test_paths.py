@@ -1,7 +1,7 @@
 import pytest
 
+from millpond.cluster.api import paths
 from millpond.cluster.errors import InvalidRequest
-from millpond.router import paths
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.rpc.messages import Storage
-from millpond.router.fleet.placement import SETS_PER_STORAGE, place
+from millpond.router.placement.policy import SETS_PER_STORAGE, place
 
 
 def storages(count):

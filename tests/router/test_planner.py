@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from millpond.router.fleet.planner import Site, Unit, evacuate, rebalance
+from millpond.router.placement.planner import PlacementGroup, StorageFacts, evacuate, rebalance
 
 SIZES = {
     "equal": lambda random: 10**6,
@@ -15,7 +15,7 @@ SIZES = {
 
 
 def fleet(count, zones=None):
-    return [Site(f"n{n}", zones and zones[n], True, 10**18) for n in range(count)]
+    return [StorageFacts(f"n{n}", zones and zones[n], True, 10**18) for n in range(count)]
 
 
 def on(*numbers):
@@ -24,7 +24,7 @@ def on(*numbers):
 
 def units_on(sets, count, sizes="uniform", seed=0):
     random = Random(seed)
-    return [Unit(id, SIZES[sizes](random), sets[id % len(sets)], 3) for id in range(count)]
+    return [PlacementGroup(id, SIZES[sizes](random), sets[id % len(sets)], 3) for id in range(count)]
 
 
 def ring(count):
@@ -69,7 +69,7 @@ def any_cluster(seed):
     zones = random.choice([[None], ["a", "b"], ["a", "b", "c", None]])
     rooms = random.choice([[10**18], [0, 10**6, 10**7, 10**8, 10**18]])
     sites = [
-        Site(f"n{n}", random.choice(zones), random.random() < 0.9, random.choice(rooms))
+        StorageFacts(f"n{n}", random.choice(zones), random.random() < 0.9, random.choice(rooms))
         for n in range(random.randint(4, 10))
     ]
     ids = [site.id for site in sites] + ["lost"]
@@ -101,12 +101,12 @@ def test_larger_clusters_even_out_with_few_sets(old, new):
 
 
 def test_a_small_imbalance_is_left_alone():
-    units = [Unit(id, 1, on(id % 2 if id < 200 else 0), 1) for id in range(218)]
+    units = [PlacementGroup(id, 1, on(id % 2 if id < 200 else 0), 1) for id in range(218)]
     assert rebalance(fleet(2), units).steps == []
 
 
 def test_a_huge_unit_is_not_passed_round():
-    sites, units = fleet(5), [*units_on([on(0, 1, 2)], 50), Unit(50, 10**9, on(0, 1, 2), 3)]
+    sites, units = fleet(5), [*units_on([on(0, 1, 2)], 50), PlacementGroup(50, 10**9, on(0, 1, 2), 3)]
     moved = carry_out(sites, units, rebalance(sites, units))
     assert moved[50] == units[50]
     assert rebalance(sites, drifted(moved, 0)).steps == []
@@ -128,7 +128,7 @@ def test_the_rest_even_out_around_a_zone_with_one_storage():
 
 
 def test_nothing_to_plan_with_is_no_error():
-    unit = Unit(1, 0, on(0, 1, 2), 3)
+    unit = PlacementGroup(1, 0, on(0, 1, 2), 3)
     assert rebalance([], []).steps == rebalance([], [unit]).steps == rebalance(fleet(5), [unit]).steps == []
     assert evacuate([], [unit], ["n0"]).stuck == [unit]
 
@@ -169,26 +169,26 @@ def test_a_drained_storage_is_shared_out_over_few_sets():
 
 
 def test_a_replacement_is_chosen_by_zone_before_load():
-    units = [Unit(1, 10, on(0, 1, 2), 3), Unit(2, 1000, on(4), 1)]
+    units = [PlacementGroup(1, 10, on(0, 1, 2), 3), PlacementGroup(2, 1000, on(4), 1)]
     assert [step.target for step in evacuate(fleet(5, "abcac"), units, ["n2"]).steps] == [on(0, 1, 4)]
 
 
 def test_the_last_storage_of_a_zone_can_be_drained():
-    plan = evacuate(fleet(4, "abca"), [Unit(1, 10, on(0, 1, 2), 3)], ["n2"])
+    plan = evacuate(fleet(4, "abca"), [PlacementGroup(1, 10, on(0, 1, 2), 3)], ["n2"])
     assert [step.target for step in plan.steps] == [on(0, 1, 3)]
 
 
 def test_a_single_spare_replaces_the_lost_member_before_the_draining_one():
-    plan = evacuate(fleet(3), [Unit(1, 10, on(0, 1, 9), 3)], ["n1", "n9"])
+    plan = evacuate(fleet(3), [PlacementGroup(1, 10, on(0, 1, 9), 3)], ["n1", "n9"])
     assert [step.target for step in plan.steps] == [on(0, 1, 2)]
 
 
 def test_a_revived_unit_is_filled_up():
-    plan = evacuate(fleet(3), [Unit(1, 10, on(0), 3)], [])
+    plan = evacuate(fleet(3), [PlacementGroup(1, 10, on(0), 3)], [])
     assert [(step.target, step.bytes) for step in plan.steps] == [(on(0, 1, 2), 20)]
 
 
 def test_what_fits_moves_and_the_rest_is_stuck():
-    units = [Unit(size, size, on(0, 1, 2), 3) for size in (10, 60, 70, 500)]
-    plan = evacuate([*fleet(3), Site("n3", None, True, 100)], units, ["n0"])
+    units = [PlacementGroup(size, size, on(0, 1, 2), 3) for size in (10, 60, 70, 500)]
+    plan = evacuate([*fleet(3), StorageFacts("n3", None, True, 100)], units, ["n0"])
     assert ([step.unit.id for step in plan.steps], [unit.id for unit in plan.stuck]) == ([10, 70], [60, 500])

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from millpond.cluster.config import Address
+from millpond.cluster.config.settings import Address
 from millpond.cluster.errors import StartupError
 from millpond.router.config import RouterConfig
 from millpond.router.daemon import serve

@@ -86,9 +86,9 @@ def test_visibility_shows_on_the_other_router_at_once_both_ways(own, second):
 
 def test_a_read_waits_out_a_rename_that_is_in_flight(own, second):
     repo, path, token = own.create(), own.unused_path(), wire.bearer(own.token)
-    with ThreadPoolExecutor(2) as pool, own.gate("intent-logged") as gate:
+    with ThreadPoolExecutor(2) as pool, own.failpoint("intent-logged") as failpoint:
         rename = pool.submit(repo.update, path=path)
-        gate.wait_reached()
+        failpoint.wait_reached()
         read = pool.submit(wire.advertise, second, repo.path, token)
         with pytest.raises(TimeoutError):
             read.result(timeout=0.3)
@@ -100,7 +100,7 @@ def test_a_read_waits_out_a_rename_that_is_in_flight(own, second):
 def test_the_other_router_finishes_what_a_killed_one_began(own, second, point):
     parent, renamed, doomed = (own.create(visibility="public") for _ in range(3))
     created, forked, new_name = (own.unused_path() for _ in range(3))
-    with own.gate(point) as gate, ExitStack() as stack:
+    with own.failpoint(point) as failpoint, ExitStack() as stack:
         for request in [
             ("POST", "/repositories", {"path": created}),
             ("POST", f"{parent.route}/forks", {"path": forked}),
@@ -108,7 +108,7 @@ def test_the_other_router_finishes_what_a_killed_one_began(own, second, point):
             ("DELETE", doomed.route),
         ]:
             stack.enter_context(asking(own, second, *request))
-        gate.wait_reached()
+        failpoint.wait_reached()
 
         def all_at_the_gate():
             if point == "intent-finished":
@@ -129,12 +129,12 @@ def test_the_other_router_finishes_what_a_killed_one_began(own, second, point):
 
 def test_an_intent_survives_the_death_of_the_router_that_took_it_over(own, second):
     path = own.unused_path()
-    with own.gate("intent-taken-over") as takeover:
+    with own.failpoint("intent-taken-over") as takeover:
         with (
-            own.gate("intent-recorded") as gate,
+            own.failpoint("intent-recorded") as failpoint,
             asking(own, second, "POST", "/repositories", {"path": path}),
         ):
-            gate.wait_reached()
+            failpoint.wait_reached()
             second.kill()
         takeover.wait_reached()
         own.router.kill()
@@ -147,10 +147,10 @@ def test_an_intent_survives_the_death_of_the_router_that_took_it_over(own, secon
 def test_a_repository_being_created_is_invisible_but_holds_its_path(own, second):
     path = own.unused_path()
     with (
-        own.gate("intent-logged") as gate,
+        own.failpoint("intent-logged") as failpoint,
         asking(own, second, "POST", "/repositories", {"path": path}),
     ):
-        gate.wait_reached()
+        failpoint.wait_reached()
         assert find(own, path) is None
         assert path not in [each.path for each in own.client.list_repositories()]
         status, answer = own.request("POST", "/repositories", {"path": path.upper()})
@@ -162,14 +162,14 @@ def test_a_repository_being_created_is_invisible_but_holds_its_path(own, second)
 
 def test_a_second_change_waits_for_the_first(own, second):
     repo, (first, last) = own.create(), (own.unused_path(), own.unused_path())
-    with ThreadPoolExecutor(2) as pool, own.gate("intent-recorded") as gate:
+    with ThreadPoolExecutor(2) as pool, own.failpoint("intent-recorded") as failpoint:
         earlier = pool.submit(own.api, "PATCH", repo.route, {"path": first})
-        gate.wait_reached()
-        with own.gate("intent-waiting") as queue:
+        failpoint.wait_reached()
+        with own.failpoint("intent-waiting") as queue:
             later = pool.submit(own.api, "PATCH", repo.route, {"path": last}, router=second)
             queue.wait_reached()
             assert len(intents(own)) == 1
-            gate.open()
+            failpoint.open()
             earlier.result()
     assert later.result()["generation"] == earlier.result()["generation"] + 1
     assert find(own, last).refs() == {}
@@ -178,9 +178,9 @@ def test_a_second_change_waits_for_the_first(own, second):
 def test_a_router_that_wakes_from_a_freeze_does_not_undo_a_later_rename(own, second):
     repo, (first, last) = own.create(), (own.unused_path(), own.unused_path())
     with ExitStack() as stack:
-        with own.gate("intent-recorded") as gate:
+        with own.failpoint("intent-recorded") as failpoint:
             frozen = stack.enter_context(asking(own, second, "PATCH", repo.route, {"path": first}))
-            gate.wait_reached()
+            failpoint.wait_reached()
             second.pause()
         settle(own)
         assert "because its lease ran out" in own.router.log_text()
@@ -195,10 +195,10 @@ def test_a_refused_router_does_not_undo_an_intent_that_another_has_taken_over(ow
     repo, path, _ = own.create(), own.unused_path(), work.commit()
     work.git("push", repo.url, "main")
     change = {"path": path, "default_branch": "missing"}
-    with own.gate("intent-taken-over") as takeover, ExitStack() as stack:
-        with own.gate("intent-failed") as gate:
+    with own.failpoint("intent-taken-over") as takeover, ExitStack() as stack:
+        with own.failpoint("intent-failed") as failpoint:
             refused = stack.enter_context(asking(own, second, "PATCH", repo.route, change))
-            gate.wait_reached()
+            failpoint.wait_reached()
             second.pause()
         own.sql("UPDATE intents SET leased_until = now()")
         takeover.wait_reached()
@@ -214,9 +214,9 @@ def test_a_refused_router_does_not_undo_an_intent_that_another_has_taken_over(ow
 def test_a_fork_whose_parent_goes_first_is_undone(own, second):
     parent, path = own.create(visibility="public"), own.unused_path()
     with ExitStack() as stack:
-        with own.gate("intent-recorded") as gate:
+        with own.failpoint("intent-recorded") as failpoint:
             fork = stack.enter_context(asking(own, second, "POST", f"{parent.route}/forks", {"path": path}))
-            gate.wait_reached()
+            failpoint.wait_reached()
             second.pause()
         parent.delete()
         second.resume()

@@ -21,7 +21,7 @@ class Log:
         self.state, self.term, self.now, self._numbers = State(), 1, 0, itertools.count(1)
 
     def __getitem__(self, repository_id):
-        return self.state.catalog.records[repository_id]
+        return self.state.repositories.records[repository_id]
 
     def apply(self, command, request_id=None, floor=0, stage=None, inline=None):
         twin = State(codec.decode_snapshot(codec.encode_snapshot(self.state.snapshot())))
@@ -31,13 +31,13 @@ class Log:
         applied = self.state.apply(self.term, entry)
         assert twin.apply(self.term, codec.decode_entry(codec.encode_entry(entry))) == applied
         assert twin.snapshot() == self.state.snapshot()
-        self.state.catalog.validate()
+        self.state.repositories.validate()
         for change in applied.changes:
             assert (
                 not change.after
                 or change.after.generation == (change.before.generation if change.before else 0) + 1
             )
-        return applied.verdict
+        return applied.result
 
     def create(self, repository_id, visibility="public"):
         return self.apply(e.CreateRepository(repository_id, f"r/{repository_id}", visibility, HEAD, "sha1"))

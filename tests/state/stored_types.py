@@ -7,7 +7,15 @@ from msgspec import inspect
 
 from millpond.cluster.state.entries import Entry, RefUpdate
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.state.records import Transaction
+
+# A class's name is not stored. These have another today than in the first release.
+FIRST_NAMES = {
+    "AddToPool": "FeedPool",
+    "EventBatch": "Transaction",
+    "FlushEvents": "BindEvents",
+    "RequestResult": "Verdict",
+    "Segment": "Volume",
+}
 
 
 class Line(NamedTuple):
@@ -17,7 +25,11 @@ class Line(NamedTuple):
     value_type: type | None = None
 
 
-def lines(roots=(Entry, Snapshot, RefUpdate, Transaction)):
+def first_name(kind):
+    return FIRST_NAMES.get(kind.__name__, kind.__name__)
+
+
+def lines(roots=(Entry, Snapshot, RefUpdate)):
     """One for each type, and one for each alternative of each of its fields."""
     waiting, seen = list(inspect.multi_type_info(roots)), set()
 
@@ -25,7 +37,7 @@ def lines(roots=(Entry, Snapshot, RefUpdate, Transaction)):
         match kind:
             case inspect.StructType() | inspect.NamedTupleType():
                 waiting.append(kind)
-                return kind.cls.__name__
+                return first_name(kind.cls)
             case inspect.UnionType() | inspect.LiteralType():
                 return " | ".join(text for text, _ in alternatives(kind))
             case inspect.CollectionType():
@@ -48,9 +60,9 @@ def lines(roots=(Entry, Snapshot, RefUpdate, Transaction)):
             continue
         seen.add(owner := kind.cls)
         is_array, tag = getattr(kind, "array_like", True), getattr(kind, "tag", None)
-        yield Line(owner.__name__ + (f" tagged {tag}" if tag else ""), owner)
+        yield Line(first_name(owner) + (f" tagged {tag}" if tag else ""), owner)
         for number, field in enumerate(kind.fields):
-            label = f"{owner.__name__}.{field.encode_name}" + (f"[{number}]" if is_array else "")
+            label = f"{first_name(owner)}.{field.encode_name}" + (f"[{number}]" if is_array else "")
             default = field.default_factory() if callable(field.default_factory) else field.default
             ending = "" if field.required else f" = {msgspec.json.encode(default).decode()}"
             for text, value_type in alternatives(field.type):

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.contents import Objects
+from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import NO_REFS, File, Origin, Tracking
 from tests.state.log import HEAD, Log, pack
 
@@ -44,7 +44,10 @@ def test_a_private_pool_never_has_a_public_member(log):
 
     contents = e.Contents(log[1].generation, (pack("reachable"),))
     log.apply(e.ConfigureRepository(1, visibility="public", contents=contents))
-    assert (log[1].visibility, log[1].network) == ("public", None) and POOL not in log.state.catalog.records
+    assert (log[1].visibility, log[1].network) == (
+        "public",
+        None,
+    ) and POOL not in log.state.repositories.records
 
 
 def test_a_public_pool_never_grows_by_private_objects(log):

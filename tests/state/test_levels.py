@@ -19,8 +19,8 @@ from millpond.cluster.state.levels import ADDED, level_of
 from millpond.cluster.state.machine import Snapshot, State
 from millpond.cluster.state.records import Record
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
-from millpond.node.levels import LevelRaiser
-from millpond.node.writes.proposer import Proposer
+from millpond.node.consensus.format_level import LevelRaiser
+from millpond.node.consensus.proposer import Proposer
 from tests.state import stored_types
 from tests.state.log import HEAD, Log
 
@@ -149,7 +149,7 @@ class Leader:
 
     def propose(self, entry, term):
         committed = asyncio.Future()
-        committed.set_result(self.state.apply(term, codec.decode_entry(entry)).verdict)
+        committed.set_result(self.state.apply(term, codec.decode_entry(entry)).result)
         return committed
 
     async def call(self, member, route, question, timeout):
@@ -206,9 +206,9 @@ async def test_an_entry_that_needs_a_higher_level_is_refused_with_the_nodes_that
         f"this needs format level {FORMAT_LEVEL}, and storage set 7 is at 1: "
         "it waits for node-2 (not upgraded yet), node-3 (held back by its max_format_level)",
     )
-    assert leader.state.catalog.records[1].checksum == first.checksum
+    assert leader.state.repositories.records[1].checksum == first.checksum
 
     leader.answers |= {"node-2": UPGRADED, "node-3": UPGRADED}
     await leader.raise_level()
     await leader.submit(newer)
-    assert leader.state.catalog.records[1].checksum == newer.checksum
+    assert leader.state.repositories.records[1].checksum == newer.checksum

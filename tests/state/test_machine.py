@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.contents import Objects
-from millpond.cluster.state.machine import VERDICT_LIFETIME
+from millpond.cluster.state.export import Objects
+from millpond.cluster.state.machine import RESULT_LIFETIME
 from millpond.cluster.state.records import Membership, Move
 from tests.state.log import HEAD, Log, pack
 
@@ -39,12 +39,12 @@ def test_a_change_of_settings_outdates_a_push_but_a_fork_does_not(log):
 
 def test_a_repeat_gets_the_first_verdict_until_it_expires(log):
     first = log.apply(log.push(1, "one"), "request")
-    log.now += VERDICT_LIFETIME
+    log.now += RESULT_LIFETIME
     assert log.apply(e.DeleteRepository(1), "request") == first
     assert log[1].generation == 3
     log.now += 1
     log.apply(None)
-    assert not log.state.verdicts
+    assert not log.state.results
 
 
 def test_a_push_to_a_deleted_repository_is_refused_for_good(log):
@@ -74,9 +74,9 @@ def test_the_first_fork_moves_the_packs_to_a_new_pool_and_a_racing_one_joins_it(
 def test_the_pool_goes_with_its_last_member(log):
     log.apply(log.fork(2, 1))
     log.apply(e.DeleteRepository(1))
-    assert set(log.state.catalog.records) == {2, 102}
+    assert set(log.state.repositories.records) == {2, 102}
     log.apply(e.DeleteRepository(2))
-    assert not log.state.catalog.records
+    assert not log.state.repositories.records
 
 
 def test_a_pool_cannot_be_named_by_a_command(log):
@@ -134,7 +134,7 @@ def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
     for repository_id in (1, 2):
         log.apply(log.push(repository_id, f"own-{repository_id}"))
     log.apply(e.ConfigureRepository(1, visibility="private"))
-    assert log.apply(e.FeedPool(1)) is log.apply(e.FeedPool(2)) is None
+    assert log.apply(e.AddToPool(1)) is log.apply(e.AddToPool(2)) is None
     assert log.apply(e.Rewrite(102, e.Contents(1, ()))).error.code == "not_found"
     assert log[102].packs == (pack("first"),)
 
@@ -159,7 +159,7 @@ def test_an_installation_brings_a_pool_whole_and_never_adds_to_one():
     assert not log.apply(installation(1, pool_id=9, pool=Objects((pack("pooled"),)), role="read-write")).error
     assert not log.apply(installation(2, pool_id=9)).error
     assert log.apply(installation(3, pool_id=9, pool=Objects((pack("more"),)))).error.code == "conflict"
-    assert log.apply(e.FeedPool(1)) is None
+    assert log.apply(e.AddToPool(1)) is None
     assert log[9].packs == (pack("pooled"),)
     assert (log[2].packs, log[2].network) == ((pack("own-2"),), Membership(9, "read-only", 1))
 
@@ -174,4 +174,4 @@ def test_an_installation_needs_its_pool_in_place_and_replaces_nothing():
     assert log.apply(installation(2, pool_id=9, object_format="sha256")).error.code == "conflict"
     log.apply(e.MoveStep(Move(2, 1, 1, 2), "freeze"))
     assert log.apply(installation(2, pool_id=9)) is None
-    assert 2 not in log.state.catalog.records
+    assert 2 not in log.state.repositories.records

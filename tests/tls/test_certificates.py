@@ -7,10 +7,10 @@ from datetime import timedelta
 import pytest
 from cryptography.hazmat.primitives import serialization
 
-from millpond.cli.authority import Authority, hosts_of, read_chain
+from millpond.cli.ca import CertificateAuthority, hosts_of, read_chain
 from millpond.cluster.errors import Conflict, StartupError
-from millpond.cluster.secret import ClusterSecret
-from millpond.cluster.tls import Tls, TlsFiles
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.security.tls import Tls, TlsFiles
 from tests.harness.certificates import YEAR, Certificates
 from tests.test_config import SAVED_AS
 
@@ -82,7 +82,7 @@ def test_files_that_cannot_work_are_refused_with_the_reason(tmp_path):
 
 
 def test_a_cas_key_and_other_peoples_files_are_never_overwritten(tmp_path):
-    authority, other = Authority(tmp_path / "certs"), tmp_path / "other.pem"
+    authority, other = CertificateAuthority(tmp_path / "certs"), tmp_path / "other.pem"
     authority.create(YEAR)
     authority.issue("node-1", ["127.0.0.1"], YEAR)
     (authority.folder / "bundle.pem").write_bytes(authority.certificate.read_bytes())
@@ -96,7 +96,7 @@ def test_a_cas_key_and_other_peoples_files_are_never_overwritten(tmp_path):
 
 
 def test_an_expired_certificate_does_not_replace_one_that_clients_accept(tmp_path):
-    authority = Authority(tmp_path)
+    authority = CertificateAuthority(tmp_path)
     authority.create(YEAR)
     file = authority.issue("router", ["127.0.0.1"], YEAR)
     tls = Tls(TlsFiles(file, file))

@@ -11,13 +11,13 @@ from urllib.parse import urlsplit
 import pytest
 from cryptography import x509
 
-from millpond.cli.authority import Authority, read_chain
+from millpond.cli.ca import CertificateAuthority, read_chain
 from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import write_private
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import RpcClient, Unreachable
 from millpond.cluster.rpc.messages import Nothing
-from millpond.cluster.tls import Tls, TlsFiles
+from millpond.cluster.security.tls import Tls, TlsFiles
 from tests.harness.certificates import YEAR, Certificates
 from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
@@ -76,9 +76,9 @@ def test_daemons_let_in_only_certificates_from_the_clusters_ca(secured):
     bare = ssl.create_default_context(cafile=certificates.inside.certificate)
     foreign = certificates.caller(certificates.public.file("router"))
     doors = [
-        (secured.nodes[0].url, "POST", routes.STATUS.path, 401),
+        (secured.nodes[0].url, "POST", calls.STATUS.path, 401),
         (secured.nodes[0].url, "GET", "/v1/raft", 400),
-        (secured.router.cluster_url, "POST", routes.ANNOUNCE.path, 401),
+        (secured.router.cluster_url, "POST", calls.ANNOUNCE.path, 401),
     ]
     for url, method, path, unsigned in doors:
         assert status_of(url, certificates.caller(), method, path) == unsigned
@@ -96,7 +96,7 @@ async def test_a_daemon_calls_only_one_that_its_ca_vouches_for_under_that_name(s
         tls = Tls(TlsFiles(authority.file(name), authority.file(name), authority.certificate))
         rpc = RpcClient(secured.secret, tls.client)
         with pytest.raises(Unreachable, match=f"no TLS connection.*{why}"):
-            await rpc.call(url, node.storage_id, routes.STATUS, Nothing(), 10)
+            await rpc.call(url, node.storage_id, calls.STATUS, Nothing(), 10)
         await rpc.close()
 
 
@@ -107,7 +107,7 @@ def test_clients_and_nodes_each_have_a_port_of_their_own(secured):
     client.load_cert_chain(certificates.public.file("router"))
     client.maximum_version = ssl.TLSVersion.TLSv1_2
     assert status_of(router.url, client) == 200
-    assert status_of(router.url, client, "POST", routes.ANNOUNCE.path) == 404
+    assert status_of(router.url, client, "POST", calls.ANNOUNCE.path) == 404
     assert status_of(router.cluster_url, certificates.caller(), path="/api/v1/status") == 404
 
 
@@ -139,7 +139,7 @@ def test_a_bad_file_leaves_the_old_certificate_and_secret_in_use(secured):
 
 def test_certificates_and_their_ca_are_replaced_under_pushes(secured, tmp_path):
     certificates, daemons = secured.certificates, secured.daemons
-    inside, new = certificates.inside, Authority(tmp_path / "new")
+    inside, new = certificates.inside, CertificateAuthority(tmp_path / "new")
     new.create(YEAR)
     outdated = certificates.caller()
     outdated.load_verify_locations(new.certificate)

@@ -4,10 +4,10 @@ import asyncio
 import shutil
 import stat
 
-from millpond.cluster.rpc import routes
+from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import RpcClient, Unreachable
 from millpond.cluster.rpc.messages import Nothing
-from millpond.cluster.secret import SecretFile
+from millpond.cluster.security.secret import SecretFile
 from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
 
@@ -16,7 +16,7 @@ def takes(node, secret):
     async def call():
         rpc = RpcClient(secret.encode())
         try:
-            return bool(await rpc.call(node.url, node.storage_id, routes.STATUS, Nothing(), 10))
+            return bool(await rpc.call(node.url, node.storage_id, calls.STATUS, Nothing(), 10))
         except Unreachable:
             return False
         finally:

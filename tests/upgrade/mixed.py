@@ -9,10 +9,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from millpond.cli.client import Client
+from millpond.client.client import Client
 from millpond.cluster.raft import journal, snapshot_file
-from millpond.cluster.rpc import routes
-from millpond.cluster.rpc.messages import HandOver, StatusRequest
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.messages import StatusRequest, TransferLeadership
 from tests.harness.cluster import Cluster
 from tests.harness.daemons import Router
 from tests.harness.git import Work
@@ -102,7 +102,7 @@ class MixedCluster(Cluster):
         wait_for(lambda: all(map(is_whole, self.serving)), "every storage set to be whole", 60)
 
     def status_of(self, node):
-        return Direct(self, node).call(routes.STATUS, StatusRequest(is_probe=True))
+        return Direct(self, node).call(calls.STATUS, StatusRequest(is_probe=True))
 
     def report(self, node, set_id=1):
         return {each.set.id: each for each in self.status_of(node).sets}[set_id]
@@ -115,17 +115,19 @@ class MixedCluster(Cluster):
         reports = (each for node in self.nodes if node.running for each in self.status_of(node).sets)
         return {each.level for each in reports if each.set.id == set_id}
 
-    def lead_with(self, heir, set_id=1):
+    def lead_with(self, transferee, set_id=1):
         def leads():
-            if (leader := self.report(heir, set_id).leader) == heir.storage_id:
+            if (leader := self.report(transferee, set_id).leader) == transferee.storage_id:
                 return True
             # An offer lapses unless its heir is up to date within a second.
             for node in self.nodes:
                 if node.running and node.storage_id == leader:
-                    Direct(self, node).call(routes.HAND_OVER, HandOver(set_id, heir.storage_id))
+                    Direct(self, node).call(
+                        calls.TRANSFER_LEADERSHIP, TransferLeadership(set_id, transferee.storage_id)
+                    )
             return False
 
-        wait_for(leads, f"{heir.name} to lead")
+        wait_for(leads, f"{transferee.name} to lead")
 
     def waits_for(self):
         return self.api("GET", "/upgrade", router=self._first_new_router())["waits_for"]

@@ -74,8 +74,8 @@ def live_through(cluster, owner):
         for _ in range(2):
             work.commit()
             work.git("push", "--push-option", "x" * 20_000, modern.url, "main")
-        volumes = next(iter(modern.directories().values())).glob
-        wait_for(lambda: list(volumes("objects/info/events-*")), "the events to be bound")
+        segments = next(iter(modern.directories().values())).glob
+        wait_for(lambda: list(segments("objects/info/events-*")), "the events to be bound")
     return [app, fork, parted, secret, *restored_copy(cluster, fork), *imports(cluster, owner), modern]
 
 
@@ -140,7 +140,7 @@ def allow_level(cluster, level):
 
 def tell(cluster, stack):
     def hold(point):
-        return stack.enter_context(cluster.gate(point))
+        return stack.enter_context(cluster.failpoint(point))
 
     if HAS_LEVELS:
         allow_level(cluster, 1)
@@ -148,9 +148,9 @@ def tell(cluster, stack):
     has_tokens = cluster.request("GET", "/tokens")[0] == 200
     if has_tokens:
         cluster.api("POST", "/tokens", {"repositories": ["early/*"], "access": "write", "name": "ci"})
-    with cluster.gate("move-received") as gate:
+    with cluster.failpoint("move-received") as failpoint:
         move = repos[-1].begin_move(*cluster.nodes[:2])
-        gate.wait_reached()
+        failpoint.wait_reached()
         wait_for(lambda: not any(later for _, later in logs(cluster)), "snapshots in the middle of a move")
         hold("checkpoint-flushed")
     cluster.finish(move)
@@ -179,16 +179,16 @@ def tell(cluster, stack):
     unapplied_as["refs"] = {"refs/heads/large": push_large(work, unapplied)}
     unapplied_as["settings"]["default_branch"] = "large"
 
-    gate = hold("move-received")
+    failpoint = hold("move-received")
     expected["open_job"] = moving.begin_move(*cluster.nodes[:2])["id"]
     moving_as["settings"]["storages"] = [node.name for node in cluster.nodes[:2]]
-    gate.wait_reached()
+    failpoint.wait_reached()
 
-    gate = hold("intent-recorded")
+    failpoint = hold("intent-recorded")
     expected["open_intent"] = {"path": "open/intended", "visibility": "public"}
     with ThreadPoolExecutor(1) as thread:
         thread.submit(cluster.request, "POST", "/repositories", expected["open_intent"])
-        gate.wait_reached()
+        failpoint.wait_reached()
         for daemon in cluster.daemons:
             daemon.kill()
     return expected

@@ -1,0 +1,1 @@
+"""The Python client of the REST API. It loads no server code."""

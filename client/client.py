@@ -1,0 +1,444 @@
+"""The admin API from Python.
+
+    client = Client("http://127.0.0.1:8400", token)
+    client.create_repository("acme/app", visibility="public")
+    fork = client.fork_repository("acme/app", "you/app")
+
+Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shared between threads.
+"""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import quote
+
+import msgspec
+
+from millpond.client.browse import Browser
+from millpond.client.edit import Editor
+from millpond.client.events import Feed
+from millpond.client.paging import Calls, repository_route, segment
+from millpond.client.results import result_of
+from millpond.client.transport import Transport
+from millpond.cluster.api.models import (
+    PREFIX,
+    AcceptDataloss,
+    Access,
+    AuditRecord,
+    BeginIntake,
+    Capture,
+    CatchUp,
+    CreateRepository,
+    CreateToken,
+    Dataloss,
+    ForkRepository,
+    Identity,
+    InstallRepository,
+    Intake,
+    Job,
+    JoinNetwork,
+    Members,
+    Move,
+    NewToken,
+    Optimize,
+    Optimized,
+    Page,
+    Plan,
+    Rebalance,
+    Recovered,
+    Replica,
+    Repository,
+    Request,
+    Status,
+    Storage,
+    Sync,
+    Synced,
+    Token,
+    UpdateRepository,
+    Upgrade,
+)
+from millpond.cluster.errors import (
+    CatalogLost,
+    InvalidRequest,
+    MillpondError,
+    OutcomeUnknown,
+    Unavailable,
+    error_from,
+)
+from millpond.cluster.state.records import File, ObjectFormat, Role, Visibility
+
+__all__ = ["Client", "result_of"]
+
+T = TypeVar("T")
+
+_FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
+_LIKE_A_ROUTE = re.compile(r"/(network|webhooks/[0-9]+)\Z")
+
+
+class Client:
+    """Wherever a method takes `repository`, that is its id or its path."""
+
+    def __init__(
+        self, url: str, token: str | None = None, *, timeout: float = 60, ca_file: Path | None = None
+    ) -> None:
+        """For https, `ca_file` is trusted in place of the system's certificates."""
+        self._transport = Transport(url, token, timeout, ca_file)
+        self._calls, self._timeout = Calls(self._transport), timeout
+
+    @property
+    def url(self) -> str:
+        return self._transport.url
+
+    def git_url(self, path: str) -> str:
+        """Where to clone and push. It holds no credentials.
+
+        Once a router has answered that has a `public_url`, it is under that.
+        """
+        return f"{self._transport.public_url}/{quote(path)}.git"
+
+    def browser(self, repository: int | str) -> Browser:
+        """For refs, commits, trees, files, comparisons and archives."""
+        return Browser(self._calls, repository)
+
+    def editor(self, repository: int | str) -> Editor:
+        """For ref transactions, commits and merges."""
+        return Editor(self._calls, repository)
+
+    def is_ready(self) -> bool:
+        """Whether the router says that it can serve. Raises Unavailable if it cannot be reached."""
+        return self._transport.exchange("GET", "/readyz")[0] == 200
+
+    def needs_recovery(self) -> bool:
+        """Whether the nodes hold data that the database has never heard of. See `recover_catalog`."""
+        status, response = self._transport.exchange("GET", "/readyz")
+        return status != 200 and f'"{CatalogLost.code}"'.encode() in response
+
+    def status(self) -> Status:
+        return self._calls.call("GET", "/status", Status)
+
+    def create_repository(
+        self,
+        path: str,
+        *,
+        visibility: Visibility = "private",
+        default_branch: str = "main",
+        object_format: ObjectFormat = "sha1",
+        idempotency_key: str | None = None,
+    ) -> Repository:
+        """A repeat with the same `idempotency_key` gets the same repository, and not a Conflict."""
+        branch = msgspec.UNSET if default_branch == "main" else default_branch
+        body = CreateRepository(
+            path, visibility, branch, msgspec.UNSET if object_format == "sha1" else object_format
+        )
+        return self._work("POST", "/repositories", Repository, body, idempotency_key)
+
+    def import_repository(
+        self,
+        path: str,
+        url: str,
+        *,
+        visibility: Visibility = "private",
+        default_branch: str | None = None,
+        filter: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> Job:
+        """A `filter` such as `blob:none` makes it partial. The job's result is an Imported.
+
+        For local sources and other clusters, see `millpond.tools.importing`.
+        """
+        branch = msgspec.UNSET if default_branch is None else default_branch
+        body = CreateRepository(path, visibility, branch, import_url=url, filter=filter)
+        return self._calls.begin("POST", "/repositories", Job, body, idempotency_key)
+
+    def sync_repository(self, repository: int | str, *, url: str | None = None) -> Job:
+        """From its origin, or from `url`. The job's result is a Synced."""
+        return self._calls.call("POST", f"{repository_route(repository)}/sync", Job, Sync(url))
+
+    def hydrate_repository(self, repository: int | str) -> Job:
+        """The job's result is a Repository."""
+        return self._calls.call("POST", f"{repository_route(repository)}/hydrate", Job)
+
+    def get_repository(self, repository: int | str) -> Repository:
+        return self._calls.call("GET", repository_route(repository), Repository)
+
+    def list_repositories(
+        self, *, search: str = "", after: int = 0, page_size: int | None = None
+    ) -> Iterator[Repository]:
+        """By id, from the first past `after`. Pages are fetched as the iterator reaches them."""
+        return self._calls.items(
+            "/repositories", Page[Repository], page_size, search=search, cursor=str(after)
+        )
+
+    def update_repository(
+        self,
+        repository: int | str,
+        *,
+        path: str | None = None,
+        visibility: Visibility | None = None,
+        default_branch: str | None = None,
+        quota: int | msgspec.UnsetType | None = msgspec.UNSET,
+        protected_refs: Sequence[str] | None = None,
+        read_only: bool | None = None,
+    ) -> Repository:
+        """Change what is given and keep the rest. A new `path` renames it. `quota=None` lifts the quota."""
+        if isinstance(protected_refs, str):
+            raise InvalidRequest(f"protected_refs is a list of patterns, such as ['{protected_refs}']")
+        patterns = None if protected_refs is None else list(protected_refs)
+        body = UpdateRepository(path, visibility, default_branch, quota, patterns, read_only)
+        return self._work("PATCH", repository_route(repository), Repository, body)
+
+    def fork_repository(
+        self,
+        repository: int | str,
+        path: str,
+        *,
+        visibility: Visibility | None = None,
+        idempotency_key: str | None = None,
+    ) -> Repository:
+        """The fork has its parent's visibility unless another is given."""
+        return self._work(
+            "POST",
+            f"{repository_route(repository)}/forks",
+            Repository,
+            ForkRepository(path, visibility),
+            idempotency_key,
+        )
+
+    def delete_repository(self, repository: int | str) -> None:
+        # Behind a proxy that decodes slashes, an older router would take it for a route of its parent.
+        suffix = ".git" if _LIKE_A_ROUTE.search(str(repository)) else ""
+        self._transport.call("DELETE", PREFIX + repository_route(repository) + suffix)
+
+    def list_replicas(self, repository: int | str) -> Iterator[Replica]:
+        return self._calls.items(f"{repository_route(repository)}/replicas", Page[Replica])
+
+    def get_network(self, repository: int | str) -> Members:
+        """With all of its members. Raises NotFound outside a network."""
+        route = f"{repository_route(repository)}/network?limit=1000"
+        network = self._calls.call("GET", route, Members)
+        while network.next is not None:
+            page = self._calls.call("GET", f"{route}&cursor={network.next}", Members)
+            network = msgspec.structs.replace(page, items=network.items + page.items)
+        return network
+
+    def join_network(
+        self, repository: int | str, member: int | str, *, role: Role = "read-only"
+    ) -> Repository:
+        """`member` is any repository of the network to join."""
+        return self._work(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        )
+
+    def start_joining_network(
+        self, repository: int | str, member: int | str, *, role: Role = "read-only"
+    ) -> Repository | Job:
+        """Like `join_network`, but where the repository has to move first, it returns that job."""
+        return self._calls.begin(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        )
+
+    def set_role(self, repository: int | str, role: Role) -> Repository:
+        return self._work(
+            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(None, role)
+        )
+
+    def leave_network(self, repository: int | str) -> Repository:
+        """The repository gets its own copy of the objects that it borrowed."""
+        return self._work("DELETE", f"{repository_route(repository)}/network", Repository)
+
+    def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
+        """`prune` drops unreachable objects now, with no grace period."""
+        return self._work("POST", f"{repository_route(repository)}/optimize", Optimized, Optimize(prune))
+
+    def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
+        """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
+        if isinstance(storages, str):
+            raise InvalidRequest(f"storages is a list of names, such as ['{storages}']")
+        return self._calls.call(
+            "POST", f"{repository_route(repository)}/move", Job, Move(list(storages), detach)
+        )
+
+    def verify_repository(self, repository: int | str) -> Job:
+        """The job's result is a Verified."""
+        return self._calls.call("POST", f"{repository_route(repository)}/verify", Job)
+
+    def feed(self, repository: int | str) -> Feed:
+        """Its events and webhooks."""
+        return Feed(self._calls, repository)
+
+    def list_storages(self) -> Iterator[Storage]:
+        return self._calls.items("/storages", Page[Storage])
+
+    def drain_storage(self, name: str) -> Job:
+        """The job's result is a Moved."""
+        return self._calls.call("POST", f"{_storage_route(name)}/drain", Job)
+
+    def undrain_storage(self, name: str) -> Storage:
+        return self._calls.call("POST", f"{_storage_route(name)}/undrain", Storage)
+
+    def remove_storage(self, name: str) -> None:
+        self._transport.call("DELETE", PREFIX + _storage_route(name))
+
+    def plan_rebalance(self) -> Plan:
+        """What `rebalance` would do."""
+        return self._work("POST", "/rebalance", Plan, Rebalance(dry_run=True))
+
+    def rebalance(self) -> Job:
+        """The job's result is a Moved."""
+        return self._calls.call("POST", "/rebalance", Job, Rebalance())
+
+    def list_jobs(self, *, page_size: int | None = None) -> Iterator[Job]:
+        """Newest first."""
+        return self._calls.items("/jobs", Page[Job], page_size)
+
+    def get_job(self, job: Job | int) -> Job:
+        return self._calls.call("GET", _job_route(job), Job)
+
+    def cancel_job(self, job: Job | int) -> Job:
+        return self._calls.call("POST", f"{_job_route(job)}/cancel", Job)
+
+    def wait_for_job(self, job: Job | int, on_progress: Callable[[Job], object] | None = None) -> Job:
+        """Return the job once it is done, or raise its error. `on_progress` gets each look at it.
+
+        The router may be away for as long as the client's timeout.
+        """
+        job, pause = job if isinstance(job, Job) else self._poll(job), _FIRST_POLL
+        while True:
+            if on_progress:
+                on_progress(job)
+            if job.state == "done":
+                return job
+            if job.state in ("failed", "cancelled"):
+                fate = "failed" if job.state == "failed" else "was cancelled"
+                raise error_from(job.error) if job.error else MillpondError(f"job {job.id} {fate}")
+            time.sleep(pause)
+            job, pause = self._poll(job.id), min(pause * 1.5, _SLOWEST_POLL)
+
+    def list_dataloss(self) -> Iterator[Dataloss]:
+        """The storage sets that have lost their majority."""
+        return self._calls.items("/dataloss", Page[Dataloss])
+
+    def accept_dataloss(self, storage_set: int, storage: str, *, confirm: bool = False) -> Job:
+        """Give up for good what `storage` lacks. Refused without `confirm`. The job's result is a Revived."""
+        return self._calls.call(
+            "POST", f"/dataloss/{storage_set:d}/accept", Job, AcceptDataloss(storage, confirm)
+        )
+
+    def recover_catalog(self) -> Recovered:
+        """For an empty database, or a difference between the catalog and the logs that is in doubt."""
+        return self._work("POST", "/recover-catalog", Recovered)
+
+    def acknowledge_restore(self) -> None:
+        """End the warning that the database has gone back in time, and revoked tokens with it."""
+        self._transport.call("POST", f"{PREFIX}/acknowledge-restore")
+
+    def get_upgrade(self) -> Upgrade:
+        return self._calls.call("GET", "/upgrade", Upgrade)
+
+    def finish_upgrade(self) -> Upgrade:
+        """Raises UpgradePending, which names the daemons that are not ready."""
+        return self._work("POST", "/upgrade/finish", Upgrade)
+
+    def create_token(
+        self,
+        repositories: Sequence[str],
+        access: Access,
+        *,
+        expires_at: datetime | None = None,
+        name: str = "",
+    ) -> NewToken:
+        """`repositories` are patterns such as `acme/*`. Only this answer has the token itself."""
+        if isinstance(repositories, str):
+            raise InvalidRequest(f"repositories is a list of patterns, such as ['{repositories}']")
+        return self._calls.call(
+            "POST", "/tokens", NewToken, CreateToken(list(repositories), access, expires_at, name)
+        )
+
+    def list_tokens(self) -> Iterator[Token]:
+        return self._calls.items("/tokens", Page[Token])
+
+    def revoke_token(self, token_id: int) -> None:
+        self._transport.call("DELETE", f"{PREFIX}/tokens/{token_id:d}")
+
+    def list_audit_records(self, *, page_size: int | None = None) -> Iterator[AuditRecord]:
+        """Newest first."""
+        return self._calls.items("/audit", Page[AuditRecord], page_size)
+
+    def identity(self) -> Identity:
+        return self._calls.call("GET", "/identity", Identity)
+
+    def capture_network(self, repository: int | str) -> Capture:
+        """Hold its files, and those of its whole network, as they are now. Release them when done.
+
+        For whole backups, see `millpond.tools.backup`.
+        """
+        return self._work("POST", f"{repository_route(repository)}/captures", Capture)
+
+    def read_captured_file(self, capture: Capture, file: File, offset: int = 0) -> Iterator[bytes]:
+        """The caller must check the digest."""
+        return self._transport.download(f"{_capture_route(capture)}{_file_route(file)}?offset={offset:d}")
+
+    def release_capture(self, capture: Capture) -> None:
+        self._transport.call("DELETE", _capture_route(capture))
+
+    def begin_intake(self, wish: BeginIntake) -> Intake:
+        """Then send the files, and install the repository. Raises Conflict if the path is taken."""
+        return self._work("POST", "/intakes", Intake, wish)
+
+    def send_file(self, intake: Intake, file: File, chunks: Iterable[bytes]) -> None:
+        self._transport.upload(PREFIX + _intake_route(intake) + _file_route(file), file.size, chunks)
+
+    def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
+        """If it succeeds, that ends the intake."""
+        return self._work("POST", f"{_intake_route(intake)}/repository", Repository, wish)
+
+    def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
+        """The job's result is an Imported."""
+        body = msgspec.structs.replace(wish, as_job=True)
+        return self._calls.call("POST", f"{_intake_route(intake)}/repository", Job, body)
+
+    def catch_up(self, intake: Intake, wish: CatchUp) -> Synced:
+        """If it succeeds, that ends the intake."""
+        return self._work("POST", f"{_intake_route(intake)}/catch-up", Synced, wish)
+
+    def release_intake(self, intake: Intake) -> None:
+        self._transport.call("DELETE", PREFIX + _intake_route(intake))
+
+    def _poll(self, id: int) -> Job:
+        deadline = time.monotonic() + self._timeout
+        while True:
+            try:
+                return self.get_job(id)
+            except Unavailable as error:
+                if time.monotonic() > deadline:
+                    raise OutcomeUnknown(f"{error}. Job {id} may still be running") from None
+            time.sleep(_SLOWEST_POLL)
+
+    def _work(
+        self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
+    ) -> T:
+        response = self._calls.begin(method, route, kind, body, key)
+        return result_of(self.wait_for_job(response), kind) if isinstance(response, Job) else response
+
+
+def _storage_route(name: str) -> str:
+    return "/storages/" + segment(name, "a storage's name")
+
+
+def _job_route(job: Job | int) -> str:
+    return "/jobs/" + segment(job.id if isinstance(job, Job) else job, "a job's id")
+
+
+def _capture_route(capture: Capture) -> str:
+    return f"{PREFIX}/captures/" + segment(capture.id, "a capture's id")
+
+
+def _intake_route(intake: Intake) -> str:
+    return "/intakes/" + segment(intake.id or "", "an open intake's id")
+
+
+def _file_route(file: File) -> str:
+    return "/files/" + segment(file.digest, "a file's digest")

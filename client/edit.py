@@ -1,0 +1,157 @@
+"""Writes to a repository from Python, with no working copy.
+
+    editor, ada = client.editor("acme/app"), person("Ada", "ada@example.com")
+    made = editor.commit("main", [write("README.md", "Hello\\n")], parent=None, message="Begin", author=ada)
+
+Names, paths and messages may be text or bytes.
+"""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+
+from millpond.client.paging import Calls, repository_route
+from millpond.cluster.api import edits
+from millpond.cluster.api.json_bytes import as_bytes, given, shown
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.rpc.edits import MergeConflict, Mode, Strategy
+
+__all__ = ["Editor", "MergeConflict", "chmod", "delete", "move", "person", "submodule", "write"]
+
+Text = str | bytes
+
+
+def person(name: Text, email: Text, date: datetime | None = None) -> edits.Contributor:
+    """A date must have a time zone."""
+    (name_text, name_bytes), (email_text, email_bytes) = _fields(name), _fields(email)
+    return edits.Contributor(name_text, email_text, date, name_bytes, email_bytes)
+
+
+def write(path: Text, content: Text, mode: Mode | None = None) -> edits.WriteFile:
+    return edits.WriteFile(*_fields(path), *_fields(content), mode)
+
+
+def submodule(path: Text, commit: str) -> edits.WriteFile:
+    return edits.WriteFile(*_fields(path), mode="submodule", commit=commit)
+
+
+def delete(path: Text) -> edits.DeletePath:
+    return edits.DeletePath(*_fields(path))
+
+
+def move(from_path: Text, path: Text) -> edits.MovePath:
+    return edits.MovePath(*_fields(path), *_fields(from_path))
+
+
+def chmod(path: Text, mode: Literal["file", "executable", "symlink"]) -> edits.ChangeMode:
+    return edits.ChangeMode(*_fields(path), mode=mode)
+
+
+class Editor:
+    """A call that is repeated with its `idempotency_key` takes effect once, and gets the same answer."""
+
+    def __init__(self, calls: Calls, repository: int | str) -> None:
+        self._calls, self._route = calls, repository_route(repository)
+
+    def update_refs(
+        self,
+        updates: Iterable[tuple[Text, str | None, str | None]],
+        *,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.RefsUpdated:
+        """Each update is a ref's full name, its expected id and its new id. None stands for no such ref."""
+        expectations = []
+        for ref, old, new in updates:
+            text, exact = _fields(ref)
+            expectations.append(edits.RefExpectation(ref=text, ref_base64=exact, old=old, new=new))
+        body = edits.UpdateRefs(expectations, _options(push_options))
+        return self._calls.patiently("POST", f"{self._route}/refs", edits.RefsUpdated, body, idempotency_key)
+
+    def commit(
+        self,
+        branch: Text,
+        changes: Iterable[edits.Change],
+        *,
+        parent: str | None,
+        message: Text,
+        author: edits.Contributor,
+        committer: edits.Contributor | None = None,
+        new_branch: bool = False,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.CommitCreated:
+        """The branch must be at `parent`, or with `new_branch` must not exist."""
+        (branch_text, branch_bytes), (message_text, message_bytes) = _fields(branch), _fields(message)
+        body = edits.CreateCommit(
+            branch=branch_text,
+            branch_base64=branch_bytes,
+            parent=parent,
+            new_branch=new_branch,
+            message=message_text,
+            message_base64=message_bytes,
+            author=author,
+            committer=committer,
+            changes=list(changes),
+            push_options=_options(push_options),
+        )
+        route = f"{self._route}/commits"
+        return self._calls.patiently("POST", route, edits.CommitCreated, body, idempotency_key)
+
+    def merge(
+        self,
+        branch: Text,
+        revision: Text,
+        *,
+        source_repository: int | str | None = None,
+        expected_tip: str | None = None,
+        strategy: Strategy = "fast-forward",
+        message: Text | None = None,
+        author: edits.Contributor | None = None,
+        committer: edits.Contributor | None = None,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.MergeMade:
+        """Merge `revision` into `branch`, or raise a MergeConflict that has the `paths`."""
+        (branch_text, branch_bytes), (revision_text, revision_bytes) = _fields(branch), _fields(revision)
+        message_text, message_bytes = (None, None) if message is None else _fields(message)
+        body = edits.CreateMerge(
+            branch=branch_text,
+            branch_base64=branch_bytes,
+            revision=revision_text,
+            revision_base64=revision_bytes,
+            source_repository=source_repository,
+            expected_tip=expected_tip,
+            strategy=strategy,
+            message=message_text,
+            message_base64=message_bytes,
+            author=author,
+            committer=committer,
+            push_options=_options(push_options),
+        )
+        route, errors = f"{self._route}/merges", {MergeConflict.code: self._conflict}
+        return self._calls.patiently("POST", route, edits.MergeMade, body, idempotency_key, errors)
+
+    def _conflict(self, response: bytes) -> MergeConflict:
+        refused = self._calls.decode(response, edits.MergeRefused)
+        paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
+        return MergeConflict(refused.error.message, paths, refused.truncated)
+
+
+def _options(options: Iterable[str]) -> tuple[str, ...]:
+    """A lone text would otherwise be sent letter by letter."""
+    return (options,) if isinstance(options, str) else tuple(options)
+
+
+def _fields(value: Text) -> tuple[str | None, bytes | None]:
+    """`x` and `x_base64`, of which only one is sent."""
+    try:
+        data = as_bytes(value)
+    except UnicodeEncodeError as error:
+        raise InvalidRequest(f"{error.object[:80]!a} is not UTF-8") from None
+    text, exact = shown(data)
+    # JSON spends six bytes on a control character, so a binary file could outgrow the limit on a body.
+    is_binary = exact is not None or len(msgspec.json.encode(text)) > 2 * len(data) + 2
+    return (None, data) if is_binary else (text, None)

@@ -1,0 +1,1 @@
+"""The types, headers and names of the public HTTP API, which the router and the client share."""

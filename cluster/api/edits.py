@@ -1,0 +1,133 @@
+"""The JSON bodies of ref transactions, commits and merges. The router and the Python client both use them.
+
+A field `x_base64` stands in for `x` where the bytes are not UTF-8.
+"""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from millpond.cluster.api.models import Request, Response
+from millpond.cluster.errors import ErrorDetail
+from millpond.cluster.rpc.edits import MergeResult, Mode, Strategy
+
+MAX_ITEMS = 10_000
+
+
+class RefExpectation(Request, frozen=True, kw_only=True):
+    ref: str | None = None
+    """Its full name."""
+    ref_base64: bytes | None = None
+    old: str | None
+    """Null if it must not exist."""
+    new: str | None
+    """Null deletes it. The same as `old` only verifies it."""
+
+
+class UpdateRefs(Request, frozen=True):
+    updates: Annotated[list[RefExpectation], Meta(min_length=1, max_length=MAX_ITEMS)]
+    push_options: tuple[str, ...] = ()
+
+
+class RefsUpdated(Response, frozen=True):
+    changed: int
+    """How many refs were made, moved or deleted."""
+
+
+class Contributor(Request, frozen=True):
+    name: str | None = None
+    email: str | None = None
+    date: Annotated[datetime, Meta(tz=True)] | None = None
+    """By default now, in UTC."""
+    name_base64: bytes | None = None
+    email_base64: bytes | None = None
+
+
+class PathChange(Request, frozen=True, tag_field="action"):
+    path: str | None = None
+    path_base64: bytes | None = None
+
+
+class WriteFile(PathChange, frozen=True, tag="write"):
+    content: str | None = None
+    content_base64: bytes | None = None
+    mode: Mode | None = None
+    """By default the mode that it has, or `file`."""
+    commit: str | None = None
+    """In place of content, for a submodule."""
+
+
+class DeletePath(PathChange, frozen=True, tag="delete"):
+    """A file, or a folder with all that is in it."""
+
+
+class MovePath(PathChange, frozen=True, tag="move"):
+    from_path: str | None = None
+    from_path_base64: bytes | None = None
+
+
+class ChangeMode(PathChange, frozen=True, kw_only=True, tag="chmod"):
+    mode: Literal["file", "executable", "symlink"]
+
+
+Change = WriteFile | DeletePath | MovePath | ChangeMode
+
+
+class CreateCommit(Request, frozen=True, kw_only=True):
+    branch: str | None = None
+    branch_base64: bytes | None = None
+    parent: str | None
+    """Where the branch must be. Null for a first commit, whose branch must not exist."""
+    new_branch: bool = False
+    """The branch must not exist, and starts from `parent`."""
+    message: str | None = None
+    message_base64: bytes | None = None
+    author: Contributor
+    committer: Contributor | None = None
+    changes: Annotated[list[Change], Meta(min_length=1, max_length=MAX_ITEMS)]
+    push_options: tuple[str, ...] = ()
+
+
+class CommitCreated(Response, frozen=True):
+    commit: str
+    tree: str
+
+
+class CreateMerge(Request, frozen=True, kw_only=True):
+    branch: str | None = None
+    branch_base64: bytes | None = None
+    revision: str | None = None
+    revision_base64: bytes | None = None
+    source_repository: int | str | None = None
+    """The member of the network that has `revision`, by id or path. By default this one."""
+    expected_tip: str | None = None
+    strategy: Strategy = "fast-forward"
+    message: str | None = None
+    message_base64: bytes | None = None
+    author: Contributor | None = None
+    """Required unless the strategy is `fast-forward-only`."""
+    committer: Contributor | None = None
+    push_options: tuple[str, ...] = ()
+
+
+class MergeMade(Response, frozen=True):
+    result: MergeResult
+    old: str
+    new: str
+    """The branch's tip afterwards."""
+    merged: str
+    """The commit that the revision named."""
+
+
+class ConflictingPath(Response, frozen=True):
+    path: str
+    path_base64: bytes | None = None
+
+
+class MergeRefused(Response, frozen=True):
+    """The body of the error `merge_conflict`."""
+
+    error: ErrorDetail
+    conflicts: list[ConflictingPath]
+    truncated: bool

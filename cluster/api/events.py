@@ -1,0 +1,85 @@
+"""The JSON bodies of the routes for events and webhooks."""
+
+from datetime import datetime
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+import msgspec
+from msgspec import Meta
+
+from millpond.cluster.api.models import Request, Response
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.git.remotes import parse_url
+
+
+class Event(Response, frozen=True):
+    """One ref's change."""
+
+    id: str
+    """No other event of the cluster has it. It is also the cursor for the events after it."""
+    repository_id: int
+    repository: str
+    """Its path now."""
+    ref: str
+    ref_base64: bytes | None
+    old: str | None
+    """Null if the ref was created."""
+    new: str | None
+    """Null if the ref was deleted."""
+    actor: str
+    """`admin`, or `token` and its id."""
+    push_options: list[str]
+    push_options_base64: list[bytes] | None
+    generation: int
+    """The repository's. Refs that changed together have the same."""
+    at: datetime
+
+
+class Events(Response, frozen=True):
+    items: list[Event]
+    next: str | None
+    """Null if there is no more for now."""
+    cursor: str
+    """From where to go on, now or later."""
+
+
+class CreateWebhook(Request, frozen=True):
+    url: str
+    secret: Annotated[str, Meta(min_length=16, max_length=200)] | None = None
+    """By default one is made."""
+    cursor: str | None = None
+    """Deliver the events after this one. By default, those from now on."""
+
+    def for_the_record(self) -> Self:
+        return msgspec.structs.replace(self, url=shown_url(self.url), secret=None)
+
+
+class Webhook(Response, frozen=True):
+    id: int
+    url: str
+    """Only up to its host, since many receivers keep a secret in the rest."""
+    created_at: datetime
+    cursor: str
+    """That of the last event that was taken."""
+    delivered_at: datetime | None
+    failures: int
+    """Tries in a row that have failed."""
+    last_error: str | None
+    retry_at: datetime | None
+    gaps: int
+    """How often events expired before it took them, or a revival undid some that it had taken."""
+
+
+class NewWebhook(Webhook, frozen=True):
+    secret: str
+
+    def __repr__(self) -> str:
+        return f"NewWebhook(id={self.id}, secret=...)"
+
+
+def shown_url(url: str) -> str:
+    try:
+        parts = urlsplit(parse_url(url.partition("?")[0], "url").url)
+    except InvalidRequest:
+        return "(not a valid URL)"
+    return f"{parts.scheme}://{parts.netloc}/..."

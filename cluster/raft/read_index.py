@@ -1,0 +1,72 @@
+"""A member's own read barriers. Those that begin in the same step share a ticket."""
+
+import math
+from dataclasses import dataclass
+from random import Random
+
+from millpond.cluster.raft.settings import Timing
+
+
+@dataclass(frozen=True)
+class ReadEnded:
+    ticket: int
+    passed: bool
+
+
+@dataclass
+class _Barrier:
+    until: float
+    index: int | None = None
+
+
+class ReadBarriers:
+    def __init__(self, timing: Timing, random: Random) -> None:
+        self._timing = timing
+        # An answer meant for this member before it restarted must fit no ticket.
+        self._ticket = random.getrandbits(62)
+        self._ticket_is_open = False
+        self._barriers: dict[int, _Barrier] = {}
+        self._asked: tuple[int, int] | None = None
+        self._ask_again_at = math.inf
+
+    @property
+    def due(self) -> float:
+        for oldest in self._barriers.values():
+            return min(oldest.until, self._ask_again_at)
+        return math.inf
+
+    def begin(self, now: float) -> int:
+        if not self._ticket_is_open:
+            self._ticket_is_open = True
+            self._ticket += 1
+            self._barriers[self._ticket] = _Barrier(now + self._timing.read_timeout)
+        return self._ticket
+
+    def question(self, term: int, leader_known: bool, now: float) -> int | None:
+        """The ticket to ask the leader about now, if any. Its answer serves the earlier ones too."""
+        self._ticket_is_open = False
+        newest = self._barriers.get(self._ticket)
+        if newest is None or newest.index is not None or not leader_known:
+            self._asked, self._ask_again_at = None, math.inf
+            return None
+        if self._asked == (term, self._ticket) and now < self._ask_again_at:
+            return None
+        self._asked, self._ask_again_at = (term, self._ticket), now + self._timing.heartbeat
+        return self._ticket
+
+    def answer(self, ticket: int, index: int) -> None:
+        if ticket not in self._barriers:
+            return
+        for earlier, barrier in self._barriers.items():
+            if earlier <= ticket and barrier.index is None:
+                barrier.index = index
+
+    def take_ended(self, applied: int, now: float) -> list[ReadEnded]:
+        ended = []
+        for ticket, barrier in self._barriers.items():
+            passed = barrier.index is not None and barrier.index <= applied
+            if passed or now >= barrier.until:
+                ended.append(ReadEnded(ticket, passed))
+        for read in ended:
+            del self._barriers[read.ticket]
+        return ended

@@ -1,0 +1,72 @@
+"""Every call between daemons, with the types of its message and its answer.
+
+A `Call` sends one message and gets one back. A `Stream` sends its message in a header, and has raw bytes
+as the body of the request, of the answer, or of both.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from millpond.cluster.rpc import imports
+from millpond.cluster.rpc import messages as m
+
+Q = TypeVar("Q", bound=m.Message)
+A = TypeVar("A", bound=m.Message)
+
+
+@dataclass(frozen=True)
+class Call(Generic[Q, A]):
+    path: str
+    question: type[Q]
+    answer: type[A]
+
+
+@dataclass(frozen=True)
+class Stream(Generic[Q]):
+    path: str
+    question: type[Q]
+
+
+# From nodes to routers.
+ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
+
+# From routers to nodes.
+STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus)
+TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
+OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
+DESCRIBE = Call("/v1/describe", m.Describe, m.Summaries)
+DESCRIBE_ONE = Call("/v1/describe-one", m.ReplicaQuery, m.Summaries)
+NETWORK = Call("/v1/network", m.ReplicaQuery, m.Members)
+OPTIMIZE = Call("/v1/optimize", m.Optimize, m.Optimized)
+REPLICA = Call("/v1/replica", m.ReplicaQuery, m.ReplicaStatus)
+INVENTORY = Call("/v1/inventory", m.InventoryRequest, m.Inventory)
+VERIFY = Call("/v1/verify", m.ReplicaQuery, m.Verification)
+TRANSFER_LEADERSHIP = Call("/v1/hand-over", m.TransferLeadership, m.Nothing)
+MOVE_STEP = Call("/v1/move/step", m.StepRequest, m.MoveState)
+COPY = Call("/v1/move/copy", m.CopyRequest, m.Copied)
+RECEIVE = Call("/v1/move/receive", m.CopyRequest, m.Nothing)
+HAS_FILES = Call("/v1/move/holds", m.Describe, m.Nothing)
+PRESERVE = Call("/v1/move/preserve", m.Describe, m.Nothing)
+SALVAGE = Call("/v1/salvage", m.SetMessage, m.Nothing)
+CAPTURE = Call("/v1/capture", m.ReplicaQuery, m.Captured)
+CAPTURED_FILE = Stream("/v1/capture/file", m.LeasedFileRequest)
+BEGIN_INTAKE = Call("/v1/intake", m.BeginIntake, m.IntakeBegun)
+INTAKE_FILE = Stream("/v1/intake/file", m.LeasedFileRequest)
+RELEASE = Call("/v1/release", m.LeaseRequest, m.Nothing)
+DOWNLOAD = Call("/v1/import/download", imports.Download, imports.OperationProgress)
+CATCH_UP = Call("/v1/import/catch-up", imports.CatchUp, imports.OperationProgress)
+SYNC = Call("/v1/import/sync", imports.Sync, imports.OperationProgress)
+HYDRATE = Call("/v1/import/hydrate", imports.Hydrate, imports.OperationProgress)
+# The bodies of these three are those of Git's smart HTTP protocol, already inflated.
+ADVERTISE = Stream("/v1/git/advertise", m.Advertise)
+UPLOAD_PACK = Stream("/v1/git/upload-pack", m.GitRequest)
+RECEIVE_PACK = Stream("/v1/git/receive-pack", m.GitRequest)
+
+# From node to node.
+STAGE = Call("/v1/stage", m.StageFiles, m.Nothing)
+FILE = Stream("/v1/file", m.FileRequest)
+MANIFEST = Call("/v1/manifest", m.ManifestRequest, m.Manifest)
+CLEAN_UP = Call("/v1/tidy", m.ReplicaQuery, m.CleanedUp)
+EXPORT = Call("/v1/move/export", m.ExportRequest, m.Export)
+LOAD = Call("/v1/load", imports.LoadRequest, m.Nothing)
+FLUSH = Call("/v1/flush", m.FlushRequest, m.Flushed)

@@ -1,0 +1,1 @@
+"""What every daemon needs to run: startup, logs, threads, and plain HTTP in both directions."""

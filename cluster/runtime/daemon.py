@@ -1,0 +1,158 @@
+"""What running as a daemon takes: logs, a listening socket, background tasks and a clean stop."""
+
+import asyncio
+import errno
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+from collections.abc import Callable, Coroutine, Iterable
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Any
+
+import structlog
+import uvloop
+from aiohttp.http import HttpProcessingError
+from structlog.typing import EventDict, Processor
+
+from millpond.cluster.config.settings import Address
+from millpond.cluster.errors import StartupError
+from millpond.cluster.redaction import redacted
+from millpond.cluster.runtime import request_ids
+
+log = structlog.get_logger()
+
+
+def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextManager[object]]) -> None:
+    """Keep a service open until SIGINT or SIGTERM."""
+
+    async def main() -> None:
+        this = asyncio.current_task()
+        assert this is not None
+        stop, started = asyncio.Event(), False
+
+        def on_signal() -> None:
+            if not started and not stop.is_set():
+                this.cancel()
+            stop.set()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, on_signal)
+        async with service():
+            started = True
+            _collect_garbage_rarely()
+            log.info("started")
+            await stop.wait()
+            log.info("stopping")
+
+    _configure_logs(name, log_format)
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
+    os.umask(0o077)
+    with suppress(asyncio.CancelledError):
+        uvloop.run(main())
+
+
+def _collect_garbage_rarely() -> None:
+    """A full collection stops every request. What is loaded at the start is left out of it."""
+    gc.freeze()
+    gc.set_threshold(10_000, 10, 10)
+    gc.enable()
+
+
+def _configure_logs(name: str, log_format: str) -> None:
+    # Neither prints local variables, which may hold secrets.
+    renderers: list[Processor] = (
+        [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+        if log_format == "json"
+        else [
+            structlog.dev.ConsoleRenderer(
+                colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
+            )
+        ]
+    )
+
+    renderers.append(lambda _logger, _level, line: redacted(str(line)))
+
+    def add_daemon(_logger: object, _level: str, event: EventDict) -> EventDict:
+        return {**event, "daemon": name}
+
+    stamps: list[Processor] = [
+        add_daemon,
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso"),
+    ]
+    structlog.configure(
+        processors=[request_ids.add_to_log, *stamps, *renderers],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        cache_logger_on_first_use=True,
+    )
+    # What libraries log comes in the same form.
+    handler = logging.StreamHandler()
+    handler.addFilter(_without_the_request)
+    finish = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, *renderers]
+    handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=finish, foreign_pre_chain=stamps))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+
+
+def _without_the_request(record: logging.LogRecord) -> bool:
+    """aiohttp quotes the line that it cannot parse, and that may be the one with the credentials."""
+    if record.exc_info and isinstance(error := record.exc_info[1], HttpProcessingError):
+        record.msg, record.args = f"{record.getMessage()}: malformed HTTP ({type(error).__name__})", ()
+        record.exc_info = None
+    return True
+
+
+def listen(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server((address.host, address.port), family=family, backlog=1024)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise StartupError(f"cannot listen on {address}: port {address.port} is in use") from None
+        cause = (error.strerror or str(error)).partition(" (")[0]
+        raise StartupError(f"cannot listen on {address}: {cause}") from None
+
+
+async def together(work: Iterable[Coroutine[Any, Any, object]]) -> None:
+    """The first error stops the rest, and is raised as it is."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for piece in work:
+                tasks.create_task(piece)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
+class Background:
+    """Tasks that nobody awaits. A failure is logged, and none outlives its owner."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._closed = False
+
+    def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._ended)
+        if self._closed:
+            # A request may outlive the owner, whose successor has the same files by now.
+            task.cancel()
+        return task
+
+    def _ended(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("background task failed", exc_info=error)
+
+    async def close(self) -> None:
+        self._closed = True
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks)

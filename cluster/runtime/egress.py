@@ -1,0 +1,19 @@
+"""What calls to servers outside the cluster have in common."""
+
+import base64
+import urllib.request
+from urllib.parse import urlsplit
+
+from millpond.cluster.config.settings import is_loopback
+
+
+def basic_authorization(credentials: bytes | None) -> dict[str, str]:
+    return {"Authorization": "Basic " + base64.b64encode(credentials).decode()} if credentials else {}
+
+
+def proxy_for(url: str) -> str | None:
+    """From the environment. aiohttp's `trust_env` would also give the server what ~/.netrc has for it."""
+    parts = urlsplit(url)
+    if is_loopback(parts.hostname or "") or urllib.request.proxy_bypass(parts.netloc):
+        return None
+    return urllib.request.getproxies().get(parts.scheme)

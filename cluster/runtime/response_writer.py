@@ -1,0 +1,93 @@
+"""Sends the body of a long answer with as few copies as can be, since copying is most of a clone's cost.
+
+aiohttp would copy each chunk to frame it, and uvloop has no sendfile.
+"""
+
+import asyncio
+import os
+import socket
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from aiohttp import web
+
+from millpond.cluster.runtime.threads import blocking
+
+_COPIED_AT_A_TIME = 512 * 1024
+
+
+class FileRange(NamedTuple):
+    """Of an open file."""
+
+    descriptor: int
+    offset: int
+    size: int
+
+
+class ResponseWriter:
+    """The answer begins with the first write. `patience` is for a receiver that takes nothing."""
+
+    def __init__(
+        self, request: web.Request, response: web.StreamResponse, timeout: float | None = None
+    ) -> None:
+        self._request, self._response, self._timeout = request, response, timeout
+
+    async def write(self, pieces: Sequence[bytes | memoryview]) -> None:
+        if size := sum(map(len, pieces)):
+            opening, closing = await self._frame(size)
+            self._transport.writelines([opening, *pieces, closing])
+            if self._request.protocol.writing_paused:
+                async with asyncio.timeout(self._timeout):
+                    await self._request.writer.drain()
+
+    async def send_file(self, file_range: FileRange) -> None:
+        descriptor, at, end = file_range.descriptor, file_range.offset, file_range.offset + file_range.size
+        if self._transport.get_extra_info("sslcontext") is not None:
+            for start in range(at, end, _COPIED_AT_A_TIME):
+                await self.write(
+                    [await blocking(os.pread, descriptor, min(_COPIED_AT_A_TIME, end - start), start)]
+                )
+        elif at < end:
+            opening, closing = await self._frame(file_range.size)
+            self._transport.write(opening)
+            # The loop lets nobody else watch a transport's own descriptor.
+            with socket.socket(fileno=os.dup(self._transport.get_extra_info("socket").fileno())) as own:
+                while at < end:
+                    await self._until_writable(own)
+                    if not self._transport.get_write_buffer_size():
+                        # In a thread, because the file may have to come from the disk.
+                        at += await blocking(_send_some, own, FileRange(descriptor, at, end - at))
+            self._transport.write(closing)
+
+    @property
+    def _transport(self) -> asyncio.Transport:
+        transport = self._request.transport
+        if transport is None or transport.is_closing():
+            raise ConnectionResetError("the connection has closed")
+        return transport
+
+    async def _frame(self, size: int) -> tuple[bytes, bytes]:
+        if not self._response.prepared:
+            await self._response.prepare(self._request)
+            self._request.writer.send_headers()
+        is_chunked = self._response.headers.get("Transfer-Encoding") == "chunked"
+        return (b"%x\r\n" % size, b"\r\n") if is_chunked else (b"", b"")
+
+    async def _until_writable(self, connection: socket.socket) -> None:
+        loop, ready = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_writer(connection.fileno(), ready.set)
+        try:
+            async with asyncio.timeout(self._timeout):
+                await ready.wait()
+        finally:
+            loop.remove_writer(connection.fileno())
+
+
+def _send_some(connection: socket.socket, file_range: FileRange) -> int:
+    try:
+        sent = os.sendfile(connection.fileno(), *file_range)
+    except BlockingIOError:
+        return 0
+    if not sent:
+        raise ConnectionAbortedError("the file has become shorter")
+    return sent

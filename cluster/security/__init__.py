@@ -1,0 +1,1 @@
+"""The cluster secret, TLS, and the encryption of stored credentials."""

@@ -1,0 +1,121 @@
+"""The repositories and pools of one storage set, and a change to one of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import NotFound
+from millpond.cluster.state.name_checksum import name_checksum
+from millpond.cluster.state.records import File, Membership, Repository
+
+
+@dataclass(frozen=True)
+class Change:
+    before: Repository | None
+    after: Repository | None
+    refs: File | None = None
+    """The ref transaction that leads from one to the other."""
+
+    @classmethod
+    def of(cls, before: Repository, *, refs: File | None = None, **fields: object) -> "Change":
+        after = replace(before, generation=before.generation + 1, **fields)
+        return cls(before, after.normalized(), refs)
+
+    @property
+    def repository_id(self) -> int:
+        record = self.after or self.before
+        assert record is not None
+        return record.id
+
+
+class PreconditionFailed(Exception):
+    """What a command was checked against no longer holds. The leader must check it again."""
+
+
+def check_precondition(condition: object) -> None:
+    if not condition:
+        raise PreconditionFailed
+
+
+class RepositoryTable:
+    def __init__(self, records: Iterable[Repository] = ()) -> None:
+        self.records: dict[int, Repository] = {}
+        self.members: dict[int, set[int]] = {}
+        """By pool id."""
+        self.names_checksum = 0
+        for record in records:
+            self.commit(Change(None, record))
+
+    def repository(self, repository_id: int) -> Repository:
+        record = self.records.get(repository_id)
+        if record is None or record.is_pool:
+            raise NotFound(f"repository {repository_id} does not exist")
+        return record
+
+    def pool(self, pool_id: int) -> Repository:
+        record = self.records.get(pool_id)
+        if record is None or not record.is_pool:
+            raise NotFound(f"network {pool_id} does not exist")
+        return record
+
+    def pool_of(self, record: Repository) -> Repository | None:
+        return self.records[record.network.pool_id] if record.network else None
+
+    def room_in(self, record: Repository) -> int | None:
+        """What its quota leaves. A pool counts against its feeders, or feeding would lift the quota."""
+        if not record.quota:
+            return None
+        pool = self.pool_of(record) if record.contributes_to_pool else None
+        counted = [record, *([pool] if pool else [])]
+        # Any reader can have blobs loaded, and that must not stop the owner's pushes.
+        imported = (file.size for each in counted for pack in each.imported for file in pack.files.values())
+        return record.quota - sum(each.size for each in counted) + sum(imported)
+
+    def placement_group_of(self, repository_id: int) -> list[Repository]:
+        """What must stay together with it: its pool and then every member, or just itself."""
+        record = self.records.get(repository_id) or self.repository(repository_id)
+        pool = self.pool_of(record) or record
+        return [pool, *(self.records[n] for n in sorted(self.members.get(pool.id, ())))]
+
+    def latest_membership(self, record: Repository) -> Membership | None:
+        """New objects and refs may lean on anything that the pool holds by now."""
+        pool = self.pool_of(record)
+        return replace(record.network, pool_generation=pool.generation) if pool and record.network else None
+
+    def commit(self, change: Change) -> None:
+        before, after = change.before, change.after
+        if not (before and after and (before.epoch, before.path) == (after.epoch, after.path)):
+            self.names_checksum ^= name_checksum(before) ^ name_checksum(after)
+        if before and before.network:
+            members = self.members[before.network.pool_id]
+            members.remove(before.id)
+            if not members:
+                del self.members[before.network.pool_id]
+        if after is None:
+            del self.records[change.repository_id]
+            return
+        self.records[after.id] = after
+        if after.network:
+            self.members.setdefault(after.network.pool_id, set()).add(after.id)
+
+    def validate(self) -> None:
+        """Assert what must hold between any two entries."""
+        rebuilt = RepositoryTable(self.records.values())
+        assert (self.members, self.names_checksum) == (rebuilt.members, rebuilt.names_checksum)
+        assert self.members.keys() == {record.id for record in self.records.values() if record.is_pool}
+        for record in self.records.values():
+            assert len({pack.name for pack in record.packs}) == len(record.packs)
+            assert sum(pack.bitmap is not None for pack in record.packs) <= (0 if record.network else 1)
+            assert not (record.network and record.commit_graph)
+            assert not (record.is_pool and record.pruned_at)
+            assert max(record.pruned_at, record.configured_at) <= record.generation
+            assert record.origin or not record.imported
+            if record.network:
+                pool = self.records[record.network.pool_id]
+                assert (pool.origin is None) == (record.origin is None)
+                assert (pool.visibility, record.visibility) != ("private", "public")
+                assert not record.is_pool
+                assert pool.object_format == record.object_format
+                assert pool.epoch == record.network.pool_epoch
+                assert pool.generation >= record.network.pool_generation

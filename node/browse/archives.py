@@ -1,0 +1,137 @@
+"""Large files and archives. They take the slots of a clone, and its cache, so a slow client holds no git."""
+
+import hashlib
+import os
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import dataclass
+from functools import partial
+
+import msgspec
+import structlog
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.rpc import browse
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.response_writer import FileRange
+from millpond.node.browse import limits
+from millpond.node.browse.snapshot import (
+    LITERAL_PATHS,
+    MissingBlobs,
+    RepositorySnapshot,
+    SnapshotReader,
+    pathspec,
+)
+from millpond.node.browse.worker_protocol import is_absent
+from millpond.node.git import promisor
+from millpond.node.git.command import Git
+from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.reads.upload_pack import Transfer
+
+log = structlog.get_logger()
+
+_HELD_BACK = 1024 * 1024
+# Git streams a larger file. A smaller one it holds in memory, and for a zip a compressed copy too.
+_ARCHIVING = LITERAL_PATHS | {"GIT_CONFIG_PARAMETERS": "'core.bigFileThreshold=128m'"}
+
+
+async def archivable(request: browse.FindPathRequest, snapshot: RepositorySnapshot) -> browse.Archivable:
+    found = await snapshot.find(request.revision, request.path, kind="commit")
+    commit = snapshot.commit_in(found, request.revision)
+    snapshot.entry_in(found, request.revision, request.path)
+    facts = await snapshot.commit(commit)
+    source = facts.tree if facts.committer.time is None else commit
+    tags = hashlib.sha256(hex(snapshot.version.refs.tags_checksum).encode()).digest()
+    return browse.Archivable(commit, source, tags)
+
+
+@dataclass(frozen=True)
+class Archives:
+    reader: SnapshotReader
+    cache: PackCache
+
+    def blob(self, request: browse.ReadBlobRequest) -> Transfer:
+        command = ("cat-file", "blob", request.oid.decode())
+        require = partial(_require_blob, request.oid)
+        return Transfer(self._answer(request.route, self.reader.context.git, command, require))
+
+    def archive(self, request: browse.ArchiveRequest) -> Transfer:
+        command = (
+            "archive",
+            f"--format={request.format}",
+            f"--prefix={os.fsdecode(request.prefix)}",
+            request.source.decode(),
+            *pathspec(request.path),
+        )
+        require = partial(_require_files, request.source, request.path)
+        git = self.reader.context.git.limited(limits.MEMORY)
+        return Transfer(self._answer(request.route, git, command, require, _ARCHIVING))
+
+    async def _answer(
+        self,
+        route: GitRequest,
+        git: Git,
+        command: Sequence[str],
+        require: Callable[[RepositorySnapshot], Awaitable[None]],
+        env: Mapping[str, str] | None = None,
+    ) -> AsyncGenerator[bytes | FileRange, None]:
+        context = self.reader.context
+
+        async def run() -> AsyncGenerator[bytes, None]:
+            await self.reader.read(require, route)
+            async with context.admissions.packs.slot(route):
+                version = await context.route_check.for_read(route)
+                async with (
+                    context.views.shared(version, tags=True) as view,
+                    git.stream(view, *command, env=env) as output,
+                ):
+                    with self.reader.explaining(version):
+                        async for chunk in _watched(output, self.reader.timeout, route):
+                            yield chunk
+
+        async with context.admissions.fetches.slot(route):
+            record = (await context.route_check.for_read(route)).record
+            digest = hashlib.sha256(msgspec.msgpack.encode(list(map(os.fsencode, command)))).digest()
+            key = Key(route.set_id, record.id, record.epoch, record.generation, b"download " + digest)
+            async with aclosing(self.cache.answer(key, run)) as pieces:
+                async for piece in pieces:
+                    yield piece
+
+
+async def _watched(output: AsyncIterator[bytes], timeout: float, route: GitRequest) -> AsyncIterator[bytes]:
+    async def following() -> bytes:
+        # A few small trees can keep git busy for ever, with nothing to write.
+        async with limits.within(timeout):
+            return await anext(output, b"")
+
+    # Until a byte has gone out, the client can be told of a failure, or another replica take over.
+    start = bytearray()
+    while len(start) < _HELD_BACK and (chunk := await following()):
+        start += chunk
+    yield bytes(start)
+    try:
+        while chunk := await following():
+            yield chunk
+    except MillpondError as error:
+        log.warning("a download broke off", repository=route.path, cause=str(error))
+        raise
+
+
+async def _require_blob(oid: bytes, snapshot: RepositorySnapshot) -> None:
+    await snapshot.find(oid)
+
+
+async def _require_files(source: bytes, path: bytes, snapshot: RepositorySnapshot) -> None:
+    """All that git will read: the files, and the attributes of the folders above them."""
+    entry = snapshot.entry_in(await snapshot.find(source, path), source, path)
+    if snapshot.version.record.origin is None:
+        return
+    absent, entries, names = promisor.Ids(), [entry], path.split(b"/") if path else []
+    if entry.mode == "folder":
+        absent = await promisor.absent_below(snapshot.git, snapshot.view, entry.oid + b"\n")
+    for depth in range(len(names)):
+        if attributes := (await snapshot.find(source, b"/".join([*names[:depth], b".gitattributes"]))).entry:
+            entries.append(attributes)
+    absent.add(each.oid for each in entries if is_absent(each))
+    if absent:
+        raise MissingBlobs(absent)

@@ -1,0 +1,127 @@
+"""What a node asks of a worker, and how the worker finds the answer."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal
+
+import msgspec
+from msgspec.structs import replace
+
+from millpond.cluster.rpc.browse import Commit, Place, Tree, TreeEntry
+from millpond.node.browse import parsing
+from millpond.node.browse.objects import Absent, Objects
+
+PAGE_BYTES = 4 * 1024 * 1024
+"""A page ends with the item that takes it past this."""
+
+NO_BLOB = ("folder", "submodule")
+
+
+class Found(msgspec.Struct, frozen=True):
+    commit: bytes | None
+    """None if the search began at a tree or a blob."""
+    entry: TreeEntry | None
+    content: bytes | None = None
+
+
+class Find(msgspec.Struct, frozen=True, tag=True):
+    """Goes through tags and a commit, and then down a path."""
+
+    start: bytes
+    path: bytes
+    max_content: int = -1
+    """A file comes with its content if it is no larger."""
+
+    def perform(self, objects: Objects) -> Found:
+        oid, commit = self.start, None
+        while (kind := _kind_of(objects, oid)) in ("tag", "commit"):
+            commit, oid = oid if kind == "commit" else None, parsing.pointee(objects.read(oid))
+        entry: TreeEntry | None = TreeEntry(b"", "folder" if kind == "tree" else "file", oid)
+        for name in self.path.split(b"/") if self.path else ():
+            if entry is None or entry.mode != "folder":
+                return Found(commit, None)
+            entry = parsing.entry_named(entry.oid, objects.read(entry.oid), name)
+        entry = entry and _sized(objects, entry)
+        if entry and entry.size is not None and entry.size <= self.max_content:
+            return Found(commit, entry, objects.read(entry.oid))
+        return Found(commit, entry)
+
+
+class ReadCommits(msgspec.Struct, frozen=True, tag=True):
+    oids: list[bytes]
+
+    def perform(self, objects: Objects) -> list[Commit]:
+        commits, size = [], 0
+        for oid in self.oids:
+            commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
+            if (size := size + len(commit.message) + len(oid) * len(commit.parents)) > PAGE_BYTES:
+                break
+        return commits
+
+
+class ListTree(msgspec.Struct, frozen=True, tag=True):
+    start: Place
+    recursive: bool
+    limit: int
+
+    def perform(self, objects: Objects) -> Tree:
+        tree, size = self.start.tree, 0
+        entries: list[TreeEntry] = []
+        for indexes, entry in self._walk(objects):
+            if len(entries) == self.limit or size > PAGE_BYTES:
+                return Tree(tree, entries, Place(tree, indexes))
+            entries.append(_sized(objects, entry))
+            size += len(entry.path)
+        return Tree(tree, entries, None)
+
+    def _walk(self, objects: Objects) -> Iterator[tuple[tuple[int, ...], TreeEntry]]:
+        """A folder comes before what is in it. There is no recursion, since trees can nest deeply."""
+        resume = list(self.start.indexes if self.recursive else self.start.indexes[:1])
+
+        def level(oid: bytes) -> Iterator[tuple[int, TreeEntry]]:
+            return islice(
+                enumerate(parsing.entries_of(oid, objects.read(oid))), resume.pop(0) if resume else 0, None
+            )
+
+        stack: list[tuple[tuple[int, ...], bytes, Iterator[tuple[int, TreeEntry]]]]
+        stack = [((), b"", level(self.start.tree))]
+        while stack:
+            above, folder, rest = stack[-1]
+            if (item := next(rest, None)) is None:
+                stack.pop()
+                resume.clear()
+                continue
+            indexes, entry = (*above, item[0]), replace(item[1], path=folder + item[1].path)
+            if not resume:
+                yield indexes, entry
+            if self.recursive and entry.mode == "folder":
+                stack.append((indexes, entry.path + b"/", level(entry.oid)))
+            else:
+                resume.clear()
+
+
+class WorkerRequest(msgspec.Struct, frozen=True):
+    view: bytes
+    task: Find | ReadCommits | ListTree
+
+
+class WorkerResponse(msgspec.Struct, frozen=True):
+    fault: Literal["absent", "unreadable", "memory"] | None
+    answer: msgspec.Raw
+    """For an object that is absent, its id."""
+
+
+def is_absent(entry: TreeEntry) -> bool:
+    """Whether a task found it in a tree, but did not find its blob."""
+    return entry.size is None and entry.mode not in NO_BLOB
+
+
+def _kind_of(objects: Objects, oid: bytes) -> str:
+    if (header := objects.header(oid)) is None:
+        raise Absent(oid)
+    return header.kind
+
+
+def _sized(objects: Objects, entry: TreeEntry) -> TreeEntry:
+    header = None if entry.mode in NO_BLOB else objects.header(entry.oid)
+    return replace(entry, size=header.size) if header else entry

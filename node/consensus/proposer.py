@@ -1,0 +1,197 @@
+"""Gets a command into the log, with its files on a majority first."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence, Sized
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from millpond.cluster.errors import NotLeader, Unavailable, UpgradePending, error_from
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.messages import StageFiles
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import Command, Entry, RaiseLevel, RequestResult, Stage
+from millpond.cluster.state.levels import level_of
+from millpond.cluster.state.records import File, Pack
+from millpond.cluster.version import FORMAT_LEVEL
+from millpond.node.git.packs import NewPack
+from millpond.node.replicas.applier import Applier
+from millpond.node.set_peers import SetPeers
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.storage.files import FileStore
+
+MAX_INLINE = 128 * 1024
+"""Files up to this many bytes in all ride in the entry, and share the journal's fsync."""
+
+
+class Proposer:
+    def __init__(
+        self,
+        group: Group[RequestResult | None],
+        applier: Applier,
+        store: FileStore,
+        scratch: Scratch,
+        set_peers: SetPeers,
+    ) -> None:
+        self._group, self._applier, self._set_peers = group, applier, set_peers
+        self._store, self._scratch = store, scratch
+        self.waits_for = ""
+        """The members that last kept the set's format level from rising, and why."""
+        self._next_serial = 0
+        self._open: set[Stage] = set()
+        self._floor_is_owed = False
+        self._turns: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+
+    def turn(self, repository_id: int) -> asyncio.Lock:
+        """Whoever holds it can check and propose with no other write to the repository coming between.
+
+        It spares work and prevents starvation. Safety comes from the state machine.
+        """
+        return self._turns.setdefault(repository_id, asyncio.Lock())
+
+    @asynccontextmanager
+    async def proposal(self, request_id: str | None) -> AsyncIterator["Proposal"]:
+        term = self._group.term
+        self.require_lead(term)
+        if self._applier.state.floor.term != term:
+            # A new leader has yet to apply what its predecessor committed, verdicts included.
+            await self._group.read_barrier()
+        proposal = Proposal(self, request_id, term)
+        try:
+            yield proposal
+        finally:
+            proposal.is_open = False
+            if proposal.stage:
+                self._open.remove(proposal.stage)
+                self._floor_is_owed = True
+                self.raise_floor()
+
+    def result_for(self, request_id: str | None) -> RequestResult | None:
+        return self._applier.state.results.get(request_id) if request_id else None
+
+    def raise_floor(self) -> None:
+        """Tell every member that the stages that have ended no longer own their files.
+
+        If this node has stopped leading, the next term says the same.
+        """
+        if self._floor_is_owed:
+            with suppress(Unavailable):
+                term = self._group.term
+                self._group.propose(
+                    codec.encode_entry(Entry(int(time.time()), self._floor(term))), term
+                ).cancel()
+                self._floor_is_owed = False
+
+    def require_lead(self, term: int) -> None:
+        if self._group.failure:
+            raise Unavailable(self._group.failure)
+        if not self._group.is_leader or self._group.term != term:
+            me, set_id = self._set_peers.me.name, self._set_peers.set_id
+            raise NotLeader(f"{me} does not lead storage set {set_id}", self._group.leader)
+
+    def _floor(self, term: int) -> int:
+        return min((stage.serial for stage in self._open if stage.term == term), default=self._next_serial)
+
+    def submit(self, proposal: "Proposal", command: Command) -> asyncio.Future[RequestResult | None]:
+        proposal.require_open()
+        floor = self._floor(proposal.term)
+        entry = Entry(int(time.time()), floor, command, proposal.request_id, proposal.stage, proposal.inline)
+        if not isinstance(command, RaiseLevel):
+            self._require_level_for(entry)
+        return self._group.propose(codec.encode_entry(entry), proposal.term)
+
+    def _require_level_for(self, entry: Entry) -> None:
+        """Every entry passes here, those of a move, a restore and an import too."""
+        level = self._applier.state.level
+        if level < FORMAT_LEVEL and (needed := level_of(entry)) > level:
+            raise UpgradePending(
+                f"this needs format level {needed}, and storage set {self._set_peers.set_id} is at {level}: "
+                f"it waits for {self.waits_for or 'an upgraded router to raise it'}"
+            )
+
+    async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
+        proposal.require_open()
+        if proposal.stage is None:
+            proposal.stage = Stage(proposal.term, self._next_serial)
+            self._next_serial += 1
+            self._open.add(proposal.stage)
+        stage, me = proposal.stage, self._set_peers.me
+
+        def hold(folder: Path) -> None:
+            folder.mkdir()
+            sources = {}
+            for file, content in contents.items():
+                sources[file] = folder / file.digest if isinstance(content, bytes) else content
+                if isinstance(content, bytes):
+                    sources[file].write_bytes(content)
+            self._store.stage(stage, sources)
+
+        async with self._scratch.folder("stage") as folder:
+            await blocking(hold, folder)
+        self._applier.release_staged_files()
+        request = StageFiles(self._set_peers.set_id, stage.term, stage.serial, tuple(contents), me.id)
+
+        def enough(responses: Sized) -> bool:
+            self.require_lead(stage.term)
+            proposal.require_open()
+            return 1 + len(responses) >= self._set_peers.majority
+
+        await self._set_peers.canvass(calls.STAGE, request, enough)
+        await failpoint("staged", me.name)
+
+
+class Proposal:
+    """One request's way into the log, within one term. It may be submitted again if it was outdated."""
+
+    def __init__(self, proposer: Proposer, request_id: str | None, term: int) -> None:
+        self._proposer, self.request_id, self.term = proposer, request_id, term
+        self.stage: Stage | None = None
+        self.inline: dict[str, bytes] = {}
+        self.is_open = True
+
+    def require_open(self) -> None:
+        """The push queue may still hold a proposal whose caller has gone, and nobody would end its stage."""
+        if not self.is_open:
+            raise Unavailable("the request has been given up")
+
+    @property
+    def earlier_result(self) -> RequestResult | None:
+        return self._proposer.result_for(self.request_id)
+
+    async def attach(self, contents: Mapping[File, Path | bytes]) -> None:
+        room = MAX_INLINE - sum(map(len, self.inline.values()))
+        if sum(file.size for file in contents) > room:
+            await self._proposer.stage(self, contents)
+            return
+        for file, content in contents.items():
+            # Just written, and small: this read cannot block for long.
+            self.inline[file.digest] = content if isinstance(content, bytes) else content.read_bytes()
+
+    async def attach_packs(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
+        await self.attach({file: path for new in packs for file, path in new.sources.items()})
+        return tuple(new.pack for new in packs)
+
+    async def attach_made(self, make: Callable[[], bytes]) -> File:
+        """What `make` returns, in a thread."""
+        data = await blocking(make)
+        file = await blocking(disk.identify, data)
+        await self.attach({file: data})
+        return file
+
+    def detach(self, file: File) -> None:
+        self.inline.pop(file.digest, None)
+
+    def submit(self, command: Command) -> asyncio.Future[RequestResult | None]:
+        """The result is None if the command was outdated."""
+        return self._proposer.submit(self, command)
+
+
+def unless_refused(result: RequestResult) -> RequestResult:
+    if result.error:
+        raise error_from(result.error)
+    return result

@@ -1,0 +1,103 @@
+"""The scratch repository of one merge. It borrows the objects of both sides, and keeps what git writes."""
+
+import os
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.context import SetContext
+from millpond.node.git import layout, promisor
+from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.replicas import revisions
+from millpond.node.replicas.applier import Version
+
+ADVICE = "make it in a clone, and push it"
+"""For a merge that is too large."""
+
+
+@dataclass(frozen=True)
+class Side:
+    version: Version
+    view: Path
+
+
+class MergeRepository:
+    """Its config is the node's own, so no attribute of a repository can name a program for git to run."""
+
+    def __init__(self, context: SetContext, path: Path, stack: AsyncExitStack) -> None:
+        self.git, self.path = context.git, path
+        self._context, self._stack = context, stack
+        self._sides: dict[int, Side] = {}
+
+    @classmethod
+    @asynccontextmanager
+    async def open(
+        cls, context: SetContext, target: Version, source: Version
+    ) -> AsyncIterator["MergeRepository"]:
+        async with AsyncExitStack() as stack:
+            shop = cls(context, await stack.enter_async_context(context.scratch.folder("merge")), stack)
+            await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
+            for version in [target] if source is target else [target, source]:
+                await shop._borrow_from(version)
+            with context.route_check.suspecting(target, source):
+                yield shop
+
+    @property
+    def target(self) -> Side:
+        return next(iter(self._sides.values()))
+
+    @property
+    def source(self) -> Side:
+        return next(reversed(self._sides.values()))
+
+    @property
+    def is_partial(self) -> bool:
+        return any(side.version.record.origin for side in self._sides.values())
+
+    async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
+        return await revisions.merge_bases(self.git, self.path, one, other)
+
+    async def load(self, blobs: Iterable[bytes]) -> None:
+        """Those that neither side has, each through the first side that has been promised it."""
+        if not self.is_partial:
+            return
+        absent = await blocking(Ids, blobs)
+        for side in list(self._sides.values()):
+            if absent := await promisor.absent_among(self.git, self.path, absent):
+                await self._borrow_from(await self._context.lazy_fetcher.provide(side.version, absent))
+
+    @asynccontextmanager
+    async def pack_for(
+        self, new: bytes, known: Iterable[bytes]
+    ) -> AsyncIterator[AsyncIterator[bytes] | None]:
+        """What `new` reaches and the target neither has nor is promised. It has the commits `known`."""
+        walk = ("rev-list", "--objects", "--no-object-names", "--missing=print", "--stdin")
+        ends = b"%b\n%b" % (new, b"".join(b"^%b\n" % oid for oid in known))
+        reached = await promisor.collect(self.git, self.path, walk, ends, None, rb"^\??([0-9a-f]+)$")
+        version, view = self.target.version, self.target.view
+        lacking = await promisor.absent_among(self.git, view, reached)
+        if version.record.origin:
+            packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
+            lacking = await blocking(PromisedBlobs.of(view, packs).leave_out, lacking)
+        if not lacking:
+            yield None
+            return
+        await self.load(lacking)
+        command = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
+        async with self.git.stream(self.path, *command, stdin=lacking.lines()) as pack:
+            yield self._suspecting(pack)
+
+    async def _suspecting(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
+        with self._context.route_check.suspecting(self.target.version, self.source.version):
+            async for chunk in pack:
+                yield chunk
+
+    async def _borrow_from(self, version: Version) -> None:
+        view = await self._stack.enter_async_context(self._context.views.shared(version))
+        self._sides[version.record.id] = Side(version, view)
+        objects = self.path / "objects"
+        lines = (os.path.relpath(side.view / "objects", objects) + "\n" for side in self._sides.values())
+        await blocking((objects / "info/alternates").write_text, "".join(lines))

@@ -1,0 +1,188 @@
+"""On the leader: moves events out of the state machine into files, and lets the old ones expire."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.raft import Group
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import codec
+from millpond.cluster.state.entries import FlushEvents, RequestResult
+from millpond.cluster.state.event_rules import MAX_SEGMENT_EVENTS
+from millpond.cluster.state.records import EventBatch, Feed, File, Position, Repository, Segment
+from millpond.node.consensus.proposer import Proposal, Proposer
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.events import segments
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage.files import FileStore
+
+_MOST_LOOSE_BYTES = 32 * 1024
+_LOOSE_FOR = 3600
+_LARGEST_MERGE = 1024 * 1024
+_ROTATION_EVERY, _ROTATION_STEP = 60.0, 2000
+_REST_AFTER_FAILURE = 1.0
+
+
+@dataclass(frozen=True)
+class FlushPlan:
+    """What one entry does."""
+
+    expired: Position
+    merged: int
+    transactions: list[EventBatch]
+
+
+def is_due(feed: Feed, now: float) -> bool:
+    return feed.loose_bytes >= _MOST_LOOSE_BYTES or any(now - each.at > _LOOSE_FOR for each in feed.loose[:1])
+
+
+def expiry(feed: Feed, keep_since: float) -> Position:
+    """The last event that can go with no file read, so that a damaged one expires too."""
+    expired = feed.expired
+    for at, end in chain(
+        ((each.newest_at, each.end) for each in feed.segments), ((each.at, each.end) for each in feed.loose)
+    ):
+        if at >= keep_since:
+            break
+        expired = end
+    return expired
+
+
+def plan(store: FileStore, feed: Feed, keep_since: float) -> FlushPlan:
+    """The last volumes are taken in while they are of a like size, which keeps their number small."""
+    volumes, expired = feed.segments, feed.expired
+    size, kept = feed.loose_bytes, len(volumes)
+    while size and kept and volumes[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
+        kept -= 1
+        size += volumes[kept].file.size
+    transactions = list(segments.transactions_after(store, feed, volumes[kept - 1].end if kept else expired))
+    # Only from the very front, so that what is kept has no gap whatever the leaders' clocks have done.
+    first = (
+        0
+        if kept
+        else next((n for n, each in enumerate(transactions) if each.at >= keep_since), len(transactions))
+    )
+    bound = volumes[-1].end if volumes else expired
+    return FlushPlan(
+        transactions[first - 1].end if first else expired,
+        len(volumes) - kept,
+        [_taken_in(store, each) if each.end > bound else each for each in transactions[first:]],
+    )
+
+
+def _taken_in(store: FileStore, transaction: EventBatch) -> EventBatch:
+    """A record that listed a file for each push would slow every push, and grow too large to move."""
+    updates = transaction.updates
+    if isinstance(updates, File) and updates.size <= MAX_SEGMENT_EVENTS:
+        return replace(transaction, updates=segments.read(store, updates))
+    return transaction
+
+
+def segment_of(transactions: list[EventBatch], file: File) -> Segment:
+    attached = tuple(each.updates for each in transactions if isinstance(each.updates, File))
+    return Segment(file, transactions[-1].end, max(each.at for each in transactions), attached)
+
+
+class EventCompactor:
+    def __init__(
+        self,
+        node: str,
+        retention: float,
+        group: Group[RequestResult | None],
+        applier: Applier,
+        route_check: RouteCheck,
+        store: FileStore,
+        proposer: Proposer,
+        background: Background,
+    ) -> None:
+        self._retention, self._group, self._applier, self._route_check = (
+            retention,
+            group,
+            applier,
+            route_check,
+        )
+        self._store, self._proposer, self._background = store, proposer, background
+        self._node = node
+        self._working: set[int] = set()
+
+    def notice(self, record: Repository) -> None:
+        """Called for every change."""
+        if (
+            record.feed.loose_bytes >= _MOST_LOOSE_BYTES
+            and self._group.is_leader
+            and record.id not in self._working
+        ):
+            self._working.add(record.id)
+            self._background.spawn(self._look_after(record.id))
+
+    async def run(self) -> None:
+        """An idle node does the same work however many repositories it has."""
+        rotation: list[int] = []
+        while True:
+            await asyncio.sleep(min(_ROTATION_EVERY, self._retention / 4))
+            rotation = rotation or list(self._applier.state.repositories.records)
+            step, rotation[-_ROTATION_STEP:] = rotation[-_ROTATION_STEP:], []
+            for repository_id in step:
+                if (
+                    self._group.is_leader
+                    and repository_id not in self._working
+                    and self._is_due(repository_id)
+                ):
+                    self._working.add(repository_id)
+                    await self._look_after(repository_id)
+
+    def _is_due(self, repository_id: int) -> bool:
+        if (record := self._applier.state.repositories.records.get(repository_id)) is None:
+            return False
+        feed, now = record.feed, time.time()
+        return is_due(feed, now) or expiry(feed, now - self._retention) > feed.expired
+
+    async def _look_after(self, repository_id: int) -> None:
+        """After a failure the events stay loose, and the next change or rotation brings another try."""
+        try:
+            await failpoint("events-due", self._node)
+            with suppress(MillpondError, OSError):
+                await self._expire(repository_id)
+                return await self._bind(repository_id)
+            return await asyncio.sleep(_REST_AFTER_FAILURE)
+        finally:
+            self._working.remove(repository_id)
+
+    async def _expire(self, repository_id: int) -> None:
+        feed = self._applier.state.repositories.repository(repository_id).feed
+        if (expired := expiry(feed, time.time() - self._retention)) > feed.expired:
+            async with self._proposer.proposal(None) as proposal:
+                await self._submit(
+                    proposal, FlushEvents(repository_id, feed.flushes, expired, expired, 0, None)
+                )
+
+    async def _bind(self, repository_id: int) -> None:
+        if not is_due(self._applier.state.repositories.repository(repository_id).feed, time.time()):
+            return
+        async with self._proposer.proposal(None) as proposal:
+            version = await self._route_check.existing(repository_id)
+            feed, segment = version.record.feed, None
+            try:
+                flush_plan = await blocking(plan, self._store, feed, time.time() - self._retention)
+            except segments.Unreadable:
+                raise self._route_check.suspect(version) from None
+            if transactions := flush_plan.transactions:
+                file = await proposal.attach_made(partial(codec.encode_segment, transactions))
+                segment = segment_of(transactions, file)
+            command = FlushEvents(
+                repository_id, feed.flushes, feed.end, flush_plan.expired, flush_plan.merged, segment
+            )
+            await self._submit(proposal, command)
+
+    async def _submit(self, proposal: Proposal, command: FlushEvents) -> None:
+        # It raises the generation, which would spoil a rewrite that has the turn.
+        async with self._proposer.turn(command.repository_id):
+            await proposal.submit(command)

@@ -1,0 +1,29 @@
+"""The files of feeds, as this node has them."""
+
+from collections.abc import Iterator
+
+from millpond.cluster.state import codec
+from millpond.cluster.state.records import EventBatch, Feed, File, Position
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+
+
+class Unreadable(Exception):
+    """A file has just been retired, or is damaged."""
+
+
+def read(store: FileStore, file: File) -> bytes:
+    data = disk.read(store.path(file))
+    if data is None or disk.identify(data) != file:
+        raise Unreadable
+    return data
+
+
+def transactions_after(store: FileStore, feed: Feed, position: Position) -> Iterator[EventBatch]:
+    """Those that end after it. It blocks."""
+    for segment in feed.segments:
+        if segment.end > position:
+            yield from (
+                each for each in codec.decode_segment(read(store, segment.file)) if each.end > position
+            )
+    yield from (each for each in feed.loose if each.end > position)

@@ -1,0 +1,114 @@
+"""The body of a request to upload-pack. Only its start is kept in memory."""
+
+import hashlib
+import os
+import re
+import weakref
+from collections.abc import AsyncIterator
+from itertools import islice
+from typing import IO
+
+from millpond.cluster.config.settings import in_units
+from millpond.cluster.errors import TooLarge
+from millpond.cluster.git import pktline
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.git.quarantine import start_of
+from millpond.node.storage.data_dir import Scratch
+
+_IN_MEMORY = 256 * 1024
+# What is parsed is bounded, since that is done on the event loop.
+_MAX_HEADER, _MAX_ARGUMENTS = 256, 4096
+_NEED_ALL_REFS = (b"deepen-not", b"deepen-relative")
+_OVERLAP = max(map(len, _NEED_ALL_REFS))
+# A line need not end in a newline, so a SHA-1 may run on into the length of the next packet.
+_WANT, _LONGEST_WANT = re.compile(rb"(?:want |sparse:oid=)([0-9a-f]{64}|[0-9a-f]{40})"), 80
+
+
+class FetchRequest:
+    def __init__(self, start: bytes, rest: AsyncIterator[bytes], *, v2: bool) -> None:
+        self._start, self._rest, self.v2 = start, rest, v2
+        self._header = _header(start) if v2 else []
+        self._file: IO[bytes] | None = None
+        self._stored = 0
+        self.needs_all_refs = False
+        """Else git reads the refs only to include tags."""
+        self.digest = b""
+        """Of all that can change the answer, so that clients of different versions share it."""
+
+    @classmethod
+    async def begin(cls, body: AsyncIterator[bytes], *, v2: bool) -> "FetchRequest":
+        return cls(await start_of(body, _IN_MEMORY), body, v2=v2)
+
+    async def ls_refs_arguments(self) -> list[bytes] | None:
+        """None if the command is another."""
+        if b"command=ls-refs" not in (packet.removesuffix(b"\n") for packet in self._header):
+            return None
+        async for _ in self._rest:
+            pass
+        arguments: list[bytes] = []
+        size = 0
+        for packet in islice(pktline.split(self._start), len(self._header) + 1, None):
+            if packet is None:
+                break
+            arguments.append(packet.removesuffix(b"\n"))
+            size += len(packet) + 4
+            if len(arguments) >= _MAX_ARGUMENTS or size > _IN_MEMORY // 2:
+                # Prefixes are only a hint, so a client that sends too many gets every ref.
+                return [*arguments, b"ref-prefix "]
+        return arguments
+
+    async def read_to_the_end(self, scratch: Scratch, limit: int) -> None:
+        _require_within(limit, len(self._start))
+        digest, seen = hashlib.sha256(bytes([self.v2])), self._start
+        digest.update(
+            b"".join(pktline.packet(each) for each in self._header if not each.startswith(b"agent="))
+        )
+        digest.update(seen[sum(len(packet) + 4 for packet in self._header) :])
+        self._look_through(seen)
+        async for chunk in self._rest:
+            _require_within(limit, len(self._start) + self._stored + len(chunk))
+            digest.update(chunk)
+            self._look_through(seen := seen[-_OVERLAP:] + chunk)
+            await blocking(self._store, scratch, chunk)
+        self.digest = digest.digest()
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        yield self._start
+        for at in range(0, self._stored, _IN_MEMORY):
+            assert self._file is not None
+            yield await blocking(os.pread, self._file.fileno(), _IN_MEMORY, at)
+
+    async def wants(self) -> set[bytes]:
+        """With the blob that a sparse filter names."""
+        found, seen = set(), b""
+        async for chunk in self.chunks():
+            seen = seen[-_LONGEST_WANT:] + chunk
+            found.update(await blocking(_WANT.findall, seen))
+        return found
+
+    def _look_through(self, text: bytes) -> None:
+        self.needs_all_refs |= any(word in text for word in _NEED_ALL_REFS)
+
+    def _store(self, scratch: Scratch, chunk: bytes) -> None:
+        if self._file is None:
+            self._file = scratch.nameless_file()
+            # Git may go on reading it for other clients after this one has gone.
+            weakref.finalize(self, self._file.close)
+        self._file.write(chunk)
+        self._file.flush()
+        self._stored += len(chunk)
+
+
+def _require_within(limit: int, size: int) -> None:
+    if size > limit:
+        raise TooLarge(f"a fetch request may have at most {in_units(limit)} (max_fetch_request_size)")
+
+
+def _header(request: bytes) -> list[bytes]:
+    """The packets of a v2 request before its arguments."""
+    packets: list[bytes] = []
+    for packet in islice(pktline.split(request), _MAX_HEADER):
+        if packet is None:
+            return packets
+        packets.append(packet)
+    return []

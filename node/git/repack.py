@@ -1,0 +1,206 @@
+"""Making new packs from a repository's objects, in a scratch copy of it. Nothing here touches a replica."""
+
+import hashlib
+import os
+from collections.abc import AsyncIterator, Iterable, Sequence
+from pathlib import Path
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import File, ObjectFormat, Pack
+from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.layout import STRICT
+from millpond.node.git.packs import NewPack, object_ids
+from millpond.node.git.promisor import file_of
+from millpond.node.storage import disk
+
+_PACKING = ("--non-empty", "--delta-base-offset", "--quiet")
+_GRAPH = "objects/info/commit-graph"
+
+
+class Incomplete(MillpondError):
+    """New packs lack objects that they should have, and are thrown away."""
+
+
+class Repacker:
+    """`path` is a private view, in which a member's pool is the alternate `pool/`."""
+
+    _walking: tuple[str, ...] = ()
+
+    def __init__(self, git: Git, path: Path, object_format: ObjectFormat) -> None:
+        self._git, self._path, self._format = git, path, object_format
+
+    async def pack_reachable(
+        self,
+        tips: Iterable[bytes],
+        *,
+        packs: Sequence[Pack] = (),
+        known: Iterable[bytes] = (),
+        pooled: bool = False,
+    ) -> list[NewPack]:
+        """What the tips and the objects in `packs` reach, less what `known` reaches. Nothing else gets in.
+
+        What the pool holds is left out too, unless `pooled`.
+        """
+        roots = self._roots(tips, packs, known)
+        return await self._pack_objects("--revs", *(() if pooled else ("--local",)), stdin=roots)
+
+    async def pack_non_promisor(
+        self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
+    ) -> list[NewPack]:
+        """As `pack_reachable`, for when the imported packs stay as they are."""
+        return await self.pack_reachable(tips, packs=packs, known=known)
+
+    def as_ordinary(self) -> "Repacker":
+        """One to which a missing blob is a fault, and no pack is imported."""
+        return Repacker(self._git, self._path, self._format)
+
+    async def reaches(self, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
+        """Whether `tips` certainly reach all that `others` do."""
+        roots = self._roots(others, (), tips)
+        walk = ("rev-list", "--objects", *self._walking, "--stdin")
+        async with self._git.stream(self._path, *walk, stdin=roots) as beyond:
+            return await anext(beyond, None) is None
+
+    async def merge(self, packs: Sequence[Pack], kept: Sequence[Pack]) -> list[NewPack]:
+        """Every object of `packs` that is in none of `kept`."""
+        listed = {pack.name: f"pack-{pack.name}.pack\n" for pack in packs}
+        listed |= {pack.name: f"^pack-{pack.name}.pack\n" for pack in kept}
+        merged = await self._pack_objects("--stdin-packs", stdin="".join(listed.values()).encode())
+        await self._require_lossless(packs, merged, kept)
+        return merged
+
+    async def consolidate(self, packs: Sequence[Pack]) -> list[NewPack]:
+        """All of a pool in one pack with a bitmap, reachable or not. The refs here are its members' tips."""
+        # One island for branches and tags, so that a clone never needs a dead object as a delta's base.
+        islands = {"GIT_CONFIG_PARAMETERS": "'pack.island=^refs/heads/' 'pack.island=^refs/tags/'"}
+        # Without --all git writes no bitmap, and does not say so.
+        options = ("--revs", "--all", "--keep-unreachable", "--delta-islands", "--write-bitmap-index")
+        merged = await self._pack_objects(*options, env=islands)
+        await self._require_lossless(packs, merged, ())
+        return [new.as_base() for new in merged]
+
+    async def repack(self, packs: Sequence[Pack], *, bitmap: bool, keep_since: int | None) -> list[NewPack]:
+        """A base pack of what the refs reach, and one of the unreachable objects found since `keep_since`."""
+
+        def collect() -> list[NewPack]:
+            folder = self._path / "objects/pack"
+            found = [NewPack.read(folder, path.stem.removeprefix("pack-")) for path in folder.glob("*.idx")]
+            return [new if new.pack.mtimes else new.as_base() for new in found]
+
+        await blocking(self._start_the_clock, packs)
+        unreachable = (
+            ("-a",) if keep_since is None else ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
+        )
+        bitmaps = "--write-bitmap-index" if bitmap else "--no-write-bitmap-index"
+        await self._git.run(self._path, "repack", "-d", "-l", "-n", "-q", bitmaps, *unreachable)
+        return await blocking(collect)
+
+    async def commit_graph(self) -> dict[File, Path]:
+        """Empty if the refs reach no commit."""
+        await blocking(disk.remove, self._path / _GRAPH)
+        await self._git.run(self._path, "commit-graph", "write", "--reachable", "--no-progress")
+        path = self._path / _GRAPH
+        return {await blocking(disk.identify, path): path} if path.exists() else {}
+
+    async def require_connected(
+        self, tips: Iterable[bytes], known: Iterable[bytes], new: Sequence[NewPack]
+    ) -> None:
+        """With nothing but the new packs: no pool, and none of the old ones."""
+        env = await self._objects_of([path for pack in new for path in pack.sources.values()])
+        try:
+            roots = self._roots(tips, (), known)
+            await self._git.run(
+                self._path, "rev-list", "--objects", "--quiet", "--stdin", stdin=roots, env=env
+            )
+        except GitFailed as failure:
+            raise Incomplete(f"the copy of the objects is not complete ({failure.cause})") from None
+
+    async def require_sound(self, new: Sequence[NewPack]) -> None:
+        """Together they pass what a push must."""
+        env = await self._objects_of([path for pack in new for path in pack.sources.values()])
+        for each in new:
+            path = f"trial/pack/pack-{each.pack.name}.pack"
+            await self._git.run(self._path, "index-pack", STRICT, "--verify", path, env=env)
+
+    async def overlaps_pool(self, pack: Pack) -> bool:
+        return await self._finds(self._ids_in([pack]), {"GIT_OBJECT_DIRECTORY": "pool"}, missing=False)
+
+    async def parents_of(self, packs: Sequence[Pack]) -> set[bytes]:
+        """Of the commits in these packs. Among them are those at which a member's history enters its pool."""
+        options = ("--no-walk=unsorted", "--parents", "--stdin")
+        said = await self._git.run(self._path, "rev-list", *options, stdin=self._ids_in(packs))
+        return {parent for line in said.splitlines() for parent in line.split()[1:]}
+
+    async def existing(self, oids: Iterable[bytes]) -> set[bytes]:
+        questions = b"".join(oid + b"\n" for oid in oids)
+        said = await self._git.run(
+            self._path, "cat-file", "--batch-check=%(objectname)", "--buffer", stdin=questions
+        )
+        return {line for line in said.splitlines() if not line.endswith(b" missing")}
+
+    async def _require_lossless(
+        self, old: Sequence[Pack], new: Sequence[NewPack], kept: Sequence[Pack]
+    ) -> None:
+        """This may be the only copy of the objects, so git is not taken at its word."""
+        files = [path for pack in new for path in pack.sources.values()]
+        files += [self._file(pack, suffix) for pack in kept for suffix in ("pack", "idx")]
+        if await self._finds(self._ids_in(old), await self._objects_of(files), missing=True):
+            raise Incomplete("a repack left out objects, so its result was thrown away")
+
+    async def _finds(self, oids: AsyncIterator[bytes], env: dict[str, str], *, missing: bool) -> bool:
+        """Whether any of the objects is missing, or else whether any is present."""
+        options = ("--batch-check=%(objectname)", "--buffer")
+        empty_tree = hashlib.new(self._format, b"tree 0\0").hexdigest().encode()
+        async with self._git.stream(self._path, "cat-file", *options, stdin=oids, env=env) as responses:
+            rest = b""
+            async for chunk in responses:
+                lines, _, rest = (rest + chunk).rpartition(b"\n")
+                # Git claims to have the empty tree in every repository.
+                answered = set(lines.splitlines()) - {empty_tree}
+                if any(line.endswith(b" missing") == missing for line in answered):
+                    return True
+        return False
+
+    async def _objects_of(self, files: Sequence[Path]) -> dict[str, str]:
+        """The environment in which git sees only these files."""
+
+        def make() -> None:
+            disk.remove(self._path / "trial")
+            (self._path / "trial/pack").mkdir(parents=True)
+            for name, path in {path.name: path for path in files}.items():
+                disk.link(path, self._path / "trial/pack" / name)
+
+        await blocking(make)
+        return {"GIT_OBJECT_DIRECTORY": "trial"}
+
+    async def _pack_objects(
+        self, *options: str, stdin: bytes | AsyncIterator[bytes] = b"", env: dict[str, str] | None = None
+    ) -> list[NewPack]:
+        folder = self._path / "new"
+        await blocking(folder.mkdir, exist_ok=True)
+        said = await self._git.run(
+            self._path, "pack-objects", *_PACKING, *options, "new/pack", stdin=stdin, env=env
+        )
+        return [await blocking(NewPack.read, folder, name) for name in said.decode().split()]
+
+    async def _roots(
+        self, tips: Iterable[bytes], packs: Sequence[Pack], known: Iterable[bytes]
+    ) -> AsyncIterator[bytes]:
+        yield b"".join([*(oid + b"\n" for oid in tips), *(b"^%b\n" % oid for oid in known)])
+        async for lines in self._ids_in(packs):
+            yield lines
+
+    async def _ids_in(self, packs: Sequence[Pack]) -> AsyncIterator[bytes]:
+        for pack in packs:
+            batches = object_ids(self._file(pack, "idx"), self._format)
+            while lines := await blocking(next, batches, b""):
+                yield lines
+
+    def _file(self, pack: Pack, suffix: str) -> Path:
+        return file_of(self._path, pack, suffix)
+
+    def _start_the_clock(self, packs: Sequence[Pack]) -> None:
+        """Git dates an unreachable object by its pack. The grace period starts when we find it."""
+        for pack in packs:
+            os.utime(self._file(pack, "pack"))

@@ -1,0 +1,75 @@
+"""Fills an intake from an origin, as a client would from its own files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.git.refnames import BRANCHES, branch_ref
+from millpond.cluster.rpc.imports import MOST_LEFT_OUT, Download, Outcome
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.state.export import Objects, RepositoryExport
+from millpond.cluster.state.records import File, Tracking
+from millpond.node.backup.leases import FileLease, FileLeases
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.git import http_client, layout
+from millpond.node.git.command import Git
+from millpond.node.imports.fetch import Fetch
+from millpond.node.imports.long_operations import ProgressMeter
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+
+
+@dataclass(frozen=True)
+class Cloner:
+    node: str
+    git: Git
+    scratch: Scratch
+    secret: ClusterSecret
+    route_check: RouteCheck
+    leases: FileLeases
+
+    async def download(self, request: Download, meter: ProgressMeter) -> Outcome:
+        meter.step = f"calling {request.origin.url}"
+        with self.leases.use(request.lease) as lease:
+            async with (
+                self.scratch.folder("work") as view,
+                http_client.connect(request.origin, self.secret) as client,
+            ):
+                await blocking(layout.make_scratch_repository, view, client.object_format)
+                fetch = Fetch(
+                    self.git, self.route_check, client, request.origin.filter, request.limits, meter
+                )
+                source, packs = await fetch.into(view)
+                await blocking(
+                    _keep, lease, {file: path for new in packs for file, path in new.sources.items()}
+                )
+            await failpoint("downloaded", self.node)
+            head = source.head if request.default_branch is None else branch_ref(request.default_branch)
+            if not source.refs.get(head) and next(source.refs.under(BRANCHES), None):
+                raise InvalidRequest(f"the origin has no branch '{request.default_branch}'")
+            refs = await blocking(lambda: _write(lease, source.refs.packed()))
+            objects = Objects(tuple(new.pack for new in packs), tracking=Tracking(source.head, refs))
+            lease.checked.update(objects.packs)
+            return Outcome(
+                left_out=tuple(source.left_out[:MOST_LEFT_OUT]),
+                export=await blocking(
+                    _write, lease, msgspec.json.encode(RepositoryExport(head, refs, objects))
+                ),
+                object_format=client.object_format,
+            )
+
+
+def _keep(lease: FileLease, sources: Mapping[File, Path]) -> None:
+    for file, path in sources.items():
+        path.replace(lease.path(file))
+
+
+def _write(lease: FileLease, data: bytes) -> File:
+    file = disk.identify(data)
+    disk.write(lease.path(file), data)
+    return file

@@ -1,0 +1,150 @@
+"""Takes the refs of an origin, and a checked pack of what a repository lacks of them."""
+
+import secrets
+from collections.abc import AsyncIterator, Collection, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.git import refnames
+from millpond.cluster.git.push import Command
+from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.rpc.imports import LeftOut
+from millpond.cluster.rpc.messages import GitLimits
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import Pack
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.git import promisor
+from millpond.node.git.command import Git
+from millpond.node.git.http_client import Offer, OriginClient
+from millpond.node.git.packs import NewPack
+from millpond.node.git.partial_quarantine import PartialQuarantine
+from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.quarantine import BadPack, Quarantine, Tip
+from millpond.node.git.refs import RefTable
+from millpond.node.imports.long_operations import ProgressMeter
+from millpond.node.writes.pack_limits import ObjectSizes, within_limits
+from millpond.node.writes.ref_rules import plan_push, refusals_in
+
+_MOST_TIPS_OFFERED, _ANCESTORS_OFFERED = 20_000, 2000
+# Stock `git http-backend` takes requests of up to 10 MiB.
+_WANTS_AT_A_TIME = 100_000
+
+
+@dataclass(frozen=True)
+class FetchSource:
+    """The refs of an import's source. Their objects are in the view."""
+
+    head: bytes
+    refs: RefTable
+    tips: Mapping[bytes, Tip]
+    left_out: list[LeftOut]
+    quarantine: Quarantine
+    view: Path
+    has_known_tip: bool = False
+
+
+@dataclass(frozen=True)
+class Fetch:
+    git: Git
+    route_check: RouteCheck
+    client: OriginClient
+    spec: str | None
+    limits: GitLimits
+    meter: ProgressMeter
+
+    async def into(
+        self, view: Path, known: Collection[bytes] = (), packs: Collection[Pack] = ()
+    ) -> tuple[FetchSource, list[NewPack]]:
+        """`view` is a private one with these `packs`, and `known` are tips that it may have."""
+        if self.spec:
+            self.client.require_filters()
+        self.meter.step = "listing the origin's refs"
+        offer = await self.client.offer(self.limits.max_refs_per_push)
+        tips = await blocking(
+            lambda: {oid for name, oid in offer.refs.items() if not refnames.fault_in(name)}
+        )
+        wants = await blocking(list, await promisor.absent_among(self.git, view, await blocking(Ids, tips)))
+        new, had = list[NewPack](), {*known, *tips.difference(wants)}
+        try:
+            for at in range(0, len(wants), _WANTS_AT_A_TIME):
+                batch = wants[at : at + _WANTS_AT_A_TIME]
+                new += await self._take(view, batch, await self._haves(view, {*had, *wants[:at]}), packs)
+        except BadPack as fault:
+            raise InvalidRequest(str(self.client.failure(f"sent a pack that is refused: {fault}"))) from None
+        quarantine = Quarantine(self.git, view / "no-quarantine", self.client.object_format)
+        found = await quarantine.find_tips(view, tips)
+        if found.keys() != tips:
+            raise self.client.failure("did not send all that its refs point at")
+        head, refs, left_out = await blocking(_storable, offer, found)
+        return FetchSource(head, refs, found, left_out, quarantine, view, len(wants) < len(tips)), new
+
+    async def _take(
+        self, view: Path, wants: Collection[bytes], haves: Collection[bytes], packs: Collection[Pack]
+    ) -> list[NewPack]:
+        """Once they are checked, the packs join the view."""
+        kind, taken = PartialQuarantine if self.spec else Quarantine, []
+        quarantine = kind(self.git, view / f"fetched-{secrets.token_hex(4)}", self.client.object_format)
+        async with aclosing(self.client.pack(wants, haves, self.spec)) as pack:
+            await quarantine.receive(view, self._metered(pack))
+        new = quarantine.received
+        if isinstance(quarantine, PartialQuarantine):
+            # The origin takes it that a commit which we have came with its blobs. A ref may name one.
+            named = [*wants, *await quarantine.tagged(view)]
+            if haves and (blobs := await blocking(list, await quarantine.absent_among(view, named))):
+                taken = await self._take(view, blobs, (), packs)
+            if new:
+                absent = await quarantine.absent(view, wants)
+                await quarantine.check_without(view, absent)
+                fresh = await blocking(PromisedBlobs.of(view, packs).leave_out, absent)
+                new = await blocking(promisor.marked, new, fresh)
+        if new is None:
+            return taken
+        await blocking(new.link_into, view / "objects/pack")
+        return [*taken, new]
+
+    async def _haves(self, view: Path, tips: set[bytes]) -> list[bytes]:
+        """With recent ancestors too, in case the origin has forgotten a tip that it rewrote."""
+        absent = await promisor.absent_among(self.git, view, await blocking(Ids, tips))
+        if not (present := await blocking(lambda: list(tips.difference(absent)))):
+            return []
+        walk = ("rev-list", f"--max-count={_ANCESTORS_OFFERED}", "--stdin")
+        recent = await self.git.run(view, *walk, stdin=b"".join(oid + b"\n" for oid in present))
+        return list(dict.fromkeys([*recent.split(), *present[:_MOST_TIPS_OFFERED]]))
+
+    async def _metered(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        meter, sizes = self.meter, ObjectSizes(self.limits.max_object_size, self.client.object_format)
+        meter.step = "receiving objects"
+        async for chunk in self.route_check.while_there_is_room(
+            within_limits(_coarse(pack), sizes, None, "")
+        ):
+            meter.bytes_done += len(chunk)
+            meter.items_done, meter.items_total = sizes.seen, sizes.expected
+            yield chunk
+        meter.step = "checking objects"
+
+
+async def _coarse(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """Each piece costs a turn in a thread, and an origin may send 8 KiB at a time."""
+    pending = bytearray()
+    async for chunk in chunks:
+        pending += chunk
+        if len(pending) >= 128 * 1024:
+            yield bytes(pending)
+            pending.clear()
+    yield bytes(pending)
+
+
+def _storable(offer: Offer, tips: Mapping[bytes, Tip]) -> tuple[bytes, RefTable, list[LeftOut]]:
+    """The default branch, the refs, and those that a push would be refused."""
+    commands = [Command(name, None, oid) for name, oid in offer.refs.items()]
+    there = [
+        name for name, oid in offer.refs.items() if oid == offer.detached_at and name.startswith(BRANCHES)
+    ]
+    candidates = (name for name in [offer.head or b"", *there] if name.startswith(BRANCHES))
+    head = next((name for name in candidates if not refnames.fault_in(name)), BRANCHES + b"main")
+    plan = plan_push(RefTable(), head, commands, tips, atomic=False)
+    refused = zip(commands, refusals_in(plan.outcome, len(commands)), strict=True)
+    left_out = [LeftOut(printable(command.name), reason) for command, reason in refused if reason]
+    return plan.head if plan.updates else head, plan.refs, left_out

@@ -1,0 +1,75 @@
+"""Long work that a router follows by asking again and again. It stops when nobody does."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+from millpond.cluster.errors import MillpondError, StorageFull, Unavailable, is_out_of_space
+from millpond.cluster.rpc.imports import LongOperation, OperationProgress, Outcome
+from millpond.cluster.runtime.daemon import Background
+
+_REPORT_EVERY = 0.25
+_ABANDONED_AFTER = 15.0
+
+
+@dataclass
+class ProgressMeter:
+    step: str = ""
+    bytes_done: int = 0
+    items_done: int = 0
+    items_total: int = 0
+
+
+@dataclass
+class _Begun:
+    meter: ProgressMeter
+    task: asyncio.Task[Outcome | MillpondError]
+    asked_at: float = field(default_factory=time.monotonic)
+
+
+class LongOperations:
+    def __init__(self, background: Background) -> None:
+        self._background = background
+        self._begun: dict[str, _Begun] = {}
+
+    async def follow(
+        self, request: LongOperation, work: Callable[[ProgressMeter], Awaitable[Outcome]]
+    ) -> OperationProgress:
+        if request.operation_id not in self._begun:
+            meter = ProgressMeter()
+            self._begun[request.operation_id] = _Begun(meter, self._background.spawn(_settled(work, meter)))
+        begun = self._begun[request.operation_id]
+        begun.asked_at = time.monotonic()
+        if request.stop:
+            begun.task.cancel()
+        await asyncio.wait([begun.task], timeout=_REPORT_EVERY)
+        outcome = None
+        if begun.task.done() and not (request.stop and begun.task.cancelled()):
+            outcome = (
+                Unavailable("the work was broken off") if begun.task.cancelled() else begun.task.result()
+            )
+        if isinstance(outcome, MillpondError):
+            # If the router asks again, that is another try.
+            self._begun.pop(request.operation_id, None)
+            raise outcome
+        meter = begun.meter
+        return OperationProgress(meter.step, meter.bytes_done, meter.items_done, meter.items_total, outcome)
+
+    def drop_abandoned(self) -> None:
+        for name, begun in list(self._begun.items()):
+            if time.monotonic() - begun.asked_at > _ABANDONED_AFTER:
+                self._begun.pop(name).task.cancel()
+
+
+async def _settled(
+    work: Callable[[ProgressMeter], Awaitable[Outcome]], meter: ProgressMeter
+) -> Outcome | MillpondError:
+    try:
+        return await work(meter)
+    except MillpondError as error:
+        return error
+    except OSError as error:
+        return (StorageFull if is_out_of_space(error) else MillpondError)(
+            f"the disk failed: {error.strerror}"
+        )

@@ -1,0 +1,206 @@
+"""The target's side of a move: copying a network in, round after round, until one finds it frozen."""
+
+import asyncio
+from collections.abc import Coroutine, Iterable, Iterator, Sized
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from millpond.cluster.errors import Conflict, MillpondError, ReplicaBehind, Unavailable
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc.client import Interrupted
+from millpond.cluster.runtime.daemon import Background, together
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import entries as e
+from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.node.consensus.proposer import Proposer, unless_refused
+from millpond.node.git.refs import creation_of
+from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.file_fetcher import FileSource
+from millpond.node.replicas.replication import Replication
+from millpond.node.set_peers import SetPeers
+from millpond.node.storage import disk
+from millpond.node.storage.data_dir import Scratch
+from millpond.node.storage.files import FileStore
+
+_REPORT_EVERY = 0.25
+_AT_ONCE = 8
+_EXPORT_TIMEOUT = 30.0
+_ENTRY_BYTES = 512 * 1024
+
+
+@dataclass
+class _Copy:
+    """What this node has of one arrival."""
+
+    refs: dict[bytes, File] = field(default_factory=dict)
+    """The transactions that create them, by checksum."""
+    received: dict[File, int] = field(default_factory=dict)
+    round: str = ""
+    task: "asyncio.Task[m.Export | MillpondError] | None" = None
+
+
+class InboundMoves:
+    def __init__(
+        self,
+        group: Group[e.RequestResult | None],
+        applier: Applier,
+        proposer: Proposer,
+        replication: Replication,
+        store: FileStore,
+        scratch: Scratch,
+        set_peers: SetPeers,
+        background: Background,
+    ) -> None:
+        self._group, self._applier, self._proposer, self._replication = group, applier, proposer, replication
+        self._store, self._scratch, self._set_peers, self._background = (
+            store,
+            scratch,
+            set_peers,
+            background,
+        )
+        self._copies: dict[int, _Copy] = {}
+
+    async def copy(self, request: m.CopyRequest) -> m.Copied:
+        """Begin the round, or say how far it is. The final one is waited for."""
+        copy, task = self._round(request)
+        await asyncio.wait([task], timeout=None if request.final else _REPORT_EVERY)
+        if task.done():
+            self._outcome(copy, task)
+        large = frozenset(file.digest for file in copy.received if file.size >= m.LARGE_FILE)
+        return m.Copied(
+            sum(copy.received.values()), sum(file.size for file in copy.received), task.done(), large
+        )
+
+    async def receive(self, request: m.CopyRequest) -> m.Nothing:
+        """On the leader: the frozen network goes to a majority, and its records into the log."""
+        async with self._proposer.proposal(None) as proposal:
+
+            def enough(responses: Sized) -> bool:
+                self._proposer.require_lead(proposal.term)
+                return 1 + len(responses) >= self._set_peers.majority
+
+            copy, task = self._round(request)
+            await self._set_peers.canvass(calls.COPY, request, enough)
+            await asyncio.wait([task])
+            export = self._outcome(copy, task)
+            incoming = (e.Incoming(record, copy.refs.get(record.checksum)) for record in export.records)
+            commands = [e.Arrive(request.move, incoming=batch) for batch in _batches(incoming)]
+            commands += [e.Arrive(request.move, results=batch) for batch in _batches(export.results)]
+            results = await asyncio.gather(*map(proposal.submit, commands), return_exceptions=True)
+        for result in results:
+            if isinstance(result, BaseException):
+                raise result
+            assert result is not None
+            unless_refused(result)
+        return m.Nothing()
+
+    def drop_ended(self) -> None:
+        for epoch in self._copies.keys() - self._applier.state.moves.arrivals.keys():
+            task = self._copies[epoch].task
+            # One that has only just begun may not have heard of its arrival yet.
+            if task is None or task.done() or self._copies[epoch].received:
+                del self._copies[epoch]
+                if task:
+                    task.cancel()
+
+    def _round(self, request: m.CopyRequest) -> tuple[_Copy, "asyncio.Task[m.Export | MillpondError]"]:
+        async def run() -> m.Export | MillpondError:
+            try:
+                return await self._copy(request, copy)
+            except MillpondError as error:
+                return error
+            except OSError as error:
+                return Unavailable(f"{self._set_peers.me.name} cannot store the copy: {error.strerror}")
+
+        copy = self._copies.setdefault(request.move.epoch, _Copy())
+        if copy.task is None or copy.round != request.round:
+            if copy.task:
+                copy.task.cancel()
+            copy.round, copy.task = request.round, self._background.spawn(run())
+        return copy, copy.task
+
+    def _outcome(self, copy: _Copy, task: "asyncio.Task[m.Export | MillpondError]") -> m.Export:
+        outcome = Interrupted("another round of copying has begun") if task.cancelled() else task.result()
+        if isinstance(outcome, MillpondError):
+            copy.task = None if copy.task is task else copy.task
+            raise outcome
+        return outcome
+
+    async def _copy(self, request: m.CopyRequest, copy: _Copy) -> m.Export:
+        if request.move.epoch not in self._applier.state.moves.arrivals:
+            await self._group.read_barrier()
+        if (arrival := self._applier.state.moves.arrivals.get(request.move.epoch)) is None:
+            raise Conflict("the move has been called off")
+        export, source = await self._export(request)
+
+        # The pool's files come first, as its record does.
+        files = [file for record in export.records for file in record.files.values()]
+        copy.received = {file: copy.received.get(file, 0) for file in files}
+        hold = partial(self._replication.hold, arrival.stage, source=source, urgent=request.final)
+        await _each(
+            hold(file, progress=partial(copy.received.__setitem__, file)) for file in list(copy.received)
+        )
+
+        wanted = {record.checksum: record for record in export.records if record.checksum != NO_REFS}
+        lacking = [record for checksum, record in wanted.items() if checksum not in copy.refs]
+        await _each(self._hold_refs(arrival.stage, record, source, copy) for record in lacking)
+        if request.final and wanted.keys() - copy.refs.keys():
+            raise ReplicaBehind("the refs changed during the last round of copying")
+        return export
+
+    async def _export(self, request: m.CopyRequest) -> tuple[m.Export, FileSource]:
+        me, move = self._set_peers.me, request.move
+        storages = sorted(request.sources, key=lambda each: (each.id != me.id, each.zone != me.zone))
+        rpc_request, faults = m.ExportRequest(move.source_set, move, request.final, request.listings), []
+        for at, storage in enumerate(storages):
+            try:
+                export = await self._set_peers.rpc.call(
+                    storage.url, storage.id, calls.EXPORT, rpc_request, _EXPORT_TIMEOUT
+                )
+            except (Unavailable, Interrupted) as error:
+                faults.append(str(error))
+            else:
+                return export, FileSource(move.source_set, storages[at:] + storages[:at])
+        raise Unavailable(f"the source cannot be read ({'; '.join(faults)})")
+
+    async def _hold_refs(self, stage: e.Stage, record: Repository, source: FileSource, copy: _Copy) -> None:
+        """Every member encodes them alike, so the leader's entry names a file that each of them holds."""
+        _, refs = await self._replication.refs(record, source)
+        async with self._scratch.folder("refs") as path:
+
+            def hold() -> File:
+                path.write_bytes(creation_of(refs.under()))
+                file = disk.identify(path)
+                self._store.stage(stage, {file: path})
+                return file
+
+            copy.refs[refs.checksum] = await blocking(hold)
+
+
+async def _each(work: Iterator[Coroutine[Any, Any, None]]) -> None:
+    """A few at a time. The first error stops the rest."""
+
+    async def worker() -> None:
+        for piece in work:
+            await piece
+
+    await together(worker() for _ in range(_AT_ONCE))
+
+
+def _batches(items: Iterable[Any]) -> Iterator[tuple[Any, ...]]:
+    """Each small enough for an entry."""
+    batch: list[Any] = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += len(msgspec.msgpack.encode(item))
+        if size >= _ENTRY_BYTES:
+            yield tuple(batch)
+            batch, size = [], 0
+    if batch:
+        yield tuple(batch)

@@ -1,0 +1,27 @@
+"""Makes the most of one member's log and disk, when its set has lost its majority for good."""
+
+from millpond.cluster.raft import Group
+from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.repositories import Change
+from millpond.node.replicas.applier import Applier
+
+
+async def salvage(group: Group[RequestResult | None], applier: Applier) -> None:
+    """The group never runs again. This may be repeated."""
+    await group.stop()
+    await applier.try_all()
+    # This node may have been part of the majority that acknowledged these, without hearing so.
+    for index, term, command in group.take_unapplied():
+        applier.apply(index, term, command)
+        await applier.try_all()
+
+    # Where a pack never arrived, the last version that was whole is better than none.
+    repositories = applier.state.repositories
+    for replica in list(applier.replicas.values()):
+        whole = replica.applied
+        if whole and whole is not replica.target and not replica.deleted:
+            repositories.commit(Change(replica.target, whole))
+            replica.jump_to(whole)
+    # The second try is for the members of a pool that needed the first.
+    for _ in range(2):
+        await applier.try_all()

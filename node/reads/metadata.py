@@ -1,0 +1,127 @@
+"""Answers what routers and peers ask about repositories, as opposed to what Git clients do."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import NotFound, ReplicaBehind
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.records import Repository
+from millpond.node.consensus.route_check import require_present
+from millpond.node.replicas.applier import Applier
+
+_MANIFEST_TIMEOUT = 2.0
+
+
+class MetadataReader:
+    def __init__(self, node: str, root: Path, group: Group[RequestResult | None], applier: Applier) -> None:
+        self._node, self._root, self._group, self._applier = node, root, group, applier
+
+    async def describe(self, request: m.Describe) -> m.Summaries:
+        await self._group.read_barrier()
+        return self.summaries(n for n in request.repository_ids if not self._applier.state.moves.has_left(n))
+
+    async def describe_one(self, query: m.ReplicaQuery) -> m.Summaries:
+        return self.summaries([(await self._confirmed(query.repository_id)).id])
+
+    async def _confirmed(self, repository_id: int) -> Repository:
+        await self._group.read_barrier()
+        require_present(self._applier.state, repository_id)
+        return self._applier.state.repositories.repository(repository_id)
+
+    async def network(self, query: m.ReplicaQuery) -> m.Members:
+        record, repositories = await self._confirmed(query.repository_id), self._applier.state.repositories
+        pool = repositories.pool_of(record)
+        if pool is None:
+            raise NotFound(f"{record.path} is in no network")
+        members = [repositories.records[n] for n in sorted(repositories.members[pool.id])]
+        return await blocking(_count_up, pool, members)
+
+    async def inventory(self, request: m.InventoryRequest) -> m.Inventory:
+        if request.confirmed:
+            await self._group.read_barrier()
+        state = self._applier.state
+        records = [record for n, record in state.repositories.records.items() if not state.moves.has_left(n)]
+        replicas = self._applier.replicas.items()
+        on_disk = {
+            n: replica.applied.generation
+            for n, replica in replicas
+            if replica.applied and not replica.deleted
+        }
+        handed_off = tuple(
+            (each.move, self.summaries(each.repository_ids).repositories)
+            for each in state.moves.departures.values()
+            if each.handed_off
+        )
+        return replace(await blocking(_take_stock, records, on_disk), handed_off=handed_off)
+
+    async def replica_status(self, query: m.ReplicaQuery) -> m.ReplicaStatus:
+        replica = self._applier.replicas.get(query.repository_id)
+        if replica is None:
+            return m.ReplicaStatus(None, None, None)
+        network = replica.applied.network if replica.applied else None
+        lender = self._applier.replicas.get(network.pool_id) if network else None
+        # The checksums say what was written, which is worth nothing unless it is still there.
+        for each in filter(None, (replica, lender)):
+            if not each.is_busy:
+                await each.inspect()
+        # The replica may have moved on during that.
+        network = replica.applied.network if replica.applied else None
+        pool = self._disk_copy(network.pool_id) if network else None
+        damage = replica.damage or (lender.damage if lender else None)
+        return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
+
+    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
+        """ReplicateRepository's sending side."""
+        record = self._applier.state.repositories.records.get(request.repository_id)
+        if record is None or record.generation < request.generation:
+            await self._group.read_barrier()
+        if request.repository_id not in self._applier.state.repositories.records:
+            raise NotFound(f"repository {request.repository_id} has been deleted")
+        version = await self._applier.version(request.repository_id, _MANIFEST_TIMEOUT)
+        if version.record.generation < request.generation:
+            raise ReplicaBehind(f"{self._node} is behind on {version.record.label}")
+        return m.Manifest(version.record, await blocking(version.refs.packed))
+
+    def summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
+        repositories = self._applier.state.repositories
+        records = {n: repositories.records[n] for n in repository_ids if n in repositories.records}
+        pools = {pool.id: pool for record in records.values() if (pool := repositories.pool_of(record))}
+        return m.Summaries(tuple(map(m.Summary.of, (records | pools).values())))
+
+    def _disk_copy(self, repository_id: int) -> m.DiskCopy | None:
+        replica = self._applier.replicas.get(repository_id)
+        if replica is None or (record := replica.applied) is None:
+            return None
+        digests = "".join(sorted(file.digest for file in record.files.values()))
+        checksum = hashlib.sha256(record.checksum + record.head + digests.encode()).hexdigest()[:32]
+        return m.DiskCopy(record.generation, checksum, str(replica.directory.path.relative_to(self._root)))
+
+
+def _stored(records: Iterable[Repository]) -> int:
+    return sum(file.size for file in {file for record in records for file in record.object_files.values()})
+
+
+def _count_up(pool: Repository, members: Sequence[Repository]) -> m.Members:
+    return m.Members(m.Summary.of(pool), tuple(map(m.Summary.of, members)), _stored([pool, *members]))
+
+
+def _take_stock(records: Sequence[Repository], on_disk: dict[int, int]) -> m.Inventory:
+    together = defaultdict(list)
+    for record in records:
+        together[record.network.pool_id if record.network else record.id].append(record)
+    units = []
+    for group_id, group in together.items():
+        paths = [record.path for record in group if record.path]
+        units.append(
+            m.PlacementGroupUsage(
+                group_id, "".join(paths[:1]), len(paths), _stored(group) + m.REPLICA_OVERHEAD * len(group)
+            )
+        )
+    return m.Inventory(tuple(map(m.Summary.of, records)), tuple(units), on_disk)

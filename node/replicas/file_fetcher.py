@@ -1,0 +1,157 @@
+"""ReplicateRepository's files: each is fetched once per node, checked, paced, and resumed after a cut."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+from weakref import WeakValueDictionary
+
+import structlog
+
+from millpond.cluster.errors import MillpondError, ReplicaBehind, StorageFull
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc.client import Interrupted, RpcClient
+from millpond.cluster.rpc.messages import FileRequest, Storage
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import File
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+from millpond.node.storage.space import Space
+
+log = structlog.get_logger()
+
+IDLE_TIMEOUT = 10.0
+_WRITE_SIZE = 1024 * 1024
+_RESUMABLE_FOR = 600.0
+
+
+@dataclass(frozen=True)
+class FileSource:
+    """Members of one storage set, in the order to try them."""
+
+    set_id: int
+    storages: Sequence[Storage]
+
+
+class FileFetcher:
+    def __init__(self, rpc: RpcClient, folder: Path, space: Space, bandwidth: int) -> None:
+        self._rpc, self._folder, self._space, self._bandwidth = rpc, folder, space, bandwidth
+        self.stores: list[FileStore] = []
+        """Those of all this node's sets."""
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._paid_until = 0.0
+        folder.mkdir(exist_ok=True)
+
+    def turn(self, file: File) -> asyncio.Lock:
+        return self._turns.setdefault(file.digest, asyncio.Lock())
+
+    @asynccontextmanager
+    async def obtain(
+        self,
+        file: File,
+        source: FileSource,
+        *,
+        urgent: bool = False,
+        progress: Callable[[int], None] = lambda _: None,
+    ) -> AsyncIterator[Path]:
+        """Yield a checked copy, to link or move elsewhere. An urgent one is not paced, nor kept if cut."""
+        path = self._folder / file.digest
+        async with self.turn(file):
+            resumable = not urgent
+            try:
+                if not await blocking(self._link_own_copy, file, path):
+                    await self._download(file, source, path, urgent, progress)
+                progress(file.size)
+                resumable = False
+                yield path
+            finally:
+                if not resumable:
+                    await blocking(disk.remove, path)
+
+    async def expire_forever(self) -> None:
+        """Delete the parts of files that nobody has come back for."""
+        while True:
+            await asyncio.sleep(_RESUMABLE_FOR / 10)
+            for path in list(self._folder.iterdir()):
+                with suppress(OSError):
+                    if path.stem not in self._turns and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
+                        async with self._turns.setdefault(path.stem, asyncio.Lock()):
+                            await blocking(path.unlink)
+
+    def _link_own_copy(self, file: File, path: Path) -> bool:
+        with suppress(FileNotFoundError):
+            if path.stat().st_nlink > 1:
+                # A crash left it after it was handed on. It is no longer ours to append to.
+                path.unlink()
+        return any(store.lend(file, path) for store in list(self.stores))
+
+    async def _download(
+        self, file: File, source: FileSource, path: Path, urgent: bool, progress: Callable[[int], None]
+    ) -> None:
+        faults = {}
+        # The second round is for a peer whose good bytes were appended to another's bad ones.
+        for peer in [*source.storages, *source.storages]:
+            try:
+                return await self._resume(file, source.set_id, peer, path, urgent, progress)
+            except StorageFull:
+                raise
+            except MillpondError as error:
+                faults[peer.name] = str(error)
+        raise ReplicaBehind(f"no peer can give a file ({'; '.join(faults.values()) or 'there is none'})")
+
+    async def _resume(
+        self,
+        file: File,
+        set_id: int,
+        peer: Storage,
+        path: Path,
+        urgent: bool,
+        progress: Callable[[int], None],
+    ) -> None:
+        pending, clock = bytearray(), asyncio.get_running_loop().time
+
+        def write(stream: BinaryIO) -> None:
+            digest.update(pending)
+            stream.write(pending)
+            stream.flush()
+            pending.clear()
+
+        with path.open("a+b") as stream:
+            stream.seek(0)
+            digest = await blocking(hashlib.file_digest, stream, "sha256")
+            self._space.require(file.size - stream.tell())
+            if stream.tell():
+                log.info("resuming a download", file=file.digest, at=stream.tell())
+            request = FileRequest(set_id, file, stream.tell())
+            try:
+                async with (
+                    asyncio.timeout(IDLE_TIMEOUT) as idle,
+                    self._rpc.stream(peer.url, peer.id, calls.FILE, request) as response,
+                ):
+                    async for chunk in response.content.iter_any():
+                        pending += chunk
+                        idle.reschedule(None)
+                        if not urgent:
+                            await self._pay_for(len(chunk))
+                        progress(stream.tell() + len(pending))
+                        if len(pending) >= _WRITE_SIZE:
+                            await blocking(write, stream)
+                        idle.reschedule(clock() + IDLE_TIMEOUT)
+            except TimeoutError:
+                raise Interrupted(f"{peer.name} stopped sending") from None
+            finally:
+                await blocking(write, stream)
+        if digest.hexdigest() != file.digest:
+            path.unlink()
+            raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")
+
+    async def _pay_for(self, size: int) -> None:
+        """All paced downloads share the bandwidth."""
+        if self._bandwidth:
+            now = time.monotonic()
+            self._paid_until = max(self._paid_until, now - 0.1) + size / self._bandwidth
+            await asyncio.sleep(self._paid_until - now)

@@ -1,0 +1,40 @@
+"""Bounds the memory that the ref tables of one storage set take."""
+
+import time
+from collections import OrderedDict
+from typing import Protocol
+
+_BUDGET = 200_000
+"""Refs, of 300 to 600 bytes each with their listings. Beyond it, only the tables in use are kept."""
+_IN_USE_FOR = 120.0
+_COST_OF_A_TABLE = 5
+
+
+class Holder(Protocol):
+    def forget_refs(self) -> None:
+        """Free them if that can be done now, and tell `RefMemory.release`."""
+
+
+class RefCache:
+    def __init__(self) -> None:
+        self._held: OrderedDict[Holder, tuple[int, float]] = OrderedDict()
+        self._total = 0
+
+    def use(self, holder: Holder, refs: int) -> None:
+        self.release(holder)
+        self._held[holder] = (refs + _COST_OF_A_TABLE, time.monotonic())
+        self._total += refs + _COST_OF_A_TABLE
+
+    def release(self, holder: Holder) -> None:
+        self._total -= self._held.pop(holder, (0, 0))[0]
+
+    def trim(self) -> None:
+        """The least recently used go first."""
+        excess, recently, idle = self._total - _BUDGET, time.monotonic() - _IN_USE_FOR, []
+        for holder, (cost, used_at) in self._held.items():
+            if excess <= 0 or used_at > recently:
+                break
+            idle.append(holder)
+            excess -= cost
+        for holder in idle:
+            holder.forget_refs()

@@ -1,0 +1,1 @@
+"""The node's HTTP endpoints, and the wiring of each storage set that it belongs to."""

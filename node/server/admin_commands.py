@@ -1,0 +1,202 @@
+"""What an admin does to a repository, on the leader."""
+
+from contextlib import suppress
+from typing import assert_never
+
+from millpond.cluster.errors import (
+    CatalogLost,
+    Conflict,
+    InvalidRequest,
+    MillpondError,
+    NotFound,
+    Unavailable,
+)
+from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
+from millpond.cluster.raft import Group
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import entries as e
+from millpond.node.backup.installer import Installer
+from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.git.command import GitFailed
+from millpond.node.git.refs import RefTable, creation_of
+from millpond.node.git.repack import Incomplete
+from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.replicas.applier import Applier
+from millpond.node.storage import disk
+from millpond.node.writes.rewrite import Leave, Publish, Rewriter
+
+_MAX_CHECKS = 5
+
+
+class AdminCommands:
+    def __init__(
+        self,
+        node: str,
+        group: Group[e.RequestResult | None],
+        applier: Applier,
+        route_check: RouteCheck,
+        proposer: Proposer,
+        rewriter: Rewriter,
+        optimizer: Optimizer,
+        installer: Installer,
+    ) -> None:
+        self._node, self._group, self._applier, self._route_check = node, group, applier, route_check
+        self._proposer, self._rewriter, self._optimizer = proposer, rewriter, optimizer
+        self._installer = installer
+
+    async def carry_out(self, request_id: str, operation: m.Operation) -> None:
+        for attempt in range(_MAX_CHECKS):
+            async with self._proposer.proposal(request_id) as proposal:
+                result = proposal.earlier_result or await self._attempt(proposal, operation, attempt)
+            if result:
+                await failpoint("operation-committed", self._node)
+                unless_refused(result)
+                if isinstance(operation, m.Join):
+                    await self._share_after_joining(operation.repository_id)
+                return
+            self._route_check.require_in_place(*operation.concerns)
+        raise Unavailable("the repository kept changing while the request was being checked")
+
+    async def _attempt(
+        self, proposal: Proposal, operation: m.Operation, attempt: int
+    ) -> e.RequestResult | None:
+        self._require_unused_ids(operation)
+        if (
+            isinstance(operation, m.Create | m.Fork | m.Install)
+            and operation.repository_id not in self._applier.state.repositories.records
+        ):
+            await self._route_check.require_room()
+        match operation:
+            case m.Create(repository_id, path, visibility, default_branch, object_format):
+                head = branch_ref(default_branch)
+                return await proposal.submit(
+                    e.CreateRepository(repository_id, path, visibility, head, object_format)
+                )
+            case m.Fork():
+                return await self._fork(proposal, operation)
+            case m.Install():
+                return await self._installer.install(proposal, operation)
+            case m.Configure():
+                return await self._configure(proposal, operation, hold_pushes=attempt >= 2)
+            case m.Delete(repository_id):
+                return await proposal.submit(e.DeleteRepository(repository_id))
+            case m.Join(repository_id, member_id, role, spare_pool_id):
+                return await proposal.submit(e.JoinNetwork(repository_id, member_id, role, spare_pool_id))
+            case m.Leave(repository_id):
+                return await self._leave(proposal, repository_id)
+            case _:
+                assert_never(operation)
+
+    def _require_unused_ids(self, operation: m.Operation) -> None:
+        """A repeat finds its own repository. Any other holder means that the database has gone back."""
+        records = self._applier.state.repositories.records
+        own, pool_id = records.get(operation.repository_id), None
+        if isinstance(operation, m.Fork | m.Join):
+            pool_id = operation.spare_pool_id
+        elif isinstance(operation, m.Install) and operation.pool_origin:
+            pool_id = operation.pool_id
+        if own and isinstance(operation, m.Create | m.Fork | m.Install):
+            is_taken = own.path != operation.path
+        else:
+            is_taken = pool_id in records and not (own and own.network and own.network.pool_id == pool_id)
+        if is_taken:
+            raise CatalogLost("the database gave out an id that is in use, so it has gone back in time")
+
+    async def _fork(self, proposal: Proposal, fork: m.Fork) -> e.RequestResult | None:
+        if fork.repository_id in self._applier.state.repositories.records:
+            return e.RequestResult(0, fork.repository_id)
+        try:
+            version = await self._route_check.existing(fork.parent_id)
+        except NotFound:
+            raise NotFound("the repository to fork has been deleted") from None
+        parent = version.record
+        if fork.only_if_public and parent.visibility != "public":
+            await self._group.read_barrier()
+            raise NotFound("the repository to fork has been deleted")
+        visibility = fork.visibility or parent.visibility
+
+        def take_refs() -> tuple[bytes, bytes | None]:
+            refs = dict(version.refs.under_each(BRANCHES, TAGS))
+            return RefTable().changed(refs).checksum, creation_of(refs.items()) if refs else None
+
+        checksum, transaction = await blocking(take_refs)
+        file = packs = None
+        if transaction:
+            file = disk.identify(transaction)
+            await proposal.attach({file: transaction})
+        if (parent.visibility, visibility) == ("private", "public"):
+            packs = await self._rewriter.for_public_fork(proposal, version)
+        return await proposal.submit(
+            e.ForkRepository(
+                repository_id=fork.repository_id,
+                path=fork.path,
+                visibility=visibility,
+                parent_id=parent.id,
+                pruned_at=parent.pruned_at,
+                configured_at=parent.configured_at,
+                spare_pool_id=fork.spare_pool_id,
+                head=parent.head,
+                checksum=checksum,
+                refs=file,
+                packs=packs,
+            )
+        )
+
+    async def _configure(
+        self, proposal: Proposal, wanted: m.Configure, hold_pushes: bool
+    ) -> e.RequestResult | None:
+        """Turning public rewrites the packs while pushes go on, unless they have spoilt that twice."""
+        repository_id = wanted.repository_id
+        record = (await self._route_check.existing(repository_id)).record
+        if (record.visibility, wanted.visibility) != ("private", "public"):
+            async with self._proposer.turn(repository_id):
+                return await self._submit_settings(proposal, wanted, None)
+        async with (
+            self._optimizer.repack_lock(repository_id),
+            self._rewriter.rewrite(proposal, repository_id, Publish(), hold_pushes=hold_pushes) as contents,
+        ):
+            return await self._submit_settings(proposal, wanted, contents) if contents else None
+
+    async def _submit_settings(
+        self, proposal: Proposal, wanted: m.Configure, contents: e.Contents | None
+    ) -> e.RequestResult | None:
+        head = None if wanted.default_branch is None else branch_ref(wanted.default_branch)
+        version = await self._route_check.existing(wanted.repository_id)
+        record, refs = version.record, version.refs
+        if head and not refs.get(head) and next(refs.under(BRANCHES), None):
+            await self._group.read_barrier()
+            raise InvalidRequest(f"{record.path} has no branch '{wanted.default_branch}'; push it first")
+        command = e.ConfigureRepository(
+            record.id,
+            record.checksum,
+            wanted.path,
+            head,
+            wanted.visibility,
+            contents,
+            wanted.quota,
+            wanted.protected_refs,
+            wanted.read_only,
+        )
+        return await proposal.submit(command)
+
+    async def _leave(self, proposal: Proposal, repository_id: int) -> e.RequestResult | None:
+        async with self._optimizer.repack_lock(repository_id):
+            await self._group.read_barrier()
+            record = (await self._route_check.existing(repository_id)).record
+            if record.network is None:
+                return proposal.earlier_result or e.RequestResult(0, repository_id)
+            try:
+                async with self._rewriter.rewrite(proposal, repository_id, Leave(self._node)) as contents:
+                    return (
+                        await proposal.submit(e.LeaveNetwork(repository_id, contents)) if contents else None
+                    )
+            except (GitFailed, Incomplete) as error:
+                raise Conflict(f"{record.path} stays in its network, unchanged: {error}") from None
+
+    async def _share_after_joining(self, repository_id: int) -> None:
+        """The join stands whatever happens here. Housekeeping will find what is left undone."""
+        with suppress(MillpondError, OSError):
+            await self._optimizer.share(repository_id)

@@ -1,0 +1,313 @@
+"""This node's part in one storage set: the log, the files and the replicas, wired together."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.raft import Group, Peers, Timing
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.rpc import recovery
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.state.entries import Stage
+from millpond.cluster.state.moves import Arrival, Departure
+from millpond.cluster.state.name_checksum import name_checksum
+from millpond.cluster.state.records import File
+from millpond.node.admission import Admissions
+from millpond.node.backup.captures import Captures
+from millpond.node.backup.installer import Installer
+from millpond.node.backup.intakes import Intakes
+from millpond.node.backup.leases import FileLeases
+from millpond.node.config import NodeConfig
+from millpond.node.consensus.divergence import check_snapshot, compare_with_each_leader
+from millpond.node.consensus.format_level import LevelRaiser
+from millpond.node.consensus.proposer import Proposer
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.context import SetContext
+from millpond.node.events.compactor import EventCompactor
+from millpond.node.events.reader import EventReader
+from millpond.node.git.command import Git
+from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.housekeeping.scheduler import Scheduler
+from millpond.node.imports.clone import Cloner
+from millpond.node.imports.hydration import Hydration
+from millpond.node.imports.long_operations import LongOperations
+from millpond.node.imports.sync import Syncer
+from millpond.node.moves.inbound import InboundMoves
+from millpond.node.moves.steps import MoveSteps
+from millpond.node.moves.unsafe_recovery import salvage
+from millpond.node.partial.key_rotation import reseal
+from millpond.node.partial.lazy_fetch import LazyFetcher
+from millpond.node.reads.metadata import MetadataReader
+from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.reads.upload_pack import UploadPack
+from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.checkpoint import Checkpointer
+from millpond.node.replicas.faults import find_faults
+from millpond.node.replicas.file_fetcher import FileFetcher
+from millpond.node.replicas.replica import ReplicaContext
+from millpond.node.replicas.replication import Replication
+from millpond.node.replicas.views import Views
+from millpond.node.server.admin_commands import AdminCommands
+from millpond.node.set_peers import SetPeers
+from millpond.node.storage.data_dir import DataDir
+from millpond.node.storage.files import FileStore
+from millpond.node.storage.space import Space
+from millpond.node.writes.api_writes import ApiWrites
+from millpond.node.writes.batch_index import BatchIndexer
+from millpond.node.writes.push_queue import PushQueue
+from millpond.node.writes.receive_pack import ReceivePack
+from millpond.node.writes.rewrite import Rewriter
+
+_MAINTAIN_EVERY = 2.0
+_TIDY_TIMEOUT = 2.0
+
+
+@dataclass(frozen=True)
+class NodeContext:
+    """What all the sets of one node share."""
+
+    config: NodeConfig
+    data_dir: DataDir
+    git: Git
+    peers: Peers
+    space: Space
+    downloads: FileFetcher
+    housekeeping_slots: asyncio.Semaphore
+    admissions: Admissions
+    pack_cache: PackCache
+    secret: ClusterSecret
+
+
+class LocalSet:
+    def __init__(self, shared: NodeContext, set_peers: SetPeers, store: FileStore) -> None:
+        config, data_dir, git, peers = shared.config, shared.data_dir, shared.git, shared.peers
+        name, scratch, folder = config.name, data_dir.scratch, data_dir.set_folder(set_peers.set_id)
+        self.set_peers, self.store, self._space = set_peers, store, shared.space
+        self._pack_cache = shared.pack_cache
+        self.is_stopped = False
+        self._background = background = Background()
+        self._replication = Replication(set_peers, store, shared.downloads, background)
+        self._context = ReplicaContext(
+            name,
+            folder / "repositories",
+            store,
+            self._replication,
+            background,
+            lambda: self.group.read_barrier(),
+        )
+        self.applier = applier = Applier(self._context)
+        members = [member.id for member in set_peers.storage_set.members]
+        timing = Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout)
+        self.group = group = Group(
+            set_peers.set_id,
+            members,
+            folder / "log",
+            applier,
+            peers,
+            timing,
+            lambda data: check_snapshot(applier.state, data),
+        )
+
+        self._views = views = Views(store, scratch, applier)
+        self._proposer = proposer = Proposer(group, applier, store, scratch, set_peers)
+        self._route_check = route_check = RouteCheck(group, applier, set_peers, shared.space, background)
+        queue = PushQueue(name, applier, proposer, BatchIndexer(git, scratch, views), background)
+        self.checkpointer = Checkpointer(config, group, applier, store, set_peers)
+        self.lazy_fetcher = lazy_fetcher = LazyFetcher(
+            git, scratch, shared.secret, group, applier, route_check, views, proposer, set_peers, background
+        )
+        self.upload_pack = UploadPack(
+            name, git, scratch, route_check, views, shared.admissions, shared.pack_cache, lazy_fetcher
+        )
+        self.receive_pack = ReceivePack(
+            name, git, scratch, route_check, views, proposer, queue, shared.admissions.pushes, lazy_fetcher
+        )
+        edits = ApiWrites(name, route_check, proposer, self.receive_pack, shared.admissions.pushes)
+        self.context = SetContext(
+            name, git, scratch, route_check, views, lazy_fetcher, shared.admissions, edits
+        )
+        self.metadata = MetadataReader(name, data_dir.root, group, applier)
+        rewriter = Rewriter(name, git, route_check, views, proposer)
+        self.optimizer = Optimizer(
+            config.prune_after, shared.housekeeping_slots, applier, route_check, proposer, rewriter, set_peers
+        )
+        self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
+        applier.observers.append(self._scheduler.notice)
+        self.events = EventReader(group, applier, route_check, store)
+        self._compactor = EventCompactor(
+            name, config.event_retention, group, applier, route_check, store, proposer, background
+        )
+        applier.observers.append(self._compactor.notice)
+        me = set_peers.me
+        self.captures = Captures(me, group, applier, store, self._replication, FileLeases(scratch, "capture"))
+        self.intakes = Intakes(me, store, shared.space, shared.downloads, scratch)
+        self._leases = (self.captures.leases, self.intakes.leases)
+        installer = Installer(name, git, scratch, group, applier, route_check, views, self.intakes)
+        self._operations = AdminCommands(
+            name, group, applier, route_check, proposer, rewriter, self.optimizer, installer
+        )
+        self.long_operations, self.hydration = (
+            LongOperations(background),
+            Hydration(lazy_fetcher, rewriter, self.optimizer),
+        )
+        self.cloner = Cloner(name, git, scratch, shared.secret, route_check, self.intakes.leases)
+        self.updates = Syncer(name, git, shared.secret, store, route_check, views, proposer, self.intakes)
+        self.move_steps = MoveSteps(group, applier, proposer)
+        self.arrivals = InboundMoves(
+            group, applier, proposer, self._replication, store, scratch, set_peers, background
+        )
+        self.levels = LevelRaiser(applier, proposer, set_peers)
+        self._loops = Background()
+
+    async def start(self) -> None:
+        """It follows, but does not vote until it is allowed to."""
+        await self.group.start(may_vote=False)
+        self._loops.spawn(compare_with_each_leader(self.group, self.applier, self.set_peers))
+        loops = self._scheduler.run, self._maintain, self._follow_rotations, self._remove_strays
+        for loop in (self.checkpointer.run, self._compactor.run, *loops):
+            self._loops.spawn(loop())
+
+    async def salvage(self) -> None:
+        self.is_stopped = True
+        await self._loops.close()
+        await salvage(self.group, self.applier)
+
+    async def stop(self) -> None:
+        """Nothing needs flushing: the log has whatever the disk lacks."""
+        self.is_stopped = True
+        await self._loops.close()
+        await self.group.stop()
+        # So that stock git finds the latest refs while the node is stopped.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                while self._context.behind:
+                    await asyncio.sleep(0.01)
+        await self._background.close()
+        self._forget_what_was_read()
+        await self._views.drop_idle()
+        for leases in self._leases:
+            await leases.drop_ended(everything=True)
+
+    def distrust(self, file: File, fault: MillpondError) -> None:
+        """The store has dropped a damaged file. Each replica that links to it fetches it again."""
+        self._forget_what_was_read()
+        for replica in self.applier.replicas.values():
+            if file in replica.target.files.values():
+                replica.mark_damaged(fault)
+
+    def status(self) -> m.SetStatus:
+        repositories, moves = self.applier.state.repositories, self.applier.state.moves
+        under_way: list[Departure | Arrival] = [*moves.departures.values(), *moves.arrivals.values()]
+        return m.SetStatus(
+            set=self.set_peers.storage_set,
+            term=self.group.term,
+            leader=self.group.leader,
+            failure=self._failure(),
+            repositories=len(repositories.records) - len(repositories.members),
+            replicas_behind=len(self._context.behind),
+            moves=tuple(each.move for each in under_way),
+            applied=self.group.applied_index,
+            has_diverged=self.group.has_diverged,
+            faults=find_faults(repositories, self._context.behind),
+            digest=self._context.digest.value(),
+            level=self.applier.state.level,
+            rolled_back=self.group.rolled_back,
+            positions=self.group.positions(),
+            lacks_entry=self.group.lacks_entry,
+            names_checksum=self._names_checksum(),
+        )
+
+    async def history(self) -> recovery.History:
+        await self.group.read_barrier()
+        return recovery.History(tuple(self.applier.state.history))
+
+    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
+        # Its generations are not the set's, unless it is the survivor from which the set is revived.
+        if self.group.has_diverged and not self.is_stopped:
+            raise Unavailable(f"{self.set_peers.me.name} has diverged from storage set {request.set_id}")
+        return await self.metadata.manifest(request)
+
+    async def operate(self, request: m.OperationRequest) -> m.Summaries:
+        operation = request.operation
+        await self._operations.carry_out(request.request_id, operation)
+        return self.metadata.summaries(operation.concerns)
+
+    async def tidy(self, query: m.ReplicaQuery) -> m.CleanedUp:
+        await self.group.read_barrier()
+        version = await self.applier.version(query.repository_id, _TIDY_TIMEOUT)
+        records = filter(None, (version.record, version.pool))
+        found = [await self.applier.replicas[r.id].tidy() for r in records if r.id in self.applier.replicas]
+        return m.CleanedUp(sum(each.loose_refs for each in found), sum(each.stale_files for each in found))
+
+    async def stage(self, request: m.StageFiles) -> m.Nothing:
+        stage, source = Stage(request.term, request.serial), self.set_peers.named(request.source)
+        if self.group.failure:
+            raise Unavailable(self.group.failure)
+        await self._replication.stage(stage, request.files, source)
+        return m.Nothing()
+
+    async def release(self, held: m.LeaseRequest) -> m.Nothing:
+        for leases in self._leases:
+            leases.release(held.id)
+        return m.Nothing()
+
+    def _failure(self) -> str | None:
+        if self.group.has_diverged:
+            return (
+                f"{self.group.failure} A storage of this set has gone back in time, and this one may have "
+                "pushes that the leader lacks. Its copies are kept as bare repositories in "
+                f"{self._context.folder.absolute()}: push what is missing from there, and then start this "
+                "node on a new, empty data directory."
+            )
+        return self.group.failure or ("it has been stopped" if self.is_stopped else None)
+
+    def _names_checksum(self) -> int:
+        state = self.applier.state
+        checksum = state.repositories.names_checksum
+        for departure in state.moves.departures.values():
+            for repository_id in departure.repository_ids if departure.handed_off else ():
+                checksum ^= name_checksum(state.repositories.records[repository_id])
+        return checksum
+
+    def _forget_what_was_read(self) -> None:
+        self._views.start_afresh()
+        self._pack_cache.forget_where(lambda key: key.set_id == self.set_peers.set_id)
+
+    def _is_outdated(self, key: Key) -> bool:
+        """No request can ask for it again, and it may hold objects that have been pruned."""
+        record = self.applier.state.repositories.records.get(key.repository_id)
+        is_current = record is not None and (record.epoch, record.generation) == (key.epoch, key.generation)
+        return key.set_id == self.set_peers.set_id and not is_current
+
+    async def _maintain(self) -> None:
+        while True:
+            await asyncio.sleep(_MAINTAIN_EVERY)
+            self._proposer.raise_floor()
+            self.applier.release_staged_files()
+            self._context.ref_cache.trim()
+            self.arrivals.drop_ended()
+            self.long_operations.drop_abandoned()
+            self._pack_cache.forget_where(self._is_outdated)
+            await self._views.drop_idle()
+            for leases in self._leases:
+                await leases.drop_ended()
+            if self.group.is_leader and not self._space.room:
+                await self._route_check.transfer_to_node_with_space()
+
+    async def _follow_rotations(self) -> None:
+        while True:
+            await asyncio.sleep(_MAINTAIN_EVERY)
+            if self.group.is_leader:
+                await reseal(self.lazy_fetcher.secret, self.applier.state.repositories, self._proposer)
+
+    async def _remove_strays(self) -> None:
+        while not self.group.failure:
+            try:
+                await self.group.read_barrier()
+            except Unavailable:
+                await asyncio.sleep(1)
+            else:
+                return await self.applier.remove_strays()
+        return None

@@ -1,0 +1,155 @@
+"""Finds damage that no request has run into: slowly in the background, or at once when asked."""
+
+import asyncio
+import errno
+import hashlib
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import structlog
+
+from millpond.cluster.errors import MillpondError, ReplicaBehind
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import File
+from millpond.node.config import NodeConfig
+from millpond.node.replicas.replica import Replica
+from millpond.node.server.local_set import LocalSet
+
+log = structlog.get_logger()
+
+_CHUNK = 4 * 1024 * 1024
+_SHORTEST_REST = 1.0
+"""Work is done in bursts, since waking up costs more than a small file does."""
+_MOST_SLOWED = 4
+"""On a machine that has more to do than it has cores."""
+_INSPECTIONS_PER_SECOND = 10
+_LEAST_COST = 512 * 1024
+"""A small file counts as this many bytes, so that many of them are paced too."""
+_UNREADABLE = (errno.EIO, errno.EBADMSG)
+_REPAIR_TIMEOUT = 600.0
+_BEHIND = "its disk has not caught up with the log"
+
+
+class Scrubber:
+    def __init__(self, config: NodeConfig, members: Callable[[], Collection[LocalSet]]) -> None:
+        self._interval, self._rate, self._members = config.scrub_interval, config.scrub_rate, members
+        self._rest_owed = 0.0
+
+    async def inspect_forever(self) -> None:
+        """Directories and refs, which is cheap."""
+        while True:
+            await asyncio.sleep(self._interval)
+            for count, (_, replica) in enumerate(self._replicas(), 1):
+                # That can take as long as a download. The next checkpoint inspects what it writes.
+                if not replica.is_catching_up:
+                    await replica.inspect()
+                if count % _INSPECTIONS_PER_SECOND == 0:
+                    await asyncio.sleep(1)
+
+    async def read_forever(self) -> None:
+        """Every byte of every file."""
+        while self._rate:
+            await asyncio.sleep(self._interval)
+            seen: set[File] = set()
+            for member, replica in self._replicas():
+                for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
+                    seen.add(file)
+                    await self._check(member, replica, file, paced=True)
+
+    async def verify(self, member: LocalSet, repository_id: int) -> m.Verification:
+        """A repository and its pool, now. It waits for their repair."""
+        await member.group.read_barrier()
+        record = member.applier.state.repositories.repository(repository_id)
+        ids = [record.network.pool_id, record.id] if record.network else [record.id]
+        replicas, faults = [member.applier.replicas[n] for n in ids], []
+        goals = {replica: replica.target.generation for replica in replicas}
+        for replica in replicas:
+            known = replica.damage
+            try:
+                async with asyncio.timeout(_REPAIR_TIMEOUT):
+                    await replica.attempt()
+            except TimeoutError:
+                return m.Verification((f"{replica.target.label}: {_BEHIND}",), sound=False)
+            found = [known, replica.damage, await replica.inspect()]
+            for file in list(replica.applied.files.values() if replica.applied else ()):
+                found.append(await self._check(member, replica, file, paced=False))
+            faults += [f"{replica.target.label}: {fault}" for fault in found if fault]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_REPAIR_TIMEOUT):
+                # The first try may have begun before the damage was found.
+                for replica in [*replicas, *replicas]:
+                    await replica.attempt()
+        unmended = {replica: replica.damage or _lag(replica, goal) for replica, goal in goals.items()}
+        left = [f"{replica.target.label}: {fault}" for replica, fault in unmended.items() if fault]
+        return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
+
+    async def watch_suspects(self) -> None:
+        """Repositories on which git has failed in a way that smells of damage."""
+        while True:
+            await asyncio.sleep(0.5)
+            for member in list(self._members()):
+                while member.applier.suspects:
+                    with suppress(MillpondError):
+                        await self.verify(member, member.applier.suspects.pop())
+
+    def _replicas(self) -> Iterator[tuple[LocalSet, Replica]]:
+        for member in list(self._members()):
+            for replica in list(member.applier.replicas.values()):
+                if member in self._members() and not member.is_stopped and not replica.deleted:
+                    yield member, replica
+
+    async def _check(self, member: LocalSet, replica: Replica, file: File, *, paced: bool) -> str | None:
+        path, inode = member.store.path(file), None
+        try:
+            inode = path.stat().st_ino
+            if await self._digest(path, paced) == file.digest:
+                return None
+        except FileNotFoundError:
+            return member.applier.report_missing(replica.target.id, file)
+        except OSError as error:
+            # Running out of memory or descriptors says nothing about the file.
+            if error.errno not in _UNREADABLE:
+                log.warning("cannot check a file", file=file.digest, why=error.strerror)
+                return None
+        fault = ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
+        log.warning("damaged file", file=file.digest, repository=replica.target.label)
+        # The same file may be linked into other repositories, and into other sets.
+        for each in list(self._members()):
+            with suppress(OSError):
+                if await blocking(each.store.discard, file, inode):
+                    each.distrust(file, fault)
+        return str(fault)
+
+    async def _digest(self, path: Path, paced: bool) -> str:
+        digest = hashlib.sha256()
+
+        def read_more() -> int:
+            size = 0
+            while size < _CHUNK and (count := stream.readinto(buffer)):
+                digest.update(buffer[:count])
+                size += count
+            return size
+
+        buffer, size = memoryview(bytearray(64 * 1024)), _CHUNK
+        with path.open("rb", buffering=0) as stream:
+            while size >= _CHUNK:
+                size = await blocking(read_more)
+                if paced:
+                    await self._pay_for(size)
+        return digest.hexdigest()
+
+    async def _pay_for(self, size: int) -> None:
+        self._rest_owed += max(size, _LEAST_COST) / self._rate
+        if self._rest_owed >= _SHORTEST_REST:
+            rest, self._rest_owed = self._rest_owed, 0
+            crowding = os.getloadavg()[0] / (os.cpu_count() or 1)
+            await asyncio.sleep(rest * min(max(crowding, 1), _MOST_SLOWED))
+
+
+def _lag(replica: Replica, generation: int) -> str | None:
+    """One that waits for its pool is not set aside, though it may have nothing on disk."""
+    has_it = replica.deleted or (replica.applied is not None and replica.applied.generation >= generation)
+    return None if has_it else _BEHIND

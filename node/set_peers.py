@@ -1,0 +1,108 @@
+"""The other members of one storage set, and calls to them."""
+
+import asyncio
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
+from millpond.cluster.raft import Peers
+from millpond.cluster.rpc.calls import A, Call, Q
+from millpond.cluster.rpc.client import RpcClient
+from millpond.cluster.rpc.messages import Storage, StorageSet
+
+_RETRY = 0.1
+_REFUSAL_TIMEOUT = 3.0
+
+
+class SetPeers:
+    def __init__(self, me: Storage, storage_set: StorageSet, rpc: RpcClient, peers: Peers) -> None:
+        self.me, self.storage_set, self.rpc, self._peers = me, storage_set, rpc, peers
+
+    @property
+    def set_id(self) -> int:
+        return self.storage_set.id
+
+    def nearest_first(self) -> list[Storage]:
+        others = [member for member in self.storage_set.members if member.id != self.me.id]
+        return sorted(
+            others, key=lambda peer: (not self._peers.connected(peer.id), peer.zone != self.me.zone)
+        )
+
+    def is_connected(self, peer: Storage) -> bool:
+        return self._peers.connected(peer.id)
+
+    def named(self, storage_id: str) -> Storage:
+        for member in self.storage_set.members:
+            if member.id == storage_id:
+                return member
+        raise InvalidRequest(f"storage {storage_id} is not in set {self.set_id}")
+
+    async def call(self, peer: Storage, route: Call[Q, A], request: Q, timeout: float | None = None) -> A:
+        return await self.rpc.call(peer.url, peer.id, route, request, timeout)
+
+    @property
+    def majority(self) -> int:
+        return len(self.storage_set.members) // 2 + 1
+
+    async def canvass(
+        self,
+        route: Call[Q, A],
+        request: Q,
+        enough: Callable[[Sequence[A]], bool],
+        *,
+        linger: float = 0,
+    ) -> None:
+        """Put a question to every peer, again where it fails, until the answers are enough.
+
+        A call may take any time, so `enough` is asked now and then, and may raise when waiting is pointless.
+        The remaining peers get `linger` more seconds.
+        """
+        clock = asyncio.get_running_loop().time
+        responses: list[A] = []
+        hopeless: dict[str, MillpondError] = {}
+
+        async def persist(peer: Storage) -> None:
+            first_failure = math.inf
+            while True:
+                try:
+                    responses.append(await self.call(self.named(peer.id), route, request))
+                except MillpondError as error:
+                    first_failure = min(first_failure, clock())
+                    if clock() - first_failure > _REFUSAL_TIMEOUT:
+                        hopeless[peer.name] = error
+                    await asyncio.sleep(_RETRY)
+                else:
+                    hopeless.pop(peer.name, None)
+                    return
+
+        calls = {asyncio.create_task(persist(peer)): peer for peer in self.nearest_first()}
+        waiting = set(calls)
+        try:
+            while not enough(responses):
+                if len(waiting) <= len(hopeless):
+                    faults = "; ".join(f"{name}: {error}" for name, error in sorted(hopeless.items()))
+                    raise Unavailable(
+                        f"too few storages could take the data ({faults or 'replicas are damaged'})"
+                    )
+                done, waiting = await asyncio.wait(waiting, timeout=_RETRY, return_when="FIRST_COMPLETED")
+                for call in done:
+                    call.result()
+            if linger and (alive := [call for call in waiting if self._peers.connected(calls[call].id)]):
+                await asyncio.wait(alive, timeout=linger)
+        finally:
+            for call in calls:
+                call.cancel()
+            await asyncio.gather(*calls, return_exceptions=True)
+
+    async def broadcast(self, route: Call[Q, A], request: Q, timeout: float) -> dict[Storage, A]:
+        """Ask this node and each connected peer once. Those that fail are left out."""
+        responses = {}
+
+        async def ask(member: Storage) -> None:
+            with suppress(MillpondError):
+                responses[member] = await self.call(member, route, request, timeout)
+
+        members = (m for m in self.storage_set.members if m.id == self.me.id or self._peers.connected(m.id))
+        await asyncio.gather(*map(ask, members))
+        return responses

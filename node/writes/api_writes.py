@@ -1,0 +1,126 @@
+"""A write that comes through the API. It is made into a push here, and then goes the way of any other."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from itertools import accumulate
+
+from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, MillpondError, TooLarge
+from millpond.cluster.git.push import Command, PushRequest
+from millpond.cluster.git.refnames import printable
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import rejections
+from millpond.cluster.state.entries import PushOutcome, RequestResult
+from millpond.node.admission import Admission
+from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
+from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.git.quarantine import empty_pack
+from millpond.node.replicas.applier import Version
+from millpond.node.replicas.revisions import id_length
+from millpond.node.writes import protection
+from millpond.node.writes.receive_pack import ReceivePack
+from millpond.node.writes.ref_rules import REFUSED_WITH_OTHERS, refusals_in
+
+# An error must fit in what a router reads of one, however JSON escapes it.
+_MOST_CHARACTERS = 30_000
+
+
+class LostRace(Conflict):
+    """Another write, or a prune, came between an edit's making and its turn in the log."""
+
+
+@dataclass(frozen=True)
+class ApiWrite:
+    """Its commands pass all together, or not at all."""
+
+    commands: Sequence[Command]
+    receipt: bytes = b""
+    """A few bytes from which the answer can be made, for a repeat too."""
+    pack: AsyncIterator[bytes] | None = None
+    options: tuple[bytes, ...] = ()
+
+
+Author = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
+
+
+@dataclass(frozen=True)
+class ApiWrites:
+    node: str
+    route_check: RouteCheck
+    proposer: Proposer
+    receive_pack: ReceivePack
+    admission: Admission
+
+    async def carry_out(self, route: GitRequest, names: Sequence[bytes], author: Author) -> bytes:
+        """Return the receipt. `names` are the refs of the edit's commands, for the words of a refusal."""
+        if len(names) > (most := route.limits.max_refs_per_push):
+            raise TooLarge(unchanged(route, [f"one call may name at most {most:,} refs (max_refs_per_push)"]))
+        async with self.admission.slot(route), self.proposer.proposal(route.request_id) as proposal:
+            result = proposal.earlier_result or await self._attempt(route, proposal, author)
+        await failpoint("push-committed", self.node)
+        outcome = unless_refused(result).push
+        assert outcome is not None
+        if outcome.unpack_error:
+            raise _bad_objects(route, outcome.unpack_error)
+        if outcome.reasons:
+            raise await blocking(_refusal, route, names, outcome)
+        return outcome.receipt
+
+    async def _attempt(self, route: GitRequest, proposal: Proposal, author: Author) -> RequestResult:
+        try:
+            version = await self.route_check.for_write(route)
+            protection.require_writable(version.record)
+            return await self._push(route, proposal, author, version)
+        except MillpondError as error:
+            if error.status >= 500:
+                raise
+            # A refusal is final. It must not come from a deposed leader, or from an earlier try's success.
+            await self.route_check.confirm(route)
+            self.proposer.require_lead(proposal.term)
+            if proposal.earlier_result is None:
+                raise
+            return proposal.earlier_result
+
+    async def _push(
+        self, route: GitRequest, proposal: Proposal, author: Author, version: Version
+    ) -> RequestResult:
+        object_format = version.record.object_format
+        with self.route_check.suspecting(version):
+            async with author(version) as edit:
+                commands, width = tuple(edit.commands), id_length(version)
+                request = PushRequest(
+                    commands, frozenset([b"atomic"]), edit.options, width, False, edit.receipt
+                )
+                pack = edit.pack or once(empty_pack(object_format))
+                return await self.receive_pack.decide(route, request, pack, proposal)
+
+
+def unchanged(route: GitRequest, causes: Sequence[str]) -> str:
+    """The words of a refusal."""
+    named = sum(1 for size in accumulate(len(each) + 2 for each in causes) if size <= _MOST_CHARACTERS)
+    more = f"; and {len(causes) - named} more" if named < len(causes) else ""
+    return f"nothing in {route.path} was changed: {'; '.join(causes[:named])}{more}"
+
+
+def _bad_objects(route: GitRequest, reason: str) -> MillpondError:
+    if reason.startswith((rejections.OVER_QUOTA, rejections.OVERSIZED)):
+        return TooLarge(unchanged(route, [reason]))
+    return (LostRace if reason.startswith(rejections.NO_LINK) else InvalidRequest)(unchanged(route, [reason]))
+
+
+def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) -> MillpondError:
+    causes = [
+        f"{printable(name)}: {why.removesuffix(rejections.STALE)}"
+        for name, why in zip(names, refusals_in(outcome, len(names)), strict=True)
+        if why and why != REFUSED_WITH_OTHERS
+    ]
+    if not protection.REASONS.isdisjoint(outcome.reasons):
+        return Forbidden(unchanged(route, causes))
+    is_overtaken = any(why.endswith((rejections.STALE, rejections.NO_TIP)) for why in outcome.reasons)
+    return (LostRace if is_overtaken else Conflict)(unchanged(route, causes))
+
+
+async def once(data: bytes) -> AsyncIterator[bytes]:
+    yield data

@@ -1,0 +1,172 @@
+"""The routes that `millpond backup`, `restore` and `import` use."""
+
+import secrets
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from millpond.cluster.api import models, paths
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.state.export import Objects
+from millpond.router.catalog import identity, job_specs
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.failover import READ
+from millpond.router.fleet.locator import Locator
+from millpond.router.imports.intakes import Intakes
+from millpond.router.imports.leases import LeaseLocator, name_of
+from millpond.router.jobs.runner import Runner
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
+
+
+@dataclass(frozen=True)
+class BackupApi:
+    database: Database
+    locator: Locator
+    leases: LeaseLocator
+    intakes: Intakes
+    runner: Runner
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint(
+                "GET",
+                "/identity",
+                "get_identity",
+                "Tell this cluster from others",
+                self._identity,
+                "cluster",
+                models.Identity,
+                catalog="whole",
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/captures",
+                "capture_network",
+                "Hold the files of a repository and its whole network as they are now",
+                self._capture,
+                "cluster",
+                models.Capture,
+                status=201,
+            ),
+            Endpoint(
+                "GET",
+                "/captures/{id}/files/{digest}",
+                "read_captured_file",
+                "Download a file of a capture",
+                self._read,
+                "cluster",
+                bytes,
+                query={"offset": "The number of bytes to leave out."},
+            ),
+            Endpoint(
+                "DELETE",
+                "/captures/{id}",
+                "release_capture",
+                "Let go of a capture's files",
+                self._release,
+                "cluster",
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/intakes",
+                "begin_intake",
+                "Make room for the files of a repository that is to be brought in",
+                self._begin,
+                "cluster",
+                models.Intake,
+                models.BeginIntake,
+                is_audited=False,
+            ),
+            Endpoint(
+                "PUT",
+                "/intakes/{id}/files/{digest}",
+                "send_file",
+                "Upload a file to an intake",
+                self._write,
+                "cluster",
+                body=bytes,
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/intakes/{id}/repository",
+                "install_repository",
+                "Check an intake's files, and make a new repository of them",
+                self._install,
+                "cluster",
+                models.Repository,
+                models.InstallRepository,
+                status=201,
+                may_be_a_job=True,
+            ),
+            Endpoint(
+                "DELETE",
+                "/intakes/{id}",
+                "release_intake",
+                "Give up an intake",
+                self._release,
+                "cluster",
+                is_audited=False,
+            ),
+        ]
+
+    async def _identity(self, _: Call[None]) -> models.Identity:
+        async with self.database.connection() as connection:
+            return models.Identity(await identity.cluster_id(connection))
+
+    async def _capture(self, call: Call[None]) -> models.Capture:
+        row = call.repository
+        _, captured = await self.locator.ask(
+            row, READ, calls.CAPTURE, lambda set_id: m.ReplicaQuery(set_id, row.id)
+        )
+        pools = [
+            models.CapturedPool(r.id, Objects.of(r), r.visibility) for r in captured.records if r.is_pool
+        ]
+        members = [
+            models.CapturedRepository(
+                id=record.id,
+                path=record.path,
+                visibility=record.visibility,
+                object_format=record.object_format,
+                generation=record.generation,
+                quota=record.quota or None,
+                role=record.network.role if record.network else None,
+                head=record.head,
+                refs=captured.refs[record.id],
+                objects=Objects.of(record),
+                origin=record.origin,
+                protected_refs=list(record.protection.refs),
+                read_only=record.protection.read_only,
+            )
+            for record in captured.records
+            if record.path is not None
+        ]
+        return models.Capture(name_of(captured.held), next(iter(pools), None), members)
+
+    async def _read(self, call: Call[None]) -> web.StreamResponse:
+        if (offset := codec.number(call.request.query.get("offset", "0"), 2**62)) is None:
+            raise InvalidRequest("offset must be a number of bytes")
+        return await self.leases.send_file(
+            call.parameter("id"), call.parameter("digest"), offset, call.request
+        )
+
+    async def _release(self, call: Call[None]) -> None:
+        await self.leases.release(call.parameter("id"))
+
+    async def _begin(self, call: Call[models.BeginIntake]) -> models.Intake:
+        return await self.intakes.begin(call.body)
+
+    async def _write(self, call: Call[None]) -> None:
+        await self.leases.take_file(call.parameter("id"), call.parameter("digest"), call.request)
+
+    async def _install(self, call: Call[models.InstallRepository]) -> models.Repository | models.Job:
+        name, spec = call.parameter("id"), call.body
+        if not spec.as_job:
+            return await self.intakes.install(name, spec)
+        self.intakes.require_valid(name, spec)
+        request = job_specs.Import(secrets.token_hex(16), job_specs.FromIntake(name, spec))
+        return await self.runner.submit(request, paths.parse(spec.path))

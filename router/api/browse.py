@@ -1,0 +1,249 @@
+"""The routes that read a repository's refs, commits, trees and files."""
+
+import hashlib
+import zlib
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+import msgspec
+from aiohttp import web
+
+from millpond.cluster.api import browse as models
+from millpond.cluster.api.json_bytes import as_bytes, shown
+from millpond.cluster.api.models import Page
+from millpond.cluster.rpc import browse
+from millpond.cluster.runtime.threads import blocking
+from millpond.router.api import browse_query, browse_responses
+from millpond.router.api.browse_query import Query
+from millpond.router.fleet.failover import READ
+from millpond.router.proxy.repository_call import RepositoryCalls
+from millpond.router.rest.codec import Paging
+from millpond.router.rest.endpoint import Call, Endpoint, Parameter
+
+_ARCHIVES: dict[browse.ArchiveFormat, str] = {"tar.gz": "application/gzip", "zip": "application/zip"}
+_RAW = "application/octet-stream"
+_FLAG = ("true", "false")
+_REVISION = "A branch, a tag, a full ref name or an object id, with any `~n` and `^n`. By default HEAD."
+
+
+@dataclass(frozen=True)
+class BrowseApi:
+    repository_calls: RepositoryCalls
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            _read(
+                "refs",
+                "list_refs",
+                "List its refs, in Git's order",
+                self._refs,
+                Page[models.Ref],
+                {"prefix": "What their full names begin with, such as `refs/heads/`."},
+                paged=True,
+            ),
+            _read(
+                "commits",
+                "list_commits",
+                "List a revision's history, as `git log` does",
+                self._history,
+                Page[models.Commit],
+                {
+                    "revision": _REVISION,
+                    "path": "Only the commits that changed this file or folder.",
+                    "exclude": "A revision whose own history is left out.",
+                    "first_parent": Parameter("Follow only the first parent of each merge.", _FLAG),
+                },
+                paged=True,
+            ),
+            _read("commits/{revision}", "get_commit", "Show one commit", self._commit, models.Commit, {}),
+            _read(
+                "tree",
+                "list_tree",
+                "List a folder",
+                self._tree,
+                models.Tree,
+                {
+                    "revision": _REVISION,
+                    "path": "The folder. By default the root.",
+                    "recursive": Parameter("Also list what is in its folders.", _FLAG),
+                },
+                paged=True,
+            ),
+            _read(
+                "raw",
+                "read_file",
+                "Download a file",
+                self._raw,
+                bytes,
+                {"revision": _REVISION, "path": "The file. It is left out if the revision is a blob's id."},
+            ),
+            _read(
+                "compare",
+                "compare",
+                "Compare two revisions",
+                self._compare,
+                models.Comparison,
+                {
+                    "base": "A revision. By default the head's first parent.",
+                    "head": Parameter("The revision whose changes are shown.", required=True),
+                    "head_repository": "The member of the network that has the head, by id or path.",
+                    "path": "Only the changes to this file or folder.",
+                    "direct": Parameter(
+                        "Show the changes since the base, and not since the merge base.", _FLAG
+                    ),
+                    "patch": Parameter("With false, the patch is left out.", _FLAG),
+                },
+            ),
+            _read(
+                "archive",
+                "download_archive",
+                "Download a commit's files as an archive",
+                self._archive,
+                bytes,
+                {
+                    "revision": _REVISION,
+                    "format": Parameter("By default tar.gz.", tuple(_ARCHIVES)),
+                    "path": "Only this file or folder.",
+                    "prefix": "The top folder. By default the archive's name, and if empty none.",
+                },
+                media_types=tuple(_ARCHIVES.values()),
+            ),
+        ]
+
+    async def _refs(self, call: Call[None], given: Query) -> web.Response:
+        paging, prefix = Paging.of(call.request), given.values.get("prefix", b"")
+        after, repository_call = browse_query.after_ref(paging.cursor), await self.repository_calls.open(call)
+        found = await repository_call.ask(
+            READ,
+            browse.REFS,
+            lambda: browse.ListRefsRequest(repository_call.message, prefix, after, paging.limit),
+        )
+        cursor = browse_query.ref_cursor(found.refs[-1].name) if found.has_more else None
+        return browse_responses.json(call.request, Page(list(map(browse_responses.ref, found.refs)), cursor))
+
+    async def _commit(self, call: Call[None], _: Query) -> web.Response:
+        revision = unquote_to_bytes(as_bytes(call.request.rel_url.raw_parts[-1]))
+        repository_call = await self.repository_calls.open(call)
+        found = await repository_call.ask(
+            READ, browse.COMMIT, lambda: browse.FindCommitRequest(repository_call.message, revision)
+        )
+        return browse_responses.json(call.request, browse_responses.commit(found))
+
+    async def _history(self, call: Call[None], given: Query) -> web.Response:
+        paging, path, first_parent = Paging.of(call.request), given.path(), given.flag("first_parent")
+        revision, skip, exclude = given.revision(), 0, given.values.get("exclude")
+        if paging.cursor:
+            revision, skip, exclude = browse_query.place_in_history(paging.cursor)
+        repository_call = await self.repository_calls.open(call)
+
+        def question() -> browse.ListCommitsRequest:
+            route, limit = repository_call.message, paging.limit
+            return browse.ListCommitsRequest(route, revision, exclude, path, first_parent, skip, limit)
+
+        found = await repository_call.ask(READ, browse.HISTORY, question)
+        listed = skip + len(found.commits)
+        cursor = browse_query.history_cursor(found.tip, listed, found.excluded) if found.has_more else None
+        return browse_responses.json(
+            call.request, Page(list(map(browse_responses.commit, found.commits)), cursor)
+        )
+
+    async def _tree(self, call: Call[None], given: Query) -> web.Response:
+        paging, path, recursive = Paging.of(call.request), given.path(), given.flag("recursive")
+        start = browse_query.place_in_tree(paging.cursor) if paging.cursor else None
+        repository_call = await self.repository_calls.open(call)
+
+        def question() -> browse.ListTreeRequest:
+            return browse.ListTreeRequest(
+                repository_call.message, given.revision(), path, recursive, paging.limit, start
+            )
+
+        found = await repository_call.ask(READ, browse.TREE, question)
+        entries = [browse_responses.entry(path, each) for each in found.entries]
+        cursor = browse_query.tree_cursor(found.next) if found.next else None
+        return browse_responses.json(call.request, models.Tree(found.oid.decode(), entries, cursor))
+
+    async def _compare(self, call: Call[None], given: Query) -> web.Response:
+        base, head, path = given.values.get("base"), given.required("head"), given.path()
+        direct, with_patch = given.flag("direct"), given.flag("patch", default=True)
+        other = given.values.get("head_repository")
+        repository_call = await self.repository_calls.open(call, None if other is None else shown(other)[0])
+
+        def question() -> browse.CompareRequest:
+            source = repository_call.other_message
+            return browse.CompareRequest(
+                repository_call.message, base, head, source, path, direct, with_patch
+            )
+
+        found = await repository_call.ask(READ, browse.COMPARE, question)
+        return browse_responses.json(
+            call.request, await blocking(browse_responses.comparison, found, with_patch)
+        )
+
+    async def _raw(self, call: Call[None], given: Query) -> web.StreamResponse:
+        path, repository_call = given.path(), await self.repository_calls.open(call)
+        file = await repository_call.ask(
+            READ, browse.FILE, lambda: browse.FindPathRequest(repository_call.message, given.revision(), path)
+        )
+        headers = browse_responses.tagged(file.oid.decode())
+        if (known := browse_responses.unless_known(call.request, headers)) is not None:
+            return known
+        headers |= browse_responses.inert(path.rpartition(b"/")[2] or file.oid, _RAW)
+        if file.content is not None:
+            return web.Response(body=file.content, headers=headers)
+        return await repository_call.download(
+            call.request,
+            headers | {"Content-Length": str(file.size)},
+            browse.BLOB,
+            lambda: browse.ReadBlobRequest(repository_call.message, file.oid),
+            zlib.crc32(file.oid),
+        )
+
+    async def _archive(self, call: Call[None], given: Query) -> web.StreamResponse:
+        kind, path, folder = given.choice("format", tuple(_ARCHIVES)), given.path(), given.path("prefix", 255)
+        repository_call = await self.repository_calls.open(call)
+        found = await repository_call.ask(
+            READ,
+            browse.ARCHIVABLE,
+            lambda: browse.FindPathRequest(repository_call.message, given.revision(), path),
+        )
+        name = b"%b-%b" % (call.repository.path.rpartition("/")[2][:200].encode(), found.commit[:12])
+        folder = folder if "prefix" in given.values else name
+        prefix = folder and folder + b"/"
+        # Weak, because another release of git may compress the same files differently.
+        digest = hashlib.sha256(msgspec.msgpack.encode([found, kind, path, prefix])).hexdigest()
+        headers = browse_responses.tagged(digest[:32], weak=True)
+        if (known := browse_responses.unless_known(call.request, headers)) is not None:
+            return known
+        return await repository_call.download(
+            call.request,
+            headers | browse_responses.inert(b"%b.%b" % (name, kind.encode()), _ARCHIVES[kind]),
+            browse.ARCHIVE,
+            lambda: browse.ArchiveRequest(repository_call.message, found.source, path, prefix, kind),
+            zlib.crc32(found.commit),
+        )
+
+
+def _read(
+    route: str,
+    name: str,
+    summary: str,
+    handler: Callable[[Call[None], Query], Awaitable[web.StreamResponse]],
+    response: object,
+    parameters: Mapping[str, str | Parameter],
+    **rest: Any,
+) -> Endpoint:
+    names = [*parameters, *(("limit", "cursor") if rest.get("paged") else ())]
+    return Endpoint(
+        "GET",
+        f"/repositories/{{repo}}/{route}",
+        name,
+        summary,
+        lambda call: handler(call, Query.of(call.request, names)),
+        "read",
+        response,
+        query=parameters,
+        has_etag=True,
+        **rest,
+    )

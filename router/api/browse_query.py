@@ -1,0 +1,102 @@
+"""A query string as bytes, since Git's names need not be UTF-8, and the cursors that travel in it."""
+
+import base64
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TypeVar
+from urllib.parse import parse_qsl
+
+from aiohttp import web
+
+from millpond.cluster.api.json_bytes import as_bytes
+from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.git.refnames import cited
+from millpond.cluster.rpc.browse import Place
+
+S = TypeVar("S", bound=str)
+
+_MAX_PATH = 4096
+_ID = r"[0-9a-f]{40}|[0-9a-f]{64}"
+
+
+@dataclass(frozen=True)
+class Query:
+    values: dict[str, bytes]
+
+    @classmethod
+    def of(cls, request: web.Request, names: Collection[str]) -> "Query":
+        """A misspelt name is refused, or the caller would get HEAD's answer and take it for another's."""
+        values: dict[str, bytes] = {}
+        for name, value in parse_qsl(request.rel_url.raw_query_string, True, errors="surrogateescape"):
+            if name not in names:
+                known = f"the parameters are {', '.join(names)}" if names else "this route takes none"
+                raise InvalidRequest(f"unknown parameter {cited(as_bytes(name))}; {known}")
+            if name in values:
+                raise InvalidRequest(f"the parameter '{name}' is given twice")
+            values[name] = as_bytes(value)
+        return cls(values)
+
+    def revision(self, name: str = "revision") -> bytes:
+        return self.values.get(name, b"HEAD")
+
+    def required(self, name: str) -> bytes:
+        if name not in self.values:
+            raise InvalidRequest(f"the parameter '{name}' is required")
+        return self.values[name]
+
+    def path(self, name: str = "path", longest: int = _MAX_PATH) -> bytes:
+        """Without a slash at either end. Nothing stands for the root."""
+        path = self.values.get(name, b"").strip(b"/")
+        if len(path) > longest:
+            raise InvalidRequest(f"'{name}' may have at most {longest} bytes")
+        if b"\0" in path or (path and not {b"", b".", b".."}.isdisjoint(path.split(b"/"))):
+            raise InvalidRequest(
+                f"{cited(path)} cannot be a {name}: it has NUL, or a part that is empty, '.' or '..'"
+            )
+        return path
+
+    def choice(self, name: str, choices: tuple[S, ...]) -> S:
+        """By default the first."""
+        given = self.values.get(name, choices[0].encode())
+        for each in choices:
+            if each.encode() == given.lower():
+                return each
+        raise InvalidRequest(f"'{name}' must be {' or '.join(choices)}, not {cited(given)}")
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        return self.choice(name, ("true", "false") if default else ("false", "true")) == "true"
+
+
+def after_ref(cursor: str) -> bytes:
+    _parsed(r"(?:[\w-]{4})*(?:[\w-]{2,3})?", cursor)
+    return base64.urlsafe_b64decode(cursor + "==")
+
+
+def ref_cursor(name: bytes) -> str:
+    return base64.urlsafe_b64encode(name).decode().rstrip("=")
+
+
+def place_in_history(cursor: str) -> tuple[bytes, int, bytes | None]:
+    """The tip, how many commits have been listed, and the excluded commit. So no push shifts the pages."""
+    tip, skip, excluded = _parsed(rf"({_ID})-([0-9]{{1,9}})(?:-({_ID}))?", cursor).groups()
+    return tip.encode(), int(skip), excluded.encode() if excluded else None
+
+
+def history_cursor(tip: bytes, skip: int, excluded: bytes | None) -> str:
+    return b"-".join(filter(None, (tip, b"%d" % skip, excluded))).decode()
+
+
+def place_in_tree(cursor: str) -> Place:
+    tree, indexes = _parsed(rf"({_ID})((?:-[0-9]{{1,9}})+)", cursor).groups()
+    return Place(tree.encode(), tuple(map(int, indexes[1:].split("-"))))
+
+
+def tree_cursor(place: Place) -> str:
+    return "-".join([place.tree.decode(), *map(str, place.indexes)])
+
+
+def _parsed(form: str, cursor: str) -> re.Match[str]:
+    if found := re.fullmatch(form, cursor, re.ASCII):
+        return found
+    raise InvalidRequest(f"cursor must be a page's `next`, not {cited(as_bytes(cursor))}")

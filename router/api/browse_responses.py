@@ -1,0 +1,111 @@
+"""Turns a node's answers into the API's, and gives each what browsers and caches need to know."""
+
+import hashlib
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone
+from urllib.parse import quote
+
+import msgspec
+from aiohttp import web
+
+from millpond.cluster.api import browse as models
+from millpond.cluster.api.json_bytes import shown
+from millpond.cluster.api.models import Response
+from millpond.cluster.rpc import browse
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_DAY = 24 * 60
+
+
+def ref(found: browse.Ref) -> models.Ref:
+    return models.Ref(*shown(found.name), found.oid.decode(), _id(found.peeled))
+
+
+def commit(found: browse.Commit) -> models.Commit:
+    return models.Commit(
+        found.oid.decode(),
+        found.tree.decode(),
+        [each.decode() for each in found.parents],
+        _person(found.author),
+        _person(found.committer),
+        *shown(found.message),
+        None if found.encoding is None else shown(found.encoding)[0],
+        found.truncated,
+    )
+
+
+def entry(folder: bytes, found: browse.TreeEntry) -> models.TreeEntry:
+    path = folder + b"/" + found.path if folder else found.path
+    return models.TreeEntry(*shown(path), found.mode, found.oid.decode(), found.size)
+
+
+def comparison(found: browse.Comparison, with_patch: bool) -> models.Comparison:
+    diff = found.diff
+    patch, patch_base64 = shown(diff.patch) if with_patch else (None, None)
+    return models.Comparison(
+        _id(found.base),
+        found.head.decode(),
+        _id(found.merge_base),
+        found.ahead,
+        found.behind,
+        list(map(_changed, diff.changes)),
+        diff.are_changes_cut,
+        patch,
+        patch_base64,
+        diff.is_patch_cut,
+    )
+
+
+def tagged(tag: str, *, weak: bool = False) -> dict[str, str]:
+    """A cache must ask each time, since a ref can move and a token can be revoked."""
+    return {
+        "ETag": f'W/"{tag}"' if weak else f'"{tag}"',
+        "Cache-Control": "private, no-cache",
+        "X-Content-Type-Options": "nosniff",
+    }
+
+
+def inert(name: bytes, media_type: str) -> dict[str, str]:
+    """A file is served from the dashboard's origin, so no browser may run it, or even show it."""
+    return {
+        "Content-Type": media_type,
+        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(shown(name[:255])[0], safe='')}",
+        "Content-Security-Policy": "default-src 'none'; sandbox",
+    }
+
+
+def unless_known(request: web.Request, headers: dict[str, str]) -> web.Response | None:
+    """304, if the caller has the answer with these headers."""
+    tag = headers["ETag"].removeprefix("W/").strip('"')
+    is_known = any(each.value in (tag, "*") for each in request.if_none_match or ())
+    return web.Response(status=304, headers=headers) if is_known else None
+
+
+def json(request: web.Request, response: Response) -> web.Response:
+    body = msgspec.json.encode(response)
+    headers = tagged(hashlib.sha256(body).hexdigest()[:32])
+    if (known := unless_known(request, headers)) is not None:
+        return known
+    return web.Response(body=body, content_type="application/json", headers=headers)
+
+
+def _id(oid: bytes | None) -> str | None:
+    return None if oid is None else oid.decode()
+
+
+def _person(found: browse.Person) -> models.Person:
+    date = None
+    if found.time is not None:
+        zone = timezone(timedelta(minutes=found.offset)) if abs(found.offset) < _DAY else UTC
+        with suppress(OverflowError):
+            date = (_EPOCH + timedelta(seconds=found.time)).astimezone(zone)
+    return models.Person(*shown(found.name), *shown(found.email), date)
+
+
+def _changed(change: browse.Change) -> models.ChangedFile:
+    old, new = _version(change.old), _version(change.new)
+    return models.ChangedFile(change.status, old, new, change.is_binary, change.additions, change.deletions)
+
+
+def _version(file: browse.TreeEntry | None) -> models.FileVersion | None:
+    return models.FileVersion(*shown(file.path), file.mode, file.oid.decode()) if file else None

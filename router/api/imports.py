@@ -1,0 +1,100 @@
+"""The routes that start imports, and that keep an imported repository up with its source."""
+
+import secrets
+from dataclasses import dataclass
+
+from msgspec import UNSET
+
+from millpond.cluster.api import models, paths
+from millpond.cluster.errors import Conflict, InvalidRequest
+from millpond.cluster.git import remotes
+from millpond.cluster.git.refnames import branch_ref
+from millpond.cluster.security import sealing
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.state.records import Origin
+from millpond.router.catalog import job_specs
+from millpond.router.imports.importer import Importer
+from millpond.router.jobs.runner import Runner
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
+
+
+@dataclass(frozen=True)
+class ImportApi:
+    secret: ClusterSecret
+    importer: Importer
+    runner: Runner
+
+    def endpoints(self) -> list[Endpoint]:
+        return [
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/sync",
+                "sync_repository",
+                "Fetch what has changed at its origin",
+                self._sync,
+                "admin",
+                models.Job,
+                models.Sync,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/hydrate",
+                "hydrate_repository",
+                "Load all that a partial repository lacks, and make it an ordinary one",
+                self._hydrate,
+                "admin",
+                models.Job,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/intakes/{id}/catch-up",
+                "catch_up",
+                "Check an intake's files, and update an imported repository from them",
+                self._catch_up,
+                "cluster",
+                models.Synced,
+                models.CatchUp,
+            ),
+        ]
+
+    async def create(self, call: Call[models.CreateRepository]) -> models.Job:
+        """Whoever names a URL makes the nodes call it, from inside their network."""
+        request = call.body
+        if request.import_url is None:
+            raise InvalidRequest("filter needs import_url, the origin that the blobs are left at")
+        call.grant.require_everywhere("admin")
+        origin = self._origin(request.import_url, "import_url", request.filter)
+        branch = None if request.default_branch is UNSET else request.default_branch
+        if branch is not None:
+            branch_ref(branch)
+        path, mark = paths.parse(request.path), (codec.repeat_mark(call) or secrets.token_bytes(16)).hex()
+        await self.importer.intakes.made_earlier(path, mark)
+        source = job_specs.FromUrl(path, request.visibility, origin, branch, request.object_format or None)
+        return await self.runner.submit(job_specs.Import(mark, source), path)
+
+    async def _sync(self, call: Call[models.Sync]) -> models.Job:
+        row, url = call.repository, call.body.url
+        own = (await self.importer.describer.summaries(row))[row.id].origin
+        if url is not None or (own and own.inherited):
+            call.grant.require_everywhere("admin")
+        if url is None and own is None:
+            raise Conflict(f"{row.path} is not partial, so it has no origin; give a URL to sync from")
+        origin = None if url is None else self._origin(url, "url", None)
+        return await self.runner.submit(job_specs.Sync(row.id, call.grant.actor, origin), row.path)
+
+    async def _hydrate(self, call: Call[None]) -> models.Job:
+        return await self.runner.submit(job_specs.Hydrate(call.repository.id), call.repository.path)
+
+    async def _catch_up(self, call: Call[models.CatchUp]) -> models.Synced:
+        return await self.importer.catch_up(call.parameter("id"), call.body, call.grant.actor)
+
+    def _origin(self, url: str, field: str, spec: str | None) -> Origin:
+        remote = remotes.parse_url(url, field)
+        return Origin(
+            remote.url,
+            None if spec is None else remotes.parse_filter(spec),
+            None if remote.credentials is None else sealing.seal(self.secret, remote.credentials),
+        )

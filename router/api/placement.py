@@ -1,0 +1,234 @@
+"""The routes that change where things are stored. Each refuses at once what could only fail later."""
+
+from dataclasses import dataclass
+
+from millpond.cluster.api import models
+from millpond.cluster.api.paths import quoted
+from millpond.cluster.errors import Conflict, InvalidRequest, NotFound, StorageFull, Unavailable
+from millpond.cluster.rpc.messages import Storage
+from millpond.router.api.status import StatusApi
+from millpond.router.catalog import decommission, job_specs, jobs, storages
+from millpond.router.catalog.database import Database
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.jobs.runner import Runner
+from millpond.router.monitoring.describe import Describer
+from millpond.router.moves.bulk import BulkMoves
+from millpond.router.moves.quorum_loss import QuorumLoss
+from millpond.router.moves.retirement import Retirement
+from millpond.router.recovery.monitor import CatalogMonitor
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint
+
+_MOST_STORAGES = 9
+
+
+@dataclass(frozen=True)
+class PlacementApi:
+    database: Database
+    fleet: Fleet
+    describer: Describer
+    status: StatusApi
+    runner: Runner
+    bulk_moves: BulkMoves
+    retirement: Retirement
+    quorum_loss: QuorumLoss
+    monitor: CatalogMonitor
+
+    def endpoints(self) -> list[Endpoint]:
+        job = models.Job
+        return [
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/move",
+                "move_repository",
+                "Move its network, or it alone, to other storages",
+                self._move,
+                "cluster",
+                job,
+                models.Move,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/verify",
+                "verify_repository",
+                "Check every replica's bytes, and repair them",
+                self._verify,
+                "admin",
+                job,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/storages/{name}/drain",
+                "drain_storage",
+                "Move everything off a storage",
+                self._drain,
+                "cluster",
+                job,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/storages/{name}/undrain",
+                "undrain_storage",
+                "Let it take data again",
+                self._undrain,
+                "cluster",
+                models.Storage,
+            ),
+            Endpoint(
+                "DELETE",
+                "/storages/{name}",
+                "remove_storage",
+                "Remove a storage that holds nothing",
+                self._remove,
+                "cluster",
+            ),
+            Endpoint(
+                "POST",
+                "/rebalance",
+                "rebalance",
+                "Even out disk use, or with `dry_run` show the plan",
+                self._rebalance,
+                "cluster",
+                models.Plan,
+                models.Rebalance,
+                may_be_a_job=True,
+            ),
+            Endpoint(
+                "GET",
+                "/dataloss",
+                "list_dataloss",
+                "List the storage sets without a majority",
+                self._dataloss,
+                "cluster",
+                models.Page[models.Dataloss],
+                paged=True,
+            ),
+            Endpoint(
+                "POST",
+                "/dataloss/{set}/accept",
+                "accept_dataloss",
+                "Revive one from a survivor, giving up what that lacks",
+                self._accept_dataloss,
+                "cluster",
+                job,
+                models.AcceptDataloss,
+                status=202,
+            ),
+            Endpoint(
+                "POST",
+                "/recover-catalog",
+                "recover_catalog",
+                "Rebuild the catalog from the nodes, taking their word where it is in doubt",
+                self._recover_catalog,
+                "cluster",
+                models.Recovered,
+                catalog="any",
+            ),
+            Endpoint(
+                "POST",
+                "/acknowledge-restore",
+                "acknowledge_restore",
+                "End the warning that the database has gone back in time",
+                self._acknowledge_restore,
+                "cluster",
+                catalog="any",
+            ),
+        ]
+
+    async def _move(self, call: Call[models.Move]) -> models.Job:
+        request, row = call.body, call.repository
+        if not 0 < len(set(request.storages)) == len(request.storages) <= _MOST_STORAGES:
+            raise InvalidRequest(f"'storages' must name 1 to {_MOST_STORAGES} storages, each once")
+        await self.fleet.poll_all()
+        targets = [self._storage(name, InvalidRequest) for name in request.storages]
+        size = sum(each.size for each in (await self.describer.summaries(row)).values())
+        holders = (await self.fleet.health(row.set_id)).members
+        for storage in [each for each in targets if each not in holders]:
+            status = self.fleet.nodes[storage.id].status
+            if status is None:
+                raise Unavailable(f"{storage.name} is down, so nothing was moved")
+            if storage.id in self.fleet.layout.draining:
+                raise Conflict(f"{storage.name} is being drained; undrain it first")
+            if status.room <= size:
+                raise StorageFull(
+                    f"{storage.name} is low on disk: it has room for {status.room} of {size} bytes"
+                )
+        ids = tuple(sorted(each.id for each in targets))
+        return await self.runner.submit(job_specs.MoveRepository(row.id, ids, request.detach), row.path)
+
+    async def _verify(self, call: Call[None]) -> models.Job:
+        return await self.runner.submit(job_specs.Verify(call.repository.id), call.repository.path)
+
+    async def _drain(self, call: Call[None]) -> models.Job:
+        await self.fleet.poll_all()
+        storage = self._storage(call.parameter("name"), NotFound)
+        async with self.database.connection() as connection:
+            counts = await storages.repository_counts(connection)
+        spares = set(filter(self.fleet.is_open, self.fleet.nodes))
+        for each in self.fleet.layout.sets.values():
+            if (
+                storage in each.members
+                and counts.get(each.id)
+                and spares <= {member.id for member in each.members}
+            ):
+                raise Conflict(f"no other storage could take the place of {storage.name}; add a node first")
+        async with self.database.transaction() as transaction:
+            await decommission.set_draining(transaction, storage.id, True)
+        await self.fleet.refresh()
+        return await self.runner.submit(job_specs.Drain(storage.id), storage.name)
+
+    async def _undrain(self, call: Call[None]) -> models.Storage:
+        storage = self._storage(call.parameter("name"), NotFound)
+        async with self.database.transaction() as transaction:
+            await jobs.cancel(transaction, key=job_specs.Drain(storage.id).key)
+            await decommission.set_draining(transaction, storage.id, False)
+        await self.fleet.refresh()
+        return (await self.status.storages())[storage.name]
+
+    async def _remove(self, call: Call[None]) -> None:
+        storage = self._storage(call.parameter("name"), NotFound)
+        await self.retirement.retire_sets_of(storage.id)
+        # So that it hears which folders to drop while it is still polled.
+        await self.fleet.poll_all()
+        async with self.database.transaction() as transaction:
+            await decommission.remove_storage(transaction, storage.id, storage.name)
+        await self.fleet.refresh()
+
+    async def _rebalance(self, call: Call[models.Rebalance]) -> models.Plan | models.Job:
+        if call.body.dry_run:
+            return await self.bulk_moves.preview()
+        return await self.runner.submit(job_specs.Rebalance(), "the cluster")
+
+    async def _dataloss(self, call: Call[None]) -> models.Page[models.Dataloss]:
+        paging = codec.Paging.of(call.request)
+        await self.fleet.poll_all()
+        return paging.by_name({f"{each.storage_set:010}": each for each in await self.quorum_loss.stranded()})
+
+    async def _accept_dataloss(self, call: Call[models.AcceptDataloss]) -> models.Job:
+        request, set_id = call.body, codec.number(call.parameter("set"), 2**31 - 1)
+        if set_id is None:
+            raise NotFound(f"there is no storage set {quoted(call.parameter('set'))}")
+        await self.fleet.poll_all()
+        survivor = await self.quorum_loss.check(set_id, request.storage)
+        if not request.confirm:
+            raise InvalidRequest(
+                f"this gives up for good whatever {survivor.name} lacks; set 'confirm' to go ahead"
+            )
+        return await self.runner.submit(
+            job_specs.AcceptDataloss(set_id, survivor.id), f"storage set {set_id}"
+        )
+
+    async def _recover_catalog(self, _: Call[None]) -> models.Recovered:
+        return await self.monitor.recover()
+
+    async def _acknowledge_restore(self, _: Call[None]) -> None:
+        await self.monitor.acknowledge()
+
+    def _storage(self, name: str, error: type[InvalidRequest | NotFound]) -> Storage:
+        known = {each.name: each for each in self.fleet.layout.storages.values()}
+        if name not in known:
+            raise error(f"there is no storage {quoted(name)}; the storages are {', '.join(known)}")
+        return known[name]

@@ -1,1 +1,0 @@
-"""The routes through which a backup is taken and restored."""

@@ -1,1 +1,0 @@
-"""The routes that read a repository's contents."""

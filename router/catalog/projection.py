@@ -1,0 +1,108 @@
+"""Writes what a log has decided into the catalog. A pool's row comes and goes with those of its members."""
+
+from collections.abc import Sequence
+
+from millpond.cluster.rpc.messages import Summary
+from millpond.router.catalog.database import Connection
+from millpond.router.catalog.repositories import CatalogRow
+
+
+def lags(row: CatalogRow, summary: Summary) -> bool:
+    mirrored = (row.visibility, row.default_branch, row.network)
+    return mirrored != (summary.visibility, summary.default_branch, summary.network)
+
+
+class Projection:
+    """The rows of one storage set, within one transaction."""
+
+    def __init__(self, transaction: Connection, set_id: int) -> None:
+        self._transaction, self._set_id = transaction, set_id
+
+    @classmethod
+    async def lock(cls, transaction: Connection, set_id: int) -> "Projection":
+        # A network never spans sets, so this one lock orders its first fork and its last delete.
+        await transaction.execute("SELECT FROM storage_sets WHERE set_id = $1 FOR NO KEY UPDATE", set_id)
+        return cls(transaction, set_id)
+
+    async def add(self, summary: Summary, summaries: Sequence[Summary]) -> None:
+        """`summaries` has the pool, if the repository has one."""
+        await self._insert(summary)
+        await self._add_pool_of(summary, summaries)
+
+    async def update(self, summaries: Sequence[Summary]) -> None:
+        """An answer that comes late changes nothing, and brings back nothing that was removed."""
+        for summary in summaries:
+            before = await self._transaction.fetchrow(
+                """
+                UPDATE repositories AS mirror
+                SET generation = $3, visibility = $4, default_branch = $5, network_id = $6, role = $7,
+                    quota = $8, protected_refs = $9, read_only = $10, settings_generation = $3
+                FROM repositories AS before
+                WHERE mirror.repository_id = $1 AND before.repository_id = $1
+                    AND mirror.set_id = $2 AND mirror.generation < $3
+                RETURNING before.network_id
+                """,
+                summary.id,
+                self._set_id,
+                *_mirrored(summary),
+            )
+            if before and before["network_id"] != (summary.network.id if summary.network else None):
+                await self._add_pool_of(summary, summaries)
+                await self._remove_if_unused(before["network_id"])
+
+    async def rename(self, repository_id: int, path: str) -> None:
+        await self._transaction.execute(
+            "UPDATE repositories SET path = $2 WHERE repository_id = $1", repository_id, path
+        )
+
+    async def remove(self, repository_id: int) -> None:
+        pool_id = await self._transaction.fetchval(
+            "DELETE FROM repositories WHERE repository_id = $1 RETURNING network_id", repository_id
+        )
+        await self._remove_if_unused(pool_id)
+
+    async def _add_pool_of(self, member: Summary, summaries: Sequence[Summary]) -> None:
+        if member.network:
+            (pool,) = {summary for summary in summaries if summary.id == member.network.id}
+            await self._insert(pool)
+
+    async def _remove_if_unused(self, pool_id: int | None) -> None:
+        if pool_id is not None:
+            await self._transaction.execute(
+                """
+                DELETE FROM repositories
+                WHERE repository_id = $1 AND NOT EXISTS (SELECT FROM repositories WHERE network_id = $1)
+                """,
+                pool_id,
+            )
+
+    async def _insert(self, summary: Summary) -> None:
+        await self._transaction.execute(
+            """
+            WITH added AS (
+                INSERT INTO repositories (
+                    repository_id, path, set_id, epoch, object_format,
+                    generation, visibility, default_branch, network_id, role,
+                    quota, protected_refs, read_only, settings_generation
+                )
+                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $6)
+                ON CONFLICT (repository_id) DO NOTHING RETURNING repository_id, set_id
+            )
+            INSERT INTO repository_assignments
+            SELECT repository_id, name
+            FROM added JOIN storage_set_members USING (set_id) JOIN storages USING (storage_id)
+            """,
+            summary.id,
+            summary.path,
+            self._set_id,
+            summary.epoch,
+            summary.object_format,
+            *_mirrored(summary),
+        )
+
+
+def _mirrored(summary: Summary) -> tuple[object, ...]:
+    branch = None if summary.path is None else summary.default_branch
+    network = (summary.network.id, summary.network.role) if summary.network else (None, None)
+    limits = summary.quota, list(summary.protection.refs), summary.protection.read_only
+    return summary.generation, summary.visibility, branch, *network, *limits

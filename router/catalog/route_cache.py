@@ -1,0 +1,61 @@
+"""Remembers where repositories are, so that Git traffic needs no database.
+
+Nothing is ever invalidated from outside: a node checks each route against its log, and says when it is stale.
+"""
+
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.catalog.session import CatalogSession
+
+CAPACITY = 50_000
+LOOKUP_TIMEOUT = 3.0
+
+
+class RouteCache:
+    def __init__(
+        self,
+        database: Database,
+        catalog_session: CatalogSession,
+        outage_grace: float,
+        require_current: Callable[[], Awaitable[None]],
+    ) -> None:
+        """`require_current` raises while the catalog may lack repositories that exist."""
+        self.require_current = require_current
+        self._database, self._catalog_session, self._outage_grace = database, catalog_session, outage_grace
+        self._recent: OrderedDict[str, CatalogRow] = OrderedDict()
+
+    def cached(self, path: str) -> CatalogRow | None:
+        key = path.lower()
+        if key not in self._recent or self._database.silent_for > self._outage_grace:
+            return None
+        self._recent.move_to_end(key)
+        return self._recent[key]
+
+    async def look_up(self, path: str) -> CatalogRow | None:
+        if not self._catalog_session.established.is_set() and self._database.silent_for > LOOKUP_TIMEOUT:
+            # Git opens with a request that has no credentials. Each would wait out the timeout.
+            raise CatalogUnavailable(f"it has not answered for {self._database.silent_for:.0f} s")
+        if (row := await self._select(path)) is None:
+            await self.require_current()
+            row = await self._select(path)
+        if row:
+            self.remember(row)
+        else:
+            self.forget(path)
+        return row
+
+    async def _select(self, path: str) -> CatalogRow | None:
+        async with self._database.connection(LOOKUP_TIMEOUT) as connection:
+            return await repositories.by_path(connection, path)
+
+    def remember(self, row: CatalogRow) -> None:
+        self._recent[row.path.lower()] = row
+        if len(self._recent) > CAPACITY:
+            self._recent.popitem(last=False)
+
+    def forget(self, path: str) -> None:
+        self._recent.pop(path.lower(), None)

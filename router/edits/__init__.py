@@ -1,1 +1,0 @@
-"""The routes that change a repository's contents."""

@@ -1,0 +1,115 @@
+"""Delivers this router's share of the webhooks. It reads feeds as any client, so no push waits for it."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+
+import aiohttp
+import structlog
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.rpc.events import WATCH, WatchRequest
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.security import sealing
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.router.catalog import webhooks
+from millpond.router.catalog.database import CatalogUnavailable, Connection
+from millpond.router.events.delivery import Delivery
+from millpond.router.fleet.locator import Locator
+from millpond.router.proxy.repository_call import RepositoryCalls
+
+log = structlog.get_logger()
+
+_INTERVAL = 1.0
+_AT_ONCE = 256
+_NEWS_TIMEOUT, _NEWS_PACE, _NEWS_RETRY = 5.0, 0.05, 0.2
+
+
+@dataclass
+class WebhookDispatcher:
+    owner: int
+    secret: ClusterSecret
+    repository_calls: RepositoryCalls
+    locator: Locator
+    _in_hand: set[int] = field(default_factory=set)
+    _listeners: dict[int, asyncio.Task[None]] = field(default_factory=dict)
+    _wake: asyncio.Event = field(default_factory=asyncio.Event)
+    _background: Background = field(default_factory=Background)
+
+    def look_now(self) -> None:
+        self._wake.set()
+
+    async def run(self) -> None:
+        async with aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            headers={"User-Agent": "millpond"},
+        ) as session:
+            delivery = Delivery(self.secret, self.repository_calls, self.locator, session)
+            try:
+                while True:
+                    self._wake.clear()
+                    try:
+                        with suppress(CatalogUnavailable):
+                            await self._step(delivery)
+                    except Exception:
+                        log.exception("cannot look for webhooks")
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(_INTERVAL):
+                            await self._wake.wait()
+            finally:
+                await self._background.close()
+
+    async def _step(self, delivery: Delivery) -> None:
+        async with self.repository_calls.database.connection() as connection:
+            has_any = await webhooks.has_any(connection)
+            self._listen_to(set(self.repository_calls.fleet.layout.sets) if has_any else set())
+            if not has_any:
+                return
+            await self._reseal(connection)
+            claims = await webhooks.claim(
+                connection, self.owner, self._in_hand, _AT_ONCE - len(self._in_hand)
+            )
+        for claim in claims:
+            self._in_hand.add(claim.id)
+            self._background.spawn(self._serve(delivery, claim))
+
+    async def _serve(self, delivery: Delivery, claim: webhooks.Claim) -> None:
+        try:
+            with suppress(CatalogUnavailable):
+                asyncio.get_running_loop().call_later(await delivery.take_turn(claim), self.look_now)
+        finally:
+            self._in_hand.remove(claim.id)
+
+    def _listen_to(self, set_ids: set[int]) -> None:
+        for set_id, task in list(self._listeners.items()):
+            if set_id not in set_ids or task.done():
+                self._listeners.pop(set_id).cancel()
+        for set_id in set_ids - self._listeners.keys():
+            self._listeners[set_id] = self._background.spawn(self._listen(set_id))
+
+    async def _listen(self, set_id: int) -> None:
+        """The first answer names every repository that has an event, which makes up for all missed."""
+        fleet, since = self.repository_calls.fleet, 0
+        for turn in count():
+            while up := fleet.health_now(set_id).up:
+                storage, request = up[turn % len(up)].storage, WatchRequest(set_id, since)
+                try:
+                    news = await fleet.rpc.call(storage.url, storage.id, WATCH, request, _NEWS_TIMEOUT)
+                    if news.repository_ids:
+                        async with self.repository_calls.database.connection() as connection:
+                            if await webhooks.nudge(connection, news.repository_ids):
+                                self.look_now()
+                except MillpondError:
+                    break
+                since = news.index
+                await asyncio.sleep(_NEWS_PACE)
+            await asyncio.sleep(_NEWS_RETRY)
+
+    async def _reseal(self, connection: Connection) -> None:
+        """While the cluster secret is being rotated."""
+        for webhook_id, target in await webhooks.targets(connection) if len(self.secret.accepted) > 1 else ():
+            if sealed := sealing.resealed(self.secret, target):
+                await webhooks.replace_target(connection, webhook_id, sealed)
+                log.info("sealed credentials with the new cluster secret", webhook=webhook_id)

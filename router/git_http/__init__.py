@@ -1,0 +1,1 @@
+"""Git's smart HTTP transport. Another transport would be a folder beside this one."""

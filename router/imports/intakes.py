@@ -1,0 +1,120 @@
+"""Brings a repository in from its files: chooses where they go, and then has the log install them."""
+
+import hashlib
+from contextlib import suppress
+
+from millpond.cluster.api import models, paths
+from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.cluster.git import remotes
+from millpond.cluster.git.protection import parse_patterns
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc import messages as m
+from millpond.cluster.state.records import File, Protection
+from millpond.router.catalog import decommission, identity, intents, repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.fleet.failover import Failover, RequestKind
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.imports.leases import LeaseLocator, name_of
+from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.monitoring.describe import Describer, present
+from millpond.router.placement.allocator import Allocator
+
+_BEGIN = RequestKind(writes=False, problem="cannot be taken in", precedes_write=True)
+
+
+class Intakes:
+    def __init__(
+        self,
+        database: Database,
+        fleet: Fleet,
+        allocator: Allocator,
+        describer: Describer,
+        changes: RepositoryService,
+        leases: LeaseLocator,
+        max_path_length: int,
+    ) -> None:
+        self._database, self._fleet, self._allocator, self._describer = database, fleet, allocator, describer
+        self._changes, self._leases, self._max_path_length = changes, leases, max_path_length
+
+    async def made_earlier(self, path: str, key: str | None) -> CatalogRow | None:
+        """By an intake with this key. Raises Conflict if something else has the path."""
+        async with self._database.connection() as connection:
+            existing = await repositories.by_path(connection, path)
+            if existing and not (key and await intents.is_claimed(connection, path, _mark(key))):
+                raise Conflict(f"{existing.path} already exists")
+        return existing
+
+    async def begin(self, request: models.BeginIntake) -> models.Intake:
+        path = paths.parse(request.path, self._max_path_length)
+        existing = await self.made_earlier(path, request.key)
+        made = await self._describer.repository(existing) if existing else None
+        if made and not request.catch_up:
+            return models.Intake(None, repository=made)
+        async with self._database.connection() as connection:
+            pool = await identity.pool_from(connection, request.pool_origin) if request.pool_origin else None
+            neighbour = await repositories.by_id(connection, request.beside) if request.beside else None
+
+        place = existing or pool or neighbour
+        set_id = await (
+            self._reserve(place.set_id) if place else self._allocator.on_some_set(path, self._reserve)
+        )
+        files = tuple(File(each.digest, each.size) for each in request.files)
+        failover = Failover(self._fleet, _BEGIN, path)
+        begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files))
+        return models.Intake(name_of(begun.held), pool.id if pool else None, list(begun.present), made)
+
+    async def _reserve(self, set_id: int) -> int:
+        async with self._database.connection() as connection:
+            await decommission.reserve(connection, set_id)
+        return set_id
+
+    def require_valid(self, name: str, request: models.InstallRepository) -> None:
+        self._leases.find(name)
+        paths.parse(request.path, self._max_path_length)
+        if request.network is not None and request.pool_origin is not None:
+            raise InvalidRequest("give network to join one, or pool_origin to start one, but not both")
+        if request.grow_pool and request.network is None:
+            raise InvalidRequest("grow_pool needs network, the one whose pool is to grow")
+        if origin := request.origin:
+            remotes.parse_filter(origin.filter or "")
+            if remotes.parse_url(origin.url, "origin.url") != (origin.url, None):
+                raise InvalidRequest("origin must be as a capture gave it, with no credentials in its URL")
+
+    async def install(self, name: str, request: models.InstallRepository) -> models.Repository:
+        self.require_valid(name, request)
+        (holder, held), path = self._leases.find(name), paths.parse(request.path)
+        if held.set_id not in self._fleet.layout.sets:
+            await self._fleet.refresh()
+        if held.set_id not in self._fleet.layout.sets:
+            raise NotFound("the intake's storage set has been retired; begin another")
+        async with self._database.connection() as connection:
+            repository_id = await repositories.new_id(connection)
+            pool_id = await repositories.new_id(connection) if request.pool_origin else request.network
+        operation = m.Install(
+            repository_id=repository_id,
+            path=path,
+            visibility=request.visibility,
+            object_format=request.object_format,
+            quota=request.quota or 0,
+            holder=holder,
+            intake=held,
+            export=File(request.consignment.digest, request.consignment.size),
+            pool_id=pool_id,
+            pool_origin=request.pool_origin,
+            role=request.role,
+            pool_visibility=request.pool_visibility,
+            grows_pool=request.grow_pool,
+            origin=request.origin,
+            protection=Protection(parse_patterns(request.protected_refs), request.read_only),
+        )
+        installed = await self._changes.install(
+            operation, None if request.key is None else _mark(request.key)
+        )
+        with suppress(NotFound):
+            await self._leases.release(name)
+        return present(*installed)
+
+
+def _mark(key: str) -> bytes:
+    return hashlib.sha256(b"intake " + key.encode()).digest()

@@ -1,0 +1,76 @@
+"""What each kind of job does."""
+
+from dataclasses import dataclass
+from typing import assert_never
+
+from millpond.cluster.api import models
+from millpond.router.catalog import job_specs
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.locator import Locator
+from millpond.router.imports.importer import Importer
+from millpond.router.jobs.context import JobContext
+from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.monitoring.describe import Describer, present
+from millpond.router.monitoring.verify import verify
+from millpond.router.moves.bulk import BulkMoves
+from millpond.router.moves.mover import Mover
+from millpond.router.moves.quorum_loss import QuorumLoss
+
+
+@dataclass(frozen=True)
+class JobHandlers:
+    fleet: Fleet
+    locator: Locator
+    describer: Describer
+    changes: RepositoryService
+    mover: Mover
+    bulk_moves: BulkMoves
+    quorum_loss: QuorumLoss
+    importer: Importer
+
+    async def perform(self, run: JobContext, request: job_specs.Request) -> models.Response:
+        if not isinstance(request, job_specs.AcceptDataloss):
+            await self.mover.resume(run)
+        run.stop_if_cancelled()
+        match request:
+            case job_specs.MoveRepository():
+                return await self._move(run, request)
+            case job_specs.MoveAndJoin():
+                return await self._join(run, request)
+            case job_specs.Verify():
+                row = await self.locator.row(request.repository_id)
+                return await verify(self.fleet, self.describer, run, row)
+            case job_specs.Drain():
+                return await self.bulk_moves.drain(run, request.storage_id)
+            case job_specs.Rebalance():
+                return await self.bulk_moves.rebalance(run)
+            case job_specs.Repair():
+                return await self.bulk_moves.repair(run)
+            case job_specs.AcceptDataloss():
+                return await self.quorum_loss.revive(run, request.set_id, request.survivor)
+            case job_specs.Import():
+                return await self.importer.bring_in(run, request)
+            case job_specs.Sync():
+                return await self.importer.sync(run, request)
+            case job_specs.Hydrate():
+                return await self.importer.hydrate(run, request)
+            case _:
+                assert_never(request)
+
+    async def _move(self, run: JobContext, request: job_specs.MoveRepository) -> models.Repository:
+        row = await self.locator.row(request.repository_id)
+        if request.detach:
+            run.step = f"making {row.path} self-contained"
+            await self.changes.leave(row)
+        await self.mover.move(run, row.id, row.path, frozenset(request.storage_ids))
+        return await self.describer.repository(await self.locator.row(row.id))
+
+    async def _join(self, run: JobContext, request: job_specs.MoveAndJoin) -> models.Repository:
+        while True:
+            joiner = await self.locator.row(request.repository_id)
+            member = await self.locator.row(request.member_id)
+            if joiner.set_id == member.set_id:
+                run.step = f"joining the network of {member.path}"
+                return present(*await self.changes.join(joiner, member, request.role))
+            target = (await self.fleet.health(member.set_id)).members
+            await self.mover.move(run, joiner.id, joiner.path, frozenset(each.id for each in target))

@@ -1,0 +1,142 @@
+"""Turns an admin's request into an operation, after every check that needs no log."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from msgspec import UNSET
+
+from millpond.cluster.api import paths
+from millpond.cluster.api.models import CreateRepository, ForkRepository, UpdateRepository
+from millpond.cluster.errors import MillpondError, NotFound
+from millpond.cluster.git.protection import parse_patterns
+from millpond.cluster.git.refnames import branch_ref
+from millpond.cluster.rpc.messages import (
+    Configure,
+    Create,
+    Delete,
+    Fork,
+    Install,
+    Join,
+    Leave,
+    Operation,
+    Summary,
+)
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.state.records import Role
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.intents import Repeated
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.catalog.route_cache import RouteCache
+from millpond.router.fleet.locator import Locator
+from millpond.router.lifecycle.executor import TURN_TIMEOUT, Executor, Outcome
+from millpond.router.monitoring.describe import Describer
+from millpond.router.placement.allocator import Allocator
+
+
+class RepositoryService:
+    def __init__(
+        self,
+        database: Database,
+        allocator: Allocator,
+        executor: Executor,
+        routes: RouteCache,
+        locator: Locator,
+        describer: Describer,
+        background: Background,
+    ) -> None:
+        self._database, self._allocator, self._executor = database, allocator, executor
+        self._routes, self._background = routes, background
+        self._locator, self._describer = locator, describer
+
+    async def create(
+        self, request: CreateRepository, mark: bytes | None = None
+    ) -> tuple[CatalogRow, Summary]:
+        path = paths.parse(request.path)
+        branch = "main" if request.default_branch is UNSET else request.default_branch
+        branch_ref(branch)
+        async with self._database.connection() as connection:
+            repository_id = await repositories.new_id(connection)
+        operation = Create(repository_id, path, request.visibility, branch, request.object_format or "sha1")
+        return await self._allocator.on_some_set(
+            path, lambda set_id: self._make(set_id, operation, path, mark)
+        )
+
+    async def fork(
+        self, parent: CatalogRow, request: ForkRepository, only_if_public: bool, mark: bytes | None
+    ) -> tuple[CatalogRow, Summary]:
+        path = paths.parse(request.path)
+        async with self._database.connection() as connection:
+            fork_id = await repositories.new_id(connection)
+            spare_pool_id = await repositories.new_id(connection)
+        operation = Fork(fork_id, path, request.visibility, parent.id, spare_pool_id, only_if_public)
+        return await self._make(parent.set_id, operation, parent.path, mark)
+
+    async def install(self, operation: Install, mark: bytes | None) -> tuple[CatalogRow, Summary]:
+        return await self._make(operation.intake.set_id, operation, operation.path, mark)
+
+    async def update(self, row: CatalogRow, request: UpdateRepository) -> tuple[CatalogRow, Summary]:
+        path = None if request.path is None else paths.parse(request.path)
+        if request.default_branch is not None:
+            branch_ref(request.default_branch)
+        quota = None if request.quota is UNSET else request.quota or 0
+        patterns = None if request.protected_refs is None else parse_patterns(request.protected_refs)
+        operation = Configure(
+            row.id, path, request.default_branch, request.visibility, quota, patterns, request.read_only
+        )
+        updated, summary = await self._make(row.set_id, operation, row.path)
+        if updated.path.lower() != row.path.lower():
+            self._routes.forget(row.path)
+        return updated, summary
+
+    async def join(self, joiner: CatalogRow, member: CatalogRow, role: Role) -> tuple[CatalogRow, Summary]:
+        """The two must be on one storage set."""
+        async with self._database.connection() as connection:
+            spare_pool_id = await repositories.new_id(connection)
+        return await self._make(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)
+
+    async def leave(self, row: CatalogRow) -> tuple[CatalogRow, Summary]:
+        return await self._make(row.set_id, Leave(row.id), row.path)
+
+    async def delete(self, row: CatalogRow) -> None:
+        await self._execute(row.set_id, Delete(row.id), row.path)
+        self._routes.forget(row.path)
+
+    async def _make(
+        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+    ) -> tuple[CatalogRow, Summary]:
+        try:
+            result = await self._execute(set_id, operation, subject, mark)
+        except Repeated as repeat:
+            return await self._outcome_of_first_try(repeat)
+        if result is None:
+            # Another router finished the intent, and a delete has followed already.
+            raise repositories.missing(operation.repository_id)
+        self._routes.remember(result[0])
+        return result
+
+    async def _outcome_of_first_try(self, repeat: Repeated) -> tuple[CatalogRow, Summary]:
+        deadline = time.monotonic() + TURN_TIMEOUT
+        while time.monotonic() < deadline:
+            with suppress(NotFound):
+                row = await self._locator.row(repeat.repository_id)
+                return row, (await self._describer.summaries(row))[row.id]
+            await asyncio.sleep(0.05)
+        raise repeat
+
+    async def _execute(
+        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+    ) -> Outcome:
+        async def settle() -> Outcome | MillpondError:
+            try:
+                return await self._executor.execute(set_id, operation, subject, mark)
+            except MillpondError as error:
+                return error
+
+        # The work has a task of its own, so that a client that hangs up does not stop it halfway.
+        work: asyncio.Task[Outcome | MillpondError] = self._background.spawn(settle())
+        outcome = await asyncio.shield(work)
+        if isinstance(outcome, MillpondError):
+            raise outcome
+        return outcome

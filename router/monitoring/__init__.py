@@ -1,0 +1,1 @@
+"""Reports on the cluster and its repositories: health, descriptions, metrics and probes."""

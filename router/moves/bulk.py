@@ -1,0 +1,149 @@
+"""Jobs of many moves: draining, rebalancing and repair. Each plans from the cluster as it is now."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Collection
+
+from millpond.cluster.api import models
+from millpond.cluster.errors import Conflict, MillpondError, NotFound, Unavailable
+from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.jobs.context import JobContext
+from millpond.router.moves.inventory import Inventory, InventoryReader
+from millpond.router.moves.mover import Mover
+from millpond.router.moves.retirement import Retirement
+from millpond.router.placement import planner
+from millpond.router.placement.plan import MovePlan
+
+_MOST_FAILURES = 5
+_MOST_PLANS = 20
+_RETIRE_TIMEOUT = 100
+
+
+class BulkMoves:
+    def __init__(
+        self, fleet: Fleet, inventory_reader: InventoryReader, mover: Mover, retirement: Retirement
+    ) -> None:
+        self._fleet, self._inventory_reader, self._mover, self._retirement = (
+            fleet,
+            inventory_reader,
+            mover,
+            retirement,
+        )
+
+    async def preview(self) -> models.Plan:
+        inventory = await self._inventory_reader.inventory()
+        plan = await asyncio.to_thread(planner.rebalance, inventory.sites, inventory.units)
+        names = {id: storage.name for id, storage in self._fleet.layout.storages.items()}
+        moves = [
+            models.PlannedMove(
+                path=inventory.details[step.group.id].path,
+                repositories=inventory.details[step.group.id].repositories,
+                bytes=step.bytes,
+                source=sorted(names[id] for id in step.group.members),
+                target=sorted(names[id] for id in step.target),
+            )
+            for step in plan.steps
+        ]
+        use = [
+            models.StorageUse(name, plan.before.get(id, 0), plan.after.get(id, 0))
+            for id, name in names.items()
+        ]
+        return models.Plan(moves, sum(move.bytes for move in moves), use)
+
+    async def rebalance(self, run: JobContext) -> models.Moved:
+        run.step = "planning"
+        inventory = await self._inventory_reader.inventory()
+        plan = await asyncio.to_thread(planner.rebalance, inventory.sites, inventory.units)
+        if failure := await self._carry_out(run, inventory, plan):
+            raise failure
+        return await self._outcome(run)
+
+    async def repair(self, run: JobContext) -> models.Moved:
+        await self._evacuate(run, self._inventory_reader.lost)
+        return await self._outcome(run)
+
+    async def drain(self, run: JobContext, storage_id: str) -> models.Moved:
+        for _ in range(_RETIRE_TIMEOUT):
+            inventory = await self._evacuate(
+                run, lambda: {storage_id, *self._inventory_reader.lost()}, only=storage_id
+            )
+            if stuck := [group for group in inventory.units if storage_id in group.members]:
+                path = inventory.details[stuck[0].id].path
+                raise Conflict(
+                    f"{len(stuck)} left, such as {path}: no storage has room, or the catalog lacks it"
+                )
+            run.step = "retiring its storage sets"
+            # Until they are retired, a router that has not heard of the drain could place something there.
+            if await self._retirement.retire_sets_of(storage_id):
+                return await self._outcome(run)
+            if inventory.unreachable:
+                raise Unavailable(inventory.unreachable[0])
+            run.stop_if_cancelled()
+            await asyncio.sleep(0.5)
+        raise Unavailable("all has been moved, but the old copies are kept while a new replica is not whole")
+
+    async def _evacuate(
+        self, run: JobContext, leaving: Callable[[], Collection[str]], only: str | None = None
+    ) -> Inventory:
+        """Plan again until nothing is left, since repositories come and go meanwhile."""
+        tried = Counter[tuple[int, int]]()
+        while True:
+            run.stop_if_cancelled()
+            run.step = "planning"
+            inventory, moved = await self._inventory_reader.inventory(), run.items_done
+            plan = await asyncio.to_thread(planner.evacuate, inventory.sites, inventory.units, leaving())
+            plan.steps[:] = [
+                step for step in plan.steps if only is None or only in step.group.members - step.target
+            ]
+            # One that stays where it is, move after move, is something that the catalog does not know.
+            tried.update((step.group.id, inventory.homes[step.group.id]) for step in plan.steps)
+            plan.steps[:] = [
+                s for s in plan.steps if tried[s.group.id, inventory.homes[s.group.id]] <= _MOST_PLANS
+            ]
+            if not plan.steps:
+                return inventory
+            if (failure := await self._carry_out(run, inventory, plan)) and run.items_done == moved:
+                raise failure
+            await asyncio.sleep(0.1)
+
+    async def _carry_out(self, run: JobContext, inventory: Inventory, plan: MovePlan) -> MillpondError | None:
+        """One move's failure does not stop the others. The first is returned."""
+        run.items_total = run.items_done + len(plan.steps)
+        for step in plan.steps:
+            run.count_bytes(step.group.id, 0, step.bytes)
+        steps, failures = iter(plan.steps), list[MillpondError]()
+
+        async def work() -> None:
+            for step in steps:
+                if run.cancelling or len(failures) >= _MOST_FAILURES:
+                    return
+                try:
+                    path = inventory.details[step.group.id].path
+                    await self._mover.move(
+                        run,
+                        step.group.id,
+                        path,
+                        step.target,
+                        step.group.wanted,
+                        inventory.homes[step.group.id],
+                    )
+                except NotFound:
+                    run.count_bytes(step.group.id, 0, 0)
+                    run.items_total -= 1
+                except MillpondError as error:
+                    failures.append(error)
+                else:
+                    run.count_bytes(step.group.id, step.bytes, step.bytes)
+                    run.items_done += 1
+
+        await asyncio.gather(*(work() for _ in range(self._mover.concurrency)))
+        run.stop_if_cancelled()
+        for failure in failures:
+            if isinstance(failure, CatalogUnavailable | CommitUnknown):
+                raise failure
+        return next(iter(failures), None)
+
+    async def _outcome(self, run: JobContext) -> models.Moved:
+        await self._fleet.poll_all()
+        return models.Moved(run.items_done, run.progress().bytes_done)

@@ -1,0 +1,76 @@
+"""Gathers the facts that the planner works from."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.rpc import calls
+from millpond.cluster.rpc import messages as m
+from millpond.router.fleet.failover import READ, Failover
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.placement.plan import PlacementGroup, StorageFacts
+
+
+@dataclass(frozen=True)
+class Inventory:
+    sites: list[StorageFacts]
+    units: list[PlacementGroup]
+    details: dict[int, m.PlacementGroupUsage]
+    homes: dict[int, int]
+    """The set of each unit."""
+    unreachable: list[str]
+    """Why some sets could not be asked."""
+
+
+class InventoryReader:
+    def __init__(self, fleet: Fleet, repair_after: float) -> None:
+        self._fleet, self._repair_after = fleet, repair_after
+
+    def sites(self) -> list[StorageFacts]:
+        return [
+            StorageFacts(
+                id, node.storage.zone, self._fleet.is_open(id), node.status.room if node.status else 0
+            )
+            for id, node in self._fleet.nodes.items()
+        ]
+
+    def lost(self) -> set[str]:
+        """Storages that were wiped or removed, or have been silent for too long."""
+        nodes, now = self._fleet.nodes, time.monotonic()
+        return {
+            member.id
+            for storage_set in self._fleet.layout.sets.values()
+            for member in storage_set.members
+            if member.id not in nodes
+            or (not nodes[member.id].online and now - nodes[member.id].heard_at > self._repair_after)
+        }
+
+    def shape_of(self, storage_set: m.StorageSet, group_id: int = 0, size: int = 0) -> PlacementGroup:
+        members = frozenset(member.id for member in storage_set.members)
+        return PlacementGroup(
+            group_id, size, members, max(len(members), self._fleet.layout.wanted.get(storage_set.id, 0))
+        )
+
+    async def inventory(self) -> Inventory:
+        await self._fleet.refresh()
+        stock = Inventory(self.sites(), [], {}, {}, [])
+
+        async def take(storage_set: m.StorageSet) -> None:
+            health, subject = await self._fleet.health(storage_set.id), f"storage set {storage_set.id}"
+            failover = Failover(self._fleet, READ, subject, timeout=3 if health.has_majority else 0.5)
+            try:
+                inventory = await failover.call(calls.INVENTORY, m.InventoryRequest(storage_set.id))
+            except MillpondError as error:
+                stock.unreachable.append(str(error))
+                return
+            shape = self.shape_of(storage_set)
+            stock.units.extend(
+                PlacementGroup(each.id, each.size, shape.members, shape.wanted) for each in inventory.units
+            )
+            stock.homes.update((each.id, storage_set.id) for each in inventory.units)
+            stock.details.update((each.id, each) for each in inventory.units)
+
+        await asyncio.gather(*map(take, list(self._fleet.layout.sets.values())))
+        stock.units.sort(key=lambda group: group.id)
+        return stock

@@ -1,0 +1,127 @@
+"""Finds other sets for units that must not stay as they are: on a leaving storage, or in too few zones."""
+
+import heapq
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from millpond.router.placement.model import PlacementModel
+from millpond.router.placement.plan import PlacementGroup
+from millpond.router.placement.policy import Members
+
+# All three are fractions of a site's mean load.
+_BATCH = 0.02
+_WORTH_A_SET = 0.05
+_WORTH_CROWDING = 0.3
+
+
+@dataclass(frozen=True)
+class _Draft:
+    """The best set for a unit, if sets cost nothing."""
+
+    target: Members
+    fixed: Members
+    """The members that a substitute must have too."""
+
+
+_Drafter = Callable[[PlacementGroup, list[str]], _Draft]
+"""Is given the sites that could take the unit."""
+
+
+def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
+    """Return the units for which nothing can be done."""
+
+    def draft(group: PlacementGroup, spare: list[str]) -> _Draft:
+        target, size = set(group.members - leaving), max(group.wanted, len(group.members))
+        while spare and len(target) < size:
+            zones = {model.zone(id) for id in target}
+            elsewhere = [id for id in spare if model.zone(id) not in zones]
+            target.add(_lightest(model, elsewhere or spare))
+            spare = [id for id in spare if id not in target]
+        # Short of spares, a storage that still has its copy is the better one to keep.
+        reprieved = sorted(group.members & leaving, key=lambda id: (id not in model.sites, id))
+        target.update(reprieved[: max(len(group.members) - len(target), 0)])
+        return _Draft(frozenset(target), group.members & target)
+
+    queues = defaultdict(list)
+    for rank, group in enumerate(model.units):
+        if len(group.members) < group.wanted or not leaving.isdisjoint(group.members):
+            queues[group.members, group.wanted].append(rank)
+    return _rehome(model, list(queues.values()), [id for id in model.open if id not in leaving], draft)
+
+
+def spread_over_zones(model: PlacementModel) -> None:
+    def draft(group: PlacementGroup, spare: list[str]) -> _Draft:
+        target = set(group.members)
+        for member in sorted(group.members, key=lambda id: (-model.load[id], id)):
+            zones = [model.zone(id) for id in target]
+            elsewhere = [id for id in spare if model.zone(id) not in zones]
+            if elsewhere and zones.count(model.zone(member)) > 1:
+                target ^= {member, _lightest(model, elsewhere)}
+        return _Draft(frozenset(target), frozenset())
+
+    zones = len({model.zone(id) for id in model.open})
+    queues = [
+        ranks
+        for members, ranks in model.groups().items()
+        if members.issubset(model.open) and model.spread(members) < min(len(members), zones)
+    ]
+    _rehome(model, queues, model.open, draft)
+
+
+def _rehome(
+    model: PlacementModel, queues: list[list[int]], receivers: list[str], draft: _Drafter
+) -> list[int]:
+    """Large units go first, while there is most choice. Small ones go in batches that share a decision."""
+    mean = model.load.total() / max(len(receivers), 1)
+    stuck: list[int] = []
+    heads = [(-queue[-1], queue) for queue in queues]
+    heapq.heapify(heads)
+    while heads:
+        _, queue = heapq.heappop(heads)
+        group = model.units[queue[-1]]
+        others = [id for id in receivers if id not in group.members]
+        spare = [id for id in others if model.room[id] >= group.size]
+        # A unit that fits where this one does not has more choice, and gets a decision of its own.
+        tight = max((model.room[id] for id in others if model.room[id] < group.size), default=-1)
+        start = bisect_right(queue, tight, key=model.sizes.__getitem__)
+        ideal = draft(group, spare)
+        if ideal.target == group.members:
+            stuck += queue[start:]
+        else:
+            target = _economise(model, group.members, ideal, spare, mean)
+            budget = min(mean * _BATCH, *(model.room[id] for id in target - group.members)) - group.size
+            floor, start = start, len(queue) - 1
+            while start > floor and (budget := budget - model.sizes[queue[start - 1]]) >= 0:
+                start -= 1
+            model.move(queue[start:], group.members, target)
+        del queue[start:]
+        if queue:
+            heapq.heappush(heads, (-queue[-1], queue))
+    return stuck
+
+
+def _economise(
+    model: PlacementModel, source: Members, ideal: _Draft, spare: list[str], mean: float
+) -> Members:
+    """Prefer a set that exists, if it is as safe, takes no more copying and is not much fuller."""
+    allowed, copies = source.union(spare), len(ideal.target - source)
+    substitutes = [
+        members
+        for members in model.sets
+        if ideal.fixed <= members <= allowed
+        and len(members) == len(ideal.target)
+        and len(members - source) == copies
+        and model.spread(members) >= model.spread(ideal.target)
+    ]
+    if not substitutes:
+        return ideal.target
+    best = min(substitutes, key=lambda members: (model.load_of(members), sorted(members)))
+    price = _WORTH_CROWDING if model.crowding(ideal.target) else _WORTH_A_SET
+    saving = model.load_of(best) - model.load_of(ideal.target)
+    return ideal.target if saving > price * mean * copies else best
+
+
+def _lightest(model: PlacementModel, ids: list[str]) -> str:
+    return min(ids, key=lambda id: (model.crowding([id]), model.load[id], model.memberships[id]))

@@ -1,0 +1,48 @@
+"""What the planner is told, and what it answers."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StorageFacts:
+    """A storage."""
+
+    id: str
+    zone: str | None
+    open: bool
+    """Whether it may receive data: online, not draining and not low on disk."""
+    room: int
+    """The bytes that it can still take."""
+
+
+@dataclass(frozen=True, slots=True)
+class PlacementGroup:
+    """What moves as one: a network, with its pool counted once, or a lone repository."""
+
+    id: int
+    size: int
+    members: frozenset[str]
+    """The storage ids of its set. A lost storage has no site."""
+    wanted: int
+    """Its replication factor."""
+
+
+@dataclass(frozen=True)
+class Step:
+    group: PlacementGroup
+    target: frozenset[str]
+
+    @property
+    def bytes(self) -> int:
+        # A storage that is in both sets hard-links its files.
+        return self.group.size * len(self.target - self.group.members)
+
+
+@dataclass(frozen=True)
+class MovePlan:
+    steps: list[Step]
+    """At most one for a unit. They can run in any order, as none counts on room that another frees."""
+    before: dict[str, int]
+    """The bytes on each site."""
+    after: dict[str, int]
+    stuck: list[PlacementGroup]

@@ -1,0 +1,1 @@
+"""Authorizes a request for a repository's contents, and passes it to the right storage set."""

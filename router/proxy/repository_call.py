@@ -1,0 +1,113 @@
+"""Takes an API call on a repository's contents to its storage set, as a Git request would go."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from aiohttp import web
+
+from millpond.cluster.errors import Conflict
+from millpond.cluster.rpc.calls import A, Q
+from millpond.cluster.rpc.calls import Call as NodeCall
+from millpond.cluster.rpc.calls import Stream as NodeStream
+from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
+from millpond.cluster.runtime import request_ids
+from millpond.router.access.grants import Grant
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.fleet.failover import READ, Failover, RequestKind
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.proxy.git_context import request_for
+from millpond.router.proxy.stream import proxy_stream
+from millpond.router.rest.authorize import find
+from millpond.router.rest.endpoint import Call
+from millpond.router.web.stream import Stream
+
+
+@dataclass(frozen=True)
+class RepositoryCalls:
+    database: Database
+    fleet: Fleet
+    limits: GitLimits
+
+    async def open(self, call: Call[Any], other: int | str | None = None) -> "RepositoryCall":
+        """`other` names a second repository, which the caller must be able to read."""
+        repository_call = RepositoryCall(self, call.grant, call.repository, request_ids.current())
+        if other is not None:
+            await repository_call.take_along(await find(self.database, str(other), call.grant))
+        return repository_call
+
+
+@dataclass
+class RepositoryCall:
+    """The node checks its routes against the log, so a stale catalog lets nobody in."""
+
+    repository_calls: RepositoryCalls
+    grant: Grant
+    route: CatalogRow
+    request_id: str
+    other: CatalogRow | None = None
+
+    @property
+    def message(self) -> GitRequest:
+        return self._message_for(self.route)
+
+    @property
+    def other_message(self) -> GitRequest | None:
+        return self._message_for(self.other) if self.other else None
+
+    async def ask(self, request_kind: RequestKind, route: NodeCall[Q, A], request: Callable[[], Q]) -> A:
+        """`question` is called for each attempt, since the repository may have moved."""
+
+        async def attempt(storage: Storage) -> A:
+            return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, route, request())
+
+        return await Failover(self.repository_calls.fleet, request_kind, self.route.path).run(
+            self.route.set_id, attempt, self.reroute
+        )
+
+    async def download(
+        self,
+        request: web.Request,
+        headers: Mapping[str, str],
+        route: NodeStream[Q],
+        rpc_request: Callable[[], Q],
+        affinity: int,
+    ) -> web.StreamResponse:
+        """Downloads with the same `affinity` meet in one node's cache."""
+        if request.method == "HEAD":
+            return web.Response(headers=headers)
+        fleet = self.repository_calls.fleet
+        with Stream(request, headers) as stream:
+            return await proxy_stream(
+                stream,
+                Failover(fleet, READ, self.route.path, affinity=affinity),
+                self.route.set_id,
+                lambda node: fleet.rpc.stream(node.url, node.id, route, rpc_request()),
+                self.reroute,
+            )
+
+    async def take_along(self, other: CatalogRow) -> None:
+        if other.set_id != self.route.set_id:
+            # Their network may have moved between the two looks.
+            self.route, other = await self._again(self.route), await self._again(other)
+        if other.set_id != self.route.set_id:
+            raise Conflict(f"{other.path} is not in the network of {self.route.path}")
+        self.other = None if other.id == self.route.id else other
+
+    async def reroute(self) -> int:
+        self.route = await self._again(self.route)
+        if self.other:
+            await self.take_along(await self._again(self.other))
+        return self.route.set_id
+
+    async def _again(self, before: CatalogRow) -> CatalogRow:
+        now = await find(self.repository_calls.database, str(before.id), self.grant)
+        # A rename may have taken it out of the scope that let the call in.
+        if self.grant.allows("write", before.path) and not self.grant.allows("write", now.path):
+            raise repositories.missing(before.path)
+        return now
+
+    def _message_for(self, route: CatalogRow) -> GitRequest:
+        return request_for(route, self.grant, self.request_id, self.repository_calls.limits)

@@ -1,0 +1,60 @@
+"""Passes a replica's long answer on to a client, as it arrives."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+
+import structlog
+from aiohttp import ClientResponse, StreamReader, web
+
+from millpond.cluster.rpc.messages import Storage
+from millpond.router.fleet.failover import Failover
+from millpond.router.web.stream import Stream
+
+log = structlog.get_logger()
+
+HELD_BACK = 1024 * 1024
+"""An answer known to be no larger than this is passed on only when it is whole."""
+
+Opening = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
+
+
+async def proxy_stream(
+    stream: Stream, failover: Failover, set_id: int, call: Opening, reroute: Callable[[], Awaitable[int]]
+) -> web.StreamResponse:
+    """It raises only while the client has had nothing from a node. Later it aborts the connection."""
+
+    async def attempt(storage: Storage) -> bytes:
+        async with call(storage) as response:
+            # Until the client has seen a byte, another replica can still take over.
+            small = response.content_length is not None and response.content_length <= HELD_BACK
+            chunk = await (response.read() if small else response.content.readany())
+            if response.content.at_eof():
+                return chunk
+            failover.answering = True
+            await stream.write([chunk])
+            async for pieces in _batches(response.content, len(chunk)):
+                await stream.write(pieces)
+        return b""
+
+    try:
+        rest = await failover.run(set_id, attempt, reroute)
+    except Exception as error:
+        if not failover.answering:
+            raise
+        transport = stream.request.transport
+        if transport and not transport.is_closing():
+            log.warning("an answer broke off", repository=failover.subject, cause=str(error))
+            transport.abort()
+        return stream.response
+    return await stream.finish(rest)
+
+
+async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
+    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
+    pieces = []
+    async for piece, _ in content.iter_chunks():
+        pieces.append(piece)
+        if (taken := taken + len(piece)) == content.total_bytes:
+            yield pieces
+            pieces = []
+    yield pieces

@@ -1,0 +1,1 @@
+"""The framework of the REST API: endpoint declarations, authorization, JSON and OpenAPI."""

@@ -1,0 +1,157 @@
+"""The one way that a route joins the admin API, so that none is open by accident."""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from aiohttp import web
+
+from millpond.cluster.api import models, paths
+from millpond.cluster.errors import Forbidden, InvalidRequest, MillpondError, NotFound, Unauthenticated
+from millpond.router.access.audit import Audit
+from millpond.router.access.authenticator import Authenticator
+from millpond.router.access.credentials import bearer_token
+from millpond.router.access.grants import NOBODY, Grant
+from millpond.router.catalog import repositories
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.repositories import CatalogRow
+from millpond.router.recovery.monitor import CatalogMonitor
+from millpond.router.rest import codec
+from millpond.router.rest.endpoint import Call, Endpoint, Outcome
+from millpond.router.web.access_log import ACTOR
+
+_STILL_GOOD_FOR = 0.05
+
+
+class Authorizer:
+    def __init__(
+        self,
+        authenticator: Authenticator,
+        database: Database,
+        audit: Audit,
+        max_json: int,
+        monitor: CatalogMonitor,
+    ) -> None:
+        self._monitor = monitor
+        self._authenticator, self._database, self._audit, self._max_json = (
+            authenticator,
+            database,
+            audit,
+            max_json,
+        )
+
+    def routes(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
+        return [
+            web.route(each.method, _pattern(each), partial(self._serve, each), name=each.name)
+            for each in endpoints
+        ]
+
+    async def authenticate(self, request: web.BaseRequest) -> Grant:
+        offered = bearer_token(request.headers.get("Authorization", ""))
+        if offered is None:
+            raise Unauthenticated("this needs a token, sent as `Authorization: Bearer <token>`")
+        grant = await self._authenticator.grant_for(offered)
+        request[ACTOR] = grant.actor
+        return grant
+
+    async def _serve(self, endpoint: Endpoint, request: web.Request) -> web.StreamResponse:
+        grant = NOBODY if endpoint.needs == "nothing" else await self.authenticate(request)
+        is_audited = endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited
+        record = partial(self._audit.begin, grant.actor, request.remote or "", endpoint.name)
+        named = " ".join(request.match_info.values())
+        await self._check_catalog(endpoint)
+        try:
+            call = await self._admit(endpoint, request, grant)
+        except (Forbidden, NotFound) as refusal:
+            if isinstance(refusal, NotFound):
+                await self._monitor.require_nothing_unlisted()
+            if is_audited or isinstance(refusal, Forbidden):
+                await self._audit.end(await record(named, None), refusal.status)
+            raise
+        if not is_audited:
+            return _response(endpoint, await endpoint.handler(call))
+        record_id = await record(call.found.path if call.found else named, call.body)
+        try:
+            outcome = await endpoint.handler(call)
+        except Exception as error:
+            await self._audit.end(record_id, error.status if isinstance(error, MillpondError) else 500)
+            raise
+        response = _response(endpoint, outcome)
+        await self._audit.end(record_id, response.status, None if call.found else _name_of(outcome))
+        self._monitor.note_change()
+        return response
+
+    async def _check_catalog(self, endpoint: Endpoint) -> None:
+        match endpoint.catalog or (None if endpoint.method == "GET" else "current"):
+            case "any":
+                await self._monitor.check()
+            case "current" if endpoint.method == "GET":
+                await self._monitor.require_not_behind()
+            case "current":
+                await self._monitor.require_current()
+            case "whole":
+                await self._monitor.require_whole()
+
+    async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
+        found, kind = await self._authorize(endpoint, request, grant), endpoint.body
+        if kind is None or not issubclass(kind, models.Request):
+            return Call(request, grant, None, found)
+        began, body = time.monotonic(), await codec.read(request, kind, self._max_json)
+        if time.monotonic() - began > _STILL_GOOD_FOR:
+            # Or a client could hold back its body, and act long after its token was revoked.
+            grant = await self.authenticate(request)
+            found = await self._authorize(endpoint, request, grant)
+        return Call(request, grant, body, found)
+
+    async def _authorize(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> CatalogRow | None:
+        found = None
+        if "repo" in request.match_info:
+            found = await find(self._database, request.match_info["repo"], grant)
+        if endpoint.needs == "cluster":
+            grant.require_everywhere("admin")
+        elif endpoint.needs in ("read", "write", "admin"):
+            assert found is not None
+            if endpoint.needs != "read":
+                grant.require(endpoint.needs, found.path)
+        return found
+
+
+async def find(database: Database, name: str, grant: Grant) -> CatalogRow:
+    """By id or by path. One that the caller may not see is missing."""
+    row = None
+    async with database.connection() as connection:
+        if (repository_id := codec.number(name, repositories.MAX_ID)) is not None:
+            row = await repositories.by_id(connection, repository_id)
+        else:
+            with suppress(InvalidRequest):
+                row = await repositories.by_path(connection, paths.parse(name))
+    if row is None or not grant.sees(row.path, row.visibility):
+        raise repositories.missing(paths.quoted(name))
+    return row
+
+
+def _pattern(endpoint: Endpoint) -> str:
+    """By default a segment may have no braces, and a ref's name may."""
+    return models.PREFIX + endpoint.path.replace("{revision}", "{revision:[^/]+}")
+
+
+def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:
+    if isinstance(outcome, web.StreamResponse):
+        return outcome
+    if outcome is None:
+        return web.Response(status=204)
+    is_begun = isinstance(outcome, models.Job) and (endpoint.may_be_a_job or endpoint.status == 202)
+    response = codec.answer(outcome, 202 if is_begun else endpoint.status)
+    if isinstance(outcome, models.Job) and is_begun:
+        response.headers["Location"] = f"{models.PREFIX}/jobs/{outcome.id}"
+    elif isinstance(outcome, models.Repository) and endpoint.status == 201:
+        response.headers["Location"] = f"{models.PREFIX}/repositories/{outcome.id}"
+    return response
+
+
+def _name_of(outcome: Outcome) -> str | None:
+    if isinstance(outcome, models.Token):
+        return str(outcome.id)
+    return outcome.path if isinstance(outcome, models.Repository) else None

@@ -1,0 +1,79 @@
+"""A route of the admin API. One declaration guards it, parses its body and documents it."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, TypeVar
+
+from aiohttp import web
+
+from millpond.cluster.api import models
+from millpond.router.access.grants import Grant
+from millpond.router.catalog.repositories import CatalogRow
+
+B = TypeVar("B")
+
+Needs = Literal["nothing", "token", "read", "write", "admin", "cluster"]
+"""`read`, `write` and `admin` are of the route's `{repo}`, and `cluster` is admin of everything. With `token`
+any valid one gets in, and the handler decides."""
+
+
+@dataclass(frozen=True)
+class Call(Generic[B]):
+    request: web.Request
+    grant: Grant
+    body: B
+    found: CatalogRow | None = None
+
+    @property
+    def repository(self) -> CatalogRow:
+        """The route's `{repo}`, which the caller may see."""
+        assert self.found is not None
+        return self.found
+
+    def parameter(self, name: str) -> str:
+        return self.request.match_info[name]
+
+
+Outcome = models.Response | web.StreamResponse | None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Of a query, where a sentence does not say all."""
+
+    meaning: str
+    choices: tuple[str, ...] = ()
+    required: bool = False
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    method: str
+    path: str
+    name: str
+    """For the OpenAPI document, the audit record, the log and the metrics."""
+    summary: str
+    handler: Callable[[Call[Any]], Awaitable[Outcome]]
+    needs: Needs
+    answer: object = None
+    """Its type: a model, `bytes` for a stream, or None for 204."""
+    body: type[models.Request] | type[bytes] | None = None
+    """With `bytes`, the handler reads the request itself."""
+    status: int = 200
+    may_be_a_job: bool = False
+    """It may answer 202, with the usual answer as the job's result."""
+    paged: bool = False
+    query: Mapping[str, str | Parameter] = field(default_factory=dict)
+    """Its other query parameters, with what each means."""
+    repeatable: bool = False
+    """It takes an Idempotency-Key."""
+    is_audited: bool | None = None
+    """By default, unless the method is GET."""
+    catalog: Literal["any", "current", "whole"] | None = None
+    """What it needs of a catalog that may have gone back. By default `current`, unless the method is GET."""
+    has_etag: bool = False
+    """It answers 304 to an If-None-Match with its ETag."""
+    media_types: tuple[str, ...] = ("application/octet-stream",)
+    """Of an answer that is a stream."""
+    conflict: type[models.Response] | None = None
+    """The body of a 409 that says more than its error."""

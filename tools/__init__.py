@@ -1,0 +1,1 @@
+"""Backup, restore and import, which run on a client's machine."""

@@ -1,0 +1,73 @@
+"""Lists the backups in a directory, and checks their bytes. Neither needs a cluster."""
+
+from datetime import datetime
+from functools import cache
+from pathlib import Path
+
+import msgspec
+
+from millpond.cluster.state.records import File
+from millpond.tools.backup.directory import Directory
+from millpond.tools.backup.format import Damaged, Failure
+from millpond.tools.backup.progress import ProgressMeter
+
+
+class Overview(msgspec.Struct, frozen=True):
+    backup: int
+    state: str
+    """`complete`, `incomplete` or `damaged`."""
+    cluster_id: str | None = None
+    finished_at: datetime | None = None
+    repositories: int | None = None
+    missed: list[Failure] = []
+    faults: list[Failure] = []
+    """By repository, or with an empty path if the backup's manifest is what is damaged."""
+
+
+def list_backups(path: Path) -> list[Overview]:
+    with Directory.for_reading(path) as directory:
+        return [_overview(directory, number) for number in directory.numbers()]
+
+
+def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overview]:
+    """Reads every file that any backup needs, once."""
+    meter = meter or ProgressMeter()
+    with Directory.for_reading(path) as directory:
+        directory.choose(None)
+
+        @cache
+        def fault_in(file: File) -> str | None:
+            return directory.files.fault_in(file, meter.count)
+
+        def checked(overview: Overview) -> Overview:
+            if overview.faults:
+                return overview
+            faults = []
+            for file, members in directory.manifest(overview.backup).by_network().items():
+                meter.step = f"backup {overview.backup}: {members[0].path}"
+                try:
+                    network = directory.network(file)
+                except Damaged as error:
+                    faults += [Failure.of(each.path, error) for each in members]
+                else:
+                    wanted = {each.id for each in members}
+                    for each in (each for each in network.repositories if each.id in wanted):
+                        found = [fault for fault in map(fault_in, network.files_of(each)) if fault]
+                        faults += [Failure.of(each.path, Damaged(fault)) for fault in dict.fromkeys(found)]
+                meter.done += len(members)
+            return msgspec.structs.replace(overview, state="damaged", faults=faults) if faults else overview
+
+        overviews = [_overview(directory, number) for number in directory.numbers()]
+        meter.total = sum(each.repositories or 0 for each in overviews)
+        return list(map(checked, overviews))
+
+
+def _overview(directory: Directory, number: int) -> Overview:
+    try:
+        manifest = directory.manifest(number)
+    except Damaged as error:
+        return Overview(number, "damaged", faults=[Failure.of("", error)])
+    state = "incomplete" if manifest.missed else "complete"
+    return Overview(
+        number, state, manifest.cluster_id, manifest.finished_at, len(manifest.repositories), manifest.missed
+    )

@@ -1,0 +1,146 @@
+"""A backup directory: its version, its lock and its manifests.
+
+A backup exists from the moment that its manifest is renamed into place, and all it needs is synced by then.
+"""
+
+import fcntl
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+
+from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.cluster.state.records import File
+from millpond.node.storage import disk
+from millpond.tools.backup.files import Files, open_private
+from millpond.tools.backup.format import FORMAT, Damaged, Manifest, Network
+
+_MARKER = "millpond-backup.json"
+_FOLDERS = ("backups", "files", "incoming")
+
+
+class _Marker(msgspec.Struct, frozen=True):
+    format: int
+
+
+class _Sealed(msgspec.Struct, frozen=True):
+    sha256: str
+    backup: msgspec.Raw
+
+
+class Directory:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.files = Files(path / "files", path / "incoming")
+
+    @classmethod
+    @contextmanager
+    def for_reading(cls, path: Path) -> Iterator["Directory"]:
+        """Nothing is written, so it may be on a read-only medium."""
+        directory = cls(path)
+        if not directory._is_ours():
+            raise NotFound(f"{path} is not a backup directory")
+        with ExitStack() as stack:
+            with suppress(FileNotFoundError):
+                directory._lock(stack.enter_context((path / "lock").open("rb")).fileno(), fcntl.LOCK_SH)
+            directory._require_format()
+            yield directory
+
+    @classmethod
+    @contextmanager
+    def for_writing(cls, path: Path) -> Iterator["Directory"]:
+        directory = cls(path)
+        if path.exists() and not path.is_dir():
+            raise InvalidRequest(f"{path} is not a directory")
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        strangers = {each.name for each in path.iterdir()} - {"lost+found", "lock", f"{_MARKER}.new"}
+        if strangers and not directory._is_ours():
+            raise InvalidRequest(f"{path} is not empty, and is not a backup directory")
+        path.chmod(0o700)
+        with open_private(path / "lock", "ab") as lock:
+            directory._lock(lock.fileno(), fcntl.LOCK_EX)
+            if (path / _MARKER).exists():
+                directory._require_format()
+            else:
+                _write(path / _MARKER, msgspec.json.encode(_Marker(FORMAT)))
+                disk.sync(path.absolute().parent)
+            for name in _FOLDERS:
+                (path / name).mkdir(mode=0o700, exist_ok=True)
+            disk.sync(path)
+            yield directory
+
+    def numbers(self) -> list[int]:
+        """Of its backups, oldest first."""
+        names = (path.name for path in (self.path / "backups").glob("*.json"))
+        return sorted(int(name[:-5]) for name in names if re.fullmatch(r"([0-9]{6}|[1-9][0-9]+)\.json", name))
+
+    def choose(self, number: int | None) -> int:
+        """By default the newest."""
+        if not (numbers := self.numbers()):
+            raise NotFound(f"{self.path} holds no finished backup")
+        if number is not None and number not in numbers:
+            raise NotFound(f"{self.path} has no backup {number}; see `millpond backup --list`")
+        return numbers[-1] if number is None else number
+
+    def manifest(self, number: int) -> Manifest:
+        path = self._manifest_path(number)
+        try:
+            sealed = msgspec.json.decode(path.read_bytes(), type=_Sealed)
+            if hashlib.sha256(sealed.backup).hexdigest() != sealed.sha256:
+                raise Damaged(f"{path} does not match its checksum")
+            return msgspec.json.decode(sealed.backup, type=Manifest)
+        except (ValueError, OSError) as error:
+            raise Damaged(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
+
+    def network(self, file: File) -> Network:
+        try:
+            return msgspec.json.decode(b"".join(self.files.read(file)), type=Network)
+        except ValueError as error:
+            path = self.files.path(file)
+            raise Damaged(f"{path} cannot be read; if a newer release wrote it, upgrade: {error}") from None
+
+    def commit(self, manifest: Manifest) -> int:
+        self.files.sync()
+        number, data = max(self.numbers(), default=0) + 1, msgspec.json.encode(manifest)
+        sealed = _Sealed(hashlib.sha256(data).hexdigest(), msgspec.Raw(data))
+        _write(self._manifest_path(number), msgspec.json.encode(sealed))
+        return number
+
+    def forget(self, number: int) -> None:
+        """Durably, so that no crash brings back a backup whose files have gone."""
+        self._manifest_path(number).unlink()
+        disk.sync(self.path / "backups")
+
+    def _manifest_path(self, number: int) -> Path:
+        return self.path / "backups" / f"{number:06}.json"
+
+    def _is_ours(self) -> bool:
+        return (self.path / _MARKER).exists()
+
+    def _lock(self, descriptor: int, kind: int) -> None:
+        try:
+            fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Conflict(f"another backup, restore or check is using {self.path}") from None
+
+    def _require_format(self) -> None:
+        try:
+            found = msgspec.json.decode((self.path / _MARKER).read_bytes(), type=_Marker).format
+        except ValueError:
+            raise Damaged(f'{self.path / _MARKER} is damaged; it should read {{"format":{FORMAT}}}') from None
+        if found != FORMAT:
+            raise InvalidRequest(f"{self.path} has format {found}, and this release reads {FORMAT}; upgrade")
+
+
+def _write(path: Path, data: bytes) -> None:
+    draft = path.with_name(f"{path.name}.new")
+    with open_private(draft, "wb") as stream:
+        stream.write(data + b"\n")
+        stream.flush()
+        os.fsync(stream.fileno())
+    draft.replace(path)
+    disk.sync(path.parent)

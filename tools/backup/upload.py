@@ -1,0 +1,59 @@
+"""Sends a consignment's files to an intake, for a restore or an import."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+import msgspec
+
+from millpond.client.client import Client
+from millpond.cluster.api import models
+from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown
+from millpond.cluster.state.export import RepositoryExport
+from millpond.cluster.state.records import File
+from millpond.node.storage import disk
+from millpond.tools.backup.retries import StartOver
+
+_MOST_OFFERED = 1000
+_WORTH_SHARING = 64 * 1024
+
+
+def offer(files: Iterable[File]) -> list[models.Upload]:
+    """The largest, to ask whether the storages have them already."""
+    largest = sorted(files, key=lambda file: -file.size)[:_MOST_OFFERED]
+    return [models.Upload(file.digest, file.size) for file in largest]
+
+
+class Owners:
+    """Forks of a private repository have no pool, and share packs only on the same storages."""
+
+    def __init__(self) -> None:
+        self._owners: dict[str, int] = {}
+
+    def of_any(self, files: Iterable[models.Upload]) -> int | None:
+        return next((self._owners[file.digest] for file in files if file.digest in self._owners), None)
+
+    def note(self, files: Iterable[models.Upload], repository_id: int) -> None:
+        self._owners |= {file.digest: repository_id for file in files if file.size >= _WORTH_SHARING}
+
+
+@contextmanager
+def shipped(
+    client: Client, intake: models.Intake, export: RepositoryExport, read: Callable[[File], Iterable[bytes]]
+) -> Iterator[models.Upload]:
+    """Yields the consignment's own file, for the call that ends the intake. A failure gives the intake up."""
+    listing = msgspec.json.encode(export)
+    described, present = disk.identify(listing), set(intake.present)
+    try:
+        for file in export.files:
+            if file.digest not in present:
+                client.send_file(intake, file, read(file))
+        client.send_file(intake, described, [listing])
+        yield models.Upload(described.digest, described.size)
+    except (MillpondError, OSError) as error:
+        # A router that finishes the request later will need the files.
+        if not isinstance(error, OutcomeUnknown):
+            with suppress(MillpondError):
+                client.release_intake(intake)
+        if isinstance(error, NotFound):
+            raise StartOver(str(error)) from None
+        raise

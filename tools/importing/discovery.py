@@ -1,0 +1,116 @@
+"""Finds the repositories of a storage tree, and names them as Gitaly, Gitea or gitolite would."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound
+from millpond.tools.formatting import printable
+from millpond.tools.importing.git import View
+from millpond.tools.importing.importer import reading
+from millpond.tools.importing.report import Report, Skipped
+from millpond.tools.importing.repositories import Folders, LocalRepository
+
+_POOLS = ("@pools/", "@cluster/pools/")
+_HASHED = ("@hashed/", "@cluster/repositories/")
+_COMPANION = re.compile(r"(.*?)(\.wiki|\.design)?")
+_LEFTOVER = re.compile(r"\+(deleted|moved)(\+\d+)?(\.wiki|\.design)?(\.git)?\Z")
+_PARTS = {"HEAD", "objects", "refs", "packed-refs", "config"}
+_INTERNALS = {"objects", "refs", "logs", "worktrees", "modules", "lfs"}
+
+
+@dataclass(frozen=True)
+class FoundRepository:
+    source: str
+    """Its place in the tree."""
+    path: str
+    repository: LocalRepository
+
+
+def survey(tree: Path, view: View, report: Report) -> list[FoundRepository]:
+    """Pools are left to be found through their members. What cannot be read goes into the report."""
+    with reading():
+        if not tree.is_dir():
+            raise NotFound(f"{tree} is not a directory")
+        names = {path.name for path in tree.iterdir()}
+    if _is_repository(tree, names):
+        raise InvalidRequest(f"{tree} is a repository, and not a tree of them; use `millpond repo import`")
+    repositories: dict[str, LocalRepository] = {}
+    for folder in _walk(tree, tree, report):
+        source = folder.relative_to(tree).as_posix()
+        if source.startswith(_POOLS):
+            continue
+        try:
+            with reading():
+                folders = Folders.of(folder)
+                if folders.own == folders.common:
+                    repositories[source] = LocalRepository.read(view, folders)
+                else:
+                    _skip(report, source, f"it is a linked worktree of {folders.common}")
+        except MillpondError as error:
+            report.fail(source, error)
+    return [
+        FoundRepository(source, _path_of(source, repositories), each) for source, each in repositories.items()
+    ]
+
+
+def _skip(report: Report, source: str, reason: str) -> None:
+    report.skipped.append(Skipped(printable(source), printable(reason)))
+
+
+def _is_repository(folder: Path, names: set[str]) -> bool:
+    """A damaged one counts, so that it is reported."""
+    parts = names & _PARTS
+    return ".git" in names or len(parts) >= 3 or (folder.name.endswith(".git") and bool(parts))
+
+
+def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
+    try:
+        with reading(), os.scandir(folder) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+    except MillpondError as error:
+        report.fail(folder.relative_to(tree).as_posix(), error)
+        return
+    if _is_repository(folder, {entry.name for entry in entries}):
+        yield folder
+        reason = f"it is inside {folder.relative_to(tree)}; import it with `millpond repo import`"
+        for inner in _nested_in(folder):
+            _skip(report, inner.relative_to(tree).as_posix(), reason)
+        return
+    for entry in entries:
+        source = Path(entry.path).relative_to(tree).as_posix()
+        if entry.is_symlink():
+            if entry.name.endswith(".git") or os.path.isdir(entry):  # noqa: PTH112
+                _skip(report, source, "it is a symbolic link")
+        elif not entry.is_dir() or entry.name == "+gitaly" or source == "lost+found":
+            continue
+        elif _LEFTOVER.search(entry.name):
+            _skip(report, source, "it is left over from a deletion or a move")
+        else:
+            yield from _walk(tree, Path(entry.path), report)
+
+
+def _nested_in(repository: Path) -> Iterator[Path]:
+    """Such as submodules and test data, which are not to be imported, let alone published, unasked."""
+    for top, folders, files in os.walk(repository):
+        folder, names = Path(top), {*folders, *files}
+        is_repository = _is_repository(folder, names)
+        if is_repository and folder != repository:
+            yield folder
+        is_bare = is_repository and ".git" not in names
+        folders[:] = sorted(set(folders) - (_INTERNALS if is_bare else {".git"}))
+
+
+def _path_of(source: str, repositories: dict[str, LocalRepository]) -> str:
+    """A hashed folder says nothing, but GitLab may have written the project's path into its config."""
+    plain = source.removesuffix(".git")
+    if not source.startswith(_HASHED):
+        return plain
+    parts = _COMPANION.fullmatch(plain)
+    assert parts is not None
+    stem, suffix = parts.groups("")
+    project = repositories.get(f"{stem}.git")
+    name = (project.gitlab_path if project else None) or repositories[source].gitlab_path
+    return name.removesuffix(suffix) + suffix if name else plain

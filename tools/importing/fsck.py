@@ -1,0 +1,127 @@
+"""Finds the objects that a cluster refuses: faulty ones, and all that lead to a faulty or missing one."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from millpond.cluster.git.refnames import printable
+from millpond.cluster.state.records import ObjectFormat
+from millpond.tools.importing.git import Scratch, View
+from millpond.tools.importing.object_dirs import ObjectDirectory
+from millpond.tools.importing.pack_sets import width_of
+
+_MALFORMED = re.compile(rb"error in \w+ ([0-9a-f]{40,64}): (?!gitmodulesMissing)(.*)")
+_UNREADABLE = re.compile(
+    rb"error: (?:cannot unpack |packed |index CRC mismatch for object )?([0-9a-f]{40,64})"
+    rb"(?: from |: object c|: hash-path mismatch)"
+)
+_MISPLACED = re.compile(rb"hash-path mismatch, found at: .*/([0-9a-f]{2})/([0-9a-f]{38,62})")
+_HEADER_LINK = re.compile(rb"^(?:tree|parent|object) ([0-9a-f]{40,64})$", re.MULTILINE)
+_SUBMODULE = 0o160000
+
+
+@dataclass(frozen=True)
+class BadObjects:
+    """By id, each with the fault that is at the root of it."""
+
+    faulty: dict[bytes, str] = field(default_factory=dict)
+    incomplete: dict[bytes, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.faulty or self.incomplete)
+
+    def __contains__(self, oid: bytes) -> bool:
+        return oid in self.faulty or oid in self.incomplete
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter([*self.faulty, *self.incomplete])
+
+    def cause(self, oid: bytes) -> str | None:
+        return self.faulty.get(oid) or self.incomplete.get(oid)
+
+
+def faults_in(
+    scratch: Scratch, stores: Sequence[ObjectDirectory], object_format: ObjectFormat
+) -> dict[bytes, str]:
+    """Of objects by themselves. With no refs, fsck does not mind what they refer to."""
+    faults: dict[bytes, str] = {}
+    if stores:
+        view = scratch.view(object_format, (store.folder for store in stores))
+        for line in view.complaints("fsck", "--strict", "--full", "--no-dangling", "--no-progress"):
+            if found := _MALFORMED.match(line):
+                faults.setdefault(
+                    found[1], f"object {found[1].decode()} is malformed ({printable(found[2])})"
+                )
+            elif found := _MISPLACED.search(line) or _UNREADABLE.match(line):
+                oid = b"".join(found.groups())
+                faults.setdefault(oid, f"object {oid.decode()} is corrupt")
+    return faults
+
+
+def find_bad_objects(
+    view: View, suspects: Iterable[bytes], faulty: dict[bytes, str], exists: Callable[[bytes], bool]
+) -> BadObjects:
+    bad_objects = BadObjects(dict(faulty))
+    empty_tree = hashlib.new(view.object_format, b"tree 0\0").hexdigest().encode()
+    # Git claims to have the empty tree in every repository.
+    is_there = lru_cache(1 << 18)(lambda oid: oid == empty_tree or exists(oid))
+
+    def reject_if_incomplete(oid: bytes, links: Iterable[bytes]) -> bool:
+        for link in links:
+            if link in bad_objects or not is_there(link):
+                bad_objects.incomplete[oid] = bad_objects.cause(link) or f"object {link.decode()} is missing"
+                return True
+        return False
+
+    _list_by_kind(view, (oid for oid in suspects if oid not in faulty), bad_objects)
+    # Trees have too many links to keep in memory, and are shallow. So they are read again until none falls.
+    while sum(reject_if_incomplete(oid, links) for oid, links in _links_of(view, "trees", bad_objects)):
+        pass
+    children, fallen = defaultdict(list), []
+    for oid, links in _links_of(view, "history", bad_objects):
+        if reject_if_incomplete(oid, links):
+            fallen.append(oid)
+        for link in links:
+            children[link].append(oid)
+    for oid in fallen:
+        fallen += [
+            child
+            for child in children[oid]
+            if child not in bad_objects and reject_if_incomplete(child, [oid])
+        ]
+    return bad_objects
+
+
+def _list_by_kind(view: View, oids: Iterable[bytes], bad_objects: BadObjects) -> None:
+    options = ("--batch-check=%(objectname) %(objecttype)", "--buffer")
+    with (
+        view.stream("cat-file", *options, stdin=oids) as responses,
+        (view.path / "trees").open("wb") as trees,
+        (view.path / "history").open("wb") as history,
+    ):
+        for oid, kind in map(bytes.split, responses):
+            if kind == b"missing":
+                bad_objects.faulty[oid] = f"object {oid.decode()} cannot be read"
+            elif kind != b"blob":
+                (trees if kind == b"tree" else history).write(oid + b"\n")
+
+
+def _links_of(view: View, listing: str, bad_objects: BadObjects) -> Iterator[tuple[bytes, list[bytes]]]:
+    entry = re.compile(rb"([0-7]+) [^\0]*\0(.{%d})" % width_of(view.object_format), re.DOTALL)
+    with (
+        (view.path / listing).open("rb") as oids,
+        view.stream("cat-file", "--batch", "--buffer", stdin=oids) as said,
+    ):
+        while header := said.readline():
+            oid, kind, size = header.split()
+            body = said.read(int(size) + 1)
+            if oid in bad_objects:
+                continue
+            if kind == b"tree":
+                entries = entry.findall(body)
+                yield oid, [raw.hex().encode() for mode, raw in entries if int(mode, 8) != _SUBMODULE]
+            else:
+                yield oid, _HEADER_LINK.findall(body.partition(b"\n\n")[0])

@@ -1,0 +1,187 @@
+"""Packs on their way to the cluster, and the ids of the objects that need not be sent."""
+
+import binascii
+import hashlib
+import mmap
+import time
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+
+from millpond.cluster.state.export import Objects
+from millpond.cluster.state.records import File, ObjectFormat, Pack
+from millpond.node.git.packs import object_ids
+from millpond.node.storage import disk
+from millpond.tools.backup.files import WrongBytes
+from millpond.tools.importing.git import Scratch
+
+Reader = Callable[[File], Iterator[bytes]]
+
+INDEX_HEADER = 8 + 256 * 4
+_CHUNK = 1024 * 1024
+_SMALL_INDEX = 256 * 1024
+
+
+def width_of(object_format: ObjectFormat) -> int:
+    """Of an id, in bytes."""
+    return hashlib.new(object_format).digest_size
+
+
+@dataclass(frozen=True)
+class LocalPack:
+    name: str
+    data: Path
+    index: Path
+    object_format: ObjectFormat
+
+    def ids(self) -> Iterator[bytes]:
+        return ids_in(self.index, self.object_format)
+
+    def described(self) -> Pack:
+        with self.data.open("rb") as stream:
+            count = int.from_bytes(stream.read(12)[8:])
+        return Pack(self.name, count, int(time.time()), disk.identify(self.data), disk.identify(self.index))
+
+
+def ids_in(index: Path, object_format: ObjectFormat) -> Iterator[bytes]:
+    return (oid for batch in object_ids(index, object_format) for oid in batch.split())
+
+
+@dataclass(frozen=True)
+class PackSet:
+    """Objects, and where each of their files is to be had."""
+
+    objects: Objects = field(default_factory=Objects)
+    places: Mapping[File, "Path | RemoteFiles"] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, packs: Iterable[LocalPack]) -> "PackSet":
+        pairs = [(pack.described(), pack) for pack in packs]
+        places = {pack.data: local.data for pack, local in pairs}
+        places |= {pack.index: local.index for pack, local in pairs}
+        return cls(Objects(tuple(pack for pack, _ in pairs)), places)
+
+    def __add__(self, other: "PackSet") -> "PackSet":
+        packs = {pack.name: pack for pack in (*self.objects.packs, *other.objects.packs)}
+        return PackSet(Objects(tuple(packs.values())), {**self.places, **other.places})
+
+    def read(self, file: File) -> Iterator[bytes]:
+        place = self.places[file]
+        return _chunks_of(place) if isinstance(place, Path) else place.read(file)
+
+    def path(self, file: File) -> Path:
+        place = self.places[file]
+        return place if isinstance(place, Path) else place.path(file)
+
+
+def _chunks_of(path: Path) -> Iterator[bytes]:
+    # Opened at once, or a file that has gone would be blamed on the connection.
+    stream = path.open("rb")
+
+    def chunks() -> Iterator[bytes]:
+        with stream:
+            yield from iter(partial(stream.read, _CHUNK), b"")
+
+    return chunks()
+
+
+class RemoteFiles:
+    """The files of a cluster. One is downloaded only when it has to be looked into."""
+
+    def __init__(self, scratch: Scratch, download: Reader) -> None:
+        self._folder, self._download = scratch.folder(), download
+        self._paths: dict[File, Path] = {}
+
+    def load(self, objects: Objects) -> PackSet:
+        return PackSet(objects, dict.fromkeys(objects.files, self))
+
+    def read(self, file: File) -> Iterator[bytes]:
+        """The last piece comes only if the whole is right."""
+        if file in self._paths:
+            yield from _chunks_of(self._paths[file])
+            return
+        digest, last = hashlib.sha256(), b""
+        for chunk in self._download(file):
+            if last:
+                yield last
+            digest.update(last := chunk)
+        if digest.hexdigest() != file.digest:
+            raise WrongBytes(f"file {file.digest} arrived damaged; run `millpond repo verify` on its cluster")
+        yield last
+
+    def path(self, file: File) -> Path:
+        if file not in self._paths:
+            path = self._folder / str(len(self._paths))
+            with path.open("wb") as stream:
+                stream.writelines(self.read(file))
+            self._paths[file] = path
+        return self._paths[file]
+
+
+class Ids:
+    """A set of ids in hex. Large pack indexes are searched where they lie, and not read into memory."""
+
+    def __init__(
+        self, object_format: ObjectFormat, indexes: Iterable[Path], loose: Iterable[bytes] = ()
+    ) -> None:
+        self._width, self._few = width_of(object_format), set(loose)
+        self._tables: list[mmap.mmap] = []
+        for index in indexes:
+            if index.stat().st_size <= _SMALL_INDEX:
+                self._few.update(ids_in(index, object_format))
+            else:
+                with index.open("rb") as stream:
+                    self._tables.append(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+
+    def __contains__(self, oid: bytes) -> bool:
+        return oid in self._few or any(self._lists(table, binascii.unhexlify(oid)) for table in self._tables)
+
+    def _lists(self, table: mmap.mmap, raw: bytes) -> bool:
+        def count_up_to(first_byte: int) -> int:
+            return int.from_bytes(table[8 + 4 * first_byte : 12 + 4 * first_byte]) if first_byte >= 0 else 0
+
+        width = self._width
+        start, end = (INDEX_HEADER + width * count_up_to(byte) for byte in (raw[0] - 1, raw[0]))
+        places = range(start, end, width)
+        at = bisect_left(places, raw, key=lambda place: table[place : place + width])
+        return at < len(places) and table[places[at] : places[at] + width] == raw
+
+
+@dataclass(frozen=True, eq=False)
+class Haves:
+    """What a repository or a pool has, or is about to have. Whatever one of these refers to is held too."""
+
+    object_format: ObjectFormat
+    load: PackSet = field(default_factory=PackSet)
+    below: "Haves | None" = None
+
+    def plus(self, load: PackSet) -> "Haves":
+        return Haves(self.object_format, load, self) if load.objects.packs else self
+
+    def __bool__(self) -> bool:
+        return bool(self.load.objects.packs or self.below)
+
+    def __contains__(self, oid: bytes) -> bool:
+        return oid in self._ids or (self.below is not None and oid in self.below)
+
+    def has_pack(self, name: str) -> bool:
+        return name in self._names or (self.below is not None and self.below.has_pack(name))
+
+    def share_of(self, ids: Iterable[bytes]) -> tuple[bool, bool]:
+        """Whether some of them are held, and whether some are not."""
+        seen: set[bool] = set()
+        for oid in ids:
+            seen.add(oid in self)
+            if len(seen) == 2 or not self:
+                break
+        return True in seen, False in seen
+
+    @cached_property
+    def _names(self) -> set[str]:
+        return {pack.name for pack in self.load.objects.packs}
+
+    @cached_property
+    def _ids(self) -> Ids:
+        return Ids(self.object_format, (self.load.path(pack.index) for pack in self.load.objects.packs))

@@ -1,0 +1,153 @@
+"""A repository on this machine, read as data: where its parts are, its settings, and its refs."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from millpond.cluster.state.records import ObjectFormat
+from millpond.node.git.command import GitFailed
+from millpond.tools.importing.git import Scratch, View
+from millpond.tools.importing.object_dirs import Broken
+from millpond.tools.importing.refs import SYMBOLIC
+
+_PER_WORKTREE = (b"refs/bisect/", b"refs/worktree/", b"refs/rewritten/")
+_PACKED_REF = re.compile(rb"([0-9a-fA-F]{40,64}) (.+)")
+_LONGEST_POINTER = 8192
+
+
+@dataclass(frozen=True)
+class Folders:
+    own: Path
+    """Where HEAD is."""
+    common: Path
+    """Where the objects and refs are. It differs for a linked worktree."""
+
+    @classmethod
+    def of(cls, path: Path) -> "Folders":
+        """`path` is a bare repository, a working copy, or its `.git`."""
+        own = path / ".git" if (path / ".git").exists() else path
+        if own.is_file():
+            if not (pointer := _first_line(own)).startswith(b"gitdir: "):
+                raise Broken(f"{own} is neither a bundle nor a pointer to a Git directory")
+            own = own.parent / os.fsdecode(pointer.removeprefix(b"gitdir: "))
+        pointer_file = own / "commondir"
+        common = own / os.fsdecode(_first_line(pointer_file)) if pointer_file.is_file() else own
+        if not (own / "HEAD").is_symlink() and not (own / "HEAD").is_file():
+            raise Broken(f"{own} is not a Git repository: it has no HEAD")
+        if not (common / "objects").is_dir():
+            raise Broken(f"{common} is not a Git repository: it has no objects folder")
+        return cls(own.resolve(), common.resolve())
+
+    @property
+    def objects(self) -> Path:
+        return (self.common / "objects").resolve()
+
+
+@dataclass(frozen=True)
+class LocalRepository:
+    folders: Folders
+    object_format: ObjectFormat
+    has_reftable: bool
+    gitlab_path: str | None
+
+    @classmethod
+    def read(cls, view: View, folders: Folders) -> "LocalRepository":
+        config = _config(view, folders.common / "config")
+        object_format = config.get("extensions.objectformat", "sha1")
+        storage = config.get("extensions.refstorage", "files")
+        if object_format not in ("sha1", "sha256") or storage not in ("files", "reftable"):
+            raise Broken(f"its format is unknown: {object_format} objects, with refs in {storage}")
+        known: ObjectFormat = "sha1" if object_format == "sha1" else "sha256"
+        return cls(folders, known, storage == "reftable", config.get("gitlab.fullpath") or None)
+
+    def require_complete(self) -> None:
+        shallow = self.folders.common / "shallow"
+        if shallow.is_file() and shallow.stat().st_size:
+            raise Broken(
+                "it is a shallow clone, which lacks history; run `git fetch --unshallow` in it first"
+            )
+        if any(self.folders.objects.glob("pack/*.promisor")):
+            raise Broken(
+                "it is a partial clone, which may lack objects; import a full clone, or its origin's URL"
+            )
+
+    def written_refs(self, scratch: Scratch) -> dict[bytes, bytes]:
+        """HEAD and each ref, with an id, `ref: <name>`, or whatever a broken one holds."""
+        # A catch-up would take them all for deleted.
+        if not any((self.folders.common / name).exists() for name in ("refs", "packed-refs", "reftable")):
+            raise Broken("it has neither a refs folder nor packed-refs")
+        refs = self._refs_in(scratch, self.folders.common)
+        if self.folders.own != self.folders.common:
+            refs = {name: value for name, value in refs.items() if not name.startswith(_PER_WORKTREE)}
+            refs |= self._refs_in(scratch, self.folders.own)
+        return refs
+
+    def _refs_in(self, scratch: Scratch, folder: Path) -> dict[bytes, bytes]:
+        if self.has_reftable:
+            return _reftable_refs(scratch.view(self.object_format), folder)
+        # Loose ones first, as git does: one that is packed meanwhile is then not missed.
+        loose = dict(_loose_refs(folder / "refs", b"refs"))
+        return {**dict(_packed_refs(folder / "packed-refs")), **loose, b"HEAD": _value_of(folder / "HEAD")}
+
+
+def _first_line(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.readline(_LONGEST_POINTER).rstrip(b"\r\n").replace(b"\0", b"?")
+
+
+def _config(view: View, path: Path) -> dict[str, str]:
+    if not path.is_file():
+        return {}
+    try:
+        with path.open("rb") as stream:
+            said = view.run("config", "--file", "-", "--no-includes", "--null", "--list", stdin=stream)
+    except GitFailed as failure:
+        raise Broken(f"{path} cannot be read: {failure.cause}") from None
+    return {key: value for key, _, value in (os.fsdecode(each).partition("\n") for each in said.split(b"\0"))}
+
+
+def _value_of(path: Path) -> bytes:
+    if path.is_symlink() and (target := os.fsencode(path.readlink())).startswith(b"refs/"):
+        return SYMBOLIC + target
+    line = _first_line(path).strip() if path.is_file() else b""
+    return SYMBOLIC + line[4:].strip() if line.startswith(b"ref:") else b"".join(line.split()[:1]).lower()
+
+
+def _loose_refs(folder: Path, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+    for path in folder.iterdir() if folder.is_dir() else ():
+        name = b"%b/%b" % (prefix, os.fsencode(path.name))
+        if path.is_dir():
+            yield from _loose_refs(path, name)
+        elif not name.endswith(b".lock") and ((value := _value_of(path)) or os.path.lexists(path)):
+            yield name, value
+
+
+def _packed_refs(path: Path) -> Iterator[tuple[bytes, bytes]]:
+    if not path.is_file():
+        return
+    with path.open("rb") as stream:
+        for number, line in enumerate(stream, 1):
+            if line.endswith(b"\n") and (found := _PACKED_REF.match(line)):
+                yield found[2], found[1].lower()
+            elif not line.startswith((b"#", b"^")):
+                raise Broken(f"line {number} of {path} is damaged")
+
+
+def _reftable_refs(view: View, folder: Path) -> dict[bytes, bytes]:
+    """From a copy of the tables."""
+    shutil.copytree(folder / "reftable", view.path / "reftable", copy_function=shutil.copyfile)
+    (view.path / "reftable").chmod(0o700)
+    with (view.path / "config").open("a") as config:
+        config.write("[extensions]\n\trefStorage = reftable\n")
+    try:
+        said = view.run("for-each-ref", "--format=%(refname) %(objectname)")
+    except GitFailed as failure:
+        raise Broken(f"its refs are in a reftable, which takes git 2.45 or later ({failure.cause})") from None
+    try:
+        head = SYMBOLIC + view.run("symbolic-ref", "HEAD").strip()
+    except GitFailed:
+        head = view.run("rev-parse", "--verify", "HEAD").strip()
+    return {**dict(line.split() for line in said.splitlines()), b"HEAD": head}

@@ -1,0 +1,43 @@
+"""Sends one repository's refs and packs to an intake."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from millpond.client.client import Client
+from millpond.cluster.api import models
+from millpond.cluster.state.export import RepositoryExport
+from millpond.cluster.state.records import File, Tracking
+from millpond.node.storage import disk
+from millpond.tools.backup.progress import ProgressMeter
+from millpond.tools.backup.upload import shipped
+from millpond.tools.importing.pack_sets import PackSet
+from millpond.tools.importing.refs import Refs
+
+
+@dataclass(frozen=True)
+class RepositoryUpload:
+    refs: Refs
+    own: PackSet
+    pooled: PackSet | None = None
+    """A new pool, or what is to be added to one."""
+
+    def ship(
+        self, client: Client, intake: models.Intake, meter: ProgressMeter
+    ) -> AbstractContextManager[models.Upload]:
+        packed, load = self.refs.packed(), self.own + (self.pooled or PackSet())
+        head, refs = self.refs.head, disk.identify(packed)
+
+        def counted(chunks: Iterator[bytes]) -> Iterator[bytes]:
+            for chunk in chunks:
+                meter.count(len(chunk))
+                yield chunk
+
+        def read(file: File) -> Iterator[bytes]:
+            return counted(iter([packed]) if file == refs else load.read(file))
+
+        objects = replace(self.own.objects, tracking=Tracking(head, refs))
+        export = RepositoryExport(head, refs, objects, self.pooled.objects if self.pooled else None)
+        return shipped(client, intake, export, read)
