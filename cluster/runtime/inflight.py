@@ -12,7 +12,7 @@ import structlog
 
 log = structlog.get_logger()
 
-_counting: ContextVar["InflightRequests"] = ContextVar("traffic")
+_counting: ContextVar["InflightRequests"] = ContextVar("inflight")
 
 
 class InflightRequests:

@@ -32,7 +32,7 @@ def rewritten(
     fields = {
         "packs": contents.packs,
         "commit_graph": contents.commit_graph,
-        "sorted_out": contents.cruft_separated,
+        "cruft_separated": contents.cruft_separated,
         "pruned_at": record.generation + 1,
         "network": repositories.latest_membership(record),
     }

@@ -75,7 +75,7 @@ class PlacementModel:
         steps = [
             Step(group, at) for group, at in zip(self.units, self._at, strict=True) if at != group.members
         ]
-        steps.sort(key=attrgetter("unit.id"))
+        steps.sort(key=attrgetter("group.id"))
         left = sorted((self.units[rank] for rank in stuck), key=attrgetter("id"))
         return MovePlan(steps, self._before, self._loads(), left)
 

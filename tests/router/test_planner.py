@@ -36,8 +36,8 @@ def spread(sites, members):
     return len({zones.get(id) or id for id in members})
 
 
-def most_sets(units):
-    return max(Counter(id for members in {unit.members for unit in units} for id in members).values())
+def most_sets(groups):
+    return max(Counter(id for members in {group.members for group in groups} for id in members).values())
 
 
 def deviation(loads):
@@ -45,22 +45,22 @@ def deviation(loads):
     return max(abs(load - mean) for load in loads.values()) / mean
 
 
-def drifted(units, seed):
+def drifted(groups, seed):
     random = Random(seed)
-    return [replace(unit, size=int(unit.size * random.uniform(0.99, 1.01))) for unit in units]
+    return [replace(group, size=int(group.size * random.uniform(0.99, 1.01))) for group in groups]
 
 
-def carry_out(sites, units, plan):
-    """The units afterwards. It checks what every plan promises."""
-    targets = {step.unit.id: step.target for step in plan.steps}
+def carry_out(sites, groups, plan):
+    """The groups afterwards. It checks what every plan promises."""
+    targets = {step.group.id: step.target for step in plan.steps}
     assert len(targets) == len(plan.steps)
-    assert all(step.target - step.unit.members for step in plan.steps)
-    moved = [replace(unit, members=targets.get(unit.id, unit.members)) for unit in units]
+    assert all(step.target - step.group.members for step in plan.steps)
+    moved = [replace(group, members=targets.get(group.id, group.members)) for group in groups]
     for site in sites:
-        arriving = [step.unit.size for step in plan.steps if site.id in step.target - step.unit.members]
+        arriving = [step.group.size for step in plan.steps if site.id in step.target - step.group.members]
         assert not arriving or (site.open and sum(arriving) <= site.room)
-        assert plan.before[site.id] == sum(unit.size for unit in units if site.id in unit.members)
-        assert plan.after[site.id] == sum(unit.size for unit in moved if site.id in unit.members)
+        assert plan.before[site.id] == sum(group.size for group in groups if site.id in group.members)
+        assert plan.after[site.id] == sum(group.size for group in moved if site.id in group.members)
     return moved
 
 
@@ -80,9 +80,9 @@ def any_cluster(seed):
 @pytest.mark.parametrize("sizes", SIZES)
 def test_growing_from_three_to_five_evens_out_cheaply_and_once(sizes):
     for seed in range(20):
-        sites, units = fleet(5), units_on([on(0, 1, 2)], 200, sizes, seed)
-        plan = rebalance(sites, units)
-        moved = carry_out(sites, units, plan)
+        sites, groups = fleet(5), units_on([on(0, 1, 2)], 200, sizes, seed)
+        plan = rebalance(sites, groups)
+        moved = carry_out(sites, groups, plan)
         assert deviation(plan.after) <= 0.08
         least = 2 * sum(plan.before.values()) / 5
         assert sum(step.bytes for step in plan.steps) <= 1.1 * least
@@ -92,85 +92,85 @@ def test_growing_from_three_to_five_evens_out_cheaply_and_once(sizes):
 
 @pytest.mark.parametrize(("old", "new"), [(3, 4), (3, 20), (10, 11), (20, 30), (40, 41)])
 def test_larger_clusters_even_out_with_few_sets(old, new):
-    sites, units = fleet(new), units_on(ring(old), 3000)
-    plan = rebalance(sites, units)
-    moved = carry_out(sites, units, plan)
+    sites, groups = fleet(new), units_on(ring(old), 3000)
+    plan = rebalance(sites, groups)
+    moved = carry_out(sites, groups, plan)
     assert deviation(plan.after) <= 0.05
     assert most_sets(moved) <= 7
     assert rebalance(sites, moved).steps == []
 
 
 def test_a_small_imbalance_is_left_alone():
-    units = [PlacementGroup(id, 1, on(id % 2 if id < 200 else 0), 1) for id in range(218)]
-    assert rebalance(fleet(2), units).steps == []
+    groups = [PlacementGroup(id, 1, on(id % 2 if id < 200 else 0), 1) for id in range(218)]
+    assert rebalance(fleet(2), groups).steps == []
 
 
-def test_a_huge_unit_is_not_passed_round():
-    sites, units = fleet(5), [*units_on([on(0, 1, 2)], 50), PlacementGroup(50, 10**9, on(0, 1, 2), 3)]
-    moved = carry_out(sites, units, rebalance(sites, units))
-    assert moved[50] == units[50]
+def test_a_huge_group_is_not_passed_round():
+    sites, groups = fleet(5), [*units_on([on(0, 1, 2)], 50), PlacementGroup(50, 10**9, on(0, 1, 2), 3)]
+    moved = carry_out(sites, groups, rebalance(sites, groups))
+    assert moved[50] == groups[50]
     assert rebalance(sites, drifted(moved, 0)).steps == []
 
 
 def test_zone_spread_is_mended_even_where_bytes_are_even():
-    sites, units = fleet(6, "aabbcc"), units_on([on(0, 1, 2), on(3, 4, 5)], 200, "equal")
-    plan = rebalance(sites, units)
-    assert {spread(sites, unit.members) for unit in carry_out(sites, units, plan)} == {3}
+    sites, groups = fleet(6, "aabbcc"), units_on([on(0, 1, 2), on(3, 4, 5)], 200, "equal")
+    plan = rebalance(sites, groups)
+    assert {spread(sites, group.members) for group in carry_out(sites, groups, plan)} == {3}
     assert {step.bytes for step in plan.steps} == {10**6}
     assert deviation(plan.after) <= 0.1
 
 
 def test_the_rest_even_out_around_a_zone_with_one_storage():
-    sites, units = fleet(7, "abcaabb"), units_on([on(0, 1, 2)], 300)
-    plan = rebalance(sites, units)
+    sites, groups = fleet(7, "abcaabb"), units_on([on(0, 1, 2)], 300)
+    plan = rebalance(sites, groups)
     assert plan.after.pop("n2") == plan.before["n2"]
     assert deviation(plan.after) <= 0.05
 
 
 def test_nothing_to_plan_with_is_no_error():
-    unit = PlacementGroup(1, 0, on(0, 1, 2), 3)
-    assert rebalance([], []).steps == rebalance([], [unit]).steps == rebalance(fleet(5), [unit]).steps == []
-    assert evacuate([], [unit], ["n0"]).stuck == [unit]
+    group = PlacementGroup(1, 0, on(0, 1, 2), 3)
+    assert rebalance([], []).steps == rebalance([], [group]).steps == rebalance(fleet(5), [group]).steps == []
+    assert evacuate([], [group], ["n0"]).stuck == [group]
 
 
 def test_rebalance_keeps_its_promises_on_any_cluster():
     for seed in range(150):
-        sites, units = any_cluster(seed)
-        plan = rebalance(sites, units)
-        carry_out(sites, units, plan)
-        assert plan == rebalance(sites[::-1], units[::-1])
+        sites, groups = any_cluster(seed)
+        plan = rebalance(sites, groups)
+        carry_out(sites, groups, plan)
+        assert plan == rebalance(sites[::-1], groups[::-1])
         for step in plan.steps:
-            assert step.unit.members <= {site.id for site in sites if site.open}
-            assert len(step.target) == len(step.unit.members)
-            assert spread(sites, step.target) >= spread(sites, step.unit.members)
+            assert step.group.members <= {site.id for site in sites if site.open}
+            assert len(step.target) == len(step.group.members)
+            assert spread(sites, step.target) >= spread(sites, step.group.members)
 
 
 def test_evacuate_keeps_its_promises_on_any_cluster():
     for seed in range(150):
-        (sites, units), leaving = any_cluster(seed), {"n0", "lost"}
-        plan = evacuate(sites, units, leaving)
-        carry_out(sites, units, plan)
-        assert plan == evacuate(sites[::-1], units[::-1], leaving)
-        needy = [unit.id for unit in units if unit.members & leaving or len(unit.members) < unit.wanted]
-        assert sorted(unit.id for unit in [*plan.stuck, *(step.unit for step in plan.steps)]) == needy
+        (sites, groups), leaving = any_cluster(seed), {"n0", "lost"}
+        plan = evacuate(sites, groups, leaving)
+        carry_out(sites, groups, plan)
+        assert plan == evacuate(sites[::-1], groups[::-1], leaving)
+        needy = [group.id for group in groups if group.members & leaving or len(group.members) < group.wanted]
+        assert sorted(group.id for group in [*plan.stuck, *(step.group for step in plan.steps)]) == needy
         for step in plan.steps:
-            assert step.unit.members - leaving <= step.target
-            assert not (step.target - step.unit.members) & leaving
-            assert len(step.unit.members) <= len(step.target) <= max(len(step.unit.members), 3)
+            assert step.group.members - leaving <= step.target
+            assert not (step.target - step.group.members) & leaving
+            assert len(step.group.members) <= len(step.target) <= max(len(step.group.members), 3)
 
 
 def test_a_drained_storage_is_shared_out_over_few_sets():
-    sites, units = fleet(8), units_on(ring(8), 2000)
-    plan = evacuate(sites, units, ["n0"])
-    assert most_sets(carry_out(sites, units, plan)) <= 6
+    sites, groups = fleet(8), units_on(ring(8), 2000)
+    plan = evacuate(sites, groups, ["n0"])
+    assert most_sets(carry_out(sites, groups, plan)) <= 6
     assert plan.after.pop("n0") == 0
     assert sum(step.bytes for step in plan.steps) == plan.before["n0"]
     assert deviation(plan.after) <= 0.15
 
 
 def test_a_replacement_is_chosen_by_zone_before_load():
-    units = [PlacementGroup(1, 10, on(0, 1, 2), 3), PlacementGroup(2, 1000, on(4), 1)]
-    assert [step.target for step in evacuate(fleet(5, "abcac"), units, ["n2"]).steps] == [on(0, 1, 4)]
+    groups = [PlacementGroup(1, 10, on(0, 1, 2), 3), PlacementGroup(2, 1000, on(4), 1)]
+    assert [step.target for step in evacuate(fleet(5, "abcac"), groups, ["n2"]).steps] == [on(0, 1, 4)]
 
 
 def test_the_last_storage_of_a_zone_can_be_drained():
@@ -183,12 +183,15 @@ def test_a_single_spare_replaces_the_lost_member_before_the_draining_one():
     assert [step.target for step in plan.steps] == [on(0, 1, 2)]
 
 
-def test_a_revived_unit_is_filled_up():
+def test_a_revived_group_is_filled_up():
     plan = evacuate(fleet(3), [PlacementGroup(1, 10, on(0), 3)], [])
     assert [(step.target, step.bytes) for step in plan.steps] == [(on(0, 1, 2), 20)]
 
 
 def test_what_fits_moves_and_the_rest_is_stuck():
-    units = [PlacementGroup(size, size, on(0, 1, 2), 3) for size in (10, 60, 70, 500)]
-    plan = evacuate([*fleet(3), StorageFacts("n3", None, True, 100)], units, ["n0"])
-    assert ([step.unit.id for step in plan.steps], [unit.id for unit in plan.stuck]) == ([10, 70], [60, 500])
+    groups = [PlacementGroup(size, size, on(0, 1, 2), 3) for size in (10, 60, 70, 500)]
+    plan = evacuate([*fleet(3), StorageFacts("n3", None, True, 100)], groups, ["n0"])
+    assert ([step.group.id for step in plan.steps], [group.id for group in plan.stuck]) == (
+        [10, 70],
+        [60, 500],
+    )
