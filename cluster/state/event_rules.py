@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import EventBatch, Feed, File, Position, Revival
-from millpond.cluster.state.repositories import Change, RepositoryTable, check_precondition
+from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 MAX_SEGMENT_EVENTS = 128 * 1024
 """A longer ref transaction stays a file of its own, which the record has to list."""
@@ -29,7 +29,7 @@ def recorded(change: Change, entry: e.Entry) -> Change:
 def bind(repositories: RepositoryTable, command: e.FlushEvents) -> list[Change]:
     record = repositories.repository(command.repository_id)
     before = record.feed
-    check_precondition(before.flushes == command.flushes)
+    retry_unless(before.flushes == command.flushes)
     unmerged = before.segments[: len(before.segments) - command.merged]
     segments = (*(each for each in unmerged if each.end > command.expired), *filter(None, [command.segment]))
     files = tuple(file for each in segments for file in (each.file, *each.attached))

@@ -12,7 +12,7 @@ from millpond.cluster.state.repositories import (
     Change,
     PreconditionFailed,
     RepositoryTable,
-    check_precondition,
+    retry_unless,
 )
 
 
@@ -84,8 +84,8 @@ def _grown(
 
 def catch_up(repositories: RepositoryTable, command: e.CatchUp) -> list[Change]:
     record = repositories.repository(command.repository_id)
-    check_precondition(record.checksum == command.checksum_before)
-    check_precondition((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+    retry_unless(record.checksum == command.checksum_before)
+    retry_unless((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
     changes: list[Change] = []
     network = None
     if (pool := repositories.pool_of(record)) and record.network:
@@ -119,7 +119,7 @@ def change_origin(repositories: RepositoryTable, command: e.ChangeOrigin) -> lis
         repositories.repository(command.repository_id),
         repositories.placement_group_of(command.repository_id),
     )
-    check_precondition(subject.origin == command.before)
+    retry_unless(subject.origin == command.before)
     owners = (each for each in group if not each.is_pool and each.origin and not each.origin.inherited)
     if command.url != command.before.url and command.before.inherited and next(owners, None):
         raise Conflict(

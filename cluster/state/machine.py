@@ -8,6 +8,7 @@ import msgspec
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import event_rules, history, rules
+from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.entries import (
     Arrive,
     Command,
@@ -28,7 +29,7 @@ from millpond.cluster.state.repositories import (
     Change,
     PreconditionFailed,
     RepositoryTable,
-    check_precondition,
+    retry_unless,
 )
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 
@@ -47,8 +48,7 @@ class Snapshot(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Applied:
-    result: RequestResult | None
-    """None if nothing was decided, and the leader has to check the command again."""
+    decision: Decision
     changes: Sequence[Change] = ()
 
 
@@ -91,15 +91,17 @@ class State:
         if entry.request_id is not None and entry.request_id in self.results:
             return Applied(self.results[entry.request_id])
         command = entry.command
-        if command is None or isinstance(command, RaiseLevel) or (entry.stage and entry.stage < self.floor):
-            return Applied(None)
+        if command is None or isinstance(command, RaiseLevel):
+            return Applied(Undecided("no_request"))
+        if entry.stage and entry.stage < self.floor:
+            return Applied(Undecided("stage_ended"))
 
         subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
             changes = [event_rules.recorded(change, entry) for change in self._decide(command)]
             result = RequestResult(entry.at, subject, push=_push_outcome(command))
         except PreconditionFailed:
-            return Applied(None)
+            return Applied(Undecided("precondition_failed"))
         except MillpondError as error:
             changes, result = [], RequestResult(entry.at, subject, error=error.detail)
 
@@ -111,7 +113,7 @@ class State:
 
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
-            check_precondition(not any(map(self.moves.departure_of, rules.concerns(command))))
+            retry_unless(not any(map(self.moves.departure_of, rules.concerns(command))))
             return rules.decide(self.repositories, command)
         changes = self.moves.apply(command)
         if isinstance(command, Arrive):

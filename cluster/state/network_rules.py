@@ -8,15 +8,15 @@ from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
 from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility
-from millpond.cluster.state.repositories import Change, RepositoryTable, check_precondition
+from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
 def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Change]:
     if command.repository_id in repositories.records:
         return []
     parent = repositories.repository(command.parent_id)
-    check_precondition((parent.pruned_at, parent.configured_at) == (command.pruned_at, command.configured_at))
-    check_precondition(
+    retry_unless((parent.pruned_at, parent.configured_at) == (command.pruned_at, command.configured_at))
+    retry_unless(
         (command.packs is not None) == ((parent.visibility, command.visibility) == ("private", "public"))
     )
 
@@ -122,7 +122,7 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
     """All of the member's packs go, since any fewer might leave the pool with a dangling link."""
     member = repositories.repository(command.repository_id)
     pool = repositories.pool_of(member)
-    check_precondition(member.contributes_to_pool and member.packs)
+    retry_unless(member.contributes_to_pool and member.packs)
     assert pool is not None
     fed = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
     return [
@@ -136,7 +136,7 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
 def without(repositories: RepositoryTable, departing: Repository) -> list[Change]:
     """A pool goes with its last member."""
     pool = repositories.pool_of(departing)
-    return [Change(pool, None)] if pool and repositories.members[pool.id] == {departing.id} else []
+    return [Change(pool, None)] if pool and repositories.pool_members[pool.id] == {departing.id} else []
 
 
 def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:

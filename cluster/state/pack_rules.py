@@ -3,7 +3,7 @@
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import Repository
-from millpond.cluster.state.repositories import Change, RepositoryTable, check_precondition
+from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
 def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
@@ -11,8 +11,8 @@ def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
     if record is None:
         raise NotFound(f"repository {command.repository_id} does not exist")
     # The new packs leave out what the other packs and the pool hold, so none of that may have gone.
-    check_precondition(record.pruned_at == command.pruned_at)
-    check_precondition({pack.name for pack in record.packs}.issuperset(command.replaced))
+    retry_unless(record.pruned_at == command.pruned_at)
+    retry_unless({pack.name for pack in record.packs}.issuperset(command.replaced))
     # A new pack can have the name of one that it replaces, so the old ones are taken out first.
     kept = (pack for pack in record.packs if pack.name not in command.replaced)
     return [
@@ -28,7 +28,7 @@ def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
 def rewritten(
     repositories: RepositoryTable, record: Repository, contents: e.Contents, **more: object
 ) -> Change:
-    check_precondition(record.generation == contents.generation)
+    retry_unless(record.generation == contents.generation)
     fields = {
         "packs": contents.packs,
         "commit_graph": contents.commit_graph,

@@ -1,14 +1,74 @@
-"""The words by which a refused push's kind is told.
+"""The reasons for refusing a push that callers have to tell apart, and the code of each.
 
-A verdict keeps only what git would show, and is stored. So whoever words a refusal and whoever reads one
-share these, and they must stay as they are for as long as an older node may have written a verdict.
+A request result stores only the text that git shows. So `code_of` recovers the code from the text, and no
+other code may match on it. The texts must not change while a node of an older release can write or read them.
 """
 
-STALE = "; fetch first"
-"""Ends the reason for a ref that is not at its old value."""
-NO_TIP = " is neither in the push nor in the repository"
-"""Ends the reason for a ref whose new object is missing."""
-NO_LINK = "the pack needs an object that is neither in it nor in the repository"
-OVER_QUOTA = "the push would take "
-OVERSIZED = "the pack has an object of "
-"""These three begin the reason for a pack."""
+from typing import Literal
+
+from millpond.cluster.config.settings import in_units
+from millpond.cluster.state.records import Repository
+
+Code = Literal[
+    "over_quota",
+    "object_too_large",
+    "missing_link",
+    "stale_ref",
+    "missing_tip",
+    "protected",
+    "refused_with_others",
+    "other",
+]
+
+# Reasons for refusing a pack. They are recognized by how they begin.
+MISSING_LINK = "the pack needs an object that is neither in it nor in the repository"
+_OVER_QUOTA = "the push would take "
+_OBJECT_TOO_LARGE = "the pack has an object of "
+
+# Reasons for refusing one ref. They are recognized whole, or by how they end.
+READ_ONLY = "the repository is read-only"
+NO_DELETION = "the ref is protected, so it cannot be deleted"
+NO_FORCE = "the ref is protected, so it can only move forward"
+NO_TAG_CHANGE = "the tag is protected, so it cannot be changed"
+REFUSED_WITH_OTHERS = "another ref of this atomic push was refused"
+_FETCH_FIRST = "; fetch first"
+_MISSING_TIP = " is neither in the push nor in the repository"
+
+
+def over_quota(record: Repository) -> str:
+    return f"{_OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
+
+
+def object_too_large(size: int, limit: int) -> str:
+    return f"{_OBJECT_TOO_LARGE}{in_units(size)}, and max_object_size is {in_units(limit)}"
+
+
+def stale_ref(current: bytes | None) -> str:
+    """For a ref that is at `current`, and not at the old value that the push gave."""
+    now = f"is now at {current[:12].decode()}" if current else "has been deleted"
+    return f"the ref {now}{_FETCH_FIRST}"
+
+
+def missing_tip(oid: bytes) -> str:
+    return f"object {oid.decode()}{_MISSING_TIP}"
+
+
+def code_of(reason: str) -> Code:
+    if reason.startswith(_OVER_QUOTA):
+        return "over_quota"
+    if reason.startswith(_OBJECT_TOO_LARGE):
+        return "object_too_large"
+    if reason.startswith(MISSING_LINK):
+        return "missing_link"
+    if reason.endswith(_FETCH_FIRST):
+        return "stale_ref"
+    if reason.endswith(_MISSING_TIP):
+        return "missing_tip"
+    if reason in (READ_ONLY, NO_DELETION, NO_FORCE, NO_TAG_CHANGE):
+        return "protected"
+    return "refused_with_others" if reason == REFUSED_WITH_OTHERS else "other"
+
+
+def without_git_advice(reason: str) -> str:
+    """For a caller of the API, who has no clone to fetch into."""
+    return reason.removesuffix(_FETCH_FIRST)

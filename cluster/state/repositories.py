@@ -33,7 +33,11 @@ class PreconditionFailed(Exception):
     """What a command was checked against no longer holds. The leader must check it again."""
 
 
-def check_precondition(condition: object) -> None:
+def retry_unless(condition: object) -> None:
+    """Leave the command undecided if the condition is false, so that the leader checks the request again.
+
+    This is no refusal. The rules refuse a request for good by raising a `MillpondError`, as `require_*` do.
+    """
     if not condition:
         raise PreconditionFailed
 
@@ -41,7 +45,7 @@ def check_precondition(condition: object) -> None:
 class RepositoryTable:
     def __init__(self, records: Iterable[Repository] = ()) -> None:
         self.records: dict[int, Repository] = {}
-        self.members: dict[int, set[int]] = {}
+        self.pool_members: dict[int, set[int]] = {}
         """By pool id."""
         self.names_checksum = 0
         for record in records:
@@ -76,7 +80,7 @@ class RepositoryTable:
         """What must stay together with it: its pool and then every member, or just itself."""
         record = self.records.get(repository_id) or self.repository(repository_id)
         pool = self.pool_of(record) or record
-        return [pool, *(self.records[n] for n in sorted(self.members.get(pool.id, ())))]
+        return [pool, *(self.records[n] for n in sorted(self.pool_members.get(pool.id, ())))]
 
     def latest_membership(self, record: Repository) -> Membership | None:
         """New objects and refs may lean on anything that the pool holds by now."""
@@ -88,22 +92,22 @@ class RepositoryTable:
         if not (before and after and (before.epoch, before.path) == (after.epoch, after.path)):
             self.names_checksum ^= name_checksum(before) ^ name_checksum(after)
         if before and before.network:
-            members = self.members[before.network.pool_id]
+            members = self.pool_members[before.network.pool_id]
             members.remove(before.id)
             if not members:
-                del self.members[before.network.pool_id]
+                del self.pool_members[before.network.pool_id]
         if after is None:
             del self.records[change.repository_id]
             return
         self.records[after.id] = after
         if after.network:
-            self.members.setdefault(after.network.pool_id, set()).add(after.id)
+            self.pool_members.setdefault(after.network.pool_id, set()).add(after.id)
 
     def validate(self) -> None:
         """Assert what must hold between any two entries."""
         rebuilt = RepositoryTable(self.records.values())
-        assert (self.members, self.names_checksum) == (rebuilt.members, rebuilt.names_checksum)
-        assert self.members.keys() == {record.id for record in self.records.values() if record.is_pool}
+        assert (self.pool_members, self.names_checksum) == (rebuilt.pool_members, rebuilt.names_checksum)
+        assert self.pool_members.keys() == {record.id for record in self.records.values() if record.is_pool}
         for record in self.records.values():
             assert len({pack.name for pack in record.packs}) == len(record.packs)
             assert sum(pack.bitmap is not None for pack in record.packs) <= (0 if record.network else 1)

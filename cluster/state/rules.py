@@ -8,17 +8,16 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules, import_rules, network_rules, pack_rules
 from millpond.cluster.state.records import Repository
-from millpond.cluster.state.rejections import OVER_QUOTA
+from millpond.cluster.state.rejections import over_quota
 from millpond.cluster.state.repositories import (
     Change,
     PreconditionFailed,
     RepositoryTable,
-    check_precondition,
+    retry_unless,
 )
 
 
@@ -78,10 +77,6 @@ def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
     return (command.repository_id,)
 
 
-def over_quota(record: Repository) -> str:
-    return f"{OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
-
-
 def _create(repositories: RepositoryTable, command: e.CreateRepository) -> list[Change]:
     if command.repository_id in repositories.records:
         return []
@@ -93,11 +88,9 @@ def _create(repositories: RepositoryTable, command: e.CreateRepository) -> list[
 
 def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
     record = repositories.repository(command.repository_id)
-    check_precondition(record.checksum == command.checksum_before)
-    check_precondition((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
-    check_precondition(
-        command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs)
-    )
+    retry_unless(record.checksum == command.checksum_before)
+    retry_unless((record.pruned_at, record.configured_at) == (command.pruned_at, command.configured_at))
+    retry_unless(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
     if command.refs is None:
         return []
     if command.pack and (room := repositories.room_in(record)) is not None and command.pack.data.size > room:
@@ -117,7 +110,7 @@ def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
 
 def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) -> list[Change]:
     record = repositories.repository(command.repository_id)
-    check_precondition(command.checksum in (None, record.checksum))
+    retry_unless(command.checksum in (None, record.checksum))
     given = {"path": command.path, "head": command.head, "visibility": command.visibility}
     settings: dict[str, object] = {name: value for name, value in given.items() if value}
     if command.quota is not None:

@@ -14,7 +14,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.backup.leases import FileLease, FileLeases
 from millpond.node.consensus.route_check import require_present
@@ -90,7 +90,7 @@ class Captures:
     def __init__(
         self,
         me: m.Storage,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         store: FileStore,
         replication: Replication,

@@ -12,6 +12,7 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
 from millpond.node.backup.intakes import Intakes
@@ -31,7 +32,7 @@ class Installer:
         node: str,
         git: Git,
         scratch: Scratch,
-        group: Group[e.RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         route_check: RouteCheck,
         views: Views,
@@ -40,7 +41,7 @@ class Installer:
         self._node, self._git, self._scratch, self._group = node, git, scratch, group
         self._applier, self._route_check, self._views, self._intakes = applier, route_check, views, intakes
 
-    async def install(self, proposal: Proposal, request: m.Install) -> e.RequestResult | None:
+    async def install(self, proposal: Proposal, request: m.Install) -> Decision:
         if request.repository_id not in self._applier.state.repositories.records:
             try:
                 async with self._intakes.unpacked(request.holder, request.intake, request.export) as unpacked:

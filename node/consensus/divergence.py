@@ -12,7 +12,7 @@ from millpond.cluster.raft import Diverged, Group
 from millpond.cluster.rpc import recovery
 from millpond.cluster.rpc.messages import SetMessage, Storage
 from millpond.cluster.state import codec, history
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.history import Term
 from millpond.cluster.state.machine import State
 from millpond.node.replicas.applier import Applier
@@ -40,7 +40,7 @@ def check_snapshot(state: State, data: bytes) -> None:
                 )
 
 
-def final_history(group: Group[RequestResult | None], state: State) -> tuple[Term, ...]:
+def final_history(group: Group[Decision], state: State) -> tuple[Term, ...]:
     """Of a retired set. It is empty unless this member saw the last repository leave."""
     return () if group.has_diverged or state.repositories.records else tuple(state.history)
 
@@ -62,9 +62,7 @@ async def is_accounted_for(state: State, set_peers: SetPeers) -> bool:
     return bool(state.history) and any(await asyncio.gather(*map(vouches, set_peers.nearest_first())))
 
 
-async def compare_with_each_leader(
-    group: Group[RequestResult | None], applier: Applier, set_peers: SetPeers
-) -> None:
+async def compare_with_each_leader(group: Group[Decision], applier: Applier, set_peers: SetPeers) -> None:
     compared = None
     while not group.failure:
         term, leader, own = group.term, group.leader, tuple(applier.state.history)

@@ -14,6 +14,7 @@ from millpond.cluster.rpc.messages import StageFiles
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
+from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.entries import Command, Entry, RaiseLevel, RequestResult, Stage
 from millpond.cluster.state.levels import level_of
 from millpond.cluster.state.records import File, Pack
@@ -32,7 +33,7 @@ MAX_INLINE = 128 * 1024
 class Proposer:
     def __init__(
         self,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         store: FileStore,
         scratch: Scratch,
@@ -97,7 +98,7 @@ class Proposer:
     def _floor(self, term: int) -> int:
         return min((stage.serial for stage in self._open if stage.term == term), default=self._next_serial)
 
-    def submit(self, proposal: "Proposal", command: Command) -> asyncio.Future[RequestResult | None]:
+    def submit(self, proposal: "Proposal", command: Command) -> asyncio.Future[Decision]:
         proposal.require_open()
         floor = self._floor(proposal.term)
         entry = Entry(int(time.time()), floor, command, proposal.request_id, proposal.stage, proposal.inline)
@@ -146,7 +147,7 @@ class Proposer:
 
 
 class Proposal:
-    """One request's way into the log, within one term. It may be submitted again if it was outdated."""
+    """One request's way into the log, within one term. It may be submitted again while it is undecided."""
 
     def __init__(self, proposer: Proposer, request_id: str | None, term: int) -> None:
         self._proposer, self.request_id, self.term = proposer, request_id, term
@@ -161,6 +162,7 @@ class Proposal:
 
     @property
     def earlier_result(self) -> RequestResult | None:
+        """The stored result, if an earlier attempt has decided this request."""
         return self._proposer.result_for(self.request_id)
 
     async def attach(self, contents: Mapping[File, Path | bytes]) -> None:
@@ -186,8 +188,7 @@ class Proposal:
     def detach(self, file: File) -> None:
         self.inline.pop(file.digest, None)
 
-    def submit(self, command: Command) -> asyncio.Future[RequestResult | None]:
-        """The result is None if the command was outdated."""
+    def submit(self, command: Command) -> asyncio.Future[Decision]:
         return self._proposer.submit(self, command)
 
 
@@ -195,3 +196,11 @@ def unless_refused(result: RequestResult) -> RequestResult:
     if result.error:
         raise error_from(result.error)
     return result
+
+
+def was_accepted(decision: Decision) -> bool:
+    """False if the request is undecided and can be tried again. A refusal is raised."""
+    if isinstance(decision, Undecided):
+        return False
+    unless_refused(decision)
+    return True

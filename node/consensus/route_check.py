@@ -9,7 +9,7 @@ from millpond.cluster.raft import Group
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import GitRequest, ReplicaQuery, StatusRequest
 from millpond.cluster.runtime.daemon import Background
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import Repository
 from millpond.node.git.command import GitFailed, Unreadable
@@ -28,7 +28,7 @@ _ROOM_CHECKED_EVERY = 4 * 1024 * 1024
 class RouteCheck:
     def __init__(
         self,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         set_peers: SetPeers,
         space: Space,

@@ -15,7 +15,8 @@ from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import FlushEvents, RequestResult
+from millpond.cluster.state.decisions import Decision
+from millpond.cluster.state.entries import FlushEvents
 from millpond.cluster.state.event_rules import MAX_SEGMENT_EVENTS
 from millpond.cluster.state.records import EventBatch, Feed, File, Position, Repository, Segment
 from millpond.node.consensus.proposer import Proposal, Proposer
@@ -96,7 +97,7 @@ class EventCompactor:
         self,
         node: str,
         retention: float,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         route_check: RouteCheck,
         store: FileStore,

@@ -16,7 +16,7 @@ from millpond.cluster.rpc.events import (
 )
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec, event_rules
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Feed, File, Position
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.events import segments
@@ -31,7 +31,7 @@ _MOST_OPTION_BYTES = 1024 * 1024
 
 @dataclass(frozen=True)
 class EventReader:
-    group: Group[RequestResult | None]
+    group: Group[Decision]
     applier: Applier
     route_check: RouteCheck
     store: FileStore

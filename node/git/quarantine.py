@@ -12,7 +12,7 @@ import pygit2
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.state.rejections import NO_LINK
+from millpond.cluster.state.rejections import MISSING_LINK
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.layout import STRICT
 from millpond.node.git.packs import NewPack
@@ -160,7 +160,7 @@ def _parse_tips(said: bytes) -> dict[bytes, Tip]:
 
 def _explain(cause: str) -> str:
     if "did not receive expected object" in cause or "unresolved delta" in cause:
-        return f"{NO_LINK} ({cause})"
+        return f"{MISSING_LINK} ({cause})"
     if "early EOF" in cause:
         return "the pack is cut off"
     if "fsck error" in cause:

@@ -16,8 +16,9 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.records import Repository
-from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
+from millpond.node.consensus.proposer import Proposal, Proposer, was_accepted
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git.refs import Ref, RefTable
 from millpond.node.housekeeping.policy import Policy, Task, for_duplicates
@@ -119,16 +120,18 @@ class Optimizer:
         if task.action not in ("feed_pool", "prune"):
             await self._route_check.require_room()
         if task.action == "feed_pool":
-            result = await proposal.submit(e.AddToPool(repository_id))
+            decision = await proposal.submit(e.AddToPool(repository_id))
         elif task.packs:
-            result = await self._merge(proposal, task, version)
+            decision = await self._merge(proposal, task, version)
         else:
             strategy = FullRepack(None if task.action == "prune" else policy.now - int(policy.grace))
             async with self._rewriter.rewrite(proposal, repository_id, strategy, urgent=False) as contents:
-                result = await proposal.submit(e.Rewrite(repository_id, contents)) if contents else None
-        return result is not None and bool(unless_refused(result))
+                if contents is None:
+                    return False
+                decision = await proposal.submit(e.Rewrite(repository_id, contents))
+        return was_accepted(decision)
 
-    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> e.RequestResult | None:
+    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> Decision:
         record = version.record
         # A copy in a pack of unreachable objects does not count: it has an expiry date.
         kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
@@ -150,14 +153,14 @@ class Optimizer:
             self._route_check.require_in_place(pool_id)
             await self._route_check.require_room()
             if task.packs:
-                result = await self._merge(proposal, task, version)
+                decision = await self._merge(proposal, task, version)
             else:
-                result = await self._consolidate(proposal, version, member_id)
-        return [_report("pool", version.record, task)] if result and not result.error else []
+                decision = await self._consolidate(proposal, version, member_id)
+        if isinstance(decision, Undecided) or decision.error:
+            return []
+        return [_report("pool", version.record, task)]
 
-    async def _consolidate(
-        self, proposal: Proposal, version: Version, member_id: int
-    ) -> e.RequestResult | None:
+    async def _consolidate(self, proposal: Proposal, version: Version, member_id: int) -> Decision:
         pool = version.record
         tips = await self._member_tips(pool.id, member_id)
         async with self._rewriter.repacker(version, urgent=False) as shop:
@@ -177,7 +180,9 @@ class Optimizer:
         """The branches and tags that clones are likely to ask for, under names that cannot clash."""
         repositories = self._applier.state.repositories
         feeders = (
-            n for n in repositories.members.get(pool_id, ()) if repositories.records[n].contributes_to_pool
+            n
+            for n in repositories.pool_members.get(pool_id, ())
+            if repositories.records[n].contributes_to_pool
         )
         tips: dict[bytes, Ref] = {}
         for n in {member_id, *islice(feeders, _MEMBERS_ASKED_FOR_TIPS)}:

@@ -8,7 +8,7 @@ import structlog
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Unavailable
 from millpond.cluster.raft import Group
 from millpond.cluster.runtime.daemon import Background
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
 from millpond.node.config import NodeConfig
 from millpond.node.housekeeping.optimizer import Optimizer
@@ -27,7 +27,7 @@ class Scheduler:
     def __init__(
         self,
         config: NodeConfig,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         optimizer: Optimizer,
         background: Background,
@@ -53,7 +53,9 @@ class Scheduler:
             return
         # A partial pool gets a pack with each load, and no member of it need be crowded.
         members = (
-            self._applier.state.repositories.members.get(record.id, ()) if record.is_pool else [record.id]
+            self._applier.state.repositories.pool_members.get(record.id, ())
+            if record.is_pool
+            else [record.id]
         )
         if members and self._is_free(first := min(members)):
             self._background.spawn(self._look_after(first))
@@ -95,10 +97,10 @@ class Scheduler:
             return
         self._changed.remove(repository_id)
         if record and record.is_pool:
-            self._changed.update(repositories.members[record.id])
+            self._changed.update(repositories.pool_members[record.id])
             if policy.for_pool(record):
                 self._changed.add(record.id)
-                await self._look_after(min(repositories.members[record.id]))
+                await self._look_after(min(repositories.pool_members[record.id]))
         elif record and self._is_due(record, policy):
             self._changed.add(repository_id)
             await self._look_after(repository_id)

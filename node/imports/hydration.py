@@ -6,7 +6,7 @@ from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.imports import Outcome
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
-from millpond.node.consensus.proposer import unless_refused
+from millpond.node.consensus.proposer import was_accepted
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_repack import PartialRepacker
 from millpond.node.git.repack import Incomplete
@@ -47,8 +47,7 @@ class Hydration:
                     proposer.proposal(None) as proposal,
                     self.rewriter.rewrite(proposal, repository_id, Hydrate()) as contents,
                 ):
-                    if contents and (result := await proposal.submit(e.Hydrate(repository_id, contents))):
-                        unless_refused(result)
+                    if contents and was_accepted(await proposal.submit(e.Hydrate(repository_id, contents))):
                         return Outcome()
             except (GitFailed, Incomplete) as error:
                 fault = str(error)

@@ -18,7 +18,7 @@ from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import Pack, Protection, Repository, Tracking, Visibility
 from millpond.node.backup.intakes import Intakes
 from millpond.node.backup.validation import PackValidation
-from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
+from millpond.node.consensus.proposer import Proposal, Proposer, was_accepted
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git import http_client
 from millpond.node.git.command import Git
@@ -109,8 +109,8 @@ class Syncer:
             if request.origin and not await _is_the_same_project(last, source):
                 raise Conflict(f"{remote.url} shares no history with what {record.path} was imported from")
             if own and request.origin:
-                result = await proposal.submit(e.ChangeOrigin(record.id, own, remote.url, remote.credentials))
-                if result is None or not unless_refused(result):
+                command = e.ChangeOrigin(record.id, own, remote.url, remote.credentials)
+                if not was_accepted(await proposal.submit(command)):
                     return None
             return await self._commit(
                 proposal, record, source, _Attachments(request.actor, await proposal.attach_packs(new))
@@ -205,9 +205,7 @@ class Syncer:
                     actor=attachments.actor,
                     events=len(updates),
                 )
-                if (request_result := await proposal.submit(command)) is None or not unless_refused(
-                    request_result
-                ):
+                if not was_accepted(await proposal.submit(command)):
                     return None
         created, deleted = (sum(getattr(each, side) is None for each in updates) for side in ("old", "new"))
         left_out = (*source.left_out, *result.left_out)[:MOST_LEFT_OUT]

@@ -16,6 +16,7 @@ from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.runtime.daemon import Background, together
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.consensus.proposer import Proposer, unless_refused
 from millpond.node.git.refs import creation_of
@@ -47,7 +48,7 @@ class _Copy:
 class InboundMoves:
     def __init__(
         self,
-        group: Group[e.RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         proposer: Proposer,
         replication: Replication,
@@ -91,12 +92,12 @@ class InboundMoves:
             incoming = (e.Incoming(record, copy.refs.get(record.checksum)) for record in export.records)
             commands = [e.Arrive(request.move, incoming=batch) for batch in _batches(incoming)]
             commands += [e.Arrive(request.move, results=batch) for batch in _batches(export.results)]
-            results = await asyncio.gather(*map(proposal.submit, commands), return_exceptions=True)
-        for result in results:
-            if isinstance(result, BaseException):
-                raise result
-            assert result is not None
-            unless_refused(result)
+            decisions = await asyncio.gather(*map(proposal.submit, commands), return_exceptions=True)
+        for decision in decisions:
+            if isinstance(decision, BaseException):
+                raise decision
+            assert isinstance(decision, e.RequestResult)
+            unless_refused(decision)
         return m.Nothing()
 
     def drop_ended(self) -> None:

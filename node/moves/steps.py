@@ -9,6 +9,7 @@ from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
 from millpond.node.consensus.proposer import Proposer, unless_refused
 from millpond.node.replicas.applier import Applier
@@ -18,7 +19,7 @@ _HOLD_TIMEOUT = 2.0
 
 
 class MoveSteps:
-    def __init__(self, group: Group[e.RequestResult | None], applier: Applier, proposer: Proposer) -> None:
+    def __init__(self, group: Group[Decision], applier: Applier, proposer: Proposer) -> None:
         self._group, self._applier, self._proposer = group, applier, proposer
 
     async def take(self, request: m.StepRequest) -> m.MoveState:
@@ -27,9 +28,9 @@ class MoveSteps:
             if request.step is None or self._would_pause_too_long(request):
                 await self._group.read_barrier()
             else:
-                result = await proposal.submit(e.MoveStep(request.move, request.step))
-                assert result is not None
-                unless_refused(result)
+                decision = await proposal.submit(e.MoveStep(request.move, request.step))
+                assert isinstance(decision, e.RequestResult)
+                unless_refused(decision)
         state, move = self._applier.state, request.move
         phase = state.moves.phase(move)
         if move.survivor:

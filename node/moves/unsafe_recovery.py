@@ -1,12 +1,12 @@
 """Makes the most of one member's log and disk, when its set has lost its majority for good."""
 
 from millpond.cluster.raft import Group
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.repositories import Change
 from millpond.node.replicas.applier import Applier
 
 
-async def salvage(group: Group[RequestResult | None], applier: Applier) -> None:
+async def salvage(group: Group[Decision], applier: Applier) -> None:
     """The group never runs again. This may be repeated."""
     await group.stop()
     await applier.try_all()

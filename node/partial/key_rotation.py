@@ -7,7 +7,7 @@ import structlog
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
-from millpond.cluster.state.entries import ChangeOrigin
+from millpond.cluster.state.entries import ChangeOrigin, RequestResult
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.consensus.proposer import Proposer
 
@@ -25,5 +25,6 @@ async def reseal(secret: ClusterSecret, repositories: RepositoryTable, proposer:
         if origin and origin.credentials and (sealed := sealing.resealed(secret, origin.credentials)):
             with suppress(MillpondError):
                 async with proposer.proposal(None) as proposal:
-                    if await proposal.submit(ChangeOrigin(repository_id, origin, origin.url, sealed)):
+                    decision = await proposal.submit(ChangeOrigin(repository_id, origin, origin.url, sealed))
+                    if isinstance(decision, RequestResult):
                         log.info("sealed credentials with the new cluster secret", repository=repository_id)

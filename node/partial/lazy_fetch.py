@@ -15,9 +15,10 @@ from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.security.secret import ClusterSecret
-from millpond.cluster.state.entries import LoadBlobs, RequestResult
+from millpond.cluster.state.decisions import Decision
+from millpond.cluster.state.entries import LoadBlobs
 from millpond.cluster.state.records import Repository
-from millpond.node.consensus.proposer import Proposer, unless_refused
+from millpond.node.consensus.proposer import Proposer, was_accepted
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.git import http_client, layout, promisor
 from millpond.node.git.command import Git
@@ -48,7 +49,7 @@ class LazyFetcher:
     git: Git
     scratch: Scratch
     secret: ClusterSecret
-    group: Group[RequestResult | None]
+    group: Group[Decision]
     applier: Applier
     route_check: RouteCheck
     views: Views
@@ -158,8 +159,8 @@ class LazyFetcher:
                 packs = await proposal.attach_packs([await blocking(promisor.marked, new, Ids())])
             await failpoint("blobs-fetched", self.set_peers.me.name)
             async with self.proposer.turn(keeper_id):
-                result = await proposal.submit(LoadBlobs(keeper_id, keeper.pruned_at, packs))
-            return result is not None and bool(unless_refused(result))
+                decision = await proposal.submit(LoadBlobs(keeper_id, keeper.pruned_at, packs))
+            return was_accepted(decision)
 
     async def _receive(
         self, keeper: Repository, wanted: list[bytes], quarantine: Quarantine, view: Path

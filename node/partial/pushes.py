@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.rejections import NO_LINK
+from millpond.cluster.state.rejections import MISSING_LINK
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.promisor import Ids, PromisedBlobs
 from millpond.node.git.quarantine import BadPack
@@ -54,7 +54,9 @@ class PartialPush:
         )
         packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
         if unknown := await blocking(PromisedBlobs.of(view, packs).leave_out, absent):
-            raise BadPack(f"{NO_LINK}, and that the origin has not promised ({next(iter(unknown)).decode()})")
+            raise BadPack(
+                f"{MISSING_LINK}, and that the origin has not promised ({next(iter(unknown)).decode()})"
+            )
         await self.quarantine.check_without(view, absent)
 
 

@@ -11,7 +11,7 @@ from millpond.cluster.errors import NotFound, ReplicaBehind
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
 from millpond.node.consensus.route_check import require_present
 from millpond.node.replicas.applier import Applier
@@ -20,7 +20,7 @@ _MANIFEST_TIMEOUT = 2.0
 
 
 class MetadataReader:
-    def __init__(self, node: str, root: Path, group: Group[RequestResult | None], applier: Applier) -> None:
+    def __init__(self, node: str, root: Path, group: Group[Decision], applier: Applier) -> None:
         self._node, self._root, self._group, self._applier = node, root, group, applier
 
     async def describe(self, request: m.Describe) -> m.Summaries:
@@ -40,7 +40,7 @@ class MetadataReader:
         pool = repositories.pool_of(record)
         if pool is None:
             raise NotFound(f"{record.path} is in no network")
-        members = [repositories.records[n] for n in sorted(repositories.members[pool.id])]
+        members = [repositories.records[n] for n in sorted(repositories.pool_members[pool.id])]
         return await blocking(_count_up, pool, members)
 
     async def inventory(self, request: m.InventoryRequest) -> m.Inventory:

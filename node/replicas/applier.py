@@ -12,7 +12,8 @@ from millpond.cluster.errors import ReplicaBehind, StaleRoute
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import RequestResult, Stage
+from millpond.cluster.state.decisions import Decision
+from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
@@ -57,7 +58,7 @@ class Applier:
         self._releasing = False
         self._head_start_ends = 0.0
 
-    def apply(self, index: int, term: int, command: bytes) -> RequestResult | None:
+    def apply(self, index: int, term: int, command: bytes) -> Decision:
         entry = codec.decode_entry(command)
         applied, changed = self.state.apply(term, entry), []
         for change in applied.changes:
@@ -74,7 +75,7 @@ class Applier:
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
             self._head_start_ends = time.monotonic() + _HEAD_START
         self._wake(changed)
-        return applied.result
+        return applied.decision
 
     def skip(self, index: int, term: int) -> None:
         self.state.begin_term(term)

@@ -14,7 +14,7 @@ from millpond.cluster.rpc.messages import Flushed, FlushRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import RequestResult
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.machine import Snapshot
 from millpond.node.config import NodeConfig
 from millpond.node.replicas.applier import Applier
@@ -33,7 +33,7 @@ class Checkpointer:
     def __init__(
         self,
         config: NodeConfig,
-        group: Group[RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         store: FileStore,
         set_peers: SetPeers,

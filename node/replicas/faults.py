@@ -20,7 +20,7 @@ def find_faults(repositories: RepositoryTable, behind: Iterable[Replica]) -> Rep
             continue
         if replica.damage and record.is_pool:
             reason = f"its pool: {replica.damage[:_LONGEST_REASON]}"
-            damage |= dict.fromkeys(repositories.members.get(record.id, ()), reason)
+            damage |= dict.fromkeys(repositories.pool_members.get(record.id, ()), reason)
         elif replica.damage:
             damage[record.id] = replica.damage[:_LONGEST_REASON]
         elif replica.stalled_for >= STUCK_AFTER:

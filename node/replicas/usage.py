@@ -43,6 +43,6 @@ class Usage:
 
     def _count_pool(self, repositories: RepositoryTable, pool_id: int) -> None:
         self.saved -= self._saved_by_pool.pop(pool_id, 0)
-        if members := repositories.members.get(pool_id):
+        if members := repositories.pool_members.get(pool_id):
             self._saved_by_pool[pool_id] = repositories.records[pool_id].size * (len(members) - 1)
             self.saved += self._saved_by_pool[pool_id]

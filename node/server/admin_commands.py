@@ -17,6 +17,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.node.backup.installer import Installer
 from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
 from millpond.node.consensus.route_check import RouteCheck
@@ -35,7 +36,7 @@ class AdminCommands:
     def __init__(
         self,
         node: str,
-        group: Group[e.RequestResult | None],
+        group: Group[Decision],
         applier: Applier,
         route_check: RouteCheck,
         proposer: Proposer,
@@ -50,19 +51,17 @@ class AdminCommands:
     async def carry_out(self, request_id: str, operation: m.Operation) -> None:
         for attempt in range(_MAX_CHECKS):
             async with self._proposer.proposal(request_id) as proposal:
-                result = proposal.earlier_result or await self._attempt(proposal, operation, attempt)
-            if result:
+                decision = proposal.earlier_result or await self._attempt(proposal, operation, attempt)
+            if isinstance(decision, e.RequestResult):
                 await failpoint("operation-committed", self._node)
-                unless_refused(result)
+                unless_refused(decision)
                 if isinstance(operation, m.Join):
                     await self._share_after_joining(operation.repository_id)
                 return
             self._route_check.require_in_place(*operation.concerns)
         raise Unavailable("the repository kept changing while the request was being checked")
 
-    async def _attempt(
-        self, proposal: Proposal, operation: m.Operation, attempt: int
-    ) -> e.RequestResult | None:
+    async def _attempt(self, proposal: Proposal, operation: m.Operation, attempt: int) -> Decision:
         self._require_unused_ids(operation)
         if (
             isinstance(operation, m.Create | m.Fork | m.Install)
@@ -105,7 +104,7 @@ class AdminCommands:
         if is_taken:
             raise CatalogLost("the database gave out an id that is in use, so it has gone back in time")
 
-    async def _fork(self, proposal: Proposal, fork: m.Fork) -> e.RequestResult | None:
+    async def _fork(self, proposal: Proposal, fork: m.Fork) -> Decision:
         if fork.repository_id in self._applier.state.repositories.records:
             return e.RequestResult(0, fork.repository_id)
         try:
@@ -145,9 +144,7 @@ class AdminCommands:
             )
         )
 
-    async def _configure(
-        self, proposal: Proposal, wanted: m.Configure, hold_pushes: bool
-    ) -> e.RequestResult | None:
+    async def _configure(self, proposal: Proposal, wanted: m.Configure, hold_pushes: bool) -> Decision:
         """Turning public rewrites the packs while pushes go on, unless they have spoilt that twice."""
         repository_id = wanted.repository_id
         record = (await self._route_check.existing(repository_id)).record
@@ -158,11 +155,13 @@ class AdminCommands:
             self._optimizer.repack_lock(repository_id),
             self._rewriter.rewrite(proposal, repository_id, Publish(), hold_pushes=hold_pushes) as contents,
         ):
-            return await self._submit_settings(proposal, wanted, contents) if contents else None
+            if contents is None:
+                return Undecided("not_proposed")
+            return await self._submit_settings(proposal, wanted, contents)
 
     async def _submit_settings(
         self, proposal: Proposal, wanted: m.Configure, contents: e.Contents | None
-    ) -> e.RequestResult | None:
+    ) -> Decision:
         head = None if wanted.default_branch is None else branch_ref(wanted.default_branch)
         version = await self._route_check.existing(wanted.repository_id)
         record, refs = version.record, version.refs
@@ -182,7 +181,7 @@ class AdminCommands:
         )
         return await proposal.submit(command)
 
-    async def _leave(self, proposal: Proposal, repository_id: int) -> e.RequestResult | None:
+    async def _leave(self, proposal: Proposal, repository_id: int) -> Decision:
         async with self._optimizer.repack_lock(repository_id):
             await self._group.read_barrier()
             record = (await self._route_check.existing(repository_id)).record
@@ -190,9 +189,9 @@ class AdminCommands:
                 return proposal.earlier_result or e.RequestResult(0, repository_id)
             try:
                 async with self._rewriter.rewrite(proposal, repository_id, Leave(self._node)) as contents:
-                    return (
-                        await proposal.submit(e.LeaveNetwork(repository_id, contents)) if contents else None
-                    )
+                    if contents is None:
+                        return Undecided("not_proposed")
+                    return await proposal.submit(e.LeaveNetwork(repository_id, contents))
             except (GitFailed, Incomplete) as error:
                 raise Conflict(f"{record.path} stays in its network, unchanged: {error}") from None
 

@@ -205,7 +205,7 @@ class LocalSet:
             term=self.group.term,
             leader=self.group.leader,
             failure=self._failure(),
-            repositories=len(repositories.records) - len(repositories.members),
+            repositories=len(repositories.records) - len(repositories.pool_members),
             replicas_behind=len(self._context.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,

@@ -21,7 +21,7 @@ from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
 from millpond.node.writes import protection
 from millpond.node.writes.receive_pack import ReceivePack
-from millpond.node.writes.ref_rules import REFUSED_WITH_OTHERS, refusals_in
+from millpond.node.writes.ref_rules import refusals_in
 
 # An error must fit in what a router reads of one, however JSON escapes it.
 _MOST_CHARACTERS = 30_000
@@ -105,21 +105,28 @@ def unchanged(route: GitRequest, causes: Sequence[str]) -> str:
 
 
 def _bad_objects(route: GitRequest, reason: str) -> MillpondError:
-    if reason.startswith((rejections.OVER_QUOTA, rejections.OVERSIZED)):
-        return TooLarge(unchanged(route, [reason]))
-    return (LostRace if reason.startswith(rejections.NO_LINK) else InvalidRequest)(unchanged(route, [reason]))
+    message = unchanged(route, [reason])
+    match rejections.code_of(reason):
+        case "over_quota" | "object_too_large":
+            return TooLarge(message)
+        case "missing_link":
+            return LostRace(message)
+        case _:
+            return InvalidRequest(message)
 
 
 def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) -> MillpondError:
     causes = [
-        f"{printable(name)}: {why.removesuffix(rejections.STALE)}"
+        f"{printable(name)}: {rejections.without_git_advice(why)}"
         for name, why in zip(names, refusals_in(outcome, len(names)), strict=True)
-        if why and why != REFUSED_WITH_OTHERS
+        if why and rejections.code_of(why) != "refused_with_others"
     ]
-    if not protection.REASONS.isdisjoint(outcome.reasons):
+    codes = {rejections.code_of(why) for why in outcome.reasons}
+    if "protected" in codes:
         return Forbidden(unchanged(route, causes))
-    is_overtaken = any(why.endswith((rejections.STALE, rejections.NO_TIP)) for why in outcome.reasons)
-    return (LostRace if is_overtaken else Conflict)(unchanged(route, causes))
+    if "stale_ref" in codes or "missing_tip" in codes:
+        return LostRace(unchanged(route, causes))
+    return Conflict(unchanged(route, causes))
 
 
 async def once(data: bytes) -> AsyncIterator[bytes]:

@@ -4,10 +4,9 @@ import hashlib
 import zlib
 from collections.abc import AsyncIterator, Generator
 
-from millpond.cluster.config.settings import in_units
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
-from millpond.cluster.state.rejections import OVERSIZED
+from millpond.cluster.state.rejections import object_too_large
 from millpond.node.git.quarantine import BadPack
 
 _OFFSET_DELTA, _ID_DELTA = 6, 7
@@ -101,7 +100,7 @@ class ObjectSizes:
 
     def _check(self, size: int) -> None:
         if size > self._limit:
-            raise BadPack(f"{OVERSIZED}{in_units(size)}, and max_object_size is {in_units(self._limit)}")
+            raise BadPack(object_too_large(size, self._limit))
 
 
 def _corrupt(fault: str) -> BadPack:

@@ -7,13 +7,8 @@ from millpond.cluster.git.protection import is_protected
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import rejections
 from millpond.cluster.state.records import Repository
-
-READ_ONLY = "the repository is read-only"
-_NO_DELETION = "the ref is protected, so it cannot be deleted"
-_NO_FORCE = "the ref is protected, so it can only move forward"
-_NO_CHANGE = "the tag is protected, so it cannot be changed"
-REASONS = frozenset({READ_ONLY, _NO_DELETION, _NO_FORCE, _NO_CHANGE})
 
 _MAX_COMMANDS_ON_LOOP = 50
 
@@ -38,7 +33,7 @@ async def barred(
 ) -> dict[bytes, str]:
     """Why, by ref. It holds for as long as the record's `configured_at` does."""
     if record.protection.read_only:
-        return dict.fromkeys((each.name for each in commands), READ_ONLY)
+        return dict.fromkeys((each.name for each in commands), rejections.READ_ONLY)
     if not record.protection.refs:
         return {}
     is_short, reasons = len(commands) <= _MAX_COMMANDS_ON_LOOP, {}
@@ -47,9 +42,9 @@ async def barred(
     ):
         assert old is not None
         if new is None:
-            reasons[name] = _NO_DELETION
+            reasons[name] = rejections.NO_DELETION
         elif name.startswith(TAGS):
-            reasons[name] = _NO_CHANGE
+            reasons[name] = rejections.NO_TAG_CHANGE
         elif not await is_ancestor(old, new):
-            reasons[name] = _NO_FORCE
+            reasons[name] = rejections.NO_FORCE
     return reasons

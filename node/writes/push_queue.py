@@ -15,7 +15,8 @@ from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.entries import Push, RequestResult
+from millpond.cluster.state.decisions import Decision, Undecided
+from millpond.cluster.state.entries import Push
 from millpond.cluster.state.records import Pack, Repository
 from millpond.node.consensus.proposer import Proposal, Proposer
 from millpond.node.git.quarantine import Tip
@@ -44,7 +45,7 @@ class QueuedPush:
     unchecked: bytes | None = None
     """A small pack, to be checked with others. The tips are then only what it must turn out to have."""
     barred: Mapping[bytes, str] = field(default_factory=dict)
-    result: asyncio.Future[RequestResult | None] = field(default_factory=asyncio.Future)
+    decision: asyncio.Future[Decision] = field(default_factory=asyncio.Future)
 
 
 @dataclass
@@ -53,7 +54,7 @@ class _Batch:
 
     refs: RefTable
     head: bytes
-    proposed: dict[QueuedPush, asyncio.Future[RequestResult | None]] = field(default_factory=dict)
+    proposed: dict[QueuedPush, asyncio.Future[Decision]] = field(default_factory=dict)
 
     def submit(self, push: QueuedPush, plan: RefPlan, command: Push) -> None:
         self.proposed[push] = push.proposal.submit(command)
@@ -75,15 +76,15 @@ class PushQueue:
         self._node, self._batch_indexer = node, batch_indexer
         self._waiting: dict[int, list[QueuedPush]] = {}
 
-    async def commit(self, push: QueuedPush) -> RequestResult | None:
-        """None means that the push must be checked again, alone."""
+    async def commit(self, push: QueuedPush) -> Decision:
+        """A push that comes back undecided must be checked again, alone."""
         repository_id = push.route.repository_id
         if repository_id not in self._waiting:
             self._waiting[repository_id] = []
             self._background.spawn(self._drain(repository_id))
         self._waiting[repository_id].append(push)
         try:
-            return await push.result
+            return await push.decision
         except asyncio.CancelledError:
             log.info("push given up by its sender", repository=push.route.path, request=push.route.request_id)
             raise
@@ -92,7 +93,7 @@ class PushQueue:
         while self._waiting[repository_id]:
             async with self._proposer.turn(repository_id):
                 pushes: list[QueuedPush] = []
-                failure = None
+                unsettled: Undecided | Exception = Undecided("not_proposed")
                 try:
                     try:
                         version = await self._applier.version(repository_id, _DISK_TIMEOUT)
@@ -101,9 +102,9 @@ class PushQueue:
                         pushes, self._waiting[repository_id] = self._waiting[repository_id], []
                     await self._commit_all(version, pushes)
                 except Exception as error:
-                    failure = error
+                    unsettled = error
                 for push in pushes:
-                    _settle(push, failure)
+                    _settle(push, unsettled)
         del self._waiting[repository_id]
 
     async def _commit_all(self, version: Version, pushes: Sequence[QueuedPush]) -> None:
@@ -193,10 +194,10 @@ def _sure_to_pass(version: Version, pushes: Sequence[QueuedPush]) -> list[Queued
     return chosen
 
 
-def _settle(push: QueuedPush, outcome: RequestResult | BaseException | None) -> None:
-    if push.result.done():
+def _settle(push: QueuedPush, outcome: Decision | BaseException) -> None:
+    if push.decision.done():
         return
     if isinstance(outcome, BaseException):
-        push.result.set_exception(outcome)
+        push.decision.set_exception(outcome)
     else:
-        push.result.set_result(outcome)
+        push.decision.set_result(outcome)

@@ -9,10 +9,10 @@ from millpond.cluster.git.push import PushRequest, read_push
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.state import rejections
+from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.entries import RefusePack, RequestResult
 from millpond.cluster.state.records import Repository
-from millpond.cluster.state.rejections import NO_LINK
-from millpond.cluster.state.rules import over_quota
 from millpond.node.admission import Admission
 from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
 from millpond.node.consensus.route_check import RouteCheck
@@ -72,13 +72,13 @@ class ReceivePack:
             return await self._admit(route, request, pack, proposal)
         except BadPack as fault:
             reason = str(fault)
-        if request.shallow and reason.startswith(NO_LINK):
+        if request.shallow and rejections.code_of(reason) == "missing_link":
             reason += "; this clone is shallow, so run 'git fetch --unshallow' first"
         proposal.inline.clear()
-        result = await proposal.submit(RefusePack(route.repository_id, reason))
-        if result is None:
+        decision = await proposal.submit(RefusePack(route.repository_id, reason))
+        if isinstance(decision, Undecided):
             raise Unavailable("the leader changed while the pack was being checked")
-        return result
+        return decision
 
     async def _admit(
         self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
@@ -90,7 +90,9 @@ class ReceivePack:
         oids = {command.new for command in request.commands if command.new}
         is_partial, room = version.record.origin is not None, self._route_check.room_in(version.record)
         sizes = ObjectSizes(route.limits.max_object_size, object_format, notes_bases=is_partial)
-        pack = within_limits(pack, sizes, room, over_quota(version.record) if room is not None else "")
+        pack = within_limits(
+            pack, sizes, room, rejections.over_quota(version.record) if room is not None else ""
+        )
         # Each push is held to the quota by itself, so it cannot share a pack.
         if room is None and not is_partial and self._should_batch(route, request, version.record):
             start, pack = await peek(pack, batch_index.MAX_PACK)
@@ -98,8 +100,9 @@ class ReceivePack:
                 await self._route_check.require_room()
                 tips = dict.fromkeys(oids, Tip("commit"))
                 push = QueuedPush(route, request, proposal, version.record, tips, unchecked=start)
-                if result := await self._queue.commit(push):
-                    return result
+                decision = await self._queue.commit(push)
+                if isinstance(decision, RequestResult):
+                    return decision
                 proposal.inline.clear()
                 version = await self._route_check.for_write(route)
         return await self._admit_alone(route, request, pack, proposal, version, oids, sizes.bases)
@@ -148,8 +151,9 @@ class ReceivePack:
             for _ in range(_MAX_CHECKS):
                 barred = await self._barred(version, request, quarantine)
                 push = QueuedPush(route, request, proposal, version.record, tips, checked_pack, barred=barred)
-                if result := await self._queue.commit(push):
-                    return result
+                decision = await self._queue.commit(push)
+                if isinstance(decision, RequestResult):
+                    return decision
                 if is_read_only:
                     # Its pack has not been read, so the router must send it again.
                     break

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from millpond.cluster.git import refnames
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import BRANCHES, printable
+from millpond.cluster.state import rejections
 from millpond.cluster.state.entries import PushOutcome, RefUpdate
-from millpond.cluster.state.rejections import NO_TIP, STALE
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable, changes_in
 
 _MAX_REASONS = 100
 _NONE: Mapping[bytes, str] = {}
-REFUSED_WITH_OTHERS = "another ref of this atomic push was refused"
 _USUAL_DEFAULTS = (b"refs/heads/main", b"refs/heads/master")
 
 
@@ -51,7 +50,7 @@ def plan_push(
             refusals[at] = names.claim(command.name)
 
     if atomic and any(refusals):
-        refusals = [reason or REFUSED_WITH_OTHERS for reason in refusals]
+        refusals = [reason or rejections.REFUSED_WITH_OTHERS for reason in refusals]
     updates = [
         RefUpdate(name, old, new, tips[new].peeled if new else None)
         for (name, old, new), reason in zip(commands, refusals, strict=True)
@@ -71,13 +70,13 @@ def _fault(refs: RefTable, head: bytes, command: Command, tips: Mapping[bytes, T
     if fault := refnames.fault_in(name):
         return fault
     current = refs.get(name)
-    if old != (current.oid if current else None):
-        now = f"is now at {current.oid[:12].decode()}" if current else "has been deleted"
-        return f"the ref {now}{STALE}"
+    current_oid = current.oid if current else None
+    if old != current_oid:
+        return rejections.stale_ref(current_oid)
     if new is None:
         return "the default branch cannot be deleted" if current and name == head else None
     if new not in tips:
-        return f"object {new.decode()}{NO_TIP}"
+        return rejections.missing_tip(new)
     if name.startswith(BRANCHES) and tips[new].kind != "commit":
         return f"a branch must point at a commit, not at a {tips[new].kind}"
     return None

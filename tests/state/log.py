@@ -4,10 +4,16 @@ import itertools
 
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import File, Pack
 
 HEAD = b"refs/heads/main"
+PRECONDITION_FAILED = Undecided("precondition_failed")
+
+
+def is_decided(decision):
+    return isinstance(decision, e.RequestResult)
 
 
 def pack(name):
@@ -37,7 +43,7 @@ class Log:
                 not change.after
                 or change.after.generation == (change.before.generation if change.before else 0) + 1
             )
-        return applied.result
+        return applied.decision
 
     def create(self, repository_id, visibility="public"):
         return self.apply(e.CreateRepository(repository_id, f"r/{repository_id}", visibility, HEAD, "sha1"))

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import NO_REFS, File, Origin, Tracking
-from tests.state.log import HEAD, Log, pack
+from tests.state.log import HEAD, PRECONDITION_FAILED, Log, pack
 
 ORIGIN = Origin("https://git.example/app", "blob:none", b"sealed")
 POOL = 50
@@ -64,7 +64,7 @@ def test_blobs_that_were_fetched_before_a_rewrite_are_not_stored_after_it(log):
     log.apply(install(2, packs=(imported("all"),), origin=ORIGIN))
     load = e.LoadBlobs(2, log[2].pruned_at, (imported("secret"),))
     log.apply(e.ConfigureRepository(2, visibility="public", contents=e.Contents(1, (imported("some"),))))
-    assert log.apply(load) is None and log[2].packs == (imported("some"),)
+    assert log.apply(load) == PRECONDITION_FAILED and log[2].packs == (imported("some"),)
 
 
 def test_a_pack_that_is_both_pushed_and_imported_keeps_its_mark(log):

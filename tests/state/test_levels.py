@@ -149,7 +149,7 @@ class Leader:
 
     def propose(self, entry, term):
         committed = asyncio.Future()
-        committed.set_result(self.state.apply(term, codec.decode_entry(entry)).result)
+        committed.set_result(self.state.apply(term, codec.decode_entry(entry)).decision)
         return committed
 
     async def call(self, member, route, question, timeout):

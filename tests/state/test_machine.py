@@ -6,10 +6,11 @@ from msgspec.structs import replace
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import RESULT_LIFETIME
 from millpond.cluster.state.records import Membership, Move
-from tests.state.log import HEAD, Log, pack
+from tests.state.log import HEAD, PRECONDITION_FAILED, Log, is_decided, pack
 
 
 @pytest.fixture
@@ -22,19 +23,19 @@ def log():
 
 def test_of_two_pushes_checked_against_the_same_refs_the_second_is_checked_again(log):
     one, other = log.push(1, "one"), log.push(1, "other")
-    assert log.apply(one)
-    assert log.apply(other, "again") is None
-    assert log.apply(log.push(1, "other"), "again")
+    assert is_decided(log.apply(one))
+    assert log.apply(other, "again") == PRECONDITION_FAILED
+    assert is_decided(log.apply(log.push(1, "other"), "again"))
     assert [p.name for p in log[1].packs] == ["first", "one", "other"]
 
 
 def test_a_change_of_settings_outdates_a_push_but_a_fork_does_not(log):
     push = log.push(1, "one")
     log.apply(log.fork(2, 1))
-    assert log.apply(push)
+    assert is_decided(log.apply(push))
     push = log.push(1, "two")
     log.apply(e.ConfigureRepository(1, head=b"refs/heads/next"))
-    assert log.apply(push) is None
+    assert log.apply(push) == PRECONDITION_FAILED
 
 
 def test_a_repeat_gets_the_first_verdict_until_it_expires(log):
@@ -55,10 +56,10 @@ def test_a_push_to_a_deleted_repository_is_refused_for_good(log):
 
 def test_an_entry_whose_files_may_be_gone_is_not_accepted(log):
     log.apply(None, floor=5)
-    assert log.apply(log.push(1, "one"), stage=e.Stage(1, 4)) is None
-    assert log.apply(log.push(1, "one"), stage=e.Stage(1, 5))
+    assert log.apply(log.push(1, "one"), stage=e.Stage(1, 4)) == Undecided("stage_ended")
+    assert is_decided(log.apply(log.push(1, "one"), stage=e.Stage(1, 5)))
     log.term = 2
-    assert log.apply(log.push(1, "two"), stage=e.Stage(1, 9)) is None
+    assert log.apply(log.push(1, "two"), stage=e.Stage(1, 9)) == Undecided("stage_ended")
 
 
 def test_the_first_fork_moves_the_packs_to_a_new_pool_and_a_racing_one_joins_it(log):
@@ -86,20 +87,20 @@ def test_a_pool_cannot_be_named_by_a_command(log):
 
 def test_a_private_repositorys_packs_never_turn_public(log):
     log.apply(e.ConfigureRepository(1, visibility="private"))
-    assert log.apply(log.fork(2, 1)) is None
-    assert log.apply(log.fork(2, 1, packs=(pack("clean"),)))
+    assert log.apply(log.fork(2, 1)) == PRECONDITION_FAILED
+    assert is_decided(log.apply(log.fork(2, 1, packs=(pack("clean"),))))
     assert (log[2].packs, log[2].network) == ((pack("clean"),), None)
 
     publish = e.ConfigureRepository(1, log[1].checksum, visibility="public")
-    assert log.apply(publish) is None
-    assert log.apply(replace(publish, contents=e.Contents(log[1].generation, (pack("clean"),))))
+    assert log.apply(publish) == PRECONDITION_FAILED
+    assert is_decided(log.apply(replace(publish, contents=e.Contents(log[1].generation, (pack("clean"),)))))
     assert log[1].packs == (pack("clean"),)
 
 
 def test_a_fork_checked_while_its_parent_was_public_is_checked_again(log):
     fork = log.fork(2, 1)
     log.apply(e.ConfigureRepository(1, visibility="private"))
-    assert log.apply(fork) is None
+    assert log.apply(fork) == PRECONDITION_FAILED
 
 
 @pytest.mark.parametrize("data", [b"\x63\x80", b"\x01\x83\xa2at\x00\xa5floor\x00\xa3new\x01"])
@@ -112,9 +113,9 @@ def test_a_repack_needs_only_its_packs_and_may_reproduce_one(log):
     log.apply(log.push(1, "second"))
     repack = e.Repack(1, 0, ("first", "second"), (pack("second"),))
     log.apply(log.push(1, "third"))
-    assert log.apply(repack)
+    assert is_decided(log.apply(repack))
     assert log[1].packs == (pack("second"), pack("third"))
-    assert log.apply(repack) is None
+    assert log.apply(repack) == PRECONDITION_FAILED
 
 
 def test_whichever_of_a_prune_and_a_push_comes_second_is_checked_again(log):
@@ -123,10 +124,10 @@ def test_whichever_of_a_prune_and_a_push_comes_second_is_checked_again(log):
 
     late_prune = prune()
     log.apply(log.push(1, "one"))
-    assert log.apply(late_prune) is None
+    assert log.apply(late_prune) == PRECONDITION_FAILED
     late_push, late_fork, late_merge = log.push(1, "two"), log.fork(2, 1), e.Repack(1, 0, (), ())
-    assert log.apply(prune())
-    assert log.apply(late_push) is log.apply(late_fork) is log.apply(late_merge) is None
+    assert is_decided(log.apply(prune()))
+    assert log.apply(late_push) == log.apply(late_fork) == log.apply(late_merge) == PRECONDITION_FAILED
 
 
 def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
@@ -134,7 +135,7 @@ def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
     for repository_id in (1, 2):
         log.apply(log.push(repository_id, f"own-{repository_id}"))
     log.apply(e.ConfigureRepository(1, visibility="private"))
-    assert log.apply(e.AddToPool(1)) is log.apply(e.AddToPool(2)) is None
+    assert log.apply(e.AddToPool(1)) == log.apply(e.AddToPool(2)) == PRECONDITION_FAILED
     assert log.apply(e.Rewrite(102, e.Contents(1, ()))).error.code == "not_found"
     assert log[102].packs == (pack("first"),)
 
@@ -142,7 +143,7 @@ def test_a_feed_is_judged_by_the_settings_at_its_place_in_the_log(log):
 def test_a_push_whose_objects_ride_with_another_is_accepted_only_while_that_pack_is_live():
     log = Log()
     log.create(1)
-    assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")) is None
+    assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")) == PRECONDITION_FAILED
     log.apply(log.push(1, "a"))
     assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")).error is None
     assert log[1].packs == (pack("a"),)
@@ -159,7 +160,7 @@ def test_an_installation_brings_a_pool_whole_and_never_adds_to_one():
     assert not log.apply(installation(1, pool_id=9, pool=Objects((pack("pooled"),)), role="read-write")).error
     assert not log.apply(installation(2, pool_id=9)).error
     assert log.apply(installation(3, pool_id=9, pool=Objects((pack("more"),)))).error.code == "conflict"
-    assert log.apply(e.AddToPool(1)) is None
+    assert log.apply(e.AddToPool(1)) == PRECONDITION_FAILED
     assert log[9].packs == (pack("pooled"),)
     assert (log[2].packs, log[2].network) == ((pack("own-2"),), Membership(9, "read-only", 1))
 
@@ -173,5 +174,5 @@ def test_an_installation_needs_its_pool_in_place_and_replaces_nothing():
     assert log.apply(installation(2, pool_id=1)).error.code == "not_found"
     assert log.apply(installation(2, pool_id=9, object_format="sha256")).error.code == "conflict"
     log.apply(e.MoveStep(Move(2, 1, 1, 2), "freeze"))
-    assert log.apply(installation(2, pool_id=9)) is None
+    assert log.apply(installation(2, pool_id=9)) == PRECONDITION_FAILED
     assert 2 not in log.state.repositories.records
