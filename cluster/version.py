@@ -6,8 +6,6 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-import millpond
-
 OLDEST_LEVEL = 1
 """The format level of a daemon that reports none."""
 
@@ -21,7 +19,7 @@ _SOURCES = (".py", ".sql", ".js", ".css", ".html")
 def build_version() -> str:
     """The release, and a digest of the source, so that two builds of one release differ."""
     digest = hashlib.sha256()
-    root = Path(millpond.__path__[0])
+    root = Path(__file__).parents[1]
     # In a checkout the package's folders are links.
     files = (Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names)
     for file in sorted(path for path in files if path.suffix in _SOURCES):

@@ -1,1 +1,22 @@
-"""Clustered Git storage."""
+"""Clustered Git storage.
+
+`Client` calls a cluster's API. It returns the types of `millpond.models`, and raises those of
+`millpond.errors`. docs/compatibility.md lists all that is public.
+"""
+
+from typing import TYPE_CHECKING
+
+from millpond import old_imports
+from millpond.lazy_exports import lazy_exports
+
+__all__ = ["Client", "errors", "models", "result_of"]
+
+if TYPE_CHECKING:
+    from millpond import errors, models
+    from millpond.client import Client, result_of
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__, {".": ["errors", "models"], ".client": ["Client", "result_of"]}
+    )
+
+old_imports.install()

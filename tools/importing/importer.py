@@ -20,7 +20,7 @@ from millpond.tools.importing.inventory import ClusterInventory, StoredRepositor
 from millpond.tools.importing.object_dirs import Broken
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.refs import Refs, tips_in
-from millpond.tools.importing.report import Arrival, Report, State
+from millpond.tools.importing.report import ImportedRepository, Report, State
 from millpond.tools.importing.source import Contents, ImportSource, RepositorySpec
 from millpond.tools.importing.upload import RepositoryUpload
 
@@ -81,7 +81,7 @@ class _Network:
         self._dry_run = importer.report.dry_run
         self._pool: _Pool | None = None
 
-    def bring_in(self, spec: RepositorySpec) -> Arrival:
+    def bring_in(self, spec: RepositorySpec) -> ImportedRepository:
         paths.parse(spec.path)
         with reading(), self._scratch.part() as scratch:
             earlier = self._earlier(spec)
@@ -96,7 +96,7 @@ class _Network:
                 self._pool = None
                 self._inventory.close()
                 raise
-        return Arrival(
+        return ImportedRepository(
             spec.path,
             printable(spec.source),
             state,

@@ -12,7 +12,7 @@ from millpond.tools.formatting import printable
 State = Literal["imported", "updated", "unchanged"]
 
 
-class Arrival(msgspec.Struct, frozen=True):
+class ImportedRepository(msgspec.Struct, frozen=True):
     path: str
     source: str
     state: State
@@ -30,7 +30,7 @@ class Skipped(msgspec.Struct, frozen=True):
 
 class Report(msgspec.Struct):
     dry_run: bool
-    repositories: list[Arrival] = []
+    repositories: list[ImportedRepository] = []
     failed: list[Failure] = []
     skipped: list[Skipped] = []
     notes: list[str] = []
