@@ -10,7 +10,7 @@ from pathlib import Path
 
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.private_files import write_private
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.errors import MillpondError
 
 
@@ -28,7 +28,7 @@ def welcome(directory: ClusterDirectory, client: Client, nodes: int) -> str:
         *(f"unset {variable}" for variable in overriding),
         f"export MILLPOND_DIR={shlex.quote(str(directory.path))}",
         f"{millpond} repo create demo/{name} --visibility public",
-        'cd "$(mktemp -d)" && git init --quiet --initial-branch main',
+        'cd "$(mktemp -d)" && git init --quiet --initial-branch main --object-format sha1',
         "git -c user.name=You -c user.email=you@example.com commit --allow-empty --message Hello",
         f"{git} push {url}/demo/{name}.git main",
         f"{millpond} repo fork demo/{name} you/{name}",
