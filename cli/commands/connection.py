@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from millpond.client.client import Client
+    from millpond.client import Client
 
 
 def connect() -> "Client":

@@ -17,7 +17,7 @@ from millpond.cluster.state.records import Role, Visibility
 from millpond.tools.formatting import counted
 
 if TYPE_CHECKING:
-    from millpond.client.client import Client
+    from millpond.client import Client
     from millpond.tools.importing.report import Report
 
 app = typer.Typer()
@@ -103,7 +103,7 @@ def import_many(
 
 def _other_cluster(url: str) -> "Client":
     """Never with MILLPOND_TOKEN, which is this cluster's."""
-    from millpond.client.client import Client
+    from millpond.client import Client
 
     ca_file = os.environ.get("MILLPOND_FROM_CA_FILE")
     return Client(url, os.environ.get("MILLPOND_FROM_TOKEN"), ca_file=Path(ca_file) if ca_file else None)

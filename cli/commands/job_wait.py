@@ -10,7 +10,7 @@ from millpond.cli.output import report
 from millpond.cluster.api.models import Job
 
 if TYPE_CHECKING:
-    from millpond.client.client import Client
+    from millpond.client import Client
 
 _INTERRUPTED = 130
 

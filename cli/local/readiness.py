@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from millpond.cli.local.ports import is_listening
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.errors import Unavailable
 
 

@@ -15,7 +15,7 @@ from millpond.cli.local.readiness import obstacle
 from millpond.cli.local.registry import registered
 from millpond.cli.local.stopping import Stopped, StopRequest
 from millpond.cli.local.welcome import welcome, write_git_config
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.errors import StartupError
 
 _READY_SECONDS = 120

@@ -9,6 +9,14 @@ from typing import TYPE_CHECKING
 from millpond import old_imports
 from millpond.lazy_exports import lazy_exports
 
+try:
+    from millpond import cluster  # noqa: F401
+except ImportError:
+    raise ImportError(
+        "millpond is incomplete: it comes from a checkout in which the links in src/millpond/ are plain "
+        "files. Clone it again with `git clone --config core.symlinks=true`, and install that"
+    ) from None
+
 __all__ = ["Client", "errors", "models", "result_of"]
 
 if TYPE_CHECKING:

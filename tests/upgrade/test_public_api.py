@@ -106,7 +106,7 @@ def test_an_old_module_has_the_very_objects_of_the_new_one(old):
 
 def test_importing_the_package_loads_next_to_nothing():
     loaded = loaded_by("import millpond") - loaded_by("import importlib.machinery, typing")
-    assert loaded == {"millpond", "millpond.lazy_exports", "millpond.old_imports"}
+    assert loaded == {"millpond", "millpond.cluster", "millpond.lazy_exports", "millpond.old_imports"}
 
 
 def test_the_client_loads_no_server_code():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import models
 from millpond.cluster.errors import (
     Conflict,

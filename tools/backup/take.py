@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api.models import Capture
 from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.state.records import File

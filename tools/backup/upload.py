@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 
 import msgspec
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown
 from millpond.cluster.state.export import RepositoryExport

@@ -7,7 +7,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import paths
 from millpond.cluster.api.models import CapturedRepository
 from millpond.cluster.errors import (

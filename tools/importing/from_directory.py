@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import paths
 from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound
 from millpond.cluster.git.refnames import printable

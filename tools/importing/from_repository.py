@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.client.client import Client, result_of
+from millpond.client import Client, result_of
 from millpond.cluster.api import models, paths
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git.refnames import BRANCHES, branch_ref

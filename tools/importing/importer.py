@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import models, paths
 from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.state.records import Visibility

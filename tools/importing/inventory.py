@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api.models import CapturedPool, CapturedRepository
 from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.state.records import File

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from millpond.client.client import Client
+from millpond.client import Client
 from millpond.cluster.api import models
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File, Tracking
