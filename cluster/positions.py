@@ -18,7 +18,7 @@ Positions = dict[str, LogPosition]
 """By storage id: the last committed entry that each member is known to have had on its disk."""
 
 
-def merge(known: Positions, news: Mapping[str, LogPosition]) -> None:
-    for member, position in news.items():
+def merge(known: Positions, reported: Mapping[str, LogPosition]) -> None:
+    for member, position in reported.items():
         if position > known.get(member, START):
             known[member] = position

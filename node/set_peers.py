@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc.calls import A, Call, Q
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import Storage, StorageSet
 
@@ -38,7 +38,9 @@ class SetPeers:
                 return member
         raise InvalidRequest(f"storage {storage_id} is not in set {self.set_id}")
 
-    async def call(self, peer: Storage, route: Call[Q, A], request: Q, timeout: float | None = None) -> A:
+    async def call(
+        self, peer: Storage, route: Call[RequestT, ResponseT], request: RequestT, timeout: float | None = None
+    ) -> ResponseT:
         return await self.rpc.call(peer.url, peer.id, route, request, timeout)
 
     @property
@@ -47,9 +49,9 @@ class SetPeers:
 
     async def canvass(
         self,
-        route: Call[Q, A],
-        request: Q,
-        enough: Callable[[Sequence[A]], bool],
+        route: Call[RequestT, ResponseT],
+        request: RequestT,
+        enough: Callable[[Sequence[ResponseT]], bool],
         *,
         linger: float = 0,
     ) -> None:
@@ -59,7 +61,7 @@ class SetPeers:
         The remaining peers get `linger` more seconds.
         """
         clock = asyncio.get_running_loop().time
-        responses: list[A] = []
+        responses: list[ResponseT] = []
         hopeless: dict[str, MillpondError] = {}
 
         async def persist(peer: Storage) -> None:
@@ -95,7 +97,9 @@ class SetPeers:
                 call.cancel()
             await asyncio.gather(*calls, return_exceptions=True)
 
-    async def broadcast(self, route: Call[Q, A], request: Q, timeout: float) -> dict[Storage, A]:
+    async def broadcast(
+        self, route: Call[RequestT, ResponseT], request: RequestT, timeout: float
+    ) -> dict[Storage, ResponseT]:
         """Ask this node and each connected peer once. Those that fail are left out."""
         responses = {}
 

@@ -49,7 +49,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     max_refs_per_push: Annotated[int, msgspec.Meta(ge=1, le=10**8)] = _GIT.max_refs_per_push
     max_fetch_request_size: Size = Size(_GIT.max_fetch_request_size)
     max_json_size: Size = Size(1024**2)
-    max_path_length: Annotated[int, msgspec.Meta(ge=1, le=paths.LONGEST)] = 255
+    max_path_length: Annotated[int, msgspec.Meta(ge=1, le=paths.MAX_LENGTH)] = 255
     audit_retention: Duration = Duration(365 * 24 * 3600)
     public_metrics: bool = False
 

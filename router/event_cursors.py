@@ -5,7 +5,7 @@ import re
 from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import CursorExpired, InvalidRequest
 from millpond.cluster.rpc import events as rpc
-from millpond.cluster.state.records import Position
+from millpond.cluster.state.records import EventPosition
 
 LATEST = "latest"
 # Repository, generation, number and incarnation. The repository defaults to the one in the request.
@@ -26,4 +26,4 @@ def cursor_in(text: str, repository_id: int) -> rpc.Cursor:
         raise CursorExpired(
             f"that cursor is of repository {found[1]}, and this is {repository_id}. {rpc.START_AGAIN}"
         )
-    return rpc.Cursor(Position(int(found[2]), int(found[3])), int(found[4] or 0))
+    return rpc.Cursor(EventPosition(int(found[2]), int(found[3])), int(found[4] or 0))

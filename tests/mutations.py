@@ -77,7 +77,7 @@ MUTATIONS = {
     ),
     "the recount of a follower that reconnects": (
         "cluster/raft/leadership.py",
-        "self._engine.forget_accepted(peer, self._log.commit)",
+        "self._adapter.forget_accepted(peer, self._log.commit)",
         "pass",
         f"{ROLLBACKS} -k from_before_a_follower",
     ),

@@ -18,7 +18,7 @@ from millpond.cli.doctor.findings import Findings
 from millpond.cluster.config.settings import Address
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.security import pem
-from millpond.cluster.security.tls import Tls, TlsFiles, cluster_files, rehearse
+from millpond.cluster.security.tls import Tls, TlsFiles, cluster_files, handshake_in_memory
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
 
@@ -114,7 +114,7 @@ def _check_chain(
         )
         return
     try:
-        rehearse(Tls(files).server, _usual_authorities(inside), None)
+        handshake_in_memory(Tls(files).server, _usual_authorities(inside), None)
     except ssl.SSLError:
         findings.warning(
             "certificates",

@@ -212,54 +212,54 @@ def load(path: Path | None, kind: type[C], environment: Mapping[str, str] = os.e
         assert path is not None
         if key not in types:
             (nearest,) = difflib.get_close_matches(key, types, n=1, cutoff=0)
-            raise _mistake(path, f"'{key}' is not a setting; the nearest is '{nearest}'")
+            raise _config_error(path, f"'{key}' is not a setting; the nearest is '{nearest}'")
         try:
             if key not in given:
                 values[key] = _convert(value, types[key], path.absolute().parent)
         except msgspec.ValidationError as error:
-            raise _mistake(path, f"{str(error).partition(' - at `$')[0]} - at `{key}`") from None
+            raise _config_error(path, f"{str(error).partition(' - at `$')[0]} - at `{key}`") from None
     for key, text in given.items():
         try:
             values[key] = _convert(_from_text(text, types[key]), types[key], Path())
         except msgspec.ValidationError as error:
-            raise _mistake(variable(kind.role, key), str(error)) from None
+            raise _config_error(variable(kind.role, key), str(error)) from None
     for field in msgspec.structs.fields(kind):
         if field.required and field.name not in values:
             remedy = (
                 f"put it in {'the' if path else 'a --config'} file, or set {variable(kind.role, field.name)}"
             )
-            raise _mistake(path or "the environment", f"missing setting `{field.name}`; {remedy}")
+            raise _config_error(path or "the environment", f"missing setting `{field.name}`; {remedy}")
     try:
         return kind(**values)
     except ValueError as error:
         blamed = [variable(kind.role, key) for key in given if re.search(rf"\b{key}\b", str(error))]
         sources = [str(path), *blamed] if path else blamed or ["the environment"]
-        raise _mistake(" and ".join(sources), str(error)) from None
+        raise _config_error(" and ".join(sources), str(error)) from None
 
 
-def _mistake(source: Path | str, problem: str) -> StartupError:
+def _config_error(source: Path | str, problem: str) -> StartupError:
     return StartupError(redacted(f"{source}: {problem}"))
 
 
-def _from_text(text: str, wanted: object) -> object:
-    if get_origin(wanted) is tuple:
+def _from_text(text: str, kind: object) -> object:
+    if get_origin(kind) is tuple:
         return re.findall(r"[^\s,]+", text)
-    if wanted is bool and text.lower() in ("yes", "on", "no", "off"):
+    if kind is bool and text.lower() in ("yes", "on", "no", "off"):
         return text.lower() in ("yes", "on")
     return text
 
 
-def _convert(value: object, wanted: Any, folder: Path) -> Any:
-    def convert(wanted: type, value: object) -> object:
-        if wanted is Duration:
+def _convert(value: object, kind: Any, folder: Path) -> Any:
+    def convert(kind: type, value: object) -> object:
+        if kind is Duration:
             return parse_duration(value)
-        if wanted is Size:
+        if kind is Size:
             return parse_size(value)
         if not isinstance(value, str):
             raise TypeError(f"{value!r} must be text in quotes")
-        return Address(value) if wanted is Address else _path(value, folder.absolute())
+        return Address(value) if kind is Address else _path(value, folder.absolute())
 
-    if get_origin(wanted) is Literal and value not in get_args(wanted):
-        choices = ", ".join(f'"{each}"' for each in get_args(wanted))
+    if get_origin(kind) is Literal and value not in get_args(kind):
+        choices = ", ".join(f'"{each}"' for each in get_args(kind))
         raise msgspec.ValidationError(f"{value!r} must be one of {choices}")
-    return msgspec.convert(value, wanted, strict=False, dec_hook=convert)
+    return msgspec.convert(value, kind, strict=False, dec_hook=convert)

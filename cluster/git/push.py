@@ -10,7 +10,7 @@ from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git import pktline
 
 _BYTES_PER_COMMAND = 200
-_LEAST_COMMAND_BYTES = 16 * 1024 * 1024
+_MIN_COMMANDS_LIMIT = 16 * 1024 * 1024
 MAX_OPTION_BYTES = 64 * 1024
 
 _COMMAND = re.compile(rb"([0-9a-f]{40}|[0-9a-f]{64}) ([0-9a-f]{40}|[0-9a-f]{64}) (.+)", re.DOTALL)
@@ -77,7 +77,7 @@ async def read_push(reader: pktline.PacketReader, max_refs: int) -> PushRequest:
     commands: list[Command] = []
     capabilities: frozenset[bytes] = frozenset()
     id_length, shallow, size = 0, False, 0
-    max_size = max(max_refs * _BYTES_PER_COMMAND, _LEAST_COMMAND_BYTES)
+    max_size = max(max_refs * _BYTES_PER_COMMAND, _MIN_COMMANDS_LIMIT)
     while (line := await reader.read()) is not None:
         size += len(line) + 4
         if len(commands) >= max_refs or size > max_size:

@@ -6,7 +6,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 from millpond.cluster.errors import InvalidRequest
 
-_LONGEST_URL = 2000
+_MAX_URL_LENGTH = 2000
 _UNITS = {"": 1, "k": 1024, "m": 1024**2, "g": 1024**3}
 
 
@@ -24,7 +24,7 @@ def parse_url(text: str, field: str) -> Remote:
     text = text.strip()
     if not re.match(r"https?://", text, re.IGNORECASE):
         raise InvalidRequest(f"{field} must begin with http:// or https://")
-    if len(text) > _LONGEST_URL or not text.isprintable() or re.search(r"[\s\\]", text):
+    if len(text) > _MAX_URL_LENGTH or not text.isprintable() or re.search(r"[\s\\]", text):
         raise InvalidRequest(f"{field} is too long, or has a space, a backslash or a control character")
     try:
         parts = urlsplit(text)

@@ -14,8 +14,8 @@ from millpond.cluster.security.secret import ClusterSecret
 
 MAX_FRAME_BYTES = MAX_COMMAND_BYTES + 2 * MIB
 MAX_QUEUED_BYTES = 64 * MIB
-PULSE = 1.0
-SILENT_PULSES = 5
+KEEPALIVE_INTERVAL = 1.0
+MAX_SILENT_INTERVALS = 5
 
 _SEQUENCE_BYTES = 8
 _MAC_BYTES = 32
@@ -95,9 +95,9 @@ class Channel:
     async def _watch(self) -> None:
         # Pulses are counted, not timed, so that a pause of our own is not blamed on the peer.
         silent = 0
-        while silent < SILENT_PULSES:
+        while silent < MAX_SILENT_INTERVALS:
             sent, received = self._frames_sent, self._frames_received
-            await asyncio.sleep(PULSE)
+            await asyncio.sleep(KEEPALIVE_INTERVAL)
             if self._keys.secret not in self._secret.accepted:
                 raise ConnectionResetError("the secret that opened the connection has been retired")
             silent = silent + 1 if received == self._frames_received else 0

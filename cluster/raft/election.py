@@ -9,28 +9,28 @@ class Election:
     def __init__(self, timing: Timing, random: Random, now: float) -> None:
         self._timing = timing
         self._random = random
-        self._loyal_until = now
+        self._leader_alive_until = now
         self._supporters: set[str] | None = None
         self._timeout = timing.election_retry
         self.due = now
 
-    def is_loyal(self, now: float) -> bool:
+    def leader_is_alive(self, now: float) -> bool:
         """Whether the leader was heard so lately that nobody should be helped to replace it."""
-        return now < self._loyal_until
+        return now < self._leader_alive_until
 
     def leader_heard(self, now: float) -> None:
-        self._loyal_until = now + self._timing.election_timeout
+        self._leader_alive_until = now + self._timing.election_timeout
         self._supporters = None
         self._timeout = self._timing.election_retry
         self._wait(now, self._timing.election_timeout)
 
     def leader_lost(self, now: float, rank: int) -> None:
         """All followers see a dead leader's connections close at once, so they take turns by `rank`."""
-        self._loyal_until = now
+        self._leader_alive_until = now
         self.due = now + self._timing.election_retry * (0.2 + 0.7 * rank)
 
     def term_began(self, now: float) -> None:
-        self._loyal_until = now
+        self._leader_alive_until = now
         self._supporters = None
         # On slow disks a fixed short wait would cut off every election before its votes were synced.
         self._timeout = min(2 * self._timeout, self._timing.election_timeout)

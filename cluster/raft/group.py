@@ -22,7 +22,7 @@ from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.peers import Peers
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
-from millpond.cluster.raft.store import Job, Store
+from millpond.cluster.raft.store import DiskJob, Store
 
 R = TypeVar("R")
 R_co = TypeVar("R_co", covariant=True)
@@ -82,7 +82,7 @@ class Group(Generic[R]):
         self._stopping: asyncio.Task[None] | None = None
         self._timer: asyncio.Handle | None = None
         self._timer_due = math.inf
-        self._reign: tuple[int, str | None] = (0, None)
+        self._term_and_leader: tuple[int, str | None] = (0, None)
         self._proposals: dict[tuple[int, int], asyncio.Future[R]] = {}
         self._barriers: dict[int, list[asyncio.Future[bool]]] = {}
         self._watchers: dict[asyncio.Future[bool], Callable[[], bool]] = {}
@@ -133,13 +133,13 @@ class Group(Generic[R]):
         return self._member.positions() if self._member else {}
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
-        self._tell(lambda member: member.learn(positions, from_router=from_router))
+        self._notify_member(lambda member: member.learn(positions, from_router=from_router))
         # At once, so that no request that is waiting for its turn finds it still in the lead.
         if self._member is not None and self.is_leader and not self._member.guard.may_lead:
             self._step()
 
     def allow_voting(self) -> None:
-        self._tell(RaftMember.allow_voting)
+        self._notify_member(RaftMember.allow_voting)
 
     async def start(self, *, may_vote: bool = True) -> None:
         """Returns with all that is known to be committed applied, or with `failure` set."""
@@ -233,20 +233,20 @@ class Group(Generic[R]):
         return [(index, entry.term, entry.command) for index, entry in entries if entry.command is not None]
 
     def receive(self, sender: str, message: Message) -> None:
-        self._tell(lambda member: member.receive(sender, message))
+        self._notify_member(lambda member: member.receive(sender, message))
 
     def link_changed(self, peer: str, up: bool) -> None:
-        self._tell(lambda member: member.link_changed(peer, up))
+        self._notify_member(lambda member: member.link_changed(peer, up))
 
     def _running_member(self) -> RaftMember:
         if self._member is None or not self._running:
             raise Unavailable(self.failure or f"Storage set {self._set_id} is not running on this storage.")
         return self._member
 
-    def _tell(self, news: Callable[[RaftMember], None]) -> None:
+    def _notify_member(self, event: Callable[[RaftMember], None]) -> None:
         if self._member is not None and self._running:
             try:
-                news(self._member)
+                event(self._member)
             except Exception as error:
                 self.fail(error)
             else:
@@ -292,8 +292,8 @@ class Group(Generic[R]):
         except Exception as error:
             self.fail(error)
             return
-        if self._reign != (self.term, self.leader):
-            self._reign = (self.term, self.leader)
+        if self._term_and_leader != (self.term, self.leader):
+            self._term_and_leader = (self.term, self.leader)
             logger.info("leader changed", set_id=self._set_id, term=self.term, leader=self.leader)
             self._abandon_proposals()
         for met, condition in self._watchers.items():
@@ -329,12 +329,12 @@ class Group(Generic[R]):
         job.add_done_callback(self._jobs.discard)
         return job
 
-    def _job_done(self, job: Job, outcome: asyncio.Future[Snapshot | None]) -> None:
+    def _job_done(self, job: DiskJob, outcome: asyncio.Future[Snapshot | None]) -> None:
         if error := outcome.exception():
             # Never retried: after a failed sync the kernel may have dropped the data and marked it clean.
             self.fail(error)
             return
-        self._tell(lambda member: member.job_done(job, outcome.result()))
+        self._notify_member(lambda member: member.job_done(job, outcome.result()))
         if self._running:
             self._step()
 

@@ -32,7 +32,7 @@ class _Follower:
 
 @dataclass(frozen=True)
 class _Read:
-    asker: str
+    requester: str
     ticket: int
     index: int
     round: int
@@ -62,21 +62,17 @@ class Leadership:
         self._followers_needed = (len(others) + 1) // 2
         self._first_index = log.last_index
         self._round = 0
-        self._beat_at = now if others else math.inf
+        self._heartbeat_at = now if others else math.inf
         self._reads: list[_Read] = []
-        self._transfer_leadership: _Transfer | None = None
+        self._transfer: _Transfer | None = None
 
     @property
     def due(self) -> float:
-        return (
-            min(self._beat_at, self._transfer_leadership.until)
-            if self._transfer_leadership
-            else self._beat_at
-        )
+        return min(self._heartbeat_at, self._transfer.until) if self._transfer else self._heartbeat_at
 
     @property
     def is_transferring(self) -> bool:
-        return self._transfer_leadership is not None
+        return self._transfer is not None
 
     def positions(self) -> Positions:
         log = self._log
@@ -84,7 +80,7 @@ class Leadership:
         return {peer: LogPosition(log.term_at(n), n) for peer, n in held.items() if n >= log.base_index}
 
     def transfer_leadership(self, transferees: Sequence[str], now: float) -> None:
-        self._transfer_leadership = _Transfer(transferees, now + self._timing.transfer_timeout, now)
+        self._transfer = _Transfer(transferees, now + self._timing.transfer_timeout, now)
 
     def has_quorum(self, now: float) -> bool:
         present = sum(self._is_present(follower, now) for follower in self._followers.values())
@@ -94,10 +90,10 @@ class Leadership:
         self._followers[peer].progress.interrupt()
         # It may return with an older disk, so it must say again what it holds.
         self._adapter.forget_accepted(peer, self._log.commit)
-        self._beat_at = now
+        self._heartbeat_at = now
 
-    def beat_now(self, now: float) -> None:
-        self._beat_at = now
+    def heartbeat_now(self, now: float) -> None:
+        self._heartbeat_at = now
 
     def receive(self, sender: str, message: Message, now: float) -> None:
         follower = self._followers[sender]
@@ -120,10 +116,10 @@ class Leadership:
             case ReadRequest():
                 self.read(sender, message.ticket)
 
-    def read(self, asker: str, ticket: int) -> None:
+    def read(self, requester: str, ticket: int) -> None:
         # Until its own first entry commits, a leader does not know how far earlier terms got.
         index = max(self._log.commit, self._first_index)
-        self._reads.append(_Read(asker, ticket, index, self._round + 1))
+        self._reads.append(_Read(requester, ticket, index, self._round + 1))
 
     def awaiting_snapshot(self, connected: Collection[str], now: float) -> list[FollowerProgress]:
         return [
@@ -139,11 +135,11 @@ class Leadership:
     def step(self, connected: Collection[str], now: float) -> list[Addressed]:
         if self._log.commit < self._log.synced_index:
             self._adapter.advance_commit()
-        responses = self._answer_reads()
-        beat = now >= self._beat_at
-        if beat:
-            self._beat_at = now + self._timing.heartbeat
-        new_round = beat or any(read.round > self._round for read in self._reads)
+        responses = self._confirmed_reads()
+        is_heartbeat = now >= self._heartbeat_at
+        if is_heartbeat:
+            self._heartbeat_at = now + self._timing.heartbeat
+        new_round = is_heartbeat or any(read.round > self._round for read in self._reads)
         if new_round:
             self._round += 1
         messages: list[Addressed] = []
@@ -151,43 +147,43 @@ class Leadership:
             if peer not in connected:
                 continue
             progress = follower.progress
-            if beat and not self._is_present(follower, now):
+            if is_heartbeat and not self._is_present(follower, now):
                 progress.interrupt()
-            messages += [(peer, message) for message in progress.data(beat)]
-            if new_round or progress.has_commit_news:
+            messages += [(peer, message) for message in progress.messages_to_send(is_heartbeat)]
+            if new_round or progress.has_unsent_commit:
                 messages.append((peer, progress.heartbeat(self._round if new_round else 0)))
         return messages + responses + self._offer_leadership(connected, now)
 
     def _is_present(self, follower: _Follower, now: float) -> bool:
         return now - follower.heard_at < max(self._timing.quorum_timeout, self._timing.election_timeout)
 
-    def _answer_reads(self) -> list[Addressed]:
+    def _confirmed_reads(self) -> list[Addressed]:
         responses: list[Addressed] = []
         waiting = []
         for read in self._reads:
             # A follower that asks in this term has thereby confirmed it, after its read began.
             confirmations = sum(
-                follower.round >= read.round or peer == read.asker
+                follower.round >= read.round or peer == read.requester
                 for peer, follower in self._followers.items()
             )
             if confirmations >= self._followers_needed and read.index <= self._log.commit:
-                responses.append((read.asker, ReadIndex(self._log.term, read.ticket, read.index)))
+                responses.append((read.requester, ReadIndex(self._log.term, read.ticket, read.index)))
             else:
                 waiting.append(read)
         self._reads = waiting
         return responses
 
     def _offer_leadership(self, connected: Collection[str], now: float) -> list[Addressed]:
-        transfer_leadership = self._transfer_leadership
-        if transfer_leadership is None or now >= transfer_leadership.until:
-            self._transfer_leadership = None
+        transfer = self._transfer
+        if transfer is None or now >= transfer.until:
+            self._transfer = None
             return []
-        if now < transfer_leadership.offer_at or self._log.commit < self._log.last_index:
+        if now < transfer.offer_at or self._log.commit < self._log.last_index:
             return []
         for transferee in sorted(
-            transfer_leadership.transferees, key=lambda transferee: -self._followers[transferee].heard_at
+            transfer.transferees, key=lambda transferee: -self._followers[transferee].heard_at
         ):
             if transferee in connected and (offer := self._adapter.transfer_to(transferee)):
-                transfer_leadership.offer_at = now + self._timing.heartbeat
+                transfer.offer_at = now + self._timing.heartbeat
                 return [(transferee, offer)]
         return []

@@ -32,14 +32,14 @@ from millpond.cluster.raft.read_index import ReadBarriers, ReadEnded
 from millpond.cluster.raft.rollback_guard import RollbackGuard
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot, Snapshots
-from millpond.cluster.raft.store import Job
+from millpond.cluster.raft.store import DiskJob
 
 
 @dataclass(frozen=True)
 class Step:
     """To be carried out in the order of the fields."""
 
-    jobs: list[Job]
+    jobs: list[DiskJob]
     messages: list[Addressed]
     restore: Snapshot | None
     apply: list[tuple[int, LogEntry]]
@@ -200,13 +200,13 @@ class RaftMember:
                 self._election.leader_heard(now)
                 reply = self._follow(sender, message)
             case ReadIndex():
-                self._reads.answer(message.ticket, message.index)
+                self._reads.set_index(message.ticket, message.index)
             case _ if self._leadership is not None:
                 self._leadership.receive(sender, message, now)
         if reply is not None:
             self._outbox.append((sender, reply))
 
-    def job_done(self, job: Job, snapshot: Snapshot | None) -> None:
+    def job_done(self, job: DiskJob, snapshot: Snapshot | None) -> None:
         if snapshot is None:
             self.log.end_write()
             self._writing_since = None
@@ -225,7 +225,7 @@ class RaftMember:
         if self._leadership is not None:
             for peer, message in self._leadership.step(self._connected, now):
                 if peer == self._me and isinstance(message, ReadIndex):
-                    self._reads.answer(message.ticket, message.index)
+                    self._reads.set_index(message.ticket, message.index)
                 else:
                     self._outbox.append((peer, message))
         restore, self._restore = self._restore, None
@@ -269,10 +269,10 @@ class RaftMember:
 
     def _consider_pre_vote(self, request: PreVoteRequest, now: float) -> PreVote | None:
         if self._leadership is not None:
-            self._leadership.beat_now(now)
+            self._leadership.heartbeat_now(now)
             return None
         behind = (request.last_term, request.last_index) < (self.log.last_term, self.log.last_index)
-        refused = behind or self._election.is_loyal(now) or not self._may_vote_for(request)
+        refused = behind or self._election.leader_is_alive(now) or not self._may_vote_for(request)
         return None if refused else PreVote(request.term)
 
     def _campaign(self, now: float) -> None:
@@ -321,7 +321,7 @@ class RaftMember:
 
     def _ask_for_read_index(self, now: float) -> None:
         leader = self.leader
-        ticket = self._reads.question(self.log.term, leader is not None, now)
+        ticket = self._reads.ticket_to_request(self.log.term, leader is not None, now)
         if ticket is None or leader is None:
             return
         if self._leadership is not None:
@@ -329,8 +329,8 @@ class RaftMember:
         else:
             self._outbox.append((leader, ReadRequest(self.log.term, ticket)))
 
-    def _begin_jobs(self, now: float) -> list[Job]:
-        jobs: list[Job] = []
+    def _begin_jobs(self, now: float) -> list[DiskJob]:
+        jobs: list[DiskJob] = []
         if self._writing_since is None:
             if self.log.needs_hint:
                 # At once if it can be: a member that is killed then still knows which entries to defend.
@@ -350,14 +350,14 @@ class RaftMember:
         released: list[Addressed] = []
         held: list[Addressed] = []
         for peer, message in self._outbox:
-            if message.term == log.term and (said := self._as_far_as_trusted(message)):
+            if message.term == log.term and (limited := self._limited_by_guard(message)):
                 unsynced = isinstance(message, Accepted) and message.index > log.synced_index
                 too_early = not self.may_vote and isinstance(message, Accepted | Alive | ReadRequest)
-                (held if unsynced or too_early or not log.vote_synced else released).append((peer, said))
+                (held if unsynced or too_early or not log.vote_synced else released).append((peer, limited))
         self._outbox = held
         return released
 
-    def _as_far_as_trusted(self, message: Message) -> Message | None:
+    def _limited_by_guard(self, message: Message) -> Message | None:
         """One that went back may have forgotten a vote for the leader's successor, so it confirms no read."""
         match message:
             case Alive() if self.guard.rolled_back:

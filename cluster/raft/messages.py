@@ -5,34 +5,34 @@ import msgspec
 from millpond.cluster.raft.log import LogEntry
 
 
-class _Stamped(msgspec.Struct, frozen=True, array_like=True):
+class _Message(msgspec.Struct, frozen=True, array_like=True):
     term: int
     """The sender's current term."""
 
 
-class StaleTerm(_Stamped, frozen=True, tag=1):
+class StaleTerm(_Message, frozen=True, tag=1):
     """The answer to a message from an earlier term."""
 
 
-class PreVoteRequest(_Stamped, frozen=True, tag=2):
+class PreVoteRequest(_Message, frozen=True, tag=2):
     last_index: int
     last_term: int
 
 
-class PreVote(_Stamped, frozen=True, tag=3):
+class PreVote(_Message, frozen=True, tag=3):
     pass
 
 
-class VoteRequest(_Stamped, frozen=True, tag=4):
+class VoteRequest(_Message, frozen=True, tag=4):
     last_index: int
     last_term: int
 
 
-class Vote(_Stamped, frozen=True, tag=5):
+class Vote(_Message, frozen=True, tag=5):
     pass
 
 
-class Append(_Stamped, frozen=True, tag=6):
+class Append(_Message, frozen=True, tag=6):
     attempt: int
     prev_index: int
     prev_term: int
@@ -40,18 +40,18 @@ class Append(_Stamped, frozen=True, tag=6):
     commit: int
 
 
-class Accepted(_Stamped, frozen=True, tag=7):
+class Accepted(_Message, frozen=True, tag=7):
     """The sender's disk matches the leader's log up to `index`."""
 
     index: int
 
 
-class Rejected(_Stamped, frozen=True, tag=8):
+class Rejected(_Message, frozen=True, tag=8):
     attempt: int
     next_index: int
 
 
-class Heartbeat(_Stamped, frozen=True, tag=9):
+class Heartbeat(_Message, frozen=True, tag=9):
     """Names a committed entry. Round 0 only spreads that news, and gets no answer."""
 
     round: int
@@ -59,11 +59,11 @@ class Heartbeat(_Stamped, frozen=True, tag=9):
     commit_term: int
 
 
-class Alive(_Stamped, frozen=True, tag=10):
+class Alive(_Message, frozen=True, tag=10):
     round: int
 
 
-class Chunk(_Stamped, frozen=True, tag=11):
+class Chunk(_Message, frozen=True, tag=11):
     attempt: int
     index: int
     index_term: int
@@ -72,23 +72,23 @@ class Chunk(_Stamped, frozen=True, tag=11):
     data: bytes
 
 
-class ChunkReceipt(_Stamped, frozen=True, tag=12):
+class ChunkReceipt(_Message, frozen=True, tag=12):
     attempt: int
     index: int
     received: int
     gap: bool
 
 
-class ReadRequest(_Stamped, frozen=True, tag=13):
+class ReadRequest(_Message, frozen=True, tag=13):
     ticket: int
 
 
-class ReadIndex(_Stamped, frozen=True, tag=14):
+class ReadIndex(_Message, frozen=True, tag=14):
     ticket: int
     index: int
 
 
-class TimeoutNow(_Stamped, frozen=True, tag=15):
+class TimeoutNow(_Message, frozen=True, tag=15):
     pass
 
 

@@ -21,7 +21,7 @@ from millpond.cluster.raft.messages import Message
 from millpond.cluster.security.secret import ClusterSecret
 
 _HANDSHAKE_TIMEOUT = 5.0
-_GOODBYE_TIMEOUT = 0.2
+_CLOSE_TIMEOUT = 0.2
 _FIRST_REDIAL = 0.02
 _SLOWEST_REDIAL = 0.5
 
@@ -37,7 +37,7 @@ class Listener(Protocol):
 class _Dialler:
     url: str
     task: asyncio.Task[None]
-    nudge: asyncio.Event
+    redial: asyncio.Event
 
 
 class Peers:
@@ -64,11 +64,11 @@ class Peers:
         if self._closed or peer == self.me or (known is not None and known.url == url):
             return
         self._stop_dialling(peer)
-        nudge = asyncio.Event()
-        task = asyncio.create_task(self._keep_dialling(peer, url, nudge))
+        redial = asyncio.Event()
+        task = asyncio.create_task(self._keep_dialling(peer, url, redial))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
-        self._diallers[peer] = _Dialler(url, task, nudge)
+        self._diallers[peer] = _Dialler(url, task, redial)
 
     def forget(self, peer: str) -> None:
         self._stop_dialling(peer)
@@ -115,13 +115,13 @@ class Peers:
                 channel = Channel(socket, keys, self._secret)
                 first = await channel.receive()
             if dialler := self._diallers.get(peer):
-                dialler.nudge.set()
+                dialler.redial.set()
             await self._use(self._incoming, peer, channel, first)
         except (Refused, OSError, aiohttp.ClientError) as error:
             # The dialler reports a refusal, once. Here it would be reported for every attempt.
             logger.debug("incoming raft connection ended", remote=request.remote, reason=str(error))
         finally:
-            await _hang_up(socket)
+            await _close_socket(socket)
         return socket
 
     def _stop_dialling(self, peer: str) -> None:
@@ -129,11 +129,11 @@ class Peers:
             dialler.task.cancel()
         self._set_channel(self._outgoing, peer, None)
 
-    async def _keep_dialling(self, peer: str, url: str, nudge: asyncio.Event) -> None:
+    async def _keep_dialling(self, peer: str, url: str, redial: asyncio.Event) -> None:
         loop = asyncio.get_running_loop()
         delay, reported = _FIRST_REDIAL, None
         while True:
-            nudge.clear()
+            redial.clear()
             began = loop.time()
             try:
                 await self._dial(peer, url)
@@ -147,7 +147,7 @@ class Peers:
             delay = _FIRST_REDIAL if lasted else min(2 * delay, _SLOWEST_REDIAL)
             with suppress(TimeoutError):
                 async with asyncio.timeout(delay):
-                    await nudge.wait()
+                    await redial.wait()
 
     async def _dial(self, peer: str, url: str) -> None:
         async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
@@ -157,7 +157,7 @@ class Peers:
                 keys = await handshake.dial(socket, self.me, peer, self._secret.signing)
             await self._use(self._outgoing, peer, Channel(socket, keys, self._secret), [])
         finally:
-            await _hang_up(socket)
+            await _close_socket(socket)
 
     async def _use(
         self, channels: dict[str, Channel], peer: str, channel: Channel, first: list[tuple[int, Message]]
@@ -201,7 +201,7 @@ async def _refuse_redirects(
     return response
 
 
-async def _hang_up(socket: Socket) -> None:
+async def _close_socket(socket: Socket) -> None:
     with suppress(OSError, aiohttp.ClientError):
-        async with asyncio.timeout(_GOODBYE_TIMEOUT):
+        async with asyncio.timeout(_CLOSE_TIMEOUT):
             await socket.close()

@@ -19,7 +19,7 @@ class FollowerProgress:
         self._attempt = 0
         self._unacknowledged: deque[tuple[int, int]] = deque()
         self._unacknowledged_bytes = 0
-        self._commit_told = 0
+        self._commit_sent = 0
         self._probe_due = True
         self._upload: Upload | None = None
 
@@ -57,31 +57,31 @@ class FollowerProgress:
 
     def chunk_received(self, receipt: ChunkReceipt) -> None:
         if self._upload is not None:
-            self._upload.note(receipt)
+            self._upload.chunk_received(receipt)
 
-    def data(self, beat: bool) -> list[Message]:
+    def messages_to_send(self, is_heartbeat: bool) -> list[Message]:
         """Nothing is resent on a timer. An empty message finds out whether anything was lost."""
         log = self._log
         probe, self._probe_due = self._probe_due, False
         if self._next <= log.base_index:
-            return [] if self._upload is None else [*self._upload.chunks(log.term, probe or beat)]
+            return [] if self._upload is None else [*self._upload.chunks(log.term, probe or is_heartbeat)]
         appends: list[Message] = []
         while self._next <= log.synced_index and self._unacknowledged_bytes < self._limits.window_bytes:
             appends.append(self._append(*self._batch()))
-        if not appends and (probe or (beat and self._unacknowledged)):
+        if not appends and (probe or (is_heartbeat and self._unacknowledged)):
             appends.append(self._append([], 0))
         return appends
 
     @property
-    def has_commit_news(self) -> bool:
-        return self._commit_told < self._commit_within_reach
+    def has_unsent_commit(self) -> bool:
+        return self._commit_sent < self._commit_to_send
 
     def heartbeat(self, round: int) -> Heartbeat:
-        commit = self._commit_told = self._commit_within_reach
+        commit = self._commit_sent = self._commit_to_send
         return Heartbeat(self._log.term, round, commit, self._log.term_at(commit) if commit else 0)
 
     @property
-    def _commit_within_reach(self) -> int:
+    def _commit_to_send(self) -> int:
         return min(self._log.commit, self._next - 1) if self._next > self._log.base_index else 0
 
     def _batch(self) -> tuple[list[LogEntry], int]:
@@ -101,5 +101,5 @@ class FollowerProgress:
         if entries or not self._unacknowledged:
             self._unacknowledged.append((self._next - 1, size))
             self._unacknowledged_bytes += size
-        self._commit_told = self._commit_within_reach
+        self._commit_sent = self._commit_to_send
         return Append(log.term, self._attempt, prev_index, log.term_at(prev_index), entries, log.commit)

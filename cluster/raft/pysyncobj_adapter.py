@@ -30,7 +30,7 @@ from millpond.cluster.raft.messages import (
 socket.inet_ntop = _socket.inet_ntop
 
 _Row = tuple[None, int, int]
-_AGES = 1e15
+_NEVER = 1e15
 
 
 class _Journal(Journal):  # type: ignore[misc]
@@ -116,9 +116,9 @@ class PysyncobjAdapter:
             dynamicMembershipChange=False,
             # Without batching, each instance opens a pipe that is never closed.
             appendEntriesUseBatch=True,
-            appendEntriesPeriod=_AGES,
-            raftMinTimeout=4 * _AGES,
-            raftMaxTimeout=5 * _AGES,
+            appendEntriesPeriod=_NEVER,
+            raftMinTimeout=4 * _NEVER,
+            raftMaxTimeout=5 * _NEVER,
             connectionTimeout=math.inf,
             leaderFallbackTimeout=math.inf,
         )

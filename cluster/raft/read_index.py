@@ -42,7 +42,7 @@ class ReadBarriers:
             self._barriers[self._ticket] = _Barrier(now + self._timing.read_timeout)
         return self._ticket
 
-    def question(self, term: int, leader_known: bool, now: float) -> int | None:
+    def ticket_to_request(self, term: int, leader_known: bool, now: float) -> int | None:
         """The ticket to ask the leader about now, if any. Its answer serves the earlier ones too."""
         self._ticket_is_open = False
         newest = self._barriers.get(self._ticket)
@@ -54,7 +54,7 @@ class ReadBarriers:
         self._asked, self._ask_again_at = (term, self._ticket), now + self._timing.heartbeat
         return self._ticket
 
-    def answer(self, ticket: int, index: int) -> None:
+    def set_index(self, ticket: int, index: int) -> None:
         if ticket not in self._barriers:
             return
         for earlier, barrier in self._barriers.items():

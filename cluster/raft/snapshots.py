@@ -37,7 +37,7 @@ class Upload:
             chunks.append(self._next(term, 0))
         return chunks
 
-    def note(self, receipt: ChunkReceipt) -> None:
+    def chunk_received(self, receipt: ChunkReceipt) -> None:
         if (receipt.index, receipt.attempt) != (self.snapshot.index, self._attempt):
             return
         if receipt.gap:

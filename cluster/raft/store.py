@@ -14,7 +14,7 @@ SNAPSHOT = "snapshot"
 # One sync of a whole large snapshot would make the journal's syncs queue behind it.
 _SYNC_EVERY = 8 * MIB
 
-Job = WriteJournal | SaveSnapshot | LoadSnapshot
+DiskJob = WriteJournal | SaveSnapshot | LoadSnapshot
 
 
 class Store:
@@ -42,13 +42,13 @@ class Store:
         if snapshot is not None:
             log.start_after(snapshot.index, snapshot.term)
         # After a killed process, what was just read may be in the page cache only.
-        self._disk.remove(_draft(SNAPSHOT))
+        self._disk.remove(_temporary_name(SNAPSHOT))
         self._disk.sync_directory()
         record = log.record_after(log.base_index)
         self._rewrite(record)
         return Log(record), snapshot
 
-    def run(self, job: Job) -> Snapshot | None:
+    def run(self, job: DiskJob) -> Snapshot | None:
         match job:
             case WriteJournal(rewrite=True):
                 self._rewrite(job.record)
@@ -81,15 +81,15 @@ class Store:
         self._size = self._synced = len(header) + len(frame)
 
     def _replace(self, name: str, header: bytes, body: bytes) -> None:
-        draft = _draft(name)
-        self._disk.remove(draft)
-        self._disk.append(draft, header)
+        temporary = _temporary_name(name)
+        self._disk.remove(temporary)
+        self._disk.append(temporary, header)
         for offset in range(0, len(body) or 1, _SYNC_EVERY):
-            self._disk.append(draft, memoryview(body)[offset : offset + _SYNC_EVERY])
-            self._disk.sync(draft)
-        self._disk.rename(draft, name)
+            self._disk.append(temporary, memoryview(body)[offset : offset + _SYNC_EVERY])
+            self._disk.sync(temporary)
+        self._disk.rename(temporary, name)
         self._disk.sync_directory()
 
 
-def _draft(name: str) -> str:
+def _temporary_name(name: str) -> str:
     return f"{name}.new"

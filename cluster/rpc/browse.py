@@ -79,7 +79,7 @@ class TreeEntry(Message, frozen=True):
     """Of a blob that is stored."""
 
 
-class Place(Message, frozen=True):
+class TreePosition(Message, frozen=True):
     """In the listing of a tree: an entry's index, after those of the folders that it is in."""
 
     tree: bytes
@@ -91,14 +91,14 @@ class ListTreeRequest(BrowseRequest, frozen=True):
     path: bytes
     recursive: bool
     limit: int
-    start: Place | None
+    start: TreePosition | None
 
 
 class Tree(Message, frozen=True):
     oid: bytes
     entries: list[TreeEntry]
     """Their paths start at this tree."""
-    next: Place | None
+    next: TreePosition | None
 
 
 class FindPathRequest(BrowseRequest, frozen=True):

@@ -10,21 +10,21 @@ from typing import Generic, TypeVar
 from millpond.cluster.rpc import imports
 from millpond.cluster.rpc import messages as m
 
-Q = TypeVar("Q", bound=m.Message)
-A = TypeVar("A", bound=m.Message)
+RequestT = TypeVar("RequestT", bound=m.Message)
+ResponseT = TypeVar("ResponseT", bound=m.Message)
 
 
 @dataclass(frozen=True)
-class Call(Generic[Q, A]):
+class Call(Generic[RequestT, ResponseT]):
     path: str
-    question: type[Q]
-    answer: type[A]
+    request_type: type[RequestT]
+    response_type: type[ResponseT]
 
 
 @dataclass(frozen=True)
-class Stream(Generic[Q]):
+class Stream(Generic[RequestT]):
     path: str
-    question: type[Q]
+    request_type: type[RequestT]
 
 
 # From nodes to routers.
@@ -47,7 +47,7 @@ COPY = Call("/v1/move/copy", m.CopyRequest, m.Copied)
 RECEIVE = Call("/v1/move/receive", m.CopyRequest, m.Nothing)
 HAS_FILES = Call("/v1/move/holds", m.Describe, m.Nothing)
 PRESERVE = Call("/v1/move/preserve", m.Describe, m.Nothing)
-SALVAGE = Call("/v1/salvage", m.SetMessage, m.Nothing)
+PREPARE_REVIVAL = Call("/v1/salvage", m.SetMessage, m.Nothing)
 CAPTURE = Call("/v1/capture", m.ReplicaQuery, m.Captured)
 CAPTURED_FILE = Stream("/v1/capture/file", m.LeasedFileRequest)
 BEGIN_INTAKE = Call("/v1/intake", m.BeginIntake, m.IntakeBegun)

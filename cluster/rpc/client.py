@@ -11,7 +11,7 @@ import msgspec
 
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
 from millpond.cluster.rpc import signing
-from millpond.cluster.rpc.calls import A, Call, Q, Stream
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
 from millpond.cluster.runtime import request_ids
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import reason
@@ -57,16 +57,21 @@ class RpcClient:
         await self._session.close()
 
     async def call(
-        self, url: str, audience: str, route: Call[Q, A], request: Q, timeout: float | None = None
-    ) -> A:
+        self,
+        url: str,
+        audience: str,
+        call: Call[RequestT, ResponseT],
+        request: RequestT,
+        timeout: float | None = None,
+    ) -> ResponseT:
         message = msgspec.msgpack.encode(request)
         try:
-            async with asyncio.timeout(timeout), self._post(url, audience, route.path, message) as response:
+            async with asyncio.timeout(timeout), self._post(url, audience, call.path, message) as response:
                 data = await response.read()
         except TimeoutError:
             raise Interrupted(f"{url} did not answer within {timeout} s") from None
         try:
-            return msgspec.msgpack.decode(data, type=route.answer)
+            return msgspec.msgpack.decode(data, type=call.response_type)
         except (ValueError, RecursionError) as error:
             raise Interrupted(f"the answer of {url} is malformed: {error}") from None
 
@@ -75,12 +80,12 @@ class RpcClient:
         self,
         url: str,
         audience: str,
-        route: Stream[Q],
-        request: Q,
+        call: Stream[RequestT],
+        request: RequestT,
         body: bytes | AsyncIterable[bytes] = b"",
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Yield a successful answer, to be read inside the block."""
-        async with self._post(url, audience, route.path, msgspec.msgpack.encode(request), body) as response:
+        async with self._post(url, audience, call.path, msgspec.msgpack.encode(request), body) as response:
             yield response
 
     @asynccontextmanager

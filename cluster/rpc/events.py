@@ -5,7 +5,7 @@ from typing import NamedTuple
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import GitRequest, Message, SetMessage
 from millpond.cluster.state.entries import RefUpdate
-from millpond.cluster.state.records import Position
+from millpond.cluster.state.records import EventPosition
 
 START_AGAIN = "Take `cursor=latest`, and then list the refs"
 
@@ -13,7 +13,7 @@ START_AGAIN = "Take `cursor=latest`, and then list the refs"
 class Cursor(NamedTuple):
     """An event of one repository."""
 
-    position: Position
+    position: EventPosition
     incarnation: int
     """That of the last revival before it, or 0."""
 

@@ -5,7 +5,7 @@ import msgspec
 from millpond.cluster.rpc.messages import GitLimits, LeaseRequest, Message, SetMessage, Storage
 from millpond.cluster.state.records import File, ObjectFormat, Origin, Visibility
 
-MOST_LEFT_OUT = 1000
+MAX_LEFT_OUT = 1000
 
 
 class LongOperation(SetMessage, frozen=True, kw_only=True):

@@ -135,7 +135,7 @@ class SetStatus(Message, frozen=True):
     """Of its repositories, less those that it has handed off."""
 
 
-class Load(Message, frozen=True):
+class NodeLoad(Message, frozen=True):
     """What a node is working on, and how its pack cache has done since it started."""
 
     fetches: int = 0
@@ -153,7 +153,7 @@ class NodeStatus(Message, frozen=True):
     bytes_free: int
     room: int = 1
     """What it can still take before it is low on disk."""
-    load: Load = Load()
+    load: NodeLoad = NodeLoad()
     bytes_saved: int = 0
     version: str | None = None
     """None from a release that reports none."""
@@ -462,7 +462,7 @@ class MoveState(Message, frozen=True):
     repositories: tuple[Summary, ...]
 
 
-class Listed(Message, frozen=True):
+class ListedRepository(Message, frozen=True):
     """What the catalog says of a repository that is being salvaged."""
 
     id: int
@@ -477,7 +477,7 @@ class CopyRequest(SetMessage, frozen=True):
     sources: tuple[Storage, ...]
     round: str
     final: bool = False
-    listings: tuple[Listed, ...] = ()
+    listed: tuple[ListedRepository, ...] = msgspec.field(default=(), name="listings")
 
 
 class Copied(Message, frozen=True):
@@ -490,7 +490,7 @@ class Copied(Message, frozen=True):
 class ExportRequest(SetMessage, frozen=True):
     move: Move
     final: bool
-    listings: tuple[Listed, ...]
+    listed: tuple[ListedRepository, ...] = msgspec.field(name="listings")
 
 
 class Export(Message, frozen=True):
@@ -516,7 +516,7 @@ class PlacementGroupUsage(Message, frozen=True):
 
 class Inventory(Message, frozen=True):
     repositories: tuple[Summary, ...]
-    units: tuple[PlacementGroupUsage, ...]
+    placement_groups: tuple[PlacementGroupUsage, ...] = msgspec.field(name="units")
     on_disk: dict[int, int]
     """The generation of each replica that this node holds whole."""
     handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
@@ -535,7 +535,7 @@ class TransferLeadership(SetMessage, frozen=True):
 class Captured(Message, frozen=True):
     """A network or a lone repository at one point in the log."""
 
-    held: LeaseRequest
+    lease: LeaseRequest = msgspec.field(name="held")
     records: tuple[Repository, ...]
     refs: dict[int, File]
     """By repository, as packed-refs."""
@@ -553,6 +553,6 @@ class BeginIntake(SetMessage, frozen=True):
 
 
 class IntakeBegun(Message, frozen=True):
-    held: LeaseRequest
+    lease: LeaseRequest = msgspec.field(name="held")
     present: tuple[str, ...]
     """The digests of those that need not be sent."""

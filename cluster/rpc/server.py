@@ -14,7 +14,7 @@ from aiohttp import web
 
 from millpond.cluster.errors import ErrorBody, InvalidRequest, MillpondError, Unauthenticated, is_out_of_space
 from millpond.cluster.rpc import signing
-from millpond.cluster.rpc.calls import A, Call, Q, Stream
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
 from millpond.cluster.rpc.messages import Message
 from millpond.cluster.runtime import request_ids
 from millpond.cluster.security.secret import ClusterSecret
@@ -50,26 +50,32 @@ class RpcServer:
 
         self._app.on_response_prepare.append(add)
 
-    def on_call(self, route: Call[Q, A], handler: Callable[[Q], Awaitable[A]]) -> None:
-        self.on_call_from(route, lambda request, _: handler(request))
+    def on_call(
+        self, call: Call[RequestT, ResponseT], handler: Callable[[RequestT], Awaitable[ResponseT]]
+    ) -> None:
+        self.on_call_from(call, lambda request, _: handler(request))
 
-    def on_call_from(self, route: Call[Q, A], handler: Callable[[Q, str], Awaitable[A]]) -> None:
+    def on_call_from(
+        self, call: Call[RequestT, ResponseT], handler: Callable[[RequestT, str], Awaitable[ResponseT]]
+    ) -> None:
         """The handler also gets the caller's address."""
 
-        async def answer(rpc_request: Q, request: web.Request) -> web.StreamResponse:
+        async def answer(rpc_request: RequestT, request: web.Request) -> web.StreamResponse:
             return web.Response(body=msgspec.msgpack.encode(await handler(rpc_request, request.remote or "")))
 
-        self._add(route, answer)
+        self._add(call, answer)
 
     def on_stream(
-        self, route: Stream[Q], handler: Callable[[Q, web.Request], Awaitable[web.StreamResponse]]
+        self,
+        call: Stream[RequestT],
+        handler: Callable[[RequestT, web.Request], Awaitable[web.StreamResponse]],
     ) -> None:
-        self._add(route, handler)
+        self._add(call, handler)
 
     def _add(
         self,
-        route: Call[Q, A] | Stream[Q],
-        handler: Callable[[Q, web.Request], Awaitable[web.StreamResponse]],
+        call: Call[RequestT, ResponseT] | Stream[RequestT],
+        handler: Callable[[RequestT, web.Request], Awaitable[web.StreamResponse]],
     ) -> None:
         async def serve(request: web.Request) -> web.StreamResponse:
             given, began = request.headers.get(request_ids.HEADER, ""), time.perf_counter()
@@ -79,7 +85,7 @@ class RpcServer:
                 response = await answer(request)
             if _SIGNATURE in request:
                 facts = {
-                    "route": route.path,
+                    "route": call.path,
                     "status": response.status,
                     "seconds": round(time.perf_counter() - began, 4),
                 }
@@ -91,7 +97,7 @@ class RpcServer:
 
         async def answer(request: web.Request) -> web.StreamResponse:
             try:
-                rpc_request = await self._question(route, request)
+                rpc_request = await self._question(call, request)
                 _remember(request, rpc_request)
                 return await handler(rpc_request, request)
             except MillpondError as error:
@@ -99,9 +105,7 @@ class RpcServer:
             except (ConnectionError, TimeoutError):
                 failure = MillpondError("the connection broke")
             except Exception as error:
-                log.error(
-                    "call failed", route=route.path, why=str(error), exc_info=not is_out_of_space(error)
-                )
+                log.error("call failed", route=call.path, why=str(error), exc_info=not is_out_of_space(error))
                 cause = error.strerror if isinstance(error, OSError) else type(error).__name__
                 failure = MillpondError(f"internal error ({cause}); the daemon's log has the details")
             if request.get(_ANSWER_BEGUN) and request.transport:
@@ -109,22 +113,24 @@ class RpcServer:
                 request.transport.abort()
             return error_response(failure)
 
-        self._app.router.add_post(route.path, serve)
+        self._app.router.add_post(call.path, serve)
 
-    async def _question(self, route: Call[Q, A] | Stream[Q], request: web.Request) -> Q:
+    async def _question(
+        self, call: Call[RequestT, ResponseT] | Stream[RequestT], request: web.Request
+    ) -> RequestT:
         signature = request.headers.get(signing.SIGNATURE_HEADER, "")
-        request[_SIGNED_WITH], digest = self._verifier.verify(signature, route.path)
+        request[_SIGNED_WITH], digest = self._verifier.verify(signature, call.path)
         request[_SIGNATURE] = signature
         try:
-            if isinstance(route, Stream):
+            if isinstance(call, Stream):
                 message = base64.b64decode(request.headers.get(signing.MESSAGE_HEADER, ""))
             else:
                 message = await request.read()
             if hashlib.sha256(message).hexdigest() != digest:
                 raise Unauthenticated("the message is not the one that was signed")
-            return msgspec.msgpack.decode(message, type=route.question)
+            return msgspec.msgpack.decode(message, type=call.request_type)
         except (ValueError, RecursionError) as error:
-            raise InvalidRequest(f"malformed message for {route.path}: {error}") from None
+            raise InvalidRequest(f"malformed message for {call.path}: {error}") from None
 
     async def _prove(self, request: web.Request, response: web.StreamResponse) -> None:
         if signature := request.get(_SIGNATURE):

@@ -18,7 +18,7 @@ _counting: ContextVar["InflightRequests"] = ContextVar("inflight")
 class InflightRequests:
     def __init__(self) -> None:
         self.draining = False
-        self.idlers: set[asyncio.Timeout] = set()
+        self.long_polls: set[asyncio.Timeout] = set()
         self._in_flight = 0
         self._idle = asyncio.Event()
 
@@ -36,8 +36,8 @@ class InflightRequests:
 
     async def drain(self, grace: float) -> None:
         self.draining = True
-        while self.idlers:
-            self.idlers.pop().reschedule(0)
+        while self.long_polls:
+            self.long_polls.pop().reschedule(0)
         if self._in_flight:
             log.info("waiting for requests in flight", requests=self._in_flight)
             with suppress(TimeoutError):
@@ -48,14 +48,14 @@ class InflightRequests:
 @asynccontextmanager
 async def until_draining() -> AsyncIterator[None]:
     """For a counted request that only waits for news. The block is left once the daemon begins to stop."""
-    traffic = _counting.get()
+    inflight = _counting.get()
     try:
-        async with asyncio.timeout(0 if traffic.draining else None) as scope:
-            traffic.idlers.add(scope)
+        async with asyncio.timeout(0 if inflight.draining else None) as scope:
+            inflight.long_polls.add(scope)
             try:
                 yield
             finally:
-                traffic.idlers.discard(scope)
+                inflight.long_polls.discard(scope)
     except TimeoutError:
         if not scope.expired():
             raise

@@ -14,7 +14,7 @@ from millpond.cluster.security.tls import Tls, TlsFiles, cluster_files
 
 log = structlog.get_logger()
 
-_LOOK_EVERY = 1.0
+_POLL_INTERVAL = 1.0
 
 
 class CredentialReloader:
@@ -39,7 +39,7 @@ class CredentialReloader:
         """Polled, because mounted secrets change through links and with nobody there to send a signal."""
         reported: dict[str, str] = {}
         while True:
-            await asyncio.sleep(_LOOK_EVERY)
+            await asyncio.sleep(_POLL_INTERVAL)
             for what, reload in self._reloads.items():
                 try:
                     if await blocking(reload):

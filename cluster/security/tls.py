@@ -101,14 +101,14 @@ class Tls:
         client.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         client.load_verify_locations(cadata="".join(chain.partition("-----END CERTIFICATE-----")[:2]))
         try:
-            rehearse(server, client, None)
+            handshake_in_memory(server, client, None)
         except ssl.SSLError as error:
             raise StartupError(f"clients would refuse {self.files.certificate}: {reason(error)}") from None
 
     def _require_accepted(self, server: ssl.SSLContext, client: ssl.SSLContext) -> None:
         """Finds what the other daemons would refuse, and could not explain."""
         try:
-            rehearse(server, client, self.files.host)
+            handshake_in_memory(server, client, self.files.host)
         except (ssl.SSLError, ValueError) as error:
             raise StartupError(
                 f"the other daemons would refuse the certificate {self.files.certificate}, checked against "
@@ -123,7 +123,7 @@ def cluster_files(config: Config) -> TlsFiles | None:
     return TlsFiles(config.cluster_cert_file, key, config.cluster_ca_file, config.certified_host)
 
 
-def rehearse(server: ssl.SSLContext, client: ssl.SSLContext, host: str | None) -> None:
+def handshake_in_memory(server: ssl.SSLContext, client: ssl.SSLContext, host: str | None) -> None:
     """A handshake in memory, which raises as a real one would."""
     there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
     client.check_hostname = host is not None

@@ -50,8 +50,8 @@ def decode_some_updates(data: bytes, skip: int, most: int) -> list[RefUpdate]:
     return [msgspec.msgpack.decode(each, type=RefUpdate) for each in raw]
 
 
-def encode_segment(transactions: Sequence[EventBatch]) -> bytes:
-    return _encode(transactions)
+def encode_segment(batches: Sequence[EventBatch]) -> bytes:
+    return _encode(batches)
 
 
 def decode_segment(data: bytes) -> list[EventBatch]:

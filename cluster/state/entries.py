@@ -11,12 +11,12 @@ import msgspec
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import (
+    EventPosition,
     File,
     Move,
     ObjectFormat,
     Origin,
     Pack,
-    Position,
     Protection,
     Record,
     Repository,
@@ -150,9 +150,9 @@ class FlushEvents(Record, frozen=True, tag="bind-events"):
     repository_id: int
     flushes: int = msgspec.field(name="bindings")
     """The feed's count of these entries."""
-    through: Position
+    through: EventPosition
     """The last of the loose events that go."""
-    expired: Position
+    expired: EventPosition
     merged: int
     """How many of the last volumes are now part of `volume`."""
     segment: Segment | None = msgspec.field(name="volume")

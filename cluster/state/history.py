@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from millpond.cluster.state.records import Record
 
-MOST_TERMS = 1024
+MAX_TERMS = 1024
 
 
 class Term(Record, frozen=True, array_like=True):
@@ -24,12 +24,12 @@ def count_entry(history: list[Term], term: int, at: int) -> None:
         history[-1] = Term(term, history[-1].began_at, history[-1].entries + 1)
     else:
         history.append(Term(term, at, 1))
-        del history[:-MOST_TERMS]
+        del history[:-MAX_TERMS]
 
 
 def includes(later: Sequence[Term], earlier: Sequence[Term]) -> bool:
     """Terms that are too old for `later` to list are taken on trust."""
-    oldest = later[0].number if len(later) >= MOST_TERMS else 0
+    oldest = later[0].number if len(later) >= MAX_TERMS else 0
     entries = {(term.number, term.began_at): term.entries for term in later}
     return all(
         entries.get((term.number, term.began_at), 0) >= term.entries

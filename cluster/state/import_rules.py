@@ -36,7 +36,7 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
         protection=command.protection,
     )
     if pool:
-        _require_fit(record, pool)
+        _require_compatible(record, pool)
     return [*changes, Change(None, record.normalized(), command.refs)]
 
 
@@ -62,7 +62,7 @@ def _pool_for(
     return pool, [Change(None, pool)]
 
 
-def _require_fit(record: Repository, pool: Repository) -> None:
+def _require_compatible(record: Repository, pool: Repository) -> None:
     if pool.object_format != record.object_format:
         raise Conflict(f"the network uses {pool.object_format}, and not {record.object_format}")
     if (pool.origin and pool.origin.filter) != (record.origin and record.origin.filter):
@@ -106,7 +106,7 @@ def catch_up(repositories: RepositoryTable, command: e.CatchUp) -> list[Change]:
     return [*changes, change]
 
 
-def load(repositories: RepositoryTable, command: e.LoadBlobs) -> list[Change]:
+def load_blobs(repositories: RepositoryTable, command: e.LoadBlobs) -> list[Change]:
     record = repositories.records.get(command.repository_id)
     # Turning public withdraws the promises that no ref reaches, and those may be secrets.
     if record is None or record.origin is None or record.pruned_at != command.pruned_at:
@@ -136,5 +136,5 @@ def hydrate(repositories: RepositoryTable, command: e.Hydrate) -> list[Change]:
     record = repositories.repository(command.repository_id)
     return [
         pack_rules.rewritten(repositories, record, command.contents, network=None, origin=None),
-        *network_rules.without(repositories, record),
+        *network_rules.delete_pool_if_last(repositories, record),
     ]

@@ -59,7 +59,7 @@ class State:
         self.moves = Moves(self.repositories, snapshot.moves if snapshot else MovesSnapshot())
         self.floor = snapshot.floor if snapshot else Stage(0, 0)
         """No entry with an earlier stage can be accepted any more, so its files have no owner."""
-        self.level = _readable(snapshot.level) if snapshot else OLDEST_LEVEL
+        self.level = _require_readable(snapshot.level) if snapshot else OLDEST_LEVEL
         """The format level. It only rises."""
         self.history = list(snapshot.history if snapshot else ())
         """Empty at level 1."""
@@ -85,7 +85,7 @@ class State:
         self.floor = max(self.floor, Stage(term, entry.floor))
         self._expire_results(entry.at)
         if isinstance(entry.command, RaiseLevel):
-            self.level = max(self.level, _readable(entry.command.level))
+            self.level = max(self.level, _require_readable(entry.command.level))
         if self.level > OLDEST_LEVEL:
             history.count_entry(self.history, term, entry.at)
         if entry.request_id is not None and entry.request_id in self.results:
@@ -98,7 +98,7 @@ class State:
 
         subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
-            changes = [event_rules.recorded(change, entry) for change in self._decide(command)]
+            changes = [event_rules.with_events(change, entry) for change in self._decide(command)]
             result = RequestResult(entry.at, subject, push=_push_outcome(command))
         except PreconditionFailed:
             return Applied(Undecided("precondition_failed"))
@@ -113,7 +113,7 @@ class State:
 
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
-            retry_unless(not any(map(self.moves.departure_of, rules.concerns(command))))
+            retry_unless(not any(map(self.moves.departure_of, rules.repositories_in(command))))
             return rules.decide(self.repositories, command)
         changes = self.moves.apply(command)
         if isinstance(command, Arrive):
@@ -126,7 +126,7 @@ class State:
             self.results.popitem(last=False)
 
 
-def _readable(level: int) -> int:
+def _require_readable(level: int) -> int:
     if level > FORMAT_LEVEL:
         raise MillpondError(
             f"its log is at format level {level}, and this release reads up to {FORMAT_LEVEL}; upgrade"

@@ -1,4 +1,15 @@
-"""The rules for networks. Only `_found` and `feed` move packs into a pool, and only a public repository's."""
+"""The rules for fork networks: fork, join, leave, and contributing to a pool.
+
+Only `_create_pool` and `add_to_pool` move a member's packs into a pool, and only those of a public member.
+A pool also gets packs from rules in other files:
+
+    import_rules._pool_for     a new pool from an import or a restore, with the visibility of its packs
+    import_rules._grown        more packs from an import; a public pool refuses private ones
+    import_rules.load_blobs    blobs that the pool's own promisor packs promised
+    pack_rules.repack          the pool's own objects, packed again
+
+A move copies a pool unchanged.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +39,7 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
     if command.visibility == "public" and has_private_pool(repositories, parent):
         network = None
     if network is None and parent.visibility == "public":
-        network, changes = _found(parent, command.spare_pool_id)
+        network, changes = _create_pool(parent, command.spare_pool_id)
         packs = ()
     child = Repository(
         command.repository_id,
@@ -106,7 +117,7 @@ def join(repositories: RepositoryTable, command: e.JoinNetwork) -> list[Change]:
         return []
     changes: list[Change] = []
     if (network := repositories.latest_membership(member)) is None:
-        network, changes = _found(member, command.spare_pool_id)
+        network, changes = _create_pool(member, command.spare_pool_id)
     return [*changes, Change.of(joiner, network=replace(network, role=command.role))]
 
 
@@ -114,7 +125,7 @@ def leave(repositories: RepositoryTable, command: e.LeaveNetwork) -> list[Change
     record = repositories.repository(command.repository_id)
     return [
         pack_rules.rewritten(repositories, record, command.contents, network=None),
-        *without(repositories, record),
+        *delete_pool_if_last(repositories, record),
     ]
 
 
@@ -124,22 +135,22 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
     pool = repositories.pool_of(member)
     retry_unless(member.contributes_to_pool and member.packs)
     assert pool is not None
-    fed = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
+    grown = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
     return [
-        fed,
+        grown,
         Change.of(
             member, packs=(), network=Membership(pool.id, "read-write", pool.generation + 1, pool.epoch)
         ),
     ]
 
 
-def without(repositories: RepositoryTable, departing: Repository) -> list[Change]:
+def delete_pool_if_last(repositories: RepositoryTable, departing: Repository) -> list[Change]:
     """A pool goes with its last member."""
     pool = repositories.pool_of(departing)
     return [Change(pool, None)] if pool and repositories.pool_members[pool.id] == {departing.id} else []
 
 
-def _found(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:
+def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:
     assert upstream.visibility == "public"
     # A base pack keeps its bitmap, so the first clone of a fork is as quick as one of its parent.
     packs = tuple(pack if pack.bitmap else as_added(pack) for pack in upstream.packs)

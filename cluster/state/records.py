@@ -93,7 +93,7 @@ class Protection(Record, frozen=True):
     read_only: bool = False
 
 
-class Position(NamedTuple):
+class EventPosition(NamedTuple):
     """Of an event in a feed."""
 
     generation: int
@@ -104,7 +104,7 @@ class Position(NamedTuple):
 class EventBatch(Record, frozen=True, array_like=True):
     """The events of one generation: one for each ref that it changed."""
 
-    end: Position
+    end: EventPosition
     at: int
     actor: str
     options: tuple[bytes, ...]
@@ -116,7 +116,7 @@ class Segment(Record, frozen=True):
     """A file with a list of transactions."""
 
     file: File
-    end: Position
+    end: EventPosition
     newest_at: int
     attached: tuple[File, ...] = ()
     """The updates that are too long to be inside it."""
@@ -127,7 +127,7 @@ class Revival(Record, frozen=True):
 
     incarnation: int = msgspec.field(name="era")
     """The placement epoch that it gave."""
-    after: Position
+    after: EventPosition
 
 
 class Feed(Record, frozen=True):
@@ -137,18 +137,18 @@ class Feed(Record, frozen=True):
     loose: tuple[EventBatch, ...] = ()
     loose_bytes: int = 0
     """About what they will take in a volume."""
-    expired: Position = Position(0, 0)
+    expired: EventPosition = EventPosition(0, 0)
     """The last event that is no longer kept."""
     files: tuple[File, ...] = ()
     """All that it needs. A push leaves this very tuple in place, which spares comparing them."""
     flushes: int = msgspec.field(default=0, name="bindings")
     revivals: tuple[Revival, ...] = ()
 
-    def incarnation_of(self, position: Position) -> int:
+    def incarnation_of(self, position: EventPosition) -> int:
         return next((each.incarnation for each in reversed(self.revivals) if position > each.after), 0)
 
     @property
-    def end(self) -> Position:
+    def end(self) -> EventPosition:
         return (self.loose or self.segments)[-1].end if self.loose or self.segments else self.expired
 
 
@@ -195,11 +195,11 @@ class Repository(Record, frozen=True):
     feed: Feed = Feed()
 
     @property
-    def imported(self) -> tuple[Pack, ...]:
+    def promisor_packs(self) -> tuple[Pack, ...]:
         return tuple(pack for pack in self.packs if pack.promisor)
 
     @property
-    def non_promisor(self) -> tuple[Pack, ...]:
+    def non_promisor_packs(self) -> tuple[Pack, ...]:
         return tuple(pack for pack in self.packs if not pack.promisor)
 
     @property

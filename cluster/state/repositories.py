@@ -66,14 +66,16 @@ class RepositoryTable:
     def pool_of(self, record: Repository) -> Repository | None:
         return self.records[record.network.pool_id] if record.network else None
 
-    def room_in(self, record: Repository) -> int | None:
+    def quota_left(self, record: Repository) -> int | None:
         """What its quota leaves. A pool counts against its feeders, or feeding would lift the quota."""
         if not record.quota:
             return None
         pool = self.pool_of(record) if record.contributes_to_pool else None
         counted = [record, *([pool] if pool else [])]
         # Any reader can have blobs loaded, and that must not stop the owner's pushes.
-        imported = (file.size for each in counted for pack in each.imported for file in pack.files.values())
+        imported = (
+            file.size for each in counted for pack in each.promisor_packs for file in pack.files.values()
+        )
         return record.quota - sum(each.size for each in counted) + sum(imported)
 
     def placement_group_of(self, repository_id: int) -> list[Repository]:
@@ -114,7 +116,7 @@ class RepositoryTable:
             assert not (record.network and record.commit_graph)
             assert not (record.is_pool and record.pruned_at)
             assert max(record.pruned_at, record.configured_at) <= record.generation
-            assert record.origin or not record.imported
+            assert record.origin or not record.promisor_packs
             if record.network:
                 pool = self.records[record.network.pool_id]
                 assert (pool.origin is None) == (record.origin is None)

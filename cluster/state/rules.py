@@ -41,9 +41,9 @@ def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[
         case e.CatchUp():
             return import_rules.catch_up(repositories, command)
         case e.FlushEvents():
-            return event_rules.bind(repositories, command)
+            return event_rules.flush(repositories, command)
         case e.LoadBlobs():
-            return import_rules.load(repositories, command)
+            return import_rules.load_blobs(repositories, command)
         case e.ChangeOrigin():
             return import_rules.change_origin(repositories, command)
         case e.Hydrate():
@@ -66,7 +66,7 @@ def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[
             assert_never(command)
 
 
-def concerns(command: e.RepositoryCommand) -> tuple[int, ...]:
+def repositories_in(command: e.RepositoryCommand) -> tuple[int, ...]:
     """The repositories that it reads or changes, beside their pools."""
     if isinstance(command, e.ForkRepository):
         return command.repository_id, command.parent_id
@@ -93,7 +93,11 @@ def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
     retry_unless(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
     if command.refs is None:
         return []
-    if command.pack and (room := repositories.room_in(record)) is not None and command.pack.data.size > room:
+    if (
+        command.pack
+        and (room := repositories.quota_left(record)) is not None
+        and command.pack.data.size > room
+    ):
         raise TooLarge(over_quota(record))
     return [
         Change.of(
@@ -129,7 +133,7 @@ def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) ->
     if network_rules.has_private_pool(repositories, record):
         return [
             pack_rules.rewritten(repositories, record, command.contents, **settings, network=None),
-            *network_rules.without(repositories, record),
+            *network_rules.delete_pool_if_last(repositories, record),
         ]
     return [pack_rules.rewritten(repositories, record, command.contents, **settings)]
 
@@ -138,4 +142,4 @@ def _delete(repositories: RepositoryTable, command: e.DeleteRepository) -> list[
     if command.repository_id not in repositories.records:
         return []
     record = repositories.repository(command.repository_id)
-    return [Change(record, None), *network_rules.without(repositories, record)]
+    return [Change(record, None), *network_rules.delete_pool_if_last(repositories, record)]

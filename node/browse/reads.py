@@ -53,7 +53,7 @@ async def tree(request: browse.ListTreeRequest, snapshot: RepositorySnapshot) ->
     entry = snapshot.entry_in(await snapshot.find(revision, path), revision, path)
     if entry.mode != "folder":
         raise snapshot.missing("folder", revision, path, _being(entry))
-    place = browse.Place(entry.oid, start.indexes if start else ())
+    place = browse.TreePosition(entry.oid, start.indexes if start else ())
     listing = await snapshot.ask(ListTree(place, request.recursive, request.limit), browse.Tree)
     if not snapshot.version.record.origin and any(map(is_absent, listing.entries)):
         raise Unreadable

@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from millpond.cluster.rpc.browse import Commit, Place, Tree, TreeEntry
+from millpond.cluster.rpc.browse import Commit, Tree, TreeEntry, TreePosition
 from millpond.node.browse import parsing
 from millpond.node.browse.objects import Absent, Objects
 
@@ -60,7 +60,7 @@ class ReadCommits(msgspec.Struct, frozen=True, tag=True):
 
 
 class ListTree(msgspec.Struct, frozen=True, tag=True):
-    start: Place
+    start: TreePosition
     recursive: bool
     limit: int
 
@@ -69,7 +69,7 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
         entries: list[TreeEntry] = []
         for indexes, entry in self._walk(objects):
             if len(entries) == self.limit or size > PAGE_BYTES:
-                return Tree(tree, entries, Place(tree, indexes))
+                return Tree(tree, entries, TreePosition(tree, indexes))
             entries.append(_sized(objects, entry))
             size += len(entry.path)
         return Tree(tree, entries, None)

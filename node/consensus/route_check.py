@@ -104,7 +104,7 @@ class RouteCheck:
         """What its quota leaves by now."""
         repositories = self._applier.state.repositories
         return (
-            repositories.room_in(repositories.records[record.id])
+            repositories.quota_left(repositories.records[record.id])
             if record.id in repositories.records
             else None
         )

@@ -18,7 +18,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import FlushEvents
 from millpond.cluster.state.event_rules import MAX_SEGMENT_EVENTS
-from millpond.cluster.state.records import EventBatch, Feed, File, Position, Repository, Segment
+from millpond.cluster.state.records import EventBatch, EventPosition, Feed, File, Repository, Segment
 from millpond.node.consensus.proposer import Proposal, Proposer
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.events import segments
@@ -36,7 +36,7 @@ _REST_AFTER_FAILURE = 1.0
 class FlushPlan:
     """What one entry does."""
 
-    expired: Position
+    expired: EventPosition
     merged: int
     transactions: list[EventBatch]
 
@@ -45,7 +45,7 @@ def is_due(feed: Feed, now: float) -> bool:
     return feed.loose_bytes >= _MOST_LOOSE_BYTES or any(now - each.at > _LOOSE_FOR for each in feed.loose[:1])
 
 
-def expiry(feed: Feed, keep_since: float) -> Position:
+def expiry(feed: Feed, keep_since: float) -> EventPosition:
     """The last event that can go with no file read, so that a damaged one expires too."""
     expired = feed.expired
     for at, end in chain(

@@ -17,7 +17,7 @@ from millpond.cluster.rpc.events import (
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec, event_rules
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.records import Feed, File, Position
+from millpond.cluster.state.records import EventPosition, Feed, File
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.events import segments
 from millpond.node.replicas.applier import Applier
@@ -58,27 +58,27 @@ class EventReader:
             await desk.wait(_LOOK_EVERY)
         return ChangedFeeds(max(desk.index, request.since), desk.since(request.since))
 
-    def _page(self, feed: Feed, after: Position, limit: int) -> Events:
+    def _page(self, feed: Feed, after: EventPosition, limit: int) -> Events:
         batches, room = [], _MOST_OPTION_BYTES
         for each in segments.transactions_after(self.store, feed, after) if limit else ():
-            generation, weight = each.end.generation, event_rules.weight_of(each.options)
+            generation, weight = each.end.generation, event_rules.options_size(each.options)
             skip = after.number if after.generation == generation else 0
             data = segments.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
             updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
-            first = _cursor(feed, Position(generation, skip + 1))
+            first = _cursor(feed, EventPosition(generation, skip + 1))
             batches.append(Batch(first, each.at, each.actor, each.options, updates))
-            after = Position(generation, skip + len(updates))
+            after = EventPosition(generation, skip + len(updates))
             limit, room = limit - len(updates), room - weight * len(updates)
             if after != each.end or limit <= 0 or room <= 0:
                 break
         return Events(batches, _cursor(feed, after), _cursor(feed, feed.end))
 
 
-def _cursor(feed: Feed, position: Position) -> Cursor:
+def _cursor(feed: Feed, position: EventPosition) -> Cursor:
     return Cursor(position, feed.incarnation_of(position))
 
 
-def _start(feed: Feed, request: EventsRequest) -> Position:
+def _start(feed: Feed, request: EventsRequest) -> EventPosition:
     if request.after is None:
         return feed.expired
     (asked, incarnation), path = request.after, request.route.path

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from millpond.cluster.state import codec
-from millpond.cluster.state.records import EventBatch, Feed, File, Position
+from millpond.cluster.state.records import EventBatch, EventPosition, Feed, File
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
@@ -19,7 +19,7 @@ def read(store: FileStore, file: File) -> bytes:
     return data
 
 
-def transactions_after(store: FileStore, feed: Feed, position: Position) -> Iterator[EventBatch]:
+def transactions_after(store: FileStore, feed: Feed, position: EventPosition) -> Iterator[EventBatch]:
     """Those that end after it. It blocks."""
     for segment in feed.segments:
         if segment.end > position:

@@ -107,7 +107,7 @@ class Optimizer:
         raise MillpondError("the repository kept changing under its housekeeping; try again")
 
     async def _duplicates_in(self, version: Version) -> Task | None:
-        mergeable = [pack for pack in version.record.non_promisor if pack.kind != "unreachable"]
+        mergeable = [pack for pack in version.record.non_promisor_packs if pack.kind != "unreachable"]
         if not (version.pool and mergeable):
             return None
         async with self._rewriter.repacker(version, urgent=False) as shop:

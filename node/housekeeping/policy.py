@@ -42,7 +42,7 @@ class Policy:
         return self._for_non_promisor(record) or _for_imported(record)
 
     def _for_non_promisor(self, record: Repository) -> Task | None:
-        if not (packs := record.non_promisor):
+        if not (packs := record.non_promisor_packs):
             return None
         if any(pack.kind == "unreachable" and self.now - pack.created_at > self.grace for pack in packs):
             return Task("full_repack", "unreachable objects have outlasted the grace period")
@@ -59,7 +59,7 @@ class Policy:
 
     def for_pool(self, pool: Repository) -> Task | None:
         if pool.origin:
-            return _for_imported(pool) or _geometric(pool.non_promisor)
+            return _for_imported(pool) or _geometric(pool.non_promisor_packs)
         if reason := _outgrown(pool.packs):
             return Task("full_repack", reason)
         return _geometric(pool.packs)
@@ -76,12 +76,12 @@ def _count(packs: Sequence[Pack]) -> str:
 
 
 def _holds_only_reachable(record: Repository) -> bool:
-    packs = record.non_promisor
+    packs = record.non_promisor_packs
     return not packs or (record.cruft_separated and all(pack.kind == "base" for pack in packs))
 
 
 def _for_imported(record: Repository) -> Task | None:
-    task = _geometric(record.imported)
+    task = _geometric(record.promisor_packs)
     return replace(task, action="merge_imported") if task else None
 
 

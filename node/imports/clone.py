@@ -8,7 +8,7 @@ import msgspec
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.refnames import BRANCHES, branch_ref
-from millpond.cluster.rpc.imports import MOST_LEFT_OUT, Download, Outcome
+from millpond.cluster.rpc.imports import MAX_LEFT_OUT, Download, Outcome
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.security.secret import ClusterSecret
@@ -56,7 +56,7 @@ class Cloner:
             objects = Objects(tuple(new.pack for new in packs), tracking=Tracking(source.head, refs))
             lease.checked.update(objects.packs)
             return Outcome(
-                left_out=tuple(source.left_out[:MOST_LEFT_OUT]),
+                left_out=tuple(source.left_out[:MAX_LEFT_OUT]),
                 export=await blocking(
                     _write, lease, msgspec.json.encode(RepositoryExport(head, refs, objects))
                 ),

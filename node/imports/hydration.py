@@ -58,7 +58,7 @@ class Hydration:
         async with self.rewriter.repacker(version) as shop:
             assert isinstance(shop, PartialRepacker)
             absent = await shop.absent(
-                {ref.oid for _, ref in version.refs.under()}, version.record.non_promisor
+                {ref.oid for _, ref in version.refs.under()}, version.record.non_promisor_packs
             )
         meter.items_total += await blocking(lambda: sum(1 for _ in absent))
         async for batch in absent.batches(BATCH):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict, InvalidRequest, Unavailable
 from millpond.cluster.rpc import imports
-from millpond.cluster.rpc.imports import MOST_LEFT_OUT, Outcome
+from millpond.cluster.rpc.imports import MAX_LEFT_OUT, Outcome
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.security.secret import ClusterSecret
@@ -208,7 +208,7 @@ class Syncer:
                 if not was_accepted(await proposal.submit(command)):
                     return None
         created, deleted = (sum(getattr(each, side) is None for each in updates) for side in ("old", "new"))
-        left_out = (*source.left_out, *result.left_out)[:MOST_LEFT_OUT]
+        left_out = (*source.left_out, *result.left_out)[:MAX_LEFT_OUT]
         return Outcome(created, len(updates) - created - deleted, deleted, left_out)
 
     def _last_seen(self, record: Repository) -> Side:
@@ -232,7 +232,7 @@ async def _is_the_same_project(last: Side, source: FetchSource) -> bool:
 def _imported_only(version: Version) -> Version:
     """Imported packs must never lean on homegrown objects, which can be pruned."""
     record, pool = (
-        each and replace(each, packs=each.imported, commit_graph=None)
+        each and replace(each, packs=each.promisor_packs, commit_graph=None)
         for each in (version.record, version.pool)
     )
     assert record is not None

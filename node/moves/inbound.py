@@ -157,7 +157,7 @@ class InboundMoves:
     async def _export(self, request: m.CopyRequest) -> tuple[m.Export, FileSource]:
         me, move = self._set_peers.me, request.move
         storages = sorted(request.sources, key=lambda each: (each.id != me.id, each.zone != me.zone))
-        rpc_request, faults = m.ExportRequest(move.source_set, move, request.final, request.listings), []
+        rpc_request, faults = m.ExportRequest(move.source_set, move, request.final, request.listed), []
         for at, storage in enumerate(storages):
             try:
                 export = await self._set_peers.rpc.call(

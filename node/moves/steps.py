@@ -48,7 +48,7 @@ class MoveSteps:
                 raise Conflict("the move has been called off")
             records = self._applier.state.repositories.placement_group_of(move.repository_id)
         else:
-            records = list(self._salvaged({each.id: each for each in request.listings}, move.epoch))
+            records = list(self._salvaged({each.id: each for each in request.listed}, move.epoch))
         wanted = {record.id for record in records} if request.final else set()
         results = tuple(
             each for each in self._applier.state.results.items() if each[1].repository_id in wanted
@@ -76,7 +76,7 @@ class MoveSteps:
             sum(file.size for file in files if file.digest not in request.copied) > _MOST_BYTES_WHILE_FROZEN
         )
 
-    def _salvaged(self, listings: Mapping[int, m.Listed], epoch: int) -> Iterator[Repository]:
+    def _salvaged(self, listings: Mapping[int, m.ListedRepository], epoch: int) -> Iterator[Repository]:
         """The catalog may know of a rename, a deletion or a turn to private that this node has missed."""
         whole = {
             n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.damage

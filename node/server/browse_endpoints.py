@@ -7,7 +7,7 @@ from typing import TypeVar
 from aiohttp import web
 
 from millpond.cluster.rpc import browse
-from millpond.cluster.rpc.calls import A, Call, Stream
+from millpond.cluster.rpc.calls import Call, ResponseT, Stream
 from millpond.cluster.rpc.server import RpcServer
 from millpond.node.browse import reads
 from millpond.node.browse.archives import Archives, archivable
@@ -20,7 +20,7 @@ from millpond.node.reads.upload_pack import Transfer
 from millpond.node.server import streams
 from millpond.node.server.sets import Sets
 
-Q = TypeVar("Q", bound=browse.BrowseRequest)
+RequestT = TypeVar("RequestT", bound=browse.BrowseRequest)
 
 
 def add_browse_routes(
@@ -29,13 +29,15 @@ def add_browse_routes(
     def reader(rpc_request: browse.BrowseRequest) -> SnapshotReader:
         return SnapshotReader(sets[rpc_request.route.set_id].context, workers, config.browse_timeout)
 
-    def on_read(route: Call[Q, A], work: Callable[[Q, RepositorySnapshot], Awaitable[A]]) -> None:
+    def on_read(
+        route: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositorySnapshot], Awaitable[ResponseT]]
+    ) -> None:
         server.on_call(
             route, lambda rpc_request: reader(rpc_request).read(partial(work, rpc_request), rpc_request.route)
         )
 
-    def on_download(route: Stream[Q], begin: Callable[[Archives, Q], Transfer]) -> None:
-        async def send(rpc_request: Q, request: web.Request) -> web.StreamResponse:
+    def on_download(route: Stream[RequestT], begin: Callable[[Archives, RequestT], Transfer]) -> None:
+        async def send(rpc_request: RequestT, request: web.Request) -> web.StreamResponse:
             transfer = begin(Archives(reader(rpc_request), cache), rpc_request)
             return await streams.send(request, transfer, config.idle_timeout)
 

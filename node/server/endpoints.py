@@ -154,7 +154,7 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(calls.COPY, lambda rpc_request: sets[rpc_request.set_id].arrivals.copy(rpc_request))
     server.on_call(calls.RECEIVE, lambda rpc_request: sets[rpc_request.set_id].arrivals.receive(rpc_request))
     server.on_call(calls.PRESERVE, sets.preserve)
-    server.on_call(calls.SALVAGE, salvage)
+    server.on_call(calls.PREPARE_REVIVAL, salvage)
     server.on_call(calls.TRANSFER_LEADERSHIP, transfer_leadership)
     server.on_call(calls.FLUSH, flush)
     server.on_call(calls.CAPTURE, lambda rpc_request: sets[rpc_request.set_id].captures.take(rpc_request))

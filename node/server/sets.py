@@ -13,8 +13,8 @@ from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import (
     Advertise,
     Describe,
-    Load,
     Message,
+    NodeLoad,
     NodeStatus,
     Nothing,
     SetMessage,
@@ -151,7 +151,7 @@ class Sets:
             bytes_free=self._shared.space.free,
             room=self._shared.space.room,
             bytes_saved=sum(member.applier.usage.saved for member in self.members()),
-            load=Load(
+            load=NodeLoad(
                 admissions.fetches.running,
                 admissions.pushes.running,
                 admissions.queued,

@@ -102,7 +102,7 @@ class Hydrate:
 
     async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
         shop, tips = shop.as_ordinary(), _tips(version.refs.under())
-        packs = await shop.pack_reachable(tips, packs=version.record.non_promisor, pooled=True)
+        packs = await shop.pack_reachable(tips, packs=version.record.non_promisor_packs, pooled=True)
         # Only now can the blobs that trees give a meaning, such as .gitmodules, be checked.
         await shop.require_sound(packs)
         await shop.require_connected(tips, (), packs)
@@ -201,7 +201,7 @@ class Rewriter:
                 cruft_separated = (
                     isinstance(strategy, FullRepack) and end.record.generation == start.record.generation
                 )
-                kept = end.record.imported if isinstance(strategy, FullRepack) else ()
+                kept = end.record.promisor_packs if isinstance(strategy, FullRepack) else ()
                 yield Contents(end.record.generation, kept + packs + added, graph, cruft_separated)
 
     async def _top_up(
@@ -217,7 +217,7 @@ class Rewriter:
         if end.record.pruned_at != start.record.pruned_at:
             return None
         seen = {pack.name for pack in start.record.packs}
-        pushed = [pack for pack in end.record.non_promisor if pack.name not in seen]
+        pushed = [pack for pack in end.record.non_promisor_packs if pack.name not in seen]
         since = ConcurrentChanges(
             _tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end)
         )

@@ -145,7 +145,7 @@ class BackupApi:
             for record in captured.records
             if record.path is not None
         ]
-        return models.Capture(name_of(captured.held), next(iter(pools), None), members)
+        return models.Capture(name_of(captured.lease), next(iter(pools), None), members)
 
     async def _read(self, call: Call[None]) -> web.StreamResponse:
         if (offset := codec.number(call.request.query.get("offset", "0"), 2**62)) is None:

@@ -12,7 +12,7 @@ from aiohttp import web
 from millpond.cluster.api.json_bytes import as_bytes
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.refnames import cited
-from millpond.cluster.rpc.browse import Place
+from millpond.cluster.rpc.browse import TreePosition
 
 S = TypeVar("S", bound=str)
 
@@ -87,12 +87,12 @@ def history_cursor(tip: bytes, skip: int, excluded: bytes | None) -> str:
     return b"-".join(filter(None, (tip, b"%d" % skip, excluded))).decode()
 
 
-def place_in_tree(cursor: str) -> Place:
+def place_in_tree(cursor: str) -> TreePosition:
     tree, indexes = _parsed(rf"({_ID})((?:-[0-9]{{1,9}})+)", cursor).groups()
-    return Place(tree.encode(), tuple(map(int, indexes[1:].split("-"))))
+    return TreePosition(tree.encode(), tuple(map(int, indexes[1:].split("-"))))
 
 
-def tree_cursor(place: Place) -> str:
+def tree_cursor(place: TreePosition) -> str:
     return "-".join([place.tree.decode(), *map(str, place.indexes)])
 
 

@@ -15,8 +15,8 @@ from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.git.refnames import BRANCHES
 from millpond.cluster.rpc import edits
-from millpond.cluster.rpc.calls import A, Q
 from millpond.cluster.rpc.calls import Call as NodeCall
+from millpond.cluster.rpc.calls import RequestT, ResponseT
 from millpond.cluster.runtime.threads import blocking
 from millpond.router.api import edit_validation
 from millpond.router.fleet.failover import RequestKind
@@ -137,8 +137,11 @@ class EditApi:
 
 
 async def _ask(
-    call: Call[Any], repository_call: RepositoryCall, route: NodeCall[Q, A], request: Callable[[], Q]
-) -> A:
+    call: Call[Any],
+    repository_call: RepositoryCall,
+    route: NodeCall[RequestT, ResponseT],
+    request: Callable[[], RequestT],
+) -> ResponseT:
     if mark := codec.repeat_mark(call):
         repository_call.request_id = hashlib.sha256(route.path.encode() + mark).hexdigest()[:32]
     if len(msgspec.msgpack.encode(request())) > _MAX_MESSAGE:

@@ -9,7 +9,7 @@ import asyncpg
 from millpond.cluster.api.events import Webhook
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.events import Cursor
-from millpond.cluster.state.records import Position
+from millpond.cluster.state.records import EventPosition
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Connection
 from millpond.router.event_cursors import text_of
@@ -38,7 +38,7 @@ class Claim:
 
 
 def _cursor(row: asyncpg.Record) -> Cursor:
-    return Cursor(Position(row["generation"], row["number"]), row["era"])
+    return Cursor(EventPosition(row["generation"], row["number"]), row["era"])
 
 
 def _webhook(row: asyncpg.Record) -> Webhook:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from millpond.cluster.api.events import Event, Events
 from millpond.cluster.api.json_bytes import shown
 from millpond.cluster.rpc import events as rpc
-from millpond.cluster.state.records import Position
+from millpond.cluster.state.records import EventPosition
 from millpond.router.event_cursors import text_of
 from millpond.router.fleet.failover import READ
 from millpond.router.proxy.repository_call import RepositoryCall
@@ -52,7 +52,7 @@ def _events(repository_call: RepositoryCall, batch: rpc.Batch) -> Iterator[Event
     for number, update in enumerate(batch.updates, first):
         ref, ref_base64 = shown(update.name)
         yield Event(
-            id=text_of(repository_call.route.id, rpc.Cursor(Position(generation, number), incarnation)),
+            id=text_of(repository_call.route.id, rpc.Cursor(EventPosition(generation, number), incarnation)),
             repository_id=repository_call.route.id,
             repository=repository_call.route.path,
             ref=ref,

@@ -21,7 +21,7 @@ from millpond.cluster.errors import (
     StorageFull,
     Unavailable,
 )
-from millpond.cluster.rpc.calls import A, Call
+from millpond.cluster.rpc.calls import Call, ResponseT
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import SetMessage, Storage
 from millpond.router.catalog.database import CatalogUnavailable
@@ -86,8 +86,8 @@ class Failover:
         self._recoveries = self._node_faults = 0
         self._cause = "they have no leader"
 
-    async def call(self, route: Call[S, A], request: S) -> A:
-        async def attempt(storage: Storage) -> A:
+    async def call(self, route: Call[S, ResponseT], request: S) -> ResponseT:
+        async def attempt(storage: Storage) -> ResponseT:
             return await self._fleet.rpc.call(storage.url, storage.id, route, request)
 
         return await self.run(request.set_id, attempt)

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.rpc.calls import A, Call, Q
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import Nothing, RouterInfo, Storage, StorageSet
 from millpond.cluster.runtime.daemon import Background
@@ -76,8 +76,12 @@ class Fleet:
         }
 
     async def call(
-        self, storage: Storage, route: Call[Q, A], request: Q, check: Callable[[], None] | None = None
-    ) -> A:
+        self,
+        storage: Storage,
+        route: Call[RequestT, ResponseT],
+        request: RequestT,
+        check: Callable[[], None] | None = None,
+    ) -> ResponseT:
         """To one node, for as long as it is online and `check` does not raise."""
         call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, request))
         try:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from millpond.cluster.errors import NotFound, StaleRoute
-from millpond.cluster.rpc.calls import A, Call, Q
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -23,11 +23,15 @@ class Locator:
         raise repositories.missing(repository_id)
 
     async def ask(
-        self, row: CatalogRow, request_kind: RequestKind, route: Call[Q, A], request: Callable[[int], Q]
-    ) -> tuple[CatalogRow, A]:
+        self,
+        row: CatalogRow,
+        request_kind: RequestKind,
+        route: Call[RequestT, ResponseT],
+        request: Callable[[int], RequestT],
+    ) -> tuple[CatalogRow, ResponseT]:
         """`question` takes the id of the set. The listing that comes back says where the answer came from."""
 
-        async def attempt(storage: Storage) -> A:
+        async def attempt(storage: Storage) -> ResponseT:
             try:
                 return await self._fleet.rpc.call(storage.url, storage.id, route, request(row.set_id))
             except NotFound:

@@ -9,7 +9,7 @@ import structlog
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import calls
-from millpond.cluster.rpc.calls import A, Call, Q
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import (
     NodeStatus,
@@ -109,7 +109,7 @@ class Node:
                 self._refusal = str(error)
                 log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
 
-    async def _ask(self, route: Call[Q, A], request: Q) -> A:
+    async def _ask(self, route: Call[RequestT, ResponseT], request: RequestT) -> ResponseT:
         """In several short waits, so that a stall of this router uses up only one of them."""
         call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, route, request))
         try:

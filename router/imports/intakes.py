@@ -62,7 +62,7 @@ class Intakes:
         files = tuple(File(each.digest, each.size) for each in request.files)
         failover = Failover(self._fleet, _BEGIN, path)
         begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files))
-        return models.Intake(name_of(begun.held), pool.id if pool else None, list(begun.present), made)
+        return models.Intake(name_of(begun.lease), pool.id if pool else None, list(begun.present), made)
 
     async def _reserve(self, set_id: int) -> int:
         async with self._database.connection() as connection:

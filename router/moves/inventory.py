@@ -66,10 +66,11 @@ class InventoryReader:
                 return
             shape = self.shape_of(storage_set)
             stock.units.extend(
-                PlacementGroup(each.id, each.size, shape.members, shape.wanted) for each in inventory.units
+                PlacementGroup(each.id, each.size, shape.members, shape.wanted)
+                for each in inventory.placement_groups
             )
-            stock.homes.update((each.id, storage_set.id) for each in inventory.units)
-            stock.details.update((each.id, each) for each in inventory.units)
+            stock.homes.update((each.id, storage_set.id) for each in inventory.placement_groups)
+            stock.details.update((each.id, each) for each in inventory.placement_groups)
 
         await asyncio.gather(*map(take, list(self._fleet.layout.sets.values())))
         stock.units.sort(key=lambda group: group.id)

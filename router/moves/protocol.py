@@ -33,7 +33,7 @@ class MoveClient:
     fleet: Fleet
     move: Move
     subject: str
-    rows: tuple[m.Listed, ...] = ()
+    rows: tuple[m.ListedRepository, ...] = ()
 
     async def at_source(self, step: Step | None, copied: frozenset[str] | None = None) -> m.MoveState:
         return await self._failover().call(

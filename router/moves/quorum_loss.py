@@ -76,7 +76,7 @@ class QuorumLoss:
 
         survivor = self._fleet.nodes[survivor_id].storage
         run.step = f"salvaging what {survivor.name} has"
-        await self._fleet.call(survivor, calls.SALVAGE, m.SetMessage(set_id))
+        await self._fleet.call(survivor, calls.PREPARE_REVIVAL, m.SetMessage(set_id))
         await failpoint("salvaged", "router")
         move_client = await self._move_client(run, set_id, survivor_id)
         if not await self._adopted(move_client):
@@ -120,7 +120,7 @@ class QuorumLoss:
         wanted = self._inventory_reader.shape_of(self._fleet.layout.sets[set_id]).wanted
         inventory = await self._inventory(set_id, self._fleet.nodes[survivor_id].storage)
         everything = PlacementGroup(
-            0, sum(group.size for group in inventory.units), frozenset([survivor_id]), wanted
+            0, sum(group.size for group in inventory.placement_groups), frozenset([survivor_id]), wanted
         )
         plan = planner.evacuate(self._inventory_reader.sites(), [everything], ())
         async with self._database.transaction() as transaction:
@@ -133,7 +133,7 @@ class QuorumLoss:
                 move = await moves.begin_salvage(transaction, run.job_id, set_id, target, survivor_id)
             elif move.survivor != survivor_id:
                 raise Conflict("a revival from another survivor is still being wound up; try again")
-        rows = tuple(m.Listed(each.id, each.path, each.visibility) for each in listed)
+        rows = tuple(m.ListedRepository(each.id, each.path, each.visibility) for each in listed)
         return MoveClient(self._fleet, move, f"storage set {set_id}", rows)
 
     async def _adopted(self, move_client: MoveClient) -> tuple[m.Summary, ...]:

@@ -7,8 +7,8 @@ from typing import Any
 from aiohttp import web
 
 from millpond.cluster.errors import Conflict
-from millpond.cluster.rpc.calls import A, Q
 from millpond.cluster.rpc.calls import Call as NodeCall
+from millpond.cluster.rpc.calls import RequestT, ResponseT
 from millpond.cluster.rpc.calls import Stream as NodeStream
 from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
 from millpond.cluster.runtime import request_ids
@@ -57,10 +57,12 @@ class RepositoryCall:
     def other_message(self) -> GitRequest | None:
         return self._message_for(self.other) if self.other else None
 
-    async def ask(self, request_kind: RequestKind, route: NodeCall[Q, A], request: Callable[[], Q]) -> A:
+    async def ask(
+        self, request_kind: RequestKind, route: NodeCall[RequestT, ResponseT], request: Callable[[], RequestT]
+    ) -> ResponseT:
         """`question` is called for each attempt, since the repository may have moved."""
 
-        async def attempt(storage: Storage) -> A:
+        async def attempt(storage: Storage) -> ResponseT:
             return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, route, request())
 
         return await Failover(self.repository_calls.fleet, request_kind, self.route.path).run(
@@ -71,8 +73,8 @@ class RepositoryCall:
         self,
         request: web.Request,
         headers: Mapping[str, str],
-        route: NodeStream[Q],
-        rpc_request: Callable[[], Q],
+        route: NodeStream[RequestT],
+        rpc_request: Callable[[], RequestT],
         affinity: int,
     ) -> web.StreamResponse:
         """Downloads with the same `affinity` meet in one node's cache."""

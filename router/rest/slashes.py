@@ -95,7 +95,7 @@ class Slashes:
 def _fit(template: list[str], segments: list[str]) -> Iterator[_Reading]:
     last = len(segments) - len(template)
     # Only a revision can have slashes too.
-    ends = range(1, min(last, paths.LONGEST // 2) + 1) if template[-1:] == ["{revision}"] else [last]
+    ends = range(1, min(last, paths.MAX_LENGTH // 2) + 1) if template[-1:] == ["{revision}"] else [last]
     for end in ends:
         tail = end + len(template) - 1
         if end > 0 and all(map(_matches, template, segments[end : tail + 1])):

@@ -23,8 +23,8 @@ from tests.fuzz.examples import example_of
 from tests.fuzz.target import Target, at_once
 
 SECRET, NOW = b"the cluster secret", 1_700_000_000
-ROUTES = [each for each in vars(calls).values() if isinstance(each, calls.Call | calls.Stream)]
-ANSWERS = list(dict.fromkeys(each.answer for each in ROUTES if isinstance(each, calls.Call)))
+CALLS = [each for each in vars(calls).values() if isinstance(each, calls.Call | calls.Stream)]
+RESPONSES = list(dict.fromkeys(each.response_type for each in CALLS if isinstance(each, calls.Call)))
 
 
 def _one_of(choices, data):
@@ -59,7 +59,7 @@ class _Request(dict):
 
 def check_question(data):
     """A handler gets a value of its own type, or the caller gets a 400."""
-    route, app, heard = _one_of(ROUTES, data), web.Application(), []
+    route, app, heard = _one_of(CALLS, data), web.Application(), []
 
     async def handler(question, _):
         heard.append(question)
@@ -69,13 +69,13 @@ def check_question(data):
     (served,) = app.router.routes()
     response = at_once(served.handler(_Request(route, data[1:])))
     assert response.status == (200 if heard else 400), response.body
-    assert all(type(each) is route.question and _survives_a_round_trip(each) for each in heard)
+    assert all(type(each) is route.request_type and _survives_a_round_trip(each) for each in heard)
     return bool(heard)
 
 
 def check_answer(data):
     try:
-        answer = msgspec.msgpack.decode(data[1:], type=_one_of(ANSWERS, data))
+        answer = msgspec.msgpack.decode(data[1:], type=_one_of(RESPONSES, data))
     except (ValueError, RecursionError):
         return False
     assert _survives_a_round_trip(answer)
@@ -151,8 +151,8 @@ def _stored(kind, encode, decode):
 
 
 TARGETS = {
-    "rpc-question": Target(_tagged([each.question for each in ROUTES]), check_question),
-    "rpc-answer": Target(_tagged(ANSWERS), check_answer),
+    "rpc-question": Target(_tagged([each.request_type for each in CALLS]), check_question),
+    "rpc-answer": Target(_tagged(RESPONSES), check_answer),
     "raft-frame": Target(a_raft_frame, check_raft_frame),
     "signature": Target(lambda random: random.choice(_SIGNED), check_signature),
     "entry": _stored(Entry, codec.encode_entry, codec.decode_entry),

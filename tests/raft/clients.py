@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from millpond.cluster.state.codec import encode_entry
-from millpond.cluster.state.entries import Command, Entry, Stage
+from millpond.cluster.state.entries import Command, Entry, RequestResult, Stage
 from tests.raft.commands import KINDS, Commands
 
 
@@ -36,7 +36,7 @@ class Clients:
             request = Request(f"q{serial}", kind, self._build(kind, host))
         term = host.log.term
         staged = request.kind != "create" and random.random() < 0.3
-        # Clocks differ, so that a verdict made afresh does not pass for the first one.
+        # Clocks differ, so that a result made afresh does not pass for the first one.
         at = int(self.world.now) + random.randrange(60)
         floor = max(0, serial - random.choice([2, 20, 20]))
         stage = Stage(term, max(0, serial - random.randrange(5))) if staged else None
@@ -47,16 +47,18 @@ class Clients:
         return request.id
 
     def check_nothing_is_lost(self, host):
-        for request_id, verdict in self.acknowledged.items():
-            assert host.machine.live.verdicts.get(request_id) == verdict, "lost an acknowledged request"
+        for request_id, result in self.acknowledged.items():
+            assert host.machine.live.results.get(request_id) == result, "lost an acknowledged request"
 
     def _build(self, kind, host):
         return self.commands.build(kind, host.machine.live)
 
     def _answer(self, request_id, index, data, outcome):
         assert self.world.referee.entries[index].command == data, "acknowledged but not committed"
-        if outcome.verdict is not None:
-            assert self.acknowledged.setdefault(request_id, outcome.verdict) == outcome.verdict, "two answers"
+        if isinstance(outcome.decision, RequestResult):
+            assert self.acknowledged.setdefault(request_id, outcome.decision) == outcome.decision, (
+                "two answers"
+            )
             # An answer can be lost on its way to the client.
             if self.world.random.random() < 0.8:
                 self.unanswered.pop(request_id, None)

@@ -39,7 +39,7 @@ class Commands:
 
     def build(self, kind, state):
         random = self.random
-        records = [record for record in state.catalog.records.values() if not record.is_pool]
+        records = [record for record in state.repositories.records.values() if not record.is_pool]
         if kind == "create" or not records:
             new, self._placed = self._placed, next(self._ids)
             object_format = "sha256" if random.random() < 0.1 else "sha1"
@@ -66,7 +66,7 @@ class Commands:
             case "feed":
                 return e.AddToPool(record.id)
             case "repack":
-                record = random.choice([record, state.catalog.pool_of(record) or record])
+                record = random.choice([record, state.repositories.pool_of(record) or record])
                 replaced = tuple(pack.name for pack in record.packs if pack.kind == "added")
                 return e.Repack(record.id, record.pruned_at, replaced, (self._pack(),))
             case "rewrite":

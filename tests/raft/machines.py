@@ -3,6 +3,8 @@
 import hashlib
 
 from millpond.cluster.state import codec
+from millpond.cluster.state.decisions import Undecided
+from millpond.cluster.state.entries import RequestResult
 from millpond.cluster.state.machine import Applied, State
 
 
@@ -26,13 +28,13 @@ class RealMachine:
 
     def __init__(self, snapshot=None):
         self.live = State(None if snapshot is None else codec.decode_snapshot(snapshot))
-        self.live.catalog.validate()
+        self.live.repositories.validate()
         self.state = self.live.snapshot()
 
     def apply(self, entry):
         if entry.command is None:
             self.live.begin_term(entry.term)
-            outcome = Applied(None)
+            outcome = Applied(Undecided("no_request"))
         else:
             outcome = self.live.apply(entry.term, codec.decode_entry(entry.command))
         self.state = self.live.snapshot()
@@ -44,27 +46,27 @@ class AuditedMachine(RealMachine):
 
     def __init__(self):
         super().__init__()
-        self.first_verdicts = {}
+        self.first_results = {}
         self.repeats = 0
         self.effective = []
 
     def apply(self, entry):
         before = self.state
         outcome = super().apply(entry)
-        self.live.catalog.validate()
+        self.live.repositories.validate()
         if entry.command is None:
             return outcome
         request = codec.decode_entry(entry.command)
         changed = (before.records, before.moves) != (self.state.records, self.state.moves)
-        if first := self.first_verdicts.get(request.request_id):
+        if first := self.first_results.get(request.request_id):
             assert not changed, "a request took effect twice"
-            assert outcome == Applied(first), "a repeat did not get its first verdict"
+            assert outcome == Applied(first), "a repeat did not get its first result"
             self.repeats += 1
-        elif outcome.verdict is not None:
-            self.first_verdicts[request.request_id] = outcome.verdict
+        elif isinstance(outcome.decision, RequestResult):
+            self.first_results[request.request_id] = outcome.decision
         if changed:
-            assert outcome.verdict is not None, "a request took effect with no verdict"
-            assert outcome.verdict.error is None, "a refused request took effect"
+            assert isinstance(outcome.decision, RequestResult), "a request took effect with no result"
+            assert outcome.decision.error is None, "a refused request took effect"
             command = request.command
             self.effective.append(getattr(command, "step", command.__struct_config__.tag))
         return outcome

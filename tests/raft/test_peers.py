@@ -163,7 +163,7 @@ async def test_a_frame_that_was_meddled_with_ends_the_connection(pair, proxy, me
 
 
 async def test_a_silent_connection_is_dropped(monkeypatch, pair, proxy):
-    monkeypatch.setattr(channel, "PULSE", 0.02)
+    monkeypatch.setattr(channel, "KEEPALIVE_INTERVAL", 0.02)
     a, b = pair
     proxy.meddle = lambda data: []
     await until(lambda: not a.peers.connected("b") and not b.peers.connected("a"))

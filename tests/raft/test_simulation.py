@@ -87,7 +87,7 @@ def check_progress(world, clients):
     index = leader.log.last_index
     leader.step()
     world.until(lambda: leader.applied == index, within=1)
-    assert request_id in clients.acknowledged, "no verdict after the faults"
+    assert request_id in clients.acknowledged, "no result after the faults"
     tickets = {host: host.read() for host in world.running}
     world.until(lambda: all(host.reads_passed.get(ticket) for host, ticket in tickets.items()), within=1)
     for host in world.running:

@@ -12,6 +12,7 @@ from millpond.cluster.state.machine import Snapshot
 FIRST_NAMES = {
     "AddToPool": "FeedPool",
     "EventBatch": "Transaction",
+    "EventPosition": "Position",
     "FlushEvents": "BindEvents",
     "RequestResult": "Verdict",
     "Segment": "Volume",
