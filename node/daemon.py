@@ -62,15 +62,23 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         stack.push_async_callback(rpc.close)
         space = Space(config.name, data_dir.root, config.min_free_space)
         downloads = FileFetcher(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
-        slots = asyncio.Semaphore(config.housekeeping_concurrency)
-        admissions, cache = Admissions.of(config), PackCache(data_dir.scratch, space, config.pack_cache_size)
+        cache = PackCache(data_dir.scratch, space, config.pack_cache_size)
         stack.push_async_callback(cache.close)
         workers = WorkerPool(config.git, MEMORY)
         stack.push_async_callback(workers.close)
-        shared = NodeContext(
-            config, data_dir, git, peers, space, downloads, slots, admissions, cache, reloader.secret
+        context = NodeContext(
+            config=config,
+            data_dir=data_dir,
+            git=git,
+            secret=reloader.secret,
+            peers=peers,
+            space=space,
+            downloads=downloads,
+            pack_cache=cache,
+            admissions=Admissions.of(config),
+            housekeeping_slots=asyncio.Semaphore(config.housekeeping_concurrency),
         )
-        sets = Sets(shared, rpc)
+        sets = Sets(context, rpc)
         scrubber = Scrubber(config, sets.members)
 
         inflight = InflightRequests()

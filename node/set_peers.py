@@ -47,7 +47,7 @@ class SetPeers:
     def majority(self) -> int:
         return len(self.storage_set.members) // 2 + 1
 
-    async def canvass(
+    async def call_until_enough(
         self,
         route: Call[RequestT, ResponseT],
         request: RequestT,

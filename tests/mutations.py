@@ -33,6 +33,12 @@ MUTATIONS = {
         "        require_present",
         "tests/node/test_reads.py -k majority",
     ),
+    "the policy's refusal of a batch": (
+        "node/writes/push_queue.py",
+        "if any(policy_result.refusals for policy_result in policy_results):",
+        "if False:",
+        "tests/node/test_push_policy.py -k in_a_batch",
+    ),
     "the wait for the pool": (
         "node/replicas/replica.py",
         " or not await self._pool_is_ready(target)",
@@ -83,7 +89,7 @@ MUTATIONS = {
     ),
     "the question before a retired copy is deleted": (
         "node/server/sets.py",
-        "not await divergence.is_accounted_for(state, member.colleagues)",
+        "not await divergence.is_accounted_for(state, member.set_peers)",
         "False",
         "tests/accidents/test_node_rollback.py -k retired",
     ),

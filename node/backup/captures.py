@@ -9,19 +9,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from millpond.cluster.errors import ReplicaBehind, StaleRoute
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.backup.leases import FileLease, FileLeases
 from millpond.node.consensus.route_check import require_present
+from millpond.node.context import SetContext
 from millpond.node.git.refs import RefTable, changes_in
-from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.replica import RefStep
-from millpond.node.replicas.replication import Replication
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
@@ -87,17 +84,13 @@ class _Collection:
 
 
 class Captures:
-    def __init__(
-        self,
-        me: m.Storage,
-        group: Group[Decision],
-        applier: Applier,
-        store: FileStore,
-        replication: Replication,
-        leases: FileLeases,
-    ) -> None:
-        self._me, self._group, self._applier = me, group, applier
-        self._store, self._replication, self.leases = store, replication, leases
+    def __init__(self, context: SetContext) -> None:
+        self._store = context.store
+        self._replication = context.replication
+        self._group = context.group
+        self._applier = context.applier
+        self._me = context.set_peers.me
+        self.leases = FileLeases(context.scratch, "capture")
 
     async def take(self, query: m.ReplicaQuery) -> m.Captured:
         await self._group.read_barrier()

@@ -1,12 +1,11 @@
 """On the leader: makes a repository, and its pool if need be, from the files of an intake, in one entry."""
 
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest, NotFound
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
@@ -16,30 +15,25 @@ from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
 from millpond.node.backup.intakes import Intakes
-from millpond.node.backup.validation import PackValidation
+from millpond.node.backup.validation import PackValidation, require_all_accepted
 from millpond.node.consensus.proposer import Proposal
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.context import SetContext
 from millpond.node.git import layout
-from millpond.node.git.command import Git
-from millpond.node.replicas.applier import Applier
-from millpond.node.replicas.views import Views
-from millpond.node.storage.data_dir import Scratch
+from millpond.node.git.refs import RefTable
+from millpond.node.writes import policy
+from millpond.node.writes.incoming_objects import IncomingObjects
 
 
 class Installer:
-    def __init__(
-        self,
-        node: str,
-        git: Git,
-        scratch: Scratch,
-        group: Group[Decision],
-        applier: Applier,
-        route_check: RouteCheck,
-        views: Views,
-        intakes: Intakes,
-    ) -> None:
-        self._node, self._git, self._scratch, self._group = node, git, scratch, group
-        self._applier, self._route_check, self._views, self._intakes = applier, route_check, views, intakes
+    def __init__(self, context: SetContext, intakes: Intakes) -> None:
+        self._node = context.node
+        self._git = context.git
+        self._scratch = context.scratch
+        self._group = context.group
+        self._applier = context.applier
+        self._views = context.views
+        self._route_check = context.route_check
+        self._intakes = intakes
 
     async def install(self, proposal: Proposal, request: m.Install) -> Decision:
         if request.repository_id not in self._applier.state.repositories.records:
@@ -70,12 +64,18 @@ class Installer:
             if pooled:
                 await inspection.add(pooled)
             await inspection.add(export.objects, checked=self._intakes.leases.checked_in(request.intake.id))
-            plan, _ = await inspection.plan_refs(export.refs, export.head)
+            commands, tips = await inspection.read_refs(export.refs, export.head)
+            objects = IncomingObjects(inspection.quarantine(), lambda: nullcontext(view), tips)
+            policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
+            plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
+            require_all_accepted(commands, plan)
 
         refs = (
-            await proposal.attach_made(partial(codec.encode_updates, plan.updates)) if plan.updates else None
+            await proposal.make_and_send_to_majority(partial(codec.encode_updates, plan.updates))
+            if plan.updates
+            else None
         )
-        await proposal.attach({file: paths[file] for file in export.stored_files})
+        await proposal.send_to_majority({file: paths[file] for file in export.stored_files})
         return e.InstallRepository(
             repository_id=request.repository_id,
             path=request.path,

@@ -15,10 +15,9 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
 from millpond.node.backup.leases import FileLease, FileLeases
+from millpond.node.context import SetContext
 from millpond.node.replicas.file_fetcher import FileFetcher, FileSource
 from millpond.node.storage import disk
-from millpond.node.storage.data_dir import Scratch
-from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
 
 _WRITE_SIZE = 1024 * 1024
@@ -27,11 +26,13 @@ _LONGEST_LISTING = 3 * 1024 * 1024
 
 
 class Intakes:
-    def __init__(
-        self, me: m.Storage, store: FileStore, space: Space, downloads: FileFetcher, scratch: Scratch
-    ) -> None:
-        self._me, self._store, self._space, self._downloads = me, store, space, downloads
-        self._scratch, self.leases = scratch, FileLeases(scratch, "intake")
+    def __init__(self, context: SetContext, space: Space, downloads: FileFetcher) -> None:
+        self._scratch = context.scratch
+        self._store = context.store
+        self._me = context.set_peers.me
+        self._space = space
+        self._downloads = downloads
+        self.leases = FileLeases(context.scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
         self._space.require()

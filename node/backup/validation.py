@@ -19,7 +19,7 @@ from millpond.node.git.promisor import Ids, PromisedBlobs
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.storage import disk
-from millpond.node.writes.ref_rules import RefPlan, plan_push, refusals_in
+from millpond.node.writes.ref_plan import RefPlan, refusals_in
 
 
 class PackValidation:
@@ -49,17 +49,13 @@ class PackValidation:
         for path in stand_ins:
             await blocking(disk.remove, path)
 
-    async def plan_refs(self, packed_refs: File, head: bytes) -> tuple[RefPlan, dict[bytes, Tip]]:
+    async def read_refs(self, packed_refs: File, head: bytes) -> tuple[list[Command], dict[bytes, Tip]]:
+        """The commands that create these refs, and what they point at."""
         if not head.startswith(refnames.BRANCHES) or refnames.fault_in(head):
             raise InvalidRequest(f"'{refnames.printable(head)}' cannot be the default branch")
         commands = await blocking(self._creations, packed_refs)
         tips = await self.quarantine().find_tips(self._view, {each.new for each in commands if each.new})
-        plan = await blocking(plan_push, RefTable(), head, commands, tips, atomic=False)
-        for command, reason in zip(commands, refusals_in(plan.outcome, len(commands)), strict=True):
-            if reason:
-                reason = reason.replace("neither in the push nor in the repository", "missing")
-                raise InvalidRequest(f"{refnames.printable(command.name)} is refused: {reason}")
-        return plan, tips
+        return commands, tips
 
     def quarantine(self) -> Quarantine:
         """One with no folder of its own, which looks at the view alone."""
@@ -97,3 +93,10 @@ class PackValidation:
             disk.remove(sources[file])
             disk.link(self._paths[file], sources[file])
         return NewPack(pack, sources)
+
+
+def require_all_accepted(commands: Sequence[Command], plan: RefPlan) -> None:
+    for command, reason in zip(commands, refusals_in(plan.outcome, len(commands)), strict=True):
+        if reason:
+            reason = reason.replace("neither in the push nor in the repository", "missing")
+            raise InvalidRequest(f"{refnames.printable(command.name)} is refused: {reason}")

@@ -119,7 +119,7 @@ class SnapshotReader:
 
     @contextmanager
     def explaining(self, *versions: Version) -> Iterator[None]:
-        with self.context.route_check.suspecting(*versions):
+        with self.context.suspects.reporting(*(version.record for version in versions)):
             try:
                 yield
             except GitFailed as failure:

@@ -46,14 +46,14 @@ class Proposer:
         self._next_serial = 0
         self._open: set[Stage] = set()
         self._floor_is_owed = False
-        self._turns: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+        self._write_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
-    def turn(self, repository_id: int) -> asyncio.Lock:
+    def write_lock(self, repository_id: int) -> asyncio.Lock:
         """Whoever holds it can check and propose with no other write to the repository coming between.
 
         It spares work and prevents starvation. Safety comes from the state machine.
         """
-        return self._turns.setdefault(repository_id, asyncio.Lock())
+        return self._write_locks.setdefault(repository_id, asyncio.Lock())
 
     @asynccontextmanager
     async def proposal(self, request_id: str | None) -> AsyncIterator["Proposal"]:
@@ -142,7 +142,7 @@ class Proposer:
             proposal.require_open()
             return 1 + len(responses) >= self._set_peers.majority
 
-        await self._set_peers.canvass(calls.STAGE, request, enough)
+        await self._set_peers.call_until_enough(calls.STAGE, request, enough)
         await failpoint("staged", me.name)
 
 
@@ -165,7 +165,11 @@ class Proposal:
         """The stored result, if an earlier attempt has decided this request."""
         return self._proposer.result_for(self.request_id)
 
-    async def attach(self, contents: Mapping[File, Path | bytes]) -> None:
+    async def send_to_majority(self, contents: Mapping[File, Path | bytes]) -> None:
+        """Make sure that a majority has these files by the time the entry commits.
+
+        Small files ride inline in the entry. Larger ones are staged now, which takes as long as copying them.
+        """
         room = MAX_INLINE - sum(map(len, self.inline.values()))
         if sum(file.size for file in contents) > room:
             await self._proposer.stage(self, contents)
@@ -174,18 +178,18 @@ class Proposal:
             # Just written, and small: this read cannot block for long.
             self.inline[file.digest] = content if isinstance(content, bytes) else content.read_bytes()
 
-    async def attach_packs(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
-        await self.attach({file: path for new in packs for file, path in new.sources.items()})
+    async def send_packs_to_majority(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
+        await self.send_to_majority({file: path for new in packs for file, path in new.sources.items()})
         return tuple(new.pack for new in packs)
 
-    async def attach_made(self, make: Callable[[], bytes]) -> File:
+    async def make_and_send_to_majority(self, make: Callable[[], bytes]) -> File:
         """What `make` returns, in a thread."""
         data = await blocking(make)
         file = await blocking(disk.identify, data)
-        await self.attach({file: data})
+        await self.send_to_majority({file: data})
         return file
 
-    def detach(self, file: File) -> None:
+    def drop_inline(self, file: File) -> None:
         self.inline.pop(file.digest, None)
 
     def submit(self, command: Command) -> asyncio.Future[Decision]:

@@ -18,7 +18,7 @@ from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.trees import Folder
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, once
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, once
 
 _MAX_FOLDER_BYTES = 16 * 1024 * 1024
 _TOO_WIDE = (
@@ -27,7 +27,7 @@ _TOO_WIDE = (
 )
 
 
-async def commit(context: SetContext, request: CommitRequest) -> Committed:
+async def commit(context: SetContext, writes: ApiWrites, request: CommitRequest) -> Committed:
     old = None if request.is_new_branch else request.parent
 
     @asynccontextmanager
@@ -42,7 +42,7 @@ async def commit(context: SetContext, request: CommitRequest) -> Committed:
         command = Command(request.ref, old, made.commit)
         yield ApiWrite([command], msgspec.msgpack.encode(made), once(pack), request.options)
 
-    receipt = await context.edits.carry_out(request.route, [request.ref], author)
+    receipt = await writes.carry_out(request.route, [request.ref], author)
     return msgspec.msgpack.decode(receipt, type=Committed)
 
 

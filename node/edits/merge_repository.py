@@ -41,7 +41,7 @@ class MergeRepository:
             await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
             for version in [target] if source is target else [target, source]:
                 await shop._borrow_from(version)
-            with context.route_check.suspecting(target, source):
+            with context.suspects.reporting(target.record, source.record):
                 yield shop
 
     @property
@@ -91,7 +91,7 @@ class MergeRepository:
 
     async def _suspecting(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
-        with self._context.route_check.suspecting(self.target.version, self.source.version):
+        with self._context.suspects.reporting(self.target.version.record, self.source.version.record):
             async for chunk in pack:
                 yield chunk
 

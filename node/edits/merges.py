@@ -20,7 +20,7 @@ from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.three_way import merged_tree
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, LostRace, unchanged
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, LostRace, unchanged
 
 _MAX_TRIES = 20
 
@@ -29,21 +29,21 @@ class Merges:
     def __init__(self) -> None:
         self._turns: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
 
-    async def merge(self, context: SetContext, request: MergeRequest) -> MergeResponse:
+    async def merge(self, context: SetContext, writes: ApiWrites, request: MergeRequest) -> MergeResponse:
         # Merges into one branch take turns, or all but one of them would be made in vain.
         async with self._turns.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
             try:
-                return MergeResponse(await _persist(context, request))
+                return MergeResponse(await _persist(context, writes, request))
             except MergeConflict as conflict:
                 return MergeResponse(Conflicted(str(conflict), tuple(conflict.paths), conflict.truncated))
 
 
-async def _persist(context: SetContext, request: MergeRequest) -> Merged:
+async def _persist(context: SetContext, writes: ApiWrites, request: MergeRequest) -> Merged:
     """A verdict is final, so each try has an id of its own. A repeat meets the same verdicts in turn."""
 
     async def attempt(number: int) -> Merged:
         route = replace(request.route, request_id=f"{request.route.request_id}.{number}")
-        receipt = await context.edits.carry_out(route, [request.ref], partial(_author, context, request))
+        receipt = await writes.carry_out(route, [request.ref], partial(_author, context, request))
         return msgspec.msgpack.decode(receipt, type=Merged)
 
     for number in range(1, 1 if request.expected_tip else _MAX_TRIES):

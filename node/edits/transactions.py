@@ -10,10 +10,10 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
 from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, unchanged
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, unchanged
 
 
-async def update_refs(context: SetContext, request: RefsRequest) -> RefsChanged:
+async def update_refs(context: SetContext, writes: ApiWrites, request: RefsRequest) -> RefsChanged:
     commands = request.commands
 
     @asynccontextmanager
@@ -22,7 +22,7 @@ async def update_refs(context: SetContext, request: RefsRequest) -> RefsChanged:
         await _require_targets(context, request, version)
         yield ApiWrite(commands, options=request.options)
 
-    await context.edits.carry_out(request.route, [each.name for each in commands], author)
+    await writes.carry_out(request.route, [each.name for each in commands], author)
     return RefsChanged(sum(each.old != each.new for each in commands))
 
 

@@ -10,19 +10,15 @@ from itertools import chain
 from msgspec.structs import replace
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.raft import Group
-from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import FlushEvents
 from millpond.cluster.state.event_rules import MAX_SEGMENT_EVENTS
 from millpond.cluster.state.records import EventBatch, EventPosition, Feed, File, Repository, Segment
-from millpond.node.consensus.proposer import Proposal, Proposer
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.proposer import Proposal
+from millpond.node.context import SetContext
 from millpond.node.events import segments
-from millpond.node.replicas.applier import Applier
 from millpond.node.storage.files import FileStore
 
 _MOST_LOOSE_BYTES = 32 * 1024
@@ -93,25 +89,16 @@ def segment_of(transactions: list[EventBatch], file: File) -> Segment:
 
 
 class EventCompactor:
-    def __init__(
-        self,
-        node: str,
-        retention: float,
-        group: Group[Decision],
-        applier: Applier,
-        route_check: RouteCheck,
-        store: FileStore,
-        proposer: Proposer,
-        background: Background,
-    ) -> None:
-        self._retention, self._group, self._applier, self._route_check = (
-            retention,
-            group,
-            applier,
-            route_check,
-        )
-        self._store, self._proposer, self._background = store, proposer, background
-        self._node = node
+    def __init__(self, context: SetContext, retention: float) -> None:
+        self._node = context.node
+        self._background = context.background
+        self._store = context.store
+        self._group = context.group
+        self._applier = context.applier
+        self._suspects = context.suspects
+        self._proposer = context.proposer
+        self._route_check = context.route_check
+        self._retention = retention
         self._working: set[int] = set()
 
     def notice(self, record: Repository) -> None:
@@ -174,9 +161,9 @@ class EventCompactor:
             try:
                 flush_plan = await blocking(plan, self._store, feed, time.time() - self._retention)
             except segments.Unreadable:
-                raise self._route_check.suspect(version) from None
+                raise self._suspects.report(version.record) from None
             if transactions := flush_plan.transactions:
-                file = await proposal.attach_made(partial(codec.encode_segment, transactions))
+                file = await proposal.make_and_send_to_majority(partial(codec.encode_segment, transactions))
                 segment = segment_of(transactions, file)
             command = FlushEvents(
                 repository_id, feed.flushes, feed.end, flush_plan.expired, flush_plan.merged, segment
@@ -185,5 +172,5 @@ class EventCompactor:
 
     async def _submit(self, proposal: Proposal, command: FlushEvents) -> None:
         # It raises the generation, which would spoil a rewrite that has the turn.
-        async with self._proposer.turn(command.repository_id):
+        async with self._proposer.write_lock(command.repository_id):
             await proposal.submit(command)

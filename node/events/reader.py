@@ -1,10 +1,8 @@
 """Answers for a repository's events, on any member."""
 
 import time
-from dataclasses import dataclass
 
 from millpond.cluster.errors import CursorExpired, InvalidRequest
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc.events import (
     START_AGAIN,
     Batch,
@@ -16,12 +14,9 @@ from millpond.cluster.rpc.events import (
 )
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec, event_rules
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import EventPosition, Feed, File
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.context import SetContext
 from millpond.node.events import segments
-from millpond.node.replicas.applier import Applier
-from millpond.node.storage.files import FileStore
 
 _LOOK_EVERY = 2.0
 """While waiting. A member that has been cut off, or has handed the repository over, would hear of nothing."""
@@ -29,41 +24,44 @@ _MOST_OPTION_BYTES = 1024 * 1024
 """On one page, where each event repeats its push's."""
 
 
-@dataclass(frozen=True)
 class EventReader:
-    group: Group[Decision]
-    applier: Applier
-    route_check: RouteCheck
-    store: FileStore
+    def __init__(self, context: SetContext) -> None:
+        self._store = context.store
+        self._group = context.group
+        self._applier = context.applier
+        self._suspects = context.suspects
+        self._route_check = context.route_check
 
     async def events(self, request: EventsRequest) -> Events:
         deadline, route = time.monotonic() + request.wait, request.route
         while True:
-            version = await self.route_check.for_read(route)
+            version = await self._route_check.for_read(route)
             feed = version.record.feed
             after = _start(feed, request)
             if after < feed.end or (left := deadline - time.monotonic()) <= 0:
                 try:
                     return await blocking(self._page, feed, after, request.limit)
                 except segments.Unreadable:
-                    raise self.route_check.suspect(version) from None
-            latest = self.applier.state.repositories.records.get(route.repository_id)
+                    raise self._suspects.report(version.record) from None
+            latest = self._applier.state.repositories.records.get(route.repository_id)
             if latest and latest.feed.end == after:
-                await self.applier.notifier.wait(min(left, _LOOK_EVERY), route.repository_id)
+                await self._applier.notifier.wait(min(left, _LOOK_EVERY), route.repository_id)
 
     async def news(self, request: WatchRequest) -> ChangedFeeds:
-        await self.group.read_barrier()
-        desk = self.applier.notifier
+        await self._group.read_barrier()
+        desk = self._applier.notifier
         if desk.index <= request.since:
             await desk.wait(_LOOK_EVERY)
         return ChangedFeeds(max(desk.index, request.since), desk.since(request.since))
 
     def _page(self, feed: Feed, after: EventPosition, limit: int) -> Events:
         batches, room = [], _MOST_OPTION_BYTES
-        for each in segments.transactions_after(self.store, feed, after) if limit else ():
+        for each in segments.transactions_after(self._store, feed, after) if limit else ():
             generation, weight = each.end.generation, event_rules.options_size(each.options)
             skip = after.number if after.generation == generation else 0
-            data = segments.read(self.store, each.updates) if isinstance(each.updates, File) else each.updates
+            data = (
+                segments.read(self._store, each.updates) if isinstance(each.updates, File) else each.updates
+            )
             updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
             first = _cursor(feed, EventPosition(generation, skip + 1))
             batches.append(Batch(first, each.at, each.actor, each.options, updates))

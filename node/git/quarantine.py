@@ -78,6 +78,10 @@ class Quarantine:
     async def are_related(self, view: Path, one: bytes, other: bytes) -> bool:
         return await self._merge_base(view, one.decode(), other.decode())
 
+    async def git(self, view: Path, *args: str, stdin: bytes = b"") -> bytes:
+        """Run a command that sees the quarantined objects as well as the view's."""
+        return await self._git.run(view, *args, stdin=stdin, env=self._environment(view))
+
     async def _merge_base(self, view: Path, *options: str) -> bool:
         """False too if either object is missing, or leads to no commit."""
         try:

@@ -18,12 +18,11 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.records import Repository
-from millpond.node.consensus.proposer import Proposal, Proposer, was_accepted
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.proposer import Proposal, was_accepted
+from millpond.node.context import SetContext
 from millpond.node.git.refs import Ref, RefTable
 from millpond.node.housekeeping.policy import Policy, Task, for_duplicates
-from millpond.node.replicas.applier import Applier, Version
-from millpond.node.set_peers import SetPeers
+from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
 log = structlog.get_logger()
@@ -36,17 +35,16 @@ _TIDY_TIMEOUT = 10.0
 
 class Optimizer:
     def __init__(
-        self,
-        grace: float,
-        slots: asyncio.Semaphore,
-        applier: Applier,
-        route_check: RouteCheck,
-        proposer: Proposer,
-        rewriter: Rewriter,
-        set_peers: SetPeers,
+        self, context: SetContext, rewriter: Rewriter, *, grace: float, slots: asyncio.Semaphore
     ) -> None:
-        self._grace, self._slots, self._applier, self._route_check = grace, slots, applier, route_check
-        self._proposer, self._rewriter, self._set_peers = proposer, rewriter, set_peers
+        self._set_peers = context.set_peers
+        self._applier = context.applier
+        self._proposer = context.proposer
+        self._route_check = context.route_check
+        self._space_check = context.space_check
+        self._rewriter = rewriter
+        self._grace = grace
+        self._slots = slots
         self._sharing = asyncio.Semaphore(_JOINS_AT_ONCE)
         self._repack_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
@@ -118,7 +116,7 @@ class Optimizer:
         """False if a change came between, and the task has to be thought over."""
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
-            await self._route_check.require_room()
+            await self._space_check.require_room()
         if task.action == "feed_pool":
             decision = await proposal.submit(e.AddToPool(repository_id))
         elif task.packs:
@@ -137,7 +135,7 @@ class Optimizer:
         kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
         async with self._rewriter.repacker(version, urgent=False) as shop:
             merged = await shop.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
-            added = await proposal.attach_packs(merged)
+            added = await proposal.send_packs_to_majority(merged)
         await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in task.packs)
         return await proposal.submit(e.Repack(record.id, record.pruned_at, replaced, added))
@@ -151,7 +149,7 @@ class Optimizer:
             if task is None:
                 return []
             self._route_check.require_in_place(pool_id)
-            await self._route_check.require_room()
+            await self._space_check.require_room()
             if task.packs:
                 decision = await self._merge(proposal, task, version)
             else:
@@ -167,9 +165,9 @@ class Optimizer:
             pooled = await shop.existing({ref.oid for ref in tips.values()})
         refs = RefTable().changed({name: ref for name, ref in tips.items() if ref.oid in pooled})
         async with self._rewriter.repacker(Version(pool, refs, None), urgent=False) as shop:
-            added = await proposal.attach_packs(await shop.consolidate(pool.packs))
+            added = await proposal.send_packs_to_majority(await shop.consolidate(pool.packs))
             graph = await shop.commit_graph()
-            await proposal.attach(graph)
+            await proposal.send_to_majority(graph)
         await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in pool.packs)
         return await proposal.submit(

@@ -6,14 +6,10 @@ import time
 import structlog
 
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Unavailable
-from millpond.cluster.raft import Group
-from millpond.cluster.runtime.daemon import Background
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
-from millpond.node.config import NodeConfig
+from millpond.node.context import SetContext
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.policy import CROWDED, Policy
-from millpond.node.replicas.applier import Applier
 
 log = structlog.get_logger()
 
@@ -24,16 +20,12 @@ _ROTATION_STEP = 500
 
 
 class Scheduler:
-    def __init__(
-        self,
-        config: NodeConfig,
-        group: Group[Decision],
-        applier: Applier,
-        optimizer: Optimizer,
-        background: Background,
-    ) -> None:
-        self._quiet, self._group, self._applier = config.housekeeping_delay, group, applier
-        self._optimizer, self._background = optimizer, background
+    def __init__(self, context: SetContext, optimizer: Optimizer, *, quiet_for: float) -> None:
+        self._group = context.group
+        self._applier = context.applier
+        self._background = context.background
+        self._optimizer = optimizer
+        self._quiet = quiet_for
         self._working: set[int] = set()
         self._setbacks: dict[int, tuple[float, int]] = {}
         """When to try again, and how many tries have failed."""

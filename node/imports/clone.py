@@ -1,7 +1,6 @@
 """Fills an intake from an origin, as a client would from its own files."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
@@ -11,44 +10,41 @@ from millpond.cluster.git.refnames import BRANCHES, branch_ref
 from millpond.cluster.rpc.imports import MAX_LEFT_OUT, Download, Outcome
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.export import Objects, RepositoryExport
 from millpond.cluster.state.records import File, Tracking
 from millpond.node.backup.leases import FileLease, FileLeases
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.context import SetContext
 from millpond.node.git import http_client, layout
-from millpond.node.git.command import Git
 from millpond.node.imports.fetch import Fetch
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.storage import disk
-from millpond.node.storage.data_dir import Scratch
 
 
-@dataclass(frozen=True)
 class Cloner:
-    node: str
-    git: Git
-    scratch: Scratch
-    secret: ClusterSecret
-    route_check: RouteCheck
-    leases: FileLeases
+    def __init__(self, context: SetContext, leases: FileLeases) -> None:
+        self._node = context.node
+        self._git = context.git
+        self._scratch = context.scratch
+        self._secret = context.secret
+        self._space_check = context.space_check
+        self._leases = leases
 
     async def download(self, request: Download, meter: ProgressMeter) -> Outcome:
         meter.step = f"calling {request.origin.url}"
-        with self.leases.use(request.lease) as lease:
+        with self._leases.use(request.lease) as lease:
             async with (
-                self.scratch.folder("work") as view,
-                http_client.connect(request.origin, self.secret) as client,
+                self._scratch.folder("work") as view,
+                http_client.connect(request.origin, self._secret) as client,
             ):
                 await blocking(layout.make_scratch_repository, view, client.object_format)
                 fetch = Fetch(
-                    self.git, self.route_check, client, request.origin.filter, request.limits, meter
+                    self._git, self._space_check, client, request.origin.filter, request.limits, meter
                 )
                 source, packs = await fetch.into(view)
                 await blocking(
                     _keep, lease, {file: path for new in packs for file, path in new.sources.items()}
                 )
-            await failpoint("downloaded", self.node)
+            await failpoint("downloaded", self._node)
             head = source.head if request.default_branch is None else branch_ref(request.default_branch)
             if not source.refs.get(head) and next(source.refs.under(BRANCHES), None):
                 raise InvalidRequest(f"the origin has no branch '{request.default_branch}'")

@@ -14,7 +14,7 @@ from millpond.cluster.rpc.imports import LeftOut
 from millpond.cluster.rpc.messages import GitLimits
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Pack
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.git.http_client import Offer, OriginClient
@@ -25,7 +25,7 @@ from millpond.node.git.quarantine import BadPack, Quarantine, Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
-from millpond.node.writes.ref_rules import plan_push, refusals_in
+from millpond.node.writes.ref_plan import plan_push, refusals_in
 
 _MOST_TIPS_OFFERED, _ANCESTORS_OFFERED = 20_000, 2000
 # Stock `git http-backend` takes requests of up to 10 MiB.
@@ -48,7 +48,7 @@ class FetchSource:
 @dataclass(frozen=True)
 class Fetch:
     git: Git
-    route_check: RouteCheck
+    space_check: SpaceCheck
     client: OriginClient
     spec: str | None
     limits: GitLimits
@@ -116,7 +116,7 @@ class Fetch:
     async def _metered(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         meter, sizes = self.meter, ObjectSizes(self.limits.max_object_size, self.client.object_format)
         meter.step = "receiving objects"
-        async for chunk in self.route_check.while_there_is_room(
+        async for chunk in self.space_check.while_there_is_room(
             within_limits(_coarse(pack), sizes, None, "")
         ):
             meter.bytes_done += len(chunk)

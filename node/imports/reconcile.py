@@ -3,15 +3,15 @@
 A ref that nobody has changed here goes wherever the source's goes. Any other only moves forward.
 """
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.imports import LeftOut
-from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
-from millpond.node.writes.ref_rules import RefPlan, plan_push, refusals_in
+from millpond.node.writes.policy import PolicyResult
+from millpond.node.writes.ref_plan import RefPlan, refusals_in
 
 
 @dataclass(frozen=True)
@@ -54,28 +54,22 @@ def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
 
 
 def reconcile(
-    last: Side,
-    ours: Side,
-    theirs: Side,
-    tips: Mapping[bytes, Tip],
-    forward: Container[tuple[bytes, bytes]],
-    barred: Mapping[bytes, str],
+    last: Side, ours: Side, theirs: Side, forward: Container[tuple[bytes, bytes]], policy_result: PolicyResult
 ) -> Reconciled:
-    commands, refused = [], {}
-    for command, is_contested in _changes(last, ours, theirs):
-        if command.name in barred:
-            refused[command.name] = barred[command.name]
-        elif not is_contested or (command.name.startswith(BRANCHES) and command[1:] in forward):
-            commands.append(command)
-        else:
-            refused[command.name] = f"it has been {'changed' if command.old else 'deleted'} here too"
+    """`policy_result` is for the `candidates`. `forward` has the steps of `in_doubt` that fast-forward."""
+    conflicts = {
+        command.name: f"it has been {'changed' if command.old else 'deleted'} here too"
+        for command, is_contested in _changes(last, ours, theirs)
+        if is_contested and not (command.name.startswith(BRANCHES) and command[1:] in forward)
+    }
+    refused = {**conflicts, **policy_result.refusals}
+    policy_result = policy_result.allowed_except(conflicts)
+    commands = policy_result.commands
 
     assert ours.head is not None and theirs.head is not None
-    plan = plan_push(
-        ours.refs, theirs.head if ours.head == last.head else ours.head, commands, tips, atomic=False
-    )
+    plan = policy_result.plan(ours.refs, theirs.head if ours.head == last.head else ours.head, atomic=False)
     if plan.head != ours.head and not plan.refs.get(plan.head):
-        plan = plan_push(ours.refs, ours.head, commands, tips, atomic=False)
+        plan = policy_result.plan(ours.refs, ours.head, atomic=False)
     reasons = zip(commands, refusals_in(plan.outcome, len(commands)), strict=True)
     refused |= {command.name: reason for command, reason in reasons if reason}
     left_out = [LeftOut(printable(name), reason) for name, reason in sorted(refused.items())]

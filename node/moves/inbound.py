@@ -9,24 +9,18 @@ from typing import Any
 import msgspec
 
 from millpond.cluster.errors import Conflict, MillpondError, ReplicaBehind, Unavailable
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.client import Interrupted
-from millpond.cluster.runtime.daemon import Background, together
+from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import NO_REFS, File, Repository
-from millpond.node.consensus.proposer import Proposer, unless_refused
+from millpond.node.consensus.proposer import unless_refused
+from millpond.node.context import SetContext
 from millpond.node.git.refs import creation_of
-from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.file_fetcher import FileSource
-from millpond.node.replicas.replication import Replication
-from millpond.node.set_peers import SetPeers
 from millpond.node.storage import disk
-from millpond.node.storage.data_dir import Scratch
-from millpond.node.storage.files import FileStore
 
 _REPORT_EVERY = 0.25
 _AT_ONCE = 8
@@ -46,24 +40,15 @@ class _Copy:
 
 
 class InboundMoves:
-    def __init__(
-        self,
-        group: Group[Decision],
-        applier: Applier,
-        proposer: Proposer,
-        replication: Replication,
-        store: FileStore,
-        scratch: Scratch,
-        set_peers: SetPeers,
-        background: Background,
-    ) -> None:
-        self._group, self._applier, self._proposer, self._replication = group, applier, proposer, replication
-        self._store, self._scratch, self._set_peers, self._background = (
-            store,
-            scratch,
-            set_peers,
-            background,
-        )
+    def __init__(self, context: SetContext) -> None:
+        self._scratch = context.scratch
+        self._background = context.background
+        self._set_peers = context.set_peers
+        self._store = context.store
+        self._replication = context.replication
+        self._group = context.group
+        self._applier = context.applier
+        self._proposer = context.proposer
         self._copies: dict[int, _Copy] = {}
 
     async def copy(self, request: m.CopyRequest) -> m.Copied:
@@ -86,7 +71,7 @@ class InboundMoves:
                 return 1 + len(responses) >= self._set_peers.majority
 
             copy, task = self._round(request)
-            await self._set_peers.canvass(calls.COPY, request, enough)
+            await self._set_peers.call_until_enough(calls.COPY, request, enough)
             await asyncio.wait([task])
             export = self._outcome(copy, task)
             incoming = (e.Incoming(record, copy.refs.get(record.checksum)) for record in export.records)

@@ -5,22 +5,22 @@ from collections.abc import Iterator, Mapping
 from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict, StaleRoute
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
-from millpond.node.consensus.proposer import Proposer, unless_refused
-from millpond.node.replicas.applier import Applier
+from millpond.node.consensus.proposer import unless_refused
+from millpond.node.context import SetContext
 
 _MOST_BYTES_WHILE_FROZEN = 8 * 1024 * 1024
 _HOLD_TIMEOUT = 2.0
 
 
 class MoveSteps:
-    def __init__(self, group: Group[Decision], applier: Applier, proposer: Proposer) -> None:
-        self._group, self._applier, self._proposer = group, applier, proposer
+    def __init__(self, context: SetContext) -> None:
+        self._group = context.group
+        self._applier = context.applier
+        self._proposer = context.proposer
 
     async def take(self, request: m.StepRequest) -> m.MoveState:
         """On the leader. Without a step, it only looks."""

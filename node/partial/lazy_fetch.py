@@ -20,6 +20,7 @@ from millpond.cluster.state.entries import LoadBlobs
 from millpond.cluster.state.records import Repository
 from millpond.node.consensus.proposer import Proposer, was_accepted
 from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git import http_client, layout, promisor
 from millpond.node.git.command import Git
 from millpond.node.git.packs import NewPack, object_ids
@@ -44,7 +45,7 @@ class _BlobRequest:
     done: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LazyFetcher:
     git: Git
     scratch: Scratch
@@ -52,6 +53,7 @@ class LazyFetcher:
     group: Group[Decision]
     applier: Applier
     route_check: RouteCheck
+    space_check: SpaceCheck
     views: Views
     proposer: Proposer
     set_peers: SetPeers
@@ -151,14 +153,14 @@ class LazyFetcher:
             keeper = version.record
             if keeper.origin is None or not (owed := await self._owed(version, oids)):
                 return True
-            await self.route_check.require_room()
+            await self.space_check.require_room()
             async with self.scratch.folder("load") as folder:
                 await blocking(layout.make_scratch_repository, folder, keeper.object_format)
                 quarantine = Quarantine(self.git, folder / "new", keeper.object_format)
                 new = await self._receive(keeper, await blocking(list, owed), quarantine, folder)
-                packs = await proposal.attach_packs([await blocking(promisor.marked, new, Ids())])
+                packs = await proposal.send_packs_to_majority([await blocking(promisor.marked, new, Ids())])
             await failpoint("blobs-fetched", self.set_peers.me.name)
-            async with self.proposer.turn(keeper_id):
+            async with self.proposer.write_lock(keeper_id):
                 decision = await proposal.submit(LoadBlobs(keeper_id, keeper.pruned_at, packs))
             return was_accepted(decision)
 
@@ -171,7 +173,7 @@ class LazyFetcher:
             aclosing(client.pack(wanted)) as pack,
         ):
             try:
-                await quarantine.receive(view, self.route_check.while_there_is_room(pack))
+                await quarantine.receive(view, self.space_check.while_there_is_room(pack))
             except BadPack as fault:
                 raise client.failure(
                     f"sent a pack that is refused: {fault}", http_client.OriginRefused

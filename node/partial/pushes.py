@@ -10,7 +10,7 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.rejections import MISSING_LINK
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.promisor import Ids, PromisedBlobs
-from millpond.node.git.quarantine import BadPack
+from millpond.node.git.quarantine import BadPack, Tip
 from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.replicas.applier import Version
 
@@ -18,14 +18,16 @@ _CHUNK = 256 * 1024
 
 
 @dataclass(frozen=True)
-class PartialPush:
+class PartialPackCheck:
+    """The counterpart of `PackCheck`, which documents the methods' results."""
+
     lazy_fetcher: LazyFetcher
     quarantine: PartialQuarantine
-    tips: Collection[bytes]
+    new_ids: Collection[bytes]
     bases: Collection[bytes]
-    """Those that the pack's deltas name by id, known once it has been read."""
+    """The ids of the pack's delta bases. The collection fills as the pack is read."""
 
-    async def receive(self, version: Version, pack: AsyncIterator[bytes]) -> Version:
+    async def receive(self, version: Version, pack: AsyncIterator[bytes]) -> tuple[Version, dict[bytes, Tip]]:
         """A blob is loaded only if its contents are needed: as a delta's base, or as a ref's target."""
         views, quarantine = self.lazy_fetcher.views, self.quarantine
         with self.lazy_fetcher.scratch.nameless_file() as copy:
@@ -42,13 +44,19 @@ class PartialPush:
                 async with views.shared(version) as view:
                     await quarantine.receive(view, _chunks_of(copy))
         async with views.shared(version) as view:
-            targets = await quarantine.absent_among(view, [*self.tips, *await quarantine.tagged(view)])
-        return await self.lazy_fetcher.provide(version, targets)
+            targets = await quarantine.absent_among(view, [*self.new_ids, *await quarantine.tagged(view)])
+        version = await self.lazy_fetcher.provide(version, targets)
+        return version, await self.check_again(version)
 
-    async def check(self, version: Version, view: Path) -> None:
+    async def check_again(self, version: Version) -> dict[bytes, Tip]:
         """This never asks the origin."""
+        async with self.lazy_fetcher.views.shared(version) as view:
+            await self._require_stored_or_promised(version, view)
+            return await self.quarantine.find_tips(view, self.new_ids)
+
+    async def _require_stored_or_promised(self, version: Version, view: Path) -> None:
         absent = (
-            await self.quarantine.absent(view, [*self.tips, *self.bases])
+            await self.quarantine.absent(view, [*self.new_ids, *self.bases])
             if self.quarantine.received
             else Ids()
         )

@@ -8,20 +8,21 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound, ReplicaBehind
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
 from millpond.node.consensus.route_check import require_present
-from millpond.node.replicas.applier import Applier
+from millpond.node.context import SetContext
 
 _MANIFEST_TIMEOUT = 2.0
 
 
 class MetadataReader:
-    def __init__(self, node: str, root: Path, group: Group[Decision], applier: Applier) -> None:
-        self._node, self._root, self._group, self._applier = node, root, group, applier
+    def __init__(self, context: SetContext, root: Path) -> None:
+        self._node = context.node
+        self._group = context.group
+        self._applier = context.applier
+        self._root = root
 
     async def describe(self, request: m.Describe) -> m.Summaries:
         await self._group.read_barrier()

@@ -12,19 +12,15 @@ from millpond.cluster.rpc.messages import Advertise, GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.state.records import Repository
-from millpond.node.admission import Admissions
-from millpond.node.consensus.route_check import RouteCheck
-from millpond.node.git.command import Git, GitFailed
+from millpond.node.context import SetContext
+from millpond.node.git.command import GitFailed
 from millpond.node.git.fetch_request import FetchRequest
 from millpond.node.partial import fetches
-from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.reads import advertise
 from millpond.node.reads.advertise import Pieces
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas.applier import Version
-from millpond.node.replicas.views import Views
-from millpond.node.storage.data_dir import Scratch
-from millpond.node.writes.protection import require_writable
+from millpond.node.writes.policy import require_writable
 
 log = structlog.get_logger()
 
@@ -43,24 +39,25 @@ class Transfer:
     size: int | None = None
 
 
-@dataclass(frozen=True)
 class UploadPack:
-    node: str
-    git: Git
-    scratch: Scratch
-    route_check: RouteCheck
-    views: Views
-    admissions: Admissions
-    cache: PackCache
-    lazy_fetcher: LazyFetcher
+    def __init__(self, context: SetContext, cache: PackCache) -> None:
+        self._node = context.node
+        self._git = context.git
+        self._scratch = context.scratch
+        self._admissions = context.admissions
+        self._suspects = context.suspects
+        self._views = context.views
+        self._route_check = context.route_check
+        self._lazy_fetcher = context.lazy_fetcher
+        self._cache = cache
 
     async def advertise(self, request: Advertise) -> bytes | Transfer:
         route = request.request
         # Only here does git show the text that comes with an HTTP error.
-        (self.admissions.pushes if request.push else self.admissions.fetches).require_room(route)
+        (self._admissions.pushes if request.push else self._admissions.fetches).require_room(route)
         if not request.push and advertise.asks_for_v2(route.protocol):
-            return advertise.capabilities_v2((await self.route_check.confirm(route)).object_format)
-        version = await self.route_check.for_read(route)
+            return advertise.capabilities_v2((await self._route_check.confirm(route)).object_format)
+        version = await self._route_check.for_read(route)
         if request.push:
             require_writable(version.record)
         return self._listing(
@@ -72,12 +69,12 @@ class UploadPack:
         if (arguments := await request.ls_refs_arguments()) is None:
             return Transfer(self._fetch(route, request))
         return self._listing(
-            route, await advertise.ls_refs(await self.route_check.for_read(route), arguments)
+            route, await advertise.ls_refs(await self._route_check.for_read(route), arguments)
         )
 
     def _listing(self, route: GitRequest, pieces: Pieces) -> bytes | Transfer:
         async def chunks() -> AsyncGenerator[bytes | memoryview, None]:
-            async with self.admissions.fetches.slot(route):
+            async with self._admissions.fetches.slot(route):
                 for piece in pieces:
                     for at in range(0, len(piece), _LISTING_CHUNK):
                         yield piece[at : at + _LISTING_CHUNK]
@@ -88,13 +85,13 @@ class UploadPack:
     async def _fetch(
         self, route: GitRequest, request: FetchRequest
     ) -> AsyncGenerator[bytes | FileRange, None]:
-        async with self.admissions.fetches.slot(route):
-            await request.read_to_the_end(self.scratch, route.limits.max_fetch_request_size)
-            record = (await self.route_check.for_read(route)).record
+        async with self._admissions.fetches.slot(route):
+            await request.read_to_the_end(self._scratch, route.limits.max_fetch_request_size)
+            record = (await self._route_check.for_read(route)).record
             key = Key(route.set_id, record.id, record.epoch, record.generation, request.digest)
             with suppress(_Refused):
                 async with aclosing(
-                    self.cache.answer(key, lambda: self._run_git(route, record, request))
+                    self._cache.answer(key, lambda: self._run_git(route, record, request))
                 ) as pieces:
                     async for piece in pieces:
                         yield piece
@@ -107,9 +104,9 @@ class UploadPack:
         if seen.origin:
             env |= await self._load_for(route, seen, request, env)
         async with self._view(route, seen, request) as (version, view):
-            await failpoint("view-opened", self.node)
+            await failpoint("view-opened", self._node)
             async with (
-                self.git.stream(view, *command, stdin=request.chunks(), env=env) as said,
+                self._git.stream(view, *command, stdin=request.chunks(), env=env) as said,
                 aclosing(self._judged(version, said)) as chunks,
             ):
                 async for chunk in chunks:
@@ -120,26 +117,26 @@ class UploadPack:
     ) -> dict[str, str]:
         """No slot is held while the origin is asked, so a slow one never holds up what is stored."""
         assert seen.origin is not None
-        await self.lazy_fetcher.provide(await self._still(route, seen), await request.wants())
+        await self._lazy_fetcher.provide(await self._still(route, seen), await request.wants())
         async with self._view(route, seen, request) as (version, view):
-            needs = await fetches.needs_of(self.git, self.scratch, view, seen.origin, request, env)
-        await self.lazy_fetcher.provide(version, needs.blobs)
+            needs = await fetches.needs_of(self._git, self._scratch, view, seen.origin, request, env)
+        await self._lazy_fetcher.provide(version, needs.blobs)
         return needs.environment
 
     @asynccontextmanager
     async def _view(
         self, route: GitRequest, seen: Repository, request: FetchRequest
     ) -> AsyncIterator[tuple[Version, Path]]:
-        async with self.admissions.packs.slot(route):
+        async with self._admissions.packs.slot(route):
             # The packs that were live before the wait may be gone.
-            version, views = await self._still(route, seen), self.views
+            version, views = await self._still(route, seen), self._views
             async with (
                 views.private(version) if request.needs_all_refs else views.shared(version, tags=True) as view
             ):
                 yield version, view
 
     async def _still(self, route: GitRequest, seen: Repository) -> Version:
-        version = await self.route_check.latest(route)
+        version = await self._route_check.latest(route)
         if version.record.configured_at != seen.configured_at:
             raise ReplicaBehind(f"{route.path} has just been changed, so who may read it is asked again")
         if version.record.origin and version.record.pruned_at != seen.pruned_at:
@@ -159,7 +156,7 @@ class UploadPack:
         except GitFailed as failure:
             log.info("upload-pack failed", repository=version.record.label, why=failure.cause)
             if failure.blames_stored_pack or "inflate:" in failure.cause:
-                raise self.route_check.suspect(version) from None
+                raise self._suspects.report(version.record) from None
             if failure.killed:
                 raise
             if not (answered or complaint):

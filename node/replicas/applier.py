@@ -20,6 +20,7 @@ from millpond.cluster.state.repositories import Change
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.event_notifier import EventNotifier
 from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
+from millpond.node.replicas.suspects import Suspects
 from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
 
@@ -51,8 +52,7 @@ class Applier:
         self.has_dropped_objects = False
         """They may be secrets, so the next checkpoint should come soon."""
         self.observers: list[Callable[[Repository], None]] = []
-        self.suspects: set[int] = set()
-        """Repositories whose bytes the scrubber should check now."""
+        self.suspects = Suspects(context.node)
         self.usage, self.notifier = Usage(), EventNotifier()
         self._flush_turn = asyncio.Lock()
         self._releasing = False

@@ -75,7 +75,7 @@ class Checkpointer:
         async with asyncio.timeout(_TIMEOUT):
             own = Flushed(await self._applier.flush())
             flush = FlushRequest(self._set_peers.set_id, index)
-            await self._set_peers.canvass(
+            await self._set_peers.call_until_enough(
                 calls.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
             )
         await failpoint("checkpoint-flushed", self._config.name)

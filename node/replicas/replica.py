@@ -40,7 +40,10 @@ class RefStep:
 
 @dataclass(frozen=True)
 class ReplicaContext:
-    """What the replicas of one set share."""
+    """What the replicas of one set need in order to follow the log, and the collections that list them.
+
+    It lies below the log, so it can ask nothing of Raft but a read barrier.
+    """
 
     node: str
     folder: Path

@@ -12,20 +12,18 @@ from millpond.cluster.errors import (
     Unavailable,
 )
 from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
-from millpond.cluster.raft import Group
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.node.backup.installer import Installer
-from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.proposer import Proposal, unless_refused
+from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
 from millpond.node.git.refs import RefTable, creation_of
 from millpond.node.git.repack import Incomplete
 from millpond.node.housekeeping.optimizer import Optimizer
-from millpond.node.replicas.applier import Applier
 from millpond.node.storage import disk
 from millpond.node.writes.rewrite import Leave, Publish, Rewriter
 
@@ -34,18 +32,16 @@ _MAX_CHECKS = 5
 
 class AdminCommands:
     def __init__(
-        self,
-        node: str,
-        group: Group[Decision],
-        applier: Applier,
-        route_check: RouteCheck,
-        proposer: Proposer,
-        rewriter: Rewriter,
-        optimizer: Optimizer,
-        installer: Installer,
+        self, context: SetContext, rewriter: Rewriter, optimizer: Optimizer, installer: Installer
     ) -> None:
-        self._node, self._group, self._applier, self._route_check = node, group, applier, route_check
-        self._proposer, self._rewriter, self._optimizer = proposer, rewriter, optimizer
+        self._node = context.node
+        self._group = context.group
+        self._applier = context.applier
+        self._proposer = context.proposer
+        self._route_check = context.route_check
+        self._space_check = context.space_check
+        self._rewriter = rewriter
+        self._optimizer = optimizer
         self._installer = installer
 
     async def carry_out(self, request_id: str, operation: m.Operation) -> None:
@@ -67,7 +63,7 @@ class AdminCommands:
             isinstance(operation, m.Create | m.Fork | m.Install)
             and operation.repository_id not in self._applier.state.repositories.records
         ):
-            await self._route_check.require_room()
+            await self._space_check.require_room()
         match operation:
             case m.Create(repository_id, path, visibility, default_branch, object_format):
                 head = branch_ref(default_branch)
@@ -125,7 +121,7 @@ class AdminCommands:
         file = packs = None
         if transaction:
             file = disk.identify(transaction)
-            await proposal.attach({file: transaction})
+            await proposal.send_to_majority({file: transaction})
         if (parent.visibility, visibility) == ("private", "public"):
             packs = await self._rewriter.for_public_fork(proposal, version)
         return await proposal.submit(
@@ -149,7 +145,7 @@ class AdminCommands:
         repository_id = wanted.repository_id
         record = (await self._route_check.existing(repository_id)).record
         if (record.visibility, wanted.visibility) != ("private", "public"):
-            async with self._proposer.turn(repository_id):
+            async with self._proposer.write_lock(repository_id):
                 return await self._submit_settings(proposal, wanted, None)
         async with (
             self._optimizer.repack_lock(repository_id),

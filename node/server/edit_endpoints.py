@@ -10,8 +10,19 @@ from millpond.node.server.sets import Sets
 
 def add_edit_routes(server: RpcServer, sets: Sets) -> None:
     merges = Merges()
-    server.on_call(
-        edits.UPDATE_REFS, lambda request: update_refs(sets[request.route.set_id].context, request)
-    )
-    server.on_call(edits.COMMIT, lambda request: commit(sets[request.route.set_id].context, request))
-    server.on_call(edits.MERGE, lambda request: merges.merge(sets[request.route.set_id].context, request))
+
+    async def on_update_refs(request: edits.RefsRequest) -> edits.RefsChanged:
+        local_set = sets[request.route.set_id]
+        return await update_refs(local_set.context, local_set.api_writes, request)
+
+    async def on_commit(request: edits.CommitRequest) -> edits.Committed:
+        local_set = sets[request.route.set_id]
+        return await commit(local_set.context, local_set.api_writes, request)
+
+    async def on_merge(request: edits.MergeRequest) -> edits.MergeResponse:
+        local_set = sets[request.route.set_id]
+        return await merges.merge(local_set.context, local_set.api_writes, request)
+
+    server.on_call(edits.UPDATE_REFS, on_update_refs)
+    server.on_call(edits.COMMIT, on_commit)
+    server.on_call(edits.MERGE, on_merge)

@@ -61,11 +61,11 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
 
     async def catch_up(rpc_request: imports.CatchUp) -> imports.OperationProgress:
         member = sets[rpc_request.set_id]
-        return await member.long_operations.follow(rpc_request, partial(member.updates.catch_up, rpc_request))
+        return await member.long_operations.follow(rpc_request, partial(member.syncer.catch_up, rpc_request))
 
     async def sync(rpc_request: imports.Sync) -> imports.OperationProgress:
         member = sets[rpc_request.set_id]
-        return await member.long_operations.follow(rpc_request, partial(member.updates.sync, rpc_request))
+        return await member.long_operations.follow(rpc_request, partial(member.syncer.sync, rpc_request))
 
     async def hydrate(rpc_request: imports.Hydrate) -> imports.OperationProgress:
         member = sets[rpc_request.set_id]
@@ -120,7 +120,8 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(recovery.READ_WATERMARK, read_watermark)
     server.on_call(upgrades.LEVELS, levels)
     server.on_call(
-        upgrades.RAISE_LEVEL, lambda rpc_request: sets[rpc_request.set_id].levels.raise_level(rpc_request)
+        upgrades.RAISE_LEVEL,
+        lambda rpc_request: sets[rpc_request.set_id].level_raiser.raise_level(rpc_request),
     )
     server.on_call(calls.TOPOLOGY, topology)
     server.on_call(calls.OPERATE, lambda rpc_request: sets[rpc_request.set_id].operate(rpc_request))
@@ -151,8 +152,10 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
     server.on_call(
         calls.HAS_FILES, lambda rpc_request: sets[rpc_request.set_id].move_steps.has_files(rpc_request)
     )
-    server.on_call(calls.COPY, lambda rpc_request: sets[rpc_request.set_id].arrivals.copy(rpc_request))
-    server.on_call(calls.RECEIVE, lambda rpc_request: sets[rpc_request.set_id].arrivals.receive(rpc_request))
+    server.on_call(calls.COPY, lambda rpc_request: sets[rpc_request.set_id].inbound_moves.copy(rpc_request))
+    server.on_call(
+        calls.RECEIVE, lambda rpc_request: sets[rpc_request.set_id].inbound_moves.receive(rpc_request)
+    )
     server.on_call(calls.PRESERVE, sets.preserve)
     server.on_call(calls.PREPARE_REVIVAL, salvage)
     server.on_call(calls.TRANSFER_LEADERSHIP, transfer_leadership)
@@ -170,7 +173,9 @@ def add_routes(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: 
         events.EVENTS, lambda rpc_request: sets[rpc_request.route.set_id].events.events(rpc_request)
     )
     server.on_call(events.WATCH, lambda rpc_request: sets[rpc_request.set_id].events.news(rpc_request))
-    server.on_call(calls.LOAD, lambda rpc_request: sets[rpc_request.set_id].lazy_fetcher.load(rpc_request))
+    server.on_call(
+        calls.LOAD, lambda rpc_request: sets[rpc_request.set_id].context.lazy_fetcher.load(rpc_request)
+    )
     server.on_stream(calls.CAPTURED_FILE, captured_file)
     server.on_stream(calls.INTAKE_FILE, intake_file)
     server.on_stream(calls.ADVERTISE, advertise)

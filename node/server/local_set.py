@@ -10,6 +10,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import recovery
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.security.secret import ClusterSecret
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.moves import Arrival, Departure
 from millpond.cluster.state.name_checksum import name_checksum
@@ -18,12 +19,13 @@ from millpond.node.admission import Admissions
 from millpond.node.backup.captures import Captures
 from millpond.node.backup.installer import Installer
 from millpond.node.backup.intakes import Intakes
-from millpond.node.backup.leases import FileLeases
 from millpond.node.config import NodeConfig
 from millpond.node.consensus.divergence import check_snapshot, compare_with_each_leader
 from millpond.node.consensus.format_level import LevelRaiser
+from millpond.node.consensus.leader_transfer import LeaderTransfer
 from millpond.node.consensus.proposer import Proposer
 from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.context import SetContext
 from millpond.node.events.compactor import EventCompactor
 from millpond.node.events.reader import EventReader
@@ -55,7 +57,6 @@ from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.space import Space
 from millpond.node.writes.api_writes import ApiWrites
-from millpond.node.writes.batch_index import BatchIndexer
 from millpond.node.writes.push_queue import PushQueue
 from millpond.node.writes.receive_pack import ReceivePack
 from millpond.node.writes.rewrite import Rewriter
@@ -64,102 +65,137 @@ _MAINTAIN_EVERY = 2.0
 _TIDY_TIMEOUT = 2.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NodeContext:
-    """What all the sets of one node share."""
+    """What a node has only one of, and shares among its sets. Only the wiring in this folder sees it."""
 
     config: NodeConfig
     data_dir: DataDir
     git: Git
+    secret: ClusterSecret
     peers: Peers
     space: Space
     downloads: FileFetcher
-    housekeeping_slots: asyncio.Semaphore
-    admissions: Admissions
     pack_cache: PackCache
-    secret: ClusterSecret
+    admissions: Admissions
+    housekeeping_slots: asyncio.Semaphore
 
 
 class LocalSet:
-    def __init__(self, shared: NodeContext, set_peers: SetPeers, store: FileStore) -> None:
-        config, data_dir, git, peers = shared.config, shared.data_dir, shared.git, shared.peers
-        name, scratch, folder = config.name, data_dir.scratch, data_dir.set_folder(set_peers.set_id)
-        self.set_peers, self.store, self._space = set_peers, store, shared.space
-        self._pack_cache = shared.pack_cache
+    """Builds the parts of one set, from the lowest layer up, and runs its background loops.
+
+    The endpoints call its public attributes. Once it has stopped it never runs again; `Sets` makes a new one.
+    """
+
+    def __init__(self, node: NodeContext, set_peers: SetPeers, store: FileStore) -> None:
+        self._node = node
+        self.set_peers = set_peers
+        self.store = store
         self.is_stopped = False
-        self._background = background = Background()
-        self._replication = Replication(set_peers, store, shared.downloads, background)
-        self._context = ReplicaContext(
-            name,
-            folder / "repositories",
-            store,
-            self._replication,
-            background,
-            lambda: self.group.read_barrier(),
+        self._background = Background()
+        self._loops = Background()
+        """Stopped before the log, whereas `_background` outlasts it to finish writing the replicas."""
+        self._build_replicas_and_log()
+        self.context = self._build_context()
+        self._build_handlers(self.context)
+
+    def _build_replicas_and_log(self) -> None:
+        config, set_peers = self._node.config, self.set_peers
+        folder = self._node.data_dir.set_folder(set_peers.set_id)
+        self._replica_context = ReplicaContext(
+            node=config.name,
+            folder=folder / "repositories",
+            store=self.store,
+            replication=Replication(set_peers, self.store, self._node.downloads, self._background),
+            background=self._background,
+            # The group needs the applier, and so does not exist yet.
+            read_barrier=lambda: self.group.read_barrier(),
         )
-        self.applier = applier = Applier(self._context)
-        members = [member.id for member in set_peers.storage_set.members]
-        timing = Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout)
-        self.group = group = Group(
+        self.applier = Applier(self._replica_context)
+        self.group: Group[Decision] = Group(
             set_peers.set_id,
-            members,
+            [storage.id for storage in set_peers.storage_set.members],
             folder / "log",
-            applier,
-            peers,
-            timing,
-            lambda data: check_snapshot(applier.state, data),
+            self.applier,
+            self._node.peers,
+            Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout),
+            lambda snapshot: check_snapshot(self.applier.state, snapshot),
+        )
+        self.checkpointer = Checkpointer(config, self.group, self.applier, self.store, set_peers)
+        self._leader_transfer = LeaderTransfer(self.group, self.applier, set_peers, self._background)
+
+    def _build_context(self) -> SetContext:
+        node, scratch = self._node, self._node.data_dir.scratch
+        views = Views(self.store, scratch, self.applier)
+        proposer = Proposer(self.group, self.applier, self.store, scratch, self.set_peers)
+        route_check = RouteCheck(self.group, self.applier, self._leader_transfer)
+        space_check = SpaceCheck(node.config.name, node.space, self._leader_transfer)
+        lazy_fetcher = LazyFetcher(
+            git=node.git,
+            scratch=scratch,
+            secret=node.secret,
+            set_peers=self.set_peers,
+            background=self._background,
+            applier=self.applier,
+            views=views,
+            group=self.group,
+            proposer=proposer,
+            route_check=route_check,
+            space_check=space_check,
+        )
+        return SetContext(
+            node=node.config.name,
+            git=node.git,
+            scratch=scratch,
+            secret=node.secret,
+            admissions=node.admissions,
+            set_peers=self.set_peers,
+            background=self._background,
+            store=self.store,
+            replication=self._replica_context.replication,
+            applier=self.applier,
+            suspects=self.applier.suspects,
+            views=views,
+            group=self.group,
+            proposer=proposer,
+            route_check=route_check,
+            space_check=space_check,
+            lazy_fetcher=lazy_fetcher,
         )
 
-        self._views = views = Views(store, scratch, applier)
-        self._proposer = proposer = Proposer(group, applier, store, scratch, set_peers)
-        self._route_check = route_check = RouteCheck(group, applier, set_peers, shared.space, background)
-        queue = PushQueue(name, applier, proposer, BatchIndexer(git, scratch, views), background)
-        self.checkpointer = Checkpointer(config, group, applier, store, set_peers)
-        self.lazy_fetcher = lazy_fetcher = LazyFetcher(
-            git, scratch, shared.secret, group, applier, route_check, views, proposer, set_peers, background
-        )
-        self.upload_pack = UploadPack(
-            name, git, scratch, route_check, views, shared.admissions, shared.pack_cache, lazy_fetcher
-        )
-        self.receive_pack = ReceivePack(
-            name, git, scratch, route_check, views, proposer, queue, shared.admissions.pushes, lazy_fetcher
-        )
-        edits = ApiWrites(name, route_check, proposer, self.receive_pack, shared.admissions.pushes)
-        self.context = SetContext(
-            name, git, scratch, route_check, views, lazy_fetcher, shared.admissions, edits
-        )
-        self.metadata = MetadataReader(name, data_dir.root, group, applier)
-        rewriter = Rewriter(name, git, route_check, views, proposer)
-        self.optimizer = Optimizer(
-            config.prune_after, shared.housekeeping_slots, applier, route_check, proposer, rewriter, set_peers
-        )
-        self._scheduler = Scheduler(config, group, applier, self.optimizer, background)
-        applier.observers.append(self._scheduler.notice)
-        self.events = EventReader(group, applier, route_check, store)
-        self._compactor = EventCompactor(
-            name, config.event_retention, group, applier, route_check, store, proposer, background
-        )
-        applier.observers.append(self._compactor.notice)
-        me = set_peers.me
-        self.captures = Captures(me, group, applier, store, self._replication, FileLeases(scratch, "capture"))
-        self.intakes = Intakes(me, store, shared.space, shared.downloads, scratch)
+    def _build_handlers(self, context: SetContext) -> None:
+        node, config = self._node, self._node.config
+
+        # Reads and writes.
+        self.upload_pack = UploadPack(context, node.pack_cache)
+        self.metadata = MetadataReader(context, node.data_dir.root)
+        self.events = EventReader(context)
+        self.receive_pack = ReceivePack(context, PushQueue(context))
+        self.api_writes = ApiWrites(context, self.receive_pack)
+
+        # Housekeeping.
+        rewriter = Rewriter(context)
+        self.optimizer = Optimizer(context, rewriter, grace=config.prune_after, slots=node.housekeeping_slots)
+        self._scheduler = Scheduler(context, self.optimizer, quiet_for=config.housekeeping_delay)
+        self._compactor = EventCompactor(context, retention=config.event_retention)
+        self.applier.observers += [self._scheduler.notice, self._compactor.notice]
+
+        # Backups and imports.
+        self.captures = Captures(context)
+        self.intakes = Intakes(context, node.space, node.downloads)
         self._leases = (self.captures.leases, self.intakes.leases)
-        installer = Installer(name, git, scratch, group, applier, route_check, views, self.intakes)
-        self._operations = AdminCommands(
-            name, group, applier, route_check, proposer, rewriter, self.optimizer, installer
+        self.long_operations = LongOperations(context.background)
+        self.cloner = Cloner(context, self.intakes.leases)
+        self.syncer = Syncer(context, self.intakes)
+        self.hydration = Hydration(context, rewriter, self.optimizer)
+
+        # Administration and moves.
+        self._admin_commands = AdminCommands(
+            context, rewriter, self.optimizer, Installer(context, self.intakes)
         )
-        self.long_operations, self.hydration = (
-            LongOperations(background),
-            Hydration(lazy_fetcher, rewriter, self.optimizer),
-        )
-        self.cloner = Cloner(name, git, scratch, shared.secret, route_check, self.intakes.leases)
-        self.updates = Syncer(name, git, shared.secret, store, route_check, views, proposer, self.intakes)
-        self.move_steps = MoveSteps(group, applier, proposer)
-        self.arrivals = InboundMoves(
-            group, applier, proposer, self._replication, store, scratch, set_peers, background
-        )
-        self.levels = LevelRaiser(applier, proposer, set_peers)
-        self._loops = Background()
+        self.move_steps = MoveSteps(context)
+        self.inbound_moves = InboundMoves(context)
+        self.level_raiser = LevelRaiser(self.applier, context.proposer, self.set_peers)
 
     async def start(self) -> None:
         """It follows, but does not vote until it is allowed to."""
@@ -182,11 +218,11 @@ class LocalSet:
         # So that stock git finds the latest refs while the node is stopped.
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
-                while self._context.behind:
+                while self._replica_context.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
         self._forget_what_was_read()
-        await self._views.drop_idle()
+        await self.context.views.drop_idle()
         for leases in self._leases:
             await leases.drop_ended(everything=True)
 
@@ -206,12 +242,12 @@ class LocalSet:
             leader=self.group.leader,
             failure=self._failure(),
             repositories=len(repositories.records) - len(repositories.pool_members),
-            replicas_behind=len(self._context.behind),
+            replicas_behind=len(self._replica_context.behind),
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
             has_diverged=self.group.has_diverged,
-            faults=find_faults(repositories, self._context.behind),
-            digest=self._context.digest.value(),
+            faults=find_faults(repositories, self._replica_context.behind),
+            digest=self._replica_context.digest.value(),
             level=self.applier.state.level,
             rolled_back=self.group.rolled_back,
             positions=self.group.positions(),
@@ -231,7 +267,7 @@ class LocalSet:
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
         operation = request.operation
-        await self._operations.carry_out(request.request_id, operation)
+        await self._admin_commands.carry_out(request.request_id, operation)
         return self.metadata.summaries(operation.concerns)
 
     async def tidy(self, query: m.ReplicaQuery) -> m.CleanedUp:
@@ -245,7 +281,7 @@ class LocalSet:
         stage, source = Stage(request.term, request.serial), self.set_peers.named(request.source)
         if self.group.failure:
             raise Unavailable(self.group.failure)
-        await self._replication.stage(stage, request.files, source)
+        await self.context.replication.stage(stage, request.files, source)
         return m.Nothing()
 
     async def release(self, held: m.LeaseRequest) -> m.Nothing:
@@ -258,8 +294,8 @@ class LocalSet:
             return (
                 f"{self.group.failure} A storage of this set has gone back in time, and this one may have "
                 "pushes that the leader lacks. Its copies are kept as bare repositories in "
-                f"{self._context.folder.absolute()}: push what is missing from there, and then start this "
-                "node on a new, empty data directory."
+                f"{self._replica_context.folder.absolute()}: push what is missing from there, and then "
+                "start this node on a new, empty data directory."
             )
         return self.group.failure or ("it has been stopped" if self.is_stopped else None)
 
@@ -272,8 +308,8 @@ class LocalSet:
         return checksum
 
     def _forget_what_was_read(self) -> None:
-        self._views.start_afresh()
-        self._pack_cache.forget_where(lambda key: key.set_id == self.set_peers.set_id)
+        self.context.views.start_afresh()
+        self._node.pack_cache.forget_where(lambda key: key.set_id == self.set_peers.set_id)
 
     def _is_outdated(self, key: Key) -> bool:
         """No request can ask for it again, and it may hold objects that have been pruned."""
@@ -284,23 +320,23 @@ class LocalSet:
     async def _maintain(self) -> None:
         while True:
             await asyncio.sleep(_MAINTAIN_EVERY)
-            self._proposer.raise_floor()
+            self.context.proposer.raise_floor()
             self.applier.release_staged_files()
-            self._context.ref_cache.trim()
-            self.arrivals.drop_ended()
+            self._replica_context.ref_cache.trim()
+            self.inbound_moves.drop_ended()
             self.long_operations.drop_abandoned()
-            self._pack_cache.forget_where(self._is_outdated)
-            await self._views.drop_idle()
+            self._node.pack_cache.forget_where(self._is_outdated)
+            await self.context.views.drop_idle()
             for leases in self._leases:
                 await leases.drop_ended()
-            if self.group.is_leader and not self._space.room:
-                await self._route_check.transfer_to_node_with_space()
+            if self.group.is_leader and not self._node.space.room:
+                await self._leader_transfer.to_node_with_space()
 
     async def _follow_rotations(self) -> None:
         while True:
             await asyncio.sleep(_MAINTAIN_EVERY)
             if self.group.is_leader:
-                await reseal(self.lazy_fetcher.secret, self.applier.state.repositories, self._proposer)
+                await reseal(self._node.secret, self.applier.state.repositories, self.context.proposer)
 
     async def _remove_strays(self) -> None:
         while not self.group.failure:

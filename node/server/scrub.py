@@ -91,9 +91,9 @@ class Scrubber:
         while True:
             await asyncio.sleep(0.5)
             for member in list(self._members()):
-                while member.applier.suspects:
+                while member.applier.suspects.repository_ids:
                     with suppress(MillpondError):
-                        await self.verify(member, member.applier.suspects.pop())
+                        await self.verify(member, member.applier.suspects.repository_ids.pop())
 
     def _replicas(self) -> Iterator[tuple[LocalSet, Replica]]:
         for member in list(self._members()):

@@ -13,15 +13,15 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
 from millpond.cluster.state.entries import PushOutcome, RequestResult
-from millpond.node.admission import Admission
-from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
-from millpond.node.consensus.route_check import RouteCheck
+from millpond.node.consensus.proposer import Proposal, unless_refused
+from millpond.node.context import SetContext
 from millpond.node.git.quarantine import empty_pack
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
-from millpond.node.writes import protection
+from millpond.node.writes import policy
+from millpond.node.writes.push_queue import PendingPush
 from millpond.node.writes.receive_pack import ReceivePack
-from millpond.node.writes.ref_rules import refusals_in
+from millpond.node.writes.ref_plan import refusals_in
 
 # An error must fit in what a router reads of one, however JSON escapes it.
 _MOST_CHARACTERS = 30_000
@@ -45,21 +45,22 @@ class ApiWrite:
 Author = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
 
 
-@dataclass(frozen=True)
 class ApiWrites:
-    node: str
-    route_check: RouteCheck
-    proposer: Proposer
-    receive_pack: ReceivePack
-    admission: Admission
+    def __init__(self, context: SetContext, receive_pack: ReceivePack) -> None:
+        self._node = context.node
+        self._admissions = context.admissions
+        self._suspects = context.suspects
+        self._proposer = context.proposer
+        self._route_check = context.route_check
+        self._receive_pack = receive_pack
 
     async def carry_out(self, route: GitRequest, names: Sequence[bytes], author: Author) -> bytes:
         """Return the receipt. `names` are the refs of the edit's commands, for the words of a refusal."""
         if len(names) > (most := route.limits.max_refs_per_push):
             raise TooLarge(unchanged(route, [f"one call may name at most {most:,} refs (max_refs_per_push)"]))
-        async with self.admission.slot(route), self.proposer.proposal(route.request_id) as proposal:
+        async with self._admissions.pushes.slot(route), self._proposer.proposal(route.request_id) as proposal:
             result = proposal.earlier_result or await self._attempt(route, proposal, author)
-        await failpoint("push-committed", self.node)
+        await failpoint("push-committed", self._node)
         outcome = unless_refused(result).push
         assert outcome is not None
         if outcome.unpack_error:
@@ -70,15 +71,15 @@ class ApiWrites:
 
     async def _attempt(self, route: GitRequest, proposal: Proposal, author: Author) -> RequestResult:
         try:
-            version = await self.route_check.for_write(route)
-            protection.require_writable(version.record)
+            version = await self._route_check.for_write(route)
+            policy.require_writable(version.record)
             return await self._push(route, proposal, author, version)
         except MillpondError as error:
             if error.status >= 500:
                 raise
             # A refusal is final. It must not come from a deposed leader, or from an earlier try's success.
-            await self.route_check.confirm(route)
-            self.proposer.require_lead(proposal.term)
+            await self._route_check.confirm(route)
+            self._proposer.require_lead(proposal.term)
             if proposal.earlier_result is None:
                 raise
             return proposal.earlier_result
@@ -87,14 +88,14 @@ class ApiWrites:
         self, route: GitRequest, proposal: Proposal, author: Author, version: Version
     ) -> RequestResult:
         object_format = version.record.object_format
-        with self.route_check.suspecting(version):
+        with self._suspects.reporting(version.record):
             async with author(version) as edit:
                 commands, width = tuple(edit.commands), id_length(version)
                 request = PushRequest(
                     commands, frozenset([b"atomic"]), edit.options, width, False, edit.receipt
                 )
                 pack = edit.pack or once(empty_pack(object_format))
-                return await self.receive_pack.decide(route, request, pack, proposal)
+                return await self._receive_pack.decide(PendingPush("api", route, request, proposal), pack)
 
 
 def unchanged(route: GitRequest, causes: Sequence[str]) -> str:

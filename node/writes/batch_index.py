@@ -8,6 +8,8 @@ import asyncio
 import hashlib
 from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import ObjectFormat
@@ -17,6 +19,7 @@ from millpond.node.git.quarantine import Quarantine, Tip
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
+from millpond.node.writes.incoming_objects import IncomingObjects
 
 MAX_PACK = 64 * 1024
 
@@ -43,24 +46,38 @@ def joined(packs: Sequence[bytes], object_format: ObjectFormat) -> bytes:
     return whole + hashlib.new(object_format, whole).digest()
 
 
+@dataclass(frozen=True)
+class IndexedBatch:
+    pack: NewPack
+    objects: IncomingObjects
+
+
+@dataclass(frozen=True)
 class BatchIndexer:
-    def __init__(self, git: Git, scratch: Scratch, views: Views) -> None:
-        self._git, self._scratch, self._views = git, scratch, views
+    git: Git
+    scratch: Scratch
+    views: Views
 
     @asynccontextmanager
-    async def pack_of(
+    async def index(
         self, version: Version, packs: Sequence[bytes], commits: Collection[bytes]
-    ) -> AsyncIterator[NewPack | None]:
+    ) -> AsyncIterator[IndexedBatch | None]:
         """None unless all the packs are sound, and `commits` are commits."""
-        object_format, sound = version.record.object_format, False
+        object_format = version.record.object_format
+        tips = dict.fromkeys(commits, Tip("commit"))
+        is_sound = False
 
         async def whole() -> AsyncIterator[bytes]:
             yield joined(packs, object_format)
 
-        async with self._scratch.folder("quarantine", wait=False) as folder:
-            quarantine = Quarantine(self._git, folder, object_format)
+        async with self.scratch.folder("quarantine", wait=False) as folder:
+            quarantine = Quarantine(self.git, folder, object_format)
             with suppress(MillpondError, OSError):
-                async with asyncio.timeout(_TIMEOUT), self._views.shared(version) as view:
+                async with asyncio.timeout(_TIMEOUT), self.views.shared(version) as view:
                     await quarantine.receive(view, whole())
-                    sound = await quarantine.find_tips(view, commits) == dict.fromkeys(commits, Tip("commit"))
-            yield quarantine.received if sound else None
+                    is_sound = await quarantine.find_tips(view, commits) == tips
+            if is_sound and quarantine.received:
+                objects = IncomingObjects(quarantine, partial(self.views.shared, version), tips)
+                yield IndexedBatch(quarantine.received, objects)
+            else:
+                yield None

@@ -27,8 +27,9 @@ class ObjectSizes:
     def __init__(self, limit: int, object_format: ObjectFormat, *, notes_bases: bool = False) -> None:
         self.expected = self.seen = 0
         """Objects."""
-        self.bases: set[bytes] | None = set() if notes_bases else None
-        """The ids that deltas name."""
+        self.bases: set[bytes] = set()
+        """The ids of delta bases. It stays empty without `notes_bases`."""
+        self._notes_bases = notes_bases
         self._limit, self._id_bytes = limit, hashlib.new(object_format).digest_size
         self._data, self._at = b"", 0
         self._steps = self._pack()
@@ -67,7 +68,7 @@ class ObjectSizes:
             base = bytearray()
             for _ in range(self._id_bytes):
                 base.append((yield from self._byte()))
-            if self.bases is not None:
+            if self._notes_bases:
                 self.bases.add(base.hex().encode())
         start = yield from self._inflate(size)
         if kind in (_OFFSET_DELTA, _ID_DELTA):

@@ -1,11 +1,11 @@
 """A push, on the leader: from the client's bytes to its report."""
 
-import hashlib
-from collections.abc import AsyncIterable, AsyncIterator
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
+from functools import partial
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.git import pktline
-from millpond.cluster.git.push import PushRequest, read_push
+from millpond.cluster.git.push import read_push
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
@@ -13,51 +13,47 @@ from millpond.cluster.state import rejections
 from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.entries import RefusePack, RequestResult
 from millpond.cluster.state.records import Repository
-from millpond.node.admission import Admission
-from millpond.node.consensus.proposer import Proposal, Proposer, unless_refused
-from millpond.node.consensus.route_check import RouteCheck
-from millpond.node.git.command import Git, GitFailed
+from millpond.node.consensus.proposer import unless_refused
+from millpond.node.context import SetContext
+from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
-from millpond.node.partial.lazy_fetch import LazyFetcher
-from millpond.node.partial.pushes import PartialPush
+from millpond.node.partial.pushes import PartialPackCheck
 from millpond.node.replicas.applier import Version
-from millpond.node.replicas.views import Views
-from millpond.node.storage.data_dir import Scratch
-from millpond.node.writes import batch_index, protection
+from millpond.node.replicas.revisions import id_length
+from millpond.node.writes import batch_index, policy
+from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.pack_check import PackCheck
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
-from millpond.node.writes.push_queue import PushQueue, QueuedPush
-from millpond.node.writes.ref_rules import refusals_in
+from millpond.node.writes.policy import RefChanges
+from millpond.node.writes.push_queue import PendingPush, PushQueue
+from millpond.node.writes.ref_plan import refusals_in
 
 _MAX_CHECKS = 20
 _MAX_BATCH_COMMANDS = 4
 
 
 class ReceivePack:
-    def __init__(
-        self,
-        node: str,
-        git: Git,
-        scratch: Scratch,
-        route_check: RouteCheck,
-        views: Views,
-        proposer: Proposer,
-        queue: PushQueue,
-        admission: Admission,
-        lazy_fetcher: LazyFetcher,
-    ) -> None:
-        self._lazy_fetcher = lazy_fetcher
-        self._node, self._git, self._scratch, self._route_check = node, git, scratch, route_check
-        self._views, self._proposer, self._queue, self._admission = views, proposer, queue, admission
+    """Reads a push, checks its pack, asks the policy, and hands the result to the push queue."""
+
+    def __init__(self, context: SetContext, queue: PushQueue) -> None:
+        self._context = context
+        self._queue = queue
 
     async def receive(self, route: GitRequest, body: AsyncIterable[bytes]) -> bytes:
-        async with self._admission.slot(route), self._proposer.proposal(route.request_id) as proposal:
+        """Return the report for the Git client."""
+        context = self._context
+        async with (
+            context.admissions.pushes.slot(route),
+            context.proposer.proposal(route.request_id) as proposal,
+        ):
             reader = pktline.PacketReader(body)
             request = await read_push(reader, route.limits.max_refs_per_push)
             if not request.commands:
                 return b""
-            result = proposal.earlier_result or await self.decide(route, request, reader.rest(), proposal)
-        await failpoint("push-committed", self._node)
+            push = PendingPush("push", route, request, proposal)
+            result = proposal.earlier_result or await self.decide(push, reader.rest())
+        await failpoint("push-committed", context.node)
 
         outcome = unless_refused(result).push
         assert outcome is not None
@@ -65,115 +61,110 @@ class ReceivePack:
             return request.report(["the pack was refused"] * len(request.commands), unpack=reason)
         return request.report(refusals_in(outcome, len(request.commands)))
 
-    async def decide(
-        self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
-    ) -> RequestResult:
+    async def decide(self, push: PendingPush, pack: AsyncIterator[bytes]) -> RequestResult:
+        """Get the push's outcome into the log. A refusal goes there too, which makes it final."""
         try:
-            return await self._admit(route, request, pack, proposal)
+            return await self._validate_and_commit(push, pack)
         except BadPack as fault:
             reason = str(fault)
-        if request.shallow and rejections.code_of(reason) == "missing_link":
+        if push.request.shallow and rejections.code_of(reason) == "missing_link":
             reason += "; this clone is shallow, so run 'git fetch --unshallow' first"
-        proposal.inline.clear()
-        decision = await proposal.submit(RefusePack(route.repository_id, reason))
+        push.proposal.inline.clear()
+        decision = await push.proposal.submit(RefusePack(push.route.repository_id, reason))
         if isinstance(decision, Undecided):
             raise Unavailable("the leader changed while the pack was being checked")
         return decision
 
-    async def _admit(
-        self, route: GitRequest, request: PushRequest, pack: AsyncIterator[bytes], proposal: Proposal
-    ) -> RequestResult:
-        version = await self._route_check.for_write(route)
-        object_format = version.record.object_format
-        if request.id_length != 2 * hashlib.new(object_format).digest_size:
+    async def _validate_and_commit(self, push: PendingPush, pack: AsyncIterator[bytes]) -> RequestResult:
+        context, route = self._context, push.route
+        version = await context.route_check.for_write(route)
+        record = version.record
+        object_format, is_partial = record.object_format, record.origin is not None
+        if push.request.id_length != id_length(version):
             raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
-        oids = {command.new for command in request.commands if command.new}
-        is_partial, room = version.record.origin is not None, self._route_check.room_in(version.record)
+        quota_left = self._quota_left(record.id)
         sizes = ObjectSizes(route.limits.max_object_size, object_format, notes_bases=is_partial)
         pack = within_limits(
-            pack, sizes, room, rejections.over_quota(version.record) if room is not None else ""
+            pack, sizes, quota_left, rejections.over_quota(record) if quota_left is not None else ""
         )
-        # Each push is held to the quota by itself, so it cannot share a pack.
-        if room is None and not is_partial and self._should_batch(route, request, version.record):
+
+        # A quota applies to each push by itself, so pushes under one cannot share a pack.
+        if quota_left is None and not is_partial and self._should_batch(push, record):
             start, pack = await peek(pack, batch_index.MAX_PACK)
             if batch_index.can_be_joined(start, object_format):
-                await self._route_check.require_room()
-                tips = dict.fromkeys(oids, Tip("commit"))
-                push = QueuedPush(route, request, proposal, version.record, tips, unchecked=start)
-                decision = await self._queue.commit(push)
+                await context.space_check.require_room()
+                decision = await self._queue.commit_in_batch(push, record, start)
                 if isinstance(decision, RequestResult):
                     return decision
-                proposal.inline.clear()
-                version = await self._route_check.for_write(route)
-        return await self._admit_alone(route, request, pack, proposal, version, oids, sizes.bases)
+                push.proposal.inline.clear()
+                version = await context.route_check.for_write(route)
 
-    def _should_batch(self, route: GitRequest, request: PushRequest, record: Repository) -> bool:
-        """Whether it is worth checking with others. A tag is likely to name something other than a commit."""
+        async with context.scratch.folder("quarantine", wait=False) as folder:
+            pack_check: PackCheck | PartialPackCheck
+            if is_partial:
+                quarantine = PartialQuarantine(context.git, folder, object_format)
+                pack_check = PartialPackCheck(context.lazy_fetcher, quarantine, push.new_ids, sizes.bases)
+            else:
+                pack_check = PackCheck(
+                    context.views, Quarantine(context.git, folder, object_format), push.new_ids
+                )
+            return await self._commit_alone(push, version, pack, pack_check)
+
+    def _quota_left(self, repository_id: int) -> int | None:
+        """In bytes, by the latest record, which may be ahead of the disk. None if there is no quota."""
+        repositories = self._context.applier.state.repositories
+        record = repositories.records.get(repository_id)
+        return repositories.quota_left(record) if record else None
+
+    def _should_batch(self, push: PendingPush, record: Repository) -> bool:
+        """Whether it is worth checking with others. A batch takes only commits, which a tag seldom names."""
+        commands = push.request.commands
         return (
-            self._admission.running_in(route.repository_id) > 1
-            and len(request.commands) <= _MAX_BATCH_COMMANDS
-            and all(command.new and not command.name.startswith(TAGS) for command in request.commands)
-            and not (record.protection.read_only or protection.guarded(record, request.commands))
+            self._context.admissions.pushes.running_in(record.id) > 1
+            and len(commands) <= _MAX_BATCH_COMMANDS
+            and all(command.new and not command.name.startswith(TAGS) for command in commands)
+            and not policy.may_refuse(record, commands)
         )
 
-    async def _admit_alone(
+    async def _commit_alone(
         self,
-        route: GitRequest,
-        request: PushRequest,
-        pack: AsyncIterator[bytes],
-        proposal: Proposal,
+        push: PendingPush,
         version: Version,
-        oids: set[bytes],
-        bases: set[bytes] | None,
+        pack: AsyncIterator[bytes],
+        pack_check: PackCheck | PartialPackCheck,
     ) -> RequestResult:
-        object_format, pack = version.record.object_format, self._route_check.while_there_is_room(pack)
-        async with self._scratch.folder("quarantine", wait=False) as folder:
-            quarantine, partial, tips = Quarantine(self._git, folder, object_format), None, {}
-            if bases is not None:
-                quarantine = PartialQuarantine(self._git, folder, object_format)
-                partial = PartialPush(self._lazy_fetcher, quarantine, oids, bases)
-            is_read_only = version.record.protection.read_only
-            if request.has_pack and not is_read_only:
-                try:
-                    version = await partial.receive(version, pack) if partial else version
-                    async with self._views.shared(version) as view:
-                        await (partial.check(version, view) if partial else quarantine.receive(view, pack))
-                        tips = await quarantine.find_tips(view, oids)
-                except GitFailed as failure:
-                    raise (
-                        self._route_check.suspect(version) if failure.blames_stored_pack else failure
-                    ) from None
-            (checked_pack,) = (
-                await proposal.attach_packs([quarantine.received]) if quarantine.received else [None]
-            )
-            await failpoint("push-checked", self._node)
+        """The checks are repeated whenever a prune or a change of settings gets into the log first."""
+        context, quarantine = self._context, pack_check.quarantine
+        skips_pack = version.record.protection.read_only
+        tips: Mapping[bytes, Tip] = {}
+        if push.request.has_pack and not skips_pack:
+            version, tips = await self._receive_pack(version, pack, pack_check)
+        new_pack = None
+        if quarantine.received:
+            (new_pack,) = await push.proposal.send_packs_to_majority([quarantine.received])
+        await failpoint("push-checked", context.node)
 
-            for _ in range(_MAX_CHECKS):
-                barred = await self._barred(version, request, quarantine)
-                push = QueuedPush(route, request, proposal, version.record, tips, checked_pack, barred=barred)
-                decision = await self._queue.commit(push)
-                if isinstance(decision, RequestResult):
-                    return decision
-                if is_read_only:
-                    # Its pack has not been read, so the router must send it again.
-                    break
-                checked, version = version.record, await self._route_check.for_write(route)
-                if version.record.pruned_at != checked.pruned_at:
-                    async with self._views.shared(version) as view:
-                        await (partial.check(version, view) if partial else quarantine.check_again(view))
-                        tips = await quarantine.find_tips(view, oids)
-        raise Unavailable(f"{route.path} kept changing while the push was being checked")
+        for _ in range(_MAX_CHECKS):
+            objects = IncomingObjects(quarantine, partial(context.views.shared, version), tips)
+            policy_result = await policy.check(RefChanges(push.kind, version, push.request.commands, objects))
+            decision = await self._queue.commit(push, version.record, policy_result, new_pack)
+            if isinstance(decision, RequestResult):
+                return decision
+            if skips_pack:
+                # The repository may be writable by now, so the router must send the pack again.
+                break
+            pruned_at = version.record.pruned_at
+            version = await context.route_check.for_write(push.route)
+            if version.record.pruned_at != pruned_at:
+                tips = await pack_check.check_again(version)
+        raise Unavailable(f"{push.route.path} kept changing while the push was being checked")
 
-    async def _barred(
-        self, version: Version, request: PushRequest, quarantine: Quarantine
-    ) -> dict[bytes, str]:
-        # Each question starts a process, and refs that move together often take the same step.
-        forward: dict[tuple[bytes, bytes], bool] = {}
-
-        async def is_ancestor(old: bytes, new: bytes) -> bool:
-            if (old, new) not in forward:
-                async with self._views.shared(version) as view:
-                    forward[old, new] = await quarantine.is_ancestor(view, old, new)
-            return forward[old, new]
-
-        return await protection.barred(version.record, request.commands, is_ancestor)
+    async def _receive_pack(
+        self, version: Version, pack: AsyncIterator[bytes], pack_check: PackCheck | PartialPackCheck
+    ) -> tuple[Version, dict[bytes, Tip]]:
+        try:
+            return await pack_check.receive(version, self._context.space_check.while_there_is_room(pack))
+        except GitFailed as failure:
+            if failure.blames_stored_pack:
+                raise self._context.suspects.report(version.record) from None
+            raise

@@ -14,15 +14,13 @@ from millpond.cluster.git.refnames import BRANCHES, TAGS
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.entries import Contents
 from millpond.cluster.state.records import File, Pack
-from millpond.node.consensus.proposer import Proposal, Proposer
-from millpond.node.consensus.route_check import RouteCheck
-from millpond.node.git.command import Git
+from millpond.node.consensus.proposer import Proposal
+from millpond.node.context import SetContext
 from millpond.node.git.packs import NewPack
 from millpond.node.git.partial_repack import PartialRepacker
 from millpond.node.git.refs import Ref
 from millpond.node.git.repack import Repacker
 from millpond.node.replicas.applier import Version
-from millpond.node.replicas.views import Views
 
 
 def _tips(refs: Iterable[tuple[bytes, Ref]]) -> set[bytes]:
@@ -142,16 +140,12 @@ class FullRepack:
 class Rewriter:
     """The packs that it gives are already attached to the proposal."""
 
-    def __init__(
-        self, node: str, git: Git, route_check: RouteCheck, views: Views, proposer: Proposer
-    ) -> None:
-        self._node, self._git, self._route_check, self._views, self._proposer = (
-            node,
-            git,
-            route_check,
-            views,
-            proposer,
-        )
+    def __init__(self, context: SetContext) -> None:
+        self._node = context.node
+        self._git = context.git
+        self._views = context.views
+        self._proposer = context.proposer
+        self._route_check = context.route_check
 
     @asynccontextmanager
     async def repacker(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Repacker]:
@@ -166,7 +160,7 @@ class Rewriter:
         async with self.repacker(parent) as shop:
             tips = _tips(parent.refs.under_each(BRANCHES, TAGS))
             packs = await shop.pack_reachable(tips, pooled=_has_private_pool(parent))
-            return await proposal.attach_packs(packs)
+            return await proposal.send_packs_to_majority(packs)
 
     @asynccontextmanager
     async def rewrite(
@@ -179,15 +173,15 @@ class Rewriter:
         urgent: bool = True,
     ) -> AsyncIterator[Contents | None]:
         """Pushes wait inside the block, which should submit the contents. None means: try again."""
-        turn = self._proposer.turn(repository_id)
+        turn = self._proposer.write_lock(repository_id)
         async with AsyncExitStack() as stack:
             if hold_pushes:
                 await stack.enter_async_context(turn)
             start = await self._route_check.on_leader(repository_id)
             shop = await stack.enter_async_context(self.repacker(start, urgent=urgent))
             draft = await strategy.draft(shop, start)
-            packs = await proposal.attach_packs(draft.packs)
-            await proposal.attach(draft.commit_graph)
+            packs = await proposal.send_packs_to_majority(draft.packs)
+            await proposal.send_to_majority(draft.commit_graph)
             await failpoint("rewritten", self._node)
 
             if not hold_pushes:
@@ -226,4 +220,4 @@ class Rewriter:
             # What it imported might lean on objects that the draft has only as homegrown ones.
             if packs is None or any(new.pack.promisor for new in packs):
                 return None
-            return await proposal.attach_packs(packs)
+            return await proposal.send_packs_to_majority(packs)

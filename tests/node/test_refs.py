@@ -7,7 +7,7 @@ from millpond.cluster.git.push import Command
 from millpond.cluster.git.refnames import fault_in
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import Ref, RefTable
-from millpond.node.writes.ref_rules import plan_push, refusals_in
+from millpond.node.writes.ref_plan import plan_push, refusals_in
 from tests.harness.git import try_git
 
 seeded = settings(derandomize=True, deadline=None, database=None)

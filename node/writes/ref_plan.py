@@ -32,13 +32,13 @@ def plan_push(
     tips: Mapping[bytes, Tip],
     *,
     atomic: bool,
-    barred: Mapping[bytes, str] = _NONE,
+    refused: Mapping[bytes, str] = _NONE,
 ) -> RefPlan:
     counts = Counter(command.name for command in commands)
     refusals = [
         "the push names this ref more than once"
         if counts[command.name] > 1
-        else barred.get(command.name) or _fault(refs, head, command, tips)
+        else refused.get(command.name) or _fault(refs, head, command, tips)
         for command in commands
     ]
 

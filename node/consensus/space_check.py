@@ -1,0 +1,35 @@
+"""Keeps a leader that is low on disk from accepting new data."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+from millpond.cluster.errors import NotLeader, StorageFull
+from millpond.node.consensus.leader_transfer import LeaderTransfer
+from millpond.node.storage.space import Space
+
+_BYTES_BETWEEN_CHECKS = 4 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class SpaceCheck:
+    node: str
+    space: Space
+    leader_transfer: LeaderTransfer
+
+    async def require_room(self) -> None:
+        """If this node has none and a peer has, the leadership goes there, and the request follows it."""
+        try:
+            self.space.require()
+        except StorageFull:
+            if await self.leader_transfer.to_node_with_space():
+                raise NotLeader(f"{self.node} is low on disk") from None
+            raise
+
+    async def while_there_is_room(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        unchecked = _BYTES_BETWEEN_CHECKS
+        async for chunk in pack:
+            if unchecked >= _BYTES_BETWEEN_CHECKS:
+                await self.require_room()
+                unchecked = 0
+            unchecked += len(chunk)
+            yield chunk

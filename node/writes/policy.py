@@ -1,0 +1,146 @@
+"""The push rules. `check` is the one place that decides whether a change of refs is allowed.
+
+Every push passes through it, whether it is checked alone, in a batch or for a partial repository. So does
+every write through the API, every sync and catch-up, and the first refs of an import or a restore. The code
+that builds their log entries takes a `PolicyResult`, which only `check` can make. Forks and moves do not come
+here, because they copy refs that have already passed.
+
+To add a rule, write a function like `_protected_refs` and list it in `RULES`. Nothing else has to change.
+The API reports a refusal as 409, or as 403 if `rejections.code_of` calls its reason "protected".
+
+Whether a command fits the refs as they are now (its old id, its name) is not a matter of policy. That is
+worked out afterwards and in log order, by ref_plan.py.
+"""
+
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from millpond.cluster.errors import Forbidden
+from millpond.cluster.git.protection import is_protected
+from millpond.cluster.git.push import Command
+from millpond.cluster.git.refnames import TAGS
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import rejections
+from millpond.cluster.state.records import Protection, Repository
+from millpond.node.git.refs import RefTable
+from millpond.node.replicas.applier import Version
+from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.ref_plan import RefPlan, plan_push
+
+WriteKind = Literal["push", "api", "sync", "catch_up", "install"]
+"""How a change arrives. An install creates a repository from an import or a backup."""
+
+_MAX_COMMANDS_ON_LOOP = 50
+_FROM_CHECK = object()
+
+
+@dataclass(frozen=True)
+class RefChanges:
+    """What a rule is asked about."""
+
+    kind: WriteKind
+    before: Version | None
+    """The repository and its refs. None for an install, whose repository does not exist yet."""
+    commands: Sequence[Command]
+    objects: IncomingObjects
+
+
+class PolicyResult:
+    """What `check` allows. It is valid for as long as the record's `configured_at` stays the same."""
+
+    def __init__(self, key: object, changes: RefChanges, refusals: Mapping[bytes, str]) -> None:
+        if key is not _FROM_CHECK:
+            raise TypeError("only policy.check makes a PolicyResult")
+        self._changes = changes
+        self.refusals = refusals
+        """The reason for each refused ref, by name."""
+
+    @property
+    def commands(self) -> Sequence[Command]:
+        """All that were checked, the refused ones too."""
+        return self._changes.commands
+
+    def plan(self, refs: RefTable, head: bytes, *, atomic: bool) -> RefPlan:
+        """Apply the allowed commands to `refs`."""
+        tips = self._changes.objects.tips
+        return plan_push(refs, head, self.commands, tips, atomic=atomic, refused=self.refusals)
+
+    def allowed_except(self, names: Container[bytes]) -> "PolicyResult":
+        """The same result for fewer commands: the allowed ones whose refs are not among `names`."""
+        commands = [c for c in self.commands if c.name not in self.refusals and c.name not in names]
+        return PolicyResult(_FROM_CHECK, replace(self._changes, commands=commands), {})
+
+    def require_writable(self) -> None:
+        """For a sync or a catch-up that turns out to change something: if read-only, it fails as a whole."""
+        if self._changes.before and _protection_for(self._changes).read_only:
+            require_writable(self._changes.before.record)
+
+
+async def check(changes: RefChanges) -> PolicyResult:
+    """Run the rules in order. Each sees only the commands that those before it have allowed."""
+    refusals: dict[bytes, str] = {}
+    allowed = changes
+    for rule in RULES:
+        if allowed.commands and (refused := await rule(allowed)):
+            refusals |= refused
+            allowed = replace(allowed, commands=[c for c in allowed.commands if c.name not in refused])
+    return PolicyResult(_FROM_CHECK, changes, refusals)
+
+
+async def _read_only(changes: RefChanges) -> Mapping[bytes, str]:
+    """It must come first, because the pack of a push to a read-only repository is never read."""
+    # A sync that changes nothing succeeds, so it is refused later, by `PolicyResult.require_writable`.
+    if changes.kind in ("sync", "catch_up") or not _protection_for(changes).read_only:
+        return {}
+    return dict.fromkeys((command.name for command in changes.commands), rejections.READ_ONLY)
+
+
+async def _protected_refs(changes: RefChanges) -> Mapping[bytes, str]:
+    protection = _protection_for(changes)
+    if not protection.refs:
+        return {}
+    if len(changes.commands) <= _MAX_COMMANDS_ON_LOOP:
+        commands = _on_protected_refs(protection, changes.commands)
+    else:
+        commands = await blocking(_on_protected_refs, protection, changes.commands)
+    refusals = {}
+    for name, old, new in commands:
+        assert old is not None
+        if new is None:
+            refusals[name] = rejections.NO_DELETION
+        elif name.startswith(TAGS):
+            refusals[name] = rejections.NO_TAG_CHANGE
+        elif not await changes.objects.is_ancestor(old, new):
+            refusals[name] = rejections.NO_FORCE
+    return refusals
+
+
+RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (_read_only, _protected_refs)
+"""Each returns the refs that it refuses, with a reason for the client. A change may be checked repeatedly."""
+
+
+def require_writable(record: Repository) -> None:
+    """Fail early, with a clearer message, where `check` would refuse everything."""
+    if record.protection.read_only:
+        raise Forbidden(f"{record.path} is read-only")
+
+
+def may_refuse(record: Repository, commands: Sequence[Command]) -> bool:
+    """A quick guess, to keep a push out of a batch that its refusal would break up. It allows nothing."""
+    return record.protection.read_only or bool(_on_protected_refs(record.protection, commands))
+
+
+def _protection_for(changes: RefChanges) -> Protection:
+    if changes.before is None:
+        return Protection()
+    record = changes.before.record
+    # Until a setting is changed here, a copy's protection is its source's, and must not stop it following.
+    if changes.kind == "catch_up" and not record.configured_at:
+        return Protection()
+    return record.protection
+
+
+def _on_protected_refs(protection: Protection, commands: Sequence[Command]) -> list[Command]:
+    """The commands that change or delete a protected ref. Creating one is allowed."""
+    return [c for c in commands if c.old and c.old != c.new and is_protected(protection.refs, c.name)]
