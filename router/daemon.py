@@ -47,7 +47,7 @@ from millpond.router.events.dispatcher import WebhookDispatcher
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.upgrade import Upgrade
-from millpond.router.git.relay import Relay
+from millpond.router.git.service import GitService
 from millpond.router.git_http.smart_http import SmartHttp
 from millpond.router.imports.importer import Importer
 from millpond.router.imports.intakes import Intakes
@@ -198,7 +198,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         app.add_routes(authorizer.routes(endpoints))
         proxy_headers = ProxyHeaders(config, Slashes(endpoints, authorizer, database).restore)
         proxy_headers.attach(app)
-        app.add_routes(SmartHttp(config, authenticator, routes, Relay(fleet)).routes())
+        app.add_routes(SmartHttp(config, authenticator, GitService(config, routes, fleet)).routes())
         if for_nodes:
             await stack.enter_async_context(
                 _serving(inner, for_nodes, reloader.serving_daemons, InflightRequests(), 0)

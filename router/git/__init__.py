@@ -1,1 +1,1 @@
-"""Git's smart HTTP protocol, relayed to the nodes."""
+"""Git's fetches and pushes, relayed to the nodes for any transport. Start at service.py."""

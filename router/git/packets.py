@@ -1,8 +1,8 @@
-"""Finds the places in Git's requests and answers where a keepalive is allowed."""
+"""Finds the places in Git's requests and responses where a keepalive is allowed."""
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import pktline
-from millpond.router.web.stream import Pieces
+from millpond.router.proxy.sink import Pieces
 
 _SECTIONS_BEFORE_THE_PACK = (b"deepen", b"shallow ", b"want-ref ", b"packfile-uris ", b"sideband-all")
 
@@ -60,7 +60,7 @@ class WholePackets:
 
 
 def packet_before_pack(request: bytes) -> bytes | None:
-    """The one packet that comes before the side band in the answer to this fetch, if that is certain."""
+    """The one packet that comes before the side band in the response to this fetch, if that is certain."""
     try:
         lines = [line.removesuffix(b"\n") for line in pktline.split(request) if line]
     except InvalidRequest:

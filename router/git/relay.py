@@ -1,8 +1,6 @@
-"""Carries Git requests to a storage set, and the answers back."""
+"""Carries Git requests to a storage set, and the responses back."""
 
 import zlib
-
-from aiohttp import web
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown
 from millpond.cluster.rpc import calls
@@ -10,39 +8,47 @@ from millpond.cluster.rpc.messages import Advertise, Storage
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.git import responses
+from millpond.router.git.context import GitContext
 from millpond.router.git.spool import Spool
-from millpond.router.proxy.git_context import GitContext
-from millpond.router.proxy.stream import Opening, proxy_stream
-from millpond.router.web.stream import Stream
+from millpond.router.proxy.sink import ByteSink
+from millpond.router.proxy.stream import OpenStream, proxy_stream
 
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
-_PUSH = RequestKind(True, "cannot take writes", "push again", "Nothing was changed", _UNKNOWN)
-_BEFORE_PUSH = RequestKind(False, _PUSH.problem, _PUSH.retry, _PUSH.unchanged, precedes_write=True)
+_PUSH = RequestKind(
+    writes=True,
+    problem="cannot take writes",
+    retry="push again",
+    unchanged="Nothing was changed",
+    unknown=_UNKNOWN,
+)
+_BEFORE_PUSH = RequestKind(
+    writes=False, precedes_write=True, problem=_PUSH.problem, retry=_PUSH.retry, unchanged=_PUSH.unchanged
+)
 
 
 class Relay:
+    """Each method tries the nodes of the repository's set until one gives a response, or time runs out."""
+
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._rpc = fleet, fleet.rpc
 
     def lacks_majority(self, context: GitContext) -> bool:
         return not self._fleet.health_now(context.route.set_id).has_majority
 
-    async def advertise(self, stream: Stream, context: GitContext, service: str) -> web.StreamResponse:
-        push = service == responses.RECEIVE_PACK
-        return await self._read(
-            stream,
+    async def advertise(self, context: GitContext, sink: ByteSink) -> None:
+        await self._read(
             context,
-            _BEFORE_PUSH if push else READ,
+            sink,
+            _BEFORE_PUSH if context.is_push else READ,
             lambda node: self._rpc.stream(
-                node.url, node.id, calls.ADVERTISE, Advertise(context.message, push)
+                node.url, node.id, calls.ADVERTISE, Advertise(context.message, context.is_push)
             ),
         )
 
-    async def fetch(self, stream: Stream, context: GitContext, spool: Spool) -> web.StreamResponse:
-        return await self._read(
-            stream,
+    async def fetch(self, context: GitContext, spool: Spool, sink: ByteSink) -> None:
+        await self._read(
             context,
+            sink,
             READ,
             lambda node: self._rpc.stream(
                 node.url, node.id, calls.UPLOAD_PACK, context.message, spool.body()
@@ -51,7 +57,7 @@ class Relay:
         )
 
     async def push(self, context: GitContext, spool: Spool) -> bytes:
-        """Return the whole report, so that a leader may die in the middle of that too."""
+        """Returns the report only when it is whole, so that a leader's death in the middle is retried."""
         failover = Failover(self._fleet, _PUSH, context.route.path)
 
         async def attempt(leader: Storage) -> bytes:
@@ -79,14 +85,14 @@ class Relay:
 
     async def _read(
         self,
-        stream: Stream,
         context: GitContext,
+        sink: ByteSink,
         request_kind: RequestKind,
-        call: Opening,
+        call: OpenStream,
         affinity: int | None = None,
-    ) -> web.StreamResponse:
+    ) -> None:
         failover = Failover(self._fleet, request_kind, context.route.path, affinity=affinity)
-        return await proxy_stream(stream, failover, context.route.set_id, call, context.reroute)
+        await proxy_stream(sink, failover, context.route.set_id, call, context.reroute)
 
 
 def _affinity(context: GitContext, spool: Spool) -> int | None:

@@ -17,26 +17,33 @@ MEMORY_LIMIT = 1024 * 1024
 REPLAY_CHUNK = 512 * 1024
 
 
-class BodySource(Protocol):
-    @property
-    def exhausted(self) -> bool: ...
+class ByteSource(Protocol):
+    """The bytes of one request. Each transport implements it."""
 
-    async def read(self) -> bytes: ...
+    @property
+    def exhausted(self) -> bool:
+        """True if the next read is known to return nothing."""
+
+    async def read(self) -> bytes:
+        """The next piece, or nothing at the end. Raises MillpondError. Cancelling it must lose no byte."""
 
 
 class Spool:
-    """It takes from the source only as fast as a reader takes from it. Any read may be cancelled."""
+    """Has every byte read from the source so far: the first `_on_disk` in a file, the rest in `_tail`.
 
-    def __init__(self, source: BodySource, folder: Path | None) -> None:
+    It reads from the source only as fast as it is read itself. Any read may be cancelled.
+    """
+
+    def __init__(self, source: ByteSource, folder: Path | None) -> None:
         self._source, self._folder = source, folder
         self.failure: MillpondError | None = None
-        """Why the body cannot be had in full. It is no fault of the node that it was going to."""
+        """Why the body cannot be read in full. The node that it was being sent to is not at fault."""
         self.received_at = time.monotonic()
-        """When it last took something from the source."""
+        """When it last read from the source."""
         self._on_disk = 0
         self._tail = bytearray()
         self._complete = False
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         # With one thread, a write that outlives its cancelled caller still comes before the close.
         self._thread: ThreadPoolExecutor | None = None
         self._file: IO[bytes] | None = None
@@ -55,8 +62,8 @@ class Spool:
             await self._read(held)
 
     async def stop(self) -> None:
-        """Wait until no reader is at the source, so that the caller can have it to itself."""
-        async with self._turn:
+        """Wait for the read in progress and refuse any more, so that the caller can read the source."""
+        async with self._lock:
             self.failure = self.failure or Unavailable("the request has ended")
 
     def body(self) -> bytes | AsyncIterator[bytes]:
@@ -70,7 +77,7 @@ class Spool:
             yield chunk
 
     async def _read(self, offset: int) -> bytes:
-        async with self._turn:
+        async with self._lock:
             try:
                 if offset < self._on_disk:
                     size = min(REPLAY_CHUNK, self._on_disk - offset)

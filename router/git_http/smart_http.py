@@ -1,34 +1,39 @@
-"""The three routes of Git's smart HTTP protocol."""
+"""The three endpoints of Git's smart HTTP protocol."""
 
-import math
-from collections.abc import Awaitable, Callable
+import time
 from contextlib import suppress
 
 from aiohttp import web
 
 from millpond.cluster.api.paths import quoted
-from millpond.cluster.errors import Forbidden, InvalidRequest, Unauthenticated
-from millpond.cluster.git import pktline
+from millpond.cluster.errors import Forbidden, InvalidRequest, MillpondError, Unauthenticated
+from millpond.cluster.runtime import request_ids
 from millpond.router.access.authenticator import Authenticator
-from millpond.router.catalog.route_cache import RouteCache
+from millpond.router.access.credentials import basic_password, bearer_token
+from millpond.router.access.grants import NOBODY
+from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.config import RouterConfig
-from millpond.router.git import keepalive, responses
-from millpond.router.git.keepalive import FetchStream
-from millpond.router.git.relay import Relay
-from millpond.router.git.responses import RECEIVE_PACK, UPLOAD_PACK
+from millpond.router.git.caller import Caller
+from millpond.router.git.context import GitContext
+from millpond.router.git.service import GitService
 from millpond.router.git.spool import Spool
-from millpond.router.proxy.git_context import GitContext
+from millpond.router.git_http import responses
+from millpond.router.git_http.padding import PaddedStream
+from millpond.router.git_http.responses import RECEIVE_PACK, UPLOAD_PACK
+from millpond.router.web.access_log import ACTOR, FAILURE
 from millpond.router.web.body import RequestBody
 from millpond.router.web.errors import for_users
-from millpond.router.web.stream import Stream
+from millpond.router.web.proxy_headers import MAYBE_PREFIX
+from millpond.router.web.stream import ResponseStream
 
 
 class SmartHttp:
-    def __init__(
-        self, config: RouterConfig, authenticator: Authenticator, routes: RouteCache, relay: Relay
-    ) -> None:
-        self._config, self._authenticator, self._routes, self._relay = config, authenticator, routes, relay
-        self._limits, self._interval = config.git_limits, config.keepalive_interval
+    """Turns HTTP requests into calls of `GitService`, and its errors into statuses and headers."""
+
+    def __init__(self, config: RouterConfig, authenticator: Authenticator, git: GitService) -> None:
+        self._config = config
+        self._authenticator = authenticator
+        self._git = git
 
     def routes(self) -> list[web.RouteDef]:
         repository = "/{path:(?!api/).+}"
@@ -38,38 +43,34 @@ class SmartHttp:
             web.post(f"{repository}/{RECEIVE_PACK}", self._push, name="git_push"),
         ]
 
-    def _context(self, request: web.Request) -> GitContext:
-        return GitContext(request, self._authenticator, self._routes, self._limits)
-
     async def _advertise(self, request: web.Request) -> web.StreamResponse:
         try:
-            service = request.query.get("service")
-            if service is None:
-                raise Forbidden("Git's dumb HTTP protocol is not served; use git with GIT_SMART_HTTP unset")
-            if service not in (UPLOAD_PACK, RECEIVE_PACK):
-                raise Forbidden(f"the services are {UPLOAD_PACK} and {RECEIVE_PACK}, not {quoted(service)}")
-            stream = FetchStream(request, responses.headers(service, "advertisement"), self._interval)
-            context = self._context(request)
-            await context.admit(push=service == RECEIVE_PACK)
-            return await self._kept_alive(
-                stream, context, None, lambda: self._relay.advertise(stream, context, service)
-            )
-        except Exception as error:
-            return responses.plain_error(for_users(error, request))
+            service = _service_of(request)
+        except Forbidden as error:
+            return responses.plain_error(error)
+        with PaddedStream(request, responses.headers(service, "advertisement")) as stream:
+            try:
+                context = await self._authorize(request, push=service == RECEIVE_PACK)
+                await self._git.advertise(context, stream, stream.send_padding)
+            except Exception as error:
+                failure = for_users(error, request)
+                if not stream.has_begun:
+                    return responses.plain_error(failure)
+                request[FAILURE] = failure
+        return stream.response
 
     async def _fetch(self, request: web.Request) -> web.StreamResponse:
-        try:
-            stream = FetchStream(request, responses.headers(UPLOAD_PACK), self._interval)
-            context = self._context(request)
-            await context.admit(push=False)
-            body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)
-            with Spool(body, self._config.spool_dir) as spool:
-                await spool.fill(math.inf)
-                return await self._kept_alive(
-                    stream, context, spool, lambda: self._relay.fetch(stream, context, spool)
-                )
-        except Exception as error:
-            return responses.fetch_error(request, for_users(error, request))
+        with PaddedStream(request, responses.headers(UPLOAD_PACK)) as stream:
+            try:
+                context = await self._authorize(request, push=False)
+                body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)
+                with self._git.spool(body) as spool:
+                    await self._git.fetch(context, spool, stream, stream.send_padding)
+            except Exception as error:
+                request[FAILURE] = failure = for_users(error, request)
+                if not stream.has_begun:
+                    return responses.fetch_error(request, failure)
+        return stream.response
 
     async def _push(self, request: web.Request) -> web.StreamResponse:
         try:
@@ -77,24 +78,24 @@ class SmartHttp:
         except InvalidRequest as error:
             return responses.plain_error(error)
         with (
-            Spool(body, self._config.spool_dir) as spool,
-            Stream(request, responses.headers(RECEIVE_PACK)) as stream,
+            self._git.spool(body) as spool,
+            ResponseStream(request, responses.headers(RECEIVE_PACK)) as stream,
         ):
             try:
-                response = await stream.finish(await self._report(stream, spool))
+                context = await self._authorize(request, push=True)
+                await self._git.push(context, spool, stream)
+                response = stream.response
             except Exception as error:
-                failure = for_users(error, request)
+                request[FAILURE] = failure = for_users(error, request)
                 if stream.has_begun:
-                    return await stream.finish(
-                        await responses.late_push_error(request, failure, spool, self._limits)
-                    )
+                    return stream.response
                 if isinstance(failure, Unauthenticated):
                     return responses.plain_error(failure)
-                response = await responses.push_error(request, failure, spool, self._limits)
+                response = await self._push_error(request, failure, spool)
             await spool.stop()
         if not body.exhausted:
-            # A client that is listening can stop sending at once. Git is not, and hangs if a proxy that has
-            # seen the answer takes no more of the request.
+            # Other clients get the response first, so that they can stop sending. Git reads nothing until it
+            # has sent everything, and hangs if a proxy that has seen the response stops reading the request.
             if not responses.is_git(request):
                 with suppress(ConnectionError):
                     await response.prepare(request)
@@ -102,32 +103,47 @@ class SmartHttp:
             await body.drain()
         return response
 
-    async def _report(self, stream: Stream, spool: Spool) -> bytes:
-        context = self._context(stream.request)
-        await context.admit(push=True)
-        await spool.fill(len(pktline.FLUSH) + 1)
-        if spool.body() == pktline.FLUSH:
-            # Git tries its credentials with an empty push before it streams a large one.
-            return b""
-        with keepalive.sending(lambda: keepalive.for_push(stream, spool, self._interval)):
-            return await self._relay.push(context, spool)
+    async def _push_error(self, request: web.Request, error: MillpondError, spool: Spool) -> web.Response:
+        report = (
+            None if responses.wants_status(request, error) else await self._git.push_refusal(error, spool)
+        )
+        if report is None:
+            return responses.plain_error(error)
+        return responses.error_in_packets(RECEIVE_PACK, report, error)
 
-    async def _kept_alive(
-        self,
-        stream: FetchStream,
-        context: GitContext,
-        spool: Spool | None,
-        relay: Callable[[], Awaitable[web.StreamResponse]],
-    ) -> web.StreamResponse:
-        """It raises only while a status can still be chosen."""
-        with stream:
+    async def _authorize(self, request: web.Request, *, push: bool) -> GitContext:
+        caller = await self._authenticate(request)
+        return await self._git.authorize(
+            caller, request.match_info["path"], push=push, maybe_prefix=request.get(MAYBE_PREFIX)
+        )
+
+    async def _authenticate(self, request: web.Request) -> Caller:
+        """A token that is not accepted makes the caller anonymous, who can still read public repositories."""
+        arrived_at = time.monotonic()
+        grant = NOBODY
+        failure: MillpondError = Unauthenticated(
+            "this needs a token; give it as the password, with any user name"
+        )
+        authorization = request.headers.get("Authorization", "")
+        if token := bearer_token(authorization) or basic_password(authorization):
             try:
-                with keepalive.sending(
-                    lambda: stream.keepalives(spool, lambda: self._relay.lacks_majority(context))
-                ):
-                    return await relay()
-            except Exception as error:
-                if not stream.has_begun:
-                    raise
-                request = stream.request
-                return await stream.finish(responses.late_fetch_error(request, for_users(error, request)))
+                grant = await self._authenticator.grant_for(token)
+                request[ACTOR] = grant.actor
+            except (Unauthenticated, CatalogUnavailable) as error:
+                failure = error
+        return Caller(
+            grant=grant,
+            request_id=request_ids.current(),
+            protocol=request.headers.get("Git-Protocol", ""),
+            authentication_error=failure,
+            arrived_at=arrived_at,
+        )
+
+
+def _service_of(request: web.Request) -> str:
+    service = request.query.get("service")
+    if service is None:
+        raise Forbidden("Git's dumb HTTP protocol is not served; use git with GIT_SMART_HTTP unset")
+    if service not in (UPLOAD_PACK, RECEIVE_PACK):
+        raise Forbidden(f"the services are {UPLOAD_PACK} and {RECEIVE_PACK}, not {quoted(service)}")
+    return service

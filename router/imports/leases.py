@@ -15,7 +15,7 @@ from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.state.records import File
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.web.body import RequestBody
-from millpond.router.web.stream import Stream
+from millpond.router.web.stream import ResponseStream
 
 _SILENCE = 60.0
 _RELEASE_TIMEOUT = 5.0
@@ -50,7 +50,7 @@ class LeaseLocator:
         if request.method == "HEAD":
             return web.StreamResponse(headers=headers)
         clock = asyncio.get_running_loop().time
-        with Stream(request, headers, self._idle_timeout) as stream:
+        with ResponseStream(request, headers, self._idle_timeout) as stream:
             try:
                 async with (
                     asyncio.timeout(_SILENCE) as silence,
@@ -67,7 +67,8 @@ class LeaseLocator:
                 if not stream.has_begun:
                     raise _explained(error, holder) from None
                 return stream.response
-            return await stream.finish()
+            await stream.finish()
+        return stream.response
 
     async def take_file(self, name: str, digest: str, request: web.Request) -> None:
         size = request.content_length

@@ -18,11 +18,11 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.proxy.git_context import request_for
+from millpond.router.proxy.git_request import request_for
 from millpond.router.proxy.stream import proxy_stream
 from millpond.router.rest.authorize import find
 from millpond.router.rest.endpoint import Call
-from millpond.router.web.stream import Stream
+from millpond.router.web.stream import ResponseStream
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,15 @@ class RepositoryCall:
         if request.method == "HEAD":
             return web.Response(headers=headers)
         fleet = self.repository_calls.fleet
-        with Stream(request, headers) as stream:
-            return await proxy_stream(
+        with ResponseStream(request, headers) as stream:
+            await proxy_stream(
                 stream,
                 Failover(fleet, READ, self.route.path, affinity=affinity),
                 self.route.set_id,
                 lambda node: fleet.rpc.stream(node.url, node.id, route, rpc_request()),
                 self.reroute,
             )
+        return stream.response
 
     async def take_along(self, other: CatalogRow) -> None:
         if other.set_id != self.route.set_id:

@@ -1,27 +1,27 @@
-"""Passes a replica's long answer on to a client, as it arrives."""
+"""Passes a replica's long response on to a client, as it arrives."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 
 import structlog
-from aiohttp import ClientResponse, StreamReader, web
+from aiohttp import ClientResponse, StreamReader
 
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.fleet.failover import Failover
-from millpond.router.web.stream import Stream
+from millpond.router.proxy.sink import ByteSink
 
 log = structlog.get_logger()
 
 HELD_BACK = 1024 * 1024
-"""An answer known to be no larger than this is passed on only when it is whole."""
+"""A response known to be no larger than this is passed on only when it is whole."""
 
-Opening = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
+OpenStream = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
 
 
 async def proxy_stream(
-    stream: Stream, failover: Failover, set_id: int, call: Opening, reroute: Callable[[], Awaitable[int]]
-) -> web.StreamResponse:
-    """It raises only while the client has had nothing from a node. Later it aborts the connection."""
+    sink: ByteSink, failover: Failover, set_id: int, call: OpenStream, reroute: Callable[[], Awaitable[int]]
+) -> None:
+    """Raises only while the client has had nothing from a node. After that a failure aborts the sink."""
 
     async def attempt(storage: Storage) -> bytes:
         async with call(storage) as response:
@@ -31,9 +31,9 @@ async def proxy_stream(
             if response.content.at_eof():
                 return chunk
             failover.answering = True
-            await stream.write([chunk])
+            await sink.write([chunk])
             async for pieces in _batches(response.content, len(chunk)):
-                await stream.write(pieces)
+                await sink.write(pieces)
         return b""
 
     try:
@@ -41,12 +41,11 @@ async def proxy_stream(
     except Exception as error:
         if not failover.answering:
             raise
-        transport = stream.request.transport
-        if transport and not transport.is_closing():
+        if not sink.is_closed:
             log.warning("an answer broke off", repository=failover.subject, cause=str(error))
-            transport.abort()
-        return stream.response
-    return await stream.finish(rest)
+            sink.abort()
+    else:
+        await sink.finish(rest)
 
 
 async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:

@@ -7,6 +7,7 @@ from aiohttp.typedefs import Handler
 from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.rpc.server import error_response
+from millpond.router.errors import client_error
 
 log = structlog.get_logger()
 
@@ -17,10 +18,9 @@ class MethodNotAllowed(InvalidRequest):
 
 def for_users(error: Exception, request: web.Request) -> MillpondError:
     """A bug's details go to the log, and not to the caller."""
-    if isinstance(error, MillpondError):
-        return error
-    log.error("request failed", method=request.method, path=quoted(request.path), exc_info=error)
-    return MillpondError(f"internal error ({type(error).__name__}); the router's log has the details")
+    if not isinstance(error, MillpondError):
+        log.error("request failed", method=request.method, path=quoted(request.path), exc_info=error)
+    return client_error(error)
 
 
 @web.middleware

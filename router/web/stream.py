@@ -1,4 +1,4 @@
-"""An answer that is sent in pieces, and that no client or proxy can take for whole if it breaks off."""
+"""An HTTP response that is sent in pieces, and that nobody can mistake for whole if it breaks off."""
 
 import asyncio
 import socket
@@ -11,19 +11,19 @@ from aiohttp import HttpVersion11, web
 
 from millpond.cluster.runtime.response_writer import ResponseWriter
 
-Pieces = Sequence[bytes | memoryview]
-
 _FLUSH_POLL = 0.01
 
 
-class Stream:
-    """An answer that has begun, and is not finished when the block is left, is aborted."""
+class ResponseStream:
+    """HTTP's `ByteSink`. Leaving the `with` block aborts a response that has begun and is not finished."""
 
     def __init__(
         self, request: web.Request, headers: Mapping[str, str], timeout: float | None = None
     ) -> None:
-        """`timeout` is for a client that takes nothing."""
-        self.request, self.response = request, web.StreamResponse(headers=headers)
+        """`timeout` limits each wait for a client that reads nothing."""
+        self.request = request
+        self.response = web.StreamResponse(headers=headers)
+        """What the handler returns after `finish`, which may replace it."""
         self._writer = ResponseWriter(request, self.response, timeout)
         self._is_finished = False
 
@@ -31,24 +31,29 @@ class Stream:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.has_begun and not self._is_finished and self.request.transport:
-            self.request.transport.abort()
+        if self.has_begun and not self._is_finished:
+            self.abort()
 
     @property
     def has_begun(self) -> bool:
         return self.response.prepared
 
-    async def write(self, pieces: Pieces) -> None:
+    @property
+    def is_closed(self) -> bool:
+        return self.request.transport is None or self.request.transport.is_closing()
+
+    async def write(self, pieces: Sequence[bytes | memoryview]) -> None:
         if not self.has_begun and self._ends_by_closing:
             self.response.force_close()
             # Set ahead, so that the kernel also resets the connection if this process is killed.
             self._reset_on_close(True)
         await self._writer.write(pieces)
 
-    async def finish(self, rest: bytes = b"") -> web.StreamResponse:
-        """If nothing has been sent yet, `rest` is the whole answer, and goes with its length."""
+    async def finish(self, rest: bytes = b"") -> None:
+        """If nothing has been sent yet, `rest` is the whole body, and is sent with a Content-Length."""
         if not self.has_begun:
-            return web.Response(body=rest, headers=self.response.headers)
+            self.response = web.Response(body=rest, headers=self.response.headers)
+            return
         with suppress(ConnectionError):
             await self._writer.write([rest])
             if self._ends_by_closing:
@@ -56,7 +61,10 @@ class Stream:
                     await asyncio.sleep(_FLUSH_POLL)
                 self._reset_on_close(False)
             self._is_finished = True
-        return self.response
+
+    def abort(self) -> None:
+        if self.request.transport:
+            self.request.transport.abort()
 
     @property
     def _ends_by_closing(self) -> bool:

@@ -1,0 +1,112 @@
+"""The entry points of the Git path. A transport calls these, and needs to know nothing of the nodes.
+
+A transport authenticates its client to get a `Caller`, calls `authorize`, and passes the resulting context to
+`advertise`, `fetch` or `push`, with a `ByteSource` for the request and a `ByteSink` for the response.
+
+The bytes are those of Git's `--stateless-rpc` mode: one call is one round of the protocol, and an
+advertisement in protocol 0 begins with the `# service=` packet.
+"""
+
+import math
+from collections.abc import Awaitable, Callable
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.git import pktline
+from millpond.router.catalog.route_cache import RouteCache
+from millpond.router.config import RouterConfig
+from millpond.router.errors import client_error
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.git import keepalive, refusals
+from millpond.router.git.caller import Caller
+from millpond.router.git.context import GitContext
+from millpond.router.git.keepalive import FetchSink, SendPadding
+from millpond.router.git.relay import Relay
+from millpond.router.git.spool import ByteSource, Spool
+from millpond.router.proxy.sink import ByteSink
+
+
+class GitService:
+    """Serves fetches and pushes, with failover and keepalives.
+
+    A request that fails raises MillpondError. If the sink has not begun by then, the transport must tell the
+    client. If it has, the client has been told in Git's own packets, and the sink is finished. A response
+    that breaks off after a node has begun to send it raises nothing: the sink is aborted.
+    """
+
+    def __init__(self, config: RouterConfig, route_cache: RouteCache, fleet: Fleet) -> None:
+        self._route_cache = route_cache
+        self._relay = Relay(fleet)
+        self._limits = config.git_limits
+        self._keepalive_interval = config.keepalive_interval
+        self._spool_dir = config.spool_dir
+
+    async def authorize(
+        self, caller: Caller, name: str, *, push: bool, maybe_prefix: str | None = None
+    ) -> GitContext:
+        """Finds the repository, and checks that the caller may fetch from it or push to it.
+
+        `maybe_prefix` was cut from the front of `name`, and could also be part of the repository's path.
+        """
+        context = GitContext(caller, name, self._route_cache, self._limits, is_push=push)
+        await context.authorize(maybe_prefix)
+        return context
+
+    def spool(self, source: ByteSource) -> Spool:
+        """A context manager that makes a request repeatable. The source must enforce the size limit."""
+        return Spool(source, self._spool_dir)
+
+    async def advertise(
+        self, context: GitContext, sink: ByteSink, send_padding: SendPadding | None = None
+    ) -> None:
+        """Sends the refs and capabilities with which a fetch or a push begins."""
+        fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, context.caller.arrived_at)
+        await self._read(context, None, fetch_sink, lambda: self._relay.advertise(context, fetch_sink))
+
+    async def fetch(
+        self, context: GitContext, request: Spool, sink: ByteSink, send_padding: SendPadding | None = None
+    ) -> None:
+        fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, context.caller.arrived_at)
+        await request.fill(math.inf)
+        await self._read(
+            context, request, fetch_sink, lambda: self._relay.fetch(context, request, fetch_sink)
+        )
+
+    async def push(self, context: GitContext, request: Spool, sink: ByteSink) -> None:
+        """Refs that a node rejects are no failure: they are in the report that the sink receives."""
+        assert context.is_push, "the context was authorized for reading only"
+        await request.fill(len(pktline.FLUSH) + 1)
+        if request.body() == pktline.FLUSH:
+            # Git tries its credentials with an empty push before it streams a large one.
+            await sink.finish()
+            return
+        try:
+            with keepalive.sending(lambda: keepalive.for_push(sink, request, self._keepalive_interval)):
+                report = await self._relay.push(context, request)
+        except Exception as error:
+            if sink.has_begun:
+                # Only a push with a side band is sent keepalives, so the error band is there to use.
+                failure = client_error(error)
+                await sink.finish(await self.push_refusal(failure, request) or refusals.fatal(failure))
+            raise
+        await sink.finish(report)
+
+    async def push_refusal(self, error: MillpondError, request: Spool) -> bytes | None:
+        """The response in which git shows this error. None if the push did not ask for any that could."""
+        return await refusals.for_push(error, request, self._limits)
+
+    async def _read(
+        self,
+        context: GitContext,
+        request: Spool | None,
+        sink: FetchSink,
+        relay: Callable[[], Awaitable[None]],
+    ) -> None:
+        try:
+            with keepalive.sending(
+                lambda: sink.send_keepalives(request, lambda: self._relay.lacks_majority(context))
+            ):
+                await relay()
+        except Exception as error:
+            if sink.has_begun:
+                await sink.finish(refusals.for_fetch(client_error(error)))
+            raise
