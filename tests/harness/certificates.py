@@ -1,7 +1,12 @@
 """Two authorities for a test cluster: its own, and one that stands for a public CA."""
 
+import atexit
+import functools
+import shutil
 import ssl
+import tempfile
 from datetime import timedelta
+from pathlib import Path
 
 from millpond.cli.ca import CertificateAuthority
 from millpond.cli.local.ports import HOST
@@ -9,8 +14,11 @@ from millpond.cli.local.ports import HOST
 YEAR = timedelta(days=365)
 
 
-def lone_authority(folder):
+@functools.cache
+def lone_authority():
     """The certificate of one that has signed nothing."""
+    folder = Path(tempfile.mkdtemp(prefix="millpond-authority-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     authority = CertificateAuthority(folder)
     authority.create(YEAR)
     return authority.certificate

@@ -55,8 +55,7 @@ class Cluster:
         self._environment = dict(os.environ)
         if for_tests:
             # Loading the system's CAs is a quarter of a daemon's start, and they know no server of a test.
-            trusted = lone_authority(self.directory.path / "trusted")
-            self._environment["SSL_CERT_FILE"] = str(trusted)
+            self._environment["SSL_CERT_FILE"] = str(lone_authority())
             # The last release, whose daemons the upgrade tests run, reads the second name.
             for name in ("MILLPOND_FAILPOINTS", "MILLPOND_GATES"):
                 self._environment[name] = str(self._failpoints)
@@ -198,7 +197,9 @@ class Cluster:
         for daemon in running:
             daemon.resume()
         stop_all(router.child for router in self.routers if router.child)
-        stop_all(daemon.child for daemon in started)
+        # One at a time. Stopped together, a leader would wait in vain for another member to take the lead.
+        for daemon in started:
+            stop_all([daemon.child])
         # A daemon that is stopped before it has set its handlers dies of the signal.
         unclean = [daemon for daemon in running if daemon.child.process.returncode not in (0, -15)]
         problems = [f"{daemon.name}, asked to stop, {daemon.child.fate}" for daemon in unclean]
@@ -215,7 +216,7 @@ class Cluster:
         self._report(problems)
 
     def _grandchildren(self):
-        return [child for d in self.daemons if d.running for child in processes.descendants(d.pid)]
+        return processes.descendants_of_children(daemon.pid for daemon in self.daemons if daemon.running)
 
     def _strays(self):
         """A node keeps its idle workers. Those must end with it, and have no child themselves."""
@@ -241,7 +242,9 @@ class Cluster:
         return router
 
     def _new_node(self, settings):
-        node = Node(self.directory, f"node-{len(self.nodes) + 1}", self._ports.claim(), self._environment)
+        number = len(self.nodes) + 1
+        # Replicas must agree though their sets iterate in different orders.
+        node = Node(self.directory, f"node-{number}", self._ports.claim(), self._environment, number % 3)
         write_node_config(self.directory, node.name, node.port, self.url)
         if self.certificates:
             self.certificates.secure_node(node)

@@ -13,6 +13,7 @@ from millpond.cli.local.configs import update_config
 from millpond.cli.local.ports import HOST, is_listening
 from millpond.client.client import Client
 from millpond.cluster.errors import Unavailable
+from tests.harness import forking
 from tests.harness.waiting import wait_for
 
 
@@ -24,12 +25,12 @@ def with_hook(folder):
 class Daemon:
     role = None
 
-    def __init__(self, directory, name, port, environment):
+    def __init__(self, directory, name, port, environment, hash_seed_group=0):
         self.name, self.port, self.url = name, port, f"http://{HOST}:{port}"
         self.config, self.log = directory.config(name), directory.log(name)
         self.child, self.paused = None, False
         self.ca_file = None
-        self.environment = dict(environment)
+        self.environment, self.hash_seed_group = dict(environment), hash_seed_group
 
     def __repr__(self):
         return self.name
@@ -54,7 +55,11 @@ class Daemon:
     def start(self, wait=True):
         """Raises StartupError, with the daemon's own words, if it exits instead of listening."""
         assert not self.running, f"{self.name} is running already"
-        self.child = start_daemon(self.role, self.name, self.config, self.log, self.environment)
+        if server := forking.server_for(self.role, self.environment, self.hash_seed_group):
+            args = [self.role, "--config", self.config]
+            self.child = forking.ForkedChild(server, self.name, args, self.log, self.environment)
+        else:
+            self.child = start_daemon(self.role, self.name, self.config, self.log, self.environment)
         self.paused = False
         if wait:
             self.wait_until_up()

@@ -9,18 +9,22 @@ from pathlib import Path
 GIT = shutil.which(os.environ.get("MILLPOND_TEST_GIT") or "git")
 assert GIT, "there is no git on PATH, or none where MILLPOND_TEST_GIT points"
 
+# Git 3.0 changes these three defaults. Tests run git inside bare repositories, and edit refs as files.
+PINNED_DEFAULTS = {
+    "GIT_DEFAULT_HASH": "sha1",
+    "GIT_DEFAULT_REF_FORMAT": "files",
+    "GIT_CONFIG_COUNT": "1",
+    "GIT_CONFIG_KEY_0": "safe.bareRepository",
+    "GIT_CONFIG_VALUE_0": "all",
+}
+
 ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(GIT).parent), os.environ.get("PATH", os.defpath)]),
     "LC_ALL": "C",
     "GIT_CONFIG_GLOBAL": os.devnull,
     "GIT_CONFIG_NOSYSTEM": "1",
     "GIT_TERMINAL_PROMPT": "0",
-    # Git 3.0 changes these three defaults. Tests run git inside bare repositories, and edit refs as files.
-    "GIT_DEFAULT_HASH": "sha1",
-    "GIT_DEFAULT_REF_FORMAT": "files",
-    "GIT_CONFIG_COUNT": "1",
-    "GIT_CONFIG_KEY_0": "safe.bareRepository",
-    "GIT_CONFIG_VALUE_0": "all",
+    **PINNED_DEFAULTS,
     "GIT_AUTHOR_NAME": "Tess Ter",
     "GIT_AUTHOR_EMAIL": "tess@example.com",
     "GIT_COMMITTER_NAME": "Tess Ter",

@@ -24,6 +24,18 @@ def descendants(pid):
         return []
 
 
+def descendants_of_children(pids):
+    """Of several children of this process, with one pass over all that run on the machine."""
+    found, ancestors = [], set(pids)
+    # Each comes after its parent.
+    for process in descendants(os.getpid()):
+        with suppress(psutil.NoSuchProcess):
+            if process.ppid() in ancestors:
+                ancestors.add(process.pid)
+                found.append(process)
+    return found
+
+
 def is_worker(process):
     """One of those in which a node reads objects."""
     with suppress(psutil.Error):

@@ -5,15 +5,19 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-from tests.harness import processes
-from tests.harness.git import GIT
+from tests.harness import forking, processes
+from tests.harness.git import GIT, PINNED_DEFAULTS
 from tests.harness.waiting import wait_for
+
+_PROGRAM = (sys.executable, "-m", "millpond.cli")
+_COMMAND_SECONDS = 90
 
 
 class Terminal:
-    def __init__(self, home, program=(sys.executable, "-m", "millpond.cli"), uid=None):
+    def __init__(self, home, program=_PROGRAM, uid=None):
         self.home, self.program, self._started = Path(home), program, []
         self.home.mkdir(exist_ok=True)
         self.env = {
@@ -23,6 +27,7 @@ class Terminal:
             "LANG": "C.UTF-8",
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_TERMINAL_PROMPT": "0",
+            **PINNED_DEFAULTS,
         }
         self.env |= {name: os.environ[name] for name in ["PYTHONPATH"] if name in os.environ}
         self._user = {} if uid is None else {"user": uid, "group": uid, "extra_groups": []}
@@ -35,8 +40,12 @@ class Terminal:
         self._started.append(process)
         return process
 
-    def try_run(self, *args, **options):
-        return _finish(self.spawn([*self.program, *args], **options))
+    def try_run(self, *args, env=None, **options):
+        if self.program == _PROGRAM and not self._user and not options:
+            environment = self.env | (env or {})
+            if server := forking.server_for("command", environment):
+                return self._run_forked(server, args, environment)
+        return _finish(self.spawn([*self.program, *args], env, **options))
 
     def run(self, *args, **options):
         result = self.try_run(*args, **options)
@@ -76,6 +85,22 @@ class Terminal:
         left = processes.survivors(lambda: processes.working_in(self.home))
         assert not left, [processes.describe(process) for process in left]
 
+    def _run_forked(self, server, args, environment):
+        with (
+            Path(os.devnull).open("rb") as stdin,
+            tempfile.TemporaryFile("w+", encoding="utf-8") as stdout,
+            tempfile.TemporaryFile("w+", encoding="utf-8") as stderr,
+        ):
+            process = server.fork(args, environment, self.home, [stdin, stdout, stderr])
+            try:
+                status = process.wait(_COMMAND_SECONDS)
+            finally:
+                process.kill()
+                process.wait()
+            stdout.seek(0)
+            stderr.seek(0)
+            return subprocess.CompletedProcess(process.args, status, stdout.read(), stderr.read())
+
 
 class Up:
     """A run of `millpond up`."""
@@ -108,5 +133,5 @@ class Up:
 
 
 def _finish(process):
-    stdout, stderr = process.communicate(timeout=90)
+    stdout, stderr = process.communicate(timeout=_COMMAND_SECONDS)
     return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
