@@ -10,15 +10,26 @@ export PIP_USE_PEP517 := 1
 # The tests start hundreds of daemons, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test soak fuzz bench image lint typecheck
+.PHONY: run quick test test-containers soak fuzz bench image lint typecheck
 
 run: $(VENV)/.installed
 	@exec $(BIN)/millpond up $(ARGS)
 
-# In the order of the files, which starts the long chaos test first. Tests spend much of their time waiting
-# for daemons, so it takes three at once to keep two cores busy.
+# Syncs to a disk would be much of the wait, so the tests' files go into memory where it has 4 GB for them.
+SCRATCH ?= $(shell df -Pk /dev/shm 2>/dev/null | awk '$$4 + 0 > 4000000' | grep -q . && \
+	! grep -q ' /dev/shm .*noexec' /proc/mounts && echo /dev/shm)
+quick test: export PYTEST_DEBUG_TEMPROOT = $(SCRATCH)
+
+quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -m quick -n 3 -rsfE $(ARGS)
+
+# Tests spend much of their time waiting for daemons, so it takes four at once to keep two cores busy.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 3 --no-loadscope-reorder -rsfE $(ARGS)
+	$(BIN)/pytest -m "not containers" -n 4 -rsfE $(ARGS)
+
+# One at a time: Chromium drops its requests, on loopback too, whenever a container's interface comes or goes.
+test-containers: $(VENV)/.installed-dev
+	$(BIN)/pytest -m containers -rsfE $(ARGS)
 
 # A soak that skipped its chaos would pass for a clean one.
 soak: export MILLPOND_REQUIRE_DOCKER := 1

@@ -1,16 +1,19 @@
 """The fixtures that all tests share."""
 
+import shutil
 from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
 from millpond.cli.local.ports import Ports
+from tests.harness import suites
 from tests.harness.cluster import Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
+from tests.harness.images import require_docker
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
-from tests.harness.scheduling import Scheduling
+from tests.harness.scheduling import Scheduling, longest_first
 from tests.harness.terminal import Terminal
 from tests.upgrade.release import LAST_RELEASE, Release
 
@@ -43,12 +46,12 @@ def database_url(database_server):
 
 
 @pytest.fixture(scope="session")
-def running_cluster(tmp_path_factory, database_server, ports):
+def running_cluster(request, tmp_path_factory, database_server, ports):
     """A context manager, for fixtures that keep a cluster of their own for longer than one test."""
 
     @contextmanager
     def run(nodes=3, node_settings=None, router_settings=None, tls=False, kind=Cluster):
-        folder = tmp_path_factory.mktemp("cluster")
+        folder, failures = tmp_path_factory.mktemp("cluster"), request.session.testsfailed
         with database_server.database() as url, ExitStack() as stack:
             cluster = kind(folder, url, ports, node_settings, router_settings, tls=tls)
             _running.append(cluster)
@@ -60,6 +63,8 @@ def running_cluster(tmp_path_factory, database_server, ports):
                 error.add_note("\n".join(f"--- {title}\n{text}" for title, text in _logs(cluster)))
                 raise
             yield cluster
+        if request.session.testsfailed == failures:
+            shutil.rmtree(folder)
 
     return run
 
@@ -127,6 +132,21 @@ def origin(new_origin):
 def receiver():
     with closing(Receiver()) as receiver:
         yield receiver
+
+
+@pytest.fixture(scope="session")
+def docker():
+    """A test that needs Docker must take this, which puts it into `make test-containers`."""
+    require_docker()
+
+
+# Before `-m` selects by the marks.
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    for test in items:
+        suites.mark(test)
+    if hasattr(config, "workerinput"):
+        items[:] = longest_first(items)
 
 
 def pytest_xdist_make_scheduler(config, log):

@@ -117,6 +117,7 @@ def test_the_version_covers_every_package_in_a_checkout_and_a_wheel_alike(source
     assert len(set(seen)) == len(seen)
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_a_cluster(wheel, tmp_path):
     python = borrowing_environment(sys.executable, tmp_path / "venv", with_millpond=False)
     pip("--python", python, "install", *OFFLINE, "--ignore-installed", "--no-compile", wheel)

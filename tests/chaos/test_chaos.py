@@ -19,7 +19,7 @@ from tests.chaos.faults import Faults
 from tests.chaos.figures import figures
 from tests.chaos.watch import Watch
 from tests.chaos.workload import Workload
-from tests.harness.images import ensure_images, require_docker
+from tests.harness.images import ensure_images
 
 SEED = int(os.environ.get("MILLPOND_CHAOS_SEED") or secrets.randbelow(10**6))
 SECONDS = float(os.environ.get("MILLPOND_CHAOS_SECONDS") or 0)
@@ -37,8 +37,7 @@ def say(capsys):
 
 
 @pytest.fixture
-def docker_cluster(tmp_path):
-    require_docker()
+def docker_cluster(docker, tmp_path):
     with DockerCluster(ensure_images(), tmp_path).running() as cluster:
         yield cluster
 

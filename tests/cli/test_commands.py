@@ -9,6 +9,7 @@ from importlib.metadata import version
 import pytest
 
 
+@pytest.mark.smoke
 def test_a_repository_from_creation_to_deletion(admin, cluster):
     made = admin.json("repo", "create", "cli/Story", "--visibility", "public", "--default-branch", "trunk")
     assert made == cluster.api("GET", "/repositories/cli%2FStory")

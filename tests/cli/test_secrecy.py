@@ -19,6 +19,7 @@ from tests.harness.waiting import wait_for
 SECRET = "0123456789abcdef" * 4
 
 
+@pytest.mark.slow
 def test_a_local_cluster_keeps_its_secrets_from_careless_users(terminal, work):
     folder = terminal.home / "pond"
     folder.mkdir()

@@ -23,6 +23,8 @@ from tests.harness.git import git
 from tests.harness.terminal import Terminal
 from tests.harness.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 ORDINARY_UID = 54321
 
 
@@ -56,6 +58,7 @@ def skip_initdb(terminal, empty_database):
     return skip
 
 
+@pytest.mark.smoke
 def test_from_nothing_to_a_fork_and_through_a_crash(terminal):
     terminal.home.chmod(0o700)
     up = terminal.up("it's a pönd/" + "deep" * 40).ready()

@@ -14,6 +14,8 @@ from tests.harness.database import sql
 from tests.harness.waiting import wait_for
 from tests.router import wire
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def pair(tmp_path_factory, ports, database_server):

@@ -15,7 +15,7 @@ import yaml
 from millpond.client.client import Client
 from millpond.cluster.errors import MillpondError
 from tests.harness.git import git
-from tests.harness.images import ensure_images, require_docker, unavailable
+from tests.harness.images import ensure_images, unavailable
 from tests.harness.waiting import wait_for
 
 # The first test on a machine also builds the images.
@@ -98,8 +98,7 @@ def is_ready(client):
 
 
 @pytest.fixture(scope="module")
-def project(ports):
-    require_docker()
+def project(docker, ports):
     project = Project(compose_program(), ensure_images(), ports)
     try:
         project.compose("up", "--detach", "--no-build")

@@ -28,6 +28,7 @@ def test_killing_each_node_in_turn_fails_no_push_and_loses_none(new_cluster, tmp
     disks.wait_until_nothing_is_in_transit(cluster)
 
 
+@pytest.mark.smoke
 def test_killing_everything_loses_no_acknowledged_push(new_cluster, tmp_path):
     cluster = new_cluster(node_settings={"checkpoint_entries": 10})
     repo = cluster.create()

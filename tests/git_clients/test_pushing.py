@@ -42,6 +42,7 @@ def refusal(work, *args):
     return done.stderr.decode(errors="replace")
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("object_format", ["sha1", "sha256"])
 def test_branches_and_tags_of_every_kind_come_back(cluster, tmp_path, object_format):
     repo, work = cluster.create(object_format=object_format), Work.init(tmp_path / "w", object_format)

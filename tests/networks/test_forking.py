@@ -13,6 +13,7 @@ from tests.networks.steps import force_push_away_a_secret
 from tests.node.steps import first_answer
 
 
+@pytest.mark.smoke
 def test_the_first_fork_makes_a_pool_on_the_same_storages_and_copies_nothing(cluster, upstream):
     packs = {name: disks.pack_inodes(path) for name, path in upstream.directories().items()}
     fork = upstream.fork()
@@ -30,6 +31,7 @@ def test_the_first_fork_makes_a_pool_on_the_same_storages_and_copies_nothing(clu
         member.fsck()
 
 
+@pytest.mark.smoke
 def test_a_fork_takes_branches_tags_and_the_default_branch_and_works_at_once(upstream, work, tmp_path):
     work.git("push", upstream.url, "main:refs/heads/next", "main:refs/merge-requests/1/head")
     upstream.update(default_branch="next")

@@ -135,6 +135,7 @@ def manual_collection():
     gc.unfreeze()
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(180 + len(SEEDS))
 def test_raft_keeps_its_promises_under_random_faults(capsys, manual_collection):
     totals, seeds_with, effects = Counter(), Counter(), set()

@@ -10,6 +10,8 @@ from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 from tests.upgrade.fixture import UpgradedCluster
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = sorted(path.parent for path in Path(__file__).parent.glob("fixtures/*/expected.json"))
 assert FIXTURES
 
