@@ -16,10 +16,13 @@ class Admission:
     """First come, first served, but no repository gets more than its share of the slots or of the queue."""
 
     def __init__(self, config: NodeConfig, work: str, slots: int) -> None:
-        self._node, self._work, self._timeout = config.name, work, config.queue_timeout
-        self._slots, self._places = slots, config.queue_length
+        self._node = config.name
+        self._work = work
+        self._timeout = config.queue_timeout
+        self._slots = slots
+        self._queue_length = config.queue_length
         self._slots_each = math.ceil(slots * config.repository_share)
-        self._places_each = math.ceil(config.queue_length * config.repository_share)
+        self._queue_length_each = math.ceil(config.queue_length * config.repository_share)
         self.running = 0
         self._running_in: Counter[int] = Counter()
         self._queue: dict[asyncio.Future[None], int] = {}
@@ -36,7 +39,10 @@ class Admission:
         """Raise what `slot` would raise at once."""
         if self._has_slot(route.repository_id):
             return
-        if self.queued >= self._places or self._queued_in[route.repository_id] >= self._places_each:
+        if (
+            self.queued >= self._queue_length
+            or self._queued_in[route.repository_id] >= self._queue_length_each
+        ):
             raise self._refusal(route, "the queue is full")
 
     @asynccontextmanager
@@ -49,22 +55,22 @@ class Admission:
         try:
             yield
         finally:
-            self._give_back(route.repository_id)
+            self._release(route.repository_id)
 
     async def _wait(self, route: GitRequest) -> None:
-        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._queue[turn] = route.repository_id
+        granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._queue[granted] = route.repository_id
         self._queued_in[route.repository_id] += 1
         try:
-            await asyncio.wait([turn], timeout=self._timeout)
+            await asyncio.wait([granted], timeout=self._timeout)
         except asyncio.CancelledError:
-            if turn.done():
-                self._give_back(route.repository_id)
+            if granted.done():
+                self._release(route.repository_id)
             raise
         finally:
-            if not turn.done():
-                self._leave_queue(turn)
-        if not turn.done():
+            if not granted.done():
+                self._leave_queue(granted)
+        if not granted.done():
             raise self._refusal(route, f"none ended within {self._timeout:g} s")
 
     def _has_slot(self, repository_id: int) -> bool:
@@ -74,15 +80,17 @@ class Admission:
         self.running += 1
         self._running_in[repository_id] += 1
 
-    def _give_back(self, repository_id: int) -> None:
+    def _release(self, repository_id: int) -> None:
         self.running -= 1
         _count_down(self._running_in, repository_id)
-        if turn := next((turn for turn, waiter in self._queue.items() if self._has_slot(waiter)), None):
-            self._take(self._leave_queue(turn))
-            turn.set_result(None)
+        if granted := next(
+            (granted for granted, waiting_for in self._queue.items() if self._has_slot(waiting_for)), None
+        ):
+            self._take(self._leave_queue(granted))
+            granted.set_result(None)
 
-    def _leave_queue(self, turn: asyncio.Future[None]) -> int:
-        repository_id = self._queue.pop(turn)
+    def _leave_queue(self, granted: asyncio.Future[None]) -> int:
+        repository_id = self._queue.pop(granted)
         _count_down(self._queued_in, repository_id)
         return repository_id
 

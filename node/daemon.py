@@ -25,9 +25,9 @@ from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import PackCache
 from millpond.node.replicas.file_fetcher import FileFetcher
-from millpond.node.server.browse_endpoints import add_browse_routes
-from millpond.node.server.edit_endpoints import add_edit_routes
-from millpond.node.server.endpoints import add_routes
+from millpond.node.server.browse_endpoints import add_browse_endpoints
+from millpond.node.server.edit_endpoints import add_edit_endpoints
+from millpond.node.server.endpoints import add_endpoints
 from millpond.node.server.local_set import NodeContext
 from millpond.node.server.rollback_check import check_for_rollback
 from millpond.node.server.scrub import Scrubber
@@ -42,7 +42,7 @@ _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
-    {route.path for route in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
+    {call.path for call in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
     | edits.PATHS
     | browse.STREAMS
 )
@@ -61,7 +61,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         peers = Peers(data_dir.storage_id, reloader.secret, reloader.calling)
         stack.push_async_callback(rpc.close)
         space = Space(config.name, data_dir.root, config.min_free_space)
-        downloads = FileFetcher(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
+        file_fetcher = FileFetcher(rpc, data_dir.root / "downloads", space, config.replication_bandwidth)
         cache = PackCache(data_dir.scratch, space, config.pack_cache_size)
         stack.push_async_callback(cache.close)
         workers = WorkerPool(config.git, MEMORY)
@@ -73,22 +73,22 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             secret=reloader.secret,
             peers=peers,
             space=space,
-            downloads=downloads,
+            file_fetcher=file_fetcher,
             pack_cache=cache,
             admissions=Admissions.of(config),
             housekeeping_slots=asyncio.Semaphore(config.housekeeping_concurrency),
         )
         sets = Sets(context, rpc)
-        scrubber = Scrubber(config, sets.members)
+        scrubber = Scrubber(config, sets.all)
 
         inflight = InflightRequests()
         app = web.Application(middlewares=[_counting(inflight)], client_max_size=16 * 1024 * 1024)
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
         server = RpcServer(app, reloader.secret, data_dir.storage_id)
-        add_routes(server, sets, scrubber, config.idle_timeout)
-        add_edit_routes(server, sets)
-        add_browse_routes(server, sets, workers, cache, config)
+        add_endpoints(server, sets, scrubber, config.idle_timeout)
+        add_edit_endpoints(server, sets)
+        add_browse_endpoints(server, sets, workers, cache, config)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
         )
@@ -108,8 +108,8 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             scrubber.inspect_forever,
             scrubber.read_forever,
             scrubber.watch_suspects,
-            downloads.expire_forever,
-            sets.revive_forever,
+            file_fetcher.expire_forever,
+            sets.restart_stalled_forever,
             workers.retire_forever,
             reloader.follow_files,
         ):

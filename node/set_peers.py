@@ -17,7 +17,10 @@ _REFUSAL_TIMEOUT = 3.0
 
 class SetPeers:
     def __init__(self, me: Storage, storage_set: StorageSet, rpc: RpcClient, peers: Peers) -> None:
-        self.me, self.storage_set, self.rpc, self._peers = me, storage_set, rpc, peers
+        self.me = me
+        self.storage_set = storage_set
+        self.rpc = rpc
+        self._peers = peers
 
     @property
     def set_id(self) -> int:
@@ -32,16 +35,20 @@ class SetPeers:
     def is_connected(self, peer: Storage) -> bool:
         return self._peers.connected(peer.id)
 
-    def named(self, storage_id: str) -> Storage:
+    def member_with_id(self, storage_id: str) -> Storage:
         for member in self.storage_set.members:
             if member.id == storage_id:
                 return member
         raise InvalidRequest(f"storage {storage_id} is not in set {self.set_id}")
 
     async def call(
-        self, peer: Storage, route: Call[RequestT, ResponseT], request: RequestT, timeout: float | None = None
+        self,
+        peer: Storage,
+        rpc_call: Call[RequestT, ResponseT],
+        request: RequestT,
+        timeout: float | None = None,
     ) -> ResponseT:
-        return await self.rpc.call(peer.url, peer.id, route, request, timeout)
+        return await self.rpc.call(peer.url, peer.id, rpc_call, request, timeout)
 
     @property
     def majority(self) -> int:
@@ -49,7 +56,7 @@ class SetPeers:
 
     async def call_until_enough(
         self,
-        route: Call[RequestT, ResponseT],
+        rpc_call: Call[RequestT, ResponseT],
         request: RequestT,
         enough: Callable[[Sequence[ResponseT]], bool],
         *,
@@ -62,28 +69,28 @@ class SetPeers:
         """
         clock = asyncio.get_running_loop().time
         responses: list[ResponseT] = []
-        hopeless: dict[str, MillpondError] = {}
+        failing: dict[str, MillpondError] = {}
 
-        async def persist(peer: Storage) -> None:
+        async def call_until_answered(peer: Storage) -> None:
             first_failure = math.inf
             while True:
                 try:
-                    responses.append(await self.call(self.named(peer.id), route, request))
+                    responses.append(await self.call(self.member_with_id(peer.id), rpc_call, request))
                 except MillpondError as error:
                     first_failure = min(first_failure, clock())
                     if clock() - first_failure > _REFUSAL_TIMEOUT:
-                        hopeless[peer.name] = error
+                        failing[peer.name] = error
                     await asyncio.sleep(_RETRY)
                 else:
-                    hopeless.pop(peer.name, None)
+                    failing.pop(peer.name, None)
                     return
 
-        calls = {asyncio.create_task(persist(peer)): peer for peer in self.nearest_first()}
+        calls = {asyncio.create_task(call_until_answered(peer)): peer for peer in self.nearest_first()}
         waiting = set(calls)
         try:
             while not enough(responses):
-                if len(waiting) <= len(hopeless):
-                    faults = "; ".join(f"{name}: {error}" for name, error in sorted(hopeless.items()))
+                if len(waiting) <= len(failing):
+                    faults = "; ".join(f"{name}: {error}" for name, error in sorted(failing.items()))
                     raise Unavailable(
                         f"too few storages could take the data ({faults or 'replicas are damaged'})"
                     )
@@ -98,14 +105,14 @@ class SetPeers:
             await asyncio.gather(*calls, return_exceptions=True)
 
     async def broadcast(
-        self, route: Call[RequestT, ResponseT], request: RequestT, timeout: float
+        self, rpc_call: Call[RequestT, ResponseT], request: RequestT, timeout: float
     ) -> dict[Storage, ResponseT]:
         """Ask this node and each connected peer once. Those that fail are left out."""
         responses = {}
 
         async def ask(member: Storage) -> None:
             with suppress(MillpondError):
-                responses[member] = await self.call(member, route, request, timeout)
+                responses[member] = await self.call(member, rpc_call, request, timeout)
 
         members = (m for m in self.storage_set.members if m.id == self.me.id or self._peers.connected(m.id))
         await asyncio.gather(*map(ask, members))

@@ -89,7 +89,7 @@ MUTATIONS = {
     ),
     "the question before a retired copy is deleted": (
         "node/server/sets.py",
-        "not await divergence.is_accounted_for(state, member.set_peers)",
+        "not await divergence.is_accounted_for(state, local_set.set_peers)",
         "False",
         "tests/accidents/test_node_rollback.py -k retired",
     ),

@@ -34,11 +34,12 @@ class _Cut:
     steps: Sequence[RefStep]
 
 
-class _Collection:
+class _CaptureFiles:
     """Fills one hold. Its methods block."""
 
     def __init__(self, lease: FileLease, store: FileStore) -> None:
-        self._lease, self._store = lease, store
+        self._lease = lease
+        self._store = store
         self.files: set[File] = set()
         self.refs: dict[bytes, File] = {}
         """By checksum."""
@@ -95,44 +96,44 @@ class Captures:
     async def take(self, query: m.ReplicaQuery) -> m.Captured:
         await self._group.read_barrier()
         async with self.leases.begin() as lease:
-            collection, fault = _Collection(lease, self._store), ""
+            captured, fault = _CaptureFiles(lease, self._store), ""
             for _ in range(_ROUNDS):
-                await self._prepare(collection, self._unit(query.repository_id))
+                await self._prepare(captured, self._placement_group(query.repository_id))
                 await failpoint("capture-prepared", self._me.name)
                 cuts = [
                     _Cut(record, *self._applier.replicas[record.id].refs_ahead())
-                    for record in self._unit(query.repository_id)
+                    for record in self._placement_group(query.repository_id)
                 ]
                 try:
-                    await self._complete(collection, cuts)
+                    await self._complete(captured, cuts)
                 except (ReplicaBehind, FileNotFoundError) as error:
                     fault = str(error) if isinstance(error, ReplicaBehind) else "a file is missing"
                     continue
                 records = tuple(cut.record for cut in cuts)
-                refs = {each.id: collection.refs[each.checksum] for each in records if not each.is_pool}
+                refs = {each.id: captured.refs[each.checksum] for each in records if not each.is_pool}
                 return m.Captured(m.LeaseRequest(query.set_id, self._me.id, lease.id), records, refs)
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
 
-    def _unit(self, repository_id: int) -> list[Repository]:
+    def _placement_group(self, repository_id: int) -> list[Repository]:
         require_present(self._applier.state, repository_id)
         return self._applier.state.repositories.placement_group_of(repository_id)
 
-    async def _prepare(self, collection: _Collection, records: Sequence[Repository]) -> None:
+    async def _prepare(self, captured: _CaptureFiles, records: Sequence[Repository]) -> None:
         for record in records:
-            if record.checksum in collection.refs and collection.files.issuperset(record.files.values()):
+            if record.checksum in captured.refs and captured.files.issuperset(record.files.values()):
                 continue
             # What has been deleted or repacked meanwhile is not in the cut either.
             with suppress(StaleRoute, FileNotFoundError):
                 version = await self._applier.version(record.id, _TIMEOUT)
-                await blocking(collection.add_refs, version.refs)
-                await blocking(collection.link, list(set(version.record.files.values()) - collection.files))
+                await blocking(captured.add_refs, version.refs)
+                await blocking(captured.link, list(set(version.record.files.values()) - captured.files))
 
-    async def _complete(self, collection: _Collection, cuts: Sequence[_Cut]) -> None:
-        files = list({file for cut in cuts for file in cut.record.files.values()} - collection.files)
+    async def _complete(self, captured: _CaptureFiles, cuts: Sequence[_Cut]) -> None:
+        files = list({file for cut in cuts for file in cut.record.files.values()} - captured.files)
         await self._replication.ensure(files)
-        await blocking(collection.link, files)
+        await blocking(captured.link, files)
         for cut in cuts:
-            if cut.record.checksum not in collection.refs:
-                steps = collection.steps_needed(cut)
+            if cut.record.checksum not in captured.refs:
+                steps = captured.steps_needed(cut)
                 await self._replication.ensure([step.file for step in steps if step.inline is None])
-                await blocking(collection.roll_forward, cut, steps)
+                await blocking(captured.roll_forward, cut, steps)

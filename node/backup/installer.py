@@ -58,14 +58,14 @@ class Installer:
                 "a consignment has a pool if it starts a network or grows one, and only then"
             )
         async with self._view(request) as view:
-            inspection = PackValidation(
+            validation = PackValidation(
                 self._git, request.object_format, paths, request.origin is not None, view
             )
             if pooled:
-                await inspection.add(pooled)
-            await inspection.add(export.objects, checked=self._intakes.leases.checked_in(request.intake.id))
-            commands, tips = await inspection.read_refs(export.refs, export.head)
-            objects = IncomingObjects(inspection.quarantine(), lambda: nullcontext(view), tips)
+                await validation.add(pooled)
+            await validation.add(export.objects, checked=self._intakes.leases.checked_in(request.intake.id))
+            commands, tips = await validation.read_refs(export.refs, export.head)
+            objects = IncomingObjects(validation.quarantine(), lambda: nullcontext(view), tips)
             policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
             plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
             require_all_accepted(commands, plan)
@@ -107,5 +107,5 @@ class Installer:
         if pool.object_format != request.object_format:
             raise InvalidRequest(f"the network uses {pool.object_format}, and not {request.object_format}")
         self._route_check.require_in_place(pool.id)
-        async with self._views.private(await self._route_check.on_leader(pool.id)) as path:
+        async with self._views.writable(await self._route_check.on_leader(pool.id)) as path:
             yield path

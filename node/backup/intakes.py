@@ -26,12 +26,12 @@ _LONGEST_LISTING = 3 * 1024 * 1024
 
 
 class Intakes:
-    def __init__(self, context: SetContext, space: Space, downloads: FileFetcher) -> None:
+    def __init__(self, context: SetContext, space: Space, file_fetcher: FileFetcher) -> None:
         self._scratch = context.scratch
         self._store = context.store
         self._me = context.set_peers.me
         self._space = space
-        self._downloads = downloads
+        self._file_fetcher = file_fetcher
         self.leases = FileLeases(context.scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
@@ -40,17 +40,20 @@ class Intakes:
             present = [
                 file.digest
                 for file in set(request.files)
-                if await blocking(self._store.lend, file, lease.path(file))
+                if await blocking(self._store.link_if_sound, file, lease.path(file))
             ]
         return m.IntakeBegun(m.LeaseRequest(request.set_id, self._me.id, lease.id), tuple(present))
 
     async def receive(self, request: m.LeasedFileRequest, chunks: AsyncIterator[bytes]) -> None:
-        file, digest, pending = request.file, hashlib.sha256(), bytearray()
+        file = request.file
+        digest = hashlib.sha256()
+        pending = bytearray()
         self._space.require(file.size)
         with self.leases.use(request.lease) as lease:
-            target, draft = lease.path(file), lease.folder / f"part-{secrets.token_hex(8)}"
+            target = lease.path(file)
+            temporary = lease.folder / f"part-{secrets.token_hex(8)}"
             try:
-                with draft.open("wb") as stream:
+                with temporary.open("wb") as stream:
 
                     def write() -> None:
                         digest.update(pending)
@@ -64,9 +67,9 @@ class Intakes:
                     await blocking(write)
                     if File(digest.hexdigest(), stream.tell()) != file:
                         raise InvalidRequest(f"what was sent is not the file with the SHA-256 {file.digest}")
-                draft.replace(target)
+                temporary.replace(target)
             finally:
-                await blocking(disk.remove, draft)
+                await blocking(disk.remove, temporary)
 
     @asynccontextmanager
     async def unpacked(
@@ -96,7 +99,7 @@ class Intakes:
                 await blocking(disk.link, own, target)
         if not target.exists():
             try:
-                async with self._downloads.obtain(
+                async with self._file_fetcher.obtain(
                     file, FileSource(intake.set_id, [holder]), urgent=True
                 ) as path:
                     await blocking(disk.link, path, target)

@@ -37,7 +37,8 @@ class FileLeases:
     """A hold ends when it is released, when it has not been used for `LEASE`, or with the node."""
 
     def __init__(self, scratch: Scratch, purpose: str) -> None:
-        self._scratch, self._purpose = scratch, purpose
+        self._scratch = scratch
+        self._purpose = purpose
         self._leases: dict[str, FileLease] = {}
 
     @asynccontextmanager

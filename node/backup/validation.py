@@ -28,7 +28,10 @@ class PackValidation:
     def __init__(
         self, git: Git, object_format: ObjectFormat, paths: Mapping[File, Path], is_partial: bool, view: Path
     ) -> None:
-        self._git, self._view, self._format, self._paths = git, view, object_format, paths
+        self._git = git
+        self._view = view
+        self._format = object_format
+        self._paths = paths
         self._is_partial = is_partial
 
     async def add(self, objects: Objects, checked: Container[Pack] = ()) -> None:

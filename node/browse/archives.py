@@ -26,7 +26,7 @@ from millpond.node.browse.worker_protocol import is_absent
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import Key, PackCache
-from millpond.node.reads.upload_pack import Transfer
+from millpond.node.reads.upload_pack import StreamedBody
 
 log = structlog.get_logger()
 
@@ -50,12 +50,12 @@ class Archives:
     reader: SnapshotReader
     cache: PackCache
 
-    def blob(self, request: browse.ReadBlobRequest) -> Transfer:
+    def blob(self, request: browse.ReadBlobRequest) -> StreamedBody:
         command = ("cat-file", "blob", request.oid.decode())
         require = partial(_require_blob, request.oid)
-        return Transfer(self._answer(request.route, self.reader.context.git, command, require))
+        return StreamedBody(self._stream_from_git(request.route, self.reader.context.git, command, require))
 
-    def archive(self, request: browse.ArchiveRequest) -> Transfer:
+    def archive(self, request: browse.ArchiveRequest) -> StreamedBody:
         command = (
             "archive",
             f"--format={request.format}",
@@ -65,9 +65,9 @@ class Archives:
         )
         require = partial(_require_files, request.source, request.path)
         git = self.reader.context.git.limited(limits.MEMORY)
-        return Transfer(self._answer(request.route, git, command, require, _ARCHIVING))
+        return StreamedBody(self._stream_from_git(request.route, git, command, require, _ARCHIVING))
 
-    async def _answer(
+    async def _stream_from_git(
         self,
         route: GitRequest,
         git: Git,
@@ -86,31 +86,33 @@ class Archives:
                     git.stream(view, *command, env=env) as output,
                 ):
                     with self.reader.explaining(version):
-                        async for chunk in _watched(output, self.reader.timeout, route):
+                        async for chunk in _with_timeout(output, self.reader.timeout, route):
                             yield chunk
 
         async with context.admissions.fetches.slot(route):
             record = (await context.route_check.for_read(route)).record
             digest = hashlib.sha256(msgspec.msgpack.encode(list(map(os.fsencode, command)))).digest()
             key = Key(route.set_id, record.id, record.epoch, record.generation, b"download " + digest)
-            async with aclosing(self.cache.answer(key, run)) as pieces:
+            async with aclosing(self.cache.get_or_run(key, run)) as pieces:
                 async for piece in pieces:
                     yield piece
 
 
-async def _watched(output: AsyncIterator[bytes], timeout: float, route: GitRequest) -> AsyncIterator[bytes]:
-    async def following() -> bytes:
+async def _with_timeout(
+    output: AsyncIterator[bytes], timeout: float, route: GitRequest
+) -> AsyncIterator[bytes]:
+    async def next_chunk() -> bytes:
         # A few small trees can keep git busy for ever, with nothing to write.
         async with limits.within(timeout):
             return await anext(output, b"")
 
     # Until a byte has gone out, the client can be told of a failure, or another replica take over.
     start = bytearray()
-    while len(start) < _HELD_BACK and (chunk := await following()):
+    while len(start) < _HELD_BACK and (chunk := await next_chunk()):
         start += chunk
     yield bytes(start)
     try:
-        while chunk := await following():
+        while chunk := await next_chunk():
             yield chunk
     except MillpondError as error:
         log.warning("a download broke off", repository=route.path, cause=str(error))
@@ -126,7 +128,9 @@ async def _require_files(source: bytes, path: bytes, snapshot: RepositorySnapsho
     entry = snapshot.entry_in(await snapshot.find(source, path), source, path)
     if snapshot.version.record.origin is None:
         return
-    absent, entries, names = promisor.Ids(), [entry], path.split(b"/") if path else []
+    absent = promisor.Ids()
+    entries = [entry]
+    names = path.split(b"/") if path else []
     if entry.mode == "folder":
         absent = await promisor.absent_below(snapshot.git, snapshot.view, entry.oid + b"\n")
     for depth in range(len(names)):

@@ -24,8 +24,8 @@ async def compare(
         base = next(iter((await source.commit(head)).parents), None)
     else:
         base = await ours.commit_id(request.base)
-    async with views.joint(ours.version, theirs.version) if theirs else nullcontext(ours.view) as view:
-        merge_base, ahead, behind = await _standing(ours.git, view, base, head)
+    async with views.combined(ours.version, theirs.version) if theirs else nullcontext(ours.view) as view:
+        merge_base, ahead, behind = await _ahead_and_behind(ours.git, view, base, head)
         older = base if request.is_direct else merge_base or base
         differ = Differ(ours.git, view, [older, head] if older else [head], request.path)
         is_partial = bool(ours.version.record.origin or source.version.record.origin)
@@ -37,7 +37,9 @@ async def compare(
     return browse.Comparison(base, head, merge_base, ahead, behind, diff)
 
 
-async def _standing(git: Git, view: Path, base: bytes | None, head: bytes) -> tuple[bytes | None, int, int]:
+async def _ahead_and_behind(
+    git: Git, view: Path, base: bytes | None, head: bytes
+) -> tuple[bytes | None, int, int]:
     """The merge base, and how many commits the head is ahead and behind."""
     if base is None:
         return None, 1, 0

@@ -63,20 +63,20 @@ class Differ:
         """All of the output, or else a little more than the limit."""
         ends, paths = map(bytes.decode, self.ends), pathspec(self.path)
         command = ("diff-tree", "-r", "-z", "--raw", "--root", "--no-commit-id", *options, *ends, *paths)
-        said = bytearray()
+        stdout = bytearray()
         async with self.git.stream(self.view, *command, env=_ENVIRONMENT) as output:
             async for chunk in output:
-                said += chunk
-                if len(said) > limit:
+                stdout += chunk
+                if len(stdout) > limit:
                     break
-        return bytes(said[: limit + 1])
+        return bytes(stdout[: limit + 1])
 
 
-def _changes_in(said: bytes) -> tuple[list[Change], int]:
+def _changes_in(stdout: bytes) -> tuple[list[Change], int]:
     """And where they end."""
     changes: list[Change] = []
     at = 0
-    while len(changes) < MAX_PATHS and (found := _RAW.match(said, at)):
+    while len(changes) < MAX_PATHS and (found := _RAW.match(stdout, at)):
         old_mode, new_mode, old, new, letter, path, old_path, new_path = found.groups()
         sides = _side(path or old_path, old_mode, old), _side(path or new_path, new_mode, new)
         changes.append(Change(_STATUS[letter], *sides))
@@ -88,10 +88,10 @@ def _side(path: bytes, mode: bytes, oid: bytes) -> TreeEntry | None:
     return TreeEntry(path, mode_of(mode), oid) if int(mode, 8) else None
 
 
-def _diff_in(said: bytes) -> Diff:
+def _diff_in(stdout: bytes) -> Diff:
     """The changes come first, then their counts in the same order, then a NUL and the patch."""
-    changes, at = _changes_in(said)
-    for number, found in enumerate(islice(_COUNTS.finditer(said, at), len(changes))):
+    changes, at = _changes_in(stdout)
+    for number, found in enumerate(islice(_COUNTS.finditer(stdout, at), len(changes))):
         if found[1] == b"-":
             changes[number] = replace(changes[number], is_binary=True)
         else:
@@ -99,7 +99,7 @@ def _diff_in(said: bytes) -> Diff:
                 changes[number], is_binary=False, additions=int(found[1]), deletions=int(found[2])
             )
         at = found.end()
-    patch = said[at + 1 :]
+    patch = stdout[at + 1 :]
     if len(patch) <= MAX_PATCH:
         return Diff(changes, False, patch, False)
     return Diff(changes, False, patch[: patch.rfind(b"\ndiff --git ", 0, MAX_PATCH) + 1], True)

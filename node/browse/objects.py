@@ -23,11 +23,12 @@ class Header(NamedTuple):
     size: int
 
 
-class Objects:
+class ObjectReader:
     """It is opened for one task, so that an idle worker keeps no retired pack on the disk."""
 
     def __init__(self, git: Git, view: Path) -> None:
-        self._git, self._view = git, view
+        self._git = git
+        self._view = view
         self._batch: subprocess.Popen[bytes] | None = None
         self._database: pygit2.Odb | None = None
         with suppress(pygit2.GitError, OSError, ValueError):
@@ -70,7 +71,7 @@ class Objects:
         return self._database if len(oid) == _SHA1_WIDTH else None
 
     def _ask(self, command: bytes, oid: bytes) -> Header | None:
-        self._batch = batch = self._batch or self._git.converse(self._view, "cat-file", "--batch-command")
+        self._batch = batch = self._batch or self._git.popen(self._view, "cat-file", "--batch-command")
         assert batch.stdin and batch.stdout
         with suppress(BrokenPipeError):
             batch.stdin.write(b"%b %b\n" % (command, oid))

@@ -9,7 +9,9 @@ from collections.abc import Iterator
 
 from millpond.cluster.rpc.browse import Commit, Mode, Person, TreeEntry
 
-MAX_MESSAGE, MAX_FIELD, MAX_PARENTS = 256 * 1024, 1024, 1000
+MAX_MESSAGE = 256 * 1024
+MAX_FIELD = 1024
+MAX_PARENTS = 1000
 
 _PARENTS = re.compile(rb"(?:parent [0-9a-fA-F]+\n){1,%d}" % (MAX_PARENTS + 1))
 _FIELD = re.compile(rb"^(author|committer|encoding) (.*)", re.MULTILINE)

@@ -52,7 +52,7 @@ async def tree(request: browse.ListTreeRequest, snapshot: RepositorySnapshot) ->
     revision, path = (start.tree, b"") if start else (request.revision, request.path)
     entry = snapshot.entry_in(await snapshot.find(revision, path), revision, path)
     if entry.mode != "folder":
-        raise snapshot.missing("folder", revision, path, _being(entry))
+        raise snapshot.missing("folder", revision, path, _what_it_is(entry))
     place = browse.TreePosition(entry.oid, start.indexes if start else ())
     listing = await snapshot.ask(ListTree(place, request.recursive, request.limit), browse.Tree)
     if not snapshot.version.record.origin and any(map(is_absent, listing.entries)):
@@ -65,11 +65,11 @@ async def file(request: browse.FindPathRequest, snapshot: RepositorySnapshot) ->
     found = await snapshot.find(revision, path, _MAX_UNSTREAMED)
     entry = snapshot.entry_in(found, revision, path)
     if entry.mode in NO_BLOB:
-        raise snapshot.missing("file", revision, path, _being(entry))
+        raise snapshot.missing("file", revision, path, _what_it_is(entry))
     if entry.size is None:
         raise MissingBlobs([entry.oid])
     return browse.File(entry.oid, entry.size, found.content)
 
 
-def _being(entry: browse.TreeEntry) -> str:
+def _what_it_is(entry: browse.TreeEntry) -> str:
     return f": that is a {'file' if entry.mode == 'executable' else entry.mode}"

@@ -36,7 +36,8 @@ class MissingBlobs(Exception):
     """Blobs that an origin may have promised. If that does not bring them, the read fails `otherwise`."""
 
     def __init__(self, oids: Iterable[bytes], otherwise: Callable[[], MillpondError] | None = None) -> None:
-        self.oids, self.otherwise = oids, otherwise
+        self.oids = oids
+        self.otherwise = otherwise
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,14 @@ class RepositorySnapshot:
     """The revisions that were given as ids, and so may name nothing."""
 
     async def ask(self, task: Find | ReadCommits | ListTree, kind: type[T]) -> T:
-        report = await self.workers.carry_out(WorkerRequest(os.fsencode(self.view.absolute()), task))
-        if report.fault is None:
-            return msgspec.msgpack.decode(report.answer, type=kind)
-        if report.fault == "memory":
+        response = await self.workers.run(WorkerRequest(os.fsencode(self.view.absolute()), task))
+        if response.fault is None:
+            return msgspec.msgpack.decode(response.payload, type=kind)
+        if response.fault == "memory":
             raise limits.out_of_memory()
-        if report.fault == "unreadable":
+        if response.fault == "unreadable":
             raise Unreadable
-        oid = msgspec.msgpack.decode(report.answer, type=bytes)
+        oid = msgspec.msgpack.decode(response.payload, type=bytes)
         guess = self._guesses.get(oid)
         raise MissingBlobs([oid], partial(revisions.unknown, self.version, guess) if guess else None)
 
@@ -104,18 +105,18 @@ class SnapshotReader:
         versions: list[Version] = []
         try:
             return await self._once(work, routes, versions)
-        except MissingBlobs as lack:
+        except MissingBlobs as missing:
             if not any(each.record.origin for each in versions):
-                self._give_up(lack, versions)
+                self._give_up(missing, versions)
             # No slot is held meanwhile, so a slow origin never holds up what is stored.
             for route in routes:
                 await self.context.lazy_fetcher.provide(
-                    await self.context.route_check.latest(route), lack.oids
+                    await self.context.route_check.latest(route), missing.oids
                 )
         try:
             return await self._once(work, routes, versions)
-        except MissingBlobs as lack:
-            self._give_up(lack, versions)
+        except MissingBlobs as missing:
+            self._give_up(missing, versions)
 
     @contextmanager
     def explaining(self, *versions: Version) -> Iterator[None]:
@@ -146,8 +147,8 @@ class SnapshotReader:
                 async with limits.within(self.timeout):
                     return await work(*snapshots)
 
-    def _give_up(self, lack: MissingBlobs, versions: Iterable[Version]) -> NoReturn:
-        if lack.otherwise:
-            raise lack.otherwise() from None
+    def _give_up(self, missing: MissingBlobs, versions: Iterable[Version]) -> NoReturn:
+        if missing.otherwise:
+            raise missing.otherwise() from None
         with self.explaining(*versions):
             raise Unreadable

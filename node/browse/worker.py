@@ -10,25 +10,27 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.node.browse.objects import Absent, Objects
+from millpond.node.browse.objects import Absent, ObjectReader
 from millpond.node.browse.worker_protocol import WorkerRequest, WorkerResponse
 from millpond.node.git.command import Git, Unreadable
 
 
 def main() -> None:
-    git, orders, reports = Git(sys.argv[1]), sys.stdin.buffer, sys.stdout.buffer
-    while size := int.from_bytes(orders.read(4)):
-        report = msgspec.msgpack.encode(
-            _carry_out(git, msgspec.msgpack.decode(orders.read(size), type=WorkerRequest))
+    git = Git(sys.argv[1])
+    stdin = sys.stdin.buffer
+    stdout = sys.stdout.buffer
+    while size := int.from_bytes(stdin.read(4)):
+        response = msgspec.msgpack.encode(
+            _run(git, msgspec.msgpack.decode(stdin.read(size), type=WorkerRequest))
         )
-        reports.write(len(report).to_bytes(4) + report)
-        reports.flush()
+        stdout.write(len(response).to_bytes(4) + response)
+        stdout.flush()
 
 
-def _carry_out(git: Git, order: WorkerRequest) -> WorkerResponse:
+def _run(git: Git, request: WorkerRequest) -> WorkerResponse:
     try:
-        with closing(Objects(git, Path(os.fsdecode(order.view)))) as objects:
-            return WorkerResponse(None, _raw(order.task.perform(objects)))
+        with closing(ObjectReader(git, Path(os.fsdecode(request.view)))) as objects:
+            return WorkerResponse(None, _raw(request.task.perform(objects)))
     except Absent as absent:
         return WorkerResponse("absent", _raw(absent.oid))
     except Unreadable:

@@ -29,17 +29,17 @@ class WorkerPool:
         self._idle: list[tuple[float, Process]] = []
         """With the end of each one's last order, the latest last."""
 
-    async def carry_out(self, order: WorkerRequest) -> WorkerResponse:
+    async def run(self, request: WorkerRequest) -> WorkerResponse:
         """If this is cancelled, the worker is killed."""
         while self._idle:
             # It may have been killed while it waited.
-            if report := await self._exchange(self._idle.pop()[1], order):
-                return report
+            if response := await self._exchange(self._idle.pop()[1], request):
+                return response
         environment = {name: value for name, value in os.environ.items() if name.startswith(_INHERITED)}
         worker = Process(self._command, Path("/"), environment)
         worker.limit_memory(self._memory)
-        if report := await self._exchange(worker, order):
-            return report
+        if response := await self._exchange(worker, request):
+            return response
         raise MillpondError("the process that was reading it ended; the node's log has the details")
 
     async def retire_forever(self) -> None:
@@ -53,22 +53,24 @@ class WorkerPool:
         while self._idle:
             await self._idle.pop()[1].close()
 
-    async def _exchange(self, worker: Process, order: WorkerRequest) -> WorkerResponse | None:
+    async def _exchange(self, worker: Process, request: WorkerRequest) -> WorkerResponse | None:
         """None if the worker has ended."""
-        request, response, report = msgspec.msgpack.encode(order), bytearray(), None
+        sent = msgspec.msgpack.encode(request)
+        received = bytearray()
+        response = None
         try:
-            await worker.write(len(request).to_bytes(4) + request)
-            while len(response) < 4 + int.from_bytes(response[:4]):
+            await worker.write(len(sent).to_bytes(4) + sent)
+            while len(received) < 4 + int.from_bytes(received[:4]):
                 if not (chunk := await worker.read()):
                     status = await worker.wait()
                     log.warning(
-                        "a worker ended", status=status, said=worker.complaints.decode(errors="replace")
+                        "a worker ended", status=status, said=worker.stderr_tail.decode(errors="replace")
                     )
                     return None
-                response += chunk
-            report = msgspec.msgpack.decode(memoryview(response)[4:], type=WorkerResponse)
+                received += chunk
+            response = msgspec.msgpack.decode(memoryview(received)[4:], type=WorkerResponse)
             self._idle.append((time.monotonic(), worker))
-            return report
+            return response
         finally:
-            if report is None:
+            if response is None:
                 await worker.close()

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.rpc.browse import Commit, Tree, TreeEntry, TreePosition
 from millpond.node.browse import parsing
-from millpond.node.browse.objects import Absent, Objects
+from millpond.node.browse.objects import Absent, ObjectReader
 
 PAGE_BYTES = 4 * 1024 * 1024
 """A page ends with the item that takes it past this."""
@@ -32,10 +32,11 @@ class Find(msgspec.Struct, frozen=True, tag=True):
     max_content: int = -1
     """A file comes with its content if it is no larger."""
 
-    def perform(self, objects: Objects) -> Found:
+    def perform(self, objects: ObjectReader) -> Found:
         oid, commit = self.start, None
         while (kind := _kind_of(objects, oid)) in ("tag", "commit"):
-            commit, oid = oid if kind == "commit" else None, parsing.pointee(objects.read(oid))
+            commit = oid if kind == "commit" else None
+            oid = parsing.pointee(objects.read(oid))
         entry: TreeEntry | None = TreeEntry(b"", "folder" if kind == "tree" else "file", oid)
         for name in self.path.split(b"/") if self.path else ():
             if entry is None or entry.mode != "folder":
@@ -50,7 +51,7 @@ class Find(msgspec.Struct, frozen=True, tag=True):
 class ReadCommits(msgspec.Struct, frozen=True, tag=True):
     oids: list[bytes]
 
-    def perform(self, objects: Objects) -> list[Commit]:
+    def perform(self, objects: ObjectReader) -> list[Commit]:
         commits, size = [], 0
         for oid in self.oids:
             commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
@@ -64,7 +65,7 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
     recursive: bool
     limit: int
 
-    def perform(self, objects: Objects) -> Tree:
+    def perform(self, objects: ObjectReader) -> Tree:
         tree, size = self.start.tree, 0
         entries: list[TreeEntry] = []
         for indexes, entry in self._walk(objects):
@@ -74,7 +75,7 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
             size += len(entry.path)
         return Tree(tree, entries, None)
 
-    def _walk(self, objects: Objects) -> Iterator[tuple[tuple[int, ...], TreeEntry]]:
+    def _walk(self, objects: ObjectReader) -> Iterator[tuple[tuple[int, ...], TreeEntry]]:
         """A folder comes before what is in it. There is no recursion, since trees can nest deeply."""
         resume = list(self.start.indexes if self.recursive else self.start.indexes[:1])
 
@@ -107,7 +108,7 @@ class WorkerRequest(msgspec.Struct, frozen=True):
 
 class WorkerResponse(msgspec.Struct, frozen=True):
     fault: Literal["absent", "unreadable", "memory"] | None
-    answer: msgspec.Raw
+    payload: msgspec.Raw = msgspec.field(name="answer")
     """For an object that is absent, its id."""
 
 
@@ -116,12 +117,12 @@ def is_absent(entry: TreeEntry) -> bool:
     return entry.size is None and entry.mode not in NO_BLOB
 
 
-def _kind_of(objects: Objects, oid: bytes) -> str:
+def _kind_of(objects: ObjectReader, oid: bytes) -> str:
     if (header := objects.header(oid)) is None:
         raise Absent(oid)
     return header.kind
 
 
-def _sized(objects: Objects, entry: TreeEntry) -> TreeEntry:
+def _sized(objects: ObjectReader, entry: TreeEntry) -> TreeEntry:
     header = None if entry.mode in NO_BLOB else objects.header(entry.oid)
     return replace(entry, size=header.size) if header else entry

@@ -65,12 +65,14 @@ async def is_accounted_for(state: State, set_peers: SetPeers) -> bool:
 async def compare_with_each_leader(group: Group[Decision], applier: Applier, set_peers: SetPeers) -> None:
     compared = None
     while not group.failure:
-        term, leader, own = group.term, group.leader, tuple(applier.state.history)
+        term = group.term
+        leader = group.leader
+        own = tuple(applier.state.history)
         if own and leader and not group.is_leader and (term, leader) != compared:
             with suppress(MillpondError):
                 request = SetMessage(set_peers.set_id)
                 theirs = await set_peers.call(
-                    set_peers.named(leader), recovery.HISTORY, request, _RESPONSE_TIMEOUT
+                    set_peers.member_with_id(leader), recovery.HISTORY, request, _RESPONSE_TIMEOUT
                 )
                 compared = term, leader
                 if not history.includes(theirs.terms, own):

@@ -29,7 +29,9 @@ class _Limit(NamedTuple):
 
 class LevelRaiser:
     def __init__(self, applier: Applier, proposer: Proposer, set_peers: SetPeers) -> None:
-        self._applier, self._proposer, self._set_peers = applier, proposer, set_peers
+        self._applier = applier
+        self._proposer = proposer
+        self._set_peers = set_peers
 
     async def raise_level(self, request: upgrades.RaiseLevel) -> Nothing:
         """Each member is asked now, since one may have gone back to an older release since it was polled."""

@@ -39,13 +39,16 @@ class Proposer:
         scratch: Scratch,
         set_peers: SetPeers,
     ) -> None:
-        self._group, self._applier, self._set_peers = group, applier, set_peers
-        self._store, self._scratch = store, scratch
+        self._group = group
+        self._applier = applier
+        self._set_peers = set_peers
+        self._store = store
+        self._scratch = scratch
         self.waits_for = ""
         """The members that last kept the set's format level from rising, and why."""
         self._next_serial = 0
         self._open: set[Stage] = set()
-        self._floor_is_owed = False
+        self._floor_is_stale = False
         self._write_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     def write_lock(self, repository_id: int) -> asyncio.Lock:
@@ -69,7 +72,7 @@ class Proposer:
             proposal.is_open = False
             if proposal.stage:
                 self._open.remove(proposal.stage)
-                self._floor_is_owed = True
+                self._floor_is_stale = True
                 self.raise_floor()
 
     def result_for(self, request_id: str | None) -> RequestResult | None:
@@ -80,13 +83,13 @@ class Proposer:
 
         If this node has stopped leading, the next term says the same.
         """
-        if self._floor_is_owed:
+        if self._floor_is_stale:
             with suppress(Unavailable):
                 term = self._group.term
                 self._group.propose(
                     codec.encode_entry(Entry(int(time.time()), self._floor(term))), term
                 ).cancel()
-                self._floor_is_owed = False
+                self._floor_is_stale = False
 
     def require_lead(self, term: int) -> None:
         if self._group.failure:
@@ -123,7 +126,7 @@ class Proposer:
             self._open.add(proposal.stage)
         stage, me = proposal.stage, self._set_peers.me
 
-        def hold(folder: Path) -> None:
+        def stage_locally(folder: Path) -> None:
             folder.mkdir()
             sources = {}
             for file, content in contents.items():
@@ -133,7 +136,7 @@ class Proposer:
             self._store.stage(stage, sources)
 
         async with self._scratch.folder("stage") as folder:
-            await blocking(hold, folder)
+            await blocking(stage_locally, folder)
         self._applier.release_staged_files()
         request = StageFiles(self._set_peers.set_id, stage.term, stage.serial, tuple(contents), me.id)
 
@@ -150,7 +153,9 @@ class Proposal:
     """One request's way into the log, within one term. It may be submitted again while it is undecided."""
 
     def __init__(self, proposer: Proposer, request_id: str | None, term: int) -> None:
-        self._proposer, self.request_id, self.term = proposer, request_id, term
+        self._proposer = proposer
+        self.request_id = request_id
+        self.term = term
         self.stage: Stage | None = None
         self.inline: dict[str, bytes] = {}
         self.is_open = True

@@ -14,7 +14,9 @@ from millpond.node.edits.merge_repository import ADVICE, MergeRepository
 from millpond.node.edits.trees import Folder
 
 _NAME = b".gitattributes"
-_MAX_DEPTH, _MAX_PATH, _MAX_NAME = 100, 2048, 255
+_MAX_DEPTH = 100
+_MAX_PATH = 2048
+_MAX_NAME = 255
 _MAX_BYTES = 64 * 1024 * 1024
 _TOO_MANY = f"this merge has over {in_units(_MAX_BYTES)} of .gitattributes; {ADVICE}"
 
@@ -25,15 +27,15 @@ def file_in(path: bytes, folder: Folder) -> bytes | None:
     return entry.oid if entry and entry.kind in ("file", "executable") and _can_be_made(path) else None
 
 
-async def check_out(shop: MergeRepository, files: Mapping[bytes, bytes], work_tree: Path) -> None:
+async def check_out(repository: MergeRepository, files: Mapping[bytes, bytes], work_tree: Path) -> None:
     """`files` has the blob of each, by its folder."""
-    async with CatFile.open(shop.git, shop.path, _MAX_BYTES, _TOO_MANY) as reader:
+    async with CatFile.open(repository.git, repository.path, _MAX_BYTES, _TOO_MANY) as reader:
         contents = await reader.read(list(files.values()))
 
     def write() -> None:
         # Nobody sees the markers, and a repository could ask for gigabytes of them.
-        (shop.path / "info").mkdir()
-        (shop.path / "info/attributes").write_text("* !conflict-marker-size\n")
+        (repository.path / "info").mkdir()
+        (repository.path / "info/attributes").write_text("* !conflict-marker-size\n")
         for folder, content in zip(files, contents, strict=True):
             place = work_tree / os.fsdecode(folder)
             place.mkdir(parents=True, exist_ok=True)

@@ -18,7 +18,7 @@ from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.trees import Folder
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, ApiWrites, once
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, single_chunk
 
 _MAX_FOLDER_BYTES = 16 * 1024 * 1024
 _TOO_WIDE = (
@@ -31,7 +31,7 @@ async def commit(context: SetContext, writes: ApiWrites, request: CommitRequest)
     old = None if request.is_new_branch else request.parent
 
     @asynccontextmanager
-    async def author(version: Version) -> AsyncIterator[ApiWrite]:
+    async def build(version: Version) -> AsyncIterator[ApiWrite]:
         links = (
             each.content for each in request.changes if isinstance(each, Write) and each.mode == "submodule"
         )
@@ -40,9 +40,9 @@ async def commit(context: SetContext, writes: ApiWrites, request: CommitRequest)
         stored = await _folders_of(context, version, request.parent, request) if request.parent else {}
         made, pack = await blocking(_make, request, stored, version.record.object_format)
         command = Command(request.ref, old, made.commit)
-        yield ApiWrite([command], msgspec.msgpack.encode(made), once(pack), request.options)
+        yield ApiWrite([command], msgspec.msgpack.encode(made), single_chunk(pack), request.options)
 
-    receipt = await writes.carry_out(request.route, [request.ref], author)
+    receipt = await writes.run(request.route, [request.ref], build)
     return msgspec.msgpack.decode(receipt, type=Committed)
 
 

@@ -18,7 +18,7 @@ ADVICE = "make it in a clone, and push it"
 
 
 @dataclass(frozen=True)
-class Side:
+class MergeSide:
     version: Version
     view: Path
 
@@ -27,9 +27,11 @@ class MergeRepository:
     """Its config is the node's own, so no attribute of a repository can name a program for git to run."""
 
     def __init__(self, context: SetContext, path: Path, stack: AsyncExitStack) -> None:
-        self.git, self.path = context.git, path
-        self._context, self._stack = context, stack
-        self._sides: dict[int, Side] = {}
+        self.git = context.git
+        self.path = path
+        self._context = context
+        self._stack = stack
+        self._sides: dict[int, MergeSide] = {}
 
     @classmethod
     @asynccontextmanager
@@ -37,19 +39,19 @@ class MergeRepository:
         cls, context: SetContext, target: Version, source: Version
     ) -> AsyncIterator["MergeRepository"]:
         async with AsyncExitStack() as stack:
-            shop = cls(context, await stack.enter_async_context(context.scratch.folder("merge")), stack)
-            await blocking(layout.make_scratch_repository, shop.path, target.record.object_format)
+            repository = cls(context, await stack.enter_async_context(context.scratch.folder("merge")), stack)
+            await blocking(layout.make_scratch_repository, repository.path, target.record.object_format)
             for version in [target] if source is target else [target, source]:
-                await shop._borrow_from(version)
+                await repository._add_alternate(version)
             with context.suspects.reporting(target.record, source.record):
-                yield shop
+                yield repository
 
     @property
-    def target(self) -> Side:
+    def target(self) -> MergeSide:
         return next(iter(self._sides.values()))
 
     @property
-    def source(self) -> Side:
+    def source(self) -> MergeSide:
         return next(reversed(self._sides.values()))
 
     @property
@@ -66,7 +68,7 @@ class MergeRepository:
         absent = await blocking(Ids, blobs)
         for side in list(self._sides.values()):
             if absent := await promisor.absent_among(self.git, self.path, absent):
-                await self._borrow_from(await self._context.lazy_fetcher.provide(side.version, absent))
+                await self._add_alternate(await self._context.lazy_fetcher.provide(side.version, absent))
 
     @asynccontextmanager
     async def pack_for(
@@ -87,17 +89,17 @@ class MergeRepository:
         await self.load(lacking)
         command = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
         async with self.git.stream(self.path, *command, stdin=lacking.lines()) as pack:
-            yield self._suspecting(pack)
+            yield self._reporting_damage(pack)
 
-    async def _suspecting(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    async def _reporting_damage(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
         with self._context.suspects.reporting(self.target.version.record, self.source.version.record):
             async for chunk in pack:
                 yield chunk
 
-    async def _borrow_from(self, version: Version) -> None:
+    async def _add_alternate(self, version: Version) -> None:
         view = await self._stack.enter_async_context(self._context.views.shared(version))
-        self._sides[version.record.id] = Side(version, view)
+        self._sides[version.record.id] = MergeSide(version, view)
         objects = self.path / "objects"
         lines = (os.path.relpath(side.view / "objects", objects) + "\n" for side in self._sides.values())
         await blocking((objects / "info/alternates").write_text, "".join(lines))

@@ -20,30 +20,30 @@ from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.three_way import merged_tree
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, ApiWrites, LostRace, unchanged
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, LostRace, nothing_changed_message
 
 _MAX_TRIES = 20
 
 
 class Merges:
     def __init__(self) -> None:
-        self._turns: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
+        self._branch_locks: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
 
     async def merge(self, context: SetContext, writes: ApiWrites, request: MergeRequest) -> MergeResponse:
         # Merges into one branch take turns, or all but one of them would be made in vain.
-        async with self._turns.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
+        async with self._branch_locks.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
             try:
-                return MergeResponse(await _persist(context, writes, request))
+                return MergeResponse(await _merge_with_retries(context, writes, request))
             except MergeConflict as conflict:
                 return MergeResponse(Conflicted(str(conflict), tuple(conflict.paths), conflict.truncated))
 
 
-async def _persist(context: SetContext, writes: ApiWrites, request: MergeRequest) -> Merged:
+async def _merge_with_retries(context: SetContext, writes: ApiWrites, request: MergeRequest) -> Merged:
     """A verdict is final, so each try has an id of its own. A repeat meets the same verdicts in turn."""
 
     async def attempt(number: int) -> Merged:
         route = replace(request.route, request_id=f"{request.route.request_id}.{number}")
-        receipt = await writes.carry_out(route, [request.ref], partial(_author, context, request))
+        receipt = await writes.run(route, [request.ref], partial(_build, context, request))
         return msgspec.msgpack.decode(receipt, type=Merged)
 
     for number in range(1, 1 if request.expected_tip else _MAX_TRIES):
@@ -53,34 +53,38 @@ async def _persist(context: SetContext, writes: ApiWrites, request: MergeRequest
 
 
 @asynccontextmanager
-async def _author(context: SetContext, request: MergeRequest, version: Version) -> AsyncIterator[ApiWrite]:
+async def _build(context: SetContext, request: MergeRequest, version: Version) -> AsyncIterator[ApiWrite]:
     if request.expected_tip:
         require_format(version, [request.expected_tip])
         require_refs(request.route, version, [(request.ref, request.expected_tip)])
     if (branch := version.refs.get(request.ref)) is None:
         raise revisions.unknown(version, request.ref.removeprefix(BRANCHES), "branch")
     source = await context.route_check.sibling(version, request.source) if request.source else version
-    async with MergeRepository.open(context, version, source) as shop:
-        theirs = await revisions.resolve(context.git, shop.source.view, source, request.revision)
-        merged = await _merge(shop, request, branch.oid, theirs)
+    async with MergeRepository.open(context, version, source) as repository:
+        theirs = await revisions.resolve(context.git, repository.source.view, source, request.revision)
+        merged = await _merge(repository, request, branch.oid, theirs)
         known = [merged.old] if request.source else [merged.old, theirs]
-        async with nullcontext() if merged.new in known else shop.pack_for(merged.new, known) as pack:
+        async with nullcontext() if merged.new in known else repository.pack_for(merged.new, known) as pack:
             command = Command(request.ref, merged.old, merged.new)
             yield ApiWrite([command], msgspec.msgpack.encode(merged), pack, request.options)
 
 
-async def _merge(shop: MergeRepository, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:
-    bases = await shop.merge_bases(ours, theirs)
+async def _merge(repository: MergeRepository, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:
+    bases = await repository.merge_bases(ours, theirs)
     if theirs in bases:
         return Merged("already-merged", ours, ours, theirs)
     if ours in bases and request.strategy != "merge-commit":
         return Merged("fast-forward", ours, theirs, theirs)
     both = f"{printable(request.ref)} and {cited(request.revision)}"
     if not bases:
-        raise Conflict(unchanged(request.route, [f"{both} have unrelated histories"]))
+        raise Conflict(nothing_changed_message(request.route, [f"{both} have unrelated histories"]))
     if request.strategy == "fast-forward-only":
-        raise Conflict(unchanged(request.route, [f"{both} have diverged, so there is no fast-forward"]))
+        raise Conflict(
+            nothing_changed_message(request.route, [f"{both} have diverged, so there is no fast-forward"])
+        )
     assert request.header is not None
-    text = commit_text(await merged_tree(shop, ours, theirs), [ours, theirs], request.header)
-    new = await shop.git.run(shop.path, "hash-object", "-t", "commit", "-w", "--stdin", stdin=text)
+    text = commit_text(await merged_tree(repository, ours, theirs), [ours, theirs], request.header)
+    new = await repository.git.run(
+        repository.path, "hash-object", "-t", "commit", "-w", "--stdin", stdin=text
+    )
     return Merged("merge-commit", ours, new.strip(), theirs)

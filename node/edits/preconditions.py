@@ -10,7 +10,7 @@ from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
-from millpond.node.writes.api_writes import unchanged
+from millpond.node.writes.api_writes import nothing_changed_message
 
 
 def require_format(version: Version, oids: Iterable[bytes | None]) -> None:
@@ -31,4 +31,4 @@ def require_refs(route: GitRequest, version: Version, expected: Iterable[tuple[b
             wanted = f"at {oid.decode()}" if oid else "not to exist"
             causes.append(f"{printable(name)} {found}, but was expected {wanted}")
     if causes:
-        raise Conflict(unchanged(route, causes))
+        raise Conflict(nothing_changed_message(route, causes))

@@ -10,19 +10,19 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
 from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, ApiWrites, unchanged
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, nothing_changed_message
 
 
 async def update_refs(context: SetContext, writes: ApiWrites, request: RefsRequest) -> RefsChanged:
     commands = request.commands
 
     @asynccontextmanager
-    async def author(version: Version) -> AsyncIterator[ApiWrite]:
+    async def build(version: Version) -> AsyncIterator[ApiWrite]:
         await blocking(_require_expected, request, version)
         await _require_targets(context, request, version)
         yield ApiWrite(commands, options=request.options)
 
-    await writes.carry_out(request.route, [each.name for each in commands], author)
+    await writes.run(request.route, [each.name for each in commands], build)
     return RefsChanged(sum(each.old != each.new for each in commands))
 
 
@@ -38,11 +38,13 @@ async def _require_targets(context: SetContext, request: RefsRequest, version: V
     version = await context.lazy_fetcher.provide(version, targets.values())
     async with context.views.shared(version) as view:
         lines = b"\n".join(targets.values()) + b"\n"
-        said = await context.git.run(view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines)
-    await blocking(_judge, request, targets, said)
+        stdout = await context.git.run(
+            view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines
+        )
+    await blocking(_require_kinds, request, targets, stdout)
 
 
-def _judge(request: RefsRequest, targets: dict[bytes, bytes], kinds: bytes) -> None:
+def _require_kinds(request: RefsRequest, targets: dict[bytes, bytes], kinds: bytes) -> None:
     missing, unfit = [], []
     for (name, oid), kind in zip(targets.items(), kinds.decode().splitlines(), strict=True):
         if kind.endswith(" missing"):
@@ -50,6 +52,6 @@ def _judge(request: RefsRequest, targets: dict[bytes, bytes], kinds: bytes) -> N
         elif kind != "commit" and name.startswith(BRANCHES):
             unfit.append(f"{printable(name)} must point at a commit, and {oid.decode()} is a {kind}")
     if missing:
-        raise NotFound(unchanged(request.route, missing))
+        raise NotFound(nothing_changed_message(request.route, missing))
     if unfit:
-        raise InvalidRequest(unchanged(request.route, unfit))
+        raise InvalidRequest(nothing_changed_message(request.route, unfit))

@@ -19,7 +19,9 @@ from millpond.node.edits.catfile import CatFile
 from millpond.node.edits.merge_repository import ADVICE, MergeRepository
 from millpond.node.edits.trees import ROOT, Folder, TreeEntry, parse
 
-_MAX_PATHS, _MAX_BYTES, _MAX_DEPTH = 500_000, 64 * 1024 * 1024, 1000
+_MAX_PATHS = 500_000
+_MAX_BYTES = 64 * 1024 * 1024
+_MAX_DEPTH = 1000
 _TOO_WIDE = (
     f"the folders that this merge changes have over {_MAX_PATHS:,} entries, "
     f"{in_units(_MAX_BYTES)} or {_MAX_DEPTH:,} levels; {ADVICE}"
@@ -54,7 +56,8 @@ class _Walk:
             if blob := attributes.file_in(folder, versions[1]):
                 self.attributes[folder] = blob
             for name in {name for each in versions for name in each}:
-                self.paths, self._bytes = self.paths + 1, self._bytes + len(folder) + len(name)
+                self.paths = self.paths + 1
+                self._bytes = self._bytes + len(folder) + len(name)
                 if self.paths > _MAX_PATHS or self._bytes > _MAX_BYTES:
                     raise TooLarge(_TOO_WIDE)
                 entries = [each.get(name) for each in versions]
@@ -103,15 +106,18 @@ class TreeDiffs:
         yield self.blobs
 
 
-async def divergence_of(shop: MergeRepository, ours: bytes, theirs: bytes) -> TreeDiffs:
+async def diff_from_merge_bases(repository: MergeRepository, ours: bytes, theirs: bytes) -> TreeDiffs:
     """Where there are several merge bases git first merges those, so their divergence counts too."""
-    found, pairs, walks, paths = TreeDiffs(), [(ours, theirs)], 0, 0
+    found = TreeDiffs()
+    pairs = [(ours, theirs)]
+    walks = 0
+    paths = 0
     for one, other in pairs:
-        bases = await shop.merge_bases(one, other)
+        bases = await repository.merge_bases(one, other)
         if comb(len(bases), 2) > _MAX_WALKS:
             raise TooLarge(_TOO_TANGLED)
         for base in bases or [b""]:
-            walk = await _walk(shop, base, one, other)
+            walk = await _walk(repository, base, one, other)
             walks, paths = walks + 1, paths + walk.paths
             if walks > _MAX_WALKS or paths > _MAX_PATHS_IN_ALL:
                 raise TooLarge(_TOO_TANGLED)
@@ -122,10 +128,10 @@ async def divergence_of(shop: MergeRepository, ours: bytes, theirs: bytes) -> Tr
     return found
 
 
-async def _walk(shop: MergeRepository, base: bytes, ours: bytes, theirs: bytes) -> _Walk:
+async def _walk(repository: MergeRepository, base: bytes, ours: bytes, theirs: bytes) -> _Walk:
     walk = _Walk(len(ours) // 2)
     level: Level = {ROOT: tuple(each + b"^{tree}" if each else None for each in (base, ours, theirs))}
-    async with CatFile.open(shop.git, shop.path, _MAX_BYTES, _TOO_WIDE) as reader:
+    async with CatFile.open(repository.git, repository.path, _MAX_BYTES, _TOO_WIDE) as reader:
         for _ in range(_MAX_DEPTH):
             names = await blocking(_trees_in, level)
             stored = dict(zip(names, await reader.read(names), strict=True))

@@ -58,7 +58,7 @@ def folders_touched(changes: Iterable[Change]) -> set[bytes]:
 def edit_tree(before: Mapping[bytes, Folder], changes: Sequence[Change], objects: NewObjects) -> bytes:
     """Return the new tree's id. `before` has those of `folders_touched` that the parent has, by path."""
     _require_unambiguous(before, changes)
-    draft = _Draft(before)
+    builder = _TreeBuilder(before)
     placed = {
         each.path: _entry_for(each, before, objects) for each in changes if not isinstance(each, Delete)
     }
@@ -66,17 +66,17 @@ def edit_tree(before: Mapping[bytes, Folder], changes: Sequence[Change], objects
     for path in removed:
         _existing(before, path)
     for path in sorted(removed, reverse=True):
-        draft.remove(path)
+        builder.remove(path)
     replacing = {each.path for each in changes if not isinstance(each, Move)}
     for path in sorted(placed):
-        draft.place(path, placed[path], may_replace=path in replacing)
-    tree = draft.store(objects)
-    if draft.is_as_before:
+        builder.place(path, placed[path], may_replace=path in replacing)
+    tree = builder.store(objects)
+    if builder.is_as_before:
         raise Conflict("these changes leave every file as it is, so no commit was made")
     return tree
 
 
-class _Draft:
+class _TreeBuilder:
     def __init__(self, before: Mapping[bytes, Folder]) -> None:
         self._before = before
         self._folders = {path: dict(folder) for path, folder in before.items()} or {ROOT: {}}
@@ -174,7 +174,8 @@ def _entry_for(
     elif change.mode == "submodule":
         kind, oid = change.mode, change.content
     else:
-        kind, oid = change.mode or (old and old.kind) or "file", objects.add("blob", change.content)
+        kind = change.mode or (old and old.kind) or "file"
+        oid = objects.add("blob", change.content)
         if kind == "submodule":
             raise Conflict(f"'{shown}' is a submodule; to replace it with a file, give a mode")
         if kind == "symlink" and (not change.content or b"\0" in change.content):

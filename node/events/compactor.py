@@ -21,11 +21,11 @@ from millpond.node.context import SetContext
 from millpond.node.events import segments
 from millpond.node.storage.files import FileStore
 
-_MOST_LOOSE_BYTES = 32 * 1024
+_MAX_LOOSE_BYTES = 32 * 1024
 _LOOSE_FOR = 3600
 _LARGEST_MERGE = 1024 * 1024
 _ROTATION_EVERY, _ROTATION_STEP = 60.0, 2000
-_REST_AFTER_FAILURE = 1.0
+_PAUSE_AFTER_FAILURE = 1.0
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class FlushPlan:
 
     expired: EventPosition
     merged: int
-    transactions: list[EventBatch]
+    batches: list[EventBatch]
 
 
 def is_due(feed: Feed, now: float) -> bool:
-    return feed.loose_bytes >= _MOST_LOOSE_BYTES or any(now - each.at > _LOOSE_FOR for each in feed.loose[:1])
+    return feed.loose_bytes >= _MAX_LOOSE_BYTES or any(now - each.at > _LOOSE_FOR for each in feed.loose[:1])
 
 
 def expiry(feed: Feed, keep_since: float) -> EventPosition:
@@ -55,37 +55,33 @@ def expiry(feed: Feed, keep_since: float) -> EventPosition:
 
 def plan(store: FileStore, feed: Feed, keep_since: float) -> FlushPlan:
     """The last volumes are taken in while they are of a like size, which keeps their number small."""
-    volumes, expired = feed.segments, feed.expired
-    size, kept = feed.loose_bytes, len(volumes)
-    while size and kept and volumes[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
+    stored, expired = feed.segments, feed.expired
+    size, kept = feed.loose_bytes, len(stored)
+    while size and kept and stored[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
         kept -= 1
-        size += volumes[kept].file.size
-    transactions = list(segments.transactions_after(store, feed, volumes[kept - 1].end if kept else expired))
+        size += stored[kept].file.size
+    batches = list(segments.batches_after(store, feed, stored[kept - 1].end if kept else expired))
     # Only from the very front, so that what is kept has no gap whatever the leaders' clocks have done.
-    first = (
-        0
-        if kept
-        else next((n for n, each in enumerate(transactions) if each.at >= keep_since), len(transactions))
-    )
-    bound = volumes[-1].end if volumes else expired
+    first = 0 if kept else next((n for n, each in enumerate(batches) if each.at >= keep_since), len(batches))
+    flushed = stored[-1].end if stored else expired
     return FlushPlan(
-        transactions[first - 1].end if first else expired,
-        len(volumes) - kept,
-        [_taken_in(store, each) if each.end > bound else each for each in transactions[first:]],
+        batches[first - 1].end if first else expired,
+        len(stored) - kept,
+        [_with_updates_inline(store, each) if each.end > flushed else each for each in batches[first:]],
     )
 
 
-def _taken_in(store: FileStore, transaction: EventBatch) -> EventBatch:
+def _with_updates_inline(store: FileStore, batch: EventBatch) -> EventBatch:
     """A record that listed a file for each push would slow every push, and grow too large to move."""
-    updates = transaction.updates
+    updates = batch.updates
     if isinstance(updates, File) and updates.size <= MAX_SEGMENT_EVENTS:
-        return replace(transaction, updates=segments.read(store, updates))
-    return transaction
+        return replace(batch, updates=segments.read(store, updates))
+    return batch
 
 
-def segment_of(transactions: list[EventBatch], file: File) -> Segment:
-    attached = tuple(each.updates for each in transactions if isinstance(each.updates, File))
-    return Segment(file, transactions[-1].end, max(each.at for each in transactions), attached)
+def segment_of(batches: list[EventBatch], file: File) -> Segment:
+    attached = tuple(each.updates for each in batches if isinstance(each.updates, File))
+    return Segment(file, batches[-1].end, max(each.at for each in batches), attached)
 
 
 class EventCompactor:
@@ -104,12 +100,12 @@ class EventCompactor:
     def notice(self, record: Repository) -> None:
         """Called for every change."""
         if (
-            record.feed.loose_bytes >= _MOST_LOOSE_BYTES
+            record.feed.loose_bytes >= _MAX_LOOSE_BYTES
             and self._group.is_leader
             and record.id not in self._working
         ):
             self._working.add(record.id)
-            self._background.spawn(self._look_after(record.id))
+            self._background.spawn(self._compact(record.id))
 
     async def run(self) -> None:
         """An idle node does the same work however many repositories it has."""
@@ -125,7 +121,7 @@ class EventCompactor:
                     and self._is_due(repository_id)
                 ):
                     self._working.add(repository_id)
-                    await self._look_after(repository_id)
+                    await self._compact(repository_id)
 
     def _is_due(self, repository_id: int) -> bool:
         if (record := self._applier.state.repositories.records.get(repository_id)) is None:
@@ -133,14 +129,14 @@ class EventCompactor:
         feed, now = record.feed, time.time()
         return is_due(feed, now) or expiry(feed, now - self._retention) > feed.expired
 
-    async def _look_after(self, repository_id: int) -> None:
+    async def _compact(self, repository_id: int) -> None:
         """After a failure the events stay loose, and the next change or rotation brings another try."""
         try:
             await failpoint("events-due", self._node)
             with suppress(MillpondError, OSError):
                 await self._expire(repository_id)
-                return await self._bind(repository_id)
-            return await asyncio.sleep(_REST_AFTER_FAILURE)
+                return await self._flush(repository_id)
+            return await asyncio.sleep(_PAUSE_AFTER_FAILURE)
         finally:
             self._working.remove(repository_id)
 
@@ -152,7 +148,7 @@ class EventCompactor:
                     proposal, FlushEvents(repository_id, feed.flushes, expired, expired, 0, None)
                 )
 
-    async def _bind(self, repository_id: int) -> None:
+    async def _flush(self, repository_id: int) -> None:
         if not is_due(self._applier.state.repositories.repository(repository_id).feed, time.time()):
             return
         async with self._proposer.proposal(None) as proposal:
@@ -160,11 +156,11 @@ class EventCompactor:
             feed, segment = version.record.feed, None
             try:
                 flush_plan = await blocking(plan, self._store, feed, time.time() - self._retention)
-            except segments.Unreadable:
+            except segments.UnreadableSegment:
                 raise self._suspects.report(version.record) from None
-            if transactions := flush_plan.transactions:
-                file = await proposal.make_and_send_to_majority(partial(codec.encode_segment, transactions))
-                segment = segment_of(transactions, file)
+            if batches := flush_plan.batches:
+                file = await proposal.make_and_send_to_majority(partial(codec.encode_segment, batches))
+                segment = segment_of(batches, file)
             command = FlushEvents(
                 repository_id, feed.flushes, feed.end, flush_plan.expired, flush_plan.merged, segment
             )

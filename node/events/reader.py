@@ -18,9 +18,9 @@ from millpond.cluster.state.records import EventPosition, Feed, File
 from millpond.node.context import SetContext
 from millpond.node.events import segments
 
-_LOOK_EVERY = 2.0
+_RECHECK_EVERY = 2.0
 """While waiting. A member that has been cut off, or has handed the repository over, would hear of nothing."""
-_MOST_OPTION_BYTES = 1024 * 1024
+_MAX_OPTION_BYTES = 1024 * 1024
 """On one page, where each event repeats its push's."""
 
 
@@ -41,22 +41,22 @@ class EventReader:
             if after < feed.end or (left := deadline - time.monotonic()) <= 0:
                 try:
                     return await blocking(self._page, feed, after, request.limit)
-                except segments.Unreadable:
+                except segments.UnreadableSegment:
                     raise self._suspects.report(version.record) from None
             latest = self._applier.state.repositories.records.get(route.repository_id)
             if latest and latest.feed.end == after:
-                await self._applier.notifier.wait(min(left, _LOOK_EVERY), route.repository_id)
+                await self._applier.notifier.wait(min(left, _RECHECK_EVERY), route.repository_id)
 
-    async def news(self, request: WatchRequest) -> ChangedFeeds:
+    async def watch(self, request: WatchRequest) -> ChangedFeeds:
         await self._group.read_barrier()
-        desk = self._applier.notifier
-        if desk.index <= request.since:
-            await desk.wait(_LOOK_EVERY)
-        return ChangedFeeds(max(desk.index, request.since), desk.since(request.since))
+        notifier = self._applier.notifier
+        if notifier.index <= request.since:
+            await notifier.wait(_RECHECK_EVERY)
+        return ChangedFeeds(max(notifier.index, request.since), notifier.since(request.since))
 
     def _page(self, feed: Feed, after: EventPosition, limit: int) -> Events:
-        batches, room = [], _MOST_OPTION_BYTES
-        for each in segments.transactions_after(self._store, feed, after) if limit else ():
+        batches, room = [], _MAX_OPTION_BYTES
+        for each in segments.batches_after(self._store, feed, after) if limit else ():
             generation, weight = each.end.generation, event_rules.options_size(each.options)
             skip = after.number if after.generation == generation else 0
             data = (

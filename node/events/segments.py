@@ -8,18 +8,18 @@ from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 
 
-class Unreadable(Exception):
+class UnreadableSegment(Exception):
     """A file has just been retired, or is damaged."""
 
 
 def read(store: FileStore, file: File) -> bytes:
     data = disk.read(store.path(file))
     if data is None or disk.identify(data) != file:
-        raise Unreadable
+        raise UnreadableSegment
     return data
 
 
-def transactions_after(store: FileStore, feed: Feed, position: EventPosition) -> Iterator[EventBatch]:
+def batches_after(store: FileStore, feed: Feed, position: EventPosition) -> Iterator[EventBatch]:
     """Those that end after it. It blocks."""
     for segment in feed.segments:
         if segment.end > position:

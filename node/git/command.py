@@ -76,13 +76,13 @@ class Unreadable(Exception):
 def require_git(binary: str) -> None:
     oldest = ".".join(map(str, OLDEST_GIT))
     try:
-        said = subprocess.run([binary, "version"], capture_output=True, env=_ENVIRONMENT).stdout
+        stdout = subprocess.run([binary, "version"], capture_output=True, env=_ENVIRONMENT).stdout
     except OSError as error:
         raise StartupError(f"cannot run {binary}: {error.strerror}; install git {oldest} or later") from None
     except UnicodeEncodeError:
         raise StartupError(f"{binary!a} cannot be a path in this locale; use a UTF-8 one") from None
     # A build from between releases has no third number, as in 2.55.GIT.
-    match = re.search(r"version ((\d+)\.(\d+)(?:\.(\d+)|\.GIT)?)", said.decode("ascii", "replace"))
+    match = re.search(r"version ((\d+)\.(\d+)(?:\.(\d+)|\.GIT)?)", stdout.decode("ascii", "replace"))
     if not match:
         raise StartupError(f"{binary} does not report a git version; install git {oldest} or later")
     if tuple(map(int, match.groups("0")[1:])) < OLDEST_GIT:
@@ -97,17 +97,17 @@ class Git:
 
     def niced(self) -> "Git":
         """The same git, for work that should yield the CPU to pushes and clones."""
-        lowly = copy.copy(self)
-        lowly._niceness = _HOUSEKEEPING_NICENESS
-        return lowly
+        git = copy.copy(self)
+        git._niceness = _HOUSEKEEPING_NICENESS
+        return git
 
     def limited(self, memory: int) -> "Git":
         """The same git, which fails where it would take more memory."""
-        modest = copy.copy(self)
-        modest._memory = memory
-        return modest
+        git = copy.copy(self)
+        git._memory = memory
+        return git
 
-    def converse(self, repository: Path, *args: str) -> "subprocess.Popen[bytes]":
+    def popen(self, repository: Path, *args: str) -> "subprocess.Popen[bytes]":
         """For a worker process, which has no event loop. Its caller must end it."""
         pipe = subprocess.PIPE
         return subprocess.Popen(
@@ -145,30 +145,30 @@ class Git:
             process.limit_memory(self._memory)
         if args[0] in ("upload-pack", "archive"):
             process.expect_much_output()
-        feeding = asyncio.create_task(_feed(process, stdin))
+        writing = asyncio.create_task(_write_stdin(process, stdin))
 
         async def output() -> AsyncIterator[bytes]:
             while chunk := await process.read():
                 yield chunk
             status = await process.wait()
-            if feeding.done():
-                feeding.result()
+            if writing.done():
+                writing.result()
             if status:
-                raise GitFailed(args[0], status, process.complaints)
+                raise GitFailed(args[0], status, process.stderr_tail)
 
         try:
             yield output()
         finally:
             try:
-                if feeding.cancel():
-                    await asyncio.wait([feeding])
-                if not feeding.cancelled():
-                    feeding.exception()
+                if writing.cancel():
+                    await asyncio.wait([writing])
+                if not writing.cancelled():
+                    writing.exception()
             finally:
                 await process.close()
 
 
-async def _feed(process: Process, source: bytes | AsyncIterable[bytes]) -> None:
+async def _write_stdin(process: Process, source: bytes | AsyncIterable[bytes]) -> None:
     try:
         if isinstance(source, bytes):
             await process.write(source)

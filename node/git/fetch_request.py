@@ -26,7 +26,9 @@ _WANT, _LONGEST_WANT = re.compile(rb"(?:want |sparse:oid=)([0-9a-f]{64}|[0-9a-f]
 
 class FetchRequest:
     def __init__(self, start: bytes, rest: AsyncIterator[bytes], *, v2: bool) -> None:
-        self._start, self._rest, self.v2 = start, rest, v2
+        self._start = start
+        self._rest = rest
+        self.v2 = v2
         self._header = _header(start) if v2 else []
         self._file: IO[bytes] | None = None
         self._stored = 0

@@ -23,9 +23,9 @@ from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import reason
 from millpond.cluster.state.records import ObjectFormat, Origin
 
-GREETING_TIMEOUT = 5.0
+HANDSHAKE_TIMEOUT = 5.0
 """For the connection and the start of the first answer, which takes the origin no work."""
-_SILENCE = 60.0
+_IDLE_TIMEOUT = 60.0
 _MAX_REDIRECTS = 5
 _DISCOVERY = "/info/refs"
 _REF = re.compile(
@@ -38,7 +38,7 @@ class OriginRefused(OriginFailed):
 
 
 @dataclass(frozen=True)
-class Offer:
+class OriginRefs:
     """What an origin has."""
 
     refs: dict[bytes, bytes]
@@ -57,11 +57,11 @@ async def connect(origin: Origin, secret: ClusterSecret) -> AsyncIterator["Origi
     }
     async with aiohttp.ClientSession(
         headers=headers,
-        timeout=aiohttp.ClientTimeout(total=None, connect=GREETING_TIMEOUT, sock_read=_SILENCE),
+        timeout=aiohttp.ClientTimeout(total=None, connect=HANDSHAKE_TIMEOUT, sock_read=_IDLE_TIMEOUT),
         proxy=proxy_for(origin.url),
     ) as session:
         client = OriginClient(session, origin, is_locked_out=bool(origin.credentials and not credentials))
-        async with client.greeted():
+        async with client.handshake():
             yield client
 
 
@@ -69,7 +69,9 @@ class OriginClient:
     """Every failure is an OriginFailed that names the origin."""
 
     def __init__(self, session: aiohttp.ClientSession, origin: Origin, *, is_locked_out: bool) -> None:
-        self._session, self._origin, self._is_locked_out = session, origin, is_locked_out
+        self._session = session
+        self._origin = origin
+        self._is_locked_out = is_locked_out
         self._url = origin.url
         self._capabilities: list[bytes] = []
         self._advertised: AsyncIterator[bytes] | None = None
@@ -80,13 +82,13 @@ class OriginClient:
         return "sha256" if b"object-format=sha256" in self._capabilities else "sha1"
 
     @asynccontextmanager
-    async def greeted(self) -> AsyncIterator[None]:
+    async def handshake(self) -> AsyncIterator[None]:
         with self._naming_the_origin():
-            async with asyncio.timeout(GREETING_TIMEOUT):
+            async with asyncio.timeout(HANDSHAKE_TIMEOUT):
                 response = await self._discover()
         async with response:
             with self._naming_the_origin():
-                await self._read_greeting(pktline.PacketReader(response.content.iter_any()))
+                await self._read_handshake(pktline.PacketReader(response.content.iter_any()))
             yield
 
     def require_filters(self) -> None:
@@ -96,16 +98,14 @@ class OriginClient:
                 each[6:] for each in self._capabilities if each.startswith(b"fetch=")
             ).split()
         else:
-            lacks_ids, features = (
-                b"allow-reachable-sha1-in-want" not in self._capabilities,
-                self._capabilities,
-            )
+            lacks_ids = b"allow-reachable-sha1-in-want" not in self._capabilities
+            features = self._capabilities
         if b"filter" not in features:
             raise self.failure("does not support filters (uploadpack.allowFilter); import it whole")
         if lacks_ids:
             raise self.failure("does not give objects by id (uploadpack.allowAnySHA1InWant); import it whole")
 
-    async def offer(self, most: int) -> Offer:
+    async def list_refs(self, max_refs: int) -> OriginRefs:
         refs: dict[bytes, bytes] = {}
         targets = (each for each in self._capabilities if each.startswith(b"symref=HEAD:"))
         head = next((each.removeprefix(b"symref=HEAD:") for each in targets), None)
@@ -119,22 +119,23 @@ class OriginClient:
                 head = target if name == b"HEAD" and target else head
                 if oid != b"unborn" and not name.endswith(b"^{}"):
                     refs[name] = oid
-                if len(refs) > most + 1:
-                    raise self.failure(f"has more than {most:,} refs (max_refs_per_push)")
+                if len(refs) > max_refs + 1:
+                    raise self.failure(f"has more than {max_refs:,} refs (max_refs_per_push)")
         detached_at = refs.pop(b"HEAD", None)
-        return Offer(refs, head, detached_at)
+        return OriginRefs(refs, head, detached_at)
 
     async def pack(
-        self, wants: Collection[bytes], haves: Collection[bytes] = (), spec: str | None = None
+        self, wants: Collection[bytes], haves: Collection[bytes] = (), filter_spec: str | None = None
     ) -> AsyncGenerator[bytes, None]:
         """It is not thin."""
-        wanted, had = [b"want " + oid for oid in wants], [*(b"have " + oid for oid in haves), b"done"]
-        wanted += [b"filter " + spec.encode()] if spec else []
+        wanted = [b"want " + oid for oid in wants]
+        had = [*(b"have " + oid for oid in haves), b"done"]
+        wanted += [b"filter " + filter_spec.encode()] if filter_spec else []
         if self._advertised is None:
             body = self._command(b"fetch", [b"ofs-delta", b"no-progress", *wanted, *had])
         elif b"side-band-64k" in self._capabilities:
-            wished = (b"side-band-64k", b"ofs-delta", b"no-progress", b"filter", b"object-format=sha256")
-            wanted[0] += b"".join(b" " + each for each in wished if each in self._capabilities)
+            usable = (b"side-band-64k", b"ofs-delta", b"no-progress", b"filter", b"object-format=sha256")
+            wanted[0] += b"".join(b" " + each for each in usable if each in self._capabilities)
             body = _packets(wanted) + FLUSH + _packets(had)
         else:
             raise self.failure("is too old: it lacks side-band-64k")
@@ -162,7 +163,7 @@ class OriginClient:
                 return response
             response.close()
             if response.status not in (301, 302, 303, 307, 308):
-                raise self._unfit(response)
+                raise self._http_failure(response)
             self._url = self._redirected(urljoin(url, response.headers.get("Location", "")))
         raise self.failure("redirects too many times")
 
@@ -178,7 +179,7 @@ class OriginClient:
             raise self.failure("redirects to a page that is not Git's; it may need credentials")
         return place + there.path.removesuffix(_DISCOVERY)
 
-    async def _read_greeting(self, reader: pktline.PacketReader) -> None:
+    async def _read_handshake(self, reader: pktline.PacketReader) -> None:
         line = await self._read(reader)
         if line and line.startswith(b"# service="):
             await self._read(reader)
@@ -217,7 +218,7 @@ class OriginClient:
             f"{self._url}/git-upload-pack", data=body, headers=headers, allow_redirects=False
         ) as response:
             if response.status != 200:
-                raise self._unfit(response)
+                raise self._http_failure(response)
             yield pktline.PacketReader(response.content.iter_any())
 
     async def _lines(self, reader: pktline.PacketReader) -> AsyncIterator[bytes]:
@@ -227,11 +228,11 @@ class OriginClient:
     async def _read(self, reader: pktline.PacketReader) -> bytes | None:
         line = await reader.read()
         if line and (line.startswith(b"ERR ") or line[0] == pktline.ERROR_BAND):
-            said = line[4:] if line.startswith(b"ERR ") else line[1:]
-            raise self.failure(f"says: {printable(said[:300].strip())}", OriginRefused)
+            message = line[4:] if line.startswith(b"ERR ") else line[1:]
+            raise self.failure(f"says: {printable(message[:300].strip())}", OriginRefused)
         return line
 
-    def _unfit(self, response: aiohttp.ClientResponse) -> OriginFailed:
+    def _http_failure(self, response: aiohttp.ClientResponse) -> OriginFailed:
         if response.status == 200:
             return self.failure("is not a repository that speaks Git's smart HTTP protocol")
         if response.status not in (401, 403):

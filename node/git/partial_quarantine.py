@@ -21,10 +21,10 @@ class PartialQuarantine(Quarantine):
         """What the pack's tags point at."""
         if not (tags := await self._own(view, b"tag")):
             return []
-        said = await self._git.run(
+        stdout = await self._git.run(
             view, "cat-file", "--batch", stdin=tags.lines(), env=self._environment(view)
         )
-        return re.findall(rb"^[0-9a-f]+ tag [0-9]+\nobject ([0-9a-f]+)$", said, re.MULTILINE)
+        return re.findall(rb"^[0-9a-f]+ tag [0-9]+\nobject ([0-9a-f]+)$", stdout, re.MULTILINE)
 
     async def absent_among(self, view: Path, oids: Iterable[bytes]) -> Ids:
         return await promisor.absent_among(
@@ -33,7 +33,9 @@ class PartialQuarantine(Quarantine):
 
     async def absent(self, view: Path, others: Iterable[bytes]) -> Ids:
         """From the trees of the pack's commits, and from `others`. It is not checked that these are blobs."""
-        env, roots, extra = self._environment(view), await self._own(view, b"commit|tag"), set(others)
+        env = self._environment(view)
+        roots = await self._own(view, b"commit|tag")
+        extra = set(others)
         unknown = await self.absent_among(view, extra)
         await blocking(lambda: roots.add(extra.difference(unknown)))
         if not roots:

@@ -17,12 +17,13 @@ from millpond.node.git.repack import Incomplete, Repacker
 
 
 class PartialRepacker(Repacker):
-    _walking = ("--missing=allow-any",)
+    _walk_options = ("--missing=allow-any",)
 
     def __init__(self, git: Git, path: Path, record: Repository, pool: Repository | None) -> None:
         super().__init__(git, path, record.object_format)
-        self._own, self._pooled = record.packs, pool.packs if pool else ()
-        self._imported = [pack for pack in (*self._own, *self._pooled) if pack.promisor]
+        self._own = record.packs
+        self._pooled = pool.packs if pool else ()
+        self._promisor_packs = [pack for pack in (*self._own, *self._pooled) if pack.promisor]
 
     async def absent(self, tips: Iterable[bytes], packs: Sequence[Pack]) -> Ids:
         return await promisor.absent_below(self._git, self._path, self._roots(tips, packs, ()))
@@ -36,42 +37,46 @@ class PartialRepacker(Repacker):
         pooled: bool = False,
     ) -> list[NewPack]:
         """The promises are made anew too, so that none is left for what the tips do not reach."""
-        tips, known, staying = list(tips), list(known), () if pooled else self._pooled
-        non_promisor = await self._pack_without([*self._imported, *staying], tips, packs, known)
-        copies = await self._pack_imported(tips, packs, known, non_promisor, staying)
-        imported = [await blocking(promisor.marked, new, await self._promised_by(new)) for new in copies]
+        tips = list(tips)
+        known = list(known)
+        staying = () if pooled else self._pooled
+        non_promisor = await self._pack_without([*self._promisor_packs, *staying], tips, packs, known)
+        copies = await self._pack_promisor(tips, packs, known, non_promisor, staying)
+        promisor_packs = [
+            await blocking(promisor.as_promisor_pack, new, await self._promised_by(new)) for new in copies
+        ]
 
         needed = await promisor.absent_below(self._git, self._path, self._roots(tips, packs, known))
         await blocking(needed.add, await self._promised_among(non_promisor))
         lists = [self._file(pack, "promisor") for pack in staying if pack.promisor]
-        orphans = await blocking(PromisedBlobs([*lists, *_lists_of(imported)]).leave_out, needed)
-        return [*non_promisor, *imported, *(await self._keeper_of(orphans) if orphans else ())]
+        orphans = await blocking(PromisedBlobs([*lists, *_lists_of(promisor_packs)]).leave_out, needed)
+        return [*non_promisor, *promisor_packs, *(await self._pack_promising(orphans) if orphans else ())]
 
     async def pack_non_promisor(
         self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
     ) -> list[NewPack]:
-        return await self._pack_without([*self._imported, *self._pooled], tips, packs, known)
+        return await self._pack_without([*self._promisor_packs, *self._pooled], tips, packs, known)
 
     async def merge(self, packs: Sequence[Pack], kept: Sequence[Pack]) -> list[NewPack]:
         if not packs[0].promisor:
             return await super().merge(packs, kept)
         # Nothing is left out, so there is always a pack to carry the promises.
         (merged,) = await super().merge(packs, ())
-        twins = [pack for pack in self._own if pack.name == merged.pack.name]
-        listed = await blocking(Ids, PromisedBlobs.of(self._path, [*packs, *twins]))
+        same_name = [pack for pack in self._own if pack.name == merged.pack.name]
+        listed = await blocking(Ids, PromisedBlobs.of(self._path, [*packs, *same_name]))
         env = await self._objects_of(list(merged.sources.values()))
-        owed = await promisor.absent_among(self._git, self._path, listed, env)
-        return [await blocking(promisor.marked, merged, owed)]
+        still_missing = await promisor.absent_among(self._git, self._path, listed, env)
+        return [await blocking(promisor.as_promisor_pack, merged, still_missing)]
 
     async def repack(self, packs: Sequence[Pack], *, bitmap: bool, keep_since: int | None) -> list[NewPack]:
         """Of the homegrown objects alone. `git repack` would write all the imported ones again."""
-        said = await self._git.run(self._path, "for-each-ref", "--format=%(objectname)")
-        base = await self.pack_non_promisor(said.split())
+        stdout = await self._git.run(self._path, "for-each-ref", "--format=%(objectname)")
+        base = await self.pack_non_promisor(stdout.split())
         unreachable = []
         if keep_since is not None:
             old = [pack for pack in packs if not pack.promisor]
-            await blocking(self._start_the_clock, old)
-            staying = [*self._imported, *self._pooled, *(new.pack for new in base)]
+            await blocking(self._start_grace_period, old)
+            staying = [*self._promisor_packs, *self._pooled, *(new.pack for new in base)]
             listed = {pack.name: f"-pack-{pack.name}.pack\n" for pack in old}
             listed |= {pack.name: f"pack-{pack.name}.pack\n" for pack in staying}
             options = ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
@@ -88,7 +93,7 @@ class PartialRepacker(Repacker):
         if await blocking(PromisedBlobs(_lists_of(new)).leave_out, absent):
             raise Incomplete("the copy of the objects lacks some that are not promised")
 
-    async def _pack_imported(
+    async def _pack_promisor(
         self,
         tips: Sequence[bytes],
         packs: Sequence[Pack],
@@ -98,7 +103,9 @@ class PartialRepacker(Repacker):
     ) -> list[NewPack]:
         """What the roots reach of the imported objects, less the imported ones among `staying`."""
         theirs = [pack for pack in staying if not pack.promisor]
-        pushed = await self._pack_without(self._imported, tips, packs, known) if theirs else non_promisor
+        pushed = (
+            await self._pack_without(self._promisor_packs, tips, packs, known) if theirs else non_promisor
+        )
         return await self._pack_without(
             [pack for pack in staying if pack.promisor], tips, packs, known, pushed
         )
@@ -114,7 +121,9 @@ class PartialRepacker(Repacker):
         """What the roots reach, and is neither in `others` nor in `new`."""
         kept = (f"--keep-pack=pack-{pack.name}.pack" for pack in (*others, *(each.pack for each in new)))
         roots, env = self._roots(tips, packs, known), await self._all_with(new)
-        return await self._pack_objects("--revs", "--no-sparse", *self._walking, *kept, stdin=roots, env=env)
+        return await self._pack_objects(
+            "--revs", "--no-sparse", *self._walk_options, *kept, stdin=roots, env=env
+        )
 
     async def _all_with(self, new: Sequence[NewPack]) -> dict[str, str]:
         """In one directory, since git keeps no pack of an alternate."""
@@ -124,7 +133,7 @@ class PartialRepacker(Repacker):
     async def _promised_by(self, new: NewPack) -> Ids:
         trial = await self._objects_of(list(new.sources.values()))
         roots = await promisor.objects_in(self._git, self._path, trial["GIT_OBJECT_DIRECTORY"], b"commit|tag")
-        env = await self._objects_of(self._files_of(self._imported))
+        env = await self._objects_of(self._files_of(self._promisor_packs))
         return await promisor.absent_below(
             self._git, self._path, roots.lines(), "--no-walk=unsorted", env=env
         )
@@ -133,15 +142,15 @@ class PartialRepacker(Repacker):
         """Pushed here as well. They must stay promised, for when they are pruned."""
         trial = await self._objects_of([path for new in non_promisor for path in new.sources.values()])
         blobs = await promisor.objects_in(self._git, self._path, trial["GIT_OBJECT_DIRECTORY"], b"blob")
-        return await blocking(PromisedBlobs.of(self._path, self._imported).cover, blobs)
+        return await blocking(PromisedBlobs.of(self._path, self._promisor_packs).cover, blobs)
 
-    async def _keeper_of(self, orphans: Ids) -> list[NewPack]:
+    async def _pack_promising(self, orphans: Ids) -> list[NewPack]:
         """The imported trees that named these blobs are gone, and to stock git only such a tree promises."""
         entries = await blocking(lambda: b"".join(b"100644 blob %b\t%b\n" % (oid, oid) for oid in orphans))
         env = await self._objects_of([])
         tree = await self._git.run(self._path, "mktree", "--missing", stdin=entries, env=env)
         return [
-            await blocking(promisor.marked, new, orphans)
+            await blocking(promisor.as_promisor_pack, new, orphans)
             for new in await self._pack_objects(stdin=tree, env=env)
         ]
 

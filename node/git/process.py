@@ -30,13 +30,15 @@ class Process:
             command, bufsize=0, stdin=pipe, stdout=pipe, stderr=pipe, cwd=folder, env=env, process_group=0
         )
         assert child.stdin and child.stdout and child.stderr
-        self._stdin, self._stdout, self._stderr = child.stdin, child.stdout, child.stderr
+        self._stdin = child.stdin
+        self._stdout = child.stdout
+        self._stderr = child.stderr
         for end in (self._stdin, self._stdout, self._stderr):
             os.set_blocking(end.fileno(), False)
-        self.complaints = b""
+        self.stderr_tail = b""
         """The end of what it has written to stderr."""
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self._stderr.fileno(), self._hear_complaint)
+        self._loop.add_reader(self._stderr.fileno(), self._read_stderr)
 
     def set_niceness(self, niceness: int) -> None:
         with suppress(OSError):
@@ -81,7 +83,7 @@ class Process:
         """For after the end of its output."""
         if self._child.poll() is None:
             await blocking(self._child.wait)
-        while self._hear_complaint():
+        while self._read_stderr():
             pass
         return self._child.returncode
 
@@ -97,12 +99,12 @@ class Process:
             for end in (self._stdin, self._stdout, self._stderr):
                 end.close()
 
-    def _hear_complaint(self) -> bool:
+    def _read_stderr(self) -> bool:
         try:
             chunk = os.read(self._stderr.fileno(), _KEPT_STDERR)
         except BlockingIOError:
             return False
-        self.complaints = (self.complaints + chunk)[-_KEPT_STDERR:]
+        self.stderr_tail = (self.stderr_tail + chunk)[-_KEPT_STDERR:]
         if not chunk:
             self._loop.remove_reader(self._stderr.fileno())
         return bool(chunk)

@@ -66,12 +66,12 @@ class PromisedBlobs:
                 yield from map(bytes.strip, stream)
 
     def cover(self, oids: Iterable[bytes]) -> Ids:
-        return self._sift(oids, promised=True)
+        return self._select(oids, promised=True)
 
     def leave_out(self, oids: Iterable[bytes]) -> Ids:
-        return self._sift(oids, promised=False)
+        return self._select(oids, promised=False)
 
-    def _sift(self, oids: Iterable[bytes], *, promised: bool) -> Ids:
+    def _select(self, oids: Iterable[bytes], *, promised: bool) -> Ids:
         lists = []
         for path in self._lists:
             with path.open("rb") as stream:
@@ -97,7 +97,8 @@ def file_of(view: Path, pack: Pack, suffix: str) -> Path:
 
 
 def is_well_formed(listing: Path, object_format: ObjectFormat) -> bool:
-    form, last = re.compile(rb"[0-9a-f]{%d}\n" % (2 * hashlib.new(object_format).digest_size)), b""
+    form = re.compile(rb"[0-9a-f]{%d}\n" % (2 * hashlib.new(object_format).digest_size))
+    last = b""
     with listing.open("rb") as stream:
         while line := stream.readline(100):
             if not form.fullmatch(line) or line <= last:
@@ -106,7 +107,7 @@ def is_well_formed(listing: Path, object_format: ObjectFormat) -> bool:
     return True
 
 
-def marked(new: NewPack, promised: Ids) -> NewPack:
+def as_promisor_pack(new: NewPack, promised: Ids) -> NewPack:
     """As imported."""
     path = new.sources[new.pack.data].with_suffix(".promisor")
     disk.remove(path)
@@ -126,7 +127,8 @@ def write_stand_ins(folder: Path, oids: Ids, object_format: ObjectFormat) -> Seq
     for oid in oids:
         counts[int(oid[:2], 16)] += 1
         table += bytes.fromhex(oid.decode())
-    total, paths = sum(counts), [folder / "pack-stand-ins.pack", folder / "pack-stand-ins.idx"]
+    total = sum(counts)
+    paths = [folder / "pack-stand-ins.pack", folder / "pack-stand-ins.idx"]
     body = b"PACK\0\0\0\2" + total.to_bytes(4) + b"\x30" + zlib.compress(b"")
     trailer = hashlib.new(object_format, body).digest()
     folder.mkdir(parents=True, exist_ok=True)

@@ -40,7 +40,9 @@ class Quarantine:
     _on_receipt: tuple[str, ...] = (STRICT,)
 
     def __init__(self, git: Git, folder: Path, object_format: ObjectFormat) -> None:
-        self._git, self._folder, self._format = git, folder, object_format
+        self._git = git
+        self._folder = folder
+        self._format = object_format
         self.received: NewPack | None = None
 
     async def receive(self, view: Path, chunks: AsyncIterator[bytes]) -> None:
@@ -50,8 +52,8 @@ class Quarantine:
         if start == empty:
             return
         await blocking((self._folder / "pack").mkdir, parents=True, exist_ok=True)
-        said = await self._index_pack(view, *self._on_receipt, "--stdin", "--fix-thin", stdin=whole)
-        name = said.partition(b"\n")[0].split()[1].decode()
+        stdout = await self._index_pack(view, *self._on_receipt, "--stdin", "--fix-thin", stdin=whole)
+        name = stdout.partition(b"\n")[0].split()[1].decode()
         self.received = await blocking(NewPack.read, self._folder / "pack", name)
 
     async def check_again(self, view: Path, *options: str) -> None:
@@ -67,10 +69,10 @@ class Quarantine:
         in_process = self._format == "sha1" and len(oids) <= _MAX_TIPS_IN_PROCESS
         if in_process and await blocking(self._are_all_commits, view, oids):
             return dict.fromkeys(oids, Tip("commit"))
-        questions = b"".join(b"%b\n%b^{}\n" % (oid, oid) for oid in oids)
+        queries = b"".join(b"%b\n%b^{}\n" % (oid, oid) for oid in oids)
         options = ("--batch-check=%(objectname) %(objecttype)", "--buffer")
-        said = await self._git.run(view, "cat-file", *options, stdin=questions, env=self._environment(view))
-        return await blocking(_parse_tips, said)
+        stdout = await self._git.run(view, "cat-file", *options, stdin=queries, env=self._environment(view))
+        return await blocking(_parse_tips, stdout)
 
     async def is_ancestor(self, view: Path, older: bytes, newer: bytes) -> bool:
         return await self._merge_base(view, "--is-ancestor", older.decode(), newer.decode())
@@ -153,8 +155,8 @@ async def peek(chunks: AsyncIterator[bytes], size: int) -> tuple[bytes, AsyncIte
     return start, whole()
 
 
-def _parse_tips(said: bytes) -> dict[bytes, Tip]:
-    lines = [line.split() for line in said.splitlines()]
+def _parse_tips(stdout: bytes) -> dict[bytes, Tip]:
+    lines = [line.split() for line in stdout.splitlines()]
     return {
         oid: Tip(kind.decode(), peeled if kind == b"tag" else None)
         for (oid, kind), (peeled, inner) in zip(lines[::2], lines[1::2], strict=True)

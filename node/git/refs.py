@@ -65,7 +65,8 @@ class _Base:
     """The refs that many generations share."""
 
     def __init__(self, refs: dict[bytes, Ref]) -> None:
-        self.refs, self.names = refs, sorted(refs)
+        self.refs = refs
+        self.names = sorted(refs)
         self._texts: dict[Style, tuple[memoryview, array[int]]] = {}
         self._lock = threading.Lock()
 
@@ -119,7 +120,7 @@ class RefTable:
         return self.weight > 2000
 
     @property
-    def is_due_for_a_pass(self) -> bool:
+    def may_copy_on_change(self) -> bool:
         """Whether a small change may copy the whole of a large table."""
         return self.is_large and len(self._recent) > _MAX_RECENT // 2
 
@@ -176,7 +177,9 @@ class RefTable:
         table.checksum = hashlib.sha256((table._sum % _MODULUS).to_bytes(REFS_SUM_BYTES)).digest()
         recent = {**self._recent, **changes}
         if len(recent) <= _MAX_RECENT:
-            table._base, table._recent, table._recent_names = self._base, recent, sorted(recent)
+            table._base = self._base
+            table._recent = recent
+            table._recent_names = sorted(recent)
         else:
             table._base = _Base({name: ref for name, ref in {**self._base.refs, **recent}.items() if ref})
         return table

@@ -25,10 +25,12 @@ class Incomplete(MillpondError):
 class Repacker:
     """`path` is a private view, in which a member's pool is the alternate `pool/`."""
 
-    _walking: tuple[str, ...] = ()
+    _walk_options: tuple[str, ...] = ()
 
     def __init__(self, git: Git, path: Path, object_format: ObjectFormat) -> None:
-        self._git, self._path, self._format = git, path, object_format
+        self._git = git
+        self._path = path
+        self._format = object_format
 
     async def pack_reachable(
         self,
@@ -58,7 +60,7 @@ class Repacker:
     async def reaches(self, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
         """Whether `tips` certainly reach all that `others` do."""
         roots = self._roots(others, (), tips)
-        walk = ("rev-list", "--objects", *self._walking, "--stdin")
+        walk = ("rev-list", "--objects", *self._walk_options, "--stdin")
         async with self._git.stream(self._path, *walk, stdin=roots) as beyond:
             return await anext(beyond, None) is None
 
@@ -88,7 +90,7 @@ class Repacker:
             found = [NewPack.read(folder, path.stem.removeprefix("pack-")) for path in folder.glob("*.idx")]
             return [new if new.pack.mtimes else new.as_base() for new in found]
 
-        await blocking(self._start_the_clock, packs)
+        await blocking(self._start_grace_period, packs)
         unreachable = (
             ("-a",) if keep_since is None else ("--cruft", f"--cruft-expiration=@{keep_since} +0000")
         )
@@ -129,15 +131,15 @@ class Repacker:
     async def parents_of(self, packs: Sequence[Pack]) -> set[bytes]:
         """Of the commits in these packs. Among them are those at which a member's history enters its pool."""
         options = ("--no-walk=unsorted", "--parents", "--stdin")
-        said = await self._git.run(self._path, "rev-list", *options, stdin=self._ids_in(packs))
-        return {parent for line in said.splitlines() for parent in line.split()[1:]}
+        stdout = await self._git.run(self._path, "rev-list", *options, stdin=self._ids_in(packs))
+        return {parent for line in stdout.splitlines() for parent in line.split()[1:]}
 
     async def existing(self, oids: Iterable[bytes]) -> set[bytes]:
-        questions = b"".join(oid + b"\n" for oid in oids)
-        said = await self._git.run(
-            self._path, "cat-file", "--batch-check=%(objectname)", "--buffer", stdin=questions
+        queries = b"".join(oid + b"\n" for oid in oids)
+        stdout = await self._git.run(
+            self._path, "cat-file", "--batch-check=%(objectname)", "--buffer", stdin=queries
         )
-        return {line for line in said.splitlines() if not line.endswith(b" missing")}
+        return {line for line in stdout.splitlines() if not line.endswith(b" missing")}
 
     async def _require_lossless(
         self, old: Sequence[Pack], new: Sequence[NewPack], kept: Sequence[Pack]
@@ -179,10 +181,10 @@ class Repacker:
     ) -> list[NewPack]:
         folder = self._path / "new"
         await blocking(folder.mkdir, exist_ok=True)
-        said = await self._git.run(
+        stdout = await self._git.run(
             self._path, "pack-objects", *_PACKING, *options, "new/pack", stdin=stdin, env=env
         )
-        return [await blocking(NewPack.read, folder, name) for name in said.decode().split()]
+        return [await blocking(NewPack.read, folder, name) for name in stdout.decode().split()]
 
     async def _roots(
         self, tips: Iterable[bytes], packs: Sequence[Pack], known: Iterable[bytes]
@@ -200,7 +202,7 @@ class Repacker:
     def _file(self, pack: Pack, suffix: str) -> Path:
         return file_of(self._path, pack, suffix)
 
-    def _start_the_clock(self, packs: Sequence[Pack]) -> None:
+    def _start_grace_period(self, packs: Sequence[Pack]) -> None:
         """Git dates an unreachable object by its pack. The grace period starts when we find it."""
         for pack in packs:
             os.utime(self._file(pack, "pack"))

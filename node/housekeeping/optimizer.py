@@ -21,7 +21,7 @@ from millpond.cluster.state.records import Repository
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git.refs import Ref, RefTable
-from millpond.node.housekeeping.policy import Policy, Task, for_duplicates
+from millpond.node.housekeeping.policy import HousekeepingPolicy, Task, for_duplicates
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
@@ -30,7 +30,7 @@ log = structlog.get_logger()
 _MAX_TRIES = 4
 _JOINS_AT_ONCE = 2
 _MEMBERS_ASKED_FOR_TIPS = 8
-_TIDY_TIMEOUT = 10.0
+_CLEAN_UP_TIMEOUT = 10.0
 
 
 class Optimizer:
@@ -48,8 +48,8 @@ class Optimizer:
         self._sharing = asyncio.Semaphore(_JOINS_AT_ONCE)
         self._repack_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
-    def policy(self) -> Policy:
-        return Policy(int(time.time()), self._grace)
+    def policy(self) -> HousekeepingPolicy:
+        return HousekeepingPolicy(int(time.time()), self._grace)
 
     def repack_lock(self, repository_id: int) -> asyncio.Lock:
         """Held while a repository's packs are reworked, so that no two such jobs spoil each other."""
@@ -61,7 +61,7 @@ class Optimizer:
         actions = await self.repack(
             request.repository_id, replace(self.policy(), prune_now=request.prune, asked=True)
         )
-        actions += await self._tidy_directories(request.repository_id)
+        actions += await self._clean_up_directories(request.repository_id)
         after = self._size(self._applier.state.repositories.repository(request.repository_id))
         return m.Optimized(tuple(actions), before, after)
 
@@ -70,7 +70,7 @@ class Optimizer:
         async with self._sharing, self.repack_lock(repository_id):
             await self._work_on(repository_id, self.policy(), only=("feed_pool",))
 
-    async def repack(self, repository_id: int, policy: Policy) -> list[m.Action]:
+    async def repack(self, repository_id: int, policy: HousekeepingPolicy) -> list[m.Action]:
         """The member comes first, since it may feed the pool."""
         # The slot first, or whoever needs the bench would wait for unrelated repacks.
         async with self._slots:
@@ -82,12 +82,12 @@ class Optimizer:
         return actions
 
     async def _work_on(
-        self, repository_id: int, policy: Policy, only: Container[str] | None = None
+        self, repository_id: int, policy: HousekeepingPolicy, only: Container[str] | None = None
     ) -> list[m.Action]:
         """Each kind of task is done once, or steady pushes would keep this going for ever."""
         done: dict[str, m.Action] = {}
-        spoilt = 0
-        while spoilt < _MAX_TRIES:
+        lost_races = 0
+        while lost_races < _MAX_TRIES:
             async with self._proposer.proposal(None) as proposal:
                 version = await self._route_check.existing(repository_id)
                 task = policy.for_repository(version.record)
@@ -97,22 +97,24 @@ class Optimizer:
                     task = await self._duplicates_in(version) or task
                 if task is None or task.action in done:
                     return list(done.values())
-                if await self._carry_out(proposal, task, version, policy):
+                if await self._run_task(proposal, task, version, policy):
                     done[task.action] = _report("repository", version.record, task)
                     policy = replace(policy, prune_now=False)
                 else:
-                    spoilt += 1
+                    lost_races += 1
         raise MillpondError("the repository kept changing under its housekeeping; try again")
 
     async def _duplicates_in(self, version: Version) -> Task | None:
         mergeable = [pack for pack in version.record.non_promisor_packs if pack.kind != "unreachable"]
         if not (version.pool and mergeable):
             return None
-        async with self._rewriter.repacker(version, urgent=False) as shop:
-            overlapping = [pack for pack in mergeable if await shop.overlaps_pool(pack)]
+        async with self._rewriter.repacker(version, urgent=False) as repacker:
+            overlapping = [pack for pack in mergeable if await repacker.overlaps_pool(pack)]
         return for_duplicates(overlapping) if overlapping else None
 
-    async def _carry_out(self, proposal: Proposal, task: Task, version: Version, policy: Policy) -> bool:
+    async def _run_task(
+        self, proposal: Proposal, task: Task, version: Version, policy: HousekeepingPolicy
+    ) -> bool:
         """False if a change came between, and the task has to be thought over."""
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
@@ -133,8 +135,8 @@ class Optimizer:
         record = version.record
         # A copy in a pack of unreachable objects does not count: it has an expiry date.
         kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
-        async with self._rewriter.repacker(version, urgent=False) as shop:
-            merged = await shop.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
+        async with self._rewriter.repacker(version, urgent=False) as repacker:
+            merged = await repacker.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
             added = await proposal.send_packs_to_majority(merged)
         await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in task.packs)
@@ -161,12 +163,12 @@ class Optimizer:
     async def _consolidate(self, proposal: Proposal, version: Version, member_id: int) -> Decision:
         pool = version.record
         tips = await self._member_tips(pool.id, member_id)
-        async with self._rewriter.repacker(version, urgent=False) as shop:
-            pooled = await shop.existing({ref.oid for ref in tips.values()})
+        async with self._rewriter.repacker(version, urgent=False) as repacker:
+            pooled = await repacker.existing({ref.oid for ref in tips.values()})
         refs = RefTable().changed({name: ref for name, ref in tips.items() if ref.oid in pooled})
-        async with self._rewriter.repacker(Version(pool, refs, None), urgent=False) as shop:
-            added = await proposal.send_packs_to_majority(await shop.consolidate(pool.packs))
-            graph = await shop.commit_graph()
+        async with self._rewriter.repacker(Version(pool, refs, None), urgent=False) as repacker:
+            added = await proposal.send_packs_to_majority(await repacker.consolidate(pool.packs))
+            graph = await repacker.commit_graph()
             await proposal.send_to_majority(graph)
         await failpoint("merged", self._set_peers.me.name)
         replaced = tuple(pack.name for pack in pool.packs)
@@ -177,27 +179,27 @@ class Optimizer:
     async def _member_tips(self, pool_id: int, member_id: int) -> dict[bytes, Ref]:
         """The branches and tags that clones are likely to ask for, under names that cannot clash."""
         repositories = self._applier.state.repositories
-        feeders = (
+        contributors = (
             n
             for n in repositories.pool_members.get(pool_id, ())
             if repositories.records[n].contributes_to_pool
         )
         tips: dict[bytes, Ref] = {}
-        for n in {member_id, *islice(feeders, _MEMBERS_ASKED_FOR_TIPS)}:
+        for n in {member_id, *islice(contributors, _MEMBERS_ASKED_FOR_TIPS)}:
             version = await self._route_check.on_leader(n)
             refs = version.refs
             if version.record.packs:
-                async with self._rewriter.repacker(version, urgent=False) as shop:
-                    edge = await shop.parents_of(version.record.packs)
+                async with self._rewriter.repacker(version, urgent=False) as repacker:
+                    edge = await repacker.parents_of(version.record.packs)
                 tips |= {b"%bedge/%b" % (BRANCHES, oid): Ref(oid) for oid in edge}
             for kind in (BRANCHES, TAGS):
                 tips |= {b"%b%d/%b" % (kind, n, name[len(kind) :]): ref for name, ref in refs.under(kind)}
         return tips
 
-    async def _tidy_directories(self, repository_id: int) -> list[m.Action]:
+    async def _clean_up_directories(self, repository_id: int) -> list[m.Action]:
         """This changes no ref and no pack, so each node does it for itself, and does at every start."""
         request = m.ReplicaQuery(self._set_peers.set_id, repository_id)
-        found = (await self._set_peers.broadcast(calls.CLEAN_UP, request, _TIDY_TIMEOUT)).values()
+        found = (await self._set_peers.broadcast(calls.CLEAN_UP, request, _CLEAN_UP_TIMEOUT)).values()
         actions = []
         if loose := max((each.loose_refs for each in found), default=0):
             actions.append(m.Action("pack_refs", "repository", f"loose refs: {loose}"))

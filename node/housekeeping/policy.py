@@ -6,7 +6,7 @@ from typing import Literal
 
 from millpond.cluster.state.records import Pack, Repository
 
-CROWDED = 16
+MANY_PACKS = 16
 """With this many packs, housekeeping does not wait for a quiet moment."""
 
 _GEOMETRIC_FACTOR = 2
@@ -24,7 +24,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Policy:
+class HousekeepingPolicy:
     now: int
     grace: float
     """How many seconds an object is kept after it was found unreachable."""
@@ -39,7 +39,7 @@ class Policy:
             return Task("prune", "it was asked for, and there may be unreachable objects")
         if record.contributes_to_pool:
             return Task("feed_pool", f"a public read-write member has {_count(record.packs)} of its own")
-        return self._for_non_promisor(record) or _for_imported(record)
+        return self._for_non_promisor(record) or _for_promisor_packs(record)
 
     def _for_non_promisor(self, record: Repository) -> Task | None:
         if not (packs := record.non_promisor_packs):
@@ -50,7 +50,7 @@ class Policy:
         # A fork that nobody has written to would only lose the packs that it shares with its parent.
         # A partial repository can have none.
         wants_bitmap = record.network is None and not record.origin and (self.asked or record.generation > 1)
-        if wants_bitmap and (reason := _outgrown(packs)):
+        if wants_bitmap and (reason := _why_bitmap_is_stale(packs)):
             return Task("full_repack", reason)
         oldest = min(pack.created_at for pack in packs)
         if not record.cruft_separated and self.now - oldest > self.grace / 2:
@@ -59,8 +59,8 @@ class Policy:
 
     def for_pool(self, pool: Repository) -> Task | None:
         if pool.origin:
-            return _for_imported(pool) or _geometric(pool.non_promisor_packs)
-        if reason := _outgrown(pool.packs):
+            return _for_promisor_packs(pool) or _geometric(pool.non_promisor_packs)
+        if reason := _why_bitmap_is_stale(pool.packs):
             return Task("full_repack", reason)
         return _geometric(pool.packs)
 
@@ -80,12 +80,12 @@ def _holds_only_reachable(record: Repository) -> bool:
     return not packs or (record.cruft_separated and all(pack.kind == "base" for pack in packs))
 
 
-def _for_imported(record: Repository) -> Task | None:
+def _for_promisor_packs(record: Repository) -> Task | None:
     task = _geometric(record.promisor_packs)
     return replace(task, action="merge_imported") if task else None
 
 
-def _outgrown(packs: Sequence[Pack]) -> str | None:
+def _why_bitmap_is_stale(packs: Sequence[Pack]) -> str | None:
     base = sum(pack.objects for pack in packs if pack.kind == "base")
     added = sum(pack.objects for pack in packs if pack.kind == "added")
     if added and not base:

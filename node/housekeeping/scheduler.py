@@ -9,13 +9,13 @@ from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Una
 from millpond.cluster.state.records import Repository
 from millpond.node.context import SetContext
 from millpond.node.housekeeping.optimizer import Optimizer
-from millpond.node.housekeeping.policy import CROWDED, Policy
+from millpond.node.housekeeping.policy import MANY_PACKS, HousekeepingPolicy
 
 log = structlog.get_logger()
 
-_SURVEY_EVERY = 60.0
-_FIRST_REST, _LONGEST_REST = 30.0, 6 * 3600.0
-_SURVEY_STEP = 200
+_SCAN_EVERY = 60.0
+_FIRST_BACKOFF, _MAX_BACKOFF = 30.0, 6 * 3600.0
+_SCAN_STEP = 200
 _ROTATION_STEP = 500
 
 
@@ -25,23 +25,23 @@ class Scheduler:
         self._applier = context.applier
         self._background = context.background
         self._optimizer = optimizer
-        self._quiet = quiet_for
+        self._quiet_for = quiet_for
         self._working: set[int] = set()
-        self._setbacks: dict[int, tuple[float, int]] = {}
+        self._backoff: dict[int, tuple[float, int]] = {}
         """When to try again, and how many tries have failed."""
         self._compared: dict[int, tuple[int, int]] = {}
         """The generations of a member and its pool when they were last searched for duplicates."""
         self._changed: set[int] = set()
         """Since they were last found in good shape."""
-        self._surveyed_in: int | None = None
+        self._scanned_in_term: int | None = None
         """The term, if this member led at the last survey."""
         self._rotation: list[int] = []
 
     def notice(self, record: Repository) -> None:
         """Called for every change."""
-        if self._surveyed_in is not None:
+        if self._scanned_in_term is not None:
             self._changed.add(record.id)
-        if len(record.packs) < CROWDED or (record.is_pool and not record.origin):
+        if len(record.packs) < MANY_PACKS or (record.is_pool and not record.origin):
             return
         # A partial pool gets a pack with each load, and no member of it need be crowded.
         members = (
@@ -50,27 +50,25 @@ class Scheduler:
             else [record.id]
         )
         if members and self._is_free(first := min(members)):
-            self._background.spawn(self._look_after(first))
+            self._background.spawn(self._optimize(first))
 
     async def run(self) -> None:
         """An idle node does the same work however many repositories it has."""
         while True:
-            await asyncio.sleep(min(_SURVEY_EVERY, max(self._quiet, 0.1)))
+            await asyncio.sleep(min(_SCAN_EVERY, max(self._quiet_for, 0.1)))
             if not self._group.is_leader:
-                self._changed, self._surveyed_in = set(), None
+                self._changed, self._scanned_in_term = set(), None
                 continue
-            if self._surveyed_in != self._group.term:
-                self._changed, self._surveyed_in = (
-                    set(self._applier.state.repositories.records),
-                    self._group.term,
-                )
+            if self._scanned_in_term != self._group.term:
+                self._changed = set(self._applier.state.repositories.records)
+                self._scanned_in_term = self._group.term
             self._changed.update(self._next_in_rotation())
             for count, repository_id in enumerate(list(self._changed)):
                 if not self._group.is_leader:
                     break
                 # One at a time, so that a backlog never takes every slot from the crowded ones.
-                await self._broadcast(repository_id)
-                if count % _SURVEY_STEP == 0:
+                await self._examine(repository_id)
+                if count % _SCAN_STEP == 0:
                     await asyncio.sleep(0)
 
     def _next_in_rotation(self) -> list[int]:
@@ -82,45 +80,45 @@ class Scheduler:
         ids, self._rotation[-_ROTATION_STEP:] = self._rotation[-_ROTATION_STEP:], []
         return ids
 
-    async def _broadcast(self, repository_id: int) -> None:
+    async def _examine(self, repository_id: int) -> None:
         repositories, policy = self._applier.state.repositories, self._optimizer.policy()
         record = repositories.records.get(repository_id)
-        if record and not self._is_ripe(record, policy):
+        if record and not self._can_start_on(record, policy):
             return
         self._changed.remove(repository_id)
         if record and record.is_pool:
             self._changed.update(repositories.pool_members[record.id])
             if policy.for_pool(record):
                 self._changed.add(record.id)
-                await self._look_after(min(repositories.pool_members[record.id]))
+                await self._optimize(min(repositories.pool_members[record.id]))
         elif record and self._is_due(record, policy):
             self._changed.add(repository_id)
-            await self._look_after(repository_id)
+            await self._optimize(repository_id)
 
     def _is_free(self, repository_id: int) -> bool:
-        not_before, _ = self._setbacks.get(repository_id, (0, 0))
+        not_before, _ = self._backoff.get(repository_id, (0, 0))
         return self._group.is_leader and repository_id not in self._working and time.monotonic() >= not_before
 
-    def _is_due(self, record: Repository, policy: Policy) -> bool:
+    def _is_due(self, record: Repository, policy: HousekeepingPolicy) -> bool:
         if not record.packs:
             return False
         unsearched = bool(record.network) and self._compared.get(record.id) != self._generations(record.id)
         return unsearched or policy.for_repository(record) is not None
 
-    def _is_ripe(self, record: Repository, policy: Policy) -> bool:
+    def _can_start_on(self, record: Repository, policy: HousekeepingPolicy) -> bool:
         newest = max((pack.created_at for pack in record.packs), default=0)
-        return policy.now - newest >= self._quiet or len(record.packs) >= CROWDED
+        return policy.now - newest >= self._quiet_for or len(record.packs) >= MANY_PACKS
 
     def _generations(self, repository_id: int) -> tuple[int, int]:
         record = self._applier.state.repositories.repository(repository_id)
         pool = self._applier.state.repositories.pool_of(record)
         return record.generation, pool.generation if pool else 0
 
-    async def _look_after(self, repository_id: int) -> None:
+    async def _optimize(self, repository_id: int) -> None:
         if not self._is_free(repository_id):
             return
         self._working.add(repository_id)
-        _, failures = self._setbacks.pop(repository_id, (0, 0))
+        _, failures = self._backoff.pop(repository_id, (0, 0))
         try:
             while True:
                 before = self._generations(repository_id)
@@ -128,7 +126,7 @@ class Scheduler:
                 self._compared[repository_id] = before
                 if (
                     not worked
-                    or len(self._applier.state.repositories.repository(repository_id).packs) < CROWDED
+                    or len(self._applier.state.repositories.repository(repository_id).packs) < MANY_PACKS
                 ):
                     break
         except (NotFound, Unavailable, OutcomeUnknown):
@@ -139,7 +137,7 @@ class Scheduler:
             log.warning(
                 "housekeeping failed", repository=repository_id, why=str(error), exc_info=not expected
             )
-            rest = min(_FIRST_REST * 2**failures, _LONGEST_REST)
-            self._setbacks[repository_id] = (time.monotonic() + rest, failures + 1)
+            backoff = min(_FIRST_BACKOFF * 2**failures, _MAX_BACKOFF)
+            self._backoff[repository_id] = (time.monotonic() + backoff, failures + 1)
         finally:
             self._working.remove(repository_id)

@@ -17,7 +17,7 @@ from millpond.cluster.state.records import Pack
 from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
-from millpond.node.git.http_client import Offer, OriginClient
+from millpond.node.git.http_client import OriginClient, OriginRefs
 from millpond.node.git.packs import NewPack
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.promisor import Ids, PromisedBlobs
@@ -27,7 +27,7 @@ from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.ref_plan import plan_push, refusals_in
 
-_MOST_TIPS_OFFERED, _ANCESTORS_OFFERED = 20_000, 2000
+_MAX_TIPS_OFFERED, _ANCESTORS_OFFERED = 20_000, 2000
 # Stock `git http-backend` takes requests of up to 10 MiB.
 _WANTS_AT_A_TIME = 100_000
 
@@ -50,7 +50,7 @@ class Fetch:
     git: Git
     space_check: SpaceCheck
     client: OriginClient
-    spec: str | None
+    filter_spec: str | None
     limits: GitLimits
     meter: ProgressMeter
 
@@ -58,47 +58,49 @@ class Fetch:
         self, view: Path, known: Collection[bytes] = (), packs: Collection[Pack] = ()
     ) -> tuple[FetchSource, list[NewPack]]:
         """`view` is a private one with these `packs`, and `known` are tips that it may have."""
-        if self.spec:
+        if self.filter_spec:
             self.client.require_filters()
         self.meter.step = "listing the origin's refs"
-        offer = await self.client.offer(self.limits.max_refs_per_push)
+        origin_refs = await self.client.list_refs(self.limits.max_refs_per_push)
         tips = await blocking(
-            lambda: {oid for name, oid in offer.refs.items() if not refnames.fault_in(name)}
+            lambda: {oid for name, oid in origin_refs.refs.items() if not refnames.fault_in(name)}
         )
         wants = await blocking(list, await promisor.absent_among(self.git, view, await blocking(Ids, tips)))
         new, had = list[NewPack](), {*known, *tips.difference(wants)}
         try:
             for at in range(0, len(wants), _WANTS_AT_A_TIME):
                 batch = wants[at : at + _WANTS_AT_A_TIME]
-                new += await self._take(view, batch, await self._haves(view, {*had, *wants[:at]}), packs)
+                new += await self._fetch_pack(
+                    view, batch, await self._haves(view, {*had, *wants[:at]}), packs
+                )
         except BadPack as fault:
             raise InvalidRequest(str(self.client.failure(f"sent a pack that is refused: {fault}"))) from None
         quarantine = Quarantine(self.git, view / "no-quarantine", self.client.object_format)
         found = await quarantine.find_tips(view, tips)
         if found.keys() != tips:
             raise self.client.failure("did not send all that its refs point at")
-        head, refs, left_out = await blocking(_storable, offer, found)
+        head, refs, left_out = await blocking(_storable, origin_refs, found)
         return FetchSource(head, refs, found, left_out, quarantine, view, len(wants) < len(tips)), new
 
-    async def _take(
+    async def _fetch_pack(
         self, view: Path, wants: Collection[bytes], haves: Collection[bytes], packs: Collection[Pack]
     ) -> list[NewPack]:
         """Once they are checked, the packs join the view."""
-        kind, taken = PartialQuarantine if self.spec else Quarantine, []
+        kind, taken = PartialQuarantine if self.filter_spec else Quarantine, []
         quarantine = kind(self.git, view / f"fetched-{secrets.token_hex(4)}", self.client.object_format)
-        async with aclosing(self.client.pack(wants, haves, self.spec)) as pack:
+        async with aclosing(self.client.pack(wants, haves, self.filter_spec)) as pack:
             await quarantine.receive(view, self._metered(pack))
         new = quarantine.received
         if isinstance(quarantine, PartialQuarantine):
             # The origin takes it that a commit which we have came with its blobs. A ref may name one.
             named = [*wants, *await quarantine.tagged(view)]
             if haves and (blobs := await blocking(list, await quarantine.absent_among(view, named))):
-                taken = await self._take(view, blobs, (), packs)
+                taken = await self._fetch_pack(view, blobs, (), packs)
             if new:
                 absent = await quarantine.absent(view, wants)
                 await quarantine.check_without(view, absent)
                 fresh = await blocking(PromisedBlobs.of(view, packs).leave_out, absent)
-                new = await blocking(promisor.marked, new, fresh)
+                new = await blocking(promisor.as_promisor_pack, new, fresh)
         if new is None:
             return taken
         await blocking(new.link_into, view / "objects/pack")
@@ -111,13 +113,14 @@ class Fetch:
             return []
         walk = ("rev-list", f"--max-count={_ANCESTORS_OFFERED}", "--stdin")
         recent = await self.git.run(view, *walk, stdin=b"".join(oid + b"\n" for oid in present))
-        return list(dict.fromkeys([*recent.split(), *present[:_MOST_TIPS_OFFERED]]))
+        return list(dict.fromkeys([*recent.split(), *present[:_MAX_TIPS_OFFERED]]))
 
     async def _metered(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-        meter, sizes = self.meter, ObjectSizes(self.limits.max_object_size, self.client.object_format)
+        meter = self.meter
+        sizes = ObjectSizes(self.limits.max_object_size, self.client.object_format)
         meter.step = "receiving objects"
         async for chunk in self.space_check.while_there_is_room(
-            within_limits(_coarse(pack), sizes, None, "")
+            within_limits(_in_large_chunks(pack), sizes, None, "")
         ):
             meter.bytes_done += len(chunk)
             meter.items_done, meter.items_total = sizes.seen, sizes.expected
@@ -125,7 +128,7 @@ class Fetch:
         meter.step = "checking objects"
 
 
-async def _coarse(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+async def _in_large_chunks(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
     """Each piece costs a turn in a thread, and an origin may send 8 KiB at a time."""
     pending = bytearray()
     async for chunk in chunks:
@@ -136,13 +139,15 @@ async def _coarse(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
     yield bytes(pending)
 
 
-def _storable(offer: Offer, tips: Mapping[bytes, Tip]) -> tuple[bytes, RefTable, list[LeftOut]]:
+def _storable(origin_refs: OriginRefs, tips: Mapping[bytes, Tip]) -> tuple[bytes, RefTable, list[LeftOut]]:
     """The default branch, the refs, and those that a push would be refused."""
-    commands = [Command(name, None, oid) for name, oid in offer.refs.items()]
+    commands = [Command(name, None, oid) for name, oid in origin_refs.refs.items()]
     there = [
-        name for name, oid in offer.refs.items() if oid == offer.detached_at and name.startswith(BRANCHES)
+        name
+        for name, oid in origin_refs.refs.items()
+        if oid == origin_refs.detached_at and name.startswith(BRANCHES)
     ]
-    candidates = (name for name in [offer.head or b"", *there] if name.startswith(BRANCHES))
+    candidates = (name for name in [origin_refs.head or b"", *there] if name.startswith(BRANCHES))
     head = next((name for name in candidates if not refnames.fault_in(name)), BRANCHES + b"main")
     plan = plan_push(RefTable(), head, commands, tips, atomic=False)
     refused = zip(commands, refusals_in(plan.outcome, len(commands)), strict=True)

@@ -54,9 +54,9 @@ class Hydration:
 
     async def _load_all(self, version: Version, meter: ProgressMeter) -> None:
         meter.step = f"loading the blobs of {version.record.path}"
-        async with self._rewriter.repacker(version) as shop:
-            assert isinstance(shop, PartialRepacker)
-            absent = await shop.absent(
+        async with self._rewriter.repacker(version) as repacker:
+            assert isinstance(repacker, PartialRepacker)
+            absent = await repacker.absent(
                 {ref.oid for _, ref in version.refs.under()}, version.record.non_promisor_packs
             )
         meter.items_total += await blocking(lambda: sum(1 for _ in absent))

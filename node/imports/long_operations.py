@@ -22,47 +22,51 @@ class ProgressMeter:
 
 
 @dataclass
-class _Begun:
+class _Operation:
     meter: ProgressMeter
     task: asyncio.Task[Outcome | MillpondError]
-    asked_at: float = field(default_factory=time.monotonic)
+    polled_at: float = field(default_factory=time.monotonic)
 
 
 class LongOperations:
     def __init__(self, background: Background) -> None:
         self._background = background
-        self._begun: dict[str, _Begun] = {}
+        self._operations: dict[str, _Operation] = {}
 
     async def follow(
         self, request: LongOperation, work: Callable[[ProgressMeter], Awaitable[Outcome]]
     ) -> OperationProgress:
-        if request.operation_id not in self._begun:
+        if request.operation_id not in self._operations:
             meter = ProgressMeter()
-            self._begun[request.operation_id] = _Begun(meter, self._background.spawn(_settled(work, meter)))
-        begun = self._begun[request.operation_id]
-        begun.asked_at = time.monotonic()
+            self._operations[request.operation_id] = _Operation(
+                meter, self._background.spawn(_outcome_or_error(work, meter))
+            )
+        operation = self._operations[request.operation_id]
+        operation.polled_at = time.monotonic()
         if request.stop:
-            begun.task.cancel()
-        await asyncio.wait([begun.task], timeout=_REPORT_EVERY)
+            operation.task.cancel()
+        await asyncio.wait([operation.task], timeout=_REPORT_EVERY)
         outcome = None
-        if begun.task.done() and not (request.stop and begun.task.cancelled()):
+        if operation.task.done() and not (request.stop and operation.task.cancelled()):
             outcome = (
-                Unavailable("the work was broken off") if begun.task.cancelled() else begun.task.result()
+                Unavailable("the work was broken off")
+                if operation.task.cancelled()
+                else operation.task.result()
             )
         if isinstance(outcome, MillpondError):
             # If the router asks again, that is another try.
-            self._begun.pop(request.operation_id, None)
+            self._operations.pop(request.operation_id, None)
             raise outcome
-        meter = begun.meter
+        meter = operation.meter
         return OperationProgress(meter.step, meter.bytes_done, meter.items_done, meter.items_total, outcome)
 
     def drop_abandoned(self) -> None:
-        for name, begun in list(self._begun.items()):
-            if time.monotonic() - begun.asked_at > _ABANDONED_AFTER:
-                self._begun.pop(name).task.cancel()
+        for name, operation in list(self._operations.items()):
+            if time.monotonic() - operation.polled_at > _ABANDONED_AFTER:
+                self._operations.pop(name).task.cancel()
 
 
-async def _settled(
+async def _outcome_or_error(
     work: Callable[[ProgressMeter], Awaitable[Outcome]], meter: ProgressMeter
 ) -> Outcome | MillpondError:
     try:

@@ -15,7 +15,7 @@ from millpond.node.writes.ref_plan import RefPlan, refusals_in
 
 
 @dataclass(frozen=True)
-class Side:
+class RefState:
     head: bytes | None
     refs: RefTable
 
@@ -28,11 +28,11 @@ class Reconciled:
     """The source's refs, but with the old values of those left out, so that they are tried again."""
 
 
-def _oid(side: Side, name: bytes) -> bytes | None:
+def _oid(side: RefState, name: bytes) -> bytes | None:
     return ref.oid if (ref := side.refs.get(name)) else None
 
 
-def _changes(last: Side, ours: Side, theirs: Side) -> Iterator[tuple[Command, bool]]:
+def _changes(last: RefState, ours: RefState, theirs: RefState) -> Iterator[tuple[Command, bool]]:
     """What the source has changed, and whether that has changed here too."""
     for name in sorted({name for side in (last, theirs) for name, _ in side.refs.under()}):
         before, here, there = (_oid(side, name) for side in (last, ours, theirs))
@@ -40,11 +40,11 @@ def _changes(last: Side, ours: Side, theirs: Side) -> Iterator[tuple[Command, bo
             yield Command(name, here, there), here != before
 
 
-def candidates(last: Side, ours: Side, theirs: Side) -> list[Command]:
+def candidates(last: RefState, ours: RefState, theirs: RefState) -> list[Command]:
     return [command for command, _ in _changes(last, ours, theirs)]
 
 
-def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
+def in_doubt(last: RefState, ours: RefState, theirs: RefState) -> set[tuple[bytes, bytes]]:
     """The steps that can be taken only if they go forward."""
     return {
         (old, new)
@@ -54,7 +54,11 @@ def in_doubt(last: Side, ours: Side, theirs: Side) -> set[tuple[bytes, bytes]]:
 
 
 def reconcile(
-    last: Side, ours: Side, theirs: Side, forward: Container[tuple[bytes, bytes]], policy_result: PolicyResult
+    last: RefState,
+    ours: RefState,
+    theirs: RefState,
+    forward: Container[tuple[bytes, bytes]],
+    policy_result: PolicyResult,
 ) -> Reconciled:
     """`policy_result` is for the `candidates`. `forward` has the steps of `in_doubt` that fast-forward."""
     conflicts = {

@@ -24,7 +24,7 @@ from millpond.node.git import http_client
 from millpond.node.git.refs import RefTable
 from millpond.node.imports.fetch import Fetch, FetchSource
 from millpond.node.imports.long_operations import ProgressMeter
-from millpond.node.imports.reconcile import Reconciled, Side, candidates, in_doubt, reconcile
+from millpond.node.imports.reconcile import Reconciled, RefState, candidates, in_doubt, reconcile
 from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
 from millpond.node.writes import policy
@@ -60,12 +60,12 @@ class Syncer:
         self._intakes = intakes
 
     async def sync(self, request: imports.Sync, meter: ProgressMeter) -> Outcome:
-        return await self._persist(request.repository_id, partial(self._sync, request, meter))
+        return await self._with_retries(request.repository_id, partial(self._sync, request, meter))
 
     async def catch_up(self, request: imports.CatchUp, meter: ProgressMeter) -> Outcome:
-        return await self._persist(request.repository_id, partial(self._catch_up, request))
+        return await self._with_retries(request.repository_id, partial(self._catch_up, request))
 
-    async def _persist(
+    async def _with_retries(
         self, repository_id: int, attempt: Callable[[Proposal, Version], Awaitable[Outcome | None]]
     ) -> Outcome:
         for _ in range(_MAX_TRIES):
@@ -85,12 +85,13 @@ class Syncer:
         policy.require_writable(record)
         if (remote := request.origin or own) is None:
             raise Conflict(f"{record.path} is not partial, so it has no origin; give a URL to sync from")
-        meter.step, base = f"calling {remote.url}", _imported_only(version) if own else version
+        meter.step = f"calling {remote.url}"
+        base = _promisor_packs_only(version) if own else version
         last = await blocking(self._last_seen, record)
         known = await blocking(
             lambda: {ref.oid for refs in (version.refs, last.refs) for _, ref in refs.under()}
         )
-        async with http_client.connect(remote, self._secret) as client, self._views.private(base) as view:
+        async with http_client.connect(remote, self._secret) as client, self._views.writable(base) as view:
             if client.object_format != record.object_format:
                 raise InvalidRequest(
                     f"the origin uses {client.object_format}, and not {record.object_format}"
@@ -123,16 +124,16 @@ class Syncer:
         if (request.visibility, record.visibility) == ("private", "public"):
             raise Conflict(f"{record.path} has turned public, so it cannot take private packs")
         async with self._intakes.unpacked(request.holder, request.intake, request.export) as (listed, paths):
-            inspection = partial(
+            validation_in = partial(
                 PackValidation, self._git, record.object_format, paths, record.origin is not None
             )
             if listed.pool and pool is None:
                 raise Conflict(f"{record.path} is in no network, so it has no pool to add to")
             if listed.pool and pool:
-                async with self._views.private(Version(pool, RefTable(), None)) as view:
-                    await inspection(view).add(listed.pool)
-            async with self._views.private(version) as view:
-                own = inspection(view)
+                async with self._views.writable(Version(pool, RefTable(), None)) as view:
+                    await validation_in(view).add(listed.pool)
+            async with self._views.writable(version) as view:
+                own = validation_in(view)
                 await own.add(listed.pool or Objects(), checked=listed.pool.packs if listed.pool else ())
                 await own.add(listed.objects)
                 commands, tips = await own.read_refs(listed.refs, listed.head)
@@ -158,12 +159,12 @@ class Syncer:
         attachments: _Attachments,
     ) -> Outcome | None:
         """None if the repository has changed so that the work must be done again."""
-        theirs = Side(source.head, source.refs)
+        theirs = RefState(source.head, source.refs)
         objects = IncomingObjects(source.quarantine, lambda: nullcontext(source.view), source.tips)
 
-        async def compare() -> tuple[Repository, Side, policy.PolicyResult, Reconciled]:
+        async def compare() -> tuple[Repository, RefState, policy.PolicyResult, Reconciled]:
             version = await self._route_check.existing(checked.id)
-            record, ours = version.record, Side(version.record.head, version.refs)
+            record, ours = version.record, RefState(version.record.head, version.refs)
             last = await blocking(self._last_seen, record)
             doubtful = await blocking(in_doubt, last, ours, theirs)
             forward = {step for step in doubtful if await objects.is_ancestor(*step)}
@@ -217,17 +218,17 @@ class Syncer:
         left_out = (*source.left_out, *reconciled.left_out)[:MAX_LEFT_OUT]
         return Outcome(created, len(updates) - created - deleted, deleted, left_out)
 
-    def _last_seen(self, record: Repository) -> Side:
+    def _last_seen(self, record: Repository) -> RefState:
         if record.tracking is None:
-            return Side(None, RefTable())
+            return RefState(None, RefTable())
         data = disk.read(self._store.path(record.tracking.refs))
         # With wrong refs here, changes made here could pass for the source's, and be undone.
         if data is None or disk.identify(data) != record.tracking.refs:
             raise self._suspects.report(record)
-        return Side(record.tracking.head, RefTable.parse(data))
+        return RefState(record.tracking.head, RefTable.parse(data))
 
 
-async def _is_the_same_project(last: Side, source: FetchSource) -> bool:
+async def _is_the_same_project(last: RefState, source: FetchSource) -> bool:
     """Or a mistyped URL would pass for a source that has deleted every ref."""
     before, now = last.refs.get(last.head or b""), source.refs.get(source.head)
     if before is None or source.has_known_tip:
@@ -235,7 +236,7 @@ async def _is_the_same_project(last: Side, source: FetchSource) -> bool:
     return now is not None and await source.quarantine.are_related(source.view, before.oid, now.oid)
 
 
-def _imported_only(version: Version) -> Version:
+def _promisor_packs_only(version: Version) -> Version:
     """Imported packs must never lean on homegrown objects, which can be pruned."""
     record, pool = (
         each and replace(each, packs=each.promisor_packs, commit_graph=None)

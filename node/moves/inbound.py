@@ -127,14 +127,15 @@ class InboundMoves:
         # The pool's files come first, as its record does.
         files = [file for record in export.records for file in record.files.values()]
         copy.received = {file: copy.received.get(file, 0) for file in files}
-        hold = partial(self._replication.hold, arrival.stage, source=source, urgent=request.final)
+        stage_file = partial(self._replication.stage_file, arrival.stage, source=source, urgent=request.final)
         await _each(
-            hold(file, progress=partial(copy.received.__setitem__, file)) for file in list(copy.received)
+            stage_file(file, progress=partial(copy.received.__setitem__, file))
+            for file in list(copy.received)
         )
 
         wanted = {record.checksum: record for record in export.records if record.checksum != NO_REFS}
         lacking = [record for checksum, record in wanted.items() if checksum not in copy.refs]
-        await _each(self._hold_refs(arrival.stage, record, source, copy) for record in lacking)
+        await _each(self._stage_refs(arrival.stage, record, source, copy) for record in lacking)
         if request.final and wanted.keys() - copy.refs.keys():
             raise ReplicaBehind("the refs changed during the last round of copying")
         return export
@@ -142,11 +143,12 @@ class InboundMoves:
     async def _export(self, request: m.CopyRequest) -> tuple[m.Export, FileSource]:
         me, move = self._set_peers.me, request.move
         storages = sorted(request.sources, key=lambda each: (each.id != me.id, each.zone != me.zone))
-        rpc_request, faults = m.ExportRequest(move.source_set, move, request.final, request.listed), []
+        export_request = m.ExportRequest(move.source_set, move, request.final, request.listed)
+        faults = []
         for at, storage in enumerate(storages):
             try:
                 export = await self._set_peers.rpc.call(
-                    storage.url, storage.id, calls.EXPORT, rpc_request, _EXPORT_TIMEOUT
+                    storage.url, storage.id, calls.EXPORT, export_request, _EXPORT_TIMEOUT
                 )
             except (Unavailable, Interrupted) as error:
                 faults.append(str(error))
@@ -154,18 +156,18 @@ class InboundMoves:
                 return export, FileSource(move.source_set, storages[at:] + storages[:at])
         raise Unavailable(f"the source cannot be read ({'; '.join(faults)})")
 
-    async def _hold_refs(self, stage: e.Stage, record: Repository, source: FileSource, copy: _Copy) -> None:
+    async def _stage_refs(self, stage: e.Stage, record: Repository, source: FileSource, copy: _Copy) -> None:
         """Every member encodes them alike, so the leader's entry names a file that each of them holds."""
         _, refs = await self._replication.refs(record, source)
         async with self._scratch.folder("refs") as path:
 
-            def hold() -> File:
+            def stage_refs() -> File:
                 path.write_bytes(creation_of(refs.under()))
                 file = disk.identify(path)
                 self._store.stage(stage, {file: path})
                 return file
 
-            copy.refs[refs.checksum] = await blocking(hold)
+            copy.refs[refs.checksum] = await blocking(stage_refs)
 
 
 async def _each(work: Iterator[Coroutine[Any, Any, None]]) -> None:

@@ -12,8 +12,8 @@ from millpond.cluster.state.records import Repository
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 
-_MOST_BYTES_WHILE_FROZEN = 8 * 1024 * 1024
-_HOLD_TIMEOUT = 2.0
+_MAX_BYTES_WHILE_FROZEN = 8 * 1024 * 1024
+_DISK_TIMEOUT = 2.0
 
 
 class MoveSteps:
@@ -48,7 +48,7 @@ class MoveSteps:
                 raise Conflict("the move has been called off")
             records = self._applier.state.repositories.placement_group_of(move.repository_id)
         else:
-            records = list(self._salvaged({each.id: each for each in request.listed}, move.epoch))
+            records = list(self._revived_records({each.id: each for each in request.listed}, move.epoch))
         wanted = {record.id for record in records} if request.final else set()
         results = tuple(
             each for each in self._applier.state.results.items() if each[1].repository_id in wanted
@@ -61,7 +61,7 @@ class MoveSteps:
         await self._applier.let_requests_go_first()
         for repository_id in request.repository_ids:
             try:
-                await self._applier.version(repository_id, _HOLD_TIMEOUT)
+                await self._applier.version(repository_id, _DISK_TIMEOUT)
             except StaleRoute:
                 continue
         return m.Nothing()
@@ -72,21 +72,21 @@ class MoveSteps:
             return False
         records = self._applier.state.repositories.placement_group_of(request.move.repository_id)
         files = {file for record in records for file in record.files.values() if file.size >= m.LARGE_FILE}
-        return (
-            sum(file.size for file in files if file.digest not in request.copied) > _MOST_BYTES_WHILE_FROZEN
-        )
+        return sum(file.size for file in files if file.digest not in request.copied) > _MAX_BYTES_WHILE_FROZEN
 
-    def _salvaged(self, listings: Mapping[int, m.ListedRepository], epoch: int) -> Iterator[Repository]:
+    def _revived_records(
+        self, catalog_rows: Mapping[int, m.ListedRepository], epoch: int
+    ) -> Iterator[Repository]:
         """The catalog may know of a rename, a deletion or a turn to private that this node has missed."""
         whole = {
             n: r.target for n, r in self._applier.replicas.items() if r.applied is r.target and not r.damage
         }
         kept = [
-            r for n, r in whole.items() if n in listings and (not r.network or r.network.pool_id in whole)
+            r for n, r in whole.items() if n in catalog_rows and (not r.network or r.network.pool_id in whole)
         ]
         yield from (whole[n] for n in {record.network.pool_id for record in kept if record.network})
         for record in kept:
-            listed = listings[record.id]
+            listed = catalog_rows[record.id]
             visibility = "public" if listed.visibility == record.visibility == "public" else "private"
             feed = event_rules.revived(record.feed, epoch)
             yield replace(record, path=listed.path, visibility=visibility, feed=feed)

@@ -19,7 +19,7 @@ from millpond.node.git.promisor import Ids
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 
-_WRITE_DOWN = 'f() { printf "%s\\n" "$@" >"$ORDER/options"; cat >"$ORDER/input"; }; f'
+_RECORD_ARGUMENTS = 'f() { printf "%s\\n" "$@" >"$ORDER/options"; cat >"$ORDER/input"; }; f'
 _SKIP_MISSING = 'f() { "$@" --missing=allow-any; }; f'
 
 
@@ -43,17 +43,20 @@ async def needs_of(
         await blocking(folder.mkdir)
         place = os.path.relpath(folder, view)
         try:
-            dry = {**env, **_configured(_hook(_WRITE_DOWN)), "ORDER": place}
+            dry = {**env, **_configured(_hook(_RECORD_ARGUMENTS)), "ORDER": place}
             await git.run(view, "upload-pack", "--stateless-rpc", ".", stdin=request.chunks(), env=dry)
             if not (options := (await blocking(disk.read, folder / "options") or b"").splitlines()):
                 return Needs(Ids())
-            spec = next((os.fsdecode(each[9:]) for each in options if each.startswith(b"--filter=")), "")
-            theirs, ours = blob_limit(spec), blob_limit(origin.filter or "")
+            filter_spec = next(
+                (os.fsdecode(each[9:]) for each in options if each.startswith(b"--filter=")), ""
+            )
+            theirs, ours = blob_limit(filter_spec), blob_limit(origin.filter or "")
             if theirs is not None and ours is not None and theirs <= ours:
                 return Needs(Ids(), skips_missing=theirs > 0)
-            walk = [f"--filter={spec}"] if spec else []
+            walk = [f"--filter={filter_spec}"] if filter_spec else []
             walk += ["--objects-edge-aggressive"] if {b"--thin", b"--shallow"} <= set(options) else []
-            roots, shallow = await blocking(_read_input, folder), {"GIT_SHALLOW_FILE": f"{place}/shallow"}
+            roots = await blocking(_read_input, folder)
+            shallow = {"GIT_SHALLOW_FILE": f"{place}/shallow"}
             return Needs(await promisor.absent_below(git, view, roots, *walk, env=shallow))
         except GitFailed as failure:
             if failure.killed:
@@ -63,7 +66,9 @@ async def needs_of(
 
 def _read_input(folder: Path) -> bytes:
     """As rev-list takes it: the roots are returned, and the shallow commits written to a file."""
-    roots, shallow, sign = [], [], b""
+    roots = []
+    shallow = []
+    sign = b""
     for line in (folder / "input").read_bytes().splitlines():
         if line.startswith(b"--shallow "):
             shallow.append(line.removeprefix(b"--shallow ") + b"\n")

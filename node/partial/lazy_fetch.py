@@ -64,7 +64,7 @@ class LazyFetcher:
     async def provide(self, version: Version, oids: Iterable[bytes]) -> Version:
         """On any member: a version that has those that are promised. No other id reaches the origin."""
         record = version.record
-        if record.origin is None or not (wanted := await self._owed(version, oids)):
+        if record.origin is None or not (wanted := await self._promised_and_absent(version, oids)):
             return version
         async for batch in wanted.batches(BATCH):
             await self._ask_leader(LoadRequest(self.set_peers.set_id, record.id, tuple(batch)))
@@ -75,17 +75,17 @@ class LazyFetcher:
         """On the leader."""
         async with self.proposer.proposal(None):
             version = await self.route_check.existing(request.repository_id)
-        keeper = version.record
+        owner = version.record
         if version.pool:
             # What the pool has promised is for all of its members.
             async with self.views.shared(version) as view:
                 if not await blocking(PromisedBlobs.of(view, version.pool.packs).leave_out, request.oids):
-                    keeper = version.pool
-        if keeper.id not in self._waiting:
-            self._waiting[keeper.id] = []
-            self.background.spawn(self._drain(keeper.id))
-        self._waiting[keeper.id].append(spec := _BlobRequest(request.oids))
-        await spec.done
+                    owner = version.pool
+        if owner.id not in self._waiting:
+            self._waiting[owner.id] = []
+            self.background.spawn(self._drain(owner.id))
+        self._waiting[owner.id].append(blob_request := _BlobRequest(request.oids))
+        await blob_request.done
         return Nothing()
 
     async def _latest(self, repository_id: int) -> Version:
@@ -95,7 +95,7 @@ class LazyFetcher:
             await self.applier.version(record.network.pool_id, _DISK_TIMEOUT)
         return await self.applier.version(repository_id, _DISK_TIMEOUT)
 
-    async def _owed(self, version: Version, oids: Iterable[bytes]) -> Ids:
+    async def _promised_and_absent(self, version: Version, oids: Iterable[bytes]) -> Ids:
         packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
         async with self.views.shared(version) as view:
             promised = await blocking(PromisedBlobs.of(view, packs).cover, oids)
@@ -107,7 +107,9 @@ class LazyFetcher:
         if leader == self.set_peers.me.id:
             await self.load(request)
             return
-        call = asyncio.create_task(self.set_peers.call(self.set_peers.named(leader), calls.LOAD, request))
+        call = asyncio.create_task(
+            self.set_peers.call(self.set_peers.member_with_id(leader), calls.LOAD, request)
+        )
         try:
             while not (await asyncio.wait([call], timeout=_WATCH_EVERY))[0]:
                 if self.group.leader != leader:
@@ -116,25 +118,25 @@ class LazyFetcher:
         finally:
             call.cancel()
 
-    async def _drain(self, keeper_id: int) -> None:
+    async def _drain(self, owner_id: int) -> None:
         """Those who come during one fetch share the next, which leaves out what the first has brought."""
-        waiting, requests = self._waiting[keeper_id], []
+        waiting, requests = self._waiting[owner_id], []
         try:
             while requests := _next_batch(waiting):
                 try:
-                    await self._fulfil(keeper_id, requests)
+                    await self._fulfil(owner_id, requests)
                 except OriginFailed as error:
                     # It is down for them too, and they should not each wait to find that out.
                     _settle([*requests, *waiting], error)
                 except Exception as error:
                     _settle(requests, error)
         finally:
-            _settle([*requests, *self._waiting.pop(keeper_id)], Unavailable("the node is stopping"))
+            _settle([*requests, *self._waiting.pop(owner_id)], Unavailable("the node is stopping"))
 
-    async def _fulfil(self, keeper_id: int, requests: Sequence[_BlobRequest]) -> None:
+    async def _fulfil(self, owner_id: int, requests: Sequence[_BlobRequest]) -> None:
         try:
             for _ in range(_MAX_TRIES):
-                if await self._fetch(keeper_id, {oid for request in requests for oid in request.oids}):
+                if await self._fetch(owner_id, {oid for request in requests for oid in request.oids}):
                     return _settle(requests, None)
             raise Unavailable("the repository kept changing while objects were being loaded")
         except http_client.OriginRefused as error:
@@ -142,34 +144,36 @@ class LazyFetcher:
                 return _settle(requests, error)
         # One blob that the origin has lost must not fail those who asked for others.
         for request in requests:
-            await self._fulfil(keeper_id, [request])
+            await self._fulfil(owner_id, [request])
         return None
 
-    async def _fetch(self, keeper_id: int, oids: Collection[bytes]) -> bool:
+    async def _fetch(self, owner_id: int, oids: Collection[bytes]) -> bool:
         """False if the entry was outdated."""
         async with self.proposer.proposal(None) as proposal:
-            self.route_check.require_in_place(keeper_id)
-            version = await self._latest(keeper_id)
-            keeper = version.record
-            if keeper.origin is None or not (owed := await self._owed(version, oids)):
+            self.route_check.require_in_place(owner_id)
+            version = await self._latest(owner_id)
+            owner = version.record
+            if owner.origin is None or not (absent := await self._promised_and_absent(version, oids)):
                 return True
             await self.space_check.require_room()
             async with self.scratch.folder("load") as folder:
-                await blocking(layout.make_scratch_repository, folder, keeper.object_format)
-                quarantine = Quarantine(self.git, folder / "new", keeper.object_format)
-                new = await self._receive(keeper, await blocking(list, owed), quarantine, folder)
-                packs = await proposal.send_packs_to_majority([await blocking(promisor.marked, new, Ids())])
+                await blocking(layout.make_scratch_repository, folder, owner.object_format)
+                quarantine = Quarantine(self.git, folder / "new", owner.object_format)
+                new = await self._receive(owner, await blocking(list, absent), quarantine, folder)
+                packs = await proposal.send_packs_to_majority(
+                    [await blocking(promisor.as_promisor_pack, new, Ids())]
+                )
             await failpoint("blobs-fetched", self.set_peers.me.name)
-            async with self.proposer.write_lock(keeper_id):
-                decision = await proposal.submit(LoadBlobs(keeper_id, keeper.pruned_at, packs))
+            async with self.proposer.write_lock(owner_id):
+                decision = await proposal.submit(LoadBlobs(owner_id, owner.pruned_at, packs))
             return was_accepted(decision)
 
     async def _receive(
-        self, keeper: Repository, wanted: list[bytes], quarantine: Quarantine, view: Path
+        self, owner: Repository, wanted: list[bytes], quarantine: Quarantine, view: Path
     ) -> NewPack:
-        assert keeper.origin is not None
+        assert owner.origin is not None
         async with (
-            http_client.connect(keeper.origin, self.secret) as client,
+            http_client.connect(owner.origin, self.secret) as client,
             aclosing(client.pack(wanted)) as pack,
         ):
             try:
@@ -179,7 +183,7 @@ class LazyFetcher:
                     f"sent a pack that is refused: {fault}", http_client.OriginRefused
                 ) from None
         new = quarantine.received
-        listing = object_ids(new.sources[new.pack.index], keeper.object_format) if new else iter(())
+        listing = object_ids(new.sources[new.pack.index], owner.object_format) if new else iter(())
         if new is None or await blocking(lambda: b"".join(listing).split()) != wanted:
             raise client.failure("sent other objects than were asked for", http_client.OriginRefused)
         return new

@@ -37,12 +37,13 @@ class MetadataReader:
         return self._applier.state.repositories.repository(repository_id)
 
     async def network(self, query: m.ReplicaQuery) -> m.Members:
-        record, repositories = await self._confirmed(query.repository_id), self._applier.state.repositories
+        record = await self._confirmed(query.repository_id)
+        repositories = self._applier.state.repositories
         pool = repositories.pool_of(record)
         if pool is None:
             raise NotFound(f"{record.path} is in no network")
         members = [repositories.records[n] for n in sorted(repositories.pool_members[pool.id])]
-        return await blocking(_count_up, pool, members)
+        return await blocking(_network_summary, pool, members)
 
     async def inventory(self, request: m.InventoryRequest) -> m.Inventory:
         if request.confirmed:
@@ -60,22 +61,22 @@ class MetadataReader:
             for each in state.moves.departures.values()
             if each.handed_off
         )
-        return replace(await blocking(_take_stock, records, on_disk), handed_off=handed_off)
+        return replace(await blocking(_inventory_of, records, on_disk), handed_off=handed_off)
 
     async def replica_status(self, query: m.ReplicaQuery) -> m.ReplicaStatus:
         replica = self._applier.replicas.get(query.repository_id)
         if replica is None:
             return m.ReplicaStatus(None, None, None)
         network = replica.applied.network if replica.applied else None
-        lender = self._applier.replicas.get(network.pool_id) if network else None
+        pool_replica = self._applier.replicas.get(network.pool_id) if network else None
         # The checksums say what was written, which is worth nothing unless it is still there.
-        for each in filter(None, (replica, lender)):
+        for each in filter(None, (replica, pool_replica)):
             if not each.is_busy:
                 await each.inspect()
         # The replica may have moved on during that.
         network = replica.applied.network if replica.applied else None
         pool = self._disk_copy(network.pool_id) if network else None
-        damage = replica.damage or (lender.damage if lender else None)
+        damage = replica.damage or (pool_replica.damage if pool_replica else None)
         return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
 
     async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
@@ -109,20 +110,20 @@ def _stored(records: Iterable[Repository]) -> int:
     return sum(file.size for file in {file for record in records for file in record.object_files.values()})
 
 
-def _count_up(pool: Repository, members: Sequence[Repository]) -> m.Members:
+def _network_summary(pool: Repository, members: Sequence[Repository]) -> m.Members:
     return m.Members(m.Summary.of(pool), tuple(map(m.Summary.of, members)), _stored([pool, *members]))
 
 
-def _take_stock(records: Sequence[Repository], on_disk: dict[int, int]) -> m.Inventory:
+def _inventory_of(records: Sequence[Repository], on_disk: dict[int, int]) -> m.Inventory:
     together = defaultdict(list)
     for record in records:
         together[record.network.pool_id if record.network else record.id].append(record)
-    units = []
+    groups = []
     for group_id, group in together.items():
         paths = [record.path for record in group if record.path]
-        units.append(
+        groups.append(
             m.PlacementGroupUsage(
                 group_id, "".join(paths[:1]), len(paths), _stored(group) + m.REPLICA_OVERHEAD * len(group)
             )
         )
-    return m.Inventory(tuple(map(m.Summary.of, records)), tuple(units), on_disk)
+    return m.Inventory(tuple(map(m.Summary.of, records)), tuple(groups), on_disk)

@@ -20,9 +20,9 @@ from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.space import Space
 
 _PIECE = 512 * 1024
-_STRETCH = 16 * 1024 * 1024
+_MAX_FILE_RANGE = 16 * 1024 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
-_MAX_ANSWERS = 1000
+_MAX_RESPONSES = 1000
 _KEPT_FOR = 600.0
 STRAGGLER_TIMEOUT = 10.0
 
@@ -42,25 +42,26 @@ class _Reader:
     is_left_behind: bool = False
 
 
-class _Answer:
+class _Response:
     """Its first `stored` bytes are in the file, and those from `tail_at` on are in memory."""
 
     def __init__(self) -> None:
         self.file: IO[bytes] | None = None
-        self.stored = self.tail_at = self.charged = 0
+        self.stored = self.tail_at = self.bytes_counted = 0
         self.tail = bytearray()
         self.readers: set[_Reader] = set()
         self.writer: asyncio.Task[None] | None = None
         self.ended = False
         self.failure: Exception | None = None
         self.last_used = 0.0
-        self._changed, self._read_on = asyncio.Event(), asyncio.Event()
+        self._changed = asyncio.Event()
+        self._reader_advanced = asyncio.Event()
 
     @property
     def size(self) -> int:
         return self.tail_at + len(self.tail)
 
-    def announce(self) -> None:
+    def notify_readers(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
 
@@ -74,7 +75,7 @@ class _Answer:
         if reader.at < self.stored:
             assert self.file is not None
             # While others may be waiting for this reader, its progress must show.
-            most = _STRETCH if self.ended else _PIECE
+            most = _MAX_FILE_RANGE if self.ended else _PIECE
             piece = FileRange(self.file.fileno(), reader.at, min(most, self.stored - reader.at))
             reader.at += piece.size
         else:
@@ -82,22 +83,22 @@ class _Answer:
             reader.at = self.size
         if self.failure and not piece:
             raise self.failure
-        self._read_on.set()
+        self._reader_advanced.set()
         return piece
 
     def leave(self, reader: _Reader) -> None:
         self.readers.remove(reader)
         self.last_used = time.monotonic()
-        self._read_on.set()
+        self._reader_advanced.set()
 
     async def drop_tail(self) -> None:
         """Once every reader has had it, but for those that keep others waiting and take nothing."""
         while behind := [each for each in self.readers if each.at < self.size and not each.is_left_behind]:
             others_wait = any(each.at == self.size for each in self.readers)
-            self._read_on.clear()
+            self._reader_advanced.clear()
             try:
                 async with asyncio.timeout(STRAGGLER_TIMEOUT if others_wait else None):
-                    await self._read_on.wait()
+                    await self._reader_advanced.wait()
             except TimeoutError:
                 for reader in behind:
                     reader.is_left_behind = True
@@ -116,13 +117,15 @@ class _Answer:
 
 class PackCache:
     def __init__(self, scratch: Scratch, space: Space, capacity: int) -> None:
-        self._scratch, self._space, self._capacity = scratch, space, capacity
-        self._answers: OrderedDict[Key, _Answer] = OrderedDict()
+        self._scratch = scratch
+        self._space = space
+        self._capacity = capacity
+        self._responses: OrderedDict[Key, _Response] = OrderedDict()
         """Those that a new request may join, the least recently used first."""
         self._background = Background()
         self.size = self.hits = self.misses = 0
 
-    async def answer(
+    async def get_or_run(
         self, key: Key, source: Callable[[], AsyncGenerator[bytes, None]]
     ) -> AsyncGenerator[bytes | FileRange, None]:
         """What `source` yields and then raises. An answer that ended in an error is not kept.
@@ -130,30 +133,31 @@ class PackCache:
         A stretch can be read until the next piece is asked for.
         """
         reader = _Reader()
-        if answer := self._answers.get(key):
+        if response := self._responses.get(key):
             self.hits += 1
-            self._answers.move_to_end(key)
+            self._responses.move_to_end(key)
         else:
             self.misses += 1
-            if len(self._answers) >= _MAX_ANSWERS:
-                self._forget(next(iter(self._answers)))
-            answer = self._answers[key] = _Answer()
-            answer.writer = self._background.spawn(self._write(key, answer, source))
-            answer.writer.add_done_callback(lambda _: self._end(key, answer))
-        answer.readers.add(reader)
+            if len(self._responses) >= _MAX_RESPONSES:
+                self._forget(next(iter(self._responses)))
+            response = self._responses[key] = _Response()
+            response.writer = self._background.spawn(self._write(key, response, source))
+            response.writer.add_done_callback(lambda _: self._end(key, response))
+        response.readers.add(reader)
         try:
-            while piece := await answer.read(reader):
+            while piece := await response.read(reader):
                 yield piece
         finally:
-            answer.leave(reader)
-            if not answer.readers and answer.writer and answer.writer.cancel():
-                self._forget(key, answer)
-            self._free_if_unused(key, answer)
+            response.leave(reader)
+            if not response.readers and response.writer and response.writer.cancel():
+                self._forget(key, response)
+            self._free_if_unused(key, response)
 
     def forget_where(self, is_outdated: Callable[[Key], bool]) -> None:
         """And whatever has long been unused, or is in the way. Clients that are reading go on."""
-        long_ago, is_tight = time.monotonic() - _KEPT_FOR, self.size and self.size > self._space.room
-        for key, response in list(self._answers.items()):
+        long_ago = time.monotonic() - _KEPT_FOR
+        is_tight = self.size and self.size > self._space.room
+        for key, response in list(self._responses.items()):
             if is_outdated(key) or (not response.readers and (is_tight or response.last_used < long_ago)):
                 self._forget(key)
 
@@ -162,34 +166,34 @@ class PackCache:
         await self._background.close()
 
     async def _write(
-        self, key: Key, response: _Answer, source: Callable[[], AsyncGenerator[bytes, None]]
+        self, key: Key, response: _Response, source: Callable[[], AsyncGenerator[bytes, None]]
     ) -> None:
         try:
             async with aclosing(source()) as chunks:
                 async for chunk in chunks:
                     response.tail += chunk
-                    response.announce()
+                    response.notify_readers()
                     if len(response.tail) >= _PIECE:
-                        await self._put_away(key, response)
+                        await self._store_or_drop_tail(key, response)
             if len(response.tail) > _KEPT_IN_MEMORY or not self._capacity:
-                await self._put_away(key, response)
+                await self._store_or_drop_tail(key, response)
         except Exception as error:
             response.failure = error
 
-    def _end(self, key: Key, response: _Answer) -> None:
+    def _end(self, key: Key, response: _Response) -> None:
         if response.writer and response.writer.cancelled():
             response.failure = Unavailable("the node is stopping")
         response.ended = True
-        response.announce()
+        response.notify_readers()
         if response.failure:
             self._forget(key, response)
         self._free_if_unused(key, response)
 
-    async def _put_away(self, key: Key, response: _Answer) -> None:
+    async def _store_or_drop_tail(self, key: Key, response: _Response) -> None:
         """An answer that does not fit takes no more readers, and goes at the pace of its slowest."""
         if response.stored == response.tail_at and self._make_room(len(response.tail)):
             self.size += len(response.tail)
-            response.charged += len(response.tail)
+            response.bytes_counted += len(response.tail)
             with suppress(OSError):
                 return await response.store_tail(self._scratch)
         self._forget(key, response)
@@ -200,22 +204,26 @@ class PackCache:
         limit = min(self._capacity, (self._space.room + self.size) // 2) - size
         if self.size > limit:
             for key in [
-                key for key, response in self._answers.items() if response.charged and not response.readers
+                key
+                for key, response in self._responses.items()
+                if response.bytes_counted and not response.readers
             ]:
                 if self.size > limit:
                     self._forget(key)
         return self.size <= limit
 
-    def _forget(self, key: Key, only: _Answer | None = None) -> None:
-        response = self._answers.get(key)
+    def _forget(self, key: Key, only: _Response | None = None) -> None:
+        response = self._responses.get(key)
         if response and only in (None, response):
-            del self._answers[key]
+            del self._responses[key]
             self._free_if_unused(key, response)
 
-    def _free_if_unused(self, key: Key, response: _Answer) -> None:
-        if response.ended and not response.readers and self._answers.get(key) is not response:
-            self.size -= response.charged
-            file, response.file, response.charged = response.file, None, 0
+    def _free_if_unused(self, key: Key, response: _Response) -> None:
+        if response.ended and not response.readers and self._responses.get(key) is not response:
+            self.size -= response.bytes_counted
+            file = response.file
+            response.file = None
+            response.bytes_counted = 0
             if file:
                 # Freeing a large file's blocks takes a while.
                 asyncio.get_running_loop().run_in_executor(None, _close, file)

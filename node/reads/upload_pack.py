@@ -32,7 +32,7 @@ class _Refused(MillpondError):
 
 
 @dataclass(frozen=True)
-class Transfer:
+class StreamedBody:
     """An answer that takes a slot, from its first chunk on."""
 
     chunks: AsyncGenerator[bytes | memoryview | FileRange, None]
@@ -51,7 +51,7 @@ class UploadPack:
         self._lazy_fetcher = context.lazy_fetcher
         self._cache = cache
 
-    async def advertise(self, request: Advertise) -> bytes | Transfer:
+    async def advertise(self, request: Advertise) -> bytes | StreamedBody:
         route = request.request
         # Only here does git show the text that comes with an HTTP error.
         (self._admissions.pushes if request.push else self._admissions.fetches).require_room(route)
@@ -64,15 +64,15 @@ class UploadPack:
             route, await (advertise.for_push if request.push else advertise.for_fetch)(version)
         )
 
-    async def answer(self, route: GitRequest, body: AsyncIterator[bytes]) -> bytes | Transfer:
+    async def respond(self, route: GitRequest, body: AsyncIterator[bytes]) -> bytes | StreamedBody:
         request = await FetchRequest.begin(body, v2=advertise.asks_for_v2(route.protocol))
         if (arguments := await request.ls_refs_arguments()) is None:
-            return Transfer(self._fetch(route, request))
+            return StreamedBody(self._fetch(route, request))
         return self._listing(
             route, await advertise.ls_refs(await self._route_check.for_read(route), arguments)
         )
 
-    def _listing(self, route: GitRequest, pieces: Pieces) -> bytes | Transfer:
+    def _listing(self, route: GitRequest, pieces: Pieces) -> bytes | StreamedBody:
         async def chunks() -> AsyncGenerator[bytes | memoryview, None]:
             async with self._admissions.fetches.slot(route):
                 for piece in pieces:
@@ -80,7 +80,7 @@ class UploadPack:
                         yield piece[at : at + _LISTING_CHUNK]
 
         size = sum(map(len, pieces))
-        return b"".join(pieces) if size <= _LISTING_CHUNK else Transfer(chunks(), size)
+        return b"".join(pieces) if size <= _LISTING_CHUNK else StreamedBody(chunks(), size)
 
     async def _fetch(
         self, route: GitRequest, request: FetchRequest
@@ -91,7 +91,7 @@ class UploadPack:
             key = Key(route.set_id, record.id, record.epoch, record.generation, request.digest)
             with suppress(_Refused):
                 async with aclosing(
-                    self._cache.answer(key, lambda: self._run_git(route, record, request))
+                    self._cache.get_or_run(key, lambda: self._run_git(route, record, request))
                 ) as pieces:
                     async for piece in pieces:
                         yield piece
@@ -106,8 +106,8 @@ class UploadPack:
         async with self._view(route, seen, request) as (version, view):
             await failpoint("view-opened", self._node)
             async with (
-                self._git.stream(view, *command, stdin=request.chunks(), env=env) as said,
-                aclosing(self._judged(version, said)) as chunks,
+                self._git.stream(view, *command, stdin=request.chunks(), env=env) as output,
+                aclosing(self._translating_failures(version, output)) as chunks,
             ):
                 async for chunk in chunks:
                     yield chunk
@@ -117,7 +117,7 @@ class UploadPack:
     ) -> dict[str, str]:
         """No slot is held while the origin is asked, so a slow one never holds up what is stored."""
         assert seen.origin is not None
-        await self._lazy_fetcher.provide(await self._still(route, seen), await request.wants())
+        await self._lazy_fetcher.provide(await self._require_unchanged(route, seen), await request.wants())
         async with self._view(route, seen, request) as (version, view):
             needs = await fetches.needs_of(self._git, self._scratch, view, seen.origin, request, env)
         await self._lazy_fetcher.provide(version, needs.blobs)
@@ -129,13 +129,15 @@ class UploadPack:
     ) -> AsyncIterator[tuple[Version, Path]]:
         async with self._admissions.packs.slot(route):
             # The packs that were live before the wait may be gone.
-            version, views = await self._still(route, seen), self._views
+            version, views = await self._require_unchanged(route, seen), self._views
             async with (
-                views.private(version) if request.needs_all_refs else views.shared(version, tags=True) as view
+                views.writable(version)
+                if request.needs_all_refs
+                else views.shared(version, tags=True) as view
             ):
                 yield version, view
 
-    async def _still(self, route: GitRequest, seen: Repository) -> Version:
+    async def _require_unchanged(self, route: GitRequest, seen: Repository) -> Version:
         version = await self._route_check.latest(route)
         if version.record.configured_at != seen.configured_at:
             raise ReplicaBehind(f"{route.path} has just been changed, so who may read it is asked again")
@@ -143,15 +145,17 @@ class UploadPack:
             raise ReplicaBehind(f"{route.path} has just been repacked, so what it lacks is asked again")
         return version
 
-    async def _judged(self, version: Version, output: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
-        answered, complaint = False, b""
+    async def _translating_failures(
+        self, version: Version, output: AsyncIterator[bytes]
+    ) -> AsyncGenerator[bytes, None]:
+        has_sent, error_packets = False, b""
         try:
             async for chunk in output:
                 # Git blames the client for an object that it cannot read, so errors are held back.
-                if complaint or (not answered and chunk[4:8] == b"ERR "):
-                    complaint += chunk
+                if error_packets or (not has_sent and chunk[4:8] == b"ERR "):
+                    error_packets += chunk
                 else:
-                    answered = True
+                    has_sent = True
                     yield chunk
         except GitFailed as failure:
             log.info("upload-pack failed", repository=version.record.label, why=failure.cause)
@@ -159,10 +163,10 @@ class UploadPack:
                 raise self._suspects.report(version.record) from None
             if failure.killed:
                 raise
-            if not (answered or complaint):
+            if not (has_sent or error_packets):
                 raise InvalidRequest(failure.cause) from None
         else:
-            if not complaint:
+            if not error_packets:
                 return
-        yield complaint
+        yield error_packets
         raise _Refused

@@ -28,7 +28,7 @@ log = structlog.get_logger()
 
 _CHECKS_AT_ONCE = 4
 _CHECK_TIMEOUT = 5.0
-_HEAD_START = 0.5
+_REQUESTS_FIRST_FOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,11 @@ class Applier:
         """They may be secrets, so the next checkpoint should come soon."""
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects = Suspects(context.node)
-        self.usage, self.notifier = Usage(), EventNotifier()
-        self._flush_turn = asyncio.Lock()
+        self.usage = Usage()
+        self.notifier = EventNotifier()
+        self._flush_lock = asyncio.Lock()
         self._releasing = False
-        self._head_start_ends = 0.0
+        self._requests_first_until = 0.0
 
     def apply(self, index: int, term: int, command: bytes) -> Decision:
         entry = codec.decode_entry(command)
@@ -73,7 +74,7 @@ class Applier:
                 for observer in self.observers:
                     observer(change.after)
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
-            self._head_start_ends = time.monotonic() + _HEAD_START
+            self._requests_first_until = time.monotonic() + _REQUESTS_FIRST_FOR
         self._wake(changed)
         return applied.decision
 
@@ -82,7 +83,8 @@ class Applier:
         self.release_staged_files()
 
     def restore(self, index: int, term: int, snapshot: bytes) -> None:
-        known, self.state = self.state.repositories.records, State(codec.decode_snapshot(snapshot))
+        known = self.state.repositories.records
+        self.state = State(codec.decode_snapshot(snapshot))
         records = self.state.repositories.records
         changed = []
         for repository_id in known.keys() | records.keys():
@@ -111,7 +113,7 @@ class Applier:
 
     async def flush(self) -> frozenset[int]:
         """Make all that has been applied durable, but for the replicas that are set aside. Return those."""
-        async with self._flush_turn:
+        async with self._flush_lock:
             await failpoint("flushing", self._context.node)
             unsynced = self._context.unsynced | self._context.behind
             self._context.unsynced.clear()
@@ -131,12 +133,13 @@ class Applier:
 
     async def let_requests_go_first(self) -> None:
         """A network has just been adopted. The writes that waited for that need only their own replicas."""
-        if (wait := self._head_start_ends - time.monotonic()) > 0:
+        if (wait := self._requests_first_until - time.monotonic()) > 0:
             await asyncio.sleep(wait)
 
     def report_missing(self, repository_id: int, file: File) -> str | None:
         """Unless the file has just been retired, its owner needs repair."""
-        replica, fault = self.replicas.get(repository_id), f"file {file.digest[:12]} is missing"
+        replica = self.replicas.get(repository_id)
+        fault = f"file {file.digest[:12]} is missing"
         if replica is None or replica.deleted or file not in replica.target.files.values():
             return None
         replica.mark_damaged(ReplicaBehind(fault))
@@ -171,13 +174,13 @@ class Applier:
             self._context.background.spawn(release())
 
     def _note(self, index: int, change: Change, inline: Mapping[str, bytes]) -> Replica:
-        came = change.after.files_not_in(change.before).values() if change.after else ()
-        went = change.before.files_not_in(change.after).values() if change.before else ()
-        self._context.store.pin(index, came, inline)
-        self.retired_bytes += sum(file.size for file in went)
+        added = change.after.files_not_in(change.before).values() if change.after else ()
+        removed = change.before.files_not_in(change.after).values() if change.before else ()
+        self._context.store.pin(index, added, inline)
+        self.retired_bytes += sum(file.size for file in removed)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
-            self.has_dropped_objects |= bool(went)
-        self.usage.note(self.state.repositories, change, came, went)
+            self.has_dropped_objects |= bool(removed)
+        self.usage.note(self.state.repositories, change, added, removed)
         self.notifier.note(index, change)
         replica = self.replicas.get(change.repository_id)
         if change.after and (

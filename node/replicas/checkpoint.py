@@ -38,8 +38,11 @@ class Checkpointer:
         store: FileStore,
         set_peers: SetPeers,
     ) -> None:
-        self._config, self._group, self._applier = config, group, applier
-        self._store, self._set_peers = store, set_peers
+        self._config = config
+        self._group = group
+        self._applier = applier
+        self._store = store
+        self._set_peers = set_peers
         # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
         self._swept_index = 0
 

@@ -35,7 +35,8 @@ class ReplicaDirectory:
     """Every method blocks. The replica calls one at a time."""
 
     def __init__(self, path: Path, store: FileStore) -> None:
-        self.path, self._store = path, store
+        self.path = path
+        self._store = store
         self._written: Repository | None = None
         self._packed_checksum: bytes | None = None
         self._packed_crc = 0
@@ -65,10 +66,10 @@ class ReplicaDirectory:
         if previous is None and self._create(record, refs):
             self._written = record
             return
-        came = record.files_not_in(previous)
+        added = record.files_not_in(previous)
         if previous is None:
             self._prepare(record)
-        for name, file in came.items():
+        for name, file in added.items():
             self._link(self._store.path(file), self.path / "objects" / name)
         if previous is None or _alternates(previous) != _alternates(record):
             self._set(_ALTERNATES, _alternates(record))
@@ -77,7 +78,7 @@ class ReplicaDirectory:
         if previous is None or previous.head != record.head:
             self._set("HEAD", layout.head_of(record))
         for name in reversed(previous.files_not_in(record) if previous else {}):
-            if name not in came:
+            if name not in added:
                 disk.remove(self.path / "objects" / name)
         if previous is None:
             self._clear_stale(record)
@@ -109,7 +110,7 @@ class ReplicaDirectory:
                 return f"objects/{name} is missing, or has been replaced"
         return None
 
-    def tidy(self, refs: RefTable) -> CleanedUp:
+    def clean_up(self, refs: RefTable) -> CleanedUp:
         written, self._written = self._written, None
         assert written is not None
         found = CleanedUp(len(self._loose), self._clear_stale(written))
@@ -132,7 +133,7 @@ class ReplicaDirectory:
             disk.sync(self.path / name)
         self._written = written
 
-    def distrust(self) -> None:
+    def forget_what_was_written(self) -> None:
         """Have the next write assume nothing of what is there."""
         self._written = self._packed_checksum = None
 
@@ -155,7 +156,9 @@ class ReplicaDirectory:
         for name, data in {"packed-refs": packed, **_small_files(record)}.items():
             if data is not None:
                 disk.write(self.path / name, data)
-        self._packed_checksum, self._packed_crc, self._loose = refs.checksum, zlib.crc32(packed), {}
+        self._packed_checksum = refs.checksum
+        self._packed_crc = zlib.crc32(packed)
+        self._loose = {}
         return True
 
     def _prepare(self, record: Repository) -> None:

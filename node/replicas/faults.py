@@ -7,7 +7,7 @@ from millpond.cluster.rpc.messages import STUCK_AFTER, ReplicaFault, ReplicaFaul
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.replicas.replica import Replica
 
-_MOST_LISTED = 200
+_MAX_LISTED = 200
 """A status is sent to every router twice a second."""
 _LONGEST_REASON = 200
 
@@ -26,7 +26,7 @@ def find_faults(repositories: RepositoryTable, behind: Iterable[Replica]) -> Rep
         elif replica.stalled_for >= STUCK_AFTER:
             damage.setdefault(record.id, None)
     # The lowest ids, so that members with the same faults list the same ones.
-    listed = heapq.nsmallest(_MOST_LISTED, damage.keys() & repositories.records.keys())
+    listed = heapq.nsmallest(_MAX_LISTED, damage.keys() & repositories.records.keys())
     stuck = sum(reason is None for reason in damage.values())
     return ReplicaFaults(
         damaged=len(damage) - stuck,

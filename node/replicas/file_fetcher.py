@@ -39,15 +39,18 @@ class FileSource:
 
 class FileFetcher:
     def __init__(self, rpc: RpcClient, folder: Path, space: Space, bandwidth: int) -> None:
-        self._rpc, self._folder, self._space, self._bandwidth = rpc, folder, space, bandwidth
+        self._rpc = rpc
+        self._folder = folder
+        self._space = space
+        self._bandwidth = bandwidth
         self.stores: list[FileStore] = []
         """Those of all this node's sets."""
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._paid_until = 0.0
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._busy_until = 0.0
         folder.mkdir(exist_ok=True)
 
-    def turn(self, file: File) -> asyncio.Lock:
-        return self._turns.setdefault(file.digest, asyncio.Lock())
+    def lock(self, file: File) -> asyncio.Lock:
+        return self._locks.setdefault(file.digest, asyncio.Lock())
 
     @asynccontextmanager
     async def obtain(
@@ -60,7 +63,7 @@ class FileFetcher:
     ) -> AsyncIterator[Path]:
         """Yield a checked copy, to link or move elsewhere. An urgent one is not paced, nor kept if cut."""
         path = self._folder / file.digest
-        async with self.turn(file):
+        async with self.lock(file):
             resumable = not urgent
             try:
                 if not await blocking(self._link_own_copy, file, path):
@@ -78,8 +81,8 @@ class FileFetcher:
             await asyncio.sleep(_RESUMABLE_FOR / 10)
             for path in list(self._folder.iterdir()):
                 with suppress(OSError):
-                    if path.stem not in self._turns and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
-                        async with self._turns.setdefault(path.stem, asyncio.Lock()):
+                    if path.stem not in self._locks and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
+                        async with self._locks.setdefault(path.stem, asyncio.Lock()):
                             await blocking(path.unlink)
 
     def _link_own_copy(self, file: File, path: Path) -> bool:
@@ -87,7 +90,7 @@ class FileFetcher:
             if path.stat().st_nlink > 1:
                 # A crash left it after it was handed on. It is no longer ours to append to.
                 path.unlink()
-        return any(store.lend(file, path) for store in list(self.stores))
+        return any(store.link_if_sound(file, path) for store in list(self.stores))
 
     async def _download(
         self, file: File, source: FileSource, path: Path, urgent: bool, progress: Callable[[int], None]
@@ -136,7 +139,7 @@ class FileFetcher:
                         pending += chunk
                         idle.reschedule(None)
                         if not urgent:
-                            await self._pay_for(len(chunk))
+                            await self._throttle(len(chunk))
                         progress(stream.tell() + len(pending))
                         if len(pending) >= _WRITE_SIZE:
                             await blocking(write, stream)
@@ -149,9 +152,9 @@ class FileFetcher:
             path.unlink()
             raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")
 
-    async def _pay_for(self, size: int) -> None:
+    async def _throttle(self, size: int) -> None:
         """All paced downloads share the bandwidth."""
         if self._bandwidth:
             now = time.monotonic()
-            self._paid_until = max(self._paid_until, now - 0.1) + size / self._bandwidth
-            await asyncio.sleep(self._paid_until - now)
+            self._busy_until = max(self._busy_until, now - 0.1) + size / self._bandwidth
+            await asyncio.sleep(self._busy_until - now)

@@ -30,7 +30,9 @@ class RefCache:
 
     def trim(self) -> None:
         """The least recently used go first."""
-        excess, recently, idle = self._total - _BUDGET, time.monotonic() - _IN_USE_FOR, []
+        excess = self._total - _BUDGET
+        recently = time.monotonic() - _IN_USE_FOR
+        idle = []
         for holder, (cost, used_at) in self._held.items():
             if excess <= 0 or used_at > recently:
                 break

@@ -73,10 +73,10 @@ class Replica:
         self.was_asked_for = False
         self._refs: RefTable | None = None
         self._steps: list[RefStep] = []
-        self._disk_turn = asyncio.Lock()
+        self._disk_lock = asyncio.Lock()
         self._progress = asyncio.Event()
         self._running = self._gone = False
-        self._complaints = 0
+        self._times_marked = 0
         self._advanced_at = 0.0
 
     @property
@@ -85,7 +85,7 @@ class Replica:
 
     @property
     def is_busy(self) -> bool:
-        return self._running or self._disk_turn.locked()
+        return self._running or self._disk_lock.locked()
 
     @property
     def stalled_for(self) -> float:
@@ -140,7 +140,7 @@ class Replica:
         """False if the replica is set aside."""
         while not self._gone and not self.damage:
             if self.applied and self.applied.generation >= generation and not self.deleted:
-                async with self._disk_turn:
+                async with self._disk_lock:
                     try:
                         if not self.damage and not self.deleted:
                             await blocking(self.directory.sync, self._refs)
@@ -151,17 +151,17 @@ class Replica:
                 await self.attempt()
         return self.deleted
 
-    async def hand_to(self, copy: Callable[[Path], None]) -> None:
+    async def copy_with(self, copy: Callable[[Path], None]) -> None:
         """Make the directory current and durable if possible, and keep it still while `copy` runs."""
         await self.make_durable(self.target.generation)
-        async with self._disk_turn:
+        async with self._disk_lock:
             await blocking(copy, self.directory.path)
 
     async def inspect(self) -> str | None:
         """Set the replica aside if its directory has been tampered with, and say how."""
         if self.deleted:
             return None
-        async with self._disk_turn:
+        async with self._disk_lock:
             try:
                 await blocking(self.directory.check)
             except Exception as error:
@@ -170,12 +170,12 @@ class Replica:
                     return self.damage
         return None
 
-    async def tidy(self) -> CleanedUp:
+    async def clean_up(self) -> CleanedUp:
         _, refs = await self.reach(0)
-        async with self._disk_turn:
+        async with self._disk_lock:
             try:
                 if not self.damage and not self.deleted:
-                    return await blocking(self.directory.tidy, self._refs or refs)
+                    return await blocking(self.directory.clean_up, self._refs or refs)
             except Exception as error:
                 self.mark_damaged(error)
         return CleanedUp()
@@ -187,12 +187,12 @@ class Replica:
         if damage != self.damage:
             log.warning("replica set aside", repository=self.target.label, why=damage, exc_info=not expected)
         self.damage = damage
-        self._complaints += 1
+        self._times_marked += 1
         self.wake()
 
     def forget_refs(self) -> None:
         """Free their memory, if packed-refs has them all."""
-        if not self._running and not self._disk_turn.locked() and not self.directory.has_loose_refs:
+        if not self._running and not self._disk_lock.locked() and not self.directory.has_loose_refs:
             self._refs = None
             self._context.ref_cache.release(self)
 
@@ -208,34 +208,36 @@ class Replica:
                     break
             except Exception as error:
                 self.mark_damaged(error)
-                self._announce()
+                self._notify_waiters()
                 await asyncio.sleep(delay)
                 delay = min(2 * delay, _LAST_RETRY)
             else:
-                self._announce()
+                self._notify_waiters()
         self._running = False
         if self._refs and not self._gone:
             self._context.ref_cache.use(self, self._refs.weight)
         self._context.behind.discard(self)
-        self._announce()
+        self._notify_waiters()
 
-    def _announce(self) -> None:
+    def _notify_waiters(self) -> None:
         self._progress.set()
         self._progress = asyncio.Event()
 
     async def _catch_up(self) -> None:
         """Go straight to the log's latest record. Packs that came and went on the way are never needed."""
         await failpoint(f"apply-{self.target.id}", self._context.node)
-        async with self._disk_turn:
-            complaints = self._complaints
+        async with self._disk_lock:
+            times_marked = self._times_marked
             if self.damage:
-                self.directory.distrust()
+                self.directory.forget_what_was_written()
             if self._refs is None:
                 self._refs = await blocking(self.directory.read_refs)
             start, on_disk = self._refs, self._refs
             if self._steps_from(start) is None:
-                start = await self._refs_out_of_reach(start)
-            target, steps, taken = self.target, self._steps_from(start), list(self._steps)
+                start = await self._find_starting_refs(start)
+            target = self.target
+            steps = self._steps_from(start)
+            taken = list(self._steps)
             if steps is None or not await self._pool_is_ready(target):
                 return
             if target is self.applied and start is on_disk and not self.damage:
@@ -255,7 +257,7 @@ class Replica:
                 del self._steps[: len(taken)]
             self.applied, self._advanced_at = target, time.monotonic()
             self._context.unsynced.add(self)
-            if self.damage and complaints == self._complaints:
+            if self.damage and times_marked == self._times_marked:
                 self.damage = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
 
@@ -268,7 +270,7 @@ class Replica:
                 return self._steps[at:]
         return None
 
-    async def _refs_out_of_reach(self, refs: RefTable) -> RefTable:
+    async def _find_starting_refs(self, refs: RefTable) -> RefTable:
         """No entry at hand leads on from the refs on disk."""
         # After a restart the disk can be ahead of the entries that are known to be committed.
         await self._context.read_barrier()
@@ -309,7 +311,7 @@ class Replica:
         replicas = self._context.replicas
         while self.target.is_pool and (member := next(filter(self._lends_to, replicas.values()), None)):
             await member.attempt()
-        async with self._disk_turn:
+        async with self._disk_lock:
             await blocking(self.directory.remove)
         self._gone = True
         self._context.ref_cache.release(self)

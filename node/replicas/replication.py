@@ -20,14 +20,12 @@ _MANIFEST_TIMEOUT = 60.0
 
 class Replication:
     def __init__(
-        self, set_peers: SetPeers, store: FileStore, downloads: FileFetcher, background: Background
+        self, set_peers: SetPeers, store: FileStore, file_fetcher: FileFetcher, background: Background
     ) -> None:
-        self._set_peers, self._store, self._downloads, self._background = (
-            set_peers,
-            store,
-            downloads,
-            background,
-        )
+        self._set_peers = set_peers
+        self._store = store
+        self._file_fetcher = file_fetcher
+        self._background = background
 
     async def refs(self, record: Repository, source: FileSource | None = None) -> tuple[Repository, RefTable]:
         """A peer's, at the record's generation or a later one."""
@@ -53,13 +51,13 @@ class Replication:
         """Get the files into the store, fetching only those that this node lacks."""
         for file in await blocking(self._store.missing, files) if files else ():
             # It may be on its way already, for a push whose entry has overtaken it.
-            async with self._downloads.turn(file):
+            async with self._file_fetcher.lock(file):
                 pass
             if await blocking(self._store.missing, [file]):
-                async with self._downloads.obtain(file, self._peers()) as path:
+                async with self._file_fetcher.obtain(file, self._peers()) as path:
                     await blocking(self._store.keep, file, path)
 
-    async def hold(
+    async def stage_file(
         self,
         stage: Stage,
         file: File,
@@ -69,23 +67,25 @@ class Replication:
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
         """Durably, until the stage is over."""
-        if self._store.holds(stage, file):
+        if self._store.is_staged(stage, file):
             return progress(file.size)
-        async with self._downloads.obtain(file, source, urgent=urgent, progress=progress) as path:
+        async with self._file_fetcher.obtain(file, source, urgent=urgent, progress=progress) as path:
             return await blocking(self._store.stage, stage, {file: path})
 
     async def stage(self, stage: Stage, files: Sequence[File], leader: Storage) -> None:
         """Hold a leader's files. They keep arriving if the leader stops waiting for this node."""
 
-        async def hold_all() -> MillpondError | OSError | None:
+        async def stage_all() -> MillpondError | OSError | None:
             try:
                 for file in files:
-                    await self.hold(stage, file, FileSource(self._set_peers.set_id, [leader]), urgent=True)
+                    await self.stage_file(
+                        stage, file, FileSource(self._set_peers.set_id, [leader]), urgent=True
+                    )
             except (MillpondError, OSError) as error:
                 return error
             return None
 
-        if error := await asyncio.shield(self._background.spawn(hold_all())):
+        if error := await asyncio.shield(self._background.spawn(stage_all())):
             raise error
 
     def _peers(self) -> FileSource:

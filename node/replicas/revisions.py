@@ -47,16 +47,16 @@ async def resolve(git: Git, view: Path, version: Version, revision: bytes, kind:
     if len(start) != id_length(version):
         # Asked in any other way, git would prefer a tag of that name, and a view's tags may be outdated.
         starts = (await git.run(view, "rev-parse", f"--disambiguate={start.decode()}")).split()
-    questions = b"".join(b"%b\n%b%b^{%b}\n" % (each, each, found[2], kind.encode()) for each in starts)
-    said = (await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=questions)).splitlines()
-    responses = {each for each in said[1::2] if b" " not in each}
+    queries = b"".join(b"%b\n%b%b^{%b}\n" % (each, each, found[2], kind.encode()) for each in starts)
+    stdout = (await git.run(view, "cat-file", "--batch-check=%(objectname)", stdin=queries)).splitlines()
+    responses = {each for each in stdout[1::2] if b" " not in each}
     if len(responses) > 1:
         several = f"several objects whose ids begin with '{start.decode()}'"
         raise NotFound(f"{version.record.path} has {several}; give more digits")
     if responses:
         return responses.pop()
     # Of what a ref points at, only a promised blob may be missing.
-    if start != found[1].lower() and b" " in said[0] and not version.record.origin:
+    if start != found[1].lower() and b" " in stdout[0] and not version.record.origin:
         raise Unreadable(start.decode())
     raise unknown(version, revision)
 

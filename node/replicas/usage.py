@@ -15,14 +15,14 @@ class Usage:
         self._saved_by_pool: dict[int, int] = {}
 
     def note(
-        self, repositories: RepositoryTable, change: Change, came: Iterable[File], went: Iterable[File]
+        self, repositories: RepositoryTable, change: Change, added: Iterable[File], removed: Iterable[File]
     ) -> None:
         """The catalog has the change already."""
         self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
-        for file in came:
+        for file in added:
             self._holders[file.digest] += 1
             self._count(file.size, is_shared=self._holders[file.digest] > 1)
-        for file in went:
+        for file in removed:
             self._holders[file.digest] -= 1
             self._count(-file.size, is_shared=self._holders[file.digest] > 0)
             if not self._holders[file.digest]:

@@ -48,10 +48,12 @@ class _SharedView:
     """Serves one repository until a pack is retired. Until then it only grows, which git tolerates."""
 
     def __init__(self, path: Path, record: Repository) -> None:
-        self.path, self.configured_at = path, record.configured_at
+        self.path = path
+        self.configured_at = record.configured_at
         self.files: dict[str, File] = {}
         """All that has been asked for. The links may be on their way."""
-        self.users, self.last_used = 0, 0.0
+        self.users = 0
+        self.last_used = 0.0
         self._linked: set[str] | None = None
         self._tags = (0, 0)
         self._lock = threading.Lock()
@@ -76,7 +78,9 @@ class _SharedView:
 
 class Views:
     def __init__(self, store: FileStore, scratch: Scratch, applier: Applier) -> None:
-        self._store, self._scratch, self._applier = store, scratch, applier
+        self._store = store
+        self._scratch = scratch
+        self._applier = applier
         self._latest: dict[int, _SharedView] = {}
         self._all: set[_SharedView] = set()
 
@@ -103,7 +107,7 @@ class Views:
             view.last_used = time.monotonic()
 
     @asynccontextmanager
-    async def private(self, version: Version) -> AsyncIterator[Path]:
+    async def writable(self, version: Version) -> AsyncIterator[Path]:
         """A whole repository, to write in. It has all the refs, and borrows from the pool like a member."""
 
         def make(path: Path) -> None:
@@ -121,12 +125,12 @@ class Views:
             await self._build(version, lambda: make(path))
             yield path
 
-    def joint(self, version: Version, other: Version) -> AbstractAsyncContextManager[Path]:
+    def combined(self, version: Version, other: Version) -> AbstractAsyncContextManager[Path]:
         """A private one with the objects of two members of a network, and no refs."""
         assert version.pool is not None and other.pool is not None
         record = replace(version.record, packs=version.record.packs + other.record.packs).normalized()
         pool = max(version.pool, other.pool, key=lambda each: each.generation)
-        return self.private(Version(record, RefTable(), pool))
+        return self.writable(Version(record, RefTable(), pool))
 
     async def _build(self, version: Version, work: Callable[[], None]) -> None:
         try:

@@ -44,7 +44,7 @@ class AdminCommands:
         self._optimizer = optimizer
         self._installer = installer
 
-    async def carry_out(self, request_id: str, operation: m.Operation) -> None:
+    async def run(self, request_id: str, operation: m.Operation) -> None:
         for attempt in range(_MAX_CHECKS):
             async with self._proposer.proposal(request_id) as proposal:
                 decision = proposal.earlier_result or await self._attempt(proposal, operation, attempt)
@@ -75,7 +75,7 @@ class AdminCommands:
             case m.Install():
                 return await self._installer.install(proposal, operation)
             case m.Configure():
-                return await self._configure(proposal, operation, hold_pushes=attempt >= 2)
+                return await self._configure(proposal, operation, block_pushes=attempt >= 2)
             case m.Delete(repository_id):
                 return await proposal.submit(e.DeleteRepository(repository_id))
             case m.Join(repository_id, member_id, role, spare_pool_id):
@@ -140,40 +140,40 @@ class AdminCommands:
             )
         )
 
-    async def _configure(self, proposal: Proposal, wanted: m.Configure, hold_pushes: bool) -> Decision:
+    async def _configure(self, proposal: Proposal, request: m.Configure, block_pushes: bool) -> Decision:
         """Turning public rewrites the packs while pushes go on, unless they have spoilt that twice."""
-        repository_id = wanted.repository_id
+        repository_id = request.repository_id
         record = (await self._route_check.existing(repository_id)).record
-        if (record.visibility, wanted.visibility) != ("private", "public"):
+        if (record.visibility, request.visibility) != ("private", "public"):
             async with self._proposer.write_lock(repository_id):
-                return await self._submit_settings(proposal, wanted, None)
+                return await self._submit_settings(proposal, request, None)
         async with (
             self._optimizer.repack_lock(repository_id),
-            self._rewriter.rewrite(proposal, repository_id, Publish(), hold_pushes=hold_pushes) as contents,
+            self._rewriter.rewrite(proposal, repository_id, Publish(), block_pushes=block_pushes) as contents,
         ):
             if contents is None:
                 return Undecided("not_proposed")
-            return await self._submit_settings(proposal, wanted, contents)
+            return await self._submit_settings(proposal, request, contents)
 
     async def _submit_settings(
-        self, proposal: Proposal, wanted: m.Configure, contents: e.Contents | None
+        self, proposal: Proposal, request: m.Configure, contents: e.Contents | None
     ) -> Decision:
-        head = None if wanted.default_branch is None else branch_ref(wanted.default_branch)
-        version = await self._route_check.existing(wanted.repository_id)
+        head = None if request.default_branch is None else branch_ref(request.default_branch)
+        version = await self._route_check.existing(request.repository_id)
         record, refs = version.record, version.refs
         if head and not refs.get(head) and next(refs.under(BRANCHES), None):
             await self._group.read_barrier()
-            raise InvalidRequest(f"{record.path} has no branch '{wanted.default_branch}'; push it first")
+            raise InvalidRequest(f"{record.path} has no branch '{request.default_branch}'; push it first")
         command = e.ConfigureRepository(
             record.id,
             record.checksum,
-            wanted.path,
+            request.path,
             head,
-            wanted.visibility,
+            request.visibility,
             contents,
-            wanted.quota,
-            wanted.protected_refs,
-            wanted.read_only,
+            request.quota,
+            request.protected_refs,
+            request.read_only,
         )
         return await proposal.submit(command)
 

@@ -16,40 +16,36 @@ from millpond.node.browse.snapshot import RepositorySnapshot, SnapshotReader
 from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.config import NodeConfig
 from millpond.node.reads.pack_cache import PackCache
-from millpond.node.reads.upload_pack import Transfer
+from millpond.node.reads.upload_pack import StreamedBody
 from millpond.node.server import streams
 from millpond.node.server.sets import Sets
 
 RequestT = TypeVar("RequestT", bound=browse.BrowseRequest)
 
 
-def add_browse_routes(
+def add_browse_endpoints(
     server: RpcServer, sets: Sets, workers: WorkerPool, cache: PackCache, config: NodeConfig
 ) -> None:
-    def reader(rpc_request: browse.BrowseRequest) -> SnapshotReader:
-        return SnapshotReader(sets[rpc_request.route.set_id].context, workers, config.browse_timeout)
+    def reader(request: browse.BrowseRequest) -> SnapshotReader:
+        return SnapshotReader(sets[request.route.set_id].context, workers, config.browse_timeout)
 
     def on_read(
-        route: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositorySnapshot], Awaitable[ResponseT]]
+        call: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositorySnapshot], Awaitable[ResponseT]]
     ) -> None:
-        server.on_call(
-            route, lambda rpc_request: reader(rpc_request).read(partial(work, rpc_request), rpc_request.route)
-        )
+        server.on_call(call, lambda request: reader(request).read(partial(work, request), request.route))
 
-    def on_download(route: Stream[RequestT], begin: Callable[[Archives, RequestT], Transfer]) -> None:
-        async def send(rpc_request: RequestT, request: web.Request) -> web.StreamResponse:
-            transfer = begin(Archives(reader(rpc_request), cache), rpc_request)
-            return await streams.send(request, transfer, config.idle_timeout)
+    def on_download(call: Stream[RequestT], begin: Callable[[Archives, RequestT], StreamedBody]) -> None:
+        async def send(request: RequestT, http_request: web.Request) -> web.StreamResponse:
+            body = begin(Archives(reader(request), cache), request)
+            return await streams.send(http_request, body, config.idle_timeout)
 
-        server.on_stream(route, send)
+        server.on_stream(call, send)
 
-    async def on_compare(rpc_request: browse.CompareRequest) -> browse.Comparison:
-        own, routes = reader(rpc_request), filter(None, (rpc_request.route, rpc_request.head_route))
-        return await own.read(partial(compare, own.context.views, rpc_request), *routes)
+    async def on_compare(request: browse.CompareRequest) -> browse.Comparison:
+        own, routes = reader(request), filter(None, (request.route, request.head_route))
+        return await own.read(partial(compare, own.context.views, request), *routes)
 
-    server.on_call(
-        browse.REFS, lambda rpc_request: reads.refs(sets[rpc_request.route.set_id].context, rpc_request)
-    )
+    server.on_call(browse.REFS, lambda request: reads.refs(sets[request.route.set_id].context, request))
     server.on_call(browse.COMPARE, on_compare)
     on_read(browse.COMMIT, reads.commit)
     on_read(browse.HISTORY, reads.history)

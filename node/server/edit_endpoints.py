@@ -8,7 +8,7 @@ from millpond.node.edits.transactions import update_refs
 from millpond.node.server.sets import Sets
 
 
-def add_edit_routes(server: RpcServer, sets: Sets) -> None:
+def add_edit_endpoints(server: RpcServer, sets: Sets) -> None:
     merges = Merges()
 
     async def on_update_refs(request: edits.RefsRequest) -> edits.RefsChanged:

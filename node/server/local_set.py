@@ -37,8 +37,8 @@ from millpond.node.imports.hydration import Hydration
 from millpond.node.imports.long_operations import LongOperations
 from millpond.node.imports.sync import Syncer
 from millpond.node.moves.inbound import InboundMoves
+from millpond.node.moves.revival import prepare_revival
 from millpond.node.moves.steps import MoveSteps
-from millpond.node.moves.unsafe_recovery import salvage
 from millpond.node.partial.key_rotation import reseal
 from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.reads.metadata import MetadataReader
@@ -62,7 +62,7 @@ from millpond.node.writes.receive_pack import ReceivePack
 from millpond.node.writes.rewrite import Rewriter
 
 _MAINTAIN_EVERY = 2.0
-_TIDY_TIMEOUT = 2.0
+_CLEAN_UP_TIMEOUT = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class NodeContext:
     secret: ClusterSecret
     peers: Peers
     space: Space
-    downloads: FileFetcher
+    file_fetcher: FileFetcher
     pack_cache: PackCache
     admissions: Admissions
     housekeeping_slots: asyncio.Semaphore
@@ -106,7 +106,7 @@ class LocalSet:
             node=config.name,
             folder=folder / "repositories",
             store=self.store,
-            replication=Replication(set_peers, self.store, self._node.downloads, self._background),
+            replication=Replication(set_peers, self.store, self._node.file_fetcher, self._background),
             background=self._background,
             # The group needs the applier, and so does not exist yet.
             read_barrier=lambda: self.group.read_barrier(),
@@ -182,7 +182,7 @@ class LocalSet:
 
         # Backups and imports.
         self.captures = Captures(context)
-        self.intakes = Intakes(context, node.space, node.downloads)
+        self.intakes = Intakes(context, node.space, node.file_fetcher)
         self._leases = (self.captures.leases, self.intakes.leases)
         self.long_operations = LongOperations(context.background)
         self.cloner = Cloner(context, self.intakes.leases)
@@ -205,10 +205,10 @@ class LocalSet:
         for loop in (self.checkpointer.run, self._compactor.run, *loops):
             self._loops.spawn(loop())
 
-    async def salvage(self) -> None:
+    async def prepare_revival(self) -> None:
         self.is_stopped = True
         await self._loops.close()
-        await salvage(self.group, self.applier)
+        await prepare_revival(self.group, self.applier)
 
     async def stop(self) -> None:
         """Nothing needs flushing: the log has whatever the disk lacks."""
@@ -226,7 +226,7 @@ class LocalSet:
         for leases in self._leases:
             await leases.drop_ended(everything=True)
 
-    def distrust(self, file: File, fault: MillpondError) -> None:
+    def on_damaged_file(self, file: File, fault: MillpondError) -> None:
         """The store has dropped a damaged file. Each replica that links to it fetches it again."""
         self._forget_what_was_read()
         for replica in self.applier.replicas.values():
@@ -267,26 +267,29 @@ class LocalSet:
 
     async def operate(self, request: m.OperationRequest) -> m.Summaries:
         operation = request.operation
-        await self._admin_commands.carry_out(request.request_id, operation)
+        await self._admin_commands.run(request.request_id, operation)
         return self.metadata.summaries(operation.concerns)
 
-    async def tidy(self, query: m.ReplicaQuery) -> m.CleanedUp:
+    async def clean_up(self, query: m.ReplicaQuery) -> m.CleanedUp:
         await self.group.read_barrier()
-        version = await self.applier.version(query.repository_id, _TIDY_TIMEOUT)
+        version = await self.applier.version(query.repository_id, _CLEAN_UP_TIMEOUT)
         records = filter(None, (version.record, version.pool))
-        found = [await self.applier.replicas[r.id].tidy() for r in records if r.id in self.applier.replicas]
+        found = [
+            await self.applier.replicas[r.id].clean_up() for r in records if r.id in self.applier.replicas
+        ]
         return m.CleanedUp(sum(each.loose_refs for each in found), sum(each.stale_files for each in found))
 
     async def stage(self, request: m.StageFiles) -> m.Nothing:
-        stage, source = Stage(request.term, request.serial), self.set_peers.named(request.source)
+        stage = Stage(request.term, request.serial)
+        source = self.set_peers.member_with_id(request.source)
         if self.group.failure:
             raise Unavailable(self.group.failure)
         await self.context.replication.stage(stage, request.files, source)
         return m.Nothing()
 
-    async def release(self, held: m.LeaseRequest) -> m.Nothing:
+    async def release(self, lease: m.LeaseRequest) -> m.Nothing:
         for leases in self._leases:
-            leases.release(held.id)
+            leases.release(lease.id)
         return m.Nothing()
 
     def _failure(self) -> str | None:

@@ -28,7 +28,7 @@ async def check_for_rollback(rpc: RpcClient, routers: Sequence[str], sets: Sets)
             known = await rpc.call(peer.url, peer.id, recovery.PEER_POSITIONS, Nothing(), _RESPONSE_TIMEOUT)
             sets.learn(known.sets, from_router=False)
 
-    if peers := {peer for each in sets.members() for peer in each.set_peers.storage_set.members}:
+    if peers := {peer for each in sets.all() for peer in each.set_peers.storage_set.members}:
         await asyncio.gather(*map(ask_router, routers), *map(ask_peer, peers - {sets.me}))
         with suppress(TimeoutError):
             async with asyncio.timeout(_ROUTER_TIMEOUT):

@@ -21,9 +21,9 @@ from millpond.node.server.local_set import LocalSet
 log = structlog.get_logger()
 
 _CHUNK = 4 * 1024 * 1024
-_SHORTEST_REST = 1.0
+_SHORTEST_PAUSE = 1.0
 """Work is done in bursts, since waking up costs more than a small file does."""
-_MOST_SLOWED = 4
+_MAX_SLOWDOWN = 4
 """On a machine that has more to do than it has cores."""
 _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 512 * 1024
@@ -34,9 +34,11 @@ _BEHIND = "its disk has not caught up with the log"
 
 
 class Scrubber:
-    def __init__(self, config: NodeConfig, members: Callable[[], Collection[LocalSet]]) -> None:
-        self._interval, self._rate, self._members = config.scrub_interval, config.scrub_rate, members
-        self._rest_owed = 0.0
+    def __init__(self, config: NodeConfig, local_sets: Callable[[], Collection[LocalSet]]) -> None:
+        self._interval = config.scrub_interval
+        self._rate = config.scrub_rate
+        self._local_sets = local_sets
+        self._pause_due = 0.0
 
     async def inspect_forever(self) -> None:
         """Directories and refs, which is cheap."""
@@ -54,17 +56,17 @@ class Scrubber:
         while self._rate:
             await asyncio.sleep(self._interval)
             seen: set[File] = set()
-            for member, replica in self._replicas():
+            for local_set, replica in self._replicas():
                 for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
                     seen.add(file)
-                    await self._check(member, replica, file, paced=True)
+                    await self._check(local_set, replica, file, paced=True)
 
-    async def verify(self, member: LocalSet, repository_id: int) -> m.Verification:
+    async def verify(self, local_set: LocalSet, repository_id: int) -> m.Verification:
         """A repository and its pool, now. It waits for their repair."""
-        await member.group.read_barrier()
-        record = member.applier.state.repositories.repository(repository_id)
+        await local_set.group.read_barrier()
+        record = local_set.applier.state.repositories.repository(repository_id)
         ids = [record.network.pool_id, record.id] if record.network else [record.id]
-        replicas, faults = [member.applier.replicas[n] for n in ids], []
+        replicas, faults = [local_set.applier.replicas[n] for n in ids], []
         goals = {replica: replica.target.generation for replica in replicas}
         for replica in replicas:
             known = replica.damage
@@ -75,40 +77,40 @@ class Scrubber:
                 return m.Verification((f"{replica.target.label}: {_BEHIND}",), sound=False)
             found = [known, replica.damage, await replica.inspect()]
             for file in list(replica.applied.files.values() if replica.applied else ()):
-                found.append(await self._check(member, replica, file, paced=False))
+                found.append(await self._check(local_set, replica, file, paced=False))
             faults += [f"{replica.target.label}: {fault}" for fault in found if fault]
         with suppress(TimeoutError):
             async with asyncio.timeout(_REPAIR_TIMEOUT):
                 # The first try may have begun before the damage was found.
                 for replica in [*replicas, *replicas]:
                     await replica.attempt()
-        unmended = {replica: replica.damage or _lag(replica, goal) for replica, goal in goals.items()}
-        left = [f"{replica.target.label}: {fault}" for replica, fault in unmended.items() if fault]
+        unrepaired = {replica: replica.damage or _lag(replica, goal) for replica, goal in goals.items()}
+        left = [f"{replica.target.label}: {fault}" for replica, fault in unrepaired.items() if fault]
         return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
 
     async def watch_suspects(self) -> None:
         """Repositories on which git has failed in a way that smells of damage."""
         while True:
             await asyncio.sleep(0.5)
-            for member in list(self._members()):
-                while member.applier.suspects.repository_ids:
+            for local_set in list(self._local_sets()):
+                while local_set.applier.suspects.repository_ids:
                     with suppress(MillpondError):
-                        await self.verify(member, member.applier.suspects.repository_ids.pop())
+                        await self.verify(local_set, local_set.applier.suspects.repository_ids.pop())
 
     def _replicas(self) -> Iterator[tuple[LocalSet, Replica]]:
-        for member in list(self._members()):
-            for replica in list(member.applier.replicas.values()):
-                if member in self._members() and not member.is_stopped and not replica.deleted:
-                    yield member, replica
+        for local_set in list(self._local_sets()):
+            for replica in list(local_set.applier.replicas.values()):
+                if local_set in self._local_sets() and not local_set.is_stopped and not replica.deleted:
+                    yield local_set, replica
 
-    async def _check(self, member: LocalSet, replica: Replica, file: File, *, paced: bool) -> str | None:
-        path, inode = member.store.path(file), None
+    async def _check(self, local_set: LocalSet, replica: Replica, file: File, *, paced: bool) -> str | None:
+        path, inode = local_set.store.path(file), None
         try:
             inode = path.stat().st_ino
             if await self._digest(path, paced) == file.digest:
                 return None
         except FileNotFoundError:
-            return member.applier.report_missing(replica.target.id, file)
+            return local_set.applier.report_missing(replica.target.id, file)
         except OSError as error:
             # Running out of memory or descriptors says nothing about the file.
             if error.errno not in _UNREADABLE:
@@ -117,10 +119,10 @@ class Scrubber:
         fault = ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
         log.warning("damaged file", file=file.digest, repository=replica.target.label)
         # The same file may be linked into other repositories, and into other sets.
-        for each in list(self._members()):
+        for each in list(self._local_sets()):
             with suppress(OSError):
                 if await blocking(each.store.discard, file, inode):
-                    each.distrust(file, fault)
+                    each.on_damaged_file(file, fault)
         return str(fault)
 
     async def _digest(self, path: Path, paced: bool) -> str:
@@ -138,15 +140,15 @@ class Scrubber:
             while size >= _CHUNK:
                 size = await blocking(read_more)
                 if paced:
-                    await self._pay_for(size)
+                    await self._throttle(size)
         return digest.hexdigest()
 
-    async def _pay_for(self, size: int) -> None:
-        self._rest_owed += max(size, _LEAST_COST) / self._rate
-        if self._rest_owed >= _SHORTEST_REST:
-            rest, self._rest_owed = self._rest_owed, 0
-            crowding = os.getloadavg()[0] / (os.cpu_count() or 1)
-            await asyncio.sleep(rest * min(max(crowding, 1), _MOST_SLOWED))
+    async def _throttle(self, size: int) -> None:
+        self._pause_due += max(size, _LEAST_COST) / self._rate
+        if self._pause_due >= _SHORTEST_PAUSE:
+            pause, self._pause_due = self._pause_due, 0
+            load = os.getloadavg()[0] / (os.cpu_count() or 1)
+            await asyncio.sleep(pause * min(max(load, 1), _MAX_SLOWDOWN))
 
 
 def _lag(replica: Replica, generation: int) -> str | None:

@@ -9,16 +9,16 @@ from aiohttp.http import HttpProcessingError
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.runtime.response_writer import FileRange, ResponseWriter
-from millpond.node.reads.upload_pack import Transfer
+from millpond.node.reads.upload_pack import StreamedBody
 
 
-async def send(request: web.Request, reply: bytes | Transfer, timeout: float) -> web.StreamResponse:
-    if isinstance(reply, bytes):
-        return web.Response(body=reply)
+async def send(request: web.Request, body: bytes | StreamedBody, timeout: float) -> web.StreamResponse:
+    if isinstance(body, bytes):
+        return web.Response(body=body)
     response = web.StreamResponse()
-    response.content_length = reply.size
+    response.content_length = body.size
     writer = ResponseWriter(request, response, timeout)
-    async with aclosing(reply.chunks) as chunks:
+    async with aclosing(body.chunks) as chunks:
         async for chunk in chunks:
             await (writer.send_file(chunk) if isinstance(chunk, FileRange) else writer.write([chunk]))
     return response

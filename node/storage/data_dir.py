@@ -33,7 +33,7 @@ class _Identity(_Versioned, frozen=True):
     id: str
     # Kept beside the id, so that a storage cannot lose a log and join the same set again as if new.
     sets: tuple[StorageSet, ...] = ()
-    salvaged: tuple[int, ...] = ()
+    survivor_of: tuple[int, ...] = msgspec.field(default=(), name="salvaged")
     """Those of them that must never vote again, because they are being revived from this storage."""
     diverged: tuple[int, ...] = ()
     """Those that have lost entries which this storage has. Its copies are never changed or deleted."""
@@ -91,8 +91,8 @@ class DataDir:
         return self._identity.sets
 
     @property
-    def salvaged(self) -> tuple[int, ...]:
-        return self._identity.salvaged
+    def survivor_of(self) -> tuple[int, ...]:
+        return self._identity.survivor_of
 
     @property
     def diverged(self) -> tuple[int, ...]:
@@ -103,9 +103,9 @@ class DataDir:
             msgspec.structs.replace(self._identity, diverged=(*self.diverged, set_id))
         )
 
-    def record_salvage(self, set_id: int) -> None:
+    def record_survivor(self, set_id: int) -> None:
         self._identity = self._write(
-            msgspec.structs.replace(self._identity, salvaged=(*self.salvaged, set_id))
+            msgspec.structs.replace(self._identity, survivor_of=(*self.survivor_of, set_id))
         )
 
     def is_fenced(self, set_id: int) -> bool:
@@ -120,10 +120,10 @@ class DataDir:
         """Keep links to its files where nothing deletes them."""
         copy = self.root / "fenced/moved-away" / replica.parent.name / replica.name
         if replica.exists() and not copy.exists():
-            draft = self.scratch.name("preserved")
-            shutil.copytree(replica, draft, copy_function=os.link)
+            temporary = self.scratch.name("preserved")
+            shutil.copytree(replica, temporary, copy_function=os.link)
             disk.make_folder(copy.parent)
-            draft.rename(copy)
+            temporary.rename(copy)
             for folder in (*filter(Path.is_dir, copy.rglob("*")), copy, copy.parent):
                 disk.sync(folder)
 
@@ -139,10 +139,10 @@ class DataDir:
         if keep == "diverged":
             self._kept_copies |= {set_id}
         sets = tuple(each for each in self.sets if each.id != set_id)
-        salvaged = tuple(each for each in self.salvaged if each != set_id)
+        survivor_of = tuple(each for each in self.survivor_of if each != set_id)
         diverged = tuple(each for each in self.diverged if each != set_id)
         self._identity = self._write(
-            msgspec.structs.replace(self._identity, sets=sets, salvaged=salvaged, diverged=diverged)
+            msgspec.structs.replace(self._identity, sets=sets, survivor_of=survivor_of, diverged=diverged)
         )
         disk.remove(folder if keep else destination)
 

@@ -52,11 +52,11 @@ def overwrite(path: Path, line: bytes) -> None:
 
 def replace(path: Path, data: bytes, *, durable: bool = False) -> None:
     """Readers see the old bytes or the new. So does a restart after power loss, if `durable`."""
-    draft = path.with_name(path.name + ".lock")
-    write(draft, data)
+    temporary = path.with_name(path.name + ".lock")
+    write(temporary, data)
     if durable:
-        sync(draft)
-    draft.replace(path)
+        sync(temporary)
+    temporary.replace(path)
 
 
 def link(source: Path, target: Path) -> None:

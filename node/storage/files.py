@@ -18,10 +18,14 @@ from millpond.node.storage import disk
 
 
 class FileStore:
-    """`pin`, `unpin`, `stages` and `holds` are for the event loop. All else blocks, and is for threads."""
+    """A file at `path` is deleted only by a sweep, or because it is damaged.
+
+    `pin`, `unpin`, `stages` and `is_staged` are for the event loop. All else blocks, and is for threads.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._kept, self._staging = folder / "files", folder / "staged"
+        self._kept = folder / "files"
+        self._staging = folder / "staged"
         disk.make_folder(self._kept)
         disk.make_folder(self._staging)
         self._lock = threading.RLock()
@@ -55,21 +59,21 @@ class FileStore:
                 return source.open("rb")
         return None
 
-    def lend(self, file: File, target: Path) -> bool:
+    def link_if_sound(self, file: File, target: Path) -> bool:
         """Make `target` a link to the file if this store has a sound copy, and else leave it as it is."""
-        draft = target.with_suffix(".lent")
-        draft.unlink(missing_ok=True)
+        temporary = target.with_suffix(".lent")
+        temporary.unlink(missing_ok=True)
         with suppress(FileNotFoundError):
             with self._lock:
                 if not (source := self._locate(file)):
                     return False
-                disk.link(source, draft)
+                disk.link(source, temporary)
             try:
-                if disk.identify(draft) == file:
-                    draft.replace(target)
+                if disk.identify(temporary) == file:
+                    temporary.replace(target)
                     return True
             finally:
-                draft.unlink(missing_ok=True)
+                temporary.unlink(missing_ok=True)
         return False
 
     def keep(self, file: File, source: Path) -> None:
@@ -94,7 +98,7 @@ class FileStore:
     def stages(self) -> list[Stage]:
         return list(self._staged)
 
-    def holds(self, stage: Stage, file: File) -> bool:
+    def is_staged(self, stage: Stage, file: File) -> bool:
         return file.digest in self._staged.get(stage, ())
 
     def release(self, stage: Stage) -> None:

@@ -9,7 +9,7 @@ from millpond.cluster.state.history import Term
 from millpond.node.storage import disk
 
 _FORMAT = b"\x01"
-_MOST_KEPT = 1000
+_MAX_KEPT = 1000
 
 
 class FinalHistories:
@@ -23,7 +23,7 @@ class FinalHistories:
             disk.make_folder(self._folder)
             disk.replace(self._folder / str(set_id), _FORMAT + msgspec.msgpack.encode(terms), durable=True)
             disk.sync(self._folder)
-            for oldest in disk.numbered(self._folder)[:-_MOST_KEPT]:
+            for oldest in disk.numbered(self._folder)[:-_MAX_KEPT]:
                 disk.remove(self._folder / str(oldest))
 
     def read(self, set_id: int) -> tuple[Term, ...]:

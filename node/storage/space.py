@@ -10,7 +10,9 @@ _MIB = 1024 * 1024
 
 class Space:
     def __init__(self, node: str, root: Path, reserve: int) -> None:
-        self._node, self._root, self._reserve = node, root, reserve
+        self._node = node
+        self._root = root
+        self._reserve = reserve
 
     @property
     def free(self) -> int:

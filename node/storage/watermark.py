@@ -22,7 +22,8 @@ class _Stored(msgspec.Struct, frozen=True):
 
 class WatermarkFile:
     def __init__(self, root: Path) -> None:
-        self._file, self._writing = root / "watermark.json", asyncio.Lock()
+        self._file = root / "watermark.json"
+        self._writing = asyncio.Lock()
         self.kept = self._read()
         """For one cluster id, its position never goes back."""
 

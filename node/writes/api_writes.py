@@ -24,7 +24,7 @@ from millpond.node.writes.receive_pack import ReceivePack
 from millpond.node.writes.ref_plan import refusals_in
 
 # An error must fit in what a router reads of one, however JSON escapes it.
-_MOST_CHARACTERS = 30_000
+_MAX_CHARACTERS = 30_000
 
 
 class LostRace(Conflict):
@@ -42,7 +42,7 @@ class ApiWrite:
     options: tuple[bytes, ...] = ()
 
 
-Author = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
+WriteBuilder = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
 
 
 class ApiWrites:
@@ -54,12 +54,16 @@ class ApiWrites:
         self._route_check = context.route_check
         self._receive_pack = receive_pack
 
-    async def carry_out(self, route: GitRequest, names: Sequence[bytes], author: Author) -> bytes:
+    async def run(self, route: GitRequest, names: Sequence[bytes], build: WriteBuilder) -> bytes:
         """Return the receipt. `names` are the refs of the edit's commands, for the words of a refusal."""
         if len(names) > (most := route.limits.max_refs_per_push):
-            raise TooLarge(unchanged(route, [f"one call may name at most {most:,} refs (max_refs_per_push)"]))
+            raise TooLarge(
+                nothing_changed_message(
+                    route, [f"one call may name at most {most:,} refs (max_refs_per_push)"]
+                )
+            )
         async with self._admissions.pushes.slot(route), self._proposer.proposal(route.request_id) as proposal:
-            result = proposal.earlier_result or await self._attempt(route, proposal, author)
+            result = proposal.earlier_result or await self._attempt(route, proposal, build)
         await failpoint("push-committed", self._node)
         outcome = unless_refused(result).push
         assert outcome is not None
@@ -69,11 +73,11 @@ class ApiWrites:
             raise await blocking(_refusal, route, names, outcome)
         return outcome.receipt
 
-    async def _attempt(self, route: GitRequest, proposal: Proposal, author: Author) -> RequestResult:
+    async def _attempt(self, route: GitRequest, proposal: Proposal, build: WriteBuilder) -> RequestResult:
         try:
             version = await self._route_check.for_write(route)
             policy.require_writable(version.record)
-            return await self._push(route, proposal, author, version)
+            return await self._push(route, proposal, build, version)
         except MillpondError as error:
             if error.status >= 500:
                 raise
@@ -85,28 +89,28 @@ class ApiWrites:
             return proposal.earlier_result
 
     async def _push(
-        self, route: GitRequest, proposal: Proposal, author: Author, version: Version
+        self, route: GitRequest, proposal: Proposal, build: WriteBuilder, version: Version
     ) -> RequestResult:
         object_format = version.record.object_format
         with self._suspects.reporting(version.record):
-            async with author(version) as edit:
-                commands, width = tuple(edit.commands), id_length(version)
+            async with build(version) as write:
+                commands, width = tuple(write.commands), id_length(version)
                 request = PushRequest(
-                    commands, frozenset([b"atomic"]), edit.options, width, False, edit.receipt
+                    commands, frozenset([b"atomic"]), write.options, width, False, write.receipt
                 )
-                pack = edit.pack or once(empty_pack(object_format))
+                pack = write.pack or single_chunk(empty_pack(object_format))
                 return await self._receive_pack.decide(PendingPush("api", route, request, proposal), pack)
 
 
-def unchanged(route: GitRequest, causes: Sequence[str]) -> str:
+def nothing_changed_message(route: GitRequest, causes: Sequence[str]) -> str:
     """The words of a refusal."""
-    named = sum(1 for size in accumulate(len(each) + 2 for each in causes) if size <= _MOST_CHARACTERS)
+    named = sum(1 for size in accumulate(len(each) + 2 for each in causes) if size <= _MAX_CHARACTERS)
     more = f"; and {len(causes) - named} more" if named < len(causes) else ""
     return f"nothing in {route.path} was changed: {'; '.join(causes[:named])}{more}"
 
 
 def _bad_objects(route: GitRequest, reason: str) -> MillpondError:
-    message = unchanged(route, [reason])
+    message = nothing_changed_message(route, [reason])
     match rejections.code_of(reason):
         case "over_quota" | "object_too_large":
             return TooLarge(message)
@@ -124,11 +128,11 @@ def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) ->
     ]
     codes = {rejections.code_of(why) for why in outcome.reasons}
     if "protected" in codes:
-        return Forbidden(unchanged(route, causes))
+        return Forbidden(nothing_changed_message(route, causes))
     if "stale_ref" in codes or "missing_tip" in codes:
-        return LostRace(unchanged(route, causes))
-    return Conflict(unchanged(route, causes))
+        return LostRace(nothing_changed_message(route, causes))
+    return Conflict(nothing_changed_message(route, causes))
 
 
-async def once(data: bytes) -> AsyncIterator[bytes]:
+async def single_chunk(data: bytes) -> AsyncIterator[bytes]:
     yield data

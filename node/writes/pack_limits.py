@@ -30,8 +30,10 @@ class ObjectSizes:
         self.bases: set[bytes] = set()
         """The ids of delta bases. It stays empty without `notes_bases`."""
         self._notes_bases = notes_bases
-        self._limit, self._id_bytes = limit, hashlib.new(object_format).digest_size
-        self._data, self._at = b"", 0
+        self._limit = limit
+        self._id_bytes = hashlib.new(object_format).digest_size
+        self._data = b""
+        self._at = 0
         self._steps = self._pack()
 
     def feed(self, chunk: bytes) -> None:
@@ -54,7 +56,9 @@ class ObjectSizes:
 
     def _entry(self) -> _Step:
         byte = yield from self._byte()
-        kind, size, shift = byte >> 4 & 7, byte & 15, 4
+        kind = byte >> 4 & 7
+        size = byte & 15
+        shift = 4
         while byte & 128:
             if shift > _MAX_SHIFT:
                 raise _corrupt("an object's size is too long")

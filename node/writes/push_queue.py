@@ -133,7 +133,8 @@ class PushQueue:
                         version = await self._applier.version(repository_id, _DISK_TIMEOUT)
                     finally:
                         # Only now, so that pushes which came during the wait are included.
-                        taken, self._waiting[repository_id] = self._waiting[repository_id], []
+                        taken = self._waiting[repository_id]
+                        self._waiting[repository_id] = []
                     await self._commit_all(version, taken)
                 except Exception as error:
                     unsettled = error
@@ -162,7 +163,7 @@ class PushQueue:
     async def _propose_batch(self, chain: _Chain, version: Version, unchecked: Sequence[_Unchecked]) -> None:
         """All or none, or the shared pack would store the objects of a push that was refused or given up."""
         choose = partial(_fitting_the_refs, version, unchecked)
-        batch = await blocking(choose) if version.refs.is_due_for_a_pass else choose()
+        batch = await blocking(choose) if version.refs.may_copy_on_change else choose()
         if not batch:
             return
         packs = [queued.pack_data for queued in batch]
@@ -209,7 +210,7 @@ class PushQueue:
             plan = policy_result.plan(refs, head, atomic=push.request.atomic)
             return plan, codec.encode_updates(plan.updates)
 
-        is_small = len(policy_result.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.is_due_for_a_pass
+        is_small = len(policy_result.commands) <= _MAX_COMMANDS_ON_LOOP and not refs.may_copy_on_change
         plan, transaction = plan_and_encode() if is_small else await blocking(plan_and_encode)
         file = disk.identify(transaction) if plan.updates else None
         await failpoint("push-planned", self._node)
@@ -234,7 +235,9 @@ class PushQueue:
 
 def _fitting_the_refs(version: Version, unchecked: Sequence[_Unchecked]) -> list[_Unchecked]:
     """Those whose every command would apply, in this order, provided that their new ids are commits."""
-    record, refs, head = version.record, version.refs, version.record.head
+    record = version.record
+    refs = version.refs
+    head = version.record.head
     fitting = []
     for queued in unchecked:
         push, seen = queued.push, queued.checked_against

@@ -18,7 +18,7 @@ from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
-from millpond.node.partial.pushes import PartialPackCheck
+from millpond.node.partial.pack_check import PartialPackCheck
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
 from millpond.node.writes import batch_index, policy

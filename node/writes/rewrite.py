@@ -33,7 +33,7 @@ def _has_private_pool(version: Version) -> bool:
 
 
 @dataclass(frozen=True)
-class RewriteResult:
+class FirstPass:
     packs: Sequence[NewPack]
     commit_graph: dict[File, Path] = field(default_factory=dict)
 
@@ -50,10 +50,10 @@ class ConcurrentChanges:
 
 
 class RewriteStrategy(Protocol):
-    async def draft(self, shop: Repacker, version: Version) -> RewriteResult: ...
+    async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass: ...
 
-    async def top_up(
-        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    async def second_pass(
+        self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
         """None if the draft is of no use any more."""
 
@@ -61,19 +61,19 @@ class RewriteStrategy(Protocol):
 class Publish:
     """Just what the refs reach."""
 
-    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
-        return RewriteResult(
-            await shop.pack_reachable(_tips(version.refs.under()), pooled=_has_private_pool(version))
+    async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
+        return FirstPass(
+            await repacker.pack_reachable(_tips(version.refs.under()), pooled=_has_private_pool(version))
         )
 
-    async def top_up(
-        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    async def second_pass(
+        self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
         # What was force-pushed away in the meantime may be the very secret.
-        if not await shop.reaches(since.tips, since.tips_before - since.tips):
+        if not await repacker.reaches(since.tips, since.tips_before - since.tips):
             return None
         moved = since.tips - since.tips_before
-        return await shop.pack_reachable(moved, known=since.tips_before, pooled=since.has_private_pool)
+        return await repacker.pack_reachable(moved, known=since.tips_before, pooled=since.has_private_pool)
 
 
 @dataclass(frozen=True)
@@ -82,40 +82,42 @@ class Leave:
 
     node: str
 
-    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
+    async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         tips = _tips(version.refs.under())
-        packs = await shop.pack_reachable(tips, packs=version.record.packs, pooled=True)
+        packs = await repacker.pack_reachable(tips, packs=version.record.packs, pooled=True)
         await failpoint("leave-copied", self.node)
-        await shop.require_connected(tips, (), packs)
-        return RewriteResult(packs)
+        await repacker.require_connected(tips, (), packs)
+        return FirstPass(packs)
 
-    async def top_up(
-        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    async def second_pass(
+        self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
-        return await _top_up_alone(shop, draft, since)
+        return await _second_pass_without_pool(repacker, first, since)
 
 
 class Hydrate:
     """The homegrown objects, and the imported ones that they or the refs need. No blob may be missing."""
 
-    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
-        shop, tips = shop.as_ordinary(), _tips(version.refs.under())
-        packs = await shop.pack_reachable(tips, packs=version.record.non_promisor_packs, pooled=True)
+    async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
+        repacker, tips = repacker.as_ordinary(), _tips(version.refs.under())
+        packs = await repacker.pack_reachable(tips, packs=version.record.non_promisor_packs, pooled=True)
         # Only now can the blobs that trees give a meaning, such as .gitmodules, be checked.
-        await shop.require_sound(packs)
-        await shop.require_connected(tips, (), packs)
-        return RewriteResult(packs)
+        await repacker.require_sound(packs)
+        await repacker.require_connected(tips, (), packs)
+        return FirstPass(packs)
 
-    async def top_up(
-        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    async def second_pass(
+        self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
-        return await _top_up_alone(shop.as_ordinary(), draft, since)
+        return await _second_pass_without_pool(repacker.as_ordinary(), first, since)
 
 
-async def _top_up_alone(shop: Repacker, draft: RewriteResult, since: ConcurrentChanges) -> list[NewPack]:
+async def _second_pass_without_pool(
+    repacker: Repacker, first: FirstPass, since: ConcurrentChanges
+) -> list[NewPack]:
     moved = since.tips - since.tips_before
-    added = await shop.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
-    await shop.require_connected(moved, since.tips_before, [*draft.packs, *added])
+    added = await repacker.pack_reachable(moved, packs=since.packs, known=since.tips_before, pooled=True)
+    await repacker.require_connected(moved, since.tips_before, [*first.packs, *added])
     return added
 
 
@@ -126,15 +128,17 @@ class FullRepack:
     keep_since: int | None
     """Unreachable objects found before this time go. With None, all of them do."""
 
-    async def draft(self, shop: Repacker, version: Version) -> RewriteResult:
+    async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         alone = version.record.network is None
-        packs = await shop.repack(version.record.packs, bitmap=alone, keep_since=self.keep_since)
-        return RewriteResult(packs, await shop.commit_graph() if alone else {})
+        packs = await repacker.repack(version.record.packs, bitmap=alone, keep_since=self.keep_since)
+        return FirstPass(packs, await repacker.commit_graph() if alone else {})
 
-    async def top_up(
-        self, shop: Repacker, draft: RewriteResult, since: ConcurrentChanges
+    async def second_pass(
+        self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
-        return await shop.pack_non_promisor(since.tips - since.tips_before, since.packs, since.tips_before)
+        return await repacker.pack_non_promisor(
+            since.tips - since.tips_before, since.packs, since.tips_before
+        )
 
 
 class Rewriter:
@@ -150,16 +154,16 @@ class Rewriter:
     @asynccontextmanager
     async def repacker(self, version: Version, *, urgent: bool = True) -> AsyncIterator[Repacker]:
         git, record = self._git if urgent else self._git.niced(), version.record
-        async with self._views.private(version) as path:
+        async with self._views.writable(version) as path:
             if record.origin:
                 yield PartialRepacker(git, path, record, version.pool)
             else:
                 yield Repacker(git, path, record.object_format)
 
     async def for_public_fork(self, proposal: Proposal, parent: Version) -> tuple[Pack, ...]:
-        async with self.repacker(parent) as shop:
+        async with self.repacker(parent) as repacker:
             tips = _tips(parent.refs.under_each(BRANCHES, TAGS))
-            packs = await shop.pack_reachable(tips, pooled=_has_private_pool(parent))
+            packs = await repacker.pack_reachable(tips, pooled=_has_private_pool(parent))
             return await proposal.send_packs_to_majority(packs)
 
     @asynccontextmanager
@@ -169,40 +173,40 @@ class Rewriter:
         repository_id: int,
         strategy: RewriteStrategy,
         *,
-        hold_pushes: bool = False,
+        block_pushes: bool = False,
         urgent: bool = True,
     ) -> AsyncIterator[Contents | None]:
         """Pushes wait inside the block, which should submit the contents. None means: try again."""
-        turn = self._proposer.write_lock(repository_id)
+        write_lock = self._proposer.write_lock(repository_id)
         async with AsyncExitStack() as stack:
-            if hold_pushes:
-                await stack.enter_async_context(turn)
+            if block_pushes:
+                await stack.enter_async_context(write_lock)
             start = await self._route_check.on_leader(repository_id)
-            shop = await stack.enter_async_context(self.repacker(start, urgent=urgent))
-            draft = await strategy.draft(shop, start)
-            packs = await proposal.send_packs_to_majority(draft.packs)
-            await proposal.send_to_majority(draft.commit_graph)
+            repacker = await stack.enter_async_context(self.repacker(start, urgent=urgent))
+            first = await strategy.first_pass(repacker, start)
+            packs = await proposal.send_packs_to_majority(first.packs)
+            await proposal.send_to_majority(first.commit_graph)
             await failpoint("rewritten", self._node)
 
-            if not hold_pushes:
-                await stack.enter_async_context(turn)
+            if not block_pushes:
+                await stack.enter_async_context(write_lock)
             end = await self._route_check.on_leader(repository_id)
-            added = await self._top_up(proposal, strategy, draft, start, end)
+            added = await self._second_pass(proposal, strategy, first, start, end)
             if added is None:
                 yield None
             else:
-                graph = next(iter(draft.commit_graph), None)
+                graph = next(iter(first.commit_graph), None)
                 cruft_separated = (
                     isinstance(strategy, FullRepack) and end.record.generation == start.record.generation
                 )
                 kept = end.record.promisor_packs if isinstance(strategy, FullRepack) else ()
                 yield Contents(end.record.generation, kept + packs + added, graph, cruft_separated)
 
-    async def _top_up(
+    async def _second_pass(
         self,
         proposal: Proposal,
         strategy: RewriteStrategy,
-        draft: RewriteResult,
+        first: FirstPass,
         start: Version,
         end: Version,
     ) -> tuple[Pack, ...] | None:
@@ -215,8 +219,8 @@ class Rewriter:
         since = ConcurrentChanges(
             _tips(start.refs.under()), _tips(end.refs.under()), pushed, _has_private_pool(end)
         )
-        async with self.repacker(end) as shop:
-            packs = await strategy.top_up(shop, draft, since)
+        async with self.repacker(end) as repacker:
+            packs = await strategy.second_pass(repacker, first, since)
             # What it imported might lean on objects that the draft has only as homegrown ones.
             if packs is None or any(new.pack.promisor for new in packs):
                 return None

@@ -114,7 +114,7 @@ def test_the_log_is_not_compacted_past_what_is_on_disk(new_cluster, work):
     assert f"repository={repo.path}\n" not in slow.log_text()
 
 
-def test_a_replica_that_cannot_be_written_is_set_aside_and_then_repaired(new_cluster, work):
+def test_a_replica_that_cannot_be_written_is_marked_damaged_and_then_repaired(new_cluster, work):
     cluster = new_cluster(node_settings={"checkpoint_entries": 1})
     repo, other = cluster.create(), cluster.create()
     victim = follower_of(repo)

@@ -77,7 +77,7 @@ def test_a_sync_has_its_events(cluster, origin):
     assert changes(repo.events()) == [("refs/heads/main", first, second)]
 
 
-def test_pages_cut_through_large_pushes_and_bound_volumes(cluster, work):
+def test_pages_cut_through_large_pushes_and_flushed_segments(cluster, work):
     repo, tip = cluster.create(), work.commit()
     work.git("push", repo.url, "main")
     empty, names = pack_of(work, objects=True), ["refs/heads/main"]
@@ -258,17 +258,17 @@ def test_binding_never_loses_or_reorders_what_is_to_be_kept(tmp_path, seed):
             expired = compactor.expiry(feed, keep_since)
             log.apply(e.FlushEvents(1, feed.flushes, expired, expired, 0, None))
             feed = log[1].feed
-        binding = compactor.plan(store, feed, keep_since)
-        if binding.transactions:
+        plan = compactor.plan(store, feed, keep_since)
+        if plan.batches:
             segment = compactor.segment_of(
-                binding.transactions, disk.identify(data := codec.encode_segment(binding.transactions))
+                plan.batches, disk.identify(data := codec.encode_segment(plan.batches))
             )
             keep(data)
         push()
-        log.apply(e.FlushEvents(1, feed.flushes, feed.end, binding.expired, binding.merged, segment))
+        log.apply(e.FlushEvents(1, feed.flushes, feed.end, plan.expired, plan.merged, segment))
 
         feed, horizon = log[1].feed, max(horizon, keep_since)
-        kept = list(segments.transactions_after(store, feed, feed.expired))
+        kept = list(segments.batches_after(store, feed, feed.expired))
         gone = told[: len(told) - len(kept)]
         assert [*gone, *map(whole, kept)] == told and all(each.at < horizon for each in gone)
         assert feed.expired == (gone[-1].end if gone else (0, 0))

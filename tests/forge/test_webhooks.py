@@ -137,7 +137,7 @@ def test_no_event_is_lost_across_a_leader_kill_compaction_a_move_and_a_router_ki
         work = Work.init(tmp_path / branch)
         while not stop.is_set():
             tip = work.commit()
-            # Long enough that volumes are bound all the time.
+            # Long enough that segments are flushed all the time.
             work.git("push", "-o", "x" * 4000, repo.url, f"HEAD:refs/heads/{branch}")
             acknowledged[branch].append(tip)
 

@@ -34,8 +34,8 @@ class _Replay(OriginClient):
     async def listen(self):
         try:
             with self._naming_the_origin():
-                await self._read_greeting(self._reader)
-            return await self.offer(100), b"".join([chunk async for chunk in self.pack([b"0" * 40])])
+                await self._read_handshake(self._reader)
+            return await self.list_refs(100), b"".join([chunk async for chunk in self.pack([b"0" * 40])])
         except OriginFailed as error:
             assert _URL in str(error) and str(error).isprintable()
             return None

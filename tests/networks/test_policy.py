@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from millpond.cluster.state.records import File, Membership, Pack, Repository
-from millpond.node.housekeeping.policy import Policy
+from millpond.node.housekeeping.policy import HousekeepingPolicy
 
 DAY = 24 * 3600
 MEMBER = Membership(9, "read-only", 1)
@@ -18,7 +18,7 @@ def pack(name, objects, kind="added", created_at=0):
 
 def task_for(*packs, days=0, **fields):
     record = Repository(1, "a", "sha1", "public", b"refs/heads/main", packs=packs, **fields)
-    return Policy(days * DAY, 14 * DAY).for_repository(record)
+    return HousekeepingPolicy(days * DAY, 14 * DAY).for_repository(record)
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -29,11 +29,11 @@ def test_a_follower_that_has_not_heard_of_a_push_yet_packs_its_refs_too(new_clus
     directory, pack = repo.directories()[follower.name], pack_of(work, commit)
     with ThreadPoolExecutor(1) as thread, cluster.failpoint("flushing"):
         follower.pause()
-        # The question reaches it ahead of the entry, and it reads both only when the push has been made.
-        question = ReplicaQuery(route.set_id, repo.id)
-        tidying = thread.submit(Direct(cluster, follower).call, calls.CLEAN_UP, question)
+        # The query reaches it ahead of the entry, and it reads both only when the push has been made.
+        query = ReplicaQuery(route.set_id, repo.id)
+        cleaning = thread.submit(Direct(cluster, follower).call, calls.CLEAN_UP, query)
         raw_push(repo, [(ZERO, commit, "refs/heads/main")], pack)
         follower.resume()
-        assert tidying.result().loose_refs == 1
+        assert cleaning.result().loose_refs == 1
         repo.settle()
         assert not list((directory / "refs").iterdir())

@@ -42,7 +42,7 @@ class ReleasingLock:
 
 def test_a_file_is_lent_while_its_stage_ends(store, tmp_path):
     store._lock = ReleasingLock(store)
-    assert store.lend(FILE, tmp_path / "lent")
+    assert store.link_if_sound(FILE, tmp_path / "lent")
     assert (tmp_path / "lent").read_bytes() == CONTENT and store.stages() == []
 
 
@@ -62,7 +62,7 @@ def test_a_file_that_is_staged_again_while_its_stage_ends_is_still_found(store, 
 
     monkeypatch.setattr(disk, "sync", release_meanwhile)
     store.stage(STAGE, {FILE: tmp_path / "source"})
-    assert store.path(FILE).exists() and store.lend(FILE, tmp_path / "lent")
+    assert store.path(FILE).exists() and store.link_if_sound(FILE, tmp_path / "lent")
 
 
 @pytest.mark.parametrize("wanted", [FILE, disk.identify(b"another pack")], ids=["damaged", "absent"])
@@ -70,5 +70,5 @@ def test_without_a_sound_copy_a_partial_download_is_left_alone(store, tmp_path, 
     (tmp_path / "source").write_bytes(CONTENT.upper())
     (downloads := tmp_path / "downloads").mkdir()
     (downloads / wanted.digest).write_bytes(b"a")
-    assert not store.lend(wanted, downloads / wanted.digest)
+    assert not store.link_if_sound(wanted, downloads / wanted.digest)
     assert {path.name: path.read_bytes() for path in downloads.iterdir()} == {wanted.digest: b"a"}

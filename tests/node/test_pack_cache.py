@@ -72,16 +72,16 @@ async def until(condition):
 @pytest.mark.parametrize("size", [10, 100_000, 3 * MIB])
 async def test_an_answer_is_made_once(cache_of, size):
     cache, source = cache_of(8 * MIB), Source(size)
-    assert [await whole(cache.answer(key(), source)) for _ in range(3)] == [source.data] * 3
+    assert [await whole(cache.get_or_run(key(), source)) for _ in range(3)] == [source.data] * 3
     assert source.runs == 1
 
 
 async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
     source.go_on.clear()
-    first = asyncio.create_task(whole(cache.answer(key(), source)))
+    first = asyncio.create_task(whole(cache.get_or_run(key(), source)))
     await source.half_way.wait()
-    late = cache.answer(key(), source)
+    late = cache.get_or_run(key(), source)
     start = read(await anext(late))
     first.cancel()
     source.go_on.set()
@@ -91,9 +91,9 @@ async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
 
 async def test_a_client_that_stops_reading_holds_up_neither_git_nor_other_clients(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
-    stalled = cache.answer(key(), source)
+    stalled = cache.get_or_run(key(), source)
     start = read(await anext(stalled))
-    assert await whole(cache.answer(key(), source)) == source.data
+    assert await whole(cache.get_or_run(key(), source)) == source.data
     assert not source.is_running
     assert start + await whole(stalled) == source.data
 
@@ -101,28 +101,28 @@ async def test_a_client_that_stops_reading_holds_up_neither_git_nor_other_client
 async def test_git_is_stopped_when_its_last_client_goes(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
     source.go_on.clear()
-    pieces = cache.answer(key(), source)
+    pieces = cache.get_or_run(key(), source)
     await anext(pieces)
     await pieces.aclose()
     await until(lambda: not source.is_running and not cache.size)
     source.go_on.set()
-    assert await whole(cache.answer(key(), source)) == source.data
+    assert await whole(cache.get_or_run(key(), source)) == source.data
 
 
 async def test_every_client_hears_of_a_failure_and_the_next_gets_a_new_try(cache_of):
     cache, source = cache_of(8 * MIB), Source(2 * MIB, failure=Unavailable("git died"))
     outcomes = await asyncio.gather(
-        *(whole(cache.answer(key(), source)) for _ in "ab"), return_exceptions=True
+        *(whole(cache.get_or_run(key(), source)) for _ in "ab"), return_exceptions=True
     )
     assert list(map(str, outcomes)) == ["git died"] * 2
     sound = Source(2 * MIB)
-    assert await whole(cache.answer(key(), sound)) == sound.data
+    assert await whole(cache.get_or_run(key(), sound)) == sound.data
 
 
 async def test_the_least_recently_used_answer_makes_room(cache_of):
     cache, sources = cache_of(5 * MIB), [Source(2 * MIB) for _ in range(3)]
     for number in (0, 1, 0, 2, 0, 1):
-        assert await whole(cache.answer(key(number), sources[number])) == sources[number].data
+        assert await whole(cache.get_or_run(key(number), sources[number])) == sources[number].data
         assert cache.size <= 5 * MIB
     assert [source.runs for source in sources] == [1, 2, 1]
 
@@ -132,8 +132,8 @@ async def test_an_answer_that_does_not_fit_arrives_whole_at_the_pace_of_its_slow
     cache_of, capacity
 ):
     cache, source = cache_of(capacity), Source(9 * MIB)
-    slow, received = cache.answer(key(), source), b""
-    quick = asyncio.create_task(whole(cache.answer(key(), source)))
+    slow, received = cache.get_or_run(key(), source), b""
+    quick = asyncio.create_task(whole(cache.get_or_run(key(), source)))
     async for piece in slow:
         received += read(piece)
         await asyncio.sleep(0.001)
@@ -144,8 +144,8 @@ async def test_an_answer_that_does_not_fit_arrives_whole_at_the_pace_of_its_slow
 
 async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
-    await whole(cache.answer(key(), source))
-    pieces = cache.answer(key(), source)
+    await whole(cache.get_or_run(key(), source))
+    pieces = cache.get_or_run(key(), source)
     start = read(await anext(pieces))
     cache.forget_where(lambda _: True)
     assert start + await whole(pieces) == source.data
@@ -157,7 +157,10 @@ async def test_a_stalled_client_is_left_behind_by_those_that_share_an_answer_tha
 ):
     monkeypatch.setattr(pack_cache, "STRAGGLER_TIMEOUT", 0.05)
     cache, source = cache_of(MIB), Source(4 * MIB)
-    stalled, healthy = cache.answer(key(), source), asyncio.create_task(whole(cache.answer(key(), source)))
+    stalled, healthy = (
+        cache.get_or_run(key(), source),
+        asyncio.create_task(whole(cache.get_or_run(key(), source))),
+    )
     await anext(stalled)
     assert await healthy == source.data
     with pytest.raises(Unavailable, match="too slow"):

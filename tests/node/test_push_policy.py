@@ -10,7 +10,7 @@ from millpond.tools.importing import import_tree
 from tests.forge.editing import commit, refusal
 from tests.harness.daemons import with_hook
 from tests.harness.wire import ZERO, pack_of
-from tests.node.test_joint_pushes import Writers, accepted
+from tests.node.test_batched_pushes import Writers, accepted
 
 
 @pytest.fixture(scope="module")

@@ -84,7 +84,7 @@ def test_a_stale_route_is_refused(cluster, work, stale):
         leader.push(route_to(repo, **stale), [(ZERO, commit, "refs/heads/main")], pack_of(work, commit))
 
 
-def test_a_repeated_push_gets_its_first_verdict_and_is_not_applied_again(cluster, work):
+def test_a_repeated_push_gets_its_first_result_and_is_not_applied_again(cluster, work):
     repo = cluster.create()
     leader, commit = Direct(cluster, cluster.leader_of(repo)), work.commit(data=os.urandom(200_000))
     push = (route_to(repo), [(ZERO, commit, "refs/tags/once")], pack_of(work, commit))

@@ -9,7 +9,7 @@ def blob(work, name, revision="HEAD"):
 
 
 def packs_of(repo):
-    """The ids in its imported packs and in its homegrown ones, with its pool's. A set for each pack."""
+    """The ids in its promisor packs and in its other ones, with its pool's. A set for each pack."""
     storage, directory = next(iter(repo.directories().items()))
     folders = [directory, *([pool_directories(repo)[storage]] if repo.info()["network"] else [])]
     imported, non_promisor = [], []

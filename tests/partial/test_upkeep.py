@@ -51,7 +51,7 @@ def test_housekeeping_keeps_the_two_kinds_apart(partial, origin, tmp_path, poole
     assert repo.can_fetch(blob(origin.work, "side", "side"))
 
 
-def test_unreachable_homegrown_objects_get_their_grace(new_cluster, origin, tmp_path):
+def test_unreachable_non_promisor_objects_get_their_grace(new_cluster, origin, tmp_path):
     cluster = new_cluster(1, {"prune_after": "1s"})
     origin.work.commit("a")
     repo = cluster.import_from(origin, filter="blob:none")
@@ -247,7 +247,7 @@ def test_a_sync_from_an_unrelated_repository_changes_nothing(partial, new_origin
     assert repo.info() == before
 
 
-def test_what_a_sync_brings_during_a_rewrite_never_leans_on_homegrown_objects(
+def test_what_a_sync_brings_during_a_rewrite_never_leans_on_non_promisor_objects(
     partial, origin, cluster, tmp_path
 ):
     repo, work = partial(), origin.work

@@ -32,7 +32,7 @@ class Writers:
         return [(self.zero, commit, f"refs/heads/{branch}")], pack
 
     def push_together(self, pushes):
-        """Return their reports. A push that is held at a gate keeps them waiting until all have come."""
+        """Return their reports. A push that is held at a failpoint keeps them waiting until all have come."""
         cluster, route = self._cluster, route_to(self.repo)
         leader, opener = Direct(cluster, cluster.leader_of(self.repo)), self.prepare("opener")
         with ThreadPoolExecutor(len(pushes) + 1) as threads, cluster.failpoint("push-planned") as failpoint:

@@ -6,7 +6,7 @@ from millpond.cluster.state.repositories import Change
 from millpond.node.replicas.applier import Applier
 
 
-async def salvage(group: Group[Decision], applier: Applier) -> None:
+async def prepare_revival(group: Group[Decision], applier: Applier) -> None:
     """The group never runs again. This may be repeated."""
     await group.stop()
     await applier.try_all()
