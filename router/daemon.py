@@ -1,4 +1,4 @@
-"""Puts a router together, and takes it apart in the reverse order."""
+"""Builds a router from its components, starts it, and stops it in the reverse order."""
 
 import asyncio
 import socket
@@ -22,6 +22,7 @@ from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.runtime.daemon import Background, listen
 from millpond.cluster.runtime.inflight import InflightRequests
 from millpond.cluster.security.reloader import CredentialReloader
+from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.access.audit import Audit
 from millpond.router.access.authenticator import Authenticator
@@ -53,7 +54,7 @@ from millpond.router.imports.importer import Importer
 from millpond.router.imports.intakes import Intakes
 from millpond.router.imports.leases import LeaseLocator
 from millpond.router.job_handlers import JobHandlers
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.lifecycle.reconciler import Reconciler
 from millpond.router.lifecycle.service import RepositoryService
@@ -72,6 +73,7 @@ from millpond.router.placement.allocator import Allocator
 from millpond.router.proxy.repository_call import RepositoryCalls
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest.authorize import Authorizer
+from millpond.router.rest.endpoint import Endpoint
 from millpond.router.rest.openapi import OpenApi
 from millpond.router.rest.slashes import Slashes
 from millpond.router.web.access_log import AccessLog
@@ -81,127 +83,46 @@ from millpond.router.web.proxy_headers import ProxyHeaders
 
 WATERMARK_TIMEOUT = 2.0
 
-FIRST_LOOK = 1.0
-"""How long the start waits to hear from each node, so that the first answers do not call them all down."""
+FIRST_POLL_TIMEOUT = 1.0
+"""How long startup waits to hear from the nodes, so that the first responses do not report them down."""
 
 
 @asynccontextmanager
 async def serve(config: RouterConfig) -> AsyncIterator[None]:
     reloader = CredentialReloader(config, config.client_tls)
-    token = AdminToken.load(config.admin_token_file)
+    admin_token = AdminToken.load(config.admin_token_file)
     _check_spool(config.spool_dir)
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listen(config.listen))
         _drop_clients_that_stop_reading(listener, config.idle_timeout)
-        for_nodes = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
+        node_listener = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
         database = await stack.enter_async_context(Database.open(config.database_url))
-        rpc, background = RpcClient(reloader.secret, reloader.calling), Background()
+        rpc = RpcClient(reloader.secret, reloader.calling)
         stack.push_async_callback(rpc.close)
+        background = Background()
         stack.push_async_callback(background.close)
         background.spawn(reloader.follow_files())
 
-        catalog_session = CatalogSession(database)
-        name = f"{socket.gethostname()}:{listener.getsockname()[1]}"
-        fleet = Fleet(database, rpc, background, RouterInfo(name, build_version(), FORMAT_LEVEL))
-        rpc.observers.append(fleet.positions.note_answer)
-        monitor = CatalogMonitor(database, fleet)
-        routes = RouteCache(
-            database, catalog_session, config.database_outage_grace, monitor.require_nothing_unlisted
+        router = _Router(
+            config,
+            name=f"{socket.gethostname()}:{listener.getsockname()[1]}",
+            secret=reloader.secret,
+            admin_token=admin_token,
+            database=database,
+            rpc=rpc,
+            background=background,
         )
-        allocator = Allocator(database, fleet, config.replication_factor)
-        executor = Executor(database, fleet, catalog_session.key)
-        locator = Locator(database, fleet)
-        describer, inventory_reader = (
-            Describer(database, fleet, locator),
-            InventoryReader(fleet, config.repair_after),
-        )
-        changes = RepositoryService(database, allocator, executor, routes, locator, describer, background)
+        await router.start()
+        stack.push_async_callback(router.save_positions)
 
-        mover, retirement = Mover(database, fleet, config.move_concurrency), Retirement(database, fleet)
-        bulk_moves, quorum_loss = (
-            BulkMoves(fleet, inventory_reader, mover, retirement),
-            QuorumLoss(database, fleet, inventory_reader),
-        )
-        leases = LeaseLocator(fleet, config.idle_timeout)
-        intakes = Intakes(database, fleet, allocator, describer, changes, leases, config.max_path_length)
-        importer = Importer(fleet, locator, describer, leases, intakes, config.git_limits)
-        work = JobHandlers(fleet, locator, describer, changes, mover, bulk_moves, quorum_loss, importer)
-        runner = Runner(
-            database, catalog_session.key, config.job_concurrency, work.perform, background, monitor
-        )
-        upgrade = Upgrade(database, fleet, inventory_reader.lost)
-
-        background.spawn(catalog_session.run())
-        await _look_around(fleet, catalog_session)
-        background.spawn(fleet.follow(catalog_session.topology_changed))
-        background.spawn(fleet.positions.save_forever())
-        background.spawn(monitor.run())
-        stack.push_async_callback(_leave_watermarks, fleet, monitor)
-        background.spawn(Reconciler(database, executor, background, monitor).run())
-        background.spawn(runner.run())
-        background.spawn(
-            Supervisor(
-                database, fleet, inventory_reader, mover, retirement, runner, background, monitor, upgrade
-            ).run()
-        )
-
-        authenticator, audit = (
-            Authenticator(token, database, config.database_outage_grace, monitor.require_own_database),
-            Audit(database, config.audit_retention),
-        )
-        background.spawn(authenticator.watch())
-        background.spawn(audit.purge_forever())
-        authorizer, registry = (
-            Authorizer(authenticator, database, audit, config.max_json_size, monitor),
-            CollectorRegistry(),
-        )
-
-        assessor = Assessor(database, fleet, allocator, monitor.problems, config.database_outage_grace)
-        status, imports = (
-            StatusApi(database, fleet, allocator, assessor),
-            ImportApi(reloader.secret, importer, runner),
-        )
-        repository_calls = RepositoryCalls(database, fleet, config.git_limits)
-        dispatcher = WebhookDispatcher(catalog_session.key, reloader.secret, repository_calls, locator)
-        background.spawn(dispatcher.run())
-        apis = (
-            RepositoryApi(database, changes, describer, imports, config.max_path_length),
-            NetworkApi(database, locator, describer, changes, runner),
-            PlacementApi(
-                database, fleet, describer, status, runner, bulk_moves, retirement, quorum_loss, monitor
-            ),
-            UpgradeApi(fleet, upgrade),
-            JobApi(database),
-            EventApi(repository_calls, dispatcher),
-            BackupApi(database, locator, leases, intakes, runner),
-            imports,
-            BrowseApi(repository_calls),
-            EditApi(repository_calls),
-            AccessApi(database, authenticator, audit, monitor),
-            status,
-        )
-        metrics = Metrics(registry, database, fleet, None if config.public_metrics else authorizer, assessor)
         inflight = InflightRequests()
         app = web.Application(middlewares=[_counting(inflight), json_errors])
-        app[IDLE_TIMEOUT] = config.idle_timeout
-        AccessLog(registry).attach(app)
-        inner = web.Application(middlewares=[json_errors]) if for_nodes else app
-        calls = RpcServer(inner, reloader.secret, ROUTER)
-        calls.on_call(ANNOUNCE, fleet.on_announce)
-        calls.on_call(HEALTH, status.on_health)
-        calls.on_call(PING, pong)
-        calls.on_call(ROUTER_POSITIONS, fleet.positions.on_question)
-        app.add_routes(Probes(database, allocator, monitor, inflight, config.database_outage_grace).routes())
-        app.add_routes(metrics.routes())
-        app.add_routes(page.routes(config.public.prefix if config.public else ""))
-        endpoints = OpenApi([each for api in apis for each in api.endpoints()], config.public).endpoints
-        app.add_routes(authorizer.routes(endpoints))
-        proxy_headers = ProxyHeaders(config, Slashes(endpoints, authorizer, database).restore)
-        proxy_headers.attach(app)
-        app.add_routes(SmartHttp(config, authenticator, GitService(config, routes, fleet)).routes())
-        if for_nodes:
+        rpc_app = web.Application(middlewares=[json_errors]) if node_listener else app
+        router.add_rpc_calls(rpc_app)
+        proxy_headers = router.add_endpoints(app, inflight)
+        if node_listener:
             await stack.enter_async_context(
-                _serving(inner, for_nodes, reloader.serving_daemons, InflightRequests(), 0)
+                _serving(rpc_app, node_listener, reloader.serving_daemons, InflightRequests(), grace=0)
             )
         async with _serving(
             app, listener, reloader.serving_clients, inflight, config.shutdown_grace, proxy_headers
@@ -210,6 +131,258 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             # Load balancers go on sending requests until they have seen the probe fail.
             inflight.draining = True
             await asyncio.sleep(config.stop_delay)
+
+
+class _Router:
+    """One of each component, built from the lowest layer up. Nothing runs until `start`."""
+
+    def __init__(
+        self,
+        config: RouterConfig,
+        *,
+        name: str,
+        secret: ClusterSecret,
+        admin_token: AdminToken,
+        database: Database,
+        rpc: RpcClient,
+        background: Background,
+    ) -> None:
+        self.config = config
+        self.secret = secret
+        self.database = database
+        self.background = background
+        outage_grace = config.database_outage_grace
+
+        # The catalog and the nodes, and whether the two agree.
+        self.session = CatalogSession(database)
+        self.fleet = fleet = Fleet(database, rpc, background, RouterInfo(name, build_version(), FORMAT_LEVEL))
+        rpc.observers.append(fleet.positions.note_response)
+        self.locator = Locator(database, fleet)
+        self.monitor = monitor = CatalogMonitor(database, fleet)
+        self.route_cache = RouteCache(
+            database, self.session, outage_grace, require_current=monitor.require_nothing_unlisted
+        )
+
+        # Access.
+        self.authenticator = Authenticator(
+            admin_token, database, outage_grace, require_own_database=monitor.require_own_database
+        )
+        self.audit = Audit(database, kept_for=config.audit_retention)
+
+        # Placement and monitoring.
+        self.allocator = Allocator(database, fleet, config.replication_factor)
+        self.describer = Describer(database, fleet, self.locator)
+        self.assessor = Assessor(
+            database, fleet, self.allocator, catalog_problems=monitor.problems, outage_grace=outage_grace
+        )
+
+        # Creating, changing and deleting repositories.
+        self.executor = Executor(database, fleet, owner=self.session.key)
+        self.reconciler = Reconciler(database, self.executor, background, monitor)
+        self.repository_service = RepositoryService(
+            database=database,
+            allocator=self.allocator,
+            executor=self.executor,
+            route_cache=self.route_cache,
+            locator=self.locator,
+            describer=self.describer,
+            background=background,
+        )
+
+        # Moves.
+        inventory_reader = InventoryReader(fleet, config.repair_after)
+        mover = Mover(database, fleet, config.move_concurrency)
+        self.retirement = Retirement(database, fleet)
+        self.bulk_moves = BulkMoves(fleet, inventory_reader, mover, self.retirement)
+        self.quorum_loss = QuorumLoss(database, fleet, inventory_reader)
+        self.upgrade = Upgrade(database, fleet, lost_storages=inventory_reader.lost)
+
+        # Imports.
+        self.leases = LeaseLocator(fleet, config.idle_timeout)
+        self.intakes = Intakes(
+            database=database,
+            fleet=fleet,
+            allocator=self.allocator,
+            describer=self.describer,
+            repository_service=self.repository_service,
+            leases=self.leases,
+            max_path_length=config.max_path_length,
+        )
+        self.importer = Importer(
+            fleet=fleet,
+            locator=self.locator,
+            describer=self.describer,
+            leases=self.leases,
+            intakes=self.intakes,
+            limits=config.git_limits,
+        )
+
+        # The contents of repositories: Git, the API calls that read or write them, and webhooks.
+        self.git = GitService(config, self.route_cache, fleet)
+        self.repository_calls = RepositoryCalls(database, fleet, config.git_limits)
+        self.dispatcher = WebhookDispatcher(
+            owner=self.session.key,
+            secret=secret,
+            repository_calls=self.repository_calls,
+            locator=self.locator,
+        )
+
+        # Jobs, and the loop that starts some of them by itself.
+        job_handlers = JobHandlers(
+            fleet=fleet,
+            locator=self.locator,
+            describer=self.describer,
+            repository_service=self.repository_service,
+            mover=mover,
+            bulk_moves=self.bulk_moves,
+            quorum_loss=self.quorum_loss,
+            importer=self.importer,
+        )
+        self.runner = JobRunner(
+            database=database,
+            owner=self.session.key,
+            concurrency=config.job_concurrency,
+            perform=job_handlers.perform,
+            background=background,
+            monitor=monitor,
+        )
+        self.supervisor = Supervisor(
+            database=database,
+            fleet=fleet,
+            inventory_reader=inventory_reader,
+            mover=mover,
+            retirement=self.retirement,
+            runner=self.runner,
+            background=background,
+            monitor=monitor,
+            upgrade=self.upgrade,
+        )
+
+        self.status_api = StatusApi(database, fleet, self.allocator, self.assessor)
+
+    async def start(self) -> None:
+        spawn = self.background.spawn
+        spawn(self.session.run())
+        await self._wait_for_first_polls()
+        spawn(self.fleet.follow(self.session.topology_changed))
+        spawn(self.fleet.positions.save_forever())
+        spawn(self.monitor.run())
+        spawn(self.reconciler.run())
+        spawn(self.runner.run())
+        spawn(self.supervisor.run())
+        spawn(self.authenticator.watch())
+        spawn(self.audit.purge_forever())
+        spawn(self.dispatcher.run())
+
+    async def save_positions(self) -> None:
+        """At shutdown: the nodes store the database's watermark, and the database their log positions."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(WATERMARK_TIMEOUT):
+                await asyncio.gather(self.fleet.positions.save(), self.monitor.publish())
+
+    def add_rpc_calls(self, app: web.Application) -> None:
+        server = RpcServer(app, self.secret, ROUTER)
+        server.on_call(ANNOUNCE, self.fleet.on_announce)
+        server.on_call(HEALTH, self.status_api.on_health)
+        server.on_call(PING, pong)
+        server.on_call(ROUTER_POSITIONS, self.fleet.positions.on_request)
+
+    def add_endpoints(self, app: web.Application, inflight: InflightRequests) -> ProxyHeaders:
+        """Everything that clients reach. The result must wrap the server, since it acts before routing."""
+        config, database = self.config, self.database
+        authorizer = Authorizer(
+            authenticator=self.authenticator,
+            database=database,
+            audit=self.audit,
+            max_json_size=config.max_json_size,
+            monitor=self.monitor,
+        )
+        probes = Probes(
+            database=database,
+            allocator=self.allocator,
+            monitor=self.monitor,
+            inflight=inflight,
+            outage_grace=config.database_outage_grace,
+        )
+        registry = CollectorRegistry()
+        metrics = Metrics(
+            registry=registry,
+            database=database,
+            fleet=self.fleet,
+            authorizer=None if config.public_metrics else authorizer,
+            assessor=self.assessor,
+        )
+        endpoints = OpenApi(self._api_endpoints(), config.public).endpoints
+        proxy_headers = ProxyHeaders(config, Slashes(endpoints, authorizer, database).restore)
+
+        app[IDLE_TIMEOUT] = config.idle_timeout
+        AccessLog(registry).attach(app)
+        proxy_headers.attach(app)
+        app.add_routes(probes.http_handlers())
+        app.add_routes(metrics.http_handlers())
+        app.add_routes(page.http_handlers(config.public.prefix if config.public else ""))
+        app.add_routes(authorizer.http_handlers(endpoints))
+        app.add_routes(SmartHttp(config, self.authenticator, self.git).http_handlers())
+        return proxy_headers
+
+    def _api_endpoints(self) -> list[Endpoint]:
+        database = self.database
+        import_api = ImportApi(self.secret, self.importer, self.runner)
+        apis = (
+            RepositoryApi(
+                database=database,
+                repository_service=self.repository_service,
+                describer=self.describer,
+                imports=import_api,
+                max_path_length=self.config.max_path_length,
+            ),
+            NetworkApi(
+                database=database,
+                locator=self.locator,
+                describer=self.describer,
+                repository_service=self.repository_service,
+                runner=self.runner,
+            ),
+            PlacementApi(
+                database=database,
+                fleet=self.fleet,
+                describer=self.describer,
+                status=self.status_api,
+                runner=self.runner,
+                bulk_moves=self.bulk_moves,
+                retirement=self.retirement,
+                quorum_loss=self.quorum_loss,
+                monitor=self.monitor,
+            ),
+            UpgradeApi(self.fleet, self.upgrade),
+            JobApi(database),
+            EventApi(self.repository_calls, self.dispatcher),
+            BackupApi(
+                database=database,
+                locator=self.locator,
+                leases=self.leases,
+                intakes=self.intakes,
+                runner=self.runner,
+            ),
+            import_api,
+            BrowseApi(self.repository_calls),
+            EditApi(self.repository_calls),
+            AccessApi(database, self.authenticator, self.audit, self.monitor),
+            self.status_api,
+        )
+        return [endpoint for api in apis for endpoint in api.endpoints()]
+
+    async def _wait_for_first_polls(self) -> None:
+        try:
+            await self.fleet.positions.load()
+            await self.fleet.refresh()
+        except CatalogUnavailable as error:
+            raise StartupError(str(error)) from None
+        with suppress(TimeoutError):
+            async with asyncio.timeout(FIRST_POLL_TIMEOUT):
+                await self.session.established.wait()
+                for node in list(self.fleet.nodes.values()):
+                    await node.polled.wait()
 
 
 def _counting(inflight: InflightRequests) -> Middleware:
@@ -237,26 +410,6 @@ def _check_spool(folder: Path | None) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise StartupError(f"cannot spool pushes in {folder or 'TMPDIR'}: {error.strerror}") from None
-
-
-async def _leave_watermarks(fleet: Fleet, monitor: CatalogMonitor) -> None:
-    """The nodes learn how far the database came, and the database how far they did."""
-    with suppress(TimeoutError):
-        async with asyncio.timeout(WATERMARK_TIMEOUT):
-            await asyncio.gather(fleet.positions.save(), monitor.publish())
-
-
-async def _look_around(fleet: Fleet, catalog_session: CatalogSession) -> None:
-    try:
-        await fleet.positions.load()
-        await fleet.refresh()
-    except CatalogUnavailable as error:
-        raise StartupError(str(error)) from None
-    with suppress(TimeoutError):
-        async with asyncio.timeout(FIRST_LOOK):
-            await catalog_session.established.wait()
-            for node in list(fleet.nodes.values()):
-                await node.polled.wait()
 
 
 @asynccontextmanager

@@ -22,55 +22,55 @@ class JobHandlers:
     fleet: Fleet
     locator: Locator
     describer: Describer
-    changes: RepositoryService
+    repository_service: RepositoryService
     mover: Mover
     bulk_moves: BulkMoves
     quorum_loss: QuorumLoss
     importer: Importer
 
-    async def perform(self, run: JobContext, request: job_specs.Request) -> models.Response:
+    async def perform(self, job: JobContext, request: job_specs.Request) -> models.Response:
         if not isinstance(request, job_specs.AcceptDataloss):
-            await self.mover.resume(run)
-        run.stop_if_cancelled()
+            await self.mover.resume(job)
+        job.stop_if_cancelled()
         match request:
             case job_specs.MoveRepository():
-                return await self._move(run, request)
+                return await self._move(job, request)
             case job_specs.MoveAndJoin():
-                return await self._join(run, request)
+                return await self._join(job, request)
             case job_specs.Verify():
                 row = await self.locator.row(request.repository_id)
-                return await verify(self.fleet, self.describer, run, row)
+                return await verify(self.fleet, self.describer, job, row)
             case job_specs.Drain():
-                return await self.bulk_moves.drain(run, request.storage_id)
+                return await self.bulk_moves.drain(job, request.storage_id)
             case job_specs.Rebalance():
-                return await self.bulk_moves.rebalance(run)
+                return await self.bulk_moves.rebalance(job)
             case job_specs.Repair():
-                return await self.bulk_moves.repair(run)
+                return await self.bulk_moves.repair(job)
             case job_specs.AcceptDataloss():
-                return await self.quorum_loss.revive(run, request.set_id, request.survivor)
+                return await self.quorum_loss.revive(job, request.set_id, request.survivor)
             case job_specs.Import():
-                return await self.importer.bring_in(run, request)
+                return await self.importer.import_repository(job, request)
             case job_specs.Sync():
-                return await self.importer.sync(run, request)
+                return await self.importer.sync(job, request)
             case job_specs.Hydrate():
-                return await self.importer.hydrate(run, request)
+                return await self.importer.hydrate(job, request)
             case _:
                 assert_never(request)
 
-    async def _move(self, run: JobContext, request: job_specs.MoveRepository) -> models.Repository:
+    async def _move(self, job: JobContext, request: job_specs.MoveRepository) -> models.Repository:
         row = await self.locator.row(request.repository_id)
         if request.detach:
-            run.step = f"making {row.path} self-contained"
-            await self.changes.leave(row)
-        await self.mover.move(run, row.id, row.path, frozenset(request.storage_ids))
+            job.step = f"making {row.path} self-contained"
+            await self.repository_service.leave(row)
+        await self.mover.move(job, row.id, row.path, frozenset(request.storage_ids))
         return await self.describer.repository(await self.locator.row(row.id))
 
-    async def _join(self, run: JobContext, request: job_specs.MoveAndJoin) -> models.Repository:
+    async def _join(self, job: JobContext, request: job_specs.MoveAndJoin) -> models.Repository:
         while True:
             joiner = await self.locator.row(request.repository_id)
             member = await self.locator.row(request.member_id)
             if joiner.set_id == member.set_id:
-                run.step = f"joining the network of {member.path}"
-                return present(*await self.changes.join(joiner, member, request.role))
+                job.step = f"joining the network of {member.path}"
+                return present(*await self.repository_service.join(joiner, member, request.role))
             target = (await self.fleet.health(member.set_id)).members
-            await self.mover.move(run, joiner.id, joiner.path, frozenset(each.id for each in target))
+            await self.mover.move(job, joiner.id, joiner.path, frozenset(each.id for each in target))

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 PrefixMode = Literal["detect", "stripped", "kept"]
 
 _PREFIX = re.compile(r"(/(?!\.\.?(/|\Z))[A-Za-z0-9._+@~-]+)*")
-_OWN_ROUTES = ("api", "v1", "healthz", "readyz", "metrics")
+_RESERVED_SEGMENTS = ("api", "v1", "healthz", "readyz", "metrics")
 
 
 class PublicUrl:
@@ -30,5 +30,5 @@ class PublicUrl:
             raise ValueError(
                 "the path of public_url may have only segments of letters, digits and . _ - + @ ~"
             )
-        if (first := self.prefix[1:].partition("/")[0]) in _OWN_ROUTES:
+        if (first := self.prefix[1:].partition("/")[0]) in _RESERVED_SEGMENTS:
             raise ValueError(f"the path of public_url may not begin with /{first}, which the router uses")

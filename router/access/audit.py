@@ -9,6 +9,7 @@ import msgspec
 from millpond.cluster.api import models
 from millpond.cluster.redaction import redacted
 from millpond.cluster.runtime import request_ids
+from millpond.router.catalog import audit_records
 from millpond.router.catalog.database import CatalogUnavailable, Database
 
 _MAX_REQUEST = 16 * 1024
@@ -21,56 +22,38 @@ class Audit:
         self._database, self._kept_for = database, timedelta(seconds=kept_for)
 
     async def begin(
-        self, actor: str, address: str, action: str, subject: str, spec: models.Request | None
+        self, actor: str, address: str, action: str, subject: str, body: models.Request | None
     ) -> int:
         """Before anything is done, so that no crash leaves an action without its record."""
-        request = None if spec is None else redacted(msgspec.json.encode(spec.for_the_record()).decode())
+        request = None if body is None else redacted(msgspec.json.encode(body.for_the_record()).decode())
         if request and len(request) > _MAX_REQUEST:
             request = msgspec.json.encode({"cut": request[:_MAX_REQUEST]}).decode()
         async with self._database.connection() as connection:
-            record_id: int = await connection.fetchval(
-                """
-                INSERT INTO audit_records (actor, address, request_id, action, subject, request)
-                VALUES ($1, $2, $3, $4, $5, $6) RETURNING record_id
-                """,
-                actor,
-                address,
-                request_ids.current(),
-                action,
-                _storable(subject),
-                request,
+            return await audit_records.add(
+                connection,
+                actor=actor,
+                address=address,
+                request_id=request_ids.current(),
+                action=action,
+                subject=_storable(subject),
+                request=request,
             )
-        return record_id
 
-    async def end(self, record_id: int, status: int, made: str | None = None) -> None:
-        """`made` names what the call has made, and becomes its subject."""
-        query = "UPDATE audit_records SET status = $2, subject = coalesce($3, subject)"
+    async def end(self, record_id: int, status: int, created: str | None = None) -> None:
+        """`created` names what the call has created, and becomes the record's subject."""
         with suppress(CatalogUnavailable):
             async with self._database.connection(timeout=1) as connection:
-                await connection.execute(f"{query} WHERE record_id = $1", record_id, status, made)
+                await audit_records.finish(connection, record_id, status, created)
 
     async def before(self, record_id: int, limit: int) -> list[models.AuditRecord]:
         async with self._database.connection() as connection:
-            rows = await connection.fetch(
-                """
-                SELECT record_id AS id, at, actor, address, request_id, action, subject, status, request
-                FROM audit_records WHERE record_id < $1 ORDER BY record_id DESC LIMIT $2
-                """,
-                record_id,
-                limit,
-            )
-        return [
-            models.AuditRecord(**{**row, "request": msgspec.json.decode(row["request"] or "null")})
-            for row in rows
-        ]
+            return await audit_records.before(connection, record_id, limit)
 
     async def purge_forever(self) -> None:
         while True:
             with suppress(CatalogUnavailable):
                 async with self._database.connection(timeout=60) as connection:
-                    await connection.execute(
-                        "DELETE FROM audit_records WHERE at < now() - $1::interval", self._kept_for
-                    )
+                    await audit_records.purge(connection, self._kept_for)
             await asyncio.sleep(_PURGE_EVERY)
 
 

@@ -44,7 +44,7 @@ class Authenticator:
         self._changes_seen = -1
         self._confirmed_at = 0.0
         self._is_cut_off = False
-        self._looked = asyncio.Event()
+        self._checked = asyncio.Event()
 
     @property
     def _is_trusted(self) -> bool:
@@ -52,13 +52,13 @@ class Authenticator:
             self._outage_grace if self._is_cut_off else _FRESH_FOR
         )
 
-    async def grant_for(self, offered: bytes) -> Grant:
+    async def grant_for(self, token: bytes) -> Grant:
         """Raises Unauthenticated, or CatalogUnavailable if there is no telling."""
-        if self._admin.matches(offered):
+        if self._admin.matches(token):
             return ADMIN
-        if not could_be_issued(offered):
+        if not could_be_issued(token):
             raise Unauthenticated("the token is not valid")
-        digest = hashlib.sha256(offered).digest()
+        digest = hashlib.sha256(token).digest()
         grant = self._cached.get(digest)
         if grant is None or not self._is_trusted:
             grant = await self._look_up(digest)
@@ -70,7 +70,7 @@ class Authenticator:
             self._cached.move_to_end(digest)
         return grant
 
-    async def mint(self, request: models.CreateToken) -> models.NewToken:
+    async def create_token(self, request: models.CreateToken) -> models.NewToken:
         secret = new_token()
         async with self._database.transaction() as transaction:
             token = await tokens.add(transaction, hashlib.sha256(secret.encode()).digest(), request)
@@ -115,30 +115,30 @@ class Authenticator:
 
     def _note_outage(self) -> None:
         self._is_cut_off = True
-        self._looked.set()
+        self._checked.set()
 
     async def _confirm(self, connection: "asyncpg.Connection[asyncpg.Record]") -> None:
-        began, newcomers = time.monotonic(), dict(self._changes)
+        began, unconfirmed = time.monotonic(), dict(self._changes)
         async with asyncio.timeout(_WATCH_TIMEOUT):
             changes = await tokens.changes(connection)
-        stale = [digest for digest, seen in newcomers.items() if seen != changes]
+        stale = [digest for digest, seen in unconfirmed.items() if seen != changes]
         if digests := list(self._cached) if changes != self._changes_seen else stale:
             async with asyncio.timeout(_LOOKUP_TIMEOUT):
                 _, found = await tokens.among(connection, digests)
             for digest in digests:
                 self._cached.pop(digest, None)
             self._cached.update((digest, _grant(token)) for digest, token in found.items())
-        self._changes = dict(self._changes.items() - newcomers.items())
+        self._changes = dict(self._changes.items() - unconfirmed.items())
         self._changes_seen, self._confirmed_at, self._is_cut_off = changes, began, False
-        self._looked.set()
+        self._checked.set()
 
-    async def _hear_from_the_watch(self, digest: bytes) -> None:
+    async def _wait_for_watch(self, digest: bytes) -> None:
         """Only it can tell an outage from a busy pool, and a request may meet the outage first."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_LOOKUP_TIMEOUT):
                 while digest in self._cached and not (self._is_trusted or self._is_cut_off):
-                    self._looked.clear()
-                    await self._looked.wait()
+                    self._checked.clear()
+                    await self._checked.wait()
 
     async def _look_up(self, digest: bytes) -> Grant | None:
         began = time.monotonic()
@@ -148,7 +148,7 @@ class Authenticator:
             if digest not in found and self._require_own_database:
                 await self._require_own_database()
         except CatalogUnavailable:
-            await self._hear_from_the_watch(digest)
+            await self._wait_for_watch(digest)
             if digest in self._cached and self._is_trusted:
                 return self._cached[digest]
             raise

@@ -49,14 +49,14 @@ class Grant:
 
     def require(self, access: Access, path: str) -> None:
         if not self.allows(access, path):
-            raise Forbidden(f"this needs {access} access to {path}, and {self._holding}")
+            raise Forbidden(f"this needs {access} access to {path}, and {self._description}")
 
     def require_everywhere(self, access: Access) -> None:
         if not self.allows_everywhere(access):
-            raise Forbidden(f"this needs {access} access to the whole cluster ('*'), and {self._holding}")
+            raise Forbidden(f"this needs {access} access to the whole cluster ('*'), and {self._description}")
 
     @property
-    def _holding(self) -> str:
+    def _description(self) -> str:
         shown = ", ".join(self.patterns[:5]) + (" and more" if len(self.patterns) > 5 else "")
         return f"the token has {self.access} access to {shown}"
 

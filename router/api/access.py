@@ -1,4 +1,4 @@
-"""The routes for tokens and the audit record."""
+"""The endpoints for tokens and the audit record."""
 
 from datetime import UTC, datetime
 
@@ -14,7 +14,7 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _LAST_YEAR = 9000
 
@@ -31,68 +31,68 @@ class AccessApi:
             Endpoint(
                 "POST",
                 "/tokens",
-                "create_token",
-                "Make a token, which is shown only this once",
-                self._create,
-                "cluster",
-                models.NewToken,
-                models.CreateToken,
+                name="create_token",
+                summary="Make a token, which is shown only this once",
+                handler=self._create,
+                needs="cluster",
+                response=models.NewToken,
+                body=models.CreateToken,
                 status=201,
             ),
             Endpoint(
                 "GET",
                 "/tokens",
-                "list_tokens",
-                "List the tokens",
-                self._list,
-                "cluster",
-                models.Page[models.Token],
+                name="list_tokens",
+                summary="List the tokens",
+                handler=self._list,
+                needs="cluster",
+                response=models.Page[models.Token],
                 paged=True,
             ),
             Endpoint(
                 "DELETE",
                 "/tokens/{id}",
-                "revoke_token",
-                "Revoke a token",
-                self._revoke,
-                "cluster",
+                name="revoke_token",
+                summary="Revoke a token",
+                handler=self._revoke,
+                needs="cluster",
                 catalog="any",
             ),
             Endpoint(
                 "GET",
                 "/audit",
-                "list_audit_records",
-                "List what admin calls did or tried, newest first",
-                self._records,
-                "cluster",
-                models.Page[models.AuditRecord],
+                name="list_audit_records",
+                summary="List what admin calls did or tried, newest first",
+                handler=self._records,
+                needs="cluster",
+                response=models.Page[models.AuditRecord],
                 paged=True,
             ),
         ]
 
-    async def _create(self, call: Call[models.CreateToken]) -> models.NewToken:
+    async def _create(self, call: ApiCall[models.CreateToken]) -> models.NewToken:
         request, now = call.body, datetime.now(UTC)
         if request.expires_at and not now < request.expires_at < now.replace(year=_LAST_YEAR, day=1):
             raise InvalidRequest(f"'expires_at' must be in the future, and before the year {_LAST_YEAR}")
         if not request.name.isprintable():
             raise InvalidRequest("a token's name must be one line of text")
-        return await self._authenticator.mint(
+        return await self._authenticator.create_token(
             replace(request, repositories=list(map(grants.parse_pattern, request.repositories)))
         )
 
-    async def _list(self, call: Call[None]) -> models.Page[models.Token]:
+    async def _list(self, call: ApiCall[None]) -> models.Page[models.Token]:
         paging = codec.Paging.of(call.request)
         last_id = paging.last_id
         async with self._database.connection() as connection:
             return paging.by_id(await tokens.after(connection, last_id, paging.limit + 1))
 
-    async def _revoke(self, call: Call[None]) -> None:
+    async def _revoke(self, call: ApiCall[None]) -> None:
         if (token_id := codec.number(call.parameter("id"), MAX_ID)) is None:
             raise NotFound("there is no such token; give its id, and not the token itself")
         await self._authenticator.revoke(token_id)
         # Before the answer, so that no restore can bring the token back unnoticed.
         await self._monitor.publish()
 
-    async def _records(self, call: Call[None]) -> models.Page[models.AuditRecord]:
+    async def _records(self, call: ApiCall[None]) -> models.Page[models.AuditRecord]:
         paging = codec.Paging.of(call.request)
         return paging.by_id(await self._audit.before(paging.last_id or MAX_ID, paging.limit + 1))

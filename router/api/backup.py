@@ -1,4 +1,4 @@
-"""The routes that `millpond backup`, `restore` and `import` use."""
+"""The endpoints that `millpond backup`, `restore` and `import` use."""
 
 import secrets
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from millpond.router.fleet.failover import READ
 from millpond.router.fleet.locator import Locator
 from millpond.router.imports.intakes import Intakes
 from millpond.router.imports.leases import LeaseLocator, name_of
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 
 @dataclass(frozen=True)
@@ -27,98 +27,98 @@ class BackupApi:
     locator: Locator
     leases: LeaseLocator
     intakes: Intakes
-    runner: Runner
+    runner: JobRunner
 
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint(
                 "GET",
                 "/identity",
-                "get_identity",
-                "Tell this cluster from others",
-                self._identity,
-                "cluster",
-                models.Identity,
+                name="get_identity",
+                summary="Tell this cluster from others",
+                handler=self._identity,
+                needs="cluster",
+                response=models.Identity,
                 catalog="whole",
             ),
             Endpoint(
                 "POST",
                 "/repositories/{repo}/captures",
-                "capture_network",
-                "Hold the files of a repository and its whole network as they are now",
-                self._capture,
-                "cluster",
-                models.Capture,
+                name="capture_network",
+                summary="Hold the files of a repository and its whole network as they are now",
+                handler=self._capture,
+                needs="cluster",
+                response=models.Capture,
                 status=201,
             ),
             Endpoint(
                 "GET",
                 "/captures/{id}/files/{digest}",
-                "read_captured_file",
-                "Download a file of a capture",
-                self._read,
-                "cluster",
-                bytes,
+                name="read_captured_file",
+                summary="Download a file of a capture",
+                handler=self._read,
+                needs="cluster",
+                response=bytes,
                 query={"offset": "The number of bytes to leave out."},
             ),
             Endpoint(
                 "DELETE",
                 "/captures/{id}",
-                "release_capture",
-                "Let go of a capture's files",
-                self._release,
-                "cluster",
+                name="release_capture",
+                summary="Let go of a capture's files",
+                handler=self._release,
+                needs="cluster",
                 is_audited=False,
             ),
             Endpoint(
                 "POST",
                 "/intakes",
-                "begin_intake",
-                "Make room for the files of a repository that is to be brought in",
-                self._begin,
-                "cluster",
-                models.Intake,
-                models.BeginIntake,
+                name="begin_intake",
+                summary="Make room for the files of a repository that is to be brought in",
+                handler=self._begin,
+                needs="cluster",
+                response=models.Intake,
+                body=models.BeginIntake,
                 is_audited=False,
             ),
             Endpoint(
                 "PUT",
                 "/intakes/{id}/files/{digest}",
-                "send_file",
-                "Upload a file to an intake",
-                self._write,
-                "cluster",
+                name="send_file",
+                summary="Upload a file to an intake",
+                handler=self._write,
+                needs="cluster",
                 body=bytes,
                 is_audited=False,
             ),
             Endpoint(
                 "POST",
                 "/intakes/{id}/repository",
-                "install_repository",
-                "Check an intake's files, and make a new repository of them",
-                self._install,
-                "cluster",
-                models.Repository,
-                models.InstallRepository,
+                name="install_repository",
+                summary="Check an intake's files, and make a new repository of them",
+                handler=self._install,
+                needs="cluster",
+                response=models.Repository,
+                body=models.InstallRepository,
                 status=201,
                 may_be_a_job=True,
             ),
             Endpoint(
                 "DELETE",
                 "/intakes/{id}",
-                "release_intake",
-                "Give up an intake",
-                self._release,
-                "cluster",
+                name="release_intake",
+                summary="Give up an intake",
+                handler=self._release,
+                needs="cluster",
                 is_audited=False,
             ),
         ]
 
-    async def _identity(self, _: Call[None]) -> models.Identity:
+    async def _identity(self, _: ApiCall[None]) -> models.Identity:
         async with self.database.connection() as connection:
             return models.Identity(await identity.cluster_id(connection))
 
-    async def _capture(self, call: Call[None]) -> models.Capture:
+    async def _capture(self, call: ApiCall[None]) -> models.Capture:
         row = call.repository
         _, captured = await self.locator.ask(
             row, READ, calls.CAPTURE, lambda set_id: m.ReplicaQuery(set_id, row.id)
@@ -147,23 +147,23 @@ class BackupApi:
         ]
         return models.Capture(name_of(captured.lease), next(iter(pools), None), members)
 
-    async def _read(self, call: Call[None]) -> web.StreamResponse:
+    async def _read(self, call: ApiCall[None]) -> web.StreamResponse:
         if (offset := codec.number(call.request.query.get("offset", "0"), 2**62)) is None:
             raise InvalidRequest("offset must be a number of bytes")
         return await self.leases.send_file(
             call.parameter("id"), call.parameter("digest"), offset, call.request
         )
 
-    async def _release(self, call: Call[None]) -> None:
+    async def _release(self, call: ApiCall[None]) -> None:
         await self.leases.release(call.parameter("id"))
 
-    async def _begin(self, call: Call[models.BeginIntake]) -> models.Intake:
+    async def _begin(self, call: ApiCall[models.BeginIntake]) -> models.Intake:
         return await self.intakes.begin(call.body)
 
-    async def _write(self, call: Call[None]) -> None:
-        await self.leases.take_file(call.parameter("id"), call.parameter("digest"), call.request)
+    async def _write(self, call: ApiCall[None]) -> None:
+        await self.leases.receive_file(call.parameter("id"), call.parameter("digest"), call.request)
 
-    async def _install(self, call: Call[models.InstallRepository]) -> models.Repository | models.Job:
+    async def _install(self, call: ApiCall[models.InstallRepository]) -> models.Repository | models.Job:
         name, spec = call.parameter("id"), call.body
         if not spec.as_job:
             return await self.intakes.install(name, spec)

@@ -1,4 +1,4 @@
-"""The routes that read a repository's refs, commits, trees and files."""
+"""The endpoints that read a repository's refs, commits, trees and files."""
 
 import hashlib
 import zlib
@@ -20,7 +20,7 @@ from millpond.router.api.browse_query import Query
 from millpond.router.fleet.failover import READ
 from millpond.router.proxy.repository_call import RepositoryCalls
 from millpond.router.rest.codec import Paging
-from millpond.router.rest.endpoint import Call, Endpoint, Parameter
+from millpond.router.rest.endpoint import ApiCall, Endpoint, Parameter
 
 _ARCHIVES: dict[browse.ArchiveFormat, str] = {"tar.gz": "application/gzip", "zip": "application/zip"}
 _RAW = "application/octet-stream"
@@ -36,20 +36,20 @@ class BrowseApi:
         return [
             _read(
                 "refs",
-                "list_refs",
-                "List its refs, in Git's order",
-                self._refs,
-                Page[models.Ref],
-                {"prefix": "What their full names begin with, such as `refs/heads/`."},
+                name="list_refs",
+                summary="List its refs, in Git's order",
+                handler=self._refs,
+                response=Page[models.Ref],
+                parameters={"prefix": "What their full names begin with, such as `refs/heads/`."},
                 paged=True,
             ),
             _read(
                 "commits",
-                "list_commits",
-                "List a revision's history, as `git log` does",
-                self._history,
-                Page[models.Commit],
-                {
+                name="list_commits",
+                summary="List a revision's history, as `git log` does",
+                handler=self._history,
+                response=Page[models.Commit],
+                parameters={
                     "revision": _REVISION,
                     "path": "Only the commits that changed this file or folder.",
                     "exclude": "A revision whose own history is left out.",
@@ -57,14 +57,21 @@ class BrowseApi:
                 },
                 paged=True,
             ),
-            _read("commits/{revision}", "get_commit", "Show one commit", self._commit, models.Commit, {}),
+            _read(
+                "commits/{revision}",
+                name="get_commit",
+                summary="Show one commit",
+                handler=self._commit,
+                response=models.Commit,
+                parameters={},
+            ),
             _read(
                 "tree",
-                "list_tree",
-                "List a folder",
-                self._tree,
-                models.Tree,
-                {
+                name="list_tree",
+                summary="List a folder",
+                handler=self._tree,
+                response=models.Tree,
+                parameters={
                     "revision": _REVISION,
                     "path": "The folder. By default the root.",
                     "recursive": Parameter("Also list what is in its folders.", _FLAG),
@@ -73,19 +80,22 @@ class BrowseApi:
             ),
             _read(
                 "raw",
-                "read_file",
-                "Download a file",
-                self._raw,
-                bytes,
-                {"revision": _REVISION, "path": "The file. It is left out if the revision is a blob's id."},
+                name="read_file",
+                summary="Download a file",
+                handler=self._raw,
+                response=bytes,
+                parameters={
+                    "revision": _REVISION,
+                    "path": "The file. It is left out if the revision is a blob's id.",
+                },
             ),
             _read(
                 "compare",
-                "compare",
-                "Compare two revisions",
-                self._compare,
-                models.Comparison,
-                {
+                name="compare",
+                summary="Compare two revisions",
+                handler=self._compare,
+                response=models.Comparison,
+                parameters={
                     "base": "A revision. By default the head's first parent.",
                     "head": Parameter("The revision whose changes are shown.", required=True),
                     "head_repository": "The member of the network that has the head, by id or path.",
@@ -98,11 +108,11 @@ class BrowseApi:
             ),
             _read(
                 "archive",
-                "download_archive",
-                "Download a commit's files as an archive",
-                self._archive,
-                bytes,
-                {
+                name="download_archive",
+                summary="Download a commit's files as an archive",
+                handler=self._archive,
+                response=bytes,
+                parameters={
                     "revision": _REVISION,
                     "format": Parameter("By default tar.gz.", tuple(_ARCHIVES)),
                     "path": "Only this file or folder.",
@@ -112,8 +122,8 @@ class BrowseApi:
             ),
         ]
 
-    async def _refs(self, call: Call[None], given: Query) -> web.Response:
-        paging, prefix = Paging.of(call.request), given.values.get("prefix", b"")
+    async def _refs(self, call: ApiCall[None], query: Query) -> web.Response:
+        paging, prefix = Paging.of(call.request), query.values.get("prefix", b"")
         after, repository_call = browse_query.after_ref(paging.cursor), await self.repository_calls.open(call)
         found = await repository_call.ask(
             READ,
@@ -123,7 +133,7 @@ class BrowseApi:
         cursor = browse_query.ref_cursor(found.refs[-1].name) if found.has_more else None
         return browse_responses.json(call.request, Page(list(map(browse_responses.ref, found.refs)), cursor))
 
-    async def _commit(self, call: Call[None], _: Query) -> web.Response:
+    async def _commit(self, call: ApiCall[None], _: Query) -> web.Response:
         revision = unquote_to_bytes(as_bytes(call.request.rel_url.raw_parts[-1]))
         repository_call = await self.repository_calls.open(call)
         found = await repository_call.ask(
@@ -131,65 +141,66 @@ class BrowseApi:
         )
         return browse_responses.json(call.request, browse_responses.commit(found))
 
-    async def _history(self, call: Call[None], given: Query) -> web.Response:
-        paging, path, first_parent = Paging.of(call.request), given.path(), given.flag("first_parent")
-        revision, skip, exclude = given.revision(), 0, given.values.get("exclude")
+    async def _history(self, call: ApiCall[None], query: Query) -> web.Response:
+        paging, path, first_parent = Paging.of(call.request), query.path(), query.flag("first_parent")
+        revision, skip, exclude = query.revision(), 0, query.values.get("exclude")
         if paging.cursor:
             revision, skip, exclude = browse_query.place_in_history(paging.cursor)
         repository_call = await self.repository_calls.open(call)
 
-        def question() -> browse.ListCommitsRequest:
-            route, limit = repository_call.message, paging.limit
-            return browse.ListCommitsRequest(route, revision, exclude, path, first_parent, skip, limit)
+        def build_request() -> browse.ListCommitsRequest:
+            return browse.ListCommitsRequest(
+                repository_call.message, revision, exclude, path, first_parent, skip, paging.limit
+            )
 
-        found = await repository_call.ask(READ, browse.HISTORY, question)
+        found = await repository_call.ask(READ, browse.HISTORY, build_request)
         listed = skip + len(found.commits)
         cursor = browse_query.history_cursor(found.tip, listed, found.excluded) if found.has_more else None
         return browse_responses.json(
             call.request, Page(list(map(browse_responses.commit, found.commits)), cursor)
         )
 
-    async def _tree(self, call: Call[None], given: Query) -> web.Response:
-        paging, path, recursive = Paging.of(call.request), given.path(), given.flag("recursive")
+    async def _tree(self, call: ApiCall[None], query: Query) -> web.Response:
+        paging, path, recursive = Paging.of(call.request), query.path(), query.flag("recursive")
         start = browse_query.place_in_tree(paging.cursor) if paging.cursor else None
         repository_call = await self.repository_calls.open(call)
 
-        def question() -> browse.ListTreeRequest:
+        def build_request() -> browse.ListTreeRequest:
             return browse.ListTreeRequest(
-                repository_call.message, given.revision(), path, recursive, paging.limit, start
+                repository_call.message, query.revision(), path, recursive, paging.limit, start
             )
 
-        found = await repository_call.ask(READ, browse.TREE, question)
+        found = await repository_call.ask(READ, browse.TREE, build_request)
         entries = [browse_responses.entry(path, each) for each in found.entries]
         cursor = browse_query.tree_cursor(found.next) if found.next else None
         return browse_responses.json(call.request, models.Tree(found.oid.decode(), entries, cursor))
 
-    async def _compare(self, call: Call[None], given: Query) -> web.Response:
-        base, head, path = given.values.get("base"), given.required("head"), given.path()
-        direct, with_patch = given.flag("direct"), given.flag("patch", default=True)
-        other = given.values.get("head_repository")
+    async def _compare(self, call: ApiCall[None], query: Query) -> web.Response:
+        base, head, path = query.values.get("base"), query.required("head"), query.path()
+        direct, with_patch = query.flag("direct"), query.flag("patch", default=True)
+        other = query.values.get("head_repository")
         repository_call = await self.repository_calls.open(call, None if other is None else shown(other)[0])
 
-        def question() -> browse.CompareRequest:
+        def build_request() -> browse.CompareRequest:
             source = repository_call.other_message
             return browse.CompareRequest(
                 repository_call.message, base, head, source, path, direct, with_patch
             )
 
-        found = await repository_call.ask(READ, browse.COMPARE, question)
+        found = await repository_call.ask(READ, browse.COMPARE, build_request)
         return browse_responses.json(
             call.request, await blocking(browse_responses.comparison, found, with_patch)
         )
 
-    async def _raw(self, call: Call[None], given: Query) -> web.StreamResponse:
-        path, repository_call = given.path(), await self.repository_calls.open(call)
+    async def _raw(self, call: ApiCall[None], query: Query) -> web.StreamResponse:
+        path, repository_call = query.path(), await self.repository_calls.open(call)
         file = await repository_call.ask(
-            READ, browse.FILE, lambda: browse.FindPathRequest(repository_call.message, given.revision(), path)
+            READ, browse.FILE, lambda: browse.FindPathRequest(repository_call.message, query.revision(), path)
         )
-        headers = browse_responses.tagged(file.oid.decode())
-        if (known := browse_responses.unless_known(call.request, headers)) is not None:
-            return known
-        headers |= browse_responses.inert(path.rpartition(b"/")[2] or file.oid, _RAW)
+        headers = browse_responses.cache_headers(file.oid.decode())
+        if (cached := browse_responses.not_modified(call.request, headers)) is not None:
+            return cached
+        headers |= browse_responses.attachment_headers(path.rpartition(b"/")[2] or file.oid, _RAW)
         if file.content is not None:
             return web.Response(body=file.content, headers=headers)
         return await repository_call.download(
@@ -200,25 +211,25 @@ class BrowseApi:
             zlib.crc32(file.oid),
         )
 
-    async def _archive(self, call: Call[None], given: Query) -> web.StreamResponse:
-        kind, path, folder = given.choice("format", tuple(_ARCHIVES)), given.path(), given.path("prefix", 255)
+    async def _archive(self, call: ApiCall[None], query: Query) -> web.StreamResponse:
+        kind, path, folder = query.choice("format", tuple(_ARCHIVES)), query.path(), query.path("prefix", 255)
         repository_call = await self.repository_calls.open(call)
         found = await repository_call.ask(
             READ,
             browse.ARCHIVABLE,
-            lambda: browse.FindPathRequest(repository_call.message, given.revision(), path),
+            lambda: browse.FindPathRequest(repository_call.message, query.revision(), path),
         )
         name = b"%b-%b" % (call.repository.path.rpartition("/")[2][:200].encode(), found.commit[:12])
-        folder = folder if "prefix" in given.values else name
+        folder = folder if "prefix" in query.values else name
         prefix = folder and folder + b"/"
         # Weak, because another release of git may compress the same files differently.
         digest = hashlib.sha256(msgspec.msgpack.encode([found, kind, path, prefix])).hexdigest()
-        headers = browse_responses.tagged(digest[:32], weak=True)
-        if (known := browse_responses.unless_known(call.request, headers)) is not None:
-            return known
+        headers = browse_responses.cache_headers(digest[:32], weak=True)
+        if (cached := browse_responses.not_modified(call.request, headers)) is not None:
+            return cached
         return await repository_call.download(
             call.request,
-            headers | browse_responses.inert(b"%b.%b" % (name, kind.encode()), _ARCHIVES[kind]),
+            headers | browse_responses.attachment_headers(b"%b.%b" % (name, kind.encode()), _ARCHIVES[kind]),
             browse.ARCHIVE,
             lambda: browse.ArchiveRequest(repository_call.message, found.source, path, prefix, kind),
             zlib.crc32(found.commit),
@@ -226,10 +237,10 @@ class BrowseApi:
 
 
 def _read(
-    route: str,
+    suffix: str,
     name: str,
     summary: str,
-    handler: Callable[[Call[None], Query], Awaitable[web.StreamResponse]],
+    handler: Callable[[ApiCall[None], Query], Awaitable[web.StreamResponse]],
     response: object,
     parameters: Mapping[str, str | Parameter],
     **rest: Any,
@@ -237,12 +248,12 @@ def _read(
     names = [*parameters, *(("limit", "cursor") if rest.get("paged") else ())]
     return Endpoint(
         "GET",
-        f"/repositories/{{repo}}/{route}",
-        name,
-        summary,
-        lambda call: handler(call, Query.of(call.request, names)),
-        "read",
-        response,
+        f"/repositories/{{repo}}/{suffix}",
+        name=name,
+        summary=summary,
+        handler=lambda call: handler(call, Query.of(call.request, names)),
+        needs="read",
+        response=response,
         query=parameters,
         has_etag=True,
         **rest,

@@ -56,7 +56,7 @@ def comparison(found: browse.Comparison, with_patch: bool) -> models.Comparison:
     )
 
 
-def tagged(tag: str, *, weak: bool = False) -> dict[str, str]:
+def cache_headers(tag: str, *, weak: bool = False) -> dict[str, str]:
     """A cache must ask each time, since a ref can move and a token can be revoked."""
     return {
         "ETag": f'W/"{tag}"' if weak else f'"{tag}"',
@@ -65,7 +65,7 @@ def tagged(tag: str, *, weak: bool = False) -> dict[str, str]:
     }
 
 
-def inert(name: bytes, media_type: str) -> dict[str, str]:
+def attachment_headers(name: bytes, media_type: str) -> dict[str, str]:
     """A file is served from the dashboard's origin, so no browser may run it, or even show it."""
     return {
         "Content-Type": media_type,
@@ -74,18 +74,18 @@ def inert(name: bytes, media_type: str) -> dict[str, str]:
     }
 
 
-def unless_known(request: web.Request, headers: dict[str, str]) -> web.Response | None:
+def not_modified(request: web.Request, headers: dict[str, str]) -> web.Response | None:
     """304, if the caller has the answer with these headers."""
     tag = headers["ETag"].removeprefix("W/").strip('"')
-    is_known = any(each.value in (tag, "*") for each in request.if_none_match or ())
-    return web.Response(status=304, headers=headers) if is_known else None
+    is_cached = any(each.value in (tag, "*") for each in request.if_none_match or ())
+    return web.Response(status=304, headers=headers) if is_cached else None
 
 
 def json(request: web.Request, response: Response) -> web.Response:
     body = msgspec.json.encode(response)
-    headers = tagged(hashlib.sha256(body).hexdigest()[:32])
-    if (known := unless_known(request, headers)) is not None:
-        return known
+    headers = cache_headers(hashlib.sha256(body).hexdigest()[:32])
+    if (cached := not_modified(request, headers)) is not None:
+        return cached
     return web.Response(body=body, content_type="application/json", headers=headers)
 
 

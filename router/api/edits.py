@@ -1,4 +1,4 @@
-"""The routes that write to a repository without a push: ref transactions, commits and merges."""
+"""The endpoints that write to a repository without a push: ref transactions, commits and merges."""
 
 import hashlib
 from collections.abc import Callable
@@ -15,14 +15,13 @@ from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.git.refnames import BRANCHES
 from millpond.cluster.rpc import edits
-from millpond.cluster.rpc.calls import Call as NodeCall
-from millpond.cluster.rpc.calls import RequestT, ResponseT
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.runtime.threads import blocking
 from millpond.router.api import edit_validation
 from millpond.router.fleet.failover import RequestKind
 from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCalls
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _WRITE = RequestKind(
     writes=True,
@@ -44,24 +43,24 @@ class EditApi:
             Endpoint(
                 "POST",
                 "/repositories/{repo}/refs",
-                "update_refs",
-                "Change refs, all together or not at all",
-                self._update_refs,
-                "write",
-                models.RefsUpdated,
-                models.UpdateRefs,
+                name="update_refs",
+                summary="Change refs, all together or not at all",
+                handler=self._update_refs,
+                needs="write",
+                response=models.RefsUpdated,
+                body=models.UpdateRefs,
                 repeatable=True,
                 is_audited=False,
             ),
             Endpoint(
                 "POST",
                 "/repositories/{repo}/commits",
-                "create_commit",
-                "Commit file changes onto a branch",
-                self._commit,
-                "write",
-                models.CommitCreated,
-                models.CreateCommit,
+                name="create_commit",
+                summary="Commit file changes onto a branch",
+                handler=self._commit,
+                needs="write",
+                response=models.CommitCreated,
+                body=models.CreateCommit,
                 status=201,
                 repeatable=True,
                 is_audited=False,
@@ -69,23 +68,23 @@ class EditApi:
             Endpoint(
                 "POST",
                 "/repositories/{repo}/merges",
-                "create_merge",
-                "Merge a revision into a branch",
-                self._merge,
-                "write",
-                models.MergeMade,
-                models.CreateMerge,
+                name="create_merge",
+                summary="Merge a revision into a branch",
+                handler=self._merge,
+                needs="write",
+                response=models.MergeMade,
+                body=models.CreateMerge,
                 conflict=models.MergeRefused,
                 repeatable=True,
                 is_audited=False,
             ),
         ]
 
-    async def _update_refs(self, call: Call[models.UpdateRefs]) -> models.RefsUpdated:
+    async def _update_refs(self, call: ApiCall[models.UpdateRefs]) -> models.RefsUpdated:
         options = edit_validation.push_options(call.body.push_options)
         commands = await blocking(edit_validation.commands, call.body.updates)
         repository_call = await self.repository_calls.open(call)
-        response = await _ask(
+        response = await _write(
             call,
             repository_call,
             edits.UPDATE_REFS,
@@ -93,7 +92,7 @@ class EditApi:
         )
         return models.RefsUpdated(response.count)
 
-    async def _commit(self, call: Call[models.CreateCommit]) -> models.CommitCreated:
+    async def _commit(self, call: ApiCall[models.CreateCommit]) -> models.CommitCreated:
         body = call.body
         options, ref = edit_validation.push_options(body.push_options), edit_validation.branch(body)
         parent = edit_validation.object_id("parent", body.parent)
@@ -103,15 +102,15 @@ class EditApi:
         changes = await blocking(edit_validation.changes, body.changes)
         repository_call = await self.repository_calls.open(call)
 
-        def question() -> edits.CommitRequest:
+        def build_request() -> edits.CommitRequest:
             return edits.CommitRequest(
                 repository_call.message, options, ref, parent, body.new_branch, header, changes
             )
 
-        made = await _ask(call, repository_call, edits.COMMIT, question)
+        made = await _write(call, repository_call, edits.COMMIT, build_request)
         return models.CommitCreated(made.commit.decode(), made.tree.decode())
 
-    async def _merge(self, call: Call[models.CreateMerge]) -> models.MergeMade | web.Response:
+    async def _merge(self, call: ApiCall[models.CreateMerge]) -> models.MergeMade | web.Response:
         body = call.body
         options, ref = edit_validation.push_options(body.push_options), edit_validation.branch(body)
         tip = edit_validation.object_id("expected_tip", body.expected_tip)
@@ -120,33 +119,37 @@ class EditApi:
             header = edit_validation.header(body, _merge_message(body, revision, ref), datetime.now(UTC))
         repository_call = await self.repository_calls.open(call, body.source_repository)
 
-        def question() -> edits.MergeRequest:
+        def build_request() -> edits.MergeRequest:
             source = repository_call.other_message
             return edits.MergeRequest(
                 repository_call.message, options, ref, tip, source, revision, body.strategy, header
             )
 
-        outcome = (await _ask(call, repository_call, edits.MERGE, question)).outcome
+        outcome = (await _write(call, repository_call, edits.MERGE, build_request)).outcome
         if isinstance(outcome, edits.Conflicted):
             error = edits.MergeConflict(outcome.message)
             paths = [models.ConflictingPath(*shown(path)) for path in outcome.paths]
-            return codec.answer(models.MergeRefused(error.detail, paths, outcome.truncated), error.status)
+            return codec.json_response(
+                models.MergeRefused(error.detail, paths, outcome.truncated), error.status
+            )
         return models.MergeMade(
             outcome.result, outcome.old.decode(), outcome.new.decode(), outcome.merged.decode()
         )
 
 
-async def _ask(
-    call: Call[Any],
+async def _write(
+    call: ApiCall[Any],
     repository_call: RepositoryCall,
-    route: NodeCall[RequestT, ResponseT],
-    request: Callable[[], RequestT],
+    rpc_call: Call[RequestT, ResponseT],
+    build_request: Callable[[], RequestT],
 ) -> ResponseT:
-    if mark := codec.repeat_mark(call):
-        repository_call.request_id = hashlib.sha256(route.path.encode() + mark).hexdigest()[:32]
-    if len(msgspec.msgpack.encode(request())) > _MAX_MESSAGE:
+    if idempotency_hash := codec.idempotency_hash(call):
+        repository_call.request_id = hashlib.sha256(rpc_call.path.encode() + idempotency_hash).hexdigest()[
+            :32
+        ]
+    if len(msgspec.msgpack.encode(build_request())) > _MAX_MESSAGE:
         raise TooLarge(f"one call may write at most {in_units(_MAX_MESSAGE)}; push what is larger with git")
-    return await repository_call.ask(_WRITE, route, request)
+    return await repository_call.ask(_WRITE, rpc_call, build_request)
 
 
 def _merge_message(body: models.CreateMerge, revision: bytes, ref: bytes) -> bytes:

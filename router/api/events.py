@@ -1,4 +1,4 @@
-"""The routes for a repository's events and webhooks."""
+"""The endpoints for a repository's events and webhooks."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from millpond.router.events.dispatcher import WebhookDispatcher
 from millpond.router.events.targets import Target
 from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCalls
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 LONGEST_WAIT = 30
 
@@ -35,11 +35,14 @@ class EventApi:
             Endpoint(
                 "GET",
                 "/repositories/{repo}/events",
-                "list_events",
-                "List its ref changes in order: from the oldest, after a cursor, or from `cursor=latest` on",
-                self._events,
-                "read",
-                events.Events,
+                name="list_events",
+                summary=(
+                    "List its ref changes in order: from the oldest, after a cursor, "
+                    "or from `cursor=latest` on"
+                ),
+                handler=self._events,
+                needs="read",
+                response=events.Events,
                 paged=True,
                 query={
                     "wait": f"While there is no event, wait this many seconds for one: up to {LONGEST_WAIT}."
@@ -48,30 +51,35 @@ class EventApi:
             Endpoint(
                 "POST",
                 hooks,
-                "create_webhook",
-                "Have its events sent to a URL. The secret is shown only this once",
-                self._create,
-                "cluster",
-                events.NewWebhook,
-                events.CreateWebhook,
+                name="create_webhook",
+                summary="Have its events sent to a URL. The secret is shown only this once",
+                handler=self._create,
+                needs="cluster",
+                response=events.NewWebhook,
+                body=events.CreateWebhook,
                 status=201,
             ),
             Endpoint(
                 "GET",
                 hooks,
-                "list_webhooks",
-                "List its webhooks, and how far each is",
-                self._list,
-                "admin",
-                Page[events.Webhook],
+                name="list_webhooks",
+                summary="List its webhooks, and how far each is",
+                handler=self._list,
+                needs="admin",
+                response=Page[events.Webhook],
                 paged=True,
             ),
             Endpoint(
-                "DELETE", f"{hooks}/{{id}}", "delete_webhook", "Delete a webhook", self._delete, "cluster"
+                "DELETE",
+                f"{hooks}/{{id}}",
+                name="delete_webhook",
+                summary="Delete a webhook",
+                handler=self._delete,
+                needs="cluster",
             ),
         ]
 
-    async def _events(self, call: Call[None]) -> events.Events:
+    async def _events(self, call: ApiCall[None]) -> events.Events:
         paging, text = codec.Paging.of(call.request), call.request.query.get("wait", "0")
         if (wait := codec.number(text, LONGEST_WAIT)) is None:
             raise InvalidRequest(f"wait must be a number of seconds up to {LONGEST_WAIT}, not {quoted(text)}")
@@ -82,7 +90,7 @@ class EventApi:
                 return await feed.read(repository_call, after, paging.limit, wait)
         return await feed.read(repository_call, after, paging.limit)
 
-    async def _create(self, call: Call[events.CreateWebhook]) -> events.NewWebhook:
+    async def _create(self, call: ApiCall[events.CreateWebhook]) -> events.NewWebhook:
         request, repository_call = call.body, await self.repository_calls.open(call)
         target = Target.parse(request.url, request.secret)
         after = await _cursor(repository_call, LATEST if request.cursor is None else request.cursor)
@@ -93,10 +101,10 @@ class EventApi:
             made = await webhooks.add(
                 transaction, call.repository.id, sealed, events.shown_url(target.url), after
             )
-        self.dispatcher.look_now()
+        self.dispatcher.wake()
         return events.NewWebhook(**msgspec.structs.asdict(made), secret=target.secret)
 
-    async def _list(self, call: Call[None]) -> Page[events.Webhook]:
+    async def _list(self, call: ApiCall[None]) -> Page[events.Webhook]:
         paging = codec.Paging.of(call.request)
         last_id = paging.last_id
         async with self.repository_calls.database.connection() as connection:
@@ -104,7 +112,7 @@ class EventApi:
                 [each for each in await webhooks.of(connection, call.repository.id) if each.id > last_id]
             )
 
-    async def _delete(self, call: Call[None]) -> None:
+    async def _delete(self, call: ApiCall[None]) -> None:
         webhook_id = codec.number(call.parameter("id"), MAX_ID)
         async with self.repository_calls.database.connection() as connection:
             if webhook_id is None or not await webhooks.remove(connection, call.repository.id, webhook_id):

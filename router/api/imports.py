@@ -1,4 +1,4 @@
-"""The routes that start imports, and that keep an imported repository up with its source."""
+"""The endpoints that start imports, and that keep an imported repository up with its source."""
 
 import secrets
 from dataclasses import dataclass
@@ -14,53 +14,53 @@ from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.records import Origin
 from millpond.router.catalog import job_specs
 from millpond.router.imports.importer import Importer
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 
 @dataclass(frozen=True)
 class ImportApi:
     secret: ClusterSecret
     importer: Importer
-    runner: Runner
+    runner: JobRunner
 
     def endpoints(self) -> list[Endpoint]:
         return [
             Endpoint(
                 "POST",
                 "/repositories/{repo}/sync",
-                "sync_repository",
-                "Fetch what has changed at its origin",
-                self._sync,
-                "admin",
-                models.Job,
-                models.Sync,
+                name="sync_repository",
+                summary="Fetch what has changed at its origin",
+                handler=self._sync,
+                needs="admin",
+                response=models.Job,
+                body=models.Sync,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/repositories/{repo}/hydrate",
-                "hydrate_repository",
-                "Load all that a partial repository lacks, and make it an ordinary one",
-                self._hydrate,
-                "admin",
-                models.Job,
+                name="hydrate_repository",
+                summary="Load all that a partial repository lacks, and make it an ordinary one",
+                handler=self._hydrate,
+                needs="admin",
+                response=models.Job,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/intakes/{id}/catch-up",
-                "catch_up",
-                "Check an intake's files, and update an imported repository from them",
-                self._catch_up,
-                "cluster",
-                models.Synced,
-                models.CatchUp,
+                name="catch_up",
+                summary="Check an intake's files, and update an imported repository from them",
+                handler=self._catch_up,
+                needs="cluster",
+                response=models.Synced,
+                body=models.CatchUp,
             ),
         ]
 
-    async def create(self, call: Call[models.CreateRepository]) -> models.Job:
+    async def create(self, call: ApiCall[models.CreateRepository]) -> models.Job:
         """Whoever names a URL makes the nodes call it, from inside their network."""
         request = call.body
         if request.import_url is None:
@@ -70,12 +70,15 @@ class ImportApi:
         branch = None if request.default_branch is UNSET else request.default_branch
         if branch is not None:
             branch_ref(branch)
-        path, mark = paths.parse(request.path), (codec.repeat_mark(call) or secrets.token_bytes(16)).hex()
+        path, mark = (
+            paths.parse(request.path),
+            (codec.idempotency_hash(call) or secrets.token_bytes(16)).hex(),
+        )
         await self.importer.intakes.made_earlier(path, mark)
         source = job_specs.FromUrl(path, request.visibility, origin, branch, request.object_format or None)
         return await self.runner.submit(job_specs.Import(mark, source), path)
 
-    async def _sync(self, call: Call[models.Sync]) -> models.Job:
+    async def _sync(self, call: ApiCall[models.Sync]) -> models.Job:
         row, url = call.repository, call.body.url
         own = (await self.importer.describer.summaries(row))[row.id].origin
         if url is not None or (own and own.inherited):
@@ -85,10 +88,10 @@ class ImportApi:
         origin = None if url is None else self._origin(url, "url", None)
         return await self.runner.submit(job_specs.Sync(row.id, call.grant.actor, origin), row.path)
 
-    async def _hydrate(self, call: Call[None]) -> models.Job:
+    async def _hydrate(self, call: ApiCall[None]) -> models.Job:
         return await self.runner.submit(job_specs.Hydrate(call.repository.id), call.repository.path)
 
-    async def _catch_up(self, call: Call[models.CatchUp]) -> models.Synced:
+    async def _catch_up(self, call: ApiCall[models.CatchUp]) -> models.Synced:
         return await self.importer.catch_up(call.parameter("id"), call.body, call.grant.actor)
 
     def _origin(self, url: str, field: str, spec: str | None) -> Origin:

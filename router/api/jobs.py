@@ -1,4 +1,4 @@
-"""The routes under /jobs."""
+"""The endpoints under /jobs."""
 
 from millpond.cluster.api import models
 from millpond.cluster.api.paths import quoted
@@ -7,7 +7,7 @@ from millpond.router.catalog import jobs
 from millpond.router.catalog.database import Connection, Database
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _OF_ONE_REPOSITORY = ("verify", "join", "sync", "hydrate")
 """The kinds that the admin of a repository can start, and so may follow."""
@@ -22,43 +22,43 @@ class JobApi:
             Endpoint(
                 "GET",
                 "/jobs",
-                "list_jobs",
-                "List the jobs, newest first",
-                self._list,
-                "cluster",
-                models.Page[models.Job],
+                name="list_jobs",
+                summary="List the jobs, newest first",
+                handler=self._list,
+                needs="cluster",
+                response=models.Page[models.Job],
                 paged=True,
             ),
             Endpoint(
                 "GET",
                 "/jobs/{id}",
-                "get_job",
-                "Show a job of a kind that the token could start",
-                self._get,
-                "token",
-                models.Job,
+                name="get_job",
+                summary="Show a job of a kind that the token could start",
+                handler=self._get,
+                needs="token",
+                response=models.Job,
             ),
             Endpoint(
                 "POST",
                 "/jobs/{id}/cancel",
-                "cancel_job",
-                "Stop such a job at its next safe point",
-                self._cancel,
-                "token",
-                models.Job,
+                name="cancel_job",
+                summary="Stop such a job at its next safe point",
+                handler=self._cancel,
+                needs="token",
+                response=models.Job,
             ),
         ]
 
-    async def _list(self, call: Call[None]) -> models.Page[models.Job]:
+    async def _list(self, call: ApiCall[None]) -> models.Page[models.Job]:
         paging = codec.Paging.of(call.request)
         async with self._database.connection() as connection:
             return paging.by_id(await jobs.before(connection, paging.last_id or MAX_ID, paging.limit + 1))
 
-    async def _get(self, call: Call[None]) -> models.Job:
+    async def _get(self, call: ApiCall[None]) -> models.Job:
         async with self._database.connection() as connection:
             return await _find(connection, call)
 
-    async def _cancel(self, call: Call[None]) -> models.Job:
+    async def _cancel(self, call: ApiCall[None]) -> models.Job:
         async with self._database.transaction() as transaction:
             await jobs.cancel(transaction, job_id=(await _find(transaction, call)).id)
             job = await _find(transaction, call)
@@ -67,7 +67,7 @@ class JobApi:
         return job
 
 
-async def _find(connection: Connection, call: Call[None]) -> models.Job:
+async def _find(connection: Connection, call: ApiCall[None]) -> models.Job:
     if (job_id := codec.number(call.parameter("id"), MAX_ID)) is None:
         raise NotFound(f"there is no job {quoted(call.parameter('id'))}")
     job, grant = await jobs.get(connection, job_id), call.grant

@@ -1,4 +1,4 @@
-"""The routes for a repository's network and its housekeeping. None of them names a pool."""
+"""The endpoints for a repository's network and its housekeeping. None of them names a pool."""
 
 from functools import partial
 
@@ -16,12 +16,12 @@ from millpond.router.catalog.job_specs import MoveAndJoin
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, RequestKind
 from millpond.router.fleet.locator import Locator
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.monitoring.describe import Describer, present
 from millpond.router.rest import codec
 from millpond.router.rest.authorize import find
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _OPTIMIZE = RequestKind(
     writes=True, problem="cannot be optimized", unknown="Part may be done; it is safe to repeat."
@@ -34,11 +34,16 @@ class NetworkApi:
         database: Database,
         locator: Locator,
         describer: Describer,
-        changes: RepositoryService,
-        runner: Runner,
+        repository_service: RepositoryService,
+        runner: JobRunner,
     ) -> None:
         self._describer = describer
-        self._database, self._locator, self._changes, self._runner = database, locator, changes, runner
+        self._database, self._locator, self._repository_service, self._runner = (
+            database,
+            locator,
+            repository_service,
+            runner,
+        )
 
     def endpoints(self) -> list[Endpoint]:
         network, repository = "/repositories/{repo}/network", models.Repository
@@ -46,48 +51,48 @@ class NetworkApi:
             Endpoint(
                 "GET",
                 network,
-                "get_network",
-                "List the members that the token can read",
-                self._members,
-                "read",
-                models.Members,
+                name="get_network",
+                summary="List the members that the token can read",
+                handler=self._members,
+                needs="read",
+                response=models.Members,
                 paged=True,
             ),
             Endpoint(
                 "PUT",
                 network,
-                "join_network",
-                "Join a network, or change role",
-                self._join,
-                "admin",
-                repository,
-                models.JoinNetwork,
+                name="join_network",
+                summary="Join a network, or change role",
+                handler=self._join,
+                needs="admin",
+                response=repository,
+                body=models.JoinNetwork,
                 may_be_a_job=True,
             ),
             Endpoint(
                 "DELETE",
                 network,
-                "leave_network",
-                "Leave, and become self-contained",
-                self._leave,
-                "admin",
-                repository,
+                name="leave_network",
+                summary="Leave, and become self-contained",
+                handler=self._leave,
+                needs="admin",
+                response=repository,
                 may_be_a_job=True,
             ),
             Endpoint(
                 "POST",
                 "/repositories/{repo}/optimize",
-                "optimize_repository",
-                "Do its housekeeping now",
-                self._optimize,
-                "admin",
-                models.Optimized,
-                models.Optimize,
+                name="optimize_repository",
+                summary="Do its housekeeping now",
+                handler=self._optimize,
+                needs="admin",
+                response=models.Optimized,
+                body=models.Optimize,
                 may_be_a_job=True,
             ),
         ]
 
-    async def _members(self, call: Call[None]) -> models.Members:
+    async def _members(self, call: ApiCall[None]) -> models.Members:
         paging, row = codec.Paging.of(call.request), call.repository
         last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=row.id)
         _, network = await self._locator.ask(row, READ, calls.NETWORK, query)
@@ -106,7 +111,7 @@ class NetworkApi:
             page.items, page.next, network.pool.id, pool, stored, own + pool * len(members) - stored
         )
 
-    async def _join(self, call: Call[models.JoinNetwork]) -> models.Repository | models.Job:
+    async def _join(self, call: ApiCall[models.JoinNetwork]) -> models.Repository | models.Job:
         request, joiner = call.body, call.repository
         if request.member is None and joiner.network is None:
             raise InvalidRequest(
@@ -117,14 +122,14 @@ class NetworkApi:
         )
         call.grant.require("admin", member.path)
         if request.role == "read-write" and member.network:
-            await self._require_say_over_pool(call.grant, member.network.id)
+            await self._require_admin_of_contributors(call.grant, member.network.id)
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
-            require_joinable(await self._standing(joiner), await self._standing(member))
+            require_joinable(await self._join_facts(joiner), await self._join_facts(member))
             return await self._runner.submit(MoveAndJoin(joiner.id, member.id, request.role), joiner.path)
-        return present(*await self._changes.join(joiner, member, request.role))
+        return present(*await self._repository_service.join(joiner, member, request.role))
 
-    async def _standing(self, row: CatalogRow) -> JoinFacts:
+    async def _join_facts(self, row: CatalogRow) -> JoinFacts:
         summaries = await self._describer.summaries(row)
         own = summaries[row.id]
         pool = summaries[own.network.id] if own.network else None
@@ -137,19 +142,19 @@ class NetworkApi:
             pool is not None and pool.visibility == "private",
         )
 
-    async def _require_say_over_pool(self, grant: Grant, pool_id: int) -> None:
+    async def _require_admin_of_contributors(self, grant: Grant, pool_id: int) -> None:
         """What a read-write member puts in the pool reaches all the others, so its admin is not enough."""
         if not grant.allows_everywhere("admin"):
             async with self._database.connection() as connection:
                 members = await repositories.in_network(connection, pool_id)
-            feeders = [each for each in members if each.network and each.network.role == "read-write"]
-            if not all(grant.allows("admin", each.path) for each in feeders or members):
+            contributors = [each for each in members if each.network and each.network.role == "read-write"]
+            if not all(grant.allows("admin", each.path) for each in contributors or members):
                 raise Forbidden("the read-write role needs admin access to the network's read-write members")
 
-    async def _leave(self, call: Call[None]) -> models.Repository:
-        return present(*await self._changes.leave(call.repository))
+    async def _leave(self, call: ApiCall[None]) -> models.Repository:
+        return present(*await self._repository_service.leave(call.repository))
 
-    async def _optimize(self, call: Call[models.Optimize]) -> models.Optimized:
+    async def _optimize(self, call: ApiCall[models.Optimize]) -> models.Optimized:
         request = partial(m.Optimize, repository_id=call.repository.id, prune=call.body.prune)
         _, done = await self._locator.ask(call.repository, _OPTIMIZE, calls.OPTIMIZE, request)
         return msgspec.convert(done, models.Optimized, from_attributes=True)

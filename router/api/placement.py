@@ -1,4 +1,4 @@
-"""The routes that change where things are stored. Each refuses at once what could only fail later."""
+"""The endpoints that change where things are stored. Each refuses at once what could only fail later."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,14 @@ from millpond.router.api.status import StatusApi
 from millpond.router.catalog import decommission, job_specs, jobs, storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.monitoring.describe import Describer
 from millpond.router.moves.bulk import BulkMoves
 from millpond.router.moves.quorum_loss import QuorumLoss
 from millpond.router.moves.retirement import Retirement
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _MOST_STORAGES = 9
 
@@ -28,7 +28,7 @@ class PlacementApi:
     fleet: Fleet
     describer: Describer
     status: StatusApi
-    runner: Runner
+    runner: JobRunner
     bulk_moves: BulkMoves
     retirement: Retirement
     quorum_loss: QuorumLoss
@@ -40,105 +40,105 @@ class PlacementApi:
             Endpoint(
                 "POST",
                 "/repositories/{repo}/move",
-                "move_repository",
-                "Move its network, or it alone, to other storages",
-                self._move,
-                "cluster",
-                job,
-                models.Move,
+                name="move_repository",
+                summary="Move its network, or it alone, to other storages",
+                handler=self._move,
+                needs="cluster",
+                response=job,
+                body=models.Move,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/repositories/{repo}/verify",
-                "verify_repository",
-                "Check every replica's bytes, and repair them",
-                self._verify,
-                "admin",
-                job,
+                name="verify_repository",
+                summary="Check every replica's bytes, and repair them",
+                handler=self._verify,
+                needs="admin",
+                response=job,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/storages/{name}/drain",
-                "drain_storage",
-                "Move everything off a storage",
-                self._drain,
-                "cluster",
-                job,
+                name="drain_storage",
+                summary="Move everything off a storage",
+                handler=self._drain,
+                needs="cluster",
+                response=job,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/storages/{name}/undrain",
-                "undrain_storage",
-                "Let it take data again",
-                self._undrain,
-                "cluster",
-                models.Storage,
+                name="undrain_storage",
+                summary="Let it take data again",
+                handler=self._undrain,
+                needs="cluster",
+                response=models.Storage,
             ),
             Endpoint(
                 "DELETE",
                 "/storages/{name}",
-                "remove_storage",
-                "Remove a storage that holds nothing",
-                self._remove,
-                "cluster",
+                name="remove_storage",
+                summary="Remove a storage that holds nothing",
+                handler=self._remove,
+                needs="cluster",
             ),
             Endpoint(
                 "POST",
                 "/rebalance",
-                "rebalance",
-                "Even out disk use, or with `dry_run` show the plan",
-                self._rebalance,
-                "cluster",
-                models.Plan,
-                models.Rebalance,
+                name="rebalance",
+                summary="Even out disk use, or with `dry_run` show the plan",
+                handler=self._rebalance,
+                needs="cluster",
+                response=models.Plan,
+                body=models.Rebalance,
                 may_be_a_job=True,
             ),
             Endpoint(
                 "GET",
                 "/dataloss",
-                "list_dataloss",
-                "List the storage sets without a majority",
-                self._dataloss,
-                "cluster",
-                models.Page[models.Dataloss],
+                name="list_dataloss",
+                summary="List the storage sets without a majority",
+                handler=self._dataloss,
+                needs="cluster",
+                response=models.Page[models.Dataloss],
                 paged=True,
             ),
             Endpoint(
                 "POST",
                 "/dataloss/{set}/accept",
-                "accept_dataloss",
-                "Revive one from a survivor, giving up what that lacks",
-                self._accept_dataloss,
-                "cluster",
-                job,
-                models.AcceptDataloss,
+                name="accept_dataloss",
+                summary="Revive one from a survivor, giving up what that lacks",
+                handler=self._accept_dataloss,
+                needs="cluster",
+                response=job,
+                body=models.AcceptDataloss,
                 status=202,
             ),
             Endpoint(
                 "POST",
                 "/recover-catalog",
-                "recover_catalog",
-                "Rebuild the catalog from the nodes, taking their word where it is in doubt",
-                self._recover_catalog,
-                "cluster",
-                models.Recovered,
+                name="recover_catalog",
+                summary="Rebuild the catalog from the nodes, taking their word where it is in doubt",
+                handler=self._recover_catalog,
+                needs="cluster",
+                response=models.Recovered,
                 catalog="any",
             ),
             Endpoint(
                 "POST",
                 "/acknowledge-restore",
-                "acknowledge_restore",
-                "End the warning that the database has gone back in time",
-                self._acknowledge_restore,
-                "cluster",
+                name="acknowledge_restore",
+                summary="End the warning that the database has gone back in time",
+                handler=self._acknowledge_restore,
+                needs="cluster",
                 catalog="any",
             ),
         ]
 
-    async def _move(self, call: Call[models.Move]) -> models.Job:
+    async def _move(self, call: ApiCall[models.Move]) -> models.Job:
         request, row = call.body, call.repository
         if not 0 < len(set(request.storages)) == len(request.storages) <= _MOST_STORAGES:
             raise InvalidRequest(f"'storages' must name 1 to {_MOST_STORAGES} storages, each once")
@@ -150,7 +150,7 @@ class PlacementApi:
             status = self.fleet.nodes[storage.id].status
             if status is None:
                 raise Unavailable(f"{storage.name} is down, so nothing was moved")
-            if storage.id in self.fleet.layout.draining:
+            if storage.id in self.fleet.topology.draining:
                 raise Conflict(f"{storage.name} is being drained; undrain it first")
             if status.room <= size:
                 raise StorageFull(
@@ -159,16 +159,16 @@ class PlacementApi:
         ids = tuple(sorted(each.id for each in targets))
         return await self.runner.submit(job_specs.MoveRepository(row.id, ids, request.detach), row.path)
 
-    async def _verify(self, call: Call[None]) -> models.Job:
+    async def _verify(self, call: ApiCall[None]) -> models.Job:
         return await self.runner.submit(job_specs.Verify(call.repository.id), call.repository.path)
 
-    async def _drain(self, call: Call[None]) -> models.Job:
+    async def _drain(self, call: ApiCall[None]) -> models.Job:
         await self.fleet.poll_all()
         storage = self._storage(call.parameter("name"), NotFound)
         async with self.database.connection() as connection:
             counts = await storages.repository_counts(connection)
         spares = set(filter(self.fleet.is_open, self.fleet.nodes))
-        for each in self.fleet.layout.sets.values():
+        for each in self.fleet.topology.sets.values():
             if (
                 storage in each.members
                 and counts.get(each.id)
@@ -180,7 +180,7 @@ class PlacementApi:
         await self.fleet.refresh()
         return await self.runner.submit(job_specs.Drain(storage.id), storage.name)
 
-    async def _undrain(self, call: Call[None]) -> models.Storage:
+    async def _undrain(self, call: ApiCall[None]) -> models.Storage:
         storage = self._storage(call.parameter("name"), NotFound)
         async with self.database.transaction() as transaction:
             await jobs.cancel(transaction, key=job_specs.Drain(storage.id).key)
@@ -188,7 +188,7 @@ class PlacementApi:
         await self.fleet.refresh()
         return (await self.status.storages())[storage.name]
 
-    async def _remove(self, call: Call[None]) -> None:
+    async def _remove(self, call: ApiCall[None]) -> None:
         storage = self._storage(call.parameter("name"), NotFound)
         await self.retirement.retire_sets_of(storage.id)
         # So that it hears which folders to drop while it is still polled.
@@ -197,17 +197,17 @@ class PlacementApi:
             await decommission.remove_storage(transaction, storage.id, storage.name)
         await self.fleet.refresh()
 
-    async def _rebalance(self, call: Call[models.Rebalance]) -> models.Plan | models.Job:
+    async def _rebalance(self, call: ApiCall[models.Rebalance]) -> models.Plan | models.Job:
         if call.body.dry_run:
             return await self.bulk_moves.preview()
         return await self.runner.submit(job_specs.Rebalance(), "the cluster")
 
-    async def _dataloss(self, call: Call[None]) -> models.Page[models.Dataloss]:
+    async def _dataloss(self, call: ApiCall[None]) -> models.Page[models.Dataloss]:
         paging = codec.Paging.of(call.request)
         await self.fleet.poll_all()
         return paging.by_name({f"{each.storage_set:010}": each for each in await self.quorum_loss.stranded()})
 
-    async def _accept_dataloss(self, call: Call[models.AcceptDataloss]) -> models.Job:
+    async def _accept_dataloss(self, call: ApiCall[models.AcceptDataloss]) -> models.Job:
         request, set_id = call.body, codec.number(call.parameter("set"), 2**31 - 1)
         if set_id is None:
             raise NotFound(f"there is no storage set {quoted(call.parameter('set'))}")
@@ -221,14 +221,14 @@ class PlacementApi:
             job_specs.AcceptDataloss(set_id, survivor.id), f"storage set {set_id}"
         )
 
-    async def _recover_catalog(self, _: Call[None]) -> models.Recovered:
+    async def _recover_catalog(self, _: ApiCall[None]) -> models.Recovered:
         return await self.monitor.recover()
 
-    async def _acknowledge_restore(self, _: Call[None]) -> None:
+    async def _acknowledge_restore(self, _: ApiCall[None]) -> None:
         await self.monitor.acknowledge()
 
     def _storage(self, name: str, error: type[InvalidRequest | NotFound]) -> Storage:
-        known = {each.name: each for each in self.fleet.layout.storages.values()}
+        known = {each.name: each for each in self.fleet.topology.storages.values()}
         if name not in known:
             raise error(f"there is no storage {quoted(name)}; the storages are {', '.join(known)}")
         return known[name]

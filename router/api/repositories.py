@@ -1,4 +1,4 @@
-"""The routes under /repositories."""
+"""The endpoints under /repositories."""
 
 from msgspec import UNSET
 
@@ -9,19 +9,19 @@ from millpond.router.catalog.database import Database
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.monitoring.describe import Describer, present
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 
 class RepositoryApi:
     def __init__(
         self,
         database: Database,
-        changes: RepositoryService,
+        repository_service: RepositoryService,
         describer: Describer,
         imports: ImportApi,
         max_path_length: int,
     ) -> None:
-        self._database, self._changes, self._describer = database, changes, describer
+        self._database, self._repository_service, self._describer = database, repository_service, describer
         self._imports, self._max_path_length = imports, max_path_length
 
     def endpoints(self) -> list[Endpoint]:
@@ -30,11 +30,11 @@ class RepositoryApi:
             Endpoint(
                 "GET",
                 "/repositories",
-                "list_repositories",
-                "List those that the token can read, by id",
-                self._list,
-                "token",
-                models.Page[models.Repository],
+                name="list_repositories",
+                summary="List those that the token can read, by id",
+                handler=self._list,
+                needs="token",
+                response=models.Page[models.Repository],
                 paged=True,
                 query={"search": "Only paths that contain this, in any letter case."},
                 catalog="current",
@@ -42,38 +42,55 @@ class RepositoryApi:
             Endpoint(
                 "POST",
                 "/repositories",
-                "create_repository",
-                "Create one, at a path that the token can write to. Importing needs admin access to `*`",
-                self._create,
-                "token",
-                repository,
-                models.CreateRepository,
+                name="create_repository",
+                summary=(
+                    "Create one, at a path that the token can write to. Importing needs admin access to `*`"
+                ),
+                handler=self._create,
+                needs="token",
+                response=repository,
+                body=models.CreateRepository,
                 status=201,
                 may_be_a_job=True,
                 repeatable=True,
             ),
-            Endpoint("GET", one, "get_repository", "Show one", self._get, "read", repository),
+            Endpoint(
+                "GET",
+                one,
+                name="get_repository",
+                summary="Show one",
+                handler=self._get,
+                needs="read",
+                response=repository,
+            ),
             Endpoint(
                 "PATCH",
                 one,
-                "update_repository",
-                "Rename one, or change its settings",
-                self._update,
-                "admin",
-                repository,
-                models.UpdateRepository,
+                name="update_repository",
+                summary="Rename one, or change its settings",
+                handler=self._update,
+                needs="admin",
+                response=repository,
+                body=models.UpdateRepository,
                 may_be_a_job=True,
             ),
-            Endpoint("DELETE", one, "delete_repository", "Delete one. Its forks stay", self._delete, "admin"),
+            Endpoint(
+                "DELETE",
+                one,
+                name="delete_repository",
+                summary="Delete one. Its forks stay",
+                handler=self._delete,
+                needs="admin",
+            ),
             Endpoint(
                 "POST",
                 f"{one}/forks",
-                "fork_repository",
-                "Fork one, to a path that the token can write to",
-                self._fork,
-                "read",
-                repository,
-                models.ForkRepository,
+                name="fork_repository",
+                summary="Fork one, to a path that the token can write to",
+                handler=self._fork,
+                needs="read",
+                response=repository,
+                body=models.ForkRepository,
                 status=201,
                 may_be_a_job=True,
                 repeatable=True,
@@ -81,16 +98,16 @@ class RepositoryApi:
             Endpoint(
                 "GET",
                 f"{one}/replicas",
-                "list_replicas",
-                "Show its state on each storage",
-                self._replicas,
-                "admin",
-                models.Page[models.Replica],
+                name="list_replicas",
+                summary="Show its state on each storage",
+                handler=self._replicas,
+                needs="admin",
+                response=models.Page[models.Replica],
                 paged=True,
             ),
         ]
 
-    async def _list(self, call: Call[None]) -> models.Page[models.Repository]:
+    async def _list(self, call: ApiCall[None]) -> models.Page[models.Repository]:
         paging, grant = codec.Paging.of(call.request), call.grant
         last_id, search = paging.last_id, call.request.query.get("search", "")
         async with self._database.connection() as connection:
@@ -100,19 +117,19 @@ class RepositoryApi:
         # The catalog may not know yet that one has turned private.
         return models.Page([each for each in described if grant.sees(each.path, each.visibility)], page.next)
 
-    async def _create(self, call: Call[models.CreateRepository]) -> models.Repository | models.Job:
+    async def _create(self, call: ApiCall[models.CreateRepository]) -> models.Repository | models.Job:
         self._require_writable(call, call.body.path)
         if (call.body.import_url, call.body.filter) != (None, None):
             return await self._imports.create(call)
-        return present(*await self._changes.create(call.body, codec.repeat_mark(call)))
+        return present(*await self._repository_service.create(call.body, codec.idempotency_hash(call)))
 
-    async def _get(self, call: Call[None]) -> models.Repository:
+    async def _get(self, call: ApiCall[None]) -> models.Repository:
         found = await self._describer.repository(call.repository)
         if not call.grant.sees(found.path, found.visibility):
             raise repositories.missing(paths.quoted(call.parameter("repo")))
         return found
 
-    async def _update(self, call: Call[models.UpdateRepository]) -> models.Repository:
+    async def _update(self, call: ApiCall[models.UpdateRepository]) -> models.Repository:
         request = call.body
         if request == models.UpdateRepository():
             return present(
@@ -122,23 +139,25 @@ class RepositoryApi:
             self._require_writable(call, request.path)
         if request.quota is not UNSET:
             call.grant.require_everywhere("admin")
-        return present(*await self._changes.update(call.repository, request))
+        return present(*await self._repository_service.update(call.repository, request))
 
-    async def _delete(self, call: Call[None]) -> None:
-        await self._changes.delete(call.repository)
+    async def _delete(self, call: ApiCall[None]) -> None:
+        await self._repository_service.delete(call.repository)
 
-    async def _fork(self, call: Call[models.ForkRepository]) -> models.Repository:
+    async def _fork(self, call: ApiCall[models.ForkRepository]) -> models.Repository:
         self._require_writable(call, call.body.path)
         if_public = not call.grant.allows("read", call.repository.path)
         return present(
-            *await self._changes.fork(call.repository, call.body, if_public, codec.repeat_mark(call))
+            *await self._repository_service.fork(
+                call.repository, call.body, if_public, codec.idempotency_hash(call)
+            )
         )
 
-    async def _replicas(self, call: Call[None]) -> models.Page[models.Replica]:
+    async def _replicas(self, call: ApiCall[None]) -> models.Page[models.Replica]:
         paging = codec.Paging.of(call.request)
         return paging.by_name(
             {each.storage: each for each in await self._describer.replicas(call.repository)}
         )
 
-    def _require_writable(self, call: Call[models.R], path: str) -> None:
+    def _require_writable(self, call: ApiCall[models.R], path: str) -> None:
         call.grant.require("write", paths.parse(path, self._max_path_length))

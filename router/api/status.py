@@ -1,4 +1,4 @@
-"""The routes that describe the cluster as a whole."""
+"""The endpoints that describe the cluster as a whole."""
 
 from collections.abc import Mapping
 
@@ -9,11 +9,11 @@ from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.versions import level_of_set, version_of
-from millpond.router.monitoring.assessment import Assessment, Assessor, state_of, told
+from millpond.router.monitoring.assessment import Assessment, Assessor, state_of, summarize
 from millpond.router.monitoring.health_call import Health
 from millpond.router.placement.allocator import Allocator
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 _DATABASE_TIMEOUT = 2.0
 
@@ -32,21 +32,21 @@ class StatusApi:
             Endpoint(
                 "GET",
                 "/storages",
-                "list_storages",
-                "List the storages",
-                self._list_storages,
-                "cluster",
-                models.Page[models.Storage],
+                name="list_storages",
+                summary="List the storages",
+                handler=self._list_storages,
+                needs="cluster",
+                response=models.Page[models.Storage],
                 paged=True,
             ),
             Endpoint(
                 "GET",
                 "/status",
-                "get_status",
-                "Show the cluster's health",
-                self._status,
-                "cluster",
-                models.Status,
+                name="get_status",
+                summary="Show the cluster's health",
+                handler=self._status,
+                needs="cluster",
+                response=models.Status,
                 catalog="any",
             ),
         ]
@@ -54,13 +54,13 @@ class StatusApi:
     async def storages(self) -> dict[str, models.Storage]:
         return {each.name: each for each in self._storages(await self._counts())}
 
-    async def _list_storages(self, call: Call[None]) -> models.Page[models.Storage]:
+    async def _list_storages(self, call: ApiCall[None]) -> models.Page[models.Storage]:
         return codec.Paging.of(call.request).by_name(await self.storages())
 
     async def on_health(self, _: Nothing) -> Health:
         return Health(tuple((await self._assessor.assess(_DATABASE_TIMEOUT)).problems))
 
-    async def _status(self, _: Call[None]) -> models.Status:
+    async def _status(self, _: ApiCall[None]) -> models.Status:
         found = await self._assessor.assess()
         if found.outage:
             raise found.outage
@@ -70,7 +70,7 @@ class StatusApi:
             repositories=sum(found.counts.values()),
             storages=self._storages(found.counts),
             storage_sets=[self._set(set_id, found) for set_id in found.sets],
-            problem=told(found.problems),
+            problem=summarize(found.problems),
             problems=list(found.problems),
             format_level=FORMAT_LEVEL,
         )
@@ -80,13 +80,13 @@ class StatusApi:
             return await storages.repository_counts(connection)
 
     def _storages(self, counts: Mapping[int, int]) -> list[models.Storage]:
-        layout, found = self._fleet.layout, []
-        for storage in layout.storages.values():
+        topology, found = self._fleet.topology, []
+        for storage in topology.storages.values():
             node = self._fleet.nodes[storage.id]
             status, last = node.status, node.last_status
-            sets = [each for each in layout.sets.values() if storage in each.members]
+            sets = [each for each in topology.sets.values() if storage in each.members]
             state = "online" if status else "offline"
-            if status and storage.id in layout.draining:
+            if status and storage.id in topology.draining:
                 state = "draining" if sets else "drained"
             found.append(
                 models.Storage(
@@ -112,6 +112,6 @@ class StatusApi:
             leader=health.leader.storage.name if health.leader else None,
             state=state_of(problems),
             repositories=found.counts.get(set_id, 0),
-            problem=told(problems),
+            problem=summarize(problems),
             format_level=level_of_set(self._fleet, set_id),
         )

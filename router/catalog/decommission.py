@@ -85,9 +85,9 @@ async def revive(transaction: Connection, move: Move, summaries: Sequence[Summar
         [summary.id for summary in kept],
     )
     paths = await fence(transaction, move.source_set)
-    mirror = Projection(transaction, move.target_set)
+    projection = Projection(transaction, move.target_set)
     for summary in kept:
-        await mirror.add(summary, summaries)
+        await projection.add(summary, summaries)
     await transaction.executemany(
         "INSERT INTO webhooks OVERRIDING SYSTEM VALUE SELECT ($1::webhooks).*", map(tuple, webhooks)
     )
@@ -114,7 +114,7 @@ async def set_draining(connection: Connection, storage_id: str, draining: bool) 
 
 
 async def remove_storage(transaction: Connection, storage_id: str, name: str) -> None:
-    await storages.lock_layout(transaction)
+    await storages.lock_topology(transaction)
     query = "SELECT true FROM storage_sets JOIN storage_set_members USING (set_id)"
     if await transaction.fetchval(f"{query} WHERE storage_id = $1 AND retired_at IS NULL", storage_id):
         raise Conflict(f"{name} still holds repositories; drain it first")

@@ -14,7 +14,7 @@ from millpond.router.catalog.projection import Projection
 
 LEASE = timedelta(seconds=5)
 """It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
-REST = timedelta(seconds=1)
+RETRY_DELAY = timedelta(seconds=1)
 """The wait before an intent that was let go is tried again."""
 
 _OPERATION: msgspec.json.Decoder[Operation] = msgspec.json.Decoder(Operation)
@@ -26,7 +26,7 @@ class Intent:
     set_id: int
     operation: Operation
     tenure: int = 1
-    repeat_mark: bytes | None = None
+    idempotency_hash: bytes | None = None
     """What a repeat of the request that made it will present."""
 
     @property
@@ -109,7 +109,7 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
     ):
         raise repositories.missing(intent.repository_id)
     if intent.path is not None:
-        await _claim(transaction, intent.path, intent.repository_id, intent.repeat_mark)
+        await _claim(transaction, intent.path, intent.repository_id, intent.idempotency_hash)
     return intent
 
 
@@ -118,10 +118,10 @@ async def follow(connection: Connection, intent: Intent) -> Intent:
     recorded = await connection.fetchval(
         "SELECT set_id FROM intents WHERE request_id = $1", intent.request_id
     )
-    home = await _set_of(connection, intent.repository_id)
-    if home is None and recorded in (None, intent.set_id):
-        home = await _set_of(connection, intent.subject_id)
-    moved = replace(intent, set_id=home or recorded or intent.set_id)
+    set_id = await _set_of(connection, intent.repository_id)
+    if set_id is None and recorded in (None, intent.set_id):
+        set_id = await _set_of(connection, intent.subject_id)
+    moved = replace(intent, set_id=set_id or recorded or intent.set_id)
     if moved != intent:
         await connection.execute(
             "UPDATE intents SET set_id = $2 WHERE request_id = $1", intent.request_id, moved.set_id
@@ -138,7 +138,7 @@ async def _set_of(connection: Connection, repository_id: int) -> int | None:
 
 async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Summary]) -> None:
     """Bring the catalog in line with the log's verdict. Of several routers, the first one does it."""
-    mirror = await Projection.lock(transaction, intent.set_id)
+    projection = await Projection.lock(transaction, intent.set_id)
     recorded = await transaction.fetchval(
         "DELETE FROM intents WHERE request_id = $1 RETURNING set_id", intent.request_id
     )
@@ -149,15 +149,15 @@ async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Su
     match intent.operation:
         case Create(repository_id=id) | Fork(repository_id=id) | Install(repository_id=id):
             (added,) = {summary for summary in summaries if summary.id == id}
-            await mirror.add(added, summaries)
+            await projection.add(added, summaries)
             summaries = [summary for summary in summaries if summary.id != id]
         case Configure(repository_id=id, path=str(path)):
-            await mirror.rename(id, path)
+            await projection.rename(id, path)
             await _drop_spare_claims(transaction, id)
         case Delete(repository_id=id):
-            await mirror.remove(id)
+            await projection.remove(id)
             await _drop_spare_claims(transaction, id)
-    await mirror.update(summaries)
+    await projection.update(summaries)
     if isinstance(made := intent.operation, Install) and made.pool_id and made.pool_origin:
         await identity.record(transaction, made.pool_id, made.pool_origin)
 
@@ -174,12 +174,12 @@ async def undo(transaction: Connection, intent: Intent) -> bool:
     return bool(undone)
 
 
-async def let_go(connection: Connection, intent: Intent) -> None:
+async def release(connection: Connection, intent: Intent) -> None:
     await connection.execute(
         "UPDATE intents SET owner = NULL, leased_until = now() + $3 WHERE request_id = $1 AND tenure = $2",
         intent.request_id,
         intent.tenure,
-        REST,
+        RETRY_DELAY,
     )
 
 
@@ -196,12 +196,12 @@ async def renew(connection: Connection, owner: int, request_ids: Collection[str]
     )
 
 
-async def any_besides(connection: Connection, in_hand: Collection[str]) -> bool:
+async def any_besides(connection: Connection, active: Collection[str]) -> bool:
     query = "SELECT EXISTS (SELECT FROM intents WHERE request_id <> ALL($1))"
-    return bool(await connection.fetchval(query, list(in_hand)))
+    return bool(await connection.fetchval(query, list(active)))
 
 
-async def take_over(connection: Connection, owner: int, in_hand: Collection[str], limit: int) -> list[Orphan]:
+async def take_over(connection: Connection, owner: int, active: Collection[str], limit: int) -> list[Orphan]:
     rows = await connection.fetch(
         """
         WITH orphans AS MATERIALIZED (
@@ -221,7 +221,7 @@ async def take_over(connection: Connection, owner: int, in_hand: Collection[str]
         RETURNING intents.request_id, set_id, operation, tenure, reason
         """,
         owner,
-        list(in_hand),
+        list(active),
         limit,
         LEASE,
     )
@@ -231,15 +231,17 @@ async def take_over(connection: Connection, owner: int, in_hand: Collection[str]
     ]
 
 
-async def is_claimed(connection: Connection, path: str, mark: bytes) -> bool:
+async def is_claimed(connection: Connection, path: str, idempotency_hash: bytes) -> bool:
     """Whether a request with this repeat mark has the path."""
     query = "SELECT true FROM path_claims WHERE folded_path = $1 AND claimed_by = $2"
-    return bool(await connection.fetchval(query, path.lower(), mark))
+    return bool(await connection.fetchval(query, path.lower(), idempotency_hash))
 
 
-async def _claim(transaction: Connection, path: str, repository_id: int, mark: bytes | None) -> None:
+async def _claim(
+    transaction: Connection, path: str, repository_id: int, idempotency_hash: bytes | None
+) -> None:
     # The update changes nothing. It makes the statement return the holder of a claim that exists.
-    ((holder, holders_mark),) = await transaction.fetch(
+    ((holder, holders_hash),) = await transaction.fetch(
         """
         INSERT INTO path_claims VALUES ($1, $2, $3)
         ON CONFLICT (folded_path) DO UPDATE SET repository_id = path_claims.repository_id
@@ -247,11 +249,11 @@ async def _claim(transaction: Connection, path: str, repository_id: int, mark: b
         """,
         path.lower(),
         repository_id,
-        mark,
+        idempotency_hash,
     )
     if holder == repository_id:
         return
-    if mark and mark == holders_mark:
+    if idempotency_hash and idempotency_hash == holders_hash:
         raise Repeated(holder)
     if existing := await repositories.by_path(transaction, path):
         case = "" if existing.path == path else " (paths are matched without letter case)"

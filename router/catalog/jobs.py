@@ -92,7 +92,7 @@ async def any_open_besides(connection: Connection, running: Collection[int]) -> 
     return bool(await connection.fetchval(query, list(running)))
 
 
-async def claim(connection: Connection, owner: int, in_hand: Collection[int], limit: int) -> list[Claim]:
+async def claim(connection: Connection, owner: int, active: Collection[int], limit: int) -> list[Claim]:
     """Up to `limit` new jobs, and any number that cannot wait.
 
     Those are repairs and revivals, and jobs whose router is gone, which may have a network frozen.
@@ -114,7 +114,7 @@ async def claim(connection: Connection, owner: int, in_hand: Collection[int], li
         RETURNING job_id, tenure, request, cancelling
         """,
         owner,
-        list(in_hand),
+        list(active),
         max(limit, 0),
         LEASE,
     )

@@ -47,7 +47,7 @@ async def begin(
         raise repositories.missing(repository_id)
     if subject["set_id"] == target_set:
         return None
-    await storages.require_welcome(transaction, subject["set_id"], target_set)
+    await storages.require_can_receive(transaction, subject["set_id"], target_set)
     row = await transaction.fetchrow(
         """
         INSERT INTO moves (repository_id, unit_id, source_set, target_set, job_id) VALUES ($1, $2, $3, $4, $5)
@@ -66,7 +66,7 @@ async def begin(
     return _recorded(row).move
 
 
-async def begin_salvage(
+async def begin_revival(
     transaction: Connection, job_id: int | None, source_set: int, target_set: int, survivor: str
 ) -> Move:
     (row,) = await transaction.fetch(
@@ -82,7 +82,7 @@ async def begin_salvage(
     return _recorded(row).move
 
 
-async def take_up_salvage(transaction: Connection, job_id: int | None, source_set: int) -> Move | None:
+async def resume_revival(transaction: Connection, job_id: int | None, source_set: int) -> Move | None:
     """One that an earlier job, or an earlier turn at this one, left unfinished."""
     query = "UPDATE moves SET job_id = $1 WHERE source_set = $2 AND survivor IS NOT NULL RETURNING *"
     row = await transaction.fetchrow(query, job_id, source_set)
@@ -200,3 +200,19 @@ async def switch(transaction: Connection, move: Move, summaries: Sequence[Summar
         await transaction.execute("SET CONSTRAINTS ALL IMMEDIATE")
     except asyncpg.CheckViolationError as error:
         raise NotProjectedYet(str(error)) from None
+
+
+async def left_behind(connection: Connection, move: Move) -> dict[int, str]:
+    """The paths, by id, of what the move is for and the catalog still has at its source."""
+    rows = await connection.fetch(
+        """
+        SELECT repository_id, path FROM repositories
+        WHERE set_id = $1 AND epoch < $2 AND path IS NOT NULL AND coalesce(network_id, repository_id) = (
+            SELECT coalesce(network_id, repository_id) FROM repositories WHERE repository_id = $3
+        ) ORDER BY repository_id
+        """,
+        move.source_set,
+        move.epoch,
+        move.repository_id,
+    )
+    return {row["repository_id"]: row["path"] for row in rows}

@@ -8,8 +8,8 @@ from millpond.router.catalog.repositories import CatalogRow
 
 
 def lags(row: CatalogRow, summary: Summary) -> bool:
-    mirrored = (row.visibility, row.default_branch, row.network)
-    return mirrored != (summary.visibility, summary.default_branch, summary.network)
+    projected = (row.visibility, row.default_branch, row.network)
+    return projected != (summary.visibility, summary.default_branch, summary.network)
 
 
 class Projection:
@@ -44,7 +44,7 @@ class Projection:
                 """,
                 summary.id,
                 self._set_id,
-                *_mirrored(summary),
+                *_projected(summary),
             )
             if before and before["network_id"] != (summary.network.id if summary.network else None):
                 await self._add_pool_of(summary, summaries)
@@ -97,11 +97,11 @@ class Projection:
             self._set_id,
             summary.epoch,
             summary.object_format,
-            *_mirrored(summary),
+            *_projected(summary),
         )
 
 
-def _mirrored(summary: Summary) -> tuple[object, ...]:
+def _projected(summary: Summary) -> tuple[object, ...]:
     branch = None if summary.path is None else summary.default_branch
     network = (summary.network.id, summary.network.role) if summary.network else (None, None)
     limits = summary.quota, list(summary.protection.refs), summary.protection.read_only

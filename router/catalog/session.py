@@ -45,7 +45,7 @@ class CatalogSession:
         last_cause = None
         while True:
             try:
-                await self._attend()
+                await self._stay_connected()
             except (*OUTAGE, asyncpg.PostgresError) as error:
                 cause = error.by_host if isinstance(error, NoPrimary) else cause_of(error)
                 if self.established.is_set():
@@ -56,7 +56,7 @@ class CatalogSession:
                 self.established.clear()
             await asyncio.sleep(RECONNECT_INTERVAL)
 
-    async def _attend(self) -> None:
+    async def _stay_connected(self) -> None:
         connection = await self._database.connect()
         closed = asyncio.Event()
         try:

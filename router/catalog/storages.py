@@ -29,7 +29,7 @@ class StorageTopology:
         return {id: fenced for id, fenced in self.retired.items() if storage_id in self.former_members[id]}
 
 
-async def layout(connection: Connection) -> StorageTopology:
+async def topology(connection: Connection) -> StorageTopology:
     # One statement, so that storages and sets come from one moment.
     rows = await connection.fetch(
         """
@@ -58,7 +58,7 @@ async def layout(connection: Connection) -> StorageTopology:
     return StorageTopology(storages, sets, draining, wanted, retired, condemned, former_members)
 
 
-async def lock_layout(transaction: Connection) -> None:
+async def lock_topology(transaction: Connection) -> None:
     """Keep other routers from adding a storage or a set until this transaction ends."""
     await transaction.execute("LOCK TABLE storages IN SHARE ROW EXCLUSIVE MODE")
 
@@ -69,7 +69,7 @@ async def register(transaction: Connection, storage: Storage, answering: Collect
     A storage does not return while the one that has its name is among those `answering`.
     """
     await require_schema(transaction)
-    await lock_layout(transaction)
+    await lock_topology(transaction)
     known = await transaction.fetchrow(
         "SELECT name, replaced_at, may_return FROM storages WHERE storage_id = $1", storage.id
     )
@@ -152,7 +152,7 @@ async def restore_set(transaction: Connection, storage_set: StorageSet) -> bool:
 
 async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> int:
     """The set with just these members, made if need be. It cannot be retired during this transaction."""
-    await lock_layout(transaction)
+    await lock_topology(transaction)
     set_id: int | None = await transaction.fetchval(
         """
         SELECT set_id FROM storage_sets
@@ -167,7 +167,7 @@ async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: i
     return set_id or await add_set(transaction, storage_ids, wanted)
 
 
-async def require_welcome(transaction: Connection, source_set: int, target_set: int) -> None:
+async def require_can_receive(transaction: Connection, source_set: int, target_set: int) -> None:
     """A plan may be older than a drain or a wipe."""
     closed = await transaction.fetchval(
         """

@@ -88,7 +88,7 @@ async def state(connection: Connection, positions: Collection[CatalogPosition]) 
 
 async def read(connection: Connection, position: CatalogPosition) -> Watermark:
     """As of `position` or later."""
-    layout = await storages.layout(connection)
+    topology = await storages.topology(connection)
     removed = await connection.fetch(
         "SELECT name, storage_id, url, zone FROM storages WHERE replaced_at IS NOT NULL AND NOT may_return"
     )
@@ -97,7 +97,7 @@ async def read(connection: Connection, position: CatalogPosition) -> Watermark:
     return Watermark(
         position,
         await last_ids(connection),
-        tuple(layout.sets.values()),
+        tuple(topology.sets.values()),
         {row["set_id"]: row["fenced"] for row in retired},
         tuple(Storage(*row) for row in removed),
     )
@@ -127,7 +127,7 @@ async def skip_ids(transaction: Connection, used: Collection[Mapping[str, int]])
 
 
 async def begin_recovery(transaction: Connection, watermarks: Collection[Watermark]) -> None:
-    """Make a database that has gone back safe to use. The caller holds `storages.lock_layout`.
+    """Make a database that has gone back safe to use. The caller holds `storages.lock_topology`.
 
     What it calls unfinished may have been finished, and undone since, so none of that is taken up again. The
     logs say what came of each intent, and they remember the moves that really are under way.
@@ -144,14 +144,14 @@ async def begin_recovery(transaction: Connection, watermarks: Collection[Waterma
         ).decode(),
     )
     if newest := max(watermarks, key=lambda each: each.position.change, default=None):
-        await _restore_layout(transaction, newest)
+        await _restore_topology(transaction, newest)
     await decommission.drop_unused_claims(transaction)
     await transaction.execute("UPDATE storage_sets SET recovery = 'unchecked' WHERE retired_at IS NULL")
     await transaction.execute("UPDATE token_changes SET changes = changes + $1", _MARGIN)
     await transaction.execute("UPDATE catalog_state SET went_back_at = coalesce(went_back_at, now())")
 
 
-async def _restore_layout(transaction: Connection, watermark: Watermark) -> None:
+async def _restore_topology(transaction: Connection, watermark: Watermark) -> None:
     """So that the recovery waits for sets whose nodes are down, and not for sets that are gone."""
     for storage_set in watermark.sets:
         await storages.restore_set(transaction, storage_set)

@@ -101,7 +101,7 @@ async def nudge(connection: Connection, repository_ids: Sequence[int]) -> bool:
     return bool(await connection.fetch(query, repository_ids))
 
 
-async def claim(connection: Connection, owner: int, in_hand: Collection[int], limit: int) -> list[Claim]:
+async def claim(connection: Connection, owner: int, active: Collection[int], limit: int) -> list[Claim]:
     rows = await connection.fetch(
         """
         WITH due AS MATERIALIZED (
@@ -115,7 +115,7 @@ async def claim(connection: Connection, owner: int, in_hand: Collection[int], li
         RETURNING webhook_id, tenure, repository_id, target, nudges, failures, generation, number, era
         """,
         owner,
-        list(in_hand),
+        list(active),
         max(limit, 0),
         LEASE,
     )
@@ -148,7 +148,7 @@ async def skip(connection: Connection, claim: Claim, to: Cursor) -> None:
     await _update(connection, claim, f"{_CURSOR}, gaps = gaps + 1", *to.position, to.incarnation)
 
 
-async def let_go(connection: Connection, claim: Claim, *, is_served: bool, pause: float = 0) -> None:
+async def release(connection: Connection, claim: Claim, *, is_served: bool, pause: float = 0) -> None:
     changes = "owner = NULL, not_before = now() + $3, served = greatest(served, $4)"
     await _update(connection, claim, changes, timedelta(seconds=pause), claim.nudges if is_served else 0)
 

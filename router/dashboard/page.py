@@ -52,7 +52,7 @@ class _File:
         return web.Response(body=self.body, content_type=self.content_type, charset="utf-8", headers=headers)
 
 
-def routes(prefix: str = "") -> list[web.RouteDef]:
+def http_handlers(prefix: str = "") -> list[web.RouteDef]:
     files = {
         each.name: _File(content_type, each.read_bytes())
         for each in (resources.files(__package__) / "static").iterdir()

@@ -39,7 +39,7 @@ class Delivery:
     locator: Locator
     session: aiohttp.ClientSession
 
-    async def take_turn(self, claim: webhooks.Claim) -> float:
+    async def deliver_page(self, claim: webhooks.Claim) -> float:
         """Return the seconds after which another is due, if any is."""
         database = self.repository_calls.database
         if (plain := sealing.unseal(self.secret, claim.target)) is None:
@@ -51,7 +51,7 @@ class Delivery:
             # Reading may have taken longer than the lease, and another router may be further by now.
             is_ours = page is not None and (not page.items or await webhooks.renew(connection, claim))
             if page is None or not is_ours:
-                await webhooks.let_go(connection, claim, is_served=False, pause=FIRST_PAUSE)
+                await webhooks.release(connection, claim, is_served=False, pause=FIRST_PAUSE)
                 return FIRST_PAUSE
         for count, event in enumerate(page.items):
             if fault := await target.deliver(self.session, event):
@@ -61,7 +61,7 @@ class Delivery:
                 if not await webhooks.advance(connection, claim, cursor_in(event.id, claim.repository_id)):
                     return 0
         async with database.connection() as connection:
-            await webhooks.let_go(connection, claim, is_served=page.next is None)
+            await webhooks.release(connection, claim, is_served=page.next is None)
         return 0
 
     async def _next_page(self, claim: webhooks.Claim) -> Events | None:

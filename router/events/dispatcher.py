@@ -22,8 +22,8 @@ from millpond.router.proxy.repository_call import RepositoryCalls
 log = structlog.get_logger()
 
 _INTERVAL = 1.0
-_AT_ONCE = 256
-_NEWS_TIMEOUT, _NEWS_PACE, _NEWS_RETRY = 5.0, 0.05, 0.2
+_MAX_ACTIVE = 256
+_WATCH_TIMEOUT, _WATCH_INTERVAL, _WATCH_RETRY = 5.0, 0.05, 0.2
 
 
 @dataclass
@@ -32,12 +32,12 @@ class WebhookDispatcher:
     secret: ClusterSecret
     repository_calls: RepositoryCalls
     locator: Locator
-    _in_hand: set[int] = field(default_factory=set)
+    _active: set[int] = field(default_factory=set)
     _listeners: dict[int, asyncio.Task[None]] = field(default_factory=dict)
     _wake: asyncio.Event = field(default_factory=asyncio.Event)
     _background: Background = field(default_factory=Background)
 
-    def look_now(self) -> None:
+    def wake(self) -> None:
         self._wake.set()
 
     async def run(self) -> None:
@@ -64,23 +64,23 @@ class WebhookDispatcher:
     async def _step(self, delivery: Delivery) -> None:
         async with self.repository_calls.database.connection() as connection:
             has_any = await webhooks.has_any(connection)
-            self._listen_to(set(self.repository_calls.fleet.layout.sets) if has_any else set())
+            self._listen_to(set(self.repository_calls.fleet.topology.sets) if has_any else set())
             if not has_any:
                 return
             await self._reseal(connection)
             claims = await webhooks.claim(
-                connection, self.owner, self._in_hand, _AT_ONCE - len(self._in_hand)
+                connection, self.owner, self._active, _MAX_ACTIVE - len(self._active)
             )
         for claim in claims:
-            self._in_hand.add(claim.id)
+            self._active.add(claim.id)
             self._background.spawn(self._serve(delivery, claim))
 
     async def _serve(self, delivery: Delivery, claim: webhooks.Claim) -> None:
         try:
             with suppress(CatalogUnavailable):
-                asyncio.get_running_loop().call_later(await delivery.take_turn(claim), self.look_now)
+                asyncio.get_running_loop().call_later(await delivery.deliver_page(claim), self.wake)
         finally:
-            self._in_hand.remove(claim.id)
+            self._active.remove(claim.id)
 
     def _listen_to(self, set_ids: set[int]) -> None:
         for set_id, task in list(self._listeners.items()):
@@ -92,20 +92,20 @@ class WebhookDispatcher:
     async def _listen(self, set_id: int) -> None:
         """The first answer names every repository that has an event, which makes up for all missed."""
         fleet, since = self.repository_calls.fleet, 0
-        for turn in count():
+        for attempt in count():
             while up := fleet.health_now(set_id).up:
-                storage, request = up[turn % len(up)].storage, WatchRequest(set_id, since)
+                storage, request = up[attempt % len(up)].storage, WatchRequest(set_id, since)
                 try:
-                    news = await fleet.rpc.call(storage.url, storage.id, WATCH, request, _NEWS_TIMEOUT)
-                    if news.repository_ids:
+                    changed = await fleet.rpc.call(storage.url, storage.id, WATCH, request, _WATCH_TIMEOUT)
+                    if changed.repository_ids:
                         async with self.repository_calls.database.connection() as connection:
-                            if await webhooks.nudge(connection, news.repository_ids):
-                                self.look_now()
+                            if await webhooks.nudge(connection, changed.repository_ids):
+                                self.wake()
                 except MillpondError:
                     break
-                since = news.index
-                await asyncio.sleep(_NEWS_PACE)
-            await asyncio.sleep(_NEWS_RETRY)
+                since = changed.index
+                await asyncio.sleep(_WATCH_INTERVAL)
+            await asyncio.sleep(_WATCH_RETRY)
 
     async def _reseal(self, connection: Connection) -> None:
         """While the cluster secret is being rotated."""

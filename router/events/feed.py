@@ -13,23 +13,23 @@ from millpond.router.proxy.repository_call import RepositoryCall
 
 
 async def end_of(repository_call: RepositoryCall) -> rpc.Cursor:
-    return (await _ask(repository_call, None)).end
+    return (await _call(repository_call, None)).end
 
 
 async def past_the_gap(repository_call: RepositoryCall, after: rpc.Cursor) -> rpc.Cursor:
-    return (await _ask(repository_call, after, skip_gap=True)).reached
+    return (await _call(repository_call, after, skip_gap=True)).reached
 
 
 async def read(
     repository_call: RepositoryCall, after: rpc.Cursor | None, limit: int, wait: float = 0
 ) -> Events:
-    found = await _ask(repository_call, after, limit, wait)
+    found = await _call(repository_call, after, limit, wait)
     items = [event for batch in found.batches for event in _events(repository_call, batch)]
     cursor = text_of(repository_call.route.id, found.reached)
     return Events(items, cursor if found.reached < found.end else None, cursor)
 
 
-async def _ask(
+async def _call(
     repository_call: RepositoryCall,
     after: rpc.Cursor | None,
     limit: int = 0,
@@ -37,12 +37,12 @@ async def _ask(
     *,
     skip_gap: bool = False,
 ) -> rpc.Events:
-    def question() -> rpc.EventsRequest:
+    def build_request() -> rpc.EventsRequest:
         # Being public is not enough: events have push options, and refs from when it was private.
         repository_call.grant.require("read", repository_call.route.path)
         return rpc.EventsRequest(repository_call.message, after, limit, wait, skip_gap)
 
-    return await repository_call.ask(READ, rpc.EVENTS, question)
+    return await repository_call.ask(READ, rpc.EVENTS, build_request)
 
 
 def _events(repository_call: RepositoryCall, batch: rpc.Batch) -> Iterator[Event]:

@@ -91,7 +91,7 @@ def diagnose(set_id: int, members: Sequence[MemberReport], wanted: int = 0) -> D
         if (history := each.history) and history.latest.failure is None and history.latest.rolled_back is None
     }
     has_majority = len(serving) >= majority(len(members))
-    found, astray = Diagnosis(), list(_diverged(set_id, serving))
+    found, out_of_step = Diagnosis(), list(_diverged(set_id, serving))
     if not has_majority:
         found.problems.append(_no_majority(set_id, members, len(serving)))
     elif not _has_leader(serving):
@@ -104,9 +104,9 @@ def diagnose(set_id: int, members: Sequence[MemberReport], wanted: int = 0) -> D
     else:
         # Without a leader nothing can catch up, and these would only hide the cause.
         _check_replicas(set_id, serving, found)
-        astray += _lagging(set_id, serving)
-    found.problems += astray
-    found.is_weak = bool(astray)
+        out_of_step += _lagging(set_id, serving)
+    found.problems += out_of_step
+    found.is_weak = bool(out_of_step)
     found.problems += filter(None, (absence(set_id, each, has_majority) for each in members))
     found.problems += (low_disk(each.storage.name) for each in members if each.low_on_disk)
     if wanted > len(members):
@@ -205,12 +205,12 @@ def _check_replicas(set_id: int, serving: dict[Storage, History], found: Diagnos
     everywhere = [each for n, each in first.items() if each.path and all(n in other for other in others)]
     found.unserved |= {each.repository_id for each in everywhere}
     found.weakened |= {n for each in faults.values() for n, fault in each.items() if fault.path}
-    if ruined := [
+    if damaged := [
         each for each in everywhere if all(of[each.repository_id].damage for of in faults.values())
     ]:
-        cause = f"{_labels(ruined)} cannot be served: every reachable copy is damaged ({ruined[0].damage})"
+        cause = f"{_labels(damaged)} cannot be served: every reachable copy is damaged ({damaged[0].damage})"
         found.problems.append(unavailable("damaged", cause, f"start any storage that is down, or {RESCUE}"))
-    if waiting := [each for each in everywhere if each not in ruined]:
+    if waiting := [each for each in everywhere if each not in damaged]:
         cause = (
             f"{_labels(waiting)} cannot be served: every reachable copy is stuck behind the log, or damaged"
         )
@@ -219,7 +219,9 @@ def _check_replicas(set_id: int, serving: dict[Storage, History], found: Diagnos
         found.problems += _faults_of(set_id, storage.name, history, found.unserved)
 
 
-def _faults_of(set_id: int, name: str, history: History, told: Collection[int]) -> Iterator[HealthProblem]:
+def _faults_of(
+    set_id: int, name: str, history: History, reported: Collection[int]
+) -> Iterator[HealthProblem]:
     report, wait = history.latest, "unless it is copying something large, see its disk and its log"
     if report.faults is None:
         # An older release only counts them, and in a busy set some are always on their way.
@@ -227,17 +229,17 @@ def _faults_of(set_id: int, name: str, history: History, told: Collection[int]) 
             cause = f"{name} has had replicas of storage set {set_id} behind or damaged for {_LONG}"
             yield degraded("behind", cause, wait)
         return
-    rest = [each for each in report.faults.first if each.repository_id not in told]
-    told_of = [each for each in report.faults.first if each.repository_id in told]
+    rest = [each for each in report.faults.first if each.repository_id not in reported]
+    already_reported = [each for each in report.faults.first if each.repository_id in reported]
     if damaged := [each for each in rest if each.damage]:
-        count = report.faults.damaged - sum(each.damage is not None for each in told_of)
+        count = report.faults.damaged - sum(each.damage is not None for each in already_reported)
         yield degraded(
             "damaged",
             f"{name} has set its copy of {_labels(damaged, count)} aside as damaged ({damaged[0].damage})",
             "it fetches another from a peer by itself, and if that lasts, run `millpond repo verify`",
         )
     if stuck := [each for each in rest if not each.damage]:
-        count = report.faults.stuck - sum(each.damage is None for each in told_of)
+        count = report.faults.stuck - sum(each.damage is None for each in already_reported)
         yield degraded("behind", f"{name} has been behind on {_labels(stuck, count)} for {_LONG}", wait)
 
 
@@ -258,12 +260,16 @@ def _lagging(set_id: int, serving: dict[Storage, History]) -> Iterator[HealthPro
 
 
 def _diverged(set_id: int, serving: dict[Storage, History]) -> Iterator[HealthProblem]:
-    verdicts = {(a, b): serving[a].agrees_with(serving[b]) for a, b in combinations(serving, 2)}
-    parties = [each for each in serving if any(each in pair and v is False for pair, v in verdicts.items())]
-    if parties:
-        allies = {each: sum(each in pair and v is True for pair, v in verdicts.items()) for each in parties}
-        odd = [each.name for each in parties if 1 + allies[each] < majority(len(serving))]
-        names = [each.name for each in parties]
+    agreements = {(a, b): serving[a].agrees_with(serving[b]) for a, b in combinations(serving, 2)}
+    disagreeing = [
+        each for each in serving if any(each in pair and v is False for pair, v in agreements.items())
+    ]
+    if disagreeing:
+        agreeing = {
+            each: sum(each in pair and v is True for pair, v in agreements.items()) for each in disagreeing
+        }
+        odd = [each.name for each in disagreeing if 1 + agreeing[each] < majority(len(serving))]
+        names = [each.name for each in disagreeing]
         cause = (
             f"the replicas of storage set {set_id} differ between {listed(names)} at the same point in the "
             "log, and `millpond repo replicas` shows it for each repository that does"

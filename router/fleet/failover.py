@@ -34,12 +34,12 @@ S = TypeVar("S", bound=SetMessage)
 
 TIMEOUT = 6.0
 CATCH_UP_TIMEOUT = 60.0
-SILENCE_WHILE_ANSWERING = 15.0
+SILENCE_WHILE_RESPONDING = 15.0
 REROUTE_AFTER = 1.0
 WATCH_INTERVAL = 0.1
 MAX_RECOVERIES = 5
 MAX_NODE_FAULTS = 3
-AFFINITY_WORTH = 32
+AFFINITY_MARGIN = 32
 """How many more requests a node may have than another, and still get those that its cache may answer."""
 
 
@@ -78,17 +78,17 @@ class Failover:
         self._overload: Overloaded | None = None
         self.uncertain = False
         """An attempt may have taken effect. Only a final verdict settles that."""
-        self.answering = False
+        self.is_responding = False
         """Set by an attempt once the client has seen part of its answer, which rules out another."""
         self._began = time.monotonic()
-        self._troubled_since: float | None = None
+        self._failing_since: float | None = None
         self._behind_since = math.inf
         self._recoveries = self._node_faults = 0
         self._cause = "they have no leader"
 
-    async def call(self, route: Call[S, ResponseT], request: S) -> ResponseT:
+    async def call(self, rpc_call: Call[S, ResponseT], request: S) -> ResponseT:
         async def attempt(storage: Storage) -> ResponseT:
-            return await self._fleet.rpc.call(storage.url, storage.id, route, request)
+            return await self._fleet.rpc.call(storage.url, storage.id, rpc_call, request)
 
         return await self.run(request.set_id, attempt)
 
@@ -104,29 +104,29 @@ class Failover:
         while True:
             health = await self._fleet.health(set_id)
             self._observe(health)
-            stale = set_id in self._fleet.layout.retired
+            stale = set_id in self._fleet.topology.retired
             if node := self._choose(health, tried):
                 try:
                     return await self._watch(set_id, health, node, attempt)
                 except MillpondError as error:
-                    if self.answering or not self._absorb(error, node):
+                    if self.is_responding or not self._record_failure(error, node):
                         raise
                     stale = isinstance(error, StaleRoute)
                 tried.add(node)
             elif self._overload and not self.uncertain:
                 raise self._overload
             else:
-                self._note_trouble()
+                self._note_failing()
                 tried.clear()
             self._fleet.poll_now(health)
-            if self._troubled_for >= self._timeout or self._node_faults >= MAX_NODE_FAULTS:
+            if self._failing_for >= self._timeout or self._node_faults >= MAX_NODE_FAULTS:
                 raise self._failure(await self._fleet.health(set_id))
             # A set that is down cannot say that a route is stale, so the catalog is asked once anyway.
-            if reroute and (stale or (not route_checked and self._troubled_for > REROUTE_AFTER)):
+            if reroute and (stale or (not route_checked and self._failing_for > REROUTE_AFTER)):
                 route_checked = True
                 set_id = await self._reroute(set_id, reroute, stale)
             if not node:
-                await asyncio.sleep(0.02 if self._troubled_for < 1 else 0.1)
+                await asyncio.sleep(0.02 if self._failing_for < 1 else 0.1)
 
     def _choose(self, health: SetHealth, tried: set[Node]) -> Node | None:
         leader = health.leader
@@ -135,31 +135,31 @@ class Failover:
             if self._request_kind.precedes_write and (self._overload or leader in untried):
                 return None if self._overload else leader
             if self._affinity is not None and untried:
-                favourite = max(untried, key=self._attraction)
-                if favourite.busy - min(node.busy for node in untried) < AFFINITY_WORTH:
-                    return favourite
+                preferred = max(untried, key=self._affinity_score)
+                if preferred.busy - min(node.busy for node in untried) < AFFINITY_MARGIN:
+                    return preferred
             return min(untried, key=lambda node: (node.busy, node is not leader), default=None)
         # A leader that has just lost its majority would leave the outcome unknown. One that still leads
         # seconds later has a majority that this router cannot see.
-        if leader not in tried and (health.has_majority or self._troubled_for > self._timeout / 2):
+        if leader not in tried and (health.has_majority or self._failing_for > self._timeout / 2):
             return leader
         return None
 
-    def _attraction(self, node: Node) -> bytes:
+    def _affinity_score(self, node: Node) -> bytes:
         return hashlib.sha256(f"{self._affinity} {node.storage.id}".encode()).digest()
 
     async def _watch(
         self, set_id: int, before: SetHealth, node: Node, attempt: Callable[[Storage], Awaitable[T]]
     ) -> T:
         loop, started = asyncio.get_running_loop(), time.monotonic()
-        objection: str | None = None
+        abandoned_because: str | None = None
         timer: asyncio.TimerHandle
 
         def check() -> None:
-            nonlocal timer, objection
+            nonlocal timer, abandoned_because
             health = self._fleet.health_now(set_id)
             self._observe(health, attempt_age=time.monotonic() - started)
-            if objection := self._objection(node, before, health):
+            if abandoned_because := self._reason_to_abandon(node, before, health):
                 scope.reschedule(0)
             else:
                 timer = loop.call_later(WATCH_INTERVAL, check)
@@ -170,35 +170,35 @@ class Failover:
             async with asyncio.timeout(None) as scope:
                 return await attempt(node.storage)
         except TimeoutError:
-            raise Interrupted(objection or "it timed out") from None
+            raise Interrupted(abandoned_because or "it timed out") from None
         finally:
             timer.cancel()
             node.busy -= 1
 
-    def _objection(self, node: Node, before: SetHealth, now: SetHealth) -> str | None:
+    def _reason_to_abandon(self, node: Node, before: SetHealth, now: SetHealth) -> str | None:
         """Why an attempt is no longer worth waiting for."""
-        if self.answering:
-            return "it went silent" if time.monotonic() - node.heard_at > SILENCE_WHILE_ANSWERING else None
+        if self.is_responding:
+            return "it went silent" if time.monotonic() - node.heard_at > SILENCE_WHILE_RESPONDING else None
         if node not in now.up:
             return "it went silent"
         if self._request_kind.writes and now.term > before.term and now.leader is not node:
             return "it was deposed"
-        if now.leader_id is None and self._troubled_for >= self._timeout:
+        if now.leader_id is None and self._failing_for >= self._timeout:
             return "it has no leader"
         return None
 
     def _observe(self, health: SetHealth, attempt_age: float = 0) -> None:
         if not health.has_majority:
             # Nodes that hang are missed only seconds later, and the client has waited all that time.
-            self._note_trouble(since=max(self._began, self._fleet.short_since(health)))
+            self._note_failing(since=max(self._began, self._fleet.missing_since(health)))
         elif health.state == "unavailable":
-            self._note_trouble()
-        elif self._troubled_since and attempt_age > self._timeout / 2 and self._recoveries < MAX_RECOVERIES:
+            self._note_failing()
+        elif self._failing_since and attempt_age > self._timeout / 2 and self._recoveries < MAX_RECOVERIES:
             # A long push that has outlived one leader deserves full patience with the next.
-            self._troubled_since = None
+            self._failing_since = None
             self._recoveries += 1
 
-    def _absorb(self, error: MillpondError, node: Node) -> bool:
+    def _record_failure(self, error: MillpondError, node: Node) -> bool:
         """Take note of a failed attempt. False if its error is the final verdict."""
         if isinstance(error, Overloaded):
             self._overload = error
@@ -215,10 +215,10 @@ class Failover:
             self._node_faults += not isinstance(error, Interrupted | OutcomeUnknown)
         if isinstance(error, ReplicaBehind):
             self._behind_since = min(self._behind_since, now)
-            self._troubled_since = min(now, self._behind_since + CATCH_UP_TIMEOUT - self._timeout)
+            self._failing_since = min(now, self._behind_since + CATCH_UP_TIMEOUT - self._timeout)
         # The wait in one node's queue must not use up the patience for the next.
         if self.uncertain or not isinstance(error, Overloaded):
-            self._note_trouble()
+            self._note_failing()
         return True
 
     async def _reroute(self, set_id: int, reroute: Callable[[], Awaitable[int]], stale: bool) -> int:
@@ -231,12 +231,12 @@ class Failover:
                 raise OutcomeUnknown(f"{error}. {self._request_kind.unknown}") from error
             raise
 
-    def _note_trouble(self, since: float = math.inf) -> None:
-        self._troubled_since = min(since, self._troubled_since or time.monotonic())
+    def _note_failing(self, since: float = math.inf) -> None:
+        self._failing_since = min(since, self._failing_since or time.monotonic())
 
     @property
-    def _troubled_for(self) -> float:
-        return 0 if self._troubled_since is None else time.monotonic() - self._troubled_since
+    def _failing_for(self) -> float:
+        return 0 if self._failing_since is None else time.monotonic() - self._failing_since
 
     def _failure(self, health: SetHealth) -> MillpondError:
         request_kind = self._request_kind

@@ -33,24 +33,24 @@ class Fleet:
         self._database, self._background = database, background
         self.rpc, self.router = rpc, router
         self.positions = LogPositions(database)
-        self.layout = StorageTopology({}, {})
+        self.topology = StorageTopology({}, {})
         self.nodes: dict[str, Node] = {}
         """By storage id."""
         self._watches: dict[str, asyncio.Task[None]] = {}
-        self._readings = itertools.count(1)
-        self._newest_reading = 0
+        self._refreshes = itertools.count(1)
+        self._newest_refresh = 0
 
     async def health(self, set_id: int) -> SetHealth:
-        if set_id not in self.layout.sets and set_id not in self.layout.retired:
+        if set_id not in self.topology.sets and set_id not in self.topology.retired:
             await self.refresh()
         return self.health_now(set_id)
 
     def health_now(self, set_id: int) -> SetHealth:
         """A retired set has no members, and none of a condemned one's count as up."""
-        nodes = {} if set_id in self.layout.condemned else self.nodes
-        return SetHealth.of(self.layout.sets.get(set_id, StorageSet(set_id, ())), nodes)
+        nodes = {} if set_id in self.topology.condemned else self.nodes
+        return SetHealth.of(self.topology.sets.get(set_id, StorageSet(set_id, ())), nodes)
 
-    def short_since(self, health: SetHealth) -> float:
+    def missing_since(self, health: SetHealth) -> float:
         """When the last of the members that are missing stopped answering."""
         now, nodes = time.monotonic(), (self.nodes.get(member.id) for member in health.members)
         missing = (node for node in nodes if node and node not in health.up)
@@ -62,7 +62,7 @@ class Fleet:
     def is_open(self, storage_id: str) -> bool:
         """Whether the storage may be given more."""
         status = self.nodes[storage_id].status
-        return status is not None and status.room > 0 and storage_id not in self.layout.draining
+        return status is not None and status.room > 0 and storage_id not in self.topology.draining
 
     def reported_sets(self) -> dict[int, StorageSet]:
         return {n: each.set for node in self.nodes.values() for n, each in node.sets.items()}
@@ -72,18 +72,18 @@ class Fleet:
         return {
             each.id: each
             for each in self.reported_sets().values()
-            if each.id not in self.layout.sets and each.id not in self.layout.retired
+            if each.id not in self.topology.sets and each.id not in self.topology.retired
         }
 
     async def call(
         self,
         storage: Storage,
-        route: Call[RequestT, ResponseT],
+        rpc_call: Call[RequestT, ResponseT],
         request: RequestT,
         check: Callable[[], None] | None = None,
     ) -> ResponseT:
         """To one node, for as long as it is online and `check` does not raise."""
-        call = asyncio.create_task(self.rpc.call(storage.url, storage.id, route, request))
+        call = asyncio.create_task(self.rpc.call(storage.url, storage.id, rpc_call, request))
         try:
             while not (await asyncio.wait([call], timeout=POLL_INTERVAL))[0]:
                 if not self.is_online(storage.id):
@@ -104,13 +104,13 @@ class Fleet:
                 node.poll_now()
 
     async def on_announce(self, storage: Storage) -> Nothing:
-        if self.layout.storages.get(storage.id) != storage:
-            namesakes = [node for node in self.nodes.values() if node.storage.name == storage.name]
+        if self.topology.storages.get(storage.id) != storage:
+            same_name = [node for node in self.nodes.values() if node.storage.name == storage.name]
             # Only now, since one that has just made way for this storage may still count as online.
             await asyncio.gather(
-                *(node.poll() for node in namesakes if node.online and node.storage.id != storage.id)
+                *(node.poll() for node in same_name if node.online and node.storage.id != storage.id)
             )
-            answering = [node.storage.id for node in namesakes if node.online]
+            answering = [node.storage.id for node in same_name if node.online]
             async with self._database.transaction() as transaction:
                 replaced = await storages.register(transaction, storage, answering)
             log.info("storage registered", storage=storage.name, id=storage.id, url=storage.url)
@@ -132,25 +132,25 @@ class Fleet:
                 await self.refresh()
 
     async def refresh(self) -> None:
-        reading = next(self._readings)
+        number = next(self._refreshes)
         async with self._database.connection() as connection:
             await require_schema(connection)
-            layout = await storages.layout(connection)
-        if reading > self._newest_reading:
-            self._newest_reading = reading
-            if layout != self.layout:
-                self._adopt(layout)
+            topology = await storages.topology(connection)
+        if number > self._newest_refresh:
+            self._newest_refresh = number
+            if topology != self.topology:
+                self._adopt(topology)
 
-    def _adopt(self, layout: StorageTopology) -> None:
-        self.layout = layout
-        self.positions.forget(layout.retired)
-        for storage_id in self.nodes.keys() - layout.storages.keys():
+    def _adopt(self, topology: StorageTopology) -> None:
+        self.topology = topology
+        self.positions.forget(topology.retired)
+        for storage_id in self.nodes.keys() - topology.storages.keys():
             del self.nodes[storage_id]
             self.positions.note_gone(storage_id)
             self._watches.pop(storage_id).cancel()
-        for storage in layout.storages.values():
+        for storage in topology.storages.values():
             if storage.id not in self.nodes:
                 self.nodes[storage.id] = Node(storage, self.rpc, self.router, self.positions)
                 self._watches[storage.id] = self._background.spawn(self.nodes[storage.id].watch())
-            sets = tuple(each for each in layout.sets.values() if storage in each.members)
-            self.nodes[storage.id].assign(storage, sets, layout.retired_from(storage.id))
+            sets = tuple(each for each in topology.sets.values() if storage in each.members)
+            self.nodes[storage.id].assign(storage, sets, topology.retired_from(storage.id))

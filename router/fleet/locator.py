@@ -26,14 +26,16 @@ class Locator:
         self,
         row: CatalogRow,
         request_kind: RequestKind,
-        route: Call[RequestT, ResponseT],
-        request: Callable[[int], RequestT],
+        rpc_call: Call[RequestT, ResponseT],
+        build_request: Callable[[int], RequestT],
     ) -> tuple[CatalogRow, ResponseT]:
         """`question` takes the id of the set. The listing that comes back says where the answer came from."""
 
         async def attempt(storage: Storage) -> ResponseT:
             try:
-                return await self._fleet.rpc.call(storage.url, storage.id, route, request(row.set_id))
+                return await self._fleet.rpc.call(
+                    storage.url, storage.id, rpc_call, build_request(row.set_id)
+                )
             except NotFound:
                 if (await self.row(row.id)).epoch != row.epoch:
                     raise StaleRoute(f"{row.path} has moved") from None

@@ -87,7 +87,7 @@ class Node:
         sent_at = time.monotonic()
         try:
             known = self._positions.of(each.id for each in self._assigned) if self._positions else {}
-            self._note(await self._ask(calls.STATUS, StatusRequest(self._router, known)))
+            self._note(await self._call(calls.STATUS, StatusRequest(self._router, known)))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
@@ -103,15 +103,15 @@ class Node:
         try:
             fenced = {set_id for set_id in ended if self._retired[set_id]}
             topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced))
-            self._note(await self._ask(calls.TOPOLOGY, topology))
+            self._note(await self._call(calls.TOPOLOGY, topology))
         except (MillpondError, ValueError) as error:
             if self._refusal != str(error):
                 self._refusal = str(error)
                 log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
 
-    async def _ask(self, route: Call[RequestT, ResponseT], request: RequestT) -> ResponseT:
+    async def _call(self, rpc_call: Call[RequestT, ResponseT], request: RequestT) -> ResponseT:
         """In several short waits, so that a stall of this router uses up only one of them."""
-        call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, route, request))
+        call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, rpc_call, request))
         try:
             for _ in range(_WAITS_PER_POLL):
                 await asyncio.wait([call], timeout=POLL_TIMEOUT / _WAITS_PER_POLL)

@@ -34,7 +34,7 @@ class LogPositions:
         for set_id in set_ids:
             self._known.pop(set_id, None)
 
-    def note_answer(self, storage_id: str, headers: Mapping[str, str]) -> None:
+    def note_response(self, storage_id: str, headers: Mapping[str, str]) -> None:
         with suppress(KeyError, ValueError):
             set_id, term, entry = map(int, headers[POSITION_HEADER].split())
             merge(self._known.setdefault(set_id, {}), {storage_id: LogPosition(term, entry)})
@@ -54,7 +54,7 @@ class LogPositions:
     def note_gone(self, storage_id: str) -> None:
         self._reports.pop(storage_id, None)
 
-    async def on_question(self, _: Nothing) -> KnownPositions:
+    async def on_request(self, _: Nothing) -> KnownPositions:
         return KnownPositions(self.of(self._known))
 
     async def load(self) -> None:

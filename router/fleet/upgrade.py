@@ -16,9 +16,9 @@ _RESPONSE_TIMEOUT = 5.0
 
 
 class Upgrade:
-    def __init__(self, database: Database, fleet: Fleet, gone: Callable[[], set[str]]) -> None:
+    def __init__(self, database: Database, fleet: Fleet, lost_storages: Callable[[], set[str]]) -> None:
         """`gone` gives the ids of the storages that no set waits for."""
-        self._database, self._fleet, self._gone = database, fleet, gone
+        self._database, self._fleet, self._lost_storages = database, fleet, lost_storages
 
     def routers(self) -> list[RouterInfo]:
         """As the nodes see them, so that one that has lost the database is among them too."""
@@ -28,7 +28,7 @@ class Upgrade:
 
     async def raise_levels(self) -> list[str]:
         """Raise every set that can be. Return what keeps each of the others back."""
-        return list(filter(None, await asyncio.gather(*map(self._raise, list(self._fleet.layout.sets)))))
+        return list(filter(None, await asyncio.gather(*map(self._raise, list(self._fleet.topology.sets)))))
 
     async def older_routers_can_start(self) -> bool:
         async with self._database.connection() as connection:
@@ -63,15 +63,15 @@ class Upgrade:
 
     def set_obstacles(self) -> list[str]:
         """From what the nodes last reported. A leader asks its members itself before it takes the step."""
-        return list(filter(None, map(self._obstacle, self._fleet.layout.sets)))
+        return list(filter(None, map(self._obstacle, self._fleet.topology.sets)))
 
     def _obstacle(self, set_id: int) -> str | None:
-        members, nodes = self._fleet.layout.sets[set_id].members, self._fleet.nodes
+        members, nodes = self._fleet.topology.sets[set_id].members, self._fleet.nodes
         reports = [nodes[m.id].sets[set_id] for m in members if m.id in nodes and set_id in nodes[m.id].sets]
         if any(report.level >= FORMAT_LEVEL for report in reports):
             return None
-        gone, waits = self._gone(), []
-        for member in (each for each in members if each.id not in gone):
+        lost_storages, waits = self._lost_storages(), []
+        for member in (each for each in members if each.id not in lost_storages):
             if (status := nodes[member.id].status) is None:
                 waits.append(f"{member.name} (down)")
             elif status.format_level < FORMAT_LEVEL:
@@ -84,10 +84,10 @@ class Upgrade:
     async def _raise(self, set_id: int) -> str | None:
         leader = self._fleet.health_now(set_id).leader
         if leader and leader.status and leader.sets[set_id].level < leader.status.format_level:
-            request, storage = RaiseLevel(set_id, frozenset(self._gone())), leader.storage
+            request, storage = RaiseLevel(set_id, frozenset(self._lost_storages())), leader.storage
             try:
                 await self._fleet.rpc.call(storage.url, storage.id, RAISE_LEVEL, request, _RESPONSE_TIMEOUT)
             except MillpondError as error:
                 return str(error)
             await leader.poll()
-        return self._obstacle(set_id) if set_id in self._fleet.layout.sets else None
+        return self._obstacle(set_id) if set_id in self._fleet.topology.sets else None

@@ -35,7 +35,7 @@ class SmartHttp:
         self._authenticator = authenticator
         self._git = git
 
-    def routes(self) -> list[web.RouteDef]:
+    def http_handlers(self) -> list[web.RouteDef]:
         repository = "/{path:(?!api/).+}"
         return [
             web.get(f"{repository}/info/refs", self._advertise, allow_head=False, name="git_advertise"),

@@ -42,38 +42,38 @@ class Importer:
     intakes: Intakes
     limits: GitLimits
 
-    async def bring_in(self, run: JobContext, request: job_specs.Import) -> models.Imported:
+    async def import_repository(self, job: JobContext, request: job_specs.Import) -> models.Imported:
         """The repository appears whole, or not at all."""
         source = request.source
         if isinstance(source, job_specs.FromIntake):
-            run.step = f"checking and storing {source.request.path}"
+            job.step = f"checking and storing {source.request.path}"
             spec = msgspec.structs.replace(source.request, key=source.request.key or request.mark)
             return _imported(await self.intakes.install(source.intake, spec), imports.Outcome())
         for _ in range(_TRIES - 1):
             try:
-                return await self._download(run, request.mark, source)
+                return await self._download(job, request.mark, source)
             except (CatalogUnavailable, CommitUnknown):
                 raise
             except (Unavailable, Interrupted, OutcomeUnknown, NotFound):
                 # The node that held the download has gone.
-                run.stop_if_cancelled()
-        return await self._download(run, request.mark, source)
+                job.stop_if_cancelled()
+        return await self._download(job, request.mark, source)
 
-    async def sync(self, run: JobContext, request: job_specs.Sync) -> models.Synced:
+    async def sync(self, job: JobContext, request: job_specs.Sync) -> models.Synced:
         rpc_request = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
-        return _synced(await self._on_leader(run, request.repository_id, calls.SYNC, rpc_request))
+        return _synced(await self._on_leader(job, request.repository_id, calls.SYNC, rpc_request))
 
-    async def hydrate(self, run: JobContext, request: job_specs.Hydrate) -> models.Repository:
-        await self._on_leader(run, request.repository_id, calls.HYDRATE, imports.Hydrate)
+    async def hydrate(self, job: JobContext, request: job_specs.Hydrate) -> models.Repository:
+        await self._on_leader(job, request.repository_id, calls.HYDRATE, imports.Hydrate)
         return await self.describer.repository(await self.locator.row(request.repository_id))
 
     async def catch_up(self, intake: str, spec: models.CatchUp, actor: str) -> models.Synced:
-        holder, held = self.leases.find(intake)
+        holder, lease = self.leases.find(intake)
         request = partial(
             imports.CatchUp,
             actor=actor,
             holder=holder,
-            intake=held,
+            intake=lease,
             export=File(spec.consignment.digest, spec.consignment.size),
             visibility=spec.visibility,
             pool_visibility=spec.pool_visibility,
@@ -82,21 +82,21 @@ class Importer:
         await self.leases.release(intake)
         return _synced(outcome)
 
-    async def _download(self, run: JobContext, mark: str, source: job_specs.FromUrl) -> models.Imported:
+    async def _download(self, job: JobContext, mark: str, source: job_specs.FromUrl) -> models.Imported:
         intake = await self.intakes.begin(models.BeginIntake(source.path, mark))
         if intake.repository:
             return _imported(intake.repository, imports.Outcome())
         assert intake.id is not None
-        holder, held = self.leases.find(intake.id)
+        holder, lease = self.leases.find(intake.id)
 
-        async def ask(stop: bool) -> imports.OperationProgress:
+        async def poll(stop: bool) -> imports.OperationProgress:
             request = imports.Download(
-                held.set_id,
-                held.id,
+                lease.set_id,
+                lease.id,
                 source.origin,
                 self.limits,
                 source.default_branch,
-                operation_id=held.id,
+                operation_id=lease.id,
                 stop=stop,
             )
             return await self.fleet.rpc.call(
@@ -104,13 +104,13 @@ class Importer:
             )
 
         try:
-            outcome = await _follow(run, ask)
+            outcome = await _poll_until_done(job, poll)
             if source.object_format not in (None, outcome.object_format):
                 raise InvalidRequest(
                     f"the origin uses {outcome.object_format}, and not {source.object_format}"
                 )
-            run.stop_if_cancelled()
-            run.step = f"storing {source.path}"
+            job.stop_if_cancelled()
+            job.step = f"storing {source.path}"
             assert outcome.export is not None
             spec = models.InstallRepository(
                 source.path,
@@ -130,37 +130,39 @@ class Importer:
 
     async def _on_leader(
         self,
-        run: JobContext,
+        job: JobContext,
         repository_id: int,
-        route: Call[C, imports.OperationProgress],
-        request: Callable[..., C],
+        rpc_call: Call[C, imports.OperationProgress],
+        build_request: Callable[..., C],
     ) -> imports.Outcome:
         """A new leader knows nothing of the chore, and so begins it again."""
-        row, chore = await self.locator.row(repository_id), secrets.token_hex(16)
+        row, operation_id = await self.locator.row(repository_id), secrets.token_hex(16)
 
-        async def ask(stop: bool) -> imports.OperationProgress:
+        async def poll(stop: bool) -> imports.OperationProgress:
             nonlocal row
-            message = partial(request, repository_id=repository_id, operation_id=chore, stop=stop)
-            row, progress = await self.locator.ask(row, _UPDATE, route, message)
+            message = partial(
+                build_request, repository_id=repository_id, operation_id=operation_id, stop=stop
+            )
+            row, progress = await self.locator.ask(row, _UPDATE, rpc_call, message)
             return progress
 
-        return await _follow(run, ask)
+        return await _poll_until_done(job, poll)
 
 
-async def _follow(
-    run: JobContext, ask: Callable[[bool], Awaitable[imports.OperationProgress]]
+async def _poll_until_done(
+    job: JobContext, poll: Callable[[bool], Awaitable[imports.OperationProgress]]
 ) -> imports.Outcome:
     """Each question takes a moment, unless the work ends."""
     while True:
-        stop = run.cancelling
-        progress = await ask(stop)
-        run.step, run.items_done, run.items_total = progress.step, progress.items_done, progress.items_total
+        stop = job.cancelling
+        progress = await poll(stop)
+        job.step, job.items_done, job.items_total = progress.step, progress.items_done, progress.items_total
         # Only at the end is the size of a pack known.
-        run.count_bytes("pack", progress.bytes_done, progress.bytes_done if progress.outcome else 0)
+        job.count_bytes("pack", progress.bytes_done, progress.bytes_done if progress.outcome else 0)
         if progress.outcome:
             return progress.outcome
         if stop:
-            run.stop_if_cancelled()
+            job.stop_if_cancelled()
 
 
 def _imported(repository: models.Repository, outcome: imports.Outcome) -> models.Imported:

@@ -30,18 +30,22 @@ class Intakes:
         fleet: Fleet,
         allocator: Allocator,
         describer: Describer,
-        changes: RepositoryService,
+        repository_service: RepositoryService,
         leases: LeaseLocator,
         max_path_length: int,
     ) -> None:
         self._database, self._fleet, self._allocator, self._describer = database, fleet, allocator, describer
-        self._changes, self._leases, self._max_path_length = changes, leases, max_path_length
+        self._repository_service, self._leases, self._max_path_length = (
+            repository_service,
+            leases,
+            max_path_length,
+        )
 
     async def made_earlier(self, path: str, key: str | None) -> CatalogRow | None:
         """By an intake with this key. Raises Conflict if something else has the path."""
         async with self._database.connection() as connection:
             existing = await repositories.by_path(connection, path)
-            if existing and not (key and await intents.is_claimed(connection, path, _mark(key))):
+            if existing and not (key and await intents.is_claimed(connection, path, _idempotency_hash(key))):
                 raise Conflict(f"{existing.path} already exists")
         return existing
 
@@ -83,10 +87,10 @@ class Intakes:
 
     async def install(self, name: str, request: models.InstallRepository) -> models.Repository:
         self.require_valid(name, request)
-        (holder, held), path = self._leases.find(name), paths.parse(request.path)
-        if held.set_id not in self._fleet.layout.sets:
+        (holder, lease), path = self._leases.find(name), paths.parse(request.path)
+        if lease.set_id not in self._fleet.topology.sets:
             await self._fleet.refresh()
-        if held.set_id not in self._fleet.layout.sets:
+        if lease.set_id not in self._fleet.topology.sets:
             raise NotFound("the intake's storage set has been retired; begin another")
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
@@ -98,7 +102,7 @@ class Intakes:
             object_format=request.object_format,
             quota=request.quota or 0,
             holder=holder,
-            intake=held,
+            intake=lease,
             export=File(request.consignment.digest, request.consignment.size),
             pool_id=pool_id,
             pool_origin=request.pool_origin,
@@ -108,13 +112,13 @@ class Intakes:
             origin=request.origin,
             protection=Protection(parse_patterns(request.protected_refs), request.read_only),
         )
-        installed = await self._changes.install(
-            operation, None if request.key is None else _mark(request.key)
+        installed = await self._repository_service.install(
+            operation, None if request.key is None else _idempotency_hash(request.key)
         )
         with suppress(NotFound):
             await self._leases.release(name)
         return present(*installed)
 
 
-def _mark(key: str) -> bytes:
+def _idempotency_hash(key: str) -> bytes:
     return hashlib.sha256(b"intake " + key.encode()).digest()

@@ -17,12 +17,12 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.web.body import RequestBody
 from millpond.router.web.stream import ResponseStream
 
-_SILENCE = 60.0
+_NODE_TIMEOUT = 60.0
 _RELEASE_TIMEOUT = 5.0
 
 
-def name_of(held: m.LeaseRequest) -> str:
-    return f"{held.set_id}.{held.storage_id}.{held.id}"
+def name_of(lease: m.LeaseRequest) -> str:
+    return f"{lease.set_id}.{lease.storage_id}.{lease.id}"
 
 
 class LeaseLocator:
@@ -37,15 +37,15 @@ class LeaseLocator:
 
     async def release(self, name: str) -> None:
         """If the node cannot be told, the hold runs out by itself."""
-        holder, held = self.find(name)
+        holder, lease = self.find(name)
         with suppress(MillpondError):
-            await self._fleet.rpc.call(holder.url, holder.id, calls.RELEASE, held, _RELEASE_TIMEOUT)
+            await self._fleet.rpc.call(holder.url, holder.id, calls.RELEASE, lease, _RELEASE_TIMEOUT)
 
     async def send_file(
         self, name: str, digest: str, offset: int, request: web.Request
     ) -> web.StreamResponse:
-        holder, held = self.find(name)
-        rpc_request = m.LeasedFileRequest(held.set_id, held.id, File(_checked(digest), 0), offset)
+        holder, lease = self.find(name)
+        rpc_request = m.LeasedFileRequest(lease.set_id, lease.id, File(_checked(digest), 0), offset)
         headers = {"Cache-Control": "no-store", "Content-Type": "application/octet-stream"}
         if request.method == "HEAD":
             return web.StreamResponse(headers=headers)
@@ -53,16 +53,16 @@ class LeaseLocator:
         with ResponseStream(request, headers, self._idle_timeout) as stream:
             try:
                 async with (
-                    asyncio.timeout(_SILENCE) as silence,
+                    asyncio.timeout(_NODE_TIMEOUT) as timeout,
                     self._fleet.rpc.stream(
                         holder.url, holder.id, calls.CAPTURED_FILE, rpc_request
                     ) as response,
                 ):
                     stream.response.content_length = response.content_length
                     async for chunk in response.content.iter_any():
-                        silence.reschedule(None)
+                        timeout.reschedule(None)
                         await stream.write([chunk])
-                        silence.reschedule(clock() + _SILENCE)
+                        timeout.reschedule(clock() + _NODE_TIMEOUT)
             except (MillpondError, TimeoutError, ConnectionError) as error:
                 if not stream.has_begun:
                     raise _explained(error, holder) from None
@@ -70,30 +70,30 @@ class LeaseLocator:
             await stream.finish()
         return stream.response
 
-    async def take_file(self, name: str, digest: str, request: web.Request) -> None:
+    async def receive_file(self, name: str, digest: str, request: web.Request) -> None:
         size = request.content_length
         body = RequestBody(request, "Content-Length", size or 0)
         clock = asyncio.get_running_loop().time
 
-        async def chunks(silence: asyncio.Timeout) -> AsyncIterator[bytes]:
+        async def chunks(timeout: asyncio.Timeout) -> AsyncIterator[bytes]:
             while True:
-                silence.reschedule(None)
+                timeout.reschedule(None)
                 chunk = await body.read()
-                silence.reschedule(clock() + _SILENCE)
+                timeout.reschedule(clock() + _NODE_TIMEOUT)
                 if not chunk:
                     return
                 yield chunk
 
         try:
-            holder, held = self.find(name)
+            holder, lease = self.find(name)
             if size is None:
                 raise InvalidRequest("a file is sent with its Content-Length")
-            rpc_request = m.LeasedFileRequest(held.set_id, held.id, File(_checked(digest), size))
+            rpc_request = m.LeasedFileRequest(lease.set_id, lease.id, File(_checked(digest), size))
             try:
                 async with (
-                    asyncio.timeout(_SILENCE) as silence,
+                    asyncio.timeout(_NODE_TIMEOUT) as timeout,
                     self._fleet.rpc.stream(
-                        holder.url, holder.id, calls.INTAKE_FILE, rpc_request, chunks(silence)
+                        holder.url, holder.id, calls.INTAKE_FILE, rpc_request, chunks(timeout)
                     ),
                 ):
                     pass

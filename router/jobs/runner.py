@@ -29,11 +29,11 @@ Performer = Callable[[JobContext, Request], Awaitable[models.Response]]
 @dataclass(frozen=True)
 class _Running:
     claim: jobs.Claim
-    run: JobContext
+    job: JobContext
     task: asyncio.Task[None]
 
 
-class Runner:
+class JobRunner:
     def __init__(
         self,
         database: Database,
@@ -70,10 +70,10 @@ class Runner:
     async def _step(self) -> None:
         async with self._database.connection() as connection:
             for each in list(self._running.values()):
-                cancelling = await jobs.report(connection, each.claim, each.run.progress())
+                cancelling = await jobs.report(connection, each.claim, each.job.progress())
                 if cancelling is None:
                     each.task.cancel()
-                each.run.cancelling = bool(cancelling)
+                each.job.cancelling = bool(cancelling)
             if not await jobs.any_open_besides(connection, self._running):
                 return
         # In a database that has gone back, an open job may be one that ended long ago.
@@ -83,20 +83,20 @@ class Runner:
                 connection, self._owner, self._running, self._concurrency - len(self._running)
             )
         for claim in claims:
-            run = JobContext(claim.job_id)
-            run.cancelling = claim.cancelling
+            job = JobContext(claim.job_id)
+            job.cancelling = claim.cancelling
             self._running[claim.job_id] = _Running(
-                claim, run, self._background.spawn(self._see_through(claim, run))
+                claim, job, self._background.spawn(self._run_job(claim, job))
             )
 
-    async def _see_through(self, claim: jobs.Claim, run: JobContext) -> None:
-        about = log.bind(job=claim.job_id, kind=type(claim.request).__name__)
-        about.info("starting a job" if claim.tenure == 1 else "taking over a job")
+    async def _run_job(self, claim: jobs.Claim, job: JobContext) -> None:
+        job_log = log.bind(job=claim.job_id, kind=type(claim.request).__name__)
+        job_log.info("starting a job" if claim.tenure == 1 else "taking over a job")
         state: models.JobState = "failed"
         result = failure = None
         try:
             try:
-                state, result = "done", await self._perform(run, claim.request)
+                state, result = "done", await self._perform(job, claim.request)
             except Cancelled:
                 state = "cancelled"
             except (CatalogUnavailable, CommitUnknown):
@@ -104,16 +104,16 @@ class Runner:
             except MillpondError as error:
                 failure = error.detail
             except Exception as error:
-                about.exception("a job ran into a bug")
+                job_log.exception("a job ran into a bug")
                 failure = MillpondError(
                     f"internal error ({type(error).__name__}); see the router's log"
                 ).detail
-            run.step = ""
+            job.step = ""
             async with self._database.connection() as connection:
-                await jobs.end(connection, claim, state, run.progress(), result, failure)
-            about.info(f"the job is {state}", **({"cause": failure.message} if failure else {}))
+                await jobs.end(connection, claim, state, job.progress(), result, failure)
+            job_log.info(f"the job is {state}", **({"cause": failure.message} if failure else {}))
             self._wake.set()
         except (CatalogUnavailable, CommitUnknown):
-            about.warning("the job will go on when the database is back")
+            job_log.warning("the job will go on when the database is back")
         finally:
             del self._running[claim.job_id]

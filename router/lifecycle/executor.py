@@ -43,7 +43,7 @@ from millpond.router.fleet.fleet import Fleet
 Outcome = tuple[CatalogRow, Summary] | None
 """The repository as it is afterwards, or None if it is gone."""
 
-TURN_TIMEOUT = 3.0
+BUSY_TIMEOUT = 3.0
 """How long a request waits for an earlier one on the same repository."""
 SEND_WINDOW = 120.0
 """Well inside the time that a log keeps verdicts, so a router that wakes from a freeze repeats nothing."""
@@ -58,33 +58,33 @@ class Executor:
     def __init__(self, database: Database, fleet: Fleet, owner: int) -> None:
         self._database, self._fleet = database, fleet
         self.owner = owner
-        self.in_hand: set[str] = set()
+        self.active: set[str] = set()
         """The request ids of the intents that this router is working on."""
 
     async def execute(
-        self, set_id: int, operation: Operation, subject: str, repeat_mark: bytes | None = None
+        self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None
     ) -> Outcome:
-        intent = Intent(secrets.token_hex(16), set_id, operation, repeat_mark=repeat_mark)
-        with self._holding(intent):
+        intent = Intent(secrets.token_hex(16), set_id, operation, idempotency_hash=idempotency_hash)
+        with self._marked_active(intent):
             intent = await self._record(intent, subject)
             await failpoint("intent-recorded", "router")
             return await self._carry_out(intent, subject)
 
     async def resume(self, intent: Intent) -> None:
-        with self._holding(intent):
+        with self._marked_active(intent):
             await failpoint("intent-taken-over", "router")
             await self._carry_out(intent, intent.path or f"repository {intent.repository_id}")
 
     @contextmanager
-    def _holding(self, intent: Intent) -> Iterator[None]:
-        self.in_hand.add(intent.request_id)
+    def _marked_active(self, intent: Intent) -> Iterator[None]:
+        self.active.add(intent.request_id)
         try:
             yield
         finally:
-            self.in_hand.discard(intent.request_id)
+            self.active.discard(intent.request_id)
 
     async def _record(self, intent: Intent, subject: str) -> Intent:
-        deadline = time.monotonic() + TURN_TIMEOUT
+        deadline = time.monotonic() + BUSY_TIMEOUT
         while True:
             with suppress(intents.Busy):
                 async with self._database.transaction() as transaction:
@@ -118,7 +118,7 @@ class Executor:
         except OutcomeUnknown:
             with suppress(CatalogUnavailable):
                 async with self._database.connection(timeout=1) as connection:
-                    await intents.let_go(connection, intent)
+                    await intents.release(connection, intent)
             raise
         except MillpondError as error:
             await failpoint("intent-failed", "router")

@@ -36,31 +36,33 @@ class Reconciler:
             await asyncio.sleep(INTERVAL)
 
     async def _step(self) -> None:
-        owner, in_hand = self._executor.owner, self._executor.in_hand
+        owner, active = self._executor.owner, self._executor.active
         async with self._database.connection() as connection:
-            if in_hand:
-                await intents.renew(connection, owner, in_hand)
-            if not await intents.any_besides(connection, in_hand):
+            if active:
+                await intents.renew(connection, owner, active)
+            if not await intents.any_besides(connection, active):
                 return
         # In a database that has gone back, an intent may be one that was finished long ago.
         await self._monitor.require_current()
         async with self._database.connection() as connection:
-            orphans = await intents.take_over(connection, owner, in_hand, MAX_RESUMED - self._resumed)
+            orphans = await intents.take_over(connection, owner, active, MAX_RESUMED - self._resumed)
         for orphan in orphans:
             self._resumed += 1
             self._background.spawn(self._resume(orphan))
 
     async def _resume(self, orphan: intents.Orphan) -> None:
         intent = orphan.intent
-        about = log.bind(operation=intent.kind, repository=intent.repository_id, request=intent.request_id)
-        about.info(f"taking over an intent, because {orphan.reason}")
+        intent_log = log.bind(
+            operation=intent.kind, repository=intent.repository_id, request=intent.request_id
+        )
+        intent_log.info(f"taking over an intent, because {orphan.reason}")
         try:
             await self._executor.resume(intent)
         except OutcomeUnknown as error:
-            about.warning("leaving the intent for another try", cause=str(error))
+            intent_log.warning("leaving the intent for another try", cause=str(error))
         except MillpondError as error:
-            about.info("undid the intent, because the log refused it", cause=str(error))
+            intent_log.info("undid the intent, because the log refused it", cause=str(error))
         else:
-            about.info("finished the intent")
+            intent_log.info("finished the intent")
         finally:
             self._resumed -= 1

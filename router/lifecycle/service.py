@@ -30,7 +30,7 @@ from millpond.router.catalog.intents import Repeated
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.catalog.route_cache import RouteCache
 from millpond.router.fleet.locator import Locator
-from millpond.router.lifecycle.executor import TURN_TIMEOUT, Executor, Outcome
+from millpond.router.lifecycle.executor import BUSY_TIMEOUT, Executor, Outcome
 from millpond.router.monitoring.describe import Describer
 from millpond.router.placement.allocator import Allocator
 
@@ -41,17 +41,17 @@ class RepositoryService:
         database: Database,
         allocator: Allocator,
         executor: Executor,
-        routes: RouteCache,
+        route_cache: RouteCache,
         locator: Locator,
         describer: Describer,
         background: Background,
     ) -> None:
         self._database, self._allocator, self._executor = database, allocator, executor
-        self._routes, self._background = routes, background
+        self._route_cache, self._background = route_cache, background
         self._locator, self._describer = locator, describer
 
     async def create(
-        self, request: CreateRepository, mark: bytes | None = None
+        self, request: CreateRepository, idempotency_hash: bytes | None = None
     ) -> tuple[CatalogRow, Summary]:
         path = paths.parse(request.path)
         branch = "main" if request.default_branch is UNSET else request.default_branch
@@ -60,21 +60,25 @@ class RepositoryService:
             repository_id = await repositories.new_id(connection)
         operation = Create(repository_id, path, request.visibility, branch, request.object_format or "sha1")
         return await self._allocator.on_some_set(
-            path, lambda set_id: self._make(set_id, operation, path, mark)
+            path, lambda set_id: self._apply(set_id, operation, path, idempotency_hash)
         )
 
     async def fork(
-        self, parent: CatalogRow, request: ForkRepository, only_if_public: bool, mark: bytes | None
+        self,
+        parent: CatalogRow,
+        request: ForkRepository,
+        only_if_public: bool,
+        idempotency_hash: bytes | None,
     ) -> tuple[CatalogRow, Summary]:
         path = paths.parse(request.path)
         async with self._database.connection() as connection:
             fork_id = await repositories.new_id(connection)
             spare_pool_id = await repositories.new_id(connection)
         operation = Fork(fork_id, path, request.visibility, parent.id, spare_pool_id, only_if_public)
-        return await self._make(parent.set_id, operation, parent.path, mark)
+        return await self._apply(parent.set_id, operation, parent.path, idempotency_hash)
 
-    async def install(self, operation: Install, mark: bytes | None) -> tuple[CatalogRow, Summary]:
-        return await self._make(operation.intake.set_id, operation, operation.path, mark)
+    async def install(self, operation: Install, idempotency_hash: bytes | None) -> tuple[CatalogRow, Summary]:
+        return await self._apply(operation.intake.set_id, operation, operation.path, idempotency_hash)
 
     async def update(self, row: CatalogRow, request: UpdateRepository) -> tuple[CatalogRow, Summary]:
         path = None if request.path is None else paths.parse(request.path)
@@ -85,39 +89,39 @@ class RepositoryService:
         operation = Configure(
             row.id, path, request.default_branch, request.visibility, quota, patterns, request.read_only
         )
-        updated, summary = await self._make(row.set_id, operation, row.path)
+        updated, summary = await self._apply(row.set_id, operation, row.path)
         if updated.path.lower() != row.path.lower():
-            self._routes.forget(row.path)
+            self._route_cache.forget(row.path)
         return updated, summary
 
     async def join(self, joiner: CatalogRow, member: CatalogRow, role: Role) -> tuple[CatalogRow, Summary]:
         """The two must be on one storage set."""
         async with self._database.connection() as connection:
             spare_pool_id = await repositories.new_id(connection)
-        return await self._make(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)
+        return await self._apply(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)
 
     async def leave(self, row: CatalogRow) -> tuple[CatalogRow, Summary]:
-        return await self._make(row.set_id, Leave(row.id), row.path)
+        return await self._apply(row.set_id, Leave(row.id), row.path)
 
     async def delete(self, row: CatalogRow) -> None:
         await self._execute(row.set_id, Delete(row.id), row.path)
-        self._routes.forget(row.path)
+        self._route_cache.forget(row.path)
 
-    async def _make(
-        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+    async def _apply(
+        self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None
     ) -> tuple[CatalogRow, Summary]:
         try:
-            result = await self._execute(set_id, operation, subject, mark)
+            result = await self._execute(set_id, operation, subject, idempotency_hash)
         except Repeated as repeat:
             return await self._outcome_of_first_try(repeat)
         if result is None:
             # Another router finished the intent, and a delete has followed already.
             raise repositories.missing(operation.repository_id)
-        self._routes.remember(result[0])
+        self._route_cache.remember(result[0])
         return result
 
     async def _outcome_of_first_try(self, repeat: Repeated) -> tuple[CatalogRow, Summary]:
-        deadline = time.monotonic() + TURN_TIMEOUT
+        deadline = time.monotonic() + BUSY_TIMEOUT
         while time.monotonic() < deadline:
             with suppress(NotFound):
                 row = await self._locator.row(repeat.repository_id)
@@ -126,11 +130,11 @@ class RepositoryService:
         raise repeat
 
     async def _execute(
-        self, set_id: int, operation: Operation, subject: str, mark: bytes | None = None
+        self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None
     ) -> Outcome:
         async def settle() -> Outcome | MillpondError:
             try:
-                return await self._executor.execute(set_id, operation, subject, mark)
+                return await self._executor.execute(set_id, operation, subject, idempotency_hash)
             except MillpondError as error:
                 return error
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from millpond.cluster.api.models import HealthProblem
 from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import storages
-from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Connection, Database, require_schema
+from millpond.router.catalog import moves, storages
+from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Database, require_schema
 from millpond.router.fleet.diagnosis import (
     NO_STORAGE_KNOWN,
     Diagnosis,
@@ -30,7 +30,7 @@ from millpond.router.placement.allocator import Allocator
 
 CatalogProblems = Callable[[], Sequence[Problem]]
 
-_MOST_TOLD = 8
+_MOST_LINES = 8
 _WORST_FIRST: tuple[State, ...] = ("unavailable", "degraded", "healthy")
 
 
@@ -49,17 +49,17 @@ def state_of(problems: Sequence[HealthProblem]) -> State:
     return min((each.state for each in problems), key=_WORST_FIRST.index, default="healthy")
 
 
-def told(problems: Sequence[HealthProblem]) -> str | None:
+def summarize(problems: Sequence[HealthProblem]) -> str | None:
     """One to a line, without warnings."""
     lines = [each.text.replace("\n", " ") for each in _worst_first(problems) if not each.is_warning]
-    if len(lines) > _MOST_TOLD + 1:
-        lines[_MOST_TOLD:] = [f"and {len(lines) - _MOST_TOLD} more, which `millpond doctor` lists"]
+    if len(lines) > _MOST_LINES + 1:
+        lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES} more, which `millpond doctor` lists"]
     return "\n".join(lines) or None
 
 
 def members_of(fleet: Fleet, set_id: int) -> list[MemberReport]:
-    found, layout = [], fleet.layout
-    for storage in layout.sets[set_id].members if set_id in layout.sets else ():
+    found, topology = [], fleet.topology
+    for storage in topology.sets[set_id].members if set_id in topology.sets else ():
         if (node := fleet.nodes.get(storage.id)) and node.status:
             found.append(
                 MemberReport(storage, True, node.histories.get(set_id), low_on_disk=not node.status.room)
@@ -89,13 +89,15 @@ class Assessor:
             async with self._database.connection(timeout) as connection:
                 await require_schema(connection)
                 self._counts = await storages.repository_counts(connection)
-                self._stranded = {move: await _left_behind(connection, move) for move in self._slow_moves()}
+                self._stranded = {
+                    move: await moves.left_behind(connection, move) for move in self._slow_moves()
+                }
             # Another router may have added one just now.
             if self._fleet.unknown_sets():
                 await self._fleet.refresh()
         except CatalogUnavailable as error:
             outage = error
-        sets = {set_id: self._diagnose(set_id) for set_id in self._fleet.layout.sets}
+        sets = {set_id: self._diagnose(set_id) for set_id in self._fleet.topology.sets}
         of_database = list(self._of_database(outage))
         problems = [*of_database]
         for set_id, diagnosis in sets.items():
@@ -122,14 +124,14 @@ class Assessor:
         }
 
     def _diagnose(self, set_id: int) -> Diagnosis:
-        layout = self._fleet.layout
-        if set_id in layout.condemned:
+        topology = self._fleet.topology
+        if set_id in topology.condemned:
             cause = f"storage set {set_id} is being revived from a survivor, and takes no requests"
             remedy = (
                 "see `millpond job list`, and run `millpond accept-dataloss` again if that job has failed"
             )
             return Diagnosis([unavailable("no_majority", cause, remedy)])
-        found = diagnose(set_id, members_of(self._fleet, set_id), layout.wanted.get(set_id, 0))
+        found = diagnose(set_id, members_of(self._fleet, set_id), topology.wanted.get(set_id, 0))
         for move, paths in self._stranded.items():
             if move.source_set == set_id and paths:
                 found.unserved |= paths.keys()
@@ -164,7 +166,7 @@ class Assessor:
                 )
 
     def _of_storages(self) -> Iterator[HealthProblem]:
-        for storage in self._fleet.layout.storages.values():
+        for storage in self._fleet.topology.storages.values():
             if (status := self._fleet.nodes[storage.id].status) is None:
                 yield offline(storage.name)
                 continue
@@ -181,24 +183,8 @@ class Assessor:
             yield HealthProblem("unavailable", "database", *cause_and_remedy(str(error)))
         except Unavailable as error:
             cause = f"no repository can be created: {str(error).partition('; ')[0]}"
-            remedy = "bring nodes back, or add some" if self._fleet.layout.storages else NO_STORAGE_KNOWN
+            remedy = "bring nodes back, or add some" if self._fleet.topology.storages else NO_STORAGE_KNOWN
             yield unavailable("too_few_storages", cause, remedy)
-
-
-async def _left_behind(connection: Connection, move: Move) -> dict[int, str]:
-    """The paths, by id, of what the move is for and the catalog still has at its source."""
-    rows = await connection.fetch(
-        """
-        SELECT repository_id, path FROM repositories
-        WHERE set_id = $1 AND epoch < $2 AND path IS NOT NULL AND coalesce(network_id, repository_id) = (
-            SELECT coalesce(network_id, repository_id) FROM repositories WHERE repository_id = $3
-        ) ORDER BY repository_id
-        """,
-        move.source_set,
-        move.epoch,
-        move.repository_id,
-    )
-    return {row["repository_id"]: row["path"] for row in rows}
 
 
 def _worst_first(problems: Iterable[HealthProblem]) -> list[HealthProblem]:

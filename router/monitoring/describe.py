@@ -9,14 +9,14 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import Describe, ReplicaQuery, ReplicaStatus, Storage, Summary
-from millpond.router.catalog import projection
 from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.projection import Projection, lags
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, Failover
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.monitoring.assessment import members_of
-from millpond.router.monitoring.replica_states import judge
+from millpond.router.monitoring.replica_states import replica_states
 
 LIST_TIMEOUT = 2.0
 REPLICA_TIMEOUT = 2.0
@@ -47,7 +47,7 @@ class Describer:
 
     async def repository(self, row: CatalogRow) -> models.Repository:
         row, summaries = await self._describe_one(row)
-        await self._update_mirror([row], summaries)
+        await self._update_projection([row], summaries)
         return present(row, summaries[row.id])
 
     async def summaries(self, row: CatalogRow) -> dict[int, Summary]:
@@ -66,7 +66,7 @@ class Describer:
         summary = summaries[row.id]
         pool = summaries.get(summary.network.id) if summary.network else None
         statuses = await self.replica_statuses(row)
-        return judge(row.set_id, members_of(self._fleet, row.set_id), statuses, summary, pool)
+        return replica_states(row.set_id, members_of(self._fleet, row.set_id), statuses, summary, pool)
 
     async def replica_statuses(self, row: CatalogRow) -> dict[str, ReplicaStatus]:
         """By name, of the storages that answer."""
@@ -85,7 +85,7 @@ class Describer:
                     summaries = await self._describe(rows)
         if summaries is None:
             return [present(row, None) for row in rows]
-        await self._update_mirror(rows, summaries)
+        await self._update_projection(rows, summaries)
         # One that its set does not know is being moved, or deleted.
         return [present(row, summaries.get(row.id)) for row in rows]
 
@@ -100,19 +100,15 @@ class Describer:
         response = await Failover(self._fleet, READ, rows[0].path).call(calls.DESCRIBE, request)
         return {summary.id: summary for summary in response.repositories}
 
-    async def _update_mirror(self, catalog_rows: Sequence[CatalogRow], summaries: dict[int, Summary]) -> None:
+    async def _update_projection(self, rows: Sequence[CatalogRow], summaries: dict[int, Summary]) -> None:
         """A push may change the default branch, and pushes never write to the catalog."""
-        changed = [
-            summary
-            for each in catalog_rows
-            if (summary := summaries.get(each.id)) and projection.lags(each, summary)
-        ]
+        changed = [summary for each in rows if (summary := summaries.get(each.id)) and lags(each, summary)]
         if changed:
             pools = {summaries[summary.network.id] for summary in changed if summary.network}
             with suppress(CatalogUnavailable, OutcomeUnknown):
                 async with self._database.transaction() as transaction:
-                    rows = await projection.Projection.lock(transaction, catalog_rows[0].set_id)
-                    await rows.update([*changed, *pools])
+                    projection = await Projection.lock(transaction, rows[0].set_id)
+                    await projection.update([*changed, *pools])
 
     async def _replica_status(self, storage: Storage, query: ReplicaQuery) -> ReplicaStatus | None:
         if self._fleet.is_online(storage.id):

@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from millpond.cluster.api.models import JobState, ProblemKind, WarningKind
 from millpond.cluster.version import FORMAT_LEVEL, build_version
-from millpond.router.catalog import jobs as table
+from millpond.router.catalog import jobs
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.webhooks import count_failing
 from millpond.router.fleet.fleet import Fleet
@@ -55,15 +55,15 @@ class Metrics(Collector):
         registry.register(self)
         ProcessCollector(registry=registry)
 
-    def routes(self) -> list[web.RouteDef]:
+    def http_handlers(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self._serve, name="metrics")]
 
     def collect(self) -> Iterator[Metric]:
         yield _family(
             "database_up", "Whether this router reaches PostgreSQL.", [], [((), self._database_is_up)]
         )
-        jobs = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
-        yield _family("jobs", "Jobs of the last 30 days.", ["state"], jobs)
+        by_state = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
+        yield _family("jobs", "Jobs of the last 30 days.", ["state"], by_state)
         yield _family("webhooks_failing", "Those whose last try failed.", [], [((), self._failing_webhooks)])
         yield from self._of_health(self._assessment)
         yield from self._of_versions()
@@ -82,7 +82,7 @@ class Metrics(Collector):
     async def _count(self) -> bool:
         try:
             async with self._database.connection(_DATABASE_TIMEOUT) as connection:
-                self._jobs = await table.counts(connection)
+                self._jobs = await jobs.counts(connection)
                 self._failing_webhooks = await count_failing(connection)
         except CatalogUnavailable:
             return False
@@ -102,7 +102,7 @@ class Metrics(Collector):
         weak = down = 0
         for set_id, diagnosis in found.sets.items():
             health, count = self._fleet.health_now(set_id), found.counts.get(set_id, 0)
-            is_short = len(health.up) < max(len(health.members), self._fleet.layout.wanted.get(set_id, 0))
+            is_short = len(health.up) < max(len(health.members), self._fleet.topology.wanted.get(set_id, 0))
             weak += count if is_short or diagnosis.is_weak else min(count, len(diagnosis.weakened))
             down += count if health.state == "unavailable" else min(count, len(diagnosis.unserved))
         for name, meaning, value in (
@@ -114,7 +114,7 @@ class Metrics(Collector):
 
     def _of_versions(self) -> Iterator[Metric]:
         seen = {node.storage.name: last for node in self._fleet.nodes.values() if (last := node.last_status)}
-        levels = {n: level for n in self._fleet.layout.sets if (level := level_of_set(self._fleet, n))}
+        levels = {n: level for n in self._fleet.topology.sets if (level := level_of_set(self._fleet, n))}
         yield _family("router_info", "This router's build.", ["version"], [([self._version], 1)])
         yield _family("router_format_level", "The highest that this router reads.", [], [((), FORMAT_LEVEL)])
         builds = (([name, version_of(status)], 1) for name, status in seen.items())
@@ -125,7 +125,7 @@ class Metrics(Collector):
         yield _family("set_format_level", "The one that a set's log has recorded.", ["set"], recorded)
 
     def _of_sets(self) -> Iterator[Metric]:
-        healths = {set_id: self._fleet.health_now(set_id) for set_id in self._fleet.layout.sets}
+        healths = {set_id: self._fleet.health_now(set_id) for set_id in self._fleet.topology.sets}
         reports = {
             (n, node.storage.name): node.sets[n] for n, health in healths.items() for node in health.up
         }

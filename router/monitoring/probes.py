@@ -25,7 +25,7 @@ class Probes:
         self._monitor, self._outage_grace = monitor, outage_grace
         self._database, self._allocator, self._inflight = database, allocator, inflight
 
-    def routes(self) -> list[web.RouteDef]:
+    def http_handlers(self) -> list[web.RouteDef]:
         return [
             web.get("/healthz", self._alive, name="healthz"),
             web.get("/readyz", self._ready, name="readyz"),

@@ -12,7 +12,7 @@ from millpond.router.fleet.health import listed
 _State = Literal["current", "behind", "damaged", "offline"]
 
 
-def judge(
+def replica_states(
     set_id: int,
     members: Sequence[MemberReport],
     statuses: Mapping[str, ReplicaStatus],
@@ -22,7 +22,7 @@ def judge(
     """`statuses` has, by name, those that answered."""
     odd = differences(statuses)
 
-    def verdict(member: MemberReport) -> tuple[_State, str | None]:
+    def state_of(member: MemberReport) -> tuple[_State, str | None]:
         name = member.storage.name
         # It may have joined the set since it was last polled.
         is_new = member.history is None and name in statuses
@@ -31,8 +31,10 @@ def judge(
         if (status := statuses.get(name)) is None:
             return "offline", f"{name} did not answer; try again, or see its log"
         if status.damage:
-            ruined = all(each.damage for each in statuses.values())
-            remedy = f"no other copy can be read, so {RESCUE}" if ruined else "it fetches another by itself"
+            all_damaged = all(each.damage for each in statuses.values())
+            remedy = (
+                f"no other copy can be read, so {RESCUE}" if all_damaged else "it fetches another by itself"
+            )
             return "damaged", f"{name} has set its copy aside ({status.damage}); {remedy}"
         if name in odd:
             return "damaged", odd[name]
@@ -40,7 +42,7 @@ def judge(
             return "current", None
         return "behind", f"{name} has yet to catch up with the log; if that lasts, see `millpond status`"
 
-    return [_replica(each.storage.name, *verdict(each), statuses.get(each.storage.name)) for each in members]
+    return [_replica(each.storage.name, *state_of(each), statuses.get(each.storage.name)) for each in members]
 
 
 def differences(statuses: Mapping[str, ReplicaStatus]) -> dict[str, str]:

@@ -17,27 +17,27 @@ from millpond.router.monitoring.describe import Describer
 from millpond.router.monitoring.replica_states import differences
 
 
-async def verify(fleet: Fleet, describer: Describer, run: JobContext, row: CatalogRow) -> Verified:
+async def verify(fleet: Fleet, describer: Describer, job: JobContext, row: CatalogRow) -> Verified:
     size = sum(summary.size for summary in (await describer.summaries(row)).values())
     # A node that has just come back must not count as absent.
     await fleet.poll_all()
     members = members_of(fleet, row.set_id)
     if not members:
         raise MillpondError(f"{row.path} has moved meanwhile; verify it again")
-    run.step, run.items_total = f"checking {row.path}", len(members)
+    job.step, job.items_total = f"checking {row.path}", len(members)
 
     async def check(member: MemberReport) -> ReplicaCheck:
         storage, request = member.storage, ReplicaQuery(row.set_id, row.id)
         if absent := absence(row.set_id, member, has_majority=True):
             return ReplicaCheck(storage.name, "offline", [absent.text])
-        run.count_bytes(storage.id, 0, size)
+        job.count_bytes(storage.id, 0, size)
         try:
-            found = await fleet.call(storage, calls.VERIFY, request, check=run.stop_if_cancelled)
+            found = await fleet.call(storage, calls.VERIFY, request, check=job.stop_if_cancelled)
         except MillpondError as error:
-            run.stop_if_cancelled()
+            job.stop_if_cancelled()
             return ReplicaCheck(storage.name, "offline", [str(error)])
-        run.count_bytes(storage.id, size, size)
-        run.items_done += 1
+        job.count_bytes(storage.id, size, size)
+        job.items_done += 1
         if not found.sound:
             return ReplicaCheck(storage.name, "damaged", list(found.faults))
         return ReplicaCheck(storage.name, "repaired" if found.faults else "sound", list(found.faults))
@@ -49,7 +49,7 @@ async def verify(fleet: Fleet, describer: Describer, run: JobContext, row: Catal
     unchecked = {each.storage for each in checks if each.state == "offline"}
     odd = differences({name: status for name, status in statuses.items() if name not in unchecked})
     problems = [*_problems(row.path, checks), *odd.values()]
-    if (wanted := fleet.layout.wanted.get(row.set_id, 0)) > len(members):
+    if (wanted := fleet.topology.wanted.get(row.set_id, 0)) > len(members):
         problems.append(
             f"{row.path} has {len(members)} of the {wanted} copies that it should have; "
             "bring nodes back or add some, and a repair job makes the rest"

@@ -17,7 +17,7 @@ from millpond.router.placement.plan import MovePlan
 
 _MOST_FAILURES = 5
 _MOST_PLANS = 20
-_RETIRE_TIMEOUT = 100
+_RETIRE_ATTEMPTS = 100
 
 
 class BulkMoves:
@@ -33,8 +33,8 @@ class BulkMoves:
 
     async def preview(self) -> models.Plan:
         inventory = await self._inventory_reader.inventory()
-        plan = await asyncio.to_thread(planner.rebalance, inventory.sites, inventory.units)
-        names = {id: storage.name for id, storage in self._fleet.layout.storages.items()}
+        plan = await asyncio.to_thread(planner.rebalance, inventory.storages, inventory.groups)
+        names = {id: storage.name for id, storage in self._fleet.topology.storages.items()}
         moves = [
             models.PlannedMove(
                 path=inventory.details[step.group.id].path,
@@ -51,99 +51,99 @@ class BulkMoves:
         ]
         return models.Plan(moves, sum(move.bytes for move in moves), use)
 
-    async def rebalance(self, run: JobContext) -> models.Moved:
-        run.step = "planning"
+    async def rebalance(self, job: JobContext) -> models.Moved:
+        job.step = "planning"
         inventory = await self._inventory_reader.inventory()
-        plan = await asyncio.to_thread(planner.rebalance, inventory.sites, inventory.units)
-        if failure := await self._carry_out(run, inventory, plan):
+        plan = await asyncio.to_thread(planner.rebalance, inventory.storages, inventory.groups)
+        if failure := await self._carry_out(job, inventory, plan):
             raise failure
-        return await self._outcome(run)
+        return await self._outcome(job)
 
-    async def repair(self, run: JobContext) -> models.Moved:
-        await self._evacuate(run, self._inventory_reader.lost)
-        return await self._outcome(run)
+    async def repair(self, job: JobContext) -> models.Moved:
+        await self._evacuate(job, self._inventory_reader.lost)
+        return await self._outcome(job)
 
-    async def drain(self, run: JobContext, storage_id: str) -> models.Moved:
-        for _ in range(_RETIRE_TIMEOUT):
+    async def drain(self, job: JobContext, storage_id: str) -> models.Moved:
+        for _ in range(_RETIRE_ATTEMPTS):
             inventory = await self._evacuate(
-                run, lambda: {storage_id, *self._inventory_reader.lost()}, only=storage_id
+                job, lambda: {storage_id, *self._inventory_reader.lost()}, only=storage_id
             )
-            if stuck := [group for group in inventory.units if storage_id in group.members]:
+            if stuck := [group for group in inventory.groups if storage_id in group.members]:
                 path = inventory.details[stuck[0].id].path
                 raise Conflict(
                     f"{len(stuck)} left, such as {path}: no storage has room, or the catalog lacks it"
                 )
-            run.step = "retiring its storage sets"
+            job.step = "retiring its storage sets"
             # Until they are retired, a router that has not heard of the drain could place something there.
             if await self._retirement.retire_sets_of(storage_id):
-                return await self._outcome(run)
+                return await self._outcome(job)
             if inventory.unreachable:
                 raise Unavailable(inventory.unreachable[0])
-            run.stop_if_cancelled()
+            job.stop_if_cancelled()
             await asyncio.sleep(0.5)
         raise Unavailable("all has been moved, but the old copies are kept while a new replica is not whole")
 
     async def _evacuate(
-        self, run: JobContext, leaving: Callable[[], Collection[str]], only: str | None = None
+        self, job: JobContext, leaving: Callable[[], Collection[str]], only: str | None = None
     ) -> Inventory:
         """Plan again until nothing is left, since repositories come and go meanwhile."""
         tried = Counter[tuple[int, int]]()
         while True:
-            run.stop_if_cancelled()
-            run.step = "planning"
-            inventory, moved = await self._inventory_reader.inventory(), run.items_done
-            plan = await asyncio.to_thread(planner.evacuate, inventory.sites, inventory.units, leaving())
+            job.stop_if_cancelled()
+            job.step = "planning"
+            inventory, moved = await self._inventory_reader.inventory(), job.items_done
+            plan = await asyncio.to_thread(planner.evacuate, inventory.storages, inventory.groups, leaving())
             plan.steps[:] = [
                 step for step in plan.steps if only is None or only in step.group.members - step.target
             ]
             # One that stays where it is, move after move, is something that the catalog does not know.
-            tried.update((step.group.id, inventory.homes[step.group.id]) for step in plan.steps)
+            tried.update((step.group.id, inventory.set_ids[step.group.id]) for step in plan.steps)
             plan.steps[:] = [
-                s for s in plan.steps if tried[s.group.id, inventory.homes[s.group.id]] <= _MOST_PLANS
+                s for s in plan.steps if tried[s.group.id, inventory.set_ids[s.group.id]] <= _MOST_PLANS
             ]
             if not plan.steps:
                 return inventory
-            if (failure := await self._carry_out(run, inventory, plan)) and run.items_done == moved:
+            if (failure := await self._carry_out(job, inventory, plan)) and job.items_done == moved:
                 raise failure
             await asyncio.sleep(0.1)
 
-    async def _carry_out(self, run: JobContext, inventory: Inventory, plan: MovePlan) -> MillpondError | None:
+    async def _carry_out(self, job: JobContext, inventory: Inventory, plan: MovePlan) -> MillpondError | None:
         """One move's failure does not stop the others. The first is returned."""
-        run.items_total = run.items_done + len(plan.steps)
+        job.items_total = job.items_done + len(plan.steps)
         for step in plan.steps:
-            run.count_bytes(step.group.id, 0, step.bytes)
+            job.count_bytes(step.group.id, 0, step.bytes)
         steps, failures = iter(plan.steps), list[MillpondError]()
 
         async def work() -> None:
             for step in steps:
-                if run.cancelling or len(failures) >= _MOST_FAILURES:
+                if job.cancelling or len(failures) >= _MOST_FAILURES:
                     return
                 try:
                     path = inventory.details[step.group.id].path
                     await self._mover.move(
-                        run,
+                        job,
                         step.group.id,
                         path,
                         step.target,
                         step.group.wanted,
-                        inventory.homes[step.group.id],
+                        inventory.set_ids[step.group.id],
                     )
                 except NotFound:
-                    run.count_bytes(step.group.id, 0, 0)
-                    run.items_total -= 1
+                    job.count_bytes(step.group.id, 0, 0)
+                    job.items_total -= 1
                 except MillpondError as error:
                     failures.append(error)
                 else:
-                    run.count_bytes(step.group.id, step.bytes, step.bytes)
-                    run.items_done += 1
+                    job.count_bytes(step.group.id, step.bytes, step.bytes)
+                    job.items_done += 1
 
         await asyncio.gather(*(work() for _ in range(self._mover.concurrency)))
-        run.stop_if_cancelled()
+        job.stop_if_cancelled()
         for failure in failures:
             if isinstance(failure, CatalogUnavailable | CommitUnknown):
                 raise failure
         return next(iter(failures), None)
 
-    async def _outcome(self, run: JobContext) -> models.Moved:
+    async def _outcome(self, job: JobContext) -> models.Moved:
         await self._fleet.poll_all()
-        return models.Moved(run.items_done, run.progress().bytes_done)
+        return models.Moved(job.items_done, job.progress().bytes_done)

@@ -14,10 +14,10 @@ from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
 @dataclass(frozen=True)
 class Inventory:
-    sites: list[StorageFacts]
-    units: list[PlacementGroup]
+    storages: list[StorageFacts]
+    groups: list[PlacementGroup]
     details: dict[int, m.PlacementGroupUsage]
-    homes: dict[int, int]
+    set_ids: dict[int, int]
     """The set of each unit."""
     unreachable: list[str]
     """Why some sets could not be asked."""
@@ -27,7 +27,7 @@ class InventoryReader:
     def __init__(self, fleet: Fleet, repair_after: float) -> None:
         self._fleet, self._repair_after = fleet, repair_after
 
-    def sites(self) -> list[StorageFacts]:
+    def storages(self) -> list[StorageFacts]:
         return [
             StorageFacts(
                 id, node.storage.zone, self._fleet.is_open(id), node.status.room if node.status else 0
@@ -40,38 +40,38 @@ class InventoryReader:
         nodes, now = self._fleet.nodes, time.monotonic()
         return {
             member.id
-            for storage_set in self._fleet.layout.sets.values()
+            for storage_set in self._fleet.topology.sets.values()
             for member in storage_set.members
             if member.id not in nodes
             or (not nodes[member.id].online and now - nodes[member.id].heard_at > self._repair_after)
         }
 
-    def shape_of(self, storage_set: m.StorageSet, group_id: int = 0, size: int = 0) -> PlacementGroup:
+    def group_of(self, storage_set: m.StorageSet, group_id: int = 0, size: int = 0) -> PlacementGroup:
         members = frozenset(member.id for member in storage_set.members)
         return PlacementGroup(
-            group_id, size, members, max(len(members), self._fleet.layout.wanted.get(storage_set.id, 0))
+            group_id, size, members, max(len(members), self._fleet.topology.wanted.get(storage_set.id, 0))
         )
 
     async def inventory(self) -> Inventory:
         await self._fleet.refresh()
-        stock = Inventory(self.sites(), [], {}, {}, [])
+        inventory = Inventory(storages=self.storages(), groups=[], details={}, set_ids={}, unreachable=[])
 
-        async def take(storage_set: m.StorageSet) -> None:
+        async def read_set(storage_set: m.StorageSet) -> None:
             health, subject = await self._fleet.health(storage_set.id), f"storage set {storage_set.id}"
             failover = Failover(self._fleet, READ, subject, timeout=3 if health.has_majority else 0.5)
             try:
-                inventory = await failover.call(calls.INVENTORY, m.InventoryRequest(storage_set.id))
+                response = await failover.call(calls.INVENTORY, m.InventoryRequest(storage_set.id))
             except MillpondError as error:
-                stock.unreachable.append(str(error))
+                inventory.unreachable.append(str(error))
                 return
-            shape = self.shape_of(storage_set)
-            stock.units.extend(
-                PlacementGroup(each.id, each.size, shape.members, shape.wanted)
-                for each in inventory.placement_groups
+            whole_set = self.group_of(storage_set)
+            inventory.groups.extend(
+                PlacementGroup(each.id, each.size, whole_set.members, whole_set.wanted)
+                for each in response.placement_groups
             )
-            stock.homes.update((each.id, storage_set.id) for each in inventory.placement_groups)
-            stock.details.update((each.id, each) for each in inventory.placement_groups)
+            inventory.set_ids.update((each.id, storage_set.id) for each in response.placement_groups)
+            inventory.details.update((each.id, each) for each in response.placement_groups)
 
-        await asyncio.gather(*map(take, list(self._fleet.layout.sets.values())))
-        stock.units.sort(key=lambda group: group.id)
-        return stock
+        await asyncio.gather(*map(read_set, list(self._fleet.topology.sets.values())))
+        inventory.groups.sort(key=lambda group: group.id)
+        return inventory

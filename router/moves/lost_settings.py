@@ -1,65 +1,30 @@
 """Which settings a revival from one survivor undoes, as far as the catalog and the other survivors know."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from millpond.cluster.api.models import LostSetting
 from millpond.cluster.rpc.messages import Network, Summary
-from millpond.router.catalog.database import Connection
-
-Settings = Mapping[str, str]
-"""In words, by the API's name for each."""
-
-
-@dataclass(frozen=True)
-class ProjectedSettings:
-    """What the catalog knows of a repository. Every change through the API raises its generation."""
-
-    path: str
-    generation: int
-    settings: Settings
-    is_complete: bool
-    """False if the row was last written by an older release, or by a correction from the logs."""
-    may_lag: bool
-    """A change was sent to its log and no answer came, or the database has just gone back in time."""
+from millpond.router.catalog.repository_settings import SettingsRow
 
 
 @dataclass(frozen=True)
 class Losses:
     settings: list[LostSetting]
     unknown: bool
+    """More may be lost than `settings` lists."""
 
 
-async def mirrored(connection: Connection, set_id: int) -> dict[int, ProjectedSettings]:
-    rows = await connection.fetch(
-        """
-        SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
-            quota, protected_refs, read_only, (settings_generation = generation) IS TRUE AS is_complete,
-            EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id)
-                OR (SELECT went_back_at IS NOT NULL FROM catalog_state) AS may_lag
-        FROM repositories WHERE set_id = $1 AND path IS NOT NULL
-        """,
-        set_id,
-    )
-    found = {}
-    for row in rows:
-        network = Network(row["network_id"], row["role"]) if row["role"] else None
-        settings = _basics(row["path"], row["visibility"], row["default_branch"], network)
-        if row["is_complete"]:
-            settings |= _limits(row["quota"], row["protected_refs"], row["read_only"])
-        found[row["repository_id"]] = ProjectedSettings(
-            row["path"], row["generation"], settings, row["is_complete"], row["may_lag"]
-        )
-    return found
+def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary]) -> Losses:
+    """`kept` is the survivor's record, before or after the revival. `others` are those of other survivors.
 
-
-def losses(kept: Summary, listed: ProjectedSettings, others: Iterable[Summary]) -> Losses:
-    """`kept` is the survivor's record, before or after the revival. `others` are those of other survivors."""
-    revived = _settings_of(kept) | {"path": listed.path}
-    if listed.settings["visibility"] == "private":
+    Versions are ordered by generation, which every change through the API raises.
+    """
+    revived = _settings_of(kept) | {"path": row.path}
+    if row.visibility == "private":
         revived["visibility"] = "private"
     versions = [
-        (listed.generation, listed.settings),
+        (row.generation, _settings_in(row)),
         *((each.generation, _settings_of(each)) for each in others),
     ]
     latest = dict(revived)
@@ -67,13 +32,17 @@ def losses(kept: Summary, listed: ProjectedSettings, others: Iterable[Summary]) 
         if generation > kept.generation:
             latest |= settings
     newest_record = max((generation for generation, _ in versions[1:]), default=0)
-    has_gap = not listed.is_complete and listed.generation > max(kept.generation, newest_record)
+    has_gap = not row.is_complete and row.generation > max(kept.generation, newest_record)
     lost = [
-        LostSetting(listed.path, name, latest[name], now)
-        for name, now in revived.items()
-        if latest[name] != now
+        LostSetting(row.path, name, latest[name], now) for name, now in revived.items() if latest[name] != now
     ]
-    return Losses(lost, has_gap or listed.may_lag)
+    return Losses(lost, has_gap or row.may_lag)
+
+
+def _settings_in(row: SettingsRow) -> dict[str, str]:
+    """Each value in words, by the API's name for the setting."""
+    basics = _basics(row.path, row.visibility, row.default_branch, row.network)
+    return basics | _limits(row.quota, row.protected_refs, row.read_only) if row.is_complete else basics
 
 
 def _settings_of(summary: Summary) -> dict[str, str]:

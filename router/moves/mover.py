@@ -36,7 +36,7 @@ class Mover:
 
     async def move(
         self,
-        run: JobContext,
+        job: JobContext,
         repository_id: int,
         subject: str,
         members: frozenset[str],
@@ -49,25 +49,25 @@ class Mover:
         """
         while True:
             async with self._slots:
-                run.stop_if_cancelled()
+                job.stop_if_cancelled()
                 with suppress(moves.AlreadyMoving):
                     async with self._database.transaction() as transaction:
                         target = await storages.set_of(transaction, members, wanted)
-                        move = await moves.begin(transaction, run.job_id, repository_id, target, planned_from)
+                        move = await moves.begin(transaction, job.job_id, repository_id, target, planned_from)
                     if move:
-                        await self._drive(run, moves.Recorded(move), subject)
+                        await self._drive(job, moves.Recorded(move), subject)
                     return
-            run.step = f"waiting for another move of {subject}"
+            job.step = f"waiting for another move of {subject}"
             await asyncio.sleep(_RETRY)
 
-    async def resume(self, run: JobContext) -> None:
+    async def resume(self, job: JobContext) -> None:
         """The moves that a job had under way when its router went."""
         async with self._database.connection() as connection:
-            begun = await moves.of_job(connection, run.job_id)
+            begun = await moves.of_job(connection, job.job_id)
 
         async def resume(recorded: moves.Recorded) -> None:
             try:
-                await self._drive(run, recorded, f"repository {recorded.move.repository_id}")
+                await self._drive(job, recorded, f"repository {recorded.move.repository_id}")
             except (CatalogUnavailable, CommitUnknown):
                 raise
             except MillpondError as error:
@@ -80,35 +80,35 @@ class Mover:
         """A move that no job is seeing to: undo it if that can still be done, or else finish it."""
         move_client = MoveClient(self._fleet, recorded.move, f"repository {recorded.move.repository_id}")
         if recorded.move.survivor:
-            return await self._settle_salvage(move_client)
+            return await self._settle_revival(move_client)
         if not recorded.switched:
-            if await self._call_off(move_client):
+            if await self._abort(move_client):
                 return None
             await self._adopt_and_switch(move_client)
         await self._release(move_client)
         return None
 
-    async def _settle_salvage(self, move_client: MoveClient) -> None:
-        target_lives = move_client.move.target_set not in self._fleet.layout.retired
+    async def _settle_revival(self, move_client: MoveClient) -> None:
+        target_lives = move_client.move.target_set not in self._fleet.topology.retired
         if target_lives and (adopted := (await move_client.at_target("abandon")).repositories):
             async with self._database.transaction() as transaction:
                 lost = await decommission.revive(transaction, move_client.move, adopted)
             log.warning("finished a revival whose job had ended", set=move_client.move.source_set, lost=lost)
         await self._forget(move_client.move)
 
-    async def _drive(self, run: JobContext, recorded: moves.Recorded, subject: str) -> None:
+    async def _drive(self, job: JobContext, recorded: moves.Recorded, subject: str) -> None:
         move_client = MoveClient(self._fleet, recorded.move, subject)
         try:
             if not recorded.switched:
                 try:
-                    await self._hand_off(run, move_client)
+                    await self._hand_off(job, move_client)
                 except MillpondError:
-                    if await self._call_off(move_client):
+                    if await self._abort(move_client):
                         raise
-                run.step = f"switching {subject} over"
+                job.step = f"switching {subject} over"
                 await self._go_forward(move_client)
             deadline = time.monotonic() + _RELEASE_TIMEOUT
-            run.step = f"waiting until every new copy of {subject} is whole"
+            job.step = f"waiting until every new copy of {subject} is whole"
             with suppress(Unavailable):
                 while not await self._release(move_client) and time.monotonic() < deadline:
                     await asyncio.sleep(_RETRY)
@@ -119,17 +119,17 @@ class Mover:
             raise
         await self._disown(recorded.move)
 
-    async def _hand_off(self, run: JobContext, move_client: MoveClient) -> None:
+    async def _hand_off(self, job: JobContext, move_client: MoveClient) -> None:
         move = move_client.move
         if (await move_client.at_target(None)).phase == "adopted":
             return
         phase = (await move_client.at_source(None)).phase
         if phase == "absent":
-            await self._make_room_for_return(move)
-            run.step = f"copying {move_client.subject}"
+            await self._release_earlier_copies(move)
+            job.step = f"copying {move_client.subject}"
             await move_client.at_target("expect")
             await failpoint("move-expected", "router")
-            await move_client.copy_and_freeze(run)
+            await move_client.copy_and_freeze(job)
             await failpoint("move-frozen", "router")
         if phase != "handed_off":
             await move_client.receive()
@@ -145,7 +145,7 @@ class Mover:
                 return await self._adopt_and_switch(move_client)
             except MillpondError as error:
                 lasting = error.status < 500 and not isinstance(error, moves.NotProjectedYet)
-                if lasting or move_client.move.target_set in self._fleet.layout.retired:
+                if lasting or move_client.move.target_set in self._fleet.topology.retired:
                     raise
                 if time.monotonic() > deadline:
                     raise OutcomeUnknown(
@@ -166,9 +166,9 @@ class Mover:
         )
         await failpoint("move-switched", "router")
 
-    async def _call_off(self, move_client: MoveClient) -> bool:
+    async def _abort(self, move_client: MoveClient) -> bool:
         """False if it is too late."""
-        move, retired = move_client.move, self._fleet.layout.retired
+        move, retired = move_client.move, self._fleet.topology.retired
         if move.source_set in retired:
             # Its repositories were revived elsewhere, or given up.
             await self._abandon(move_client)
@@ -183,7 +183,7 @@ class Mover:
 
     async def _abandon(self, move_client: MoveClient) -> None:
         # A target that is down keeps the move in its log, where it is found again when it is back.
-        if move_client.move.target_set not in self._fleet.layout.retired:
+        if move_client.move.target_set not in self._fleet.topology.retired:
             with suppress(MillpondError):
                 await move_client.at_target("abandon")
         await self._forget(move_client.move)
@@ -191,7 +191,7 @@ class Mover:
     async def _release(self, move_client: MoveClient, *, regardless: bool = False) -> bool:
         """False if the target does not hold a full set of copies yet."""
         move = move_client.move
-        if move.source_set not in self._fleet.layout.retired:
+        if move.source_set not in self._fleet.topology.retired:
             departed = await move_client.at_source(None)
             async with self._database.connection() as connection:
                 needed = not regardless and await moves.is_current(connection, move)
@@ -202,20 +202,20 @@ class Mover:
             if (
                 departed.phase == "handed_off"
                 and needed
-                and not await move_client.target_holds(departed.repositories)
+                and not await move_client.target_has_files(departed.repositories)
             ):
                 return False
             if lost:
                 await move_client.preserve(departed.repositories)
             await move_client.at_source("release")
-        if move.target_set not in self._fleet.layout.retired:
+        if move.target_set not in self._fleet.topology.retired:
             # In case a router that had been frozen opened it again.
             with suppress(MillpondError):
                 await move_client.at_target("abandon")
         await self._forget(move)
         return True
 
-    async def _make_room_for_return(self, move: Move) -> None:
+    async def _release_earlier_copies(self, move: Move) -> None:
         """A set cannot hold two copies of one network, and its old one is out of date."""
         async with self._database.connection() as connection:
             earlier = await moves.still_holding(connection, move)

@@ -45,18 +45,18 @@ class MoveClient:
             calls.MOVE_STEP, m.StepRequest(self.move.target_set, self.move, step)
         )
 
-    async def copy_and_freeze(self, run: JobContext) -> None:
+    async def copy_and_freeze(self, job: JobContext) -> None:
         """Writes are stopped only once a round of copying has found next to nothing left."""
         for rounds in range(1, _MOST_ROUNDS + 1):
             began, last = time.monotonic(), rounds == _MOST_ROUNDS
-            copied = await self.copy_round(run)
+            copied = await self.copy_round(job)
             await failpoint("move-copied", "router")
             if last or time.monotonic() - began < _QUICK_ROUND * rounds:
-                run.stop_if_cancelled()
+                job.stop_if_cancelled()
                 if (await self.at_source("freeze", None if last else copied)).phase != "absent":
                     return
 
-    async def copy_round(self, run: JobContext) -> frozenset[str]:
+    async def copy_round(self, job: JobContext) -> frozenset[str]:
         """Bring the target up to date. Return the large files that all of its members have."""
         source, target = (
             await self.fleet.health(self.move.source_set),
@@ -68,31 +68,31 @@ class MoveClient:
         request, reports = await self._request(), dict[m.Storage, m.Copied]()
 
         async def copy_to(storage: m.Storage) -> None:
-            well_at = time.monotonic()
+            last_success = time.monotonic()
             while not (storage in reports and reports[storage].finished):
-                run.stop_if_cancelled()
+                job.stop_if_cancelled()
                 try:
                     reports[storage] = await self.fleet.call(storage, calls.COPY, request)
                 except MillpondError as error:
                     if error.status < 500 or isinstance(error, StorageFull):
                         raise
-                    if time.monotonic() - well_at > _RESTART_TIMEOUT:
+                    if time.monotonic() - last_success > _RESTART_TIMEOUT:
                         raise Unavailable(
                             f"{self.subject} cannot be copied to {storage.name}: {error}"
                         ) from None
                     await asyncio.sleep(0.1)
                     continue
-                well_at = time.monotonic()
+                last_success = time.monotonic()
                 arriving = [reports[each] for each in newcomers if each in reports]
                 done, total = (
                     sum(each.bytes_done for each in arriving),
                     sum(each.bytes_total for each in arriving),
                 )
-                run.count_bytes(self.move.repository_id, done, total)
+                job.count_bytes(self.move.repository_id, done, total)
 
         await together(map(copy_to, members))
-        held = [report.large_files for report in reports.values()]
-        return frozenset.intersection(*held) if held else frozenset()
+        file_sets = [report.large_files for report in reports.values()]
+        return frozenset.intersection(*file_sets) if file_sets else frozenset()
 
     async def receive(self) -> None:
         """The last of the frozen network goes to a majority of the target."""
@@ -102,7 +102,7 @@ class MoveClient:
 
         await self._failover().run(self.move.target_set, attempt)
 
-    async def target_holds(self, repositories: Sequence[m.Summary]) -> bool:
+    async def target_has_files(self, repositories: Sequence[m.Summary]) -> bool:
         """Whether every member has them on disk."""
         request = m.Describe(self.move.target_set, tuple(each.id for each in repositories))
         members = (await self.fleet.health(self.move.target_set)).members

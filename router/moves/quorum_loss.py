@@ -13,7 +13,7 @@ from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, Not
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.router.catalog import decommission, jobs, moves, repositories, storages
+from millpond.router.catalog import decommission, jobs, moves, repositories, repository_settings, storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
@@ -36,14 +36,14 @@ class QuorumLoss:
         async with self._database.connection() as connection:
             unused = await decommission.unused(connection)
         found = []
-        for set_id in sorted(self._fleet.layout.sets.keys() - unused):
+        for set_id in sorted(self._fleet.topology.sets.keys() - unused):
             if not (await self._fleet.health(set_id)).has_majority:
                 found.append(await self._describe(set_id))
         return found
 
     async def check(self, set_id: int, name: str) -> m.Storage:
         """Return the survivor. If no member is left at all, any name from the set will do."""
-        if set_id not in self._fleet.layout.sets:
+        if set_id not in self._fleet.topology.sets:
             raise NotFound(f"there is no storage set {set_id}")
         health, survivors = await self._fleet.health(set_id), self._survivors(set_id)
         if health.has_majority:
@@ -58,11 +58,11 @@ class QuorumLoss:
             f"the survivors of storage set {set_id} are {', '.join(s.name for s in candidates)}"
         )
 
-    async def revive(self, run: JobContext, set_id: int, survivor_id: str) -> models.Revived:
+    async def revive(self, job: JobContext, set_id: int, survivor_id: str) -> models.Revived:
         await self._fleet.refresh()
         await self._fleet.poll_all()
-        if set_id not in self._fleet.layout.sets:
-            return await self._earlier_result(run, set_id)
+        if set_id not in self._fleet.topology.sets:
+            return await self._earlier_result(job, set_id)
         if self._fleet.health_now(set_id).has_majority:
             raise Conflict(f"storage set {set_id} has its majority again, so no data is lost")
         # From here on it takes no push that the survivor would miss.
@@ -70,18 +70,18 @@ class QuorumLoss:
             await decommission.condemn(transaction, set_id)
             if survivor_id not in self._fleet.nodes:
                 result = models.Revived([], 0, await decommission.fence(transaction, set_id))
-                await jobs.keep_result(transaction, run.job_id, result)
+                await jobs.keep_result(transaction, job.job_id, result)
                 return result
         await self._fleet.refresh()
 
         survivor = self._fleet.nodes[survivor_id].storage
-        run.step = f"salvaging what {survivor.name} has"
+        job.step = f"salvaging what {survivor.name} has"
         await self._fleet.call(survivor, calls.PREPARE_REVIVAL, m.SetMessage(set_id))
         await failpoint("salvaged", "router")
-        move_client = await self._move_client(run, set_id, survivor_id)
+        move_client = await self._move_client(job, set_id, survivor_id)
         if not await self._adopted(move_client):
             await move_client.at_target("expect")
-            await move_client.copy_round(run)
+            await move_client.copy_round(job)
             await move_client.receive()
             await move_client.at_target("adopt")
         await failpoint("salvage-adopted", "router")
@@ -90,7 +90,7 @@ class QuorumLoss:
         others = await self._inventories(set_id, [s for s in self._survivors(set_id) if s.id != survivor_id])
         records = _records(others.values())
         async with self._database.transaction(_SWITCH_TIMEOUT) as transaction:
-            listed = await lost_settings.mirrored(transaction, set_id)
+            listed = await repository_settings.on_set(transaction, set_id)
             lost = await decommission.revive(transaction, move_client.move, summaries)
             undone = {
                 listed[each.id].path: lost_settings.losses(each, listed[each.id], records[each.id])
@@ -104,33 +104,33 @@ class QuorumLoss:
                 lost_settings=[each for path in sorted(undone) for each in undone[path].settings],
                 settings_unknown=sorted(path for path in undone if undone[path].unknown),
             )
-            await jobs.keep_result(transaction, run.job_id, result)
+            await jobs.keep_result(transaction, job.job_id, result)
         log.warning("revived a storage set from one survivor", set=set_id, survivor=survivor.name, lost=lost)
         await self._fleet.refresh()
         return result
 
-    async def _earlier_result(self, run: JobContext, set_id: int) -> models.Revived:
+    async def _earlier_result(self, job: JobContext, set_id: int) -> models.Revived:
         async with self._database.connection() as connection:
-            result = (await jobs.get(connection, run.job_id or 0)).result
+            result = (await jobs.get(connection, job.job_id or 0)).result
         if result is None:
             raise Conflict(f"storage set {set_id} has been fenced off already")
         return msgspec.convert(result, models.Revived)
 
-    async def _move_client(self, run: JobContext, set_id: int, survivor_id: str) -> MoveClient:
-        wanted = self._inventory_reader.shape_of(self._fleet.layout.sets[set_id]).wanted
+    async def _move_client(self, job: JobContext, set_id: int, survivor_id: str) -> MoveClient:
+        wanted = self._inventory_reader.group_of(self._fleet.topology.sets[set_id]).wanted
         inventory = await self._inventory(set_id, self._fleet.nodes[survivor_id].storage)
         everything = PlacementGroup(
             0, sum(group.size for group in inventory.placement_groups), frozenset([survivor_id]), wanted
         )
-        plan = planner.evacuate(self._inventory_reader.sites(), [everything], ())
+        plan = planner.evacuate(self._inventory_reader.storages(), [everything], ())
         async with self._database.transaction() as transaction:
             listed = await repositories.on_set(transaction, set_id)
-            move = await moves.take_up_salvage(transaction, run.job_id, set_id)
+            move = await moves.resume_revival(transaction, job.job_id, set_id)
             if move is None:
                 # A new set, because one that exists may still hold copies from an unfinished move.
                 members = plan.steps[0].target if plan.steps else everything.members
                 target = await storages.add_set(transaction, members, wanted)
-                move = await moves.begin_salvage(transaction, run.job_id, set_id, target, survivor_id)
+                move = await moves.begin_revival(transaction, job.job_id, set_id, target, survivor_id)
             elif move.survivor != survivor_id:
                 raise Conflict("a revival from another survivor is still being wound up; try again")
         rows = tuple(m.ListedRepository(each.id, each.path, each.visibility) for each in listed)
@@ -145,7 +145,7 @@ class QuorumLoss:
         records = _records(inventories.values())
         own = {name: {each.id: each for each in found.repositories} for name, found in inventories.items()}
         async with self._database.connection() as connection:
-            listed = await lost_settings.mirrored(connection, set_id)
+            listed = await repository_settings.on_set(connection, set_id)
 
         def copy(name: str, repository_id: int) -> models.Copy:
             generation = inventories[name].on_disk.get(repository_id) if name in inventories else None
@@ -161,7 +161,7 @@ class QuorumLoss:
             models.StrandedRepository(n, listed[n].path, [copy(s.name, n) for s in survivors])
             for n in sorted(listed)
         ]
-        lost = [each.name for each in self._fleet.layout.sets[set_id].members if each not in survivors]
+        lost = [each.name for each in self._fleet.topology.sets[set_id].members if each not in survivors]
         return models.Dataloss(set_id, [each.name for each in survivors], lost, stranded)
 
     async def _inventories(self, set_id: int, asked: Iterable[m.Storage]) -> dict[str, m.Inventory]:
@@ -180,7 +180,7 @@ class QuorumLoss:
 
     def _survivors(self, set_id: int) -> list[m.Storage]:
         """Those that answer, whether or not their log still runs."""
-        members, nodes = self._fleet.layout.sets[set_id].members, self._fleet.nodes
+        members, nodes = self._fleet.topology.sets[set_id].members, self._fleet.nodes
         return [each for each in members if each.id in nodes and set_id in nodes[each.id].sets]
 
 

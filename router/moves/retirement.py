@@ -31,7 +31,7 @@ class Retirement:
         """Whether it is now in none."""
         await self._fleet.poll_all()
         members_of = {
-            each.id: {member.id for member in each.members} for each in self._fleet.layout.sets.values()
+            each.id: {member.id for member in each.members} for each in self._fleet.topology.sets.values()
         }
         retired = [
             await self._retire(set_id, if_reserved=True)

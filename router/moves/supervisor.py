@@ -15,7 +15,7 @@ from millpond.router.catalog import job_specs, jobs, moves
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.upgrade import Upgrade
-from millpond.router.jobs.runner import Runner
+from millpond.router.jobs.runner import JobRunner
 from millpond.router.moves.inventory import InventoryReader
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.retirement import Retirement
@@ -25,7 +25,7 @@ from millpond.router.recovery.monitor import CatalogMonitor
 log = structlog.get_logger()
 
 _INTERVAL = 1.0
-_FIRST_REPAIR_REST, _LONGEST_REPAIR_REST = 3.0, 300.0
+_FIRST_REPAIR_DELAY, _LONGEST_REPAIR_DELAY = 3.0, 300.0
 _LEADERS_EVERY = 5.0
 _PURGE_EVERY = 3600.0
 
@@ -38,7 +38,7 @@ class Supervisor:
         inventory_reader: InventoryReader,
         mover: Mover,
         retirement: Retirement,
-        runner: Runner,
+        runner: JobRunner,
         background: Background,
         monitor: CatalogMonitor,
         upgrade: Upgrade,
@@ -54,10 +54,10 @@ class Supervisor:
         self._settling: set[int] = set()
         self._unrecorded: set[int] = set()
         self._raising: asyncio.Task[list[str]] | None = None
-        self._next_repair, self._repair_rest = 0.0, _FIRST_REPAIR_REST
+        self._next_repair, self._repair_delay = 0.0, _FIRST_REPAIR_DELAY
 
     async def run(self) -> None:
-        duties = {
+        intervals = {
             self._settle_moves: _INTERVAL,
             self._start_repair: _INTERVAL,
             self._retirement.retire_idle: _INTERVAL,
@@ -65,20 +65,20 @@ class Supervisor:
             self._spread_leaders: _LEADERS_EVERY,
             self._purge_jobs: _PURGE_EVERY,
         }
-        due = {duty: time.monotonic() + min(every, _LEADERS_EVERY) for duty, every in duties.items()}
+        due = {task: time.monotonic() + min(every, _LEADERS_EVERY) for task, every in intervals.items()}
         while True:
             await asyncio.sleep(_INTERVAL)
             try:
                 await self._monitor.require_current()
             except MillpondError:
                 continue
-            for duty in [duty for duty in duties if due[duty] <= time.monotonic()]:
-                due[duty] = time.monotonic() + duties[duty] - _INTERVAL / 2
+            for task in [task for task in intervals if due[task] <= time.monotonic()]:
+                due[task] = time.monotonic() + intervals[task] - _INTERVAL / 2
                 try:
                     with suppress(MillpondError):
-                        await duty()
+                        await task()
                 except Exception:
-                    log.exception("a duty of the supervisor failed", duty=duty.__name__)
+                    log.exception("a duty of the supervisor failed", duty=task.__name__)
 
     async def _settle_moves(self) -> None:
         reported = {
@@ -107,19 +107,25 @@ class Supervisor:
             self._settling.remove(recorded.move.epoch)
 
     async def _start_repair(self) -> None:
-        shapes = [
-            self._inventory_reader.shape_of(each, each.id)
-            for each in self._fleet.layout.sets.values()
+        groups = [
+            self._inventory_reader.group_of(each, each.id)
+            for each in self._fleet.topology.sets.values()
             if (leader := self._fleet.health_now(each.id).leader) and leader.sets[each.id].repositories
         ]
         lost = self._inventory_reader.lost()
-        weak = [shape for shape in shapes if shape.members & lost or shape.wanted > len(shape.members)]
-        steps = planner.evacuate(self._inventory_reader.sites(), weak, lost).steps if weak else []
+        under_replicated = [
+            group for group in groups if group.members & lost or group.wanted > len(group.members)
+        ]
+        steps = (
+            planner.evacuate(self._inventory_reader.storages(), under_replicated, lost).steps
+            if under_replicated
+            else []
+        )
         if not steps:
-            self._next_repair, self._repair_rest = 0, _FIRST_REPAIR_REST
+            self._next_repair, self._repair_delay = 0, _FIRST_REPAIR_DELAY
         elif time.monotonic() >= self._next_repair:
-            self._next_repair = time.monotonic() + self._repair_rest
-            self._repair_rest = min(2 * self._repair_rest, _LONGEST_REPAIR_REST)
+            self._next_repair = time.monotonic() + self._repair_delay
+            self._repair_delay = min(2 * self._repair_delay, _LONGEST_REPAIR_DELAY)
             job = await self._runner.submit(job_specs.Repair(), "storage sets below strength")
             if job.state == "queued":
                 log.warning(
@@ -133,7 +139,7 @@ class Supervisor:
             self._raising = self._background.spawn(self._upgrade.raise_levels())
 
     async def _spread_leaders(self) -> None:
-        healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.layout.sets.values()}
+        healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.topology.sets.values()}
         led = Counter(health.leader for health in healths.values())
         offers = [
             (led[health.leader] - led[transferee], set_id, health.leader, transferee)

@@ -29,7 +29,7 @@ class Allocator:
 
     def check(self) -> None:
         """Raise Unavailable, with the reason, unless a repository could be placed now."""
-        self._place(self._fleet.layout, {})
+        self._place(self._fleet.topology, {})
 
     async def on_some_set(self, path: str, use: Callable[[int], Awaitable[T]]) -> T:
         """Choose a set for a new repository, and choose again if `use` finds it retired."""
@@ -42,7 +42,7 @@ class Allocator:
         await self._wait_for_storages(path)
         async with self._database.connection() as connection:
             counts = await storages.repository_counts(connection, promised=True)
-        set_id, _ = self._place(self._fleet.layout, counts)
+        set_id, _ = self._place(self._fleet.topology, counts)
         return await self._add_set() if set_id is None else set_id
 
     async def _wait_for_storages(self, path: str) -> None:
@@ -59,20 +59,20 @@ class Allocator:
     async def _add_set(self) -> int:
         async with self._database.transaction() as transaction:
             # Another router may have had the same idea, so decide again under the lock.
-            await storages.lock_layout(transaction)
-            layout = await storages.layout(transaction)
+            await storages.lock_topology(transaction)
+            topology = await storages.topology(transaction)
             set_id, members = self._place(
-                layout, await storages.repository_counts(transaction, promised=True)
+                topology, await storages.repository_counts(transaction, promised=True)
             )
             if set_id is None:
                 set_id = await storages.add_set(transaction, members)
-                names = sorted(layout.storages[id].name for id in members)
+                names = sorted(topology.storages[id].name for id in members)
                 log.info("adding a storage set", set=set_id, storages=names)
         await self._fleet.refresh()
         return set_id
 
-    def _place(self, layout: StorageTopology, counts: dict[int, int]) -> tuple[int | None, Members]:
-        usable = (each for each in layout.sets.values() if each.id not in layout.condemned)
+    def _place(self, topology: StorageTopology, counts: dict[int, int]) -> tuple[int | None, Members]:
+        usable = (each for each in topology.sets.values() if each.id not in topology.condemned)
         set_ids = {frozenset(member.id for member in each.members): each.id for each in usable}
         if unknown := self._fleet.unknown_sets():
             raise CatalogLost(
@@ -80,7 +80,7 @@ class Allocator:
                 "if the database was lost, run `millpond recover-catalog`"
             )
         nodes = self._fleet.nodes
-        willing = [each for id, each in layout.storages.items() if id not in layout.draining]
+        willing = [each for id, each in topology.storages.items() if id not in topology.draining]
         full = {id for id, node in nodes.items() if node.status and not node.status.room}
         roomy = [each for each in willing if each.id not in full]
         members = place(

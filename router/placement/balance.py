@@ -15,7 +15,7 @@ from millpond.router.placement.policy import Members
 AIM = 0.05
 _LEAST_GAP = 0.04
 _LEAST_GAIN = 0.01
-_CRUMB = 0.002
+_NEGLIGIBLE = 0.002
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Balancer:
     def __init__(self, model: PlacementModel) -> None:
         self._model = model
         self._mean = model.load_of(model.open) / len(model.open)
-        self._groups = {
-            members: ranks for members, ranks in model.groups().items() if members.issubset(model.open)
+        self._ranks_by_set = {
+            members: ranks for members, ranks in model.ranks_by_set().items() if members.issubset(model.open)
         }
 
     def run(self) -> None:
@@ -42,7 +42,7 @@ class Balancer:
             # Helping one site can open a way for another that had none.
             shifted, waiting = False, list(self._model.open)
             while waiting and abs(self._excess(worst := max(waiting, key=self._distance))) > AIM * self._mean:
-                if self._help(worst):
+                if self._improve(worst):
                     shifted = True
                 else:
                     waiting.remove(worst)
@@ -53,31 +53,33 @@ class Balancer:
     def _distance(self, id: str) -> float:
         return abs(self._excess(id))
 
-    def _help(self, site: str) -> bool:
+    def _improve(self, storage_id: str) -> bool:
         shifts = [
-            shift for source, target in self._routes(site) if (shift := self._weigh(site, source, target))
+            shift
+            for source, target in self._candidates(storage_id)
+            if (shift := self._weigh(storage_id, source, target))
         ]
         for shift in sorted(shifts, key=lambda shift: shift.cost):
-            if runs := self._pick(shift):
-                self._carry_out(shift, runs)
+            if spans := self._pick(shift):
+                self._carry_out(shift, spans)
                 return True
         return False
 
-    def _routes(self, site: str) -> Iterator[tuple[Members, Members]]:
+    def _candidates(self, storage_id: str) -> Iterator[tuple[Members, Members]]:
         """Pairs of sets for a move that takes bytes off a heavy `site`, or brings them to a light one."""
-        model, heavy = self._model, self._excess(site) > 0
-        receivers = [id for id in model.open if model.room[id] > _CRUMB * self._mean]
+        model, heavy = self._model, self._excess(storage_id) > 0
+        receivers = [id for id in model.open if model.room[id] > _NEGLIGIBLE * self._mean]
         receivers.sort(key=lambda id: (model.crowding([id]), model.load[id]))
-        if not heavy and site not in receivers:
+        if not heavy and storage_id not in receivers:
             return
-        targets = [members for members in self._groups if (site in members) != heavy]
-        for source in self._groups:
-            if (site in source) != heavy:
+        targets = [members for members in self._ranks_by_set if (storage_id in members) != heavy]
+        for source in self._ranks_by_set:
+            if (storage_id in source) != heavy:
                 continue
             yield from ((source, target) for target in targets if len(target) == len(source))
-            givers = [site] if heavy else sorted(source, key=lambda id: (-model.load[id], id))
-            takers = [id for id in receivers if id not in source] if heavy else [site]
-            swaps = [source ^ {giver, taker} for giver in givers for taker in takers]
+            donors = [storage_id] if heavy else sorted(source, key=lambda id: (-model.load[id], id))
+            recipients = [id for id in receivers if id not in source] if heavy else [storage_id]
+            swaps = [source ^ {donor, recipient} for donor in donors for recipient in recipients]
             swaps = [target for target in swaps if model.spread(target) >= model.spread(source)]
             yield from ((source, target) for target in swaps)
             if swaps:
@@ -86,58 +88,68 @@ class Balancer:
     def _widen(self, source: Members, target: Members, receivers: list[str]) -> Iterator[Members]:
         """Replace further members too, so that one new set serves several light sites."""
         model = self._model
-        for giver in sorted(source & target, key=lambda id: (-model.load[id], id)):
-            if self._excess(giver) <= 0:
+        for donor in sorted(source & target, key=lambda id: (-model.load[id], id)):
+            if self._excess(donor) <= 0:
                 return
             wider = (
-                target ^ {giver, id}
+                target ^ {donor, id}
                 for id in receivers
                 if self._excess(id) < 0 and id not in source and id not in target
             )
             if found := next((each for each in wider if model.spread(each) >= model.spread(source)), None):
                 yield (target := found)
 
-    def _weigh(self, site: str, source: Members, target: Members) -> _Shift | None:
-        model, givers, takers = self._model, source - target, target - source
-        given = model.load_of(givers) / len(givers)
-        gap = given - model.load_of(takers) / len(takers)
+    def _weigh(self, storage_id: str, source: Members, target: Members) -> _Shift | None:
+        model, donors, recipients = self._model, source - target, target - source
+        given = model.load_of(donors) / len(donors)
+        gap = given - model.load_of(recipients) / len(recipients)
         if gap < _LEAST_GAP * max(self._mean, given) or model.spread(target) < model.spread(source):
             return None
-        limit = min(gap - _LEAST_GAIN * self._mean, *(model.room[id] for id in takers))
-        smallest = model.sizes[self._groups[source][0]]
+        limit = min(gap - _LEAST_GAIN * self._mean, *(model.room[id] for id in recipients))
+        smallest = model.sizes[self._ranks_by_set[source][0]]
         if smallest > limit:
             return None
-        needs = sorted([*map(self._excess, givers), *(-self._excess(id) for id in takers)])
+        needs = sorted([*map(self._excess, donors), *(-self._excess(id) for id in recipients)])
         # Taking a site past the mean wastes bytes, but serving it in slivers would take a set for each.
-        amount = max(min(max(needs[0], self._distance(site) / 4), gap / 2, limit), smallest, 1)
+        amount = max(min(max(needs[0], self._distance(storage_id) / 4), gap / 2, limit), smallest, 1)
         useful = sum(abs(need) - abs(need - amount) for need in needs) / (amount * len(needs))
         new = target not in model.sets
-        cost = (model.crowding(target) if new else 0, -round(useful * 4), new, -amount * len(takers), -gap)
+        cost = (
+            model.crowding(target) if new else 0,
+            -round(useful * 4),
+            new,
+            -amount * len(recipients),
+            -gap,
+        )
         return _Shift(source, target, amount, limit, cost)
 
     def _pick(self, shift: _Shift) -> list[slice]:
         """Runs of the source's units, last first. Large units are preferred, which makes for few moves."""
-        group, sizes = self._groups[shift.source], self._model.sizes
-        crumb, runs, taken = _CRUMB * self._mean, [], 0
-        start = larger = bisect_right(group, shift.amount, key=sizes.__getitem__)
-        while shift.amount - taken > crumb / 2:
-            start = end = bisect_right(group, shift.amount - taken, hi=start, key=sizes.__getitem__)
-            while start and 0 < sizes[group[start - 1]] <= shift.amount - taken:
+        source_ranks, sizes = self._ranks_by_set[shift.source], self._model.sizes
+        negligible, spans, taken = _NEGLIGIBLE * self._mean, [], 0
+        start = larger = bisect_right(source_ranks, shift.amount, key=sizes.__getitem__)
+        while shift.amount - taken > negligible / 2:
+            start = end = bisect_right(source_ranks, shift.amount - taken, hi=start, key=sizes.__getitem__)
+            while start and 0 < sizes[source_ranks[start - 1]] <= shift.amount - taken:
                 start -= 1
-                taken += sizes[group[start]]
+                taken += sizes[source_ranks[start]]
             if start == end:
                 break
-            runs.append(slice(start, end))
-        if taken < shift.amount / 4 and larger < len(group) and sizes[group[larger]] <= shift.limit:
+            spans.append(slice(start, end))
+        if (
+            taken < shift.amount / 4
+            and larger < len(source_ranks)
+            and sizes[source_ranks[larger]] <= shift.limit
+        ):
             return [slice(larger, larger + 1)]
-        return runs if crumb < taken <= shift.limit else []
+        return spans if negligible < taken <= shift.limit else []
 
-    def _carry_out(self, shift: _Shift, runs: list[slice]) -> None:
-        group, ranks = self._groups[shift.source], []
-        for run in runs:
-            ranks += group[run]
-            del group[run]
-        if not group:
-            del self._groups[shift.source]
-        self._groups[shift.target] = sorted(self._groups.get(shift.target, []) + ranks)
+    def _carry_out(self, shift: _Shift, spans: list[slice]) -> None:
+        source_ranks, ranks = self._ranks_by_set[shift.source], []
+        for span in spans:
+            ranks += source_ranks[span]
+            del source_ranks[span]
+        if not source_ranks:
+            del self._ranks_by_set[shift.source]
+        self._ranks_by_set[shift.target] = sorted(self._ranks_by_set.get(shift.target, []) + ranks)
         self._model.move(ranks, shift.source, shift.target)

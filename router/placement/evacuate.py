@@ -17,7 +17,7 @@ _WORTH_CROWDING = 0.3
 
 
 @dataclass(frozen=True)
-class _Draft:
+class _Candidate:
     """The best set for a unit, if sets cost nothing."""
 
     target: Members
@@ -25,14 +25,14 @@ class _Draft:
     """The members that a substitute must have too."""
 
 
-_Drafter = Callable[[PlacementGroup, list[str]], _Draft]
+_Proposer = Callable[[PlacementGroup, list[str]], _Candidate]
 """Is given the sites that could take the unit."""
 
 
 def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
     """Return the units for which nothing can be done."""
 
-    def draft(group: PlacementGroup, spare: list[str]) -> _Draft:
+    def propose(group: PlacementGroup, spare: list[str]) -> _Candidate:
         target, size = set(group.members - leaving), max(group.wanted, len(group.members))
         while spare and len(target) < size:
             zones = {model.zone(id) for id in target}
@@ -40,38 +40,38 @@ def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
             target.add(_lightest(model, elsewhere or spare))
             spare = [id for id in spare if id not in target]
         # Short of spares, a storage that still has its copy is the better one to keep.
-        reprieved = sorted(group.members & leaving, key=lambda id: (id not in model.sites, id))
-        target.update(reprieved[: max(len(group.members) - len(target), 0)])
-        return _Draft(frozenset(target), group.members & target)
+        kept = sorted(group.members & leaving, key=lambda id: (id not in model.storages, id))
+        target.update(kept[: max(len(group.members) - len(target), 0)])
+        return _Candidate(frozenset(target), group.members & target)
 
     queues = defaultdict(list)
-    for rank, group in enumerate(model.units):
+    for rank, group in enumerate(model.groups):
         if len(group.members) < group.wanted or not leaving.isdisjoint(group.members):
             queues[group.members, group.wanted].append(rank)
-    return _rehome(model, list(queues.values()), [id for id in model.open if id not in leaving], draft)
+    return _reassign(model, list(queues.values()), [id for id in model.open if id not in leaving], propose)
 
 
 def spread_over_zones(model: PlacementModel) -> None:
-    def draft(group: PlacementGroup, spare: list[str]) -> _Draft:
+    def propose(group: PlacementGroup, spare: list[str]) -> _Candidate:
         target = set(group.members)
         for member in sorted(group.members, key=lambda id: (-model.load[id], id)):
             zones = [model.zone(id) for id in target]
             elsewhere = [id for id in spare if model.zone(id) not in zones]
             if elsewhere and zones.count(model.zone(member)) > 1:
                 target ^= {member, _lightest(model, elsewhere)}
-        return _Draft(frozenset(target), frozenset())
+        return _Candidate(frozenset(target), frozenset())
 
     zones = len({model.zone(id) for id in model.open})
     queues = [
         ranks
-        for members, ranks in model.groups().items()
+        for members, ranks in model.ranks_by_set().items()
         if members.issubset(model.open) and model.spread(members) < min(len(members), zones)
     ]
-    _rehome(model, queues, model.open, draft)
+    _reassign(model, queues, model.open, propose)
 
 
-def _rehome(
-    model: PlacementModel, queues: list[list[int]], receivers: list[str], draft: _Drafter
+def _reassign(
+    model: PlacementModel, queues: list[list[int]], receivers: list[str], propose: _Proposer
 ) -> list[int]:
     """Large units go first, while there is most choice. Small ones go in batches that share a decision."""
     mean = model.load.total() / max(len(receivers), 1)
@@ -80,17 +80,17 @@ def _rehome(
     heapq.heapify(heads)
     while heads:
         _, queue = heapq.heappop(heads)
-        group = model.units[queue[-1]]
+        group = model.groups[queue[-1]]
         others = [id for id in receivers if id not in group.members]
         spare = [id for id in others if model.room[id] >= group.size]
         # A unit that fits where this one does not has more choice, and gets a decision of its own.
         tight = max((model.room[id] for id in others if model.room[id] < group.size), default=-1)
         start = bisect_right(queue, tight, key=model.sizes.__getitem__)
-        ideal = draft(group, spare)
+        ideal = propose(group, spare)
         if ideal.target == group.members:
             stuck += queue[start:]
         else:
-            target = _economise(model, group.members, ideal, spare, mean)
+            target = _prefer_existing_set(model, group.members, ideal, spare, mean)
             budget = min(mean * _BATCH, *(model.room[id] for id in target - group.members)) - group.size
             floor, start = start, len(queue) - 1
             while start > floor and (budget := budget - model.sizes[queue[start - 1]]) >= 0:
@@ -102,8 +102,8 @@ def _rehome(
     return stuck
 
 
-def _economise(
-    model: PlacementModel, source: Members, ideal: _Draft, spare: list[str], mean: float
+def _prefer_existing_set(
+    model: PlacementModel, source: Members, ideal: _Candidate, spare: list[str], mean: float
 ) -> Members:
     """Prefer a set that exists, if it is as safe, takes no more copying and is not much fuller."""
     allowed, copies = source.union(spare), len(ideal.target - source)

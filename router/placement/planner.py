@@ -15,26 +15,26 @@ _NOTICEABLE = 0.04
 
 
 def evacuate(
-    sites: Sequence[StorageFacts], units: Iterable[PlacementGroup], leaving: Collection[str]
+    storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup], leaving: Collection[str]
 ) -> MovePlan:
     """Replace the `leaving` members of every unit, and fill it up to its replication factor.
 
     Short of spares, a unit gets what there is, and keeps leaving members so that its set does not shrink.
     A copy matters more than its zone: the spread falls only where no site with room can keep it.
     """
-    model = PlacementModel(sites, units)
+    model = PlacementModel(storages, groups)
     return model.plan(stuck=replace_members(model, frozenset(leaving)))
 
 
-def rebalance(sites: Sequence[StorageFacts], units: Iterable[PlacementGroup]) -> MovePlan:
+def rebalance(storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup]) -> MovePlan:
     """Spread units over more zones, then even out bytes. Only units wholly on open sites move."""
-    model = PlacementModel(sites, units)
+    model = PlacementModel(storages, groups)
     spread_over_zones(model)
-    mended = model.plan()
+    zones_only = model.plan()
     before = sorted(model.load[id] for id in model.open)
     mean = sum(before) / max(len(before), 1)
     if all(abs(load - mean) <= TOLERATED * mean for load in before):
-        return mended
+        return zones_only
     Balancer(model).run()
     # Zones, room or one huge unit can put the mean out of reach, and then every run would find a little to
     # do. The loads are compared in sorted order, because two sites that trade places gain nothing.
@@ -43,4 +43,4 @@ def rebalance(sites: Sequence[StorageFacts], units: Iterable[PlacementGroup]) ->
         abs(old - mean) > TOLERATED * mean and abs(old - new) > _NOTICEABLE * max(mean, old)
         for old, new in zip(before, after, strict=True)
     )
-    return model.plan() if worthwhile else mended
+    return model.plan() if worthwhile else zones_only

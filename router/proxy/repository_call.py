@@ -7,9 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from millpond.cluster.errors import Conflict
-from millpond.cluster.rpc.calls import Call as NodeCall
-from millpond.cluster.rpc.calls import RequestT, ResponseT
-from millpond.cluster.rpc.calls import Stream as NodeStream
+from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
 from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
 from millpond.cluster.runtime import request_ids
 from millpond.router.access.grants import Grant
@@ -21,7 +19,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.proxy.git_request import request_for
 from millpond.router.proxy.stream import proxy_stream
 from millpond.router.rest.authorize import find
-from millpond.router.rest.endpoint import Call
+from millpond.router.rest.endpoint import ApiCall
 from millpond.router.web.stream import ResponseStream
 
 
@@ -31,11 +29,11 @@ class RepositoryCalls:
     fleet: Fleet
     limits: GitLimits
 
-    async def open(self, call: Call[Any], other: int | str | None = None) -> "RepositoryCall":
+    async def open(self, api_call: ApiCall[Any], other: int | str | None = None) -> "RepositoryCall":
         """`other` names a second repository, which the caller must be able to read."""
-        repository_call = RepositoryCall(self, call.grant, call.repository, request_ids.current())
+        repository_call = RepositoryCall(self, api_call.grant, api_call.repository, request_ids.current())
         if other is not None:
-            await repository_call.take_along(await find(self.database, str(other), call.grant))
+            await repository_call.add_other(await find(self.database, str(other), api_call.grant))
         return repository_call
 
 
@@ -58,12 +56,15 @@ class RepositoryCall:
         return self._message_for(self.other) if self.other else None
 
     async def ask(
-        self, request_kind: RequestKind, route: NodeCall[RequestT, ResponseT], request: Callable[[], RequestT]
+        self,
+        request_kind: RequestKind,
+        call: Call[RequestT, ResponseT],
+        build_request: Callable[[], RequestT],
     ) -> ResponseT:
-        """`question` is called for each attempt, since the repository may have moved."""
+        """`build_request` is called for each attempt, since the repository may have moved."""
 
         async def attempt(storage: Storage) -> ResponseT:
-            return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, route, request())
+            return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, call, build_request())
 
         return await Failover(self.repository_calls.fleet, request_kind, self.route.path).run(
             self.route.set_id, attempt, self.reroute
@@ -73,8 +74,8 @@ class RepositoryCall:
         self,
         request: web.Request,
         headers: Mapping[str, str],
-        route: NodeStream[RequestT],
-        rpc_request: Callable[[], RequestT],
+        call: Stream[RequestT],
+        build_request: Callable[[], RequestT],
         affinity: int,
     ) -> web.StreamResponse:
         """Downloads with the same `affinity` meet in one node's cache."""
@@ -86,26 +87,26 @@ class RepositoryCall:
                 stream,
                 Failover(fleet, READ, self.route.path, affinity=affinity),
                 self.route.set_id,
-                lambda node: fleet.rpc.stream(node.url, node.id, route, rpc_request()),
+                lambda node: fleet.rpc.stream(node.url, node.id, call, build_request()),
                 self.reroute,
             )
         return stream.response
 
-    async def take_along(self, other: CatalogRow) -> None:
+    async def add_other(self, other: CatalogRow) -> None:
         if other.set_id != self.route.set_id:
             # Their network may have moved between the two looks.
-            self.route, other = await self._again(self.route), await self._again(other)
+            self.route, other = await self._look_up_again(self.route), await self._look_up_again(other)
         if other.set_id != self.route.set_id:
             raise Conflict(f"{other.path} is not in the network of {self.route.path}")
         self.other = None if other.id == self.route.id else other
 
     async def reroute(self) -> int:
-        self.route = await self._again(self.route)
+        self.route = await self._look_up_again(self.route)
         if self.other:
-            await self.take_along(await self._again(self.other))
+            await self.add_other(await self._look_up_again(self.other))
         return self.route.set_id
 
-    async def _again(self, before: CatalogRow) -> CatalogRow:
+    async def _look_up_again(self, before: CatalogRow) -> CatalogRow:
         now = await find(self.repository_calls.database, str(before.id), self.grant)
         # A rename may have taken it out of the scope that let the call in.
         if self.grant.allows("write", before.path) and not self.grant.allows("write", now.path):

@@ -30,7 +30,7 @@ async def proxy_stream(
             chunk = await (response.read() if small else response.content.readany())
             if response.content.at_eof():
                 return chunk
-            failover.answering = True
+            failover.is_responding = True
             await sink.write([chunk])
             async for pieces in _batches(response.content, len(chunk)):
                 await sink.write(pieces)
@@ -39,7 +39,7 @@ async def proxy_stream(
     try:
         rest = await failover.run(set_id, attempt, reroute)
     except Exception as error:
-        if not failover.answering:
+        if not failover.is_responding:
             raise
         if not sink.is_closed:
             log.warning("an answer broke off", repository=failover.subject, cause=str(error))

@@ -39,28 +39,28 @@ def compare(
 ) -> Differences:
     """`unread` are the live sets that `logs` lacks, and `in_transit` the repositories being moved."""
     found, rows = Differences(), catalog.rows
-    homes = _homes(rows, logs, found)
+    placements = _placements(rows, logs, found)
     busy = {*catalog.with_intent, *in_transit}
-    busy |= {id for id, home in homes.items() if home.summary.epoch in catalog.open_epochs}
+    busy |= {id for id, placement in placements.items() if placement.summary.epoch in catalog.open_epochs}
     for id, listed in rows.items():
-        if listed.set_id in unread and (id not in homes or homes[id].summary.epoch <= listed.epoch):
+        if listed.set_id in unread and (id not in placements or placements[id].summary.epoch <= listed.epoch):
             busy.add(id)
-    found.absent = rows.keys() - homes.keys() - busy
+    found.absent = rows.keys() - placements.keys() - busy
     wanted = {
-        id: home
-        for id, home in homes.items()
-        if id not in busy and home.summary.path and _lags(rows.get(id), home)
+        id: placement
+        for id, placement in placements.items()
+        if id not in busy and placement.summary.path and _lags(rows.get(id), placement)
     }
     # While a set is unread, an absent repository may have moved there, and keeps its path.
     staying = {id: row.path for id, row in rows.items() if unread or id not in found.absent}
-    blocked = _without_a_path(staying, {id: home.summary.path or "" for id, home in wanted.items()})
+    blocked = _without_a_path(staying, {id: placement.summary.path or "" for id, placement in wanted.items()})
     pools = {(set_id, each.id): each for set_id, log in logs.items() for each in log if not each.path}
     needed_pools = set()
-    for id, home in sorted(wanted.items()):
-        row, summary = rows.get(id), home.summary
+    for id, placement in sorted(wanted.items()):
+        row, summary = rows.get(id), placement.summary
         found.is_log_ahead |= _is_later(summary, row) if row else id > last_id
         if id in blocked:
-            found.conflicts[home.set_id].append(
+            found.conflicts[placement.set_id].append(
                 f"repository {id} is also called {summary.path}; rename the one that is listed under that "
                 "path, and this one will appear"
             )
@@ -69,16 +69,16 @@ def compare(
             summary = replace(summary, path=row.path)
         if row is None:
             found.added.add(id)
-        elif (row.path, row.set_id, row.epoch) != (summary.path, home.set_id, summary.epoch):
+        elif (row.path, row.set_id, row.epoch) != (summary.path, placement.set_id, summary.epoch):
             found.displaced.add(id)
-        found.written.append(Placed(home.set_id, summary))
+        found.written.append(Placed(placement.set_id, summary))
         if summary.network:
-            needed_pools.add((home.set_id, summary.network.id))
+            needed_pools.add((placement.set_id, summary.network.id))
     found.written += [Placed(key[0], pools[key]) for key in sorted(needed_pools)]
     return found
 
 
-def _homes(
+def _placements(
     rows: Mapping[int, Row], logs: Mapping[int, Sequence[Summary]], found: Differences
 ) -> dict[int, Placed]:
     """A network that is in the middle of a move is in two logs, and belongs to the later."""
@@ -86,25 +86,25 @@ def _homes(
     for set_id, log in logs.items():
         for summary in log:
             copies[summary.id].append(Placed(set_id, summary))
-    homes = {}
+    placements = {}
     for id, placed in copies.items():
         listed_in = rows[id].set_id if id in rows else None
-        homes[id], *others = sorted(
+        placements[id], *others = sorted(
             placed, key=lambda each: (-each.summary.epoch, each.set_id != listed_in, each.set_id)
         )
         for other in others:
-            if other.summary.epoch == homes[id].summary.epoch and other.summary.path:
+            if other.summary.epoch == placements[id].summary.epoch and other.summary.path:
                 found.conflicts[other.set_id].append(
-                    f"{other.summary.path} has the id {id}, which storage set {homes[id].set_id} gave out "
-                    "too; copy the repository that is listed under that id and delete it, and this one will "
-                    "appear"
+                    f"{other.summary.path} has the id {id}, which storage set {placements[id].set_id} "
+                    "gave out too; copy the repository that is listed under that id and delete it, "
+                    "and this one will appear"
                 )
     # A member cannot be listed without its pool.
     return {
-        id: home
-        for id, home in homes.items()
-        if not (network := home.summary.network)
-        or _is_pool_in(homes.get(network.id), home.set_id)
+        id: placement
+        for id, placement in placements.items()
+        if not (network := placement.summary.network)
+        or _is_pool_in(placements.get(network.id), placement.set_id)
         or id in rows
     }
 
@@ -113,10 +113,10 @@ def _is_pool_in(placed: Placed | None, set_id: int) -> bool:
     return placed is not None and placed.summary.path is None and placed.set_id == set_id
 
 
-def _lags(row: Row | None, home: Placed) -> bool:
-    summary = home.summary
+def _lags(row: Row | None, placement: Placed) -> bool:
+    summary = placement.summary
     settings = (summary.visibility, summary.default_branch, summary.network)
-    known = (summary.path, home.set_id, summary.epoch, settings)
+    known = (summary.path, placement.set_id, summary.epoch, settings)
     return row is None or (row.path, row.set_id, row.epoch, row.settings) != known
 
 

@@ -37,25 +37,25 @@ _BEING_COMPARED = "the catalog is being compared with the storages' logs; try ag
 
 class CatalogMonitor:
     def __init__(self, database: Database, fleet: Fleet) -> None:
-        self._database, self._fleet, self._marks = database, fleet, NodeWatermarks(fleet)
+        self._database, self._fleet, self._node_watermarks = database, fleet, NodeWatermarks(fleet)
         self._state: CatalogState | None = None
         self._lost: str | None = None
         """Why the database is taken for another than the nodes', which only an operator can put right."""
         self._is_checked = False
         """The database has been checked against some node's watermark since this router started."""
-        self._has_witness = False
+        self._had_online_node = False
         """Some node was online all through the check that last decided `_lost`."""
         self._uncompared: set[int] = set()
         """The sets that the database had when this router started, until each is compared with its log."""
         self._differs_since: dict[tuple[int, int, int], float] = {}
         self._last_tried: tuple[object, float] = (None, 0.0)
         self._comparing, self._publishing = asyncio.Lock(), asyncio.Lock()
-        self._wake, self._looked = asyncio.Event(), asyncio.Event()
+        self._wake, self._pass_finished = asyncio.Event(), asyncio.Event()
 
     async def require_current(self) -> None:
         """Before an id is given out, or a path is taken for free."""
         await self.require_not_behind()
-        if self._fleet.layout.sets and not self._is_checked:
+        if self._fleet.topology.sets and not self._is_checked:
             raise CatalogBehind(
                 "no storage has answered since this router started, so it cannot tell whether the database "
                 "is up to date; start the nodes"
@@ -67,9 +67,9 @@ class CatalogMonitor:
         with suppress(TimeoutError):
             async with asyncio.timeout(_WAIT_FOR_COMPARISON):
                 while self._awaits_comparison and not self._lost:
-                    self._looked.clear()
+                    self._pass_finished.clear()
                     self._wake.set()
-                    await self._looked.wait()
+                    await self._pass_finished.wait()
         if obstacle := self._obstacle():
             raise (WrongDatabase if self._lost else CatalogBehind)(obstacle)
         if self._awaits_comparison:
@@ -84,7 +84,7 @@ class CatalogMonitor:
     async def require_nothing_unlisted(self) -> None:
         """Until the first node has answered, nobody can tell an empty database from a lost one."""
         await self.require_current()
-        if not (self._fleet.layout.sets or self._has_witness):
+        if not (self._fleet.topology.sets or self._had_online_node):
             raise WrongDatabase(
                 "no storage has answered yet, so the database may not be this cluster's; start the nodes"
             )
@@ -105,8 +105,8 @@ class CatalogMonitor:
     async def check(self) -> None:
         """One query, unless the database has gone back. Its ids are then moved on before this returns."""
         await self._wait_for_first_polls()
-        witnesses = {node for node in self._fleet.nodes.values() if node.online}
-        seen = self._marks.positions() | ({self._state.position} if self._state else set())
+        online = {node for node in self._fleet.nodes.values() if node.online}
+        seen = self._node_watermarks.positions() | ({self._state.position} if self._state else set())
         async with self._database.connection() as connection:
             await require_schema(connection)
             state = await watermarks.state(connection, seen)
@@ -117,8 +117,8 @@ class CatalogMonitor:
         if is_another or self._fleet.unknown_sets():
             await self._fleet.refresh()
         self._lost = await self._why_lost(state.position.cluster_id)
-        self._has_witness = not witnesses.isdisjoint(self._fleet.nodes.values())
-        self._is_checked |= self._has_witness
+        self._had_online_node = not online.isdisjoint(self._fleet.nodes.values())
+        self._is_checked |= self._had_online_node
         known = self._state.position if self._state else None
         if known is None:
             self._uncompared = {each.id for each in state.sets}
@@ -136,10 +136,10 @@ class CatalogMonitor:
         """Have the nodes that are up remember the database's latest change."""
         with suppress(MillpondError):
             async with self._publishing:
-                verified = self._marks.by_node()
+                verified = self._node_watermarks.by_node()
                 await self.check()
                 if self._state and not self._lost:
-                    await self._marks.publish(self._database, self._state.position, verified)
+                    await self._node_watermarks.publish(self._database, self._state.position, verified)
 
     async def recover(self) -> models.Recovered:
         """An operator's word that the nodes are right. It can be given again when more of them are up."""
@@ -152,15 +152,15 @@ class CatalogMonitor:
             assert self._state is not None
             if clash := self._clash():
                 raise Conflict(clash)
-            marks, cluster_id = await self._marks.read(), None
+            stored, cluster_id = await self._node_watermarks.read(), None
             if self._lost:
                 own = self._state.position.cluster_id
                 # The empty database's own is the latest, and knows nothing.
-                foreign = (each for each in marks if each.position.cluster_id != own)
+                foreign = (each for each in stored if each.position.cluster_id != own)
                 newest = max(foreign, key=lambda each: each.position.at, default=None)
                 cluster_id = (newest or self._state).position.cluster_id
-                marks = [each for each in marks if each.position.cluster_id == cluster_id]
-            outcome = await Reconciliation(self._database, self._fleet, marks, forced=True).run(cluster_id)
+                stored = [each for each in stored if each.position.cluster_id == cluster_id]
+            outcome = await Reconciliation(self._database, self._fleet, stored, forced=True).run(cluster_id)
             self._uncompared -= outcome.read
         await self.publish()
         added = [
@@ -204,7 +204,7 @@ class CatalogMonitor:
                             await watermarks.purge(connection)
             except Exception:
                 log.exception("cannot compare the catalog with the logs")
-            self._looked.set()
+            self._pass_finished.set()
             await asyncio.sleep(_INTERVAL / 10)
             with suppress(TimeoutError):
                 async with asyncio.timeout(_INTERVAL):
@@ -219,16 +219,16 @@ class CatalogMonitor:
                         await node.polled.wait()
 
     async def _begin_recovery(self, seen: Collection[CatalogPosition]) -> CatalogState:
-        marks = await self._marks.read()
+        stored = await self._node_watermarks.read()
         async with self._database.transaction() as transaction:
-            await storages.lock_layout(transaction)
+            await storages.lock_topology(transaction)
             # Another router may have been quicker.
             if (state := await watermarks.state(transaction, seen)).lacks_changes:
                 log.warning("the database has gone back in time; revoked tokens may be back")
                 cluster_id = state.position.cluster_id
                 highest = max(each.change for each in seen if each.cluster_id == cluster_id)
                 await watermarks.skip_ids(transaction, [{"catalog_changes_change_id_seq": highest}])
-                own = [each for each in marks if each.position.cluster_id == cluster_id]
+                own = [each for each in stored if each.position.cluster_id == cluster_id]
                 await watermarks.begin_recovery(transaction, own)
             state = await watermarks.state(transaction, ())
         await self._fleet.refresh()
@@ -236,13 +236,13 @@ class CatalogMonitor:
         return state
 
     async def _why_lost(self, cluster_id: str) -> str | None:
-        layout, positions = self._fleet.layout, self._marks.positions()
-        has_no_sets = not (layout.sets or layout.retired)
+        topology, positions = self._fleet.topology, self._node_watermarks.positions()
+        has_no_sets = not (topology.sets or topology.retired)
         is_foreign = any(each.cluster_id != cluster_id for each in positions)
         is_own = any(each.cluster_id == cluster_id for each in positions)
         sets = set(self._fleet.unknown_sets())
         if is_foreign and has_no_sets and not sets:
-            sets = {each.id for mark in await self._marks.read() for each in mark.sets}
+            sets = {each.id for mark in await self._node_watermarks.read() for each in mark.sets}
         # A node without data may have been given an empty database's watermark before the others spoke up.
         is_empty = has_no_sets and (is_foreign or not is_own)
         if sets and (is_empty or (is_foreign and not is_own)):
@@ -254,11 +254,11 @@ class CatalogMonitor:
         return self._clash()
 
     def _clash(self) -> str | None:
-        layout = self._fleet.layout
+        topology = self._fleet.topology
         for node in self._fleet.nodes.values():
             for set_id, report in node.sets.items():
-                live = {each.id for each in layout.sets.get(set_id, report.set).members}
-                if layout.former_members.get(set_id, live) != {each.id for each in report.set.members}:
+                live = {each.id for each in topology.sets.get(set_id, report.set).members}
+                if topology.former_members.get(set_id, live) != {each.id for each in report.set.members}:
                     return (
                         f"the catalog has another storage set {set_id} than {node.storage.name}. Correct "
                         "`database_url`, or point it at an empty database and run `millpond recover-catalog`"
@@ -343,5 +343,5 @@ class CatalogMonitor:
         """Return the sets that were read."""
         if not must_write and (read := await Reconciliation(self._database, self._fleet, ()).agreeing_sets()):
             return read
-        marks = await self._marks.read()
-        return (await Reconciliation(self._database, self._fleet, marks, new_sets=unknown).run()).read
+        stored = await self._node_watermarks.read()
+        return (await Reconciliation(self._database, self._fleet, stored, new_sets=unknown).run()).read

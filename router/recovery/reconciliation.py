@@ -53,12 +53,17 @@ class Reconciliation:
         self,
         database: Database,
         fleet: Fleet,
-        marks: Collection[Watermark],
+        stored_watermarks: Collection[Watermark],
         *,
         forced: bool = False,
         new_sets: Collection[int] = (),
     ) -> None:
-        self._database, self._fleet, self._marks, self._forced = database, fleet, marks, forced
+        self._database, self._fleet, self._stored_watermarks, self._forced = (
+            database,
+            fleet,
+            stored_watermarks,
+            forced,
+        )
         self._new_sets = new_sets
         self._outcome = Outcome()
 
@@ -79,13 +84,13 @@ class Reconciliation:
         return self._outcome
 
     async def _rebuild(self, transaction: Connection, cluster_id: str) -> None:
-        before = await storages.layout(transaction)
+        before = await storages.topology(transaction)
         await watermarks.take_identity(transaction, cluster_id)
         await self._add_unknown_sets(transaction)
-        await watermarks.begin_recovery(transaction, self._marks)
+        await watermarks.begin_recovery(transaction, self._stored_watermarks)
         # No token or webhook of the lost database is in this one.
         await watermarks.acknowledge(transaction)
-        self._outcome.added_sets = len((await storages.layout(transaction)).sets) - len(before.sets)
+        self._outcome.added_sets = len((await storages.topology(transaction)).sets) - len(before.sets)
 
     async def _reconcile(self, transaction: Connection) -> None:
         states = await self._states(transaction)
@@ -94,7 +99,7 @@ class Reconciliation:
             states = await self._states(transaction)
         if not is_recovering and (has_new_sets or (await self._compare(transaction, states))[1].is_log_ahead):
             log.warning("the database has gone back in time; revoked tokens may be back")
-            await watermarks.begin_recovery(transaction, self._marks)
+            await watermarks.begin_recovery(transaction, self._stored_watermarks)
             states, is_recovering = await self._states(transaction), True
         catalog, found = await self._compare(transaction, states)
         unread = states.keys() - self._outcome.read
@@ -123,9 +128,9 @@ class Reconciliation:
         self._outcome.differences = found
 
     async def _add_unknown_sets(self, transaction: Connection) -> bool:
-        layout = await storages.layout(transaction)
+        topology = await storages.topology(transaction)
         reported = self._fleet.reported_sets()
-        unknown = sorted(reported.keys() - layout.sets.keys() - layout.retired.keys(), reverse=True)
+        unknown = sorted(reported.keys() - topology.sets.keys() - topology.retired.keys(), reverse=True)
         if not (self._forced or set(unknown) <= set(self._new_sets)):
             raise Unavailable("a node has reported another storage set meanwhile")
         added = sum([await storages.restore_set(transaction, reported[set_id]) for set_id in unknown])
@@ -175,7 +180,7 @@ class Reconciliation:
         set_id = state.id
         # A survivor may lag, so its word is taken only where the catalog's is worth even less.
         survivor_will_do = self._forced and state.recovery in ("unchecked", "skipped")
-        if set_id in self._fleet.layout.condemned and not survivor_will_do:
+        if set_id in self._fleet.topology.condemned and not survivor_will_do:
             return None
         nodes = [node for node in self._fleet.nodes.values() if set_id in node.sets]
         nodes.sort(key=lambda node: (node.sets[set_id].term, node.sets[set_id].applied), reverse=True)
@@ -193,7 +198,7 @@ class Reconciliation:
         return None
 
     def _may_be_pending(self, move: Move) -> bool:
-        if move.target_set in self._fleet.layout.retired:
+        if move.target_set in self._fleet.topology.retired:
             return False
         nodes = self._fleet.nodes.items()
         reports = {id: node.sets[move.target_set] for id, node in nodes if move.target_set in node.sets}

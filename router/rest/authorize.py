@@ -19,10 +19,10 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint, Outcome
+from millpond.router.rest.endpoint import ApiCall, Endpoint, Outcome
 from millpond.router.web.access_log import ACTOR
 
-_STILL_GOOD_FOR = 0.05
+_REAUTHORIZE_AFTER = 0.05
 
 
 class Authorizer:
@@ -31,28 +31,28 @@ class Authorizer:
         authenticator: Authenticator,
         database: Database,
         audit: Audit,
-        max_json: int,
+        max_json_size: int,
         monitor: CatalogMonitor,
     ) -> None:
         self._monitor = monitor
-        self._authenticator, self._database, self._audit, self._max_json = (
+        self._authenticator, self._database, self._audit, self._max_json_size = (
             authenticator,
             database,
             audit,
-            max_json,
+            max_json_size,
         )
 
-    def routes(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
+    def http_handlers(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
         return [
             web.route(each.method, _pattern(each), partial(self._serve, each), name=each.name)
             for each in endpoints
         ]
 
     async def authenticate(self, request: web.BaseRequest) -> Grant:
-        offered = bearer_token(request.headers.get("Authorization", ""))
-        if offered is None:
+        token = bearer_token(request.headers.get("Authorization", ""))
+        if token is None:
             raise Unauthenticated("this needs a token, sent as `Authorization: Bearer <token>`")
-        grant = await self._authenticator.grant_for(offered)
+        grant = await self._authenticator.grant_for(token)
         request[ACTOR] = grant.actor
         return grant
 
@@ -63,7 +63,7 @@ class Authorizer:
         named = " ".join(request.match_info.values())
         await self._check_catalog(endpoint)
         try:
-            call = await self._admit(endpoint, request, grant)
+            call = await self._parse_call(endpoint, request, grant)
         except (Forbidden, NotFound) as refusal:
             if isinstance(refusal, NotFound):
                 await self._monitor.require_nothing_unlisted()
@@ -94,16 +94,16 @@ class Authorizer:
             case "whole":
                 await self._monitor.require_whole()
 
-    async def _admit(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> Call[Any]:
+    async def _parse_call(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> ApiCall[Any]:
         found, kind = await self._authorize(endpoint, request, grant), endpoint.body
         if kind is None or not issubclass(kind, models.Request):
-            return Call(request, grant, None, found)
-        began, body = time.monotonic(), await codec.read(request, kind, self._max_json)
-        if time.monotonic() - began > _STILL_GOOD_FOR:
+            return ApiCall(request, grant, None, found)
+        began, body = time.monotonic(), await codec.read(request, kind, self._max_json_size)
+        if time.monotonic() - began > _REAUTHORIZE_AFTER:
             # Or a client could hold back its body, and act long after its token was revoked.
             grant = await self.authenticate(request)
             found = await self._authorize(endpoint, request, grant)
-        return Call(request, grant, body, found)
+        return ApiCall(request, grant, body, found)
 
     async def _authorize(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> CatalogRow | None:
         found = None
@@ -142,9 +142,9 @@ def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:
         return outcome
     if outcome is None:
         return web.Response(status=204)
-    is_begun = isinstance(outcome, models.Job) and (endpoint.may_be_a_job or endpoint.status == 202)
-    response = codec.answer(outcome, 202 if is_begun else endpoint.status)
-    if isinstance(outcome, models.Job) and is_begun:
+    is_job_started = isinstance(outcome, models.Job) and (endpoint.may_be_a_job or endpoint.status == 202)
+    response = codec.json_response(outcome, 202 if is_job_started else endpoint.status)
+    if isinstance(outcome, models.Job) and is_job_started:
         response.headers["Location"] = f"{models.PREFIX}/jobs/{outcome.id}"
     elif isinstance(outcome, models.Repository) and endpoint.status == 201:
         response.headers["Location"] = f"{models.PREFIX}/repositories/{outcome.id}"

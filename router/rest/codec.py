@@ -16,7 +16,7 @@ from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.rest import validation_errors
-from millpond.router.rest.endpoint import Call
+from millpond.router.rest.endpoint import ApiCall
 from millpond.router.web.body import RequestBody
 
 IDEMPOTENCY_KEY = "Idempotency-Key"
@@ -36,7 +36,7 @@ def needs_a_body(kind: type[models.Request]) -> bool:
     return any(field.required for field in msgspec.structs.fields(kind))
 
 
-def repeat_mark(call: Call[R]) -> bytes | None:
+def idempotency_hash(call: ApiCall[R]) -> bytes | None:
     """The same for a repeat of this very request by this caller, if it has an Idempotency-Key."""
     if not (key := call.request.headers.get(IDEMPOTENCY_KEY)):
         return None
@@ -60,7 +60,7 @@ async def read(request: web.Request, kind: type[R], limit: int) -> R:
         raise InvalidRequest(f"the body must be a JSON object: {cause}") from None
 
 
-def answer(body: models.Response, status: int = 200) -> web.Response:
+def json_response(body: models.Response, status: int = 200) -> web.Response:
     return web.Response(
         status=status, body=msgspec.json.encode(body), content_type="application/json", headers=_PRIVATE
     )

@@ -18,7 +18,7 @@ any valid one gets in, and the handler decides."""
 
 
 @dataclass(frozen=True)
-class Call(Generic[B]):
+class ApiCall(Generic[B]):
     request: web.Request
     grant: Grant
     body: B
@@ -53,9 +53,9 @@ class Endpoint:
     name: str
     """For the OpenAPI document, the audit record, the log and the metrics."""
     summary: str
-    handler: Callable[[Call[Any]], Awaitable[Outcome]]
+    handler: Callable[[ApiCall[Any]], Awaitable[Outcome]]
     needs: Needs
-    answer: object = None
+    response: object = None
     """Its type: a model, `bytes` for a stream, or None for 204."""
     body: type[models.Request] | type[bytes] | None = None
     """With `bytes`, the handler reads the request itself."""

@@ -13,7 +13,7 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import ErrorBody
 from millpond.router.public_url import PublicUrl
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import Call, Endpoint, Parameter
+from millpond.router.rest.endpoint import ApiCall, Endpoint, Parameter
 
 _Json = dict[str, Any]
 
@@ -40,15 +40,23 @@ _BINARY = {"schema": {"type": "string", "format": "binary"}}
 class OpenApi:
     def __init__(self, others: Sequence[Endpoint], public: PublicUrl | None = None) -> None:
         self._servers = {"servers": [{"url": public.url}]} if public else {}
-        own = Endpoint("GET", "/openapi.json", "get_openapi", "This document", self._serve, "nothing", dict)
+        own = Endpoint(
+            "GET",
+            "/openapi.json",
+            name="get_openapi",
+            summary="This document",
+            handler=self._serve,
+            needs="nothing",
+            response=dict,
+        )
         self.endpoints = [*others, own]
 
-    async def _serve(self, _: Call[None]) -> web.Response:
+    async def _serve(self, _: ApiCall[None]) -> web.Response:
         return web.Response(body=self._document, content_type="application/json")
 
     @cached_property
     def _document(self) -> bytes:
-        named = (kind for each in self.endpoints for kind in (each.body, each.answer, each.conflict))
+        named = (kind for each in self.endpoints for kind in (each.body, each.response, each.conflict))
         used = (kind for kind in named if kind not in (None, bytes))
         kinds = list(dict.fromkeys([ErrorBody, models.Job, *used]))
         schemas, components = msgspec.json.schema_components(
@@ -80,8 +88,8 @@ class OpenApi:
 
 def _operation(endpoint: Endpoint, content: dict[object, _Json]) -> _Json:
     responses: _Json = {"204": {"description": "Done"}}
-    if endpoint.answer is not None:
-        responses = {str(endpoint.status): {"description": "Done", "content": content[endpoint.answer]}}
+    if endpoint.response is not None:
+        responses = {str(endpoint.status): {"description": "Done", "content": content[endpoint.response]}}
     if endpoint.may_be_a_job or endpoint.status == 202:
         responses["202"] = {"description": "The job that does it", "content": content[models.Job]}
     if endpoint.has_etag:

@@ -16,22 +16,22 @@ from millpond.router.catalog.database import Database
 from millpond.router.rest.authorize import Authorizer, find
 from millpond.router.rest.endpoint import Endpoint
 
-_ROUTE, _START = "/repositories/{repo}", f"{PREFIX}/repositories/"
-_MAX_READINGS = 8
+_TEMPLATE_START, _START = "/repositories/{repo}", f"{PREFIX}/repositories/"
+_MAX_SPLITS = 8
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Split:
     repository: str
-    route: str
+    suffix: str
     """What follows the repository, with the slashes of a revision escaped."""
 
     @property
     def path(self) -> str:
-        return _START + self.repository.replace("/", "%2F") + self.route
+        return _START + self.repository.replace("/", "%2F") + self.suffix
 
     @property
-    def is_marked(self) -> bool:
+    def ends_with_git(self) -> bool:
         """No stored path ends with `.git`."""
         return self.repository.lower().endswith(".git")
 
@@ -41,35 +41,39 @@ class Slashes:
         self._authorizer, self._database = authorizer, database
         self._templates: dict[str, list[list[str]]] = {}
         for each in endpoints:
-            if each.path.startswith(_ROUTE):
-                self._templates.setdefault(each.method, []).append(each.path[len(_ROUTE) :].split("/")[1:])
+            if each.path.startswith(_TEMPLATE_START):
+                self._templates.setdefault(each.method, []).append(
+                    each.path[len(_TEMPLATE_START) :].split("/")[1:]
+                )
 
     async def restore(self, request: web.BaseRequest, path: str, is_forwarded: bool) -> str:
         """A change is never made on a guess. A read goes to the only repository that it can mean."""
         if not path.startswith(_START) or "%2f" in path.lower():
             return path
         is_read = request.method in ("GET", "HEAD")
-        readings = self._readings("GET" if is_read else request.method, path)
-        literal = next((each for each in readings if each.path == path), None)
-        others = [each for each in readings if each != literal]
-        if not others or (literal and (literal.is_marked or (is_read and literal.repository.isdecimal()))):
+        splits = self._splits("GET" if is_read else request.method, path)
+        literal = next((each for each in splits if each.path == path), None)
+        others = [each for each in splits if each != literal]
+        if not others or (
+            literal and (literal.ends_with_git or (is_read and literal.repository.isdecimal()))
+        ):
             return path
         if literal and not (is_read or is_forwarded):
             return path
-        if not literal and len(marked := [each for each in others if each.is_marked]) == 1:
-            return marked[0].path
-        if len(readings) > _MAX_READINGS:
-            raise _ambiguous(readings)
-        existing = await self._existing(request, readings)
+        if not literal and len(with_git := [each for each in others if each.ends_with_git]) == 1:
+            return with_git[0].path
+        if len(splits) > _MAX_SPLITS:
+            raise _ambiguous(splits)
+        existing = await self._existing(request, splits)
         if literal and (existing in ([], [literal]) or (literal in existing and not is_forwarded)):
             return path
         if not existing:
-            return path if self._has_another_method(path) else readings[0].path
-        if len(readings) == 1 or (is_read and len(existing) == 1):
+            return path if self._has_another_method(path) else splits[0].path
+        if len(splits) == 1 or (is_read and len(existing) == 1):
             return existing[0].path
-        raise _ambiguous(existing if len(existing) > 1 else readings)
+        raise _ambiguous(existing if len(existing) > 1 else splits)
 
-    def _readings(self, method: str, path: str) -> list[_Reading]:
+    def _splits(self, method: str, path: str) -> list[_Split]:
         """The shortest repository first."""
         segments = path.removeprefix(_START).split("/")
         if "" in segments:
@@ -78,12 +82,12 @@ class Slashes:
         return sorted(found, key=lambda each: len(each.repository))
 
     def _has_another_method(self, path: str) -> bool:
-        return any(each.path == path for method in self._templates for each in self._readings(method, path))
+        return any(each.path == path for method in self._templates for each in self._splits(method, path))
 
-    async def _existing(self, request: web.BaseRequest, readings: list[_Reading]) -> list[_Reading]:
+    async def _existing(self, request: web.BaseRequest, splits: list[_Split]) -> list[_Split]:
         """Only those that the caller may see, so that a refusal gives nothing away."""
         grant, existing = await self._authorizer.authenticate(request), []
-        for each in readings:
+        for each in splits:
             try:
                 await find(self._database, unquote(each.repository), grant)
             except NotFound:
@@ -92,23 +96,23 @@ class Slashes:
         return existing
 
 
-def _fit(template: list[str], segments: list[str]) -> Iterator[_Reading]:
+def _fit(template: list[str], segments: list[str]) -> Iterator[_Split]:
     last = len(segments) - len(template)
     # Only a revision can have slashes too.
     ends = range(1, min(last, paths.MAX_LENGTH // 2) + 1) if template[-1:] == ["{revision}"] else [last]
     for end in ends:
         tail = end + len(template) - 1
         if end > 0 and all(map(_matches, template, segments[end : tail + 1])):
-            route = [*segments[end:tail], "%2F".join(segments[tail:])] if template else []
-            yield _Reading("/".join(segments[:end]), "".join(f"/{each}" for each in route))
+            suffix = [*segments[end:tail], "%2F".join(segments[tail:])] if template else []
+            yield _Split("/".join(segments[:end]), "".join(f"/{each}" for each in suffix))
 
 
 def _matches(part: str, segment: str) -> bool:
     return segment.isdecimal() if part == "{id}" else part.startswith("{") or part == segment
 
 
-def _ambiguous(readings: list[_Reading]) -> InvalidRequest:
-    first, second = (paths.quoted(unquote(each.repository)) for each in (readings[0], readings[-1]))
+def _ambiguous(splits: list[_Split]) -> InvalidRequest:
+    first, second = (paths.quoted(unquote(each.repository)) for each in (splits[0], splits[-1]))
     return InvalidRequest(
         f"this URL can mean the repository {first} or {second}, since a proxy may have decoded its %2F. "
         "Nothing was done; write .git after the repository's path"

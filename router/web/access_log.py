@@ -19,7 +19,7 @@ FAILURE = web.RequestKey("failure", Exception)
 """For an error that is sent with status 200, since git would show no other."""
 
 _ID = web.RequestKey("request_id", str)
-_CLIENT_WENT = 499
+_CLIENT_CLOSED = 499
 _BUCKETS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
 _UNLOGGED = {"healthz", "readyz", "serving", "metrics", "internal"}
 
@@ -38,31 +38,31 @@ class AccessLog:
 
     def attach(self, app: web.Application) -> None:
         app.middlewares.insert(0, self._observe)
-        app.on_response_prepare.append(_name_the_request)
+        app.on_response_prepare.append(_add_request_id)
 
     @web.middleware
     async def _observe(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         # Never the client's own: a node answers a repeated id with its first verdict.
         request[_ID] = request_id = secrets.token_hex(16)
-        began, status = time.perf_counter(), _CLIENT_WENT
+        began, status = time.perf_counter(), _CLIENT_CLOSED
         try:
-            with request_ids.serving(request_id if _route(request) not in _UNLOGGED else ""):
+            with request_ids.serving(request_id if _endpoint_name(request) not in _UNLOGGED else ""):
                 response = await handler(request)
             status = getattr(request.get(FAILURE), "status", response.status)
             return response
         finally:
             # After the answer has gone out.
-            asyncio.get_running_loop().call_soon(self._note, request, status, time.perf_counter() - began)
+            asyncio.get_running_loop().call_soon(self._record, request, status, time.perf_counter() - began)
 
-    def _note(self, request: web.Request, status: int, seconds: float) -> None:
-        route = _route(request)
-        self._requests.labels(route, status).inc()
-        self._seconds.labels(route).observe(seconds)
-        if route not in _UNLOGGED:
+    def _record(self, request: web.Request, status: int, seconds: float) -> None:
+        endpoint = _endpoint_name(request)
+        self._requests.labels(endpoint, status).inc()
+        self._seconds.labels(endpoint).observe(seconds)
+        if endpoint not in _UNLOGGED:
             log.info(
                 "request",
                 request_id=request[_ID],
-                route=route,
+                route=endpoint,
                 # No header and no query is logged: they may hold a token.
                 path=redacted(request.rel_url.raw_path)[:300],
                 status=status,
@@ -72,13 +72,13 @@ class AccessLog:
             )
 
 
-def _route(request: web.Request) -> str:
+def _endpoint_name(request: web.Request) -> str:
     """One of a fixed few, so that clients cannot add to the metrics."""
     if request.match_info.http_exception:
         return "unknown"
     return request.match_info.route.name or "internal"
 
 
-async def _name_the_request(request: web.Request, response: web.StreamResponse) -> None:
+async def _add_request_id(request: web.Request, response: web.StreamResponse) -> None:
     if _ID in request:
         response.headers[request_ids.HEADER] = request[_ID]

@@ -36,15 +36,15 @@ class ProxyHeaders:
     def attach(self, app: web.Application) -> None:
         app.middlewares.append(_refuse)
         if self._public:
-            app.on_response_prepare.append(self._name_public_url)
+            app.on_response_prepare.append(self._add_public_url)
 
     def wrap(self, server: web.Server) -> None:
         """A middleware would come too late, since aiohttp has chosen the route by then."""
-        route = server.request_handler
+        dispatch = server.request_handler
 
         async def handle(received: web.BaseRequest) -> web.StreamResponse:
             request = await self._as_sent(received)
-            response = await route(request)
+            response = await dispatch(request)
             if request is not received:
                 # aiohttp would prepare it with the request that was never routed, and so run no hooks.
                 with suppress(ConnectionError):
@@ -85,7 +85,7 @@ class ProxyHeaders:
             request[MAYBE_PREFIX] = self._prefix[1:]
         return rest
 
-    async def _name_public_url(self, request: web.Request, response: web.StreamResponse) -> None:
+    async def _add_public_url(self, request: web.Request, response: web.StreamResponse) -> None:
         assert self._public is not None
         if request.path.startswith(PREFIX):
             response.headers[PUBLIC_URL] = self._public.url

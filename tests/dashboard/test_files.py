@@ -16,7 +16,7 @@ STATIC = resources.files("millpond.router.dashboard") / "static"
 @pytest.fixture
 async def client():
     app = web.Application()
-    app.add_routes(page.routes())
+    app.add_routes(page.http_handlers())
     async with TestClient(TestServer(app)) as client:
         yield client
 

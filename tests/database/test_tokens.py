@@ -16,9 +16,9 @@ async def test_a_token_is_dropped_after_a_slow_reconnection_to_a_server_with_the
     database_url, tmp_path, monkeypatch
 ):
     async with Database.open(database_url) as database:
-        keys = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
-        token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
-        await keys.grant_for(token)
+        tokens = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        token = (await tokens.create_token(CreateToken(repositories=["*"], access="read"))).token.encode()
+        await tokens.grant_for(token)
         connect, connections = database.connect, []
 
         async def slow_after_the_first():
@@ -28,15 +28,15 @@ async def test_a_token_is_dropped_after_a_slow_reconnection_to_a_server_with_the
             return connections[-1]
 
         monkeypatch.setattr(database, "connect", slow_after_the_first)
-        watch = asyncio.create_task(keys.watch())
+        watch = asyncio.create_task(tokens.watch())
         try:
-            await until(lambda: keys._changes_seen >= 0, "the first look")
+            await until(lambda: tokens._changes_seen >= 0, "the first look")
             async with database.transaction() as transaction:
                 # Without triggers the count stays, as on a standby that never heard of this token.
                 await transaction.execute("SET LOCAL session_replication_role = replica; DELETE FROM tokens")
             connections[0].terminate()
-            await until(lambda: not keys._cached, "the token to be dropped")
+            await until(lambda: not tokens._cached, "the token to be dropped")
             with pytest.raises(Unauthenticated):
-                await keys.grant_for(token)
+                await tokens.grant_for(token)
         finally:
             watch.cancel()

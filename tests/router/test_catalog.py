@@ -30,23 +30,23 @@ async def db(database_url):
 
 async def test_a_late_answer_never_overwrites_a_newer_one(db):
     await intents.finish(db, CREATE, [app(1)])
-    mirror = await Projection.lock(db, 1)
-    await mirror.update([app(3, "private")])
-    await mirror.update([app(2, "public")])
+    projection = await Projection.lock(db, 1)
+    await projection.update([app(3, "private")])
+    await projection.update([app(2, "public")])
     assert (await repositories.by_id(db, 1)).visibility == "private"
 
 
 async def test_a_late_answer_brings_back_neither_a_repository_nor_its_pool(db):
     await intents.finish(db, CREATE, [app(1)])
-    mirror = await Projection.lock(db, 1)
-    await mirror.remove(1)
-    await mirror.update([app(2, network=Network(POOL.id, "read-write")), POOL])
+    projection = await Projection.lock(db, 1)
+    await projection.remove(1)
+    await projection.update([app(2, network=Network(POOL.id, "read-write")), POOL])
     await intents.finish(db, CREATE, [app(1)])
     assert await db.fetch("SELECT FROM repositories") == []
 
 
 async def test_an_owner_cannot_undo_an_intent_that_was_taken_over(db):
-    (orphan,) = await intents.take_over(db, owner=2, in_hand=[], limit=10)
+    (orphan,) = await intents.take_over(db, owner=2, active=[], limit=10)
     assert orphan.intent.operation == CREATE.operation
     assert not await intents.undo(db, CREATE)
     assert await intents.undo(db, orphan.intent)
@@ -61,11 +61,11 @@ async def test_an_announcement_with_nothing_new_writes_no_row(db):
 
 async def test_a_replaced_storage_stays_in_its_set_and_may_return_until_it_is_removed(db):
     assert await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1")) == "first"
-    layout = await storages.layout(db)
-    assert list(layout.storages) == ["second"]
-    assert [member.id for member in layout.sets[1].members] == ["first"]
+    topology = await storages.topology(db)
+    assert list(topology.storages) == ["second"]
+    assert [member.id for member in topology.sets[1].members] == ["first"]
     assert await storages.register(db, Storage("node-1", "first", "http://127.0.0.1:1")) == "second"
-    assert list((await storages.layout(db)).storages) == ["first"]
+    assert list((await storages.topology(db)).storages) == ["first"]
     await decommission.remove_storage(db, "second", "node-1")
     with pytest.raises(Conflict, match="cannot return"):
         await storages.register(db, Storage("node-1", "second", "http://127.0.0.1:1"))

@@ -35,7 +35,7 @@ class Scene:
     def __init__(self, clock):
         self.clock = clock
         self.fleet = Fleet(None, None, None)
-        self.fleet.layout = StorageTopology({each.id: each for each in SET.members}, {1: SET})
+        self.fleet.topology = StorageTopology({each.id: each for each in SET.members}, {1: SET})
         self.fleet.nodes = {each.id: Node(each, None) for each in SET.members}
         self.asked = []
         self.see(up="abc", leader="b")

@@ -203,12 +203,12 @@ async def test_a_token_in_use_is_honoured_by_a_request_that_is_the_first_to_meet
     # As after a stall of the router: the last look is old, and the next is yet to come.
     monkeypatch.setattr(authenticator, "_FRESH_FOR", 0)
     async with Database.open(database_url) as database:
-        keys = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
-        token = (await keys.mint(CreateToken(repositories=["*"], access="read"))).token.encode()
-        grant = await keys.grant_for(token)
+        tokens = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        token = (await tokens.create_token(CreateToken(repositories=["*"], access="read"))).token.encode()
+        grant = await tokens.grant_for(token)
         with database_outage(database_url, database_server):
-            watch = asyncio.create_task(keys.watch())
+            watch = asyncio.create_task(tokens.watch())
             try:
-                assert (await keys.grant_for(token)).actor == grant.actor
+                assert (await tokens.grant_for(token)).actor == grant.actor
             finally:
                 watch.cancel()

@@ -1,0 +1,54 @@
+"""Reads the settings that the catalog's projection has for the repositories of one storage set."""
+
+from dataclasses import dataclass
+
+from millpond.cluster.rpc.messages import Network
+from millpond.router.catalog.database import Connection
+
+
+@dataclass(frozen=True, kw_only=True)
+class SettingsRow:
+    path: str
+    generation: int
+    visibility: str
+    default_branch: str
+    network: Network | None
+    quota: int | None
+    protected_refs: list[str]
+    read_only: bool
+    is_complete: bool
+    """Whether `quota`, `protected_refs` and `read_only` are of this generation. If not, ignore them.
+
+    It is false if the row was last written by an older release, or by a correction from the logs.
+    """
+    may_lag: bool
+    """A change was sent to the log and no response came, or the database has just gone back in time."""
+
+
+async def on_set(connection: Connection, set_id: int) -> dict[int, SettingsRow]:
+    """By repository id, without pools."""
+    rows = await connection.fetch(
+        """
+        SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
+            quota, protected_refs, read_only, (settings_generation = generation) IS TRUE AS is_complete,
+            EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id)
+                OR (SELECT went_back_at IS NOT NULL FROM catalog_state) AS may_lag
+        FROM repositories WHERE set_id = $1 AND path IS NOT NULL
+        """,
+        set_id,
+    )
+    return {
+        row["repository_id"]: SettingsRow(
+            path=row["path"],
+            generation=row["generation"],
+            visibility=row["visibility"],
+            default_branch=row["default_branch"],
+            network=Network(row["network_id"], row["role"]) if row["role"] else None,
+            quota=row["quota"],
+            protected_refs=row["protected_refs"] or [],
+            read_only=bool(row["read_only"]),
+            is_complete=row["is_complete"],
+            may_lag=row["may_lag"],
+        )
+        for row in rows
+    }
