@@ -10,8 +10,8 @@ from rich.table import Column
 
 from millpond.cli.output import figures, size
 from millpond.cluster.api.models import Job
-from millpond.tools.backup.progress import ProgressMeter
 from millpond.tools.formatting import printable
+from millpond.tools.progress import ProgressMeter
 
 
 def _bar() -> Progress:

@@ -8,7 +8,7 @@ Names and paths may be text or bytes. Lists are iterators, which fetch pages as 
 from collections.abc import Iterator
 from urllib.parse import quote
 
-from millpond.client.paging import Calls, repository_route, with_query
+from millpond.client.json_api import JsonApi, repository_endpoint, with_query
 from millpond.cluster.api import browse
 from millpond.cluster.api.json_bytes import as_bytes
 from millpond.cluster.api.models import PREFIX, Page
@@ -19,16 +19,19 @@ Text = str | bytes
 
 
 class Browser:
-    def __init__(self, calls: Calls, repository: int | str) -> None:
-        self._calls, self._route = calls, repository_route(repository)
+    """Reads one repository, from `Client.browser`. Each call resolves its revision anew."""
+
+    def __init__(self, api: JsonApi, repository: int | str) -> None:
+        self._api = api
+        self._endpoint = repository_endpoint(repository)
 
     def refs(self, prefix: Text = "", *, page_size: int | None = None) -> Iterator[browse.Ref]:
-        return self._calls.items(f"{self._route}/refs", Page[browse.Ref], page_size, prefix=prefix)
+        return self._api.paginate(f"{self._endpoint}/refs", Page[browse.Ref], page_size, prefix=prefix)
 
     def commit(self, revision: Text = "HEAD") -> browse.Commit:
         if not (name := as_bytes(revision)) or not {b".", b".."}.isdisjoint(name.split(b"/")):
             raise InvalidRequest(f"'{name.decode(errors='replace')}' is not a revision")
-        return self._calls.call("GET", f"{self._route}/commits/{quote(name, safe='')}", browse.Commit)
+        return self._api.request("GET", f"{self._endpoint}/commits/{quote(name, safe='')}", browse.Commit)
 
     def history(
         self,
@@ -42,7 +45,7 @@ class Browser:
         """As `git log revision ^exclude -- path`."""
         query = {"revision": revision, "path": path, "first_parent": _flag(first_parent)}
         query |= {} if exclude is None else {"exclude": exclude}
-        return self._calls.items(f"{self._route}/commits", Page[browse.Commit], page_size, **query)
+        return self._api.paginate(f"{self._endpoint}/commits", Page[browse.Commit], page_size, **query)
 
     def tree(
         self,
@@ -53,13 +56,13 @@ class Browser:
         page_size: int | None = None,
     ) -> Iterator[browse.TreeEntry]:
         query = {"revision": revision, "path": path, "recursive": _flag(recursive)}
-        return self._calls.items(f"{self._route}/tree", Page[browse.TreeEntry], page_size, **query)
+        return self._api.paginate(f"{self._endpoint}/tree", Page[browse.TreeEntry], page_size, **query)
 
     def read(self, path: Text, revision: Text = "HEAD") -> bytes:
         return b"".join(self.stream(path, revision))
 
     def stream(self, path: Text, revision: Text = "HEAD") -> Iterator[bytes]:
-        """A file in pieces."""
+        """Yield a file's contents in chunks."""
         return self._download("raw", revision=revision, path=path)
 
     def compare(
@@ -72,9 +75,12 @@ class Browser:
         direct: bool = False,
         patch: bool = True,
     ) -> browse.Comparison:
-        """As `git diff base...head`, or if `direct` as `git diff base head`. No base is the first parent."""
-        route = with_query(
-            f"{self._route}/compare",
+        """As `git diff base...head`, or with `direct` as `git diff base head`.
+
+        If `base` is None, it is the first parent of `head`.
+        """
+        endpoint = with_query(
+            f"{self._endpoint}/compare",
             base=base,
             head=head,
             head_repository=head_repository,
@@ -82,7 +88,7 @@ class Browser:
             direct=_flag(direct),
             patch=_flag(patch),
         )
-        return self._calls.patiently("GET", route, browse.Comparison)
+        return self._api.request_slow("GET", endpoint, browse.Comparison)
 
     def archive(
         self,
@@ -92,11 +98,11 @@ class Browser:
         path: Text = "",
         prefix: Text | None = None,
     ) -> Iterator[bytes]:
-        """In pieces."""
+        """Yield an archive in chunks, as `git archive` makes it."""
         return self._download("archive", revision=revision, format=format, path=path, prefix=prefix)
 
-    def _download(self, route: str, **query: Text | None) -> Iterator[bytes]:
-        return self._calls.transport.download(with_query(f"{PREFIX}{self._route}/{route}", **query))
+    def _download(self, endpoint: str, **query: Text | None) -> Iterator[bytes]:
+        return self._api.transport.download(with_query(f"{PREFIX}{self._endpoint}/{endpoint}", **query))
 
 
 def _flag(value: bool) -> str:

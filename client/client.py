@@ -1,10 +1,10 @@
-"""The admin API from Python.
+"""The REST API from Python.
 
     client = Client("http://127.0.0.1:8400", token)
     client.create_repository("acme/app", visibility="public")
     fork = client.fork_repository("acme/app", "you/app")
 
-Every failure is a `millpond.cluster.errors.MillpondError`. A client can be shared between threads.
+Every failure is a `millpond.errors.MillpondError`. A client can be shared between threads.
 """
 
 import re
@@ -20,7 +20,7 @@ import msgspec
 from millpond.client.browse import Browser
 from millpond.client.edit import Editor
 from millpond.client.events import Feed
-from millpond.client.paging import Calls, repository_route, segment
+from millpond.client.json_api import JsonApi, path_segment, repository_endpoint
 from millpond.client.results import result_of
 from millpond.client.transport import Transport
 from millpond.cluster.api.models import (
@@ -75,37 +75,42 @@ __all__ = ["Client", "result_of"]
 T = TypeVar("T")
 
 _FIRST_POLL, _SLOWEST_POLL = 0.02, 0.5
-_LIKE_A_ROUTE = re.compile(r"/(network|webhooks/[0-9]+)\Z")
+_ENDS_LIKE_AN_ENDPOINT = re.compile(r"/(network|webhooks/[0-9]+)\Z")
 
 
 class Client:
-    """Wherever a method takes `repository`, that is its id or its path."""
+    """A synchronous client of one cluster. A `repository` argument is a repository's id or its path.
+
+    A method that returns a Job has only started the work: pass the job to `wait_for_job`, and then to
+    `result_of`. The other methods return when the work is done.
+    """
 
     def __init__(
         self, url: str, token: str | None = None, *, timeout: float = 60, ca_file: Path | None = None
     ) -> None:
         """For https, `ca_file` is trusted in place of the system's certificates."""
         self._transport = Transport(url, token, timeout, ca_file)
-        self._calls, self._timeout = Calls(self._transport), timeout
+        self._api = JsonApi(self._transport)
+        self._timeout = timeout
 
     @property
     def url(self) -> str:
         return self._transport.url
 
     def git_url(self, path: str) -> str:
-        """Where to clone and push. It holds no credentials.
+        """The URL to clone and push, without credentials.
 
-        Once a router has answered that has a `public_url`, it is under that.
+        It starts with the router's `public_url` once a response has named one, and until then with `url`.
         """
         return f"{self._transport.public_url}/{quote(path)}.git"
 
     def browser(self, repository: int | str) -> Browser:
-        """For refs, commits, trees, files, comparisons and archives."""
-        return Browser(self._calls, repository)
+        """Reads the repository's refs, commits, trees, files, comparisons and archives."""
+        return Browser(self._api, repository)
 
     def editor(self, repository: int | str) -> Editor:
-        """For ref transactions, commits and merges."""
-        return Editor(self._calls, repository)
+        """Writes ref transactions, commits and merges to the repository."""
+        return Editor(self._api, repository)
 
     def is_ready(self) -> bool:
         """Whether the router says that it can serve. Raises Unavailable if it cannot be reached."""
@@ -117,7 +122,7 @@ class Client:
         return status != 200 and f'"{CatalogLost.code}"'.encode() in response
 
     def status(self) -> Status:
-        return self._calls.call("GET", "/status", Status)
+        return self._api.request("GET", "/status", Status)
 
     def create_repository(
         self,
@@ -131,9 +136,12 @@ class Client:
         """A repeat with the same `idempotency_key` gets the same repository, and not a Conflict."""
         branch = msgspec.UNSET if default_branch == "main" else default_branch
         body = CreateRepository(
-            path, visibility, branch, msgspec.UNSET if object_format == "sha1" else object_format
+            path,
+            visibility=visibility,
+            default_branch=branch,
+            object_format=msgspec.UNSET if object_format == "sha1" else object_format,
         )
-        return self._work("POST", "/repositories", Repository, body, idempotency_key)
+        return self._request_and_wait("POST", "/repositories", Repository, body, idempotency_key)
 
     def import_repository(
         self,
@@ -151,24 +159,24 @@ class Client:
         """
         branch = msgspec.UNSET if default_branch is None else default_branch
         body = CreateRepository(path, visibility, branch, import_url=url, filter=filter)
-        return self._calls.begin("POST", "/repositories", Job, body, idempotency_key)
+        return self._api.request_or_job("POST", "/repositories", Job, body, idempotency_key)
 
     def sync_repository(self, repository: int | str, *, url: str | None = None) -> Job:
-        """From its origin, or from `url`. The job's result is a Synced."""
-        return self._calls.call("POST", f"{repository_route(repository)}/sync", Job, Sync(url))
+        """Fetch from the repository's origin, or from `url`. The job's result is a Synced."""
+        return self._api.request("POST", f"{repository_endpoint(repository)}/sync", Job, Sync(url))
 
     def hydrate_repository(self, repository: int | str) -> Job:
         """The job's result is a Repository."""
-        return self._calls.call("POST", f"{repository_route(repository)}/hydrate", Job)
+        return self._api.request("POST", f"{repository_endpoint(repository)}/hydrate", Job)
 
     def get_repository(self, repository: int | str) -> Repository:
-        return self._calls.call("GET", repository_route(repository), Repository)
+        return self._api.request("GET", repository_endpoint(repository), Repository)
 
     def list_repositories(
         self, *, search: str = "", after: int = 0, page_size: int | None = None
     ) -> Iterator[Repository]:
-        """By id, from the first past `after`. Pages are fetched as the iterator reaches them."""
-        return self._calls.items(
+        """In order of id, starting after the id `after`. Pages are fetched as the iterator reaches them."""
+        return self._api.paginate(
             "/repositories", Page[Repository], page_size, search=search, cursor=str(after)
         )
 
@@ -187,8 +195,15 @@ class Client:
         if isinstance(protected_refs, str):
             raise InvalidRequest(f"protected_refs is a list of patterns, such as ['{protected_refs}']")
         patterns = None if protected_refs is None else list(protected_refs)
-        body = UpdateRepository(path, visibility, default_branch, quota, patterns, read_only)
-        return self._work("PATCH", repository_route(repository), Repository, body)
+        body = UpdateRepository(
+            path=path,
+            visibility=visibility,
+            default_branch=default_branch,
+            quota=quota,
+            protected_refs=patterns,
+            read_only=read_only,
+        )
+        return self._request_and_wait("PATCH", repository_endpoint(repository), Repository, body)
 
     def fork_repository(
         self,
@@ -199,28 +214,28 @@ class Client:
         idempotency_key: str | None = None,
     ) -> Repository:
         """The fork has its parent's visibility unless another is given."""
-        return self._work(
+        return self._request_and_wait(
             "POST",
-            f"{repository_route(repository)}/forks",
+            f"{repository_endpoint(repository)}/forks",
             Repository,
             ForkRepository(path, visibility),
             idempotency_key,
         )
 
     def delete_repository(self, repository: int | str) -> None:
-        # Behind a proxy that decodes slashes, an older router would take it for a route of its parent.
-        suffix = ".git" if _LIKE_A_ROUTE.search(str(repository)) else ""
-        self._transport.call("DELETE", PREFIX + repository_route(repository) + suffix)
+        # Behind a proxy that decodes slashes, an older router would mistake it for another endpoint.
+        suffix = ".git" if _ENDS_LIKE_AN_ENDPOINT.search(str(repository)) else ""
+        self._transport.call("DELETE", PREFIX + repository_endpoint(repository) + suffix)
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
-        return self._calls.items(f"{repository_route(repository)}/replicas", Page[Replica])
+        return self._api.paginate(f"{repository_endpoint(repository)}/replicas", Page[Replica])
 
     def get_network(self, repository: int | str) -> Members:
-        """With all of its members. Raises NotFound outside a network."""
-        route = f"{repository_route(repository)}/network?limit=1000"
-        network = self._calls.call("GET", route, Members)
+        """The repository's network, with all of its members. Raises NotFound if it is in none."""
+        endpoint = f"{repository_endpoint(repository)}/network?limit=1000"
+        network = self._api.request("GET", endpoint, Members)
         while network.next is not None:
-            page = self._calls.call("GET", f"{route}&cursor={network.next}", Members)
+            page = self._api.request("GET", f"{endpoint}&cursor={network.next}", Members)
             network = msgspec.structs.replace(page, items=network.items + page.items)
         return network
 
@@ -228,119 +243,122 @@ class Client:
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository:
         """`member` is any repository of the network to join."""
-        return self._work(
-            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        return self._request_and_wait(
+            "PUT", f"{repository_endpoint(repository)}/network", Repository, JoinNetwork(member, role)
         )
 
     def start_joining_network(
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository | Job:
         """Like `join_network`, but where the repository has to move first, it returns that job."""
-        return self._calls.begin(
-            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(member, role)
+        return self._api.request_or_job(
+            "PUT", f"{repository_endpoint(repository)}/network", Repository, JoinNetwork(member, role)
         )
 
     def set_role(self, repository: int | str, role: Role) -> Repository:
-        return self._work(
-            "PUT", f"{repository_route(repository)}/network", Repository, JoinNetwork(None, role)
+        return self._request_and_wait(
+            "PUT", f"{repository_endpoint(repository)}/network", Repository, JoinNetwork(None, role)
         )
 
     def leave_network(self, repository: int | str) -> Repository:
         """The repository gets its own copy of the objects that it borrowed."""
-        return self._work("DELETE", f"{repository_route(repository)}/network", Repository)
+        return self._request_and_wait("DELETE", f"{repository_endpoint(repository)}/network", Repository)
 
     def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
         """`prune` drops unreachable objects now, with no grace period."""
-        return self._work("POST", f"{repository_route(repository)}/optimize", Optimized, Optimize(prune))
+        return self._request_and_wait(
+            "POST", f"{repository_endpoint(repository)}/optimize", Optimized, Optimize(prune)
+        )
 
     def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
         """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
         if isinstance(storages, str):
             raise InvalidRequest(f"storages is a list of names, such as ['{storages}']")
-        return self._calls.call(
-            "POST", f"{repository_route(repository)}/move", Job, Move(list(storages), detach)
+        return self._api.request(
+            "POST", f"{repository_endpoint(repository)}/move", Job, Move(list(storages), detach)
         )
 
     def verify_repository(self, repository: int | str) -> Job:
         """The job's result is a Verified."""
-        return self._calls.call("POST", f"{repository_route(repository)}/verify", Job)
+        return self._api.request("POST", f"{repository_endpoint(repository)}/verify", Job)
 
     def feed(self, repository: int | str) -> Feed:
-        """Its events and webhooks."""
-        return Feed(self._calls, repository)
+        """The repository's events and webhooks."""
+        return Feed(self._api, repository)
 
     def list_storages(self) -> Iterator[Storage]:
-        return self._calls.items("/storages", Page[Storage])
+        return self._api.paginate("/storages", Page[Storage])
 
     def drain_storage(self, name: str) -> Job:
         """The job's result is a Moved."""
-        return self._calls.call("POST", f"{_storage_route(name)}/drain", Job)
+        return self._api.request("POST", f"{_storage_endpoint(name)}/drain", Job)
 
     def undrain_storage(self, name: str) -> Storage:
-        return self._calls.call("POST", f"{_storage_route(name)}/undrain", Storage)
+        return self._api.request("POST", f"{_storage_endpoint(name)}/undrain", Storage)
 
     def remove_storage(self, name: str) -> None:
-        self._transport.call("DELETE", PREFIX + _storage_route(name))
+        self._transport.call("DELETE", PREFIX + _storage_endpoint(name))
 
     def plan_rebalance(self) -> Plan:
         """What `rebalance` would do."""
-        return self._work("POST", "/rebalance", Plan, Rebalance(dry_run=True))
+        return self._request_and_wait("POST", "/rebalance", Plan, Rebalance(dry_run=True))
 
     def rebalance(self) -> Job:
         """The job's result is a Moved."""
-        return self._calls.call("POST", "/rebalance", Job, Rebalance())
+        return self._api.request("POST", "/rebalance", Job, Rebalance())
 
     def list_jobs(self, *, page_size: int | None = None) -> Iterator[Job]:
         """Newest first."""
-        return self._calls.items("/jobs", Page[Job], page_size)
+        return self._api.paginate("/jobs", Page[Job], page_size)
 
     def get_job(self, job: Job | int) -> Job:
-        return self._calls.call("GET", _job_route(job), Job)
+        return self._api.request("GET", _job_endpoint(job), Job)
 
     def cancel_job(self, job: Job | int) -> Job:
-        return self._calls.call("POST", f"{_job_route(job)}/cancel", Job)
+        return self._api.request("POST", f"{_job_endpoint(job)}/cancel", Job)
 
     def wait_for_job(self, job: Job | int, on_progress: Callable[[Job], object] | None = None) -> Job:
-        """Return the job once it is done, or raise its error. `on_progress` gets each look at it.
+        """Return the job once it is done, or raise its error. `on_progress` is called after each poll.
 
-        The router may be away for as long as the client's timeout.
+        If the router stays unreachable for the client's timeout, this raises OutcomeUnknown.
         """
-        job, pause = job if isinstance(job, Job) else self._poll(job), _FIRST_POLL
+        job = job if isinstance(job, Job) else self._poll(job)
+        pause = _FIRST_POLL
         while True:
             if on_progress:
                 on_progress(job)
             if job.state == "done":
                 return job
             if job.state in ("failed", "cancelled"):
-                fate = "failed" if job.state == "failed" else "was cancelled"
-                raise error_from(job.error) if job.error else MillpondError(f"job {job.id} {fate}")
+                ending = "failed" if job.state == "failed" else "was cancelled"
+                raise error_from(job.error) if job.error else MillpondError(f"job {job.id} {ending}")
             time.sleep(pause)
             job, pause = self._poll(job.id), min(pause * 1.5, _SLOWEST_POLL)
 
     def list_dataloss(self) -> Iterator[Dataloss]:
         """The storage sets that have lost their majority."""
-        return self._calls.items("/dataloss", Page[Dataloss])
+        return self._api.paginate("/dataloss", Page[Dataloss])
 
     def accept_dataloss(self, storage_set: int, storage: str, *, confirm: bool = False) -> Job:
         """Give up for good what `storage` lacks. Refused without `confirm`. The job's result is a Revived."""
-        return self._calls.call(
+        return self._api.request(
             "POST", f"/dataloss/{storage_set:d}/accept", Job, AcceptDataloss(storage, confirm)
         )
 
     def recover_catalog(self) -> Recovered:
-        """For an empty database, or a difference between the catalog and the logs that is in doubt."""
-        return self._work("POST", "/recover-catalog", Recovered)
+        """Rebuild the catalog from the nodes, if the database is empty or disagrees with their logs."""
+        return self._request_and_wait("POST", "/recover-catalog", Recovered)
 
     def acknowledge_restore(self) -> None:
-        """End the warning that the database has gone back in time, and revoked tokens with it."""
+        """End the warning that the database went back in time, which may have undone token revocations."""
         self._transport.call("POST", f"{PREFIX}/acknowledge-restore")
 
     def get_upgrade(self) -> Upgrade:
-        return self._calls.call("GET", "/upgrade", Upgrade)
+        return self._api.request("GET", "/upgrade", Upgrade)
 
     def finish_upgrade(self) -> Upgrade:
         """Raises UpgradePending, which names the daemons that are not ready."""
-        return self._work("POST", "/upgrade/finish", Upgrade)
+        return self._request_and_wait("POST", "/upgrade/finish", Upgrade)
 
     def create_token(
         self,
@@ -350,62 +368,64 @@ class Client:
         expires_at: datetime | None = None,
         name: str = "",
     ) -> NewToken:
-        """`repositories` are patterns such as `acme/*`. Only this answer has the token itself."""
+        """`repositories` are patterns such as `acme/*`. Only this result has the token itself."""
         if isinstance(repositories, str):
             raise InvalidRequest(f"repositories is a list of patterns, such as ['{repositories}']")
-        return self._calls.call(
+        return self._api.request(
             "POST", "/tokens", NewToken, CreateToken(list(repositories), access, expires_at, name)
         )
 
     def list_tokens(self) -> Iterator[Token]:
-        return self._calls.items("/tokens", Page[Token])
+        return self._api.paginate("/tokens", Page[Token])
 
     def revoke_token(self, token_id: int) -> None:
         self._transport.call("DELETE", f"{PREFIX}/tokens/{token_id:d}")
 
     def list_audit_records(self, *, page_size: int | None = None) -> Iterator[AuditRecord]:
         """Newest first."""
-        return self._calls.items("/audit", Page[AuditRecord], page_size)
+        return self._api.paginate("/audit", Page[AuditRecord], page_size)
 
     def identity(self) -> Identity:
-        return self._calls.call("GET", "/identity", Identity)
+        return self._api.request("GET", "/identity", Identity)
 
     def capture_network(self, repository: int | str) -> Capture:
-        """Hold its files, and those of its whole network, as they are now. Release them when done.
+        """Keep the current files of the repository and its network for download, until `release_capture`.
 
         For whole backups, see `millpond.tools.backup`.
         """
-        return self._work("POST", f"{repository_route(repository)}/captures", Capture)
+        return self._request_and_wait("POST", f"{repository_endpoint(repository)}/captures", Capture)
 
     def read_captured_file(self, capture: Capture, file: File, offset: int = 0) -> Iterator[bytes]:
-        """The caller must check the digest."""
-        return self._transport.download(f"{_capture_route(capture)}{_file_route(file)}?offset={offset:d}")
+        """Yield the file in chunks, from `offset`. The caller must check the digest."""
+        return self._transport.download(
+            f"{_capture_endpoint(capture)}{_file_endpoint(file)}?offset={offset:d}"
+        )
 
     def release_capture(self, capture: Capture) -> None:
-        self._transport.call("DELETE", _capture_route(capture))
+        self._transport.call("DELETE", _capture_endpoint(capture))
 
     def begin_intake(self, wish: BeginIntake) -> Intake:
-        """Then send the files, and install the repository. Raises Conflict if the path is taken."""
-        return self._work("POST", "/intakes", Intake, wish)
+        """Start an upload, for `send_file` and `install_repository`. A taken path raises Conflict."""
+        return self._request_and_wait("POST", "/intakes", Intake, wish)
 
     def send_file(self, intake: Intake, file: File, chunks: Iterable[bytes]) -> None:
-        self._transport.upload(PREFIX + _intake_route(intake) + _file_route(file), file.size, chunks)
+        self._transport.upload(PREFIX + _intake_endpoint(intake) + _file_endpoint(file), file.size, chunks)
 
     def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
-        """If it succeeds, that ends the intake."""
-        return self._work("POST", f"{_intake_route(intake)}/repository", Repository, wish)
+        """Make a repository from the intake's files. Success ends the intake."""
+        return self._request_and_wait("POST", f"{_intake_endpoint(intake)}/repository", Repository, wish)
 
     def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
         """The job's result is an Imported."""
         body = msgspec.structs.replace(wish, as_job=True)
-        return self._calls.call("POST", f"{_intake_route(intake)}/repository", Job, body)
+        return self._api.request("POST", f"{_intake_endpoint(intake)}/repository", Job, body)
 
     def catch_up(self, intake: Intake, wish: CatchUp) -> Synced:
-        """If it succeeds, that ends the intake."""
-        return self._work("POST", f"{_intake_route(intake)}/catch-up", Synced, wish)
+        """Update an imported repository from the intake's files. Success ends the intake."""
+        return self._request_and_wait("POST", f"{_intake_endpoint(intake)}/catch-up", Synced, wish)
 
     def release_intake(self, intake: Intake) -> None:
-        self._transport.call("DELETE", PREFIX + _intake_route(intake))
+        self._transport.call("DELETE", PREFIX + _intake_endpoint(intake))
 
     def _poll(self, id: int) -> Job:
         deadline = time.monotonic() + self._timeout
@@ -417,28 +437,28 @@ class Client:
                     raise OutcomeUnknown(f"{error}. Job {id} may still be running") from None
             time.sleep(_SLOWEST_POLL)
 
-    def _work(
-        self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
+    def _request_and_wait(
+        self, method: str, endpoint: str, kind: type[T], body: Request | None = None, key: str | None = None
     ) -> T:
-        response = self._calls.begin(method, route, kind, body, key)
+        response = self._api.request_or_job(method, endpoint, kind, body, key)
         return result_of(self.wait_for_job(response), kind) if isinstance(response, Job) else response
 
 
-def _storage_route(name: str) -> str:
-    return "/storages/" + segment(name, "a storage's name")
+def _storage_endpoint(name: str) -> str:
+    return "/storages/" + path_segment(name, "a storage's name")
 
 
-def _job_route(job: Job | int) -> str:
-    return "/jobs/" + segment(job.id if isinstance(job, Job) else job, "a job's id")
+def _job_endpoint(job: Job | int) -> str:
+    return "/jobs/" + path_segment(job.id if isinstance(job, Job) else job, "a job's id")
 
 
-def _capture_route(capture: Capture) -> str:
-    return f"{PREFIX}/captures/" + segment(capture.id, "a capture's id")
+def _capture_endpoint(capture: Capture) -> str:
+    return f"{PREFIX}/captures/" + path_segment(capture.id, "a capture's id")
 
 
-def _intake_route(intake: Intake) -> str:
-    return "/intakes/" + segment(intake.id or "", "an open intake's id")
+def _intake_endpoint(intake: Intake) -> str:
+    return "/intakes/" + path_segment(intake.id or "", "an open intake's id")
 
 
-def _file_route(file: File) -> str:
-    return "/files/" + segment(file.digest, "a file's digest")
+def _file_endpoint(file: File) -> str:
+    return "/files/" + path_segment(file.digest, "a file's digest")

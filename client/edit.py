@@ -12,7 +12,7 @@ from typing import Literal
 
 import msgspec
 
-from millpond.client.paging import Calls, repository_route
+from millpond.client.json_api import JsonApi, repository_endpoint
 from millpond.cluster.api import edits
 from millpond.cluster.api.json_bytes import as_bytes, given, shown
 from millpond.cluster.errors import InvalidRequest
@@ -24,7 +24,7 @@ Text = str | bytes
 
 
 def person(name: Text, email: Text, date: datetime | None = None) -> edits.Contributor:
-    """A date must have a time zone."""
+    """An author or a committer. `date` must have a time zone."""
     (name_text, name_bytes), (email_text, email_bytes) = _fields(name), _fields(email)
     return edits.Contributor(name_text, email_text, date, name_bytes, email_bytes)
 
@@ -50,10 +50,14 @@ def chmod(path: Text, mode: Literal["file", "executable", "symlink"]) -> edits.C
 
 
 class Editor:
-    """A call that is repeated with its `idempotency_key` takes effect once, and gets the same answer."""
+    """Writes to one repository, from `Client.editor`.
 
-    def __init__(self, calls: Calls, repository: int | str) -> None:
-        self._calls, self._route = calls, repository_route(repository)
+    A call that is repeated with the same `idempotency_key` takes effect once, and returns the same result.
+    """
+
+    def __init__(self, api: JsonApi, repository: int | str) -> None:
+        self._api = api
+        self._endpoint = repository_endpoint(repository)
 
     def update_refs(
         self,
@@ -68,7 +72,9 @@ class Editor:
             text, exact = _fields(ref)
             expectations.append(edits.RefExpectation(ref=text, ref_base64=exact, old=old, new=new))
         body = edits.UpdateRefs(expectations, _options(push_options))
-        return self._calls.patiently("POST", f"{self._route}/refs", edits.RefsUpdated, body, idempotency_key)
+        return self._api.request_slow(
+            "POST", f"{self._endpoint}/refs", edits.RefsUpdated, body, idempotency_key
+        )
 
     def commit(
         self,
@@ -97,8 +103,8 @@ class Editor:
             changes=list(changes),
             push_options=_options(push_options),
         )
-        route = f"{self._route}/commits"
-        return self._calls.patiently("POST", route, edits.CommitCreated, body, idempotency_key)
+        endpoint = f"{self._endpoint}/commits"
+        return self._api.request_slow("POST", endpoint, edits.CommitCreated, body, idempotency_key)
 
     def merge(
         self,
@@ -131,22 +137,22 @@ class Editor:
             committer=committer,
             push_options=_options(push_options),
         )
-        route, errors = f"{self._route}/merges", {MergeConflict.code: self._conflict}
-        return self._calls.patiently("POST", route, edits.MergeMade, body, idempotency_key, errors)
+        endpoint, errors = f"{self._endpoint}/merges", {MergeConflict.code: self._read_conflict}
+        return self._api.request_slow("POST", endpoint, edits.MergeMade, body, idempotency_key, errors)
 
-    def _conflict(self, response: bytes) -> MergeConflict:
-        refused = self._calls.decode(response, edits.MergeRefused)
+    def _read_conflict(self, response: bytes) -> MergeConflict:
+        refused = self._api.decode(response, edits.MergeRefused)
         paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
         return MergeConflict(refused.error.message, paths, refused.truncated)
 
 
 def _options(options: Iterable[str]) -> tuple[str, ...]:
-    """A lone text would otherwise be sent letter by letter."""
+    """A single string would otherwise be sent letter by letter."""
     return (options,) if isinstance(options, str) else tuple(options)
 
 
 def _fields(value: Text) -> tuple[str | None, bytes | None]:
-    """`x` and `x_base64`, of which only one is sent."""
+    """The values for a pair of fields such as `path` and `path_base64`. Exactly one is not None."""
     try:
         data = as_bytes(value)
     except UnicodeEncodeError as error:

@@ -2,7 +2,7 @@
 
 
 def printable(text: str) -> str:
-    """Names come from other people, and must not be able to steer a terminal."""
+    """Escape control characters. Names come from other people, and must not be able to control a terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 

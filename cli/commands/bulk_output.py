@@ -9,7 +9,7 @@ import typer
 from millpond.cli.output import complain
 from millpond.cluster.errors import ErrorDetail, error_from
 from millpond.tools.backup.format import Failure
-from millpond.tools.backup.progress import ProgressMeter
+from millpond.tools.progress import ProgressMeter
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pytest
 
 from millpond.client.client import Client
 from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, NotFound, Unavailable
-from millpond.tools.backup import retries
+from millpond.tools import retries
 from millpond.tools.backup.check import check_backups, list_backups
 from millpond.tools.backup.format import Damaged
 from millpond.tools.backup.restore import restore_backup

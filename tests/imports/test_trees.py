@@ -9,7 +9,7 @@ from millpond.client.client import Client
 from millpond.tools.importing.alternates import Alternates
 from millpond.tools.importing.from_directory import import_tree
 from millpond.tools.importing.object_dirs import Broken
-from millpond.tools.importing.pack_sets import Ids
+from millpond.tools.importing.pack_sets import ObjectIdSet
 from tests.harness.git import Work
 from tests.imports.sources import (  # noqa: F401
     Bare,
@@ -263,7 +263,7 @@ def test_alternates_are_read_as_git_writes_and_people_edit_them(tmp_path):
     alternates = Alternates(tmp_path)
     seen = [places[name] for name in ["me", *names[:3], "moved", "deep"]]
     assert alternates.seen_from(places["me"]) == seen
-    assert "could be any of" in alternates.lost_by(places["me"])
+    assert "could be any of" in alternates.missing_lender(places["me"])
 
 
 def test_unsound_objects_that_no_ref_reaches_are_left_out(tree):
@@ -382,7 +382,7 @@ def test_large_index_is_searched_in_place(tmp_path):
     source.grow(2500, size=4)
     (index,) = source.objects.glob("pack/*.idx")
     listed = source.git("cat-file", "--batch-all-objects", "--batch-check=%(objectname)").encode().split()
-    ids = Ids("sha1", [index])
+    ids = ObjectIdSet("sha1", [index])
     assert index.stat().st_size > 256 * 1024 and all(oid in ids for oid in listed)
     assert not any(oid in ids for oid in (b"0" * 40, b"f" * 40, listed[7][::-1]))
 

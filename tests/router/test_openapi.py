@@ -295,7 +295,7 @@ def call_every_method(of):
             with suppress(MillpondError):
                 if isinstance(answer := method(**arguments), Iterator):
                     next(answer)
-                elif type(answer).__module__.startswith("millpond.cli."):
+                elif type(answer).__module__.startswith("millpond.client."):
                     call_every_method(answer)
 
 

@@ -7,12 +7,14 @@ from pathlib import Path
 import msgspec
 
 from millpond.cluster.state.records import File
-from millpond.tools.backup.directory import Directory
+from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure
-from millpond.tools.backup.progress import ProgressMeter
+from millpond.tools.progress import ProgressMeter
 
 
 class Overview(msgspec.Struct, frozen=True):
+    """What listing or checking found out about one backup."""
+
     backup: int
     state: str
     """`complete`, `incomplete` or `damaged`."""
@@ -21,18 +23,19 @@ class Overview(msgspec.Struct, frozen=True):
     repositories: int | None = None
     missed: list[Failure] = []
     faults: list[Failure] = []
-    """By repository, or with an empty path if the backup's manifest is what is damaged."""
+    """The damage, by repository. An empty path means the backup's manifest."""
 
 
 def list_backups(path: Path) -> list[Overview]:
-    with Directory.for_reading(path) as directory:
+    """Oldest first. Only the manifests are read."""
+    with BackupDirectory.for_reading(path) as directory:
         return [_overview(directory, number) for number in directory.numbers()]
 
 
 def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overview]:
-    """Reads every file that any backup needs, once."""
+    """Like `list_backups`, but also read and verify every file that any backup needs, once."""
     meter = meter or ProgressMeter()
-    with Directory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path) as directory:
         directory.choose(None)
 
         @cache
@@ -62,12 +65,17 @@ def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overvi
         return list(map(checked, overviews))
 
 
-def _overview(directory: Directory, number: int) -> Overview:
+def _overview(directory: BackupDirectory, number: int) -> Overview:
     try:
         manifest = directory.manifest(number)
     except Damaged as error:
         return Overview(number, "damaged", faults=[Failure.of("", error)])
     state = "incomplete" if manifest.missed else "complete"
     return Overview(
-        number, state, manifest.cluster_id, manifest.finished_at, len(manifest.repositories), manifest.missed
+        number,
+        state,
+        cluster_id=manifest.cluster_id,
+        finished_at=manifest.finished_at,
+        repositories=len(manifest.repositories),
+        missed=manifest.missed,
     )

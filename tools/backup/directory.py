@@ -16,7 +16,7 @@ import msgspec
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.state.records import File
 from millpond.node.storage import disk
-from millpond.tools.backup.files import Files, open_private
+from millpond.tools.backup.files import FileStore, open_private
 from millpond.tools.backup.format import FORMAT, Damaged, Manifest, Network
 
 _MARKER = "millpond-backup.json"
@@ -27,22 +27,28 @@ class _Marker(msgspec.Struct, frozen=True):
     format: int
 
 
-class _Sealed(msgspec.Struct, frozen=True):
+class _Checksummed(msgspec.Struct, frozen=True):
     sha256: str
     backup: msgspec.Raw
 
 
-class Directory:
+class BackupDirectory:
+    """An open backup directory. Get one from `for_reading` or `for_writing`, which hold its lock.
+
+    Readers share the lock and a writer has it alone, so no file is deleted while a restore or a check needs
+    it.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.files = Files(path / "files", path / "incoming")
+        self.files = FileStore(path / "files", path / "incoming")
 
     @classmethod
     @contextmanager
-    def for_reading(cls, path: Path) -> Iterator["Directory"]:
-        """Nothing is written, so it may be on a read-only medium."""
+    def for_reading(cls, path: Path) -> Iterator["BackupDirectory"]:
+        """Nothing is written, so the directory may be on a read-only medium."""
         directory = cls(path)
-        if not directory._is_ours():
+        if not directory._has_marker():
             raise NotFound(f"{path} is not a backup directory")
         with ExitStack() as stack:
             with suppress(FileNotFoundError):
@@ -52,13 +58,13 @@ class Directory:
 
     @classmethod
     @contextmanager
-    def for_writing(cls, path: Path) -> Iterator["Directory"]:
+    def for_writing(cls, path: Path) -> Iterator["BackupDirectory"]:
         directory = cls(path)
         if path.exists() and not path.is_dir():
             raise InvalidRequest(f"{path} is not a directory")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        strangers = {each.name for each in path.iterdir()} - {"lost+found", "lock", f"{_MARKER}.new"}
-        if strangers and not directory._is_ours():
+        unexpected = {each.name for each in path.iterdir()} - {"lost+found", "lock", f"{_MARKER}.new"}
+        if unexpected and not directory._has_marker():
             raise InvalidRequest(f"{path} is not empty, and is not a backup directory")
         path.chmod(0o700)
         with open_private(path / "lock", "ab") as lock:
@@ -74,12 +80,12 @@ class Directory:
             yield directory
 
     def numbers(self) -> list[int]:
-        """Of its backups, oldest first."""
+        """The numbers of the backups, oldest first."""
         names = (path.name for path in (self.path / "backups").glob("*.json"))
         return sorted(int(name[:-5]) for name in names if re.fullmatch(r"([0-9]{6}|[1-9][0-9]+)\.json", name))
 
     def choose(self, number: int | None) -> int:
-        """By default the newest."""
+        """Check that backup `number` exists, or with None return the number of the newest."""
         if not (numbers := self.numbers()):
             raise NotFound(f"{self.path} holds no finished backup")
         if number is not None and number not in numbers:
@@ -89,10 +95,10 @@ class Directory:
     def manifest(self, number: int) -> Manifest:
         path = self._manifest_path(number)
         try:
-            sealed = msgspec.json.decode(path.read_bytes(), type=_Sealed)
-            if hashlib.sha256(sealed.backup).hexdigest() != sealed.sha256:
+            checksummed = msgspec.json.decode(path.read_bytes(), type=_Checksummed)
+            if hashlib.sha256(checksummed.backup).hexdigest() != checksummed.sha256:
                 raise Damaged(f"{path} does not match its checksum")
-            return msgspec.json.decode(sealed.backup, type=Manifest)
+            return msgspec.json.decode(checksummed.backup, type=Manifest)
         except (ValueError, OSError) as error:
             raise Damaged(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
 
@@ -104,21 +110,22 @@ class Directory:
             raise Damaged(f"{path} cannot be read; if a newer release wrote it, upgrade: {error}") from None
 
     def commit(self, manifest: Manifest) -> int:
+        """Make the backup exist, and return its number."""
         self.files.sync()
         number, data = max(self.numbers(), default=0) + 1, msgspec.json.encode(manifest)
-        sealed = _Sealed(hashlib.sha256(data).hexdigest(), msgspec.Raw(data))
-        _write(self._manifest_path(number), msgspec.json.encode(sealed))
+        checksummed = _Checksummed(hashlib.sha256(data).hexdigest(), msgspec.Raw(data))
+        _write(self._manifest_path(number), msgspec.json.encode(checksummed))
         return number
 
-    def forget(self, number: int) -> None:
-        """Durably, so that no crash brings back a backup whose files have gone."""
+    def delete(self, number: int) -> None:
+        """Delete a manifest durably, so that no crash brings back a backup whose files are gone."""
         self._manifest_path(number).unlink()
         disk.sync(self.path / "backups")
 
     def _manifest_path(self, number: int) -> Path:
         return self.path / "backups" / f"{number:06}.json"
 
-    def _is_ours(self) -> bool:
+    def _has_marker(self) -> bool:
         return (self.path / _MARKER).exists()
 
     def _lock(self, descriptor: int, kind: int) -> None:
@@ -137,10 +144,10 @@ class Directory:
 
 
 def _write(path: Path, data: bytes) -> None:
-    draft = path.with_name(f"{path.name}.new")
-    with open_private(draft, "wb") as stream:
+    temporary = path.with_name(f"{path.name}.new")
+    with open_private(temporary, "wb") as stream:
         stream.write(data + b"\n")
         stream.flush()
         os.fsync(stream.fileno())
-    draft.replace(path)
+    temporary.replace(path)
     disk.sync(path.parent)

@@ -18,27 +18,31 @@ _DIGEST = re.compile(r"[0-9a-f]{64}")
 
 
 class WrongBytes(MillpondError):
-    """What arrived does not have the digest that was promised."""
+    """A download does not have the digest that the cluster gave for it."""
 
 
 def open_private(path: Path, mode: str) -> BinaryIO:
     return open(path, mode, opener=lambda name, flags: os.open(name, flags, 0o600))  # type: ignore[return-value]
 
 
-class Files:
-    """A file gets its name only once it is whole and synced. Until then it is in `incoming`."""
+class FileStore:
+    """A file gets its final name only once it is complete, verified and synced.
 
-    def __init__(self, kept: Path, incoming: Path) -> None:
-        self._kept, self._incoming = kept, incoming
+    Until then it is in `incoming`. The names themselves are durable only after `sync`.
+    """
+
+    def __init__(self, folder: Path, incoming: Path) -> None:
+        self._folder = folder
+        self._incoming = incoming
         self._unsynced: set[Path] = set()
 
     def path(self, file: File) -> Path:
         if not _DIGEST.fullmatch(file.digest):
             raise Damaged(f"{file.digest[:80]!r} is not the name of a file in a backup")
-        return self._kept / file.digest[:2] / file.digest
+        return self._folder / file.digest[:2] / file.digest
 
     def read(self, file: File) -> Iterator[bytes]:
-        """The last piece comes only if the whole is right, so nobody takes a damaged file for sound."""
+        """The last chunk is yielded only if the digest matches, so no reader gets all of a damaged file."""
         path, digest, left = self.path(file), hashlib.sha256(), file.size
         try:
             with path.open("rb") as stream:
@@ -60,6 +64,7 @@ class Files:
         yield chunk
 
     def fault_in(self, file: File, progress: Callable[[int], None]) -> str | None:
+        """Read the whole file, and say what is wrong with it, if anything."""
         try:
             for chunk in self.read(file):
                 progress(len(chunk))
@@ -73,10 +78,10 @@ class Files:
         return None
 
     def receive(self, file: File, source: Callable[[int], Iterator[bytes]]) -> None:
-        """`source` takes an offset, since a download that was cut off is resumed."""
+        """Download and store a file. `source` takes an offset, so that an interrupted download resumes."""
         target = self.path(file)
-        draft = self._incoming / file.digest
-        with open_private(draft, "a+b") as stream:
+        temporary = self._incoming / file.digest
+        with open_private(temporary, "a+b") as stream:
             stream.seek(0)
             digest = hashlib.sha256()
             while chunk := stream.read(_CHUNK):
@@ -89,27 +94,27 @@ class Files:
             stream.flush()
             os.fsync(stream.fileno())
         if digest.hexdigest() != file.digest:
-            draft.unlink()
+            temporary.unlink()
             if resumed_at:
                 return self.receive(file, source)
             raise WrongBytes(f"the cluster's copy of file {file.digest} is damaged")
         target.parent.mkdir(mode=0o700, exist_ok=True)
-        draft.replace(target)
-        return self.rely_on(file)
+        temporary.replace(target)
+        return self.sync_later(file)
 
-    def rely_on(self, file: File) -> None:
-        """An interrupted backup may have named it and never synced its folder."""
+    def sync_later(self, file: File) -> None:
+        """Have `sync` cover the file's folder, which an interrupted backup may have left unsynced."""
         self._unsynced.add(self.path(file).parent)
 
     def sync(self) -> None:
-        for folder in [*self._unsynced, self._kept]:
+        for folder in [*self._unsynced, self._folder]:
             disk.sync(folder)
         self._unsynced.clear()
 
-    def sweep(self, live: Collection[str]) -> int:
-        """Delete all other files, and return the bytes that this frees."""
+    def delete_all_but(self, live: Collection[str]) -> int:
+        """Keep only the finished files whose digests are in `live`. Return the bytes freed."""
         freed = 0
-        for path in [*self._kept.glob("??/*"), *self._incoming.iterdir()]:
+        for path in [*self._folder.glob("??/*"), *self._incoming.iterdir()]:
             if _DIGEST.fullmatch(path.name) and (path.parent == self._incoming or path.name not in live):
                 freed += path.stat().st_size
                 path.unlink()

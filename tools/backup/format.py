@@ -1,4 +1,4 @@
-"""What a backup directory stores. These may only grow by fields with defaults, or `FORMAT` must rise."""
+"""The types that a backup directory stores. Any change but a new field with a default must raise `FORMAT`."""
 
 from datetime import datetime
 
@@ -12,17 +12,19 @@ FORMAT = 1
 
 
 class Damaged(MillpondError):
+    """A file in the backup directory is missing, unreadable or corrupt."""
+
     code, exit_code = "backup_damaged", 8
 
 
 class Network(msgspec.Struct, frozen=True):
-    """A network or a lone repository. It is stored as a file by digest, so an unchanged one costs nothing."""
+    """A network, or a repository outside any. It is stored by digest, so an unchanged one costs nothing."""
 
     pool: CapturedPool | None
     repositories: list[CapturedRepository]
 
     def files_of(self, repository: CapturedRepository) -> list[File]:
-        """All that restoring it can need."""
+        """Every file that restoring the repository can need."""
         return [*(self.pool.objects.files if self.pool else ()), *repository.objects.files, repository.refs]
 
     @property
@@ -31,13 +33,17 @@ class Network(msgspec.Struct, frozen=True):
         return list(dict.fromkeys([*(self.pool.objects.files if self.pool else ()), *own]))
 
 
-class Listed(msgspec.Struct, frozen=True):
+class ManifestEntry(msgspec.Struct, frozen=True):
+    """One repository of a backup. `network` is the file with its Network."""
+
     id: int
     path: str
     network: File
 
 
 class Failure(msgspec.Struct, frozen=True):
+    """Why one repository was not backed up, restored or imported. `code` is the error's."""
+
     path: str
     code: str
     message: str
@@ -53,12 +59,12 @@ class Manifest(msgspec.Struct, frozen=True):
     cluster_id: str
     started_at: datetime
     finished_at: datetime
-    repositories: list[Listed]
+    repositories: list[ManifestEntry]
     missed: list[Failure]
-    """Those that could not be read, and are not in it."""
+    """The repositories that could not be read, and so are not in this backup."""
 
-    def by_network(self) -> dict[File, list[Listed]]:
-        networks: dict[File, list[Listed]] = {}
+    def by_network(self) -> dict[File, list[ManifestEntry]]:
+        networks: dict[File, list[ManifestEntry]] = {}
         for each in self.repositories:
             networks.setdefault(each.network, []).append(each)
         return networks

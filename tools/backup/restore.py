@@ -20,25 +20,27 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.tools.backup.directory import Directory
-from millpond.tools.backup.format import Damaged, Failure, Listed, Manifest, Network
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.retries import persist
-from millpond.tools.backup.upload import Owners, offer, shipped
+from millpond.tools.backup.directory import BackupDirectory
+from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.retries import with_retries
+from millpond.tools.upload import FileOwners, files_to_offer, upload_export
 
 
 class Restored(msgspec.Struct):
+    """The result of `restore_backup`. The lists have paths."""
+
     backup: int
     restored: list[str] = []
     already_restored: list[str] = []
-    """By an earlier run. They may have been changed since."""
+    """Restored by an earlier run. They may have been changed since."""
     skipped: list[str] = []
     failed: list[Failure] = []
     bytes_sent: int = 0
 
 
 class _Unshareable(InvalidRequest):
-    """It was refused on top of the cluster's pool, which may have come from an older backup."""
+    """The cluster refused the repository as a member of its pool, which may be from an older backup."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,9 @@ class _Item:
 @dataclass(frozen=True)
 class _Options:
     skip_existing: bool
-    is_home: bool
-    """The backup is of this very cluster, so its ids mean the same."""
-    alone: bool
+    same_cluster: bool
+    """The backup is of the cluster being restored to, so an id names the same repository in both."""
+    single_repository: bool
     renames: bool
 
 
@@ -67,29 +69,39 @@ def restore_backup(
     skip_existing: bool = False,
     meter: ProgressMeter | None = None,
 ) -> Restored:
-    """Everything, or the `repository` with that path or id in the backup, which may go `to` another path."""
+    """Restore every repository of a backup, by default of the newest.
+
+    `repository` restores only the one with that path or id in the backup, and `to` gives it another path. A
+    path that is taken counts as a failure, unless `skip_existing` is set.
+    """
     if to is not None and repository is None:
         raise InvalidRequest("another path can be given only for one repository")
     meter = meter or ProgressMeter()
-    with Directory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path) as directory:
         number = directory.choose(backup)
         manifest = directory.manifest(number)
         if backup is None:
-            _require_one_lineage(directory, manifest.cluster_id)
+            _require_one_cluster(directory, manifest.cluster_id)
         if repository is not None:
             chosen = [_find(manifest, repository, number)]
             manifest = msgspec.structs.replace(manifest, repositories=chosen, missed=[])
-        is_home, alone = client.identity().cluster_id == manifest.cluster_id, repository is not None
-        specs = _Options(skip_existing, is_home, alone, renames=to is not None)
-        run = _Run(client, directory, manifest.cluster_id, Restored(number), specs, meter)
+        options = _Options(
+            skip_existing=skip_existing,
+            same_cluster=client.identity().cluster_id == manifest.cluster_id,
+            single_repository=repository is not None,
+            renames=to is not None,
+        )
+        restore = _Restore(client, directory, manifest.cluster_id, Restored(number), options, meter)
         meter.total = len(manifest.repositories)
         for file, members in manifest.by_network().items():
-            run.restore_network(file, members, to)
-        run.result.failed += [Failure.of(each.path, _absent(each, number)) for each in manifest.missed]
-        return run.result
+            restore.restore_network(file, members, to)
+        restore.result.failed += [
+            Failure.of(each.path, _missed_error(each, number)) for each in manifest.missed
+        ]
+        return restore.result
 
 
-def _require_one_lineage(directory: Directory, cluster_id: str) -> None:
+def _require_one_cluster(directory: BackupDirectory, cluster_id: str) -> None:
     """After a disaster, the newest backup may be of the empty cluster that replaced the lost one."""
     newest: dict[str, str] = {}
     for number in directory.numbers():
@@ -103,40 +115,46 @@ def _require_one_lineage(directory: Directory, cluster_id: str) -> None:
         )
 
 
-def _find(manifest: Manifest, name: str, number: int) -> Listed:
+def _find(manifest: Manifest, name: str, number: int) -> ManifestEntry:
     wanted = name.lower().removesuffix(".git")
     for each in manifest.repositories:
         if wanted in (each.path.lower(), str(each.id)):
             return each
     for failure in manifest.missed:
         if wanted == failure.path.lower():
-            raise _absent(failure, number)
+            raise _missed_error(failure, number)
     raise NotFound(f"backup {number} has no repository '{name}'")
 
 
-def _renamed(item: _Item, original: models.Repository) -> str:
+def _rename_note(item: _Item, original: models.Repository) -> str:
     return "" if original.path.lower() == item.path.lower() else f" as {original.path}"
 
 
-def _absent(failure: Failure, number: int) -> NotFound:
+def _missed_error(failure: Failure, number: int) -> NotFound:
     return NotFound(f"backup {number} missed it, so try an earlier one with --backup ({failure.message})")
 
 
-class _Run:
+class _Restore:
+    """One restore in progress. Each repository that it has handled is in exactly one list of `result`."""
+
     def __init__(
         self,
         client: Client,
-        directory: Directory,
+        directory: BackupDirectory,
         cluster_id: str,
         result: Restored,
-        specs: _Options,
+        options: _Options,
         meter: ProgressMeter,
     ) -> None:
-        self._client, self._directory, self._cluster_id = client, directory, cluster_id
-        self.result, self._specs, self._meter = result, specs, meter
-        self._owners = Owners()
+        self.result = result
+        self._client = client
+        self._directory = directory
+        self._cluster_id = cluster_id
+        self._options = options
+        self._meter = meter
+        self._owners = FileOwners()
 
-    def restore_network(self, file: File, members: list[Listed], to: str | None) -> None:
+    def restore_network(self, file: File, members: list[ManifestEntry], to: str | None) -> None:
         try:
             network = self._directory.network(file)
         except Damaged as error:
@@ -153,16 +171,16 @@ class _Run:
         self._meter.step = item.path
         try:
             if original := self._original_of(item):
-                if not self._specs.renames:
-                    return self._leave_be(item, f"it exists{_renamed(item, original)}")
+                if not self._options.renames:
+                    return self._report_existing(item, f"it exists{_rename_note(item, original)}")
                 if original.visibility == "private":
                     item = replace(
                         item, repository=msgspec.structs.replace(item.repository, visibility="private")
                     )
             try:
-                persist(partial(self._bring_in, item, share=True))
+                with_retries(partial(self._upload, item, share=True))
             except _Unshareable:
-                persist(partial(self._bring_in, item, share=False))
+                with_retries(partial(self._upload, item, share=False))
         except (Unauthenticated, Forbidden):
             raise
         except MillpondError as error:
@@ -171,18 +189,21 @@ class _Run:
             if not isinstance(error, Conflict) or not self._exists(item.path):
                 self.result.failed.append(Failure.of(item.path, error))
             else:
-                self._leave_be(item, "it exists")
+                self._report_existing(item, "it exists")
         return None
 
     def _original_of(self, item: _Item) -> models.Repository | None:
-        """It may have been renamed or made private since, and a restore must undo neither."""
-        if self._specs.is_home:
+        """The repository that was backed up, if the cluster still has it.
+
+        It may have been renamed or made private since, and a restore must undo neither.
+        """
+        if self._options.same_cluster:
             with suppress(NotFound):
-                return persist(partial(self._client.get_repository, item.repository.id))
+                return with_retries(partial(self._client.get_repository, item.repository.id))
         return None
 
-    def _leave_be(self, item: _Item, why: str) -> None:
-        if self._specs.skip_existing:
+    def _report_existing(self, item: _Item, why: str) -> None:
+        if self._options.skip_existing:
             self.result.skipped.append(item.path)
         else:
             advice = "restore it under another path with --as, or delete it first"
@@ -195,51 +216,53 @@ class _Run:
             return bool(self._client.get_repository(path))
         return False
 
-    def _bring_in(self, item: _Item, *, share: bool) -> None:
+    def _upload(self, item: _Item, *, share: bool) -> None:
         repository, pool = item.repository, item.network.pool
         key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
-        origin = f"{self._cluster_id}:{pool.id}" if pool else None
-        own = offer(repository.objects.files)
+        pool_origin = f"{self._cluster_id}:{pool.id}" if pool else None
+        own = files_to_offer(repository.objects.files)
         intake = self._client.begin_intake(
             models.BeginIntake(
                 item.path,
                 key,
-                pool_origin=origin if share else None,
+                pool_origin=pool_origin if share else None,
                 beside=self._owners.of_any(own),
                 files=own,
             )
         )
         if made := intake.repository:
-            if self._specs.alone and made.generation != 1:
+            if self._options.single_repository and made.generation != 1:
                 raise Conflict(f"{made.path} has changed since it was restored")
             self.result.already_restored.append(made.path)
         else:
-            made = self._install(item, intake, key, origin if intake.network is None else None)
+            made = self._install(item, intake, key, pool_origin if intake.network is None else None)
             self.result.restored.append(made.path)
         self._owners.note(own, made.id)
 
-    def _install(self, item: _Item, intake: models.Intake, key: str, origin: str | None) -> models.Repository:
+    def _install(
+        self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
+    ) -> models.Repository:
         repository, pool = item.repository, item.network.pool
-        pooled = pool.objects if pool and origin else None
+        pooled = pool.objects if pool and pool_origin else None
         export = RepositoryExport(repository.head, repository.refs, repository.objects, pooled)
         try:
-            with shipped(self._client, intake, export, self._read) as listing:
-                spec = models.InstallRepository(
+            with upload_export(self._client, intake, export, self._read) as export_file:
+                request = models.InstallRepository(
                     item.path,
-                    listing,
+                    export_file,
                     key,
                     visibility=repository.visibility,
                     object_format=repository.object_format,
                     quota=repository.quota,
                     network=intake.network,
-                    pool_origin=origin,
+                    pool_origin=pool_origin,
                     role=repository.role or "read-only",
                     pool_visibility=pool.visibility if pool else "public",
                     origin=repository.origin,
                     protected_refs=repository.protected_refs,
                     read_only=repository.read_only,
                 )
-                return self._client.install_repository(intake, spec)
+                return self._client.install_repository(intake, request)
         except InvalidRequest as error:
             if intake.network is not None:
                 raise _Unshareable(str(error)) from None

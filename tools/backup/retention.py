@@ -3,32 +3,36 @@
 from dataclasses import dataclass, field
 
 from millpond.cluster.state.records import File
-from millpond.tools.backup.directory import Directory
+from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged
 
 
 @dataclass
-class Tidied:
+class RetentionResult:
     removed: list[int] = field(default_factory=list)
     bytes_freed: int = 0
     warnings: list[str] = field(default_factory=list)
 
 
-def tidy(directory: Directory, cluster_id: str, keep: int | None) -> Tidied:
-    """Another cluster's backups stay: after a disaster, those of its empty successor must not oust them."""
-    tidied, kept = Tidied(), 0
+def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | None) -> RetentionResult:
+    """Keep this cluster's newest `keep` complete backups, and any incomplete ones among them.
+
+    Another cluster's backups always stay. After a disaster, backups of the empty replacement must not push
+    out those of the lost cluster.
+    """
+    result, kept = RetentionResult(), 0
     networks: dict[File, int] = {}
     unreadable: dict[int, Damaged] = {}
     for number in reversed(directory.numbers()):
         try:
             manifest = directory.manifest(number)
         except Damaged as error:
-            # It may be another cluster's, and the fault may pass.
+            # Keep it: it may be another cluster's, and the fault may be temporary.
             unreadable[number] = error
             continue
         if manifest.cluster_id == cluster_id and keep is not None and kept >= keep:
-            directory.forget(number)
-            tidied.removed.insert(0, number)
+            directory.delete(number)
+            result.removed.insert(0, number)
         else:
             kept += manifest.cluster_id == cluster_id and not manifest.missed
             networks |= dict.fromkeys(manifest.by_network(), number)
@@ -39,10 +43,10 @@ def tidy(directory: Directory, cluster_id: str, keep: int | None) -> Tidied:
             live.update(each.digest for each in directory.network(file).files)
         except Damaged as error:
             unreadable[number] = error
-    tidied.warnings = [
+    result.warnings = [
         f"no space is freed while backup {number} is damaged, as it may need any file: {error}"
         for number, error in sorted(unreadable.items())
     ]
     if not unreadable:
-        tidied.bytes_freed = directory.files.sweep(live)
-    return tidied
+        result.bytes_freed = directory.files.delete_all_but(live)
+    return result

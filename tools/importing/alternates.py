@@ -1,4 +1,4 @@
-"""Which object directories borrow from which."""
+"""Reads objects/info/alternates. A lender is an object directory that is listed there, by its borrower."""
 
 import os
 import re
@@ -10,7 +10,11 @@ _QUOTED = re.compile(rb'"((?:[^"\\]|\\[abfnrtv\\"]|\\[0-3][0-7]{2})*)"')
 
 
 class Alternates:
-    """`tree` is where to look for a lender whose absolute path leads nowhere, since a tree may have moved."""
+    """Which object directories borrow from which. Each alternates file is read once.
+
+    If a lender's absolute path does not exist, it is looked for under `tree`, since the whole tree may have
+    been moved.
+    """
 
     def __init__(self, tree: Path | None = None) -> None:
         self._tree = tree
@@ -18,7 +22,7 @@ class Alternates:
         self._lost: dict[Path, str] = {}
 
     def seen_from(self, objects: Path) -> list[Path]:
-        """Itself, and all that it borrows from, directly or not."""
+        """`objects` itself, and then every directory that it borrows from, directly or not."""
         seen = [objects]
         for each in seen:
             if each not in self._lenders:
@@ -26,34 +30,34 @@ class Alternates:
             seen += [lender for lender in self._lenders[each] if lender not in seen]
         return seen
 
-    def lost_by(self, objects: Path) -> str | None:
-        """Git goes on without a lender that is gone, and so that is a fault only if objects are missing."""
+    def missing_lender(self, objects: Path) -> str | None:
+        """Describe a lender that cannot be found. As in Git, that is a fault only if objects are missing."""
         return next((self._lost[each] for each in self.seen_from(objects) if each in self._lost), None)
 
     def _read(self, objects: Path) -> Iterator[Path]:
-        listing = objects / "info/alternates"
-        for line in listing.read_bytes().split(b"\n") if listing.is_file() else ():
+        file = objects / "info/alternates"
+        for line in file.read_bytes().split(b"\n") if file.is_file() else ():
             line = line.removesuffix(b"\r")
             if not line or line.startswith(b"#"):
                 continue
-            written = Path(os.fsdecode(_unquoted(line)))
-            found = [objects / written] if (objects / written).is_dir() else self._moved(written, objects)
+            raw = Path(os.fsdecode(_unquoted(line)))
+            found = [objects / raw] if (objects / raw).is_dir() else self._moved(raw, objects)
             if len(found) == 1:
                 yield found[0].resolve()
             else:
-                fate = f"could be any of {', '.join(map(str, found))}" if found else "does not exist"
-                self._lost[objects] = f"it borrows from {written}, which {fate}"
+                problem = f"could be any of {', '.join(map(str, found))}" if found else "does not exist"
+                self._lost[objects] = f"it borrows from {raw}, which {problem}"
 
-    def _moved(self, written: Path, borrower: Path) -> list[Path]:
-        if self._tree is None or not written.is_absolute():
+    def _moved(self, raw: Path, borrower: Path) -> list[Path]:
+        if self._tree is None or not raw.is_absolute():
             return []
-        parts = Path(os.path.normpath(written)).parts
+        parts = Path(os.path.normpath(raw)).parts
         places = (self._tree.joinpath(*parts[start:]) for start in range(1, len(parts) - 1))
         return sorted({place.resolve() for place in places if place.is_dir()} - {borrower})
 
 
 def _unquoted(line: bytes) -> bytes:
-    """Like git, it takes a line with bad quoting as it is."""
+    """Undo C-style quoting. Like git, take a line with bad quoting literally."""
     if not (quoted := _QUOTED.fullmatch(line)):
         return line
     return re.sub(

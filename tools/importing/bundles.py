@@ -17,8 +17,10 @@ _ADVICE = "make a whole one with `git bundle create FILE --all`"
 
 @dataclass(frozen=True)
 class Unbundled:
+    """A bundle's objects in a scratch repository, and the refs that its header lists."""
+
     view: View
-    written_refs: dict[bytes, bytes]
+    raw_refs: dict[bytes, bytes]
 
 
 def is_bundle(path: Path) -> bool:

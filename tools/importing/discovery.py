@@ -9,9 +9,9 @@ from pathlib import Path
 from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound
 from millpond.tools.formatting import printable
 from millpond.tools.importing.git import View
-from millpond.tools.importing.importer import reading
+from millpond.tools.importing.importer import reading_source
 from millpond.tools.importing.report import Report, Skipped
-from millpond.tools.importing.repositories import Folders, LocalRepository
+from millpond.tools.importing.repositories import GitDirs, LocalRepository
 
 _POOLS = ("@pools/", "@cluster/pools/")
 _HASHED = ("@hashed/", "@cluster/repositories/")
@@ -23,15 +23,17 @@ _INTERNALS = {"objects", "refs", "logs", "worktrees", "modules", "lfs"}
 
 @dataclass(frozen=True)
 class FoundRepository:
+    """A repository in a storage tree. `path` is the one that it gets in the cluster, before any prefix."""
+
     source: str
-    """Its place in the tree."""
+    """Its folder, relative to the tree."""
     path: str
     repository: LocalRepository
 
 
-def survey(tree: Path, view: View, report: Report) -> list[FoundRepository]:
-    """Pools are left to be found through their members. What cannot be read goes into the report."""
-    with reading():
+def find_repositories(tree: Path, view: View, report: Report) -> list[FoundRepository]:
+    """Skip the pools, which are found through their members' alternates. Report what cannot be read."""
+    with reading_source():
         if not tree.is_dir():
             raise NotFound(f"{tree} is not a directory")
         names = {path.name for path in tree.iterdir()}
@@ -43,8 +45,8 @@ def survey(tree: Path, view: View, report: Report) -> list[FoundRepository]:
         if source.startswith(_POOLS):
             continue
         try:
-            with reading():
-                folders = Folders.of(folder)
+            with reading_source():
+                folders = GitDirs.of(folder)
                 if folders.own == folders.common:
                     repositories[source] = LocalRepository.read(view, folders)
                 else:
@@ -61,14 +63,14 @@ def _skip(report: Report, source: str, reason: str) -> None:
 
 
 def _is_repository(folder: Path, names: set[str]) -> bool:
-    """A damaged one counts, so that it is reported."""
+    """A damaged repository counts too, so that it is reported."""
     parts = names & _PARTS
     return ".git" in names or len(parts) >= 3 or (folder.name.endswith(".git") and bool(parts))
 
 
 def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
     try:
-        with reading(), os.scandir(folder) as listing:
+        with reading_source(), os.scandir(folder) as listing:
             entries = sorted(listing, key=lambda entry: entry.name)
     except MillpondError as error:
         report.fail(folder.relative_to(tree).as_posix(), error)
@@ -93,7 +95,7 @@ def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
 
 
 def _nested_in(repository: Path) -> Iterator[Path]:
-    """Such as submodules and test data, which are not to be imported, let alone published, unasked."""
+    """Inner repositories, such as submodules and test data, which must not be imported unasked."""
     for top, folders, files in os.walk(repository):
         folder, names = Path(top), {*folders, *files}
         is_repository = _is_repository(folder, names)
@@ -104,7 +106,7 @@ def _nested_in(repository: Path) -> Iterator[Path]:
 
 
 def _path_of(source: str, repositories: dict[str, LocalRepository]) -> str:
-    """A hashed folder says nothing, but GitLab may have written the project's path into its config."""
+    """A hashed folder's name says nothing, but GitLab may have written the project's path into its config."""
     plain = source.removesuffix(".git")
     if not source.startswith(_HASHED):
         return plain

@@ -20,8 +20,6 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import ObjectFormat, Pack, Role, Visibility
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.retries import persist
 from millpond.tools.importing import packing
 from millpond.tools.importing.git import Scratch, View
 from millpond.tools.importing.importer import Importer
@@ -30,7 +28,9 @@ from millpond.tools.importing.object_dirs import ObjectDirectory
 from millpond.tools.importing.pack_sets import Haves, LocalPack, PackSet, ids_in
 from millpond.tools.importing.refs import Refs, tips_in
 from millpond.tools.importing.report import Report
-from millpond.tools.importing.source import Contents, RepositorySpec
+from millpond.tools.importing.source import RepositoryContents, RepositorySpec
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.retries import with_retries
 
 
 def import_from_cluster(
@@ -47,14 +47,17 @@ def import_from_cluster(
     dry_run: bool = False,
     meter: ProgressMeter | None = None,
 ) -> Report:
-    """With `network`, also the other members of their networks. Run it again to catch up."""
+    """Copy `repositories` from the cluster `source`. Run it again to catch up.
+
+    `network` also copies the other members of their networks.
+    """
     if to is not None and (network or prefix or len(repositories) != 1):
         raise InvalidRequest("--as gives one repository another path; for several, use --prefix alone")
     prefix = f"{prefix.strip('/')}/".lstrip("/")
     paths.parse(f"{prefix}name" if to is None else to)
-    home = client.identity().cluster_id
+    target_id = client.identity().cluster_id
     try:
-        cluster_id = source.identity().cluster_id
+        source_id = source.identity().cluster_id
     except (Unauthenticated, Forbidden) as error:
         raise type(error)(
             f"{source.url} needs its own admin token, in MILLPOND_FROM_TOKEN ({error})"
@@ -64,28 +67,39 @@ def import_from_cluster(
         origin = record.origin
         notes: tuple[str, ...] = ()
         path = prefix + record.path if to is None else paths.parse(to)
-        if origin and origin.credentials and cluster_id != home:
-            # They are sealed with the other cluster's secret.
+        if origin and origin.credentials and source_id != target_id:
+            # They are encrypted with the other cluster's secret.
             origin = replace(origin, credentials=None)
             notes = (
                 f"its origin's password stays behind; give it with `millpond repo sync {path} --from URL`",
             )
-        settings = (visibility or record.visibility, role or record.role or "read-only", record.quota, origin)
         if record.read_only:
             notes += (
                 f"it is read-only, as its source is; undo that with `millpond repo update {path} --writable`",
             )
-        key, protection = f"{cluster_id}:{record.id}", (tuple(record.protected_refs), record.read_only)
-        return RepositorySpec(path, record.path, key, record.object_format, *settings, notes, *protection)
+        return RepositorySpec(
+            path=path,
+            source=record.path,
+            key=f"{source_id}:{record.id}",
+            object_format=record.object_format,
+            visibility=visibility or record.visibility,
+            role=role or record.role or "read-only",
+            quota=record.quota,
+            origin=origin,
+            notes=notes,
+            protected_refs=tuple(record.protected_refs),
+            read_only=record.read_only,
+        )
 
-    importer = Importer(client, report := Report(dry_run), meter or ProgressMeter())
+    report = Report(dry_run)
+    importer = Importer(client, report, meter or ProgressMeter())
     groups = _by_network(source, repositories, report)
     importer.meter.total = sum(map(len, groups))
     with Scratch.begin() as scratch:
         for group in groups:
-            with scratch.part() as part:
+            with scratch.subfolder() as subfolder:
                 try:
-                    capture = OpenCapture(source, part, next(iter(group)))
+                    capture = OpenCapture(source, subfolder, next(iter(group)))
                 except MillpondError as error:
                     for path in group.values():
                         report.fail(path, error)
@@ -95,22 +109,24 @@ def import_from_cluster(
                     for missed in group.keys() - {each.id for each in chosen}:
                         report.fail(group[missed], NotFound("it has just left its network; run this again"))
                     importer.meter.total += len(chosen) - len(group)
-                    import_source = _ClusterSource(part, capture, {spec_for(each): each for each in chosen})
+                    import_source = _ClusterSource(
+                        subfolder, capture, {spec_for(each): each for each in chosen}
+                    )
                     if capture.pool and not self_contained:
-                        import_source.pool_origin = f"{cluster_id}:{capture.pool.id}"
+                        import_source.pool_origin = f"{source_id}:{capture.pool.id}"
                         import_source.pool_visibility = (
                             "private" if visibility == "private" else capture.pool.visibility
                         )
-                    importer.bring_in(import_source, part)
+                    importer.import_network(import_source, subfolder)
     return report
 
 
 def _by_network(source: Client, names: Sequence[str], report: Report) -> list[dict[int, str]]:
-    """Paths by id."""
+    """For each network of the source, the paths of the named members by id."""
     groups: dict[int, dict[int, str]] = defaultdict(dict)
     for name in names:
         try:
-            found = persist(partial(source.get_repository, name))
+            found = with_retries(partial(source.get_repository, name))
         except (NotFound, InvalidRequest) as error:
             report.fail(name, type(error)(f"{source.url}: {error}"))
         else:
@@ -118,89 +134,105 @@ def _by_network(source: Client, names: Sequence[str], report: Report) -> list[di
     return list(groups.values())
 
 
-def _local(load: PackSet, pack: Pack, object_format: ObjectFormat) -> LocalPack:
+def _local_pack(pack_set: PackSet, pack: Pack, object_format: ObjectFormat) -> LocalPack:
     if not (pack.name.isascii() and pack.name.isalnum()):
         raise InvalidRequest(f"the source lists a pack with the name {pack.name[:80]!r}")
-    return LocalPack(pack.name, load.path(pack.data), load.path(pack.index), object_format)
+    return LocalPack(pack.name, pack_set.path(pack.data), pack_set.path(pack.index), object_format)
 
 
-def _view(scratch: Scratch, load: PackSet, packs: Sequence[Pack], object_format: ObjectFormat) -> View:
-    """This downloads them."""
-    store = ObjectDirectory.of(scratch, [_local(load, pack, object_format) for pack in packs])
-    return scratch.view(object_format, [store.folder])
+def _view(scratch: Scratch, pack_set: PackSet, packs: Sequence[Pack], object_format: ObjectFormat) -> View:
+    """Download the packs into a scratch repository."""
+    object_dir = ObjectDirectory.of(scratch, [_local_pack(pack_set, pack, object_format) for pack in packs])
+    return scratch.view(object_format, [object_dir.folder])
 
 
-def _lacking(scratch: Scratch, load: PackSet, held: Haves) -> PackSet:
-    """A pack goes as it is, unless a repack has mixed new objects with those that are here."""
-    if not held:
-        return PackSet(replace(load.objects, tracking=None), load.places)
+def _lacking(scratch: Scratch, pack_set: PackSet, haves: Haves) -> PackSet:
+    """The objects of `pack_set` that are not in `haves`.
+
+    A pack is sent unchanged, unless a repack in the source has mixed new objects with those in `haves`.
+    """
+    if not haves:
+        return PackSet(replace(pack_set.objects, tracking=None), pack_set.places)
     whole: list[Pack] = []
     mixed: list[Pack] = []
-    object_format = held.object_format
-    for pack in load.objects.packs:
-        if not held.has_pack(pack.name):
-            some_are_held, some_are_lacking = held.share_of(ids_in(load.path(pack.index), object_format))
+    object_format = haves.object_format
+    for pack in pack_set.objects.packs:
+        if not haves.has_pack(pack.name):
+            some_are_present, some_are_lacking = haves.overlap(
+                ids_in(pack_set.path(pack.index), object_format)
+            )
             if some_are_lacking:
-                # Promises belong to the pack that makes them.
-                (mixed if some_are_held and not pack.promisor else whole).append(pack)
-    ids = (oid for pack in mixed for oid in ids_in(load.path(pack.index), object_format) if oid not in held)
-    cut = packing.pack(_view(scratch, load, mixed, object_format), ids) if mixed else []
-    return PackSet(Objects(tuple(whole)), load.places) + PackSet.of(cut)
+                # A promisor pack must stay whole, as its list of promised blobs belongs to it.
+                (mixed if some_are_present and not pack.promisor else whole).append(pack)
+    ids = (
+        oid for pack in mixed for oid in ids_in(pack_set.path(pack.index), object_format) if oid not in haves
+    )
+    repacked = packing.pack(_view(scratch, pack_set, mixed, object_format), ids) if mixed else []
+    return PackSet(Objects(tuple(whole)), pack_set.places) + PackSet.of(repacked)
 
 
 class _ClusterSource:
+    """An ImportSource for one captured network of another cluster."""
+
     def __init__(
         self, scratch: Scratch, capture: OpenCapture, records: dict[RepositorySpec, CapturedRepository]
     ) -> None:
-        self._scratch, self._capture, self._records = scratch, capture, records
+        self._scratch = scratch
+        self._capture = capture
+        self._records = records
         self.specs: Sequence[RepositorySpec] = list(records)
         self.pool_origin: str | None = None
         self.pool_visibility: Visibility = "private"
         self.notes: list[str] = []
 
-    def pooled(self, held: Haves) -> PackSet:
+    def pool_objects(self, haves: Haves) -> PackSet:
         assert self._capture.pool is not None
-        return _lacking(self._scratch, self._capture.shelf.load(self._capture.pool.objects), held)
+        return _lacking(self._scratch, self._capture.files.pack_set(self._capture.pool.objects), haves)
 
-    def contents(self, spec: RepositorySpec, scratch: Scratch) -> Contents:
+    def contents(self, spec: RepositorySpec, scratch: Scratch) -> RepositoryContents:
         return _ClusterContents(
             StoredRepository(self._records[spec], self._capture), spec, scratch, self.pool_origin is not None
         )
 
 
 class _ClusterContents:
+    """The Contents of one captured repository."""
+
     def __init__(
-        self, holding: StoredRepository, spec: RepositorySpec, scratch: Scratch, brings_pool: bool
+        self, stored: StoredRepository, spec: RepositorySpec, scratch: Scratch, brings_pool: bool
     ) -> None:
-        self._holding, self._spec, self._scratch, self._brings_pool = holding, spec, scratch, brings_pool
-        self.refs = Refs(holding.record.head, tips_in(holding.read(holding.record.refs)))
+        self._stored = stored
+        self._spec = spec
+        self._scratch = scratch
+        self._brings_pool = brings_pool
+        self.refs = Refs(stored.record.head, tips_in(stored.read(stored.record.refs)))
         self.notes: list[str] = []
 
-    def require_may_update(self, earlier: StoredRepository, held: Haves) -> None:
-        visibilities = (self._holding.record.visibility, self._spec.visibility, earlier.record.visibility)
+    def require_may_update(self, existing: StoredRepository, haves: Haves) -> None:
+        visibilities = (self._stored.record.visibility, self._spec.visibility, existing.record.visibility)
         if visibilities == ("private", "private", "public"):
             raise Conflict(
                 "it is private in the source and public here, so it was left as it is; "
                 "make it private here, or pass --visibility public to publish the source's changes"
             )
 
-    def may_go_whole(self, visibility: Visibility) -> bool:
-        is_closed = self._brings_pool or self._holding.pool is None
-        return is_closed and (self._holding.record.visibility, visibility) != ("private", "public")
+    def may_include_unreachable(self, visibility: Visibility) -> bool:
+        is_closed = self._brings_pool or self._stored.pool is None
+        return is_closed and (self._stored.record.visibility, visibility) != ("private", "public")
 
-    def whole(self, held: Haves) -> PackSet:
-        return _lacking(self._scratch, self._holding.own, held)
+    def all_objects(self, haves: Haves) -> PackSet:
+        return _lacking(self._scratch, self._stored.own, haves)
 
-    def reachable(self, held: Haves) -> PackSet:
-        tips = [oid for oid in self.refs.tips.values() if oid not in held]
+    def reachable(self, haves: Haves) -> PackSet:
+        tips = [oid for oid in self.refs.tips.values() if oid not in haves]
         if not tips:
             return PackSet()
-        if self._holding.record.origin:
+        if self._stored.record.origin:
             raise Conflict(
                 "it is partial, so it can be copied only with its pool and no more visible than it is; "
                 "run `millpond repo hydrate` on the source first"
             )
-        load = self._holding.own + self._holding.pooled
+        pack_set = self._stored.own + self._stored.pooled
         return packing.reachable(
-            _view(self._scratch, load, load.objects.packs, held.object_format), tips, held
+            _view(self._scratch, pack_set, pack_set.objects.packs, haves.object_format), tips, haves
         )

@@ -1,4 +1,4 @@
-"""Imports a whole storage tree, with its sharing."""
+"""Imports every repository under a directory, and turns those that share objects into networks."""
 
 import hashlib
 import os
@@ -18,23 +18,23 @@ from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, Not
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.node.git.command import GitFailed
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.retries import persist
 from millpond.tools.formatting import counted
 from millpond.tools.importing import packing
 from millpond.tools.importing.alternates import Alternates
-from millpond.tools.importing.discovery import FoundRepository, survey
+from millpond.tools.importing.discovery import FoundRepository, find_repositories
 from millpond.tools.importing.fsck import BadObjects
 from millpond.tools.importing.git import Scratch
-from millpond.tools.importing.importer import Importer, reading
+from millpond.tools.importing.importer import Importer, reading_source
 from millpond.tools.importing.inventory import StoredRepository
-from millpond.tools.importing.networks import Network, layers_of, networks_of
+from millpond.tools.importing.networks import SourceNetwork, layers_of, networks_of
 from millpond.tools.importing.object_dirs import Broken, ObjectDirectory
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.packing import PackResult
-from millpond.tools.importing.refs import storable, tips_in
+from millpond.tools.importing.refs import storable_refs, tips_in
 from millpond.tools.importing.report import Report
-from millpond.tools.importing.source import Contents, RepositorySpec
+from millpond.tools.importing.source import RepositoryContents, RepositorySpec
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.retries import with_retries
 
 _CAUSES_SHOWN = 3
 
@@ -49,18 +49,22 @@ def import_tree(
     dry_run: bool = False,
     meter: ProgressMeter | None = None,
 ) -> Report:
-    """Run it again to finish, or to catch up. `prefix` is a namespace for all the paths."""
+    """Import a Gitaly, Gitea or gitolite storage tree. Run it again to finish, or to catch up.
+
+    `prefix` is a namespace for all the paths.
+    """
     tree, prefix = tree.resolve(), f"{prefix.strip('/')}/".lstrip("/")
     paths.parse(f"{prefix}name")
     if Path(tempfile.gettempdir()).resolve().is_relative_to(tree):
         raise InvalidRequest(f"temporary files would go into {tree}; set TMPDIR to a folder outside it")
     client.identity()
-    importer = Importer(client, report := Report(dry_run), meter or ProgressMeter())
+    report = Report(dry_run)
+    importer = Importer(client, report, meter or ProgressMeter())
     importer.meter.step = f"looking through {tree}"
     with Scratch.begin() as scratch:
         alternates = Alternates(tree)
-        surveyed = _incumbents_first(client, survey(tree, scratch.view(), report), prefix)
-        found = _importable(surveyed, prefix, alternates, report)
+        discovered = _already_imported_first(client, find_repositories(tree, scratch.view(), report), prefix)
+        found = _importable(discovered, prefix, alternates, report)
         if not found and not report.failed:
             raise NotFound(f"there is no Git repository in {tree}")
         importer.meter.total = sum(map(len, found.values()))
@@ -68,42 +72,51 @@ def import_tree(
             for network in networks_of({each: alternates.seen_from(each) for each in members}):
                 specs = {
                     RepositorySpec(
-                        prefix + each.path, each.source, _label([own]), object_format, visibility, role
+                        path=prefix + each.path,
+                        source=each.source,
+                        key=_key_of([own]),
+                        object_format=object_format,
+                        visibility=visibility,
+                        role=role,
                     ): each
                     for own in network.members
                     for each in members[own]
                 }
-                with scratch.part() as part:
-                    source = _DirectorySource(part, alternates, network, specs, _pool_label(network, prefix))
+                with scratch.subfolder() as subfolder:
+                    source = _DirectorySource(
+                        subfolder, alternates, network, specs, _pool_key(network, prefix)
+                    )
                     if visibility == "public" and _has_private_lender(client, network, specs):
                         source.pool_visibility = "private"
-                    importer.bring_in(source, part)
+                    importer.import_network(source, subfolder)
     return report
 
 
-def _incumbents_first(client: Client, found: Sequence[FoundRepository], prefix: str) -> list[FoundRepository]:
-    """A newcomer whose path differs only in case must not stop the catch-up of one that is here."""
-    claims = Counter(each.path.lower() for each in found)
+def _already_imported_first(
+    client: Client, found: Sequence[FoundRepository], prefix: str
+) -> list[FoundRepository]:
+    """Of two paths that differ only in case the first wins, and that must be the one already imported."""
+    path_counts = Counter(each.path.lower() for each in found)
 
-    def is_incumbent(each: FoundRepository) -> bool:
-        if claims[each.path.lower()] > 1:
+    def is_imported(each: FoundRepository) -> bool:
+        if path_counts[each.path.lower()] > 1:
             with suppress(NotFound, InvalidRequest):
                 return client.get_repository(path := paths.parse(prefix + each.path)).path == path
         return False
 
-    return sorted(found, key=is_incumbent, reverse=True)
+    return sorted(found, key=is_imported, reverse=True)
 
 
 def _importable(
     found: Iterable[FoundRepository], prefix: str, alternates: Alternates, report: Report
 ) -> dict[ObjectFormat, dict[Path, list[FoundRepository]]]:
-    """By object directory, which links can make several share."""
+    """Group the repositories by object directory, which several can share through symbolic links."""
     members: dict[ObjectFormat, dict[Path, list[FoundRepository]]] = defaultdict(lambda: defaultdict(list))
     taken: dict[str, FoundRepository] = {}
     for each in found:
         try:
-            _require_nameable(each, prefix)
-            with reading():
+            _require_valid_path(each, prefix)
+            with reading_source():
                 alternates.seen_from(objects := each.repository.folders.objects)
             if (other := taken.setdefault(each.path.lower(), each)) is not each:
                 raise Conflict(f"its path would be {each.path}, which is that of {other.source}")
@@ -113,7 +126,7 @@ def _importable(
     return members
 
 
-def _require_nameable(found: FoundRepository, prefix: str) -> None:
+def _require_valid_path(found: FoundRepository, prefix: str) -> None:
     try:
         paths.parse(prefix + found.path)
     except InvalidRequest as error:
@@ -122,27 +135,30 @@ def _require_nameable(found: FoundRepository, prefix: str) -> None:
 
 
 def _has_private_lender(
-    client: Client, network: Network, found: dict[RepositorySpec, FoundRepository]
+    client: Client, network: SourceNetwork, found: dict[RepositorySpec, FoundRepository]
 ) -> bool:
-    """Whether the pool is the object directory of a repository that is private here."""
+    """Whether the pool is the object directory of a repository that is private in the cluster."""
     for spec, each in found.items():
         if each.repository.folders.objects in network.pool:
             with suppress(NotFound, InvalidRequest):
-                if persist(partial(client.get_repository, spec.path)).visibility == "private":
+                if with_retries(partial(client.get_repository, spec.path)).visibility == "private":
                     return True
     return False
 
 
-def _pool_label(network: Network, prefix: str) -> str | None:
+def _pool_key(network: SourceNetwork, prefix: str) -> str | None:
     if not network.lenders:
         return None
-    # An empty pool is named after a lender, and must not be taken later for the pool of that lender.
-    return _label([Path(prefix), *(network.pool or [min(network.lenders) / "no pool"])])
+    # An empty pool is named after a lender, but must not be mistaken later for that lender's pool.
+    return _key_of([Path(prefix), *(network.pool or [min(network.lenders) / "no pool"])])
 
 
-def _label(places: Iterable[Path]) -> str:
-    """A pool of other directories must be another pool, or a fork's objects could enter the first."""
-    words = [socket.gethostname(), *sorted(map(str, places))]
+def _key_of(directories: Iterable[Path]) -> str:
+    """A key that identifies these directories on this host.
+
+    A pool of other directories must get another key, or a fork's objects could enter the first pool.
+    """
+    words = [socket.gethostname(), *sorted(map(str, directories))]
     return "tree:" + hashlib.sha256(os.fsencode("\0".join(words))).hexdigest()[:40]
 
 
@@ -154,44 +170,54 @@ def _note_on(bad_objects: BadObjects, known: BadObjects) -> list[str]:
 
 
 class _DirectorySource:
+    """An ImportSource for one network of a storage tree.
+
+    Each lender is read once, and a failure to read it is remembered. `pool_packs` is empty until
+    `pool_objects` has run.
+    """
+
     def __init__(
         self,
         scratch: Scratch,
         alternates: Alternates,
-        network: Network,
+        network: SourceNetwork,
         found: dict[RepositorySpec, FoundRepository],
-        origin: str | None,
+        pool_origin: str | None,
     ) -> None:
         self.specs: Sequence[RepositorySpec] = list(found)
-        self.pool_origin, self.pool_visibility = origin, self.specs[0].visibility
+        self.pool_origin = pool_origin
+        self.pool_visibility: Visibility = self.specs[0].visibility
         self.notes: list[str] = []
-        self.alternates, self.network = alternates, network
-        self._scratch, self._found, self._format = scratch, found, self.specs[0].object_format
+        self.alternates = alternates
+        self.network = network
+        self._scratch = scratch
+        self._found = found
+        self._format: ObjectFormat = self.specs[0].object_format
         self._lenders: dict[Path, ObjectDirectory] = {}
         self._broken_lenders: dict[Path, Broken] = {}
         self._pack_results: dict[tuple[Haves, tuple[Path, ...]], PackResult] = {}
         self.pool_packs = PackResult(Haves(self._format))
         self._pool_failure: MillpondError | None = None
 
-    def pooled(self, held: Haves) -> PackSet:
+    def pool_objects(self, haves: Haves) -> PackSet:
         if self._pool_failure:
             raise self._pool_failure
-        places = sorted(self.network.pool)
+        directories = sorted(self.network.pool)
         try:
-            stores = [self.store(each, self._scratch) for each in places]
-            self.pool_packs = packing.everything(self._scratch, stores, PackResult(held))
+            object_dirs = [self.object_dir(each, self._scratch) for each in directories]
+            self.pool_packs = packing.everything(self._scratch, object_dirs, PackResult(haves))
         except GitFailed as failure:
-            self._pool_failure = Broken(f"its pool, {places[0]}, cannot be read: {failure.cause}")
+            self._pool_failure = Broken(f"its pool, {directories[0]}, cannot be read: {failure.cause}")
             raise self._pool_failure from None
         self.notes = [
-            f"pool {places[0]}: {note}" for note in _note_on(self.pool_packs.bad_objects, BadObjects())
+            f"pool {directories[0]}: {note}" for note in _note_on(self.pool_packs.bad_objects, BadObjects())
         ]
-        return self.pool_packs.load
+        return self.pool_packs.pack_set
 
-    def contents(self, spec: RepositorySpec, scratch: Scratch) -> Contents:
+    def contents(self, spec: RepositorySpec, scratch: Scratch) -> RepositoryContents:
         return _DirectoryContents(self, self._found[spec], scratch)
 
-    def store(self, directory: Path, scratch: Scratch) -> ObjectDirectory:
+    def object_dir(self, directory: Path, scratch: Scratch) -> ObjectDirectory:
         """A lender is read once for all of its borrowers."""
         if directory not in self.network.lenders:
             return ObjectDirectory.read(scratch, directory, self._format)
@@ -206,34 +232,42 @@ class _DirectorySource:
         return self._lenders[directory]
 
     def lenders_packs(self, layer: tuple[Path, ...], before: PackResult) -> PackResult:
-        """Its borrowers get the same files, which are then sent and stored once."""
-        if (before.held, layer) not in self._pack_results:
-            stores = [self._lenders[each] for each in layer]
-            self._pack_results[before.held, layer] = packing.everything(
-                self._scratch, stores, replace(before, load=PackSet())
+        """Cached, so that all borrowers get the same files, which are then sent and stored once."""
+        if (before.haves, layer) not in self._pack_results:
+            object_dirs = [self._lenders[each] for each in layer]
+            self._pack_results[before.haves, layer] = packing.everything(
+                self._scratch, object_dirs, replace(before, pack_set=PackSet())
             )
-        packed = self._pack_results[before.held, layer]
-        return replace(packed, load=before.load + packed.load)
+        packed = self._pack_results[before.haves, layer]
+        return replace(packed, pack_set=before.pack_set + packed.pack_set)
 
 
 class _DirectoryContents:
+    """The Contents of one repository in a storage tree, with its refs as they were when this was made."""
+
     def __init__(self, source: _DirectorySource, found: FoundRepository, scratch: Scratch) -> None:
-        repository, self._source, self._scratch = found.repository, source, scratch
+        self._source = source
+        self._scratch = scratch
+        repository = found.repository
         repository.require_complete()
-        # The refs come first, so that a push that lands meanwhile cannot leave one without its objects.
-        written, objects = repository.written_refs(scratch), repository.folders.objects
-        self._stores = {each: source.store(each, scratch) for each in source.alternates.seen_from(objects)}
-        self._view = scratch.view(repository.object_format, (each.folder for each in self._stores.values()))
-        self._lost = source.alternates.lost_by(objects)
-        self.refs = storable(self._view, written, self._lost)
+        # Read the refs before the objects, so that a concurrent push cannot leave a ref without objects.
+        raw, objects = repository.raw_refs(scratch), repository.folders.objects
+        self._object_dirs = {
+            each: source.object_dir(each, scratch) for each in source.alternates.seen_from(objects)
+        }
+        self._view = scratch.view(
+            repository.object_format, (each.folder for each in self._object_dirs.values())
+        )
+        self._lost = source.alternates.missing_lender(objects)
+        self.refs = storable_refs(self._view, raw, self._lost)
         self.notes = [self._lost] if self._lost else []
 
-    def require_may_update(self, earlier: StoredRepository, held: Haves) -> None:
-        """A folder says nothing of what is in it: the project may have been renamed, and its name reused."""
-        tracking = earlier.record.objects.tracking
-        last = set(tips_in(earlier.read(tracking.refs)).values()) if tracking else set()
+    def require_may_update(self, existing: StoredRepository, haves: Haves) -> None:
+        """The folder may hold another project by now, if the first was renamed and its name reused."""
+        tracking = existing.record.objects.tracking
+        last = set(tips_in(existing.read(tracking.refs)).values()) if tracking else set()
         try:
-            is_the_same = not last or self._has_any(last) or self._builds_on(held)
+            is_the_same = not last or self._has_any(last) or self._builds_on(haves)
         except GitFailed as failure:
             raise self._broken(f"its history cannot be read: {failure.cause}") from None
         if not is_the_same:
@@ -245,34 +279,38 @@ class _DirectoryContents:
     def _has_any(self, oids: set[bytes]) -> bool:
         if not oids.isdisjoint(self.refs.tips.values()):
             return True
-        said = self._view.run("cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=oids)
-        return not all(line.endswith(b" missing") for line in said.splitlines())
+        output = self._view.run("cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=oids)
+        return not all(line.endswith(b" missing") for line in output.splitlines())
 
-    def _builds_on(self, held: Haves) -> bool:
+    def _builds_on(self, haves: Haves) -> bool:
         with self._view.stream("rev-list", "--stdin", stdin=self.refs.tips.values()) as commits:
-            return any(line.strip() in held for line in commits)
+            return any(line.strip() in haves for line in commits)
 
-    def may_go_whole(self, visibility: Visibility) -> bool:
+    def may_include_unreachable(self, visibility: Visibility) -> bool:
         return visibility == "private"
 
-    def whole(self, held: Haves) -> PackSet:
+    def all_objects(self, haves: Haves) -> PackSet:
         source = self._source
-        packed = replace(source.pool_packs, held=held, load=PackSet())
-        seen_from = {each: source.alternates.seen_from(each) for each in self._stores}
-        for layer in layers_of([each for each in self._stores if each not in source.network.pool], seen_from):
+        packed = replace(source.pool_packs, haves=haves, pack_set=PackSet())
+        seen_from = {each: source.alternates.seen_from(each) for each in self._object_dirs}
+        for layer in layers_of(
+            [each for each in self._object_dirs if each not in source.network.pool], seen_from
+        ):
             if source.network.lenders.issuperset(layer):
                 packed = source.lenders_packs(layer, packed)
             else:
-                packed = packing.everything(self._scratch, [self._stores[each] for each in layer], packed)
+                packed = packing.everything(
+                    self._scratch, [self._object_dirs[each] for each in layer], packed
+                )
         for name, oid in self.refs.tips.items():
             if cause := packed.bad_objects.cause(oid):
                 raise self._broken(f"the history of {printable(name)} is damaged: {cause}")
         self.notes += _note_on(packed.bad_objects, source.pool_packs.bad_objects)
-        return packed.load
+        return packed.pack_set
 
-    def reachable(self, held: Haves) -> PackSet:
+    def reachable(self, haves: Haves) -> PackSet:
         try:
-            return packing.reachable(self._view, self.refs.tips.values(), held)
+            return packing.reachable(self._view, self.refs.tips.values(), haves)
         except GitFailed as failure:
             raise self._broken(f"its history cannot be read: {failure.cause}") from None
 

@@ -13,28 +13,30 @@ from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git.refnames import BRANCHES, branch_ref
 from millpond.cluster.state.records import Visibility
 from millpond.node.git.command import GitFailed
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.retries import persist
 from millpond.tools.importing import bundles, packing
 from millpond.tools.importing.alternates import Alternates
 from millpond.tools.importing.git import Scratch, View
-from millpond.tools.importing.importer import reading
+from millpond.tools.importing.importer import reading_source
 from millpond.tools.importing.object_dirs import Broken, ObjectDirectory
 from millpond.tools.importing.pack_sets import Haves
-from millpond.tools.importing.refs import Refs, storable
-from millpond.tools.importing.repositories import Folders, LocalRepository
+from millpond.tools.importing.refs import Refs, storable_refs
+from millpond.tools.importing.repositories import GitDirs, LocalRepository
 from millpond.tools.importing.upload import RepositoryUpload
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.retries import with_retries
 
 
 @dataclass(frozen=True)
 class Started:
+    """The result of `import_local`: the upload is done, and the cluster's job may still be running."""
+
     job: models.Job
     """Its result is an Imported."""
     left_out: list[models.LeftOut]
     """The refs that were not sent, of which the job knows nothing."""
 
     def completed(self, job: models.Job) -> models.Job:
-        """The finished job, with those refs in its result."""
+        """The finished job, with `left_out` added to its result."""
         result = msgspec.structs.replace(result_of(job, models.Imported), left_out=self.left_out)
         return msgspec.structs.replace(job, result=msgspec.to_builtins(result))
 
@@ -48,9 +50,9 @@ def import_local(
     default_branch: str | None = None,
     meter: ProgressMeter | None = None,
 ) -> Started:
-    """Sends what the refs reach, and starts the job that checks and stores it."""
+    """Upload what the refs of `source` reach, and start the job that checks it and stores it at `path`."""
     path, meter = paths.parse(path), meter or ProgressMeter()
-    with reading():
+    with reading_source():
         if not source.exists():
             raise NotFound(f"{source} does not exist")
     client.identity()
@@ -59,43 +61,43 @@ def import_local(
     with Scratch.begin() as scratch:
         meter.step = f"packing {source}"
         try:
-            with reading():
+            with reading_source():
                 view, refs = _read(scratch, source.resolve())
                 if default_branch is not None:
                     refs = _with_default(refs, default_branch)
-                delivery = RepositoryUpload(
+                upload = RepositoryUpload(
                     refs, packing.reachable(view, refs.tips.values(), Haves(view.object_format))
                 )
         except (Broken, GitFailed) as error:
             raise Broken(f"{source} cannot be imported: {error}") from None
 
-        # With it, a repeat after a lost answer is not taken for a clash.
+        # With a key, a retry after a lost response is not mistaken for a clash of paths.
         key = secrets.token_hex(16)
 
         def send() -> models.Job:
-            meter.bytes, meter.bytes_total = 0, sum(file.size for file in delivery.own.objects.files)
+            meter.bytes, meter.bytes_total = 0, sum(file.size for file in upload.own.objects.files)
             intake = client.begin_intake(models.BeginIntake(path, key, catch_up=True))
-            with delivery.ship(client, intake, meter) as listing:
-                spec = models.InstallRepository(path, listing, key, visibility, view.object_format)
-                return client.start_installing_repository(intake, spec)
+            with upload.send(client, intake, meter) as export_file:
+                request = models.InstallRepository(path, export_file, key, visibility, view.object_format)
+                return client.start_installing_repository(intake, request)
 
         meter.step = f"sending {path}"
-        return Started(persist(send), refs.left_out)
+        return Started(with_retries(send), refs.left_out)
 
 
 def _read(scratch: Scratch, source: Path) -> tuple[View, Refs]:
     if bundles.is_bundle(source):
         bundle = bundles.unbundle(scratch, source)
-        return bundle.view, storable(bundle.view, bundle.written_refs)
-    repository = LocalRepository.read(scratch.view(), Folders.of(source))
+        return bundle.view, storable_refs(bundle.view, bundle.raw_refs)
+    repository = LocalRepository.read(scratch.view(), GitDirs.of(source))
     repository.require_complete()
-    written, objects, alternates = repository.written_refs(scratch), repository.folders.objects, Alternates()
-    stores = [
+    raw, objects, alternates = repository.raw_refs(scratch), repository.folders.objects, Alternates()
+    object_dirs = [
         ObjectDirectory.read(scratch, each, repository.object_format)
         for each in alternates.seen_from(objects)
     ]
-    view = scratch.view(repository.object_format, (store.folder for store in stores))
-    return view, storable(view, written, alternates.lost_by(objects))
+    view = scratch.view(repository.object_format, (object_dir.folder for object_dir in object_dirs))
+    return view, storable_refs(view, raw, alternates.missing_lender(objects))
 
 
 def _with_default(refs: Refs, branch: str) -> Refs:

@@ -25,7 +25,10 @@ _SUBMODULE = 0o160000
 
 @dataclass(frozen=True)
 class BadObjects:
-    """By id, each with the fault that is at the root of it."""
+    """Objects that are `faulty` themselves, or `incomplete` because they lead to a faulty or missing one.
+
+    Both map an object's id to a description of the root cause.
+    """
 
     faulty: dict[bytes, str] = field(default_factory=dict)
     incomplete: dict[bytes, str] = field(default_factory=dict)
@@ -44,13 +47,13 @@ class BadObjects:
 
 
 def faults_in(
-    scratch: Scratch, stores: Sequence[ObjectDirectory], object_format: ObjectFormat
+    scratch: Scratch, object_dirs: Sequence[ObjectDirectory], object_format: ObjectFormat
 ) -> dict[bytes, str]:
-    """Of objects by themselves. With no refs, fsck does not mind what they refer to."""
+    """The objects that are faulty in themselves. With no refs, fsck ignores what they refer to."""
     faults: dict[bytes, str] = {}
-    if stores:
-        view = scratch.view(object_format, (store.folder for store in stores))
-        for line in view.complaints("fsck", "--strict", "--full", "--no-dangling", "--no-progress"):
+    if object_dirs:
+        view = scratch.view(object_format, (object_dir.folder for object_dir in object_dirs))
+        for line in view.stderr_lines("fsck", "--strict", "--full", "--no-dangling", "--no-progress"):
             if found := _MALFORMED.match(line):
                 faults.setdefault(
                     found[1], f"object {found[1].decode()} is malformed ({printable(found[2])})"
@@ -64,6 +67,7 @@ def faults_in(
 def find_bad_objects(
     view: View, suspects: Iterable[bytes], faulty: dict[bytes, str], exists: Callable[[bytes], bool]
 ) -> BadObjects:
+    """Add to `faulty` the `suspects` that cannot be read, and find those that are incomplete."""
     bad_objects = BadObjects(dict(faulty))
     empty_tree = hashlib.new(view.object_format, b"tree 0\0").hexdigest().encode()
     # Git claims to have the empty tree in every repository.
@@ -77,17 +81,17 @@ def find_bad_objects(
         return False
 
     _list_by_kind(view, (oid for oid in suspects if oid not in faulty), bad_objects)
-    # Trees have too many links to keep in memory, and are shallow. So they are read again until none falls.
+    # Trees have too many links to keep in memory, but are shallow. So reread them until none is rejected.
     while sum(reject_if_incomplete(oid, links) for oid, links in _links_of(view, "trees", bad_objects)):
         pass
-    children, fallen = defaultdict(list), []
+    children, rejected = defaultdict(list), []
     for oid, links in _links_of(view, "history", bad_objects):
         if reject_if_incomplete(oid, links):
-            fallen.append(oid)
+            rejected.append(oid)
         for link in links:
             children[link].append(oid)
-    for oid in fallen:
-        fallen += [
+    for oid in rejected:
+        rejected += [
             child
             for child in children[oid]
             if child not in bad_objects and reject_if_incomplete(child, [oid])
@@ -113,11 +117,11 @@ def _links_of(view: View, listing: str, bad_objects: BadObjects) -> Iterator[tup
     entry = re.compile(rb"([0-7]+) [^\0]*\0(.{%d})" % width_of(view.object_format), re.DOTALL)
     with (
         (view.path / listing).open("rb") as oids,
-        view.stream("cat-file", "--batch", "--buffer", stdin=oids) as said,
+        view.stream("cat-file", "--batch", "--buffer", stdin=oids) as output,
     ):
-        while header := said.readline():
+        while header := output.readline():
             oid, kind, size = header.split()
-            body = said.read(int(size) + 1)
+            body = output.read(int(size) + 1)
             if oid in bad_objects:
                 continue
             if kind == b"tree":

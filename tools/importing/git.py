@@ -1,4 +1,4 @@
-"""Runs git for an import. It only ever runs in a repository made here, so no source's config is in force."""
+"""Runs git for an import, and only in scratch repositories, so that no source's config takes effect."""
 
 import os
 import subprocess
@@ -34,7 +34,7 @@ _ENVIRONMENT = {
 
 @dataclass(frozen=True)
 class View:
-    """A scratch repository. `stdin` is lines without their ends, or an open file."""
+    """A scratch repository to run git in. `stdin` is an open file, or lines without their line breaks."""
 
     path: Path
     object_format: ObjectFormat
@@ -45,19 +45,19 @@ class View:
 
     @contextmanager
     def stream(self, *args: str, stdin: Iterable[bytes] = ()) -> Iterator[IO[bytes]]:
-        """If the output is read to its end, a failure of git is raised. If not, git is stopped."""
-        with tempfile.TemporaryFile(dir=self.path) as complaints:
-            with self._start(args, stdin, subprocess.PIPE, complaints) as process:
+        """If the output is read to its end, a failure of git is raised. Otherwise git is killed."""
+        with tempfile.TemporaryFile(dir=self.path) as stderr:
+            with self._start(args, stdin, subprocess.PIPE, stderr) as process:
                 assert process.stdout is not None
                 yield process.stdout
                 if process.stdout.read(1):
                     return
                 status = process.wait()
             if status:
-                complaints.seek(0)
-                raise GitFailed(args[0], status, complaints.read())
+                stderr.seek(0)
+                raise GitFailed(args[0], status, stderr.read())
 
-    def complaints(self, *args: str) -> Iterator[bytes]:
+    def stderr_lines(self, *args: str) -> Iterator[bytes]:
         """The lines of standard error, whether or not git succeeds."""
         with self._start(args, (), subprocess.DEVNULL, subprocess.PIPE) as process:
             assert process.stderr is not None
@@ -87,7 +87,7 @@ class View:
 
 @dataclass(frozen=True)
 class Scratch:
-    """A temporary folder."""
+    """A temporary folder. Everything made in it is deleted when its `with` block ends."""
 
     path: Path
 
@@ -99,8 +99,8 @@ class Scratch:
             yield cls(Path(path).resolve())
 
     @contextmanager
-    def part(self) -> Iterator["Scratch"]:
-        """For what can be deleted earlier."""
+    def subfolder(self) -> Iterator["Scratch"]:
+        """A folder inside this one, for files that can be deleted sooner."""
         with tempfile.TemporaryDirectory(dir=self.path) as path:
             yield Scratch(Path(path))
 
@@ -108,7 +108,7 @@ class Scratch:
         return Path(tempfile.mkdtemp(dir=self.path))
 
     def view(self, object_format: ObjectFormat = "sha1", lenders: Iterable[Path] = ()) -> View:
-        """`lenders` are object directories in scratch."""
+        """`lenders` are the object directories that it borrows from. They must be in scratch too."""
         path = self.folder() / "view"
         layout.make_scratch_repository(path, object_format)
         lines = (f"{os.path.relpath(lender, path / 'objects')}\n" for lender in lenders)

@@ -1,4 +1,4 @@
-"""Brings the repositories of one source network in, or up to date. Each step can be repeated."""
+"""Imports the repositories of one source network, or catches them up. Each step can be repeated."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -11,9 +11,6 @@ from millpond.cluster.api import models, paths
 from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.state.records import Visibility
 from millpond.node.storage import disk
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.retries import StartOver, persist
-from millpond.tools.backup.upload import Owners, offer
 from millpond.tools.formatting import printable
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.inventory import ClusterInventory, StoredRepository
@@ -21,13 +18,16 @@ from millpond.tools.importing.object_dirs import Broken
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.refs import Refs, tips_in
 from millpond.tools.importing.report import ImportedRepository, Report, State
-from millpond.tools.importing.source import Contents, ImportSource, RepositorySpec
+from millpond.tools.importing.source import ImportSource, RepositoryContents, RepositorySpec
 from millpond.tools.importing.upload import RepositoryUpload
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.retries import StartOver, with_retries
+from millpond.tools.upload import FileOwners, files_to_offer
 
 
 @contextmanager
-def reading() -> Iterator[None]:
-    """A file that cannot be read is a fault of its repository, and no reason to end the run."""
+def reading_source() -> Iterator[None]:
+    """Turn an OSError into Broken: an unreadable file fails its repository, and not the whole import."""
     try:
         yield
     except OSError as error:
@@ -36,25 +36,27 @@ def reading() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Importer:
+    """What all the networks of one import share. A repository's failure goes into `report`."""
+
     client: Client
     report: Report
     meter: ProgressMeter
-    owners: Owners = field(default_factory=Owners)
+    owners: FileOwners = field(default_factory=FileOwners)
 
-    def bring_in(self, source: ImportSource, scratch: Scratch) -> None:
+    def import_network(self, source: ImportSource, scratch: Scratch) -> None:
         with closing(ClusterInventory(self.client, scratch)) as inventory:
-            network = _Network(self, source, scratch, inventory)
+            network = _NetworkImport(self, source, scratch, inventory)
             for spec in source.specs:
                 self.meter.step = spec.path
                 try:
-                    self.report.repositories.append(persist(partial(network.bring_in, spec)))
+                    self.report.repositories.append(with_retries(partial(network.import_repository, spec)))
                 except (Unauthenticated, Forbidden):
                     raise
                 except MillpondError as error:
                     # With the router gone, every other repository would fail in turn.
                     self.client.identity()
-                    is_plain = spec.source.removesuffix(".git") == spec.path
-                    self.report.fail(spec.path if is_plain else f"{spec.path} ({spec.source})", error)
+                    is_same_name = spec.source.removesuffix(".git") == spec.path
+                    self.report.fail(spec.path if is_same_name else f"{spec.path} ({spec.source})", error)
                 self.meter.done += 1
         self.report.notes += map(printable, source.notes)
         self.report.bytes_sent = self.meter.bytes
@@ -62,34 +64,44 @@ class Importer:
 
 @dataclass
 class _Pool:
-    """The one here that stands for the source's."""
+    """The cluster's pool that corresponds to the source's."""
 
     id: int | None
-    """None until the first member brings it."""
+    """None until the first member's import creates it."""
     visibility: Visibility
-    held: Haves
-    growth: PackSet | None = None
-    """Once it has been worked out: what has yet to be sent. `held` has it already."""
+    haves: Haves
+    additions: PackSet | None = None
+    """The packs still to be sent, which `haves` includes already. None until they are worked out."""
 
 
-class _Network:
+class _NetworkImport:
+    """The import of one network.
+
+    `_pool` and the inventory cache what the cluster has. Both are dropped when a step finds them out of date,
+    so that its retry asks again.
+    """
+
     def __init__(
         self, importer: Importer, source: ImportSource, scratch: Scratch, inventory: ClusterInventory
     ) -> None:
-        self._client, self._meter, self._owners = importer.client, importer.meter, importer.owners
-        self._source, self._scratch, self._inventory = source, scratch, inventory
+        self._client = importer.client
+        self._meter = importer.meter
+        self._owners = importer.owners
+        self._source = source
+        self._scratch = scratch
+        self._inventory = inventory
         self._dry_run = importer.report.dry_run
         self._pool: _Pool | None = None
 
-    def bring_in(self, spec: RepositorySpec) -> ImportedRepository:
+    def import_repository(self, spec: RepositorySpec) -> ImportedRepository:
         paths.parse(spec.path)
-        with reading(), self._scratch.part() as scratch:
-            earlier = self._earlier(spec)
+        with reading_source(), self._scratch.subfolder() as scratch:
+            existing = self._find_existing(spec)
             contents = self._source.contents(spec, scratch)
-            pool = self._pool_for(spec, earlier)
+            pool = self._pool_for(spec, existing)
             try:
-                if earlier:
-                    state, left_out = self._catch_up(spec, contents, pool, earlier)
+                if existing:
+                    state, left_out = self._catch_up(spec, contents, pool, existing)
                 else:
                     state, left_out = self._install(spec, contents, pool), []
             except (StartOver, NotFound):
@@ -97,16 +109,17 @@ class _Network:
                 self._inventory.close()
                 raise
         return ImportedRepository(
-            spec.path,
-            printable(spec.source),
-            state,
-            len(contents.refs.tips),
-            self._source.pool_origin if pool else None,
-            [*contents.refs.left_out, *left_out],
-            [printable(note) for note in (*(() if earlier else spec.notes), *contents.notes)],
+            path=spec.path,
+            source=printable(spec.source),
+            state=state,
+            refs=len(contents.refs.tips),
+            pool=self._source.pool_origin if pool else None,
+            left_out=[*contents.refs.left_out, *left_out],
+            notes=[printable(note) for note in (*(() if existing else spec.notes), *contents.notes)],
         )
 
-    def _earlier(self, spec: RepositorySpec) -> StoredRepository | None:
+    def _find_existing(self, spec: RepositorySpec) -> StoredRepository | None:
+        """The repository that an earlier run made from this source, if there is one."""
         try:
             self._client.get_repository(spec.path)
         except NotFound:
@@ -119,27 +132,27 @@ class _Network:
             raise StartOver(f"{spec.path} has just been deleted")
         return self._inventory.of(intake.repository.id)
 
-    def _pool_for(self, spec: RepositorySpec, earlier: StoredRepository | None) -> _Pool | None:
+    def _pool_for(self, spec: RepositorySpec, existing: StoredRepository | None) -> _Pool | None:
         """None for a repository that does not, or may not, share the source's pool."""
-        if self._source.pool_origin is None or (earlier and earlier.pool is None):
+        if self._source.pool_origin is None or (existing and existing.pool is None):
             return None
-        pool = self._pool = self._pool or self._find_pool(spec, earlier)
-        if earlier and earlier.pool:
-            return pool if earlier.pool.id == pool.id else None
+        pool = self._pool = self._pool or self._find_pool(spec, existing)
+        if existing and existing.pool:
+            return pool if existing.pool.id == pool.id else None
         return None if (spec.visibility, pool.visibility) == ("public", "private") else pool
 
-    def _find_pool(self, spec: RepositorySpec, earlier: StoredRepository | None) -> _Pool:
+    def _find_pool(self, spec: RepositorySpec, existing: StoredRepository | None) -> _Pool:
         probe = models.BeginIntake(spec.path, spec.key, self._source.pool_origin, catch_up=True)
         intake = self._client.begin_intake(probe)
         with suppress(MillpondError):
             self._client.release_intake(intake)
         if intake.network is None:
             return _Pool(None, self._source.pool_visibility, Haves(spec.object_format))
-        if not (earlier and earlier.pool and earlier.pool.id == intake.network):
-            earlier = self._member_of(intake.network)
-        if earlier is None or earlier.pool is None or earlier.pool.id != intake.network:
+        if not (existing and existing.pool and existing.pool.id == intake.network):
+            existing = self._member_of(intake.network)
+        if existing is None or existing.pool is None or existing.pool.id != intake.network:
             raise StartOver(f"network {intake.network} has just changed")
-        return _Pool(intake.network, earlier.pool.visibility, Haves(spec.object_format, earlier.pooled))
+        return _Pool(intake.network, existing.pool.visibility, Haves(spec.object_format, existing.pooled))
 
     def _member_of(self, network: int) -> StoredRepository | None:
         # A pool gets its id just after its first member does, so the whole list is seldom needed.
@@ -152,47 +165,59 @@ class _Network:
     def _may_grow(self, pool: _Pool) -> bool:
         return (self._source.pool_visibility, pool.visibility) != ("private", "public")
 
-    def _growth(self, pool: _Pool | None) -> PackSet | None:
+    def _pool_additions(self, pool: _Pool | None) -> PackSet | None:
         if pool is None or self._dry_run or not self._may_grow(pool):
             return None
-        if pool.growth is None:
-            pool.growth = self._source.pooled(pool.held)
-            pool.held = pool.held.plus(pool.growth)
-        return pool.growth if pool.growth.objects.packs or pool.id is None else None
+        if pool.additions is None:
+            pool.additions = self._source.pool_objects(pool.haves)
+            pool.haves = pool.haves.plus(pool.additions)
+        return pool.additions if pool.additions.objects.packs or pool.id is None else None
 
-    def _own(self, contents: Contents, pool: _Pool | None, visibility: Visibility, held: Haves) -> PackSet:
-        """Only a repository that stands here as it does in the source gets more than its refs reach."""
-        mirrors_source = self._may_grow(pool) if pool else self._source.pool_origin is None
-        if mirrors_source and contents.may_go_whole(visibility):
-            return contents.whole(held)
-        return contents.reachable(held)
+    def _own_packs(
+        self, contents: RepositoryContents, pool: _Pool | None, visibility: Visibility, haves: Haves
+    ) -> PackSet:
+        """The repository's own packs.
 
-    def _install(self, spec: RepositorySpec, contents: Contents, pool: _Pool | None) -> State:
+        Unreachable objects are included only if it shares objects in the cluster as it does in the source.
+        """
+        shares_as_in_source = self._may_grow(pool) if pool else self._source.pool_origin is None
+        if shares_as_in_source and contents.may_include_unreachable(visibility):
+            return contents.all_objects(haves)
+        return contents.reachable(haves)
+
+    def _install(self, spec: RepositorySpec, contents: RepositoryContents, pool: _Pool | None) -> State:
         if self._source.pool_origin and pool is None:
             contents.notes.append("it is public and the pool is private, so it is self-contained")
         if self._dry_run:
             return "imported"
-        growth = self._growth(pool)
-        own = self._own(contents, pool, spec.visibility, pool.held if pool else Haves(spec.object_format))
-        files, origin = offer(own.objects.files), self._source.pool_origin if pool else None
+        additions = self._pool_additions(pool)
+        own = self._own_packs(
+            contents, pool, spec.visibility, pool.haves if pool else Haves(spec.object_format)
+        )
+        files = files_to_offer(own.objects.files)
+        pool_origin = self._source.pool_origin if pool else None
         intake = self._client.begin_intake(
-            models.BeginIntake(spec.path, spec.key, origin, self._owners.of_any(files), files)
+            models.BeginIntake(
+                spec.path, spec.key, pool_origin, beside=self._owners.of_any(files), files=files
+            )
         )
         if intake.repository or intake.network != (pool.id if pool else None):
             raise StartOver("another import of the same source is under way")
-        with RepositoryUpload(contents.refs, own, growth).ship(self._client, intake, self._meter) as listing:
+        with RepositoryUpload(contents.refs, own, additions).send(
+            self._client, intake, self._meter
+        ) as export_file:
             request = models.InstallRepository(
                 spec.path,
-                listing,
+                export_file,
                 spec.key,
                 visibility=spec.visibility,
                 object_format=spec.object_format,
                 quota=spec.quota,
                 network=intake.network,
-                pool_origin=origin if intake.network is None else None,
+                pool_origin=pool_origin if intake.network is None else None,
                 role=spec.role,
                 pool_visibility=self._source.pool_visibility,
-                grow_pool=growth is not None and intake.network is not None,
+                grow_pool=additions is not None and intake.network is not None,
                 origin=spec.origin,
                 protected_refs=list(spec.protected_refs),
                 read_only=spec.read_only,
@@ -200,69 +225,76 @@ class _Network:
             made = self._client.install_repository(intake, request)
         self._owners.note(files, made.id)
         if pool and made.network:
-            pool.id, pool.growth = made.network.id, PackSet()
+            pool.id, pool.additions = made.network.id, PackSet()
         return "imported"
 
     def _catch_up(
-        self, spec: RepositorySpec, contents: Contents, pool: _Pool | None, earlier: StoredRepository
+        self,
+        spec: RepositorySpec,
+        contents: RepositoryContents,
+        pool: _Pool | None,
+        existing: StoredRepository,
     ) -> tuple[State, list[models.LeftOut]]:
-        record, refs = earlier.record, contents.refs
+        record, refs = existing.record, contents.refs
         if record.object_format != spec.object_format:
             raise Conflict(f"it uses {record.object_format} here, and {spec.object_format} in the source")
-        growth = self._growth(pool)
-        held = (pool.held if pool else Haves(spec.object_format, earlier.pooled)).plus(earlier.own)
-        refs, has_changed = _compared(refs, earlier, held)
+        additions = self._pool_additions(pool)
+        haves = (pool.haves if pool else Haves(spec.object_format, existing.pooled)).plus(existing.own)
+        refs, has_changed = _refs_to_send(refs, existing, haves)
         if has_changed:
-            contents.require_may_update(earlier, Haves(spec.object_format, earlier.pooled + earlier.own))
-        if self._dry_run or not (has_changed or (growth and not record.read_only)):
+            contents.require_may_update(existing, Haves(spec.object_format, existing.pooled + existing.own))
+        if self._dry_run or not (has_changed or (additions and not record.read_only)):
             return "updated" if has_changed else "unchanged", []
         own = PackSet()
-        if has_changed and pool is None and earlier.pool:
-            own = contents.reachable(held)
+        if has_changed and pool is None and existing.pool:
+            own = contents.reachable(haves)
         elif has_changed:
-            own = self._own(contents, pool, record.visibility, held)
-        files = offer(own.objects.files)
+            own = self._own_packs(contents, pool, record.visibility, haves)
+        files = files_to_offer(own.objects.files)
         intake = self._client.begin_intake(
             models.BeginIntake(spec.path, spec.key, files=files, catch_up=True)
         )
-        with RepositoryUpload(refs, own, growth).ship(self._client, intake, self._meter) as listing:
-            synced = self._apply(intake, listing, earlier)
-        if pool and growth:
-            pool.growth = PackSet()
+        with RepositoryUpload(refs, own, additions).send(self._client, intake, self._meter) as export_file:
+            synced = self._finish_catch_up(intake, export_file, existing)
+        if pool and additions:
+            pool.additions = PackSet()
         has_new_head = record.objects.tracking is None or record.objects.tracking.head != refs.head
-        is_updated = synced.created or synced.updated or synced.deleted or has_new_head or growth
+        is_updated = synced.created or synced.updated or synced.deleted or has_new_head or additions
         return "updated" if is_updated or own.objects.packs else "unchanged", synced.left_out
 
-    def _apply(
-        self, intake: models.Intake, listing: models.Upload, earlier: StoredRepository
+    def _finish_catch_up(
+        self, intake: models.Intake, export_file: models.Upload, existing: StoredRepository
     ) -> models.Synced:
-        record = earlier.record
-        now = self._client.get_repository(record.id)
-        # The growth would go to whichever pool it has by now.
-        if (now.network and now.network.id) != (earlier.pool and earlier.pool.id):
+        record = existing.record
+        current = self._client.get_repository(record.id)
+        # Otherwise the pool's new packs would go to whichever pool the repository has by now.
+        if (current.network and current.network.id) != (existing.pool and existing.pool.id):
             raise StartOver(f"{record.path} has just changed networks")
-        request = models.CatchUp(record.id, listing, record.visibility, self._source.pool_visibility)
+        request = models.CatchUp(record.id, export_file, record.visibility, self._source.pool_visibility)
         try:
             return self._client.catch_up(intake, request)
         except Forbidden:
-            # Any other such refusal is of the token, and ends the run.
-            if not now.read_only:
+            # Unless the repository is read-only, the token was refused, and that ends the import.
+            if not current.read_only:
                 raise
             raise Conflict(
                 f"it is read-only here; to catch up, run `millpond repo update {record.path} --writable`"
             ) from None
 
 
-def _compared(refs: Refs, earlier: StoredRepository, held: Haves) -> tuple[Refs, bool]:
-    """The refs to send, and whether they have changed. One that has broken is not taken as deleted."""
-    tracking = earlier.record.objects.tracking
+def _refs_to_send(refs: Refs, existing: StoredRepository, haves: Haves) -> tuple[Refs, bool]:
+    """The refs to send, and whether they changed since the last import.
+
+    A ref that has become broken in the source keeps its last value, and does not count as deleted.
+    """
+    tracking = existing.record.objects.tracking
     if tracking is None:
         return refs, True
     if tracking.refs == disk.identify(refs.packed()):
         return refs, tracking.head != refs.head
-    last = tips_in(earlier.read(tracking.refs))
+    last = tips_in(existing.read(tracking.refs))
     refs = replace(
         refs,
-        tips=refs.tips | {name: last[name] for name in refs.faults if name in last and last[name] in held},
+        tips=refs.tips | {name: last[name] for name in refs.faults if name in last and last[name] in haves},
     )
     return refs, (tracking.head, last) != (refs.head, refs.tips)

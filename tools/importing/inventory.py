@@ -1,4 +1,4 @@
-"""What a cluster holds, learnt from captures: one for each network, however many members are asked about."""
+"""What a cluster has, read from captures: one for each network, however many members are asked about."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,17 +8,24 @@ from millpond.client import Client
 from millpond.cluster.api.models import CapturedPool, CapturedRepository
 from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.state.records import File
-from millpond.tools.backup.retries import persist
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.pack_sets import PackSet, RemoteFiles
+from millpond.tools.retries import with_retries
 
 
 class OpenCapture:
+    """A capture whose files can be downloaded until `close`.
+
+    `pool` and `repositories` stay as they were first captured, even if the capture expires and is taken
+    again.
+    """
+
     def __init__(self, client: Client, scratch: Scratch, repository_id: int) -> None:
-        self._client, self._repository_id = client, repository_id
-        self._latest = persist(lambda: client.capture_network(repository_id))
+        self._client = client
+        self._repository_id = repository_id
+        self._latest = with_retries(lambda: client.capture_network(repository_id))
         self.pool, self.repositories = self._latest.pool, self._latest.repositories
-        self.shelf = RemoteFiles(scratch, self._download)
+        self.files = RemoteFiles(scratch, self._download)
 
     def close(self) -> None:
         with suppress(MillpondError):
@@ -29,7 +36,7 @@ class OpenCapture:
         try:
             yield next(chunks, b"")
         except NotFound:
-            # It ran out while other work took long. The next has the same file, unless that was repacked.
+            # The capture expired during other work. A new one has the same file, unless it was repacked.
             self._latest = self._client.capture_network(self._repository_id)
             chunks = self._client.read_captured_file(self._latest, file)
         yield from chunks
@@ -37,6 +44,8 @@ class OpenCapture:
 
 @dataclass(frozen=True)
 class StoredRepository:
+    """A repository in a cluster, as `capture` saw it."""
+
     record: CapturedRepository
     capture: OpenCapture
 
@@ -46,30 +55,33 @@ class StoredRepository:
 
     @property
     def own(self) -> PackSet:
-        return self.capture.shelf.load(self.record.objects)
+        return self.capture.files.pack_set(self.record.objects)
 
     @property
     def pooled(self) -> PackSet:
-        return self.capture.shelf.load(self.pool.objects) if self.pool else PackSet()
+        return self.capture.files.pack_set(self.pool.objects) if self.pool else PackSet()
 
     def read(self, file: File) -> bytes:
-        return b"".join(self.capture.shelf.read(file))
+        return b"".join(self.capture.files.read(file))
 
 
 class ClusterInventory:
+    """A cache of the repositories in a cluster. The capture of each one in it is open."""
+
     def __init__(self, client: Client, scratch: Scratch) -> None:
-        self._client, self._scratch = client, scratch
+        self._client = client
+        self._scratch = scratch
         self._captures: list[OpenCapture] = []
-        self._inventory: dict[int, StoredRepository] = {}
+        self._by_id: dict[int, StoredRepository] = {}
 
     def of(self, repository_id: int) -> StoredRepository:
-        if repository_id not in self._inventory:
+        if repository_id not in self._by_id:
             self._captures.append(capture := OpenCapture(self._client, self._scratch, repository_id))
-            self._inventory |= {each.id: StoredRepository(each, capture) for each in capture.repositories}
-        return self._inventory[repository_id]
+            self._by_id |= {each.id: StoredRepository(each, capture) for each in capture.repositories}
+        return self._by_id[repository_id]
 
     def close(self) -> None:
-        """The next question takes a new capture."""
-        self._inventory.clear()
+        """Release the captures. The next call of `of` takes a new one."""
+        self._by_id.clear()
         while self._captures:
             self._captures.pop().close()

@@ -1,4 +1,4 @@
-"""Sorts borrowers and lenders into networks. Pure."""
+"""Groups object directories that borrow from each other into networks. It does no I/O."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,8 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Network:
-    """All of these are object directories."""
+class SourceNetwork:
+    """Repositories of a storage tree that share objects. Every path is an object directory."""
 
     members: list[Path]
     """Lenders first."""
@@ -17,8 +17,11 @@ class Network:
     """The lenders that every member sees. What only some see must not reach the others."""
 
 
-def networks_of(seen_from: Mapping[Path, Sequence[Path]]) -> list[Network]:
-    """For each member: its own directory, and then all that it borrows from. A lone one has no lenders."""
+def networks_of(seen_from: Mapping[Path, Sequence[Path]]) -> list[SourceNetwork]:
+    """`seen_from` has, for each member, its own directory and then all that it borrows from.
+
+    A repository that shares nothing is a network of one, with no lenders.
+    """
     viewers = defaultdict(list)
     for member, seen in seen_from.items():
         for each in seen:
@@ -37,7 +40,7 @@ def networks_of(seen_from: Mapping[Path, Sequence[Path]]) -> list[Network]:
         lenders = {each for member in members for each in seen_from[member][1:]}
         pool = lenders.intersection(*(seen_from[member] for member in members))
         networks.append(
-            Network(sorted(members, key=lambda each: (len(seen_from[each]), each)), lenders, pool)
+            SourceNetwork(sorted(members, key=lambda each: (len(seen_from[each]), each)), lenders, pool)
         )
     return networks
 
@@ -45,7 +48,10 @@ def networks_of(seen_from: Mapping[Path, Sequence[Path]]) -> list[Network]:
 def layers_of(
     directories: Sequence[Path], seen_from: Mapping[Path, Sequence[Path]]
 ) -> list[tuple[Path, ...]]:
-    """Lenders before their borrowers. Those that borrow from each other are closed only together."""
+    """Order the directories, lenders first.
+
+    Directories that borrow from each other form one layer, as their objects are complete only together.
+    """
     layers = defaultdict(list)
     for each in sorted(directories, key=lambda each: (len(seen_from[each]), each)):
         layers[frozenset(seen_from[each])].append(each)

@@ -26,13 +26,15 @@ class Broken(InvalidRequest):
 
 @dataclass(frozen=True)
 class ObjectDirectory:
+    """`folder` is a scratch object directory of links. `loose` has the ids of its loose objects."""
+
     folder: Path
     packs: list[LocalPack]
     loose: list[bytes]
 
     @classmethod
     def read(cls, scratch: Scratch, source: Path, object_format: ObjectFormat) -> "ObjectDirectory":
-        """Loose objects first: one that is packed meanwhile is then seen twice, and not missed."""
+        """List loose objects first. An object that is packed meanwhile is then seen twice, not missed."""
         folder, loose = scratch.folder(), []
         rest_of_id = re.compile(f"[0-9a-f]{{{2 * width_of(object_format) - 2}}}")
         for name in _names_in(source):
@@ -72,7 +74,7 @@ def _link(packs: Iterable[LocalPack], folder: Path) -> list[LocalPack]:
 
 
 def _pack(scratch: Scratch, data: Path, object_format: ObjectFormat) -> LocalPack:
-    """Named by its checksum, which old versions of git did not do."""
+    """Name the pack by its checksum, as old versions of git did not. Rebuild an old or damaged index."""
     width, index = width_of(object_format), data.with_suffix(".idx")
     (start, checksum), (header, checksums) = _ends(data, 12, width), _ends(index, INDEX_HEADER, 2 * width)
     if not start.startswith(b"PACK") or len(checksum) < width:

@@ -17,7 +17,7 @@ from millpond.node.storage import disk
 from millpond.tools.backup.files import WrongBytes
 from millpond.tools.importing.git import Scratch
 
-Reader = Callable[[File], Iterator[bytes]]
+Download = Callable[[File], Iterator[bytes]]
 
 INDEX_HEADER = 8 + 256 * 4
 _CHUNK = 1024 * 1024
@@ -25,12 +25,14 @@ _SMALL_INDEX = 256 * 1024
 
 
 def width_of(object_format: ObjectFormat) -> int:
-    """Of an id, in bytes."""
+    """The length of an object id, in bytes."""
     return hashlib.new(object_format).digest_size
 
 
 @dataclass(frozen=True)
 class LocalPack:
+    """A pack and its index on this machine."""
+
     name: str
     data: Path
     index: Path
@@ -39,7 +41,7 @@ class LocalPack:
     def ids(self) -> Iterator[bytes]:
         return ids_in(self.index, self.object_format)
 
-    def described(self) -> Pack:
+    def record(self) -> Pack:
         with self.data.open("rb") as stream:
             count = int.from_bytes(stream.read(12)[8:])
         return Pack(self.name, count, int(time.time()), disk.identify(self.data), disk.identify(self.index))
@@ -51,14 +53,14 @@ def ids_in(index: Path, object_format: ObjectFormat) -> Iterator[bytes]:
 
 @dataclass(frozen=True)
 class PackSet:
-    """Objects, and where each of their files is to be had."""
+    """Packs to send or to compare with. `places` says where to read each of their files."""
 
     objects: Objects = field(default_factory=Objects)
     places: Mapping[File, "Path | RemoteFiles"] = field(default_factory=dict)
 
     @classmethod
     def of(cls, packs: Iterable[LocalPack]) -> "PackSet":
-        pairs = [(pack.described(), pack) for pack in packs]
+        pairs = [(pack.record(), pack) for pack in packs]
         places = {pack.data: local.data for pack, local in pairs}
         places |= {pack.index: local.index for pack, local in pairs}
         return cls(Objects(tuple(pack for pack, _ in pairs)), places)
@@ -77,7 +79,7 @@ class PackSet:
 
 
 def _chunks_of(path: Path) -> Iterator[bytes]:
-    # Opened at once, or a file that has gone would be blamed on the connection.
+    # Open it now: in the middle of an upload, a missing file would look like a broken connection.
     stream = path.open("rb")
 
     def chunks() -> Iterator[bytes]:
@@ -88,17 +90,17 @@ def _chunks_of(path: Path) -> Iterator[bytes]:
 
 
 class RemoteFiles:
-    """The files of a cluster. One is downloaded only when it has to be looked into."""
+    """The files of a capture. Each is streamed, or saved in scratch once its `path` is needed."""
 
-    def __init__(self, scratch: Scratch, download: Reader) -> None:
+    def __init__(self, scratch: Scratch, download: Download) -> None:
         self._folder, self._download = scratch.folder(), download
         self._paths: dict[File, Path] = {}
 
-    def load(self, objects: Objects) -> PackSet:
+    def pack_set(self, objects: Objects) -> PackSet:
         return PackSet(objects, dict.fromkeys(objects.files, self))
 
     def read(self, file: File) -> Iterator[bytes]:
-        """The last piece comes only if the whole is right."""
+        """The last chunk is yielded only if the digest matches."""
         if file in self._paths:
             yield from _chunks_of(self._paths[file])
             return
@@ -120,57 +122,63 @@ class RemoteFiles:
         return self._paths[file]
 
 
-class Ids:
-    """A set of ids in hex. Large pack indexes are searched where they lie, and not read into memory."""
+class ObjectIdSet:
+    """A set of object ids in hex. Large pack indexes are searched in place, and not read into memory."""
 
     def __init__(
         self, object_format: ObjectFormat, indexes: Iterable[Path], loose: Iterable[bytes] = ()
     ) -> None:
-        self._width, self._few = width_of(object_format), set(loose)
-        self._tables: list[mmap.mmap] = []
+        self._width, self._in_memory = width_of(object_format), set(loose)
+        self._indexes: list[mmap.mmap] = []
         for index in indexes:
             if index.stat().st_size <= _SMALL_INDEX:
-                self._few.update(ids_in(index, object_format))
+                self._in_memory.update(ids_in(index, object_format))
             else:
                 with index.open("rb") as stream:
-                    self._tables.append(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+                    self._indexes.append(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
 
     def __contains__(self, oid: bytes) -> bool:
-        return oid in self._few or any(self._lists(table, binascii.unhexlify(oid)) for table in self._tables)
+        return oid in self._in_memory or any(
+            self._is_in(index, binascii.unhexlify(oid)) for index in self._indexes
+        )
 
-    def _lists(self, table: mmap.mmap, raw: bytes) -> bool:
+    def _is_in(self, index: mmap.mmap, raw: bytes) -> bool:
         def count_up_to(first_byte: int) -> int:
-            return int.from_bytes(table[8 + 4 * first_byte : 12 + 4 * first_byte]) if first_byte >= 0 else 0
+            return int.from_bytes(index[8 + 4 * first_byte : 12 + 4 * first_byte]) if first_byte >= 0 else 0
 
         width = self._width
         start, end = (INDEX_HEADER + width * count_up_to(byte) for byte in (raw[0] - 1, raw[0]))
         places = range(start, end, width)
-        at = bisect_left(places, raw, key=lambda place: table[place : place + width])
-        return at < len(places) and table[places[at] : places[at] + width] == raw
+        at = bisect_left(places, raw, key=lambda place: index[place : place + width])
+        return at < len(places) and index[places[at] : places[at] + width] == raw
 
 
 @dataclass(frozen=True, eq=False)
 class Haves:
-    """What a repository or a pool has, or is about to have. Whatever one of these refers to is held too."""
+    """The objects that a repository or pool in the cluster has, or is about to get, like Git's `have`s.
+
+    They are those of `pack_set` and of `base`. The set is closed: whatever one of its objects refers to is in
+    it too.
+    """
 
     object_format: ObjectFormat
-    load: PackSet = field(default_factory=PackSet)
-    below: "Haves | None" = None
+    pack_set: PackSet = field(default_factory=PackSet)
+    base: "Haves | None" = None
 
-    def plus(self, load: PackSet) -> "Haves":
-        return Haves(self.object_format, load, self) if load.objects.packs else self
+    def plus(self, pack_set: PackSet) -> "Haves":
+        return Haves(self.object_format, pack_set, self) if pack_set.objects.packs else self
 
     def __bool__(self) -> bool:
-        return bool(self.load.objects.packs or self.below)
+        return bool(self.pack_set.objects.packs or self.base)
 
     def __contains__(self, oid: bytes) -> bool:
-        return oid in self._ids or (self.below is not None and oid in self.below)
+        return oid in self._ids or (self.base is not None and oid in self.base)
 
     def has_pack(self, name: str) -> bool:
-        return name in self._names or (self.below is not None and self.below.has_pack(name))
+        return name in self._names or (self.base is not None and self.base.has_pack(name))
 
-    def share_of(self, ids: Iterable[bytes]) -> tuple[bool, bool]:
-        """Whether some of them are held, and whether some are not."""
+    def overlap(self, ids: Iterable[bytes]) -> tuple[bool, bool]:
+        """Whether some of `ids` are in the set, and whether some are not."""
         seen: set[bool] = set()
         for oid in ids:
             seen.add(oid in self)
@@ -180,8 +188,10 @@ class Haves:
 
     @cached_property
     def _names(self) -> set[str]:
-        return {pack.name for pack in self.load.objects.packs}
+        return {pack.name for pack in self.pack_set.objects.packs}
 
     @cached_property
-    def _ids(self) -> Ids:
-        return Ids(self.object_format, (self.load.path(pack.index) for pack in self.load.objects.packs))
+    def _ids(self) -> ObjectIdSet:
+        return ObjectIdSet(
+            self.object_format, (self.pack_set.path(pack.index) for pack in self.pack_set.objects.packs)
+        )

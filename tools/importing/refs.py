@@ -17,10 +17,12 @@ _DEEPEST_SYMBOLIC = 5
 
 @dataclass(frozen=True)
 class Refs:
+    """A repository's refs as they will be imported. `tips` maps their names to object ids."""
+
     head: bytes
     tips: dict[bytes, bytes]
     faults: dict[bytes, str] = field(default_factory=dict)
-    """Those that are left out, and why."""
+    """The refs that are left out, and why."""
 
     @property
     def left_out(self) -> list[LeftOut]:
@@ -34,23 +36,23 @@ def tips_in(packed_refs: bytes) -> dict[bytes, bytes]:
     return {name: ref.oid for name, ref in RefTable.parse(packed_refs).under()}
 
 
-def storable(view: View, written: Mapping[bytes, bytes], lost: str | None = None) -> Refs:
-    """`written` has HEAD and each ref with an id or `ref: <name>`. `lost` says why objects may be missing."""
-    faults = {name: fault for name in written if name != b"HEAD" and (fault := fault_in(name))}
+def storable_refs(view: View, raw: Mapping[bytes, bytes], lost: str | None = None) -> Refs:
+    """`raw` maps HEAD and each ref to an id or to `ref: <name>`. `lost` says why objects may be missing."""
+    faults = {name: fault for name in raw if name != b"HEAD" and (fault := fault_in(name))}
     tips: dict[bytes, bytes] = {}
-    for name in written.keys() - faults.keys() - {b"HEAD"}:
-        target = _follow(written, name)
-        if target not in written:
+    for name in raw.keys() - faults.keys() - {b"HEAD"}:
+        target = _follow(raw, name)
+        if target not in raw:
             faults[name] = f"it is a symbolic ref to {printable(target)}, which does not exist"
-        elif not _is_id(written[target], view):
+        elif not _is_id(raw[target], view):
             faults[name] = "it is broken: it holds no object id"
         else:
-            tips[name] = written[target]
+            tips[name] = raw[target]
 
-    said = view.run(
+    output = view.run(
         "cat-file", "--batch-check=%(objectname) %(objecttype)", "--buffer", stdin=set(tips.values())
     )
-    kinds = dict(line.split() for line in said.splitlines())
+    kinds = dict(line.split() for line in output.splitlines())
     for name, oid in sorted(tips.items()):
         if kinds[oid] == b"missing":
             faults[name] = f"it is broken: object {oid.decode()} is missing"
@@ -62,12 +64,12 @@ def storable(view: View, written: Mapping[bytes, bytes], lost: str | None = None
             faults[name] = f"{printable(other)} exists, and a ref cannot also be a folder of refs"
     tips = {name: oid for name, oid in tips.items() if name not in faults}
 
-    head = _follow(written, b"HEAD")
+    head = _follow(raw, b"HEAD")
     if head in faults and head.startswith(BRANCHES):
         raise Broken(f"its default branch, {printable(head)}, cannot be imported ({faults[head]})")
     if not tips and b"missing" in kinds.values():
         raise Broken("none of the objects that its refs point at is there")
-    detached = written.get(head) if head == b"HEAD" else None
+    detached = raw.get(head) if head == b"HEAD" else None
     if detached is not None and not _is_id(detached, view):
         raise Broken("its HEAD names neither a branch nor a commit")
     if detached and detached not in tips.values():
@@ -79,10 +81,10 @@ def _is_id(value: bytes, view: View) -> bool:
     return len(value) == (40 if view.object_format == "sha1" else 64) and not value.strip(b"0123456789abcdef")
 
 
-def _follow(written: Mapping[bytes, bytes], name: bytes) -> bytes:
+def _follow(raw: Mapping[bytes, bytes], name: bytes) -> bytes:
     for _ in range(_DEEPEST_SYMBOLIC):
-        if written.get(name, b"").startswith(SYMBOLIC):
-            name = written[name].removeprefix(SYMBOLIC)
+        if raw.get(name, b"").startswith(SYMBOLIC):
+            name = raw[name].removeprefix(SYMBOLIC)
     return name
 
 

@@ -13,22 +13,28 @@ State = Literal["imported", "updated", "unchanged"]
 
 
 class ImportedRepository(msgspec.Struct, frozen=True):
+    """What happened to one repository."""
+
     path: str
     source: str
     state: State
     refs: int
     pool: str | None
-    """The same for those that share one."""
+    """A key that is the same for repositories that share a pool."""
     left_out: list[LeftOut]
     notes: list[str]
 
 
 class Skipped(msgspec.Struct, frozen=True):
+    """Something in a storage tree that was deliberately not imported, such as a symbolic link."""
+
     source: str
     reason: str
 
 
 class Report(msgspec.Struct):
+    """The result of `import_tree` or `import_from_cluster`. Check `failed`: those errors are not raised."""
+
     dry_run: bool
     repositories: list[ImportedRepository] = []
     failed: list[Failure] = []
@@ -37,5 +43,5 @@ class Report(msgspec.Struct):
     bytes_sent: int = 0
 
     def fail(self, name: str, error: MillpondError) -> None:
-        """File names need not be UTF-8, and JSON must be."""
+        """Record a failure, escaped: file names need not be UTF-8, and JSON must be."""
         self.failed.append(Failure(printable(name), error.code, printable(str(error))))

@@ -19,14 +19,16 @@ _LONGEST_POINTER = 8192
 
 
 @dataclass(frozen=True)
-class Folders:
+class GitDirs:
+    """A repository's Git directory and its common directory, as in gitrepository-layout."""
+
     own: Path
     """Where HEAD is."""
     common: Path
     """Where the objects and refs are. It differs for a linked worktree."""
 
     @classmethod
-    def of(cls, path: Path) -> "Folders":
+    def of(cls, path: Path) -> "GitDirs":
         """`path` is a bare repository, a working copy, or its `.git`."""
         own = path / ".git" if (path / ".git").exists() else path
         if own.is_file():
@@ -48,13 +50,15 @@ class Folders:
 
 @dataclass(frozen=True)
 class LocalRepository:
-    folders: Folders
+    """A repository's directories, and the few settings of its config that matter for reading it."""
+
+    folders: GitDirs
     object_format: ObjectFormat
     has_reftable: bool
     gitlab_path: str | None
 
     @classmethod
-    def read(cls, view: View, folders: Folders) -> "LocalRepository":
+    def read(cls, view: View, folders: GitDirs) -> "LocalRepository":
         config = _config(view, folders.common / "config")
         object_format = config.get("extensions.objectformat", "sha1")
         storage = config.get("extensions.refstorage", "files")
@@ -74,9 +78,9 @@ class LocalRepository:
                 "it is a partial clone, which may lack objects; import a full clone, or its origin's URL"
             )
 
-    def written_refs(self, scratch: Scratch) -> dict[bytes, bytes]:
+    def raw_refs(self, scratch: Scratch) -> dict[bytes, bytes]:
         """HEAD and each ref, with an id, `ref: <name>`, or whatever a broken one holds."""
-        # A catch-up would take them all for deleted.
+        # Otherwise a catch-up would conclude that every ref was deleted.
         if not any((self.folders.common / name).exists() for name in ("refs", "packed-refs", "reftable")):
             raise Broken("it has neither a refs folder nor packed-refs")
         refs = self._refs_in(scratch, self.folders.common)
@@ -88,7 +92,7 @@ class LocalRepository:
     def _refs_in(self, scratch: Scratch, folder: Path) -> dict[bytes, bytes]:
         if self.has_reftable:
             return _reftable_refs(scratch.view(self.object_format), folder)
-        # Loose ones first, as git does: one that is packed meanwhile is then not missed.
+        # Loose refs first, as git does, so that a ref that is packed meanwhile is not missed.
         loose = dict(_loose_refs(folder / "refs", b"refs"))
         return {**dict(_packed_refs(folder / "packed-refs")), **loose, b"HEAD": _value_of(folder / "HEAD")}
 
@@ -103,10 +107,12 @@ def _config(view: View, path: Path) -> dict[str, str]:
         return {}
     try:
         with path.open("rb") as stream:
-            said = view.run("config", "--file", "-", "--no-includes", "--null", "--list", stdin=stream)
+            output = view.run("config", "--file", "-", "--no-includes", "--null", "--list", stdin=stream)
     except GitFailed as failure:
         raise Broken(f"{path} cannot be read: {failure.cause}") from None
-    return {key: value for key, _, value in (os.fsdecode(each).partition("\n") for each in said.split(b"\0"))}
+    return {
+        key: value for key, _, value in (os.fsdecode(each).partition("\n") for each in output.split(b"\0"))
+    }
 
 
 def _value_of(path: Path) -> bytes:
@@ -137,17 +143,17 @@ def _packed_refs(path: Path) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _reftable_refs(view: View, folder: Path) -> dict[bytes, bytes]:
-    """From a copy of the tables."""
+    """Have git read them from a copy of the tables."""
     shutil.copytree(folder / "reftable", view.path / "reftable", copy_function=shutil.copyfile)
     (view.path / "reftable").chmod(0o700)
     with (view.path / "config").open("a") as config:
         config.write("[extensions]\n\trefStorage = reftable\n")
     try:
-        said = view.run("for-each-ref", "--format=%(refname) %(objectname)")
+        output = view.run("for-each-ref", "--format=%(refname) %(objectname)")
     except GitFailed as failure:
         raise Broken(f"its refs are in a reftable, which takes git 2.45 or later ({failure.cause})") from None
     try:
         head = SYMBOLIC + view.run("symbolic-ref", "HEAD").strip()
     except GitFailed:
         head = view.run("rev-parse", "--verify", "HEAD").strip()
-    return {**dict(line.split() for line in said.splitlines()), b"HEAD": head}
+    return {**dict(line.split() for line in output.splitlines()), b"HEAD": head}

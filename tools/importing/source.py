@@ -13,11 +13,11 @@ from millpond.tools.importing.refs import Refs
 
 @dataclass(frozen=True)
 class RepositorySpec:
-    """What a repository is to be here. A later run leaves the settings as they are by then."""
+    """The path and settings that a repository gets in the cluster. A catch-up does not change settings."""
 
     path: str
     source: str
-    """For people."""
+    """Its name in the source, for reports."""
     key: str
     """The same in every run, and for no other source."""
     object_format: ObjectFormat
@@ -30,33 +30,35 @@ class RepositorySpec:
     read_only: bool = False
 
 
-class Contents(Protocol):
-    """Of one repository of the source."""
+class RepositoryContents(Protocol):
+    """The refs and objects of one repository of the source."""
 
     refs: Refs
     notes: list[str]
 
-    def require_may_update(self, earlier: StoredRepository, held: Haves) -> None:
-        """Raises Conflict if its changes are not to go into what an earlier run made."""
+    def require_may_update(self, existing: StoredRepository, haves: Haves) -> None:
+        """Raise Conflict if its changes must not go into the repository that an earlier run made."""
 
-    def may_go_whole(self, visibility: Visibility) -> bool:
-        """Whether a repository that is so visible may have the objects that no ref reaches."""
+    def may_include_unreachable(self, visibility: Visibility) -> bool:
+        """Whether a copy with this visibility may have the objects that no ref reaches."""
 
-    def whole(self, held: Haves) -> PackSet:
-        """All that it has beside the pool's objects, which are among those `held`."""
+    def all_objects(self, haves: Haves) -> PackSet:
+        """All of its objects, reachable or not, that `haves` lacks. `haves` includes the pool's."""
 
-    def reachable(self, held: Haves) -> PackSet: ...
+    def reachable(self, haves: Haves) -> PackSet:
+        """The objects that its refs reach and `haves` lacks."""
 
 
 class ImportSource(Protocol):
-    """A network of the source, or a lone repository."""
+    """A network of the source, or a repository outside any."""
 
     specs: Sequence[RepositorySpec]
     pool_origin: str | None
+    """Identifies the source's pool in every run. None if there is no pool to import."""
     pool_visibility: Visibility
     notes: list[str]
 
-    def pooled(self, held: Haves) -> PackSet:
-        """All of the pool's objects that are not `held`."""
+    def pool_objects(self, haves: Haves) -> PackSet:
+        """All of the pool's objects that `haves` lacks."""
 
-    def contents(self, spec: RepositorySpec, scratch: Scratch) -> Contents: ...
+    def contents(self, spec: RepositorySpec, scratch: Scratch) -> RepositoryContents: ...

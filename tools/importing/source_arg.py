@@ -1,4 +1,4 @@
-"""What a user typed as the source of `repo import` or `repo sync`. No message repeats a URL's credentials."""
+"""Parses the source argument of `repo import` and `repo sync`. No message repeats a URL's credentials."""
 
 import os
 import re
@@ -33,7 +33,7 @@ def local_path(source: str) -> Path | None:
 
 
 def with_password(url: str) -> str:
-    """From the environment, where the machine's other users cannot read it as they can a command line."""
+    """Add the password from the environment, which other users cannot read as they can a command line."""
     remote, password = remotes.parse_url(url, "the URL"), os.environ.get(PASSWORD_VARIABLE)
     if not password:
         return url
@@ -44,7 +44,7 @@ def with_password(url: str) -> str:
 
 
 def path_for(source: str) -> str:
-    """A URL's path, or the name of a folder or a bundle."""
+    """The default repository path: a URL's path, or the name of a folder or a bundle."""
     if (local := local_path(source)) is None:
         name = (
             unquote(urlsplit(remotes.parse_url(source, "the URL").url).path).removesuffix("/.git").strip("/")

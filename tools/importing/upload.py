@@ -11,23 +11,25 @@ from millpond.cluster.api import models
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File, Tracking
 from millpond.node.storage import disk
-from millpond.tools.backup.progress import ProgressMeter
-from millpond.tools.backup.upload import shipped
 from millpond.tools.importing.pack_sets import PackSet
 from millpond.tools.importing.refs import Refs
+from millpond.tools.progress import ProgressMeter
+from millpond.tools.upload import upload_export
 
 
 @dataclass(frozen=True)
 class RepositoryUpload:
+    """A repository's refs and its own packs, ready to send."""
+
     refs: Refs
     own: PackSet
     pooled: PackSet | None = None
     """A new pool, or what is to be added to one."""
 
-    def ship(
+    def send(
         self, client: Client, intake: models.Intake, meter: ProgressMeter
     ) -> AbstractContextManager[models.Upload]:
-        packed, load = self.refs.packed(), self.own + (self.pooled or PackSet())
+        packed, pack_set = self.refs.packed(), self.own + (self.pooled or PackSet())
         head, refs = self.refs.head, disk.identify(packed)
 
         def counted(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -36,8 +38,8 @@ class RepositoryUpload:
                 yield chunk
 
         def read(file: File) -> Iterator[bytes]:
-            return counted(iter([packed]) if file == refs else load.read(file))
+            return counted(iter([packed]) if file == refs else pack_set.read(file))
 
         objects = replace(self.own.objects, tracking=Tracking(head, refs))
         export = RepositoryExport(head, refs, objects, self.pooled.objects if self.pooled else None)
-        return shipped(client, intake, export, read)
+        return upload_export(client, intake, export, read)

@@ -1,4 +1,4 @@
-"""JSON calls to the admin API, and its paged lists."""
+"""Requests to the REST API: JSON in, typed results out, and lists page by page."""
 
 from collections.abc import Iterator
 from typing import TypeVar
@@ -13,41 +13,43 @@ from millpond.cluster.errors import InvalidRequest, MillpondError
 T = TypeVar("T")
 
 
-class Calls:
+class JsonApi:
+    """Endpoints are relative to the API's prefix. `kind` is the type that the response is decoded into."""
+
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
 
-    def call(self, method: str, route: str, kind: type[T], body: Request | None = None) -> T:
-        _, response = self.transport.call(method, PREFIX + route, _encode(body))
+    def request(self, method: str, endpoint: str, kind: type[T], body: Request | None = None) -> T:
+        _, response = self.transport.call(method, PREFIX + endpoint, _encode(body))
         return self.decode(response, kind)
 
-    def begin(
-        self, method: str, route: str, kind: type[T], body: Request | None = None, key: str | None = None
+    def request_or_job(
+        self, method: str, endpoint: str, kind: type[T], body: Request | None = None, key: str | None = None
     ) -> T | Job:
-        """For what may take long, whether the router keeps the request open or answers with a job."""
-        status, response = self.transport.call(method, PREFIX + route, _encode(body), patient=True, key=key)
+        """For slow work, which the router either finishes within the request or turns into a job."""
+        status, response = self.transport.call(method, PREFIX + endpoint, _encode(body), slow=True, key=key)
         return self.decode(response, Job) if status == 202 else self.decode(response, kind)
 
-    def patiently(
+    def request_slow(
         self,
         method: str,
-        route: str,
+        endpoint: str,
         kind: type[T],
         body: Request | None = None,
         key: str | None = None,
         errors: ErrorReaders | None = None,
     ) -> T:
-        """For what may take long, and is never a job."""
+        """For slow work that never becomes a job."""
         data = _encode(body)
-        _, response = self.transport.call(method, PREFIX + route, data, patient=True, key=key, errors=errors)
+        _, response = self.transport.call(method, PREFIX + endpoint, data, slow=True, key=key, errors=errors)
         return self.decode(response, kind)
 
-    def items(
-        self, route: str, kind: type[Page[T]], page_size: int | None = None, **query: str | bytes
+    def paginate(
+        self, endpoint: str, kind: type[Page[T]], page_size: int | None = None, **query: str | bytes
     ) -> Iterator[T]:
         query |= {} if page_size is None else {"limit": str(page_size)}
         while True:
-            page = self.call("GET", with_query(route, **query), kind)
+            page = self.request("GET", with_query(endpoint, **query), kind)
             yield from page.items
             if page.next is None:
                 return
@@ -62,18 +64,19 @@ class Calls:
             ) from None
 
 
-def with_query(route: str, **query: str | bytes | int | None) -> str:
-    """Those that are None are left out."""
+def with_query(endpoint: str, **query: str | bytes | int | None) -> str:
+    """Parameters that are None are left out."""
     given = {name: value for name, value in query.items() if value is not None}
-    return f"{route}?{urlencode(given, errors='surrogateescape')}" if given else route
+    return f"{endpoint}?{urlencode(given, errors='surrogateescape')}" if given else endpoint
 
 
-def repository_route(repository: int | str) -> str:
-    return "/repositories/" + segment(repository, "a repository's path or id")
+def repository_endpoint(repository: int | str) -> str:
+    return "/repositories/" + path_segment(repository, "a repository's path or id")
 
 
-def segment(value: int | str, what: str) -> str:
-    # A proxy that decodes the slashes would follow the dots to another route.
+def path_segment(value: int | str, what: str) -> str:
+    """Quote `value` as one segment of a URL's path. `what` describes it in the error."""
+    # A proxy that decodes the slashes would resolve the dots, and reach another endpoint.
     if value == "" or not {".", ".."}.isdisjoint(str(value).split("/")):
         raise InvalidRequest(f"'{value}' is not {what}")
     return quote(str(value), safe="", errors="surrogateescape")

@@ -1,4 +1,4 @@
-"""Repeats one step of a long run, so that a failover or a restart does not end the run."""
+"""Retries one step of a backup, restore or import, so that a failover or a restart does not end it."""
 
 import time
 from collections.abc import Callable
@@ -12,10 +12,11 @@ _PAUSES = (0.2, 1.0, 3.0)
 
 
 class StartOver(Unavailable):
-    """What the step relied on has gone, and it must begin again."""
+    """Something that the step relied on, such as its capture or intake, is gone. It must begin again."""
 
 
-def persist(step: Callable[[], T]) -> T:
+def with_retries(step: Callable[[], T]) -> T:
+    """`step` must be safe to repeat, even if its last attempt took effect."""
     for pause in _PAUSES:
         try:
             return step()

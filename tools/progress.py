@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 @dataclass
 class ProgressMeter:
-    """The work writes it, and a progress bar may read it from another thread."""
+    """Pass one to a backup, restore, check or import. That updates it, and any thread may read it."""
 
     step: str = ""
     done: int = 0
     total: int = 0
-    """In repositories."""
+    """`done` and `total` count repositories."""
     bytes: int = 0
     bytes_total: int = 0
     """Known only for a single repository."""

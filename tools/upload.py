@@ -1,4 +1,4 @@
-"""Sends a consignment's files to an intake, for a restore or an import."""
+"""Uploads a repository's files to an intake, for a restore or an import."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,20 +11,24 @@ from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
 from millpond.node.storage import disk
-from millpond.tools.backup.retries import StartOver
+from millpond.tools.retries import StartOver
 
-_MOST_OFFERED = 1000
+_MAX_OFFERED = 1000
 _WORTH_SHARING = 64 * 1024
 
 
-def offer(files: Iterable[File]) -> list[models.Upload]:
-    """The largest, to ask whether the storages have them already."""
-    largest = sorted(files, key=lambda file: -file.size)[:_MOST_OFFERED]
+def files_to_offer(files: Iterable[File]) -> list[models.Upload]:
+    """The largest files, for asking the cluster whether its storages have them already."""
+    largest = sorted(files, key=lambda file: -file.size)[:_MAX_OFFERED]
     return [models.Upload(file.digest, file.size) for file in largest]
 
 
-class Owners:
-    """Forks of a private repository have no pool, and share packs only on the same storages."""
+class FileOwners:
+    """For each large file uploaded so far, the id of a repository that has it.
+
+    Forks of a private repository have no pool, and share packs only if they are on the same storages. So a
+    repository asks to be placed beside the owner of one of its files.
+    """
 
     def __init__(self) -> None:
         self._owners: dict[str, int] = {}
@@ -37,18 +41,23 @@ class Owners:
 
 
 @contextmanager
-def shipped(
+def upload_export(
     client: Client, intake: models.Intake, export: RepositoryExport, read: Callable[[File], Iterable[bytes]]
 ) -> Iterator[models.Upload]:
-    """Yields the consignment's own file, for the call that ends the intake. A failure gives the intake up."""
-    listing = msgspec.json.encode(export)
-    described, present = disk.identify(listing), set(intake.present)
+    """Send the files that the intake lacks, and then `export` itself as one more file.
+
+    Yields that last file, for the call that ends the intake. A failure, in that call too, releases the
+    intake.
+    """
+    data = msgspec.json.encode(export)
+    export_file = disk.identify(data)
+    present = set(intake.present)
     try:
         for file in export.files:
             if file.digest not in present:
                 client.send_file(intake, file, read(file))
-        client.send_file(intake, described, [listing])
-        yield models.Upload(described.digest, described.size)
+        client.send_file(intake, export_file, [data])
+        yield models.Upload(export_file.digest, export_file.size)
     except (MillpondError, OSError) as error:
         # A router that finishes the request later will need the files.
         if not isinstance(error, OutcomeUnknown):
