@@ -61,7 +61,7 @@ class UpgradePending(Conflict):
 
 
 class CursorExpired(MillpondError):
-    """The feed does not go on from it without a gap."""
+    """The feed cannot continue from this cursor without a gap."""
 
     code, status, exit_code = "cursor_expired", 410, 4
 
@@ -77,7 +77,7 @@ class Unavailable(MillpondError):
 
 
 class NotLeader(Unavailable):
-    """Only the set's leader can do this. `leader` is the storage id of the one last heard of."""
+    """Only the set's leader can do this. `leader` is the storage id of the last known leader."""
 
     code = "not_leader"
 
@@ -109,14 +109,14 @@ class Moving(StaleRoute, ReplicaBehind):
 
 
 class Overloaded(Unavailable):
-    """A node has as much work as it takes, and a full queue."""
+    """A node is at its limit of concurrent requests, and its queue is full."""
 
     code = "overloaded"
     retry_after: ClassVar[int] = 5
 
 
 class RepositoryBusy(Overloaded):
-    """One repository has all of its share."""
+    """One repository is using its whole share of a node."""
 
     code, status = "repository_busy", 429
 
@@ -132,7 +132,7 @@ class CatalogLost(Unavailable):
 
 
 class OriginFailed(MillpondError):
-    """The Git server that objects come from did not give them. No other node would fare better."""
+    """The origin did not supply the objects. Trying another node would not help."""
 
     code, status, exit_code = "origin_failed", 502, 6
 

@@ -1,4 +1,4 @@
-"""The last look at a log line or an error before it is written, for a secret that has strayed into it."""
+"""Removes secrets from a log line or an error just before it is written."""
 
 import re
 
@@ -8,7 +8,7 @@ _known: frozenset[str] = frozenset()
 
 
 def hide(secret: str) -> None:
-    """From now on, in this process."""
+    """Redact this secret from now on, in this process."""
     global _known
     _known |= {secret}
 

@@ -1,8 +1,8 @@
 """Brings a database up to this release's schema.
 
-A migration only adds, so routers of the release before it keep working, and can start again. A router
-refuses a database that records a version above its own. So a migration is first recorded under its negated
-version, and under the real one only when older routers are to be kept out.
+A migration only adds, so routers of the previous release keep working, and can restart. But a router refuses
+a database that records a version above its own. So a migration is first recorded under its negated version,
+and under the real one only when older routers are to be kept out.
 """
 
 import asyncio
@@ -18,8 +18,8 @@ _LOCK = int.from_bytes(b"millpond")
 _FIRST_RELEASE = 6
 
 _LOCK_TIMEOUT = "100ms"
-"""Running routers queue behind a migration that waits for a table, and may hold the next one that it needs.
-Well before PostgreSQL ends one of them as a deadlock, the migration rolls back, and is tried again."""
+"""A migration that waits for a table makes running routers queue behind it, and they may hold the next table
+that it needs. With this timeout it rolls back and retries before PostgreSQL finds a deadlock."""
 _RETRY_AFTER = 0.25
 _RETRY_FOR = 60.0
 
@@ -59,7 +59,7 @@ def bundled() -> list[Migration]:
 async def migrate(
     connection: "asyncpg.Connection[asyncpg.Record]", migrations: Sequence[Migration] | None = None
 ) -> list[Migration]:
-    """Apply all that are missing or none, and return them. Callers that race take turns."""
+    """Apply the missing migrations in one transaction, and return them. Concurrent callers take turns."""
     migrations = bundled() if migrations is None else migrations
     deadline = time.monotonic() + _RETRY_FOR
     while True:

@@ -1,4 +1,4 @@
-"""The JSON answers about a repository's contents. The router and the Python client both use them.
+"""The JSON responses about a repository's contents. The router and the Python client both use them.
 
 A field `x_base64` is null unless the bytes of `x` are not UTF-8.
 """
@@ -23,7 +23,7 @@ class Person(Response, frozen=True):
     email: str
     email_base64: bytes | None
     date: datetime | None
-    """Null if the commit has none that can be read."""
+    """Null if the commit has no date that can be parsed."""
 
 
 class Commit(Response, frozen=True):
@@ -35,7 +35,7 @@ class Commit(Response, frozen=True):
     message: str
     message_base64: bytes | None
     encoding: str | None
-    """That of the message and the names, if the commit states one."""
+    """The encoding of the message and the names, if the commit states one."""
     truncated: bool
 
 

@@ -1,4 +1,4 @@
-"""The JSON bodies of the routes for events and webhooks."""
+"""The JSON bodies of the endpoints for events and webhooks."""
 
 from datetime import datetime
 from typing import Annotated, Self
@@ -31,7 +31,7 @@ class Event(Response, frozen=True):
     push_options: list[str]
     push_options_base64: list[bytes] | None
     generation: int
-    """The repository's. Refs that changed together have the same."""
+    """The repository's generation. Refs that changed together have the same one."""
     at: datetime
 
 
@@ -40,13 +40,13 @@ class Events(Response, frozen=True):
     next: str | None
     """Null if there is no more for now."""
     cursor: str
-    """From where to go on, now or later."""
+    """Where to continue, now or later."""
 
 
 class CreateWebhook(Request, frozen=True):
     url: str
     secret: Annotated[str, Meta(min_length=16, max_length=200)] | None = None
-    """By default one is made."""
+    """By default a random one is generated."""
     cursor: str | None = None
     """Deliver the events after this one. By default, those from now on."""
 
@@ -60,14 +60,14 @@ class Webhook(Response, frozen=True):
     """Only up to its host, since many receivers keep a secret in the rest."""
     created_at: datetime
     cursor: str
-    """That of the last event that was taken."""
+    """The cursor of the last event that the receiver accepted."""
     delivered_at: datetime | None
     failures: int
     """Tries in a row that have failed."""
     last_error: str | None
     retry_at: datetime | None
     gaps: int
-    """How often events expired before it took them, or a revival undid some that it had taken."""
+    """How often events expired before delivery, or a revival undid events that had been delivered."""
 
 
 class NewWebhook(Webhook, frozen=True):

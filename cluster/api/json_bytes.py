@@ -1,13 +1,14 @@
-"""Git's names and messages are bytes, and JSON has only text.
+"""Carries Git's names and messages, which are bytes, in JSON, which has only text.
 
-So a field `x` always has text, with U+FFFD for what is not UTF-8, and only then `x_base64` has the bytes.
+A field `x` always has text, with U+FFFD for what is not UTF-8. Only in that case does `x_base64` have the
+exact bytes.
 """
 
 from millpond.cluster.errors import InvalidRequest
 
 
 def shown(data: bytes) -> tuple[str, bytes | None]:
-    """The two fields of an answer."""
+    """The fields `x` and `x_base64` of a response."""
     try:
         return data.decode(), None
     except UnicodeDecodeError:
@@ -15,7 +16,7 @@ def shown(data: bytes) -> tuple[str, bytes | None]:
 
 
 def given(field: str, text: str | None, exact: bytes | None) -> bytes:
-    """From the two fields of a request. The bytes win, so that an answer's pair can be sent back as it is."""
+    """The value of a request's two fields. The bytes win, so a response's pair can be sent back unchanged."""
     if exact is not None:
         return exact
     if text is None:

@@ -1,4 +1,7 @@
-"""The JSON bodies of the admin API. The router and the Python client both use these types."""
+"""The JSON bodies of the admin API, grouped by subject. The router and the Python client both use them.
+
+The names and docstrings of the classes appear in the OpenAPI document.
+"""
 
 from datetime import datetime
 from typing import Annotated, Any, Generic, Literal, Self, TypeVar
@@ -17,9 +20,12 @@ T = TypeVar("T")
 _Patterns = Annotated[list[Annotated[str, Meta(min_length=1, max_length=250)]], Meta(max_length=100)]
 
 
+# Base types
+
+
 class Request(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     def for_the_record(self) -> "Request":
-        """As the audit keeps it."""
+        """The request as the audit record stores it, without secrets."""
         return self
 
 
@@ -33,6 +39,9 @@ class Response(msgspec.Struct, frozen=True):
 class Page(Response, Generic[T], frozen=True):
     items: list[T]
     next: str | None = None
+
+
+# Repositories, networks and replicas
 
 
 class CreateRepository(Request, frozen=True):
@@ -62,7 +71,7 @@ class UpdateRepository(Request, frozen=True):
     visibility: Visibility | None = None
     default_branch: str | None = None
     quota: Annotated[int, Meta(ge=1, le=2**62)] | UnsetType | None = UNSET
-    """In bytes. Null lifts it."""
+    """In bytes. Null removes the quota."""
     protected_refs: _Patterns | None = None
     """Patterns such as `main` or `refs/tags/v*`. Those refs cannot be deleted, and only move forward."""
     read_only: bool | None = None
@@ -96,7 +105,7 @@ class Member(Response, frozen=True):
     role: Role
     visibility: Visibility
     bytes: int
-    """Of its own, beside the pool's."""
+    """The size of its own packs, without the pool's."""
 
 
 class Members(Response, frozen=True):
@@ -128,7 +137,7 @@ class Repository(Response, frozen=True):
     default_branch: str
     object_format: ObjectFormat
     generation: int | None
-    """Null only in a list, while the repository's storages cannot answer."""
+    """Null only in a list, while the repository's storages cannot be reached."""
     storages: list[str]
     network: Network | None
     quota: int | None = None
@@ -154,6 +163,9 @@ class Replica(Response, frozen=True):
     """Why it is not current, and what to do."""
 
 
+# The cluster's status, and upgrades
+
+
 class Storage(Response, frozen=True):
     name: str
     state: str
@@ -168,7 +180,7 @@ class Storage(Response, frozen=True):
     version: str | None = None
     """It differs between builds. Null if the storage is offline, and this router has never heard from it."""
     format_level: int | None = None
-    """The highest that it can read."""
+    """The highest level that it can read."""
 
 
 ProblemKind = Literal[
@@ -216,12 +228,12 @@ class StorageSet(Response, frozen=True):
     problem: str | None = None
     """What is wrong and what to do, one problem to a line. Null if it is healthy."""
     format_level: int | None = None
-    """The one that its log has recorded. Null while no member answers."""
+    """The level that its log has recorded. Null while no member responds."""
 
 
 class Status(Response, frozen=True):
     version: str
-    """Of the router that answers, like `format_level`."""
+    """The version of the router that responds. `format_level` is that router's too."""
     state: Literal["healthy", "degraded", "unavailable"]
     repositories: int
     storages: list[Storage]
@@ -234,18 +246,21 @@ class Status(Response, frozen=True):
 
 class Router(Response, frozen=True):
     name: str
-    """Its host and port. Of a router that reports no version, the address that the nodes see."""
+    """Its host and port. For a router that reports no version, the address that the nodes see."""
     version: str | None
     format_level: int
 
 
 class Upgrade(Response, frozen=True):
     format_level: int
-    """The highest that the router that answers can read."""
+    """The highest level that the responding router can read."""
     routers: list[Router]
     waits_for: list[str]
     """What keeps a storage set below that level, or the upgrade from being finished."""
     older_routers_can_start: bool
+
+
+# Jobs: moves, rebalancing and verification
 
 
 class Move(Request, frozen=True):
@@ -259,7 +274,7 @@ class Rebalance(Request, frozen=True):
 
 class AcceptDataloss(Request, frozen=True):
     storage: str
-    """The survivor whose copies become the truth."""
+    """The surviving storage from whose copies the set is revived."""
     confirm: bool = False
 
 
@@ -286,8 +301,8 @@ class Job(Response, frozen=True):
     state: JobState
     progress: Progress
     result: Any
-    """By kind: a Repository for `move`, `join` and `hydrate`, Verified, Revived, Imported, Synced, or else
-    Moved."""
+    """Repository for `move`, `join` and `hydrate`. By kind Verified, Revived, Imported or Synced. Moved for
+    the other kinds."""
     error: ErrorDetail | None
     created_at: datetime
     finished_at: datetime | None
@@ -333,12 +348,15 @@ class Plan(Response, frozen=True):
     storages: list[StorageUse]
 
 
+# Recovery from a lost majority or a lost database
+
+
 class LostSetting(Response, frozen=True):
     path: str
     setting: str
     """The name of a repository's field, such as `protected_refs`."""
     latest: str
-    """In words, like `revived`: the last value that is known."""
+    """The last value that is known. Like `revived`, it is in words."""
     revived: str
 
 
@@ -384,6 +402,9 @@ class Recovered(Response, frozen=True):
     warnings: list[str]
 
 
+# Tokens and the audit record
+
+
 Access = Literal["read", "write", "admin"]
 
 
@@ -419,11 +440,14 @@ class AuditRecord(Response, frozen=True):
     address: str
     request_id: str
     action: str
-    """The route's `operationId`."""
+    """The endpoint's `operationId`."""
     subject: str
     status: int | None
-    """Null if the call is under way, or its router or its client went before the answer."""
+    """Null if the call is under way, or if its router or client went away before the response."""
     request: Any
+
+
+# Captures, from which backups are taken
 
 
 class Identity(Response, frozen=True):
@@ -462,6 +486,9 @@ class Capture(Response, frozen=True):
     repositories: list[CapturedRepository]
 
 
+# Intakes, imports and syncs
+
+
 _Id = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 _Label = Annotated[str, Meta(pattern=r"^[!-~]+$", max_length=200)]
 
@@ -475,13 +502,13 @@ class Upload(Request, frozen=True):
 class BeginIntake(Request, frozen=True):
     path: str
     key: _Label | None = None
-    """Says what is being brought in, so that a repeat is told from a clash."""
+    """Identifies what is being uploaded, so that a repeat can be told from a clash of paths."""
     pool_origin: _Label | None = None
     """Names the pool that it borrows from, as `<cluster id>:<pool id>` if that is a cluster's."""
     beside: _Id | None = None
-    """A repository that has some of the same files, and whose storages it should go to."""
+    """A repository that has some of the same files. The new one should be placed on its storages."""
     files: Annotated[list[Upload], Meta(max_length=1000)] = []
-    """Those that the storages may have already."""
+    """Files that the storages may have already."""
     catch_up: bool = False
     """If an earlier intake with this path and key made the repository, begin one that updates it."""
 
@@ -490,7 +517,7 @@ class Intake(Response, frozen=True):
     id: str | None
     """Null if there is nothing to do."""
     network: int | None = None
-    """The one here whose pool has that origin."""
+    """The network in this cluster whose pool has the given `pool_origin`."""
     present: list[str] = []
     """The digests of the files that need not be sent."""
     repository: Repository | None = None
@@ -500,20 +527,20 @@ class Intake(Response, frozen=True):
 class InstallRepository(Request, frozen=True):
     path: str
     consignment: Upload
-    """A file of the intake, which lists the default branch, the refs and the packs in JSON."""
+    """The intake's `RepositoryExport`: a JSON file that lists the default branch, the refs and the packs."""
     key: _Label | None = None
     visibility: Visibility = "private"
     object_format: ObjectFormat = "sha1"
     quota: Annotated[int, Meta(ge=1, le=2**62)] | None = None
     network: _Id | None = None
-    """To join."""
+    """The id of an existing network to join."""
     pool_origin: _Label | None = None
-    """To start a network, with the pool that the consignment lists."""
+    """Set to start a network, with the pool that `consignment` lists."""
     role: Role = "read-only"
     pool_visibility: Visibility = "public"
-    """That of the pool's files. A private pool has only private members."""
+    """The visibility of the pool's files. A private pool has only private members."""
     grow_pool: bool = False
-    """Add the pool that the consignment lists to that of `network`."""
+    """Add the pool packs that `consignment` lists to the pool of `network`."""
     origin: Origin | None = None
     """For a partial repository, as a capture gave it."""
     as_job: bool = False
@@ -528,9 +555,9 @@ class InstallRepository(Request, frozen=True):
 class CatchUp(Request, frozen=True):
     repository: _Id
     consignment: Upload
-    """It lists all of the source's refs, and the packs that the repository and its pool lack."""
+    """A `RepositoryExport` with all of the source's refs, and the packs that the repository and pool lack."""
     visibility: Visibility = "private"
-    """That of its own packs. Private ones are refused if the repository has turned public."""
+    """The visibility of the new packs. Private ones are refused if the repository has become public."""
     pool_visibility: Visibility = "private"
 
 

@@ -16,7 +16,7 @@ def variable(role: str, setting: str) -> str:
 
 
 def overrides(role: str, settings: Sequence[str], environment: Mapping[str, str]) -> dict[str, str]:
-    """By setting. An empty variable counts as unset, which is how Compose passes on one that is."""
+    """The values by setting. An empty variable counts as unset, which is how Compose passes an unset one."""
     found, valid = {}, {variable(role, setting): setting for setting in settings}
     for name, value in environment.items():
         if name in valid:
@@ -31,7 +31,7 @@ def overrides(role: str, settings: Sequence[str], environment: Mapping[str, str]
 
 
 def _attempted_setting(name: str, role: str, settings: Sequence[str]) -> str | None:
-    """None for a variable that is meant for something else, as many with this prefix are."""
+    """The setting that a variable seems to be a misspelling of. None if it is meant for something else."""
     if not name.upper().startswith(_PREFIX):
         return None
     whole = name[len(_PREFIX) :].lower()

@@ -42,7 +42,7 @@ class Config(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def certified_host(self) -> str | None:
-        """The name under which the other daemons expect its certificate, if that is known."""
+        """The host name that the other daemons expect in this daemon's certificate, if it is known."""
         return None
 
     @property
@@ -50,7 +50,7 @@ class Config(msgspec.Struct, frozen=True, kw_only=True):
         return list(filter(None, [self.cluster_secret_file, self.cluster_key_file or self.cluster_cert_file]))
 
     def require_loopback(self, setting: str, address: "Address", remedy: str) -> None:
-        """For an address that is served without TLS."""
+        """Refuse to serve an address beyond loopback without TLS, unless `allow_plain_http` is set."""
         if not address.is_loopback and not self.allow_plain_http:
             raise ValueError(
                 f"{setting} is {address}, which is beyond loopback, and has no TLS; set {remedy} "
@@ -122,13 +122,13 @@ def parse_size(value: object) -> Size:
 
 
 def in_units(size: int) -> str:
-    """For a message that names a limit."""
+    """A size as a message shows it, such as `1.5 GiB`."""
     power = min(max(size.bit_length() - 1, 0) // 10, 4)
     return f"{size / 1024**power:.4g} {'KMGT'[power - 1]}iB" if power else f"{size} bytes"
 
 
 def is_a_secret_itself(path: Path) -> bool:
-    """Given where the path of its file belongs."""
+    """Whether a secret seems to have been given in place of the path of its file."""
     return bool(_LOOKS_SECRET.search(str(path))) and not os.path.lexists(path)
 
 
@@ -203,7 +203,7 @@ def _path(value: str, folder: Path) -> Path:
 
 
 def load(path: Path | None, kind: type[C], environment: Mapping[str, str] = os.environ) -> C:
-    """Variables come before the file. Relative paths in the file are taken from the file's own folder."""
+    """Environment variables override the file. Relative paths in the file start at the file's own folder."""
     table = read_table(path) if path else {}
     given = overrides(kind.role, kind.__struct_fields__, environment)
     types = {field.name: field.type for field in msgspec.structs.fields(kind)}

@@ -8,7 +8,7 @@ from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, TAGS, fault_in, pr
 
 
 def parse_patterns(patterns: Sequence[str]) -> tuple[str, ...]:
-    """`*` stands for any characters. One that does not begin with `refs/` is of branches and tags."""
+    """`*` stands for any characters. A pattern that does not begin with `refs/` matches branches and tags."""
     for pattern in patterns:
         text = pattern.encode(errors="surrogatepass")
         full = text if text.startswith(b"refs/") else BRANCHES + text
@@ -21,7 +21,7 @@ def parse_patterns(patterns: Sequence[str]) -> tuple[str, ...]:
 
 
 def is_protected(patterns: tuple[str, ...], name: bytes) -> bool:
-    """A name that is too long to be a ref's is not looked at."""
+    """A name that is too long for a ref is not protected. Another check refuses it."""
     if not patterns or len(name) > MAX_NAME:
         return False
     names, prefixes, globs = _prepared(patterns)
@@ -30,7 +30,7 @@ def is_protected(patterns: tuple[str, ...], name: bytes) -> bool:
 
 @lru_cache(maxsize=256)
 def _prepared(patterns: tuple[str, ...]) -> tuple[set[bytes], tuple[bytes, ...], list[list[bytes]]]:
-    """The whole names, how the other patterns begin, and those split at their stars."""
+    """The patterns without a star, the prefixes of those with one, and the latter split at their stars."""
     full = [
         prefix + each.encode(errors="surrogatepass")
         for each in patterns
@@ -41,7 +41,7 @@ def _prepared(patterns: tuple[str, ...]) -> tuple[set[bytes], tuple[bytes, ...],
 
 
 def _matches(parts: list[bytes], name: bytes) -> bool:
-    # A regular expression could take seconds to compile and to run, and holds the GIL meanwhile.
+    # A regular expression could take seconds to compile and to run, and would hold the GIL meanwhile.
     at, end = len(parts[0]), len(name) - len(parts[-1])
     if at > end or not name.startswith(parts[0]) or not name.endswith(parts[-1]):
         return False

@@ -26,13 +26,15 @@ class Command(NamedTuple):
 
 @dataclass(frozen=True)
 class PushRequest:
+    """All that a client sends before its pack."""
+
     commands: tuple[Command, ...]
     capabilities: frozenset[bytes]
     options: tuple[bytes, ...]
     id_length: int
     shallow: bool
     receipt: bytes = b""
-    """For a write through the API: what its outcome is to keep."""
+    """For a write through the API: the value for `PushOutcome.receipt`."""
 
     @property
     def atomic(self) -> bool:
@@ -43,7 +45,7 @@ class PushRequest:
         return any(command.new for command in self.commands)
 
     def report(self, refusals: Sequence[str | None], *, unpack: str = "ok", notice: str = "") -> bytes:
-        """The answer to the client: a reason or None for each command, and a line shown as `remote:`."""
+        """The report for the client, from a reason or None for each command. `notice` shows as `remote:`."""
         status = b""
         if self.capabilities & {b"report-status", b"report-status-v2"}:
             lines = [b"unpack " + _one_line(unpack)]
@@ -69,14 +71,15 @@ def _one_line(text: str) -> bytes:
 
 class TooManyRefs(TooLarge):
     capabilities: frozenset[bytes] = frozenset()
-    """The client's, which say how it can be told."""
+    """The client's capabilities, which say how the refusal can be shown to it."""
 
 
 async def read_push(reader: pktline.PacketReader, max_refs: int) -> PushRequest:
     """Read up to the pack. Before a large push git sends a probe, which has no commands."""
     commands: list[Command] = []
     capabilities: frozenset[bytes] = frozenset()
-    id_length, shallow, size = 0, False, 0
+    id_length = size = 0
+    shallow = False
     max_size = max(max_refs * _BYTES_PER_COMMAND, _MIN_COMMANDS_LIMIT)
     while (line := await reader.read()) is not None:
         size += len(line) + 4

@@ -41,14 +41,14 @@ def parse_url(text: str, field: str) -> Remote:
 
 
 def without_credentials(text: str) -> str:
-    """For a record of a request, whether or not its URL is valid."""
+    """The URL as the audit record may store it, whether or not it is valid."""
     scheme = re.match(r"\s*[A-Za-z]+://", text)
     shown = re.split(r"[?#]", text.rpartition("@")[2])[0]
     return f"{scheme[0] if scheme else ''}...@{shown}" if "@" in text else shown
 
 
 def parse_filter(text: str) -> str:
-    """With a limit in bytes, which every server understands."""
+    """The filter with its limit in plain bytes, which every server understands."""
     if text == "blob:none":
         return text
     if found := re.fullmatch(r"blob:limit=([0-9]{1,18})([kmg]?)", text, re.IGNORECASE):
@@ -57,7 +57,7 @@ def parse_filter(text: str) -> str:
 
 
 def blob_limit(spec: str) -> int | None:
-    """The size from which a filter leaves blobs out, or None if it goes by something else."""
+    """The size from which a filter leaves blobs out, or None if it does not filter by size."""
     try:
         return int(parse_filter(spec).partition("=")[2] or 0)
     except InvalidRequest:

@@ -1,4 +1,4 @@
-"""One authenticated connection: numbered, signed frames, a bounded queue, and a pulse."""
+"""One authenticated connection between two storages, with numbered and signed frames and keepalives."""
 
 import asyncio
 import hmac
@@ -23,6 +23,11 @@ _frames = msgspec.msgpack.Decoder(list[tuple[int, Message]])
 
 
 class Channel:
+    """Delivers messages in the order sent. A frame that is altered, repeated or missing ends the channel.
+
+    The send queue exceeds `MAX_QUEUED_BYTES` by at most one message.
+    """
+
     def __init__(self, socket: Socket, keys: Keys, secret: ClusterSecret) -> None:
         self._socket = socket
         self._keys = keys
@@ -93,7 +98,7 @@ class Channel:
             await self._socket.send_bytes(signed + hmac.digest(self._keys.sending, signed, "sha256"))
 
     async def _watch(self) -> None:
-        # Pulses are counted, not timed, so that a pause of our own is not blamed on the peer.
+        # Silent intervals are counted, not timed, so that a pause of our own is not blamed on the peer.
         silent = 0
         while silent < MAX_SILENT_INTERVALS:
             sent, received = self._frames_sent, self._frames_received

@@ -10,6 +10,8 @@ class DamagedLog(Exception):
 
 
 class Disk(Protocol):
+    """The files in one directory. Nothing is durable before the matching sync."""
+
     def exists(self, name: str) -> bool: ...
     def read(self, name: str, offset: int = 0, size: int = -1) -> bytes: ...
     def append(self, name: str, data: bytes | memoryview) -> None: ...
@@ -20,7 +22,7 @@ class Disk(Protocol):
 
 
 class FileDisk:
-    """Two threads may use it at once, each with its own files."""
+    """The real `Disk`. Two threads may use it at once, each with its own files."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory

@@ -6,16 +6,21 @@ from millpond.cluster.raft.settings import Timing
 
 
 class Election:
+    """One member's election timer, and its count of pre-votes."""
+
     def __init__(self, timing: Timing, random: Random, now: float) -> None:
         self._timing = timing
         self._random = random
         self._leader_alive_until = now
         self._supporters: set[str] | None = None
+        """Who has granted a pre-vote. None unless a pre-vote is under way."""
         self._timeout = timing.election_retry
+        """The wait while no leader is known. It doubles each term, up to `election_timeout`."""
         self.due = now
+        """When to begin the next pre-vote."""
 
     def leader_is_alive(self, now: float) -> bool:
-        """Whether the leader was heard so lately that nobody should be helped to replace it."""
+        """Whether the leader was heard so recently that this member refuses pre-votes."""
         return now < self._leader_alive_until
 
     def leader_heard(self, now: float) -> None:
@@ -47,7 +52,7 @@ class Election:
         self.postpone(now)
 
     def count_pre_vote(self, supporter: str) -> int:
-        """How many support us, ourselves included. None do unless we are asking."""
+        """The number of supporters, this member included. 0 unless a pre-vote is under way."""
         if self._supporters is None:
             return 0
         self._supporters.add(supporter)

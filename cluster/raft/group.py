@@ -48,6 +48,12 @@ class Machine(Protocol[R_co]):
 
 
 class Group(Generic[R]):
+    """This node's member of one storage set's Raft group. `R` is what the machine returns for an entry.
+
+    It runs at most once: after a stop or a failure, a restart needs a new `Group`. Every proposal's future
+    ends, with the machine's result or with `OutcomeUnknown`.
+    """
+
     def __init__(
         self,
         set_id: int,
@@ -62,6 +68,7 @@ class Group(Generic[R]):
         if peers.me not in members or len(set(members)) != len(members):
             raise ValueError(f"storage set {set_id} must list {peers.me}, and each member once")
         self.failure: str | None = None
+        """Why the group has stopped by itself. It is never cleared."""
         self.ran_out_of_space = False
         self.has_diverged = False
         self.applied_index = 0
@@ -84,7 +91,9 @@ class Group(Generic[R]):
         self._timer_due = math.inf
         self._term_and_leader: tuple[int, str | None] = (0, None)
         self._proposals: dict[tuple[int, int], asyncio.Future[R]] = {}
+        """By index and term, this member's proposals that have not been applied."""
         self._barriers: dict[int, list[asyncio.Future[bool]]] = {}
+        """By ticket, the callers that wait in `read_barrier`."""
         self._watchers: dict[asyncio.Future[bool], Callable[[], bool]] = {}
 
     @staticmethod
@@ -134,7 +143,7 @@ class Group(Generic[R]):
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
         self._notify_member(lambda member: member.learn(positions, from_router=from_router))
-        # At once, so that no request that is waiting for its turn finds it still in the lead.
+        # Step down at once, so that no waiting request finds this member still leading.
         if self._member is not None and self.is_leader and not self._member.guard.may_lead:
             self._step()
 
@@ -155,7 +164,14 @@ class Group(Generic[R]):
         if self._stopping is not None:
             return
         self._member = RaftMember(
-            self._peers.me, self._members, log, snapshot, time.monotonic, Random(), self._timing, Limits()
+            me=self._peers.me,
+            members=self._members,
+            log=log,
+            snapshot=snapshot,
+            clock=time.monotonic,
+            random=Random(),
+            timing=self._timing,
+            limits=Limits(),
         )
         self._member.may_vote = may_vote
         self._running = True
@@ -209,7 +225,7 @@ class Group(Generic[R]):
         if not member.transfer_leadership(to):
             return False
         try:
-            # The member times the offer. This covers an election that follows and produces no leader.
+            # The member times out its own offer. This timeout covers an election that elects nobody.
             async with asyncio.timeout(self._timing.transfer_timeout + self._timing.heartbeat):
                 await self._until(lambda: member.leader is not None and not member.is_transferring)
         except TimeoutError:
@@ -217,14 +233,14 @@ class Group(Generic[R]):
         return self.leader not in (None, self._peers.me) and to in (None, self.leader)
 
     async def resign(self) -> None:
-        """Before a stop: pass on the lead, and take it no more."""
+        """Before a stop: transfer the leadership, and campaign no more."""
         if self._member is not None:
             self._member.resigned = True
         if self.is_leader:
             await self.transfer_leadership()
 
     def take_unapplied(self) -> list[tuple[int, int, bytes]]:
-        """After `stop`, for disaster recovery: index, term and command of what may not have committed."""
+        """After `stop`, for a revival: index, term and command of each unapplied entry, committed or not."""
         if self._member is None or self._running:
             return []
         log, start = self._member.log, max(self.applied_index, self._member.log.base_index) + 1
@@ -253,7 +269,7 @@ class Group(Generic[R]):
                 self._step_soon()
 
     async def _until(self, condition: Callable[[], bool]) -> bool:
-        """False if the group stops first."""
+        """Wait for the condition. False if the group stops first."""
         if not self._running:
             return False
         met: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
@@ -265,7 +281,7 @@ class Group(Generic[R]):
             del self._watchers[met]
 
     def _step_soon(self) -> None:
-        # Not at once, so that all that happens in this turn of the loop shares a sync and a round.
+        # Deferred, so that everything in this iteration of the loop shares one sync and one heartbeat round.
         self._step_at(-math.inf)
 
     def _step_at(self, due: float) -> None:

@@ -36,10 +36,12 @@ class Welcome(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True, repr=False)
 class Keys:
+    """The keys that sign one connection's frames, one for each direction."""
+
     sending: bytes
     receiving: bytes
     secret: bytes
-    """The one that they were derived from."""
+    """The cluster secret that they were derived from."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The journal's bytes: a header, then one checksummed frame for each write."""
+"""The journal's file format: a header, then one checksummed frame for each write."""
 
 import struct
 import zlib
@@ -50,7 +50,7 @@ def replay(data: bytes) -> JournalRecord:
     frame_at = partial(_frame_at, data, marker, marker if version == VERSION else b"")
     found = frame_at(_HEADER.size)
     if found is None:
-        # This one was synced before the file got its name.
+        # It cannot be a torn write: the first frame is synced before the file gets its name.
         raise DamagedLog("the journal's first record is damaged")
     first = last = _record_in(found)
     entries, offset = first.entries, found.end

@@ -1,4 +1,4 @@
-"""What a member keeps for as long as it leads one term: its followers, its reads, a hand-over."""
+"""The state that a member has only while it leads: followers, pending reads, and a leadership transfer."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -26,12 +26,15 @@ class _Follower:
     progress: FollowerProgress
     heard_at: float
     round: int = 0
+    """The latest heartbeat round that it has responded to."""
     accepted: int = 0
     """The highest index that it has ever acknowledged in this term."""
 
 
 @dataclass(frozen=True)
 class _Read:
+    """A read that waits until a majority has responded to heartbeat `round`, and `index` is committed."""
+
     requester: str
     ticket: int
     index: int
@@ -40,12 +43,20 @@ class _Read:
 
 @dataclass
 class _Transfer:
+    """A leadership transfer, which is offered again from `offer_at` on and given up at `until`."""
+
     transferees: Sequence[str]
     until: float
     offer_at: float
 
 
 class Leadership:
+    """One term as leader. It is discarded when the member steps down.
+
+    A read index is given out only after a majority has confirmed this leader since the read began. The lead
+    is offered only when the whole log is committed.
+    """
+
     def __init__(
         self,
         adapter: PysyncobjAdapter,
@@ -58,10 +69,12 @@ class Leadership:
         self._adapter = adapter
         self._log = log
         self._timing = timing
-        self._followers = {other: _Follower(FollowerProgress(log, limits), now) for other in others}
+        self._followers = {other: _Follower(FollowerProgress(log, limits), heard_at=now) for other in others}
         self._followers_needed = (len(others) + 1) // 2
         self._first_index = log.last_index
+        """The index of the empty entry with which this leader opened its term."""
         self._round = 0
+        """The number of the latest heartbeat round. It only rises."""
         self._heartbeat_at = now if others else math.inf
         self._reads: list[_Read] = []
         self._transfer: _Transfer | None = None
@@ -76,8 +89,8 @@ class Leadership:
 
     def positions(self) -> Positions:
         log = self._log
-        held = {peer: min(follower.accepted, log.commit) for peer, follower in self._followers.items()}
-        return {peer: LogPosition(log.term_at(n), n) for peer, n in held.items() if n >= log.base_index}
+        matched = {peer: min(follower.accepted, log.commit) for peer, follower in self._followers.items()}
+        return {peer: LogPosition(log.term_at(n), n) for peer, n in matched.items() if n >= log.base_index}
 
     def transfer_leadership(self, transferees: Sequence[str], now: float) -> None:
         self._transfer = _Transfer(transferees, now + self._timing.transfer_timeout, now)
@@ -88,7 +101,7 @@ class Leadership:
 
     def link_changed(self, peer: str, now: float) -> None:
         self._followers[peer].progress.interrupt()
-        # It may return with an older disk, so it must say again what it holds.
+        # The peer may return with an older disk, so it must acknowledge its entries again.
         self._adapter.forget_accepted(peer, self._log.commit)
         self._heartbeat_at = now
 
@@ -100,7 +113,7 @@ class Leadership:
         follower.heard_at = now
         match message:
             case Accepted() if message.index > self._log.last_index:
-                # It has compacted entries that this log has lost, and takes them for a match.
+                # The follower has compacted entries that this log has lost, and wrongly assumes a match.
                 pass
             case Accepted():
                 follower.accepted = max(follower.accepted, message.index)
@@ -161,7 +174,7 @@ class Leadership:
         responses: list[Addressed] = []
         waiting = []
         for read in self._reads:
-            # A follower that asks in this term has thereby confirmed it, after its read began.
+            # The follower that asked counts too: its request, sent after its read began, has this term.
             confirmations = sum(
                 follower.round >= read.round or peer == read.requester
                 for peer, follower in self._followers.items()

@@ -32,6 +32,8 @@ class JournalRecord(msgspec.Struct, frozen=True, array_like=True):
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The machine's encoded state just after the entry at `index`."""
+
     index: int
     term: int
     data: bytes
@@ -39,12 +41,21 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class WriteJournal:
+    """A disk job: append the record to the journal or, with `rewrite`, replace the journal with it."""
+
     record: JournalRecord
     sync: bool
     rewrite: bool
 
 
 class Log:
+    """The entries after `base_index`. Those up to it have been replaced by a snapshot.
+
+    `base_index <= synced_index <= last_index`. A committed entry is never replaced: an attempt raises
+    `Diverged`. The `_written` fields include the journal write that is under way, and the `synced` fields
+    only those that have ended.
+    """
+
     def __init__(self, stored: JournalRecord) -> None:
         self.term = stored.term
         self.vote = stored.vote
@@ -77,6 +88,7 @@ class Log:
 
     @property
     def needs_hint(self) -> bool:
+        """Whether the journal's commit index is behind. A write of only that is a hint, and is not synced."""
         return self._written_commit < self.commit
 
     def entry(self, index: int) -> LogEntry:
@@ -95,7 +107,7 @@ class Log:
         return term <= self.base_term if index < self.base_index else self.holds(index, term)
 
     def check_agrees(self, index: int, term: int) -> None:
-        """With an entry of the leader's log. Every leader holds all that was committed before it."""
+        """Raise `Diverged` if this entry of the leader's contradicts one that is committed here."""
         if index <= self.commit and not self.may_hold(index, term):
             raise Diverged(f"the leader's log contradicts committed entry {index}")
 
@@ -135,7 +147,7 @@ class Log:
         return JournalRecord(self.term, self.vote, self.commit, index, self.term_at(index), entries)
 
     def begin_write(self) -> WriteJournal:
-        """Hand over all that has changed. The next write begins only after `end_write`."""
+        """The write of all that has changed. The next write may begin only after `end_write`."""
         rewrite = self._written_base != self.base_index
         record = self.record_after(self.base_index if rewrite else self._written_index)
         write = WriteJournal(record, self.needs_sync, rewrite)

@@ -37,7 +37,7 @@ from millpond.cluster.raft.store import DiskJob
 
 @dataclass(frozen=True)
 class Step:
-    """To be carried out in the order of the fields."""
+    """The I/O that a member asks for. It must be carried out in the order of the fields."""
 
     jobs: list[DiskJob]
     messages: list[Addressed]
@@ -47,6 +47,13 @@ class Step:
 
 
 class RaftMember:
+    """The Raft protocol for one member of one group.
+
+    No message leaves before the term and vote that it carries are synced, and no entry is acknowledged before
+    it is synced. An entry is applied only when it is both committed and synced here, once and in order. At
+    most one journal write and one snapshot job run at a time.
+    """
+
     def __init__(
         self,
         me: str,
@@ -60,10 +67,10 @@ class RaftMember:
     ) -> None:
         self.log = log
         self.resigned = False
-        """It is about to stop, so it votes and follows but does not stand."""
+        """The node is about to stop, so this member votes and follows but does not campaign."""
         self.may_vote = True
-        """False from its start until it has heard what others know of its log. It follows meanwhile, but
-        holds back the answers that a leader would count."""
+        """False from the start until the witnesses have said what they know of this member's log. Meanwhile
+        it follows, but holds back the responses that a leader would count."""
         self.guard = RollbackGuard(me, log)
         self._me = me
         self._others = sorted(set(members) - {me})
@@ -76,12 +83,14 @@ class RaftMember:
         self._reads = ReadBarriers(timing, random)
         self._snapshots = Snapshots(log)
         self._leadership: Leadership | None = None
+        """Set exactly while this member leads."""
         self._connected: set[str] = set()
         self._outbox: list[Addressed] = []
         self._restore = snapshot
         self._applied = log.base_index
         self._writing_since: float | None = None
         self._hint_at = math.inf
+        """When to write the next commit hint. See `Log.needs_hint`."""
         self._hinted_at = -math.inf
         if self._others:
             self._election.postpone(clock())
@@ -106,16 +115,17 @@ class RaftMember:
         return min((self._leadership or self._election).due, self._reads.due, self._hint_at)
 
     def positions(self) -> Positions:
-        """All that it knows of how far each member has come."""
+        """How far each member is known to have come."""
         if self._leadership is not None:
             merge(self.guard.known, self._leadership.positions())
         merge(self.guard.known, {self._me: self.guard.position})
         return dict(self.guard.known)
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
+        """Take in the positions that a witness remembers."""
         members = {self._me, *self._others}
         self.guard.learn({k: v for k, v in positions.items() if k in members}, from_router=from_router)
-        # It may have forgotten that term, and would then help a leader of an earlier one to commit.
+        # This member may have forgotten that term, and would then help an earlier term's leader to commit.
         if self.guard.newest.term > self.log.term:
             self._adapter.enter_term(self.guard.newest.term)
             self._term_began(self._clock())
@@ -137,6 +147,7 @@ class RaftMember:
         return self.log.last_index
 
     def read(self) -> int:
+        """Begin a read barrier. A later `Step.reads` reports its end under the ticket that this returns."""
         return self._reads.begin(self._clock())
 
     def compact(self, index: int, snapshot: bytes) -> None:
@@ -146,7 +157,7 @@ class RaftMember:
             self._snapshots.save(SaveSnapshot(index, self.log.term_at(index), [snapshot]))
 
     def transfer_leadership(self, to: str | None) -> bool:
-        """Whether a hand-over is now under way."""
+        """Begin a transfer to `to`, or to any connected member. Returns whether one is under way."""
         transferees = [peer for peer in self._others if peer in self._connected and to in (None, peer)]
         if self._leadership is not None and transferees and not self.is_transferring:
             self._leadership.transfer_leadership(transferees, self._clock())
@@ -161,7 +172,7 @@ class RaftMember:
         else:
             self._connected.discard(peer)
         if self._leadership is not None:
-            # Now, since the peer may return with an older disk when this member no longer leads.
+            # Save the positions now: the peer may return with an older disk after this leadership has ended.
             merge(self.guard.known, self._leadership.positions())
             self._leadership.link_changed(peer, now)
         elif up and self.leader is None:
@@ -333,7 +344,7 @@ class RaftMember:
         jobs: list[DiskJob] = []
         if self._writing_since is None:
             if self.log.needs_hint:
-                # At once if it can be: a member that is killed then still knows which entries to defend.
+                # As early as allowed, so that a member that is killed still knows what was committed.
                 self._hint_at = self._hinted_at + self._timing.hint_delay
             if self.log.needs_sync or now >= self._hint_at:
                 self._hinted_at = now if self.log.needs_hint else self._hinted_at
@@ -345,7 +356,7 @@ class RaftMember:
         return jobs
 
     def _release_messages(self) -> list[Addressed]:
-        """Hold back what speaks of a term, a vote or an entry that a crash could still undo."""
+        """The messages to send. Those about a term, vote or entry that a crash could undo are held back."""
         log = self.log
         released: list[Addressed] = []
         held: list[Addressed] = []
@@ -358,10 +369,10 @@ class RaftMember:
         return released
 
     def _limited_by_guard(self, message: Message) -> Message | None:
-        """One that went back may have forgotten a vote for the leader's successor, so it confirms no read."""
+        """A rolled-back member may have forgotten a vote for a newer leader, so it confirms no read."""
         match message:
             case Alive() if self.guard.rolled_back:
-                # It still answers, since only a member that is heard from is sent a snapshot.
+                # It still responds, since only a member that is heard from is sent a snapshot.
                 return Alive(message.term, 0)
             case ReadRequest() if self.guard.rolled_back:
                 return None

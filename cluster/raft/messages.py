@@ -1,4 +1,4 @@
-"""What members say to each other. Fields are positional on the wire: a change needs a new wire version."""
+"""The messages between members. Fields are positional on the wire, so a change needs a new wire version."""
 
 import msgspec
 
@@ -11,7 +11,7 @@ class _Message(msgspec.Struct, frozen=True, array_like=True):
 
 
 class StaleTerm(_Message, frozen=True, tag=1):
-    """The answer to a message from an earlier term."""
+    """The response to a message from an earlier term."""
 
 
 class PreVoteRequest(_Message, frozen=True, tag=2):
@@ -33,6 +33,8 @@ class Vote(_Message, frozen=True, tag=5):
 
 
 class Append(_Message, frozen=True, tag=6):
+    """Raft's AppendEntries. A `Rejected` repeats its `attempt`."""
+
     attempt: int
     prev_index: int
     prev_term: int
@@ -47,12 +49,14 @@ class Accepted(_Message, frozen=True, tag=7):
 
 
 class Rejected(_Message, frozen=True, tag=8):
+    """The `Append` did not fit the sender's log. The leader should continue from `next_index`."""
+
     attempt: int
     next_index: int
 
 
 class Heartbeat(_Message, frozen=True, tag=9):
-    """Names a committed entry. Round 0 only spreads that news, and gets no answer."""
+    """Carries the commit index. Round 0 does only that, and other rounds get an `Alive` in response."""
 
     round: int
     commit: int
@@ -60,10 +64,14 @@ class Heartbeat(_Message, frozen=True, tag=9):
 
 
 class Alive(_Message, frozen=True, tag=10):
+    """The response to a heartbeat. It confirms the leader for the reads of that round."""
+
     round: int
 
 
 class Chunk(_Message, frozen=True, tag=11):
+    """Part of the snapshot at `index`, which has `size` bytes in all."""
+
     attempt: int
     index: int
     index_term: int
@@ -73,6 +81,8 @@ class Chunk(_Message, frozen=True, tag=11):
 
 
 class ChunkReceipt(_Message, frozen=True, tag=12):
+    """How many bytes have been received. With `gap`, the leader must send again from there."""
+
     attempt: int
     index: int
     received: int
@@ -80,6 +90,8 @@ class ChunkReceipt(_Message, frozen=True, tag=12):
 
 
 class ReadRequest(_Message, frozen=True, tag=13):
+    """A follower asks for the index that its read barrier must wait for."""
+
     ticket: int
 
 
@@ -89,7 +101,7 @@ class ReadIndex(_Message, frozen=True, tag=14):
 
 
 class TimeoutNow(_Message, frozen=True, tag=15):
-    pass
+    """Tells the transferee of a leadership transfer to campaign at once."""
 
 
 Message = (

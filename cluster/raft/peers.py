@@ -38,9 +38,16 @@ class _Dialler:
     url: str
     task: asyncio.Task[None]
     redial: asyncio.Event
+    """Set to cut short the wait before the next attempt."""
 
 
 class Peers:
+    """At most one outgoing and one incoming channel for each peer, and one listener for each storage set.
+
+    A listener is told whenever a peer's link comes up, goes down or has a channel replaced. A message to a
+    peer without a channel is dropped.
+    """
+
     PATH: ClassVar[str] = "/v1/raft"
 
     def __init__(self, me: str, secret: bytes | ClusterSecret, tls: ssl.SSLContext | None = None) -> None:

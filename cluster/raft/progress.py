@@ -7,21 +7,38 @@ from millpond.cluster.raft.messages import Append, ChunkReceipt, Heartbeat, Mess
 from millpond.cluster.raft.settings import Limits
 from millpond.cluster.raft.snapshots import Upload
 
-# Charged on top of the commands, so that a flood of tiny ones fills the window too.
+# Counted for each entry on top of its command, so that many tiny entries fill the window too.
 _ENTRY_OVERHEAD = 64
 
 
 class FollowerProgress:
+    """The leader's view of one follower's log, for one term.
+
+    A follower is in one of two modes. While `_next` is above the log's base, it is sent entries, as far as
+    the leader has synced them and the window allows. Otherwise the entries that it needs are compacted, and
+    it is sent a snapshot.
+    """
+
     def __init__(self, log: Log, limits: Limits) -> None:
         self._log = log
         self._limits = limits
         self._next = log.last_index
+        """The index of the next entry to send. Earlier entries are acknowledged, in flight, or assumed to be
+        there. Only a rejection lowers it."""
         self._attempt = 0
+        """Raised by each rejection that is acted on. An `Append` carries it and its rejection repeats it, so
+        a rejection with a lower value is stale."""
         self._unacknowledged: deque[tuple[int, int]] = deque()
+        """The last index and the size of each `Append` in flight, oldest first. An empty probe is listed only
+        if nothing else is in flight."""
         self._unacknowledged_bytes = 0
+        """The sum of those sizes. It exceeds the window by less than one message."""
         self._commit_sent = 0
+        """The commit index that the follower can take from the last message. Never above the leader's."""
         self._probe_due = True
+        """A message may have been lost, so the next step sends one even if it has to be empty."""
         self._upload: Upload | None = None
+        """The snapshot being sent. It is dropped on acceptance, on a rejection and on an interruption."""
 
     @property
     def needs_snapshot(self) -> bool:
@@ -32,7 +49,7 @@ class FollowerProgress:
         self._probe_due = True
 
     def interrupt(self) -> None:
-        """The follower may have missed anything, and may be away too long to keep a snapshot in memory."""
+        """Probe the follower again. It may be away for long, so do not keep a snapshot in memory for it."""
         self._upload = None
         self._probe_due = True
 
@@ -44,8 +61,8 @@ class FollowerProgress:
             self._upload = None
 
     def rejected(self, rejection: Rejected) -> bool:
-        """Whether it was news."""
-        # One lost message gets all those behind it rejected, and one resend answers them all.
+        """Go back to the index that the follower asks for. False if the rejection is stale."""
+        # After one lost message, all those behind it are rejected. One resend is enough for them all.
         if rejection.attempt != self._attempt:
             return False
         self._attempt += 1
@@ -82,6 +99,7 @@ class FollowerProgress:
 
     @property
     def _commit_to_send(self) -> int:
+        """The commit index, limited to the entries that have been sent. 0 while a snapshot is needed."""
         return min(self._log.commit, self._next - 1) if self._next > self._log.base_index else 0
 
     def _batch(self) -> tuple[list[LogEntry], int]:

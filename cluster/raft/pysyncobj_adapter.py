@@ -1,4 +1,4 @@
-"""pysyncobj behind a typed face. No other file imports it or knows its private names.
+"""A typed wrapper of pysyncobj. No other file imports the library or knows its private names.
 
 The library counts votes, grants them, matches logs and moves the commit index. Its timers, its files, its
 sending loop and everything that unpickles are switched off, for this instance only.
@@ -63,6 +63,8 @@ class _Journal(Journal):  # type: ignore[misc]
 
 
 class _Transport(Transport):  # type: ignore[misc]
+    """Collects what the library sends, and sends nothing."""
+
     def __init__(self) -> None:
         super().__init__(None, None, None)
         self._sent: list[tuple[str, dict[str, Any]]] = []
@@ -92,7 +94,7 @@ class _Library(SyncObj):  # type: ignore[misc]
         return journal.row(index)
 
     def _SyncObj__sendAppendEntries(self) -> None:
-        """It would send the whole backlog at once, and pickle a large entry. See `Feed`."""
+        """It would send the whole backlog at once, and pickle a large entry. See `progress.py`."""
 
     def _SyncObj__applyLogEntries(self) -> bool:
         """It would unpickle each command, and apply it before it is synced."""
@@ -103,7 +105,7 @@ class _Library(SyncObj):  # type: ignore[misc]
 
 
 class PysyncobjAdapter:
-    """Every message passed in must be of the current term."""
+    """The library, working directly on our `Log`. Every message passed in must be of the current term."""
 
     def __init__(self, me: str, others: Sequence[str], log: Log) -> None:
         self._log = log

@@ -1,4 +1,4 @@
-"""A member's own read barriers. Those that begin in the same step share a ticket."""
+"""A member's own read barriers, by Raft's ReadIndex method."""
 
 import math
 from dataclasses import dataclass
@@ -17,12 +17,19 @@ class ReadEnded:
 class _Barrier:
     until: float
     index: int | None = None
+    """The read index, once the leader has given it."""
 
 
 class ReadBarriers:
+    """The barriers that are waiting, oldest first. Those that begin in the same step share a ticket.
+
+    A barrier takes its index only from a request that was sent after the barrier began. It passes when that
+    index is applied, and fails at its timeout.
+    """
+
     def __init__(self, timing: Timing, random: Random) -> None:
         self._timing = timing
-        # An answer meant for this member before it restarted must fit no ticket.
+        # Random, so that a response from before this member restarted matches no ticket.
         self._ticket = random.getrandbits(62)
         self._ticket_is_open = False
         self._barriers: dict[int, _Barrier] = {}
@@ -43,7 +50,7 @@ class ReadBarriers:
         return self._ticket
 
     def ticket_to_request(self, term: int, leader_known: bool, now: float) -> int | None:
-        """The ticket to ask the leader about now, if any. Its answer serves the earlier ones too."""
+        """The ticket to send to the leader now, if any. The response serves earlier tickets too."""
         self._ticket_is_open = False
         newest = self._barriers.get(self._ticket)
         if newest is None or newest.index is not None or not leader_known:

@@ -1,4 +1,4 @@
-"""What others know to be committed, by which a member finds out that its disk has gone back in time."""
+"""Finds out, from what witnesses know to be committed, that a member's disk has gone back in time."""
 
 from collections.abc import Mapping
 
@@ -37,7 +37,7 @@ class RollbackGuard:
 
     @property
     def lacks_entry(self) -> int | None:
-        """The index of the newest known entry, if the log lacks it. So does that of a follower that lags."""
+        """The index of the newest known entry, if the log lacks it, as a lagging follower's log may too."""
         return None if self._holds(self.newest) else self.newest.entry
 
     @property
@@ -46,7 +46,7 @@ class RollbackGuard:
 
     @property
     def may_acknowledge(self) -> bool:
-        """One that has only forgotten entries acknowledges what it holds, or it could not catch up."""
+        """A member that has only forgotten entries may still acknowledge, or it could never catch up."""
         return self._overwritten is None
 
     @property
@@ -63,10 +63,10 @@ class RollbackGuard:
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
         own = positions.get(self._me, START)
-        # A member that has committed past it since has nothing left to catch up with.
+        # If this member has since committed past that position, it has nothing left to catch up with.
         if own > self.position and not self._holds(own):
             self._forgotten = own
-        # A peer's word is not enough to stop a set that serves: that peer finds that it has diverged.
+        # Only a router's positions can stop a set that serves. A peer that differs finds that it diverged.
         if from_router:
             self._check_expected()
             self._expected = max(self._expected or START, START, *positions.values())
@@ -78,11 +78,11 @@ class RollbackGuard:
         self._leaders_commit = max(self._leaders_commit, index)
 
     def check(self) -> None:
-        """After the log has changed."""
+        """To be called after the log has changed."""
         self._check_expected()
         if self._forgotten is None or self.lacks_entry is not None:
             return
-        # It may have acknowledged more than anyone knows, so only a leader of this term can say.
+        # It may have acknowledged more than any witness knows, so it must catch up with the current leader.
         position = self.position
         if position.term == self._log.term and position.entry >= self._leaders_commit > 0:
             self._forgotten = None

@@ -1,4 +1,4 @@
-"""The snapshot's bytes: a header with a checksum, then the state machine's own."""
+"""The snapshot's file format: a header with a checksum, then the state machine's bytes."""
 
 import struct
 import zlib

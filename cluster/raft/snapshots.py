@@ -1,4 +1,4 @@
-"""Snapshots on their way: out in chunks, in from chunks, and to and from the disk."""
+"""Sends snapshots in chunks, receives them, and schedules the disk jobs that save and load them."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ class LoadSnapshot:
 
 
 class Upload:
+    """One snapshot on its way to one follower. `_received <= _sent`, and only a gap lowers either."""
+
     def __init__(self, snapshot: Snapshot, limits: Limits) -> None:
         self.snapshot = snapshot
         self._limits = limits
@@ -55,7 +57,10 @@ class Upload:
 
 
 class Snapshots:
-    """There is one snapshot file, so its jobs run one at a time and it only ever moves forward."""
+    """The snapshot being downloaded, and the queue of snapshots to save.
+
+    There is one snapshot file, so one job runs at a time, and the file's index only rises.
+    """
 
     def __init__(self, log: Log) -> None:
         self._log = log
@@ -85,9 +90,11 @@ class Snapshots:
         self._saves.append(save)
 
     def begin_job(self, wanted: bool) -> SaveSnapshot | LoadSnapshot | None:
+        """The next job, if one can start. `wanted` says that a follower waits for the saved snapshot."""
         if self._download is not None and self._download.index <= self._log.commit:
             self.abandon_download()
-        # A snapshot that outlived the term it was committed in could vouch for an older leader's entries.
+        # The term is synced first. A snapshot that survived a crash without it could make this member
+        # acknowledge an older leader's entries.
         if self._running is not None or not self._log.vote_synced:
             return None
         while self._saves and self._running is None:

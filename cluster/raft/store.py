@@ -18,7 +18,10 @@ DiskJob = WriteJournal | SaveSnapshot | LoadSnapshot
 
 
 class Store:
-    """One journal job and one snapshot job may run at the same time."""
+    """Carries out a member's disk jobs. One journal job and one snapshot job may run at the same time.
+
+    A file is replaced only by renaming a complete and synced one over it.
+    """
 
     def __init__(self, disk: Disk, random: Random) -> None:
         self._disk = disk
@@ -26,6 +29,7 @@ class Store:
         self._marker = b""
         self._size = 0
         self._synced = 0
+        """How many of the journal's `_size` bytes are durable."""
 
     def initialize(self) -> None:
         # A snapshot with no journal is a lost log, which must not pass for a new one.

@@ -76,11 +76,11 @@ class TreeEntry(Message, frozen=True):
     mode: Mode
     oid: bytes
     size: int | None = None
-    """Of a blob that is stored."""
+    """Set only for a blob that is stored."""
 
 
 class TreePosition(Message, frozen=True):
-    """In the listing of a tree: an entry's index, after those of the folders that it is in."""
+    """A place in a tree's listing: the indexes of the enclosing folders, and then that of the entry."""
 
     tree: bytes
     indexes: tuple[int, ...] = ()
@@ -97,7 +97,7 @@ class ListTreeRequest(BrowseRequest, frozen=True):
 class Tree(Message, frozen=True):
     oid: bytes
     entries: list[TreeEntry]
-    """Their paths start at this tree."""
+    """Their paths are relative to this tree."""
     next: TreePosition | None
 
 
@@ -110,7 +110,7 @@ class File(Message, frozen=True):
     oid: bytes
     size: int
     content: bytes | None
-    """None if it is large, and has to be streamed."""
+    """None if the file is large, and has to be streamed."""
 
 
 class ReadBlobRequest(BrowseRequest, frozen=True):
@@ -118,6 +118,8 @@ class ReadBlobRequest(BrowseRequest, frozen=True):
 
 
 class Archivable(Message, frozen=True):
+    """What a router needs to know before it asks for an archive."""
+
     commit: bytes
     source: bytes
     """The commit, or its tree if git could not make an archive with the commit's date."""

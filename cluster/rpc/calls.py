@@ -1,7 +1,7 @@
-"""Every call between daemons, with the types of its message and its answer.
+"""How a call between daemons is declared, and the calls for repositories, moves, imports and replication.
 
-A `Call` sends one message and gets one back. A `Stream` sends its message in a header, and has raw bytes
-as the body of the request, of the answer, or of both.
+The other calls are declared beside their messages, in `browse.py`, `edits.py`, `events.py`, `ping.py`,
+`recovery.py` and `upgrades.py`. Raft's messages are not calls: see `cluster/raft/peers.py`.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ ResponseT = TypeVar("ResponseT", bound=m.Message)
 
 @dataclass(frozen=True)
 class Call(Generic[RequestT, ResponseT]):
+    """A call that sends one message and gets one back."""
+
     path: str
     request_type: type[RequestT]
     response_type: type[ResponseT]
@@ -23,6 +25,8 @@ class Call(Generic[RequestT, ResponseT]):
 
 @dataclass(frozen=True)
 class Stream(Generic[RequestT]):
+    """A call whose message is in a header. The body of the request, the response or both is raw bytes."""
+
     path: str
     request_type: type[RequestT]
 
@@ -30,7 +34,7 @@ class Stream(Generic[RequestT]):
 # From nodes to routers.
 ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
 
-# From routers to nodes.
+# From routers to nodes: status and repositories.
 STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus)
 TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
 OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
@@ -42,12 +46,16 @@ REPLICA = Call("/v1/replica", m.ReplicaQuery, m.ReplicaStatus)
 INVENTORY = Call("/v1/inventory", m.InventoryRequest, m.Inventory)
 VERIFY = Call("/v1/verify", m.ReplicaQuery, m.Verification)
 TRANSFER_LEADERSHIP = Call("/v1/hand-over", m.TransferLeadership, m.Nothing)
+
+# From routers to nodes: moves and revivals.
 MOVE_STEP = Call("/v1/move/step", m.StepRequest, m.MoveState)
 COPY = Call("/v1/move/copy", m.CopyRequest, m.Copied)
 RECEIVE = Call("/v1/move/receive", m.CopyRequest, m.Nothing)
 HAS_FILES = Call("/v1/move/holds", m.Describe, m.Nothing)
 PRESERVE = Call("/v1/move/preserve", m.Describe, m.Nothing)
 PREPARE_REVIVAL = Call("/v1/salvage", m.SetMessage, m.Nothing)
+
+# From routers to nodes: backups and imports.
 CAPTURE = Call("/v1/capture", m.ReplicaQuery, m.Captured)
 CAPTURED_FILE = Stream("/v1/capture/file", m.LeasedFileRequest)
 BEGIN_INTAKE = Call("/v1/intake", m.BeginIntake, m.IntakeBegun)
@@ -57,7 +65,8 @@ DOWNLOAD = Call("/v1/import/download", imports.Download, imports.OperationProgre
 CATCH_UP = Call("/v1/import/catch-up", imports.CatchUp, imports.OperationProgress)
 SYNC = Call("/v1/import/sync", imports.Sync, imports.OperationProgress)
 HYDRATE = Call("/v1/import/hydrate", imports.Hydrate, imports.OperationProgress)
-# The bodies of these three are those of Git's smart HTTP protocol, already inflated.
+
+# From routers to nodes: Git. The bodies are those of the smart HTTP protocol, already inflated.
 ADVERTISE = Stream("/v1/git/advertise", m.Advertise)
 UPLOAD_PACK = Stream("/v1/git/upload-pack", m.GitRequest)
 RECEIVE_PACK = Stream("/v1/git/receive-pack", m.GitRequest)

@@ -1,4 +1,4 @@
-"""The calling side of the routes between daemons."""
+"""The client side of the calls between daemons."""
 
 import asyncio
 import base64
@@ -21,7 +21,7 @@ READ_BUFFER = 256 * 1024
 
 
 class Unreachable(Unavailable):
-    """The call was not delivered, or was not accepted as ours."""
+    """The call was not delivered, or the response did not prove that it came from this cluster."""
 
     code = "unreachable"
 
@@ -33,7 +33,7 @@ class Interrupted(MillpondError):
 
 
 class RpcClient:
-    """Raises the other side's own error, or Unreachable, or Interrupted."""
+    """Signs calls and verifies responses. Raises the other side's error, Unreachable or Interrupted."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class RpcClient:
     ) -> None:
         self._secret = ClusterSecret.of(secret)
         self.observers: list[Callable[[str, Mapping[str, str]], None]] = []
-        """Each is given the audience and the headers of every answer, before the caller is."""
+        """Each gets the audience and the headers of every verified response, before the caller does."""
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
@@ -84,7 +84,7 @@ class RpcClient:
         request: RequestT,
         body: bytes | AsyncIterable[bytes] = b"",
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Yield a successful answer, to be read inside the block."""
+        """Yield a successful response, to be read inside the block."""
         async with self._post(url, audience, call.path, msgspec.msgpack.encode(request), body) as response:
             yield response
 

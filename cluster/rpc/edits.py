@@ -105,7 +105,7 @@ class Conflicted(Message, frozen=True, tag=True):
 
 
 class MergeResponse(Message, frozen=True):
-    """An error between daemons is only a code and a text, so conflicts travel as an answer."""
+    """An error between daemons has only a code and a text, so conflicts travel in a successful response."""
 
     outcome: Merged | Conflicted
 

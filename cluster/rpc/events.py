@@ -1,4 +1,4 @@
-"""What routers ask nodes about events."""
+"""The calls by which routers read events from nodes."""
 
 from typing import NamedTuple
 
@@ -11,22 +11,22 @@ START_AGAIN = "Take `cursor=latest`, and then list the refs"
 
 
 class Cursor(NamedTuple):
-    """An event of one repository."""
+    """Identifies one event of a repository."""
 
     position: EventPosition
     incarnation: int
-    """That of the last revival before it, or 0."""
+    """The incarnation that the last revival before the event began, or 0."""
 
 
 class EventsRequest(Message, frozen=True):
     route: GitRequest
     after: Cursor | None
-    """None begins with the oldest that is kept."""
+    """None begins with the oldest event that is kept."""
     limit: int
     wait: float = 0
-    """Seconds for which to wait while there is none."""
+    """How many seconds to wait if there is no event yet."""
     skip_gap: bool = False
-    """If the feed does not go on from `after`, go on from the nearest event from which it does."""
+    """If the feed cannot continue from `after` without a gap, continue from the nearest event that can."""
 
 
 class Batch(Message, frozen=True):
@@ -43,16 +43,18 @@ class Events(Message, frozen=True):
     batches: list[Batch]
     reached: Cursor
     end: Cursor
-    """Of the whole feed."""
+    """The end of the whole feed."""
 
 
 class WatchRequest(SetMessage, frozen=True):
+    """Asks which repositories have had events since a point in the log."""
+
     since: int
     """A log index."""
 
 
 class ChangedFeeds(Message, frozen=True):
-    """It is not linearizable, but a later answer has whatever this one lacks."""
+    """Not linearizable, but a later response has whatever this one lacks."""
 
     index: int
     repository_ids: list[int]

@@ -1,4 +1,4 @@
-"""What is said between daemons about imports and partial repositories."""
+"""The messages about imports and partial repositories."""
 
 import msgspec
 
@@ -9,7 +9,7 @@ MAX_LEFT_OUT = 1000
 
 
 class LongOperation(SetMessage, frozen=True, kw_only=True):
-    """Long work. The first message with an id begins it, and each answers with how far it is."""
+    """The first request with an id begins the operation, and each request returns its progress."""
 
     operation_id: str = msgspec.field(name="chore")
     stop: bool = False
@@ -29,7 +29,7 @@ class Sync(LongOperation, frozen=True):
     actor: str
     limits: GitLimits
     origin: Origin | None = None
-    """In place of the repository's own. It has no filter."""
+    """To use in place of the repository's own origin. It has no filter."""
 
 
 class Hydrate(LongOperation, frozen=True):
@@ -45,12 +45,12 @@ class CatchUp(LongOperation, frozen=True):
     intake: LeaseRequest
     export: File = msgspec.field(name="consignment")
     visibility: Visibility
-    """The one that its packs were made for."""
+    """The visibility that the intake's packs were made for."""
     pool_visibility: Visibility
 
 
 class LeftOut(Message, frozen=True):
-    """A ref that is not as the source has it."""
+    """A ref that was not set to the source's value, and why."""
 
     ref: str
     reason: str
@@ -71,11 +71,11 @@ class OperationProgress(Message, frozen=True):
     items_done: int
     items_total: int
     outcome: Outcome | None
-    """Set once it is done."""
+    """Set once the operation is done."""
 
 
 class LoadRequest(SetMessage, frozen=True):
-    """For the leader: answer when those of these blobs that are promised are stored."""
+    """For the leader: load those of these blobs that are promised, and respond when they are stored."""
 
     repository_id: int
     oids: tuple[bytes, ...]

@@ -1,4 +1,4 @@
-"""What routers and nodes say to each other."""
+"""The messages of the calls in `calls.py`, grouped by subject, and the base types of all messages."""
 
 from typing import Literal
 
@@ -23,11 +23,14 @@ ROUTER = "router"
 """The audience of a call to any router. That of a call to a node is its storage id."""
 
 LARGE_FILE = 256 * 1024
-"""The size from which a move keeps track of whether a file has been copied."""
+"""A move keeps track of which files of at least this many bytes have been copied."""
 REPLICA_OVERHEAD = 32 * 1024
-"""What a repository's folders and small files are reckoned to take."""
+"""The bytes that a replica's folders and small files are estimated to take."""
 STUCK_AFTER = 10.0
 """The seconds after which lag, or a pause in a move, counts as a problem."""
+
+
+# Base types
 
 
 class Message(msgspec.Struct, frozen=True):
@@ -35,7 +38,7 @@ class Message(msgspec.Struct, frozen=True):
 
 
 class SetMessage(Message, frozen=True):
-    """For a member of one storage set."""
+    """A request to a node as a member of one storage set."""
 
     set_id: int
 
@@ -44,10 +47,13 @@ class Nothing(Message, frozen=True):
     pass
 
 
+# Storages and their sets
+
+
 class Storage(Message, frozen=True):
     name: str
     id: str
-    """Minted when the data directory is first used, so a wiped disk is a new storage."""
+    """Created when the data directory is first used, so a wiped disk is a new storage."""
     url: str
     zone: str | None = None
 
@@ -58,37 +64,31 @@ class StorageSet(Message, frozen=True):
 
 
 class Topology(Message, frozen=True):
-    """Sets that a node belongs to. It joins those that are new to it, and takes the addresses."""
+    """The sets that a node belongs to. The node joins those that are new to it, and updates the addresses."""
 
     sets: tuple[StorageSet, ...]
     retired: tuple[int, ...] = ()
     """Empty sets, whose folders can go. A set that is merely not listed is left alone."""
     fenced: tuple[int, ...] = ()
-    """Sets that were given up for lost. Their folders are kept, and never run again."""
+    """Sets that were given up as lost. Their folders are kept, and they never run again."""
 
 
-class ReplicaFault(Message, frozen=True):
-    repository_id: int
-    path: str | None
-    damage: str | None
-    """Why it or its pool is set aside. None if it is stuck behind the log."""
+class TransferLeadership(SetMessage, frozen=True):
+    transferee: str = msgspec.field(name="heir")
 
 
-class ReplicaFaults(Message, frozen=True):
-    damaged: int = 0
-    stuck: int = 0
-    first: tuple[ReplicaFault, ...] = ()
+# A node's status
 
 
 class RouterInfo(Message, frozen=True):
     name: str
-    """Its host and port. Of a router of the first release, just the address that it calls from."""
+    """Its host and port. For a router of the first release, only the address that it calls from."""
     version: str | None = None
     format_level: int = OLDEST_LEVEL
 
 
 class StatusRequest(Message, frozen=True):
-    """A router's poll. That of the first release has no fields."""
+    """A router's poll of a node. A router of the first release sends no fields."""
 
     router: RouterInfo | None = None
     positions: dict[int, Positions] = {}
@@ -97,16 +97,32 @@ class StatusRequest(Message, frozen=True):
     """It comes from `millpond doctor`, and not from a router."""
 
 
+class ReplicaFault(Message, frozen=True):
+    repository_id: int
+    path: str | None
+    damage: str | None
+    """Why the replica or its pool is marked damaged. None if it is only stuck behind the log."""
+
+
+class ReplicaFaults(Message, frozen=True):
+    damaged: int = 0
+    stuck: int = 0
+    first: tuple[ReplicaFault, ...] = ()
+    """Details of the first few."""
+
+
 class CatalogPosition(Message, frozen=True):
-    """A row of the database's table of changes."""
+    """A row of the database's `catalog_changes`."""
 
     cluster_id: str
     change: int
     at: int
-    """In microseconds. A database that went back may come to the same number again, but not at that time."""
+    """In microseconds. A database that went back may reach the same `change` again, but at another time."""
 
 
 class SetStatus(Message, frozen=True):
+    """One member's view of its storage set."""
+
     set: StorageSet
     term: int
     leader: str | None
@@ -117,22 +133,22 @@ class SetStatus(Message, frozen=True):
     replicas_behind: int
     moves: tuple[Move, ...] = ()
     applied: int = 0
-    """The index of the last entry that it has applied."""
+    """The index of the last entry that this member has applied."""
     level: int = OLDEST_LEVEL
     """The format level that the set's log has recorded."""
     rolled_back: str | None = None
     """Why this member neither votes nor counts: it lacks entries that are known to be committed."""
     has_diverged: bool = False
-    """The last sentence of `failure` then says where its copies are kept, and what to do with them."""
+    """If true, the last sentence of `failure` says where the copies are kept, and what to do with them."""
     faults: ReplicaFaults | None = None
     """None, like `digest`, from a release that reports none."""
     digest: int | None = None
-    """Of all its records, as they are at `applied`."""
+    """A digest of all the records, as they are at `applied`."""
     positions: Positions = {}
     lacks_entry: int | None = None
-    """The newest entry that it knows to be committed, if its own log lacks it. It cannot lead then."""
+    """The newest entry that this member knows to be committed, if its log lacks it. It cannot lead then."""
     names_checksum: int | None = None
-    """Of its repositories, less those that it has handed off."""
+    """The checksum of the set's repositories, without those that it has handed off."""
 
 
 class NodeLoad(Message, frozen=True):
@@ -147,24 +163,29 @@ class NodeLoad(Message, frozen=True):
 
 
 class NodeStatus(Message, frozen=True):
+    """A node's response to a router's poll."""
+
     storage: Storage
     sets: tuple[SetStatus, ...]
     bytes_used: int
     bytes_free: int
     room: int = 1
-    """What it can still take before it is low on disk."""
+    """The bytes that it can still store before it is low on disk."""
     load: NodeLoad = NodeLoad()
     bytes_saved: int = 0
     version: str | None = None
     """None from a release that reports none."""
     format_level: int = OLDEST_LEVEL
-    """The highest that it can read."""
+    """The highest level that it can read."""
     max_format_level: int | None = None
     routers: tuple[RouterInfo, ...] = ()
-    """Those that have polled it in the last few seconds."""
+    """The routers that have polled it in the last few seconds."""
     watermark: CatalogPosition | None = None
     kept_copies: dict[int, str] = {}
     """By retired set, the folder of a copy that may have pushes which the set lost."""
+
+
+# Reading the repository table
 
 
 class Network(Message, frozen=True):
@@ -174,7 +195,7 @@ class Network(Message, frozen=True):
 
 
 class Summary(Message, frozen=True):
-    """A repository or a pool as the log has it, less its list of packs."""
+    """A repository's or pool's record, without its packs and events."""
 
     id: int
     epoch: int
@@ -209,12 +230,103 @@ class Summary(Message, frozen=True):
         )
 
 
+class Summaries(Message, frozen=True):
+    """The repositories that were asked about or affected, and their pools. Deleted ones are left out."""
+
+    repositories: tuple[Summary, ...]
+
+
+class Describe(SetMessage, frozen=True):
+    """Names some repositories of a set. `calls.DESCRIBE` reads them linearizably, on any member."""
+
+    repository_ids: tuple[int, ...]
+
+
+class ReplicaQuery(SetMessage, frozen=True):
+    """Names one repository of a set."""
+
+    repository_id: int
+
+
+class Members(Message, frozen=True):
+    """A linearizable view of one network."""
+
+    pool: Summary
+    members: tuple[Summary, ...]
+    bytes_stored: int
+    """What the network takes on each of its storages, with every file counted once."""
+
+
+class InventoryRequest(SetMessage, frozen=True):
+    confirmed: bool = True
+    """False skips the read barrier, for a set that has no majority."""
+
+
+class PlacementGroupUsage(Message, frozen=True):
+    """A network or a lone repository."""
+
+    id: int
+    path: str
+    repositories: int
+    size: int
+
+
+class Inventory(Message, frozen=True):
+    """All that a storage set has."""
+
+    repositories: tuple[Summary, ...]
+    placement_groups: tuple[PlacementGroupUsage, ...] = msgspec.field(name="units")
+    on_disk: dict[int, int]
+    """By id, the generation of each replica that is complete on this node."""
+    handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
+    """The moves that have been handed off, with their repositories. The other fields leave those out."""
+
+
+# Captures and intakes
+
+
+class LeaseRequest(SetMessage, frozen=True):
+    """Names a capture or an intake: files that one node keeps under a lease."""
+
+    storage_id: str
+    id: str
+
+
+class LeasedFileRequest(SetMessage, frozen=True):
+    lease: str = msgspec.field(name="hold")
+    file: File
+    offset: int = 0
+
+
+class Captured(Message, frozen=True):
+    """A network or a lone repository at one point in the log."""
+
+    lease: LeaseRequest = msgspec.field(name="held")
+    records: tuple[Repository, ...]
+    refs: dict[int, File]
+    """By repository id, a file in the format of packed-refs."""
+
+
+class BeginIntake(SetMessage, frozen=True):
+    files: tuple[File, ...]
+    """Some of the files that are to come, so that the node can say which it already has."""
+
+
+class IntakeBegun(Message, frozen=True):
+    lease: LeaseRequest = msgspec.field(name="held")
+    present: tuple[str, ...]
+    """The digests of the files that need not be sent."""
+
+
+# Operations on a repository
+
+
 class _Operation(Message, frozen=True):
     repository_id: int
 
     @property
     def concerns(self) -> tuple[int, ...]:
-        """The repositories whose records it may change."""
+        """The ids of the repositories whose records the operation may change."""
         return (self.repository_id,)
 
 
@@ -247,7 +359,7 @@ class Configure(_Operation, frozen=True, tag="configure"):
     default_branch: str | None = None
     visibility: Visibility | None = None
     quota: int | None = None
-    """0 lifts it."""
+    """0 removes the quota."""
     protected_refs: tuple[str, ...] | None = None
     read_only: bool | None = None
 
@@ -257,7 +369,7 @@ class Delete(_Operation, frozen=True, tag="delete"):
 
 
 class Join(_Operation, frozen=True, tag="join"):
-    """Also changes a member's role."""
+    """Adds a repository to the network of `member_id`, or changes the role of a member."""
 
     member_id: int
     role: Role
@@ -272,24 +384,18 @@ class Leave(_Operation, frozen=True, tag="leave"):
     pass
 
 
-class LeaseRequest(SetMessage, frozen=True):
-    """Names a capture or an intake: files that one node keeps for a while."""
-
-    storage_id: str
-    id: str
-
-
 class Install(_Operation, frozen=True, tag="install"):
-    """Makes a repository of the files of an intake."""
+    """Creates a repository from the files of an intake."""
 
     path: str
     visibility: Visibility
     object_format: ObjectFormat
     quota: int
     holder: Storage
+    """The storage that has the intake."""
     intake: LeaseRequest
     export: File = msgspec.field(name="consignment")
-    """A Consignment in JSON, which lists the other files."""
+    """A `RepositoryExport` in JSON, which lists the other files."""
     pool_id: int | None = None
     pool_origin: str | None = None
     """If this is set the pool is new, and its id is an unused one."""
@@ -301,7 +407,7 @@ class Install(_Operation, frozen=True, tag="install"):
 
     @property
     def borrows_from(self) -> int | None:
-        """The pool, if it exists already."""
+        """The id of the pool, if that exists already."""
         return self.pool_id if self.pool_origin is None else None
 
     @property
@@ -319,29 +425,7 @@ class OperationRequest(SetMessage, frozen=True):
     operation: Operation
 
 
-class Summaries(Message, frozen=True):
-    """The repositories that were asked about or affected, and their pools. Those that are gone are absent."""
-
-    repositories: tuple[Summary, ...]
-
-
-class Describe(SetMessage, frozen=True):
-    """A linearizable read, from any member of the set."""
-
-    repository_ids: tuple[int, ...]
-
-
-class ReplicaQuery(SetMessage, frozen=True):
-    repository_id: int
-
-
-class Members(Message, frozen=True):
-    """A linearizable view of one network."""
-
-    pool: Summary
-    members: tuple[Summary, ...]
-    bytes_stored: int
-    """On each of its storages, with every file counted once."""
+# Housekeeping, and checks of replicas
 
 
 class Optimize(SetMessage, frozen=True):
@@ -356,7 +440,7 @@ class Action(Message, frozen=True):
 
 
 class Optimized(Message, frozen=True):
-    """The sizes include the pool's."""
+    """What housekeeping did. The sizes include the pool's."""
 
     actions: tuple[Action, ...]
     bytes_before: int
@@ -369,6 +453,8 @@ class CleanedUp(Message, frozen=True):
 
 
 class DiskCopy(Message, frozen=True):
+    """One replica as it is on a node's disk."""
+
     generation: int
     checksum: str
     """Covers the refs and the list of packs."""
@@ -383,8 +469,16 @@ class ReplicaStatus(Message, frozen=True):
     damage: str | None
 
 
+class Verification(Message, frozen=True):
+    faults: tuple[str, ...]
+    sound: bool
+
+
+# Git's protocol
+
+
 class GitLimits(Message, frozen=True):
-    """The router's settings of these names, where only a node can hold a request to them."""
+    """The router's settings of these names, sent with a request because only a node can enforce them."""
 
     max_object_size: int = 2 * 1024**3
     max_refs_per_push: int = 500_000
@@ -392,7 +486,7 @@ class GitLimits(Message, frozen=True):
 
 
 class GitRequest(SetMessage, frozen=True):
-    """The route that a router took. The node answers StaleRoute unless its log agrees."""
+    """A request's route and caller. The node raises StaleRoute unless its log agrees with the route."""
 
     repository_id: int
     epoch: int
@@ -412,8 +506,11 @@ class Advertise(Message, frozen=True):
     push: bool
 
 
+# Replication within a set
+
+
 class StageFiles(SetMessage, frozen=True):
-    """From a leader: fetch these files from me, and answer when they are durable."""
+    """From a leader: download these files from `source`, and respond when they are durable."""
 
     term: int
     serial: int
@@ -429,7 +526,7 @@ class FileRequest(SetMessage, frozen=True):
 class ManifestRequest(SetMessage, frozen=True):
     repository_id: int
     generation: int
-    """The oldest that is of use."""
+    """The oldest generation that the caller can use."""
 
 
 class Manifest(Message, frozen=True):
@@ -440,21 +537,26 @@ class Manifest(Message, frozen=True):
 
 
 class FlushRequest(SetMessage, frozen=True):
-    """Answer when your disk durably holds all that the log did up to this index."""
+    """Respond when the disk durably has all that the log did up to this index."""
 
     index: int
 
 
 class Flushed(Message, frozen=True):
     damaged: frozenset[int] = msgspec.field(default=frozenset(), name="set_aside")
-    """The repositories and pools for which it does not."""
+    """The repositories and pools that could not be flushed, because they are marked damaged."""
+
+
+# Moves between sets
 
 
 class StepRequest(SetMessage, frozen=True):
+    """For the leader: take one step of a move. Without a step, it only reports the move's state."""
+
     move: Move
     step: Step | None
     copied: frozenset[str] | None = None
-    """The digests of the large files that the target has. With much else outstanding, no step is taken."""
+    """The digests of the large files that the target has. If too much is left to copy, no step is taken."""
 
 
 class MoveState(Message, frozen=True):
@@ -463,7 +565,7 @@ class MoveState(Message, frozen=True):
 
 
 class ListedRepository(Message, frozen=True):
-    """What the catalog says of a repository that is being salvaged."""
+    """What the catalog says of a repository that is being revived."""
 
     id: int
     path: str
@@ -471,7 +573,7 @@ class ListedRepository(Message, frozen=True):
 
 
 class CopyRequest(SetMessage, frozen=True):
-    """For a member of the target set."""
+    """For a member of the target set: begin a round of copying, or report how far that round is."""
 
     move: Move
     sources: tuple[Storage, ...]
@@ -488,71 +590,15 @@ class Copied(Message, frozen=True):
 
 
 class ExportRequest(SetMessage, frozen=True):
+    """From a move's target to its source: the records to copy and, if `final`, their request results."""
+
     move: Move
     final: bool
     listed: tuple[ListedRepository, ...] = msgspec.field(name="listings")
 
 
 class Export(Message, frozen=True):
-    """Pools come before their members."""
+    """The records of a move, with pools before their members."""
 
     records: tuple[Repository, ...]
     results: tuple[tuple[str, RequestResult], ...] = msgspec.field(name="verdicts")
-
-
-class InventoryRequest(SetMessage, frozen=True):
-    confirmed: bool = True
-    """False takes the node's word, for a set that has no majority."""
-
-
-class PlacementGroupUsage(Message, frozen=True):
-    """A network or a lone repository."""
-
-    id: int
-    path: str
-    repositories: int
-    size: int
-
-
-class Inventory(Message, frozen=True):
-    repositories: tuple[Summary, ...]
-    placement_groups: tuple[PlacementGroupUsage, ...] = msgspec.field(name="units")
-    on_disk: dict[int, int]
-    """The generation of each replica that this node holds whole."""
-    handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
-    """These are not among the rest."""
-
-
-class Verification(Message, frozen=True):
-    faults: tuple[str, ...]
-    sound: bool
-
-
-class TransferLeadership(SetMessage, frozen=True):
-    transferee: str = msgspec.field(name="heir")
-
-
-class Captured(Message, frozen=True):
-    """A network or a lone repository at one point in the log."""
-
-    lease: LeaseRequest = msgspec.field(name="held")
-    records: tuple[Repository, ...]
-    refs: dict[int, File]
-    """By repository, as packed-refs."""
-
-
-class LeasedFileRequest(SetMessage, frozen=True):
-    lease: str = msgspec.field(name="hold")
-    file: File
-    offset: int = 0
-
-
-class BeginIntake(SetMessage, frozen=True):
-    files: tuple[File, ...]
-    """Some of those that are to come."""
-
-
-class IntakeBegun(Message, frozen=True):
-    lease: LeaseRequest = msgspec.field(name="held")
-    present: tuple[str, ...]
-    """The digests of those that need not be sent."""

@@ -1,4 +1,4 @@
-"""A call that changes nothing, by which `millpond doctor` learns whether a router would take a node's."""
+"""A call that changes nothing. With it, `millpond doctor` learns whether a router accepts a node's calls."""
 
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import Nothing

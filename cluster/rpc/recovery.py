@@ -6,7 +6,10 @@ from millpond.cluster.rpc.messages import CatalogPosition, Message, Nothing, Set
 from millpond.cluster.state.history import Term
 
 POSITION_HEADER = "Millpond-Log-Position"
-"""On a node's answers about a set: the set, a term and an index. So a router knows all that it passes on."""
+"""On a node's responses about a set: the set, a term and an index.
+
+A router thereby learns the position of every result that it passes on to a client.
+"""
 
 
 class KnownPositions(Message, frozen=True):
@@ -18,14 +21,14 @@ class History(Message, frozen=True):
 
 
 class Watermark(Message, frozen=True):
-    """How far the database had come. Every node keeps the latest, for the day that the database goes back."""
+    """How far the database had come. Every node stores the latest, in case the database goes back in time."""
 
     position: CatalogPosition
     ids: dict[str, int]
     """The last value of each sequence."""
     sets: tuple[StorageSet, ...]
     retired: dict[int, bool]
-    """Whether each was fenced off."""
+    """By the id of each retired set, whether it was fenced."""
     removed: tuple[Storage, ...]
     """The data directories that may not return."""
 

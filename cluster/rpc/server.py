@@ -1,4 +1,4 @@
-"""The answering side of the routes between daemons."""
+"""The server side of the calls between daemons."""
 
 import asyncio
 import base64
@@ -7,6 +7,7 @@ import re
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import cast
 
 import msgspec
 import structlog
@@ -24,8 +25,8 @@ log = structlog.get_logger()
 _REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 _SIGNATURE = web.RequestKey("signature", str)
 _SIGNED_WITH = web.RequestKey("signed_with", bytes)
-_QUESTION = web.RequestKey("question", Message)
-_ANSWER_BEGUN = web.RequestKey("answer_begun", bool)
+_MESSAGE = web.RequestKey("message", Message)
+_RESPONSE_BEGUN = web.RequestKey("response_begun", bool)
 
 
 def error_response(error: MillpondError) -> web.Response:
@@ -34,7 +35,7 @@ def error_response(error: MillpondError) -> web.Response:
 
 
 class RpcServer:
-    """Adds routes to an application. No handler runs before its caller is authenticated."""
+    """Adds an endpoint for each call. No handler runs before its caller is authenticated."""
 
     def __init__(self, app: web.Application, secret: bytes | ClusterSecret, audience: str) -> None:
         self._app = app
@@ -42,10 +43,10 @@ class RpcServer:
         app.on_response_prepare.append(self._prove)
 
     def add_header(self, name: str, value_for: Callable[[Message], str | None]) -> None:
-        """To every answer as it goes out, except one that says that the call could not be served."""
+        """Add a header to every response as it is sent, unless its status is 500 or above."""
 
         async def add(request: web.Request, response: web.StreamResponse) -> None:
-            if response.status < 500 and _QUESTION in request and (value := value_for(request[_QUESTION])):
+            if response.status < 500 and _MESSAGE in request and (value := value_for(request[_MESSAGE])):
                 response.headers[name] = value
 
         self._app.on_response_prepare.append(add)
@@ -53,17 +54,17 @@ class RpcServer:
     def on_call(
         self, call: Call[RequestT, ResponseT], handler: Callable[[RequestT], Awaitable[ResponseT]]
     ) -> None:
-        self.on_call_from(call, lambda request, _: handler(request))
+        self.on_call_from(call, lambda message, _: handler(message))
 
     def on_call_from(
         self, call: Call[RequestT, ResponseT], handler: Callable[[RequestT, str], Awaitable[ResponseT]]
     ) -> None:
         """The handler also gets the caller's address."""
 
-        async def answer(rpc_request: RequestT, request: web.Request) -> web.StreamResponse:
-            return web.Response(body=msgspec.msgpack.encode(await handler(rpc_request, request.remote or "")))
+        async def respond(message: RequestT, request: web.Request) -> web.StreamResponse:
+            return web.Response(body=msgspec.msgpack.encode(await handler(message, request.remote or "")))
 
-        self._add(call, answer)
+        self._add(call, respond)
 
     def on_stream(
         self,
@@ -78,28 +79,29 @@ class RpcServer:
         handler: Callable[[RequestT, web.Request], Awaitable[web.StreamResponse]],
     ) -> None:
         async def serve(request: web.Request) -> web.StreamResponse:
-            given, began = request.headers.get(request_ids.HEADER, ""), time.perf_counter()
-            if not (request_id := given if _REQUEST_ID.fullmatch(given) else ""):
-                return await answer(request)
+            began = time.perf_counter()
+            request_id = request.headers.get(request_ids.HEADER, "")
+            if not _REQUEST_ID.fullmatch(request_id):
+                return await respond(request)
             with request_ids.serving(request_id):
-                response = await answer(request)
+                response = await respond(request)
             if _SIGNATURE in request:
                 facts = {
                     "route": call.path,
                     "status": response.status,
                     "seconds": round(time.perf_counter() - began, 4),
                 }
-                # After the answer has gone out.
+                # Logged after the response has been sent.
                 asyncio.get_running_loop().call_soon(
                     partial(log.info, "request", request_id=request_id, **facts)
                 )
             return response
 
-        async def answer(request: web.Request) -> web.StreamResponse:
+        async def respond(request: web.Request) -> web.StreamResponse:
             try:
-                rpc_request = await self._question(call, request)
-                _remember(request, rpc_request)
-                return await handler(rpc_request, request)
+                message = await self._read_message(call, request)
+                request[_MESSAGE] = cast(Message, message)
+                return await handler(message, request)
             except MillpondError as error:
                 failure = error
             except (ConnectionError, TimeoutError):
@@ -108,14 +110,14 @@ class RpcServer:
                 log.error("call failed", route=call.path, why=str(error), exc_info=not is_out_of_space(error))
                 cause = error.strerror if isinstance(error, OSError) else type(error).__name__
                 failure = MillpondError(f"internal error ({cause}); the daemon's log has the details")
-            if request.get(_ANSWER_BEGUN) and request.transport:
-                # The caller must not take half an answer for a whole one.
+            if request.get(_RESPONSE_BEGUN) and request.transport:
+                # The caller must not mistake half a response for a whole one.
                 request.transport.abort()
             return error_response(failure)
 
         self._app.router.add_post(call.path, serve)
 
-    async def _question(
+    async def _read_message(
         self, call: Call[RequestT, ResponseT] | Stream[RequestT], request: web.Request
     ) -> RequestT:
         signature = request.headers.get(signing.SIGNATURE_HEADER, "")
@@ -134,11 +136,7 @@ class RpcServer:
 
     async def _prove(self, request: web.Request, response: web.StreamResponse) -> None:
         if signature := request.get(_SIGNATURE):
-            request[_ANSWER_BEGUN] = True
-            # The caller may not hold this daemon's own secret yet, or any more.
+            request[_RESPONSE_BEGUN] = True
+            # With the caller's secret, which may not be this daemon's signing secret during a rotation.
             proof = signing.prove(request[_SIGNED_WITH], signature, response.status)
             response.headers[signing.PROOF_HEADER] = proof
-
-
-def _remember(request: web.Request, rpc_request: Message) -> None:
-    request[_QUESTION] = rpc_request

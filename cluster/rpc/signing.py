@@ -1,4 +1,4 @@
-"""Proof that a call and its answer come from holders of the cluster secret, which is never sent."""
+"""Proof that a call and its response come from holders of the cluster secret, which is never sent."""
 
 import hashlib
 import hmac
@@ -46,11 +46,17 @@ class Verifier:
     def __init__(
         self, secret: bytes | ClusterSecret, audience: str, clock: Callable[[], float] = time.time
     ) -> None:
-        self._secret, self._audience, self._clock = ClusterSecret.of(secret), audience, clock
+        self._secret = ClusterSecret.of(secret)
+        self._audience = audience
+        self._clock = clock
         self._seen: OrderedDict[str, float] = OrderedDict()
+        """Each accepted nonce, and the time until which its signature would pass the clock check."""
 
     def verify(self, signature: str, path: str) -> tuple[bytes, str]:
-        """The secret that signed, and the SHA-256 that the message must have. No stranger's body is read."""
+        """Return the secret that signed, and the SHA-256 that the message must have.
+
+        This needs only the header, so the body of an unauthenticated request is never read.
+        """
         *fields, mac = signature.split(" ")
         fitting = (each for each in self._secret.accepted if _same(mac, _mac(each, "call", path, *fields)))
         if len(fields) != 5 or (secret := next(fitting, None)) is None:

@@ -5,7 +5,10 @@ from millpond.cluster.rpc.messages import Message, Nothing, SetMessage
 
 
 class RaiseLevel(SetMessage, frozen=True):
-    """For the leader: rise as far as every member allows, and refuse if that is below its own level."""
+    """For the leader: raise the set's level as far as every member allows.
+
+    The response is `UpgradePending` if a member keeps it below the leader's own level.
+    """
 
     gone: frozenset[str]
     """The ids of members that are not waited for while they are down."""
@@ -14,7 +17,7 @@ class RaiseLevel(SetMessage, frozen=True):
 class Levels(Message, frozen=True):
     readable: int
     allowed: int
-    """By the node's `max_format_level`."""
+    """The highest level that the node's `max_format_level` allows."""
 
 
 RAISE_LEVEL = Call("/v1/level/raise", RaiseLevel, Nothing)

@@ -58,14 +58,14 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
 
 
 def _collect_garbage_rarely() -> None:
-    """A full collection stops every request. What is loaded at the start is left out of it."""
+    """A full collection pauses every request, so make them rare, and exempt what was loaded at the start."""
     gc.freeze()
     gc.set_threshold(10_000, 10, 10)
     gc.enable()
 
 
 def _configure_logs(name: str, log_format: str) -> None:
-    # Neither prints local variables, which may hold secrets.
+    # Neither renderer prints local variables, which may hold secrets.
     renderers: list[Processor] = (
         [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
         if log_format == "json"
@@ -92,7 +92,7 @@ def _configure_logs(name: str, log_format: str) -> None:
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
         cache_logger_on_first_use=True,
     )
-    # What libraries log comes in the same form.
+    # Libraries' log lines get the same format.
     handler = logging.StreamHandler()
     handler.addFilter(_without_the_request)
     finish = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, *renderers]
@@ -120,7 +120,7 @@ def listen(address: Address) -> socket.socket:
 
 
 async def together(work: Iterable[Coroutine[Any, Any, object]]) -> None:
-    """The first error stops the rest, and is raised as it is."""
+    """Run the coroutines concurrently. The first error cancels the rest, and is raised unwrapped."""
     try:
         async with asyncio.TaskGroup() as tasks:
             for piece in work:
@@ -141,7 +141,7 @@ class Background:
         self._tasks.add(task)
         task.add_done_callback(self._ended)
         if self._closed:
-            # A request may outlive the owner, whose successor has the same files by now.
+            # A request can outlive the owner, and a new owner may be using the same files by now.
             task.cancel()
         return task
 

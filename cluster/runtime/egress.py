@@ -1,4 +1,4 @@
-"""What calls to servers outside the cluster have in common."""
+"""Proxy selection and Basic authentication, for requests to servers outside the cluster."""
 
 import base64
 import urllib.request
@@ -12,7 +12,7 @@ def basic_authorization(credentials: bytes | None) -> dict[str, str]:
 
 
 def proxy_for(url: str) -> str | None:
-    """From the environment. aiohttp's `trust_env` would also give the server what ~/.netrc has for it."""
+    """From the environment. aiohttp's `trust_env` would also send the credentials in ~/.netrc."""
     parts = urlsplit(url)
     if is_loopback(parts.hostname or "") or urllib.request.proxy_bypass(parts.netloc):
         return None

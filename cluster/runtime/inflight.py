@@ -16,9 +16,12 @@ _counting: ContextVar["InflightRequests"] = ContextVar("inflight")
 
 
 class InflightRequests:
+    """The number of requests being served. Once `draining` is set, it stays set."""
+
     def __init__(self) -> None:
         self.draining = False
         self.long_polls: set[asyncio.Timeout] = set()
+        """The timeouts of the requests inside `until_draining`, which `drain` makes expire."""
         self._in_flight = 0
         self._idle = asyncio.Event()
 
@@ -47,7 +50,7 @@ class InflightRequests:
 
 @asynccontextmanager
 async def until_draining() -> AsyncIterator[None]:
-    """For a counted request that only waits for news. The block is left once the daemon begins to stop."""
+    """For a counted request that only waits, as a long poll does. The block ends when the daemon drains."""
     inflight = _counting.get()
     try:
         async with asyncio.timeout(0 if inflight.draining else None) as scope:

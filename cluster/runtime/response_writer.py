@@ -1,4 +1,4 @@
-"""Sends the body of a long answer with as few copies as can be, since copying is most of a clone's cost.
+"""Sends a long response body with as few copies as possible, since copying is most of a clone's cost.
 
 aiohttp would copy each chunk to frame it, and uvloop has no sendfile.
 """
@@ -17,7 +17,7 @@ _COPIED_AT_A_TIME = 512 * 1024
 
 
 class FileRange(NamedTuple):
-    """Of an open file."""
+    """Part of an open file."""
 
     descriptor: int
     offset: int
@@ -25,12 +25,14 @@ class FileRange(NamedTuple):
 
 
 class ResponseWriter:
-    """The answer begins with the first write. `patience` is for a receiver that takes nothing."""
+    """The first write sends the headers. `timeout` limits each wait for a receiver that reads nothing."""
 
     def __init__(
         self, request: web.Request, response: web.StreamResponse, timeout: float | None = None
     ) -> None:
-        self._request, self._response, self._timeout = request, response, timeout
+        self._request = request
+        self._response = response
+        self._timeout = timeout
 
     async def write(self, pieces: Sequence[bytes | memoryview]) -> None:
         if size := sum(map(len, pieces)):
@@ -41,14 +43,15 @@ class ResponseWriter:
                     await self._request.writer.drain()
 
     async def send_file(self, file_range: FileRange) -> None:
-        descriptor, at, end = file_range.descriptor, file_range.offset, file_range.offset + file_range.size
+        descriptor, at, size = file_range
+        end = at + size
         if self._transport.get_extra_info("sslcontext") is not None:
             for start in range(at, end, _COPIED_AT_A_TIME):
                 await self.write(
                     [await blocking(os.pread, descriptor, min(_COPIED_AT_A_TIME, end - start), start)]
                 )
         elif at < end:
-            opening, closing = await self._frame(file_range.size)
+            opening, closing = await self._frame(size)
             self._transport.write(opening)
             # The loop lets nobody else watch a transport's own descriptor.
             with socket.socket(fileno=os.dup(self._transport.get_extra_info("socket").fileno())) as own:

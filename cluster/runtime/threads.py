@@ -1,4 +1,4 @@
-"""Work that would hold up the event loop."""
+"""Runs blocking work in a thread, off the event loop."""
 
 import asyncio
 from collections.abc import Callable

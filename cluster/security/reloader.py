@@ -1,4 +1,4 @@
-"""A daemon's secret and certificates, kept in step with their files."""
+"""Loads a daemon's secret and certificates, and reloads them when their files change."""
 
 import asyncio
 from collections.abc import Callable
@@ -18,12 +18,19 @@ _POLL_INTERVAL = 1.0
 
 
 class CredentialReloader:
+    """The objects that it exposes stay the same for the daemon's life, and are updated in place.
+
+    If a changed file cannot be used, the previous credentials stay in force.
+    """
+
     def __init__(self, config: Config, for_clients: TlsFiles | None = None) -> None:
         self.secret = ClusterSecret()
         self.secret.reload(config.cluster_secret_file)
-        inside = cluster_files(config)
-        cluster, clients = (Tls(files) if files else None for files in (inside, for_clients))
+        for_daemons = cluster_files(config)
+        cluster = Tls(for_daemons) if for_daemons else None
+        clients = Tls(for_clients) if for_clients else None
         self.calling = cluster.client if cluster else None
+        """The TLS context for calls to other daemons. Like the next two, it is None without TLS."""
         self.serving_daemons = cluster.server if cluster else None
         self.serving_clients = clients.server if clients else None
         self._reloads: dict[str, Callable[[], bool]] = {
@@ -36,7 +43,7 @@ class CredentialReloader:
             log.warning("every user can read a secret; close it with `chmod o= FILE`", file=str(path))
 
     async def follow_files(self) -> None:
-        """Polled, because mounted secrets change through links and with nobody there to send a signal."""
+        """Poll the files: a mounted secret changes through a symbolic link, and nobody sends a signal."""
         reported: dict[str, str] = {}
         while True:
             await asyncio.sleep(_POLL_INTERVAL)

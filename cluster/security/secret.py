@@ -8,13 +8,15 @@ from millpond.cluster.config.settings import checked_secret, read_text
 from millpond.cluster.errors import StartupError
 
 _WHAT = "cluster secret"
-# Labels, and not one secret a line: `openssl rand -base64 64` writes a single secret on two.
+# Labels separate the secrets, since line breaks cannot: `openssl rand -base64 64` wraps a single secret.
 _LABEL = re.compile(r"^[ \t]*(next|previous):", re.MULTILINE)
 _CUT_SHORT = re.compile(r"mp_[0-9a-f]{0,47}")
 
 
 @dataclass(frozen=True, repr=False)
 class SecretFile:
+    """The contents of the cluster secret's file."""
+
     current: str
     next: str | None = None
     previous: str | None = None
@@ -43,7 +45,7 @@ class SecretFile:
 
 
 class ClusterSecret:
-    """What a daemon signs with and accepts at this moment."""
+    """The secrets that a daemon accepts. It signs with the first. A reload keeps at least one of them."""
 
     def __init__(self, *accepted: bytes) -> None:
         self.accepted = accepted
@@ -57,12 +59,10 @@ class ClusterSecret:
         return self.accepted[0]
 
     def reload(self, path: Path) -> bool:
-        """Whether anything has changed."""
-        before, found = (
-            self.accepted,
-            tuple(each.encode() for each in SecretFile.read(path).labelled.values()),
-        )
-        # Every step of a rotation keeps one. A file that is half written, or mistyped, does not.
+        """Read the file again, and return whether anything has changed."""
+        before = self.accepted
+        found = tuple(each.encode() for each in SecretFile.read(path).labelled.values())
+        # Every step of a rotation keeps one of the secrets. A half-written or mistyped file keeps none.
         if before and set(before).isdisjoint(found):
             raise StartupError(f"{path} has none of the secrets that are in use; if that is meant, restart")
         self.accepted = found

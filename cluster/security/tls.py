@@ -20,7 +20,7 @@ class TlsFiles:
     certificate: Path
     key: Path
     authority: Path | None = None
-    """With one, TLS is mutual: both ends must show a certificate that it has signed."""
+    """The CA's certificate. With one, TLS is mutual: both ends must show a certificate that it signed."""
     host: str | None = None
     """A name that the certificate must have."""
 
@@ -45,6 +45,8 @@ class _Renewable(ssl.SSLContext):
 
 
 class Tls:
+    """A server and a client context from the same files. A reload replaces both of them or neither."""
+
     def __init__(self, files: TlsFiles) -> None:
         self.files = files
         self.server, self.client = _Renewable(ssl.PROTOCOL_TLS_SERVER), _Renewable(ssl.PROTOCOL_TLS_CLIENT)
@@ -52,7 +54,7 @@ class Tls:
         self.reload()
 
     def reload(self) -> bool:
-        """Whether anything has changed. Files that cannot work raise StartupError, and the old ones stay."""
+        """Whether anything changed. Unusable files raise StartupError, and the old ones stay in force."""
         files = self.files
         contents = _Contents(
             pem.read_certificates(files.certificate),
@@ -96,7 +98,7 @@ class Tls:
         return context
 
     def _require_in_date(self, server: ssl.SSLContext, chain: str) -> None:
-        """Clients' CAs are not known here, so the certificate is trusted for itself."""
+        """Check the dates only. The clients' CAs are not known here, so the certificate is its own CA."""
         client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         client.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         client.load_verify_locations(cadata="".join(chain.partition("-----END CERTIFICATE-----")[:2]))
@@ -106,7 +108,7 @@ class Tls:
             raise StartupError(f"clients would refuse {self.files.certificate}: {reason(error)}") from None
 
     def _require_accepted(self, server: ssl.SSLContext, client: ssl.SSLContext) -> None:
-        """Finds what the other daemons would refuse, and could not explain."""
+        """Find out here what the other daemons would refuse, since they could not explain why."""
         try:
             handshake_in_memory(server, client, self.files.host)
         except (ssl.SSLError, ValueError) as error:
@@ -124,7 +126,7 @@ def cluster_files(config: Config) -> TlsFiles | None:
 
 
 def handshake_in_memory(server: ssl.SSLContext, client: ssl.SSLContext, host: str | None) -> None:
-    """A handshake in memory, which raises as a real one would."""
+    """Raise what a real handshake between the two contexts would raise."""
     there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
     client.check_hostname = host is not None
     caller = client.wrap_bio(back, there, server_hostname=host)

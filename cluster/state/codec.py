@@ -44,9 +44,9 @@ def decode_updates(data: bytes) -> list[RefUpdate]:
     return _decode(data, list[RefUpdate], "a ref transaction")
 
 
-def decode_some_updates(data: bytes, skip: int, most: int) -> list[RefUpdate]:
-    """The others are only stepped over."""
-    raw = _decode(data, list[msgspec.Raw], "a ref transaction")[skip : skip + most]
+def decode_some_updates(data: bytes, skip: int, limit: int) -> list[RefUpdate]:
+    """Decode only one slice of a ref transaction, which is cheaper than decoding all of it."""
+    raw = _decode(data, list[msgspec.Raw], "a ref transaction")[skip : skip + limit]
     return [msgspec.msgpack.decode(each, type=RefUpdate) for each in raw]
 
 
@@ -63,7 +63,7 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
     def one_by_one(items: Iterable[object]) -> list[msgspec.Raw]:
         return [msgspec.Raw(msgspec.msgpack.encode(item)) for item in items]
 
-    # A field that has its default is left out, as in every record, so that a lower level can read the rest.
+    # As in every record, a field that has its default is left out, so that older releases can read the rest.
     fields = {
         field.encode_name: value
         for field in msgspec.structs.fields(Snapshot)

@@ -1,7 +1,8 @@
 """The entries of a storage set's log.
 
-A command names what it was checked against, and no more than it needs. The state machine accepts it only
-if that still holds, so every member reaches the same verdict without looking at its disk.
+A command carries the values that the leader checked it against, and no more than it needs. The state machine
+accepts it only if those values are unchanged, so every member reaches the same result without reading its
+disk.
 """
 
 from typing import Literal, NamedTuple
@@ -28,7 +29,7 @@ from millpond.cluster.state.records import (
 
 
 class Stage(NamedTuple):
-    """Names the files that one leader sent ahead for one proposal."""
+    """Identifies the files that one leader staged for one proposal. Stages are ordered by age."""
 
     term: int
     serial: int
@@ -45,12 +46,14 @@ class RefUpdate(Record, frozen=True, array_like=True):
 
 
 class PushOutcome(Record, frozen=True):
+    """What the client is told about a push. `rejections.code_of` classifies the reasons."""
+
     reasons: tuple[str, ...] = ()
     codes: bytes = b""
-    """A byte per command: 0 if it was accepted, else its place in `reasons` from 1. Empty if all were."""
+    """A byte per command: 0 if accepted, else its place in `reasons` from 1. Empty if all were accepted."""
     unpack_error: str | None = None
     receipt: bytes = b""
-    """For a write through the API: its answer, which a repeat must get too."""
+    """For a write through the API: the data for its response, which a repeat must get too."""
 
 
 class CreateRepository(Record, frozen=True, tag="create"):
@@ -62,20 +65,26 @@ class CreateRepository(Record, frozen=True, tag="create"):
 
 
 class Push(Record, frozen=True, tag="push"):
+    """A ref transaction, and the pack that it needs.
+
+    It is accepted only while the record still has `checksum_before`, `pruned_at` and `configured_at`.
+    """
+
     repository_id: int
     checksum_before: bytes
     pruned_at: int
     configured_at: int
     outcome: PushOutcome
     checksum: bytes
+    """The refs checksum afterwards."""
     refs: File | None = None
-    """None if no ref changes. The entry then only makes its outcome final."""
+    """None if no ref changes. The entry then only stores the outcome."""
     pack: Pack | None = None
     head: bytes | None = None
     actor: str = ""
     options: tuple[bytes, ...] = ()
     needs_pack: str | None = None
-    """In place of `pack`: the name of the one in which an earlier entry brought this push's objects."""
+    """In place of `pack`, in a batch: the name of the earlier entry's pack that has this push's objects."""
     events: int = 0
     """How many refs it changes. Entries from before there were feeds have 0, and add nothing to one."""
 
@@ -95,6 +104,7 @@ class ForkRepository(Record, frozen=True, tag="fork"):
     pruned_at: int
     configured_at: int
     spare_pool_id: int
+    """An unused id. It becomes the pool's if this fork starts a network."""
     head: bytes
     checksum: bytes
     refs: File | None
@@ -117,17 +127,17 @@ class InstallRepository(Record, frozen=True, tag="install"):
     pool_id: int | None = None
     role: Role = "read-only"
     pool: Objects | None = None
-    """With these the pool is new too. Otherwise it exists, and loses nothing that the check relied on."""
+    """If set, the pool is new too. An existing pool needs no precondition, since it loses no object."""
     pool_visibility: Visibility = "public"
-    """That of the packs for the pool."""
+    """The visibility of the packs in `pool` or `pool_growth`."""
     pool_growth: tuple[Pack, ...] = ()
-    """What the source of an imported pool has gained since."""
+    """For an existing imported pool: the packs that its source has gained since the import."""
     origin: Origin | None = None
     protection: Protection = Protection()
 
 
 class CatchUp(Record, frozen=True, tag="catch-up"):
-    """Takes in what has changed at the source of an import."""
+    """Applies what has changed at the source of an import."""
 
     repository_id: int
     checksum_before: bytes
@@ -145,16 +155,16 @@ class CatchUp(Record, frozen=True, tag="catch-up"):
 
 
 class FlushEvents(Record, frozen=True, tag="bind-events"):
-    """Moves loose events into a volume, and drops those that have expired. No push outdates it."""
+    """Moves loose events into a segment, and drops expired ones. A concurrent push does not invalidate it."""
 
     repository_id: int
     flushes: int = msgspec.field(name="bindings")
-    """The feed's count of these entries."""
+    """The value that `Feed.flushes` must have."""
     through: EventPosition
-    """The last of the loose events that go."""
+    """The last loose event to remove from the record."""
     expired: EventPosition
     merged: int
-    """How many of the last volumes are now part of `volume`."""
+    """How many of the newest segments were merged into `segment`."""
     segment: Segment | None = msgspec.field(name="volume")
 
 
@@ -167,7 +177,7 @@ class LoadBlobs(Record, frozen=True, tag="load"):
 
 
 class ChangeOrigin(Record, frozen=True, tag="origin"):
-    """Another address or other credentials, for a partial repository and the rest of its network."""
+    """Sets the origin's URL and credentials, for a partial repository and the rest of its network."""
 
     repository_id: int
     before: Origin
@@ -176,24 +186,26 @@ class ChangeOrigin(Record, frozen=True, tag="origin"):
 
 
 class Contents(Record, frozen=True):
-    """Files to replace all of a repository's own. They may lack objects that it had."""
+    """The files that replace all of a repository's own in a rewrite. They may lack objects that it had."""
 
     generation: int
-    """The one whose refs they cover."""
+    """The generation whose refs they cover. The entry is accepted only at that generation."""
     packs: tuple[Pack, ...]
     commit_graph: File | None = None
     cruft_separated: bool = msgspec.field(default=False, name="sorted_out")
 
 
 class ConfigureRepository(Record, frozen=True, tag="configure"):
+    """Changes settings. A setting that is None stays as it is."""
+
     repository_id: int
     checksum: bytes | None = None
-    """Of the refs that `head` was checked against."""
+    """The checksum of the refs that `head` was checked against."""
     path: str | None = None
     head: bytes | None = None
     visibility: Visibility | None = None
     contents: Contents | None = None
-    """Just what the refs reach. A repository cannot turn public without."""
+    """Packs with only the objects that the refs reach. A repository needs them to become public."""
     quota: int | None = None
     protected_refs: tuple[str, ...] | None = None
     read_only: bool | None = None
@@ -204,7 +216,7 @@ class DeleteRepository(Record, frozen=True, tag="delete"):
 
 
 class JoinNetwork(Record, frozen=True, tag="join"):
-    """Also changes the role of a member."""
+    """Adds a repository to the network of `member_id`, or changes the role of a member."""
 
     repository_id: int
     member_id: int
@@ -225,11 +237,13 @@ class Hydrate(Record, frozen=True, tag="hydrate"):
 
 
 class AddToPool(Record, frozen=True, tag="feed"):
+    """Contributes a member's packs to its pool."""
+
     repository_id: int
 
 
 class Repack(Record, frozen=True, tag="repack"):
-    """Swaps some packs of a repository or a pool for others, losing no object. No push outdates it."""
+    """Replaces some packs of a repository or pool, and loses no object. A push does not invalidate it."""
 
     repository_id: int
     pruned_at: int
@@ -239,14 +253,14 @@ class Repack(Record, frozen=True, tag="repack"):
 
 
 class Rewrite(Record, frozen=True, tag="rewrite"):
-    """A full repack, which may drop unreachable objects. Never of a pool."""
+    """A full repack, which may drop unreachable objects. A pool is never rewritten."""
 
     repository_id: int
     contents: Contents
 
 
 class RequestResult(Record, frozen=True):
-    """The final answer to a request."""
+    """The final outcome of a request, which is stored under the request's id."""
 
     at: int
     repository_id: int
@@ -255,7 +269,7 @@ class RequestResult(Record, frozen=True):
 
 
 Step = Literal["freeze", "hand_off", "abort", "reclaim", "release", "expect", "adopt", "abandon"]
-"""`reclaim` undoes even a hand-off. It is for a target that was fenced off before any client reached it."""
+"""`reclaim` undoes even a hand-off. It is for a target that was fenced before any client reached it."""
 
 
 class MoveStep(Record, frozen=True, tag="move"):
@@ -264,12 +278,14 @@ class MoveStep(Record, frozen=True, tag="move"):
 
 
 class Incoming(Record, frozen=True):
+    """A record that is moving into the set, and the ref transaction that creates its refs."""
+
     record: Repository
     refs: File | None
 
 
 class Arrive(Record, frozen=True, tag="arrive"):
-    """Part of a frozen network. Its files are on a majority, under the arrival's stage."""
+    """Brings part of a frozen network into the target's log. Its files are staged on a majority."""
 
     move: Move
     incoming: tuple[Incoming, ...] = ()
@@ -305,8 +321,10 @@ Command = RepositoryCommand | MoveStep | Arrive | RaiseLevel
 
 
 class Entry(Record, frozen=True):
+    """What the leader proposes to Raft: a command, and what the state machine needs to apply it."""
+
     at: int
-    """The leader's clock, in seconds. It only dates things; nothing is ordered by it."""
+    """The leader's clock, in seconds. It dates events and expires results, and orders nothing."""
     floor: int
     """No stage of this term with a lower serial can be proposed any more."""
     command: Command | None = None

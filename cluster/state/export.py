@@ -1,4 +1,4 @@
-"""What a repository holds, apart from where it is. It is described so on its way out and on its way in."""
+"""A repository's contents apart from its placement, as backups, restores and imports describe them."""
 
 from millpond.cluster.state.records import File, Pack, Record, Repository, Tracking
 
@@ -27,7 +27,7 @@ class RepositoryExport(Record, frozen=True):
     """In the format of Git's packed-refs."""
     objects: Objects
     pool: Objects | None = None
-    """For the first member of a network, or what is to be added to an imported pool."""
+    """A new pool, for the first member of a network. Or the packs to add to an imported pool."""
 
     @property
     def files(self) -> list[File]:
@@ -35,5 +35,5 @@ class RepositoryExport(Record, frozen=True):
 
     @property
     def stored_files(self) -> list[File]:
-        """Those that a repository keeps as they are."""
+        """The files that a repository stores unchanged, which is all but the refs."""
         return [*(self.pool.files if self.pool else ()), *self.objects.files]

@@ -1,4 +1,4 @@
-"""A short record of the terms that made a state. It tells whether one state has grown out of another.
+"""A summary of the terms that built a state, which tells whether one state is a continuation of another.
 
 Raft cannot tell that once a log is compacted, nor when a majority that went back in time repeats a term.
 """
@@ -15,7 +15,7 @@ class Term(Record, frozen=True, array_like=True):
 
     number: int
     began_at: int
-    """The date of the first. Two leaders of one term, which only a lost vote allows, differ in it."""
+    """The time of the first entry. It tells apart two leaders of one term, which a lost vote allows."""
     entries: int
 
 
@@ -28,7 +28,7 @@ def count_entry(history: list[Term], term: int, at: int) -> None:
 
 
 def includes(later: Sequence[Term], earlier: Sequence[Term]) -> bool:
-    """Terms that are too old for `later` to list are taken on trust."""
+    """Whether `later` has every entry of `earlier`. Terms too old for it to list are assumed to match."""
     oldest = later[0].number if len(later) >= MAX_TERMS else 0
     entries = {(term.number, term.began_at): term.entries for term in later}
     return all(

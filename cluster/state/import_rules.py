@@ -21,11 +21,11 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
         return []
     pool, changes = _pool_for(repositories, command)
     record = Repository(
-        command.repository_id,
-        command.path,
-        command.object_format,
-        command.visibility,
-        command.head,
+        id=command.repository_id,
+        path=command.path,
+        object_format=command.object_format,
+        visibility=command.visibility,
+        head=command.head,
         packs=command.objects.packs,
         checksum=command.checksum,
         network=Membership(pool.id, command.role, pool.generation, pool.epoch) if pool else None,
@@ -43,6 +43,7 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
 def _pool_for(
     repositories: RepositoryTable, command: e.InstallRepository
 ) -> tuple[Repository | None, list[Change]]:
+    """The pool that the new repository joins, if any, and the change that creates or grows it."""
     if command.pool_id is None:
         return None, []
     if command.pool is None:
@@ -50,11 +51,11 @@ def _pool_for(
     if command.pool_id in repositories.records:
         raise Conflict(f"network {command.pool_id} exists already")
     pool = Repository(
-        command.pool_id,
-        None,
-        command.object_format,
-        command.pool_visibility,
-        command.head,
+        id=command.pool_id,
+        path=None,
+        object_format=command.object_format,
+        visibility=command.pool_visibility,
+        head=command.head,
         packs=command.pool.packs,
         commit_graph=command.pool.commit_graph,
         origin=command.origin,
@@ -73,6 +74,7 @@ def _require_compatible(record: Repository, pool: Repository) -> None:
 def _grown(
     pool: Repository, packs: Sequence[Pack], visibility: Visibility
 ) -> tuple[Repository, list[Change]]:
+    """The pool with an import's packs added, and the change that adds them."""
     if not packs:
         return pool, []
     if (visibility, pool.visibility) == ("private", "public"):
@@ -115,10 +117,8 @@ def load_blobs(repositories: RepositoryTable, command: e.LoadBlobs) -> list[Chan
 
 
 def change_origin(repositories: RepositoryTable, command: e.ChangeOrigin) -> list[Change]:
-    subject, group = (
-        repositories.repository(command.repository_id),
-        repositories.placement_group_of(command.repository_id),
-    )
+    subject = repositories.repository(command.repository_id)
+    group = repositories.placement_group_of(command.repository_id)
     retry_unless(subject.origin == command.before)
     owners = (each for each in group if not each.is_pool and each.origin and not each.origin.inherited)
     if command.url != command.before.url and command.before.inherited and next(owners, None):

@@ -1,6 +1,6 @@
 """Format levels: what each one adds to the log, and which one a value needs.
 
-A storage set writes nothing above its level. It rises by one entry, once every member can read the new one.
+A storage set writes nothing above its level. An entry raises the level once all members can read the new one.
 
     1   everything in the first release
     2   the level itself, and the history of terms in a snapshot
@@ -28,7 +28,7 @@ A field that has its default is not stored, so it needs no level.
 
 
 def level_of(value: object) -> int:
-    """The lowest level that can store it."""
+    """The lowest format level at which the value can be stored."""
     level = OLDEST_LEVEL
     if isinstance(value, msgspec.Struct):
         kind = type(value)

@@ -34,10 +34,12 @@ from millpond.cluster.state.repositories import (
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 
 RESULT_LIFETIME = 600
-"""For this many seconds, a repeated request gets its first verdict."""
+"""For this many seconds, a repeated request gets the result of its first attempt."""
 
 
 class Snapshot(Record, frozen=True):
+    """A `State` as it is stored."""
+
     floor: Stage
     records: list[Repository]
     results: list[tuple[str, RequestResult]] = msgspec.field(name="verdicts")
@@ -48,34 +50,43 @@ class Snapshot(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Applied:
+    """What one entry did. There are changes only if it has just decided a request, and accepted it."""
+
     decision: Decision
     changes: Sequence[Change] = ()
 
 
 class State:
+    """Everything that a storage set's entries have built.
+
+    Two members that have applied the same entries have equal states. An entry takes effect completely or not
+    at all, and a request id takes effect at most once while its result is stored.
+    """
+
     def __init__(self, snapshot: Snapshot | None = None) -> None:
         self.repositories = RepositoryTable(snapshot.records if snapshot else ())
         self.results = OrderedDict(snapshot.results if snapshot else ())
+        """By request id, in the order in which they were stored."""
         self.moves = Moves(self.repositories, snapshot.moves if snapshot else MovesSnapshot())
         self.floor = snapshot.floor if snapshot else Stage(0, 0)
-        """No entry with an earlier stage can be accepted any more, so its files have no owner."""
+        """It only rises. No entry with an earlier stage is accepted, so such a stage's files can go."""
         self.level = _require_readable(snapshot.level) if snapshot else OLDEST_LEVEL
         """The format level. It only rises."""
         self.history = list(snapshot.history if snapshot else ())
-        """Empty at level 1."""
+        """The terms that built this state. Empty at level 1."""
 
     def snapshot(self) -> Snapshot:
         return Snapshot(
-            self.floor,
-            list(self.repositories.records.values()),
-            list(self.results.items()),
-            self.moves.snapshot(),
-            self.level,
-            tuple(self.history),
+            floor=self.floor,
+            records=list(self.repositories.records.values()),
+            results=list(self.results.items()),
+            moves=self.moves.snapshot(),
+            level=self.level,
+            history=tuple(self.history),
         )
 
     def is_over(self, stage: Stage) -> bool:
-        """Whether no entry can take the stage's files any more."""
+        """Whether no entry can use the stage's files any more. Term 0 marks the stage of a move."""
         return stage < self.floor if stage.term else self.moves.is_over(stage.serial)
 
     def begin_term(self, term: int) -> None:
@@ -96,14 +107,15 @@ class State:
         if entry.stage and entry.stage < self.floor:
             return Applied(Undecided("stage_ended"))
 
-        subject = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
+        repository_id = (command.move if isinstance(command, MoveStep | Arrive) else command).repository_id
         try:
             changes = [event_rules.with_events(change, entry) for change in self._decide(command)]
-            result = RequestResult(entry.at, subject, push=_push_outcome(command))
+            result = RequestResult(entry.at, repository_id, push=_push_outcome(command))
         except PreconditionFailed:
             return Applied(Undecided("precondition_failed"))
         except MillpondError as error:
-            changes, result = [], RequestResult(entry.at, subject, error=error.detail)
+            changes = []
+            result = RequestResult(entry.at, repository_id, error=error.detail)
 
         for change in changes:
             self.repositories.commit(change)
@@ -113,6 +125,7 @@ class State:
 
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
+            # A repository that is frozen for a move takes no change.
             retry_unless(not any(map(self.moves.departure_of, rules.repositories_in(command))))
             return rules.decide(self.repositories, command)
         changes = self.moves.apply(command)
@@ -121,7 +134,7 @@ class State:
         return changes
 
     def _expire_results(self, now: int) -> None:
-        # By distance, so that a verdict dated by a clock far ahead does not keep all later ones for ever.
+        # `abs`, or a result dated by a clock far ahead would keep all later ones from expiring.
         while self.results and abs(now - next(iter(self.results.values())).at) > RESULT_LIFETIME:
             self.results.popitem(last=False)
 

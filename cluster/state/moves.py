@@ -21,13 +21,15 @@ Phase = Literal["absent", "frozen", "handed_off", "expected", "adopted"]
 
 
 class Departure(Record, frozen=True):
+    """A move as its source set knows it, from the freeze until the release or the abort."""
+
     move: Move
     repository_ids: tuple[int, ...]
     handed_off: bool = False
 
 
 class Arrival(Record, frozen=True):
-    """Not yet part of the catalog."""
+    """A move as its target set knows it. The incoming records are not in the repository table yet."""
 
     move: Move
     serial: int
@@ -35,11 +37,13 @@ class Arrival(Record, frozen=True):
 
     @property
     def stage(self) -> Stage:
-        """It belongs to no term, so its files outlast a change of leader."""
+        """Term 0 is no leader's, so the staged files outlast a change of leader."""
         return Stage(0, self.serial)
 
 
 class MovesSnapshot(Record, frozen=True):
+    """`Moves` as it is stored."""
+
     departures: tuple[Departure, ...] = ()
     arrivals: tuple[Arrival, ...] = ()
     arrivals_opened: int = 0
@@ -47,17 +51,24 @@ class MovesSnapshot(Record, frozen=True):
 
 
 class Moves:
+    """The open moves out of and into one set, by placement epoch.
+
+    A repository is in at most one departure, and its record does not change while it is. Every arrival has a
+    serial that no other arrival in the set has had.
+    """
+
     def __init__(self, repositories: RepositoryTable, snapshot: MovesSnapshot) -> None:
         self._repositories = repositories
         self.departures = {each.move.epoch: each for each in snapshot.departures}
         self.arrivals = {each.move.epoch: each for each in snapshot.arrivals}
         self._arrivals_opened = snapshot.arrivals_opened
         self._aborted = dict(snapshot.aborted)
-        """By repository, the last epoch that it must never be frozen for."""
+        """By repository, the highest epoch of an aborted move. No freeze up to that epoch is accepted."""
         self._epoch_of = {n: each.move.epoch for each in snapshot.departures for n in each.repository_ids}
+        """For each repository in a departure, the epoch of that departure."""
 
     def snapshot(self) -> MovesSnapshot:
-        # Also those of absent repositories: one may yet appear, and every member must then judge it alike.
+        # Aborts are kept for absent repositories too: one may arrive later, and all members must agree on it.
         aborted = tuple(self._aborted.items())
         return MovesSnapshot(
             tuple(self.departures.values()), tuple(self.arrivals.values()), self._arrivals_opened, aborted
@@ -71,7 +82,11 @@ class Moves:
         return departure is not None and departure.handed_off
 
     def is_over(self, serial: int) -> bool:
-        """A node that is replaying its log may hold files for an arrival that it has yet to hear of."""
+        """Whether the arrival with this serial has ended.
+
+        A serial that has not been issued is not over: a node that is replaying its log may have files for an
+        arrival that it has not reached yet.
+        """
         return serial <= self._arrivals_opened and all(
             each.serial != serial for each in self.arrivals.values()
         )
@@ -85,6 +100,7 @@ class Moves:
         return "adopted" if record and record.epoch == move.epoch else "absent"
 
     def apply(self, command: MoveStep | Arrive) -> list[Change]:
+        """A step that does not fit the move's phase, such as a repeat, does nothing or is refused."""
         move = command.move
         step = "arrive" if isinstance(command, Arrive) else command.step
         match step, self.phase(move):

@@ -6,7 +6,7 @@ from millpond.cluster.state.records import Repository
 
 
 def name_checksum(record: Repository | None) -> int:
-    """That of a set is the XOR of its repositories'. It must match `name_checksum` in the schema."""
+    """One repository's share of its set's checksum. It must match `name_checksum` in the SQL schema."""
     if record is None or record.path is None:
         return 0
     digest = hashlib.sha256(f"{record.id} {record.epoch} {record.path}".encode()).digest()

@@ -27,9 +27,8 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
         return []
     parent = repositories.repository(command.parent_id)
     retry_unless((parent.pruned_at, parent.configured_at) == (command.pruned_at, command.configured_at))
-    retry_unless(
-        (command.packs is not None) == ((parent.visibility, command.visibility) == ("private", "public"))
-    )
+    needs_own_packs = (parent.visibility, command.visibility) == ("private", "public")
+    retry_unless((command.packs is not None) == needs_own_packs)
 
     changes: list[Change] = []
     network = repositories.latest_membership(parent)
@@ -42,11 +41,11 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
         network, changes = _create_pool(parent, command.spare_pool_id)
         packs = ()
     child = Repository(
-        command.repository_id,
-        command.path,
-        parent.object_format,
-        command.visibility,
-        command.head,
+        id=command.repository_id,
+        path=command.path,
+        object_format=parent.object_format,
+        visibility=command.visibility,
+        head=command.head,
         packs=packs,
         checksum=command.checksum,
         network=replace(network, role="read-only") if network else None,
@@ -67,7 +66,7 @@ def require_may_borrow(record: Repository, pool: Repository) -> None:
 
 
 class JoinFacts(NamedTuple):
-    """What decides whether one repository can join another."""
+    """What decides whether one repository can join another's network."""
 
     path: str | None
     object_format: ObjectFormat
@@ -95,24 +94,21 @@ def _require_private(path: str | None, visibility: Visibility, has_private_pool:
         raise Conflict(f"{path} is public, so it cannot be in a network that was imported as private")
 
 
+def _join_facts(repositories: RepositoryTable, record: Repository) -> JoinFacts:
+    return JoinFacts(
+        path=record.path,
+        object_format=record.object_format,
+        visibility=record.visibility,
+        pool_id=record.network.pool_id if record.network else None,
+        is_partial=record.origin is not None,
+        has_private_pool=has_private_pool(repositories, record),
+    )
+
+
 def join(repositories: RepositoryTable, command: e.JoinNetwork) -> list[Change]:
-    joiner, member = (
-        repositories.repository(command.repository_id),
-        repositories.repository(command.member_id),
-    )
-    require_joinable(
-        *(
-            JoinFacts(
-                r.path,
-                r.object_format,
-                r.visibility,
-                r.network.pool_id if r.network else None,
-                r.origin is not None,
-                has_private_pool(repositories, r),
-            )
-            for r in (joiner, member)
-        )
-    )
+    joiner = repositories.repository(command.repository_id)
+    member = repositories.repository(command.member_id)
+    require_joinable(_join_facts(repositories, joiner), _join_facts(repositories, member))
     if joiner.network and joiner.network.role == command.role:
         return []
     changes: list[Change] = []
@@ -130,7 +126,7 @@ def leave(repositories: RepositoryTable, command: e.LeaveNetwork) -> list[Change
 
 
 def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Change]:
-    """All of the member's packs go, since any fewer might leave the pool with a dangling link."""
+    """Move all of a member's packs into its pool. Moving only some could leave a broken link there."""
     member = repositories.repository(command.repository_id)
     pool = repositories.pool_of(member)
     retry_unless(member.contributes_to_pool and member.packs)
@@ -145,21 +141,22 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
 
 
 def delete_pool_if_last(repositories: RepositoryTable, departing: Repository) -> list[Change]:
-    """A pool goes with its last member."""
+    """For a repository that leaves its network: delete the pool if no other member remains."""
     pool = repositories.pool_of(departing)
     return [Change(pool, None)] if pool and repositories.pool_members[pool.id] == {departing.id} else []
 
 
 def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[Change]]:
+    """Start a network by moving a public repository's packs into a new pool."""
     assert upstream.visibility == "public"
     # A base pack keeps its bitmap, so the first clone of a fork is as quick as one of its parent.
     packs = tuple(pack if pack.bitmap else as_added(pack) for pack in upstream.packs)
     pool = Repository(
-        pool_id,
-        None,
-        upstream.object_format,
-        "public",
-        upstream.head,
+        id=pool_id,
+        path=None,
+        object_format=upstream.object_format,
+        visibility="public",
+        head=upstream.head,
         epoch=upstream.epoch,
         packs=packs,
         commit_graph=upstream.commit_graph,
@@ -170,5 +167,5 @@ def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[C
 
 
 def as_added(pack: Pack) -> Pack:
-    """For a pack that joins others. It brings no second bitmap, and no expiry date."""
+    """The pack as an addition to others: without a second bitmap, and without expiry dates."""
     return replace(pack, bitmap=None, mtimes=None, kind="added")

@@ -10,7 +10,7 @@ def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
     record = repositories.records.get(command.repository_id)
     if record is None:
         raise NotFound(f"repository {command.repository_id} does not exist")
-    # The new packs leave out what the other packs and the pool hold, so none of that may have gone.
+    # The new packs omit objects that the other packs and the pool have, so none of those may be pruned.
     retry_unless(record.pruned_at == command.pruned_at)
     retry_unless({pack.name for pack in record.packs}.issuperset(command.replaced))
     # A new pack can have the name of one that it replaces, so the old ones are taken out first.
@@ -28,6 +28,7 @@ def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
 def rewritten(
     repositories: RepositoryTable, record: Repository, contents: e.Contents, **more: object
 ) -> Change:
+    """The change that replaces all of a repository's own packs, and sets `more` fields as well."""
     retry_unless(record.generation == contents.generation)
     fields = {
         "packs": contents.packs,

@@ -38,9 +38,9 @@ class Pack(Record, frozen=True):
     index: File
     bitmap: File | None = None
     mtimes: File | None = None
-    """When each object of an `unreachable` pack was found to be so."""
+    """In an `unreachable` pack, when each object was found to be unreachable."""
     kind: Literal["added", "base", "unreachable"] = "added"
-    """A full repack makes the last two. Only `added` packs are merged in between."""
+    """A full repack makes `base` and `unreachable` packs. A geometric repack merges only `added` packs."""
     promisor: File | None = None
     """Marks a pack from a partial repository's origin. It lists blobs that the origin promises: the ids in
     order, one to a line."""
@@ -59,6 +59,8 @@ class Pack(Record, frozen=True):
 
 
 class Membership(Record, frozen=True):
+    """A repository's place in a fork network."""
+
     pool_id: int
     role: Role
     pool_generation: int
@@ -72,11 +74,11 @@ class Origin(Record, frozen=True):
     url: str
     """Without credentials."""
     filter: str | None = None
-    """What was left there: `blob:none`, or `blob:limit=<bytes>`."""
+    """Which blobs were left at the origin: `blob:none`, or `blob:limit=<bytes>`."""
     credentials: bytes | None = None
-    """Sealed with the cluster secret."""
+    """Encrypted with the cluster secret."""
     inherited: bool = False
-    """It is a fork's, whose owner was never given the credentials."""
+    """It was copied from a fork's parent, so the fork's owner was never given the credentials."""
 
 
 class Tracking(Record, frozen=True):
@@ -89,16 +91,16 @@ class Tracking(Record, frozen=True):
 
 class Protection(Record, frozen=True):
     refs: tuple[str, ...] = ()
-    """Patterns of those that may only be created, or move forward."""
+    """Patterns of the refs that may only be created or moved forward."""
     read_only: bool = False
 
 
 class EventPosition(NamedTuple):
-    """Of an event in a feed."""
+    """An event's place in its feed."""
 
     generation: int
     number: int
-    """Among the changes of that generation, from 1."""
+    """Among the events of that generation, from 1."""
 
 
 class EventBatch(Record, frozen=True, array_like=True):
@@ -113,35 +115,45 @@ class EventBatch(Record, frozen=True, array_like=True):
 
 
 class Segment(Record, frozen=True):
-    """A file with a list of transactions."""
+    """An event segment: a file with a list of `EventBatch`."""
 
     file: File
     end: EventPosition
     newest_at: int
     attached: tuple[File, ...] = ()
-    """The updates that are too long to be inside it."""
+    """The ref transactions that are too long to be inside the segment."""
 
 
 class Revival(Record, frozen=True):
-    """A survivor's copy of a feed went on. It may have lacked events, whose positions then come again."""
+    """A point at which a feed continued from a survivor's copy.
+
+    That copy may have lacked events, whose positions are then used again.
+    """
 
     incarnation: int = msgspec.field(name="era")
-    """The placement epoch that it gave."""
+    """The placement epoch that the revival gave the repository."""
     after: EventPosition
 
 
 class Feed(Record, frozen=True):
-    """A repository's recent events. The latest are here, until the leader binds them into a volume."""
+    """A repository's events, oldest first: those in segments, and then the loose ones.
+
+    Loose events are in the record itself, until the leader flushes them into a segment.
+    """
 
     segments: tuple[Segment, ...] = msgspec.field(default=(), name="volumes")
     loose: tuple[EventBatch, ...] = ()
     loose_bytes: int = 0
-    """About what they will take in a volume."""
+    """About how many bytes the loose events will take in a segment."""
     expired: EventPosition = EventPosition(0, 0)
     """The last event that is no longer kept."""
     files: tuple[File, ...] = ()
-    """All that it needs. A push leaves this very tuple in place, which spares comparing them."""
+    """Every file that the feed refers to.
+
+    A change that adds no file keeps this same tuple, so that `files_not_in` can compare by identity.
+    """
     flushes: int = msgspec.field(default=0, name="bindings")
+    """How many `FlushEvents` have been applied."""
     revivals: tuple[Revival, ...] = ()
 
     def incarnation_of(self, position: EventPosition) -> int:
@@ -153,39 +165,43 @@ class Feed(Record, frozen=True):
 
 
 class Move(Record, frozen=True):
+    """One transfer of a network, or of a lone repository, to another storage set."""
+
     epoch: int
-    """The placement epoch that it gives, which no other move has."""
+    """The placement epoch that the repositories get. No other move has it."""
     repository_id: int
     """A lone repository, or any member or the pool of a network."""
     source_set: int
     target_set: int
     survivor: str | None = None
-    """For a set without a majority: the storage from which all of it is taken."""
+    """When a set without a majority is revived: the storage from which the whole set is copied."""
 
 
 class Repository(Record, frozen=True):
-    """A repository, or a pool: one with no path and no refs."""
+    """The record of a repository, or of a pool, which has no path and no refs."""
 
     id: int
     path: str | None
     object_format: ObjectFormat
     visibility: Visibility
-    """A pool is private if it was imported so. It then has no public member."""
+    """A pool is private only if it was imported as private. It then has no public member."""
     head: bytes
     """The full name of the default branch."""
     epoch: int = 1
     """The placement epoch. It names the directory, together with the set and the id."""
     generation: int = 1
+    """Each change raises it by one."""
     packs: tuple[Pack, ...] = ()
     checksum: bytes = NO_REFS
+    """The refs checksum."""
     network: Membership | None = None
     pruned_at: int = 0
-    """The last generation that took objects out of reach. Earlier object checks are void."""
+    """The last generation that may have removed objects. A check of objects from before it is void."""
     configured_at: int = 0
     """The last generation that changed a setting."""
     commit_graph: File | None = None
     cruft_separated: bool = msgspec.field(default=False, name="sorted_out")
-    """No ref has changed since a full repack set the unreachable objects apart."""
+    """No ref has changed since a full repack separated the unreachable objects from the others."""
     quota: int = 0
     """In bytes, or 0 for none."""
     origin: Origin | None = None
@@ -221,11 +237,11 @@ class Repository(Record, frozen=True):
 
     @property
     def object_files(self) -> dict[str, File]:
-        """Without those of its feed."""
+        """Its own files, without those of its feed."""
         return self.files_not_in(Repository(0, None, "sha1", "private", b"", feed=self.feed))
 
     def files_not_in(self, other: "Repository | None") -> dict[str, File]:
-        """Those that another generation lacks under that path. Packs that both have cost next to nothing."""
+        """The files that `other` lacks under the same path. A pack that both share is skipped cheaply."""
         shared = {pack.name: pack for pack in other.packs} if other else {}
         files: dict[str, File] = {}
         for pack in self.packs:
@@ -245,7 +261,7 @@ class Repository(Record, frozen=True):
         return sum(file.size for file in self.object_files.values())
 
     def normalized(self) -> "Repository":
-        """With each pack once, and without the indexes that a member must leave to its pool."""
+        """With each pack listed once. A member has no bitmap or commit graph: only its pool does."""
         # Git names a pack by its content, so the same one can arrive twice.
         packs: dict[str, Pack] = {}
         for pack in self.packs:

@@ -1,4 +1,4 @@
-"""The repositories and pools of one storage set, and a change to one of them."""
+"""The repository table: the records of one storage set's repositories and pools, and changes to them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,13 +12,16 @@ from millpond.cluster.state.records import File, Membership, Repository
 
 @dataclass(frozen=True)
 class Change:
+    """One record's transition. `before` is None for a new record, and `after` is None for a deleted one."""
+
     before: Repository | None
     after: Repository | None
     refs: File | None = None
-    """The ref transaction that leads from one to the other."""
+    """The ref transaction that leads from `before` to `after`."""
 
     @classmethod
     def of(cls, before: Repository, *, refs: File | None = None, **fields: object) -> "Change":
+        """The change to the next generation, with these fields replaced."""
         after = replace(before, generation=before.generation + 1, **fields)
         return cls(before, after.normalized(), refs)
 
@@ -30,7 +33,7 @@ class Change:
 
 
 class PreconditionFailed(Exception):
-    """What a command was checked against no longer holds. The leader must check it again."""
+    """Something that the leader's check relied on has changed. It must check the request again."""
 
 
 def retry_unless(condition: object) -> None:
@@ -43,11 +46,18 @@ def retry_unless(condition: object) -> None:
 
 
 class RepositoryTable:
+    """A set's records, and two values that are derived from them.
+
+    Only `commit` changes the table. Between entries, every member's pool is in the table and every pool has a
+    member. `validate` lists all the invariants.
+    """
+
     def __init__(self, records: Iterable[Repository] = ()) -> None:
         self.records: dict[int, Repository] = {}
         self.pool_members: dict[int, set[int]] = {}
-        """By pool id."""
+        """By pool id, the ids of the repositories in its network, of which there is at least one."""
         self.names_checksum = 0
+        """The XOR of `name_checksum` over all records."""
         for record in records:
             self.commit(Change(None, record))
 
@@ -67,25 +77,28 @@ class RepositoryTable:
         return self.records[record.network.pool_id] if record.network else None
 
     def quota_left(self, record: Repository) -> int | None:
-        """What its quota leaves. A pool counts against its feeders, or feeding would lift the quota."""
+        """The bytes that the repository may still add, or None if it has no quota.
+
+        A pool counts against each member that contributes to it, or contributing would get around the quota.
+        """
         if not record.quota:
             return None
         pool = self.pool_of(record) if record.contributes_to_pool else None
         counted = [record, *([pool] if pool else [])]
-        # Any reader can have blobs loaded, and that must not stop the owner's pushes.
-        imported = (
+        # Promisor packs do not count: any reader can cause blobs to be loaded, which must not block pushes.
+        promisor_sizes = (
             file.size for each in counted for pack in each.promisor_packs for file in pack.files.values()
         )
-        return record.quota - sum(each.size for each in counted) + sum(imported)
+        return record.quota - sum(each.size for each in counted) + sum(promisor_sizes)
 
     def placement_group_of(self, repository_id: int) -> list[Repository]:
-        """What must stay together with it: its pool and then every member, or just itself."""
+        """The records that must stay in one set: the pool and then every member, or a lone repository."""
         record = self.records.get(repository_id) or self.repository(repository_id)
         pool = self.pool_of(record) or record
         return [pool, *(self.records[n] for n in sorted(self.pool_members.get(pool.id, ())))]
 
     def latest_membership(self, record: Repository) -> Membership | None:
-        """New objects and refs may lean on anything that the pool holds by now."""
+        """The membership at the pool's current generation, since new objects may refer to any in the pool."""
         pool = self.pool_of(record)
         return replace(record.network, pool_generation=pool.generation) if pool and record.network else None
 

@@ -1,7 +1,11 @@
-"""What each command does to the catalog. These functions change nothing: they return the changes.
+"""What each command does to the repository table. The rules change nothing: they return the changes.
+
+A rule has two ways not to accept a command. `retry_unless` and `PreconditionFailed` leave it undecided, and
+the leader checks the request again. A `MillpondError`, which is what the `require_*` functions raise, refuses
+the request for good.
 
 A private repository's packs may hold more than its refs reach, such as a secret that was force-pushed away.
-So no rule ever lets a pack pass from a private repository to a public one, or to a pool.
+So no rule lets a pack pass from a private repository to a public repository or a public pool.
 """
 
 from typing import assert_never
@@ -22,7 +26,7 @@ from millpond.cluster.state.repositories import (
 
 
 def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[Change]:
-    """A pool's change comes before those of the members that depend on it, and its removal after."""
+    """The changes, in order: a pool changes before the members that need it, and is deleted after them."""
     match command:
         case e.CreateRepository():
             return _create(repositories, command)
@@ -57,17 +61,14 @@ def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[
         case e.Repack():
             return pack_rules.repack(repositories, command)
         case e.Rewrite():
-            return [
-                pack_rules.rewritten(
-                    repositories, repositories.repository(command.repository_id), command.contents
-                )
-            ]
+            record = repositories.repository(command.repository_id)
+            return [pack_rules.rewritten(repositories, record, command.contents)]
         case _:
             assert_never(command)
 
 
 def repositories_in(command: e.RepositoryCommand) -> tuple[int, ...]:
-    """The repositories that it reads or changes, beside their pools."""
+    """The ids of the repositories that the command reads or changes, apart from their pools."""
     if isinstance(command, e.ForkRepository):
         return command.repository_id, command.parent_id
     if isinstance(command, e.InstallRepository) and command.pool_id is not None:

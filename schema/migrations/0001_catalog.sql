@@ -50,7 +50,7 @@ CREATE TABLE repositories (
     object_format text NOT NULL CHECK (object_format IN ('sha1', 'sha256')),
     created_at timestamptz NOT NULL DEFAULT now(),
 
-    -- The rest mirrors the log as it was at this generation. Pushes do not update it.
+    -- The rest is a projection of the log at this generation. Pushes do not update it.
     generation bigint NOT NULL,
     visibility text NOT NULL CHECK (visibility IN ('private', 'public')),
     default_branch text,

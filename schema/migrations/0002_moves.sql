@@ -48,7 +48,7 @@ CREATE SEQUENCE placement_epochs AS integer START 2;
 CREATE TABLE moves (
     epoch integer PRIMARY KEY DEFAULT nextval('placement_epochs'),
     repository_id bigint NOT NULL,
-    -- The network or the lone repository, when the move began.
+    -- The placement group when the move began: the network, or the lone repository.
     unit_id bigint,
     source_set integer NOT NULL REFERENCES storage_sets,
     target_set integer NOT NULL REFERENCES storage_sets,

@@ -33,12 +33,12 @@ CREATE TABLE audit_records (
     subject text NOT NULL,
     -- JSON, but not jsonb, which cannot hold every string.
     request text,
-    -- Null until the answer is known. The row is written before anything is done.
+    -- Null until the response is known. The row is written before anything is done.
     status integer
 );
 
 CREATE INDEX audit_records_by_age ON audit_records (at);
 
 
--- A digest of the caller, the request and its Idempotency-Key, by which a repeat knows the path for its own.
+-- A digest of the caller, the request and its Idempotency-Key, by which a repeat recognizes its own claim.
 ALTER TABLE path_claims ADD COLUMN claimed_by bytea;

@@ -12,8 +12,8 @@ CREATE TABLE webhooks (
     delivered_at timestamptz,
     gaps integer NOT NULL DEFAULT 0,
 
-    -- News of the repository raises the first. Whoever finds no event left sets the second to what the first
-    -- was before it looked. So news that comes in between is not lost.
+    -- New events raise `nudges`. A router that finds no event left sets `served` to the value that `nudges`
+    -- had before it looked, so an event that arrives in between is not missed.
     nudges bigint NOT NULL DEFAULT 1,
     served bigint NOT NULL DEFAULT 0,
 

@@ -1,2 +1,2 @@
--- With `generation` and `number`, the cursor. It tells apart the events from before and after a revival.
+-- The cursor's incarnation, beside `generation` and `number`. It tells events before a revival from later.
 ALTER TABLE webhooks ADD COLUMN era bigint NOT NULL DEFAULT 0;

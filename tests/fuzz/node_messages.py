@@ -57,12 +57,12 @@ class _Request(dict):
         return self._message
 
 
-def check_question(data):
+def check_request(data):
     """A handler gets a value of its own type, or the caller gets a 400."""
     route, app, heard = _one_of(CALLS, data), web.Application(), []
 
-    async def handler(question, _):
-        heard.append(question)
+    async def handler(message, _):
+        heard.append(message)
         return web.Response()
 
     RpcServer(app, SECRET, "node").on_stream(route, handler)
@@ -73,12 +73,12 @@ def check_question(data):
     return bool(heard)
 
 
-def check_answer(data):
+def check_response(data):
     try:
-        answer = msgspec.msgpack.decode(data[1:], type=_one_of(RESPONSES, data))
+        response = msgspec.msgpack.decode(data[1:], type=_one_of(RESPONSES, data))
     except (ValueError, RecursionError):
         return False
-    assert _survives_a_round_trip(answer)
+    assert _survives_a_round_trip(response)
     return True
 
 
@@ -151,8 +151,8 @@ def _stored(kind, encode, decode):
 
 
 TARGETS = {
-    "rpc-question": Target(_tagged([each.request_type for each in CALLS]), check_question),
-    "rpc-answer": Target(_tagged(RESPONSES), check_answer),
+    "rpc-question": Target(_tagged([each.request_type for each in CALLS]), check_request),
+    "rpc-answer": Target(_tagged(RESPONSES), check_response),
     "raft-frame": Target(a_raft_frame, check_raft_frame),
     "signature": Target(lambda random: random.choice(_SIGNED), check_signature),
     "entry": _stored(Entry, codec.encode_entry, codec.decode_entry),

@@ -9,10 +9,12 @@ import pkgutil
 from msgspec import inspect
 
 from millpond.cluster import rpc
+from millpond.cluster.errors import ErrorBody
 from millpond.cluster.rpc.client import Call, Stream
 
 
 def lines():
+    yield from shape("error", inspect.type_info(ErrorBody))
     for module in pkgutil.iter_modules(rpc.__path__, f"{rpc.__name__}."):
         for call in vars(importlib.import_module(module.name)).values():
             if isinstance(call, Call | Stream):
