@@ -1,1 +1,1 @@
-"""The storage agent: Git on disk, kept in step with the log."""
+"""The node: the daemon that keeps Git repositories on disk in step with each storage set's log."""

@@ -13,7 +13,11 @@ from millpond.node.config import NodeConfig
 
 
 class Admission:
-    """First come, first served, but no repository gets more than its share of the slots or of the queue."""
+    """A concurrency limit with a queue. Requests get slots in order of arrival.
+
+    No repository gets more than its share of the slots or of the queue. A request stays queued only while the
+    node or its repository has no free slot.
+    """
 
     def __init__(self, config: NodeConfig, work: str, slots: int) -> None:
         self._node = config.name
@@ -111,10 +115,12 @@ def _count_down(counts: Counter[int], key: int) -> None:
 
 @dataclass(frozen=True)
 class Admissions:
+    """The node's concurrency limits, one for each kind of work."""
+
     fetches: Admission
-    """Answers on their way to a client, from git or from the cache."""
+    """Responses on their way to a client, from git or from the cache."""
     packs: Admission
-    """Those of them that have a git process."""
+    """Those fetches that have a git process."""
     pushes: Admission
     browsing: Admission
     """Reads through the API."""

@@ -13,6 +13,8 @@ Count = Annotated[int, msgspec.Meta(ge=1)]
 
 
 class NodeConfig(Config, frozen=True, kw_only=True):
+    """docs/configuration.md describes each setting."""
+
     role: ClassVar[str] = "node"
 
     name: str

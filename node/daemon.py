@@ -117,7 +117,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         yield
         await sets.resign()
         await inflight.drain(_DRAIN_TIME)
-        # For an election that was already under way, or an heir that was not ready.
+        # For an election that was already under way, or a transferee that was not ready.
         await sets.resign()
 
 
@@ -140,7 +140,7 @@ async def _alive(_: web.Request) -> web.Response:
 
 
 async def _announce(rpc: RpcClient, routers: tuple[str, ...], me: Storage) -> None:
-    """Tell the cluster where this storage is. One router is enough, since they share a database."""
+    """Tell the cluster where this storage is. One router is enough, since they share the catalog."""
     reported = None
     while True:
         faults: list[str] = []

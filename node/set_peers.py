@@ -16,6 +16,8 @@ _REFUSAL_TIMEOUT = 3.0
 
 
 class SetPeers:
+    """The set's members never change, though their addresses in `storage_set` may."""
+
     def __init__(self, me: Storage, storage_set: StorageSet, rpc: RpcClient, peers: Peers) -> None:
         self.me = me
         self.storage_set = storage_set
@@ -27,6 +29,7 @@ class SetPeers:
         return self.storage_set.id
 
     def nearest_first(self) -> list[Storage]:
+        """The peers: connected ones first, and among those the ones in this node's zone."""
         others = [member for member in self.storage_set.members if member.id != self.me.id]
         return sorted(
             others, key=lambda peer: (not self._peers.connected(peer.id), peer.zone != self.me.zone)
@@ -62,10 +65,10 @@ class SetPeers:
         *,
         linger: float = 0,
     ) -> None:
-        """Put a question to every peer, again where it fails, until the answers are enough.
+        """Send a request to every peer, again where it fails, until the responses are enough.
 
-        A call may take any time, so `enough` is asked now and then, and may raise when waiting is pointless.
-        The remaining peers get `linger` more seconds.
+        A call may take any time, so `enough` is also called periodically, and may raise when waiting is
+        pointless. The remaining peers get `linger` more seconds.
         """
         clock = asyncio.get_running_loop().time
         responses: list[ResponseT] = []

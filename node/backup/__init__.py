@@ -1,1 +1,1 @@
-"""Giving a repository out whole, and taking one in."""
+"""Whole repositories going out (captures, for backups) and coming in (intakes, for restores and imports)."""

@@ -1,7 +1,8 @@
-"""A network as it is at one point in the log, held still for a backup while the network goes on.
+"""Captures: a network's files as of one point in the log, kept for a backup while writes go on.
 
-The slow part comes first, and takes each replica as it finds it. The cut then reads the state machine
-without yielding, and only what has changed since is left to do. No write waits, and none spoils a cut.
+The slow part comes first, and takes each replica as it finds it. Then one consistent cut is read from the
+state machine without yielding, and only what has changed since is left to do. So no write waits for a
+capture, and no write can invalidate one.
 """
 
 from collections.abc import Sequence
@@ -28,14 +29,16 @@ _ROUNDS = 5
 
 @dataclass(frozen=True)
 class _Cut:
+    """One repository at the point in the log that is being captured."""
+
     record: Repository
     refs: RefTable | None
-    """Those on disk, if they are in memory too."""
+    """The refs on disk, if they are in memory too."""
     steps: Sequence[RefStep]
 
 
 class _CaptureFiles:
-    """Fills one hold. Its methods block."""
+    """Fills the folder of one lease. Every file in `files` and `refs` is in it. The methods block."""
 
     def __init__(self, lease: FileLease, store: FileStore) -> None:
         self._lease = lease
@@ -85,6 +88,8 @@ class _CaptureFiles:
 
 
 class Captures:
+    """Each capture is a lease on a folder of hard links, so a later repack cannot take its files away."""
+
     def __init__(self, context: SetContext) -> None:
         self._store = context.store
         self._replication = context.replication

@@ -25,6 +25,8 @@ from millpond.node.writes.incoming_objects import IncomingObjects
 
 
 class Installer:
+    """An install can be repeated: it succeeds at once if the repository exists."""
+
     def __init__(self, context: SetContext, intakes: Intakes) -> None:
         self._node = context.node
         self._git = context.git
@@ -97,7 +99,7 @@ class Installer:
 
     @asynccontextmanager
     async def _view(self, request: m.Install) -> AsyncIterator[Path]:
-        """With what the repository can borrow. A pool loses no object, so what is found there stays."""
+        """A view with the pool that the repository will borrow from. What is found there stays there."""
         if request.borrows_from is None:
             async with self._scratch.folder("work") as path:
                 await blocking(layout.make_scratch_repository, path, request.object_format)

@@ -1,4 +1,4 @@
-"""Files on their way in from a client. They are only stored here; nothing trusts them yet."""
+"""Intakes: files that a client is uploading. They are only stored here, and validation.py checks them."""
 
 import hashlib
 import secrets
@@ -22,10 +22,12 @@ from millpond.node.storage.space import Space
 
 _WRITE_SIZE = 1024 * 1024
 _LONGEST_LISTING = 3 * 1024 * 1024
-"""Its packs must fit in an entry."""
+"""The packs that an export lists must fit in one entry."""
 
 
 class Intakes:
+    """A received file gets its final name only after its SHA-256 has been verified."""
+
     def __init__(self, context: SetContext, space: Space, file_fetcher: FileFetcher) -> None:
         self._scratch = context.scratch
         self._store = context.store
@@ -75,7 +77,7 @@ class Intakes:
     async def unpacked(
         self, holder: m.Storage, intake: m.LeaseRequest, listing: File
     ) -> AsyncIterator[tuple[RepositoryExport, dict[File, Path]]]:
-        """A consignment, and where its files are on this node."""
+        """Yield the export that `listing` describes, and the paths of its files on this node."""
         if listing.size > _LONGEST_LISTING:
             raise InvalidRequest("the consignment lists too many packs; repack the repository first")
         async with self._scratch.folder("install") as folder:
@@ -90,7 +92,7 @@ class Intakes:
             yield export, {file: await fetch(file) for file in export.files}
 
     async def _fetch(self, file: File, holder: m.Storage, intake: m.LeaseRequest, into: FileLease) -> Path:
-        """From whichever node took it in, since the lead may have passed on by now."""
+        """Get a file from the node that received the upload, which need not be today's leader."""
         target = into.path(file)
         if target.exists():
             return target

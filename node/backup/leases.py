@@ -1,4 +1,4 @@
-"""Scratch folders of files by digest, kept for a caller that is taking them out or bringing them in."""
+"""Leased scratch folders, which keep the files of a capture or an intake under their digests."""
 
 import re
 import secrets
@@ -19,13 +19,15 @@ LEASE = 600.0
 
 @dataclass
 class FileLease:
+    """While it has `users`, its folder is deleted only if the set stops."""
+
     id: str
     folder: Path
     users: int = 0
     used_at: float = field(default_factory=time.monotonic)
     is_released: bool = False
     checked: set[Pack] = field(default_factory=set)
-    """Those that this node has fetched itself, and found sound with no other pack at hand."""
+    """The packs that this node has fetched itself, and found sound with no other pack at hand."""
 
     def path(self, file: File) -> Path:
         if not re.fullmatch(r"[0-9a-f]{64}", file.digest):
@@ -34,7 +36,7 @@ class FileLease:
 
 
 class FileLeases:
-    """A hold ends when it is released, when it has not been used for `LEASE`, or with the node."""
+    """A lease ends when it is released, when it has not been used for `LEASE` seconds, or with the node."""
 
     def __init__(self, scratch: Scratch, purpose: str) -> None:
         self._scratch = scratch
@@ -43,7 +45,7 @@ class FileLeases:
 
     @asynccontextmanager
     async def begin(self) -> AsyncIterator[FileLease]:
-        """It outlasts the block, unless that fails."""
+        """The lease outlasts the block, unless the block fails."""
         lease = FileLease(secrets.token_hex(16), self._scratch.name(self._purpose))
         self._leases[lease.id] = lease
         try:

@@ -23,7 +23,7 @@ from millpond.node.writes.ref_plan import RefPlan, refusals_in
 
 
 class PackValidation:
-    """Each call sees what the earlier ones added. So a pool, which must be closed by itself, goes first."""
+    """Each call sees what the earlier ones added. A pool must be complete by itself, so add it first."""
 
     def __init__(
         self, git: Git, object_format: ObjectFormat, paths: Mapping[File, Path], is_partial: bool, view: Path
@@ -61,7 +61,7 @@ class PackValidation:
         return commands, tips
 
     def quarantine(self) -> Quarantine:
-        """One with no folder of its own, which looks at the view alone."""
+        """A quarantine with no folder of its own, which sees only the view."""
         return Quarantine(self._git, self._view / "no-quarantine", self._format)
 
     async def _stand_in_for_promised(self) -> Sequence[Path]:

@@ -1,4 +1,4 @@
-"""Large files and archives. They take the slots of a clone, and its cache, so a slow client holds no git."""
+"""Streams large files and archives. They use a clone's slots and its cache, so a slow client holds no git."""
 
 import hashlib
 import os
@@ -47,6 +47,8 @@ async def archivable(request: browse.FindPathRequest, snapshot: RepositorySnapsh
 
 @dataclass(frozen=True)
 class Archives:
+    """Identical downloads of one generation share a git process and its cached output."""
+
     reader: SnapshotReader
     cache: PackCache
 

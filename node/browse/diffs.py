@@ -36,6 +36,8 @@ _STATUS: dict[bytes | None, Status] = {
 
 @dataclass(frozen=True)
 class Differ:
+    """Runs `git diff-tree` between `ends`, for the files under `path`."""
+
     git: Git
     view: Path
     ends: Sequence[bytes]
@@ -73,7 +75,7 @@ class Differ:
 
 
 def _changes_in(stdout: bytes) -> tuple[list[Change], int]:
-    """And where they end."""
+    """The changes in git's raw output, and the offset at which they end."""
     changes: list[Change] = []
     at = 0
     while len(changes) < MAX_PATHS and (found := _RAW.match(stdout, at)):

@@ -1,4 +1,4 @@
-"""What a read may take, and the refusals that every replica would give alike."""
+"""The time and memory that a read may use, and the refusals that every replica would give alike."""
 
 import asyncio
 import re
@@ -10,7 +10,7 @@ from millpond.cluster.errors import Conflict, MillpondError, TooLarge
 from millpond.node.git.command import GitFailed
 
 MEMORY = 1024**3
-"""For each process. A few small trees can spell out billions of paths."""
+"""The limit for each process. A few small trees can spell out billions of paths."""
 
 _OUT_OF_MEMORY = re.compile(r"out of memory|cannot allocate memory|malloc failed", re.IGNORECASE)
 
@@ -29,7 +29,7 @@ def out_of_memory() -> TooLarge:
 
 
 def refusal_for(failure: GitFailed) -> MillpondError | None:
-    """None unless it is the repository's contents that git has balked at."""
+    """None unless git failed because of the repository's contents."""
     # A git that has no limit on the depth runs out of stack instead.
     if "exceeded maximum allowed tree depth" in failure.cause or failure.crashed:
         return TooLarge("this answer has folders that are nested too deeply for git; read them with `tree`")

@@ -1,4 +1,4 @@
-"""A view's objects, for a worker: from pygit2, and from git once pygit2 has failed. Every method blocks."""
+"""Reads a view's objects in a worker: with pygit2, and with git once that has failed. Every method blocks."""
 
 import subprocess
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Refs, commits, histories, trees and files."""
+"""The API's reads of refs, commits, histories, trees and files."""
 
 from itertools import islice
 

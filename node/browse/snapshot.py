@@ -1,4 +1,4 @@
-"""What every read of objects goes through: a slot, a view, limits on time and memory, and the loader."""
+"""What every read of objects goes through: a slot, a view, limits on time and memory, and lazy fetching."""
 
 import os
 from collections.abc import Awaitable, Callable, Iterable, Iterator
@@ -28,12 +28,12 @@ LITERAL_PATHS = {"GIT_LITERAL_PATHSPECS": "1"}
 
 
 def pathspec(path: bytes) -> tuple[str, ...]:
-    """The last arguments of a git that has LITERAL_PATHS. Nothing stands for the root."""
+    """The last arguments of a git command that runs with LITERAL_PATHS. An empty path is the root."""
     return ("--", os.fsdecode(path)) if path else ()
 
 
 class MissingBlobs(Exception):
-    """Blobs that an origin may have promised. If that does not bring them, the read fails `otherwise`."""
+    """Blobs that the origin may have promised. If they cannot be fetched, `otherwise` gives the error."""
 
     def __init__(self, oids: Iterable[bytes], otherwise: Callable[[], MillpondError] | None = None) -> None:
         self.oids = oids
@@ -42,7 +42,7 @@ class MissingBlobs(Exception):
 
 @dataclass(frozen=True)
 class RepositorySnapshot:
-    """One repository at one moment."""
+    """One repository at one generation, and the means to read its objects."""
 
     git: Git
     workers: WorkerPool
@@ -96,12 +96,14 @@ class RepositorySnapshot:
 
 @dataclass(frozen=True)
 class SnapshotReader:
+    """Runs a read against fresh snapshots, and turns git's failures into errors for the client."""
+
     context: SetContext
     workers: WorkerPool
     timeout: float
 
     async def read(self, work: Callable[..., Awaitable[T]], *routes: GitRequest) -> T:
-        """`work` gets a scene for each route, and is begun again if it lacks blobs that can be loaded."""
+        """`work` gets a snapshot for each route. It runs once more if it lacks blobs that can be fetched."""
         versions: list[Version] = []
         try:
             return await self._once(work, routes, versions)

@@ -1,4 +1,4 @@
-"""A worker process: reads orders from its input until that ends. Its argument is the git to fall back on.
+"""A worker process: serves requests from its input until that ends. Its argument is the git to fall back on.
 
 Each message has its length before it, in four bytes.
 """

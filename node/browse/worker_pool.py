@@ -21,13 +21,13 @@ _INHERITED = ("PATH", "PYTHON", "LD_", "LANG", "LC_", "SSL_CERT_")
 
 
 class WorkerPool:
-    """One is started when none is idle, so there are never more than orders under way at once."""
+    """A worker is started only when none is idle, so there are never more than the peak of requests."""
 
     def __init__(self, git: str, memory: int) -> None:
         self._command = (sys.executable, "-P", "-m", "millpond.node.browse.worker", git)
         self._memory = memory
         self._idle: list[tuple[float, Process]] = []
-        """With the end of each one's last order, the latest last."""
+        """With the time at which each became idle, the latest last."""
 
     async def run(self, request: WorkerRequest) -> WorkerResponse:
         """If this is cancelled, the worker is killed."""
@@ -43,7 +43,7 @@ class WorkerPool:
         raise MillpondError("the process that was reading it ended; the node's log has the details")
 
     async def retire_forever(self) -> None:
-        """All but one, which spares the next reader the wait for a start."""
+        """End the workers that have long been idle. One stays, so that the next read need not wait."""
         while True:
             await asyncio.sleep(_SPARE_FOR / 4)
             while len(self._idle) > 1 and self._idle[0][0] < time.monotonic() - _SPARE_FOR:

@@ -1,4 +1,4 @@
-"""What a node asks of a worker, and how the worker finds the answer."""
+"""The tasks that a node sends to a worker, each with the code that the worker runs for it."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -49,6 +49,8 @@ class Find(msgspec.Struct, frozen=True, tag=True):
 
 
 class ReadCommits(msgspec.Struct, frozen=True, tag=True):
+    """Parses commits, and stops early when a page is full."""
+
     oids: list[bytes]
 
     def perform(self, objects: ObjectReader) -> list[Commit]:
@@ -61,6 +63,8 @@ class ReadCommits(msgspec.Struct, frozen=True, tag=True):
 
 
 class ListTree(msgspec.Struct, frozen=True, tag=True):
+    """Lists one page of a tree."""
+
     start: TreePosition
     recursive: bool
     limit: int

@@ -24,7 +24,10 @@ _RETIREMENT_TIMEOUT = 2.0
 
 
 def check_snapshot(state: State, data: bytes) -> None:
-    """Before a leader's snapshot replaces the state. At level 1 there are only the records to go by."""
+    """Raise Diverged if a leader's snapshot lacks something that this member has applied.
+
+    At format level 1 there is no history, so only the records can be compared.
+    """
     snapshot, own = codec.decode_snapshot(data), state.repositories.records
     if not history.includes(snapshot.history, state.history):
         raise Diverged("the leader's snapshot lacks entries that were committed here")
@@ -41,7 +44,7 @@ def check_snapshot(state: State, data: bytes) -> None:
 
 
 def final_history(group: Group[Decision], state: State) -> tuple[Term, ...]:
-    """Of a retired set. It is empty unless this member saw the last repository leave."""
+    """The history of a retired set. It is empty unless this member saw the last repository leave."""
     return () if group.has_diverged or state.repositories.records else tuple(state.history)
 
 

@@ -1,4 +1,4 @@
-"""Raises a storage set's format level once all its members can read the new one, and holds writes to it."""
+"""Raises a storage set's format level once all its members can read the new one."""
 
 import asyncio
 from typing import NamedTuple
@@ -28,6 +28,8 @@ class _Limit(NamedTuple):
 
 
 class LevelRaiser:
+    """Runs on the leader, when a router asks."""
+
     def __init__(self, applier: Applier, proposer: Proposer, set_peers: SetPeers) -> None:
         self._applier = applier
         self._proposer = proposer
@@ -56,11 +58,11 @@ class LevelRaiser:
         return Nothing()
 
     async def _limit(self, member: Storage, is_gone: bool) -> _Limit:
-        """One that the router takes for gone still counts if it is up: only that router may be cut off."""
+        """A member that the router thinks gone still counts if it is up: the router may be cut off."""
         try:
             levels = await self._set_peers.call(member, upgrades.LEVELS, Nothing(), _RESPONSE_TIMEOUT)
         except MillpondError as error:
-            # The first release refuses the call, since it has no such route.
+            # The first release refuses the call, since it has no such endpoint.
             if isinstance(error, Unreachable) and self._set_peers.is_connected(member):
                 return _Limit(OLDEST_LEVEL, "not upgraded yet")
             return _Limit(FORMAT_LEVEL if is_gone else OLDEST_LEVEL, "down")

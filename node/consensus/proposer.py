@@ -31,6 +31,12 @@ MAX_INLINE = 128 * 1024
 
 
 class Proposer:
+    """Opens proposals on the leader, and tracks the stages that they own.
+
+    An entry's floor is never above the serial of an open stage of its term, so no member deletes a staged
+    file that may still be proposed.
+    """
+
     def __init__(
         self,
         group: Group[Decision],
@@ -52,7 +58,7 @@ class Proposer:
         self._write_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     def write_lock(self, repository_id: int) -> asyncio.Lock:
-        """Whoever holds it can check and propose with no other write to the repository coming between.
+        """Its holder can check and propose with no other write to the repository coming between.
 
         It spares work and prevents starvation. Safety comes from the state machine.
         """
@@ -63,7 +69,7 @@ class Proposer:
         term = self._group.term
         self.require_lead(term)
         if self._applier.state.floor.term != term:
-            # A new leader has yet to apply what its predecessor committed, verdicts included.
+            # A new leader has yet to apply what its predecessor committed, request results included.
             await self._group.read_barrier()
         proposal = Proposal(self, request_id, term)
         try:
@@ -79,9 +85,9 @@ class Proposer:
         return self._applier.state.results.get(request_id) if request_id else None
 
     def raise_floor(self) -> None:
-        """Tell every member that the stages that have ended no longer own their files.
+        """Tell every member that the stages which have ended no longer own their files.
 
-        If this node has stopped leading, the next term says the same.
+        If this node has stopped leading there is no need, because a new term ends all earlier stages.
         """
         if self._floor_is_stale:
             with suppress(Unavailable):
@@ -150,7 +156,10 @@ class Proposer:
 
 
 class Proposal:
-    """One request's way into the log, within one term. It may be submitted again while it is undecided."""
+    """One request's way into the log, within one term. It may be submitted again while it is undecided.
+
+    Once it is closed it can neither stage files nor submit a command.
+    """
 
     def __init__(self, proposer: Proposer, request_id: str | None, term: int) -> None:
         self._proposer = proposer
@@ -184,11 +193,12 @@ class Proposal:
             self.inline[file.digest] = content if isinstance(content, bytes) else content.read_bytes()
 
     async def send_packs_to_majority(self, packs: Sequence[NewPack]) -> tuple[Pack, ...]:
+        """This may copy gigabytes to the peers before it returns."""
         await self.send_to_majority({file: path for new in packs for file, path in new.sources.items()})
         return tuple(new.pack for new in packs)
 
     async def make_and_send_to_majority(self, make: Callable[[], bytes]) -> File:
-        """What `make` returns, in a thread."""
+        """Run `make` in a thread, and send its result as a file."""
         data = await blocking(make)
         file = await blocking(disk.identify, data)
         await self.send_to_majority({file: data})

@@ -16,7 +16,7 @@ _OPERATION_TIMEOUT = 5.0
 
 
 class RouteCheck:
-    """Every method for a read passes the read barrier, except `latest`. Those for a write rely on the log."""
+    """A read passes the read barrier first. A write need not, because the log rejects a stale one."""
 
     def __init__(self, group: Group[Decision], applier: Applier, leader_transfer: LeaderTransfer) -> None:
         self._group = group
@@ -24,7 +24,7 @@ class RouteCheck:
         self._leader_transfer = leader_transfer
 
     async def confirm(self, route: GitRequest) -> Repository:
-        """The record as of some moment during this call, whichever member this is."""
+        """The record as of some moment during this call, on a follower as well as on the leader."""
         await self._group.read_barrier()
         require_present(self._applier.state, route.repository_id)
         return _checked(route, self._applier.state.repositories.records.get(route.repository_id))
@@ -34,27 +34,27 @@ class RouteCheck:
         return await self.latest(route)
 
     async def sibling(self, version: Version, route: GitRequest) -> Version:
-        """Another member of its network, which the caller may read."""
+        """Another member of the version's network. The router has checked that the caller may read it."""
         other = await self.for_read(route)
         if not (version.pool and other.pool and version.pool.id == other.pool.id):
             raise Conflict(f"{route.path} is not in the network of {version.record.path}")
         return other
 
     async def latest(self, route: GitRequest) -> Version:
-        """For a read that has been confirmed."""
+        """The version on disk, for a read that `confirm` has already passed."""
         version = await self._applier.version(route.repository_id, _READ_TIMEOUT)
         _checked(route, version.record)
         return version
 
     async def for_write(self, route: GitRequest) -> Version:
-        """No majority is asked: what a deposed leader checks against, it cannot commit."""
+        """There is no read barrier: a deposed leader may check against old state, but cannot commit."""
         self.require_in_place(route.repository_id)
         version = await self.on_leader(route.repository_id)
         _checked(route, version.record)
         return version
 
     async def existing(self, repository_id: int) -> Version:
-        """For an operation, which names a repository by id alone."""
+        """The version for an operation on the leader, which names a repository by id alone."""
         if repository_id not in self._applier.state.repositories.records:
             # "Not found" is final, and a deposed leader must not say it.
             await self._group.read_barrier()
@@ -63,7 +63,7 @@ class RouteCheck:
         return await self.on_leader(repository_id, _OPERATION_TIMEOUT)
 
     def require_in_place(self, *repository_ids: int) -> None:
-        """The router waits out a freeze, and then follows the repository."""
+        """Raise if a move has frozen any of them. The router waits, and then follows the repository."""
         for repository_id in repository_ids:
             require_present(self._applier.state, repository_id)
             if self._applier.state.moves.departure_of(repository_id):
@@ -79,7 +79,7 @@ class RouteCheck:
 
 
 def require_present(state: State, repository_id: int) -> None:
-    """After a hand-off the new home may take writes, so the old one must not even be read."""
+    """After a hand-off the target set may take writes, so the source must not even be read."""
     if state.moves.has_left(repository_id):
         raise Moving("it is moving to other storages")
 

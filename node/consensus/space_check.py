@@ -12,6 +12,8 @@ _BYTES_BETWEEN_CHECKS = 4 * 1024 * 1024
 
 @dataclass(frozen=True)
 class SpaceCheck:
+    """Call it before taking a pack or starting a repack. Deletions must work without it."""
+
     node: str
     space: Space
     leader_transfer: LeaderTransfer

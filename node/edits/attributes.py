@@ -22,7 +22,7 @@ _TOO_MANY = f"this merge has over {in_units(_MAX_BYTES)} of .gitattributes; {ADV
 
 
 def file_in(path: bytes, folder: Folder) -> bytes | None:
-    """Its blob. Git does not follow one that is a symlink."""
+    """The id of the folder's .gitattributes. A symlink does not count, since git does not follow it."""
     entry = folder.get(_NAME)
     return entry.oid if entry and entry.kind in ("file", "executable") and _can_be_made(path) else None
 

@@ -14,7 +14,7 @@ from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
 
 ADVICE = "make it in a clone, and push it"
-"""For a merge that is too large."""
+"""The end of the message for a merge that is too large."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class MergeRepository:
         return await revisions.merge_bases(self.git, self.path, one, other)
 
     async def load(self, blobs: Iterable[bytes]) -> None:
-        """Those that neither side has, each through the first side that has been promised it."""
+        """Fetch the blobs that neither side has, each through the first side that has been promised it."""
         if not self.is_partial:
             return
         absent = await blocking(Ids, blobs)
@@ -74,7 +74,7 @@ class MergeRepository:
     async def pack_for(
         self, new: bytes, known: Iterable[bytes]
     ) -> AsyncIterator[AsyncIterator[bytes] | None]:
-        """What `new` reaches and the target neither has nor is promised. It has the commits `known`."""
+        """A pack of what `new` reaches, less what the target has or is promised. The target has `known`."""
         walk = ("rev-list", "--objects", "--no-object-names", "--missing=print", "--stdin")
         ends = b"%b\n%b" % (new, b"".join(b"^%b\n" % oid for oid in known))
         reached = await promisor.collect(self.git, self.path, walk, ends, None, rb"^\??([0-9a-f]+)$")
@@ -92,7 +92,7 @@ class MergeRepository:
             yield self._reporting_damage(pack)
 
     async def _reporting_damage(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-        """Or its reader would take a failure to make the pack for a fault in it, and refuse it for good."""
+        """Without this, a failure to make the pack would be blamed on the pack, and refused for good."""
         with self._context.suspects.reporting(self.target.version.record, self.source.version.record):
             async for chunk in pack:
                 yield chunk

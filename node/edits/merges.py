@@ -26,11 +26,13 @@ _MAX_TRIES = 20
 
 
 class Merges:
+    """Runs the merges into each branch one at a time."""
+
     def __init__(self) -> None:
         self._branch_locks: WeakValueDictionary[tuple[int, bytes], asyncio.Lock] = WeakValueDictionary()
 
     async def merge(self, context: SetContext, writes: ApiWrites, request: MergeRequest) -> MergeResponse:
-        # Merges into one branch take turns, or all but one of them would be made in vain.
+        # Without the lock, all but one of the merges into a branch would be made in vain.
         async with self._branch_locks.setdefault((request.route.repository_id, request.ref), asyncio.Lock()):
             try:
                 return MergeResponse(await _merge_with_retries(context, writes, request))
@@ -39,7 +41,7 @@ class Merges:
 
 
 async def _merge_with_retries(context: SetContext, writes: ApiWrites, request: MergeRequest) -> Merged:
-    """A verdict is final, so each try has an id of its own. A repeat meets the same verdicts in turn."""
+    """A request result is final, so each try has its own id. A repeat meets the same results in order."""
 
     async def attempt(number: int) -> Merged:
         route = replace(request.route, request_id=f"{request.route.request_id}.{number}")

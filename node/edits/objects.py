@@ -13,6 +13,8 @@ _TYPE_CODES = {"commit": 1, "tree": 2, "blob": 3}
 
 
 class NewObjects:
+    """Collects objects for one pack, each at most once."""
+
     def __init__(self, object_format: ObjectFormat) -> None:
         self._format = object_format
         self._entries: dict[bytes, bytes] = {}

@@ -1,4 +1,4 @@
-"""What a caller takes for granted about a repository, checked before any work is done.
+"""The preconditions that a caller gives with an edit, checked before any work is done.
 
 The push that an edit becomes checks the refs again, in the log's order.
 """

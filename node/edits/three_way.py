@@ -20,7 +20,7 @@ _ID = re.compile(rb"\b[0-9a-f]{40,64}\b")
 
 
 async def merged_tree(repository: MergeRepository, ours: bytes, theirs: bytes) -> bytes:
-    """Raises MergeConflict."""
+    """Return the merged tree's id, or raise MergeConflict."""
     work_tree = repository.path / "tree"
     diffs = await diff_from_merge_bases(repository, ours, theirs)
     await blocking(work_tree.mkdir)

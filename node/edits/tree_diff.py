@@ -77,6 +77,8 @@ class _Walk:
 
 @dataclass
 class TreeDiffs:
+    """What the two sides have changed, summed over all their merge bases."""
+
     attributes: dict[bytes, bytes] = field(default_factory=dict)
     """The blobs of our .gitattributes, by folder, that can bear on a changed path."""
     overlaps: bool = False
@@ -101,13 +103,13 @@ class TreeDiffs:
             self.blobs.update(oid for each in side.values() for oid in each if oid)
 
     def batches(self) -> Iterator[set[bytes]]:
-        """Beyond the contested ones, with the widest last."""
+        """The blobs to load after the contested ones, if git turns out to need them. The widest is last."""
         yield from self.rename_candidates
         yield self.blobs
 
 
 async def diff_from_merge_bases(repository: MergeRepository, ours: bytes, theirs: bytes) -> TreeDiffs:
-    """Where there are several merge bases git first merges those, so their divergence counts too."""
+    """Where there are several merge bases git first merges those, so their differences count too."""
     found = TreeDiffs()
     pairs = [(ours, theirs)]
     walks = 0

@@ -77,6 +77,8 @@ def edit_tree(before: Mapping[bytes, Folder], changes: Sequence[Change], objects
 
 
 class _TreeBuilder:
+    """The folders on the changed paths, as they are after the changes so far."""
+
     def __init__(self, before: Mapping[bytes, Folder]) -> None:
         self._before = before
         self._folders = {path: dict(folder) for path, folder in before.items()} or {ROOT: {}}

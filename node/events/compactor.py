@@ -1,4 +1,4 @@
-"""On the leader: moves events out of the state machine into files, and lets the old ones expire."""
+"""On the leader: flushes recent events from a record into segment files, and expires old ones."""
 
 import asyncio
 import time
@@ -30,7 +30,7 @@ _PAUSE_AFTER_FAILURE = 1.0
 
 @dataclass(frozen=True)
 class FlushPlan:
-    """What one entry does."""
+    """What one flush does: it writes `batches` as a segment, in place of the last `merged` segments."""
 
     expired: EventPosition
     merged: int
@@ -42,7 +42,7 @@ def is_due(feed: Feed, now: float) -> bool:
 
 
 def expiry(feed: Feed, keep_since: float) -> EventPosition:
-    """The last event that can go with no file read, so that a damaged one expires too."""
+    """The last event that can expire without a file being read, so that a damaged segment expires too."""
     expired = feed.expired
     for at, end in chain(
         ((each.newest_at, each.end) for each in feed.segments), ((each.at, each.end) for each in feed.loose)
@@ -54,7 +54,7 @@ def expiry(feed: Feed, keep_since: float) -> EventPosition:
 
 
 def plan(store: FileStore, feed: Feed, keep_since: float) -> FlushPlan:
-    """The last volumes are taken in while they are of a like size, which keeps their number small."""
+    """The last segments are merged in while they are of similar size, which keeps their number small."""
     stored, expired = feed.segments, feed.expired
     size, kept = feed.loose_bytes, len(stored)
     while size and kept and stored[kept - 1].file.size <= min(2 * size, _LARGEST_MERGE - size):
@@ -85,6 +85,8 @@ def segment_of(batches: list[EventBatch], file: File) -> Segment:
 
 
 class EventCompactor:
+    """At most one task works on a repository, and its id is in `_working` meanwhile."""
+
     def __init__(self, context: SetContext, retention: float) -> None:
         self._node = context.node
         self._background = context.background
@@ -167,6 +169,6 @@ class EventCompactor:
             await self._submit(proposal, command)
 
     async def _submit(self, proposal: Proposal, command: FlushEvents) -> None:
-        # It raises the generation, which would spoil a rewrite that has the turn.
+        # It raises the generation, which would invalidate a rewrite that is in its second pass.
         async with self._proposer.write_lock(command.repository_id):
             await proposal.submit(command)

@@ -1,4 +1,4 @@
-"""Answers for a repository's events, on any member."""
+"""Serves a repository's events, on the leader or a follower."""
 
 import time
 
@@ -19,12 +19,14 @@ from millpond.node.context import SetContext
 from millpond.node.events import segments
 
 _RECHECK_EVERY = 2.0
-"""While waiting. A member that has been cut off, or has handed the repository over, would hear of nothing."""
+"""A long poll checks its route again, since a member that is cut off or has moved it gets no more events."""
 _MAX_OPTION_BYTES = 1024 * 1024
-"""On one page, where each event repeats its push's."""
+"""The limit for one page, on which each event repeats the options of its push."""
 
 
 class EventReader:
+    """Long polls wait here, and pass the read barrier again each time they wake."""
+
     def __init__(self, context: SetContext) -> None:
         self._store = context.store
         self._group = context.group
@@ -48,6 +50,7 @@ class EventReader:
                 await self._applier.notifier.wait(min(left, _RECHECK_EVERY), route.repository_id)
 
     async def watch(self, request: WatchRequest) -> ChangedFeeds:
+        """The repositories that have events after a log index. It waits briefly if there are none."""
         await self._group.read_barrier()
         notifier = self._applier.notifier
         if notifier.index <= request.since:

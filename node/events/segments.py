@@ -1,4 +1,4 @@
-"""The files of feeds, as this node has them."""
+"""Reads a feed's event segments from this node's file store."""
 
 from collections.abc import Iterator
 
@@ -20,7 +20,7 @@ def read(store: FileStore, file: File) -> bytes:
 
 
 def batches_after(store: FileStore, feed: Feed, position: EventPosition) -> Iterator[EventBatch]:
-    """Those that end after it. It blocks."""
+    """The batches that end after the position. It blocks."""
     for segment in feed.segments:
         if segment.end > position:
             yield from (

@@ -1,4 +1,7 @@
-"""The one place that starts git: always in a clean environment, and never outliving its caller."""
+"""The one place where a node starts git: in a clean environment, and never outliving its caller.
+
+The import tool runs on a client's machine, and starts git by itself.
+"""
 
 import asyncio
 import copy
@@ -54,6 +57,8 @@ _ENVIRONMENT = {
 
 
 class GitFailed(MillpondError):
+    """Git exited with an error, or was killed."""
+
     def __init__(self, command: str, status: int, stderr: bytes) -> None:
         lines = stderr.decode(errors="backslashreplace").splitlines()
         faults = [line.partition(": ")[2] for line in lines if line.startswith(("error: ", "fatal: "))]
@@ -90,6 +95,8 @@ def require_git(binary: str) -> None:
 
 
 class Git:
+    """A git binary whose version has been checked. `niced` and `limited` return copies."""
+
     def __init__(self, binary: str) -> None:
         require_git(binary)
         self._binary = shutil.which(binary) or binary

@@ -25,6 +25,8 @@ _WANT, _LONGEST_WANT = re.compile(rb"(?:want |sparse:oid=)([0-9a-f]{64}|[0-9a-f]
 
 
 class FetchRequest:
+    """`digest` and `needs_all_refs` are valid only after `read_to_the_end`."""
+
     def __init__(self, start: bytes, rest: AsyncIterator[bytes], *, v2: bool) -> None:
         self._start = start
         self._rest = rest
@@ -33,16 +35,16 @@ class FetchRequest:
         self._file: IO[bytes] | None = None
         self._stored = 0
         self.needs_all_refs = False
-        """Else git reads the refs only to include tags."""
+        """If False, git needs only the tags."""
         self.digest = b""
-        """Of all that can change the answer, so that clients of different versions share it."""
+        """A digest of all that can change the response, so that clients of different versions share it."""
 
     @classmethod
     async def begin(cls, body: AsyncIterator[bytes], *, v2: bool) -> "FetchRequest":
         return cls(await start_of(body, _IN_MEMORY), body, v2=v2)
 
     async def ls_refs_arguments(self) -> list[bytes] | None:
-        """None if the command is another."""
+        """None unless the command is ls-refs."""
         if b"command=ls-refs" not in (packet.removesuffix(b"\n") for packet in self._header):
             return None
         async for _ in self._rest:
@@ -81,7 +83,7 @@ class FetchRequest:
             yield await blocking(os.pread, self._file.fileno(), _IN_MEMORY, at)
 
     async def wants(self) -> set[bytes]:
-        """With the blob that a sparse filter names."""
+        """The wanted ids, and the blob that a sparse filter names."""
         found, seen = set(), b""
         async for chunk in self.chunks():
             seen = seen[-_LONGEST_WANT:] + chunk

@@ -24,7 +24,7 @@ from millpond.cluster.security.tls import reason
 from millpond.cluster.state.records import ObjectFormat, Origin
 
 HANDSHAKE_TIMEOUT = 5.0
-"""For the connection and the start of the first answer, which takes the origin no work."""
+"""For the connection and the start of the first response, which takes the origin no work."""
 _IDLE_TIMEOUT = 60.0
 _MAX_REDIRECTS = 5
 _DISCOVERY = "/info/refs"
@@ -34,12 +34,12 @@ _REF = re.compile(
 
 
 class OriginRefused(OriginFailed):
-    """It is up, and will not give what was asked for."""
+    """The origin is up, but will not give what was asked for."""
 
 
 @dataclass(frozen=True)
 class OriginRefs:
-    """What an origin has."""
+    """An origin's refs, by name."""
 
     refs: dict[bytes, bytes]
     head: bytes | None
@@ -66,7 +66,7 @@ async def connect(origin: Origin, secret: ClusterSecret) -> AsyncIterator["Origi
 
 
 class OriginClient:
-    """Every failure is an OriginFailed that names the origin."""
+    """One conversation with an origin. Every failure is an OriginFailed that names the origin."""
 
     def __init__(self, session: aiohttp.ClientSession, origin: Origin, *, is_locked_out: bool) -> None:
         self._session = session
@@ -75,7 +75,7 @@ class OriginClient:
         self._url = origin.url
         self._capabilities: list[bytes] = []
         self._advertised: AsyncIterator[bytes] | None = None
-        """In version 0, the refs that came with the greeting."""
+        """In version 0, the refs that came with the handshake."""
 
     @property
     def object_format(self) -> ObjectFormat:
@@ -127,7 +127,7 @@ class OriginClient:
     async def pack(
         self, wants: Collection[bytes], haves: Collection[bytes] = (), filter_spec: str | None = None
     ) -> AsyncGenerator[bytes, None]:
-        """It is not thin."""
+        """Stream a pack of the wanted objects. It is never thin."""
         wanted = [b"want " + oid for oid in wants]
         had = [*(b"have " + oid for oid in haves), b"done"]
         wanted += [b"filter " + filter_spec.encode()] if filter_spec else []

@@ -36,7 +36,7 @@ IGNORING_FILES = "--strict=" + ",".join(f"{fault}=ignore" for fault in _FAULTS_I
 """A promised blob arrives without the tree that makes it a .gitmodules, and so is stored unchecked."""
 
 STRICT = "--strict=" + ",".join(f"{fault}=ignore" for fault in TOLERATED_FAULTS)
-"""For index-pack, which does not read them from the config."""
+"""The tolerated faults as an option for index-pack, which does not read them from the config."""
 
 FOLDERS = ("objects", "objects/info", "objects/pack", "refs")
 

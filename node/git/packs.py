@@ -1,4 +1,4 @@
-"""Pack files: those that git has just written, and the ids in an index."""
+"""Pack files that git has just written, and the object ids in a pack index."""
 
 import binascii
 import hashlib

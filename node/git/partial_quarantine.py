@@ -32,7 +32,7 @@ class PartialQuarantine(Quarantine):
         )
 
     async def absent(self, view: Path, others: Iterable[bytes]) -> Ids:
-        """From the trees of the pack's commits, and from `others`. It is not checked that these are blobs."""
+        """The missing objects that the pack's commits and `others` reach. They need not be blobs."""
         env = self._environment(view)
         roots = await self._own(view, b"commit|tag")
         extra = set(others)
@@ -44,7 +44,7 @@ class PartialQuarantine(Quarantine):
             return await promisor.absent_below(self._git, view, roots.lines(), "--no-walk=unsorted", env=env)
 
     async def check_without(self, view: Path, blobs: Ids) -> None:
-        """As strictly as any pack, but as if these were there."""
+        """Check the pack as strictly as any other, but as if these blobs were there."""
         if self.received is None:
             return
         stand_ins = await blocking(promisor.write_stand_ins, self._folder / "pack", blobs, self._format)

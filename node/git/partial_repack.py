@@ -1,7 +1,7 @@
-"""Making new packs from a partial repository's objects. No pack mixes imported and homegrown ones.
+"""Makes new packs from a partial repository's objects. No pack mixes promisor and non-promisor objects.
 
-Imported packs are complete among themselves, but for the blobs that they promise. So no prune of homegrown
-objects can take anything from under them.
+Promisor packs refer only to each other and to the blobs that they promise. So pruning non-promisor objects
+cannot break them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,6 +17,8 @@ from millpond.node.git.repack import Incomplete, Repacker
 
 
 class PartialRepacker(Repacker):
+    """Every blob that the new packs lack stays promised."""
+
     _walk_options = ("--missing=allow-any",)
 
     def __init__(self, git: Git, path: Path, record: Repository, pool: Repository | None) -> None:
@@ -36,7 +38,7 @@ class PartialRepacker(Repacker):
         known: Iterable[bytes] = (),
         pooled: bool = False,
     ) -> list[NewPack]:
-        """The promises are made anew too, so that none is left for what the tips do not reach."""
+        """The promisor lists are rebuilt too, so that nothing stays promised that the tips do not reach."""
         tips = list(tips)
         known = list(known)
         staying = () if pooled else self._pooled
@@ -69,7 +71,7 @@ class PartialRepacker(Repacker):
         return [await blocking(promisor.as_promisor_pack, merged, still_missing)]
 
     async def repack(self, packs: Sequence[Pack], *, bitmap: bool, keep_since: int | None) -> list[NewPack]:
-        """Of the homegrown objects alone. `git repack` would write all the imported ones again."""
+        """Repack the non-promisor objects alone. `git repack` would write all the promisor ones again."""
         stdout = await self._git.run(self._path, "for-each-ref", "--format=%(objectname)")
         base = await self.pack_non_promisor(stdout.split())
         unreachable = []
@@ -101,7 +103,7 @@ class PartialRepacker(Repacker):
         non_promisor: Sequence[NewPack],
         staying: Sequence[Pack],
     ) -> list[NewPack]:
-        """What the roots reach of the imported objects, less the imported ones among `staying`."""
+        """The promisor objects that the roots reach, less those in the promisor packs of `staying`."""
         theirs = [pack for pack in staying if not pack.promisor]
         pushed = (
             await self._pack_without(self._promisor_packs, tips, packs, known) if theirs else non_promisor
@@ -126,7 +128,7 @@ class PartialRepacker(Repacker):
         )
 
     async def _all_with(self, new: Sequence[NewPack]) -> dict[str, str]:
-        """In one directory, since git keeps no pack of an alternate."""
+        """An environment with all packs in one directory, since --keep-pack ignores those of an alternate."""
         added = (path for each in new for path in each.sources.values())
         return await self._objects_of([*self._files_of([*self._own, *self._pooled]), *added])
 
@@ -139,13 +141,16 @@ class PartialRepacker(Repacker):
         )
 
     async def _promised_among(self, non_promisor: Sequence[NewPack]) -> Ids:
-        """Pushed here as well. They must stay promised, for when they are pruned."""
+        """Promised blobs that were also pushed here. They must stay promised, in case they are pruned."""
         trial = await self._objects_of([path for new in non_promisor for path in new.sources.values()])
         blobs = await promisor.objects_in(self._git, self._path, trial["GIT_OBJECT_DIRECTORY"], b"blob")
         return await blocking(PromisedBlobs.of(self._path, self._promisor_packs).cover, blobs)
 
     async def _pack_promising(self, orphans: Ids) -> list[NewPack]:
-        """The imported trees that named these blobs are gone, and to stock git only such a tree promises."""
+        """A pack with a made-up tree of these blobs, whose own trees are gone.
+
+        Stock git counts a blob as promised only if a tree in a promisor pack names it.
+        """
         entries = await blocking(lambda: b"".join(b"100644 blob %b\t%b\n" % (oid, oid) for oid in orphans))
         env = await self._objects_of([])
         tree = await self._git.run(self._path, "mktree", "--missing", stdin=entries, env=env)

@@ -51,7 +51,7 @@ class Process:
                 resource.prlimit(self._child.pid, resource.RLIMIT_DATA, (size, size))
 
     def expect_much_output(self) -> None:
-        """With a larger pipe, each turn of the loop takes more."""
+        """Enlarge the pipe, so that each read takes more."""
         if sys.platform == "linux":
             with suppress(OSError):
                 fcntl.fcntl(self._stdout, fcntl.F_SETPIPE_SZ, CHUNK)
@@ -72,7 +72,7 @@ class Process:
         self._stdin.close()
 
     async def read(self) -> bytes:
-        """Nothing at the end. It always yields to the loop, so that a quick child cannot starve it."""
+        """Empty at the end. It always yields to the loop, so that a quick child cannot starve other tasks."""
         descriptor = self._stdout.fileno()
         while True:
             await self._until(descriptor, self._loop.add_reader, self._loop.remove_reader)
@@ -80,7 +80,7 @@ class Process:
                 return os.read(descriptor, CHUNK)
 
     async def wait(self) -> int:
-        """For after the end of its output."""
+        """Return the exit status. Call it after the end of the output."""
         if self._child.poll() is None:
             await blocking(self._child.wait)
         while self._read_stderr():

@@ -1,4 +1,4 @@
-"""The blobs that a partial repository's origin has promised: lists of them, and stand-ins for them."""
+"""The blobs that a partial repository's origin has promised: their lists, and empty stand-ins for them."""
 
 import hashlib
 import mmap
@@ -51,7 +51,7 @@ class Ids:
 
 
 class PromisedBlobs:
-    """The lists of some imported packs. Every method blocks."""
+    """The sorted lists of ids in the .promisor files of some packs. Every method blocks."""
 
     def __init__(self, lists: Iterable[Path]) -> None:
         self._lists = list(lists)
@@ -66,9 +66,11 @@ class PromisedBlobs:
                 yield from map(bytes.strip, stream)
 
     def cover(self, oids: Iterable[bytes]) -> Ids:
+        """Those of the ids that are promised."""
         return self._select(oids, promised=True)
 
     def leave_out(self, oids: Iterable[bytes]) -> Ids:
+        """Those of the ids that are not promised."""
         return self._select(oids, promised=False)
 
     def _select(self, oids: Iterable[bytes], *, promised: bool) -> Ids:
@@ -91,7 +93,7 @@ def _has(listing: mmap.mmap, oid: bytes) -> bool:
 
 
 def file_of(view: Path, pack: Pack, suffix: str) -> Path:
-    """Of the repository, or else of its pool."""
+    """The path of one of a pack's files in a view: in the repository, or else in its pool."""
     own = view / f"objects/pack/pack-{pack.name}.{suffix}"
     return own if own.exists() else view / "pool/pack" / own.name
 
@@ -108,7 +110,7 @@ def is_well_formed(listing: Path, object_format: ObjectFormat) -> bool:
 
 
 def as_promisor_pack(new: NewPack, promised: Ids) -> NewPack:
-    """As imported."""
+    """The same pack, with a .promisor file that lists the promised blobs."""
     path = new.sources[new.pack.data].with_suffix(".promisor")
     disk.remove(path)
     with path.open("wb") as stream:
@@ -154,7 +156,7 @@ async def absent_below(
     *options: str,
     env: Mapping[str, str] | None = None,
 ) -> Ids:
-    """What a walk from the roots comes to, and does not find."""
+    """The objects that a walk from the roots reaches and does not find."""
     walk = ("rev-list", "--objects", "--quiet", "--missing=print", *options, "--stdin")
     return await collect(git, view, walk, roots, env, rb"^\?([0-9a-f]+)$")
 
@@ -177,7 +179,7 @@ async def collect(
 
 
 async def objects_in(git: Git, view: Path, objects: str, kinds: bytes) -> Ids:
-    """Those of one object directory whose type matches `kinds`."""
+    """The ids in one object directory whose type matches the expression `kinds`."""
     options = ("cat-file", "--batch-all-objects", "--unordered", "--batch-check=%(objectname) %(objecttype)")
     env = {"GIT_OBJECT_DIRECTORY": objects}
     return await collect(git, view, options, b"", env, rb"^([0-9a-f]+) (?:%b)$" % kinds)

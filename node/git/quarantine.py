@@ -23,6 +23,8 @@ _DISK_FAULTS = ("No space left", "Disk quota", "Input/output error", "Out of mem
 
 
 class BadPack(InvalidRequest):
+    """The fault is in the pack itself, so every replica would refuse it."""
+
     code = "bad_pack"
 
 
@@ -35,7 +37,10 @@ class Tip:
 
 
 class Quarantine:
-    """Each check takes a `view`: a scratch repository with the live packs, and no retired one."""
+    """A folder with at most one incoming pack, which is `received`.
+
+    Each check takes a `view`: a scratch repository with the live packs, and no retired one.
+    """
 
     _on_receipt: tuple[str, ...] = (STRICT,)
 
@@ -46,7 +51,7 @@ class Quarantine:
         self.received: NewPack | None = None
 
     async def receive(self, view: Path, chunks: AsyncIterator[bytes]) -> None:
-        """The stored objects are closed, so refusing any dangling link is the whole connectivity check."""
+        """Stored objects have no dangling link, so refusing any new one is the whole connectivity check."""
         empty = empty_pack(self._format)
         start, whole = await peek(chunks, len(empty))
         if start == empty:
@@ -57,13 +62,13 @@ class Quarantine:
         self.received = await blocking(NewPack.read, self._folder / "pack", name)
 
     async def check_again(self, view: Path, *options: str) -> None:
-        """After a prune, which may have taken something that the pack refers to."""
+        """Check the received pack once more, as after a prune, which may have removed what it needs."""
         if self.received:
             pack = os.path.relpath(self.received.sources[self.received.pack.data], view)
             await self._index_pack(view, STRICT, *options, "--verify", pack)
 
     async def find_tips(self, view: Path, oids: Collection[bytes]) -> dict[bytes, Tip]:
-        """Those that do not exist are left out."""
+        """Look up each id. Those that do not exist are left out."""
         if not oids:
             return {}
         in_process = self._format == "sha1" and len(oids) <= _MAX_TIPS_IN_PROCESS
@@ -122,7 +127,7 @@ def empty_pack(object_format: ObjectFormat) -> bytes:
 
 @contextmanager
 def blaming_the_pack() -> Iterator[None]:
-    """Unless git has failed for a reason of this node's own."""
+    """Turn a failure of git into BadPack, unless its cause lies with this node."""
     try:
         yield
     except GitFailed as failure:

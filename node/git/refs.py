@@ -53,7 +53,7 @@ def _starting_with(names: list[bytes], prefix: bytes, after: bytes = b"") -> Ite
 
 
 def _widest(prefixes: Iterable[bytes]) -> list[bytes]:
-    """In order, without those that another covers."""
+    """The prefixes in order, less those that a shorter one covers."""
     widest: list[bytes] = []
     for prefix in sorted(prefixes):
         if not widest or not prefix.startswith(widest[-1]):
@@ -71,6 +71,7 @@ class _Base:
         self._lock = threading.Lock()
 
     def is_written(self, style: Style) -> bool:
+        """Whether `text` has this style cached."""
         return style in self._texts
 
     def text(self, style: Style) -> "tuple[memoryview, array[int]]":

@@ -1,4 +1,4 @@
-"""Making new packs from a repository's objects, in a scratch copy of it. Nothing here touches a replica."""
+"""Makes new packs from a repository's objects, in a writable view. Nothing here touches a replica."""
 
 import hashlib
 import os
@@ -23,7 +23,7 @@ class Incomplete(MillpondError):
 
 
 class Repacker:
-    """`path` is a private view, in which a member's pool is the alternate `pool/`."""
+    """`path` is a writable view, in which a member's pool is the alternate `pool/`."""
 
     _walk_options: tuple[str, ...] = ()
 
@@ -50,11 +50,11 @@ class Repacker:
     async def pack_non_promisor(
         self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
     ) -> list[NewPack]:
-        """As `pack_reachable`, for when the imported packs stay as they are."""
+        """As `pack_reachable`, for when the promisor packs stay as they are."""
         return await self.pack_reachable(tips, packs=packs, known=known)
 
     def as_ordinary(self) -> "Repacker":
-        """One to which a missing blob is a fault, and no pack is imported."""
+        """A repacker that treats a missing blob as a fault, and no pack as a promisor pack."""
         return Repacker(self._git, self._path, self._format)
 
     async def reaches(self, tips: Iterable[bytes], others: Iterable[bytes]) -> bool:
@@ -108,7 +108,7 @@ class Repacker:
     async def require_connected(
         self, tips: Iterable[bytes], known: Iterable[bytes], new: Sequence[NewPack]
     ) -> None:
-        """With nothing but the new packs: no pool, and none of the old ones."""
+        """The tips must be complete in the new packs alone: with no pool, and none of the old packs."""
         env = await self._objects_of([path for pack in new for path in pack.sources.values()])
         try:
             roots = self._roots(tips, (), known)
@@ -119,7 +119,7 @@ class Repacker:
             raise Incomplete(f"the copy of the objects is not complete ({failure.cause})") from None
 
     async def require_sound(self, new: Sequence[NewPack]) -> None:
-        """Together they pass what a push must."""
+        """Together the packs must pass the checks of a push."""
         env = await self._objects_of([path for pack in new for path in pack.sources.values()])
         for each in new:
             path = f"trial/pack/pack-{each.pack.name}.pack"
@@ -129,7 +129,7 @@ class Repacker:
         return await self._finds(self._ids_in([pack]), {"GIT_OBJECT_DIRECTORY": "pool"}, missing=False)
 
     async def parents_of(self, packs: Sequence[Pack]) -> set[bytes]:
-        """Of the commits in these packs. Among them are those at which a member's history enters its pool."""
+        """The parents of these packs' commits, among which is where a member's history enters its pool."""
         options = ("--no-walk=unsorted", "--parents", "--stdin")
         stdout = await self._git.run(self._path, "rev-list", *options, stdin=self._ids_in(packs))
         return {parent for line in stdout.splitlines() for parent in line.split()[1:]}
@@ -159,8 +159,8 @@ class Repacker:
             async for chunk in responses:
                 lines, _, rest = (rest + chunk).rpartition(b"\n")
                 # Git claims to have the empty tree in every repository.
-                answered = set(lines.splitlines()) - {empty_tree}
-                if any(line.endswith(b" missing") == missing for line in answered):
+                found = set(lines.splitlines()) - {empty_tree}
+                if any(line.endswith(b" missing") == missing for line in found):
                     return True
         return False
 

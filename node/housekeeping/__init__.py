@@ -1,1 +1,1 @@
-"""Keeping repositories and pools in shape, once, on the leader."""
+"""Repacking, pruning and contributing to pools. The leader does the work once, for all replicas."""

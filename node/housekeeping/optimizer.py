@@ -34,6 +34,8 @@ _CLEAN_UP_TIMEOUT = 10.0
 
 
 class Optimizer:
+    """A repository's packs are reworked only under its repack lock."""
+
     def __init__(
         self, context: SetContext, rewriter: Rewriter, *, grace: float, slots: asyncio.Semaphore
     ) -> None:
@@ -52,7 +54,7 @@ class Optimizer:
         return HousekeepingPolicy(int(time.time()), self._grace)
 
     def repack_lock(self, repository_id: int) -> asyncio.Lock:
-        """Held while a repository's packs are reworked, so that no two such jobs spoil each other."""
+        """Held while a repository's packs are reworked, so that two tasks never invalidate each other."""
         return self._repack_locks.setdefault(repository_id, asyncio.Lock())
 
     async def optimize(self, request: m.Optimize) -> m.Optimized:
@@ -66,13 +68,16 @@ class Optimizer:
         return m.Optimized(tuple(actions), before, after)
 
     async def share(self, repository_id: int) -> None:
-        """After a join or a change of role: feed the pool, or drop what it has. The pool is tidied later."""
+        """After a join or a change of role: contribute to the pool, or drop what the pool already has.
+
+        The pool itself is repacked later.
+        """
         async with self._sharing, self.repack_lock(repository_id):
             await self._work_on(repository_id, self.policy(), only=("feed_pool",))
 
     async def repack(self, repository_id: int, policy: HousekeepingPolicy) -> list[m.Action]:
-        """The member comes first, since it may feed the pool."""
-        # The slot first, or whoever needs the bench would wait for unrelated repacks.
+        """The member comes before its pool, since it may contribute to it."""
+        # The slot first, or whoever needs the repack lock would wait for unrelated repacks.
         async with self._slots:
             async with self.repack_lock(repository_id):
                 actions = await self._work_on(repository_id, policy)
@@ -115,7 +120,7 @@ class Optimizer:
     async def _run_task(
         self, proposal: Proposal, task: Task, version: Version, policy: HousekeepingPolicy
     ) -> bool:
-        """False if a change came between, and the task has to be thought over."""
+        """False if another change came first, and the task has to be chosen again."""
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
             await self._space_check.require_room()

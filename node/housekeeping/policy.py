@@ -15,6 +15,8 @@ _UNINDEXED_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Task:
+    """One step of housekeeping, with the reason that is logged and reported."""
+
     action: Literal[
         "feed_pool", "drop_duplicates", "geometric_repack", "merge_imported", "full_repack", "prune"
     ]
@@ -25,6 +27,8 @@ class Task:
 
 @dataclass(frozen=True)
 class HousekeepingPolicy:
+    """Chooses the next task for a record, as of the time `now`."""
+
     now: int
     grace: float
     """How many seconds an object is kept after it was found unreachable."""

@@ -20,6 +20,8 @@ _ROTATION_STEP = 500
 
 
 class Scheduler:
+    """Only the leader starts work, and at most one task for each repository in `_working`."""
+
     def __init__(self, context: SetContext, optimizer: Optimizer, *, quiet_for: float) -> None:
         self._group = context.group
         self._applier = context.applier
@@ -32,9 +34,9 @@ class Scheduler:
         self._compared: dict[int, tuple[int, int]] = {}
         """The generations of a member and its pool when they were last searched for duplicates."""
         self._changed: set[int] = set()
-        """Since they were last found in good shape."""
+        """The repositories that have changed since they last needed no work."""
         self._scanned_in_term: int | None = None
-        """The term, if this member led at the last survey."""
+        """The term, if this member led at the last scan."""
         self._rotation: list[int] = []
 
     def notice(self, record: Repository) -> None:
@@ -43,7 +45,7 @@ class Scheduler:
             self._changed.add(record.id)
         if len(record.packs) < MANY_PACKS or (record.is_pool and not record.origin):
             return
-        # A partial pool gets a pack with each load, and no member of it need be crowded.
+        # A partial pool gets a pack with each load, and none of its members need have many packs.
         members = (
             self._applier.state.repositories.pool_members.get(record.id, ())
             if record.is_pool
@@ -66,13 +68,13 @@ class Scheduler:
             for count, repository_id in enumerate(list(self._changed)):
                 if not self._group.is_leader:
                     break
-                # One at a time, so that a backlog never takes every slot from the crowded ones.
+                # One at a time, so that a backlog never takes every slot from those with many packs.
                 await self._examine(repository_id)
                 if count % _SCAN_STEP == 0:
                     await asyncio.sleep(0)
 
     def _next_in_rotation(self) -> list[int]:
-        """For what falls due by age alone, such as the end of a grace period."""
+        """The next few of all repositories, for work that falls due by age, such as a prune."""
         if not self._rotation:
             records = self._applier.state.repositories.records
             self._rotation = list(records)

@@ -1,4 +1,4 @@
-"""Fills an intake from an origin, as a client would from its own files."""
+"""The first download of an import by URL. It fills an intake, as a client's upload would."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,6 +21,8 @@ from millpond.node.storage import disk
 
 
 class Cloner:
+    """It marks its packs as checked in the lease, so that the install need not check them again."""
+
     def __init__(self, context: SetContext, leases: FileLeases) -> None:
         self._node = context.node
         self._git = context.git

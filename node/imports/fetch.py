@@ -1,4 +1,4 @@
-"""Takes the refs of an origin, and a checked pack of what a repository lacks of them."""
+"""One fetch from an origin: its refs, and a checked pack of the objects that the repository lacks."""
 
 import secrets
 from collections.abc import AsyncIterator, Collection, Mapping
@@ -47,6 +47,8 @@ class FetchSource:
 
 @dataclass(frozen=True)
 class Fetch:
+    """Applies the limits of a push to what the origin sends, and reports its progress to `meter`."""
+
     git: Git
     space_check: SpaceCheck
     client: OriginClient
@@ -57,7 +59,7 @@ class Fetch:
     async def into(
         self, view: Path, known: Collection[bytes] = (), packs: Collection[Pack] = ()
     ) -> tuple[FetchSource, list[NewPack]]:
-        """`view` is a private one with these `packs`, and `known` are tips that it may have."""
+        """`view` is a writable one with these `packs`, and `known` are tips that it may have."""
         if self.filter_spec:
             self.client.require_filters()
         self.meter.step = "listing the origin's refs"
@@ -85,7 +87,7 @@ class Fetch:
     async def _fetch_pack(
         self, view: Path, wants: Collection[bytes], haves: Collection[bytes], packs: Collection[Pack]
     ) -> list[NewPack]:
-        """Once they are checked, the packs join the view."""
+        """Fetch and check the wanted objects, and link their packs into the view."""
         kind, taken = PartialQuarantine if self.filter_spec else Quarantine, []
         quarantine = kind(self.git, view / f"fetched-{secrets.token_hex(4)}", self.client.object_format)
         async with aclosing(self.client.pack(wants, haves, self.filter_spec)) as pack:
@@ -107,7 +109,7 @@ class Fetch:
         return [*taken, new]
 
     async def _haves(self, view: Path, tips: set[bytes]) -> list[bytes]:
-        """With recent ancestors too, in case the origin has forgotten a tip that it rewrote."""
+        """The tips, and their recent ancestors in case the origin has forgotten a tip that it rewrote."""
         absent = await promisor.absent_among(self.git, view, await blocking(Ids, tips))
         if not (present := await blocking(lambda: list(tips.difference(absent)))):
             return []
@@ -129,7 +131,7 @@ class Fetch:
 
 
 async def _in_large_chunks(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    """Each piece costs a turn in a thread, and an origin may send 8 KiB at a time."""
+    """Each chunk costs a switch to a thread, and an origin may send only 8 KiB at a time."""
     pending = bytearray()
     async for chunk in chunks:
         pending += chunk
@@ -140,7 +142,7 @@ async def _in_large_chunks(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]
 
 
 def _storable(origin_refs: OriginRefs, tips: Mapping[bytes, Tip]) -> tuple[bytes, RefTable, list[LeftOut]]:
-    """The default branch, the refs, and those that a push would be refused."""
+    """The default branch, the refs that can be stored, and those that a push would refuse."""
     commands = [Command(name, None, oid) for name, oid in origin_refs.refs.items()]
     there = [
         name

@@ -19,6 +19,8 @@ _MAX_TRIES = 3
 
 
 class Hydration:
+    """Pushes and fetches go on while it works."""
+
     def __init__(self, context: SetContext, rewriter: Rewriter, optimizer: Optimizer) -> None:
         self._group = context.group
         self._proposer = context.proposer

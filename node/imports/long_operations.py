@@ -1,4 +1,4 @@
-"""Long work that a router follows by asking again and again. It stops when nobody does."""
+"""Long operations: work on a node that a router polls. An operation stops when nobody polls it."""
 
 import asyncio
 import time
@@ -15,6 +15,8 @@ _ABANDONED_AFTER = 15.0
 
 @dataclass
 class ProgressMeter:
+    """The work updates it, and each poll reports it."""
+
     step: str = ""
     bytes_done: int = 0
     items_done: int = 0
@@ -29,6 +31,8 @@ class _Operation:
 
 
 class LongOperations:
+    """Each operation id has at most one task. A successful outcome is kept for as long as it is polled."""
+
     def __init__(self, background: Background) -> None:
         self._background = background
         self._operations: dict[str, _Operation] = {}
@@ -36,6 +40,7 @@ class LongOperations:
     async def follow(
         self, request: LongOperation, work: Callable[[ProgressMeter], Awaitable[Outcome]]
     ) -> OperationProgress:
+        """Start the work unless it has been started, wait briefly, and report its progress."""
         if request.operation_id not in self._operations:
             meter = ProgressMeter()
             self._operations[request.operation_id] = _Operation(

@@ -16,6 +16,8 @@ from millpond.node.writes.ref_plan import RefPlan, refusals_in
 
 @dataclass(frozen=True)
 class RefState:
+    """The default branch and the refs: of the source at the `last` sync, `ours` now, or `theirs` now."""
+
     head: bytes | None
     refs: RefTable
 
@@ -41,11 +43,12 @@ def _changes(last: RefState, ours: RefState, theirs: RefState) -> Iterator[tuple
 
 
 def candidates(last: RefState, ours: RefState, theirs: RefState) -> list[Command]:
+    """The commands that would follow all of the source's changes."""
     return [command for command, _ in _changes(last, ours, theirs)]
 
 
 def in_doubt(last: RefState, ours: RefState, theirs: RefState) -> set[tuple[bytes, bytes]]:
-    """The steps that can be taken only if they go forward."""
+    """The pairs of old and new id that can be followed only if they are fast-forwards."""
     return {
         (old, new)
         for (name, old, new), is_contested in _changes(last, ours, theirs)

@@ -1,4 +1,4 @@
-"""On the leader: brings an imported repository up with its source, which is an origin or an intake."""
+"""On the leader: updates an imported repository from an origin (a sync) or from an intake (a catch-up)."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
@@ -43,10 +43,12 @@ class _Attachments:
     pool_growth: tuple[Pack, ...] = ()
     pool_visibility: Visibility = "public"
     tracking: Tracking | None = None
-    """The client's own, by which it can tell next time that nothing has changed."""
+    """The client's record of the source's refs, by which it can tell next time that nothing has changed."""
 
 
 class Syncer:
+    """Changes the refs in one entry, and starts again if a prune or a change of settings comes first."""
+
     def __init__(self, context: SetContext, intakes: Intakes) -> None:
         self._node = context.node
         self._git = context.git
@@ -229,7 +231,7 @@ class Syncer:
 
 
 async def _is_the_same_project(last: RefState, source: FetchSource) -> bool:
-    """Or a mistyped URL would pass for a source that has deleted every ref."""
+    """Without this check a mistyped URL would look like a source that has deleted every ref."""
     before, now = last.refs.get(last.head or b""), source.refs.get(source.head)
     if before is None or source.has_known_tip:
         return True
@@ -237,7 +239,7 @@ async def _is_the_same_project(last: RefState, source: FetchSource) -> bool:
 
 
 def _promisor_packs_only(version: Version) -> Version:
-    """Imported packs must never lean on homegrown objects, which can be pruned."""
+    """Promisor packs must never depend on non-promisor objects, which can be pruned."""
     record, pool = (
         each and replace(each, packs=each.promisor_packs, commit_graph=None)
         for each in (version.record, version.pool)

@@ -1,1 +1,1 @@
-"""Networks on their way between storage sets."""
+"""Moving networks between storage sets, and reviving a set from one survivor."""

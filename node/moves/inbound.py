@@ -1,4 +1,4 @@
-"""The target's side of a move: copying a network in, round after round, until one finds it frozen."""
+"""The target's side of a move: it copies a network in rounds, of which the last runs while it is frozen."""
 
 import asyncio
 from collections.abc import Coroutine, Iterable, Iterator, Sized
@@ -30,7 +30,7 @@ _ENTRY_BYTES = 512 * 1024
 
 @dataclass
 class _Copy:
-    """What this node has of one arrival."""
+    """What this node has of one incoming move. Only the latest round has a running task."""
 
     refs: dict[bytes, File] = field(default_factory=dict)
     """The transactions that create them, by checksum."""
@@ -40,6 +40,8 @@ class _Copy:
 
 
 class InboundMoves:
+    """Copied files stay staged until the move is adopted or called off."""
+
     def __init__(self, context: SetContext) -> None:
         self._scratch = context.scratch
         self._background = context.background
@@ -157,7 +159,7 @@ class InboundMoves:
         raise Unavailable(f"the source cannot be read ({'; '.join(faults)})")
 
     async def _stage_refs(self, stage: e.Stage, record: Repository, source: FileSource, copy: _Copy) -> None:
-        """Every member encodes them alike, so the leader's entry names a file that each of them holds."""
+        """Every member encodes the refs alike, so the leader's entry names a file that each of them has."""
         _, refs = await self._replication.refs(record, source)
         async with self._scratch.folder("refs") as path:
 
@@ -171,7 +173,7 @@ class InboundMoves:
 
 
 async def _each(work: Iterator[Coroutine[Any, Any, None]]) -> None:
-    """A few at a time. The first error stops the rest."""
+    """Run a few at a time. The first error stops the rest."""
 
     async def worker() -> None:
         for piece in work:
@@ -181,7 +183,7 @@ async def _each(work: Iterator[Coroutine[Any, Any, None]]) -> None:
 
 
 def _batches(items: Iterable[Any]) -> Iterator[tuple[Any, ...]]:
-    """Each small enough for an entry."""
+    """Split the items into groups that each fit in an entry."""
     batch: list[Any] = []
     size = 0
     for item in items:

@@ -1,4 +1,4 @@
-"""Makes the most of one member's log and disk, when its set has lost its majority for good."""
+"""Recovers what it can from one member's log and disk, when its set has lost its majority for good."""
 
 from millpond.cluster.raft import Group
 from millpond.cluster.state.decisions import Decision

@@ -1,4 +1,4 @@
-"""The steps of a move that are entries, at either end, and what the source tells the target."""
+"""The steps of a move that are log entries, and the records that the source gives the target."""
 
 from collections.abc import Iterator, Mapping
 
@@ -17,13 +17,15 @@ _DISK_TIMEOUT = 2.0
 
 
 class MoveSteps:
+    """A router drives the move. What this set knows of it is in the log, and not here."""
+
     def __init__(self, context: SetContext) -> None:
         self._group = context.group
         self._applier = context.applier
         self._proposer = context.proposer
 
     async def take(self, request: m.StepRequest) -> m.MoveState:
-        """On the leader. Without a step, it only looks."""
+        """Commit the step on the leader, and report the move's state. With no step, only report."""
         async with self._proposer.proposal(None) as proposal:
             if request.step is None or self._would_pause_too_long(request):
                 await self._group.read_barrier()
@@ -56,7 +58,7 @@ class MoveSteps:
         return m.Export(tuple(records), results)
 
     async def has_files(self, request: m.Describe) -> m.Nothing:
-        """Answer only if this node's disk has all of them that are still in the set."""
+        """Return only if this node's disk has all of these repositories that are still in the set."""
         await self._group.read_barrier()
         await self._applier.let_requests_go_first()
         for repository_id in request.repository_ids:

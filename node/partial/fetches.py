@@ -19,12 +19,14 @@ from millpond.node.git.promisor import Ids
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 
-_RECORD_ARGUMENTS = 'f() { printf "%s\\n" "$@" >"$ORDER/options"; cat >"$ORDER/input"; }; f'
+_RECORD_ARGUMENTS = 'f() { printf "%s\\n" "$@" >"$RECORDING/options"; cat >"$RECORDING/input"; }; f'
 _SKIP_MISSING = 'f() { "$@" --missing=allow-any; }; f'
 
 
 @dataclass(frozen=True)
 class Needs:
+    """The blobs to load before a fetch is served, and how git must then be run."""
+
     blobs: Ids
     skips_missing: bool = False
     """The client's filter leaves out all that the origin's did."""
@@ -38,12 +40,12 @@ class Needs:
 async def needs_of(
     git: Git, scratch: Scratch, view: Path, origin: Origin, request: FetchRequest, env: Mapping[str, str]
 ) -> Needs:
-    """Nothing for a bad request, which git will refuse in the real run."""
-    async with scratch.folder("order") as folder:
+    """A bad request needs nothing, since git will refuse it in the real run."""
+    async with scratch.folder("dry-run") as folder:
         await blocking(folder.mkdir)
         place = os.path.relpath(folder, view)
         try:
-            dry = {**env, **_configured(_hook(_RECORD_ARGUMENTS)), "ORDER": place}
+            dry = {**env, **_configured(_hook(_RECORD_ARGUMENTS)), "RECORDING": place}
             await git.run(view, "upload-pack", "--stateless-rpc", ".", stdin=request.chunks(), env=dry)
             if not (options := (await blocking(disk.read, folder / "options") or b"").splitlines()):
                 return Needs(Ids())
@@ -65,7 +67,7 @@ async def needs_of(
 
 
 def _read_input(folder: Path) -> bytes:
-    """As rev-list takes it: the roots are returned, and the shallow commits written to a file."""
+    """Convert the input of pack-objects for rev-list: return the roots, and write the shallow file."""
     roots = []
     shallow = []
     sign = b""

@@ -47,6 +47,8 @@ class _BlobRequest:
 
 @dataclass(frozen=True, kw_only=True)
 class LazyFetcher:
+    """At most one fetch runs for each owner, which is the repository or pool that will store the blobs."""
+
     git: Git
     scratch: Scratch
     secret: ClusterSecret
@@ -59,10 +61,13 @@ class LazyFetcher:
     set_peers: SetPeers
     background: Background
     _waiting: dict[int, list[_BlobRequest]] = field(default_factory=dict)
-    """By the repository or the pool that is to store the blobs."""
+    """By owner. An owner is listed exactly while a task is draining its requests."""
 
     async def provide(self, version: Version, oids: Iterable[bytes]) -> Version:
-        """On any member: a version that has those that are promised. No other id reaches the origin."""
+        """On any member: return a version that has the promised ones among these blobs.
+
+        No other id is sent to the origin.
+        """
         record = version.record
         if record.origin is None or not (wanted := await self._promised_and_absent(version, oids)):
             return version
@@ -72,7 +77,7 @@ class LazyFetcher:
         return await self._latest(record.id)
 
     async def load(self, request: LoadRequest) -> Nothing:
-        """On the leader."""
+        """On the leader: return once the blobs are in the log."""
         async with self.proposer.proposal(None):
             version = await self.route_check.existing(request.repository_id)
         owner = version.record
@@ -119,7 +124,7 @@ class LazyFetcher:
             call.cancel()
 
     async def _drain(self, owner_id: int) -> None:
-        """Those who come during one fetch share the next, which leaves out what the first has brought."""
+        """Requests that come during one fetch share the next, which leaves out what the first has brought."""
         waiting, requests = self._waiting[owner_id], []
         try:
             while requests := _next_batch(waiting):

@@ -1,4 +1,4 @@
-"""The check of a push to a partial repository. What it refers to must be stored, or promised."""
+"""Checks a pack that is pushed to a partial repository. What it refers to must be stored, or promised."""
 
 import os
 from collections.abc import AsyncIterator, Collection

@@ -1,1 +1,1 @@
-"""Serving refs and packs."""
+"""Serves refs and packs to Git clients, and metadata to routers and peers."""

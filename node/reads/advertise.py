@@ -40,7 +40,7 @@ def capabilities_v2(object_format: ObjectFormat) -> bytes:
 
 
 async def for_fetch(version: Version) -> Pieces:
-    """Protocol v0."""
+    """The advertisement of protocol v0."""
     head = version.refs.get(version.record.head)
     symref = b" symref=HEAD:" + version.record.head if head else b""
     pieces = await _listing(version, _with_peeled_line, b"")
@@ -57,7 +57,7 @@ async def for_push(version: Version) -> Pieces:
 
 
 async def ls_refs(version: Version, arguments: Iterable[bytes]) -> Pieces:
-    """Protocol v2."""
+    """The response to protocol v2's ls-refs."""
     flags, prefixes = set(), []
     for argument in arguments:
         if argument.startswith(b"ref-prefix "):

@@ -1,4 +1,4 @@
-"""Answers what routers and peers ask about repositories, as opposed to what Git clients do."""
+"""Serves what routers and peers ask about repositories: records, sizes and the state of replicas."""
 
 import hashlib
 from collections import defaultdict
@@ -18,6 +18,8 @@ _MANIFEST_TIMEOUT = 2.0
 
 
 class MetadataReader:
+    """Reads the state machine and the replicas. It proposes nothing."""
+
     def __init__(self, context: SetContext, root: Path) -> None:
         self._node = context.node
         self._group = context.group
@@ -80,7 +82,7 @@ class MetadataReader:
         return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
 
     async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
-        """ReplicateRepository's sending side."""
+        """A record and its refs, for a peer that is repairing or receiving the repository."""
         record = self._applier.state.repositories.records.get(request.repository_id)
         if record is None or record.generation < request.generation:
             await self._group.read_barrier()

@@ -28,12 +28,14 @@ STRAGGLER_TIMEOUT = 10.0
 
 
 class Key(NamedTuple):
+    """Requests with the same key get the same bytes."""
+
     set_id: int
     repository_id: int
     epoch: int
     generation: int
     request: bytes
-    """A digest of all in the request that can change the answer."""
+    """A digest of all in the request that can change the response."""
 
 
 @dataclass(eq=False)
@@ -43,7 +45,7 @@ class _Reader:
 
 
 class _Response:
-    """Its first `stored` bytes are in the file, and those from `tail_at` on are in memory."""
+    """The output of one git process. The first `stored` bytes are in the file, and `tail` is in memory."""
 
     def __init__(self) -> None:
         self.file: IO[bytes] | None = None
@@ -66,7 +68,7 @@ class _Response:
         self._changed = asyncio.Event()
 
     async def read(self, reader: _Reader) -> bytes | FileRange:
-        """Nothing at the end."""
+        """The reader's next piece, which is empty at the end."""
         if reader.is_left_behind:
             raise Unavailable("this client was too slow for an answer that others share")
         while reader.at == self.size and not self.ended:
@@ -92,7 +94,7 @@ class _Response:
         self._reader_advanced.set()
 
     async def drop_tail(self) -> None:
-        """Once every reader has had it, but for those that keep others waiting and take nothing."""
+        """Free the tail once every reader has had it. A stalled reader that delays others is failed."""
         while behind := [each for each in self.readers if each.at < self.size and not each.is_left_behind]:
             others_wait = any(each.at == self.size for each in self.readers)
             self._reader_advanced.clear()
@@ -116,21 +118,23 @@ class _Response:
 
 
 class PackCache:
+    """`size` counts the bytes on disk, those of forgotten responses that still have readers included."""
+
     def __init__(self, scratch: Scratch, space: Space, capacity: int) -> None:
         self._scratch = scratch
         self._space = space
         self._capacity = capacity
         self._responses: OrderedDict[Key, _Response] = OrderedDict()
-        """Those that a new request may join, the least recently used first."""
+        """The responses that a new request may join, the least recently used first."""
         self._background = Background()
         self.size = self.hits = self.misses = 0
 
     async def get_or_run(
         self, key: Key, source: Callable[[], AsyncGenerator[bytes, None]]
     ) -> AsyncGenerator[bytes | FileRange, None]:
-        """What `source` yields and then raises. An answer that ended in an error is not kept.
+        """Yield what `source` yields, and then raise what it raises. A failed response is not kept.
 
-        A stretch can be read until the next piece is asked for.
+        A FileRange is valid only until the next piece is asked for.
         """
         reader = _Reader()
         if response := self._responses.get(key):
@@ -154,7 +158,7 @@ class PackCache:
             self._free_if_unused(key, response)
 
     def forget_where(self, is_outdated: Callable[[Key], bool]) -> None:
-        """And whatever has long been unused, or is in the way. Clients that are reading go on."""
+        """Forget these, and unread responses that are old or need to make room. Current readers go on."""
         long_ago = time.monotonic() - _KEPT_FOR
         is_tight = self.size and self.size > self._space.room
         for key, response in list(self._responses.items()):
@@ -190,7 +194,7 @@ class PackCache:
         self._free_if_unused(key, response)
 
     async def _store_or_drop_tail(self, key: Key, response: _Response) -> None:
-        """An answer that does not fit takes no more readers, and goes at the pace of its slowest."""
+        """A response that does not fit takes no more readers, and goes at the pace of its slowest."""
         if response.stored == response.tail_at and self._make_room(len(response.tail)):
             self.size += len(response.tail)
             response.bytes_counted += len(response.tail)

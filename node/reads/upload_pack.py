@@ -1,4 +1,4 @@
-"""Answers fetches and clones, on any replica. Refs come from memory, and packs from `git upload-pack`."""
+"""Serves fetches and clones, on any replica. Refs come from memory, and packs from `git upload-pack`."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import aclosing, asynccontextmanager, suppress
@@ -28,18 +28,20 @@ _LISTING_CHUNK = 256 * 1024
 
 
 class _Refused(MillpondError):
-    """Git has told the client what is wrong with its request. That answer is not to be kept."""
+    """Git has told the client what is wrong with its request. That response must not be cached."""
 
 
 @dataclass(frozen=True)
 class StreamedBody:
-    """An answer that takes a slot, from its first chunk on."""
+    """A response body that occupies a fetch slot from its first chunk on."""
 
     chunks: AsyncGenerator[bytes | memoryview | FileRange, None]
     size: int | None = None
 
 
 class UploadPack:
+    """Every response that has refs or objects reflects all writes acknowledged before its request."""
+
     def __init__(self, context: SetContext, cache: PackCache) -> None:
         self._node = context.node
         self._git = context.git

@@ -1,4 +1,4 @@
-"""Feeds committed entries to the state machine, and its changes to the replicas."""
+"""Applies committed entries to the state machine, and passes its changes to the replicas."""
 
 import asyncio
 import time
@@ -41,7 +41,10 @@ class Version:
 
 
 class Applier:
-    """The Raft group's machine. It never waits for the disk, which follows behind."""
+    """The state machine as Raft sees it. It never waits for the disk, which follows behind.
+
+    Every record in `state` has a replica in `replicas`, whose `target` is that record.
+    """
 
     def __init__(self, context: ReplicaContext) -> None:
         self._context = context
@@ -112,7 +115,7 @@ class Applier:
         return Version(applied, refs, pool)
 
     async def flush(self) -> frozenset[int]:
-        """Make all that has been applied durable, but for the replicas that are set aside. Return those."""
+        """Make all that has been applied durable, except replicas marked damaged. Return the ids of those."""
         async with self._flush_lock:
             await failpoint("flushing", self._context.node)
             unsynced = self._context.unsynced | self._context.behind
@@ -132,7 +135,7 @@ class Applier:
         return frozenset(left)
 
     async def let_requests_go_first(self) -> None:
-        """A network has just been adopted. The writes that waited for that need only their own replicas."""
+        """Wait briefly after a network has been adopted, so that writes which waited for it go first."""
         if (wait := self._requests_first_until - time.monotonic()) > 0:
             await asyncio.sleep(wait)
 
@@ -150,7 +153,7 @@ class Applier:
         await self._check(list(self._context.behind))
 
     async def remove_strays(self) -> None:
-        """Directories whose deletion a crash cut short. The state must be current."""
+        """Remove the directories whose deletion a crash cut short. The state must be current."""
         found = await blocking(lambda: list(self._context.folder.glob("*/*.git")))
         # Listed first: a directory is made only after its replica, so a new one cannot pass for a stray.
         known = {replica.directory.path for replica in self.replicas.values()}

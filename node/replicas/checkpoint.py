@@ -30,6 +30,8 @@ _SOON = 2.0
 
 
 class Checkpointer:
+    """The log is compacted to an index only when a majority has every repository on disk up to it."""
+
     def __init__(
         self,
         config: NodeConfig,

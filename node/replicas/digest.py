@@ -1,4 +1,4 @@
-"""One figure for all the records of a set, by which routers see that two members have come to differ."""
+"""One checksum over all the records of a set, by which routers see that two members have come to differ."""
 
 import hashlib
 

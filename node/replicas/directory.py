@@ -1,7 +1,7 @@
-"""One replica on disk: a plain bare repository that mirrors a record and a table of refs.
+"""One replica on disk: a plain bare repository that matches a record and a table of refs.
 
 Only packed-refs is ever read back. It is replaced whole and synced first, so it always holds the refs of
-some generation. Only the first is not, since it replaces nothing that the log or a peer cannot give again.
+some generation. The first one is not synced, since the log or a peer can give its refs again.
 Loose refs, links and the small files are written without a sync, for stock git to read, and the first write
 after a start sets all of them right again.
 """
@@ -27,12 +27,15 @@ _PACKED_REFS_CHANGED = "packed-refs is not what was written"
 
 
 def directory_name(repository_id: int, epoch: int) -> str:
-    """Under a set's `repositories/`."""
+    """The replica's path, relative to its set's `repositories/`."""
     return f"{repository_id % 256:02x}/{repository_id}-{epoch}.git"
 
 
 class ReplicaDirectory:
-    """Every method blocks. The replica calls one at a time."""
+    """`_written` is the record that the directory matches, or None while that is not known.
+
+    Every method blocks. The replica calls one at a time.
+    """
 
     def __init__(self, path: Path, store: FileStore) -> None:
         self.path = path
@@ -111,6 +114,7 @@ class ReplicaDirectory:
         return None
 
     def clean_up(self, refs: RefTable) -> CleanedUp:
+        """Pack the loose refs, and remove stale files."""
         written, self._written = self._written, None
         assert written is not None
         found = CleanedUp(len(self._loose), self._clear_stale(written))
@@ -167,7 +171,7 @@ class ReplicaDirectory:
         self._set("config", layout.config_of(record))
 
     def _clear_stale(self, record: Repository) -> int:
-        """Locks, and whatever else in the object database or among the refs the log does not know."""
+        """Remove locks, and any object file or loose ref that the log does not know. Return their number."""
         known = {*layout.FOLDERS, _ALTERNATES, *(f"objects/{name}" for name in record.files)}
         known |= set(map(os.fsdecode, self._loose))
         found = [name for name in self._names_in(".") if name.endswith(".lock")]
@@ -251,7 +255,7 @@ def _small_files(record: Repository) -> dict[str, bytes | None]:
 
 
 def _alternates(record: Repository) -> bytes | None:
-    """Relative, so that a data directory can be moved."""
+    """The contents of the alternates file. The path is relative, so that a data directory can be moved."""
     if record.network is None:
         return None
     return f"../../../{directory_name(record.network.pool_id, record.network.pool_epoch)}/objects\n".encode()

@@ -11,6 +11,8 @@ _ANY = 0
 
 
 class EventNotifier:
+    """`index` is the log index at which a feed last changed."""
+
     def __init__(self) -> None:
         self.index = 0
         self._latest: dict[int, int] = {}

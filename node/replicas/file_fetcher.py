@@ -1,4 +1,4 @@
-"""ReplicateRepository's files: each is fetched once per node, checked, paced, and resumed after a cut."""
+"""Downloads files from other nodes: once per node, checked, throttled, and resumed if cut off."""
 
 import asyncio
 import hashlib
@@ -38,13 +38,15 @@ class FileSource:
 
 
 class FileFetcher:
+    """At most one download of a file runs at a time, under that file's lock."""
+
     def __init__(self, rpc: RpcClient, folder: Path, space: Space, bandwidth: int) -> None:
         self._rpc = rpc
         self._folder = folder
         self._space = space
         self._bandwidth = bandwidth
         self.stores: list[FileStore] = []
-        """Those of all this node's sets."""
+        """The stores of all this node's sets. A file that one of them has is linked, and not downloaded."""
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._busy_until = 0.0
         folder.mkdir(exist_ok=True)
@@ -61,7 +63,7 @@ class FileFetcher:
         urgent: bool = False,
         progress: Callable[[int], None] = lambda _: None,
     ) -> AsyncIterator[Path]:
-        """Yield a checked copy, to link or move elsewhere. An urgent one is not paced, nor kept if cut."""
+        """Yield a checked copy, to link or move elsewhere. An urgent download is not throttled or resumed."""
         path = self._folder / file.digest
         async with self.lock(file):
             resumable = not urgent
@@ -153,7 +155,7 @@ class FileFetcher:
             raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")
 
     async def _throttle(self, size: int) -> None:
-        """All paced downloads share the bandwidth."""
+        """All throttled downloads share the bandwidth."""
         if self._bandwidth:
             now = time.monotonic()
             self._busy_until = max(self._busy_until, now - 0.1) + size / self._bandwidth

@@ -12,10 +12,12 @@ _COST_OF_A_TABLE = 5
 
 class Holder(Protocol):
     def forget_refs(self) -> None:
-        """Free them if that can be done now, and tell `RefMemory.release`."""
+        """Free the refs if that can be done now, and then call `RefCache.release`."""
 
 
 class RefCache:
+    """The tables that replicas have in memory, the least recently used first. `_total` is their cost."""
+
     def __init__(self) -> None:
         self._held: OrderedDict[Holder, tuple[int, float]] = OrderedDict()
         self._total = 0

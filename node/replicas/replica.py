@@ -59,6 +59,12 @@ class ReplicaContext:
 
 
 class Replica:
+    """At most one task moves `applied` towards `target`. The directory changes only under the disk lock.
+
+    While `damage` is set, `reach` refuses every request. It is cleared only by a write that checks the whole
+    directory.
+    """
+
     def __init__(self, context: ReplicaContext, record: Repository) -> None:
         self._context = context
         path = context.folder / directory_name(record.id, record.epoch)
@@ -69,7 +75,7 @@ class Replica:
         """What the disk holds. None until it has been checked, after a start."""
         self.deleted = False
         self.damage: str | None = None
-        """Why the replica is set aside."""
+        """Why the replica is marked damaged."""
         self.was_asked_for = False
         self._refs: RefTable | None = None
         self._steps: list[RefStep] = []
@@ -137,7 +143,7 @@ class Replica:
             await self._progress.wait()
 
     async def make_durable(self, generation: int) -> bool:
-        """False if the replica is set aside."""
+        """Sync the directory at this generation or a later one. False if the replica is marked damaged."""
         while not self._gone and not self.damage:
             if self.applied and self.applied.generation >= generation and not self.deleted:
                 async with self._disk_lock:
@@ -158,7 +164,7 @@ class Replica:
             await blocking(copy, self.directory.path)
 
     async def inspect(self) -> str | None:
-        """Set the replica aside if its directory has been tampered with, and say how."""
+        """Mark the replica damaged if its directory has been tampered with, and say how."""
         if self.deleted:
             return None
         async with self._disk_lock:
@@ -271,7 +277,7 @@ class Replica:
         return None
 
     async def _find_starting_refs(self, refs: RefTable) -> RefTable:
-        """No entry at hand leads on from the refs on disk."""
+        """Find refs that the known transactions lead on from, since those on disk will not do."""
         # After a restart the disk can be ahead of the entries that are known to be committed.
         await self._context.read_barrier()
         if self.deleted or self._steps_from(refs) is not None:

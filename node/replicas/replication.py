@@ -1,4 +1,4 @@
-"""ReplicateRepository's receiving side, for one storage set: manifests and files into its store."""
+"""Copies refs and files from other nodes into one set's file store, for repairs, moves and large pushes."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -19,6 +19,8 @@ _MANIFEST_TIMEOUT = 60.0
 
 
 class Replication:
+    """Refs are checked against their checksum, and files against their digest, before they are used."""
+
     def __init__(
         self, set_peers: SetPeers, store: FileStore, file_fetcher: FileFetcher, background: Background
     ) -> None:
@@ -28,7 +30,7 @@ class Replication:
         self._background = background
 
     async def refs(self, record: Repository, source: FileSource | None = None) -> tuple[Repository, RefTable]:
-        """A peer's, at the record's generation or a later one."""
+        """A peer's record and refs, at this record's generation or a later one."""
         source = source or self._peers()
         request, faults = ManifestRequest(source.set_id, record.id, record.generation), []
         for peer in source.storages:
@@ -66,14 +68,14 @@ class Replication:
         urgent: bool,
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
-        """Durably, until the stage is over."""
+        """Fetch a file, and keep it durably until the stage is over."""
         if self._store.is_staged(stage, file):
             return progress(file.size)
         async with self._file_fetcher.obtain(file, source, urgent=urgent, progress=progress) as path:
             return await blocking(self._store.stage, stage, {file: path})
 
     async def stage(self, stage: Stage, files: Sequence[File], leader: Storage) -> None:
-        """Hold a leader's files. They keep arriving if the leader stops waiting for this node."""
+        """Stage a leader's files. They keep arriving if the leader stops waiting for this node."""
 
         async def stage_all() -> MillpondError | OSError | None:
             try:

@@ -9,6 +9,8 @@ from millpond.cluster.state.repositories import Change, RepositoryTable
 
 
 class Usage:
+    """`used` counts each file once, however many records have it. `saved` is what sharing spares."""
+
     def __init__(self) -> None:
         self.used = self.saved = 0
         self._holders: Counter[str] = Counter()
@@ -17,7 +19,7 @@ class Usage:
     def note(
         self, repositories: RepositoryTable, change: Change, added: Iterable[File], removed: Iterable[File]
     ) -> None:
-        """The catalog has the change already."""
+        """The repository table must have the change already."""
         self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
         for file in added:
             self._holders[file.digest] += 1

@@ -77,6 +77,8 @@ class _SharedView:
 
 
 class Views:
+    """A view is deleted only when nobody is using it."""
+
     def __init__(self, store: FileStore, scratch: Scratch, applier: Applier) -> None:
         self._store = store
         self._scratch = scratch
@@ -126,7 +128,7 @@ class Views:
             yield path
 
     def combined(self, version: Version, other: Version) -> AbstractAsyncContextManager[Path]:
-        """A private one with the objects of two members of a network, and no refs."""
+        """A writable view with the objects of two members of a network, and no refs."""
         assert version.pool is not None and other.pool is not None
         record = replace(version.record, packs=version.record.packs + other.record.packs).normalized()
         pool = max(version.pool, other.pool, key=lambda each: each.generation)
@@ -147,7 +149,7 @@ class Views:
         self._latest.clear()
 
     async def drop_idle(self) -> None:
-        """Their links would keep the space of retired packs."""
+        """Delete unused views, whose links would keep retired packs on the disk."""
         recently = time.monotonic() - _KEPT_FOR
         self._latest = {
             n: view for n, view in self._latest.items() if view.users or view.last_used > recently

@@ -1,4 +1,4 @@
-"""What an admin does to a repository, on the leader."""
+"""On the leader: creates, forks, configures and deletes repositories, and changes their networks."""
 
 from contextlib import suppress
 from typing import assert_never
@@ -31,6 +31,8 @@ _MAX_CHECKS = 5
 
 
 class AdminCommands:
+    """A command is checked and proposed again if the repository changes under it, a few times at most."""
+
     def __init__(
         self, context: SetContext, rewriter: Rewriter, optimizer: Optimizer, installer: Installer
     ) -> None:
@@ -86,7 +88,7 @@ class AdminCommands:
                 assert_never(operation)
 
     def _require_unused_ids(self, operation: m.Operation) -> None:
-        """A repeat finds its own repository. Any other holder means that the database has gone back."""
+        """A repeat finds its own repository. Any other user of an id means that the catalog went back."""
         records = self._applier.state.repositories.records
         own, pool_id = records.get(operation.repository_id), None
         if isinstance(operation, m.Fork | m.Join):
@@ -141,7 +143,7 @@ class AdminCommands:
         )
 
     async def _configure(self, proposal: Proposal, request: m.Configure, block_pushes: bool) -> Decision:
-        """Turning public rewrites the packs while pushes go on, unless they have spoilt that twice."""
+        """Turning public rewrites the packs. Pushes go on meanwhile, until they have undone two tries."""
         repository_id = request.repository_id
         record = (await self._route_check.existing(repository_id)).record
         if (record.visibility, request.visibility) != ("private", "public"):

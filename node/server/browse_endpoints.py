@@ -1,4 +1,4 @@
-"""The node's routes for browsing."""
+"""The node's endpoints for reading commits, trees, files and archives."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""The node's routes for edits."""
+"""The node's endpoints for ref transactions, commits and merges."""
 
 from millpond.cluster.rpc import edits
 from millpond.cluster.rpc.server import RpcServer

@@ -1,4 +1,4 @@
-"""The node's HTTP routes. Each only finds the storage set and hands the request on."""
+"""The node's endpoints, but for browsing and edits. Each finds the storage set and hands the request on."""
 
 import asyncio
 import os

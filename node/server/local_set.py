@@ -198,7 +198,7 @@ class LocalSet:
         self.level_raiser = LevelRaiser(self.applier, context.proposer, self.set_peers)
 
     async def start(self) -> None:
-        """It follows, but does not vote until it is allowed to."""
+        """It follows the leader, but does not vote until the check for a rollback allows it."""
         await self.group.start(may_vote=False)
         self._loops.spawn(compare_with_each_leader(self.group, self.applier, self.set_peers))
         loops = self._scheduler.run, self._maintain, self._follow_rotations, self._remove_strays
@@ -206,6 +206,7 @@ class LocalSet:
             self._loops.spawn(loop())
 
     async def prepare_revival(self) -> None:
+        """Leave the set for good, and keep serving its files to the set that takes its place."""
         self.is_stopped = True
         await self._loops.close()
         await prepare_revival(self.group, self.applier)
@@ -315,7 +316,7 @@ class LocalSet:
         self._node.pack_cache.forget_where(lambda key: key.set_id == self.set_peers.set_id)
 
     def _is_outdated(self, key: Key) -> bool:
-        """No request can ask for it again, and it may hold objects that have been pruned."""
+        """Whether no request can ask for this response again. It may hold objects that have been pruned."""
         record = self.applier.state.repositories.records.get(key.repository_id)
         is_current = record is not None and (record.epoch, record.generation) == (key.epoch, key.generation)
         return key.set_id == self.set_peers.set_id and not is_current

@@ -1,4 +1,4 @@
-"""The routers that have polled this node lately. Every running router does, also one without a database."""
+"""The routers that have polled this node lately. Every running router does, also one without the catalog."""
 
 import time
 
@@ -8,6 +8,8 @@ _REMEMBERED_FOR = 5.0
 
 
 class RecentRouters:
+    """Old entries are dropped when the next poll comes."""
+
     def __init__(self) -> None:
         self._heard_at: dict[RouterInfo, float] = {}
 

@@ -34,6 +34,8 @@ _BEHIND = "its disk has not caught up with the log"
 
 
 class Scrubber:
+    """One for the node, since its sets share files by hard links."""
+
     def __init__(self, config: NodeConfig, local_sets: Callable[[], Collection[LocalSet]]) -> None:
         self._interval = config.scrub_interval
         self._rate = config.scrub_rate
@@ -41,7 +43,7 @@ class Scrubber:
         self._pause_due = 0.0
 
     async def inspect_forever(self) -> None:
-        """Directories and refs, which is cheap."""
+        """Check directories and refs, which is cheap."""
         while True:
             await asyncio.sleep(self._interval)
             for count, (_, replica) in enumerate(self._replicas(), 1):
@@ -52,7 +54,7 @@ class Scrubber:
                     await asyncio.sleep(1)
 
     async def read_forever(self) -> None:
-        """Every byte of every file."""
+        """Check every byte of every file, at `scrub_rate`."""
         while self._rate:
             await asyncio.sleep(self._interval)
             seen: set[File] = set()
@@ -62,7 +64,7 @@ class Scrubber:
                     await self._check(local_set, replica, file, paced=True)
 
     async def verify(self, local_set: LocalSet, repository_id: int) -> m.Verification:
-        """A repository and its pool, now. It waits for their repair."""
+        """Check a repository and its pool now, and wait for their repair."""
         await local_set.group.read_barrier()
         record = local_set.applier.state.repositories.repository(repository_id)
         ids = [record.network.pool_id, record.id] if record.network else [record.id]
@@ -89,7 +91,7 @@ class Scrubber:
         return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
 
     async def watch_suspects(self) -> None:
-        """Repositories on which git has failed in a way that smells of damage."""
+        """Verify the repositories on which git has failed in a way that suggests damage."""
         while True:
             await asyncio.sleep(0.5)
             for local_set in list(self._local_sets()):
@@ -152,6 +154,6 @@ class Scrubber:
 
 
 def _lag(replica: Replica, generation: int) -> str | None:
-    """One that waits for its pool is not set aside, though it may have nothing on disk."""
+    """A replica that waits for its pool is not marked damaged, though it may have nothing on disk."""
     has_it = replica.deleted or (replica.applied is not None and replica.applied.generation >= generation)
     return None if has_it else _BEHIND

@@ -42,6 +42,8 @@ _RESTART_EVERY = 1.0
 
 
 class Sets:
+    """Sets are started, stopped and dropped only under `_changing`. Each is on disk before it is started."""
+
     def __init__(self, context: NodeContext, rpc: RpcClient) -> None:
         self._context = context
         self._data_dir = context.data_dir
@@ -59,7 +61,7 @@ class Sets:
         self.heard_from_router = asyncio.Event()
         self._may_vote = False
         self._positions_for_later: dict[int, Positions] = {}
-        """Of sets that it does not run yet. It may have run them before its disk went back."""
+        """Positions in sets that this node does not run yet. It may have, before its disk went back."""
 
     def __getitem__(self, set_id: int) -> LocalSet:
         if set_id not in self._sets:
@@ -70,7 +72,7 @@ class Sets:
         return self._sets.values()
 
     async def start(self) -> None:
-        """From the data directory alone, so that the logs run with no router and no database."""
+        """Start the sets from the data directory alone, so that they run with no router and no catalog."""
         async with self._changing:
             for storage_set in self._data_dir.sets:
                 await self._start_or_update(storage_set)
@@ -118,7 +120,7 @@ class Sets:
         return Levels(FORMAT_LEVEL, self._context.config.max_format_level or FORMAT_LEVEL)
 
     async def restart_stalled_forever(self) -> None:
-        """Start again, as after a crash, each member whose log stopped for lack of space."""
+        """Start again, as after a crash, each set whose log stopped for lack of space."""
         while True:
             await asyncio.sleep(_RESTART_EVERY)
             async with self._changing:
@@ -180,7 +182,7 @@ class Sets:
                 await self._record_divergence(set_id)
 
     def _has_left(self, set_id: int) -> bool:
-        """A database that has gone back still lists the sets that were retired since."""
+        """A catalog that has gone back in time still lists the sets that were retired since."""
         kept = self.watermark.kept
         is_retired = kept is not None and set_id in kept.retired and set_id not in self._sets
         return is_retired or self._data_dir.is_fenced(set_id)

@@ -1,4 +1,4 @@
-"""The bodies of the routes that stream."""
+"""Sends and receives the bodies of the endpoints that stream."""
 
 import asyncio
 from collections.abc import AsyncIterator

@@ -34,9 +34,9 @@ class _Identity(_Versioned, frozen=True):
     # Kept beside the id, so that a storage cannot lose a log and join the same set again as if new.
     sets: tuple[StorageSet, ...] = ()
     survivor_of: tuple[int, ...] = msgspec.field(default=(), name="salvaged")
-    """Those of them that must never vote again, because they are being revived from this storage."""
+    """The sets that are being revived from this storage. It must never vote in them again."""
     diverged: tuple[int, ...] = ()
-    """Those that have lost entries which this storage has. Its copies are never changed or deleted."""
+    """The sets that have lost entries which this storage has. Its copies are never changed or deleted."""
 
 
 class Scratch:
@@ -70,6 +70,8 @@ class Scratch:
 
 
 class DataDir:
+    """One process has it locked. The identity in memory changes only after storage.json has been synced."""
+
     def __init__(self, root: Path, name: str) -> None:
         self.root = root
         self._file = root / "storage.json"
@@ -112,12 +114,12 @@ class DataDir:
         return (self.root / "fenced" / str(set_id)).exists() or set_id in self._kept_copies
 
     def kept_copies(self) -> dict[int, Path]:
-        """Of retired sets that may have lost pushes which this storage had. Only an operator deletes one."""
+        """The copies of retired sets that may have lost pushes. Only an operator deletes one."""
         folders = {n: self.root.absolute() / "diverged" / str(n) for n in sorted(self._kept_copies)}
         return {n: folder for n, folder in folders.items() if folder.exists()}
 
     def preserve(self, replica: Path) -> None:
-        """Keep links to its files where nothing deletes them."""
+        """Keep hard links to a replica's files in a folder where nothing deletes them."""
         copy = self.root / "fenced/moved-away" / replica.parent.name / replica.name
         if replica.exists() and not copy.exists():
             temporary = self.scratch.name("preserved")

@@ -22,7 +22,7 @@ def sync(path: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """Durably, with its parents."""
+    """Create it and its parents, durably."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
@@ -30,7 +30,7 @@ def make_folder(path: Path) -> None:
 
 
 def write(path: Path, data: bytes) -> None:
-    """In three system calls. After each one a thread has to win the GIL back, and `open` makes more."""
+    """This takes three system calls. `open` makes more, and after each a thread must win the GIL back."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
     try:
         rest = memoryview(data)
@@ -41,7 +41,7 @@ def write(path: Path, data: bytes) -> None:
 
 
 def overwrite(path: Path, line: bytes) -> None:
-    """With a few bytes, as many as it has. Renaming over a file would make ext4 write it out at once."""
+    """Replace a few bytes in place. Renaming over a file would make ext4 write it out at once."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
         os.write(descriptor, line)
@@ -78,7 +78,7 @@ def is_link(source: Path, target: Path) -> bool:
 
 
 def remove(path: Path) -> None:
-    """A file or a whole tree, if it is there."""
+    """Remove a file or a whole tree, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:

@@ -53,7 +53,7 @@ class FileStore:
         return [file for file in files if not self._place(file.digest, file.size)]
 
     def open(self, file: File) -> BinaryIO | None:
-        """For a peer to copy, whether or not an entry has used the file yet."""
+        """Open a file for a peer to copy, whether or not an entry has used it yet."""
         with suppress(FileNotFoundError), self._lock:
             if source := self._locate(file):
                 return source.open("rb")
@@ -86,7 +86,7 @@ class FileStore:
             self._unsynced.add(target)
 
     def stage(self, stage: Stage, sources: Mapping[File, Path]) -> None:
-        """Hold the files durably for a proposal."""
+        """Keep the files durably for a proposal."""
         for file, source in sources.items():
             disk.sync(source)
             with suppress(FileExistsError):
@@ -169,7 +169,7 @@ class FileStore:
         self._pinned = {digest: pinned for digest, pinned in self._pinned.items() if pinned > index}
 
     def _locate(self, file: File) -> Path | None:
-        """The path holds only until the lock is let go, since a stage may end at any moment."""
+        """The path is valid only while the lock is held, since a stage may end at any moment."""
         return self._staged_copy(file.digest) or (None if self.missing([file]) else self.path(file))
 
     def _place(self, digest: str, size: int | None = None) -> bool:
@@ -200,7 +200,7 @@ class FileStore:
         self._unsynced.add(target)
 
     def _folders_of(self, paths: Iterable[Path]) -> set[Path]:
-        """They are made without a sync, which a push would have to wait for."""
+        """The folders to sync later. They are made without a sync, which a push would have to wait for."""
         return {folder for path in paths for folder in (path.parent, self._kept)}
 
     def _path(self, digest: str) -> Path:

@@ -9,6 +9,8 @@ _MIB = 1024 * 1024
 
 
 class Space:
+    """`room` is the free space beyond the reserve. Both are read from the disk each time."""
+
     def __init__(self, node: str, root: Path, reserve: int) -> None:
         self._node = node
         self._root = root

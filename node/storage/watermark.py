@@ -1,4 +1,4 @@
-"""The file in which a node keeps the database's watermark for the routers."""
+"""The file in which a node keeps the catalog's watermark for the routers."""
 
 import asyncio
 from pathlib import Path
@@ -21,6 +21,8 @@ class _Stored(msgspec.Struct, frozen=True):
 
 
 class WatermarkFile:
+    """`kept` changes only after the file has been synced."""
+
     def __init__(self, root: Path) -> None:
         self._file = root / "watermark.json"
         self._writing = asyncio.Lock()

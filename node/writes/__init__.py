@@ -1,1 +1,1 @@
-"""What the leader does before it proposes an entry."""
+"""What the leader checks and prepares before it proposes a write. The push rules are in policy.py."""

@@ -28,7 +28,7 @@ _MAX_CHARACTERS = 30_000
 
 
 class LostRace(Conflict):
-    """Another write, or a prune, came between an edit's making and its turn in the log."""
+    """Another write, or a prune, got into the log after this write was built and before it was applied."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class ApiWrite:
 
     commands: Sequence[Command]
     receipt: bytes = b""
-    """A few bytes from which the answer can be made, for a repeat too."""
+    """A few bytes from which the response can be made, for a repeat too."""
     pack: AsyncIterator[bytes] | None = None
     options: tuple[bytes, ...] = ()
 
@@ -46,6 +46,8 @@ WriteBuilder = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
 
 
 class ApiWrites:
+    """Has the caller's `build` make a write from the current version, and commits it as an atomic push."""
+
     def __init__(self, context: SetContext, receive_pack: ReceivePack) -> None:
         self._node = context.node
         self._admissions = context.admissions
@@ -55,7 +57,7 @@ class ApiWrites:
         self._receive_pack = receive_pack
 
     async def run(self, route: GitRequest, names: Sequence[bytes], build: WriteBuilder) -> bytes:
-        """Return the receipt. `names` are the refs of the edit's commands, for the words of a refusal."""
+        """Return the receipt. `names` are the refs of the write's commands, for the message of a refusal."""
         if len(names) > (most := route.limits.max_refs_per_push):
             raise TooLarge(
                 nothing_changed_message(
@@ -103,7 +105,7 @@ class ApiWrites:
 
 
 def nothing_changed_message(route: GitRequest, causes: Sequence[str]) -> str:
-    """The words of a refusal."""
+    """The message of a refusal, with as many of the causes as fit."""
     named = sum(1 for size in accumulate(len(each) + 2 for each in causes) if size <= _MAX_CHARACTERS)
     more = f"; and {len(causes) - named} more" if named < len(causes) else ""
     return f"nothing in {route.path} was changed: {'; '.join(causes[:named])}{more}"

@@ -1,7 +1,7 @@
-"""Small pushes that wait together are checked by one git process, and stored as one pack.
+"""Small pushes that wait together are indexed by one git process, and stored as one pack.
 
-The entries of a pack can be laid end to end, since a delta names its base by id or by distance. Git judges
-the result as it would any other. If it finds a fault, each push is checked alone, and gets its own answer.
+The entries of a pack can be laid end to end, since a delta names its base by id or by distance. Git checks
+the result as it would any other. If it finds a fault, each push is checked alone, and gets its own report.
 """
 
 import asyncio
@@ -54,6 +54,8 @@ class IndexedBatch:
 
 @dataclass(frozen=True)
 class BatchIndexer:
+    """Gives up after `_TIMEOUT`, because the repository's write lock is held meanwhile."""
+
     git: Git
     scratch: Scratch
     views: Views

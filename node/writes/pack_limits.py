@@ -1,4 +1,4 @@
-"""Holds a pack to its limits as it streams in, so that git never begins on an object that is too large."""
+"""Enforces the size limits on a pack as it streams in, so that git never starts on too large an object."""
 
 import hashlib
 import zlib
@@ -22,11 +22,12 @@ _Step = Generator[None, None, None]
 
 
 class ObjectSizes:
-    """Feed it a pack in pieces. It keeps none of them."""
+    """Parses a pack chunk by chunk, and raises BadPack at an object over the limit. It keeps no chunk."""
 
     def __init__(self, limit: int, object_format: ObjectFormat, *, notes_bases: bool = False) -> None:
-        self.expected = self.seen = 0
-        """Objects."""
+        self.expected = 0
+        self.seen = 0
+        """How many objects have been parsed, of the `expected` number."""
         self.bases: set[bytes] = set()
         """The ids of delta bases. It stays empty without `notes_bases`."""
         self._notes_bases = notes_bases

@@ -111,7 +111,7 @@ class ReceivePack:
             return await self._commit_alone(push, version, pack, pack_check)
 
     def _quota_left(self, repository_id: int) -> int | None:
-        """In bytes, by the latest record, which may be ahead of the disk. None if there is no quota."""
+        """The bytes left by the latest record, which may be ahead of the disk. None with no quota."""
         repositories = self._context.applier.state.repositories
         record = repositories.records.get(repository_id)
         return repositories.quota_left(record) if record else None

@@ -1,4 +1,4 @@
-"""Which of a push's commands may go ahead. Pure: refs and commands in, a plan out."""
+"""Which of a push's commands fit the current refs, and what the refs become. Pure."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +19,8 @@ _USUAL_DEFAULTS = (b"refs/heads/main", b"refs/heads/master")
 
 @dataclass(frozen=True)
 class RefPlan:
+    """The updates that apply, each command's outcome, and the refs and default branch that result."""
+
     updates: list[RefUpdate]
     outcome: PushOutcome
     refs: RefTable
@@ -34,6 +36,7 @@ def plan_push(
     atomic: bool,
     refused: Mapping[bytes, str] = _NONE,
 ) -> RefPlan:
+    """`refused` has the policy's reasons, by ref. `tips` says what each new id names."""
     counts = Counter(command.name for command in commands)
     refusals = [
         "the push names this ref more than once"
@@ -115,7 +118,7 @@ def _head_after(refs: RefTable, head: bytes, updates: Sequence[RefUpdate]) -> by
 
 
 def _outcome(refusals: Sequence[str | None]) -> PushOutcome:
-    """Of bounded size, because it is kept in the log and in memory."""
+    """Its size is bounded, because it is kept in the log and in memory."""
     codes: dict[str | None, int] = {None: 0}
     coded = bytearray()
     for reason in refusals:

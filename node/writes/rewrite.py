@@ -1,7 +1,7 @@
 """Replaces all of a repository's packs while pushes go on: to turn public, to leave a network, or to prune.
 
-The slow part works on one version. Then pushes are held for a moment, and a small second pack takes whatever
-they brought or brought back to life. The entry names that last generation, so nothing can slip between.
+A slow first pass works on one version. Then pushes wait for a moment, while a second pass packs whatever they
+added or made reachable again. The entry names that last generation, so nothing can slip between.
 """
 
 from collections.abc import AsyncIterator, Iterable, Sequence
@@ -28,38 +28,42 @@ def _tips(refs: Iterable[tuple[bytes, Ref]]) -> set[bytes]:
 
 
 def _has_private_pool(version: Version) -> bool:
-    """Then whatever turns public takes what it needs of the pool, and leaves."""
+    """If so, a repository that turns public copies what it needs from the pool, and leaves the network."""
     return version.pool is not None and version.pool.visibility == "private"
 
 
 @dataclass(frozen=True)
 class FirstPass:
+    """The packs and the commit-graph made from the version at the start."""
+
     packs: Sequence[NewPack]
     commit_graph: dict[File, Path] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ConcurrentChanges:
-    """What happened while a draft was made."""
+    """What happened to the repository during the first pass."""
 
     tips_before: set[bytes]
     tips: set[bytes]
     packs: Sequence[Pack]
-    """The homegrown ones."""
+    """The non-promisor packs that were added."""
     has_private_pool: bool
 
 
 class RewriteStrategy(Protocol):
+    """Decides which objects the new packs keep."""
+
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass: ...
 
     async def second_pass(
         self, repacker: Repacker, first: FirstPass, since: ConcurrentChanges
     ) -> Sequence[NewPack] | None:
-        """None if the draft is of no use any more."""
+        """None if the first pass is of no use any more."""
 
 
 class Publish:
-    """Just what the refs reach."""
+    """Keeps just what the refs reach."""
 
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         return FirstPass(
@@ -78,7 +82,7 @@ class Publish:
 
 @dataclass(frozen=True)
 class Leave:
-    """The member's own objects, and those of the pool that they or the refs need."""
+    """Keeps the member's own objects, and those of the pool that they or the refs need."""
 
     node: str
 
@@ -96,7 +100,7 @@ class Leave:
 
 
 class Hydrate:
-    """The homegrown objects, and the imported ones that they or the refs need. No blob may be missing."""
+    """Keeps the non-promisor objects, and the others that they or the refs need. No blob may be missing."""
 
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         repacker, tips = repacker.as_ordinary(), _tips(version.refs.under())
@@ -123,7 +127,7 @@ async def _second_pass_without_pool(
 
 @dataclass(frozen=True)
 class FullRepack:
-    """Imported packs stay as they are."""
+    """Separates unreachable objects, or drops them. Promisor packs stay as they are."""
 
     keep_since: int | None
     """Unreachable objects found before this time go. With None, all of them do."""
@@ -142,7 +146,7 @@ class FullRepack:
 
 
 class Rewriter:
-    """The packs that it gives are already attached to the proposal."""
+    """The packs that it returns have already been sent to a majority, through the proposal."""
 
     def __init__(self, context: SetContext) -> None:
         self._node = context.node
@@ -221,7 +225,7 @@ class Rewriter:
         )
         async with self.repacker(end) as repacker:
             packs = await strategy.second_pass(repacker, first, since)
-            # What it imported might lean on objects that the draft has only as homegrown ones.
+            # A new promisor pack might depend on objects that the first pass has only in non-promisor ones.
             if packs is None or any(new.pack.promisor for new in packs):
                 return None
             return await proposal.send_packs_to_majority(packs)
