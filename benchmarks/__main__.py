@@ -4,9 +4,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import growth, million, overload, peer, speed
+from benchmarks import baseline, growth, million, overload, speed
 
-_SPEED, _OTHERS = speed.Contest.PARTS, ("growth", "million", "overload")
+_SPEED, _OTHERS = speed.Comparison.PARTS, ("growth", "million", "overload")
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -21,8 +21,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
     # PostgreSQL may run as another user.
     folder.chmod(0o711)
     if parts.intersection(_SPEED):
-        peer.program("nginx")
-        peer.program("fcgiwrap")
+        baseline.program("nginx")
+        baseline.program("fcgiwrap")
         speed.run(folder, options.repository, parts)
     if "growth" in parts:
         growth.run(folder)

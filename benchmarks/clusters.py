@@ -1,4 +1,4 @@
-"""A Millpond cluster with its default settings, and what it spends."""
+"""Starts a Millpond cluster with its default settings, and measures its CPU time and memory."""
 
 import os
 from contextlib import ExitStack, closing, contextmanager
@@ -36,7 +36,7 @@ def memory(daemon):
 
 
 def terms(cluster):
-    """It grows by one with each election."""
+    """The sum of the sets' terms, which grows by one with each election."""
     return sum(max(each.term for each in reports) for reports in _reports(cluster).values())
 
 
@@ -49,7 +49,7 @@ def wait_for_replicas(cluster):
 
 
 def wait_for_rest(cluster):
-    """So that one measurement does not pay for the last."""
+    """Wait until the machine is idle, so that one measurement does not pay for the last."""
     wait_for_replicas(cluster)
     os.sync()
     wait_for(lambda: psutil.cpu_percent(0.15) < 20, "the machine to be idle", 600)

@@ -8,7 +8,7 @@ from functools import partial
 from statistics import mean, median
 
 from benchmarks import clusters, histories
-from benchmarks.table import heading, in_turn, row, seconds, timed, verdict
+from benchmarks.table import heading, in_turn, mark_target, row, seconds, timed
 from tests.harness.git import Work, git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
@@ -17,7 +17,7 @@ _IDLE_SECONDS = 60
 _ROUNDS = 100
 
 
-class Grown:
+class PopulatedCluster:
     """Every repository has a commit of its own, and the upstream of the forks has 400 refs."""
 
     def __init__(self, cluster, source, repositories, forks):
@@ -88,27 +88,27 @@ def run(folder):
         clusters.running(folder / "small") as (one, _),
         clusters.running(folder / "large") as (other, _),
     ):
-        both = Grown(one, source, 1000, 100), Grown(other, source, 10_000, 1000)
+        both = PopulatedCluster(one, source, 1000, 100), PopulatedCluster(other, source, 10_000, 1000)
         commits = histories.add_commits(source, "pushed", _ROUNDS)[1:]
         heading("", *(each.title for each in both), "ratio", "target")
 
         def show(what, figures, at_most, unit=seconds):
             ratio = figures[1] / figures[0]
-            row(what, *map(unit, figures), f"{ratio:.2f}", verdict(f"≤ {at_most}", ratio <= at_most))
+            row(what, *map(unit, figures), f"{ratio:.2f}", mark_target(f"≤ {at_most}", ratio <= at_most))
 
         def settle():
             with ThreadPoolExecutor(2) as threads:
-                list(threads.map(Grown.wait_for_checkpoint, both))
+                list(threads.map(PopulatedCluster.wait_for_checkpoint, both))
             for each in both:
                 clusters.wait_for_rest(each.cluster)
 
         settle()
-        for what, contestants in {
+        for what, candidates in {
             "push": [partial(each.push, each.lone, commits) for each in both],
             "push to a fork": [partial(each.push, each.member, commits) for each in both],
             "fork": [each.fork for each in both],
         }.items():
-            show(what, list(map(median, in_turn(_ROUNDS, *contestants))), 1.2)
+            show(what, list(map(median, in_turn(_ROUNDS, *candidates))), 1.2)
 
         settle()
         before = [clusters.cpu_seconds(each.cluster.nodes) for each in both]
@@ -118,7 +118,7 @@ def run(folder):
             for each, earlier in zip(both, before, strict=True)
         ]
         show("an idle node's share of a core", idle, 1.2, "{:.1%}".format)
-        row("the same", "", f"{idle[1]:.1%}", "", verdict("< 3%", idle[1] < 0.03))
+        row("the same", "", f"{idle[1]:.1%}", "", mark_target("< 3%", idle[1] < 0.03))
         sizes = [each.memory() - each.empty_memory for each in both]
         show(
             f"a node's memory, beyond {both[0].empty_memory / 2**20:.0f} MiB when empty",

@@ -1,4 +1,4 @@
-"""The state machine and the planner alone, with no disk and no network."""
+"""Times the state machine and the planner at a million repositories, with no disk and no network."""
 
 import gc
 import time
@@ -23,7 +23,7 @@ def _push(state, random, repository_id):
     def file():
         return File(random.randbytes(32).hex(), 1000)
 
-    before = state.catalog.records[repository_id].checksum
+    before = state.repositories.records[repository_id].checksum
     pack = Pack(random.randbytes(20).hex(), 3, 0, file(), file())
     return e.Push(repository_id, before, 0, 0, e.PushOutcome(), random.randbytes(32), file(), pack)
 
@@ -60,16 +60,16 @@ def _state_machine(count):
 
 def _planner(count):
     random = Random(1)
-    sites = [StorageFacts(f"node-{n}", f"zone-{n % 3}", True, 1 << 50) for n in range(NODES + NEW_NODES)]
-    sets = [frozenset(sites[(n + step) % NODES].id for step in range(3)) for n in range(NODES)]
-    units = [
+    storages = [StorageFacts(f"node-{n}", f"zone-{n % 3}", True, 1 << 50) for n in range(NODES + NEW_NODES)]
+    sets = [frozenset(storages[(n + step) % NODES].id for step in range(3)) for n in range(NODES)]
+    groups = [
         PlacementGroup(n, int(random.lognormvariate(15, 2)), random.choice(sets), 3) for n in range(count)
     ]
     return {
-        f"planning a rebalance from {NODES} to {len(sites)} nodes": seconds(
-            timed(planner.rebalance, sites, units)
+        f"planning a rebalance from {NODES} to {len(storages)} nodes": seconds(
+            timed(planner.rebalance, storages, groups)
         ),
-        "planning a drain": seconds(timed(planner.evacuate, sites, units, [sites[0].id])),
+        "planning a drain": seconds(timed(planner.evacuate, storages, groups, [storages[0].id])),
     }
 
 

@@ -64,7 +64,7 @@ class Network:
 def test_write_pause(new_cluster, tmp_path):
     cluster = new_cluster(5)
     networks = {size: Network(cluster, tmp_path / str(size), size) for size in MEBIBYTES}
-    # In turn, so that the disk's mood is the same for both.
+    # Alternately, so that changes in the disk's speed affect both alike.
     for _ in range(MOVES):
         for network in networks.values():
             network.move()

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from benchmarks import clusters, histories
-from benchmarks.table import heading, row, seconds, verdict
+from benchmarks.table import heading, mark_target, row, seconds
 from tests.harness.git import ENVIRONMENT, GIT, git
 
 CLONES = 500
@@ -35,7 +35,7 @@ def run(folder):
             peaks = {daemon: max(peak, clusters.memory(daemon)) for daemon, peak in peaks.items()}
             time.sleep(0.1)
         took = time.perf_counter() - began
-        fates = Counter(
+        counts = Counter(
             "cloned"
             if not clone.returncode
             else "told to retry"
@@ -50,8 +50,8 @@ def run(folder):
         what = f"{CLONES} clones of {histories.objects_in(source)[1] / 1e6:.0f} MB"
         row(
             what,
-            *(fates[each] for each in outcomes),
+            *(counts[each] for each in outcomes),
             seconds(took),
-            verdict(elections, elections == 0),
+            mark_target(elections, elections == 0),
             *memory,
         )

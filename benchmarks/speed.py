@@ -1,4 +1,4 @@
-"""Millpond and the peer, in turn, at the work that people give a Git server."""
+"""Times Millpond and the baseline, alternately, at the work that people give a Git server."""
 
 import itertools
 import os
@@ -11,9 +11,9 @@ from functools import cached_property, partial
 from statistics import median
 
 from benchmarks import clusters, histories
-from benchmarks.peer import Peer
+from benchmarks.baseline import Baseline
 from benchmarks.replay import Replayer
-from benchmarks.table import compare, heading, in_turn, row, seconds, spread, timed, verdict
+from benchmarks.table import compare, heading, in_turn, mark_target, row, seconds, spread, timed
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import ReplicaQuery
 from tests.harness import git as stock
@@ -26,7 +26,7 @@ WRITERS, CLONES = 16, 20
 git = partial(stock.git, timeout=None)
 
 
-class Contest:
+class Comparison:
     """Each public method prints rows. Those that need the history as it was given come first."""
 
     PARTS = (
@@ -42,16 +42,16 @@ class Contest:
         "failover",
     )
 
-    def __init__(self, folder, source, cluster, peer):
-        self._folder, self._source, self._cluster, self._peer = folder, source, cluster, peer
+    def __init__(self, folder, source, cluster, baseline):
+        self._folder, self._source, self._cluster, self._baseline = folder, source, cluster, baseline
         self._numbers = itertools.count()
         self._repo = cluster.create("bench/history")
         git(source, "push", "--quiet", "--mirror", self._repo.url)
         # A public fork of a private repository would be a copy.
         self._repo.update(visibility="public", default_branch=git(source, "symbolic-ref", "--short", "HEAD"))
         self._repo.optimize()
-        self._plain = peer.adopt("history", source)
-        self._urls = (self._repo.url, peer.url("history"))
+        self._plain = baseline.adopt("history", source)
+        self._urls = (self._repo.url, baseline.url("history"))
         self._terms = clusters.terms(cluster)
 
     def fork(self):
@@ -77,14 +77,14 @@ class Contest:
         ahead, fork = self._copy(), self._repo.fork()
         histories.add_commits(ahead, "ahead", 100)
         git(ahead, "push", "--quiet", fork.url, "ahead")
-        self._peer.adopt("fork", ahead)
-        times = self._clones_of(fork.url, self._peer.url("fork"))
+        self._baseline.adopt("fork", ahead)
+        times = self._clones_of(fork.url, self._baseline.url("fork"))
         compare("the same, of a fork 100 commits ahead of its pool", *times, at_most=1.05)
 
     def rebuild(self):
         cluster, repo = self._cluster, self._repo
         node = next(node for node in cluster.nodes if node is not cluster.leader_of(repo))
-        question = ReplicaQuery(route_to(repo).set_id, repo.id)
+        request = ReplicaQuery(route_to(repo).set_id, repo.id)
 
         def rebuild():
             clusters.wait_for_rest(cluster)
@@ -98,7 +98,7 @@ class Contest:
             for folder in folders:
                 shutil.rmtree(folder)
             began = time.perf_counter()
-            found = Direct(cluster, node).call(calls.VERIFY, question)
+            found = Direct(cluster, node).call(calls.VERIFY, request)
             took = time.perf_counter() - began
             assert found.faults and found.sound and all(path.exists() for path in packs)
             return took
@@ -115,11 +115,11 @@ class Contest:
             return [meter() - before]
 
         ours = spent(self._repo.url, partial(clusters.cpu_seconds, self._cluster.daemons))
-        theirs = spent(self._peer.url("history", metered=True), self._peer.cpu_seconds)
+        theirs = spent(self._baseline.url("history", metered=True), self._baseline.cpu_seconds)
         compare(f"{CLONES} identical clones at once: server CPU", ours, theirs, at_most=0.3)
 
     def refs(self):
-        # Private, so that git is challenged for its credentials, as it is by the peer.
+        # Private, so that git is challenged for its credentials, as it is by the baseline.
         self._compare_listings(self._copy(), (self._repo.fork(visibility="private").url, self._urls[1]), 200)
 
     def many_refs(self):
@@ -129,9 +129,9 @@ class Contest:
         tags = {f"refs/tags/build/{number}": next(commits) for number in lacking}
         raw_push(fork, [(ZERO, oid, name) for name, oid in tags.items()], pack_of(Work(client)))
         histories.add_packed_refs(client, tags)
-        histories.add_packed_refs(self._peer.adopt("many", self._source), tags)
+        histories.add_packed_refs(self._baseline.adopt("many", self._source), tags)
         assert tags.items() <= fork.refs().items()
-        self._compare_listings(client, (fork.url, self._peer.url("many")), 30)
+        self._compare_listings(client, (fork.url, self._baseline.url("many")), 30)
 
     def push(self):
         client = self._copy()
@@ -164,10 +164,10 @@ class Contest:
             return replayer.pushes_a_second([bodies[number * each :][:each] for bodies in prepared])
 
         prepared = [prepare(f"writer-{number}") for number in range(WRITERS)]
-        authorizations = (f"Bearer {self._cluster.token}", self._peer.authorization)
+        authorizations = (f"Bearer {self._cluster.token}", self._baseline.authorization)
         replayers = map(Replayer, self._urls, authorizations)
         ours, theirs = map(median, in_turn(rounds, *(partial(rate, each) for each in replayers)))
-        figures = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", verdict("≥ 1.0", ours >= theirs)
+        figures = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", mark_target("≥ 1.0", ours >= theirs)
         row(f"{WRITERS} writers in one repository: pushes a second", rounds, *figures)
 
     def elections(self):
@@ -176,7 +176,7 @@ class Contest:
         with ThreadPoolExecutor(4 * os.cpu_count()) as threads:
             list(threads.map(subprocess.check_call, [spin] * 4 * os.cpu_count()))
         elections = clusters.terms(self._cluster) - self._terms
-        row("elections while every core is busy", "", elections, "", "", verdict("0", elections == 0))
+        row("elections while every core is busy", "", elections, "", "", mark_target("0", elections == 0))
 
     def failover(self):
         client, times = self._copy(), []
@@ -188,7 +188,7 @@ class Contest:
             times.append(time.perf_counter() - began)
             leader.start()
             self._cluster.wait_until_ready()
-        target = verdict(f"< {seconds(1)}", median(times) < 1)
+        target = mark_target(f"< {seconds(1)}", median(times) < 1)
         row("leader killed, until the next push succeeds", len(times), spread(times), "", "", target)
 
     @cached_property
@@ -245,10 +245,10 @@ def run(folder, repository, parts):
     print(f"{git('.', '--version')}; {size / 1e6:.0f} MB, {objects:,} objects")
     with (
         clusters.running(folder / "millpond") as (cluster, ports),
-        Peer(folder / "peer", ports.claim()).running() as peer,
+        Baseline(folder / "baseline", ports.claim()).running() as baseline,
     ):
-        contest = Contest(folder, source, cluster, peer)
-        heading("work", "runs", "Millpond: median / p99", "peer", "ratio", "target")
-        for part in Contest.PARTS:
+        comparison = Comparison(folder, source, cluster, baseline)
+        heading("work", "runs", "Millpond: median / p99", "baseline", "ratio", "target")
+        for part in Comparison.PARTS:
             if part in parts:
-                getattr(contest, part)()
+                getattr(comparison, part)()

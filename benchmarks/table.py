@@ -11,16 +11,16 @@ def timed(work, *args, **options):
     return time.perf_counter() - began
 
 
-def in_turn(rounds, *contestants, at_a_time=1):
-    """Each takes the round's number and returns a figure. They take turns at going first.
+def in_turn(rounds, *candidates, at_a_time=1):
+    """Call each candidate with the round's number, and collect its figures. They take turns at going first.
 
     With several rounds at a time, each pays for the work that it leaves to the background.
     """
-    figures = {contestant: [] for contestant in contestants}
+    figures = {candidate: [] for candidate in candidates}
     for turn, first in enumerate(range(0, rounds, at_a_time)):
-        for contestant in contestants[:: -1 if turn % 2 else 1]:
-            figures[contestant] += map(contestant, range(first, min(first + at_a_time, rounds)))
-    return [figures[contestant] for contestant in contestants]
+        for candidate in candidates[:: -1 if turn % 2 else 1]:
+            figures[candidate] += map(candidate, range(first, min(first + at_a_time, rounds)))
+    return [figures[candidate] for candidate in candidates]
 
 
 def seconds(value):
@@ -42,14 +42,14 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def verdict(target, holds):
+def mark_target(target, holds):
     return target if holds else f"{target}: MISSED"
 
 
 def compare(work, ours, theirs, *, at_most=None, times_faster=None):
     ratio = median(ours) / median(theirs)
     if times_faster:
-        result = f"{1 / ratio:.1f} times as fast", verdict(f"≥ {times_faster}", 1 / ratio >= times_faster)
+        result = f"{1 / ratio:.1f} times as fast", mark_target(f"≥ {times_faster}", 1 / ratio >= times_faster)
     else:
-        result = f"{ratio:.2f}", verdict(f"≤ {at_most}", ratio <= at_most)
+        result = f"{ratio:.2f}", mark_target(f"≤ {at_most}", ratio <= at_most)
     row(work, len(ours), spread(ours), spread(theirs), *result)

@@ -1,1 +1,1 @@
-"""The millpond command, the local cluster and the API client."""
+"""The `millpond` command, with its doctor and its local cluster."""

@@ -21,36 +21,39 @@ _BACKDATED = timedelta(hours=1)
 
 
 class CertificateAuthority:
+    """The folder has ca.pem, ca.key and a NAME.pem for each daemon. Each file is written atomically."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.certificate, self.key = folder / f"{_AUTHORITY}.pem", folder / f"{_AUTHORITY}.key"
+        self.certificate = folder / f"{_AUTHORITY}.pem"
+        self.key = folder / f"{_AUTHORITY}.key"
 
     def create(self, lifetime: timedelta) -> None:
         if self.certificate.exists() or self.key.exists():
-            self._require()
+            self._require_exists()
             raise Conflict(f"{self.folder} has a CA already; add to it with `millpond cert issue`")
         key, serial = ec.generate_private_key(ec.SECP256R1()), x509.random_serial_number()
         # While one CA replaces another, both are trusted, and are told apart by name.
         name = _name(f"{_AUTHORITY_NAME} {serial % 16**8:08x}")
-        draft = _draft(name, name, key, datetime.now(UTC) + lifetime, is_authority=True)
+        builder = _builder(name, name, key, datetime.now(UTC) + lifetime, is_authority=True)
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_private(self.key, _key_text(key))
-        write_private(self.certificate, _signed(draft, key))
+        write_private(self.certificate, _signed(builder, key))
         self.certificate.chmod(0o644)
 
     def file(self, name: str) -> Path:
-        """It holds the key and the certificate, so that one rename replaces both."""
+        """A daemon's file. It has both the key and the certificate, so that one rename replaces both."""
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", name) or name.lower() == _AUTHORITY:
             raise InvalidRequest(f"'{name}' must be up to 63 letters, digits, '.', '_' or '-', and not 'ca'")
         return self.folder / f"{name}.pem"
 
     def names(self) -> list[str]:
-        """Of the daemons. Whatever else is in the folder is left alone."""
-        self._require()
-        return sorted(path.stem for path in self.folder.glob("*.pem") if _is_a_daemons(path))
+        """The daemons that have a certificate here. Other files in the folder are ignored."""
+        self._require_exists()
+        return sorted(path.stem for path in self.folder.glob("*.pem") if _is_daemon_certificate(path))
 
     def issue(self, name: str, hosts: Sequence[str], lifetime: timedelta) -> Path:
-        """With a new key each time. No certificate outlives its CA."""
+        """Write a daemon's file, with a new key. No certificate outlives its CA."""
         file, alternatives = self.file(name), [_alternative_name(host) for host in dict.fromkeys(hosts)]
         authority, signer = self._load()
         if authority.not_valid_after_utc < datetime.now(UTC):
@@ -58,13 +61,13 @@ class CertificateAuthority:
         key = ec.generate_private_key(ec.SECP256R1())
         until = min(datetime.now(UTC) + lifetime, authority.not_valid_after_utc)
         uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-        draft = (
-            _draft(_name(name), authority.subject, key, until, is_authority=False)
+        builder = (
+            _builder(_name(name), authority.subject, key, until, is_authority=False)
             .add_extension(x509.SubjectAlternativeName(alternatives), critical=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False)
         )
-        rewrite_private(file, _signed(draft, signer) + _key_text(key))
+        rewrite_private(file, _signed(builder, signer) + _key_text(key))
         return file
 
     def renew(self, name: str, lifetime: timedelta) -> Path:
@@ -72,7 +75,7 @@ class CertificateAuthority:
             raise NotFound(f"{self.folder} has no certificate {name}; make it with `millpond cert issue`")
         return self.issue(name, hosts_of(read_chain(self.file(name))[0]), lifetime)
 
-    def _require(self) -> None:
+    def _require_exists(self) -> None:
         if not self.certificate.exists():
             if self.key.exists():
                 raise Conflict(
@@ -81,7 +84,7 @@ class CertificateAuthority:
             raise NotFound(f"{self.folder} has no CA; give its --dir, or make one with `millpond cert init`")
 
     def _load(self) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
-        self._require()
+        self._require_exists()
         try:
             key = serialization.load_pem_private_key(pem.read_key(self.key).encode(), None)
         except ValueError:
@@ -95,8 +98,8 @@ class CertificateAuthority:
         )
 
 
-def _is_a_daemons(path: Path) -> bool:
-    """From any cluster's CA, since a new one renews what an old one issued."""
+def _is_daemon_certificate(path: Path) -> bool:
+    """Any cluster's CA counts as its issuer, since a new CA renews what an old one issued."""
     try:
         certificate = read_chain(path)[0]
     except MillpondError:
@@ -134,7 +137,7 @@ def _name(common_name: str) -> x509.Name:
     return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
 
 
-def _draft(
+def _builder(
     subject: x509.Name,
     issuer: x509.Name,
     key: ec.EllipticCurvePrivateKey,
@@ -167,8 +170,8 @@ def _draft(
     )
 
 
-def _signed(draft: x509.CertificateBuilder, signer: ec.EllipticCurvePrivateKey) -> bytes:
-    return draft.sign(signer, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+def _signed(builder: x509.CertificateBuilder, signer: ec.EllipticCurvePrivateKey) -> bytes:
+    return builder.sign(signer, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
 def _key_text(key: ec.EllipticCurvePrivateKey) -> bytes:

@@ -71,8 +71,8 @@ app.add_typer(upgrade.app, name="upgrade", rich_help_panel="Administer")
 app.add_typer(job.app, name="job", rich_help_panel="Administer")
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         from importlib.metadata import version
 
         print(f"millpond {version('millpond')}")

@@ -21,10 +21,10 @@ _STATE_COLOURS = {
 
 
 def escape_what_stdout_cannot_encode() -> None:
-    """Python does so for stderr. Escapes are in JSON's form, so that a printed line of JSON stays valid."""
+    """Python does this only for stderr. Escapes take JSON's form, so that a line of JSON stays valid."""
     if not isinstance(sys.stdout, io.TextIOWrapper) or sys.stdout.errors not in ("strict", "surrogateescape"):
         return
-    # As in the C locale, where a path in a command to paste must come out as the bytes that it came in as.
+    # This is so in the C locale. A path in a command to paste must then keep its original bytes.
     keeps_bytes = sys.stdout.errors == "surrogateescape"
 
     def escape(error: UnicodeError) -> tuple[str | bytes, int]:
@@ -50,13 +50,14 @@ def print_json(value: object) -> None:
 
 
 def report(value: object, as_json: bool, sentence: str) -> None:
+    """Print `value` as JSON, or else `sentence`."""
     if as_json:
         print_json(value)
     else:
         print(printable(sentence))
 
 
-def complain(message: str) -> None:
+def print_warning(message: str) -> None:
     print(f"millpond: {printable(message)}", file=sys.stderr)
 
 
@@ -79,12 +80,12 @@ def size(count: int | None) -> str | None:
     return f"{count / 1024**power:.1f} {'KMGTP'[power - 1]}iB" if power else f"{count} B"
 
 
-def when(moment: datetime | None) -> str | None:
+def local_time(moment: datetime | None) -> str | None:
     return moment.astimezone().isoformat(" ", "seconds") if moment else None
 
 
-def figures(job: Job) -> str:
-    """As much as is known of how far a job is, how fast it goes and how long it has left."""
+def describe_progress(job: Job) -> str:
+    """How far a job is, how fast it goes and how long it has left, as far as these are known."""
     progress, parts = job.progress, []
     if progress.items_total > 1:
         parts.append(f"{progress.items_done}/{progress.items_total}")

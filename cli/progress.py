@@ -8,7 +8,7 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 
-from millpond.cli.output import figures, size
+from millpond.cli.output import describe_progress, size
 from millpond.cluster.api.models import Job
 from millpond.tools.formatting import printable
 from millpond.tools.progress import ProgressMeter
@@ -25,23 +25,28 @@ def _bar() -> Progress:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[Job], None]]:
-    """The rate and the time left are the router's, which has watched the job from its start."""
+def job_bar() -> Iterator[Callable[[Job], None]]:
+    """Yields a callback for `wait_for_job`.
+
+    The rate and the time left come from the router, which has seen the job from its start.
+    """
     with _bar() as bar:
         task = bar.add_task("", total=None, figures="")
 
         def show(job: Job) -> None:
-            now = job.progress
+            progress = job.progress
             done, total = (
-                (now.bytes_done, now.bytes_total) if now.bytes_total else (now.items_done, now.items_total)
+                (progress.bytes_done, progress.bytes_total)
+                if progress.bytes_total
+                else (progress.items_done, progress.items_total)
             )
-            description = printable(f"Job {job.id}: {now.step or job.state}")
+            description = printable(f"Job {job.id}: {progress.step or job.state}")
             bar.update(
                 task,
                 description=description,
                 completed=done,
                 total=total or None,
-                figures=figures(job),
+                figures=describe_progress(job),
                 refresh=True,
             )
 

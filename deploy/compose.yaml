@@ -15,7 +15,7 @@ x-daemon: &daemon
   <<: *confined
   image: *image
   restart: unless-stopped
-  # A node hands over what it leads, and a router gives requests in flight its shutdown_grace.
+  # A node transfers its leaderships, and a router gives requests in flight its shutdown_grace.
   stop_grace_period: 30s
   read_only: true
   tmpfs: [/tmp]

@@ -38,7 +38,7 @@ class Images:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DebianImage:
     """An image made of Debian's packages. Its `files` are pairs of a source and a path in the image."""
 
     name: str
@@ -54,12 +54,12 @@ class Recipe:
 
 
 _ENVIRONMENT = "ENV LANG=C.UTF-8 PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-BASE = Recipe(
+BASE = DebianImage(
     "millpond-base",
     ("python3", "python3-venv", "git", "tini", "passwd", "nftables"),
     (_ENVIRONMENT, 'CMD ["sh"]'),
 )
-POSTGRES = Recipe(
+POSTGRES = DebianImage(
     "millpond-postgres",
     ("postgresql",),
     (
@@ -109,15 +109,15 @@ def build(*, refresh: bool = False) -> Images:
     CACHE.mkdir(parents=True, exist_ok=True)
     with (CACHE / "lock").open("w") as lock, ThreadPoolExecutor() as threads:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        base, postgres = (threads.submit(_bootstrap, recipe, refresh) for recipe in (BASE, POSTGRES))
+        base, postgres = (threads.submit(_bootstrap, image, refresh) for image in (BASE, POSTGRES))
         wheels = _wheels(refresh)
         return Images(_application(base.result(), wheels), postgres.result(), base.result())
 
 
-def _bootstrap(recipe: Recipe, refresh: bool) -> str:
-    if _exists(recipe.tag) and not refresh:
-        return recipe.tag
-    _say(f"Making {recipe.tag} from Debian's packages")
+def _bootstrap(image: DebianImage, refresh: bool) -> str:
+    if _exists(image.tag) and not refresh:
+        return image.tag
+    _say(f"Making {image.tag} from Debian's packages")
     apt = Path("/etc/apt")
     sources = [*apt.glob("sources.list"), *apt.glob("sources.list.d/*.list")]
     sources += apt.glob("sources.list.d/*.sources")
@@ -132,31 +132,31 @@ def _bootstrap(recipe: Recipe, refresh: bool) -> str:
         _run(
             "mmdebstrap",
             "--variant=essential",
-            f"--include={','.join(recipe.packages)}",
+            f"--include={','.join(image.packages)}",
             f"--aptopt={settings}",
             "--dpkgopt=force-unsafe-io",
             *(f"--dpkgopt=path-exclude=/usr/share/{name}/*" for name in ("man", "info", "locale")),
-            *recipe.hooks,
-            *(f"--customize-hook=upload {shlex.quote(str(source))} {path}" for source, path in recipe.files),
-            *(f'--customize-hook=chmod 0755 "$1{path}"' for _, path in recipe.files),
+            *image.hooks,
+            *(f"--customize-hook=upload {shlex.quote(str(source))} {path}" for source, path in image.files),
+            *(f'--customize-hook=chmod 0755 "$1{path}"' for _, path in image.files),
             # Sources and proxies may hold passwords.
             '--customize-hook=rm -rf "$1"/etc/apt/sources.list* "$1"/etc/apt/apt.conf.d/99mmdebstrap',
             _suite(),
             archive,
             *(source for source in sources if source.read_text().strip()),
         )
-        _import(archive, recipe)
-    return recipe.tag
+        _import(archive, image)
+    return image.tag
 
 
-def _import(archive: Path, recipe: Recipe) -> None:
+def _import(archive: Path, image: DebianImage) -> None:
     # An import cannot RUN, and Docker 20 refuses STOPSIGNAL there too.
-    later = [line for line in recipe.instructions if line.startswith(("RUN", "STOPSIGNAL"))]
-    changes = [f"--change={line}" for line in recipe.instructions if line not in later]
+    later = [line for line in image.instructions if line.startswith(("RUN", "STOPSIGNAL"))]
+    changes = [f"--change={line}" for line in image.instructions if line not in later]
     imported = _run("docker", "import", *changes, archive).strip()
     with tempfile.TemporaryDirectory() as context:
         Path(context, "Dockerfile").write_text("\n".join([f"FROM {imported}", *later]))
-        _run("docker", "build", "--network=none", f"--tag={recipe.tag}", context)
+        _run("docker", "build", "--network=none", f"--tag={image.tag}", context)
 
 
 def _wheels(refresh: bool) -> Path:

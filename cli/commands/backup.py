@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from millpond.cli.commands.bulk_output import fail_on, watched
+from millpond.cli.commands.bulk_output import fail_on, progress_meter
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import complain, print_json, print_table, report, size, when
+from millpond.cli.output import local_time, print_json, print_table, print_warning, report, size
 from millpond.cluster.errors import InvalidRequest
 from millpond.tools.backup.format import Damaged
 from millpond.tools.formatting import counted
@@ -58,7 +58,7 @@ def backup(
     if listing:
         _show(list_backups(folder), as_json)
     elif check:
-        with watched() as meter:
+        with progress_meter() as meter:
             overviews = check_backups(folder, meter)
         _show(overviews, as_json)
     else:
@@ -86,7 +86,7 @@ def restore(
     if to is not None and repository is None:
         raise InvalidRequest("--as needs the repository to restore: millpond restore DIR REPO --as PATH")
     client = connect()
-    with watched() as meter:
+    with progress_meter() as meter:
         result = restore_backup(
             client,
             folder,
@@ -109,7 +109,7 @@ def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
     from millpond.tools.backup.take import take_backup
 
     client = connect()
-    with watched() as meter:
+    with progress_meter() as meter:
         taken = take_backup(client, folder, keep=keep, quick=quick, meter=meter)
     sentence = (
         f"Backup {taken.backup} holds {_repositories(taken.repositories)} in {size(taken.bytes)}. "
@@ -122,7 +122,7 @@ def _take(folder: Path, keep: int | None, quick: bool, as_json: bool) -> None:
         sentence += f" Deleted {removed}, which freed {size(taken.bytes_freed)}."
     report(taken, as_json, sentence)
     for warning in taken.warnings:
-        complain(warning)
+        print_warning(warning)
     fail_on(taken.missed, "not backed up")
 
 
@@ -135,7 +135,7 @@ def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
             (
                 [
                     each.backup,
-                    when(each.finished_at),
+                    local_time(each.finished_at),
                     each.repositories,
                     each.cluster_id and each.cluster_id[:8],
                     each.state,
@@ -145,7 +145,7 @@ def _show(overviews: Sequence["Overview"], as_json: bool) -> None:
         )
     for each in overviews:
         for fault in each.faults:
-            complain(": ".join(filter(None, [f"backup {each.backup}", fault.path, fault.message])))
+            print_warning(": ".join(filter(None, [f"backup {each.backup}", fault.path, fault.message])))
     if any(each.faults for each in overviews):
         raise typer.Exit(Damaged.exit_code)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 VARIABLE = "_MILLPOND_COMPLETE"
-"""What the script sets when it asks `millpond` for the words that fit."""
+"""The variable that the shell's script sets when it asks `millpond` for completions."""
 
 
 def completion(
@@ -20,7 +20,7 @@ def completion(
 
 
 def prepare() -> None:
-    """Typer learns its shells only with its own completion options, which would edit the user's files."""
+    """Typer registers its shells only with its own completion options, which edit the user's files."""
     from typer.completion import get_completion_inspect_parameters
 
     get_completion_inspect_parameters()

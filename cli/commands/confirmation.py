@@ -1,4 +1,4 @@
-"""Asks before something that cannot be undone."""
+"""Asks for confirmation before something that cannot be undone."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The commands for a lost majority, and for a lost database."""
+"""`millpond dataloss`, `accept-dataloss`, `recover-catalog` and `acknowledge-restore`."""
 
 import sys
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import typer
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.job_results import describe_setting
-from millpond.cli.commands.job_wait import see_through
+from millpond.cli.commands.job_wait import follow_job
 from millpond.cli.commands.options import AsJson, NoWait, Yes
 from millpond.cli.output import print_json, print_table, report
 from millpond.cluster.api.models import Dataloss, StrandedRepository
@@ -24,8 +24,8 @@ def dataloss(as_json: AsJson = False) -> None:
         report(losses, as_json, "Every storage set has its majority")
         return
     for loss in losses:
-        fate = f"has lost {', '.join(loss.lost)}" if loss.lost else "has no majority; see `millpond status`"
-        print(printable(f"Storage set {loss.storage_set} {fate}."))
+        state = f"has lost {', '.join(loss.lost)}" if loss.lost else "has no majority; see `millpond status`"
+        print(printable(f"Storage set {loss.storage_set} {state}."))
         print_table(
             ["ID", "PATH", *(f"GENERATION ON {printable(name)}" for name in loss.survivors)],
             ([r.id, r.path, *map(_generations(r).get, loss.survivors)] for r in loss.repositories),
@@ -57,7 +57,7 @@ def accept_dataloss(
         print(printable(line), file=sys.stderr)
     if not yes:
         confirm(f"Revive it from {storage}? This cannot be undone.", "nothing was changed")
-    see_through(client, client.accept_dataloss(storage_set, storage, confirm=True), no_wait, as_json)
+    follow_job(client, client.accept_dataloss(storage_set, storage, confirm=True), no_wait, as_json)
 
 
 def acknowledge_restore(as_json: AsJson = False) -> None:
@@ -94,10 +94,10 @@ def _consequences(loss: Dataloss, storage: str) -> Iterator[str]:
             yield f"  {repository.path} will be deleted, as {storage} has no usable copy{better}"
         elif kept < max(generations.values()):
             yield f"  {repository.path} will go back to generation {kept}{better}"
-    yield from _settings_at_stake(loss, storage)
+    yield from _settings_at_risk(loss, storage)
 
 
-def _settings_at_stake(loss: Dataloss, storage: str) -> Iterator[str]:
+def _settings_at_risk(loss: Dataloss, storage: str) -> Iterator[str]:
     copies = [
         (each.path, copy) for each in loss.repositories for copy in each.copies if copy.storage == storage
     ]

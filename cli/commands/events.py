@@ -7,7 +7,7 @@ import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Repo
-from millpond.cli.output import print_json, print_table, report, when
+from millpond.cli.output import local_time, print_json, print_table, report
 from millpond.tools.formatting import printable
 
 app = typer.Typer(
@@ -28,7 +28,7 @@ def events(
     """Print a repository's ref changes, oldest first."""
     for each in connect().feed(repo).events(after, follow=follow):
         old, new = ((oid or "none")[:12] for oid in (each.old, each.new))
-        line = f"{each.id}  {when(each.at)}  {each.ref}  {old} -> {new}  by {each.actor}"
+        line = f"{each.id}  {local_time(each.at)}  {each.ref}  {old} -> {new}  by {each.actor}"
         print(msgspec.json.encode(each).decode() if as_json else printable(line), flush=True)
 
 

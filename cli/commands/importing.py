@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from millpond.cli.commands.bulk_output import fail_on, watched
+from millpond.cli.commands.bulk_output import fail_on, progress_meter
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.job_results import print_left_out
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import complain, print_json, print_table, size
+from millpond.cli.output import print_json, print_table, print_warning, size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import Role, Visibility
 from millpond.tools.formatting import counted
@@ -69,7 +69,7 @@ def import_many(
     if url is None and (len(sources) > 1 or not sources[0] or "://" in sources[0]):
         raise InvalidRequest("give one directory, or --from URL; for a Git URL, use `millpond repo import`")
     client = connect()
-    with watched() as meter:
+    with progress_meter() as meter:
         if url is None:
             report = import_tree(
                 client,
@@ -102,7 +102,7 @@ def import_many(
 
 
 def _other_cluster(url: str) -> "Client":
-    """Never with MILLPOND_TOKEN, which is this cluster's."""
+    """The source cluster must never be sent MILLPOND_TOKEN, which is the target's."""
     from millpond.client import Client
 
     ca_file = os.environ.get("MILLPOND_FROM_CA_FILE")
@@ -127,10 +127,10 @@ def _print(report: "Report") -> None:
             f"Sent {size(report.bytes_sent)}."
         )
     for skipped in report.skipped:
-        complain(f"skipped {skipped.source}: {skipped.reason}")
+        print_warning(f"skipped {skipped.source}: {skipped.reason}")
     for note in report.notes:
-        complain(note)
+        print_warning(note)
     for each in report.repositories:
         print_left_out(each.path, each.left_out)
         for note in each.notes:
-            complain(f"{each.path}: {note}")
+            print_warning(f"{each.path}: {note}")

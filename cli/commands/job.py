@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.job_wait import see_through
+from millpond.cli.commands.job_wait import follow_job
 from millpond.cli.commands.options import AsJson
-from millpond.cli.output import figures, print_fields, print_json, print_table, report, when
+from millpond.cli.output import describe_progress, local_time, print_fields, print_json, print_table, report
 
 app = typer.Typer(
     help="Follow and cancel long work.", epilog="Example: millpond job list", no_args_is_help=True
@@ -29,7 +29,10 @@ def list_jobs(
         return
     print_table(
         ["ID", "KIND", "SUBJECT", "STATE", "CREATED", "PROGRESS"],
-        ([j.id, j.kind, j.subject or None, j.state, when(j.created_at), figures(j) or None] for j in jobs),
+        (
+            [j.id, j.kind, j.subject or None, j.state, local_time(j.created_at), describe_progress(j) or None]
+            for j in jobs
+        ),
     )
 
 
@@ -47,9 +50,9 @@ def show(id: JobId, as_json: AsJson = False) -> None:
             "Subject": job.subject or None,
             "State": job.state,
             "Step": job.progress.step or None,
-            "Progress": figures(job) or None,
-            "Created": when(job.created_at),
-            "Finished": when(job.finished_at),
+            "Progress": describe_progress(job) or None,
+            "Created": local_time(job.created_at),
+            "Finished": local_time(job.finished_at),
             "Error": job.error and job.error.message,
         }
     )
@@ -59,7 +62,7 @@ def show(id: JobId, as_json: AsJson = False) -> None:
 def wait(id: JobId, as_json: AsJson = False) -> None:
     """Wait for a job to end, and fail if it does."""
     client = connect()
-    see_through(client, client.get_job(id), no_wait=False, as_json=as_json)
+    follow_job(client, client.get_job(id), no_wait=False, as_json=as_json)
 
 
 @app.command(epilog="Example: millpond job cancel 12")

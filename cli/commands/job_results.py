@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from millpond.cli.output import complain, print_json, print_table, report, size
+from millpond.cli.output import print_json, print_table, print_warning, report, size
 from millpond.client.results import result_of
 from millpond.cluster.api.models import (
     Imported,
@@ -21,9 +21,9 @@ from millpond.tools.formatting import counted, printable
 _SAFE_COPIES = 3
 
 
-def print_outcome(job: Job, as_json: bool) -> None:
+def print_result(job: Job, as_json: bool) -> None:
     if job.kind == "verify":
-        _print_verdict(job, as_json)
+        _print_verification(job, as_json)
     else:
         report(job, as_json, _summary(job))
     if job.kind == "accept-dataloss" and not as_json:
@@ -36,13 +36,13 @@ def print_outcome(job: Job, as_json: bool) -> None:
 
 def print_left_out(path: str, refs: Sequence[LeftOut]) -> None:
     for each in refs:
-        complain(f"{path}: left out {each.ref}: {each.reason}")
+        print_warning(f"{path}: left out {each.ref}: {each.reason}")
 
 
 def warn_of_few_copies(moved: str, storages: Sequence[str]) -> None:
     if len(storages) < _SAFE_COPIES:
         risk = "one lost disk loses it" if len(storages) == 1 else "it stops while either storage is down"
-        complain(
+        print_warning(
             f"warning: the move leaves {moved} with only {counted(len(storages), 'copy', 'copies')}, so "
             f"{risk}; to avoid that, name three storages to `millpond repo move`"
         )
@@ -90,7 +90,7 @@ def _summary(job: Job) -> str:
     return f"Job {job.id} is {job.state}"
 
 
-def _print_verdict(job: Job, as_json: bool) -> None:
+def _print_verification(job: Job, as_json: bool) -> None:
     verified = result_of(job, Verified)
     replicas = verified.replicas
     if as_json:
@@ -102,7 +102,7 @@ def _print_verdict(job: Job, as_json: bool) -> None:
         )
     if verified.problem:
         raise MillpondError(". ".join(verified.problem.splitlines()))
-    # An older router gives no verdict of its own.
+    # An older router does not set `problem`.
     if damaged := [each.storage for each in replicas if each.state == "damaged"]:
         raise MillpondError(f"{job.subject} is still damaged on {', '.join(damaged)}")
     if absent := [each.storage for each in replicas if each.state == "offline"]:

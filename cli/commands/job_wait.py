@@ -1,11 +1,11 @@
-"""Sees a job through for the command that started it."""
+"""Waits for the job that a command started, with a progress bar on a terminal."""
 
 import sys
 from typing import TYPE_CHECKING
 
 import typer
 
-from millpond.cli.commands.job_results import print_outcome
+from millpond.cli.commands.job_results import print_result
 from millpond.cli.output import report
 from millpond.cluster.api.models import Job
 
@@ -15,20 +15,20 @@ if TYPE_CHECKING:
 _INTERRUPTED = 130
 
 
-def see_through(client: "Client", job: Job, no_wait: bool, as_json: bool) -> None:
+def follow_job(client: "Client", job: Job, no_wait: bool, as_json: bool) -> None:
     if no_wait:
         report(job, as_json, f"Started job {job.id}. {_advice(job)}")
     else:
-        print_outcome(wait(client, job), as_json)
+        print_result(wait(client, job), as_json)
 
 
 def wait(client: "Client", job: Job) -> Job:
     try:
         if not sys.stderr.isatty():
             return client.wait_for_job(job)
-        from millpond.cli.progress import progress_bar
+        from millpond.cli.progress import job_bar
 
-        with progress_bar() as show:
+        with job_bar() as show:
             return client.wait_for_job(job, show)
     except KeyboardInterrupt:
         print(f"millpond: job {job.id} goes on. {_advice(job)}", file=sys.stderr)

@@ -7,7 +7,7 @@ import typer
 
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.job_results import warn_of_few_copies
-from millpond.cli.commands.job_wait import see_through, wait
+from millpond.cli.commands.job_wait import follow_job, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo
 from millpond.cli.output import print_fields, print_json, print_table, report, size
 from millpond.client.results import result_of
@@ -56,17 +56,17 @@ def join(
 ) -> None:
     """Make a repository share objects with another. If that is on other storages, it moves there first."""
     client = connect()
-    response = client.start_joining_network(repo, member, role=role)
-    if isinstance(response, Repository):
-        _report_membership(response, as_json)
+    outcome = client.start_joining_network(repo, member, role=role)
+    if isinstance(outcome, Repository):
+        _report_membership(outcome, as_json)
         return
-    # The job has begun, and says itself if the storages cannot be reached.
+    # The job has begun, and will itself report storages that cannot be reached.
     with suppress(Unavailable):
-        warn_of_few_copies(response.subject, client.get_repository(member).storages)
+        warn_of_few_copies(outcome.subject, client.get_repository(member).storages)
     if no_wait:
-        see_through(client, response, no_wait, as_json)
+        follow_job(client, outcome, no_wait, as_json)
     else:
-        _report_membership(result_of(wait(client, response), Repository), as_json)
+        _report_membership(result_of(wait(client, outcome), Repository), as_json)
 
 
 @app.command(epilog="Example: millpond network role you/app read-write")
@@ -83,5 +83,5 @@ def leave(repo: Repo, as_json: AsJson = False) -> None:
 
 def _report_membership(repository: Repository, as_json: bool) -> None:
     network = repository.network
-    standing = f"a {network.role} member of network {network.id}" if network else "self-contained"
-    report(repository, as_json, f"{repository.path} is {standing}")
+    membership = f"a {network.role} member of network {network.id}" if network else "self-contained"
+    report(repository, as_json, f"{repository.path} is {membership}")

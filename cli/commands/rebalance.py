@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.job_wait import see_through
+from millpond.cli.commands.job_wait import follow_job
 from millpond.cli.commands.options import AsJson, NoWait
 from millpond.cli.output import print_json, print_table, size
 from millpond.cluster.api.models import Plan
@@ -20,7 +20,7 @@ def rebalance(
     """Even out disk use, and spread replicas over zones."""
     client = connect()
     if not dry_run:
-        see_through(client, client.rebalance(), no_wait, as_json)
+        follow_job(client, client.rebalance(), no_wait, as_json)
     elif as_json:
         print_json(client.plan_rebalance())
     else:

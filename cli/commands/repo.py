@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 from msgspec import UNSET
 
-from millpond.cli.commands.bulk_output import watched
+from millpond.cli.commands.bulk_output import progress_meter
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.job_results import print_left_out, print_outcome, warn_of_few_copies
-from millpond.cli.commands.job_wait import see_through, wait
+from millpond.cli.commands.job_results import print_left_out, print_result, warn_of_few_copies
+from millpond.cli.commands.job_wait import follow_job, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
 from millpond.cli.commands.status import print_problems
 from millpond.cli.output import print_fields, print_json, print_table, report, size
@@ -73,7 +73,7 @@ def import_repository(
     default_branch: Annotated[
         str | None, typer.Option(metavar="BRANCH", help="By default, the source's.")
     ] = None,
-    spec: Annotated[
+    blob_filter: Annotated[
         str | None,
         typer.Option("--filter", metavar="FILTER", help="Load blobs on demand: blob:none or blob:limit=1m."),
     ] = None,
@@ -85,26 +85,26 @@ def import_repository(
     from millpond.tools.importing.from_repository import import_local
 
     local = source_arg.local_path(source)
-    if local is not None and spec is not None:
+    if local is not None and blob_filter is not None:
         raise InvalidRequest("--filter needs a URL, from which the cluster can load the blobs later")
     path = source_arg.path_for(source) if path is None else path
     client = connect()
     if local is None:
         url = source_arg.with_password(source)
         job = client.import_repository(
-            path, url, visibility=visibility, default_branch=default_branch, filter=spec
+            path, url, visibility=visibility, default_branch=default_branch, filter=blob_filter
         )
     else:
-        with watched() as meter:
+        with progress_meter() as meter:
             started = import_local(
                 client, local, path, visibility=visibility, default_branch=default_branch, meter=meter
             )
         if not no_wait:
-            print_outcome(started.completed(wait(client, started.job)), as_json)
+            print_result(started.completed(wait(client, started.job)), as_json)
             return
         job = started.job
         print_left_out(job.subject, started.left_out)
-    see_through(client, job, no_wait, as_json)
+    follow_job(client, job, no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond repo sync acme/app --from https://example.com/acme/app.git")
@@ -121,14 +121,14 @@ def sync(
 
     client = connect()
     job = client.sync_repository(repo, url=None if url is None else with_password(url))
-    see_through(client, job, no_wait, as_json)
+    follow_job(client, job, no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond repo hydrate acme/app")
 def hydrate(repo: Repo, no_wait: NoWait = False, as_json: AsJson = False) -> None:
     """Load all that a partial repository lacks, and make it an ordinary one."""
     client = connect()
-    see_through(client, client.hydrate_repository(repo), no_wait, as_json)
+    follow_job(client, client.hydrate_repository(repo), no_wait, as_json)
 
 
 @app.command("list", epilog="Example: millpond repo list --search acme/")
@@ -232,8 +232,8 @@ def update(
         raise InvalidRequest(f"--quota: {error}") from None
     client, patterns = connect(), None
     if protect or unprotect:
-        patterns = _changed(client.get_repository(repo), protect or [], unprotect or [])
-    now = client.update_repository(
+        patterns = _protected_refs_after(client.get_repository(repo), protect or [], unprotect or [])
+    updated = client.update_repository(
         repo,
         visibility=visibility,
         default_branch=default_branch,
@@ -241,12 +241,11 @@ def update(
         protected_refs=patterns,
         read_only=read_only,
     )
-    bound = f". Its quota is {size(now.quota)}" if now.quota else ""
-    bound += f". Protected: {', '.join(now.protected_refs)}" if now.protected_refs else ""
-    bound += ". It is read-only" if now.read_only else ""
-    report(
-        now, as_json, f"{now.path} is {now.visibility}, and its default branch is {now.default_branch}{bound}"
-    )
+    details = f". Its quota is {size(updated.quota)}" if updated.quota else ""
+    details += f". Protected: {', '.join(updated.protected_refs)}" if updated.protected_refs else ""
+    details += ". It is read-only" if updated.read_only else ""
+    summary = f"{updated.path} is {updated.visibility}, and its default branch is {updated.default_branch}"
+    report(updated, as_json, summary + details)
 
 
 @app.command(epilog="Example: millpond repo replicas acme/app")
@@ -298,29 +297,29 @@ def move(
     client = connect()
     job = client.move_repository(repo, storages, detach=detach)
     warn_of_few_copies(job.subject if detach else f"{job.subject}, and any network that it is in,", storages)
-    see_through(client, job, no_wait, as_json)
+    follow_job(client, job, no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond repo verify acme/app")
 def verify(repo: Repo, no_wait: NoWait = False, as_json: AsJson = False) -> None:
     """Check every replica's bytes, and repair the damaged ones."""
     client = connect()
-    see_through(client, client.verify_repository(repo), no_wait, as_json)
+    follow_job(client, client.verify_repository(repo), no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond repo delete acme/old --yes")
 def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
     """Delete a repository for good. Its forks stay."""
     client = connect()
-    doomed = client.get_repository(repo)
+    repository = client.get_repository(repo)
     if not yes:
-        confirm(f"Delete {doomed.path} from {client.url}? This cannot be undone.", "nothing was deleted")
-    # By id, because the path may have passed to another repository while the question was open.
-    client.delete_repository(doomed.id)
-    report(doomed, as_json, f"Deleted {doomed.path}")
+        confirm(f"Delete {repository.path} from {client.url}? This cannot be undone.", "nothing was deleted")
+    # By id, because the path may have passed to another repository while the user was being asked.
+    client.delete_repository(repository.id)
+    report(repository, as_json, f"Deleted {repository.path}")
 
 
-def _changed(repository: Repository, added: list[str], removed: list[str]) -> list[str]:
+def _protected_refs_after(repository: Repository, added: list[str], removed: list[str]) -> list[str]:
     if unknown := [each for each in removed if each not in repository.protected_refs]:
         known = ", ".join(repository.protected_refs) or "none"
         raise InvalidRequest(f"{repository.path} has no pattern '{unknown[0]}'; it has {known}")

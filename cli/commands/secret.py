@@ -1,4 +1,4 @@
-"""`millpond secret`. Each step of a rotation can be repeated, and refuses to come out of turn."""
+"""`millpond secret`. Each step of a rotation can be repeated, and refuses to run out of order."""
 
 from pathlib import Path
 from typing import Annotated
@@ -34,30 +34,34 @@ def add(file: File) -> None:
     """Step 1: add the next secret, which daemons accept but do not sign with."""
     from millpond.cli.local.private_files import new_secret
 
-    now = SecretFile.read(file)
-    if now.previous:
+    secrets = SecretFile.read(file)
+    if secrets.previous:
         raise Conflict(f"{file} is in the middle of a rotation; end it with `millpond secret retire`")
-    _save(file, SecretFile(now.current, next=now.next or new_secret()), "has the next secret")
+    _save(file, SecretFile(secrets.current, next=secrets.next or new_secret()), "has the next secret")
     print("Once every daemon has this file, go on with `millpond secret promote`.")
 
 
 @app.command(epilog="Example: millpond secret promote /etc/millpond/cluster-secret")
 def promote(file: File) -> None:
     """Step 2: sign with the next secret, and go on accepting the previous one."""
-    now = SecretFile.read(file)
-    if not now.next and not now.previous:
+    secrets = SecretFile.read(file)
+    if not secrets.next and not secrets.previous:
         raise Conflict(f"{file} has no next secret; start with `millpond secret add`")
-    _save(file, SecretFile(now.next, previous=now.current) if now.next else now, "signs with the new secret")
+    _save(
+        file,
+        SecretFile(secrets.next, previous=secrets.current) if secrets.next else secrets,
+        "signs with the new secret",
+    )
     print("Once every daemon has this file, go on with `millpond secret retire`.")
 
 
 @app.command(epilog="Example: millpond secret retire /etc/millpond/cluster-secret")
 def retire(file: File) -> None:
     """Step 3: stop accepting the previous secret."""
-    now = SecretFile.read(file)
-    if now.next:
+    secrets = SecretFile.read(file)
+    if secrets.next:
         raise Conflict(f"{file} does not sign with its next secret yet; run `millpond secret promote` first")
-    _save(file, SecretFile(now.current), "has only one secret")
+    _save(file, SecretFile(secrets.current), "has only one secret")
     print("Once every daemon has this file, the rotation is over.")
 
 

@@ -46,7 +46,7 @@ def up(
 
 def node(file: ConfigFile = None) -> None:
     """Run one node. A variable such as MILLPOND_NODE_LISTEN overrides a setting."""
-    gc.disable()  # Until it has started.
+    gc.disable()  # For a faster start. The daemon enables it again once it is up.
     from millpond.cluster.config.settings import load
     from millpond.node.config import NodeConfig
 
@@ -60,7 +60,7 @@ def node(file: ConfigFile = None) -> None:
 
 def router(file: ConfigFile = None) -> None:
     """Run one router. A variable such as MILLPOND_ROUTER_LISTEN overrides a setting."""
-    gc.disable()  # Until it has started.
+    gc.disable()  # For a faster start. The daemon enables it again once it is up.
     from millpond.cluster.config.settings import load
     from millpond.router.config import RouterConfig
 

@@ -7,7 +7,7 @@ import typer
 
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.job_wait import see_through
+from millpond.cli.commands.job_wait import follow_job
 from millpond.cli.commands.options import AsJson, NoWait, Yes
 from millpond.cli.output import print_json, print_table, report, size
 from millpond.cluster.api.models import Storage
@@ -36,7 +36,7 @@ def list_storages(as_json: AsJson = False) -> None:
 def drain(name: Name, no_wait: NoWait = False, as_json: AsJson = False) -> None:
     """Move everything off a storage, and place nothing new on it."""
     client = connect()
-    see_through(client, client.drain_storage(name), no_wait, as_json)
+    follow_job(client, client.drain_storage(name), no_wait, as_json)
 
 
 @app.command(epilog="Example: millpond storage undrain node-2")
@@ -50,13 +50,13 @@ def undrain(name: Name, as_json: AsJson = False) -> None:
 def remove(name: Name, yes: Yes = False, as_json: AsJson = False) -> None:
     """Take a drained storage out of the cluster."""
     client = connect()
-    doomed = next((storage for storage in client.list_storages() if storage.name == name), None)
-    if doomed is None:
+    found = next((storage for storage in client.list_storages() if storage.name == name), None)
+    if found is None:
         raise NotFound(f"there is no storage {name}; see `millpond storage list`")
     if not yes:
-        confirm(f"Remove {name}, which is {doomed.state}, from {client.url}?", "nothing was removed")
+        confirm(f"Remove {name}, which is {found.state}, from {client.url}?", "nothing was removed")
     client.remove_storage(name)
-    report(doomed, as_json, f"Removed {name}")
+    report(found, as_json, f"Removed {name}")
 
 
 def print_storages(storages: Iterable[Storage]) -> None:

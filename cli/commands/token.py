@@ -11,7 +11,7 @@ import typer
 from millpond.cli.commands.confirmation import confirm
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Yes
-from millpond.cli.output import print_json, print_table, report, when
+from millpond.cli.output import local_time, print_json, print_table, report
 from millpond.cluster.api.models import Access
 from millpond.cluster.config.settings import parse_duration
 from millpond.cluster.errors import InvalidRequest
@@ -56,7 +56,10 @@ def list_tokens(as_json: AsJson = False) -> None:
         return
     print_table(
         ["ID", "NAME", "ACCESS", "REPOSITORIES", "EXPIRES"],
-        ([t.id, t.name or None, t.access, ",".join(t.repositories), when(t.expires_at)] for t in tokens),
+        (
+            [t.id, t.name or None, t.access, ",".join(t.repositories), local_time(t.expires_at)]
+            for t in tokens
+        ),
     )
 
 
@@ -88,7 +91,7 @@ def audit(
     print_table(
         ["TIME", "ACTOR", "FROM", "ACTION", "SUBJECT", "STATUS", "REQUEST"],
         (
-            [when(r.at), r.actor, r.address, r.action, r.subject or None, r.status, _compact(r.request)]
+            [local_time(r.at), r.actor, r.address, r.action, r.subject or None, r.status, _compact(r.request)]
             for r in records
         ),
     )

@@ -30,9 +30,9 @@ def finish(as_json: AsJson = False) -> None:
     _show(connect().finish_upgrade, as_json)
 
 
-def _show(ask: Callable[[], Upgrade], as_json: bool) -> None:
+def _show(request: Callable[[], Upgrade], as_json: bool) -> None:
     try:
-        upgrade = ask()
+        upgrade = request()
     except NotFound:
         raise UpgradePending(
             "the router that answered is of an older release; upgrade it, or set MILLPOND_URL to one that is"

@@ -29,17 +29,17 @@ _NEW_AUTHORITY = "make a new CA with `millpond cert init`, and trust both until 
 
 
 def check_files(findings: Findings, config: NodeConfig | RouterConfig) -> bool:
-    """Return whether the other daemons can be called with them."""
-    inside = cluster_files(config)
-    outside = config.client_tls if isinstance(config, RouterConfig) else None
-    if not inside and not outside:
+    """Return whether the daemon's certificates are fit for calling the other daemons."""
+    cluster_tls = cluster_files(config)
+    client_tls = config.client_tls if isinstance(config, RouterConfig) else None
+    if not cluster_tls and not client_tls:
         findings.ok("certificates", "none is configured")
-    if outside and (chain := _check(findings, outside, _REPLACE)):
-        _check_chain(findings, outside, chain, inside)
-    own = _check(findings, inside, _RENEW) if inside else []
+    if client_tls and (chain := _check(findings, client_tls, _REPLACE)):
+        _check_chain(findings, client_tls, chain, cluster_tls)
+    own = _check(findings, cluster_tls, _RENEW) if cluster_tls else []
     if own and isinstance(config, RouterConfig) and (address := config.cluster_listen):
         _check_name(findings, own[0], address)
-    return not inside or bool(own)
+    return not cluster_tls or bool(own)
 
 
 def _check_name(findings: Findings, certificate: x509.Certificate, address: Address) -> None:
@@ -53,7 +53,7 @@ def _check_name(findings: Findings, certificate: x509.Certificate, address: Addr
 
 
 def check_served(findings: Findings, url: str) -> None:
-    """The dates of what a router shows. The API call that follows checks its name and its chain."""
+    """Check the dates of the certificate that a router serves. The next API call checks the rest."""
     parts = urlsplit(url)
     if parts.scheme != "https" or not parts.hostname:
         return
@@ -64,14 +64,14 @@ def check_served(findings: Findings, url: str) -> None:
         socket.create_connection((parts.hostname, parts.port or 443), 5) as plain,
         context.wrap_socket(plain, server_hostname=parts.hostname) as connection,
     ):
-        if shown := connection.getpeercert(binary_form=True):
+        if served := connection.getpeercert(binary_form=True):
             _check_dates(
-                findings, f"the certificate of {url}", x509.load_der_x509_certificate(shown), _REPLACE
+                findings, f"the certificate of {url}", x509.load_der_x509_certificate(served), _REPLACE
             )
 
 
 def _check(findings: Findings, files: TlsFiles, remedy: str) -> list[x509.Certificate]:
-    """The chain, if the daemon would take it."""
+    """Return the chain, or nothing if the daemon would refuse these files."""
     try:
         chain = read_chain(files.certificate)
         for number, certificate in enumerate(chain):
@@ -101,9 +101,9 @@ def _check_dates(findings: Findings, what: str, certificate: x509.Certificate, r
 
 
 def _check_chain(
-    findings: Findings, files: TlsFiles, chain: Sequence[x509.Certificate], inside: TlsFiles | None
+    findings: Findings, files: TlsFiles, chain: Sequence[x509.Certificate], cluster_tls: TlsFiles | None
 ) -> None:
-    """Of the certificate for clients, whose CAs are not known here."""
+    """For the certificate that clients see. Which CAs they trust is not known here."""
     if not hosts_of(chain[0]):
         findings.problem("certificates", f"{files.certificate} names no host", "get one with subjectAltName")
     if not all(_has_signed(issuer, issued) for issued, issuer in pairwise(chain)):
@@ -114,7 +114,7 @@ def _check_chain(
         )
         return
     try:
-        handshake_in_memory(Tls(files).server, _usual_authorities(inside), None)
+        handshake_in_memory(Tls(files).server, _usual_authorities(cluster_tls), None)
     except ssl.SSLError:
         findings.warning(
             "certificates",
@@ -123,9 +123,9 @@ def _check_chain(
         )
 
 
-def _usual_authorities(inside: TlsFiles | None) -> ssl.SSLContext:
+def _usual_authorities(cluster_tls: TlsFiles | None) -> ssl.SSLContext:
     context = ssl.create_default_context()
-    for file in (inside and inside.authority, os.environ.get("MILLPOND_CA_FILE")):
+    for file in (cluster_tls and cluster_tls.authority, os.environ.get("MILLPOND_CA_FILE")):
         with suppress(MillpondError, ssl.SSLError):
             if file:
                 context.load_verify_locations(cadata=pem.read_certificates(Path(file)))

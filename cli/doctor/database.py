@@ -19,7 +19,7 @@ _STARTED = "SELECT pg_postmaster_start_time()"
 
 
 async def check(findings: Findings, config: RouterConfig) -> list[Storage]:
-    """Return the storages that it lists."""
+    """Return the storages that the catalog lists."""
     try:
         async with aclosing(Connector(database_url.parse(config.database_url))) as connector:
             connection = await connector.connect()
@@ -41,7 +41,7 @@ async def check(findings: Findings, config: RouterConfig) -> list[Storage]:
 
 
 async def _check_other_hosts(findings: Findings, connector: Connector, primary_started: object) -> None:
-    """A router needs them only after a failover, which is late to learn of a fault."""
+    """A router needs the other hosts only after a failover, which is too late to learn of a fault."""
     url = connector.url
     for number, host in enumerate(url.hosts, 1):
         if host == connector.host:

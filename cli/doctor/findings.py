@@ -1,4 +1,4 @@
-"""What `millpond doctor` has to say."""
+"""The results of `millpond doctor`'s checks."""
 
 from typing import Literal
 
@@ -11,6 +11,8 @@ Level = Literal["ok", "warning", "problem"]
 
 
 class Finding(msgspec.Struct, frozen=True):
+    """One line of the report. `subject` is the daemon or the cluster that it is about."""
+
     subject: str
     check: Check
     level: Level
@@ -19,7 +21,7 @@ class Finding(msgspec.Struct, frozen=True):
 
 
 class Findings:
-    """About one daemon, or about a cluster."""
+    """Collects the findings about one daemon, or about a cluster. Credentials in them are redacted."""
 
     def __init__(self, subject: str) -> None:
         self._subject = subject
@@ -35,11 +37,12 @@ class Findings:
         self._add(check, "problem", message, fix)
 
     def failure(self, check: Check, error: Exception, fix: str) -> None:
-        """`fix` is for an error that does not end with its own."""
+        """Add a problem for an error. `fix` is used unless the message ends with advice of its own."""
         message, _, own = str(error).partition("; ")
         self.problem(check, message, own or fix)
 
     def withdraw(self, check: Check) -> None:
+        """Remove the findings of one check."""
         self.all = [each for each in self.all if each.check != check]
 
     def _add(self, check: Check, level: Level, message: str, fix: str | None) -> None:

@@ -51,8 +51,8 @@ def report(findings: Findings, problems: Iterable[HealthProblem]) -> None:
         add(_CHECKS.get(each.kind, "peers"), each.cause, remedy)
 
 
-def report_refusal(findings: Findings, error: MillpondError) -> None:
-    """The router gave no status."""
+def report_no_status(findings: Findings, error: MillpondError) -> None:
+    """Report why the router gave no status."""
     if str(error).startswith("the database "):
         remedy = "bring it back, and run `millpond doctor --config FILE` on a router to try the connection"
         findings.problem("database", str(error).rpartition("; ")[0] or str(error), remedy)
@@ -62,7 +62,7 @@ def report_refusal(findings: Findings, error: MillpondError) -> None:
 
 
 def report_for_node(findings: Findings, problems: Iterable[HealthProblem], name: str) -> None:
-    """The doctor is also run before a node's start, which is all that these two wait for."""
+    """Two problems are only warnings, since the doctor also runs before a node's start, which ends them."""
     for each in problems:
         if each == offline(name) or each.kind == "too_few_storages":
             findings.warning("peers", each.cause, "start this node, and any other that is missing")
@@ -70,10 +70,10 @@ def report_for_node(findings: Findings, problems: Iterable[HealthProblem], name:
             report(findings, [each])
 
 
-async def ask(
+async def cluster_problems(
     config: NodeConfig | RouterConfig, secrets: SecretFile, peers: Sequence[Peer]
 ) -> Sequence[HealthProblem]:
-    """Nothing, if nobody answers. The check of the peers says why."""
+    """Ask a router, or else the nodes. If none responds this is empty, and `peers.check` says why."""
     files = cluster_files(config)
     tls = Tls(files).client if files else None
     if isinstance(config, NodeConfig):
@@ -81,7 +81,7 @@ async def ask(
     else:
         routers = [_own_url(config)]
         if tls:
-            # Its certificate need not name the address that it listens on. The answer is signed.
+            # Its certificate need not name the address that it listens on. The response is signed.
             tls.check_hostname = False
     rpc = RpcClient(secrets.current.encode(), tls)
     try:
@@ -111,7 +111,7 @@ async def _status(rpc: RpcClient, peer: Peer) -> NodeStatus | None:
 def _as_the_nodes_see_it(
     responses: Sequence[NodeStatus | None], asked: Sequence[Peer]
 ) -> list[HealthProblem]:
-    """From one report each, so lag cannot be told from a moment's delay, and is left out."""
+    """Lag is left out, because one report from each node cannot tell it from a moment's delay."""
     statuses = {each.storage.id: each for each in responses if each}
     histories = {
         (id, each.set.id): History(0, each) for id, status in statuses.items() for each in status.sets
@@ -119,7 +119,7 @@ def _as_the_nodes_see_it(
     reports = [history.latest for history in histories.values()]
     known, problems = {peer.audience for peer in asked}, []
     for storage_set in {each.set.id: each.set for each in reports if each.repositories}.values():
-        # Any other is a set of a peer's, with members that this daemon never calls.
+        # Skip a peer's other sets, which have members that this daemon never calls.
         if known.issuperset(each.id for each in storage_set.members):
             members = [
                 MemberReport(

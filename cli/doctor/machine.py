@@ -95,7 +95,7 @@ def check_spool(findings: Findings, config: RouterConfig) -> None:
 
 
 def _free_in(findings: Findings, folder: Path, setting: str) -> int | None:
-    """A daemon makes the folder if it is missing, so the nearest one that exists must let it."""
+    """A daemon creates the folder if it is missing, so the nearest existing one must be writable."""
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     try:
         tempfile.TemporaryFile(dir=nearest).close()

@@ -1,4 +1,4 @@
-"""`millpond doctor` calls the other daemons as this one would, with its certificate and its secrets."""
+"""The check of `millpond doctor` that calls the other daemons, with this one's certificate and secrets."""
 
 import asyncio
 from collections.abc import Iterable, Sequence
@@ -30,17 +30,19 @@ _REMEDIES = {
     "there is no route": "use the address in that router's cluster_listen",
     "broke": "if it has TLS, use https:// and a cluster_cert_file from a CA in its cluster_ca_file",
 }
-_OTHERWISE = "start it, or check its address and any firewall on the way"
+_DEFAULT_REMEDY = "start it, or check its address and any firewall on the way"
 
 
 @dataclass(frozen=True)
 class Peer:
+    """A daemon to call. `audience` is what a call to it is signed for: its storage id, or ROUTER."""
+
     name: str
     url: str
     audience: str
 
 
-class _Joined(msgspec.Struct, frozen=True):
+class _StorageFile(msgspec.Struct, frozen=True):
     """The part of storage.json that names storages. Opening the data directory would take its lock."""
 
     id: str | None = None
@@ -52,22 +54,24 @@ def of_router(storages: Iterable[Storage]) -> list[Peer]:
 
 
 def of_node(config: NodeConfig) -> list[Peer]:
-    others = {m.id: m for each in _joined(config).sets for m in each.members if m.name != config.name}
+    others = {
+        m.id: m for each in _read_storage_file(config).sets for m in each.members if m.name != config.name
+    }
     routers = [Peer("the router", url.rstrip("/"), ROUTER) for url in config.routers]
     return routers + of_router(others.values())
 
 
 def itself(config: NodeConfig) -> list[Peer]:
-    """Nobody, before its first start."""
-    storage_id = _joined(config).id
+    """The node itself, or nothing before its first start."""
+    storage_id = _read_storage_file(config).id
     return [Peer(config.name, config.url, storage_id)] if storage_id else []
 
 
-def _joined(config: NodeConfig) -> _Joined:
+def _read_storage_file(config: NodeConfig) -> _StorageFile:
     try:
-        return msgspec.json.decode((config.data_dir / "storage.json").read_bytes(), type=_Joined)
+        return msgspec.json.decode((config.data_dir / "storage.json").read_bytes(), type=_StorageFile)
     except (OSError, msgspec.DecodeError):
-        return _Joined()
+        return _StorageFile()
 
 
 async def check(findings: Findings, config: Config, secrets: SecretFile, peers: Sequence[Peer]) -> None:
@@ -81,7 +85,7 @@ async def check(findings: Findings, config: Config, secrets: SecretFile, peers: 
     outcomes = await asyncio.gather(*map(try_each_secret, peers))
     for peer, (fault, next_fault) in zip(peers, outcomes, strict=True):
         if fault:
-            remedy = next((fix for sign, fix in _REMEDIES.items() if sign in fault), _OTHERWISE)
+            remedy = next((fix for sign, fix in _REMEDIES.items() if sign in fault), _DEFAULT_REMEDY)
             findings.problem("peers", f"{peer.name}: {fault}", remedy)
         elif next_fault:
             remedy = "copy the cluster secret's file to it before `millpond secret promote`"
@@ -93,7 +97,7 @@ async def check(findings: Findings, config: Config, secrets: SecretFile, peers: 
 
 
 async def _call(peer: Peer, secret: str, tls: SSLContext | None) -> str | None:
-    """What went wrong, if anything."""
+    """Return what went wrong, if anything."""
     rpc = RpcClient(secret.encode(), tls)
     try:
         if peer.audience == ROUTER:

@@ -5,8 +5,7 @@ import os
 from pathlib import Path
 
 from millpond.cli.discovery import find_cluster
-from millpond.cli.doctor import certificates, database, health, machine
-from millpond.cli.doctor import peers as check_peers
+from millpond.cli.doctor import certificates, database, health, machine, peers
 from millpond.cli.doctor.findings import Finding, Findings
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.plan import ROUTER
@@ -21,9 +20,10 @@ from millpond.router.config import RouterConfig
 def check_daemon(
     file: Path | None, role: str | None = None, *, is_stopped: bool = False, status: Status | None = None
 ) -> list[Finding]:
-    """`is_stopped` is for a local cluster, whose database and peers are then not there to ask.
+    """Check one daemon, from its config file or its environment.
 
-    `status` is the cluster's, if that has been reported already.
+    `is_stopped` skips the database and the peers, for a local cluster that is not running. `status` is the
+    cluster's, if its problems have been reported already.
     """
     findings = Findings(str(file or role))
     try:
@@ -42,21 +42,23 @@ def check_daemon(
     if is_stopped:
         return findings.all
     if isinstance(config, NodeConfig):
-        peers, itself = check_peers.of_node(config), check_peers.itself(config)
+        others, itself = peers.of_node(config), peers.itself(config)
     else:
-        peers, itself = check_peers.of_router(asyncio.run(database.check(findings, config))), []
+        others, itself = peers.of_router(asyncio.run(database.check(findings, config))), []
     if not (secrets and can_call):
         findings.warning("peers", "not checked", "mend the secret and the certificates, and run this again")
         return findings.all
-    problems = status.problems if status else asyncio.run(health.ask(config, secrets, peers + itself))
+    problems = (
+        status.problems if status else asyncio.run(health.cluster_problems(config, secrets, others + itself))
+    )
     if health.is_database_at_fault(problems):
-        # What the database says of the nodes, such as that there are too few, is not to be believed.
+        # What the database says of the nodes, such as that there are too few, cannot be trusted.
         findings.withdraw("peers")
     if status is None and isinstance(config, NodeConfig):
         health.report_for_node(findings, problems, config.name)
     elif status is None:
         health.report(findings, problems)
-    asyncio.run(check_peers.check(findings, config, secrets, peers))
+    asyncio.run(peers.check(findings, config, secrets, others))
     return findings.all
 
 
@@ -68,7 +70,7 @@ def check_cluster() -> list[Finding]:
         certificates.check_served(findings, client.url)
         health.check_status(findings, status := client.status())
     except MillpondError as error:
-        health.report_refusal(findings, error)
+        health.report_no_status(findings, error)
     if directory:
         for name in (ROUTER, *directory.node_names()):
             is_stopped = not directory.is_running()
@@ -82,7 +84,7 @@ def _describes_a_node(file: Path | None) -> bool:
 
 
 def _local_directory() -> ClusterDirectory | None:
-    """The one that other commands would use, whether or not it is running."""
+    """The local cluster that other commands would use, whether or not it is running."""
     if os.environ.get("MILLPOND_URL"):
         return None
     if chosen := os.environ.get("MILLPOND_DIR"):

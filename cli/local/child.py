@@ -24,6 +24,11 @@ def launch_command(command: Sequence[str | Path], death_signal: int, identity: s
 
 
 class Child:
+    """A started process. On Linux, one started from the main thread gets `stop_signal` if this process dies.
+
+    `identity` is the user to run it as, in the form of `PostgresUser.argument`.
+    """
+
     def __init__(
         self,
         name: str,
@@ -35,7 +40,9 @@ class Child:
         identity: str = "",
         stop_signal: signal.Signals = signal.SIGTERM,
     ) -> None:
-        self.name, self.log, self.stop_signal = name, log, stop_signal
+        self.name = name
+        self.log = log
+        self.stop_signal = stop_signal
         with open(log, "ab", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
             self._log_start = output.tell()
             # In a session of its own, Ctrl-C does not reach it, so that children can be stopped in order.
@@ -72,8 +79,8 @@ class Child:
             lines = log.read().decode(errors="replace").strip().splitlines()
         # PostgreSQL goes on logging after it has given the cause.
         causes = [line for line in lines if "FATAL:" in line or "initdb: error:" in line] or lines[-1:]
-        said = causes and self.process.returncode > 0
-        cause = causes[0].removeprefix("millpond: ") if said else f"it {self.fate}"
+        has_logged_cause = causes and self.process.returncode > 0
+        cause = causes[0].removeprefix("millpond: ") if has_logged_cause else f"it {self.fate}"
         return StartupError(f"{self.name} did not start: {cause} (its log is {self.log})")
 
 
@@ -88,7 +95,7 @@ def stop_all(children: Iterable[Child]) -> None:
     running = [child for child in children if child.running]
     for child in running:
         child.process.send_signal(child.stop_signal)
-        # A suspended process would not see the request.
+        # A suspended process would not handle the signal.
         child.process.send_signal(signal.SIGCONT)
     for child in running:
         try:

@@ -37,6 +37,7 @@ def write_router_config(
 
 
 def update_config(path: Path, initial: Mapping[str, object], always: Mapping[str, object]) -> None:
+    """Set the `always` keys, and those `initial` keys that the file lacks."""
     if path.exists():
         # A mistake in the file is then reported in the daemons' own words.
         read_table(path)

@@ -12,6 +12,8 @@ from millpond.cluster.errors import StartupError
 
 
 class ClusterDirectory:
+    """`millpond up` holds the lock for as long as it runs. `path` is absolute, with links resolved."""
+
     def __init__(self, path: Path) -> None:
         self.path = Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111
         self.manifest = self.path / "cluster.json"
@@ -34,7 +36,7 @@ class ClusterDirectory:
         self.logs.mkdir(mode=0o700, exist_ok=True)
 
     def node_names(self, at_least: int = 0) -> list[str]:
-        """Every node with a config or data here, and as many new ones as it takes."""
+        """Every node with a config or data here, and enough new names to make `at_least`."""
         matches = (re.fullmatch(r"node-([1-9][0-9]*)(\.toml)?", entry.name) for entry in self.path.iterdir())
         numbers = {int(match[1]) for match in matches if match}
         while len(numbers) < at_least:

@@ -21,6 +21,8 @@ class NodeEntry(msgspec.Struct, frozen=True):
 
 
 class ClusterManifest(msgspec.Struct, frozen=True):
+    """Scripts read this file too, so its field names must not change."""
+
     url: str
     admin_token: str
     database_url: str

@@ -1,4 +1,4 @@
-"""Ends what an earlier `up` left running when it was killed. Only the holder of its lock may call these."""
+"""Kills what an earlier `up` left running when it was killed. The caller must hold the directory's lock."""
 
 import time
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""Settles a local cluster's ports, secrets and configs, and refuses bad ones before anything is started."""
+"""Chooses a local cluster's ports, secrets and configs, and refuses bad ones before anything is started."""
 
 import errno
 import os
@@ -26,6 +26,8 @@ _OWN_SETTINGS = {"node": ("name", "data_dir", "listen", "routers"), "router": ("
 
 @dataclass(frozen=True)
 class ClusterPlan:
+    """All that `up` needs to start the cluster. The configs are written and valid, and the ports claimed."""
+
     url: str
     admin_token: str
     postgres: Postgres

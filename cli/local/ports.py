@@ -12,9 +12,10 @@ _CANDIDATES = range(20000, 32000)
 
 
 class Ports:
-    """A port is claimed by binding its UDP twin.
+    """Claims a TCP port by binding the UDP port of the same number.
 
-    That leaves the TCP port to the daemon, holds while the daemon is down, and ends with this process.
+    That leaves the TCP port free for the daemon. The claim lasts while the daemon is down, and ends with
+    `close` or with this process.
     """
 
     def __init__(self) -> None:

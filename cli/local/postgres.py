@@ -15,7 +15,7 @@ from urllib.parse import quote
 from millpond.cli.local.child import Child, stop_all
 from millpond.cli.local.orphans import end_postgres, postgres_tag
 from millpond.cli.local.ports import HOST
-from millpond.cli.local.postgres_user import METHODS, Method, PostgresUser, choose_identity, with_account
+from millpond.cli.local.postgres_user import METHODS, Method, PostgresUser, choose_user, with_account
 from millpond.cli.local.private_files import ensure_secret, rename_durably
 from millpond.cluster.errors import StartupError
 
@@ -48,11 +48,15 @@ def installations() -> dict[int, Path]:
 
 
 class Postgres:
-    """One server, whose `folder` nobody else may be using."""
+    """One server, whose `folder` nobody else may be using. Its data directory exists only once complete."""
 
     def __init__(self, folder: Path, port: int, log: Path, methods: tuple[Method, ...] = METHODS) -> None:
-        self._folder, self._port, self._log, self._methods = folder, port, log, methods
-        self._data, self._password_file = folder / "data", folder / "password"
+        self._folder = folder
+        self._port = port
+        self._log = log
+        self._methods = methods
+        self._data = folder / "data"
+        self._password_file = folder / "password"
         self.child: Child | None = None
         folder.mkdir(mode=0o700, exist_ok=True)
         if self._data.exists() and not self._password_file.exists():
@@ -63,17 +67,17 @@ class Postgres:
         return f"postgresql://{_USER}:{quote(self._password, safe='')}@{HOST}:{self._port}/{database}"
 
     def start(self, sleep: Callable[[float], None] = time.sleep) -> None:
-        """Return once it takes connections. `sleep` may raise to give up, and `stop` must follow anyhow."""
+        """Return once it accepts connections. `sleep` may raise to give up. Call `stop` in either case."""
         end_postgres(self._folder)
         programs = self._programs()
-        identity = choose_identity(programs / "postgres", self._folder, self._methods)
+        user = choose_user(programs / "postgres", self._folder, self._methods)
         if not self._data.exists():
-            self._initialize(programs, with_account(identity, programs / "initdb", self._folder), sleep)
-        identity.take_over(self._data)
-        # PostgreSQL would take a zombie, or a stranger with the same pid, for a running server.
+            self._initialize(programs, with_account(user, programs / "initdb", self._folder), sleep)
+        user.chown(self._data)
+        # PostgreSQL would mistake a zombie, or another process with that pid, for a running server.
         (self._data / "postmaster.pid").unlink(missing_ok=True)
         settings = [f"--{name}={value}" for name, value in _SETTINGS.items()]
-        server = self._run(programs / "postgres", self._data, identity, f"--port={self._port}", *settings)
+        server = self._run(programs / "postgres", self._data, user, f"--port={self._port}", *settings)
         while not self._is_ready():
             server.require_running()
             sleep(0.02)
@@ -95,22 +99,22 @@ class Postgres:
             )
         return available[int(major)]
 
-    def _initialize(self, programs: Path, identity: PostgresUser, sleep: Callable[[float], None]) -> None:
+    def _initialize(self, programs: Path, user: PostgresUser, sleep: Callable[[float], None]) -> None:
         # Each attempt has its own folder, in case a process of the last one is still writing.
         for abandoned in self._folder.glob("draft-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=self._folder))
-        identity.take_over(draft)
+        user.chown(draft)
         options = [f"--username={_USER}", f"--pwfile=../{self._password_file.name}", "--auth=scram-sha-256"]
         options += ["--encoding=UTF8", "--locale=C", "--no-instructions"]
-        initdb = self._run(programs / "initdb", draft, identity, *options)
+        initdb = self._run(programs / "initdb", draft, user, *options)
         while initdb.running:
             sleep(0.02)
         if initdb.process.returncode != 0:
             raise initdb.failure()
         rename_durably(draft, self._data)
 
-    def _run(self, program: Path, data: Path, identity: PostgresUser, *options: str) -> Child:
+    def _run(self, program: Path, data: Path, user: PostgresUser, *options: str) -> Child:
         # PostgreSQL cuts paths off at 1,024 bytes.
         too_long = len(os.fsencode(data)) > _LONGEST_PATH and sys.platform == "linux"
         tag = f"cluster_name={postgres_tag(self._folder)}"
@@ -120,7 +124,7 @@ class Postgres:
             self._log,
             cwd=data,
             env=_ENVIRONMENT,
-            identity=identity.argument,
+            identity=user.argument,
             # SIGTERM would wait for every client to leave.
             stop_signal=signal.SIGINT,
         )

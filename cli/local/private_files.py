@@ -10,8 +10,9 @@ from millpond.node.storage import disk
 
 
 def write_private(path: Path, data: bytes, like: os.stat_result | None = None) -> None:
+    """`like` is a file whose owner, group and permissions it gets, except any for other users."""
     try:
-        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     try:
@@ -22,13 +23,13 @@ def write_private(path: Path, data: bytes, like: os.stat_result | None = None) -
             file.write(data)
             file.flush()
             os.fsync(descriptor)
-        rename_durably(Path(draft), path)
+        rename_durably(Path(temporary), path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        Path(temporary).unlink(missing_ok=True)
 
 
 def rewrite_private(path: Path, data: bytes) -> None:
-    """Keeps the owner and the group, through which a daemon may be reading it."""
+    """Keep the file's owner and group, through which a daemon may be reading it."""
     write_private(path.resolve(), data, like=path.stat() if path.exists() else None)
 
 

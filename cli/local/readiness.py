@@ -8,7 +8,7 @@ from millpond.cluster.errors import Unavailable
 
 
 def obstacle(client: Client, node_ports: Mapping[str, int]) -> str | None:
-    """What is still missing, or None."""
+    """Why the cluster is not ready yet, or None."""
     # After a quick restart, the router may remember a node as online that is not back yet.
     for name, port in node_ports.items():
         if not is_listening(port):

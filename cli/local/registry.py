@@ -57,11 +57,11 @@ def _user_folder(variable: str, under_home: str) -> Path:
     nearest = next((folder for folder in (usual, *usual.parents) if os.access(folder, os.F_OK)), usual)
     if usual.is_absolute() and (nearest == usual or os.access(nearest, os.W_OK)):
         return usual
-    return _stand_in_for_home()
+    return _fallback_folder()
 
 
-def _stand_in_for_home() -> Path:
-    """For service accounts and containers, whose home is missing or someone else's."""
+def _fallback_folder() -> Path:
+    """For service accounts and containers, whose home is missing or belongs to someone else."""
     folder = _SHARED / f"millpond-{os.geteuid()}"
     with suppress(OSError):
         folder.mkdir(mode=0o700)

@@ -9,6 +9,8 @@ class Stopped(Exception):
 
 
 class StopRequest:
+    """Catches SIGINT, SIGTERM and SIGHUP. Once one has arrived, every `sleep` raises Stopped."""
+
     def __init__(self) -> None:
         self._received = False
         signal.signal(signal.SIGINT, self._receive)

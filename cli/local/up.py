@@ -24,7 +24,7 @@ _READY_SECONDS = 120
 def run(directory: ClusterDirectory, nodes: int | None, port: int | None) -> None:
     stop = StopRequest()
     with suppress(Stopped), ExitStack() as stack:
-        _take_over(directory, stack)
+        _claim_directory(directory, stack)
         plan = prepare(directory, stack.enter_context(closing(Ports())), nodes, port)
         if nodes and nodes < len(plan.nodes):
             _report(f"starting all {len(plan.nodes)} nodes of {directory.path}, because each may hold data")
@@ -46,7 +46,7 @@ def run(directory: ClusterDirectory, nodes: int | None, port: int | None) -> Non
         _watch(children, stop)
 
 
-def _take_over(directory: ClusterDirectory, stack: ExitStack) -> None:
+def _claim_directory(directory: ClusterDirectory, stack: ExitStack) -> None:
     try:
         str(directory.path).encode()
         directory.create()
@@ -69,7 +69,7 @@ def _start_daemons(directory: ClusterDirectory, plan: ClusterPlan, stack: ExitSt
     for name in (ROUTER, *plan.nodes):
         role = "router" if name == ROUTER else "node"
         daemons[name] = start_daemon(role, name, directory.config(name), directory.log(name))
-    # The router goes first, so that the requests it has accepted can finish on the nodes.
+    # The router stops first, so that the requests it has accepted can finish on the nodes.
     stack.callback(stop_all, [daemons[ROUTER]])
     orphans.record_daemons(directory.pids, (daemon.pid for daemon in daemons.values()))
     return daemons
@@ -82,16 +82,16 @@ def _wait_until_ready(
     node_ports = {node.name: node.listen.port for node in plan.nodes.values()}
     while True:
         stop.sleep(0.05)
-        missing = obstacle(client, node_ports)
+        not_ready = obstacle(client, node_ports)
         for child in children:
             child.require_running()
-        if missing is None:
+        if not_ready is None:
             if client.needs_recovery():
                 _report("the nodes hold data that the database does not know; run `millpond recover-catalog`")
             return
         if time.monotonic() > deadline:
             raise StartupError(
-                f"not ready after {_READY_SECONDS} s: {missing} (logs are in {directory.logs})"
+                f"not ready after {_READY_SECONDS} s: {not_ready} (logs are in {directory.logs})"
             )
 
 
@@ -116,7 +116,7 @@ def _watch(children: list[Child], stop: StopRequest) -> NoReturn:
             _report(f"{child.name} (pid {child.pid}) {child.fate} and stays down; its log is {child.log}")
 
 
-def _report(news: str) -> None:
+def _report(message: str) -> None:
     # A reader that has gone away is no reason to take the cluster down.
     with suppress(OSError):
-        print(f"millpond: {news}", file=sys.stderr, flush=True)
+        print(f"millpond: {message}", file=sys.stderr, flush=True)

@@ -17,13 +17,13 @@ LIFETIME = timedelta(days=3650)
 
 def ensure(file: Path, value: str, mode: int) -> str:
     if not file.exists():
-        draft = file.with_suffix(".draft")
-        with draft.open("w") as stream:
+        temporary = file.with_suffix(".draft")
+        with temporary.open("w") as stream:
             stream.write(f"{value}\n")
             stream.flush()
             os.fchmod(stream.fileno(), mode)
             os.fsync(stream.fileno())
-        draft.rename(file)
+        temporary.rename(file)
         folder = os.open(file.parent, os.O_RDONLY)
         os.fsync(folder)
         os.close(folder)

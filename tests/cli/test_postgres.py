@@ -11,7 +11,7 @@ import pytest
 
 from millpond.cli.local import postgres as embedded
 from millpond.cli.local.postgres import Postgres, installations
-from millpond.cli.local.postgres_user import METHODS, choose_identity
+from millpond.cli.local.postgres_user import METHODS, choose_user
 from millpond.cli.local.stopping import Stopped
 from millpond.cluster.errors import StartupError
 from tests.harness import processes
@@ -49,7 +49,7 @@ def test_it_is_durable_utf8_and_asks_for_a_password(database_server):
 def test_root_can_run_the_same_data_either_way_under_a_closed_parent(server_in, tmp_path):
     for method in METHODS:
         try:
-            choose_identity(installations()[max(installations())] / "postgres", tmp_path, (method,))
+            choose_user(installations()[max(installations())] / "postgres", tmp_path, (method,))
         except StartupError as refusal:
             pytest.skip(str(refusal))
     tmp_path.chmod(0o700)

@@ -14,7 +14,7 @@ import pytest
 from millpond.cli.local.child import Child, stop_all
 from millpond.cli.local.ports import HOST, is_listening
 from millpond.cli.local.postgres import Postgres, installations
-from millpond.cli.local.postgres_user import choose_identity
+from millpond.cli.local.postgres_user import choose_user
 from tests.harness import processes
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for
@@ -117,7 +117,7 @@ def pgbouncer(folder, port, url, **settings):
     lines += [f"auth_file = {folder / 'users'}", *(f"{name} = {value}" for name, value in settings.items())]
     (folder / "pgbouncer.ini").write_text("\n".join(lines) + "\n")
     # Like PostgreSQL, it refuses to run as root.
-    identity = choose_identity(program, folder).argument
+    identity = choose_user(program, folder).argument
     child = Child("PgBouncer", [program, folder / "pgbouncer.ini"], folder / "log", identity=identity)
     try:
         wait_for(lambda: child.require_running() or is_listening(port), "PgBouncer to listen")

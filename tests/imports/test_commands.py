@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from millpond.cli.output import figures
+from millpond.cli.output import describe_progress
 from millpond.cluster.api.models import Job, Progress
 from millpond.cluster.errors import InvalidRequest
 from millpond.tools.importing import source_arg
@@ -128,4 +128,7 @@ def test_unusable_source_gets_advice_without_its_password(source, advice):
 
 
 def test_job_of_unknown_size_shows_what_has_arrived():
-    assert figures(Job(1, "import", "app", "running", Progress(bytes_done=2048), *[None] * 4)) == "2.0 KiB"
+    assert (
+        describe_progress(Job(1, "import", "app", "running", Progress(bytes_done=2048), *[None] * 4))
+        == "2.0 KiB"
+    )

@@ -28,11 +28,11 @@ _SETTINGS = {
 def program(name):
     found = shutil.which(name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"]))
     if not found:
-        raise SystemExit(f"the peer needs {name}. On Debian: apt install nginx-light fcgiwrap")
+        raise SystemExit(f"the baseline needs {name}. On Debian: apt install nginx-light fcgiwrap")
     return found
 
 
-class Peer:
+class Baseline:
     def __init__(self, folder, port):
         self._folder, self.port = folder, port
         self.authorization = "Basic " + b64encode(f"git:{_PASSWORD}".encode()).decode()
@@ -54,7 +54,7 @@ class Peer:
                 stack.callback(child.wait)
                 stack.callback(os.killpg, child.pid, signal.SIGKILL)
                 self._children.append(psutil.Process(child.pid))
-            wait_for(lambda: is_listening(self.port) and (self._folder / "socket").exists(), "the peer")
+            wait_for(lambda: is_listening(self.port) and (self._folder / "socket").exists(), "the baseline")
             yield self
 
     def adopt(self, name, source):
@@ -82,7 +82,7 @@ class Peer:
         backend = Path(git(folder, "--exec-path"), "git-http-backend")
         (folder / "users").write_text(f"git:{{PLAIN}}{_PASSWORD}\n")
         (folder / "times").touch()
-        # fcgiwrap does not wait for its children, so their time would be on nobody's account.
+        # fcgiwrap does not wait for its children, so their CPU time would be counted nowhere.
         meter = folder / "meter"
         meter.write_text(
             f"#!/bin/sh\n{shlex.quote(str(backend))}\ntimes >>{shlex.quote(f'{folder}/times')}\n"
