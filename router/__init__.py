@@ -1,1 +1,1 @@
-"""The front door: authentication, routing, placement and the admin API."""
+"""The daemon that clients talk to: authentication, routing, placement and the admin API."""

@@ -17,6 +17,8 @@ _SHUTDOWN_DELAY_BEHIND_PROXIES = 3.0
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
+    """The keys of the router's TOML file. Values are checked on construction, alone and together."""
+
     role: ClassVar[str] = "router"
 
     database_url: str
@@ -43,7 +45,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     shutdown_grace: Duration = Duration(10)
     """How long requests in flight get to finish after SIGTERM."""
     idle_timeout: Duration = Duration(5 * 60)
-    """How long a client may send nothing of its request, or take nothing of its answer."""
+    """How long a client may send nothing of its request, or read nothing of its response."""
     max_push_size: Size = Size(32 * 1024**3)
     max_object_size: Size = Size(_GIT.max_object_size)
     max_refs_per_push: Annotated[int, msgspec.Meta(ge=1, le=10**8)] = _GIT.max_refs_per_push

@@ -19,6 +19,8 @@ from millpond.router.moves.quorum_loss import QuorumLoss
 
 @dataclass(frozen=True)
 class JobHandlers:
+    """Hands each job to the component that does it, after resuming any moves that it left unfinished."""
+
     fleet: Fleet
     locator: Locator
     describer: Describer

@@ -11,6 +11,8 @@ _RESERVED_SEGMENTS = ("api", "v1", "healthz", "readyz", "metrics")
 
 
 class PublicUrl:
+    """An http or https URL in ASCII, whose path cannot be mistaken for one of the router's own."""
+
     def __init__(self, text: str) -> None:
         """Raises ValueError. Neither `url` nor `prefix` ends with a slash."""
         self.url = text.strip().rstrip("/")

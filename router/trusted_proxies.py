@@ -12,6 +12,8 @@ _WITH_PORT = re.compile(r"\[(.*)\](?::\d+)?|([\d.]+):\d+")
 
 
 class TrustedProxies:
+    """The networks from which `X-Forwarded-For` is believed. With none, it is ignored."""
+
     def __init__(self, networks: Iterable[str]) -> None:
         """Raises ValueError for one that is neither an address nor a network."""
         self._networks = [ip_network(each) for each in networks]
@@ -26,7 +28,7 @@ class TrustedProxies:
         return client
 
     def may_have_forwarded(self, request: web.BaseRequest) -> bool:
-        """A guess, which only ever makes the router more careful. By default nginx shows in the version."""
+        """A guess, which only ever makes the router more careful. By default nginx uses HTTP/1.0."""
         has_sign = request.version < HttpVersion11 or any(name in request.headers for name in _SIGNS)
         return has_sign or self._trusts(request.remote)
 

@@ -18,6 +18,8 @@ _PURGE_EVERY = 3600.0
 
 
 class Audit:
+    """Writes each record before its call runs, with secrets redacted, and adds the status afterwards."""
+
     def __init__(self, database: Database, kept_for: float) -> None:
         self._database, self._kept_for = database, timedelta(seconds=kept_for)
 

@@ -1,4 +1,4 @@
-"""Turns the token that a request offers into what it allows, with no query for one that is in use."""
+"""Turns a request's token into a grant, from a cache that follows revocations."""
 
 import asyncio
 import hashlib
@@ -28,6 +28,13 @@ def _grant(token: models.Token) -> Grant:
 
 
 class Authenticator:
+    """Caches the grants of tokens in use, by the SHA-256 of the token.
+
+    A cached grant is used without a query only while `watch` has confirmed the cache within `_FRESH_FOR` or,
+    if the database is unreachable, within the outage grace. So outside an outage, a revocation on any router
+    takes effect here within `_FRESH_FOR`.
+    """
+
     def __init__(
         self,
         admin: AdminToken,
@@ -35,13 +42,18 @@ class Authenticator:
         outage_grace: float,
         require_own_database: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """Git erases a stored token that is refused, so none is while `require_own_database` raises."""
+        """Git erases a stored token that is refused. So while `require_own_database` raises, an unknown token
+        gets that error and not Unauthenticated.
+        """
         self._require_own_database = require_own_database
-        self._admin, self._database, self._outage_grace = admin, database, outage_grace
+        self._admin = admin
+        self._database = database
+        self._outage_grace = outage_grace
         self._cached: OrderedDict[bytes, Grant] = OrderedDict()
         self._changes: dict[bytes, int] = {}
-        """For those cached since the last look: the number of changes that each has seen."""
+        """For tokens cached since the last check: the table's change count when each was read."""
         self._changes_seen = -1
+        """The change count at the last check, or -1 to have every cached token read again."""
         self._confirmed_at = 0.0
         self._is_cut_off = False
         self._checked = asyncio.Event()
@@ -53,7 +65,7 @@ class Authenticator:
         )
 
     async def grant_for(self, token: bytes) -> Grant:
-        """Raises Unauthenticated, or CatalogUnavailable if there is no telling."""
+        """Raises Unauthenticated, or CatalogUnavailable if the token cannot be checked."""
         if self._admin.matches(token):
             return ADMIN
         if not could_be_issued(token):
@@ -84,7 +96,7 @@ class Authenticator:
         self._cached.pop(digest, None)
 
     async def watch(self) -> None:
-        """It asks, where it could listen: a notification can be lost with no sign of that.
+        """Polls for changes to the tokens, since a notification could be lost unnoticed.
 
         It has its own connection, so that a busy pool is not taken for an outage.
         """
@@ -129,11 +141,13 @@ class Authenticator:
                 self._cached.pop(digest, None)
             self._cached.update((digest, _grant(token)) for digest, token in found.items())
         self._changes = dict(self._changes.items() - unconfirmed.items())
-        self._changes_seen, self._confirmed_at, self._is_cut_off = changes, began, False
+        self._changes_seen = changes
+        self._confirmed_at = began
+        self._is_cut_off = False
         self._checked.set()
 
     async def _wait_for_watch(self, digest: bytes) -> None:
-        """Only it can tell an outage from a busy pool, and a request may meet the outage first."""
+        """Only `watch` can tell an outage from a busy pool, and a request may meet the outage first."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_LOOKUP_TIMEOUT):
                 while digest in self._cached and not (self._is_trusted or self._is_cut_off):

@@ -29,6 +29,8 @@ def could_be_issued(token: bytes) -> bool:
 
 
 class AdminToken:
+    """The token in `admin_token_file`, which allows everything. Only its digest is kept."""
+
     def __init__(self, token: str) -> None:
         self._digest = hashlib.sha256(token.encode()).digest()
 

@@ -26,10 +26,18 @@ def parse_pattern(text: str) -> str:
 
 
 class Grant:
+    """One level of access to every path that matches one of `patterns`, in any letter case.
+
+    `actor` is the name that events, the log and the audit record give to its holder.
+    """
+
     def __init__(
         self, actor: str, access: Access, patterns: Sequence[str], expires_at: datetime | None = None
     ) -> None:
-        self.actor, self.access, self.patterns, self._expires_at = actor, access, patterns, expires_at
+        self.actor = actor
+        self.access = access
+        self.patterns = patterns
+        self._expires_at = expires_at
         # These expressions never backtrack, and a pattern has none of fnmatch's other special characters.
         self._expressions = [re.compile(fnmatch.translate(pattern.lower())) for pattern in patterns]
 

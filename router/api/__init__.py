@@ -1,1 +1,1 @@
-"""The admin API."""
+"""The handlers of the admin API, one file for each group of endpoints. rest/ is their framework."""

@@ -20,11 +20,15 @@ _LAST_YEAR = 9000
 
 
 class AccessApi:
+    """For cluster admins only. A token's secret is in no response but the one that creates it."""
+
     def __init__(
         self, database: Database, authenticator: Authenticator, audit: Audit, monitor: CatalogMonitor
     ) -> None:
+        self._database = database
+        self._authenticator = authenticator
+        self._audit = audit
         self._monitor = monitor
-        self._database, self._authenticator, self._audit = database, authenticator, audit
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -90,7 +94,7 @@ class AccessApi:
         if (token_id := codec.number(call.parameter("id"), MAX_ID)) is None:
             raise NotFound("there is no such token; give its id, and not the token itself")
         await self._authenticator.revoke(token_id)
-        # Before the answer, so that no restore can bring the token back unnoticed.
+        # Before the response, so that no restore can bring the token back unnoticed.
         await self._monitor.publish()
 
     async def _records(self, call: ApiCall[None]) -> models.Page[models.AuditRecord]:

@@ -23,6 +23,8 @@ from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 @dataclass(frozen=True)
 class BackupApi:
+    """Captures carry files out of the cluster, and intakes carry them in. For cluster admins only."""
+
     database: Database
     locator: Locator
     leases: LeaseLocator

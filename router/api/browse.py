@@ -30,6 +30,8 @@ _REVISION = "A branch, a tag, a full ref name or an object id, with any `~n` and
 
 @dataclass(frozen=True)
 class BrowseApi:
+    """Any member of the repository's set may respond. Every response has an ETag."""
+
     repository_calls: RepositoryCalls
 
     def endpoints(self) -> list[Endpoint]:
@@ -142,8 +144,12 @@ class BrowseApi:
         return browse_responses.json(call.request, browse_responses.commit(found))
 
     async def _history(self, call: ApiCall[None], query: Query) -> web.Response:
-        paging, path, first_parent = Paging.of(call.request), query.path(), query.flag("first_parent")
-        revision, skip, exclude = query.revision(), 0, query.values.get("exclude")
+        paging = Paging.of(call.request)
+        path = query.path()
+        first_parent = query.flag("first_parent")
+        revision = query.revision()
+        skip = 0
+        exclude = query.values.get("exclude")
         if paging.cursor:
             revision, skip, exclude = browse_query.place_in_history(paging.cursor)
         repository_call = await self.repository_calls.open(call)
@@ -161,7 +167,9 @@ class BrowseApi:
         )
 
     async def _tree(self, call: ApiCall[None], query: Query) -> web.Response:
-        paging, path, recursive = Paging.of(call.request), query.path(), query.flag("recursive")
+        paging = Paging.of(call.request)
+        path = query.path()
+        recursive = query.flag("recursive")
         start = browse_query.place_in_tree(paging.cursor) if paging.cursor else None
         repository_call = await self.repository_calls.open(call)
 
@@ -176,7 +184,9 @@ class BrowseApi:
         return browse_responses.json(call.request, models.Tree(found.oid.decode(), entries, cursor))
 
     async def _compare(self, call: ApiCall[None], query: Query) -> web.Response:
-        base, head, path = query.values.get("base"), query.required("head"), query.path()
+        base = query.values.get("base")
+        head = query.required("head")
+        path = query.path()
         direct, with_patch = query.flag("direct"), query.flag("patch", default=True)
         other = query.values.get("head_repository")
         repository_call = await self.repository_calls.open(call, None if other is None else shown(other)[0])
@@ -212,7 +222,9 @@ class BrowseApi:
         )
 
     async def _archive(self, call: ApiCall[None], query: Query) -> web.StreamResponse:
-        kind, path, folder = query.choice("format", tuple(_ARCHIVES)), query.path(), query.path("prefix", 255)
+        kind = query.choice("format", tuple(_ARCHIVES))
+        path = query.path()
+        folder = query.path("prefix", 255)
         repository_call = await self.repository_calls.open(call)
         found = await repository_call.ask(
             READ,

@@ -22,11 +22,13 @@ _ID = r"[0-9a-f]{40}|[0-9a-f]{64}"
 
 @dataclass(frozen=True)
 class Query:
+    """A request's parameters. Each is known to its endpoint, and was given once."""
+
     values: dict[str, bytes]
 
     @classmethod
     def of(cls, request: web.Request, names: Collection[str]) -> "Query":
-        """A misspelt name is refused, or the caller would get HEAD's answer and take it for another's."""
+        """A misspelt name is refused, or the caller might get HEAD in place of the revision it meant."""
         values: dict[str, bytes] = {}
         for name, value in parse_qsl(request.rel_url.raw_query_string, True, errors="surrogateescape"):
             if name not in names:
@@ -46,7 +48,7 @@ class Query:
         return self.values[name]
 
     def path(self, name: str = "path", longest: int = _MAX_PATH) -> bytes:
-        """Without a slash at either end. Nothing stands for the root."""
+        """Without a slash at either end. The empty path is the root."""
         path = self.values.get(name, b"").strip(b"/")
         if len(path) > longest:
             raise InvalidRequest(f"'{name}' may have at most {longest} bytes")
@@ -78,7 +80,10 @@ def ref_cursor(name: bytes) -> str:
 
 
 def place_in_history(cursor: str) -> tuple[bytes, int, bytes | None]:
-    """The tip, how many commits have been listed, and the excluded commit. So no push shifts the pages."""
+    """The tip, how many commits have been listed, and the excluded commit.
+
+    The cursor has object ids and no ref names, so a push does not shift the pages.
+    """
     tip, skip, excluded = _parsed(rf"({_ID})-([0-9]{{1,9}})(?:-({_ID}))?", cursor).groups()
     return tip.encode(), int(skip), excluded.encode() if excluded else None
 

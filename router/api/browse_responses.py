@@ -1,4 +1,4 @@
-"""Turns a node's answers into the API's, and gives each what browsers and caches need to know."""
+"""Turns a node's responses into the API's, with the headers that browsers and caches need."""
 
 import hashlib
 from contextlib import suppress
@@ -75,7 +75,7 @@ def attachment_headers(name: bytes, media_type: str) -> dict[str, str]:
 
 
 def not_modified(request: web.Request, headers: dict[str, str]) -> web.Response | None:
-    """304, if the caller has the answer with these headers."""
+    """304, if the caller already has the response with this ETag."""
     tag = headers["ETag"].removeprefix("W/").strip('"')
     is_cached = any(each.value in (tag, "*") for each in request.if_none_match or ())
     return web.Response(status=304, headers=headers) if is_cached else None

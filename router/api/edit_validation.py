@@ -1,4 +1,4 @@
-"""Turns the fields of a request into Git's bytes, and refuses what no repository could take. Pure."""
+"""Turns the fields of a request into Git's bytes, and refuses what no repository could accept. Pure."""
 
 import re
 from collections import Counter

@@ -29,12 +29,14 @@ _WRITE = RequestKind(
     unchanged="Nothing was changed",
     unknown="The change may have been made; a repeat with the same Idempotency-Key settles it.",
 )
-# A node takes messages of up to 16 MiB, whatever max_json_size lets in.
+# A node accepts messages of up to 16 MiB, whatever max_json_size lets in.
 _MAX_MESSAGE = 15 * 1024 * 1024
 
 
 @dataclass(frozen=True)
 class EditApi:
+    """Checks what needs no repository. The set's leader checks the rest, as it does for a push."""
+
     repository_calls: RepositoryCalls
 
     def endpoints(self) -> list[Endpoint]:

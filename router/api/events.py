@@ -26,6 +26,8 @@ LONGEST_WAIT = 30
 
 @dataclass(frozen=True)
 class EventApi:
+    """Only a cluster admin may create a webhook, since the routers will call its URL."""
+
     repository_calls: RepositoryCalls
     dispatcher: WebhookDispatcher
 
@@ -94,7 +96,7 @@ class EventApi:
         request, repository_call = call.body, await self.repository_calls.open(call)
         target = Target.parse(request.url, request.secret)
         after = await _cursor(repository_call, LATEST if request.cursor is None else request.cursor)
-        # It refuses a cursor from which the feed does not go on.
+        # This raises if the feed has a gap after the cursor.
         await feed.read(repository_call, after, 0)
         sealed = sealing.seal(self.dispatcher.secret, msgspec.json.encode(target))
         async with self.repository_calls.database.transaction() as transaction:

@@ -1,4 +1,4 @@
-"""The endpoints that start imports, and that keep an imported repository up with its source."""
+"""The endpoints that start imports, and that update an imported repository from its source."""
 
 import secrets
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 @dataclass(frozen=True)
 class ImportApi:
+    """Credentials in a URL are encrypted with the cluster secret before a job stores them."""
+
     secret: ClusterSecret
     importer: Importer
     runner: JobRunner
@@ -61,7 +63,7 @@ class ImportApi:
         ]
 
     async def create(self, call: ApiCall[models.CreateRepository]) -> models.Job:
-        """Whoever names a URL makes the nodes call it, from inside their network."""
+        """Needs a cluster admin, because the nodes will call the URL from inside their network."""
         request = call.body
         if request.import_url is None:
             raise InvalidRequest("filter needs import_url, the origin that the blobs are left at")

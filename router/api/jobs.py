@@ -14,6 +14,8 @@ _OF_ONE_REPOSITORY = ("verify", "join", "sync", "hydrate")
 
 
 class JobApi:
+    """A job that the caller could not have started is reported as missing."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 

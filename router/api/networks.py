@@ -29,6 +29,8 @@ _OPTIMIZE = RequestKind(
 
 
 class NetworkApi:
+    """A network is reached through one of its members, and shows only those that the caller may see."""
+
     def __init__(
         self,
         database: Database,
@@ -38,12 +40,10 @@ class NetworkApi:
         runner: JobRunner,
     ) -> None:
         self._describer = describer
-        self._database, self._locator, self._repository_service, self._runner = (
-            database,
-            locator,
-            repository_service,
-            runner,
-        )
+        self._database = database
+        self._locator = locator
+        self._repository_service = repository_service
+        self._runner = runner
 
     def endpoints(self) -> list[Endpoint]:
         network, repository = "/repositories/{repo}/network", models.Repository
@@ -143,7 +143,7 @@ class NetworkApi:
         )
 
     async def _require_admin_of_contributors(self, grant: Grant, pool_id: int) -> None:
-        """What a read-write member puts in the pool reaches all the others, so its admin is not enough."""
+        """What a read-write member contributes reaches every member, so its own admin is not enough."""
         if not grant.allows_everywhere("admin"):
             async with self._database.connection() as connection:
                 members = await repositories.in_network(connection, pool_id)

@@ -24,6 +24,8 @@ _MOST_STORAGES = 9
 
 @dataclass(frozen=True)
 class PlacementApi:
+    """Long work is submitted as a job, and the response is that job."""
+
     database: Database
     fleet: Fleet
     describer: Describer
@@ -191,7 +193,7 @@ class PlacementApi:
     async def _remove(self, call: ApiCall[None]) -> None:
         storage = self._storage(call.parameter("name"), NotFound)
         await self.retirement.retire_sets_of(storage.id)
-        # So that it hears which folders to drop while it is still polled.
+        # Tells the node which sets to delete, while it is still polled.
         await self.fleet.poll_all()
         async with self.database.transaction() as transaction:
             await decommission.remove_storage(transaction, storage.id, storage.name)

@@ -13,6 +13,8 @@ from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 
 class RepositoryApi:
+    """To a caller that may not see a repository, it is missing rather than forbidden."""
+
     def __init__(
         self,
         database: Database,
@@ -21,7 +23,9 @@ class RepositoryApi:
         imports: ImportApi,
         max_path_length: int,
     ) -> None:
-        self._database, self._repository_service, self._describer = database, repository_service, describer
+        self._database = database
+        self._repository_service = repository_service
+        self._describer = describer
         self._imports, self._max_path_length = imports, max_path_length
 
     def endpoints(self) -> list[Endpoint]:

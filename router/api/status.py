@@ -19,12 +19,14 @@ _DATABASE_TIMEOUT = 2.0
 
 
 class StatusApi:
+    """Reports what the latest polls show, and does not call the nodes itself."""
+
     def __init__(
         self, database: Database, fleet: Fleet, allocator: Allocator, assessor: Assessor | None = None
     ) -> None:
         self._database, self._fleet = database, fleet
         self._assessor = assessor or Assessor(database, fleet, allocator)
-        # Now, since an upgrade replaces the files before it restarts the daemon.
+        # Read at startup, since an upgrade replaces the files before it restarts the daemon.
         self._version = build_version()
 
     def endpoints(self) -> list[Endpoint]:

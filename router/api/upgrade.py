@@ -12,6 +12,8 @@ from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 @dataclass(frozen=True)
 class UpgradeApi:
+    """Finishing cannot be undone, so it is refused while any daemon is of an older release."""
+
     fleet: Fleet
     upgrade: Upgrade
 

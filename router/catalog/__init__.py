@@ -1,1 +1,1 @@
-"""What PostgreSQL holds: names, placement and intents. All of the router's SQL is here."""
+"""The router's access to PostgreSQL. All of its SQL is here, except for the migrations in schema/."""

@@ -1,4 +1,4 @@
-"""Opens every connection to PostgreSQL, the doctor's too, and keeps them all on one writable primary."""
+"""Opens connections to PostgreSQL, also for `millpond doctor`, and keeps all on one writable primary."""
 
 import asyncio
 from contextlib import ExitStack
@@ -46,7 +46,7 @@ class Connector:
     def __init__(self, url: DatabaseUrl) -> None:
         self.url = url
         self.host = url.hosts[0]
-        """The last one that took writes. It is tried first, so a silent host costs its timeout only once."""
+        """The last host that accepted writes. It is tried first, so a silent host costs one timeout only."""
         self.poolers: set[Host] = set()
         """The hosts that were found to be poolers in session mode."""
         self._sessions: set[Session] = set()
@@ -58,14 +58,14 @@ class Connector:
         self._searches.add(search)
         search.add_done_callback(self._searches.discard)
         try:
-            # Most callers give up before a silent host has had its time. The next one gains by the result.
+            # Most callers time out before a silent host does. The search goes on, for the next caller.
             return await asyncio.shield(search)
         except asyncio.CancelledError:
             search.add_done_callback(_discard_result)
             raise
 
     async def connect_to(self, host: Host) -> Session:
-        """Raises HostFault, unless it takes writes and gives each connection a session of its own."""
+        """Raises HostFault, unless it accepts writes and gives each connection a session of its own."""
         try:
             with ExitStack() as on_failure:
                 async with asyncio.timeout(self.url.connect_timeout):

@@ -1,4 +1,4 @@
-"""Reads all of the catalog's names at once, and overwrites those that the logs know better."""
+"""Reads every repository's row at once, and overwrites the rows that disagree with the logs."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from millpond.router.catalog.watermarks import Recovery
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """The columns of a repository that a recovery compares with its log."""
+
     path: str
     set_id: int
     epoch: int
@@ -21,24 +23,28 @@ class Row:
 
 @dataclass(frozen=True)
 class Contents:
+    """All that a recovery reads from the catalog."""
+
     rows: Mapping[int, Row]
     """By repository id, without pools."""
     with_intent: frozenset[int]
     open_epochs: frozenset[int]
     """Of the moves that the catalog knows of, and has not switched to yet."""
     move_epochs: frozenset[int]
-    """Of all that it knows of."""
+    """Of all the moves that it knows of."""
 
 
 @dataclass(frozen=True, slots=True)
 class Placed:
+    """A repository or pool as the log of this set has it."""
+
     set_id: int
     summary: Summary
 
 
 async def lock(transaction: Connection) -> None:
-    """Holds up every change of a name or a placement until the commit."""
-    # The holder asks the nodes meanwhile.
+    """Blocks every change of a name or a placement until the commit."""
+    # The transaction is idle while its caller asks the nodes.
     await transaction.execute("SET LOCAL idle_in_transaction_session_timeout = '2min'")
     # In the order in which other transactions take them.
     await transaction.execute("LOCK TABLE storages, storage_sets, intents, moves IN EXCLUSIVE MODE")
@@ -119,7 +125,7 @@ async def apply(transaction: Connection, removed: Collection[int], written: Sequ
 async def record_outcome(
     transaction: Connection, set_id: int, recovery: Recovery | None, discrepancy: str | None
 ) -> None:
-    """It also counts afresh, since a restore of rows alone leaves what the triggers keep wrong."""
+    """Also recomputes the count and checksum, since a restore of rows bypasses their triggers."""
     await transaction.execute(
         """
         UPDATE storage_sets SET recovery = $2, discrepancy = $3, (repositories, names_checksum) = (

@@ -23,7 +23,7 @@ Connection: TypeAlias = "asyncpg.pool.PoolConnectionProxy[asyncpg.Record]"
 
 POOL_SIZE = 10
 POOL_SIZE_BEHIND_POOLER = 7
-"""With their standing connections, two routers and a doctor then fit into PgBouncer's default pool of 20."""
+"""Two routers, with their other connections, and `millpond doctor` fit PgBouncer's default pool of 20."""
 
 OUTAGE = (
     OSError,
@@ -58,6 +58,8 @@ class CommitUnknown(OutcomeUnknown):
 
 
 class Database:
+    """A pool of connections to the current primary. Any outage raises CatalogUnavailable."""
+
     def __init__(self, connector: Connector, pool: "asyncpg.Pool[asyncpg.Record]") -> None:
         self._connector, self._pool = connector, pool
         self._reached_at = time.monotonic()
@@ -138,7 +140,10 @@ class Database:
 
 
 async def require_schema(connection: "Connection | Session") -> None:
-    """A restore ends with the triggers and foreign keys, in order of table. Any use before would spoil it."""
+    """Raises while a restore is under way, since using the database then would corrupt it.
+
+    A restore creates triggers and foreign keys last, in order of table, so those of `webhooks` mark its end.
+    """
     query = """
         SELECT FROM pg_trigger JOIN pg_constraint ON conrelid = tgrelid AND contype = 'f'
         WHERE tgrelid = to_regclass('webhooks') AND tgname = 'note_change'

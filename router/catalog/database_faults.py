@@ -56,7 +56,7 @@ class NoPrimary(ConnectionError):
         self.by_host = str(self)
         if len(url.hosts) > 1 and not url.is_ambiguous:
             self.by_host = ", ".join(f"{host} ({fault})" for host, fault in ordered.items())
-        # A standby in a list of hosts is as it should be. The fault to mend is that of another.
+        # A standby in a list of hosts is as it should be. The fault to fix is that of another.
         self.remedy = min(ordered.values(), key=lambda fault: isinstance(fault, NotWritable)).remedy
 
 

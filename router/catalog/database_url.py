@@ -90,6 +90,8 @@ class Host:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class DatabaseUrl:
+    """A parsed `database_url`. Neither its `str` nor its `repr` shows the password."""
+
     hosts: tuple[Host, ...]
     """At least one, and none twice."""
     user: str | None
@@ -164,7 +166,7 @@ def _read(parts: SplitResult, environment: Mapping[str, str], is_ambiguous: bool
         user=user or given.get("user"),
         password=password or given.get("password"),
         database=unquote(parts.path[1:]) or given.get("dbname") or given.get("database"),
-        # To libpq 0 means for ever, and the next host would never have its turn.
+        # To libpq 0 means for ever, and the next host would never be tried.
         connect_timeout=timeout if timeout > 0 else CONNECT_TIMEOUT,
         for_driver={name: given[name] for name in _FOR_DRIVER if name in given},
         at_startup=at_startup,

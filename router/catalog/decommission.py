@@ -1,4 +1,4 @@
-"""The end of a storage set, and of a storage."""
+"""Takes storage sets and storages out of service: retiring, fencing, reviving, draining and removal."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ async def unused(connection: Connection) -> set[int]:
 
 
 async def reserve(connection: Connection, set_id: int) -> None:
-    """For longer than an upload takes. An empty set costs only its heartbeats."""
+    """Keeps an empty set from being retired for longer than an upload takes. It costs only heartbeats."""
     await connection.execute(
         "UPDATE storage_sets SET reserved_until = now() + '1 day' WHERE set_id = $1 AND repositories = 0",
         set_id,
@@ -34,6 +34,7 @@ async def reserve(connection: Connection, set_id: int) -> None:
 
 
 async def retire(transaction: Connection, set_id: int, *, keep: bool, if_reserved: bool) -> bool:
+    """Returns False if the set is in use. With `keep` it is fenced, and the nodes keep their folders."""
     # Whoever is about to use the set holds a share of this lock, and is seen by the next statement.
     await transaction.execute("SELECT FROM storage_sets WHERE set_id = $1 FOR UPDATE", set_id)
     condition = _UNUSED if if_reserved else _IDLE
@@ -46,6 +47,7 @@ async def is_fenced(connection: Connection, set_id: int) -> bool:
 
 
 async def condemn(connection: Connection, set_id: int) -> None:
+    """Marks a set that is about to be revived, so that routers send it no more requests."""
     await connection.execute("UPDATE storage_sets SET condemned = true WHERE set_id = $1", set_id)
 
 
@@ -73,13 +75,13 @@ async def fence(transaction: Connection, set_id: int) -> list[str]:
 
 
 async def revive(transaction: Connection, move: Move, summaries: Sequence[Summary]) -> list[str]:
-    """Put what was salvaged in the place of the lost set. Return the paths of what was not."""
+    """Replace the lost set by the survivor's repositories. Return the paths that were not recovered."""
     if not await moves.mark_switched(transaction, move):
         return []
     query = "SELECT repository_id FROM repositories WHERE set_id = $1"
     listed = {repository_id for (repository_id,) in await transaction.fetch(query, move.source_set)}
     kept = [summary for summary in summaries if summary.id in listed and summary.path]
-    # The fence takes the repositories' rows, and their webhooks with them.
+    # Fencing deletes the repositories' rows, and their webhooks with them.
     webhooks = await transaction.fetch(
         "SELECT webhooks FROM webhooks WHERE repository_id = ANY($1) ORDER BY webhook_id FOR UPDATE",
         [summary.id for summary in kept],

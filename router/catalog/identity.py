@@ -18,7 +18,10 @@ async def cluster_id(connection: Connection) -> str:
 
 
 async def pool_from(connection: Connection, origin: str) -> Pool | None:
-    """The newest that was brought in from there. A pool of this cluster is also `<cluster id>:<its id>`."""
+    """The newest pool that was restored or imported from `origin`.
+
+    A pool of this cluster also matches its own name, `<cluster id>:<pool id>`.
+    """
     cluster, _, number = origin.partition(":")
     is_own = cluster == await cluster_id(connection) and number.isdecimal() and int(number) <= MAX_ID
     row = await connection.fetchrow(

@@ -1,4 +1,4 @@
-"""Operations that have been promised but not finished, and which router is seeing to each."""
+"""The `intents` table: operations that are recorded but not finished, and which router owns each."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,22 @@ from millpond.router.catalog.projection import Projection
 LEASE = timedelta(seconds=5)
 """It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
 RETRY_DELAY = timedelta(seconds=1)
-"""The wait before an intent that was let go is tried again."""
+"""The wait before an intent that was released is tried again."""
 
 _OPERATION: msgspec.json.Decoder[Operation] = msgspec.json.Decoder(Operation)
 
 
 @dataclass(frozen=True)
 class Intent:
+    """An operation on its way to a log. A repository has at most one intent at a time."""
+
     request_id: str
     set_id: int
     operation: Operation
     tenure: int = 1
+    """Rises at each takeover, so that a former owner can no longer undo or release the intent."""
     idempotency_hash: bytes | None = None
-    """What a repeat of the request that made it will present."""
+    """Identifies a repeat of the client's request, if that had an idempotency key."""
 
     @property
     def repository_id(self) -> int:
@@ -35,7 +38,7 @@ class Intent:
 
     @property
     def subject_id(self) -> int:
-        """The repository that says where it must go."""
+        """The repository whose storage set the operation must go to."""
         if isinstance(self.operation, Install):
             return self.operation.borrows_from or self.repository_id
         return self.operation.parent_id if isinstance(self.operation, Fork) else self.repository_id
@@ -54,6 +57,8 @@ class Intent:
 
 @dataclass(frozen=True)
 class Orphan:
+    """An intent that this router has taken over, and why."""
+
     intent: Intent
     reason: str
 
@@ -75,7 +80,7 @@ class SetRetired(Unavailable):
 
 
 class PlacedElsewhere(StaleRoute):
-    """The repository has moved, so the verdict of its old set does not count."""
+    """The repository has moved, so the result from its old set does not count."""
 
 
 async def require_live(connection: Connection, set_id: int) -> None:
@@ -114,7 +119,7 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
 
 
 async def follow(connection: Connection, intent: Intent) -> Intent:
-    """After its set has disowned the repository: send the intent to where that is now."""
+    """Point the intent at the repository's current set, after the recorded set did not have it."""
     recorded = await connection.fetchval(
         "SELECT set_id FROM intents WHERE request_id = $1", intent.request_id
     )
@@ -137,7 +142,7 @@ async def _set_of(connection: Connection, repository_id: int) -> int | None:
 
 
 async def finish(transaction: Connection, intent: Intent, summaries: Sequence[Summary]) -> None:
-    """Bring the catalog in line with the log's verdict. Of several routers, the first one does it."""
+    """Bring the catalog in line with the log's result. If several routers try, the first does it."""
     projection = await Projection.lock(transaction, intent.set_id)
     recorded = await transaction.fetchval(
         "DELETE FROM intents WHERE request_id = $1 RETURNING set_id", intent.request_id
@@ -232,7 +237,7 @@ async def take_over(connection: Connection, owner: int, active: Collection[str],
 
 
 async def is_claimed(connection: Connection, path: str, idempotency_hash: bytes) -> bool:
-    """Whether a request with this repeat mark has the path."""
+    """Whether a request with this idempotency hash has claimed the path."""
     query = "SELECT true FROM path_claims WHERE folded_path = $1 AND claimed_by = $2"
     return bool(await connection.fetchval(query, path.lower(), idempotency_hash))
 

@@ -70,7 +70,7 @@ class FromIntake(msgspec.Struct, frozen=True, tag="intake"):
 
 class Import(_Request, frozen=True, tag="import"):
     mark: str
-    """By which another try knows the repository for its own."""
+    """The idempotency key by which a repeat of the job recognizes a repository that it created."""
     source: FromUrl | FromIntake
 
     @property

@@ -21,7 +21,7 @@ _SHOWN = "job_id, request->>'kind' AS kind, subject, state, progress, result, er
 
 @dataclass(frozen=True)
 class Claim:
-    """One router's turn at a job."""
+    """One router's ownership of a job. A takeover raises the row's `tenure`, which voids this claim."""
 
     job_id: int
     tenure: int

@@ -15,6 +15,8 @@ from millpond.router.catalog.projection import Projection, lags
 
 @dataclass(frozen=True)
 class Recorded:
+    """A row of `moves`. Once it is `switched`, the catalog routes the network to the target."""
+
     move: Move
     switched: bool = False
 
@@ -35,7 +37,7 @@ def _recorded(row: asyncpg.Record) -> Recorded:
 async def begin(
     transaction: Connection, job_id: int | None, repository_id: int, target_set: int, planned_from: int | None
 ) -> Move | None:
-    """Of a repository or a pool. None if it is there already."""
+    """Record a move of a repository's or a pool's network. None if it is on the target already."""
     subject = await transaction.fetchrow(
         """
         SELECT set_id, coalesce(network_id, repository_id) AS unit_id FROM repositories
@@ -83,7 +85,7 @@ async def begin_revival(
 
 
 async def resume_revival(transaction: Connection, job_id: int | None, source_set: int) -> Move | None:
-    """One that an earlier job, or an earlier turn at this one, left unfinished."""
+    """Take over a revival that an earlier job, or an earlier owner of this job, left unfinished."""
     query = "UPDATE moves SET job_id = $1 WHERE source_set = $2 AND survivor IS NOT NULL RETURNING *"
     row = await transaction.fetchrow(query, job_id, source_set)
     return _recorded(row).move if row else None
@@ -124,7 +126,7 @@ async def unattended(connection: Connection) -> list[Recorded]:
 
 
 async def disown(connection: Connection, move: Move) -> None:
-    """Leave the rest to whichever router comes across it."""
+    """Detach the move from its job, so that any router's supervisor finishes or undoes it."""
     await connection.execute("UPDATE moves SET job_id = NULL WHERE epoch = $1", move.epoch)
 
 
@@ -203,7 +205,7 @@ async def switch(transaction: Connection, move: Move, summaries: Sequence[Summar
 
 
 async def left_behind(connection: Connection, move: Move) -> dict[int, str]:
-    """The paths, by id, of what the move is for and the catalog still has at its source."""
+    """The paths, by id, of the move's repositories that the catalog still has at the source."""
     rows = await connection.fetch(
         """
         SELECT repository_id, path FROM repositories

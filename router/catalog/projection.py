@@ -30,16 +30,16 @@ class Projection:
         await self._add_pool_of(summary, summaries)
 
     async def update(self, summaries: Sequence[Summary]) -> None:
-        """An answer that comes late changes nothing, and brings back nothing that was removed."""
+        """A summary that comes late changes nothing, and brings back no row that was removed."""
         for summary in summaries:
             before = await self._transaction.fetchrow(
                 """
-                UPDATE repositories AS mirror
+                UPDATE repositories AS projected
                 SET generation = $3, visibility = $4, default_branch = $5, network_id = $6, role = $7,
                     quota = $8, protected_refs = $9, read_only = $10, settings_generation = $3
                 FROM repositories AS before
-                WHERE mirror.repository_id = $1 AND before.repository_id = $1
-                    AND mirror.set_id = $2 AND mirror.generation < $3
+                WHERE projected.repository_id = $1 AND before.repository_id = $1
+                    AND projected.set_id = $2 AND projected.generation < $3
                 RETURNING before.network_id
                 """,
                 summary.id,

@@ -13,7 +13,7 @@ MAX_ID = 2**63 - 1
 
 @dataclass(frozen=True, slots=True)
 class CatalogRow:
-    """A repository as the catalog has it. The last three fields mirror the log, and may lag behind it."""
+    """A repository as the catalog has it. The last three fields are copied from the log, and may lag."""
 
     id: int
     path: str

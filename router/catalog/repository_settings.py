@@ -8,6 +8,8 @@ from millpond.router.catalog.database import Connection
 
 @dataclass(frozen=True, kw_only=True)
 class SettingsRow:
+    """A repository's settings as of `generation`, which its log may have passed since."""
+
     path: str
     generation: int
     visibility: str

@@ -16,6 +16,11 @@ LOOKUP_TIMEOUT = 3.0
 
 
 class RouteCache:
+    """The most recently used routes, by lower-case path. Any of them may be stale.
+
+    No route is returned once the database has been silent for longer than the outage grace.
+    """
+
     def __init__(
         self,
         database: Database,
@@ -25,7 +30,9 @@ class RouteCache:
     ) -> None:
         """`require_current` raises while the catalog may lack repositories that exist."""
         self.require_current = require_current
-        self._database, self._catalog_session, self._outage_grace = database, catalog_session, outage_grace
+        self._database = database
+        self._catalog_session = catalog_session
+        self._outage_grace = outage_grace
         self._recent: OrderedDict[str, CatalogRow] = OrderedDict()
 
     def cached(self, path: str) -> CatalogRow | None:

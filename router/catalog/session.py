@@ -1,4 +1,4 @@
-"""A router's standing connection, through which it hears of changes and shows that it lives."""
+"""A router's long-lived connection, on which it hears of changes and shows that it is alive."""
 
 import asyncio
 import secrets
@@ -21,7 +21,7 @@ _LEVEL_LOCKS = int.from_bytes(b"mill")
 
 
 async def sessions_of_older_routers(connection: Connection) -> list[int]:
-    """PostgreSQL's process ids for them. An idle session with a lock of one key is a router's presence."""
+    """PostgreSQL's process ids for them. An idle session with a lock of one key is a router's session."""
     query = """
         SELECT pid FROM pg_stat_activity JOIN pg_locks USING (pid)
         WHERE datname = current_database() AND application_name = 'millpond-router' AND state = 'idle'
@@ -34,10 +34,16 @@ async def sessions_of_older_routers(connection: Connection) -> list[int]:
 
 
 class CatalogSession:
+    """Reconnects for ever. While connected, it listens for changes and holds the advisory lock `key`.
+
+    Intents, jobs and webhooks name their owner by that key, so other routers can tell when the owner has
+    died.
+    """
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self.key = secrets.randbits(63)
-        """Of an advisory lock. PostgreSQL frees it the moment that this process dies."""
+        """PostgreSQL frees this lock the moment that the process dies."""
         self.topology_changed = asyncio.Event()
         self.established = asyncio.Event()
 

@@ -11,6 +11,8 @@ from millpond.router.catalog.database import Connection, require_schema
 
 @dataclass(frozen=True)
 class StorageTopology:
+    """The catalog's storages and storage sets at one moment."""
+
     storages: Mapping[str, Storage]
     """By id, in the order of their names. Replaced ones are left out, though sets still list them."""
     sets: Mapping[int, StorageSet]
@@ -21,11 +23,12 @@ class StorageTopology:
     retired: Mapping[int, bool] = field(default_factory=dict)
     """Whether each was fenced off."""
     condemned: frozenset[int] = frozenset()
+    """The sets that are being revived from a survivor. They are sent no requests."""
     former_members: Mapping[int, frozenset[str]] = field(default_factory=dict)
     """The storage ids of each retired set."""
 
     def retired_from(self, storage_id: str) -> dict[int, bool]:
-        """A node deletes what it is told is retired, and every cluster's database has a set 1."""
+        """Only its own: a node deletes a retired set, and a wrong database may reuse that set's id."""
         return {id: fenced for id, fenced in self.retired.items() if storage_id in self.former_members[id]}
 
 
@@ -55,7 +58,15 @@ async def topology(connection: Connection) -> StorageTopology:
     sets = {id: StorageSet(id, tuple(members[id])) for id in sorted(members)}
     draining = frozenset(row["storage_id"] for row in rows if row["draining"])
     condemned = frozenset(row["set_id"] for row in rows if row["condemned"])
-    return StorageTopology(storages, sets, draining, wanted, retired, condemned, former_members)
+    return StorageTopology(
+        storages=storages,
+        sets=sets,
+        draining=draining,
+        wanted=wanted,
+        retired=retired,
+        condemned=condemned,
+        former_members=former_members,
+    )
 
 
 async def lock_topology(transaction: Connection) -> None:
@@ -120,7 +131,7 @@ async def add_set(transaction: Connection, storage_ids: Collection[str], wanted:
 async def restore_set(transaction: Connection, storage_set: StorageSet) -> bool:
     """Add a set that the nodes know and the catalog has forgotten, and return whether it had.
 
-    A watermark gives only the id of a retired set. That gets its members here, and can then be ended on them.
+    A watermark gives only the id of a retired set. Its members are added here, so they can be told.
     """
     query = """
         INSERT INTO storage_sets (set_id, recovery) OVERRIDING SYSTEM VALUE VALUES ($1, 'unchecked')
@@ -168,7 +179,7 @@ async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: i
 
 
 async def require_can_receive(transaction: Connection, source_set: int, target_set: int) -> None:
-    """A plan may be older than a drain or a wipe."""
+    """Refuse a target with a new storage that was drained or replaced since the move was planned."""
     closed = await transaction.fetchval(
         """
         SELECT name FROM storages WHERE (draining OR replaced_at IS NOT NULL) AND storage_id IN (

@@ -1,4 +1,4 @@
-"""How far the database has come, and what it does when it turns out to have gone back."""
+"""The database's latest change and highest ids, and the SQL that recovers it after it went back in time."""
 
 from collections.abc import Collection, Mapping
 from datetime import datetime
@@ -33,6 +33,8 @@ Recovery = Literal["unchecked", "skipped", "conflicted"]
 
 
 class SetState(msgspec.Struct, frozen=True, array_like=True):
+    """What the catalog has on a storage set, for comparison with that set's log."""
+
     id: int
     names_checksum: int
     repositories: int
@@ -92,7 +94,7 @@ async def read(connection: Connection, position: CatalogPosition) -> Watermark:
     removed = await connection.fetch(
         "SELECT name, storage_id, url, zone FROM storages WHERE replaced_at IS NOT NULL AND NOT may_return"
     )
-    # The layout lacks those that came from a watermark, which have no members.
+    # The topology lacks those that came from a watermark, which have no members.
     retired = await connection.fetch("SELECT set_id, fenced FROM storage_sets WHERE retired_at IS NOT NULL")
     return Watermark(
         position,
@@ -129,8 +131,8 @@ async def skip_ids(transaction: Connection, used: Collection[Mapping[str, int]])
 async def begin_recovery(transaction: Connection, watermarks: Collection[Watermark]) -> None:
     """Make a database that has gone back safe to use. The caller holds `storages.lock_topology`.
 
-    What it calls unfinished may have been finished, and undone since, so none of that is taken up again. The
-    logs say what came of each intent, and they remember the moves that really are under way.
+    Its open intents, moves and jobs may have been finished or undone since, so none is resumed. The logs
+    have the result of each intent, and the moves that really are under way.
     """
     await skip_ids(transaction, [each.ids for each in watermarks])
     await transaction.execute("DELETE FROM intents; DELETE FROM moves")

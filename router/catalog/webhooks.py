@@ -1,4 +1,8 @@
-"""The `webhooks` table. Nothing is written to it while no webhook has an event to deliver."""
+"""The `webhooks` table. Nothing is written to it while no webhook has an event to deliver.
+
+`nudges` counts the times that a router saw new events for a webhook, and `served` is the count up to which
+all were delivered. A webhook is due while the two differ.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -26,7 +30,7 @@ _SHOWN = """webhook_id, repository_id, shown_url, created_at, generation, number
 
 @dataclass(frozen=True)
 class Claim:
-    """One router's turn at a webhook."""
+    """One router's lease on a webhook. A takeover raises the row's `tenure`, which voids this claim."""
 
     id: int
     tenure: int
@@ -90,7 +94,7 @@ async def has_any(connection: Connection) -> bool:
 
 
 async def nudge(connection: Connection, repository_ids: Sequence[int]) -> bool:
-    """Whether any of them has a webhook."""
+    """Mark the webhooks of these repositories as due. Return whether there are any."""
     # In order, because every router does this to the same rows.
     query = """
         UPDATE webhooks SET nudges = nudges + 1 WHERE webhook_id IN (
@@ -138,10 +142,10 @@ async def renew(connection: Connection, claim: Claim) -> bool:
     return await _update(connection, claim, "not_before = now() + $3", LEASE)
 
 
-async def advance(connection: Connection, claim: Claim, taken: Cursor) -> bool:
-    """It renews the lease too."""
+async def advance(connection: Connection, claim: Claim, delivered: Cursor) -> bool:
+    """Record a delivery, and renew the lease. False if the claim is void."""
     changes = f"{_CURSOR}, not_before = now() + $6, delivered_at = now(), failures = 0, last_error = NULL"
-    return await _update(connection, claim, changes, *taken.position, taken.incarnation, LEASE)
+    return await _update(connection, claim, changes, *delivered.position, delivered.incarnation, LEASE)
 
 
 async def skip(connection: Connection, claim: Claim, to: Cursor) -> None:

@@ -1,4 +1,4 @@
-"""One turn at one webhook: a page of its events, one after the other."""
+"""Delivers one page of a webhook's events, in order."""
 
 import random
 from dataclasses import dataclass
@@ -28,19 +28,21 @@ _PAGE = 100
 
 
 def pause_after(failures: int) -> float:
-    """The spread keeps the webhooks of one receiver from coming back all at once."""
+    """The jitter keeps the webhooks of one receiver from coming back all at once."""
     return min(FIRST_PAUSE * 2.0 ** min(failures - 1, 20), LONGEST_PAUSE) * random.uniform(0.8, 1)
 
 
 @dataclass(frozen=True)
 class Delivery:
+    """An event is sent before the cursor moves past it, so each is delivered at least once."""
+
     secret: ClusterSecret
     repository_calls: RepositoryCalls
     locator: Locator
     session: aiohttp.ClientSession
 
     async def deliver_page(self, claim: webhooks.Claim) -> float:
-        """Return the seconds after which another is due, if any is."""
+        """Ends the claim. Returns the seconds to wait before looking for due webhooks again."""
         database = self.repository_calls.database
         if (plain := sealing.unseal(self.secret, claim.target)) is None:
             return await self._fail(

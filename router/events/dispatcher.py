@@ -1,4 +1,4 @@
-"""Delivers this router's share of the webhooks. It reads feeds as any client, so no push waits for it."""
+"""Delivers this router's share of the webhooks. It reads feeds as a client does, so no push waits."""
 
 import asyncio
 from contextlib import suppress
@@ -28,6 +28,12 @@ _WATCH_TIMEOUT, _WATCH_INTERVAL, _WATCH_RETRY = 5.0, 0.05, 0.2
 
 @dataclass
 class WebhookDispatcher:
+    """Watches the storage sets for new events, and claims and delivers the webhooks that are due.
+
+    `_active` has the ids of those being delivered. `_listeners` has a task for each set while any webhook
+    exists.
+    """
+
     owner: int
     secret: ClusterSecret
     repository_calls: RepositoryCalls
@@ -90,7 +96,7 @@ class WebhookDispatcher:
             self._listeners[set_id] = self._background.spawn(self._listen(set_id))
 
     async def _listen(self, set_id: int) -> None:
-        """The first answer names every repository that has an event, which makes up for all missed."""
+        """The first response names every repository that has an event, which covers any that were missed."""
         fleet, since = self.repository_calls.fleet, 0
         for attempt in count():
             while up := fleet.health_now(set_id).up:

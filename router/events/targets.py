@@ -50,8 +50,10 @@ class Target(msgspec.Struct, frozen=True):
         return cls(f"{place}{path}{mark}{query}", remote.credentials, made)
 
     async def deliver(self, session: aiohttp.ClientSession, event: Event) -> str | None:
-        """Why it was not taken. No reason repeats the URL, or anything that the receiver said."""
-        body, name, now = msgspec.json.encode(event), event.id, int(time.time())
+        """Returns why it failed, if it did. No reason repeats the URL, or anything that the receiver said."""
+        body = msgspec.json.encode(event)
+        name = event.id
+        now = int(time.time())
         signature = hmac.digest(_key_of(self.secret), f"{name}.{now}.".encode() + body, "sha256")
         headers = {
             "Content-Type": "application/json",

@@ -1,1 +1,1 @@
-"""The nodes as a router sees them: their health, where new repositories go, and failover."""
+"""The nodes as a router sees them: their health, their versions, and failover between them."""

@@ -25,22 +25,26 @@ RESCUE = (
 
 @dataclass(frozen=True)
 class MemberReport:
+    """What is known of one storage in a set."""
+
     storage: Storage
     online: bool
     history: History | None = None
     """None unless it is online and runs the set."""
     replaced: bool = False
-    """Another data directory has taken its name."""
+    """The catalog has replaced it. Unlike `SetHealth.replaced`, its successor need not exist any more."""
     low_on_disk: bool = False
 
 
 @dataclass
 class Diagnosis:
+    """What is wrong with one storage set, and which of its repositories that affects."""
+
     problems: list[HealthProblem] = field(default_factory=list)
     unserved: set[int] = field(default_factory=set)
     """The repositories of which no copy can be read, though the set has a leader."""
     weakened: set[int] = field(default_factory=set)
-    """Those of which some copy cannot."""
+    """The repositories of which at least one copy cannot be read."""
     is_weak: bool = False
     """A member that is up trails the log or differs from the others, which concerns every repository."""
 
@@ -117,7 +121,7 @@ def diagnose(set_id: int, members: Sequence[MemberReport], wanted: int = 0) -> D
 
 
 def absence(set_id: int, member: MemberReport, has_majority: bool) -> HealthProblem | None:
-    """Why it does not count, if it does not."""
+    """Why the member does not count towards the majority. None if it does."""
     name = member.storage.name
     if member.replaced:
         otherwise = "a repair job makes new copies" if has_majority else "see `millpond dataloss`"

@@ -1,6 +1,6 @@
-"""Sees one request through to a storage set, whichever of its nodes fail meanwhile.
+"""Sends one request to a storage set, and retries it on other nodes when one fails.
 
-Time is counted only while something is wrong. A call to a node that is well may take as long as it needs.
+Time is counted only while something is wrong. A call to a healthy node may take as long as it needs.
 """
 
 import asyncio
@@ -43,16 +43,21 @@ AFFINITY_MARGIN = 32
 """How many more requests a node may have than another, and still get those that its cache may answer."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class RequestKind:
-    """What a request is, and the words for its failure."""
+    """How a request is retried, and the words of its error message if every attempt fails."""
 
     writes: bool
+    """A write goes to the leader only, and an interrupted attempt leaves its outcome unknown until a retry
+    gets a result. So it must be safe to repeat. A read goes to any member, and is simply tried again."""
     problem: str
     """Follows the repository's path, as in `acme/app cannot take writes`."""
     retry: str = "try again"
+    """What the user should do, if no attempt took effect."""
     unchanged: str = ""
+    """Comes before `retry`, to say that no attempt took effect."""
     unknown: str = ""
+    """Takes the place of both, if an attempt may have taken effect."""
     precedes_write: bool = False
     """A read for which the leader is asked first, since only it knows whether the write would be admitted."""
 
@@ -61,7 +66,11 @@ READ = RequestKind(writes=False, problem="cannot be read")
 
 
 class Failover:
-    """Raises a node's final refusal, or Unavailable if nothing was done, or else OutcomeUnknown."""
+    """The attempts of one request.
+
+    It raises a node's final refusal, or Unavailable if no attempt can have taken effect, or else
+    OutcomeUnknown. It gives up once the set has been failing for `timeout`, counted from `_failing_since`.
+    """
 
     def __init__(
         self,
@@ -73,13 +82,16 @@ class Failover:
         affinity: int | None = None,
     ) -> None:
         """Reads with the same `affinity` go to the same node, from any router."""
-        self._fleet, self._request_kind, self.subject, self._timeout = fleet, request_kind, subject, timeout
+        self._fleet = fleet
+        self._request_kind = request_kind
+        self.subject = subject
+        self._timeout = timeout
         self._affinity = affinity
         self._overload: Overloaded | None = None
         self.uncertain = False
-        """An attempt may have taken effect. Only a final verdict settles that."""
+        """An attempt may have taken effect. Only a node's final result settles that."""
         self.is_responding = False
-        """Set by an attempt once the client has seen part of its answer, which rules out another."""
+        """Set by an attempt once the client has seen part of its response, which rules out another."""
         self._began = time.monotonic()
         self._failing_since: float | None = None
         self._behind_since = math.inf
@@ -194,12 +206,12 @@ class Failover:
         elif health.state == "unavailable":
             self._note_failing()
         elif self._failing_since and attempt_age > self._timeout / 2 and self._recoveries < MAX_RECOVERIES:
-            # A long push that has outlived one leader deserves full patience with the next.
+            # A long push that has outlived one leader gets the full timeout with the next.
             self._failing_since = None
             self._recoveries += 1
 
     def _record_failure(self, error: MillpondError, node: Node) -> bool:
-        """Take note of a failed attempt. False if its error is the final verdict."""
+        """Returns False if the error is final, and must not be retried."""
         if isinstance(error, Overloaded):
             self._overload = error
         elif (
@@ -216,7 +228,7 @@ class Failover:
         if isinstance(error, ReplicaBehind):
             self._behind_since = min(self._behind_since, now)
             self._failing_since = min(now, self._behind_since + CATCH_UP_TIMEOUT - self._timeout)
-        # The wait in one node's queue must not use up the patience for the next.
+        # The wait in one node's queue must not use up the timeout for the next.
         if self.uncertain or not isinstance(error, Overloaded):
             self._note_failing()
         return True

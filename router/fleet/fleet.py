@@ -1,4 +1,4 @@
-"""Keeps the catalog's storages and sets in memory, with a watch on every node."""
+"""Keeps the catalog's storages and sets in memory, and polls every node."""
 
 import asyncio
 import itertools
@@ -27,6 +27,8 @@ _UNNAMED = RouterInfo("", format_level=FORMAT_LEVEL)
 
 
 class Fleet:
+    """`topology` is the newest that was read, and `nodes` has one polled Node for each storage in it."""
+
     def __init__(
         self, database: Database, rpc: RpcClient, background: Background, router: RouterInfo = _UNNAMED
     ) -> None:
@@ -60,7 +62,7 @@ class Fleet:
         return storage_id in self.nodes and self.nodes[storage_id].online
 
     def is_open(self, storage_id: str) -> bool:
-        """Whether the storage may be given more."""
+        """Whether the storage may be given more data."""
         status = self.nodes[storage_id].status
         return status is not None and status.room > 0 and storage_id not in self.topology.draining
 
@@ -106,7 +108,7 @@ class Fleet:
     async def on_announce(self, storage: Storage) -> Nothing:
         if self.topology.storages.get(storage.id) != storage:
             same_name = [node for node in self.nodes.values() if node.storage.name == storage.name]
-            # Only now, since one that has just made way for this storage may still count as online.
+            # Poll now, since a node that was just stopped in favour of this one may still count as online.
             await asyncio.gather(
                 *(node.poll() for node in same_name if node.online and node.storage.id != storage.id)
             )
@@ -122,7 +124,7 @@ class Fleet:
         return Nothing()
 
     async def follow(self, changed: asyncio.Event) -> None:
-        """Take in what other routers do."""
+        """Keep the topology up to date with the changes that other routers make."""
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(REFRESH_INTERVAL):

@@ -29,6 +29,8 @@ def _have(names: Sequence[str], what: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class SetHealth:
+    """A storage set as the latest polls show it. `up` has the members that count towards a majority."""
+
     members: Sequence[Storage]
     up: Sequence[Node]
     leader_id: str | None
@@ -37,9 +39,9 @@ class SetHealth:
     stopped: Sequence[str] = ()
     """The names of those that answer, but whose log has stopped."""
     rolled_back: Sequence[str] = ()
-    """And of those that lack entries which are known to be committed."""
+    """The names of those that lack entries which are known to be committed."""
     replaced: Sequence[str] = ()
-    """And of those that are down because another data directory has taken the name."""
+    """The names of those that are down because another data directory has taken the name."""
 
     @classmethod
     def of(cls, storage_set: StorageSet, nodes: Mapping[str, Node]) -> "SetHealth":

@@ -12,7 +12,7 @@ _DIGESTS_KEPT = 256
 
 
 class History:
-    """It has no gap in which the node was offline."""
+    """A member's recent reports, oldest first. The node was online throughout: going offline ends it."""
 
     def __init__(self, now: float, report: SetStatus) -> None:
         self._samples = deque([(now, report)])

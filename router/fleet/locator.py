@@ -13,6 +13,8 @@ from millpond.router.fleet.fleet import Fleet
 
 
 class Locator:
+    """Finds repositories by id, always from the catalog and never from the route cache."""
+
     def __init__(self, database: Database, fleet: Fleet) -> None:
         self._database, self._fleet = database, fleet
 
@@ -29,7 +31,7 @@ class Locator:
         rpc_call: Call[RequestT, ResponseT],
         build_request: Callable[[int], RequestT],
     ) -> tuple[CatalogRow, ResponseT]:
-        """`question` takes the id of the set. The listing that comes back says where the answer came from."""
+        """`build_request` takes the set's id. The row that is returned names the set that responded."""
 
         async def attempt(storage: Storage) -> ResponseT:
             try:

@@ -32,6 +32,8 @@ _WAITS_PER_POLL = 5
 
 
 class Node:
+    """Polls one node, and tells it which sets to run. Offline, it has no `sets` and no `histories`."""
+
     def __init__(
         self,
         storage: Storage,
@@ -46,8 +48,9 @@ class Node:
         self.last_status: NodeStatus | None = None
         self.sets: Mapping[int, SetStatus] = {}
         self.histories: Mapping[int, History] = {}
-        self.heard_at = self.silent_since = time.monotonic()
-        """While it is offline, the latter is when the first poll that it missed was sent."""
+        self.heard_at = time.monotonic()
+        self.silent_since = self.heard_at
+        """While it is offline, when the first poll that it missed was sent."""
         self.busy = 0
         """This router's requests in flight there."""
         self.polled = asyncio.Event()
@@ -65,9 +68,11 @@ class Node:
         return report is not None and report.failure is None and report.rolled_back is None
 
     def assign(self, storage: Storage, sets: tuple[StorageSet, ...], retired: Mapping[int, bool]) -> None:
-        """Take what the catalog says of it."""
+        """Record the catalog's view of this node. The next poll passes it on."""
         if (storage, sets, retired) != (self.storage, self._assigned, self._retired):
-            self.storage, self._assigned, self._retired = storage, sets, retired
+            self.storage = storage
+            self._assigned = sets
+            self._retired = retired
             self.poll_now()
 
     def poll_now(self) -> None:
@@ -95,7 +100,9 @@ class Node:
                 if self._positions:
                     self._positions.save_soon()
                     self._positions.note_gone(self.storage.id)
-            self.status, self.sets, self.histories = None, {}, {}
+            self.status = None
+            self.sets = {}
+            self.histories = {}
             return
         ended = self.sets.keys() & self._retired.keys()
         if not ended and all(map(self._knows, self._assigned)):

@@ -17,7 +17,10 @@ _SAVE_RETRY = 1.0
 
 
 class LogPositions:
-    """It covers every answer that this router has passed on, since each one names its position."""
+    """The latest committed position of each member of each set. A position never goes down.
+
+    Every response names its position, so these cover all that this router has passed on to clients.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -45,8 +48,8 @@ class LogPositions:
         sound = {each.set.id: each for each in status.sets if not (each.failure or each.rolled_back)}
         self._reports[status.storage.id] = sound
         for set_id, report in sound.items():
-            # One that has just returned may be about to find that it has diverged. Passing its word on would
-            # stop a set that serves.
+            # One that has just returned may be about to find that it has diverged. Passing its report on
+            # would stop a set that serves.
             if report.leader == status.storage.id or not self._has_reporting_leader(set_id):
                 merge(self._known.setdefault(set_id, {}), report.positions)
         return replace(status, sets=tuple(map(self._judged, status.sets)))
@@ -64,7 +67,7 @@ class LogPositions:
         self._saved = self.of(self._known)
 
     def save_soon(self) -> None:
-        """A node has gone offline, as it must before its disk can be put back."""
+        """A node has gone offline, which it must do before its disk can be rolled back."""
         self._is_urgent.set()
 
     async def save_forever(self) -> None:

@@ -1,3 +1,5 @@
+"""A problem with the catalog, as recovery/ reports it to monitoring/."""
+
 from dataclasses import dataclass
 from typing import Literal
 
@@ -5,4 +7,5 @@ from typing import Literal
 @dataclass(frozen=True)
 class Problem:
     state: Literal["healthy", "degraded", "unavailable"]
+    """How it leaves the cluster. `healthy` makes it a warning."""
     text: str

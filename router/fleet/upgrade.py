@@ -16,9 +16,13 @@ _RESPONSE_TIMEOUT = 5.0
 
 
 class Upgrade:
+    """Raises the format levels of the sets, and shuts out older routers once none is running."""
+
     def __init__(self, database: Database, fleet: Fleet, lost_storages: Callable[[], set[str]]) -> None:
-        """`gone` gives the ids of the storages that no set waits for."""
-        self._database, self._fleet, self._lost_storages = database, fleet, lost_storages
+        """`lost_storages` gives the ids of the storages that no set waits for."""
+        self._database = database
+        self._fleet = fleet
+        self._lost_storages = lost_storages
 
     def routers(self) -> list[RouterInfo]:
         """As the nodes see them, so that one that has lost the database is among them too."""

@@ -1,1 +1,1 @@
-"""Bringing repositories in from other Git servers, and keeping up with them."""
+"""Importing and restoring repositories, and updating imported ones from their sources."""

@@ -1,4 +1,4 @@
-"""The jobs that bring repositories in. Nodes do the work, and the router follows it."""
+"""The jobs that import, sync and hydrate. Each polls a long operation on a node."""
 
 import secrets
 from collections.abc import Awaitable, Callable
@@ -35,6 +35,8 @@ _UPDATE = RequestKind(writes=True, problem="cannot take writes", unknown="It is 
 
 @dataclass(frozen=True)
 class Importer:
+    """Each job can start again from its request, as it must when another router takes it over."""
+
     fleet: Fleet
     locator: Locator
     describer: Describer
@@ -51,13 +53,13 @@ class Importer:
             return _imported(await self.intakes.install(source.intake, spec), imports.Outcome())
         for _ in range(_TRIES - 1):
             try:
-                return await self._download(job, request.mark, source)
+                return await self._import_from_url(job, request.mark, source)
             except (CatalogUnavailable, CommitUnknown):
                 raise
             except (Unavailable, Interrupted, OutcomeUnknown, NotFound):
                 # The node that held the download has gone.
                 job.stop_if_cancelled()
-        return await self._download(job, request.mark, source)
+        return await self._import_from_url(job, request.mark, source)
 
     async def sync(self, job: JobContext, request: job_specs.Sync) -> models.Synced:
         rpc_request = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
@@ -82,7 +84,9 @@ class Importer:
         await self.leases.release(intake)
         return _synced(outcome)
 
-    async def _download(self, job: JobContext, mark: str, source: job_specs.FromUrl) -> models.Imported:
+    async def _import_from_url(
+        self, job: JobContext, mark: str, source: job_specs.FromUrl
+    ) -> models.Imported:
         intake = await self.intakes.begin(models.BeginIntake(source.path, mark))
         if intake.repository:
             return _imported(intake.repository, imports.Outcome())
@@ -135,7 +139,7 @@ class Importer:
         rpc_call: Call[C, imports.OperationProgress],
         build_request: Callable[..., C],
     ) -> imports.Outcome:
-        """A new leader knows nothing of the chore, and so begins it again."""
+        """A new leader knows nothing of the operation, and so begins it again."""
         row, operation_id = await self.locator.row(repository_id), secrets.token_hex(16)
 
         async def poll(stop: bool) -> imports.OperationProgress:
@@ -152,7 +156,7 @@ class Importer:
 async def _poll_until_done(
     job: JobContext, poll: Callable[[bool], Awaitable[imports.OperationProgress]]
 ) -> imports.Outcome:
-    """Each question takes a moment, unless the work ends."""
+    """The node delays each response for a moment, unless the operation ends, so this needs no sleep."""
     while True:
         stop = job.cancelling
         progress = await poll(stop)

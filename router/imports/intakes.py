@@ -1,4 +1,4 @@
-"""Brings a repository in from its files: chooses where they go, and then has the log install them."""
+"""Creates a repository from uploaded files: chooses their set, and has its log install them."""
 
 import hashlib
 from contextlib import suppress
@@ -24,6 +24,8 @@ _BEGIN = RequestKind(writes=False, problem="cannot be taken in", precedes_write=
 
 
 class Intakes:
+    """Keeps no state: an intake is stored on its node, so any router can continue it."""
+
     def __init__(
         self,
         database: Database,
@@ -34,15 +36,16 @@ class Intakes:
         leases: LeaseLocator,
         max_path_length: int,
     ) -> None:
-        self._database, self._fleet, self._allocator, self._describer = database, fleet, allocator, describer
-        self._repository_service, self._leases, self._max_path_length = (
-            repository_service,
-            leases,
-            max_path_length,
-        )
+        self._database = database
+        self._fleet = fleet
+        self._allocator = allocator
+        self._describer = describer
+        self._repository_service = repository_service
+        self._leases = leases
+        self._max_path_length = max_path_length
 
     async def made_earlier(self, path: str, key: str | None) -> CatalogRow | None:
-        """By an intake with this key. Raises Conflict if something else has the path."""
+        """What an intake with this key created. Raises Conflict if something else has the path."""
         async with self._database.connection() as connection:
             existing = await repositories.by_path(connection, path)
             if existing and not (key and await intents.is_claimed(connection, path, _idempotency_hash(key))):

@@ -26,6 +26,8 @@ def name_of(lease: m.LeaseRequest) -> str:
 
 
 class LeaseLocator:
+    """Keeps no state: a lease's name is `<set id>.<storage id>.<lease id>`."""
+
     def __init__(self, fleet: Fleet, idle_timeout: float) -> None:
         self._fleet, self._idle_timeout = fleet, idle_timeout
 
@@ -36,7 +38,7 @@ class LeaseLocator:
         return self._fleet.nodes[parts[2]].storage, m.LeaseRequest(int(parts[1]), parts[2], parts[3])
 
     async def release(self, name: str) -> None:
-        """If the node cannot be told, the hold runs out by itself."""
+        """If the node cannot be told, the lease expires by itself."""
         holder, lease = self.find(name)
         with suppress(MillpondError):
             await self._fleet.rpc.call(holder.url, holder.id, calls.RELEASE, lease, _RELEASE_TIMEOUT)

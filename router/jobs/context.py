@@ -15,6 +15,11 @@ class Cancelled(MillpondError):
 
 
 class JobContext:
+    """A job writes its progress here. The runner copies that to the catalog, and sets `cancelling`.
+
+    `job_id` is None for work that is done within a request, with no job recorded.
+    """
+
     def __init__(self, job_id: int | None = None) -> None:
         self.job_id = job_id
         self.cancelling = False

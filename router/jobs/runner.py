@@ -34,6 +34,11 @@ class _Running:
 
 
 class JobRunner:
+    """`_running` has a task for each job that this router has claimed, and each step renews their leases.
+
+    A task is cancelled when another router turns out to have taken its job over.
+    """
+
     def __init__(
         self,
         database: Database,
@@ -44,7 +49,9 @@ class JobRunner:
         monitor: CatalogMonitor,
     ) -> None:
         self._monitor = monitor
-        self._database, self._owner, self._concurrency = database, owner, concurrency
+        self._database = database
+        self._owner = owner
+        self._concurrency = concurrency
         self._perform, self._background = perform, background
         self._running: dict[int, _Running] = {}
         self._wake = asyncio.Event()

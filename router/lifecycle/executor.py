@@ -2,7 +2,7 @@
 
     record ──> operate ──> finish       the log accepted it
                   ├──────> undo         the log refused it, or certainly never saw it
-                  └──────> let go       nobody knows yet, and a reconciler tries again
+                  └──────> release      nobody knows yet, and a reconciler tries again
 
 Each step can be repeated by any router, and a crash between two leaves the intent for a reconciler.
 """
@@ -46,7 +46,7 @@ Outcome = tuple[CatalogRow, Summary] | None
 BUSY_TIMEOUT = 3.0
 """How long a request waits for an earlier one on the same repository."""
 SEND_WINDOW = 120.0
-"""Well inside the time that a log keeps verdicts, so a router that wakes from a freeze repeats nothing."""
+"""Well inside the time that a log keeps results, so a router that wakes from a freeze repeats nothing."""
 
 _UNKNOWN = "The outcome is unknown: the request is recorded, and will be finished as soon as it can be."
 _OPERATE = RequestKind(
@@ -55,6 +55,8 @@ _OPERATE = RequestKind(
 
 
 class Executor:
+    """Runs intents. The reconciler renews the lease of each one for as long as it is in `active`."""
+
     def __init__(self, database: Database, fleet: Fleet, owner: int) -> None:
         self._database, self._fleet = database, fleet
         self.owner = owner

@@ -1,4 +1,4 @@
-"""The loop that keeps this router's leases, and finishes the intents that nobody is seeing to."""
+"""The loop that renews the leases of this router's intents, and finishes intents that have no owner."""
 
 import asyncio
 from contextlib import suppress
@@ -19,11 +19,15 @@ MAX_RESUMED = 32
 
 
 class Reconciler:
+    """Works on at most MAX_RESUMED intents of other routers at a time."""
+
     def __init__(
         self, database: Database, executor: Executor, background: Background, monitor: CatalogMonitor
     ) -> None:
         self._monitor = monitor
-        self._database, self._executor, self._background = database, executor, background
+        self._database = database
+        self._executor = executor
+        self._background = background
         self._resumed = 0
 
     async def run(self) -> None:

@@ -36,6 +36,8 @@ from millpond.router.placement.allocator import Allocator
 
 
 class RepositoryService:
+    """Each change is an intent, which is finished even if the client or this router goes away."""
+
     def __init__(
         self,
         database: Database,
@@ -46,7 +48,9 @@ class RepositoryService:
         describer: Describer,
         background: Background,
     ) -> None:
-        self._database, self._allocator, self._executor = database, allocator, executor
+        self._database = database
+        self._allocator = allocator
+        self._executor = executor
         self._route_cache, self._background = route_cache, background
         self._locator, self._describer = locator, describer
 

@@ -36,13 +36,15 @@ _WORST_FIRST: tuple[State, ...] = ("unavailable", "degraded", "healthy")
 
 @dataclass(frozen=True)
 class Assessment:
+    """The state of the whole cluster at one moment."""
+
     counts: Mapping[int, int]
     """Of repositories, by set."""
     sets: Mapping[int, Diagnosis]
     problems: Sequence[HealthProblem]
     """Worst first, so warnings are last."""
     outage: CatalogUnavailable | None
-    """With one, what comes from the database is as it last was."""
+    """If set, the figures from the database are those of the last assessment that reached it."""
 
 
 def state_of(problems: Sequence[HealthProblem]) -> State:
@@ -50,7 +52,7 @@ def state_of(problems: Sequence[HealthProblem]) -> State:
 
 
 def summarize(problems: Sequence[HealthProblem]) -> str | None:
-    """One to a line, without warnings."""
+    """One problem to a line, without warnings."""
     lines = [each.text.replace("\n", " ") for each in _worst_first(problems) if not each.is_warning]
     if len(lines) > _MOST_LINES + 1:
         lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES} more, which `millpond doctor` lists"]
@@ -70,6 +72,8 @@ def members_of(fleet: Fleet, set_id: int) -> list[MemberReport]:
 
 
 class Assessor:
+    """Keeps the database's last figures, so that it can still assess the nodes during an outage."""
+
     def __init__(
         self,
         database: Database,
@@ -78,7 +82,9 @@ class Assessor:
         catalog_problems: CatalogProblems = tuple,
         outage_grace: float = math.inf,
     ) -> None:
-        self._database, self._fleet, self._allocator = database, fleet, allocator
+        self._database = database
+        self._fleet = fleet
+        self._allocator = allocator
         self._catalog_problems, self._outage_grace = catalog_problems, outage_grace
         self._counts: Mapping[int, int] = {}
         self._stranded: Mapping[Move, Mapping[int, str]] = {}

@@ -23,7 +23,7 @@ REPLICA_TIMEOUT = 2.0
 
 
 def present(row: CatalogRow, summary: Summary | None) -> models.Repository:
-    """Without a summary from the log, the catalog's mirror stands in."""
+    """Without a summary from the log, the catalog's projection stands in."""
     source, origin = summary or row, summary.origin if summary else None
     return models.Repository(
         id=row.id,
@@ -42,8 +42,12 @@ def present(row: CatalogRow, summary: Summary | None) -> models.Repository:
 
 
 class Describer:
+    """Asks the logs, and also corrects the catalog's projection where that turns out to lag."""
+
     def __init__(self, database: Database, fleet: Fleet, locator: Locator) -> None:
-        self._database, self._fleet, self._locator = database, fleet, locator
+        self._database = database
+        self._fleet = fleet
+        self._locator = locator
 
     async def repository(self, row: CatalogRow) -> models.Repository:
         row, summaries = await self._describe_one(row)

@@ -1,4 +1,4 @@
-"""Prometheus metrics. What the nodes say in answer to polling is among them, so only routers are scraped."""
+"""Prometheus metrics. They include what polling learns from the nodes, so only routers are scraped."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -36,6 +36,8 @@ def _family(name: str, meaning: str, labels: Sequence[str], samples: _Samples) -
 
 
 class Metrics(Collector):
+    """Each scrape first refreshes the figures from the database, since `collect` cannot await."""
+
     def __init__(
         self,
         registry: CollectorRegistry,
@@ -44,8 +46,11 @@ class Metrics(Collector):
         authorizer: Authorizer | None,
         assessor: Assessor | None = None,
     ) -> None:
-        """Without a guard, anyone may read them."""
-        self._registry, self._database, self._fleet, self._authorizer = registry, database, fleet, authorizer
+        """Without an authorizer, anyone may read them."""
+        self._registry = registry
+        self._database = database
+        self._fleet = fleet
+        self._authorizer = authorizer
         self._database_is_up = False
         self._assessor = assessor or Assessor(database, fleet, None)
         self._assessment = Assessment({}, {}, [], None)

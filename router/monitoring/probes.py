@@ -1,4 +1,4 @@
-"""What a supervisor or a load balancer asks. None of the routes needs a token."""
+"""The health checks for a process supervisor or a load balancer. None of them needs a token."""
 
 from aiohttp import web
 
@@ -10,10 +10,12 @@ from millpond.router.recovery.monitor import CatalogMonitor
 
 DATABASE_TIMEOUT = 2.0
 _HEARTBEAT_ALLOWANCE = 2.0
-"""A database that is well is also silent between two queries, and the grace may be zero."""
+"""A healthy database is also silent between two queries, and the grace may be zero."""
 
 
 class Probes:
+    """Three checks: the process runs, it can serve Git, and it is ready to create repositories too."""
+
     def __init__(
         self,
         database: Database,
@@ -23,7 +25,9 @@ class Probes:
         outage_grace: float,
     ) -> None:
         self._monitor, self._outage_grace = monitor, outage_grace
-        self._database, self._allocator, self._inflight = database, allocator, inflight
+        self._database = database
+        self._allocator = allocator
+        self._inflight = inflight
 
     def http_handlers(self) -> list[web.RouteDef]:
         return [

@@ -21,15 +21,15 @@ _RETIRE_ATTEMPTS = 100
 
 
 class BulkMoves:
+    """Keeps no plan between jobs, so a job that is taken over simply plans again."""
+
     def __init__(
         self, fleet: Fleet, inventory_reader: InventoryReader, mover: Mover, retirement: Retirement
     ) -> None:
-        self._fleet, self._inventory_reader, self._mover, self._retirement = (
-            fleet,
-            inventory_reader,
-            mover,
-            retirement,
-        )
+        self._fleet = fleet
+        self._inventory_reader = inventory_reader
+        self._mover = mover
+        self._retirement = retirement
 
     async def preview(self) -> models.Plan:
         inventory = await self._inventory_reader.inventory()
@@ -96,7 +96,7 @@ class BulkMoves:
             plan.steps[:] = [
                 step for step in plan.steps if only is None or only in step.group.members - step.target
             ]
-            # One that stays where it is, move after move, is something that the catalog does not know.
+            # A group that stays where it is, move after move, is one that the catalog does not list.
             tried.update((step.group.id, inventory.set_ids[step.group.id]) for step in plan.steps)
             plan.steps[:] = [
                 s for s in plan.steps if tried[s.group.id, inventory.set_ids[s.group.id]] <= _MOST_PLANS

@@ -14,16 +14,20 @@ from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
 @dataclass(frozen=True)
 class Inventory:
+    """The storages, and the placement groups of every set that responded."""
+
     storages: list[StorageFacts]
     groups: list[PlacementGroup]
     details: dict[int, m.PlacementGroupUsage]
     set_ids: dict[int, int]
-    """The set of each unit."""
+    """The storage set of each placement group, by the group's id."""
     unreachable: list[str]
     """Why some sets could not be asked."""
 
 
 class InventoryReader:
+    """Caches nothing: each inventory asks every storage set again."""
+
     def __init__(self, fleet: Fleet, repair_after: float) -> None:
         self._fleet, self._repair_after = fleet, repair_after
 

@@ -30,6 +30,8 @@ _RETRY = 0.1
 
 
 class Mover:
+    """Runs at most `concurrency` new moves at a time. Each is in the catalog before its first step."""
+
     def __init__(self, database: Database, fleet: Fleet, concurrency: int) -> None:
         self._database, self._fleet = database, fleet
         self.concurrency, self._slots = concurrency, asyncio.Semaphore(concurrency)
@@ -61,7 +63,7 @@ class Mover:
             await asyncio.sleep(_RETRY)
 
     async def resume(self, job: JobContext) -> None:
-        """The moves that a job had under way when its router went."""
+        """The moves that a job had under way when its router stopped."""
         async with self._database.connection() as connection:
             begun = await moves.of_job(connection, job.job_id)
 
@@ -77,7 +79,7 @@ class Mover:
         await together(map(resume, begun))
 
     async def settle(self, recorded: moves.Recorded) -> None:
-        """A move that no job is seeing to: undo it if that can still be done, or else finish it."""
+        """For a move that no job owns: undo it if that can still be done, or else finish it."""
         move_client = MoveClient(self._fleet, recorded.move, f"repository {recorded.move.repository_id}")
         if recorded.move.survivor:
             return await self._settle_revival(move_client)
@@ -167,7 +169,7 @@ class Mover:
         await failpoint("move-switched", "router")
 
     async def _abort(self, move_client: MoveClient) -> bool:
-        """False if it is too late."""
+        """False if the source has handed the network off, after which the move can only go forward."""
         move, retired = move_client.move, self._fleet.topology.retired
         if move.source_set in retired:
             # Its repositories were revived elsewhere, or given up.

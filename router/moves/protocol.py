@@ -28,7 +28,7 @@ _RESTART_TIMEOUT = 20.0
 
 @dataclass(frozen=True)
 class MoveClient:
-    """One move's two ends."""
+    """Calls the source and the target of one move. A `step` of None only asks for the move's state."""
 
     fleet: Fleet
     move: Move

@@ -29,8 +29,12 @@ _SWITCH_TIMEOUT = 3600.0
 
 
 class QuorumLoss:
+    """A revival is a move from one survivor to a new set, after which the old set is fenced."""
+
     def __init__(self, database: Database, fleet: Fleet, inventory_reader: InventoryReader) -> None:
-        self._database, self._fleet, self._inventory_reader = database, fleet, inventory_reader
+        self._database = database
+        self._fleet = fleet
+        self._inventory_reader = inventory_reader
 
     async def stranded(self) -> list[models.Dataloss]:
         async with self._database.connection() as connection:

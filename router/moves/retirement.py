@@ -14,6 +14,8 @@ _EMPTY_FOR = 10.0
 
 
 class Retirement:
+    """Remembers since when each set has been unused, and forgets that as soon as it is used again."""
+
     def __init__(self, database: Database, fleet: Fleet) -> None:
         self._database, self._fleet = database, fleet
         self._unused_since: dict[int, float] = {}
@@ -28,7 +30,7 @@ class Retirement:
                 await self._retire(set_id, if_reserved=False)
 
     async def retire_sets_of(self, storage_id: str) -> bool:
-        """Whether it is now in none."""
+        """Returns whether the storage is now in no set."""
         await self._fleet.poll_all()
         members_of = {
             each.id: {member.id for member in each.members} for each in self._fleet.topology.sets.values()
@@ -41,7 +43,7 @@ class Retirement:
         return all(retired)
 
     async def _retire(self, set_id: int, *, if_reserved: bool) -> bool:
-        """The catalog's word alone deletes nothing: it may have been restored from an old backup."""
+        """The nodes must report it empty too, since the catalog may be from an old backup."""
         reports = [node.sets[set_id] for node in self._fleet.nodes.values() if set_id in node.sets]
         # A member that has diverged never sees the repositories leave, and keeps its copy whatever happens.
         reports = [report for report in reports if not report.has_diverged]

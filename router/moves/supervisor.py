@@ -1,4 +1,4 @@
-"""The loop that compares what should be with what is, takes a step, and says why. Every router runs it."""
+"""The loop that settles ownerless moves, starts repairs and spreads leaders. Every router runs it."""
 
 import asyncio
 import time
@@ -31,6 +31,12 @@ _PURGE_EVERY = 3600.0
 
 
 class Supervisor:
+    """Compares what should be with what is, takes one step, and logs why.
+
+    It does nothing while the catalog may be behind the logs. Each step is safe to take on several routers at
+    once.
+    """
+
     def __init__(
         self,
         database: Database,
@@ -44,15 +50,17 @@ class Supervisor:
         upgrade: Upgrade,
     ) -> None:
         self._monitor, self._upgrade = monitor, upgrade
-        self._database, self._fleet, self._inventory_reader, self._mover = (
-            database,
-            fleet,
-            inventory_reader,
-            mover,
-        )
-        self._retirement, self._runner, self._background = retirement, runner, background
+        self._database = database
+        self._fleet = fleet
+        self._inventory_reader = inventory_reader
+        self._mover = mover
+        self._retirement = retirement
+        self._runner = runner
+        self._background = background
         self._settling: set[int] = set()
+        """The epochs of the moves that a task of this router is finishing or undoing."""
         self._unrecorded: set[int] = set()
+        """The epochs that nodes reported, and the catalog lacked, in the last pass."""
         self._raising: asyncio.Task[list[str]] | None = None
         self._next_repair, self._repair_delay = 0.0, _FIRST_REPAIR_DELAY
 
@@ -134,7 +142,7 @@ class Supervisor:
                 )
 
     async def _raise_levels(self) -> None:
-        # A member that hangs takes seconds to be given up on, and the other duties must not wait for that.
+        # A member that hangs takes seconds to be given up on, and the other tasks must not wait for that.
         if self._raising is None or self._raising.done():
             self._raising = self._background.spawn(self._upgrade.raise_levels())
 

@@ -1,4 +1,4 @@
-"""Gives placement its facts, and adds the sets that it asks for."""
+"""Gives the placement policy its facts, and adds the storage sets that it asks for."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -24,8 +24,12 @@ TIMEOUT = 3.0
 
 
 class Allocator:
+    """Chooses the set for each new repository. A set is added only under the topology lock."""
+
     def __init__(self, database: Database, fleet: Fleet, replication_factor: int) -> None:
-        self._database, self._fleet, self._factor = database, fleet, replication_factor
+        self._database = database
+        self._fleet = fleet
+        self._factor = replication_factor
 
     def check(self) -> None:
         """Raise Unavailable, with the reason, unless a repository could be placed now."""

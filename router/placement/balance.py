@@ -1,6 +1,6 @@
-"""Evens out the bytes on the open sites.
+"""Evens out the bytes on the open storages.
 
-It decides between sets and only then picks units, so the work of deciding does not grow with their number.
+It decides between sets and only then picks groups, so the work of deciding does not grow with their number.
 Every shift lowers the sum of the squared loads by a margin, which is why it ends.
 """
 
@@ -20,6 +20,8 @@ _NEGLIGIBLE = 0.002
 
 @dataclass(frozen=True)
 class _Shift:
+    """A proposal to move about `amount` bytes from one set to another."""
+
     source: Members
     target: Members
     amount: float
@@ -29,6 +31,12 @@ class _Shift:
 
 
 class Balancer:
+    """Changes the model until each open storage is within AIM of the mean, or no shift would help.
+
+    `_ranks_by_set` has, for each set that is wholly on open storages, the sorted ranks of the groups now on
+    it.
+    """
+
     def __init__(self, model: PlacementModel) -> None:
         self._model = model
         self._mean = model.load_of(model.open) / len(model.open)
@@ -39,7 +47,7 @@ class Balancer:
     def run(self) -> None:
         shifted = True
         while shifted:
-            # Helping one site can open a way for another that had none.
+            # Helping one storage can open a way for another that had none.
             shifted, waiting = False, list(self._model.open)
             while waiting and abs(self._excess(worst := max(waiting, key=self._distance))) > AIM * self._mean:
                 if self._improve(worst):
@@ -66,7 +74,7 @@ class Balancer:
         return False
 
     def _candidates(self, storage_id: str) -> Iterator[tuple[Members, Members]]:
-        """Pairs of sets for a move that takes bytes off a heavy `site`, or brings them to a light one."""
+        """Pairs of sets for a move that takes bytes off a heavy storage, or brings them to a light one."""
         model, heavy = self._model, self._excess(storage_id) > 0
         receivers = [id for id in model.open if model.room[id] > _NEGLIGIBLE * self._mean]
         receivers.sort(key=lambda id: (model.crowding([id]), model.load[id]))
@@ -86,7 +94,7 @@ class Balancer:
                 yield from ((source, target) for target in self._widen(source, swaps[0], receivers))
 
     def _widen(self, source: Members, target: Members, receivers: list[str]) -> Iterator[Members]:
-        """Replace further members too, so that one new set serves several light sites."""
+        """Replace further members too, so that one new set serves several light storages."""
         model = self._model
         for donor in sorted(source & target, key=lambda id: (-model.load[id], id)):
             if self._excess(donor) <= 0:
@@ -110,7 +118,7 @@ class Balancer:
         if smallest > limit:
             return None
         needs = sorted([*map(self._excess, donors), *(-self._excess(id) for id in recipients)])
-        # Taking a site past the mean wastes bytes, but serving it in slivers would take a set for each.
+        # Taking a storage past the mean wastes bytes, but serving it in slivers would take a set for each.
         amount = max(min(max(needs[0], self._distance(storage_id) / 4), gap / 2, limit), smallest, 1)
         useful = sum(abs(need) - abs(need - amount) for need in needs) / (amount * len(needs))
         new = target not in model.sets
@@ -124,7 +132,7 @@ class Balancer:
         return _Shift(source, target, amount, limit, cost)
 
     def _pick(self, shift: _Shift) -> list[slice]:
-        """Runs of the source's units, last first. Large units are preferred, which makes for few moves."""
+        """Spans of the source's ranks, last first. Large groups are preferred, which makes for few moves."""
         source_ranks, sizes = self._ranks_by_set[shift.source], self._model.sizes
         negligible, spans, taken = _NEGLIGIBLE * self._mean, [], 0
         start = larger = bisect_right(source_ranks, shift.amount, key=sizes.__getitem__)

@@ -1,4 +1,4 @@
-"""Finds other sets for units that must not stay as they are: on a leaving storage, or in too few zones."""
+"""Finds other sets for placement groups that are on a leaving storage, or in too few zones."""
 
 import heapq
 from bisect import bisect_right
@@ -10,7 +10,7 @@ from millpond.router.placement.model import PlacementModel
 from millpond.router.placement.plan import PlacementGroup
 from millpond.router.placement.policy import Members
 
-# All three are fractions of a site's mean load.
+# All three are fractions of a storage's mean load.
 _BATCH = 0.02
 _WORTH_A_SET = 0.05
 _WORTH_CROWDING = 0.3
@@ -18,7 +18,7 @@ _WORTH_CROWDING = 0.3
 
 @dataclass(frozen=True)
 class _Candidate:
-    """The best set for a unit, if sets cost nothing."""
+    """The best set for a group, if sets cost nothing."""
 
     target: Members
     fixed: Members
@@ -26,11 +26,11 @@ class _Candidate:
 
 
 _Proposer = Callable[[PlacementGroup, list[str]], _Candidate]
-"""Is given the sites that could take the unit."""
+"""Is given the storages that could take the group."""
 
 
 def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
-    """Return the units for which nothing can be done."""
+    """Return the ranks of the groups for which nothing can be done."""
 
     def propose(group: PlacementGroup, spare: list[str]) -> _Candidate:
         target, size = set(group.members - leaving), max(group.wanted, len(group.members))
@@ -73,7 +73,7 @@ def spread_over_zones(model: PlacementModel) -> None:
 def _reassign(
     model: PlacementModel, queues: list[list[int]], receivers: list[str], propose: _Proposer
 ) -> list[int]:
-    """Large units go first, while there is most choice. Small ones go in batches that share a decision."""
+    """Large groups go first, while there is most choice. Small ones go in batches that share a decision."""
     mean = model.load.total() / max(len(receivers), 1)
     stuck: list[int] = []
     heads = [(-queue[-1], queue) for queue in queues]
@@ -83,7 +83,7 @@ def _reassign(
         group = model.groups[queue[-1]]
         others = [id for id in receivers if id not in group.members]
         spare = [id for id in others if model.room[id] >= group.size]
-        # A unit that fits where this one does not has more choice, and gets a decision of its own.
+        # A group that fits where this one does not has more choice, and gets a decision of its own.
         tight = max((model.room[id] for id in others if model.room[id] < group.size), default=-1)
         start = bisect_right(queue, tight, key=model.sizes.__getitem__)
         ideal = propose(group, spare)

@@ -1,4 +1,4 @@
-"""Where every unit would be after the moves that have been planned so far."""
+"""Where every placement group would be after the moves that have been planned so far."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -8,11 +8,14 @@ from millpond.router.placement.plan import MovePlan, PlacementGroup, Step, Stora
 from millpond.router.placement.policy import Members, Zone, zone_of
 
 PREFERRED_MAX_SETS = 6
-"""The sets that a storage belongs to, unless nothing else works."""
+"""A storage is put in more sets than this only if nothing else works."""
 
 
 class PlacementModel:
-    """A unit goes by its rank in order of size, so that a sorted list of ranks can be bisected by size."""
+    """`load`, `room`, `sets` and `memberships` always reflect every `move` so far.
+
+    A group is named by its rank in order of size, so that a sorted list of ranks can be bisected by size.
+    """
 
     def __init__(self, storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup]) -> None:
         self.groups = sorted(groups, key=attrgetter("id"))
@@ -24,7 +27,7 @@ class PlacementModel:
         self.load: Counter[str] = Counter()
         self.memberships: Counter[str] = Counter()
         self.sets: dict[Members, int] = {}
-        """The number of units on each set that has any."""
+        """The number of groups on each set that has any."""
         self._at = [group.members for group in self.groups]
         self._spreads: dict[Members, int] = {}
         for members, ranks in self.ranks_by_set().items():
@@ -32,7 +35,7 @@ class PlacementModel:
         self._before = self._loads()
 
     def ranks_by_set(self) -> dict[Members, list[int]]:
-        """The units of each set, smallest first."""
+        """The ranks of the groups on each set, smallest first."""
         ranks_by_set = defaultdict(list)
         for rank, members in enumerate(self._at):
             ranks_by_set[members].append(rank)
@@ -53,7 +56,7 @@ class PlacementModel:
         return self._spreads[members]
 
     def crowding(self, ids: Iterable[str]) -> int:
-        """How far beyond a handful one more set would take these storages, in all."""
+        """How far beyond PREFERRED_MAX_SETS one more set would take these storages, in all."""
         return sum(max(self.memberships[id] + 1 - PREFERRED_MAX_SETS, 0) for id in ids)
 
     def move(self, ranks: Sequence[int], source: Members, target: Members) -> None:
@@ -61,7 +64,7 @@ class PlacementModel:
         for rank in ranks:
             by_origin[self.groups[rank].members] += self.sizes[rank]
             self._at[rank] = target
-        # A unit that is planned twice is copied once, from where it really is.
+        # A group that is planned twice is copied once, from where it really is.
         for origin, size in by_origin.items():
             for id in source - origin:
                 self.room[id] += size

@@ -1,12 +1,10 @@
-"""What the planner is told, and what it answers."""
+"""The planner's input and output."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class StorageFacts:
-    """A storage."""
-
     id: str
     zone: str | None
     open: bool
@@ -22,7 +20,7 @@ class PlacementGroup:
     id: int
     size: int
     members: frozenset[str]
-    """The storage ids of its set. A lost storage has no site."""
+    """The storage ids of its set. A lost storage is among them, though it has no StorageFacts."""
     wanted: int
     """Its replication factor."""
 
@@ -41,8 +39,9 @@ class Step:
 @dataclass(frozen=True)
 class MovePlan:
     steps: list[Step]
-    """At most one for a unit. They can run in any order, as none counts on room that another frees."""
+    """At most one for a group. They can run in any order, as none counts on room that another frees."""
     before: dict[str, int]
-    """The bytes on each site."""
+    """The bytes on each storage."""
     after: dict[str, int]
     stuck: list[PlacementGroup]
+    """Those that should move, and have nowhere to go."""

@@ -10,24 +10,24 @@ from millpond.router.placement.plan import MovePlan, PlacementGroup, Step, Stora
 __all__ = ["MovePlan", "PlacementGroup", "Step", "StorageFacts", "evacuate", "rebalance"]
 
 TOLERATED = 0.10
-"""How far from the mean a site may be. Twice what levelling aims at, so that a result stays put."""
+"""How far from the mean a storage may be. Twice what the Balancer aims at, so that a result stays put."""
 _NOTICEABLE = 0.04
 
 
 def evacuate(
     storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup], leaving: Collection[str]
 ) -> MovePlan:
-    """Replace the `leaving` members of every unit, and fill it up to its replication factor.
+    """Replace the `leaving` members of every group, and fill it up to its replication factor.
 
-    Short of spares, a unit gets what there is, and keeps leaving members so that its set does not shrink.
-    A copy matters more than its zone: the spread falls only where no site with room can keep it.
+    Short of spares, a group gets what there is, and keeps leaving members so that its set does not shrink.
+    A copy matters more than its zone: the spread falls only where no storage with room can keep it.
     """
     model = PlacementModel(storages, groups)
     return model.plan(stuck=replace_members(model, frozenset(leaving)))
 
 
 def rebalance(storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup]) -> MovePlan:
-    """Spread units over more zones, then even out bytes. Only units wholly on open sites move."""
+    """Spread groups over more zones, then even out bytes. Only groups wholly on open storages move."""
     model = PlacementModel(storages, groups)
     spread_over_zones(model)
     zones_only = model.plan()
@@ -36,8 +36,8 @@ def rebalance(storages: Sequence[StorageFacts], groups: Iterable[PlacementGroup]
     if all(abs(load - mean) <= TOLERATED * mean for load in before):
         return zones_only
     Balancer(model).run()
-    # Zones, room or one huge unit can put the mean out of reach, and then every run would find a little to
-    # do. The loads are compared in sorted order, because two sites that trade places gain nothing.
+    # Zones, room or one huge group can put the mean out of reach, and then every run would find a little to
+    # do. The loads are compared in sorted order, because two storages that trade places gain nothing.
     after = sorted(model.load[id] for id in model.open)
     worthwhile = any(
         abs(old - mean) > TOLERATED * mean and abs(old - new) > _NOTICEABLE * max(mean, old)

@@ -1,6 +1,6 @@
 """Chooses the storages for a new repository. Pure: the same facts give every router the same answer.
 
-Each set is a Raft group whose heartbeats cost CPU, so a new one has to earn its place. It must bring in a
+Each set is a Raft group whose heartbeats cost CPU, so a new one is made only for a reason. It must bring in a
 storage that has none, avoid one that is down, span more zones, or even out the load noticeably better than
 any that exists.
 """

@@ -1,1 +1,1 @@
-"""Authorizes a request for a repository's contents, and passes it to the right storage set."""
+"""What Git requests and API calls share in passing a request to a storage set, and its response back."""

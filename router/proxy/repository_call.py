@@ -1,4 +1,4 @@
-"""Takes an API call on a repository's contents to its storage set, as a Git request would go."""
+"""Sends an API call on a repository's contents to its storage set, with failover as for a Git request."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ from millpond.router.web.stream import ResponseStream
 
 @dataclass(frozen=True)
 class RepositoryCalls:
+    """What every RepositoryCall shares."""
+
     database: Database
     fleet: Fleet
     limits: GitLimits
@@ -39,7 +41,10 @@ class RepositoryCalls:
 
 @dataclass
 class RepositoryCall:
-    """The node checks its routes against the log, so a stale catalog lets nobody in."""
+    """One API call, through all of its attempts. `other`, if set, is another repository on the same set.
+
+    The node checks both routes against its log, so a stale catalog lets nobody in.
+    """
 
     repository_calls: RepositoryCalls
     grant: Grant
@@ -94,7 +99,7 @@ class RepositoryCall:
 
     async def add_other(self, other: CatalogRow) -> None:
         if other.set_id != self.route.set_id:
-            # Their network may have moved between the two looks.
+            # Their network may have moved between the two lookups.
             self.route, other = await self._look_up_again(self.route), await self._look_up_again(other)
         if other.set_id != self.route.set_id:
             raise Conflict(f"{other.path} is not in the network of {self.route.path}")

@@ -12,6 +12,8 @@ from millpond.router.catalog.corrections import Contents, Placed, Row
 
 @dataclass
 class Differences:
+    """Where the catalog disagrees with the logs that were read. The sets hold repository ids."""
+
     written: list[Placed] = field(default_factory=list)
     """Repositories whose rows are missing or out of date, and their pools."""
     added: set[int] = field(default_factory=set)

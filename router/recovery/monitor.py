@@ -1,6 +1,6 @@
 """Watches whether the database still knows all that the nodes do. Every router runs it.
 
-Two things give a database away that has gone back in time. It lacks a change that a node's watermark names,
+A database that has gone back in time shows it in two ways. It lacks a change that a node's watermark names,
 or its checksum of a set's names differs from that of the set's log.
 """
 
@@ -36,11 +36,19 @@ _BEING_COMPARED = "the catalog is being compared with the storages' logs; try ag
 
 
 class CatalogMonitor:
+    """Keeps the newest known state of the catalog, and refuses work while that cannot be trusted.
+
+    From weakest to strongest, the checks are `require_own_database`, `require_not_behind`, `require_current`,
+    `require_nothing_unlisted` and `require_whole`. Each includes the ones before it.
+    """
+
     def __init__(self, database: Database, fleet: Fleet) -> None:
-        self._database, self._fleet, self._node_watermarks = database, fleet, NodeWatermarks(fleet)
+        self._database = database
+        self._fleet = fleet
+        self._node_watermarks = NodeWatermarks(fleet)
         self._state: CatalogState | None = None
         self._lost: str | None = None
-        """Why the database is taken for another than the nodes', which only an operator can put right."""
+        """Why the database seems not to be this cluster's. Only an operator can put that right."""
         self._is_checked = False
         """The database has been checked against some node's watermark since this router started."""
         self._had_online_node = False
@@ -76,7 +84,7 @@ class CatalogMonitor:
             raise CatalogBehind(_BEING_COMPARED)
 
     async def require_whole(self) -> None:
-        """For whoever would take the catalog's word that there is nothing more, such as a backup."""
+        """For a caller that relies on the catalog to list every repository, such as a backup."""
         await self.require_nothing_unlisted()
         if discrepancies := self._discrepancies():
             raise CatalogBehind(discrepancies[0])
@@ -90,7 +98,7 @@ class CatalogMonitor:
             )
 
     async def require_own_database(self) -> None:
-        """It may lag, but it is neither another than the nodes' nor half restored."""
+        """The database may lag, but it is this cluster's, and is not half restored."""
         await self.check()
         if self._lost:
             raise WrongDatabase(self._lost)
@@ -142,7 +150,7 @@ class CatalogMonitor:
                     await self._node_watermarks.publish(self._database, self._state.position, verified)
 
     async def recover(self) -> models.Recovered:
-        """An operator's word that the nodes are right. It can be given again when more of them are up."""
+        """Rebuild the catalog from the nodes, on an operator's order. Repeat it when more are up."""
         await self._fleet.refresh()
         await self._fleet.poll_all()
         if not self._fleet.nodes:
@@ -304,7 +312,9 @@ class CatalogMonitor:
     async def _compare_if_due(self) -> None:
         if self._lost or self._state is None:
             return
-        now, due, facts = time.monotonic(), set(), []
+        now = time.monotonic()
+        due = set()
+        facts = []
         differs_since = {}
         for each in self._state.sets:
             health = self._fleet.health_now(each.id)

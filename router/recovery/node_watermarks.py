@@ -16,12 +16,14 @@ _RESPONSE_TIMEOUT = 2.0
 
 
 class NodeWatermarks:
+    """Reads the nodes' watermarks, and sends each node the database's when it differs."""
+
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._latest: Watermark | None = None
         """The last that this router has read from the database. Nodes of the first release keep none."""
         self._sent: dict[Node, tuple[CatalogPosition | None, CatalogPosition]] = {}
-        """What each node reported, and what it has taken since."""
+        """What each node reported, and what it has been sent since."""
 
     def by_node(self) -> dict[Node, CatalogPosition | None]:
         nodes = self._fleet.nodes.values()

@@ -58,17 +58,15 @@ class Reconciliation:
         forced: bool = False,
         new_sets: Collection[int] = (),
     ) -> None:
-        self._database, self._fleet, self._stored_watermarks, self._forced = (
-            database,
-            fleet,
-            stored_watermarks,
-            forced,
-        )
+        self._database = database
+        self._fleet = fleet
+        self._stored_watermarks = stored_watermarks
+        self._forced = forced
         self._new_sets = new_sets
         self._outcome = Outcome()
 
     async def agreeing_sets(self) -> set[int]:
-        """None if one may differ. It locks nothing, so a change under way can pass for a difference."""
+        """Empty if any may differ. It locks nothing, so a change under way can pass for a difference."""
         async with self._database.connection(_TIMEOUT) as connection:
             _, differences = await self._compare(connection, await self._states(connection))
         return set() if differences.in_names or differences.written else self._outcome.read
@@ -178,7 +176,7 @@ class Reconciliation:
 
     async def _inventory(self, state: SetState) -> m.Inventory | None:
         set_id = state.id
-        # A survivor may lag, so its word is taken only where the catalog's is worth even less.
+        # A survivor may lag, so it is used only where the catalog is even less reliable.
         survivor_will_do = self._forced and state.recovery in ("unchecked", "skipped")
         if set_id in self._fleet.topology.condemned and not survivor_will_do:
             return None

@@ -1,4 +1,4 @@
-"""The one way that a route joins the admin API, so that none is open by accident."""
+"""Authenticates, authorizes and audits every call of the admin API."""
 
 import time
 from collections.abc import Iterable
@@ -26,6 +26,8 @@ _REAUTHORIZE_AFTER = 0.05
 
 
 class Authorizer:
+    """Every Endpoint is served through this class, so that none is open by accident."""
+
     def __init__(
         self,
         authenticator: Authenticator,
@@ -35,12 +37,10 @@ class Authorizer:
         monitor: CatalogMonitor,
     ) -> None:
         self._monitor = monitor
-        self._authenticator, self._database, self._audit, self._max_json_size = (
-            authenticator,
-            database,
-            audit,
-            max_json_size,
-        )
+        self._authenticator = authenticator
+        self._database = database
+        self._audit = audit
+        self._max_json_size = max_json_size
 
     def http_handlers(self, endpoints: Iterable[Endpoint]) -> list[web.RouteDef]:
         return [

@@ -73,6 +73,8 @@ def number(text: str, maximum: int) -> int | None:
 
 @dataclass(frozen=True)
 class Paging:
+    """The `limit` and `cursor` of a request for a list."""
+
     limit: int
     cursor: str
 

@@ -1,7 +1,7 @@
-"""A route of the admin API. One declaration guards it, parses its body and documents it."""
+"""Declares an endpoint of the admin API, once for its authorization, its parsing and its documentation."""
 
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
 from aiohttp import web
@@ -13,12 +13,14 @@ from millpond.router.catalog.repositories import CatalogRow
 B = TypeVar("B")
 
 Needs = Literal["nothing", "token", "read", "write", "admin", "cluster"]
-"""`read`, `write` and `admin` are of the route's `{repo}`, and `cluster` is admin of everything. With `token`
-any valid one gets in, and the handler decides."""
+"""`read`, `write` and `admin` are of the endpoint's `{repo}`, and `cluster` is admin of everything. With
+`token` any valid one gets in, and the handler decides."""
 
 
 @dataclass(frozen=True)
 class ApiCall(Generic[B]):
+    """What a handler receives: a request that has passed its endpoint's `needs`, with the body parsed."""
+
     request: web.Request
     grant: Grant
     body: B
@@ -26,7 +28,7 @@ class ApiCall(Generic[B]):
 
     @property
     def repository(self) -> CatalogRow:
-        """The route's `{repo}`, which the caller may see."""
+        """The endpoint's `{repo}`, which the caller may see."""
         assert self.found is not None
         return self.found
 
@@ -39,7 +41,7 @@ Outcome = models.Response | web.StreamResponse | None
 
 @dataclass(frozen=True)
 class Parameter:
-    """Of a query, where a sentence does not say all."""
+    """A query parameter that needs more than a description."""
 
     meaning: str
     choices: tuple[str, ...] = ()
@@ -48,8 +50,11 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Endpoint:
+    """`path` is under /api/v1. `handler` runs only after the caller has met `needs`."""
+
     method: str
     path: str
+    _: KW_ONLY
     name: str
     """For the OpenAPI document, the audit record, the log and the metrics."""
     summary: str
@@ -61,7 +66,7 @@ class Endpoint:
     """With `bytes`, the handler reads the request itself."""
     status: int = 200
     may_be_a_job: bool = False
-    """It may answer 202, with the usual answer as the job's result."""
+    """It may answer 202, with the usual response as the job's result."""
     paged: bool = False
     query: Mapping[str, str | Parameter] = field(default_factory=dict)
     """Its other query parameters, with what each means."""
@@ -74,6 +79,6 @@ class Endpoint:
     has_etag: bool = False
     """It answers 304 to an If-None-Match with its ETag."""
     media_types: tuple[str, ...] = ("application/octet-stream",)
-    """Of an answer that is a stream."""
+    """Of a response that is a stream."""
     conflict: type[models.Response] | None = None
     """The body of a 409 that says more than its error."""

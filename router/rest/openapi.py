@@ -38,6 +38,8 @@ _BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 
 class OpenApi:
+    """`endpoints` are the given ones, and the one that serves the document."""
+
     def __init__(self, others: Sequence[Endpoint], public: PublicUrl | None = None) -> None:
         self._servers = {"servers": [{"url": public.url}]} if public else {}
         own = Endpoint(

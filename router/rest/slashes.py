@@ -1,6 +1,6 @@
 """Finds where a repository's path ends in a URL whose `%2F` a proxy may have decoded.
 
-`a/replicas` can be a repository, or a route of the repository `a`. Each way to split a URL is a reading.
+`a/replicas` can be a repository, or an endpoint of the repository `a`, so a URL can have several splits.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,6 +37,8 @@ class _Split:
 
 
 class Slashes:
+    """Puts the `%2F` back into the path of an API request, before it is routed."""
+
     def __init__(self, endpoints: Sequence[Endpoint], authorizer: Authorizer, database: Database) -> None:
         self._authorizer, self._database = authorizer, database
         self._templates: dict[str, list[list[str]]] = {}

@@ -1,1 +1,1 @@
-"""What the admin API and the Git routes share of HTTP."""
+"""What the admin API and the Git endpoints share of HTTP."""

@@ -25,6 +25,8 @@ _UNLOGGED = {"healthz", "readyz", "serving", "metrics", "internal"}
 
 
 class AccessLog:
+    """The outermost middleware, so it also sees requests that are refused, or that the client drops."""
+
     def __init__(self, registry: CollectorRegistry) -> None:
         self._requests = Counter(
             "millpond_requests",
@@ -42,7 +44,7 @@ class AccessLog:
 
     @web.middleware
     async def _observe(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        # Never the client's own: a node answers a repeated id with its first verdict.
+        # Never the client's own: a node answers a repeated id with its first result.
         request[_ID] = request_id = secrets.token_hex(16)
         began, status = time.perf_counter(), _CLIENT_CLOSED
         try:
@@ -51,7 +53,7 @@ class AccessLog:
             status = getattr(request.get(FAILURE), "status", response.status)
             return response
         finally:
-            # After the answer has gone out.
+            # After the response has gone out.
             asyncio.get_running_loop().call_soon(self._record, request, status, time.perf_counter() - began)
 
     def _record(self, request: web.Request, status: int, seconds: float) -> None:
@@ -73,7 +75,7 @@ class AccessLog:
 
 
 def _endpoint_name(request: web.Request) -> str:
-    """One of a fixed few, so that clients cannot add to the metrics."""
+    """One of a fixed set of names, so that clients cannot add labels to the metrics."""
     if request.match_info.http_exception:
         return "unknown"
     return request.match_info.route.name or "internal"

@@ -19,13 +19,17 @@ _BROKEN = (OSError, HttpProcessingError, web.RequestPayloadError)
 
 
 class RequestBody:
+    """HTTP's `ByteSource`. It raises TooLarge before it has returned more than `limit` bytes."""
+
     def __init__(self, request: web.Request, setting: str, limit: int) -> None:
         """`setting` names the limit, which is of the inflated size."""
         encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
         if encoding not in ("identity", "gzip", "x-gzip"):
             raise InvalidRequest(f"a body may be plain or gzip, not {quoted(encoding)}")
         self._inflater = None if encoding == "identity" else zlib.decompressobj(16 + zlib.MAX_WBITS)
-        self._content, self._limit, self._size = request.content, limit, 0
+        self._content = request.content
+        self._limit = limit
+        self._size = 0
         self._setting, self._announced = setting, 0 if self._inflater else request.content_length or 0
         self._timeout = request.app[IDLE_TIMEOUT]
 
@@ -37,7 +41,7 @@ class RequestBody:
         """The next piece, or nothing at the end. Cancelling it loses no byte."""
         chunk = await (self._receive() if self._inflater is None else self._inflate())
         self._size += len(chunk)
-        # The first piece is let through, since a push is refused in words that depend on how it begins.
+        # The first piece is let through, since the form of a push's refusal depends on its capabilities.
         if self._size > self._limit or (self._announced > self._limit and self._size > len(chunk)):
             raise TooLarge(
                 f"the request is larger than the limit of {in_units(self._limit)} ({self._setting})"
@@ -45,7 +49,7 @@ class RequestBody:
         return chunk
 
     async def drain(self) -> None:
-        """Git does not look at an answer until it has sent everything."""
+        """Git does not read the response until it has sent everything."""
         with suppress(*_BROKEN):
             while not self._content.at_eof():
                 async with asyncio.timeout(min(DRAIN_TIMEOUT, self._timeout)):

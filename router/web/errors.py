@@ -1,4 +1,4 @@
-"""Gives every failure that no route has answered the JSON error shape."""
+"""Gives every failure that no handler has caught the JSON error shape."""
 
 import structlog
 from aiohttp import web

@@ -28,6 +28,8 @@ Restore = Callable[[web.BaseRequest, str, bool], Awaitable[str]]
 
 
 class ProxyHeaders:
+    """Handlers see the client's own address and path. A path that cannot be restored is refused."""
+
     def __init__(self, config: RouterConfig, restore: Restore) -> None:
         self._proxies, self._public = TrustedProxies(config.trusted_proxies), config.public
         self._prefix, self._mode = self._public.prefix if self._public else "", config.proxy_prefix
@@ -39,7 +41,7 @@ class ProxyHeaders:
             app.on_response_prepare.append(self._add_public_url)
 
     def wrap(self, server: web.Server) -> None:
-        """A middleware would come too late, since aiohttp has chosen the route by then."""
+        """A middleware would come too late, since aiohttp has chosen the handler by then."""
         dispatch = server.request_handler
 
         async def handle(received: web.BaseRequest) -> web.StreamResponse:

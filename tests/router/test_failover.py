@@ -26,7 +26,11 @@ from tests.router.clock import Clock
 
 TIMEOUT = 0.3
 WRITE = RequestKind(
-    True, "cannot take writes", "push again", "Nothing was changed", "The outcome is unknown."
+    writes=True,
+    problem="cannot take writes",
+    retry="push again",
+    unchanged="Nothing was changed",
+    unknown="The outcome is unknown.",
 )
 SET = StorageSet(1, tuple(Storage(name, name, "") for name in "abc"))
 

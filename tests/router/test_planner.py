@@ -22,7 +22,7 @@ def on(*numbers):
     return frozenset(f"n{n}" for n in numbers)
 
 
-def units_on(sets, count, sizes="uniform", seed=0):
+def groups_on(sets, count, sizes="uniform", seed=0):
     random = Random(seed)
     return [PlacementGroup(id, SIZES[sizes](random), sets[id % len(sets)], 3) for id in range(count)]
 
@@ -31,8 +31,8 @@ def ring(count):
     return [on(n, (n + 1) % count, (n + 2) % count) for n in range(count)]
 
 
-def spread(sites, members):
-    zones = {site.id: site.zone for site in sites}
+def spread(storages, members):
+    zones = {storage.id: storage.zone for storage in storages}
     return len({zones.get(id) or id for id in members})
 
 
@@ -50,17 +50,17 @@ def drifted(groups, seed):
     return [replace(group, size=int(group.size * random.uniform(0.99, 1.01))) for group in groups]
 
 
-def carry_out(sites, groups, plan):
+def carry_out(storages, groups, plan):
     """The groups afterwards. It checks what every plan promises."""
     targets = {step.group.id: step.target for step in plan.steps}
     assert len(targets) == len(plan.steps)
     assert all(step.target - step.group.members for step in plan.steps)
     moved = [replace(group, members=targets.get(group.id, group.members)) for group in groups]
-    for site in sites:
-        arriving = [step.group.size for step in plan.steps if site.id in step.target - step.group.members]
-        assert not arriving or (site.open and sum(arriving) <= site.room)
-        assert plan.before[site.id] == sum(group.size for group in groups if site.id in group.members)
-        assert plan.after[site.id] == sum(group.size for group in moved if site.id in group.members)
+    for storage in storages:
+        arriving = [step.group.size for step in plan.steps if storage.id in step.target - step.group.members]
+        assert not arriving or (storage.open and sum(arriving) <= storage.room)
+        assert plan.before[storage.id] == sum(group.size for group in groups if storage.id in group.members)
+        assert plan.after[storage.id] == sum(group.size for group in moved if storage.id in group.members)
     return moved
 
 
@@ -68,36 +68,36 @@ def any_cluster(seed):
     random = Random(seed)
     zones = random.choice([[None], ["a", "b"], ["a", "b", "c", None]])
     rooms = random.choice([[10**18], [0, 10**6, 10**7, 10**8, 10**18]])
-    sites = [
+    storages = [
         StorageFacts(f"n{n}", random.choice(zones), random.random() < 0.9, random.choice(rooms))
         for n in range(random.randint(4, 10))
     ]
-    ids = [site.id for site in sites] + ["lost"]
+    ids = [storage.id for storage in storages] + ["lost"]
     sets = [frozenset(random.sample(ids, random.choice([1, 2, 3, 3, 3, 5]))) for _ in range(5)]
-    return sites, units_on(sets, random.randint(1, 150), random.choice(list(SIZES)), seed)
+    return storages, groups_on(sets, random.randint(1, 150), random.choice(list(SIZES)), seed)
 
 
 @pytest.mark.parametrize("sizes", SIZES)
 def test_growing_from_three_to_five_evens_out_cheaply_and_once(sizes):
     for seed in range(20):
-        sites, groups = fleet(5), units_on([on(0, 1, 2)], 200, sizes, seed)
-        plan = rebalance(sites, groups)
-        moved = carry_out(sites, groups, plan)
+        storages, groups = fleet(5), groups_on([on(0, 1, 2)], 200, sizes, seed)
+        plan = rebalance(storages, groups)
+        moved = carry_out(storages, groups, plan)
         assert deviation(plan.after) <= 0.08
         least = 2 * sum(plan.before.values()) / 5
         assert sum(step.bytes for step in plan.steps) <= 1.1 * least
         assert most_sets(moved) <= 6
-        assert rebalance(sites, moved).steps == rebalance(sites, drifted(moved, seed)).steps == []
+        assert rebalance(storages, moved).steps == rebalance(storages, drifted(moved, seed)).steps == []
 
 
 @pytest.mark.parametrize(("old", "new"), [(3, 4), (3, 20), (10, 11), (20, 30), (40, 41)])
 def test_larger_clusters_even_out_with_few_sets(old, new):
-    sites, groups = fleet(new), units_on(ring(old), 3000)
-    plan = rebalance(sites, groups)
-    moved = carry_out(sites, groups, plan)
+    storages, groups = fleet(new), groups_on(ring(old), 3000)
+    plan = rebalance(storages, groups)
+    moved = carry_out(storages, groups, plan)
     assert deviation(plan.after) <= 0.05
     assert most_sets(moved) <= 7
-    assert rebalance(sites, moved).steps == []
+    assert rebalance(storages, moved).steps == []
 
 
 def test_a_small_imbalance_is_left_alone():
@@ -106,23 +106,23 @@ def test_a_small_imbalance_is_left_alone():
 
 
 def test_a_huge_group_is_not_passed_round():
-    sites, groups = fleet(5), [*units_on([on(0, 1, 2)], 50), PlacementGroup(50, 10**9, on(0, 1, 2), 3)]
-    moved = carry_out(sites, groups, rebalance(sites, groups))
+    storages, groups = fleet(5), [*groups_on([on(0, 1, 2)], 50), PlacementGroup(50, 10**9, on(0, 1, 2), 3)]
+    moved = carry_out(storages, groups, rebalance(storages, groups))
     assert moved[50] == groups[50]
-    assert rebalance(sites, drifted(moved, 0)).steps == []
+    assert rebalance(storages, drifted(moved, 0)).steps == []
 
 
 def test_zone_spread_is_mended_even_where_bytes_are_even():
-    sites, groups = fleet(6, "aabbcc"), units_on([on(0, 1, 2), on(3, 4, 5)], 200, "equal")
-    plan = rebalance(sites, groups)
-    assert {spread(sites, group.members) for group in carry_out(sites, groups, plan)} == {3}
+    storages, groups = fleet(6, "aabbcc"), groups_on([on(0, 1, 2), on(3, 4, 5)], 200, "equal")
+    plan = rebalance(storages, groups)
+    assert {spread(storages, group.members) for group in carry_out(storages, groups, plan)} == {3}
     assert {step.bytes for step in plan.steps} == {10**6}
     assert deviation(plan.after) <= 0.1
 
 
 def test_the_rest_even_out_around_a_zone_with_one_storage():
-    sites, groups = fleet(7, "abcaabb"), units_on([on(0, 1, 2)], 300)
-    plan = rebalance(sites, groups)
+    storages, groups = fleet(7, "abcaabb"), groups_on([on(0, 1, 2)], 300)
+    plan = rebalance(storages, groups)
     assert plan.after.pop("n2") == plan.before["n2"]
     assert deviation(plan.after) <= 0.05
 
@@ -135,22 +135,22 @@ def test_nothing_to_plan_with_is_no_error():
 
 def test_rebalance_keeps_its_promises_on_any_cluster():
     for seed in range(150):
-        sites, groups = any_cluster(seed)
-        plan = rebalance(sites, groups)
-        carry_out(sites, groups, plan)
-        assert plan == rebalance(sites[::-1], groups[::-1])
+        storages, groups = any_cluster(seed)
+        plan = rebalance(storages, groups)
+        carry_out(storages, groups, plan)
+        assert plan == rebalance(storages[::-1], groups[::-1])
         for step in plan.steps:
-            assert step.group.members <= {site.id for site in sites if site.open}
+            assert step.group.members <= {storage.id for storage in storages if storage.open}
             assert len(step.target) == len(step.group.members)
-            assert spread(sites, step.target) >= spread(sites, step.group.members)
+            assert spread(storages, step.target) >= spread(storages, step.group.members)
 
 
 def test_evacuate_keeps_its_promises_on_any_cluster():
     for seed in range(150):
-        (sites, groups), leaving = any_cluster(seed), {"n0", "lost"}
-        plan = evacuate(sites, groups, leaving)
-        carry_out(sites, groups, plan)
-        assert plan == evacuate(sites[::-1], groups[::-1], leaving)
+        (storages, groups), leaving = any_cluster(seed), {"n0", "lost"}
+        plan = evacuate(storages, groups, leaving)
+        carry_out(storages, groups, plan)
+        assert plan == evacuate(storages[::-1], groups[::-1], leaving)
         needy = [group.id for group in groups if group.members & leaving or len(group.members) < group.wanted]
         assert sorted(group.id for group in [*plan.stuck, *(step.group for step in plan.steps)]) == needy
         for step in plan.steps:
@@ -160,9 +160,9 @@ def test_evacuate_keeps_its_promises_on_any_cluster():
 
 
 def test_a_drained_storage_is_shared_out_over_few_sets():
-    sites, groups = fleet(8), units_on(ring(8), 2000)
-    plan = evacuate(sites, groups, ["n0"])
-    assert most_sets(carry_out(sites, groups, plan)) <= 6
+    storages, groups = fleet(8), groups_on(ring(8), 2000)
+    plan = evacuate(storages, groups, ["n0"])
+    assert most_sets(carry_out(storages, groups, plan)) <= 6
     assert plan.after.pop("n0") == 0
     assert sum(step.bytes for step in plan.steps) == plan.before["n0"]
     assert deviation(plan.after) <= 0.15

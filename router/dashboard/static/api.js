@@ -1,10 +1,10 @@
 // The admin API, as one token sees it.
 
-const PATIENCE = 20_000;
+const TIMEOUT = 20_000;
 // Found from this file, so that a proxy can serve the router under a prefix.
 const ROOT = new URL("..", import.meta.url);
 
-/** The router said no. */
+/** The router responded with an error. */
 export class Refusal extends Error {
   constructor(status, message) {
     super(message);
@@ -13,7 +13,7 @@ export class Refusal extends Error {
 }
 
 /** Nothing answered, or something that is not a router did, such as a proxy in front of it. */
-export class Away extends Error {
+export class Unreachable extends Error {
   constructor(cause) {
     super("The router does not answer.");
     this.timedOut = cause?.name === "TimeoutError";
@@ -28,31 +28,31 @@ export class Api {
     this.#authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`;
   }
 
-  get(route, query = {}, signal = undefined) {
+  get(path, query = {}, signal = undefined) {
     const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
-    return this.#call(`${route}?${given}`, { method: "GET", signal });
+    return this.#call(`${path}?${given}`, { method: "GET", signal });
   }
 
-  post(route, body, patience = PATIENCE) {
-    return this.#call(route, { method: "POST", body: body && JSON.stringify(body) }, patience);
+  post(path, body, timeout = TIMEOUT) {
+    return this.#call(path, { method: "POST", body: body && JSON.stringify(body) }, timeout);
   }
 
-  async #call(route, { method, body, signal }, patience = PATIENCE) {
-    let response, answer;
+  async #call(path, { method, body, signal }, timeout = TIMEOUT) {
+    let response, decoded;
     try {
-      response = await fetch(new URL(`api/v1${route}`, ROOT), {
+      response = await fetch(new URL(`api/v1${path}`, ROOT), {
         method,
         body,
         headers: { Authorization: this.#authorization, ...(body && { "Content-Type": "application/json" }) },
-        signal: AbortSignal.any([AbortSignal.timeout(patience), ...(signal ? [signal] : [])]),
+        signal: AbortSignal.any([AbortSignal.timeout(timeout), ...(signal ? [signal] : [])]),
         cache: "no-store",
         redirect: "error",
       });
-      answer = await response.json();
+      decoded = await response.json();
     } catch (cause) {
-      throw new Away(cause);
+      throw new Unreachable(cause);
     }
-    if (response.ok) return answer;
-    throw answer?.error?.message ? new Refusal(response.status, answer.error.message) : new Away();
+    if (response.ok) return decoded;
+    throw decoded?.error?.message ? new Refusal(response.status, decoded.error.message) : new Unreachable();
   }
 }

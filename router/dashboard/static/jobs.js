@@ -12,15 +12,15 @@ const EVERY = 5_000;
 const isOpen = (job) => job.finished_at === null;
 const toned = (tone, words) => h("span", { class: tone }, words);
 
-export function watchJobs(link, panel, onEnded) {
+export function watchJobs(connection, panel, onEnded) {
   const [content, older, refusal] = [".content", "#older", ".refusal"].map((each) => find(each, panel));
   // The API shows such a job as running until it has stopped.
   const cancelling = new Set();
   let jobs = [];
   let showsAll = false;
 
-  const feed = link.feed(panel, {
-    load: (signal) => load(link.api, jobs.filter(isOpen), signal),
+  const poller = connection.poll(panel, {
+    load: (signal) => load(connection.api, jobs.filter(isOpen), signal),
     every: () => (jobs.some(isOpen) ? EVERY_WHILE_BUSY : EVERY),
     forbidden: () => render(content, adminOnly("jobs")),
     show(latest) {
@@ -51,18 +51,18 @@ export function watchJobs(link, panel, onEnded) {
     render(refusal);
     draw();
     try {
-      await link.api.post(`/jobs/${id}/cancel`);
+      await connection.api.post(`/jobs/${id}/cancel`);
     } catch (error) {
       cancelling.delete(Number(id));
       draw();
-      link.explain(error, refusal, `Job ${id} may still be running.`);
+      connection.explain(error, refusal, `Job ${id} may still be running.`);
     }
-    feed.refresh();
+    poller.refresh();
   });
 
   return {
     reveal() {
-      feed.refresh();
+      poller.refresh();
       panel.focus();
     },
   };

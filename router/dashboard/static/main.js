@@ -1,7 +1,7 @@
 // Signing in and out.
 
 import { Api } from "./api.js";
-import { openBoard } from "./board.js";
+import { openPanels } from "./panels.js";
 import { find, render, showView } from "./dom.js";
 
 const KEY = "millpond-token";
@@ -41,13 +41,13 @@ function askForToken(reason) {
 }
 
 function enter(token) {
-  const visit = new AbortController();
+  const session = new AbortController();
   const leave = (reason) => {
-    if (visit.signal.aborted) return;
-    visit.abort();
+    if (session.signal.aborted) return;
+    session.abort();
     askForToken(reason);
   };
-  openBoard(new Api(token), visit.signal, {
+  openPanels(new Api(token), session.signal, {
     onRejected: () => leave("The token has been revoked or has expired. Sign in with another."),
     onSignOut: () => {
       history.replaceState(null, "", location.pathname);

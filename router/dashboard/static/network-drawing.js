@@ -29,10 +29,10 @@ export function drawNetwork(network, chosen) {
   ];
 }
 
-/** A row goes to the chosen one, then to those that feed the pool, then to those with the most of their own. */
+/** A row goes to the chosen one, then to those that contribute to the pool, then to those with the most of their own. */
 function split(members, chosen) {
-  const feeds = (each) => each.role === "read-write";
-  const ranked = members.toSorted((a, b) => feeds(b) - feeds(a) || b.bytes - a.bytes || a.id - b.id);
+  const contributes = (each) => each.role === "read-write";
+  const ranked = members.toSorted((a, b) => contributes(b) - contributes(a) || b.bytes - a.bytes || a.id - b.id);
   const room = members.length <= MOST_ROWS ? MOST_ROWS : ROWS_BESIDE_A_CROWD;
   const named = ranked.slice(0, room);
   const outsider = ranked.slice(room).find((each) => each.id === chosen);
@@ -42,12 +42,12 @@ function split(members, chosen) {
 
 function savings({ pool_bytes: pool, bytes_stored: stored, bytes_saved: saved }) {
   const apart = stored + saved;
-  const verdict = saved > 0 ? `${percent(saved, apart)} saved` : "Nothing saved yet";
+  const summary = saved > 0 ? `${percent(saved, apart)} saved` : "Nothing saved yet";
   const words = `${size(stored)} on each storage${saved > 0 ? `, instead of ${size(apart)}` : ""}`;
   return h(
     "div",
     { class: "savings" },
-    h("p", {}, h("strong", {}, verdict), " ", h("span", { class: "muted" }, words)),
+    h("p", {}, h("strong", {}, summary), " ", h("span", { class: "muted" }, words)),
     bar(Math.max(apart, stored), [["pooled", pool], ["own", stored - pool], ["shared", saved]]),
   );
 }
@@ -68,7 +68,7 @@ function row(member, pool, widest, isChosen) {
 function branches(named, count) {
   const paths = Array.from({ length: count }, (_, index) =>
     svg("path", {
-      class: named[index]?.role === "read-write" && "feeds",
+      class: named[index]?.role === "read-write" && "contributes",
       d: `M0 ${count / 2} C.6 ${count / 2} .3 ${index + 0.5} 1 ${index + 0.5}`,
     }),
   );

@@ -9,10 +9,10 @@ const EVERY = 30_000;
 const PAGE = 1000;
 const MOST_PAGES = 5;
 
-export function watchNetwork(link, panel, choose) {
+export function watchNetwork(connection, panel, choose) {
   const [content, subject] = [".content", ".subject"].map((each) => find(each, panel));
   let id = null;
-  let feed = null;
+  let poller = null;
 
   function show({ repository, network }) {
     content.removeAttribute("aria-busy");
@@ -29,8 +29,8 @@ export function watchNetwork(link, panel, choose) {
     follow(other) {
       id = other;
       content.setAttribute("aria-busy", "true");
-      feed ??= link.feed(panel, { load: (signal) => load(link.api, id, signal), every: () => EVERY, show });
-      feed.refresh();
+      poller ??= connection.poll(panel, { load: (signal) => load(connection.api, id, signal), every: () => EVERY, show });
+      poller.refresh();
     },
   };
 }

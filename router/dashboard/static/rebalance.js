@@ -5,9 +5,9 @@ import { counted, size } from "./format.js";
 import { bar, byName, clipped, note, table } from "./parts.js";
 
 const MOST_MOVES_SHOWN = 100;
-const PLANNING_PATIENCE = 120_000;
+const PLANNING_TIMEOUT = 120_000;
 
-export function offerRebalance(link, opener, dialog, onStarted) {
+export function offerRebalance(connection, opener, dialog, onStarted) {
   const [content, problem, start] = [".content", ".problem", "#start"].map((each) => find(each, dialog));
   let previews = 0;
 
@@ -18,26 +18,26 @@ export function offerRebalance(link, opener, dialog, onStarted) {
     render(content, note("Planning…", "Nothing is moved until you start it."));
     dialog.showModal();
     try {
-      const plan = await link.api.post("/rebalance", { dry_run: true }, PLANNING_PATIENCE);
+      const plan = await connection.api.post("/rebalance", { dry_run: true }, PLANNING_TIMEOUT);
       if (preview !== previews) return;
       render(content, describe(plan));
       start.disabled = plan.moves.length === 0;
     } catch (error) {
       if (preview !== previews) return;
       render(content);
-      link.explain(error, problem, "Nothing was moved.");
+      connection.explain(error, problem, "Nothing was moved.");
     }
   });
 
   start.addEventListener("click", async () => {
     start.disabled = true;
     try {
-      await link.api.post("/rebalance", {});
+      await connection.api.post("/rebalance", {});
       dialog.close();
       onStarted();
     } catch (error) {
       start.disabled = false;
-      link.explain(error, problem, "It may have started. Starting it again is safe.");
+      connection.explain(error, problem, "It may have started. Starting it again is safe.");
     }
   });
 
@@ -45,10 +45,10 @@ export function offerRebalance(link, opener, dialog, onStarted) {
 }
 
 function describe({ moves, bytes, storages }) {
-  const verdict = moves.length ? `${counted(moves.length, "move")} would copy ${size(bytes)}.` : "No move is worth making.";
+  const summary = moves.length ? `${counted(moves.length, "move")} would copy ${size(bytes)}.` : "No move is worth making.";
   const unlisted = moves.length - MOST_MOVES_SHOWN;
   return [
-    h("p", { class: "verdict", role: "status" }, verdict),
+    h("p", { class: "summary", role: "status" }, summary),
     use(storages),
     moves.length > 0 && steps(moves.toSorted((a, b) => b.bytes - a.bytes).slice(0, MOST_MOVES_SHOWN)),
     unlisted > 0 && h("p", { class: "note" }, `And ${counted(unlisted, "smaller move")}.`),

@@ -8,17 +8,17 @@ const PAGE = 10;
 const EVERY = 15_000;
 const TYPING_PAUSE = 200;
 
-export function watchRepositories(link, panel, { choose, suggest }) {
+export function watchRepositories(connection, panel, { choose, suggest }) {
   const [field, content, footer] = ["#search", ".content", "footer"].map((each) => find(each, panel));
   // The API only leads forward, so the way back is the cursors that led here.
   let wanted = { search: "", cursors: [] };
   let shown, chosen, typing;
 
-  const feed = link.feed(panel, {
+  const poller = connection.poll(panel, {
     async load(signal) {
       const asked = wanted;
       const query = { limit: PAGE, search: asked.search, cursor: asked.cursors.at(-1) };
-      return { ...asked, ...(await link.api.get("/repositories", query, signal)) };
+      return { ...asked, ...(await connection.api.get("/repositories", query, signal)) };
     },
     every: () => EVERY,
     show(page) {
@@ -37,7 +37,7 @@ export function watchRepositories(link, panel, { choose, suggest }) {
 
   function ask(search, cursors) {
     wanted = { search, cursors };
-    feed.refresh();
+    poller.refresh();
   }
 
   field.addEventListener("input", () => {

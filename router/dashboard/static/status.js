@@ -1,4 +1,4 @@
-// The cluster's health, its totals, its storages and its storage sets, which all come in one answer.
+// The cluster's health, its totals, its storages and its storage sets, which all come in one response.
 
 import { find, h, render } from "./dom.js";
 import { NOTHING, counted, number, percent, size, sum } from "./format.js";
@@ -7,12 +7,12 @@ import { adminOnly, bar, byName, clipped, note, state, table } from "./parts.js"
 const EVERY = 5_000;
 const WORST_FIRST = ["unavailable", "degraded", "healthy"];
 
-export function watchStatus(link, view) {
+export function watchStatus(connection, view) {
   const show = (selector, ...content) => render(find(selector, view), content);
-  link.feed(find("#storages", view), {
+  connection.poll(find("#storages", view), {
     async load(signal) {
       try {
-        return await link.api.get("/status", {}, signal);
+        return await connection.api.get("/status", {}, signal);
       } catch (error) {
         // The panels keep what they last showed, but the last state must not pass for the present one.
         if (!signal.aborted && error.status !== 401 && error.status !== 403) {

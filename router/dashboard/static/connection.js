@@ -1,17 +1,17 @@
-// The page's tie to the router: it runs the feeds, and deals with the failures that concern all of them.
+// The connection to the router: it runs the pollers, and deals with the failures that concern all of them.
 
-import { Away } from "./api.js";
+import { Unreachable } from "./api.js";
 import { find, h, render } from "./dom.js";
-import { Feed } from "./feed.js";
+import { Poller } from "./poller.js";
 import { clock } from "./format.js";
 import { problem } from "./parts.js";
 
 const LATELY = 16_000;
 
-export class Link {
+export class Connection {
   #view;
   #onRejected;
-  #feeds = [];
+  #pollers = [];
   #unanswered = new Set();
   #heardAt = null;
 
@@ -20,56 +20,56 @@ export class Link {
     this.#view = view;
     this.#onRejected = onRejected;
     document.addEventListener("visibilitychange", () => this.refresh(), { signal });
-    signal.addEventListener("abort", () => this.#feeds.forEach((feed) => feed.stop()));
+    signal.addEventListener("abort", () => this.#pollers.forEach((poller) => poller.stop()));
   }
 
   refresh() {
-    for (const feed of this.#feeds) feed.refresh();
+    for (const poller of this.#pollers) poller.refresh();
   }
 
-  /** A feed for a panel, which keeps what it last showed when a request fails. */
-  feed(panel, { load, show, every, forbidden }) {
+  /** A poller for a panel, which keeps what it last showed when a request fails. */
+  poll(panel, { load, show, every, forbidden }) {
     const report = (...note) => render(find(".problem", panel), note);
-    const feed = new Feed({
+    const poller = new Poller({
       load,
       every,
-      show: (answer) => {
+      show: (response) => {
         report();
-        show(answer);
-        this.#heard(feed);
+        show(response);
+        this.#heard(poller);
       },
       fail: (error) => {
         if (error.status === 401) return this.#onRejected();
-        // One slow answer among prompt ones is that panel's problem, and not an outage.
+        // One slow response among prompt ones is that panel's problem, and not an outage.
         if (error.timedOut && Date.now() - this.#heardAt < LATELY) {
           return report(problem("Not up to date: the answer takes too long."));
         }
-        if (error instanceof Away) return this.#missed(feed);
+        if (error instanceof Unreachable) return this.#missed(poller);
         if (error.status === 403 && forbidden) {
           // What a token allows never changes.
-          feed.stop();
+          poller.stop();
           report();
           forbidden();
         } else {
           report(problem(`Not up to date: ${error.message}`));
         }
-        this.#heard(feed);
+        this.#heard(poller);
       },
     });
-    this.#feeds.push(feed);
-    return feed;
+    this.#pollers.push(poller);
+    return poller;
   }
 
   /** Say in `place` why something that the user asked for did not work. */
-  explain(error, place, ifAway) {
+  explain(error, place, ifUnreachable) {
     if (error.status === 401) this.#onRejected();
-    else render(place, problem(error instanceof Away ? `${error.message} ${ifAway}` : error.message));
+    else render(place, problem(error instanceof Unreachable ? `${error.message} ${ifUnreachable}` : error.message));
   }
 
-  #heard(feed) {
+  #heard(poller) {
     this.#heardAt = new Date();
     // The others would sit out their pauses, with the router back.
-    if (this.#unanswered.delete(feed)) {
+    if (this.#unanswered.delete(poller)) {
       const waiting = [...this.#unanswered];
       this.#unanswered.clear();
       waiting.forEach((each) => each.refresh());
@@ -77,20 +77,20 @@ export class Link {
     this.#show();
   }
 
-  #missed(feed) {
-    this.#unanswered.add(feed);
+  #missed(poller) {
+    this.#unanswered.add(poller);
     this.#show();
   }
 
   #show() {
-    const isAway = this.#unanswered.size > 0;
+    const isUnreachable = this.#unanswered.size > 0;
     const time = this.#heardAt && clock(this.#heardAt);
     const age = time ? `This is the cluster as it was at ${time}.` : "";
-    this.#view.classList.toggle("away", isAway);
+    this.#view.classList.toggle("away", isUnreachable);
     render(find("#updated", this.#view), time && `Updated ${time}`);
     render(
       find("#outage", this.#view),
-      isAway && h("p", {}, h("strong", {}, "The router does not answer."), ` ${age} The page keeps trying.`),
+      isUnreachable && h("p", {}, h("strong", {}, "The router does not answer."), ` ${age} The page keeps trying.`),
     );
   }
 }

@@ -2,22 +2,22 @@
 
 import { find, showView } from "./dom.js";
 import { watchJobs } from "./jobs.js";
-import { Link } from "./link.js";
+import { Connection } from "./connection.js";
 import { watchNetwork } from "./network.js";
 import { offerRebalance } from "./rebalance.js";
 import { watchRepositories } from "./repositories.js";
 import { watchStatus } from "./status.js";
 
-export function openBoard(api, signal, { onRejected, onSignOut }) {
+export function openPanels(api, signal, { onRejected, onSignOut }) {
   const view = showView("cluster-view");
-  const link = new Link(api, view, signal, onRejected);
+  const connection = new Connection(api, view, signal, onRejected);
 
-  watchStatus(link, view);
-  const jobs = watchJobs(link, find("#jobs", view), () => link.refresh());
-  offerRebalance(link, find("#preview", view), find("#rebalance", view), jobs.reveal);
+  watchStatus(connection, view);
+  const jobs = watchJobs(connection, find("#jobs", view), () => connection.refresh());
+  offerRebalance(connection, find("#preview", view), find("#rebalance", view), jobs.reveal);
 
-  const network = watchNetwork(link, find("#network", view), choose);
-  const repositories = watchRepositories(link, find("#repositories", view), { choose, suggest });
+  const network = watchNetwork(connection, find("#network", view), choose);
+  const repositories = watchRepositories(connection, find("#repositories", view), { choose, suggest });
 
   function show(id) {
     repositories.mark(id);
@@ -42,15 +42,15 @@ export function openBoard(api, signal, { onRejected, onSignOut }) {
     if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
     if (event.target.closest("input, dialog")) return;
     if (event.key === "/") find("#search", view).select();
-    else if (event.key === "r") link.refresh();
+    else if (event.key === "r") connection.refresh();
     else return;
     event.preventDefault();
   }
 
-  find("#refresh", view).addEventListener("click", () => link.refresh());
+  find("#refresh", view).addEventListener("click", () => connection.refresh());
   find("#sign-out", view).addEventListener("click", onSignOut);
   document.addEventListener("keydown", onKey, { signal });
   window.addEventListener("hashchange", followAddress, { signal });
-  link.refresh();
+  connection.refresh();
   followAddress();
 }

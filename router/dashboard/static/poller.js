@@ -1,9 +1,9 @@
-// Asks one question again and again: one request at a time, slower after a failure, and never in a hidden tab.
+// Repeats a request: one at a time, slower after a failure, and never in a hidden tab.
 
 const LONGEST_PAUSE = 30_000;
 const FIRST_RETRY = 2_000;
 
-export class Feed {
+export class Poller {
   #options;
   #timer;
   #request;
@@ -15,7 +15,7 @@ export class Feed {
     this.#options = options;
   }
 
-  /** Ask now. An answer that is still on its way is dropped, as it may be to an older question. */
+  /** Ask now. A response that is still on its way is dropped, as it may be to an older request. */
   async refresh() {
     this.pause();
     if (this.#stopped || document.hidden) return;
