@@ -1,4 +1,4 @@
-"""The types that a backup directory stores. Any change but a new field with a default must raise `FORMAT`."""
+"""The types that a backup directory stores. Any change but a new field with a default needs a new FORMAT."""
 
 from datetime import datetime
 
