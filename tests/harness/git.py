@@ -25,6 +25,9 @@ ENVIRONMENT = {
     "GIT_CONFIG_NOSYSTEM": "1",
     "GIT_TERMINAL_PROMPT": "0",
     **PINNED_DEFAULTS,
+    # Or each commit and fetch would start one more process, and each new repository get sample hooks.
+    "GIT_CONFIG_PARAMETERS": "'maintenance.auto=false'",
+    "GIT_TEMPLATE_DIR": "",
     "GIT_AUTHOR_NAME": "Tess Ter",
     "GIT_AUTHOR_EMAIL": "tess@example.com",
     "GIT_COMMITTER_NAME": "Tess Ter",
