@@ -51,15 +51,28 @@ class Operator:
 
     def is_told_everywhere(self, kind, state, words=""):
         """The status, the doctor and the metrics agree on it. Return the cause and the next step."""
-        problem = self.wait_for_problem(kind, state, words)
-        status = self.run("status")
+
+        def agreed():
+            problem = self.wait_for_problem(kind, state, words)
+            try:
+                self._compare(problem, state)
+            except AssertionError:
+                # Its wording changes as the router hears more from the nodes. Anything else is a finding.
+                if self.wait_for_problem(kind, state, words) == problem:
+                    raise
+                return None
+            return problem["cause"], problem["remedy"]
+
+        return wait_for(agreed, f"the problem of the kind {kind} to hold still")
+
+    def _compare(self, problem, state):
+        kind, status = problem["kind"], self.run("status")
         assert status.returncode == (6 if state == "unavailable" else 0), status.stderr
         assert f"is {state}," in status.stdout
         assert f"{problem['cause']}; {problem['remedy']}" in status.stdout
         assert (problem["cause"], problem["remedy"]) in [(f["message"], f["fix"]) for f in self.doctor()]
         assert self.metric("health", state=state) == 1
         assert self.metric("warnings" if problem["state"] == "healthy" else "problems", kind=kind) >= 1
-        return problem["cause"], problem["remedy"]
 
     def wait_until_all_is_well(self):
         wait_for(lambda: self.cluster.api("GET", "/status")["problems"] == [], "the problems to clear", 60)
