@@ -1,5 +1,6 @@
 """The fixtures that all tests share."""
 
+import gc
 import shutil
 from contextlib import ExitStack, closing, contextmanager
 
@@ -147,6 +148,11 @@ def pytest_collection_modifyitems(config, items):
         suites.mark(test)
     if hasattr(config, "workerinput"):
         items[:] = longest_first(items)
+
+
+def pytest_collection_finish():
+    # What is loaded by now stays, and each full collection would walk through all of it.
+    gc.freeze()
 
 
 def pytest_xdist_make_scheduler(config, log):

@@ -83,6 +83,7 @@ def test_the_wheel_holds_every_source_sql_and_dashboard_file_and_nothing_else(so
     assert packed == {f"millpond/{path}" for path in files}
 
 
+@pytest.mark.slow
 def test_the_sdist_gives_the_same_wheel(source, wheel, tmp_path):
     build = [sys.executable, "-m", "build", "--sdist", "--no-isolation", "--outdir", tmp_path / "sdist"]
     subprocess.run([*build, fresh_copy(source, tmp_path)], check=True)
@@ -90,6 +91,7 @@ def test_the_sdist_gives_the_same_wheel(source, wheel, tmp_path):
     assert checksums(build_wheel(sdist, tmp_path / "wheel")) == checksums(wheel)
 
 
+@pytest.mark.slow
 def test_a_git_url_gives_the_same_wheel(source, wheel, tmp_path):
     origin = committed(source, tmp_path)
     assert checksums(build_wheel(f"git+{origin.as_uri()}", tmp_path / "wheel")) == checksums(wheel)

@@ -147,7 +147,7 @@ def test_a_restart_keeps_nodes_and_settings_and_clears_away_orphans(terminal, sk
         assert terminal.json("repo", "show", "acme/app")["path"] == "acme/app"
 
 
-def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, cluster, skip_initdb):
+def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, new_cluster, skip_initdb):
     skip_initdb(".local/share/millpond/local", "other")
     default, other = terminal.up(None, "--nodes", 1), terminal.up("other", "--nodes", 1)
     assert default.ready().url != other.ready().url
@@ -157,6 +157,7 @@ def test_clusters_run_side_by_side_and_commands_find_the_right_one(terminal, clu
     assert "already running" in terminal.refusal("up", "--dir", "other", code=1)
     assert (other.directory / "cluster.json").exists()
 
+    cluster = new_cluster(1)
     # Were the local token sent to another URL, this would let it in.
     manifest = default.directory / "cluster.json"
     manifest.write_text(manifest.read_text().replace(default.token, cluster.token))

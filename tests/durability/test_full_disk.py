@@ -3,7 +3,7 @@
 from tests.harness.daemons import with_hook
 from tests.harness.waiting import wait_for
 
-# Python imports this at its start. A disk that is really full would need root, and the chaos tests have one.
+# The node runs this at its start. A disk that is really full would need root, and the chaos tests have one.
 FULL_WHILE_MARKED = """
 import errno, pathlib
 from millpond.cluster.raft.disk import FileDisk

@@ -18,7 +18,7 @@ from tests.harness.waiting import wait_for
 
 
 def with_hook(folder):
-    """The variable that has a daemon's Python run this folder's `sitecustomize.py` at its start."""
+    """The variable that has a daemon's Python run this folder's `sitecustomize.py` before it serves."""
     return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
 
 

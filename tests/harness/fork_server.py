@@ -63,6 +63,10 @@ def become(request, streams):
     sys.argv[1:] = map(os.fsdecode, request["args"])
     for name in sys.modules.keys() & _READ_THE_ENVIRONMENT_WHEN_IMPORTED:
         importlib.reload(sys.modules[name])
+    if request["hooks"]:
+        sys.path[:0] = request["hooks"]
+        sys.modules.pop("sitecustomize", None)
+        importlib.import_module("sitecustomize")
 
 
 def prepare_the_parser():

@@ -21,7 +21,7 @@ from millpond.cli.local.child import Child
 _SERVER = Path(__file__).with_name("fork_server.py")
 _PR_SET_CHILD_SUBREAPER = 36
 
-READ_LATE = ("MILLPOND_", "PYTEST_", "HOME", "TMPDIR", "XDG_")
+_READ_LATE = ("MILLPOND_", "PYTEST_", "POWER_", "HOME", "TMPDIR", "XDG_")
 """How the variables begin that may differ between one server's children, since no import reads them."""
 
 _PRELOADED = {
@@ -38,11 +38,11 @@ _PRELOADED = {
     ],
 }
 
-_servers, _lock = {}, threading.Lock()
+_servers, _asked_for, _lock = {}, set(), threading.Lock()
 
 
 def server_for(role, environment, hash_seed_group=0):
-    """None if a fork would differ from a new interpreter, so that the caller must start one.
+    """None if the caller must start a new interpreter.
 
     A server's children share its hash seed, so each `hash_seed_group` has a server of its own.
     """
@@ -51,15 +51,24 @@ def server_for(role, environment, hash_seed_group=0):
     # Benchmarks and other scripts use the harness too, and want what a user gets.
     if "PYTEST_VERSION" not in os.environ or os.environ.get("MILLPOND_TEST_FORK") == "0":
         return None
-    import_path = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
-    if any(Path(folder, "sitecustomize.py").exists() for folder in import_path):
-        return None
-    shared = {name: value for name, value in environment.items() if not name.startswith(READ_LATE)}
+    shared = {name: value for name, value in environment.items() if not name.startswith(_READ_LATE)}
+    shared["PYTHONPATH"] = os.pathsep.join(_split_import_path(environment)[1])
     key = (role, hash_seed_group, frozenset(shared.items()))
+    # A server costs more than one plain start, and many commands are given an environment only once.
+    if role == "command" and key not in _asked_for:
+        _asked_for.add(key)
+        return None
     # The kernel ties a child to the thread that started its server, and only the main one lasts.
     if key not in _servers and threading.current_thread() is threading.main_thread():
         _servers[key] = ForkServer(_PRELOADED[role], shared)
     return _servers.get(key)
+
+
+def _split_import_path(environment):
+    """The folders of PYTHONPATH that have a hook, which each child runs for itself, and the others."""
+    folders = [folder for folder in environment.get("PYTHONPATH", "").split(os.pathsep) if folder]
+    hooks = [folder for folder in folders if Path(folder, "sitecustomize.py").exists()]
+    return hooks, [folder for folder in folders if folder not in hooks]
 
 
 class ForkServer:
@@ -83,6 +92,7 @@ class ForkServer:
             "args": [os.fsencode(str(word)) for word in args],
             "environment": {os.fsencode(name): os.fsencode(value) for name, value in environment.items()},
             "cwd": os.fsencode(cwd),
+            "hooks": _split_import_path(environment)[0],
             "parent": os.getpid(),
         }
         with _lock, _adopting_orphans():

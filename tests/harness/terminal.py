@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from tests.harness import forking, processes
+from tests.harness.certificates import lone_authority
 from tests.harness.git import GIT, PINNED_DEFAULTS
 from tests.harness.waiting import wait_for
 
@@ -27,6 +28,7 @@ class Terminal:
             "LANG": "C.UTF-8",
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_TERMINAL_PROMPT": "0",
+            "SSL_CERT_FILE": str(lone_authority()),
             **PINNED_DEFAULTS,
         }
         self.env |= {name: os.environ[name] for name in ["PYTHONPATH"] if name in os.environ}
