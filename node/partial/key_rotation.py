@@ -7,9 +7,9 @@ import structlog
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
-from millpond.cluster.state.entries import ChangeOrigin, RequestResult
+from millpond.cluster.state.entries import ChangeOrigin
 from millpond.cluster.state.repositories import RepositoryTable
-from millpond.node.consensus.proposer import Proposer
+from millpond.node.consensus.proposer import Proposer, was_accepted
 
 log = structlog.get_logger()
 
@@ -26,5 +26,5 @@ async def reseal(secret: ClusterSecret, repositories: RepositoryTable, proposer:
             with suppress(MillpondError):
                 async with proposer.proposal(None) as proposal:
                     decision = await proposal.submit(ChangeOrigin(repository_id, origin, origin.url, sealed))
-                    if isinstance(decision, RequestResult):
+                    if was_accepted(decision):
                         log.info("sealed credentials with the new cluster secret", repository=repository_id)

@@ -153,7 +153,7 @@ class Metrics(Collector):
         )
         yield _family(
             "replicas_damaged",
-            "Replicas that are set aside, or whose pool is.",
+            "Replicas that are marked damaged, or whose pool is.",
             ["set", "storage"],
             ((key, report.faults.damaged) for key, report in reports.items() if report.faults),
         )

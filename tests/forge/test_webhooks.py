@@ -168,7 +168,7 @@ def test_no_event_is_lost_across_a_leader_kill_compaction_a_move_and_a_router_ki
     for writer in writers:
         writer.result()
     receiver.wait_for(sum(map(len, acknowledged.values())))
-    # Until it is noted, the gate would catch that delivery in place of the next.
+    # Until it is noted, the failpoint would catch that delivery in place of the next.
     wait_for(lambda: state_of(repo)["cursor"] == receiver.taken[-1]["id"], "the last delivery to be noted")
     with cluster.failpoint("event-delivered") as failpoint:
         acknowledged["one"].append(push(Work(tmp_path / "one"), repo, "one"))

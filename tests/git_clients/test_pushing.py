@@ -65,7 +65,7 @@ def test_thousands_of_refs_travel_as_a_staged_file_and_a_gzipped_request(cluster
     with ThreadPoolExecutor(1) as thread, cluster.failpoint("push-planned") as planned:
         push = thread.submit(work.git, "push", "--mirror", repo.url)
         planned.wait_reached(120)
-        # The pack is staged by now, so only the list of refs can come to this gate.
+        # The pack is staged by now, so only the list of refs can come to this failpoint.
         with cluster.failpoint("staged") as staged:
             planned.open()
             wait_for(lambda: staged.reached() or push.done(), "the refs to be staged")
