@@ -5,7 +5,7 @@ from pathlib import Path
 
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.manifest import ClusterManifest, read_manifest
-from millpond.cli.local.registry import default_directory, running_directories
+from millpond.cli.local.running_clusters import default_directory, running_directories
 from millpond.client import Client
 from millpond.cluster.errors import InvalidRequest, Unavailable
 

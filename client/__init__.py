@@ -1,4 +1,4 @@
-"""The Python client of the REST API. It loads no server code."""
+"""The Python client of the admin API. It loads no server code."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The REST API from Python.
+"""The admin API from Python.
 
     client = Client("http://127.0.0.1:8400", token)
     client.create_repository("acme/app", visibility="public")

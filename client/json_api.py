@@ -1,4 +1,4 @@
-"""Requests to the REST API: JSON in, typed results out, and lists page by page."""
+"""Requests to the admin API: JSON in, typed results out, and lists page by page."""
 
 from collections.abc import Iterator
 from typing import TypeVar

@@ -91,7 +91,7 @@ class NotLeader(Unavailable):
 
 
 class ReplicaBehind(Unavailable):
-    """This node's disk has not caught up with the log for one repository. Another node's may have."""
+    """This replica cannot serve the request now, most often because it lags. It or another may soon."""
 
     code = "replica_behind"
 

@@ -13,8 +13,8 @@ from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git.command import Git
 from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.replicas.applier import Applier
-from millpond.node.replicas.replication import Replication
-from millpond.node.replicas.suspects import Suspects
+from millpond.node.replicas.peer_copy import PeerCopier
+from millpond.node.replicas.suspected_damage import Suspects
 from millpond.node.replicas.views import Views
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage.data_dir import Scratch
@@ -41,7 +41,7 @@ class SetContext:
     background: Background
     """Its tasks are cancelled when the set stops."""
     store: FileStore
-    replication: Replication
+    peer_copier: PeerCopier
     applier: Applier
     suspects: Suspects
     views: Views

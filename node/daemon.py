@@ -29,9 +29,9 @@ from millpond.node.server.browse_endpoints import add_browse_endpoints
 from millpond.node.server.edit_endpoints import add_edit_endpoints
 from millpond.node.server.endpoints import add_endpoints
 from millpond.node.server.local_set import NodeContext
+from millpond.node.server.local_sets import LocalSets
 from millpond.node.server.rollback_check import check_for_rollback
 from millpond.node.server.scrub import Scrubber
-from millpond.node.server.sets import Sets
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.space import Space
 
@@ -78,7 +78,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             admissions=Admissions.of(config),
             housekeeping_slots=asyncio.Semaphore(config.housekeeping_concurrency),
         )
-        sets = Sets(context, rpc)
+        sets = LocalSets(context, rpc)
         scrubber = Scrubber(config, sets.all)
 
         inflight = InflightRequests()

@@ -75,7 +75,7 @@ from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest.authorize import Authorizer
 from millpond.router.rest.endpoint import Endpoint
 from millpond.router.rest.openapi import OpenApi
-from millpond.router.rest.slashes import Slashes
+from millpond.router.rest.path_boundary import PathBoundary
 from millpond.router.web.access_log import AccessLog
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
 from millpond.router.web.errors import json_errors
@@ -160,7 +160,7 @@ class _Router:
         self.locator = Locator(database, fleet)
         self.monitor = monitor = CatalogMonitor(database, fleet)
         self.route_cache = RouteCache(
-            database, self.session, outage_grace, require_current=monitor.require_nothing_unlisted
+            database, self.session, outage_grace, require_complete=monitor.require_nothing_unlisted
         )
 
         # Access.
@@ -313,7 +313,7 @@ class _Router:
             assessor=self.assessor,
         )
         endpoints = OpenApi(self._api_endpoints(), config.public).endpoints
-        proxy_headers = ProxyHeaders(config, Slashes(endpoints, authorizer, database).restore)
+        proxy_headers = ProxyHeaders(config, PathBoundary(endpoints, authorizer, database).restore)
 
         app[IDLE_TIMEOUT] = config.idle_timeout
         AccessLog(registry).attach(app)

@@ -88,7 +88,7 @@ MUTATIONS = {
         f"{ROLLBACKS} -k from_before_a_follower",
     ),
     "the question before a retired copy is deleted": (
-        "node/server/sets.py",
+        "node/server/local_sets.py",
         "not await divergence.is_accounted_for(state, local_set.set_peers)",
         "False",
         "tests/accidents/test_node_rollback.py -k retired",

@@ -38,7 +38,7 @@ def up(
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
     from millpond.cli.local.directory import ClusterDirectory
-    from millpond.cli.local.registry import default_directory
+    from millpond.cli.local.running_clusters import default_directory
     from millpond.cli.local.up import run
 
     run(ClusterDirectory(directory) if directory else default_directory(), nodes, port)

@@ -16,7 +16,7 @@ from millpond.cluster.security.tls import Tls, cluster_files
 from millpond.node.config import NodeConfig
 from millpond.router.config import RouterConfig
 from millpond.router.fleet.diagnosis import MemberReport, diagnose, low_disk, offline
-from millpond.router.fleet.history import History
+from millpond.router.fleet.member_history import History
 from millpond.router.monitoring.health_call import HEALTH
 
 _TIMEOUT = 5.0

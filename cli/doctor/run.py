@@ -9,7 +9,7 @@ from millpond.cli.doctor import certificates, database, health, machine, peers
 from millpond.cli.doctor.findings import Finding, Findings
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.plan import ROUTER
-from millpond.cli.local.registry import default_directory, running_directories
+from millpond.cli.local.running_clusters import default_directory, running_directories
 from millpond.cluster.api.models import Status
 from millpond.cluster.config.settings import load, read_table
 from millpond.cluster.errors import MillpondError

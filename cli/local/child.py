@@ -10,7 +10,7 @@ from pathlib import Path
 
 from millpond.cluster.errors import StartupError
 
-_LAUNCHER = Path(__file__).with_name("launcher.py")
+_PRE_EXEC = Path(__file__).with_name("pre_exec.py")
 _STOP_SECONDS = 15
 
 
@@ -20,7 +20,7 @@ def launch_command(command: Sequence[str | Path], death_signal: int, identity: s
     # The kernel watches the thread that forked, and only the main one lasts as long as the process.
     if threading.current_thread() is not threading.main_thread():
         death_signal = 0
-    return [sys.executable, "-I", "-S", _LAUNCHER, str(os.getpid()), f"{death_signal:d}", identity, *command]
+    return [sys.executable, "-I", "-S", _PRE_EXEC, str(os.getpid()), f"{death_signal:d}", identity, *command]
 
 
 class Child:

@@ -22,7 +22,7 @@ _NOBODY = 65534
 
 @dataclass(frozen=True)
 class PostgresUser:
-    """A uid, and how root becomes it: in a user namespace, or by switching. See launcher.py."""
+    """A uid, and how root becomes it: in a user namespace, or by switching. See pre_exec.py."""
 
     method: Method | None
     """None for an ordinary user, who stays as they are."""
@@ -30,7 +30,7 @@ class PostgresUser:
 
     @property
     def argument(self) -> str:
-        """The launcher's IDENTITY argument."""
+        """The IDENTITY argument of pre_exec.py."""
         return f"{self.method}:{self.uid}" if self.method else ""
 
     def chown(self, folder: Path) -> None:

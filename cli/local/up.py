@@ -12,7 +12,7 @@ from millpond.cli.local.manifest import ClusterManifest, NodeEntry, RouterEntry,
 from millpond.cli.local.plan import ROUTER, ClusterPlan, prepare
 from millpond.cli.local.ports import Ports
 from millpond.cli.local.readiness import obstacle
-from millpond.cli.local.registry import registered
+from millpond.cli.local.running_clusters import registered
 from millpond.cli.local.stopping import Stopped, StopRequest
 from millpond.cli.local.welcome import welcome, write_git_config
 from millpond.client import Client

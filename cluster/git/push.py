@@ -16,7 +16,7 @@ MAX_OPTION_BYTES = 64 * 1024
 _COMMAND = re.compile(rb"([0-9a-f]{40}|[0-9a-f]{64}) ([0-9a-f]{40}|[0-9a-f]{64}) (.+)", re.DOTALL)
 
 
-class Command(NamedTuple):
+class RefCommand(NamedTuple):
     """Object ids are in hex. None stands for Git's zero id: no such ref."""
 
     name: bytes
@@ -28,7 +28,7 @@ class Command(NamedTuple):
 class PushRequest:
     """All that a client sends before its pack."""
 
-    commands: tuple[Command, ...]
+    commands: tuple[RefCommand, ...]
     capabilities: frozenset[bytes]
     options: tuple[bytes, ...]
     id_length: int
@@ -76,7 +76,7 @@ class TooManyRefs(TooLarge):
 
 async def read_push(reader: pktline.PacketReader, max_refs: int) -> PushRequest:
     """Read up to the pack. Before a large push git sends a probe, which has no commands."""
-    commands: list[Command] = []
+    commands: list[RefCommand] = []
     capabilities: frozenset[bytes] = frozenset()
     id_length = size = 0
     shallow = False
@@ -99,7 +99,7 @@ async def read_push(reader: pktline.PacketReader, max_refs: int) -> PushRequest:
         if not match or not len(match[1]) == len(match[2]) == id_length:
             raise InvalidRequest(f"expected '<old id> <new id> <ref>' in a push, but got {text[:200]!r}")
         old, new = (oid if oid.strip(b"0") else None for oid in (match[1], match[2]))
-        commands.append(Command(match[3], old, new))
+        commands.append(RefCommand(match[3], old, new))
     options = await _read_options(reader) if b"push-options" in capabilities else ()
     return PushRequest(tuple(commands), capabilities, options, id_length, shallow)
 

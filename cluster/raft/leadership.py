@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.positions import LogPosition, Positions
+from millpond.cluster.raft.follower_progress import FollowerProgress
 from millpond.cluster.raft.log import Log, Snapshot
 from millpond.cluster.raft.messages import (
     Accepted,
@@ -16,7 +17,6 @@ from millpond.cluster.raft.messages import (
     ReadRequest,
     Rejected,
 )
-from millpond.cluster.raft.progress import FollowerProgress
 from millpond.cluster.raft.pysyncobj_adapter import PysyncobjAdapter
 from millpond.cluster.raft.settings import Limits, Timing
 

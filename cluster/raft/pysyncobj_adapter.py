@@ -94,7 +94,7 @@ class _Library(SyncObj):  # type: ignore[misc]
         return journal.row(index)
 
     def _SyncObj__sendAppendEntries(self) -> None:
-        """It would send the whole backlog at once, and pickle a large entry. See `progress.py`."""
+        """It would send the whole backlog at once, and pickle a large entry. See `FollowerProgress`."""
 
     def _SyncObj__applyLogEntries(self) -> bool:
         """It would unpickle each command, and apply it before it is synced."""

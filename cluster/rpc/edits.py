@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 
 from millpond.cluster.errors import Conflict
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import GitRequest, Message
 
@@ -65,7 +65,7 @@ class EditRequest(Message, frozen=True):
 
 
 class RefsRequest(EditRequest, frozen=True):
-    commands: tuple[Command, ...]
+    commands: tuple[RefCommand, ...]
 
 
 class CommitRequest(EditRequest, frozen=True):

@@ -529,20 +529,20 @@ class ManifestRequest(SetMessage, frozen=True):
     """The oldest generation that the caller can use."""
 
 
-class Manifest(Message, frozen=True):
+class ReplicaManifest(Message, frozen=True):
     """A replica at one generation. Its packs are fetched separately, by digest."""
 
     record: Repository
     packed_refs: bytes
 
 
-class FlushRequest(SetMessage, frozen=True):
+class MakeDurableRequest(SetMessage, frozen=True):
     """Respond when the disk durably has all that the log did up to this index."""
 
     index: int
 
 
-class Flushed(Message, frozen=True):
+class MadeDurable(Message, frozen=True):
     damaged: frozenset[int] = msgspec.field(default=frozenset(), name="set_aside")
     """The repositories and pools that could not be flushed, because they are marked damaged."""
 

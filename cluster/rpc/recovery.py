@@ -3,7 +3,7 @@
 from millpond.cluster.positions import Positions
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import CatalogPosition, Message, Nothing, SetMessage, Storage, StorageSet
-from millpond.cluster.state.history import Term
+from millpond.cluster.state.term_history import Term
 
 POSITION_HEADER = "Millpond-Log-Position"
 """On a node's responses about a set: the set, a term and an index.

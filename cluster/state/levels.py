@@ -11,8 +11,8 @@ from functools import cache
 import msgspec
 
 from millpond.cluster.state.entries import RaiseLevel
-from millpond.cluster.state.history import Term
 from millpond.cluster.state.machine import Snapshot
+from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import OLDEST_LEVEL
 
 ADDED: dict[type | tuple[type, str], int] = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import msgspec
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.state import event_rules, history, rules
+from millpond.cluster.state import event_rules, rules, term_history
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.entries import (
     Arrive,
@@ -22,7 +22,6 @@ from millpond.cluster.state.entries import (
     RequestResult,
     Stage,
 )
-from millpond.cluster.state.history import Term
 from millpond.cluster.state.moves import Moves, MovesSnapshot
 from millpond.cluster.state.records import Record, Repository
 from millpond.cluster.state.repositories import (
@@ -31,6 +30,7 @@ from millpond.cluster.state.repositories import (
     RepositoryTable,
     retry_unless,
 )
+from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 
 RESULT_LIFETIME = 600
@@ -98,7 +98,7 @@ class State:
         if isinstance(entry.command, RaiseLevel):
             self.level = max(self.level, _require_readable(entry.command.level))
         if self.level > OLDEST_LEVEL:
-            history.count_entry(self.history, term, entry.at)
+            term_history.count_entry(self.history, term, entry.at)
         if entry.request_id is not None and entry.request_id in self.results:
             return Applied(self.results[entry.request_id])
         command = entry.command

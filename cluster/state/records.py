@@ -64,7 +64,7 @@ class Membership(Record, frozen=True):
     pool_id: int
     role: Role
     pool_generation: int
-    """The pool must be at least this far for the member's object database to be closed."""
+    """From this generation on, the pool has every object that the member borrows."""
     pool_epoch: int = 1
 
 

@@ -69,6 +69,11 @@ def code_of(reason: str) -> Code:
     return "refused_with_others" if reason == REFUSED_WITH_OTHERS else "other"
 
 
+def without_mention_of_a_push(reason: str) -> str:
+    """For the refs of an import or a restore, whose objects came in no push."""
+    return reason.replace(_MISSING_TIP, " is missing")
+
+
 def without_git_advice(reason: str) -> str:
     """For a caller of the API, who has no clone to fetch into."""
     return reason.removesuffix(_FETCH_FIRST)

@@ -1,1 +1,1 @@
-"""Whole repositories going out (captures, for backups) and coming in (intakes, for restores and imports)."""
+"""The node's part in taking a backup. A restore arrives through intake/."""

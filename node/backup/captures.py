@@ -15,13 +15,13 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.records import NO_REFS, File, Repository
-from millpond.node.backup.leases import FileLease, FileLeases
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.replicas.replica import RefStep
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.leases import FileLease, FileLeases
 
 _TIMEOUT = 5.0
 _ROUNDS = 5
@@ -92,7 +92,7 @@ class Captures:
 
     def __init__(self, context: SetContext) -> None:
         self._store = context.store
-        self._replication = context.replication
+        self._peer_copier = context.peer_copier
         self._group = context.group
         self._applier = context.applier
         self._me = context.set_peers.me
@@ -135,10 +135,10 @@ class Captures:
 
     async def _complete(self, captured: _CaptureFiles, cuts: Sequence[_Cut]) -> None:
         files = list({file for cut in cuts for file in cut.record.files.values()} - captured.files)
-        await self._replication.ensure(files)
+        await self._peer_copier.ensure(files)
         await blocking(captured.link, files)
         for cut in cuts:
             if cut.record.checksum not in captured.refs:
                 steps = captured.steps_needed(cut)
-                await self._replication.ensure([step.file for step in steps if step.inline is None])
+                await self._peer_copier.ensure([step.file for step in steps if step.inline is None])
                 await blocking(captured.roll_forward, cut, steps)

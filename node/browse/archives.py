@@ -15,13 +15,7 @@ from millpond.cluster.rpc import browse
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.response_writer import FileRange
 from millpond.node.browse import limits
-from millpond.node.browse.snapshot import (
-    LITERAL_PATHS,
-    MissingBlobs,
-    RepositorySnapshot,
-    SnapshotReader,
-    pathspec,
-)
+from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, ReadRunner, RepositoryReader, pathspec
 from millpond.node.browse.worker_protocol import is_absent
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
@@ -35,13 +29,13 @@ _HELD_BACK = 1024 * 1024
 _ARCHIVING = LITERAL_PATHS | {"GIT_CONFIG_PARAMETERS": "'core.bigFileThreshold=128m'"}
 
 
-async def archivable(request: browse.FindPathRequest, snapshot: RepositorySnapshot) -> browse.Archivable:
-    found = await snapshot.find(request.revision, request.path, kind="commit")
-    commit = snapshot.commit_in(found, request.revision)
-    snapshot.entry_in(found, request.revision, request.path)
-    facts = await snapshot.commit(commit)
+async def archivable(request: browse.FindPathRequest, reader: RepositoryReader) -> browse.Archivable:
+    found = await reader.find(request.revision, request.path, kind="commit")
+    commit = reader.commit_in(found, request.revision)
+    reader.entry_in(found, request.revision, request.path)
+    facts = await reader.commit(commit)
     source = facts.tree if facts.committer.time is None else commit
-    tags = hashlib.sha256(hex(snapshot.version.refs.tags_checksum).encode()).digest()
+    tags = hashlib.sha256(hex(reader.version.refs.tags_checksum).encode()).digest()
     return browse.Archivable(commit, source, tags)
 
 
@@ -49,13 +43,15 @@ async def archivable(request: browse.FindPathRequest, snapshot: RepositorySnapsh
 class Archives:
     """Identical downloads of one generation share a git process and its cached output."""
 
-    reader: SnapshotReader
+    read_runner: ReadRunner
     cache: PackCache
 
     def blob(self, request: browse.ReadBlobRequest) -> StreamedBody:
         command = ("cat-file", "blob", request.oid.decode())
         require = partial(_require_blob, request.oid)
-        return StreamedBody(self._stream_from_git(request.route, self.reader.context.git, command, require))
+        return StreamedBody(
+            self._stream_from_git(request.route, self.read_runner.context.git, command, require)
+        )
 
     def archive(self, request: browse.ArchiveRequest) -> StreamedBody:
         command = (
@@ -66,7 +62,7 @@ class Archives:
             *pathspec(request.path),
         )
         require = partial(_require_files, request.source, request.path)
-        git = self.reader.context.git.limited(limits.MEMORY)
+        git = self.read_runner.context.git.limited(limits.MEMORY)
         return StreamedBody(self._stream_from_git(request.route, git, command, require, _ARCHIVING))
 
     async def _stream_from_git(
@@ -74,21 +70,21 @@ class Archives:
         route: GitRequest,
         git: Git,
         command: Sequence[str],
-        require: Callable[[RepositorySnapshot], Awaitable[None]],
+        require: Callable[[RepositoryReader], Awaitable[None]],
         env: Mapping[str, str] | None = None,
     ) -> AsyncGenerator[bytes | FileRange, None]:
-        context = self.reader.context
+        context = self.read_runner.context
 
         async def run() -> AsyncGenerator[bytes, None]:
-            await self.reader.read(require, route)
+            await self.read_runner.read(require, route)
             async with context.admissions.packs.slot(route):
                 version = await context.route_check.for_read(route)
                 async with (
                     context.views.shared(version, tags=True) as view,
                     git.stream(view, *command, env=env) as output,
                 ):
-                    with self.reader.explaining(version):
-                        async for chunk in _with_timeout(output, self.reader.timeout, route):
+                    with self.read_runner.explaining(version):
+                        async for chunk in _with_timeout(output, self.read_runner.timeout, route):
                             yield chunk
 
         async with context.admissions.fetches.slot(route):
@@ -121,22 +117,22 @@ async def _with_timeout(
         raise
 
 
-async def _require_blob(oid: bytes, snapshot: RepositorySnapshot) -> None:
-    await snapshot.find(oid)
+async def _require_blob(oid: bytes, reader: RepositoryReader) -> None:
+    await reader.find(oid)
 
 
-async def _require_files(source: bytes, path: bytes, snapshot: RepositorySnapshot) -> None:
+async def _require_files(source: bytes, path: bytes, reader: RepositoryReader) -> None:
     """All that git will read: the files, and the attributes of the folders above them."""
-    entry = snapshot.entry_in(await snapshot.find(source, path), source, path)
-    if snapshot.version.record.origin is None:
+    entry = reader.entry_in(await reader.find(source, path), source, path)
+    if reader.version.record.origin is None:
         return
     absent = promisor.Ids()
     entries = [entry]
     names = path.split(b"/") if path else []
     if entry.mode == "folder":
-        absent = await promisor.absent_below(snapshot.git, snapshot.view, entry.oid + b"\n")
+        absent = await promisor.absent_below(reader.git, reader.view, entry.oid + b"\n")
     for depth in range(len(names)):
-        if attributes := (await snapshot.find(source, b"/".join([*names[:depth], b".gitattributes"]))).entry:
+        if attributes := (await reader.find(source, b"/".join([*names[:depth], b".gitattributes"]))).entry:
             entries.append(attributes)
     absent.add(each.oid for each in entries if is_absent(each))
     if absent:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from millpond.cluster.rpc import browse
 from millpond.node.browse.diffs import Differ
-from millpond.node.browse.snapshot import RepositorySnapshot
+from millpond.node.browse.reader import RepositoryReader
 from millpond.node.git.command import Git
 from millpond.node.replicas import revisions
 from millpond.node.replicas.views import Views
@@ -14,8 +14,8 @@ from millpond.node.replicas.views import Views
 async def compare(
     views: Views,
     request: browse.CompareRequest,
-    ours: RepositorySnapshot,
-    theirs: RepositorySnapshot | None = None,
+    ours: RepositoryReader,
+    theirs: RepositoryReader | None = None,
 ) -> browse.Comparison:
     """Each revision is looked for in its own repository. Their objects meet only in a scratch view."""
     source = theirs or ours
@@ -32,7 +32,7 @@ async def compare(
         diff = await differ.diff(wants_patch=request.wants_patch, is_partial=is_partial)
     if request.path and not diff.changes:
         places = [(source, head), *([(ours if request.base else source, base)] if base else [])]
-        if not any([(await snapshot.find(oid, request.path)).entry for snapshot, oid in places]):
+        if not any([(await reader.find(oid, request.path)).entry for reader, oid in places]):
             raise source.missing("path", request.head, request.path)
     return browse.Comparison(base, head, merge_base, ahead, behind, diff)
 

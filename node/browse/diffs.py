@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from millpond.cluster.rpc.browse import Change, Diff, Status, TreeEntry
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.parsing import mode_of
-from millpond.node.browse.snapshot import LITERAL_PATHS, MissingBlobs, pathspec
+from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, pathspec
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.git.promisor import Ids

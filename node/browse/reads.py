@@ -3,7 +3,7 @@
 from itertools import islice
 
 from millpond.cluster.rpc import browse
-from millpond.node.browse.snapshot import LITERAL_PATHS, MissingBlobs, RepositorySnapshot, pathspec
+from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, RepositoryReader, pathspec
 from millpond.node.browse.worker_protocol import NO_BLOB, ListTree, ReadCommits, is_absent
 from millpond.node.context import SetContext
 from millpond.node.git.command import Unreadable
@@ -18,18 +18,18 @@ async def refs(context: SetContext, request: browse.ListRefsRequest) -> browse.R
     return browse.Refs(listed[: request.limit], len(listed) > request.limit)
 
 
-async def commit(request: browse.FindCommitRequest, snapshot: RepositorySnapshot) -> browse.Commit:
-    return await snapshot.commit(await snapshot.commit_id(request.revision))
+async def commit(request: browse.FindCommitRequest, reader: RepositoryReader) -> browse.Commit:
+    return await reader.commit(await reader.commit_id(request.revision))
 
 
-async def history(request: browse.ListCommitsRequest, snapshot: RepositorySnapshot) -> browse.History:
+async def history(request: browse.ListCommitsRequest, reader: RepositoryReader) -> browse.History:
     """Git does the walk: pygit2 cannot follow a path."""
-    tip = await snapshot.commit_id(request.revision)
-    excluded = None if request.exclude is None else await snapshot.commit_id(request.exclude)
+    tip = await reader.commit_id(request.revision)
+    excluded = None if request.exclude is None else await reader.commit_id(request.exclude)
 
     async def walk(*options: str) -> list[bytes]:
         command = ("rev-list", *options, tip.decode(), *pathspec(request.path))
-        return (await snapshot.git.run(snapshot.view, *command, env=LITERAL_PATHS)).split()
+        return (await reader.git.run(reader.view, *command, env=LITERAL_PATHS)).split()
 
     oids = await walk(
         f"--skip={request.skip}",
@@ -39,33 +39,33 @@ async def history(request: browse.ListCommitsRequest, snapshot: RepositorySnapsh
     )
 
     async def ever_had(path: bytes) -> bool:
-        return bool((await snapshot.find(tip, path)).entry or await walk("--max-count=1", "--full-history"))
+        return bool((await reader.find(tip, path)).entry or await walk("--max-count=1", "--full-history"))
 
     if request.path and not oids and not await ever_had(request.path):
-        raise snapshot.missing("path", request.revision, request.path, ", and never had")
-    commits = await snapshot.ask(ReadCommits(oids[: request.limit]), list[browse.Commit])
+        raise reader.missing("path", request.revision, request.path, ", and never had")
+    commits = await reader.ask(ReadCommits(oids[: request.limit]), list[browse.Commit])
     return browse.History(tip, excluded, commits, len(oids) > len(commits))
 
 
-async def tree(request: browse.ListTreeRequest, snapshot: RepositorySnapshot) -> browse.Tree:
+async def tree(request: browse.ListTreeRequest, reader: RepositoryReader) -> browse.Tree:
     start = request.start
     revision, path = (start.tree, b"") if start else (request.revision, request.path)
-    entry = snapshot.entry_in(await snapshot.find(revision, path), revision, path)
+    entry = reader.entry_in(await reader.find(revision, path), revision, path)
     if entry.mode != "folder":
-        raise snapshot.missing("folder", revision, path, _what_it_is(entry))
+        raise reader.missing("folder", revision, path, _what_it_is(entry))
     place = browse.TreePosition(entry.oid, start.indexes if start else ())
-    listing = await snapshot.ask(ListTree(place, request.recursive, request.limit), browse.Tree)
-    if not snapshot.version.record.origin and any(map(is_absent, listing.entries)):
+    listing = await reader.ask(ListTree(place, request.recursive, request.limit), browse.Tree)
+    if not reader.version.record.origin and any(map(is_absent, listing.entries)):
         raise Unreadable
     return listing
 
 
-async def file(request: browse.FindPathRequest, snapshot: RepositorySnapshot) -> browse.File:
+async def file(request: browse.FindPathRequest, reader: RepositoryReader) -> browse.File:
     revision, path = request.revision, request.path
-    found = await snapshot.find(revision, path, _MAX_UNSTREAMED)
-    entry = snapshot.entry_in(found, revision, path)
+    found = await reader.find(revision, path, _MAX_UNSTREAMED)
+    entry = reader.entry_in(found, revision, path)
     if entry.mode in NO_BLOB:
-        raise snapshot.missing("file", revision, path, _what_it_is(entry))
+        raise reader.missing("file", revision, path, _what_it_is(entry))
     if entry.size is None:
         raise MissingBlobs([entry.oid])
     return browse.File(entry.oid, entry.size, found.content)

@@ -11,10 +11,10 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Diverged, Group
 from millpond.cluster.rpc import recovery
 from millpond.cluster.rpc.messages import SetMessage, Storage
-from millpond.cluster.state import codec, history
+from millpond.cluster.state import codec, term_history
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.history import Term
 from millpond.cluster.state.machine import State
+from millpond.cluster.state.term_history import Term
 from millpond.node.replicas.applier import Applier
 from millpond.node.set_peers import SetPeers
 
@@ -29,7 +29,7 @@ def check_snapshot(state: State, data: bytes) -> None:
     At format level 1 there is no history, so only the records can be compared.
     """
     snapshot, own = codec.decode_snapshot(data), state.repositories.records
-    if not history.includes(snapshot.history, state.history):
+    if not term_history.includes(snapshot.history, state.history):
         raise Diverged("the leader's snapshot lacks entries that were committed here")
     for theirs in snapshot.records:
         if (ours := own.get(theirs.id)) and ours.epoch == theirs.epoch:
@@ -59,7 +59,7 @@ async def is_accounted_for(state: State, set_peers: SetPeers) -> bool:
         with suppress(MillpondError):
             request = SetMessage(set_peers.set_id)
             theirs = await set_peers.call(peer, recovery.FINAL_HISTORY, request, _RETIREMENT_TIMEOUT)
-            return history.includes(theirs.terms, state.history)
+            return term_history.includes(theirs.terms, state.history)
         return False
 
     return bool(state.history) and any(await asyncio.gather(*map(vouches, set_peers.nearest_first())))
@@ -78,6 +78,6 @@ async def compare_with_each_leader(group: Group[Decision], applier: Applier, set
                     set_peers.member_with_id(leader), recovery.HISTORY, request, _RESPONSE_TIMEOUT
                 )
                 compared = term, leader
-                if not history.includes(theirs.terms, own):
+                if not term_history.includes(theirs.terms, own):
                     group.fail(Diverged("the leader's log lacks entries that were committed here"))
         await asyncio.sleep(_INTERVAL)

@@ -33,8 +33,9 @@ MAX_INLINE = 128 * 1024
 class Proposer:
     """Opens proposals on the leader, and tracks the stages that they own.
 
-    An entry's floor is never above the serial of an open stage of its term, so no member deletes a staged
-    file that may still be proposed.
+    A stage is the files that one proposal copies ahead of its entry, and has a serial number. Each entry
+    carries a floor, below which members delete staged files. The floor is never above the serial of an open
+    stage of its term, so no member deletes a file that may still be proposed.
     """
 
     def __init__(

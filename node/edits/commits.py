@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 import msgspec
 
 from millpond.cluster.config.settings import in_units
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.rpc.edits import CommitRequest, Committed, Write
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
@@ -39,7 +39,7 @@ async def commit(context: SetContext, writes: ApiWrites, request: CommitRequest)
         require_refs(request.route, version, [(request.ref, old)])
         stored = await _folders_of(context, version, request.parent, request) if request.parent else {}
         made, pack = await blocking(_make, request, stored, version.record.object_format)
-        command = Command(request.ref, old, made.commit)
+        command = RefCommand(request.ref, old, made.commit)
         yield ApiWrite([command], msgspec.msgpack.encode(made), single_chunk(pack), request.options)
 
     receipt = await writes.run(request.route, [request.ref], build)

@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import BRANCHES, cited, printable
 from millpond.cluster.rpc.edits import Conflicted, MergeConflict, Merged, MergeRequest, MergeResponse
 from millpond.node.context import SetContext
@@ -67,7 +67,7 @@ async def _build(context: SetContext, request: MergeRequest, version: Version) -
         merged = await _merge(repository, request, branch.oid, theirs)
         known = [merged.old] if request.source else [merged.old, theirs]
         async with nullcontext() if merged.new in known else repository.pack_for(merged.new, known) as pack:
-            command = Command(request.ref, merged.old, merged.new)
+            command = RefCommand(request.ref, merged.old, merged.new)
             yield ApiWrite([command], msgspec.msgpack.encode(merged), pack, request.options)
 
 

@@ -12,12 +12,12 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.export import Objects, RepositoryExport
 from millpond.cluster.state.records import File, Tracking
-from millpond.node.backup.leases import FileLease, FileLeases
 from millpond.node.context import SetContext
 from millpond.node.git import http_client, layout
 from millpond.node.imports.fetch import Fetch
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.storage import disk
+from millpond.node.storage.leases import FileLease, FileLeases
 
 
 class Cloner:

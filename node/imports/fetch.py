@@ -8,7 +8,7 @@ from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import refnames
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.imports import LeftOut
 from millpond.cluster.rpc.messages import GitLimits
@@ -143,7 +143,7 @@ async def _in_large_chunks(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]
 
 def _storable(origin_refs: OriginRefs, tips: Mapping[bytes, Tip]) -> tuple[bytes, RefTable, list[LeftOut]]:
     """The default branch, the refs that can be stored, and those that a push would refuse."""
-    commands = [Command(name, None, oid) for name, oid in origin_refs.refs.items()]
+    commands = [RefCommand(name, None, oid) for name, oid in origin_refs.refs.items()]
     there = [
         name
         for name, oid in origin_refs.refs.items()

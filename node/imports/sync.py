@@ -16,15 +16,15 @@ from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import Pack, Repository, Tracking, Visibility
-from millpond.node.backup.intakes import Intakes
-from millpond.node.backup.validation import PackValidation, require_all_accepted
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git import http_client
 from millpond.node.git.refs import RefTable
 from millpond.node.imports.fetch import Fetch, FetchSource
+from millpond.node.imports.followed_refs import Reconciled, RefState, candidates, in_doubt, reconcile
 from millpond.node.imports.long_operations import ProgressMeter
-from millpond.node.imports.reconcile import Reconciled, RefState, candidates, in_doubt, reconcile
+from millpond.node.intake.intakes import Intakes
+from millpond.node.intake.validation import PackValidation, require_all_accepted
 from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
 from millpond.node.writes import policy

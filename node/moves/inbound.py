@@ -47,7 +47,7 @@ class InboundMoves:
         self._background = context.background
         self._set_peers = context.set_peers
         self._store = context.store
-        self._replication = context.replication
+        self._peer_copier = context.peer_copier
         self._group = context.group
         self._applier = context.applier
         self._proposer = context.proposer
@@ -129,7 +129,7 @@ class InboundMoves:
         # The pool's files come first, as its record does.
         files = [file for record in export.records for file in record.files.values()]
         copy.received = {file: copy.received.get(file, 0) for file in files}
-        stage_file = partial(self._replication.stage_file, arrival.stage, source=source, urgent=request.final)
+        stage_file = partial(self._peer_copier.stage_file, arrival.stage, source=source, urgent=request.final)
         await _each(
             stage_file(file, progress=partial(copy.received.__setitem__, file))
             for file in list(copy.received)
@@ -160,7 +160,7 @@ class InboundMoves:
 
     async def _stage_refs(self, stage: e.Stage, record: Repository, source: FileSource, copy: _Copy) -> None:
         """Every member encodes the refs alike, so the leader's entry names a file that each of them has."""
-        _, refs = await self._replication.refs(record, source)
+        _, refs = await self._peer_copier.refs(record, source)
         async with self._scratch.folder("refs") as path:
 
             def stage_refs() -> File:

@@ -81,7 +81,7 @@ class MetadataReader:
         damage = replica.damage or (pool_replica.damage if pool_replica else None)
         return m.ReplicaStatus(self._disk_copy(query.repository_id), pool, damage)
 
-    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
+    async def manifest(self, request: m.ManifestRequest) -> m.ReplicaManifest:
         """A record and its refs, for a peer that is repairing or receiving the repository."""
         record = self._applier.state.repositories.records.get(request.repository_id)
         if record is None or record.generation < request.generation:
@@ -91,7 +91,7 @@ class MetadataReader:
         version = await self._applier.version(request.repository_id, _MANIFEST_TIMEOUT)
         if version.record.generation < request.generation:
             raise ReplicaBehind(f"{self._node} is behind on {version.record.label}")
-        return m.Manifest(version.record, await blocking(version.refs.packed))
+        return m.ReplicaManifest(version.record, await blocking(version.refs.packed))
 
     def summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
         repositories = self._applier.state.repositories

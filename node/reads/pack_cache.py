@@ -204,7 +204,7 @@ class PackCache:
         return await response.drop_tail()
 
     def _make_room(self, size: int) -> bool:
-        """It leaves as much of the disk's room as it takes."""
+        """Evict responses that have no reader until `size` fits. The cache uses at most half of the room."""
         limit = min(self._capacity, (self._space.room + self.size) // 2) - size
         if self.size > limit:
             for key in [

@@ -15,7 +15,7 @@ from millpond.cluster.state.records import Repository
 from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
 from millpond.node.git.fetch_request import FetchRequest
-from millpond.node.partial import fetches
+from millpond.node.partial import needed_blobs
 from millpond.node.reads import advertise
 from millpond.node.reads.advertise import Pieces
 from millpond.node.reads.pack_cache import Key, PackCache
@@ -121,7 +121,7 @@ class UploadPack:
         assert seen.origin is not None
         await self._lazy_fetcher.provide(await self._require_unchanged(route, seen), await request.wants())
         async with self._view(route, seen, request) as (version, view):
-            needs = await fetches.needs_of(self._git, self._scratch, view, seen.origin, request, env)
+            needs = await needed_blobs.needs_of(self._git, self._scratch, view, seen.origin, request, env)
         await self._lazy_fetcher.provide(version, needs.blobs)
         return needs.environment
 

@@ -20,7 +20,7 @@ from millpond.cluster.state.repositories import Change
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.event_notifier import EventNotifier
 from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
-from millpond.node.replicas.suspects import Suspects
+from millpond.node.replicas.suspected_damage import Suspects
 from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
 
@@ -41,7 +41,7 @@ class Version:
 
 
 class Applier:
-    """The state machine as Raft sees it. It never waits for the disk, which follows behind.
+    """The state machine as Raft sees it. It never waits for the replicas, which are written later.
 
     Every record in `state` has a replica in `replicas`, whose `target` is that record.
     """
@@ -50,15 +50,15 @@ class Applier:
         self._context = context
         self.state = State()
         self.replicas = context.replicas
-        self.retired_bytes = 0
-        """What the next checkpoint may free."""
+        self.replaced_bytes = 0
+        """The size of the files that records have stopped listing, which the next checkpoint may free."""
         self.has_dropped_objects = False
-        """They may be secrets, so the next checkpoint should come soon."""
+        """Objects were pruned or deleted. They may be secrets, so the next checkpoint should come soon."""
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects = Suspects(context.node)
         self.usage = Usage()
         self.notifier = EventNotifier()
-        self._flush_lock = asyncio.Lock()
+        self._durability_lock = asyncio.Lock()
         self._releasing = False
         self._requests_first_until = 0.0
 
@@ -114,9 +114,9 @@ class Applier:
             raise ReplicaBehind(f"{self._context.node} is still catching up on {record.label}") from None
         return Version(applied, refs, pool)
 
-    async def flush(self) -> frozenset[int]:
+    async def make_durable(self) -> frozenset[int]:
         """Make all that has been applied durable, except replicas marked damaged. Return the ids of those."""
-        async with self._flush_lock:
+        async with self._durability_lock:
             await failpoint("flushing", self._context.node)
             unsynced = self._context.unsynced | self._context.behind
             self._context.unsynced.clear()
@@ -140,7 +140,7 @@ class Applier:
             await asyncio.sleep(wait)
 
     def report_missing(self, repository_id: int, file: File) -> str | None:
-        """Unless the file has just been retired, its owner needs repair."""
+        """Unless the file has just been replaced, its owner needs repair."""
         replica = self.replicas.get(repository_id)
         fault = f"file {file.digest[:12]} is missing"
         if replica is None or replica.deleted or file not in replica.target.files.values():
@@ -180,7 +180,7 @@ class Applier:
         added = change.after.files_not_in(change.before).values() if change.after else ()
         removed = change.before.files_not_in(change.after).values() if change.before else ()
         self._context.store.pin(index, added, inline)
-        self.retired_bytes += sum(file.size for file in removed)
+        self.replaced_bytes += sum(file.size for file in removed)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(removed)
         self.usage.note(self.state.repositories, change, added, removed)

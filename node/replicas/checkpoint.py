@@ -10,7 +10,7 @@ import structlog
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc import calls
-from millpond.cluster.rpc.messages import Flushed, FlushRequest
+from millpond.cluster.rpc.messages import MadeDurable, MakeDurableRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
@@ -60,28 +60,31 @@ class Checkpointer:
                     log.warning("the log cannot be compacted yet", set=self._set_peers.set_id, why=behind)
                 last = time.monotonic()
 
-    async def flush_for_peer(self, index: int) -> Flushed:
+    async def make_durable_for_peer(self, index: int) -> MadeDurable:
         if self._group.applied_index < index or self._group.has_diverged:
             await self._group.read_barrier()
-        return Flushed(await self._applier.flush())
+        return MadeDurable(await self._applier.make_durable())
 
     def _is_due(self, waited: float) -> bool:
         config, entries = self._config, self._group.applied_index - self._swept_index
         return entries > 0 and (
             entries >= config.checkpoint_entries
-            or max(self._group.log_bytes, self._applier.retired_bytes) >= config.checkpoint_bytes
+            or max(self._group.log_bytes, self._applier.replaced_bytes) >= config.checkpoint_bytes
             or (self._applier.has_dropped_objects and waited >= _SOON)
             or waited >= config.checkpoint_interval
         )
 
     async def _checkpoint(self) -> None:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
-        retired, self._applier.has_dropped_objects = self._applier.retired_bytes, False
+        replaced, self._applier.has_dropped_objects = self._applier.replaced_bytes, False
         async with asyncio.timeout(_TIMEOUT):
-            own = Flushed(await self._applier.flush())
-            flush = FlushRequest(self._set_peers.set_id, index)
+            own = MadeDurable(await self._applier.make_durable())
+            make_durable = MakeDurableRequest(self._set_peers.set_id, index)
             await self._set_peers.call_until_enough(
-                calls.FLUSH, flush, lambda peers: self._covers_all([own, *peers]), linger=_LINGER
+                calls.MAKE_DURABLE,
+                make_durable,
+                lambda peers: self._covers_all([own, *peers]),
+                linger=_LINGER,
             )
         await failpoint("checkpoint-flushed", self._config.name)
         began = time.monotonic()
@@ -92,10 +95,10 @@ class Checkpointer:
         await blocking(self._sweep, index, snapshot)
         self._store.unpin(index)
         self._swept_index = index
-        self._applier.retired_bytes -= retired
+        self._applier.replaced_bytes -= replaced
         log.info("checkpoint", set=self._set_peers.set_id, index=index, snapshot_seconds=took)
 
-    def _covers_all(self, disks: Sequence[Flushed]) -> bool:
+    def _covers_all(self, disks: Sequence[MadeDurable]) -> bool:
         """A snapshot has no refs, and a member that is sent one drops its log. So each repository must be on
         a majority of disks first, or losing one node could lose it.
         """

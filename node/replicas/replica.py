@@ -17,10 +17,10 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.refs import Ref, RefTable, changes_in
-from millpond.node.replicas.digest import RecordsDigest
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
+from millpond.node.replicas.peer_copy import PeerCopier
+from millpond.node.replicas.records_digest import RecordsDigest
 from millpond.node.replicas.ref_cache import RefCache
-from millpond.node.replicas.replication import Replication
 from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
@@ -48,12 +48,14 @@ class ReplicaContext:
     node: str
     folder: Path
     store: FileStore
-    replication: Replication
+    peer_copier: PeerCopier
     background: Background
     read_barrier: Callable[[], Awaitable[None]]
     replicas: dict[int, "Replica"] = field(default_factory=dict)
     behind: set["Replica"] = field(default_factory=set)
+    """Those that have been given a record or a repair, and have not finished writing it."""
     unsynced: set["Replica"] = field(default_factory=set)
+    """Those that have been written since they were last made durable."""
     ref_cache: RefCache = field(default_factory=RefCache)
     digest: RecordsDigest = field(default_factory=RecordsDigest)
 
@@ -250,9 +252,9 @@ class Replica:
                 return
 
             needed = target.files_not_in(None if self.damage else self.applied)
-            await self._context.replication.ensure(list(needed.values()))
+            await self._context.peer_copier.ensure(list(needed.values()))
             try:
-                await self._context.replication.ensure([step.file for step in steps if step.inline is None])
+                await self._context.peer_copier.ensure([step.file for step in steps if step.inline is None])
             except ReplicaBehind:
                 # The peers are past these transactions and have dropped them.
                 self._steps = []
@@ -285,7 +287,7 @@ class Replica:
         if self._steps_from(RefTable()) is not None:
             return RefTable()
         log.info("replicating", repository=self.target.label, generation=self.target.generation)
-        record, refs = await self._context.replication.refs(self.target)
+        record, refs = await self._context.peer_copier.refs(self.target)
         if record.generation > self.target.generation:
             await self._context.read_barrier()
         return refs

@@ -1,7 +1,7 @@
 """Scratch repositories for git to run in.
 
 Git never runs in a replica. It gets a view: hard links to the packs that were live at one generation. So it
-cannot see a retired pack, and no repack or deletion can take a file from under it.
+cannot see a replaced pack, and no repack or deletion can take a file from under it.
 """
 
 import threading
@@ -45,7 +45,7 @@ def _link_all(store: FileStore, files: Mapping[str, File], objects: Path) -> Non
 
 
 class _SharedView:
-    """Serves one repository until a pack is retired. Until then it only grows, which git tolerates."""
+    """Serves one repository until a pack is replaced. Until then it only grows, which git tolerates."""
 
     def __init__(self, path: Path, record: Repository) -> None:
         self.path = path
@@ -77,7 +77,10 @@ class _SharedView:
 
 
 class Views:
-    """A view is deleted only when nobody is using it."""
+    """A view is deleted only when nobody is using it.
+
+    `_latest` has the view that each repository's next reader may share. `_all` also has the older ones.
+    """
 
     def __init__(self, store: FileStore, scratch: Scratch, applier: Applier) -> None:
         self._store = store
@@ -149,7 +152,7 @@ class Views:
         self._latest.clear()
 
     async def drop_idle(self) -> None:
-        """Delete unused views, whose links would keep retired packs on the disk."""
+        """Delete unused views, whose links would keep replaced packs on the disk."""
         recently = time.monotonic() - _KEPT_FOR
         self._latest = {
             n: view for n, view in self._latest.items() if view.users or view.last_used > recently

@@ -17,13 +17,13 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision, Undecided
-from millpond.node.backup.installer import Installer
 from millpond.node.consensus.proposer import Proposal, unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
 from millpond.node.git.refs import RefTable, creation_of
 from millpond.node.git.repack import Incomplete
 from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.intake.installer import Installer
 from millpond.node.storage import disk
 from millpond.node.writes.rewrite import Leave, Publish, Rewriter
 

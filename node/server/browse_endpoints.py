@@ -12,37 +12,37 @@ from millpond.cluster.rpc.server import RpcServer
 from millpond.node.browse import reads
 from millpond.node.browse.archives import Archives, archivable
 from millpond.node.browse.comparisons import compare
-from millpond.node.browse.snapshot import RepositorySnapshot, SnapshotReader
+from millpond.node.browse.reader import ReadRunner, RepositoryReader
 from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.config import NodeConfig
 from millpond.node.reads.pack_cache import PackCache
 from millpond.node.reads.upload_pack import StreamedBody
 from millpond.node.server import streams
-from millpond.node.server.sets import Sets
+from millpond.node.server.local_sets import LocalSets
 
 RequestT = TypeVar("RequestT", bound=browse.BrowseRequest)
 
 
 def add_browse_endpoints(
-    server: RpcServer, sets: Sets, workers: WorkerPool, cache: PackCache, config: NodeConfig
+    server: RpcServer, sets: LocalSets, workers: WorkerPool, cache: PackCache, config: NodeConfig
 ) -> None:
-    def reader(request: browse.BrowseRequest) -> SnapshotReader:
-        return SnapshotReader(sets[request.route.set_id].context, workers, config.browse_timeout)
+    def read_runner(request: browse.BrowseRequest) -> ReadRunner:
+        return ReadRunner(sets[request.route.set_id].context, workers, config.browse_timeout)
 
     def on_read(
-        call: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositorySnapshot], Awaitable[ResponseT]]
+        call: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositoryReader], Awaitable[ResponseT]]
     ) -> None:
-        server.on_call(call, lambda request: reader(request).read(partial(work, request), request.route))
+        server.on_call(call, lambda request: read_runner(request).read(partial(work, request), request.route))
 
     def on_download(call: Stream[RequestT], begin: Callable[[Archives, RequestT], StreamedBody]) -> None:
         async def send(request: RequestT, http_request: web.Request) -> web.StreamResponse:
-            body = begin(Archives(reader(request), cache), request)
+            body = begin(Archives(read_runner(request), cache), request)
             return await streams.send(http_request, body, config.idle_timeout)
 
         server.on_stream(call, send)
 
     async def on_compare(request: browse.CompareRequest) -> browse.Comparison:
-        own, routes = reader(request), filter(None, (request.route, request.head_route))
+        own, routes = read_runner(request), filter(None, (request.route, request.head_route))
         return await own.read(partial(compare, own.context.views, request), *routes)
 
     server.on_call(browse.REFS, lambda request: reads.refs(sets[request.route.set_id].context, request))

@@ -5,10 +5,10 @@ from millpond.cluster.rpc.server import RpcServer
 from millpond.node.edits.commits import commit
 from millpond.node.edits.merges import Merges
 from millpond.node.edits.transactions import update_refs
-from millpond.node.server.sets import Sets
+from millpond.node.server.local_sets import LocalSets
 
 
-def add_edit_endpoints(server: RpcServer, sets: Sets) -> None:
+def add_edit_endpoints(server: RpcServer, sets: LocalSets) -> None:
     merges = Merges()
 
     async def on_update_refs(request: edits.RefsRequest) -> edits.RefsChanged:

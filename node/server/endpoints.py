@@ -14,12 +14,12 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.runtime.response_writer import FileRange, ResponseWriter
 from millpond.cluster.runtime.threads import blocking
+from millpond.node.server.local_sets import LocalSets
 from millpond.node.server.scrub import Scrubber
-from millpond.node.server.sets import Sets
 from millpond.node.server.streams import body_of, send
 
 
-def add_endpoints(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeout: float) -> None:
+def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_timeout: float) -> None:
     async def status(request: m.StatusRequest, address: str) -> m.NodeStatus:
         if not request.is_probe:
             sets.routers.note(request.router, address)
@@ -41,11 +41,11 @@ def add_endpoints(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeou
 
     async def topology(request: m.Topology) -> m.NodeStatus:
         # Joining is finished even if the router stops waiting.
-        await asyncio.shield(sets.adopt(request))
+        await asyncio.shield(sets.apply_topology(request))
         return sets.status()
 
-    async def flush(request: m.FlushRequest) -> m.Flushed:
-        return await sets[request.set_id].checkpointer.flush_for_peer(request.index)
+    async def make_durable(request: m.MakeDurableRequest) -> m.MadeDurable:
+        return await sets[request.set_id].checkpointer.make_durable_for_peer(request.index)
 
     async def prepare_revival(request: m.SetMessage) -> m.Nothing:
         await asyncio.shield(sets.prepare_revival(request.set_id))
@@ -144,7 +144,7 @@ def add_endpoints(server: RpcServer, sets: Sets, scrubber: Scrubber, idle_timeou
     server.on_call(calls.PRESERVE, sets.preserve)
     server.on_call(calls.PREPARE_REVIVAL, prepare_revival)
     server.on_call(calls.TRANSFER_LEADERSHIP, transfer_leadership)
-    server.on_call(calls.FLUSH, flush)
+    server.on_call(calls.MAKE_DURABLE, make_durable)
     server.on_call(calls.CAPTURE, lambda request: sets[request.set_id].captures.take(request))
     server.on_call(calls.BEGIN_INTAKE, lambda request: sets[request.set_id].intakes.begin(request))
     server.on_call(calls.RELEASE, lambda request: sets[request.set_id].release(request))

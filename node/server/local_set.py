@@ -17,8 +17,6 @@ from millpond.cluster.state.name_checksum import name_checksum
 from millpond.cluster.state.records import File
 from millpond.node.admission import Admissions
 from millpond.node.backup.captures import Captures
-from millpond.node.backup.installer import Installer
-from millpond.node.backup.intakes import Intakes
 from millpond.node.config import NodeConfig
 from millpond.node.consensus.divergence import check_snapshot, compare_with_each_leader
 from millpond.node.consensus.format_level import LevelRaiser
@@ -36,6 +34,8 @@ from millpond.node.imports.clone import Cloner
 from millpond.node.imports.hydration import Hydration
 from millpond.node.imports.long_operations import LongOperations
 from millpond.node.imports.sync import Syncer
+from millpond.node.intake.installer import Installer
+from millpond.node.intake.intakes import Intakes
 from millpond.node.moves.inbound import InboundMoves
 from millpond.node.moves.revival import prepare_revival
 from millpond.node.moves.steps import MoveSteps
@@ -48,8 +48,8 @@ from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
 from millpond.node.replicas.faults import find_faults
 from millpond.node.replicas.file_fetcher import FileFetcher
+from millpond.node.replicas.peer_copy import PeerCopier
 from millpond.node.replicas.replica import ReplicaContext
-from millpond.node.replicas.replication import Replication
 from millpond.node.replicas.views import Views
 from millpond.node.server.admin_commands import AdminCommands
 from millpond.node.set_peers import SetPeers
@@ -106,7 +106,7 @@ class LocalSet:
             node=config.name,
             folder=folder / "repositories",
             store=self.store,
-            replication=Replication(set_peers, self.store, self._node.file_fetcher, self._background),
+            peer_copier=PeerCopier(set_peers, self.store, self._node.file_fetcher, self._background),
             background=self._background,
             # The group needs the applier, and so does not exist yet.
             read_barrier=lambda: self.group.read_barrier(),
@@ -152,7 +152,7 @@ class LocalSet:
             set_peers=self.set_peers,
             background=self._background,
             store=self.store,
-            replication=self._replica_context.replication,
+            peer_copier=self._replica_context.peer_copier,
             applier=self.applier,
             suspects=self.applier.suspects,
             views=views,
@@ -260,7 +260,7 @@ class LocalSet:
         await self.group.read_barrier()
         return recovery.History(tuple(self.applier.state.history))
 
-    async def manifest(self, request: m.ManifestRequest) -> m.Manifest:
+    async def manifest(self, request: m.ManifestRequest) -> m.ReplicaManifest:
         # Its generations are not the set's, unless it is the survivor from which the set is revived.
         if self.group.has_diverged and not self.is_stopped:
             raise Unavailable(f"{self.set_peers.me.name} has diverged from storage set {request.set_id}")
@@ -285,7 +285,7 @@ class LocalSet:
         source = self.set_peers.member_with_id(request.source)
         if self.group.failure:
             raise Unavailable(self.group.failure)
-        await self.context.replication.stage(stage, request.files, source)
+        await self.context.peer_copier.stage(stage, request.files, source)
         return m.Nothing()
 
     async def release(self, lease: m.LeaseRequest) -> m.Nothing:

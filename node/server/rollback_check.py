@@ -8,14 +8,14 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import recovery
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Nothing, Storage
-from millpond.node.server.sets import Sets
+from millpond.node.server.local_sets import LocalSets
 
 _RESPONSE_TIMEOUT = 2.0
 _ROUTER_TIMEOUT = 5.0
 """For a router that is starting too. No client can reach a set without one, so the wait delays nobody."""
 
 
-async def check_for_rollback(rpc: RpcClient, routers: Sequence[str], sets: Sets) -> None:
+async def check_for_rollback(rpc: RpcClient, routers: Sequence[str], sets: LocalSets) -> None:
     async def ask_router(url: str) -> None:
         with suppress(MillpondError):
             known = await rpc.call(

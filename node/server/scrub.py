@@ -41,13 +41,15 @@ class Scrubber:
         self._rate = config.scrub_rate
         self._local_sets = local_sets
         self._pause_due = 0.0
+        """The seconds to sleep for what has been read since the last pause, to keep to the rate."""
 
     async def inspect_forever(self) -> None:
         """Check directories and refs, which is cheap."""
         while True:
             await asyncio.sleep(self._interval)
             for count, (_, replica) in enumerate(self._replicas(), 1):
-                # That can take as long as a download. The next checkpoint inspects what it writes.
+                # One that is catching up may hold its lock for a whole download. The next checkpoint
+                # inspects it.
                 if not replica.is_catching_up:
                     await replica.inspect()
                 if count % _INSPECTIONS_PER_SECOND == 0:

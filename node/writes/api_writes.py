@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, MillpondError, TooLarge
-from millpond.cluster.git.push import Command, PushRequest
+from millpond.cluster.git.push import PushRequest, RefCommand
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
@@ -35,7 +35,7 @@ class LostRace(Conflict):
 class ApiWrite:
     """Its commands pass all together, or not at all."""
 
-    commands: Sequence[Command]
+    commands: Sequence[RefCommand]
     receipt: bytes = b""
     """A few bytes from which the response can be made, for a repeat too."""
     pack: AsyncIterator[bytes] | None = None

@@ -5,8 +5,12 @@ every write through the API, every sync and catch-up, and the first refs of an i
 that builds their log entries takes a `PolicyResult`, which only `check` can make. Forks and moves do not come
 here, because they copy refs that have already passed.
 
-To add a rule, write a function like `_protected_refs` and list it in `RULES`. Nothing else has to change.
-The API reports a refusal as 409, or as 403 if `rejections.code_of` calls its reason "protected".
+To add a rule, write a function like `_protected_refs` and list it in `RULES`. Keep in mind:
+
+- A restore is an "install" too. A rule that refuses installs can keep an older backup from being restored.
+- The API reports a refusal as 409, or as 403 if `rejections.code_of` calls its reason "protected".
+- A refusal breaks up its batch, unless `may_refuse` foresaw it. That costs time, and nothing else.
+- Other writes to the repository wait while a rule looks at a batch or a sync.
 
 Whether a command fits the refs as they are now (its old id, its name) is not a matter of policy. That is
 worked out afterwards and in log order, by ref_plan.py.
@@ -18,7 +22,7 @@ from typing import Literal
 
 from millpond.cluster.errors import Forbidden
 from millpond.cluster.git.protection import is_protected
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
@@ -42,7 +46,7 @@ class RefChanges:
     kind: WriteKind
     before: Version | None
     """The repository and its refs. None for an install, whose repository does not exist yet."""
-    commands: Sequence[Command]
+    commands: Sequence[RefCommand]
     objects: IncomingObjects
 
 
@@ -57,7 +61,7 @@ class PolicyResult:
         """The reason for each refused ref, by name."""
 
     @property
-    def commands(self) -> Sequence[Command]:
+    def commands(self) -> Sequence[RefCommand]:
         """All that were checked, the refused ones too."""
         return self._changes.commands
 
@@ -72,7 +76,7 @@ class PolicyResult:
         return PolicyResult(_FROM_CHECK, replace(self._changes, commands=commands), {})
 
     def require_writable(self) -> None:
-        """For a sync or a catch-up that turns out to change something: if read-only, it fails as a whole."""
+        """Raise Forbidden if the repository is read-only. For a sync that is known to change something."""
         if self._changes.before and _protection_for(self._changes).read_only:
             require_writable(self._changes.before.record)
 
@@ -126,7 +130,7 @@ def require_writable(record: Repository) -> None:
         raise Forbidden(f"{record.path} is read-only")
 
 
-def may_refuse(record: Repository, commands: Sequence[Command]) -> bool:
+def may_refuse(record: Repository, commands: Sequence[RefCommand]) -> bool:
     """A quick guess, to keep a push out of a batch that its refusal would break up. It allows nothing."""
     return record.protection.read_only or bool(_on_protected_refs(record.protection, commands))
 
@@ -135,12 +139,12 @@ def _protection_for(changes: RefChanges) -> Protection:
     if changes.before is None:
         return Protection()
     record = changes.before.record
-    # Until a setting is changed here, a copy's protection is its source's, and must not stop it following.
+    # A catch-up ignores the protection that was copied from its source, until a setting is changed here.
     if changes.kind == "catch_up" and not record.configured_at:
         return Protection()
     return record.protection
 
 
-def _on_protected_refs(protection: Protection, commands: Sequence[Command]) -> list[Command]:
+def _on_protected_refs(protection: Protection, commands: Sequence[RefCommand]) -> list[RefCommand]:
     """The commands that change or delete a protected ref. Creating one is allowed."""
     return [c for c in commands if c.old and c.old != c.new and is_protected(protection.refs, c.name)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.git import refnames
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.state import rejections
 from millpond.cluster.state.entries import PushOutcome, RefUpdate
@@ -30,7 +30,7 @@ class RefPlan:
 def plan_push(
     refs: RefTable,
     head: bytes,
-    commands: Sequence[Command],
+    commands: Sequence[RefCommand],
     tips: Mapping[bytes, Tip],
     *,
     atomic: bool,
@@ -68,7 +68,7 @@ def refusals_in(outcome: PushOutcome, commands: int) -> list[str | None]:
     return [outcome.reasons[code - 1] if code else None for code in outcome.codes or bytes(commands)]
 
 
-def _fault(refs: RefTable, head: bytes, command: Command, tips: Mapping[bytes, Tip]) -> str | None:
+def _fault(refs: RefTable, head: bytes, command: RefCommand, tips: Mapping[bytes, Tip]) -> str | None:
     name, old, new = command
     if fault := refnames.fault_in(name):
         return fault
@@ -110,7 +110,7 @@ class _Names:
 
 
 def _head_after(refs: RefTable, head: bytes, updates: Sequence[RefUpdate]) -> bytes:
-    """If the first branches lack the default one, a clone should still check something out."""
+    """The first push of branches points HEAD at one of them, so that a clone checks something out."""
     if next(refs.under(BRANCHES), None):
         return head
     branches = [update.name for update in updates if update.name.startswith(BRANCHES)]

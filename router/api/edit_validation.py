@@ -8,7 +8,7 @@ from datetime import MAXYEAR, datetime, timedelta
 from millpond.cluster.api import edits as models
 from millpond.cluster.api.json_bytes import given
 from millpond.cluster.errors import InvalidRequest, TooLarge
-from millpond.cluster.git.push import MAX_OPTION_BYTES, Command
+from millpond.cluster.git.push import MAX_OPTION_BYTES, RefCommand
 from millpond.cluster.git.refnames import BRANCHES, cited, fault_in
 from millpond.cluster.rpc import edits
 
@@ -49,14 +49,14 @@ def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
     return BRANCHES + short
 
 
-def commands(updates: Iterable[models.RefExpectation]) -> tuple[Command, ...]:
+def commands(updates: Iterable[models.RefExpectation]) -> tuple[RefCommand, ...]:
     checked = []
     for at, update in enumerate(updates):
         name = given(f"updates[{at}].ref", update.ref, update.ref_base64)
         if fault := fault_in(name):
             raise InvalidRequest(f"{cited(name)} cannot be a ref: {fault}")
         old, new = object_id(f"updates[{at}].old", update.old), object_id(f"updates[{at}].new", update.new)
-        checked.append(Command(name, old, new))
+        checked.append(RefCommand(name, old, new))
     _require_distinct(each.name for each in checked)
     return tuple(checked)
 

@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 
 import asyncpg
 
+from millpond.router.catalog.asyncpg_patch import TerminableConnection
 from millpond.router.catalog.database_faults import (
     HostFault,
     NoFreeConnection,
@@ -16,7 +17,6 @@ from millpond.router.catalog.database_faults import (
     diagnose,
 )
 from millpond.router.catalog.database_url import DatabaseUrl, Host
-from millpond.router.catalog.driver import TerminableConnection
 
 Session: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 

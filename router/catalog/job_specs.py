@@ -69,13 +69,13 @@ class FromIntake(msgspec.Struct, frozen=True, tag="intake"):
 
 
 class Import(_Request, frozen=True, tag="import"):
-    mark: str
+    idempotency_key: str = msgspec.field(name="mark")
     """The idempotency key by which a repeat of the job recognizes a repository that it created."""
     source: FromUrl | FromIntake
 
     @property
     def key(self) -> str:
-        return f"import {self.mark}"
+        return f"import {self.idempotency_key}"
 
 
 class Sync(_Request, frozen=True, tag="sync"):

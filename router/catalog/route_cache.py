@@ -1,4 +1,4 @@
-"""Remembers where repositories are, so that Git traffic needs no database.
+"""Remembers where repositories are, so that most Git requests need no query.
 
 Nothing is ever invalidated from outside: a node checks each route against its log, and says when it is stale.
 """
@@ -26,10 +26,10 @@ class RouteCache:
         database: Database,
         catalog_session: CatalogSession,
         outage_grace: float,
-        require_current: Callable[[], Awaitable[None]],
+        require_complete: Callable[[], Awaitable[None]],
     ) -> None:
-        """`require_current` raises while the catalog may lack repositories that exist."""
-        self.require_current = require_current
+        """`require_complete` raises while the catalog may lack repositories that exist."""
+        self.require_complete = require_complete
         self._database = database
         self._catalog_session = catalog_session
         self._outage_grace = outage_grace
@@ -47,7 +47,7 @@ class RouteCache:
             # Git opens with a request that has no credentials. Each would wait out the timeout.
             raise CatalogUnavailable(f"it has not answered for {self._database.silent_for:.0f} s")
         if (row := await self._select(path)) is None:
-            await self.require_current()
+            await self.require_complete()
             row = await self._select(path)
         if row:
             self.remember(row)

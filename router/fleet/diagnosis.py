@@ -7,7 +7,7 @@ from itertools import combinations
 from millpond.cluster.api.models import HealthProblem, ProblemKind
 from millpond.cluster.rpc.messages import STUCK_AFTER, ReplicaFault, Storage
 from millpond.router.fleet.health import are_down, listed, majority
-from millpond.router.fleet.history import History
+from millpond.router.fleet.member_history import History
 
 _MOST_NAMED = 5
 _LONG = f"over {STUCK_AFTER:.0f} s"

@@ -141,9 +141,9 @@ class Fleet:
         if number > self._newest_refresh:
             self._newest_refresh = number
             if topology != self.topology:
-                self._adopt(topology)
+                self._apply_topology(topology)
 
-    def _adopt(self, topology: StorageTopology) -> None:
+    def _apply_topology(self, topology: StorageTopology) -> None:
         self.topology = topology
         self.positions.forget(topology.retired)
         for storage_id in self.nodes.keys() - topology.storages.keys():

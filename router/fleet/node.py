@@ -20,7 +20,7 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
     Topology,
 )
-from millpond.router.fleet.history import History, extended
+from millpond.router.fleet.member_history import History, extended
 from millpond.router.fleet.positions import LogPositions
 
 log = structlog.get_logger()

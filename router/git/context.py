@@ -8,7 +8,7 @@ from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.catalog.route_cache import RouteCache
 from millpond.router.git.caller import Caller
-from millpond.router.proxy.git_request import request_for
+from millpond.router.proxy.node_request import request_for
 from millpond.router.recovery.errors import WrongDatabase
 
 
@@ -99,7 +99,7 @@ class GitContext:
             return route
         if route is not None and not self.caller.is_anonymous:
             # Fail as for a missing repository, or the difference would reveal that this one exists.
-            await self._route_cache.require_current()
+            await self._route_cache.require_complete()
         raise self._refusal()
 
     def _may_read(self, route: CatalogRow) -> bool:

@@ -1,7 +1,8 @@
 """The entry points of the Git path. A transport calls these, and needs to know nothing of the nodes.
 
 A transport authenticates its client to get a `Caller`, calls `authorize`, and passes the resulting context to
-`advertise`, `fetch` or `push`, with a `ByteSource` for the request and a `ByteSink` for the response.
+`advertise`, `fetch` or `push`, with a `ByteSink` for the response. The last two also take the request, as a
+`ByteSource` that `spool` has wrapped.
 
 The bytes are those of Git's `--stateless-rpc` mode: one call is one round of the protocol, and an
 advertisement in protocol 0 begins with the `# service=` packet.
@@ -9,6 +10,8 @@ advertisement in protocol 0 begins with the `# service=` packet.
 
 import math
 from collections.abc import Awaitable, Callable
+
+import structlog
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.git import pktline
@@ -23,6 +26,8 @@ from millpond.router.git.keepalive import FetchSink, SendPadding
 from millpond.router.git.relay import Relay
 from millpond.router.git.spool import ByteSource, Spool
 from millpond.router.proxy.sink import ByteSink
+
+log = structlog.get_logger()
 
 
 class GitService:
@@ -85,8 +90,9 @@ class GitService:
         except Exception as error:
             if sink.has_begun:
                 # Only a push with a side band is sent keepalives, so the error band is there to use.
-                failure = client_error(error)
+                failure = _logged(error, context)
                 await sink.finish(await self.push_refusal(failure, request) or refusals.fatal(failure))
+                raise failure from None
             raise
         await sink.finish(report)
 
@@ -108,5 +114,14 @@ class GitService:
                 await relay()
         except Exception as error:
             if sink.has_begun:
-                await sink.finish(refusals.for_fetch(client_error(error)))
+                failure = _logged(error, context)
+                await sink.finish(refusals.for_fetch(failure))
+                raise failure from None
             raise
+
+
+def _logged(error: Exception, context: GitContext) -> MillpondError:
+    """A bug is logged before the client is told, since a client that hangs up cancels the request."""
+    if not isinstance(error, MillpondError):
+        log.error("request failed", repository=context.route.path, exc_info=error)
+    return client_error(error)

@@ -18,7 +18,7 @@ from millpond.router.git.context import GitContext
 from millpond.router.git.service import GitService
 from millpond.router.git.spool import Spool
 from millpond.router.git_http import responses
-from millpond.router.git_http.padding import PaddedStream
+from millpond.router.git_http.gzip_keepalive import PaddedStream
 from millpond.router.git_http.responses import RECEIVE_PACK, UPLOAD_PACK
 from millpond.router.web.access_log import ACTOR, FAILURE
 from millpond.router.web.body import RequestBody

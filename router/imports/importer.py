@@ -49,17 +49,17 @@ class Importer:
         source = request.source
         if isinstance(source, job_specs.FromIntake):
             job.step = f"checking and storing {source.request.path}"
-            spec = msgspec.structs.replace(source.request, key=source.request.key or request.mark)
+            spec = msgspec.structs.replace(source.request, key=source.request.key or request.idempotency_key)
             return _imported(await self.intakes.install(source.intake, spec), imports.Outcome())
         for _ in range(_TRIES - 1):
             try:
-                return await self._import_from_url(job, request.mark, source)
+                return await self._import_from_url(job, request.idempotency_key, source)
             except (CatalogUnavailable, CommitUnknown):
                 raise
             except (Unavailable, Interrupted, OutcomeUnknown, NotFound):
                 # The node that held the download has gone.
                 job.stop_if_cancelled()
-        return await self._import_from_url(job, request.mark, source)
+        return await self._import_from_url(job, request.idempotency_key, source)
 
     async def sync(self, job: JobContext, request: job_specs.Sync) -> models.Synced:
         rpc_request = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
@@ -85,9 +85,9 @@ class Importer:
         return _synced(outcome)
 
     async def _import_from_url(
-        self, job: JobContext, mark: str, source: job_specs.FromUrl
+        self, job: JobContext, idempotency_key: str, source: job_specs.FromUrl
     ) -> models.Imported:
-        intake = await self.intakes.begin(models.BeginIntake(source.path, mark))
+        intake = await self.intakes.begin(models.BeginIntake(source.path, idempotency_key))
         if intake.repository:
             return _imported(intake.repository, imports.Outcome())
         assert intake.id is not None
@@ -119,7 +119,7 @@ class Importer:
             spec = models.InstallRepository(
                 source.path,
                 models.Upload(outcome.export.digest, outcome.export.size),
-                mark,
+                idempotency_key,
                 source.visibility,
                 outcome.object_format,
                 origin=source.origin if source.origin.filter else None,

@@ -9,6 +9,7 @@ from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import moves, storages
 from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Database, require_schema
+from millpond.router.fleet.catalog_problem import CatalogProblem
 from millpond.router.fleet.diagnosis import (
     NO_STORAGE_KNOWN,
     Diagnosis,
@@ -25,10 +26,9 @@ from millpond.router.fleet.diagnosis import (
 )
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.health import State
-from millpond.router.fleet.problems import Problem
 from millpond.router.placement.allocator import Allocator
 
-CatalogProblems = Callable[[], Sequence[Problem]]
+CatalogProblems = Callable[[], Sequence[CatalogProblem]]
 
 _MOST_LINES = 8
 _WORST_FIRST: tuple[State, ...] = ("unavailable", "degraded", "healthy")

@@ -20,7 +20,7 @@ from millpond.router.catalog import decommission, moves, repositories, storages
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
-from millpond.router.moves.protocol import MoveClient
+from millpond.router.moves.move_client import MoveClient
 
 log = structlog.get_logger()
 

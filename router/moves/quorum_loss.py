@@ -19,7 +19,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
 from millpond.router.moves import lost_settings
 from millpond.router.moves.inventory import InventoryReader
-from millpond.router.moves.protocol import MoveClient
+from millpond.router.moves.move_client import MoveClient
 from millpond.router.placement import planner
 from millpond.router.placement.plan import PlacementGroup
 

@@ -16,7 +16,7 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.proxy.git_request import request_for
+from millpond.router.proxy.node_request import request_for
 from millpond.router.proxy.stream import proxy_stream
 from millpond.router.rest.authorize import find
 from millpond.router.rest.endpoint import ApiCall

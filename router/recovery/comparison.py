@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from millpond.cluster.rpc.messages import Summary
-from millpond.router.catalog.corrections import Contents, Placed, Row
+from millpond.router.catalog.row_repair import Contents, Placed, Row
 
 
 @dataclass

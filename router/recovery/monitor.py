@@ -18,11 +18,11 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.catalog import storages, watermarks
 from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
+from millpond.router.fleet.catalog_problem import CatalogProblem
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.problems import Problem
+from millpond.router.recovery.catalog_repair import CatalogRepair
 from millpond.router.recovery.errors import CatalogBehind, WrongDatabase
 from millpond.router.recovery.node_watermarks import NodeWatermarks
-from millpond.router.recovery.reconciliation import Reconciliation
 
 log = structlog.get_logger()
 
@@ -39,7 +39,7 @@ class CatalogMonitor:
     """Keeps the newest known state of the catalog, and refuses work while that cannot be trusted.
 
     From weakest to strongest, the checks are `require_own_database`, `require_not_behind`, `require_current`,
-    `require_nothing_unlisted` and `require_whole`. Each includes the ones before it.
+    `require_nothing_unlisted` and `require_all_listed`. Each includes the ones before it.
     """
 
     def __init__(self, database: Database, fleet: Fleet) -> None:
@@ -83,7 +83,7 @@ class CatalogMonitor:
         if self._awaits_comparison:
             raise CatalogBehind(_BEING_COMPARED)
 
-    async def require_whole(self) -> None:
+    async def require_all_listed(self) -> None:
         """For a caller that relies on the catalog to list every repository, such as a backup."""
         await self.require_nothing_unlisted()
         if discrepancies := self._discrepancies():
@@ -168,7 +168,7 @@ class CatalogMonitor:
                 newest = max(foreign, key=lambda each: each.position.at, default=None)
                 cluster_id = (newest or self._state).position.cluster_id
                 stored = [each for each in stored if each.position.cluster_id == cluster_id]
-            outcome = await Reconciliation(self._database, self._fleet, stored, forced=True).run(cluster_id)
+            outcome = await CatalogRepair(self._database, self._fleet, stored, forced=True).run(cluster_id)
             self._uncompared -= outcome.read
         await self.publish()
         added = [
@@ -184,9 +184,10 @@ class CatalogMonitor:
             await watermarks.acknowledge(transaction)
         await self.check()
 
-    def problems(self) -> list[Problem]:
+    def problems(self) -> list[CatalogProblem]:
         found = [
-            Problem("unavailable", text) for text in filter(None, [self._obstacle(), *self._discrepancies()])
+            CatalogProblem("unavailable", text)
+            for text in filter(None, [self._obstacle(), *self._discrepancies()])
         ]
         if self._state and (when := self._state.went_back_at):
             text = (
@@ -194,7 +195,7 @@ class CatalogMonitor:
                 "were revoked and webhooks that were deleted may be back, and newer ones are gone. Check "
                 "`millpond token list` and the webhooks, and then run `millpond acknowledge-restore`"
             )
-            found.append(Problem("healthy", text))
+            found.append(CatalogProblem("healthy", text))
         return found
 
     async def run(self) -> None:
@@ -351,7 +352,7 @@ class CatalogMonitor:
 
     async def _compare(self, unknown: Collection[int], *, must_write: bool) -> set[int]:
         """Return the sets that were read."""
-        if not must_write and (read := await Reconciliation(self._database, self._fleet, ()).agreeing_sets()):
+        if not must_write and (read := await CatalogRepair(self._database, self._fleet, ()).agreeing_sets()):
             return read
         stored = await self._node_watermarks.read()
-        return (await Reconciliation(self._database, self._fleet, stored, new_sets=unknown).run()).read
+        return (await CatalogRepair(self._database, self._fleet, stored, new_sets=unknown).run()).read

@@ -1,1 +1,1 @@
-"""The framework of the REST API: endpoint declarations, authorization, JSON and OpenAPI."""
+"""The framework of the admin API: endpoint declarations, authorization, JSON and OpenAPI."""

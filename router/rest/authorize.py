@@ -92,7 +92,7 @@ class Authorizer:
             case "current":
                 await self._monitor.require_current()
             case "whole":
-                await self._monitor.require_whole()
+                await self._monitor.require_all_listed()
 
     async def _parse_call(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> ApiCall[Any]:
         found, kind = await self._authorize(endpoint, request, grant), endpoint.body

@@ -1,7 +1,7 @@
 """How the catalog must change to agree with the logs."""
 
 from millpond.cluster.rpc.messages import Network, Summary
-from millpond.router.catalog.corrections import Contents, Row
+from millpond.router.catalog.row_repair import Contents, Row
 from millpond.router.recovery.comparison import compare
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 
 from millpond.cli.discovery import find_cluster
-from millpond.cli.local import registry
+from millpond.cli.local import running_clusters
 from millpond.cli.local.directory import ClusterDirectory
 from millpond.cli.local.manifest import ClusterManifest, RouterEntry, write_manifest
 from millpond.cluster.errors import InvalidRequest, Unavailable
@@ -17,7 +17,7 @@ def _own_home(monkeypatch, tmp_path):
     for variable in ["MILLPOND_URL", "MILLPOND_TOKEN", "MILLPOND_DIR", "XDG_DATA_HOME", "XDG_STATE_HOME"]:
         monkeypatch.delenv(variable, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr(registry, "_SHARED", tmp_path)
+    monkeypatch.setattr(running_clusters, "_SHARED", tmp_path)
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def hold(ports):
             directory, url = ClusterDirectory(path), f"http://127.0.0.1:{ports.claim()}"
             directory.create()
             stack.enter_context(directory.locked())
-            stack.enter_context(registry.registered(directory))
+            stack.enter_context(running_clusters.registered(directory))
             write_manifest(directory.manifest, ClusterManifest(url, "token", "", RouterEntry(0, ""), []))
             return url
 
@@ -52,7 +52,7 @@ def test_it_never_guesses_between_clusters(hold, tmp_path, monkeypatch):
 def test_a_user_without_a_home_gets_a_private_folder(hold, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", "nowhere")
     stand_in = tmp_path / f"millpond-{os.geteuid()}"
-    assert registry.default_directory().path == stand_in / "local"
+    assert running_clusters.default_directory().path == stand_in / "local"
     assert stand_in.stat().st_mode & 0o777 == 0o700
     url = hold(tmp_path / "pond")
     assert find_cluster().url == url
@@ -64,4 +64,4 @@ def test_a_stand_in_that_another_user_made_is_refused(tmp_path, monkeypatch):
     (tmp_path / f"millpond-{someone}").mkdir()
     monkeypatch.setattr(os, "geteuid", lambda: someone)
     with pytest.raises(PermissionError, match="another user"):
-        registry.default_directory()
+        running_clusters.default_directory()

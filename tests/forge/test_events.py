@@ -120,7 +120,7 @@ def test_a_reader_can_wait_for_the_next_event(cluster, work):
         waiting = thread.submit(feed.page, cursor, wait=LONGEST_WAIT)
         tip = work.commit()
         work.git("push", repo.url, "main")
-        assert [each.new for each in waiting.result().items] == [tip]
+        assert [each.new for each in waiting.result(LONGEST_WAIT - 5).items] == [tip]
     assert next(feed.events(cursor, follow=True)).new == tip
 
 

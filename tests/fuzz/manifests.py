@@ -5,7 +5,7 @@ from random import Random
 
 import msgspec
 
-from millpond.cluster.rpc.messages import Manifest
+from millpond.cluster.rpc.messages import ReplicaManifest
 from millpond.cluster.state.records import Repository
 from millpond.node.git.refs import Ref, RefTable
 from tests.fuzz.examples import example_of
@@ -32,7 +32,7 @@ def _tables():
 def a_manifest(random):
     table, _ = random.choice(list(_tables().values()))
     record = msgspec.structs.replace(example_of(Repository, random), checksum=table.checksum)
-    return msgspec.msgpack.encode(Manifest(record, table.packed()))
+    return msgspec.msgpack.encode(ReplicaManifest(record, table.packed()))
 
 
 def check_packed_refs(data):
@@ -56,10 +56,10 @@ def check_packed_refs(data):
 def check_manifest(data):
     """What a node does with a peer's manifest, up to the point where it trusts it."""
     try:
-        manifest = msgspec.msgpack.decode(data, type=Manifest)
+        manifest = msgspec.msgpack.decode(data, type=ReplicaManifest)
     except (ValueError, RecursionError):
         return False
-    assert msgspec.msgpack.decode(msgspec.msgpack.encode(manifest), type=Manifest) == manifest
+    assert msgspec.msgpack.decode(msgspec.msgpack.encode(manifest), type=ReplicaManifest) == manifest
     is_known = check_packed_refs(manifest.packed_refs)
     return is_known and RefTable.parse(manifest.packed_refs).checksum == manifest.record.checksum
 

@@ -12,7 +12,7 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
 )
 from millpond.router.fleet.diagnosis import MemberReport, diagnose
-from millpond.router.fleet.history import History
+from millpond.router.fleet.member_history import History
 from millpond.router.monitoring.replica_states import differences
 
 STORAGES = tuple(Storage(f"node-{n}", f"id-{n}", f"http://127.0.0.1:{n}") for n in (1, 2, 3))

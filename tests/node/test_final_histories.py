@@ -2,8 +2,8 @@
 
 import msgspec
 
-from millpond.cluster.state.history import Term
-from millpond.node.storage.retired import FinalHistories
+from millpond.cluster.state.term_history import Term
+from millpond.node.storage.final_histories import FinalHistories
 
 
 def test_a_history_is_read_only_in_the_format_that_this_release_knows(tmp_path):

@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import fault_in
 from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import Ref, RefTable
@@ -60,7 +60,7 @@ def test_a_listing_spliced_from_an_earlier_one_is_the_same_as_a_fresh_one(first,
 
 
 @seeded
-@given(st.lists(st.tuples(st.lists(st.builds(Command, names, oids, oids), max_size=5), st.booleans())))
+@given(st.lists(st.tuples(st.lists(st.builds(RefCommand, names, oids, oids), max_size=5), st.booleans())))
 def test_accepted_commands_are_compare_and_swap_and_leave_names_that_git_can_store(pushes):
     table, model = RefTable(), {}
     for commands, atomic in pushes:
@@ -77,7 +77,7 @@ def test_accepted_commands_are_compare_and_swap_and_leave_names_that_git_can_sto
 
 
 def test_a_push_with_more_reasons_than_an_entry_holds_still_refuses_each_ref():
-    commands = [Command(b"refs/heads/%d" % n, None, b"%040d" % (n + 1)) for n in range(400)]
+    commands = [RefCommand(b"refs/heads/%d" % n, None, b"%040d" % (n + 1)) for n in range(400)]
     outcome = plan_push(RefTable(), b"refs/heads/main", commands, {}, atomic=False).outcome
     assert all(refusals_in(outcome, len(commands)))
     assert len(outcome.reasons) < 128

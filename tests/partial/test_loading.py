@@ -1,9 +1,11 @@
 """Blobs come from the origin when they are asked for, and only then."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from millpond.cluster.rpc import calls
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
@@ -98,12 +100,20 @@ def test_an_id_that_is_not_promised_never_reaches_the_origin(partial, origin):
     assert repo.can_fetch(blob(origin.work, "a"))
 
 
+def failed_fetches(cluster):
+    lines = "".join(node.log_text() for node in cluster.nodes).splitlines()
+    return sum(calls.UPLOAD_PACK.path in line and not re.search(r"status\W+200", line) for line in lines)
+
+
 def test_with_the_origin_down_what_is_stored_is_served(partial, origin, tmp_path):
     repo = partial()
     repo.clone(tmp_path / "before", "--depth=1")
     with origin.down():
         assert repo.clone(tmp_path / "stored", "--filter=blob:none").git("show", "HEAD:a")
+        before = failed_fetches(repo.cluster)
         assert f"the origin {origin.url} cannot be reached" in failed_clone(repo, tmp_path / "all")
+        attempts = wait_for(lambda: failed_fetches(repo.cluster) - before, "the node to log the failure")
+        assert attempts == 1, "the client had to wait for a second attempt"
     repo.clone(tmp_path / "all").git("fsck", "--full")
 
 

@@ -10,12 +10,12 @@ from aiohttp.test_utils import TestServer as Server
 from millpond.cluster.errors import NotFound, Unauthenticated
 from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.client import Interrupted, RpcClient, Unreachable
-from millpond.cluster.rpc.messages import FileRequest, Flushed, FlushRequest
+from millpond.cluster.rpc.messages import FileRequest, MadeDurable, MakeDurableRequest
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.state.records import File
 
 SECRET = b"the secret of this cluster"
-QUESTION = FlushRequest(1, 2)
+QUESTION = MakeDurableRequest(1, 2)
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ async def server():
         server.heard.append(question)
         if question.set_id == 404:
             raise NotFound("no such set")
-        return Flushed()
+        return MadeDurable()
 
     async def break_off(_, request):
         response = web.StreamResponse()
@@ -34,7 +34,7 @@ async def server():
 
     app = web.Application()
     rpc = RpcServer(app, SECRET, "storage-1")
-    rpc.on_call(calls.FLUSH, flush)
+    rpc.on_call(calls.MAKE_DURABLE, flush)
     rpc.on_stream(calls.FILE, break_off)
     async with Server(app) as server:
         server.heard, server.address = [], f"http://127.0.0.1:{server.port}"
@@ -44,15 +44,15 @@ async def server():
 async def call(url, secret=SECRET, audience="storage-1", question=QUESTION):
     client = RpcClient(secret)
     try:
-        return await client.call(url, audience, calls.FLUSH, question, 10)
+        return await client.call(url, audience, calls.MAKE_DURABLE, question, 10)
     finally:
         await client.close()
 
 
 async def test_a_call_and_its_error_arrive(server):
-    assert await call(server.address) == Flushed()
+    assert await call(server.address) == MadeDurable()
     with pytest.raises(NotFound, match="no such set"):
-        await call(server.address, question=FlushRequest(404, 0))
+        await call(server.address, question=MakeDurableRequest(404, 0))
 
 
 @pytest.mark.parametrize(
@@ -87,9 +87,9 @@ async def test_a_recorded_call_holds_no_secret_and_cannot_be_sent_again(server):
 
 
 async def test_a_changed_message_is_refused(server):
-    headers = {signing.SIGNATURE_HEADER: signing.sign(SECRET, "storage-1", calls.FLUSH.path, b"one")}
+    headers = {signing.SIGNATURE_HEADER: signing.sign(SECRET, "storage-1", calls.MAKE_DURABLE.path, b"one")}
     async with aiohttp.request(
-        "POST", server.address + calls.FLUSH.path, data=b"other", headers=headers
+        "POST", server.address + calls.MAKE_DURABLE.path, data=b"other", headers=headers
     ) as answer:
         assert answer.status == 401
 

@@ -153,7 +153,9 @@ async def test_the_secret_never_crosses_the_wire(pair, proxy):
     [(lambda data: [data.replace(b"payload", b"PAYLOAD")], 0), (lambda data: [data, data], 1)],
     ids=["altered", "repeated"],
 )
-async def test_a_frame_that_was_meddled_with_ends_the_connection(pair, proxy, meddle, delivered):
+async def test_a_frame_that_was_meddled_with_ends_the_connection(monkeypatch, pair, proxy, meddle, delivered):
+    # Or a connection that merely ignored the frame would be ended too, for its silence.
+    monkeypatch.setattr(channel, "MAX_SILENT_INTERVALS", 10**6)
     a, b = pair
     inbox = Inbox(b)
     proxy.meddle = lambda data: meddle(data) if b"payload" in data else [data]

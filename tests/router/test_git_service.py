@@ -5,6 +5,7 @@ import random
 import uuid
 
 import pytest
+from structlog.testing import capture_logs
 
 from millpond.cluster.errors import Forbidden, Unauthenticated
 from millpond.cluster.git import pktline
@@ -17,6 +18,7 @@ from millpond.router.catalog.session import CatalogSession
 from millpond.router.config import RouterConfig
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.caller import Caller
+from millpond.router.git.relay import Relay
 from millpond.router.git.service import GitService
 from tests.harness.git import Work
 from tests.harness.wire import ZERO, pack_of, push_body, report_lines
@@ -78,7 +80,7 @@ async def service(own_cluster):
             await session.established.wait()
             await fleet.refresh()
             await fleet.poll_all()
-            route_cache = RouteCache(database, session, 60, require_current=lambda: asyncio.sleep(0))
+            route_cache = RouteCache(database, session, 60, require_complete=lambda: asyncio.sleep(0))
             yield GitService(config, route_cache, fleet)
         finally:
             await background.close()
@@ -131,3 +133,21 @@ async def test_a_refusal_is_raised_for_the_transport_to_report(own_cluster, serv
     with service.spool(MemorySource(push_body([("1" * 40, ZERO, "refs/heads/main")]))) as spool:
         report = await service.push_refusal(refusal.value, spool)
     assert f"ng refs/heads/main {refusal.value}" in report_lines(report)
+
+
+async def test_a_bug_is_logged_even_if_the_client_hangs_up_while_it_is_told(
+    own_cluster, service, monkeypatch
+):
+    class HangingUp(MemorySink):
+        async def finish(self, rest=b""):
+            raise asyncio.CancelledError
+
+    async def fail_half_way(relay, context, sink):
+        await sink.write([pktline.packet(b"version 2\n")])
+        raise KeyError("a bug")
+
+    monkeypatch.setattr(Relay, "advertise", fail_half_way)
+    context = await service.authorize(caller(READER), own_cluster.create().path, push=False)
+    with capture_logs() as logs, pytest.raises(asyncio.CancelledError):
+        await service.advertise(context, HangingUp())
+    assert [type(each["exc_info"]) for each in logs if each["event"] == "request failed"] == [KeyError]

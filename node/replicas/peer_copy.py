@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from millpond.cluster.errors import MillpondError, ReplicaBehind
 from millpond.cluster.rpc import calls
-from millpond.cluster.rpc.messages import Manifest, ManifestRequest, Storage
+from millpond.cluster.rpc.messages import ManifestRequest, ReplicaManifest, Storage
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.entries import Stage
@@ -18,7 +18,7 @@ from millpond.node.storage.files import FileStore
 _MANIFEST_TIMEOUT = 60.0
 
 
-class Replication:
+class PeerCopier:
     """Refs are checked against their checksum, and files against their digest, before they are used."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Replication:
         request, faults = ManifestRequest(source.set_id, record.id, record.generation), []
         for peer in source.storages:
             try:
-                manifest: Manifest = await self._set_peers.rpc.call(
+                manifest: ReplicaManifest = await self._set_peers.rpc.call(
                     peer.url, peer.id, calls.MANIFEST, request, _MANIFEST_TIMEOUT
                 )
             except MillpondError as error:

@@ -41,7 +41,7 @@ class MissingBlobs(Exception):
 
 
 @dataclass(frozen=True)
-class RepositorySnapshot:
+class RepositoryReader:
     """One repository at one generation, and the means to read its objects."""
 
     git: Git
@@ -95,15 +95,15 @@ class RepositorySnapshot:
 
 
 @dataclass(frozen=True)
-class SnapshotReader:
-    """Runs a read against fresh snapshots, and turns git's failures into errors for the client."""
+class ReadRunner:
+    """Runs a read with fresh readers, and turns git's failures into errors for the client."""
 
     context: SetContext
     workers: WorkerPool
     timeout: float
 
     async def read(self, work: Callable[..., Awaitable[T]], *routes: GitRequest) -> T:
-        """`work` gets a snapshot for each route. It runs once more if it lacks blobs that can be fetched."""
+        """`work` gets a reader for each route. It runs once more if it lacks blobs that can be fetched."""
         versions: list[Version] = []
         try:
             return await self._once(work, routes, versions)
@@ -139,15 +139,15 @@ class SnapshotReader:
             first = await context.route_check.for_read(routes[0])
             now = [first, *[await context.route_check.sibling(first, route) for route in routes[1:]]]
             versions[:] = [replace(new, refs=old.refs) for new, old in zip(now, versions or now, strict=True)]
-            snapshots = [
-                RepositorySnapshot(
+            readers = [
+                RepositoryReader(
                     git, self.workers, each, await stack.enter_async_context(context.views.shared(each))
                 )
                 for each in versions
             ]
             with self.explaining(*versions):
                 async with limits.within(self.timeout):
-                    return await work(*snapshots)
+                    return await work(*readers)
 
     def _give_up(self, missing: MissingBlobs, versions: Iterable[Version]) -> NoReturn:
         if missing.otherwise:

@@ -13,9 +13,9 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.recovery import Watermark
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import corrections, storages, watermarks
-from millpond.router.catalog.corrections import Contents
+from millpond.router.catalog import row_repair, storages, watermarks
 from millpond.router.catalog.database import Connection, Database
+from millpond.router.catalog.row_repair import Contents
 from millpond.router.catalog.watermarks import Recovery, SetState
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.recovery.comparison import Differences, compare
@@ -43,7 +43,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
 
 
-class Reconciliation:
+class CatalogRepair:
     """One run. With `forced`, an operator has said that the nodes are right, even without a majority.
 
     Otherwise it fails on an unknown storage set outside `new_sets`, which the caller knows to be its own.
@@ -74,7 +74,7 @@ class Reconciliation:
     async def run(self, cluster_id: str | None = None) -> Outcome:
         """`cluster_id` is given to rebuild a lost catalog, and becomes the new one's."""
         async with self._database.transaction(_TIMEOUT) as transaction:
-            await corrections.lock(transaction)
+            await row_repair.lock(transaction)
             if cluster_id:
                 await self._rebuild(transaction, cluster_id)
             await self._reconcile(transaction)
@@ -107,7 +107,7 @@ class Reconciliation:
         # Until every set has been read, a repository that its own set lacks may have moved to another.
         removed = found.absent if logs_are_right and (self._forced or not unread) else set()
         if logs_are_right:
-            await corrections.apply(transaction, removed, found.written)
+            await row_repair.apply(transaction, removed, found.written)
             self._report(catalog, found, removed, unread)
         doubts = {} if logs_are_right else _doubts(catalog, found)
         undecided = {catalog.rows[id].set_id for id in found.absent - removed}
@@ -122,7 +122,7 @@ class Reconciliation:
                 recovery = state.recovery
             elif logs_are_right and set_id in found.conflicts:
                 recovery = "conflicted"
-            await corrections.record_outcome(transaction, set_id, recovery, discrepancy)
+            await row_repair.record_outcome(transaction, set_id, recovery, discrepancy)
         self._outcome.differences = found
 
     async def _add_unknown_sets(self, transaction: Connection) -> bool:
@@ -156,7 +156,7 @@ class Reconciliation:
     ) -> tuple[Contents, Differences]:
         responses = await asyncio.gather(*map(self._inventory, live.values()))
         inventories = {n: each for n, each in zip(live, responses, strict=True) if each is not None}
-        catalog = await corrections.contents(connection)
+        catalog = await row_repair.contents(connection)
         logs: dict[int, list[m.Summary]] = {}
         in_transit = set()
         for set_id, inventory in inventories.items():

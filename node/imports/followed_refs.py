@@ -6,7 +6,7 @@ A ref that nobody has changed here goes wherever the source's goes. Any other on
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.imports import LeftOut
 from millpond.node.git.refs import RefTable
@@ -34,15 +34,15 @@ def _oid(side: RefState, name: bytes) -> bytes | None:
     return ref.oid if (ref := side.refs.get(name)) else None
 
 
-def _changes(last: RefState, ours: RefState, theirs: RefState) -> Iterator[tuple[Command, bool]]:
+def _changes(last: RefState, ours: RefState, theirs: RefState) -> Iterator[tuple[RefCommand, bool]]:
     """What the source has changed, and whether that has changed here too."""
     for name in sorted({name for side in (last, theirs) for name, _ in side.refs.under()}):
         before, here, there = (_oid(side, name) for side in (last, ours, theirs))
         if there not in (before, here):
-            yield Command(name, here, there), here != before
+            yield RefCommand(name, here, there), here != before
 
 
-def candidates(last: RefState, ours: RefState, theirs: RefState) -> list[Command]:
+def candidates(last: RefState, ours: RefState, theirs: RefState) -> list[RefCommand]:
     """The commands that would follow all of the source's changes."""
     return [command for command, _ in _changes(last, ours, theirs)]
 

@@ -14,12 +14,12 @@ from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.node.backup.intakes import Intakes
-from millpond.node.backup.validation import PackValidation, require_all_accepted
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git import layout
 from millpond.node.git.refs import RefTable
+from millpond.node.intake.intakes import Intakes
+from millpond.node.intake.validation import PackValidation, require_all_accepted
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
 

@@ -1,4 +1,4 @@
-"""Runs between fork and exec, on Linux: `launcher.py PARENT SIGNAL IDENTITY COMMAND...`.
+"""Runs between fork and exec, on Linux: `pre_exec.py PARENT SIGNAL IDENTITY COMMAND...`.
 
 It gives up root if asked, has the kernel send SIGNAL when PARENT dies, and becomes COMMAND. It is a script,
 and imports nothing of Millpond's, because `preexec_fn` is unsafe in a process that has threads.

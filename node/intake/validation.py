@@ -7,8 +7,9 @@ from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import refnames
-from millpond.cluster.git.push import Command
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import rejections
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.node.git import promisor
@@ -52,7 +53,7 @@ class PackValidation:
         for path in stand_ins:
             await blocking(disk.remove, path)
 
-    async def read_refs(self, packed_refs: File, head: bytes) -> tuple[list[Command], dict[bytes, Tip]]:
+    async def read_refs(self, packed_refs: File, head: bytes) -> tuple[list[RefCommand], dict[bytes, Tip]]:
         """The commands that create these refs, and what they point at."""
         if not head.startswith(refnames.BRANCHES) or refnames.fault_in(head):
             raise InvalidRequest(f"'{refnames.printable(head)}' cannot be the default branch")
@@ -69,9 +70,9 @@ class PackValidation:
         absent = await promisor.absent_among(self._git, self._view, promised)
         return await blocking(promisor.write_stand_ins, self._view / "objects/pack", absent, self._format)
 
-    def _creations(self, packed_refs: File) -> list[Command]:
+    def _creations(self, packed_refs: File) -> list[RefCommand]:
         data = self._paths[packed_refs].read_bytes()
-        commands = [Command(name, None, ref.oid) for name, ref in RefTable.parse(data).under()]
+        commands = [RefCommand(name, None, ref.oid) for name, ref in RefTable.parse(data).under()]
         if len(commands) != len(re.findall(rb"^[^#^]", data, re.MULTILINE)):
             raise InvalidRequest("the refs are not in the format of packed-refs, with each name once")
         return commands
@@ -98,8 +99,8 @@ class PackValidation:
         return NewPack(pack, sources)
 
 
-def require_all_accepted(commands: Sequence[Command], plan: RefPlan) -> None:
+def require_all_accepted(commands: Sequence[RefCommand], plan: RefPlan) -> None:
     for command, reason in zip(commands, refusals_in(plan.outcome, len(commands)), strict=True):
         if reason:
-            reason = reason.replace("neither in the push nor in the repository", "missing")
+            reason = rejections.without_mention_of_a_push(reason)
             raise InvalidRequest(f"{refnames.printable(command.name)} is refused: {reason}")

@@ -36,7 +36,7 @@ class _Split:
         return self.repository.lower().endswith(".git")
 
 
-class Slashes:
+class PathBoundary:
     """Puts the `%2F` back into the path of an API request, before it is routed."""
 
     def __init__(self, endpoints: Sequence[Endpoint], authorizer: Authorizer, database: Database) -> None:

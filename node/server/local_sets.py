@@ -33,7 +33,7 @@ from millpond.node.set_peers import SetPeers
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Keep
 from millpond.node.storage.files import FileStore
-from millpond.node.storage.retired import FinalHistories
+from millpond.node.storage.final_histories import FinalHistories
 from millpond.node.storage.watermark import WatermarkFile
 
 log = structlog.get_logger()
@@ -41,7 +41,7 @@ log = structlog.get_logger()
 _RESTART_EVERY = 1.0
 
 
-class Sets:
+class LocalSets:
     """Sets are started, stopped and dropped only under `_changing`. Each is on disk before it is started."""
 
     def __init__(self, context: NodeContext, rpc: RpcClient) -> None:
@@ -77,7 +77,7 @@ class Sets:
             for storage_set in self._data_dir.sets:
                 await self._start_or_update(storage_set)
 
-    async def adopt(self, topology: Topology) -> None:
+    async def apply_topology(self, topology: Topology) -> None:
         async with self._changing:
             for set_id in self._sets.keys() & {*topology.retired, *topology.fenced}:
                 await self._drop(set_id, is_fenced=set_id in topology.fenced)

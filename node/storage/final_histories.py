@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.cluster.state.history import Term
+from millpond.cluster.state.term_history import Term
 from millpond.node.storage import disk
 
 _FORMAT = b"\x01"

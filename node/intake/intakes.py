@@ -14,10 +14,10 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.node.backup.leases import FileLease, FileLeases
 from millpond.node.context import SetContext
 from millpond.node.replicas.file_fetcher import FileFetcher, FileSource
 from millpond.node.storage import disk
+from millpond.node.storage.leases import FileLease, FileLeases
 from millpond.node.storage.space import Space
 
 _WRITE_SIZE = 1024 * 1024

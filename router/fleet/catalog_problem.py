@@ -5,7 +5,7 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Problem:
+class CatalogProblem:
     state: Literal["healthy", "degraded", "unavailable"]
     """How it leaves the cluster. `healthy` makes it a warning."""
     text: str
