@@ -4,8 +4,9 @@ import hashlib
 import http.client
 import io
 import os
+import socket
 import zipfile
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -42,6 +43,15 @@ def downloads(cluster, repo):
     }
 
 
+@contextmanager
+def narrow(url):
+    """Or the kernel may grow the buffers until they hold a whole answer, which then cannot break off."""
+    with connect(url) as connection:
+        connection.connect()
+        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 * 1024)
+        yield connection
+
+
 def begin(connection, cluster, route):
     connection.request("GET", f"/api/v1{route}", headers=wire.bearer(cluster.token))
     response = connection.getresponse()
@@ -65,7 +75,7 @@ def test_whole_answers_arrive_whole(own, nginx, large):
 def test_an_answer_that_breaks_off_never_passes_for_whole(own, nginx, large, failure):
     with ExitStack() as stack:
         routes = downloads(own, large[0])[1]
-        responses = {name: begin(stack.enter_context(connect(nginx)), own, routes[name]) for name in routes}
+        responses = {name: begin(stack.enter_context(narrow(nginx)), own, routes[name]) for name in routes}
         for response in responses.values():
             response.read(MIB)
         if failure == "the router stops":
