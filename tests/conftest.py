@@ -14,7 +14,7 @@ from tests.harness.git import Work
 from tests.harness.images import require_docker
 from tests.harness.origin import Origin
 from tests.harness.receiver import Receiver
-from tests.harness.scheduling import Scheduling, longest_first
+from tests.harness.scheduling import Scheduling, in_batches
 from tests.harness.terminal import Terminal
 from tests.upgrade.release import LAST_RELEASE, Release
 
@@ -147,7 +147,7 @@ def pytest_collection_modifyitems(config, items):
     for test in items:
         suites.mark(test)
     if hasattr(config, "workerinput"):
-        items[:] = longest_first(items)
+        items[:] = in_batches(items)
 
 
 def pytest_collection_finish():

@@ -1,33 +1,46 @@
-"""In which order tests run, and which run at the same time."""
+"""In which order tests run, and which share a worker."""
 
+import functools
+import itertools
 from collections import defaultdict
 
 from xdist.scheduler import LoadFileScheduling
 
 
 class Scheduling(LoadFileScheduling):
-    """Each file's tests go to one worker, and the files go out in the order of `longest_first`."""
+    """Tests of one file that follow each other go to one worker, in the order that `in_batches` gave them."""
 
     def __init__(self, config, log):
         super().__init__(config, log)
         config.option.loadscopereorder = False
 
+    @functools.cached_property
+    def _batch_of(self):
+        batches = itertools.groupby(self.collection, super()._split_scope)
+        return {test: str(number) for number, (_, tests) in enumerate(batches) for test in tests}
 
-def longest_first(tests):
-    """So that no worker is left alone with a long file at the end. A file's tests keep their order.
+    def _split_scope(self, nodeid):
+        return self._batch_of[nodeid]
 
-    The files that use the shared cluster follow those that start their own, so it does not idle beside them.
+
+def in_batches(tests):
+    """Long batches come first, so that no worker is left alone with one at the end.
+
+    An idle cluster takes a twentieth of a core. So the tests that start their own are a batch apart from the
+    rest of their file, and the batches that need the shared cluster follow all of those.
     """
-    files = defaultdict(list)
+    batches = defaultdict(list)
     for test in tests:
-        files[test.path].append(test)
+        is_apart = "new_cluster" in test.fixturenames and "cluster" not in test.fixturenames
+        batches[test.path, is_apart].append(test)
+    return [test for batch in sorted(batches.values(), key=_rank) for test in batch]
 
-    def rank(file):
-        fixtures = [name for test in file for name in test.fixturenames]
-        if any(test.get_closest_marker("slow") for test in file):
-            return 0, 0
-        if "cluster" in fixtures:
-            return 2, -fixtures.count("running_cluster")
-        return (1 if "running_cluster" in fixtures else 3), -fixtures.count("running_cluster")
 
-    return [test for file in sorted(files.values(), key=rank) for test in file]
+def _rank(batch):
+    fixtures = [name for test in batch for name in test.fixturenames]
+    clusters = fixtures.count("running_cluster")
+    if "cluster" in fixtures:
+        return 2, -clusters
+    if any(test.get_closest_marker("slow") for test in batch):
+        return 0, 0
+    return (1 if clusters else 3), -clusters
