@@ -151,8 +151,8 @@ def _stored(kind, encode, decode):
 
 
 TARGETS = {
-    "rpc-question": Target(_tagged([each.request_type for each in CALLS]), check_request),
-    "rpc-answer": Target(_tagged(RESPONSES), check_response),
+    "rpc-request": Target(_tagged([each.request_type for each in CALLS]), check_request),
+    "rpc-response": Target(_tagged(RESPONSES), check_response),
     "raft-frame": Target(a_raft_frame, check_raft_frame),
     "signature": Target(lambda random: random.choice(_SIGNED), check_signature),
     "entry": _stored(Entry, codec.encode_entry, codec.decode_entry),

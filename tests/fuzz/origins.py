@@ -61,4 +61,4 @@ def check_url(data):
     return True
 
 
-TARGETS = {"origin-answer": Target(an_exchange, check_exchange), "origin-url": Target(a_url, check_url)}
+TARGETS = {"origin-response": Target(an_exchange, check_exchange), "origin-url": Target(a_url, check_url)}

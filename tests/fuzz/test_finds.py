@@ -41,7 +41,7 @@ async def test_a_fetch_request_that_arrives_in_one_piece_is_held_to_the_limit():
 @pytest.mark.parametrize(
     ("name", "opening"),
     [
-        ("rpc-question", b"\x01\x81\xa1x"),
+        ("rpc-request", b"\x01\x81\xa1x"),
         ("raft-frame", b"\x91\x92\x01\x93\x01\x01"),
         ("entry", b"\x01\x81\xa7command\x81\xa1x"),
     ],

@@ -36,7 +36,7 @@ class Cluster:
     def __init__(
         self, folder, database_url, ports, node_settings=None, router_settings=None, for_tests=True, tls=False
     ):
-        """Unless it is `for_tests`, it has no gates and every default."""
+        """Unless it is `for_tests`, it has no failpoints and every default."""
         self.directory = ClusterDirectory(folder)
         self.directory.create()
         self.scratch, self._failpoints = self.directory.path / "scratch", self.directory.path / "failpoints"
@@ -174,7 +174,7 @@ class Cluster:
         return wait_for(leader, f"a leader for {repo.path}")
 
     def failpoint(self, point, daemon=None):
-        # All routers go by one name in their logs and at gates.
+        # All routers go by one name in their logs and at failpoints.
         return Failpoint(self._failpoints, point, "router" if isinstance(daemon, Router) else daemon)
 
     def expect_traceback(self, pattern):

@@ -50,7 +50,7 @@ def document(own_cluster):
     return own_cluster.api("GET", "/openapi.json", token=None)
 
 
-class Stock:
+class Resources:
     """Things that exist, to put in the place of generated names, which would only ever get a 404."""
 
     def __init__(self, cluster, origin, receiver):
@@ -196,22 +196,22 @@ def test_the_document_is_valid_openapi_3_1(document):
 def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(
     own_cluster, document, origin, receiver
 ):
-    stock, seen, failures = Stock(own_cluster, origin, receiver), {}, []
+    resources, seen, failures = Resources(own_cluster, origin, receiver), {}, []
     # Every call has the token. tests/access covers those that do not.
     config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
     headers = {"Authorization": f"Bearer {own_cluster.token}"}
 
     def send(case, mode):
         if case.path_parameters and random.random() < 0.75:
-            case.path_parameters = stock.parameters(case, random)
+            case.path_parameters = resources.parameters(case, random)
         if mode is GenerationMode.POSITIVE and isinstance(case.body, dict):
-            case.body = stock.body(case.body, random)
+            case.body = resources.body(case.body, random)
         if isinstance(case.body, dict):
-            stock.keep_on_loopback(case.body)
+            resources.keep_on_loopback(case.body)
         if mode is GenerationMode.POSITIVE and case.query and random.random() < 0.5:
             case.query.pop("cursor", None)
         if not statuses:
-            stock.make_plausible(name, case)
+            resources.make_plausible(name, case)
         response = case.call(own_cluster.url, session, headers, allow_redirects=False)
         statuses[response.status_code] += 1
         try:
@@ -229,12 +229,12 @@ def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(
             name = operation.definition.raw["operationId"]
             statuses = seen[name] = Counter()
             random = Random(f"{SEED} {name}")
-            stock.replenish()
+            resources.replenish()
             exercise(operation, GenerationMode.POSITIVE, EXAMPLES, send)
             if has_invalid_input(operation.definition.raw):
                 exercise(operation, GenerationMode.NEGATIVE, EXAMPLES, send)
             if not succeeded() and name not in MAY_ALWAYS_REFUSE:
-                stock.replenish()
+                resources.replenish()
                 exercise(operation, GenerationMode.POSITIVE, 150, send, until=succeeded)
             print(f"{name:24} {dict(sorted(statuses.items()))}")
     print(sum(each.total() for each in seen.values()), "requests to", len(seen), "operations")
@@ -243,7 +243,9 @@ def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(
         raise BaseExceptionGroup("some answers broke the document's promises", failures)
     assert len(seen) == sum(map(len, document["paths"].values()))
     unreached = {name for name, statuses in seen.items() if min(statuses) >= 300} - MAY_ALWAYS_REFUSE
-    assert not unreached, "these never succeeded, so their answers went unchecked; give Stock what they need"
+    assert not unreached, (
+        "these never succeeded, so their answers went unchecked; give Resources what they need"
+    )
 
 
 @pytest.fixture
