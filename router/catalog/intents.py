@@ -70,9 +70,9 @@ class Busy(Conflict):
 class Repeated(Conflict):
     """The path was claimed by an earlier try at the same request."""
 
-    def __init__(self, repository_id: int) -> None:
+    def __init__(self, repository_id: int, path: str) -> None:
         super().__init__("an earlier try at this request is still in progress; try again shortly")
-        self.repository_id = repository_id
+        self.repository_id, self.path = repository_id, path
 
 
 class SetRetired(Unavailable):
@@ -259,7 +259,7 @@ async def _claim(
     if holder == repository_id:
         return
     if idempotency_hash and idempotency_hash == holders_hash:
-        raise Repeated(holder)
+        raise Repeated(holder, path)
     if existing := await repositories.by_path(transaction, path):
         case = "" if existing.path == path else " (paths are matched without letter case)"
         raise Conflict(f"{existing.path} already exists{case}")

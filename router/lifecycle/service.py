@@ -23,6 +23,7 @@ from millpond.cluster.rpc.messages import (
     Summary,
 )
 from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import Role
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -114,24 +115,33 @@ class RepositoryService:
     async def _apply(
         self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None
     ) -> tuple[CatalogRow, Summary]:
-        try:
-            result = await self._execute(set_id, operation, subject, idempotency_hash)
-        except Repeated as repeat:
-            return await self._outcome_of_first_try(repeat)
+        deadline = time.monotonic() + BUSY_TIMEOUT
+        while True:
+            try:
+                result = await self._execute(set_id, operation, subject, idempotency_hash)
+                break
+            except Repeated as repeat:
+                if outcome := await self._outcome_of_first_try(repeat):
+                    return outcome
+                if time.monotonic() > deadline:
+                    raise
+            # The first try may yet be undone, and then this one takes its place.
+            await failpoint("intent-waiting", "router")
+            await asyncio.sleep(0.05)
         if result is None:
             # Another router finished the intent, and a delete has followed already.
             raise repositories.missing(operation.repository_id)
         self._route_cache.remember(result[0])
         return result
 
-    async def _outcome_of_first_try(self, repeat: Repeated) -> tuple[CatalogRow, Summary]:
-        deadline = time.monotonic() + BUSY_TIMEOUT
-        while time.monotonic() < deadline:
-            with suppress(NotFound):
-                row = await self._locator.row(repeat.repository_id)
+    async def _outcome_of_first_try(self, repeat: Repeated) -> Outcome:
+        """None while it is unfinished."""
+        with suppress(NotFound):
+            row = await self._locator.row(repeat.repository_id)
+            # A database that has gone back in time may have given the first try another repository's id.
+            if row.path.lower() == repeat.path.lower():
                 return row, (await self._describer.summaries(row))[row.id]
-            await asyncio.sleep(0.05)
-        raise repeat
+        return None
 
     async def _execute(
         self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None

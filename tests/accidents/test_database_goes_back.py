@@ -2,9 +2,11 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
+from millpond.errors import CatalogLost, OutcomeUnknown
 from millpond.router.catalog import watermarks
 from tests.accidents.steps import (
     at,
@@ -121,9 +123,10 @@ def test_creates_that_race_the_restore_never_get_another_repository(new_cluster)
 
     def create(number):
         def attempt():
-            body = {"path": f"raced/{number}"}
+            body, router = {"path": f"raced/{number}"}, cluster.routers[number % 2]
+            # A 503 may leave the outcome unknown, and then only the key makes the repeat safe.
             status, answer = cluster.request(
-                "POST", "/repositories", body, router=cluster.routers[number % 2]
+                "POST", "/repositories", body, router=router, idempotency_key="k"
             )
             assert status in (201, 503), answer
             return status == 201 and answer
@@ -138,6 +141,51 @@ def test_creates_that_race_the_restore_never_get_another_repository(new_cluster)
     assert sorted(made) == [f"raced/{number}" for number in range(4)]
     assert min(each["id"] for each in made.values()) > secrets[-1].id
     wait_for_listing(cluster, expected | made)
+
+
+def give_out_again(repo):
+    """As a restore does that the router has not noticed yet."""
+    repo.cluster.sql("SELECT setval('repository_ids', $1, false)", repo.id)
+
+
+def test_a_create_with_an_id_that_is_in_use_is_refused_and_undone(new_cluster):
+    cluster = new_cluster(1)
+    client, other = cluster.client, cluster.create()
+    give_out_again(other)
+    with pytest.raises(CatalogLost, match="gave out an id that is in use"):
+        client.create_repository("acme/new")
+    assert client.create_repository("acme/new").id > other.id
+
+    # A router that takes the intent over cannot know how far the first got, but the refusal settles that.
+    give_out_again(other)
+    with ThreadPoolExecutor(1) as thread, cluster.failpoint("intent-recorded") as failpoint:
+        first = thread.submit(client.create_repository, "acme/next")
+        failpoint.wait_reached()
+        cluster.router.kill()
+    assert isinstance(first.exception(), OutcomeUnknown)
+    cluster.router.start()
+    wait_for(lambda: not cluster.sql("SELECT * FROM intents"), "the intent to be undone")
+    cluster.sql("SELECT setval('repository_ids', 100)")
+    assert cluster.create("acme/next").id == 101
+    other.delete()
+
+
+def test_the_repeat_of_a_create_with_an_id_that_is_in_use_gets_a_repository_of_its_own(new_cluster):
+    cluster = new_cluster(1)
+    other = cluster.create()
+    give_out_again(other)
+    create = partial(cluster.client.create_repository, "acme/new", idempotency_key="k")
+    with ThreadPoolExecutor(2) as threads:
+        with cluster.failpoint("intent-recorded") as recorded:
+            first = threads.submit(create)
+            recorded.wait_reached()
+            with cluster.failpoint("intent-waiting") as waiting:
+                repeat = threads.submit(create)
+                wait_for(lambda: waiting.reached() or repeat.done(), "the repeat to find the first try")
+                recorded.open()
+                assert isinstance(first.exception(), CatalogLost)
+        assert repeat.result().path == "acme/new"
+    assert repeat.result().id > other.id
 
 
 def test_a_revoked_token_that_is_back_is_warned_of_until_that_is_acknowledged(new_cluster, terminal):

@@ -118,7 +118,7 @@ class Cluster:
             )
         return node
 
-    def request(self, method, route, body=None, token=_ADMIN, router=None):
+    def request(self, method, route, body=None, token=_ADMIN, router=None, idempotency_key=None):
         """The status and the decoded answer of a route under /api/v1.
 
         A body of bytes goes as it is, and `token=None` sends none.
@@ -126,7 +126,9 @@ class Cluster:
         router = router or self.router
         transport = Transport(router.url, self.token if token is _ADMIN else token, 60, router.ca_file)
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-        status, answer = transport.exchange(method, "/api/v1" + route.removeprefix("/api/v1"), data)
+        status, answer = transport.exchange(
+            method, "/api/v1" + route.removeprefix("/api/v1"), data, idempotency_key
+        )
         return status, json.loads(answer) if answer else None
 
     def api(self, method, route, body=None, **options):
