@@ -25,14 +25,15 @@ ENVIRONMENT = {
     "GIT_CONFIG_NOSYSTEM": "1",
     "GIT_TERMINAL_PROMPT": "0",
     **PINNED_DEFAULTS,
-    # Or each commit and fetch would start one more process, and each new repository get sample hooks.
-    "GIT_CONFIG_PARAMETERS": "'maintenance.auto=false'",
-    "GIT_TEMPLATE_DIR": "",
     "GIT_AUTHOR_NAME": "Tess Ter",
     "GIT_AUTHOR_EMAIL": "tess@example.com",
     "GIT_COMMITTER_NAME": "Tess Ter",
     "GIT_COMMITTER_EMAIL": "tess@example.com",
 }
+# Or each commit and fetch would start one more process, and each new repository get sample hooks.
+# Benchmarks use this environment too, for clients and the baseline, and must keep git's defaults.
+if "PYTEST_VERSION" in os.environ:
+    ENVIRONMENT |= {"GIT_CONFIG_PARAMETERS": "'maintenance.auto=false'", "GIT_TEMPLATE_DIR": ""}
 
 
 def try_git(cwd, *args, stdin=b"", env=None, timeout=120):
