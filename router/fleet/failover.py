@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from millpond.cluster.errors import (
+    CatalogLost,
     MillpondError,
     OriginFailed,
     OutcomeUnknown,
@@ -216,7 +217,7 @@ class Failover:
             self._overload = error
         elif (
             error.status < 500
-            or isinstance(error, OriginFailed)
+            or isinstance(error, OriginFailed | CatalogLost)
             or (isinstance(error, StorageFull) and not self.uncertain)
         ):
             return False

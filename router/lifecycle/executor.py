@@ -136,16 +136,12 @@ class Executor:
     async def _operate(self, intent: Intent, subject: str) -> tuple[Intent, Sequence[Summary]]:
         closes_at = time.monotonic() + SEND_WINDOW
 
-        async def attempt(leader: Storage) -> Summaries | CatalogLost:
+        async def attempt(leader: Storage) -> Summaries:
             if time.monotonic() > closes_at:
                 raise Unavailable("the request has taken too long to be sent again")
             request = OperationRequest(intent.set_id, intent.request_id, intent.operation)
             try:
                 return await self._fleet.rpc.call(leader.url, leader.id, calls.OPERATE, request)
-            except CatalogLost as refusal:
-                # The id is another repository's, so no attempt took effect or ever will. If this were raised,
-                # it would be retried like any other Unavailable, and the intent might never be undone.
-                return refusal
             except NotFound:
                 if await self._follow(intent) != intent:
                     raise intents.PlacedElsewhere("the repository has moved") from None
@@ -161,13 +157,14 @@ class Executor:
         failover.uncertain = intent.tenure > 1
         try:
             response = await failover.run(intent.set_id, attempt, reroute)
+            return intent, response.repositories
+        except CatalogLost:
+            # The id is another repository's, so no attempt took effect, and the intent can be undone.
+            raise
         except Unavailable as error:
             if failover.uncertain:
                 raise OutcomeUnknown(f"{error}. {_UNKNOWN}") from error
             raise
-        if isinstance(response, CatalogLost):
-            raise response
-        return intent, response.repositories
 
     async def _undo(self, intent: Intent) -> bool:
         with suppress(CatalogUnavailable):
