@@ -11,8 +11,6 @@ advertisement in protocol 0 begins with the `# service=` packet.
 import math
 from collections.abc import Awaitable, Callable
 
-import structlog
-
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.git import pktline
 from millpond.router.catalog.route_cache import RouteCache
@@ -26,8 +24,6 @@ from millpond.router.git.keepalive import FetchSink, SendPadding
 from millpond.router.git.relay import Relay
 from millpond.router.git.spool import ByteSource, Spool
 from millpond.router.proxy.sink import ByteSink
-
-log = structlog.get_logger()
 
 
 class GitService:
@@ -90,7 +86,7 @@ class GitService:
         except Exception as error:
             if sink.has_begun:
                 # Only a push with a side band is sent keepalives, so the error band is there to use.
-                failure = _logged(error, context)
+                failure = client_error(error, repository=context.route.path)
                 await sink.finish(await self.push_refusal(failure, request) or refusals.fatal(failure))
                 raise failure from None
             raise
@@ -114,14 +110,7 @@ class GitService:
                 await relay()
         except Exception as error:
             if sink.has_begun:
-                failure = _logged(error, context)
+                failure = client_error(error, repository=context.route.path)
                 await sink.finish(refusals.for_fetch(failure))
                 raise failure from None
             raise
-
-
-def _logged(error: Exception, context: GitContext) -> MillpondError:
-    """A bug is logged before the client is told, since a client that hangs up cancels the request."""
-    if not isinstance(error, MillpondError):
-        log.error("request failed", repository=context.route.path, exc_info=error)
-    return client_error(error)

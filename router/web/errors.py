@@ -1,6 +1,5 @@
 """Gives every failure that no handler has caught the JSON error shape."""
 
-import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
@@ -9,18 +8,13 @@ from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound, Una
 from millpond.cluster.rpc.server import error_response
 from millpond.router.errors import client_error
 
-log = structlog.get_logger()
-
 
 class MethodNotAllowed(InvalidRequest):
     code, status = "method_not_allowed", 405
 
 
 def for_users(error: Exception, request: web.Request) -> MillpondError:
-    """A bug's details go to the log, and not to the caller."""
-    if not isinstance(error, MillpondError):
-        log.error("request failed", method=request.method, path=quoted(request.path), exc_info=error)
-    return client_error(error)
+    return client_error(error, method=request.method, path=quoted(request.path))
 
 
 @web.middleware
