@@ -9,7 +9,10 @@ from pathlib import Path
 OLDEST_LEVEL = 1
 """The format level of a daemon that reports none."""
 
-FORMAT_LEVEL = 2
+FAMILY_LEVEL = 3
+"""The level from which a log has families, pool prunes and purges."""
+
+FORMAT_LEVEL = 3
 """The highest format level that this build reads. `cluster/state/levels.py` says what each one adds."""
 
 _SOURCES = (".py", ".sql", ".js", ".css", ".html")

@@ -18,6 +18,7 @@ from millpond.cluster.state.records import (
     ObjectFormat,
     Origin,
     Pack,
+    PackKey,
     Protection,
     Record,
     Repository,
@@ -110,6 +111,8 @@ class ForkRepository(Record, frozen=True, tag="fork"):
     refs: File | None
     packs: tuple[Pack, ...] | None = None
     """In place of the parent's own packs, which a private parent never gives to a public fork."""
+    spare_family: str | None = None
+    """An unused name. It becomes the family's if this fork starts one."""
 
 
 class InstallRepository(Record, frozen=True, tag="install"):
@@ -127,13 +130,17 @@ class InstallRepository(Record, frozen=True, tag="install"):
     pool_id: int | None = None
     role: Role = "read-only"
     pool: Objects | None = None
-    """If set, the pool is new too. An existing pool needs no precondition, since it loses no object."""
+    """If set, the pool is new too."""
     pool_visibility: Visibility = "public"
     """The visibility of the packs in `pool` or `pool_growth`."""
     pool_growth: tuple[Pack, ...] = ()
     """For an existing imported pool: the packs that its source has gained since the import."""
     origin: Origin | None = None
     protection: Protection = Protection()
+    pool_pruned_at: int = 0
+    """The value that an existing pool's `pruned_at` must have."""
+    family: str | None = None
+    blocked: tuple[str, ...] = ()
 
 
 class CatchUp(Record, frozen=True, tag="catch-up"):
@@ -222,6 +229,9 @@ class JoinNetwork(Record, frozen=True, tag="join"):
     member_id: int
     role: Role
     spare_pool_id: int
+    blocked: tuple[str, ...] = ()
+    """The network's blocked objects, which the repository was found not to have at `generation`."""
+    generation: int = 0
 
 
 class LeaveNetwork(Record, frozen=True, tag="leave"):
@@ -253,10 +263,66 @@ class Repack(Record, frozen=True, tag="repack"):
 
 
 class Rewrite(Record, frozen=True, tag="rewrite"):
-    """A full repack, which may drop unreachable objects. A pool is never rewritten."""
+    """A full repack of a repository, which may drop unreachable objects."""
 
     repository_id: int
     contents: Contents
+
+
+class Replacement(Record, frozen=True):
+    """New packs to take the place of old ones, in each record that has all of the old."""
+
+    old: tuple[PackKey, ...]
+    new: tuple[Pack, ...]
+    commit_graph: File | None = None
+    """Of the commits in the base pack of `new`."""
+
+
+class RepackLayers(Record, frozen=True, tag="repack-layers"):
+    """A `Repack` that also takes effect in every relative which has the same packs. None loses an object."""
+
+    repository_id: int
+    pruned_at: int
+    replacement: Replacement
+    kept: tuple[PackKey, ...] = ()
+    """The new packs omit objects that these have, so a relative needs these too."""
+    needs_pool: bool = False
+    """They omit objects that the pool has, so a relative must be in the same network."""
+
+
+class PrunePool(Record, frozen=True, tag="prune-pool"):
+    """Replaces all of a pool's packs with some that may lack objects which no member needs."""
+
+    repository_id: int
+    contents: Contents
+    generations: dict[int, int]
+    """Of all the members, by id. The entry is accepted only with just these members, at these generations."""
+
+
+class Purge(Record, frozen=True, tag="purge"):
+    """Removes objects from related repositories and their pools, and blocks their ids."""
+
+    repository_id: int
+    objects: tuple[str, ...]
+    generations: dict[int, int]
+    """Of all the related records, by id. The entry is accepted only with just these, at these generations."""
+    replacements: tuple[Replacement, ...]
+    stale_graphs: tuple[File, ...] = ()
+    """The commit-graphs that list a commit which is removed."""
+
+
+class Unblock(Record, frozen=True, tag="unblock"):
+    """Lifts the block of an object in every record that has it."""
+
+    repository_id: int
+    """One of those records."""
+    object: str
+
+
+class LeaveFamily(Record, frozen=True, tag="leave-family"):
+    """The repository keeps its packs, and no later repack or purge of its relatives reaches it."""
+
+    repository_id: int
 
 
 class RequestResult(Record, frozen=True):
@@ -316,6 +382,11 @@ RepositoryCommand = (
     | AddToPool
     | Repack
     | Rewrite
+    | RepackLayers
+    | PrunePool
+    | Purge
+    | Unblock
+    | LeaveFamily
 )
 Command = RepositoryCommand | MoveStep | Arrive | RaiseLevel
 

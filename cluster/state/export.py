@@ -37,3 +37,7 @@ class RepositoryExport(Record, frozen=True):
     def stored_files(self) -> list[File]:
         """The files that a repository stores unchanged, which is all but the refs."""
         return [*(self.pool.files if self.pool else ()), *self.objects.files]
+
+    @property
+    def packs(self) -> tuple[Pack, ...]:
+        return (*(self.pool.packs if self.pool else ()), *self.objects.packs)

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import network_rules, pack_rules
-from millpond.cluster.state.records import Membership, Pack, Repository, Visibility
+from millpond.cluster.state.records import Membership, Pack, Repository, Visibility, union
 from millpond.cluster.state.repositories import (
     Change,
     PreconditionFailed,
@@ -34,6 +34,8 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
         origin=command.origin,
         tracking=command.objects.tracking,
         protection=command.protection,
+        family=command.family,
+        blocked=union(command.blocked, pool.blocked if pool else ()),
     )
     if pool:
         _require_compatible(record, pool)
@@ -47,7 +49,9 @@ def _pool_for(
     if command.pool_id is None:
         return None, []
     if command.pool is None:
-        return _grown(repositories.pool(command.pool_id), command.pool_growth, command.pool_visibility)
+        pool = repositories.pool(command.pool_id)
+        retry_unless(pool.pruned_at == command.pool_pruned_at)
+        return _grown(pool, command.pool_growth, command.pool_visibility)
     if command.pool_id in repositories.records:
         raise Conflict(f"network {command.pool_id} exists already")
     pool = Repository(
@@ -59,6 +63,7 @@ def _pool_for(
         packs=command.pool.packs,
         commit_graph=command.pool.commit_graph,
         origin=command.origin,
+        blocked=union(command.blocked),
     ).normalized()
     return pool, [Change(None, pool)]
 
@@ -79,7 +84,7 @@ def _grown(
         return pool, []
     if (visibility, pool.visibility) == ("private", "public"):
         raise Conflict("the network's pool is public, so it cannot take private objects")
-    change = Change.of(pool, packs=(*pool.packs, *map(network_rules.as_added, packs)))
+    change = Change.of(pool, packs=(*pool.packs, *map(Pack.as_added, packs)))
     assert change.after is not None
     return change.after, [change]
 
@@ -101,7 +106,7 @@ def catch_up(repositories: RepositoryTable, command: e.CatchUp) -> list[Change]:
         checksum=command.checksum,
         cruft_separated=False,
         head=command.head,
-        packs=(*record.packs, *map(network_rules.as_added, command.packs)),
+        packs=(*record.packs, *map(Pack.as_added, command.packs)),
         network=network,
         tracking=command.tracking,
     )

@@ -4,22 +4,38 @@ A storage set writes nothing above its level. An entry raises the level once all
 
     1   everything in the first release
     2   the level itself, and the history of terms in a snapshot
+    3   families and their layers, pool prunes, purges and blocked objects
 """
 
 from functools import cache
 
 import msgspec
 
-from millpond.cluster.state.entries import RaiseLevel
+from millpond.cluster.state import entries as e
 from millpond.cluster.state.machine import Snapshot
+from millpond.cluster.state.records import Repository
 from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import OLDEST_LEVEL
 
 ADDED: dict[type | tuple[type, str], int] = {
-    RaiseLevel: 2,
+    e.RaiseLevel: 2,
     Term: 2,
     (Snapshot, "level"): 2,
     (Snapshot, "history"): 2,
+    e.LeaveFamily: 3,
+    e.PrunePool: 3,
+    e.Purge: 3,
+    e.RepackLayers: 3,
+    e.Replacement: 3,
+    e.Unblock: 3,
+    (e.ForkRepository, "spare_family"): 3,
+    (e.InstallRepository, "blocked"): 3,
+    (e.InstallRepository, "family"): 3,
+    (e.InstallRepository, "pool_pruned_at"): 3,
+    (e.JoinNetwork, "blocked"): 3,
+    (e.JoinNetwork, "generation"): 3,
+    (Repository, "blocked"): 3,
+    (Repository, "family"): 3,
 }
 """Every stored type, and every field of an older type, that came after level 1.
 

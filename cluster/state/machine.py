@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import msgspec
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.state import event_rules, rules, term_history
+from millpond.cluster.state import event_rules, family_rules, rules, term_history
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.entries import (
     Arrive,
@@ -31,7 +31,7 @@ from millpond.cluster.state.repositories import (
     retry_unless,
 )
 from millpond.cluster.state.term_history import Term
-from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
+from millpond.cluster.version import FAMILY_LEVEL, FORMAT_LEVEL, OLDEST_LEVEL
 
 RESULT_LIFETIME = 600
 """For this many seconds, a repeated request gets the result of its first attempt."""
@@ -50,7 +50,7 @@ class Snapshot(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Applied:
-    """What one entry did. There are changes only if it has just decided a request, and accepted it."""
+    """What one entry did. There are changes only if it has just accepted a request, or raised the level."""
 
     decision: Decision
     changes: Sequence[Change] = ()
@@ -95,15 +95,14 @@ class State:
     def apply(self, term: int, entry: Entry) -> Applied:
         self.floor = max(self.floor, Stage(term, entry.floor))
         self._expire_results(entry.at)
-        if isinstance(entry.command, RaiseLevel):
-            self.level = max(self.level, _require_readable(entry.command.level))
+        changes = self._raise_level(entry.command.level) if isinstance(entry.command, RaiseLevel) else []
         if self.level > OLDEST_LEVEL:
             term_history.count_entry(self.history, term, entry.at)
         if entry.request_id is not None and entry.request_id in self.results:
             return Applied(self.results[entry.request_id])
         command = entry.command
         if command is None or isinstance(command, RaiseLevel):
-            return Applied(Undecided("no_request"))
+            return Applied(Undecided("no_request"), changes)
         if entry.stage and entry.stage < self.floor:
             return Applied(Undecided("stage_ended"))
 
@@ -123,10 +122,21 @@ class State:
             self.results[entry.request_id] = result
         return Applied(result, changes)
 
+    def _raise_level(self, level: int) -> list[Change]:
+        changes = []
+        if _require_readable(level) >= FAMILY_LEVEL > self.level:
+            changes = family_rules.infer_families(self.repositories, self.moves.departure_of)
+        self.level = max(self.level, level)
+        for change in changes:
+            self.repositories.commit(change)
+        return changes
+
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
             # A repository that is frozen for a move takes no change.
-            retry_unless(not any(map(self.moves.departure_of, rules.repositories_in(command))))
+            retry_unless(
+                not any(map(self.moves.departure_of, rules.repositories_in(self.repositories, command)))
+            )
             return rules.decide(self.repositories, command)
         changes = self.moves.apply(command)
         if isinstance(command, Arrive):

@@ -6,7 +6,8 @@ A pool also gets packs from rules in other files:
     import_rules._pool_for     a new pool from an import or a restore, with the visibility of its packs
     import_rules._grown        more packs from an import; a public pool refuses private ones
     import_rules.load_blobs    blobs that the pool's own promisor packs promised
-    pack_rules.repack          the pool's own objects, packed again
+    pack_rules, family_rules   the pool's own objects, packed again
+    pruning_rules              the same, less some that are dropped
 
 A move copies a pool unchanged.
 """
@@ -18,7 +19,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
-from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility
+from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility, union
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
@@ -40,6 +41,12 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
     if network is None and parent.visibility == "public":
         network, changes = _create_pool(parent, command.spare_pool_id)
         packs = ()
+    family = None
+    # A fork that borrows everything from a pool needs no family: the network relates it to its parent.
+    if command.packs is None and (packs or network is None):
+        family = parent.family or command.spare_family
+        if family != parent.family:
+            changes = [Change.of(parent, family=family)]
     child = Repository(
         id=command.repository_id,
         path=command.path,
@@ -52,6 +59,8 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
         commit_graph=commit_graph,
         origin=replace(parent.origin, inherited=True) if parent.origin else None,
         tracking=parent.tracking if parent.origin else None,
+        family=family,
+        blocked=parent.blocked,
     )
     return [*changes, Change(None, child.normalized(), command.refs)]
 
@@ -114,13 +123,23 @@ def join(repositories: RepositoryTable, command: e.JoinNetwork) -> list[Change]:
     changes: list[Change] = []
     if (network := repositories.latest_membership(member)) is None:
         network, changes = _create_pool(member, command.spare_pool_id)
-    return [*changes, Change.of(joiner, network=replace(network, role=command.role))]
+    fields: dict[str, object] = {"network": replace(network, role=command.role)}
+    if blocked := blocks_gained(repositories, joiner, member):
+        retry_unless((command.blocked, command.generation) == (blocked, joiner.generation))
+        # A push that was checked without these blocks is checked again.
+        fields |= {"blocked": union(joiner.blocked, blocked), "pruned_at": joiner.generation + 1}
+    return [*changes, Change.of(joiner, refs=None, **fields)]
+
+
+def blocks_gained(repositories: RepositoryTable, joiner: Repository, member: Repository) -> tuple[str, ...]:
+    """The blocks that a repository takes on when it joins the member's network."""
+    return union(set((repositories.pool_of(member) or member).blocked).difference(joiner.blocked))
 
 
 def leave(repositories: RepositoryTable, command: e.LeaveNetwork) -> list[Change]:
     record = repositories.repository(command.repository_id)
     return [
-        pack_rules.rewritten(repositories, record, command.contents, network=None),
+        pack_rules.rewritten(repositories, record, command.contents, network=None, family=None),
         *delete_pool_if_last(repositories, record),
     ]
 
@@ -131,7 +150,7 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
     pool = repositories.pool_of(member)
     retry_unless(member.contributes_to_pool and member.packs)
     assert pool is not None
-    grown = Change.of(pool, packs=(*pool.packs, *map(as_added, member.packs)))
+    grown = Change.of(pool, packs=(*pool.packs, *map(Pack.as_added, member.packs)))
     return [
         grown,
         Change.of(
@@ -150,7 +169,7 @@ def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[C
     """Start a network by moving a public repository's packs into a new pool."""
     assert upstream.visibility == "public"
     # A base pack keeps its bitmap, so the first clone of a fork is as quick as one of its parent.
-    packs = tuple(pack if pack.bitmap else as_added(pack) for pack in upstream.packs)
+    packs = tuple(pack if pack.bitmap else pack.as_added() for pack in upstream.packs)
     pool = Repository(
         id=pool_id,
         path=None,
@@ -161,11 +180,7 @@ def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[C
         packs=packs,
         commit_graph=upstream.commit_graph,
         origin=upstream.origin,
+        blocked=upstream.blocked,
     )
     network = Membership(pool.id, "read-write", pool.generation, pool.epoch)
     return network, [Change(None, pool), Change.of(upstream, packs=(), network=network)]
-
-
-def as_added(pack: Pack) -> Pack:
-    """The pack as an addition to others: without a second bitmap, and without expiry dates."""
-    return replace(pack, bitmap=None, mtimes=None, kind="added")

@@ -1,5 +1,7 @@
 """The rules for replacing packs."""
 
+from msgspec.structs import replace
+
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import Repository
@@ -23,6 +25,24 @@ def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
             network=repositories.latest_membership(record),
         )
     ]
+
+
+def with_replacement(record: Repository, replacement: e.Replacement) -> Repository:
+    """The record with the new packs in place of the old, at the same generation."""
+    old = [pack for pack in record.packs if pack.key in replacement.old]
+    others = [pack for pack in record.packs if pack.key not in replacement.old]
+    new, graph = list(replacement.new), record.commit_graph
+    if all(pack.is_unreachable for pack in old):
+        since = max(pack.created_at for pack in old)
+        return replace(record, packs=(*others, *(pack.as_unreachable(since) for pack in new))).normalized()
+    # Git uses one bitmap, so only the larger of two base packs stays one.
+    if objects := sum(pack.objects for pack in new if pack.kind == "base"):
+        if objects < sum(pack.objects for pack in others if pack.kind == "base"):
+            new = [pack.as_added() for pack in new]
+        else:
+            others = [pack.as_added() if pack.kind == "base" else pack for pack in others]
+            graph = replacement.commit_graph or graph
+    return replace(record, packs=(*new, *others), commit_graph=graph).normalized()
 
 
 def rewritten(

@@ -1,6 +1,7 @@
 """What the log knows about a repository: metadata only, and immutable."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -29,6 +30,10 @@ class File(Record, frozen=True):
     size: int
 
 
+PackKey = tuple[str, File | None]
+"""A pack's name and its promisor list. Records that have the same key have the same objects and promises."""
+
+
 class Pack(Record, frozen=True):
     name: str
     """Git's own name for it: the hash in `pack-<name>.pack`."""
@@ -44,6 +49,22 @@ class Pack(Record, frozen=True):
     promisor: File | None = None
     """Marks a pack from a partial repository's origin. It lists blobs that the origin promises: the ids in
     order, one to a line."""
+
+    @property
+    def key(self) -> PackKey:
+        return self.name, self.promisor
+
+    @property
+    def is_unreachable(self) -> bool:
+        return self.kind == "unreachable"
+
+    def as_added(self) -> "Pack":
+        """As an addition to other packs: without a second bitmap, and without expiry dates."""
+        return replace(self, bitmap=None, mtimes=None, kind="added")
+
+    def as_unreachable(self, since: int) -> "Pack":
+        """With one date, from which the grace period runs for all its objects."""
+        return replace(self.as_added(), kind="unreachable", created_at=since)
 
     @property
     def files(self) -> dict[str, File]:
@@ -209,6 +230,10 @@ class Repository(Record, frozen=True):
     tracking: Tracking | None = None
     protection: Protection = Protection()
     feed: Feed = Feed()
+    family: str | None = None
+    """Names the repositories that got packs from each other by forking. It is the same in every set."""
+    blocked: tuple[str, ...] = ()
+    """The ids of purged objects, in order. None of them may be stored here again."""
 
     @property
     def promisor_packs(self) -> tuple[Pack, ...]:
@@ -260,6 +285,10 @@ class Repository(Record, frozen=True):
     def size(self) -> int:
         return sum(file.size for file in self.object_files.values())
 
+    def without_family_and_blocks(self) -> "Repository":
+        """As a daemon or a log below `FAMILY_LEVEL` can read it."""
+        return replace(self, family=None, blocked=())
+
     def normalized(self) -> "Repository":
         """With each pack listed once. A member has no bitmap or commit graph: only its pool does."""
         # Git names a pack by its content, so the same one can arrive twice.
@@ -271,3 +300,8 @@ class Repository(Record, frozen=True):
         return replace(
             self, packs=tuple(packs.values()), commit_graph=None if self.network else self.commit_graph
         )
+
+
+def union(*lists: Iterable[str]) -> tuple[str, ...]:
+    """Object ids as `Repository.blocked` has them."""
+    return tuple(sorted({oid for each in lists for oid in each}))

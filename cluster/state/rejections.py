@@ -43,6 +43,13 @@ def object_too_large(size: int, limit: int) -> str:
     return f"{_OBJECT_TOO_LARGE}{in_units(size)}, and max_object_size is {in_units(limit)}"
 
 
+def blocked_object(oid: bytes, where: str) -> str:
+    return (
+        f"object {oid.decode()} was purged from {where}, and may not come back. Use history that no longer "
+        "has it, or ask an admin to lift the block"
+    )
+
+
 def stale_ref(current: bytes | None) -> str:
     """For a ref that is at `current`, and not at the old value that the push gave."""
     now = f"is now at {current[:12].decode()}" if current else "has been deleted"

@@ -1,13 +1,19 @@
 """The repository table: the records of one storage set's repositories and pools, and changes to them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state.name_checksum import name_checksum
-from millpond.cluster.state.records import File, Membership, Repository
+from millpond.cluster.state.records import File, Membership, Pack, PackKey, Repository, union
+
+K = TypeVar("K")
+
+_FamilyPack = tuple[str, PackKey, bool]
+"""A family, one of its packs, and whether the record has that pack as unreachable."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ def retry_unless(condition: object) -> None:
 
 
 class RepositoryTable:
-    """A set's records, and two values that are derived from them.
+    """A set's records, and some values that are derived from them.
 
     Only `commit` changes the table. Between entries, every member's pool is in the table and every pool has a
     member. `validate` lists all the invariants.
@@ -56,6 +62,9 @@ class RepositoryTable:
         self.records: dict[int, Repository] = {}
         self.pool_members: dict[int, set[int]] = {}
         """By pool id, the ids of the repositories in its network, of which there is at least one."""
+        self.families: dict[str, set[int]] = {}
+        """By family, the ids of its repositories in this set, of which there is at least one."""
+        self._pack_users: dict[_FamilyPack, set[int]] = {}
         self.names_checksum = 0
         """The XOR of `name_checksum` over all records."""
         for record in records:
@@ -97,6 +106,33 @@ class RepositoryTable:
         pool = self.pool_of(record) or record
         return [pool, *(self.records[n] for n in sorted(self.pool_members.get(pool.id, ())))]
 
+    def related_to(self, repository_ids: Iterable[int], families: Iterable[str] = ()) -> list[Repository]:
+        """These records, and all that networks and families connect them to. Pools come first."""
+        waiting = [*repository_ids, *(n for family in families for n in self.families.get(family, ()))]
+        found: dict[int, Repository] = {}
+        seen_families = set()
+        while waiting:
+            record = self.records.get(waiting.pop())
+            if record is None or record.id in found:
+                continue
+            found[record.id] = record
+            waiting += [record.network.pool_id] if record.network else self.pool_members.get(record.id, ())
+            if record.family and record.family not in seen_families:
+                seen_families.add(record.family)
+                waiting += self.families[record.family]
+        return sorted(found.values(), key=lambda record: (not record.is_pool, record.id))
+
+    def users_of(self, record: Repository, key: PackKey, *, unreachable: bool = False) -> Set[int]:
+        """The ids of the repositories in the record's family that have this pack, as unreachable or not."""
+        return self._pack_users.get((record.family or "", key, unreachable), frozenset())
+
+    def is_layer(self, record: Repository, pack: Pack) -> bool:
+        """Whether a relative has this pack of the record's too."""
+        return sum(len(self.users_of(record, pack.key, unreachable=each)) for each in (False, True)) > 1
+
+    def has_layers(self, record: Repository) -> bool:
+        return record.family is not None and any(self.is_layer(record, pack) for pack in record.packs)
+
     def latest_membership(self, record: Repository) -> Membership | None:
         """The membership at the pool's current generation, since new objects may refer to any in the pool."""
         pool = self.pool_of(record)
@@ -106,28 +142,25 @@ class RepositoryTable:
         before, after = change.before, change.after
         if not (before and after and (before.epoch, before.path) == (after.epoch, after.path)):
             self.names_checksum ^= name_checksum(before) ^ name_checksum(after)
-        if before and before.network:
-            members = self.pool_members[before.network.pool_id]
-            members.remove(before.id)
-            if not members:
-                del self.pool_members[before.network.pool_id]
+        _reindex(self.pool_members, change, lambda each: {each.network.pool_id} if each.network else set())
+        _reindex(self.families, change, lambda each: {each.family} if each.family else set())
+        _reindex(self._pack_users, change, _family_packs)
         if after is None:
             del self.records[change.repository_id]
-            return
-        self.records[after.id] = after
-        if after.network:
-            self.pool_members.setdefault(after.network.pool_id, set()).add(after.id)
+        else:
+            self.records[after.id] = after
 
     def validate(self) -> None:
         """Assert what must hold between any two entries."""
         rebuilt = RepositoryTable(self.records.values())
-        assert (self.pool_members, self.names_checksum) == (rebuilt.pool_members, rebuilt.names_checksum)
+        assert vars(self) == vars(rebuilt)
         assert self.pool_members.keys() == {record.id for record in self.records.values() if record.is_pool}
         for record in self.records.values():
             assert len({pack.name for pack in record.packs}) == len(record.packs)
             assert sum(pack.bitmap is not None for pack in record.packs) <= (0 if record.network else 1)
             assert not (record.network and record.commit_graph)
-            assert not (record.is_pool and record.pruned_at)
+            assert not (record.is_pool and record.family)
+            assert record.blocked == union(record.blocked)
             assert max(record.pruned_at, record.configured_at) <= record.generation
             assert record.origin or not record.promisor_packs
             if record.network:
@@ -137,4 +170,21 @@ class RepositoryTable:
                 assert not record.is_pool
                 assert pool.object_format == record.object_format
                 assert pool.epoch == record.network.pool_epoch
-                assert pool.generation >= record.network.pool_generation
+                assert pool.generation >= record.network.pool_generation >= pool.pruned_at
+                assert set(record.blocked).issuperset(pool.blocked)
+
+
+def _family_packs(record: Repository) -> set[_FamilyPack]:
+    family = record.family
+    return {(family, pack.key, pack.is_unreachable) for pack in record.packs} if family else set()
+
+
+def _reindex(index: dict[K, set[int]], change: Change, keys_of: Callable[[Repository], set[K]]) -> None:
+    """Keep the record's id under just the keys that it has now. A key with no id is left out."""
+    before, after = (keys_of(each) if each else set() for each in (change.before, change.after))
+    for key in before - after:
+        index[key].remove(change.repository_id)
+        if not index[key]:
+            del index[key]
+    for key in after - before:
+        index.setdefault(key, set()).add(change.repository_id)

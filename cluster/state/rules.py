@@ -14,7 +14,14 @@ from msgspec.structs import replace
 
 from millpond.cluster.errors import TooLarge
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import event_rules, import_rules, network_rules, pack_rules
+from millpond.cluster.state import (
+    event_rules,
+    family_rules,
+    import_rules,
+    network_rules,
+    pack_rules,
+    pruning_rules,
+)
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rejections import over_quota
 from millpond.cluster.state.repositories import (
@@ -63,11 +70,21 @@ def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[
         case e.Rewrite():
             record = repositories.repository(command.repository_id)
             return [pack_rules.rewritten(repositories, record, command.contents)]
+        case e.RepackLayers():
+            return family_rules.repack_layers(repositories, command)
+        case e.LeaveFamily():
+            return family_rules.leave(repositories, command)
+        case e.PrunePool():
+            return pruning_rules.prune_pool(repositories, command)
+        case e.Purge():
+            return pruning_rules.purge(repositories, command)
+        case e.Unblock():
+            return pruning_rules.unblock(repositories, command)
         case _:
             assert_never(command)
 
 
-def repositories_in(command: e.RepositoryCommand) -> tuple[int, ...]:
+def repositories_in(repositories: RepositoryTable, command: e.RepositoryCommand) -> tuple[int, ...]:
     """The ids of the repositories that the command reads or changes, apart from their pools."""
     if isinstance(command, e.ForkRepository):
         return command.repository_id, command.parent_id
@@ -75,6 +92,12 @@ def repositories_in(command: e.RepositoryCommand) -> tuple[int, ...]:
         return command.repository_id, command.pool_id
     if isinstance(command, e.JoinNetwork):
         return command.repository_id, command.member_id
+    if isinstance(command, e.RepackLayers):
+        return tuple(record.id for record in family_rules.repacked_by(repositories, command))
+    if isinstance(command, e.Purge):
+        return tuple(command.generations)
+    if isinstance(command, e.Unblock):
+        return tuple(record.id for record in pruning_rules.records_that_block(repositories, command.object))
     return (command.repository_id,)
 
 

@@ -1,0 +1,84 @@
+"""The rules for families: repositories that got packs from each other by forking.
+
+A pack that several of them have is a layer. A layer is replaced only by packs of its own objects, and only in
+repositories that have it. So no repository comes to read an object that it could not read before.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable
+
+from millpond.cluster.errors import NotFound
+from millpond.cluster.state import entries as e
+from millpond.cluster.state import pack_rules
+from millpond.cluster.state.records import Pack, Repository
+from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
+
+
+def repack_layers(repositories: RepositoryTable, command: e.RepackLayers) -> list[Change]:
+    subject = repositories.records.get(command.repository_id)
+    if subject is None:
+        raise NotFound(f"repository {command.repository_id} does not exist")
+    retry_unless(subject.pruned_at == command.pruned_at)
+    records = repacked_by(repositories, command)
+    retry_unless(subject in records)
+    changes = []
+    for record in records:
+        after = pack_rules.with_replacement(record, command.replacement)
+        network = repositories.latest_membership(record)
+        changes.append(Change.of(record, packs=after.packs, commit_graph=after.commit_graph, network=network))
+    return changes
+
+
+def repacked_by(repositories: RepositoryTable, command: e.RepackLayers) -> list[Repository]:
+    """The records in which the entry would take effect now. A fork made since the repack began is one."""
+    subject = repositories.records.get(command.repository_id)
+    if subject is None:
+        return []
+    old, new_names = command.replacement.old, {pack.name for pack in command.replacement.new}
+
+    def fits(record: Repository) -> bool:
+        packs = {pack.key: pack for pack in record.packs}
+        if not packs.keys() >= {*old, *command.kept}:
+            return False
+        if record is subject:
+            return True
+        return (
+            # Merged with others, an unreachable pack would lose its date.
+            len({packs[key].is_unreachable for key in old}) == 1
+            and not any(packs[key].is_unreachable for key in command.kept)
+            and not (command.needs_pool and repositories.pool_of(record) is not repositories.pool_of(subject))
+            # A new pack that has the name of another would hide that one's promises.
+            and not any(pack.name in new_names and pack.key not in old for pack in record.promisor_packs)
+        )
+
+    users = (repositories.users_of(subject, old[0], unreachable=each) for each in (False, True))
+    return [record for n in sorted({subject.id}.union(*users)) if fits(record := repositories.records[n])]
+
+
+def leave(repositories: RepositoryTable, command: e.LeaveFamily) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    return [Change.of(record, family=None)] if record.family else []
+
+
+def infer_families(repositories: RepositoryTable, is_frozen: Callable[[int], object]) -> list[Change]:
+    """For a log that begins to record families: find those that earlier forks have made.
+
+    A fork has copies of its parent's packs that are alike down to the second of their creation.
+    """
+    users: dict[Pack, list[int]] = defaultdict(list)
+    for repository_id, record in sorted(repositories.records.items()):
+        for pack in () if record.is_pool or is_frozen(repository_id) else record.packs:
+            users[pack].append(repository_id)
+    families: dict[int, str] = {}
+    for first in sorted(users, key=lambda pack: (pack.created_at, pack.name)):
+        waiting = users[first] if len(users[first]) > 1 else []
+        # Named after its oldest pack, so that its parts in different sets get the same name.
+        family = hashlib.sha256(f"{first.name} {first.created_at}".encode()).hexdigest()[:32]
+        seen = {first}
+        while waiting := [n for n in dict.fromkeys(waiting) if n not in families]:
+            families |= dict.fromkeys(waiting, family)
+            packs = {pack for n in waiting for pack in repositories.records[n].packs} - seen
+            seen |= packs
+            waiting = [n for pack in packs for n in users[pack]]
+    return [Change.of(repositories.records[n], family=families[n]) for n in sorted(families)]
