@@ -19,6 +19,7 @@ from millpond.cli.commands import (
     importing,
     job,
     network,
+    purge,
     rebalance,
     repo,
     secret,
@@ -63,8 +64,12 @@ app.add_typer(secret.app, name="secret", rich_help_panel="Set up")
 app.add_typer(backup.app)
 app.add_typer(importing.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
+repo.app.command(
+    epilog="Example: millpond repo purge acme/app 8ab686eafeb1f44702738c8b0f24f2567c36da6d --dry-run"
+)(purge.purge)
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
+app.add_typer(purge.app, name="block", rich_help_panel="Administer")
 app.add_typer(events.app, name="webhook", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
 app.add_typer(upgrade.app, name="upgrade", rich_help_panel="Administer")

@@ -60,6 +60,7 @@ from millpond.cluster.api.models import (
     UpdateRepository,
     Upgrade,
 )
+from millpond.cluster.api.purges import Block, Purge, PurgePreview, PurgeRefused, StillReachable, parse_id
 from millpond.cluster.errors import (
     CatalogLost,
     InvalidRequest,
@@ -264,11 +265,49 @@ class Client:
         """The repository gets its own copy of the objects that it borrowed."""
         return self._request_and_wait("DELETE", f"{repository_endpoint(repository)}/network", Repository)
 
-    def optimize_repository(self, repository: int | str, *, prune: bool = False) -> Optimized:
-        """`prune` drops unreachable objects now, with no grace period."""
+    def optimize_repository(
+        self, repository: int | str, *, prune: bool = False, prune_pool: bool = False
+    ) -> Optimized:
+        """`prune` drops unreachable objects now, with no grace period. `prune_pool` does so in its pool."""
         return self._request_and_wait(
-            "POST", f"{repository_endpoint(repository)}/optimize", Optimized, Optimize(prune)
+            "POST", f"{repository_endpoint(repository)}/optimize", Optimized, Optimize(prune, prune_pool)
         )
+
+    def preview_purge(self, repository: int | str, objects: Sequence[str]) -> PurgePreview:
+        """Which refs of the repository's network or family reach the objects. Nothing is changed."""
+        return self._purge(repository, PurgePreview, Purge(_object_ids(objects), dry_run=True))
+
+    def purge_objects(
+        self,
+        repository: int | str,
+        objects: Sequence[str],
+        *,
+        detach: bool = False,
+        allow_unknown: bool = False,
+    ) -> Job:
+        """Remove objects from the whole network or family, and block them. The job's result is a Purged.
+
+        While refs reach them it raises a StillReachable that has the `holders`, unless `detach` is set.
+        """
+        return self._purge(
+            repository, Job, Purge(_object_ids(objects), detach=detach, allow_unknown=allow_unknown)
+        )
+
+    def _purge(self, repository: int | str, kind: type[T], body: Purge) -> T:
+        def read_refusal(response: bytes) -> StillReachable:
+            refused = self._api.decode(response, PurgeRefused)
+            return StillReachable(refused.error.message, refused.holders)
+
+        endpoint = f"{repository_endpoint(repository)}/purge"
+        return self._api.request_slow(
+            "POST", endpoint, kind, body, errors={StillReachable.code: read_refusal}
+        )
+
+    def list_blocks(self) -> Iterator[Block]:
+        return self._api.paginate("/blocks", Page[Block])
+
+    def lift_block(self, object_id: str) -> None:
+        self._transport.call("DELETE", f"{PREFIX}/blocks/{parse_id(object_id)}")
 
     def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
         """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
@@ -462,3 +501,9 @@ def _intake_endpoint(intake: Intake) -> str:
 
 def _file_endpoint(file: File) -> str:
     return "/files/" + path_segment(file.digest, "a file's digest")
+
+
+def _object_ids(objects: Sequence[str]) -> list[str]:
+    if isinstance(objects, str):
+        raise InvalidRequest(f"objects is a list of ids, such as ['{objects}']")
+    return list(map(parse_id, objects))

@@ -35,6 +35,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     housekeeping_concurrency: Count = 2
     housekeeping_delay: Duration = Duration(10 * 60)
     prune_after: Duration = Duration(14 * 24 * 3600)
+    prune_pools: bool = False
     event_retention: Duration = Duration(7 * 24 * 3600)
     fetch_concurrency: Count = 128
     pack_concurrency: Count = 8

@@ -28,8 +28,10 @@ from millpond.node.replicas.file_fetcher import FileFetcher
 from millpond.node.server.browse_endpoints import add_browse_endpoints
 from millpond.node.server.edit_endpoints import add_edit_endpoints
 from millpond.node.server.endpoints import add_endpoints
+from millpond.node.server.eraser import Eraser
 from millpond.node.server.local_set import NodeContext
 from millpond.node.server.local_sets import LocalSets
+from millpond.node.server.purge_endpoints import add_purge_endpoints
 from millpond.node.server.rollback_check import check_for_rollback
 from millpond.node.server.scrub import Scrubber
 from millpond.node.storage.data_dir import DataDir
@@ -80,6 +82,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         )
         sets = LocalSets(context, rpc)
         scrubber = Scrubber(config, sets.all)
+        eraser = Eraser(context, sets.all)
 
         inflight = InflightRequests()
         app = web.Application(middlewares=[_counting(inflight)], client_max_size=16 * 1024 * 1024)
@@ -88,6 +91,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         server = RpcServer(app, reloader.secret, data_dir.storage_id)
         add_endpoints(server, sets, scrubber, config.idle_timeout)
         add_edit_endpoints(server, sets)
+        add_purge_endpoints(server, sets, eraser)
         add_browse_endpoints(server, sets, workers, cache, config)
         runner = web.AppRunner(
             app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, read_bufsize=READ_BUFFER
@@ -108,6 +112,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             scrubber.inspect_forever,
             scrubber.read_forever,
             scrubber.watch_suspects,
+            eraser.follow_purges,
             file_fetcher.expire_forever,
             sets.restart_stalled_forever,
             workers.retire_forever,

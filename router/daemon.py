@@ -36,6 +36,7 @@ from millpond.router.api.imports import ImportApi
 from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
 from millpond.router.api.placement import PlacementApi
+from millpond.router.api.purges import PurgeApi
 from millpond.router.api.repositories import RepositoryApi
 from millpond.router.api.status import StatusApi
 from millpond.router.api.upgrade import UpgradeApi
@@ -71,6 +72,8 @@ from millpond.router.moves.retirement import Retirement
 from millpond.router.moves.supervisor import Supervisor
 from millpond.router.placement.allocator import Allocator
 from millpond.router.proxy.repository_call import RepositoryCalls
+from millpond.router.purges.purger import Purger
+from millpond.router.purges.survey import Surveyor
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest.authorize import Authorizer
 from millpond.router.rest.endpoint import Endpoint
@@ -217,6 +220,10 @@ class _Router:
             limits=config.git_limits,
         )
 
+        # Purges.
+        self.surveyor = Surveyor(database, fleet)
+        purger = Purger(database, fleet, self.locator, self.repository_service, self.surveyor)
+
         # The contents of repositories: Git, the API calls that read or write them, and webhooks.
         self.git = GitService(config, self.route_cache, fleet)
         self.repository_calls = RepositoryCalls(database, fleet, config.git_limits)
@@ -237,6 +244,7 @@ class _Router:
             bulk_moves=self.bulk_moves,
             quorum_loss=self.quorum_loss,
             importer=self.importer,
+            purger=purger,
         )
         self.runner = JobRunner(
             database=database,
@@ -271,7 +279,7 @@ class _Router:
         spawn(self.runner.run())
         spawn(self.supervisor.run())
         spawn(self.authenticator.watch())
-        spawn(self.audit.purge_forever())
+        spawn(self.audit.expire_forever())
         spawn(self.dispatcher.run())
 
     async def save_positions(self) -> None:
@@ -338,6 +346,7 @@ class _Router:
             ),
             NetworkApi(
                 database=database,
+                fleet=self.fleet,
                 locator=self.locator,
                 describer=self.describer,
                 repository_service=self.repository_service,
@@ -354,6 +363,7 @@ class _Router:
                 quorum_loss=self.quorum_loss,
                 monitor=self.monitor,
             ),
+            PurgeApi(database, self.fleet, self.surveyor, self.upgrade, self.runner),
             UpgradeApi(self.fleet, self.upgrade),
             JobApi(database),
             EventApi(self.repository_calls, self.dispatcher),

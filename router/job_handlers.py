@@ -15,6 +15,7 @@ from millpond.router.monitoring.verify import verify
 from millpond.router.moves.bulk import BulkMoves
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.quorum_loss import QuorumLoss
+from millpond.router.purges.purger import Purger
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class JobHandlers:
     bulk_moves: BulkMoves
     quorum_loss: QuorumLoss
     importer: Importer
+    purger: Purger
 
     async def perform(self, job: JobContext, request: job_specs.Request) -> models.Response:
         if not isinstance(request, job_specs.AcceptDataloss):
@@ -56,6 +58,8 @@ class JobHandlers:
                 return await self.importer.sync(job, request)
             case job_specs.Hydrate():
                 return await self.importer.hydrate(job, request)
+            case job_specs.Purge():
+                return await self.purger.purge(job, request)
             case _:
                 assert_never(request)
 

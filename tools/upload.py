@@ -1,15 +1,16 @@
 """Uploads a repository's files to an intake, for a restore or an import."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import msgspec
 
 from millpond.client import Client
 from millpond.cluster.api import models
-from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown
+from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, UpgradePending
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.storage import disk
 from millpond.tools.retries import StartOver
 
@@ -27,17 +28,34 @@ class FileOwners:
     """For each large file uploaded so far, the id of a repository that has it.
 
     Forks of a private repository have no pool, and share packs only if they are on the same storages. So a
-    repository asks to be placed beside the owner of one of its files.
+    repository asks to be placed beside the owner of one of its files, or else beside a relative.
     """
 
     def __init__(self) -> None:
         self._owners: dict[str, int] = {}
+        self._relatives: dict[str | None, int] = {}
 
-    def of_any(self, files: Iterable[models.Upload]) -> int | None:
-        return next((self._owners[file.digest] for file in files if file.digest in self._owners), None)
+    def of_any(self, files: Iterable[models.Upload], family: str | None = None) -> int | None:
+        owners = (self._owners[file.digest] for file in files if file.digest in self._owners)
+        return next(owners, self._relatives.get(family))
 
-    def note(self, files: Iterable[models.Upload], repository_id: int) -> None:
+    def note(self, files: Iterable[models.Upload], repository_id: int, family: str | None = None) -> None:
         self._owners |= {file.digest: repository_id for file in files if file.size >= _WORTH_SHARING}
+        if family:
+            self._relatives[family] = repository_id
+
+
+def with_family_and_blocks(
+    request: models.InstallRepository, intake: models.Intake, family: str | None, blocked: Sequence[str]
+) -> models.InstallRepository:
+    """An older router refuses fields that it does not know."""
+    if intake.format_level >= FAMILY_LEVEL:
+        return msgspec.structs.replace(request, family=family, blocked=list(blocked))
+    if blocked:
+        raise UpgradePending(
+            f"{request.path} has blocked objects, which this router cannot block; upgrade it"
+        )
+    return request
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from millpond.cluster.api.models import (
     Synced,
     Verified,
 )
+from millpond.cluster.api.purges import NotReached, Purged
 from millpond.cluster.errors import MillpondError
 from millpond.tools.formatting import counted, printable
 
@@ -28,6 +29,8 @@ def print_result(job: Job, as_json: bool) -> None:
         report(job, as_json, _summary(job))
     if job.kind == "accept-dataloss" and not as_json:
         _print_lost_settings(result_of(job, Revived))
+    if job.kind == "purge" and not as_json:
+        print_not_reached(result_of(job, Purged).not_reached)
     if job.kind in ("import", "sync") and not as_json:
         print_left_out(
             job.subject, (result_of(job, Synced) if job.kind == "sync" else result_of(job, Imported)).left_out
@@ -46,6 +49,11 @@ def warn_of_few_copies(moved: str, storages: Sequence[str]) -> None:
             f"warning: the move leaves {moved} with only {counted(len(storages), 'copy', 'copies')}, so "
             f"{risk}; to avoid that, name three storages to `millpond repo move`"
         )
+
+
+def print_not_reached(places: Sequence[NotReached]) -> None:
+    for each in places:
+        print(printable(f"Not reached: {each.name}: {each.detail}"))
 
 
 def describe_setting(lost: LostSetting) -> str:
@@ -78,6 +86,12 @@ def _summary(job: Job) -> str:
             return f"Synced {job.subject}: {counted(synced.created, 'ref', 'refs')} created, {others}"
         case "hydrate":
             return f"{result_of(job, Repository).path} holds all of its objects, and needs no origin"
+        case "purge":
+            purged = result_of(job, Purged)
+            objects = counted(len(purged.objects), "object", "objects")
+            detached = f". Detached: {', '.join(purged.detached)}" if purged.detached else ""
+            repositories = counted(purged.repositories, "repository", "repositories")
+            return f"Purged {objects} from {repositories}{detached}"
         case "accept-dataloss":
             revived = result_of(job, Revived)
             repositories = counted(revived.repositories, "repository", "repositories")

@@ -269,13 +269,19 @@ def replicas(repo: Repo, as_json: AsJson = False) -> None:
 def optimize(
     repo: Repo,
     prune: Annotated[bool, typer.Option("--prune", help="Drop unreachable objects now.")] = False,
+    prune_pool: Annotated[
+        bool, typer.Option("--prune-pool", help="Drop from its pool what no member needs.")
+    ] = False,
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
     """Do now whatever housekeeping is worth doing. It also runs by itself."""
-    if prune and not yes:
-        confirm(f"Drop the objects of {repo} that no ref reaches? This cannot be undone.", "nothing was done")
-    done = connect().optimize_repository(repo, prune=prune)
+    if (prune or prune_pool) and not yes:
+        whose = " and ".join([repo] * prune + [f"the pool of {repo}"] * prune_pool)
+        confirm(
+            f"Drop the objects of {whose} that no ref reaches? This cannot be undone.", "nothing was done"
+        )
+    done = connect().optimize_repository(repo, prune=prune, prune_pool=prune_pool)
     if as_json or not done.actions:
         report(done, as_json, f"{repo} is tidy, so nothing was done")
         return

@@ -85,6 +85,8 @@ class JoinNetwork(Request, frozen=True):
 
 class Optimize(Request, frozen=True):
     prune: bool = False
+    prune_pool: bool = False
+    """Drop from the network's pool, now, the objects that no member needs."""
 
 
 class Action(Response, frozen=True):
@@ -295,14 +297,14 @@ JobState = Literal["queued", "running", "done", "failed", "cancelled"]
 class Job(Response, frozen=True):
     id: int
     kind: str
-    """`move`, `join`, `drain`, `rebalance`, `repair`, `verify`, `accept-dataloss`, `import`, `sync`
-    or `hydrate`."""
+    """`move`, `join`, `drain`, `rebalance`, `repair`, `verify`, `accept-dataloss`, `import`, `sync`,
+    `hydrate` or `purge`."""
     subject: str
     state: JobState
     progress: Progress
     result: Any
-    """Repository for `move`, `join` and `hydrate`. By kind Verified, Revived, Imported or Synced. Moved for
-    the other kinds."""
+    """Repository for `move`, `join` and `hydrate`. By kind Verified, Revived, Imported, Synced or Purged.
+    Moved for the other kinds."""
     error: ErrorDetail | None
     created_at: datetime
     finished_at: datetime | None
@@ -476,6 +478,10 @@ class CapturedRepository(Response, frozen=True):
     origin: Origin | None = None
     protected_refs: list[str] = []
     read_only: bool = False
+    family: str | None = None
+    """The same in all the repositories that got packs from each other by forking."""
+    blocked: list[str] = []
+    """The ids of the objects that were purged from it."""
 
 
 class Capture(Response, frozen=True):
@@ -491,6 +497,7 @@ class Capture(Response, frozen=True):
 
 _Id = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 _Label = Annotated[str, Meta(pattern=r"^[!-~]+$", max_length=200)]
+_ObjectId = Annotated[str, Meta(pattern=r"^[0-9a-f]{40}([0-9a-f]{24})?$")]
 
 
 class Upload(Request, frozen=True):
@@ -522,6 +529,8 @@ class Intake(Response, frozen=True):
     """The digests of the files that need not be sent."""
     repository: Repository | None = None
     """What an earlier intake with this path and key made."""
+    format_level: int = 1
+    """The router's. From 3 on, an install can have `family` and `blocked`."""
 
 
 class InstallRepository(Request, frozen=True):
@@ -546,6 +555,9 @@ class InstallRepository(Request, frozen=True):
     as_job: bool = False
     protected_refs: _Patterns = []
     read_only: bool = False
+    family: _Label | None = None
+    """As a capture gave it, like `blocked`."""
+    blocked: Annotated[list[_ObjectId], Meta(max_length=10_000)] = []
 
     def for_the_record(self) -> Self:
         origin = self.origin and Origin(without_credentials(self.origin.url), self.origin.filter)

@@ -271,6 +271,15 @@ class PlacementGroupUsage(Message, frozen=True):
     size: int
 
 
+class FamilyUsage(Message, frozen=True):
+    """Placement groups that families connect. They share packs only while they are on the same storages."""
+
+    groups: tuple[int, ...]
+    size: int
+    """With every file counted once."""
+    families: tuple[str, ...]
+
+
 class Inventory(Message, frozen=True):
     """All that a storage set has."""
 
@@ -280,6 +289,7 @@ class Inventory(Message, frozen=True):
     """By id, the generation of each replica that is complete on this node."""
     handed_off: tuple[tuple[Move, tuple[Summary, ...]], ...] = ()
     """The moves that have been handed off, with their repositories. The other fields leave those out."""
+    families: tuple[FamilyUsage, ...] = ()
 
 
 # Captures and intakes
@@ -305,6 +315,9 @@ class Captured(Message, frozen=True):
     records: tuple[Repository, ...]
     refs: dict[int, File]
     """By repository id, a file in the format of packed-refs."""
+    families: dict[int, str] = {}
+    """By repository id. Like `blocked` it is kept out of the records, which an older router must read."""
+    blocked: dict[int, tuple[str, ...]] = {}
 
 
 class BeginIntake(SetMessage, frozen=True):
@@ -381,7 +394,8 @@ class Join(_Operation, frozen=True, tag="join"):
 
 
 class Leave(_Operation, frozen=True, tag="leave"):
-    pass
+    leaves_family: bool = False
+    """Also for a repository in no network. One that leaves a network always leaves its family."""
 
 
 class Install(_Operation, frozen=True, tag="install"):
@@ -404,6 +418,9 @@ class Install(_Operation, frozen=True, tag="install"):
     grows_pool: bool = False
     protection: Protection = Protection()
     origin: Origin | None = None
+    family: str | None = None
+    blocked: tuple[str, ...] = ()
+    """The install is refused if it has one of these objects. Otherwise they are blocked in the repository."""
 
     @property
     def borrows_from(self) -> int | None:
@@ -431,6 +448,8 @@ class OperationRequest(SetMessage, frozen=True):
 class Optimize(SetMessage, frozen=True):
     repository_id: int
     prune: bool
+    pruned_pool: int | None = None
+    """The id of the pool to prune, if the repository still borrows from that one."""
 
 
 class Action(Message, frozen=True):
@@ -595,6 +614,8 @@ class ExportRequest(SetMessage, frozen=True):
     move: Move
     final: bool
     listed: tuple[ListedRepository, ...] = msgspec.field(name="listings")
+    level: int = OLDEST_LEVEL
+    """The format level of the target's log."""
 
 
 class Export(Message, frozen=True):

@@ -116,7 +116,13 @@ class Captures:
                     continue
                 records = tuple(cut.record for cut in cuts)
                 refs = {each.id: captured.refs[each.checksum] for each in records if not each.is_pool}
-                return m.Captured(m.LeaseRequest(query.set_id, self._me.id, lease.id), records, refs)
+                return m.Captured(
+                    m.LeaseRequest(query.set_id, self._me.id, lease.id),
+                    tuple(each.without_family_and_blocks() for each in records),
+                    refs,
+                    families={each.id: each.family for each in records if each.family},
+                    blocked={each.id: each.blocked for each in records if each.blocked},
+                )
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
 
     def _placement_group(self, repository_id: int) -> list[Repository]:

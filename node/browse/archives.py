@@ -19,6 +19,7 @@ from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, ReadRunner,
 from millpond.node.browse.worker_protocol import is_absent
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
+from millpond.node.git.ids import Ids
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.upload_pack import StreamedBody
 
@@ -126,7 +127,7 @@ async def _require_files(source: bytes, path: bytes, reader: RepositoryReader) -
     entry = reader.entry_in(await reader.find(source, path), source, path)
     if reader.version.record.origin is None:
         return
-    absent = promisor.Ids()
+    absent = Ids()
     entries = [entry]
     names = path.split(b"/") if path else []
     if entry.mode == "folder":

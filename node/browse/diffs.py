@@ -14,7 +14,7 @@ from millpond.node.browse.parsing import mode_of
 from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, pathspec
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
-from millpond.node.git.promisor import Ids
+from millpond.node.git.ids import Ids
 
 MAX_PATHS, MAX_PATCH = 10_000, 4 * 1024 * 1024
 _MAX_LISTING = 8 * 1024 * 1024

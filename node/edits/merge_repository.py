@@ -9,7 +9,8 @@ from pathlib import Path
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
 from millpond.node.git import layout, promisor
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.ids import Ids
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
 

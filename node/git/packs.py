@@ -1,19 +1,13 @@
-"""Pack files that git has just written, and the object ids in a pack index."""
+"""Pack files that git has just written."""
 
-import binascii
-import hashlib
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from millpond.cluster.state.records import File, ObjectFormat, Pack
+from millpond.cluster.state.records import File, Pack
 from millpond.node.storage import disk
-
-_INDEX_HEADER = 8 + 256 * 4
-_IDS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
@@ -48,13 +42,3 @@ class NewPack:
 
     def as_base(self) -> "NewPack":
         return NewPack(replace(self.pack, kind="base"), self.sources)
-
-
-def object_ids(index: Path, object_format: ObjectFormat) -> Iterator[bytes]:
-    """Batches of lines of hex ids. A version 2 index has them in one table, after a count by first byte."""
-    width = hashlib.new(object_format).digest_size
-    with index.open("rb") as stream:
-        count = int.from_bytes(stream.read(_INDEX_HEADER)[-4:])
-        for start in range(0, count, _IDS_AT_A_TIME):
-            ids = stream.read(width * min(_IDS_AT_A_TIME, count - start))
-            yield binascii.hexlify(ids, b"\n", width) + b"\n"

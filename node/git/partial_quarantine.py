@@ -7,7 +7,7 @@ from pathlib import Path
 
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.git import promisor
-from millpond.node.git.promisor import Ids
+from millpond.node.git.ids import Ids
 from millpond.node.git.quarantine import Quarantine, blaming_the_pack
 from millpond.node.storage import disk
 

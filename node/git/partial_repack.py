@@ -11,8 +11,9 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Pack, Repository
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
+from millpond.node.git.ids import Ids
 from millpond.node.git.packs import NewPack
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.git.repack import Incomplete, Repacker
 
 
@@ -52,7 +53,7 @@ class PartialRepacker(Repacker):
         await blocking(needed.add, await self._promised_among(non_promisor))
         lists = [self._file(pack, "promisor") for pack in staying if pack.promisor]
         orphans = await blocking(PromisedBlobs([*lists, *_lists_of(promisor_packs)]).leave_out, needed)
-        return [*non_promisor, *promisor_packs, *(await self._pack_promising(orphans) if orphans else ())]
+        return [*non_promisor, *promisor_packs, *(await self.pack_promising(orphans) if orphans else ())]
 
     async def pack_non_promisor(
         self, tips: Iterable[bytes], packs: Sequence[Pack] = (), known: Iterable[bytes] = ()
@@ -145,19 +146,6 @@ class PartialRepacker(Repacker):
         trial = await self._objects_of([path for new in non_promisor for path in new.sources.values()])
         blobs = await promisor.objects_in(self._git, self._path, trial["GIT_OBJECT_DIRECTORY"], b"blob")
         return await blocking(PromisedBlobs.of(self._path, self._promisor_packs).cover, blobs)
-
-    async def _pack_promising(self, orphans: Ids) -> list[NewPack]:
-        """A pack with a made-up tree of these blobs, whose own trees are gone.
-
-        Stock git counts a blob as promised only if a tree in a promisor pack names it.
-        """
-        entries = await blocking(lambda: b"".join(b"100644 blob %b\t%b\n" % (oid, oid) for oid in orphans))
-        env = await self._objects_of([])
-        tree = await self._git.run(self._path, "mktree", "--missing", stdin=entries, env=env)
-        return [
-            await blocking(promisor.as_promisor_pack, new, orphans)
-            for new in await self._pack_objects(stdin=tree, env=env)
-        ]
 
     def _files_of(self, packs: Iterable[Pack]) -> list[Path]:
         return [self._file(pack, name.rpartition(".")[2]) for pack in packs for name in pack.files]

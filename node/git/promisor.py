@@ -5,49 +5,17 @@ import mmap
 import re
 import zlib
 from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, islice
+from itertools import accumulate
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat, Pack
 from millpond.node.git.command import Git
+from millpond.node.git.ids import Ids
 from millpond.node.git.packs import NewPack
 from millpond.node.storage import disk
-
-_AT_A_TIME = 8192
-
-
-class Ids:
-    """Object ids in hex, by the million. They take little memory, and no step holds the GIL long."""
-
-    def __init__(self, oids: Iterable[bytes] = ()) -> None:
-        self._by_first_byte: defaultdict[bytes, bytearray] = defaultdict(bytearray)
-        self.add(oids)
-
-    def add(self, oids: Iterable[bytes]) -> None:
-        for oid in oids:
-            self._by_first_byte[oid[:2]] += oid + b"\n"
-
-    def __bool__(self) -> bool:
-        return bool(self._by_first_byte)
-
-    def __iter__(self) -> Iterator[bytes]:
-        """In order, and each once."""
-        for first in sorted(self._by_first_byte):
-            yield from sorted(set(bytes(self._by_first_byte[first]).split()))
-
-    async def batches(self, size: int = _AT_A_TIME) -> AsyncIterator[list[bytes]]:
-        rest = iter(self)
-        while batch := await blocking(lambda: list(islice(rest, size))):
-            yield batch
-
-    async def lines(self) -> AsyncIterator[bytes]:
-        async for batch in self.batches():
-            yield b"\n".join(batch) + b"\n"
 
 
 class PromisedBlobs:

@@ -9,9 +9,11 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.id_tables import object_ids
+from millpond.node.git.ids import Ids
 from millpond.node.git.layout import STRICT
-from millpond.node.git.packs import NewPack, object_ids
-from millpond.node.git.promisor import file_of
+from millpond.node.git.packs import NewPack
+from millpond.node.git.promisor import as_promisor_pack, file_of
 from millpond.node.storage import disk
 
 _PACKING = ("--non-empty", "--delta-base-offset", "--quiet")
@@ -97,6 +99,19 @@ class Repacker:
         bitmaps = "--write-bitmap-index" if bitmap else "--no-write-bitmap-index"
         await self._git.run(self._path, "repack", "-d", "-l", "-n", "-q", bitmaps, *unreachable)
         return await blocking(collect)
+
+    async def pack_promising(self, orphans: Ids) -> list[NewPack]:
+        """A pack with a made-up tree of these blobs, whose own trees are gone.
+
+        Stock git counts a blob as promised only if a tree in a promisor pack names it.
+        """
+        entries = await blocking(lambda: b"".join(b"100644 blob %b\t%b\n" % (oid, oid) for oid in orphans))
+        env = await self._objects_of([])
+        tree = await self._git.run(self._path, "mktree", "--missing", stdin=entries, env=env)
+        return [
+            await blocking(as_promisor_pack, new, orphans)
+            for new in await self._pack_objects(stdin=tree, env=env)
+        ]
 
     async def commit_graph(self) -> dict[File, Path]:
         """Empty if the refs reach no commit."""

@@ -4,40 +4,45 @@ import asyncio
 import time
 from collections.abc import Container
 from dataclasses import replace
-from itertools import islice
 from typing import Literal
 from weakref import WeakValueDictionary
 
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.git.refnames import BRANCHES, TAGS
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.decisions import Decision, Undecided
+from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.records import Repository
+from millpond.cluster.version import FAMILY_LEVEL
+from millpond.node.config import NodeConfig
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
-from millpond.node.git.refs import Ref, RefTable
-from millpond.node.housekeeping.policy import HousekeepingPolicy, Task, for_duplicates
+from millpond.node.housekeeping.layers import Layers
+from millpond.node.housekeeping.merger import Merger
+from millpond.node.housekeeping.policy import HousekeepingPolicy, for_duplicates
+from millpond.node.housekeeping.pruner import Pruner
+from millpond.node.housekeeping.resharing import Resharer
+from millpond.node.housekeeping.roots import RootReader
+from millpond.node.housekeeping.tasks import Task
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
 log = structlog.get_logger()
 
 _MAX_TRIES = 4
+_MAX_STEPS = 500
 _JOINS_AT_ONCE = 2
-_MEMBERS_ASKED_FOR_TIPS = 8
 _CLEAN_UP_TIMEOUT = 10.0
+_SHARING = Task("share_layers", "a relative had most of the same objects in a pack of its own")
 
 
 class Optimizer:
     """A repository's packs are reworked only under its repack lock."""
 
     def __init__(
-        self, context: SetContext, rewriter: Rewriter, *, grace: float, slots: asyncio.Semaphore
+        self, context: SetContext, rewriter: Rewriter, config: NodeConfig, slots: asyncio.Semaphore
     ) -> None:
         self._set_peers = context.set_peers
         self._applier = context.applier
@@ -45,24 +50,36 @@ class Optimizer:
         self._route_check = context.route_check
         self._space_check = context.space_check
         self._rewriter = rewriter
-        self._grace = grace
+        roots = RootReader(context)
+        self._merger = Merger(context, rewriter, roots)
+        self._pruner = Pruner(context, roots)
+        self._resharer = Resharer(context, roots)
+        self._config = config
         self._slots = slots
         self._sharing = asyncio.Semaphore(_JOINS_AT_ONCE)
-        self._repack_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+        self._repack_locks: WeakValueDictionary[int | str, asyncio.Lock] = WeakValueDictionary()
+        self._searched_at: dict[int, int] = {}
+        """When this node last searched each pool for objects that no member needs."""
 
     def policy(self) -> HousekeepingPolicy:
-        return HousekeepingPolicy(int(time.time()), self._grace)
+        prunes_pools = self._config.prune_pools and self._applier.state.level >= FAMILY_LEVEL
+        return HousekeepingPolicy(int(time.time()), self._config.prune_after, prunes_pools=prunes_pools)
+
+    def next_task(self, record: Repository, policy: HousekeepingPolicy) -> Task | None:
+        if record.is_pool:
+            return policy.for_pool_prune(record, self._searched_at.get(record.id)) or policy.for_pool(record)
+        return policy.for_repository(record, Layers.of(self._applier.state.repositories, record))
 
     def repack_lock(self, repository_id: int) -> asyncio.Lock:
-        """Held while a repository's packs are reworked, so that two tasks never invalidate each other."""
-        return self._repack_locks.setdefault(repository_id, asyncio.Lock())
+        """Held while packs are reworked, so that two tasks never invalidate each other. A family has one."""
+        record = self._applier.state.repositories.records.get(repository_id)
+        return self._repack_locks.setdefault((record and record.family) or repository_id, asyncio.Lock())
 
     async def optimize(self, request: m.Optimize) -> m.Optimized:
         async with self._proposer.proposal(None):
             before = self._size((await self._route_check.existing(request.repository_id)).record)
-        actions = await self.repack(
-            request.repository_id, replace(self.policy(), prune_now=request.prune, asked=True)
-        )
+        policy = replace(self.policy(), prune_now=request.prune, pruned_pool=request.pruned_pool, asked=True)
+        actions = await self.repack(request.repository_id, policy)
         actions += await self._clean_up_directories(request.repository_id)
         after = self._size(self._applier.state.repositories.repository(request.repository_id))
         return m.Optimized(tuple(actions), before, after)
@@ -83,71 +100,97 @@ class Optimizer:
                 actions = await self._work_on(repository_id, policy)
             if network := self._applier.state.repositories.repository(repository_id).network:
                 async with self.repack_lock(network.pool_id):
-                    actions += await self._work_on_pool(network.pool_id, repository_id)
+                    actions += await self._prune_pool(network.pool_id, policy)
+                    actions += await self._repack_pool(network.pool_id, repository_id)
         return actions
 
     async def _work_on(
         self, repository_id: int, policy: HousekeepingPolicy, only: Container[str] | None = None
     ) -> list[m.Action]:
-        """Each kind of task is done once, or steady pushes would keep this going for ever."""
+        """What pushes make due is done once, or steady pushes would keep this going for ever."""
         done: dict[str, m.Action] = {}
         lost_races = 0
-        while lost_races < _MAX_TRIES:
+        for _ in range(_MAX_STEPS):
             async with self._proposer.proposal(None) as proposal:
                 version = await self._route_check.existing(repository_id)
-                task = policy.for_repository(version.record)
+                record = version.record
+                if record.family and only is None and await self._resharer.share(proposal, record):
+                    done[_SHARING.action] = _report("repository", record, _SHARING)
+                    continue
+                layers = Layers.of(self._applier.state.repositories, record)
+                task = policy.for_repository(record, layers)
                 if task and only is not None and task.action not in only:
                     task = None
-                if "drop_duplicates" not in done and not (task and task.action in ("prune", "full_repack")):
-                    task = await self._duplicates_in(version) or task
-                if task is None or task.action in done:
-                    return list(done.values())
-                if await self._run_task(proposal, task, version, policy):
-                    done[task.action] = _report("repository", version.record, task)
+                if (layers or "drop_duplicates" not in done) and not (
+                    task and task.action in ("prune", "full_repack")
+                ):
+                    task = await self._duplicates_in(version, layers) or task
+                if task is None or (task.action in done and not _is_about_layers(task, layers)):
+                    break
+                if await self._run_task(proposal, task, version, layers, policy):
+                    done[task.action] = _report("repository", record, task)
                     policy = replace(policy, prune_now=False)
-                else:
-                    lost_races += 1
-        raise MillpondError("the repository kept changing under its housekeeping; try again")
+                elif (lost_races := lost_races + 1) == _MAX_TRIES:
+                    raise MillpondError("the repository kept changing under its housekeeping; try again")
+        return list(done.values())
 
-    async def _duplicates_in(self, version: Version) -> Task | None:
-        mergeable = [pack for pack in version.record.non_promisor_packs if pack.kind != "unreachable"]
+    async def _duplicates_in(self, version: Version, layers: Layers | None) -> Task | None:
+        mergeable = [pack for pack in version.record.non_promisor_packs if not pack.is_unreachable]
         if not (version.pool and mergeable):
             return None
         async with self._rewriter.repacker(version, urgent=False) as repacker:
             overlapping = [pack for pack in mergeable if await repacker.overlaps_pool(pack)]
+        if layers and overlapping:
+            users = layers.users[overlapping[0].key]
+            overlapping = [pack for pack in overlapping if layers.users[pack.key] == users]
         return for_duplicates(overlapping) if overlapping else None
 
     async def _run_task(
-        self, proposal: Proposal, task: Task, version: Version, policy: HousekeepingPolicy
+        self,
+        proposal: Proposal,
+        task: Task,
+        version: Version,
+        layers: Layers | None,
+        policy: HousekeepingPolicy,
     ) -> bool:
         """False if another change came first, and the task has to be chosen again."""
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
             await self._space_check.require_room()
+        keep_since = None if task.action == "prune" else policy.keep_since
         if task.action == "feed_pool":
             decision = await proposal.submit(e.AddToPool(repository_id))
+        elif task.action == "repack_layers":
+            decision = await self._merger.make_base(proposal, task, version)
         elif task.packs:
-            decision = await self._merge(proposal, task, version)
+            decision = await self._merger.merge(proposal, task, version, layers)
+        elif layers:
+            return await self._pruner.prune(proposal, repository_id, keep_since) == "done"
         else:
-            strategy = FullRepack(None if task.action == "prune" else policy.now - int(policy.grace))
-            async with self._rewriter.rewrite(proposal, repository_id, strategy, urgent=False) as contents:
+            async with self._rewriter.rewrite(
+                proposal, repository_id, FullRepack(keep_since), urgent=False
+            ) as contents:
                 if contents is None:
                     return False
                 decision = await proposal.submit(e.Rewrite(repository_id, contents))
         return was_accepted(decision)
 
-    async def _merge(self, proposal: Proposal, task: Task, version: Version) -> Decision:
-        record = version.record
-        # A copy in a pack of unreachable objects does not count: it has an expiry date.
-        kept = [pack for pack in record.packs if pack not in task.packs and pack.kind != "unreachable"]
-        async with self._rewriter.repacker(version, urgent=False) as repacker:
-            merged = await repacker.merge(task.packs, [*kept, *(version.pool.packs if version.pool else ())])
-            added = await proposal.send_packs_to_majority(merged)
-        await failpoint("merged", self._set_peers.me.name)
-        replaced = tuple(pack.name for pack in task.packs)
-        return await proposal.submit(e.Repack(record.id, record.pruned_at, replaced, added))
+    async def _prune_pool(self, pool_id: int, policy: HousekeepingPolicy) -> list[m.Action]:
+        records = self._applier.state.repositories.records
+        for _ in range(_MAX_TRIES):
+            pool = records.get(pool_id)
+            if pool is None or (task := policy.for_pool_prune(pool, self._searched_at.get(pool_id))) is None:
+                return []
+            async with self._proposer.proposal(None) as proposal:
+                outcome = await self._pruner.prune(
+                    proposal, pool_id, None if policy.pruned_pool == pool_id else policy.keep_since
+                )
+            if outcome != "lost_race":
+                self._searched_at[pool_id] = int(time.time())
+                return [_report("pool", pool, task)] if outcome == "done" else []
+        raise MillpondError("the network kept changing while its pool was being pruned; try again")
 
-    async def _work_on_pool(self, pool_id: int, member_id: int) -> list[m.Action]:
+    async def _repack_pool(self, pool_id: int, member_id: int) -> list[m.Action]:
         async with self._proposer.proposal(None) as proposal:
             if pool_id not in self._applier.state.repositories.records:
                 return []
@@ -158,48 +201,12 @@ class Optimizer:
             self._route_check.require_in_place(pool_id)
             await self._space_check.require_room()
             if task.packs:
-                decision = await self._merge(proposal, task, version)
+                decision = await self._merger.merge(proposal, task, version)
             else:
-                decision = await self._consolidate(proposal, version, member_id)
+                decision = await self._merger.consolidate(proposal, version.record, member_id)
         if isinstance(decision, Undecided) or decision.error:
             return []
         return [_report("pool", version.record, task)]
-
-    async def _consolidate(self, proposal: Proposal, version: Version, member_id: int) -> Decision:
-        pool = version.record
-        tips = await self._member_tips(pool.id, member_id)
-        async with self._rewriter.repacker(version, urgent=False) as repacker:
-            pooled = await repacker.existing({ref.oid for ref in tips.values()})
-        refs = RefTable().changed({name: ref for name, ref in tips.items() if ref.oid in pooled})
-        async with self._rewriter.repacker(Version(pool, refs, None), urgent=False) as repacker:
-            added = await proposal.send_packs_to_majority(await repacker.consolidate(pool.packs))
-            graph = await repacker.commit_graph()
-            await proposal.send_to_majority(graph)
-        await failpoint("merged", self._set_peers.me.name)
-        replaced = tuple(pack.name for pack in pool.packs)
-        return await proposal.submit(
-            e.Repack(pool.id, pool.pruned_at, replaced, added, next(iter(graph), None))
-        )
-
-    async def _member_tips(self, pool_id: int, member_id: int) -> dict[bytes, Ref]:
-        """The branches and tags that clones are likely to ask for, under names that cannot clash."""
-        repositories = self._applier.state.repositories
-        contributors = (
-            n
-            for n in repositories.pool_members.get(pool_id, ())
-            if repositories.records[n].contributes_to_pool
-        )
-        tips: dict[bytes, Ref] = {}
-        for n in {member_id, *islice(contributors, _MEMBERS_ASKED_FOR_TIPS)}:
-            version = await self._route_check.on_leader(n)
-            refs = version.refs
-            if version.record.packs:
-                async with self._rewriter.repacker(version, urgent=False) as repacker:
-                    edge = await repacker.parents_of(version.record.packs)
-                tips |= {b"%bedge/%b" % (BRANCHES, oid): Ref(oid) for oid in edge}
-            for kind in (BRANCHES, TAGS):
-                tips |= {b"%b%d/%b" % (kind, n, name[len(kind) :]): ref for name, ref in refs.under(kind)}
-        return tips
 
     async def _clean_up_directories(self, repository_id: int) -> list[m.Action]:
         """This changes no ref and no pack, so each node does it for itself, and does at every start."""
@@ -222,3 +229,7 @@ class Optimizer:
 def _report(target: Literal["repository", "pool"], record: Repository, task: Task) -> m.Action:
     log.info("housekeeping", repository=record.label, action=task.action, why=task.reason)
     return m.Action(task.action, target, task.reason)
+
+
+def _is_about_layers(task: Task, layers: Layers | None) -> bool:
+    return layers is not None and any(len(layers.users[pack.key]) > 1 for pack in task.packs)

@@ -1,28 +1,14 @@
 """What is worth doing to a repository or a pool, and why. Pure: it reads records, never the disk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
 
 from millpond.cluster.state.records import Pack, Repository
+from millpond.node.housekeeping.layers import MAX_LAYERS, Layers
+from millpond.node.housekeeping.tasks import Task, count, geometric, why_bitmap_is_stale
 
-MANY_PACKS = 16
-"""With this many packs, housekeeping does not wait for a quiet moment."""
-
-_GEOMETRIC_FACTOR = 2
-_UNINDEXED_SHARE = 0.25
-
-
-@dataclass(frozen=True)
-class Task:
-    """One step of housekeeping, with the reason that is logged and reported."""
-
-    action: Literal[
-        "feed_pool", "drop_duplicates", "geometric_repack", "merge_imported", "full_repack", "prune"
-    ]
-    reason: str
-    packs: Sequence[Pack] = ()
-    """The ones to merge, for the actions that leave the others alone."""
+_MANY_PACKS = 16
+_EXPIRED = "unreachable objects have outlasted the grace period"
 
 
 @dataclass(frozen=True)
@@ -35,81 +21,87 @@ class HousekeepingPolicy:
     prune_now: bool = False
     asked: bool = False
     """Somebody called `optimize`."""
+    prunes_pools: bool = False
+    """Pools lose their unreachable objects after the grace period too."""
+    pruned_pool: int | None = None
+    """The id of a pool that is to lose them now."""
 
-    def for_repository(self, record: Repository) -> Task | None:
+    @property
+    def keep_since(self) -> int:
+        """Unreachable objects that were found before this time have outlasted the grace period."""
+        return self.now - int(self.grace)
+
+    def for_repository(self, record: Repository, layers: Layers | None = None) -> Task | None:
         if not record.packs:
             return None
         if self.prune_now and not _holds_only_reachable(record):
             return Task("prune", "it was asked for, and there may be unreachable objects")
         if record.contributes_to_pool:
-            return Task("feed_pool", f"a public read-write member has {_count(record.packs)} of its own")
-        return self._for_non_promisor(record) or _for_promisor_packs(record)
+            return Task("feed_pool", f"a public read-write member has {count(record.packs)} of its own")
+        return self._for_non_promisor(record, layers) or _for_merging(record, layers)
 
-    def _for_non_promisor(self, record: Repository) -> Task | None:
+    def _for_non_promisor(self, record: Repository, layers: Layers | None) -> Task | None:
         if not (packs := record.non_promisor_packs):
             return None
-        if any(pack.kind == "unreachable" and self.now - pack.created_at > self.grace for pack in packs):
-            return Task("full_repack", "unreachable objects have outlasted the grace period")
+        if self._has_expired(packs):
+            return Task("full_repack", _EXPIRED)
         # A member has no bitmap to keep fresh, and its full repack walks the pool's history too.
-        # A fork that nobody has written to would only lose the packs that it shares with its parent.
         # A partial repository can have none.
-        wants_bitmap = record.network is None and not record.origin and (self.asked or record.generation > 1)
-        if wants_bitmap and (reason := _why_bitmap_is_stale(packs)):
-            return Task("full_repack", reason)
+        if record.network is None and not record.origin:
+            if layers and (task := layers.for_bitmap()):
+                return task
+            # In a set that records no families, an untouched fork would lose the packs that it shares.
+            if not layers and (self.asked or record.generation > 1) and (why := why_bitmap_is_stale(packs)):
+                return Task("full_repack", why)
         oldest = min(pack.created_at for pack in packs)
         if not record.cruft_separated and self.now - oldest > self.grace / 2:
             return Task("full_repack", "refs have changed, and unreachable objects were last sought long ago")
-        return _geometric(packs)
+        return None
 
     def for_pool(self, pool: Repository) -> Task | None:
-        if pool.origin:
-            return _for_promisor_packs(pool) or _geometric(pool.non_promisor_packs)
-        if reason := _why_bitmap_is_stale(pool.packs):
+        if not pool.origin and (reason := why_bitmap_is_stale(pool.packs)):
             return Task("full_repack", reason)
-        return _geometric(pool.packs)
+        return _for_merging(pool, None)
+
+    def for_pool_prune(self, pool: Repository, searched_at: int | None) -> Task | None:
+        """`searched_at` is when the pool was last searched for unreachable objects, if that is known."""
+        if not (packs := pool.non_promisor_packs):
+            return None
+        if self.pruned_pool == pool.id:
+            return Task("prune", "it was asked for, and the pool had objects that no member needs")
+        if not self.prunes_pools:
+            return None
+        if self._has_expired(packs):
+            return Task("prune", _EXPIRED)
+        if self.now - (searched_at or min(pack.created_at for pack in packs)) > self.grace / 2:
+            return Task("prune", "objects that no member needs were last sought long ago")
+        return None
+
+    def _has_expired(self, packs: Sequence[Pack]) -> bool:
+        return any(pack.is_unreachable and self.now - pack.created_at > self.grace for pack in packs)
+
+
+def has_many_packs(record: Repository) -> bool:
+    """If so, housekeeping does not wait for a quiet moment."""
+    return len(record.packs) >= _MANY_PACKS + (MAX_LAYERS if record.family else 0)
 
 
 def for_duplicates(packs: Sequence[Pack]) -> Task:
     return Task(
-        "drop_duplicates", f"the pool has objects that are also in {_count(packs)} of the member", packs
+        "drop_duplicates", f"the pool has objects that are also in {count(packs)} of the member", packs
     )
-
-
-def _count(packs: Sequence[Pack]) -> str:
-    return "1 pack" if len(packs) == 1 else f"{len(packs)} packs"
 
 
 def _holds_only_reachable(record: Repository) -> bool:
     packs = record.non_promisor_packs
-    return not packs or (record.cruft_separated and all(pack.kind == "base" for pack in packs))
+    if not packs or not record.cruft_separated:
+        return not packs
+    return not any(pack.is_unreachable if record.family else pack.kind != "base" for pack in packs)
 
 
-def _for_promisor_packs(record: Repository) -> Task | None:
-    task = _geometric(record.promisor_packs)
-    return replace(task, action="merge_imported") if task else None
-
-
-def _why_bitmap_is_stale(packs: Sequence[Pack]) -> str | None:
-    base = sum(pack.objects for pack in packs if pack.kind == "base")
-    added = sum(pack.objects for pack in packs if pack.kind == "added")
-    if added and not base:
-        return "there is no bitmap or commit-graph yet"
-    if added > base * _UNINDEXED_SHARE:
-        return f"the bitmap covers only {base} of {base + added} objects"
-    return None
-
-
-def _geometric(packs: Sequence[Pack]) -> Task | None:
-    """Merge the smallest packs until each has twice the objects of all smaller ones together.
-
-    That keeps their number logarithmic, and rewrites each object a logarithmic number of times.
-    """
-    ascending = sorted((pack for pack in packs if pack.kind == "added"), key=lambda pack: pack.objects)
-    smaller = merged = 0
-    for count, pack in enumerate(ascending, 1):
-        if pack.objects < _GEOMETRIC_FACTOR * smaller:
-            merged = count
-        smaller += pack.objects
-    if not merged:
-        return None
-    return Task("geometric_repack", f"{merged} of {_count(packs)} are of similar size", ascending[:merged])
+def _for_merging(record: Repository, layers: Layers | None) -> Task | None:
+    if layers:
+        return layers.for_merging()
+    return geometric(record.non_promisor_packs, "geometric_repack") or geometric(
+        record.promisor_packs, "merge_imported"
+    )

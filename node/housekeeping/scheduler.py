@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Collection
 
 import structlog
 
@@ -9,7 +10,7 @@ from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Una
 from millpond.cluster.state.records import Repository
 from millpond.node.context import SetContext
 from millpond.node.housekeeping.optimizer import Optimizer
-from millpond.node.housekeeping.policy import MANY_PACKS, HousekeepingPolicy
+from millpond.node.housekeeping.policy import HousekeepingPolicy, has_many_packs
 
 log = structlog.get_logger()
 
@@ -32,7 +33,9 @@ class Scheduler:
         self._backoff: dict[int, tuple[float, int]] = {}
         """When to try again, and how many tries have failed."""
         self._compared: dict[int, tuple[int, int]] = {}
-        """The generations of a member and its pool when they were last searched for duplicates."""
+        """The generations of a repository and its pool when they were last searched for duplicates."""
+        self._family_sizes: dict[str, tuple[int, int]] = {}
+        """How many repositories each family has in this set, and since when."""
         self._changed: set[int] = set()
         """The repositories that have changed since they last needed no work."""
         self._scanned_in_term: int | None = None
@@ -43,7 +46,7 @@ class Scheduler:
         """Called for every change."""
         if self._scanned_in_term is not None:
             self._changed.add(record.id)
-        if len(record.packs) < MANY_PACKS or (record.is_pool and not record.origin):
+        if not has_many_packs(record) or (record.is_pool and not record.origin):
             return
         # A partial pool gets a pack with each load, and none of its members need have many packs.
         members = (
@@ -79,6 +82,8 @@ class Scheduler:
             records = self._applier.state.repositories.records
             self._rotation = list(records)
             self._compared = {n: seen for n, seen in self._compared.items() if n in records}
+            families = self._applier.state.repositories.families
+            self._family_sizes = {name: each for name, each in self._family_sizes.items() if name in families}
         ids, self._rotation[-_ROTATION_STEP:] = self._rotation[-_ROTATION_STEP:], []
         return ids
 
@@ -90,7 +95,7 @@ class Scheduler:
         self._changed.remove(repository_id)
         if record and record.is_pool:
             self._changed.update(repositories.pool_members[record.id])
-            if policy.for_pool(record):
+            if self._optimizer.next_task(record, policy):
                 self._changed.add(record.id)
                 await self._optimize(min(repositories.pool_members[record.id]))
         elif record and self._is_due(record, policy):
@@ -104,12 +109,23 @@ class Scheduler:
     def _is_due(self, record: Repository, policy: HousekeepingPolicy) -> bool:
         if not record.packs:
             return False
-        unsearched = bool(record.network) and self._compared.get(record.id) != self._generations(record.id)
-        return unsearched or policy.for_repository(record) is not None
+        has_relatives = record.network or len(self._family_of(record)) > 1
+        unsearched = has_relatives and self._compared.get(record.id) != self._generations(record.id)
+        return bool(unsearched or self._optimizer.next_task(record, policy))
 
     def _can_start_on(self, record: Repository, policy: HousekeepingPolicy) -> bool:
         newest = max((pack.created_at for pack in record.packs), default=0)
-        return policy.now - newest >= self._quiet_for or len(record.packs) >= MANY_PACKS
+        if record.family:
+            # In the middle of a drain or a restore, packs that absent relatives need would seem unshared.
+            size, since = self._family_sizes.get(record.family, (0, 0))
+            if size != len(self._family_of(record)):
+                since = policy.now
+                self._family_sizes[record.family] = len(self._family_of(record)), since
+            newest = max(newest, since)
+        return policy.now - newest >= self._quiet_for or has_many_packs(record)
+
+    def _family_of(self, record: Repository) -> Collection[int]:
+        return self._applier.state.repositories.families.get(record.family or "", ())
 
     def _generations(self, repository_id: int) -> tuple[int, int]:
         record = self._applier.state.repositories.repository(repository_id)
@@ -126,9 +142,8 @@ class Scheduler:
                 before = self._generations(repository_id)
                 worked = await self._optimizer.repack(repository_id, self._optimizer.policy())
                 self._compared[repository_id] = before
-                if (
-                    not worked
-                    or len(self._applier.state.repositories.repository(repository_id).packs) < MANY_PACKS
+                if not worked or not has_many_packs(
+                    self._applier.state.repositories.repository(repository_id)
                 ):
                     break
         except (NotFound, Unavailable, OutcomeUnknown):

@@ -18,9 +18,10 @@ from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.git.http_client import OriginClient, OriginRefs
+from millpond.node.git.ids import Ids
 from millpond.node.git.packs import NewPack
 from millpond.node.git.partial_quarantine import PartialQuarantine
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.imports.long_operations import ProgressMeter

@@ -19,6 +19,8 @@ from millpond.cluster.state.records import Pack, Repository, Tracking, Visibilit
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git import http_client
+from millpond.node.git.blocked import require_unblocked
+from millpond.node.git.packs import NewPack
 from millpond.node.git.refs import RefTable
 from millpond.node.imports.fetch import Fetch, FetchSource
 from millpond.node.imports.followed_refs import Reconciled, RefState, candidates, in_doubt, reconcile
@@ -105,6 +107,7 @@ class Syncer:
                 view, known, (*record.packs, *(base.pool.packs if base.pool else ()))
             )
             meter.step = f"updating {record.path}"
+            await require_unblocked(record, new, Conflict)
             if request.origin and not await _is_the_same_project(last, source):
                 raise Conflict(f"{remote.url} shares no history with what {record.path} was imported from")
             if own and request.origin:
@@ -129,6 +132,7 @@ class Syncer:
             validation_in = partial(
                 PackValidation, self._git, record.object_format, paths, record.origin is not None
             )
+            await require_unblocked(record, (NewPack(pack, paths) for pack in listed.packs), Conflict)
             if listed.pool and pool is None:
                 raise Conflict(f"{record.path} is in no network, so it has no pool to add to")
             if listed.pool and pool:

@@ -1,6 +1,6 @@
 """On the leader: makes a repository, and its pool if need be, from the files of an intake, in one entry."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -12,16 +12,20 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.export import RepositoryExport
-from millpond.cluster.state.records import File
+from millpond.cluster.state.export import Objects, RepositoryExport
+from millpond.cluster.state.records import File, ObjectFormat, Pack, Repository, union
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git import layout
+from millpond.node.git.blocked import refusal
 from millpond.node.git.refs import RefTable
 from millpond.node.intake.intakes import Intakes
 from millpond.node.intake.validation import PackValidation, require_all_accepted
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
+
+_BASES_REMEMBERED = 1000
 
 
 class Installer:
@@ -36,6 +40,8 @@ class Installer:
         self._views = context.views
         self._route_check = context.route_check
         self._intakes = intakes
+        self._is_sound_alone: dict[tuple[ObjectFormat, File, File], bool] = {}
+        """By the format, the data and the index of the packs that were last checked alone."""
 
     async def install(self, proposal: Proposal, request: m.Install) -> Decision:
         if request.repository_id not in self._applier.state.repositories.records:
@@ -59,13 +65,21 @@ class Installer:
             raise InvalidRequest(
                 "a consignment has a pool if it starts a network or grows one, and only then"
             )
-        async with self._view(request) as view:
+        async with self._view(request) as (view, pool):
+            blocked = union(request.blocked, pool.blocked if pool else ())
+            if reason := await blocking(
+                refusal, blocked, "this repository or one that it was related to", export.packs, paths
+            ):
+                raise InvalidRequest(reason)
             validation = PackValidation(
                 self._git, request.object_format, paths, request.origin is not None, view
             )
             if pooled:
                 await validation.add(pooled)
-            await validation.add(export.objects, checked=self._intakes.leases.checked_in(request.intake.id))
+            checked = self._intakes.leases.checked_in(request.intake.id)
+            if request.family and request.origin is None:
+                checked = checked | await self._check_base_once(request, export.objects.packs, paths)
+            await validation.add(export.objects, checked=checked)
             commands, tips = await validation.read_refs(export.refs, export.head)
             objects = IncomingObjects(validation.quarantine(), lambda: nullcontext(view), tips)
             policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
@@ -95,19 +109,48 @@ class Installer:
             pool_growth=pooled.packs if pooled and request.grows_pool else (),
             origin=request.origin,
             protection=request.protection,
+            pool_pruned_at=pool.pruned_at if pool else 0,
+            family=request.family if self._applier.state.level >= FAMILY_LEVEL else None,
+            blocked=request.blocked,
         )
 
+    async def _check_base_once(
+        self, request: m.Install, packs: Sequence[Pack], paths: Mapping[File, Path]
+    ) -> set[Pack]:
+        """The largest pack, if it is sound with no other at hand. Each repository of a family brings it."""
+        if (base := max(packs, key=lambda pack: pack.data.size, default=None)) is None:
+            return set()
+        key = (request.object_format, base.data, base.index)
+        if key not in self._is_sound_alone:
+            async with self._empty_view(request) as view:
+                try:
+                    await PackValidation(self._git, request.object_format, paths, False, view).add(
+                        Objects((base,))
+                    )
+                except InvalidRequest:
+                    is_sound = False
+                else:
+                    is_sound = True
+            self._is_sound_alone = dict([*self._is_sound_alone.items(), (key, is_sound)][-_BASES_REMEMBERED:])
+        return {base} if self._is_sound_alone[key] else set()
+
     @asynccontextmanager
-    async def _view(self, request: m.Install) -> AsyncIterator[Path]:
-        """A view with the pool that the repository will borrow from. What is found there stays there."""
+    async def _empty_view(self, request: m.Install) -> AsyncIterator[Path]:
+        async with self._scratch.folder("work") as path:
+            await blocking(layout.make_scratch_repository, path, request.object_format)
+            yield path
+
+    @asynccontextmanager
+    async def _view(self, request: m.Install) -> AsyncIterator[tuple[Path, Repository | None]]:
+        """A view of the pool that the repository will borrow from, and that pool as the view has it."""
         if request.borrows_from is None:
-            async with self._scratch.folder("work") as path:
-                await blocking(layout.make_scratch_repository, path, request.object_format)
-                yield path
+            async with self._empty_view(request) as path:
+                yield path, None
             return
         pool = self._applier.state.repositories.pool(request.borrows_from)
         if pool.object_format != request.object_format:
             raise InvalidRequest(f"the network uses {pool.object_format}, and not {request.object_format}")
         self._route_check.require_in_place(pool.id)
-        async with self._views.writable(await self._route_check.on_leader(pool.id)) as path:
-            yield path
+        version = await self._route_check.on_leader(pool.id)
+        async with self._views.writable(version) as path:
+            yield path, version.record

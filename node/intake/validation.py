@@ -14,9 +14,10 @@ from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.node.git import promisor
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.ids import Ids
 from millpond.node.git.layout import IGNORING_FILES
 from millpond.node.git.packs import NewPack
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.storage import disk

@@ -16,6 +16,7 @@ from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.version import FORMAT_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.refs import creation_of
@@ -120,7 +121,8 @@ class InboundMoves:
         return outcome
 
     async def _copy(self, request: m.CopyRequest, copy: _Copy) -> m.Export:
-        if request.move.epoch not in self._applier.state.moves.arrivals:
+        state = self._applier.state
+        if request.move.epoch not in state.moves.arrivals or state.level < FORMAT_LEVEL:
             await self._group.read_barrier()
         if (arrival := self._applier.state.moves.arrivals.get(request.move.epoch)) is None:
             raise Conflict("the move has been called off")
@@ -145,7 +147,9 @@ class InboundMoves:
     async def _export(self, request: m.CopyRequest) -> tuple[m.Export, FileSource]:
         me, move = self._set_peers.me, request.move
         storages = sorted(request.sources, key=lambda each: (each.id != me.id, each.zone != me.zone))
-        export_request = m.ExportRequest(move.source_set, move, request.final, request.listed)
+        export_request = m.ExportRequest(
+            move.source_set, move, request.final, request.listed, self._applier.state.level
+        )
         faults = []
         for at, storage in enumerate(storages):
             try:

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
-from millpond.cluster.errors import Conflict, StaleRoute
+from millpond.cluster.errors import Conflict, StaleRoute, UpgradePending
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules
 from millpond.cluster.state.records import Repository
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 
@@ -51,6 +52,14 @@ class MoveSteps:
             records = self._applier.state.repositories.placement_group_of(move.repository_id)
         else:
             records = list(self._revived_records({each.id: each for each in request.listed}, move.epoch))
+        if request.level < FAMILY_LEVEL:
+            if purged := next((record for record in records if record.blocked and record.path), None):
+                raise UpgradePending(
+                    f"{purged.path} has blocked objects, which need format level {FAMILY_LEVEL}, and "
+                    f"storage set {move.target_set} is at {request.level}; see `millpond upgrade status`"
+                )
+            # The target finds the families again when its level rises.
+            records = [record.without_family_and_blocks() for record in records]
         wanted = {record.id for record in records} if request.final else set()
         results = tuple(
             each for each in self._applier.state.results.items() if each[1].repository_id in wanted

@@ -23,8 +23,10 @@ from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.git import http_client, layout, promisor
 from millpond.node.git.command import Git
-from millpond.node.git.packs import NewPack, object_ids
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.id_tables import object_ids
+from millpond.node.git.ids import Ids
+from millpond.node.git.packs import NewPack
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.git.quarantine import BadPack, Quarantine
 from millpond.node.replicas.applier import Applier, Version
 from millpond.node.replicas.views import Views

@@ -15,7 +15,7 @@ from millpond.cluster.state.records import Origin
 from millpond.node.git import promisor
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.fetch_request import FetchRequest
-from millpond.node.git.promisor import Ids
+from millpond.node.git.ids import Ids
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
 

@@ -8,8 +8,9 @@ from typing import IO
 
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.rejections import MISSING_LINK
+from millpond.node.git.ids import Ids
 from millpond.node.git.partial_quarantine import PartialQuarantine
-from millpond.node.git.promisor import Ids, PromisedBlobs
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.git.quarantine import BadPack, Tip
 from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.replicas.applier import Version

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -11,6 +11,7 @@ from millpond.cluster.errors import NotFound, ReplicaBehind
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Repository
+from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 
@@ -91,7 +92,10 @@ class MetadataReader:
         version = await self._applier.version(request.repository_id, _MANIFEST_TIMEOUT)
         if version.record.generation < request.generation:
             raise ReplicaBehind(f"{self._node} is behind on {version.record.label}")
-        return m.ReplicaManifest(version.record, await blocking(version.refs.packed))
+        # The peer may be of an older release, in the target of a move.
+        return m.ReplicaManifest(
+            version.record.without_family_and_blocks(), await blocking(version.refs.packed)
+        )
 
     def summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
         repositories = self._applier.state.repositories
@@ -128,4 +132,18 @@ def _inventory_of(records: Sequence[Repository], on_disk: dict[int, int]) -> m.I
                 group_id, "".join(paths[:1]), len(paths), _stored(group) + m.REPLICA_OVERHEAD * len(group)
             )
         )
-    return m.Inventory(tuple(map(m.Summary.of, records)), tuple(groups), on_disk)
+    return m.Inventory(
+        tuple(map(m.Summary.of, records)), tuple(groups), on_disk, families=tuple(_families_in(records))
+    )
+
+
+def _families_in(records: Sequence[Repository]) -> Iterator[m.FamilyUsage]:
+    table = RepositoryTable(each for each in records if each.family or each.network or each.is_pool)
+    waiting = set(table.families)
+    while waiting:
+        related = table.related_to((), [waiting.pop()])
+        families = {each.family for each in related if each.family}
+        waiting -= families
+        groups = tuple(each.id for each in related if not each.network)
+        size = _stored(related) + m.REPLICA_OVERHEAD * len(related)
+        yield m.FamilyUsage(groups, size, tuple(sorted(families)))

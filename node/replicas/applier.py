@@ -54,6 +54,8 @@ class Applier:
         """The size of the files that records have stopped listing, which the next checkpoint may free."""
         self.has_dropped_objects = False
         """Objects were pruned or deleted. They may be secrets, so the next checkpoint should come soon."""
+        self.newly_blocked: set[str] = set()
+        """The objects that have been purged, and that this node has not yet looked for in its other files."""
         self.observers: list[Callable[[Repository], None]] = []
         self.suspects = Suspects(context.node)
         self.usage = Usage()
@@ -104,15 +106,20 @@ class Applier:
             raise StaleRoute(f"repository {repository_id} is not in this storage set")
         try:
             async with asyncio.timeout(timeout):
-                applied, refs = await self.replicas[record.id].reach(record.generation)
-                pool = None
-                if network := applied.network:
+                replica, generation = self.replicas[record.id], record.generation
+                while True:
+                    applied, refs = await replica.reach(generation)
+                    if (network := applied.network) is None:
+                        return Version(applied, refs, None)
                     if network.pool_id not in self.replicas:
                         raise StaleRoute(f"{record.label} has left its network")
                     pool, _ = await self.replicas[network.pool_id].reach(network.pool_generation)
+                    if pool.pruned_at <= network.pool_generation:
+                        return Version(applied, refs, pool)
+                    # The pool has been pruned since, so it may lack objects that these refs reach.
+                    generation = applied.generation + 1
         except TimeoutError:
             raise ReplicaBehind(f"{self._context.node} is still catching up on {record.label}") from None
-        return Version(applied, refs, pool)
 
     async def make_durable(self) -> frozenset[int]:
         """Make all that has been applied durable, except replicas marked damaged. Return the ids of those."""
@@ -183,6 +190,8 @@ class Applier:
         self.replaced_bytes += sum(file.size for file in removed)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(removed)
+        if change.before and change.after and change.after.blocked != change.before.blocked:
+            self.newly_blocked.update(set(change.after.blocked).difference(change.before.blocked))
         self.usage.note(self.state.repositories, change, added, removed)
         self.notifier.note(index, change)
         replica = self.replicas.get(change.repository_id)

@@ -47,6 +47,7 @@ class Checkpointer:
         self._set_peers = set_peers
         # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
         self._swept_index = 0
+        self._lock = asyncio.Lock()
 
     async def run(self) -> None:
         last = time.monotonic()
@@ -54,11 +55,22 @@ class Checkpointer:
             await asyncio.sleep(_POLL)
             if self._is_due(time.monotonic() - last):
                 try:
-                    await self._checkpoint()
+                    await self.checkpoint()
                 except (MillpondError, OSError) as error:
                     behind = "a replica is not on disk yet" if isinstance(error, TimeoutError) else str(error)
                     log.warning("the log cannot be compacted yet", set=self._set_peers.set_id, why=behind)
                 last = time.monotonic()
+
+    async def checkpoint(self) -> None:
+        """Afterwards the journal and the store have nothing that only the entries applied so far needed."""
+        async with self._lock:
+            if self._group.applied_index > self._swept_index:
+                has_dropped, self._applier.has_dropped_objects = self._applier.has_dropped_objects, False
+                try:
+                    await self._checkpoint()
+                except BaseException:
+                    self._applier.has_dropped_objects |= has_dropped
+                    raise
 
     async def make_durable_for_peer(self, index: int) -> MadeDurable:
         if self._group.applied_index < index or self._group.has_diverged:
@@ -76,7 +88,7 @@ class Checkpointer:
 
     async def _checkpoint(self) -> None:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
-        replaced, self._applier.has_dropped_objects = self._applier.replaced_bytes, False
+        replaced = self._applier.replaced_bytes
         async with asyncio.timeout(_TIMEOUT):
             own = MadeDurable(await self._applier.make_durable())
             make_durable = MakeDurableRequest(self._set_peers.set_id, index)

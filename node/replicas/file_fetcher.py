@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -81,11 +82,15 @@ class FileFetcher:
         """Delete the parts of files that nobody has come back for."""
         while True:
             await asyncio.sleep(_RESUMABLE_FOR / 10)
-            for path in list(self._folder.iterdir()):
-                with suppress(OSError):
-                    if path.stem not in self._locks and time.time() - path.stat().st_mtime > _RESUMABLE_FOR:
-                        async with self._locks.setdefault(path.stem, asyncio.Lock()):
-                            await blocking(path.unlink)
+            await self.drop_incomplete(untouched_for=_RESUMABLE_FOR)
+
+    async def drop_incomplete(self, untouched_for: float = -math.inf) -> None:
+        """A download that is running goes on."""
+        for path in list(self._folder.iterdir()):
+            with suppress(OSError):
+                if path.stem not in self._locks and time.time() - path.stat().st_mtime > untouched_for:
+                    async with self._locks.setdefault(path.stem, asyncio.Lock()):
+                        await blocking(path.unlink)
 
     def _link_own_copy(self, file: File, path: Path) -> bool:
         with suppress(FileNotFoundError):

@@ -1,7 +1,10 @@
 """On the leader: creates, forks, configures and deletes repositories, and changes their networks."""
 
+import secrets
 from contextlib import suppress
 from typing import assert_never
+
+from msgspec.structs import replace
 
 from millpond.cluster.errors import (
     CatalogLost,
@@ -17,8 +20,11 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision, Undecided
+from millpond.cluster.state.network_rules import blocks_gained
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.consensus.proposer import Proposal, unless_refused
 from millpond.node.context import SetContext
+from millpond.node.git.blocked import refusal
 from millpond.node.git.command import GitFailed
 from millpond.node.git.refs import RefTable, creation_of
 from millpond.node.git.repack import Incomplete
@@ -38,6 +44,7 @@ class AdminCommands:
     ) -> None:
         self._node = context.node
         self._group = context.group
+        self._store = context.store
         self._applier = context.applier
         self._proposer = context.proposer
         self._route_check = context.route_check
@@ -80,10 +87,10 @@ class AdminCommands:
                 return await self._configure(proposal, operation, block_pushes=attempt >= 2)
             case m.Delete(repository_id):
                 return await proposal.submit(e.DeleteRepository(repository_id))
-            case m.Join(repository_id, member_id, role, spare_pool_id):
-                return await proposal.submit(e.JoinNetwork(repository_id, member_id, role, spare_pool_id))
-            case m.Leave(repository_id):
-                return await self._leave(proposal, repository_id)
+            case m.Join():
+                return await self._join(proposal, operation)
+            case m.Leave(repository_id, leaves_family):
+                return await self._leave(proposal, repository_id, leaves_family)
             case _:
                 assert_never(operation)
 
@@ -139,6 +146,7 @@ class AdminCommands:
                 checksum=checksum,
                 refs=file,
                 packs=packs,
+                spare_family=secrets.token_hex(16) if self._applier.state.level >= FAMILY_LEVEL else None,
             )
         )
 
@@ -179,10 +187,28 @@ class AdminCommands:
         )
         return await proposal.submit(command)
 
-    async def _leave(self, proposal: Proposal, repository_id: int) -> Decision:
+    async def _join(self, proposal: Proposal, join: m.Join) -> Decision:
+        command = e.JoinNetwork(join.repository_id, join.member_id, join.role, join.spare_pool_id)
+        repositories = self._applier.state.repositories
+        joiner, member = map(repositories.records.get, (join.repository_id, join.member_id))
+        if not (joiner and member and (blocked := blocks_gained(repositories, joiner, member))):
+            return await proposal.submit(command)
+        async with self._proposer.write_lock(joiner.id):
+            joiner = (await self._route_check.existing(joiner.id)).record
+            paths = {file: self._store.path(file) for file in joiner.object_files.values()}
+            if reason := await blocking(
+                refusal, blocked, f"the network of {member.path}", joiner.packs, paths
+            ):
+                await self._group.read_barrier()
+                raise Conflict(f"{joiner.path} cannot join: {reason}")
+            return await proposal.submit(replace(command, blocked=blocked, generation=joiner.generation))
+
+    async def _leave(self, proposal: Proposal, repository_id: int, leaves_family: bool) -> Decision:
         async with self._optimizer.repack_lock(repository_id):
             await self._group.read_barrier()
             record = (await self._route_check.existing(repository_id)).record
+            if record.network is None and record.family and leaves_family:
+                return await proposal.submit(e.LeaveFamily(repository_id))
             if record.network is None:
                 return proposal.earlier_result or e.RequestResult(0, repository_id)
             try:

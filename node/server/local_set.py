@@ -1,8 +1,10 @@
 """This node's part in one storage set: the log, the files and the replicas, wired together."""
 
 import asyncio
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.raft import Group, Peers, Timing
@@ -41,6 +43,7 @@ from millpond.node.moves.revival import prepare_revival
 from millpond.node.moves.steps import MoveSteps
 from millpond.node.partial.key_rotation import reseal
 from millpond.node.partial.lazy_fetch import LazyFetcher
+from millpond.node.purge.purger import Purger
 from millpond.node.reads.metadata import MetadataReader
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.upload_pack import UploadPack
@@ -175,7 +178,8 @@ class LocalSet:
 
         # Housekeeping.
         rewriter = Rewriter(context)
-        self.optimizer = Optimizer(context, rewriter, grace=config.prune_after, slots=node.housekeeping_slots)
+        self.optimizer = Optimizer(context, rewriter, config, node.housekeeping_slots)
+        self.purger = Purger(context, self.optimizer)
         self._scheduler = Scheduler(context, self.optimizer, quiet_for=config.housekeeping_delay)
         self._compactor = EventCompactor(context, retention=config.event_retention)
         self.applier.observers += [self._scheduler.notice, self._compactor.notice]
@@ -292,6 +296,26 @@ class LocalSet:
         for leases in self._leases:
             leases.release(lease.id)
         return m.Nothing()
+
+    async def free_unused_files(self) -> None:
+        """Catch up with the log, and then keep only what the records and the running requests need."""
+        await self.group.read_barrier()
+        self.context.proposer.raise_floor()
+        await self.checkpointer.checkpoint()
+        self.applier.release_staged_files()
+        self._node.pack_cache.forget_where(self._is_outdated)
+        self.context.views.start_afresh()
+        await self.context.views.drop_idle()
+
+    def folders_in_flux(self) -> list[Path]:
+        """The set's folders that can have a file which no record lists."""
+        return [*self.store.folders, *(replica.directory.path for replica in self._replica_context.behind)]
+
+    async def release_leases_with(self, paths: Collection[Path]) -> None:
+        """End the captures and intakes that have any of these files. Their clients begin again."""
+        for leases in self._leases:
+            leases.release_those_with(paths)
+            await leases.drop_ended()
 
     def _failure(self) -> str | None:
         if self.group.has_diverged:

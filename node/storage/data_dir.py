@@ -9,7 +9,7 @@ import uuid
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import IO, Literal
+from typing import IO, Literal, get_args
 
 import msgspec
 
@@ -117,6 +117,10 @@ class DataDir:
         """The copies of retired sets that may have lost pushes. Only an operator deletes one."""
         folders = {n: self.root.absolute() / "diverged" / str(n) for n in sorted(self._kept_copies)}
         return {n: folder for n, folder in folders.items() if folder.exists()}
+
+    def folders_out_of_use(self) -> list[Path]:
+        """The copies that are kept for an operator, and that the node never changes."""
+        return sorted(path for keep in get_args(Keep) for path in (self.root.absolute() / keep).glob("*"))
 
     def preserve(self, replica: Path) -> None:
         """Keep hard links to a replica's files in a folder where nothing deletes them."""

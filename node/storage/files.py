@@ -38,6 +38,10 @@ class FileStore:
                 term, serial, digest = path.name.split("-")
                 self._staged.setdefault(Stage(int(term), int(serial)), set()).add(digest)
 
+    @property
+    def folders(self) -> tuple[Path, Path]:
+        return self._kept, self._staging
+
     def path(self, file: File) -> Path:
         return self._path(file.digest)
 

@@ -3,7 +3,7 @@
 import re
 import secrets
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -81,6 +81,11 @@ class FileLeases:
     def release(self, lease_id: str) -> None:
         if lease := self._leases.get(lease_id):
             lease.is_released = True
+
+    def release_those_with(self, paths: Collection[Path]) -> None:
+        folders = {path.parent for path in paths}
+        for lease in self._leases.values():
+            lease.is_released |= lease.folder in folders
 
     async def drop_ended(self, *, everything: bool = False) -> None:
         for lease in list(self._leases.values()):

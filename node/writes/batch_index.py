@@ -13,9 +13,10 @@ from functools import partial
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import ObjectFormat
+from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.command import Git
 from millpond.node.git.packs import NewPack
-from millpond.node.git.quarantine import Quarantine, Tip
+from millpond.node.git.quarantine import BadPack, Quarantine, Tip
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.views import Views
 from millpond.node.storage.data_dir import Scratch
@@ -77,6 +78,7 @@ class BatchIndexer:
             with suppress(MillpondError, OSError):
                 async with asyncio.timeout(_TIMEOUT), self.views.shared(version) as view:
                     await quarantine.receive(view, whole())
+                    await require_unblocked(version.record, filter(None, [quarantine.received]), BadPack)
                     is_sound = await quarantine.find_tips(view, commits) == tips
             if is_sound and quarantine.received:
                 objects = IncomingObjects(quarantine, partial(self.views.shared, version), tips)

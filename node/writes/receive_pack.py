@@ -15,6 +15,7 @@ from millpond.cluster.state.entries import RefusePack, RequestResult
 from millpond.cluster.state.records import Repository
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
+from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
@@ -141,6 +142,8 @@ class ReceivePack:
             version, tips = await self._receive_pack(version, pack, pack_check)
         new_pack = None
         if quarantine.received:
+            # Before the pack reaches a journal or a peer.
+            await require_unblocked(version.record, [quarantine.received], BadPack)
             (new_pack,) = await push.proposal.send_packs_to_majority([quarantine.received])
         await failpoint("push-checked", context.node)
 
@@ -156,6 +159,7 @@ class ReceivePack:
             pruned_at = version.record.pruned_at
             version = await context.route_check.for_write(push.route)
             if version.record.pruned_at != pruned_at:
+                await require_unblocked(version.record, filter(None, [quarantine.received]), BadPack)
                 tips = await pack_check.check_again(version)
         raise Unavailable(f"{push.route.path} kept changing while the push was being checked")
 

@@ -151,6 +151,7 @@ class Rewriter:
     def __init__(self, context: SetContext) -> None:
         self._node = context.node
         self._git = context.git
+        self._applier = context.applier
         self._views = context.views
         self._proposer = context.proposer
         self._route_check = context.route_check
@@ -196,7 +197,10 @@ class Rewriter:
                 await stack.enter_async_context(write_lock)
             end = await self._route_check.on_leader(repository_id)
             added = await self._second_pass(proposal, strategy, first, start, end)
-            if added is None:
+            # A fork that was made meanwhile shares the old packs, and a full repack must leave it so.
+            if added is None or (
+                isinstance(strategy, FullRepack) and self._applier.state.repositories.has_layers(end.record)
+            ):
                 yield None
             else:
                 graph = next(iter(first.commit_graph), None)

@@ -14,7 +14,7 @@ from millpond.router.catalog.database import CatalogUnavailable, Database
 
 _MAX_REQUEST = 16 * 1024
 _MAX_SUBJECT = 2048
-_PURGE_EVERY = 3600.0
+_EXPIRE_EVERY = 3600.0
 
 
 class Audit:
@@ -51,12 +51,12 @@ class Audit:
         async with self._database.connection() as connection:
             return await audit_records.before(connection, record_id, limit)
 
-    async def purge_forever(self) -> None:
+    async def expire_forever(self) -> None:
         while True:
             with suppress(CatalogUnavailable):
                 async with self._database.connection(timeout=60) as connection:
-                    await audit_records.purge(connection, self._kept_for)
-            await asyncio.sleep(_PURGE_EVERY)
+                    await audit_records.expire(connection, self._kept_for)
+            await asyncio.sleep(_EXPIRE_EVERY)
 
 
 def _storable(text: str) -> str:

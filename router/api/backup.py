@@ -143,6 +143,8 @@ class BackupApi:
                 origin=record.origin,
                 protected_refs=list(record.protection.refs),
                 read_only=record.protection.read_only,
+                family=captured.families.get(record.id),
+                blocked=list(captured.blocked.get(record.id, ())),
             )
             for record in captured.records
             if record.path is not None

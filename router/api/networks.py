@@ -9,12 +9,15 @@ from millpond.cluster.errors import Forbidden, InvalidRequest
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.network_rules import JoinFacts, require_joinable
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.router.access.grants import Grant
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.job_specs import MoveAndJoin
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, RequestKind
+from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import raise_level_if_possible, require_level
 from millpond.router.fleet.locator import Locator
 from millpond.router.jobs.runner import JobRunner
 from millpond.router.lifecycle.service import RepositoryService
@@ -34,6 +37,7 @@ class NetworkApi:
     def __init__(
         self,
         database: Database,
+        fleet: Fleet,
         locator: Locator,
         describer: Describer,
         repository_service: RepositoryService,
@@ -41,6 +45,7 @@ class NetworkApi:
     ) -> None:
         self._describer = describer
         self._database = database
+        self._fleet = fleet
         self._locator = locator
         self._repository_service = repository_service
         self._runner = runner
@@ -122,7 +127,7 @@ class NetworkApi:
         )
         call.grant.require("admin", member.path)
         if request.role == "read-write" and member.network:
-            await self._require_admin_of_contributors(call.grant, member.network.id)
+            await self._require_admin_of_contributors(call.grant, member.network.id, "the read-write role")
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
             require_joinable(await self._join_facts(joiner), await self._join_facts(member))
@@ -142,19 +147,29 @@ class NetworkApi:
             pool is not None and pool.visibility == "private",
         )
 
-    async def _require_admin_of_contributors(self, grant: Grant, pool_id: int) -> None:
-        """What a read-write member contributes reaches every member, so its own admin is not enough."""
+    async def _require_admin_of_contributors(self, grant: Grant, pool_id: int, what: str) -> None:
+        """A change to the pool reaches every member, so one member's admin is not enough."""
         if not grant.allows_everywhere("admin"):
             async with self._database.connection() as connection:
                 members = await repositories.in_network(connection, pool_id)
             contributors = [each for each in members if each.network and each.network.role == "read-write"]
-            if not all(grant.allows("admin", each.path) for each in contributors or members):
-                raise Forbidden("the read-write role needs admin access to the network's read-write members")
+            if not members or not all(grant.allows("admin", each.path) for each in contributors or members):
+                raise Forbidden(f"{what} needs admin access to the network's read-write members")
 
     async def _leave(self, call: ApiCall[None]) -> models.Repository:
         return present(*await self._repository_service.leave(call.repository))
 
     async def _optimize(self, call: ApiCall[models.Optimize]) -> models.Optimized:
-        request = partial(m.Optimize, repository_id=call.repository.id, prune=call.body.prune)
-        _, done = await self._locator.ask(call.repository, _OPTIMIZE, calls.OPTIMIZE, request)
+        row, body = call.repository, call.body
+        # The log knows of a network before the catalog does.
+        network = (await self._describer.summaries(row))[row.id].network if body.prune_pool else None
+        if network:
+            await self._require_admin_of_contributors(call.grant, network.id, "pruning the pool")
+            await require_level(self._fleet, row.set_id, FAMILY_LEVEL, "pruning a pool")
+        else:
+            await raise_level_if_possible(self._fleet, row.set_id)
+        request = partial(
+            m.Optimize, repository_id=row.id, prune=body.prune, pruned_pool=network.id if network else None
+        )
+        _, done = await self._locator.ask(row, _OPTIMIZE, calls.OPTIMIZE, request)
         return msgspec.convert(done, models.Optimized, from_attributes=True)

@@ -54,5 +54,5 @@ async def before(connection: Connection, record_id: int, limit: int) -> list[mod
     ]
 
 
-async def purge(connection: Connection, kept_for: timedelta) -> None:
+async def expire(connection: Connection, kept_for: timedelta) -> None:
     await connection.execute("DELETE FROM audit_records WHERE at < now() - $1::interval", kept_for)

@@ -93,6 +93,21 @@ class Hydrate(_Request, frozen=True, tag="hydrate"):
     repository_id: int
 
 
+class Purge(_Request, frozen=True, tag="purge"):
+    path: str
+    repository_ids: tuple[int, ...]
+    """Those of the network or family that are to stay in it. They find the rest again after a takeover."""
+    objects: tuple[str, ...]
+    detach: bool
+    holders: dict[int, str]
+    """The paths of those that are to leave, by id."""
+
+    @property
+    def key(self) -> None:
+        """A second one finds little left to do."""
+        return None
+
+
 Request = (
     MoveRepository
     | MoveAndJoin
@@ -104,4 +119,5 @@ Request = (
     | Import
     | Sync
     | Hydrate
+    | Purge
 )

@@ -171,5 +171,5 @@ async def counts(connection: Connection) -> dict[str, int]:
     return {row["state"]: row["count"] for row in rows}
 
 
-async def purge(connection: Connection) -> None:
+async def expire(connection: Connection) -> None:
     await connection.execute("DELETE FROM jobs WHERE finished_at < now() - $1::interval", KEPT_FOR)

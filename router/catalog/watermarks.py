@@ -190,7 +190,7 @@ async def acknowledge(transaction: Connection) -> None:
     await transaction.execute("UPDATE catalog_state SET went_back_at = NULL")
 
 
-async def purge(connection: Connection) -> None:
+async def expire(connection: Connection) -> None:
     await connection.execute(
         """
         WITH old AS (

@@ -4,17 +4,20 @@ import hashlib
 from contextlib import suppress
 
 from millpond.cluster.api import models, paths
+from millpond.cluster.api.purges import parse_id
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git import remotes
 from millpond.cluster.git.protection import parse_patterns
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
-from millpond.cluster.state.records import File, Protection
-from millpond.router.catalog import decommission, identity, intents, repositories
+from millpond.cluster.state.records import File, Protection, union
+from millpond.cluster.version import FORMAT_LEVEL
+from millpond.router.catalog import blocks, decommission, identity, intents, repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import raise_level_if_possible
 from millpond.router.imports.leases import LeaseLocator, name_of
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.monitoring.describe import Describer, present
@@ -69,7 +72,9 @@ class Intakes:
         files = tuple(File(each.digest, each.size) for each in request.files)
         failover = Failover(self._fleet, _BEGIN, path)
         begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files))
-        return models.Intake(name_of(begun.lease), pool.id if pool else None, list(begun.present), made)
+        return models.Intake(
+            name_of(begun.lease), pool.id if pool else None, list(begun.present), made, FORMAT_LEVEL
+        )
 
     async def _reserve(self, set_id: int) -> int:
         async with self._database.connection() as connection:
@@ -98,6 +103,11 @@ class Intakes:
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
             pool_id = await repositories.new_id(connection) if request.pool_origin else request.network
+            blocked = union(
+                map(parse_id, request.blocked), await blocks.for_install(connection, path, request)
+            )
+        if request.family or blocked:
+            await raise_level_if_possible(self._fleet, lease.set_id)
         operation = m.Install(
             repository_id=repository_id,
             path=path,
@@ -114,6 +124,8 @@ class Intakes:
             grows_pool=request.grow_pool,
             origin=request.origin,
             protection=Protection(parse_patterns(request.protected_refs), request.read_only),
+            family=request.family,
+            blocked=blocked,
         )
         installed = await self._repository_service.install(
             operation, None if request.key is None else _idempotency_hash(request.key)

@@ -105,8 +105,8 @@ class RepositoryService:
             spare_pool_id = await repositories.new_id(connection)
         return await self._apply(joiner.set_id, Join(joiner.id, member.id, role, spare_pool_id), joiner.path)
 
-    async def leave(self, row: CatalogRow) -> tuple[CatalogRow, Summary]:
-        return await self._apply(row.set_id, Leave(row.id), row.path)
+    async def leave(self, row: CatalogRow, *, leaves_family: bool = False) -> tuple[CatalogRow, Summary]:
+        return await self._apply(row.set_id, Leave(row.id, leaves_family), row.path)
 
     async def delete(self, row: CatalogRow) -> None:
         await self._execute(row.set_id, Delete(row.id), row.path)

@@ -109,32 +109,34 @@ class BulkMoves:
 
     async def _carry_out(self, job: JobContext, inventory: Inventory, plan: MovePlan) -> MillpondError | None:
         """One move's failure does not stop the others. The first is returned."""
-        job.items_total = job.items_done + len(plan.steps)
+        moves = [
+            (step, part)
+            for step in plan.steps
+            for part in inventory.parts.get(step.group.id, [inventory.details[step.group.id]])
+        ]
+        job.items_total = job.items_done + len(moves)
         for step in plan.steps:
             job.count_bytes(step.group.id, 0, step.bytes)
-        steps, failures = iter(plan.steps), list[MillpondError]()
+        waiting, failures = iter(moves), list[MillpondError]()
 
         async def work() -> None:
-            for step in steps:
+            for step, part in waiting:
                 if job.cancelling or len(failures) >= _MOST_FAILURES:
                     return
+                group = step.group
                 try:
-                    path = inventory.details[step.group.id].path
                     await self._mover.move(
-                        job,
-                        step.group.id,
-                        path,
-                        step.target,
-                        step.group.wanted,
-                        inventory.set_ids[step.group.id],
+                        job, part.id, part.path, step.target, group.wanted, inventory.set_ids[group.id]
                     )
                 except NotFound:
-                    job.count_bytes(step.group.id, 0, 0)
+                    job.count_bytes(part.id, 0, 0)
                     job.items_total -= 1
                 except MillpondError as error:
                     failures.append(error)
                 else:
-                    job.count_bytes(step.group.id, step.bytes, step.bytes)
+                    # A family's bytes are copied once, and are counted with its first part.
+                    copied = step.bytes if part.id == group.id else 0
+                    job.count_bytes(part.id, copied, copied)
                     job.items_done += 1
 
         await asyncio.gather(*(work() for _ in range(self._mover.concurrency)))

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import calls
@@ -14,7 +14,10 @@ from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
 @dataclass(frozen=True)
 class Inventory:
-    """The storages, and the placement groups of every set that responded."""
+    """The storages, and the placement groups of every set that responded.
+
+    Groups that a family connects are planned as one, so that they go to the same storages.
+    """
 
     storages: list[StorageFacts]
     groups: list[PlacementGroup]
@@ -23,6 +26,8 @@ class Inventory:
     """The storage set of each placement group, by the group's id."""
     unreachable: list[str]
     """Why some sets could not be asked."""
+    parts: dict[int, list[m.PlacementGroupUsage]] = field(default_factory=dict)
+    """By the id of one that a family connects, the groups that have to be moved one by one."""
 
 
 class InventoryReader:
@@ -69,12 +74,19 @@ class InventoryReader:
                 inventory.unreachable.append(str(error))
                 return
             whole_set = self.group_of(storage_set)
+            groups, families = {each.id: each for each in response.placement_groups}, {}
+            for family in response.families:
+                first, *_ = parts = [groups.pop(n) for n in sorted(family.groups)]
+                groups[first.id] = m.PlacementGroupUsage(
+                    first.id, first.path, sum(each.repositories for each in parts), family.size
+                )
+                inventory.parts[first.id], families[first.id] = parts, frozenset(family.families)
             inventory.groups.extend(
-                PlacementGroup(each.id, each.size, whole_set.members, whole_set.wanted)
-                for each in response.placement_groups
+                replace(whole_set, id=each.id, size=each.size, families=families.get(each.id, frozenset()))
+                for each in groups.values()
             )
-            inventory.set_ids.update((each.id, storage_set.id) for each in response.placement_groups)
-            inventory.details.update((each.id, each) for each in response.placement_groups)
+            inventory.set_ids.update(dict.fromkeys(groups, storage_set.id))
+            inventory.details.update(groups)
 
         await asyncio.gather(*map(read_set, list(self._fleet.topology.sets.values())))
         inventory.groups.sort(key=lambda group: group.id)

@@ -15,6 +15,7 @@ from millpond.cluster.state.entries import Step
 from millpond.cluster.state.records import Move
 from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import raise_level_if_possible
 from millpond.router.jobs.context import JobContext
 
 _MOVE = RequestKind(
@@ -41,9 +42,12 @@ class MoveClient:
         )
 
     async def at_target(self, step: Step | None) -> m.MoveState:
-        return await self._failover().call(
+        state = await self._failover().call(
             calls.MOVE_STEP, m.StepRequest(self.move.target_set, self.move, step)
         )
+        if step == "expect":
+            await raise_level_if_possible(self.fleet, self.move.target_set)
+        return state
 
     async def copy_and_freeze(self, job: JobContext) -> None:
         """Writes are stopped only once a round of copying has found next to nothing left."""

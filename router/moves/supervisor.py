@@ -27,7 +27,7 @@ log = structlog.get_logger()
 _INTERVAL = 1.0
 _FIRST_REPAIR_DELAY, _LONGEST_REPAIR_DELAY = 3.0, 300.0
 _LEADERS_EVERY = 5.0
-_PURGE_EVERY = 3600.0
+_EXPIRE_EVERY = 3600.0
 
 
 class Supervisor:
@@ -71,7 +71,7 @@ class Supervisor:
             self._retirement.retire_idle: _INTERVAL,
             self._raise_levels: _INTERVAL,
             self._spread_leaders: _LEADERS_EVERY,
-            self._purge_jobs: _PURGE_EVERY,
+            self._expire_jobs: _EXPIRE_EVERY,
         }
         due = {task: time.monotonic() + min(every, _LEADERS_EVERY) for task, every in intervals.items()}
         while True:
@@ -167,6 +167,6 @@ class Supervisor:
                     TransferLeadership(set_id, transferee.storage.id),
                 )
 
-    async def _purge_jobs(self) -> None:
+    async def _expire_jobs(self) -> None:
         async with self._database.connection() as connection:
-            await jobs.purge(connection)
+            await jobs.expire(connection)

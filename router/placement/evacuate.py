@@ -44,10 +44,31 @@ def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
         target.update(kept[: max(len(group.members) - len(target), 0)])
         return _Candidate(frozenset(target), group.members & target)
 
+    relatives = defaultdict(list)
+    for group in model.groups:
+        for family in group.families:
+            relatives[family].append(group.members)
+
+    def beside_relatives(group: PlacementGroup) -> Members | None:
+        """For the rest of a family whose evacuation was interrupted."""
+        for target in (members for family in sorted(group.families) for members in relatives[family]):
+            added = target - group.members
+            if (
+                group.members - leaving <= target
+                and leaving.isdisjoint(target)
+                and len(target) == max(group.wanted, len(group.members))
+                and all(id in model.open and model.room[id] >= group.size for id in added)
+            ):
+                return target
+        return None
+
     queues = defaultdict(list)
     for rank, group in enumerate(model.groups):
         if len(group.members) < group.wanted or not leaving.isdisjoint(group.members):
-            queues[group.members, group.wanted].append(rank)
+            if target := beside_relatives(group):
+                model.move([rank], group.members, target)
+            else:
+                queues[group.members, group.wanted].append(rank)
     return _reassign(model, list(queues.values()), [id for id in model.open if id not in leaving], propose)
 
 

@@ -15,7 +15,7 @@ class StorageFacts:
 
 @dataclass(frozen=True, slots=True)
 class PlacementGroup:
-    """What moves as one: a network, with its pool counted once, or a lone repository."""
+    """What is placed as one: a network, a family or a lone repository. What it shares is counted once."""
 
     id: int
     size: int
@@ -23,6 +23,8 @@ class PlacementGroup:
     """The storage ids of its set. A lost storage is among them, though it has no StorageFacts."""
     wanted: int
     """Its replication factor."""
+    families: frozenset[str] = frozenset()
+    """Another group with one of these has relatives, with which it would share packs in the same set."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _SETTLING_TIME = 2.0
 """How long checksums may differ. A node's report can be older than the last change."""
 _COMPARE_AGAIN_AFTER = 30.0
 _WAIT_FOR_COMPARISON = 5.0
-_PURGE_EVERY = 3600.0
+_EXPIRE_EVERY = 3600.0
 _BEING_COMPARED = "the catalog is being compared with the storages' logs; try again shortly"
 
 
@@ -199,7 +199,7 @@ class CatalogMonitor:
         return found
 
     async def run(self) -> None:
-        purged_at = time.monotonic()
+        expired_at = time.monotonic()
         while True:
             self._wake.clear()
             try:
@@ -207,10 +207,10 @@ class CatalogMonitor:
                     await self.publish()
                     await failpoint("catalog-checked", "router")
                     await self._compare_if_due()
-                    if time.monotonic() - purged_at > _PURGE_EVERY:
-                        purged_at = time.monotonic()
+                    if time.monotonic() - expired_at > _EXPIRE_EVERY:
+                        expired_at = time.monotonic()
                         async with self._database.connection() as connection:
-                            await watermarks.purge(connection)
+                            await watermarks.expire(connection)
             except Exception:
                 log.exception("cannot compare the catalog with the logs")
             self._pass_finished.set()

@@ -1,5 +1,6 @@
 """The errors that the client raises. Each is a `MillpondError`, with a `code` and a message for the user."""
 
+from millpond.cluster.api.purges import StillReachable
 from millpond.cluster.errors import (
     CatalogLost,
     Conflict,
@@ -43,6 +44,7 @@ __all__ = [
     "RepositoryBusy",
     "StaleRoute",
     "StartupError",
+    "StillReachable",
     "StorageFull",
     "TooLarge",
     "Unauthenticated",

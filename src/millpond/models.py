@@ -92,6 +92,7 @@ from millpond.cluster.api.models import (
     Verified,
     WarningKind,
 )
+from millpond.cluster.api.purges import Block, Holder, NotReached, Purge, Purged, PurgePreview, PurgeRefused
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import File, ObjectFormat, Origin, Pack, Role, Tracking, Visibility
@@ -102,6 +103,7 @@ __all__ = [
     "Action",
     "AuditRecord",
     "BeginIntake",
+    "Block",
     "Capture",
     "CapturedPool",
     "CapturedRepository",
@@ -129,6 +131,7 @@ __all__ = [
     "FileVersion",
     "ForkRepository",
     "HealthProblem",
+    "Holder",
     "Identity",
     "Imported",
     "InstallRepository",
@@ -148,6 +151,7 @@ __all__ = [
     "Network",
     "NewToken",
     "NewWebhook",
+    "NotReached",
     "ObjectFormat",
     "Objects",
     "Optimize",
@@ -163,6 +167,10 @@ __all__ = [
     "PoolReplica",
     "ProblemKind",
     "Progress",
+    "Purge",
+    "PurgePreview",
+    "PurgeRefused",
+    "Purged",
     "Rebalance",
     "Recovered",
     "Ref",

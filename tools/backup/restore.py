@@ -24,7 +24,7 @@ from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import with_retries
-from millpond.tools.upload import FileOwners, files_to_offer, upload_export
+from millpond.tools.upload import FileOwners, files_to_offer, upload_export, with_family_and_blocks
 
 
 class Restored(msgspec.Struct):
@@ -226,7 +226,7 @@ class _Restore:
                 item.path,
                 key,
                 pool_origin=pool_origin if share else None,
-                beside=self._owners.of_any(own),
+                beside=self._owners.of_any(own, repository.family),
                 files=own,
             )
         )
@@ -237,7 +237,7 @@ class _Restore:
         else:
             made = self._install(item, intake, key, pool_origin if intake.network is None else None)
             self.result.restored.append(made.path)
-        self._owners.note(own, made.id)
+        self._owners.note(own, made.id, repository.family)
 
     def _install(
         self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
@@ -262,6 +262,7 @@ class _Restore:
                     protected_refs=repository.protected_refs,
                     read_only=repository.read_only,
                 )
+                request = with_family_and_blocks(request, intake, repository.family, repository.blocked)
                 return self._client.install_repository(intake, request)
         except InvalidRequest as error:
             if intake.network is not None:

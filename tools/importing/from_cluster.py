@@ -89,6 +89,9 @@ def import_from_cluster(
             notes=notes,
             protected_refs=tuple(record.protected_refs),
             read_only=record.read_only,
+            # A copy in the same cluster is a repository of its own.
+            family=record.family if source_id != target_id else None,
+            blocked=tuple(record.blocked),
         )
 
     report = Report(dry_run)

@@ -8,7 +8,14 @@ from itertools import chain
 
 from millpond.client import Client
 from millpond.cluster.api import models, paths
-from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
+from millpond.cluster.errors import (
+    Conflict,
+    Forbidden,
+    InvalidRequest,
+    MillpondError,
+    NotFound,
+    Unauthenticated,
+)
 from millpond.cluster.state.records import Visibility
 from millpond.node.storage import disk
 from millpond.tools.formatting import printable
@@ -22,7 +29,7 @@ from millpond.tools.importing.source import ImportSource, RepositoryContents, Re
 from millpond.tools.importing.upload import RepositoryUpload
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
-from millpond.tools.upload import FileOwners, files_to_offer
+from millpond.tools.upload import FileOwners, files_to_offer, with_family_and_blocks
 
 
 @contextmanager
@@ -92,6 +99,7 @@ class _NetworkImport:
         self._inventory = inventory
         self._dry_run = importer.report.dry_run
         self._pool: _Pool | None = None
+        self._asked_again: set[RepositorySpec] = set()
 
     def import_repository(self, spec: RepositorySpec) -> ImportedRepository:
         paths.parse(spec.path)
@@ -105,9 +113,15 @@ class _NetworkImport:
                 else:
                     state, left_out = self._install(spec, contents, pool), []
             except (StartOver, NotFound):
-                self._pool = None
-                self._inventory.close()
+                self._forget_the_cluster()
                 raise
+            except InvalidRequest as error:
+                if pool is None or pool.id is None or spec in self._asked_again:
+                    raise
+                # The pool may have been pruned of objects that were left out because it had them.
+                self._asked_again.add(spec)
+                self._forget_the_cluster()
+                raise StartOver(str(error)) from None
         return ImportedRepository(
             path=spec.path,
             source=printable(spec.source),
@@ -117,6 +131,10 @@ class _NetworkImport:
             left_out=[*contents.refs.left_out, *left_out],
             notes=[printable(note) for note in (*(() if existing else spec.notes), *contents.notes)],
         )
+
+    def _forget_the_cluster(self) -> None:
+        self._pool = None
+        self._inventory.close()
 
     def _find_existing(self, spec: RepositorySpec) -> StoredRepository | None:
         """The repository that an earlier run made from this source, if there is one."""
@@ -198,7 +216,7 @@ class _NetworkImport:
         pool_origin = self._source.pool_origin if pool else None
         intake = self._client.begin_intake(
             models.BeginIntake(
-                spec.path, spec.key, pool_origin, beside=self._owners.of_any(files), files=files
+                spec.path, spec.key, pool_origin, beside=self._owners.of_any(files, spec.family), files=files
             )
         )
         if intake.repository or intake.network != (pool.id if pool else None):
@@ -222,8 +240,9 @@ class _NetworkImport:
                 protected_refs=list(spec.protected_refs),
                 read_only=spec.read_only,
             )
+            request = with_family_and_blocks(request, intake, spec.family, spec.blocked)
             made = self._client.install_repository(intake, request)
-        self._owners.note(files, made.id)
+        self._owners.note(files, made.id, spec.family)
         if pool and made.network:
             pool.id, pool.additions = made.network.id, PackSet()
         return "imported"

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import File, ObjectFormat, Pack
-from millpond.node.git.packs import object_ids
+from millpond.node.git.id_tables import object_ids
 from millpond.node.storage import disk
 from millpond.tools.backup.files import WrongBytes
 from millpond.tools.importing.git import Scratch

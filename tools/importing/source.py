@@ -28,6 +28,8 @@ class RepositorySpec:
     notes: Sequence[str] = ()
     protected_refs: tuple[str, ...] = ()
     read_only: bool = False
+    family: str | None = None
+    blocked: tuple[str, ...] = ()
 
 
 class RepositoryContents(Protocol):

@@ -1,0 +1,131 @@
+"""Reads what keeps objects alive in several repositories at once, and what has changed there since.
+
+Whatever drops objects works in two passes. The slow one runs while pushes go on. Then pushes wait for a
+moment, while a second pass finds the objects that they have come to need.
+"""
+
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from millpond.cluster.errors import StaleRoute
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import Pack, PackKey, Repository
+from millpond.node.context import SetContext
+from millpond.node.git.ids import Ids
+from millpond.node.git.refs import RefTable
+from millpond.node.git.splitter import Splitter
+from millpond.node.replicas.applier import Version
+
+_DISK_TIMEOUT = 30.0
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Some repositories and their pools, each as it was at some moment, and what all their refs point at."""
+
+    records: Mapping[int, Repository]
+    refs: Mapping[int, RefTable]
+    tips: set[bytes]
+
+    @property
+    def packs(self) -> list[Pack]:
+        return distinct_packs(self.records.values())
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What has happened since the first pass began."""
+
+    records: Mapping[int, Repository]
+    """As they are now."""
+    reached: Ids
+    """What the new tips and the new packs reach. It may leave out what the earlier tips do."""
+    splitter: Splitter | None
+    """It has those objects. None if nothing has changed."""
+
+
+class RootReader:
+    """For the leader."""
+
+    def __init__(self, context: SetContext) -> None:
+        self._git = context.git
+        self._applier = context.applier
+        self._views = context.views
+        self._proposer = context.proposer
+        self._route_check = context.route_check
+
+    async def read(self, repository_ids: Iterable[int]) -> Roots:
+        """One that has been deleted is left out."""
+        records: dict[int, Repository] = {}
+        refs: dict[int, RefTable] = {}
+        tips: set[bytes] = set()
+
+        async def read_one(repository_id: int) -> None:
+            self._route_check.require_in_place(repository_id)
+            try:
+                version = await self._route_check.on_leader(repository_id, _DISK_TIMEOUT)
+            except StaleRoute:
+                if repository_id in self._applier.state.repositories.records:
+                    raise
+                return
+            records[repository_id], refs[repository_id] = version.record, version.refs
+            await blocking(lambda: tips.update(ref.oid for _, ref in version.refs.under()))
+
+        for repository_id in repository_ids:
+            await read_one(repository_id)
+        # Last, so that each has all the packs that its members have contributed by then.
+        for pool_id in {each.network.pool_id for each in records.values() if each.network}:
+            await read_one(pool_id)
+        return Roots(records, refs, tips)
+
+    @asynccontextmanager
+    async def splitter(
+        self, records: Collection[Repository], *, urgent: bool = False
+    ) -> AsyncIterator[Splitter]:
+        """In a view that has the packs of all the records."""
+        first = next(iter(records))
+        packs = tuple(pack.as_added() for pack in distinct_packs(records))
+        combined = Repository(first.id, first.path, first.object_format, "private", first.head, packs=packs)
+        async with self._views.writable(Version(combined, RefTable(), None)) as path:
+            git = self._git if urgent else self._git.niced()
+            yield Splitter(git, path, first.object_format, is_partial=any(each.origin for each in records))
+
+    @asynccontextmanager
+    async def paused(
+        self, start: Roots, repository_ids: Callable[[], Iterable[int]], walked: Iterable[Pack] = ()
+    ) -> AsyncIterator[Changes]:
+        """Pushes to the repositories wait inside the block. The packs in `walked` do not count as new."""
+        async with AsyncExitStack() as stack:
+            for repository_id in sorted(repository_ids()):
+                await stack.enter_async_context(self._proposer.write_lock(repository_id))
+            table = self._applier.state.repositories.records
+            now = {n: table[n] for n in repository_ids() if n in table}
+            changed = [n for n, record in now.items() if record != start.records.get(n)]
+            later = await self.read(changed)
+            if not later.records:
+                yield Changes(now, Ids(), None)
+                return
+            skipped = {pack.key for pack in walked}
+            new: dict[PackKey, Pack] = {}
+            for record in later.records.values():
+                before = start.records.get(record.id)
+                had = {pack.key for pack in before.packs} if before else set()
+                new |= {
+                    pack.key: pack for pack in record.packs if pack.key not in had and pack.key not in skipped
+                }
+            splitter = await stack.enter_async_context(self.splitter(later.records.values(), urgent=True))
+            tips, reached = later.tips - start.tips, Ids()
+            if tips or new:
+                reached = await splitter.reachable(
+                    tips, list(new.values()), await splitter.existing(start.tips)
+                )
+            yield Changes({n: later.records.get(n, record) for n, record in now.items()}, reached, splitter)
+
+
+def distinct_packs(records: Iterable[Repository]) -> list[Pack]:
+    """Each pack once, and as a base pack if any record has it as one."""
+    packs = sorted(
+        (pack for record in records for pack in record.packs), key=lambda pack: pack.kind == "base"
+    )
+    return list({pack.key: pack for pack in packs}.values())
