@@ -4,9 +4,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, growth, million, overload, speed
+from benchmarks import baseline, families, growth, million, overload, speed
 
-_SPEED, _OTHERS = speed.Comparison.PARTS, ("growth", "million", "overload")
+_SPEED, _OTHERS = speed.Comparison.PARTS, ("families", "growth", "million", "overload")
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -24,6 +24,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         baseline.program("nginx")
         baseline.program("fcgiwrap")
         speed.run(folder, options.repository, parts)
+    if "families" in parts:
+        families.run(folder, options.repository)
     if "growth" in parts:
         growth.run(folder)
     if "million" in parts:

@@ -60,7 +60,7 @@ from millpond.cluster.api.models import (
     UpdateRepository,
     Upgrade,
 )
-from millpond.cluster.api.purges import Block, Purge, PurgePreview, PurgeRefused, StillReachable, parse_id
+from millpond.cluster.api.purges import Block, Purge, PurgePreview, PurgeRefused, StillReachable
 from millpond.cluster.errors import (
     CatalogLost,
     InvalidRequest,
@@ -307,7 +307,7 @@ class Client:
         return self._api.paginate("/blocks", Page[Block])
 
     def lift_block(self, object_id: str) -> None:
-        self._transport.call("DELETE", f"{PREFIX}/blocks/{parse_id(object_id)}")
+        self._transport.call("DELETE", f"{PREFIX}/blocks/" + path_segment(object_id, "an object's id"))
 
     def move_repository(self, repository: int | str, storages: Sequence[str], *, detach: bool = False) -> Job:
         """Its whole network moves, unless `detach` takes it out. The job's result is a Repository."""
@@ -506,4 +506,4 @@ def _file_endpoint(file: File) -> str:
 def _object_ids(objects: Sequence[str]) -> list[str]:
     if isinstance(objects, str):
         raise InvalidRequest(f"objects is a list of ids, such as ['{objects}']")
-    return list(map(parse_id, objects))
+    return list(objects)

@@ -133,6 +133,7 @@ class AdminCommands:
             await proposal.send_to_majority({file: transaction})
         if (parent.visibility, visibility) == ("private", "public"):
             packs = await self._rewriter.for_public_fork(proposal, version)
+        await failpoint("fork-checked", self._node)
         return await proposal.submit(
             e.ForkRepository(
                 repository_id=fork.repository_id,

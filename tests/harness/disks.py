@@ -2,6 +2,7 @@
 
 import glob
 from contextlib import suppress
+from pathlib import Path
 
 from tests.harness.waiting import wait_for
 
@@ -75,3 +76,33 @@ def flip_a_byte(path, at=None):
         byte = file.read(1)[0]
         file.seek(-1, 1)
         file.write(bytes([byte ^ 1]))
+
+
+def pack_bytes(*repos):
+    """What their packs and their pools' take on the storage that has most. Hard links count once."""
+    sizes = {}
+    for repo in repos:
+        for replica in repo.settle():
+            data_dir = repo.cluster.node(replica["storage"]).data_dir
+            for place in filter(None, (replica, replica["pool"])):
+                for path in (data_dir / place["relative_path"]).glob("objects/pack/*.pack"):
+                    sizes.setdefault(replica["storage"], {})[path.stat().st_ino] = path.stat().st_size
+    return max(sum(each.values()) for each in sizes.values())
+
+
+def files_with(data, *daemons):
+    """The files that have these bytes, which must be random so that no pack compresses them.
+
+    It searches the data directories, and the files that the daemons have open, which includes nameless ones.
+    """
+    paths = []
+    for daemon in daemons:
+        paths += _find(daemon.data_dir, "**/*") if hasattr(daemon, "data_dir") else []
+        if daemon.running:
+            paths += _find(Path(f"/proc/{daemon.pid}/fd"), "*")
+    found = []
+    for path in paths:
+        with suppress(FileNotFoundError):
+            if path.is_file() and data in path.read_bytes():
+                found.append(path.resolve())
+    return found

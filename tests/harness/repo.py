@@ -67,6 +67,10 @@ class Repo:
         actions = self.cluster.api("POST", f"{self.route}/optimize", options)["actions"]
         return [("pool " if each["target"] == "pool" else "") + each["action"] for each in actions]
 
+    def purge(self, *objects, **options):
+        """The job's result, or a dry run's response."""
+        return self.cluster.api("POST", f"{self.route}/purge", {"objects": objects, **options})
+
     def events(self, cursor="", limit=1000):
         """All that come after the cursor."""
         page = self.cluster.api("GET", f"{self.route}/events?limit={limit}&cursor={cursor}")

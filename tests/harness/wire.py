@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from millpond.cluster.git import pktline
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import Advertise, GitRequest, Nothing
+from millpond.cluster.rpc.messages import Advertise, GitRequest, StatusRequest
 from tests.harness.git import try_git
 
 ZERO = "0" * 40
@@ -76,7 +76,7 @@ class Direct:
         return self._run(exchange)
 
     def status(self):
-        return self.call(calls.STATUS, Nothing())
+        return self.call(calls.STATUS, StatusRequest(is_probe=True))
 
     def refs(self, route):
         lines = list(pktline.split(self.stream(calls.ADVERTISE, Advertise(route, push=True))))[2:-1]

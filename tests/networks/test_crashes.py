@@ -1,15 +1,11 @@
 """A crash between any two steps is finished or undone, and leaves no row or directory behind."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import pytest
 
-from millpond.cluster.errors import MillpondError
 from tests.harness import disks
-from tests.harness.waiting import wait_for
-from tests.networks.steps import force_push_away_a_secret, own_objects
+from tests.networks.steps import crash_at, force_push_away_a_secret, own_objects
 
 
 @pytest.fixture(scope="module")
@@ -25,22 +21,6 @@ def upstream(fragile, work):
     work.git("push", repo.url, "main")
     yield repo
     disks.wait_until_disks_match_the_catalog(fragile)
-
-
-def crash_at(cluster, point, action):
-    def attempt():
-        with suppress(MillpondError):
-            action()
-
-    with ThreadPoolExecutor(1) as thread, cluster.failpoint(point) as failpoint:
-        call = thread.submit(attempt)
-        name = failpoint.wait_reached()
-        victim = cluster.router if name == "router" else cluster.node(name)
-        victim.kill()
-    call.result()
-    victim.start()
-    cluster.wait_until_ready()
-    wait_for(lambda: not cluster.sql("SELECT FROM intents"), "the intent to be finished")
 
 
 def mirrored(repo):

@@ -13,7 +13,7 @@ from tests.harness import disks
 from tests.harness.git import ENVIRONMENT, GIT, Work, git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
-from tests.networks.steps import files, force_push_away_a_secret, own_objects, push_commit
+from tests.networks.steps import files, force_push_away_a_secret, own_objects, push_commit, revive
 
 
 @pytest.mark.parametrize("object_format", ["sha1", "sha256"])
@@ -137,12 +137,6 @@ def test_live_objects_in_a_pool_are_not_deltas_of_dead_ones(cluster, work):
     pool = next(iter(disks.pool_directories(repo).values()))
     assert git(pool, "cat-file", "--batch-check=%(deltabase)", stdin=live) == ZERO
     assert repo.can_fetch(work.git("rev-parse", "HEAD"))
-
-
-def revive(repo, work, secret):
-    """Push a child of an unreachable commit, without sending that commit again."""
-    child = work.git("commit-tree", "-p", secret, "-m", "child", f"{secret}^{{tree}}")
-    return raw_push(repo, [(ZERO, child, "refs/heads/revived")], pack_of(work, child, objects=True))
 
 
 def test_a_prune_keeps_what_a_push_revives_before_it_commits(cluster, upstream, work):

@@ -86,14 +86,18 @@ class Resources:
             },
             "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
             "create_webhook": {"url": self._receiver.url},
+            "purge_objects": {"objects": [self._work.git("rev-parse", "main")], "dry_run": True},
         }
-        if name not in (*queries, *bodies, "delete_webhook"):
+        if name not in (*queries, *bodies, "delete_webhook", "lift_block"):
             return
         repo = cluster.create()
         self._work.git("push", "--tags", repo.url, "main")
         real = {"repo": repo.id, "revision": "main"}
         if name == "delete_webhook":
             real["id"] = cluster.api("POST", f"{repo.route}/webhooks", bodies["create_webhook"])["id"]
+        if name == "lift_block":
+            real["object"] = f"{repo.id:040}"
+            cluster.api("POST", f"{repo.route}/purge", {"objects": [real["object"]], "allow_unknown": True})
         case.path_parameters = {key: real[key] for key in case.path_parameters}
         case.query, case.headers = queries.get(name, {}), {}
         if name in bodies:
