@@ -45,6 +45,30 @@ MUTATIONS = {
         "",
         "tests/networks/test_forking.py -k waits",
     ),
+    "the second pass of a prune": (
+        "node/housekeeping/pruner.py",
+        "            if since.splitter:",
+        "            if False:",
+        "tests/networks/test_pool_pruning.py -k push_that_commits_first",
+    ),
+    "the members' generations in a pool prune": (
+        "cluster/state/pruning_rules.py",
+        "    _retry_unless_at(members, command.generations)",
+        "",
+        "tests/networks/test_pool_pruning.py -k join_that_commits_first",
+    ),
+    "the new check of what a pool prune overtakes": (
+        "cluster/state/pruning_rules.py",
+        "pruned_at=record.generation + 1",
+        "pruned_at=record.pruned_at",
+        "tests/networks/test_pool_pruning.py -k read_its_refs_first",
+    ),
+    "the checkpoint of a purge": (
+        "node/server/local_set.py",
+        "        await self.checkpointer.checkpoint()\n",
+        "",
+        "tests/purges/test_faults.py -k has_left",
+    ),
     "the rollback guard": (
         "cluster/raft/member.py",
         "{k: v for k, v in positions.items() if k in members}",

@@ -328,7 +328,7 @@ class Verified(Response, frozen=True):
 
 
 class PlannedMove(Response, frozen=True):
-    """Of a repository, or of a whole network, which goes by the path of one member."""
+    """Of a repository, or of a whole network or family, which goes by the path of one member."""
 
     path: str
     repositories: int
@@ -482,6 +482,8 @@ class CapturedRepository(Response, frozen=True):
     """The same in all the repositories that got packs from each other by forking."""
     blocked: list[str] = []
     """The ids of the objects that were purged from it."""
+    format_level: int = 1
+    """Its storage set's. Below 3, a repository has no `family` even if it has relatives."""
 
 
 class Capture(Response, frozen=True):

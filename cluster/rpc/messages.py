@@ -318,6 +318,7 @@ class Captured(Message, frozen=True):
     families: dict[int, str] = {}
     """By repository id. Like `blocked` it is kept out of the records, which an older router must read."""
     blocked: dict[int, tuple[str, ...]] = {}
+    level: int = OLDEST_LEVEL
 
 
 class BeginIntake(SetMessage, frozen=True):

@@ -6,7 +6,7 @@ repositories that have it. So no repository comes to read an object that it coul
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
@@ -61,14 +61,20 @@ def leave(repositories: RepositoryTable, command: e.LeaveFamily) -> list[Change]
     return [Change.of(record, family=None)] if record.family else []
 
 
-def infer_families(repositories: RepositoryTable, is_frozen: Callable[[int], object]) -> list[Change]:
-    """For a log that begins to record families: find those that earlier forks have made.
+def record_families(repositories: RepositoryTable, is_frozen: Callable[[int], object]) -> list[Change]:
+    """For a log that begins to record families: those that earlier forks have made."""
+    records = repositories.records
+    families = infer_families(
+        {n: each.packs for n, each in records.items() if not (each.is_pool or is_frozen(n))}
+    )
+    return [Change.of(records[n], family=families[n]) for n in sorted(families)]
 
-    A fork has copies of its parent's packs that are alike down to the second of their creation.
-    """
+
+def infer_families(packs_by_id: Mapping[int, Sequence[Pack]]) -> dict[int, str]:
+    """A fork has copies of its parent's packs that are alike down to the second of their creation."""
     users: dict[Pack, list[int]] = defaultdict(list)
-    for repository_id, record in sorted(repositories.records.items()):
-        for pack in () if record.is_pool or is_frozen(repository_id) else record.packs:
+    for repository_id in sorted(packs_by_id):
+        for pack in packs_by_id[repository_id]:
             users[pack].append(repository_id)
     families: dict[int, str] = {}
     for first in sorted(users, key=lambda pack: (pack.created_at, pack.name)):
@@ -78,7 +84,7 @@ def infer_families(repositories: RepositoryTable, is_frozen: Callable[[int], obj
         seen = {first}
         while waiting := [n for n in dict.fromkeys(waiting) if n not in families]:
             families |= dict.fromkeys(waiting, family)
-            packs = {pack for n in waiting for pack in repositories.records[n].packs} - seen
+            packs = {pack for n in waiting for pack in packs_by_id[n]} - seen
             seen |= packs
             waiting = [n for pack in packs for n in users[pack]]
-    return [Change.of(repositories.records[n], family=families[n]) for n in sorted(families)]
+    return families

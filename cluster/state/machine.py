@@ -125,7 +125,7 @@ class State:
     def _raise_level(self, level: int) -> list[Change]:
         changes = []
         if _require_readable(level) >= FAMILY_LEVEL > self.level:
-            changes = family_rules.infer_families(self.repositories, self.moves.departure_of)
+            changes = family_rules.record_families(self.repositories, self.moves.departure_of)
         self.level = max(self.level, level)
         for change in changes:
             self.repositories.commit(change)

@@ -122,6 +122,7 @@ class Captures:
                     refs,
                     families={each.id: each.family for each in records if each.family},
                     blocked={each.id: each.blocked for each in records if each.blocked},
+                    level=self._applier.state.level,
                 )
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
 

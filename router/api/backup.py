@@ -145,6 +145,7 @@ class BackupApi:
                 read_only=record.protection.read_only,
                 family=captured.families.get(record.id),
                 blocked=list(captured.blocked.get(record.id, ())),
+                format_level=captured.level,
             )
             for record in captured.records
             if record.path is not None

@@ -195,3 +195,13 @@ def test_what_fits_moves_and_the_rest_is_stuck():
         [10, 70],
         [60, 500],
     )
+
+
+def test_the_rest_of_a_family_follows_the_part_that_an_interrupted_drain_has_moved():
+    family = frozenset({"f"})
+    moved, rest = (
+        PlacementGroup(n, 10**6, members, 3, family) for n, members in enumerate([on(1, 2, 3), on(0, 1, 2)])
+    )
+    assert [step.target for step in evacuate(fleet(5), [moved, rest], {"n0"}).steps] == [moved.members]
+    stranger = replace(rest, families=frozenset())
+    assert [step.target for step in evacuate(fleet(5), [moved, stranger], {"n0"}).steps] == [on(1, 2, 4)]

@@ -2,9 +2,12 @@
 
 import itertools
 
+from msgspec.structs import replace
+
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Undecided
+from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import File, Pack
 
@@ -62,3 +65,9 @@ class Log:
         return e.ForkRepository(
             fork_id, path, visibility, *checked, pool_id, HEAD, parent.checksum, None, packs
         )
+
+
+def installation(repository_id, **fields):
+    path, own = f"r/{repository_id}", Objects((pack(f"own-{repository_id}"),))
+    command = e.InstallRepository(repository_id, path, "private", HEAD, "sha1", 0, b"sum", None, own)
+    return replace(command, **fields)

@@ -10,7 +10,7 @@ from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import RESULT_LIFETIME
 from millpond.cluster.state.records import Membership, Move
-from tests.state.log import HEAD, PRECONDITION_FAILED, Log, is_decided, pack
+from tests.state.log import PRECONDITION_FAILED, Log, installation, is_decided, pack
 
 
 @pytest.fixture
@@ -147,12 +147,6 @@ def test_a_push_whose_objects_ride_with_another_is_accepted_only_while_that_pack
     log.apply(log.push(1, "a"))
     assert log.apply(replace(log.push(1, "b"), pack=None, needs_pack="a")).error is None
     assert log[1].packs == (pack("a"),)
-
-
-def installation(repository_id, **fields):
-    path, own = f"r/{repository_id}", Objects((pack(f"own-{repository_id}"),))
-    command = e.InstallRepository(repository_id, path, "private", HEAD, "sha1", 0, b"sum", None, own)
-    return replace(command, **fields)
 
 
 def test_an_installation_brings_a_pool_whole_and_never_adds_to_one():

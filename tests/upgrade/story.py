@@ -25,6 +25,7 @@ from tests.harness.wire import ZERO, raw_push
 from tests.upgrade import fixture
 
 HAS_LEVELS = hasattr(entries, "RaiseLevel")
+HAS_FAMILIES = hasattr(entries, "RepackLayers")
 
 
 def push_large(work, repo):
@@ -77,6 +78,33 @@ def live_through(cluster, owner):
         segments = next(iter(modern.directories().values())).glob
         wait_for(lambda: list(segments("objects/info/events-*")), "the events to be bound")
     return [app, fork, parted, secret, *restored_copy(cluster, fork), *imports(cluster, owner), modern]
+
+
+def family_and_purges(cluster, owner):
+    """The repositories, and how many of them block each purged object."""
+    work, parent = Work.init(cluster.scratch / f"{owner}-family"), cluster.create(f"{owner}/parent")
+    work.history(5)
+    work.git("push", parent.url, "main", "main:refs/heads/draft")
+    fork = parent.fork(f"{owner}/private-fork")
+    fork.optimize()
+    secret = work.commit()
+    work.git("push", parent.url, "main")
+    holder = parent.fork(f"{owner}/holder")
+    work.git("push", "--force", parent.url, "main~:main")
+    body = {"objects": [secret, "1" * 40], "detach": True, "allow_unknown": True}
+    job = cluster.begin(f"{parent.route}/purge", body)
+    # The job would wait for a checkpoint, and those are held.
+    wait_for(lambda: "each node" in cluster.job(job)["progress"]["step"], "the objects to be removed")
+    cluster.client.cancel_job(job["id"])
+    cluster.finish(job, "cancelled")
+    cluster.client.lift_block("1" * 40)
+
+    upstream = cluster.create(f"{owner}/pruned", visibility="public")
+    work.git("push", upstream.url, "main")
+    upstream.fork(f"{owner}/gone").delete()
+    work.git("push", "--force", upstream.url, "main~:main")
+    upstream.optimize(prune_pool=True)
+    return [parent, fork, holder, upstream], {secret: 2}
 
 
 def imports(cluster, owner):
@@ -160,6 +188,8 @@ def tell(cluster, stack):
         wait_for(lambda: not cluster.client.get_upgrade().waits_for, "every set to rise")
         cluster.client.finish_upgrade()
     repos += live_through(cluster, "late")
+    related, blocks = family_and_purges(cluster, "late") if HAS_FAMILIES else ([], {})
+    repos += related
     cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
 
     unapplied, moving = cluster.create("open/unapplied"), cluster.create("open/moving")
@@ -168,6 +198,7 @@ def tell(cluster, stack):
     expected = {
         "repositories": [{"settings": r.info(), "refs": r.refs()} for r in (*repos, unapplied, moving)],
         "gone": [f"{owner}/{name}" for owner in ("early", "late") for name in ("gone", "draft")],
+        "blocks": blocks,
         "jobs": cluster.api("GET", "/jobs")["items"],
         "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
     }

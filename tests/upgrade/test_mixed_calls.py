@@ -1,8 +1,12 @@
 """Data and calls that pass between the last release and today's."""
 
+import os
+
 import pytest
 
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
+from millpond.tools.backup import restore_backup
+from tests.harness import disks
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 
@@ -88,3 +92,47 @@ def test_the_command_of_each_release_uses_a_cluster_of_the_other_and_copies_it(m
     of_old, of_new = new.commands(*checks, old=False)
     assert "which the next start migrates" in of_old and "migrates" not in of_new
     assert "of an older release" in old.terminal(old=False).refusal("upgrade", "status", code=5)
+
+
+def test_private_forks_of_the_last_release_become_a_family_that_older_daemons_can_still_handle(
+    mixed_cluster, cluster, work, tmp_path
+):
+    mixed = mixed_cluster(1, new=["router"], routers=2)
+    (node,), old_router = mixed.nodes, mixed.routers[1]
+    parent, size = mixed.create(cluster.unused_path() + "-old"), 400_000
+    work.commit(data=os.urandom(size))
+    work.git("push", parent.url, "main")
+    family = [parent, parent.fork(parent.path + "-fork")]
+
+    def refusal_of_a_purge():
+        body = {"objects": ["1" * 40], "allow_unknown": True}
+        error = mixed.request("POST", f"{parent.route}/purge", body)[1]["error"]
+        assert error["code"] == "upgrade_pending"
+        return error["message"]
+
+    def back_up(name):
+        mixed.commands(f"backup {tmp_path / name}", old=True, env={"MILLPOND_URL": old_router.url})
+
+    def assert_shared(repos):
+        for repo in repos:
+            work.git("push", repo.url, f"{work.commit('more')}:refs/heads/main")
+            repo.optimize(prune=True)
+        assert disks.pack_bytes(*repos) < 1.2 * size
+
+    assert "a purge needs format level 3" in refusal_of_a_purge()
+    back_up("before")
+    assert not restore_backup(cluster.client, tmp_path / "before").failed
+    assert_shared([found(cluster, repo.path) for repo in family])
+
+    mixed.upgrade(node)
+    wait_for(lambda: mixed.levels() == {FORMAT_LEVEL}, "the level to rise")
+    assert_shared(family)
+    assert "a router of an older release" in refusal_of_a_purge()
+    back_up("after")
+    older = mixed.add_node(wait=False)
+    older.kill()
+    mixed.install(older, old=True)
+    older.start()
+    wait_for(lambda: len([s for s in mixed.client.list_storages() if s.state == "online"]) == 2, "the node")
+    family[1].move(older)
+    family[1].fsck()

@@ -89,6 +89,12 @@ def test_jobs_and_tokens_are_kept(upgraded, expected):
             assert cut_to(undated, found[record["id"]]) == undated
 
 
+def test_blocks_are_kept(upgraded, expected):
+    assert {each.object: each.repositories for each in upgraded.client.list_blocks()} == expected.get(
+        "blocks", {}
+    )
+
+
 def test_an_open_intent_is_finished(upgraded, expected):
     wish = expected["open_intent"]
     wait_for(lambda: not upgraded.sql("SELECT FROM intents"), "the intent to be finished")

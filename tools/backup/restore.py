@@ -1,6 +1,6 @@
 """Restores repositories one by one. Each appears whole or not at all, and none is ever replaced."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +19,9 @@ from millpond.cluster.errors import (
     Unauthenticated,
 )
 from millpond.cluster.state.export import RepositoryExport
-from millpond.cluster.state.records import File
+from millpond.cluster.state.family_rules import infer_families
+from millpond.cluster.state.records import File, Pack
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
 from millpond.tools.progress import ProgressMeter
@@ -93,6 +95,7 @@ def restore_backup(
         )
         restore = _Restore(client, directory, manifest.cluster_id, Restored(number), options, meter)
         meter.total = len(manifest.repositories)
+        restore.infer_families(manifest)
         for file, members in manifest.by_network().items():
             restore.restore_network(file, members, to)
         restore.result.failed += [
@@ -153,6 +156,18 @@ class _Restore:
         self._options = options
         self._meter = meter
         self._owners = FileOwners()
+        self._inferred: dict[int, str] = {}
+
+    def infer_families(self, manifest: Manifest) -> None:
+        """For the repositories that were backed up before their sets recorded families."""
+        packs: dict[int, Sequence[Pack]] = {}
+        for file in manifest.by_network():
+            with suppress(Damaged):
+                repositories = self._directory.network(file).repositories
+                packs |= {
+                    each.id: each.objects.packs for each in repositories if each.format_level < FAMILY_LEVEL
+                }
+        self._inferred = infer_families(packs)
 
     def restore_network(self, file: File, members: list[ManifestEntry], to: str | None) -> None:
         try:
@@ -164,6 +179,8 @@ class _Restore:
         wanted = {each.id for each in members}
         for repository in network.repositories:
             if repository.id in wanted:
+                family = self._inferred.get(repository.id, repository.family)
+                repository = msgspec.structs.replace(repository, family=family)
                 self._restore(_Item(network, repository, repository.path if to is None else to))
                 self._meter.done += 1
 
