@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks import baseline, families, growth, million, overload, speed
 
-_SPEED, _OTHERS = speed.Comparison.PARTS, ("families", "growth", "million", "overload")
+_SPEED, _OTHERS = speed.Comparison.PARTS, ("families", "families_replayed", "growth", "million", "overload")
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -24,8 +24,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         baseline.program("nginx")
         baseline.program("fcgiwrap")
         speed.run(folder, options.repository, parts)
-    if "families" in parts:
-        families.run(folder, options.repository)
+    for part in sorted(parts & {"families", "families_replayed"}):
+        families.run(folder, options.repository, replay=part != "families")
     if "growth" in parts:
         growth.run(folder)
     if "million" in parts:

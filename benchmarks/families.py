@@ -18,13 +18,18 @@ FORKS, COMMITS, CLONES = 100, 1000, 7
 git = partial(stock.git, timeout=None)
 
 
-def run(folder, repository):
+def run(folder, repository, replay):
+    """The parent takes new commits that each change one file, or with `replay` the history's last ones."""
+    folder = folder / ("replayed" if replay else "new-commits")
+    folder.mkdir()
     source = folder / "family-source.git"
     if repository:
         git(folder, "clone", "--quiet", "--bare", repository, source)
     else:
         histories.generate(source, 30_000, 4000, 10)
     branch = git(source, "symbolic-ref", "HEAD")
+    if not replay:
+        git(source, "update-ref", branch, histories.add_commits(source, "later", COMMITS)[-1])
     commits = git(source, "rev-list", "--first-parent", "--reverse", f"-{COMMITS + 1}", branch).split()
     earlier = git(source, "for-each-ref", "--format=%(refname)", f"--no-contains={commits[0]}").split()
 
@@ -109,7 +114,6 @@ def _time_clones(folder, cluster, fork):
     """Each is a first clone: a change of settings before it keeps the pack cache out."""
     copy = folder / "family-copy.git"
     git(folder, "clone", "--quiet", "--bare", fork.url, copy)
-    git(copy, "repack", "-adfq")
     plain = cluster.create("family/copy")
     git(copy, "push", "--quiet", "--mirror", plain.url)
     plain.optimize(prune=True)

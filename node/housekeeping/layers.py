@@ -12,12 +12,18 @@ from millpond.cluster.state.records import Pack, PackKey, Repository
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.housekeeping.tasks import Task, geometric, size, why_bitmap_is_stale
 
-MAX_LAYERS = 16
-"""Beyond this many, small layers are merged even though that stores their objects twice."""
+MANY_LAYERS = 24
+"""Beyond this many, a run of small layers is merged if the result is small. It is stored beside them."""
+MAX_LAYERS = 128
+"""Beyond this many, a run is merged whatever its size."""
 COPIED_SHARE = 0.2
 """A repack may store this share of its bytes twice, if that gives a bitmap or spares one."""
 
-_MERGED_AT_ONCE = 8
+_RUN = 16
+_RUN_SHARE = 0.03
+_NEGLIGIBLE = 256 * 1024
+_BEST_SHRINKAGE = 5
+"""Each layer has a whole version of each of its files, which a merge can turn into deltas."""
 _LARGE_SHARE = 0.25
 
 
@@ -78,12 +84,18 @@ class Layers:
             and (pack.kind, bool(pack.promisor)) == ("added", is_promisor)
             and pack not in large
         ]
-        if len(layers) <= MAX_LAYERS:
+        if len(layers) <= MANY_LAYERS:
             return None
         layers.sort(key=lambda pack: (-len(self.users[pack.key]), pack.name))
-        runs = (layers[at : at + _MERGED_AT_ONCE] for at in range(len(layers) - _MERGED_AT_ONCE + 1))
+        runs = (layers[at : at + _RUN] for at in range(len(layers) - _RUN + 1))
         cheapest = min(runs, key=lambda run: size(run) / len(self.users[run[-1].key]))
-        return Task("merge_layers", f"it has {len(layers)} small layers", cheapest)
+        reason = f"it has {len(layers)} small layers"
+        if len(layers) > MAX_LAYERS:
+            return Task("merge_layers", reason, cheapest)
+        most = max(int(_RUN_SHARE * size(self.packs)), _NEGLIGIBLE)
+        return (
+            Task("merge_layers", reason, cheapest, most) if size(cheapest) <= _BEST_SHRINKAGE * most else None
+        )
 
 
 def large_packs(packs: Sequence[Pack]) -> list[Pack]:

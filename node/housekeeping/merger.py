@@ -8,7 +8,7 @@ from millpond.cluster.git.refnames import BRANCHES, TAGS
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import PackKey, Repository
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
@@ -17,11 +17,12 @@ from millpond.node.git.splitter import Repacked
 from millpond.node.housekeeping.layers import Layers
 from millpond.node.housekeeping.replacing import send_replacement
 from millpond.node.housekeeping.roots import RootReader
-from millpond.node.housekeeping.tasks import Task
+from millpond.node.housekeeping.tasks import Task, size
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import Rewriter
 
 _MEMBERS_ASKED_FOR_TIPS = 8
+_REMEMBERED = 1000
 
 
 class Merger:
@@ -33,11 +34,16 @@ class Merger:
         self._route_check = context.route_check
         self._rewriter = rewriter
         self._roots = roots
+        self._too_large: dict[frozenset[PackKey], int] = {}
+        """The sizes of the last merges that were not kept."""
 
     async def merge(
         self, proposal: Proposal, task: Task, version: Version, layers: Layers | None = None
-    ) -> Decision:
-        """The new pack leaves out what all who get it have in other packs."""
+    ) -> Decision | None:
+        """The new pack omits what all who get it have in other packs. None if it is too large to keep."""
+        attempt = frozenset(pack.key for pack in task.packs)
+        if task.max_size is not None and self._too_large.get(attempt, 0) > task.max_size:
+            return None
         record, pool = version.record, version.pool
         # A copy in a pack of unreachable objects does not count: it has an expiry date.
         others = [pack for pack in record.packs if not pack.is_unreachable]
@@ -51,6 +57,9 @@ class Merger:
         kept = [pack for pack in others if pack not in task.packs]
         async with self._rewriter.repacker(version, urgent=False) as repacker:
             merged = await repacker.merge(task.packs, [*kept, *(pool.packs if pool else ())])
+            if task.max_size is not None and (found := size([new.pack for new in merged])) > task.max_size:
+                self._too_large = dict([*self._too_large.items(), (attempt, found)][-_REMEMBERED:])
+                return None
             replacement = await send_replacement(proposal, task.packs, Repacked(merged))
         await failpoint("merged", self._node)
         if self._applier.state.repositories.records.get(record.id, record).family is None:

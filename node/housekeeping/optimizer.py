@@ -13,7 +13,7 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
-from millpond.cluster.state.decisions import Undecided
+from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.records import Repository
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.config import NodeConfig
@@ -25,7 +25,7 @@ from millpond.node.housekeeping.policy import HousekeepingPolicy, for_duplicates
 from millpond.node.housekeeping.pruner import Pruner
 from millpond.node.housekeeping.resharing import Resharer
 from millpond.node.housekeeping.roots import RootReader
-from millpond.node.housekeeping.tasks import Task
+from millpond.node.housekeeping.tasks import Outcome, Task
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
@@ -127,7 +127,9 @@ class Optimizer:
                     task = await self._duplicates_in(version, layers) or task
                 if task is None or (task.action in done and not _is_about_layers(task, layers)):
                     break
-                if await self._run_task(proposal, task, version, layers, policy):
+                if (outcome := await self._run_task(proposal, task, version, layers, policy)) == "needless":
+                    break
+                if outcome == "done":
                     done[task.action] = _report("repository", record, task)
                     policy = replace(policy, prune_now=False)
                 elif (lost_races := lost_races + 1) == _MAX_TRIES:
@@ -152,8 +154,8 @@ class Optimizer:
         version: Version,
         layers: Layers | None,
         policy: HousekeepingPolicy,
-    ) -> bool:
-        """False if another change came first, and the task has to be chosen again."""
+    ) -> Outcome:
+        decision: Decision | None
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
             await self._space_check.require_room()
@@ -165,15 +167,17 @@ class Optimizer:
         elif task.packs:
             decision = await self._merger.merge(proposal, task, version, layers)
         elif layers:
-            return await self._pruner.prune(proposal, repository_id, keep_since) == "done"
+            return await self._pruner.prune(proposal, repository_id, keep_since)
         else:
             async with self._rewriter.rewrite(
                 proposal, repository_id, FullRepack(keep_since), urgent=False
             ) as contents:
                 if contents is None:
-                    return False
+                    return "lost_race"
                 decision = await proposal.submit(e.Rewrite(repository_id, contents))
-        return was_accepted(decision)
+        if decision is None:
+            return "needless"
+        return "done" if was_accepted(decision) else "lost_race"
 
     async def _prune_pool(self, pool_id: int, policy: HousekeepingPolicy) -> list[m.Action]:
         records = self._applier.state.repositories.records
@@ -204,7 +208,7 @@ class Optimizer:
                 decision = await self._merger.merge(proposal, task, version)
             else:
                 decision = await self._merger.consolidate(proposal, version.record, member_id)
-        if isinstance(decision, Undecided) or decision.error:
+        if not isinstance(decision, e.RequestResult) or decision.error:
             return []
         return [_report("pool", version.record, task)]
 

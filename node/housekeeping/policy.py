@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.state.records import Pack, Repository
-from millpond.node.housekeeping.layers import MAX_LAYERS, Layers
+from millpond.node.housekeeping.layers import Layers
 from millpond.node.housekeeping.tasks import Task, count, geometric, why_bitmap_is_stale
 
-_MANY_PACKS = 16
+MANY_PACKS = 16
+"""With this many packs, housekeeping does not wait for a quiet moment."""
+
 _EXPIRED = "unreachable objects have outlasted the grace period"
 
 
@@ -79,11 +81,6 @@ class HousekeepingPolicy:
 
     def _has_expired(self, packs: Sequence[Pack]) -> bool:
         return any(pack.is_unreachable and self.now - pack.created_at > self.grace for pack in packs)
-
-
-def has_many_packs(record: Repository) -> bool:
-    """If so, housekeeping does not wait for a quiet moment."""
-    return len(record.packs) >= _MANY_PACKS + (MAX_LAYERS if record.family else 0)
 
 
 def for_duplicates(packs: Sequence[Pack]) -> Task:

@@ -6,7 +6,6 @@ still needed stays shared, and only the other is dated or dropped.
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
 
 from msgspec.structs import replace
 
@@ -22,8 +21,7 @@ from millpond.node.git.splitter import Splitter
 from millpond.node.housekeeping import unreachable
 from millpond.node.housekeeping.replacing import graph_without, send_replacement
 from millpond.node.housekeeping.roots import RootReader, Roots, distinct_packs
-
-Outcome = Literal["done", "needless", "lost_race"]
+from millpond.node.housekeeping.tasks import Outcome
 
 _SECOND_PASSES = 10
 

@@ -10,7 +10,7 @@ from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, Una
 from millpond.cluster.state.records import Repository
 from millpond.node.context import SetContext
 from millpond.node.housekeeping.optimizer import Optimizer
-from millpond.node.housekeeping.policy import HousekeepingPolicy, has_many_packs
+from millpond.node.housekeeping.policy import MANY_PACKS, HousekeepingPolicy
 
 log = structlog.get_logger()
 
@@ -36,6 +36,8 @@ class Scheduler:
         """The generations of a repository and its pool when they were last searched for duplicates."""
         self._family_sizes: dict[str, tuple[int, int]] = {}
         """How many repositories each family has in this set, and since when."""
+        self._layers_left: dict[int, int] = {}
+        """For repositories in families, how many layers the last housekeeping of each has left."""
         self._changed: set[int] = set()
         """The repositories that have changed since they last needed no work."""
         self._scanned_in_term: int | None = None
@@ -46,7 +48,7 @@ class Scheduler:
         """Called for every change."""
         if self._scanned_in_term is not None:
             self._changed.add(record.id)
-        if not has_many_packs(record) or (record.is_pool and not record.origin):
+        if not self._has_many_packs(record) or (record.is_pool and not record.origin):
             return
         # A partial pool gets a pack with each load, and none of its members need have many packs.
         members = (
@@ -82,6 +84,7 @@ class Scheduler:
             records = self._applier.state.repositories.records
             self._rotation = list(records)
             self._compared = {n: seen for n, seen in self._compared.items() if n in records}
+            self._layers_left = {n: left for n, left in self._layers_left.items() if n in records}
             families = self._applier.state.repositories.families
             self._family_sizes = {name: each for name, each in self._family_sizes.items() if name in families}
         ids, self._rotation[-_ROTATION_STEP:] = self._rotation[-_ROTATION_STEP:], []
@@ -122,7 +125,13 @@ class Scheduler:
                 since = policy.now
                 self._family_sizes[record.family] = len(self._family_of(record)), since
             newest = max(newest, since)
-        return policy.now - newest >= self._quiet_for or has_many_packs(record)
+        return policy.now - newest >= self._quiet_for or self._has_many_packs(record)
+
+    def _has_many_packs(self, record: Repository) -> bool:
+        """Housekeeping may have to leave many layers, so those do not count."""
+        if record.family is None or not self._group.is_leader:
+            return len(record.packs) >= MANY_PACKS
+        return len(record.packs) - self._layers_left.setdefault(record.id, len(record.packs)) >= MANY_PACKS
 
     def _family_of(self, record: Repository) -> Collection[int]:
         return self._applier.state.repositories.families.get(record.family or "", ())
@@ -142,9 +151,12 @@ class Scheduler:
                 before = self._generations(repository_id)
                 worked = await self._optimizer.repack(repository_id, self._optimizer.policy())
                 self._compared[repository_id] = before
-                if not worked or not has_many_packs(
-                    self._applier.state.repositories.repository(repository_id)
-                ):
+                repositories = self._applier.state.repositories
+                if (record := repositories.repository(repository_id)).family:
+                    self._layers_left[record.id] = sum(
+                        repositories.is_layer(record, pack) for pack in record.packs
+                    )
+                if not worked or not self._has_many_packs(record):
                     break
         except (NotFound, Unavailable, OutcomeUnknown):
             # The repository or the lead has gone, which is no fault.

@@ -20,6 +20,8 @@ Action = Literal[
     "full_repack",
     "prune",
 ]
+Outcome = Literal["done", "needless", "lost_race"]
+"""After `lost_race`, another change has come first, and the task has to be chosen again."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Task:
     reason: str
     packs: Sequence[Pack] = ()
     """The ones to replace, for the actions that leave the others alone."""
+    max_size: int | None = None
+    """The merge is not worth keeping if its result has more bytes."""
 
 
 def count(packs: Sequence[Pack]) -> str:

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from millpond.node.housekeeping.layers import MAX_LAYERS
+from millpond.node.housekeeping.layers import MANY_LAYERS
 from millpond.tools.backup import restore_backup, take_backup
 from tests.backup.steps import found
 from tests.harness import disks
@@ -121,14 +121,25 @@ def test_forks_of_a_member_share_its_own_packs(upstream, work, visibility):
     member.fsck()
 
 
+def test_layers_that_a_merge_would_only_store_twice_stay_as_they_are(parent, work):
+    parent.optimize()
+    forks = []
+    for number in range(MANY_LAYERS + 2):
+        forks.append(parent.fork())
+        work.commit(f"image-{number}", os.urandom(20_000))
+        work.git("push", parent.url, "main")
+    assert "merge_layers" not in parent.optimize()
+    assert len(files(parent.directories()["node-1"], "pack")) > MANY_LAYERS
+
+
 def test_layers_do_not_pile_up_while_forks_keep_coming(parent, work):
     parent.optimize()
     forks = []
-    for _ in range(MAX_LAYERS + 4):
+    for _ in range(MANY_LAYERS + 2):
         forks.append((parent.fork(), push_commit(parent, work)))
     assert "merge_layers" in parent.optimize()
-    assert len(files(parent.directories()["node-1"], "pack")) < MAX_LAYERS
-    for fork, later in (forks[3], forks[10], forks[-1]):
+    assert len(files(parent.directories()["node-1"], "pack")) < MANY_LAYERS
+    for fork, later in (forks[3], forks[20], forks[-1]):
         assert (fork.can_fetch(work.git("rev-parse", f"{later}~")), fork.can_fetch(later)) == (True, False)
         fork.fsck()
     assert_stored_once(parent, *(fork for fork, _ in forks))

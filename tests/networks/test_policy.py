@@ -11,7 +11,7 @@ from millpond.cluster.state import entries as e
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import File, Membership, Pack, Repository
 from millpond.cluster.state.repositories import Change
-from millpond.node.housekeeping.layers import MAX_LAYERS, Layers
+from millpond.node.housekeeping.layers import MANY_LAYERS, Layers
 from millpond.node.housekeeping.policy import HousekeepingPolicy
 
 DAY = 24 * 3600
@@ -92,7 +92,7 @@ def test_forks_of_a_parent_that_goes_on_have_few_layers_and_copy_little(pushes, 
     for number in range(1, len(pushes) + 1):
         packs = table.records[number].packs
         assert sum(each.objects for each in packs) == base.objects + sum(pushes[:number])
-        assert len(packs) <= 1 + MAX_LAYERS and [each.kind for each in packs].count("base") == 1
+        assert len(packs) <= 1 + MANY_LAYERS and [each.kind for each in packs].count("base") == 1
     stored = {each.name: each.objects for record in table.records.values() for each in record.packs}
     assert sum(stored.values()) < base.objects + 4 * sum(pushes)
 
