@@ -1,180 +1,121 @@
-"""Random histories of everything that can happen to a network, against a plain model.
+"""Histories of everything that can happen to networks and families, against a plain model.
 
-MILLPOND_MODEL_EXAMPLES runs more of them.
+A few random histories cannot be relied on to reach the rarer cases, so two fixed ones do that.
+MILLPOND_MODEL_EXAMPLES runs more random ones, and MILLPOND_MODEL_SEED others.
 """
 
 import os
-from dataclasses import dataclass, field
+from collections import Counter
+from contextlib import contextmanager
 
 import pytest
-from hypothesis import HealthCheck, Phase, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis.stateful import run_state_machine_as_test
 
-from tests.harness.git import git, parse_refs
+from tests.networks.model_machine import LEFT, MAIN, RIGHT, Networks
 
-MOST_REPOSITORIES = 4
-pick = st.integers(0, 11)
-visibilities = st.sampled_from(["public", "public", "private"])
-roles = st.sampled_from(["read-write", "read-only"])
+EXAMPLES = int(os.environ.get("MILLPOND_MODEL_EXAMPLES", 5))
+SEED = int(os.environ.get("MILLPOND_MODEL_SEED", 3))
 
 
-@dataclass(eq=False)
-class Model:
-    """Objects are tracked by commit. `own` and `pool` are the most that a repository may be able to read."""
+@contextmanager
+def fixed_history(cluster, work):
+    """The machine, and a function that takes a step of it and checks the invariants."""
+    machine = Networks(cluster, work, Counter())
 
-    repo: object
-    visibility: str
-    history: list = field(default_factory=list)
-    own: set = field(default_factory=set)
-    pool: set | None = None
-    role: str | None = None
+    def step(rule, *args, **options):
+        rule(*args, **options)
+        machine.check()
 
-    @property
-    def may_read(self):
-        return self.own | (self.pool or set())
-
-    def feed(self):
-        if (self.visibility, self.role) == ("public", "read-write"):
-            self.pool |= self.own
-
-    def found_network(self):
-        if self.pool is None and self.visibility == "public":
-            self.pool, self.role = set(self.own), "read-write"
+    try:
+        yield machine, step
+    finally:
+        machine.teardown()
 
 
-class Networks(RuleBasedStateMachine):
-    def __init__(self, cluster, work):
-        super().__init__()
-        self.cluster, self.work, self.models, self.commits = cluster, work, [], []
+def require(effects, *names):
+    assert not [name for name in names if not effects[name]], effects
 
-    def one(self, number):
-        return self.models[number % len(self.models)]
 
-    @initialize(visibility=visibilities)
-    def start(self, visibility):
-        self.create(visibility)
-        self.push(0, force=False)
+def test_a_family_keeps_its_promises_through_prunes_and_a_purge(cluster, work):
+    with fixed_history(cluster, work) as (machine, step):
+        step(machine.start, "private", of_fork="private")
+        step(machine.fork, 1, "private")
+        parent, fork, holder = machine.models
+        commit = parent.refs[LEFT]
+        secret = machine.objects.new_blob[commit]
+        step(machine.push, 0, RIGHT)
+        step(machine.force_push, 1, MAIN)
+        step(machine.merge, 2, MAIN)
+        step(machine.optimize, 1, prune=False)
+        step(machine.optimize, 0, prune=True)
+        step(machine.purge_object, fork, secret, commit, detach=True)
+        step(machine.delete_ref, parent, LEFT)
+        step(machine.delete_ref, fork, LEFT)
+        step(machine.purge_object, parent, secret, commit, detach=False)
+        step(machine.purge_object, parent, secret, commit, detach=True)
+        step(machine.push_from_an_old_clone, 1, 0)
+        step(machine.purge_object, parent, holder.refs[MAIN], holder.refs[MAIN], detach=False)
+        step(machine.change_visibility, 0, "public")
+        step(machine.join, holder, parent, "read-only")
+        step(machine.lift_and_push_again, 1, 0)
+    require(
+        machine.effects,
+        "fork of a private repository",
+        "fork in a family",
+        "merge",
+        "force-push",
+        "branch deleted",
+        "repacked while sharing",
+        "pruned what a relative keeps",
+        "dry run named holders",
+        "reachable object refused",
+        "unknown object refused",
+        "purged from a family",
+        "holder detached",
+        "blocked push refused",
+        "blocked join refused",
+        "lifted and pushed again",
+    )
 
-    @rule(visibility=visibilities)
-    def create(self, visibility):
-        if len(self.models) < MOST_REPOSITORIES:
-            self.models.append(Model(self.cluster.create(visibility=visibility), visibility))
 
-    @rule(which=pick, force=st.booleans())
-    def push(self, which, force):
-        model = self.one(which)
-        base = model.history[:-1] if force else model.history
-        blob = self.work.git("hash-object", "-w", "--stdin", stdin=os.urandom(50))
-        tree = self.work.git("mktree", stdin=f"100644 blob {blob}\tfile\n")
-        commit = self.work.git("commit-tree", "-m", "change", *(["-p", base[-1]] if base else []), tree)
-        self.commits.append(commit)
-        self.send(model, [*base, commit])
-
-    @rule(which=pick, source=pick)
-    def push_anothers_history(self, which, source):
-        if history := self.one(source).history:
-            self.send(self.one(which), history)
-
-    def send(self, model, history):
-        self.work.git("push", "--force", model.repo.url, f"{history[-1]}:refs/heads/main")
-        model.history = list(history)
-        model.own |= set(history)
-
-    @rule(which=pick, visibility=visibilities)
-    def fork(self, which, visibility):
-        if len(self.models) < MOST_REPOSITORIES:
-            parent = self.one(which)
-            parent.found_network()
-            own = parent.history if (parent.visibility, visibility) == ("private", "public") else parent.own
-            role = None if parent.pool is None else "read-only"
-            repo = parent.repo.fork(visibility=visibility)
-            self.models.append(Model(repo, visibility, list(parent.history), set(own), parent.pool, role))
-
-    @rule(which=pick, other=pick, role=roles)
-    def join_or_change_role(self, which, other, role):
-        joiner, member = self.one(which), self.one(other)
-        if joiner.pool is not None:
-            allowed = member.pool is joiner.pool
-        else:
-            allowed = member.pool is not None or (member is not joiner and member.visibility == "public")
-        body = {"member": member.repo.id, "role": role}
-        assert self.cluster.request("PUT", f"{joiner.repo.route}/network", body)[0] == (
-            200 if allowed else 409
-        )
-        if allowed:
-            member.found_network()
-            joiner.pool, joiner.role = member.pool, role
-            joiner.feed()
-
-    @rule(which=pick)
-    def leave(self, which):
-        model = self.one(which)
-        model.repo.leave()
-        model.pool = model.role = None
-
-    @rule(which=pick, visibility=st.sampled_from(["public", "private"]))
-    def change_visibility(self, which, visibility):
-        model = self.one(which)
-        model.repo.update(visibility=visibility)
-        if (model.visibility, visibility) == ("private", "public"):
-            model.own = set(model.history)
-        model.visibility = visibility
-
-    @rule(which=pick, prune=st.booleans())
-    def optimize(self, which, prune):
-        model = self.one(which)
-        model.repo.optimize(prune=prune)
-        assert model.repo.optimize(prune=prune) == []
-        if prune:
-            model.own = set(model.history)
-        model.feed()
-
-    @rule(which=pick)
-    def delete(self, which):
-        if len(self.models) > 1:
-            self.models.pop(which % len(self.models)).repo.delete()
-
-    @invariant()
-    def members_are_complete_replicas_agree_and_nothing_leaks(self):
-        for number, model in enumerate(self.models):
-            info, replicas = model.repo.info(), model.repo.settle()
-            assert (info["visibility"], info["network"] and info["network"]["role"]) == (
-                model.visibility,
-                model.role,
-            )
-            assert len({(r["checksum"], r["pool"] and r["pool"]["checksum"]) for r in replicas}) == 1
-            directories = [self.cluster.node(r["storage"]).data_dir / r["relative_path"] for r in replicas]
-            assert len({frozenset(p.name for p in path.glob("objects/pack/*")) for path in directories}) == 1
-
-            # Each step looks inside another replica. What is on its disk is all that a client can ask it for.
-            directory = directories[(number + len(self.commits)) % len(directories)]
-            git(directory, "fsck", "--no-dangling")
-            refs = parse_refs(git(directory, "for-each-ref", "--format=%(objectname) %(refname)"))
-            assert list(refs.values()) == model.history[-1:]
-            stored = git(directory, "cat-file", "--batch-all-objects", "--batch-check=%(objectname)").split()
-            readable = set(stored) & set(self.commits)
-            assert set(model.history) <= readable <= model.may_read
-            assert len(stored) == 3 * len(readable), "a tree or a blob is there without its commit"
-
-    def teardown(self):
-        for model in self.models:
-            if hidden := [commit for commit in self.commits if commit not in model.may_read]:
-                assert not model.repo.can_fetch(hidden[-1])
-            model.repo.delete()
+def test_a_network_keeps_its_promises_through_a_pool_prune_and_a_purge(cluster, work):
+    with fixed_history(cluster, work) as (machine, step):
+        step(machine.start, "public", of_fork="private")
+        upstream, member = machine.models
+        commit = upstream.refs[LEFT]
+        step(machine.push, 1, LEFT)
+        step(machine.delete_ref, member, LEFT)
+        step(machine.delete_ref, upstream, LEFT)
+        step(machine.prune_pool, 0, prune=False)
+        step(machine.push_commit, member, commit)
+        step(machine.fork, 1, "private")
+        step(machine.delete_ref, member, RIGHT)
+        step(machine.purge_object, upstream, commit, commit, detach=True)
+        step(machine.join_with_a_purged_object, 0, "read-only")
+    require(
+        machine.effects,
+        "fork of a member with packs",
+        "pool pruned",
+        "pool kept what only packs need",
+        "purged from a pool",
+        "holder detached",
+        "blocked join refused",
+    )
 
 
 @pytest.mark.timeout(3600)
-def test_any_history_of_a_network_keeps_its_promises(cluster, work):
+def test_any_history_of_networks_and_families_keeps_their_promises(cluster, work):
+    effects = Counter()
     run_state_machine_as_test(
-        lambda: Networks(cluster, work),
+        seed(SEED)(lambda: Networks(cluster, work, effects)),
         settings=settings(
-            max_examples=int(os.environ.get("MILLPOND_MODEL_EXAMPLES", 8)),
+            max_examples=EXAMPLES,
             stateful_step_count=25,
-            derandomize=True,
             database=None,
             deadline=None,
             phases=[Phase.generate],
             suppress_health_check=list(HealthCheck),
         ),
     )
+    require(effects, "fork of a private repository", "merge", "repacked while sharing", "pruned", "purged")
