@@ -315,7 +315,7 @@ class Unblock(Record, frozen=True, tag="unblock"):
     """Lifts the block of an object in every record that has it."""
 
     repository_id: int
-    """One of those records."""
+    """One of those records, for the request result."""
     object: str
 
 

@@ -6,21 +6,23 @@ repositories that have it. So no repository comes to read an object that it coul
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
+from millpond.cluster.state.moves import Moves
 from millpond.cluster.state.records import Pack, Repository
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
-def repack_layers(repositories: RepositoryTable, command: e.RepackLayers) -> list[Change]:
+def repack_layers(repositories: RepositoryTable, moves: Moves, command: e.RepackLayers) -> list[Change]:
     subject = repositories.records.get(command.repository_id)
     if subject is None:
         raise NotFound(f"repository {command.repository_id} does not exist")
     retry_unless(subject.pruned_at == command.pruned_at)
-    records = repacked_by(repositories, command)
+    # A relative that is being moved keeps the old packs, so that a slow move holds up no housekeeping.
+    records = [each for each in _that_fit(repositories, subject, command) if not moves.departure_of(each.id)]
     retry_unless(subject in records)
     changes = []
     for record in records:
@@ -30,11 +32,10 @@ def repack_layers(repositories: RepositoryTable, command: e.RepackLayers) -> lis
     return changes
 
 
-def repacked_by(repositories: RepositoryTable, command: e.RepackLayers) -> list[Repository]:
-    """The records in which the entry would take effect now. A fork made since the repack began is one."""
-    subject = repositories.records.get(command.repository_id)
-    if subject is None:
-        return []
+def _that_fit(
+    repositories: RepositoryTable, subject: Repository, command: e.RepackLayers
+) -> list[Repository]:
+    """The records that can take the new packs. A fork made since the repack began is one."""
     old, new_names = command.replacement.old, {pack.name for pack in command.replacement.new}
 
     def fits(record: Repository) -> bool:
@@ -61,11 +62,11 @@ def leave(repositories: RepositoryTable, command: e.LeaveFamily) -> list[Change]
     return [Change.of(record, family=None)] if record.family else []
 
 
-def record_families(repositories: RepositoryTable, is_frozen: Callable[[int], object]) -> list[Change]:
+def record_families(repositories: RepositoryTable, moves: Moves) -> list[Change]:
     """For a log that begins to record families: those that earlier forks have made."""
     records = repositories.records
     families = infer_families(
-        {n: each.packs for n, each in records.items() if not (each.is_pool or is_frozen(n))}
+        {n: each.packs for n, each in records.items() if not (each.is_pool or moves.departure_of(n))}
     )
     return [Change.of(records[n], family=families[n]) for n in sorted(families)]
 

@@ -125,7 +125,7 @@ class State:
     def _raise_level(self, level: int) -> list[Change]:
         changes = []
         if _require_readable(level) >= FAMILY_LEVEL > self.level:
-            changes = family_rules.record_families(self.repositories, self.moves.departure_of)
+            changes = family_rules.record_families(self.repositories, self.moves)
         self.level = max(self.level, level)
         for change in changes:
             self.repositories.commit(change)
@@ -134,10 +134,8 @@ class State:
     def _decide(self, command: RepositoryCommand | MoveStep | Arrive) -> list[Change]:
         if not isinstance(command, MoveStep | Arrive):
             # A repository that is frozen for a move takes no change.
-            retry_unless(
-                not any(map(self.moves.departure_of, rules.repositories_in(self.repositories, command)))
-            )
-            return rules.decide(self.repositories, command)
+            retry_unless(not any(map(self.moves.departure_of, rules.repositories_in(command))))
+            return rules.decide(self.repositories, self.moves, command)
         changes = self.moves.apply(command)
         if isinstance(command, Arrive):
             self.results.update(command.results)

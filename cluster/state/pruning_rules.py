@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
+from millpond.cluster.state.moves import Moves
 from millpond.cluster.state.records import Repository, union
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
@@ -29,8 +30,8 @@ def prune_pool(repositories: RepositoryTable, command: e.PrunePool) -> list[Chan
     ]
 
 
-def purge(repositories: RepositoryTable, command: e.Purge) -> list[Change]:
-    records = repositories.related_to(command.generations)
+def purge(repositories: RepositoryTable, moves: Moves, command: e.Purge) -> list[Change]:
+    records = _still_here(moves, repositories.related_to(command.generations))
     _retry_unless_at(records, command.generations)
     replacements = {key: each for each in command.replacements for key in each.old}
     changes = []
@@ -50,17 +51,19 @@ def purge(repositories: RepositoryTable, command: e.Purge) -> list[Change]:
     return changes
 
 
-def unblock(repositories: RepositoryTable, command: e.Unblock) -> list[Change]:
+def unblock(repositories: RepositoryTable, moves: Moves, command: e.Unblock) -> list[Change]:
+    records = (record for record in repositories.records.values() if command.object in record.blocked)
     return [
         Change.of(record, blocked=tuple(oid for oid in record.blocked if oid != command.object))
-        for record in records_that_block(repositories, command.object)
+        for record in _still_here(moves, sorted(records, key=lambda record: (not record.is_pool, record.id)))
     ]
 
 
-def records_that_block(repositories: RepositoryTable, oid: str) -> list[Repository]:
-    """The records in which the object is blocked. Pools come first."""
-    records = (record for record in repositories.records.values() if oid in record.blocked)
-    return sorted(records, key=lambda record: (not record.is_pool, record.id))
+def _still_here(moves: Moves, records: Sequence[Repository]) -> list[Repository]:
+    """Without the old copies of those that were handed to another set. None of the rest may be frozen."""
+    here = [record for record in records if not moves.has_left(record.id)]
+    retry_unless(not any(moves.departure_of(record.id) for record in here))
+    return here
 
 
 def _retry_unless_at(records: Sequence[Repository], generations: Mapping[int, int]) -> None:

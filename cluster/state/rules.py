@@ -22,6 +22,7 @@ from millpond.cluster.state import (
     pack_rules,
     pruning_rules,
 )
+from millpond.cluster.state.moves import Moves
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rejections import over_quota
 from millpond.cluster.state.repositories import (
@@ -32,7 +33,7 @@ from millpond.cluster.state.repositories import (
 )
 
 
-def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[Change]:
+def decide(repositories: RepositoryTable, moves: Moves, command: e.RepositoryCommand) -> list[Change]:
     """The changes, in order: a pool changes before the members that need it, and is deleted after them."""
     match command:
         case e.CreateRepository():
@@ -71,33 +72,27 @@ def decide(repositories: RepositoryTable, command: e.RepositoryCommand) -> list[
             record = repositories.repository(command.repository_id)
             return [pack_rules.rewritten(repositories, record, command.contents)]
         case e.RepackLayers():
-            return family_rules.repack_layers(repositories, command)
+            return family_rules.repack_layers(repositories, moves, command)
         case e.LeaveFamily():
             return family_rules.leave(repositories, command)
         case e.PrunePool():
             return pruning_rules.prune_pool(repositories, command)
         case e.Purge():
-            return pruning_rules.purge(repositories, command)
+            return pruning_rules.purge(repositories, moves, command)
         case e.Unblock():
-            return pruning_rules.unblock(repositories, command)
+            return pruning_rules.unblock(repositories, moves, command)
         case _:
             assert_never(command)
 
 
-def repositories_in(repositories: RepositoryTable, command: e.RepositoryCommand) -> tuple[int, ...]:
-    """The ids of the repositories that the command reads or changes, apart from their pools."""
+def repositories_in(command: e.RepositoryCommand) -> tuple[int, ...]:
+    """The ids of the repositories that the command names. A rule that finds others asks `moves` itself."""
     if isinstance(command, e.ForkRepository):
         return command.repository_id, command.parent_id
     if isinstance(command, e.InstallRepository) and command.pool_id is not None:
         return command.repository_id, command.pool_id
     if isinstance(command, e.JoinNetwork):
         return command.repository_id, command.member_id
-    if isinstance(command, e.RepackLayers):
-        return tuple(record.id for record in family_rules.repacked_by(repositories, command))
-    if isinstance(command, e.Purge):
-        return tuple(command.generations)
-    if isinstance(command, e.Unblock):
-        return tuple(record.id for record in pruning_rules.records_that_block(repositories, command.object))
     return (command.repository_id,)
 
 

@@ -46,6 +46,12 @@ class Ids:
             both.add_lines(bytes(lines))
         return both
 
+    async def among(self, other: "Ids") -> "Ids":
+        return await blocking(lambda: self & other)
+
+    async def without(self, other: "Ids") -> "Ids":
+        return await blocking(lambda: self - other)
+
     async def batches(self, size: int = _AT_A_TIME) -> AsyncIterator[list[bytes]]:
         rest = iter(self)
         while batch := await blocking(lambda: list(islice(rest, size))):

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Sequence
 from msgspec.structs import replace
 
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.pack_rules import with_replacement
 from millpond.cluster.state.records import Pack, Repository
@@ -68,7 +67,7 @@ class Pruner:
         contents = e.Contents(0, packs, await graph_without(self._store, subject, selection.dropped))
         await failpoint("pool-pruned" if subject.is_pool else "rewritten", self._node)
 
-        start = Roots({**start.records, subject.id: subject}, start.refs, start.tips)
+        start = Roots({**start.records, subject.id: subject}, start.tips)
         for _ in range(_SECOND_PASSES):
             if outcome := await self._second_pass(
                 proposal, start, subject, concerned, own, contents, selection.dropped
@@ -113,7 +112,7 @@ class Pruner:
             packs = [pack for pack in end.packs if pack.key not in judged]
             is_unchanged = end.checksum == subject.checksum and all(pack.promisor for pack in packs)
             if since.splitter:
-                revived = await since.splitter.pack(await blocking(dropped.__and__, since.reached))
+                revived = await since.splitter.pack(await dropped.among(since.reached))
                 packs += await proposal.send_packs_to_majority(revived)
             command: e.PrunePool | e.Rewrite
             if subject.is_pool:

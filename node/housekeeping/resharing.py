@@ -81,11 +81,11 @@ class Resharer:
             (one, other), key=lambda each: (each[1].objects, not each[1].bitmap)
         )
         in_small, in_big = await splitter.stored_in([small]), await splitter.stored_in([big])
-        common = await blocking(in_small.__and__, in_big)
+        common = await in_small.among(in_big)
         if await splitter.size_in(small, common) < _SHARE_IN_COMMON * max(small.data.size, big.data.size):
             return None
         await self._space_check.require_room()
-        if extra := await blocking(in_small.__sub__, in_big):
+        if extra := await in_small.without(in_big):
             replacement = await send_replacement(proposal, [small], *await splitter.split(small, extra))
             return e.RepackLayers(giver.id, giver.pruned_at, replacement)
         given = NewPack(small, {file: self._store.path(file) for file in small.files.values()})

@@ -6,7 +6,7 @@ moment, while a second pass finds the objects that they have come to need.
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from millpond.cluster.errors import StaleRoute
 from millpond.cluster.runtime.threads import blocking
@@ -25,8 +25,9 @@ class Roots:
     """Some repositories and their pools, each as it was at some moment, and what all their refs point at."""
 
     records: Mapping[int, Repository]
-    refs: Mapping[int, RefTable]
     tips: set[bytes]
+    refs: Mapping[int, RefTable] = field(default_factory=dict)
+    """Only if asked for, since a network may have thousands of members."""
 
     @property
     def packs(self) -> list[Pack]:
@@ -55,7 +56,7 @@ class RootReader:
         self._proposer = context.proposer
         self._route_check = context.route_check
 
-    async def read(self, repository_ids: Iterable[int]) -> Roots:
+    async def read(self, repository_ids: Iterable[int], *, with_refs: bool = False) -> Roots:
         """One that has been deleted is left out."""
         records: dict[int, Repository] = {}
         refs: dict[int, RefTable] = {}
@@ -69,7 +70,9 @@ class RootReader:
                 if repository_id in self._applier.state.repositories.records:
                     raise
                 return
-            records[repository_id], refs[repository_id] = version.record, version.refs
+            records[repository_id] = version.record
+            if with_refs:
+                refs[repository_id] = version.refs
             await blocking(lambda: tips.update(ref.oid for _, ref in version.refs.under()))
 
         for repository_id in repository_ids:
@@ -77,7 +80,7 @@ class RootReader:
         # Last, so that each has all the packs that its members have contributed by then.
         for pool_id in {each.network.pool_id for each in records.values() if each.network}:
             await read_one(pool_id)
-        return Roots(records, refs, tips)
+        return Roots(records, tips, refs)
 
     @asynccontextmanager
     async def splitter(

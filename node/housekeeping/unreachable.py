@@ -38,10 +38,10 @@ async def sort_packs(
     splitter: Splitter, packs: Sequence[Pack], others: Sequence[Pack], live: Ids
 ) -> SortedPacks:
     """`others` stay in any case: they are the pool's, or promisor packs."""
-    dead = await blocking((await splitter.stored_in(packs)).__sub__, live)
+    dead = await (await splitter.stored_in(packs)).without(live)
     clean, mixed = list[Pack](), list[Pack]()
     for pack in packs:
-        is_mixed = dead and await blocking((await splitter.stored_in([pack])).__and__, dead)
+        is_mixed = dead and await (await splitter.stored_in([pack])).among(dead)
         (mixed if is_mixed else clean).append(pack)
     return SortedPacks(live, clean, mixed, await splitter.stored_in([*clean, *others]) if mixed else Ids())
 
@@ -52,7 +52,7 @@ async def worth_splitting_off(splitter: Splitter, found: SortedPacks, pack: Pack
     needed = await blocking(lambda: (stored & found.live) - found.safe)
     if not needed or await splitter.size_in(pack, needed) <= COPIED_SHARE * pack.data.size:
         return Ids()
-    return await blocking(stored.__sub__, found.live)
+    return await stored.without(found.live)
 
 
 async def select(
@@ -69,10 +69,10 @@ async def select(
     dropped = await blocking(lambda: in_mixed - found.live - found.safe - in_waiting)
     if dropped and waiting:
         # Invariant 4: an unreachable object that stays keeps all that it refers to.
-        referred_to = await blocking(dropped.__and__, await splitter.reachable((), waiting, tips))
+        referred_to = await dropped.among(await splitter.reachable((), waiting, tips))
         new += [
             NewPack(each.pack.as_unreachable(now), each.sources) for each in await splitter.pack(referred_to)
         ]
-        dropped = await blocking(dropped.__sub__, referred_to)
+        dropped = await dropped.without(referred_to)
     clean = (pack.as_added() if pack.is_unreachable else pack for pack in found.clean)
     return Selection((*clean, *waiting), new, dropped)

@@ -13,7 +13,6 @@ from millpond.cluster.rpc.messages import Nothing
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
-from millpond.cluster.state import pruning_rules
 from millpond.cluster.state.records import Pack, Repository, union
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
@@ -56,7 +55,7 @@ class Purger:
     async def survey(self, request: purges.ObjectsRequest) -> purges.Survey:
         async with self._proposer.proposal(None):
             await self._group.read_barrier()
-            roots = await self._read(request)
+            roots = await self._read(request, with_refs=True)
         stored = await self._stored(roots, request.objects)
         holders = await self._holders(roots, stored) if stored else []
         blocks = [set(record.blocked).intersection(request.objects) for record in roots.records.values()]
@@ -90,8 +89,12 @@ class Purger:
     async def unblock(self, request: purges.UnblockRequest) -> Nothing:
         async with self._proposer.proposal(None) as proposal:
             await self._group.read_barrier()
-            records = pruning_rules.records_that_block(self._applier.state.repositories, request.object)
-            if records and not was_accepted(await proposal.submit(e.Unblock(records[0].id, request.object))):
+            state = self._applier.state
+            ids = (n for n, record in state.repositories.records.items() if request.object in record.blocked)
+            first = next((n for n in ids if not state.moves.has_left(n)), None)
+            if first is not None and not was_accepted(
+                await proposal.submit(e.Unblock(first, request.object))
+            ):
                 raise ReplicaBehind("a repository that blocks the object is being moved")
         return Nothing()
 
@@ -100,8 +103,8 @@ class Purger:
         related = state.repositories.related_to(request.repository_ids, request.families)
         return [record for record in related if not state.moves.has_left(record.id)]
 
-    async def _read(self, request: purges.ObjectsRequest) -> Roots:
-        roots = await self._roots.read([record.id for record in self._related(request)])
+    async def _read(self, request: purges.ObjectsRequest, *, with_refs: bool = False) -> Roots:
+        roots = await self._roots.read([record.id for record in self._related(request)], with_refs=with_refs)
         for record in roots.records.values():
             digits = 40 if record.object_format == "sha1" else 64
             if odd := next((oid for oid in request.objects if len(oid) != digits), None):
@@ -125,7 +128,7 @@ class Purger:
 
     async def _holders(self, roots: Roots, named: set[bytes]) -> list[purges.Holder]:
         async with self._roots.splitter(roots.records.values()) as splitter:
-            if not await blocking(Ids(named).__and__, await splitter.reachable(roots.tips)):
+            if not await Ids(named).among(await splitter.reachable(roots.tips)):
                 return []
             tips = await reach.tips_that_reach(splitter, roots.tips, named)
         holders = []
@@ -148,9 +151,9 @@ class Purger:
         if await self._stored(start, request.objects):
             async with self._roots.splitter(start.records.values()) as splitter:
                 live, stored = await splitter.reachable(start.tips), await splitter.stored_in(start.packs)
-                if await blocking(doomed.__and__, live):
+                if await doomed.among(live):
                     raise purges.Reached("a ref has come to reach one of the objects")
-                found = await reach.doomed_with(splitter, named, await blocking(stored.__sub__, live))
+                found = await reach.doomed_with(splitter, named, await stored.without(live))
                 doomed = await blocking(Ids, found.objects)
                 for pack in start.packs:
                     if repacked := await self._without(splitter, pack, doomed, found, stored):
@@ -168,7 +171,7 @@ class Purger:
                 has_new_graph = any(
                     each.commit_graph not in (None, *with_graphs) for each in since.records.values()
                 )
-                revived = await blocking(doomed.__and__, since.reached)
+                revived = await doomed.among(since.reached)
                 if has_new_graph or revived:
                     return False
                 if not since.records:
@@ -188,13 +191,13 @@ class Purger:
         self, splitter: Splitter, pack: Pack, doomed: Ids, found: Doomed, stored: Ids
     ) -> Repacked | None:
         """What takes the pack's place. None if it can stay."""
-        inside = await blocking((await splitter.stored_in([pack])).__and__, doomed)
+        inside = await (await splitter.stored_in([pack])).among(doomed)
         if pack.promisor is None:
             return (await splitter.split(pack, inside))[0] if inside else None
         promised = await blocking(Ids, PromisedBlobs([self._store.path(pack.promisor)]))
-        if not inside and not await blocking(doomed.__and__, promised):
+        if not inside and not await doomed.among(promised):
             return None
-        promised = await blocking(promised.__sub__, doomed)
+        promised = await promised.without(doomed)
         rest = (await splitter.split(pack.as_added(), inside))[0].packs
         packs = [await blocking(promisor.as_promisor_pack, new, promised) for new in rest]
         # Blobs stay promised, even if the last tree that named them in a promisor pack is removed.

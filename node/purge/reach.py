@@ -58,7 +58,7 @@ async def tips_that_reach(splitter: Splitter, tips: set[bytes], named: set[bytes
         splitter, Ids(oid for oid, kind in kinds.items() if kind == b"commit"), named
     )
     for tree in (oid for oid, kind in kinds.items() if kind == b"tree"):
-        if await blocking(Ids(named).__and__, await splitter.reachable([tree])):
+        if await Ids(named).among(await splitter.reachable([tree])):
             found.add(tree)
     return tips & _closure(found, tags)
 

@@ -70,3 +70,15 @@ def test_the_journal_of_a_set_that_the_repository_has_left_is_cleaned_too(fragil
     fork.purge(secret.blob)
     assert disks.files_with(secret.sample, *fragile.daemons) == []
     stays.fsck()
+
+
+def test_the_old_copy_of_a_fork_whose_move_has_not_ended_is_named_and_goes_with_the_move(fragile, leaked):
+    repo, fork, secret = leaked(fragile)
+    with fragile.failpoint("move-switched") as failpoint:
+        move = fork.begin_move(fragile.nodes[0])
+        failpoint.wait_reached()
+        places = {(each["kind"], each["name"]) for each in repo.purge(secret.blob)["not_reached"]}
+        assert places >= {("old_copy", f"{fork.path} on {node.name}") for node in fragile.nodes}
+        assert not fork.can_fetch(secret.blob)
+    fragile.finish(move)
+    wait_for(lambda: not disks.files_with(secret.sample, *fragile.daemons), "the old copies to go")

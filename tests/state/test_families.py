@@ -82,13 +82,19 @@ def test_an_unreachable_layer_keeps_its_date_through_a_split_and_is_merged_with_
     assert [names(family[n]) for n in (1, 3)] == [["a", "y", "z"], ["a", "c", "x", "y"]]
 
 
-def test_nothing_changes_a_relative_that_is_frozen_for_a_move(family):
+def test_a_relative_that_is_being_moved_does_not_change_and_holds_up_a_purge_only_until_its_hand_off(family):
     family.apply(e.Purge(1, (SECRET,), generations(family, 1, 2, 3), ()))
-    family.apply(e.MoveStep(Move(2, 2, 1, 2), "freeze"))
-    repack = e.RepackLayers(1, family[1].pruned_at, replacement("a", "x"))
-    for command in (repack, e.Purge(1, ("6" * 40,), generations(family, 1, 2, 3), ()), e.Unblock(1, SECRET)):
-        assert family.apply(command) == PRECONDITION_FAILED
-    assert not family.apply(replace(repack, replacement=replacement("bc", "x"))).error
+    family.apply(e.MoveStep(move := Move(2, 2, 1, 2), "freeze"))
+    frozen = family[2]
+    assert not family.apply(e.RepackLayers(1, family[1].pruned_at, replacement("a", "x"))).error
+    for ids in ([1, 3], [1, 2, 3]):
+        assert family.apply(e.Purge(1, ("6" * 40,), generations(family, *ids), ())) == PRECONDITION_FAILED
+    assert family.apply(e.Unblock(1, SECRET)) == PRECONDITION_FAILED
+
+    family.apply(e.MoveStep(move, "hand_off"))
+    family.apply(e.Purge(1, ("6" * 40,), generations(family, 1, 3), ()))
+    family.apply(e.Unblock(1, SECRET))
+    assert (names(family[3]), family[3].blocked, family[2]) == (["b", "c", "x"], ("6" * 40,), frozen)
 
 
 def test_a_set_that_rises_finds_the_families_of_earlier_forks_and_joins_no_strangers():
