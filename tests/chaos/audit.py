@@ -1,10 +1,13 @@
 """What must be true of the disks and the logs once the clients have stopped."""
 
 import re
+import time
 
+from tests.chaos import purges
 from tests.chaos.clients import route_of
 from tests.chaos.containers import DATA_DIR, at_once
-from tests.chaos.history import MISSING, OK
+from tests.chaos.history import MISSING, OK, Operation
+from tests.chaos.watch import TIMEOUT
 from tests.harness.git import parse_refs
 from tests.harness.waiting import wait_for
 
@@ -21,6 +24,26 @@ def fork_once_more(cluster, workload):
     assert workload.admin.get(cluster.routers[0], route_of(path))["network"]
 
 
+def check_purged_secrets(cluster, workload, random):
+    """Their bytes are gone, also from the nodes that were down. Those of one that is not purged are found."""
+    kept = purges.Secret(random.randbytes(1000), workload.lasting[1])
+    assert workload.purges.push(random, kept)
+    wait_for(
+        lambda: len({node for node, _ in purges.copies_of(cluster, [kept])[kept]}) >= 3,
+        "the search to find a secret on each of its three nodes",
+        TIMEOUT,
+    )
+
+    def leftovers():
+        return purges.leftovers(cluster, workload.purges.purged, has_returned=True)
+
+    try:
+        wait_for(lambda: not leftovers(), "the nodes to delete the purged secrets", TIMEOUT)
+    except AssertionError as error:
+        error.add_note("\n".join(leftovers()))
+        raise
+
+
 def read_finally(cluster, workload):
     """The refs of each repository that exists, out of all that a client ever asked for."""
     asked_for = [each.repository for each in workload.history if each.kind in ("create", "fork")]
@@ -30,6 +53,8 @@ def read_finally(cluster, workload):
 
 
 def check_replicas(cluster, watch, repository, refs):
+    """Returns the commits that the replicas store, reachable or not, as an operation for the checker."""
+
     def inspected():
         before = watch.current_replicas(repository)
         try:
@@ -43,8 +68,12 @@ def check_replicas(cluster, watch, repository, refs):
             raise
         return disks[0]
 
-    listing = wait_for(inspected, f"{repository} to hold still", 60).partition(_SEPARATOR)[0]
+    began = time.monotonic()
+    listing, _, rest = wait_for(inspected, f"{repository} to hold still", 60).partition(_SEPARATOR)
     assert parse_refs(listing) == {ref: oid for ref, oid in refs.items() if oid}, repository
+    stored = dict.fromkeys(re.findall(r"^commit (\w+)$", rest, re.MULTILINE), True)
+    assert stored.keys() >= set(filter(None, refs.values())), repository
+    return Operation("list_commits", repository, began, time.monotonic(), OK, found=stored)
 
 
 def _inspect(node, replica):
@@ -53,6 +82,7 @@ def _inspect(node, replica):
         "git --git-dir=. for-each-ref --format='%(objectname) %(refname)'",
         f"echo {_SEPARATOR}",
         "complaints=$(git --git-dir=. fsck --full --no-dangling 2>&1) || { echo $complaints; exit 1; }",
+        "git --git-dir=. cat-file --batch-all-objects --batch-check='%(objecttype) %(objectname)'",
         "cat HEAD",
         "ls objects/pack",
     ]

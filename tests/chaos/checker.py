@@ -25,6 +25,7 @@ VANISHED = "repository vanished"
 UNDEAD = "deleted repository answers"
 REUSED = "id given out twice"
 DAMAGED = "a fetch was sent missing or damaged objects"
+LEAK = "a private repository has a commit that it neither inherited nor was sent"
 
 _BAD_OBJECTS = re.compile(
     r"necessary objects|bad object|fsck error|corrupt|inflate|expected object|unresolved delta|not our ref"
@@ -47,14 +48,15 @@ def check(history):
         operations[operation.repository].append(operation)
         if operation.kind in ("create", "fork"):
             origins[operation.repository] = operation
-    violations = list(_reused_ids(history))
+    violations = [*_reused_ids(history), *_leaks(history, origins)]
+    shared_drops = [each for each in history if each.kind in ("prune_pool", "purge")]
     # Youngest first, because what a fork started from is one more read of its parent.
     for name in sorted(operations, key=lambda name: origins[name].start, reverse=True):
         origin = origins[name]
         registers = _Registers(operations[name], origin)
         violations += [
             *_existence(operations[name], origin),
-            *_damage(operations[name]),
+            *_damage(operations[name], shared_drops),
             *registers.violations(),
         ]
         if origin.kind == "fork":
@@ -70,6 +72,27 @@ def _reused_ids(history):
         for name, holder in operation.ids.items():
             if (first := holders.setdefault(name, operation)).ids[name] != holder:
                 yield Violation(REUSED, (first, operation))
+
+
+def _leaks(history, origins):
+    """Only repositories outside any network are searched by id, so no pool can explain a commit."""
+    pushes = defaultdict(list)
+    for push in history:
+        for commit in push.new.values():
+            pushes[commit].append(push)
+
+    def may_have(repository, push, before=math.inf):
+        if repository == push.repository:
+            return push.start < before
+        origin = origins[repository]
+        forked = origin.end if origin.outcome == OK else math.inf
+        return origin.kind == "fork" and may_have(origin.parent, push, min(before, forked))
+
+    for search in history:
+        for commit in (commit for commit, is_there in search.found.items() if is_there):
+            if not any(may_have(search.repository, push) for push in pushes[commit]):
+                yield Violation(LEAK, (origins[search.repository], *pushes[commit], search))
+                break
 
 
 def _existence(operations, origin):
@@ -88,9 +111,13 @@ def _existence(operations, origin):
         yield Violation(UNDEAD, (*deletes, late))
 
 
-def _damage(operations):
-    """A tip that is force-pushed away and dropped between a fetch's two requests is rightly not found."""
-    drops = [each for each in operations if each.kind in ("prune", "leave") and each.outcome != REFUSED]
+def _damage(operations, shared_drops):
+    """A tip that is force-pushed away and dropped between a fetch's two requests is rightly not found.
+
+    The `shared_drops` take objects from other repositories than the one that they were asked for.
+    """
+    own_drops = [each for each in operations if each.kind in ("prune", "leave")]
+    drops = [each for each in (*own_drops, *shared_drops) if each.outcome != REFUSED]
     for read in operations:
         if read.kind == "read" and (found := _BAD_OBJECTS.findall(read.trouble)):
             raced = any(d.start < read.end and (d.end > read.start or d.outcome == UNKNOWN) for d in drops)

@@ -9,6 +9,7 @@ import time
 from contextlib import closing, contextmanager
 from urllib.parse import quote
 
+from millpond.cluster.git import pktline
 from tests.chaos import commits
 from tests.chaos.containers import PORT
 from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
@@ -86,6 +87,19 @@ class RawGit:
                 read.outcome, read.trouble = MISSING if status == 404 else REFUSED, answer.decode()
         return read
 
+    def fetch_by_id(self, router, repository, commit):
+        arguments = [f"want {commit}\n".encode(), b"deepen 1\n", b"done\n"]
+        body = pktline.packet(b"command=fetch\n") + b"0001" + b"".join(map(pktline.packet, arguments))
+        headers = {"Content-Type": "application/x-git-upload-pack-request", "Git-Protocol": "version=2"}
+        with self._recorder.record("fetch_by_id", repository, f"raw {router}") as fetch:
+            target = f"/{repository}.git/git-upload-pack"
+            _, answer = _exchange(router, self._token, "POST", target, body + pktline.FLUSH, headers)
+            if b"packfile\n" in answer or b"not our ref" in answer:
+                fetch.outcome, fetch.found = OK, {commit: b"packfile\n" in answer}
+            else:
+                fetch.outcome, fetch.trouble = REFUSED, answer.decode(errors="replace")
+        return fetch
+
     def push(self, router, repository, old, new, objects, midway=lambda: None):
         commands = [(old[ref] or ZERO, new[ref], ref) for ref in new]
         body = push_body(commands, commits.pack(objects), "report-status atomic")
@@ -100,8 +114,11 @@ class RawGit:
             target = f"/{repository}.git/git-receive-pack"
             status, answer = _exchange(router, self._token, "POST", target, parts(), headers)
             if status == 200:
-                lines = [[*line.split(" ", 2), None] for line in report_lines(answer)[1:]]
+                report = report_lines(answer)
+                lines = [[*line.split(" ", 2), None] for line in report[1:]]
                 self._recorder.conclude(push, {line[1]: line[2] for line in lines})
+                if push.trouble:
+                    push.trouble += f" {report[:1]}"
             else:
                 push.trouble = answer.decode()
         return push
@@ -179,11 +196,12 @@ class Admin:
         """`finish` takes a job and returns it as it ended, or None."""
         with self._recorder.record(kind, repository, f"api {router}", parent=parent) as call:
             status, answer = self.request(router, method, route, body)
+            call.answer = answer or {}
             if status == 202:
                 call.ids[f"job {answer['id']}"] = f"{answer['kind']} at {answer['created_at']}"
                 job = finish(answer)
                 if job and job["state"] == "done":
-                    call.outcome = OK
+                    call.outcome, call.answer = OK, job["result"] or {}
                 else:
                     call.trouble = str(job)
             elif status < 300:

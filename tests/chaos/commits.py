@@ -11,10 +11,10 @@ _WHO = b"Tess Ter <tess@example.com> 1600000000 +0000"
 def new_commit(content, parent):
     """The id and the objects of a commit with one file."""
     blob = b"blob", content
-    tree = b"tree", b"100644 file\0" + bytes.fromhex(_id_of(*blob))
-    links = f"tree {_id_of(*tree)}\n" + (f"parent {parent}\n" if parent else "")
+    tree = b"tree", b"100644 file\0" + bytes.fromhex(id_of(*blob))
+    links = f"tree {id_of(*tree)}\n" + (f"parent {parent}\n" if parent else "")
     commit = b"commit", links.encode() + b"author %s\ncommitter %s\n\nChange\n" % (_WHO, _WHO)
-    return _id_of(*commit), [commit, tree, blob]
+    return id_of(*commit), [commit, tree, blob]
 
 
 def pack(objects):
@@ -29,5 +29,5 @@ def pack(objects):
     return bytes(data) + hashlib.sha1(data).digest()
 
 
-def _id_of(kind, body):
+def id_of(kind, body):
     return hashlib.sha1(b"%s %d\0%s" % (kind, len(body), body)).hexdigest()

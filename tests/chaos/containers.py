@@ -6,6 +6,7 @@ disk, so all three outlive the daemon's process.
 
 import json
 import secrets
+import shlex
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -27,6 +28,19 @@ _ASIDE = "/disk/aside"
 _LABEL = "millpond.chaos"
 _DISK = {"type": "tmpfs", "device": "tmpfs", "o": "size=512m,mode=1777"}
 _NODE_SETTINGS = {"checkpoint_entries": 40, "min_free_space": "4MiB", "housekeeping_delay": "20s"}
+_SEARCH = """
+import os, sys
+for folder, _, names in os.walk(sys.argv[1]):
+    for path in (os.path.join(folder, name) for name in names):
+        try:
+            with open(path, "rb") as file:
+                data = file.read()
+        except FileNotFoundError:
+            continue
+        for part in sys.argv[2:]:
+            if bytes.fromhex(part) in data:
+                print(part, path)
+"""
 
 
 def at_once(action, things):
@@ -68,6 +82,11 @@ class Daemon:
 
     def storage_id(self):
         return json.loads(_run(self.machine, f"cat {DATA_DIR}/storage.json"))["id"]
+
+    def files_with(self, parts):
+        """Pairs of some bytes in hex and a file of the data directory that has them. The node may be down."""
+        found = _run(self.machine, shlex.join(["python3", "-IS", "-c", _SEARCH, DATA_DIR, *parts]))
+        return [line.split(" ", 1) for line in found.splitlines()]
 
     def stop_hearing(self, others):
         addresses = ", ".join(other.address for other in others)

@@ -7,7 +7,7 @@ from tests.chaos.checker import LOST, TORN, VANISHED
 from tests.chaos.history import OK, REFUSED, UNKNOWN
 
 
-def figures(seed, seconds, history, injected, failovers, violations):
+def figures(seed, seconds, history, effects, injected, failovers, violations):
     pushes = Counter(each.outcome for each in history if each.kind == "push")
     others = Counter(each.kind for each in history if each.kind != "push" and each.outcome == OK)
     lost = sum(each.kind in (LOST, TORN, VANISHED) for each in violations)
@@ -17,6 +17,7 @@ def figures(seed, seconds, history, injected, failovers, violations):
             f"chaos: seed {seed}, {seconds:.0f} s",
             f"pushes: {pushes[OK]} acknowledged, {pushes[UNKNOWN]} unknown, {pushes[REFUSED]} refused",
             f"also done: {_listed(others)}",
+            f"with effect: {_listed(effects)}",
             f"faults: {injected.total()} ({_listed(injected)})",
             f"lost: {lost} (violations in all: {len(violations)})",
             f"failover: {failover}, of {len(failovers)} leaders killed",

@@ -24,6 +24,10 @@ class Operation:
     parent: str | None = None
     ids: dict[str, str] = field(default_factory=dict)
     """From an id that it was given, such as `job 7`, to what tells the holder from any other."""
+    found: dict[str, bool] = field(default_factory=dict, repr=False)
+    """Whether the repository had each of some commits, by id."""
+    answer: dict = field(default_factory=dict, repr=False)
+    """The body of an admin call's response, or the result of its job."""
     via: str = ""
     trouble: str = ""
     """Why the request failed. Losing a race for a ref is no failure."""

@@ -13,7 +13,7 @@ from random import Random
 
 import pytest
 
-from tests.chaos import audit, checker, history
+from tests.chaos import audit, checker, effects, history
 from tests.chaos.containers import DockerCluster
 from tests.chaos.faults import Faults
 from tests.chaos.figures import figures
@@ -72,15 +72,21 @@ def test_no_acknowledged_push_is_lost_whatever_fails(docker_cluster, tmp_path, s
                 watch.wait_for_health()
                 watch.wait_for_progress()
             watch.wait_for_success_of("fork", "leave", "optimize", "prune", "delete", "move")
+            watch.wait_for_effects()
         watch.wait_for_rest()
+        audit.check_purged_secrets(cluster, workload, Random(f"{SEED} audit"))
         audit.fork_once_more(cluster, workload)
         for repository, refs in audit.read_finally(cluster, workload).items():
-            audit.check_replicas(cluster, watch, repository, refs)
+            stored = audit.check_replicas(cluster, watch, repository, refs)
+            if repository in workload.private:
+                workload.history.append(stored)
     finally:
         history.save(workload.history, tmp_path / "history.jsonl")
         violations = checker.check(workload.history)
-        say(figures(SEED, time.monotonic() - began, workload.history, injected, faults.failovers, violations))
+        seconds, counts = time.monotonic() - began, effects.count(workload)
+        say(figures(SEED, seconds, workload.history, counts, injected, faults.failovers, violations))
 
     assert not violations, "\n".join(map(str, violations[:10]))
+    assert not workload.purges.findings, "\n".join(workload.purges.findings[:10])
     tracebacks = audit.tracebacks(cluster)
     assert not tracebacks, "\n".join(tracebacks[:10])

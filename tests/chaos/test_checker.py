@@ -25,6 +25,14 @@ def fork(start, end, outcome=OK):
     return Operation("fork", "copy", start, end, outcome, parent="app")
 
 
+def has(start, end, repository, commit):
+    return Operation("fetch_by_id", repository, start, end, OK, found={commit: True})
+
+
+def fork_of_fork(start, end):
+    return Operation("fork", "second", start, end, OK, parent="copy")
+
+
 def found(*history):
     opening = [Operation("create", "app", -4, -3, OK), push(-2, -1, a=(None, "a0"), b=(None, "b0"))]
     return {violation.kind for violation in checker.check([*opening, *history])}
@@ -47,6 +55,8 @@ SOUND = {
     ],
     "a fork overlaps a push": [fork(1, 4), push(2, 3, a=A), read(5, 6, "copy", a="a0")],
     "an unknown fork happens late": [fork(1, 2, UNKNOWN), push(3, 4, a=A), read(5, 6, "copy", a="a1")],
+    "a fork has what was pushed while it was made": [fork(1, 3), push(2, 4, a=A), has(5, 6, "copy", "a1")],
+    "a fork of a fork has what both inherited": [fork(1, 2), fork_of_fork(3, 4), has(5, 6, "second", "a0")],
     "an unknown delete happens": [
         Operation("delete", "app", 1, 2, UNKNOWN),
         Operation("read", "app", 3, 4, MISSING),
@@ -70,6 +80,9 @@ PLANTED = [
     (checker.BAD_FORK, [push(1, 2, a=A), fork(3, 4), read(5, 6, "copy", a="a0")]),
     (checker.BAD_FORK, [fork(1, 2), push(3, 4, a=A), read(5, 6, "copy", a="a1")]),
     (checker.BAD_FORK, [push(1, 4, a=A, b=B), fork(2, 3), read(5, 6, "copy", a="a1", b="b0")]),
+    (checker.LEAK, [fork(1, 2), push(3, 4, a=A), has(5, 6, "copy", "a1")]),
+    (checker.LEAK, [fork(1, 2), push(3, 4, a=A), fork_of_fork(5, 6), has(7, 8, "second", "a1")]),
+    (checker.LEAK, [fork(1, 2), push(3, 4, repository="copy", a=A), has(5, 6, "app", "a1")]),
     (checker.VANISHED, [Operation("delete", "app", 1, 2, REFUSED), Operation("read", "app", 3, 4, MISSING)]),
     (checker.UNDEAD, [Operation("delete", "app", 1, 2, OK), read(3, 4, a="a0")]),
 ]
@@ -106,6 +119,12 @@ def test_a_fetch_may_fail_for_an_outage_or_a_racing_prune_but_never_for_bad_obje
     assert found(fetch("fatal: early EOF")) == found(fetch("upload-pack: not our ref a0"), prune) == set()
     assert found(fetch("upload-pack: not our ref a0")) == {checker.DAMAGED}
     assert found(fetch("remote did not send all necessary objects"), prune) == {checker.DAMAGED}
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("purge", 0), ("prune_pool", 0), ("prune", 1)])
+def test_only_a_purge_or_a_pool_prune_may_take_a_tip_from_a_relatives_fetch(kind, expected):
+    fetch = Operation("read", "app", 3, 5, REFUSED, trouble="upload-pack: not our ref a0")
+    assert found(fork(1, 2), fetch, Operation(kind, "copy", 4, 6, OK)) == set([checker.DAMAGED] * expected)
 
 
 def test_an_id_belongs_to_one_holder():

@@ -3,6 +3,7 @@
 import time
 from itertools import takewhile
 
+from tests.chaos import effects
 from tests.chaos.clients import route_of
 from tests.chaos.history import OK
 from tests.harness.waiting import wait_for
@@ -101,3 +102,7 @@ class Watch:
             )
 
         wait_for(each_has_worked, f"a success of each of {kinds}", 3 * TIMEOUT)
+
+    def wait_for_effects(self):
+        for effect in effects.REQUIRED:
+            wait_for(lambda effect=effect: effects.count(self._workload)[effect], f"'{effect}'", 3 * TIMEOUT)

@@ -11,6 +11,7 @@ from random import Random
 from tests.chaos import commits
 from tests.chaos.clients import REFS, Admin, RawGit, Recorder, StockGit, route_of
 from tests.chaos.history import OK, UNKNOWN
+from tests.chaos.purges import Purges
 from tests.harness.waiting import wait_for
 
 _RAW_CLIENTS = 4
@@ -27,6 +28,9 @@ class Workload:
         self.routers = list(cluster.routers)
         self.lasting = ["chaos/public", "chaos/private"]
         """Never deleted, so that their histories span every fault."""
+        self.private = {"chaos/private"}
+        """One family, outside any network: that repository, and all forks that were asked for in it."""
+        self.purges = Purges(cluster, self)
         self._passing, self._doubtful = [], []
         self._names = (f"chaos/repo-{number}" for number in itertools.count(1))
         self._gentle, self._stopping = False, threading.Event()
@@ -47,6 +51,7 @@ class Workload:
         clients = {f"raw-{n}": (self._push_raw, 0.25) for n in range(_RAW_CLIENTS)}
         clients["git"] = partial(self._push_stock, self.stock_git("git")), 0.5
         clients |= {"owner": (self._administer, 0.7), "mover": (self._move, 2.5)}
+        clients |= {"purger": (self._purge, 2), "by-id": (self._fetch_by_id, 0.7)}
         with ThreadPoolExecutor(len(clients)) as threads:
             self._rounds = dict.fromkeys(clients, 0)
             self._clients = {name: threads.submit(self._repeat, name, *how) for name, how in clients.items()}
@@ -71,7 +76,7 @@ class Workload:
 
     @contextmanager
     def gentle(self):
-        """With nothing that deletes, prunes or moves, since those may rightly fail a request beside them."""
+        """With no delete, prune, purge or move, since those may rightly fail a request beside them."""
         self._gentle = True
         try:
             self.finish_requests()
@@ -119,13 +124,15 @@ class Workload:
                 client.push(random.choice(self.routers), repository, *change(random, read.saw))
 
     def _administer(self, random):
-        router, repository = random.choice(self.routers), random.choice(self.repositories)
+        action, among = random.choice(self._choices())
+        router, repository = random.choice(self.routers), random.choice(among or self.repositories)
         call, route = partial(self.admin.call, router, finish=self._finisher()), route_of(repository)
         self._adopt_late_arrivals(router)
-        action = random.choice(["fork", "fork", "create", "leave", "optimize", "prune"])
         if action in ("fork", "create") and len(self.repositories) < _MOST_REPOSITORIES:
             name = next(self._names)
             if action == "fork":
+                if repository in self.private:
+                    self.private.add(name)
                 made = call("fork", name, "POST", f"{route}/forks", {"path": name}, parent=repository)
             else:
                 made = call("create", name, "POST", "/repositories", {"path": name, "visibility": "public"})
@@ -134,6 +141,9 @@ class Workload:
             call("optimize", repository, "POST", f"{route}/optimize", {})
         elif action == "prune":
             call("prune", repository, "POST", f"{route}/optimize", {"prune": True})
+        elif action == "prune_pool":
+            body = {"prune": random.random() < 0.5, "prune_pool": True}
+            call("prune_pool", repository, "POST", f"{route}/optimize", body)
         elif action == "leave":
             call("leave", repository, "DELETE", f"{route}/network")
         else:
@@ -141,6 +151,33 @@ class Workload:
             outcome = call("delete", oldest, "DELETE", route_of(oldest)).outcome
             if outcome in (OK, UNKNOWN):
                 self._passing.remove(oldest)
+
+    def _choices(self):
+        """Each action, with the repositories that it is for."""
+        private = [each for each in self.repositories if each in self.private]
+        public = [each for each in self.repositories if each not in self.private]
+        return [
+            *(("fork", among) for among in (private, public, self.repositories)),
+            ("create", self.repositories),
+            ("leave", public),
+            *(
+                (action, among)
+                for action in ("optimize", "prune")
+                for among in (private[1:], self.repositories)
+            ),
+            ("prune_pool", public),
+        ]
+
+    def _purge(self, random):
+        if not self._gentle:
+            self.purges.act(random, self._finisher())
+
+    def _fetch_by_id(self, random):
+        """Ask a private repository for a recent commit of its family."""
+        repository = random.choice([each for each in self.repositories if each in self.private])
+        recent = [each for each in self.history[-100:] if each.new and each.repository in self.private]
+        if pushed := [commit for each in recent if each.outcome == OK for commit in each.new.values()]:
+            self.raw.fetch_by_id(random.choice(self.routers), repository, random.choice(pushed))
 
     def _adopt_late_arrivals(self, router):
         if self._doubtful:
