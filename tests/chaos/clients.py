@@ -196,7 +196,7 @@ class Admin:
         """`finish` takes a job and returns it as it ended, or None."""
         with self._recorder.record(kind, repository, f"api {router}", parent=parent) as call:
             status, answer = self.request(router, method, route, body)
-            call.answer = answer or {}
+            call.answer = answer if answer and status != 202 else {}
             if status == 202:
                 call.ids[f"job {answer['id']}"] = f"{answer['kind']} at {answer['created_at']}"
                 job = finish(answer)
