@@ -211,6 +211,8 @@ class Summary(Message, frozen=True):
     origin: Origin | None = None
     """Without its credentials."""
     protection: Protection = Protection()
+    blocks: int = 0
+    """How many objects it blocks."""
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -227,6 +229,7 @@ class Summary(Message, frozen=True):
             quota=record.quota or None,
             origin=msgspec.structs.replace(record.origin, credentials=None) if record.origin else None,
             protection=record.protection,
+            blocks=len(record.blocked),
         )
 
 
@@ -624,3 +627,5 @@ class Export(Message, frozen=True):
 
     records: tuple[Repository, ...]
     results: tuple[tuple[str, RequestResult], ...] = msgspec.field(name="verdicts")
+    level: int = OLDEST_LEVEL
+    """The format level of the records."""

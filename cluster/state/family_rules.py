@@ -8,6 +8,8 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
@@ -78,14 +80,26 @@ def infer_families(packs_by_id: Mapping[int, Sequence[Pack]]) -> dict[int, str]:
         for pack in packs_by_id[repository_id]:
             users[pack].append(repository_id)
     families: dict[int, str] = {}
-    for first in sorted(users, key=lambda pack: (pack.created_at, pack.name)):
+    for first in sorted(users, key=_age):
         waiting = users[first] if len(users[first]) > 1 else []
-        # Named after its oldest pack, so that its parts in different sets get the same name.
-        family = hashlib.sha256(f"{first.name} {first.created_at}".encode()).hexdigest()[:32]
-        seen = {first}
+        family, seen = _family_of([first]), {first}
         while waiting := [n for n in dict.fromkeys(waiting) if n not in families]:
             families |= dict.fromkeys(waiting, family)
             packs = {pack for n in waiting for pack in packs_by_id[n]} - seen
             seen |= packs
             waiting = [n for pack in packs for n in users[pack]]
     return families
+
+
+def with_inferred_family(record: Repository) -> Repository:
+    """For one that comes from a log without families. Its relatives may come later, or have come before."""
+    return replace(record, family=_family_of(record.packs)) if record.packs and not record.is_pool else record
+
+
+def _family_of(packs: Sequence[Pack]) -> str:
+    """Named after the oldest pack, so that relatives get the same name in every set."""
+    return hashlib.sha256("{} {}".format(*min(map(_age, packs))).encode()).hexdigest()[:32]
+
+
+def _age(pack: Pack) -> tuple[int, str]:
+    return pack.created_at, pack.name

@@ -74,6 +74,7 @@ def _require_compatible(record: Repository, pool: Repository) -> None:
     if (pool.origin and pool.origin.filter) != (record.origin and record.origin.filter):
         raise Conflict(f"{record.path} and its network must be partial alike, or not at all")
     network_rules.require_may_borrow(record, pool)
+    network_rules.require_blocked_in(record.label, record.blocked, pool)
 
 
 def _grown(

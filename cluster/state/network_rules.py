@@ -12,6 +12,7 @@ A pool also gets packs from rules in other files:
 A move copies a pool unchanged.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -120,20 +121,30 @@ def join(repositories: RepositoryTable, command: e.JoinNetwork) -> list[Change]:
     require_joinable(_join_facts(repositories, joiner), _join_facts(repositories, member))
     if joiner.network and joiner.network.role == command.role:
         return []
+    require_blocked_in(joiner.label, joiner.blocked, member)
     changes: list[Change] = []
     if (network := repositories.latest_membership(member)) is None:
         network, changes = _create_pool(member, command.spare_pool_id)
     fields: dict[str, object] = {"network": replace(network, role=command.role)}
-    if blocked := blocks_gained(repositories, joiner, member):
+    if blocked := blocks_gained(joiner, member):
         retry_unless((command.blocked, command.generation) == (blocked, joiner.generation))
         # A push that was checked without these blocks is checked again.
         fields |= {"blocked": union(joiner.blocked, blocked), "pruned_at": joiner.generation + 1}
     return [*changes, Change.of(joiner, refs=None, **fields)]
 
 
-def blocks_gained(repositories: RepositoryTable, joiner: Repository, member: Repository) -> tuple[str, ...]:
+def blocks_gained(joiner: Repository, member: Repository) -> tuple[str, ...]:
     """The blocks that a repository takes on when it joins the member's network."""
-    return union(set((repositories.pool_of(member) or member).blocked).difference(joiner.blocked))
+    return union(set(member.blocked).difference(joiner.blocked))
+
+
+def require_blocked_in(path: str, blocked: Iterable[str], member_or_pool: Repository) -> None:
+    """A network has one list of blocks, or a member could put into the pool what another blocks."""
+    if missing := sorted(set(blocked).difference(member_or_pool.blocked)):
+        raise Conflict(
+            f"{path} blocks object {missing[0]}, and the network does not; "
+            "purge it there too, or lift the block"
+        )
 
 
 def leave(repositories: RepositoryTable, command: e.LeaveNetwork) -> list[Change]:

@@ -285,9 +285,9 @@ class Repository(Record, frozen=True):
     def size(self) -> int:
         return sum(file.size for file in self.object_files.values())
 
-    def without_family_and_blocks(self) -> "Repository":
-        """As a daemon or a log below `FAMILY_LEVEL` can read it."""
-        return replace(self, family=None, blocked=())
+    def below_family_level(self) -> "Repository":
+        """As a daemon or a log below `FAMILY_LEVEL` knows it. There, no pool has been pruned."""
+        return replace(self, family=None, blocked=(), pruned_at=0 if self.is_pool else self.pruned_at)
 
     def normalized(self) -> "Repository":
         """With each pack listed once. A member has no bitmap or commit graph: only its pool does."""

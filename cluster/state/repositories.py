@@ -171,7 +171,7 @@ class RepositoryTable:
                 assert pool.object_format == record.object_format
                 assert pool.epoch == record.network.pool_epoch
                 assert pool.generation >= record.network.pool_generation >= pool.pruned_at
-                assert set(record.blocked).issuperset(pool.blocked)
+                assert record.blocked == pool.blocked
 
 
 def _family_packs(record: Repository) -> set[_FamilyPack]:

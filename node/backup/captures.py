@@ -118,7 +118,7 @@ class Captures:
                 refs = {each.id: captured.refs[each.checksum] for each in records if not each.is_pool}
                 return m.Captured(
                     m.LeaseRequest(query.set_id, self._me.id, lease.id),
-                    tuple(each.without_family_and_blocks() for each in records),
+                    tuple(each.below_family_level() for each in records),
                     refs,
                     families={each.id: each.family for each in records if each.family},
                     blocked={each.id: each.blocked for each in records if each.blocked},

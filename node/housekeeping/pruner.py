@@ -106,7 +106,10 @@ class Pruner:
     ) -> Outcome | None:
         """None if a change that takes no write lock, such as a fork, has come between."""
         async with self._roots.paused(start, concerned, own) as since:
-            end, judged = since.records.get(subject.id), {pack.key for pack in subject.non_promisor_packs}
+            end, judged = (
+                since.roots.records.get(subject.id),
+                {pack.key for pack in subject.non_promisor_packs},
+            )
             if end is None or end.pruned_at != subject.pruned_at or judged - {pack.key for pack in end.packs}:
                 return "lost_race"
             packs = [pack for pack in end.packs if pack.key not in judged]
@@ -116,7 +119,7 @@ class Pruner:
                 packs += await proposal.send_packs_to_majority(revived)
             command: e.PrunePool | e.Rewrite
             if subject.is_pool:
-                members = {n: each.generation for n, each in since.records.items() if not each.is_pool}
+                members = {n: each.generation for n, each in since.roots.records.items() if not each.is_pool}
                 command = e.PrunePool(
                     end.id, e.Contents(end.generation, (*packs, *first.packs), first.commit_graph), members
                 )

@@ -6,7 +6,7 @@ moment, while a second pass finds the objects that they have come to need.
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from millpond.cluster.errors import StaleRoute
 from millpond.cluster.runtime.threads import blocking
@@ -38,12 +38,12 @@ class Roots:
 class Changes:
     """What has happened since the first pass began."""
 
-    records: Mapping[int, Repository]
-    """As they are now."""
+    roots: Roots
+    """The records as they are now, and all the tips that have been walked."""
     reached: Ids
     """What the new tips and the new packs reach. It may leave out what the earlier tips do."""
     splitter: Splitter | None
-    """It has those objects. None if nothing has changed."""
+    """It has the packs of the records that changed last, and of their pools. None if none has changed."""
 
 
 class RootReader:
@@ -99,31 +99,38 @@ class RootReader:
         self, start: Roots, repository_ids: Callable[[], Iterable[int]], walked: Iterable[Pack] = ()
     ) -> AsyncIterator[Changes]:
         """Pushes to the repositories wait inside the block. The packs in `walked` do not count as new."""
+        skipped = {pack.key for pack in walked}
         async with AsyncExitStack() as stack:
+            # Once before taking the locks, so that pushes wait only for what has come during this call.
+            changes = await self._catch_up(stack, Changes(start, Ids(), None), repository_ids(), skipped)
             for repository_id in sorted(repository_ids()):
                 await stack.enter_async_context(self._proposer.write_lock(repository_id))
-            table = self._applier.state.repositories.records
-            now = {n: table[n] for n in repository_ids() if n in table}
-            changed = [n for n, record in now.items() if record != start.records.get(n)]
-            later = await self.read(changed)
-            if not later.records:
-                yield Changes(now, Ids(), None)
-                return
-            skipped = {pack.key for pack in walked}
-            new: dict[PackKey, Pack] = {}
-            for record in later.records.values():
-                before = start.records.get(record.id)
-                had = {pack.key for pack in before.packs} if before else set()
-                new |= {
-                    pack.key: pack for pack in record.packs if pack.key not in had and pack.key not in skipped
-                }
-            splitter = await stack.enter_async_context(self.splitter(later.records.values(), urgent=True))
-            tips, reached = later.tips - start.tips, Ids()
-            if tips or new:
-                reached = await splitter.reachable(
-                    tips, list(new.values()), await splitter.existing(start.tips)
-                )
-            yield Changes({n: later.records.get(n, record) for n, record in now.items()}, reached, splitter)
+            yield await self._catch_up(stack, changes, repository_ids(), skipped)
+
+    async def _catch_up(
+        self, stack: AsyncExitStack, known: Changes, repository_ids: Iterable[int], skipped: set[PackKey]
+    ) -> Changes:
+        table, before = self._applier.state.repositories.records, known.roots
+        now = {n: table[n] for n in repository_ids if n in table}
+        later = await self.read([n for n, record in now.items() if record != before.records.get(n)])
+        roots = Roots(
+            {n: later.records.get(n, record) for n, record in now.items()}, before.tips | later.tips
+        )
+        if not later.records:
+            return replace(known, roots=roots)
+        new: dict[PackKey, Pack] = {}
+        for record in (each for each in later.records.values() if each.id in now):
+            had = (
+                {pack.key for pack in before.records[record.id].packs} if record.id in before.records else ()
+            )
+            new |= {
+                pack.key: pack for pack in record.packs if pack.key not in had and pack.key not in skipped
+            }
+        splitter = await stack.enter_async_context(self.splitter(later.records.values(), urgent=True))
+        if not (tips := later.tips - before.tips) and not new:
+            return Changes(roots, known.reached, splitter)
+        reached = await splitter.reachable(tips, list(new.values()), await splitter.existing(before.tips))
+        return Changes(roots, await blocking(lambda: known.reached | reached), splitter)
 
 
 def distinct_packs(records: Iterable[Repository]) -> list[Pack]:

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
-from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
@@ -13,6 +13,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.export import Objects, RepositoryExport
+from millpond.cluster.state.network_rules import require_blocked_in
 from millpond.cluster.state.records import File, ObjectFormat, Pack, Repository, union
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.node.consensus.proposer import Proposal
@@ -71,6 +72,12 @@ class Installer:
                 refusal, blocked, "this repository or one that it was related to", export.packs, paths
             ):
                 raise InvalidRequest(reason)
+            try:
+                if pool:
+                    require_blocked_in(request.path, blocked, pool)
+            except Conflict as error:
+                # On this error a restore starts another network.
+                raise InvalidRequest(str(error)) from None
             validation = PackValidation(
                 self._git, request.object_format, paths, request.origin is not None, view
             )

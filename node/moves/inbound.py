@@ -15,8 +15,9 @@ from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.family_rules import with_inferred_family
 from millpond.cluster.state.records import NO_REFS, File, Repository
-from millpond.cluster.version import FORMAT_LEVEL
+from millpond.cluster.version import FAMILY_LEVEL, FORMAT_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.refs import creation_of
@@ -77,7 +78,10 @@ class InboundMoves:
             await self._set_peers.call_until_enough(calls.COPY, request, enough)
             await asyncio.wait([task])
             export = self._outcome(copy, task)
-            incoming = (e.Incoming(record, copy.refs.get(record.checksum)) for record in export.records)
+            records = export.records
+            if export.level < FAMILY_LEVEL <= self._applier.state.level:
+                records = tuple(map(with_inferred_family, records))
+            incoming = (e.Incoming(record, copy.refs.get(record.checksum)) for record in records)
             commands = [e.Arrive(request.move, incoming=batch) for batch in _batches(incoming)]
             commands += [e.Arrive(request.move, results=batch) for batch in _batches(export.results)]
             decisions = await asyncio.gather(*map(proposal.submit, commands), return_exceptions=True)

@@ -1,5 +1,7 @@
 """Recovers what it can from one member's log and disk, when its set has lost its majority for good."""
 
+from msgspec.structs import replace
+
 from millpond.cluster.raft import Group
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.repositories import Change
@@ -22,6 +24,19 @@ async def prepare_revival(group: Group[Decision], applier: Applier) -> None:
         if whole and whole is not replica.target and not replica.deleted:
             repositories.commit(Change(replica.target, whole))
             replica.jump_to(whole)
+    # A member that went back may be older than a prune of its pool, which it must not wait for.
+    for replica in list(applier.replicas.values()):
+        record = replica.target
+        pool = repositories.records.get(record.network.pool_id) if record.network else None
+        if (
+            pool
+            and record.network
+            and not replica.deleted
+            and record.network.pool_generation < pool.pruned_at
+        ):
+            after = replace(record, network=replace(record.network, pool_generation=pool.pruned_at))
+            repositories.commit(Change(record, after))
+            replica.jump_to(after)
     # The second try is for the members of a pool that needed the first.
     for _ in range(2):
         await applier.try_all()

@@ -59,12 +59,12 @@ class MoveSteps:
                     f"storage set {move.target_set} is at {request.level}; see `millpond upgrade status`"
                 )
             # The target finds the families again when its level rises.
-            records = [record.without_family_and_blocks() for record in records]
+            records = [record.below_family_level() for record in records]
         wanted = {record.id for record in records} if request.final else set()
         results = tuple(
             each for each in self._applier.state.results.items() if each[1].repository_id in wanted
         )
-        return m.Export(tuple(records), results)
+        return m.Export(tuple(records), results, min(request.level, self._applier.state.level))
 
     async def has_files(self, request: m.Describe) -> m.Nothing:
         """Return only if this node's disk has all of these repositories that are still in the set."""

@@ -151,12 +151,13 @@ class Purger:
         if await self._stored(start, request.objects):
             async with self._roots.splitter(start.records.values()) as splitter:
                 live, stored = await splitter.reachable(start.tips), await splitter.stored_in(start.packs)
+                await blocking(stored.add, self._promised_by(start.packs))
                 if await doomed.among(live):
                     raise purges.Reached("a ref has come to reach one of the objects")
                 found = await reach.doomed_with(splitter, named, await stored.without(live))
                 doomed = await blocking(Ids, found.objects)
                 for pack in start.packs:
-                    if repacked := await self._without(splitter, pack, doomed, found, stored):
+                    if repacked := await self._without(splitter, pack, doomed, found):
                         replacements.append(await send_replacement(proposal, [pack], repacked))
         with_graphs = {each.commit_graph: each for each in start.records.values() if each.commit_graph}
         stale = [
@@ -169,14 +170,14 @@ class Purger:
                 start, lambda: [each.id for each in self._related(request)], start.packs
             ) as since:
                 has_new_graph = any(
-                    each.commit_graph not in (None, *with_graphs) for each in since.records.values()
+                    each.commit_graph not in (None, *with_graphs) for each in since.roots.records.values()
                 )
                 revived = await doomed.among(since.reached)
                 if has_new_graph or revived:
                     return False
-                if not since.records:
+                if not since.roots.records:
                     return True
-                generations = {n: each.generation for n, each in since.records.items()}
+                generations = {n: each.generation for n, each in since.roots.records.items()}
                 command = e.Purge(
                     min(generations), union(request.objects), generations, tuple(replacements), tuple(stale)
                 )
@@ -187,22 +188,23 @@ class Purger:
             self._route_check.require_in_place(*generations)
         return False
 
-    async def _without(
-        self, splitter: Splitter, pack: Pack, doomed: Ids, found: Doomed, stored: Ids
-    ) -> Repacked | None:
+    async def _without(self, splitter: Splitter, pack: Pack, doomed: Ids, found: Doomed) -> Repacked | None:
         """What takes the pack's place. None if it can stay."""
         inside = await (await splitter.stored_in([pack])).among(doomed)
         if pack.promisor is None:
             return (await splitter.split(pack, inside))[0] if inside else None
-        promised = await blocking(Ids, PromisedBlobs([self._store.path(pack.promisor)]))
+        promised = await blocking(Ids, self._promised_by([pack]))
         if not inside and not await doomed.among(promised):
             return None
         promised = await promised.without(doomed)
         rest = (await splitter.split(pack.as_added(), inside))[0].packs
         packs = [await blocking(promisor.as_promisor_pack, new, promised) for new in rest]
         # Blobs stay promised, even if the last tree that named them in a promisor pack is removed.
-        orphans = await blocking(lambda: (Ids(found.links) - stored) | (Ids() if rest else promised))
+        orphans = await promised.among(await blocking(Ids, found.links)) if rest else promised
         return Repacked([*packs, *await splitter.pack_promising(orphans)] if orphans else packs)
+
+    def _promised_by(self, packs: Iterable[Pack]) -> PromisedBlobs:
+        return PromisedBlobs(self._store.path(pack.promisor) for pack in packs if pack.promisor)
 
 
 def _names_of(refs: RefTable, tips: set[bytes]) -> list[bytes]:

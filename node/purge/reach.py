@@ -24,7 +24,7 @@ class Doomed:
 
 
 async def doomed_with(splitter: Splitter, named: set[bytes], dead: Ids) -> Doomed:
-    """The named objects, the unreachable files in them, and all that would be left with a broken link.
+    """The named objects, the files in them that nothing else keeps, and all that refers to any of those.
 
     No ref reaches a named object, so whatever refers to one is among the `dead`.
     """
@@ -36,7 +36,13 @@ async def doomed_with(splitter: Splitter, named: set[bytes], dead: Ids) -> Doome
             referrers[link].append(oid)
         # A commit's first link is its tree. Its parents are no part of it.
         parts[oid] = candidates.intersection(links[:1] if kind == b"commit" else links)
-    objects = await blocking(lambda: _closure(_closure(named, parts), referrers))
+
+    def choose() -> set[bytes]:
+        broken = _closure(named, referrers)
+        spared = _closure(candidates - _closure(broken, parts), parts)
+        return _closure(named | (_closure(named, parts) - spared), referrers)
+
+    objects = await blocking(choose)
     linked: set[bytes] = set()
     async for _, kind, data in splitter.contents(Ids(objects)):
         linked.update(_links_in(kind, data, splitter.object_format))

@@ -93,9 +93,7 @@ class MetadataReader:
         if version.record.generation < request.generation:
             raise ReplicaBehind(f"{self._node} is behind on {version.record.label}")
         # The peer may be of an older release, in the target of a move.
-        return m.ReplicaManifest(
-            version.record.without_family_and_blocks(), await blocking(version.refs.packed)
-        )
+        return m.ReplicaManifest(version.record.below_family_level(), await blocking(version.refs.packed))
 
     def summaries(self, repository_ids: Iterable[int]) -> m.Summaries:
         repositories = self._applier.state.repositories

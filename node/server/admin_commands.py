@@ -192,7 +192,7 @@ class AdminCommands:
         command = e.JoinNetwork(join.repository_id, join.member_id, join.role, join.spare_pool_id)
         repositories = self._applier.state.repositories
         joiner, member = map(repositories.records.get, (join.repository_id, join.member_id))
-        if not (joiner and member and (blocked := blocks_gained(repositories, joiner, member))):
+        if not (joiner and member and (blocked := blocks_gained(joiner, member))):
             return await proposal.submit(command)
         async with self._proposer.write_lock(joiner.id):
             joiner = (await self._route_check.existing(joiner.id)).record

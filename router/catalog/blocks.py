@@ -50,6 +50,19 @@ async def for_install(connection: Connection, path: str, request: InstallReposit
     return [oid for (oid,) in await connection.fetch(query, subjects)]
 
 
+async def counts_on_set(connection: Connection, set_id: int) -> dict[int, int]:
+    """By id, how many objects were purged from each of the set's repositories and are still blocked."""
+    rows = await connection.fetch(
+        """
+        SELECT repository_id, count(*) FROM repositories
+        JOIN blocks ON subject = 'id ' || (SELECT cluster_id FROM cluster_identity) || ':' || repository_id
+        WHERE set_id = $1 GROUP BY repository_id
+        """,
+        set_id,
+    )
+    return {row["repository_id"]: row["count"] for row in rows}
+
+
 async def by_object(connection: Connection) -> dict[str, Block]:
     """The latest purge of each."""
     query = "SELECT DISTINCT ON (object_id) object_id, purged_from, purged_at FROM blocks ORDER BY 1, 3 DESC"

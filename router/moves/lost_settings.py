@@ -15,10 +15,11 @@ class Losses:
     """More may be lost than `settings` lists."""
 
 
-def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary]) -> Losses:
+def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary], blocks: int = 0) -> Losses:
     """`kept` is the survivor's record, before or after the revival. `others` are those of other survivors.
 
-    Versions are ordered by generation, which every change through the API raises.
+    Versions are ordered by generation, which every change through the API raises. `blocks` is the number of
+    objects that the catalog knows to have been purged from it.
     """
     revived = _settings_of(kept) | {"path": row.path}
     if row.visibility == "private":
@@ -36,6 +37,10 @@ def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary]) -> Losses
     lost = [
         LostSetting(row.path, name, latest[name], now) for name, now in revived.items() if latest[name] != now
     ]
+    if blocks > kept.blocks:
+        lost.append(
+            LostSetting(row.path, "blocks", str(blocks), f"{kept.blocks}, so purge the objects again")
+        )
     return Losses(lost, has_gap or row.may_lag)
 
 

@@ -13,7 +13,15 @@ from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, Not
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.router.catalog import decommission, jobs, moves, repositories, repository_settings, storages
+from millpond.router.catalog import (
+    blocks,
+    decommission,
+    jobs,
+    moves,
+    repositories,
+    repository_settings,
+    storages,
+)
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
@@ -95,9 +103,12 @@ class QuorumLoss:
         records = _records(others.values())
         async with self._database.transaction(_SWITCH_TIMEOUT) as transaction:
             listed = await repository_settings.on_set(transaction, set_id)
+            purged = await blocks.counts_on_set(transaction, set_id)
             lost = await decommission.revive(transaction, move_client.move, summaries)
             undone = {
-                listed[each.id].path: lost_settings.losses(each, listed[each.id], records[each.id])
+                listed[each.id].path: lost_settings.losses(
+                    each, listed[each.id], records[each.id], purged.get(each.id, 0)
+                )
                 for each in summaries
                 if each.id in listed
             }
@@ -150,12 +161,15 @@ class QuorumLoss:
         own = {name: {each.id: each for each in found.repositories} for name, found in inventories.items()}
         async with self._database.connection() as connection:
             listed = await repository_settings.on_set(connection, set_id)
+            purged = await blocks.counts_on_set(connection, set_id)
 
         def copy(name: str, repository_id: int) -> models.Copy:
             generation = inventories[name].on_disk.get(repository_id) if name in inventories else None
             if generation is None or (record := own[name].get(repository_id)) is None:
                 return models.Copy(name, generation, [])
-            losses = lost_settings.losses(record, listed[repository_id], records[repository_id])
+            losses = lost_settings.losses(
+                record, listed[repository_id], records[repository_id], purged.get(repository_id, 0)
+            )
             # A copy whose files never arrive is revived as it is on disk, with the settings that it had then.
             return models.Copy(
                 name, generation, losses.settings, losses.unknown or generation < record.generation

@@ -243,3 +243,16 @@ def test_a_slow_copy_shows_its_pace_resumes_after_a_cut_and_can_be_cancelled(new
     assert cluster.request("POST", f"/jobs/{job['id'] + 1}/cancel")[0] == 409
     assert [each["state"] for each in cluster.api("GET", "/jobs")["items"]] == ["done", "cancelled"]
     repo.fsck()
+
+
+def test_a_move_takes_the_pool_as_a_prune_during_its_copy_leaves_it(five, seeded, work):
+    upstream = seeded(five)
+    dead = force_push_away_a_secret(upstream, work)
+    fork, target = upstream.fork(), elsewhere(upstream)
+    with five.failpoint("move-copied") as failpoint:
+        job = upstream.begin_move(*target)
+        failpoint.wait_reached()
+        upstream.optimize(prune_pool=True)
+    five.finish(job)
+    assert names(fork.nodes()) == names(target) and not fork.can_fetch(dead)
+    fork.fsck()

@@ -151,17 +151,6 @@ def test_a_join_that_found_its_duplicates_first_looks_again(cluster, upstream, w
     copy.fsck()
 
 
-def test_a_move_takes_the_pool_as_a_prune_during_its_copy_leaves_it(cluster, upstream, dead):
-    with cluster.failpoint("move-copied") as failpoint:
-        job = upstream.begin_move(*cluster.nodes[:2])
-        failpoint.wait_reached()
-        prune(upstream)
-    cluster.finish(job)
-    assert not upstream.can_fetch(dead)
-    upstream.fsck()
-    upstream.move(*cluster.nodes)
-
-
 @pytest.mark.parametrize("tool", ["restore", "import"])
 def test_a_member_that_is_being_brought_in_arrives_whole(cluster, new_cluster, work, tmp_path, tool):
     source = new_cluster(1)

@@ -13,14 +13,9 @@ from tests.harness import disks
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, Direct, pack_of, raw_push
 from tests.partial.steps import stored
+from tests.purges.steps import refused
 
 WHO = person("Ada", "ada@example.com")
-
-
-def refused(repo, work, secret):
-    done = work.try_git("push", repo.url, f"{secret.commit}:refs/heads/old")
-    assert not done.returncode or f"object {secret.blob} was purged from {repo.path}" in done.stderr.decode()
-    return bool(done.returncode)
 
 
 @pytest.mark.parametrize("visibility", ["public", "private"])
@@ -30,7 +25,6 @@ def test_pushes_and_api_commits_are_refused_in_all_that_comes_of_a_network(clust
     later = [fork.fork(), repo.fork(visibility="public"), cluster.create()]
     later[2].join(later[1])
     fork.leave()
-    later[0].move(*cluster.nodes[:2], detach=True)
     assert all(refused(each, work, secret) for each in (repo, fork, *later))
     with pytest.raises(InvalidRequest, match="was purged"):
         cluster.client.editor(repo.id).commit(
@@ -46,7 +40,6 @@ def test_pushes_and_api_commits_are_refused_in_all_that_comes_of_a_network(clust
     assert (block.repositories, block.purged_from) == (5, repo.path)
     cluster.client.lift_block(secret.blob)
     assert not any(refused(each, work, secret) for each in (repo, later[0]))
-    later[0].delete()
 
 
 def test_a_push_in_a_batch_is_refused_alone(cluster, leaked, work):

@@ -14,14 +14,7 @@ from tests.harness.load import Pushers
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.networks.steps import files, force_push_away_a_secret, held_at, revive
-
-
-def holders(preview):
-    return {each["path"]: each["refs"] for each in preview["holders"]}
-
-
-def not_reached(result):
-    return {(each["kind"], each["name"]) for each in result["not_reached"]}
+from tests.purges.steps import holders, not_reached
 
 
 @pytest.mark.parametrize(("visibility", "size"), [("public", 2000), ("private", 300_000)])
@@ -82,11 +75,37 @@ def test_a_file_that_was_stored_as_a_delta_of_the_secret_survives_it(cluster, wo
     fork.fsck()
 
 
-def test_purging_a_commit_takes_the_files_that_only_it_had(cluster, leaked):
-    repo, fork, secret = leaked(cluster)
-    fork.purge(secret.commit)
+def test_purging_a_commit_takes_the_files_that_it_brought_and_spares_the_work_before_it(cluster, plant, work):
+    repo, before = cluster.create(), work.commit("unfinished")
+    secret, after = plant(), work.commit("later")
+    work.git("push", repo.url, "main")
+    work.git("push", "--force", repo.url, "main~3:main")
+    repo.purge(secret.commit)
     assert disks.files_with(secret.sample, *cluster.daemons) == []
+    assert (repo.can_fetch(before), repo.can_fetch(after)) == (True, False)
     repo.fsck()
+
+
+def test_in_a_partial_family_it_withdraws_a_commits_promises_and_gives_no_fork_a_later_one(cluster, origin):
+    work = origin.work
+    work.history(3)
+    commit = work.commit("secret")
+    parent = cluster.import_from(origin, filter="blob:none")
+    fork = parent.fork()
+    work.commit("later")
+    parent.sync()
+    secret, later = work.git("rev-parse", "HEAD:secret", "HEAD:later").split()
+    for repo in (parent, fork):
+        work.git("push", "--force", repo.url, "main~2:main")
+    parent.purge(commit)
+    assert [repo.can_fetch(oid) for repo in (parent, fork) for oid in (secret, later)] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+    for repo in (parent, fork):
+        repo.fsck()
 
 
 def test_a_dry_run_names_every_ref_that_reaches_an_object(cluster, plant, work):
@@ -160,6 +179,12 @@ def test_detached_repositories_keep_their_copies_and_cannot_bring_them_back(clus
         assert (
             status == 409 and f"cannot join: object {secret.blob} was purged" in refusal["error"]["message"]
         )
+        repo.leave()
+        status, refusal = cluster.request("PUT", f"{repo.route}/network", {"member": holder.path})
+        assert (
+            status == 409
+            and f"blocks object {secret.blob}, and the network does not" in refusal["error"]["message"]
+        )
 
 
 @pytest.mark.parametrize(
@@ -187,27 +212,6 @@ def test_the_admin_of_every_member_may_not_purge(cluster, leaked):
     client = Client(cluster.url, cluster.client.create_token([repo.path, fork.path], "admin").token)
     with pytest.raises(Forbidden, match="whole cluster"):
         client.preview_purge(repo.id, [secret.blob])
-
-
-def test_it_reaches_a_family_in_other_sets_and_networks_and_no_other_repository(cluster, leaked, work):
-    repo, fork, secret = leaked(cluster)
-    stranger = cluster.create()
-    work.git("push", stranger.url, f"{secret.commit}:refs/heads/main")
-    fork.move(cluster.nodes[0])
-    fork.optimize()
-    repo.update(visibility="public")
-    member = repo.fork()
-    work.git("push", member.url, f"{secret.commit}:refs/heads/old")
-    assert holders(fork.purge(secret.blob, dry_run=True)) == {member.path: ["refs/heads/old"]}
-    work.git("push", member.url, ":refs/heads/old")
-
-    result = member.purge(secret.blob)
-    assert (result["repositories"], not_reached(result)) == (
-        3,
-        {("repository", stranger.path), ("backups", "backups")},
-    )
-    assert [each.can_fetch(secret.blob) for each in (fork, member, stranger)] == [False, False, True]
-    fork.delete()
 
 
 def test_pushes_go_on_and_one_that_revives_the_object_stops_the_purge(cluster, leaked, work, tmp_path):

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
-from millpond.tools.backup import restore_backup
+from millpond.tools.backup import restore_backup, take_backup
 from tests.harness import disks
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
@@ -136,3 +136,29 @@ def test_private_forks_of_the_last_release_become_a_family_that_older_daemons_ca
     wait_for(lambda: len([s for s in mixed.client.list_storages() if s.state == "online"]) == 2, "the node")
     family[1].move(older)
     family[1].fsck()
+
+    # These forks are made by the older node, and become a family on their way to the upgraded one.
+    forks = [family[1].fork(), family[1].fork()]
+    for repo in forks:
+        repo.move(node)
+    assert_shared(forks)
+
+
+def test_both_releases_apply_a_restore_into_a_pool_that_was_pruned_at_a_higher_level(
+    mixed_cluster, work, tmp_path
+):
+    cluster = mixed_cluster(new=["router", "node-1", "node-2"])
+    upstream = cluster.create(visibility="public")
+    work.history(3)
+    work.git("push", upstream.url, "main")
+    upstream.fork().delete()
+    work.git("push", "--force", upstream.url, "main~:main")
+    upstream.move(*cluster.nodes[:2])
+    assert "pool prune" in upstream.optimize(prune_pool=True)
+    upstream.move(*cluster.nodes)
+    take_backup(cluster.client, tmp_path / "backup")
+    for leader in (cluster.nodes[2], cluster.nodes[0]):
+        cluster.lead_with(leader, cluster.set_of(upstream))
+        path = f"restored/by-{leader.name}"
+        assert restore_backup(cluster.client, tmp_path / "backup", repository=upstream.path, to=path).restored
+        found(cluster, path).fsck()
