@@ -6,6 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 # A name with its quotes. One that ends in an id is cut off at the brace.
 FAILPOINT = re.compile(r"""\bfailpoint\(\s*f?("[\w-]+["{])""")
+SHUTS = re.compile(r"\.failpoint\(|\b(held_at|crash_at)\(")
 
 
 def texts(*folders):
@@ -20,7 +21,7 @@ def failpoints_in_the_source():
 
 def test_every_failpoint_is_used_by_a_test():
     # The name may be a parameter of the test, and so stand apart from the call.
-    users = "".join(text for text in texts("tests") if ".failpoint(" in text)
+    users = "".join(text for text in texts("tests") if SHUTS.search(text))
     assert {name for name in failpoints_in_the_source() if name not in users} == set()
 
 

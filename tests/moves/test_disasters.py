@@ -1,12 +1,14 @@
 """A lost majority, and a lost database."""
 
+import os
 import shutil
 
 from tests.harness import disks
+from tests.harness.git import try_git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct, route_to
 from tests.moves.steps import elsewhere, names
-from tests.networks.steps import push_commit
+from tests.networks.steps import force_push_away_a_secret, push_commit
 
 
 def test_a_set_is_revived_from_a_survivor_and_the_old_one_is_fenced_off(new_cluster, seeded, work):
@@ -196,3 +198,31 @@ def test_recovery_does_not_bring_back_what_was_deleted_after_a_move(new_cluster,
     cluster.wait_until_ready()
     assert cluster.api("POST", "/recover-catalog")["repositories"] == 1
     disks.wait_until_disks_match_the_catalog(cluster)
+
+
+def test_a_survivor_that_has_a_prune_of_the_pool_and_lacks_an_earlier_push_serves_the_fork(
+    new_cluster, seeded, work
+):
+    cluster = new_cluster()
+    upstream = seeded(cluster)
+    dead = force_push_away_a_secret(upstream, work)
+    fork, data = upstream.fork(), os.urandom(300_000)
+    survivor, *others = sorted(cluster.nodes, key=lambda node: node is cluster.leader_of(upstream))
+    fork.settle()
+    before, pool = fork.refs(), disks.pool_directories(fork)[survivor.name]
+
+    survivor.stop()
+    work.commit("never arrives", data)
+    work.git("push", fork.url, "main")
+    assert "pool prune" in upstream.optimize(prune_pool=True)
+    for path in disks.files_with(data[1000:1064], *others):
+        path.unlink()
+    survivor.start()
+    wait_for(lambda: try_git(pool, "cat-file", "-e", dead).returncode == 1, "the prune to reach the survivor")
+    for node in others:
+        node.kill()
+
+    cluster.finish(accept(cluster, 1, survivor))
+    assert fork.refs() == before
+    work.git("push", fork.url, "main")
+    assert fork.can_fetch(work.git("rev-parse", "HEAD")) and not fork.can_fetch(dead)

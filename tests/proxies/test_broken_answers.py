@@ -21,7 +21,8 @@ MIB = 1 << 20
 def large(lasting_cluster, tmp_path_factory):
     work, repo = Work.init(tmp_path_factory.mktemp("large")), lasting_cluster.create()
     work.git("config", "core.compression", "0")
-    work.commit("large", data := os.urandom(40 * MIB))
+    # More than the sockets on the way can hold: Linux lets the router's and nginx's receive 32 MiB each.
+    work.commit("large", data := os.urandom(80 * MIB))
     work.git("push", repo.url, "main")
     repo.settle()
     return repo, data
