@@ -90,6 +90,8 @@ class Pruner:
                     await proposal.submit(e.RepackLayers(subject.id, subject.pruned_at, replacement))
                 ):
                     return None
+            # This waits until the new files are in this node's store.
+            await self._roots.read([subject.id])
             await splitter.include(rest.packs)
             subject = with_replacement(subject, replacement)
         return subject

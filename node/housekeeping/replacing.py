@@ -10,7 +10,7 @@ from millpond.node.git.id_tables import commits_in_graph
 from millpond.node.git.ids import Ids
 from millpond.node.git.packs import NewPack
 from millpond.node.git.splitter import Repacked
-from millpond.node.storage.files import FileStore
+from millpond.node.storage.files import FileStore, retry_if_replaced
 
 
 async def send_replacement(
@@ -25,10 +25,8 @@ async def send_replacement(
 async def graph_without(store: FileStore, record: Repository, dropped: Ids) -> File | None:
     """The record's commit-graph, unless it lists one of these objects."""
     graph = record.commit_graph
-    if (
-        graph
-        and dropped
-        and await blocking(lambda: dropped & commits_in_graph(store.path(graph), record.object_format))
-    ):
-        return None
-    return graph
+    if not (graph and dropped):
+        return graph
+    with retry_if_replaced():
+        listed = await blocking(commits_in_graph, store.path(graph), record.object_format)
+    return None if await dropped.among(listed) else graph

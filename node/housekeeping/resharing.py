@@ -18,6 +18,7 @@ from millpond.node.git.splitter import Repacked, Splitter
 from millpond.node.housekeeping.layers import COPIED_SHARE, large_packs
 from millpond.node.housekeeping.replacing import send_replacement
 from millpond.node.housekeeping.roots import RootReader
+from millpond.node.storage.files import retry_if_replaced
 
 _SHARE_IN_COMMON = 2 * COPIED_SHARE
 """Well above what other repacks may copy, so that this undoes none of them."""
@@ -43,7 +44,9 @@ class Resharer:
                 records = (await self._roots.read([one[0].id, other[0].id])).records
                 if all(each.id in records and pack in records[each.id].packs for each, pack in (one, other)):
                     async with self._roots.splitter(records.values()) as splitter:
-                        if command := await self._step(proposal, splitter, one, other):
+                        with retry_if_replaced():
+                            command = await self._step(proposal, splitter, one, other)
+                        if command:
                             return was_accepted(await proposal.submit(command))
         return False
 

@@ -26,6 +26,7 @@ from millpond.node.housekeeping.replacing import graph_without, send_replacement
 from millpond.node.housekeeping.roots import RootReader, Roots
 from millpond.node.purge import reach
 from millpond.node.purge.reach import Doomed
+from millpond.node.storage.files import retry_if_replaced
 
 log = structlog.get_logger()
 
@@ -121,10 +122,8 @@ class Purger:
             paths = {file: self._store.path(file) for pack in packs for file in pack.files.values()}
             return {oid for pack in packs for oid in blocked.found_in(pack, paths, oids)}
 
-        try:
+        with retry_if_replaced():
             return await blocking(find)
-        except FileNotFoundError:
-            raise ReplicaBehind("a pack has just been replaced") from None
 
     async def _holders(self, roots: Roots, named: set[bytes]) -> list[purges.Holder]:
         async with self._roots.splitter(roots.records.values()) as splitter:
@@ -151,7 +150,8 @@ class Purger:
         if await self._stored(start, request.objects):
             async with self._roots.splitter(start.records.values()) as splitter:
                 live, stored = await splitter.reachable(start.tips), await splitter.stored_in(start.packs)
-                await blocking(stored.add, self._promised_by(start.packs))
+                with retry_if_replaced():
+                    await blocking(stored.add, self._promised_by(start.packs))
                 if await doomed.among(live):
                     raise purges.Reached("a ref has come to reach one of the objects")
                 found = await reach.doomed_with(splitter, named, await stored.without(live))
@@ -193,7 +193,8 @@ class Purger:
         inside = await (await splitter.stored_in([pack])).among(doomed)
         if pack.promisor is None:
             return (await splitter.split(pack, inside))[0] if inside else None
-        promised = await blocking(Ids, self._promised_by([pack]))
+        with retry_if_replaced():
+            promised = await blocking(Ids, self._promised_by([pack]))
         if not inside and not await doomed.among(promised):
             return None
         promised = await promised.without(doomed)

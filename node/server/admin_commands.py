@@ -31,6 +31,7 @@ from millpond.node.git.repack import Incomplete
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.intake.installer import Installer
 from millpond.node.storage import disk
+from millpond.node.storage.files import retry_if_replaced
 from millpond.node.writes.rewrite import Leave, Publish, Rewriter
 
 _MAX_CHECKS = 5
@@ -197,9 +198,11 @@ class AdminCommands:
         async with self._proposer.write_lock(joiner.id):
             joiner = (await self._route_check.existing(joiner.id)).record
             paths = {file: self._store.path(file) for file in joiner.object_files.values()}
-            if reason := await blocking(
-                refusal, blocked, f"the network of {member.path}", joiner.packs, paths
-            ):
+            with retry_if_replaced():
+                reason = await blocking(
+                    refusal, blocked, f"the network of {member.path}", joiner.packs, paths
+                )
+            if reason:
                 await self._group.read_barrier()
                 raise Conflict(f"{joiner.path} cannot join: {reason}")
             return await proposal.submit(replace(command, blocked=blocked, generation=joiner.generation))

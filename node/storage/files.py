@@ -8,13 +8,23 @@ checkpoint's state refers to it.
 import os
 import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.records import File
 from millpond.node.storage import disk
+
+
+@contextmanager
+def retry_if_replaced() -> Iterator[None]:
+    """For reading a store's files without a view, which is what keeps them from being deleted."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise ReplicaBehind("a pack has just been replaced") from error
 
 
 class FileStore:

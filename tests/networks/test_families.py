@@ -2,6 +2,7 @@
 
 import os
 import time
+from concurrent import futures
 
 import pytest
 
@@ -79,13 +80,21 @@ def test_forks_made_at_different_times_share_through_a_prune_and_read_nothing_la
     forks[2].fsck()
 
 
-def test_a_prune_takes_an_inherited_object_from_one_fork_and_leaves_the_rest_shared(parent, work):
+def test_a_prune_takes_an_inherited_object_from_one_fork_and_leaves_the_rest_shared(cluster, parent, work):
     work.git("push", parent.url, f"{work.commit('draft')}:refs/heads/draft")
     draft = work.git("rev-parse", "HEAD")
     parent.optimize()
     fork, sibling = parent.fork(), parent.fork()
     work.git("push", fork.url, ":refs/heads/draft")
-    assert "prune" in fork.optimize(prune=True)
+    fork.settle()
+    # The prune splits the layer, and must wait for the new commit-graph to reach the leader's disk.
+    with (
+        cluster.failpoint(f"apply-{parent.id}"),
+        cluster.failpoint(f"apply-{sibling.id}"),
+        held_at(cluster, f"apply-{fork.id}", lambda: fork.optimize(prune=True)) as pruning,
+    ):
+        assert not futures.wait([pruning], timeout=1).done
+    assert "prune" in pruning.result()
     assert [repo.can_fetch(draft) for repo in (parent, fork, sibling)] == [True, False, True]
     assert_stored_once(parent, fork, sibling)
     for repo in (fork, sibling):
