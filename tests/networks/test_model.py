@@ -203,6 +203,9 @@ class Networks(RuleBasedStateMachine):
             assert status == 409, answer
             assert any(f"object {oid} was purged" in answer["error"]["message"] for oid in blocked), answer
             self.effects["blocked join refused"] += 1
+        elif missing := joiner.blocked - member.blocked_in_network:
+            assert status == 409, answer
+            assert f"blocks object {min(missing)}, and the network does not" in answer["error"]["message"]
         else:
             assert status == 200, answer
             member.found_network()
@@ -428,15 +431,20 @@ def require(effects, *names):
 @pytest.mark.timeout(3600)
 def test_any_history_of_networks_and_families_keeps_their_promises(cluster, work):
     effects = Counter()
-    run_state_machine_as_test(
-        seed(SEED)(lambda: Networks(cluster, work, effects)),
-        settings=settings(
-            max_examples=EXAMPLES,
-            stateful_step_count=25,
-            database=None,
-            deadline=None,
-            phases=[Phase.generate],
-            suppress_health_check=list(HealthCheck),
-        ),
-    )
-    require(effects, "fork of a private repository", "merge", "repacked while sharing", "pruned", "purged")
+    required = ("fork of a private repository", "merge", "repacked while sharing", "pruned", "purged")
+    # A few examples may lack a kind of step, and what a seed gives changes with the constants in the source.
+    for number in range(SEED, SEED + 10):
+        run_state_machine_as_test(
+            seed(number)(lambda: Networks(cluster, work, effects)),
+            settings=settings(
+                max_examples=EXAMPLES,
+                stateful_step_count=25,
+                database=None,
+                deadline=None,
+                phases=[Phase.generate],
+                suppress_health_check=list(HealthCheck),
+            ),
+        )
+        if all(effects[name] for name in required):
+            break
+    require(effects, *required)
