@@ -63,11 +63,11 @@ MUTATIONS = {
         "pruned_at=record.pruned_at",
         "tests/networks/test_pool_pruning.py -k read_its_refs_first",
     ),
-    "the emptying of the pack cache in a purge": (
-        "node/server/local_set.py",
-        "release_staged_files()\n        self._node.pack_cache.forget_where(self._is_outdated)\n",
-        "release_staged_files()\n",
-        "tests/purges/test_purging.py -k no_file_of_any_daemon",
+    "the check of a push for blocked objects": (
+        "node/git/blocked.py",
+        "for new in packs if record.blocked else ():",
+        "for new in ():",
+        "tests/purges/test_blocks.py -k pushes_and_api_commits",
     ),
     "the rollback guard": (
         "cluster/raft/member.py",
