@@ -3,6 +3,7 @@
 import os
 import shutil
 
+from tests.accidents.steps import wait_for_level
 from tests.harness import disks
 from tests.harness.git import try_git
 from tests.harness.waiting import wait_for
@@ -209,6 +210,7 @@ def test_a_survivor_that_has_a_prune_of_the_pool_and_lacks_an_earlier_push_serve
     fork, data = upstream.fork(), os.urandom(300_000)
     survivor, *others = sorted(cluster.nodes, key=lambda node: node is cluster.leader_of(upstream))
     fork.settle()
+    wait_for_level(fork)
     before, pool = fork.refs(), disks.pool_directories(fork)[survivor.name]
 
     survivor.stop()

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.accidents.steps import wait_for_level
 from tests.harness import disks
 from tests.harness.waiting import wait_for
 from tests.networks.steps import crash_at
@@ -39,6 +40,7 @@ def test_a_node_that_was_down_is_named_and_cleans_up_when_it_returns(fragile, le
     leaks = [leaked(fragile, size) for size in (2000, 300_000)]
     repo = leaks[0][0]
     leaks[1][1].settle()
+    wait_for_level(repo)
     down, up, _ = sorted(fragile.nodes, key=lambda node: node is fragile.leader_of(repo))
     down.kill()
     (down.data_dir / "downloads" / ("0" * 64)).write_bytes(leaks[1][2].data)
@@ -90,6 +92,7 @@ def test_accepting_data_loss_says_which_purges_it_undoes(new_cluster, leaked):
     repo, fork, secret = leaked(cluster)
     survivor, *others = sorted(cluster.nodes, key=lambda node: node is cluster.leader_of(repo))
     fork.settle()
+    wait_for_level(repo)
     survivor.stop()
     repo.purge(secret.blob)
     for node in others:
