@@ -52,10 +52,12 @@ class Pruner:
 
         async with self._roots.splitter(start.records.values()) as splitter:
             live = await splitter.reachable(start.tips, own)
-            if (split := await self._split(splitter, subject, others, live)) is None:
-                return "lost_race"
-            subject = split
             found = await unreachable.sort_packs(splitter, subject.non_promisor_packs, others, live)
+            if (split := await self._split(splitter, subject, found)) is None:
+                return "lost_race"
+            if split is not subject:
+                subject = split
+                found = await unreachable.sort_packs(splitter, subject.non_promisor_packs, others, live)
             selection = await unreachable.select(splitter, found, start.tips, int(time.time()), keep_since)
             if (
                 subject.is_pool
@@ -76,10 +78,9 @@ class Pruner:
         return "lost_race"
 
     async def _split(
-        self, splitter: Splitter, subject: Repository, others: Sequence[Pack], live: Ids
+        self, splitter: Splitter, subject: Repository, found: unreachable.SortedPacks
     ) -> Repository | None:
         """The record with its split packs in place of the whole ones. It has no later change."""
-        found = await unreachable.sort_packs(splitter, subject.non_promisor_packs, others, live)
         for pack in found.mixed:
             if not (dead := await unreachable.worth_splitting_off(splitter, found, pack)):
                 continue
