@@ -70,15 +70,14 @@ class Eraser:
             for local_set in local_sets:
                 state = local_set.applier.state
                 records = list(state.repositories.records.values())
-                for record in await blocking(_having, local_set, records, oids, listed):
-                    if local_set.set_peers.set_id not in failed:
-                        group = [
-                            each for each in records if each.network and each.network.pool_id == record.id
-                        ]
-                        paths = (each.label for each in (group if record.is_pool else [record]))
-                        (moved if state.moves.has_left(record.id) else repositories).extend(paths)
-                if local_set.set_peers.set_id not in failed:
-                    folders += local_set.folders_in_flux()
+                having = await blocking(_having, local_set, records, oids, listed)
+                if local_set.set_peers.set_id in failed:
+                    continue
+                for record in having:
+                    members = (each for each in records if each.network and each.network.pool_id == record.id)
+                    paths = (each.label for each in (members if record.is_pool else [record]))
+                    (moved if state.moves.has_left(record.id) else repositories).extend(paths)
+                folders += local_set.folders_in_flux()
 
             strays = await blocking(lambda: list(_indexes_with(folders, oids, listed)))
             for local_set in local_sets:
