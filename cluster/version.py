@@ -15,7 +15,10 @@ FAMILY_LEVEL = 3
 MIRROR_LEVEL = 4
 """The level from which a log has mirrors, `accept_faults`, and default branches that are yet to be pushed."""
 
-FORMAT_LEVEL = 4
+LFS_LEVEL = 5
+"""The level from which a log has Git LFS objects and locks."""
+
+FORMAT_LEVEL = 5
 """The highest format level that this build reads. `cluster/state/levels.py` says what each one adds."""
 
 _SOURCES = (".py", ".sql", ".js", ".css", ".html")

@@ -14,12 +14,14 @@ from millpond.node.git.command import Git
 from millpond.node.git.origin.timeouts import Timeouts
 from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.lfs_copy import LfsCopier
 from millpond.node.replicas.peer_copy import PeerCopier
 from millpond.node.replicas.suspected_damage import Suspects
 from millpond.node.replicas.views import Views
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.lfs_store import LfsStore
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,8 @@ class SetContext:
     """Its tasks are cancelled when the set stops."""
     store: FileStore
     peer_copier: PeerCopier
+    lfs_store: LfsStore
+    lfs_copier: LfsCopier
     applier: Applier
     suspects: Suspects
     views: Views

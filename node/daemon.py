@@ -29,6 +29,7 @@ from millpond.node.server.browse_endpoints import add_browse_endpoints
 from millpond.node.server.edit_endpoints import add_edit_endpoints
 from millpond.node.server.endpoints import add_endpoints
 from millpond.node.server.eraser import Eraser
+from millpond.node.server.lfs_endpoints import add_lfs_endpoints
 from millpond.node.server.local_set import NodeContext
 from millpond.node.server.local_sets import LocalSets
 from millpond.node.server.purge_endpoints import add_purge_endpoints
@@ -91,6 +92,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         server = RpcServer(app, reloader.secret, data_dir.storage_id)
         add_endpoints(server, sets, scrubber, config.idle_timeout)
         add_edit_endpoints(server, sets)
+        add_lfs_endpoints(server, sets, config.idle_timeout)
         add_purge_endpoints(server, sets, eraser)
         add_browse_endpoints(server, sets, workers, cache, config)
         runner = web.AppRunner(

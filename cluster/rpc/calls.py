@@ -1,7 +1,7 @@
 """How a call between daemons is declared, and the calls for repositories, moves, imports and replication.
 
-The other calls are declared beside their messages, in `browse.py`, `edits.py`, `events.py`, `ping.py`,
-`purges.py`, `recovery.py` and `upgrades.py`. Raft's messages are not calls: see `cluster/raft/peers.py`.
+The other calls are declared beside their messages, in `browse.py`, `edits.py`, `events.py`, `lfs.py`,
+`ping.py`, `purges.py`, `recovery.py` and `upgrades.py`. For Raft's messages, see `cluster/raft/peers.py`.
 """
 
 from dataclasses import dataclass

@@ -217,6 +217,10 @@ class Summary(Message, frozen=True):
     sync_interval: int | None = None
     sync_url: str | None = None
     """That of its `sync_source`."""
+    lfs_size: int = 0
+    """The bytes of the LFS objects that it lists itself."""
+    lfs_objects: int = 0
+    require_lfs_objects: bool = False
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -237,6 +241,9 @@ class Summary(Message, frozen=True):
             accept_faults=record.accept_faults,
             sync_interval=record.sync_interval or None,
             sync_url=record.sync_source.url if record.sync_source else None,
+            lfs_size=record.lfs_size,
+            lfs_objects=record.lfs_objects,
+            require_lfs_objects=record.require_lfs_objects,
         )
 
 
@@ -414,6 +421,7 @@ class Configure(_Operation, frozen=True, tag="configure"):
     """0 stops the syncs."""
     sync_source: Origin | None = None
     forgets_sync_source: bool = False
+    require_lfs_objects: bool | None = None
 
 
 class Delete(_Operation, frozen=True, tag="delete"):

@@ -14,6 +14,7 @@ from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import (
     EventPosition,
     File,
+    LfsIndex,
     Move,
     ObjectFormat,
     Origin,
@@ -90,6 +91,8 @@ class Push(Record, frozen=True, tag="push"):
     """In place of `pack`, in a batch: the name of the earlier entry's pack that has this push's objects."""
     events: int = 0
     """How many refs it changes. Entries from before there were feeds have 0, and add nothing to one."""
+    lfs: LfsIndex | None = None
+    """The LFS objects that a merge brings from another repository."""
 
 
 class RefusePack(Record, frozen=True, tag="refuse-pack"):
@@ -115,6 +118,8 @@ class ForkRepository(Record, frozen=True, tag="fork"):
     """In place of the parent's own packs, which a private parent never gives to a public fork."""
     spare_family: str | None = None
     """An unused name. It becomes the family's if this fork starts one."""
+    lfs: tuple[LfsIndex, ...] = ()
+    """With `packs`, and in place of the parent's own for the same reason."""
 
 
 class InstallRepository(Record, frozen=True, tag="install"):
@@ -148,6 +153,7 @@ class InstallRepository(Record, frozen=True, tag="install"):
     awaited_head: bytes | None = None
     sync_interval: int = 0
     sync_source: Origin | None = None
+    require_lfs_objects: bool = False
 
 
 class CatchUp(Record, frozen=True, tag="catch-up"):
@@ -166,6 +172,7 @@ class CatchUp(Record, frozen=True, tag="catch-up"):
     pool_visibility: Visibility = "public"
     actor: str = ""
     events: int = 0
+    lfs: tuple[LfsIndex, ...] = ()
 
 
 class FlushEvents(Record, frozen=True, tag="bind-events"):
@@ -215,6 +222,9 @@ class Contents(Record, frozen=True):
     packs: tuple[Pack, ...]
     commit_graph: File | None = None
     cruft_separated: bool = msgspec.field(default=False, name="sorted_out")
+    lfs: tuple[LfsIndex, ...] | None = None
+    """None keeps those that it has."""
+    lfs_required_until: int = 0
 
 
 class ConfigureRepository(Record, frozen=True, tag="configure"):
@@ -237,6 +247,12 @@ class ConfigureRepository(Record, frozen=True, tag="configure"):
     sync_interval: int | None = None
     sync_source: Origin | None = None
     forgets_sync_source: bool = False
+
+
+class ConfigureWithLfs(ConfigureRepository, frozen=True, tag="configure-lfs"):
+    """A type of its own, since one more field would change the bytes of the older entries in MessagePack."""
+
+    require_lfs_objects: bool = False
 
 
 class DeleteRepository(Record, frozen=True, tag="delete"):
@@ -268,7 +284,7 @@ class Hydrate(Record, frozen=True, tag="hydrate"):
 
 
 class AddToPool(Record, frozen=True, tag="feed"):
-    """Contributes a member's packs to its pool."""
+    """Contributes a member's packs and LFS objects to its pool."""
 
     repository_id: int
 
@@ -330,6 +346,8 @@ class Purge(Record, frozen=True, tag="purge"):
     replacements: tuple[Replacement, ...]
     stale_graphs: tuple[File, ...] = ()
     """The commit-graphs that list a commit which is removed."""
+    lfs: tuple[tuple[File, LfsIndex | None], ...] = ()
+    """Each LFS index that lists one of the objects, and what takes its place."""
 
 
 class Unblock(Record, frozen=True, tag="unblock"):
@@ -344,6 +362,41 @@ class LeaveFamily(Record, frozen=True, tag="leave-family"):
     """The repository keeps its packs, and no later repack or purge of its relatives reaches it."""
 
     repository_id: int
+
+
+class AddLfs(Record, frozen=True, tag="add-lfs"):
+    """Lists LFS objects that were uploaded, and renews the grace period of some that it can read already."""
+
+    repository_id: int
+    pruned_at: int
+    index: LfsIndex
+    uploaded: tuple[File, ...] = ()
+    """The objects that are inline in this entry, or staged for it."""
+
+
+class MergeLfs(Record, frozen=True, tag="merge-lfs"):
+    """Replaces some LFS indexes of a repository or pool with one that lists all their objects."""
+
+    repository_id: int
+    replaced: tuple[File, ...]
+    index: LfsIndex
+
+
+class PruneLfs(Record, frozen=True, tag="prune-lfs"):
+    """Replaces all the LFS indexes of a repository or pool with some that may list fewer objects."""
+
+    repository_id: int
+    lfs: tuple[LfsIndex, ...]
+    generations: dict[int, int]
+    """Its own and its members', by id. The entry is accepted only with just these, at these generations."""
+
+
+class SetLfsLocks(Record, frozen=True, tag="lfs-locks"):
+    """Replaces the file that has all of a repository's LFS locks. None stands for no locks."""
+
+    repository_id: int
+    before: File | None
+    after: File | None
 
 
 class RequestResult(Record, frozen=True):
@@ -398,6 +451,7 @@ RepositoryCommand = (
     | ChangeSyncSource
     | Hydrate
     | ConfigureRepository
+    | ConfigureWithLfs
     | DeleteRepository
     | JoinNetwork
     | LeaveNetwork
@@ -409,6 +463,10 @@ RepositoryCommand = (
     | Purge
     | Unblock
     | LeaveFamily
+    | AddLfs
+    | MergeLfs
+    | PruneLfs
+    | SetLfsLocks
 )
 Command = RepositoryCommand | MoveStep | Arrive | RaiseLevel
 

@@ -1,6 +1,6 @@
 """A repository's contents apart from its placement, as backups, restores and imports describe them."""
 
-from millpond.cluster.state.records import File, Pack, Record, Repository, Tracking
+from millpond.cluster.state.records import File, LfsIndex, Pack, Record, Repository, Tracking
 
 
 class Objects(Record, frozen=True):
@@ -9,14 +9,17 @@ class Objects(Record, frozen=True):
     packs: tuple[Pack, ...] = ()
     commit_graph: File | None = None
     tracking: Tracking | None = None
+    lfs: tuple[LfsIndex, ...] = ()
 
     @classmethod
     def of(cls, record: Repository) -> "Objects":
-        return cls(record.packs, record.commit_graph, record.tracking)
+        return cls(record.packs, record.commit_graph, record.tracking, record.lfs)
 
     @property
     def files(self) -> list[File]:
-        others = filter(None, (self.commit_graph, self.tracking.refs if self.tracking else None))
+        """With the LFS indexes, but without the objects that those list."""
+        others = [*filter(None, (self.commit_graph, self.tracking.refs if self.tracking else None))]
+        others += (index.file for index in self.lfs)
         return [*(file for pack in self.packs for file in pack.files.values()), *others]
 
 

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
-from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
 from millpond.cluster.state.moves import Moves
@@ -19,9 +18,7 @@ from millpond.cluster.state.repositories import Change, RepositoryTable, retry_u
 
 
 def repack_layers(repositories: RepositoryTable, moves: Moves, command: e.RepackLayers) -> list[Change]:
-    subject = repositories.records.get(command.repository_id)
-    if subject is None:
-        raise NotFound(f"repository {command.repository_id} does not exist")
+    subject = repositories.repository_or_pool(command.repository_id)
     retry_unless(subject.pruned_at == command.pruned_at)
     # A relative that is being moved keeps the old packs, so that a slow move holds up no housekeeping.
     records = [each for each in _that_fit(repositories, subject, command) if not moves.departure_of(each.id)]

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import network_rules, pack_rules
-from millpond.cluster.state.records import Membership, Origin, Pack, Repository, Visibility, union
+from millpond.cluster.state.records import Membership, Origin, Pack, Repository, Visibility, joined_lfs, union
 from millpond.cluster.state.repositories import (
     Change,
     PreconditionFailed,
@@ -41,6 +41,8 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
         awaited_head=command.awaited_head,
         sync_interval=command.sync_interval,
         sync_source=command.sync_source,
+        lfs=joined_lfs(command.objects.lfs),
+        require_lfs_objects=command.require_lfs_objects,
     )
     _require_one_source(record)
     if pool:
@@ -60,6 +62,8 @@ def _pool_for(
         return _grown(pool, command.pool_growth, command.pool_visibility)
     if command.pool_id in repositories.records:
         raise Conflict(f"network {command.pool_id} exists already")
+    if command.pool.lfs and command.pool_visibility == "private":
+        raise Conflict("a private pool has no LFS objects; each member lists its own")
     pool = Repository(
         id=command.pool_id,
         path=None,
@@ -70,6 +74,7 @@ def _pool_for(
         commit_graph=command.pool.commit_graph,
         origin=command.origin,
         blocked=union(command.blocked),
+        lfs=joined_lfs(command.pool.lfs),
     ).normalized()
     return pool, [Change(None, pool)]
 
@@ -116,6 +121,7 @@ def catch_up(repositories: RepositoryTable, command: e.CatchUp) -> list[Change]:
         packs=(*record.packs, *map(Pack.as_added, command.packs)),
         network=network,
         tracking=command.tracking,
+        lfs=joined_lfs(record.lfs, command.lfs),
     )
     return [*changes, change]
 

@@ -6,6 +6,7 @@ A storage set writes nothing above its level. An entry raises the level once all
     2   the level itself, and the history of terms in a snapshot
     3   families and their layers, pool prunes, purges and blocked objects
     4   mirrors, `accept_faults`, and default branches that are yet to be pushed
+    5   Git LFS objects and locks
 """
 
 from functools import cache
@@ -13,8 +14,9 @@ from functools import cache
 import msgspec
 
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import LfsIndex, Repository
 from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import OLDEST_LEVEL
 
@@ -55,6 +57,24 @@ ADDED: dict[type | tuple[type, str], int] = {
     (Repository, "awaited_head"): 4,
     (Repository, "sync_interval"): 4,
     (Repository, "sync_source"): 4,
+    e.AddLfs: 5,
+    e.ConfigureWithLfs: 5,
+    e.MergeLfs: 5,
+    e.PruneLfs: 5,
+    e.SetLfsLocks: 5,
+    LfsIndex: 5,
+    (e.CatchUp, "lfs"): 5,
+    (e.Contents, "lfs"): 5,
+    (e.Contents, "lfs_required_until"): 5,
+    (e.ForkRepository, "lfs"): 5,
+    (e.InstallRepository, "require_lfs_objects"): 5,
+    (e.Purge, "lfs"): 5,
+    (e.Push, "lfs"): 5,
+    (Objects, "lfs"): 5,
+    (Repository, "lfs"): 5,
+    (Repository, "lfs_locks"): 5,
+    (Repository, "lfs_required_until"): 5,
+    (Repository, "require_lfs_objects"): 5,
 }
 """Every stored type, and every field of an older type, that came after level 1.
 

@@ -9,7 +9,7 @@ A pool also gets packs from rules in other files:
     pack_rules, family_rules   the pool's own objects, packed again
     pruning_rules              the same, less some that are dropped
 
-A move copies a pool unchanged.
+A move copies a pool unchanged. LFS indexes go wherever packs go, except that an import adds none to a pool.
 """
 
 from collections.abc import Iterable
@@ -20,7 +20,15 @@ from msgspec.structs import replace
 from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
-from millpond.cluster.state.records import Membership, ObjectFormat, Pack, Repository, Visibility, union
+from millpond.cluster.state.records import (
+    Membership,
+    ObjectFormat,
+    Pack,
+    Repository,
+    Visibility,
+    joined_lfs,
+    union,
+)
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
@@ -37,14 +45,15 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
     packs, commit_graph = (
         (parent.packs, parent.commit_graph) if command.packs is None else (command.packs, None)
     )
+    lfs = parent.lfs if command.packs is None else command.lfs
     if command.visibility == "public" and has_private_pool(repositories, parent):
         network = None
     if network is None and parent.visibility == "public":
         network, changes = _create_pool(parent, command.spare_pool_id)
-        packs = ()
+        packs, lfs = (), ()
     family = None
     # A fork that borrows everything from a pool needs no family: the network relates it to its parent.
-    if command.packs is None and (packs or network is None):
+    if command.packs is None and (packs or lfs or network is None):
         family = parent.family or command.spare_family
         if family != parent.family:
             changes = [Change.of(parent, family=family)]
@@ -63,6 +72,7 @@ def fork(repositories: RepositoryTable, command: e.ForkRepository) -> list[Chang
         family=family,
         blocked=parent.blocked,
         accepts_promised_faults=parent.accepts_promised_faults,
+        lfs=lfs,
     )
     return [*changes, Change(None, child.normalized(), command.refs)]
 
@@ -160,13 +170,18 @@ def add_to_pool(repositories: RepositoryTable, command: e.AddToPool) -> list[Cha
     """Move all of a member's packs into its pool. Moving only some could leave a broken link there."""
     member = repositories.repository(command.repository_id)
     pool = repositories.pool_of(member)
-    retry_unless(member.contributes_to_pool and member.packs)
+    retry_unless(member.contributes_to_pool and (member.packs or member.lfs))
     assert pool is not None
-    grown = Change.of(pool, packs=(*pool.packs, *map(Pack.as_added, member.packs)))
+    grown = Change.of(
+        pool, packs=(*pool.packs, *map(Pack.as_added, member.packs)), lfs=joined_lfs(pool.lfs, member.lfs)
+    )
     return [
         grown,
         Change.of(
-            member, packs=(), network=Membership(pool.id, "read-write", pool.generation + 1, pool.epoch)
+            member,
+            packs=(),
+            lfs=(),
+            network=Membership(pool.id, "read-write", pool.generation + 1, pool.epoch),
         ),
     ]
 
@@ -193,6 +208,7 @@ def _create_pool(upstream: Repository, pool_id: int) -> tuple[Membership, list[C
         commit_graph=upstream.commit_graph,
         origin=upstream.origin,
         blocked=upstream.blocked,
+        lfs=upstream.lfs,
     )
     network = Membership(pool.id, "read-write", pool.generation, pool.epoch)
-    return network, [Change(None, pool), Change.of(upstream, packs=(), network=network)]
+    return network, [Change(None, pool), Change.of(upstream, packs=(), lfs=(), network=network)]

@@ -2,16 +2,13 @@
 
 from msgspec.structs import replace
 
-from millpond.cluster.errors import NotFound
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 
 def repack(repositories: RepositoryTable, command: e.Repack) -> list[Change]:
-    record = repositories.records.get(command.repository_id)
-    if record is None:
-        raise NotFound(f"repository {command.repository_id} does not exist")
+    record = repositories.repository_or_pool(command.repository_id)
     # The new packs omit objects that the other packs and the pool have, so none of those may be pruned.
     retry_unless(record.pruned_at == command.pruned_at)
     retry_unless({pack.name for pack in record.packs}.issuperset(command.replaced))
@@ -56,5 +53,7 @@ def rewritten(
         "cruft_separated": contents.cruft_separated,
         "pruned_at": record.generation + 1,
         "network": repositories.latest_membership(record),
+        "lfs": record.lfs if contents.lfs is None else contents.lfs,
+        "lfs_required_until": max(record.lfs_required_until, contents.lfs_required_until),
     }
     return Change.of(record, refs=None, **fields | more)

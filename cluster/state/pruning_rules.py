@@ -1,4 +1,4 @@
-"""The rules that drop objects from several records at once: pruning a pool, and purging.
+"""The rules that drop objects from several records at once: pruning a pool or LFS objects, and purging.
 
 The leader decides what may go by looking at every record concerned. So the entry is accepted only if none of
 them has changed, gone or been added. It raises `pruned_at` in all of them, so that whatever was checked
@@ -13,7 +13,7 @@ from millpond.cluster.errors import Conflict
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import pack_rules
 from millpond.cluster.state.moves import Moves
-from millpond.cluster.state.records import Repository, union
+from millpond.cluster.state.records import Repository, joined_lfs, union
 from millpond.cluster.state.repositories import Change, RepositoryTable, retry_unless
 
 MAX_BLOCKED = 10_000
@@ -30,10 +30,23 @@ def prune_pool(repositories: RepositoryTable, command: e.PrunePool) -> list[Chan
     ]
 
 
+def prune_lfs(repositories: RepositoryTable, command: e.PruneLfs) -> list[Change]:
+    subject = repositories.repository_or_pool(command.repository_id)
+    members = repositories.placement_group_of(subject.id)[1:] if subject.is_pool else []
+    _retry_unless_at([subject, *members], command.generations)
+    # A member drops the objects that its pool has, too.
+    network = repositories.latest_membership(subject)
+    return [
+        Change.of(subject, lfs=command.lfs, pruned_at=subject.generation + 1, network=network),
+        *(_pruned(repositories, each) for each in members),
+    ]
+
+
 def purge(repositories: RepositoryTable, moves: Moves, command: e.Purge) -> list[Change]:
     records = _still_here(moves, repositories.related_to(command.generations))
     _retry_unless_at(records, command.generations)
     replacements = {key: each for each in command.replacements for key in each.old}
+    lfs_replacements = dict(command.lfs)
     changes = []
     for record in records:
         blocked = union(record.blocked, command.objects)
@@ -45,8 +58,16 @@ def purge(repositories: RepositoryTable, moves: Moves, command: e.Purge) -> list
         for pack in record.packs:
             if pack.key in replacements:
                 after = pack_rules.with_replacement(after, replacements[pack.key])
+        lfs = joined_lfs(filter(None, (lfs_replacements.get(each.file, each) for each in record.lfs)))
         changes.append(
-            _pruned(repositories, record, packs=after.packs, commit_graph=after.commit_graph, blocked=blocked)
+            _pruned(
+                repositories,
+                record,
+                packs=after.packs,
+                commit_graph=after.commit_graph,
+                blocked=blocked,
+                lfs=lfs,
+            )
         )
     return changes
 

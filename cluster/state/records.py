@@ -79,6 +79,17 @@ class Pack(Record, frozen=True):
         return {f"pack-{self.name}.{suffix}": file for suffix, file in parts.items() if file}
 
 
+class LfsIndex(Record, frozen=True):
+    """A file that lists some of a repository's LFS objects. `node/storage/lfs_index.py` has its format."""
+
+    file: File
+    objects: int
+    size: int
+    """Like `objects`, it leaves out those that the repository or its pool listed already."""
+    oldest: int
+    """The earliest date of a row."""
+
+
 class Membership(Record, frozen=True):
     """A repository's place in a fork network."""
 
@@ -244,6 +255,14 @@ class Repository(Record, frozen=True):
     """The seconds between the syncs of a mirror, or 0 for none."""
     sync_source: Origin | None = None
     """Where a sync fetches from. Always None while it is partial, since `origin` says that."""
+    lfs: tuple[LfsIndex, ...] = ()
+    """It can read the LFS objects that these list, and those that its pool's list. They are few, since the
+    leader merges them."""
+    lfs_locks: File | None = None
+    require_lfs_objects: bool = False
+    """A push is refused if it brings a pointer to an LFS object that the repository cannot read."""
+    lfs_required_until: int = 0
+    """The same holds until this time, because uploads were dropped whose push may still come."""
 
     @property
     def promisor_packs(self) -> tuple[Pack, ...]:
@@ -272,8 +291,11 @@ class Repository(Record, frozen=True):
 
     @property
     def object_files(self) -> dict[str, File]:
-        """Its own files, without those of its feed."""
-        return self.files_not_in(Repository(0, None, "sha1", "private", b"", feed=self.feed))
+        """Its own files, without those of its feed and of LFS."""
+        others = Repository(
+            0, None, "sha1", "private", b"", feed=self.feed, lfs=self.lfs, lfs_locks=self.lfs_locks
+        )
+        return self.files_not_in(others)
 
     def files_not_in(self, other: "Repository | None") -> dict[str, File]:
         """The files that `other` lacks under the same path. A pack that both share is skipped cheaply."""
@@ -289,7 +311,24 @@ class Repository(Record, frozen=True):
             files["info/imported-refs"] = self.tracking.refs
         if self.feed.files is not (others := other.feed.files if other else ()):
             files |= {f"info/events-{file.digest}": file for file in set(self.feed.files).difference(others)}
+        if self.lfs:
+            files |= {f"info/lfs-{each.file.digest}": each.file for each in self.lfs_not_in(other)}
+        if self.lfs_locks and self.lfs_locks != (other.lfs_locks if other else None):
+            files["info/lfs-locks"] = self.lfs_locks
         return files
+
+    def lfs_not_in(self, other: "Repository | None") -> list[LfsIndex]:
+        if other and other.lfs is self.lfs:
+            return []
+        return [each for each in self.lfs if not (other and each in other.lfs)]
+
+    @property
+    def lfs_size(self) -> int:
+        return sum(each.size for each in self.lfs)
+
+    @property
+    def lfs_objects(self) -> int:
+        return sum(each.objects for each in self.lfs)
 
     @property
     def size(self) -> int:
@@ -300,9 +339,12 @@ class Repository(Record, frozen=True):
         pruned_at = 0 if self.is_pool else self.pruned_at
         return replace(self.below_mirror_level(), family=None, blocked=(), pruned_at=pruned_at)
 
+    def below_lfs_level(self) -> "Repository":
+        return replace(self, lfs=(), lfs_locks=None, require_lfs_objects=False, lfs_required_until=0)
+
     def below_mirror_level(self) -> "Repository":
         return replace(
-            self,
+            self.below_lfs_level(),
             accept_faults=False,
             accepts_promised_faults=False,
             awaited_head=None,
@@ -326,3 +368,11 @@ class Repository(Record, frozen=True):
 def union(*lists: Iterable[str]) -> tuple[str, ...]:
     """Object ids as `Repository.blocked` has them."""
     return tuple(sorted({oid for each in lists for oid in each}))
+
+
+def joined_lfs(*lists: Iterable[LfsIndex]) -> tuple[LfsIndex, ...]:
+    """With each file once."""
+    joined: dict[File, LfsIndex] = {}
+    for index in (index for each in lists for index in each):
+        joined.setdefault(index.file, index)
+    return tuple(joined.values())

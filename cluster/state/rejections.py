@@ -39,6 +39,10 @@ def over_quota(record: Repository) -> str:
     return f"{_OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
 
 
+def lfs_over_quota(record: Repository) -> str:
+    return f"the upload would take {record.path} past its quota of {in_units(record.quota)}"
+
+
 def object_too_large(size: int, limit: int) -> str:
     return f"{_OBJECT_TOO_LARGE}{in_units(size)}, and max_object_size is {in_units(limit)}"
 

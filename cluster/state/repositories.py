@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.state.name_checksum import name_checksum
-from millpond.cluster.state.records import File, Membership, Pack, PackKey, Repository, union
+from millpond.cluster.state.records import File, Membership, Pack, PackKey, Repository, joined_lfs, union
 
 K = TypeVar("K")
 
@@ -76,6 +76,9 @@ class RepositoryTable:
             raise NotFound(f"repository {repository_id} does not exist")
         return record
 
+    def repository_or_pool(self, repository_id: int) -> Repository:
+        return self.records.get(repository_id) or self.repository(repository_id)
+
     def pool(self, pool_id: int) -> Repository:
         record = self.records.get(pool_id)
         if record is None or not record.is_pool:
@@ -98,11 +101,15 @@ class RepositoryTable:
         promisor_sizes = (
             file.size for each in counted for pack in each.promisor_packs for file in pack.files.values()
         )
-        return record.quota - sum(each.size for each in counted) + sum(promisor_sizes)
+        return record.quota - sum(each.size + each.lfs_size for each in counted) + sum(promisor_sizes)
+
+    def has_room(self, record: Repository, size: int) -> bool:
+        """What adds nothing fits, even in a repository that is past its quota."""
+        return not size or (room := self.quota_left(record)) is None or size <= room
 
     def placement_group_of(self, repository_id: int) -> list[Repository]:
         """The records that must stay in one set: the pool and then every member, or a lone repository."""
-        record = self.records.get(repository_id) or self.repository(repository_id)
+        record = self.repository_or_pool(repository_id)
         pool = self.pool_of(record) or record
         return [pool, *(self.records[n] for n in sorted(self.pool_members.get(pool.id, ())))]
 
@@ -161,6 +168,8 @@ class RepositoryTable:
             assert not (record.network and record.commit_graph)
             assert not (record.is_pool and record.family)
             assert record.blocked == union(record.blocked)
+            assert record.lfs == joined_lfs(record.lfs)
+            assert not (record.is_pool and record.lfs and record.visibility == "private")
             assert max(record.pruned_at, record.configured_at) <= record.generation
             assert record.origin or not (record.promisor_packs or record.accepts_promised_faults)
             assert not (record.origin and record.sync_source)

@@ -5,7 +5,7 @@ the leader checks the request again. A `MillpondError`, which is what the `requi
 the request for good.
 
 A private repository's packs may hold more than its refs reach, such as a secret that was force-pushed away.
-So no rule lets a pack pass from a private repository to a public repository or a public pool.
+So no rule lets a pack, or an LFS index, pass from a private repository to a public repository or pool.
 """
 
 from typing import assert_never
@@ -18,12 +18,13 @@ from millpond.cluster.state import (
     event_rules,
     family_rules,
     import_rules,
+    lfs_rules,
     network_rules,
     pack_rules,
     pruning_rules,
 )
 from millpond.cluster.state.moves import Moves
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import Repository, joined_lfs
 from millpond.cluster.state.rejections import over_quota
 from millpond.cluster.state.repositories import (
     Change,
@@ -83,6 +84,14 @@ def decide(repositories: RepositoryTable, moves: Moves, command: e.RepositoryCom
             return pruning_rules.purge(repositories, moves, command)
         case e.Unblock():
             return pruning_rules.unblock(repositories, moves, command)
+        case e.AddLfs():
+            return lfs_rules.add(repositories, command)
+        case e.MergeLfs():
+            return lfs_rules.merge(repositories, command)
+        case e.PruneLfs():
+            return pruning_rules.prune_lfs(repositories, command)
+        case e.SetLfsLocks():
+            return lfs_rules.set_locks(repositories, command)
         case _:
             assert_never(command)
 
@@ -120,11 +129,8 @@ def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
     retry_unless(command.needs_pack is None or any(pack.name == command.needs_pack for pack in record.packs))
     if command.refs is None:
         return []
-    if (
-        command.pack
-        and (room := repositories.quota_left(record)) is not None
-        and command.pack.data.size > room
-    ):
+    size = (command.pack.data.size if command.pack else 0) + (command.lfs.size if command.lfs else 0)
+    if not repositories.has_room(record, size):
         raise TooLarge(over_quota(record))
     return [
         Change.of(
@@ -134,6 +140,7 @@ def _push(repositories: RepositoryTable, command: e.Push) -> list[Change]:
             cruft_separated=False,
             head=command.head or record.head,
             packs=(*record.packs, command.pack) if command.pack else record.packs,
+            lfs=joined_lfs(record.lfs, [command.lfs]) if command.lfs else record.lfs,
             network=repositories.latest_membership(record),
         )
     ]
@@ -156,13 +163,15 @@ def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) ->
         settings["accept_faults"] = command.accept_faults
     if command.accept_faults and record.origin:
         settings["accepts_promised_faults"] = True
+    if isinstance(command, e.ConfigureWithLfs):
+        settings["require_lfs_objects"] = command.require_lfs_objects
     settings |= import_rules.sync_settings(record, command)
     if replace(record, **settings) == record:
         return []
     settings["configured_at"] = record.generation + 1
     if (record.visibility, command.visibility) != ("private", "public"):
         return [Change.of(record, refs=None, **settings)]
-    if command.contents is None:
+    if command.contents is None or (record.lfs and command.contents.lfs is None):
         raise PreconditionFailed
     if network_rules.has_private_pool(repositories, record):
         return [

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
@@ -118,20 +119,32 @@ class Proposer:
 
     def _require_level_for(self, entry: Entry) -> None:
         """Every entry passes here, those of a move, a restore and an import too."""
-        level = self._applier.state.level
-        if level < FORMAT_LEVEL and (needed := level_of(entry)) > level:
+        if self._applier.state.level < FORMAT_LEVEL:
+            self.require_level(level_of(entry))
+
+    def require_level(self, needed: int) -> None:
+        if (level := self._applier.state.level) < needed:
             raise UpgradePending(
                 f"this needs format level {needed}, and storage set {self._set_peers.set_id} is at {level}: "
                 f"it waits for {self.waits_for or 'an upgraded router to raise it'}"
             )
 
-    async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
+    def open_stage(self, proposal: "Proposal") -> Stage:
         proposal.require_open()
         if proposal.stage is None:
             proposal.stage = Stage(proposal.term, self._next_serial)
             self._next_serial += 1
             self._open.add(proposal.stage)
-        stage, me = proposal.stage, self._set_peers.me
+        return proposal.stage
+
+    def is_on_majority(self, proposal: "Proposal", peers: Sized) -> bool:
+        """Whether this node and these peers are enough. It raises once waiting for more is pointless."""
+        self.require_lead(proposal.term)
+        proposal.require_open()
+        return 1 + len(peers) >= self._set_peers.majority
+
+    async def stage(self, proposal: "Proposal", contents: Mapping[File, Path | bytes]) -> None:
+        stage, me = self.open_stage(proposal), self._set_peers.me
 
         def stage_locally(folder: Path) -> None:
             folder.mkdir()
@@ -146,13 +159,7 @@ class Proposer:
             await blocking(stage_locally, folder)
         self._applier.release_staged_files()
         request = StageFiles(self._set_peers.set_id, stage.term, stage.serial, tuple(contents), me.id)
-
-        def enough(responses: Sized) -> bool:
-            self.require_lead(stage.term)
-            proposal.require_open()
-            return 1 + len(responses) >= self._set_peers.majority
-
-        await self._set_peers.call_until_enough(calls.STAGE, request, enough)
+        await self._set_peers.call_until_enough(calls.STAGE, request, partial(self.is_on_majority, proposal))
         await failpoint("staged", me.name)
 
 

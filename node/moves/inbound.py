@@ -1,7 +1,7 @@
 """The target's side of a move: it copies a network in rounds, of which the last runs while it is frozen."""
 
 import asyncio
-from collections.abc import Coroutine, Iterable, Iterator, Sized
+from collections.abc import Coroutine, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -69,11 +69,7 @@ class InboundMoves:
     async def receive(self, request: m.CopyRequest) -> m.Nothing:
         """On the leader: the frozen network goes to a majority, and its records into the log."""
         async with self._proposer.proposal(None) as proposal:
-
-            def enough(responses: Sized) -> bool:
-                self._proposer.require_lead(proposal.term)
-                return 1 + len(responses) >= self._set_peers.majority
-
+            enough = partial(self._proposer.is_on_majority, proposal)
             copy, task = self._round(request)
             await self._set_peers.call_until_enough(calls.COPY, request, enough)
             await asyncio.wait([task])

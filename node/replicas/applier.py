@@ -13,7 +13,7 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.entries import Stage
+from millpond.cluster.state.entries import AddLfs, Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
@@ -23,6 +23,7 @@ from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
 from millpond.node.replicas.suspected_damage import Suspects
 from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
 
 log = structlog.get_logger()
 
@@ -67,6 +68,8 @@ class Applier:
     def apply(self, index: int, term: int, command: bytes) -> Decision:
         entry = codec.decode_entry(command)
         applied, changed = self.state.apply(term, entry), []
+        if isinstance(entry.command, AddLfs) and applied.changes:
+            self._context.lfs_store.pin(index, entry.command.uploaded, entry.inline)
         for change in applied.changes:
             step = None
             if change.refs:
@@ -90,6 +93,7 @@ class Applier:
     def restore(self, index: int, term: int, snapshot: bytes) -> None:
         known = self.state.repositories.records
         self.state = State(codec.decode_snapshot(snapshot))
+        self._context.lfs_store.may_have_garbage = True
         records = self.state.repositories.records
         changed = []
         for repository_id in known.keys() | records.keys():
@@ -139,6 +143,7 @@ class Applier:
                 self._context.unsynced.update(unsynced)
                 raise
             await blocking(self._context.store.sync)
+            await blocking(self._context.lfs_store.sync)
         return frozenset(left)
 
     async def let_requests_go_first(self) -> None:
@@ -169,13 +174,18 @@ class Applier:
             await blocking(disk.remove, path)
 
     def release_staged_files(self) -> None:
-        def ended() -> Stage | None:
-            return next(filter(self.state.is_over, self._context.store.stages()), None)
+        def ended() -> tuple[FileStore, Stage] | None:
+            stores = self._context.store, self._context.lfs_store
+            return next(
+                ((store, each) for store in stores for each in store.stages() if self.state.is_over(each)),
+                None,
+            )
 
         async def release() -> None:
             try:
-                while stage := ended():
-                    await blocking(self._context.store.release, stage)
+                while found := ended():
+                    store, stage = found
+                    await blocking(store.release, stage)
             finally:
                 self._releasing = False
 
@@ -190,6 +200,8 @@ class Applier:
         self.replaced_bytes += sum(file.size for file in removed)
         if change.before and (not change.after or change.after.pruned_at != change.before.pruned_at):
             self.has_dropped_objects |= bool(removed)
+            if change.before.lfs_not_in(change.after):
+                self._context.lfs_store.may_have_garbage = True
         if change.before and change.after and change.after.blocked != change.before.blocked:
             self.newly_blocked.update(set(change.after.blocked).difference(change.before.blocked))
         self.usage.note(self.state.repositories, change, added, removed)

@@ -20,6 +20,7 @@ from millpond.node.config import NodeConfig
 from millpond.node.replicas.applier import Applier
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.lfs_store import LfsStore
 
 log = structlog.get_logger()
 
@@ -38,12 +39,14 @@ class Checkpointer:
         group: Group[Decision],
         applier: Applier,
         store: FileStore,
+        lfs_store: LfsStore,
         set_peers: SetPeers,
     ) -> None:
         self._config = config
         self._group = group
         self._applier = applier
         self._store = store
+        self._lfs_store = lfs_store
         self._set_peers = set_peers
         # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
         self._swept_index = 0
@@ -106,6 +109,7 @@ class Checkpointer:
         await failpoint("checkpoint-compacted", self._config.name)
         await blocking(self._sweep, index, snapshot)
         self._store.unpin(index)
+        self._lfs_store.unpin(index)
         self._swept_index = index
         self._applier.replaced_bytes -= replaced
         log.info("checkpoint", set=self._set_peers.set_id, index=index, snapshot_seconds=took)

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 import structlog
 
-from millpond.cluster.errors import MillpondError, ReplicaBehind, StorageFull
+from millpond.cluster.errors import MillpondError, NotFound, ReplicaBehind, StorageFull
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import Interrupted, RpcClient
 from millpond.cluster.rpc.messages import FileRequest, Storage
@@ -28,6 +28,14 @@ log = structlog.get_logger()
 IDLE_TIMEOUT = 10.0
 _WRITE_SIZE = 1024 * 1024
 _RESUMABLE_FOR = 600.0
+
+
+class FileLost(ReplicaBehind):
+    """Every source has answered, and none has a sound copy."""
+
+
+class _DamagedCopy(MillpondError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -102,7 +110,7 @@ class FileFetcher:
     async def _download(
         self, file: File, source: FileSource, path: Path, urgent: bool, progress: Callable[[int], None]
     ) -> None:
-        faults = {}
+        faults: dict[str, MillpondError] = {}
         # The second round is for a peer whose good bytes were appended to another's bad ones.
         for peer in [*source.storages, *source.storages]:
             try:
@@ -110,8 +118,10 @@ class FileFetcher:
             except StorageFull:
                 raise
             except MillpondError as error:
-                faults[peer.name] = str(error)
-        raise ReplicaBehind(f"no peer can give a file ({'; '.join(faults.values()) or 'there is none'})")
+                faults[peer.name] = error
+        is_lost = all(isinstance(each, NotFound | _DamagedCopy) for each in faults.values())
+        why = "; ".join(map(str, faults.values())) or "there is none"
+        raise (FileLost if is_lost else ReplicaBehind)(f"no peer can give a file ({why})")
 
     async def _resume(
         self,
@@ -157,7 +167,7 @@ class FileFetcher:
                 await blocking(write, stream)
         if digest.hexdigest() != file.digest:
             path.unlink()
-            raise MillpondError(f"{peer.name}'s copy of file {file.digest} is damaged")
+            raise _DamagedCopy(f"{peer.name}'s copy of file {file.digest} is damaged")
 
     async def _throttle(self, size: int) -> None:
         """All throttled downloads share the bandwidth."""

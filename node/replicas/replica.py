@@ -18,10 +18,12 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.refs import Ref, RefTable, changes_in
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
+from millpond.node.replicas.lfs_copy import LfsCopier
 from millpond.node.replicas.peer_copy import PeerCopier
 from millpond.node.replicas.records_digest import RecordsDigest
 from millpond.node.replicas.ref_cache import RefCache
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.lfs_store import LfsStore
 
 log = structlog.get_logger()
 
@@ -49,6 +51,8 @@ class ReplicaContext:
     folder: Path
     store: FileStore
     peer_copier: PeerCopier
+    lfs_store: LfsStore
+    lfs_copier: LfsCopier
     background: Background
     read_barrier: Callable[[], Awaitable[None]]
     replicas: dict[int, "Replica"] = field(default_factory=dict)
@@ -253,6 +257,7 @@ class Replica:
 
             needed = target.files_not_in(None if self.damage else self.applied)
             await self._context.peer_copier.ensure(list(needed.values()))
+            await self._context.lfs_copier.ensure(target.lfs_not_in(None if self.damage else self.applied))
             try:
                 await self._context.peer_copier.ensure([step.file for step in steps if step.inline is None])
             except ReplicaBehind:

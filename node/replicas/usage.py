@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from millpond.cluster.rpc.messages import REPLICA_OVERHEAD
-from millpond.cluster.state.records import File
+from millpond.cluster.state.records import File, LfsIndex
 from millpond.cluster.state.repositories import Change, RepositoryTable
 
 
@@ -21,6 +21,10 @@ class Usage:
     ) -> None:
         """The repository table must have the change already."""
         self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
+        before, after = change.before, change.after
+        # An index stands for its objects. Those that two different indexes list are counted twice.
+        added = [*added, *map(_objects_of, after.lfs_not_in(before) if after else ())]
+        removed = [*removed, *map(_objects_of, before.lfs_not_in(after) if before else ())]
         for file in added:
             self._holders[file.digest] += 1
             self._count(file.size, is_shared=self._holders[file.digest] > 1)
@@ -29,7 +33,7 @@ class Usage:
             self._count(-file.size, is_shared=self._holders[file.digest] > 0)
             if not self._holders[file.digest]:
                 del self._holders[file.digest]
-        records = [record for record in (change.before, change.after) if record]
+        records = [record for record in (before, after) if record]
         pools = [record.network.pool_id for record in records if record.network]
         if records[0].is_pool:
             self._count_pool(repositories, change.repository_id)
@@ -46,5 +50,10 @@ class Usage:
     def _count_pool(self, repositories: RepositoryTable, pool_id: int) -> None:
         self.saved -= self._saved_by_pool.pop(pool_id, 0)
         if members := repositories.pool_members.get(pool_id):
-            self._saved_by_pool[pool_id] = repositories.records[pool_id].size * (len(members) - 1)
+            pool = repositories.records[pool_id]
+            self._saved_by_pool[pool_id] = (pool.size + pool.lfs_size) * (len(members) - 1)
             self.saved += self._saved_by_pool[pool_id]
+
+
+def _objects_of(index: LfsIndex) -> File:
+    return File(f"{index.file.digest} {index.size}", index.size)

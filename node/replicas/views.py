@@ -27,7 +27,7 @@ _KEPT_FOR = 10.0
 
 
 def _all_files(version: Version) -> dict[str, File]:
-    return {**version.record.object_files, **(version.pool.files if version.pool else {})}
+    return {**version.record.object_files, **(version.pool.object_files if version.pool else {})}
 
 
 class _Missing(ReplicaBehind):
@@ -124,7 +124,7 @@ class Views:
             if version.pool:
                 for folder in ("pool/pack", "pool/info"):
                     (path / folder).mkdir(parents=True)
-                _link_all(self._store, version.pool.files, path / "pool")
+                _link_all(self._store, version.pool.object_files, path / "pool")
                 (path / "objects/info/alternates").write_text("../pool\n")
             (path / "packed-refs").write_bytes(version.refs.packed())
             (path / "HEAD").write_bytes(layout.head_of(version.record))

@@ -4,7 +4,7 @@ import secrets
 from contextlib import suppress
 from typing import assert_never
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from millpond.cluster.errors import (
     CatalogLost,
@@ -199,6 +199,8 @@ class AdminCommands:
             sync_source=request.sync_source,
             forgets_sync_source=request.forgets_sync_source and record.sync_source is not None,
         )
+        if (required := request.require_lfs_objects) not in (None, record.require_lfs_objects):
+            command = e.ConfigureWithLfs(**asdict(command), require_lfs_objects=bool(required))
         return await proposal.submit(command)
 
     async def _join(self, proposal: Proposal, join: m.Join) -> Decision:

@@ -92,6 +92,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     async def file(request: m.FileRequest, http_request: web.Request) -> web.StreamResponse:
         local_set = sets[request.set_id]
         stream = await blocking(local_set.store.open, request.file)
+        stream = stream or await blocking(local_set.lfs_store.open, request.file)
         stream = stream or _open(local_set.intakes.leases.locate(request.file))
         return await send_file(stream, request, http_request)
 

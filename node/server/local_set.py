@@ -53,6 +53,7 @@ from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
 from millpond.node.replicas.faults import find_faults
 from millpond.node.replicas.file_fetcher import FileFetcher
+from millpond.node.replicas.lfs_copy import LfsCopier
 from millpond.node.replicas.peer_copy import PeerCopier
 from millpond.node.replicas.replica import ReplicaContext
 from millpond.node.replicas.views import Views
@@ -60,6 +61,7 @@ from millpond.node.server.admin_commands import AdminCommands
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.files import FileStore
+from millpond.node.storage.lfs_store import LfsStore
 from millpond.node.storage.space import Space
 from millpond.node.writes.api_writes import ApiWrites
 from millpond.node.writes.push_queue import PushQueue
@@ -92,10 +94,11 @@ class LocalSet:
     The endpoints call its public attributes. Once it has stopped it never runs again; `Sets` makes a new one.
     """
 
-    def __init__(self, node: NodeContext, set_peers: SetPeers, store: FileStore) -> None:
+    def __init__(self, node: NodeContext, set_peers: SetPeers, store: FileStore, lfs_store: LfsStore) -> None:
         self._node = node
         self.set_peers = set_peers
         self.store = store
+        self.lfs_store = lfs_store
         self.is_stopped = False
         self._background = Background()
         self._loops = Background()
@@ -112,6 +115,10 @@ class LocalSet:
             folder=folder / "repositories",
             store=self.store,
             peer_copier=PeerCopier(set_peers, self.store, self._node.file_fetcher, self._background),
+            lfs_store=self.lfs_store,
+            lfs_copier=LfsCopier(
+                set_peers, self.store, self.lfs_store, self._node.file_fetcher, self._background
+            ),
             background=self._background,
             # The group needs the applier, and so does not exist yet.
             read_barrier=lambda: self.group.read_barrier(),
@@ -126,7 +133,9 @@ class LocalSet:
             Timing(min(Timing.heartbeat, config.election_timeout / 5), config.election_timeout),
             lambda snapshot: check_snapshot(self.applier.state, snapshot),
         )
-        self.checkpointer = Checkpointer(config, self.group, self.applier, self.store, set_peers)
+        self.checkpointer = Checkpointer(
+            config, self.group, self.applier, self.store, self.lfs_store, set_peers
+        )
         self._leader_transfer = LeaderTransfer(self.group, self.applier, set_peers, self._background)
 
     def _build_context(self) -> SetContext:
@@ -160,6 +169,8 @@ class LocalSet:
             background=self._background,
             store=self.store,
             peer_copier=self._replica_context.peer_copier,
+            lfs_store=self.lfs_store,
+            lfs_copier=self._replica_context.lfs_copier,
             applier=self.applier,
             suspects=self.applier.suspects,
             views=views,

@@ -34,6 +34,7 @@ from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Keep
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.final_histories import FinalHistories
+from millpond.node.storage.lfs_store import LfsStore
 from millpond.node.storage.watermark import WatermarkFile
 
 log = structlog.get_logger()
@@ -215,14 +216,15 @@ class LocalSets:
             self._sets[storage_set.id].set_peers.storage_set = storage_set
             return
         store = await blocking(FileStore, self._data_dir.set_folder(storage_set.id))
+        lfs_store = await blocking(LfsStore, self._data_dir.set_folder(storage_set.id), store)
         # The log of a set that it has parted from is read once more, with no peer to talk to.
         is_survivor, has_diverged = (
             storage_set.id in each for each in (self._data_dir.survivor_of, self._data_dir.diverged)
         )
         alone = is_survivor or has_diverged
         context = replace(self._context, peers=Peers(self.me.id, b"")) if alone else self._context
-        local_set = LocalSet(context, SetPeers(self.me, storage_set, self._rpc, peers), store)
-        self._context.file_fetcher.stores.append(store)
+        local_set = LocalSet(context, SetPeers(self.me, storage_set, self._rpc, peers), store, lfs_store)
+        self._context.file_fetcher.stores.extend((store, lfs_store))
         await local_set.start()
         if has_diverged:
             local_set.group.fail(Diverged("its log has diverged from the set's"))
@@ -247,7 +249,7 @@ class LocalSets:
             await local_set.stop()
             self._positions_for_later[storage_set.id] = local_set.group.positions()
             del self._sets[storage_set.id]
-            self._context.file_fetcher.stores.remove(local_set.store)
+            self._forget_stores(local_set)
         await self._start_or_update(storage_set)
 
     async def _where_to_keep(self, local_set: LocalSet, *, is_fenced: bool) -> Keep | None:
@@ -275,10 +277,14 @@ class LocalSets:
             await blocking(self._final_histories.keep, set_id, terms)
         await blocking(self._data_dir.drop_set, set_id, keep=keep)
         del self._sets[set_id]
-        self._context.file_fetcher.stores.remove(local_set.store)
+        self._forget_stores(local_set)
         still_needed = {self.me.id}.union(*map(_ids, self._data_dir.sets))
         for peer in _ids(local_set.set_peers.storage_set) - still_needed:
             self._context.peers.forget(peer)
+
+    def _forget_stores(self, local_set: LocalSet) -> None:
+        for store in (local_set.store, local_set.lfs_store):
+            self._context.file_fetcher.stores.remove(store)
 
 
 def _ids(storage_set: StorageSet) -> set[str]:

@@ -1,0 +1,49 @@
+"""Reads the LFS indexes of a version. They alone decide which objects a repository can read."""
+
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from millpond.cluster.errors import ReplicaBehind
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import File, LfsIndex, Repository, joined_lfs
+from millpond.node.context import SetContext
+from millpond.node.git.lfs_pointers import Pointer
+from millpond.node.replicas.applier import Version
+from millpond.node.storage.lfs_index import BadIndex, Row
+
+
+def indexes_of(version: Version) -> tuple[LfsIndex, ...]:
+    return joined_lfs(version.record.lfs, version.pool.lfs if version.pool else ())
+
+
+@contextmanager
+def reading_indexes(context: SetContext, record: Repository) -> Iterator[None]:
+    """An index may have just been replaced, or be damaged. Either way the request should be tried again."""
+    try:
+        yield
+    except (FileNotFoundError, BadIndex):
+        raise context.suspects.report(record) from None
+
+
+async def find(context: SetContext, version: Version, oids: Collection[str]) -> dict[str, Row]:
+    """By id, those of the objects that the repository can read."""
+    if not (oids and (indexes := indexes_of(version))):
+        return {}
+    with reading_indexes(context, version.record):
+        return await blocking(context.lfs_store.find, indexes, oids)
+
+
+async def absent(context: SetContext, version: Version, pointers: Iterable[Pointer]) -> list[Pointer]:
+    """The pointers to objects that the repository cannot read. An empty file needs no object."""
+    wanted = [each for each in pointers if each.size]
+    found = await find(context, version, {each.oid for each in wanted})
+    return [each for each in wanted if each.oid not in found or found[each.oid].size != each.size]
+
+
+async def open_object(context: SetContext, file: File) -> BinaryIO:
+    """For an object that `find` has returned. If this node lacks it, another may serve the request."""
+    if stream := await blocking(context.lfs_store.open, file):
+        return stream
+    context.lfs_copier.repair_soon(file)
+    raise ReplicaBehind(f"{context.node} lacks LFS object {file.digest}, and is asking the others for it")

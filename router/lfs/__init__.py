@@ -1,0 +1,1 @@
+"""Git LFS over HTTP: the batch API, transfers and locks."""
