@@ -43,10 +43,12 @@ from millpond.cluster.api.models import (
     Members,
     Move,
     NewToken,
+    OfferFiles,
     Optimize,
     Optimized,
     Page,
     Plan,
+    PresentFiles,
     Rebalance,
     Recovered,
     Replica,
@@ -477,6 +479,10 @@ class Client:
     def begin_intake(self, wish: BeginIntake) -> Intake:
         """Start an upload, for `send_file` and `install_repository`. A taken path raises Conflict."""
         return self._request_and_wait("POST", "/intakes", Intake, wish)
+
+    def offer_files(self, intake: Intake, wish: OfferFiles) -> PresentFiles:
+        """Ask which of some more files the storages have already, as `begin_intake` does."""
+        return self._api.request("POST", f"{_intake_endpoint(intake)}/offers", PresentFiles, wish)
 
     def send_file(self, intake: Intake, file: File, chunks: Iterable[bytes]) -> None:
         self._transport.upload(PREFIX + _intake_endpoint(intake) + _file_endpoint(file), file.size, chunks)

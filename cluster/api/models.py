@@ -532,6 +532,7 @@ class CapturedRepository(Response, frozen=True):
     """The full name of a default branch that was chosen at the start, and need not exist yet."""
     sync_interval: int | None = None
     sync_source: Origin | None = None
+    require_lfs_objects: bool = False
 
 
 class Capture(Response, frozen=True):
@@ -583,6 +584,15 @@ class Intake(Response, frozen=True):
     """The router's. From 3 on, an install can have `family` and `blocked`, and from 4 on the later fields."""
 
 
+class OfferFiles(Request, frozen=True):
+    files: Annotated[list[Upload], Meta(max_length=1000)]
+
+
+class PresentFiles(Response, frozen=True):
+    present: list[str]
+    """The digests of the files that need not be sent."""
+
+
 class InstallRepository(Request, frozen=True):
     path: str
     consignment: Upload
@@ -615,6 +625,7 @@ class InstallRepository(Request, frozen=True):
     sync_source: Origin | None = None
     is_restore: bool = False
     """A cluster has stored these objects before, so their faults are accepted whatever the setting."""
+    require_lfs_objects: bool = False
 
     def for_the_record(self) -> Self:
         origin, source = (
