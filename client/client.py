@@ -218,6 +218,7 @@ class Client:
         accept_faults: bool | None = None,
         sync_interval: int | msgspec.UnsetType | None = msgspec.UNSET,
         sync_url: str | msgspec.UnsetType | None = msgspec.UNSET,
+        require_lfs_objects: bool | None = None,
     ) -> Repository:
         """Change what is given and keep the rest. A new `path` renames it.
 
@@ -236,6 +237,7 @@ class Client:
             accept_faults=accept_faults,
             sync_interval=sync_interval,
             sync_url=sync_url,
+            require_lfs_objects=require_lfs_objects,
         )
         return self._request_and_wait("PATCH", repository_endpoint(repository), Repository, body)
 

@@ -251,14 +251,22 @@ def update(
     sync_url: Annotated[
         str | None, typer.Option(metavar="URL", help="Where a mirror syncs from, or none to forget it.")
     ] = None,
+    require_lfs_objects: Annotated[
+        bool | None,
+        typer.Option(
+            "--require-lfs-objects/--no-require-lfs-objects",
+            help="Refuse a push with a pointer to an LFS object that was not uploaded.",
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Change a repository's visibility, default branch, quota, protection or syncs."""
+    """Change a repository's visibility, default branch, quota, protection, checks or syncs."""
     settings = (visibility, default_branch, quota, read_only, accept_faults, sync_interval, sync_url)
-    if all(each is None for each in settings) and not (protect or unprotect):
+    if all(each is None for each in (*settings, require_lfs_objects)) and not (protect or unprotect):
         raise InvalidRequest(
             "nothing to change; give --visibility, --default-branch, --quota, --protect, --unprotect, "
-            "--read-only, --writable, --accept-faults, --refuse-faults, --sync-interval or --sync-url"
+            "--read-only, --writable, --accept-faults, --refuse-faults, --require-lfs-objects, "
+            "--no-require-lfs-objects, --sync-interval or --sync-url"
         )
     try:
         limit = UNSET if quota is None else None if quota.lower() == "none" else int(parse_size(quota))
@@ -279,11 +287,13 @@ def update(
         accept_faults=accept_faults,
         sync_interval=interval,
         sync_url=url,
+        require_lfs_objects=require_lfs_objects,
     )
     details = f". Its quota is {size(updated.quota)}" if updated.quota else ""
     details += f". Protected: {', '.join(updated.protected_refs)}" if updated.protected_refs else ""
     details += ". It is read-only" if updated.read_only else ""
     details += ". It accepts faults" if updated.accept_faults else ""
+    details += ". It requires LFS objects" if updated.require_lfs_objects else ""
     if updated.mirror and updated.sync_interval:
         details += f". It syncs from {updated.mirror.origin} every {mirrors.in_words(updated.sync_interval)}"
     summary = f"{updated.path} is {updated.visibility}, and its default branch is {updated.default_branch}"

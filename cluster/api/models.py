@@ -85,6 +85,8 @@ class UpdateRepository(Request, frozen=True):
     """In seconds. Null stops the syncs."""
     sync_url: str | UnsetType | None = UNSET
     """Where to sync from, with any credentials. Null forgets it, and stops the syncs."""
+    require_lfs_objects: bool | None = None
+    """Refuse a push that brings a pointer to a Git LFS object which the repository does not have."""
 
     def for_the_record(self) -> Self:
         url = self.sync_url
@@ -124,6 +126,9 @@ class Member(Response, frozen=True):
     visibility: Visibility
     bytes: int
     """The size of its own packs, without the pool's."""
+    lfs_size: int = 0
+    """The bytes of its own Git LFS objects, which `bytes` leaves out."""
+    lfs_objects: int = 0
 
 
 class Members(Response, frozen=True):
@@ -133,8 +138,12 @@ class Members(Response, frozen=True):
     next: str | None
     id: int
     pool_bytes: int
+    """The size of the pool's packs."""
     bytes_stored: int
+    """Like `bytes_saved`, it covers both packs and Git LFS objects."""
     bytes_saved: int
+    pool_lfs_size: int = 0
+    pool_lfs_objects: int = 0
 
 
 class Network(Response, frozen=True):
@@ -171,6 +180,10 @@ class RepositoryBase(Response, frozen=True, kw_only=True):
     accept_faults: bool = False
     sync_interval: int | None = None
     mirror: Mirror | None = None
+    require_lfs_objects: bool = False
+    lfs_size: int | None = None
+    """The bytes of its own Git LFS objects, without its pool's. Null when `generation` is."""
+    lfs_objects: int | None = None
 
 
 class Repository(RepositoryBase, frozen=True):

@@ -102,18 +102,34 @@ class NetworkApi:
         last_id, query = paging.last_id, partial(m.ReplicaQuery, repository_id=row.id)
         _, network = await self._locator.ask(row, READ, calls.NETWORK, query)
         members = [
-            models.Member(each.id, each.path, each.network.role, each.visibility, each.size)
+            models.Member(
+                each.id,
+                each.path,
+                each.network.role,
+                each.visibility,
+                each.size,
+                each.lfs_size,
+                each.lfs_objects,
+            )
             for each in network.members
             if each.path and each.network and call.grant.sees(each.path, each.visibility)
         ]
         if all(each.id != row.id for each in members):
             raise repositories.missing(paths.quoted(call.parameter("repo")))
-        pool, own = network.pool.size, sum(each.bytes for each in members)
+        pool = network.pool
+        shared, own = pool.size + pool.lfs_size, sum(each.bytes + each.lfs_size for each in members)
         # The sums must not give away a member that is hidden.
-        stored = network.bytes_stored if call.grant.allows_everywhere("read") else pool + own
+        stored = network.bytes_stored if call.grant.allows_everywhere("read") else shared + own
         page = paging.by_id([each for each in members if each.id > last_id])
         return models.Members(
-            page.items, page.next, network.pool.id, pool, stored, own + pool * len(members) - stored
+            items=page.items,
+            next=page.next,
+            id=pool.id,
+            pool_bytes=pool.size,
+            bytes_stored=stored,
+            bytes_saved=own + shared * len(members) - stored,
+            pool_lfs_size=pool.lfs_size,
+            pool_lfs_objects=pool.lfs_objects,
         )
 
     async def _join(self, call: ApiCall[models.JoinNetwork]) -> models.Repository | models.Job:

@@ -25,7 +25,7 @@ from millpond.cluster.rpc.messages import (
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import Origin, Role
-from millpond.cluster.version import MIRROR_LEVEL
+from millpond.cluster.version import LFS_LEVEL, MIRROR_LEVEL
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import Repeated
@@ -113,7 +113,9 @@ class RepositoryService:
         quota = None if request.quota is UNSET else request.quota or 0
         patterns = None if request.protected_refs is None else parse_patterns(request.protected_refs)
         interval = None if request.sync_interval is UNSET else request.sync_interval or 0
-        if request.accept_faults or interval or sync_source:
+        if request.require_lfs_objects:
+            await require_level(self._fleet, row.set_id, LFS_LEVEL, "require_lfs_objects")
+        elif request.accept_faults or interval or sync_source:
             await require_level(self._fleet, row.set_id, MIRROR_LEVEL, "accept_faults or a mirror")
         elif request.default_branch is not None:
             await raise_level_if_possible(self._fleet, row.set_id)
@@ -129,6 +131,7 @@ class RepositoryService:
             sync_interval=0 if interval is None and request.sync_url is None else interval,
             sync_source=sync_source,
             forgets_sync_source=request.sync_url is None,
+            require_lfs_objects=request.require_lfs_objects,
         )
         updated, summary = await self._apply(row.set_id, operation, row.path)
         if not updated.is_at(row.path):

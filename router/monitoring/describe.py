@@ -44,6 +44,9 @@ def present(row: CatalogRow, summary: Summary | None, syncs: MirrorRow | None = 
         accept_faults=summary.accept_faults if summary else False,
         sync_interval=summary.sync_interval if summary else None,
         mirror=_mirror(summary, syncs) if summary else None,
+        require_lfs_objects=summary.require_lfs_objects if summary else False,
+        lfs_size=summary.lfs_size if summary else None,
+        lfs_objects=summary.lfs_objects if summary else None,
     )
 
 
