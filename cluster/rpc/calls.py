@@ -56,9 +56,10 @@ PRESERVE = Call("/v1/move/preserve", m.Describe, m.Nothing)
 PREPARE_REVIVAL = Call("/v1/salvage", m.SetMessage, m.Nothing)
 
 # From routers to nodes: backups and imports.
-CAPTURE = Call("/v1/capture", m.ReplicaQuery, m.Captured)
+CAPTURE = Call("/v1/capture", m.CaptureRequest, m.Captured)
 CAPTURED_FILE = Stream("/v1/capture/file", m.LeasedFileRequest)
 BEGIN_INTAKE = Call("/v1/intake", m.BeginIntake, m.IntakeBegun)
+OFFER_FILES = Call("/v1/intake/offer", m.OfferFiles, m.PresentFiles)
 INTAKE_FILE = Stream("/v1/intake/file", m.LeasedFileRequest)
 RELEASE = Call("/v1/release", m.LeaseRequest, m.Nothing)
 DOWNLOAD = Call("/v1/import/download", imports.Download, imports.OperationProgress)

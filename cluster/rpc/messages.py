@@ -9,6 +9,7 @@ from millpond.cluster.state.entries import RequestResult, Step
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (
     File,
+    LfsIndex,
     Move,
     ObjectFormat,
     Origin,
@@ -344,6 +345,11 @@ class MirrorLevelFields(Message, frozen=True):
         return self != MirrorLevelFields(awaited_head=self.awaited_head)
 
 
+class CaptureRequest(ReplicaQuery, frozen=True):
+    knows_lfs: bool = False
+    """False from an older router, which would ignore the LFS objects in the answer."""
+
+
 class Captured(Message, frozen=True):
     """A network or a lone repository at one point in the log."""
 
@@ -356,6 +362,10 @@ class Captured(Message, frozen=True):
     blocked: dict[int, tuple[str, ...]] = {}
     level: int = OLDEST_LEVEL
     later_fields: dict[int, MirrorLevelFields] = {}
+    lfs: dict[int, tuple[LfsIndex, ...]] = {}
+    """By the id of a repository or pool."""
+    requiring_lfs_objects: tuple[int, ...] = ()
+    """The ids of the repositories that have `require_lfs_objects`."""
 
 
 class BeginIntake(SetMessage, frozen=True):
@@ -365,6 +375,18 @@ class BeginIntake(SetMessage, frozen=True):
 
 class IntakeBegun(Message, frozen=True):
     lease: LeaseRequest = msgspec.field(name="held")
+    present: tuple[str, ...]
+    """The digests of the files that need not be sent."""
+
+
+class OfferFiles(SetMessage, frozen=True):
+    """More files that are to come to an intake. They may be LFS objects."""
+
+    lease: str
+    files: tuple[File, ...]
+
+
+class PresentFiles(Message, frozen=True):
     present: tuple[str, ...]
     """The digests of the files that need not be sent."""
 
@@ -471,6 +493,7 @@ class Install(_Operation, frozen=True, tag="install"):
     later_fields: MirrorLevelFields = MirrorLevelFields()
     is_restore: bool = False
     """A cluster has stored these objects before, so their acceptable faults are accepted."""
+    require_lfs_objects: bool = False
 
     @property
     def borrows_from(self) -> int | None:

@@ -8,8 +8,9 @@ capture, and no write can invalidate one.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import BinaryIO
 
-from millpond.cluster.errors import ReplicaBehind, StaleRoute
+from millpond.cluster.errors import NotFound, ReplicaBehind, StaleRoute, UpgradePending
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
@@ -18,10 +19,12 @@ from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 from millpond.node.git.refs import RefTable, changes_in
+from millpond.node.replicas.file_fetcher import FileLost
 from millpond.node.replicas.replica import RefStep
-from millpond.node.storage import disk
+from millpond.node.storage import disk, lfs_index
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.leases import FileLease, FileLeases
+from millpond.node.storage.lfs_store import LfsStore
 
 _TIMEOUT = 5.0
 _ROUNDS = 5
@@ -40,8 +43,9 @@ class _Cut:
 class _CaptureFiles:
     """Fills the folder of one lease. Every file in `files` and `refs` is in it. The methods block."""
 
-    def __init__(self, lease: FileLease, store: FileStore) -> None:
+    def __init__(self, lease: FileLease, store: FileStore, lfs_store: LfsStore) -> None:
         self._lease = lease
+        self._lfs_store = lfs_store
         self._store = store
         self.files: set[File] = set()
         self.refs: dict[bytes, File] = {}
@@ -51,6 +55,12 @@ class _CaptureFiles:
         for file in files:
             disk.link(self._store.path(file), self._lease.path(file))
             self.files.add(file)
+
+    def hold_lfs_objects(self, records: Sequence[Repository]) -> None:
+        """For records whose files are linked."""
+        for file in {index.file for record in records for index in record.lfs} - self._lease.lfs:
+            self._lfs_store.hold(self._lease.path(file))
+            self._lease.lfs.add(file)
 
     def add_refs(self, refs: RefTable) -> None:
         if refs.checksum not in self.refs:
@@ -88,20 +98,25 @@ class _CaptureFiles:
 
 
 class Captures:
-    """Each capture is a lease on a folder of hard links, so a later repack cannot take its files away."""
+    """Each capture is a lease on a folder of hard links, so a later repack cannot take its files away.
+
+    LFS objects are too many to link. Their store keeps them while the links to their indexes exist.
+    """
 
     def __init__(self, context: SetContext) -> None:
         self._store = context.store
         self._peer_copier = context.peer_copier
+        self._lfs_store = context.lfs_store
+        self._lfs_copier = context.lfs_copier
         self._group = context.group
         self._applier = context.applier
         self._me = context.set_peers.me
         self.leases = FileLeases(context.scratch, "capture")
 
-    async def take(self, query: m.ReplicaQuery) -> m.Captured:
+    async def take(self, query: m.CaptureRequest) -> m.Captured:
         await self._group.read_barrier()
         async with self.leases.begin() as lease:
-            captured, fault = _CaptureFiles(lease, self._store), ""
+            captured, fault = _CaptureFiles(lease, self._store, self._lfs_store), ""
             for _ in range(_ROUNDS):
                 await self._prepare(captured, self._placement_group(query.repository_id))
                 await failpoint("capture-prepared", self._me.name)
@@ -109,6 +124,8 @@ class Captures:
                     _Cut(record, *self._applier.replicas[record.id].refs_ahead())
                     for record in self._placement_group(query.repository_id)
                 ]
+                if not query.knows_lfs:
+                    _require_no_lfs([cut.record for cut in cuts])
                 try:
                     await self._complete(captured, cuts)
                 except (ReplicaBehind, FileNotFoundError) as error:
@@ -124,8 +141,27 @@ class Captures:
                     blocked={each.id: each.blocked for each in records if each.blocked},
                     level=self._applier.state.level,
                     later_fields={each.id: m.MirrorLevelFields.of(each) for each in records},
+                    lfs={each.id: each.lfs for each in records if each.lfs},
+                    requiring_lfs_objects=tuple(each.id for each in records if each.require_lfs_objects),
                 )
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
+
+    async def open_lfs_object(self, lease: FileLease, oid: str) -> BinaryIO | None:
+        """None unless an index of the capture lists it."""
+
+        def find() -> File | None:
+            found = (lfs_index.find(lease.path(index), [bytes.fromhex(oid)]) for index in lease.lfs)
+            return next((rows[0].file for rows in found if rows), None)
+
+        if not (file := await blocking(find)):
+            return None
+        if stream := await blocking(self._lfs_store.open, file):
+            return stream
+        try:
+            await self._lfs_copier.repair(file)
+        except FileLost:
+            raise NotFound(f"no storage has a sound copy of LFS object {oid}") from None
+        return await blocking(self._lfs_store.open, file)
 
     def _placement_group(self, repository_id: int) -> list[Repository]:
         require_present(self._applier.state, repository_id)
@@ -145,8 +181,17 @@ class Captures:
         files = list({file for cut in cuts for file in cut.record.files.values()} - captured.files)
         await self._peer_copier.ensure(files)
         await blocking(captured.link, files)
+        await blocking(captured.hold_lfs_objects, [cut.record for cut in cuts])
         for cut in cuts:
             if cut.record.checksum not in captured.refs:
                 steps = captured.steps_needed(cut)
                 await self._peer_copier.ensure([step.file for step in steps if step.inline is None])
                 await blocking(captured.roll_forward, cut, steps)
+
+
+def _require_no_lfs(records: Sequence[Repository]) -> None:
+    for record in records:
+        if record.lfs or record.require_lfs_objects:
+            raise UpgradePending(
+                f"{record.label} uses Git LFS, which this router would leave out; use an upgraded router"
+            )

@@ -66,3 +66,18 @@ def note_on(pointers: Iterable[Pointer]) -> str | None:
         f"({named}{more}): only the pointers are imported, so keep the source's LFS storage, "
         "and name its server in `lfs.url`"
     )
+
+
+def note_on_missing(pointers: Iterable[Pointer], state: str = "missing") -> str | None:
+    """What an import says about the objects that its source could not give. None if there are none."""
+    sizes = dict(sorted(pointers))
+    if not sizes:
+        return None
+    named = ", ".join(list(sizes)[:_NAMED])
+    more = f" and {len(sizes) - _NAMED:,} more" if len(sizes) > _NAMED else ""
+    many = len(sizes) > 1
+    return (
+        f"{len(sizes):,} Git LFS object{'s' * many} of {sum(sizes.values()):,} bytes "
+        f"{'are' if many else 'is'} {state} at the source ({named}{more}): only the "
+        f"{'pointers are' if many else 'pointer is'} imported"
+    )

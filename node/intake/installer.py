@@ -66,6 +66,8 @@ class Installer:
             raise InvalidRequest(
                 "a consignment has a pool if it starts a network or grows one, and only then"
             )
+        if pooled and pooled.lfs and (request.grows_pool or request.pool_visibility == "private"):
+            raise InvalidRequest("only a new public pool can have LFS objects; list them in the repository")
         async with self._view(request) as (view, pool):
             blocked = union(request.blocked, pool.blocked if pool else ())
             if reason := await blocking(
@@ -96,6 +98,8 @@ class Installer:
             plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
             require_all_accepted(commands, plan)
 
+        indexes = (*(pooled.lfs if pooled else ()), *export.objects.lfs)
+        await self._intakes.send_lfs(proposal, request.holder, request.intake, indexes, paths, blocked)
         refs = (
             await proposal.make_and_send_to_majority(partial(codec.encode_updates, plan.updates))
             if plan.updates
@@ -128,6 +132,7 @@ class Installer:
             awaited_head=later.awaited_head if self._applier.state.level >= MIRROR_LEVEL else None,
             sync_interval=later.sync_interval,
             sync_source=later.sync_source,
+            require_lfs_objects=request.require_lfs_objects,
         )
 
     async def _check_base_once(

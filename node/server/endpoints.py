@@ -97,8 +97,12 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
         return await send_file(stream, request, http_request)
 
     async def captured_file(request: m.LeasedFileRequest, http_request: web.Request) -> web.StreamResponse:
-        with sets[request.set_id].captures.leases.use(request.lease) as lease:
-            return await send_file(_open(lease.path(request.file)), request, http_request)
+        captures = sets[request.set_id].captures
+        with captures.leases.use(request.lease) as lease:
+            stream = _open(lease.path(request.file)) or await captures.open_lfs_object(
+                lease, request.file.digest
+            )
+            return await send_file(stream, request, http_request)
 
     async def intake_file(request: m.LeasedFileRequest, http_request: web.Request) -> web.StreamResponse:
         await sets[request.set_id].intakes.receive(request, body_of(http_request, idle_timeout))
@@ -152,6 +156,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     server.on_call(calls.MAKE_DURABLE, make_durable)
     server.on_call(calls.CAPTURE, lambda request: sets[request.set_id].captures.take(request))
     server.on_call(calls.BEGIN_INTAKE, lambda request: sets[request.set_id].intakes.begin(request))
+    server.on_call(calls.OFFER_FILES, lambda request: sets[request.set_id].intakes.offer(request))
     server.on_call(calls.RELEASE, lambda request: sets[request.set_id].release(request))
     server.on_call(calls.DOWNLOAD, download)
     server.on_call(calls.CATCH_UP, catch_up)

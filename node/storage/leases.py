@@ -28,6 +28,8 @@ class FileLease:
     is_released: bool = False
     checked: set[Pack] = field(default_factory=set)
     """The packs that this node has fetched itself, and found sound with no other pack at hand."""
+    lfs: set[File] = field(default_factory=set)
+    """The LFS indexes among a capture's files."""
 
     def path(self, file: File) -> Path:
         if not re.fullmatch(r"[0-9a-f]{64}", file.digest):

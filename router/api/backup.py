@@ -87,6 +87,17 @@ class BackupApi:
                 is_audited=False,
             ),
             Endpoint(
+                "POST",
+                "/intakes/{id}/offers",
+                name="offer_files",
+                summary="Ask which files and LFS objects need not be uploaded to an intake",
+                handler=self._offer,
+                needs="cluster",
+                response=models.PresentFiles,
+                body=models.OfferFiles,
+                is_audited=False,
+            ),
+            Endpoint(
                 "PUT",
                 "/intakes/{id}/files/{digest}",
                 name="send_file",
@@ -126,10 +137,14 @@ class BackupApi:
     async def _capture(self, call: ApiCall[None]) -> models.Capture:
         row = call.repository
         _, captured = await self.locator.ask(
-            row, READ, calls.CAPTURE, lambda set_id: m.ReplicaQuery(set_id, row.id)
+            row, READ, calls.CAPTURE, lambda set_id: m.CaptureRequest(set_id, row.id, knows_lfs=True)
         )
+        objects = {
+            record.id: msgspec.structs.replace(Objects.of(record), lfs=captured.lfs.get(record.id, ()))
+            for record in captured.records
+        }
         pools = [
-            models.CapturedPool(r.id, Objects.of(r), r.visibility) for r in captured.records if r.is_pool
+            models.CapturedPool(r.id, objects[r.id], r.visibility) for r in captured.records if r.is_pool
         ]
         members = [
             models.CapturedRepository(
@@ -142,7 +157,7 @@ class BackupApi:
                 role=record.network.role if record.network else None,
                 head=record.head,
                 refs=captured.refs[record.id],
-                objects=Objects.of(record),
+                objects=objects[record.id],
                 origin=record.origin,
                 protected_refs=list(record.protection.refs),
                 read_only=record.protection.read_only,
@@ -154,6 +169,7 @@ class BackupApi:
                 awaited_head=later.awaited_head,
                 sync_interval=later.sync_interval or None,
                 sync_source=later.sync_source,
+                require_lfs_objects=record.id in captured.requiring_lfs_objects,
             )
             for record in captured.records
             if record.path is not None
@@ -174,6 +190,9 @@ class BackupApi:
     async def _begin(self, call: ApiCall[models.BeginIntake]) -> models.Intake:
         return await self.intakes.begin(call.body)
 
+    async def _offer(self, call: ApiCall[models.OfferFiles]) -> models.PresentFiles:
+        return await self.intakes.offer(call.parameter("id"), call.body)
+
     async def _write(self, call: ApiCall[None]) -> None:
         await self.leases.receive_file(call.parameter("id"), call.parameter("digest"), call.request)
 
@@ -183,7 +202,7 @@ class BackupApi:
             return await self.intakes.install(name, spec)
         self.intakes.require_valid(name, spec)
         # An older router could not read a job with the later fields.
-        if spec.is_restore or later_fields_of(spec).needs_level:
+        if spec.is_restore or spec.require_lfs_objects or later_fields_of(spec).needs_level:
             await self.upgrade.exclude_older_routers()
         elif spec.awaited_head and await self.upgrade.older_routers():
             spec = msgspec.structs.replace(spec, awaited_head=None)

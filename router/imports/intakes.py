@@ -12,7 +12,7 @@ from millpond.cluster.git.refnames import BRANCHES, fault_in
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.records import File, Protection, union
-from millpond.cluster.version import FORMAT_LEVEL, MIRROR_LEVEL
+from millpond.cluster.version import FORMAT_LEVEL, LFS_LEVEL, MIRROR_LEVEL
 from millpond.router.catalog import blocks, decommission, identity, intents, repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
@@ -77,6 +77,20 @@ class Intakes:
             name_of(begun.lease), pool.id if pool else None, list(begun.present), made, FORMAT_LEVEL
         )
 
+    async def offer(self, name: str, request: models.OfferFiles) -> models.PresentFiles:
+        """A client offers LFS objects before it sends any, so an older set refuses them at once."""
+        await require_level(self._fleet, (await self._find(name))[1].set_id, LFS_LEVEL, "Git LFS")
+        files = tuple(File(each.digest, each.size) for each in request.files)
+        return models.PresentFiles(list(await self._leases.offer(name, files)))
+
+    async def _find(self, name: str) -> tuple[m.Storage, m.LeaseRequest]:
+        holder, lease = self._leases.find(name)
+        if lease.set_id not in self._fleet.topology.sets:
+            await self._fleet.refresh()
+        if lease.set_id not in self._fleet.topology.sets:
+            raise NotFound("the intake's storage set has been retired; begin another")
+        return holder, lease
+
     async def _reserve(self, set_id: int) -> int:
         async with self._database.connection() as connection:
             await decommission.reserve(connection, set_id)
@@ -101,17 +115,15 @@ class Intakes:
 
     async def install(self, name: str, request: models.InstallRepository) -> models.Repository:
         self.require_valid(name, request)
-        (holder, lease), path = self._leases.find(name), paths.parse(request.path)
-        if lease.set_id not in self._fleet.topology.sets:
-            await self._fleet.refresh()
-        if lease.set_id not in self._fleet.topology.sets:
-            raise NotFound("the intake's storage set has been retired; begin another")
+        (holder, lease), path = await self._find(name), paths.parse(request.path)
         async with self._database.connection() as connection:
             repository_id = await repositories.new_id(connection)
             pool_id = await repositories.new_id(connection) if request.pool_origin else request.network
             blocked = union(
                 map(parse_id, request.blocked), await blocks.for_install(connection, path, request)
             )
+        if request.require_lfs_objects:
+            await require_level(self._fleet, lease.set_id, LFS_LEVEL, "require_lfs_objects")
         if (later := later_fields_of(request)).needs_level:
             await require_level(self._fleet, lease.set_id, MIRROR_LEVEL, "accept_faults or a mirror")
         elif request.family or blocked or later.awaited_head:
@@ -136,6 +148,7 @@ class Intakes:
             blocked=blocked,
             later_fields=later,
             is_restore=request.is_restore,
+            require_lfs_objects=request.require_lfs_objects,
         )
         installed = await self._repository_service.install(
             operation, None if request.key is None else _idempotency_hash(request.key)

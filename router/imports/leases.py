@@ -43,6 +43,18 @@ class LeaseLocator:
         with suppress(MillpondError):
             await self._fleet.rpc.call(holder.url, holder.id, calls.RELEASE, lease, _RELEASE_TIMEOUT)
 
+    async def offer(self, name: str, files: tuple[File, ...]) -> tuple[str, ...]:
+        """The digests of those that need not be sent."""
+        holder, lease = self.find(name)
+        request = m.OfferFiles(lease.set_id, lease.id, files)
+        try:
+            answer = await self._fleet.rpc.call(
+                holder.url, holder.id, calls.OFFER_FILES, request, _NODE_TIMEOUT
+            )
+        except MillpondError as error:
+            raise _explained(error, holder) from None
+        return answer.present
+
     async def send_file(
         self, name: str, digest: str, offset: int, request: web.Request
     ) -> web.StreamResponse:
