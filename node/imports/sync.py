@@ -16,7 +16,7 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
-from millpond.cluster.state.records import Origin, Pack, Repository, Tracking, Visibility
+from millpond.cluster.state.records import LfsIndex, Origin, Pack, Repository, Tracking, Visibility
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git import http_client
@@ -41,10 +41,11 @@ _MAX_TRIES = 4
 
 @dataclass(frozen=True)
 class _Attachments:
-    """What the entry carries besides refs. The proposal already has the packs."""
+    """What the entry carries besides refs. The proposal already has the packs and the LFS indexes."""
 
     actor: str
     packs: tuple[Pack, ...]
+    lfs: tuple[LfsIndex, ...] = ()
     pool_growth: tuple[Pack, ...] = ()
     pool_visibility: Visibility = "public"
     tracking: Tracking | None = None
@@ -161,6 +162,8 @@ class Syncer:
             await require_unblocked(record, (NewPack(pack, paths) for pack in listed.packs), Conflict)
             if listed.pool and pool is None:
                 raise Conflict(f"{record.path} is in no network, so it has no pool to add to")
+            if listed.pool and listed.pool.lfs:
+                raise InvalidRequest("an import adds no LFS objects to a pool; each member lists its own")
             if listed.pool and pool:
                 async with self._views.writable(Version(pool, RefTable(), None)) as view:
                     pooled = validation_in(view)
@@ -177,10 +180,14 @@ class Syncer:
                 plan = await blocking(plan_push, RefTable(), listed.head, commands, tips, atomic=False)
                 require_all_accepted(commands, plan)
                 await proposal.send_to_majority({file: paths[file] for file in listed.stored_files})
+                await self._intakes.send_lfs(
+                    proposal, request.holder, request.intake, listed.objects.lfs, paths, record.blocked
+                )
                 source = FetchSource(listed.head, plan.refs, tips, [], own.quarantine(), view)
                 attachments = _Attachments(
                     actor=request.actor,
                     packs=listed.objects.packs,
+                    lfs=listed.objects.lfs,
                     pool_growth=listed.pool.packs if listed.pool else (),
                     pool_visibility=request.pool_visibility,
                     tracking=listed.objects.tracking,
@@ -221,7 +228,7 @@ class Syncer:
                 # Another sync has come between, and may have seen the origin later than this one did.
                 return None
             plan, updates = reconciled.plan, reconciled.plan.updates
-            changes_repository = updates or attachments.packs or plan.head != record.head
+            changes_repository = updates or attachments.packs or attachments.lfs or plan.head != record.head
             is_tracked = (last.head, last.refs.checksum) == (source.head, reconciled.seen.checksum)
             if changes_repository:
                 policy_result.require_writable()
@@ -249,6 +256,7 @@ class Syncer:
                     pool_visibility=attachments.pool_visibility,
                     actor=attachments.actor,
                     events=len(updates),
+                    lfs=attachments.lfs,
                 )
                 if not was_accepted(await proposal.submit(command)):
                     return None
