@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc import browse, calls, edits
+from millpond.cluster.rpc import browse, calls, edits, lfs
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
@@ -46,6 +46,7 @@ _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
     {call.path for call in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
+    | {lfs.UPLOAD.path, lfs.DOWNLOAD.path}
     | edits.PATHS
     | browse.STREAMS
 )

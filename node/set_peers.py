@@ -2,14 +2,17 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
 from millpond.cluster.raft import Peers
 from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
 from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import Storage, StorageSet
+
+T = TypeVar("T")
 
 _RETRY = 0.1
 _REFUSAL_TIMEOUT = 3.0
@@ -65,20 +68,29 @@ class SetPeers:
         *,
         linger: float = 0,
     ) -> None:
-        """Send a request to every peer, again where it fails, until the responses are enough.
+        await self.try_until_enough(lambda peer: self.call(peer, rpc_call, request), enough, linger=linger)
+
+    async def try_until_enough(
+        self,
+        attempt: Callable[[Storage], Awaitable[T]],
+        enough: Callable[[Sequence[T]], bool],
+        *,
+        linger: float = 0,
+    ) -> None:
+        """Make a call to every peer, again where it fails, until the responses are enough.
 
         A call may take any time, so `enough` is also called periodically, and may raise when waiting is
         pointless. The remaining peers get `linger` more seconds.
         """
         clock = asyncio.get_running_loop().time
-        responses: list[ResponseT] = []
+        responses: list[T] = []
         failing: dict[str, MillpondError] = {}
 
         async def call_until_answered(peer: Storage) -> None:
             first_failure = math.inf
             while True:
                 try:
-                    responses.append(await self.call(self.member_with_id(peer.id), rpc_call, request))
+                    responses.append(await attempt(self.member_with_id(peer.id)))
                 except MillpondError as error:
                     first_failure = min(first_failure, clock())
                     if clock() - first_failure > _REFUSAL_TIMEOUT:

@@ -57,6 +57,8 @@ from millpond.router.imports.leases import LeaseLocator
 from millpond.router.imports.mirrors import MirrorSyncer
 from millpond.router.job_handlers import JobHandlers
 from millpond.router.jobs.runner import JobRunner
+from millpond.router.lfs.http import LfsHttp
+from millpond.router.lfs.service import LfsService
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.lifecycle.reconciler import Reconciler
 from millpond.router.lifecycle.service import RepositoryService
@@ -214,6 +216,7 @@ class _Router:
             max_path_length=config.max_path_length,
         )
         self.importer = Importer(
+            database=database,
             fleet=fleet,
             locator=self.locator,
             describer=self.describer,
@@ -342,6 +345,7 @@ class _Router:
         app.add_routes(page.http_handlers(config.public.prefix if config.public else ""))
         app.add_routes(authorizer.http_handlers(endpoints))
         app.add_routes(SmartHttp(config, self.authenticator, self.git).http_handlers())
+        app.add_routes(LfsHttp(config, self.authenticator, self.git, LfsService(self.fleet)).http_handlers())
         return proxy_headers
 
     def _api_endpoints(self) -> list[Endpoint]:

@@ -5,6 +5,10 @@ from millpond.cluster.rpc.messages import GitRequest, Message, Nothing, SetMessa
 from millpond.cluster.state.records import File
 
 
+def no_such_object(path: str, oid: str) -> str:
+    return f"{path} has no LFS object {oid}"
+
+
 class FindRequest(Message, frozen=True):
     route: GitRequest
     oids: tuple[str, ...]

@@ -1,8 +1,20 @@
 """The calls by which a router purges objects, and lists and lifts their blocks."""
 
-from millpond.cluster.errors import Conflict
+from collections.abc import Iterable
+
+from millpond.cluster.errors import Conflict, InvalidRequest
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import Message, Nothing, SetMessage
+from millpond.cluster.state.records import ObjectFormat
+
+DIGITS: dict[ObjectFormat, int] = {"sha1": 40, "sha256": 64}
+
+
+def require_format(oids: Iterable[str], object_format: ObjectFormat) -> None:
+    digits = DIGITS[object_format]
+    if odd := next((oid for oid in oids if len(oid) != digits), None):
+        lfs = ", and names no LFS object there" if len(odd) == DIGITS["sha256"] else ""
+        raise InvalidRequest(f"{odd} is not an id in {object_format}, which has {digits} hex digits{lfs}")
 
 
 class Reached(Conflict):
@@ -31,6 +43,7 @@ class Relatives(Message, frozen=True):
 
 class ObjectsRequest(RelativesRequest, frozen=True):
     objects: tuple[str, ...]
+    wants_implied: bool = False
 
 
 class Holder(Message, frozen=True):
@@ -49,6 +62,9 @@ class Survey(Message, frozen=True):
     """Those of the objects that some record stores, was promised, or has blocked."""
     is_purged: bool
     """Every record has blocked all of the objects, and has none of them."""
+    implied: frozenset[str] = frozenset()
+    """If asked for: the LFS objects that named pointers stand for, and the pointers to named LFS objects."""
+    object_format: ObjectFormat | None = None
 
 
 class EraseRequest(Message, frozen=True):

@@ -31,14 +31,18 @@ class RepositoryExport(Record, frozen=True):
     objects: Objects
     pool: Objects | None = None
     """A new pool, for the first member of a network. Or the packs to add to an imported pool."""
+    borrowed_lfs: tuple[LfsIndex, ...] = ()
+    """For joining a pool that exists. Where the pool lacks one of these objects, the repository lists it."""
 
     @property
     def files(self) -> list[File]:
-        return list(dict.fromkeys([*self.stored_files, self.refs]))
+        return list(
+            dict.fromkeys([*self.stored_files, self.refs, *(each.file for each in self.borrowed_lfs)])
+        )
 
     @property
     def stored_files(self) -> list[File]:
-        """The files that a repository stores unchanged, which is all but the refs."""
+        """The files that a repository stores unchanged, which is all but the refs and `borrowed_lfs`."""
         return [*(self.pool.files if self.pool else ()), *self.objects.files]
 
     @property

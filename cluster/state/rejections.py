@@ -7,6 +7,7 @@ other code may match on it. The texts must not change while a node of an older r
 from typing import Literal
 
 from millpond.cluster.config.settings import in_units
+from millpond.cluster.errors import Forbidden
 from millpond.cluster.state.records import Repository
 
 Code = Literal[
@@ -35,6 +36,12 @@ _FETCH_FIRST = "; fetch first"
 _MISSING_TIP = " is neither in the push nor in the repository"
 
 
+def require_writable(record: Repository) -> None:
+    """For a write that is no push, or to fail early where the push rules would refuse every ref."""
+    if record.protection.read_only:
+        raise Forbidden(f"{record.path} is read-only")
+
+
 def over_quota(record: Repository) -> str:
     return f"{_OVER_QUOTA}{record.path} past its quota of {in_units(record.quota)}"
 
@@ -52,6 +59,11 @@ def blocked_object(oid: bytes, where: str) -> str:
         f"object {oid.decode()} was purged from {where}, and may not come back. Use history that no longer "
         "has it, or ask an admin to lift the block"
     )
+
+
+def absent_lfs_objects(first: str, count: int) -> str:
+    what = f"LFS object {first} is" if count == 1 else f"LFS objects {first} and {count - 1:,} more are"
+    return f"{what} not here; upload with 'git lfs push --all', and push again"
 
 
 def stale_ref(current: bytes | None) -> str:

@@ -18,7 +18,7 @@ class SpaceCheck:
     space: Space
     leader_transfer: LeaderTransfer
 
-    async def require_room(self) -> None:
+    async def require_room(self, size: int = 0) -> None:
         """If this node has none and a peer has, the leadership goes there, and the request follows it."""
         try:
             self.space.require()
@@ -26,6 +26,8 @@ class SpaceCheck:
             if await self.leader_transfer.to_node_with_space():
                 raise NotLeader(f"{self.node} is low on disk") from None
             raise
+        if size:
+            self.space.require(size)
 
     async def while_there_is_room(self, pack: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         unchecked = _BYTES_BETWEEN_CHECKS

@@ -18,6 +18,8 @@ from millpond.node.edits.merge_repository import MergeRepository
 from millpond.node.edits.objects import commit_text
 from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.edits.three_way import merged_tree
+from millpond.node.git.lfs_search import PointerSearch
+from millpond.node.lfs import carrying
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.api_writes import ApiWrite, ApiWrites, LostRace, nothing_changed_message
@@ -66,9 +68,13 @@ async def _build(context: SetContext, request: MergeRequest, version: Version) -
         theirs = await revisions.resolve(context.git, repository.source.view, source, request.revision)
         merged = await _merge(repository, request, branch.oid, theirs)
         known = [merged.old] if request.source else [merged.old, theirs]
+        lfs = None
+        if source.record.id != version.record.id and source.record.lfs and merged.new != merged.old:
+            pointers = await PointerSearch(context.git, repository.path).reachable([merged.new], [merged.old])
+            lfs = await carrying.for_merge(context, version, source, pointers)
         async with nullcontext() if merged.new in known else repository.pack_for(merged.new, known) as pack:
             command = RefCommand(request.ref, merged.old, merged.new)
-            yield ApiWrite([command], msgspec.msgpack.encode(merged), pack, request.options)
+            yield ApiWrite([command], msgspec.msgpack.encode(merged), pack, request.options, lfs)
 
 
 async def _merge(repository: MergeRepository, request: MergeRequest, ours: bytes, theirs: bytes) -> Merged:

@@ -16,6 +16,7 @@ from millpond.cluster.state.rejections import MISSING_LINK
 from millpond.node.git import fault_check
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.fault_check import FoundFaults
+from millpond.node.git.lfs_search import PointerSearch
 from millpond.node.git.packs import NewPack
 
 _EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
@@ -109,6 +110,9 @@ class Quarantine:
 
     async def are_related(self, view: Path, one: bytes, other: bytes) -> bool:
         return await self._merge_base(view, one.decode(), other.decode())
+
+    def pointer_search(self, view: Path) -> PointerSearch:
+        return PointerSearch(self._git, view, self._environment(view))
 
     async def git(self, view: Path, *args: str, stdin: bytes = b"") -> bytes:
         """Run a command that sees the quarantined objects as well as the view's."""

@@ -20,6 +20,7 @@ from millpond.node.config import NodeConfig
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.housekeeping.layers import Layers
+from millpond.node.housekeeping.lfs_pruner import LfsPruner
 from millpond.node.housekeeping.merger import Merger
 from millpond.node.housekeeping.policy import HousekeepingPolicy, for_duplicates
 from millpond.node.housekeeping.pruner import Pruner
@@ -27,6 +28,7 @@ from millpond.node.housekeeping.resharing import Resharer
 from millpond.node.housekeeping.roots import RootReader
 from millpond.node.housekeeping.tasks import Outcome, Task
 from millpond.node.replicas.applier import Version
+from millpond.node.storage.lfs_index import Row
 from millpond.node.writes.rewrite import FullRepack, Rewriter
 
 log = structlog.get_logger()
@@ -36,6 +38,7 @@ _MAX_STEPS = 500
 _JOINS_AT_ONCE = 2
 _CLEAN_UP_TIMEOUT = 10.0
 _SHARING = Task("share_layers", "a relative had most of the same objects in a pack of its own")
+_LFS_SEARCH = Task("prune_lfs", "LFS objects that no pointer names were last sought long ago")
 
 
 class Optimizer:
@@ -53,6 +56,7 @@ class Optimizer:
         roots = RootReader(context)
         self._merger = Merger(context, rewriter, roots)
         self._pruner = Pruner(context, roots)
+        self._lfs_pruner = LfsPruner(context, roots)
         self._resharer = Resharer(context, roots)
         self._config = config
         self._slots = slots
@@ -66,6 +70,8 @@ class Optimizer:
         return HousekeepingPolicy(int(time.time()), self._config.prune_after, prunes_pools=prunes_pools)
 
     def next_task(self, record: Repository, policy: HousekeepingPolicy) -> Task | None:
+        if self._lfs_pruner.is_due(record, policy):
+            return _LFS_SEARCH
         if record.is_pool:
             return policy.for_pool_prune(record, self._searched_at.get(record.id)) or policy.for_pool(record)
         return policy.for_repository(record, Layers.of(self._applier.state.repositories, record))
@@ -97,12 +103,40 @@ class Optimizer:
         # The slot first, or whoever needs the repack lock would wait for unrelated repacks.
         async with self._slots:
             async with self.repack_lock(repository_id):
-                actions = await self._work_on(repository_id, policy)
+                pushed = await self._pushed(repository_id if policy.prune_now else None, policy)
+                pushed_to_pool = await self._pushed(policy.pruned_pool, policy)
+                # LFS objects are dropped after their pointers, and before they could go to the pool.
+                actions = (
+                    await self._work_on(repository_id, policy, only=("prune",)) if pushed is not None else []
+                )
+                actions += await self._prune_lfs(repository_id, policy, pushed)
+                rest = replace(policy, prune_now=policy.prune_now and pushed is None)
+                actions += await self._work_on(repository_id, rest)
             if network := self._applier.state.repositories.repository(repository_id).network:
                 async with self.repack_lock(network.pool_id):
+                    if policy.pruned_pool == network.pool_id:
+                        more = await self._pushed(network.pool_id, policy)
+                        pushed_to_pool = (pushed_to_pool or set()) | (more or set())
+                    else:
+                        pushed_to_pool = None
                     actions += await self._prune_pool(network.pool_id, policy)
+                    actions += await self._prune_lfs(network.pool_id, policy, pushed_to_pool)
                     actions += await self._repack_pool(network.pool_id, repository_id)
         return actions
+
+    async def _pushed(self, subject_id: int | None, policy: HousekeepingPolicy) -> set[Row] | None:
+        """None if the record has no LFS objects."""
+        record = self._applier.state.repositories.records.get(subject_id or 0)
+        return await self._lfs_pruner.pushed(record.id, policy) if record and record.lfs else None
+
+    async def _prune_lfs(
+        self, subject_id: int, policy: HousekeepingPolicy, pushed: set[Row] | None
+    ) -> list[m.Action]:
+        record = self._applier.state.repositories.records.get(subject_id)
+        if not (record and record.lfs and (policy.asked or self._lfs_pruner.is_due(record, policy))):
+            return []
+        task = await self._lfs_pruner.prune(subject_id, policy, pushed)
+        return [_report("pool" if record.is_pool else "repository", record, task)] if task else []
 
     async def _work_on(
         self, repository_id: int, policy: HousekeepingPolicy, only: Container[str] | None = None
@@ -227,7 +261,7 @@ class Optimizer:
         pool = (
             self._applier.state.repositories.records.get(record.network.pool_id) if record.network else None
         )
-        return record.size + (pool.size if pool else 0)
+        return sum(each.size + each.lfs_size for each in (record, pool) if each)
 
 
 def _report(target: Literal["repository", "pool"], record: Repository, task: Task) -> m.Action:

@@ -35,7 +35,12 @@ class HousekeepingPolicy:
 
     def for_repository(self, record: Repository, layers: Layers | None = None) -> Task | None:
         if not record.packs:
-            return None
+            has_lfs_to_feed = record.lfs and record.contributes_to_pool
+            return (
+                Task("feed_pool", "a public read-write member has LFS objects of its own")
+                if has_lfs_to_feed
+                else None
+            )
         if self.prune_now and not _holds_only_reachable(record):
             return Task("prune", "it was asked for, and there may be unreachable objects")
         if record.contributes_to_pool:

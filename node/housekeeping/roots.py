@@ -5,8 +5,9 @@ moment, while a second pass finds the objects that they have come to need.
 """
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from millpond.cluster.errors import StaleRoute
 from millpond.cluster.runtime.threads import blocking
@@ -86,13 +87,16 @@ class RootReader:
     async def splitter(
         self, records: Collection[Repository], *, urgent: bool = False
     ) -> AsyncIterator[Splitter]:
-        """In a view that has the packs of all the records."""
+        async with self.view(records) as path:
+            git, object_format = self._git if urgent else self._git.niced(), next(iter(records)).object_format
+            yield Splitter(git, path, object_format, is_partial=any(each.origin for each in records))
+
+    def view(self, records: Collection[Repository]) -> AbstractAsyncContextManager[Path]:
+        """It has the packs of all the records."""
         first = next(iter(records))
         packs = tuple(pack.as_added() for pack in distinct_packs(records))
         combined = Repository(first.id, first.path, first.object_format, "private", first.head, packs=packs)
-        async with self._views.writable(Version(combined, RefTable(), None)) as path:
-            git = self._git if urgent else self._git.niced()
-            yield Splitter(git, path, first.object_format, is_partial=any(each.origin for each in records))
+        return self._views.writable(Version(combined, RefTable(), None))
 
     @asynccontextmanager
     async def paused(

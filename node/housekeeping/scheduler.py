@@ -110,14 +110,15 @@ class Scheduler:
         return self._group.is_leader and repository_id not in self._working and time.monotonic() >= not_before
 
     def _is_due(self, record: Repository, policy: HousekeepingPolicy) -> bool:
-        if not record.packs:
+        if not (record.packs or record.lfs):
             return False
-        has_relatives = record.network or len(self._family_of(record)) > 1
+        has_relatives = record.packs and (record.network or len(self._family_of(record)) > 1)
         unsearched = has_relatives and self._compared.get(record.id) != self._generations(record.id)
         return bool(unsearched or self._optimizer.next_task(record, policy))
 
     def _can_start_on(self, record: Repository, policy: HousekeepingPolicy) -> bool:
-        newest = max((pack.created_at for pack in record.packs), default=0)
+        dates = [*(pack.created_at for pack in record.packs), *(index.oldest for index in record.lfs)]
+        newest = max(dates, default=0)
         if record.family:
             # In the middle of a drain or a restore, packs that absent relatives need would seem unshared.
             size, since = self._family_sizes.get(record.family, (0, 0))

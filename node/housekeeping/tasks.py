@@ -19,6 +19,7 @@ Action = Literal[
     "share_layers",
     "full_repack",
     "prune",
+    "prune_lfs",
 ]
 Outcome = Literal["done", "needless", "lost_race"]
 """After `lost_race`, another change has come first, and the task has to be chosen again."""

@@ -10,7 +10,7 @@ from millpond.cluster.state.records import File, LfsIndex, Repository, joined_lf
 from millpond.node.context import SetContext
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.replicas.applier import Version
-from millpond.node.storage.lfs_index import BadIndex, Row
+from millpond.node.storage.lfs_index import BadIndex, NewIndex, Row
 
 
 def indexes_of(version: Version) -> tuple[LfsIndex, ...]:
@@ -34,9 +34,12 @@ async def find(context: SetContext, version: Version, oids: Collection[str]) -> 
         return await blocking(context.lfs_store.find, indexes, oids)
 
 
-async def absent(context: SetContext, version: Version, pointers: Iterable[Pointer]) -> list[Pointer]:
+async def absent(
+    context: SetContext, version: Version, pointers: Iterable[Pointer], brought: NewIndex | None = None
+) -> list[Pointer]:
     """The pointers to objects that the repository cannot read. An empty file needs no object."""
-    wanted = [each for each in pointers if each.size]
+    arriving = {Pointer(row.oid.hex(), row.size) for row in brought.rows()} if brought else set()
+    wanted = [each for each in pointers if each.size and each not in arriving]
     found = await find(context, version, {each.oid for each in wanted})
     return [each for each in wanted if each.oid not in found or found[each.oid].size != each.size]
 

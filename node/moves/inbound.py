@@ -16,11 +16,12 @@ from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.family_rules import with_inferred_family
-from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.state.records import NO_REFS, File, LfsIndex, Repository
 from millpond.cluster.version import FAMILY_LEVEL, FORMAT_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.refs import creation_of
+from millpond.node.moves.steps import weight_of
 from millpond.node.replicas.file_fetcher import FileSource
 from millpond.node.storage import disk
 
@@ -37,6 +38,8 @@ class _Copy:
     refs: dict[bytes, File] = field(default_factory=dict)
     """The transactions that create them, by checksum."""
     received: dict[File, int] = field(default_factory=dict)
+    lfs: set[File] = field(default_factory=set)
+    """The indexes whose objects have all been copied."""
     round: str = ""
     task: "asyncio.Task[m.Export | MillpondError] | None" = None
 
@@ -50,6 +53,7 @@ class InboundMoves:
         self._set_peers = context.set_peers
         self._store = context.store
         self._peer_copier = context.peer_copier
+        self._lfs_copier = context.lfs_copier
         self._group = context.group
         self._applier = context.applier
         self._proposer = context.proposer
@@ -130,12 +134,15 @@ class InboundMoves:
 
         # The pool's files come first, as its record does.
         files = [file for record in export.records for file in record.files.values()]
-        copy.received = {file: copy.received.get(file, 0) for file in files}
+        indexes = dict.fromkeys(index for record in export.records for index in record.lfs)
+        copy.received = {file: copy.received.get(file, 0) for file in [*files, *map(weight_of, indexes)]}
         stage_file = partial(self._peer_copier.stage_file, arrival.stage, source=source, urgent=request.final)
         await _each(
             stage_file(file, progress=partial(copy.received.__setitem__, file))
-            for file in list(copy.received)
+            for file in dict.fromkeys(files)
         )
+        for index in indexes:
+            await self._stage_lfs(request, index, source, copy)
 
         wanted = {record.checksum: record for record in export.records if record.checksum != NO_REFS}
         lacking = [record for checksum, record in wanted.items() if checksum not in copy.refs]
@@ -143,6 +150,21 @@ class InboundMoves:
         if request.final and wanted.keys() - copy.refs.keys():
             raise ReplicaBehind("the refs changed during the last round of copying")
         return export
+
+    async def _stage_lfs(
+        self, request: m.CopyRequest, index: LfsIndex, source: FileSource, copy: _Copy
+    ) -> None:
+        def progress(size: int) -> None:
+            copy.received[weight_of(index)] = min(size, index.size)
+
+        if index.file not in copy.lfs:
+            # A revival takes whatever the survivor has.
+            skips_lost = request.move.survivor is not None
+            await self._lfs_copier.stage(
+                index.file, source, urgent=request.final, skips_lost=skips_lost, progress=progress
+            )
+            copy.lfs.add(index.file)
+        progress(index.size)
 
     async def _export(self, request: m.CopyRequest) -> tuple[m.Export, FileSource]:
         me, move = self._set_peers.me, request.move

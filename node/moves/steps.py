@@ -8,8 +8,8 @@ from millpond.cluster.errors import Conflict, StaleRoute, UpgradePending
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules
-from millpond.cluster.state.records import Repository
-from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
+from millpond.cluster.state.records import File, LfsIndex, Repository
+from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL, MIRROR_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 
@@ -76,6 +76,9 @@ class MoveSteps:
             return False
         records = self._applier.state.repositories.placement_group_of(request.move.repository_id)
         files = {file for record in records for file in record.files.values() if file.size >= m.LARGE_FILE}
+        files |= {
+            file for record in records for file in map(weight_of, record.lfs) if file.size >= m.LARGE_FILE
+        }
         return sum(file.size for file in files if file.digest not in request.copied) > _MAX_BYTES_WHILE_FROZEN
 
     def _revived_records(
@@ -96,11 +99,20 @@ class MoveSteps:
             yield replace(record, path=listed.path, visibility=visibility, feed=feed)
 
 
+def weight_of(index: LfsIndex) -> File:
+    """Stands for an index's objects in the progress of a move."""
+    return File(f"{index.file.digest}+", index.size)
+
+
 def _at_level(record: Repository, request: m.ExportRequest) -> Repository:
     """The record as the target's log can store it. The target finds the families again when it rises."""
-    if request.level >= MIRROR_LEVEL:
+    if request.level >= LFS_LEVEL:
         return record
-    if m.MirrorLevelFields.of(record).needs_level:
+    if record != record.below_lfs_level():
+        needs = f"uses Git LFS, which needs format level {LFS_LEVEL}"
+    elif request.level >= MIRROR_LEVEL:
+        return record
+    elif m.MirrorLevelFields.of(record).needs_level:
         needs = f"is a mirror or has accepted faults, which needs format level {MIRROR_LEVEL}"
     elif request.level >= FAMILY_LEVEL:
         return record.below_mirror_level()
@@ -109,6 +121,6 @@ def _at_level(record: Repository, request: m.ExportRequest) -> Repository:
     else:
         return record.below_family_level()
     raise UpgradePending(
-        f"{record.path} {needs}, and storage set {request.move.target_set} is at {request.level}; "
+        f"{record.label} {needs}, and storage set {request.move.target_set} is at {request.level}; "
         "see `millpond upgrade status`"
     )

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 
 import structlog
 
-from millpond.cluster.errors import Conflict, InvalidRequest, ReplicaBehind
+from millpond.cluster.errors import Conflict, ReplicaBehind
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc import purges
 from millpond.cluster.rpc.messages import Nothing
@@ -25,6 +25,7 @@ from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.housekeeping.replacing import graph_without, send_replacement
 from millpond.node.housekeeping.roots import RootReader, Roots
 from millpond.node.purge import reach
+from millpond.node.purge.lfs_objects import LfsObjects
 from millpond.node.purge.reach import Doomed
 from millpond.node.storage.files import retry_if_replaced
 
@@ -47,6 +48,7 @@ class Purger:
         self._route_check = context.route_check
         self._optimizer = optimizer
         self._roots = RootReader(context)
+        self._lfs = LfsObjects(context, self._roots)
 
     async def relatives(self, request: purges.RelativesRequest) -> purges.Relatives:
         await self._group.read_barrier()
@@ -58,12 +60,16 @@ class Purger:
             await self._group.read_barrier()
             roots = await self._read(request, with_refs=True)
         stored = await self._stored(roots, request.objects)
+        listed = await self._lfs.listed(roots, request.objects)
         holders = await self._holders(roots, stored) if stored else []
+        implied = await self._lfs.implied(roots, request.objects, stored) if request.wants_implied else set()
         blocks = [set(record.blocked).intersection(request.objects) for record in roots.records.values()]
         return purges.Survey(
             holders=tuple(holders),
-            known=frozenset(oid.decode() for oid in stored).union(*blocks),
-            is_purged=not stored and all(each == set(request.objects) for each in blocks),
+            known=frozenset(oid.decode() for oid in stored).union(listed, *blocks),
+            is_purged=not (stored or listed) and all(each == set(request.objects) for each in blocks),
+            implied=frozenset(implied),
+            object_format=next((each.object_format for each in roots.records.values()), None),
         )
 
     async def purge(self, request: purges.ObjectsRequest) -> Nothing:
@@ -107,16 +113,13 @@ class Purger:
     async def _read(self, request: purges.ObjectsRequest, *, with_refs: bool = False) -> Roots:
         roots = await self._roots.read([record.id for record in self._related(request)], with_refs=with_refs)
         for record in roots.records.values():
-            digits = 40 if record.object_format == "sha1" else 64
-            if odd := next((oid for oid in request.objects if len(oid) != digits), None):
-                raise InvalidRequest(
-                    f"{odd} is not an id in {record.object_format}, which has {digits} hex digits"
-                )
+            # One of 64 digits may be an LFS object's, which only the router can tell for all sets.
+            purges.require_format((oid for oid in request.objects if len(oid) != 64), record.object_format)
         return roots
 
     async def _stored(self, roots: Roots, objects: Iterable[str]) -> set[bytes]:
         """Those of the objects that some pack has, or promises."""
-        oids, packs = [oid.encode() for oid in objects], roots.packs
+        oids, packs = _git_ids(roots, objects), roots.packs
 
         def find() -> set[bytes]:
             paths = {file: self._store.path(file) for pack in packs for file in pack.files.values()}
@@ -145,7 +148,7 @@ class Purger:
         start = await self._read(request)
         if not start.records:
             return True
-        named = {oid.encode() for oid in request.objects}
+        named = _git_ids(start, request.objects)
         doomed, replacements = Ids(named), list[e.Replacement]()
         if await self._stored(start, request.objects):
             async with self._roots.splitter(start.records.values()) as splitter:
@@ -178,12 +181,23 @@ class Purger:
                 if not since.roots.records:
                     return True
                 generations = {n: each.generation for n, each in since.roots.records.items()}
+                lfs = await self._lfs.replacements(proposal, since.roots.records.values(), request.objects)
                 command = e.Purge(
-                    min(generations), union(request.objects), generations, tuple(replacements), tuple(stale)
+                    min(generations),
+                    union(request.objects),
+                    generations,
+                    tuple(replacements),
+                    tuple(stale),
+                    lfs,
                 )
                 if was_accepted(await proposal.submit(command)):
                     await failpoint("purge-committed", self._node)
-                    log.info("purged", objects=len(named), records=len(generations), packs=len(replacements))
+                    log.info(
+                        "purged",
+                        objects=len(request.objects),
+                        records=len(generations),
+                        packs=len(replacements),
+                    )
                     return True
             self._route_check.require_in_place(*generations)
         return False
@@ -206,6 +220,11 @@ class Purger:
 
     def _promised_by(self, packs: Iterable[Pack]) -> PromisedBlobs:
         return PromisedBlobs(self._store.path(pack.promisor) for pack in packs if pack.promisor)
+
+
+def _git_ids(roots: Roots, objects: Iterable[str]) -> set[bytes]:
+    digits = {purges.DIGITS[record.object_format] for record in roots.records.values()}
+    return {oid.encode() for oid in objects if len(oid) in digits}
 
 
 def _names_of(refs: RefTable, tips: set[bytes]) -> list[bytes]:

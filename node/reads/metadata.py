@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import NotFound, ReplicaBehind
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import Repository, joined_lfs
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
@@ -110,8 +110,10 @@ class MetadataReader:
         return m.DiskCopy(record.generation, checksum, str(replica.directory.path.relative_to(self._root)))
 
 
-def _stored(records: Iterable[Repository]) -> int:
-    return sum(file.size for file in {file for record in records for file in record.object_files.values()})
+def _stored(records: Sequence[Repository]) -> int:
+    files = {file for record in records for file in record.object_files.values()}
+    lfs = joined_lfs(*(record.lfs for record in records))
+    return sum(file.size for file in files) + sum(index.size for index in lfs)
 
 
 def _network_summary(pool: Repository, members: Sequence[Repository]) -> m.Members:

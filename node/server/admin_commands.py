@@ -21,6 +21,8 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.network_rules import blocks_gained
+from millpond.cluster.state.records import LfsIndex
+from millpond.cluster.state.rejections import blocked_object
 from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
 from millpond.node.consensus.proposer import Proposal, unless_refused
 from millpond.node.context import SetContext
@@ -30,6 +32,7 @@ from millpond.node.git.refs import RefTable, creation_of
 from millpond.node.git.repack import Incomplete
 from millpond.node.housekeeping.optimizer import Optimizer
 from millpond.node.intake.installer import Installer
+from millpond.node.lfs import carrying, lookup
 from millpond.node.storage import disk
 from millpond.node.storage.files import retry_if_replaced
 from millpond.node.writes.rewrite import Leave, Publish, Rewriter
@@ -43,6 +46,7 @@ class AdminCommands:
     def __init__(
         self, context: SetContext, rewriter: Rewriter, optimizer: Optimizer, installer: Installer
     ) -> None:
+        self._context = context
         self._node = context.node
         self._group = context.group
         self._store = context.store
@@ -135,11 +139,13 @@ class AdminCommands:
 
         checksum, transaction = await blocking(take_refs)
         file = packs = None
+        lfs: tuple[LfsIndex, ...] = ()
         if transaction:
             file = disk.identify(transaction)
             await proposal.send_to_majority({file: transaction})
         if (parent.visibility, visibility) == ("private", "public"):
             packs = await self._rewriter.for_public_fork(proposal, version)
+            lfs = await carrying.for_public_fork(self._context, proposal, version)
         await failpoint("fork-checked", self._node)
         return await proposal.submit(
             e.ForkRepository(
@@ -154,6 +160,7 @@ class AdminCommands:
                 checksum=checksum,
                 refs=file,
                 packs=packs,
+                lfs=lfs,
                 spare_family=secrets.token_hex(16) if self._applier.state.level >= FAMILY_LEVEL else None,
             )
         )
@@ -210,12 +217,13 @@ class AdminCommands:
         if not (joiner and member and (blocked := blocks_gained(joiner, member))):
             return await proposal.submit(command)
         async with self._proposer.write_lock(joiner.id):
-            joiner = (await self._route_check.existing(joiner.id)).record
+            version = await self._route_check.existing(joiner.id)
+            joiner, where = version.record, f"the network of {member.path}"
             paths = {file: self._store.path(file) for file in joiner.object_files.values()}
             with retry_if_replaced():
-                reason = await blocking(
-                    refusal, blocked, f"the network of {member.path}", joiner.packs, paths
-                )
+                reason = await blocking(refusal, blocked, where, joiner.packs, paths)
+            if not reason and (listed := await lookup.find(self._context, version, blocked)):
+                reason = blocked_object(min(listed).encode(), where)
             if reason:
                 await self._group.read_barrier()
                 raise Conflict(f"{joiner.path} cannot join: {reason}")

@@ -1,10 +1,11 @@
 """Deletes what a node still has of purged objects outside its repositories, and says what is left.
 
-A pack is found by its index, which lies beside it wherever a node keeps one. The journal has small packs
-too, so every set makes a checkpoint: a repository may have been in any of them.
+A pack is found by its index, which lies beside it wherever a node keeps one, and an LFS object by its name or
+an index. The journal has small ones too, so every set makes a checkpoint: a repository may have been in any.
 """
 
 import asyncio
+import binascii
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
@@ -18,6 +19,8 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.id_tables import find_in_index
 from millpond.node.server.local_set import LocalSet, NodeContext
+from millpond.node.storage import lfs_index
+from millpond.node.storage.lfs_index import BadIndex, Row
 
 log = structlog.get_logger()
 
@@ -67,6 +70,7 @@ class Eraser:
 
             listed: set[int] = set()
             repositories, moved, folders = list[str](), list[str](), [self._data_dir.root / "scratch"]
+            unswept: list[Path] = []
             for local_set in local_sets:
                 state = local_set.applier.state
                 records = list(state.repositories.records.values())
@@ -78,11 +82,14 @@ class Eraser:
                     paths = (each.label for each in (members if record.is_pool else [record]))
                     (moved if state.moves.has_left(record.id) else repositories).extend(paths)
                 folders += local_set.folders_in_flux()
+                unswept += await blocking(_unlisted_lfs_objects, local_set, having, request.objects)
 
             strays = await blocking(lambda: list(_indexes_with(folders, oids, listed)))
             for local_set in local_sets:
                 await local_set.release_leases_with(strays)
-            in_use = await blocking(lambda: [str(path.absolute()) for path in strays if path.exists()])
+            in_use = await blocking(
+                lambda: [str(path.absolute()) for path in (*strays, *unswept) if path.exists()]
+            )
         fenced = await blocking(self._data_dir.folders_out_of_use)
         return purges.Erased(
             tuple(in_use), tuple(repositories), tuple(moved), failed, tuple(map(str, fenced))
@@ -103,15 +110,38 @@ async def _compact(local_set: LocalSet) -> str | None:
 def _having(
     local_set: LocalSet, records: Collection[Repository], oids: list[bytes], inodes: set[int]
 ) -> list[Repository]:
-    """The records with a pack that has one of the objects. It adds the inodes of those packs' indexes."""
+    """The records with an index that lists one of the objects. It adds the inodes of those indexes."""
     has_one: dict[File, bool] = {}
-    for index in {pack.index for record in records for pack in record.packs}:
+    for index in {index for record in records for index in _indexes_of(record)}:
         with suppress(FileNotFoundError):
             path = local_set.store.path(index)
-            has_one[index] = bool(find_in_index(path, oids))
+            has_one[index] = _lists_one(path, oids)
             if has_one[index]:
                 inodes.add(path.stat().st_ino)
-    return [record for record in records if any(has_one.get(pack.index) for pack in record.packs)]
+    return [record for record in records if any(map(has_one.get, _indexes_of(record)))]
+
+
+def _indexes_of(record: Repository) -> list[File]:
+    return [*(pack.index for pack in record.packs), *(index.file for index in record.lfs)]
+
+
+def _lists_one(path: Path, oids: list[bytes]) -> bool:
+    if lfs_ids := [oid for oid in oids if len(oid) == 64]:
+        with suppress(BadIndex):
+            return path.name.encode() in lfs_ids or bool(
+                lfs_index.find(path, map(binascii.unhexlify, lfs_ids))
+            )
+    return bool(find_in_index(path, oids))
+
+
+def _unlisted_lfs_objects(
+    local_set: LocalSet, having: Iterable[Repository], oids: Collection[str]
+) -> list[Path]:
+    """Where they would be, if the sweep has had to leave them."""
+    store, listed = local_set.lfs_store, dict[str, Row]()
+    with suppress(FileNotFoundError, BadIndex):
+        listed = store.find((index for record in having for index in record.lfs), oids)
+    return [store.path(File(oid, 0)) for oid in oids if oid not in listed]
 
 
 def _indexes_with(folders: Iterable[Path], oids: list[bytes], listed: set[int]) -> Iterator[Path]:
@@ -122,6 +152,6 @@ def _indexes_with(folders: Iterable[Path], oids: list[bytes], listed: set[int]) 
             for path in (Path(parent, name) for name in names):
                 with suppress(FileNotFoundError):
                     if (inode := path.stat().st_ino) not in has_one:
-                        has_one[inode] = bool(find_in_index(path, oids))
+                        has_one[inode] = _lists_one(path, oids)
                     if has_one[inode]:
                         yield path

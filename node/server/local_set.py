@@ -39,6 +39,9 @@ from millpond.node.imports.long_operations import LongOperations
 from millpond.node.imports.sync import Syncer
 from millpond.node.intake.installer import Installer
 from millpond.node.intake.intakes import Intakes
+from millpond.node.lfs.compactor import IndexCompactor
+from millpond.node.lfs.sweeper import Sweeper
+from millpond.node.lfs.uploads import Uploads
 from millpond.node.moves.inbound import InboundMoves
 from millpond.node.moves.revival import prepare_revival
 from millpond.node.moves.steps import MoveSteps
@@ -192,13 +195,18 @@ class LocalSet:
         self.receive_pack = ReceivePack(context, PushQueue(context))
         self.api_writes = ApiWrites(context, self.receive_pack)
 
+        # Git LFS.
+        index_compactor = IndexCompactor(context)
+        self.lfs_uploads = Uploads(context, index_compactor, grace=config.prune_after)
+        self._sweeper = Sweeper(context)
+
         # Housekeeping.
         rewriter = Rewriter(context)
         self.optimizer = Optimizer(context, rewriter, config, node.housekeeping_slots)
         self.purger = Purger(context, self.optimizer)
         self._scheduler = Scheduler(context, self.optimizer, quiet_for=config.housekeeping_delay)
         self._compactor = EventCompactor(context, retention=config.event_retention)
-        self.applier.observers += [self._scheduler.notice, self._compactor.notice]
+        self.applier.observers += [self._scheduler.notice, self._compactor.notice, index_compactor.notice]
 
         # Backups and imports.
         self.captures = Captures(context)
@@ -222,7 +230,7 @@ class LocalSet:
         await self.group.start(may_vote=False)
         self._loops.spawn(compare_with_each_leader(self.group, self.applier, self.set_peers))
         loops = self._scheduler.run, self._maintain, self._follow_rotations, self._remove_strays
-        for loop in (self.checkpointer.run, self._compactor.run, *loops):
+        for loop in (self.checkpointer.run, self._compactor.run, self._sweeper.run, *loops):
             self._loops.spawn(loop())
 
     async def prepare_revival(self) -> None:
@@ -319,6 +327,7 @@ class LocalSet:
         self.context.proposer.raise_floor()
         await self.checkpointer.checkpoint()
         self.applier.release_staged_files()
+        await self._sweeper.sweep()
         self._node.pack_cache.forget_where(self._is_outdated)
         self.context.views.start_afresh()
         await self.context.views.drop_idle()

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 
 import structlog
 
@@ -143,9 +144,10 @@ class LocalSets:
             await local_set.prepare_revival()
 
     async def preserve(self, request: Describe) -> Nothing:
-        replicas = self[request.set_id].applier.replicas
+        local_set = self[request.set_id]
+        replicas = local_set.applier.replicas
         for replica in [replicas[n] for n in request.repository_ids if n in replicas]:
-            await replica.copy_with(self._data_dir.preserve)
+            await replica.copy_with(partial(self._data_dir.preserve, add=local_set.lfs_store.link_into))
         return Nothing()
 
     def status(self) -> NodeStatus:
@@ -157,6 +159,8 @@ class LocalSets:
             bytes_free=self._context.space.free,
             room=self._context.space.room,
             bytes_saved=sum(local_set.applier.usage.saved for local_set in self.all()),
+            lfs_size=sum(local_set.applier.usage.lfs_size for local_set in self.all()),
+            lfs_objects=sum(local_set.applier.usage.lfs_objects for local_set in self.all()),
             load=NodeLoad(
                 admissions.fetches.running,
                 admissions.pushes.running,

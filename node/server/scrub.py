@@ -5,8 +5,9 @@ import errno
 import hashlib
 import os
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import structlog
@@ -18,6 +19,7 @@ from millpond.cluster.state.records import File
 from millpond.node.config import NodeConfig
 from millpond.node.replicas.replica import Replica
 from millpond.node.server.local_set import LocalSet
+from millpond.node.storage.lfs_index import BadIndex, Row
 
 log = structlog.get_logger()
 
@@ -33,6 +35,8 @@ _SLOWEST_FOR_SUSPECTS = 16 * 1024 * 1024
 """Bytes a second, where `scrub_rate` is lower. Requests that run into the damage fail meanwhile."""
 _UNREADABLE = (errno.EIO, errno.EBADMSG)
 _REPAIR_TIMEOUT = 600.0
+_LFS_ROWS_AT_A_TIME = 4096
+_LFS_FAULTS_NAMED = 100
 _BEHIND = "its disk has not caught up with the log"
 
 
@@ -82,6 +86,10 @@ class Scrubber:
                 for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
                     seen.add(file)
                     await self._check(local_set, replica, file, pace)
+            for local_set in list(self._local_sets()):
+                seen = set()
+                for replica in list(local_set.applier.replicas.values()):
+                    await self._check_lfs(local_set, replica, pace, seen)
 
     async def verify(self, local_set: LocalSet, repository_id: int) -> m.Verification:
         """Check a repository and its pool now, and wait for their repair."""
@@ -89,20 +97,23 @@ class Scrubber:
         record = local_set.applier.state.repositories.repository(repository_id)
         ids = [record.network.pool_id, record.id] if record.network else [record.id]
         replicas, faults = [local_set.applier.replicas[n] for n in ids], []
+        left: list[str] = []
         goals = {replica: replica.target.generation for replica in replicas}
         for replica in replicas:
             try:
                 found = await self._faults_of(local_set, replica, None)
             except TimeoutError:
                 return m.Verification((f"{replica.target.label}: {_BEHIND}",), sound=False)
-            faults += [f"{replica.target.label}: {fault}" for fault in found]
+            mended, lost = await self._check_lfs(local_set, replica, None, set())
+            faults += [f"{replica.target.label}: {fault}" for fault in [*found, *mended[:_LFS_FAULTS_NAMED]]]
+            left += [f"{replica.target.label}: {fault}" for fault in lost[:_LFS_FAULTS_NAMED]]
         with suppress(TimeoutError):
             async with asyncio.timeout(_REPAIR_TIMEOUT):
                 # The first try may have begun before the damage was found.
                 for replica in [*replicas, *replicas]:
                     await replica.attempt()
         unrepaired = {replica: replica.damage or _lag(replica, goal) for replica, goal in goals.items()}
-        left = [f"{replica.target.label}: {fault}" for replica, fault in unrepaired.items() if fault]
+        left += [f"{replica.target.label}: {fault}" for replica, fault in unrepaired.items() if fault]
         return m.Verification(tuple(dict.fromkeys(faults + left)), sound=not left)
 
     async def watch_suspects(self) -> None:
@@ -147,26 +158,59 @@ class Scrubber:
     async def _check(
         self, local_set: LocalSet, replica: Replica, file: File, pace: _Pace | None
     ) -> str | None:
-        path, inode = local_set.store.path(file), None
         try:
-            inode = path.stat().st_ino
-            if await self._digest(path, pace) == file.digest:
+            if await self._is_sound(local_set.store.path(file), file, replica, pace):
                 return None
         except FileNotFoundError:
             return local_set.applier.report_missing(replica.target.id, file)
+        return str(_mismatch(file))
+
+    async def _check_lfs(
+        self, local_set: LocalSet, replica: Replica, pace: _Pace | None, seen: set[File]
+    ) -> tuple[list[str], list[str]]:
+        """The faults that were repaired, and those that were not. Neither takes the replica out of use."""
+        mended, lost = list[str](), list[str]()
+        async for file in _lfs_objects(local_set, replica, seen):
+            try:
+                if await self._is_sound(local_set.lfs_store.path(file), file, replica, pace):
+                    continue
+                fault = f"LFS object {file.digest} does not match its checksum"
+            except FileNotFoundError:
+                fault = f"LFS object {file.digest} is missing"
+            try:
+                # It may have been dropped since its index was read.
+                indexes = replica.applied.lfs if replica.applied and not replica.deleted else ()
+                if await blocking(local_set.lfs_store.find, indexes, [file.digest]):
+                    await local_set.context.lfs_copier.repair(file)
+                    log.info("LFS object repaired", object=file.digest)
+                    mended.append(fault)
+            except (MillpondError, OSError, BadIndex) as error:
+                log.warning("cannot repair an LFS object", object=file.digest, why=str(error))
+                lost.append(f"{fault}, and {error}")
+        return mended, lost
+
+    async def _is_sound(self, path: Path, file: File, replica: Replica, pace: _Pace | None) -> bool:
+        """A file that is not sound is dropped from every store. Raises FileNotFoundError."""
+        inode = None
+        try:
+            inode = path.stat().st_ino
+            if await self._digest(path, pace) == file.digest:
+                return True
+        except FileNotFoundError:
+            raise
         except OSError as error:
             # Running out of memory or descriptors says nothing about the file.
             if error.errno not in _UNREADABLE:
                 log.warning("cannot check a file", file=file.digest, why=error.strerror)
-                return None
-        fault = ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
+                return True
         log.warning("damaged file", file=file.digest, repository=replica.target.label)
         # The same file may be linked into other repositories, and into other sets.
         for each in list(self._local_sets()):
             with suppress(OSError):
                 if await blocking(each.store.discard, file, inode):
-                    each.on_damaged_file(file, fault)
-        return str(fault)
+                    each.on_damaged_file(file, _mismatch(file))
+                await blocking(each.lfs_store.discard, file, inode)
+        return False
 
     async def _digest(self, path: Path, pace: _Pace | None) -> str:
         digest = hashlib.sha256()
@@ -185,6 +229,23 @@ class Scrubber:
                 if pace:
                     await pace.after_reading(size)
         return digest.hexdigest()
+
+
+def _mismatch(file: File) -> ReplicaBehind:
+    return ReplicaBehind(f"file {file.digest[:12]} does not match its checksum")
+
+
+async def _lfs_objects(local_set: LocalSet, replica: Replica, seen: set[File]) -> AsyncIterator[File]:
+    """Those in the replica's indexes that are not in `seen` yet. An index is checked like any other file."""
+    indexes = [each for each in (replica.applied.lfs if replica.applied else ()) if each.file not in seen]
+    seen.update(each.file for each in indexes)
+    with suppress(FileNotFoundError, BadIndex):
+        rows = await blocking(local_set.lfs_store.rows, indexes) if indexes else None
+        while rows and (batch := await blocking(list[Row], islice(rows, _LFS_ROWS_AT_A_TIME))):
+            for row in batch:
+                if local_set.is_stopped or replica.deleted:
+                    return
+                yield row.file
 
 
 def _lag(replica: Replica, generation: int) -> str | None:

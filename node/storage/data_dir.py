@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import IO, Literal, get_args
@@ -122,12 +122,13 @@ class DataDir:
         """The copies that are kept for an operator, and that the node never changes."""
         return sorted(path for keep in get_args(Keep) for path in (self.root.absolute() / keep).glob("*"))
 
-    def preserve(self, replica: Path) -> None:
-        """Keep hard links to a replica's files in a folder where nothing deletes them."""
+    def preserve(self, replica: Path, add: Callable[[Path], None]) -> None:
+        """Keep hard links to a replica's files where nothing deletes them. `add` completes the copy."""
         copy = self.root / "fenced/moved-away" / replica.parent.name / replica.name
         if replica.exists() and not copy.exists():
             temporary = self.scratch.name("preserved")
             shutil.copytree(replica, temporary, copy_function=os.link)
+            add(temporary)
             disk.make_folder(copy.parent)
             temporary.rename(copy)
             for folder in (*filter(Path.is_dir, copy.rglob("*")), copy, copy.parent):

@@ -56,6 +56,9 @@ class NewIndex:
     index: LfsIndex
     data: bytes
 
+    def rows(self) -> Iterator[Row]:
+        return map(Row._make, _ROW.iter_unpack(memoryview(self.data)[len(HEADER) :]))
+
 
 def build(rows: Iterable[Row], uncounted: Collection[bytes] = ()) -> NewIndex:
     """Of at least one row, in any order. `uncounted` has the ids that the repository lists already."""

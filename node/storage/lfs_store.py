@@ -45,7 +45,8 @@ class LfsStore(FileStore):
 
     def find(self, indexes: Iterable[LfsIndex], oids: Iterable[str]) -> dict[str, Row]:
         """The latest row of each of the objects that the indexes list. It raises as `rows` does."""
-        wanted = [bytes.fromhex(oid) for oid in oids]
+        # A list of blocked objects has Git's ids too.
+        wanted = [bytes.fromhex(oid) for oid in oids if len(oid) == 64]
         rows = sorted(row for each in indexes for row in lfs_index.find(self._path_of(each), wanted))
         return {row.oid.hex(): row for row in rows}
 
@@ -61,6 +62,23 @@ class LfsStore(FileStore):
             disk.link(sources[file], temporary)
             self.unlisted.add(file.digest)
             self.keep(file, temporary)
+
+    def link_into(self, copy: Path) -> None:
+        """Give a copy of a replica the objects that it lists, where git-lfs looks for them."""
+        for index in copy.glob(f"objects/info/lfs-{'?' * 64}"):
+            with suppress(BadIndex):
+                for row in lfs_index.read(index, index.name.removeprefix("lfs-")):
+                    oid = row.oid.hex()
+                    (folder := copy / "lfs/objects" / oid[:2] / oid[2:4]).mkdir(parents=True, exist_ok=True)
+                    with suppress(FileExistsError, FileNotFoundError):
+                        disk.link(self.path(row.file), folder / oid)
+
+    def settle_if_empty(self) -> bool:
+        """True, and no sweep is due any more, if the store has never had an object."""
+        with self._lock:
+            if is_empty := not (self._inline or self._staged or any(self._kept.iterdir())):
+                self.may_have_garbage = False
+        return is_empty
 
     def sweep_objects(self, listed: Collection[LfsIndex], others: Collection[str]) -> None:
         """Delete what no index lists. `listed` are the records' indexes, and `others` their other files.

@@ -16,8 +16,10 @@ from millpond.cluster.state.entries import PushOutcome, RequestResult
 from millpond.node.consensus.proposer import Proposal, unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.quarantine import empty_pack
+from millpond.node.lfs import staging
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
+from millpond.node.storage.lfs_index import NewIndex
 from millpond.node.writes import policy
 from millpond.node.writes.push_queue import PendingPush
 from millpond.node.writes.receive_pack import ReceivePack
@@ -40,6 +42,8 @@ class ApiWrite:
     """A few bytes from which the response can be made, for a repeat too."""
     pack: AsyncIterator[bytes] | None = None
     options: tuple[bytes, ...] = ()
+    lfs: NewIndex | None = None
+    """The LFS objects that it brings from another repository in the set."""
 
 
 WriteBuilder = Callable[[Version], AbstractAsyncContextManager[ApiWrite]]
@@ -49,6 +53,7 @@ class ApiWrites:
     """Has the caller's `build` make a write from the current version, and commits it as an atomic push."""
 
     def __init__(self, context: SetContext, receive_pack: ReceivePack) -> None:
+        self._context = context
         self._node = context.node
         self._admissions = context.admissions
         self._suspects = context.suspects
@@ -101,7 +106,12 @@ class ApiWrites:
                     commands, frozenset([b"atomic"]), write.options, width, False, write.receipt
                 )
                 pack = write.pack or single_chunk(empty_pack(object_format))
-                return await self._receive_pack.decide(PendingPush("api", route, request, proposal), pack)
+                if write.lfs:
+                    await staging.send_to_majority(
+                        self._context, proposal, {write.lfs.index.file: write.lfs.data}, {}
+                    )
+                push = PendingPush("api", route, request, proposal, write.lfs)
+                return await self._receive_pack.decide(push, pack)
 
 
 def nothing_changed_message(route: GitRequest, causes: Sequence[str]) -> str:

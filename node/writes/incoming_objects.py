@@ -1,9 +1,10 @@
 """How a push rule reads the objects of a change that has not been accepted yet."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
+from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.quarantine import Quarantine, Tip
 
 
@@ -28,6 +29,11 @@ class IncomingObjects:
             async with self._open_view() as view:
                 self._is_ancestor[older, newer] = await self._quarantine.is_ancestor(view, older, newer)
         return self._is_ancestor[older, newer]
+
+    async def lfs_pointers(self, tips: Iterable[bytes], known: Iterable[bytes]) -> set[Pointer]:
+        """Those that `tips` reach. It may leave out those that `known` reach."""
+        async with self._open_view() as view:
+            return (await self._quarantine.pointer_search(view).reachable(tips, known)).all
 
     async def git(self, *args: str, stdin: bytes = b"") -> bytes:
         """Run a git command that only reads. Name objects by id, since the view may have no refs."""

@@ -16,17 +16,19 @@ Whether a command fits the refs as they are now (its old id, its name) is not a 
 worked out afterwards and in log order, by ref_plan.py.
 """
 
-from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
+import time
+from collections.abc import Awaitable, Callable, Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from millpond.cluster.errors import Forbidden
 from millpond.cluster.git.protection import is_protected
 from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
 from millpond.cluster.state.records import Protection, Repository
+from millpond.cluster.state.rejections import require_writable as require_writable
+from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.incoming_objects import IncomingObjects
@@ -48,6 +50,8 @@ class RefChanges:
     """The repository and its refs. None for an install, whose repository does not exist yet."""
     commands: Sequence[RefCommand]
     objects: IncomingObjects
+    absent_lfs: Callable[[Collection[Pointer]], Awaitable[list[Pointer]]] | None = None
+    """Selects the pointers whose objects would be absent. None for a sync, which reports them."""
 
 
 class PolicyResult:
@@ -124,19 +128,39 @@ async def _protected_refs(changes: RefChanges) -> Mapping[bytes, str]:
     return refusals
 
 
-RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (_read_only, _protected_refs)
+async def _lfs_objects(changes: RefChanges) -> Mapping[bytes, str]:
+    """One search serves all the refs, so an absent object refuses each that is not a deletion."""
+    before, objects = changes.before, changes.objects
+    if not (before and changes.absent_lfs and _requires_lfs_objects(before.record)):
+        return {}
+    if not (
+        tips := {each.name: each.new for each in changes.commands if each.new and each.new in objects.tips}
+    ):
+        return {}
+    pointers = await objects.lfs_pointers(tips.values(), (ref.oid for _, ref in before.refs.under()))
+    absent = await changes.absent_lfs(pointers)
+    return dict.fromkeys(tips, rejections.absent_lfs_objects(min(absent).oid, len(absent))) if absent else {}
+
+
+def _requires_lfs_objects(record: Repository) -> bool:
+    return record.require_lfs_objects or record.lfs_required_until > time.time()
+
+
+RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (
+    _read_only,
+    _protected_refs,
+    _lfs_objects,
+)
 """Each returns the refs that it refuses, with a reason for the client. A change may be checked repeatedly."""
-
-
-def require_writable(record: Repository) -> None:
-    """Fail early, with a clearer message, where `check` would refuse everything."""
-    if record.protection.read_only:
-        raise Forbidden(f"{record.path} is read-only")
 
 
 def may_refuse(record: Repository, commands: Sequence[RefCommand]) -> bool:
     """A quick guess, to keep a push out of a batch that its refusal would break up. It allows nothing."""
-    return record.protection.read_only or bool(_on_protected_refs(record.protection, commands))
+    return (
+        record.protection.read_only
+        or _requires_lfs_objects(record)
+        or bool(_on_protected_refs(record.protection, commands))
+    )
 
 
 def _protection_for(changes: RefChanges) -> Protection:

@@ -24,6 +24,7 @@ from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
+from millpond.node.storage.lfs_index import NewIndex
 from millpond.node.writes import policy
 from millpond.node.writes.batch_index import BatchIndexer
 from millpond.node.writes.policy import PolicyResult, RefChanges
@@ -43,6 +44,8 @@ class PendingPush:
     route: GitRequest
     request: PushRequest
     proposal: Proposal
+    lfs: NewIndex | None = None
+    """What a merge brings. The proposal has staged it."""
 
     @property
     def new_ids(self) -> set[bytes]:
@@ -230,6 +233,7 @@ class PushQueue:
             options=push.request.options,
             needs_pack=needs_pack,
             events=len(plan.updates),
+            lfs=push.lfs.index if push.lfs and plan.updates else None,
         )
 
 

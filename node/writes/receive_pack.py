@@ -19,6 +19,7 @@ from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
+from millpond.node.lfs import lookup
 from millpond.node.partial.pack_check import PartialPackCheck
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
@@ -122,6 +123,7 @@ class ReceivePack:
         commands = push.request.commands
         return (
             self._context.admissions.pushes.running_in(record.id) > 1
+            and push.lfs is None
             and len(commands) <= _MAX_BATCH_COMMANDS
             and all(command.new and not command.name.startswith(TAGS) for command in commands)
             and not policy.may_refuse(record, commands)
@@ -150,7 +152,9 @@ class ReceivePack:
 
         for _ in range(_MAX_CHECKS):
             objects = IncomingObjects(quarantine, partial(context.views.shared, version), tips)
-            policy_result = await policy.check(RefChanges(push.kind, version, push.request.commands, objects))
+            absent_lfs = partial(lookup.absent, context, version, brought=push.lfs)
+            changes = RefChanges(push.kind, version, push.request.commands, objects, absent_lfs)
+            policy_result = await policy.check(changes)
             decision = await self._queue.commit(push, version.record, policy_result, new_pack)
             if isinstance(decision, RequestResult):
                 return decision

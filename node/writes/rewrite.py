@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.git.refnames import BRANCHES, TAGS
@@ -22,6 +22,7 @@ from millpond.node.git.packs import NewPack
 from millpond.node.git.partial_repack import PartialRepacker
 from millpond.node.git.refs import Ref
 from millpond.node.git.repack import Repacker
+from millpond.node.lfs import carrying
 from millpond.node.replicas.applier import Version
 
 
@@ -56,6 +57,9 @@ class ConcurrentChanges:
 class RewriteStrategy(Protocol):
     """Decides which objects the new packs keep."""
 
+    carrier: ClassVar[type[carrying.Carrier]]
+    """Decides that for the LFS objects."""
+
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass: ...
 
     async def second_pass(
@@ -66,6 +70,8 @@ class RewriteStrategy(Protocol):
 
 class Publish:
     """Keeps just what the refs reach."""
+
+    carrier: ClassVar[type[carrying.Carrier]] = carrying.TurningPublic
 
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         return FirstPass(
@@ -86,6 +92,8 @@ class Publish:
 class Leave:
     """Keeps the member's own objects, and those of the pool that they or the refs need."""
 
+    carrier: ClassVar[type[carrying.Carrier]] = carrying.Leaving
+
     node: str
 
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
@@ -103,6 +111,8 @@ class Leave:
 
 class Hydrate:
     """Keeps the non-promisor objects, and the others that they or the refs need. No blob may be missing."""
+
+    carrier: ClassVar[type[carrying.Carrier]] = carrying.Leaving
 
     async def first_pass(self, repacker: Repacker, version: Version) -> FirstPass:
         repacker, tips = repacker.as_ordinary(), _tips(version.refs.under())
@@ -133,6 +143,8 @@ async def _second_pass_without_pool(
 class FullRepack:
     """Separates unreachable objects, or drops them. Promisor packs stay as they are."""
 
+    carrier: ClassVar[type[carrying.Carrier]] = carrying.Carrier
+
     keep_since: int | None
     """Unreachable objects found before this time go. With None, all of them do."""
 
@@ -153,6 +165,7 @@ class Rewriter:
     """The packs that it returns have already been sent to a majority, through the proposal."""
 
     def __init__(self, context: SetContext) -> None:
+        self._context = context
         self._node = context.node
         self._git = context.git
         self._applier = context.applier
@@ -195,6 +208,8 @@ class Rewriter:
             first = await strategy.first_pass(repacker, start)
             packs = await proposal.send_packs_to_majority(first.packs)
             await proposal.send_to_majority(first.commit_graph)
+            carrier = strategy.carrier(self._context)
+            await carrier.search(start)
             await failpoint("rewritten", self._node)
 
             if not block_pushes:
@@ -212,7 +227,8 @@ class Rewriter:
                     isinstance(strategy, FullRepack) and end.record.generation == start.record.generation
                 )
                 kept = end.record.promisor_packs if isinstance(strategy, FullRepack) else ()
-                yield Contents(end.record.generation, kept + packs + added, graph, cruft_separated)
+                carried = await carrier.finish(proposal, end)
+                yield Contents(end.record.generation, kept + packs + added, graph, cruft_separated, *carried)
 
     async def _second_pass(
         self,

@@ -24,7 +24,7 @@ _WATCH_TIMEOUT, _LOOKUP_TIMEOUT = 1.0, 3.0
 
 
 def _grant(token: models.Token) -> Grant:
-    return Grant(f"token {token.id}", token.access, token.repositories, token.expires_at)
+    return Grant(f"token {token.id}", token.access, token.repositories, token.expires_at, token.name)
 
 
 class Authenticator:

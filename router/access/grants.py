@@ -28,13 +28,20 @@ def parse_pattern(text: str) -> str:
 class Grant:
     """One level of access to every path that matches one of `patterns`, in any letter case.
 
-    `actor` is the name that events, the log and the audit record give to its holder.
+    `actor` is the name that events, the log and the audit record give to its holder. `name` is the
+    token's, which outlives it, and owns its LFS locks.
     """
 
     def __init__(
-        self, actor: str, access: Access, patterns: Sequence[str], expires_at: datetime | None = None
+        self,
+        actor: str,
+        access: Access,
+        patterns: Sequence[str],
+        expires_at: datetime | None = None,
+        name: str = "",
     ) -> None:
         self.actor = actor
+        self.name = name or actor
         self.access = access
         self.patterns = patterns
         self._expires_at = expires_at

@@ -74,8 +74,7 @@ class PurgeApi:
 
     async def _purge(self, call: ApiCall[Purge]) -> PurgePreview | models.Job | web.Response:
         row, request = call.repository, call.body
-        objects = union(map(parse_id, request.objects))
-        survey = await self.surveyor.survey([row.id], objects, row.path)
+        survey = await self.surveyor.first_survey(row.id, union(map(parse_id, request.objects)), row.path)
         if request.dry_run:
             return PurgePreview(
                 survey.holders, len(survey.repository_ids), survey.unknown, survey.not_reached
@@ -98,7 +97,7 @@ class PurgeApi:
             return codec.json_response(PurgeRefused(error.detail, survey.holders), error.status)
         # One of those could not read the job, and would let a restore bring the objects back.
         await self.upgrade.exclude_older_routers()
-        spec = job_specs.Purge(row.path, tuple(sorted(staying)), objects, request.detach, holders)
+        spec = job_specs.Purge(row.path, tuple(sorted(staying)), survey.objects, request.detach, holders)
         return await self.runner.submit(spec, row.path)
 
     async def _list(self, call: ApiCall[None]) -> models.Page[Block]:

@@ -92,13 +92,27 @@ class Relay:
 
     async def push(self, context: GitContext, spool: Spool) -> bytes:
         """Returns the report only when it is whole, so that a leader's death in the middle is retried."""
-        failover = Failover(self._fleet, _PUSH, context.route.path)
+
+        @asynccontextmanager
+        async def call(leader: Storage) -> AsyncIterator[Any]:
+            await failpoint("push-forwarding", "router")
+            message = context.message
+            async with self._rpc.stream(
+                leader.url, leader.id, calls.RECEIVE_PACK, message, spool.body()
+            ) as response:
+                yield response
+
+        return await self.write(context, spool, _PUSH, call)
+
+    async def write(
+        self, context: GitContext, spool: Spool, request_kind: RequestKind, call: OpenStream
+    ) -> bytes:
+        """Sends a request whose body is in `spool` to the leader, and again to each new leader."""
+        failover = Failover(self._fleet, request_kind, context.route.path)
 
         async def attempt(leader: Storage) -> bytes:
-            await failpoint("push-forwarding", "router")
-            call = self._rpc.stream(leader.url, leader.id, calls.RECEIVE_PACK, context.message, spool.body())
             try:
-                async with call as response:
+                async with call(leader) as response:
                     return await response.read()
             except MillpondError as error:
                 if spool.failure:
@@ -112,7 +126,7 @@ class Relay:
             )
         except InvalidRequest:
             if spool.failure and failover.uncertain:
-                raise OutcomeUnknown(f"{spool.failure}. {_UNKNOWN}") from None
+                raise OutcomeUnknown(f"{spool.failure}. {request_kind.unknown}") from None
             if spool.failure:
                 raise spool.failure from None
             raise

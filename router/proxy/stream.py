@@ -32,7 +32,7 @@ async def proxy_stream(
                 return chunk
             failover.is_responding = True
             await sink.write([chunk])
-            async for pieces in _batches(response.content, len(chunk)):
+            async for pieces in batches(response.content, len(chunk)):
                 await sink.write(pieces)
         return b""
 
@@ -48,7 +48,7 @@ async def proxy_stream(
         await sink.finish(rest)
 
 
-async def _batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
+async def batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
     """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
     pieces = []
     async for piece, _ in content.iter_chunks():

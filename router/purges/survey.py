@@ -9,6 +9,7 @@ from millpond.cluster.api.purges import Holder, NotReached, StillReachable
 from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.rpc import purges
 from millpond.cluster.runtime.daemon import together
+from millpond.cluster.state.records import union
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -31,6 +32,7 @@ class Survey:
     requests: Sequence[purges.ObjectsRequest]
     """One for each set that has any of them and has yet to purge the objects."""
     holders: list[Holder]
+    objects: tuple[str, ...]
     unknown: list[str]
     not_reached: list[NotReached]
     """The sets that could not say whether they have relatives."""
@@ -45,24 +47,46 @@ class Surveyor:
     database: Database
     fleet: Fleet
 
-    async def survey(self, repository_ids: Collection[int], objects: tuple[str, ...], subject: str) -> Survey:
+    async def first_survey(self, repository_id: int, objects: tuple[str, ...], subject: str) -> Survey:
+        """Its `objects` also has the LFS objects and the pointers that go with these."""
+        while True:
+            survey = await self.survey([repository_id], objects, subject, is_first=True)
+            if survey.objects == objects:
+                return survey
+            objects = survey.objects
+
+    async def survey(
+        self,
+        repository_ids: Collection[int],
+        objects: tuple[str, ...],
+        subject: str,
+        *,
+        is_first: bool = False,
+    ) -> Survey:
         by_set, silent = await self._relatives(repository_ids, subject)
         requests, holders, known = [], list[Holder](), set[str]()
+        implied, object_format = set[str](), None
         for set_id, records in by_set.items():
             families = {each.family for each in records if each.family}
             request = purges.ObjectsRequest(
-                set_id, tuple(each.id for each in records), tuple(families), objects
+                set_id, tuple(each.id for each in records), tuple(families), objects, is_first
             )
             found = await Failover(self.fleet, ON_LEADER, subject).call(purges.SURVEY, request)
             requests += [] if found.is_purged else [request]
             holders += (Holder(each.id, each.path, list(each.refs), each.ref_count) for each in found.holders)
             known |= found.known
+            implied |= found.implied
+            object_format = found.object_format or object_format
+        unknown = [oid for oid in objects if oid not in known]
+        if is_first and object_format:
+            purges.require_format(unknown, object_format)
         remedy = "it may have forks of the same family; purge again when it is back"
         return Survey(
             records=[each for records in by_set.values() for each in records],
             requests=requests,
             holders=sorted(holders, key=lambda each: each.id),
-            unknown=[oid for oid in objects if oid not in known],
+            objects=union(objects, implied),
+            unknown=unknown,
             not_reached=[NotReached("storage_set", f"storage set {n}", remedy) for n in sorted(silent)],
         )
 

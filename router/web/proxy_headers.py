@@ -25,7 +25,8 @@ ROOT = web.RequestKey("root", str)
 
 _REFUSAL = web.RequestKey("refusal", Exception)
 _GIT_REDIRECT = 302
-_GIT = re.compile(r"(.*)/(?:info/refs|git-upload-pack|git-upload-archive|git-receive-pack)")
+_LFS = r"info/lfs/(?:objects/batch|objects/\w+(?:/\d+)?|verify|locks(?:/verify|/[^/]+/unlock)?)"
+_GIT = re.compile(rf"(.*)/(?:info/refs|git-upload-pack|git-upload-archive|git-receive-pack|{_LFS})")
 
 Restore = Callable[[web.BaseRequest, str, bool], Awaitable[str]]
 """From a request, its path, and whether a proxy may have forwarded it, to the path with its `%2F` back."""

@@ -7,7 +7,7 @@ import requests
 
 from millpond.errors import RangeNotSatisfiable
 from millpond.node.storage import disk
-from millpond.router.api.browse_ranges import requested
+from millpond.router.web.ranges import requested
 from tests.forge.editing import published, stock_commit
 from tests.forge.test_browsing_edges import get
 from tests.harness import disks

@@ -1,0 +1,82 @@
+"""On the leader: merges the LFS indexes of a record, so that they stay few however many objects it has."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from weakref import WeakValueDictionary
+
+from msgspec.structs import replace
+
+from millpond.cluster.errors import MillpondError
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.entries import MergeLfs
+from millpond.cluster.state.records import LfsIndex, Repository
+from millpond.node.context import SetContext
+from millpond.node.lfs.lookup import reading_indexes
+from millpond.node.storage import lfs_index
+
+MANY_INDEXES = 16
+MOST_INDEXES = 32
+"""With this many, uploads wait for the merge."""
+
+_FACTOR = 4
+
+
+def to_merge(indexes: Sequence[LfsIndex]) -> list[LfsIndex]:
+    """The smallest, until the next is several times as long as all of those together.
+
+    That rewrites each row a logarithmic number of times, and leaves alone the long index that forks share.
+    """
+    ascending = sorted(indexes, key=lambda each: each.file.size)
+    smaller = merged = 0
+    for number, each in enumerate(ascending, 1):
+        if each.file.size < _FACTOR * smaller:
+            merged = number
+        elif number > MANY_INDEXES // 2:
+            break
+        smaller += each.file.size
+    return ascending[:merged]
+
+
+class IndexCompactor:
+    """A merge loses no object, so neither an upload nor a push can invalidate it."""
+
+    def __init__(self, context: SetContext) -> None:
+        self._context = context
+        self._locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+
+    def notice(self, record: Repository) -> None:
+        """Called for every change."""
+        if len(record.lfs) >= MANY_INDEXES and self._context.group.is_leader and record.id not in self._locks:
+            self._context.background.spawn(self._try_to_merge(record.id))
+
+    async def keep_up(self, repository_id: int) -> None:
+        record = self._context.applier.state.repositories.records.get(repository_id)
+        if record and len(record.lfs) >= MOST_INDEXES:
+            await self._merge(repository_id)
+
+    async def _try_to_merge(self, repository_id: int) -> None:
+        """After a failure, the next change brings another try."""
+        with suppress(MillpondError, OSError):
+            await self._merge(repository_id)
+
+    async def _merge(self, repository_id: int) -> None:
+        context = self._context
+        lock = self._locks.setdefault(repository_id, asyncio.Lock())
+        async with lock, context.proposer.proposal(None) as proposal:
+            context.route_check.require_in_place(repository_id)
+            record = (await context.route_check.on_leader(repository_id)).record
+            if len(record.lfs) < MANY_INDEXES or not (old := to_merge(record.lfs)):
+                return
+            with reading_indexes(context, record):
+                new = await blocking(lambda: lfs_index.build_sorted(context.lfs_store.rows(old)))
+            assert new is not None
+            await proposal.send_to_majority({new.index.file: new.data})
+            # What was not counted before may be listed by an index that stays.
+            objects = min(new.index.objects, sum(each.objects for each in old))
+            index = replace(
+                new.index, objects=objects, size=min(new.index.size, sum(each.size for each in old))
+            )
+            # It raises the generation, which would invalidate a rewrite that is in its second pass.
+            async with context.proposer.write_lock(repository_id):
+                await proposal.submit(MergeLfs(repository_id, tuple(each.file for each in old), index))

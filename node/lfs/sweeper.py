@@ -1,0 +1,50 @@
+"""Deletes this node's copies of the LFS objects that no index lists any more."""
+
+import asyncio
+from contextlib import suppress
+
+from millpond.cluster.errors import Unavailable
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.context import SetContext
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 300.0
+_IDLE_SHARE = 20
+"""It rests at least this many times as long as its last sweep took."""
+
+
+class Sweeper:
+    """Uploads alone cause no sweep, which takes time in proportion to all of the set's objects."""
+
+    def __init__(self, context: SetContext) -> None:
+        self._context = context
+        self._lock = asyncio.Lock()
+
+    async def run(self) -> None:
+        """An index stays on the disk until a checkpoint, so each of those can free more."""
+        store, clock = self._context.lfs_store, asyncio.get_running_loop().time
+        pause, retry_at, seen = _SHORTEST_PAUSE, 0.0, 0
+        while True:
+            await asyncio.sleep(2 * _SHORTEST_PAUSE)
+            if not (store.may_have_garbage or store.unlisted):
+                pause, retry_at = _SHORTEST_PAUSE, 0
+            elif clock() >= retry_at or seen != self._context.group.snapshot_index:
+                began, seen = clock(), self._context.group.snapshot_index
+                with suppress(Unavailable):
+                    await self.sweep()
+                await asyncio.sleep(min(_IDLE_SHARE * (clock() - began), _LONGEST_PAUSE))
+                pause = min(2 * pause, _LONGEST_PAUSE)
+                retry_at = clock() + pause
+
+    async def sweep(self) -> None:
+        context = self._context
+        async with self._lock:
+            if await blocking(context.lfs_store.settle_if_empty):
+                return
+            await context.group.read_barrier()
+            records = list(context.applier.state.repositories.records.values())
+
+            def sweep() -> None:
+                others = {file.digest for record in records for file in record.object_files.values()}
+                context.lfs_store.sweep_objects({each for record in records for each in record.lfs}, others)
+
+            await blocking(sweep)

@@ -1,0 +1,197 @@
+"""On the leader: adds uploaded LFS objects to a repository, and renews those that it has already."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+from millpond.cluster.errors import Conflict, MillpondError, TooLarge, Unavailable
+from millpond.cluster.rpc import lfs
+from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import rejections
+from millpond.cluster.state.entries import AddLfs
+from millpond.cluster.state.records import File, Repository
+from millpond.cluster.version import LFS_LEVEL
+from millpond.node.consensus.proposer import Proposal, was_accepted
+from millpond.node.context import SetContext
+from millpond.node.lfs import lookup, receiving
+from millpond.node.lfs.compactor import IndexCompactor
+from millpond.node.lfs.staged_upload import StagedUpload
+from millpond.node.replicas.applier import Version
+from millpond.node.storage import lfs_index
+from millpond.node.storage.lfs_index import Row
+
+MAX_INLINE_OBJECT = 96 * 1024
+"""An object of up to this many bytes rides in the entry, and shares the journal's fsync."""
+
+_MAX_BATCH_BYTES = 512 * 1024
+_MAX_TRIES = 5
+_RENEWED_FOR = 60.0
+
+
+@dataclass(frozen=True)
+class _Small:
+    """An upload that has been checked, and that waits to go into an entry with others."""
+
+    file: File
+    data: bytes
+    outcome: asyncio.Future[BaseException | None]
+
+
+class Uploads:
+    """Each entry is made under the repository's write lock, so that an object is counted only once."""
+
+    def __init__(self, context: SetContext, compactor: IndexCompactor, grace: float) -> None:
+        self._context = context
+        self._compactor = compactor
+        self._renewed_for = min(_RENEWED_FOR, grace / 10)
+        self._waiting: dict[tuple[int, int, str], list[_Small]] = {}
+        """By route. A list is here for as long as its task runs."""
+
+    async def offer(self, request: lfs.OfferRequest) -> lfs.Offered:
+        context, route = self._context, request.route
+        async with context.proposer.proposal(None) as proposal:
+            await context.route_check.confirm(route)
+            for _ in range(_MAX_TRIES):
+                version = await self._writable(route)
+                rows = await lookup.find(context, version, {file.digest for file in request.objects})
+                # An upload mends an object that has been lost.
+                lost = (
+                    await blocking(context.lfs_store.missing, [r.file for r in rows.values()]) if rows else []
+                )
+                here = {oid: row for oid, row in rows.items() if row.file not in lost}
+                if await self._renew(proposal, version.record, here.values()):
+                    absent = [file for file in request.objects if file.digest not in here]
+                    refusals = self._refusals(version.record, absent, rows)
+                    return lfs.Offered(
+                        {oid: row.size for oid, row in here.items()},
+                        {file.digest: str(error) for file, error in refusals.items()},
+                    )
+        raise _kept_changing(route)
+
+    async def receive(self, request: lfs.UploadRequest, body: AsyncIterator[bytes]) -> None:
+        """Return once the object is durable and the repository lists it. A repeat does no harm."""
+        context, route, file = self._context, request.route, request.object
+        async with context.admissions.pushes.slot(route):
+            if file.size <= MAX_INLINE_OBJECT:
+                await self._add_small(route, file, await receiving.into_memory(file, body))
+            else:
+                await self._add_large(route, file, body)
+        await failpoint("lfs-committed", context.node)
+
+    async def _add_large(self, route: GitRequest, file: File, body: AsyncIterator[bytes]) -> None:
+        context = self._context
+        async with context.proposer.proposal(None) as proposal:
+            version = await self._writable(route)
+            listed = await lookup.find(context, version, [file.digest])
+            if not (refusals := self._refusals(version.record, [file], listed)):
+                await context.space_check.require_room(file.size)
+                await StagedUpload(context, proposal, file).run(body)
+                refusals = await self._commit(proposal, route, {file: None})
+        if refusals:
+            raise refusals[file]
+
+    async def _add_small(self, route: GitRequest, file: File, data: bytes) -> None:
+        key = (route.repository_id, route.epoch, route.path)
+        if key not in self._waiting:
+            self._waiting[key] = waiting = list[_Small]()
+            task = self._context.background.spawn(self._commit_batches(route, key))
+            task.add_done_callback(lambda _: _end(waiting, Unavailable("the storage set has stopped")))
+        small = _Small(file, data, asyncio.get_running_loop().create_future())
+        self._waiting[key].append(small)
+        if error := await small.outcome:
+            raise error
+
+    async def _commit_batches(self, route: GitRequest, key: tuple[int, int, str]) -> None:
+        waiting = self._waiting[key]
+        try:
+            while waiting:
+                batch = _next_batch(waiting)
+                try:
+                    async with self._context.proposer.proposal(None) as proposal:
+                        await self._context.space_check.require_room()
+                        refusals = await self._commit(
+                            proposal, route, {each.file: each.data for each in batch}
+                        )
+                except Exception as error:
+                    _end(batch, error)
+                else:
+                    for each in batch:
+                        _end([each], refusals.get(each.file))
+                del waiting[: len(batch)]
+        finally:
+            del self._waiting[key]
+
+    async def _commit(
+        self, proposal: Proposal, route: GitRequest, uploads: Mapping[File, bytes | None]
+    ) -> dict[File, MillpondError]:
+        """An upload with no bytes has been staged. Return why each of those that were left out is refused."""
+        context = self._context
+        await self._compactor.keep_up(route.repository_id)
+        for _ in range(_MAX_TRIES):
+            async with context.proposer.write_lock(route.repository_id):
+                version = await self._writable(route)
+                record, now = version.record, int(time.time())
+                listed = await lookup.find(context, version, [file.digest for file in uploads])
+                refusals = self._refusals(record, uploads, listed)
+                if not (files := tuple(file for file in uploads if file not in refusals)):
+                    return refusals
+                rows = (Row.of(file, now, is_renewed=file.digest in listed) for file in files)
+                new = lfs_index.build(rows, {row.oid for row in listed.values()})
+                proposal.inline = {file.digest: data for file in files if (data := uploads[file]) is not None}
+                proposal.inline[new.index.file.digest] = new.data
+                if was_accepted(await proposal.submit(AddLfs(record.id, record.pruned_at, new.index, files))):
+                    return refusals
+        raise _kept_changing(route)
+
+    async def _renew(self, proposal: Proposal, record: Repository, rows: Collection[Row]) -> bool:
+        """False if objects have been dropped since the rows were read."""
+        now = int(time.time())
+        due = [row for row in rows if not (row.is_renewed and 0 <= now - row.date < self._renewed_for)]
+        if not due:
+            return True
+        new = lfs_index.build((Row(r.oid, r.size, now, True) for r in due), {row.oid for row in due})
+        await self._compactor.keep_up(record.id)
+        proposal.inline = {new.index.file.digest: new.data}
+        async with self._context.proposer.write_lock(record.id):
+            return was_accepted(await proposal.submit(AddLfs(record.id, record.pruned_at, new.index)))
+
+    async def _writable(self, route: GitRequest) -> Version:
+        self._context.proposer.require_level(LFS_LEVEL)
+        version = await self._context.route_check.for_write(route)
+        rejections.require_writable(version.record)
+        return version
+
+    def _refusals(
+        self, record: Repository, files: Collection[File], listed: Collection[str]
+    ) -> dict[File, MillpondError]:
+        repositories = self._context.applier.state.repositories
+        refusals: dict[File, MillpondError] = {}
+        room = repositories.quota_left(repositories.records.get(record.id, record))
+        for file in files:
+            if file.digest in record.blocked:
+                refusals[file] = Conflict(rejections.blocked_object(file.digest.encode(), record.label))
+            elif room is not None and file.size and file.digest not in listed:
+                if file.size > room:
+                    refusals[file] = TooLarge(rejections.lfs_over_quota(record))
+                else:
+                    room -= file.size
+        return refusals
+
+
+def _next_batch(waiting: Sequence[_Small]) -> Sequence[_Small]:
+    sizes = accumulate(each.file.size for each in waiting)
+    return waiting[: sum(size <= _MAX_BATCH_BYTES for size in sizes)]
+
+
+def _end(uploads: Sequence[_Small], error: BaseException | None) -> None:
+    for each in uploads:
+        if not each.outcome.done():
+            each.outcome.set_result(error)
+
+
+def _kept_changing(route: GitRequest) -> Unavailable:
+    return Unavailable(f"{route.path} kept changing while its LFS objects were being checked")
