@@ -80,6 +80,10 @@ def size(count: int | None) -> str | None:
     return f"{count / 1024**power:.1f} {'KMGTP'[power - 1]}iB" if power else f"{count} B"
 
 
+def size_in_objects(total: int, objects: int) -> str:
+    return f"{size(total)} in {objects:,} object{'s' * (objects != 1)}"
+
+
 def local_time(moment: datetime | None) -> str | None:
     return moment.astimezone().isoformat(" ", "seconds") if moment else None
 

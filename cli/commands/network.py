@@ -9,7 +9,7 @@ from millpond.cli.commands.connection import connect
 from millpond.cli.commands.job_results import warn_of_few_copies
 from millpond.cli.commands.job_wait import follow_job, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo
-from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cli.output import print_fields, print_json, print_table, report, size, size_in_objects
 from millpond.client.results import result_of
 from millpond.cluster.api.models import Repository
 from millpond.cluster.errors import Unavailable
@@ -31,18 +31,24 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
     if as_json:
         print_json(network)
         return
+    has_lfs = network.pool_lfs_objects or any(each.lfs_objects for each in network.items)
+    shared_lfs = size_in_objects(network.pool_lfs_size, network.pool_lfs_objects)
     print_fields(
         {
             "Network": network.id,
             "Shared": size(network.pool_bytes),
+            **({"Shared LFS": shared_lfs} if has_lfs else {}),
             "Stored": f"{size(network.bytes_stored)} on each storage",
             "Saved": f"{size(network.bytes_saved)} on each storage",
         }
     )
     print()
     print_table(
-        ["ID", "PATH", "ROLE", "VISIBILITY", "OWN"],
-        ([each.id, each.path, each.role, each.visibility, size(each.bytes)] for each in network.items),
+        ["ID", "PATH", "ROLE", "VISIBILITY", "OWN", *(["OWN LFS"] if has_lfs else [])],
+        (
+            [m.id, m.path, m.role, m.visibility, size(m.bytes), *([size(m.lfs_size)] if has_lfs else [])]
+            for m in network.items
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """`millpond repo`."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -13,10 +14,11 @@ from millpond.cli.commands.job_results import print_findings, print_result, warn
 from millpond.cli.commands.job_wait import follow_job, wait
 from millpond.cli.commands.options import AsJson, NoWait, Repo, Yes
 from millpond.cli.commands.status import print_problems
-from millpond.cli.output import print_fields, print_json, print_table, report, size
+from millpond.cli.output import print_fields, print_json, print_table, report, size, size_in_objects
+from millpond.client.client import Client
 from millpond.cluster.api.models import Repository
 from millpond.cluster.config.settings import parse_size
-from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.state.records import ObjectFormat, Visibility
 
 app = typer.Typer(
@@ -197,6 +199,7 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
             "Protected": "everything: it is read-only"
             if found.read_only
             else ", ".join(found.protected_refs) or None,
+            **_lfs_fields(client, found),
             **({"Faults": "accepted"} if found.accept_faults else {}),
             **({"Origin": found.partial.origin, "Filter": found.partial.filter} if found.partial else {}),
             **mirrors.fields_of(found),
@@ -382,6 +385,20 @@ def _protected_refs_after(repository: Repository, added: list[str], removed: lis
         known = ", ".join(repository.protected_refs) or "none"
         raise InvalidRequest(f"{repository.path} has no pattern '{unknown[0]}'; it has {known}")
     return [each for each in repository.protected_refs if each not in removed] + added
+
+
+def _lfs_fields(client: Client, repository: Repository) -> dict[str, str]:
+    """Only those that have something to say."""
+    fields = {}
+    if repository.lfs_objects:
+        fields["LFS"] = size_in_objects(repository.lfs_size or 0, repository.lfs_objects)
+    # It may have left its network since.
+    with suppress(NotFound):
+        if repository.network and (network := client.get_network(repository.id)).pool_lfs_objects:
+            fields["Shared LFS"] = size_in_objects(network.pool_lfs_size, network.pool_lfs_objects)
+    if repository.require_lfs_objects:
+        fields["LFS objects"] = "required"
+    return fields
 
 
 def _network(repository: Repository) -> str | None:

@@ -184,6 +184,9 @@ class NodeStatus(Message, frozen=True):
     watermark: CatalogPosition | None = None
     kept_copies: dict[int, str] = {}
     """By retired set, the folder of a copy that may have pushes which the set lost."""
+    lfs_size: int = 0
+    """The part of `bytes_used` that is in LFS objects."""
+    lfs_objects: int = 0
 
 
 # Reading the repository table

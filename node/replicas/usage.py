@@ -9,11 +9,16 @@ from millpond.cluster.state.repositories import Change, RepositoryTable
 
 
 class Usage:
-    """`used` counts each file once, however many records have it. `saved` is what sharing spares."""
+    """`used` counts each file once, however many records have it. `saved` is what sharing spares.
+
+    `lfs_size` is the part of `used` that is in LFS objects.
+    """
 
     def __init__(self) -> None:
         self.used = self.saved = 0
+        self.lfs_size = self.lfs_objects = 0
         self._holders: Counter[str] = Counter()
+        self._index_holders: Counter[LfsIndex] = Counter()
         self._saved_by_pool: dict[int, int] = {}
 
     def note(
@@ -22,9 +27,10 @@ class Usage:
         """The repository table must have the change already."""
         self.used += REPLICA_OVERHEAD * (bool(change.after) - bool(change.before))
         before, after = change.before, change.after
-        # An index stands for its objects. Those that two different indexes list are counted twice.
-        added = [*added, *map(_objects_of, after.lfs_not_in(before) if after else ())]
-        removed = [*removed, *map(_objects_of, before.lfs_not_in(after) if before else ())]
+        for index in after.lfs_not_in(before) if after else ():
+            self._count_index(index, 1)
+        for index in before.lfs_not_in(after) if before else ():
+            self._count_index(index, -1)
         for file in added:
             self._holders[file.digest] += 1
             self._count(file.size, is_shared=self._holders[file.digest] > 1)
@@ -47,13 +53,20 @@ class Usage:
         else:
             self.used += size
 
+    def _count_index(self, index: LfsIndex, sign: int) -> None:
+        """An index stands for its objects. Those that two different indexes list are counted twice."""
+        self._index_holders[index] += sign
+        is_shared = self._index_holders[index] > max(sign, 0)
+        self._count(sign * index.size, is_shared=is_shared)
+        if not is_shared:
+            self.lfs_size += sign * index.size
+            self.lfs_objects += sign * index.objects
+        if not self._index_holders[index]:
+            del self._index_holders[index]
+
     def _count_pool(self, repositories: RepositoryTable, pool_id: int) -> None:
         self.saved -= self._saved_by_pool.pop(pool_id, 0)
         if members := repositories.pool_members.get(pool_id):
             pool = repositories.records[pool_id]
             self._saved_by_pool[pool_id] = (pool.size + pool.lfs_size) * (len(members) - 1)
             self.saved += self._saved_by_pool[pool_id]
-
-
-def _objects_of(index: LfsIndex) -> File:
-    return File(f"{index.file.digest} {index.size}", index.size)

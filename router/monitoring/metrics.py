@@ -180,6 +180,8 @@ class Metrics(Collector):
                     "storage_saved_bytes",
                     "What it would take in addition if nothing were shared.",
                 ): status.bytes_saved,
+                ("storage_lfs_bytes", "The part of its used bytes that is LFS objects."): status.lfs_size,
+                ("storage_lfs_objects", "The LFS objects that it stores."): status.lfs_objects,
                 ("fetches_running", "Fetches that it is answering."): status.load.fetches,
                 ("pushes_running", "Pushes that it is taking."): status.load.pushes,
                 ("requests_queued", "Fetches and pushes that wait for a slot."): status.load.queued,

@@ -7,6 +7,7 @@ import pytest
 from selenium.webdriver.common.keys import Keys
 
 from millpond.cli.output import size
+from tests.harness.lfs import Lfs
 from tests.harness.waiting import wait_for
 
 MARKUP = "<img/src=x/onerror=alert(1)><b>bold</b>"
@@ -128,6 +129,21 @@ def test_a_network_is_drawn_with_its_savings(own_cluster, page, work):
 
     forks[1].delete()
     page.comes_to_show("#network", "There is no such repository")
+
+
+def test_lfs_bytes_are_listed_and_drawn(own_cluster, page):
+    upstream = own_cluster.create("media/upstream", visibility="public")
+    Lfs(upstream).upload(bytes(300 * 1024))
+    fork = upstream.fork("media/fork")
+    Lfs(fork).upload(bytes(20 * 1024))
+
+    page.search("media/fork")
+    page.lists([fork.path])
+    page.shows("#repositories td.figure", "20.0 KiB")
+    page.click("#repositories td.name button")
+    page.shows("#network .lfs", "300.0 KiB in the pool, and 20.0 KiB of the members' own")
+    assert page.text(".pool") == "Pool 300.0 KiB"
+    assert page.texts(".tree .figure") == ["0 B", "20.0 KiB"]
 
 
 @pytest.mark.parametrize("width", [1280, 380])

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.harness.lfs import Lfs
 from tests.harness.waiting import wait_for
 from tests.router import wire
 
@@ -91,6 +92,21 @@ def test_the_metrics_follow_what_happens(watched, work, tmp_path):
     wait_for(lambda: total(watched, "storage_up", storage=leader.name) == 0, "the node to be missed")
     assert total(watched, "repositories_under_replicated") == total(watched, "repositories") > 0
     leader.start()
+
+
+def test_lfs_objects_count_once_on_each_storage_however_many_forks_have_them(watched):
+    def figures():
+        return total(watched, "storage_lfs_bytes"), total(watched, "storage_lfs_objects")
+
+    parent = watched.create()
+    Lfs(parent).upload(bytes(1000), bytes(234))
+    fork = parent.fork()
+    Lfs(fork).upload(bytes(5))
+    wait_for(lambda: figures() == (3 * 1239, 3 * 3), "the objects to count")
+    fork.delete()
+    wait_for(lambda: figures() == (3 * 1234, 3 * 2), "the fork's own object to go")
+    parent.delete()
+    wait_for(lambda: figures() == (0, 0), "the others to go")
 
 
 def test_an_error_that_git_gets_inside_an_answer_counts_as_an_error(watched):

@@ -10,7 +10,8 @@ const ROWS_BESIDE_A_CROWD = 5;
 const MOST_SQUARES = 1000;
 const SHADES = 4;
 
-export function drawNetwork(network, chosen) {
+export function drawNetwork(answer, chosen) {
+  const network = withLfs(answer);
   const { named, crowd } = split(network.items, chosen);
   const widest = network.pool_bytes + Math.max(...named.map((each) => each.bytes));
   const rows = named.map((each) => row(each, network.pool_bytes, widest, each.id === chosen));
@@ -25,8 +26,21 @@ export function drawNetwork(network, chosen) {
     savings(network),
     h("div", { class: "tree" }, pool, branches(named, rows.length), h("ul", {}, rows)),
     squares(crowd),
+    lfs(network),
     legend(),
   ];
+}
+
+/** The picture's sizes cover both packs and LFS objects, as the savings do. An older router reports no LFS. */
+function withLfs(network) {
+  const items = network.items.map((each) => ({ ...each, bytes: each.bytes + (each.lfs_size ?? 0) }));
+  return { ...network, items, pool_bytes: network.pool_bytes + (network.pool_lfs_size ?? 0) };
+}
+
+function lfs({ items, pool_lfs_size: pooled = 0 }) {
+  const own = sum(items, (each) => each.lfs_size);
+  const words = `Includes LFS objects: ${size(pooled)} in the pool, and ${size(own)} of the members' own`;
+  return pooled + own > 0 && h("p", { class: "lfs muted", "data-key": "lfs" }, words);
 }
 
 /** A row goes to the chosen one, then to those that contribute to the pool, then to those with the most of their own. */
@@ -53,8 +67,8 @@ function savings({ pool_bytes: pool, bytes_stored: stored, bytes_saved: saved })
 }
 
 function row(member, pool, widest, isChosen) {
-  const { id, path, role, visibility, bytes } = member;
-  const title = `${path}: ${visibility}, ${role}`;
+  const { id, path, role, visibility, bytes, lfs_size: inLfs } = member;
+  const title = `${path}: ${visibility}, ${role}${inLfs ? `, ${size(inLfs)} in LFS objects` : ""}`;
   return h(
     "li",
     { "data-key": id },

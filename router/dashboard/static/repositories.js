@@ -1,7 +1,7 @@
 // The repository list, with its search and its pages.
 
 import { find, h, onClick, render } from "./dom.js";
-import { NOTHING, number } from "./format.js";
+import { NOTHING, number, size } from "./format.js";
 import { byName, clipped, note, table } from "./parts.js";
 
 const PAGE = 10;
@@ -75,6 +75,9 @@ function list(items, chosen) {
     ["Network", "muted", (each) => each.network?.role ?? NOTHING],
     ["Storages", "muted wide long", (each) => clipped(each.storages.toSorted(byName).join(" "))],
   ];
+  if (items.some((each) => each.lfs_size)) {
+    columns.push(["Own LFS", "muted wide figure", (each) => size(each.lfs_size || null)]);
+  }
   return table(columns, items, (each) => ({
     "data-key": each.id,
     "data-repository": each.id,
