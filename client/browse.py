@@ -58,12 +58,12 @@ class Browser:
         query = {"revision": revision, "path": path, "recursive": _flag(recursive)}
         return self._api.paginate(f"{self._endpoint}/tree", Page[browse.TreeEntry], page_size, **query)
 
-    def read(self, path: Text, revision: Text = "HEAD") -> bytes:
-        return b"".join(self.stream(path, revision))
+    def read(self, path: Text, revision: Text = "HEAD", *, lfs: bool = False) -> bytes:
+        return b"".join(self.stream(path, revision, lfs=lfs))
 
-    def stream(self, path: Text, revision: Text = "HEAD") -> Iterator[bytes]:
-        """Yield a file's contents in chunks."""
-        return self._download("raw", revision=revision, path=path)
+    def stream(self, path: Text, revision: Text = "HEAD", *, lfs: bool = False) -> Iterator[bytes]:
+        """Yield a file's contents in chunks. With `lfs`, a Git LFS pointer gives its object."""
+        return self._download("raw", lfs, revision=revision, path=path)
 
     def compare(
         self,
@@ -97,11 +97,14 @@ class Browser:
         format: ArchiveFormat = "tar.gz",
         path: Text = "",
         prefix: Text | None = None,
+        lfs: bool = False,
     ) -> Iterator[bytes]:
-        """Yield an archive in chunks, as `git archive` makes it."""
-        return self._download("archive", revision=revision, format=format, path=path, prefix=prefix)
+        """Yield an archive in chunks, as `git archive` makes it. With `lfs`, it has Git LFS objects."""
+        return self._download("archive", lfs, revision=revision, format=format, path=path, prefix=prefix)
 
-    def _download(self, endpoint: str, **query: Text | None) -> Iterator[bytes]:
+    def _download(self, endpoint: str, lfs: bool, **query: Text | None) -> Iterator[bytes]:
+        # An older router refuses the parameter, even if it is false.
+        query["lfs"] = "true" if lfs else None
         return self._api.transport.download(with_query(f"{PREFIX}{self._endpoint}/{endpoint}", **query))
 
 

@@ -6,6 +6,7 @@ import msgspec
 
 from millpond.cluster.rpc.calls import Call, Stream
 from millpond.cluster.rpc.messages import GitRequest, Message
+from millpond.cluster.state import records
 
 Mode = Literal["file", "executable", "symlink", "submodule", "folder"]
 Status = Literal["added", "deleted", "modified", "renamed", "type-changed"]
@@ -113,6 +114,9 @@ class File(Message, frozen=True):
     size: int
     content: bytes | None
     """None if the file is large, and has to be streamed."""
+    is_symlink: bool = False
+    is_lfs: bool = False
+    """The other fields are those of the LFS object that the file points to."""
 
 
 class ReadBlobRequest(BrowseRequest, frozen=True):
@@ -120,6 +124,12 @@ class ReadBlobRequest(BrowseRequest, frozen=True):
     span: tuple[int, int] | None = None
     """The start and the end of the bytes to send, which the blob must have. The response then has a
     Content-Length. A node that does not know this field sends the whole blob, without one."""
+
+
+class ReadLfsObjectRequest(BrowseRequest, frozen=True):
+    """For all of its bytes. The last of them are sent only if they match its id."""
+
+    object: records.File
 
 
 class Archivable(Message, frozen=True):
@@ -182,4 +192,11 @@ ARCHIVABLE = Call("/v1/browse/archivable", FindPathRequest, Archivable)
 COMPARE = Call("/v1/browse/compare", CompareRequest, Comparison)
 BLOB = Stream("/v1/browse/blob", ReadBlobRequest)
 ARCHIVE = Stream("/v1/browse/archive", ArchiveRequest)
-STREAMS = frozenset({BLOB.path, ARCHIVE.path})
+
+# These have paths of their own, since an older node would ignore a field, and send the pointers.
+LFS_FILE = Call("/v1/browse/lfs-file", FindPathRequest, File)
+LFS_ARCHIVABLE = Call("/v1/browse/lfs-archivable", FindPathRequest, Archivable)
+LFS_OBJECT = Stream("/v1/browse/lfs-object", ReadLfsObjectRequest)
+LFS_ARCHIVE = Stream("/v1/browse/lfs-archive", ArchiveRequest)
+
+STREAMS = frozenset({BLOB.path, ARCHIVE.path, LFS_OBJECT.path, LFS_ARCHIVE.path})

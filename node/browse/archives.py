@@ -29,7 +29,7 @@ from millpond.node.replicas.applier import Version
 
 log = structlog.get_logger()
 
-_HELD_BACK = 1024 * 1024
+HELD_BACK = 1024 * 1024
 # Git streams a larger file. A smaller one it holds in memory, and for a zip a compressed copy too.
 _ARCHIVING = LITERAL_PATHS | {"GIT_CONFIG_PARAMETERS": "'core.bigFileThreshold=128m'"}
 
@@ -64,9 +64,13 @@ class Archives:
         return StreamedBody(_only(span, whole), len(span))
 
     def archive(self, request: browse.ArchiveRequest) -> StreamedBody:
+        return StreamedBody(self.from_git(request, request.format))
+
+    def from_git(self, request: browse.ArchiveRequest, kind: str) -> AsyncGenerator[bytes | FileRange, None]:
+        """The archive in one of git's formats, whichever the request names."""
         command = (
             "archive",
-            f"--format={request.format}",
+            f"--format={kind}",
             f"--prefix={os.fsdecode(request.prefix)}",
             request.source.decode(),
             *pathspec(request.path),
@@ -75,7 +79,7 @@ class Archives:
         git = self.read_runner.context.git.limited(limits.MEMORY)
         # For `export-subst`, git looks at every ref, and at the .mailmap of HEAD.
         view = self.read_runner.context.views.writable
-        return StreamedBody(self._stream_from_git(request.route, git, view, command, require, _ARCHIVING))
+        return self._stream_from_git(request.route, git, view, command, require, _ARCHIVING)
 
     async def _stream_from_git(
         self,
@@ -143,7 +147,7 @@ async def _with_timeout(
 
     # Until a byte has gone out, the client can be told of a failure, or another replica take over.
     start = bytearray()
-    while len(start) < _HELD_BACK and (chunk := await next_chunk()):
+    while len(start) < HELD_BACK and (chunk := await next_chunk()):
         start += chunk
     yield bytes(start)
     try:

@@ -28,13 +28,17 @@ def out_of_memory() -> TooLarge:
     return _too_much(f"{in_units(MEMORY)} of memory")
 
 
+def path_too_long_for_zip() -> TooLarge:
+    return TooLarge("a zip cannot have a path of over 65,535 bytes; ask for tar.gz")
+
+
 def refusal_for(failure: GitFailed) -> MillpondError | None:
     """None unless git failed because of the repository's contents."""
     # A git that has no limit on the depth runs out of stack instead.
     if "exceeded maximum allowed tree depth" in failure.cause or failure.crashed:
         return TooLarge("this answer has folders that are nested too deeply for git; read them with `tree`")
     if "path too long (" in failure.cause:
-        return TooLarge("a zip cannot have a path of over 65,535 bytes; ask for tar.gz")
+        return path_too_long_for_zip()
     if "no valid working-tree-encodings" in failure.cause:
         return Conflict(
             "git cannot make this archive: a .gitattributes has working-tree-encoding with no value"

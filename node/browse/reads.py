@@ -71,7 +71,7 @@ async def file(request: browse.FindPathRequest, reader: RepositoryReader) -> bro
         raise reader.missing("file", revision, path, _what_it_is(entry))
     if entry.size is None:
         raise MissingBlobs([entry.oid])
-    return browse.File(entry.oid, entry.size, found.content)
+    return browse.File(entry.oid, entry.size, found.content, is_symlink=entry.mode == "symlink")
 
 
 def _what_it_is(entry: browse.TreeEntry) -> str:

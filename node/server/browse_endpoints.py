@@ -1,5 +1,7 @@
 """The node's endpoints for reading commits, trees, files and archives."""
 
+import asyncio
+import os
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TypeVar
@@ -9,7 +11,7 @@ from aiohttp import web
 from millpond.cluster.rpc import browse
 from millpond.cluster.rpc.calls import Call, ResponseT, Stream
 from millpond.cluster.rpc.server import RpcServer
-from millpond.node.browse import reads
+from millpond.node.browse import lfs_archives, lfs_files, reads
 from millpond.node.browse.archives import Archives, archivable
 from millpond.node.browse.comparisons import compare
 from millpond.node.browse.reader import ReadRunner, RepositoryReader
@@ -22,10 +24,15 @@ from millpond.node.server.local_sets import LocalSets
 
 RequestT = TypeVar("RequestT", bound=browse.BrowseRequest)
 
+_MOST_ARCHIVE_THREADS = 16
+
 
 def add_browse_endpoints(
     server: RpcServer, sets: LocalSets, workers: WorkerPool, cache: PackCache, config: NodeConfig
 ) -> None:
+    # Compressing LFS objects must leave most of the node's threads to the journal.
+    archive_threads = asyncio.Semaphore(min(os.cpu_count() or 1, _MOST_ARCHIVE_THREADS))
+
     def read_runner(request: browse.BrowseRequest) -> ReadRunner:
         return ReadRunner(sets[request.route.set_id].context, workers, config.browse_timeout)
 
@@ -45,6 +52,15 @@ def add_browse_endpoints(
         own, routes = read_runner(request), filter(None, (request.route, request.head_route))
         return await own.read(partial(compare, own.context.views, request), *routes)
 
+    async def lfs_file(request: browse.FindPathRequest, reader: RepositoryReader) -> browse.File:
+        return await lfs_files.find(sets[request.route.set_id].context, request, reader)
+
+    def lfs_object(archives: Archives, request: browse.ReadLfsObjectRequest) -> StreamedBody:
+        return lfs_files.download(archives.read_runner.context, request)
+
+    def lfs_archive(archives: Archives, request: browse.ArchiveRequest) -> StreamedBody:
+        return StreamedBody(lfs_archives.LfsArchive(archives, archive_threads, request).chunks())
+
     server.on_call(browse.REFS, lambda request: reads.refs(sets[request.route.set_id].context, request))
     server.on_call(browse.COMPARE, on_compare)
     on_read(browse.COMMIT, reads.commit)
@@ -54,3 +70,7 @@ def add_browse_endpoints(
     on_read(browse.ARCHIVABLE, archivable)
     on_download(browse.BLOB, Archives.blob)
     on_download(browse.ARCHIVE, Archives.archive)
+    on_read(browse.LFS_FILE, lfs_file)
+    on_read(browse.LFS_ARCHIVABLE, lfs_archives.archivable)
+    on_download(browse.LFS_OBJECT, lfs_object)
+    on_download(browse.LFS_ARCHIVE, lfs_archive)

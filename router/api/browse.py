@@ -1,30 +1,25 @@
 """The endpoints that read a repository's refs, commits, trees and files."""
 
-import hashlib
-import zlib
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
-import msgspec
 from aiohttp import web
 
 from millpond.cluster.api import browse as models
 from millpond.cluster.api.json_bytes import as_bytes, shown
 from millpond.cluster.api.models import Page
-from millpond.cluster.errors import ErrorBody, RangeNotSatisfiable
 from millpond.cluster.rpc import browse
 from millpond.cluster.runtime.threads import blocking
-from millpond.router.api import browse_query, browse_ranges, browse_responses
+from millpond.router.api import browse_query, browse_responses
+from millpond.router.api.browse_downloads import ARCHIVES, Downloads
 from millpond.router.api.browse_query import Query
 from millpond.router.fleet.failover import READ
 from millpond.router.proxy.repository_call import RepositoryCalls
 from millpond.router.rest.codec import Paging
 from millpond.router.rest.endpoint import ApiCall, Endpoint, Parameter
 
-_ARCHIVES: dict[browse.ArchiveFormat, str] = {"tar.gz": "application/gzip", "zip": "application/zip"}
-_RAW = "application/octet-stream"
 _FLAG = ("true", "false")
 _REVISION = "A ref as git looks it up, or an object id, with any `~n`, `^n` and `^{type}`. By default HEAD."
 
@@ -36,6 +31,7 @@ class BrowseApi:
     repository_calls: RepositoryCalls
 
     def endpoints(self) -> list[Endpoint]:
+        downloads = Downloads(self.repository_calls)
         return [
             _read(
                 "refs",
@@ -85,12 +81,13 @@ class BrowseApi:
                 "raw",
                 name="read_file",
                 summary="Download a file, or with a Range header part of it",
-                handler=self._raw,
+                handler=downloads.raw,
                 takes_ranges=True,
                 response=bytes,
                 parameters={
                     "revision": _REVISION,
                     "path": "The file. It is left out if the revision is a blob's id.",
+                    "lfs": Parameter("If the file is a Git LFS pointer, send its object.", _FLAG),
                 },
             ),
             _read(
@@ -114,15 +111,16 @@ class BrowseApi:
                 "archive",
                 name="download_archive",
                 summary="Download a commit's files as an archive",
-                handler=self._archive,
+                handler=downloads.archive,
                 response=bytes,
                 parameters={
                     "revision": _REVISION,
-                    "format": Parameter("By default tar.gz.", tuple(_ARCHIVES)),
+                    "format": Parameter("By default tar.gz.", tuple(ARCHIVES)),
                     "path": "Only this file or folder.",
                     "prefix": "The top folder. By default the archive's name, and if empty none.",
+                    "lfs": Parameter("Put each Git LFS object in place of its pointer.", _FLAG),
                 },
-                media_types=tuple(_ARCHIVES.values()),
+                media_types=tuple(ARCHIVES.values()),
             ),
         ]
 
@@ -203,72 +201,6 @@ class BrowseApi:
         return browse_responses.json(
             call.request, await blocking(browse_responses.comparison, found, with_patch)
         )
-
-    async def _raw(self, call: ApiCall[None], query: Query) -> web.StreamResponse:
-        path, repository_call = query.path(), await self.repository_calls.open(call)
-        file = await repository_call.ask(
-            READ, browse.FILE, lambda: browse.FindPathRequest(repository_call.message, query.revision(), path)
-        )
-        headers = browse_responses.cache_headers(file.oid.decode())
-        if (cached := browse_responses.not_modified(call.request, headers)) is not None:
-            return cached
-        headers["Accept-Ranges"] = "bytes"
-        try:
-            span = _span_for(call.request, headers["ETag"], file.size)
-        except RangeNotSatisfiable as error:
-            headers["Content-Range"] = f"bytes */{file.size}"
-            body = msgspec.json.encode(ErrorBody(error.detail))
-            return web.Response(
-                status=error.status, body=body, content_type="application/json", headers=headers
-            )
-        headers |= browse_responses.attachment_headers(path.rpartition(b"/")[2] or file.oid, _RAW)
-        if span:
-            headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{file.size}"
-        if file.content is not None:
-            body = file.content[span.start : span.stop] if span else file.content
-            return web.Response(body=body, status=206 if span else 200, headers=headers)
-        ends = (span.start, span.stop) if span else None
-        return await repository_call.download(
-            call.request,
-            headers | {"Content-Length": str(len(span) if span else file.size)},
-            browse.BLOB,
-            lambda: browse.ReadBlobRequest(repository_call.message, file.oid, ends),
-            zlib.crc32(file.oid),
-            span,
-        )
-
-    async def _archive(self, call: ApiCall[None], query: Query) -> web.StreamResponse:
-        kind = query.choice("format", tuple(_ARCHIVES))
-        path = query.path()
-        folder = query.path("prefix", 255)
-        repository_call = await self.repository_calls.open(call)
-        found = await repository_call.ask(
-            READ,
-            browse.ARCHIVABLE,
-            lambda: browse.FindPathRequest(repository_call.message, query.revision(), path),
-        )
-        name = b"%b-%b" % (call.repository.path.rpartition("/")[2][:200].encode(), found.commit[:12])
-        folder = folder if "prefix" in query.values else name
-        prefix = folder and folder + b"/"
-        # Weak, because another release of git may compress the same files differently.
-        digest = hashlib.sha256(msgspec.msgpack.encode([found, kind, path, prefix])).hexdigest()
-        headers = browse_responses.cache_headers(digest[:32], weak=True)
-        if (cached := browse_responses.not_modified(call.request, headers)) is not None:
-            return cached
-        return await repository_call.download(
-            call.request,
-            headers | browse_responses.attachment_headers(b"%b.%b" % (name, kind.encode()), _ARCHIVES[kind]),
-            browse.ARCHIVE,
-            lambda: browse.ArchiveRequest(repository_call.message, found.source, path, prefix, kind),
-            zlib.crc32(found.commit),
-        )
-
-
-def _span_for(request: web.Request, etag: str, size: int) -> range | None:
-    """Ranges are for GET alone. A file has no date, so only its ETag can satisfy If-Range."""
-    if request.method != "GET" or request.headers.get("If-Range", etag) != etag:
-        return None
-    return browse_ranges.requested(request.headers.get("Range", ""), size)
 
 
 def _read(

@@ -45,6 +45,9 @@ def test_settings_that_an_older_daemon_would_lose_wait_for_the_upgrade(mixed_clu
     for method, route, body in [
         ("PATCH", repo.route, {"accept_faults": True}),
         ("PATCH", repo.route, {"sync_url": origin.url}),
+        ("PATCH", repo.route, {"require_lfs_objects": True}),
+        ("GET", f"{repo.route}/raw?path=file&lfs=true", None),
+        ("GET", f"{repo.route}/archive?lfs=true", None),
         ("POST", "/repositories", {"path": "a/b", "accept_faults": True}),
         ("POST", "/repositories", {"path": "a/b", "import_url": origin.url, "sync_interval": 60}),
     ]:
