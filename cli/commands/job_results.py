@@ -46,7 +46,7 @@ def print_result(job: Job, as_json: bool) -> None:
         _print_lost_settings(result_of(job, Revived))
     if job.kind == "purge" and not as_json:
         print_not_reached(result_of(job, Purged).not_reached)
-    if job.kind in ("import", "sync") and not as_json:
+    if job.kind in ("import", "sync", "hydrate") and not as_json:
         print_findings(
             job.subject, result_of(job, Synced) if job.kind == "sync" else result_of(job, Imported)
         )

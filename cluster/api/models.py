@@ -357,8 +357,8 @@ class Job(Response, frozen=True):
     state: JobState
     progress: Progress
     result: Any
-    """Repository for `move`, `join` and `hydrate`. By kind Verified, Revived, Imported, Synced or Purged.
-    Moved for the other kinds."""
+    """Repository for `move` and `join`. By kind Verified, Revived, Imported, Synced or Purged.
+    Imported for `hydrate` too, and Moved for the other kinds."""
     error: ErrorDetail | None
     created_at: datetime
     finished_at: datetime | None

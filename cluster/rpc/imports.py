@@ -24,6 +24,8 @@ class Download(LongOperation, frozen=True):
     limits: GitLimits
     default_branch: str | None = None
     accept_faults: bool = False
+    blocked: tuple[str, ...] = ()
+    """The purged ids that the new repository will block."""
 
 
 class Sync(LongOperation, frozen=True):
@@ -32,6 +34,8 @@ class Sync(LongOperation, frozen=True):
     limits: GitLimits
     origin: Origin | None = None
     """To use in place of the repository's own origin. It has no filter."""
+    seeks_all_lfs: bool = False
+    """To ask for the absent LFS objects of every reachable pointer, and not only of the new ones."""
 
 
 class Hydrate(LongOperation, frozen=True):
@@ -75,6 +79,8 @@ class Outcome(Message, frozen=True):
     object_format: ObjectFormat = "sha1"
     faults: tuple[Fault, ...] = ()
     notes: tuple[str, ...] = ()
+    sought_all_lfs: bool = False
+    """For a hydration, or a sync with `seeks_all_lfs`. A node of an older release never sets it."""
 
 
 class OperationProgress(Message, frozen=True):

@@ -17,6 +17,7 @@ from millpond.cluster.state.records import Origin
 from millpond.node.git.origin import responses
 from millpond.node.git.origin.capabilities import Capabilities
 from millpond.node.git.origin.failures import Failures, HttpFailure, OriginRefused, RequestTooLarge
+from millpond.node.git.origin.lfs_client import LfsClient
 from millpond.node.git.origin.refs import OriginRefs
 from millpond.node.git.origin.responses import Greeting
 from millpond.node.git.origin.timeouts import Timeouts
@@ -147,6 +148,10 @@ class OriginClient:
             if not error.means_missing:
                 raise
         return bytes(data)
+
+    def lfs(self) -> LfsClient:
+        self._end_greeting()
+        return LfsClient(self._transport, self._failures)
 
     def failure(self, what: str, kind: type[OriginFailed] = OriginFailed) -> OriginFailed:
         return self._failures.make(what, kind)

@@ -1,6 +1,7 @@
 """The first download of an import by URL. It fills an intake, as a client's upload would."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 
 import msgspec
@@ -14,9 +15,11 @@ from millpond.cluster.state.export import Objects, RepositoryExport
 from millpond.cluster.state.records import File, Tracking
 from millpond.node.context import SetContext
 from millpond.node.git import http_client, layout
-from millpond.node.imports import notes
+from millpond.node.git.lfs_search import PointerSearch
+from millpond.node.imports import lfs_notes, notes
 from millpond.node.imports.fetch import Fetch
 from millpond.node.imports.left_out import within_limit
+from millpond.node.imports.lfs_fetch import LfsFetch
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.storage import disk
 from millpond.node.storage.leases import FileLease, FileLeases
@@ -26,6 +29,7 @@ class Cloner:
     """It marks its packs as checked in the lease, so that the install need not check them again."""
 
     def __init__(self, context: SetContext, leases: FileLeases) -> None:
+        self._context = context
         self._node = context.node
         self._git = context.git
         self._scratch = context.scratch
@@ -52,9 +56,14 @@ class Cloner:
                     request.accept_faults,
                 )
                 source, packs = await fetch.into(view)
-                remarks = await notes.on_fetch(fetch, source, packs)
-                if tip := source.refs.get(source.head):
-                    remarks += await notes.on_unseen_lfs(self._git, view, request.origin.filter, tip.oid)
+                fetched = await fetch.ids_in(packs)
+                remarks = await notes.on_fetch(fetch, source, fetched)
+                pointers = await PointerSearch(self._git, view).among(fetched)
+                lfs = await LfsFetch(self._context, lease.folder, meter).bring(
+                    lambda: nullcontext(client), pointers.all, request.blocked
+                )
+                remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs)
+                remarks += await lfs_notes.on_filter(self._git, view, source.tip, request.origin.filter)
                 await blocking(
                     _keep, lease, {file: path for new in packs for file, path in new.sources.items()}
                 )
@@ -63,7 +72,11 @@ class Cloner:
             if not source.refs.get(head) and next(source.refs.under(BRANCHES), None):
                 raise InvalidRequest(f"the origin has no branch '{request.default_branch}'")
             refs = await blocking(lambda: _write(lease, source.refs.packed()))
-            objects = Objects(tuple(new.pack for new in packs), tracking=Tracking(source.head, refs))
+            for data in lfs.index_files.values():
+                await blocking(_write, lease, data)
+            objects = Objects(
+                tuple(new.pack for new in packs), tracking=Tracking(source.head, refs), lfs=lfs.indexes
+            )
             lease.checked.update(objects.packs)
             return Outcome(
                 left_out=within_limit(source.left_out),

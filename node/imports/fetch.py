@@ -6,6 +6,8 @@ from contextlib import aclosing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import refnames
 from millpond.cluster.git.push import RefCommand
@@ -19,6 +21,7 @@ from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.git.fault_check import FoundFaults
 from millpond.node.git.http_client import OriginClient
+from millpond.node.git.id_tables import ids_in_indexes
 from millpond.node.git.ids import Ids
 from millpond.node.git.origin.refs import OriginRefs
 from millpond.node.git.packs import NewPack
@@ -29,6 +32,7 @@ from millpond.node.git.refs import RefTable
 from millpond.node.imports.dumb_fetch import DumbFetch
 from millpond.node.imports.left_out import detached_head
 from millpond.node.imports.long_operations import ProgressMeter
+from millpond.node.replicas.applier import Version
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.ref_plan import plan_push, refusals_in
 
@@ -48,6 +52,11 @@ class FetchSource:
     quarantine: Quarantine
     view: Path
     has_known_tip: bool = False
+
+    @property
+    def tip(self) -> bytes | None:
+        """That of the default branch."""
+        return ref.oid if (ref := self.refs.get(self.head)) else None
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,10 @@ class Fetch:
         if self.client.credentials_were_refused:
             left_out.insert(0, LeftOut("*", "the origin refused the credentials, so it may hide some refs"))
         return FetchSource(head, refs, found, left_out, quarantine, view, len(wants) < len(tips)), new
+
+    async def ids_in(self, packs: Sequence[NewPack]) -> Ids:
+        indexes = [new.sources[new.pack.index] for new in packs]
+        return await blocking(ids_in_indexes, indexes, self.client.object_format)
 
     async def _fetch_pack(
         self, view: Path, wants: Sequence[bytes], haves: Sequence[bytes], packs: Collection[Pack]
@@ -149,6 +162,16 @@ class Fetch:
             meter.items_done, meter.items_total = sizes.seen, sizes.expected
             yield chunk
         meter.step = "checking objects"
+
+
+def promisor_packs_only(version: Version) -> Version:
+    """What came from the origin. Promisor packs must never depend on other objects, which can be pruned."""
+    record, pool = (
+        each and replace(each, packs=each.promisor_packs, commit_graph=None)
+        for each in (version.record, version.pool)
+    )
+    assert record is not None
+    return Version(record, RefTable(), pool)
 
 
 async def _in_large_chunks(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:

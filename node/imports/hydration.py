@@ -1,16 +1,22 @@
 """On the leader: loads all that a partial repository needs, and makes it an ordinary one."""
 
+from functools import partial
+
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.imports import Outcome
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
 from millpond.node.consensus.proposer import was_accepted
 from millpond.node.context import SetContext
+from millpond.node.git import http_client
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_repack import PartialRepacker
 from millpond.node.git.repack import Incomplete
 from millpond.node.housekeeping.optimizer import Optimizer
+from millpond.node.imports import lfs_notes, origin_pointers
+from millpond.node.imports.lfs_fetch import LfsFetch
 from millpond.node.imports.long_operations import ProgressMeter
+from millpond.node.lfs import lookup, staging
 from millpond.node.partial.lazy_fetch import BATCH
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.rewrite import Hydrate, Rewriter
@@ -22,6 +28,7 @@ class Hydration:
     """Pushes and fetches go on while it works."""
 
     def __init__(self, context: SetContext, rewriter: Rewriter, optimizer: Optimizer) -> None:
+        self._context = context
         self._group = context.group
         self._proposer = context.proposer
         self._route_check = context.route_check
@@ -31,6 +38,11 @@ class Hydration:
         self._optimizer = optimizer
 
     async def hydrate(self, repository_id: int, meter: ProgressMeter) -> Outcome:
+        async with self._context.scratch.folder("work") as folder:
+            notes = await self._hydrate(repository_id, meter, LfsFetch(self._context, folder, meter))
+        return Outcome(notes=tuple(notes), sought_all_lfs=True)
+
+    async def _hydrate(self, repository_id: int, meter: ProgressMeter, lfs_fetch: LfsFetch) -> list[str]:
         """A push or a sync may come to need another blob meanwhile, and that takes another try."""
         fault = "it kept changing"
         for _ in range(_MAX_TRIES):
@@ -38,8 +50,10 @@ class Hydration:
                 await self._group.read_barrier()
                 version = await self._route_check.existing(repository_id)
             if version.record.origin is None:
-                return Outcome()
+                return []
             await self._load_all(version, meter)
+            if (notes := await self._bring_lfs(repository_id, lfs_fetch)) is None:
+                continue
             meter.step = f"repacking {version.record.path}"
             await self._space_check.require_room()
             try:
@@ -49,7 +63,7 @@ class Hydration:
                     self._rewriter.rewrite(proposal, repository_id, Hydrate()) as contents,
                 ):
                     if contents and was_accepted(await proposal.submit(e.Hydrate(repository_id, contents))):
-                        return Outcome()
+                        return notes
             except (GitFailed, Incomplete) as error:
                 fault = str(error)
         raise Conflict(f"{version.record.path} stays partial: {fault}")
@@ -65,3 +79,21 @@ class Hydration:
         async for batch in absent.batches(BATCH):
             version = await self._lazy_fetcher.provide(version, batch)
             meter.items_done += len(batch)
+
+    async def _bring_lfs(self, repository_id: int, lfs_fetch: LfsFetch) -> list[str] | None:
+        """This comes first, since hydrating forgets the origin. None if a prune has come between."""
+        context = self._context
+        async with self._proposer.proposal(None) as proposal:
+            version = await self._route_check.existing(repository_id)
+            if (origin := (record := version.record).origin) is None:
+                return []
+            absent = await lookup.absent(context, version, await origin_pointers.loaded(context, version))
+            connect = partial(http_client.connect, origin, context.secret, context.origin_timeouts)
+            lfs = await lfs_fetch.bring(connect, absent, record.blocked)
+            await staging.send_to_majority(context, proposal, lfs.index_files, lfs.objects)
+            for index in lfs.indexes:
+                if not was_accepted(await proposal.submit(e.AddLfs(record.id, record.pruned_at, index))):
+                    return None
+            async with context.views.shared(version) as view:
+                tip = version.refs.get(record.head)
+                return await lfs_notes.on_fetch(context.git, view, tip.oid if tip else None, lfs)

@@ -23,13 +23,15 @@ from millpond.node.git import http_client
 from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.packs import NewPack
 from millpond.node.git.refs import RefTable
-from millpond.node.imports import notes
-from millpond.node.imports.fetch import Fetch, FetchSource
+from millpond.node.imports import lfs_notes, notes, origin_pointers
+from millpond.node.imports.fetch import Fetch, FetchSource, promisor_packs_only
 from millpond.node.imports.followed_refs import Reconciled, RefState, candidates, in_doubt, reconcile
 from millpond.node.imports.left_out import within_limit
+from millpond.node.imports.lfs_fetch import LfsFetch
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.intake.intakes import Intakes
 from millpond.node.intake.validation import PackValidation, require_all_accepted
+from millpond.node.lfs import lookup, staging
 from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
 from millpond.node.writes import policy
@@ -56,6 +58,7 @@ class Syncer:
     """Changes the refs in one entry, and starts again if a prune or a change of settings comes first."""
 
     def __init__(self, context: SetContext, intakes: Intakes) -> None:
+        self._context = context
         self._node = context.node
         self._git = context.git
         self._secret = context.secret
@@ -69,7 +72,11 @@ class Syncer:
         self._intakes = intakes
 
     async def sync(self, request: imports.Sync, meter: ProgressMeter) -> Outcome:
-        return await self._with_retries(request.repository_id, partial(self._sync, request, meter))
+        async with self._context.scratch.folder("work") as folder:
+            lfs_fetch = LfsFetch(self._context, folder, meter)
+            return await self._with_retries(
+                request.repository_id, partial(self._sync, request, meter, lfs_fetch)
+            )
 
     async def catch_up(self, request: imports.CatchUp, meter: ProgressMeter) -> Outcome:
         return await self._with_retries(request.repository_id, partial(self._catch_up, request))
@@ -88,7 +95,12 @@ class Syncer:
         )
 
     async def _sync(
-        self, request: imports.Sync, meter: ProgressMeter, proposal: Proposal, version: Version
+        self,
+        request: imports.Sync,
+        meter: ProgressMeter,
+        lfs_fetch: LfsFetch,
+        proposal: Proposal,
+        version: Version,
     ) -> Outcome | None:
         record, own = version.record, version.record.origin
         policy.require_writable(record)
@@ -97,7 +109,7 @@ class Syncer:
                 f"{record.path} is not partial and no mirror, so it has no origin; give a URL to sync from"
             )
         meter.step = f"calling {remote.url}"
-        base = _promisor_packs_only(version) if own else version
+        base = promisor_packs_only(version) if own else version
         last = await blocking(self._last_seen, record)
         known = await blocking(
             lambda: {ref.oid for refs in (version.refs, last.refs) for _, ref in refs.under()}
@@ -139,15 +151,27 @@ class Syncer:
                 return None
             stored = self._views.shared(await self._route_check.existing(record.id)) if new else nullcontext()
             async with stored as before:
-                remarks = await notes.on_fetch(fetch, source, new, before)
-            outcome = await self._commit(
-                "sync",
-                proposal,
-                record,
-                source,
-                _Attachments(request.actor, await proposal.send_packs_to_majority(new)),
+                remarks = await notes.on_fetch(fetch, source, await fetch.ids_in(new), before)
+            pointers = await (
+                origin_pointers.all_reachable(self._context, version, source)
+                if request.seeks_all_lfs
+                else origin_pointers.new_since(self._git, last.refs, source)
             )
-            return outcome and replace(outcome, faults=notes.listed(fetch.faults), notes=tuple(remarks))
+            absent = await lookup.absent(self._context, version, pointers.all)
+            lfs = await lfs_fetch.bring(lambda: nullcontext(client), absent, record.blocked)
+            remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs)
+            if pointers.unread:
+                remarks += await lfs_notes.on_filter(self._git, view, source.tip, fetch.filter_spec)
+            meter.step = f"updating {record.path}"
+            await staging.send_to_majority(self._context, proposal, lfs.index_files, lfs.objects)
+            attachments = _Attachments(request.actor, await proposal.send_packs_to_majority(new), lfs.indexes)
+            outcome = await self._commit("sync", proposal, record, source, attachments)
+            return outcome and replace(
+                outcome,
+                faults=notes.listed(fetch.faults),
+                notes=tuple(remarks),
+                sought_all_lfs=request.seeks_all_lfs,
+            )
 
     async def _catch_up(
         self, request: imports.CatchUp, proposal: Proposal, version: Version
@@ -291,13 +315,3 @@ async def _is_the_same_project(last: RefState, source: FetchSource) -> bool:
     if before is None or source.has_known_tip:
         return True
     return now is not None and await source.quarantine.are_related(source.view, before.oid, now.oid)
-
-
-def _promisor_packs_only(version: Version) -> Version:
-    """Promisor packs must never depend on non-promisor objects, which can be pruned."""
-    record, pool = (
-        each and replace(each, packs=each.promisor_packs, commit_graph=None)
-        for each in (version.record, version.pool)
-    )
-    assert record is not None
-    return Version(record, RefTable(), pool)

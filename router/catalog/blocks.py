@@ -45,7 +45,14 @@ async def add(
 async def for_install(connection: Connection, path: str, request: InstallRepository) -> list[str]:
     # The key of a restore, or of an import from a cluster, begins with `<cluster id>:<repository id>`.
     source = request.key and ":".join(request.key.split(":")[:2])
-    subjects = _subjects([source, request.pool_origin], [path], [request.family])
+    return await _of(connection, _subjects([source, request.pool_origin], [path], [request.family]))
+
+
+async def at_path(connection: Connection, path: str) -> list[str]:
+    return await _of(connection, _subjects([], [path], []))
+
+
+async def _of(connection: Connection, subjects: Collection[str]) -> list[str]:
     query = "SELECT DISTINCT object_id FROM blocks WHERE subject = ANY($1)"
     return [oid for (oid,) in await connection.fetch(query, subjects)]
 

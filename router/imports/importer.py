@@ -18,11 +18,11 @@ from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import GitLimits
 from millpond.cluster.state.records import File
 from millpond.cluster.version import MIRROR_LEVEL
-from millpond.router.catalog import job_specs
-from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown
+from millpond.router.catalog import blocks, job_specs
+from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
 from millpond.router.fleet.failover import RequestKind
 from millpond.router.fleet.fleet import Fleet
-from millpond.router.fleet.levels import require_level
+from millpond.router.fleet.levels import raise_level_if_possible, require_level
 from millpond.router.fleet.locator import Locator
 from millpond.router.imports.intakes import Intakes
 from millpond.router.imports.leases import LeaseLocator
@@ -34,6 +34,10 @@ C = TypeVar("C", bound=imports.LongOperation)
 _TRIES = 4
 _RESPONSE_TIMEOUT = 15.0
 _REPORT_LOST = "an earlier try made the repository, so what that left out or accepted is not listed here"
+_OLDER_NODE = (
+    "a node of an older release did this, and downloaded no Git LFS objects; "
+    "if the repository has any, sync it from its origin's URL after the upgrade"
+)
 _UPDATE = RequestKind(writes=True, problem="cannot take writes", unknown="It is safe to repeat.")
 
 
@@ -41,6 +45,7 @@ _UPDATE = RequestKind(writes=True, problem="cannot take writes", unknown="It is 
 class Importer:
     """Each job can start again from its request, as it must when another router takes it over."""
 
+    database: Database
     fleet: Fleet
     locator: Locator
     describer: Describer
@@ -65,13 +70,24 @@ class Importer:
                 job.stop_if_cancelled()
         return await self._import_from_url(job, request.idempotency_key, source)
 
-    async def sync(self, job: JobContext, request: job_specs.Sync) -> models.Synced:
-        rpc_request = partial(imports.Sync, actor=request.actor, limits=self.limits, origin=request.origin)
-        return _synced(await self._on_leader(job, request.repository_id, calls.SYNC, rpc_request))
+    async def sync(
+        self, job: JobContext, request: job_specs.Sync, *, is_scheduled: bool = False
+    ) -> models.Synced:
+        """A scheduled sync must be cheap, so it looks for the LFS objects of new pointers only."""
+        rpc_request = partial(
+            imports.Sync,
+            actor=request.actor,
+            limits=self.limits,
+            origin=request.origin,
+            seeks_all_lfs=not is_scheduled,
+        )
+        outcome = await self._on_leader(job, request.repository_id, calls.SYNC, rpc_request)
+        return _synced(outcome if is_scheduled else _noting_an_older_node(outcome))
 
-    async def hydrate(self, job: JobContext, request: job_specs.Hydrate) -> models.Repository:
-        await self._on_leader(job, request.repository_id, calls.HYDRATE, imports.Hydrate)
-        return await self.describer.repository(await self.locator.row(request.repository_id))
+    async def hydrate(self, job: JobContext, request: job_specs.Hydrate) -> models.Imported:
+        outcome = await self._on_leader(job, request.repository_id, calls.HYDRATE, imports.Hydrate)
+        repository = await self.describer.repository(await self.locator.row(request.repository_id))
+        return _imported(repository, _noting_an_older_node(outcome))
 
     async def catch_up(self, intake: str, spec: models.CatchUp, actor: str) -> models.Synced:
         holder, lease = self.leases.find(intake)
@@ -91,6 +107,8 @@ class Importer:
     async def _import_from_url(
         self, job: JobContext, idempotency_key: str, source: job_specs.FromUrl
     ) -> models.Imported:
+        async with self.database.connection() as connection:
+            blocked = tuple(await blocks.at_path(connection, source.path))
         intake = await self.intakes.begin(models.BeginIntake(source.path, idempotency_key))
         if intake.repository:
             return _imported(intake.repository, imports.Outcome(notes=(_REPORT_LOST,)))
@@ -107,6 +125,7 @@ class Importer:
                 operation_id=lease.id,
                 stop=stop,
                 accept_faults=source.accept_faults,
+                blocked=blocked,
             )
             return await self.fleet.rpc.call(
                 holder.url, holder.id, calls.DOWNLOAD, request, _RESPONSE_TIMEOUT
@@ -115,6 +134,8 @@ class Importer:
         try:
             if source.accept_faults or source.sync_interval:
                 await require_level(self.fleet, lease.set_id, MIRROR_LEVEL, "accept_faults or a mirror")
+            else:
+                await raise_level_if_possible(self.fleet, lease.set_id)
             outcome = await _poll_until_done(job, poll)
             if source.object_format not in (None, outcome.object_format):
                 raise InvalidRequest(
@@ -152,6 +173,7 @@ class Importer:
     ) -> imports.Outcome:
         """A new leader knows nothing of the operation, and so begins it again."""
         row, operation_id = await self.locator.row(repository_id), secrets.token_hex(16)
+        await raise_level_if_possible(self.fleet, row.set_id)
 
         async def poll(stop: bool) -> imports.OperationProgress:
             nonlocal row
@@ -178,6 +200,11 @@ async def _poll_until_done(
             return progress.outcome
         if stop:
             job.stop_if_cancelled()
+
+
+def _noting_an_older_node(outcome: imports.Outcome) -> imports.Outcome:
+    notes = outcome.notes if outcome.sought_all_lfs else (*outcome.notes, _OLDER_NODE)
+    return msgspec.structs.replace(outcome, notes=notes)
 
 
 def _imported(repository: models.Repository, outcome: imports.Outcome) -> models.Imported:

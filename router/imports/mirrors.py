@@ -53,10 +53,12 @@ class MirrorSyncer:
     async def run(self) -> None:
         await poll(self._step, _INTERVAL, self._wake, on_bug=_BUG)
 
-    async def sync(self, job: JobContext, request: job_specs.Sync) -> models.Synced:
+    async def sync(
+        self, job: JobContext, request: job_specs.Sync, *, is_scheduled: bool = False
+    ) -> models.Synced:
         """Any sync. For a mirror, the result is recorded and the next one is scheduled."""
         try:
-            synced = await self.importer.sync(job, request)
+            synced = await self.importer.sync(job, request, is_scheduled=is_scheduled)
         except (Cancelled, CatalogUnavailable, CommitUnknown):
             raise
         except MillpondError as error:
@@ -107,7 +109,7 @@ class MirrorSyncer:
             return await self._record(repository_id, NotFound(f"{row.path} is no longer a mirror"))
         try:
             with suppress(MillpondError):
-                await self.sync(job, job_specs.Sync(repository_id, ACTOR, None))
+                await self.sync(job, job_specs.Sync(repository_id, ACTOR, None), is_scheduled=True)
         except Exception:
             await self._record(repository_id, MillpondError("internal error; see the router's log"))
             raise

@@ -41,6 +41,8 @@ class Origin:
         self.requests = []
         """As (path, headers, body)."""
         self.cut_after = None
+        self.lfs = None
+        """What answers under info/lfs, in place of git: a `MockLfs`."""
         self.front = lambda request, backend: backend(request)
         """Stands before git. It gets a Request, and returns a Response."""
         self._may_greet, self._may_pack = threading.Event(), threading.Event()
@@ -111,6 +113,8 @@ class Origin:
             return Response(401, {"WWW-Authenticate": 'Basic realm="origin"'})
         # As a proxy, it gets the whole URL.
         _, _, path, query, _ = urlsplit(request.path)
+        if self.lfs and "/info/lfs/" in path:
+            return self.lfs.answer(request)
         if self.protocol == "dumb":
             file = self.work.path.parent / path.lstrip("/")
             return Response(200, {}, file.read_bytes()) if file.is_file() else Response(404, {})

@@ -186,10 +186,10 @@ def test_what_a_scheduled_sync_does_not_bring_stays_on_show(origin, mirror_of):
     (origin.work.path / ".git/info/grafts").write_text(
         f"{tip} {origin.work.git('rev-parse', 'HEAD~')} {older}\n"
     )
-    lfs, grafts = make_due(repo)["notes"]
+    grafts, lfs = make_due(repo)["notes"]
     assert oid in lfs and older in grafts and "graft" in grafts
-    repo.sync()
-    assert repo.info()["mirror"]["notes"] == [lfs, grafts]
+    assert make_due(repo)["notes"] == [grafts, lfs]
+    assert repo.sync()["notes"] == [lfs]
 
 
 def test_a_url_that_a_sync_is_given_replaces_the_mirrors_only_if_it_works(cluster, origin, mirror_of):

@@ -1,5 +1,7 @@
 """The errors of a conversation with an origin, and their wording."""
 
+import copy
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -21,11 +23,17 @@ class HttpFailure(OriginFailed):
     """The origin answered with a status other than success."""
 
     http_status = 0
+    retry_after: int | None = None
+    """The seconds that the origin asks a client to wait."""
 
     @property
     def means_missing(self) -> bool:
         """For a file that they lack, some hosts answer 403, and some redirect to their front page."""
         return self.http_status < 500 and self.http_status not in (401, 407, 429)
+
+
+class NotFollowed(OriginFailed):
+    """A redirect or a link leads where no request may go, or to something other than what was asked for."""
 
 
 class RequestTooLarge(OriginRefused):
@@ -50,14 +58,27 @@ class Failures:
     """Every error that it makes names the origin. What the origin said goes through `redactor` first."""
 
     def __init__(self, url: str) -> None:
-        self._url = url
+        self._subject = f"the origin {url}"
         self.redactor = Redactor()
 
+    def about(self, part: str) -> "Failures":
+        """For another server of the origin's. `part` goes between the origin and what has happened."""
+        other = copy.copy(self)
+        other._subject = f"{self._subject} {part}"
+        return other
+
     def make(self, what: str, kind: type[E]) -> E:
-        return kind(f"the origin {self._url} {what}")
+        return kind(f"{self._subject} {what}")
 
     def plain(self, what: str) -> OriginFailed:
         return self.make(what, OriginFailed)
+
+    def of_response(self, what: str, response: aiohttp.ClientResponse) -> HttpFailure:
+        failure = self.make(what, HttpFailure)
+        failure.http_status = response.status
+        if re.fullmatch("[0-9]{1,9}", seconds := response.headers.get("Retry-After", "")):
+            failure.retry_after = int(seconds)
+        return failure
 
     @contextmanager
     def of_the_network(self, timed_out: str) -> Iterator[None]:

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from yarl import URL
 
+MOST = 20
+STATUSES = (301, 302, 303, 307, 308)
+
 _NAT64 = IPv6Network("64:ff9b::/96")
 
 
@@ -19,6 +22,10 @@ class Site(NamedTuple):
     @classmethod
     def of(cls, url: URL) -> "Site":
         return cls(url.scheme, (url.raw_host or "").lower(), url.port)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}" + ("" if self.port in (None, 80, 443) else f":{self.port}")
 
     def shares_credentials_with(self, other: "Site") -> bool:
         is_upgrade = (self, other) == (("http", self.host, 80), ("https", self.host, 443))

@@ -1,30 +1,27 @@
 """The HTTP requests to an origin, with their redirects, credentials and timeouts."""
 
 import asyncio
-import string
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
+from urllib.parse import unquote_to_bytes, urlsplit
 
 import aiohttp
+from aiohttp.abc import AbstractCookieJar
 from yarl import URL
 
 from millpond.cluster.errors import OriginFailed
 from millpond.cluster.runtime.egress import proxy_for
-from millpond.node.git.origin import auth, connections, redirects, text
+from millpond.node.git.origin import auth, connections, lfs_batch, redirects, text, urls
 from millpond.node.git.origin.auth import Login, Plain
-from millpond.node.git.origin.failures import Failures, HttpFailure
+from millpond.node.git.origin.failures import Failures, HttpFailure, NotFollowed
 from millpond.node.git.origin.redirects import Site
 from millpond.node.git.origin.timeouts import Timeout, Timeouts
 
 GIT_VERSION = "git/2.54.0"
 """Some origins speak Git's protocol only to a client with such a name, and some parse the three numbers."""
 
-_MAX_REDIRECTS = 20
-_REDIRECTS = (301, 302, 303, 307, 308)
 _DISCOVERY, _SERVICE = "/info/refs", "service=git-upload-pack"
 _LONGEST_HEADER = 100 * 1024
-_LONGEST_AUTHORITY = 2000
 _ERROR_TEXT_TIMEOUT = 5.0
 _HOW_TO_LOG_IN = "give them as https://USER:PASSWORD@HOST/PATH"
 
@@ -36,7 +33,11 @@ class Body:
         self._response = response
         self._failures = failures
         self.timeout = timeout
+        self.url = response.url
         self.content_type = response.content_type.lower()
+        self.content_range = response.headers.get("Content-Range", "")
+        self.has_length = "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
+        """If not, a cut connection looks like the end."""
 
     def __aiter__(self) -> "Body":
         return self
@@ -54,7 +55,7 @@ class Body:
 
 
 class Transport:
-    """Credentials go only to the site that they were given for. Only `discover` follows redirects."""
+    """Credentials go only to the site that they were given for. `request` follows no redirect."""
 
     def __init__(
         self,
@@ -67,25 +68,25 @@ class Transport:
     ) -> None:
         """`is_locked_out` says that there are credentials, but that they cannot be decrypted."""
         self.timeouts = timeouts
-        self._base = url
+        self._given = self._base = url
         self._failures = failures
         self._is_locked_out = is_locked_out
         self._has_answered = False
         self._logins: dict[Site, Login] = {}
         with failures.of_the_network(""):
-            self._home = Site.of(_as_sent(url))
+            self._home = Site.of(urls.as_sent(url))
         if credentials:
             self._logins[self._home] = Login(credentials)
             failures.redactor.hide(credentials)
         self._resolver = connections.PinnedResolver()
-        self._session = aiohttp.ClientSession(
-            connector=connections.connector(self._resolver),
-            headers={"User-Agent": f"{GIT_VERSION} (millpond)", "Pragma": "no-cache"},
-            cookie_jar=aiohttp.CookieJar(unsafe=True, quote_cookie=False),
-            timeout=aiohttp.ClientTimeout(total=None, connect=timeouts.connect),
-            max_line_size=_LONGEST_HEADER,
-            max_field_size=_LONGEST_HEADER,
-        )
+        connector = connections.connector(self._resolver)
+        self._session = _session(connector, aiohttp.CookieJar(unsafe=True, quote_cookie=False), timeouts)
+        self._cookieless = _session(connector, aiohttp.DummyCookieJar(), timeouts)
+
+    @property
+    def bases(self) -> tuple[str, str]:
+        """The repository's URL as it was given, and where `discover` found it."""
+        return self._given, self._base
 
     @property
     def credentials_were_refused(self) -> bool:
@@ -94,20 +95,14 @@ class Transport:
 
     async def close(self) -> None:
         await self._session.close()
+        await self._cookieless.close()
         await self._resolver.close()
 
     async def discover(self) -> Body:
         """Ask for the refs. Later requests go to the place that this one was redirected to."""
         # As in git, a URL with a query takes the rest of the path at the end of that query.
-        url = _as_sent(f"{self._base}{_DISCOVERY}{'&' if '?' in self._base else '?'}{_SERVICE}")
-        for _ in range(_MAX_REDIRECTS + 1):
-            response = await self._authenticated("GET", url, {"Git-Protocol": "version=2"})
-            if response.status not in _REDIRECTS or "Location" not in response.headers:
-                break
-            response.release()
-            url = await self._follow(url, response.headers["Location"])
-        else:
-            raise self._failures.plain("redirects too many times")
+        url = urls.as_sent(f"{self._base}{_DISCOVERY}{'&' if '?' in self._base else '?'}{_SERVICE}")
+        url, response = await self._through_redirects("GET", url, {"Git-Protocol": "version=2"})
         body = await self._body_of(response)
         if (base := _base_of(url)) is None:
             body.close()
@@ -122,26 +117,54 @@ class Transport:
         self, path: str, headers: Mapping[str, str] | None = None, data: bytes | None = None
     ) -> AsyncIterator[Body]:
         """A GET of a path in the repository, or a POST if there is data."""
-        method, url = "GET" if data is None else "POST", _as_sent(f"{self._base}/{path}")
+        method, url = "GET" if data is None else "POST", urls.as_sent(f"{self._base}/{path}")
         async with await self._authenticated(method, url, headers or {}, data) as response:
             yield await self._body_of(response)
 
-    async def _follow(self, url: URL, location: str) -> URL:
-        try:
-            if len(urlsplit(location).netloc) > _LONGEST_AUTHORITY:
-                raise ValueError
-            location = urljoin(str(url), location)
-            target = _as_sent(location)
-            here, there = Site.of(url), Site.of(target)
-        except ValueError:
-            raise self._failures.plain("redirects to an invalid URL") from None
+    async def post_through_redirects(self, url: str, headers: Mapping[str, str], data: bytes) -> Body:
+        _, response = await self._through_redirects("POST", urls.as_sent(url), headers, data)
+        return await self._body_of(response)
+
+    async def get_as_given(
+        self, url: URL, headers: Mapping[str, str], failures: Failures
+    ) -> aiohttp.ClientResponse:
+        """It adds no credentials and no cookies, and returns a response of any status."""
+        return await self._send(self._cookieless, failures, "GET", url, headers, None)
+
+    def login_for(self, url: URL) -> dict[str, str]:
+        """The headers that a GET needs. There are none unless the credentials are for that site."""
+        login = self._logins.get(Site.of(url))
+        return login.headers(login.scheme, "GET", url.raw_path_qs, b"") if login else {}
+
+    async def fault_in_step(self, here: Site, there: Site) -> str | None:
+        """Why one site may not send the node to the other."""
         fault = redirects.fault_in_scheme(here, there)
         if not fault and here.host != there.host:
             addresses = [await self._resolver.addresses(site.host) for site in (here, there)]
             fault = redirects.fault_in_addresses(*addresses)
-        if fault:
-            raise self._failures.plain(
-                f"redirects to {self._shown(location)}, which is not followed, because {fault}"
+        return fault
+
+    async def _through_redirects(
+        self, method: str, url: URL, headers: Mapping[str, str], data: bytes | None = None
+    ) -> tuple[URL, aiohttp.ClientResponse]:
+        for _ in range(redirects.MOST + 1):
+            response = await self._authenticated(method, url, headers, data)
+            if response.status not in redirects.STATUSES or "Location" not in response.headers:
+                return url, response
+            response.release()
+            url = await self._follow(url, response.headers["Location"])
+        raise self._failures.make("redirects too many times", NotFollowed)
+
+    async def _follow(self, url: URL, location: str) -> URL:
+        try:
+            location = urls.absolute(url, location)
+            target = urls.as_sent(location)
+            here, there = Site.of(url), Site.of(target)
+        except ValueError:
+            raise self._failures.make("redirects to an invalid URL", NotFollowed) from None
+        if fault := await self.fault_in_step(here, there):
+            raise self._failures.make(
+                f"redirects to {self._shown(location)}, which is not followed, because {fault}", NotFollowed
             )
         if not here.shares_credentials_with(there):
             # A cookie can stand for a login, and would go to any port of its host.
@@ -168,7 +191,9 @@ class Transport:
         failures: list[HttpFailure] = []
         while scheme:
             authorization = login.headers(scheme, method, url.raw_path_qs, data or b"") if login else {}
-            response = await self._send(method, url, {**headers, **authorization}, data)
+            response = await self._send(
+                self._session, self._failures, method, url, {**headers, **authorization}, data
+            )
             if response.status < 400:
                 if login:
                     login.scheme = scheme
@@ -182,15 +207,21 @@ class Transport:
         raise failures[-1]
 
     async def _send(
-        self, method: str, url: URL, headers: Mapping[str, str], data: bytes | None
+        self,
+        session: aiohttp.ClientSession,
+        failures: Failures,
+        method: str,
+        url: URL,
+        headers: Mapping[str, str],
+        data: bytes | None,
     ) -> aiohttp.ClientResponse:
         async def send() -> aiohttp.ClientResponse:
-            return await self._session.request(
+            return await session.request(
                 method, url, headers=headers, data=data, allow_redirects=False, proxy=proxy_for(str(url))
             )
 
         timeout = self.timeouts.silence if self._has_answered else self.timeouts.first_response
-        with self._failures.of_the_network(timeout.complaint):
+        with failures.of_the_network(timeout.complaint):
             async with asyncio.timeout(timeout.seconds):
                 try:
                     response = await send()
@@ -211,14 +242,12 @@ class Transport:
         async with response:
             said = await self._text_of(response)
         what = self._explained(response, has_text=bool(said))
-        failure = self._failures.make(f"{what}. It says: {said}" if said else what, HttpFailure)
-        failure.http_status = response.status
-        return failure
+        return self._failures.of_response(f"{what}. It says: {said}" if said else what, response)
 
     def _explained(self, response: aiohttp.ClientResponse, *, has_text: bool) -> str:
         status, site = response.status, Site.of(response.url)
         answer = f"answers HTTP {status}"
-        if status in _REDIRECTS and (location := response.headers.get("Location")):
+        if status in redirects.STATUSES and (location := response.headers.get("Location")):
             return f"redirects to {self._shown(location)}, but only its first request may be redirected"
         if not self._home.shares_credentials_with(site):
             moved = f"redirects to {self._shown(str(response.url))}, which {answer}"
@@ -238,9 +267,10 @@ class Transport:
         return answer
 
     async def _text_of(self, response: aiohttp.ClientResponse) -> str:
-        """Git too shows only plain text."""
+        """Git too shows only plain text, and git-lfs the message in its JSON."""
         is_packet = response.content_type.lower().startswith("application/x-git-")
-        if not is_packet and response.content_type.lower() != "text/plain":
+        is_lfs = response.content_type.lower() == lfs_batch.MEDIA_TYPE
+        if not (is_packet or is_lfs) and response.content_type.lower() != "text/plain":
             return ""
         said = b""
         timeout = Timeout(min(_ERROR_TEXT_TIMEOUT, self.timeouts.silence.seconds))
@@ -250,6 +280,7 @@ class Transport:
                     if len(said := said + chunk) >= text.LONGEST_READ:
                         break
             said = said.partition(b"ERR ")[2] if is_packet else said
+            said = lfs_batch.message_in(said) if is_lfs else said
             return self._failures.redactor.line(said, response.charset)
         return ""
 
@@ -261,18 +292,21 @@ class Transport:
         return self._failures.redactor.line(url.encode(errors="replace"))
 
 
+def _session(
+    connector: aiohttp.TCPConnector, cookies: AbstractCookieJar, timeouts: Timeouts
+) -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=connector,
+        headers={"User-Agent": f"{GIT_VERSION} (millpond)", "Pragma": "no-cache"},
+        cookie_jar=cookies,
+        timeout=aiohttp.ClientTimeout(total=None, connect=timeouts.connect),
+        max_line_size=_LONGEST_HEADER,
+        max_field_size=_LONGEST_HEADER,
+    )
+
+
 def _challenges(response: aiohttp.ClientResponse) -> auth.Challenges:
     return auth.parse_challenges(response.headers.getall("WWW-Authenticate", ()))
-
-
-def _as_sent(url: str) -> URL:
-    """Without credentials. An origin may tell `%2B` from `+`, so what is percent-encoded stays so."""
-    parts = urlsplit(url)
-    place = URL(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
-    path, query = (quote(each, string.punctuation, errors="surrogateescape") for each in parts[2:4])
-    if {".", ".."} & set(path.split("/")):
-        path = urljoin("/", path)
-    return URL(f"{place}{path}{'?' if query else ''}{query}", encoded=True)
 
 
 def _base_of(url: URL) -> str | None:
