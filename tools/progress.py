@@ -1,6 +1,11 @@
 """How far a backup, a restore, a check or an import has come."""
 
+import builtins
+import threading
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+
+_COUNTING = threading.Lock()
 
 
 @dataclass
@@ -16,4 +21,10 @@ class ProgressMeter:
     """Known only for a single repository."""
 
     def count(self, size: int) -> None:
-        self.bytes += size
+        with _COUNTING:
+            self.bytes += size
+
+    def counting(self, chunks: Iterable[builtins.bytes]) -> Iterator[builtins.bytes]:
+        for chunk in chunks:
+            self.count(len(chunk))
+            yield chunk

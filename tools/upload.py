@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import islice
 
 import msgspec
 
@@ -10,7 +11,7 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, UpgradePending
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.records import File
-from millpond.cluster.version import FAMILY_LEVEL
+from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL
 from millpond.node.storage import disk
 from millpond.tools.retries import StartOver
 
@@ -58,6 +59,42 @@ def with_family_and_blocks(
     return request
 
 
+def with_lfs_setting(
+    request: models.InstallRepository, intake: models.Intake, require_lfs_objects: bool
+) -> models.InstallRepository:
+    if require_lfs_objects and intake.format_level < LFS_LEVEL:
+        raise UpgradePending(
+            f"{request.path} has require_lfs_objects, which this router cannot set; upgrade it"
+        )
+    return msgspec.structs.replace(request, require_lfs_objects=require_lfs_objects)
+
+
+def offer_lfs_objects(
+    client: Client, intake: models.Intake, files: Iterable[File]
+) -> Iterator[tuple[File, bool]]:
+    """Each of the objects, and whether the intake has it already."""
+    if intake.format_level < LFS_LEVEL:
+        raise UpgradePending(f"the router at {client.url} is too old for Git LFS objects; upgrade it")
+    queue = iter(files)
+    while batch := list(islice(queue, _MAX_OFFERED)):
+        present = set(client.offer_files(intake, models.OfferFiles(files_to_offer(batch))).present)
+        yield from ((file, file.digest in present) for file in batch)
+
+
+@contextmanager
+def releasing_on_failure(client: Client, intake: models.Intake) -> Iterator[None]:
+    try:
+        yield
+    except (MillpondError, OSError) as error:
+        # A router that finishes the request later will need the files.
+        if not isinstance(error, OutcomeUnknown):
+            with suppress(MillpondError):
+                client.release_intake(intake)
+        if isinstance(error, NotFound):
+            raise StartOver(str(error)) from None
+        raise
+
+
 @contextmanager
 def upload_export(
     client: Client, intake: models.Intake, export: RepositoryExport, read: Callable[[File], Iterable[bytes]]
@@ -70,17 +107,9 @@ def upload_export(
     data = msgspec.json.encode(export)
     export_file = disk.identify(data)
     present = set(intake.present)
-    try:
+    with releasing_on_failure(client, intake):
         for file in export.files:
             if file.digest not in present:
                 client.send_file(intake, file, read(file))
         client.send_file(intake, export_file, [data])
         yield models.Upload(export_file.digest, export_file.size)
-    except (MillpondError, OSError) as error:
-        # A router that finishes the request later will need the files.
-        if not isinstance(error, OutcomeUnknown):
-            with suppress(MillpondError):
-                client.release_intake(intake)
-        if isinstance(error, NotFound):
-            raise StartOver(str(error)) from None
-        raise

@@ -5,6 +5,8 @@ from contextlib import asynccontextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
@@ -14,15 +16,17 @@ from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.export import Objects, RepositoryExport
 from millpond.cluster.state.network_rules import require_blocked_in
-from millpond.cluster.state.records import File, ObjectFormat, Pack, Repository, union
+from millpond.cluster.state.records import File, LfsIndex, ObjectFormat, Pack, Repository, union
 from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git import layout
 from millpond.node.git.blocked import refusal
 from millpond.node.git.refs import RefTable
+from millpond.node.intake import lfs_check
 from millpond.node.intake.intakes import Intakes
 from millpond.node.intake.validation import PackValidation, require_all_accepted
+from millpond.node.lfs.lookup import reading_indexes
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
 
@@ -33,6 +37,7 @@ class Installer:
     """An install can be repeated: it succeeds at once if the repository exists."""
 
     def __init__(self, context: SetContext, intakes: Intakes) -> None:
+        self._context = context
         self._node = context.node
         self._git = context.git
         self._scratch = context.scratch
@@ -98,8 +103,7 @@ class Installer:
             plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
             require_all_accepted(commands, plan)
 
-        indexes = (*(pooled.lfs if pooled else ()), *export.objects.lfs)
-        await self._intakes.send_lfs(proposal, request.holder, request.intake, indexes, paths, blocked)
+        own_lfs = await self._send_lfs(proposal, request, export, paths, pool, blocked)
         refs = (
             await proposal.make_and_send_to_majority(partial(codec.encode_updates, plan.updates))
             if plan.updates
@@ -115,7 +119,7 @@ class Installer:
             quota=request.quota,
             checksum=plan.refs.checksum,
             refs=refs,
-            objects=export.objects,
+            objects=replace(export.objects, lfs=own_lfs),
             pool_id=request.pool_id,
             role=request.role,
             pool=None if request.grows_pool else pooled,
@@ -134,6 +138,31 @@ class Installer:
             sync_source=later.sync_source,
             require_lfs_objects=request.require_lfs_objects,
         )
+
+    async def _send_lfs(
+        self,
+        proposal: Proposal,
+        request: m.Install,
+        export: RepositoryExport,
+        paths: Mapping[File, Path],
+        pool: Repository | None,
+        blocked: Sequence[str],
+    ) -> tuple[LfsIndex, ...]:
+        """Return the repository's own indexes. `pool` is the one that it joins, if that exists."""
+        send = partial(self._intakes.send_lfs, proposal, request.holder, request.intake, blocked=blocked)
+        own, pooled = export.objects.lfs, pool.lfs if pool else ()
+        await send((*(export.pool.lfs if export.pool else ()), *own), paths)
+        if not (borrowed := [each for each in export.borrowed_lfs if each not in pooled]):
+            return own
+        with reading_indexes(self._context, pool) if pool else nullcontext():
+            listed = await blocking(self._context.lfs_store.rows, pooled)
+        if not (lacking := await blocking(lfs_check.not_among, borrowed, paths, listed, blocked)):
+            return own
+        async with self._scratch.folder("install") as folder:
+            await blocking(folder.mkdir)
+            await blocking((path := folder / lacking.index.file.digest).write_bytes, lacking.data)
+            await send([lacking.index], {lacking.index.file: path})
+        return (*own, lacking.index)
 
     async def _check_base_once(
         self, request: m.Install, packs: Sequence[Pack], paths: Mapping[File, Path]

@@ -10,18 +10,29 @@ import pytest
 
 from millpond.client.client import Client
 from millpond.cluster.errors import Conflict, Forbidden, InvalidRequest, NotFound, Unavailable
+from millpond.cluster.version import FORMAT_LEVEL
 from millpond.tools import retries
 from millpond.tools.backup.check import check_backups, list_backups
 from millpond.tools.backup.format import Damaged
 from millpond.tools.backup.restore import restore_backup
 from millpond.tools.backup.take import take_backup
 from tests.backup.steps import at, flip_a_byte, found, push, stored
+from tests.harness.waiting import wait_for
+
+
+def format_level_of(repo):
+    capture = repo.cluster.client.capture_network(repo.id)
+    repo.cluster.client.release_capture(capture)
+    return capture.repositories[0].format_level
 
 
 def test_only_what_is_new_is_copied_and_only_the_newest_are_kept(source, work, folder):
     folder.mkdir(mode=0o755)
     big, small = source.create(), source.create()
     push(work, big, 300_000)
+    # A listing has its set's format level, which rises soon after the set is made.
+    for repo in (big, small):
+        wait_for(lambda repo=repo: format_level_of(repo) == FORMAT_LEVEL, "the format level to rise")
     assert take_backup(source.client, folder).bytes_copied > 300_000
     files = stored(folder)
     assert take_backup(source.client, folder).bytes_copied == 0 and stored(folder) == files

@@ -18,6 +18,7 @@ from millpond.router.catalog.intents import SetRetired
 from millpond.tools.backup.restore import restore_backup
 from millpond.tools.backup.take import take_backup
 from tests.backup.steps import found, push
+from tests.harness.lfs import Lfs
 from tests.harness.waiting import wait_for
 
 
@@ -77,6 +78,7 @@ def test_an_intake_follows_its_network_to_other_storages(source, work, folder):
     push(work, upstream)
     fork = upstream.fork("you/app")
     tip = push(work, fork, 200_000)
+    Lfs(fork).upload(b"a video")
     take_backup(source.client, folder)
     fork.delete()
 
@@ -88,6 +90,7 @@ def test_an_intake_follows_its_network_to_other_storages(source, work, folder):
         assert restoring.result().restored == ["you/app"]
     restored = found(source, "you/app")
     assert restored.refs() == {"refs/heads/main": tip} and restored.nodes() == upstream.nodes()
+    assert Lfs(restored).can_read(b"a video")
     assert len(restored.network()["items"]) == 2
     restored.fsck()
 

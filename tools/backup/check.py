@@ -6,9 +6,10 @@ from pathlib import Path
 
 import msgspec
 
+from millpond.cluster.api.models import CapturedRepository
 from millpond.cluster.state.records import File
 from millpond.tools.backup.directory import BackupDirectory
-from millpond.tools.backup.format import Damaged, Failure
+from millpond.tools.backup.format import Damaged, Failure, Network
 from millpond.tools.progress import ProgressMeter
 
 
@@ -42,6 +43,20 @@ def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overvi
         def fault_in(file: File) -> str | None:
             return directory.files.fault_in(file, meter.count)
 
+        @cache
+        def faults_under(index: File) -> dict[File, str]:
+            """By LFS object. The fault of an index itself is found as any other file's is."""
+            files = () if fault_in(index) else (row.file for row in directory.files.lfs_rows(index))
+            return {file: fault for file in files if (fault := fault_in(file))}
+
+        def faults_of(network: Network, repository: CapturedRepository) -> list[str]:
+            lost, indexes = set(network.lost_lfs), network.lfs_indexes_of(repository)
+            found = [fault for fault in map(fault_in, network.files_of(repository)) if fault]
+            found += (
+                fault for each in indexes for file, fault in faults_under(each).items() if file not in lost
+            )
+            return list(dict.fromkeys(found))
+
         def checked(overview: Overview) -> Overview:
             if overview.faults:
                 return overview
@@ -55,8 +70,9 @@ def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overvi
                 else:
                     wanted = {each.id for each in members}
                     for each in (each for each in network.repositories if each.id in wanted):
-                        found = [fault for fault in map(fault_in, network.files_of(each)) if fault]
-                        faults += [Failure.of(each.path, Damaged(fault)) for fault in dict.fromkeys(found)]
+                        faults += [
+                            Failure.of(each.path, Damaged(fault)) for fault in faults_of(network, each)
+                        ]
                 meter.done += len(members)
             return msgspec.structs.replace(overview, state="damaged", faults=faults) if faults else overview
 

@@ -5,12 +5,14 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File
-from millpond.node.storage import disk
+from millpond.node.storage import disk, lfs_index
+from millpond.node.storage.lfs_index import BadIndex, Row
 from millpond.tools.backup.format import Damaged
 
 _CHUNK = 1024 * 1024
@@ -63,6 +65,15 @@ class FileStore:
             raise Damaged(f"{path} does not match its checksum")
         yield chunk
 
+    def lfs_rows(self, index: File) -> Iterator[Row]:
+        path = self.path(index)
+        try:
+            yield from lfs_index.read(path, index.digest)
+        except FileNotFoundError:
+            raise Damaged(f"{path} is missing") from None
+        except (OSError, BadIndex) as error:
+            raise Damaged(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
+
     def fault_in(self, file: File, progress: Callable[[int], None]) -> str | None:
         """Read the whole file, and say what is wrong with it, if anything."""
         try:
@@ -114,7 +125,7 @@ class FileStore:
     def delete_all_but(self, live: Collection[str]) -> int:
         """Keep only the finished files whose digests are in `live`. Return the bytes freed."""
         freed = 0
-        for path in [*self._folder.glob("??/*"), *self._incoming.iterdir()]:
+        for path in chain(self._folder.glob("??/*"), self._incoming.iterdir()):
             if _DIGEST.fullmatch(path.name) and (path.parent == self._incoming or path.name not in live):
                 freed += path.stat().st_size
                 path.unlink()

@@ -22,9 +22,16 @@ class Network(msgspec.Struct, frozen=True):
 
     pool: CapturedPool | None
     repositories: list[CapturedRepository]
+    lost_lfs: list[File] = []
+    """The LFS objects that an index lists, and that neither the cluster nor the backup directory had."""
+
+    def lfs_indexes_of(self, repository: CapturedRepository) -> list[File]:
+        return [
+            each.file for each in (*(self.pool.objects.lfs if self.pool else ()), *repository.objects.lfs)
+        ]
 
     def files_of(self, repository: CapturedRepository) -> list[File]:
-        """Every file that restoring the repository can need."""
+        """Every file that restoring the repository can need, but for the objects of its LFS indexes."""
         return [*(self.pool.objects.files if self.pool else ()), *repository.objects.files, repository.refs]
 
     @property

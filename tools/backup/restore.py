@@ -1,5 +1,6 @@
 """Restores repositories one by one. Each appears whole or not at all, and none is ever replaced."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,13 +22,23 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.family_rules import infer_families
-from millpond.cluster.state.records import File, Pack
+from millpond.cluster.state.records import File, LfsIndex, Pack
 from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
+from millpond.tools import parallel
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
+from millpond.tools.backup.lfs import RestoredIndexes
 from millpond.tools.progress import ProgressMeter
-from millpond.tools.retries import with_retries
-from millpond.tools.upload import FileOwners, files_to_offer, upload_export, with_family_and_blocks
+from millpond.tools.retries import StartOver, with_retries
+from millpond.tools.upload import (
+    FileOwners,
+    files_to_offer,
+    offer_lfs_objects,
+    releasing_on_failure,
+    upload_export,
+    with_family_and_blocks,
+    with_lfs_setting,
+)
 
 
 class Restored(msgspec.Struct):
@@ -52,6 +63,7 @@ class _Item:
     network: Network
     repository: models.CapturedRepository
     path: str
+    indexes: RestoredIndexes
 
 
 @dataclass(frozen=True)
@@ -180,6 +192,9 @@ class _Restore:
         self._meter = meter
         self._owners = FileOwners()
         self._inferred: dict[int, str] = {}
+        self._counting = threading.Lock()
+        self._installed: set[File] = set()
+        """The LFS indexes whose objects this run has got to some storages."""
 
     def infer_families(self, manifest: Manifest) -> None:
         """For the repositories that were backed up before their sets recorded families."""
@@ -200,6 +215,7 @@ class _Restore:
             self._meter.done += len(members)
             return
         wanted = {each.id for each in members}
+        indexes = RestoredIndexes(self._directory.files, network.lost_lfs)
         for repository in network.repositories:
             if repository.id in wanted:
                 family = self._inferred.get(repository.id, repository.family)
@@ -210,7 +226,7 @@ class _Restore:
                     self.result.notes.append(
                         f"{to} is a mirror whose syncs are stopped; `repo update --sync-interval` starts them"
                     )
-                self._restore(_Item(network, repository, repository.path if to is None else to))
+                self._restore(_Item(network, repository, repository.path if to is None else to, indexes))
                 self._meter.done += 1
 
     def _restore(self, item: _Item) -> None:
@@ -273,7 +289,7 @@ class _Restore:
                 key,
                 pool_origin=pool_origin if share else None,
                 beside=self._owners.of_any(own, repository.family),
-                files=own,
+                files=files_to_offer([*repository.objects.files, *item.network.lfs_indexes_of(repository)]),
             )
         )
         if made := intake.repository:
@@ -283,6 +299,10 @@ class _Restore:
         else:
             made = self._install(item, intake, key, pool_origin if intake.network is None else None)
             self.result.restored.append(made.path)
+            if item.indexes.lack_objects(item.network.lfs_indexes_of(repository)):
+                self.result.notes.append(
+                    f"{made.path} lacks LFS objects that had been lost before the backup"
+                )
             if made.sync_interval:
                 self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
         self._owners.note(own, made.id, repository.family)
@@ -291,10 +311,18 @@ class _Restore:
         self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
     ) -> models.Repository:
         repository, pool = item.repository, item.network.pool
-        pooled = pool.objects if pool and pool_origin else None
-        export = RepositoryExport(repository.head, repository.refs, repository.objects, pooled)
         try:
-            with upload_export(self._client, intake, export, self._read) as export_file:
+            with releasing_on_failure(self._client, intake):
+                own, shared = (
+                    item.indexes.of(each.objects.lfs if each else ()) for each in (repository, pool)
+                )
+                self._send_lfs_objects(item, intake, (*own, *shared))
+            objects = msgspec.structs.replace(repository.objects, lfs=own)
+            pooled = msgspec.structs.replace(pool.objects, lfs=shared) if pool and pool_origin else None
+            export = RepositoryExport(
+                repository.head, repository.refs, objects, pooled, () if pooled else shared
+            )
+            with upload_export(self._client, intake, export, partial(self._read, item)) as export_file:
                 request = models.InstallRepository(
                     item.path,
                     export_file,
@@ -311,16 +339,36 @@ class _Restore:
                     read_only=repository.read_only,
                 )
                 request = with_family_and_blocks(request, intake, repository.family, repository.blocked)
-                return self._client.install_repository(
+                request = with_lfs_setting(request, intake, repository.require_lfs_objects)
+                made = self._client.install_repository(
                     intake, _with_later_fields(request, intake, repository)
                 )
         except InvalidRequest as error:
             if intake.network is not None:
                 raise _Unshareable(str(error)) from None
             raise
+        except StartOver:
+            self._installed.clear()
+            raise
+        self._installed.update(each.file for each in (*own, *shared))
+        return made
 
-    def _read(self, file: File) -> Iterator[bytes]:
-        for chunk in self._directory.files.read(file):
-            self.result.bytes_sent += len(chunk)
+    def _send_lfs_objects(self, item: _Item, intake: models.Intake, indexes: Sequence[LfsIndex]) -> None:
+        """The objects of a pool are offered once, and not again for each of its members."""
+        present = set(intake.present)
+        if new := [
+            each for each in indexes if not (each.file in self._installed and each.file.digest in present)
+        ]:
+            offered = offer_lfs_objects(self._client, intake, item.indexes.objects_in(new))
+            parallel.for_each(
+                (file for file, is_present in offered if not is_present),
+                lambda file: self._client.send_file(intake, file, self._read(item, file)),
+            )
+
+    def _read(self, item: _Item, file: File) -> Iterator[bytes]:
+        rewritten = item.indexes.rewritten.get(file)
+        for chunk in [rewritten] if rewritten else self._directory.files.read(file):
+            with self._counting:
+                self.result.bytes_sent += len(chunk)
             self._meter.count(len(chunk))
             yield chunk

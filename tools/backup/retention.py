@@ -38,9 +38,16 @@ def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | Non
             networks |= dict.fromkeys(manifest.by_network(), number)
 
     live = {file.digest for file in networks}
+    read: set[File] = set()
     for file, number in networks.items():
         try:
-            live.update(each.digest for each in directory.network(file).files)
+            network = directory.network(file)
+            live.update(each.digest for each in network.files)
+            for index in {
+                index for each in network.repositories for index in network.lfs_indexes_of(each)
+            } - read:
+                live.update(row.oid.hex() for row in directory.files.lfs_rows(index))
+                read.add(index)
         except Damaged as error:
             unreadable[number] = error
     result.warnings = [

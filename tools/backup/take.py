@@ -1,5 +1,6 @@
 """Takes a backup: captures one network after another, and downloads the files that the directory lacks."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -14,14 +15,17 @@ from millpond.cluster.api.models import Capture
 from millpond.cluster.errors import Conflict, Forbidden, MillpondError, NotFound, Unauthenticated
 from millpond.cluster.state.records import File
 from millpond.node.storage import disk
+from millpond.tools import parallel
 from millpond.tools.backup import retention
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.files import WrongBytes
 from millpond.tools.backup.format import Failure, Manifest, ManifestEntry, Network
+from millpond.tools.formatting import counted
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
 
 _ROUNDS_FOR_CLASHES = 5
+_LOST_NAMED = 3
 
 
 class Taken(msgspec.Struct, frozen=True):
@@ -71,8 +75,15 @@ def take_backup(
         missed=missed,
         removed=pruned.removed,
         bytes_freed=pruned.bytes_freed,
-        warnings=pruned.warnings,
+        warnings=[*backup.warnings.values(), *pruned.warnings],
     )
+
+
+def _warning_on(path: str, lost: set[File]) -> str:
+    ids = sorted(file.digest for file in lost)
+    named = ", ".join(ids[:_LOST_NAMED]) + (" and more" if len(ids) > _LOST_NAMED else "")
+    objects = counted(len(ids), "LFS object", "LFS objects")
+    return f"{path} is saved without {objects} that no storage has: {named}"
 
 
 class _Backup:
@@ -87,7 +98,11 @@ class _Backup:
         """In the order in which they were last captured."""
         self.missed: dict[int, Failure] = {}
         self.stored: set[File] = set()
+        self.warnings: dict[int, str] = {}
         self.bytes_copied = self.files_mended = 0
+        self._counting = threading.Lock()
+        self._lost_under: dict[File, list[File]] = {}
+        """For each LFS index whose objects have been stored, those that could not be."""
 
     def copy_all(self) -> None:
         """Go by id, so that a repository is found even if it is renamed or changes networks meanwhile."""
@@ -151,12 +166,18 @@ class _Backup:
             return
         network = Network(capture.pool, capture.repositories)
         try:
-            for file in network.files:
-                self._store(file, partial(self._download, capture, file))
+            for owner in network.repositories:
+                for file in network.files_of(owner):
+                    self._store(file, partial(self._download, capture, file))
+            lost = {}
+            for owner in network.repositories:
+                indexes = network.lfs_indexes_of(owner)
+                lost[owner.id] = {
+                    file for index in indexes for file in self._store_lfs_objects(capture, index)
+                }
         except NotFound as error:
             raise StartOver(str(error)) from None
         except WrongBytes as error:
-            owner = next(each for each in network.repositories if file in network.files_of(each))
             with suppress(NotFound):
                 self._client.wait_for_job(self._client.verify_repository(owner.id))
             raise StartOver(str(error)) from None
@@ -164,12 +185,33 @@ class _Backup:
             with suppress(MillpondError):
                 self._client.release_capture(capture)
 
-        data = msgspec.json.encode(network)
+        all_lost = sorted({file for each in lost.values() for file in each}, key=lambda file: file.digest)
+        data = msgspec.json.encode(msgspec.structs.replace(network, lost_lfs=all_lost))
         self._store(network_file := disk.identify(data), lambda offset: iter([data[offset:]]))
         for each in network.repositories:
             self.entries.pop(each.id, None)
             self.missed.pop(each.id, None)
             self.entries[each.id] = ManifestEntry(each.id, each.path, network_file)
+            self.warnings.pop(each.id, None)
+            if lost[each.id]:
+                self.warnings[each.id] = _warning_on(each.path, lost[each.id])
+
+    def _store_lfs_objects(self, capture: Capture, index: File) -> list[File]:
+        """Return those that the cluster has lost. They must not keep the rest out of every backup."""
+        lost: list[File] = []
+
+        def store(file: File) -> None:
+            try:
+                self._store(file, partial(self._download, capture, file))
+            except NotFound:
+                # This raises if it is the capture that has gone.
+                list(self._client.read_captured_file(capture, index, index.size - 1))
+                lost.append(file)
+
+        if index not in self._lost_under:
+            parallel.for_each((row.file for row in self._files.lfs_rows(index)), store)
+            self._lost_under[index] = lost
+        return self._lost_under[index]
 
     def _is_in_catalog(self, repository_id: int) -> bool:
         """A repository is deleted only if the catalog says so. Storages may lack one that still exists."""
@@ -184,11 +226,13 @@ class _Backup:
             self._files.sync_later(file)
         else:
             self._files.receive(file, source)
-            self.files_mended += size is not None
+            with self._counting:
+                self.files_mended += size is not None
         self.stored.add(file)
 
     def _download(self, capture: Capture, file: File, offset: int) -> Iterator[bytes]:
         for chunk in self._client.read_captured_file(capture, file, offset):
-            self.bytes_copied += len(chunk)
+            with self._counting:
+                self.bytes_copied += len(chunk)
             self._meter.count(len(chunk))
             yield chunk
