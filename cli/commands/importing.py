@@ -26,6 +26,8 @@ _EXAMPLES = """Examples:
 
 millpond import /var/opt/gitlab/git-data/repositories --dry-run
 
+millpond import /var/lib/gitea/data/gitea-repositories --lfs-dir /var/lib/gitea/data/lfs
+
 millpond import --from https://old.example.com acme/app --network
 """
 _PLANS = {"imported": "import", "updated": "catch up", "unchanged": "nothing"}
@@ -48,6 +50,12 @@ def import_many(
         Role | None, typer.Option(help="By default read-only, or with --from, as it is there.")
     ] = None,
     prefix: Annotated[str, typer.Option(metavar="PATH", help="A namespace to put them under.")] = "",
+    lfs_dir: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="For a tree: the server's folder of Git LFS objects.", readable=False
+        ),
+    ] = None,
     network: Annotated[
         bool, typer.Option("--network", help="With --from: all members of the network.")
     ] = False,
@@ -74,6 +82,8 @@ def import_many(
         raise InvalidRequest("--network, --as and --self-contained go only with --from")
     if url is None and (len(sources) > 1 or not sources[0] or "://" in sources[0]):
         raise InvalidRequest("give one directory, or --from URL; for a Git URL, use `millpond repo import`")
+    if url is not None and lfs_dir is not None:
+        raise InvalidRequest("--lfs-dir is for a storage tree; another cluster gives its LFS objects itself")
     client = connect()
     with progress_meter() as meter:
         if url is None:
@@ -83,6 +93,7 @@ def import_many(
                 visibility=visibility or "private",
                 role=role or "read-only",
                 prefix=prefix,
+                lfs_dir=lfs_dir,
                 accept_faults=accept_faults,
                 dry_run=dry_run,
                 meter=meter,

@@ -1,4 +1,4 @@
-"""Recognises the blobs that stand for Git LFS objects, and words the note on them. It does no I/O.
+"""Recognises the blobs that stand for Git LFS objects, and words the note on missing ones. It does no I/O.
 
 A search takes two runs of `git cat-file`. `candidates` reads the output of `--batch-check`, which inflates no
 blob, and `pointers_in` reads the output of `--batch` for the few that are left.
@@ -52,20 +52,6 @@ def pointers_in(batch: IO[bytes]) -> Iterator[tuple[bytes, Pointer]]:
     while header := batch.readline().split():
         if len(header) == 3 and (pointer := parse(batch.read(int(header[2]) + 1)[:-1])):
             yield header[0], pointer
-
-
-def note_on(pointers: Iterable[Pointer]) -> str | None:
-    """What an import says about the objects that it did not bring. None if there are none."""
-    sizes = dict(sorted(pointers))
-    if not sizes:
-        return None
-    named = ", ".join(list(sizes)[:_NAMED])
-    more = f" and {len(sizes) - _NAMED:,} more" if len(sizes) > _NAMED else ""
-    return (
-        f"left out {len(sizes):,} Git LFS object{'s' * (len(sizes) > 1)} of {sum(sizes.values()):,} bytes "
-        f"({named}{more}): only the pointers are imported, so keep the source's LFS storage, "
-        "and name its server in `lfs.url`"
-    )
 
 
 def note_on_missing(pointers: Iterable[Pointer], state: str = "missing") -> str | None:

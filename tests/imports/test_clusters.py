@@ -242,7 +242,7 @@ def test_copy_keeps_accept_faults_and_needs_the_flag_if_its_source_has_it_off(co
     assert [each.object for each in copier.run(upstream).repositories[0].faults] == [new]
 
 
-def test_lfs_pointers_and_the_settings_of_a_mirror_are_reported(copier, other, work):
+def test_missing_lfs_objects_and_the_settings_of_a_mirror_are_reported(copier, other, work):
     source, oid = other.create(default_branch="later"), "4d" * 32
     work.commit("video", f"version https://git-lfs.github.com/spec/v1\noid sha256:{oid}\nsize 7\n")
     work.git("push", "--quiet", source.url, "main")

@@ -50,6 +50,6 @@ def test_pointers_are_found_in_what_git_prints(tmp_path):
 
 
 def test_note_counts_each_object_once_and_names_a_few():
-    note = lfs_pointers.note_on(Pointer(letter * 64, 1000) for letter in "abcdea")
+    note = lfs_pointers.note_on_missing(Pointer(letter * 64, 1000) for letter in "abcdea")
     assert "5 Git LFS objects of 5,000 bytes" in note and f"{'c' * 64} and 2 more" in note
-    assert lfs_pointers.note_on([]) is None
+    assert lfs_pointers.note_on_missing([]) is None

@@ -163,7 +163,7 @@ def test_history_that_was_pruned_behind_a_graft_is_refused_with_that_cause(clust
     assert cause in planned.notes[0]
 
 
-def test_lfs_objects_are_reported_from_old_pointers_and_from_folders(
+def test_lfs_objects_that_are_missing_or_that_stay_behind_are_reported(
     cluster, findings, notes, work, tmp_path
 ):
     (old, pointer), (stored, _) = lfs_object("old"), lfs_object("stored")
@@ -171,17 +171,22 @@ def test_lfs_objects_are_reported_from_old_pointers_and_from_folders(
     work.commit("video", "no longer a pointer")
     work.git("bundle", "create", tmp_path / "bundle", "--all")
     for source in (work.path, tmp_path / "bundle"):
-        assert f"1 Git LFS object of 3 bytes ({old})" in findings(source)[1][0]
+        assert f"1 Git LFS object of 3 bytes is missing at the source ({old})" in findings(source)[1][0]
 
     write(work.path / ".git/lfs/objects" / stored[:2] / stored[2:4] / stored, "stored")
-    (note,) = notes()
-    assert "2 Git LFS objects of 9 bytes" in note and stored in note and "lfs/objects has 1 of them" in note
+    unnamed, missing = notes()
+    assert f"lfs/objects that no imported pointer names: {stored}" in unnamed and old in missing
 
     storages = [tmp_path / "lfs", tmp_path / "tree/data/lfs"]
     for storage in storages:
         write(storage / old[:2] / old[2:4] / old[4:], "old")
     report = import_tree(cluster.client, tmp_path / "tree", prefix=cluster.unused_path(), dry_run=True)
-    assert report.notes == [f"left out 1 Git LFS object in {each}; keep that folder" for each in storages]
+    advice = [f"left out 1 Git LFS object in {each}; to use them, pass --lfs-dir {each}" for each in storages]
+    assert report.notes == advice
+    report = import_tree(
+        cluster.client, tmp_path / "tree", prefix="absent", lfs_dir=storages[0], dry_run=True
+    )
+    assert (report.notes, report.repositories[0].notes) == (advice[1:], [unnamed])
 
 
 def test_hooks_and_settings_are_named_except_those_that_came_with_the_server(notes, tmp_path):

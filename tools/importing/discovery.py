@@ -38,7 +38,7 @@ class FoundRepository:
 
 
 def find_repositories(
-    tree: Path, view: View, alternates: Alternates, report: Report
+    tree: Path, view: View, alternates: Alternates, report: Report, lfs_dir: Path | None
 ) -> list[FoundRepository]:
     """Skip the pools, which are found through their members' alternates. Report what cannot be read."""
     with reading_source():
@@ -49,8 +49,8 @@ def find_repositories(
         raise InvalidRequest(f"{tree} is a repository, and not a tree of them; use `millpond repo import`")
     repositories: dict[str, LocalRepository] = {}
     pools = []
-    report.notes += attempt("Git LFS objects", lfs.notes_on_storage(tree.parent / "lfs"))
-    for folder in _walk(tree, tree, report):
+    report.notes += attempt("Git LFS objects", lfs.notes_on_storage(tree.parent / "lfs", lfs_dir))
+    for folder in _walk(tree, tree, report, lfs_dir):
         source = folder.relative_to(tree).as_posix()
         if source.startswith(_POOLS):
             pools.append(folder)
@@ -98,7 +98,7 @@ def _is_repository(folder: Path, names: set[str]) -> bool:
     return ".git" in names or len(parts) >= 3 or (folder.name.endswith(".git") and bool(parts))
 
 
-def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
+def _walk(tree: Path, folder: Path, report: Report, lfs_dir: Path | None) -> Iterator[Path]:
     try:
         with reading_source(), os.scandir(folder) as listing:
             entries = sorted(listing, key=lambda entry: entry.name)
@@ -112,7 +112,7 @@ def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
             _skip(report, inner.relative_to(tree).as_posix(), reason)
         return
     if folder.name in _LFS_STORAGES:
-        report.notes += attempt("Git LFS objects", lfs.notes_on_storage(folder))
+        report.notes += attempt("Git LFS objects", lfs.notes_on_storage(folder, lfs_dir))
     for entry in entries:
         source = Path(entry.path).relative_to(tree).as_posix()
         if entry.is_symlink():
@@ -125,7 +125,7 @@ def _walk(tree: Path, folder: Path, report: Report) -> Iterator[Path]:
         elif _LEFTOVER.search(entry.name):
             _skip(report, source, "it is left over from a deletion or a move")
         else:
-            yield from _walk(tree, Path(entry.path), report)
+            yield from _walk(tree, Path(entry.path), report, lfs_dir)
 
 
 def _nested_in(repository: Path) -> Iterator[Path]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
@@ -19,17 +19,18 @@ from millpond.cluster.errors import (
     NotFound,
     Unauthenticated,
 )
-from millpond.cluster.state.records import ObjectFormat, Pack, Role, Visibility
+from millpond.cluster.state.records import File, Pack, Role, Visibility
 from millpond.node.git.lfs_pointers import Pointer
+from millpond.tools.backup.files import WrongBytes
 from millpond.tools.formatting import printable
-from millpond.tools.importing import faults, packing
+from millpond.tools.importing import faults, lfs_search, packing
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.importer import Importer
 from millpond.tools.importing.inventory import OpenCapture, StoredRepository
+from millpond.tools.importing.lfs_upload import LfsUpload, NotAtSource
 from millpond.tools.importing.omissions import cluster as omissions
-from millpond.tools.importing.omissions import lfs
 from millpond.tools.importing.pack_scans import PackScans
-from millpond.tools.importing.pack_sets import Haves, PackSet, ids_in
+from millpond.tools.importing.pack_sets import Haves, PackSet, RemoteFiles, ids_in
 from millpond.tools.importing.refs import Refs, tips_in
 from millpond.tools.importing.report import Report
 from millpond.tools.importing.source import RepositoryContents, RepositorySpec
@@ -101,6 +102,7 @@ def import_from_cluster(
             accept_faults=accept_faults or record.accept_faults,
             accepts_promised_faults=record.accepts_promised_faults,
             awaited_head=record.awaited_head,
+            require_lfs_objects=record.require_lfs_objects,
         )
 
     report = Report(dry_run)
@@ -159,7 +161,7 @@ def _lacking(scratch: Scratch, pack_set: PackSet, haves: Haves) -> PackSet:
     A pack is sent unchanged, unless a repack in the source has mixed new objects with those in `haves`.
     """
     if not haves:
-        return PackSet(replace(pack_set.objects, tracking=None), pack_set.places)
+        return PackSet(replace(pack_set.objects, tracking=None, lfs=()), pack_set.places)
     whole: list[Pack] = []
     mixed: list[Pack] = []
     object_format = haves.object_format
@@ -195,8 +197,8 @@ class _ClusterSource:
         self._scratch = scratch
         self._capture = capture
         self._records = records
-        self._scans = scans
-        self.pool_pointers: list[Pointer] = []
+        self.scans = scans
+        self.pool_pointers: dict[bytes, Pointer] = {}
         """In the packs that this run brings to the pool."""
         # A pool's faults can come only with a member that accepts them.
         self.specs: Sequence[RepositorySpec] = sorted(records, key=lambda spec: not spec.accept_faults)
@@ -208,15 +210,15 @@ class _ClusterSource:
         assert self._capture.pool is not None
         pack_set = self._capture.files.pack_set(self._capture.pool.objects)
         lacking, pointers = self.scan_lacking(self._scratch, pack_set, haves, accept_faults, "its pool")
-        self.pool_pointers += pointers
+        self.pool_pointers |= pointers
         return lacking
 
     def scan_lacking(
         self, scratch: Scratch, pack_set: PackSet, haves: Haves, accept_faults: bool, holder: str = "it"
-    ) -> tuple[PackSet, list[Pointer]]:
+    ) -> tuple[PackSet, dict[bytes, Pointer]]:
         """The objects of `pack_set` that are not in `haves`, and the pointers among them."""
         lacking = _lacking(scratch, pack_set, haves)
-        scan = self._scans.of(scratch, lacking, haves.object_format)
+        scan = self.scans.of(scratch, lacking, haves.object_format)
         # A partial repository stores the blobs that it loads without the checks that depend on their names.
         is_lenient = not accept_faults and any(each.origin for each in self.specs)
         found = [each for each in scan.faults if not (is_lenient and each.is_in_file)]
@@ -242,6 +244,8 @@ class _ClusterContents:
         self._source = source
         self.refs = Refs(stored.record.head, tips_in(stored.read(stored.record.refs)))
         self.notes: list[str] = []
+        self._pointers: dict[bytes, Pointer] = {}
+        """In the packs that this run brings to the repository."""
 
     def require_may_update(self, existing: StoredRepository, haves: Haves) -> None:
         visibilities = (self._stored.record.visibility, self._spec.visibility, existing.record.visibility)
@@ -256,8 +260,9 @@ class _ClusterContents:
         return is_closed and (self._stored.record.visibility, visibility) != ("private", "public")
 
     def all_objects(self, haves: Haves, accept_faults: bool) -> PackSet:
-        lacking, pointers = self._source.scan_lacking(self._scratch, self._stored.own, haves, accept_faults)
-        self.notes += lfs.notes([*pointers, *self._source.pool_pointers])
+        lacking, self._pointers = self._source.scan_lacking(
+            self._scratch, self._stored.own, haves, accept_faults
+        )
         return lacking
 
     def reachable(self, haves: Haves, accept_faults: bool) -> PackSet:
@@ -272,9 +277,53 @@ class _ClusterContents:
         pack_set = self._stored.own + self._stored.pooled
         view = packing.view_of(self._scratch, pack_set, haves.object_format)
         packed = packing.reachable(view, tips, haves, accept_faults)
-        self._note_pointers_in(packed, haves.object_format)
+        self._pointers = lfs_search.pointers_in(packing.view_of(self._scratch, packed, haves.object_format))
         return packed
 
-    def _note_pointers_in(self, pack_set: PackSet, object_format: ObjectFormat) -> None:
-        pointers = lfs.pointers_in(packing.view_of(self._scratch, pack_set, object_format))
-        self.notes += lfs.notes([*pointers.values(), *self._source.pool_pointers])
+    def lfs_objects(
+        self, stored: Haves | None, visibility: Visibility, is_needed: Callable[[Pointer], bool]
+    ) -> LfsUpload:
+        listed = set() if stored is None else self._stored.lfs_objects()
+        source, offered = _CapturedObjects(self._stored.capture.files, listed), set(filter(is_needed, listed))
+        if stored is None:
+            return LfsUpload(source, ())
+        pointers, is_whole = (
+            self._pointers | self._source.pool_pointers,
+            self.may_include_unreachable(visibility),
+        )
+        pack_set, object_format = self._stored.own + self._stored.pooled, stored.object_format
+        if self._stored.record.origin:
+            # Any blob that is still at the origin may be a pointer.
+            return LfsUpload(source, {*filter(is_needed, pointers.values()), *(offered if is_whole else ())})
+        # The packs that the copy has already are downloaded only if they can make a difference.
+        if offered and not is_whole:
+            view = packing.view_of(self._scratch, pack_set, object_format)
+            pointers = lfs_search.pointers_reached(view, self.refs.tips.values())
+        elif not offered.issubset(pointers.values()):
+            pointers = self._source.scans.of(self._scratch, pack_set, object_format).pointers
+        return LfsUpload(
+            source, (each for blob, each in pointers.items() if is_needed(each) and blob in stored)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _CapturedObjects:
+    """An LfsSource. The capture would also give the objects of the other members, so `listed` decides."""
+
+    files: RemoteFiles
+    listed: Container[Pointer]
+
+    def require_present(self, file: File) -> None:
+        if Pointer(file.digest, file.size) not in self.listed:
+            raise NotAtSource("missing")
+
+    def require_sound(self, file: File) -> None:
+        """The source checked it before it listed it."""
+
+    def read(self, file: File) -> Iterator[bytes]:
+        try:
+            yield from self.files.read(file)
+        except NotFound:
+            raise NotAtSource("missing") from None
+        except WrongBytes:
+            raise NotAtSource("damaged") from None

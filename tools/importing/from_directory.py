@@ -6,10 +6,10 @@ import shlex
 import socket
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from millpond.client import Client
@@ -20,7 +20,7 @@ from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 from millpond.node.git.command import GitFailed
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.tools.formatting import counted
-from millpond.tools.importing import packing
+from millpond.tools.importing import lfs_search, packing
 from millpond.tools.importing.alternates import Alternates
 from millpond.tools.importing.bad_objects import BadObjects
 from millpond.tools.importing.discovery import FoundRepository, find_repositories
@@ -28,9 +28,11 @@ from millpond.tools.importing.faults import NotAccepted
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.importer import Importer, reading_source
 from millpond.tools.importing.inventory import StoredRepository
+from millpond.tools.importing.lfs_folders import LfsFolder, LocalObjects
+from millpond.tools.importing.lfs_upload import LfsUpload
 from millpond.tools.importing.networks import SourceNetwork, layers_of, networks_of
 from millpond.tools.importing.object_dirs import Broken, ObjectDirectory
-from millpond.tools.importing.omissions import grafts, lfs
+from millpond.tools.importing.omissions import grafts
 from millpond.tools.importing.omissions.local import notes_on_repository
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.packing import PackResult
@@ -50,6 +52,7 @@ def import_tree(
     visibility: Visibility = "private",
     role: Role = "read-only",
     prefix: str = "",
+    lfs_dir: Path | None = None,
     accept_faults: bool = False,
     dry_run: bool = False,
     meter: ProgressMeter | None = None,
@@ -58,18 +61,24 @@ def import_tree(
 
     `prefix` is a namespace for all the paths. `accept_faults` is for the new repositories, since a catch-up
     follows each one's own setting. It also makes a dry run check the packs, to list their faults.
+    `lfs_dir` is the folder in which the server keeps the LFS objects of all its repositories.
     """
     tree, prefix = tree.resolve(), f"{prefix.strip('/')}/".lstrip("/")
     paths.parse(f"{prefix}name")
     if Path(tempfile.gettempdir()).resolve().is_relative_to(tree):
         raise InvalidRequest(f"temporary files would go into {tree}; set TMPDIR to a folder outside it")
+    lfs_dir = lfs_dir and lfs_dir.resolve()
+    with reading_source():
+        if lfs_dir and not lfs_dir.is_dir():
+            raise NotFound(f"{lfs_dir} is not a directory, so it has no LFS objects")
+    lfs_folders = [LfsFolder(lfs_dir)] if lfs_dir else []
     client.identity()
     report = Report(dry_run)
     importer = Importer(client, report, meter or ProgressMeter(), checks_packs=accept_faults or not dry_run)
     importer.meter.step = f"looking through {tree}"
     with Scratch.begin() as scratch:
         alternates = Alternates(tree)
-        discovered = find_repositories(tree, scratch.view(), alternates, report)
+        discovered = find_repositories(tree, scratch.view(), alternates, report, lfs_dir)
         found = _importable(_already_imported_first(client, discovered, prefix), prefix, alternates, report)
         if not found and not report.failed:
             raise NotFound(f"there is no Git repository in {tree}")
@@ -91,7 +100,7 @@ def import_tree(
                 }
                 with scratch.subfolder() as subfolder:
                     source = _DirectorySource(
-                        subfolder, alternates, network, specs, _pool_key(network, prefix)
+                        subfolder, alternates, network, specs, _pool_key(network, prefix), lfs_folders
                     )
                     if visibility == "public" and _has_private_lender(client, network, specs):
                         source.pool_visibility = "private"
@@ -190,6 +199,7 @@ class _DirectorySource:
         network: SourceNetwork,
         found: dict[RepositorySpec, FoundRepository],
         pool_origin: str | None,
+        lfs_folders: Sequence[LfsFolder],
     ) -> None:
         self.specs: Sequence[RepositorySpec] = list(found)
         self.pool_origin = pool_origin
@@ -197,12 +207,13 @@ class _DirectorySource:
         self.notes: list[str] = []
         self.alternates = alternates
         self.network = network
+        self.lfs_folders = lfs_folders
         self._scratch = scratch
         self._found = found
         self._format: ObjectFormat = self.specs[0].object_format
         self._lenders: dict[Path, ObjectDirectory] = {}
         self._broken_lenders: dict[Path, Broken] = {}
-        self._pointers: dict[Path, list[Pointer]] = {}
+        self._pointers: dict[Path, dict[bytes, Pointer]] = {}
         self._pack_results: dict[tuple[Haves, tuple[Path, ...], bool], PackResult] = {}
         self.pool_packs = PackResult(Haves(self._format))
         self._pool_failure: MillpondError | None = None
@@ -239,10 +250,12 @@ class _DirectorySource:
                 raise
         return self._lenders[directory]
 
-    def pointers_in(self, directory: Path, object_dir: ObjectDirectory, scratch: Scratch) -> list[Pointer]:
+    def pointers_in(
+        self, directory: Path, object_dir: ObjectDirectory, scratch: Scratch
+    ) -> dict[bytes, Pointer]:
         """A lender is searched once for all of its borrowers."""
         if (pointers := self._pointers.get(directory)) is None:
-            pointers = list(lfs.pointers_in(scratch.view(self._format, [object_dir.folder])).values())
+            pointers = lfs_search.pointers_in(scratch.view(self._format, [object_dir.folder]))
         if directory in self.network.lenders:
             self._pointers[directory] = pointers
         return pointers
@@ -277,12 +290,45 @@ class _DirectoryContents:
         self._lost = source.alternates.missing_lender(objects)
         self.refs = storable_refs(self._view, raw, self._lost)
         self.notes = [self._lost] if self._lost else []
-        self.notes += notes_on_repository(repository, self._view, raw, self.refs, self._pointers)
+        self.notes += notes_on_repository(
+            repository, self._view, raw, self.refs, lambda: self._pointers.values()
+        )
 
-    def _pointers(self) -> Iterable[Pointer]:
+    @cached_property
+    def _pointers(self) -> dict[bytes, Pointer]:
         """In all that it can read. Telling which its refs reach would walk the pool for each fork."""
-        for directory, object_dir in self._object_dirs.items():
-            yield from self._source.pointers_in(directory, object_dir, self._scratch)
+        pointers: dict[bytes, Pointer] = {}
+        try:
+            for directory, object_dir in self._object_dirs.items():
+                pointers |= self._source.pointers_in(directory, object_dir, self._scratch)
+        except GitFailed:
+            # The damage may be in an object that no ref reaches.
+            return self._pointers_reached()
+        return pointers
+
+    def _pointers_reached(self) -> dict[bytes, Pointer]:
+        return lfs_search.pointers_reached(self._view, self.refs.tips.values())
+
+    def lfs_objects(
+        self, stored: Haves | None, visibility: Visibility, is_needed: Callable[[Pointer], bool]
+    ) -> LfsUpload:
+        try:
+            pointers = self._pointers
+            if not self.may_include_unreachable(visibility) and any(map(is_needed, pointers.values())):
+                pointers = self._pointers_reached()
+        except GitFailed as failure:
+            self.notes.append(
+                f"could not look for Git LFS pointers, so no object is brought: {failure.cause}"
+            )
+            pointers = {}
+        return LfsUpload(
+            LocalObjects([LfsFolder.of(self._repository), *self._source.lfs_folders]),
+            (
+                each
+                for blob, each in pointers.items()
+                if is_needed(each) and (stored is None or blob in stored)
+            ),
+        )
 
     def require_may_update(self, existing: StoredRepository, haves: Haves) -> None:
         """The folder may hold another project by now, if the first was renamed and its name reused."""

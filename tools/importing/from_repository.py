@@ -1,10 +1,8 @@
 """Imports one bundle, bare repository or working copy."""
 
 import secrets
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -17,12 +15,14 @@ from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.cluster.version import MIRROR_LEVEL
 from millpond.node.git.command import GitFailed
 from millpond.node.git.lfs_pointers import Pointer
-from millpond.tools.importing import bundles, faults, packing
+from millpond.tools.importing import bundles, faults, lfs_search, packing
 from millpond.tools.importing.alternates import Alternates
 from millpond.tools.importing.git import Scratch, View
 from millpond.tools.importing.importer import reading_source
+from millpond.tools.importing.lfs_folders import LfsFolder, LocalObjects
+from millpond.tools.importing.lfs_upload import LfsUpload
 from millpond.tools.importing.object_dirs import Broken, ObjectDirectory
-from millpond.tools.importing.omissions import grafts, lfs
+from millpond.tools.importing.omissions import grafts
 from millpond.tools.importing.omissions.local import notes_on_bundle, notes_on_repository
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.refs import Refs, storable_refs
@@ -44,6 +44,8 @@ class Started:
     """What else the source has that was not sent."""
     faults: list[models.Fault] = field(default_factory=list)
     """What `accept_faults` let in."""
+    missing_lfs_objects: list[str] = field(default_factory=list)
+    """The ids of all those that the source could not give."""
 
     def completed(self, job: models.Job) -> models.Job:
         """The finished job, with these findings added to its result."""
@@ -86,12 +88,15 @@ def import_local(
         except (Broken, GitFailed) as error:
             raise Broken(f"{source} cannot be imported: {error}") from None
 
-        upload = RepositoryUpload(packed.refs, packed.pack_set)
+        upload = RepositoryUpload(packed.refs, packed.pack_set, packed.lfs)
         # With a key, a retry after a lost response is not mistaken for a clash of paths.
         key = secrets.token_hex(16)
 
         def send() -> models.Job:
-            meter.bytes, meter.bytes_total = 0, sum(file.size for file in upload.own.objects.files)
+            meter.bytes, meter.bytes_total = (
+                0,
+                sum(file.size for file in (*upload.own.objects.files, *upload.lfs.files)),
+            )
             intake = client.begin_intake(models.BeginIntake(path, key, catch_up=True))
             if accept_faults:
                 require_accepts_faults(client, intake)
@@ -105,7 +110,10 @@ def import_local(
 
         meter.step = f"sending {path}"
         found = faults.for_result(packed.pack_set.faults)
-        return Started(with_retries(send), packed.refs.left_out, packed.notes, found)
+        job = with_retries(send)
+        return Started(
+            job, packed.refs.left_out, [*packed.notes, *packed.lfs.notes], found, packed.lfs.left_out
+        )
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,7 @@ class _Packed:
     object_format: ObjectFormat
     refs: Refs
     pack_set: PackSet
+    lfs: LfsUpload
     notes: list[str]
 
 
@@ -123,8 +132,8 @@ def _read_bundle(scratch: Scratch, source: Path, default_branch: str | None, acc
     view = bundle.view
     refs = _with_default(storable_refs(view, bundle.raw_refs), default_branch)
     pack_set = packing.reachable(view, refs.tips.values(), Haves(view.object_format), accept_faults)
-    notes = notes_on_bundle(view, refs, partial(_pointers_in, scratch, pack_set, view))
-    return _Packed(view.object_format, refs, pack_set, notes)
+    lfs = LfsUpload(LocalObjects(), _pointers_in(scratch, pack_set, view))
+    return _Packed(view.object_format, refs, pack_set, lfs, notes_on_bundle(view, refs))
 
 
 def _read_repository(
@@ -145,12 +154,14 @@ def _read_repository(
         if gap := grafts.cause_of_gap(repository, view):
             raise Broken(f"{failure}; {gap}") from None
         raise
-    notes = notes_on_repository(repository, view, raw, refs, partial(_pointers_in, scratch, pack_set, view))
-    return _Packed(view.object_format, refs, pack_set, notes)
+    pointers = _pointers_in(scratch, pack_set, view)
+    lfs = LfsUpload(LocalObjects([LfsFolder.of(repository)]), pointers)
+    notes = notes_on_repository(repository, view, raw, refs, lambda: pointers)
+    return _Packed(view.object_format, refs, pack_set, lfs, notes)
 
 
-def _pointers_in(scratch: Scratch, pack_set: PackSet, view: View) -> Iterable[Pointer]:
-    return lfs.pointers_in(packing.view_of(scratch, pack_set, view.object_format)).values()
+def _pointers_in(scratch: Scratch, pack_set: PackSet, view: View) -> set[Pointer]:
+    return set(lfs_search.pointers_in(packing.view_of(scratch, pack_set, view.object_format)).values())
 
 
 def _with_default(refs: Refs, branch: str | None) -> Refs:

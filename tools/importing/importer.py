@@ -1,9 +1,9 @@
 """Imports the repositories of one source network, or catches them up. Each step can be repeated."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 
 from millpond.client import Client
@@ -19,12 +19,14 @@ from millpond.cluster.errors import (
 from millpond.cluster.state.records import Visibility
 from millpond.cluster.version import MIRROR_LEVEL
 from millpond.node.git.fsck import Fault
+from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.storage import disk
 from millpond.tools.formatting import printable
 from millpond.tools.importing import faults
 from millpond.tools.importing.faults import NotAccepted
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.inventory import ClusterInventory, StoredRepository
+from millpond.tools.importing.lfs_upload import LfsUpload
 from millpond.tools.importing.object_dirs import Broken
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.refs import Refs, tips_in
@@ -33,7 +35,7 @@ from millpond.tools.importing.source import ImportSource, RepositoryContents, Re
 from millpond.tools.importing.upload import RepositoryUpload, require_accepts_faults
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
-from millpond.tools.upload import FileOwners, files_to_offer, with_family_and_blocks
+from millpond.tools.upload import FileOwners, files_to_offer, with_family_and_blocks, with_lfs_setting
 
 
 @contextmanager
@@ -111,6 +113,7 @@ class _Outcome:
     """What an install or a catch-up did, or in a dry run would do."""
 
     state: State
+    lfs: LfsUpload
     faults: Sequence[Fault | models.Fault] = ()
     left_out: Sequence[models.LeftOut] = ()
 
@@ -173,8 +176,12 @@ class _NetworkImport:
             refs=len(contents.refs.tips),
             pool=self._source.pool_origin if pool else None,
             left_out=[*contents.refs.left_out, *outcome.left_out],
-            notes=[printable(note) for note in (*(() if existing else spec.notes), *contents.notes)],
+            notes=[
+                printable(note)
+                for note in (*(() if existing else spec.notes), *contents.notes, *outcome.lfs.notes)
+            ],
             faults=faults.for_result(outcome.faults),
+            missing_lfs_objects=outcome.lfs.left_out,
         )
 
     def _forget_the_cluster(self) -> None:
@@ -257,11 +264,12 @@ class _NetworkImport:
         if self._source.pool_origin and pool is None:
             contents.notes.append("it is public and the pool is private, so it is self-contained")
         if not self._checks_packs:
-            return _Outcome("imported")
+            return _Outcome("imported", contents.lfs_objects(None, spec.visibility, _needed_by(spec)))
         additions = self._pool_additions(pool, spec.accept_faults)
         haves = pool.haves if pool else Haves(spec.object_format)
         own = self._own_packs(contents, pool, spec.visibility, haves, spec.accept_faults)
-        outcome = _Outcome("imported", _faults_with(own, pool))
+        lfs = contents.lfs_objects(haves.plus(own), spec.visibility, _needed_by(spec))
+        outcome = _Outcome("imported", lfs, _faults_with(own, pool))
         if self._dry_run:
             return outcome
         files = files_to_offer(own.objects.files)
@@ -275,7 +283,7 @@ class _NetworkImport:
             raise StartOver("another import of the same source is under way")
         if spec.accept_faults or spec.accepts_promised_faults:
             require_accepts_faults(self._client, intake)
-        with RepositoryUpload(contents.refs, own, additions).send(
+        with RepositoryUpload(contents.refs, own, lfs, additions).send(
             self._client, intake, self._meter
         ) as export_file:
             request = models.InstallRepository(
@@ -298,6 +306,7 @@ class _NetworkImport:
                 awaited_head=spec.awaited_head if intake.format_level >= MIRROR_LEVEL else None,
             )
             request = with_family_and_blocks(request, intake, spec.family, spec.blocked)
+            request = with_lfs_setting(request, intake, spec.require_lfs_objects)
             made = self._client.install_repository(intake, request)
         self._owners.note(files, made.id, spec.family)
         if pool and made.network:
@@ -325,30 +334,43 @@ class _NetworkImport:
             additions, pooled, pool = None, pool.stored, None
         haves = pooled.plus(existing.own)
         refs, has_changed = _refs_to_send(refs, existing, haves)
+        before, is_needed = (
+            Haves(spec.object_format, existing.pooled + existing.own),
+            _needed_by(spec, existing),
+        )
         if has_changed:
-            contents.require_may_update(existing, Haves(spec.object_format, existing.pooled + existing.own))
-        if not self._checks_packs or not (has_changed or (additions and not record.read_only)):
-            return _Outcome("updated" if has_changed else "unchanged")
+            contents.require_may_update(existing, before)
+            if not self._checks_packs:
+                return _Outcome("updated", contents.lfs_objects(None, record.visibility, is_needed))
         own = PackSet()
         if has_changed and pool is None and existing.pool:
             own = contents.reachable(haves, record.accept_faults)
         elif has_changed:
             own = self._own_packs(contents, pool, record.visibility, haves, record.accept_faults)
+        grows_pool = additions and (has_changed or not record.read_only)
+        stored = haves.plus(own) if has_changed or grows_pool else before
+        lfs = contents.lfs_objects(stored, record.visibility, is_needed)
+        if lfs.files and not has_changed:
+            contents.require_may_update(existing, before)
+        if not (has_changed or grows_pool or lfs.files):
+            return _Outcome("unchanged", lfs)
         found = _faults_with(own, pool)
         if self._dry_run:
-            return _Outcome("updated" if has_changed else "unchanged", found)
+            return _Outcome("updated" if has_changed or lfs.files else "unchanged", lfs, found)
         files = files_to_offer(own.objects.files)
         intake = self._client.begin_intake(
             models.BeginIntake(spec.path, spec.key, files=files, catch_up=True)
         )
-        with RepositoryUpload(refs, own, additions).send(self._client, intake, self._meter) as export_file:
+        with RepositoryUpload(refs, own, lfs, additions).send(
+            self._client, intake, self._meter
+        ) as export_file:
             synced = self._finish_catch_up(intake, export_file, existing)
         if pool and additions:
             pool.note_sent()
         has_new_head = record.objects.tracking is None or record.objects.tracking.head != refs.head
         is_updated = synced.created or synced.updated or synced.deleted or has_new_head or additions
-        state: State = "updated" if is_updated or own.objects.packs else "unchanged"
-        return _Outcome(state, [*found, *synced.faults], synced.left_out)
+        state: State = "updated" if is_updated or own.objects.packs or lfs.files else "unchanged"
+        return _Outcome(state, lfs, [*found, *synced.faults], synced.left_out)
 
     def _finish_catch_up(
         self, intake: models.Intake, export_file: models.Upload, existing: StoredRepository
@@ -368,6 +390,13 @@ class _NetworkImport:
             raise Conflict(
                 f"it is read-only here; to catch up, run `millpond repo update {record.path} --writable`"
             ) from None
+
+
+def _needed_by(spec: RepositorySpec, existing: StoredRepository | None = None) -> Callable[[Pointer], bool]:
+    """Whether the copy lacks an LFS object, and may store it."""
+    blocked = frozenset(existing.record.blocked if existing else spec.blocked)
+    listed = cache(existing.lfs_objects) if existing else frozenset[Pointer]
+    return lambda pointer: pointer.oid not in blocked and pointer not in listed()
 
 
 def _refs_to_send(refs: Refs, existing: StoredRepository, haves: Haves) -> tuple[Refs, bool]:

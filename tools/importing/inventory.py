@@ -1,13 +1,17 @@
 """What a cluster has, read from captures: one for each network, however many members are asked about."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
 from millpond.client import Client
 from millpond.cluster.api.models import CapturedPool, CapturedRepository
-from millpond.cluster.errors import MillpondError, NotFound
+from millpond.cluster.errors import InvalidRequest, MillpondError, NotFound
 from millpond.cluster.state.records import File
+from millpond.node.git.lfs_pointers import Pointer
+from millpond.node.storage import lfs_index
+from millpond.node.storage.lfs_index import BadIndex
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.pack_sets import PackSet, RemoteFiles
 from millpond.tools.retries import with_retries
@@ -25,6 +29,7 @@ class OpenCapture:
         self._repository_id = repository_id
         self._latest = with_retries(lambda: client.capture_network(repository_id))
         self.pool, self.repositories = self._latest.pool, self._latest.repositories
+        self._renewing = threading.Lock()
         self.files = RemoteFiles(scratch, self._download)
 
     def close(self) -> None:
@@ -32,14 +37,24 @@ class OpenCapture:
             self._client.release_capture(self._latest)
 
     def _download(self, file: File) -> Iterator[bytes]:
-        chunks = self._client.read_captured_file(self._latest, file)
+        chunks = self._client.read_captured_file(used := self._latest, file)
         try:
             yield next(chunks, b"")
         except NotFound:
             # The capture expired during other work. A new one has the same file, unless it was repacked.
-            self._latest = self._client.capture_network(self._repository_id)
+            with self._renewing:
+                if self._latest is used and not self._is_open():
+                    self._latest = self._client.capture_network(self._repository_id)
             chunks = self._client.read_captured_file(self._latest, file)
         yield from chunks
+
+    def _is_open(self) -> bool:
+        refs = self._latest.repositories[0].refs
+        try:
+            list(self._client.read_captured_file(self._latest, refs, max(refs.size - 1, 0)))
+        except NotFound:
+            return False
+        return True
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,17 @@ class StoredRepository:
     @property
     def pooled(self) -> PackSet:
         return self.capture.files.pack_set(self.pool.objects) if self.pool else PackSet()
+
+    def lfs_objects(self) -> set[Pointer]:
+        """All that it can read, its pool's included."""
+        files = [each.file for each in (*self.own.objects.lfs, *self.pooled.objects.lfs)]
+        try:
+            rows = (
+                row for file in files for row in lfs_index.read(self.capture.files.path(file), file.digest)
+            )
+            return {Pointer(row.oid.hex(), row.size) for row in rows}
+        except BadIndex as error:
+            raise InvalidRequest(f"an LFS index of {self.record.path} cannot be read: {error}") from None
 
     def read(self, file: File) -> bytes:
         return b"".join(self.capture.files.read(file))

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from millpond.cluster.state.records import File, ObjectFormat
 from millpond.node.git.fsck import Fault
 from millpond.node.git.lfs_pointers import Pointer
-from millpond.tools.importing import faults, packing
+from millpond.tools.importing import faults, lfs_search, packing
 from millpond.tools.importing.git import Scratch
-from millpond.tools.importing.omissions import lfs
 from millpond.tools.importing.pack_sets import ObjectIdSet, PackSet
 
 
@@ -17,14 +16,15 @@ class Scan:
     """What some packs hold."""
 
     faults: list[Fault] = field(default_factory=list)
-    pointers: list[Pointer] = field(default_factory=list)
+    pointers: dict[bytes, Pointer] = field(default_factory=dict)
+    """By the ids of their blobs."""
 
     @classmethod
     def of_all(cls, scans: Iterable["Scan"]) -> "Scan":
         whole = cls()
         for each in scans:
             whole.faults += each.faults
-            whole.pointers += each.pointers
+            whole.pointers |= each.pointers
         return whole
 
 
@@ -38,11 +38,11 @@ class PackScans:
         packs = pack_set.objects.packs
         if new := [pack for pack in packs if pack.data not in self._by_data]:
             view = packing.view_of(scratch, pack_set.only(new), object_format)
-            found, pointers = faults.in_view(view), lfs.pointers_in(view)
+            found, pointers = faults.in_view(view), lfs_search.pointers_in(view)
             for pack in new:
                 ids = ObjectIdSet(object_format, [pack_set.path(pack.index)] if found or pointers else [])
                 self._by_data[pack.data] = Scan(
                     [each for each in found if each.object.encode() in ids],
-                    [pointer for oid, pointer in pointers.items() if oid in ids],
+                    {oid: pointer for oid, pointer in pointers.items() if oid in ids},
                 )
         return Scan.of_all(self._by_data[pack.data] for pack in packs)

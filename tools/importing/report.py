@@ -25,6 +25,8 @@ class ImportedRepository(msgspec.Struct, frozen=True):
     notes: list[str]
     faults: list[Fault] = []
     """What `accept_faults` let in with this run, for the repository or for its pool."""
+    missing_lfs_objects: list[str] = []
+    """The ids of all those that the source could not give."""
 
 
 class Skipped(msgspec.Struct, frozen=True):

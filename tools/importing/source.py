@@ -1,12 +1,14 @@
 """What an import needs to know of its source, be that a storage tree or another cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from millpond.cluster.state.records import ObjectFormat, Origin, Role, Visibility
+from millpond.node.git.lfs_pointers import Pointer
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.inventory import StoredRepository
+from millpond.tools.importing.lfs_upload import LfsUpload
 from millpond.tools.importing.pack_sets import Haves, PackSet
 from millpond.tools.importing.refs import Refs
 
@@ -33,6 +35,7 @@ class RepositorySpec:
     accept_faults: bool = False
     accepts_promised_faults: bool = False
     awaited_head: bytes | None = None
+    require_lfs_objects: bool = False
 
 
 class RepositoryContents(Protocol):
@@ -55,6 +58,14 @@ class RepositoryContents(Protocol):
 
     def reachable(self, haves: Haves, accept_faults: bool) -> PackSet:
         """The objects that its refs reach and `haves` lacks."""
+
+    def lfs_objects(
+        self, stored: Haves | None, visibility: Visibility, is_needed: Callable[[Pointer], bool]
+    ) -> LfsUpload:
+        """Those that its pointers in `stored` name. That is what the copy will have, or None in a dry run.
+
+        A copy that may not have unreachable objects gets none for a pointer that the refs do not reach.
+        """
 
 
 class ImportSource(Protocol):

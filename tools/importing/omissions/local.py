@@ -37,7 +37,7 @@ def notes_on_repository(
     return [
         *attempt("grafts", grafts.notes(repository, view, refs)),
         *attempt("stashes and reflogs", commits.notes_on_repository(repository, view, refs)),
-        *attempt("Git LFS objects", _lfs_objects(pointers, repository)),
+        *attempt("Git LFS objects", lfs.notes(pointers, repository)),
         *attempt("git-annex files", _annexed_files(repository)),
         *attempt("hooks", hooks.notes(repository)),
         *attempt("settings", _settings(repository)),
@@ -46,11 +46,8 @@ def notes_on_repository(
     ]
 
 
-def notes_on_bundle(view: View, refs: Refs, pointers: FindPointers) -> list[str]:
-    return [
-        *attempt("commits that no ref reaches", commits.notes_on_bundle(view, refs)),
-        *attempt("Git LFS objects", _lfs_objects(pointers, None)),
-    ]
+def notes_on_bundle(view: View, refs: Refs) -> list[str]:
+    return list(attempt("commits that no ref reaches", commits.notes_on_bundle(view, refs)))
 
 
 def attempt(subject: str, search: Iterator[str]) -> Iterator[str]:
@@ -61,10 +58,6 @@ def attempt(subject: str, search: Iterator[str]) -> Iterator[str]:
         yield printable(f"could not look for {subject}: {failure.cause}")
     except OSError as error:
         yield printable(f"could not look for {subject}: {error}")
-
-
-def _lfs_objects(pointers: FindPointers, repository: LocalRepository | None) -> Iterator[str]:
-    yield from lfs.notes(pointers(), repository)
 
 
 def _annexed_files(repository: LocalRepository) -> Iterator[str]:
