@@ -79,8 +79,8 @@ class Outcome(Message, frozen=True):
     object_format: ObjectFormat = "sha1"
     faults: tuple[Fault, ...] = ()
     notes: tuple[str, ...] = ()
-    sought_all_lfs: bool = False
-    """For a hydration, or a sync with `seeks_all_lfs`. A node of an older release never sets it."""
+    knows_lfs: bool = False
+    """Set by a download, a sync and a hydration, unless the node is of a release that ignores LFS."""
 
 
 class OperationProgress(Message, frozen=True):

@@ -86,6 +86,7 @@ class Cloner:
                 object_format=client.object_format,
                 faults=notes.listed(fetch.faults),
                 notes=tuple(remarks),
+                knows_lfs=True,
             )
 
 

@@ -40,7 +40,7 @@ class Hydration:
     async def hydrate(self, repository_id: int, meter: ProgressMeter) -> Outcome:
         async with self._context.scratch.folder("work") as folder:
             notes = await self._hydrate(repository_id, meter, LfsFetch(self._context, folder, meter))
-        return Outcome(notes=tuple(notes), sought_all_lfs=True)
+        return Outcome(notes=tuple(notes), knows_lfs=True)
 
     async def _hydrate(self, repository_id: int, meter: ProgressMeter, lfs_fetch: LfsFetch) -> list[str]:
         """A push or a sync may come to need another blob meanwhile, and that takes another try."""

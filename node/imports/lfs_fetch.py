@@ -75,7 +75,8 @@ class LfsFetch:
         meter = self._meter
         meter.step, meter.items_done, meter.items_total = "downloading LFS objects", 0, len(pointers)
 
-        async def watch(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async def watch(chunks: AsyncIterator[bytes], size: int) -> AsyncIterator[bytes]:
+            await self._context.space_check.require_room(size)
             async for chunk in self._context.space_check.while_there_is_room(chunks):
                 meter.bytes_done += len(chunk)
                 yield chunk

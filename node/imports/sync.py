@@ -167,10 +167,7 @@ class Syncer:
             attachments = _Attachments(request.actor, await proposal.send_packs_to_majority(new), lfs.indexes)
             outcome = await self._commit("sync", proposal, record, source, attachments)
             return outcome and replace(
-                outcome,
-                faults=notes.listed(fetch.faults),
-                notes=tuple(remarks),
-                sought_all_lfs=request.seeks_all_lfs,
+                outcome, faults=notes.listed(fetch.faults), notes=tuple(remarks), knows_lfs=True
             )
 
     async def _catch_up(

@@ -82,7 +82,8 @@ class Importer:
             seeks_all_lfs=not is_scheduled,
         )
         outcome = await self._on_leader(job, request.repository_id, calls.SYNC, rpc_request)
-        return _synced(outcome if is_scheduled else _noting_an_older_node(outcome))
+        was_idle = is_scheduled and not (outcome.created or outcome.updated)
+        return _synced(outcome if was_idle else _noting_an_older_node(outcome))
 
     async def hydrate(self, job: JobContext, request: job_specs.Hydrate) -> models.Imported:
         outcome = await self._on_leader(job, request.repository_id, calls.HYDRATE, imports.Hydrate)
@@ -156,7 +157,7 @@ class Importer:
                 sync_interval=source.sync_interval,
                 sync_source=source.origin if source.sync_interval and not source.origin.filter else None,
             )
-            return _imported(await self.intakes.install(intake.id, spec), outcome)
+            return _imported(await self.intakes.install(intake.id, spec), _noting_an_older_node(outcome))
         except MillpondError as error:
             # A router that finishes the installation later will need the files.
             if not isinstance(error, OutcomeUnknown):
@@ -203,7 +204,7 @@ async def _poll_until_done(
 
 
 def _noting_an_older_node(outcome: imports.Outcome) -> imports.Outcome:
-    notes = outcome.notes if outcome.sought_all_lfs else (*outcome.notes, _OLDER_NODE)
+    notes = outcome.notes if outcome.knows_lfs else (*outcome.notes, _OLDER_NODE)
     return msgspec.structs.replace(outcome, notes=notes)
 
 

@@ -33,7 +33,7 @@ def server(new_origin, monkeypatch):
 def download(server, tmp_path):
     """Returns what is lacking, after checking that the folder has the other objects and nothing else."""
 
-    async def run(*pointers, url=None, watch=lambda chunks: chunks):
+    async def run(*pointers, url=None, watch=lambda chunks, _: chunks):
         folder, results = Path(tempfile.mkdtemp(dir=tmp_path)), {}
         try:
             async with Fetcher(tmp_path).connect(url or server.origin.url_with("me:s3cret")) as client:
@@ -135,6 +135,12 @@ async def test_a_lasting_refusal_is_reported_with_its_cause(server, download, re
     assert why in lacking.why
 
 
+async def test_a_server_that_begins_to_refuse_midway_fails_the_download(server, download):
+    server.on_batch = lambda request, backend: Response(403, {}) if server.batches else backend(request)
+    with pytest.raises(OriginFailed, match="HTTP 403"):
+        await download(*(Pointer(f"{n:064x}", 1) for n in range(101)))
+
+
 async def test_a_batch_that_is_too_large_is_split(server, download):
     server.on_batch = lambda request, backend: (
         Response(413, {}) if len(request.body) > 300 else backend(request)
@@ -188,7 +194,7 @@ async def test_a_body_of_the_wrong_length_is_damage(server, download, body):
 
 
 async def test_a_full_disk_ends_the_download_at_once(server, download):
-    async def until_full(chunks):
+    async def until_full(chunks, _):
         yield await anext(chunks)
         raise StorageFull("no room")
 

@@ -106,6 +106,16 @@ def test_an_import_fails_whole_while_the_lfs_server_is_failing(cluster, server):
     assert copies_on_disk(cluster, first) == []
 
 
+def test_an_object_that_cannot_fit_fails_the_import_before_it_fills_the_disk(cluster, server):
+    oid, size = "ab" * 32, 2**60
+    server.origin.work.commit(
+        "huge.bin", pointer_to(b"").replace(oid_of(b""), oid).replace("size 0", f"size {size}")
+    )
+    server.objects[oid] = b""
+    server.on_download = lambda *_: Response(200, {"Content-Length": size}, b"the start")
+    assert "low on disk" in failure(cluster, server.origin.url)
+
+
 def test_a_mirror_moves_its_refs_only_with_their_objects_and_then_asks_for_nothing(server, mirror):
     (first, second), before = some(2), mirror.refs()
     server.commit(first)

@@ -89,7 +89,8 @@ class LfsClient:
         status = _status_of(failure)
         if status == _TOO_LARGE and len(batch) > 1:
             self._batch_size = len(batch) // 2
-        elif _may_pass(failure):
+        elif _may_pass(failure) or (self._has_answered and status in (401, 403)):
+            # Some servers answer 403 for a rate limit.
             await retries.pause_or_raise(failure)
         elif self._has_answered or status == _NO_VALID_OBJECT:
             return Lacking(str(failure))
@@ -134,7 +135,7 @@ class LfsClient:
                         retries = self._retries()
                     if _may_pass(failure):
                         await retries.pause_or_raise(failure)
-                    elif status not in _MAY_HAVE_EXPIRED or is_fresh:
+                    elif status not in _MAY_HAVE_EXPIRED or is_fresh or isinstance(answer[1], Refusal):
                         return Lacking("" if status in _ABSENT else str(failure))
                 # A link can expire while it waits for its turn, so each further try gets a new one.
                 answer, is_fresh = (await self._ask([download.pointer]))[download.pointer], True
@@ -177,6 +178,8 @@ def _status_of(failure: OriginFailed) -> int | None:
 
 
 def _may_pass(failure: OriginFailed) -> bool:
+    if isinstance(failure, HttpFailure) and failure.retry_after is not None:
+        return True
     if status := _status_of(failure):
         return status in (407, 408, 429) or (status >= 500 and status not in _NO_SERVER)
     return not isinstance(failure, NotFollowed)

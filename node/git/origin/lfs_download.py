@@ -12,8 +12,8 @@ from millpond.node.storage import disk
 
 _WRITE_SIZE = 1024 * 1024
 
-Watch = Callable[[AsyncIterator[bytes]], AsyncIterator[bytes]]
-"""Passes on the chunks of a download. It may count them, or raise."""
+Watch = Callable[[AsyncIterator[bytes], int], AsyncIterator[bytes]]
+"""Passes on the chunks of a download. It is told how many bytes are sure to come, and may raise."""
 
 
 class Download:
@@ -54,7 +54,7 @@ class Download:
             self.start_again()
         pending = bytearray()
         try:
-            async for chunk in watch(body):
+            async for chunk in watch(body, min(body.length or 0, self.pointer.size - self.size)):
                 pending += chunk
                 if self.size + len(pending) > self.pointer.size:
                     break

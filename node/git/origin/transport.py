@@ -36,6 +36,7 @@ class Body:
         self.url = response.url
         self.content_type = response.content_type.lower()
         self.content_range = response.headers.get("Content-Range", "")
+        self.length = response.content_length
         self.has_length = "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
         """If not, a cut connection looks like the end."""
 
