@@ -3,7 +3,7 @@
 import re
 import time
 
-from tests.chaos import purges
+from tests.chaos import lfs_checker, purges
 from tests.chaos.clients import route_of
 from tests.chaos.containers import DATA_DIR, at_once
 from tests.chaos.history import MISSING, OK, Operation
@@ -74,6 +74,26 @@ def check_replicas(cluster, watch, repository, refs):
     stored = dict.fromkeys(re.findall(r"^commit (\w+)$", rest, re.MULTILINE), True)
     assert stored.keys() >= set(filter(None, refs.values())), repository
     return Operation("list_commits", repository, began, time.monotonic(), OK, found=stored)
+
+
+def check_lfs_objects(cluster, watch, workload, repository):
+    """Download each that the repository needs, for the checker, and find it sound on each replica's disk."""
+    needed = lfs_checker.needed_since(workload.history)[repository]
+    downloads = at_once(lambda lfs: workload.lfs.download(cluster.routers[0], repository, lfs), needed)
+    assert not [each for each in downloads if each.outcome != OK]
+
+    def lacking(replica):
+        folder = f"{DATA_DIR}/{replica['relative_path'].partition('/repositories/')[0]}/lfs"
+        # A file that nothing needs may be deleted during the search.
+        sums = cluster.node(replica["storage"]).run(f"find {folder} -type f -exec sha256sum {{}} + || true")
+        stored = re.findall(r"^(\w{64})  .*/\1$", sums, re.MULTILINE)
+        return {oid for oid, _ in needed}.difference(stored)
+
+    wait_for(
+        lambda: not any(at_once(lacking, watch.current_replicas(repository))),
+        f"each replica of {repository} to have its {len(needed)} LFS objects",
+        TIMEOUT,
+    )
 
 
 def _inspect(node, replica):

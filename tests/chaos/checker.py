@@ -10,10 +10,10 @@ import math
 import re
 from bisect import bisect_left
 from collections import defaultdict
-from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
-from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
+from tests.chaos import lfs_checker
+from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation, Violation
 
 LOST = "lost write"
 STALE = "stale read"
@@ -32,23 +32,18 @@ _BAD_OBJECTS = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Violation:
-    kind: str
-    operations: tuple[Operation, ...]
-
-    def __str__(self):
-        return "\n    ".join([f"{self.kind}:", *map(repr, self.operations)])
-
-
-def check(history):
+def check(history, public=()):
     """The violations. A `final` operation is a read made after all the others had ended."""
     operations, origins = defaultdict(list), {}
     for operation in history:
         operations[operation.repository].append(operation)
         if operation.kind in ("create", "fork"):
             origins[operation.repository] = operation
-    violations = [*_reused_ids(history), *_leaks(history, origins)]
+    violations = [
+        *_reused_ids(history),
+        *_leaks(history, origins),
+        *lfs_checker.violations(history, origins, public),
+    ]
     shared_drops = [each for each in history if each.kind in ("prune_pool", "purge")]
     # Youngest first, because what a fork started from is one more read of its parent.
     for name in sorted(operations, key=lambda name: origins[name].start, reverse=True):
@@ -125,7 +120,7 @@ def _damage(operations, shared_drops):
                 yield Violation(DAMAGED, (read,))
 
 
-_NEED_A_REPOSITORY = ("push", "read", "final")
+_NEED_A_REPOSITORY = ("push", "read", "final", "lfs_upload", "lfs_download", "lfs_offer")
 
 
 class _Registers:

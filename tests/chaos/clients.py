@@ -12,7 +12,7 @@ from urllib.parse import quote
 from millpond.cluster.git import pktline
 from tests.chaos import commits
 from tests.chaos.containers import PORT
-from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
+from tests.chaos.history import LFS_REF, MISSING, OK, REFUSED, UNKNOWN, Operation
 from tests.harness.git import git, parse_refs, try_git
 from tests.harness.wire import ZERO, push_body, report_lines
 
@@ -61,7 +61,7 @@ class Recorder:
         push.trouble = "" if causes and all(map(_LOST_RACE.search, causes)) else refusals
 
 
-def _exchange(router, token, method, target, body=None, headers=None):
+def exchange(router, token, method, target, body=None, headers=None):
     with closing(http.client.HTTPConnection(router.address, PORT, timeout=_TIMEOUT)) as connection:
         connection.request(method, target, body, {"Authorization": f"Bearer {token}", **(headers or {})})
         answer = connection.getresponse()
@@ -69,7 +69,9 @@ def _exchange(router, token, method, target, body=None, headers=None):
 
 
 def _all_refs(found):
-    return dict.fromkeys(REFS) | {ref: oid for ref, oid in found.items() if ref.startswith("refs/")}
+    return dict.fromkeys([*REFS, LFS_REF]) | {
+        ref: oid for ref, oid in found.items() if ref.startswith("refs/")
+    }
 
 
 class RawGit:
@@ -79,7 +81,7 @@ class RawGit:
     def read(self, router, repository, kind="read"):
         with self._recorder.record(kind, repository, f"raw {router}") as read:
             target = f"/{repository}.git/info/refs?service=git-upload-pack"
-            status, answer = _exchange(router, self._token, "GET", target)
+            status, answer = exchange(router, self._token, "GET", target)
             if status == 200:
                 listing = "\n".join(line.partition("\0")[0] for line in report_lines(answer)[1:])
                 read.outcome, read.saw = OK, _all_refs(parse_refs(listing))
@@ -93,14 +95,14 @@ class RawGit:
         headers = {"Content-Type": "application/x-git-upload-pack-request", "Git-Protocol": "version=2"}
         with self._recorder.record("fetch_by_id", repository, f"raw {router}") as fetch:
             target = f"/{repository}.git/git-upload-pack"
-            _, answer = _exchange(router, self._token, "POST", target, body + pktline.FLUSH, headers)
+            _, answer = exchange(router, self._token, "POST", target, body + pktline.FLUSH, headers)
             if b"packfile\n" in answer or b"not our ref" in answer:
                 fetch.outcome, fetch.found = OK, {commit: b"packfile\n" in answer}
             else:
                 fetch.outcome, fetch.trouble = REFUSED, answer.decode(errors="replace")
         return fetch
 
-    def push(self, router, repository, old, new, objects, midway=lambda: None):
+    def push(self, router, repository, old, new, objects, midway=lambda: None, lfs=None):
         commands = [(old[ref] or ZERO, new[ref], ref) for ref in new]
         body = push_body(commands, commits.pack(objects), "report-status atomic")
 
@@ -110,9 +112,9 @@ class RawGit:
             yield body[-30:]
 
         headers = {"Content-Type": "application/x-git-receive-pack-request", "Content-Length": len(body)}
-        with self._recorder.record("push", repository, f"raw {router}", old=old, new=new) as push:
+        with self._recorder.record("push", repository, f"raw {router}", old=old, new=new, lfs=lfs) as push:
             target = f"/{repository}.git/git-receive-pack"
-            status, answer = _exchange(router, self._token, "POST", target, parts(), headers)
+            status, answer = exchange(router, self._token, "POST", target, parts(), headers)
             if status == 200:
                 report = report_lines(answer)
                 lines = [[*line.split(" ", 2), None] for line in report[1:]]
@@ -181,7 +183,7 @@ class Admin:
 
     def request(self, router, method, route, body=None):
         data = None if body is None else json.dumps(body)
-        status, answer = _exchange(router, self._token, method, f"/api/v1{route}", data)
+        status, answer = exchange(router, self._token, method, f"/api/v1{route}", data)
         return status, json.loads(answer) if answer else None
 
     def get(self, router, route):

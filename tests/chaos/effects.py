@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from tests.chaos.history import OK
+from tests.chaos.history import ABSENT, OK, RIGHT
+from tests.chaos.lfs_client import LARGE
 
 REQUIRED = (
     "private fork pushed to",
@@ -13,6 +14,11 @@ REQUIRED = (
     "pool pruned",
     "stored secret purged",
     "purged secret refused",
+    "small LFS object downloaded",
+    "large LFS object downloaded",
+    "LFS object downloaded through a private fork",
+    "LFS object downloaded through a public fork",
+    "another repository's LFS object not found",
 )
 
 
@@ -39,4 +45,18 @@ def count(workload):
             effects["parent's later commit not found"] += any(
                 push.repository == fork.parent and push.start > fork.end for push in absent
             )
+    effects.update(_of_lfs(done, workload.private))
     return effects
+
+
+def _of_lfs(done, private):
+    uploaded_to = {each.lfs: each.repository for each in done if each.kind == "lfs_upload"}
+    for each in (each for each in done if each.kind == "lfs_download" and each.lfs in uploaded_to):
+        is_own = uploaded_to[each.lfs] == each.repository
+        if each.got == RIGHT:
+            yield f"{'large' if each.lfs[1] == LARGE else 'small'} LFS object downloaded"
+            if not is_own:
+                visibility = "private" if each.repository in private else "public"
+                yield f"LFS object downloaded through a {visibility} fork"
+        elif each.got == ABSENT:
+            yield "LFS object found pruned" if is_own else "another repository's LFS object not found"

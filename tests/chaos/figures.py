@@ -3,6 +3,7 @@
 from collections import Counter
 from statistics import median
 
+from tests.chaos import lfs_checker
 from tests.chaos.checker import LOST, TORN, VANISHED
 from tests.chaos.history import OK, REFUSED, UNKNOWN
 
@@ -10,7 +11,7 @@ from tests.chaos.history import OK, REFUSED, UNKNOWN
 def figures(seed, seconds, history, effects, injected, failovers, violations):
     pushes = Counter(each.outcome for each in history if each.kind == "push")
     others = Counter(each.kind for each in history if each.kind != "push" and each.outcome == OK)
-    lost = sum(each.kind in (LOST, TORN, VANISHED) for each in violations)
+    lost = sum(each.kind in (LOST, TORN, VANISHED, lfs_checker.LOST) for each in violations)
     failover = f"median {median(failovers):.2f} s, worst {max(failovers):.2f} s" if failovers else "none"
     return "\n".join(
         [

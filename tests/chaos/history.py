@@ -5,6 +5,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 OK, REFUSED, UNKNOWN, MISSING = "ok", "refused", "unknown", "missing"
+RIGHT, WRONG, ABSENT = "right", "wrong", "absent"
+
+LFS_REF = "refs/heads/lfs"
+"""Each commit on it adds an LFS pointer, and it is never forced."""
 
 Refs = dict[str, str | None]
 
@@ -26,11 +30,24 @@ class Operation:
     """From an id that it was given, such as `job 7`, to what tells the holder from any other."""
     found: dict[str, bool] = field(default_factory=dict, repr=False)
     """Whether the repository had each of some commits, by id."""
+    lfs: tuple[str, int] | None = None
+    """The id and size of the LFS object that it was about. A push has its pointer."""
+    got: Literal["", "right", "wrong", "absent"] = ""
+    """What it learned of that object."""
     answer: dict = field(default_factory=dict, repr=False)
     """The body of an admin call's response, or the result of its job."""
     via: str = ""
     trouble: str = ""
     """Why the request failed. Losing a race for a ref is no failure."""
+
+
+@dataclass(frozen=True)
+class Violation:
+    kind: str
+    operations: tuple[Operation, ...]
+
+    def __str__(self):
+        return "\n    ".join([f"{self.kind}:", *map(repr, self.operations)])
 
 
 def save(history, path):

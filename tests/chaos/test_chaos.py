@@ -80,9 +80,10 @@ def test_no_acknowledged_push_is_lost_whatever_fails(docker_cluster, tmp_path, s
             stored = audit.check_replicas(cluster, watch, repository, refs)
             if repository in workload.private:
                 workload.history.append(stored)
+            audit.check_lfs_objects(cluster, watch, workload, repository)
     finally:
         history.save(workload.history, tmp_path / "history.jsonl")
-        violations = checker.check(workload.history)
+        violations = checker.check(workload.history, workload.public)
         seconds, counts = time.monotonic() - began, effects.count(workload)
         say(figures(SEED, seconds, workload.history, counts, injected, faults.failovers, violations))
 

@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from tests.chaos import checker
-from tests.chaos.history import MISSING, OK, REFUSED, UNKNOWN, Operation
+from tests.chaos import checker, lfs_checker
+from tests.chaos.history import ABSENT, LFS_REF, MISSING, OK, REFUSED, RIGHT, UNKNOWN, WRONG, Operation
 
 
 def push(start, end, outcome=OK, repository="app", saw=None, **changes):
@@ -33,9 +33,21 @@ def fork_of_fork(start, end):
     return Operation("fork", "second", start, end, OK, parent="copy")
 
 
-def found(*history):
+def upload(start, end, outcome=OK, repository="app", name="x"):
+    return Operation("lfs_upload", repository, start, end, outcome, lfs=(name, 1))
+
+
+def pointer(start, end, outcome=OK, name="x", parent=None, ref=LFS_REF):
+    return Operation("push", "app", start, end, outcome, {ref: parent}, {ref: f"to {name}"}, lfs=(name, 1))
+
+
+def download(start, end, got, repository="app"):
+    return Operation("lfs_download", repository, start, end, OK, lfs=("x", 1), got=got)
+
+
+def found(*history, public=()):
     opening = [Operation("create", "app", -4, -3, OK), push(-2, -1, a=(None, "a0"), b=(None, "b0"))]
-    return {violation.kind for violation in checker.check([*opening, *history])}
+    return {violation.kind for violation in checker.check([*opening, *history], public)}
 
 
 A, B = ("a0", "a1"), ("b0", "b1")
@@ -57,6 +69,22 @@ SOUND = {
     "an unknown fork happens late": [fork(1, 2, UNKNOWN), push(3, 4, a=A), read(5, 6, "copy", a="a1")],
     "a fork has what was pushed while it was made": [fork(1, 3), push(2, 4, a=A), has(5, 6, "copy", "a1")],
     "a fork of a fork has what both inherited": [fork(1, 2), fork_of_fork(3, 4), has(5, 6, "second", "a0")],
+    "an upload with no pointer is dropped": [upload(1, 2), download(3, 4, ABSENT)],
+    "so is one on a ref that is forced": [upload(1, 2), pointer(3, 4, ref="c"), download(5, 6, ABSENT)],
+    "an unknown upload happens": [upload(1, 2, UNKNOWN), download(3, 4, RIGHT)],
+    "a fork has its parent's object": [upload(1, 2), fork(3, 4), download(5, 6, RIGHT, "copy")],
+    "a fork lacks its parent's later object": [
+        fork(1, 2),
+        upload(3, 4),
+        pointer(5, 6),
+        download(7, 8, ABSENT, "copy"),
+    ],
+    "an object goes with its repository": [
+        upload(1, 2),
+        pointer(3, 4),
+        download(5, 8, ABSENT),
+        Operation("delete", "app", 6, 7, OK),
+    ],
     "an unknown delete happens": [
         Operation("delete", "app", 1, 2, UNKNOWN),
         Operation("read", "app", 3, 4, MISSING),
@@ -83,6 +111,32 @@ PLANTED = [
     (checker.LEAK, [fork(1, 2), push(3, 4, a=A), has(5, 6, "copy", "a1")]),
     (checker.LEAK, [fork(1, 2), push(3, 4, a=A), fork_of_fork(5, 6), has(7, 8, "second", "a1")]),
     (checker.LEAK, [fork(1, 2), push(3, 4, repository="copy", a=A), has(5, 6, "app", "a1")]),
+    (lfs_checker.LOST, [upload(1, 2), pointer(3, 4), download(5, 6, ABSENT)]),
+    (lfs_checker.LOST, [upload(1, 2), pointer(3, 4), fork(5, 6), download(7, 8, ABSENT, "copy")]),
+    (
+        lfs_checker.LOST,
+        [upload(1, 2), pointer(3, 4), fork(5, 6), fork_of_fork(7, 8), download(9, 10, ABSENT, "second")],
+    ),
+    (
+        lfs_checker.LOST,
+        [upload(1, 2), pointer(3, 4, UNKNOWN), read(5, 6, **{LFS_REF: "to x"}), download(7, 8, ABSENT)],
+    ),
+    (
+        lfs_checker.LOST,
+        [
+            upload(1, 2),
+            pointer(3, 4, UNKNOWN),
+            pointer(5, 6, name="y", parent="to x"),
+            download(7, 8, ABSENT),
+        ],
+    ),
+    (lfs_checker.DAMAGED, [upload(1, 2), download(3, 4, WRONG)]),
+    (lfs_checker.LEAK, [fork(1, 2), upload(3, 4), download(5, 6, RIGHT, "copy")]),
+    (lfs_checker.LEAK, [upload(1, 2, REFUSED), download(3, 4, RIGHT)]),
+    (
+        lfs_checker.LEAK,
+        [Operation("create", "other", 1, 2, OK), upload(3, 4), download(5, 6, RIGHT, "other")],
+    ),
     (checker.VANISHED, [Operation("delete", "app", 1, 2, REFUSED), Operation("read", "app", 3, 4, MISSING)]),
     (checker.UNDEAD, [Operation("delete", "app", 1, 2, OK), read(3, 4, a="a0")]),
 ]
@@ -125,6 +179,13 @@ def test_a_fetch_may_fail_for_an_outage_or_a_racing_prune_but_never_for_bad_obje
 def test_only_a_purge_or_a_pool_prune_may_take_a_tip_from_a_relatives_fetch(kind, expected):
     fetch = Operation("read", "app", 3, 5, REFUSED, trouble="upload-pack: not our ref a0")
     assert found(fork(1, 2), fetch, Operation(kind, "copy", 4, 6, OK)) == set([checker.DAMAGED] * expected)
+
+
+def test_a_pool_passes_lfs_objects_down_to_a_fork_and_never_up():
+    public = {"app", "copy"}
+    assert found(fork(1, 2), upload(3, 4), download(5, 6, RIGHT, "copy"), public=public) == set()
+    upwards = [fork(1, 2), upload(3, 4, repository="copy"), download(5, 6, RIGHT)]
+    assert found(*upwards, public=public) == {lfs_checker.LEAK}
 
 
 def test_an_id_belongs_to_one_holder():

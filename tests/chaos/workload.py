@@ -11,6 +11,7 @@ from random import Random
 from tests.chaos import commits
 from tests.chaos.clients import REFS, Admin, RawGit, Recorder, StockGit, route_of
 from tests.chaos.history import OK, UNKNOWN
+from tests.chaos.lfs_client import LfsClient
 from tests.chaos.purges import Purges
 from tests.harness.waiting import wait_for
 
@@ -31,6 +32,7 @@ class Workload:
         self.private = {"chaos/private"}
         """One family, outside any network: that repository, and all forks that were asked for in it."""
         self.purges = Purges(cluster, self)
+        self.lfs = LfsClient(self._recorder, cluster.token, self)
         self._passing, self._doubtful = [], []
         self._names = (f"chaos/repo-{number}" for number in itertools.count(1))
         self._gentle, self._stopping = False, threading.Event()
@@ -42,6 +44,11 @@ class Workload:
     def repositories(self):
         return [*self.lasting, *self._passing]
 
+    @property
+    def public(self):
+        """Those that are gone too."""
+        return {each.repository for each in self.history} - self.private
+
     @contextmanager
     def running(self):
         for repository, visibility in zip(self.lasting, ("public", "private"), strict=True):
@@ -52,6 +59,7 @@ class Workload:
         clients["git"] = partial(self._push_stock, self.stock_git("git")), 0.5
         clients |= {"owner": (self._administer, 0.7), "mover": (self._move, 2.5)}
         clients |= {"purger": (self._purge, 2), "by-id": (self._fetch_by_id, 0.7)}
+        clients |= {"lfs-add": (self.lfs.add, 0.7), "lfs-ask": (self.lfs.ask, 0.2)}
         with ThreadPoolExecutor(len(clients)) as threads:
             self._rounds = dict.fromkeys(clients, 0)
             self._clients = {name: threads.submit(self._repeat, name, *how) for name, how in clients.items()}
