@@ -4,17 +4,21 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, families, growth, million, overload, speed
+from benchmarks import baseline, families, growth, lfs, million, overload, speed
 
 _SPEED, _OTHERS = speed.Comparison.PARTS, ("families", "families_replayed", "growth", "million", "overload")
 
+_DEFAULT = (*_SPEED, *lfs.PARTS)
+
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
-parser.add_argument("parts", nargs="*", help=f"by default {', '.join(_SPEED)}. Others: {', '.join(_OTHERS)}")
+parser.add_argument(
+    "parts", nargs="*", help=f"by default {', '.join(_DEFAULT)}. Others: {', '.join(_OTHERS)}"
+)
 options = parser.parse_args()
-parts = set(options.parts or _SPEED)
-if unknown := parts - {*_SPEED, *_OTHERS}:
-    parser.error(f"there is no part '{min(unknown)}'; the parts are {', '.join((*_SPEED, *_OTHERS))}")
+parts = set(options.parts or _DEFAULT)
+if unknown := parts - {*_DEFAULT, *_OTHERS}:
+    parser.error(f"there is no part '{min(unknown)}'; the parts are {', '.join((*_DEFAULT, *_OTHERS))}")
 
 with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
     folder = Path(name)
@@ -24,6 +28,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         baseline.program("nginx")
         baseline.program("fcgiwrap")
         speed.run(folder, options.repository, parts)
+    if parts.intersection(lfs.PARTS):
+        lfs.run(folder, parts)
     for part in sorted(parts & {"families", "families_replayed"}):
         families.run(folder, options.repository, replay=part != "families")
     if "growth" in parts:

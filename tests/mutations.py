@@ -15,6 +15,12 @@ POWER = "tests/durability/test_power_loss.py"
 ROLLBACKS = "tests/raft/test_rollbacks.py"
 
 MUTATIONS = {
+    "the sync of LFS objects at a checkpoint": (
+        "node/replicas/applier.py",
+        "await blocking(self._context.lfs_store.sync)",
+        "pass",
+        "tests/lfs/test_durability.py -k power_cut",
+    ),
     "the journal's fsync": (
         "cluster/raft/disk.py",
         'getattr(os, "fdatasync", os.fsync)(self._descriptors[name])',

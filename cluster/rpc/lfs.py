@@ -1,8 +1,15 @@
 """The calls that store, find, send and lock Git LFS objects. An object is a `File`: its id is its SHA-256."""
 
+from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc.calls import Call, Stream
 from millpond.cluster.rpc.messages import GitRequest, Message, Nothing, SetMessage
 from millpond.cluster.state.records import File
+
+
+class ObjectLost(MillpondError):
+    """The repository lists it, and every storage has answered that it has no sound copy."""
+
+    code, status, exit_code = "lfs_object_lost", 410, 4
 
 
 def no_such_object(path: str, oid: str) -> str:

@@ -1,16 +1,21 @@
 """Reads the LFS indexes of a version. They alone decide which objects a repository can read."""
 
+import asyncio
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
 from millpond.cluster.errors import ReplicaBehind
+from millpond.cluster.rpc import lfs
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import File, LfsIndex, Repository, joined_lfs
 from millpond.node.context import SetContext
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.replicas.applier import Version
+from millpond.node.replicas.file_fetcher import FileLost
 from millpond.node.storage.lfs_index import BadIndex, NewIndex, Row
+
+_REPAIR_TIMEOUT = 0.5
 
 
 def indexes_of(version: Version) -> tuple[LfsIndex, ...]:
@@ -48,5 +53,11 @@ async def open_object(context: SetContext, file: File) -> BinaryIO:
     """For an object that `find` has returned. If this node lacks it, another may serve the request."""
     if stream := await blocking(context.lfs_store.open, file):
         return stream
-    context.lfs_copier.repair_soon(file)
+    repair = context.lfs_copier.repair_soon(file)
+    await asyncio.wait([repair], timeout=_REPAIR_TIMEOUT)
+    if repair.done() and not repair.cancelled() and isinstance(repair.result(), FileLost):
+        raise lfs.ObjectLost(
+            f"LFS object {file.digest} has been lost on every storage; "
+            "`git lfs push --all` from a clone that has it uploads it again"
+        )
     raise ReplicaBehind(f"{context.node} lacks LFS object {file.digest}, and is asking the others for it")

@@ -1,6 +1,7 @@
 """Deletes this node's copies of the LFS objects that no index lists any more."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 from millpond.cluster.errors import Unavailable
@@ -28,23 +29,25 @@ class Sweeper:
             if not (store.may_have_garbage or store.unlisted):
                 pause, retry_at = _SHORTEST_PAUSE, 0
             elif clock() >= retry_at or seen != self._context.group.snapshot_index:
-                began, seen = clock(), self._context.group.snapshot_index
+                seen = self._context.group.snapshot_index
                 with suppress(Unavailable):
-                    await self.sweep()
-                await asyncio.sleep(min(_IDLE_SHARE * (clock() - began), _LONGEST_PAUSE))
+                    await asyncio.sleep(min(_IDLE_SHARE * await self.sweep(), _LONGEST_PAUSE))
                 pause = min(2 * pause, _LONGEST_PAUSE)
                 retry_at = clock() + pause
 
-    async def sweep(self) -> None:
+    async def sweep(self) -> float:
+        """Return the CPU time that it took."""
         context = self._context
         async with self._lock:
             if await blocking(context.lfs_store.settle_if_empty):
-                return
+                return 0
             await context.group.read_barrier()
             records = list(context.applier.state.repositories.records.values())
 
-            def sweep() -> None:
+            def sweep() -> float:
+                began = time.thread_time()
                 others = {file.digest for record in records for file in record.object_files.values()}
                 context.lfs_store.sweep_objects({each for record in records for each in record.lfs}, others)
+                return time.thread_time() - began
 
-            await blocking(sweep)
+            return await blocking(sweep)

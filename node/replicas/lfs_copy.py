@@ -44,7 +44,7 @@ class LfsCopier:
         self._lfs_store = lfs_store
         self._file_fetcher = file_fetcher
         self._background = background
-        self._repairing: set[File] = set()
+        self._repairing: dict[File, asyncio.Task[Exception | None]] = {}
         self._index_locks: WeakValueDictionary[File, asyncio.Lock] = WeakValueDictionary()
         self._arriving: dict[asyncio.Event, File] = {}
 
@@ -76,18 +76,22 @@ class LfsCopier:
         """Fetch an object again that has been found missing or damaged."""
         await self._fetch(file, self._peers(), urgent=False)
 
-    def repair_soon(self, file: File) -> None:
-        async def repair() -> None:
+    def repair_soon(self, file: File) -> asyncio.Task[Exception | None]:
+        """The task's result is why it failed."""
+
+        async def repair() -> Exception | None:
             try:
                 await self.repair(file)
             except (MillpondError, OSError) as error:
                 log.warning("cannot repair an LFS object", object=file.digest, why=str(error))
+                return error
             finally:
-                self._repairing.remove(file)
+                del self._repairing[file]
+            return None
 
         if file not in self._repairing:
-            self._repairing.add(file)
-            self._background.spawn(repair())
+            self._repairing[file] = self._background.spawn(repair())
+        return self._repairing[file]
 
     @contextmanager
     def arriving(self, file: File) -> Iterator[None]:

@@ -222,12 +222,14 @@ class Scrubber:
                 size += count
             return size
 
-        buffer, size = memoryview(bytearray(64 * 1024)), _CHUNK
+        buffer = memoryview(bytearray(64 * 1024))
         with path.open("rb", buffering=0) as stream:
-            while size >= _CHUNK:
-                size = await blocking(read_more)
+            while (size := await blocking(read_more)) >= _CHUNK:
                 if pace:
                     await pace.after_reading(size)
+        # With the file closed, since it may be purged meanwhile.
+        if pace:
+            await pace.after_reading(size)
         return digest.hexdigest()
 
 

@@ -19,7 +19,6 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.rpc import lfs
 from millpond.cluster.runtime import request_ids
-from millpond.cluster.state.records import File
 from millpond.router.access.authenticator import Authenticator
 from millpond.router.config import RouterConfig
 from millpond.router.git.context import GitContext
@@ -54,12 +53,11 @@ class LfsHttp:
         self._service = service
 
     def http_handlers(self) -> list[web.RouteDef]:
-        one = "objects/{oid:[0-9a-f]{64}}"
         routes = [
             ("POST", "objects/batch", "batch", self._batch),
-            ("PUT", one + "/{size:[0-9]{1,18}}", "upload", self._upload),
+            ("PUT", "objects/{oid}/{size}", "upload", self._upload),
             ("POST", "verify", "verify", self._verify),
-            ("GET", one, "download", self._download),
+            ("GET", "objects/{oid}", "download", self._download),
             ("GET", "locks", "locks", self._list_locks),
             ("POST", "locks", "locks", self._lock),
             ("POST", "locks/verify", "verify_locks", self._verify_locks),
@@ -71,7 +69,11 @@ class LfsHttp:
         ]
 
     async def _batch(self, request: web.Request) -> web.Response:
-        asked = await self._read(request, wire.Batch)
+        try:
+            asked = await self._read(request, wire.Batch)
+        except MillpondError:
+            await self._access.authorize(request, push=False)
+            raise
         context = await self._access.authorize(request, push=asked.operation == "upload")
         url, files, limit = own_url(request, self._public), batch.files_in(asked), self._config.max_push_size
         if context.is_push:
@@ -87,11 +89,11 @@ class LfsHttp:
         )
 
     async def _upload(self, request: web.Request) -> web.StreamResponse:
-        file = File(request.match_info["oid"], int(request.match_info["size"]))
         body = RequestBody(request, "max_push_size", self._config.max_push_size)
         with self._git.spool(body) as spool:
             try:
                 context = await self._access.authorize(request, push=True)
+                file = wire.in_url(request.match_info["oid"], request.match_info["size"])
                 batch.require_within(self._config.max_push_size, file)
                 await self._service.upload(context, file, spool)
                 return web.Response(headers=_HEADERS)
@@ -114,7 +116,8 @@ class LfsHttp:
         return _json({"oid": file.digest, "size": size})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        context, oid = await self._access.authorize(request, push=False), request.match_info["oid"]
+        context = await self._access.authorize(request, push=False)
+        oid = wire.in_url(request.match_info["oid"]).digest
         headers = _HEADERS | {
             "Content-Type": "application/octet-stream",
             "Accept-Ranges": "bytes",

@@ -95,6 +95,13 @@ def decode(data: bytes, kind: type[T]) -> T:
         raise InvalidRequest(f"the request is not JSON: {error}") from None
 
 
+def in_url(oid: str, size: str = "0") -> File:
+    try:
+        return Object(oid, int(size) if re.fullmatch(r"[0-9]{1,19}", size) else None).checked()
+    except Unprocessable as error:
+        raise InvalidRequest(str(error)) from None
+
+
 def from_query(query: dict[str, str], kind: type[T]) -> T:
     try:
         return msgspec.convert({name: value for name, value in query.items() if value}, kind, strict=False)

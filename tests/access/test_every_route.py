@@ -17,6 +17,9 @@ OPEN_ON_A_ROUTER = {"/healthz", "/healthz/serving", "/readyz", "/api/v1/openapi.
 OPEN_ON_A_NODE = {"/healthz"}
 # What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
 FOR_ANY_READER = {
+    "lfs_batch",
+    "lfs_download",
+    "lfs_locks",
     *("list_repositories", "get_repository", "git_advertise", "git_fetch", "git_archive"),
     *("list_refs", "list_commits", "get_commit", "list_tree", "read_file", "compare", "download_archive"),
 }

@@ -30,7 +30,7 @@ def replica_directories(node):
 def files_in_transit(node):
     """Views are left out: they are a cache of links to live packs."""
     scratch = [path for path in node.data_dir.glob("scratch/*") if not path.name.startswith("view-")]
-    return scratch + _find(node.data_dir, "sets/*/staged/*")
+    return scratch + _find(node.data_dir, "sets/*/staged/*") + _find(node.data_dir, "sets/*/lfs/staged/*")
 
 
 def wait_until_nothing_is_in_transit(cluster):

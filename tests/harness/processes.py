@@ -1,6 +1,7 @@
 """Finds the processes that a test has left behind."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -67,3 +68,8 @@ def describe(process):
         return f"{process.pid} {' '.join(process.cmdline()) or process.name()} ({process.status()})"
     except psutil.Error:
         return str(process.pid)
+
+
+def peak_memory(daemon):
+    """The most bytes that it has had resident."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{daemon.pid}/status").read_text())[1])

@@ -1,7 +1,9 @@
 """`public_url` with its path prefix, `trusted_proxies`, and the probe for load balancers."""
 
 import json
+import os
 import re
+import shutil
 import signal
 
 import pytest
@@ -13,6 +15,7 @@ from millpond.cluster.errors import StartupError
 from millpond.router.config import RouterConfig
 from millpond.router.trusted_proxies import TrustedProxies
 from tests.harness.git import git, parse_refs
+from tests.harness.lfs import LfsWork
 from tests.harness.waiting import wait_for
 from tests.proxies.servers import connect, git_url
 from tests.router import wire
@@ -55,6 +58,22 @@ def test_git_and_the_client_work_under_a_prefix(prefixed, behind, work, proxy):
         assert repo.refs() == {"refs/heads/topic/one": commit}
         for url in (behind[proxy], f"{behind[proxy]}/"):
             assert Client(url, prefixed.token).browser(repo.path).commit("topic/one").id == commit
+
+
+@pytest.mark.parametrize("proxy", LOCATIONS)
+def test_git_lfs_works_under_a_prefix(prefixed, behind, tmp_path, proxy):
+    for name, repo in enumerate((prefixed.create(), prefixed.create(f"git/{prefixed.unused_path()}"))):
+        work = LfsWork.init(tmp_path / str(name))
+        # The links begin with the public URL, which stands for this proxy.
+        work.git("config", f"url.{behind[proxy]}/.insteadOf", f"{PUBLIC}/")
+        work.git("config", "lfs.transfer.enablehrefrewrite", "true")
+        work.git("remote", "add", "origin", git_url(behind[proxy], repo))
+        work.commit("a.bin", data := os.urandom(100))
+        work.git("push", "origin", "main")
+        work.git("lfs", "lock", "a.bin")
+        shutil.rmtree(work.path / ".git/lfs/objects")
+        work.git("lfs", "fetch", "origin", "main")
+        assert [path.read_bytes() for path in work.path.glob(".git/lfs/objects/*/*/*")] == [data]
 
 
 @pytest.mark.parametrize("proxy", LOCATIONS)

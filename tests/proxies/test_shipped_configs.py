@@ -15,6 +15,7 @@ from millpond.cli.local.ports import HOST
 from millpond.client.client import Client
 from tests.harness import git
 from tests.harness.certificates import YEAR
+from tests.harness.lfs import LfsWork
 from tests.harness.load import Pushers
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
@@ -106,6 +107,16 @@ def test_git_and_the_api_work_through_both_routers(pair, front, work, tmp_path):
     client = Client(front.url, pair.token, ca_file=pair.router.ca_file)
     assert client.browser(repo.path).read("large") == data
     assert all("route=git_" in each.log_text()[at:] for each, at in zip(pair.routers, before, strict=True))
+
+
+def test_git_lfs_works_through_both_routers(pair, front, tmp_path):
+    repo, work = RepoBehind(front, pair.create()), LfsWork.init(tmp_path / "work")
+    before = [len(each.log_text()) for each in pair.routers]
+    work.commit("large.bin", data := os.urandom(3 << 20))
+    work.commit("small.bin")
+    work.git("push", repo.url, "main")
+    assert (LfsWork.clone(repo.url, tmp_path / "clone").path / "large.bin").read_bytes() == data
+    assert all("route=lfs_" in each.log_text()[at:] for each, at in zip(pair.routers, before, strict=True))
 
 
 def test_git_is_not_offered_http_2_over_which_its_large_pushes_can_hang(pair, front):

@@ -27,6 +27,7 @@ from tests.upgrade import fixture
 HAS_LEVELS = hasattr(entries, "RaiseLevel")
 HAS_FAMILIES = hasattr(entries, "RepackLayers")
 HAS_MIRRORS = hasattr(entries, "ChangeSyncSource")
+HAS_LFS = hasattr(entries, "AddLfs")
 
 
 def push_large(work, repo):
@@ -139,6 +140,37 @@ def mirrors_and_faults(cluster, owner):
     return [mirror, waiting]
 
 
+def lfs_objects(cluster, owner):
+    """Return the repositories, and by id what each can read: a text, and how often the object repeats it."""
+    from millpond.node.lfs.compactor import MANY_INDEXES
+    from tests.harness.lfs import Lfs, oid_of, push_objects
+
+    work, art = Work.init(cluster.scratch / f"{owner}-lfs"), cluster.create(f"{owner}/art")
+    texts = {f"small {number}": 1 for number in range(MANY_INDEXES)} | {"large": 30_000}
+    push_objects(art, work, {text: text.encode() * times for text, times in texts.items()})
+    for secret in (b"pruned", b"purged"):
+        push_objects(art, work, {"secret": secret})
+        work.git("reset", "--hard", "HEAD~")
+        work.git("push", "--force", art.url, "main")
+        art.optimize(prune=True) if secret == b"pruned" else art.purge(oid_of(secret))
+    for block in cluster.client.list_blocks():
+        if block.purged_from == art.path:
+            cluster.api("DELETE", f"/blocks/{block.object}")
+    Lfs(art).upload(b"never pushed")
+    art.update(visibility="public", require_lfs_objects=True)
+    fork = art.fork(f"{owner}/art-fork")
+    push_objects(fork, work, {"merged": b"merged"})
+    author = {"name": "Tess Ter", "email": "tess@example.com"}
+    merge = {"branch": "main", "revision": "main", "source_repository": fork.path, "author": author}
+    cluster.api("POST", f"{art.route}/merges", merge)
+    assert Lfs(art).request("POST", "locks", {"path": "large"}).status == 201
+    objects = texts | {"merged": 1}
+    return [art, fork], {
+        art.id: {"objects": objects, "locks": ["large"]},
+        fork.id: {"objects": objects, "locks": []},
+    }
+
+
 def start_origin(folder, ports, stack):
     """As the daemons' proxy, so that they store a name that can never be anybody's, and no port."""
     if not find_spec("millpond.node.partial"):
@@ -207,6 +239,8 @@ def tell(cluster, stack):
     related, blocks = family_and_purges(cluster, "late") if HAS_FAMILIES else ([], {})
     repos += related
     repos += mirrors_and_faults(cluster, "late") if HAS_MIRRORS else []
+    with_lfs, lfs = lfs_objects(cluster, "late") if HAS_LFS else ([], {})
+    repos += with_lfs
     cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
 
     unapplied, moving = cluster.create("open/unapplied"), cluster.create("open/moving")
@@ -216,6 +250,7 @@ def tell(cluster, stack):
         "repositories": [{"settings": r.info(), "refs": r.refs()} for r in (*repos, unapplied, moving)],
         "gone": [f"{owner}/{name}" for owner in ("early", "late") for name in ("gone", "draft")],
         "blocks": blocks,
+        "lfs": lfs,
         "jobs": cluster.api("GET", "/jobs")["items"],
         "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
     }

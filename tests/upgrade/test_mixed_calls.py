@@ -8,6 +8,7 @@ from millpond.cluster.version import FORMAT_LEVEL, OLDEST_LEVEL
 from millpond.tools.backup import restore_backup, take_backup
 from tests.git_clients import archives
 from tests.harness import disks
+from tests.harness.lfs import Lfs
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 
@@ -36,6 +37,21 @@ def test_a_network_moves_between_sets_of_different_levels_by_either_router(mixed
         wait_for(lambda: cluster.levels(upgraded) == {FORMAT_LEVEL}, "the set of upgraded nodes to rise")
         assert cluster.levels(move(new_router, two, three)) == {OLDEST_LEVEL}
     assert cluster.client.status().state == "healthy"
+
+
+def test_lfs_waits_for_the_upgrade_and_never_moves_to_an_older_node(mixed_cluster):
+    cluster = mixed_cluster(new=["router", "node-1", "node-2"])
+    (one, two, three), lfs = cluster.nodes, Lfs(cluster.create())
+    refused = lfs.request("POST", "objects/batch", {"operation": "upload", "objects": []})
+    assert (refused.status, "millpond upgrade status" in refused.json["message"]) == (409, True)
+    assert lfs.request("POST", "locks/verify", {}).json == {"ours": [], "theirs": []}
+
+    lfs.repo.move(one, two)
+    lfs.upload(b"data")
+
+    job = cluster.finish(lfs.repo.begin_move(two, three), "failed")
+    assert "uses Git LFS" in job["error"]["message"]
+    assert lfs.can_read(b"data")
 
 
 def test_settings_that_an_older_daemon_would_lose_wait_for_the_upgrade(mixed_cluster, origin, work):

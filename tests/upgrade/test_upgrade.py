@@ -7,6 +7,7 @@ import pytest
 
 from millpond.node.git.fsck import ACCEPTABLE
 from tests.harness.git import parse_refs
+from tests.harness.lfs import Lfs
 from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 from tests.upgrade.fixture import UpgradedCluster
@@ -94,6 +95,16 @@ def test_blocks_are_kept(upgraded, expected):
     assert {each.object: each.repositories for each in upgraded.client.list_blocks()} == expected.get(
         "blocks", {}
     )
+
+
+def test_lfs_objects_and_locks_are_kept_and_more_can_be_added(upgraded, expected):
+    wait_for(lambda: not upgraded.client.get_upgrade().waits_for, "every set to rise")
+    for repository_id, held in expected.get("lfs", {}).items():
+        lfs = Lfs(Repo(upgraded, upgraded.api("GET", f"/repositories/{repository_id}")))
+        assert all(lfs.can_read(text.encode() * times) for text, times in held["objects"].items())
+        assert [lock["path"] for lock in lfs.request("GET", "locks").json["locks"]] == held["locks"]
+    lfs = Lfs(Repo(upgraded, expected["repositories"][0]["settings"]).fork())
+    assert lfs.upload(b"new") and lfs.can_read(b"new")
 
 
 def test_an_open_intent_is_finished(upgraded, expected):
