@@ -32,8 +32,6 @@ def to_merge(indexes: Sequence[LfsIndex]) -> list[LfsIndex]:
     for number, each in enumerate(ascending, 1):
         if each.file.size < _FACTOR * smaller:
             merged = number
-        elif number > MANY_INDEXES // 2:
-            break
         smaller += each.file.size
     return ascending[:merged]
 
