@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from millpond.cluster.errors import NotFound, ReplicaBehind, StaleRoute, UpgradePending
+from millpond.cluster.errors import Conflict, NotFound, ReplicaBehind, StaleRoute
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
@@ -192,6 +192,7 @@ class Captures:
 def _require_no_lfs(records: Sequence[Repository]) -> None:
     for record in records:
         if record.lfs or record.require_lfs_objects:
-            raise UpgradePending(
+            # Not UpgradePending, on which the router would ask the other members until it gives up.
+            raise Conflict(
                 f"{record.label} uses Git LFS, which this router would leave out; use an upgraded router"
             )
