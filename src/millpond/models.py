@@ -100,7 +100,16 @@ from millpond.cluster.api.models import (
 from millpond.cluster.api.purges import Block, Holder, NotReached, Purge, Purged, PurgePreview, PurgeRefused
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.export import Objects
-from millpond.cluster.state.records import File, ObjectFormat, Origin, Pack, Role, Tracking, Visibility
+from millpond.cluster.state.records import (
+    File,
+    LfsIndex,
+    ObjectFormat,
+    Origin,
+    Pack,
+    Role,
+    Tracking,
+    Visibility,
+)
 
 __all__ = [
     "AcceptDataloss",
@@ -146,6 +155,7 @@ __all__ = [
     "JobState",
     "JoinNetwork",
     "LeftOut",
+    "LfsIndex",
     "LostSetting",
     "Member",
     "Members",
