@@ -19,12 +19,12 @@ from millpond.cluster.errors import (
     NotFound,
     Unauthenticated,
 )
-from millpond.cluster.state.records import File, Pack, Role, Visibility
+from millpond.cluster.state.records import File, ObjectFormat, Pack, Role, Visibility
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.tools.backup.files import WrongBytes
 from millpond.tools.formatting import printable
 from millpond.tools.importing import faults, lfs_search, packing
-from millpond.tools.importing.git import Scratch
+from millpond.tools.importing.git import Scratch, View
 from millpond.tools.importing.importer import Importer
 from millpond.tools.importing.inventory import OpenCapture, StoredRepository
 from millpond.tools.importing.lfs_upload import LfsUpload, NotAtSource
@@ -274,11 +274,12 @@ class _ClusterContents:
                 "it is partial, so it can be copied only with its pool and no more visible than it is; "
                 "run `millpond repo hydrate` on the source first"
             )
-        pack_set = self._stored.own + self._stored.pooled
-        view = packing.view_of(self._scratch, pack_set, haves.object_format)
-        packed = packing.reachable(view, tips, haves, accept_faults)
+        packed = packing.reachable(self._whole_view(haves.object_format), tips, haves, accept_faults)
         self._pointers = lfs_search.pointers_in(packing.view_of(self._scratch, packed, haves.object_format))
         return packed
+
+    def _whole_view(self, object_format: ObjectFormat) -> View:
+        return packing.view_of(self._scratch, self._stored.own + self._stored.pooled, object_format)
 
     def lfs_objects(
         self, stored: Haves | None, visibility: Visibility, is_needed: Callable[[Pointer], bool]
@@ -297,8 +298,7 @@ class _ClusterContents:
             return LfsUpload(source, {*filter(is_needed, pointers.values()), *(offered if is_whole else ())})
         # The packs that the copy has already are downloaded only if they can make a difference.
         if offered and not is_whole:
-            view = packing.view_of(self._scratch, pack_set, object_format)
-            pointers = lfs_search.pointers_reached(view, self.refs.tips.values())
+            pointers = lfs_search.pointers_reached(self._whole_view(object_format), self.refs.tips.values())
         elif not offered.issubset(pointers.values()):
             pointers = self._source.scans.of(self._scratch, pack_set, object_format).pointers
         return LfsUpload(
