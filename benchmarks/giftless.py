@@ -1,4 +1,4 @@
-"""What LFS is compared with: one unreplicated copy on giftless, which neither hashes nor syncs an upload."""
+"""The baseline for LFS: one unreplicated copy on giftless. It checks no token or hash, and syncs nothing."""
 
 import json
 import os
@@ -15,6 +15,15 @@ _PACKAGES = (
     "giftless==0.6.2 figcan flask flask-classful flask-marshmallow gunicorn marshmallow<4 marshmallow-enum "
     "pyjwt python-dateutil python-dotenv pyyaml typing-extensions webargs"
 )
+# Its own `allow_anon:read_write` refuses every upload.
+_ANYONE = """
+from giftless.auth.identity import DefaultIdentity, Permission
+
+def may_write(request):
+    user = DefaultIdentity("anyone")
+    user.allow("bench", permissions=Permission.all())
+    return user
+"""
 
 
 @contextmanager
@@ -24,13 +33,18 @@ def running(folder, port):
     subprocess.run(
         [folder / "bin/pip", "install", "--quiet", *_PACKAGES.split()], check=True, stderr=subprocess.DEVNULL
     )
-    config = {"AUTH_PROVIDERS": ["giftless.auth.allow_anon:read_write"], "LEGACY_ENDPOINTS": False}
+    (folder / "anyone.py").write_text(_ANYONE)
+    config = {
+        "AUTH_PROVIDERS": ["anyone:may_write"],
+        "LEGACY_ENDPOINTS": False,
+        "PRE_AUTHORIZED_ACTION_PROVIDER": None,
+    }
     options = [f"--bind={HOST}:{port}", f"--workers={os.cpu_count()}", "--threads=4", "--timeout=600"]
     with (folder / "log").open("wb") as log:
         child = subprocess.Popen(
             [folder / "bin/gunicorn", *options, "giftless.wsgi_entrypoint:app"],
             cwd=folder,
-            env={"GIFTLESS_CONFIG_STR": json.dumps(config)},
+            env={"GIFTLESS_CONFIG_STR": json.dumps(config), "HOME": str(folder)},
             stdout=log,
             stderr=log,
             start_new_session=True,

@@ -8,7 +8,7 @@ from millpond.cluster.errors import Unavailable
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
 
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 300.0
+_LOOK_EVERY, _LONGEST_PAUSE = 2.0, 300.0
 _IDLE_SHARE = 20
 """It rests at least this many times as long as its last sweep took."""
 
@@ -21,19 +21,20 @@ class Sweeper:
         self._lock = asyncio.Lock()
 
     async def run(self) -> None:
-        """An index stays on the disk until a checkpoint, so each of those can free more."""
-        store, clock = self._context.lfs_store, asyncio.get_running_loop().time
-        pause, retry_at, seen = _SHORTEST_PAUSE, 0.0, 0
+        """A checkpoint removes indexes, as does the end of a stage or a capture. So each can free more."""
+        context, store, clock = self._context, self._context.lfs_store, asyncio.get_running_loop().time
+        pause, retry_at, seen = _LOOK_EVERY, 0.0, None
         while True:
-            await asyncio.sleep(2 * _SHORTEST_PAUSE)
+            await asyncio.sleep(_LOOK_EVERY)
             if not (store.may_have_garbage or store.unlisted):
-                pause, retry_at = _SHORTEST_PAUSE, 0
-            elif clock() >= retry_at or seen != self._context.group.snapshot_index:
-                seen = self._context.group.snapshot_index
+                pause, retry_at = _LOOK_EVERY, 0
+                continue
+            now = context.group.snapshot_index, context.store.stages(), await blocking(store.held)
+            if clock() >= retry_at or now != seen:
                 with suppress(Unavailable):
                     await asyncio.sleep(min(_IDLE_SHARE * await self.sweep(), _LONGEST_PAUSE))
                 pause = min(2 * pause, _LONGEST_PAUSE)
-                retry_at = clock() + pause
+                retry_at, seen = clock() + pause, now
 
     async def sweep(self) -> float:
         """Return the CPU time that it took."""

@@ -39,6 +39,11 @@ class LfsStore(FileStore):
         with self._lock:
             self._held.add(index)
 
+    def held(self) -> frozenset[Path]:
+        with self._lock:
+            self._held = set(filter(Path.exists, self._held))
+            return frozenset(self._held)
+
     def rows(self, indexes: Iterable[LfsIndex]) -> Iterator[Row]:
         """In order, and the latest of each object. Raises BadIndex or FileNotFoundError."""
         return lfs_index.merged([lfs_index.read(self._path_of(each), each.file.digest) for each in indexes])
@@ -115,12 +120,9 @@ class LfsStore(FileStore):
 
     def _unlisted_indexes(self, known: Collection[str]) -> Iterator[Iterator[Row]]:
         """Those of open proposals, of moves and of captures, and those that the log may yet replay."""
-        with self._lock:
-            self._held = held = set(filter(Path.exists, self._held))
-            paths = list(held)
         kept, staging = self._indexes.folders
         # The staged ones first, since an entry takes a file from there to the others.
-        for group in (lambda: paths, staging.iterdir, lambda: kept.glob("*/*")):
+        for group in (self.held, staging.iterdir, lambda: kept.glob("*/*")):
             for path in group():
                 if (digest := path.name.rpartition("-")[2]) not in known:
                     with suppress(FileNotFoundError, BadIndex), path.open("rb") as stream:

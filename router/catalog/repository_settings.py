@@ -20,6 +20,7 @@ class SettingsRow:
     read_only: bool
     accept_faults: bool = False
     sync_interval: int | None = None
+    require_lfs_objects: bool = False
     is_complete: bool
     """Whether the settings from `quota` on are of this generation. If not, ignore them.
 
@@ -34,7 +35,7 @@ async def on_set(connection: Connection, set_id: int) -> dict[int, SettingsRow]:
     rows = await connection.fetch(
         """
         SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
-            quota, protected_refs, read_only, accept_faults, sync_interval,
+            quota, protected_refs, read_only, accept_faults, sync_interval, require_lfs_objects,
             (settings_generation = generation) IS TRUE AS is_complete,
             EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id)
                 OR (SELECT went_back_at IS NOT NULL FROM catalog_state) AS may_lag
@@ -54,6 +55,7 @@ async def on_set(connection: Connection, set_id: int) -> dict[int, SettingsRow]:
             read_only=bool(row["read_only"]),
             accept_faults=bool(row["accept_faults"]),
             sync_interval=row["sync_interval"],
+            require_lfs_objects=bool(row["require_lfs_objects"]),
             is_complete=row["is_complete"],
             may_lag=row["may_lag"],
         )

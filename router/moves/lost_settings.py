@@ -49,13 +49,15 @@ def _settings_in(row: SettingsRow) -> dict[str, str]:
     basics = _basics(row.path, row.visibility, row.default_branch, row.network)
     if not row.is_complete:
         return basics
-    limits = _limits(row.quota, row.protected_refs, row.read_only)
+    limits = _limits(row.quota, row.protected_refs, row.read_only, row.require_lfs_objects)
     return basics | limits | _of_imports(row.accept_faults, row.sync_interval)
 
 
 def _settings_of(summary: Summary) -> dict[str, str]:
     basics = _basics(summary.path or "", summary.visibility, summary.default_branch, summary.network)
-    limits = _limits(summary.quota, summary.protection.refs, summary.protection.read_only)
+    limits = _limits(
+        summary.quota, summary.protection.refs, summary.protection.read_only, summary.require_lfs_objects
+    )
     return basics | limits | _of_imports(summary.accept_faults, summary.sync_interval)
 
 
@@ -68,11 +70,14 @@ def _basics(path: str, visibility: str, default_branch: str, network: Network | 
     }
 
 
-def _limits(quota: int | None, protected_refs: Iterable[str], read_only: bool) -> dict[str, str]:
+def _limits(
+    quota: int | None, protected_refs: Iterable[str], read_only: bool, require_lfs_objects: bool
+) -> dict[str, str]:
     return {
         "quota": f"{quota} bytes" if quota else "none",
         "protected_refs": ", ".join(protected_refs) or "none",
         "read_only": "true" if read_only else "false",
+        "require_lfs_objects": "true" if require_lfs_objects else "false",
     }
 
 
