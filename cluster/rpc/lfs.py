@@ -55,10 +55,8 @@ class DownloadRequest(Message, frozen=True):
 
 
 class StageUpload(SetMessage, frozen=True):
-    """From a leader: the body is this object. Respond when it is durable."""
+    """From a leader: the body is this object, and then its stage. Respond when it is durable."""
 
-    term: int
-    serial: int
     object: File
 
 

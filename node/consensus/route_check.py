@@ -53,6 +53,11 @@ class RouteCheck:
         _checked(route, version.record)
         return version
 
+    def record_for_write(self, route: GitRequest) -> Repository:
+        """Like `for_write`, for a write that reads nothing from the replica."""
+        self.require_in_place(route.repository_id)
+        return _checked(route, self._applier.state.repositories.records.get(route.repository_id))
+
     async def existing(self, repository_id: int) -> Version:
         """The version for an operation on the leader, which names a repository by id alone."""
         if repository_id not in self._applier.state.repositories.records:

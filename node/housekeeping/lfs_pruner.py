@@ -3,26 +3,39 @@
 A pointer counts whether or not a ref reaches it, so an object outlasts the Git objects that lead to it.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import AsyncExitStack
+from itertools import islice
+from typing import NamedTuple
 
 from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.entries import PruneLfs
 from millpond.cluster.state.records import PackKey, Repository
 from millpond.node.consensus.proposer import was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git.lfs_search import Pointers, PointerSearch
-from millpond.node.git.refs import RefTable
 from millpond.node.housekeeping.policy import HousekeepingPolicy
 from millpond.node.housekeeping.roots import RootReader, distinct_packs
 from millpond.node.housekeeping.tasks import Task
 from millpond.node.lfs import lookup, selection
 from millpond.node.lfs.selection import PUSH_WINDOW
-from millpond.node.replicas.applier import Version
 from millpond.node.storage.lfs_index import Row
 
 _MAX_TRIES = 10
+_ROWS_AT_A_TIME = 4096
+
+
+class _Choice(NamedTuple):
+    subject: Repository
+    generations: dict[int, int]
+    """Of the records whose changes could make it wrong."""
+    dropped: list[Row]
+    pooled: list[Row]
+    """The pool's rows for the subject's objects, which the subject does not count."""
+    task: Task | None
+    """None if there is nothing to do."""
 
 
 class _StoredPointers:
@@ -60,10 +73,12 @@ class LfsPruner:
         """When this node last searched each record, and the record's `pruned_at` then."""
 
     def is_due(self, record: Repository, policy: HousekeepingPolicy) -> bool:
-        if not any(each.oldest < policy.keep_since for each in record.lfs):
-            return False
+        """Any other prune may have removed pointers, or changed which objects the record must count."""
         at, pruned_at = self._searched.get(record.id, (0, 0))
-        return pruned_at != record.pruned_at or policy.now - at > policy.grace / 2
+        has_old = any(each.oldest < policy.keep_since for each in record.lfs)
+        return bool(record.lfs) and (
+            pruned_at != record.pruned_at or (has_old and policy.now - at > policy.grace / 2)
+        )
 
     async def pushed(self, subject_id: int, policy: HousekeepingPolicy) -> set[Row]:
         """The recent uploads whose push has come. Ask before a prune removes the pointers that show it."""
@@ -72,51 +87,73 @@ class LfsPruner:
         recent = await selection.rows_where(
             self._context, subject, subject.lfs, lambda row: row.date >= since and not row.is_renewed
         )
-        return set(recent).difference(
-            await _StoredPointers(self._context, self._roots).unnamed(recent, subject, others)
-        )
+        unnamed = await _StoredPointers(self._context, self._roots).unnamed(recent, subject, others)
+        return await blocking(lambda: set(recent).difference(unnamed))
 
     async def prune(
-        self, subject_id: int, policy: HousekeepingPolicy, pushed: Collection[Row] | None
+        self, subject_id: int, policy: HousekeepingPolicy, pushed: Collection[Row] | None = None
     ) -> Task | None:
         """With `pushed`, it does not wait for the grace period. None if it changed nothing."""
         context, stored = self._context, _StoredPointers(self._context, self._roots)
         since = policy.keep_since if pushed is None else _awaited_since(policy)
-
-        async def choose() -> tuple[Repository, list[Repository], list[Row], list[Row]]:
-            subject, others = await self._read(subject_id)
-            rows = await selection.rows_where(context, subject, subject.lfs, lambda _: True)
-            pooled = await self._in_pool(subject, others, rows)
-            old = [row for row in rows if row.date < since or row in (pushed or ())]
-            dropped = await stored.unnamed(old, subject, others)
-            # The pool keeps those for as long as this row would.
-            dropped += (
-                row for row in rows if row.oid in pooled and (row.date < since or row <= pooled[row.oid])
-            )
-            return subject, others, dropped, list(pooled.values())
-
         for _ in range(_MAX_TRIES):
             async with context.proposer.proposal(None) as proposal, AsyncExitStack() as stack:
-                subject, others, dropped, _ = await choose()
-                self._searched[subject_id] = policy.now, subject.pruned_at
-                if not dropped:
+                choice = await self._choose(subject_id, stored, since, pushed or ())
+                self._searched[subject_id] = policy.now, choice.subject.pruned_at
+                if choice.task is None:
                     return None
                 await failpoint("lfs-searched", context.node)
-                for repository_id in sorted(_concerned(subject, others)):
+                for repository_id in sorted(choice.generations):
                     await stack.enter_async_context(context.proposer.write_lock(repository_id))
-                subject, others, dropped, uncounted = await choose()
-                if not dropped:
+                choice = await self._choose(subject_id, stored, since, pushed or ())
+                if choice.task is None:
                     return None
-                lfs = await selection.without(context, proposal, subject, subject.lfs, dropped, uncounted)
-                if was_accepted(
-                    await proposal.submit(PruneLfs(subject_id, lfs, _concerned(subject, others)))
-                ):
+                subject = choice.subject
+                lfs = await selection.without(
+                    context, proposal, subject, subject.lfs, choice.dropped, choice.pooled
+                )
+                if was_accepted(await proposal.submit(PruneLfs(subject_id, lfs, choice.generations))):
                     self._searched[subject_id] = policy.now, subject.generation + 1
-                    count = len({row.oid for row in dropped})
-                    return Task(
-                        "prune_lfs", f"LFS objects that no pointer names, or that the pool has: {count:,}"
-                    )
+                    return choice.task
         raise MillpondError("the repository kept changing while its LFS objects were being pruned; try again")
+
+    async def _choose(
+        self, subject_id: int, stored: _StoredPointers, since: int, pushed: Collection[Row]
+    ) -> _Choice:
+        subject, others = await self._read(subject_id)
+        pool = others[0] if subject.network else None
+        store = self._context.lfs_store
+        old, duplicates, pooled = list[Row](), list[Row](), list[Row]()
+
+        def sort_rows() -> tuple[int, int]:
+            rows, objects, size = store.rows(subject.lfs), 0, 0
+            while batch := list(islice(rows, _ROWS_AT_A_TIME)):
+                in_pool = store.find(pool.lfs, (row.oid.hex() for row in batch)) if pool and pool.lfs else {}
+                pooled.extend(in_pool.values())
+                for row in batch:
+                    twin = in_pool.get(row.oid.hex())
+                    objects, size = (objects, size) if twin else (objects + 1, size + row.size)
+                    # The pool keeps it for as long as this row would.
+                    if twin and (
+                        row.date < since or (row.date <= twin.date and row.is_renewed <= twin.is_renewed)
+                    ):
+                        duplicates.append(row)
+                    elif row.date < since or row in pushed:
+                        old.append(row)
+            return objects, size
+
+        with lookup.reading_indexes(self._context, subject):
+            totals = await blocking(sort_rows)
+        dropped = duplicates + await stored.unnamed(old, subject, others)
+        task = None
+        if dropped:
+            task = Task(
+                "prune_lfs", f"LFS objects that no pointer names, or that the pool has: {len(dropped):,}"
+            )
+        elif totals != (subject.lfs_objects, subject.lfs_size):
+            task = Task("prune_lfs", "some LFS objects were counted twice, or not at all")
+        generations = {each.id: each.generation for each in [subject, *(others if subject.is_pool else ())]}
+        return _Choice(subject, generations, dropped, pooled, task)
 
     async def _read(self, subject_id: int) -> tuple[Repository, list[Repository]]:
         """The record, and the others whose pointers count: a pool's members, or a member's pool."""
@@ -126,20 +163,6 @@ class LfsPruner:
             raise NotFound(f"repository {subject_id} does not exist")
         return subject, list(records.values())
 
-    async def _in_pool(
-        self, subject: Repository, others: Sequence[Repository], rows: Iterable[Row]
-    ) -> dict[bytes, Row]:
-        if subject.is_pool or not others or not others[0].lfs:
-            return {}
-        found = await lookup.find(
-            self._context, Version(others[0], RefTable(), None), [row.oid.hex() for row in rows]
-        )
-        return {row.oid: row for row in found.values()}
-
 
 def _awaited_since(policy: HousekeepingPolicy) -> int:
     return max(policy.keep_since, policy.now - PUSH_WINDOW)
-
-
-def _concerned(subject: Repository, others: Sequence[Repository]) -> dict[int, int]:
-    return {each.id: each.generation for each in [subject, *(others if subject.is_pool else ())]}

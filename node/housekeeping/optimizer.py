@@ -195,6 +195,12 @@ class Optimizer:
             await self._space_check.require_room()
         keep_since = None if task.action == "prune" else policy.keep_since
         if task.action == "feed_pool":
+            if version.record.lfs and version.pool and version.pool.lfs:
+                # Or the pool would count twice the objects that both have.
+                await self._lfs_pruner.prune(repository_id, policy)
+            member = self._applier.state.repositories.repository(repository_id)
+            if not (member.packs or member.lfs):
+                return "needless"
             decision = await proposal.submit(e.AddToPool(repository_id))
         elif task.action == "repack_layers":
             decision = await self._merger.make_base(proposal, task, version)

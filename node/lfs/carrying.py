@@ -77,7 +77,8 @@ class TurningPublic(Carrier):
     async def _without(self, proposal: Proposal, version: Version, unnamed: list[Row]) -> Carried:
         context, record = self._context, version.record
         # An upload that was never pushed may be a secret too. If its push does come, it must send it again.
-        if awaited := [row for row in unnamed if row.date > time.time() - PUSH_WINDOW]:
+        since = time.time() - PUSH_WINDOW
+        if awaited := await blocking(lambda: [row for row in unnamed if row.date > since]):
             ids = await selection.ids_in(context, record.packs, record.object_format)
             async with context.views.shared(version) as view:
                 stored = await PointerSearch(context.git, view).among(ids)
@@ -98,7 +99,8 @@ class Leaving(Carrier):
 
     async def _without(self, proposal: Proposal, version: Version, unnamed: list[Row]) -> Carried:
         context, record = self._context, version.record
-        own = {row.oid for row in await selection.rows_where(context, record, record.lfs, lambda _: True)}
+        rows = await selection.rows_where(context, record, record.lfs, lambda _: True)
+        own = await blocking(lambda: {row.oid for row in rows})
         # Its own uploads may have gone to the pool ahead of their push.
         is_read_write = record.network is not None and record.network.role == "read-write"
         since = time.time() - PUSH_WINDOW if is_read_write else math.inf
@@ -109,12 +111,13 @@ class Leaving(Carrier):
 
 async def for_public_fork(context: SetContext, proposal: Proposal, parent: Version) -> tuple[LfsIndex, ...]:
     """Of a private parent: just what its branches and tags reach."""
-    record = parent.record
-    if not record.lfs:
+    if not parent.record.lfs:
         return ()
     tips = await blocking(lambda: {ref.oid for _, ref in parent.refs.under_each(BRANCHES, TAGS)})
     async with context.views.shared(parent) as view:
         pointers = await PointerSearch(context.git, view).reachable(tips)
+    # Uploads may have had the indexes merged since.
+    record = (await context.route_check.existing(parent.record.id)).record
     rows = await selection.rows_where(context, record, record.lfs, lambda _: True)
     _, unnamed = await selection.split_by(pointers, rows, record.object_format)
     return await selection.without(context, proposal, record, record.lfs, unnamed)

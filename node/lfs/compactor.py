@@ -19,21 +19,23 @@ MANY_INDEXES = 16
 MOST_INDEXES = 32
 """With this many, uploads wait for the merge."""
 
-_FACTOR = 4
-
 
 def to_merge(indexes: Sequence[LfsIndex]) -> list[LfsIndex]:
-    """The smallest, until the next is several times as long as all of those together.
+    """The lighter half, and more until the next is as heavy as all of those together.
 
-    That rewrites each row a logarithmic number of times, and leaves alone the long index that forks share.
+    That rewrites each row a logarithmic number of times. Objects weigh too, so that a fork's small uploads
+    leave alone the indexes that it shares with its relatives, and whose bytes are counted only once.
     """
-    ascending = sorted(indexes, key=lambda each: each.file.size)
-    smaller = merged = 0
-    for number, each in enumerate(ascending, 1):
-        if each.file.size < _FACTOR * smaller:
-            merged = number
-        smaller += each.file.size
-    return ascending[:merged]
+
+    def weight(index: LfsIndex) -> int:
+        return index.file.size + index.size // 1024
+
+    ascending, lighter = sorted(indexes, key=weight), 0
+    for number, each in enumerate(ascending):
+        if number >= MANY_INDEXES // 2 and weight(each) >= lighter:
+            return ascending[:number]
+        lighter += weight(each)
+    return ascending
 
 
 class IndexCompactor:
@@ -64,8 +66,9 @@ class IndexCompactor:
         async with lock, context.proposer.proposal(None) as proposal:
             context.route_check.require_in_place(repository_id)
             record = (await context.route_check.on_leader(repository_id)).record
-            if len(record.lfs) < MANY_INDEXES or not (old := to_merge(record.lfs)):
+            if len(record.lfs) < MANY_INDEXES:
                 return
+            old = to_merge(record.lfs)
             with reading_indexes(context, record):
                 new = await blocking(lambda: lfs_index.build_sorted(context.lfs_store.rows(old)))
             assert new is not None

@@ -43,7 +43,7 @@ async def into_file(
                     size = await writing if writing else 0
                     writing = asyncio.create_task(blocking(writer.write, pieces))
                     pieces, waiting = [], 0
-                    if written:
+                    if written and size < file.size:
                         await written(size)
             if writing:
                 await writing

@@ -1,10 +1,10 @@
 """Chooses among the rows of LFS indexes: by the pointers that name them, and by their age."""
 
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.records import File, LfsIndex, ObjectFormat, Pack, Repository, joined_lfs
+from millpond.cluster.state.records import LfsIndex, ObjectFormat, Pack, Repository, joined_lfs
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git.id_tables import ids_in_indexes
@@ -88,9 +88,6 @@ async def without(
 
     with reading_indexes(context, record):
         made = await blocking(rewrite)
-    stored = {each.file for each in indexes}
-    contents: Mapping[File, bytes] = {
-        new.index.file: new.data for new in made if new.index.file not in stored
-    }
-    await proposal.send_to_majority(contents)
+    # The unchanged ones too, since their owner may merge them away before the entry is applied.
+    await proposal.send_to_majority({new.index.file: new.data for new in made})
     return joined_lfs(new.index for new in made)

@@ -1,15 +1,19 @@
 """Gets a large upload to a majority. The leader passes its bytes on to the peers while they still arrive.
 
 So the wait after the last byte does not grow with the object, and the client does not give up.
+
+The stage is opened only after the last byte, because no later stage can end before it, and a client may take
+hours. So a peer gets the stage after the object, at the end of the same body.
 """
 
 import asyncio
 import os
+import struct
 from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
 
-from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
 from millpond.cluster.rpc import lfs
 from millpond.cluster.rpc.client import Interrupted
 from millpond.cluster.rpc.messages import Storage
@@ -27,6 +31,7 @@ _READ_SIZE = 1024 * 1024
 _MAX_LEAD = 64 * 1024 * 1024
 """The leader takes no more from the client while a majority is this many bytes behind."""
 _SYNC_TIMEOUT = 60.0
+_STAGE = struct.Struct(">QQ")
 
 
 class StagedUpload:
@@ -36,8 +41,9 @@ class StagedUpload:
         self._context = context
         self._proposal = proposal
         self._file = file
-        self._stage = context.proposer.open_stage(proposal)
         self._written = 0
+        self._stage = Stage(0, 0)
+        """Open once `_written` is the whole object."""
         self._sent: dict[str, int] = {}
         self._progress = asyncio.Event()
         self._sending: set[asyncio.Task[MillpondError | None]] = set()
@@ -68,6 +74,8 @@ class StagedUpload:
         await _keep(context, self._stage, self._file, path)
 
     async def _note_written(self, size: int) -> None:
+        if size == self._file.size:
+            self._stage = self._context.proposer.open_stage(self._proposal)
         self._written = size
         self._notify()
         needed = self._context.set_peers.majority - 1
@@ -91,7 +99,7 @@ class StagedUpload:
 
     async def _stream_to(self, peer: Storage, descriptor: int) -> MillpondError | None:
         peers, clock = self._context.set_peers, asyncio.get_running_loop().time
-        request = lfs.StageUpload(peers.set_id, *self._stage, self._file)
+        request = lfs.StageUpload(peers.set_id, self._file)
         is_over = False
 
         def allow(seconds: float | None) -> None:
@@ -111,7 +119,9 @@ class StagedUpload:
                 yield chunk
                 self._sent[peer.id] = at = at + len(chunk)
                 self._notify()
-            allow(_SYNC_TIMEOUT)
+            if not is_over:
+                allow(_SYNC_TIMEOUT)
+                yield _STAGE.pack(*self._stage)
 
         try:
             async with (
@@ -129,12 +139,29 @@ class StagedUpload:
 async def stage_for_leader(context: SetContext, request: lfs.StageUpload, body: AsyncIterator[bytes]) -> None:
     if context.group.failure:
         raise Unavailable(context.group.failure)
-    context.space_check.space.require(request.object.size)
-    with context.lfs_copier.arriving(request.object):
+    file, space, after = request.object, context.space_check.space, bytearray()
+
+    async def the_object() -> AsyncIterator[bytes]:
+        left = file.size
+        async for chunk in body:
+            if len(chunk) > left:
+                after.extend(chunk[left : left + _STAGE.size + 1 - len(after)])
+                chunk = chunk[:left]
+            left -= len(chunk)
+            yield chunk
+
+    async def require_room(size: int) -> None:
+        if size < file.size:
+            space.require()
+
+    space.require(file.size)
+    with context.lfs_copier.arriving(file):
         async with context.scratch.folder("upload") as path:
             path.touch(0o600)
-            await receiving.into_file(request.object, body, path)
-            await _keep(context, Stage(request.term, request.serial), request.object, path)
+            await receiving.into_file(file, the_object(), path, require_room)
+            if len(after) != _STAGE.size:
+                raise InvalidRequest("an upload must be followed by its stage")
+            await _keep(context, Stage(*_STAGE.unpack(after)), file, path)
 
 
 async def _keep(context: SetContext, stage: Stage, file: File, path: Path) -> None:

@@ -3,10 +3,11 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 
-from millpond.cluster.errors import Conflict, MillpondError, TooLarge, Unavailable
+from millpond.cluster.errors import Conflict, MillpondError, ReplicaBehind, StaleRoute, TooLarge, Unavailable
 from millpond.cluster.rpc import lfs
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
@@ -20,9 +21,8 @@ from millpond.node.context import SetContext
 from millpond.node.lfs import lookup, receiving
 from millpond.node.lfs.compactor import IndexCompactor
 from millpond.node.lfs.staged_upload import StagedUpload
-from millpond.node.replicas.applier import Version
 from millpond.node.storage import lfs_index
-from millpond.node.storage.lfs_index import Row
+from millpond.node.storage.lfs_index import BadIndex, Row
 
 MAX_INLINE_OBJECT = 96 * 1024
 """An object of up to this many bytes rides in the entry, and shares the journal's fsync."""
@@ -30,6 +30,7 @@ MAX_INLINE_OBJECT = 96 * 1024
 _MAX_BATCH_BYTES = 512 * 1024
 _MAX_TRIES = 5
 _RENEWED_FOR = 60.0
+_COMMIT_TIMEOUT, _COMMIT_RETRY = 10.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -56,16 +57,15 @@ class Uploads:
         async with context.proposer.proposal(None) as proposal:
             await context.route_check.confirm(route)
             for _ in range(_MAX_TRIES):
-                version = await self._writable(route)
-                rows = await lookup.find(context, version, {file.digest for file in request.objects})
+                record, rows = await self._find(route, {file.digest for file in request.objects})
                 # An upload mends an object that has been lost.
                 lost = (
                     await blocking(context.lfs_store.missing, [r.file for r in rows.values()]) if rows else []
                 )
                 here = {oid: row for oid, row in rows.items() if row.file not in lost}
-                if await self._renew(proposal, version.record, here.values()):
+                if await self._renew(proposal, record, here.values()):
                     absent = [file for file in request.objects if file.digest not in here]
-                    refusals = self._refusals(version.record, absent, rows)
+                    refusals = self._refusals(record, absent, rows)
                     return lfs.Offered(
                         {oid: row.size for oid, row in here.items()},
                         {file.digest: str(error) for file, error in refusals.items()},
@@ -85,14 +85,26 @@ class Uploads:
     async def _add_large(self, route: GitRequest, file: File, body: AsyncIterator[bytes]) -> None:
         context = self._context
         async with context.proposer.proposal(None) as proposal:
-            version = await self._writable(route)
-            listed = await lookup.find(context, version, [file.digest])
-            if not (refusals := self._refusals(version.record, [file], listed)):
+            record, listed = await self._find(route, [file.digest])
+            if not (refusals := self._refusals(record, [file], listed)):
                 await context.space_check.require_room(file.size)
                 await StagedUpload(context, proposal, file).run(body)
-                refusals = await self._commit(proposal, route, {file: None})
+                refusals = await self._commit_staged(proposal, route, file)
         if refusals:
             raise refusals[file]
+
+    async def _commit_staged(
+        self, proposal: Proposal, route: GitRequest, file: File
+    ) -> dict[File, MillpondError]:
+        """It waits out a short delay here, since the router's next try would send all the bytes again."""
+        deadline = time.monotonic() + _COMMIT_TIMEOUT
+        while True:
+            try:
+                return await self._commit(proposal, route, {file: None})
+            except ReplicaBehind as error:
+                if isinstance(error, StaleRoute) or time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(_COMMIT_RETRY)
 
     async def _add_small(self, route: GitRequest, file: File, data: bytes) -> None:
         key = (route.repository_id, route.epoch, route.path)
@@ -133,9 +145,8 @@ class Uploads:
         await self._compactor.keep_up(route.repository_id)
         for _ in range(_MAX_TRIES):
             async with context.proposer.write_lock(route.repository_id):
-                version = await self._writable(route)
-                record, now = version.record, int(time.time())
-                listed = await lookup.find(context, version, [file.digest for file in uploads])
+                record, listed = await self._find(route, [file.digest for file in uploads])
+                now = int(time.time())
                 refusals = self._refusals(record, uploads, listed)
                 if not (files := tuple(file for file in uploads if file not in refusals)):
                     return refusals
@@ -159,11 +170,18 @@ class Uploads:
         async with self._context.proposer.write_lock(record.id):
             return was_accepted(await proposal.submit(AddLfs(record.id, record.pruned_at, new.index)))
 
-    async def _writable(self, route: GitRequest) -> Version:
-        self._context.proposer.require_level(LFS_LEVEL)
-        version = await self._context.route_check.for_write(route)
-        rejections.require_writable(version.record)
-        return version
+    async def _find(self, route: GitRequest, oids: Collection[str]) -> tuple[Repository, dict[str, Row]]:
+        """The latest record, and the rows that it can read. It seldom has to wait for the replica."""
+        context = self._context
+        context.proposer.require_level(LFS_LEVEL)
+        record = context.route_check.record_for_write(route)
+        rejections.require_writable(record)
+        pool = context.applier.state.repositories.pool_of(record)
+        with suppress(FileNotFoundError, BadIndex):
+            indexes = (*record.lfs, *(pool.lfs if pool else ()))
+            return record, await blocking(context.lfs_store.find, indexes, oids) if indexes else {}
+        version = await context.route_check.for_write(route)
+        return version.record, await lookup.find(context, version, oids)
 
     def _refusals(
         self, record: Repository, files: Collection[File], listed: Collection[str]

@@ -83,6 +83,11 @@ class Applier:
                     observer(change.after)
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
             self._requests_first_until = time.monotonic() + _REQUESTS_FIRST_FOR
+        if isinstance(entry.command, AddLfs):
+            # Uploads come by the thousand, and most of their indexes are soon merged away.
+            for replica in changed:
+                replica.wake_soon()
+            changed = []
         self._wake(changed)
         return applied.decision
 

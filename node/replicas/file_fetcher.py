@@ -30,7 +30,13 @@ _WRITE_SIZE = 1024 * 1024
 _RESUMABLE_FOR = 600.0
 
 
-class FileLost(ReplicaBehind):
+class NoSource(ReplicaBehind):
+    """No source has given the file. `lacking` of them have answered that they have no sound copy."""
+
+    lacking = 0
+
+
+class FileLost(NoSource):
     """Every source has answered, and none has a sound copy."""
 
 
@@ -119,9 +125,11 @@ class FileFetcher:
                 raise
             except MillpondError as error:
                 faults[peer.name] = error
-        is_lost = all(isinstance(each, NotFound | _DamagedCopy) for each in faults.values())
+        lacking = sum(isinstance(each, NotFound | _DamagedCopy) for each in faults.values())
         why = "; ".join(map(str, faults.values())) or "there is none"
-        raise (FileLost if is_lost else ReplicaBehind)(f"no peer can give a file ({why})")
+        failure = (FileLost if lacking == len(faults) else NoSource)(f"no peer can give a file ({why})")
+        failure.lacking = lacking
+        raise failure
 
     async def _resume(
         self,

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 import structlog
@@ -11,8 +12,8 @@ import structlog
 from millpond.cluster.errors import MillpondError, ReplicaBehind
 from millpond.cluster.runtime.daemon import Background, together
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state.records import File, LfsIndex
-from millpond.node.replicas.file_fetcher import FileFetcher, FileLost, FileSource
+from millpond.cluster.state.records import File, Repository
+from millpond.node.replicas.file_fetcher import FileFetcher, FileSource, NoSource
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage import lfs_index
 from millpond.node.storage.files import FileStore
@@ -48,14 +49,26 @@ class LfsCopier:
         self._index_locks: WeakValueDictionary[File, asyncio.Lock] = WeakValueDictionary()
         self._arriving: dict[asyncio.Event, File] = {}
 
-    async def ensure(self, indexes: Sequence[LfsIndex]) -> None:
-        """For a replica. An object that no member has is only logged, so that Git goes on working."""
-        for file in [each.file for each in indexes if each.file not in self._lfs_store.complete]:
+    async def ensure(self, record: Repository, applied: Repository | None) -> None:
+        """For a replica that has all the objects of `applied`.
+
+        One that a majority lacks is only logged, and left to the scrub. Otherwise Git could stop for good.
+        """
+        store = self._lfs_store
+        if not (
+            indexes := [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
+        ):
+            return
+        known = [self._store.path(each.file) for each in applied.lfs_not_in(record)] if applied else []
+        if short := [file for file in indexes if lfs_index.count(file) <= _FEW_ROWS]:
+            await self._copy(short, self._peers(), known=known, may_lack=self._set_peers.majority - 1)
+        for file in set(indexes).difference(short):
             async with self._index_locks.setdefault(file, asyncio.Lock()):
-                if file not in self._lfs_store.complete:
-                    await self._copy(file, self._peers(), is_listed=True, skips_lost=True)
-                    if lfs_index.count(file) > _FEW_ROWS:
-                        self._lfs_store.complete.add(file)
+                if file not in store.complete:
+                    await self._copy(
+                        [file], self._peers(), known=known, may_lack=self._set_peers.majority - 1
+                    )
+                    store.complete.add(file)
 
     async def stage(
         self,
@@ -67,9 +80,9 @@ class LfsCopier:
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
         """Make the objects of a staged index durable. `progress` gets the bytes that are here so far."""
-        await self._copy(
-            index, source or self._peers(), urgent=urgent, skips_lost=skips_lost, progress=progress
-        )
+        source = source or self._peers()
+        may_lack = len(source.storages) if skips_lost else None
+        await self._copy([index], source, urgent=urgent, may_lack=may_lack, progress=progress)
         await blocking(self._lfs_store.sync)
 
     async def repair(self, file: File) -> None:
@@ -106,44 +119,51 @@ class LfsCopier:
 
     async def _copy(
         self,
-        index: File,
+        indexes: Sequence[File],
         source: FileSource,
         *,
         urgent: bool = False,
-        is_listed: bool = False,
-        skips_lost: bool,
+        known: Sequence[Path] | None = None,
+        may_lack: int | None,
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
-        rows: Iterator[Row] | None = None
-        done = 0
+        """An object is skipped if `may_lack` of the sources say that they lack it.
 
-        def next_batch() -> tuple[list[File], list[File]]:
-            nonlocal rows
-            rows = rows or self._read(index)
-            files = [row.file for row in islice(rows, _ROWS_AT_A_TIME)]
-            return files, self._lfs_store.missing(files)
+        `known` is None for a staged index. For a record's, it has the indexes whose objects are here already.
+        """
+        store, done = self._lfs_store, 0
+
+        def batches() -> Iterator[tuple[list[Row], list[File]]]:
+            rows = lfs_index.merged(map(self._read, indexes))
+            while batch := list(islice(rows, _ROWS_AT_A_TIME)):
+                here: set[bytes] = set()
+                for path in known or ():
+                    with suppress(FileNotFoundError, BadIndex):
+                        here.update(lfs_index.ids_between(path, batch[0].oid, batch[-1].oid))
+                yield batch, store.missing(row.file for row in batch if row.oid not in here)
 
         async def fetch_each(files: Iterator[File]) -> None:
             nonlocal done
             for file in files:
                 try:
                     await self._fetch(file, source, urgent=urgent)
-                except FileLost:
-                    if not skips_lost:
+                except NoSource as error:
+                    if may_lack is None or error.lacking < may_lack:
                         raise
-                    log.warning("no storage has an LFS object", object=file.digest)
-                if not is_listed:
-                    self._lfs_store.unlisted.add(file.digest)
+                    log.warning("an LFS object may be lost", object=file.digest, why=str(error))
+                if known is None:
+                    store.unlisted.add(file.digest)
                 progress(done := done + file.size)
 
-        for _ in range(0, lfs_index.count(index), _ROWS_AT_A_TIME):
-            files, missing = await blocking(next_batch)
-            progress(done := done + sum(file.size for file in files) - sum(file.size for file in missing))
+        each_batch, rows = batches(), list[Row]()
+        while len(rows) in (0, _ROWS_AT_A_TIME) and (batch := await blocking(next, each_batch, None)):
+            rows, missing = batch
+            progress(done := done + sum(row.size for row in rows) - sum(file.size for file in missing))
             if missing:
                 queue = iter(missing)
                 await together(fetch_each(queue) for _ in range(_AT_ONCE))
-            if is_listed:
-                self._lfs_store.unlisted.difference_update(file.digest for file in files)
+            if known is not None and store.unlisted:
+                store.unlisted.difference_update(row.oid.hex() for row in rows)
 
     def _read(self, index: File) -> Iterator[Row]:
         try:

@@ -29,6 +29,7 @@ log = structlog.get_logger()
 
 _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
 _POOL_TIMEOUT = 1.0
+_SOON = 0.2
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Replica:
         self._running = self._gone = False
         self._times_marked = 0
         self._advanced_at = 0.0
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
     def is_catching_up(self) -> bool:
@@ -123,6 +125,15 @@ class Replica:
             self._running, self._advanced_at = True, time.monotonic()
             self._context.behind.add(self)
             self._context.background.spawn(self._run())
+
+    def wake_soon(self) -> None:
+        """Take several changes in one step. A request that needs one of them does not wait for this."""
+
+        def wake() -> None:
+            self._timer = None
+            self.wake()
+
+        self._timer = self._timer or asyncio.get_running_loop().call_later(_SOON, wake)
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
         """Wait until the disk is at this generation or a later one."""
@@ -257,7 +268,7 @@ class Replica:
 
             needed = target.files_not_in(None if self.damage else self.applied)
             await self._context.peer_copier.ensure(list(needed.values()))
-            await self._context.lfs_copier.ensure(target.lfs_not_in(None if self.damage else self.applied))
+            await self._context.lfs_copier.ensure(target, None if self.damage else self.applied)
             try:
                 await self._context.peer_copier.ensure([step.file for step in steps if step.inline is None])
             except ReplicaBehind:

@@ -128,7 +128,7 @@ def _indexes_of(record: Repository) -> list[File]:
 def _lists_one(path: Path, oids: list[bytes]) -> bool:
     if lfs_ids := [oid for oid in oids if len(oid) == 64]:
         with suppress(BadIndex):
-            return path.name.encode() in lfs_ids or bool(
+            return path.name.rpartition("-")[2].encode() in lfs_ids or bool(
                 lfs_index.find(path, map(binascii.unhexlify, lfs_ids))
             )
     return bool(find_in_index(path, oids))

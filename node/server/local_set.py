@@ -334,7 +334,12 @@ class LocalSet:
 
     def folders_in_flux(self) -> list[Path]:
         """The set's folders that can have a file which no record lists."""
-        return [*self.store.folders, *(replica.directory.path for replica in self._replica_context.behind)]
+        _, staged_uploads = self.lfs_store.folders
+        return [
+            *self.store.folders,
+            staged_uploads,
+            *(replica.directory.path for replica in self._replica_context.behind),
+        ]
 
     async def release_leases_with(self, paths: Collection[Path]) -> None:
         """End the captures and intakes that have any of these files. Their clients begin again."""

@@ -62,6 +62,10 @@ class FileStore:
             if file.digest in inline:
                 self._inline[file.digest] = inline[file.digest]
 
+    def contents(self, file: File) -> Path | bytes:
+        """Its bytes if it came inline and is not written yet, and otherwise its path."""
+        return self._inline.get(file.digest) or self.path(file)
+
     def missing(self, files: Iterable[File]) -> list[File]:
         """Put the files at their paths, and return those for which this node has no source."""
         return [file for file in files if not self._place(file.digest, file.size)]

@@ -11,6 +11,7 @@ import os
 import struct
 from bisect import bisect_left
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
@@ -117,19 +118,36 @@ def _rows(data: mmap.mmap) -> Iterator[Row]:
                 yield row
 
 
-def find(path: Path, oids: Iterable[bytes]) -> list[Row]:
+def find(index: Path | bytes, oids: Iterable[bytes]) -> list[Row]:
     """The rows of those of the objects that the index lists. The time hardly depends on its size."""
-    found = []
-    with (
-        path.open("rb", buffering=0) as stream,
-        _mapped(stream.fileno(), stream.seek(0, os.SEEK_END)) as data,
-    ):
-        starts = range(len(HEADER), len(data), _ROW.size)
-        for oid in oids:
-            at = bisect_left(starts, oid, key=lambda start: data[start : start + _ID])
-            if at < len(starts) and (row := Row._make(_ROW.unpack_from(data, starts[at]))).oid == oid:
-                found.append(row)
-    return found
+    with _opened(index) as data:
+        starts = ((oid, _start_of(data, oid)) for oid in oids)
+        return [Row._make(_ROW.unpack_from(data, at)) for oid, at in starts if data[at : at + _ID] == oid]
+
+
+def ids_between(index: Path, first: bytes, last: bytes) -> list[bytes]:
+    """With both ends. It is much quicker than reading rows."""
+    with _opened(index) as data:
+        return [
+            data[at : at + _ID]
+            for at in range(_start_of(data, first), _start_of(data, last + b"\0"), _ROW.size)
+        ]
+
+
+def _start_of(data: bytes | mmap.mmap, oid: bytes) -> int:
+    """Where the object's row is, or would be."""
+    starts = range(len(HEADER), len(data), _ROW.size)
+    return len(HEADER) + _ROW.size * bisect_left(starts, oid, key=lambda start: data[start : start + _ID])
+
+
+def _opened(index: Path | bytes) -> AbstractContextManager[bytes | mmap.mmap]:
+    if isinstance(index, bytes):
+        return nullcontext(index)
+    descriptor = os.open(index, os.O_RDONLY)
+    try:
+        return _mapped(descriptor, os.fstat(descriptor).st_size)
+    finally:
+        os.close(descriptor)
 
 
 def _mapped(descriptor: int, size: int) -> mmap.mmap:

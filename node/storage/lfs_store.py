@@ -52,7 +52,9 @@ class LfsStore(FileStore):
         """The latest row of each of the objects that the indexes list. It raises as `rows` does."""
         # A list of blocked objects has Git's ids too.
         wanted = [bytes.fromhex(oid) for oid in oids if len(oid) == 64]
-        rows = sorted(row for each in indexes for row in lfs_index.find(self._path_of(each), wanted))
+        rows = sorted(
+            row for each in indexes for row in lfs_index.find(self._indexes.contents(each.file), wanted)
+        )
         return {row.oid.hex(): row for row in rows}
 
     def keep(self, file: File, source: Path) -> None:

@@ -14,7 +14,6 @@ from millpond.cluster.state.records import File
 MEDIA_TYPE = "application/vnd.git-lfs+json"
 MAX_OBJECTS = 1000
 MAX_LOCKS = 1000
-DEFAULT_LOCKS = 100
 
 _OID = re.compile(r"[0-9a-f]{64}")
 _MAX_PATH = 4096
@@ -73,7 +72,7 @@ class Page(msgspec.Struct, frozen=True):
 
     @property
     def size(self) -> int:
-        return min(self.limit or DEFAULT_LOCKS, MAX_LOCKS)
+        return min(self.limit or MAX_LOCKS, MAX_LOCKS)
 
 
 class ListLocks(Page, frozen=True):
