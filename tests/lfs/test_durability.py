@@ -155,6 +155,48 @@ def test_a_node_that_was_down_past_a_checkpoint_copies_the_objects(own):
     assert all(stored(node, data) for data in contents)
 
 
+def test_a_public_fork_keeps_indexes_that_its_parent_merges_away_meanwhile(own, work):
+    parent, data = own.create(), os.urandom(100)
+    push_objects(parent, work, {"a.bin": data})
+    leader = own.leader_of(parent)
+    (index,) = (path.name for path in parent.directories()[leader.name].glob("objects/info/lfs-*"))
+
+    def upload_until_the_index_is_gone():
+        Lfs(parent).upload(*(os.urandom(10) for _ in range(10)))
+        return not list(leader.data_dir.glob(f"sets/*/files/*/{index.removeprefix('lfs-')}"))
+
+    with ThreadPoolExecutor(1) as thread:
+        with own.failpoint("fork-checked") as failpoint:
+            forking = thread.submit(parent.fork, visibility="public")
+            failpoint.wait_reached()
+            wait_for(upload_until_the_index_is_gone, "a merge and a checkpoint")
+        fork = forking.result()
+
+    fork.settle()
+    assert Lfs(fork).can_read(data)
+
+
+def test_git_goes_on_when_the_only_node_with_an_object_is_down(own, work):
+    repo, data = own.create(), os.urandom(300_000)
+    work.commit()
+    leader = own.leader_of(repo)
+    behind, other = (node for node in own.nodes if node is not leader)
+    behind.kill()
+    Lfs(repo).upload(data)
+    wait_for(lambda: stored(leader, data) and not disks.files_in_transit(leader), "the stage to end")
+    stored(leader, data)[0].unlink()
+    other.kill()
+
+    behind.start()
+    work.git("push", repo.url, "main")
+
+    wait_for(lambda: "an LFS object may be lost" in behind.log_text(), "the node to go on without it")
+    other.start()
+    repo.settle()
+    own.api("POST", f"{repo.route}/verify")
+    assert all(stored(node, data) for node in own.nodes)
+
+
 def test_a_verification_repairs_damaged_and_missing_objects(own):
     lfs, (damaged, missing) = Lfs(own.create()), map(os.urandom, SIZES)
     lfs.upload(damaged, missing)

@@ -165,3 +165,17 @@ def test_a_member_that_joins_stops_listing_what_the_pool_has(cluster, work):
     assert "prune_lfs" in copy.optimize()
 
     assert (copy.info()["lfs_size"], readable(copy, data)) == (0, [True])
+
+
+def test_a_pool_counts_once_what_a_read_write_member_brings_again(cluster, work):
+    upstream, copy = cluster.create(visibility="public"), cluster.create(visibility="public")
+    common = pushed(upstream, work)
+    upstream.fork()
+    Lfs(copy).upload(common)
+    own = pushed(copy, work)
+
+    copy.join(upstream, role="read-write")
+    copy.optimize()
+
+    assert (copy.info()["lfs_size"], copy.network()["pool_lfs_size"]) == (0, 1000)
+    assert readable(upstream, common, own) == [True, True]

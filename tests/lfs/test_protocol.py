@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import pytest
@@ -81,17 +82,45 @@ def uploads_in_transit(cluster):
     return [path for node in cluster.nodes for path in node.data_dir.glob("scratch/upload-*")]
 
 
-def test_a_cut_connection_leaves_nothing(cluster):
-    lfs, data = Lfs(cluster.create()), os.urandom(8 * 2**20)
+@contextmanager
+def upload_that_pauses(lfs, data):
+    """Yield a function that sends the last 2 MiB, and returns the status."""
+    cluster, rest = lfs.repo.cluster, 2 * 2**20
     url = urlsplit(f"{lfs.repo.anonymous_url}/info/lfs/objects/{oid_of(data)}/{len(data)}")
     head = f"Host: x\r\nAuthorization: Bearer {cluster.token}\r\nContent-Length: {len(data)}"
 
+    def finish():
+        connection.sendall(data[-rest:])
+        return int(connection.recv(12).split()[1])
+
     with socket.create_connection((url.hostname, url.port)) as connection:
-        connection.sendall(f"PUT {url.path} HTTP/1.1\r\n{head}\r\n\r\n".encode() + data[: 6 * 2**20])
+        connection.sendall(f"PUT {url.path} HTTP/1.1\r\n{head}\r\n\r\n".encode() + data[:-rest])
         # The followers get the bytes while they still arrive.
         wait_for(
             lambda: sum(path.stat().st_size > 0 for path in uploads_in_transit(cluster)) == 3, "3 copies"
         )
+        yield finish
+
+
+def test_a_slow_upload_keeps_no_later_upload_staged(cluster):
+    lfs, (slow, quick) = Lfs(cluster.create()), map(os.urandom, (8 * 2**20, LARGE))
+
+    with upload_that_pauses(lfs, slow) as finish:
+        lfs.upload(quick)
+        lfs.repo.settle()
+        wait_for(
+            lambda: not any("/staged/" in name for name in copies_on_disk(cluster, quick)), "the stage to end"
+        )
+        assert finish() == 200
+
+    assert lfs.can_read(slow) and lfs.can_read(quick)
+
+
+def test_a_cut_connection_leaves_nothing(cluster):
+    lfs, data = Lfs(cluster.create()), os.urandom(8 * 2**20)
+
+    with upload_that_pauses(lfs, data):
+        assert not lfs.can_read(data)
 
     wait_for(lambda: not uploads_in_transit(cluster), "the partial copies to go")
     assert not lfs.can_read(data)
