@@ -223,6 +223,7 @@ class _Router:
             leases=self.leases,
             intakes=self.intakes,
             limits=config.git_limits,
+            max_push_size=int(config.max_push_size),
         )
         self.mirror_syncer = MirrorSyncer(
             database=database,

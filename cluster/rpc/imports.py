@@ -7,6 +7,7 @@ from millpond.cluster.state.records import File, ObjectFormat, Origin, Visibilit
 
 MAX_LEFT_OUT = 1000
 MAX_FAULTS = 10_000
+_DEFAULT_MAX_PUSH_SIZE = 32 * 1024**3
 
 
 class LongOperation(SetMessage, frozen=True, kw_only=True):
@@ -14,6 +15,8 @@ class LongOperation(SetMessage, frozen=True, kw_only=True):
 
     operation_id: str = msgspec.field(name="chore")
     stop: bool = False
+    max_lfs_size: int = _DEFAULT_MAX_PUSH_SIZE
+    """The router's `max_push_size`, which limits each LFS object from an origin."""
 
 
 class Download(LongOperation, frozen=True):
@@ -26,6 +29,9 @@ class Download(LongOperation, frozen=True):
     accept_faults: bool = False
     blocked: tuple[str, ...] = ()
     """The purged ids that the new repository will block."""
+    path: str = "REPO"
+    """For the notes, like `is_mirror`."""
+    is_mirror: bool = False
 
 
 class Sync(LongOperation, frozen=True):
@@ -35,7 +41,7 @@ class Sync(LongOperation, frozen=True):
     origin: Origin | None = None
     """To use in place of the repository's own origin. It has no filter."""
     seeks_all_lfs: bool = False
-    """To ask for the absent LFS objects of every reachable pointer, and not only of the new ones."""
+    """To ask for the absent LFS objects of all the origin's pointers, and not only of the new ones."""
 
 
 class Hydrate(LongOperation, frozen=True):

@@ -56,14 +56,23 @@ def pointers_in(batch: IO[bytes]) -> Iterator[tuple[bytes, Pointer]]:
 
 def note_on_missing(pointers: Iterable[Pointer], state: str = "missing") -> str | None:
     """What an import says about the objects that its source could not give. None if there are none."""
-    sizes = dict(sorted(pointers))
-    if not sizes:
+    if not (sizes := dict(sorted(pointers))):
         return None
+    kept = "pointers are" if len(sizes) > 1 else "pointer is"
+    return f"{_described(sizes, f'{state} at the source')}: only the {kept} imported"
+
+
+def note_on_skipped(pointers: Iterable[Pointer], why: str) -> str | None:
+    """The same for objects that the source may well have."""
+    sizes = dict(sorted(pointers))
+    return f"{_described(sizes, 'left out')}, because {why}" if sizes else None
+
+
+def _described(sizes: dict[str, int], state: str) -> str:
     named = ", ".join(list(sizes)[:_NAMED])
     more = f" and {len(sizes) - _NAMED:,} more" if len(sizes) > _NAMED else ""
     many = len(sizes) > 1
     return (
         f"{len(sizes):,} Git LFS object{'s' * many} of {sum(sizes.values()):,} bytes "
-        f"{'are' if many else 'is'} {state} at the source ({named}{more}): only the "
-        f"{'pointers are' if many else 'pointer is'} imported"
+        f"{'are' if many else 'is'} {state} ({named}{more})"
     )

@@ -59,11 +59,13 @@ class Cloner:
                 fetched = await fetch.ids_in(packs)
                 remarks = await notes.on_fetch(fetch, source, fetched)
                 pointers = await PointerSearch(self._git, view).among(fetched)
-                lfs = await LfsFetch(self._context, lease.folder, meter).bring(
+                lfs = await LfsFetch(self._context, lease.folder, meter, request.max_lfs_size).bring(
                     lambda: nullcontext(client), pointers.all, request.blocked
                 )
-                remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs)
-                remarks += await lfs_notes.on_filter(self._git, view, source.tip, request.origin.filter)
+                keeps_origin = request.is_mirror or request.origin.filter
+                command = lfs_notes.sync_command(request.path, None if keeps_origin else request.origin)
+                remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs, command)
+                remarks += await lfs_notes.on_filter(self._git, source, request.origin.filter)
                 await blocking(
                     _keep, lease, {file: path for new in packs for file, path in new.sources.items()}
                 )

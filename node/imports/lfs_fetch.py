@@ -19,9 +19,13 @@ from millpond.node.storage import lfs_index
 from millpond.node.storage.lfs_index import Row
 
 
+class KeepsFailing(Exception):
+    """Its words say how the origin's LFS server fails."""
+
+
 @dataclass
 class FetchedLfs:
-    """Each pointer that needs an object is in `objects`, `lacking`, `blocked` or `too_early`."""
+    """Each pointer that needs an object is in `objects`, `lacking`, or one of the lists."""
 
     indexes: tuple[LfsIndex, ...] = ()
     """One that lists `objects`, or none."""
@@ -29,6 +33,7 @@ class FetchedLfs:
     objects: dict[File, Path] = field(default_factory=dict)
     lacking: defaultdict[Lacking, list[Pointer]] = field(default_factory=lambda: defaultdict(list))
     blocked: list[Pointer] = field(default_factory=list)
+    too_large: list[Pointer] = field(default_factory=list)
     too_early: list[Pointer] = field(default_factory=list)
     """The set's format level has no LFS objects yet."""
 
@@ -39,10 +44,15 @@ class LfsFetch:
     It never looks in the node's store: a pointer does not show that its repository may read the object.
     """
 
-    def __init__(self, context: SetContext, folder: Path, meter: ProgressMeter) -> None:
+    def __init__(
+        self, context: SetContext, folder: Path, meter: ProgressMeter, max_size: int, *, insists: bool = False
+    ) -> None:
+        """If it `insists`, a server that keeps failing raises KeepsFailing, and is not just reported."""
         self._context = context
         self._folder = folder
         self._meter = meter
+        self._max_size = max_size
+        self._insists = insists
         self._downloaded: set[Pointer] = set()
 
     async def bring(
@@ -54,7 +64,10 @@ class LfsFetch:
         """The repository must list none of the objects yet. It connects only if it has something to ask."""
         fetched, purged, wanted = FetchedLfs(), frozenset(blocked), list[Pointer]()
         for pointer in await blocking(lambda: sorted(each for each in pointers if each.size)):
-            (fetched.blocked if pointer.oid in purged else wanted).append(pointer)
+            if pointer.oid in purged:
+                fetched.blocked.append(pointer)
+            else:
+                (fetched.too_large if pointer.size > self._max_size else wanted).append(pointer)
         if wanted and not await self._can_store():
             fetched.too_early = wanted
         elif wanted:
@@ -83,6 +96,8 @@ class LfsFetch:
 
         def report(pointer: Pointer, lacking: Lacking | None) -> None:
             meter.items_done += 1
+            if lacking and lacking.may_pass and self._insists:
+                raise KeepsFailing(lacking.why)
             if lacking:
                 fetched.lacking[lacking].append(pointer)
             else:

@@ -7,7 +7,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from millpond.cluster.errors import Conflict, InvalidRequest, Unavailable
+from millpond.cluster.errors import Conflict, InvalidRequest, OriginFailed, Unavailable
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc import imports
 from millpond.cluster.rpc.imports import Outcome
@@ -27,7 +27,7 @@ from millpond.node.imports import lfs_notes, notes, origin_pointers
 from millpond.node.imports.fetch import Fetch, FetchSource, promisor_packs_only
 from millpond.node.imports.followed_refs import Reconciled, RefState, candidates, in_doubt, reconcile
 from millpond.node.imports.left_out import within_limit
-from millpond.node.imports.lfs_fetch import LfsFetch
+from millpond.node.imports.lfs_fetch import KeepsFailing, LfsFetch
 from millpond.node.imports.long_operations import ProgressMeter
 from millpond.node.intake.intakes import Intakes
 from millpond.node.intake.validation import PackValidation, require_all_accepted
@@ -73,7 +73,10 @@ class Syncer:
 
     async def sync(self, request: imports.Sync, meter: ProgressMeter) -> Outcome:
         async with self._context.scratch.folder("work") as folder:
-            lfs_fetch = LfsFetch(self._context, folder, meter)
+            # A scheduled sync looks only at new pointers, so it must not move past those that it missed.
+            lfs_fetch = LfsFetch(
+                self._context, folder, meter, request.max_lfs_size, insists=not request.seeks_all_lfs
+            )
             return await self._with_retries(
                 request.repository_id, partial(self._sync, request, meter, lfs_fetch)
             )
@@ -153,15 +156,24 @@ class Syncer:
             async with stored as before:
                 remarks = await notes.on_fetch(fetch, source, await fetch.ids_in(new), before)
             pointers = await (
-                origin_pointers.all_reachable(self._context, version, source)
+                origin_pointers.all_reachable(
+                    self._context, version, last.refs, source, with_pushed=request.origin is not None
+                )
                 if request.seeks_all_lfs
                 else origin_pointers.new_since(self._git, last.refs, source)
             )
             absent = await lookup.absent(self._context, version, pointers.all)
-            lfs = await lfs_fetch.bring(lambda: nullcontext(client), absent, record.blocked)
-            remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs)
+            again = lfs_notes.sync_command(record.label, request.origin)
+            try:
+                lfs = await lfs_fetch.bring(lambda: nullcontext(client), absent, record.blocked)
+            except KeepsFailing as failure:
+                raise OriginFailed(
+                    f"the Git LFS objects cannot be downloaded: {failure}; to go on without them, run {again}"
+                ) from None
+            remarks += await lfs_notes.on_fetch(self._git, view, source.tip, lfs, again)
             if pointers.unread:
-                remarks += await lfs_notes.on_filter(self._git, view, source.tip, fetch.filter_spec)
+                seen = await origin_pointers.stored_tips(self._git, view, last.refs)
+                remarks += await lfs_notes.on_filter(self._git, source, fetch.filter_spec, seen)
             meter.step = f"updating {record.path}"
             await staging.send_to_majority(self._context, proposal, lfs.index_files, lfs.objects)
             attachments = _Attachments(request.actor, await proposal.send_packs_to_majority(new), lfs.indexes)

@@ -69,9 +69,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
 
     async def hydrate(request: imports.Hydrate) -> imports.OperationProgress:
         local_set = sets[request.set_id]
-        return await local_set.long_operations.follow(
-            request, partial(local_set.hydration.hydrate, request.repository_id)
-        )
+        return await local_set.long_operations.follow(request, partial(local_set.hydration.hydrate, request))
 
     async def advertise(request: m.Advertise, http_request: web.Request) -> web.StreamResponse:
         body = await sets[request.request.set_id].upload_pack.advertise(request)

@@ -52,6 +52,7 @@ class Importer:
     leases: LeaseLocator
     intakes: Intakes
     limits: GitLimits
+    max_push_size: int
 
     async def import_repository(self, job: JobContext, request: job_specs.Import) -> models.Imported:
         """The repository appears whole, or not at all."""
@@ -127,6 +128,9 @@ class Importer:
                 stop=stop,
                 accept_faults=source.accept_faults,
                 blocked=blocked,
+                path=source.path,
+                is_mirror=bool(source.sync_interval),
+                max_lfs_size=self.max_push_size,
             )
             return await self.fleet.rpc.call(
                 holder.url, holder.id, calls.DOWNLOAD, request, _RESPONSE_TIMEOUT
@@ -179,7 +183,11 @@ class Importer:
         async def poll(stop: bool) -> imports.OperationProgress:
             nonlocal row
             message = partial(
-                build_request, repository_id=repository_id, operation_id=operation_id, stop=stop
+                build_request,
+                repository_id=repository_id,
+                operation_id=operation_id,
+                stop=stop,
+                max_lfs_size=self.max_push_size,
             )
             row, progress = await self.locator.ask(row, _UPDATE, rpc_call, message)
             return progress

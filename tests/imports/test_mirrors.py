@@ -186,10 +186,10 @@ def test_what_a_scheduled_sync_does_not_bring_stays_on_show(origin, mirror_of):
     (origin.work.path / ".git/info/grafts").write_text(
         f"{tip} {origin.work.git('rev-parse', 'HEAD~')} {older}\n"
     )
-    grafts, lfs = make_due(repo)["notes"]
+    grafts, lfs, advice = make_due(repo)["notes"]
     assert oid in lfs and older in grafts and "graft" in grafts
-    assert make_due(repo)["notes"] == [grafts, lfs]
-    assert repo.sync()["notes"] == [lfs]
+    assert make_due(repo)["notes"] == [grafts, lfs, advice]
+    assert repo.sync()["notes"] == [lfs, advice]
 
 
 def test_a_url_that_a_sync_is_given_replaces_the_mirrors_only_if_it_works(cluster, origin, mirror_of):

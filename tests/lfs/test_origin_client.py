@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from millpond.cluster.errors import OriginFailed, StorageFull
+from millpond.cluster.errors import StorageFull
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.origin import lfs_client, redirects
 from millpond.node.git.origin.lfs_client import Lacking
@@ -92,10 +92,7 @@ async def test_a_link_that_is_no_http_url_is_reported(server, download, start):
 @pytest.mark.parametrize("status", [403, 500])
 async def test_no_message_repeats_a_link(server, download, status):
     server.on_download = lambda request, _: text(status, f"{request.path} {request.headers}")
-    try:
-        (said,) = (each.why for each in await download())
-    except OriginFailed as error:
-        said = str(error)
+    (said,) = (each.why for each in await download())
     assert f"HTTP {status}" in said and server.SIGNATURE not in said and server.TOKEN not in said
 
 
@@ -114,16 +111,17 @@ async def test_a_batch_that_fails_for_a_while_is_sent_again_and_never_passes_for
     server.on_batch = at_first(response, response)
     assert await download() == []
     server.on_batch = lambda *_: response
-    with pytest.raises(OriginFailed, match="Git LFS objects cannot be downloaded"):
-        await download()
+    (lacking,) = await download()
+    assert lacking.may_pass and lacking.why
 
 
 @pytest.mark.parametrize(
     ("response", "why"),
     [
-        (Response(405, {}), "has no LFS server (HTTP 405)"),
-        (Response(501, {}), "has no LFS server (HTTP 501)"),
-        (text(200, "<html>Welcome", "text/html"), "has no LFS server"),
+        (Response(405, {}), "shows no LFS server (HTTP 405)"),
+        (Response(501, {}), "shows no LFS server (HTTP 501)"),
+        (text(200, "<html>Welcome", "text/html"), "with a web page"),
+        (Response(401, {}), "refuses the credentials (HTTP 401)"),
         (as_json(200, {"hello": 1}), "not in Git LFS's protocol"),
         (as_json(403, {"message": "LFS is off for me:s3cret"}), "HTTP 403. It says: LFS is off for ***"),
         (as_json(200, {"objects": [{"oid": OID, "error": {"code": 403}}]}), "the code 403"),
@@ -132,13 +130,33 @@ async def test_a_batch_that_fails_for_a_while_is_sent_again_and_never_passes_for
 async def test_a_lasting_refusal_is_reported_with_its_cause(server, download, response, why):
     server.on_batch = lambda *_: response
     (lacking,) = await download()
-    assert why in lacking.why
+    assert why in lacking.why and not lacking.may_pass
 
 
-async def test_a_server_that_begins_to_refuse_midway_fails_the_download(server, download):
+async def test_a_refusal_is_not_hidden_by_the_404_of_the_other_url(server, download):
+    server.origin.redirects["/old.git/info/refs"] = "/app/.git/info/refs"
+    server.on_batch = lambda request, _: Response(403 if "old" in request.path else 404, {})
+    (lacking,) = await download(url=server.origin.url_with("me:s3cret").replace("/app/.git", "/old.git"))
+    assert "HTTP 403" in lacking.why
+
+
+async def test_a_server_that_begins_to_refuse_midway_counts_as_failing(server, download):
     server.on_batch = lambda request, backend: Response(403, {}) if server.batches else backend(request)
-    with pytest.raises(OriginFailed, match="HTTP 403"):
-        await download(*(Pointer(f"{n:064x}", 1) for n in range(101)))
+    *_, last = await download(*(Pointer(f"{n:064x}", 1) for n in range(101)))
+    assert last.may_pass and "HTTP 403" in last.why
+
+
+@pytest.mark.parametrize(("broken", "arrives"), [(10, True), (60, False)])
+async def test_broken_links_cost_no_other_object_until_too_many_fail_in_a_row(
+    server, download, monkeypatch, broken, arrives
+):
+    monkeypatch.setattr(lfs_client, "_MOST_FAILED_IN_A_ROW", 15)
+    others = [Pointer(f"{n:064x}", 1) for n in range(broken)]
+    server.objects |= {each.oid: b"x" for each in others}
+    server.on_download = lambda request, serve: serve(request) if OID in request.path else Response(500, {})
+    lacking = await download(*others, POINTER)
+    assert len(lacking) == broken + (not arrives) and all(each.may_pass for each in lacking)
+    assert len(server.downloads) < 100
 
 
 async def test_a_batch_that_is_too_large_is_split(server, download):

@@ -8,7 +8,7 @@ import pytest
 
 from millpond.node.git.origin import lfs_batch
 from tests.harness.disks import wait_until_nothing_is_in_transit
-from tests.harness.lfs import Lfs, copies_on_disk, oid_of, pointer_to, push_objects
+from tests.harness.lfs import Lfs, oid_of, pointer_to, push_objects
 from tests.harness.mock_lfs import MockLfs
 from tests.harness.origin import Response
 from tests.harness.repo import Repo
@@ -94,33 +94,52 @@ def test_a_pointer_gets_no_object_that_another_repository_stores(cluster, server
     assert not Lfs(repo).can_read(secret) and not Lfs(mirror).can_read(secret)
 
 
-def test_an_import_fails_whole_while_the_lfs_server_is_failing(cluster, server):
+def test_an_import_goes_on_past_a_failing_link_and_gives_the_command_that_completes_it(cluster, server):
     first, second = some(2)
     server.commit(first, second)
+    server.origin.credentials = "me:s3cret"
+    url = server.origin.url_with("me:s3cret")
     server.on_download = lambda request, serve: BUSY if oid_of(second) in request.path else serve(request)
 
-    message = failure(cluster, server.origin.url)
+    repo, (note, advice) = imported(cluster, url)
 
-    assert "Git LFS" in message and "HTTP 503" in message
-    wait_until_nothing_is_in_transit(cluster)
-    assert copies_on_disk(cluster, first) == []
+    assert "HTTP 503" in note and oid_of(second) in note and "missing" not in note
+    assert f"`millpond repo sync {repo.path} --from {server.origin.url}`, with the credentials" in advice
+    assert Lfs(repo).can_read(first) and repo.sync(url=url)["notes"] == [note, advice]
+    server.on_download = lambda request, serve: serve(request)
+    assert "notes" not in repo.sync(url=url) and Lfs(repo).can_read(second)
 
 
-def test_an_object_that_cannot_fit_fails_the_import_before_it_fills_the_disk(cluster, server):
-    oid, size = "ab" * 32, 2**60
-    server.origin.work.commit(
-        "huge.bin", pointer_to(b"").replace(oid_of(b""), oid).replace("size 0", f"size {size}")
-    )
+def test_an_object_must_be_within_max_push_size_and_fit_on_the_disk(new_cluster, server):
+    cluster, (data,), oid = new_cluster(1, router_settings={"max_push_size": 2**60}), some(1), "ab" * 32
+
+    def commit_one_of(size):
+        pointer = pointer_to(b"").replace(oid_of(b""), oid).replace("size 0", f"size {size}")
+        server.origin.work.commit("huge.bin", pointer)
+
+    commit_one_of(2**60 + 1)
+    server.commit(data)
     server.objects[oid] = b""
-    server.on_download = lambda *_: Response(200, {"Content-Length": size}, b"the start")
+    repo, notes = imported(cluster, server.origin.url)
+    partial, _ = imported(cluster, server.origin.url, filter="blob:none")
+    for note, _ in (notes, repo.sync(url=server.origin.url)["notes"], partial.hydrate()["notes"]):
+        assert "max_push_size" in note and oid in note
+    assert oid not in server.downloads and Lfs(repo).can_read(data)
+
+    commit_one_of(2**60)
+    server.on_download = lambda request, serve: (
+        Response(200, {"Content-Length": 2**60}, b"the start") if oid in request.path else serve(request)
+    )
     assert "low on disk" in failure(cluster, server.origin.url)
+    wait_until_nothing_is_in_transit(cluster)
 
 
 def test_a_mirror_moves_its_refs_only_with_their_objects_and_then_asks_for_nothing(server, mirror):
     (first, second), before = some(2), mirror.refs()
     server.commit(first)
     server.on_batch = lambda *_: BUSY
-    assert "HTTP 503" in make_due(mirror)["last_error"] and mirror.refs() == before
+    error = make_due(mirror)["last_error"]
+    assert "HTTP 503" in error and f"`millpond repo sync {mirror.path}`" in error and mirror.refs() == before
 
     server.on_batch = lambda request, backend: backend(request)
     assert make_due(mirror)["last_error"] is None and Lfs(mirror).can_read(first)
@@ -132,6 +151,40 @@ def test_a_mirror_moves_its_refs_only_with_their_objects_and_then_asks_for_nothi
     assert server.batches == [[oid_of(first)], [oid_of(second)]]
 
 
+def test_a_mirror_that_is_refused_says_why_and_how_to_ask_again(server, mirror):
+    (data,) = some(1)
+    server.commit(data)
+    server.on_batch = lambda *_: Response(403, {})
+    note, advice = make_due(mirror)["notes"]
+    assert "HTTP 403" in note and "missing" not in note and f"`millpond repo sync {mirror.path}`" in advice
+
+    server.on_batch = lambda request, backend: backend(request)
+    assert "notes" not in mirror.sync() and Lfs(mirror).can_read(data)
+
+
+@pytest.mark.parametrize("fields", [{"sync_interval": NEVER}, {"filter": "blob:limit=1m"}])
+def test_stored_credentials_fetch_nothing_for_a_pointer_that_was_pushed(cluster, server, fields):
+    (dropped, secret), work = some(2), server.origin.work
+    work.commit()
+    work.git("checkout", "--quiet", "-b", "dropped")
+    server.commit(dropped, stored=False)
+    work.git("checkout", "--quiet", "main")
+    server.origin.credentials = "me:s3cret"
+    repo, _ = imported(cluster, server.origin.url_with("me:s3cret"), **fields)
+    work.git("checkout", "--quiet", "dropped")
+    server.commit(secret)
+    work.git("push", "--quiet", repo.url, "dropped:refs/heads/guess")
+    work.git("checkout", "--quiet", "main")
+    work.git("branch", "--quiet", "-D", "dropped")
+    server.objects[oid_of(dropped)] = dropped
+
+    assert repo.sync()["deleted"] == 1
+
+    assert Lfs(repo).can_read(dropped) and not Lfs(repo).can_read(secret)
+    assert not any(oid_of(secret) in batch for batch in server.batches)
+    repo.delete()
+
+
 def test_a_sync_that_is_asked_for_brings_what_earlier_ones_could_not(cluster, server):
     old, only_here = some(2)
     server.commit(old)
@@ -139,8 +192,8 @@ def test_a_sync_that_is_asked_for_brings_what_earlier_ones_could_not(cluster, se
     server.commit(only_here)
     server.origin.work.git("checkout", "--quiet", "main")
     server.origin.lfs = None
-    repo, (note,) = imported(cluster, server.origin.url)
-    assert "has no LFS server" in note and oid_of(old) in note
+    repo, (note, _) = imported(cluster, server.origin.url)
+    assert "shows no LFS server" in note and oid_of(old) in note
     server.origin.work.git("push", "--quiet", repo.url, "kept:refs/heads/ours")
     server.origin.work.git("branch", "--quiet", "-D", "kept")
     repo.sync(url=server.origin.url)
@@ -184,6 +237,7 @@ def test_a_blocked_object_is_not_brought_back(cluster, server):
 def test_hydration_brings_the_objects_of_the_origins_pointers_only(cluster, server, tmp_path):
     data, gone, unrelated = some(3)
     server.origin.work.commit(".gitattributes", "*.bin filter=lfs\n")
+    server.origin.work.git("rm", "--quiet", ".gitattributes")
     server.commit(gone, stored=False)
     server.commit(data)
     server.objects[oid_of(unrelated)] = unrelated
@@ -199,12 +253,40 @@ def test_hydration_brings_the_objects_of_the_origins_pointers_only(cluster, serv
     assert Lfs(fork).can_read(data) and not Lfs(fork).can_read(unrelated)
 
 
+def test_hydration_brings_the_objects_of_all_the_origins_pointers_that_it_keeps(cluster, server):
+    (unreachable, pushed, late), work = some(3), server.origin.work
+    work.commit()
+    for name, data in {"unreachable": unreachable, "pushed": pushed, "late": late}.items():
+        work.git("checkout", "--quiet", "-b", name, "main")
+        server.commit(data)
+    work.git("checkout", "--quiet", "main")
+    repo, _ = imported(cluster, server.origin.url, filter="blob:none")
+    # These pushes send no pointer. The next one sends a blob that is promised too.
+    work.git("checkout", "--quiet", "unreachable")
+    work.commit()
+    work.git("push", "--quiet", repo.url, "unreachable")
+    work.git("checkout", "--quiet", "--orphan", "again", "pushed")
+    work.commit()
+    work.git("push", "--quiet", repo.url, ":unreachable", ":pushed", ":late")
+    work.git("push", "--quiet", repo.url, "again")
+    pushes = ["late"]
+
+    def push_meanwhile(request, backend):
+        if pushes:
+            work.git("push", "--quiet", repo.url, pushes.pop())
+        return backend(request)
+
+    server.on_batch = push_meanwhile
+    assert repo.hydrate()["notes"] == []
+    assert [Lfs(repo).can_read(data) for data in (unreachable, pushed, late)] == [True] * 3
+
+
 def test_a_set_that_cannot_store_objects_yet_says_so(new_cluster, server):
     cluster, (data,) = new_cluster(1, node_settings={"max_format_level": 4}), some(1)
     server.commit(data)
-    repo, (note,) = imported(cluster, server.origin.url)
+    repo, (note, advice) = imported(cluster, server.origin.url)
     assert "format level 5" in note and oid_of(data) in note
-    assert repo.sync(url=server.origin.url)["notes"] == [note] and server.batches == []
+    assert repo.sync(url=server.origin.url)["notes"] == [note, advice] and server.batches == []
 
 
 @pytest.mark.parametrize("suffix", ["", "/", ".git", ".git/"])
