@@ -2,10 +2,13 @@
 
 import os
 from contextlib import closing
+from threading import Event
 
 import pytest
 
-from millpond.tools.importing import import_from_cluster, import_local, import_tree
+from millpond.client import Client
+from millpond.tools.importing import import_from_cluster, import_local, import_tree, lfs_upload
+from millpond.tools.importing.lfs_folders import LocalObjects
 from tests.harness.git import Work, git
 from tests.harness.lfs import Lfs, LfsWork, oid_of, pointer_to, push_objects
 from tests.harness.terminal import Terminal
@@ -137,7 +140,7 @@ def test_each_member_of_a_tree_gets_its_own_objects_and_a_second_run_the_rest(cl
     assert readable(fork, shared, late, of_fork) == [True] * 3
 
 
-def test_the_command_takes_a_folder_of_objects_for_a_tree_only(cluster, tmp_path):
+def test_the_command_takes_a_folder_of_objects_for_a_local_source_only(cluster, tmp_path):
     (data,), prefix = contents(1), cluster.unused_path()
     commit_pointers(Work.init(tmp_path / "tree/app"), data)
     keep(tmp_path / "objects", data, name=SERVER)
@@ -150,7 +153,31 @@ def test_the_command_takes_a_folder_of_objects_for_a_tree_only(cluster, tmp_path
             in terminal.try_run(*command, tmp_path, "--from", cluster.url, env=env).stderr
         )
         terminal.run(*command, tmp_path / "objects", env=env)
-    assert Lfs(arrived(cluster, f"{prefix}/app")).can_read(data)
+        one = ("repo", "import", "--lfs-dir", tmp_path / "objects")
+        assert "for a local source" in terminal.try_run(*one, f"{cluster.url}/a/b.git", env=env).stderr
+        terminal.run(*one, tmp_path / "tree/app", f"{prefix}/one", env=env)
+    assert all(Lfs(arrived(cluster, f"{prefix}/{name}")).can_read(data) for name in ("app", "one"))
+
+
+def test_the_intake_is_renewed_while_an_object_is_being_hashed(cluster, imported, work, monkeypatch):
+    (data,), hashing, renewed = contents(1), Event(), Event()
+    commit_pointers(work, data)
+    keep(work.path / ".git/lfs/objects", data)
+    Lfs(cluster.create()).upload(data)
+    offer_files = Client.offer_files
+
+    def offer(*arguments):
+        is_during = hashing.is_set()
+        present = offer_files(*arguments)
+        if is_during:
+            renewed.set()
+        return present
+
+    monkeypatch.setattr(lfs_upload, "_RENEW_EVERY", 0.01)
+    monkeypatch.setattr(Client, "offer_files", offer)
+    monkeypatch.setattr(LocalObjects, "require_sound", lambda *_: hashing.set() or renewed.wait(30))
+    repo, _ = imported(work.path)
+    assert renewed.is_set() and Lfs(repo).can_read(data)
 
 
 def copy(cluster, repo, prefix, **options):

@@ -69,9 +69,7 @@ def import_tree(
         raise InvalidRequest(f"temporary files would go into {tree}; set TMPDIR to a folder outside it")
     lfs_dir = lfs_dir and lfs_dir.resolve()
     with reading_source():
-        if lfs_dir and not lfs_dir.is_dir():
-            raise NotFound(f"{lfs_dir} is not a directory, so it has no LFS objects")
-    lfs_folders = [LfsFolder(lfs_dir)] if lfs_dir else []
+        lfs_folders = LfsFolder.given(lfs_dir)
     client.identity()
     report = Report(dry_run)
     importer = Importer(client, report, meter or ProgressMeter(), checks_packs=accept_faults or not dry_run)

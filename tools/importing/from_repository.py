@@ -68,12 +68,17 @@ def import_local(
     default_branch: str | None = None,
     accept_faults: bool = False,
     meter: ProgressMeter | None = None,
+    lfs_dir: Path | None = None,
 ) -> Started:
-    """Upload what the refs of `source` reach, and start the job that checks it and stores it at `path`."""
+    """Upload what the refs of `source` reach, and start the job that checks it and stores it at `path`.
+
+    `lfs_dir` is a further folder to take LFS objects from.
+    """
     path, meter = paths.parse(path), meter or ProgressMeter()
     with reading_source():
         if not source.exists():
             raise NotFound(f"{source} does not exist")
+        lfs_folders = LfsFolder.given(lfs_dir)
     client.identity()
     with suppress(NotFound):
         raise Conflict(f"{client.get_repository(path).path} already exists")
@@ -82,7 +87,7 @@ def import_local(
         try:
             with reading_source():
                 read = _read_bundle if bundles.is_bundle(source) else _read_repository
-                packed = read(scratch, source.resolve(), default_branch, accept_faults)
+                packed = read(scratch, source.resolve(), default_branch, accept_faults, lfs_folders)
         except faults.NotAccepted as refusal:
             raise Broken(f"{source} cannot be imported: {refusal.with_advice()}") from None
         except (Broken, GitFailed) as error:
@@ -127,17 +132,27 @@ class _Packed:
     notes: list[str]
 
 
-def _read_bundle(scratch: Scratch, source: Path, default_branch: str | None, accept_faults: bool) -> _Packed:
+def _read_bundle(
+    scratch: Scratch,
+    source: Path,
+    default_branch: str | None,
+    accept_faults: bool,
+    lfs_folders: list[LfsFolder],
+) -> _Packed:
     bundle = bundles.unbundle(scratch, source)
     view = bundle.view
     refs = _with_default(storable_refs(view, bundle.raw_refs), default_branch)
     pack_set = packing.reachable(view, refs.tips.values(), Haves(view.object_format), accept_faults)
-    lfs = LfsUpload(LocalObjects(), _pointers_in(scratch, pack_set, view))
+    lfs = LfsUpload(LocalObjects(lfs_folders), _pointers_in(scratch, pack_set, view))
     return _Packed(view.object_format, refs, pack_set, lfs, notes_on_bundle(view, refs))
 
 
 def _read_repository(
-    scratch: Scratch, source: Path, default_branch: str | None, accept_faults: bool
+    scratch: Scratch,
+    source: Path,
+    default_branch: str | None,
+    accept_faults: bool,
+    lfs_folders: list[LfsFolder],
 ) -> _Packed:
     repository = LocalRepository.read(scratch.view(), GitDirs.of(source))
     repository.require_complete()
@@ -155,7 +170,7 @@ def _read_repository(
             raise Broken(f"{failure}; {gap}") from None
         raise
     pointers = _pointers_in(scratch, pack_set, view)
-    lfs = LfsUpload(LocalObjects([LfsFolder.of(repository)]), pointers)
+    lfs = LfsUpload(LocalObjects([LfsFolder.of(repository), *lfs_folders]), pointers)
     notes = notes_on_repository(repository, view, raw, refs, lambda: pointers)
     return _Packed(view.object_format, refs, pack_set, lfs, notes)
 

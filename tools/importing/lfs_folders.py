@@ -1,16 +1,18 @@
 """Git LFS objects in folders on this machine, as git-lfs, GitLab and Gitea keep them."""
 
-import hashlib
 import os
 import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
+from millpond.cluster.errors import NotFound
 from millpond.cluster.state.records import File
 from millpond.node.git.lfs_pointers import Pointer
+from millpond.tools.importing.digests import verified
 from millpond.tools.importing.lfs_upload import NotAtSource, State
 from millpond.tools.importing.repositories import LocalRepository
 
@@ -31,6 +33,13 @@ class LfsFolder:
     def of(cls, repository: LocalRepository) -> "LfsFolder":
         """All the worktrees share it."""
         return cls(repository.folders.common / (repository.config.get("lfs.storage") or "lfs") / "objects")
+
+    @classmethod
+    def given(cls, lfs_dir: Path | None) -> list["LfsFolder"]:
+        """The one that `--lfs-dir` names, if any."""
+        if lfs_dir and not lfs_dir.is_dir():
+            raise NotFound(f"{lfs_dir} is not a directory, so it has no LFS objects")
+        return [cls(lfs_dir)] if lfs_dir else []
 
     def paths_for(self, oid: str) -> list[Path]:
         return [self.path.joinpath(oid[:2], oid[2:4], name) for name in (oid, oid[4:])]
@@ -91,20 +100,12 @@ def _is_sound(file: File, folder: LfsFolder, path: Path) -> bool:
 
 
 def _read(file: File, folder: LfsFolder, path: Path) -> Iterator[bytes]:
-    digest, left = hashlib.sha256(), file.size
     try:
         with path.open("rb") as stream:
-            while chunk := stream.read(min(_CHUNK, left)):
-                digest.update(chunk)
-                if not (left := left - len(chunk)):
-                    break
-                yield chunk
+            yield from verified(file, iter(partial(stream.read, _CHUNK), b""), NotAtSource("damaged"))
     except OSError:
         raise NotAtSource("unreadable") from None
-    if left or digest.hexdigest() != file.digest:
-        raise NotAtSource("damaged")
     folder.sound.add(file)
-    yield chunk
 
 
 def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:

@@ -1,15 +1,18 @@
 """Sends the Git LFS objects that a repository's pointers name, as far as its source has them."""
 
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Literal, Protocol
 
 from millpond.client import Client
 from millpond.cluster.api import models
+from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File
 from millpond.node.git import lfs_pointers
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.storage import lfs_index
+from millpond.node.storage.leases import LEASE
 from millpond.node.storage.lfs_index import NewIndex, Row
 from millpond.tools import parallel
 from millpond.tools.progress import ProgressMeter
@@ -17,6 +20,7 @@ from millpond.tools.upload import offer_lfs_objects
 
 State = Literal["missing", "damaged", "unreadable"]
 
+_RENEW_EVERY = LEASE / 10
 _DATE = 0
 """A pointer comes with each object, so none needs a grace period. And forks get the same index this way."""
 
@@ -79,7 +83,8 @@ class LfsUpload:
                     client.send_file(intake, file, meter.counting(self._source.read(file)))
 
         if self.files:
-            parallel.for_each(offer_lfs_objects(client, intake, list(self.files)), send_one)
+            with _renewing(client, intake):
+                parallel.for_each(offer_lfs_objects(client, intake, list(self.files)), send_one)
         return lfs_index.build(Row.of(file, _DATE) for file in self.files) if self.files else None
 
     @contextmanager
@@ -89,3 +94,21 @@ class LfsUpload:
         except NotAtSource as absence:
             self.files.remove(file)
             self._left_out[file] = absence.state
+
+
+@contextmanager
+def _renewing(client: Client, intake: models.Intake) -> Iterator[None]:
+    """Hashing large files makes no request, and an intake that gets none expires."""
+    done = threading.Event()
+
+    def renew() -> None:
+        while not done.wait(_RENEW_EVERY):
+            # If the intake is gone, the next upload says so.
+            with suppress(MillpondError):
+                client.offer_files(intake, models.OfferFiles([]))
+
+    threading.Thread(target=renew, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()

@@ -17,6 +17,7 @@ from millpond.node.git.fsck import Fault
 from millpond.node.git.id_tables import object_ids
 from millpond.node.storage import disk
 from millpond.tools.backup.files import WrongBytes
+from millpond.tools.importing.digests import verified
 from millpond.tools.importing.git import Scratch
 
 Download = Callable[[File], Iterator[bytes]]
@@ -119,14 +120,8 @@ class RemoteFiles:
         if file in self._paths:
             yield from _chunks_of(self._paths[file])
             return
-        digest, last = hashlib.sha256(), b""
-        for chunk in self._download(file):
-            if last:
-                yield last
-            digest.update(last := chunk)
-        if digest.hexdigest() != file.digest:
-            raise WrongBytes(f"file {file.digest} arrived damaged; run `millpond repo verify` on its cluster")
-        yield last
+        advice = f"file {file.digest} arrived damaged; run `millpond repo verify` on its cluster"
+        yield from verified(file, self._download(file), WrongBytes(advice))
 
     def path(self, file: File) -> Path:
         if file not in self._paths:

@@ -1,5 +1,6 @@
 """The commands that bring a repository's contents from elsewhere."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -41,6 +42,10 @@ def import_repository(
     ] = None,
     accept_faults: Annotated[bool, typer.Option("--accept-faults", help=ACCEPT_FAULTS)] = False,
     sync_interval: mirrors.SyncInterval = None,
+    lfs_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For a PATH: a further folder of Git LFS objects.", readable=False),
+    ] = None,
     no_wait: NoWait = False,
     as_json: AsJson = False,
 ) -> None:
@@ -51,6 +56,8 @@ def import_repository(
     local = source_arg.local_path(source)
     if local is not None and blob_filter is not None:
         raise InvalidRequest("--filter needs a URL, from which the cluster can load the blobs later")
+    if local is None and lfs_dir is not None:
+        raise InvalidRequest("--lfs-dir is for a local source; a URL's LFS server gives the objects itself")
     interval = None if sync_interval is None else mirrors.parse_interval(sync_interval)
     if local is not None and interval is not None:
         raise InvalidRequest("--sync-interval needs a URL, from which the cluster can sync")
@@ -77,6 +84,7 @@ def import_repository(
                 default_branch=default_branch,
                 accept_faults=accept_faults,
                 meter=meter,
+                lfs_dir=lfs_dir,
             )
         if not no_wait:
             print_result(started.completed(wait(client, started.job)), as_json)
