@@ -46,7 +46,7 @@ _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
     {call.path for call in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
-    | {lfs.UPLOAD.path, lfs.DOWNLOAD.path}
+    | {lfs.UPLOAD.path, lfs.UPLOAD_SMALL.path, lfs.DOWNLOAD.path}
     | edits.PATHS
     | browse.STREAMS
 )

@@ -33,7 +33,7 @@ class TrustedProxies:
         return has_sign or self._trusts(request.remote)
 
     def _trusts(self, peer: str | None) -> bool:
-        address = _address(peer or "")
+        address = _address(peer) if peer and self._networks else None
         return address is not None and any(address in network for network in self._networks)
 
 

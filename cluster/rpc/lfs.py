@@ -1,9 +1,12 @@
 """The calls that store, find, send and lock Git LFS objects. An object is a `File`: its id is its SHA-256."""
 
-from millpond.cluster.errors import MillpondError
+from millpond.cluster.errors import ErrorDetail, MillpondError
 from millpond.cluster.rpc.calls import Call, Stream
 from millpond.cluster.rpc.messages import GitRequest, Message, Nothing, SetMessage
 from millpond.cluster.state.records import File
+
+MAX_SMALL_OBJECT = 96 * 1024
+"""An object of up to this many bytes rides in the entry, and shares the journal's fsync."""
 
 
 class ObjectLost(MillpondError):
@@ -45,6 +48,18 @@ class UploadRequest(Message, frozen=True):
 
     route: GitRequest
     object: File
+
+
+class SmallUploads(Message, frozen=True):
+    """For the leader: what each client says that it sent, and what it sent."""
+
+    route: GitRequest
+    uploads: tuple[tuple[File, bytes], ...]
+
+
+class SmallOutcomes(Message, frozen=True):
+    refusals: tuple[ErrorDetail | None, ...]
+    """One for each upload, in order. None means that it is durable."""
 
 
 class DownloadRequest(Message, frozen=True):
@@ -115,6 +130,7 @@ class UnlockRequest(Message, frozen=True):
 FIND = Call("/v1/lfs/find", FindRequest, Found)
 OFFER = Call("/v1/lfs/offer", OfferRequest, Offered)
 UPLOAD = Stream("/v1/lfs/upload", UploadRequest)
+UPLOAD_SMALL = Call("/v1/lfs/upload-small", SmallUploads, SmallOutcomes)
 DOWNLOAD = Stream("/v1/lfs/download", DownloadRequest)
 LOCKS = Call("/v1/lfs/locks", LocksRequest, Locks)
 LOCK = Call("/v1/lfs/lock", LockRequest, Locked)

@@ -1,27 +1,22 @@
-"""What running as a daemon takes: logs, a listening socket, background tasks and a clean stop."""
+"""What running as a daemon takes: a listening socket, background tasks and a clean stop."""
 
 import asyncio
 import errno
 import gc
-import logging
 import os
 import resource
 import signal
 import socket
-import sys
 from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any
 
 import structlog
 import uvloop
-from aiohttp.http import HttpProcessingError
-from structlog.typing import EventDict, Processor
 
 from millpond.cluster.config.settings import Address
 from millpond.cluster.errors import StartupError
-from millpond.cluster.redaction import redacted
-from millpond.cluster.runtime import request_ids
+from millpond.cluster.runtime import logs
 
 log = structlog.get_logger()
 
@@ -48,7 +43,7 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
             await stop.wait()
             log.info("stopping")
 
-    _configure_logs(name, log_format)
+    logs.configure(name, log_format)
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
@@ -62,50 +57,6 @@ def _collect_garbage_rarely() -> None:
     gc.freeze()
     gc.set_threshold(10_000, 10, 10)
     gc.enable()
-
-
-def _configure_logs(name: str, log_format: str) -> None:
-    # Neither renderer prints local variables, which may hold secrets.
-    renderers: list[Processor] = (
-        [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
-        if log_format == "json"
-        else [
-            structlog.dev.ConsoleRenderer(
-                colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
-            )
-        ]
-    )
-
-    renderers.append(lambda _logger, _level, line: redacted(str(line)))
-
-    def add_daemon(_logger: object, _level: str, event: EventDict) -> EventDict:
-        return {**event, "daemon": name}
-
-    stamps: list[Processor] = [
-        add_daemon,
-        structlog.processors.add_log_level,
-        structlog.processors.TimeStamper(fmt="iso"),
-    ]
-    structlog.configure(
-        processors=[request_ids.add_to_log, *stamps, *renderers],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
-        cache_logger_on_first_use=True,
-    )
-    # Libraries' log lines get the same format.
-    handler = logging.StreamHandler()
-    handler.addFilter(_without_the_request)
-    finish = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, *renderers]
-    handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=finish, foreign_pre_chain=stamps))
-    logging.basicConfig(level=logging.WARNING, handlers=[handler])
-
-
-def _without_the_request(record: logging.LogRecord) -> bool:
-    """aiohttp quotes the line that it cannot parse, and that may be the one with the credentials."""
-    if record.exc_info and isinstance(error := record.exc_info[1], HttpProcessingError):
-        record.msg, record.args = f"{record.getMessage()}: malformed HTTP ({type(error).__name__})", ()
-        record.exc_info = None
-    return True
 
 
 def listen(address: Address) -> socket.socket:

@@ -65,7 +65,9 @@ class IndexCompactor:
         lock = self._locks.setdefault(repository_id, asyncio.Lock())
         async with lock, context.proposer.proposal(None) as proposal:
             context.route_check.require_in_place(repository_id)
-            record = (await context.route_check.on_leader(repository_id)).record
+            record = context.applier.state.repositories.repository_or_pool(repository_id)
+            if not all(map(context.lfs_store.remember, to_merge(record.lfs))):
+                record = (await context.route_check.on_leader(repository_id)).record
             if len(record.lfs) < MANY_INDEXES:
                 return
             old = to_merge(record.lfs)

@@ -1,7 +1,7 @@
 """Reads the LFS indexes of a version. They alone decide which objects a repository can read."""
 
 import asyncio
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO
 
@@ -16,6 +16,7 @@ from millpond.node.replicas.file_fetcher import FileLost
 from millpond.node.storage.lfs_index import BadIndex, NewIndex, Row
 
 _REPAIR_TIMEOUT = 0.5
+_FEW_OBJECTS = 32
 
 
 def indexes_of(version: Version) -> tuple[LfsIndex, ...]:
@@ -33,10 +34,18 @@ def reading_indexes(context: SetContext, record: Repository) -> Iterator[None]:
 
 async def find(context: SetContext, version: Version, oids: Collection[str]) -> dict[str, Row]:
     """By id, those of the objects that the repository can read."""
-    if not (oids and (indexes := indexes_of(version))):
-        return {}
     with reading_indexes(context, version.record):
-        return await blocking(context.lfs_store.find, indexes, oids)
+        return await find_in(context, indexes_of(version), oids)
+
+
+async def find_in(context: SetContext, indexes: Sequence[LfsIndex], oids: Collection[str]) -> dict[str, Row]:
+    """It raises FileNotFoundError for an index that the replica has yet to get, or BadIndex."""
+    store = context.lfs_store
+    if not (oids and indexes):
+        return {}
+    if all([store.remember(each) for each in indexes]) and len(oids) <= _FEW_OBJECTS:  # noqa: C419
+        return store.find(indexes, oids)
+    return await blocking(store.find, indexes, oids)
 
 
 async def absent(

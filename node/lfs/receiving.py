@@ -18,10 +18,8 @@ _SYNC_EVERY = 256 * 1024 * 1024
 """A client waits only 30 s after its last byte, so the last sync must not have gigabytes left to write."""
 
 
-async def into_memory(file: File, body: AsyncIterator[bytes]) -> bytes:
-    data = b"".join([chunk async for chunk in _counted(file, body)])
-    _require_digest(file, hashlib.sha256(data).hexdigest())
-    return data
+def fault_in(file: File, data: bytes) -> InvalidRequest | None:
+    return _wrong_size(file, len(data)) or _wrong_digest(file, hashlib.sha256(data).hexdigest())
 
 
 async def into_file(
@@ -58,7 +56,8 @@ async def into_file(
             if writing:
                 writing.cancel()
                 await asyncio.gather(writing, return_exceptions=True)
-    _require_digest(file, writer.digest.hexdigest())
+    if fault := _wrong_digest(file, writer.digest.hexdigest()):
+        raise fault
     if written:
         await written(file.size)
 
@@ -93,16 +92,22 @@ async def _counted(file: File, body: AsyncIterator[bytes]) -> AsyncIterator[byte
         if (size := size + len(chunk)) > file.size:
             break
         yield chunk
-    if size != file.size:
-        sent = "more" if size > file.size else f"{size:,}"
-        raise InvalidRequest(
-            f"LFS object {file.digest} should have {file.size:,} bytes, and {sent} were sent. "
-            "Nothing was stored"
-        )
+    if fault := _wrong_size(file, size):
+        raise fault
 
 
-def _require_digest(file: File, digest: str) -> None:
-    if digest != file.digest:
-        raise InvalidRequest(
-            f"the bytes sent for LFS object {file.digest} have the SHA-256 {digest}. Nothing was stored"
-        )
+def _wrong_size(file: File, size: int) -> InvalidRequest | None:
+    if size == file.size:
+        return None
+    sent = "more" if size > file.size else f"{size:,}"
+    return InvalidRequest(
+        f"LFS object {file.digest} should have {file.size:,} bytes, and {sent} were sent. Nothing was stored"
+    )
+
+
+def _wrong_digest(file: File, digest: str) -> InvalidRequest | None:
+    if digest == file.digest:
+        return None
+    return InvalidRequest(
+        f"the bytes sent for LFS object {file.digest} have the SHA-256 {digest}. Nothing was stored"
+    )

@@ -2,10 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import accumulate
 
 from millpond.cluster.errors import Conflict, MillpondError, ReplicaBehind, StaleRoute, TooLarge, Unavailable
 from millpond.cluster.rpc import lfs
@@ -24,22 +22,9 @@ from millpond.node.lfs.staged_upload import StagedUpload
 from millpond.node.storage import lfs_index
 from millpond.node.storage.lfs_index import BadIndex, Row
 
-MAX_INLINE_OBJECT = 96 * 1024
-"""An object of up to this many bytes rides in the entry, and shares the journal's fsync."""
-
-_MAX_BATCH_BYTES = 512 * 1024
 _MAX_TRIES = 5
 _RENEWED_FOR = 60.0
 _COMMIT_TIMEOUT, _COMMIT_RETRY = 10.0, 0.1
-
-
-@dataclass(frozen=True)
-class _Small:
-    """An upload that has been checked, and that waits to go into an entry with others."""
-
-    file: File
-    data: bytes
-    outcome: asyncio.Future[BaseException | None]
 
 
 class Uploads:
@@ -49,8 +34,6 @@ class Uploads:
         self._context = context
         self._compactor = compactor
         self._renewed_for = min(_RENEWED_FOR, grace / 10)
-        self._waiting: dict[tuple[int, int, str], list[_Small]] = {}
-        """By route. A list is here for as long as its task runs."""
 
     async def offer(self, request: lfs.OfferRequest) -> lfs.Offered:
         context, route = self._context, request.route
@@ -75,16 +58,7 @@ class Uploads:
     async def receive(self, request: lfs.UploadRequest, body: AsyncIterator[bytes]) -> None:
         """Return once the object is durable and the repository lists it. A repeat does no harm."""
         context, route, file = self._context, request.route, request.object
-        async with context.admissions.pushes.slot(route):
-            if file.size <= MAX_INLINE_OBJECT:
-                await self._add_small(route, file, await receiving.into_memory(file, body))
-            else:
-                await self._add_large(route, file, body)
-        await failpoint("lfs-committed", context.node)
-
-    async def _add_large(self, route: GitRequest, file: File, body: AsyncIterator[bytes]) -> None:
-        context = self._context
-        async with context.proposer.proposal(None) as proposal:
+        async with context.admissions.pushes.slot(route), context.proposer.proposal(None) as proposal:
             record, listed = await self._find(route, [file.digest])
             if not (refusals := self._refusals(record, [file], listed)):
                 await context.space_check.require_room(file.size)
@@ -92,6 +66,21 @@ class Uploads:
                 refusals = await self._commit_staged(proposal, route, file)
         if refusals:
             raise refusals[file]
+        await failpoint("lfs-committed", context.node)
+
+    async def receive_small(self, request: lfs.SmallUploads) -> lfs.SmallOutcomes:
+        """Like `receive`, with one entry for them all."""
+        context, route = self._context, request.route
+        faults = [receiving.fault_in(file, data) for file, data in request.uploads]
+        sound = dict(upload for upload, fault in zip(request.uploads, faults, strict=True) if not fault)
+        async with context.admissions.pushes.slot(route), context.proposer.proposal(None) as proposal:
+            await context.space_check.require_room()
+            refusals = await self._commit(proposal, route, sound)
+        await failpoint("lfs-committed", context.node)
+        errors = (
+            fault or refusals.get(file) for (file, _), fault in zip(request.uploads, faults, strict=True)
+        )
+        return lfs.SmallOutcomes(tuple(error.detail if error else None for error in errors))
 
     async def _commit_staged(
         self, proposal: Proposal, route: GitRequest, file: File
@@ -105,37 +94,6 @@ class Uploads:
                 if isinstance(error, StaleRoute) or time.monotonic() > deadline:
                     raise
             await asyncio.sleep(_COMMIT_RETRY)
-
-    async def _add_small(self, route: GitRequest, file: File, data: bytes) -> None:
-        key = (route.repository_id, route.epoch, route.path)
-        if key not in self._waiting:
-            self._waiting[key] = waiting = list[_Small]()
-            task = self._context.background.spawn(self._commit_batches(route, key))
-            task.add_done_callback(lambda _: _end(waiting, Unavailable("the storage set has stopped")))
-        small = _Small(file, data, asyncio.get_running_loop().create_future())
-        self._waiting[key].append(small)
-        if error := await small.outcome:
-            raise error
-
-    async def _commit_batches(self, route: GitRequest, key: tuple[int, int, str]) -> None:
-        waiting = self._waiting[key]
-        try:
-            while waiting:
-                batch = _next_batch(waiting)
-                try:
-                    async with self._context.proposer.proposal(None) as proposal:
-                        await self._context.space_check.require_room()
-                        refusals = await self._commit(
-                            proposal, route, {each.file: each.data for each in batch}
-                        )
-                except Exception as error:
-                    _end(batch, error)
-                else:
-                    for each in batch:
-                        _end([each], refusals.get(each.file))
-                del waiting[: len(batch)]
-        finally:
-            del self._waiting[key]
 
     async def _commit(
         self, proposal: Proposal, route: GitRequest, uploads: Mapping[File, bytes | None]
@@ -179,7 +137,7 @@ class Uploads:
         pool = context.applier.state.repositories.pool_of(record)
         with suppress(FileNotFoundError, BadIndex):
             indexes = (*record.lfs, *(pool.lfs if pool else ()))
-            return record, await blocking(context.lfs_store.find, indexes, oids) if indexes else {}
+            return record, await lookup.find_in(context, indexes, oids)
         version = await context.route_check.for_write(route)
         return version.record, await lookup.find(context, version, oids)
 
@@ -198,17 +156,6 @@ class Uploads:
                 else:
                     room -= file.size
         return refusals
-
-
-def _next_batch(waiting: Sequence[_Small]) -> Sequence[_Small]:
-    sizes = accumulate(each.file.size for each in waiting)
-    return waiting[: sum(size <= _MAX_BATCH_BYTES for size in sizes)]
-
-
-def _end(uploads: Sequence[_Small], error: BaseException | None) -> None:
-    for each in uploads:
-        if not each.outcome.done():
-            each.outcome.set_result(error)
 
 
 def _kept_changing(route: GitRequest) -> Unavailable:

@@ -13,7 +13,7 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.entries import AddLfs, Stage
+from millpond.cluster.state.entries import AddLfs, MergeLfs, Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
@@ -83,7 +83,7 @@ class Applier:
                     observer(change.after)
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
             self._requests_first_until = time.monotonic() + _REQUESTS_FIRST_FOR
-        if isinstance(entry.command, AddLfs):
+        if isinstance(entry.command, AddLfs | MergeLfs):
             # Uploads come by the thousand, and most of their indexes are soon merged away.
             for replica in changed:
                 replica.wake_soon()

@@ -25,6 +25,9 @@ log = structlog.get_logger()
 _AT_ONCE = 8
 _ROWS_AT_A_TIME = 4096
 _UPLOAD_TIMEOUT = 5.0
+_PAUSE = 0.5
+_BURST = range(32, 2048)
+"""While this many small objects have no file yet, they wait for a pause in the uploads."""
 _FEW_ROWS = 64
 """The objects of a longer index are looked for only once, so a fork costs the same however many it has."""
 
@@ -48,6 +51,7 @@ class LfsCopier:
         self._repairing: dict[File, asyncio.Task[Exception | None]] = {}
         self._index_locks: WeakValueDictionary[File, asyncio.Lock] = WeakValueDictionary()
         self._arriving: dict[asyncio.Event, File] = {}
+        self._writing: asyncio.Task[None] | None = None
 
     async def ensure(self, record: Repository, applied: Repository | None) -> None:
         """For a replica that has all the objects of `applied`.
@@ -55,6 +59,12 @@ class LfsCopier:
         One that a majority lacks is only logged, and left to the scrub. Otherwise Git could stop for good.
         """
         store = self._lfs_store
+        if store.unwritten_files in _BURST and record.lfs:
+            if self._writing:
+                self._writing.cancel()
+            self._writing = self._background.spawn(self._write_after_pause())
+        elif store.unwritten_files and record.lfs:
+            await blocking(store.write_unwritten)
         if not (
             indexes := [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
         ):
@@ -69,6 +79,13 @@ class LfsCopier:
                         [file], self._peers(), known=known, may_lack=self._set_peers.majority - 1
                     )
                     store.complete.add(file)
+
+    async def _write_after_pause(self) -> None:
+        """Until then the journal keeps the objects safe, and whatever reads one writes it first."""
+        await asyncio.sleep(_PAUSE)
+        # The next checkpoint tries again, and reports the error.
+        with suppress(OSError):
+            await blocking(self._lfs_store.write_unwritten)
 
     async def stage(
         self,
@@ -140,7 +157,8 @@ class LfsCopier:
                 for path in known or ():
                     with suppress(FileNotFoundError, BadIndex):
                         here.update(lfs_index.ids_between(path, batch[0].oid, batch[-1].oid))
-                yield batch, store.missing(row.file for row in batch if row.oid not in here)
+                files = (row.file for row in batch if row.oid not in here)
+                yield batch, store.missing(file for file in files if store.unwritten(file) is None)
 
         async def fetch_each(files: Iterator[File]) -> None:
             nonlocal done

@@ -92,6 +92,8 @@ class Replica:
         self._times_marked = 0
         self._advanced_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
+        self._is_woken = False
+        """Since its last step began. Until the next begins there is no timer."""
 
     @property
     def is_catching_up(self) -> bool:
@@ -121,6 +123,10 @@ class Replica:
         self.follow(record)
 
     def wake(self) -> None:
+        self._is_woken = True
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
         if not self._running and not self._gone:
             self._running, self._advanced_at = True, time.monotonic()
             self._context.behind.add(self)
@@ -128,12 +134,8 @@ class Replica:
 
     def wake_soon(self) -> None:
         """Take several changes in one step. A request that needs one of them does not wait for this."""
-
-        def wake() -> None:
-            self._timer = None
-            self.wake()
-
-        self._timer = self._timer or asyncio.get_running_loop().call_later(_SOON, wake)
+        if not (self._timer or self._is_woken):
+            self._timer = asyncio.get_running_loop().call_later(_SOON, self.wake)
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
         """Wait until the disk is at this generation or a later one."""
@@ -222,12 +224,13 @@ class Replica:
     async def _run(self) -> None:
         delay = _FIRST_RETRY
         while True:
+            self._is_woken = False
             try:
                 if self.deleted:
                     await self._remove()
                     break
                 await self._catch_up()
-                if self.applied is self.target and not self.deleted and not self.damage:
+                if (self.applied is self.target or self._timer) and not self.deleted and not self.damage:
                     break
             except Exception as error:
                 self.mark_damaged(error)
@@ -236,10 +239,11 @@ class Replica:
                 delay = min(2 * delay, _LAST_RETRY)
             else:
                 self._notify_waiters()
-        self._running = False
+        self._running = self._is_woken = False
         if self._refs and not self._gone:
             self._context.ref_cache.use(self, self._refs.weight)
-        self._context.behind.discard(self)
+        if self._gone or self.applied is self.target:
+            self._context.behind.discard(self)
         self._notify_waiters()
 
     def _notify_waiters(self) -> None:

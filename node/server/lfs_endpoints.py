@@ -34,6 +34,9 @@ def add_lfs_endpoints(server: RpcServer, sets: LocalSets, idle_timeout: float) -
 
     server.on_call(lfs.FIND, lambda request: downloads.find(context_of(request.route), request))
     server.on_call(lfs.OFFER, lambda request: sets[request.route.set_id].lfs_uploads.offer(request))
+    server.on_call(
+        lfs.UPLOAD_SMALL, lambda request: sets[request.route.set_id].lfs_uploads.receive_small(request)
+    )
     server.on_call(lfs.LOCKS, lambda request: locks.select(context_of(request.route), request))
     server.on_call(lfs.LOCK, lambda request: locks.lock(context_of(request.route), request))
     server.on_call(lfs.UNLOCK, lambda request: locks.unlock(context_of(request.route), request))

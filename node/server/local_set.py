@@ -11,6 +11,7 @@ from millpond.cluster.raft import Group, Peers, Timing
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import recovery
 from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import Stage
@@ -250,6 +251,8 @@ class LocalSet:
                 while self._replica_context.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
+        with suppress(OSError):
+            await blocking(self.lfs_store.write_unwritten)
         self._forget_what_was_read()
         await self.context.views.drop_idle()
         for leases in self._leases:

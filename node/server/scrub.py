@@ -171,6 +171,8 @@ class Scrubber:
         """The faults that were repaired, and those that were not. Neither takes the replica out of use."""
         mended, lost = list[str](), list[str]()
         async for file in _lfs_objects(local_set, replica, seen):
+            if local_set.lfs_store.unwritten(file) is not None:
+                continue
             try:
                 if await self._is_sound(local_set.lfs_store.path(file), file, replica, pace):
                     continue

@@ -31,7 +31,15 @@ def make_folder(path: Path) -> None:
 
 def write(path: Path, data: bytes) -> None:
     """This takes three system calls. `open` makes more, and after each a thread must win the GIL back."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    _fill(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666), data)
+
+
+def create(path: Path, data: bytes) -> None:
+    """Like `write`, for a file that must not exist yet."""
+    _fill(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), data)
+
+
+def _fill(descriptor: int, data: bytes) -> None:
     try:
         rest = memoryview(data)
         while rest:

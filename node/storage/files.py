@@ -30,7 +30,8 @@ def retry_if_replaced() -> Iterator[None]:
 class FileStore:
     """A file at `path` is deleted only by a sweep, or because it is damaged.
 
-    `pin`, `unpin`, `stages` and `is_staged` are for the event loop. All else blocks, and is for threads.
+    `pin`, `unpin`, `stages`, `is_staged`, `unwritten` and `unwritten_files` are for the event loop. All else
+    blocks, and is for threads.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -62,9 +63,18 @@ class FileStore:
             if file.digest in inline:
                 self._inline[file.digest] = inline[file.digest]
 
-    def contents(self, file: File) -> Path | bytes:
-        """Its bytes if it came inline and is not written yet, and otherwise its path."""
-        return self._inline.get(file.digest) or self.path(file)
+    def unwritten(self, file: File) -> bytes | None:
+        """Its bytes, if it came inline and is not at its path yet."""
+        return self._inline.get(file.digest)
+
+    @property
+    def unwritten_files(self) -> int:
+        return len(self._inline)
+
+    def write_unwritten(self) -> None:
+        for digest in self._inline.copy():
+            if digest in self._pinned:
+                self._place(digest)
 
     def missing(self, files: Iterable[File]) -> list[File]:
         """Put the files at their paths, and return those for which this node has no source."""
@@ -136,10 +146,8 @@ class FileStore:
 
     def sync(self) -> None:
         """Make every pinned file that this node has durable, so that the log need not hold it."""
-        for digest in [
-            *self._inline.copy(),
-            *(digest for held in self._staged.copy().values() for digest in held.copy()),
-        ]:
+        self.write_unwritten()
+        for digest in [digest for held in self._staged.copy().values() for digest in held.copy()]:
             if digest in self._pinned:
                 self._place(digest)
         with self._lock:
@@ -209,12 +217,16 @@ class FileStore:
 
     def _write(self, target: Path, data: bytes) -> None:
         """Power loss may have torn an earlier copy. Writing in place mends every link to it."""
-        found = disk.read(target)
-        if found != data:
+        try:
+            disk.create(target, data)
+        except FileNotFoundError:
             target.parent.mkdir(parents=True, exist_ok=True)
-            with os.fdopen(os.open(target, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
-                stream.write(data)
-                stream.truncate()
+            disk.create(target, data)
+        except FileExistsError:
+            if target.read_bytes() != data:
+                with target.open("r+b") as stream:
+                    stream.write(data)
+                    stream.truncate()
         self._unsynced.add(target)
 
     def _folders_of(self, paths: Iterable[Path]) -> set[Path]:
@@ -222,7 +234,7 @@ class FileStore:
         return {folder for path in paths for folder in (path.parent, self._kept)}
 
     def _path(self, digest: str) -> Path:
-        return self._kept.joinpath(digest[:2], digest)
+        return self._kept / f"{digest[:2]}/{digest}"
 
     def _staged_path(self, stage: Stage, digest: str) -> Path:
         return self._staging / f"{stage.term}-{stage.serial}-{digest}"

@@ -24,6 +24,7 @@ HEADER = b"MLFS\0\0\0\1"
 _ROW = struct.Struct(">32sQQ?")
 _ID = 32
 _ROWS_AT_A_TIME = 4096
+_QUICK_TO_SCAN = 16 * 1024
 
 
 class BadIndex(ValueError):
@@ -58,7 +59,7 @@ class NewIndex:
     data: bytes
 
     def rows(self) -> Iterator[Row]:
-        return map(Row._make, _ROW.iter_unpack(memoryview(self.data)[len(HEADER) :]))
+        return _unpacked(self.data)
 
 
 def build(rows: Iterable[Row], uncounted: Collection[bytes] = ()) -> NewIndex:
@@ -92,9 +93,11 @@ def count(file: File) -> int:
     return (file.size - len(HEADER)) // _ROW.size
 
 
-def read(path: Path, digest: str) -> Iterator[Row]:
-    """The file is opened and checked at once. So a damaged one yields no row, and a deletion does no harm."""
-    with path.open("rb") as stream:
+def read(index: Path | bytes, digest: str) -> Iterator[Row]:
+    """A file is opened and checked at once. So a damaged one yields no row, and a deletion does no harm."""
+    if isinstance(index, bytes):
+        return _unpacked(index)
+    with index.open("rb") as stream:
         return read_open(stream, digest)
 
 
@@ -105,6 +108,10 @@ def read_open(stream: BinaryIO, digest: str) -> Iterator[Row]:
         data.close()
         raise BadIndex(f"LFS index {digest[:12]} does not match its checksum")
     return _rows(data)
+
+
+def _unpacked(data: bytes) -> Iterator[Row]:
+    return map(Row._make, _ROW.iter_unpack(memoryview(data)[len(HEADER) :]))
 
 
 def _rows(data: mmap.mmap) -> Iterator[Row]:
@@ -120,6 +127,8 @@ def _rows(data: mmap.mmap) -> Iterator[Row]:
 
 def find(index: Path | bytes, oids: Iterable[bytes]) -> list[Row]:
     """The rows of those of the objects that the index lists. The time hardly depends on its size."""
+    if isinstance(index, bytes) and len(index) <= _QUICK_TO_SCAN:
+        oids = [oid for oid in oids if oid in index]
     with _opened(index) as data:
         starts = ((oid, _start_of(data, oid)) for oid in oids)
         return [Row._make(_ROW.unpack_from(data, at)) for oid, at in starts if data[at : at + _ID] == oid]

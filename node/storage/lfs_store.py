@@ -17,6 +17,7 @@ from millpond.node.storage.lfs_index import BadIndex, Row
 
 _KEY = 9
 """The bytes of an id by which a sweep knows it. A collision would only keep an object for longer."""
+_REMEMBERED_BYTES, _REMEMBERED_INDEXES = 2 * 1024 * 1024, 1024
 
 
 class LfsStore(FileStore):
@@ -26,6 +27,9 @@ class LfsStore(FileStore):
         super().__init__(folder / "lfs")
         self._indexes = indexes
         self._held: set[Path] = set()
+        self._remembered: dict[str, bytes] = {}
+        """The indexes that last came inline, by digest. A run of uploads searches them again and again."""
+        self._remembered_bytes = 0
         self._touched: set[str] | None = None
         """During a sweep, the objects that were stored or looked for since it began."""
         self.complete: set[File] = set()
@@ -33,6 +37,18 @@ class LfsStore(FileStore):
         self.unlisted: set[str] = set()
         """The objects that were stored for a staged index, until a record is seen to list them."""
         self.may_have_garbage = True
+
+    def remember(self, index: LfsIndex) -> bool:
+        """For the event loop. True if the index is in memory now, so that reading it does not block."""
+        digest, remembered = index.file.digest, self._remembered
+        if digest not in remembered and (data := self._indexes.unwritten(index.file)):
+            while remembered and (
+                self._remembered_bytes > _REMEMBERED_BYTES or len(remembered) >= _REMEMBERED_INDEXES
+            ):
+                self._remembered_bytes -= len(remembered.pop(next(iter(remembered))))
+            remembered[digest] = data
+            self._remembered_bytes += len(data)
+        return digest in remembered
 
     def hold(self, index: Path) -> None:
         """Keep the objects of this link to an index, named by its digest, for as long as it exists."""
@@ -46,15 +62,13 @@ class LfsStore(FileStore):
 
     def rows(self, indexes: Iterable[LfsIndex]) -> Iterator[Row]:
         """In order, and the latest of each object. Raises BadIndex or FileNotFoundError."""
-        return lfs_index.merged([lfs_index.read(self._path_of(each), each.file.digest) for each in indexes])
+        return lfs_index.merged([lfs_index.read(self._source(each), each.file.digest) for each in indexes])
 
     def find(self, indexes: Iterable[LfsIndex], oids: Iterable[str]) -> dict[str, Row]:
         """The latest row of each of the objects that the indexes list. It raises as `rows` does."""
         # A list of blocked objects has Git's ids too.
         wanted = [bytes.fromhex(oid) for oid in oids if len(oid) == 64]
-        rows = sorted(
-            row for each in indexes for row in lfs_index.find(self._indexes.contents(each.file), wanted)
-        )
+        rows = sorted(row for each in indexes for row in lfs_index.find(self._source(each), wanted))
         return {row.oid.hex(): row for row in rows}
 
     def keep(self, file: File, source: Path) -> None:
@@ -72,6 +86,7 @@ class LfsStore(FileStore):
 
     def link_into(self, copy: Path) -> None:
         """Give a copy of a replica the objects that it lists, where git-lfs looks for them."""
+        self.write_unwritten()
         for index in copy.glob(f"objects/info/lfs-{'?' * 64}"):
             with suppress(BadIndex):
                 for row in lfs_index.read(index, index.name.removeprefix("lfs-")):
@@ -131,8 +146,9 @@ class LfsStore(FileStore):
                         if stream.read(len(lfs_index.HEADER)) == lfs_index.HEADER:
                             yield lfs_index.read(path, digest)
 
-    def _path_of(self, index: LfsIndex) -> Path:
-        return self._indexes.path(index.file)
+    def _source(self, index: LfsIndex) -> Path | bytes:
+        file = index.file
+        return self._remembered.get(file.digest) or self._indexes.unwritten(file) or self._indexes.path(file)
 
     def _place(self, digest: str, size: int | None = None) -> bool:
         self._touch(digest)

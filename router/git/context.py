@@ -73,6 +73,10 @@ class GitContext:
         return route.set_id
 
     @property
+    def requested_path(self) -> str:
+        return self._path
+
+    @property
     def is_renamed(self) -> bool:
         """Whether the request names the repository by a former path. `reroute` may find that out."""
         return not self.route.is_at(self._path)

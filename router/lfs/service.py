@@ -15,6 +15,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.context import GitContext
 from millpond.router.git.relay import Relay
 from millpond.router.git.spool import MEMORY_LIMIT, Spool
+from millpond.router.lfs.small_uploads import SmallUploads
 from millpond.router.lfs.wire import ListLocks
 from millpond.router.proxy.sink import ByteSink
 from millpond.router.proxy.stream import HELD_BACK, batches
@@ -33,6 +34,7 @@ class LfsService:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._relay = Relay(fleet)
+        self._small_uploads = SmallUploads(self._send_small)
 
     async def find(self, context: GitContext, oids: Collection[str]) -> dict[str, int]:
         """By id, the sizes of those that the repository can read."""
@@ -49,6 +51,9 @@ class LfsService:
         await self._require_level(context)
         if file.size < MEMORY_LIMIT:
             await spool.fill(MEMORY_LIMIT)
+        if isinstance(data := spool.body(), bytes) and len(data) <= lfs.MAX_SMALL_OBJECT:
+            await self._small_uploads.add(context, file, data)
+            return
         await self._relay.write(
             context,
             spool,
@@ -56,6 +61,13 @@ class LfsService:
             lambda leader: self._fleet.rpc.stream(
                 leader.url, leader.id, lfs.UPLOAD, lfs.UploadRequest(context.message, file), spool.body()
             ),
+        )
+
+    async def _send_small(
+        self, context: GitContext, uploads: tuple[tuple[File, bytes], ...]
+    ) -> lfs.SmallOutcomes:
+        return await self._ask(
+            context, _WRITE, lfs.UPLOAD_SMALL, lambda route: lfs.SmallUploads(route, uploads)
         )
 
     async def download(

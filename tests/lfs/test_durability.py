@@ -84,7 +84,9 @@ def test_killing_each_node_in_turn_fails_no_upload_and_loses_none(own, tmp_path)
 
     repo.settle()
     assert by_client
-    assert all(stored(node, data) for data in by_hand + by_client for node in own.nodes)
+    wait_for(
+        lambda: all(stored(node, data) for data in by_hand + by_client for node in own.nodes), "3 copies"
+    )
     assert repo.info()["lfs_objects"] == len(by_hand + by_client)
     disks.wait_until_nothing_is_in_transit(own)
 
@@ -103,6 +105,7 @@ def test_an_upload_outlives_its_leader_and_is_counted_once(own, point):
 def test_an_upload_is_not_acknowledged_without_a_majority(new_cluster):
     cluster = new_cluster()
     lfs = Lfs(cluster.create())
+    lfs.upload(b"while all are up")
     for node in [node for node in cluster.nodes if node is not cluster.leader_of(lfs.repo)]:
         node.kill()
 
@@ -153,6 +156,22 @@ def test_a_node_that_was_down_past_a_checkpoint_copies_the_objects(own):
     lfs.repo.settle()
 
     assert all(stored(node, data) for data in contents)
+
+
+def test_a_burst_of_small_uploads_shares_entries_and_each_has_its_own_outcome(own):
+    lfs, contents = Lfs(own.create()), [os.urandom(50) for _ in range(300)]
+    sent = {data: data if number % 10 else data[::-1] for number, data in enumerate(contents)}
+    sound = [data for data in contents if sent[data] == data]
+
+    def put(data):
+        return lfs.request("PUT", f"objects/{oid_of(data)}/50", sent[data]).status
+
+    with ThreadPoolExecutor(16) as threads:
+        assert list(threads.map(put, contents)) == [200 if data in sound else 400 for data in contents]
+
+    assert lfs.can_read(sound[-1]) and not lfs.can_read(contents[0])
+    assert lfs.repo.info()["lfs_objects"] == len(sound) > lfs.repo.settle()[0]["generation"]
+    wait_for(lambda: all(stored(node, data) for node in own.nodes for data in sound), "3 copies")
 
 
 def test_a_public_fork_keeps_indexes_that_its_parent_merges_away_meanwhile(own, work):

@@ -88,6 +88,9 @@ def test_deleting_a_repository_frees_only_what_no_other_lists(cluster):
     (one, other), (own, common) = (cluster.create(), cluster.create()), map(os.urandom, (100, 100))
     Lfs(one).upload(own, common)
     Lfs(other).upload(common)
+    one.settle()
+    other.settle()
+    assert len(copies_on_disk(cluster, own)) == 3
 
     one.delete()
 
