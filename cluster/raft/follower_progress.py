@@ -15,8 +15,10 @@ class FollowerProgress:
     """The leader's view of one follower's log, for one term.
 
     A follower is in one of two modes. While `_next` is above the log's base, it is sent entries, as far as
-    the leader has synced them and the window allows. Otherwise the entries that it needs are compacted, and
-    it is sent a snapshot.
+    the window allows. Otherwise the entries that it needs are compacted, and it is sent a snapshot.
+
+    An entry is sent while the leader is still syncing it. A leader that loses it in a crash never leads in
+    that term again, so no other entry can get its index and term.
     """
 
     def __init__(self, log: Log, limits: Limits) -> None:
@@ -83,7 +85,7 @@ class FollowerProgress:
         if self._next <= log.base_index:
             return [] if self._upload is None else [*self._upload.chunks(log.term, probe or is_heartbeat)]
         appends: list[Message] = []
-        while self._next <= log.synced_index and self._unacknowledged_bytes < self._limits.window_bytes:
+        while self._next <= log.last_index and self._unacknowledged_bytes < self._limits.window_bytes:
             appends.append(self._append(*self._batch()))
         if not appends and (probe or (is_heartbeat and self._unacknowledged)):
             appends.append(self._append([], 0))
@@ -105,7 +107,7 @@ class FollowerProgress:
     def _batch(self) -> tuple[list[LogEntry], int]:
         entries: list[LogEntry] = []
         size = 0
-        for index in range(self._next, self._log.synced_index + 1):
+        for index in range(self._next, self._log.last_index + 1):
             entry = self._log.entry(index)
             if entries and size + entry.size > self._limits.message_bytes:
                 break

@@ -144,6 +144,24 @@ def test_a_leader_whose_disk_hangs_is_replaced():
 # Replication
 
 
+def test_followers_sync_an_entry_while_the_leader_does_and_keep_it_if_the_leader_loses_it():
+    world = World(3)
+    leader, *followers = world.settle()
+    world.run(0.1)
+    committed, leader.disk_delay = leader.log.commit, lambda job: 1000
+    leader.write(b"only on the followers")
+
+    world.until(lambda: all(host.log.synced_index > committed for host in followers))
+    world.run(0.5)
+    assert [host.log.commit for host in (leader, *followers)] == [committed] * 3
+
+    leader.crash()
+    leader.disk_delay = lambda job: 0
+    leader.start()
+    world.until(lambda: leader.applied > committed)
+    assert leader.log.entry(committed + 1).command == b"only on the followers"
+
+
 def test_a_snapshot_does_not_commit_a_deposed_leaders_entry():
     world = World(3)
     old, new = deposed_leader_with_uncommitted_entries(world)
