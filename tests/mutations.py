@@ -21,6 +21,12 @@ MUTATIONS = {
         "pass",
         "tests/lfs/test_durability.py -k power_cut",
     ),
+    "the sync of a whole file system": (
+        "node/storage/disk.py",
+        " or not syncfs.sync_file_system(within)",
+        "",
+        "tests/lfs/test_durability.py -k burst",
+    ),
     "the journal's fsync": (
         "cluster/raft/disk.py",
         'getattr(os, "fdatasync", os.fsync)(self._descriptors[name])',

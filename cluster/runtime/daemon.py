@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any
@@ -39,6 +40,8 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
         async with service():
             started = True
             _collect_garbage_rarely()
+            # By default a busy thread keeps the event loop waiting for 5 ms after each system call.
+            sys.setswitchinterval(0.001)
             log.info("started")
             await stop.wait()
             log.info("stopping")

@@ -17,6 +17,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import LfsIndex, Origin, Pack, Repository, Tracking, Visibility
+from millpond.cluster.state.rejections import require_writable
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
 from millpond.node.git import http_client
@@ -106,7 +107,7 @@ class Syncer:
         version: Version,
     ) -> Outcome | None:
         record, own = version.record, version.record.origin
-        policy.require_writable(record)
+        require_writable(record)
         if (remote := request.origin or own or record.sync_source) is None:
             raise Conflict(
                 f"{record.path} is not partial and no mirror, so it has no origin; give a URL to sync from"

@@ -12,6 +12,7 @@ from millpond.cluster.git import pktline
 from millpond.cluster.rpc.messages import Advertise, GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.response_writer import FileRange
+from millpond.cluster.state.rejections import require_writable
 from millpond.node.context import SetContext
 from millpond.node.git.command import GitFailed
 from millpond.node.git.fetch_request import FetchRequest
@@ -21,7 +22,6 @@ from millpond.node.reads import advertise, sparse_filters
 from millpond.node.reads.advertise import Pieces
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.policy import require_writable
 
 log = structlog.get_logger()
 

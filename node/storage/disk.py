@@ -4,10 +4,15 @@ import errno
 import hashlib
 import os
 import shutil
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 from millpond.cluster.state.records import File
+from millpond.node.storage import syncfs
 
+MANY_TO_SYNC = 256
+"""From here on, one sync of the whole file system is much quicker, though it writes unrelated files too."""
 _MANY_LINKS = 30_000
 """Some file systems allow little more, and then `link` copies."""
 
@@ -19,6 +24,14 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_all(paths: Collection[Path], within: Path) -> None:
+    """Sync those that still exist. They must be on the file system of the folder `within`."""
+    if len(paths) < MANY_TO_SYNC or not syncfs.sync_file_system(within):
+        for path in paths:
+            with suppress(FileNotFoundError):
+                sync(path)
 
 
 def make_folder(path: Path) -> None:

@@ -153,9 +153,7 @@ class FileStore:
         with self._lock:
             paths, self._unsynced = self._unsynced, set()
         try:
-            for path in [*paths, *self._folders_of(paths)]:
-                with suppress(FileNotFoundError):
-                    disk.sync(path)
+            disk.sync_all([*paths, *self._folders_of(paths)], self._kept)
         except OSError:
             with self._lock:
                 self._unsynced |= paths

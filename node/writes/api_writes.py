@@ -13,6 +13,7 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
 from millpond.cluster.state.entries import PushOutcome, RequestResult
+from millpond.cluster.state.rejections import require_writable
 from millpond.node.consensus.proposer import Proposal, unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.quarantine import empty_pack
@@ -20,7 +21,6 @@ from millpond.node.lfs import staging
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
 from millpond.node.storage.lfs_index import NewIndex
-from millpond.node.writes import policy
 from millpond.node.writes.push_queue import PendingPush
 from millpond.node.writes.receive_pack import ReceivePack
 from millpond.node.writes.ref_plan import refusals_in
@@ -83,7 +83,7 @@ class ApiWrites:
     async def _attempt(self, route: GitRequest, proposal: Proposal, build: WriteBuilder) -> RequestResult:
         try:
             version = await self._route_check.for_write(route)
-            policy.require_writable(version.record)
+            require_writable(version.record)
             return await self._push(route, proposal, build, version)
         except MillpondError as error:
             if error.status >= 500:

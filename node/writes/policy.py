@@ -27,7 +27,7 @@ from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
 from millpond.cluster.state.records import Protection, Repository
-from millpond.cluster.state.rejections import require_writable as require_writable
+from millpond.cluster.state.rejections import require_writable
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Version

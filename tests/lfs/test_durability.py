@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from millpond.node.storage.disk import MANY_TO_SYNC
 from tests.harness import disks
 from tests.harness.lfs import Lfs, LfsWork, copies_on_disk, oid_of, push_objects
 from tests.harness.power_cut import FATES, Mains
@@ -264,6 +265,26 @@ def test_a_lone_node_keeps_its_objects_and_locks_through_a_power_cut(new_cluster
 
     assert all(map(lfs.can_read, contents))
     assert lfs.request("GET", "locks").json == {"locks": [lock]}
+
+
+def test_a_burst_of_small_uploads_survives_a_power_cut_before_and_after_its_checkpoint(new_cluster):
+    cluster = new_cluster(1, {"checkpoint_interval": "1h", "checkpoint_bytes": "1MiB"})
+    mains, (node,) = Mains(cluster.nodes[0]), cluster.nodes
+    cluster.wait_until_ready()
+    lfs, contents = Lfs(cluster.create()), [os.urandom(3500) for _ in range(MANY_TO_SYNC + 100)]
+
+    def upload(some):
+        with ThreadPoolExecutor(8) as threads:
+            list(threads.map(lambda at: lfs.upload(*some[at::8]), range(8)))
+
+    upload(contents[:-60])
+    wait_for(lambda: "] checkpoint " in node.log_text(), "a checkpoint")
+    upload(contents[-60:])
+    mains.cut("nothing unsynced survives", Random(1))
+    mains.switch_on()
+    cluster.wait_until_ready()
+
+    assert all(lfs.request("GET", f"objects/{oid_of(data)}").body == data for data in contents)
 
 
 def test_the_scrub_repairs_unasked_and_a_full_disk_is_named(new_cluster, tmp_path):

@@ -1,11 +1,12 @@
 """A file changes its name when its stage ends, and whoever is about to read it must not notice."""
 
 import threading
+from pathlib import Path
 
 import pytest
 
 from millpond.cluster.state.entries import Stage
-from millpond.node.storage import disk
+from millpond.node.storage import disk, syncfs
 from millpond.node.storage.files import FileStore
 
 STAGE, CONTENT = Stage(1, 0), b"a pack"
@@ -72,3 +73,8 @@ def test_without_a_sound_copy_a_partial_download_is_left_alone(store, tmp_path, 
     (downloads / wanted.digest).write_bytes(b"a")
     assert not store.link_if_sound(wanted, downloads / wanted.digest)
     assert {path.name: path.read_bytes() for path in downloads.iterdir()} == {wanted.digest: b"a"}
+
+
+def test_a_whole_file_system_is_synced_only_if_its_type_is_trusted():
+    assert syncfs.sync_file_system(Path("/dev/shm"))
+    assert not syncfs.sync_file_system(Path("/proc"))

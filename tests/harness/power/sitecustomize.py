@@ -1,4 +1,4 @@
-"""Loaded into a node through PYTHONPATH. It keeps a ledger of what each fsync has made durable.
+"""Loaded into a node through PYTHONPATH. It keeps a ledger of what each sync has made durable.
 
 A file's entry has its bytes, and a folder's has its names with their inodes. What is there at the start
 counts as durable. `tests.harness.power_cut` builds the disk from the ledger.
@@ -10,6 +10,8 @@ import stat
 import threading
 from contextlib import suppress
 from pathlib import Path
+
+from millpond.node.storage import syncfs
 
 LEDGER, ROOT = Path(os.environ["POWER_LEDGER"]), Path(os.environ["POWER_ROOT"])
 
@@ -42,6 +44,14 @@ def _sync(descriptor):
     _record(Path(f"/proc/self/fd/{descriptor}"))
 
 
-for existing in [ROOT, *ROOT.rglob("*")]:
-    _record(existing)
+def _sync_everything(_=None):
+    for folder, _, names in os.walk(ROOT):
+        for name in (".", *names):
+            with suppress(FileNotFoundError):
+                _record(Path(folder, name))
+    return True
+
+
+_sync_everything()
 os.fsync = os.fdatasync = _sync
+syncfs.sync_file_system = _sync_everything
