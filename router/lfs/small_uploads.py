@@ -1,6 +1,7 @@
 """Sends the small uploads that arrive together in one call, so that they share an entry and its fsync."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from millpond.router.git.context import GitContext
 
 _MAX_CALL_BYTES = 512 * 1024
 _MAX_CALL_UPLOADS = 256
-_MAX_LINGER = 0.002
+_MAX_GAP, _MAX_LINGER = 0.002, 0.01
 _IDLE_TIME = 0.05
 
 Send = Callable[[GitContext, tuple[tuple[File, bytes], ...]], Awaitable[lfs.SmallOutcomes]]
@@ -44,10 +45,13 @@ class _Queue:
             self._is_full.set()
 
     async def next_group(self) -> Sequence[_Upload]:
-        if len(self.uploads) < self._expected:
-            self._is_full.clear()
+        """It waits for the expected uploads, for as long as they keep coming."""
+        self._is_full.clear()
+        seen, deadline = 0, time.monotonic() + _MAX_LINGER
+        while seen < len(self.uploads) < self._expected and time.monotonic() < deadline:
+            seen = len(self.uploads)
             with suppress(TimeoutError):
-                async with asyncio.timeout(_MAX_LINGER):
+                async with asyncio.timeout(_MAX_GAP):
                     await self._is_full.wait()
         sizes = accumulate(len(each.data) for each in self.uploads[:_MAX_CALL_UPLOADS])
         return self.uploads[: sum(size <= _MAX_CALL_BYTES for size in sizes)]

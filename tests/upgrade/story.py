@@ -82,6 +82,15 @@ def live_through(cluster, owner):
     return [app, fork, parted, secret, *restored_copy(cluster, fork), *imports(cluster, owner), modern]
 
 
+def purge_until_erasing(repo, body):
+    """The job would wait for a checkpoint, and those are held."""
+    cluster = repo.cluster
+    job = cluster.begin(f"{repo.route}/purge", body)
+    wait_for(lambda: "each node" in cluster.job(job)["progress"]["step"], "the objects to be removed")
+    cluster.client.cancel_job(job["id"])
+    cluster.finish(job, "cancelled")
+
+
 def family_and_purges(cluster, owner):
     """The repositories, and how many of them block each purged object."""
     work, parent = Work.init(cluster.scratch / f"{owner}-family"), cluster.create(f"{owner}/parent")
@@ -94,11 +103,7 @@ def family_and_purges(cluster, owner):
     holder = parent.fork(f"{owner}/holder")
     work.git("push", "--force", parent.url, "main~:main")
     body = {"objects": [secret, "1" * 40], "detach": True, "allow_unknown": True}
-    job = cluster.begin(f"{parent.route}/purge", body)
-    # The job would wait for a checkpoint, and those are held.
-    wait_for(lambda: "each node" in cluster.job(job)["progress"]["step"], "the objects to be removed")
-    cluster.client.cancel_job(job["id"])
-    cluster.finish(job, "cancelled")
+    purge_until_erasing(parent, body)
     cluster.client.lift_block("1" * 40)
 
     upstream = cluster.create(f"{owner}/pruned", visibility="public")
@@ -152,7 +157,10 @@ def lfs_objects(cluster, owner):
         push_objects(art, work, {"secret": secret})
         work.git("reset", "--hard", "HEAD~")
         work.git("push", "--force", art.url, "main")
-        art.optimize(prune=True) if secret == b"pruned" else art.purge(oid_of(secret))
+        if secret == b"pruned":
+            art.optimize(prune=True)
+        else:
+            purge_until_erasing(art, {"objects": [oid_of(secret)]})
     for block in cluster.client.list_blocks():
         if block.purged_from == art.path:
             cluster.api("DELETE", f"/blocks/{block.object}")
