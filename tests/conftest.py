@@ -85,6 +85,19 @@ def new_cluster(running_cluster):
         yield lambda *args, **options: stack.enter_context(running_cluster(*args, **options))
 
 
+@pytest.fixture
+def own(lasting_cluster):
+    """The file's own `lasting_cluster`. What a test kills is started again for the next."""
+    yield lasting_cluster
+    for daemon in lasting_cluster.daemons:
+        if not daemon.running:
+            daemon.start(wait=False)
+    for daemon in lasting_cluster.daemons:
+        daemon.wait_until_up()
+    lasting_cluster.wait_until_ready()
+    lasting_cluster.check()
+
+
 @pytest.fixture(autouse=True)
 def _shared_cluster_is_left_clean(request):
     cluster = request.getfixturevalue("cluster") if "cluster" in request.fixturenames else None

@@ -31,17 +31,6 @@ def lasting_cluster(running_cluster):
         yield cluster
 
 
-@pytest.fixture
-def own(lasting_cluster):
-    """What a test kills is started again for the next."""
-    yield lasting_cluster
-    for node in lasting_cluster.nodes:
-        if not node.running:
-            node.start()
-    lasting_cluster.wait_until_ready()
-    lasting_cluster.check()
-
-
 def stored(node, data):
     return [
         path for path in node.data_dir.glob(f"sets/*/lfs/files/*/{oid_of(data)}") if path.read_bytes() == data

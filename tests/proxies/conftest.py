@@ -21,16 +21,3 @@ def lasting_cluster(running_cluster):
     routers = {"keepalive_interval": "200ms", "shutdown_grace": "200ms"}
     with running_cluster(node_settings=nodes, router_settings=routers) as cluster:
         yield cluster
-
-
-@pytest.fixture
-def own(lasting_cluster):
-    """These tests' cluster. What a test kills is started again for the next."""
-    yield lasting_cluster
-    for daemon in lasting_cluster.daemons:
-        if not daemon.running:
-            daemon.start(wait=False)
-    for daemon in lasting_cluster.daemons:
-        daemon.wait_until_up()
-    lasting_cluster.wait_until_ready()
-    lasting_cluster.check()

@@ -35,17 +35,6 @@ def lasting_cluster(running_cluster):
         yield cluster
 
 
-@pytest.fixture
-def own(lasting_cluster):
-    """This file's cluster. What a test kills is started again for the next."""
-    yield lasting_cluster
-    for daemon in lasting_cluster.daemons:
-        if not daemon.running:
-            daemon.start()
-    lasting_cluster.wait_until_ready()
-    lasting_cluster.check()
-
-
 def peak_memory(daemon):
     with open(f"/proc/{daemon.pid}/status") as status:  # noqa: PTH123
         return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM:"))

@@ -19,16 +19,6 @@ def lasting_cluster(running_cluster):
 
 
 @pytest.fixture
-def own(lasting_cluster):
-    """This file's cluster. What a test kills is started again for the next."""
-    yield lasting_cluster
-    for router in lasting_cluster.routers:
-        if not router.running:
-            router.start()
-    lasting_cluster.check()
-
-
-@pytest.fixture
 def second(own):
     return own.routers[1]
 
