@@ -156,9 +156,10 @@ class Syncer:
             stored = self._views.shared(await self._route_check.existing(record.id)) if new else nullcontext()
             async with stored as before:
                 remarks = await notes.on_fetch(fetch, source, await fetch.ids_in(new), before)
+            is_stored = bool(own or record.sync_source)
             pointers = await (
                 origin_pointers.all_reachable(
-                    self._context, version, last.refs, source, with_pushed=request.origin is not None
+                    self._context, version, last.refs, source, with_pushed=not is_stored
                 )
                 if request.seeks_all_lfs
                 else origin_pointers.new_since(self._git, last.refs, source)

@@ -179,6 +179,8 @@ def test_stored_credentials_fetch_nothing_for_a_pointer_that_was_pushed(cluster,
     server.objects[oid_of(dropped)] = dropped
 
     assert repo.sync()["deleted"] == 1
+    server.origin.credentials = "me:rotated"
+    repo.sync(url=server.origin.url_with("me:rotated"))
 
     assert Lfs(repo).can_read(dropped) and not Lfs(repo).can_read(secret)
     assert not any(oid_of(secret) in batch for batch in server.batches)
