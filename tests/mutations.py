@@ -23,7 +23,7 @@ MUTATIONS = {
     ),
     "the sync of a whole file system": (
         "node/storage/disk.py",
-        " or not syncfs.sync_file_system(within)",
+        " or not file_system.sync()",
         "",
         "tests/lfs/test_durability.py -k burst",
     ),

@@ -356,7 +356,7 @@ class RaftMember:
         return jobs
 
     def _release_messages(self) -> list[Addressed]:
-        """The messages to send. Those about a term, vote or entry that a crash could undo are held back."""
+        """The messages to send. One waits while a crash could undo its term, vote or acknowledgement."""
         log = self.log
         released: list[Addressed] = []
         held: list[Addressed] = []

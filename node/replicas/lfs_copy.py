@@ -64,6 +64,7 @@ class LfsCopier:
                 self._writing.cancel()
             self._writing = self._background.spawn(self._write_after_pause())
         elif store.unwritten_files and record.lfs:
+            # A failure may be about another repository's object. The next checkpoint reports it.
             await blocking(store.write_unwritten)
         if not (
             indexes := [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
@@ -83,9 +84,7 @@ class LfsCopier:
     async def _write_after_pause(self) -> None:
         """Until then the journal keeps the objects safe, and whatever reads one writes it first."""
         await asyncio.sleep(_PAUSE)
-        # The next checkpoint tries again, and reports the error.
-        with suppress(OSError):
-            await blocking(self._lfs_store.write_unwritten)
+        await blocking(self._lfs_store.write_unwritten)
 
     async def stage(
         self,

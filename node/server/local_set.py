@@ -251,8 +251,7 @@ class LocalSet:
                 while self._replica_context.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
-        with suppress(OSError):
-            await blocking(self.lfs_store.write_unwritten)
+        await blocking(self.lfs_store.write_unwritten)
         self._forget_what_was_read()
         await self.context.views.drop_idle()
         for leases in self._leases:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from millpond.cluster.state.records import File
-from millpond.node.storage import syncfs
+from millpond.node.storage.syncfs import FileSystem
 
 MANY_TO_SYNC = 256
 """From here on, one sync of the whole file system is much quicker, though it writes unrelated files too."""
@@ -26,9 +26,9 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def sync_all(paths: Collection[Path], within: Path) -> None:
-    """Sync those that still exist. They must be on the file system of the folder `within`."""
-    if len(paths) < MANY_TO_SYNC or not syncfs.sync_file_system(within):
+def sync_all(paths: Collection[Path], file_system: FileSystem) -> None:
+    """Sync those that still exist. They must be on that file system."""
+    if len(paths) < MANY_TO_SYNC or not file_system.sync():
         for path in paths:
             with suppress(FileNotFoundError):
                 sync(path)

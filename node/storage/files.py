@@ -16,6 +16,7 @@ from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.records import File
 from millpond.node.storage import disk
+from millpond.node.storage.syncfs import FileSystem
 
 
 @contextmanager
@@ -40,6 +41,9 @@ class FileStore:
         disk.make_folder(self._kept)
         disk.make_folder(self._staging)
         self._lock = threading.RLock()
+        self._sync_lock = threading.Lock()
+        """A sync must wait for an earlier one, which may have taken over some of its files."""
+        self._file_system = FileSystem(self._kept)
         self._pinned: dict[str, int] = {}
         self._inline: dict[str, bytes] = {}
         self._unsynced: set[Path] = set()
@@ -71,10 +75,16 @@ class FileStore:
     def unwritten_files(self) -> int:
         return len(self._inline)
 
-    def write_unwritten(self) -> None:
+    def write_unwritten(self) -> OSError | None:
+        """Return the last error. A file that cannot be written stays in memory, and holds up no other."""
+        failure = None
         for digest in self._inline.copy():
-            if digest in self._pinned:
-                self._place(digest)
+            try:
+                if digest in self._pinned:
+                    self._place(digest)
+            except OSError as error:
+                failure = error
+        return failure
 
     def missing(self, files: Iterable[File]) -> list[File]:
         """Put the files at their paths, and return those for which this node has no source."""
@@ -146,18 +156,20 @@ class FileStore:
 
     def sync(self) -> None:
         """Make every pinned file that this node has durable, so that the log need not hold it."""
-        self.write_unwritten()
+        if error := self.write_unwritten():
+            raise error
         for digest in [digest for held in self._staged.copy().values() for digest in held.copy()]:
             if digest in self._pinned:
                 self._place(digest)
-        with self._lock:
-            paths, self._unsynced = self._unsynced, set()
-        try:
-            disk.sync_all([*paths, *self._folders_of(paths)], self._kept)
-        except OSError:
+        with self._sync_lock:
             with self._lock:
-                self._unsynced |= paths
-            raise
+                paths, self._unsynced = self._unsynced, set()
+            try:
+                disk.sync_all([*paths, *self._folders_of(paths)], self._file_system)
+            except OSError:
+                with self._lock:
+                    self._unsynced |= paths
+                raise
 
     def sweep(self, index: int, live: Collection[str]) -> None:
         """After a checkpoint at this index: delete what neither its state nor a later entry refers to."""

@@ -86,7 +86,8 @@ class LfsStore(FileStore):
 
     def link_into(self, copy: Path) -> None:
         """Give a copy of a replica the objects that it lists, where git-lfs looks for them."""
-        self.write_unwritten()
+        if error := self.write_unwritten():
+            raise error
         for index in copy.glob(f"objects/info/lfs-{'?' * 64}"):
             with suppress(BadIndex):
                 for row in lfs_index.read(index, index.name.removeprefix("lfs-")):

@@ -1,6 +1,7 @@
 """A file changes its name when its stage ends, and whoever is about to read it must not notice."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
@@ -75,6 +76,36 @@ def test_without_a_sound_copy_a_partial_download_is_left_alone(store, tmp_path, 
     assert {path.name: path.read_bytes() for path in downloads.iterdir()} == {wanted.digest: b"a"}
 
 
-def test_a_whole_file_system_is_synced_only_if_its_type_is_trusted():
-    assert syncfs.sync_file_system(Path("/dev/shm"))
-    assert not syncfs.sync_file_system(Path("/proc"))
+def test_a_file_system_that_may_not_pass_syncfs_on_has_each_file_synced(tmp_path, monkeypatch):
+    paths, synced = [tmp_path / str(number) for number in range(disk.MANY_TO_SYNC)], []
+    monkeypatch.setattr(disk, "sync", synced.append)
+
+    disk.sync_all(paths, syncfs.FileSystem(Path("/proc")))
+
+    assert synced == paths
+
+
+def test_a_sync_waits_for_one_that_has_taken_over_its_files(store, monkeypatch):
+    began, go_on = threading.Event(), threading.Event()
+    monkeypatch.setattr(disk, "sync", lambda _: (began.set(), go_on.wait(30)))
+
+    with ThreadPoolExecutor(2) as threads:
+        threads.submit(store.sync)
+        assert began.wait(30)
+        ended, _ = wait([threads.submit(store.sync)], timeout=0.1)
+        go_on.set()
+
+    assert not ended
+
+
+def test_a_file_that_cannot_be_written_holds_up_no_other_but_fails_a_sync(store):
+    contents = {disk.identify(data): data for data in (b"unwritable", b"sound")}
+    unwritable, sound = contents
+    store.pin(2, contents, {file.digest: data for file, data in contents.items()})
+    store.path(unwritable).parent.touch()
+
+    assert isinstance(store.write_unwritten(), NotADirectoryError)
+
+    assert (store.unwritten(unwritable), store.path(sound).read_bytes()) == (b"unwritable", b"sound")
+    with pytest.raises(NotADirectoryError):
+        store.sync()

@@ -54,4 +54,4 @@ def _sync_everything(_=None):
 
 _sync_everything()
 os.fsync = os.fdatasync = _sync
-syncfs.sync_file_system = _sync_everything
+syncfs.FileSystem.sync = _sync_everything
