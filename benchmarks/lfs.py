@@ -90,7 +90,7 @@ class Comparison:
             works[repo].commit()
             return timed(works[repo].git, "push", "--quiet", repo.url, "main")
 
-        for what, rounds, step in [("fork", 21, fork), ("push of one commit", 100, push)]:
+        for what, rounds, step in [("fork", 60, fork), ("push of one commit", 100, push)]:
             times = in_turn(rounds, partial(step, full), partial(step, empty), at_a_time=rounds // 20)
             compare(f"{what} with {MANY:,} objects, against none", *times, at_most=1.2)
 

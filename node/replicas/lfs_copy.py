@@ -29,7 +29,6 @@ _PAUSE = 0.5
 _BURST = range(32, 2048)
 """While this many small objects have no file yet, they wait for a pause in the uploads."""
 _FEW_ROWS = 64
-"""The objects of a longer index are looked for only once, so a fork costs the same however many it has."""
 
 
 class LfsCopier:
@@ -56,7 +55,8 @@ class LfsCopier:
     async def ensure(self, record: Repository, applied: Repository | None) -> None:
         """For a replica that has all the objects of `applied`.
 
-        One that a majority lacks is only logged, and left to the scrub. Otherwise Git could stop for good.
+        Those of an index are looked for only once, so a fork costs the same however many it has. One that a
+        majority lacks is only logged, and left to the scrub. Otherwise Git could stop for good.
         """
         store = self._lfs_store
         if store.unwritten_files in _BURST and record.lfs:
@@ -66,13 +66,13 @@ class LfsCopier:
         elif store.unwritten_files and record.lfs:
             # A failure may be about another repository's object. The next checkpoint reports it.
             await blocking(store.write_unwritten)
-        if not (
-            indexes := [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
-        ):
-            return
-        known = [self._store.path(each.file) for each in applied.lfs_not_in(record)] if applied else []
-        if short := [file for file in indexes if lfs_index.count(file) <= _FEW_ROWS]:
+        indexes = [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
+        replaced = [each.file for each in applied.lfs_not_in(record)] if applied else []
+        store.complete.difference_update(filter(_is_short, replaced))
+        known = list(map(self._store.path, replaced))
+        if short := list(filter(_is_short, indexes)):
             await self._copy(short, self._peers(), known=known, may_lack=self._set_peers.majority - 1)
+            store.complete.update(short)
         for file in set(indexes).difference(short):
             async with self._index_locks.setdefault(file, asyncio.Lock()):
                 if file not in store.complete:
@@ -204,3 +204,8 @@ class LfsCopier:
 
     def _peers(self) -> FileSource:
         return FileSource(self._set_peers.set_id, self._set_peers.nearest_first())
+
+
+def _is_short(index: File) -> bool:
+    """Such indexes come and go with uploads, and are quick to check again."""
+    return lfs_index.count(index) <= _FEW_ROWS

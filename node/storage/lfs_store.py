@@ -33,7 +33,7 @@ class LfsStore(FileStore):
         self._touched: set[str] | None = None
         """During a sweep, the objects that were stored or looked for since it began."""
         self.complete: set[File] = set()
-        """The long indexes of records whose objects have all been found here, or found to be lost."""
+        """The indexes of records whose objects have all been found here, or found to be lost."""
         self.unlisted: set[str] = set()
         """The objects that were stored for a staged index, until a record is seen to list them."""
         self.may_have_garbage = True
