@@ -50,7 +50,7 @@ class Comparison:
         for at, (what, target) in enumerate([("upload", 2), ("download", 1.0)]):
             both = ([each[at] for each in server] for server in times)
             compare(f"{what} of {LARGE // MIB} MiB", *both, at_most=target)
-        times = in_turn(15, partial(small, ours), partial(small, theirs))
+        times = in_turn(41, partial(small, ours), partial(small, theirs))
         compare(f"{SMALL:,} uploads of {SMALL_SIZE // 1024} KiB", *times, at_most=1.0)
 
     def memory(self):

@@ -129,6 +129,8 @@ def find(index: Path | bytes, oids: Iterable[bytes]) -> list[Row]:
     """The rows of those of the objects that the index lists. The time hardly depends on its size."""
     if isinstance(index, bytes) and len(index) <= _QUICK_TO_SCAN:
         oids = [oid for oid in oids if oid in index]
+        if not oids:
+            return []
     with _opened(index) as data:
         starts = ((oid, _start_of(data, oid)) for oid in oids)
         return [Row._make(_ROW.unpack_from(data, at)) for oid, at in starts if data[at : at + _ID] == oid]
