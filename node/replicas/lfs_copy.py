@@ -68,7 +68,7 @@ class LfsCopier:
             await blocking(store.write_unwritten)
         indexes = [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
         replaced = [each.file for each in applied.lfs_not_in(record)] if applied else []
-        store.complete.difference_update(filter(_is_short, replaced))
+        store.complete -= {file for file in replaced if _is_short(file)}
         known = list(map(self._store.path, replaced))
         if short := list(filter(_is_short, indexes)):
             await self._copy(short, self._peers(), known=known, may_lack=self._set_peers.majority - 1)
