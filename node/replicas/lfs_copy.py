@@ -59,27 +59,32 @@ class LfsCopier:
         majority lacks is only logged, and left to the scrub. Otherwise Git could stop for good.
         """
         store = self._lfs_store
-        if store.unwritten_files in _BURST and record.lfs:
-            if self._writing:
-                self._writing.cancel()
-            self._writing = self._background.spawn(self._write_after_pause())
-        elif store.unwritten_files and record.lfs:
-            # A failure may be about another repository's object. The next checkpoint reports it.
-            await blocking(store.write_unwritten)
+        if record.lfs and store.unwritten_files:
+            await self._write_or_defer()
         indexes = [each.file for each in record.lfs_not_in(applied) if each.file not in store.complete]
         replaced = [each.file for each in applied.lfs_not_in(record)] if applied else []
         store.complete -= {file for file in replaced if _is_short(file)}
         known = list(map(self._store.path, replaced))
+
+        async def complete(files: Sequence[File]) -> None:
+            await self._copy(files, self._peers(), known=known, may_lack=self._set_peers.majority - 1)
+            store.complete.update(files)
+
         if short := list(filter(_is_short, indexes)):
-            await self._copy(short, self._peers(), known=known, may_lack=self._set_peers.majority - 1)
-            store.complete.update(short)
+            await complete(short)
         for file in set(indexes).difference(short):
             async with self._index_locks.setdefault(file, asyncio.Lock()):
                 if file not in store.complete:
-                    await self._copy(
-                        [file], self._peers(), known=known, may_lack=self._set_peers.majority - 1
-                    )
-                    store.complete.add(file)
+                    await complete([file])
+
+    async def _write_or_defer(self) -> None:
+        """A failure may be about another repository's object, so it is left to the next checkpoint."""
+        if self._lfs_store.unwritten_files in _BURST:
+            if self._writing:
+                self._writing.cancel()
+            self._writing = self._background.spawn(self._write_after_pause())
+        else:
+            await blocking(self._lfs_store.write_unwritten)
 
     async def _write_after_pause(self) -> None:
         """Until then the journal keeps the objects safe, and whatever reads one writes it first."""
