@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from functools import partial
 
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from millpond.cluster.errors import MillpondError
+from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.raft import Peers
 from millpond.cluster.rpc import browse, calls, edits, lfs
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
@@ -45,7 +46,10 @@ _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
-    {call.path for call in (calls.RECEIVE_PACK, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)}
+    {
+        call.path
+        for call in (calls.RECEIVE_PACK, calls.SMALL_PUSH, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)
+    }
     | {lfs.UPLOAD.path, lfs.UPLOAD_SMALL.path, lfs.DOWNLOAD.path}
     | edits.PATHS
     | browse.STREAMS
@@ -91,6 +95,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         app.router.add_get(Peers.PATH, peers.accept)
         app.router.add_get("/healthz", _alive)
         server = RpcServer(app, reloader.secret, data_dir.storage_id)
+        server.accept_channels(partial(_counted, inflight, config.name))
         add_endpoints(server, sets, scrubber, config.idle_timeout)
         add_edit_endpoints(server, sets)
         add_lfs_endpoints(server, sets, config.idle_timeout)
@@ -127,6 +132,14 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         await inflight.drain(_DRAIN_TIME)
         # For an election that was already under way, or a transferee that was not ready.
         await sets.resign()
+
+
+def _counted(inflight: InflightRequests, name: str, path: str) -> AbstractContextManager[object]:
+    if path not in _WORTH_FINISHING:
+        return nullcontext()
+    if inflight.draining:
+        raise Unavailable(f"{name} is stopping")
+    return inflight.counted()
 
 
 def _counting(inflight: InflightRequests) -> Middleware:

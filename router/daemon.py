@@ -103,7 +103,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         _drop_clients_that_stop_reading(listener, config.idle_timeout)
         node_listener = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
         database = await stack.enter_async_context(Database.open(config.database_url))
-        rpc = RpcClient(reloader.secret, reloader.calling)
+        rpc = RpcClient(reloader.secret, reloader.calling, opens_channels=True)
         stack.push_async_callback(rpc.close)
         background = Background()
         stack.push_async_callback(background.close)

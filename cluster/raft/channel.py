@@ -1,15 +1,16 @@
-"""One authenticated connection between two storages, with numbered and signed frames and keepalives."""
+"""One authenticated connection between two daemons, with numbered and signed frames and keepalives."""
 
 import asyncio
 import hmac
 from collections import deque
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import msgspec
 
 from millpond.cluster.raft.handshake import Keys, Refused, Socket, receive_bytes
-from millpond.cluster.raft.messages import Message
 from millpond.cluster.raft.settings import MAX_COMMAND_BYTES, MIB
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.security.secret import ClusterSecret
 
 MAX_FRAME_BYTES = MAX_COMMAND_BYTES + 2 * MIB
@@ -19,16 +20,24 @@ MAX_SILENT_INTERVALS = 5
 
 _SEQUENCE_BYTES = 8
 _MAC_BYTES = 32
-_frames = msgspec.msgpack.Decoder(list[tuple[int, Message]])
+M = TypeVar("M")
 
 
-class Channel:
+class Channel(Generic[M]):
     """Delivers messages in the order sent. A frame that is altered, repeated or missing ends the channel.
 
-    The send queue exceeds `MAX_QUEUED_BYTES` by at most one message.
+    Each message comes with a number, such as its storage set's id. The send queue exceeds
+    `MAX_QUEUED_BYTES` by at most one message.
     """
 
-    def __init__(self, socket: Socket, keys: Keys, secret: ClusterSecret) -> None:
+    def __init__(
+        self,
+        socket: Socket,
+        keys: Keys,
+        secret: ClusterSecret,
+        frames: "msgspec.msgpack.Decoder[list[tuple[int, M]]]",
+    ) -> None:
+        self._frames = frames
         self._socket = socket
         self._keys = keys
         self._secret = secret
@@ -39,10 +48,22 @@ class Channel:
         self._wake = asyncio.Event()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    def send(self, set_id: int, message: Message) -> None:
-        """Drops the message if the peer is far behind. A group finds out what was lost, and resends."""
-        if self._queued_bytes < MAX_QUEUED_BYTES:
-            encoded = msgspec.msgpack.encode((set_id, message))
+    @property
+    def queued_bytes(self) -> int:
+        return self._queued_bytes
+
+    @property
+    def is_backed_up(self) -> bool:
+        return self._queued_bytes >= MAX_QUEUED_BYTES
+
+    @property
+    def has_old_secret(self) -> bool:
+        return self._keys.secret != self._secret.signing
+
+    def send(self, number: int, message: object) -> None:
+        """Drops the message if `is_backed_up`. A group finds out what was lost, and resends."""
+        if not self.is_backed_up:
+            encoded = msgspec.msgpack.encode((number, message))
             self._queue.append(encoded)
             self._queued_bytes += len(encoded)
             self._wake.set()
@@ -50,7 +71,7 @@ class Channel:
     def end(self) -> None:
         self._ended.cancel()
 
-    async def receive(self) -> list[tuple[int, Message]]:
+    async def receive(self) -> list[tuple[int, M]]:
         frame = memoryview(await receive_bytes(self._socket))
         signed, mac = frame[:-_MAC_BYTES], frame[-_MAC_BYTES:]
         if not hmac.compare_digest(mac, hmac.digest(self._keys.receiving, signed, "sha256")):
@@ -59,11 +80,11 @@ class Channel:
             raise Refused("a frame was repeated or left out")
         self._frames_received += 1
         try:
-            return _frames.decode(signed[_SEQUENCE_BYTES:])
+            return self._frames.decode(signed[_SEQUENCE_BYTES:])
         except (ValueError, RecursionError) as error:
             raise Refused(f"a frame is malformed: {error}") from error
 
-    async def run(self, deliver: Callable[[int, Message], None]) -> None:
+    async def run(self, deliver: Callable[[int, M], None]) -> None:
         """Returns after `end`, and raises if the connection breaks or falls silent."""
         # The first frame goes out at once, even empty: it tells the acceptor that the dialler is ready.
         self._wake.set()
@@ -78,10 +99,10 @@ class Channel:
             if isinstance(outcome, Exception):
                 raise outcome
 
-    async def _read(self, deliver: Callable[[int, Message], None]) -> None:
+    async def _read(self, deliver: Callable[[int, M], None]) -> None:
         while True:
-            for set_id, message in await self.receive():
-                deliver(set_id, message)
+            for number, message in await self.receive():
+                deliver(number, message)
 
     async def _write(self) -> None:
         while True:
@@ -102,7 +123,7 @@ class Channel:
         silent = 0
         while silent < MAX_SILENT_INTERVALS:
             sent, received = self._frames_sent, self._frames_received
-            await asyncio.sleep(KEEPALIVE_INTERVAL)
+            await next_tick(KEEPALIVE_INTERVAL)
             if self._keys.secret not in self._secret.accepted:
                 raise ConnectionResetError("the secret that opened the connection has been retired")
             silent = silent + 1 if received == self._frames_received else 0

@@ -76,6 +76,7 @@ class Leadership:
         self._round = 0
         """The number of the latest heartbeat round. It only rises."""
         self._heartbeat_at = now if others else math.inf
+        self._index_at_heartbeat = 0
         self._reads: list[_Read] = []
         self._transfer: _Transfer | None = None
 
@@ -151,7 +152,10 @@ class Leadership:
         responses = self._confirmed_reads()
         is_heartbeat = now >= self._heartbeat_at
         if is_heartbeat:
-            self._heartbeat_at = now + self._timing.heartbeat
+            self._heartbeat_at = self._next_heartbeat(now)
+            self._index_at_heartbeat = self._log.last_index
+        elif self._followers and not self._is_quiet:
+            self._heartbeat_at = min(self._heartbeat_at, now + self._timing.heartbeat)
         new_round = is_heartbeat or any(read.round > self._round for read in self._reads)
         if new_round:
             self._round += 1
@@ -166,6 +170,22 @@ class Leadership:
             if new_round or progress.has_unsent_commit:
                 messages.append((peer, progress.heartbeat(self._round if new_round else 0)))
         return messages + responses + self._offer_leadership(connected, now)
+
+    @property
+    def _is_quiet(self) -> bool:
+        last = self._log.last_index
+        return (
+            last == self._index_at_heartbeat
+            and not (self._reads or self._transfer)
+            and all(follower.accepted == last for follower in self._followers.values())
+        )
+
+    def _next_heartbeat(self, now: float) -> float:
+        """A node's quiet groups all use the same moments, so that their heartbeats share a frame."""
+        if not self._is_quiet or any(each.round < self._round for each in self._followers.values()):
+            return now + self._timing.heartbeat
+        interval = self._timing.quiet_heartbeat
+        return max((now // interval + 1) * interval, now + self._timing.heartbeat / 2)
 
     def _is_present(self, follower: _Follower, now: float) -> bool:
         return now - follower.heard_at < max(self._timing.quorum_timeout, self._timing.election_timeout)

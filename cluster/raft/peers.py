@@ -11,6 +11,7 @@ from functools import partial
 from typing import ClassVar, Protocol
 
 import aiohttp
+import msgspec
 import structlog
 from aiohttp import web
 
@@ -24,6 +25,8 @@ _HANDSHAKE_TIMEOUT = 5.0
 _CLOSE_TIMEOUT = 0.2
 _FIRST_REDIAL = 0.02
 _SLOWEST_REDIAL = 0.5
+
+FRAMES = msgspec.msgpack.Decoder(list[tuple[int, Message]])
 
 logger = structlog.get_logger()
 
@@ -53,16 +56,11 @@ class Peers:
     def __init__(self, me: str, secret: bytes | ClusterSecret, tls: ssl.SSLContext | None = None) -> None:
         self.me = me
         self._secret = ClusterSecret.of(secret)
-        self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ssl=tls or True),
-            timeout=aiohttp.ClientTimeout(total=None),
-            trust_env=False,
-            middlewares=[_refuse_redirects],
-        )
+        self._http = websocket_session(tls)
         self._diallers: dict[str, _Dialler] = {}
         self._tasks: set[asyncio.Task[None]] = set()
-        self._outgoing: dict[str, Channel] = {}
-        self._incoming: dict[str, Channel] = {}
+        self._outgoing: dict[str, Channel[Message]] = {}
+        self._incoming: dict[str, Channel[Message]] = {}
         self._listeners: dict[int, Listener] = {}
         self._closed = False
 
@@ -119,7 +117,7 @@ class Peers:
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
                 peer, keys = await handshake.accept(socket, self.me, self._secret.accepted)
-                channel = Channel(socket, keys, self._secret)
+                channel = Channel(socket, keys, self._secret, FRAMES)
                 first = await channel.receive()
             if dialler := self._diallers.get(peer):
                 dialler.redial.set()
@@ -128,7 +126,7 @@ class Peers:
             # The dialler reports a refusal, once. Here it would be reported for every attempt.
             logger.debug("incoming raft connection ended", remote=request.remote, reason=str(error))
         finally:
-            await _close_socket(socket)
+            await close_socket(socket)
         return socket
 
     def _stop_dialling(self, peer: str) -> None:
@@ -162,12 +160,16 @@ class Peers:
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
                 keys = await handshake.dial(socket, self.me, peer, self._secret.signing)
-            await self._use(self._outgoing, peer, Channel(socket, keys, self._secret), [])
+            await self._use(self._outgoing, peer, Channel(socket, keys, self._secret, FRAMES), [])
         finally:
-            await _close_socket(socket)
+            await close_socket(socket)
 
     async def _use(
-        self, channels: dict[str, Channel], peer: str, channel: Channel, first: list[tuple[int, Message]]
+        self,
+        channels: dict[str, Channel[Message]],
+        peer: str,
+        channel: Channel[Message],
+        first: list[tuple[int, Message]],
     ) -> None:
         if self._closed:
             return
@@ -180,7 +182,9 @@ class Peers:
             if channels.get(peer) is channel:
                 self._set_channel(channels, peer, None)
 
-    def _set_channel(self, channels: dict[str, Channel], peer: str, channel: Channel | None) -> None:
+    def _set_channel(
+        self, channels: dict[str, Channel[Message]], peer: str, channel: Channel[Message] | None
+    ) -> None:
         was_connected = self.connected(peer)
         if replaced := channels.pop(peer, None):
             replaced.end()
@@ -198,6 +202,15 @@ class Peers:
             listener.receive(peer, message)
 
 
+def websocket_session(tls: ssl.SSLContext | None) -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, ssl=tls or True),
+        timeout=aiohttp.ClientTimeout(total=None),
+        trust_env=False,
+        middlewares=[_refuse_redirects],
+    )
+
+
 async def _refuse_redirects(
     request: aiohttp.ClientRequest, handler: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
@@ -208,7 +221,7 @@ async def _refuse_redirects(
     return response
 
 
-async def _close_socket(socket: Socket) -> None:
+async def close_socket(socket: Socket) -> None:
     with suppress(OSError, aiohttp.ClientError):
         async with asyncio.timeout(_CLOSE_TIMEOUT):
             await socket.close()

@@ -24,6 +24,14 @@ class Timing:
     hint_delay: float = 0.01
     """The least time between two journal writes that bring only a new commit index."""
 
+    @property
+    def quiet_heartbeat(self) -> float:
+        """The interval while every follower has the whole log, and it does not grow.
+
+        A longer `election_timeout` does not raise it, since the followers may still have the default.
+        """
+        return max(self.heartbeat, min(self.election_timeout, Timing.election_timeout) / 3)
+
 
 @dataclass(frozen=True)
 class Limits:

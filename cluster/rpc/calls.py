@@ -21,6 +21,8 @@ class Call(Generic[RequestT, ResponseT]):
     path: str
     request_type: type[RequestT]
     response_type: type[ResponseT]
+    is_frequent: bool = False
+    """It is small and safe to repeat, and a router sends it over its channel to the node."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Stream(Generic[RequestT]):
 ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
 
 # From routers to nodes: status and repositories.
-STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus)
+STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus, is_frequent=True)
 TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
 OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
 DESCRIBE = Call("/v1/describe", m.Describe, m.Summaries)
@@ -72,6 +74,8 @@ ADVERTISE = Stream("/v1/git/advertise", m.Advertise)
 UPLOAD_PACK = Stream("/v1/git/upload-pack", m.GitRequest)
 UPLOAD_ARCHIVE = Stream("/v1/git/upload-archive", m.GitRequest)
 RECEIVE_PACK = Stream("/v1/git/receive-pack", m.GitRequest)
+# Only nodes that take a channel have these.
+SMALL_PUSH = Call("/v1/git/small-push", m.SmallPush, m.GitResponse, is_frequent=True)
 
 # From node to node.
 STAGE = Call("/v1/stage", m.StageFiles, m.Nothing)

@@ -10,13 +10,16 @@ import aiohttp
 import msgspec
 
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
-from millpond.cluster.rpc import signing
+from millpond.cluster.raft.peers import websocket_session
+from millpond.cluster.rpc import channels, signing
 from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
 from millpond.cluster.runtime import request_ids
+from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import reason
 
 CONNECT_TIMEOUT = 2.0
+_REOPEN_AFTER = 10.0
 READ_BUFFER = 256 * 1024
 
 
@@ -41,7 +44,12 @@ class RpcClient:
         tls: ssl.SSLContext | None = None,
         *,
         connect_timeout: float = CONNECT_TIMEOUT,
+        opens_channels: bool = False,
     ) -> None:
+        """With `opens_channels`, a frequent call that succeeds opens a channel for those that follow."""
+        self._websockets = websocket_session(tls) if opens_channels else None
+        self._channels: dict[tuple[str, str], channels.CallingEnd] = {}
+        self._background = Background()
         self._secret = ClusterSecret.of(secret)
         self.observers: list[Callable[[str, Mapping[str, str]], None]] = []
         """Each gets the audience and the headers of every verified response, before the caller does."""
@@ -54,7 +62,14 @@ class RpcClient:
         )
 
     async def close(self) -> None:
+        await self._background.close()
         await self._session.close()
+        if self._websockets:
+            await self._websockets.close()
+
+    def has_channel(self, url: str, audience: str) -> bool:
+        channel = self._channels.get((url, audience))
+        return channel is not None and channel.is_ready
 
     async def call(
         self,
@@ -66,8 +81,11 @@ class RpcClient:
     ) -> ResponseT:
         message = msgspec.msgpack.encode(request)
         try:
-            async with asyncio.timeout(timeout), self._post(url, audience, call.path, message) as response:
-                data = await response.read()
+            if timeout is None:
+                data = await self._exchange(url, audience, call, message)
+            else:
+                async with asyncio.timeout(timeout):
+                    data = await self._exchange(url, audience, call, message)
         except TimeoutError:
             raise Interrupted(f"{url} did not answer within {timeout} s") from None
         try:
@@ -87,6 +105,38 @@ class RpcClient:
         """Yield a successful response, to be read inside the block."""
         async with self._post(url, audience, call.path, msgspec.msgpack.encode(request), body) as response:
             yield response
+
+    async def _exchange(
+        self, url: str, audience: str, call: Call[RequestT, ResponseT], message: bytes
+    ) -> bytes:
+        if (
+            call.is_frequent
+            and len(message) <= channels.MAX_MESSAGE_BYTES
+            and self.has_channel(url, audience)
+        ):
+            answer = await self._channels[url, audience].call(call.path, request_ids.current(), message)
+            if answer is None:
+                raise Interrupted(f"the connection to {url} broke")
+            for observer in self.observers:
+                observer(audience, answer.headers)
+            if answer.error:
+                raise error_from(answer.error)
+            return answer.message
+        if channel := self._channels.get((url, audience)):
+            channel.end_if_outdated()
+        async with self._post(url, audience, call.path, message) as response:
+            data = await response.read()
+        if call.is_frequent and self._websockets and (url, audience) not in self._channels:
+            self._channels[url, audience] = channels.CallingEnd()
+            self._background.spawn(self._keep_channel(self._websockets, url, audience))
+        return data
+
+    async def _keep_channel(self, session: aiohttp.ClientSession, url: str, audience: str) -> None:
+        try:
+            if not await self._channels[url, audience].run(session, url, audience, self._secret):
+                await asyncio.sleep(_REOPEN_AFTER)
+        finally:
+            del self._channels[url, audience]
 
     @asynccontextmanager
     async def _post(

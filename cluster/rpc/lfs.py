@@ -130,7 +130,7 @@ class UnlockRequest(Message, frozen=True):
 FIND = Call("/v1/lfs/find", FindRequest, Found)
 OFFER = Call("/v1/lfs/offer", OfferRequest, Offered)
 UPLOAD = Stream("/v1/lfs/upload", UploadRequest)
-UPLOAD_SMALL = Call("/v1/lfs/upload-small", SmallUploads, SmallOutcomes)
+UPLOAD_SMALL = Call("/v1/lfs/upload-small", SmallUploads, SmallOutcomes, is_frequent=True)
 DOWNLOAD = Stream("/v1/lfs/download", DownloadRequest)
 LOCKS = Call("/v1/lfs/locks", LocksRequest, Locks)
 LOCK = Call("/v1/lfs/lock", LockRequest, Locked)

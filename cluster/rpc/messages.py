@@ -150,6 +150,8 @@ class SetStatus(Message, frozen=True):
     """The newest entry that this member knows to be committed, if its log lacks it. It cannot lead then."""
     names_checksum: int | None = None
     """The checksum of the set's repositories, without those that it has handed off."""
+    replicas_deferred: int = 0
+    """Those that wait a moment to write several small changes at once. They do not count as behind."""
 
 
 class NodeLoad(Message, frozen=True):
@@ -599,6 +601,15 @@ class GitRequest(SetMessage, frozen=True):
 class Advertise(Message, frozen=True):
     request: GitRequest
     push: bool
+
+
+class SmallPush(Message, frozen=True):
+    route: GitRequest
+    body: bytes
+
+
+class GitResponse(Message, frozen=True):
+    body: bytes
 
 
 # Replication within a set

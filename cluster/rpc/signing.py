@@ -64,12 +64,17 @@ class Verifier:
         _, stamp, nonce, audience, digest = fields
         if audience != self._audience:
             raise Unauthenticated(f"the call is meant for {audience}, but this is {self._audience}")
-        now = self._clock()
-        if (skew := abs(now - int(stamp))) > CLOCK_TOLERANCE:
-            raise Unauthenticated(f"the two clocks are {skew:.0f} s apart; at most {CLOCK_TOLERANCE} s works")
+        now = self.require_recent(int(stamp))
         while self._seen and next(iter(self._seen.values())) < now:
             self._seen.popitem(last=False)
         if nonce in self._seen:
             raise Unauthenticated("the call is a replay of an earlier one")
         self._seen[nonce] = int(stamp) + CLOCK_TOLERANCE
         return secret, digest
+
+    def require_recent(self, stamp: int) -> float:
+        """Return the time here."""
+        now = self._clock()
+        if (skew := abs(now - stamp)) > CLOCK_TOLERANCE:
+            raise Unauthenticated(f"the two clocks are {skew:.0f} s apart; at most {CLOCK_TOLERANCE} s works")
+        return now

@@ -1,6 +1,5 @@
 """Loads a daemon's secret and certificates, and reloads them when their files change."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 
@@ -9,6 +8,7 @@ import structlog
 from millpond.cluster.config.settings import Config, is_open_to_all
 from millpond.cluster.errors import StartupError
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import Tls, TlsFiles, cluster_files
 
@@ -46,7 +46,7 @@ class CredentialReloader:
         """Poll the files: a mounted secret changes through a symbolic link, and nobody sends a signal."""
         reported: dict[str, str] = {}
         while True:
-            await asyncio.sleep(_POLL_INTERVAL)
+            await next_tick(_POLL_INTERVAL)
             for what, reload in self._reloads.items():
                 try:
                     if await blocking(reload):

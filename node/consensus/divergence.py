@@ -11,6 +11,7 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.raft import Diverged, Group
 from millpond.cluster.rpc import recovery
 from millpond.cluster.rpc.messages import SetMessage, Storage
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.state import codec, term_history
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.machine import State
@@ -80,4 +81,4 @@ async def compare_with_each_leader(group: Group[Decision], applier: Applier, set
                 compared = term, leader
                 if not term_history.includes(theirs.terms, own):
                     group.fail(Diverged("the leader's log lacks entries that were committed here"))
-        await asyncio.sleep(_INTERVAL)
+        await next_tick(_INTERVAL)

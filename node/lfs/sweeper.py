@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.node.context import SetContext
 
 _LOOK_EVERY, _LONGEST_PAUSE = 2.0, 300.0
@@ -25,7 +26,7 @@ class Sweeper:
         context, store, clock = self._context, self._context.lfs_store, asyncio.get_running_loop().time
         pause, retry_at, seen = _LOOK_EVERY, 0.0, None
         while True:
-            await asyncio.sleep(_LOOK_EVERY)
+            await next_tick(_LOOK_EVERY)
             if not (store.may_have_garbage or store.unlisted):
                 pause, retry_at = _LOOK_EVERY, 0
                 continue

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -87,6 +88,12 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
         report = await sets[route.set_id].receive_pack.receive(route, body_of(http_request, idle_timeout))
         return web.Response(body=report)
 
+    async def small_push(request: m.SmallPush) -> m.GitResponse:
+        async def body() -> AsyncIterator[bytes]:
+            yield request.body
+
+        return m.GitResponse(await sets[request.route.set_id].receive_pack.receive(request.route, body()))
+
     async def file(request: m.FileRequest, http_request: web.Request) -> web.StreamResponse:
         local_set = sets[request.set_id]
         stream = await blocking(local_set.store.open, request.file)
@@ -163,6 +170,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     server.on_call(events.EVENTS, lambda request: sets[request.route.set_id].events.events(request))
     server.on_call(events.WATCH, lambda request: sets[request.set_id].events.watch(request))
     server.on_call(calls.LOAD, lambda request: sets[request.set_id].context.lazy_fetcher.load(request))
+    server.on_call(calls.SMALL_PUSH, small_push)
     server.on_stream(calls.CAPTURED_FILE, captured_file)
     server.on_stream(calls.INTAKE_FILE, intake_file)
     server.on_stream(calls.ADVERTISE, advertise)

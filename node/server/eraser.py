@@ -16,6 +16,7 @@ import structlog
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc import purges
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.state.records import File, Repository
 from millpond.node.git.id_tables import find_in_index
 from millpond.node.server.local_set import LocalSet, NodeContext
@@ -44,7 +45,7 @@ class Eraser:
         due = 0.0
         clock = asyncio.get_running_loop().time
         while True:
-            await asyncio.sleep(_LOOK_EVERY)
+            await next_tick(_LOOK_EVERY)
             for local_set in self._local_sets():
                 if local_set.applier.newly_blocked:
                     objects |= local_set.applier.newly_blocked

@@ -26,6 +26,7 @@ from millpond.cluster.rpc.messages import (
 from millpond.cluster.rpc.recovery import History
 from millpond.cluster.rpc.upgrades import Levels
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.node.consensus import divergence
 from millpond.node.server.local_set import LocalSet, NodeContext
@@ -124,7 +125,7 @@ class LocalSets:
     async def restart_stalled_forever(self) -> None:
         """Start again, as after a crash, each set whose log stopped for lack of space."""
         while True:
-            await asyncio.sleep(_RESTART_EVERY)
+            await next_tick(_RESTART_EVERY)
             async with self._changing:
                 for storage_set in self._data_dir.sets:
                     try:

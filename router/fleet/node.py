@@ -20,6 +20,7 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
     Topology,
 )
+from millpond.cluster.runtime.ticks import until_tick
 from millpond.router.fleet.member_history import History, extended
 from millpond.router.fleet.positions import LogPositions
 
@@ -85,7 +86,7 @@ class Node:
             self.polled.set()
             await asyncio.sleep(MIN_POLL_INTERVAL)
             with suppress(TimeoutError):
-                async with asyncio.timeout(POLL_INTERVAL):
+                async with asyncio.timeout(until_tick(POLL_INTERVAL)):
                     await self._wake.wait()
 
     async def poll(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown, UpgradePending
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import Unreachable
-from millpond.cluster.rpc.messages import Advertise, Storage
+from millpond.cluster.rpc.messages import Advertise, SmallPush, Storage
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
@@ -17,6 +17,8 @@ from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink
 from millpond.router.proxy.stream import OpenStream, proxy_stream
 
+_SMALL_PUSH = 64 * 1024
+"""Its report is at most a few times as long, and so fits into a channel's frame."""
 _NO_SUCH_CALL = "refused the call: HTTP 404"
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = RequestKind(
@@ -93,27 +95,29 @@ class Relay:
     async def push(self, context: GitContext, spool: Spool) -> bytes:
         """Returns the report only when it is whole, so that a leader's death in the middle is retried."""
 
-        @asynccontextmanager
-        async def call(leader: Storage) -> AsyncIterator[Any]:
+        async def send(leader: Storage) -> bytes:
             await failpoint("push-forwarding", "router")
-            message = context.message
-            async with self._rpc.stream(
-                leader.url, leader.id, calls.RECEIVE_PACK, message, spool.body()
-            ) as response:
-                yield response
+            url, route, body = leader.url, context.message, spool.body()
+            if isinstance(body, bytes) and len(body) <= _SMALL_PUSH and self._rpc.has_channel(url, leader.id):
+                return (await self._rpc.call(url, leader.id, calls.SMALL_PUSH, SmallPush(route, body))).body
+            async with self._rpc.stream(url, leader.id, calls.RECEIVE_PACK, route, body) as response:
+                return await response.read()
 
-        return await self.write(context, spool, _PUSH, call)
+        return await self.write(context, spool, _PUSH, send)
 
     async def write(
-        self, context: GitContext, spool: Spool, request_kind: RequestKind, call: OpenStream
+        self,
+        context: GitContext,
+        spool: Spool,
+        request_kind: RequestKind,
+        send: Callable[[Storage], Awaitable[bytes]],
     ) -> bytes:
         """Sends a request whose body is in `spool` to the leader, and again to each new leader."""
         failover = Failover(self._fleet, request_kind, context.route.path)
 
         async def attempt(leader: Storage) -> bytes:
             try:
-                async with call(leader) as response:
-                    return await response.read()
+                return await send(leader)
             except MillpondError as error:
                 if spool.failure:
                     # A final refusal ends the attempts: no other node could get the body either.

@@ -54,14 +54,15 @@ class LfsService:
         if isinstance(data := spool.body(), bytes) and len(data) <= lfs.MAX_SMALL_OBJECT:
             await self._small_uploads.add(context, file, data)
             return
-        await self._relay.write(
-            context,
-            spool,
-            _WRITE,
-            lambda leader: self._fleet.rpc.stream(
-                leader.url, leader.id, lfs.UPLOAD, lfs.UploadRequest(context.message, file), spool.body()
-            ),
-        )
+
+        async def send(leader: Storage) -> bytes:
+            request = lfs.UploadRequest(context.message, file)
+            async with self._fleet.rpc.stream(
+                leader.url, leader.id, lfs.UPLOAD, request, spool.body()
+            ) as sent:
+                return await sent.read()
+
+        await self._relay.write(context, spool, _WRITE, send)
 
     async def _send_small(
         self, context: GitContext, uploads: tuple[tuple[File, bytes], ...]

@@ -4,15 +4,12 @@ import asyncio
 import secrets
 import time
 
-import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from millpond.cluster.redaction import redacted
-from millpond.cluster.runtime import request_ids
-
-log = structlog.get_logger()
+from millpond.cluster.runtime import logs, request_ids
 
 ACTOR = web.RequestKey("actor", str)
 FAILURE = web.RequestKey("failure", Exception)
@@ -61,17 +58,17 @@ class AccessLog:
         self._requests.labels(endpoint, status).inc()
         self._seconds.labels(endpoint).observe(seconds)
         if endpoint not in _UNLOGGED:
-            log.info(
-                "request",
-                request_id=request[_ID],
-                route=endpoint,
+            facts = {
+                "request_id": request[_ID],
+                "route": endpoint,
                 # No header and no query is logged: they may hold a token.
-                path=redacted(request.rel_url.raw_path)[:300],
-                status=status,
-                seconds=round(seconds, 4),
-                actor=request.get(ACTOR, ""),
-                address=request.remote,
-            )
+                "path": redacted(request.rel_url.raw_path)[:300],
+                "status": status,
+                "seconds": round(seconds, 4),
+                "actor": request.get(ACTOR, ""),
+                "address": request.remote,
+            }
+            logs.log_request(facts)
 
 
 def _endpoint_name(request: web.Request) -> str:

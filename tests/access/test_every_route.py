@@ -92,5 +92,5 @@ async def test_a_node_is_closed_even_to_the_admin_token(cluster, routes_of):
     assert len(routes) > 25
     async with caller(cluster.nodes[0], cluster.token) as status:
         answered = {path for method, path, _ in routes if await status(method, path, repo) != 401}
-    # A Raft link proves itself after it has become a WebSocket, which tests/raft/test_peers.py covers.
-    assert answered == {*OPEN_ON_A_NODE, "/v1/raft"}
+    # These prove themselves after they have become WebSockets, as test_peers.py and test_channels.py show.
+    assert answered == {*OPEN_ON_A_NODE, "/v1/raft", "/v1/calls"}

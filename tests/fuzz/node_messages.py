@@ -13,6 +13,7 @@ from millpond.cluster.errors import MillpondError, Unauthenticated
 from millpond.cluster.raft.channel import Channel
 from millpond.cluster.raft.handshake import Keys, Refused
 from millpond.cluster.raft.messages import Message
+from millpond.cluster.raft.peers import FRAMES
 from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.security.secret import ClusterSecret
@@ -93,7 +94,7 @@ async def _receive(payload):
         return SimpleNamespace(type=WSMsgType.BINARY, data=signed + hmac.digest(SECRET, signed, "sha256"))
 
     keys = Keys(SECRET, SECRET, SECRET)
-    return await Channel(SimpleNamespace(receive=receive), keys, ClusterSecret(SECRET)).receive()
+    return await Channel(SimpleNamespace(receive=receive), keys, ClusterSecret(SECRET), FRAMES).receive()
 
 
 def check_raft_frame(data):

@@ -1,9 +1,8 @@
 """The text of a daemon's log."""
 
 import pytest
-import structlog
 
-from millpond.cluster.runtime.logs import text_renderer
+from millpond.cluster.runtime.logs import request_line, text_renderer
 
 
 @pytest.mark.parametrize(
@@ -12,7 +11,7 @@ from millpond.cluster.runtime.logs import text_renderer
 def test_a_request_is_written_like_any_other_event(value):
     event = {"timestamp": "2026-01-02T03:04:05Z", "level": "info", "event": "request", "path": value, "at": 1}
 
-    line = text_renderer(colors=False)(None, "info", dict(event))
+    line = request_line(event["timestamp"], {"path": value, "at": 1})
 
-    assert line == structlog.dev.ConsoleRenderer(colors=False)(None, "info", dict(event))
+    assert line == text_renderer(colors=False)(None, "info", dict(event))
     assert "\n" not in line

@@ -55,7 +55,7 @@ def test_one_id_follows_a_request_from_the_router_to_the_node(watched, work):
 
     router, node = wait_for(lines, "both lines")
     assert (router["route"], router["actor"], router["status"]) == ("git_push", "admin", 200)
-    assert (node["daemon"], node["route"]) == (watched.leader_of(repo).name, "/v1/git/receive-pack")
+    assert (node["daemon"], node["route"]) == (watched.leader_of(repo).name, "/v1/git/small-push")
 
 
 def test_the_metrics_follow_what_happens(watched, work, tmp_path):
