@@ -36,9 +36,6 @@ class Admission:
     def queued(self) -> int:
         return len(self._queue)
 
-    def running_in(self, repository_id: int) -> int:
-        return self._running_in[repository_id]
-
     def require_room(self, route: GitRequest) -> None:
         """Raise what `slot` would raise at once."""
         if self._has_slot(route.repository_id):

@@ -16,8 +16,8 @@ ROLLBACKS = "tests/raft/test_rollbacks.py"
 
 MUTATIONS = {
     "the sync of LFS objects at a checkpoint": (
-        "node/replicas/applier.py",
-        "await blocking(self._context.lfs_store.sync)",
+        "node/replicas/syncing.py",
+        "await blocking(context.lfs_store.sync)",
         "pass",
         "tests/lfs/test_durability.py -k power_cut",
     ),
@@ -45,11 +45,23 @@ MUTATIONS = {
         "        require_present",
         "tests/node/test_reads.py -k majority",
     ),
-    "the policy's refusal of a batch": (
+    "leaving a refused push out of its batch's pack": (
         "node/writes/push_queue.py",
-        "if any(policy_result.refusals for policy_result in policy_results):",
-        "if False:",
+        " in prepared if any(update.new for update in plan.updates)]",
+        " in prepared]",
         "tests/node/test_push_policy.py -k in_a_batch",
+    ),
+    "the links of a small pack": (
+        "node/git/small_packs/check.py",
+        "        for oid, kind in links:",
+        "        for oid, kind in ():",
+        "tests/node/test_small_packs.py -k faulty_tree",
+    ),
+    "the wait for an overdue checkpoint": (
+        "node/consensus/proposer.py",
+        "await self._checkpointer.slow_down()",
+        "pass",
+        "tests/node/test_small_pushes.py -k slow_checkpoint",
     ),
     "the wait for the pool": (
         "node/replicas/replica.py",

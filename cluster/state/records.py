@@ -299,9 +299,13 @@ class Repository(Record, frozen=True):
 
     def files_not_in(self, other: "Repository | None") -> dict[str, File]:
         """The files that `other` lacks under the same path. A pack that both share is skipped cheaply."""
-        shared = {pack.name: pack for pack in other.packs} if other else {}
+        packs, theirs = self.packs, other.packs if other else ()
+        if packs[: len(theirs)] == theirs[: len(packs)]:
+            # A push only appends.
+            packs, theirs = packs[len(theirs) :], ()
+        shared = {pack.name: pack for pack in theirs}
         files: dict[str, File] = {}
-        for pack in self.packs:
+        for pack in packs:
             if (known := shared.get(pack.name)) is not pack:
                 held = known.files if known else {}
                 files |= {f"pack/{name}": file for name, file in pack.files.items() if held.get(name) != file}

@@ -22,6 +22,7 @@ from millpond.cluster.state.records import File, Pack
 from millpond.cluster.version import FORMAT_LEVEL
 from millpond.node.git.packs import NewPack
 from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.checkpoint import Checkpointer
 from millpond.node.set_peers import SetPeers
 from millpond.node.storage import disk
 from millpond.node.storage.data_dir import Scratch
@@ -46,7 +47,9 @@ class Proposer:
         store: FileStore,
         scratch: Scratch,
         set_peers: SetPeers,
+        checkpointer: Checkpointer,
     ) -> None:
+        self._checkpointer = checkpointer
         self._group = group
         self._applier = applier
         self._set_peers = set_peers
@@ -68,6 +71,8 @@ class Proposer:
 
     @asynccontextmanager
     async def proposal(self, request_id: str | None) -> AsyncIterator["Proposal"]:
+        if request_id is not None:
+            await self.slow_down()
         term = self._group.term
         self.require_lead(term)
         if self._applier.state.floor.term != term:
@@ -82,6 +87,11 @@ class Proposer:
                 self._open.remove(proposal.stage)
                 self._floor_is_stale = True
                 self.raise_floor()
+
+    async def slow_down(self) -> None:
+        """For a client's write. One that has a request id gets this from `proposal`."""
+        if self._group.is_leader:
+            await self._checkpointer.slow_down()
 
     def result_for(self, request_id: str | None) -> RequestResult | None:
         return self._applier.state.results.get(request_id) if request_id else None

@@ -53,6 +53,14 @@ class RouteCheck:
         _checked(route, version.record)
         return version
 
+    async def for_small_write(self, route: GitRequest) -> Version:
+        """Like `for_write`, but the version may be ahead of the disk. No view can be made of it."""
+        self.require_in_place(route.repository_id)
+        if version := self._applier.version_in_memory(route.repository_id):
+            _checked(route, version.record)
+            return version
+        return await self.for_write(route)
+
     def record_for_write(self, route: GitRequest) -> Repository:
         """Like `for_write`, for a write that reads nothing from the replica."""
         self.require_in_place(route.repository_id)

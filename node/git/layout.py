@@ -1,5 +1,6 @@
 """The files that make a folder a bare repository. Writing them takes no process."""
 
+from functools import cache
 from pathlib import Path
 
 from millpond.cluster.state.records import ObjectFormat, Repository
@@ -14,11 +15,16 @@ def _format(object_format: ObjectFormat) -> str:
 
 
 def config_of(record: Repository) -> bytes:
-    text = _format(record.object_format) + ("\tpreciousObjects = true\n" if record.is_pool else "")
+    return _config(record.object_format, record.is_pool, record.origin is not None)
+
+
+@cache
+def _config(object_format: ObjectFormat, is_pool: bool, is_partial: bool) -> bytes:
+    text = _format(object_format) + ("\tpreciousObjects = true\n" if is_pool else "")
     text += "[gc]\n\tauto = 0\n[fsck]\n" + "".join(f"\t{fault} = ignore\n" for fault in fsck.TOLERATED)
     text += "".join(f"\t{fault} = warn\n" for fault in fsck.ACCEPTABLE)
     # With no URL, stock git knows why blobs are missing, and cannot fetch them into a replica.
-    return (text + ('[remote "origin"]\n\tpromisor = true\n' if record.origin else "")).encode()
+    return (text + ('[remote "origin"]\n\tpromisor = true\n' if is_partial else "")).encode()
 
 
 def head_of(record: Repository) -> bytes:

@@ -19,6 +19,7 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.node.git.damage_signs import KEPT_MESSAGES
 
 CHUNK = 256 * 1024
+_LONG_INPUT = 1024 * 1024
 
 
 class Process:
@@ -45,6 +46,7 @@ class Process:
         """The end of what it has written to stderr."""
         self._on_stderr_line = on_stderr_line
         self._unfinished_line = b""
+        self._written = 0
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._stderr.fileno(), self._read_stderr)
 
@@ -56,13 +58,15 @@ class Process:
 
     def expect_much_output(self) -> None:
         """Enlarge the pipe, so that each read takes more."""
-        if sys.platform == "linux":
-            with suppress(OSError):
-                fcntl.fcntl(self._stdout, fcntl.F_SETPIPE_SZ, CHUNK)
+        _enlarge(self._stdout.fileno(), CHUNK)
 
     async def write(self, data: bytes) -> bool:
         """False if it has stopped reading. Its exit status will say why."""
         rest, descriptor = memoryview(data), self._stdin.fileno()
+        if self._written < _LONG_INPUT <= self._written + len(data):
+            # So that it has work while the next piece is being prepared.
+            _enlarge(descriptor, _LONG_INPUT)
+        self._written += len(data)
         while rest:
             try:
                 rest = rest[os.write(descriptor, rest) :]
@@ -127,3 +131,9 @@ class Process:
             await ready.wait()
         finally:
             stop(descriptor)
+
+
+def _enlarge(pipe: int, size: int) -> None:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, size)

@@ -18,6 +18,8 @@ from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.fault_check import FoundFaults
 from millpond.node.git.lfs_search import PointerSearch
 from millpond.node.git.packs import NewPack
+from millpond.node.git.small_packs.encoding import WrittenPack
+from millpond.node.storage import disk
 
 _EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
 _MAX_TIPS_IN_PROCESS = 64
@@ -67,6 +69,16 @@ class Quarantine:
         name = stdout.partition(b"\n")[0].split()[1].decode()
         self.received = await blocking(NewPack.read, self._folder / "pack", name)
         await self.require_faults_accepted(view)
+
+    async def take_checked(self, written: WrittenPack) -> None:
+        """Store a pack that has passed the check in this process, so that git can read its objects."""
+
+        def write() -> None:
+            (self._folder / "pack").mkdir(parents=True)
+            for name, file in written.pack.files.items():
+                disk.write(self._folder / "pack" / name, written.contents[file])
+
+        await blocking(write)
 
     async def check_again(self, view: Path) -> None:
         """Check the received pack once more, as after a prune, which may have removed what it needs."""

@@ -22,10 +22,11 @@ from millpond.node.context import SetContext
 from millpond.node.housekeeping.layers import Layers
 from millpond.node.housekeeping.lfs_pruner import LfsPruner
 from millpond.node.housekeeping.merger import Merger
-from millpond.node.housekeeping.policy import HousekeepingPolicy, for_duplicates
+from millpond.node.housekeeping.policy import HousekeepingPolicy, for_duplicates, for_small_packs
 from millpond.node.housekeeping.pruner import Pruner
 from millpond.node.housekeeping.resharing import Resharer
 from millpond.node.housekeeping.roots import RootReader
+from millpond.node.housekeeping.small_merger import SmallMerger
 from millpond.node.housekeeping.tasks import Outcome, Task
 from millpond.node.replicas.applier import Version
 from millpond.node.storage.lfs_index import Row
@@ -55,6 +56,7 @@ class Optimizer:
         self._rewriter = rewriter
         roots = RootReader(context)
         self._merger = Merger(context, rewriter, roots)
+        self._small_merger = SmallMerger(context)
         self._pruner = Pruner(context, roots)
         self._lfs_pruner = LfsPruner(context, roots)
         self._resharer = Resharer(context, roots)
@@ -97,6 +99,18 @@ class Optimizer:
         """
         async with self._sharing, self.repack_lock(repository_id):
             await self._work_on(repository_id, self.policy(), only=("feed_pool",))
+
+    async def merge_small_packs(self, repository_id: int) -> bool:
+        """Whether it merged any. It takes no slot, since it starts no process."""
+        async with self.repack_lock(repository_id):
+            record = self._applier.state.repositories.repository(repository_id)
+            if (task := for_small_packs(record)) is None:
+                return False
+            self._route_check.require_in_place(repository_id)
+            await self._space_check.require_room()
+            if is_done := await self._small_merger.merge(repository_id, task):
+                _report("repository", record, task)
+        return is_done
 
     async def repack(self, repository_id: int, policy: HousekeepingPolicy) -> list[m.Action]:
         """The member comes before its pool, since it may contribute to it."""

@@ -2,13 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from millpond.cluster.state.records import Pack, Repository
 from millpond.node.housekeeping.layers import Layers
-from millpond.node.housekeeping.tasks import Task, count, geometric, why_bitmap_is_stale
+from millpond.node.housekeeping.tasks import Task, bitmap_pays, count, geometric, why_bitmap_is_stale
 
 MANY_PACKS = 16
 """With this many packs, housekeeping does not wait for a quiet moment."""
+
+_SMALL_PACK = 64 * 1024
+_SMALL_MERGE = MANY_PACKS // 2 * _SMALL_PACK
+"""In bytes. A merge in process looks for no new deltas, so it is only for packs that have few objects."""
+_SMALL_PACK_OBJECTS = 128
 
 _EXPIRED = "unreachable objects have outlasted the grace period"
 
@@ -58,7 +64,8 @@ class HousekeepingPolicy:
             if layers and (task := layers.for_bitmap()):
                 return task
             # In a set that records no families, an untouched fork would lose the packs that it shares.
-            if not layers and (self.asked or record.generation > 1) and (why := why_bitmap_is_stale(packs)):
+            may_repack = self.asked or (record.generation > 1 and bitmap_pays(packs))
+            if not layers and may_repack and (why := why_bitmap_is_stale(packs)):
                 return Task("full_repack", why)
         oldest = min(pack.created_at for pack in packs)
         if not record.cruft_separated and self.now - oldest > self.grace / 2:
@@ -86,6 +93,30 @@ class HousekeepingPolicy:
 
     def _has_expired(self, packs: Sequence[Pack]) -> bool:
         return any(pack.is_unreachable and self.now - pack.created_at > self.grace for pack in packs)
+
+
+def for_small_packs(record: Repository) -> Task | None:
+    """At least half of `MANY_PACKS` small packs of a repository that shares none, if it has that many."""
+    if record.family or record.origin:
+        return None
+    small = [
+        pack
+        for pack in record.packs
+        if pack.kind == "added" and pack.data.size <= _SMALL_PACK and pack.objects <= _SMALL_PACK_OBJECTS
+    ]
+    if len(small) < MANY_PACKS // 2:
+        return None
+    small.sort(key=lambda pack: pack.objects)
+    # The result of the last merge is left alone until there are enough of its size.
+    typical = small[MANY_PACKS // 2 - 1].objects
+    sizes = accumulate(pack.data.size for pack in small)
+    chosen = {
+        pack.name
+        for pack, total in zip(small, sizes, strict=True)
+        if pack.objects <= 4 * typical and total <= _SMALL_MERGE
+    }
+    packs = [pack for pack in record.packs if pack.name in chosen]
+    return Task("geometric_repack", f"{len(packs)} of {count(record.packs)} are small", packs)
 
 
 def for_duplicates(packs: Sequence[Pack]) -> Task:

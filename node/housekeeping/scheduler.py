@@ -142,6 +142,14 @@ class Scheduler:
         pool = self._applier.state.repositories.pool_of(record)
         return record.generation, pool.generation if pool else 0
 
+    async def _merge_small_packs(self, repository_id: int) -> bool:
+        """True if the repository had many packs, and now has few. All else can wait for a quiet moment."""
+        repositories, has_merged = self._applier.state.repositories, False
+        while self._has_many_packs(repositories.repository(repository_id)):
+            if not (has_merged := await self._optimizer.merge_small_packs(repository_id)):
+                break
+        return has_merged
+
     async def _optimize(self, repository_id: int) -> None:
         if not self._is_free(repository_id):
             return
@@ -149,6 +157,8 @@ class Scheduler:
         _, failures = self._backoff.pop(repository_id, (0, 0))
         try:
             while True:
+                if await self._merge_small_packs(repository_id):
+                    break
                 before = self._generations(repository_id)
                 worked = await self._optimizer.repack(repository_id, self._optimizer.policy())
                 self._compared[repository_id] = before

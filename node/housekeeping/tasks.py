@@ -8,6 +8,8 @@ from millpond.cluster.state.records import Pack
 
 _GEOMETRIC_FACTOR = 2
 _UNINDEXED_SHARE = 0.25
+_OBJECTS_FOR_A_BITMAP = 1000
+"""Git walks fewer than these in a few milliseconds."""
 
 Action = Literal[
     "feed_pool",
@@ -43,6 +45,11 @@ def count(packs: Sequence[Pack]) -> str:
 
 def size(packs: Sequence[Pack]) -> int:
     return sum(pack.data.size for pack in packs)
+
+
+def bitmap_pays(packs: Sequence[Pack]) -> bool:
+    """Whether enough objects lack a bitmap that a clone would be quicker with one."""
+    return sum(pack.objects for pack in packs if pack.kind == "added") >= _OBJECTS_FOR_A_BITMAP
 
 
 def why_bitmap_is_stale(packs: Sequence[Pack]) -> str | None:

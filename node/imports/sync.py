@@ -239,7 +239,7 @@ class Syncer:
     ) -> Outcome | None:
         """None if the repository has changed so that the work must be done again."""
         theirs = RefState(source.head, source.refs)
-        objects = IncomingObjects(source.quarantine, lambda: nullcontext(source.view), source.tips)
+        objects = IncomingObjects.of(source.quarantine, lambda: nullcontext(source.view), source.tips)
 
         async def compare() -> tuple[Repository, RefState, policy.PolicyResult, Reconciled]:
             version = await self._route_check.existing(checked.id)

@@ -98,7 +98,7 @@ class Installer:
             if not (later.accept_faults or request.is_restore):
                 await validation.require_no_new_faults(partial(self._stored_view, request))
             commands, tips = await validation.read_refs(export.refs, export.head)
-            objects = IncomingObjects(validation.quarantine(), lambda: nullcontext(view), tips)
+            objects = IncomingObjects.of(validation.quarantine(), lambda: nullcontext(view), tips)
             policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
             plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
             require_all_accepted(commands, plan)

@@ -73,6 +73,7 @@ class Uploads:
         context, route = self._context, request.route
         faults = [receiving.fault_in(file, data) for file, data in request.uploads]
         sound = dict(upload for upload, fault in zip(request.uploads, faults, strict=True) if not fault)
+        await context.proposer.slow_down()
         async with context.admissions.pushes.slot(route), context.proposer.proposal(None) as proposal:
             await context.space_check.require_room()
             refusals = await self._commit(proposal, route, sound)

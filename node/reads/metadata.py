@@ -1,8 +1,10 @@
 """Serves what routers and peers ask about repositories: records, sizes and the state of replicas."""
 
+import asyncio
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -16,6 +18,7 @@ from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 
 _MANIFEST_TIMEOUT = 2.0
+_DEFERRED_WRITE_TIMEOUT = 0.5
 
 
 class MetadataReader:
@@ -70,6 +73,10 @@ class MetadataReader:
         replica = self._applier.replicas.get(query.repository_id)
         if replica is None:
             return m.ReplicaStatus(None, None, None)
+        if replica.is_deferred:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_DEFERRED_WRITE_TIMEOUT):
+                    await replica.attempt()
         network = replica.applied.network if replica.applied else None
         pool_replica = self._applier.replicas.get(network.pool_id) if network else None
         # The checksums say what was written, which is worth nothing unless it is still there.

@@ -13,7 +13,7 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
-from millpond.cluster.state.entries import AddLfs, MergeLfs, Stage
+from millpond.cluster.state.entries import AddLfs, MergeLfs, Push, Repack, Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
@@ -21,6 +21,7 @@ from millpond.node.git.refs import RefTable
 from millpond.node.replicas.event_notifier import EventNotifier
 from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
 from millpond.node.replicas.suspected_damage import Suspects
+from millpond.node.replicas.syncing import sync_replicas
 from millpond.node.replicas.usage import Usage
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
@@ -68,6 +69,7 @@ class Applier:
     def apply(self, index: int, term: int, command: bytes) -> Decision:
         entry = codec.decode_entry(command)
         applied, changed = self.state.apply(term, entry), []
+        is_inline = isinstance(entry.command, Push | Repack) and not entry.stage
         if isinstance(entry.command, AddLfs) and applied.changes:
             self._context.lfs_store.pin(index, entry.command.uploaded, entry.inline)
         for change in applied.changes:
@@ -77,14 +79,14 @@ class Applier:
                 step = RefStep(before, change.refs, entry.inline.get(change.refs.digest))
                 self._context.store.pin(index, [change.refs], {})
             changed.append(self._note(index, change, entry.inline))
-            changed[-1].follow(change.after, step)
+            changed[-1].follow(change.after, step, is_inline=is_inline)
             if change.after:
                 for observer in self.observers:
                     observer(change.after)
         if sum(change.before is None for change in applied.changes) > _CHECKS_AT_ONCE:
             self._requests_first_until = time.monotonic() + _REQUESTS_FIRST_FOR
-        if isinstance(entry.command, AddLfs | MergeLfs):
-            # Uploads come by the thousand, and most of their indexes are soon merged away.
+        # Small writes come by the thousand, and most of their files are soon merged away.
+        if is_inline or isinstance(entry.command, AddLfs | MergeLfs):
             for replica in changed:
                 replica.wake_soon()
             changed = []
@@ -130,26 +132,29 @@ class Applier:
         except TimeoutError:
             raise ReplicaBehind(f"{self._context.node} is still catching up on {record.label}") from None
 
-    async def make_durable(self) -> frozenset[int]:
-        """Make all that has been applied durable, except replicas marked damaged. Return the ids of those."""
+    def version_in_memory(self, repository_id: int) -> Version | None:
+        """The latest version, if its refs are in memory and the store has its packs, written or not."""
+        replica = self.replicas.get(repository_id)
+        if replica is None or (refs := replica.latest_refs()) is None:
+            return None
+        if (network := replica.target.network) is None:
+            return Version(replica.target, refs, None)
+        pool = self.replicas[network.pool_id]
+        return Version(replica.target, refs, pool.target) if pool.has_all_files else None
+
+    def expect_refs(self, repository_id: int, refs: RefTable) -> None:
+        """The leader has proposed entries that lead to these refs."""
+        if replica := self.replicas.get(repository_id):
+            replica.expected_refs = refs
+
+    async def make_durable(self, index: int) -> frozenset[int]:
+        """Make all that has been applied durable, except replicas marked damaged. Return the ids of those.
+
+        `index` has been applied. Packs that were replaced by then need no file.
+        """
         async with self._durability_lock:
             await failpoint("flushing", self._context.node)
-            unsynced = self._context.unsynced | self._context.behind
-            self._context.unsynced.clear()
-            left = []
-            try:
-                for replica, goal in [(replica, replica.target.generation) for replica in unsynced]:
-                    if await replica.make_durable(goal):
-                        unsynced.remove(replica)
-                    else:
-                        left.append(replica.target.id)
-            except BaseException:
-                # Only what is left, so that a backlog too long for one try is worked off in several.
-                self._context.unsynced.update(unsynced)
-                raise
-            await blocking(self._context.store.sync)
-            await blocking(self._context.lfs_store.sync)
-        return frozenset(left)
+            return await sync_replicas(self._context, index)
 
     async def let_requests_go_first(self) -> None:
         """Wait briefly after a network has been adopted, so that writes which waited for it go first."""
@@ -210,6 +215,8 @@ class Applier:
         if change.before and change.after and change.after.blocked != change.before.blocked:
             self.newly_blocked.update(set(change.after.blocked).difference(change.before.blocked))
         self.usage.note(self.state.repositories, change, added, removed)
+        if removed:
+            self._context.store.note_replaced(index, self._packs_left_unused(change))
         self.notifier.note(index, change)
         replica = self.replicas.get(change.repository_id)
         if change.after and (
@@ -220,6 +227,10 @@ class Applier:
                 replica.wake()
             self.replicas[change.after.id] = Replica(self._context, change.after)
         return self.replicas[change.repository_id]
+
+    def _packs_left_unused(self, change: Change) -> list[File]:
+        packs = change.before.packs if change.before else ()
+        return [file for pack in packs for file in (pack.data, pack.index) if not self.usage.is_held(file)]
 
     def _wake(self, replicas: Sequence[Replica]) -> None:
         if len(replicas) > _CHECKS_AT_ONCE:

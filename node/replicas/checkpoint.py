@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import structlog
 
@@ -13,6 +14,7 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import MadeDurable, MakeDurableRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.machine import Snapshot
@@ -28,6 +30,10 @@ _POLL = 0.5
 _TIMEOUT = 120.0
 _LINGER = 1.0
 _SOON = 2.0
+_OVERDUE = 2
+"""Writers wait once the log is this many times as long as a checkpoint's setting, plus the slack."""
+_SLACK_ENTRIES, _SLACK_BYTES = 200, 1024 * 1024
+_LONGEST_WAIT = 5.0
 
 
 class Checkpointer:
@@ -51,11 +57,13 @@ class Checkpointer:
         # Not the log's snapshot index: after a crash or a snapshot from the leader, a sweep is still owed.
         self._swept_index = 0
         self._lock = asyncio.Lock()
+        self._is_failing = False
+        self._ended = asyncio.Event()
 
     async def run(self) -> None:
         last = time.monotonic()
         while not self._group.failure:
-            await asyncio.sleep(_POLL)
+            await next_tick(_POLL)
             if self._is_due(time.monotonic() - last):
                 try:
                     await self.checkpoint()
@@ -64,6 +72,26 @@ class Checkpointer:
                     log.warning("the log cannot be compacted yet", set=self._set_peers.set_id, why=behind)
                 last = time.monotonic()
 
+    async def slow_down(self) -> None:
+        """Before a client's write. If the log has outgrown its limits, wait for the checkpoint to end.
+
+        A checkpoint that fails, as for a damaged repository, must not stop the writes to all others.
+        """
+        if self._is_overdue:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_WAIT):
+                    while self._is_overdue:
+                        await self._ended.wait()
+
+    @property
+    def _is_overdue(self) -> bool:
+        config, group = self._config, self._group
+        return not self._is_failing and (
+            group.applied_index - group.snapshot_index
+            >= _OVERDUE * config.checkpoint_entries + _SLACK_ENTRIES
+            or group.log_bytes >= _OVERDUE * config.checkpoint_bytes + _SLACK_BYTES
+        )
+
     async def checkpoint(self) -> None:
         """Afterwards the journal and the store have nothing that only the entries applied so far needed."""
         async with self._lock:
@@ -71,14 +99,20 @@ class Checkpointer:
                 has_dropped, self._applier.has_dropped_objects = self._applier.has_dropped_objects, False
                 try:
                     await self._checkpoint()
-                except BaseException:
+                    self._is_failing = False
+                except BaseException as error:
                     self._applier.has_dropped_objects |= has_dropped
+                    if not isinstance(error, TimeoutError | asyncio.CancelledError):
+                        self._is_failing = True
                     raise
+                finally:
+                    self._ended.set()
+                    self._ended = asyncio.Event()
 
     async def make_durable_for_peer(self, index: int) -> MadeDurable:
         if self._group.applied_index < index or self._group.has_diverged:
             await self._group.read_barrier()
-        return MadeDurable(await self._applier.make_durable())
+        return MadeDurable(await self._applier.make_durable(self._group.applied_index))
 
     def _is_due(self, waited: float) -> bool:
         config, entries = self._config, self._group.applied_index - self._swept_index
@@ -92,8 +126,8 @@ class Checkpointer:
     async def _checkpoint(self) -> None:
         index, snapshot = self._group.applied_index, self._applier.state.snapshot()
         replaced = self._applier.replaced_bytes
+        own = MadeDurable(await self._applier.make_durable(index))
         async with asyncio.timeout(_TIMEOUT):
-            own = MadeDurable(await self._applier.make_durable())
             make_durable = MakeDurableRequest(self._set_peers.set_id, index)
             await self._set_peers.call_until_enough(
                 calls.MAKE_DURABLE,

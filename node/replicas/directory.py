@@ -73,7 +73,7 @@ class ReplicaDirectory:
         if previous is None:
             self._prepare(record)
         for name, file in added.items():
-            self._link(self._store.path(file), self.path / "objects" / name)
+            self._link(self._store.location(file), f"{self.path}/objects/{name}")
         if previous is None or _alternates(previous) != _alternates(record):
             self._set(_ALTERNATES, _alternates(record))
         if previous is None or changed is None or not self._write_loose(changed):
@@ -102,14 +102,14 @@ class ReplicaDirectory:
             return "its directory is missing"
         loose = {os.fsdecode(name): data for name, data in self._loose.items()}
         for name, data in (_small_files(record) | loose).items():
-            if disk.read(self.path / name) != data:
+            if disk.read(f"{self.path}/{name}") != data:
                 return f"{ascii(name)[1:-1]} is not what was written"
         if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
             return _PACKED_REFS_CHANGED
         if sum(not name.endswith(".lock") for name in self._loose_files()) != len(self._loose):
             return "it has refs that the log does not know"
         for name, file in record.files.items():
-            if not disk.is_link(self._store.path(file), self.path / "objects" / name):
+            if not disk.is_link(self._store.location(file), f"{self.path}/objects/{name}"):
                 return f"objects/{name} is missing, or has been replaced"
         return None
 
@@ -122,8 +122,8 @@ class ReplicaDirectory:
         self._written = written
         return found
 
-    def sync(self, refs: RefTable | None) -> None:
-        """Make what was written durable. The refs are needed if there are loose ones.
+    def prepare_sync(self, refs: RefTable | None) -> None:
+        """After this, a sync of `unsynced_paths` makes it durable. The refs are needed if some are loose.
 
         The log is dropped on the strength of this, so what was written must still be there.
         """
@@ -132,10 +132,16 @@ class ReplicaDirectory:
         if self._loose:
             assert refs is not None
             self._write_packed(refs)
-        small_files = ["HEAD", "config", *([_ALTERNATES] if written and written.network else [])]
-        for name in ("packed-refs", *small_files, *layout.FOLDERS, ".", ".."):
-            disk.sync(self.path / name)
         self._written = written
+
+    def unsynced_paths(self) -> list[str]:
+        """It does not block. Some of them may not exist."""
+        names = ("packed-refs", "HEAD", "config", _ALTERNATES, *layout.FOLDERS, ".", "..")
+        return [f"{self.path}/{name}" for name in names]
+
+    def sync(self, refs: RefTable | None) -> None:
+        self.prepare_sync(refs)
+        disk.sync_each(self.unsynced_paths())
 
     def forget_what_was_written(self) -> None:
         """Have the next write assume nothing of what is there."""
@@ -154,7 +160,7 @@ class ReplicaDirectory:
         for folder in layout.FOLDERS:
             (self.path / folder).mkdir()
         for name, file in record.files.items():
-            disk.link(self._store.path(file), self.path / "objects" / name)
+            disk.link(self._store.location(file), f"{self.path}/objects/{name}")
         packed = refs.packed()
         # Git takes a folder for a repository once it has a HEAD, so that comes last.
         for name, data in {"packed-refs": packed, **_small_files(record)}.items():
@@ -188,7 +194,7 @@ class ReplicaDirectory:
     def _names_in(self, folder: str) -> list[str]:
         """Path.glob would take most of the time of a start."""
         try:
-            return os.listdir(f"{self.path}/{folder}")  # noqa: PTH208
+            return os.listdir(f"{self.path}/{folder}")
         except (NotADirectoryError, FileNotFoundError):
             return []
 
@@ -200,12 +206,12 @@ class ReplicaDirectory:
             for name in names
         ]
 
-    def _link(self, source: Path, target: Path) -> None:
+    def _link(self, source: str, target: str) -> None:
         try:
             disk.link(source, target)
         except FileExistsError:
             if not disk.is_link(source, target):
-                target.unlink()
+                os.unlink(target)
                 disk.link(source, target)
 
     def _set(self, name: str, data: bytes | None) -> None:

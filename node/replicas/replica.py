@@ -29,7 +29,8 @@ log = structlog.get_logger()
 
 _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
 _POOL_TIMEOUT = 1.0
-_SOON = 0.2
+_QUIET, _LONGEST_DELAY = 0.5, 5.0
+"""Small changes are written when none has come for the first time, or after the second."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,12 @@ class Replica:
         self.damage: str | None = None
         """Why the replica is marked damaged."""
         self.was_asked_for = False
+        self.expected_refs: RefTable | None = None
+        """On the leader, the refs after the last entry that it proposed. Their checksum says if they hold."""
+        self._needs_disk_at = record.generation
+        """The last generation whose files may not have come inline."""
+        self._deferred: tuple[Repository, list[RefStep]] | None = None
+        """The last record before that generation, and the way there, if the disk has not reached it."""
         self._refs: RefTable | None = None
         self._steps: list[RefStep] = []
         self._disk_lock = asyncio.Lock()
@@ -100,6 +107,11 @@ class Replica:
         return self._running
 
     @property
+    def is_deferred(self) -> bool:
+        """It lacks only small changes, which it will take in one step."""
+        return self._timer is not None and not self._running
+
+    @property
     def is_busy(self) -> bool:
         return self._running or self._disk_lock.locked()
 
@@ -109,9 +121,29 @@ class Replica:
         is_trying = self._running and self.applied is not self.target
         return time.monotonic() - self._advanced_at if is_trying else 0
 
-    def follow(self, record: Repository | None, step: RefStep | None = None) -> None:
+    @property
+    def has_all_files(self) -> bool:
+        """Whether the store has every file of `target`, on disk or in memory."""
+        is_sound = not (self.damage or self.deleted)
+        return is_sound and self.applied is not None and self.applied.generation >= self._needs_disk_at
+
+    def latest_refs(self) -> RefTable | None:
+        """Those of `target`, if they are in memory and `has_all_files` holds."""
+        for refs in (self.expected_refs, self._refs) if self.has_all_files else ():
+            if refs and refs.checksum == self.target.checksum:
+                self._context.ref_cache.use(self, refs.weight)
+                return refs
+        return None
+
+    def follow(
+        self, record: Repository | None, step: RefStep | None = None, *, is_inline: bool = False
+    ) -> None:
         """None deletes the replica. The disk follows at the next `wake`."""
+        if not is_inline and self.has_all_files and self.applied is not self.target:
+            self._deferred = self.target, list(self._steps)
         self.target, self.deleted = record or self.target, record is None
+        if not is_inline:
+            self._needs_disk_at = self.target.generation
         self._context.digest.note(self.target.id, record)
         if step:
             self._steps.append(step)
@@ -135,7 +167,14 @@ class Replica:
     def wake_soon(self) -> None:
         """Take several changes in one step. A request that needs one of them does not wait for this."""
         if not (self._timer or self._is_woken):
-            self._timer = asyncio.get_running_loop().call_later(_SOON, self.wake)
+            self._wake_when_quiet(None, time.monotonic() + _LONGEST_DELAY)
+
+    def _wake_when_quiet(self, seen: Repository | None, deadline: float) -> None:
+        if seen is self.target or time.monotonic() >= deadline:
+            self.wake()
+        else:
+            loop = asyncio.get_running_loop()
+            self._timer = loop.call_later(_QUIET, self._wake_when_quiet, self.target, deadline)
 
     async def reach(self, generation: int) -> tuple[Repository, RefTable]:
         """Wait until the disk is at this generation or a later one."""
@@ -163,12 +202,19 @@ class Replica:
 
     async def make_durable(self, generation: int) -> bool:
         """Sync the directory at this generation or a later one. False if the replica is marked damaged."""
+        return await self._at_generation(generation, self.directory.sync)
+
+    async def prepare_sync(self, generation: int) -> bool:
+        """The same, but the caller syncs the directory's `unsynced_paths`."""
+        return await self._at_generation(generation, self.directory.prepare_sync)
+
+    async def _at_generation(self, generation: int, work: Callable[[RefTable | None], None]) -> bool:
         while not self._gone and not self.damage:
             if self.applied and self.applied.generation >= generation and not self.deleted:
                 async with self._disk_lock:
                     try:
                         if not self.damage and not self.deleted:
-                            await blocking(self.directory.sync, self._refs)
+                            await blocking(work, self._refs)
                             return True
                     except Exception as error:
                         self.mark_damaged(error)
@@ -218,7 +264,7 @@ class Replica:
     def forget_refs(self) -> None:
         """Free their memory, if packed-refs has them all."""
         if not self._running and not self._disk_lock.locked() and not self.directory.has_loose_refs:
-            self._refs = None
+            self._refs = self.expected_refs = None
             self._context.ref_cache.release(self)
 
     async def _run(self) -> None:
@@ -259,6 +305,7 @@ class Replica:
                 self.directory.forget_what_was_written()
             if self._refs is None:
                 self._refs = await blocking(self.directory.read_refs)
+            self._refs = await self._write_deferred(self._refs)
             start, on_disk = self._refs, self._refs
             if self._steps_from(start) is None:
                 start = await self._find_starting_refs(start)
@@ -289,14 +336,25 @@ class Replica:
                 self.damage = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
 
+    async def _write_deferred(self, refs: RefTable) -> RefTable:
+        """Write what needs no peer first. If the others are lost, a revival can keep only what is on disk."""
+        deferred, self._deferred = self._deferred, None
+        if deferred is None or self.damage or not self.applied:
+            return refs
+        record, taken = deferred
+        if record.generation <= self.applied.generation or (steps := _steps_to(record, refs, taken)) is None:
+            return refs
+        needed = record.files_not_in(self.applied).values()
+        missing = await blocking(self._context.store.missing, needed)
+        if missing or not await self._pool_is_ready(record):
+            return refs
+        refs = await blocking(self._write, record, refs, steps, True)
+        self.applied = record
+        self._context.unsynced.add(self)
+        return refs
+
     def _steps_from(self, refs: RefTable) -> list[RefStep] | None:
-        """Refs are known by their checksum, so a replay finds its place after a crash at any point."""
-        if refs.checksum == self.target.checksum:
-            return []
-        for at in reversed(range(len(self._steps))):
-            if self._steps[at].checksum_before == refs.checksum:
-                return self._steps[at:]
-        return None
+        return _steps_to(self.target, refs, self._steps)
 
     async def _find_starting_refs(self, refs: RefTable) -> RefTable:
         """Find refs that the known transactions lead on from, since those on disk will not do."""
@@ -328,7 +386,9 @@ class Replica:
         for step in steps:
             data = step.inline or self._context.store.path(step.file).read_bytes()
             changes |= changes_in(codec.decode_updates(data))
-        refs = start.changed(changes) if changes else start
+        refs = self.expected_refs
+        if not (changes and refs and refs.checksum == target.checksum):
+            refs = start.changed(changes) if changes else start
         if refs.checksum != target.checksum:
             self._steps = []
             raise ReplicaBehind("its refs do not match the log's checksum")
@@ -354,3 +414,13 @@ class Replica:
             self.target.id,
             self.target.epoch,
         )
+
+
+def _steps_to(record: Repository, refs: RefTable, steps: list[RefStep]) -> list[RefStep] | None:
+    """Refs are known by their checksum, so a replay finds its place after a crash at any point."""
+    if refs.checksum == record.checksum:
+        return []
+    for at in reversed(range(len(steps))):
+        if steps[at].checksum_before == refs.checksum:
+            return steps[at:]
+    return None

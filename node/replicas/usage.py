@@ -47,6 +47,9 @@ class Usage:
             for pool_id in pools:
                 self._count_pool(repositories, pool_id)
 
+    def is_held(self, file: File) -> bool:
+        return file.digest in self._holders
+
     def _count(self, size: int, *, is_shared: bool) -> None:
         if is_shared:
             self.saved += size

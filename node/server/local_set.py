@@ -12,6 +12,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc import recovery
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import Stage
@@ -74,6 +75,7 @@ from millpond.node.writes.rewrite import Rewriter
 
 _MAINTAIN_EVERY = 2.0
 _CLEAN_UP_TIMEOUT = 2.0
+_STOP_TIMEOUT = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +147,7 @@ class LocalSet:
     def _build_context(self) -> SetContext:
         node, scratch = self._node, self._node.data_dir.scratch
         views = Views(self.store, scratch, self.applier)
-        proposer = Proposer(self.group, self.applier, self.store, scratch, self.set_peers)
+        proposer = Proposer(self.group, self.applier, self.store, scratch, self.set_peers, self.checkpointer)
         route_check = RouteCheck(self.group, self.applier, self._leader_transfer)
         space_check = SpaceCheck(node.config.name, node.space, self._leader_transfer)
         lazy_fetcher = LazyFetcher(
@@ -246,8 +248,11 @@ class LocalSet:
         await self._loops.close()
         await self.group.stop()
         # So that stock git finds the latest refs while the node is stopped.
+        for replica in self._replica_context.behind.copy():
+            if replica.is_deferred:
+                replica.wake()
         with suppress(TimeoutError):
-            async with asyncio.timeout(1):
+            async with asyncio.timeout(_STOP_TIMEOUT):
                 while self._replica_context.behind:
                     await asyncio.sleep(0.01)
         await self._background.close()
@@ -267,13 +272,15 @@ class LocalSet:
     def status(self) -> m.SetStatus:
         repositories, moves = self.applier.state.repositories, self.applier.state.moves
         under_way: list[Departure | Arrival] = [*moves.departures.values(), *moves.arrivals.values()]
+        deferred = sum(replica.is_deferred for replica in self._replica_context.behind)
         return m.SetStatus(
             set=self.set_peers.storage_set,
             term=self.group.term,
             leader=self.group.leader,
             failure=self._failure(),
             repositories=len(repositories.records) - len(repositories.pool_members),
-            replicas_behind=len(self._replica_context.behind),
+            replicas_behind=len(self._replica_context.behind) - deferred,
+            replicas_deferred=deferred,
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
             has_diverged=self.group.has_diverged,
@@ -331,6 +338,7 @@ class LocalSet:
         self.applier.release_staged_files()
         await self._sweeper.sweep()
         self._node.pack_cache.forget_where(self._is_outdated)
+        self.receive_pack.small_packs.forget()
         self.context.views.start_afresh()
         await self.context.views.drop_idle()
 
@@ -368,6 +376,7 @@ class LocalSet:
         return checksum
 
     def _forget_what_was_read(self) -> None:
+        self.receive_pack.small_packs.forget()
         self.context.views.start_afresh()
         self._node.pack_cache.forget_where(lambda key: key.set_id == self.set_peers.set_id)
 
@@ -379,7 +388,7 @@ class LocalSet:
 
     async def _maintain(self) -> None:
         while True:
-            await asyncio.sleep(_MAINTAIN_EVERY)
+            await next_tick(_MAINTAIN_EVERY)
             self.context.proposer.raise_floor()
             self.applier.release_staged_files()
             self._replica_context.ref_cache.trim()
@@ -394,7 +403,7 @@ class LocalSet:
 
     async def _follow_rotations(self) -> None:
         while True:
-            await asyncio.sleep(_MAINTAIN_EVERY)
+            await next_tick(_MAINTAIN_EVERY)
             if self.group.is_leader:
                 await reseal(self._node.secret, self.applier.state.repositories, self.context.proposer)
 

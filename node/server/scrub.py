@@ -5,7 +5,7 @@ import errno
 import hashlib
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -15,10 +15,12 @@ import structlog
 from millpond.cluster.errors import MillpondError, ReplicaBehind
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.state.records import File
 from millpond.node.config import NodeConfig
 from millpond.node.replicas.replica import Replica
 from millpond.node.server.local_set import LocalSet
+from millpond.node.storage import disk
 from millpond.node.storage.lfs_index import BadIndex, Row
 
 log = structlog.get_logger()
@@ -31,6 +33,7 @@ _MAX_SLOWDOWN = 4
 _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
+_MAX_FILES_AT_ONCE = 32
 _SLOWEST_FOR_SUSPECTS = 16 * 1024 * 1024
 """Bytes a second, where `scrub_rate` is lower. Requests that run into the damage fail meanwhile."""
 _UNREADABLE = (errno.EIO, errno.EBADMSG)
@@ -38,6 +41,8 @@ _REPAIR_TIMEOUT = 600.0
 _LFS_ROWS_AT_A_TIME = 4096
 _LFS_FAULTS_NAMED = 100
 _BEHIND = "its disk has not caught up with the log"
+
+_FileInUse = tuple[LocalSet, Replica, File]
 
 
 class _Pace:
@@ -48,8 +53,8 @@ class _Pace:
         self._pause_due = 0.0
         """The seconds to sleep for what has been read since the last pause."""
 
-    async def after_reading(self, size: int) -> None:
-        self._pause_due += max(size, _LEAST_COST) / self._rate
+    async def after_reading(self, size: int, files: int = 1) -> None:
+        self._pause_due += max(size, files * _LEAST_COST) / self._rate
         if self._pause_due >= _SHORTEST_PAUSE:
             pause, self._pause_due = self._pause_due, 0
             load = os.getloadavg()[0] / (os.cpu_count() or 1)
@@ -68,13 +73,15 @@ class Scrubber:
         """Check directories and refs, which is cheap."""
         while True:
             await asyncio.sleep(self._interval)
-            for count, (_, replica) in enumerate(self._replicas(), 1):
-                # One that is catching up may hold its lock for a whole download. The next checkpoint
-                # inspects it.
-                if not replica.is_catching_up:
-                    await replica.inspect()
-                if count % _INSPECTIONS_PER_SECOND == 0:
-                    await asyncio.sleep(1)
+            replicas = (replica for _, replica in self._replicas())
+            while batch := list(islice(replicas, _INSPECTIONS_PER_SECOND)):
+                for replica in await blocking(_doubtful_replicas, batch):
+                    # One that is catching up may hold its lock for a whole download. The next checkpoint
+                    # inspects it.
+                    if not replica.is_catching_up:
+                        await replica.inspect()
+                if len(batch) == _INSPECTIONS_PER_SECOND:
+                    await next_tick(1)
 
     async def read_forever(self) -> None:
         """Check every byte of every file, at `scrub_rate`."""
@@ -82,10 +89,12 @@ class Scrubber:
         while self._rate:
             await asyncio.sleep(self._interval)
             seen: set[File] = set()
-            for local_set, replica in self._replicas():
-                for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
-                    seen.add(file)
-                    await self._check(local_set, replica, file, pace)
+            files = self._unseen_files(seen)
+            while batch := list(islice(files, max(1, min(self._rate // _LEAST_COST, _MAX_FILES_AT_ONCE)))):
+                doubtful = await blocking(_doubtful_files, batch)
+                for each in doubtful:
+                    await self._check(*each, pace)
+                await pace.after_reading(0, files=len(batch) - len(doubtful))
             for local_set in list(self._local_sets()):
                 seen = set()
                 for replica in list(local_set.applier.replicas.values()):
@@ -120,7 +129,7 @@ class Scrubber:
         """Check the replicas on which git has failed in a way that suggests damage, one at a time."""
         pace = _Pace(max(self._rate, _SLOWEST_FOR_SUSPECTS))
         while True:
-            await asyncio.sleep(0.5)
+            await next_tick(0.5)
             for local_set in list(self._local_sets()):
                 # Those that come due meanwhile wait, so that one set cannot hold up the others.
                 began = time.monotonic()
@@ -154,6 +163,12 @@ class Scrubber:
             for replica in list(local_set.applier.replicas.values()):
                 if local_set in self._local_sets() and not local_set.is_stopped and not replica.deleted:
                     yield local_set, replica
+
+    def _unseen_files(self, seen: set[File]) -> Iterator[_FileInUse]:
+        for local_set, replica in self._replicas():
+            for file in set(replica.applied.files.values() if replica.applied else ()) - seen:
+                seen.add(file)
+                yield local_set, replica, file
 
     async def _check(
         self, local_set: LocalSet, replica: Replica, file: File, pace: _Pace | None
@@ -233,6 +248,30 @@ class Scrubber:
         if pace:
             await pace.after_reading(size)
         return digest.hexdigest()
+
+
+def _doubtful_replicas(replicas: Iterable[Replica]) -> list[Replica]:
+    """A first look at several in one thread. It takes no lock, so a write can make a sound one fail."""
+    doubtful = []
+    for replica in replicas:
+        try:
+            replica.directory.check()
+        except Exception:
+            doubtful.append(replica)
+    return doubtful
+
+
+def _doubtful_files(files: Iterable[_FileInUse]) -> list[_FileInUse]:
+    """All but the small files that match their digests."""
+
+    def is_small_and_sound(local_set: LocalSet, _: Replica, file: File) -> bool:
+        with suppress(OSError):
+            if file.size <= _LEAST_COST:
+                with open(local_set.store.location(file), "rb", buffering=0) as stream:  # noqa: PTH123
+                    return disk.identify(stream.read(file.size + 1)) == file
+        return False
+
+    return [each for each in files if not is_small_and_sound(*each)]
 
 
 def _mismatch(file: File) -> ReplicaBehind:

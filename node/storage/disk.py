@@ -11,13 +11,16 @@ from pathlib import Path
 from millpond.cluster.state.records import File
 from millpond.node.storage.syncfs import FileSystem
 
+StrPath = str | Path
+"""Code that runs for each file of a push uses text, since a Path costs more than most system calls."""
+
 MANY_TO_SYNC = 256
 """From here on, one sync of the whole file system is much quicker, though it writes unrelated files too."""
 _MANY_LINKS = 30_000
 """Some file systems allow little more, and then `link` copies."""
 
 
-def sync(path: Path) -> None:
+def sync(path: StrPath) -> None:
     """Make a file's bytes, or a folder's names, durable."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -26,12 +29,16 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def sync_all(paths: Collection[Path], file_system: FileSystem) -> None:
+def sync_all(paths: Collection[StrPath], file_system: FileSystem) -> None:
     """Sync those that still exist. They must be on that file system."""
     if len(paths) < MANY_TO_SYNC or not file_system.sync():
-        for path in paths:
-            with suppress(FileNotFoundError):
-                sync(path)
+        sync_each(paths)
+
+
+def sync_each(paths: Collection[StrPath]) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError):
+            sync(path)
 
 
 def make_folder(path: Path) -> None:
@@ -42,12 +49,12 @@ def make_folder(path: Path) -> None:
         sync(path.parent)
 
 
-def write(path: Path, data: bytes) -> None:
+def write(path: StrPath, data: bytes) -> None:
     """This takes three system calls. `open` makes more, and after each a thread must win the GIL back."""
     _fill(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666), data)
 
 
-def create(path: Path, data: bytes) -> None:
+def create(path: StrPath, data: bytes) -> None:
     """Like `write`, for a file that must not exist yet."""
     _fill(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), data)
 
@@ -61,7 +68,7 @@ def _fill(descriptor: int, data: bytes) -> None:
         os.close(descriptor)
 
 
-def overwrite(path: Path, line: bytes) -> None:
+def overwrite(path: StrPath, line: bytes) -> None:
     """Replace a few bytes in place. Renaming over a file would make ext4 write it out at once."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
@@ -80,7 +87,7 @@ def replace(path: Path, data: bytes, *, durable: bool = False) -> None:
     temporary.replace(path)
 
 
-def link(source: Path, target: Path) -> None:
+def link(source: StrPath, target: StrPath) -> None:
     try:
         os.link(source, target)
     except OSError as error:
@@ -89,10 +96,10 @@ def link(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def is_link(source: Path, target: Path) -> bool:
+def is_link(source: StrPath, target: StrPath) -> bool:
     """Whether `target` is what `link` would have made."""
     try:
-        one, other = source.stat(), target.stat()
+        one, other = os.stat(source), os.stat(target)
     except FileNotFoundError:
         return False
     return os.path.samestat(one, other) or (one.st_nlink > _MANY_LINKS and one.st_size == other.st_size)
@@ -106,9 +113,10 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def read(path: Path) -> bytes | None:
+def read(path: StrPath) -> bytes | None:
     try:
-        return path.read_bytes()
+        with open(path, "rb", buffering=0) as stream:
+            return stream.readall()
     except FileNotFoundError:
         return None
 

@@ -5,6 +5,7 @@ the next checkpoint it is pinned, because a replay may need it. After that it st
 checkpoint's state refers to it.
 """
 
+import math
 import os
 import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -31,8 +32,8 @@ def retry_if_replaced() -> Iterator[None]:
 class FileStore:
     """A file at `path` is deleted only by a sweep, or because it is damaged.
 
-    `pin`, `unpin`, `stages`, `is_staged`, `unwritten` and `unwritten_files` are for the event loop. All else
-    blocks, and is for threads.
+    `pin`, `unpin`, `note_replaced`, `stages`, `is_staged`, `unwritten` and `unwritten_files` are for the
+    event loop. All else blocks, and is for threads.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -44,9 +45,13 @@ class FileStore:
         self._sync_lock = threading.Lock()
         """A sync must wait for an earlier one, which may have taken over some of its files."""
         self._file_system = FileSystem(self._kept)
+        self._for_other_files = FileSystem(self._kept)
+        """Each descriptor is told of a failed write once, and the store's own sync must be told too."""
         self._pinned: dict[str, int] = {}
         self._inline: dict[str, bytes] = {}
-        self._unsynced: set[Path] = set()
+        self._replaced_at: dict[str, int] = {}
+        """For unwritten files that no record lists any more, the log index since which none does."""
+        self._unsynced: set[str] = set()
         self._staged: dict[Stage, set[str]] = {}
         for path in self._staging.iterdir():
             with suppress(ValueError):
@@ -58,14 +63,23 @@ class FileStore:
         return self._kept, self._staging
 
     def path(self, file: File) -> Path:
+        return Path(self._path(file.digest))
+
+    def location(self, file: File) -> str:
+        """Its path, as text."""
         return self._path(file.digest)
 
     def pin(self, index: int, files: Iterable[File], inline: Mapping[str, bytes]) -> None:
         """Keep the files until a checkpoint covers this log index."""
         for file in files:
             self._pinned[file.digest] = index
+            self._replaced_at.pop(file.digest, None)
             if file.digest in inline:
                 self._inline[file.digest] = inline[file.digest]
+
+    def note_replaced(self, index: int, files: Iterable[File]) -> None:
+        """No record lists these from this log index on. Those that are unwritten may never be written."""
+        self._replaced_at.update((file.digest, index) for file in files if file.digest in self._inline)
 
     def unwritten(self, file: File) -> bytes | None:
         """Its bytes, if it came inline and is not at its path yet."""
@@ -75,12 +89,15 @@ class FileStore:
     def unwritten_files(self) -> int:
         return len(self._inline)
 
-    def write_unwritten(self) -> OSError | None:
-        """Return the last error. A file that cannot be written stays in memory, and holds up no other."""
+    def write_unwritten(self, index: int = 0) -> OSError | None:
+        """Return the last error. A file that cannot be written stays in memory, and holds up no other.
+
+        Those that had been replaced at the log index are left out.
+        """
         failure = None
         for digest in self._inline.copy():
             try:
-                if digest in self._pinned:
+                if digest in self._pinned and self._replaced_at.get(digest, math.inf) > index:
                     self._place(digest)
             except OSError as error:
                 failure = error
@@ -121,7 +138,7 @@ class FileStore:
             target = self.path(file)
             target.parent.mkdir(parents=True, exist_ok=True)
             source.replace(target)
-            self._unsynced.add(target)
+            self._unsynced.add(str(target))
 
     def stage(self, stage: Stage, sources: Mapping[File, Path]) -> None:
         """Keep the files durably for a proposal."""
@@ -154,9 +171,13 @@ class FileStore:
         for digest in digests:
             self._staged_path(stage, digest).unlink(missing_ok=True)
 
-    def sync(self) -> None:
-        """Make every pinned file that this node has durable, so that the log need not hold it."""
-        if error := self.write_unwritten():
+    def sync_file_system(self) -> bool:
+        """For other files on it. False, with nothing done, where that would not be certain."""
+        return self._for_other_files.sync()
+
+    def sync(self, index: int = 0) -> None:
+        """Make every pinned file that this node has durable, unless it had been replaced at the log index."""
+        if error := self.write_unwritten(index):
             raise error
         for digest in [digest for held in self._staged.copy().values() for digest in held.copy()]:
             if digest in self._pinned:
@@ -203,6 +224,9 @@ class FileStore:
 
     def unpin(self, index: int) -> None:
         self._pinned = {digest: pinned for digest, pinned in self._pinned.items() if pinned > index}
+        for digest in [digest for digest, at in self._replaced_at.items() if at <= index]:
+            del self._replaced_at[digest]
+            self._inline.pop(digest, None)
 
     def _locate(self, file: File) -> Path | None:
         """The path is valid only while the lock is held, since a stage may end at any moment."""
@@ -213,38 +237,38 @@ class FileStore:
         with self._lock:
             if (data := self._inline.get(digest)) is not None:
                 self._write(target, data)
-                del self._inline[digest]
+                self._inline.pop(digest, None)
                 return True
             with suppress(FileNotFoundError):
-                if size in (None, target.stat().st_size):
+                if size in (None, os.stat(target).st_size):
                     return True
             if source := self._staged_copy(digest):
-                target.parent.mkdir(parents=True, exist_ok=True)
-                target.unlink(missing_ok=True)
+                os.makedirs(os.path.dirname(target), exist_ok=True)
+                Path(target).unlink(missing_ok=True)
                 disk.link(source, target)
                 self._unsynced.add(target)
             return source is not None
 
-    def _write(self, target: Path, data: bytes) -> None:
+    def _write(self, target: str, data: bytes) -> None:
         """Power loss may have torn an earlier copy. Writing in place mends every link to it."""
         try:
             disk.create(target, data)
         except FileNotFoundError:
-            target.parent.mkdir(parents=True, exist_ok=True)
+            os.makedirs(os.path.dirname(target), exist_ok=True)
             disk.create(target, data)
         except FileExistsError:
-            if target.read_bytes() != data:
-                with target.open("r+b") as stream:
+            if disk.read(target) != data:
+                with open(target, "r+b") as stream:
                     stream.write(data)
                     stream.truncate()
         self._unsynced.add(target)
 
-    def _folders_of(self, paths: Iterable[Path]) -> set[Path]:
+    def _folders_of(self, paths: Iterable[str]) -> set[str]:
         """The folders to sync later. They are made without a sync, which a push would have to wait for."""
-        return {folder for path in paths for folder in (path.parent, self._kept)}
+        return {folder for path in paths for folder in (os.path.dirname(path), str(self._kept))}
 
-    def _path(self, digest: str) -> Path:
-        return self._kept / f"{digest[:2]}/{digest}"
+    def _path(self, digest: str) -> str:
+        return f"{self._kept}/{digest[:2]}/{digest}"
 
     def _staged_path(self, stage: Stage, digest: str) -> Path:
         return self._staging / f"{stage.term}-{stage.serial}-{digest}"

@@ -1,11 +1,16 @@
 """How a push rule reads the objects of a change that has not been accepted yet."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractAsyncContextManager
+from binascii import unhexlify
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.quarantine import Quarantine, Tip
+from millpond.node.git.small_packs.check import CheckedPack
+
+OpenQuarantine = Callable[[], AbstractAsyncContextManager[tuple[Quarantine, Path]]]
+"""Gives the quarantine that has the new objects, and a view of the repository."""
 
 
 class IncomingObjects:
@@ -13,29 +18,45 @@ class IncomingObjects:
 
     def __init__(
         self,
-        quarantine: Quarantine,
-        open_view: Callable[[], AbstractAsyncContextManager[Path]],
+        open_quarantine: OpenQuarantine,
         tips: Mapping[bytes, Tip],
+        small_pack: CheckedPack | None = None,
     ) -> None:
-        self._quarantine = quarantine
-        self._open_view = open_view
+        self._open = open_quarantine
+        self._small_pack = small_pack
         self.tips = tips
         """What each command's new id names. An id that names no object is left out."""
         # Each lookup starts a process, and refs that move together often take the same step.
         self._is_ancestor: dict[tuple[bytes, bytes], bool] = {}
 
+    @classmethod
+    def of(
+        cls,
+        quarantine: Quarantine,
+        open_view: Callable[[], AbstractAsyncContextManager[Path]],
+        tips: Mapping[bytes, Tip],
+    ) -> "IncomingObjects":
+        @asynccontextmanager
+        async def open_quarantine() -> AsyncIterator[tuple[Quarantine, Path]]:
+            async with open_view() as view:
+                yield quarantine, view
+
+        return cls(open_quarantine, tips)
+
     async def is_ancestor(self, older: bytes, newer: bytes) -> bool:
+        if self._small_pack and self._small_pack.leads_to(unhexlify(newer), unhexlify(older)):
+            return True
         if (older, newer) not in self._is_ancestor:
-            async with self._open_view() as view:
-                self._is_ancestor[older, newer] = await self._quarantine.is_ancestor(view, older, newer)
+            async with self._open() as (quarantine, view):
+                self._is_ancestor[older, newer] = await quarantine.is_ancestor(view, older, newer)
         return self._is_ancestor[older, newer]
 
     async def lfs_pointers(self, tips: Iterable[bytes], known: Iterable[bytes]) -> set[Pointer]:
         """Those that `tips` reach. It may leave out those that `known` reach."""
-        async with self._open_view() as view:
-            return (await self._quarantine.pointer_search(view).reachable(tips, known)).all
+        async with self._open() as (quarantine, view):
+            return (await quarantine.pointer_search(view).reachable(tips, known)).all
 
     async def git(self, *args: str, stdin: bytes = b"") -> bytes:
         """Run a git command that only reads. Name objects by id, since the view may have no refs."""
-        async with self._open_view() as view:
-            return await self._quarantine.git(view, *args, stdin=stdin)
+        async with self._open() as (quarantine, view):
+            return await quarantine.git(view, *args, stdin=stdin)

@@ -1,6 +1,6 @@
 """The push rules. `check` is the one place that decides whether a change of refs is allowed.
 
-Every push passes through it, whether it is checked alone, in a batch or for a partial repository. So does
+Every push passes through it, whether git or the node itself has checked its pack. So does
 every write through the API, every sync and catch-up, and the first refs of an import or a restore. The code
 that builds their log entries takes a `PolicyResult`, which only `check` can make. Forks and moves do not come
 here, because they copy refs that have already passed.
@@ -9,8 +9,8 @@ To add a rule, write a function like `_protected_refs` and list it in `RULES`. K
 
 - A restore is an "install" too. A rule that refuses installs can keep an older backup from being restored.
 - The API reports a refusal as 409, or as 403 if `rejections.code_of` calls its reason "protected".
-- A refusal breaks up its batch, unless `may_refuse` foresaw it. That costs time, and nothing else.
-- Other writes to the repository wait while a rule looks at a batch or a sync.
+- A small push has started no process so far. `IncomingObjects` starts one for most questions.
+- Other writes to the repository wait while a rule looks at a sync.
 
 Whether a command fits the refs as they are now (its old id, its name) is not a matter of policy. That is
 worked out afterwards and in log order, by ref_plan.py.
@@ -131,7 +131,7 @@ async def _protected_refs(changes: RefChanges) -> Mapping[bytes, str]:
 async def _lfs_objects(changes: RefChanges) -> Mapping[bytes, str]:
     """One search serves all the refs, so an absent object refuses each that is not a deletion."""
     before, objects = changes.before, changes.objects
-    if not (before and changes.absent_lfs and _requires_lfs_objects(before.record)):
+    if not (before and changes.absent_lfs and requires_lfs_objects(before.record)):
         return {}
     if not (
         tips := {each.name: each.new for each in changes.commands if each.new and each.new in objects.tips}
@@ -142,7 +142,7 @@ async def _lfs_objects(changes: RefChanges) -> Mapping[bytes, str]:
     return dict.fromkeys(tips, rejections.absent_lfs_objects(min(absent).oid, len(absent))) if absent else {}
 
 
-def _requires_lfs_objects(record: Repository) -> bool:
+def requires_lfs_objects(record: Repository) -> bool:
     return record.require_lfs_objects or record.lfs_required_until > time.time()
 
 
@@ -152,15 +152,6 @@ RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (
     _lfs_objects,
 )
 """Each returns the refs that it refuses, with a reason for the client. A change may be checked repeatedly."""
-
-
-def may_refuse(record: Repository, commands: Sequence[RefCommand]) -> bool:
-    """A quick guess, to keep a push out of a batch that its refusal would break up. It allows nothing."""
-    return (
-        record.protection.read_only
-        or _requires_lfs_objects(record)
-        or bool(_on_protected_refs(record.protection, commands))
-    )
 
 
 def _protection_for(changes: RefChanges) -> Protection:

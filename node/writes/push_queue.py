@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 
 import structlog
 from msgspec.structs import replace
@@ -20,20 +19,24 @@ from millpond.cluster.state.entries import Push
 from millpond.cluster.state.records import Pack, Repository
 from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
-from millpond.node.git.quarantine import Tip
 from millpond.node.git.refs import RefTable
+from millpond.node.git.small_packs.check import CheckedPack
+from millpond.node.git.small_packs.encoding import ENTRY_OVERHEAD, Entry, write_pack
+from millpond.node.git.small_packs.hashing import NeedsGit
+from millpond.node.git.small_packs.joining import joined
 from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
 from millpond.node.storage.lfs_index import NewIndex
 from millpond.node.writes import policy
-from millpond.node.writes.batch_index import BatchIndexer
-from millpond.node.writes.policy import PolicyResult, RefChanges
-from millpond.node.writes.ref_plan import RefPlan, plan_push
+from millpond.node.writes.policy import PolicyResult
+from millpond.node.writes.ref_plan import RefPlan
 
 log = structlog.get_logger()
 
 _DISK_TIMEOUT = 30.0
 _MAX_COMMANDS_ON_LOOP = 50
+_MAX_BATCH_BYTES = 112 * 1024
+"""A batch's pack and index ride in one entry, with room left for its ref transaction."""
 
 
 @dataclass(frozen=True)
@@ -54,25 +57,23 @@ class PendingPush:
 
 @dataclass(eq=False)
 class _Queued:
+    """Its objects are sound, and the policy has been asked."""
+
     push: PendingPush
     checked_against: Repository
     """The log rejects the entry if this record's `pruned_at` or `configured_at` has changed."""
+    policy_result: PolicyResult
+    pack: Pack | None = None
+    """The pack with its objects. Its proposal has it, or else the first proposal of its batch."""
+    entries: Sequence[Entry] = ()
+    """Of a small push. The queue makes `pack` of these, together with those of other small pushes."""
     decision: asyncio.Future[Decision] = field(default_factory=asyncio.Future, init=False)
 
-
-@dataclass(eq=False)
-class _Checked(_Queued):
-    """Its objects are sound, the policy has been asked, and its proposal has the pack."""
-
-    policy_result: PolicyResult
-    pack: Pack | None
-
-
-@dataclass(eq=False)
-class _Unchecked(_Queued):
-    """A small push. The queue indexes its pack together with others, and then asks the policy."""
-
-    pack_data: bytes
+    def fits(self, record: Repository) -> bool:
+        """Whether the log will accept its entry, if the refs are as planned."""
+        seen, proposal = self.checked_against, self.push.proposal
+        is_current = (seen.pruned_at, seen.configured_at) == (record.pruned_at, record.configured_at)
+        return is_current and proposal.is_open and not proposal.earlier_result
 
 
 @dataclass
@@ -99,20 +100,22 @@ class PushQueue:
         self._applier = context.applier
         self._proposer = context.proposer
         self._background = context.background
-        self._batch_indexer = BatchIndexer(context.git, context.scratch, context.views)
         self._waiting: dict[int, list[_Queued]] = {}
 
     async def commit(
         self, push: PendingPush, checked_against: Repository, policy_result: PolicyResult, pack: Pack | None
     ) -> Decision:
         """A push that comes back undecided must be checked again, since the repository has changed."""
-        return await self._enqueue(_Checked(push, checked_against, policy_result, pack))
+        return await self._enqueue(_Queued(push, checked_against, policy_result, pack))
 
-    async def commit_in_batch(
-        self, push: PendingPush, checked_against: Repository, pack_data: bytes
-    ) -> Decision:
-        """A push that comes back undecided did not pass with the others, and must be checked alone."""
-        return await self._enqueue(_Unchecked(push, checked_against, pack_data))
+    async def commit_small(
+        self, push: PendingPush, checked_against: Repository, policy_result: PolicyResult, pack: CheckedPack
+    ) -> tuple[Decision, bool]:
+        """The same, for objects that are in no file yet. Also whether the repository surely has them now."""
+        queued = _Queued(push, checked_against, policy_result, entries=pack.entries)
+        decision = await self._enqueue(queued)
+        record = self._applier.state.repositories.records.get(checked_against.id)
+        return decision, record is not None and queued.pack in record.packs
 
     async def _enqueue(self, queued: _Queued) -> Decision:
         route = queued.push.route
@@ -133,7 +136,8 @@ class PushQueue:
                 unsettled: Undecided | Exception = Undecided("not_proposed")
                 try:
                     try:
-                        version = await self._applier.version(repository_id, _DISK_TIMEOUT)
+                        version = self._applier.version_in_memory(repository_id)
+                        version = version or await self._applier.version(repository_id, _DISK_TIMEOUT)
                     finally:
                         # Only now, so that pushes which came during the wait are included.
                         taken = self._waiting[repository_id]
@@ -147,65 +151,52 @@ class PushQueue:
 
     async def _commit_all(self, version: Version, taken: Sequence[_Queued]) -> None:
         chain = _Chain(version.refs, version.record.head)
-        if unchecked := [queued for queued in taken if isinstance(queued, _Unchecked)]:
-            # After a failure each is checked alone, and reports any lasting fault from there.
-            with suppress(MillpondError, OSError):
-                await self._propose_batch(chain, version, unchecked)
+        for batch in _batches(version.record, [queued for queued in taken if queued.entries]):
+            # After a failure git checks each alone, and any lasting fault is reported from there.
+            with suppress(MillpondError, OSError, NeedsGit):
+                await self._propose_batch(chain, version.record, batch)
         for queued in taken:
-            if isinstance(queued, _Checked):
+            if not queued.entries:
                 try:
-                    chain.submit(
-                        queued, *await self._prepare(chain, queued, queued.policy_result, queued.pack)
-                    )
+                    chain.submit(queued, *await self._prepare(chain, queued))
                 except Exception as error:
                     _settle(queued, error)
-        outcomes = await asyncio.gather(*chain.proposed.values(), return_exceptions=True)
-        for queued, outcome in zip(chain.proposed, outcomes, strict=True):
-            _settle(queued, outcome)
+        self._applier.expect_refs(version.record.id, chain.refs)
+        for queued, proposed in chain.proposed.items():
+            try:
+                _settle(queued, await proposed)
+            except MillpondError as error:
+                _settle(queued, error)
 
-    async def _propose_batch(self, chain: _Chain, version: Version, unchecked: Sequence[_Unchecked]) -> None:
-        """All or none, or the shared pack would store the objects of a push that was refused or given up."""
-        choose = partial(_fitting_the_refs, version, unchecked)
-        batch = await blocking(choose) if version.refs.may_copy_on_change else choose()
-        if not batch:
-            return
-        packs = [queued.pack_data for queued in batch]
-        commits = {oid for queued in batch for oid in queued.push.new_ids}
-        async with self._batch_indexer.index(version, packs, commits) as indexed:
-            if indexed is None:
-                return
-            policy_results = [
-                await policy.check(RefChanges(push.kind, version, push.request.commands, indexed.objects))
-                for push in (queued.push for queued in batch)
-            ]
-            if any(policy_result.refusals for policy_result in policy_results):
-                return
-            # The first entry brings the pack, and the others name it.
-            (pack,) = await batch[0].push.proposal.send_packs_to_majority([indexed.pack])
-            before, prepared = chain, []
-            for queued, policy_result in zip(batch, policy_results, strict=True):
-                if queued is batch[0]:
-                    plan, command = await self._prepare(before, queued, policy_result, pack)
-                else:
-                    plan, command = await self._prepare(
-                        before, queued, policy_result, None, needs_pack=pack.name
-                    )
+    async def _propose_batch(self, chain: _Chain, record: Repository, batch: Sequence[_Queued]) -> None:
+        """All or none, or the shared pack would store the objects of a push that was given up."""
+        before, prepared = chain, []
+        for queued in batch:
+            if queued.fits(record):
+                plan, command = await self._prepare(before, queued)
                 prepared.append((queued, plan, command))
                 before = _Chain(plan.refs, plan.head)
+        if len(prepared) > 1:
             await failpoint("pushes-joined", self._node)
-            if all(queued.push.proposal.is_open for queued in batch):
-                for queued, plan, command in prepared:
-                    chain.submit(queued, plan, command)
+        storing = [queued for queued, plan, _ in prepared if any(update.new for update in plan.updates)]
+        pack = None
+        if storing:
+            pack, contents = write_pack(joined(queued.entries for queued in storing), record.object_format)
+            await storing[0].push.proposal.send_to_majority(contents)
+        if all(queued.fits(record) for queued, _, _ in prepared):
+            for queued, plan, command in prepared:
+                # The first entry brings the pack, and the others name it.
+                if pack and queued is storing[0]:
+                    command = replace(command, pack=pack)
+                elif pack and queued in storing:
+                    command = replace(command, needs_pack=pack.name)
+                chain.submit(queued, plan, command)
+            for queued in storing:
+                queued.pack = pack
 
-    async def _prepare(
-        self,
-        chain: _Chain,
-        queued: _Queued,
-        policy_result: PolicyResult,
-        pack: Pack | None,
-        needs_pack: str | None = None,
-    ) -> tuple[RefPlan, Push]:
+    async def _prepare(self, chain: _Chain, queued: _Queued) -> tuple[RefPlan, Push]:
         """The log command for a push that follows the chain's last."""
+        policy_result = queued.policy_result
         push, record = queued.push, queued.checked_against
         refs, head = chain.refs, chain.head
 
@@ -227,32 +218,27 @@ class PushQueue:
             outcome=replace(plan.outcome, receipt=push.request.receipt),
             checksum=plan.refs.checksum,
             refs=file,
-            pack=pack if any(update.new for update in plan.updates) else None,
+            pack=queued.pack if any(update.new for update in plan.updates) else None,
             head=plan.head if plan.head != head else None,
             actor=push.route.actor,
             options=push.request.options,
-            needs_pack=needs_pack,
             events=len(plan.updates),
             lfs=push.lfs.index if push.lfs and plan.updates else None,
         )
 
 
-def _fitting_the_refs(version: Version, unchecked: Sequence[_Unchecked]) -> list[_Unchecked]:
-    """Those whose every command would apply, in this order, provided that their new ids are commits."""
-    record = version.record
-    refs = version.refs
-    head = version.record.head
-    fitting = []
-    for queued in unchecked:
-        push, seen = queued.push, queued.checked_against
-        is_current = (seen.pruned_at, seen.configured_at) == (record.pruned_at, record.configured_at)
-        if is_current and push.proposal.is_open and not push.proposal.earlier_result:
-            commands = push.request.commands
-            plan = plan_push(refs, head, commands, dict.fromkeys(push.new_ids, Tip("commit")), atomic=True)
-            if len(plan.updates) == len(commands):
-                fitting.append(queued)
-                refs, head = plan.refs, plan.head
-    return fitting
+def _batches(record: Repository, small: Sequence[_Queued]) -> list[list[_Queued]]:
+    """The pushes that share a pack. A quota applies to each push by itself."""
+    batches: list[list[_Queued]] = []
+    room = 0
+    for queued in small:
+        size = sum(len(entry.deflated) + ENTRY_OVERHEAD for entry in queued.entries)
+        if size > room or record.quota:
+            batches.append([])
+            room = _MAX_BATCH_BYTES
+        batches[-1].append(queued)
+        room -= size
+    return batches
 
 
 def _settle(queued: _Queued, outcome: Decision | BaseException) -> None:

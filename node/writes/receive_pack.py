@@ -1,38 +1,43 @@
 """A push, on the leader: from the client's bytes to its report."""
 
 from collections.abc import AsyncIterable, AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from functools import partial
+from pathlib import Path
 
 from millpond.cluster.errors import Unavailable
 from millpond.cluster.git import pktline
 from millpond.cluster.git.push import read_push
-from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import rejections
 from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.entries import RefusePack, RequestResult
 from millpond.cluster.state.records import Repository
-from millpond.node.consensus.proposer import unless_refused
+from millpond.node.consensus.proposer import MAX_INLINE, unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.command import GitFailed
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
+from millpond.node.git.small_packs.check import MAX_PACK, CheckedPack
+from millpond.node.git.small_packs.encoding import write_pack
+from millpond.node.git.small_packs.hashing import WIDTHS
 from millpond.node.lfs import lookup
 from millpond.node.partial.pack_check import PartialPackCheck
 from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
-from millpond.node.writes import batch_index, policy
+from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
 from millpond.node.writes.pack_check import PackCheck
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
 from millpond.node.writes.policy import RefChanges
 from millpond.node.writes.push_queue import PendingPush, PushQueue
 from millpond.node.writes.ref_plan import refusals_in
+from millpond.node.writes.small_pack_check import SmallPackCheck
 
 _MAX_CHECKS = 20
-_MAX_BATCH_COMMANDS = 4
+_MAX_SMALL_COMMANDS = 8
 
 
 class ReceivePack:
@@ -41,6 +46,7 @@ class ReceivePack:
     def __init__(self, context: SetContext, queue: PushQueue) -> None:
         self._context = context
         self._queue = queue
+        self.small_packs = SmallPackCheck(context.store)
 
     async def receive(self, route: GitRequest, body: AsyncIterable[bytes]) -> bytes:
         """Return the report for the Git client."""
@@ -79,28 +85,22 @@ class ReceivePack:
 
     async def _validate_and_commit(self, push: PendingPush, pack: AsyncIterator[bytes]) -> RequestResult:
         context, route = self._context, push.route
-        version = await context.route_check.for_write(route)
-        record = version.record
-        object_format, is_partial = record.object_format, record.origin is not None
+        version = await context.route_check.for_small_write(route)
+        object_format = version.record.object_format
         if push.request.id_length != id_length(version):
             raise BadPack(f"{route.path} uses {object_format} object ids, and this push does not")
-        quota_left = self._quota_left(record.id)
+        if _may_be_small(push, version.record):
+            start, pack = await peek(pack, MAX_PACK + WIDTHS[object_format])
+            if result := await self._commit_small(push, start):
+                return result
+            push.proposal.inline.clear()
+        version = await context.route_check.for_write(route)
+        record = version.record
+        is_partial, quota_left = record.origin is not None, self._quota_left(record.id)
         sizes = ObjectSizes(route.limits.max_object_size, object_format, notes_bases=is_partial)
         pack = within_limits(
             pack, sizes, quota_left, rejections.over_quota(record) if quota_left is not None else ""
         )
-
-        # A quota applies to each push by itself, so pushes under one cannot share a pack.
-        if quota_left is None and not is_partial and self._should_batch(push, record):
-            start, pack = await peek(pack, batch_index.MAX_PACK)
-            if batch_index.can_be_joined(start, object_format):
-                await context.space_check.require_room()
-                decision = await self._queue.commit_in_batch(push, record, start)
-                if isinstance(decision, RequestResult):
-                    return decision
-                push.proposal.inline.clear()
-                version = await context.route_check.for_write(route)
-
         async with context.scratch.folder("quarantine", wait=False) as folder:
             pack_check: PackCheck | PartialPackCheck
             if is_partial:
@@ -118,16 +118,39 @@ class ReceivePack:
         record = repositories.records.get(repository_id)
         return repositories.quota_left(record) if record else None
 
-    def _should_batch(self, push: PendingPush, record: Repository) -> bool:
-        """Whether it is worth checking with others. A batch takes only commits, which a tag seldom names."""
-        commands = push.request.commands
-        return (
-            self._context.admissions.pushes.running_in(record.id) > 1
-            and push.lfs is None
-            and len(commands) <= _MAX_BATCH_COMMANDS
-            and all(command.new and not command.name.startswith(TAGS) for command in commands)
-            and not policy.may_refuse(record, commands)
-        )
+    async def _commit_small(self, push: PendingPush, data: bytes) -> RequestResult | None:
+        """None if git must check it, because it is unusual or because the repository has changed."""
+        context, route = self._context, push.route
+        version = await context.route_check.for_small_write(route)
+        record, tips = version.record, dict.fromkeys(push.new_ids, Tip("commit"))
+        quota_left = self._quota_left(record.id)
+        if not _may_be_small(push, record) or (quota_left is not None and quota_left < MAX_INLINE):
+            return None
+        checked = await self.small_packs.check(version, data, tips, route.limits.max_object_size)
+        if checked is None:
+            return None
+        await context.space_check.require_room()
+        await failpoint("push-checked", context.node)
+        objects = IncomingObjects(partial(self._quarantined, route, checked), tips, checked)
+        policy_result = await policy.check(RefChanges(push.kind, version, push.request.commands, objects))
+        decision, is_stored = await self._queue.commit_small(push, record, policy_result, checked)
+        if is_stored:
+            self.small_packs.remember(record, checked)
+        return decision if isinstance(decision, RequestResult) else None
+
+    @asynccontextmanager
+    async def _quarantined(
+        self, route: GitRequest, checked: CheckedPack
+    ) -> AsyncIterator[tuple[Quarantine, Path]]:
+        context = self._context
+        version = await context.route_check.for_write(route)
+        object_format = version.record.object_format
+        async with context.scratch.folder("quarantine", wait=False) as folder:
+            quarantine = Quarantine(context.git, folder, object_format)
+            if checked.entries:
+                await quarantine.take_checked(write_pack(checked.entries, object_format))
+            async with context.views.shared(version) as view:
+                yield quarantine, view
 
     async def _commit_alone(
         self,
@@ -151,7 +174,7 @@ class ReceivePack:
         await failpoint("push-checked", context.node)
 
         for _ in range(_MAX_CHECKS):
-            objects = IncomingObjects(quarantine, partial(context.views.shared, version), tips)
+            objects = IncomingObjects.of(quarantine, partial(context.views.shared, version), tips)
             absent_lfs = partial(lookup.absent, context, version, brought=push.lfs)
             changes = RefChanges(push.kind, version, push.request.commands, objects, absent_lfs)
             policy_result = await policy.check(changes)
@@ -178,3 +201,12 @@ class ReceivePack:
             if failure.blames_stored_pack:
                 raise self._context.suspects.report(version.record) from None
             raise
+
+
+def _may_be_small(push: PendingPush, record: Repository) -> bool:
+    return (
+        push.request.has_pack
+        and len(push.request.commands) <= _MAX_SMALL_COMMANDS
+        and not (push.lfs or record.origin or record.protection.read_only)
+        and not policy.requires_lfs_objects(record)
+    )

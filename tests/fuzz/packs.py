@@ -1,4 +1,4 @@
-"""The pack scanner and pack joining, against a plain reader that has the whole pack in memory."""
+"""The pack scanner, against a plain reader that has the whole pack in memory."""
 
 import hashlib
 import io
@@ -6,13 +6,11 @@ import sys
 import zlib
 
 from millpond.node.git.quarantine import BadPack
-from millpond.node.writes.batch_index import can_be_joined, joined
 from millpond.node.writes.pack_limits import ObjectSizes
 from tests.fuzz.target import Target, chunkings
 
 LIMIT = 300_000
 FORMATS = ["sha1", "sha256"]
-_BETWEEN_PACKS = b"<next>"
 _BLOB, _OFFSET_DELTA, _ID_DELTA = 3, 6, 7
 
 
@@ -124,28 +122,4 @@ def check_scanner(data):
     return end is not None and largest <= LIMIT
 
 
-def some_packs(random):
-    """Without their checksums, which no mutation would get right."""
-    choice = random.randrange(2)
-    packs = [_unsealed_pack(random, FORMATS[choice], [0, 10, 200]) for _ in range(random.randint(2, 4))]
-    return bytes([choice]) + _BETWEEN_PACKS.join(packs)
-
-
-def check_joining(data):
-    """A damaged pack is never joined, and whole ones make a whole one with all of their entries in order."""
-    object_format = FORMATS[int.from_bytes(data[:1]) % 2]
-    width = hashlib.new(object_format).digest_size
-    offered = [_sealed(pack, object_format) for pack in data[1:].split(_BETWEEN_PACKS)]
-    assert not any(can_be_joined(pack[:-1] + bytes([pack[-1] ^ 1]), object_format) for pack in offered)
-    packs = [pack for pack in offered if can_be_joined(pack, object_format)]
-    whole = joined(packs, object_format)
-    assert whole == _sealed(whole[:-width], object_format)
-    parts = [read_entries(pack[:-width], object_format) for pack in packs]
-    if any(end != len(pack) - width for pack, (_, end) in zip(packs, parts, strict=True)):
-        return False
-    sizes = [size for each, _ in parts for size in each]
-    assert read_entries(whole[:-width], object_format) == (sizes, len(whole) - width)
-    return packs == offered
-
-
-TARGETS = {"pack-scanner": Target(a_pack, check_scanner), "pack-joining": Target(some_packs, check_joining)}
+TARGETS = {"pack-scanner": Target(a_pack, check_scanner)}

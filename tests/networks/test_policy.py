@@ -12,7 +12,7 @@ from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import File, Membership, Pack, Repository
 from millpond.cluster.state.repositories import Change
 from millpond.node.housekeeping.layers import MANY_LAYERS, Layers
-from millpond.node.housekeeping.policy import HousekeepingPolicy
+from millpond.node.housekeeping.policy import HousekeepingPolicy, for_small_packs
 
 DAY = 24 * 3600
 MEMBER = Membership(9, "read-only", 1)
@@ -35,6 +35,19 @@ def test_one_merge_leaves_few_packs_and_nothing_more_to_do(sizes):
         packs = [p for p in packs if p not in task.packs] + [pack("new", sum(p.objects for p in task.packs))]
     assert task_for(*packs, network=MEMBER) is None
     assert len(packs) <= 1 + math.log2(sum(sizes))
+
+
+@given(st.lists(st.integers(0, 300), min_size=16, max_size=40))
+@settings(derandomize=True)
+def test_a_merge_of_small_packs_always_leaves_fewer(sizes):
+    packs = tuple(pack(str(number), objects) for number, objects in enumerate(sizes))
+    task = for_small_packs(Repository(1, "a/b", "sha1", "private", b"refs/heads/main", packs=packs))
+    assert len(task.packs) >= 8 if task else sum(objects <= 128 for objects in sizes) < 8
+
+
+def test_only_a_repository_with_many_objects_is_repacked_for_a_bitmap():
+    assert task_for(pack("one", 999), generation=2) is None
+    assert task_for(pack("one", 1000), generation=2).action == "full_repack"
 
 
 def test_unreachable_objects_are_kept_for_the_grace_period():

@@ -58,7 +58,7 @@ def test_a_file_that_is_staged_again_while_its_stage_ends_is_still_found(store, 
     sync = disk.sync
 
     def release_meanwhile(path):
-        if path.name == "staged":
+        if str(path).endswith("/staged"):
             store.release(STAGE)
         sync(path)
 

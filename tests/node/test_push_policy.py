@@ -42,7 +42,6 @@ def test_a_push_alone(cluster, origin, fields):
 def test_pushes_in_a_batch(cluster, tmp_path):
     writers = Writers(cluster, tmp_path)
     pushes = [writers.prepare(f"writer-{n}") for n in range(3)]
-    # Its pack shares no object with the others, or git would break up the batch before the policy is asked.
     writers.work.git("checkout", "--quiet", "main")
     unfinished = commit_unfinished(writers.work)
     refused = ([(ZERO, unfinished, "refs/heads/wip")], pack_of(writers.work, unfinished, objects=True))

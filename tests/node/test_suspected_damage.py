@@ -204,6 +204,7 @@ async def test_suspects_are_read_at_a_limited_rate(tmp_path, monkeypatch):
     )
     suspects.report(record(1))
     monkeypatch.setattr(scrub, "asyncio", SimpleNamespace(sleep=sleep, timeout=asyncio.timeout))
+    monkeypatch.setattr(scrub, "next_tick", sleep)
     scrubber = scrub.Scrubber(SimpleNamespace(scrub_interval=1, scrub_rate=0), lambda: [local_set])
     with pytest.raises(asyncio.CancelledError):
         await scrubber.watch_suspects()

@@ -238,14 +238,20 @@ def test_pushes_go_on_and_one_that_revives_the_object_stops_the_purge(cluster, l
     late.fsck()
 
 
-def test_a_push_that_was_checked_before_the_purge_is_refused_and_leaves_no_bytes(cluster, leaked, work):
+@pytest.mark.parametrize("is_checked_by_git", [True, False])
+def test_a_push_that_was_checked_before_the_purge_is_refused_and_leaves_no_bytes(
+    cluster, leaked, work, is_checked_by_git
+):
     repo, fork, secret = leaked(cluster)
-    push = partial(
-        raw_push, fork, [(ZERO, secret.commit, "refs/heads/old")], pack_of(work, secret.commit, "^main")
-    )
+    # Git checks a push of many refs. A small one is only in memory, so the job has nothing to wait for.
+    commands = [(ZERO, secret.commit, f"refs/heads/old-{n}") for n in range(20 if is_checked_by_git else 1)]
+    push = partial(raw_push, fork, commands, pack_of(work, secret.commit, "^main"))
     with held_at(cluster, "push-checked", push) as pushing:
         job = cluster.begin(f"{repo.route}/purge", {"objects": [secret.blob]})
-        wait_for(lambda: "quarantine" in cluster.job(job)["progress"]["step"], "the job to wait for the push")
+        if is_checked_by_git:
+            wait_for(lambda: "quarantine" in cluster.job(job)["progress"]["step"], "the job to wait for it")
+        else:
+            cluster.finish(job)
     assert "was purged" in pushing.result()[0]
     cluster.finish(job)
     assert disks.files_with(secret.sample, *cluster.daemons) == []

@@ -144,7 +144,7 @@ class Leader:
         self.state, self.set_id, self.storage_set = State(), 7, StorageSet(7, members)
         self.state.begin_term(self.term)
         applier = SimpleNamespace(state=self.state)
-        self._proposer = Proposer(self, applier, None, None, self)
+        self._proposer = Proposer(self, applier, None, None, self, None)
         self._raiser = LevelRaiser(applier, self._proposer, self)
 
     def propose(self, entry, term):

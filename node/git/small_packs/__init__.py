@@ -1,0 +1,1 @@
+"""Checks, joins and merges small packs in this process. Whatever is unusual raises `NeedsGit`."""

@@ -1,0 +1,129 @@
+"""A replica that defers small pushes, with a real disk and no peer."""
+
+import errno
+import os
+import time
+import zlib
+from types import SimpleNamespace
+
+import pytest
+
+from millpond.cluster.errors import ReplicaBehind
+from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.state import codec
+from millpond.cluster.state import entries as e
+from millpond.node.git.refs import RefTable, changes_in
+from millpond.node.git.small_packs.encoding import BLOB, Entry, Object, write_pack
+from millpond.node.moves.revival import prepare_revival
+from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.replica import ReplicaContext
+from millpond.node.storage import disk
+from millpond.node.storage.files import FileStore
+from millpond.node.storage.lfs_store import LfsStore
+
+
+async def nothing(*_):
+    pass
+
+
+def pack_of(text):
+    blob = Object(BLOB, text)
+    return write_pack([Entry(blob.id("sha256"), BLOB, len(text), None, zlib.compress(text))], "sha256")
+
+
+class LoneMember:
+    def __init__(self, folder):
+        self.store, self.background = FileStore(folder), Background()
+        context = ReplicaContext(
+            node="node",
+            folder=folder / "repositories",
+            store=self.store,
+            peer_copier=SimpleNamespace(ensure=self._ensure),
+            lfs_store=LfsStore(folder, self.store),
+            lfs_copier=SimpleNamespace(ensure=nothing),
+            background=self.background,
+            read_barrier=nothing,
+        )
+        self.applier, self.index, self._refs = Applier(context), 0, RefTable()
+
+    @property
+    def record(self):
+        return self.applier.state.repositories.records[1]
+
+    def apply(self, command, files=None, stage=None):
+        self.index += 1
+        inline = {file.digest: data for file, data in (files or {}).items()}
+        entry = e.Entry(int(time.time()), 0, command, None, stage, inline)
+        self.applier.apply(self.index, 1, codec.encode_entry(entry))
+
+    def push(self, name, *, has_pack=True):
+        """Without `has_pack`, its pack was staged on the other members alone."""
+        pack, contents = pack_of(name)
+        updates = [e.RefUpdate(b"refs/tags/" + name, None, b"1" * 64, None)]
+        before, self._refs = self._refs, self._refs.changed(changes_in(updates))
+        file = disk.identify(transaction := codec.encode_updates(updates))
+        command = e.Push(
+            repository_id=1,
+            checksum_before=before.checksum,
+            pruned_at=0,
+            configured_at=0,
+            outcome=e.PushOutcome(),
+            checksum=self._refs.checksum,
+            refs=file,
+            pack=pack,
+        )
+        self.apply(
+            command, {file: transaction} | (contents if has_pack else {}), None if has_pack else e.Stage(1, 0)
+        )
+        return pack
+
+    async def _ensure(self, files):
+        if self.store.missing(files):
+            raise ReplicaBehind("there is no peer")
+
+
+@pytest.fixture
+async def member(tmp_path):
+    member = LoneMember(tmp_path)
+    member.apply(
+        e.CreateRepository(
+            repository_id=1, path="a/b", object_format="sha256", visibility="private", head=b"refs/heads/main"
+        )
+    )
+    await member.applier.version(1, 10)
+    yield member
+    await member.background.close()
+
+
+async def test_a_survivor_keeps_the_small_pushes_before_one_that_it_lacks(member):
+    packs = [member.push(b"%d" % number) for number in range(10)]
+    member.push(b"large", has_pack=False)
+    await prepare_revival(SimpleNamespace(stop=nothing, take_unapplied=list), member.applier)
+    assert list(member.record.packs) == packs
+
+
+@pytest.mark.parametrize("is_replaced_first", [True, False])
+async def test_a_checkpoint_writes_a_replaced_pack_only_if_its_snapshot_lists_it(member, is_replaced_first):
+    old, (new, contents) = member.push(b"old"), pack_of(b"new")
+    member.apply(e.Repack(1, 0, (old.name,), (new,)), contents)
+    index = member.index if is_replaced_first else member.index - 1
+
+    assert not await member.applier.make_durable(index)
+    member.store.unpin(index)
+
+    assert member.store.path(old.data).exists() is not is_replaced_first
+    assert member.store.path(new.data).exists()
+    assert not member.store.unwritten_files
+
+
+async def test_a_replica_whose_sync_fails_once_does_not_count_for_the_checkpoint(member, monkeypatch):
+    real = os.fsync
+
+    def fail_once(descriptor):
+        if os.readlink(f"/proc/self/fd/{descriptor}").endswith("/packed-refs"):  # noqa: PTH115
+            monkeypatch.setattr(os, "fsync", real)
+            raise OSError(errno.EIO, "Input/output error")
+        real(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fail_once)
+    assert await member.applier.make_durable(member.index) == {1}
