@@ -6,7 +6,8 @@ from pathlib import Path
 
 from benchmarks import baseline, families, growth, lfs, million, overload, speed
 
-_SPEED, _OTHERS = speed.Comparison.PARTS, ("families", "families_replayed", "growth", "million", "overload")
+_SPEED = (*speed.Comparison.PARTS, *speed.VARIANTS)
+_OTHERS = ("families", "families_replayed", "growth", "million", "overload")
 
 _DEFAULT = (*_SPEED, *lfs.PARTS)
 

@@ -32,9 +32,15 @@ def program(name):
     return found
 
 
+def _configure_repository(path):
+    for key, value in _SETTINGS.items():
+        git(path, "config", key, value)
+
+
 class Baseline:
-    def __init__(self, folder, port):
-        self._folder, self.port = folder, port
+    def __init__(self, folder, port, certificate=None):
+        """With a file that has a certificate and its key, it serves TLS."""
+        self._folder, self.port, self._certificate = folder, port, certificate
         self.authorization = "Basic " + b64encode(f"git:{_PASSWORD}".encode()).decode()
         self._children = []
 
@@ -61,19 +67,28 @@ class Baseline:
         """Serve a copy of a bare repository, repacked with a bitmap."""
         copy = self._folder / f"{name}.git"
         git(self._folder, "clone", "--quiet", "--mirror", source, copy)
-        for key, value in _SETTINGS.items():
-            git(copy, "config", key, value)
+        _configure_repository(copy)
         git(copy, "repack", "-adq", "--write-bitmap-index")
         git(copy, "commit-graph", "write", "--reachable")
         return copy
 
+    def create(self, name):
+        """Serve an empty repository."""
+        path = self._folder / f"{name}.git"
+        git(self._folder, "init", "--quiet", "--bare", path)
+        _configure_repository(path)
+        return path
+
     def url(self, name, *, metered=False):
         """Only requests to a metered URL count fully in `cpu_seconds`. They start one more process."""
-        return f"http://git:{_PASSWORD}@{HOST}:{self.port}/{'metered/' if metered else ''}{name}.git"
+        scheme = "https" if self._certificate else "http"
+        return f"{scheme}://git:{_PASSWORD}@{HOST}:{self.port}/{'metered/' if metered else ''}{name}.git"
 
     def cpu_seconds(self):
         daemons = [each for child in self._children for each in (child, *child.children())]
-        spans = re.findall(r"(\d+)m([\d.]+)s", (self._folder / "times").read_text())
+        # The first of each two lines is the shell's own time.
+        lines = (self._folder / "times").read_text().splitlines()[1::2]
+        spans = re.findall(r"(\d+)m([\d.]+)s", " ".join(lines))
         spent = sum(sum(each.cpu_times()[:2]) for each in daemons)
         return spent + sum(60 * int(minutes) + float(seconds) for minutes, seconds in spans)
 
@@ -83,9 +98,10 @@ class Baseline:
         (folder / "users").write_text(f"git:{{PLAIN}}{_PASSWORD}\n")
         (folder / "times").touch()
         # fcgiwrap does not wait for its children, so their CPU time would be counted nowhere.
+        # Bash reports milliseconds, where sh rounds down to hundredths of a second.
         meter = folder / "meter"
         meter.write_text(
-            f"#!/bin/sh\n{shlex.quote(str(backend))}\ntimes >>{shlex.quote(f'{folder}/times')}\n"
+            f"#!/bin/bash\n{shlex.quote(str(backend))}\ntimes >>{shlex.quote(f'{folder}/times')}\n"
         )
         meter.chmod(0o700)
 
@@ -104,6 +120,8 @@ class Baseline:
             lines = [f"fastcgi_param {name} {value};" for name, value in parameters.items()]
             return [f"location ~ ^{prefix}(/.*) {{", f'fastcgi_pass "unix:{folder}/socket";', *lines, "}"]
 
+        tls = [f'ssl_certificate{suffix} "{self._certificate}";' for suffix in ("", "_key")]
+        tls.append("ssl_protocols TLSv1.3;")
         spools = ("client_body", "fastcgi", "proxy", "scgi", "uwsgi")
         lines = [
             *(["user root;"] if os.geteuid() == 0 else []),
@@ -116,7 +134,8 @@ class Baseline:
             "keepalive_requests 1000000;",
             *(f'{kind}_temp_path "{folder}/{kind}";' for kind in spools),
             "server {",
-            f"listen {HOST}:{self.port};",
+            f"listen {HOST}:{self.port}{' ssl' if self._certificate else ''};",
+            *(tls if self._certificate else []),
             "auth_basic git;",
             f'auth_basic_user_file "{folder}/users";',
             *location("/metered", meter),

@@ -1,11 +1,14 @@
 """Starts a Millpond cluster with its default settings, and measures its CPU time and memory."""
 
 import os
+import subprocess
+import sys
 from contextlib import ExitStack, closing, contextmanager
+from urllib.parse import urlsplit
 
 import psutil
 
-from millpond.cli.local.ports import Ports
+from millpond.cli.local.ports import Ports, is_listening
 from tests.harness.cluster import Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.waiting import wait_for
@@ -13,17 +16,44 @@ from tests.harness.wire import Direct
 
 
 @contextmanager
-def running(folder, nodes=3):
+def running(folder, nodes=3, tls=False, round_trip=0):
+    """`round_trip` is the seconds that the network adds to every call to a node."""
     folder.mkdir()
     with ExitStack() as stack:
         ports = stack.enter_context(closing(Ports()))
         server = DatabaseServer(folder, ports)
         stack.callback(server.postgres.stop)
         server.postgres.start()
-        cluster = Cluster(folder / "cluster", stack.enter_context(server.database()), ports, for_tests=False)
+        database = stack.enter_context(server.database())
+        cluster = Cluster(folder / "cluster", database, ports, for_tests=False, tls=tls)
         stack.callback(cluster.close)
         cluster.start(nodes)
+        if round_trip:
+            _put_behind_delay(cluster, ports, round_trip, stack)
         yield cluster, ports
+
+
+def _put_behind_delay(cluster, ports, round_trip, stack):
+    proxied = {node: ports.claim() for node in cluster.nodes}
+    pairs = [f"{port}:{node.port}" for node, port in proxied.items()]
+    proxy = subprocess.Popen([sys.executable, "-m", "benchmarks.delay", str(round_trip / 2), *pairs])
+    stack.callback(proxy.wait)
+    stack.callback(proxy.kill)
+    wait_for(lambda: all(map(is_listening, proxied.values())), "the delaying proxy")
+    for node, port in proxied.items():
+        node.stop()
+        node.configure(advertise_url=node.url.replace(f":{node.port}", f":{port}"))
+        node.start()
+
+    def are_online():
+        online = [each.url for each in cluster.client.list_storages() if each.state == "online"]
+        return {urlsplit(url).port for url in online} == set(proxied.values())
+
+    wait_for(are_online, "the nodes to be online behind the proxy")
+
+
+def git_environment(cluster):
+    return {"GIT_SSL_CAINFO": str(cluster.router.ca_file)} if cluster.router.ca_file else {}
 
 
 def cpu_seconds(daemons):
@@ -42,7 +72,13 @@ def terms(cluster):
 
 def wait_for_replicas(cluster):
     wait_for(
-        lambda: not any(each.replicas_behind for reports in _reports(cluster).values() for each in reports),
+        lambda: (
+            not any(
+                each.replicas_behind + each.replicas_deferred
+                for reports in _reports(cluster).values()
+                for each in reports
+            )
+        ),
         "the replicas to catch up",
         600,
     )

@@ -23,6 +23,12 @@ def generate(path, commits, blob_bytes, refs):
     git(path, "pack-refs", "--all")
 
 
+def copy(source, path):
+    git(path.parent, "clone", "--quiet", "--mirror", source, path)
+    git(path, "remote", "remove", "origin")
+    return path
+
+
 def refs_of(path):
     return parse_refs(git(path, "show-ref"))
 

@@ -7,21 +7,26 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property, partial
 from statistics import median
 
 from benchmarks import clusters, histories
 from benchmarks.baseline import Baseline
-from benchmarks.replay import Replayer
+from benchmarks.pushes import Pushes
 from benchmarks.table import compare, heading, in_turn, mark_target, row, seconds, spread, timed
+from millpond.cli.local.ports import HOST
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import ReplicaQuery
 from tests.harness import git as stock
+from tests.harness.certificates import YEAR
 from tests.harness.git import Work
-from tests.harness.wire import ZERO, Direct, pack_of, push_body, raw_push, route_to
+from tests.harness.wire import ZERO, Direct, pack_of, raw_push, route_to
 
 MANY_REFS = 100_000
-WRITERS, CLONES = 16, 20
+CLONES = 20
+VARIANTS = {"tls": ("with TLS", {"tls": True}), "latency": ("with 2 ms between nodes", {"round_trip": 0.002})}
+"""Parts that run the main rows again, in a cluster of their own."""
 
 git = partial(stock.git, timeout=None)
 
@@ -36,23 +41,23 @@ class Comparison:
         "crowd",
         "refs",
         "many_refs",
-        "push",
-        "writers",
+        *Pushes.PARTS,
         "elections",
         "failover",
     )
 
-    def __init__(self, folder, source, cluster, baseline):
+    def __init__(self, folder, source, cluster, baseline, variant=""):
         self._folder, self._source, self._cluster, self._baseline = folder, source, cluster, baseline
         self._numbers = itertools.count()
         self._repo = cluster.create("bench/history")
-        git(source, "push", "--quiet", "--mirror", self._repo.url)
+        git(source, "push", "--quiet", "--mirror", self._repo.url, env=clusters.git_environment(cluster))
         # A public fork of a private repository would be a copy.
         self._repo.update(visibility="public", default_branch=git(source, "symbolic-ref", "--short", "HEAD"))
         self._repo.optimize()
         self._plain = baseline.adopt("history", source)
         self._urls = (self._repo.url, baseline.url("history"))
         self._terms = clusters.terms(cluster)
+        self.pushes = Pushes(folder, source, cluster, baseline, self._repo, variant)
 
     def fork(self):
         refs = len(histories.refs_of(self._source))
@@ -116,7 +121,7 @@ class Comparison:
 
         ours = spent(self._repo.url, partial(clusters.cpu_seconds, self._cluster.daemons))
         theirs = spent(self._baseline.url("history", metered=True), self._baseline.cpu_seconds)
-        compare(f"{CLONES} identical clones at once: server CPU", ours, theirs, at_most=0.3)
+        compare(f"{CLONES} identical clones at once: server CPU", ours, theirs, at_most=0.25)
 
     def refs(self):
         # Private, so that git is challenged for its credentials, as it is by the baseline.
@@ -132,43 +137,6 @@ class Comparison:
         histories.add_packed_refs(self._baseline.adopt("many", self._source), tags)
         assert tags.items() <= fork.refs().items()
         self._compare_listings(client, (fork.url, self._baseline.url("many")), 30)
-
-    def push(self):
-        client = self._copy()
-        commits = histories.add_commits(client, "pushed", 200)[1:]
-        clusters.wait_for_rest(self._cluster)
-
-        def push(url, number):
-            return timed(git, client, "push", "--quiet", url, f"{commits[number]}:refs/heads/pushed")
-
-        compare(
-            "push of one commit",
-            *in_turn(200, *(partial(push, url) for url in self._urls), at_a_time=20),
-            at_most=1.0,
-        )
-
-    def writers(self):
-        rounds, each, client = 5, 40, Work(self._copy())
-
-        def prepare(branch):
-            commits = histories.add_commits(client.path, branch, rounds * each)
-            return [
-                push_body(
-                    [(old if n else ZERO, new, f"refs/heads/{branch}")], pack_of(client, new, f"^{old}")
-                )
-                for n, (old, new) in enumerate(itertools.pairwise(commits))
-            ]
-
-        def rate(replayer, number):
-            clusters.wait_for_rest(self._cluster)
-            return replayer.pushes_a_second([bodies[number * each :][:each] for bodies in prepared])
-
-        prepared = [prepare(f"writer-{number}") for number in range(WRITERS)]
-        authorizations = (f"Bearer {self._cluster.token}", self._baseline.authorization)
-        replayers = map(Replayer, self._urls, authorizations)
-        ours, theirs = map(median, in_turn(rounds, *(partial(rate, each) for each in replayers)))
-        figures = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", mark_target("≥ 1.0", ours >= theirs)
-        row(f"{WRITERS} writers in one repository: pushes a second", rounds, *figures)
 
     def elections(self):
         """During the parts before it, and ten more seconds in which no core is free."""
@@ -226,10 +194,7 @@ class Comparison:
             compare(work, *in_turn(rounds, *runs), at_most=1.0)
 
     def _copy(self):
-        path = self._new_path()
-        git(self._folder, "clone", "--quiet", "--mirror", self._source, path)
-        git(path, "remote", "remove", "origin")
-        return path
+        return histories.copy(self._source, self._new_path())
 
     def _new_path(self):
         return self._folder / f"{next(self._numbers)}.git"
@@ -243,12 +208,23 @@ def run(folder, repository, parts):
         histories.generate(source, 30_000, 3600, 400)
     objects, size = histories.objects_in(source)
     print(f"{git('.', '--version')}; {size / 1e6:.0f} MB, {objects:,} objects")
-    with (
-        clusters.running(folder / "millpond") as (cluster, ports),
-        Baseline(folder / "baseline", ports.claim()).running() as baseline,
-    ):
-        comparison = Comparison(folder, source, cluster, baseline)
-        heading("work", "runs", "Millpond: median / p99", "baseline", "ratio", "target")
-        for part in Comparison.PARTS:
-            if part in parts:
-                getattr(comparison, part)()
+    heading("work", "runs", "Millpond: median / p99", "baseline", "ratio", "target")
+    if chosen := [part for part in Comparison.PARTS if part in parts]:
+        with _comparing(folder / "plain", source) as comparison:
+            for part in chosen:
+                getattr(comparison.pushes if part in Pushes.PARTS else comparison, part)()
+    for part, (variant, options) in VARIANTS.items():
+        if part in parts:
+            with _comparing(folder / part, source, variant, **options) as comparison:
+                comparison.pushes.push()
+                comparison.pushes.writers()
+                comparison.pushes.spread()
+
+
+@contextmanager
+def _comparing(folder, source, variant="", **options):
+    folder.mkdir()
+    with clusters.running(folder / "millpond", **options) as (cluster, ports):
+        certificate = cluster.certificates and cluster.certificates.public.issue("baseline", [HOST], YEAR)
+        with Baseline(folder / "baseline", ports.claim(), certificate).running() as baseline:
+            yield Comparison(folder, source, cluster, baseline, variant)

@@ -51,5 +51,5 @@ def compare(work, ours, theirs, *, at_most=None, times_faster=None):
     if times_faster:
         result = f"{1 / ratio:.1f} times as fast", mark_target(f"≥ {times_faster}", 1 / ratio >= times_faster)
     else:
-        result = f"{ratio:.2f}", mark_target(f"≤ {at_most}", ratio <= at_most)
+        result = f"{ratio:.2f}", mark_target(f"≤ {at_most}", ratio <= at_most) if at_most else ""
     row(work, len(ours), spread(ours), spread(theirs), *result)

@@ -89,7 +89,7 @@ class Direct:
     def _run(self, use):
         async def run():
             # A router gives up early because it can ask another node, which this cannot.
-            rpc = RpcClient(self._cluster.secret, connect_timeout=30)
+            rpc = RpcClient(self._cluster.secret, self._node.caller, connect_timeout=30)
             try:
                 return await use(rpc)
             finally:
