@@ -34,6 +34,8 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     trusted_proxies: tuple[str, ...] = ()
     keepalive_interval: Duration = Duration(4)
     replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
+    max_parallel_sets: Annotated[int, msgspec.Meta(ge=1, le=9)] = 9
+    """The most storage sets on the same storages. They never get more than one for each member."""
     spool_dir: Path | None = None
     database_outage_grace: Duration = Duration(15 * 60)
     """How long cached routes keep Git traffic going while the database cannot be reached."""

@@ -48,6 +48,7 @@ from millpond.router.dashboard import page
 from millpond.router.events.dispatcher import WebhookDispatcher
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
+from millpond.router.fleet.set_limit import ParallelSetLimit
 from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.git.service import GitService
 from millpond.router.git_http.smart_http import SmartHttp
@@ -69,9 +70,11 @@ from millpond.router.monitoring.metrics import Metrics
 from millpond.router.monitoring.probes import Probes
 from millpond.router.moves.bulk import BulkMoves
 from millpond.router.moves.inventory import InventoryReader
+from millpond.router.moves.leader_balancer import LeaderBalancer
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.quorum_loss import QuorumLoss
 from millpond.router.moves.retirement import Retirement
+from millpond.router.moves.single import SingleMoves
 from millpond.router.moves.supervisor import Supervisor
 from millpond.router.placement.allocator import Allocator
 from millpond.router.proxy.repository_call import RepositoryCalls
@@ -176,7 +179,10 @@ class _Router:
         self.audit = Audit(database, kept_for=config.audit_retention)
 
         # Placement and monitoring.
-        self.allocator = Allocator(database, fleet, config.replication_factor)
+        inventory_reader = InventoryReader(fleet, config.repair_after)
+        self.upgrade = Upgrade(database, fleet, lost_storages=inventory_reader.lost)
+        set_limit = ParallelSetLimit(database, self.upgrade, config.max_parallel_sets)
+        self.allocator = Allocator(database, fleet, config.replication_factor, set_limit)
         self.describer = Describer(database, fleet, self.locator)
         self.assessor = Assessor(
             database, fleet, self.allocator, catalog_problems=monitor.problems, outage_grace=outage_grace
@@ -197,12 +203,11 @@ class _Router:
         )
 
         # Moves.
-        inventory_reader = InventoryReader(fleet, config.repair_after)
         mover = Mover(database, fleet, config.move_concurrency)
         self.retirement = Retirement(database, fleet)
-        self.bulk_moves = BulkMoves(fleet, inventory_reader, mover, self.retirement)
+        self.bulk_moves = BulkMoves(fleet, inventory_reader, mover, self.retirement, set_limit)
         self.quorum_loss = QuorumLoss(database, fleet, inventory_reader)
-        self.upgrade = Upgrade(database, fleet, lost_storages=inventory_reader.lost)
+        self.leader_balancer = LeaderBalancer(database, fleet, monitor)
 
         # Imports.
         self.leases = LeaseLocator(fleet, config.idle_timeout)
@@ -254,6 +259,7 @@ class _Router:
             describer=self.describer,
             repository_service=self.repository_service,
             mover=mover,
+            single_moves=SingleMoves(fleet, inventory_reader, mover),
             bulk_moves=self.bulk_moves,
             quorum_loss=self.quorum_loss,
             importer=self.importer,
@@ -292,6 +298,7 @@ class _Router:
         spawn(self.reconciler.run())
         spawn(self.runner.run())
         spawn(self.supervisor.run())
+        spawn(self.leader_balancer.run())
         spawn(self.authenticator.watch())
         spawn(self.audit.expire_forever())
         spawn(self.dispatcher.run())

@@ -16,6 +16,7 @@ from millpond.router.monitoring.verify import verify
 from millpond.router.moves.bulk import BulkMoves
 from millpond.router.moves.mover import Mover
 from millpond.router.moves.quorum_loss import QuorumLoss
+from millpond.router.moves.single import SingleMoves
 from millpond.router.purges.purger import Purger
 
 
@@ -28,6 +29,7 @@ class JobHandlers:
     describer: Describer
     repository_service: RepositoryService
     mover: Mover
+    single_moves: SingleMoves
     bulk_moves: BulkMoves
     quorum_loss: QuorumLoss
     importer: Importer
@@ -70,7 +72,7 @@ class JobHandlers:
         if request.detach:
             job.step = f"making {row.path} self-contained"
             await self.repository_service.leave(row)
-        await self.mover.move(job, row.id, row.path, frozenset(request.storage_ids))
+        await self.single_moves.move(job, row, frozenset(request.storage_ids))
         return await self.describer.repository(await self.locator.row(row.id))
 
     async def _join(self, job: JobContext, request: job_specs.MoveAndJoin) -> models.Repository:
@@ -80,5 +82,4 @@ class JobHandlers:
             if joiner.set_id == member.set_id:
                 job.step = f"joining the network of {member.path}"
                 return present(*await self.repository_service.join(joiner, member, request.role))
-            target = (await self.fleet.health(member.set_id)).members
-            await self.mover.move(job, joiner.id, joiner.path, frozenset(each.id for each in target))
+            await self.mover.move_to_set(job, joiner.id, joiner.path, member.set_id)

@@ -113,6 +113,16 @@ async def admits_older_routers(connection: _Connection) -> bool:
     return (await versions(connection)).required < bundled()[-1].version
 
 
+async def admits_first_release(connection: _Connection) -> bool:
+    return (await versions(connection)).required <= _FIRST_RELEASE
+
+
+async def began_on_first_release(connection: _Connection) -> bool:
+    """A later release applies the first migration and its own in one transaction, and so at one time."""
+    query = "SELECT count(DISTINCT applied_at) > 1 FROM schema_migrations WHERE abs(version) IN (1, $1)"
+    return bool(await connection.fetchval(query, _FIRST_RELEASE + 1))
+
+
 async def exclude_older_routers(connection: _Connection) -> None:
     """From now on a router starts only if it has all of this release's migrations."""
     query = "UPDATE schema_migrations SET version = -version WHERE -version BETWEEN 1 AND $1"

@@ -8,7 +8,7 @@ from millpond.cli.commands.connection import connect
 from millpond.cli.commands.job_wait import follow_job
 from millpond.cli.commands.options import AsJson, NoWait
 from millpond.cli.output import print_json, print_table, size
-from millpond.cluster.api.models import Plan
+from millpond.cluster.api.models import Plan, PlannedMove
 from millpond.tools.formatting import counted
 
 
@@ -17,7 +17,7 @@ def rebalance(
     no_wait: NoWait = False,
     as_json: AsJson = False,
 ) -> None:
-    """Even out disk use, and spread replicas over zones."""
+    """Even out disk use, and spread repositories over zones and parallel sets."""
     client = connect()
     if not dry_run:
         follow_job(client, client.rebalance(), no_wait, as_json)
@@ -31,10 +31,7 @@ def _print_plan(plan: Plan) -> None:
     if plan.moves:
         print_table(
             ["PATH", "REPOSITORIES", "COPIES", "FROM", "TO"],
-            (
-                [m.path, m.repositories, size(m.bytes), ",".join(m.source), ",".join(m.target)]
-                for m in plan.moves
-            ),
+            ([m.path, m.repositories, size(m.bytes), *_ends_of(m)] for m in plan.moves),
         )
         print()
     print_table(
@@ -48,3 +45,9 @@ def _print_plan(plan: Plan) -> None:
         )
     else:
         print("No move is worth making.")
+
+
+def _ends_of(move: PlannedMove) -> tuple[str, str]:
+    if move.source != move.target:
+        return ",".join(move.source), ",".join(move.target)
+    return f"set {move.source_set}", "a new set" if move.target_set is None else f"set {move.target_set}"

@@ -76,6 +76,8 @@ class Topology(Message, frozen=True):
 
 class TransferLeadership(SetMessage, frozen=True):
     transferee: str = msgspec.field(name="heir")
+    max_work_lost: float | None = None
+    """The leader declines while it has work that has been under way for more seconds than this."""
 
 
 # A node's status
@@ -152,6 +154,8 @@ class SetStatus(Message, frozen=True):
     """The checksum of the set's repositories, without those that it has handed off."""
     replicas_deferred: int = 0
     """Those that wait a moment to write several small changes at once. They do not count as behind."""
+    avoids_lead: bool = False
+    """This member is stopping, has just restarted, or has just given up the lead."""
 
 
 class NodeLoad(Message, frozen=True):

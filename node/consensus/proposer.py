@@ -59,6 +59,8 @@ class Proposer:
         """The members that last kept the set's format level from rising, and why."""
         self._next_serial = 0
         self._open: set[Stage] = set()
+        self._opened_at: dict[Proposal, float] = {}
+        """Of the open proposals, oldest first."""
         self._floor_is_stale = False
         self._write_locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
@@ -79,9 +81,11 @@ class Proposer:
             # A new leader has yet to apply what its predecessor committed, request results included.
             await self._group.read_barrier()
         proposal = Proposal(self, request_id, term)
+        self._opened_at[proposal] = time.monotonic()
         try:
             yield proposal
         finally:
+            del self._opened_at[proposal]
             proposal.is_open = False
             if proposal.stage:
                 self._open.remove(proposal.stage)
@@ -92,6 +96,12 @@ class Proposer:
         """For a client's write. One that has a request id gets this from `proposal`."""
         if self._group.is_leader:
             await self._checkpointer.slow_down()
+
+    def age_of_oldest(self) -> float:
+        """For how many seconds the oldest proposal of this term has been open."""
+        times = (at for proposal, at in self._opened_at.items() if proposal.term == self._group.term)
+        now = time.monotonic()
+        return now - next(times, now)
 
     def result_for(self, request_id: str | None) -> RequestResult | None:
         return self._applier.state.results.get(request_id) if request_id else None

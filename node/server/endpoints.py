@@ -53,7 +53,8 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
         return m.Nothing()
 
     async def transfer_leadership(request: m.TransferLeadership) -> m.Nothing:
-        await sets[request.set_id].group.transfer_leadership(request.transferee)
+        local_set = sets[request.set_id]
+        await local_set.leader_transfer.on_request(request, local_set.context.proposer.age_of_oldest())
         return m.Nothing()
 
     async def download(request: imports.Download) -> imports.OperationProgress:

@@ -142,14 +142,14 @@ class LocalSet:
         self.checkpointer = Checkpointer(
             config, self.group, self.applier, self.store, self.lfs_store, set_peers
         )
-        self._leader_transfer = LeaderTransfer(self.group, self.applier, set_peers, self._background)
+        self.leader_transfer = LeaderTransfer(self.group, self.applier, set_peers, self._background)
 
     def _build_context(self) -> SetContext:
         node, scratch = self._node, self._node.data_dir.scratch
         views = Views(self.store, scratch, self.applier)
         proposer = Proposer(self.group, self.applier, self.store, scratch, self.set_peers, self.checkpointer)
-        route_check = RouteCheck(self.group, self.applier, self._leader_transfer)
-        space_check = SpaceCheck(node.config.name, node.space, self._leader_transfer)
+        route_check = RouteCheck(self.group, self.applier, self.leader_transfer)
+        space_check = SpaceCheck(node.config.name, node.space, self.leader_transfer)
         lazy_fetcher = LazyFetcher(
             git=node.git,
             scratch=scratch,
@@ -291,6 +291,7 @@ class LocalSet:
             positions=self.group.positions(),
             lacks_entry=self.group.lacks_entry,
             names_checksum=self._names_checksum(),
+            avoids_lead=self.leader_transfer.avoids_lead,
         )
 
     async def history(self) -> recovery.History:
@@ -399,7 +400,7 @@ class LocalSet:
             for leases in self._leases:
                 await leases.drop_ended()
             if self.group.is_leader and not self._node.space.room:
-                await self._leader_transfer.to_node_with_space()
+                await self.leader_transfer.to_node_with_space()
 
     async def _follow_rotations(self) -> None:
         while True:

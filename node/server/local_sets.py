@@ -79,6 +79,8 @@ class LocalSets:
         async with self._changing:
             for storage_set in self._data_dir.sets:
                 await self._start_or_update(storage_set)
+            for local_set in self.all():
+                local_set.leader_transfer.note_restart()
 
     async def apply_topology(self, topology: Topology) -> None:
         async with self._changing:
@@ -179,7 +181,7 @@ class LocalSets:
         )
 
     async def resign(self) -> None:
-        await asyncio.gather(*(local_set.group.resign() for local_set in self.all()))
+        await asyncio.gather(*(local_set.leader_transfer.resign() for local_set in self.all()))
 
     async def stop(self) -> None:
         async with self._changing:

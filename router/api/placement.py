@@ -91,7 +91,7 @@ class PlacementApi:
                 "POST",
                 "/rebalance",
                 name="rebalance",
-                summary="Even out disk use, or with `dry_run` show the plan",
+                summary="Even out disk use and parallel sets, or with `dry_run` show the plan",
                 handler=self._rebalance,
                 needs="cluster",
                 response=models.Plan,

@@ -8,6 +8,8 @@ from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Storage, StorageSet
 from millpond.router.catalog.database import Connection, require_schema
 
+_LEADS_LOCK = int.from_bytes(b"lead")
+
 
 @dataclass(frozen=True)
 class StorageTopology:
@@ -72,6 +74,12 @@ async def topology(connection: Connection) -> StorageTopology:
 async def lock_topology(transaction: Connection) -> None:
     """Keep other routers from adding a storage or a set until this transaction ends."""
     await transaction.execute("LOCK TABLE storages IN SHARE ROW EXCLUSIVE MODE")
+
+
+async def try_lock_leads(transaction: Connection, timeout: float) -> bool:
+    """Keep other routers from transferring a lead until this transaction ends. False if one is doing so."""
+    await transaction.execute(f"SET LOCAL idle_in_transaction_session_timeout = '{timeout:.0f}s'")
+    return bool(await transaction.fetchval("SELECT pg_try_advisory_xact_lock($1, 0)", _LEADS_LOCK))
 
 
 async def register(transaction: Connection, storage: Storage, answering: Collection[str] = ()) -> str | None:
@@ -161,10 +169,10 @@ async def restore_set(transaction: Connection, storage_set: StorageSet) -> bool:
     return is_new
 
 
-async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> int:
-    """The set with just these members, made if need be. It cannot be retired during this transaction."""
+async def sets_of(transaction: Connection, storage_ids: frozenset[str], wanted: int) -> list[int]:
+    """The sets with just these members, newest first. None is added or retired during this transaction."""
     await lock_topology(transaction)
-    set_id: int | None = await transaction.fetchval(
+    rows = await transaction.fetch(
         """
         SELECT set_id FROM storage_sets
         WHERE retired_at IS NULL AND NOT condemned AND wanted_size IS NOT DISTINCT FROM $2 AND $1 = ARRAY(
@@ -175,7 +183,7 @@ async def set_of(transaction: Connection, storage_ids: frozenset[str], wanted: i
         sorted(storage_ids),
         wanted if wanted > len(storage_ids) else None,
     )
-    return set_id or await add_set(transaction, storage_ids, wanted)
+    return [set_id for (set_id,) in rows]
 
 
 async def require_can_receive(transaction: Connection, source_set: int, target_set: int) -> None:

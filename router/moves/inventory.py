@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 
 from millpond.cluster.errors import MillpondError
@@ -9,6 +10,7 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.router.fleet.failover import READ, Failover
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.placement.parallel import Shape
 from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
 
@@ -16,7 +18,7 @@ from millpond.router.placement.plan import PlacementGroup, StorageFacts
 class Inventory:
     """The storages, and the placement groups of every set that responded.
 
-    Groups that a family connects are planned as one, so that they go to the same storages.
+    Groups that a family connects are planned as one, so that they go to the same set.
     """
 
     storages: list[StorageFacts]
@@ -28,6 +30,10 @@ class Inventory:
     """Why some sets could not be asked."""
     parts: dict[int, list[m.PlacementGroupUsage]] = field(default_factory=dict)
     """By the id of one that a family connects, the groups that have to be moved one by one."""
+    shapes: dict[int, Shape] = field(default_factory=dict)
+    """Of every set, whether or not it responded."""
+    unread: set[int] = field(default_factory=set)
+    """The sets that did not respond, or were not asked."""
 
 
 class InventoryReader:
@@ -61,9 +67,16 @@ class InventoryReader:
             group_id, size, members, max(len(members), self._fleet.topology.wanted.get(storage_set.id, 0))
         )
 
-    async def inventory(self) -> Inventory:
+    def shapes(self) -> dict[int, Shape]:
+        groups = {set_id: self.group_of(each) for set_id, each in self._fleet.topology.sets.items()}
+        return {set_id: Shape.of(each.members, each.wanted) for set_id, each in groups.items()}
+
+    async def inventory(self, only: Container[int] | None = None) -> Inventory:
+        """`only` has the ids of the sets to ask."""
         await self._fleet.refresh()
         inventory = Inventory(storages=self.storages(), groups=[], details={}, set_ids={}, unreachable=[])
+        inventory.shapes.update(self.shapes())
+        inventory.unread.update(inventory.shapes)
 
         async def read_set(storage_set: m.StorageSet) -> None:
             health, subject = await self._fleet.health(storage_set.id), f"storage set {storage_set.id}"
@@ -73,6 +86,7 @@ class InventoryReader:
             except MillpondError as error:
                 inventory.unreachable.append(str(error))
                 return
+            inventory.unread.remove(storage_set.id)
             whole_set = self.group_of(storage_set)
             groups, families = {each.id: each for each in response.placement_groups}, {}
             for family in response.families:
@@ -88,6 +102,7 @@ class InventoryReader:
             inventory.set_ids.update(dict.fromkeys(groups, storage_set.id))
             inventory.details.update(groups)
 
-        await asyncio.gather(*map(read_set, list(self._fleet.topology.sets.values())))
+        sets = [each for each in self._fleet.topology.sets.values() if only is None or each.id in only]
+        await asyncio.gather(*map(read_set, sets))
         inventory.groups.sort(key=lambda group: group.id)
         return inventory

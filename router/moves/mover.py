@@ -8,6 +8,7 @@ How far a move has come is in the two logs, so whoever picks it up asks them.
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import structlog
@@ -16,8 +17,8 @@ from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import decommission, moves, repositories, storages
-from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Database
+from millpond.router.catalog import decommission, intents, moves, repositories
+from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Connection, Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
 from millpond.router.moves.move_client import MoveClient
@@ -41,11 +42,10 @@ class Mover:
         job: JobContext,
         repository_id: int,
         subject: str,
-        members: frozenset[str],
-        wanted: int = 0,
+        find_target: Callable[[Connection], Awaitable[int]],
         planned_from: int | None = None,
     ) -> None:
-        """`members` are storage ids, which self-repair will bring up to `wanted`.
+        """`find_target` gives the target set, and keeps it from being retired during the transaction.
 
         Raises NotFound if the repository is gone, or is not on the set that it was planned from.
         """
@@ -54,13 +54,23 @@ class Mover:
                 job.stop_if_cancelled()
                 with suppress(moves.AlreadyMoving):
                     async with self._database.transaction() as transaction:
-                        target = await storages.set_of(transaction, members, wanted)
+                        target = await find_target(transaction)
                         move = await moves.begin(transaction, job.job_id, repository_id, target, planned_from)
                     if move:
                         await self._drive(job, moves.Recorded(move), subject)
                     return
             job.step = f"waiting for another move of {subject}"
             await asyncio.sleep(_RETRY)
+
+    async def move_to_set(self, job: JobContext, repository_id: int, subject: str, set_id: int) -> None:
+        """Does nothing if that set has been retired."""
+
+        async def find_target(transaction: Connection) -> int:
+            await intents.require_live(transaction, set_id)
+            return set_id
+
+        with suppress(intents.SetRetired):
+            await self.move(job, repository_id, subject, find_target)
 
     async def resume(self, job: JobContext) -> None:
         """The moves that a job had under way when its router stopped."""

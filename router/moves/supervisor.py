@@ -1,15 +1,12 @@
-"""The loop that settles ownerless moves, starts repairs and spreads leaders. Every router runs it."""
+"""The loop that settles ownerless moves, starts repairs and retires empty sets. Every router runs it."""
 
 import asyncio
 import time
-from collections import Counter
 from contextlib import suppress
 
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.cluster.rpc import calls
-from millpond.cluster.rpc.messages import TransferLeadership
 from millpond.cluster.runtime.daemon import Background
 from millpond.router.catalog import job_specs, jobs, moves
 from millpond.router.catalog.database import Database
@@ -26,7 +23,7 @@ log = structlog.get_logger()
 
 _INTERVAL = 1.0
 _FIRST_REPAIR_DELAY, _LONGEST_REPAIR_DELAY = 3.0, 300.0
-_LEADERS_EVERY = 5.0
+_LONGEST_FIRST_WAIT = 5.0
 _EXPIRE_EVERY = 3600.0
 
 
@@ -70,10 +67,9 @@ class Supervisor:
             self._start_repair: _INTERVAL,
             self._retirement.retire_idle: _INTERVAL,
             self._raise_levels: _INTERVAL,
-            self._spread_leaders: _LEADERS_EVERY,
             self._expire_jobs: _EXPIRE_EVERY,
         }
-        due = {task: time.monotonic() + min(every, _LEADERS_EVERY) for task, every in intervals.items()}
+        due = {task: time.monotonic() + min(every, _LONGEST_FIRST_WAIT) for task, every in intervals.items()}
         while True:
             await asyncio.sleep(_INTERVAL)
             try:
@@ -145,27 +141,6 @@ class Supervisor:
         # A member that hangs takes seconds to be given up on, and the other tasks must not wait for that.
         if self._raising is None or self._raising.done():
             self._raising = self._background.spawn(self._upgrade.raise_levels())
-
-    async def _spread_leaders(self) -> None:
-        healths = {each.id: self._fleet.health_now(each.id) for each in self._fleet.topology.sets.values()}
-        led = Counter(health.leader for health in healths.values())
-        offers = [
-            (led[health.leader] - led[transferee], set_id, health.leader, transferee)
-            for set_id, health in healths.items()
-            if health.state == "healthy" and health.leader and not health.leader.sets[set_id].moves
-            for transferee in health.up
-            if self._fleet.is_open(transferee.storage.id) and not transferee.sets[set_id].replicas_behind
-        ]
-        if offers:
-            gap, set_id, leader, transferee = max(offers, key=lambda offer: offer[:2])
-            if gap >= 2:
-                why = f"{leader.storage.name} leads {gap} more than {transferee.storage.name}"
-                log.info(f"passing on the lead of a set, because {why}", set=set_id)
-                await self._fleet.call(
-                    leader.storage,
-                    calls.TRANSFER_LEADERSHIP,
-                    TransferLeadership(set_id, transferee.storage.id),
-                )
 
     async def _expire_jobs(self) -> None:
         async with self._database.connection() as connection:

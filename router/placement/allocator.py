@@ -1,6 +1,7 @@
 """Gives the placement policy its facts, and adds the storage sets that it asks for."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -13,6 +14,9 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import SetRetired
 from millpond.router.catalog.storages import StorageTopology
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import raise_level_if_possible
+from millpond.router.fleet.set_limit import ParallelSetLimit
+from millpond.router.placement.parallel import REPOSITORIES_PER_SET, adds_a_leader
 from millpond.router.placement.policy import Members, place
 
 log = structlog.get_logger()
@@ -26,14 +30,17 @@ TIMEOUT = 3.0
 class Allocator:
     """Chooses the set for each new repository. A set is added only under the topology lock."""
 
-    def __init__(self, database: Database, fleet: Fleet, replication_factor: int) -> None:
+    def __init__(
+        self, database: Database, fleet: Fleet, replication_factor: int, set_limit: ParallelSetLimit
+    ) -> None:
         self._database = database
         self._fleet = fleet
         self._factor = replication_factor
+        self._set_limit = set_limit
 
     def check(self) -> None:
         """Raise Unavailable, with the reason, unless a repository could be placed now."""
-        self._place(self._fleet.topology, {})
+        self._place(self._fleet.topology, {}, 1)
 
     async def on_some_set(self, path: str, use: Callable[[int], Awaitable[T]]) -> T:
         """Choose a set for a new repository, and choose again if `use` finds it retired."""
@@ -46,8 +53,19 @@ class Allocator:
         await self._wait_for_storages(path)
         async with self._database.connection() as connection:
             counts = await storages.repository_counts(connection, promised=True)
-        set_id, _ = self._place(self._fleet.topology, counts)
-        return await self._add_set() if set_id is None else set_id
+        topology, limit = self._fleet.topology, self._set_limit.configured
+        set_id, _ = self._place(topology, counts, limit)
+        if set_id is not None:
+            return set_id
+        instead, _ = self._place(topology, counts, 1)
+        if instead is None:
+            return await self._add_set(1)
+        if (limit := await self._set_limit.claim()) == 1:
+            return instead
+        set_id = await self._add_set(limit)
+        # At once, since a member that went down first would keep it below the level of the sets beside it.
+        await raise_level_if_possible(self._fleet, set_id)
+        return set_id
 
     async def _wait_for_storages(self, path: str) -> None:
         loop = asyncio.get_running_loop()
@@ -60,13 +78,13 @@ class Allocator:
                     raise Unavailable(f"{path} cannot be created: {error}. Nothing was changed.") from None
             await asyncio.sleep(0.05)
 
-    async def _add_set(self) -> int:
+    async def _add_set(self, limit: int) -> int:
         async with self._database.transaction() as transaction:
             # Another router may have had the same idea, so decide again under the lock.
             await storages.lock_topology(transaction)
             topology = await storages.topology(transaction)
             set_id, members = self._place(
-                topology, await storages.repository_counts(transaction, promised=True)
+                topology, await storages.repository_counts(transaction, promised=True), limit
             )
             if set_id is None:
                 set_id = await storages.add_set(transaction, members)
@@ -75,9 +93,12 @@ class Allocator:
         await self._fleet.refresh()
         return set_id
 
-    def _place(self, topology: StorageTopology, counts: dict[int, int]) -> tuple[int | None, Members]:
+    def _place(
+        self, topology: StorageTopology, counts: dict[int, int], limit: int
+    ) -> tuple[int | None, Members]:
+        """The set, or None for a new one, and its members. `limit` is the most sets on the same storages."""
         usable = (each for each in topology.sets.values() if each.id not in topology.condemned)
-        set_ids = {frozenset(member.id for member in each.members): each.id for each in usable}
+        sets = {each.id: frozenset(member.id for member in each.members) for each in usable}
         if unknown := self._fleet.unknown_sets():
             raise CatalogLost(
                 f"nodes run storage set {min(unknown)}, which the database has never heard of; "
@@ -87,10 +108,25 @@ class Allocator:
         willing = [each for id, each in topology.storages.items() if id not in topology.draining]
         full = {id for id, node in nodes.items() if node.status and not node.status.room}
         roomy = [each for each in willing if each.id not in full]
-        members = place(
-            roomy if len(roomy) >= self._factor else willing,
-            {id for id, node in nodes.items() if node.online},
-            {members: counts.get(set_id, 0) for members, set_id in set_ids.items()},
-            self._factor,
-        )
-        return set_ids.get(members), members
+        online = {id for id, node in nodes.items() if node.online}
+        repositories: Counter[Members] = Counter()
+        for set_id, each in sets.items():
+            repositories[each] += counts.get(set_id, 0)
+        members = place(roomy if len(roomy) >= self._factor else willing, online, repositories, self._factor)
+
+        parallel = {set_id: counts.get(set_id, 0) for set_id, each in sets.items() if each == members}
+        leaders = online.intersection(each.id for each in roomy)
+        # A set that begins with a member down cannot raise its format level, and so would refuse Git LFS.
+        if not parallel or (
+            len(parallel) < limit
+            and min(parallel.values()) >= REPOSITORIES_PER_SET
+            and members <= leaders
+            and adds_a_leader(members, sets.values(), leaders)
+        ):
+            return None, members
+        return min(parallel, key=lambda set_id: (self._has_failed(set_id), parallel[set_id], set_id)), members
+
+    def _has_failed(self, set_id: int) -> bool:
+        """A set can lose its majority while a parallel one keeps it. A new set has only yet to gain one."""
+        health = self._fleet.health_now(set_id)
+        return not health.has_majority and bool(health.stopped or health.rolled_back)

@@ -26,19 +26,23 @@ class Watch:
         """Its leader, and its followers."""
 
         def known():
-            storages = set(self.get(route_of(repository))["storages"])
+            set_id = self._set_ids().get(repository)
             for each in self.get("/status")["storage_sets"]:
-                if set(each["storages"]) == storages and each["leader"] and each["repositories"]:
-                    followers = sorted(storages - {each["leader"]})
+                if each["id"] == set_id and each["leader"]:
+                    followers = sorted(set(each["storages"]) - {each["leader"]})
                     return self._cluster.node(each["leader"]), list(map(self._cluster.node, followers))
             return None
 
         return wait_for(known, f"a leader for {repository}", TIMEOUT)
 
     def led_by(self, node):
-        sets = [set(s["storages"]) for s in self.get("/status")["storage_sets"] if s["leader"] == node.name]
-        repositories = self.get("/repositories?limit=1000")["items"]
-        return [each["path"] for each in repositories if set(each["storages"]) in sets]
+        sets = {each["id"] for each in self.get("/status")["storage_sets"] if each["leader"] == node.name}
+        return [path for path, set_id in self._set_ids().items() if set_id in sets]
+
+    def _set_ids(self):
+        """By path. The API gives only a repository's storages, which parallel sets have in common."""
+        rows = self._cluster.sql("SELECT path, set_id FROM repositories WHERE path IS NOT NULL")
+        return {row["path"]: row["set_id"] for row in rows}
 
     def jobs(self):
         return self.get("/jobs?limit=50")["items"]

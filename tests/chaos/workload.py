@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from random import Random
 
+from millpond.router.placement.parallel import REPOSITORIES_PER_SET
 from tests.chaos import commits
 from tests.chaos.clients import REFS, Admin, RawGit, Recorder, StockGit, route_of
 from tests.chaos.history import OK, UNKNOWN
@@ -51,10 +52,11 @@ class Workload:
 
     @contextmanager
     def running(self):
-        for repository, visibility in zip(self.lasting, ("public", "private"), strict=True):
-            body = {"path": repository, "visibility": visibility}
-            made = self.admin.call(self.routers[0], "create", repository, "POST", "/repositories", body)
-            assert made.outcome == OK, made
+        with self._on_parallel_sets():
+            for repository, visibility in zip(self.lasting, ("public", "private"), strict=True):
+                body = {"path": repository, "visibility": visibility}
+                made = self.admin.call(self.routers[0], "create", repository, "POST", "/repositories", body)
+                assert made.outcome == OK, made
         clients = {f"raw-{n}": (self._push_raw, 0.25) for n in range(_RAW_CLIENTS)}
         clients["git"] = partial(self._push_stock, self.stock_git("git")), 0.5
         clients |= {"owner": (self._administer, 0.7), "mover": (self._move, 2.5)}
@@ -106,6 +108,24 @@ class Workload:
         self._databases += 1
         yield
         self._settled_databases = self._databases
+
+    @contextmanager
+    def _on_parallel_sets(self):
+        """Three nodes get three sets, which idle repositories keep alive, while the fourth is drained."""
+        router, spare = self.routers[0], self._cluster.nodes[-1].name
+
+        def post(route, body=None):
+            status, answer = self.admin.request(router, "POST", route, body)
+            assert status < 300, answer
+            return answer
+
+        post(f"/storages/{spare}/drain")
+        for number in range(3 * REPOSITORIES_PER_SET):
+            post("/repositories", {"path": f"idle/repo-{number}"})
+        yield
+        sets = self.admin.get(router, "/status")["storage_sets"]
+        assert [each["storages"] for each in sets] == [sets[0]["storages"]] * 3, sets
+        post(f"/storages/{spare}/undrain")
 
     def _raise_crashes(self):
         for client in self._clients.values():

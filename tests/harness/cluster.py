@@ -6,6 +6,7 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from types import MappingProxyType
 
 import psutil
 
@@ -33,6 +34,9 @@ _TRACEBACK = re.compile(r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*.
 
 
 class Cluster:
+    # Or which repositories share a log would depend on how many earlier tests have left behind.
+    router_settings_for_tests = MappingProxyType({"max_parallel_sets": 1})
+
     def __init__(
         self, folder, database_url, ports, node_settings=None, router_settings=None, for_tests=True, tls=False
     ):
@@ -50,7 +54,7 @@ class Cluster:
         self._ports = ports
         self._node_settings, self._router_settings = (
             {"git": GIT, **(_UNDISTURBED if for_tests else {}), **(node_settings or {})},
-            router_settings or {},
+            {**(self.router_settings_for_tests if for_tests else {}), **(router_settings or {})},
         )
         self._environment = dict(os.environ)
         if for_tests:
@@ -165,12 +169,14 @@ class Cluster:
     def import_from(self, origin, **fields):
         return self.create(import_url=getattr(origin, "url", origin), **fields)
 
+    def set_of(self, repo):
+        return self.sql("SELECT set_id FROM repositories WHERE repository_id = $1", repo.id)[0]["set_id"]
+
     def leader_of(self, repo):
-        query = "SELECT storage FROM repository_assignments WHERE repository_id = $1"
-        storages = {row["storage"] for row in self.sql(query, repo.id)}
+        set_id = self.set_of(repo)
 
         def leader():
-            names = [s.leader for s in self.client.status().storage_sets if set(s.storages) == storages]
+            names = [s.leader for s in self.client.status().storage_sets if s.id == set_id]
             return next((n for n in self.nodes if n.name in names and n.running and not n.paused), None)
 
         return wait_for(leader, f"a leader for {repo.path}")

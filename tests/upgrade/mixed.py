@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from types import MappingProxyType
 
 from millpond.client.client import Client
 from millpond.cluster.raft import journal, snapshot_file
@@ -46,6 +47,9 @@ class MixedCluster(Cluster):
 
     As behind a load balancer, requests go to the routers in `serving`, and the test's own to the first.
     """
+
+    # The last release refuses a setting that it does not know.
+    router_settings_for_tests = MappingProxyType({})
 
     def __init__(self, *args, release, new=(), routers=1, **options):
         super().__init__(*args, **options)
@@ -106,9 +110,6 @@ class MixedCluster(Cluster):
 
     def report(self, node, set_id=1):
         return {each.set.id: each for each in self.status_of(node).sets}[set_id]
-
-    def set_of(self, repo):
-        return self.sql("SELECT set_id FROM repositories WHERE repository_id = $1", repo.id)[0]["set_id"]
 
     def levels(self, set_id=1):
         """Of the running members. The last release reports none, which reads as 1."""

@@ -72,6 +72,10 @@ class PlannedMove(Response, frozen=True):
     """To be copied, summed over the storages that lack it."""
     source: list[str]
     target: list[str]
+    """The same as `source` for a move to a parallel set, which copies nothing."""
+    source_set: int | None = None
+    target_set: int | None = None
+    """Null for a storage set that has yet to be made."""
 
 
 class StorageUse(Response, frozen=True):

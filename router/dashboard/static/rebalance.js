@@ -68,11 +68,13 @@ function use(storages) {
 
 function steps(moves) {
   const only = (these, those) => these.filter((name) => !those.includes(name)).join(", ");
+  // A move to a parallel set changes no storage.
+  const set = (id) => (id ? `set ${id}` : "a new set");
   const what = ({ path, repositories }) => (repositories > 1 ? `${path} and ${counted(repositories - 1, "other member")}` : path);
   const columns = [
     ["Moves", "name fill", (move) => clipped(what(move))],
-    ["Off", "muted wide", (move) => only(move.source, move.target)],
-    ["Onto", "", (move) => only(move.target, move.source)],
+    ["Off", "muted wide", (move) => only(move.source, move.target) || set(move.source_set)],
+    ["Onto", "", (move) => only(move.target, move.source) || set(move.target_set)],
     ["Copies", "figure", (move) => size(move.bytes)],
   ];
   return table(columns, moves, (move) => ({ "data-key": move.path }));
