@@ -84,8 +84,17 @@ def wait_for_replicas(cluster):
     )
 
 
+def wait_for_even_leads(cluster):
+    def are_even():
+        leaders = [reports[0].leader for reports in _reports(cluster).values()]
+        return None not in leaders and len(set(leaders)) == min(len(leaders), len(cluster.nodes))
+
+    wait_for(are_even, "each set to have a leader of its own", 120)
+
+
 def wait_for_rest(cluster):
     """Wait until the machine is idle, so that one measurement does not pay for the last."""
+    wait_for_even_leads(cluster)
     wait_for_replicas(cluster)
     os.sync()
     wait_for(lambda: psutil.cpu_percent(0.15) < 20, "the machine to be idle", 600)

@@ -65,6 +65,10 @@ class PopulatedCluster:
         found = re.findall(r"\] checkpoint .*snapshot_seconds=([\d.]+)", self.cluster.nodes[0].log_text())
         return list(map(float, found))
 
+    def longest_log(self):
+        logs = "".join(node.log_text() for node in self.cluster.nodes)
+        return max(map(int, re.findall(r"\] checkpoint .*entries=(\d+)", logs)))
+
     def wait_for_checkpoint(self):
         seen = len(self.checkpoints())
         self.cluster.create()
@@ -103,6 +107,7 @@ def run(folder):
                 clusters.wait_for_rest(each.cluster)
 
         settle()
+        row("the longest log, in entries", *(f"{each.longest_log():,}" for each in both), "", "")
         for what, candidates in {
             "push": [partial(each.push, each.lone, commits) for each in both],
             "push to a fork": [partial(each.push, each.member, commits) for each in both],
@@ -117,8 +122,8 @@ def run(folder):
             (clusters.cpu_seconds(each.cluster.nodes) - earlier) / _IDLE_SECONDS / len(each.cluster.nodes)
             for each, earlier in zip(both, before, strict=True)
         ]
-        show("an idle node's share of a core", idle, 1.2, "{:.1%}".format)
-        row("the same", "", f"{idle[1]:.1%}", "", mark_target("< 3%", idle[1] < 0.03))
+        show("an idle node's share of a core", idle, 1.2, "{:.2%}".format)
+        row("the same", "", f"{idle[1]:.2%}", "", mark_target("≤ 0.5%", idle[1] <= 0.005))
         sizes = [each.memory() - each.empty_memory for each in both]
         show(
             f"a node's memory, beyond {both[0].empty_memory / 2**20:.0f} MiB when empty",

@@ -41,9 +41,13 @@ class Comparison:
         "crowd",
         "refs",
         "many_refs",
-        *Pushes.PARTS,
+        "push",
+        "writers",
         "elections",
         "failover",
+        # These add parallel sets, whose first terms and transfers would count as elections.
+        "first_push",
+        "spread",
     )
 
     def __init__(self, folder, source, cluster, baseline, variant=""):

@@ -136,7 +136,7 @@ class Checkpointer:
                 linger=_LINGER,
             )
         await failpoint("checkpoint-flushed", self._config.name)
-        began = time.monotonic()
+        began, entries = time.monotonic(), self._group.applied_index - self._group.snapshot_index
         if index > self._group.snapshot_index:
             await self._group.compact(index, await blocking(codec.encode_snapshot, snapshot))
         took = round(time.monotonic() - began, 4)
@@ -146,7 +146,9 @@ class Checkpointer:
         self._lfs_store.unpin(index)
         self._swept_index = index
         self._applier.replaced_bytes -= replaced
-        log.info("checkpoint", set=self._set_peers.set_id, index=index, snapshot_seconds=took)
+        log.info(
+            "checkpoint", set=self._set_peers.set_id, index=index, entries=entries, snapshot_seconds=took
+        )
 
     def _covers_all(self, disks: Sequence[MadeDurable]) -> bool:
         """A snapshot has no refs, and a member that is sent one drops its log. So each repository must be on
