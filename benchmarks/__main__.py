@@ -4,12 +4,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, families, growth, lfs, million, overload, speed
+from benchmarks import baseline, families, growth, lfs, million, overload, speed, tls_clones
 
 _SPEED = (*speed.Comparison.PARTS, *speed.VARIANTS)
 _OTHERS = ("families", "families_replayed", "growth", "million", "overload")
 
-_DEFAULT = (*_SPEED, *lfs.PARTS)
+_DEFAULT = (*_SPEED, *tls_clones.PARTS, *lfs.PARTS)
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -29,6 +29,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         baseline.program("nginx")
         baseline.program("fcgiwrap")
         speed.run(folder, options.repository, parts)
+    if parts.intersection(tls_clones.PARTS):
+        tls_clones.run(folder, options.repository, parts)
     if parts.intersection(lfs.PARTS):
         lfs.run(folder, parts)
     for part in sorted(parts & {"families", "families_replayed"}):

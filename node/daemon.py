@@ -25,8 +25,10 @@ from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import PackCache
+from millpond.node.reads.router_copies import RouterCopies
 from millpond.node.replicas.file_fetcher import FileFetcher
 from millpond.node.server.browse_endpoints import add_browse_endpoints
+from millpond.node.server.copy_endpoints import add_copy_endpoints
 from millpond.node.server.edit_endpoints import add_edit_endpoints
 from millpond.node.server.endpoints import add_endpoints
 from millpond.node.server.eraser import Eraser
@@ -83,6 +85,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             space=space,
             file_fetcher=file_fetcher,
             pack_cache=cache,
+            router_copies=RouterCopies(cache, config.idle_timeout),
             admissions=Admissions.of(config),
             housekeeping_slots=asyncio.Semaphore(config.housekeeping_concurrency),
         )
@@ -97,6 +100,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         server = RpcServer(app, reloader.secret, data_dir.storage_id)
         server.accept_channels(partial(_counted, inflight, config.name))
         add_endpoints(server, sets, scrubber, config.idle_timeout)
+        add_copy_endpoints(server, context.router_copies, config.idle_timeout)
         add_edit_endpoints(server, sets)
         add_lfs_endpoints(server, sets, config.idle_timeout)
         add_purge_endpoints(server, sets, eraser)

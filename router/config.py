@@ -37,6 +37,8 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     max_parallel_sets: Annotated[int, msgspec.Meta(ge=1, le=9)] = 9
     """The most storage sets on the same storages. They never get more than one for each member."""
     spool_dir: Path | None = None
+    pack_cache_size: Size = Size(1024**3)
+    """Disk in `spool_dir` for the responses to repeated fetches."""
     database_outage_grace: Duration = Duration(15 * 60)
     """How long cached routes keep Git traffic going while the database cannot be reached."""
     repair_after: Duration = Duration(30 * 60)

@@ -50,6 +50,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.fleet.set_limit import ParallelSetLimit
 from millpond.router.fleet.upgrade import Upgrade
+from millpond.router.git.pack_cache import PackCache
 from millpond.router.git.service import GitService
 from millpond.router.git_http.smart_http import SmartHttp
 from millpond.router.imports.importer import Importer
@@ -123,6 +124,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         )
         await router.start()
         stack.push_async_callback(router.save_positions)
+        stack.push_async_callback(router.pack_cache.close)
 
         inflight = InflightRequests()
         app = web.Application(middlewares=[_counting(inflight), json_errors])
@@ -243,7 +245,8 @@ class _Router:
         purger = Purger(database, fleet, self.locator, self.repository_service, self.surveyor)
 
         # The contents of repositories: Git, the API calls that read or write them, and webhooks.
-        self.git = GitService(config, self.route_cache, fleet)
+        self.pack_cache = PackCache(fleet, config.spool_dir, config.pack_cache_size)
+        self.git = GitService(config, self.route_cache, fleet, self.pack_cache)
         self.repository_calls = RepositoryCalls(database, fleet, config.git_limits)
         self.dispatcher = WebhookDispatcher(
             owner=self.session.key,
@@ -341,6 +344,7 @@ class _Router:
             fleet=self.fleet,
             authorizer=None if config.public_metrics else authorizer,
             assessor=self.assessor,
+            pack_cache=self.pack_cache,
         )
         endpoints = OpenApi(self._api_endpoints(), config.public).endpoints
         proxy_headers = ProxyHeaders(config, PathBoundary(endpoints, authorizer, database).restore)

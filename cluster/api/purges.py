@@ -36,7 +36,7 @@ class NotReached(Response, frozen=True):
     """A place that has the objects, or may have."""
 
     kind: str
-    """`offline_storage`, `storage_set`, `fenced_folder`, `old_copy`, `repository` or `backups`."""
+    """`offline_storage`, `storage_set`, `fenced_folder`, `old_copy`, `repository`, `router` or `backups`."""
     name: str
     detail: str
     """What will become of it, or what to do."""

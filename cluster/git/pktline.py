@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import AsyncIterable, AsyncIterator, Iterator
+from contextlib import suppress
 
 from millpond.cluster.errors import InvalidRequest
 
@@ -22,6 +23,15 @@ def packet(payload: bytes) -> bytes:
 def sideband(band: int, data: bytes) -> bytes:
     step = MAX_PACKET - 5
     return b"".join(packet(bytes([band]) + data[at : at + step]) for at in range(0, len(data), step))
+
+
+def skip_pack_data(data: bytes | memoryview, at: int) -> int:
+    """Past the whole packets of the data band that begin at `at`. A pack can have 130,000 for each GiB."""
+    size = len(data)
+    with suppress(IndexError, ValueError):
+        while data[at + 4] == DATA_BAND and 4 < (length := int(bytes(data[at : at + 4]), 16)) <= size - at:
+            at += length
+    return at
 
 
 def error_packet(message: str) -> bytes:

@@ -1,7 +1,8 @@
 """How a call between daemons is declared, and the calls for repositories, moves, imports and replication.
 
 The other calls are declared beside their messages, in `browse.py`, `edits.py`, `events.py`, `lfs.py`,
-`ping.py`, `purges.py`, `recovery.py` and `upgrades.py`. For Raft's messages, see `cluster/raft/peers.py`.
+`ping.py`, `purges.py`, `recovery.py`, `response_copies.py` and `upgrades.py`. For Raft's messages, see
+`cluster/raft/peers.py`.
 """
 
 from dataclasses import dataclass

@@ -600,6 +600,8 @@ class GitRequest(SetMessage, frozen=True):
     protocol: str = ""
     """The client's Git-Protocol header."""
     limits: GitLimits = GitLimits()
+    caching_router: str = ""
+    """Names the router of a fetch, if it takes the offers of `response_copies.py`."""
 
 
 class Advertise(Message, frozen=True):

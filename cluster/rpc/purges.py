@@ -84,6 +84,8 @@ class Erased(Message, frozen=True):
     """The storage sets whose journals could not be compacted, and why."""
     fenced: tuple[str, ...]
     """Folders that the node never reads or changes."""
+    routers: tuple[str, ...] = ()
+    """Those that have not said that they dropped their copies of outdated responses."""
 
 
 class Blocks(Message, frozen=True):

@@ -6,7 +6,9 @@ aiohttp would copy each chunk to frame it, and uvloop has no sendfile.
 import asyncio
 import os
 import socket
-from collections.abc import Sequence
+import sys
+from collections.abc import AsyncIterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from aiohttp import web
@@ -23,6 +25,20 @@ class FileRange(NamedTuple):
     offset: int
     size: int
 
+    async def read(self) -> AsyncIterator[bytes | memoryview]:
+        """Uses a thread only for what is not in the page cache, but lets other tasks run between pieces."""
+        at, end = self.offset, self.offset + self.size
+        while at < end:
+            await asyncio.sleep(0)
+            size = min(_COPIED_AT_A_TIME, end - at)
+            piece: bytes | memoryview | None = _read_from_memory(self.descriptor, size, at)
+            if not piece:
+                piece = await blocking(os.pread, self.descriptor, size, at)
+            if not piece:
+                raise ConnectionAbortedError("the file has become shorter")
+            at += len(piece)
+            yield piece
+
 
 class ResponseWriter:
     """The first write sends the headers. `timeout` limits each wait for a receiver that reads nothing."""
@@ -33,6 +49,11 @@ class ResponseWriter:
         self._request = request
         self._response = response
         self._timeout = timeout
+
+    async def send_headers(self) -> None:
+        if not self._response.prepared:
+            await self._response.prepare(self._request)
+            self._request.writer.send_headers()
 
     async def write(self, pieces: Sequence[bytes | memoryview]) -> None:
         if size := sum(map(len, pieces)):
@@ -46,10 +67,8 @@ class ResponseWriter:
         descriptor, at, size = file_range
         end = at + size
         if self._transport.get_extra_info("sslcontext") is not None:
-            for start in range(at, end, _COPIED_AT_A_TIME):
-                await self.write(
-                    [await blocking(os.pread, descriptor, min(_COPIED_AT_A_TIME, end - start), start)]
-                )
+            async for piece in file_range.read():
+                await self.write([piece])
         elif at < end:
             opening, closing = await self._frame(size)
             self._transport.write(opening)
@@ -70,9 +89,7 @@ class ResponseWriter:
         return transport
 
     async def _frame(self, size: int) -> tuple[bytes, bytes]:
-        if not self._response.prepared:
-            await self._response.prepare(self._request)
-            self._request.writer.send_headers()
+        await self.send_headers()
         is_chunked = self._response.headers.get("Transfer-Encoding") == "chunked"
         return (b"%x\r\n" % size, b"\r\n") if is_chunked else (b"", b"")
 
@@ -84,6 +101,15 @@ class ResponseWriter:
                 await ready.wait()
         finally:
             loop.remove_writer(connection.fileno())
+
+
+def _read_from_memory(descriptor: int, size: int, offset: int) -> memoryview | None:
+    """None if it would have to wait for the disk, or the system cannot tell."""
+    if sys.platform == "linux":
+        buffer = bytearray(size)
+        with suppress(OSError):
+            return memoryview(buffer)[: os.preadv(descriptor, [buffer], offset, os.RWF_NOWAIT)]
+    return None
 
 
 def _send_some(connection: socket.socket, file_range: FileRange) -> int:

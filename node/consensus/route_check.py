@@ -33,6 +33,11 @@ class RouteCheck:
         await self.confirm(route)
         return await self.latest(route)
 
+    async def for_listing(self, route: GitRequest) -> Version:
+        """Like `for_read`, for a read of refs alone. The version may be ahead of the disk."""
+        await self.confirm(route)
+        return self._applier.version_in_memory(route.repository_id) or await self.latest(route)
+
     async def sibling(self, version: Version, route: GitRequest) -> Version:
         """Another member of the version's network. The router has checked that the caller may read it."""
         other = await self.for_read(route)

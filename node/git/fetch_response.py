@@ -2,7 +2,7 @@
 
 import re
 
-from millpond.cluster.git.pktline import ERROR_BAND, PROGRESS_BAND
+from millpond.cluster.git.pktline import ERROR_BAND, PROGRESS_BAND, skip_pack_data
 from millpond.node.git.damage_signs import KEPT_MESSAGES
 
 _LENGTH = re.compile(rb"[0-9a-f]{4}")
@@ -39,6 +39,8 @@ class FetchResponse:
                 if self._is_message:
                     self.messages = (self.messages + data[at : at + size])[-KEPT_MESSAGES:]
                 at, self._left = at + size, self._left - size
+            elif (beyond := skip_pack_data(data, at)) > at:
+                at = beyond
             elif (size := self._begin_packet(data[at : at + _HEAD])) < 0:
                 break
             else:

@@ -20,6 +20,8 @@ from millpond.node.git.damage_signs import KEPT_MESSAGES
 
 CHUNK = 256 * 1024
 _LONG_INPUT = 1024 * 1024
+_LARGE_CHUNK = 1024 * 1024
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.032
 
 
 class Process:
@@ -47,6 +49,10 @@ class Process:
         self._on_stderr_line = on_stderr_line
         self._unfinished_line = b""
         self._written = 0
+        self._chunk = CHUNK
+        self._bytes_read = 0
+        self._pause = 0.0
+        """Before the next read, for the pipe to fill."""
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._stderr.fileno(), self._read_stderr)
 
@@ -58,7 +64,7 @@ class Process:
 
     def expect_much_output(self) -> None:
         """Enlarge the pipe, so that each read takes more."""
-        _enlarge(self._stdout.fileno(), CHUNK)
+        self._chunk = _enlarge(self._stdout.fileno(), _LARGE_CHUNK) or CHUNK
 
     async def write(self, data: bytes) -> bool:
         """False if it has stopped reading. Its exit status will say why."""
@@ -82,10 +88,14 @@ class Process:
     async def read(self) -> bytes:
         """Empty at the end. It always yields to the loop, so that a quick child cannot starve other tasks."""
         descriptor = self._stdout.fileno()
+        if self._pause:
+            await asyncio.sleep(self._pause)
         while True:
             await self._until(descriptor, self._loop.add_reader, self._loop.remove_reader)
             with suppress(BlockingIOError):
-                return os.read(descriptor, CHUNK)
+                chunk = os.read(descriptor, self._chunk)
+                self._adjust_pause(len(chunk))
+                return chunk
 
     async def wait(self) -> int:
         """Return the exit status. Call it after the end of the output."""
@@ -106,6 +116,14 @@ class Process:
             self._loop.remove_reader(self._stderr.fileno())
             for end in (self._stdin, self._stdout, self._stderr):
                 end.close()
+
+    def _adjust_pause(self, size: int) -> None:
+        """Git writes a pack in small pieces, and passing one on costs much the same whatever its size."""
+        self._bytes_read += size
+        if size > self._chunk * 3 // 4:
+            self._pause = self._pause / 2 if self._pause > _SHORTEST_PAUSE else 0
+        elif size < self._chunk * 3 // 8 and min(self._chunk, self._bytes_read) > CHUNK:
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE) or _SHORTEST_PAUSE
 
     def _read_stderr(self) -> bool:
         try:
@@ -133,7 +151,9 @@ class Process:
             stop(descriptor)
 
 
-def _enlarge(pipe: int, size: int) -> None:
+def _enlarge(pipe: int, size: int) -> int | None:
+    """Returns the new size, or None if the system refuses."""
     if sys.platform == "linux":
         with suppress(OSError):
-            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, size)
+            return fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, size)
+    return None

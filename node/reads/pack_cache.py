@@ -5,10 +5,11 @@ holds no process, and a crash leaves nothing behind.
 """
 
 import asyncio
+import secrets
 import time
 from collections import OrderedDict
-from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import aclosing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
@@ -43,20 +44,62 @@ class Key(NamedTuple):
         return cls(set_id, record.id, record.epoch, record.generation, request)
 
 
+Source = Callable[[], AsyncGenerator[bytes, None]]
+
+
 @dataclass(eq=False)
-class _Reader:
+class Reader:
+    """One request's place in a response. The response keeps every byte from `at` on for it."""
+
+    _response: "_Response"
+    key: Key
+    is_hit: bool
     at: int = 0
     is_left_behind: bool = False
+
+    @property
+    def response_id(self) -> str:
+        return self._response.id
+
+    @property
+    def response_size(self) -> int:
+        return self._response.size
+
+    def may_be_copied(self, least_size: int) -> bool:
+        """Whether the cache is keeping the whole response, and that has this size or may reach it."""
+        response = self._response
+        is_small = response.ended and response.size < least_size
+        return not (is_small or response.failure or response.has_overflowed)
+
+    async def wait(self) -> None:
+        """Until there is something to read, or the response has ended."""
+        await self._response.wait_beyond(self.at)
+
+    def skip_to(self, offset: int) -> None:
+        """Does nothing unless the offset is ahead, and within what has been written."""
+        if self.at < offset <= self._response.size:
+            self._response.advance(self, offset)
+
+    async def pieces(self) -> AsyncGenerator[bytes | FileRange, None]:
+        """Yield the rest, and then raise what the source raised.
+
+        A FileRange is valid only until the next piece is asked for.
+        """
+        while piece := await self._response.read(self):
+            yield piece
 
 
 class _Response:
     """The output of one git process. The first `stored` bytes are in the file, and `tail` is in memory."""
 
     def __init__(self) -> None:
+        self.id = secrets.token_hex(16)
         self.file: IO[bytes] | None = None
-        self.stored = self.tail_at = self.bytes_counted = 0
-        self.tail = bytearray()
-        self.readers: set[_Reader] = set()
+        self.size = self.stored = self.tail_at = self.bytes_counted = 0
+        self.tail: list[bytes] = []
+        self.has_overflowed = False
+        """It does not fit, so each tail is dropped once the readers have had it."""
+        self.readers: set[Reader] = set()
         self.writer: asyncio.Task[None] | None = None
         self.ended = False
         self.failure: Exception | None = None
@@ -65,41 +108,53 @@ class _Response:
         self._reader_advanced = asyncio.Event()
 
     @property
-    def size(self) -> int:
-        return self.tail_at + len(self.tail)
+    def tail_size(self) -> int:
+        return self.size - self.tail_at
+
+    def append(self, chunk: bytes) -> None:
+        self.tail.append(chunk)
+        self.size += len(chunk)
+        self.notify_readers()
 
     def notify_readers(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
 
-    async def read(self, reader: _Reader) -> bytes | FileRange:
+    async def wait_beyond(self, offset: int) -> None:
+        while offset == self.size and not self.ended:
+            await self._changed.wait()
+
+    def advance(self, reader: Reader, offset: int) -> None:
+        reader.at = offset
+        self._reader_advanced.set()
+
+    async def read(self, reader: Reader) -> bytes | FileRange:
         """The reader's next piece, which is empty at the end."""
         if reader.is_left_behind:
             raise Unavailable("this client was too slow for an answer that others share")
-        while reader.at == self.size and not self.ended:
-            await self._changed.wait()
+        await self.wait_beyond(reader.at)
         piece: bytes | FileRange
         if reader.at < self.stored:
             assert self.file is not None
             # While others may be waiting for this reader, its progress must show.
             most = _MAX_FILE_RANGE if self.ended else _PIECE
             piece = FileRange(self.file.fileno(), reader.at, min(most, self.stored - reader.at))
-            reader.at += piece.size
+            self.advance(reader, reader.at + piece.size)
         else:
-            piece = bytes(memoryview(self.tail)[reader.at - self.tail_at :])
-            reader.at = self.size
+            piece = self._tail_from(reader.at)
+            self.advance(reader, self.size)
         if self.failure and not piece:
             raise self.failure
-        self._reader_advanced.set()
         return piece
 
-    def leave(self, reader: _Reader) -> None:
+    def leave(self, reader: Reader) -> None:
         self.readers.remove(reader)
         self.last_used = time.monotonic()
         self._reader_advanced.set()
 
     async def drop_tail(self) -> None:
         """Free the tail once every reader has had it. A stalled reader that delays others is failed."""
+        self.has_overflowed = True
         while behind := [each for each in self.readers if each.at < self.size and not each.is_left_behind]:
             others_wait = any(each.at == self.size for each in self.readers)
             self._reader_advanced.clear()
@@ -109,17 +164,25 @@ class _Response:
             except TimeoutError:
                 for reader in behind:
                     reader.is_left_behind = True
-        self.tail_at, self.tail = self.size, bytearray()
+        self.tail_at, self.tail = self.size, []
 
     async def store_tail(self, scratch: Scratch) -> None:
         def write() -> None:
             self.file = self.file or scratch.nameless_file()
-            self.file.write(self.tail)
+            self.file.writelines(self.tail)
             self.file.flush()
 
         await blocking(write)
         self.stored = self.tail_at = self.size
-        self.tail = bytearray()
+        self.tail = []
+
+    def _tail_from(self, offset: int) -> bytes:
+        """A reader that keeps up gets the last chunk itself, and no copy."""
+        first, start = len(self.tail), self.size
+        while start > offset:
+            first -= 1
+            start -= len(self.tail[first])
+        return b"".join(self.tail[first:])[offset - start :]
 
 
 class PackCache:
@@ -134,14 +197,24 @@ class PackCache:
         self._background = Background()
         self.size = self.hits = self.misses = 0
 
-    async def get_or_run(
-        self, key: Key, source: Callable[[], AsyncGenerator[bytes, None]]
-    ) -> AsyncGenerator[bytes | FileRange, None]:
-        """Yield what `source` yields, and then raise what it raises. A failed response is not kept.
+    @property
+    def response_ids(self) -> set[str]:
+        """Of the responses that a new request may join."""
+        return {each.id for each in self._responses.values()}
+
+    async def get_or_run(self, key: Key, source: Source) -> AsyncGenerator[bytes | FileRange, None]:
+        """Yield what `source` yields, and then raise what it raises.
 
         A FileRange is valid only until the next piece is asked for.
         """
-        reader = _Reader()
+        with self.reader(key, source) as reader:
+            async for piece in reader.pieces():
+                yield piece
+
+    @contextmanager
+    def reader(self, key: Key, source: Source) -> Iterator[Reader]:
+        """Runs `source`, unless the cache has its response. A failed response is not kept."""
+        is_hit = key in self._responses
         if response := self._responses.get(key):
             self.hits += 1
             self._responses.move_to_end(key)
@@ -152,15 +225,20 @@ class PackCache:
             response = self._responses[key] = _Response()
             response.writer = self._background.spawn(self._write(key, response, source))
             response.writer.add_done_callback(lambda _: self._end(key, response))
-        response.readers.add(reader)
-        try:
-            while piece := await response.read(reader):
+        with self._joined(Reader(response, key, is_hit)) as reader:
+            yield reader
+
+    async def stored_part(self, other: Reader) -> AsyncGenerator[bytes | FileRange, None]:
+        """That reader's response from the start. Raises Unavailable where it fails or ceases to fit."""
+        response = other._response
+        with self._joined(Reader(response, other.key, is_hit=True)) as reader:
+            while True:
+                await reader.wait()
+                if response.failure or response.has_overflowed:
+                    raise Unavailable("the answer is not kept in the pack cache")
+                if not (piece := await response.read(reader)):
+                    return
                 yield piece
-        finally:
-            response.leave(reader)
-            if not response.readers and response.writer and response.writer.cancel():
-                self._forget(key, response)
-            self._free_if_unused(key, response)
 
     def forget_where(self, is_outdated: Callable[[Key], bool]) -> None:
         """Forget these, and unread responses that are old or need to make room. Current readers go on."""
@@ -174,17 +252,26 @@ class PackCache:
         self.forget_where(lambda _: True)
         await self._background.close()
 
-    async def _write(
-        self, key: Key, response: _Response, source: Callable[[], AsyncGenerator[bytes, None]]
-    ) -> None:
+    @contextmanager
+    def _joined(self, reader: Reader) -> Iterator[Reader]:
+        key, response = reader.key, reader._response
+        response.readers.add(reader)
+        try:
+            yield reader
+        finally:
+            response.leave(reader)
+            if not response.readers and response.writer and response.writer.cancel():
+                self._forget(key, response)
+            self._free_if_unused(key, response)
+
+    async def _write(self, key: Key, response: _Response, source: Source) -> None:
         try:
             async with aclosing(source()) as chunks:
                 async for chunk in chunks:
-                    response.tail += chunk
-                    response.notify_readers()
-                    if len(response.tail) >= _PIECE:
+                    response.append(chunk)
+                    if response.tail_size >= _PIECE:
                         await self._store_or_drop_tail(key, response)
-            if len(response.tail) > _KEPT_IN_MEMORY or not self._capacity:
+            if response.tail_size > _KEPT_IN_MEMORY or not self._capacity:
                 await self._store_or_drop_tail(key, response)
         except Exception as error:
             response.failure = error
@@ -200,9 +287,9 @@ class PackCache:
 
     async def _store_or_drop_tail(self, key: Key, response: _Response) -> None:
         """A response that does not fit takes no more readers, and goes at the pace of its slowest."""
-        if response.stored == response.tail_at and self._make_room(len(response.tail)):
-            self.size += len(response.tail)
-            response.bytes_counted += len(response.tail)
+        if response.stored == response.tail_at and self._make_room(response.tail_size):
+            self.size += response.tail_size
+            response.bytes_counted += response.tail_size
             with suppress(OSError):
                 return await response.store_tail(self._scratch)
         self._forget(key, response)

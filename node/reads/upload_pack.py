@@ -10,6 +10,7 @@ import structlog
 from millpond.cluster.errors import InvalidRequest, MillpondError, ReplicaBehind
 from millpond.cluster.git import pktline
 from millpond.cluster.rpc.messages import Advertise, GitRequest
+from millpond.cluster.rpc.response_copies import Offer
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.state.rejections import require_writable
@@ -21,6 +22,7 @@ from millpond.node.partial import needed_blobs
 from millpond.node.reads import advertise, sparse_filters
 from millpond.node.reads.advertise import Pieces
 from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.reads.router_copies import RouterCopies
 from millpond.node.replicas.applier import Version
 
 log = structlog.get_logger()
@@ -36,16 +38,16 @@ class _Refused(MillpondError):
 
 @dataclass(frozen=True)
 class StreamedBody:
-    """A response body that occupies a fetch slot from its first chunk on."""
+    """A response body that occupies a fetch slot from its first chunk on. Only that one can be an offer."""
 
-    chunks: AsyncGenerator[bytes | memoryview | FileRange, None]
+    chunks: AsyncGenerator[bytes | memoryview | FileRange | Offer, None]
     size: int | None = None
 
 
 class UploadPack:
     """Every response that has refs or objects reflects all writes acknowledged before its request."""
 
-    def __init__(self, context: SetContext, cache: PackCache) -> None:
+    def __init__(self, context: SetContext, cache: PackCache, copies: RouterCopies) -> None:
         self._node = context.node
         self._git = context.git
         self._scratch = context.scratch
@@ -55,6 +57,7 @@ class UploadPack:
         self._route_check = context.route_check
         self._lazy_fetcher = context.lazy_fetcher
         self._cache = cache
+        self._copies = copies
 
     async def advertise(self, request: Advertise) -> bytes | StreamedBody:
         route = request.request
@@ -62,7 +65,8 @@ class UploadPack:
         (self._admissions.pushes if request.push else self._admissions.fetches).require_room(route)
         if not request.push and advertise.asks_for_v2(route.protocol):
             return advertise.capabilities_v2((await self._route_check.confirm(route)).object_format)
-        version = await self._route_check.for_read(route)
+        read = self._route_check.for_listing if request.push else self._route_check.for_read
+        version = await read(route)
         if request.push:
             require_writable(version.record)
         return self._listing(
@@ -89,16 +93,17 @@ class UploadPack:
 
     async def _fetch(
         self, route: GitRequest, request: FetchRequest
-    ) -> AsyncGenerator[bytes | FileRange, None]:
+    ) -> AsyncGenerator[bytes | FileRange | Offer, None]:
         async with self._admissions.fetches.slot(route):
             await request.read_to_the_end(self._scratch, route.limits.max_fetch_request_size)
             seen = await self._route_check.for_read(route)
             key = Key.of(route.set_id, seen.record, request.digest)
-            with suppress(_Refused):
-                async with aclosing(
-                    self._cache.get_or_run(key, lambda: self._run_git(route, seen, request))
-                ) as pieces:
-                    async for piece in pieces:
+            with self._cache.reader(key, lambda: self._run_git(route, seen, request)) as reader:
+                async with aclosing(self._copies.offer(reader, route.caching_router)) as offers:
+                    async for offer in offers:
+                        yield offer
+                with suppress(_Refused):
+                    async for piece in reader.pieces():
                         yield piece
 
     async def _run_git(

@@ -35,6 +35,7 @@ class Eraser:
     def __init__(self, node: NodeContext, local_sets: Callable[[], Collection[LocalSet]]) -> None:
         self._data_dir = node.data_dir
         self._file_fetcher = node.file_fetcher
+        self._router_copies = node.router_copies
         self._local_sets = local_sets
         self._lock = asyncio.Lock()
 
@@ -92,8 +93,9 @@ class Eraser:
                 lambda: [str(path.absolute()) for path in (*strays, *unswept) if path.exists()]
             )
         fenced = await blocking(self._data_dir.folders_out_of_use)
+        routers = await self._router_copies.wait_until_dropped()
         return purges.Erased(
-            tuple(in_use), tuple(repositories), tuple(moved), failed, tuple(map(str, fenced))
+            tuple(in_use), tuple(repositories), tuple(moved), failed, tuple(map(str, fenced)), tuple(routers)
         )
 
 

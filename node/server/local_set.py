@@ -52,6 +52,7 @@ from millpond.node.partial.lazy_fetch import LazyFetcher
 from millpond.node.purge.purger import Purger
 from millpond.node.reads.metadata import MetadataReader
 from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.reads.router_copies import RouterCopies
 from millpond.node.reads.upload_archive import UploadArchive
 from millpond.node.reads.upload_pack import UploadPack
 from millpond.node.replicas.applier import Applier
@@ -90,6 +91,7 @@ class NodeContext:
     space: Space
     file_fetcher: FileFetcher
     pack_cache: PackCache
+    router_copies: RouterCopies
     admissions: Admissions
     housekeeping_slots: asyncio.Semaphore
 
@@ -192,7 +194,7 @@ class LocalSet:
 
         # Reads and writes.
         self.upload_archive = UploadArchive(context, node.pack_cache, node.config.browse_timeout)
-        self.upload_pack = UploadPack(context, node.pack_cache)
+        self.upload_pack = UploadPack(context, node.pack_cache, node.router_copies)
         self.metadata = MetadataReader(context, node.data_dir.root)
         self.events = EventReader(context)
         self.receive_pack = ReceivePack(context, PushQueue(context))

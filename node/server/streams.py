@@ -8,6 +8,7 @@ from aiohttp import ClientPayloadError, web
 from aiohttp.http import HttpProcessingError
 
 from millpond.cluster.errors import Unavailable
+from millpond.cluster.rpc.response_copies import OFFER_HEADER, Offer
 from millpond.cluster.runtime.response_writer import FileRange, ResponseWriter
 from millpond.node.reads.upload_pack import StreamedBody
 
@@ -20,7 +21,13 @@ async def send(request: web.Request, body: bytes | StreamedBody, timeout: float)
     writer = ResponseWriter(request, response, timeout)
     async with aclosing(body.chunks) as chunks:
         async for chunk in chunks:
-            await (writer.send_file(chunk) if isinstance(chunk, FileRange) else writer.write([chunk]))
+            if isinstance(chunk, Offer):
+                response.headers[OFFER_HEADER] = chunk.header
+                await writer.send_headers()
+            elif isinstance(chunk, FileRange):
+                await writer.send_file(chunk)
+            else:
+                await writer.write([chunk])
     return response
 
 

@@ -13,12 +13,16 @@ from contextlib import contextmanager, suppress
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.git import pktline
+from millpond.cluster.runtime.response_writer import FileRange
 from millpond.router.git import packets
 from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink, Pieces, SinkWrapper
 
 SendPadding = Callable[[], Awaitable[None]]
 """Sends bytes that the client's transport drops before git sees them. The first call begins the sink."""
+
+SendFile = Callable[[FileRange], Awaitable[None]]
+"""Like the sink's `write`, for bytes that need not pass through this process. Never used after padding."""
 
 Predict = Callable[[], bytes | None]
 """The packets that come before the side band in a response, if they are certain."""
@@ -59,11 +63,17 @@ class FetchSink(SinkWrapper):
     """
 
     def __init__(
-        self, sink: ByteSink, interval: float, send_padding: SendPadding | None, silent_since: float
+        self,
+        sink: ByteSink,
+        interval: float,
+        send_padding: SendPadding | None,
+        silent_since: float,
+        send_file: SendFile | None = None,
     ) -> None:
         super().__init__(sink)
         self._interval = interval
         self._send_padding = send_padding
+        self._send_file = send_file
         self._is_padded = False
         self._sent_at = silent_since
         self._lock = asyncio.Lock()
@@ -91,6 +101,16 @@ class FetchSink(SinkWrapper):
         async with self._lock:
             if ready := self._ready_to_send(pieces):
                 await self._send(ready)
+
+    async def try_send_file(self, file_range: FileRange) -> bool:
+        """For whole packets that end within the side band. If False, they must be read and written."""
+        async with self._lock:
+            is_in_sideband = self._packets.in_sideband and not (self._is_padded or self._sent_ahead)
+            if not (self._send_file and is_in_sideband):
+                return False
+            await self._send_file(file_range)
+            self._sent_at = time.monotonic()
+            return True
 
     async def finish(self, rest: bytes = b"") -> None:
         async with self._lock:

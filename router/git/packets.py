@@ -34,6 +34,9 @@ class WholePackets:
     def _last_boundary(self, piece: memoryview) -> int:
         at, end, size = 0, 0, len(piece)
         while at < size and not self._is_bare_pack:
+            if not (self._left or self._length) and (beyond := pktline.skip_pack_data(piece, at)) > at:
+                at, end, self.in_sideband = beyond, beyond, True
+                continue
             if self._left:
                 if self._first_byte is None:
                     self._first_byte = piece[at]

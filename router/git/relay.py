@@ -1,18 +1,24 @@
 """Carries Git requests to a storage set, and the responses back."""
 
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
+
+from msgspec.structs import replace
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown, UpgradePending
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import Unreachable
 from millpond.cluster.rpc.messages import Advertise, SmallPush, Storage
+from millpond.cluster.rpc.response_copies import OFFER_HEADER, Offer
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.context import GitContext
+from millpond.router.git.keepalive import FetchSink
+from millpond.router.git.pack_cache import PackCache
+from millpond.router.git.rename_warning import WarningSink
 from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink
 from millpond.router.proxy.stream import OpenStream, proxy_stream
@@ -36,8 +42,9 @@ _BEFORE_PUSH = RequestKind(
 class Relay:
     """Each method tries the nodes of the repository's set until one gives a response, or time runs out."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, cache: PackCache | None = None) -> None:
         self._fleet, self._rpc = fleet, fleet.rpc
+        self._cache = cache
 
     def lacks_majority(self, context: GitContext) -> bool:
         return not self._fleet.health_now(context.route.set_id).has_majority
@@ -60,16 +67,26 @@ class Relay:
             reroute=reroute,
         )
 
-    async def fetch(self, context: GitContext, spool: Spool, sink: ByteSink) -> None:
-        await self._read(
-            context,
-            sink,
-            READ,
-            lambda node: self._rpc.stream(
-                node.url, node.id, calls.UPLOAD_PACK, context.message, spool.body()
-            ),
-            _affinity(context, spool),
-        )
+    async def fetch(self, context: GitContext, spool: Spool, fetch_sink: FetchSink) -> None:
+        cache, sink = self._cache, WarningSink(fetch_sink, context)
+        failover = Failover(self._fleet, READ, context.route.path, affinity=_affinity(context, spool))
+
+        def call(node: Storage) -> AbstractAsyncContextManager[Any]:
+            message = replace(context.message, caching_router=cache.router if cache else "")
+            return self._rpc.stream(node.url, node.id, calls.UPLOAD_PACK, message, spool.body())
+
+        async def send_copy(node: Storage, headers: Mapping[str, str]) -> None:
+            if not (cache and OFFER_HEADER in headers):
+                return
+            async with cache.accept(node, Offer.parse(headers[OFFER_HEADER])) as parts:
+                async for file_range, ends_in_sideband in parts:
+                    failover.is_responding = True
+                    # The warning goes before the side band, so it has passed by the time a file is taken.
+                    if not (ends_in_sideband and await fetch_sink.try_send_file(file_range)):
+                        async for piece in file_range.read():
+                            await sink.write([piece])
+
+        await proxy_stream(sink, failover, context.route.set_id, call, context.reroute, send_copy)
 
     async def archive(self, context: GitContext, spool: Spool, sink: ByteSink) -> None:
         older: set[Storage] = set()

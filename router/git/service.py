@@ -20,7 +20,8 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.git import keepalive, packets, refusals, rename_warning
 from millpond.router.git.caller import Caller
 from millpond.router.git.context import GitContext
-from millpond.router.git.keepalive import FetchSink, Predict, SendPadding
+from millpond.router.git.keepalive import FetchSink, Predict, SendFile, SendPadding
+from millpond.router.git.pack_cache import PackCache
 from millpond.router.git.relay import Relay
 from millpond.router.git.rename_warning import WarningSink
 from millpond.router.git.spool import ByteSource, Spool
@@ -35,9 +36,11 @@ class GitService:
     that breaks off after a node has begun to send it raises nothing: the sink is aborted.
     """
 
-    def __init__(self, config: RouterConfig, route_cache: RouteCache, fleet: Fleet) -> None:
+    def __init__(
+        self, config: RouterConfig, route_cache: RouteCache, fleet: Fleet, cache: PackCache | None = None
+    ) -> None:
         self._route_cache = route_cache
-        self._relay = Relay(fleet)
+        self._relay = Relay(fleet, cache)
         self._limits = config.git_limits
         self._keepalive_interval = config.keepalive_interval
         self._spool_dir = config.spool_dir
@@ -78,19 +81,22 @@ class GitService:
         )
 
     async def fetch(
-        self, context: GitContext, request: Spool, sink: ByteSink, send_padding: SendPadding | None = None
+        self,
+        context: GitContext,
+        request: Spool,
+        sink: ByteSink,
+        send_padding: SendPadding | None = None,
+        send_file: SendFile | None = None,
     ) -> None:
-        fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, context.caller.arrived_at)
+        arrived_at = context.caller.arrived_at
+        fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, arrived_at, send_file)
         await request.fill(math.inf)
 
         def predict() -> bytes | None:
             return packets.packet_before_pack(body) if isinstance(body := request.body(), bytes) else None
 
         await self._read(
-            context,
-            predict,
-            fetch_sink,
-            lambda: self._relay.fetch(context, request, WarningSink(fetch_sink, context)),
+            context, predict, fetch_sink, lambda: self._relay.fetch(context, request, fetch_sink)
         )
 
     async def archive(

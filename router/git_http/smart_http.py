@@ -77,14 +77,16 @@ class SmartHttp:
         return await self._read(request, UPLOAD_ARCHIVE)
 
     async def _read(self, request: web.Request, service: str) -> web.StreamResponse:
-        serve = self._git.fetch if service == UPLOAD_PACK else self._git.archive
         kind = PaddedStream if service == UPLOAD_PACK else ArchiveStream
         with kind(request, responses.headers(service)) as stream:
             try:
                 context = await self._access.authorize(request, push=False)
                 body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)
                 with self._git.spool(body) as spool:
-                    await serve(context, spool, stream, stream.send_padding)
+                    if service == UPLOAD_PACK:
+                        await self._git.fetch(context, spool, stream, stream.send_padding, stream.send_file)
+                    else:
+                        await self._git.archive(context, spool, stream, stream.send_padding)
             except Exception as error:
                 request[FAILURE] = failure = for_users(error, request)
                 if not stream.has_begun:

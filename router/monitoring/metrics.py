@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import get_args
+from typing import Protocol, get_args
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -27,6 +27,14 @@ _DATABASE_TIMEOUT = 2.0
 _Samples = Iterable[tuple[Sequence[object], float]]
 
 
+class CacheFigures(Protocol):
+    hits: int
+    misses: int
+
+    @property
+    def size(self) -> int: ...
+
+
 def _family(name: str, meaning: str, labels: Sequence[str], samples: _Samples) -> Metric:
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"millpond_{name}", meaning, labels=labels)
@@ -45,12 +53,14 @@ class Metrics(Collector):
         fleet: Fleet,
         authorizer: Authorizer | None,
         assessor: Assessor | None = None,
+        pack_cache: CacheFigures | None = None,
     ) -> None:
         """Without an authorizer, anyone may read them."""
         self._registry = registry
         self._database = database
         self._fleet = fleet
         self._authorizer = authorizer
+        self._pack_cache = pack_cache
         self._database_is_up = False
         self._assessor = assessor or Assessor(database, fleet, None)
         self._assessment = Assessment({}, {}, [], None)
@@ -71,6 +81,7 @@ class Metrics(Collector):
         by_state = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
         yield _family("jobs", "Jobs of the last 30 days.", ["state"], by_state)
         yield _family("webhooks_failing", "Those whose last try failed.", [], [((), self._failing_webhooks)])
+        yield from self._of_pack_cache()
         yield from self._of_mirrors()
         yield from self._of_health(self._assessment)
         yield from self._of_versions()
@@ -95,6 +106,15 @@ class Metrics(Collector):
         except CatalogUnavailable:
             return False
         return True
+
+    def _of_pack_cache(self) -> Iterator[Metric]:
+        if cache := self._pack_cache:
+            for name, meaning, value in (
+                ("router_pack_cache_hits_total", "Fetches that this router had a copy for.", cache.hits),
+                ("router_pack_cache_misses_total", "Repeated fetches that it had none for.", cache.misses),
+                ("router_pack_cache_bytes", "Disk that this router's pack cache takes.", cache.size),
+            ):
+                yield _family(name, meaning, [], [((), value)])
 
     def _of_mirrors(self) -> Iterator[Metric]:
         by_state = (([state], self._mirrors.by_state.get(state, 0)) for state in ("new", "ok", "failing"))

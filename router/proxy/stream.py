@@ -1,6 +1,6 @@
 """Passes a replica's long response on to a client, as it arrives."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 
 import structlog
@@ -17,14 +17,24 @@ HELD_BACK = 1024 * 1024
 
 OpenStream = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
 
+SendStart = Callable[[Storage, Mapping[str, str]], Awaitable[None]]
+"""Gets a response's headers, and sends the client whatever comes before that response's body."""
+
 
 async def proxy_stream(
-    sink: ByteSink, failover: Failover, set_id: int, call: OpenStream, reroute: Callable[[], Awaitable[int]]
+    sink: ByteSink,
+    failover: Failover,
+    set_id: int,
+    call: OpenStream,
+    reroute: Callable[[], Awaitable[int]],
+    send_start: SendStart | None = None,
 ) -> None:
     """Raises only while the client has had nothing from a node. After that a failure aborts the sink."""
 
     async def attempt(storage: Storage) -> bytes:
         async with call(storage) as response:
+            if send_start:
+                await send_start(storage, response.headers)
             # Until the client has seen a byte, another replica can still take over.
             small = response.content_length is not None and response.content_length <= HELD_BACK
             chunk = await (response.read() if small else response.content.readany())

@@ -91,3 +91,6 @@ def _not_reached(responses: Mapping[Storage, purges.Erased | str]) -> Iterator[N
             yield NotReached("old_copy", f"{path} on {storage.name}", "it goes when its move has ended")
         for path in erased.repositories:
             yield NotReached("repository", path, "it is outside the network or family, and has its own copy")
+        for router in erased.routers:
+            detail = "it does not answer; its pack cache goes when it runs again, or went when it stopped"
+            yield NotReached("router", router, detail)

@@ -9,7 +9,7 @@ from typing import Self
 
 from aiohttp import HttpVersion11, web
 
-from millpond.cluster.runtime.response_writer import ResponseWriter
+from millpond.cluster.runtime.response_writer import FileRange, ResponseWriter
 
 _FLUSH_POLL = 0.01
 
@@ -48,6 +48,10 @@ class ResponseStream:
             # Set ahead, so that the kernel also resets the connection if this process is killed.
             self._reset_on_close(True)
         await self._writer.write(pieces)
+
+    async def send_file(self, file_range: FileRange) -> None:
+        """Only for a response that has begun. The bytes go out as they are, whatever a subclass encodes."""
+        await self._writer.send_file(file_range)
 
     async def finish(self, rest: bytes = b"") -> None:
         """If nothing has been sent yet, `rest` is the whole body, and is sent with a Content-Length."""

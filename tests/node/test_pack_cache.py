@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from contextlib import ExitStack
 
 import pytest
 
@@ -140,6 +141,32 @@ async def test_an_answer_that_does_not_fit_arrives_whole_at_the_pace_of_its_slow
         assert cache.size <= capacity
         assert source.sent <= max(len(received), capacity) + MIB
     assert received == await quick == source.data
+
+
+async def test_a_reader_skips_to_any_byte_on_the_disk_or_in_memory(cache_of):
+    cache, source = cache_of(8 * MIB), Source(2 * MIB)
+    source.go_on.clear()
+    with ExitStack() as stack:
+        readers = [stack.enter_context(cache.reader(key(), source)) for _ in range(4)]
+        await source.half_way.wait()
+        offsets = [1, 600_000, 850_001, readers[0].response_size]
+        for reader, offset in zip(readers, offsets, strict=True):
+            reader.skip_to(offset)
+        starts = [read(await anext(each.pieces())) for each in readers[:3]] + [b""]
+        source.go_on.set()
+        for reader, offset, start in zip(readers, offsets, starts, strict=True):
+            assert start + await whole(reader.pieces()) == source.data[offset:]
+
+
+async def test_a_copy_ends_where_the_answer_ceases_to_fit_and_its_client_gets_the_rest(cache_of):
+    cache, source, copied = cache_of(2 * MIB), Source(6 * MIB), b""
+    with cache.reader(key(), source) as waiting:
+        with pytest.raises(Unavailable, match="not kept"):
+            async for piece in cache.stored_part(waiting):
+                copied += read(piece)
+        assert MIB < len(copied) < 3 * MIB
+        waiting.skip_to(len(copied))
+        assert copied + await whole(waiting.pieces()) == source.data
 
 
 async def test_a_client_goes_on_reading_an_answer_that_is_dropped(cache_of):

@@ -1,5 +1,6 @@
 """Where in a stream a keepalive may go."""
 
+from itertools import accumulate
 from types import SimpleNamespace
 
 import pytest
@@ -26,6 +27,17 @@ def test_a_stream_is_cut_only_between_packets_and_loses_nothing(packets, step):
         assert len(passed) == max(end for end in in_sideband if end <= at + step)
         assert cutter.in_sideband == in_sideband[len(passed)]
     assert passed == data
+
+
+@pytest.mark.parametrize("step", [4, 9, 25, 1000])
+def test_runs_of_pack_data_are_cut_like_any_other_packets(step):
+    packets = [packet(b"\1" + b"0005\1" * n) for n in range(5)] + [FLUSH, packet(b"\1")]
+    data, cutter, passed = b"".join(packets), WholePackets(), b""
+    ends = [0, *accumulate(map(len, packets))]
+    for at in range(0, len(data), step):
+        passed += b"".join(cutter.take([data[at : at + step]]))
+        assert len(passed) == max(end for end in ends if end <= at + step)
+        assert cutter.in_sideband == (len(passed) not in (0, ends[-2]))
 
 
 @pytest.mark.parametrize("step", [1, 3, 100])

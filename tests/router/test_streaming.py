@@ -31,7 +31,8 @@ def large(tmp_path_factory):
 @pytest.fixture(scope="module")
 def lasting_cluster(running_cluster):
     # A router that stops must go when its last request ends, and not when the grace does.
-    with running_cluster(router_settings={"shutdown_grace": "1h"}) as cluster:
+    # These tests take each file in the spool folder for a push's. test_pack_cache.py has the cached fetches.
+    with running_cluster(router_settings={"shutdown_grace": "1h", "pack_cache_size": 0}) as cluster:
         yield cluster
 
 
