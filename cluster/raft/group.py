@@ -90,6 +90,7 @@ class Group(Generic[R]):
         self._timer: asyncio.Handle | None = None
         self._timer_due = math.inf
         self._term_and_leader: tuple[int, str | None] = (0, None)
+        self._last_learned: object = None
         self._proposals: dict[tuple[int, int], asyncio.Future[R]] = {}
         """By index and term, this member's proposals that have not been applied."""
         self._barriers: dict[int, list[asyncio.Future[bool]]] = {}
@@ -142,6 +143,10 @@ class Group(Generic[R]):
         return self._member.positions() if self._member else {}
 
     def learn(self, positions: Mapping[str, LogPosition], *, from_router: bool) -> None:
+        # Routers repeat themselves in every poll of an idle set.
+        if (learned := (dict(positions), from_router, self.position, self.term)) == self._last_learned:
+            return
+        self._last_learned = learned if self._running else None
         self._notify_member(lambda member: member.learn(positions, from_router=from_router))
         # Step down at once, so that no waiting request finds this member still leading.
         if self._member is not None and self.is_leader and not self._member.guard.may_lead:

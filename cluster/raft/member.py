@@ -311,9 +311,13 @@ class RaftMember:
                 self.guard.leader_committed(message.commit)
                 return self._adapter.append(leader, message)
             case Heartbeat():
-                self._adapter.append(
-                    leader, Append(term, 0, message.commit, message.commit_term, [], message.commit)
-                )
+                commit, commit_term = message.commit, message.commit_term
+                if not (
+                    self.leader == leader
+                    and commit == self.log.commit
+                    and self.log.holds(commit, commit_term)
+                ):
+                    self._adapter.append(leader, Append(term, 0, commit, commit_term, [], commit))
                 self.guard.leader_committed(message.commit)
                 return Alive(term, message.round) if message.round else None
             case Chunk():

@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import structlog
 
@@ -29,6 +30,7 @@ from millpond.node.storage.files import FileStore
 log = structlog.get_logger()
 
 _CHECKS_AT_ONCE = 4
+_ADOPTED_AT_ONCE = 16
 _CHECK_TIMEOUT = 5.0
 _REQUESTS_FIRST_FOR = 0.5
 
@@ -108,7 +110,7 @@ class Applier:
             if before != after:
                 changed.append(self._note(index, Change(before, after), {}))
                 changed[-1].jump_to(after)
-        self._wake(changed)
+        self._wake(changed, may_be_on_disk=not known)
 
     async def version(self, repository_id: int, timeout: float) -> Version:
         """Wait until the disk has all that the state machine has of the repository, and of its pool."""
@@ -232,13 +234,24 @@ class Applier:
         packs = change.before.packs if change.before else ()
         return [file for pack in packs for file in (pack.data, pack.index) if not self.usage.is_held(file)]
 
-    def _wake(self, replicas: Sequence[Replica]) -> None:
+    def _wake(self, replicas: Sequence[Replica], *, may_be_on_disk: bool = False) -> None:
+        check = self._adopt_or_check if may_be_on_disk else self._check
         if len(replicas) > _CHECKS_AT_ONCE:
-            self._context.background.spawn(self._check(replicas))
+            self._context.background.spawn(check(replicas))
         else:
             for replica in replicas:
                 replica.wake()
         self.release_staged_files()
+
+    async def _adopt_or_check(self, replicas: Sequence[Replica]) -> None:
+        async def adopt(queue: Iterator[Replica]) -> None:
+            while batch := list(islice(queue, _ADOPTED_AT_ONCE)):
+                await Replica.adopt_all(batch)
+
+        for are_pools in (True, False):
+            queue = (replica for replica in replicas if replica.target.is_pool == are_pools)
+            await asyncio.gather(*(adopt(queue) for _ in range(_CHECKS_AT_ONCE)))
+        await self._check([replica for replica in replicas if replica in self._context.behind])
 
     async def _check(self, replicas: Iterable[Replica]) -> None:
         """Work through many replicas, a few at a time. One that a request needs goes ahead by itself."""

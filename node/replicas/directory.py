@@ -9,6 +9,7 @@ after a start sets all of them right again.
 import os
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from millpond.cluster.errors import ReplicaBehind
@@ -50,7 +51,7 @@ class ReplicaDirectory:
         return bool(self._loose)
 
     def read_refs(self) -> RefTable:
-        data = disk.read(self.path / "packed-refs")
+        data = disk.read(f"{self.path}/packed-refs")
         crc = zlib.crc32(data or b"")
         if self._written and crc != self._packed_crc:
             raise ReplicaBehind(_PACKED_REFS_CHANGED)
@@ -89,6 +90,18 @@ class ReplicaDirectory:
             self._set("config", layout.config_of(record))
         self._written = record
 
+    def adopt(self, record: Repository) -> bool:
+        """After a start: True if it matches the record just as it is, and so needs no write."""
+        with suppress(OSError):
+            if self.read_refs().checksum == record.checksum == self._packed_checksum:
+                self._written = record
+                is_whole = all(os.path.isdir(f"{self.path}/{folder}") for folder in layout.FOLDERS)
+                is_whole = is_whole and not self._store.missing(record.files.values())
+                if is_whole and not (self._fault() or self._stale(record)):
+                    return True
+        self.forget_what_was_written()
+        return False
+
     def check(self) -> None:
         """Raise if the directory differs from what was written, short of the bytes inside its packs."""
         if fault := self._fault():
@@ -98,13 +111,13 @@ class ReplicaDirectory:
         record = self._written
         if record is None:
             return None
-        if not (self.path / "refs").is_dir():
+        if not os.path.isdir(f"{self.path}/refs"):
             return "its directory is missing"
         loose = {os.fsdecode(name): data for name, data in self._loose.items()}
         for name, data in (_small_files(record) | loose).items():
             if disk.read(f"{self.path}/{name}") != data:
                 return f"{ascii(name)[1:-1]} is not what was written"
-        if zlib.crc32(disk.read(self.path / "packed-refs") or b"") != self._packed_crc:
+        if zlib.crc32(disk.read(f"{self.path}/packed-refs") or b"") != self._packed_crc:
             return _PACKED_REFS_CHANGED
         if sum(not name.endswith(".lock") for name in self._loose_files()) != len(self._loose):
             return "it has refs that the log does not know"
@@ -178,6 +191,12 @@ class ReplicaDirectory:
 
     def _clear_stale(self, record: Repository) -> int:
         """Remove locks, and any object file or loose ref that the log does not know. Return their number."""
+        stale = self._stale(record)
+        for name in reversed(stale):
+            disk.remove(self.path / name)
+        return len(stale)
+
+    def _stale(self, record: Repository) -> list[str]:
         known = {*layout.FOLDERS, _ALTERNATES, *(f"objects/{name}" for name in record.files)}
         known |= set(map(os.fsdecode, self._loose))
         found = [name for name in self._names_in(".") if name.endswith(".lock")]
@@ -186,10 +205,7 @@ class ReplicaDirectory:
                 f"objects/{name}",
                 *(f"objects/{name}/{each}" for each in self._names_in(f"objects/{name}")),
             ]
-        stale = [name for name in [*found, *self._loose_files()] if name not in known]
-        for name in reversed(stale):
-            disk.remove(self.path / name)
-        return len(stale)
+        return [name for name in [*found, *self._loose_files()] if name not in known]
 
     def _names_in(self, folder: str) -> list[str]:
         """Path.glob would take most of the time of a start."""

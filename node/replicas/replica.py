@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 
 import structlog
@@ -227,6 +228,34 @@ class Replica:
         await self.make_durable(self.target.generation)
         async with self._disk_lock:
             await blocking(copy, self.directory.path)
+
+    @staticmethod
+    async def adopt_all(replicas: Sequence["Replica"]) -> None:
+        """After a start, take over the directories that need no write. One thread checks them all."""
+        async with AsyncExitStack() as locks:
+            found = []
+            for replica in replicas:
+                if replica._may_be_current:
+                    await locks.enter_async_context(replica._disk_lock)
+                    found.append((replica, replica.target, len(replica._steps)))
+            if not found:
+                return
+            are_current = await blocking(lambda: [each.directory.adopt(record) for each, record, _ in found])
+            for replica, record, steps in compress(found, are_current):
+                replica.applied = record
+                replica._context.unsynced.add(replica)
+                if replica.target is record and not (replica._running or replica.deleted):
+                    del replica._steps[:steps]
+                    replica._context.behind.discard(replica)
+
+    @property
+    def _may_be_current(self) -> bool:
+        if self.applied or self.is_busy or self.damage or self.deleted or self.target.lfs:
+            return False
+        if (network := self.target.network) is None:
+            return True
+        pool = self._context.replicas.get(network.pool_id)
+        return bool(pool and pool.applied and pool.applied.generation >= network.pool_generation)
 
     async def inspect(self) -> str | None:
         """Mark the replica damaged if its directory has been tampered with, and say how."""

@@ -27,13 +27,14 @@ log = structlog.get_logger()
 
 _CHUNK = 4 * 1024 * 1024
 _SHORTEST_PAUSE = 1.0
-"""Work is done in bursts, since waking up costs more than a small file does."""
+_BURST_SECONDS = 8
+"""Small things are checked in bursts, each this long's share, since waking up costs more than they do."""
 _MAX_SLOWDOWN = 4
 """On a machine that has more to do than it has cores."""
 _INSPECTIONS_PER_SECOND = 10
 _LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
-_MAX_FILES_AT_ONCE = 32
+_MAX_FILES_AT_ONCE = 64
 _SLOWEST_FOR_SUSPECTS = 16 * 1024 * 1024
 """Bytes a second, where `scrub_rate` is lower. Requests that run into the damage fail meanwhile."""
 _UNREADABLE = (errno.EIO, errno.EBADMSG)
@@ -74,14 +75,13 @@ class Scrubber:
         while True:
             await asyncio.sleep(self._interval)
             replicas = (replica for _, replica in self._replicas())
-            while batch := list(islice(replicas, _INSPECTIONS_PER_SECOND)):
+            while batch := list(islice(replicas, _INSPECTIONS_PER_SECOND * _BURST_SECONDS)):
                 for replica in await blocking(_doubtful_replicas, batch):
                     # One that is catching up may hold its lock for a whole download. The next checkpoint
                     # inspects it.
                     if not replica.is_catching_up:
                         await replica.inspect()
-                if len(batch) == _INSPECTIONS_PER_SECOND:
-                    await next_tick(1)
+                await asyncio.sleep(len(batch) // _INSPECTIONS_PER_SECOND)
 
     async def read_forever(self) -> None:
         """Check every byte of every file, at `scrub_rate`."""
@@ -89,8 +89,8 @@ class Scrubber:
         while self._rate:
             await asyncio.sleep(self._interval)
             seen: set[File] = set()
-            files = self._unseen_files(seen)
-            while batch := list(islice(files, max(1, min(self._rate // _LEAST_COST, _MAX_FILES_AT_ONCE)))):
+            files, burst = self._unseen_files(seen), self._rate * _BURST_SECONDS // _LEAST_COST
+            while batch := list(islice(files, max(1, min(burst, _MAX_FILES_AT_ONCE)))):
                 doubtful = await blocking(_doubtful_files, batch)
                 for each in doubtful:
                     await self._check(*each, pace)

@@ -1,4 +1,4 @@
-"""A replica that defers small pushes, with a real disk and no peer."""
+"""A replica that defers small pushes, syncs and starts again, with a real disk and no peer."""
 
 import errno
 import os
@@ -16,6 +16,7 @@ from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.git.small_packs.encoding import BLOB, Entry, Object, write_pack
 from millpond.node.moves.revival import prepare_revival
 from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.directory import ReplicaDirectory
 from millpond.node.replicas.replica import ReplicaContext
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
@@ -127,3 +128,24 @@ async def test_a_replica_whose_sync_fails_once_does_not_count_for_the_checkpoint
 
     monkeypatch.setattr(os, "fsync", fail_once)
     assert await member.applier.make_durable(member.index) == {1}
+
+
+TAMPERINGS = {
+    "none": lambda path: None,
+    "a lock": lambda path: (path / "HEAD.lock").touch(),
+    "a stray pack": lambda path: (path / "objects/pack/stray.pack").touch(),
+    "a loose ref": lambda path: (path / "refs/stray").write_text("1" * 64),
+    "a lost index": lambda path: next(path.glob("objects/pack/*.idx")).unlink(),
+    "a lost folder": lambda path: (path / "objects/info").rmdir(),
+    "a torn HEAD": lambda path: (path / "HEAD").write_text(""),
+    "other refs": lambda path: (path / "packed-refs").write_bytes(RefTable().packed()),
+}
+
+
+@pytest.mark.parametrize("tampering", TAMPERINGS)
+async def test_a_directory_is_adopted_at_a_start_only_if_it_needs_no_write(member, tampering):
+    member.push(b"one")
+    await member.applier.make_durable(member.index)
+    path = member.applier.replicas[1].directory.path
+    TAMPERINGS[tampering](path)
+    assert ReplicaDirectory(path, member.store).adopt(member.record) is (tampering == "none")
