@@ -18,7 +18,7 @@ from millpond.cluster.positions import START, LogPosition, Positions
 from millpond.cluster.raft.disk import DamagedLog, FileDisk
 from millpond.cluster.raft.log import Diverged, Snapshot
 from millpond.cluster.raft.member import RaftMember, Step
-from millpond.cluster.raft.messages import Message
+from millpond.cluster.raft.messages import Alive, Message
 from millpond.cluster.raft.peers import Peers
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
@@ -254,7 +254,9 @@ class Group(Generic[R]):
         return [(index, entry.term, entry.command) for index, entry in entries if entry.command is not None]
 
     def receive(self, sender: str, message: Message) -> None:
-        self._notify_member(lambda member: member.receive(sender, message))
+        # Most of what an idle leader hears. Only a read that waits for it needs a step.
+        is_news = not (isinstance(message, Alive) and self._member and self._member.only_notes(message))
+        self._notify_member(lambda member: member.receive(sender, message), step=is_news)
 
     def link_changed(self, peer: str, up: bool) -> None:
         self._notify_member(lambda member: member.link_changed(peer, up))
@@ -264,14 +266,15 @@ class Group(Generic[R]):
             raise Unavailable(self.failure or f"Storage set {self._set_id} is not running on this storage.")
         return self._member
 
-    def _notify_member(self, event: Callable[[RaftMember], None]) -> None:
+    def _notify_member(self, event: Callable[[RaftMember], None], *, step: bool = True) -> None:
         if self._member is not None and self._running:
             try:
                 event(self._member)
             except Exception as error:
                 self.fail(error)
             else:
-                self._step_soon()
+                if step:
+                    self._step_soon()
 
     async def _until(self, condition: Callable[[], bool]) -> bool:
         """Wait for the condition. False if the group stops first."""

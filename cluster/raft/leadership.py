@@ -154,7 +154,7 @@ class Leadership:
         if is_heartbeat:
             self._heartbeat_at = self._next_heartbeat(now)
             self._index_at_heartbeat = self._log.last_index
-        elif self._followers and not self._is_quiet:
+        elif self._followers and not self.is_quiet:
             self._heartbeat_at = min(self._heartbeat_at, now + self._timing.heartbeat)
         new_round = is_heartbeat or any(read.round > self._round for read in self._reads)
         if new_round:
@@ -172,7 +172,7 @@ class Leadership:
         return messages + responses + self._offer_leadership(connected, now)
 
     @property
-    def _is_quiet(self) -> bool:
+    def is_quiet(self) -> bool:
         last = self._log.last_index
         return (
             last == self._index_at_heartbeat
@@ -182,7 +182,7 @@ class Leadership:
 
     def _next_heartbeat(self, now: float) -> float:
         """A node's quiet groups all use the same moments, so that their heartbeats share a frame."""
-        if not self._is_quiet or any(each.round < self._round for each in self._followers.values()):
+        if not self.is_quiet or any(each.round < self._round for each in self._followers.values()):
             return now + self._timing.heartbeat
         interval = self._timing.quiet_heartbeat
         return max((now // interval + 1) * interval, now + self._timing.heartbeat / 2)

@@ -217,6 +217,10 @@ class RaftMember:
         if reply is not None:
             self._outbox.append((sender, reply))
 
+    def only_notes(self, alive: Alive) -> bool:
+        """Whether receiving it leaves nothing to do before the next heartbeat."""
+        return self._leadership is not None and alive.term == self.log.term and self._leadership.is_quiet
+
     def job_done(self, job: DiskJob, snapshot: Snapshot | None) -> None:
         if snapshot is None:
             self.log.end_write()

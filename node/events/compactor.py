@@ -116,7 +116,7 @@ class EventCompactor:
             await asyncio.sleep(min(_ROTATION_EVERY, self._retention / 4))
             rotation = rotation or list(self._applier.state.repositories.records)
             step, rotation[-_ROTATION_STEP:] = rotation[-_ROTATION_STEP:], []
-            for repository_id in step:
+            for repository_id in step if self._group.is_leader else ():
                 if (
                     self._group.is_leader
                     and repository_id not in self._working

@@ -40,6 +40,8 @@ class Scheduler:
         """For repositories in families, how many layers the last housekeeping of each has left."""
         self._changed: set[int] = set()
         """The repositories that have changed since they last needed no work."""
+        self._quiet_at: dict[int, float] = {}
+        """For some of those, when they will have been left alone for long enough, unless they change."""
         self._scanned_in_term: int | None = None
         """The term, if this member led at the last scan."""
         self._rotation: list[int] = []
@@ -48,6 +50,7 @@ class Scheduler:
         """Called for every change."""
         if self._scanned_in_term is not None:
             self._changed.add(record.id)
+            self._quiet_at.pop(record.id, None)
         if not self._has_many_packs(record) or (record.is_pool and not record.origin):
             return
         # A partial pool gets a pack with each load, and none of its members need have many packs.
@@ -64,13 +67,15 @@ class Scheduler:
         while True:
             await asyncio.sleep(min(_SCAN_EVERY, max(self._quiet_for, 0.1)))
             if not self._group.is_leader:
-                self._changed, self._scanned_in_term = set(), None
+                self._changed, self._quiet_at, self._scanned_in_term = set(), {}, None
                 continue
             if self._scanned_in_term != self._group.term:
                 self._changed = set(self._applier.state.repositories.records)
                 self._scanned_in_term = self._group.term
             self._changed.update(self._next_in_rotation())
-            for count, repository_id in enumerate(list(self._changed)):
+            now = time.time()
+            self._quiet_at = {n: at for n, at in self._quiet_at.items() if at > now}
+            for count, repository_id in enumerate(self._changed - self._quiet_at.keys()):
                 if not self._group.is_leader:
                     break
                 # One at a time, so that a backlog never takes every slot from those with many packs.
@@ -126,7 +131,11 @@ class Scheduler:
                 since = policy.now
                 self._family_sizes[record.family] = len(self._family_of(record)), since
             newest = max(newest, since)
-        return policy.now - newest >= self._quiet_for or self._has_many_packs(record)
+        if policy.now - newest >= self._quiet_for or self._has_many_packs(record):
+            return True
+        if not record.family:
+            self._quiet_at[record.id] = newest + self._quiet_for
+        return False
 
     def _has_many_packs(self, record: Repository) -> bool:
         """Housekeeping may have to leave many layers, so those do not count."""
