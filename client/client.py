@@ -286,7 +286,7 @@ class Client:
     def start_joining_network(
         self, repository: int | str, member: int | str, *, role: Role = "read-only"
     ) -> Repository | Job:
-        """Like `join_network`, but where the repository has to move first, it returns that job."""
+        """Like `join_network`, but where the repository has a long move to make, it returns that job."""
         return self._api.request_or_job(
             "PUT", f"{repository_endpoint(repository)}/network", Repository, JoinNetwork(member, role)
         )

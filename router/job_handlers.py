@@ -82,4 +82,4 @@ class JobHandlers:
             if joiner.set_id == member.set_id:
                 job.step = f"joining the network of {member.path}"
                 return present(*await self.repository_service.join(joiner, member, request.role))
-            await self.mover.move_to_set(job, joiner.id, joiner.path, member.set_id)
+            await self.mover.move_to_set(job, joiner, member.set_id)

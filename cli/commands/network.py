@@ -60,7 +60,7 @@ def join(
     no_wait: NoWait = False,
     as_json: AsJson = False,
 ) -> None:
-    """Make a repository share objects with another. If that is on other storages, it moves there first."""
+    """Make a repository share objects with another. It first moves to that one's storage set, if need be."""
     client = connect()
     outcome = client.start_joining_network(repo, member, role=role)
     if isinstance(outcome, Repository):

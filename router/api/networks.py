@@ -5,10 +5,11 @@ from functools import partial
 import msgspec
 
 from millpond.cluster.api import models, paths
-from millpond.cluster.errors import Forbidden, InvalidRequest
+from millpond.cluster.errors import Forbidden, InvalidRequest, error_from
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.network_rules import JoinFacts, require_joinable
+from millpond.cluster.state.records import Role
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.router.access.grants import Grant
 from millpond.router.catalog import repositories
@@ -22,10 +23,13 @@ from millpond.router.fleet.locator import Locator
 from millpond.router.jobs.runner import JobRunner
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.monitoring.describe import Describer, present
+from millpond.router.moves.move_client import are_parallel
 from millpond.router.rest import codec
 from millpond.router.rest.authorize import find
 from millpond.router.rest.endpoint import ApiCall, Endpoint
 
+_JOIN_TIMEOUT = 45.0
+"""Less than the minute for which clients and proxies commonly wait."""
 _OPTIMIZE = RequestKind(
     writes=True, problem="cannot be optimized", unknown="Part may be done; it is safe to repeat."
 )
@@ -147,8 +151,20 @@ class NetworkApi:
         if joiner.set_id != member.set_id:
             # The log would say the same, but only after the move.
             require_joinable(await self._join_facts(joiner), await self._join_facts(member))
-            return await self._runner.submit(MoveAndJoin(joiner.id, member.id, request.role), joiner.path)
+            return await self._move_and_join(joiner, member, request.role)
         return present(*await self._repository_service.join(joiner, member, request.role))
+
+    async def _move_and_join(
+        self, joiner: CatalogRow, member: CatalogRow, role: Role
+    ) -> models.Repository | models.Job:
+        """On the same storages it answers like a join within one set, since callers do not choose sets."""
+        spec = MoveAndJoin(joiner.id, member.id, role)
+        if not await are_parallel(self._fleet, joiner.set_id, member.set_id):
+            return await self._runner.submit(spec, joiner.path)
+        job = await self._runner.submit_and_wait(spec, joiner.path, _JOIN_TIMEOUT)
+        if job.error:
+            raise error_from(job.error)
+        return msgspec.convert(job.result, models.Repository) if job.state == "done" else job
 
     async def _join_facts(self, row: CatalogRow) -> JoinFacts:
         summaries = await self._describer.summaries(row)

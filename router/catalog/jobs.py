@@ -93,16 +93,20 @@ async def any_open_besides(connection: Connection, running: Collection[int]) -> 
     return bool(await connection.fetchval(query, list(running)))
 
 
-async def claim(connection: Connection, owner: int, active: Collection[int], limit: int) -> list[Claim]:
+async def claim(
+    connection: Connection, owner: int, active: Collection[int], limit: int, awaited: Collection[int] = ()
+) -> list[Claim]:
     """Up to `limit` new jobs, and any number that cannot wait.
 
-    Those are repairs and revivals, and jobs whose router is gone, which may have a network frozen.
+    Those are repairs, revivals, the jobs that a request has `awaited`, and jobs whose router is gone, which
+    may have a network frozen.
     """
     rows = await connection.fetch(
         """
         WITH urgent AS MATERIALIZED (
             SELECT job_id FROM jobs WHERE finished_at IS NULL AND job_id <> ALL($2) AND CASE
                 WHEN state = 'queued' THEN request->>'kind' IN ('repair', 'accept-dataloss')
+                    OR job_id = ANY($5)
                 WHEN leased_until < now() OR owner = $1 THEN true
                 ELSE pg_try_advisory_xact_lock_shared(owner)
             END FOR UPDATE SKIP LOCKED
@@ -118,6 +122,7 @@ async def claim(connection: Connection, owner: int, active: Collection[int], lim
         list(active),
         max(limit, 0),
         LEASE,
+        list(awaited),
     )
     return [
         Claim(job_id, tenure, _REQUEST.decode(request), cancelling)

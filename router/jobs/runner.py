@@ -4,7 +4,9 @@ A job that is taken over starts again from its request, so each looks to see wha
 """
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
@@ -22,6 +24,7 @@ from millpond.router.recovery.monitor import CatalogMonitor
 log = structlog.get_logger()
 
 INTERVAL = 0.3
+_FIRST_LOOK = 0.02
 
 Performer = Callable[[JobContext, Request], Awaitable[models.Response]]
 
@@ -54,12 +57,30 @@ class JobRunner:
         self._concurrency = concurrency
         self._perform, self._background = perform, background
         self._running: dict[int, _Running] = {}
+        self._awaited: list[int] = []
+        """The job of each request that is waiting for one."""
         self._wake = asyncio.Event()
 
     async def submit(self, request: Request, subject: str) -> models.Job:
         async with self._database.transaction() as transaction:
             job = await jobs.add(transaction, request, subject)
         self._wake.set()
+        return job
+
+    async def submit_and_wait(self, request: Request, subject: str, timeout: float) -> models.Job:
+        """Starts the job ahead of the queue. Returns it when it has ended, or as it is after `timeout`."""
+        began, job = time.monotonic(), await self.submit(request, subject)
+        self._awaited.append(job.id)
+        self._wake.set()
+        try:
+            while job.finished_at is None and (waited := time.monotonic() - began) < timeout:
+                # Any router may have claimed it, so only the catalog knows.
+                await asyncio.sleep(min(max(_FIRST_LOOK, waited / 10), INTERVAL))
+                with suppress(CatalogUnavailable):
+                    async with self._database.connection() as connection:
+                        job = await jobs.get(connection, job.id)
+        finally:
+            self._awaited.remove(job.id)
         return job
 
     async def run(self) -> None:
@@ -78,7 +99,7 @@ class JobRunner:
         await self._monitor.require_current()
         async with self._database.connection() as connection:
             claims = await jobs.claim(
-                connection, self._owner, self._running, self._concurrency - len(self._running)
+                connection, self._owner, self._running, self._concurrency - len(self._running), self._awaited
             )
         for claim in claims:
             job = JobContext(claim.job_id)

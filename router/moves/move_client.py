@@ -27,6 +27,11 @@ _MOST_ROUNDS = 8
 _RESTART_TIMEOUT = 20.0
 
 
+async def are_parallel(fleet: Fleet, set_id: int, other_id: int) -> bool:
+    """Whether the two sets have the same members, so that a move between them copies nothing."""
+    return set((await fleet.health(set_id)).members) == set((await fleet.health(other_id)).members)
+
+
 @dataclass(frozen=True)
 class MoveClient:
     """Calls the source and the target of one move. A `step` of None only asks for the move's state."""
@@ -69,6 +74,7 @@ class MoveClient:
         newcomers = [each for each in target.members if each not in source.members]
         # One that is in both sets and down is no worse off after the move than before.
         members = [each for each in target.members if each in newcomers or self.fleet.is_online(each.id)]
+        only_links = set(source.members) == set(target.members) and not self.move.survivor
         request, reports = await self._request(), dict[m.Storage, m.Copied]()
 
         async def copy_to(storage: m.Storage) -> None:
@@ -80,6 +86,9 @@ class MoveClient:
                 except MillpondError as error:
                     if error.status < 500 or isinstance(error, StorageFull):
                         raise
+                    if only_links and not self.fleet.is_online(storage.id):
+                        reports.pop(storage, None)
+                        return
                     if time.monotonic() - last_success > _RESTART_TIMEOUT:
                         raise Unavailable(
                             f"{self.subject} cannot be copied to {storage.name}: {error}"

@@ -9,7 +9,7 @@ How far a move has come is in the two logs, so whoever picks it up asks them.
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import structlog
 
@@ -19,19 +19,24 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import decommission, intents, moves, repositories
 from millpond.router.catalog.database import CatalogUnavailable, CommitUnknown, Connection, Database
+from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.jobs.context import JobContext
-from millpond.router.moves.move_client import MoveClient
+from millpond.router.moves.move_client import MoveClient, are_parallel
 
 log = structlog.get_logger()
 
 _RELEASE_TIMEOUT = 10.0
+_URGENT_RELEASE_TIMEOUT = 1.0
 _FORWARD_TIMEOUT = 20.0
 _RETRY = 0.1
 
 
 class Mover:
-    """Runs at most `concurrency` new moves at a time. Each is in the catalog before its first step."""
+    """Runs at most `concurrency` new moves at a time, apart from urgent ones.
+
+    Each is in the catalog before its first step.
+    """
 
     def __init__(self, database: Database, fleet: Fleet, concurrency: int) -> None:
         self._database, self._fleet = database, fleet
@@ -44,33 +49,38 @@ class Mover:
         subject: str,
         find_target: Callable[[Connection], Awaitable[int]],
         planned_from: int | None = None,
+        *,
+        is_urgent: bool = False,
     ) -> None:
         """`find_target` gives the target set, and keeps it from being retired during the transaction.
+
+        An urgent move waits for no slot, and soon leaves its release to the supervisor.
 
         Raises NotFound if the repository is gone, or is not on the set that it was planned from.
         """
         while True:
-            async with self._slots:
+            async with nullcontext() if is_urgent else self._slots:
                 job.stop_if_cancelled()
                 with suppress(moves.AlreadyMoving):
                     async with self._database.transaction() as transaction:
                         target = await find_target(transaction)
                         move = await moves.begin(transaction, job.job_id, repository_id, target, planned_from)
                     if move:
-                        await self._drive(job, moves.Recorded(move), subject)
+                        await self._drive(job, moves.Recorded(move), subject, is_urgent=is_urgent)
                     return
             job.step = f"waiting for another move of {subject}"
             await asyncio.sleep(_RETRY)
 
-    async def move_to_set(self, job: JobContext, repository_id: int, subject: str, set_id: int) -> None:
-        """Does nothing if that set has been retired."""
+    async def move_to_set(self, job: JobContext, row: CatalogRow, set_id: int) -> None:
+        """Does nothing if that set has been retired. A request waits for a move to a parallel set."""
 
         async def find_target(transaction: Connection) -> int:
             await intents.require_live(transaction, set_id)
             return set_id
 
+        is_urgent = await are_parallel(self._fleet, row.set_id, set_id)
         with suppress(intents.SetRetired):
-            await self.move(job, repository_id, subject, find_target)
+            await self.move(job, row.id, row.path, find_target, is_urgent=is_urgent)
 
     async def resume(self, job: JobContext) -> None:
         """The moves that a job had under way when its router stopped."""
@@ -108,7 +118,9 @@ class Mover:
             log.warning("finished a revival whose job had ended", set=move_client.move.source_set, lost=lost)
         await self._forget(move_client.move)
 
-    async def _drive(self, job: JobContext, recorded: moves.Recorded, subject: str) -> None:
+    async def _drive(
+        self, job: JobContext, recorded: moves.Recorded, subject: str, *, is_urgent: bool = False
+    ) -> None:
         move_client = MoveClient(self._fleet, recorded.move, subject)
         try:
             if not recorded.switched:
@@ -121,9 +133,10 @@ class Mover:
                 await self._go_forward(move_client)
             deadline = time.monotonic() + _RELEASE_TIMEOUT
             job.step = f"waiting until every new copy of {subject} is whole"
-            with suppress(Unavailable):
-                while not await self._release(move_client) and time.monotonic() < deadline:
-                    await asyncio.sleep(_RETRY)
+            with suppress(Unavailable, TimeoutError):
+                async with asyncio.timeout(_URGENT_RELEASE_TIMEOUT if is_urgent else None):
+                    while not await self._release(move_client) and time.monotonic() < deadline:
+                        await asyncio.sleep(_RETRY)
         except (CatalogUnavailable, CommitUnknown):
             raise
         except MillpondError:

@@ -64,6 +64,48 @@ def test_new_repositories_spread_over_three_sets_with_three_leaders(new_cluster,
     assert stranger.refs() == upstream.refs()
 
 
+def test_a_join_across_parallel_sets_is_answered_within_the_request(new_cluster, work):
+    cluster = new_cluster(router_settings=PARALLEL | {"job_concurrency": 1, "move_concurrency": 1})
+    repos = [cluster.create(visibility="public") for _ in range(12)]
+    upstream, home = repos[0], cluster.set_of(repos[0])
+    slow, first, second, blocking = [repo for repo in repos if cluster.set_of(repo) != home][:4]
+    work.commit()
+    for repo in (upstream, first, second):
+        work.git("push", repo.url, "main")
+
+    def join(repo):
+        return cluster.request("PUT", f"{repo.route}/network", {"member": upstream.path, "role": "read-only"})
+
+    def check_joins(repo):
+        status, answer = join(repo)
+        assert (status, answer["id"]) == (200, repo.id)
+        assert answer["network"]["role"] == "read-only"
+        assert cluster.set_of(repo) == home and repo.refs() == upstream.refs()
+
+    # Only the log knows that this one blocks what the network does not.
+    cluster.api("POST", f"{blocking.route}/purge", {"objects": ["1" * 40], "allow_unknown": True})
+    status, answer = join(blocking)
+    assert (status, answer["error"]["code"]) == (409, "conflict")
+
+    # While its target is paused, this move keeps the only slot for a job and the only one for a move.
+    spare = cluster.add_node()
+    with cluster.failpoint("move-expected", cluster.router) as failpoint:
+        move = cluster.begin(f"{slow.route}/move", {"storages": [spare.name]})
+        failpoint.wait_reached()
+        spare.pause()
+    try:
+        check_joins(first)
+        assert cluster.job(move)["state"] == "running"
+    finally:
+        spare.resume()
+    cluster.finish(move)
+
+    cluster.nodes[2].kill()
+    check_joins(second)
+    cluster.nodes[2].start()
+    wait_for(lambda: not cluster.sql("SELECT FROM moves"), "the old copies to be released")
+
+
 def test_a_node_that_returns_gets_one_lead_back_from_two_routers_and_no_push_fails(new_cluster, tmp_path):
     cluster = new_cluster(node_settings=NO_ELECTIONS, router_settings=PARALLEL)
     cluster.add_router()
