@@ -9,8 +9,8 @@ import secrets
 import shutil
 import tempfile
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from millpond.cluster.runtime.daemon import Background
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.packets import WholePackets
 from millpond.router.git.response_copy import Part, ResponseCopy
-from millpond.router.proxy.stream import batches
+from millpond.router.proxy.stream import Start, batches
 
 log = structlog.get_logger()
 
@@ -65,16 +65,8 @@ class PackCache:
     def size(self) -> int:
         return sum(each.size for each in self._open)
 
-    @asynccontextmanager
-    async def accept(self, node: Storage, offer: Offer) -> AsyncIterator[AsyncIterator[Part]]:
-        """Yields the parts of the copy, if there is room for one. The node then sends what follows."""
-
-        async def parts() -> AsyncIterator[Part]:
-            if copy:
-                async for part in copy.parts():
-                    yield part
-                    offsets[offer.id] += part.file_range.size
-
+    async def send(self, node: Storage, offer: Offer, send_part: Callable[[Part], Awaitable[None]]) -> Start:
+        """Sends the parts of the copy, if there is room for one. The node is to send what follows."""
         if node.id not in self._next_checks:
             self._next_checks[node.id] = _NextCheck()
             self._background.spawn(self._keep_checking(node.id))
@@ -82,10 +74,16 @@ class PackCache:
         offsets[offer.id] = 0
         try:
             with self._reading(node, offer) as copy:
-                yield parts()
+                if copy:
+                    async for part in copy.parts():
+                        await send_part(part)
+                        offsets[offer.id] += part.file_range.size
         finally:
             resume = response_copies.Resume(offer.id, offsets.pop(offer.id))
-        await self._fleet.rpc.call(node.url, node.id, response_copies.RESUME, resume)
+        return Start(
+            is_whole=copy is not None and copy.is_whole and resume.offset == copy.size,
+            resume=lambda: self._fleet.rpc.call(node.url, node.id, response_copies.RESUME, resume),
+        )
 
     async def close(self) -> None:
         """Tells the nodes, or a purge would report that this router may still have its copies."""
@@ -140,7 +138,7 @@ class PackCache:
                         if not self._make_room(sum(map(len, whole))):
                             return
                         await copy.append(whole, ends_in_sideband=packets.in_sideband)
-            copy.is_whole = True
+            copy.is_whole = not packets.rest()
         except MillpondError:
             pass  # The fetches meet the same failure, and report it.
         except OSError as error:

@@ -19,9 +19,10 @@ from millpond.router.git.context import GitContext
 from millpond.router.git.keepalive import FetchSink
 from millpond.router.git.pack_cache import PackCache
 from millpond.router.git.rename_warning import WarningSink
+from millpond.router.git.response_copy import Part
 from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink
-from millpond.router.proxy.stream import OpenStream, proxy_stream
+from millpond.router.proxy.stream import OpenStream, Start, proxy_stream
 
 _SMALL_PUSH = 64 * 1024
 """Its report is at most a few times as long, and so fits into a channel's frame."""
@@ -75,16 +76,17 @@ class Relay:
             message = replace(context.message, caching_router=cache.router if cache else "")
             return self._rpc.stream(node.url, node.id, calls.UPLOAD_PACK, message, spool.body())
 
-        async def send_copy(node: Storage, headers: Mapping[str, str]) -> None:
+        async def send_copy(node: Storage, headers: Mapping[str, str]) -> Start | None:
             if not (cache and OFFER_HEADER in headers):
-                return
-            async with cache.accept(node, Offer.parse(headers[OFFER_HEADER])) as parts:
-                async for file_range, ends_in_sideband in parts:
-                    failover.is_responding = True
-                    # The warning goes before the side band, so it has passed by the time a file is taken.
-                    if not (ends_in_sideband and await fetch_sink.try_send_file(file_range)):
-                        async for piece in file_range.read():
-                            await sink.write([piece])
+                return None
+            return await cache.send(node, Offer.parse(headers[OFFER_HEADER]), send_part)
+
+        async def send_part(part: Part) -> None:
+            failover.is_responding = True
+            # The warning goes before the side band, so it has passed by the time a file is taken.
+            if not (part.ends_in_sideband and await fetch_sink.try_send_file(part.file_range)):
+                async for piece in part.file_range.read():
+                    await sink.write([piece])
 
         await proxy_stream(sink, failover, context.route.set_id, call, context.reroute, send_copy)
 

@@ -1,7 +1,9 @@
 """Passes a replica's long response on to a client, as it arrives."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple
 
 import structlog
 from aiohttp import ClientResponse, StreamReader
@@ -15,9 +17,21 @@ log = structlog.get_logger()
 HELD_BACK = 1024 * 1024
 """A response known to be no larger than this is passed on only when it is whole."""
 
+_LAST_CALL_TIMEOUT = 1.0
+
 OpenStream = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
 
-SendStart = Callable[[Storage, Mapping[str, str]], Awaitable[None]]
+
+class Start(NamedTuple):
+    """What a client has been sent ahead of the node's body."""
+
+    is_whole: bool
+    """It was all of the response."""
+    resume: Callable[[], Awaitable[object]]
+    """Has the node send the rest, and end its response."""
+
+
+SendStart = Callable[[Storage, Mapping[str, str]], Awaitable[Start | None]]
 """Gets a response's headers, and sends the client whatever comes before that response's body."""
 
 
@@ -29,12 +43,23 @@ async def proxy_stream(
     reroute: Callable[[], Awaitable[int]],
     send_start: SendStart | None = None,
 ) -> None:
-    """Raises only while the client has had nothing from a node. After that a failure aborts the sink."""
+    """Raises only while the client has had nothing from a node.
+
+    After that a failure aborts the sink, unless the client has had the whole response.
+    """
+    is_whole = False
 
     async def attempt(storage: Storage) -> bytes:
+        nonlocal is_whole
         async with call(storage) as response:
-            if send_start:
-                await send_start(storage, response.headers)
+            if send_start and (start := await send_start(storage, response.headers)):
+                if start.is_whole:
+                    is_whole = failover.is_responding = True
+                    # Hanging up would free the node's slot too, but cost the connection.
+                    async with asyncio.timeout(_LAST_CALL_TIMEOUT):
+                        await start.resume()
+                        return await response.read()
+                await start.resume()
             # Until the client has seen a byte, another replica can still take over.
             small = response.content_length is not None and response.content_length <= HELD_BACK
             chunk = await (response.read() if small else response.content.readany())
@@ -51,7 +76,9 @@ async def proxy_stream(
     except Exception as error:
         if not failover.is_responding:
             raise
-        if not sink.is_closed:
+        if is_whole:
+            await sink.finish()
+        elif not sink.is_closed:
             log.warning("an answer broke off", repository=failover.subject, cause=str(error))
             sink.abort()
     else:

@@ -1,6 +1,5 @@
 """A router sends repeated fetches from its own disk, and only while a node vouches for each."""
 
-import http.client
 import os
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -203,9 +202,22 @@ def test_an_answer_that_outgrows_a_cache_while_it_is_shared_arrives_whole(own, s
     wait_for(lambda: not has(router, each), "the incomplete copy to go")
 
 
-def test_a_slow_client_of_a_copy_has_a_slot_and_little_memory_and_learns_if_its_node_dies(own, stored):
+def test_a_whole_copy_is_finished_while_its_node_hangs(own, stored):
+    each, node = stored(24 * MIB), own.nodes[0]
+    whole = cache(each, own.router)
+    with wire.connect(own.router) as connection:
+        response = begin_fetch(connection, each)
+        node.pause()
+        try:
+            assert response.read() == whole
+        finally:
+            node.resume()
+    wait_for(lambda: fetches_running(own) == 0, "the slot to be free")
+
+
+def test_a_slow_client_of_a_copy_has_a_slot_and_little_memory_and_gets_it_all_if_its_node_dies(own, stored):
     each, router = stored(24 * MIB), psutil.Process(own.router.pid)
-    cache(each, own.router)
+    whole = cache(each, own.router)
     before = router.memory_info().rss
     with wire.connect(own.router) as connection:
         response = begin_fetch(connection, each)
@@ -216,7 +228,6 @@ def test_a_slow_client_of_a_copy_has_a_slot_and_little_memory_and_learns_if_its_
             assert router.memory_info().rss - before < 8 * MIB
         wait_for(lambda: fetches_running(own) == 1, "the slot of the client that left to be free")
         own.nodes[0].kill()
-        with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
-            response.read()
+        assert response.read() == whole
     wait_for(lambda: not figure(own.router, "bytes"), "the copies that no node vouches for to go")
     assert not has(own.router, each)
