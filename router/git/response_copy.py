@@ -1,15 +1,13 @@
 """The start of one response of a node, in a file that has no name."""
 
 import asyncio
-import os
-import tempfile
 from collections.abc import AsyncIterator
-from contextlib import suppress
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.runtime.threads import blocking
+from millpond.router.git.nameless_file import NamelessFile
 from millpond.router.proxy.sink import Pieces
 
 _MAX_JOINED = 16 * 1024 * 1024
@@ -32,15 +30,14 @@ class ResponseCopy:
         self.readers = 0
         self.writer: asyncio.Task[None] | None = None
         self.has_ended = self.is_whole = False
-        self._folder = folder
-        self._file: IO[bytes] | None = None
+        self._file = NamelessFile(folder)
         self._parts: list[Part] = []
         self._changed = asyncio.Event()
 
     async def append(self, pieces: Pieces, *, ends_in_sideband: bool) -> None:
         offset, size = self.size, sum(map(len, pieces))
         self.size += size
-        descriptor = await blocking(self._write, pieces)
+        descriptor = await blocking(self._write, pieces, offset)
         self._parts.append(Part(FileRange(descriptor, offset, size), ends_in_sideband))
         self._notify_readers()
 
@@ -67,24 +64,15 @@ class ResponseCopy:
             in_sideband = ends_in_sideband
 
     def close(self) -> None:
-        if file := self._file:
-            self._file = None
-            # Freeing a large file's blocks takes a while.
-            asyncio.get_running_loop().run_in_executor(None, _close, file)
+        # Freeing a large file's blocks takes a while.
+        asyncio.get_running_loop().run_in_executor(None, self._file.close)
 
-    def _write(self, pieces: Pieces) -> int:
-        self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+    def _write(self, pieces: Pieces, offset: int) -> int:
         for piece in pieces:
-            written = 0
-            while written < len(piece):
-                written += os.write(self._file.fileno(), memoryview(piece)[written:])
-        return self._file.fileno()
+            self._file.write(piece, offset)
+            offset += len(piece)
+        return self._file.descriptor()
 
     def _notify_readers(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
-
-
-def _close(file: IO[bytes]) -> None:
-    with suppress(OSError):
-        file.close()

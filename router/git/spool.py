@@ -2,14 +2,14 @@
 
 import asyncio
 import os
-import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.router.git.nameless_file import NamelessFile
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class Spool:
     """
 
     def __init__(self, source: ByteSource, folder: Path | None) -> None:
-        self._source, self._folder = source, folder
+        self._source = source
         self.failure: MillpondError | None = None
         """Why the body cannot be read in full. The node that it was being sent to is not at fault."""
         self.received_at = time.monotonic()
@@ -46,14 +46,14 @@ class Spool:
         self._lock = asyncio.Lock()
         # With one thread, a write that outlives its cancelled caller still comes before the close.
         self._thread: ThreadPoolExecutor | None = None
-        self._file: IO[bytes] | None = None
+        self._file = NamelessFile(folder)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._thread:
-            self._thread.submit(self._close)
+            self._thread.submit(self._file.close)
             self._thread.shutdown(wait=False)
 
     async def fill(self, size: float) -> None:
@@ -81,7 +81,7 @@ class Spool:
             try:
                 if offset < self._on_disk:
                     size = min(REPLAY_CHUNK, self._on_disk - offset)
-                    return await self._off_loop(lambda: os.pread(self._descriptor(), size, offset))
+                    return await self._off_loop(lambda: os.pread(self._file.descriptor(), size, offset))
                 if held := self._tail[offset - self._on_disk :]:
                     return bytes(held)
                 return b"" if self._complete else await self._pull()
@@ -97,7 +97,7 @@ class Spool:
             raise self.failure
         if len(self._tail) >= MEMORY_LIMIT:
             data, offset = self._tail, self._on_disk
-            await self._off_loop(lambda: self._write(data, offset))
+            await self._off_loop(lambda: self._file.write(data, offset))
             self._on_disk, self._tail = offset + len(data), bytearray()
         chunk = await self._source.read()
         self.received_at = time.monotonic()
@@ -108,16 +108,3 @@ class Spool:
     async def _off_loop(self, work: Callable[[], T]) -> T:
         self._thread = self._thread or ThreadPoolExecutor(1, "spool")
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
-
-    def _descriptor(self) -> int:
-        self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
-        return self._file.fileno()
-
-    def _write(self, data: bytearray, offset: int) -> None:
-        written = 0
-        while written < len(data):
-            written += os.pwrite(self._descriptor(), memoryview(data)[written:], offset + written)
-
-    def _close(self) -> None:
-        if self._file:
-            self._file.close()
