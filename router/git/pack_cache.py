@@ -10,7 +10,7 @@ import shutil
 import tempfile
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import aclosing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -30,6 +30,7 @@ log = structlog.get_logger()
 
 _LAST_CHECK_TIMEOUT = 1.0
 _MAX_FAILED_CHECKS = 600
+_READERS_TIMEOUT = 1.0
 
 
 @dataclass
@@ -59,6 +60,7 @@ class PackCache:
         self._next_checks: dict[str, _NextCheck] = {}
         """By storage id."""
         self._background = Background()
+        self._emptying: asyncio.Task[None] | None = None
         self.hits = self.misses = 0
 
     @property
@@ -75,15 +77,22 @@ class PackCache:
         try:
             with self._reading(node, offer) as copy:
                 if copy:
-                    async for part in copy.parts():
-                        await send_part(part)
-                        offsets[offer.id] += part.file_range.size
+                    async with aclosing(copy.parts()) as parts:
+                        async for part in parts:
+                            await send_part(part)
+                            offsets[offer.id] += part.file_range.size
         finally:
             resume = response_copies.Resume(offer.id, offsets.pop(offer.id))
         return Start(
-            is_whole=copy is not None and copy.is_whole and resume.offset == copy.size,
+            is_whole=copy is not None and copy.is_whole and resume.offset == copy.length,
             resume=lambda: self._fleet.rpc.call(node.url, node.id, response_copies.RESUME, resume),
         )
+
+    async def free_space(self) -> None:
+        """Drops every copy, and returns when the space is free. The readers get the rest from their nodes."""
+        if self._emptying is None or self._emptying.done():
+            self._emptying = self._background.spawn(self._empty())
+        await asyncio.wait([self._emptying])
 
     async def close(self) -> None:
         """Tells the nodes, or a purge would report that this router may still have its copies."""
@@ -92,6 +101,14 @@ class PackCache:
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_CHECK_TIMEOUT):
                 await asyncio.gather(*map(self._check, list(self._next_checks)))
+
+    async def _empty(self) -> None:
+        if copies := list(self._open):
+            log.warning("emptying the pack cache, because spool_dir is full", bytes=self.size)
+        self._drop(list(self._copies))
+        for copy in copies:
+            copy.close()
+        await asyncio.gather(*(copy.wait_closed(_READERS_TIMEOUT) for copy in copies))
 
     @contextmanager
     def _reading(self, node: Storage, offer: Offer) -> Iterator[ResponseCopy | None]:
@@ -144,7 +161,7 @@ class PackCache:
         except OSError as error:
             log.warning("cannot write to the pack cache", cause=error.strerror)
         finally:
-            if not copy.is_whole or copy.size < SMALLEST_COPY:
+            if not copy.is_whole or copy.length < SMALLEST_COPY:
                 self._drop_copy(offer.response_id, copy)
 
     def _make_room(self, size: int) -> bool:

@@ -44,6 +44,7 @@ class GitService:
         self._limits = config.git_limits
         self._keepalive_interval = config.keepalive_interval
         self._spool_dir = config.spool_dir
+        self._free_space = cache.free_space if cache else None
 
     async def authorize(
         self,
@@ -69,7 +70,7 @@ class GitService:
 
     def spool(self, source: ByteSource) -> Spool:
         """A context manager that makes a request repeatable. The source must enforce the size limit."""
-        return Spool(source, self._spool_dir)
+        return Spool(source, self._spool_dir, self._free_space)
 
     async def advertise(
         self, context: GitContext, sink: ByteSink, send_padding: SendPadding | None = None

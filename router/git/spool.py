@@ -3,12 +3,12 @@
 import asyncio
 import os
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
-from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.errors import MillpondError, Unavailable, is_out_of_space
 from millpond.router.git.nameless_file import NamelessFile
 
 T = TypeVar("T")
@@ -34,8 +34,11 @@ class Spool:
     It reads from the source only as fast as it is read itself. Any read may be cancelled.
     """
 
-    def __init__(self, source: ByteSource, folder: Path | None) -> None:
-        self._source = source
+    def __init__(
+        self, source: ByteSource, folder: Path | None, free_space: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """`free_space` is called when the folder is full, before a write is tried once more."""
+        self._source, self._free_space = source, free_space
         self.failure: MillpondError | None = None
         """Why the body cannot be read in full. The node that it was being sent to is not at fault."""
         self.received_at = time.monotonic()
@@ -97,13 +100,22 @@ class Spool:
             raise self.failure
         if len(self._tail) >= MEMORY_LIMIT:
             data, offset = self._tail, self._on_disk
-            await self._off_loop(lambda: self._file.write(data, offset))
+            await self._write(data, offset)
             self._on_disk, self._tail = offset + len(data), bytearray()
         chunk = await self._source.read()
         self.received_at = time.monotonic()
         self._tail += chunk
         self._complete = not chunk or self._source.exhausted
         return chunk
+
+    async def _write(self, data: bytearray, offset: int) -> None:
+        try:
+            await self._off_loop(lambda: self._file.write(data, offset))
+        except OSError as error:
+            if not (self._free_space and is_out_of_space(error)):
+                raise
+            await self._free_space()
+            await self._off_loop(lambda: self._file.write(data, offset))
 
     async def _off_loop(self, work: Callable[[], T]) -> T:
         self._thread = self._thread or ThreadPoolExecutor(1, "spool")

@@ -2,13 +2,17 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from millpond.client import Client
 from millpond.cluster.git import pktline
 from tests.harness import disks
+from tests.harness.daemons import with_hook
 from tests.harness.git import git
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
@@ -74,6 +78,23 @@ def cache(stored, *routers):
 
 def has(router, stored):
     return bool(disks.files_with(stored.sample, router))
+
+
+@contextmanager
+def restarted_with(router, hook):
+    usual = router.environment
+
+    def restart(environment):
+        router.stop()
+        router.environment = environment
+        router.start()
+        wait_for(Client(router.url).is_ready, "the router to be ready")
+
+    restart(usual | with_hook(Path(__file__).with_name(hook)))
+    try:
+        yield router
+    finally:
+        restart(usual)
 
 
 def fetches_running(cluster):
@@ -200,6 +221,18 @@ def test_an_answer_that_outgrows_a_cache_while_it_is_shared_arrives_whole(own, s
     assert len(response) > size
     assert figure(router, "misses_total") > misses
     wait_for(lambda: not has(router, each), "the incomplete copy to go")
+
+
+def test_a_push_gets_the_space_of_a_copy_whose_stalled_reader_goes_on_from_the_node(own, stored):
+    each = stored(38 * MIB)
+    with restarted_with(own.router, "small_spool") as router, wire.connect(router) as connection:
+        whole = cache(each, router)
+        response = begin_fetch(connection, each)
+        start = response.read(MIB)
+        stored(26 * MIB)
+        assert figure(router, "bytes") <= 16 * MIB
+        assert start + response.read() == whole
+        wait_for(lambda: not figure(router, "bytes"), "the reader's file to go")
 
 
 def test_a_whole_copy_is_finished_while_its_node_hangs(own, stored):
