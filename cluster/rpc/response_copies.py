@@ -25,16 +25,18 @@ class Offer(NamedTuple):
     response_id: str
     """Random, and made for one run of git. So it stands for the same bytes for ever."""
     size: int
-    """Of the response so far. Git may still be writing it."""
+    """Of the response so far."""
+    is_final: bool = False
+    """Git has ended, so the response will not grow."""
 
     @property
     def header(self) -> str:
-        return f"{self.id} {self.response_id} {self.size}"
+        return f"{self.id} {self.response_id} {self.size} {self.is_final:d}"
 
     @classmethod
     def parse(cls, header: str) -> Self:
-        offer_id, response_id, size = header.split()[:3]
-        return cls(offer_id, response_id, int(size))
+        offer_id, response_id, size, *more = header.split()
+        return cls(offer_id, response_id, int(size), more[:1] == ["1"])
 
 
 class CopyResponse(Message, frozen=True):

@@ -65,6 +65,10 @@ class Reader:
     def response_size(self) -> int:
         return self._response.size
 
+    @property
+    def response_has_ended(self) -> bool:
+        return self._response.ended
+
     def may_be_copied(self, least_size: int) -> bool:
         """Whether the cache is keeping the whole response, and that has this size or may reach it."""
         response = self._response

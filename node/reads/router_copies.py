@@ -64,7 +64,7 @@ class RouterCopies:
         offer_id = secrets.token_hex(16)
         offer = self._offers[offer_id] = _OpenOffer(router, reader)
         try:
-            yield Offer(offer_id, reader.response_id, reader.response_size)
+            yield Offer(offer_id, reader.response_id, reader.response_size, reader.response_has_ended)
             while not offer.is_resumed:
                 async with asyncio.timeout(self._timeout):
                     await offer.heard_of.wait()

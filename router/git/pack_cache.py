@@ -5,6 +5,7 @@ which is for one request, and it is dropped when that node drops the response.
 """
 
 import asyncio
+import math
 import secrets
 import shutil
 import tempfile
@@ -31,6 +32,8 @@ log = structlog.get_logger()
 _LAST_CHECK_TIMEOUT = 1.0
 _MAX_FAILED_CHECKS = 600
 _READERS_TIMEOUT = 1.0
+_EVICTED_FOR_UNKNOWN_SIZE = 0.25
+"""The share of the cache that a copy may evict if it could turn out not to fit."""
 
 
 @dataclass
@@ -42,6 +45,14 @@ class _NextCheck:
     dropped: list[str] = field(default_factory=list)
     failures: int = 0
     """In a row."""
+
+
+@dataclass
+class _Evictions:
+    """What one copy has evicted, and the share of the cache that it may."""
+
+    share: float = math.inf
+    size: int = 0
 
 
 class PackCache:
@@ -117,10 +128,11 @@ class PackCache:
             self._copies.move_to_end(offer.response_id)
         else:
             self.misses += 1
-            if not self._make_room(offer.size):
+            evictions = _Evictions() if offer.is_final else _Evictions(_EVICTED_FOR_UNKNOWN_SIZE)
+            if not self._make_room(offer.size, evictions):
                 yield None
                 return
-            copy = self._begin_copy(node, offer)
+            copy = self._begin_copy(node, offer, evictions)
         copy.readers += 1
         try:
             yield copy
@@ -134,25 +146,25 @@ class PackCache:
                 self._drop_copy(offer.response_id, copy)
             self._free_if_unused(offer.response_id, copy)
 
-    def _begin_copy(self, node: Storage, offer: Offer) -> ResponseCopy:
+    def _begin_copy(self, node: Storage, offer: Offer, evictions: _Evictions) -> ResponseCopy:
         def end(_: object) -> None:
             copy.end()
             self._free_if_unused(offer.response_id, copy)
 
         copy = self._copies[offer.response_id] = ResponseCopy(node.id, self._folder)
         self._open.add(copy)
-        copy.writer = self._background.spawn(self._write(node, offer, copy))
+        copy.writer = self._background.spawn(self._write(node, offer, copy, evictions))
         copy.writer.add_done_callback(end)
         return copy
 
-    async def _write(self, node: Storage, offer: Offer, copy: ResponseCopy) -> None:
+    async def _write(self, node: Storage, offer: Offer, copy: ResponseCopy, evictions: _Evictions) -> None:
         """If it stops early, each reader gets the rest from the node, and the next request starts afresh."""
         request, packets = response_copies.CopyResponse(offer.id), WholePackets()
         try:
             async with self._fleet.rpc.stream(node.url, node.id, response_copies.COPY, request) as response:
                 async for pieces in batches(response.content, 0):
                     if whole := packets.take(pieces):
-                        if not self._make_room(sum(map(len, whole))):
+                        if not self._make_room(sum(map(len, whole)), evictions):
                             return
                         await copy.append(whole, ends_in_sideband=packets.in_sideband)
             copy.is_whole = not packets.rest()
@@ -164,30 +176,32 @@ class PackCache:
             if not copy.is_whole or copy.length < SMALLEST_COPY:
                 self._drop_copy(offer.response_id, copy)
 
-    def _make_room(self, size: int) -> bool:
+    def _make_room(self, size: int, evictions: _Evictions) -> bool:
         """Drops copies that have no reader, if that makes `size` fit. Half the room is left to the spool."""
         try:
             free = shutil.disk_usage(self._folder or tempfile.gettempdir()).free
         except OSError:
             free = 0
         taken = self.size
-        excess = taken + size - min(self._capacity, (free + taken) // 2)
-        if excess <= 0:
-            return True
-        unread = {key: each.size for key, each in self._copies.items() if not each.readers}
-        if size and sum(unread.values()) < excess:
+        limit = min(self._capacity, (free + taken) // 2)
+        excess, freed, victims = taken + size - limit, 0, []
+        for response_id, copy in self._copies.items():
+            if freed >= excess:
+                break
+            if not copy.readers and evictions.size + freed + copy.size <= evictions.share * max(limit, 1):
+                victims.append(response_id)
+                freed += copy.size
+        if size and freed < excess:
             return False
-        for response_id, freed in unread.items():
-            if excess > 0:
-                self._drop([response_id])
-                excess -= freed
-        return excess <= 0
+        self._drop(victims)
+        evictions.size += freed
+        return freed >= excess
 
     async def _keep_checking(self, storage_id: str) -> None:
         next_check = self._next_checks[storage_id]
         while True:
             await asyncio.sleep(CHECK_INTERVAL)
-            self._make_room(0)
+            self._make_room(0, _Evictions())
             while await self._check(storage_id):
                 pass
             if not (next_check.offsets or next_check.dropped or self._kept_from(storage_id)):

@@ -223,6 +223,20 @@ def test_an_answer_that_outgrows_a_cache_while_it_is_shared_arrives_whole(own, s
     wait_for(lambda: not has(router, each), "the incomplete copy to go")
 
 
+def test_an_answer_of_unknown_size_evicts_at_most_a_quarter_of_the_cache(own, stored):
+    router, kept, large = own.routers[1], [stored(MIB + 1000) for _ in range(4)], stored(4 * CAPACITY)
+    for each in kept:
+        cache(each, router)
+    misses = figure(router, "misses_total")
+    with ThreadPoolExecutor(2) as threads, own.failpoint("view-opened"):
+        fetches = [threads.submit(fetch, router, large) for _ in range(2)]
+        wait_for(lambda: fetches_running(own) == 2, "both fetches to arrive")
+    assert fetches[0].result() == fetches[1].result()
+    assert figure(router, "misses_total") == misses + 1
+    assert all(has(router, each) for each in kept[1:])
+    cache(stored(4 * MIB), router)
+
+
 def test_a_push_gets_the_space_of_a_copy_whose_stalled_reader_goes_on_from_the_node(own, stored):
     each = stored(38 * MIB)
     with restarted_with(own.router, "small_spool") as router, wire.connect(router) as connection:
