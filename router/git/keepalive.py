@@ -34,7 +34,7 @@ _EMPTY_DATA = pktline.packet(bytes([pktline.DATA_BAND]))
 def sending(keepalives: Callable[[], Awaitable[None]]) -> Iterator[None]:
     async def run() -> None:
         # The request itself meets the same failure, and reports it.
-        with suppress(ConnectionError, MillpondError):
+        with suppress(ConnectionError, TimeoutError, MillpondError):
             await keepalives()
 
     task = asyncio.create_task(run())

@@ -14,8 +14,10 @@ class ArchiveStream(PaddedStream):
     If a response broke off there, git would print the failure, keep half an archive, and exit with status 0.
     """
 
-    def __init__(self, request: web.Request, headers: Mapping[str, str]) -> None:
-        super().__init__(request, headers)
+    def __init__(
+        self, request: web.Request, headers: Mapping[str, str], timeout: float | None = None
+    ) -> None:
+        super().__init__(request, headers, timeout)
         self._held = b""
 
     async def write(self, pieces: Pieces) -> None:

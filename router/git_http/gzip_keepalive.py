@@ -17,8 +17,10 @@ _GZIP = re.compile(r"(?:^|,)\s*gzip\s*(?:;\s*q=(?:1|0\.0*[1-9])[\d.]*\s*)?(?:,|$
 class PaddedStream(ResponseStream):
     """A response that is gzip if it began with padding. Otherwise its bytes pass through uncopied."""
 
-    def __init__(self, request: web.Request, headers: Mapping[str, str]) -> None:
-        super().__init__(request, headers)
+    def __init__(
+        self, request: web.Request, headers: Mapping[str, str], timeout: float | None = None
+    ) -> None:
+        super().__init__(request, headers, timeout)
         self._gzip: zlib._Compress | None = None
 
     @property

@@ -1,5 +1,6 @@
 """The endpoints of Git's smart HTTP protocol."""
 
+import socket
 from contextlib import suppress
 
 from aiohttp import web
@@ -30,6 +31,8 @@ class SmartHttp:
         self._config = config
         self._access = HttpAccess(authenticator, git)
         self._git = git
+        # The kernel is better at telling a stalled client from a slow one, where it can be asked to.
+        self._write_timeout = None if hasattr(socket, "TCP_USER_TIMEOUT") else config.idle_timeout
 
     def http_handlers(self) -> list[web.RouteDef]:
         return [
@@ -78,7 +81,7 @@ class SmartHttp:
 
     async def _read(self, request: web.Request, service: str) -> web.StreamResponse:
         kind = PaddedStream if service == UPLOAD_PACK else ArchiveStream
-        with kind(request, responses.headers(service)) as stream:
+        with kind(request, responses.headers(service), self._write_timeout) as stream:
             try:
                 context = await self._access.authorize(request, push=False)
                 body = RequestBody(request, "max_fetch_request_size", self._config.max_fetch_request_size)

@@ -58,7 +58,7 @@ class ResponseStream:
         if not self.has_begun:
             self.response = web.Response(body=rest, headers=self.response.headers)
             return
-        with suppress(ConnectionError):
+        with suppress(ConnectionError, TimeoutError):
             await self._writer.write([rest])
             if self._ends_by_closing:
                 while self.request.transport and self.request.transport.get_write_buffer_size():

@@ -1,5 +1,6 @@
 """A router sends repeated fetches from its own disk, and only while a node vouches for each."""
 
+import http.client
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -247,6 +248,16 @@ def test_a_push_gets_the_space_of_a_copy_whose_stalled_reader_goes_on_from_the_n
         assert figure(router, "bytes") <= 16 * MIB
         assert start + response.read() == whole
         wait_for(lambda: not figure(router, "bytes"), "the reader's file to go")
+
+
+def test_a_stalled_client_of_a_copy_loses_its_slot_where_the_kernel_cannot_drop_it(own, stored):
+    each, impatient = stored(24 * MIB), own.add_router(idle_timeout="1s")
+    with restarted_with(impatient, "no_user_timeout") as router, wire.connect(router) as connection:
+        cache(each, router)
+        response = begin_fetch(connection, each)
+        wait_for(lambda: fetches_running(own) == 0, "the slot to be free")
+        with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
+            response.read()
 
 
 def test_a_whole_copy_is_finished_while_its_node_hangs(own, stored):
