@@ -47,6 +47,7 @@ def present(row: CatalogRow, summary: Summary | None, syncs: MirrorRow | None = 
         require_lfs_objects=summary.require_lfs_objects if summary else False,
         lfs_size=summary.lfs_size if summary else None,
         lfs_objects=summary.lfs_objects if summary else None,
+        storage_set=row.set_id,
     )
 
 

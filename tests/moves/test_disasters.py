@@ -86,6 +86,7 @@ def test_the_catalog_is_rebuilt_from_the_nodes(new_cluster, seeded, work, databa
     with cluster.failpoint("move-handed-off") as failpoint:
         private.begin_move(*target)
         failpoint.wait_reached()
+        ((target_set,),) = cluster.sql("SELECT target_set FROM moves WHERE repository_id = $1", private.id)
         cluster.router.kill()
 
     cluster.database_url = database_url
@@ -97,7 +98,7 @@ def test_the_catalog_is_rebuilt_from_the_nodes(new_cluster, seeded, work, databa
 
     recovered = cluster.api("POST", "/recover-catalog")
     assert (recovered["repositories"], recovered["networks"], recovered["warnings"]) == (3, 1, [])
-    before[private.id]["storages"] = names(target)
+    before[private.id] |= {"storages": names(target), "storage_set": target_set}
     wait_for(
         lambda: {r["id"]: r for r in cluster.api("GET", "/repositories")["items"]} == before, "all to be back"
     )

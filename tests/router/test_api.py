@@ -6,6 +6,7 @@ from urllib.parse import quote
 import pytest
 
 from millpond.cluster.errors import Conflict
+from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 from tests.router import wire
 
@@ -34,6 +35,7 @@ def test_a_repository_is_private_by_default_and_found_by_id_or_by_path_in_any_ca
         "object_format": "sha1",
         "generation": 1,
         "storages": NODES,
+        "storage_set": cluster.set_of(Repo(cluster, created)),
         "network": None,
         "quota": None,
         "partial": None,

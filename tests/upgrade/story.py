@@ -273,6 +273,7 @@ def tell(cluster, stack):
     failpoint = hold("move-received")
     expected["open_job"] = moving.begin_move(*cluster.nodes[:2])["id"]
     moving_as["settings"]["storages"] = [node.name for node in cluster.nodes[:2]]
+    moving_as["settings"].pop("storage_set", None)
     failpoint.wait_reached()
 
     failpoint = hold("intent-recorded")

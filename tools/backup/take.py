@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -86,6 +87,13 @@ def _warning_on(path: str, lost: set[File]) -> str:
     return f"{path} is saved without {objects} that no storage has: {named}"
 
 
+class _Place(NamedTuple):
+    """Where a repository is stored. An older router names only the storages."""
+
+    set_id: int | None
+    storages: tuple[str, ...]
+
+
 class _Backup:
     """One backup in progress. Every file of a repository in `entries` is on disk, and in `stored`."""
 
@@ -108,25 +116,30 @@ class _Backup:
         """Go by id, so that a repository is found even if it is renamed or changes networks meanwhile."""
         found = with_retries(
             lambda: [
-                (r.id, r.path, tuple(r.storages)) for r in self._client.list_repositories(page_size=1000)
+                (r.id, r.path, _Place(r.storage_set, tuple(r.storages)))
+                for r in self._client.list_repositories(page_size=1000)
             ]
         )
         self._meter.total = len(found)
-        down: dict[tuple[str, ...], Failure] = {}
-        for repository_id, path, storages in found:
+        down: dict[_Place, Failure] = {}
+        for repository_id, path, place in found:
             if repository_id in self.entries:
                 pass  # It was captured with its network.
-            elif storages in down and self._is_down(storages):
-                cause = f"its storages ({', '.join(storages)}) have no majority"
-                self.missed[repository_id] = Failure(path, down[storages].code, cause)
+            elif place in down and self._is_down(place):
+                cause = f"its storages ({', '.join(place.storages)}) have no majority"
+                self.missed[repository_id] = Failure(path, down[place].code, cause)
             elif failure := self._copy(repository_id, path):
-                down[storages] = failure
+                down[place] = failure
             self._meter.done += 1
         self._resolve_path_clashes()
 
-    def _is_down(self, storages: tuple[str, ...]) -> bool:
-        """Asking for the status is quicker than waiting for each repository on them to time out."""
-        sets = [each for each in self._client.status().storage_sets if set(each.storages) == set(storages)]
+    def _is_down(self, place: _Place) -> bool:
+        """Asking for the status is quicker than waiting for each repository there to time out."""
+        sets = [
+            each
+            for each in self._client.status().storage_sets
+            if place.set_id in (None, each.id) and set(each.storages) == set(place.storages)
+        ]
         return bool(sets) and all(each.state == "unavailable" for each in sets)
 
     def _resolve_path_clashes(self) -> None:

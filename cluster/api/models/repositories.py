@@ -105,6 +105,8 @@ class RepositoryBase(Response, frozen=True, kw_only=True):
     lfs_size: int | None = None
     """The bytes of its own Git LFS objects, without its pool's. Null when `generation` is."""
     lfs_objects: int | None = None
+    storage_set: int | None = None
+    """The id of its storage set. An older router does not give it."""
 
 
 class Repository(RepositoryBase, frozen=True):
