@@ -35,7 +35,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     keepalive_interval: Duration = Duration(4)
     replication_factor: Annotated[int, msgspec.Meta(ge=1, le=9)] = 3
     max_parallel_sets: Annotated[int, msgspec.Meta(ge=1, le=9)] = 9
-    """The most storage sets on the same storages. They never get more than one for each member."""
+    """The most storage sets on the same storages. Writes are spread over at most one for each member."""
     spool_dir: Path | None = None
     pack_cache_size: Size = Size(1024**3)
     """Disk in `spool_dir` for the responses to repeated fetches."""

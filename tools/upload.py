@@ -28,8 +28,8 @@ def files_to_offer(files: Iterable[File]) -> list[models.Upload]:
 class FileOwners:
     """For each large file uploaded so far, the id of a repository that has it.
 
-    Forks of a private repository have no pool, and share packs only if they are on the same storages. So a
-    repository asks to be placed beside the owner of one of its files, or else beside a relative.
+    Forks of a private repository have no pool, and share packs only if they are in the same storage set. So
+    a repository asks to be placed beside the owner of one of its files, or else beside a relative.
     """
 
     def __init__(self) -> None:

@@ -299,7 +299,7 @@ class PlacementGroupUsage(Message, frozen=True):
 
 
 class FamilyUsage(Message, frozen=True):
-    """Placement groups that families connect. They share packs only while they are on the same storages."""
+    """Placement groups that families connect. They share packs only while they are in one storage set."""
 
     groups: tuple[int, ...]
     size: int
