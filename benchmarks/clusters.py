@@ -45,11 +45,13 @@ def _put_behind_delay(cluster, ports, round_trip, stack):
         node.configure(advertise_url=node.url.replace(f":{node.port}", f":{port}"))
         node.start()
 
-    def are_online():
-        online = [each.url for each in cluster.client.list_storages() if each.state == "online"]
-        return {urlsplit(url).port for url in online} == set(proxied.values())
+    def are_registered():
+        return {urlsplit(row["url"]).port for row in cluster.sql("SELECT url FROM storages")} == set(
+            proxied.values()
+        )
 
-    wait_for(are_online, "the nodes to be online behind the proxy")
+    wait_for(are_registered, "the nodes to register behind the proxy")
+    cluster.wait_until_ready()
 
 
 def git_environment(cluster):

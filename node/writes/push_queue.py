@@ -124,6 +124,7 @@ class PushQueue:
             self._background.spawn(self._drain(route.repository_id))
         self._waiting[route.repository_id].append(queued)
         try:
+            await failpoint(f"push-queued-{len(self._waiting[route.repository_id])}", self._node)
             return await queued.decision
         except asyncio.CancelledError:
             log.info("push given up by its sender", repository=route.path, request=route.request_id)

@@ -1,9 +1,12 @@
 """Finds the places in Git's requests and responses where a keepalive is allowed."""
 
+from contextlib import suppress
+
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import pktline
 from millpond.router.proxy.sink import Pieces
 
+_BANDS = (pktline.DATA_BAND, pktline.PROGRESS_BAND)
 _SECTIONS_BEFORE_THE_PACK = (b"deepen", b"shallow ", b"want-ref ", b"packfile-uris ", b"sideband-all")
 
 
@@ -34,8 +37,9 @@ class WholePackets:
     def _last_boundary(self, piece: memoryview) -> int:
         at, end, size = 0, 0, len(piece)
         while at < size and not self._is_bare_pack:
-            if not (self._left or self._length) and (beyond := pktline.skip_pack_data(piece, at)) > at:
-                at, end, self.in_sideband = beyond, beyond, True
+            if not (self._left or self._length) and (last := _last_whole_packet(piece, at)):
+                at = end = last.stop
+                self.in_sideband = len(last) > 4 and piece[last.start + 4] in _BANDS
                 continue
             if self._left:
                 if self._first_byte is None:
@@ -50,7 +54,7 @@ class WholePackets:
                 self._begin_packet()
             at += step
             if not self._left:
-                end, self.in_sideband = at, self._first_byte in (pktline.DATA_BAND, pktline.PROGRESS_BAND)
+                end, self.in_sideband = at, self._first_byte in _BANDS
         return size if self._is_bare_pack else end
 
     def _begin_packet(self) -> None:
@@ -60,6 +64,15 @@ class WholePackets:
             # A client that asked for no side band gets the pack without framing.
             self._is_bare_pack = True
         self._length, self._first_byte = b"", None
+
+
+def _last_whole_packet(data: memoryview, at: int) -> range:
+    """Of those that begin at `at`. A listing has a packet for each ref, so this loop must be short."""
+    start, size = at, len(data)
+    with suppress(ValueError):
+        while at + 4 <= size and (end := at + max(int(data[at : at + 4].tobytes(), 16), 4)) <= size:
+            start, at = at, end
+    return range(start, at)
 
 
 def packet_before_pack(request: bytes) -> bytes | None:

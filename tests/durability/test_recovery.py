@@ -61,6 +61,8 @@ def test_a_replay_mends_all_that_was_not_synced_and_clears_what_was_left(new_clu
     for refspec in ("main", "main:refs/heads/a", ":a", "main:refs/heads/a/b", "main"):
         work.commit()
         work.git("push", repo.url, refspec)
+        # Or the replica would take them in one step, and have no loose ref.
+        repo.settle()
     refs, (directory,) = repo.refs(), repo.directories().values()
     node.kill()
 

@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -10,6 +10,11 @@ from tests.harness import disks
 from tests.harness.git import Work
 from tests.harness.waiting import wait_for
 from tests.harness.wire import ZERO, Direct, begin_push, pack_of, push_body, raw_push, route_to
+
+
+def queued(cluster, count):
+    """It is reached when that many pushes wait in a repository's queue."""
+    return cluster.failpoint(f"push-queued-{count}")
 
 
 class Writers:
@@ -38,8 +43,16 @@ class Writers:
         with ThreadPoolExecutor(len(pushes) + 1) as threads, cluster.failpoint("push-planned") as failpoint:
             threads.submit(leader.push, route, *opener)
             failpoint.wait_reached()
-            reports = [threads.submit(raw_push, self.repo, *push) for push in pushes]
-            wait_for(lambda: leader.status().load.pushes == len(pushes) + 1, "all pushes to arrive")
+            with ExitStack() as stack:
+                places = [stack.enter_context(queued(cluster, n + 1)) for n in range(len(pushes))]
+                reports = [threads.submit(raw_push, self.repo, *push) for push in pushes]
+                wait_for(
+                    lambda: (
+                        sum(bool(each.reached()) for each in places) + sum(each.done() for each in reports)
+                        == len(pushes)
+                    ),
+                    "each push to be queued or refused",
+                )
         return [report.result() for report in reports]
 
     def packs(self):
@@ -110,11 +123,12 @@ def test_one_that_is_given_up_after_the_check_leaves_no_object_behind(cluster, w
 
     with cluster.failpoint("pushes-joined") as joined:
         with cluster.failpoint("push-planned") as planned:
-            for push in pushes:
-                connections.append(begin_push(repo, len(body := push_body(*push))))
-                connections[-1].send(body)
+            for count, push in zip((1, 1, 2), pushes, strict=True):
+                with queued(cluster, count) as in_queue:
+                    connections.append(begin_push(repo, len(body := push_body(*push))))
+                    connections[-1].send(body)
+                    in_queue.wait_reached()
                 planned.wait_reached()
-                wait_for(lambda: under_way() == len(connections), "the push to arrive")
         joined.wait_reached()
         connections.pop(1 + place).close()
         wait_for(lambda: under_way() == 1, "the node to notice")
