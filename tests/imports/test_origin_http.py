@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 import threading
 import time
 from urllib.parse import quote
@@ -256,7 +257,7 @@ async def test_the_origins_own_words_are_passed_on(origin, tmp_path, front):
     message = await Fetcher(tmp_path).failure(origin.url)
     assert f"says: {SAID}" in message and origin.url in message
     assert message.isprintable() and len(message) < 600 and not set("<[") & set(message)
-    assert ("needs credentials" in message) == ("401" in message)
+    assert ("needs credentials" in message) == bool(re.search(r"\b401\b", message))
 
 
 @pytest.mark.parametrize(("status", "cause"), [(502, "answers HTTP 502"), (200, "is not a Git repository")])
