@@ -5,6 +5,7 @@ Each side dials the other, and sends only on the connection that it dialled.
 
 import asyncio
 import ssl
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -108,12 +109,9 @@ class Peers:
     async def accept(self, request: web.Request) -> web.StreamResponse:
         if self._closed:
             raise web.HTTPServiceUnavailable
-        socket = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
-        try:
-            await socket.prepare(request)
-        except ConnectionError:
-            # A dialler gives up on a node that is paused, and its request is read only afterwards.
-            return web.Response(status=400)
+        return await serve_socket(request, self._serve)
+
+    async def _serve(self, socket: Socket, address: str) -> None:
         try:
             async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
                 peer, keys = await handshake.accept(socket, self.me, self._secret.accepted)
@@ -124,10 +122,7 @@ class Peers:
             await self._use(self._incoming, peer, channel, first)
         except (Refused, OSError, aiohttp.ClientError) as error:
             # The dialler reports a refusal, once. Here it would be reported for every attempt.
-            logger.debug("incoming raft connection ended", remote=request.remote, reason=str(error))
-        finally:
-            await close_socket(socket)
-        return socket
+            logger.debug("incoming raft connection ended", remote=address, reason=str(error))
 
     def _stop_dialling(self, peer: str) -> None:
         if dialler := self._diallers.pop(peer, None):
@@ -200,6 +195,23 @@ class Peers:
     def _deliver(self, peer: str, set_id: int, message: Message) -> None:
         if listener := self._listeners.get(set_id):
             listener.receive(peer, message)
+
+
+async def serve_socket(
+    request: web.Request, serve: Callable[[Socket, str], Awaitable[None]]
+) -> web.StreamResponse:
+    """Make the request a WebSocket, and close it after `serve`, which also gets the caller's address."""
+    socket = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
+    try:
+        await socket.prepare(request)
+    except ConnectionError:
+        # A dialler gives up on a node that is paused, and its request is read only afterwards.
+        return web.Response(status=400)
+    try:
+        await serve(socket, request.remote or "")
+    finally:
+        await close_socket(socket)
+    return socket
 
 
 def websocket_session(tls: ssl.SSLContext | None) -> aiohttp.ClientSession:

@@ -16,7 +16,7 @@ from aiohttp import web
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.raft import handshake
 from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
-from millpond.cluster.raft.peers import close_socket
+from millpond.cluster.raft.peers import close_socket, serve_socket
 from millpond.cluster.rpc.messages import ROUTER
 from millpond.cluster.security.secret import ClusterSecret
 
@@ -113,19 +113,13 @@ class ServingEnd:
         self._open: set[Channel[Request | None]] = set()
 
     async def accept(self, request: web.Request) -> web.StreamResponse:
-        socket = web.WebSocketResponse(compress=False, max_msg_size=MAX_FRAME_BYTES)
-        try:
-            await socket.prepare(request)
-        except ConnectionError:
-            return web.Response(status=400)
-        try:
-            with suppress(*_FAILURES):
-                async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                    _, keys = await handshake.accept(socket, self._me, self._secret.accepted)
-                await self._serve(Channel(socket, keys, self._secret, _requests), request.remote or "")
-        finally:
-            await close_socket(socket)
-        return socket
+        return await serve_socket(request, self._open_channel)
+
+    async def _open_channel(self, socket: handshake.Socket, address: str) -> None:
+        with suppress(*_FAILURES):
+            async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+                _, keys = await handshake.accept(socket, self._me, self._secret.accepted)
+            await self._serve(Channel(socket, keys, self._secret, _requests), address)
 
     async def close(self, _: web.Application) -> None:
         for channel in self._open:
