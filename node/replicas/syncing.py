@@ -18,7 +18,6 @@ async def sync_replicas(context: ReplicaContext, index: int) -> frozenset[int]:
     """Return the ids of those that are marked damaged. What is synced stays so if this is cut short."""
     goals = {replica: replica.target.generation for replica in context.unsynced | context.behind}
     context.unsynced.clear()
-    damaged = set()
     try:
         waiting = list(goals)
         for start in range(0, len(waiting), _PER_SYNC):
