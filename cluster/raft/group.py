@@ -96,6 +96,7 @@ class Group(Generic[R]):
         self._barriers: dict[int, list[asyncio.Future[bool]]] = {}
         """By ticket, the callers that wait in `read_barrier`."""
         self._watchers: dict[asyncio.Future[bool], Callable[[], bool]] = {}
+        self._changed = asyncio.Event()
 
     @staticmethod
     def initialize(directory: Path) -> None:
@@ -213,6 +214,12 @@ class Group(Generic[R]):
                 f"{len(self._members)} members. Try again when a majority is up."
             )
 
+    async def wait_for_change(self) -> None:
+        """Until an entry is applied, the leader changes or the group stops. At once if it has stopped."""
+        if self._running:
+            self._changed.clear()
+            await self._changed.wait()
+
     async def compact(self, index: int, snapshot: bytes) -> None:
         """Replace the entries up to `index` with `snapshot`, the machine's state just after that entry."""
         if index <= self.snapshot_index:
@@ -320,6 +327,7 @@ class Group(Generic[R]):
             self._term_and_leader = (self.term, self.leader)
             logger.info("leader changed", set_id=self._set_id, term=self.term, leader=self.leader)
             self._abandon_proposals()
+            self._changed.set()
         for met, condition in self._watchers.items():
             if condition():
                 _resolve(met, True)
@@ -343,6 +351,8 @@ class Group(Generic[R]):
                 if proposal := self._proposals.pop((index, entry.term), None):
                     _resolve(proposal, result)
             self.applied_index = index
+        if step.restore or step.apply:
+            self._changed.set()
         for read in step.reads:
             for barrier in self._barriers.pop(read.ticket):
                 _resolve(barrier, read.passed)
@@ -390,6 +400,7 @@ class Group(Generic[R]):
         self._running = False
         self._cancel_timer()
         self._peers.detach(self._set_id, self)
+        self._changed.set()
         self._abandon_proposals()
         for waiters in (self._watchers, *self._barriers.values()):
             for waiter in waiters:

@@ -81,4 +81,6 @@ async def compare_with_each_leader(group: Group[Decision], applier: Applier, set
                 compared = term, leader
                 if not term_history.includes(theirs.terms, own):
                     group.fail(Diverged("the leader's log lacks entries that were committed here"))
+        else:
+            await group.wait_for_change()
         await next_tick(_INTERVAL)

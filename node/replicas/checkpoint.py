@@ -63,6 +63,8 @@ class Checkpointer:
     async def run(self) -> None:
         last = time.monotonic()
         while not self._group.failure:
+            if self._group.applied_index == self._swept_index:
+                await self._group.wait_for_change()
             await next_tick(_POLL)
             if self._is_due(time.monotonic() - last):
                 try:

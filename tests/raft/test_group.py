@@ -38,6 +38,25 @@ async def test_only_the_leader_proposes_and_only_in_its_term(nodes):
     assert await leader.write(b"first") == 1
 
 
+async def test_a_wait_for_a_change_ends_with_an_entry_a_new_leader_or_a_stop(nodes):
+    leader = await nodes.form(3)
+    follower, other = nodes.followers()
+    await follower.group.read_barrier()
+    for change in (
+        lambda: leader.write(b"entry"),
+        lambda: leader.group.transfer_leadership(other.name),
+        follower.group.stop,
+    ):
+        waiting = asyncio.create_task(follower.group.wait_for_change())
+        await follower.group.read_barrier()
+        assert not waiting.done()
+        await change()
+        await asyncio.wait_for(waiting, 10)
+        if change != follower.group.stop:
+            await follower.group.read_barrier()
+    await asyncio.wait_for(follower.group.wait_for_change(), 10)
+
+
 async def test_the_largest_command_is_replicated_and_a_larger_one_refused(nodes):
     leader = await nodes.form(2)
     commands = [os.urandom(size) for size in (100_000, 1_000_000, MAX_COMMAND_BYTES)]
