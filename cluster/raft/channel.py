@@ -40,6 +40,9 @@ class Channel(Generic[M]):
         self._frames = frames
         self._socket = socket
         self._keys = keys
+        # Keyed once, since setting a key costs more than signing a small frame.
+        self._sending_mac = hmac.new(keys.sending, digestmod="sha256")
+        self._receiving_mac = hmac.new(keys.receiving, digestmod="sha256")
         self._secret = secret
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
@@ -74,7 +77,7 @@ class Channel(Generic[M]):
     async def receive(self) -> list[tuple[int, M]]:
         frame = memoryview(await receive_bytes(self._socket))
         signed, mac = frame[:-_MAC_BYTES], frame[-_MAC_BYTES:]
-        if not hmac.compare_digest(mac, hmac.digest(self._keys.receiving, signed, "sha256")):
+        if not hmac.compare_digest(mac, _mac(self._receiving_mac, signed)):
             raise Refused("a frame was altered on its way")
         if int.from_bytes(signed[:_SEQUENCE_BYTES]) != self._frames_received:
             raise Refused("a frame was repeated or left out")
@@ -116,7 +119,7 @@ class Channel(Generic[M]):
                 self._wake.clear()
             signed = self._frames_sent.to_bytes(_SEQUENCE_BYTES) + msgspec.msgpack.encode(batch)
             self._frames_sent += 1
-            await self._socket.send_bytes(signed + hmac.digest(self._keys.sending, signed, "sha256"))
+            await self._socket.send_bytes(signed + _mac(self._sending_mac, signed))
 
     async def _watch(self) -> None:
         # Silent intervals are counted, not timed, so that a pause of our own is not blamed on the peer.
@@ -130,3 +133,9 @@ class Channel(Generic[M]):
             if sent == self._frames_sent:
                 self._wake.set()
         raise TimeoutError("the peer has fallen silent")
+
+
+def _mac(keyed: hmac.HMAC, signed: bytes | memoryview) -> bytes:
+    mac = keyed.copy()
+    mac.update(signed)
+    return mac.digest()

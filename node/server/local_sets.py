@@ -155,15 +155,17 @@ class LocalSets:
 
     def status(self) -> NodeStatus:
         admissions, cache = self._context.admissions, self._context.pack_cache
+        usages = [local_set.applier.usage for local_set in self.all()]
+        free = self._context.space.free
         return NodeStatus(
             storage=self.me,
             sets=tuple(local_set.status() for local_set in self.all()),
-            bytes_used=sum(local_set.applier.usage.used for local_set in self.all()),
-            bytes_free=self._context.space.free,
-            room=self._context.space.room,
-            bytes_saved=sum(local_set.applier.usage.saved for local_set in self.all()),
-            lfs_size=sum(local_set.applier.usage.lfs_size for local_set in self.all()),
-            lfs_objects=sum(local_set.applier.usage.lfs_objects for local_set in self.all()),
+            bytes_used=sum(usage.used for usage in usages),
+            bytes_free=free,
+            room=self._context.space.room_in(free),
+            bytes_saved=sum(usage.saved for usage in usages),
+            lfs_size=sum(usage.lfs_size for usage in usages),
+            lfs_objects=sum(usage.lfs_objects for usage in usages),
             load=NodeLoad(
                 admissions.fetches.running,
                 admissions.pushes.running,

@@ -22,7 +22,10 @@ class Space:
 
     @property
     def room(self) -> int:
-        return max(0, self.free - self._reserve)
+        return self.room_in(self.free)
+
+    def room_in(self, free: int) -> int:
+        return max(0, free - self._reserve)
 
     def require(self, size: int = 0) -> None:
         if self.room <= size:
