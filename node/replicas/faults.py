@@ -8,7 +8,7 @@ from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.replicas.replica import Replica
 
 _MAX_LISTED = 200
-"""A status is sent to every router twice a second."""
+"""A status is sent to every router up to twice a second."""
 _LONGEST_REASON = 200
 
 

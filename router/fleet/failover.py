@@ -177,6 +177,8 @@ class Failover:
             else:
                 timer = loop.call_later(WATCH_INTERVAL, check)
 
+        for member in before.up:
+            member.note_use()
         timer = loop.call_later(WATCH_INTERVAL, check)
         node.busy += 1
         try:

@@ -27,6 +27,9 @@ from millpond.router.fleet.positions import LogPositions
 log = structlog.get_logger()
 
 POLL_INTERVAL = 0.5
+QUIET_POLL_INTERVAL = 1.0
+QUIET_AFTER = 10.0
+"""A node is quiet when this router has not used it, and its sets have reported no change, for this long."""
 MIN_POLL_INTERVAL = 0.02
 POLL_TIMEOUT = 2.5
 _WAITS_PER_POLL = 5
@@ -59,6 +62,9 @@ class Node:
         self._retired: Mapping[int, bool] = {}
         self._wake = asyncio.Event()
         self._refusal = ""
+        self._active_at = self.heard_at
+        self._is_quiet = False
+        """Whether the wait for the next poll is the long one."""
 
     @property
     def online(self) -> bool:
@@ -79,21 +85,35 @@ class Node:
     def poll_now(self) -> None:
         self._wake.set()
 
+    def note_use(self) -> None:
+        """Before a request to one of its sets, whose failover depends on frequent polls."""
+        self._active_at = time.monotonic()
+        if self._is_quiet:
+            self.poll_now()
+
     async def watch(self) -> None:
         while True:
             self._wake.clear()
             await self.poll()
             self.polled.set()
             await asyncio.sleep(MIN_POLL_INTERVAL)
+            self._is_quiet = (
+                self.online and not self.busy and time.monotonic() - self._active_at >= QUIET_AFTER
+            )
             with suppress(TimeoutError):
-                async with asyncio.timeout(until_tick(POLL_INTERVAL)):
+                async with asyncio.timeout(
+                    until_tick(QUIET_POLL_INTERVAL if self._is_quiet else POLL_INTERVAL)
+                ):
                     await self._wake.wait()
 
     async def poll(self) -> None:
         sent_at = time.monotonic()
         try:
             known = self._positions.of(each.id for each in self._assigned) if self._positions else {}
-            self._note(await self._call(calls.STATUS, StatusRequest(self._router, known)))
+            # So that a node which falls silent is offline as soon after its last answer, quiet or not.
+            is_late = self._is_quiet and sent_at - self.heard_at > POLL_INTERVAL
+            waits = _WAITS_PER_POLL - is_late
+            self._note(await self._call(calls.STATUS, StatusRequest(self._router, known), waits))
         except (MillpondError, ValueError) as error:
             if self.online or not self.polled.is_set():
                 log.warning("storage is offline", storage=self.storage.name, cause=str(error))
@@ -117,15 +137,18 @@ class Node:
                 self._refusal = str(error)
                 log.warning("storage did not take its sets", storage=self.storage.name, cause=str(error))
 
-    async def _call(self, rpc_call: Call[RequestT, ResponseT], request: RequestT) -> ResponseT:
+    async def _call(
+        self, rpc_call: Call[RequestT, ResponseT], request: RequestT, waits: int = _WAITS_PER_POLL
+    ) -> ResponseT:
         """In several short waits, so that a stall of this router uses up only one of them."""
         call = asyncio.create_task(self._rpc.call(self.storage.url, self.storage.id, rpc_call, request))
+        wait = POLL_TIMEOUT / _WAITS_PER_POLL
         try:
-            for _ in range(_WAITS_PER_POLL):
-                await asyncio.wait([call], timeout=POLL_TIMEOUT / _WAITS_PER_POLL)
+            for _ in range(waits):
+                await asyncio.wait([call], timeout=wait)
                 if call.done():
                     return call.result()
-            raise Interrupted(f"{self.storage.url} did not answer within {POLL_TIMEOUT} s")
+            raise Interrupted(f"{self.storage.url} did not answer within {waits * wait:g} s")
         finally:
             call.cancel()
 
@@ -138,6 +161,8 @@ class Node:
             status = self._positions.note_status(status)
         if not self.online:
             log.info("storage is online", storage=self.storage.name)
+        if self.status is None or status.sets != self.status.sets:
+            self._active_at = time.monotonic()
         self.status, self.heard_at = status, time.monotonic()
         self.sets = {each.set.id: each for each in status.sets}
         self.last_status, self.histories = status, extended(self.histories, self.heard_at, self.sets)
