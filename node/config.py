@@ -10,6 +10,7 @@ import msgspec
 from millpond.cluster.config.settings import Address, Config, Duration, Size
 
 Count = Annotated[int, msgspec.Meta(ge=1)]
+DEFAULT_SCRUB_RATE = Size(4 * 1024 * 1024)
 
 
 class NodeConfig(Config, frozen=True, kw_only=True):
@@ -31,7 +32,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     min_free_space: Size = Size(512 * 1024 * 1024)
     replication_bandwidth: Size = Size(0)
     scrub_interval: Duration = Duration(15)
-    scrub_rate: Size = Size(4 * 1024 * 1024)
+    scrub_rate: Size = DEFAULT_SCRUB_RATE
     housekeeping_concurrency: Count = 2
     housekeeping_delay: Duration = Duration(10 * 60)
     prune_after: Duration = Duration(14 * 24 * 3600)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable, Itera
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 import structlog
 
@@ -17,7 +18,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.state.records import File
-from millpond.node.config import NodeConfig
+from millpond.node.config import DEFAULT_SCRUB_RATE, NodeConfig
 from millpond.node.replicas.replica import Replica
 from millpond.node.server.local_set import LocalSet
 from millpond.node.storage import disk
@@ -32,6 +33,10 @@ _BURST_SECONDS = 8
 _MAX_SLOWDOWN = 4
 """On a machine that has more to do than it has cores."""
 _INSPECTIONS_PER_SECOND = 10
+_CPU_SHARE = 0.0007
+"""Of a core, for each pass over small things. They cost several times as much when no cache has them."""
+_MAX_STRETCH = 10
+"""Keeping to that share makes a pass at most this many times as slow."""
 _LEAST_COST = 512 * 1024
 """A small file counts as this many bytes, so that many of them are paced too."""
 _MAX_FILES_AT_ONCE = 64
@@ -44,6 +49,7 @@ _LFS_FAULTS_NAMED = 100
 _BEHIND = "its disk has not caught up with the log"
 
 _FileInUse = tuple[LocalSet, Replica, File]
+T = TypeVar("T")
 
 
 class _Pace:
@@ -54,8 +60,8 @@ class _Pace:
         self._pause_due = 0.0
         """The seconds to sleep for what has been read since the last pause."""
 
-    async def after_reading(self, size: int, files: int = 1) -> None:
-        self._pause_due += max(size, files * _LEAST_COST) / self._rate
+    async def after_reading(self, size: int, files: int = 1, cpu_seconds: float = 0) -> None:
+        self._pause_due += _stretched(max(size, files * _LEAST_COST) / self._rate, cpu_seconds)
         if self._pause_due >= _SHORTEST_PAUSE:
             pause, self._pause_due = self._pause_due, 0
             load = os.getloadavg()[0] / (os.cpu_count() or 1)
@@ -76,12 +82,13 @@ class Scrubber:
             await asyncio.sleep(self._interval)
             replicas = (replica for _, replica in self._replicas())
             while batch := list(islice(replicas, _INSPECTIONS_PER_SECOND * _BURST_SECONDS)):
-                for replica in await blocking(_doubtful_replicas, batch):
+                doubtful, cpu_seconds = await blocking(_timed, _doubtful_replicas, batch)
+                for replica in doubtful:
                     # One that is catching up may hold its lock for a whole download. The next checkpoint
                     # inspects it.
                     if not replica.is_catching_up:
                         await replica.inspect()
-                await asyncio.sleep(len(batch) // _INSPECTIONS_PER_SECOND)
+                await asyncio.sleep(_stretched(len(batch) // _INSPECTIONS_PER_SECOND, cpu_seconds))
 
     async def read_forever(self) -> None:
         """Check every byte of every file, at `scrub_rate`."""
@@ -91,10 +98,12 @@ class Scrubber:
             seen: set[File] = set()
             files, burst = self._unseen_files(seen), self._rate * _BURST_SECONDS // _LEAST_COST
             while batch := list(islice(files, max(1, min(burst, _MAX_FILES_AT_ONCE)))):
-                doubtful = await blocking(_doubtful_files, batch)
+                doubtful, cpu_seconds = await blocking(_timed, _doubtful_files, batch)
                 for each in doubtful:
                     await self._check(*each, pace)
-                await pace.after_reading(0, files=len(batch) - len(doubtful))
+                # A higher rate than the default raises the share of a core with it.
+                cpu_seconds *= DEFAULT_SCRUB_RATE / self._rate
+                await pace.after_reading(0, len(batch) - len(doubtful), cpu_seconds)
             for local_set in list(self._local_sets()):
                 seen = set()
                 for replica in list(local_set.applier.replicas.values()):
@@ -248,6 +257,16 @@ class Scrubber:
         if pace:
             await pace.after_reading(size)
         return digest.hexdigest()
+
+
+def _timed(check: Callable[[list[T]], list[T]], batch: list[T]) -> tuple[list[T], float]:
+    began = time.thread_time()
+    return check(batch), time.thread_time() - began
+
+
+def _stretched(pause: float, cpu_seconds: float) -> float:
+    """The pause that keeps work of that cost within `_CPU_SHARE`."""
+    return min(max(pause, cpu_seconds / _CPU_SHARE), pause * _MAX_STRETCH)
 
 
 def _doubtful_replicas(replicas: Iterable[Replica]) -> list[Replica]:
