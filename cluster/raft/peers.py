@@ -5,8 +5,8 @@ Each side dials the other, and sends only on the connection that it dialled.
 
 import asyncio
 import ssl
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Protocol
@@ -18,7 +18,7 @@ from aiohttp import web
 
 from millpond.cluster.raft import handshake
 from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
-from millpond.cluster.raft.handshake import Refused, Socket
+from millpond.cluster.raft.handshake import Keys, Refused, Socket
 from millpond.cluster.raft.messages import Message
 from millpond.cluster.security.secret import ClusterSecret
 
@@ -150,14 +150,9 @@ class Peers:
                     await redial.wait()
 
     async def _dial(self, peer: str, url: str) -> None:
-        async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-            socket = await self._http.ws_connect(url.rstrip("/") + self.PATH, max_msg_size=MAX_FRAME_BYTES)
-        try:
-            async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                keys = await handshake.dial(socket, self.me, peer, self._secret.signing)
+        address = url.rstrip("/") + self.PATH
+        async with dialled(self._http, address, self.me, peer, self._secret) as (socket, keys):
             await self._use(self._outgoing, peer, Channel(socket, keys, self._secret, FRAMES), [])
-        finally:
-            await close_socket(socket)
 
     async def _use(
         self,
@@ -195,6 +190,21 @@ class Peers:
     def _deliver(self, peer: str, set_id: int, message: Message) -> None:
         if listener := self._listeners.get(set_id):
             listener.receive(peer, message)
+
+
+@asynccontextmanager
+async def dialled(
+    session: aiohttp.ClientSession, url: str, me: str, peer: str, secret: ClusterSecret
+) -> AsyncIterator[tuple[Socket, Keys]]:
+    """A WebSocket on which both sides have proved that they know the secret."""
+    async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+        socket = await session.ws_connect(url, max_msg_size=MAX_FRAME_BYTES)
+    try:
+        async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
+            keys = await handshake.dial(socket, me, peer, secret.signing)
+        yield socket, keys
+    finally:
+        await close_socket(socket)
 
 
 async def serve_socket(

@@ -15,8 +15,8 @@ from aiohttp import web
 
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.raft import handshake
-from millpond.cluster.raft.channel import MAX_FRAME_BYTES, Channel
-from millpond.cluster.raft.peers import close_socket, serve_socket
+from millpond.cluster.raft.channel import Channel
+from millpond.cluster.raft.peers import dialled, serve_socket
 from millpond.cluster.rpc.messages import ROUTER
 from millpond.cluster.security.secret import ClusterSecret
 
@@ -69,18 +69,14 @@ class CallingEnd:
         """Until the connection ends. False if it could not be opened, as to a node of an older release."""
         was_open = False
         with suppress(*_FAILURES):
-            async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                socket = await session.ws_connect(url + PATH, max_msg_size=MAX_FRAME_BYTES)
-            try:
-                async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
-                    keys = await handshake.dial(socket, ROUTER, audience, secret.signing)
+            async with dialled(session, url + PATH, ROUTER, audience, secret) as (socket, keys):
                 self._channel, was_open = Channel(socket, keys, secret, _responses), True
-                await self._channel.run(self._deliver)
-            finally:
-                self._channel = None
-                for number in list(self._waiting):
-                    self._deliver(number, None)
-                await close_socket(socket)
+                try:
+                    await self._channel.run(self._deliver)
+                finally:
+                    self._channel = None
+                    for number in list(self._waiting):
+                        self._deliver(number, None)
         return was_open
 
     async def call(self, path: str, request_id: str, message: bytes) -> Response | None:
