@@ -8,7 +8,7 @@ after a start sets all of them right again.
 
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,6 +24,8 @@ _MAX_LOOSE_REFS = 256
 _MAX_LOOSE_DEPTH = 32
 """A name can have a thousand parts, and Python makes, walks and removes folders by recursion."""
 _ALTERNATES = "objects/info/alternates"
+SYNCED_NAMES = ("packed-refs", "HEAD", "config", *layout.FOLDERS, ".", "..")
+"""What a sync covers in every replica. A member of a network also has its alternates file."""
 _PACKED_REFS_CHANGED = "packed-refs is not what was written"
 
 
@@ -45,6 +47,7 @@ class ReplicaDirectory:
         self._packed_checksum: bytes | None = None
         self._packed_crc = 0
         self._loose: dict[bytes, bytes] = {}
+        self._must_sync_alternates = False
 
     @property
     def has_loose_refs(self) -> bool:
@@ -76,6 +79,7 @@ class ReplicaDirectory:
         for name, file in added.items():
             self._link(self._store.location(file), f"{self.path}/objects/{name}")
         if previous is None or _alternates(previous) != _alternates(record):
+            self._must_sync_alternates &= record.network is not None
             self._set(_ALTERNATES, _alternates(record))
         if previous is None or changed is None or not self._write_loose(changed):
             self._write_packed(refs)
@@ -136,7 +140,7 @@ class ReplicaDirectory:
         return found
 
     def prepare_sync(self, refs: RefTable | None) -> None:
-        """After this, a sync of `unsynced_paths` makes it durable. The refs are needed if some are loose.
+        """After this, `finish_sync` makes it durable. The refs are needed if some are loose.
 
         The log is dropped on the strength of this, so what was written must still be there.
         """
@@ -146,15 +150,24 @@ class ReplicaDirectory:
             assert refs is not None
             self._write_packed(refs)
         self._written = written
+        self._must_sync_alternates = bool(written and written.network)
 
-    def unsynced_paths(self) -> list[str]:
-        """It does not block. Some of them may not exist."""
-        names = ("packed-refs", "HEAD", "config", _ALTERNATES, *layout.FOLDERS, ".", "..")
-        return [f"{self.path}/{name}" for name in names]
+    def finish_sync(self, *, has_synced_file_system: bool = False) -> None:
+        """Raise if a path has gone since `prepare_sync`. This alone may run during a write."""
+        visit: Callable[[str], object] = os.stat if has_synced_file_system else disk.sync
+        try:
+            if self._must_sync_alternates:
+                visit(f"{self.path}/{_ALTERNATES}")
+        except FileNotFoundError:
+            # A write may have taken the repository out of its network just now.
+            if self._must_sync_alternates:
+                raise
+        for name in SYNCED_NAMES:
+            visit(f"{self.path}/{name}")
 
     def sync(self, refs: RefTable | None) -> None:
         self.prepare_sync(refs)
-        disk.sync_each(self.unsynced_paths())
+        self.finish_sync()
 
     def forget_what_was_written(self) -> None:
         """Have the next write assume nothing of what is there."""

@@ -206,7 +206,7 @@ class Replica:
         return await self._at_generation(generation, self.directory.sync)
 
     async def prepare_sync(self, generation: int) -> bool:
-        """The same, but the caller syncs the directory's `unsynced_paths`."""
+        """The same, but the caller goes on to the directory's `finish_sync`."""
         return await self._at_generation(generation, self.directory.prepare_sync)
 
     async def _at_generation(self, generation: int, work: Callable[[RefTable | None], None]) -> bool:

@@ -4,6 +4,7 @@ import asyncio
 
 from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
+from millpond.node.replicas.directory import SYNCED_NAMES
 from millpond.node.replicas.replica import Replica, ReplicaContext
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
@@ -46,6 +47,7 @@ async def _sync(context: ReplicaContext, goals: dict[Replica, int]) -> list[Repl
     await together(work() for _ in range(_AT_ONCE))
     written = [replica for replica in ready if not replica.deleted]
     failures = await blocking(_sync_directories, written, context.store)
+    failures = {replica: error for replica, error in failures.items() if not replica.deleted}
     for replica, error in failures.items():
         replica.mark_damaged(error)
     return [replica for replica in ready if replica not in failures]
@@ -53,16 +55,14 @@ async def _sync(context: ReplicaContext, goals: dict[Replica, int]) -> list[Repl
 
 def _sync_directories(replicas: list[Replica], store: FileStore) -> dict[Replica, OSError]:
     """A sync is never tried again, because the kernel reports a failed write only once."""
-    paths = {replica: replica.directory.unsynced_paths() for replica in replicas}
     try:
-        if sum(map(len, paths.values())) >= disk.MANY_TO_SYNC and store.sync_file_system():
-            return {}
+        is_synced = len(replicas) * len(SYNCED_NAMES) >= disk.MANY_TO_SYNC and store.sync_file_system()
     except OSError as error:
         return dict.fromkeys(replicas, error)
     failures = {}
     for replica in replicas:
         try:
-            disk.sync_each(paths[replica])
+            replica.directory.finish_sync(has_synced_file_system=is_synced)
         except OSError as error:
             failures[replica] = error
     return failures

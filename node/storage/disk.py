@@ -32,13 +32,9 @@ def sync(path: StrPath) -> None:
 def sync_all(paths: Collection[StrPath], file_system: FileSystem) -> None:
     """Sync those that still exist. They must be on that file system."""
     if len(paths) < MANY_TO_SYNC or not file_system.sync():
-        sync_each(paths)
-
-
-def sync_each(paths: Collection[StrPath]) -> None:
-    for path in paths:
-        with suppress(FileNotFoundError):
-            sync(path)
+        for path in paths:
+            with suppress(FileNotFoundError):
+                sync(path)
 
 
 def make_folder(path: Path) -> None:

@@ -7,11 +7,13 @@ import zlib
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
+from millpond.cluster.state.records import NO_REFS
 from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.git.small_packs.encoding import BLOB, Entry, Object, write_pack
 from millpond.node.moves.revival import prepare_revival
@@ -78,6 +80,11 @@ class LoneMember:
         )
         return pack
 
+    async def fork(self):
+        self.apply(e.ForkRepository(2, "a/c", "public", 1, 0, 0, 3, self.record.head, NO_REFS, None))
+        await self.applier.version(1, 10)
+        assert self.record.network
+
     async def _ensure(self, files):
         if self.store.missing(files):
             raise ReplicaBehind("there is no peer")
@@ -88,7 +95,7 @@ async def member(tmp_path):
     member = LoneMember(tmp_path)
     member.apply(
         e.CreateRepository(
-            repository_id=1, path="a/b", object_format="sha256", visibility="private", head=b"refs/heads/main"
+            repository_id=1, path="a/b", object_format="sha256", visibility="public", head=b"refs/heads/main"
         )
     )
     await member.applier.version(1, 10)
@@ -128,6 +135,39 @@ async def test_a_replica_whose_sync_fails_once_does_not_count_for_the_checkpoint
 
     monkeypatch.setattr(os, "fsync", fail_once)
     assert await member.applier.make_durable(member.index) == {1}
+
+
+@pytest.mark.parametrize("syncs_file_system", [False, True])
+@pytest.mark.parametrize("lost", ["", "HEAD", "packed-refs", "refs", "objects/info/alternates"])
+async def test_a_replica_that_loses_a_path_after_its_check_does_not_count_for_the_checkpoint(
+    member, monkeypatch, lost, syncs_file_system
+):
+    await member.fork()
+    assert not await member.applier.make_durable(member.index)
+    member.push(b"one")
+    directory = member.applier.replicas[1].directory
+    after_its_check(directory, monkeypatch, lambda: disk.remove(directory.path / lost))
+    if syncs_file_system:
+        monkeypatch.setattr(disk, "MANY_TO_SYNC", 1)
+    assert await member.applier.make_durable(member.index) == {1}
+
+
+async def test_a_replica_that_is_lost_during_its_own_sync_is_not_durable(member, monkeypatch):
+    replica = member.applier.replicas[1]
+    after_its_check(replica.directory, monkeypatch, replica.directory.remove)
+    assert not await replica.make_durable(member.record.generation)
+
+
+async def test_a_replica_that_leaves_its_network_after_its_check_is_still_synced(member, monkeypatch):
+    await member.fork()
+    directory, alone = member.applier.replicas[1].directory, replace(member.record, network=None)
+    after_its_check(directory, monkeypatch, lambda: directory.write(alone, directory.read_refs(), {}))
+    assert not await member.applier.make_durable(member.index)
+
+
+def after_its_check(directory, monkeypatch, change):
+    prepare_sync = directory.prepare_sync
+    monkeypatch.setattr(directory, "prepare_sync", lambda refs: (prepare_sync(refs), change()))
 
 
 TAMPERINGS = {
