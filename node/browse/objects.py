@@ -7,15 +7,11 @@ from typing import NamedTuple
 
 import pygit2
 
+from millpond.node.browse.errors import Absent
 from millpond.node.git.command import Git, Unreadable
 
 _KINDS = {1: "commit", 2: "tree", 3: "blob", 4: "tag"}
 _SHA1_WIDTH = 40
-
-
-class Absent(Exception):
-    def __init__(self, oid: bytes) -> None:
-        self.oid = oid
 
 
 class Header(NamedTuple):

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import msgspec
 
-from millpond.node.browse.objects import Absent, ObjectReader
+from millpond.node.browse.errors import Absent
+from millpond.node.browse.objects import ObjectReader
 from millpond.node.browse.worker_protocol import WorkerRequest, WorkerResponse
 from millpond.node.git.command import Git, Unreadable
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import msgspec
 from msgspec.structs import replace
 
 from millpond.cluster.rpc.browse import Commit, Tree, TreeEntry, TreePosition
 from millpond.node.browse import parsing
-from millpond.node.browse.objects import Absent, ObjectReader
+from millpond.node.browse.errors import Absent
+
+if TYPE_CHECKING:
+    from millpond.node.browse.objects import ObjectReader
 
 PAGE_BYTES = 4 * 1024 * 1024
 """A page ends with the item that takes it past this."""
@@ -32,7 +35,7 @@ class Find(msgspec.Struct, frozen=True, tag=True):
     max_content: int = -1
     """A file comes with its content if it is no larger."""
 
-    def perform(self, objects: ObjectReader) -> Found:
+    def perform(self, objects: "ObjectReader") -> Found:
         oid, commit = self.start, None
         while (kind := _kind_of(objects, oid)) in ("tag", "commit"):
             commit = oid if kind == "commit" else None
@@ -53,7 +56,7 @@ class ReadCommits(msgspec.Struct, frozen=True, tag=True):
 
     oids: list[bytes]
 
-    def perform(self, objects: ObjectReader) -> list[Commit]:
+    def perform(self, objects: "ObjectReader") -> list[Commit]:
         commits, size = [], 0
         for oid in self.oids:
             commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
@@ -69,7 +72,7 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
     recursive: bool
     limit: int
 
-    def perform(self, objects: ObjectReader) -> Tree:
+    def perform(self, objects: "ObjectReader") -> Tree:
         tree, size = self.start.tree, 0
         entries: list[TreeEntry] = []
         for indexes, entry in self._walk(objects):
@@ -79,7 +82,7 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
             size += len(entry.path)
         return Tree(tree, entries, None)
 
-    def _walk(self, objects: ObjectReader) -> Iterator[tuple[tuple[int, ...], TreeEntry]]:
+    def _walk(self, objects: "ObjectReader") -> Iterator[tuple[tuple[int, ...], TreeEntry]]:
         """A folder comes before what is in it. There is no recursion, since trees can nest deeply."""
         resume = list(self.start.indexes if self.recursive else self.start.indexes[:1])
 
@@ -122,7 +125,7 @@ class SurveyArchive(msgspec.Struct, frozen=True, tag=True):
     tree: bytes
     path: bytes
 
-    def perform(self, objects: ObjectReader) -> Archived:
+    def perform(self, objects: "ObjectReader") -> Archived:
         entries = [] if self.path else [TreeEntry(b"", "folder", self.tree)]
         attributes: dict[bytes, TreeEntry] = {}
         seen = {(self.tree, self.path + b"/" if self.path else b"")}
@@ -164,12 +167,12 @@ def is_absent(entry: TreeEntry) -> bool:
     return entry.size is None and entry.mode not in NO_BLOB
 
 
-def _kind_of(objects: ObjectReader, oid: bytes) -> str:
+def _kind_of(objects: "ObjectReader", oid: bytes) -> str:
     if (header := objects.header(oid)) is None:
         raise Absent(oid)
     return header.kind
 
 
-def _sized(objects: ObjectReader, entry: TreeEntry) -> TreeEntry:
+def _sized(objects: "ObjectReader", entry: TreeEntry) -> TreeEntry:
     header = None if entry.mode in NO_BLOB else objects.header(entry.oid)
     return replace(entry, size=header.size) if header else entry

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import pygit2
-
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
@@ -142,6 +140,9 @@ class Quarantine:
 
     def _are_all_commits(self, view: Path, oids: Collection[bytes]) -> bool:
         """The usual push, answered without starting a process."""
+        # It takes 10 MiB and slows the start. Only a leader needs it, and not for small pushes.
+        import pygit2
+
         database = pygit2.Odb()
         try:
             for folder in [view / "objects", *([self._folder] if self.received else [])]:

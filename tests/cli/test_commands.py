@@ -104,6 +104,13 @@ def test_the_command_and_the_client_load_no_heavy_library():
     assert not {"aiohttp", "asyncpg", "psutil", "pygit2", "rich", "structlog"} & set(loaded.stdout.split())
 
 
+@pytest.mark.parametrize("role", ["node", "router"])
+def test_a_daemon_starts_without_libgit2(role):
+    script = f"import sys, millpond.cli.main, millpond.{role}.daemon; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "pygit2" not in loaded.stdout.split()
+
+
 def test_a_network_from_joining_to_leaving(admin, cluster, work):
     upstream, copy = cluster.create(visibility="public"), cluster.create()
     work.commit()
