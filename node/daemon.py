@@ -26,6 +26,7 @@ from millpond.node.config import NodeConfig
 from millpond.node.git.command import Git
 from millpond.node.reads.pack_cache import PackCache
 from millpond.node.reads.router_copies import RouterCopies
+from millpond.node.replicas.adoption import Adopter
 from millpond.node.replicas.file_fetcher import FileFetcher
 from millpond.node.server.browse_endpoints import add_browse_endpoints
 from millpond.node.server.copy_endpoints import add_copy_endpoints
@@ -88,6 +89,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
             router_copies=RouterCopies(cache, config.idle_timeout),
             admissions=Admissions.of(config),
             housekeeping_slots=asyncio.Semaphore(config.housekeeping_concurrency),
+            adopter=Adopter(),
         )
         sets = LocalSets(context, rpc)
         scrubber = Scrubber(config, sets.all)

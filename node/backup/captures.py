@@ -20,7 +20,7 @@ from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.replicas.file_fetcher import FileLost
-from millpond.node.replicas.replica import RefStep
+from millpond.node.replicas.ref_steps import RefStep
 from millpond.node.storage import disk, lfs_index
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.leases import FileLease, FileLeases

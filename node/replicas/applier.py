@@ -2,10 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
 import structlog
 
@@ -19,8 +18,12 @@ from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
 from millpond.node.git.refs import RefTable
+from millpond.node.replicas.adoption import Adopter
+from millpond.node.replicas.context import ReplicaContext
+from millpond.node.replicas.directory import directory_name, directory_names
 from millpond.node.replicas.event_notifier import EventNotifier
-from millpond.node.replicas.replica import RefStep, Replica, ReplicaContext
+from millpond.node.replicas.ref_steps import RefStep
+from millpond.node.replicas.replica import Replica
 from millpond.node.replicas.suspected_damage import Suspects
 from millpond.node.replicas.syncing import sync_replicas
 from millpond.node.replicas.usage import Usage
@@ -30,7 +33,6 @@ from millpond.node.storage.files import FileStore
 log = structlog.get_logger()
 
 _CHECKS_AT_ONCE = 4
-_ADOPTED_AT_ONCE = 16
 _CHECK_TIMEOUT = 5.0
 _REQUESTS_FIRST_FOR = 0.5
 
@@ -50,8 +52,9 @@ class Applier:
     Every record in `state` has a replica in `replicas`, whose `target` is that record.
     """
 
-    def __init__(self, context: ReplicaContext) -> None:
+    def __init__(self, context: ReplicaContext, adopter: Adopter | None = None) -> None:
         self._context = context
+        self._adopter = adopter or Adopter()
         self.state = State()
         self.replicas = context.replicas
         self.replaced_bytes = 0
@@ -110,7 +113,12 @@ class Applier:
             if before != after:
                 changed.append(self._note(index, Change(before, after), {}))
                 changed[-1].jump_to(after)
-        self._wake(changed, may_be_on_disk=not known)
+        if not known and len(changed) > _CHECKS_AT_ONCE:
+            self._adopter.begin(self._context, changed)
+            self._context.background.spawn(self._check_unadopted(changed))
+            self.release_staged_files()
+        else:
+            self._wake(changed)
 
     async def version(self, repository_id: int, timeout: float) -> Version:
         """Wait until the disk has all that the state machine has of the repository, and of its pool."""
@@ -156,6 +164,8 @@ class Applier:
         """
         async with self._durability_lock:
             await failpoint("flushing", self._context.node)
+            # The sync would wake each replica that is still unchecked, which takes several times as long.
+            await self._adopter.wait()
             return await sync_replicas(self._context, index)
 
     async def let_requests_go_first(self) -> None:
@@ -178,10 +188,11 @@ class Applier:
 
     async def remove_strays(self) -> None:
         """Remove the directories whose deletion a crash cut short. The state must be current."""
-        found = await blocking(lambda: list(self._context.folder.glob("*/*.git")))
+        found = await blocking(directory_names, self._context.folder)
         # Listed first: a directory is made only after its replica, so a new one cannot pass for a stray.
-        known = {replica.directory.path for replica in self.replicas.values()}
-        for path in set(found) - known:
+        known = {directory_name(each.target.id, each.target.epoch) for each in self.replicas.values()}
+        for name in found - known:
+            path = self._context.folder / name
             log.info("removing a stray directory", path=str(path))
             await blocking(disk.remove, path)
 
@@ -234,23 +245,16 @@ class Applier:
         packs = change.before.packs if change.before else ()
         return [file for pack in packs for file in (pack.data, pack.index) if not self.usage.is_held(file)]
 
-    def _wake(self, replicas: Sequence[Replica], *, may_be_on_disk: bool = False) -> None:
-        check = self._adopt_or_check if may_be_on_disk else self._check
+    def _wake(self, replicas: Sequence[Replica]) -> None:
         if len(replicas) > _CHECKS_AT_ONCE:
-            self._context.background.spawn(check(replicas))
+            self._context.background.spawn(self._check(replicas))
         else:
             for replica in replicas:
                 replica.wake()
         self.release_staged_files()
 
-    async def _adopt_or_check(self, replicas: Sequence[Replica]) -> None:
-        async def adopt(queue: Iterator[Replica]) -> None:
-            while batch := list(islice(queue, _ADOPTED_AT_ONCE)):
-                await Replica.adopt_all(batch)
-
-        for are_pools in (True, False):
-            queue = (replica for replica in replicas if replica.target.is_pool == are_pools)
-            await asyncio.gather(*(adopt(queue) for _ in range(_CHECKS_AT_ONCE)))
+    async def _check_unadopted(self, replicas: Sequence[Replica]) -> None:
+        await self._adopter.wait()
         await self._check([replica for replica in replicas if replica in self._context.behind])
 
     async def _check(self, replicas: Iterable[Replica]) -> None:

@@ -6,6 +6,7 @@ Loose refs, links and the small files are written without a sync, for stock git 
 after a start sets all of them right again.
 """
 
+import hashlib
 import os
 import zlib
 from collections.abc import Callable, Mapping
@@ -14,7 +15,7 @@ from pathlib import Path
 
 from millpond.cluster.errors import ReplicaBehind
 from millpond.cluster.rpc.messages import CleanedUp
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import File, Repository
 from millpond.node.git import layout
 from millpond.node.git.refs import Ref, RefTable
 from millpond.node.storage import disk
@@ -24,14 +25,24 @@ _MAX_LOOSE_REFS = 256
 _MAX_LOOSE_DEPTH = 32
 """A name can have a thousand parts, and Python makes, walks and removes folders by recursion."""
 _ALTERNATES = "objects/info/alternates"
+_OBJECT_FOLDERS = ["info", "pack"]
 SYNCED_NAMES = ("packed-refs", "HEAD", "config", *layout.FOLDERS, ".", "..")
 """What a sync covers in every replica. A member of a network also has its alternates file."""
 _PACKED_REFS_CHANGED = "packed-refs is not what was written"
+
+KnownChecksums = dict[bytes, bytes | None]
+"""For the packed-refs files that have been parsed, by their SHA-256. Many forks have the same."""
 
 
 def directory_name(repository_id: int, epoch: int) -> str:
     """The replica's path, relative to its set's `repositories/`."""
     return f"{repository_id % 256:02x}/{repository_id}-{epoch}.git"
+
+
+def directory_names(folder: Path) -> set[str]:
+    """The paths of the replicas that are in a set's `repositories/`, relative to it."""
+    shards = ((shard, _names_in(f"{folder}/{shard}")) for shard in _names_in(folder))
+    return {f"{shard}/{name}" for shard, names in shards for name in names if name.endswith(".git")}
 
 
 class ReplicaDirectory:
@@ -40,8 +51,8 @@ class ReplicaDirectory:
     Every method blocks. The replica calls one at a time.
     """
 
-    def __init__(self, path: Path, store: FileStore) -> None:
-        self.path = path
+    def __init__(self, path: disk.StrPath, store: FileStore) -> None:
+        self._root = os.fspath(path)
         self._store = store
         self._written: Repository | None = None
         self._packed_checksum: bytes | None = None
@@ -50,11 +61,15 @@ class ReplicaDirectory:
         self._must_sync_alternates = False
 
     @property
+    def path(self) -> Path:
+        return Path(self._root)
+
+    @property
     def has_loose_refs(self) -> bool:
         return bool(self._loose)
 
     def read_refs(self) -> RefTable:
-        data = disk.read(f"{self.path}/packed-refs")
+        data = disk.read(f"{self._root}/packed-refs")
         crc = zlib.crc32(data or b"")
         if self._written and crc != self._packed_crc:
             raise ReplicaBehind(_PACKED_REFS_CHANGED)
@@ -77,7 +92,7 @@ class ReplicaDirectory:
         if previous is None:
             self._prepare(record)
         for name, file in added.items():
-            self._link(self._store.location(file), f"{self.path}/objects/{name}")
+            self._link(self._store.location(file), f"{self._root}/objects/{name}")
         if previous is None or _alternates(previous) != _alternates(record):
             self._must_sync_alternates &= record.network is not None
             self._set(_ALTERNATES, _alternates(record))
@@ -94,17 +109,46 @@ class ReplicaDirectory:
             self._set("config", layout.config_of(record))
         self._written = record
 
-    def adopt(self, record: Repository) -> bool:
+    def adopt(self, record: Repository, checksums: KnownChecksums | None = None) -> bool:
         """After a start: True if it matches the record just as it is, and so needs no write."""
-        with suppress(OSError):
-            if self.read_refs().checksum == record.checksum == self._packed_checksum:
-                self._written = record
-                is_whole = all(os.path.isdir(f"{self.path}/{folder}") for folder in layout.FOLDERS)
-                is_whole = is_whole and not self._store.missing(record.files.values())
-                if is_whole and not (self._fault() or self._stale(record)):
-                    return True
         self.forget_what_was_written()
-        return False
+        with suppress(OSError):
+            packed = disk.read(f"{self._root}/packed-refs") or b""
+            checksum = _checksum_of(packed, {} if checksums is None else checksums)
+            if checksum == record.checksum and self._has_exactly(record):
+                self._packed_checksum, self._packed_crc = checksum, zlib.crc32(packed)
+                self._written = record
+        return self._written is not None
+
+    def _has_exactly(self, record: Repository) -> bool:
+        """What `_fault` and `_stale` look for, in one pass. A missing folder raises OSError."""
+        root = self._root
+        if any(name.endswith(".lock") for name in os.listdir(root)):
+            return False
+        if sorted(os.listdir(f"{root}/objects")) != _OBJECT_FOLDERS:
+            return False
+        if os.listdir(f"{root}/refs") and self._loose_files():
+            return False
+        inodes: dict[str, int] = {}
+        for folder in _OBJECT_FOLDERS:
+            with os.scandir(f"{root}/objects/{folder}") as entries:
+                inodes |= {f"{folder}/{entry.name}": entry.inode() for entry in entries}
+        if record.network:
+            inodes.pop(_ALTERNATES.removeprefix("objects/"), None)
+        files = record.files
+        if inodes.keys() != files.keys():
+            return False
+        for name, file in files.items():
+            if (inode := self._store.inode(file)) is None:
+                return False
+            # Some file systems list other numbers than `stat` gives, and a file with many links is copied.
+            if inode != inodes[name] and not self._is_linked(name, file):
+                return False
+        small_files = _small_files(record).items()
+        return all(disk.read(f"{root}/{name}") == data for name, data in small_files if data is not None)
+
+    def _is_linked(self, name: str, file: File) -> bool:
+        return disk.is_link(self._store.location(file), f"{self._root}/objects/{name}")
 
     def check(self) -> None:
         """Raise if the directory differs from what was written, short of the bytes inside its packs."""
@@ -115,18 +159,18 @@ class ReplicaDirectory:
         record = self._written
         if record is None:
             return None
-        if not os.path.isdir(f"{self.path}/refs"):
+        if not os.path.isdir(f"{self._root}/refs"):
             return "its directory is missing"
         loose = {os.fsdecode(name): data for name, data in self._loose.items()}
         for name, data in (_small_files(record) | loose).items():
-            if disk.read(f"{self.path}/{name}") != data:
+            if disk.read(f"{self._root}/{name}") != data:
                 return f"{ascii(name)[1:-1]} is not what was written"
-        if zlib.crc32(disk.read(f"{self.path}/packed-refs") or b"") != self._packed_crc:
+        if zlib.crc32(disk.read(f"{self._root}/packed-refs") or b"") != self._packed_crc:
             return _PACKED_REFS_CHANGED
         if sum(not name.endswith(".lock") for name in self._loose_files()) != len(self._loose):
             return "it has refs that the log does not know"
         for name, file in record.files.items():
-            if not disk.is_link(self._store.location(file), f"{self.path}/objects/{name}"):
+            if not self._is_linked(name, file):
                 return f"objects/{name} is missing, or has been replaced"
         return None
 
@@ -157,13 +201,13 @@ class ReplicaDirectory:
         visit: Callable[[str], object] = os.stat if has_synced_file_system else disk.sync
         try:
             if self._must_sync_alternates:
-                visit(f"{self.path}/{_ALTERNATES}")
+                visit(f"{self._root}/{_ALTERNATES}")
         except FileNotFoundError:
             # A write may have taken the repository out of its network just now.
             if self._must_sync_alternates:
                 raise
         for name in SYNCED_NAMES:
-            visit(f"{self.path}/{name}")
+            visit(f"{self._root}/{name}")
 
     def sync(self, refs: RefTable | None) -> None:
         self.prepare_sync(refs)
@@ -186,7 +230,7 @@ class ReplicaDirectory:
         for folder in layout.FOLDERS:
             (self.path / folder).mkdir()
         for name, file in record.files.items():
-            disk.link(self._store.location(file), f"{self.path}/objects/{name}")
+            disk.link(self._store.location(file), f"{self._root}/objects/{name}")
         packed = refs.packed()
         # Git takes a folder for a repository once it has a HEAD, so that comes last.
         for name, data in {"packed-refs": packed, **_small_files(record)}.items():
@@ -212,23 +256,16 @@ class ReplicaDirectory:
     def _stale(self, record: Repository) -> list[str]:
         known = {*layout.FOLDERS, _ALTERNATES, *(f"objects/{name}" for name in record.files)}
         known |= set(map(os.fsdecode, self._loose))
-        found = [name for name in self._names_in(".") if name.endswith(".lock")]
-        for name in self._names_in("objects"):
+        found = [name for name in _names_in(self._root) if name.endswith(".lock")]
+        for name in _names_in(f"{self._root}/objects"):
             found += [
                 f"objects/{name}",
-                *(f"objects/{name}/{each}" for each in self._names_in(f"objects/{name}")),
+                *(f"objects/{name}/{each}" for each in _names_in(f"{self._root}/objects/{name}")),
             ]
         return [name for name in [*found, *self._loose_files()] if name not in known]
 
-    def _names_in(self, folder: str) -> list[str]:
-        """Path.glob would take most of the time of a start."""
-        try:
-            return os.listdir(f"{self.path}/{folder}")
-        except (NotADirectoryError, FileNotFoundError):
-            return []
-
     def _loose_files(self) -> list[str]:
-        root = f"{self.path}/"
+        root = f"{self._root}/"
         return [
             f"{folder.removeprefix(root)}/{name}"
             for folder, _, names in os.walk(f"{root}refs")
@@ -279,6 +316,23 @@ class ReplicaDirectory:
         for loose in (self.path / "refs").iterdir():
             disk.remove(loose)
         self._loose.clear()
+
+
+def _names_in(folder: disk.StrPath) -> list[str]:
+    """Path.glob would take most of the time of a start."""
+    try:
+        return os.listdir(folder)
+    except (NotADirectoryError, FileNotFoundError):
+        return []
+
+
+def _checksum_of(packed: bytes, known: KnownChecksums) -> bytes | None:
+    """That of the refs in a packed-refs file, or None if it has anything else in it."""
+    key = hashlib.sha256(packed).digest()
+    if key not in known:
+        refs = RefTable.parse(packed)
+        known[key] = refs.checksum if packed == refs.packed() else None
+    return known[key]
 
 
 def _small_files(record: Repository) -> dict[str, bytes | None]:

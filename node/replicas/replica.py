@@ -2,29 +2,21 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, field
-from itertools import compress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import structlog
 
 from millpond.cluster.errors import MillpondError, ReplicaBehind, StaleRoute
 from millpond.cluster.rpc.messages import CleanedUp
-from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state import codec
-from millpond.cluster.state.records import File, Repository
-from millpond.node.git.refs import Ref, RefTable, changes_in
+from millpond.cluster.state.records import Repository
+from millpond.node.git.refs import RefTable
+from millpond.node.replicas.context import ReplicaContext
 from millpond.node.replicas.directory import ReplicaDirectory, directory_name
-from millpond.node.replicas.lfs_copy import LfsCopier
-from millpond.node.replicas.peer_copy import PeerCopier
-from millpond.node.replicas.records_digest import RecordsDigest
-from millpond.node.replicas.ref_cache import RefCache
-from millpond.node.storage.files import FileStore
-from millpond.node.storage.lfs_store import LfsStore
+from millpond.node.replicas.ref_steps import RefStep, changes_of, steps_to
 
 log = structlog.get_logger()
 
@@ -32,39 +24,6 @@ _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
 _POOL_TIMEOUT = 1.0
 _QUIET, _LONGEST_DELAY = 0.5, 5.0
 """Small changes are written when none has come for the first time, or after the second."""
-
-
-@dataclass(frozen=True)
-class RefStep:
-    """A ref transaction that the disk has yet to take."""
-
-    checksum_before: bytes
-    file: File
-    inline: bytes | None
-
-
-@dataclass(frozen=True)
-class ReplicaContext:
-    """What the replicas of one set need in order to follow the log, and the collections that list them.
-
-    It lies below the log, so it can ask nothing of Raft but a read barrier.
-    """
-
-    node: str
-    folder: Path
-    store: FileStore
-    peer_copier: PeerCopier
-    lfs_store: LfsStore
-    lfs_copier: LfsCopier
-    background: Background
-    read_barrier: Callable[[], Awaitable[None]]
-    replicas: dict[int, "Replica"] = field(default_factory=dict)
-    behind: set["Replica"] = field(default_factory=set)
-    """Those that have been given a record or a repair, and have not finished writing it."""
-    unsynced: set["Replica"] = field(default_factory=set)
-    """Those that have been written since they were last made durable."""
-    ref_cache: RefCache = field(default_factory=RefCache)
-    digest: RecordsDigest = field(default_factory=RecordsDigest)
 
 
 class Replica:
@@ -76,7 +35,7 @@ class Replica:
 
     def __init__(self, context: ReplicaContext, record: Repository) -> None:
         self._context = context
-        path = context.folder / directory_name(record.id, record.epoch)
+        path = f"{context.folder}/{directory_name(record.id, record.epoch)}"
         self.directory = ReplicaDirectory(path, context.store)
         self.target = record
         """What the log says."""
@@ -94,7 +53,7 @@ class Replica:
         """The last record before that generation, and the way there, if the disk has not reached it."""
         self._refs: RefTable | None = None
         self._steps: list[RefStep] = []
-        self._disk_lock = asyncio.Lock()
+        self.disk_lock = asyncio.Lock()
         self._progress = asyncio.Event()
         self._running = self._gone = False
         self._times_marked = 0
@@ -114,7 +73,7 @@ class Replica:
 
     @property
     def is_busy(self) -> bool:
-        return self._running or self._disk_lock.locked()
+        return self._running or self.disk_lock.locked()
 
     @property
     def stalled_for(self) -> float:
@@ -163,11 +122,13 @@ class Replica:
         if not self._running and not self._gone:
             self._running, self._advanced_at = True, time.monotonic()
             self._context.behind.add(self)
+            self._context.active.add(self)
             self._context.background.spawn(self._run())
 
     def wake_soon(self) -> None:
         """Take several changes in one step. A request that needs one of them does not wait for this."""
         if not (self._timer or self._is_woken):
+            self._context.active.add(self)
             self._wake_when_quiet(None, time.monotonic() + _LONGEST_DELAY)
 
     def _wake_when_quiet(self, seen: Repository | None, deadline: float) -> None:
@@ -212,7 +173,7 @@ class Replica:
     async def _at_generation(self, generation: int, work: Callable[[RefTable | None], None]) -> bool:
         while not self._gone and not self.damage:
             if self.applied and self.applied.generation >= generation and not self.deleted:
-                async with self._disk_lock:
+                async with self.disk_lock:
                     try:
                         if not self.damage and not self.deleted:
                             await blocking(work, self._refs)
@@ -226,42 +187,21 @@ class Replica:
     async def copy_with(self, copy: Callable[[Path], None]) -> None:
         """Make the directory current and durable if possible, and keep it still while `copy` runs."""
         await self.make_durable(self.target.generation)
-        async with self._disk_lock:
+        async with self.disk_lock:
             await blocking(copy, self.directory.path)
 
-    @staticmethod
-    async def adopt_all(replicas: Sequence["Replica"]) -> None:
-        """After a start, take over the directories that need no write. One thread checks them all."""
-        async with AsyncExitStack() as locks:
-            found = []
-            for replica in replicas:
-                if replica._may_be_current:
-                    await locks.enter_async_context(replica._disk_lock)
-                    found.append((replica, replica.target, len(replica._steps)))
-            if not found:
-                return
-            are_current = await blocking(lambda: [each.directory.adopt(record) for each, record, _ in found])
-            for replica, record, steps in compress(found, are_current):
-                replica.applied = record
-                replica._context.unsynced.add(replica)
-                if replica.target is record and not (replica._running or replica.deleted):
-                    del replica._steps[:steps]
-                    replica._context.behind.discard(replica)
-
-    @property
-    def _may_be_current(self) -> bool:
-        if self.applied or self.is_busy or self.damage or self.deleted or self.target.lfs:
-            return False
-        if (network := self.target.network) is None:
-            return True
-        pool = self._context.replicas.get(network.pool_id)
-        return bool(pool and pool.applied and pool.applied.generation >= network.pool_generation)
+    def note_adopted(self, record: Repository) -> None:
+        """The directory was found to match the record. The caller has held the disk lock since."""
+        self._note_applied(record)
+        if self.target is record and not (self._running or self.deleted):
+            self._steps = []
+            self._context.behind.discard(self)
 
     async def inspect(self) -> str | None:
         """Mark the replica damaged if its directory has been tampered with, and say how."""
         if self.deleted:
             return None
-        async with self._disk_lock:
+        async with self.disk_lock:
             try:
                 await blocking(self.directory.check)
             except Exception as error:
@@ -272,7 +212,7 @@ class Replica:
 
     async def clean_up(self) -> CleanedUp:
         _, refs = await self.reach(0)
-        async with self._disk_lock:
+        async with self.disk_lock:
             try:
                 if not self.damage and not self.deleted:
                     return await blocking(self.directory.clean_up, self._refs or refs)
@@ -292,7 +232,7 @@ class Replica:
 
     def forget_refs(self) -> None:
         """Free their memory, if packed-refs has them all."""
-        if not self._running and not self._disk_lock.locked() and not self.directory.has_loose_refs:
+        if not self._running and not self.disk_lock.locked() and not self.directory.has_loose_refs:
             self._refs = self.expected_refs = None
             self._context.ref_cache.release(self)
 
@@ -319,6 +259,8 @@ class Replica:
             self._context.ref_cache.use(self, self._refs.weight)
         if self._gone or self.applied is self.target:
             self._context.behind.discard(self)
+        if self._gone or not self._timer:
+            self._context.active.discard(self)
         self._notify_waiters()
 
     def _notify_waiters(self) -> None:
@@ -328,14 +270,13 @@ class Replica:
     async def _catch_up(self) -> None:
         """Go straight to the log's latest record. Packs that came and went on the way are never needed."""
         await failpoint(f"apply-{self.target.id}", self._context.node)
-        async with self._disk_lock:
+        async with self.disk_lock:
             times_marked = self._times_marked
             if self.damage:
                 self.directory.forget_what_was_written()
             if self._refs is None:
                 self._refs = await blocking(self.directory.read_refs)
-            self._refs = await self._write_deferred(self._refs)
-            start, on_disk = self._refs, self._refs
+            start = on_disk = await self._write_deferred(self._refs)
             if self._steps_from(start) is None:
                 start = await self._find_starting_refs(start)
             target = self.target
@@ -355,12 +296,10 @@ class Replica:
                 # The peers are past these transactions and have dropped them.
                 self._steps = []
                 raise
-            self._refs = await blocking(self._write, target, start, steps, start is on_disk)
+            await self._advance(target, start, steps, continues=start is on_disk)
 
             if self._steps[: len(taken)] == taken:
                 del self._steps[: len(taken)]
-            self.applied, self._advanced_at = target, time.monotonic()
-            self._context.unsynced.add(self)
             if self.damage and times_marked == self._times_marked:
                 self.damage = None
                 log.info("replica repaired", repository=target.label, generation=target.generation)
@@ -371,19 +310,28 @@ class Replica:
         if deferred is None or self.damage or not self.applied:
             return refs
         record, taken = deferred
-        if record.generation <= self.applied.generation or (steps := _steps_to(record, refs, taken)) is None:
+        if record.generation <= self.applied.generation or (steps := steps_to(record, refs, taken)) is None:
             return refs
         needed = record.files_not_in(self.applied).values()
         missing = await blocking(self._context.store.missing, needed)
         if missing or not await self._pool_is_ready(record):
             return refs
-        refs = await blocking(self._write, record, refs, steps, True)
-        self.applied = record
-        self._context.unsynced.add(self)
+        return await self._advance(record, refs, steps, continues=True)
+
+    async def _advance(
+        self, record: Repository, start: RefTable, steps: list[RefStep], *, continues: bool
+    ) -> RefTable:
+        """Write the record, whose files the store has. `continues` says that `start` is what is on disk."""
+        self._refs = refs = await blocking(self._write, record, start, steps, continues)
+        self._note_applied(record)
         return refs
 
+    def _note_applied(self, record: Repository) -> None:
+        self.applied, self._advanced_at = record, time.monotonic()
+        self._context.unsynced.add(self)
+
     def _steps_from(self, refs: RefTable) -> list[RefStep] | None:
-        return _steps_to(self.target, refs, self._steps)
+        return steps_to(self.target, refs, self._steps)
 
     async def _find_starting_refs(self, refs: RefTable) -> RefTable:
         """Find refs that the known transactions lead on from, since those on disk will not do."""
@@ -411,10 +359,7 @@ class Replica:
         return False
 
     def _write(self, target: Repository, start: RefTable, steps: list[RefStep], continues: bool) -> RefTable:
-        changes: dict[bytes, Ref | None] = {}
-        for step in steps:
-            data = step.inline or self._context.store.path(step.file).read_bytes()
-            changes |= changes_in(codec.decode_updates(data))
+        changes = changes_of(steps, self._context.store)
         refs = self.expected_refs
         if not (changes and refs and refs.checksum == target.checksum):
             refs = start.changed(changes) if changes else start
@@ -428,7 +373,7 @@ class Replica:
         replicas = self._context.replicas
         while self.target.is_pool and (member := next(filter(self._lends_to, replicas.values()), None)):
             await member.attempt()
-        async with self._disk_lock:
+        async with self.disk_lock:
             await blocking(self.directory.remove)
         self._gone = True
         self._context.ref_cache.release(self)
@@ -443,13 +388,3 @@ class Replica:
             self.target.id,
             self.target.epoch,
         )
-
-
-def _steps_to(record: Repository, refs: RefTable, steps: list[RefStep]) -> list[RefStep] | None:
-    """Refs are known by their checksum, so a replay finds its place after a crash at any point."""
-    if refs.checksum == record.checksum:
-        return []
-    for at in reversed(range(len(steps))):
-        if steps[at].checksum_before == refs.checksum:
-            return steps[at:]
-    return None

@@ -4,8 +4,9 @@ import asyncio
 
 from millpond.cluster.runtime.daemon import together
 from millpond.cluster.runtime.threads import blocking
+from millpond.node.replicas.context import ReplicaContext
 from millpond.node.replicas.directory import SYNCED_NAMES
-from millpond.node.replicas.replica import Replica, ReplicaContext
+from millpond.node.replicas.replica import Replica
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 

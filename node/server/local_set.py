@@ -55,13 +55,14 @@ from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.reads.router_copies import RouterCopies
 from millpond.node.reads.upload_archive import UploadArchive
 from millpond.node.reads.upload_pack import UploadPack
+from millpond.node.replicas.adoption import Adopter
 from millpond.node.replicas.applier import Applier
 from millpond.node.replicas.checkpoint import Checkpointer
+from millpond.node.replicas.context import ReplicaContext
 from millpond.node.replicas.faults import find_faults
 from millpond.node.replicas.file_fetcher import FileFetcher
 from millpond.node.replicas.lfs_copy import LfsCopier
 from millpond.node.replicas.peer_copy import PeerCopier
-from millpond.node.replicas.replica import ReplicaContext
 from millpond.node.replicas.views import Views
 from millpond.node.server.admin_commands import AdminCommands
 from millpond.node.set_peers import SetPeers
@@ -94,6 +95,7 @@ class NodeContext:
     router_copies: RouterCopies
     admissions: Admissions
     housekeeping_slots: asyncio.Semaphore
+    adopter: Adopter
 
 
 class LocalSet:
@@ -131,7 +133,7 @@ class LocalSet:
             # The group needs the applier, and so does not exist yet.
             read_barrier=lambda: self.group.read_barrier(),
         )
-        self.applier = Applier(self._replica_context)
+        self.applier = Applier(self._replica_context, self._node.adopter)
         self.group: Group[Decision] = Group(
             set_peers.set_id,
             [storage.id for storage in set_peers.storage_set.members],
@@ -274,7 +276,8 @@ class LocalSet:
     def status(self) -> m.SetStatus:
         repositories, moves = self.applier.state.repositories, self.applier.state.moves
         under_way: list[Departure | Arrival] = [*moves.departures.values(), *moves.arrivals.values()]
-        deferred = sum(replica.is_deferred for replica in self._replica_context.behind)
+        active = self._replica_context.active & self._replica_context.behind
+        deferred = sum(replica.is_deferred for replica in active)
         return m.SetStatus(
             set=self.set_peers.storage_set,
             term=self.group.term,
@@ -286,7 +289,7 @@ class LocalSet:
             moves=tuple(each.move for each in under_way),
             applied=self.group.applied_index,
             has_diverged=self.group.has_diverged,
-            faults=find_faults(repositories, self._replica_context.behind),
+            faults=find_faults(repositories, active),
             digest=self._replica_context.digest.value(),
             level=self.applier.state.level,
             rolled_back=self.group.rolled_back,

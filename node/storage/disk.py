@@ -18,6 +18,7 @@ MANY_TO_SYNC = 256
 """From here on, one sync of the whole file system is much quicker, though it writes unrelated files too."""
 _MANY_LINKS = 30_000
 """Some file systems allow little more, and then `link` copies."""
+_FIRST_READS, _LATER_READS = 64 * 1024, 4 * 1024 * 1024
 
 
 def sync(path: StrPath) -> None:
@@ -110,11 +111,18 @@ def remove(path: Path) -> None:
 
 
 def read(path: StrPath) -> bytes | None:
+    """A small file takes four system calls, where `open` would make seven."""
     try:
-        with open(path, "rb", buffering=0) as stream:
-            return stream.readall()
+        descriptor = os.open(path, os.O_RDONLY)
     except FileNotFoundError:
         return None
+    try:
+        chunks: list[bytes] = []
+        while chunk := os.read(descriptor, _LATER_READS if len(chunks) > 1 else _FIRST_READS):
+            chunks.append(chunk)
+        return b"".join(chunks)
+    finally:
+        os.close(descriptor)
 
 
 def numbered(folder: Path) -> list[int]:

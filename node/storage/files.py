@@ -107,6 +107,15 @@ class FileStore:
         """Put the files at their paths, and return those for which this node has no source."""
         return [file for file in files if not self._place(file.digest, file.size)]
 
+    def inode(self, file: File) -> int | None:
+        """That of the file at its path, or None if it is `missing`. A file that is there takes no lock."""
+        path = self._path(file.digest)
+        if file.digest not in self._inline:
+            with suppress(FileNotFoundError):
+                if (found := os.stat(path)).st_size == file.size:
+                    return found.st_ino
+        return None if self.missing([file]) else os.stat(path).st_ino
+
     def open(self, file: File) -> BinaryIO | None:
         """Open a file for a peer to copy, whether or not an entry has used it yet."""
         with suppress(FileNotFoundError), self._lock:

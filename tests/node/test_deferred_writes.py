@@ -18,8 +18,9 @@ from millpond.node.git.refs import RefTable, changes_in
 from millpond.node.git.small_packs.encoding import BLOB, Entry, Object, write_pack
 from millpond.node.moves.revival import prepare_revival
 from millpond.node.replicas.applier import Applier
+from millpond.node.replicas.context import ReplicaContext
 from millpond.node.replicas.directory import ReplicaDirectory
-from millpond.node.replicas.replica import ReplicaContext
+from millpond.node.replicas.replica import Replica
 from millpond.node.storage import disk
 from millpond.node.storage.files import FileStore
 from millpond.node.storage.lfs_store import LfsStore
@@ -34,10 +35,20 @@ def pack_of(text):
     return write_pack([Entry(blob.id("sha256"), BLOB, len(text), None, zlib.compress(text))], "sha256")
 
 
+def creation_of(repository_id, path):
+    return e.CreateRepository(
+        repository_id=repository_id,
+        path=path,
+        object_format="sha256",
+        visibility="public",
+        head=b"refs/heads/main",
+    )
+
+
 class LoneMember:
     def __init__(self, folder):
         self.store, self.background = FileStore(folder), Background()
-        context = ReplicaContext(
+        self.context = context = ReplicaContext(
             node="node",
             folder=folder / "repositories",
             store=self.store,
@@ -93,11 +104,7 @@ class LoneMember:
 @pytest.fixture
 async def member(tmp_path):
     member = LoneMember(tmp_path)
-    member.apply(
-        e.CreateRepository(
-            repository_id=1, path="a/b", object_format="sha256", visibility="public", head=b"refs/heads/main"
-        )
-    )
+    member.apply(creation_of(1, "a/b"))
     await member.applier.version(1, 10)
     yield member
     await member.background.close()
@@ -170,6 +177,16 @@ def after_its_check(directory, monkeypatch, change):
     monkeypatch.setattr(directory, "prepare_sync", lambda refs: (prepare_sync(refs), change()))
 
 
+def replace_with_a_copy(path):
+    data = path.read_bytes()
+    path.unlink()
+    path.write_bytes(data)
+
+
+def append_to(path, data):
+    path.write_bytes(path.read_bytes() + data)
+
+
 TAMPERINGS = {
     "none": lambda path: None,
     "a lock": lambda path: (path / "HEAD.lock").touch(),
@@ -179,6 +196,13 @@ TAMPERINGS = {
     "a lost folder": lambda path: (path / "objects/info").rmdir(),
     "a torn HEAD": lambda path: (path / "HEAD").write_text(""),
     "other refs": lambda path: (path / "packed-refs").write_bytes(RefTable().packed()),
+    "more than refs": lambda path: append_to(path / "packed-refs", b"junk\n"),
+    "a longer config": lambda path: append_to(path / "config", b"[core]\n"),
+    "no folder for refs": lambda path: (path / "refs").rmdir(),
+    "a folder of loose objects": lambda path: (path / "objects/ab").mkdir(),
+    "alternates": lambda path: (path / "objects/info/alternates").write_text("elsewhere\n"),
+    "a copied pack": lambda path: replace_with_a_copy(next(path.glob("objects/pack/*.pack"))),
+    "a short pack": lambda path: os.truncate(next(path.glob("objects/pack/*.pack")), 1),
 }
 
 
@@ -189,3 +213,72 @@ async def test_a_directory_is_adopted_at_a_start_only_if_it_needs_no_write(membe
     path = member.applier.replicas[1].directory.path
     TAMPERINGS[tampering](path)
     assert ReplicaDirectory(path, member.store).adopt(member.record) is (tampering == "none")
+
+
+@pytest.mark.parametrize("alternates", ["as written", "other", "lost"])
+async def test_a_member_of_a_network_is_adopted_only_with_its_alternates(member, alternates):
+    await member.fork()
+    path = member.applier.replicas[1].directory.path
+    if alternates == "other":
+        (path / "objects/info/alternates").write_text("elsewhere\n")
+    elif alternates == "lost":
+        (path / "objects/info/alternates").unlink()
+    assert ReplicaDirectory(path, member.store).adopt(member.record) is (alternates == "as written")
+
+
+async def test_refs_that_one_replica_was_adopted_with_do_not_pass_for_others(member):
+    member.push(b"one")
+    await member.applier.make_durable(member.index)
+    path, checksums = member.applier.replicas[1].directory.path, {}
+    assert ReplicaDirectory(path, member.store).adopt(member.record, checksums)
+    assert not ReplicaDirectory(path, member.store).adopt(replace(member.record, checksum=NO_REFS), checksums)
+    TAMPERINGS["more than refs"](path)
+    assert not ReplicaDirectory(path, member.store).adopt(member.record, checksums)
+
+
+async def test_a_checkpoint_right_after_a_start_wakes_only_the_replicas_that_need_a_write(
+    member, tmp_path, monkeypatch
+):
+    await member.fork()
+    for number in range(10, 200):
+        member.apply(creation_of(number, f"a/{number}"))
+    assert not await member.applier.make_durable(member.index)
+    head = member.applier.replicas[150].directory.path / "HEAD"
+    head.write_text("")
+    woken, wake = set(), Replica.wake
+    monkeypatch.setattr(Replica, "wake", lambda replica: (woken.add(replica.target.id), wake(replica)))
+
+    again = LoneMember(tmp_path)
+    try:
+        again.applier.restore(member.index, 1, codec.encode_snapshot(member.applier.state.snapshot()))
+        assert not await again.applier.make_durable(member.index)
+        assert woken == {150}
+        assert head.read_text() == "ref: refs/heads/main\n"
+        assert not again.context.behind | again.context.active
+    finally:
+        await again.background.close()
+
+
+async def test_a_status_sees_a_replica_while_it_is_deferred_or_damaged(member):
+    replica = member.applier.replicas[1]
+    for disturb in (lambda: member.push(b"one"), lambda: replica.mark_damaged(ReplicaBehind("a test"))):
+        assert not member.context.active
+        disturb()
+        assert member.context.active == {replica}
+        await replica.attempt()
+    assert not member.context.active
+
+
+async def test_only_directories_without_a_replica_are_strays(member):
+    kept = member.applier.replicas[1].directory.path
+    stray, other = kept.with_name("1-7.git"), kept.parent.with_name("notes")
+    stray.mkdir()
+    other.touch()
+    await member.applier.remove_strays()
+    assert [path.exists() for path in (kept, stray, other)] == [True, False, True]
+
+
+@pytest.mark.parametrize("size", [0, 1, 2**16, 2**17 + 1, 5 * 2**20])
+def test_a_file_of_any_size_is_read_whole(tmp_path, size):
+    (tmp_path / "file").write_bytes(data := os.urandom(size))
+    assert disk.read(tmp_path / "file") == data
