@@ -15,6 +15,7 @@ from tests.harness.wire import ZERO, pack_of, raw_push
 
 _IDLE_SECONDS = 60
 _ROUNDS = 100
+_RESTARTS = 3
 
 
 class PopulatedCluster:
@@ -75,7 +76,11 @@ class PopulatedCluster:
         wait_for(lambda: len(self.checkpoints()) > seen, "a checkpoint", 600)
 
     def restart(self):
-        """Until it serves, and until it has checked every replica."""
+        """The median times until a node serves, and until it has checked every replica."""
+        times = [self._restart_once() for _ in range(_RESTARTS)]
+        return tuple(map(median, zip(*times, strict=True)))
+
+    def _restart_once(self):
         node = self.cluster.nodes[-1]
         node.stop()
         began = time.perf_counter()
