@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import structlog
+
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
@@ -18,6 +20,8 @@ from millpond.node.git.lfs_search import PointerSearch
 from millpond.node.git.packs import NewPack
 from millpond.node.git.small_packs.encoding import WrittenPack
 from millpond.node.storage import disk
+
+log = structlog.get_logger()
 
 _EMPTY_PACK_HEADER = b"PACK\0\0\0\2\0\0\0\0"
 _MAX_TIPS_IN_PROCESS = 64
@@ -140,8 +144,12 @@ class Quarantine:
 
     def _are_all_commits(self, view: Path, oids: Collection[bytes]) -> bool:
         """The usual push, answered without starting a process."""
-        # It takes 10 MiB and slows the start. Only a leader needs it, and not for small pushes.
-        import pygit2
+        try:
+            # It takes 10 MiB and slows the start. Only a leader needs it, and not for small pushes.
+            import pygit2
+        except Exception as error:
+            log.warning("cannot load pygit2, so git checks this push", why=str(error))
+            return False
 
         database = pygit2.Odb()
         try:
