@@ -55,7 +55,7 @@ class CredentialReloader:
         seen, read_at, changed_at = None, 0.0, 0.0
         while True:
             await next_tick(_POLL_INTERVAL)
-            now, stamps = time.monotonic(), _stamps(self._files)
+            now, stamps = time.monotonic(), await blocking(_stamps, self._files)
             if stamps is None or stamps != seen:
                 seen, changed_at = stamps, now
             is_settled = not reported and read_at - changed_at >= _SETTLED_AFTER
@@ -74,7 +74,7 @@ class CredentialReloader:
 
 
 def _stamps(files: Iterable[Path]) -> list[tuple[int, ...]] | None:
-    """What changes when a file is written or replaced. Asking costs far less than reading in a thread."""
+    """What changes when a file is written or replaced. Asking costs far less than reading and parsing."""
     try:
         return [(s.st_dev, s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(Path.stat, files)]
     except OSError:

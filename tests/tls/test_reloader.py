@@ -5,6 +5,7 @@ import asyncio
 from millpond.cluster.config.settings import Config
 from millpond.cluster.runtime import ticks
 from millpond.cluster.security import reloader
+from millpond.cluster.security.secret import SecretFile
 from tests.router.clock import Clock
 
 
@@ -13,13 +14,17 @@ def test_a_settled_secret_is_seldom_read_but_a_change_is_seen_within_a_second(tm
     (tmp_path / "one").write_text("a" * 64)
     file.symlink_to("one")
 
-    async def blocking(reload):
+    async def blocking(work, *args):
+        return work(*args)
+
+    def read(path, real=SecretFile.read):
         reads.append(clock.now)
-        return reload()
+        return real(path)
 
     for module in (reloader, ticks):
         monkeypatch.setattr(module, "time", clock)
     monkeypatch.setattr(reloader, "blocking", blocking)
+    monkeypatch.setattr(SecretFile, "read", read)
     credentials = reloader.CredentialReloader(Config(cluster_secret_file=file))
 
     async def main():
