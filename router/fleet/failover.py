@@ -171,14 +171,14 @@ class Failover:
         def check() -> None:
             nonlocal timer, abandoned_because
             health = self._fleet.health_now(set_id)
+            health.note_use()
             self._observe(health, attempt_age=time.monotonic() - started)
             if abandoned_because := self._reason_to_abandon(node, before, health):
                 scope.reschedule(0)
             else:
                 timer = loop.call_later(WATCH_INTERVAL, check)
 
-        for member in before.up:
-            member.note_use()
+        before.note_use()
         timer = loop.call_later(WATCH_INTERVAL, check)
         node.busy += 1
         try:

@@ -68,6 +68,10 @@ class SetHealth:
     def leader(self) -> Node | None:
         return next((node for node in self.up if node.storage.id == self.leader_id), None)
 
+    def note_use(self) -> None:
+        for node in self.up:
+            node.note_use()
+
     @property
     def has_majority(self) -> bool:
         return len(self.up) >= majority(len(self.members))

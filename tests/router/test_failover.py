@@ -187,6 +187,19 @@ def test_a_router_that_stalls_during_a_poll_does_not_blame_the_node(clock, monke
     assert node.online
 
 
+def test_no_member_is_polled_less_during_a_long_request(scene):
+    uses = []
+    for name, node in scene.fleet.nodes.items():
+        node.note_use = lambda name=name: uses.append((name, scene.clock.now))
+
+    async def long_upload():
+        assert {name for name, _ in uses} == set("abc")
+        await asyncio.sleep(2 * polling.QUIET_AFTER)
+        return {name for name, at in uses if at > scene.clock.now - polling.POLL_INTERVAL}
+
+    assert scene.run(WRITE, long_upload) == set("abc")
+
+
 def test_a_leader_whose_followers_only_the_router_cannot_see_is_still_used(scene):
     scene.see(up="b", leader="b")
     assert scene.run(WRITE, "done") == "done"
