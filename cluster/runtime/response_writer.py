@@ -58,28 +58,37 @@ class ResponseWriter:
     async def write(self, pieces: Sequence[bytes | memoryview]) -> None:
         if size := sum(map(len, pieces)):
             opening, closing = await self._frame(size)
-            self._transport.writelines([opening, *pieces, closing])
-            if self._request.protocol.writing_paused:
-                async with asyncio.timeout(self._timeout):
-                    await self._request.writer.drain()
+            await self._send([opening, *pieces, closing])
 
     async def send_file(self, file_range: FileRange) -> None:
+        """As one chunk. The end of each chunk costs aiohttp's reader a copy, and TLS a record."""
+        if not file_range.size:
+            return
+        opening, closing = await self._frame(file_range.size)
+        self._transport.write(opening)
+        if self._transport.get_extra_info("sslcontext") is None:
+            await self._send_from_kernel(file_range)
+        else:
+            async for piece in file_range.read():
+                await self._send([piece])
+        self._transport.write(closing)
+
+    async def _send(self, pieces: Sequence[bytes | memoryview]) -> None:
+        self._transport.writelines(pieces)
+        if self._request.protocol.writing_paused:
+            async with asyncio.timeout(self._timeout):
+                await self._request.writer.drain()
+
+    async def _send_from_kernel(self, file_range: FileRange) -> None:
         descriptor, at, size = file_range
         end = at + size
-        if self._transport.get_extra_info("sslcontext") is not None:
-            async for piece in file_range.read():
-                await self.write([piece])
-        elif at < end:
-            opening, closing = await self._frame(size)
-            self._transport.write(opening)
-            # The loop lets nobody else watch a transport's own descriptor.
-            with socket.socket(fileno=os.dup(self._transport.get_extra_info("socket").fileno())) as own:
-                while at < end:
-                    await self._until_writable(own)
-                    if not self._transport.get_write_buffer_size():
-                        # In a thread, because the file may have to come from the disk.
-                        at += await blocking(_send_some, own, FileRange(descriptor, at, end - at))
-            self._transport.write(closing)
+        # The loop lets nobody else watch a transport's own descriptor.
+        with socket.socket(fileno=os.dup(self._transport.get_extra_info("socket").fileno())) as own:
+            while at < end:
+                await self._until_writable(own)
+                if not self._transport.get_write_buffer_size():
+                    # In a thread, because the file may have to come from the disk.
+                    at += await blocking(_send_some, own, FileRange(descriptor, at, end - at))
 
     @property
     def _transport(self) -> asyncio.Transport:
