@@ -21,6 +21,9 @@ from millpond.cluster.security.tls import reason
 CONNECT_TIMEOUT = 2.0
 _REOPEN_AFTER = 10.0
 READ_BUFFER = 256 * 1024
+_CROWD = 32
+_READ_BUFFER_IN_A_CROWD = 32 * 1024
+"""For a call made while `_CROWD` others are open. A large buffer saves CPU, but a slow reader fills it."""
 
 
 class Unreachable(Unavailable):
@@ -50,6 +53,7 @@ class RpcClient:
         self._websockets = websocket_session(tls) if opens_channels else None
         self._channels: dict[tuple[str, str], channels.CallingEnd] = {}
         self._background = Background()
+        self._open_posts = 0
         self._secret = ClusterSecret.of(secret)
         self.observers: list[Callable[[str, Mapping[str, str]], None]] = []
         """Each gets the audience and the headers of every verified response, before the caller does."""
@@ -58,7 +62,6 @@ class RpcClient:
             timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
-            read_bufsize=READ_BUFFER,
         )
 
     async def close(self) -> None:
@@ -155,9 +158,11 @@ class RpcClient:
         if body is not None:
             headers[signing.MESSAGE_HEADER] = base64.b64encode(message).decode()
         data = message if body is None else body
+        buffer = READ_BUFFER if self._open_posts < _CROWD else _READ_BUFFER_IN_A_CROWD
+        self._open_posts += 1
         try:
             async with self._session.post(
-                url + path, data=data, headers=headers, allow_redirects=False
+                url + path, data=data, headers=headers, allow_redirects=False, read_bufsize=buffer
             ) as response:
                 proof = response.headers.get(signing.PROOF_HEADER, "")
                 if not signing.is_proof(proof, secret, signature, response.status):
@@ -173,6 +178,8 @@ class RpcClient:
             raise Unreachable(f"cannot connect to {url}") from error
         except aiohttp.ClientError as error:
             raise Interrupted(f"the connection to {url} broke") from error
+        finally:
+            self._open_posts -= 1
 
 
 async def _error_in(response: aiohttp.ClientResponse) -> MillpondError:

@@ -162,7 +162,7 @@ class PackCache:
         request, packets = response_copies.CopyResponse(offer.id), WholePackets()
         try:
             async with self._fleet.rpc.stream(node.url, node.id, response_copies.COPY, request) as response:
-                async for pieces in batches(response.content, 0):
+                async for pieces in batches(response):
                     if whole := packets.take(pieces):
                         if not self._make_room(sum(map(len, whole)), evictions):
                             return

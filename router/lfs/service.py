@@ -88,7 +88,7 @@ class LfsService:
                     return await response.read()
                 if not sink.has_begun:
                     begin(response.content_length)
-                async for pieces in batches(response.content, 0):
+                async for pieces in batches(response):
                     sent += sum(map(len, pieces))
                     await sink.write(pieces)
             return b""

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple
 
 import structlog
-from aiohttp import ClientResponse, StreamReader
+from aiohttp import ClientResponse
 
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.fleet.failover import Failover
@@ -67,7 +67,9 @@ async def proxy_stream(
                 return chunk
             failover.is_responding = True
             await sink.write([chunk])
-            async for pieces in batches(response.content, len(chunk)):
+            taken = len(chunk)
+            del chunk  # Or it would stay in memory until the response ends.
+            async for pieces in batches(response, taken):
                 await sink.write(pieces)
         return b""
 
@@ -85,12 +87,21 @@ async def proxy_stream(
         await sink.finish(rest)
 
 
-async def batches(content: StreamReader, taken: int) -> AsyncIterator[list[bytes]]:
-    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one."""
-    pieces = []
+async def batches(response: ClientResponse, taken: int = 0) -> AsyncIterator[list[bytes]]:
+    """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one.
+
+    Nothing is read until the next batch is asked for, so a slow client keeps one batch in memory, not two.
+    """
+    content, pieces = response.content, []
     async for piece, _ in content.iter_chunks():
         pieces.append(piece)
         if (taken := taken + len(piece)) == content.total_bytes:
+            # Once the response has all arrived, its connection may serve another call.
+            connection = None if content.is_eof() else response.connection
+            if transport := connection.transport if connection else None:
+                transport.pause_reading()
             yield pieces
             pieces = []
+            if transport and not transport.is_closing():
+                transport.resume_reading()
     yield pieces
