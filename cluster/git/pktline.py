@@ -14,6 +14,8 @@ MAX_PACKET = 65520
 DATA_BAND, PROGRESS_BAND, ERROR_BAND = 1, 2, 3
 
 _LENGTH = re.compile(rb"[0-9a-fA-F]{4}")
+_FULL_DATA_PACKETS = re.compile(rb"(?s)(?:2005\x01.{8192}|fff0\x01.{65515})*")
+"""The two sizes in which git sends nearly all of a pack. `re` jumps over a payload without reading it."""
 
 
 def packet(payload: bytes) -> bytes:
@@ -29,7 +31,13 @@ def skip_pack_data(data: bytes | memoryview, at: int) -> int:
     """Past the whole packets of the data band that begin at `at`. A pack can have 130,000 for each GiB."""
     size = len(data)
     with suppress(IndexError, ValueError):
-        while data[at + 4] == DATA_BAND and 4 < (length := int(bytes(data[at : at + 4]), 16)) <= size - at:
+        while full := _FULL_DATA_PACKETS.match(data, at):
+            at = full.end()
+            if (
+                data[at + 4] != DATA_BAND
+                or not 4 < (length := int(bytes(data[at : at + 4]), 16)) <= size - at
+            ):
+                break
             at += length
     return at
 

@@ -58,8 +58,8 @@ async def for_push(sink: ByteSink, spool: Spool, interval: float) -> None:
 class FetchSink(SinkWrapper):
     """A `ByteSink` that puts keepalives into a node's advertisement, pack or archive, for another sink.
 
-    Unless the response began with padding, only whole packets are passed on, so a keepalive never lands in
-    the middle of one.
+    Unless the response began with padding or is a listing, only whole packets are passed on, so a keepalive
+    never lands in the middle of one.
     """
 
     def __init__(
@@ -74,12 +74,16 @@ class FetchSink(SinkWrapper):
         self._interval = interval
         self._send_padding = send_padding
         self._send_file = send_file
-        self._is_padded = False
+        self._is_padded = self._is_listing = False
         self._sent_at = silent_since
         self._lock = asyncio.Lock()
         self._packets = packets.WholePackets()
         self._sent_ahead: bytes | None = None
         """The response's start, if it was predicted and sent, until the node's own copy arrives."""
+
+    def expect_listing(self) -> None:
+        """A list of refs has no side band, so its packets, one for each ref, need not be followed."""
+        self._is_listing = True
 
     async def send_keepalives(self, predict: Predict, is_likely_to_fail: Callable[[], bool]) -> None:
         """Runs until it is cancelled.
@@ -132,14 +136,14 @@ class FetchSink(SinkWrapper):
             self._is_padded = True
             await self._send_padding()
         elif is_first:
-            self._sent_ahead = predict()
+            self._sent_ahead = None if self._is_listing else predict()
             packet = self._sent_ahead or b""
         elif self.has_begun and (self._sent_ahead or self._packets.in_sideband):
             packet = _EMPTY_DATA
         await self._send([packet])
 
     def _ready_to_send(self, pieces: Pieces) -> Pieces:
-        if self._is_padded:
+        if self._is_padded or self._is_listing:
             return pieces
         whole = self._packets.take(pieces)
         if not (whole and self._sent_ahead):

@@ -1,7 +1,5 @@
 """Finds the places in Git's requests and responses where a keepalive is allowed."""
 
-from contextlib import suppress
-
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import pktline
 from millpond.router.proxy.sink import Pieces
@@ -37,9 +35,9 @@ class WholePackets:
     def _last_boundary(self, piece: memoryview) -> int:
         at, end, size = 0, 0, len(piece)
         while at < size and not self._is_bare_pack:
-            if not (self._left or self._length) and (last := _last_whole_packet(piece, at)):
-                at = end = last.stop
-                self.in_sideband = len(last) > 4 and piece[last.start + 4] in _BANDS
+            if not (self._left or self._length) and (beyond := pktline.skip_pack_data(piece, at)) > at:
+                at = end = beyond
+                self.in_sideband = True
                 continue
             if self._left:
                 if self._first_byte is None:
@@ -66,13 +64,9 @@ class WholePackets:
         self._length, self._first_byte = b"", None
 
 
-def _last_whole_packet(data: memoryview, at: int) -> range:
-    """Of those that begin at `at`. A listing has a packet for each ref, so this loop must be short."""
-    start, size = at, len(data)
-    with suppress(ValueError):
-        while at + 4 <= size and (end := at + max(int(data[at : at + 4].tobytes(), 16), 4)) <= size:
-            start, at = at, end
-    return range(start, at)
+def asks_for_refs(request: bytes) -> bool:
+    """Whether this request to upload-pack is protocol v2's ls-refs."""
+    return b"command=ls-refs" in request[:256]
 
 
 def packet_before_pack(request: bytes) -> bytes | None:

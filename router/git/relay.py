@@ -18,6 +18,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.context import GitContext
 from millpond.router.git.keepalive import FetchSink
 from millpond.router.git.pack_cache import PackCache
+from millpond.router.git.packets import asks_for_refs
 from millpond.router.git.rename_warning import WarningSink
 from millpond.router.git.response_copy import Part
 from millpond.router.git.spool import Spool
@@ -179,4 +180,4 @@ def _affinity(context: GitContext, spool: Spool) -> int | None:
     body = spool.body()
     if not isinstance(body, bytes):
         return context.route.id
-    return None if b"command=ls-refs" in body[:256] else context.route.id + zlib.crc32(body[-4096:])
+    return None if asks_for_refs(body) else context.route.id + zlib.crc32(body[-4096:])

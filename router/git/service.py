@@ -77,6 +77,7 @@ class GitService:
     ) -> None:
         """Sends the refs and capabilities with which a fetch or a push begins."""
         fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, context.caller.arrived_at)
+        fetch_sink.expect_listing()
         await self._read(
             context, lambda: None, fetch_sink, lambda: self._relay.advertise(context, fetch_sink)
         )
@@ -92,9 +93,11 @@ class GitService:
         arrived_at = context.caller.arrived_at
         fetch_sink = FetchSink(sink, self._keepalive_interval, send_padding, arrived_at, send_file)
         await request.fill(math.inf)
+        if isinstance(body := request.body(), bytes) and packets.asks_for_refs(body):
+            fetch_sink.expect_listing()
 
         def predict() -> bytes | None:
-            return packets.packet_before_pack(body) if isinstance(body := request.body(), bytes) else None
+            return packets.packet_before_pack(body) if isinstance(body, bytes) else None
 
         await self._read(
             context, predict, fetch_sink, lambda: self._relay.fetch(context, request, fetch_sink)

@@ -1,15 +1,18 @@
 """Where in a stream a keepalive may go."""
 
+import gzip
 from itertools import accumulate
+from random import Random
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from millpond.cluster.git.pktline import DELIMITER, FLUSH, packet
+from millpond.cluster.git.pktline import DELIMITER, FLUSH, packet, skip_pack_data
 from millpond.router.git.packets import WholePackets, packet_before_pack
 from millpond.router.git.rename_warning import WarningSink, packet_for
+from millpond.router.git_http.gzip_keepalive import GZIP_HEADER, StoredGzip
 from tests.router.test_git_service import MemorySink
 
 PACKETS = st.lists(st.one_of(st.sampled_from([FLUSH, DELIMITER]), st.binary(max_size=12).map(packet)))
@@ -38,6 +41,27 @@ def test_runs_of_pack_data_are_cut_like_any_other_packets(step):
         passed += b"".join(cutter.take([data[at : at + step]]))
         assert len(passed) == max(end for end in ends if end <= at + step)
         assert cutter.in_sideband == (len(passed) not in (0, ends[-2]))
+
+
+@pytest.mark.parametrize("step", [8196, 8197, 8198, 65520, 100_000, 1_000_000])
+def test_packets_of_the_sizes_that_git_uses_are_cut_like_any_others(step):
+    small, large = (packet(b"\1".ljust(size, b"\n")) for size in (8193, 65516))
+    packets = [small, small, large, packet(b"\1PACK"), large, small, packet(b"\3" * 8193), small, large]
+    data, cutter, passed = b"".join(packets), WholePackets(), b""
+    ends = [0, *accumulate(map(len, packets))]
+    for at in range(0, len(data), step):
+        passed += b"".join(cutter.take([data[at : at + step]]))
+        assert len(passed) == max(end for end in ends if end <= at + step)
+        assert cutter.in_sideband == (len(passed) not in (0, ends[-3]))
+    assert skip_pack_data(data, 0) == ends[-4]
+
+
+@given(st.lists(st.lists(st.sampled_from([0, 1, 65534, 65535, 65536, 200_000]), max_size=3), max_size=3))
+def test_a_padded_response_is_gzip_whatever_the_sizes_of_its_pieces(sizes):
+    writes = [[Random(size).randbytes(size) for size in each] for each in sizes]
+    stored = StoredGzip()
+    blocks = [block for pieces in writes for block in stored.blocks(pieces)]
+    assert gzip.decompress(b"".join([GZIP_HEADER, *blocks, stored.end()])) == b"".join(map(b"".join, writes))
 
 
 @pytest.mark.parametrize("step", [1, 3, 100])
