@@ -1,9 +1,11 @@
 """What running as a daemon takes: a listening socket, background tasks and a clean stop."""
 
 import asyncio
+import ctypes
 import errno
 import gc
 import os
+import platform
 import resource
 import signal
 import socket
@@ -20,6 +22,8 @@ from millpond.cluster.errors import StartupError
 from millpond.cluster.runtime import logs
 
 log = structlog.get_logger()
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextManager[object]]) -> None:
@@ -51,8 +55,17 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
     os.umask(0o077)
+    _reuse_freed_buffers()
     with suppress(asyncio.CancelledError):
         uvloop.run(main())
+
+
+def _reuse_freed_buffers() -> None:
+    """glibc would hand a transfer's buffers back to the kernel, and fault in zeroed pages for the next."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 4 * 1024**2)
+        mallopt(_M_TRIM_THRESHOLD, 8 * 1024**2)
 
 
 def _collect_garbage_rarely() -> None:
