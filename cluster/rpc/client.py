@@ -164,6 +164,7 @@ class RpcClient:
             async with self._session.post(
                 url + path, data=data, headers=headers, allow_redirects=False, read_bufsize=buffer
             ) as response:
+                _pause_the_socket_with_tls(response)
                 proof = response.headers.get(signing.PROOF_HEADER, "")
                 if not signing.is_proof(proof, secret, signature, response.status):
                     raise Unreachable(f"{url} refused the call: {(await _error_in(response))!s}")
@@ -180,6 +181,13 @@ class RpcClient:
             raise Interrupted(f"the connection to {url} broke") from error
         finally:
             self._open_posts -= 1
+
+
+def _pause_the_socket_with_tls(response: aiohttp.ClientResponse) -> None:
+    """Paused TLS reads ahead by default. If it meets the connection's end, it drops what is not decrypted."""
+    transport = response.connection.transport if response.connection else None
+    if set_limits := getattr(transport, "set_read_buffer_limits", None):
+        set_limits(high=1, low=0)
 
 
 async def _error_in(response: aiohttp.ClientResponse) -> MillpondError:

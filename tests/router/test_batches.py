@@ -1,17 +1,23 @@
 """How much of a node's response is in the router's memory while a client is slow."""
 
 import asyncio
+import ssl
+import threading
 from contextlib import AsyncExitStack
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+import uvloop
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from millpond.cluster.rpc import calls
+from millpond.cli.local.ports import HOST
+from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import Nothing
 from millpond.cluster.rpc.server import RpcServer
 from millpond.router.proxy.stream import batches
+from tests.harness.certificates import Certificates
 
 SECRET, AUDIENCE = b"s" * 32, "node"
 BODY = bytes(range(256)) * 16 * 1024
@@ -50,3 +56,42 @@ async def test_calls_have_small_buffers_only_while_many_are_open(call):
         assert await crowd[-1].read() == BODY
     async with call() as response:
         assert response.content.get_read_buffer_limits()[0] == READ_BUFFER
+
+
+@pytest.mark.parametrize("size", [10_000, 200_000, 700_000, 1_500_000])
+def test_a_slow_client_gets_all_that_a_node_sent_over_tls_before_it_stopped(tmp_path, size):
+    certificates = Certificates(tmp_path)
+    serving = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    serving.load_cert_chain(certificates.inside.file("visitor"))
+
+    has_first_batch = threading.Event()
+
+    class Node(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response_only(200)
+            proof = signing.prove(SECRET, self.headers[signing.SIGNATURE_HEADER], 200)
+            self.send_header(signing.PROOF_HEADER, proof)
+            self.send_header("Content-Length", size + 1)
+            self.end_headers()
+            self.wfile.write(b"!")
+            has_first_batch.wait(60)
+            self.wfile.write(BODY[:size])
+
+    async def download(url):
+        rpc, received = RpcClient(SECRET, certificates.caller()), b""
+        try:
+            async with rpc.stream(url, AUDIENCE, CALL, Nothing()) as response:
+                async for pieces in batches(response):
+                    received += b"".join(pieces)
+                    has_first_batch.set()
+                    # The client is slow: the node is done first, unless its socket is full.
+                    await asyncio.to_thread(node.join, 0.2)
+        finally:
+            await rpc.close()
+        return received
+
+    with HTTPServer((HOST, 0), Node) as server:
+        server.socket = serving.wrap_socket(server.socket, server_side=True)
+        (node := threading.Thread(target=server.handle_request, daemon=True)).start()
+        assert uvloop.run(download(f"https://{HOST}:{server.server_port}")) == b"!" + BODY[:size]
