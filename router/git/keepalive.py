@@ -74,7 +74,7 @@ class FetchSink(SinkWrapper):
         self._interval = interval
         self._send_padding = send_padding
         self._send_file = send_file
-        self._is_padded = self._is_listing = False
+        self._is_padded = self.is_listing = False
         self._sent_at = silent_since
         self._lock = asyncio.Lock()
         self._packets = packets.WholePackets()
@@ -83,7 +83,7 @@ class FetchSink(SinkWrapper):
 
     def expect_listing(self) -> None:
         """A list of refs has no side band, so its packets, one for each ref, need not be followed."""
-        self._is_listing = True
+        self.is_listing = True
 
     async def send_keepalives(self, predict: Predict, is_likely_to_fail: Callable[[], bool]) -> None:
         """Runs until it is cancelled.
@@ -136,14 +136,14 @@ class FetchSink(SinkWrapper):
             self._is_padded = True
             await self._send_padding()
         elif is_first:
-            self._sent_ahead = None if self._is_listing else predict()
+            self._sent_ahead = None if self.is_listing else predict()
             packet = self._sent_ahead or b""
         elif self.has_begun and (self._sent_ahead or self._packets.in_sideband):
             packet = _EMPTY_DATA
         await self._send([packet])
 
     def _ready_to_send(self, pieces: Pieces) -> Pieces:
-        if self._is_padded or self._is_listing:
+        if self._is_padded or self.is_listing:
             return pieces
         whole = self._packets.take(pieces)
         if not (whole and self._sent_ahead):

@@ -1,9 +1,14 @@
 """Finds the places in Git's requests and responses where a keepalive is allowed."""
 
+from contextlib import suppress
+from itertools import islice, takewhile
+
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import pktline
 from millpond.router.proxy.sink import Pieces
 
+_MAX_HEADER_LINES = 16
+"""Git puts the command first, or nearly. In protocol 0, thousands of wants can come before a flush."""
 _BANDS = (pktline.DATA_BAND, pktline.PROGRESS_BAND)
 _SECTIONS_BEFORE_THE_PACK = (b"deepen", b"shallow ", b"want-ref ", b"packfile-uris ", b"sideband-all")
 
@@ -66,7 +71,11 @@ class WholePackets:
 
 def asks_for_refs(request: bytes) -> bool:
     """Whether this request to upload-pack is protocol v2's ls-refs."""
-    return b"command=ls-refs" in request[:256]
+    with suppress(InvalidRequest):
+        for line in takewhile(bool, islice(pktline.split(request), _MAX_HEADER_LINES)):
+            if line in (b"command=ls-refs", b"command=ls-refs\n"):
+                return True
+    return False
 
 
 def packet_before_pack(request: bytes) -> bytes | None:

@@ -70,7 +70,8 @@ class Relay:
         )
 
     async def fetch(self, context: GitContext, spool: Spool, fetch_sink: FetchSink) -> None:
-        cache, sink = self._cache, WarningSink(fetch_sink, context)
+        cache = self._cache
+        sink = fetch_sink if fetch_sink.is_listing else WarningSink(fetch_sink, context)
         failover = Failover(self._fleet, READ, context.route.path, affinity=_affinity(context, spool))
 
         def call(node: Storage) -> AbstractAsyncContextManager[Any]:

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from millpond.cluster.git.pktline import DELIMITER, FLUSH, packet, skip_pack_data
-from millpond.router.git.packets import WholePackets, packet_before_pack
+from millpond.router.git.packets import WholePackets, asks_for_refs, packet_before_pack
 from millpond.router.git.rename_warning import WarningSink, packet_for
 from millpond.router.git_http.gzip_keepalive import GZIP_HEADER, StoredGzip
 from tests.router.test_git_service import MemorySink
@@ -104,3 +104,18 @@ async def test_the_warning_of_a_rename_comes_just_before_the_side_band(before, b
         await sink.write([piece])
     await sink.finish(last)
     assert received.data == before + (band and packet_for(context) + band)
+
+
+@pytest.mark.parametrize(
+    ("lines", "is_listing"),
+    [
+        ([b"command=ls-refs\n", None, b"peel\n"], True),
+        ([b"agent=x", b"command=ls-refs"], True),
+        ([b"command=fetch", b"server-option=command=ls-refs", None, WANT], False),
+        ([b"command=fetch", None, b"command=ls-refs"], False),
+        ([WANT], False),
+    ],
+)
+def test_only_the_command_makes_a_request_a_listing(lines, is_listing):
+    request = b"".join(packet(line) if line else DELIMITER for line in lines) + FLUSH
+    assert asks_for_refs(request) is is_listing
