@@ -62,7 +62,7 @@ class ResponseWriter:
 
     async def send_file(self, file_range: FileRange) -> None:
         """As one chunk. The end of each chunk costs aiohttp's reader a copy, and TLS a record."""
-        if not file_range.size:
+        if file_range.size <= 0:
             return
         opening, closing = await self._frame(file_range.size)
         self._transport.write(opening)
