@@ -62,7 +62,8 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
 
 def _reuse_freed_buffers() -> None:
     """glibc would hand a transfer's buffers back to the kernel, and fault in zeroed pages for the next."""
-    if platform.libc_ver()[0] == "glibc":
+    is_tuned = {"GLIBC_TUNABLES", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"} & os.environ.keys()
+    if platform.libc_ver()[0] == "glibc" and not is_tuned:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 4 * 1024**2)
         mallopt(_M_TRIM_THRESHOLD, 8 * 1024**2)
