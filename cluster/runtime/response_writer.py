@@ -15,7 +15,10 @@ from aiohttp import web
 
 from millpond.cluster.runtime.threads import blocking
 
-_COPIED_AT_A_TIME = 512 * 1024
+_LARGEST_PIECE, _SMALLEST_PIECE = 512 * 1024, 32 * 1024
+_ALL_PIECES = 8 * 1024 * 1024
+"""Shared by the files that are being read. Large pieces save CPU, but each slow receiver keeps one."""
+_being_read: set[object] = set()
 
 
 class FileRange(NamedTuple):
@@ -28,16 +31,22 @@ class FileRange(NamedTuple):
     async def read(self) -> AsyncIterator[bytes | memoryview]:
         """Uses a thread only for what is not in the page cache, but lets other tasks run between pieces."""
         at, end = self.offset, self.offset + self.size
-        while at < end:
-            await asyncio.sleep(0)
-            size = min(_COPIED_AT_A_TIME, end - at)
-            piece: bytes | memoryview | None = _read_from_memory(self.descriptor, size, at)
-            if not piece:
-                piece = await blocking(os.pread, self.descriptor, size, at)
-            if not piece:
-                raise ConnectionAbortedError("the file has become shorter")
-            at += len(piece)
-            yield piece
+        _being_read.add(reader := object())
+        try:
+            while at < end:
+                await asyncio.sleep(0)
+                share = max(_ALL_PIECES // len(_being_read), _SMALLEST_PIECE)
+                piece = await self._piece(min(share, _LARGEST_PIECE, end - at), at)
+                at += len(piece)
+                yield piece
+        finally:
+            _being_read.remove(reader)
+
+    async def _piece(self, size: int, at: int) -> bytes | memoryview:
+        cached = _read_from_memory(self.descriptor, size, at)
+        if piece := cached or await blocking(os.pread, self.descriptor, size, at):
+            return piece
+        raise ConnectionAbortedError("the file has become shorter")
 
 
 class ResponseWriter:

@@ -23,3 +23,16 @@ async def test_a_download_that_resumes_at_or_past_the_end_gets_an_empty_body(tmp
     (app := web.Application()).router.add_get("/", send)
     async with TestClient(TestServer(app)) as client:
         assert await (await client.get("/")).read() == DATA[offset:]
+
+
+async def test_many_readers_get_smaller_pieces_while_they_last(tmp_path):
+    (path := tmp_path / "file").write_bytes(data := bytes(range(256)) * 8192)
+    with path.open("rb") as stream:
+        whole = FileRange(stream.fileno(), 0, len(data))
+        crowd = [whole.read() for _ in range(200)]
+        sizes = [len(await anext(each)) for each in crowd]
+        assert sizes[-1] < sizes[0] / 10
+        assert b"".join([piece async for piece in whole.read()]) == data
+        for each in crowd:
+            await each.aclose()
+        assert max([len(piece) async for piece in whole.read()]) == sizes[0]
