@@ -7,6 +7,8 @@ from typing import Protocol
 _BUDGET = 200_000
 """Refs, of 300 to 600 bytes each with their listings. Beyond it, only the tables in use are kept."""
 _IN_USE_FOR = 120.0
+_SMALL, _SMALL_IN_USE_FOR = 2000, 3.0
+"""A table of up to that many refs is read again in milliseconds, and a burst of forks makes thousands."""
 _COST_OF_A_TABLE = 5
 
 
@@ -33,12 +35,13 @@ class RefCache:
     def trim(self) -> None:
         """The least recently used go first."""
         excess = self._total - _BUDGET
-        recently = time.monotonic() - _IN_USE_FOR
+        now = time.monotonic()
         idle = []
         for holder, (cost, used_at) in self._held.items():
-            if excess <= 0 or used_at > recently:
+            if excess <= 0 or now - used_at < _SMALL_IN_USE_FOR:
                 break
-            idle.append(holder)
-            excess -= cost
+            if cost <= _SMALL + _COST_OF_A_TABLE or now - used_at >= _IN_USE_FOR:
+                idle.append(holder)
+                excess -= cost
         for holder in idle:
             holder.forget_refs()

@@ -1,7 +1,10 @@
 """Which ref tables are freed."""
 
+import pytest
+
 from millpond.node.replicas import ref_cache
 from millpond.node.replicas.ref_cache import RefCache
+from tests.router.clock import Clock
 
 
 class Table:
@@ -13,14 +16,35 @@ class Table:
         self._cache.release(self)
 
 
-def test_past_the_budget_the_least_recently_used_go_once_they_are_idle(monkeypatch):
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr(ref_cache, "time", clock := Clock())
+    return clock
+
+
+def test_past_the_budget_the_least_recently_used_go_once_they_are_idle(clock):
     cache = RefCache()
     tables = [Table(cache) for _ in range(3)]
     for table in [*tables, tables[0]]:
         cache.use(table, 90_000)
+    clock.now += 119
     cache.trim()
     assert [table.is_held for table in tables] == [True, True, True]
-    monkeypatch.setattr(ref_cache, "_IN_USE_FOR", 0)
+    clock.now += 1
     cache.trim()
     cache.trim()
     assert [table.is_held for table in tables] == [True, False, True]
+
+
+def test_a_burst_of_small_tables_is_cut_to_the_budget_within_seconds(clock):
+    cache = RefCache()
+    large, *small = (Table(cache) for _ in range(1001))
+    cache.use(large, 99_995)
+    for table in small:
+        cache.use(table, 395)
+    cache.trim()
+    assert all(table.is_held for table in small)
+    clock.now += 3
+    cache.trim()
+    assert large.is_held
+    assert [table.is_held for table in small] == [False] * 750 + [True] * 250
