@@ -11,7 +11,7 @@ from benchmarks import clusters, histories
 from benchmarks.table import heading, in_turn, mark_target, row, seconds, timed
 from tests.harness.git import Work, git
 from tests.harness.waiting import wait_for
-from tests.harness.wire import ZERO, pack_of, raw_push
+from tests.harness.wire import ZERO, Direct, pack_of, raw_push
 
 _IDLE_SECONDS = 60
 _ROUNDS = 100
@@ -71,9 +71,17 @@ class PopulatedCluster:
         return max(map(int, re.findall(r"\] checkpoint .*entries=(\d+)", logs)))
 
     def wait_for_checkpoint(self):
-        seen = len(self.checkpoints())
+        """Of every set on every node, or the last writes would be paid for in a later measurement."""
+
+        def is_checkpointed(node):
+            log = node.log_text()
+            return all(
+                re.search(rf"\] checkpoint .* index={each.applied} set={each.set.id} ", log)
+                for each in Direct(self.cluster, node).status().sets
+            )
+
         self.cluster.create()
-        wait_for(lambda: len(self.checkpoints()) > seen, "a checkpoint", 600)
+        wait_for(lambda: all(map(is_checkpointed, self.cluster.nodes)), "the checkpoints", 600)
 
     def restart(self):
         """The median times until a node serves, and until it has checked every replica."""
