@@ -43,8 +43,9 @@ class FileRange(NamedTuple):
             _being_read.remove(reader)
 
     async def _piece(self, size: int, at: int) -> bytes | memoryview:
-        cached = _read_from_memory(self.descriptor, size, at)
-        if piece := cached or await blocking(os.pread, self.descriptor, size, at):
+        if cached := _read_from_memory(self.descriptor, size, at):
+            return cached
+        if piece := await blocking(os.pread, self.descriptor, size, at):
             return piece
         raise ConnectionAbortedError("the file has become shorter")
 
