@@ -33,6 +33,7 @@ test-containers: $(VENV)/.installed-dev
 
 # A soak that skipped its chaos would pass for a clean one.
 soak: export MILLPOND_REQUIRE_DOCKER := 1
+soak: export MILLPOND_CHAOS_TLS ?= 1
 soak: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.mutations
 	MILLPOND_RAFT_SEEDS=$(or $(MILLPOND_RAFT_SEEDS),10000) $(BIN)/pytest tests/raft/test_simulation.py

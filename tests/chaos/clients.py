@@ -62,7 +62,11 @@ class Recorder:
 
 
 def exchange(router, token, method, target, body=None, headers=None):
-    with closing(http.client.HTTPConnection(router.address, PORT, timeout=_TIMEOUT)) as connection:
+    if router.tls:
+        connection = http.client.HTTPSConnection(router.address, PORT, timeout=_TIMEOUT, context=router.tls)
+    else:
+        connection = http.client.HTTPConnection(router.address, PORT, timeout=_TIMEOUT)
+    with closing(connection):
         connection.request(method, target, body, {"Authorization": f"Bearer {token}", **(headers or {})})
         answer = connection.getresponse()
         return answer.status, answer.read()
@@ -140,7 +144,7 @@ class StockGit:
         command = ["clone", "--bare", "--template=", url, "."] if fresh else ["fetch", url, "+refs/*:refs/*"]
         self._cloned = None
         with self._recorder.record("read", repository, f"git {command[0]} {router}") as read:
-            done = self._git(*command)
+            done = self._git(router, *command)
             if done.returncode == 0:
                 listing = git(self._folder, "for-each-ref", "--format=%(objectname) %(refname)")
                 read.outcome, read.saw, self._cloned = OK, _all_refs(parse_refs(listing)), repository
@@ -154,7 +158,7 @@ class StockGit:
         updates = [f"{oid}:{ref}" for ref, oid in new.items()]
         with self._recorder.record("push", repository, f"git {router}", old=old, new=new) as push:
             url = self._url(router, repository)
-            done = self._git("push", "--porcelain", "--atomic", *leases, url, *updates)
+            done = self._git(router, "push", "--porcelain", "--atomic", *leases, url, *updates)
             lines = re.findall(r"^(.)\t\w+:(\S+)\t(.*)$", done.stdout.decode(), re.MULTILINE)
             complaint = done.stderr.decode(errors="replace")
             if lines:
@@ -165,12 +169,13 @@ class StockGit:
                 push.trouble += f" {complaint}"
         return push
 
-    def _git(self, *args):
+    def _git(self, router, *args):
         settings = ["-c", "maintenance.auto=false", "-c", "transfer.fsckObjects=true"]
+        settings += ["-c", f"http.sslCAInfo={router.ca_file}"] if router.tls else []
         return try_git(self._folder, *settings, *args, timeout=_TIMEOUT)
 
     def _url(self, router, repository):
-        return f"http://admin:{self._token}@{router.address}:{PORT}/{repository}.git"
+        return f"{router.url.replace('//', f'//admin:{self._token}@')}/{repository}.git"
 
 
 def route_of(repository):

@@ -7,6 +7,7 @@ disk, so all three outlive the daemon's process.
 import json
 import secrets
 import shlex
+import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -18,10 +19,11 @@ from testcontainers.core.container import DockerContainer
 from testcontainers.core.docker_client import DockerClient
 from testcontainers.core.network import Network
 
+from tests.harness.certificates import YEAR, Certificates
 from tests.harness.database import sql
 from tests.harness.waiting import wait_for
 
-PORT = 8400
+PORT, _CLUSTER_PORT = 8400, 8402
 DATA_DIR = "/disk/node"
 
 _ASIDE = "/disk/aside"
@@ -49,12 +51,14 @@ def at_once(action, things):
 
 
 class Daemon:
-    def __init__(self, name, machine):
+    def __init__(self, name, machine, ca_file):
+        """With TLS, `ca_file` is what a router's clients trust."""
         self.name, self.machine = name, machine
         machine.reload()
         (link,) = machine.attrs["NetworkSettings"]["Networks"].values()
         self.address = link["IPAddress"]
-        self.url = f"http://{self.address}:{PORT}"
+        self.url = f"{'https' if ca_file else 'http'}://{self.address}:{PORT}"
+        self.ca_file, self.tls = ca_file, ca_file and ssl.create_default_context(cafile=ca_file)
         self.container = None
 
     def __repr__(self):
@@ -125,11 +129,12 @@ def _run(container, script):
 
 
 class DockerCluster:
-    def __init__(self, images, folder):
+    def __init__(self, images, folder, tls=False):
         self._images, self._folder, self._configs = images, folder, folder / "configs"
         self._id = f"millpond-chaos-{secrets.token_hex(4)}"
         self._docker = DockerClient().client
         self._password, self.token = secrets.token_hex(16), secrets.token_hex(16)
+        self._certificates = Certificates(folder / "certificates") if tls else None
         self.daemons = []
 
     @contextmanager
@@ -194,7 +199,8 @@ class DockerCluster:
             self._docker.volumes.create(disk, driver_opts=_DISK, labels={_LABEL: self._id})
             machine.with_volume_mapping(disk, "/disk", "rw")
         machine.with_kwargs(labels={_LABEL: self._id}, cap_add=["NET_ADMIN"], user="root")
-        return Daemon(name, machine.start().get_wrapped_container())
+        ca_file = self._certificates and self._certificates.public.certificate
+        return Daemon(name, machine.start().get_wrapped_container(), ca_file)
 
     def _launch_millpond(self, daemon):
         role = daemon.name.partition("-")[0]
@@ -216,22 +222,35 @@ class DockerCluster:
 
     def _write_configs(self):
         shared = {"listen": f"0.0.0.0:{PORT}", "cluster_secret_file": "cluster-secret"}
-        # The network is internal to Docker, and the cores are needed for the clients.
-        shared["allow_plain_http"] = True
         files = {"cluster-secret": secrets.token_hex(16), "admin-token": self.token}
-        for router in self.routers:
-            own = {"database_url": self._database_url, "admin_token_file": "admin-token"}
-            files[f"{router.name}.toml"] = tomlkit.dumps(shared | own)
-        for node in self.nodes:
-            own = {"name": node.name, "data_dir": DATA_DIR, "advertise_url": node.url}
-            own["routers"] = [router.url for router in self.routers]
-            files[f"{node.name}.toml"] = tomlkit.dumps(shared | own | _NODE_SETTINGS)
+        routers = [
+            f"https://{each.address}:{_CLUSTER_PORT}" if each.tls else each.url for each in self.routers
+        ]
+        for daemon in [*self.routers, *self.nodes]:
+            if daemon in self.routers:
+                own = {"database_url": self._database_url, "admin_token_file": "admin-token"}
+            else:
+                own = {"name": daemon.name, "data_dir": DATA_DIR, "advertise_url": daemon.url}
+                own |= {"routers": routers, **_NODE_SETTINGS}
+            own |= self._secure(daemon, files) if daemon.tls else {"allow_plain_http": True}
+            files[f"{daemon.name}.toml"] = tomlkit.dumps(shared | own)
         # The daemons run as another user, whatever the umask here.
         self._configs.mkdir()
         self._configs.chmod(0o755)
         for name, text in files.items():
             (self._configs / name).write_text(text)
             (self._configs / name).chmod(0o644)
+
+    def _secure(self, daemon, files):
+        """The settings for TLS on every link. It adds the files that they name."""
+        inside, public, name = self._certificates.inside, self._certificates.public, daemon.name
+        files["ca.pem"] = inside.certificate.read_text()
+        files[f"{name}.pem"] = inside.issue(name, [daemon.address], YEAR).read_text()
+        settings = {"cluster_ca_file": "ca.pem", "cluster_cert_file": f"{name}.pem"}
+        if daemon in self.routers:
+            files[f"{name}-public.pem"] = public.issue(name, [daemon.address], YEAR).read_text()
+            settings |= {"tls_cert_file": f"{name}-public.pem", "cluster_listen": f"0.0.0.0:{_CLUSTER_PORT}"}
+        return settings
 
     def _save_logs(self):
         for daemon in self.daemons:

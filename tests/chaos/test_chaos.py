@@ -2,6 +2,7 @@
 
 MILLPOND_CHAOS_SEED repeats a run's order of faults, and MILLPOND_CHAOS_SECONDS keeps it going for that long.
 MILLPOND_CHAOS_FAULTS=failed_mount,kill_leader injects only those.
+MILLPOND_CHAOS_TLS=1 puts TLS on every link but those to PostgreSQL.
 """
 
 import os
@@ -24,6 +25,7 @@ from tests.harness.images import ensure_images
 SEED = int(os.environ.get("MILLPOND_CHAOS_SEED") or secrets.randbelow(10**6))
 SECONDS = float(os.environ.get("MILLPOND_CHAOS_SECONDS") or 0)
 ONLY = os.environ.get("MILLPOND_CHAOS_FAULTS")
+TLS = os.environ.get("MILLPOND_CHAOS_TLS") == "1"
 
 
 @pytest.fixture
@@ -38,7 +40,7 @@ def say(capsys):
 
 @pytest.fixture
 def docker_cluster(docker, tmp_path):
-    with DockerCluster(ensure_images(), tmp_path).running() as cluster:
+    with DockerCluster(ensure_images(), tmp_path, TLS).running() as cluster:
         yield cluster
 
 
@@ -61,6 +63,7 @@ def test_no_acknowledged_push_is_lost_whatever_fails(docker_cluster, tmp_path, s
     faults = Faults(cluster, workload, watch, Random(f"{SEED} victims"))
     kinds = [getattr(faults, name) for name in ONLY.split(",")] if ONLY else faults.kinds
     say(f"\nchaos: MILLPOND_CHAOS_SEED={SEED}, with the history and the logs in {tmp_path}")
+    say(f"routers: {', '.join(each.url for each in cluster.routers)}")
     try:
         watch.wait_for_health()
         with workload.running():
