@@ -97,7 +97,9 @@ class Watch:
                 each.start > now and each.kind in ("create", "fork") and each.outcome == OK for each in recent
             )
 
+        self._workload.needs_a_repository = True
         wait_for(is_made, "a repository to be made", TIMEOUT)
+        self._workload.needs_a_repository = False
 
     def wait_for_success_of(self, *kinds):
         def each_has_worked():

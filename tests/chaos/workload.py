@@ -37,6 +37,8 @@ class Workload:
         self._passing, self._doubtful = [], []
         self._names = (f"chaos/repo-{number}" for number in itertools.count(1))
         self._gentle, self._stopping = False, threading.Event()
+        self.needs_a_repository = False
+        """The owner then makes one next, where chance could take minutes on a busy machine."""
         self._rounds, self._clients = {}, {}
         self._databases = self._settled_databases = 0
         """How many replacements of the database have begun, and how many have ended."""
@@ -152,7 +154,8 @@ class Workload:
                 client.push(random.choice(self.routers), repository, *change(random, read.saw))
 
     def _administer(self, random):
-        action, among = random.choice(self._choices())
+        makers = [each for each in self._choices() if each[0] in ("fork", "create")]
+        action, among = random.choice(makers if self.needs_a_repository else self._choices())
         router, repository = random.choice(self.routers), random.choice(among or self.repositories)
         call, route = partial(self.admin.call, router, finish=self._finisher()), route_of(repository)
         self._adopt_late_arrivals(router)
