@@ -39,6 +39,7 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
                 this.cancel()
             stop.set()
 
+        asyncio.get_running_loop().set_exception_handler(report_loop_error)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, on_signal)
         async with service():
@@ -58,6 +59,15 @@ def run(name: str, log_format: str, service: Callable[[], AbstractAsyncContextMa
     _reuse_freed_buffers()
     with suppress(asyncio.CancelledError):
         uvloop.run(main())
+
+
+def report_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """uvloop finishes a TLS handshake on a socket that it has closed, if the dial is cancelled just then."""
+    is_tls = context.get("message") == "Fatal error on SSL protocol"
+    if is_tls and str(context.get("exception")).endswith("the handler is closed"):
+        log.debug("a connection was given up during its handshake")
+    else:
+        loop.default_exception_handler(context)
 
 
 def _reuse_freed_buffers() -> None:
