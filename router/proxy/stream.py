@@ -66,10 +66,9 @@ async def proxy_stream(
             if response.content.at_eof():
                 return chunk
             failover.is_responding = True
-            await sink.write([chunk])
-            taken = len(chunk)
+            response_batches = batches(response, [chunk])
             del chunk  # Or it would stay in memory until the response ends.
-            async for pieces in batches(response, taken):
+            async for pieces in response_batches:
                 await sink.write(pieces)
         return b""
 
@@ -87,15 +86,17 @@ async def proxy_stream(
         await sink.finish(rest)
 
 
-async def batches(response: ClientResponse, taken: int = 0) -> AsyncIterator[list[bytes]]:
+async def batches(response: ClientResponse, pieces: list[bytes] | None = None) -> AsyncIterator[list[bytes]]:
     """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one.
 
     Nothing is read until the next batch is asked for, so a slow client keeps one batch in memory, not two.
+    Nor is the connection's end seen early, at which aiohttp would drop what it has not parsed.
+    `pieces` are those that the caller has already read. They begin the first batch.
     """
-    content, pieces = response.content, []
-    async for piece, _ in content.iter_chunks():
-        pieces.append(piece)
-        if (taken := taken + len(piece)) == content.total_bytes:
+    content, pieces = response.content, pieces or []
+    taken, chunks = sum(map(len, pieces)), content.iter_chunks()
+    while True:
+        if pieces and taken == content.total_bytes:
             # Once the response has all arrived, its connection may serve another call.
             connection = None if content.is_eof() else response.connection
             if transport := connection.transport if connection else None:
@@ -104,4 +105,8 @@ async def batches(response: ClientResponse, taken: int = 0) -> AsyncIterator[lis
             pieces = []
             if transport and not transport.is_closing():
                 transport.resume_reading()
+        if not (chunk := await anext(chunks, None)):
+            break
+        pieces.append(chunk[0])
+        taken += len(chunk[0])
     yield pieces

@@ -16,8 +16,10 @@ from millpond.cluster.rpc import calls, signing
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
 from millpond.cluster.rpc.messages import Nothing
 from millpond.cluster.rpc.server import RpcServer
-from millpond.router.proxy.stream import batches
+from millpond.router.proxy import stream
+from millpond.router.proxy.stream import batches, proxy_stream
 from tests.harness.certificates import Certificates
+from tests.router.test_git_service import MemorySink
 
 SECRET, AUDIENCE = b"s" * 32, "node"
 BODY = bytes(range(256)) * 16 * 1024
@@ -58,8 +60,12 @@ async def test_calls_have_small_buffers_only_while_many_are_open(call):
         assert response.content.get_read_buffer_limits()[0] == READ_BUFFER
 
 
-@pytest.mark.parametrize("size", [10_000, 200_000, 700_000, 1_500_000])
-def test_a_slow_client_gets_all_that_a_node_sent_over_tls_before_it_stopped(tmp_path, size):
+@pytest.mark.parametrize("is_chunked", [False, True])
+@pytest.mark.parametrize("size", [10_000, 200_000, 560_000, 600_000, 700_000, 1_500_000])
+def test_a_slow_client_gets_all_that_a_node_sent_over_tls_before_it_stopped(
+    tmp_path, monkeypatch, size, is_chunked
+):
+    monkeypatch.setattr(stream, "HELD_BACK", 0)
     certificates = Certificates(tmp_path)
     serving = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     serving.load_cert_chain(certificates.inside.file("visitor"))
@@ -72,24 +78,43 @@ def test_a_slow_client_gets_all_that_a_node_sent_over_tls_before_it_stopped(tmp_
             self.send_response_only(200)
             proof = signing.prove(SECRET, self.headers[signing.SIGNATURE_HEADER], 200)
             self.send_header(signing.PROOF_HEADER, proof)
-            self.send_header("Content-Length", size + 1)
+            self.send_header(
+                *(("Transfer-Encoding", "chunked") if is_chunked else ("Content-Length", size + 1))
+            )
             self.end_headers()
-            self.wfile.write(b"!")
+            self.send(b"!")
             has_first_batch.wait(60)
-            self.wfile.write(BODY[:size])
+            for start in range(0, size, 10_000):
+                self.send(BODY[start : start + 10_000])
+            self.send(b"")
+
+        def send(self, data):
+            self.wfile.write(b"%x\r\n%b\r\n" % (len(data), data) if is_chunked else data)
+
+    class SlowClient(MemorySink):
+        async def write(self, pieces):
+            await super().write(pieces)
+            has_first_batch.set()
+            # The node is done first, unless its socket is full.
+            await asyncio.to_thread(node.join, 0.2)
+            for _ in range(100):
+                await asyncio.sleep(0)
+
+    class OneAttempt:
+        is_responding, subject = False, "a/b"
+
+        async def run(self, _set_id, attempt, _reroute):
+            return await attempt(None)
 
     async def download(url):
-        rpc, received = RpcClient(SECRET, certificates.caller()), b""
+        rpc, client = RpcClient(SECRET, certificates.caller()), SlowClient()
         try:
-            async with rpc.stream(url, AUDIENCE, CALL, Nothing()) as response:
-                async for pieces in batches(response):
-                    received += b"".join(pieces)
-                    has_first_batch.set()
-                    # The client is slow: the node is done first, unless its socket is full.
-                    await asyncio.to_thread(node.join, 0.2)
+            await proxy_stream(
+                client, OneAttempt(), 1, lambda _: rpc.stream(url, AUDIENCE, CALL, Nothing()), None
+            )
         finally:
             await rpc.close()
-        return received
+        return client.data
 
     with HTTPServer((HOST, 0), Node) as server:
         server.socket = serving.wrap_socket(server.socket, server_side=True)
