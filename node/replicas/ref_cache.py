@@ -34,14 +34,11 @@ class RefCache:
 
     def trim(self) -> None:
         """The least recently used go first."""
-        excess = self._total - _BUDGET
+        if self._total <= _BUDGET:
+            return
         now = time.monotonic()
-        idle = []
-        for holder, (cost, used_at) in self._held.items():
-            if excess <= 0 or now - used_at < _SMALL_IN_USE_FOR:
+        for holder, (cost, used_at) in list(self._held.items()):
+            if self._total <= _BUDGET or now - used_at < _SMALL_IN_USE_FOR:
                 break
             if cost <= _SMALL + _COST_OF_A_TABLE or now - used_at >= _IN_USE_FOR:
-                idle.append(holder)
-                excess -= cost
-        for holder in idle:
-            holder.forget_refs()
+                holder.forget_refs()

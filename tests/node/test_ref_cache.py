@@ -9,11 +9,12 @@ from tests.router.clock import Clock
 
 class Table:
     def __init__(self, cache):
-        self._cache, self.is_held = cache, True
+        self._cache, self.is_held, self.is_busy = cache, True, False
 
     def forget_refs(self):
-        self.is_held = False
-        self._cache.release(self)
+        if not self.is_busy:
+            self.is_held = False
+            self._cache.release(self)
 
 
 @pytest.fixture
@@ -48,3 +49,14 @@ def test_a_burst_of_small_tables_is_cut_to_the_budget_within_seconds(clock):
     cache.trim()
     assert large.is_held
     assert [table.is_held for table in small] == [False] * 750 + [True] * 250
+
+
+def test_a_table_that_cannot_be_freed_yet_does_not_keep_newer_ones(clock):
+    cache = RefCache()
+    tables = [Table(cache) for _ in range(3)]
+    for table in tables:
+        cache.use(table, 90_000)
+    tables[0].is_busy = True
+    clock.now += 120
+    cache.trim()
+    assert [table.is_held for table in tables] == [True, False, True]
