@@ -71,6 +71,8 @@ class Workload:
                 yield
             finally:
                 self._stopping.set()
+                # A wait that timed out may have done so because a client had crashed.
+                self._raise_crashes()
         self._raise_crashes()
 
     def stock_git(self, name):
