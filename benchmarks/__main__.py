@@ -1,6 +1,7 @@
 """`make bench`. docs/performance.md says what each part measures."""
 
 import argparse
+import signal
 import tempfile
 from pathlib import Path
 
@@ -21,6 +22,8 @@ parts = set(options.parts or _DEFAULT)
 if unknown := parts - {*_DEFAULT, *_OTHERS}:
     parser.error(f"there is no part '{min(unknown)}'; the parts are {', '.join((*_DEFAULT, *_OTHERS))}")
 
+# The servers run in sessions of their own, and are stopped as the exception passes.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
 with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
     folder = Path(name)
     # PostgreSQL may run as another user.
