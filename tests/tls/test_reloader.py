@@ -14,7 +14,10 @@ def test_a_settled_secret_is_seldom_read_but_a_change_is_seen_within_a_second(tm
     (tmp_path / "one").write_text("a" * 64)
     file.symlink_to("one")
 
+    in_threads = set()
+
     async def blocking(work, *args):
+        in_threads.add(work)
         return work(*args)
 
     def read(path, real=SecretFile.read):
@@ -42,3 +45,4 @@ def test_a_settled_secret_is_seldom_read_but_a_change_is_seen_within_a_second(tm
         following.cancel()
 
     clock.run(main())
+    assert reloader._stamps in in_threads, "a mount that hangs would stop the event loop"
