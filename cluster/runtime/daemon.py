@@ -65,7 +65,7 @@ def report_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
     """uvloop finishes a TLS handshake on a socket that it has closed, if the dial is cancelled just then."""
     is_tls = context.get("message") == "Fatal error on SSL protocol"
     if is_tls and str(context.get("exception")).endswith("the handler is closed"):
-        log.debug("a connection was given up during its handshake")
+        log.debug("a TLS connection was used after it was closed")
     else:
         loop.default_exception_handler(context)
 
