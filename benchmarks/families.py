@@ -24,7 +24,7 @@ def run(folder, repository, replay):
     folder.mkdir()
     source = folder / "family-source.git"
     if repository:
-        git(folder, "clone", "--quiet", "--bare", repository, source)
+        git(folder, "clone", "--quiet", "--bare", "--no-local", repository, source)
     else:
         histories.generate(source, 30_000, 4000, 10)
     branch = git(source, "symbolic-ref", "HEAD")

@@ -158,7 +158,7 @@ def run(folder, repository, parts):
     folder.mkdir()
     source = folder / "source.git"
     if repository:
-        git(".", "clone", "--quiet", "--bare", repository, source)
+        git(".", "clone", "--quiet", "--bare", "--no-local", repository, source)
     else:
         histories.generate(source, 30_000, 3600, 400)
     git(source, "repack", "-adq", "--write-bitmap-index")
