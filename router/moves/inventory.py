@@ -10,6 +10,7 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.router.fleet.failover import READ, Failover
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import raise_level_if_possible
 from millpond.router.placement.parallel import Shape
 from millpond.router.placement.plan import PlacementGroup, StorageFacts
 
@@ -80,6 +81,9 @@ class InventoryReader:
 
         async def read_set(storage_set: m.StorageSet) -> None:
             health, subject = await self._fleet.health(storage_set.id), f"storage set {storage_set.id}"
+            if health.has_majority:
+                # A set that has not risen yet knows no families, so a plan would split them.
+                await raise_level_if_possible(self._fleet, storage_set.id)
             failover = Failover(self._fleet, READ, subject, timeout=3 if health.has_majority else 0.5)
             try:
                 response = await failover.call(calls.INVENTORY, m.InventoryRequest(storage_set.id))

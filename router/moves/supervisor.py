@@ -8,6 +8,7 @@ import structlog
 
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.catalog import job_specs, jobs, moves
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
@@ -72,6 +73,7 @@ class Supervisor:
         due = {task: time.monotonic() + min(every, _LONGEST_FIRST_WAIT) for task, every in intervals.items()}
         while True:
             await asyncio.sleep(_INTERVAL)
+            await failpoint("supervising", "router")
             try:
                 await self._monitor.require_current()
             except MillpondError:

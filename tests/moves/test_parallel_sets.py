@@ -207,6 +207,21 @@ def test_a_rebalance_spreads_one_set_by_hard_links_and_a_drain_keeps_the_sets_ap
     wait_for_three_leaders(cluster)
 
 
+def test_a_drain_keeps_relatives_together_before_their_set_has_risen(new_cluster, seeded):
+    cluster = new_cluster()
+    with cluster.failpoint("supervising"):
+        parent = seeded(cluster, visibility="private")
+        forks = [parent.fork(visibility="private") for _ in range(8)]
+        cluster.router.stop()
+        cluster.router.configure(**PARALLEL)
+        cluster.router.start()
+        cluster.add_node()
+        cluster.wait_until_ready()
+        assert [each.format_level for each in sets_in_use(cluster)] == [1]
+        cluster.api("POST", "/storages/node-1/drain")
+    assert {cluster.set_of(fork) for fork in forks} == {cluster.set_of(parent)}
+
+
 def test_a_move_to_parallel_sets_takes_the_one_with_the_relatives(new_cluster, seeded):
     cluster = new_cluster(router_settings=PARALLEL)
     parent = seeded(cluster, visibility="private")
