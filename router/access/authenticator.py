@@ -12,6 +12,7 @@ from msgspec.structs import asdict
 
 from millpond.cluster.api import models
 from millpond.cluster.errors import NotFound, Unauthenticated
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.router.access.credentials import AdminToken, could_be_issued, new_token
 from millpond.router.access.grants import ADMIN, Grant
 from millpond.router.catalog import tokens
@@ -101,14 +102,14 @@ class Authenticator:
         It has its own connection, so that a busy pool is not taken for an outage.
         """
         while True:
-            await asyncio.sleep(_WATCH_EVERY)
+            await next_tick(_WATCH_EVERY)
             if self._cached:
                 try:
                     connection = await self._connect()
                     try:
                         while self._cached:
                             await self._confirm(connection)
-                            await asyncio.sleep(_WATCH_EVERY)
+                            await next_tick(_WATCH_EVERY)
                     finally:
                         connection.terminate()
                 except (*OUTAGE, asyncpg.PostgresError):

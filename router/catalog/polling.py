@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import structlog
 
+from millpond.cluster.runtime.ticks import until_tick
 from millpond.router.catalog.database import CatalogUnavailable
 
 log = structlog.get_logger()
@@ -14,7 +15,7 @@ log = structlog.get_logger()
 async def poll(
     step: Callable[[], Awaitable[None]], interval: float, wake: asyncio.Event, *, on_bug: str
 ) -> None:
-    """Run `step` every `interval` seconds, and whenever `wake` is set, until cancelled.
+    """Run `step` at each tick of `interval` seconds, and whenever `wake` is set, until cancelled.
 
     It outlasts a database that is down. Any other error is logged as `on_bug`.
     """
@@ -26,5 +27,5 @@ async def poll(
         except Exception:
             log.exception(on_bug)
         with suppress(TimeoutError):
-            async with asyncio.timeout(interval):
+            async with asyncio.timeout(until_tick(interval)):
                 await wake.wait()

@@ -96,15 +96,14 @@ class Node:
             self._wake.clear()
             await self.poll()
             self.polled.set()
-            await asyncio.sleep(MIN_POLL_INTERVAL)
-            self._is_quiet = (
-                self.online and not self.busy and time.monotonic() - self._active_at >= QUIET_AFTER
-            )
+            polled_at = time.monotonic()
+            self._is_quiet = self.online and not self.busy and polled_at - self._active_at >= QUIET_AFTER
             with suppress(TimeoutError):
                 async with asyncio.timeout(
                     until_tick(QUIET_POLL_INTERVAL if self._is_quiet else POLL_INTERVAL)
                 ):
                     await self._wake.wait()
+            await asyncio.sleep(polled_at + MIN_POLL_INTERVAL - time.monotonic())
 
     async def poll(self) -> None:
         sent_at = time.monotonic()

@@ -22,6 +22,7 @@ from millpond.cluster.rpc import response_copies
 from millpond.cluster.rpc.messages import Storage
 from millpond.cluster.rpc.response_copies import CHECK_INTERVAL, CHECK_TIMEOUT, SMALLEST_COPY, Offer
 from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.git.packets import WholePackets
 from millpond.router.git.response_copy import Part, ResponseCopy
@@ -200,7 +201,7 @@ class PackCache:
     async def _keep_checking(self, storage_id: str) -> None:
         next_check = self._next_checks[storage_id]
         while True:
-            await asyncio.sleep(CHECK_INTERVAL)
+            await next_tick(CHECK_INTERVAL)
             self._make_room(0, _Evictions())
             while await self._check(storage_id):
                 pass

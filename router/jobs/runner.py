@@ -23,7 +23,8 @@ from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
-INTERVAL = 0.3
+INTERVAL = 0.5
+_LONGEST_LOOK = 0.3
 _FIRST_LOOK = 0.02
 
 Performer = Callable[[JobContext, Request], Awaitable[models.Response]]
@@ -75,7 +76,7 @@ class JobRunner:
         try:
             while job.finished_at is None and (waited := time.monotonic() - began) < timeout:
                 # Any router may have claimed it, so only the catalog knows.
-                await asyncio.sleep(min(max(_FIRST_LOOK, waited / 10), INTERVAL))
+                await asyncio.sleep(min(max(_FIRST_LOOK, waited / 10), _LONGEST_LOOK))
                 with suppress(CatalogUnavailable):
                     async with self._database.connection() as connection:
                         job = await jobs.get(connection, job.id)

@@ -1,12 +1,12 @@
 """The loop that renews the leases of this router's intents, and finishes intents that have no owner."""
 
-import asyncio
 from contextlib import suppress
 
 import structlog
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown
 from millpond.cluster.runtime.daemon import Background
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.router.catalog import intents
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.lifecycle.executor import Executor
@@ -37,7 +37,7 @@ class Reconciler:
                     await self._step()
             except Exception:
                 log.exception("cannot look for unfinished intents")
-            await asyncio.sleep(INTERVAL)
+            await next_tick(INTERVAL)
 
     async def _step(self) -> None:
         owner, active = self._executor.owner, self._executor.active

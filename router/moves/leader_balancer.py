@@ -11,6 +11,7 @@ import structlog
 from millpond.cluster.errors import Conflict, MillpondError
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import ReplicaFaults, TransferLeadership
+from millpond.cluster.runtime.ticks import next_tick
 from millpond.router.catalog import storages
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
@@ -56,7 +57,7 @@ class LeaderBalancer:
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(_INTERVAL)
+            await next_tick(_INTERVAL)
             try:
                 with suppress(MillpondError):
                     while self.choices(time.monotonic()) and await self._take_turn():

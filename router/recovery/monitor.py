@@ -15,6 +15,7 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavailable
 from millpond.cluster.rpc.messages import CatalogPosition
 from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.runtime.ticks import until_tick
 from millpond.router.catalog import storages, watermarks
 from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
@@ -214,10 +215,11 @@ class CatalogMonitor:
             except Exception:
                 log.exception("cannot compare the catalog with the logs")
             self._pass_finished.set()
-            await asyncio.sleep(_INTERVAL / 10)
+            earliest = time.monotonic() + _INTERVAL / 10
             with suppress(TimeoutError):
-                async with asyncio.timeout(_INTERVAL):
+                async with asyncio.timeout(until_tick(_INTERVAL)):
                     await self._wake.wait()
+            await asyncio.sleep(earliest - time.monotonic())
 
     async def _wait_for_first_polls(self) -> None:
         for node in list(self._fleet.nodes.values()):
