@@ -67,8 +67,16 @@ class RepositoryTable:
         self._pack_users: dict[_FamilyPack, set[int]] = {}
         self.names_checksum = 0
         """The XOR of `name_checksum` over all records."""
+        # Not by `commit`, which takes several times as long: a snapshot is restored on the event loop.
         for record in records:
-            self.commit(Change(None, record))
+            self.records[record.id] = record
+            self.names_checksum ^= name_checksum(record)
+            if record.network:
+                self.pool_members.setdefault(record.network.pool_id, set()).add(record.id)
+            if record.family:
+                self.families.setdefault(record.family, set()).add(record.id)
+                for key in _family_packs(record):
+                    self._pack_users.setdefault(key, set()).add(record.id)
 
     def repository(self, repository_id: int) -> Repository:
         record = self.records.get(repository_id)
