@@ -23,10 +23,7 @@ def run(folder, repository, replay):
     folder = folder / ("replayed" if replay else "new-commits")
     folder.mkdir()
     source = folder / "family-source.git"
-    if repository:
-        git(folder, "clone", "--quiet", "--bare", "--no-local", repository, source)
-    else:
-        histories.generate(source, 30_000, 4000, 10)
+    histories.clone_or_generate(repository, source, 30_000, 4000, 10)
     branch = git(source, "symbolic-ref", "HEAD")
     if not replay:
         git(source, "update-ref", branch, histories.add_commits(source, "later", COMMITS)[-1])

@@ -23,6 +23,14 @@ def generate(path, commits, blob_bytes, refs):
     git(path, "pack-refs", "--all")
 
 
+def clone_or_generate(repository, path, commits, blob_bytes, refs):
+    if repository:
+        # A local clone would keep a .promisor file, and git then writes no bitmap.
+        git(".", "clone", "--quiet", "--bare", "--no-local", repository, path)
+    else:
+        generate(path, commits, blob_bytes, refs)
+
+
 def copy(source, path):
     git(path.parent, "clone", "--quiet", "--mirror", source, path)
     git(path, "remote", "remove", "origin")

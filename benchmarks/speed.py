@@ -206,10 +206,7 @@ class Comparison:
 
 def run(folder, repository, parts):
     source = folder / "source.git"
-    if repository:
-        git(".", "clone", "--quiet", "--bare", "--no-local", repository, source)
-    else:
-        histories.generate(source, 30_000, 3600, 400)
+    histories.clone_or_generate(repository, source, 30_000, 3600, 400)
     objects, size = histories.objects_in(source)
     print(f"{git('.', '--version')}; {size / 1e6:.0f} MB, {objects:,} objects")
     heading("work", "runs", "Millpond: median / p99", "baseline", "ratio", "target")

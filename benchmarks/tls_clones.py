@@ -157,10 +157,7 @@ def run(folder, repository, parts):
     folder /= "tls-clones"
     folder.mkdir()
     source = folder / "source.git"
-    if repository:
-        git(".", "clone", "--quiet", "--bare", "--no-local", repository, source)
-    else:
-        histories.generate(source, 30_000, 3600, 400)
+    histories.clone_or_generate(repository, source, 30_000, 3600, 400)
     git(source, "repack", "-adq", "--write-bitmap-index")
     with clusters.running(folder / "millpond", tls=True) as (cluster, ports):
         comparison = Comparison(folder, source, cluster, ports)
