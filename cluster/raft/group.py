@@ -23,14 +23,13 @@ from millpond.cluster.raft.peers import Peers
 from millpond.cluster.raft.settings import Limits, Timing
 from millpond.cluster.raft.snapshots import SaveSnapshot
 from millpond.cluster.raft.store import DiskJob, Store
+from millpond.cluster.runtime.ticks import TIMER_RESOLUTION
 
 R = TypeVar("R")
 R_co = TypeVar("R_co", covariant=True)
 _T = TypeVar("_T")
 
 _DEFAULT_TIMING = Timing()
-# uvloop rounds timers to this, and one that fired early would spin.
-_TIMER_RESOLUTION = 0.001
 
 logger = structlog.get_logger()
 
@@ -308,7 +307,8 @@ class Group(Generic[R]):
         if delay <= 0:
             self._timer = loop.call_soon(self._step)
         else:
-            self._timer = loop.call_later(delay + _TIMER_RESOLUTION, self._step)
+            # One that fired early would spin.
+            self._timer = loop.call_later(delay + TIMER_RESOLUTION, self._step)
 
     def _cancel_timer(self) -> None:
         if self._timer is not None:

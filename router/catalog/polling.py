@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import structlog
 
-from millpond.cluster.runtime.ticks import until_tick
+from millpond.cluster.runtime.ticks import tick_or_wake
 from millpond.router.catalog.database import CatalogUnavailable
 
 log = structlog.get_logger()
@@ -26,6 +26,4 @@ async def poll(
                 await step()
         except Exception:
             log.exception(on_bug)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(until_tick(interval)):
-                await wake.wait()
+        await tick_or_wake(interval, wake)

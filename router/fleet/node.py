@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 
 import structlog
 
@@ -20,7 +19,7 @@ from millpond.cluster.rpc.messages import (
     StorageSet,
     Topology,
 )
-from millpond.cluster.runtime.ticks import until_tick
+from millpond.cluster.runtime.ticks import tick_or_wake
 from millpond.router.fleet.member_history import History, extended
 from millpond.router.fleet.positions import LogPositions
 
@@ -96,14 +95,10 @@ class Node:
             self._wake.clear()
             await self.poll()
             self.polled.set()
-            polled_at = time.monotonic()
-            self._is_quiet = self.online and not self.busy and polled_at - self._active_at >= QUIET_AFTER
-            with suppress(TimeoutError):
-                async with asyncio.timeout(
-                    until_tick(QUIET_POLL_INTERVAL if self._is_quiet else POLL_INTERVAL)
-                ):
-                    await self._wake.wait()
-            await asyncio.sleep(polled_at + MIN_POLL_INTERVAL - time.monotonic())
+            unused_for = time.monotonic() - self._active_at
+            self._is_quiet = self.online and not self.busy and unused_for >= QUIET_AFTER
+            interval = QUIET_POLL_INTERVAL if self._is_quiet else POLL_INTERVAL
+            await tick_or_wake(interval, self._wake, at_least=MIN_POLL_INTERVAL)
 
     async def poll(self) -> None:
         sent_at = time.monotonic()

@@ -1,14 +1,14 @@
 """The loop that renews the leases of this router's intents, and finishes intents that have no owner."""
 
-from contextlib import suppress
+import asyncio
 
 import structlog
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown
 from millpond.cluster.runtime.daemon import Background
-from millpond.cluster.runtime.ticks import next_tick
 from millpond.router.catalog import intents
-from millpond.router.catalog.database import CatalogUnavailable, Database
+from millpond.router.catalog.database import Database
+from millpond.router.catalog.polling import poll
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.recovery.monitor import CatalogMonitor
 
@@ -31,13 +31,7 @@ class Reconciler:
         self._resumed = 0
 
     async def run(self) -> None:
-        while True:
-            try:
-                with suppress(CatalogUnavailable):
-                    await self._step()
-            except Exception:
-                log.exception("cannot look for unfinished intents")
-            await next_tick(INTERVAL)
+        await poll(self._step, INTERVAL, asyncio.Event(), on_bug="cannot look for unfinished intents")
 
     async def _step(self) -> None:
         owner, active = self._executor.owner, self._executor.active

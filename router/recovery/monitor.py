@@ -15,7 +15,7 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavailable
 from millpond.cluster.rpc.messages import CatalogPosition
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.cluster.runtime.ticks import until_tick
+from millpond.cluster.runtime.ticks import tick_or_wake
 from millpond.router.catalog import storages, watermarks
 from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
@@ -215,11 +215,7 @@ class CatalogMonitor:
             except Exception:
                 log.exception("cannot compare the catalog with the logs")
             self._pass_finished.set()
-            earliest = time.monotonic() + _INTERVAL / 10
-            with suppress(TimeoutError):
-                async with asyncio.timeout(until_tick(_INTERVAL)):
-                    await self._wake.wait()
-            await asyncio.sleep(earliest - time.monotonic())
+            await tick_or_wake(_INTERVAL, self._wake, at_least=_INTERVAL / 10)
 
     async def _wait_for_first_polls(self) -> None:
         for node in list(self._fleet.nodes.values()):

@@ -83,3 +83,11 @@ def test_a_silent_node_is_offline_as_soon_whether_or_not_it_was_quiet(scene, fal
         assert not scene.node.online
 
     scene.after(falls_silent_at, script)
+
+
+def test_no_tick_is_later_than_its_interval(scene):
+    for step in range(1000):
+        scene.clock.now = 1000 + step / 1000
+        wait = ticks.until_tick(0.5)
+        assert 0 < wait <= 0.5
+        assert (scene.clock.now + wait) % 0.5 < 0.002
