@@ -1,5 +1,8 @@
 """Loads a daemon's secret and certificates, and reloads them when their files change."""
 
+import asyncio
+import contextvars
+import threading
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -9,8 +12,6 @@ import structlog
 
 from millpond.cluster.config.settings import Config, is_open_to_all
 from millpond.cluster.errors import StartupError
-from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.runtime.ticks import next_tick
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import Tls, TlsFiles, cluster_files
 
@@ -41,6 +42,8 @@ class CredentialReloader:
         self._reloads: dict[str, Callable[[], bool]] = {
             "cluster secret": partial(self.secret.reload, config.cluster_secret_file)
         }
+        self._reported: dict[str, str] = {}
+        """For each of those that cannot be reloaded, the cause that was last logged."""
         self._files = [config.cluster_secret_file]
         for what, tls in {"cluster certificate": cluster, "certificate for clients": clients}.items():
             if tls:
@@ -50,27 +53,39 @@ class CredentialReloader:
             log.warning("every user can read a secret; close it with `chmod o= FILE`", file=str(path))
 
     async def follow_files(self) -> None:
-        """Poll the files: a mounted secret changes through a symbolic link, and nobody sends a signal."""
-        reported: dict[str, str] = {}
+        """Poll the files: a mounted secret changes through a symbolic link, and nobody sends a signal.
+
+        A thread does it, so that a mount which hangs stops nothing else, and an idle event loop can sleep.
+        """
+        stop, context = threading.Event(), contextvars.copy_context()
+        threading.Thread(target=context.run, args=(self._poll, stop.wait), daemon=True).start()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            stop.set()
+
+    def _poll(self, is_stopped_within: Callable[[float], bool]) -> None:
         seen, read_at, changed_at = None, 0.0, 0.0
-        while True:
-            await next_tick(_POLL_INTERVAL)
-            now, stamps = time.monotonic(), await blocking(_stamps, self._files)
+        while not is_stopped_within(_POLL_INTERVAL):
+            now, stamps = time.monotonic(), _stamps(self._files)
             if stamps is None or stamps != seen:
                 seen, changed_at = stamps, now
-            is_settled = not reported and read_at - changed_at >= _SETTLED_AFTER
-            if is_settled and now - read_at < _READ_AT_LEAST_EVERY:
-                continue
-            read_at = now
-            for what, reload in self._reloads.items():
-                try:
-                    if await blocking(reload):
-                        log.info(f"took up the new {what}")
-                    reported.pop(what, None)
-                except StartupError as error:
-                    if reported.get(what) != str(error):
-                        log.warning(f"keeping the old {what}", why=str(error))
-                    reported[what] = str(error)
+            is_settled = not self._reported and read_at - changed_at >= _SETTLED_AFTER
+            if not is_settled or now - read_at >= _READ_AT_LEAST_EVERY:
+                read_at = now
+                self._reload()
+
+    def _reload(self) -> None:
+        for what, reload in self._reloads.items():
+            try:
+                if reload():
+                    log.info(f"took up the new {what}")
+                self._reported.pop(what, None)
+            except Exception as error:
+                if self._reported.get(what) != str(error):
+                    is_bug = not isinstance(error, StartupError)
+                    log.warning(f"keeping the old {what}", why=str(error), exc_info=is_bug)
+                self._reported[what] = str(error)
 
 
 def _stamps(files: Iterable[Path]) -> list[tuple[int, ...]] | None:
