@@ -1,6 +1,6 @@
 """Entries, ref transactions and snapshots as bytes: a format version, then MessagePack."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -11,6 +11,9 @@ from millpond.cluster.state.machine import Snapshot
 from millpond.cluster.state.records import EventBatch
 
 FORMAT = 1
+_SMALL_MAP = 0x80
+"""MessagePack's header of a map, to which up to 15 fields are added."""
+_ENCODED_AT_A_TIME = 256
 
 T = TypeVar("T")
 
@@ -59,17 +62,30 @@ def decode_segment(data: bytes) -> list[EventBatch]:
 
 
 def encode_snapshot(snapshot: Snapshot) -> bytes:
-    # One call for everything would hold the GIL throughout, and so stall the event loop from any thread.
-    def one_by_one(items: Iterable[object]) -> list[msgspec.Raw]:
-        return [msgspec.Raw(msgspec.msgpack.encode(item)) for item in items]
-
     # As in every record, a field that has its default is left out, so that older releases can read the rest.
     fields = {
         field.encode_name: value
         for field in msgspec.structs.fields(Snapshot)
         if (value := getattr(snapshot, field.name)) != field.default
     }
-    return _encode({name: one_by_one(v) if isinstance(v, list) else v for name, v in fields.items()})
+    pieces: list[bytes | memoryview] = [bytes([FORMAT, _SMALL_MAP + len(fields)])]
+    for name, value in fields.items():
+        pieces.append(msgspec.msgpack.encode(name))
+        pieces += _in_pieces(value) if isinstance(value, list) else [msgspec.msgpack.encode(value)]
+    return b"".join(pieces)
+
+
+def _in_pieces(items: list[object]) -> Iterator[bytes | memoryview]:
+    """One call for all of them would hold the GIL throughout, and so stall the event loop from any thread."""
+    yield _array_header(len(items))
+    for at in range(0, len(items), _ENCODED_AT_A_TIME):
+        some = items[at : at + _ENCODED_AT_A_TIME]
+        yield memoryview(msgspec.msgpack.encode(some))[len(_array_header(len(some))) :]
+
+
+def _array_header(length: int) -> bytes:
+    """MessagePack has one byte for each None."""
+    return msgspec.msgpack.encode([None] * length)[: -length or None]
 
 
 def decode_snapshot(data: bytes) -> Snapshot:

@@ -20,10 +20,11 @@ class Record(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fie
     """Base of all that is stored in the log.
 
     Unknown fields are refused: a node that ignored part of a newer release's entry would diverge.
+    Records form no cycles, so the most numerous ones save their 16 bytes for the garbage collector.
     """
 
 
-class File(Record, frozen=True):
+class File(Record, frozen=True, gc=False):
     """An immutable file, named by the SHA-256 of its bytes."""
 
     digest: str
@@ -34,7 +35,7 @@ PackKey = tuple[str, File | None]
 """A pack's name and its promisor list. Records that have the same key have the same objects and promises."""
 
 
-class Pack(Record, frozen=True):
+class Pack(Record, frozen=True, gc=False):
     name: str
     """Git's own name for it: the hash in `pack-<name>.pack`."""
     objects: int
@@ -209,7 +210,7 @@ class Move(Record, frozen=True):
     """When a set without a majority is revived: the storage from which the whole set is copied."""
 
 
-class Repository(Record, frozen=True):
+class Repository(Record, frozen=True, gc=False):
     """The record of a repository, or of a pool, which has no path and no refs."""
 
     id: int

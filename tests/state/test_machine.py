@@ -1,5 +1,6 @@
 """The state machine alone: no disk, no network."""
 
+import msgspec
 import pytest
 from msgspec.structs import replace
 
@@ -8,7 +9,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.export import Objects
-from millpond.cluster.state.machine import RESULT_LIFETIME
+from millpond.cluster.state.machine import RESULT_LIFETIME, Snapshot
 from millpond.cluster.state.records import Membership, Move
 from tests.state.log import PRECONDITION_FAILED, Log, installation, is_decided, pack
 
@@ -170,3 +171,9 @@ def test_an_installation_needs_its_pool_in_place_and_replaces_nothing():
     log.apply(e.MoveStep(Move(2, 1, 1, 2), "freeze"))
     assert log.apply(installation(2, pool_id=9)) == PRECONDITION_FAILED
     assert 2 not in log.state.repositories.records
+
+
+@pytest.mark.parametrize("count", [0, 1, 15, 16, 256, 257, 527])
+def test_a_snapshot_that_is_encoded_in_pieces_has_the_bytes_of_one_encoded_whole(log, count):
+    snapshot = Snapshot(e.Stage(1, 2), [replace(log[1], id=n) for n in range(count)], [], level=2)
+    assert codec.encode_snapshot(snapshot) == bytes([codec.FORMAT]) + msgspec.msgpack.encode(snapshot)
