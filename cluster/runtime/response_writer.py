@@ -15,7 +15,7 @@ from aiohttp import web
 
 from millpond.cluster.runtime.threads import blocking
 
-_LARGEST_PIECE, _SMALLEST_PIECE = 512 * 1024, 32 * 1024
+_LARGEST_PIECE, _SMALLEST_PIECE = 1024 * 1024, 32 * 1024
 _ALL_PIECES = 8 * 1024 * 1024
 """Shared by the files that are being read. Large pieces save CPU, but each slow receiver keeps one."""
 _being_read: set[object] = set()

@@ -22,6 +22,8 @@ from millpond.node.storage.data_dir import Scratch
 from millpond.node.storage.space import Space
 
 _PIECE = 512 * 1024
+_LONGEST_TAIL = 2 * 1024 * 1024
+"""Handing a write to a thread costs about as much as writing 512 KiB."""
 _MAX_FILE_RANGE = 16 * 1024 * 1024
 _KEPT_IN_MEMORY = 32 * 1024
 _MAX_RESPONSES = 1000
@@ -146,7 +148,7 @@ class _Response:
             self.advance(reader, reader.at + piece.size)
         else:
             piece = self._tail_from(reader.at)
-            self.advance(reader, self.size)
+            self.advance(reader, reader.at + len(piece))
         if self.failure and not piece:
             raise self.failure
         return piece
@@ -181,12 +183,13 @@ class _Response:
         self.tail = []
 
     def _tail_from(self, offset: int) -> bytes:
-        """A reader that keeps up gets the last chunk itself, and no copy."""
+        """Only small chunks are joined. Readers share a large one, and get no copy."""
         first, start = len(self.tail), self.size
         while start > offset:
             first -= 1
             start -= len(self.tail[first])
-        return b"".join(self.tail[first:])[offset - start :]
+        chunks = self.tail[first:] if self.size - start <= _PIECE else [self.tail[first]]
+        return b"".join(chunks)[offset - start :]
 
 
 class PackCache:
@@ -196,6 +199,7 @@ class PackCache:
         self._scratch = scratch
         self._space = space
         self._capacity = capacity
+        self._longest_tail = min(max(capacity // 16, _PIECE), _LONGEST_TAIL)
         self._responses: OrderedDict[Key, _Response] = OrderedDict()
         """The responses that a new request may join, the least recently used first."""
         self._background = Background()
@@ -273,7 +277,7 @@ class PackCache:
             async with aclosing(source()) as chunks:
                 async for chunk in chunks:
                     response.append(chunk)
-                    if response.tail_size >= _PIECE:
+                    if response.tail_size >= (_PIECE if response.has_overflowed else self._longest_tail):
                         await self._store_or_drop_tail(key, response)
             if response.tail_size > _KEPT_IN_MEMORY or not self._capacity:
                 await self._store_or_drop_tail(key, response)

@@ -90,6 +90,20 @@ async def test_a_request_joins_an_answer_that_is_still_being_written(cache_of):
     assert source.runs == 1
 
 
+async def test_a_large_cache_writes_seldom_and_its_readers_share_what_is_still_in_memory(cache_of):
+    cache, source = cache_of(1024 * MIB), Source(6 * MIB)
+    source.go_on.clear()
+    with cache.reader(key(), source) as one, cache.reader(key(), source) as other:
+        await source.half_way.wait()
+        assert cache.size == 2_100_000
+        for reader in (one, other):
+            reader.skip_to(2_200_000)
+        piece = await anext(one.pieces())
+        assert piece is await anext(other.pieces())
+        source.go_on.set()
+        assert piece + await whole(one.pieces()) == source.data[2_200_000:]
+
+
 async def test_a_client_that_stops_reading_holds_up_neither_git_nor_other_clients(cache_of):
     cache, source = cache_of(8 * MIB), Source(4 * MIB)
     stalled = cache.get_or_run(key(), source)
