@@ -11,7 +11,7 @@ import msgspec
 
 from millpond.cluster.errors import ErrorBody, MillpondError, Unavailable, error_from
 from millpond.cluster.raft.peers import websocket_session
-from millpond.cluster.rpc import channels, signing
+from millpond.cluster.rpc import channels, dechunker, signing
 from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
 from millpond.cluster.runtime import request_ids
 from millpond.cluster.runtime.daemon import Background
@@ -60,6 +60,7 @@ class RpcClient:
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=60, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
+            request_class=dechunker.Request,
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
         )
