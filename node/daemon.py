@@ -49,10 +49,8 @@ _THREADS = 64
 _DRAIN_TIME = 5.0
 _ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
-    {
-        call.path
-        for call in (calls.RECEIVE_PACK, calls.SMALL_PUSH, calls.UPLOAD_PACK, calls.OPERATE, calls.OPTIMIZE)
-    }
+    {calls.RECEIVE_PACK.path, calls.SMALL_PUSH.path, calls.UPLOAD_PACK.path, calls.SMALL_LISTING.path}
+    | {calls.OPERATE.path, calls.OPTIMIZE.path}
     | {lfs.UPLOAD.path, lfs.UPLOAD_SMALL.path, lfs.DOWNLOAD.path}
     | edits.PATHS
     | browse.STREAMS

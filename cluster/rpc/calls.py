@@ -77,6 +77,7 @@ UPLOAD_ARCHIVE = Stream("/v1/git/upload-archive", m.GitRequest)
 RECEIVE_PACK = Stream("/v1/git/receive-pack", m.GitRequest)
 # Only nodes that take a channel have these.
 SMALL_PUSH = Call("/v1/git/small-push", m.SmallPush, m.GitResponse, is_frequent=True)
+SMALL_LISTING = Call("/v1/git/small-listing", m.SmallListing, m.GitResponse, is_frequent=True)
 
 # From node to node.
 STAGE = Call("/v1/stage", m.StageFiles, m.Nothing)

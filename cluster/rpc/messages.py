@@ -614,6 +614,15 @@ class SmallPush(Message, frozen=True):
     body: bytes
 
 
+class SmallListing(Message, frozen=True):
+    """An advertisement, or protocol v2's ls-refs. The response is empty if it is too long for a channel."""
+
+    route: GitRequest
+    push: bool = False
+    ls_refs: bytes = b""
+    """The client's request, unless this is an advertisement."""
+
+
 class GitResponse(Message, frozen=True):
     body: bytes
 

@@ -9,7 +9,7 @@ import structlog
 
 from millpond.cluster.errors import InvalidRequest, MillpondError, ReplicaBehind
 from millpond.cluster.git import pktline
-from millpond.cluster.rpc.messages import Advertise, GitRequest
+from millpond.cluster.rpc.messages import Advertise, GitRequest, SmallListing
 from millpond.cluster.rpc.response_copies import Offer
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.response_writer import FileRange
@@ -28,6 +28,7 @@ from millpond.node.replicas.applier import Version
 log = structlog.get_logger()
 
 _LISTING_CHUNK = 256 * 1024
+_MANY_REFS = 1000
 _PACK_FAILED = "git-pack-objects died with error"
 _PACK_KILLED = "pack-objects died of signal"
 
@@ -53,6 +54,7 @@ class UploadPack:
         self._scratch = context.scratch
         self._admissions = context.admissions
         self._suspects = context.suspects
+        self._applier = context.applier
         self._views = context.views
         self._route_check = context.route_check
         self._lazy_fetcher = context.lazy_fetcher
@@ -80,6 +82,21 @@ class UploadPack:
         return self._listing(
             route, await advertise.ls_refs(await self._route_check.for_read(route), arguments)
         )
+
+    async def small_listing(self, request: SmallListing) -> bytes:
+        """Empty if the listing is long. That is guessed first, to save a second read barrier."""
+        route, version = request.route, self._applier.version_in_memory(request.route.repository_id)
+        lists_refs = request.push or request.ls_refs or not advertise.asks_for_v2(route.protocol)
+        if lists_refs and version and version.refs.weight > _MANY_REFS:
+            return b""
+
+        async def body() -> AsyncIterator[bytes]:
+            yield request.ls_refs
+
+        listing = await (
+            self.respond(route, body()) if request.ls_refs else self.advertise(Advertise(route, request.push))
+        )
+        return listing if isinstance(listing, bytes) else b""
 
     def _listing(self, route: GitRequest, pieces: Pieces) -> bytes | StreamedBody:
         async def chunks() -> AsyncGenerator[bytes | memoryview, None]:

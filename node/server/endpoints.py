@@ -95,6 +95,9 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
 
         return m.GitResponse(await sets[request.route.set_id].receive_pack.receive(request.route, body()))
 
+    async def small_listing(request: m.SmallListing) -> m.GitResponse:
+        return m.GitResponse(await sets[request.route.set_id].upload_pack.small_listing(request))
+
     async def file(request: m.FileRequest, http_request: web.Request) -> web.StreamResponse:
         local_set = sets[request.set_id]
         stream = await blocking(local_set.store.open, request.file)
@@ -172,6 +175,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     server.on_call(events.WATCH, lambda request: sets[request.set_id].events.watch(request))
     server.on_call(calls.LOAD, lambda request: sets[request.set_id].context.lazy_fetcher.load(request))
     server.on_call(calls.SMALL_PUSH, small_push)
+    server.on_call(calls.SMALL_LISTING, small_listing)
     server.on_stream(calls.CAPTURED_FILE, captured_file)
     server.on_stream(calls.INTAKE_FILE, intake_file)
     server.on_stream(calls.ADVERTISE, advertise)

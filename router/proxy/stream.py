@@ -8,9 +8,10 @@ from typing import NamedTuple
 import structlog
 from aiohttp import ClientResponse
 
+from millpond.cluster.rpc import dechunker
 from millpond.cluster.rpc.messages import Storage
 from millpond.router.fleet.failover import Failover
-from millpond.router.proxy.sink import ByteSink
+from millpond.router.proxy.sink import ByteSink, Pieces
 
 log = structlog.get_logger()
 
@@ -20,6 +21,9 @@ HELD_BACK = 1024 * 1024
 _LAST_CALL_TIMEOUT = 1.0
 
 OpenStream = Callable[[Storage], AbstractAsyncContextManager[ClientResponse]]
+
+AskWhole = Callable[[Storage], Awaitable[bytes]]
+"""A cheaper way to get a short response. If it gives nothing, the stream is opened."""
 
 
 class Start(NamedTuple):
@@ -42,6 +46,7 @@ async def proxy_stream(
     call: OpenStream,
     reroute: Callable[[], Awaitable[int]],
     send_start: SendStart | None = None,
+    ask_whole: AskWhole | None = None,
 ) -> None:
     """Raises only while the client has had nothing from a node.
 
@@ -51,6 +56,8 @@ async def proxy_stream(
 
     async def attempt(storage: Storage) -> bytes:
         nonlocal is_whole
+        if ask_whole and (whole := await ask_whole(storage)):
+            return whole
         async with call(storage) as response:
             if send_start and (start := await send_start(storage, response.headers)):
                 if start.is_whole:
@@ -86,13 +93,14 @@ async def proxy_stream(
         await sink.finish(rest)
 
 
-async def batches(response: ClientResponse, pieces: list[bytes] | None = None) -> AsyncIterator[list[bytes]]:
+async def batches(response: ClientResponse, pieces: list[bytes] | None = None) -> AsyncIterator[Pieces]:
     """All that has arrived, each time, in the pieces that it came in. `readany` would copy them into one.
 
     Nothing is read until the next batch is asked for, so a slow client keeps one batch in memory, not two.
     Nor is the connection's end seen early, at which aiohttp would drop what it has not parsed.
     `pieces` are those that the caller has already read. They begin the first batch.
     """
+    dechunker.allow_views(response)
     content, pieces = response.content, pieces or []
     taken, chunks = sum(map(len, pieces)), content.iter_chunks()
     while True:

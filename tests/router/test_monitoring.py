@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.harness.lfs import Lfs
 from tests.harness.waiting import wait_for
+from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.router import wire
 
 ALERTS = Path(__file__).parents[2] / "deploy/prometheus/alerts.yaml"
@@ -56,6 +57,30 @@ def test_one_id_follows_a_request_from_the_router_to_the_node(watched, work):
     router, node = wait_for(lines, "both lines")
     assert (router["route"], router["actor"], router["status"]) == ("git_push", "admin", 200)
     assert (node["daemon"], node["route"]) == (watched.leader_of(repo).name, "/v1/git/small-push")
+
+
+@pytest.mark.parametrize("version", [0, 2])
+def test_a_short_listing_comes_over_the_channel_and_a_long_one_over_http(watched, work, version):
+    repo, commit = watched.create(), work.commit()
+    work.git("push", repo.url, "main")
+
+    def routes_of_a_listing(branches):
+        repo.settle()
+        before = {node: len(node.log_text()) for node in watched.nodes}
+        listed = work.git("-c", f"protocol.version={version}", "ls-remote", "--heads", repo.url)
+        assert len(listed.splitlines()) == branches
+        # A node logs a call when it has answered it.
+        return lambda: {
+            route
+            for node, at in before.items()
+            for route in re.findall("/v1/git/[a-z-]+", node.log_text()[at:])
+        }
+
+    routes = routes_of_a_listing(1)
+    assert wait_for(routes, "the node's line") == {"/v1/git/small-listing"}
+    raw_push(repo, [(ZERO, commit, f"refs/heads/{n}") for n in range(1000)], pack_of(work))
+    routes = routes_of_a_listing(1001)
+    wait_for(lambda: routes() & {"/v1/git/advertise", "/v1/git/upload-pack"}, "the call over HTTP")
 
 
 def test_the_metrics_follow_what_happens(watched, work, tmp_path):
