@@ -43,7 +43,7 @@ class Dechunker(asyncio.BufferedProtocol):
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self.reader: StreamReader | None = None
-        self._transport = transport
+        self._transport: asyncio.Transport | None = transport
         self._aiohttp = cast(asyncio.Protocol, transport.get_protocol())
         self._buffer = memoryview(b"")
         self._has_head = False
@@ -86,6 +86,7 @@ class Dechunker(asyncio.BufferedProtocol):
         return self._aiohttp.eof_received()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._let_go()
         self._aiohttp.connection_lost(exc)
 
     def pause_writing(self) -> None:
@@ -108,8 +109,14 @@ class Dechunker(asyncio.BufferedProtocol):
         self._passed_on += len(piece)
 
     def _hand_back(self, data: memoryview) -> None:
+        assert self._transport is not None
         self._transport.set_protocol(self._aiohttp)
+        self._let_go()
         self._aiohttp.data_received(self._framing + data)
+
+    def _let_go(self) -> None:
+        """uvloop keeps this object's methods, and that cycle would keep a closed connection's buffers."""
+        self._transport = self.reader = None
 
 
 def _head_of_plain_chunks(data: memoryview) -> bytes | None:

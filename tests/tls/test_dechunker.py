@@ -1,7 +1,9 @@
 """With the dechunker in front of it, aiohttp reads the same bodies and refuses the same as without."""
 
 import asyncio
+import gc
 import ssl
+import weakref
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from random import Random
@@ -154,3 +156,29 @@ def test_over_tls_batches_are_views_and_the_connection_serves_the_next_call(tmp_
             assert len(connections) == 1
 
     run(main())
+
+
+@pytest.mark.parametrize("is_abandoned", [False, True])
+def test_a_closed_connection_is_freed_without_the_garbage_collector(tmp_path, is_abandoned):
+    async def download():
+        async with (
+            served(Certificates(tmp_path), [HEAD + chunk(bytes(3_000_000)) + END]) as (get, _),
+            get() as response,
+        ):
+            tls = weakref.ref(response.connection.transport.get_extra_info("ssl_object"))
+            async for _ in batches(response):
+                if is_abandoned:
+                    break
+        return tls
+
+    async def main():
+        tls = await download()
+        async with asyncio.timeout(20):
+            while tls():
+                await asyncio.sleep(0.01)
+
+    gc.disable()
+    try:
+        uvloop.run(main())
+    finally:
+        gc.enable()
