@@ -307,7 +307,7 @@ class Group(Generic[R]):
         if delay <= 0:
             self._timer = loop.call_soon(self._step)
         else:
-            # One that fired early would spin.
+            # A timer that fired early would spin.
             self._timer = loop.call_later(delay + TIMER_RESOLUTION, self._step)
 
     def _cancel_timer(self) -> None:

@@ -183,7 +183,7 @@ class _Response:
         self.tail = []
 
     def _tail_from(self, offset: int) -> bytes:
-        """Only small chunks are joined. Readers share a large one, and get no copy."""
+        """A short backlog is joined. Otherwise it is one chunk, which the readers share."""
         first, start = len(self.tail), self.size
         while start > offset:
             first -= 1

@@ -28,7 +28,6 @@ from millpond.node.replicas.applier import Version
 log = structlog.get_logger()
 
 _LISTING_CHUNK = 256 * 1024
-_MANY_REFS = 1000
 _PACK_FAILED = "git-pack-objects died with error"
 _PACK_KILLED = "pack-objects died of signal"
 
@@ -54,7 +53,6 @@ class UploadPack:
         self._scratch = context.scratch
         self._admissions = context.admissions
         self._suspects = context.suspects
-        self._applier = context.applier
         self._views = context.views
         self._route_check = context.route_check
         self._lazy_fetcher = context.lazy_fetcher
@@ -84,11 +82,8 @@ class UploadPack:
         )
 
     async def small_listing(self, request: SmallListing) -> bytes:
-        """Empty if the listing is long. That is guessed first, to save a second read barrier."""
-        route, version = request.route, self._applier.version_in_memory(request.route.repository_id)
-        lists_refs = request.push or request.ls_refs or not advertise.asks_for_v2(route.protocol)
-        if lists_refs and version and version.refs.weight > _MANY_REFS:
-            return b""
+        """Empty if the listing is so long that it counts as a fetch."""
+        route = request.route
 
         async def body() -> AsyncIterator[bytes]:
             yield request.ls_refs

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import InvalidRequest, MillpondError, OutcomeUnknown, UpgradePending
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.client import Unreachable
-from millpond.cluster.rpc.messages import Advertise, SmallListing, SmallPush, Storage
+from millpond.cluster.rpc.messages import Advertise, SmallPush, Storage
 from millpond.cluster.rpc.response_copies import OFFER_HEADER, Offer
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.fleet.failover import READ, Failover, RequestKind
@@ -22,14 +22,13 @@ from millpond.router.git.pack_cache import PackCache
 from millpond.router.git.packets import asks_for_refs
 from millpond.router.git.rename_warning import WarningSink
 from millpond.router.git.response_copy import Part
+from millpond.router.git.small_listings import SmallListings
 from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink
 from millpond.router.proxy.stream import AskWhole, OpenStream, Start, proxy_stream
 
-_SMALL_REQUEST = 64 * 1024
-"""A push's report is at most a few times as long, and so fits into a channel's frame."""
-_MAX_LISTINGS_ON_CHANNELS = 16
-"""At a time, so that polls and pushes never wait behind much."""
+_SMALL_PUSH = 64 * 1024
+"""Its report is at most a few times as long, and so fits into a channel's frame."""
 _NO_SUCH_CALL = "refused the call: HTTP 404"
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = RequestKind(
@@ -50,7 +49,7 @@ class Relay:
     def __init__(self, fleet: Fleet, cache: PackCache | None = None) -> None:
         self._fleet, self._rpc = fleet, fleet.rpc
         self._cache = cache
-        self._listings_on_channels = 0
+        self._small_listings = SmallListings(fleet.rpc)
 
     def lacks_majority(self, context: GitContext) -> bool:
         return not self._fleet.health_now(context.route.set_id).has_majority
@@ -71,7 +70,7 @@ class Relay:
                 node.url, node.id, calls.ADVERTISE, Advertise(context.message, context.is_push)
             ),
             reroute=reroute,
-            ask_whole=partial(self._small_listing, context, b""),
+            ask_whole=partial(self._small_listings.ask, context, b""),
         )
 
     async def fetch(self, context: GitContext, spool: Spool, fetch_sink: FetchSink) -> None:
@@ -96,7 +95,7 @@ class Relay:
                     await sink.write([piece])
 
         body = spool.body() if fetch_sink.is_listing else None
-        ask_whole = partial(self._small_listing, context, body) if isinstance(body, bytes) else None
+        ask_whole = partial(self._small_listings.ask, context, body) if isinstance(body, bytes) else None
         await proxy_stream(sink, failover, context.route.set_id, call, context.reroute, send_copy, ask_whole)
 
     async def archive(self, context: GitContext, spool: Spool, sink: ByteSink) -> None:
@@ -126,11 +125,7 @@ class Relay:
         async def send(leader: Storage) -> bytes:
             await failpoint("push-forwarding", "router")
             url, route, body = leader.url, context.message, spool.body()
-            if (
-                isinstance(body, bytes)
-                and len(body) <= _SMALL_REQUEST
-                and self._rpc.has_channel(url, leader.id)
-            ):
+            if isinstance(body, bytes) and len(body) <= _SMALL_PUSH and self._rpc.has_channel(url, leader.id):
                 return (await self._rpc.call(url, leader.id, calls.SMALL_PUSH, SmallPush(route, body))).body
             async with self._rpc.stream(url, leader.id, calls.RECEIVE_PACK, route, body) as response:
                 return await response.read()
@@ -180,17 +175,6 @@ class Relay:
         failover = Failover(self._fleet, request_kind, context.route.path, affinity=affinity)
         reroute = reroute or context.reroute
         await proxy_stream(sink, failover, context.route.set_id, call, reroute, ask_whole=ask_whole)
-
-    async def _small_listing(self, context: GitContext, ls_refs: bytes, node: Storage) -> bytes:
-        is_crowded = self._listings_on_channels >= _MAX_LISTINGS_ON_CHANNELS
-        if is_crowded or len(ls_refs) > _SMALL_REQUEST or not self._rpc.has_channel(node.url, node.id):
-            return b""
-        request = SmallListing(context.message, context.is_push, ls_refs)
-        self._listings_on_channels += 1
-        try:
-            return (await self._rpc.call(node.url, node.id, calls.SMALL_LISTING, request)).body
-        finally:
-            self._listings_on_channels -= 1
 
 
 def _too_old(context: GitContext, nodes: set[Storage]) -> UpgradePending:

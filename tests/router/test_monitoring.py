@@ -70,17 +70,22 @@ def test_a_short_listing_comes_over_the_channel_and_a_long_one_over_http(watched
         listed = work.git("-c", f"protocol.version={version}", "ls-remote", "--heads", repo.url)
         assert len(listed.splitlines()) == branches
         # A node logs a call when it has answered it.
-        return lambda: {
+        return lambda: sorted(
             route
             for node, at in before.items()
             for route in re.findall("/v1/git/[a-z-]+", node.log_text()[at:])
-        }
+        )
 
     routes = routes_of_a_listing(1)
-    assert wait_for(routes, "the node's line") == {"/v1/git/small-listing"}
-    raw_push(repo, [(ZERO, commit, f"refs/heads/{n}") for n in range(1000)], pack_of(work))
-    routes = routes_of_a_listing(1001)
-    wait_for(lambda: routes() & {"/v1/git/advertise", "/v1/git/upload-pack"}, "the call over HTTP")
+    assert set(wait_for(routes, "the node's line")) == {"/v1/git/small-listing"}
+    raw_push(repo, [(ZERO, commit, f"refs/heads/{n}") for n in range(5000)], pack_of(work))
+    over_http = {0: "/v1/git/advertise", 2: "/v1/git/upload-pack"}[version]
+    routes = routes_of_a_listing(5001)
+    wait_for(lambda: over_http in routes(), "the call over HTTP")
+    # The router has learned that it is too long. Only protocol 2's capabilities are still short.
+    routes = routes_of_a_listing(5001)
+    wait_for(lambda: over_http in routes(), "the call over HTTP")
+    assert routes() == ["/v1/git/small-listing"] * (version == 2) + [over_http]
 
 
 def test_the_metrics_follow_what_happens(watched, work, tmp_path):
