@@ -7,7 +7,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from millpond.cluster.errors import NotFound
-from millpond.cluster.state.name_checksum import name_checksum
+from millpond.cluster.state.name_checksum import checksum_of_names, name_checksum
 from millpond.cluster.state.records import File, Membership, Pack, PackKey, Repository, joined_lfs, union
 
 K = TypeVar("K")
@@ -59,18 +59,16 @@ class RepositoryTable:
     """
 
     def __init__(self, records: Iterable[Repository] = ()) -> None:
-        self.records: dict[int, Repository] = {}
+        self.records = {record.id: record for record in records}
         self.pool_members: dict[int, set[int]] = {}
         """By pool id, the ids of the repositories in its network, of which there is at least one."""
         self.families: dict[str, set[int]] = {}
         """By family, the ids of its repositories in this set, of which there is at least one."""
         self._pack_users: dict[_FamilyPack, set[int]] = {}
-        self.names_checksum = 0
+        self.names_checksum = checksum_of_names(self.records.values())
         """The XOR of `name_checksum` over all records."""
         # Not by `commit`, which takes several times as long: a snapshot is restored on the event loop.
-        for record in records:
-            self.records[record.id] = record
-            self.names_checksum ^= name_checksum(record)
+        for record in self.records.values():
             if record.network:
                 self.pool_members.setdefault(record.network.pool_id, set()).add(record.id)
             if record.family:
@@ -157,9 +155,11 @@ class RepositoryTable:
         before, after = change.before, change.after
         if not (before and after and (before.epoch, before.path) == (after.epoch, after.path)):
             self.names_checksum ^= name_checksum(before) ^ name_checksum(after)
-        _reindex(self.pool_members, change, lambda each: {each.network.pool_id} if each.network else set())
-        _reindex(self.families, change, lambda each: {each.family} if each.family else set())
-        _reindex(self._pack_users, change, _family_packs)
+        if (before and before.network) or (after and after.network):
+            _reindex(self.pool_members, change, _pool_ids)
+        if (before and before.family) or (after and after.family):
+            _reindex(self.families, change, _family_names)
+            _reindex(self._pack_users, change, _family_packs)
         if after is None:
             del self.records[change.repository_id]
         else:
@@ -191,6 +191,14 @@ class RepositoryTable:
                 assert pool.epoch == record.network.pool_epoch
                 assert pool.generation >= record.network.pool_generation >= pool.pruned_at
                 assert record.blocked == pool.blocked
+
+
+def _pool_ids(record: Repository) -> set[int]:
+    return {record.network.pool_id} if record.network else set()
+
+
+def _family_names(record: Repository) -> set[str]:
+    return {record.family} if record.family else set()
 
 
 def _family_packs(record: Repository) -> set[_FamilyPack]:

@@ -65,7 +65,7 @@ def replace_members(model: PlacementModel, leaving: Members) -> list[int]:
     queues = defaultdict(list)
     for rank, group in enumerate(model.groups):
         if len(group.members) < group.wanted or not leaving.isdisjoint(group.members):
-            if target := beside_relatives(group):
+            if group.families and (target := beside_relatives(group)):
                 model.move([rank], group.members, target)
             else:
                 queues[group.members, group.wanted].append(rank)
