@@ -40,7 +40,7 @@ ANNOUNCE = Call("/api/internal/v1/announce", m.Storage, m.Nothing)
 # From routers to nodes: status and repositories.
 STATUS = Call("/v1/status", m.StatusRequest, m.NodeStatus, is_frequent=True)
 TOPOLOGY = Call("/v1/topology", m.Topology, m.NodeStatus)
-OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries)
+OPERATE = Call("/v1/operate", m.OperationRequest, m.Summaries, is_frequent=True)
 DESCRIBE = Call("/v1/describe", m.Describe, m.Summaries)
 DESCRIBE_ONE = Call("/v1/describe-one", m.ReplicaQuery, m.Summaries)
 NETWORK = Call("/v1/network", m.ReplicaQuery, m.Members)
