@@ -33,7 +33,7 @@ _BURST_SECONDS = 8
 _MAX_SLOWDOWN = 4
 """On a machine that has more to do than it has cores."""
 _INSPECTIONS_PER_SECOND = 10
-_CPU_SHARE = 0.0007
+_CPU_SHARE = 0.0004
 """Of a core, for each pass over small things. They cost several times as much when no cache has them."""
 _MAX_STRETCH = 10
 """Keeping to that share makes a pass at most this many times as slow."""

@@ -64,7 +64,7 @@ async def test_a_pass_slows_down_for_a_costly_disk_but_only_so_far(name, usual, 
         await pass_over(name, cost, DEFAULT_SCRUB_RATE, tmp_path, monkeypatch) for cost in (2e-5, 4e-4, 0.1)
     ]
     assert cheap[0] == pytest.approx(usual)
-    assert costly[1] == pytest.approx(0.0007)
+    assert costly[1] == pytest.approx(0.0004)
     assert extreme[0] == pytest.approx(usual / 10)
 
 
