@@ -10,11 +10,10 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.errors import Unavailable
 from millpond.cluster.raft import Peers
 from millpond.cluster.rpc import browse, calls, edits, lfs
 from millpond.cluster.rpc.client import READ_BUFFER, RpcClient
-from millpond.cluster.rpc.messages import ROUTER, Storage
 from millpond.cluster.rpc.server import RpcServer
 from millpond.cluster.runtime import daemon
 from millpond.cluster.runtime.inflight import InflightRequests
@@ -28,6 +27,7 @@ from millpond.node.reads.pack_cache import PackCache
 from millpond.node.reads.router_copies import RouterCopies
 from millpond.node.replicas.adoption import Adopter
 from millpond.node.replicas.file_fetcher import FileFetcher
+from millpond.node.server.announcements import announce_forever
 from millpond.node.server.browse_endpoints import add_browse_endpoints
 from millpond.node.server.copy_endpoints import add_copy_endpoints
 from millpond.node.server.edit_endpoints import add_edit_endpoints
@@ -47,7 +47,6 @@ log = structlog.get_logger()
 # Enough that slow syncs of large packs never leave the journal waiting for a thread.
 _THREADS = 64
 _DRAIN_TIME = 5.0
-_ANNOUNCE_EVERY, _ANNOUNCE_RETRY = 5.0, 0.2
 _WORTH_FINISHING = (
     {calls.RECEIVE_PACK.path, calls.SMALL_PUSH.path, calls.UPLOAD_PACK.path, calls.SMALL_LISTING.path}
     | {calls.OPERATE.path, calls.OPTIMIZE.path}
@@ -119,7 +118,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         background = daemon.Background()
         stack.push_async_callback(background.close)
         background.spawn(check_for_rollback(rpc, config.routers, sets))
-        background.spawn(_announce(rpc, config.routers, sets.me))
+        background.spawn(announce_forever(rpc, config.routers, sets.me, sets.routers))
         for loop in (
             scrubber.inspect_forever,
             scrubber.read_forever,
@@ -162,21 +161,3 @@ def _counting(inflight: InflightRequests) -> Middleware:
 
 async def _alive(_: web.Request) -> web.Response:
     return web.json_response({"status": "ok"})
-
-
-async def _announce(rpc: RpcClient, routers: tuple[str, ...], me: Storage) -> None:
-    """Tell the cluster where this storage is. One router is enough, since they share the catalog."""
-    reported = None
-    while True:
-        faults: list[str] = []
-        for router in routers:
-            try:
-                await rpc.call(router.rstrip("/"), ROUTER, calls.ANNOUNCE, me, _ANNOUNCE_EVERY)
-                faults.clear()
-                break
-            except MillpondError as error:
-                faults.append(str(error))
-        if faults and faults != reported:
-            log.warning("no router took this node's announcement", why="; ".join(faults))
-        reported = faults
-        await asyncio.sleep(_ANNOUNCE_RETRY if faults else _ANNOUNCE_EVERY)

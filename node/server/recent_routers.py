@@ -22,3 +22,6 @@ class RecentRouters:
     @property
     def all(self) -> tuple[RouterInfo, ...]:
         return tuple(self._heard_at)
+
+    def has_heard_within(self, seconds: float) -> bool:
+        return any(time.monotonic() - at < seconds for at in self._heard_at.values())
