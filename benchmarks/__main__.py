@@ -5,12 +5,12 @@ import signal
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, families, growth, lfs, million, overload, speed, tls_clones
+from benchmarks import baseline, families, growth, lfs, million, overload, speed, ssh, tls_clones
 
 _SPEED = (*speed.Comparison.PARTS, *speed.VARIANTS)
 _OTHERS = ("families", "families_replayed", "growth", "million", "overload")
 
-_DEFAULT = (*_SPEED, *tls_clones.PARTS, *lfs.PARTS)
+_DEFAULT = (*_SPEED, *tls_clones.PARTS, *ssh.PARTS, *lfs.PARTS)
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -34,6 +34,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         speed.run(folder, options.repository, parts)
     if parts.intersection(tls_clones.PARTS):
         tls_clones.run(folder, options.repository, parts)
+    if parts.intersection(ssh.PARTS):
+        ssh.run(folder, options.repository)
     if parts.intersection(lfs.PARTS):
         lfs.run(folder, parts)
     for part in sorted(parts & {"families", "families_replayed"}):

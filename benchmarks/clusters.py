@@ -9,14 +9,14 @@ from urllib.parse import urlsplit
 import psutil
 
 from millpond.cli.local.ports import Ports, is_listening
-from tests.harness.cluster import Cluster
+from tests.harness.cluster import WITH_SSH, Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
 
 
 @contextmanager
-def running(folder, nodes=3, tls=False, round_trip=0):
+def running(folder, nodes=3, tls=False, round_trip=0, ssh=False):
     """`round_trip` is the seconds that the network adds to every call to a node."""
     folder.mkdir()
     with ExitStack() as stack:
@@ -25,7 +25,14 @@ def running(folder, nodes=3, tls=False, round_trip=0):
         stack.callback(server.postgres.stop)
         server.postgres.start()
         database = stack.enter_context(server.database())
-        cluster = Cluster(folder / "cluster", database, ports, for_tests=False, tls=tls)
+        cluster = Cluster(
+            folder / "cluster",
+            database,
+            ports,
+            router_settings=WITH_SSH if ssh else None,
+            for_tests=False,
+            tls=tls,
+        )
         stack.callback(cluster.close)
         cluster.start(nodes)
         if round_trip:

@@ -17,13 +17,16 @@ from millpond.cli.commands import (
     doctor,
     events,
     importing,
+    issuer,
     job,
     network,
+    pre_receive,
     purge,
     rebalance,
     repo,
     secret,
     serve,
+    ssh,
     status,
     storage,
     token,
@@ -51,6 +54,7 @@ for panel, command, example in (
     ("Administer", rebalance.rebalance, "millpond rebalance --dry-run"),
     ("Administer", token.audit, "millpond audit --limit 10"),
     ("Administer", events.events, "millpond events acme/app --follow"),
+    ("Set up", ssh.known_hosts, "millpond known-hosts >> ~/.ssh/known_hosts"),
     ("Recover", disaster.dataloss, "millpond dataloss"),
     ("Recover", disaster.accept_dataloss, "millpond accept-dataloss 1 --from node-3"),
     ("Recover", disaster.recover_catalog, "millpond recover-catalog"),
@@ -64,6 +68,7 @@ app.add_typer(secret.app, name="secret", rich_help_panel="Set up")
 app.add_typer(backup.app)
 app.add_typer(importing.app)
 app.add_typer(token.app, name="token", rich_help_panel="Administer")
+app.add_typer(issuer.app, name="issuer", rich_help_panel="Administer")
 repo.app.command(
     epilog="Example: millpond repo purge acme/app 8ab686eafeb1f44702738c8b0f24f2567c36da6d --dry-run"
 )(purge.purge)
@@ -71,6 +76,7 @@ app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(purge.app, name="block", rich_help_panel="Administer")
 app.add_typer(events.app, name="webhook", rich_help_panel="Administer")
+app.add_typer(pre_receive.app, name="pre-receive", rich_help_panel="Administer")
 app.add_typer(storage.app, name="storage", rich_help_panel="Administer")
 app.add_typer(upgrade.app, name="upgrade", rich_help_panel="Administer")
 app.add_typer(job.app, name="job", rich_help_panel="Administer")

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 from millpond.lazy_exports import lazy_exports
 
-__all__ = ["Browser", "Client", "Editor", "Feed", "result_of"]
+__all__ = ["Browser", "Client", "Editor", "Feed", "Issuers", "SshKeys", "result_of"]
 
 if TYPE_CHECKING:
+    from millpond.client.access import Issuers, SshKeys
     from millpond.client.browse import Browser
     from millpond.client.client import Client
     from millpond.client.edit import Editor
@@ -16,6 +17,7 @@ else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            ".access": ["Issuers", "SshKeys"],
             ".browse": ["Browser"],
             ".client": ["Client"],
             ".edit": ["Editor"],

@@ -17,10 +17,11 @@ from urllib.parse import quote
 
 import msgspec
 
+from millpond.client.access import Issuers, SshKeys
 from millpond.client.browse import Browser
 from millpond.client.edit import Editor
 from millpond.client.events import Feed
-from millpond.client.json_api import JsonApi, path_segment, repository_endpoint
+from millpond.client.json_api import JsonApi, as_list, as_list_or_none, path_segment, repository_endpoint
 from millpond.client.results import result_of
 from millpond.client.transport import Transport
 from millpond.cluster.api.models import (
@@ -42,6 +43,7 @@ from millpond.cluster.api.models import (
     JoinNetwork,
     Members,
     Move,
+    NewPreReceive,
     NewToken,
     OfferFiles,
     Optimize,
@@ -49,11 +51,14 @@ from millpond.cluster.api.models import (
     Page,
     Plan,
     PresentFiles,
+    PushRules,
     Rebalance,
     Recovered,
     Replica,
     Repository,
     Request,
+    SetPreReceive,
+    Ssh,
     Status,
     Storage,
     Sync,
@@ -219,27 +224,41 @@ class Client:
         sync_interval: int | msgspec.UnsetType | None = msgspec.UNSET,
         sync_url: str | msgspec.UnsetType | None = msgspec.UNSET,
         require_lfs_objects: bool | None = None,
+        hidden_refs: Sequence[str] | None = None,
+        reserved_refs: Sequence[str] | None = None,
+        push_rules: PushRules | msgspec.UnsetType | None = msgspec.UNSET,
     ) -> Repository:
         """Change what is given and keep the rest. A new `path` renames it.
 
-        None lifts the `quota`, stops the syncs of a `sync_interval`, or forgets the `sync_url`.
+        None lifts the `quota`, stops the syncs of a `sync_interval`, forgets the `sync_url`, or removes
+        the `push_rules`.
         """
-        if isinstance(protected_refs, str):
-            raise InvalidRequest(f"protected_refs is a list of patterns, such as ['{protected_refs}']")
-        patterns = None if protected_refs is None else list(protected_refs)
         body = UpdateRepository(
             path=path,
             visibility=visibility,
             default_branch=default_branch,
             quota=quota,
-            protected_refs=patterns,
+            protected_refs=as_list_or_none("protected_refs", protected_refs),
             read_only=read_only,
             accept_faults=accept_faults,
             sync_interval=sync_interval,
             sync_url=sync_url,
             require_lfs_objects=require_lfs_objects,
+            hidden_refs=as_list_or_none("hidden_refs", hidden_refs),
+            reserved_refs=as_list_or_none("reserved_refs", reserved_refs),
+            push_rules=push_rules,
         )
         return self._request_and_wait("PATCH", repository_endpoint(repository), Repository, body)
+
+    def set_pre_receive(
+        self, repository: int | str, url: str, *, secret: str | None = None, timeout: float = 10.0
+    ) -> NewPreReceive:
+        """Have `url` asked before any of its refs changes. Only this result has the signing secret."""
+        endpoint = f"{repository_endpoint(repository)}/pre-receive"
+        return self._api.request_slow("PUT", endpoint, NewPreReceive, SetPreReceive(url, secret, timeout))
+
+    def delete_pre_receive(self, repository: int | str) -> None:
+        self._transport.call("DELETE", f"{PREFIX}{repository_endpoint(repository)}/pre-receive")
 
     def fork_repository(
         self,
@@ -441,19 +460,33 @@ class Client:
         *,
         expires_at: datetime | None = None,
         name: str = "",
+        refs: Sequence[str] | None = None,
     ) -> NewToken:
-        """`repositories` are patterns such as `acme/*`. Only this result has the token itself."""
-        if isinstance(repositories, str):
-            raise InvalidRequest(f"repositories is a list of patterns, such as ['{repositories}']")
-        return self._api.request(
-            "POST", "/tokens", NewToken, CreateToken(list(repositories), access, expires_at, name)
+        """`repositories` are patterns such as `acme/*`, and `refs` of those that it may write.
+
+        Only this result has the token itself.
+        """
+        body = CreateToken(
+            as_list("repositories", repositories), access, expires_at, name, as_list_or_none("refs", refs)
         )
+        return self._api.request("POST", "/tokens", NewToken, body)
 
     def list_tokens(self) -> Iterator[Token]:
         return self._api.paginate("/tokens", Page[Token])
 
     def revoke_token(self, token_id: int) -> None:
         self._transport.call("DELETE", f"{PREFIX}/tokens/{token_id:d}")
+
+    def keys(self, token_id: int) -> SshKeys:
+        return SshKeys(self._api, token_id)
+
+    @property
+    def issuers(self) -> Issuers:
+        return Issuers(self._api)
+
+    def ssh(self) -> Ssh:
+        """The SSH address and host keys. Raises NotFound if the router serves no SSH."""
+        return self._api.request("GET", "/ssh", Ssh)
 
     def list_audit_records(self, *, page_size: int | None = None) -> Iterator[AuditRecord]:
         """Newest first."""

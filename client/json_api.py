@@ -1,6 +1,6 @@
 """Requests to the admin API: JSON in, typed results out, and lists page by page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
@@ -68,6 +68,16 @@ def with_query(endpoint: str, **query: str | bytes | int | None) -> str:
     """Parameters that are None are left out."""
     given = {name: value for name, value in query.items() if value is not None}
     return f"{endpoint}?{urlencode(given, errors='surrogateescape')}" if given else endpoint
+
+
+def as_list(field: str, patterns: Sequence[str]) -> list[str]:
+    if isinstance(patterns, str):
+        raise InvalidRequest(f"{field} is a list of patterns, such as ['{patterns}']")
+    return list(patterns)
+
+
+def as_list_or_none(field: str, patterns: Sequence[str] | None) -> list[str] | None:
+    return None if patterns is None else as_list(field, patterns)
 
 
 def repository_endpoint(repository: int | str) -> str:

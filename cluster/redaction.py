@@ -3,6 +3,7 @@
 import re
 
 _TOKEN = re.compile(r"mp_[0-9a-f]{48}")
+_SIGNED_TOKEN = re.compile(r"\b(mps_|eyJ)[\w-]{8,}(?:\.[\w-]+){1,2}", re.ASCII)
 _URL_PASSWORD = re.compile(r"(://[^/:@\s]*:)[^\s'\"]+@")
 _known: frozenset[str] = frozenset()
 
@@ -16,5 +17,5 @@ def hide(secret: str) -> None:
 def redacted(text: str) -> str:
     for secret in _known:
         text = text.replace(secret, "...")
-    text = _TOKEN.sub("mp_...", text)
+    text = _SIGNED_TOKEN.sub(r"\1...", _TOKEN.sub("mp_...", text))
     return _URL_PASSWORD.sub(r"\1...@", text) if "@" in text else text

@@ -18,7 +18,10 @@ MIRROR_LEVEL = 4
 LFS_LEVEL = 5
 """The level from which a log has Git LFS objects and locks."""
 
-FORMAT_LEVEL = 5
+RULES_LEVEL = 6
+"""The level from which a log has a repository's rules, and every member enforces a token's `refs`."""
+
+FORMAT_LEVEL = 6
 """The highest format level that this build reads. `cluster/state/levels.py` says what each one adds."""
 
 _SOURCES = (".py", ".sql", ".js", ".css", ".html")

@@ -42,7 +42,7 @@ COPY --from=dependencies /opt/millpond /opt/millpond
 ENV PATH=/opt/millpond/bin:$PATH LANG=C.UTF-8
 USER 10001:10001
 WORKDIR /var/lib/millpond
-EXPOSE 8400 8401 8402
+EXPOSE 8400 8401 8402 8422
 HEALTHCHECK --interval=30s --timeout=10s --start-period=60s CMD ["python3", "/opt/millpond/health.py"]
 # Git's children are orphaned when a client hangs up, and something must reap them.
 ENTRYPOINT ["tini", "--", "millpond"]

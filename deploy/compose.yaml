@@ -28,7 +28,7 @@ x-daemon: &daemon
 x-router: &router
   <<: *daemon
   command: [router]
-  environment:
+  environment: &router-settings
     PGPASSFILE: /secrets/database/pgpass
     MILLPOND_ROUTER_DATABASE_URL: postgresql://millpond@postgres/millpond
     MILLPOND_ROUTER_ADMIN_TOKEN_FILE: /secrets/admin/token
@@ -37,6 +37,7 @@ x-router: &router
     # For clients alone, whose port `secrets` keeps on loopback. A certificate turns their TLS on.
     MILLPOND_ROUTER_ALLOW_PLAIN_HTTP: "true"
     MILLPOND_ROUTER_TLS_CERT_FILE: ${MILLPOND_HTTPS_CERT:-}
+    MILLPOND_ROUTER_SSH_LISTEN: 0.0.0.0:8422
     MILLPOND_ROUTER_CLUSTER_LISTEN: 0.0.0.0:8402
     MILLPOND_ROUTER_CLUSTER_SECRET_FILE: /secrets/cluster/secret
     MILLPOND_ROUTER_CLUSTER_CA_FILE: /secrets/tls/ca.pem
@@ -125,7 +126,13 @@ services:
 
   router-1:
     <<: *router
-    ports: ["${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_1:-8400}:8400"]
+    ports:
+      - ${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_1:-8400}:8400
+      - ${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_SSH_PORT_1:-8422}:8422
+    environment:
+      <<: *router-settings
+      MILLPOND_ROUTER_SSH_URL: ssh://git@${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_SSH_PORT_1:-8422}
+      MILLPOND_ROUTER_SSH_LFS_URL: ${MILLPOND_SCHEME:-http}://${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_PORT_1:-8400}
     volumes:
       - router-1:/var/lib/millpond
       - router-1-tls:/secrets/tls:ro
@@ -135,7 +142,13 @@ services:
 
   router-2:
     <<: *router
-    ports: ["${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_2:-8410}:8400"]
+    ports:
+      - ${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_PORT_2:-8410}:8400
+      - ${MILLPOND_BIND:-127.0.0.1}:${MILLPOND_SSH_PORT_2:-8432}:8422
+    environment:
+      <<: *router-settings
+      MILLPOND_ROUTER_SSH_URL: ssh://git@${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_SSH_PORT_2:-8432}
+      MILLPOND_ROUTER_SSH_LFS_URL: ${MILLPOND_SCHEME:-http}://${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_PORT_2:-8410}
     volumes:
       - router-2:/var/lib/millpond
       - router-2-tls:/secrets/tls:ro

@@ -3,8 +3,8 @@
 import asyncio
 import math
 from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from millpond.cluster.errors import Overloaded, RepositoryBusy
@@ -57,6 +57,15 @@ class Admission:
             yield
         finally:
             self._release(route.repository_id)
+
+    @contextmanager
+    def lent(self, repository_id: int) -> Iterator[None]:
+        """Free a slot while its holder only waits. It gets the slot back at once, even over the limit."""
+        self._release(repository_id)
+        try:
+            yield
+        finally:
+            self._take(repository_id)
 
     async def _wait(self, route: GitRequest) -> None:
         granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -121,6 +130,8 @@ class Admissions:
     pushes: Admission
     browsing: Admission
     """Reads through the API."""
+    checks: Admission
+    """Pushes that wait for a pre-receive check. They have no slot in `pushes` meanwhile."""
 
     @classmethod
     def of(cls, config: NodeConfig) -> "Admissions":
@@ -129,8 +140,11 @@ class Admissions:
             Admission(config, "packs being built", config.pack_concurrency),
             Admission(config, "pushes under way", config.push_concurrency),
             Admission(config, "API reads under way", config.browse_concurrency),
+            Admission(config, "pre-receive checks under way", config.pre_receive_concurrency),
         )
 
     @property
     def queued(self) -> int:
-        return sum(each.queued for each in (self.fetches, self.packs, self.pushes, self.browsing))
+        return sum(
+            each.queued for each in (self.fetches, self.packs, self.pushes, self.browsing, self.checks)
+        )

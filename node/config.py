@@ -45,6 +45,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     push_concurrency: Count = 64
     browse_concurrency: Count = 8
     browse_timeout: Duration = Duration(30)
+    push_rule_timeout: Duration = Duration(2 * 60)
+    pre_receive_concurrency: Count = 256
     queue_length: Annotated[int, msgspec.Meta(ge=0)] = 256
     queue_timeout: Duration = Duration(60)
     idle_timeout: Duration = Duration(10 * 60)
@@ -78,6 +80,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
             raise ValueError("idle_timeout must be at least 1s")
         if self.browse_timeout < 1:
             raise ValueError("browse_timeout must be at least 1s")
+        if self.push_rule_timeout < 1:
+            raise ValueError("push_rule_timeout must be at least 1s")
         if self.origin_timeout < 1:
             raise ValueError("origin_timeout must be at least 1s")
         if self.lazy_fetch_timeout < 1:

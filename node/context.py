@@ -7,6 +7,7 @@ from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.decisions import Decision
 from millpond.node.admission import Admissions
+from millpond.node.consensus.incoming import IncomingPacks
 from millpond.node.consensus.proposer import Proposer
 from millpond.node.consensus.route_check import RouteCheck
 from millpond.node.consensus.space_check import SpaceCheck
@@ -40,6 +41,7 @@ class SetContext:
     admissions: Admissions
     origin_timeouts: Timeouts
     """For imports and syncs."""
+    push_rule_timeout: float
 
     # The set's files and replicas.
     set_peers: SetPeers
@@ -57,5 +59,6 @@ class SetContext:
     group: Group[Decision]
     proposer: Proposer
     route_check: RouteCheck
+    incoming: IncomingPacks
     space_check: SpaceCheck
     lazy_fetcher: LazyFetcher

@@ -1,5 +1,6 @@
 """A router's settings."""
 
+import re
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -14,6 +15,7 @@ from millpond.router.trusted_proxies import TrustedProxies
 
 _GIT = GitLimits()
 _SHUTDOWN_DELAY_BEHIND_PROXIES = 3.0
+_SSH_URL = re.compile(r"ssh://([\w.-]+@)?([\w.-]+|\[[0-9A-Fa-f:.]+\])(:[1-9][0-9]{0,4})?/?", re.ASCII)
 
 
 class RouterConfig(Config, frozen=True, kw_only=True):
@@ -59,6 +61,19 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     max_path_length: Annotated[int, msgspec.Meta(ge=1, le=paths.MAX_LENGTH)] = 255
     audit_retention: Duration = Duration(365 * 24 * 3600)
     public_metrics: bool = False
+    ssh_listen: Address | None = None
+    ssh_url: str | None = None
+    """Where clients reach `ssh_listen`, such as `ssh://git@git.example.com`."""
+    ssh_lfs_url: str | None = None
+    """Where a client that comes over SSH is sent for Git LFS, if not to `public_url`."""
+    ssh_host_key_files: tuple[Path, ...] = ()
+    """In place of the host keys in the database."""
+    ssh_proxy_protocol: bool = False
+    """A connection from one of `trusted_proxies` begins with a PROXY header."""
+    ssh_max_connections: Annotated[int, msgspec.Meta(ge=1)] = 1000
+    ssh_login_rate: Annotated[int, msgspec.Meta(ge=1)] = 100
+    """How many key exchanges begin in a second, since each costs the router some milliseconds."""
+    ssh_login_timeout: Duration = Duration(30)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +99,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
             raise ValueError(
                 f"trusted_proxies takes addresses and networks such as 10.0.0.5 or 10.0.0.0/24: {error}"
             ) from None
+        self._check_ssh()
         if not 0.1 <= self.keepalive_interval <= 3600:
             raise ValueError("keepalive_interval must be between 100ms and 1h")
         if self.stop_delay > 3600:
@@ -95,6 +111,19 @@ class RouterConfig(Config, frozen=True, kw_only=True):
         for name in ("max_push_size", "max_object_size", "max_fetch_request_size", "max_json_size"):
             if not 1024 <= getattr(self, name) < 2**62:
                 raise ValueError(f"{name} must be between 1KiB and 4000000TiB")
+
+    def _check_ssh(self) -> None:
+        if self.ssh_url is not None and not _SSH_URL.fullmatch(self.ssh_url):
+            raise ValueError("ssh_url must be a URL with no path, such as ssh://git@git.example.com:2222")
+        if self.ssh_lfs_url is not None:
+            try:
+                PublicUrl(self.ssh_lfs_url)
+            except ValueError as error:
+                raise ValueError(str(error).replace("public_url", "ssh_lfs_url")) from None
+        if self.ssh_proxy_protocol and not self.trusted_proxies:
+            raise ValueError("ssh_proxy_protocol needs trusted_proxies, the addresses that send the header")
+        if not 1 <= self.ssh_login_timeout <= 3600:
+            raise ValueError("ssh_login_timeout must be between 1s and 1h")
 
     @property
     def public(self) -> PublicUrl | None:
@@ -118,5 +147,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
 
     @property
     def private_files(self) -> list[Path]:
-        own = filter(None, [self.admin_token_file, self.tls_key_file or self.tls_cert_file])
+        own = filter(
+            None, [self.admin_token_file, self.tls_key_file or self.tls_cert_file, *self.ssh_host_key_files]
+        )
         return list(dict.fromkeys([*super().private_files, *own]))

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -26,6 +27,7 @@ from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.version import FORMAT_LEVEL, build_version
 from millpond.router.access.audit import Audit
 from millpond.router.access.authenticator import Authenticator
+from millpond.router.access.credential_cache import CredentialCache
 from millpond.router.access.credentials import AdminToken
 from millpond.router.api.access import AccessApi
 from millpond.router.api.backup import BackupApi
@@ -33,11 +35,14 @@ from millpond.router.api.browse import BrowseApi
 from millpond.router.api.edits import EditApi
 from millpond.router.api.events import EventApi
 from millpond.router.api.imports import ImportApi
+from millpond.router.api.issuers import IssuerApi
 from millpond.router.api.jobs import JobApi
 from millpond.router.api.networks import NetworkApi
 from millpond.router.api.placement import PlacementApi
+from millpond.router.api.pre_receive import PreReceiveApi
 from millpond.router.api.purges import PurgeApi
 from millpond.router.api.repositories import RepositoryApi
+from millpond.router.api.ssh import SshApi
 from millpond.router.api.status import StatusApi
 from millpond.router.api.upgrade import UpgradeApi
 from millpond.router.catalog.database import CatalogUnavailable, Database
@@ -86,10 +91,14 @@ from millpond.router.rest.authorize import Authorizer
 from millpond.router.rest.endpoint import Endpoint
 from millpond.router.rest.openapi import OpenApi
 from millpond.router.rest.path_boundary import PathBoundary
+from millpond.router.ssh.host_keys import HostKeys
 from millpond.router.web.access_log import AccessLog
 from millpond.router.web.body import CHUNK, IDLE_TIMEOUT
 from millpond.router.web.errors import json_errors
 from millpond.router.web.proxy_headers import ProxyHeaders
+
+if TYPE_CHECKING:
+    from millpond.router.ssh.server import SshServer
 
 WATERMARK_TIMEOUT = 2.0
 
@@ -106,6 +115,7 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         listener = stack.enter_context(listen(config.listen))
         _drop_clients_that_stop_reading(listener, config.idle_timeout)
         node_listener = stack.enter_context(listen(config.cluster_listen)) if config.cluster_listen else None
+        ssh_listener = stack.enter_context(listen(config.ssh_listen)) if config.ssh_listen else None
         database = await stack.enter_async_context(Database.open(config.database_url))
         rpc = RpcClient(reloader.secret, reloader.calling, opens_channels=True)
         stack.push_async_callback(rpc.close)
@@ -131,6 +141,10 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
         rpc_app = web.Application(middlewares=[json_errors]) if node_listener else app
         router.add_rpc_calls(rpc_app)
         proxy_headers = router.add_endpoints(app, inflight)
+        ssh = router.ssh_server(inflight) if ssh_listener else None
+        if ssh and ssh_listener:
+            stack.push_async_callback(ssh.close)
+            ssh.start(ssh_listener)
         if node_listener:
             await stack.enter_async_context(
                 _serving(rpc_app, node_listener, reloader.serving_daemons, InflightRequests(), grace=0)
@@ -142,6 +156,8 @@ async def serve(config: RouterConfig) -> AsyncIterator[None]:
             # Load balancers go on sending requests until they have seen the probe fail.
             inflight.draining = True
             await asyncio.sleep(config.stop_delay)
+            if ssh:
+                ssh.stop_accepting()
 
 
 class _Router:
@@ -175,9 +191,13 @@ class _Router:
         )
 
         # Access.
-        self.authenticator = Authenticator(
-            admin_token, database, outage_grace, require_own_database=monitor.require_own_database
+        self.credentials = CredentialCache(database, outage_grace, monitor.require_own_database)
+        self.authenticator = Authenticator(admin_token, secret, database, self.credentials)
+        self.host_keys = HostKeys(
+            database, secret, config.ssh_host_key_files, serves_ssh=bool(config.ssh_listen)
         )
+        self.registry = CollectorRegistry()
+        self.access_log = AccessLog(self.registry)
         self.audit = Audit(database, kept_for=config.audit_retention)
 
         # Placement and monitoring.
@@ -202,6 +222,7 @@ class _Router:
             locator=self.locator,
             describer=self.describer,
             background=background,
+            upgrade=self.upgrade,
         )
 
         # Moves.
@@ -295,6 +316,8 @@ class _Router:
         spawn = self.background.spawn
         spawn(self.session.run())
         await self._wait_for_first_polls()
+        await self.host_keys.load()
+        spawn(self.host_keys.follow())
         spawn(self.fleet.follow(self.session.topology_changed))
         spawn(self.fleet.positions.save_forever())
         spawn(self.monitor.run())
@@ -302,7 +325,7 @@ class _Router:
         spawn(self.runner.run())
         spawn(self.supervisor.run())
         spawn(self.leader_balancer.run())
-        spawn(self.authenticator.watch())
+        spawn(self.credentials.watch())
         spawn(self.audit.expire_forever())
         spawn(self.dispatcher.run())
         spawn(self.mirror_syncer.run())
@@ -337,9 +360,8 @@ class _Router:
             inflight=inflight,
             outage_grace=config.database_outage_grace,
         )
-        registry = CollectorRegistry()
         metrics = Metrics(
-            registry=registry,
+            registry=self.registry,
             database=database,
             fleet=self.fleet,
             authorizer=None if config.public_metrics else authorizer,
@@ -350,7 +372,7 @@ class _Router:
         proxy_headers = ProxyHeaders(config, PathBoundary(endpoints, authorizer, database).restore)
 
         app[IDLE_TIMEOUT] = config.idle_timeout
-        AccessLog(registry).attach(app)
+        self.access_log.attach(app)
         proxy_headers.attach(app)
         app.add_routes(probes.http_handlers())
         app.add_routes(metrics.http_handlers())
@@ -359,6 +381,14 @@ class _Router:
         app.add_routes(SmartHttp(config, self.authenticator, self.git).http_handlers())
         app.add_routes(LfsHttp(config, self.authenticator, self.git, LfsService(self.fleet)).http_handlers())
         return proxy_headers
+
+    def ssh_server(self, inflight: InflightRequests) -> "SshServer":
+        # Loading asyncssh takes a quarter of a second, and memory that a router without SSH can spare.
+        from millpond.router.ssh.server import SshServer
+        from millpond.router.ssh.sessions import Sessions
+
+        sessions = Sessions(self.config, self.authenticator, self.git, inflight, self.access_log)
+        return SshServer(sessions, self.host_keys, self.registry)
 
     def _api_endpoints(self) -> list[Endpoint]:
         database = self.database
@@ -405,7 +435,10 @@ class _Router:
             import_api,
             BrowseApi(self.repository_calls),
             EditApi(self.repository_calls),
-            AccessApi(database, self.authenticator, self.audit, self.monitor),
+            AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),
+            IssuerApi(database, self.authenticator, self.monitor),
+            PreReceiveApi(self.secret, self.repository_service),
+            SshApi(self.config, self.host_keys),
             self.status_api,
         )
         return [endpoint for api in apis for endpoint in api.endpoints()]

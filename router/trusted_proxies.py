@@ -23,16 +23,16 @@ class TrustedProxies:
         client = request.remote
         if self._networks:
             hops = ",".join(request.headers.getall(_FORWARDED_FOR, ())).split(",")
-            while hops and self._trusts(client) and (address := _address(hops.pop())):
+            while hops and self.trusts(client) and (address := _address(hops.pop())):
                 client = str(address)
         return client
 
     def may_have_forwarded(self, request: web.BaseRequest) -> bool:
         """A guess, which only ever makes the router more careful. By default nginx uses HTTP/1.0."""
         has_sign = request.version < HttpVersion11 or any(name in request.headers for name in _SIGNS)
-        return has_sign or self._trusts(request.remote)
+        return has_sign or self.trusts(request.remote)
 
-    def _trusts(self, peer: str | None) -> bool:
+    def trusts(self, peer: str | None) -> bool:
         address = _address(peer) if peer and self._networks else None
         return address is not None and any(address in network for network in self._networks)
 

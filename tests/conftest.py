@@ -8,7 +8,7 @@ import pytest
 
 from millpond.cli.local.ports import Ports
 from tests.harness import suites
-from tests.harness.cluster import Cluster
+from tests.harness.cluster import WITH_SSH, Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.git import Work
 from tests.harness.images import require_docker
@@ -74,7 +74,7 @@ def running_cluster(request, tmp_path_factory, database_server, ports):
 def cluster(running_cluster):
     """Three nodes, shared with other tests. To harm a cluster, take a `new_cluster`."""
     # Or a busy machine could change its leader in the middle of a test.
-    with running_cluster(node_settings={"election_timeout": "10s"}) as cluster:
+    with running_cluster(node_settings={"election_timeout": "10s"}, router_settings=WITH_SSH) as cluster:
         yield cluster
 
 

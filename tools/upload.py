@@ -10,8 +10,8 @@ from millpond.client import Client
 from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError, NotFound, OutcomeUnknown, UpgradePending
 from millpond.cluster.state.export import RepositoryExport
-from millpond.cluster.state.records import File
-from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL
+from millpond.cluster.state.records import NO_RULES, File, Rules
+from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL, RULES_LEVEL
 from millpond.node.storage import disk
 from millpond.tools.retries import StartOver
 
@@ -67,6 +67,14 @@ def with_lfs_setting(
             f"{request.path} has require_lfs_objects, which this router cannot set; upgrade it"
         )
     return msgspec.structs.replace(request, require_lfs_objects=require_lfs_objects)
+
+
+def with_rules(
+    request: models.InstallRepository, intake: models.Intake, rules: Rules
+) -> models.InstallRepository:
+    if rules != NO_RULES and intake.format_level < RULES_LEVEL:
+        raise UpgradePending(f"{request.path} has rules, which this router cannot set; upgrade it")
+    return msgspec.structs.replace(request, rules=rules)
 
 
 def offer_lfs_objects(

@@ -35,13 +35,19 @@ def up(
             help="The router's port: 8400 at first, then the one that DIR last had. 0 picks a free one.",
         ),
     ] = None,
+    ssh_port: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=65535, metavar="N", help="Its SSH port: by default the last one, 8422, or any."
+        ),
+    ] = None,
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
     from millpond.cli.local.directory import ClusterDirectory
     from millpond.cli.local.running_clusters import default_directory
     from millpond.cli.local.up import run
 
-    run(ClusterDirectory(directory) if directory else default_directory(), nodes, port)
+    run(ClusterDirectory(directory) if directory else default_directory(), nodes, port, ssh_port)
 
 
 def node(file: ConfigFile = None) -> None:

@@ -22,8 +22,14 @@ def write_node_config(directory: ClusterDirectory, name: str, port: int, router_
 
 
 def write_router_config(
-    directory: ClusterDirectory, name: str, port: int, database_url: str, nodes: int
+    directory: ClusterDirectory,
+    name: str,
+    port: int,
+    database_url: str,
+    nodes: int,
+    ssh_port: int | None = None,
 ) -> None:
+    ssh = {"ssh_listen": f"{HOST}:{ssh_port}"} if ssh_port else {}
     update_config(
         directory.config(name),
         initial={
@@ -32,7 +38,7 @@ def write_router_config(
             "replication_factor": min(3, nodes),
             "spool_dir": f"{name}-spool",
         },
-        always={"listen": f"{HOST}:{port}", "database_url": database_url},
+        always={"listen": f"{HOST}:{port}", "database_url": database_url, **ssh},
     )
 
 

@@ -28,6 +28,8 @@ class ClusterManifest(msgspec.Struct, frozen=True):
     database_url: str
     router: RouterEntry
     nodes: list[NodeEntry]
+    ssh_url: str | None = None
+    """None in the file of an older release."""
 
 
 def write_manifest(path: Path, manifest: ClusterManifest) -> None:

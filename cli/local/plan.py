@@ -16,12 +16,16 @@ from millpond.cluster.errors import StartupError
 from millpond.node.config import NodeConfig
 from millpond.node.git.command import require_git
 from millpond.router.config import RouterConfig
+from millpond.router.ssh.urls import ssh_url
 
 DEFAULT_NODES = 3
-DEFAULT_PORT = 8400
+DEFAULT_PORT, DEFAULT_SSH_PORT = 8400, 8422
 ROUTER = "router"
 
-_OWN_SETTINGS = {"node": ("name", "data_dir", "listen", "routers"), "router": ("listen", "database_url")}
+_OWN_SETTINGS = {
+    "node": ("name", "data_dir", "listen", "routers"),
+    "router": ("listen", "database_url", "ssh_listen"),
+}
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,28 @@ class ClusterPlan:
     router: RouterConfig
     nodes: dict[str, NodeConfig]
     """By the name of the config file, which stays when a user renames the node."""
+    ssh_url: str
+    former_ssh_port: int | None
+    """The one that people's remotes may have, if it could not be had again."""
 
 
-def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: int | None) -> ClusterPlan:
+def prepare(
+    directory: ClusterDirectory,
+    ports: Ports,
+    nodes: int | None,
+    port: int | None,
+    ssh_port: int | None = None,
+) -> ClusterPlan:
     _refuse_overrides()
     router_file = directory.config(ROUTER)
     router_port = _router_port(ports, port, earlier_port(router_file, "listen"))
     url = f"http://{HOST}:{router_port}"
+    wanted_ssh_port = ssh_port or earlier_port(router_file, "ssh_listen")
+    own_ssh_port = ports.claim(wanted_ssh_port or (DEFAULT_SSH_PORT if router_port == DEFAULT_PORT else None))
+    if ssh_port and own_ssh_port != ssh_port:
+        raise StartupError(
+            f"port {ssh_port} is in use, or not open to this user; choose another with --ssh-port"
+        )
     names = directory.node_names(nodes or (0 if directory.node_names() else DEFAULT_NODES))
 
     for name in names:
@@ -51,7 +70,7 @@ def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: 
 
     database_port = ports.claim(earlier_port(router_file, "database_url"))
     postgres = Postgres(directory.postgres, database_port, directory.log("postgres"))
-    write_router_config(directory, ROUTER, router_port, postgres.url(), len(names))
+    write_router_config(directory, ROUTER, router_port, postgres.url(), len(names), own_ssh_port)
     router = load(router_file, RouterConfig)
     if router.tls_cert_file or any(each.cluster_cert_file for each in (router, *node_configs.values())):
         raise StartupError(
@@ -67,7 +86,13 @@ def prepare(directory: ClusterDirectory, ports: Ports, nodes: int | None, port: 
     ensure_secret(directory.cluster_secret, "cluster secret")
     ensure_secret(directory.admin_token, "admin token")
     return ClusterPlan(
-        url, read_secret(router.admin_token_file, "admin token"), postgres, router, node_configs
+        url,
+        read_secret(router.admin_token_file, "admin token"),
+        postgres,
+        router,
+        node_configs,
+        ssh_url(router, HOST),
+        None if wanted_ssh_port == own_ssh_port else wanted_ssh_port,
     )
 
 

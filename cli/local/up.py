@@ -21,11 +21,15 @@ from millpond.cluster.errors import StartupError
 _READY_SECONDS = 120
 
 
-def run(directory: ClusterDirectory, nodes: int | None, port: int | None) -> None:
+def run(
+    directory: ClusterDirectory, nodes: int | None, port: int | None, ssh_port: int | None = None
+) -> None:
     stop = StopRequest()
     with suppress(Stopped), ExitStack() as stack:
         _claim_directory(directory, stack)
-        plan = prepare(directory, stack.enter_context(closing(Ports())), nodes, port)
+        plan = prepare(directory, stack.enter_context(closing(Ports())), nodes, port, ssh_port)
+        if plan.former_ssh_port:
+            _report(f"port {plan.former_ssh_port} is in use, so SSH is at {plan.ssh_url} now")
         if nodes and nodes < len(plan.nodes):
             _report(f"starting all {len(plan.nodes)} nodes of {directory.path}, because each may hold data")
 
@@ -37,7 +41,7 @@ def run(directory: ClusterDirectory, nodes: int | None, port: int | None) -> Non
         client = Client(plan.url, plan.admin_token, timeout=3)
         _wait_until_ready(directory, plan, client, children, stop)
 
-        greeting = welcome(directory, client, len(plan.nodes))
+        greeting = welcome(directory, client, len(plan.nodes), plan.ssh_url)
         write_git_config(directory.git_config, plan.url, plan.admin_token)
         stack.enter_context(registered(directory))
         stack.callback(directory.manifest.unlink, missing_ok=True)
@@ -105,6 +109,7 @@ def _manifest(directory: ClusterDirectory, plan: ClusterPlan, daemons: dict[str,
             NodeEntry(node.name, daemons[name].pid, str(directory.config(name)), str(node.data_dir))
             for name, node in plan.nodes.items()
         ],
+        ssh_url=plan.ssh_url,
     )
 
 

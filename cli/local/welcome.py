@@ -20,7 +20,7 @@ def write_git_config(path: Path, url: str, token: str) -> None:
     write_private(path, f'[http "{url}/"]\n\textraHeader = "{header}"\n\tproxy = ""\n'.encode())
 
 
-def welcome(directory: ClusterDirectory, client: Client, nodes: int) -> str:
+def welcome(directory: ClusterDirectory, client: Client, nodes: int, ssh_url: str) -> str:
     millpond, url, name = _own_command(), client.url, _unused_name(client)
     git = f"git -c include.path={shlex.quote(str(directory.git_config))}"
     overriding = [variable for variable in ("MILLPOND_URL", "MILLPOND_TOKEN") if variable in os.environ]
@@ -39,6 +39,7 @@ def welcome(directory: ClusterDirectory, client: Client, nodes: int) -> str:
             f"Millpond is ready at {url} with {nodes} node{'s' if nodes > 1 else ''}. Ctrl-C stops it.",
             f"Admin token: {directory.admin_token}",
             f"Dashboard:   {url}/",
+            f"SSH:         {ssh_url}/, for the keys of `millpond token add-key`",
             f"Logs:        {directory.logs}",
             "",
             "For a first push and fork, paste this into another terminal:",

@@ -2,14 +2,12 @@
 
 from datetime import datetime
 from typing import Annotated, Self
-from urllib.parse import urlsplit
 
 import msgspec
 from msgspec import Meta
 
 from millpond.cluster.api.models import Request, Response
-from millpond.cluster.errors import InvalidRequest
-from millpond.cluster.git.remotes import parse_url
+from millpond.cluster.git.remotes import shown_url
 
 
 class Event(Response, frozen=True):
@@ -27,7 +25,7 @@ class Event(Response, frozen=True):
     new: str | None
     """Null if the ref was deleted."""
     actor: str
-    """`admin`, or `token` and its id."""
+    """`admin`, `token` and its id, or the `sub` of a signed token."""
     push_options: list[str]
     push_options_base64: list[bytes] | None
     generation: int
@@ -75,11 +73,3 @@ class NewWebhook(Webhook, frozen=True):
 
     def __repr__(self) -> str:
         return f"NewWebhook(id={self.id}, secret=...)"
-
-
-def shown_url(url: str) -> str:
-    try:
-        parts = urlsplit(parse_url(url.partition("?")[0], "url").url)
-    except InvalidRequest:
-        return "(not a valid URL)"
-    return f"{parts.scheme}://{parts.netloc}/..."

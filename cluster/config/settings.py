@@ -139,6 +139,15 @@ def read_text(path: Path, what: str) -> str:
         if is_a_secret_itself(path):
             raise StartupError(f"cannot read the {what}: give its file's path, not its contents") from None
         raise StartupError(f"cannot read the {what} {path}: {error.strerror}") from None
+    try:
+        return decode_text(data)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise StartupError(f"line {line} of the {what} {path} is not UTF-8; save it as UTF-8") from None
+
+
+def decode_text(data: bytes, errors: str = "strict") -> str:
+    """A file as an editor or a shell on any system saves it."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -147,11 +156,7 @@ def read_text(path: Path, what: str) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
-    try:
-        return re.sub(r"\r+\n?", "\n", data.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise StartupError(f"line {line} of the {what} {path} is not UTF-8; save it as UTF-8") from None
+    return re.sub(r"\r+\n?", "\n", data.decode(encoding, errors))
 
 
 def read_secret(path: Path, what: str) -> str:

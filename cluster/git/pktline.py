@@ -47,7 +47,7 @@ def error_packet(message: str) -> bytes:
     return packet(b"ERR " + message.encode(errors="replace")[: MAX_PACKET - 8])
 
 
-def _length(header: bytes) -> int:
+def packet_length(header: bytes) -> int:
     if not _LENGTH.fullmatch(header) or (length := int(header, 16)) > MAX_PACKET or length in (2, 3):
         raise InvalidRequest(f"this is not Git's protocol: {header!r} is no pkt-line length")
     return length
@@ -57,7 +57,7 @@ def split(data: bytes) -> Iterator[bytes | None]:
     """Yield the payloads of a whole message, with None for each flush or delimiter."""
     at = 0
     while at < len(data):
-        length = _length(data[at : at + 4])
+        length = packet_length(data[at : at + 4])
         if at + length > len(data):
             raise InvalidRequest("the request is cut off in the middle of a pkt-line")
         yield data[at + 4 : at + length] if length >= 4 else None
@@ -73,7 +73,7 @@ class PacketReader:
 
     async def read(self) -> bytes | None:
         """Return the next payload, or None for a flush."""
-        length = _length(await self._take(4))
+        length = packet_length(await self._take(4))
         return await self._take(length - 4) if length >= 4 else None
 
     async def peek(self, count: int) -> bytes:

@@ -74,3 +74,12 @@ def blob_limit(spec: str) -> int | None:
         return int(parse_filter(spec).partition("=")[2] or 0)
     except InvalidRequest:
         return None
+
+
+def shown_url(url: str) -> str:
+    """Only up to its host, since a receiver's URL may have a secret in the rest."""
+    try:
+        parts = urlsplit(parse_url(url.partition("?")[0], "url").url)
+    except InvalidRequest:
+        return "(not a valid URL)"
+    return f"{parts.scheme}://{parts.netloc}/..."

@@ -8,14 +8,18 @@ from millpond.cluster.positions import Positions
 from millpond.cluster.state.entries import RequestResult, Step
 from millpond.cluster.state.moves import Phase
 from millpond.cluster.state.records import (
+    NO_RULES,
     File,
     LfsIndex,
     Move,
     ObjectFormat,
     Origin,
+    PreReceive,
     Protection,
+    PushRules,
     Repository,
     Role,
+    Rules,
     Visibility,
 )
 from millpond.cluster.version import OLDEST_LEVEL
@@ -231,6 +235,8 @@ class Summary(Message, frozen=True):
     """The bytes of the LFS objects that it lists itself."""
     lfs_objects: int = 0
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
+    """Without their secrets."""
 
     @classmethod
     def of(cls, record: Repository) -> "Summary":
@@ -254,6 +260,7 @@ class Summary(Message, frozen=True):
             lfs_size=record.lfs_size,
             lfs_objects=record.lfs_objects,
             require_lfs_objects=record.require_lfs_objects,
+            rules=record.rules.without_secrets(),
         )
 
 
@@ -357,6 +364,7 @@ class MirrorLevelFields(Message, frozen=True):
 class CaptureRequest(ReplicaQuery, frozen=True):
     knows_lfs: bool = False
     """False from an older router, which would ignore the LFS objects in the answer."""
+    knows_rules: bool = False
 
 
 class Captured(Message, frozen=True):
@@ -375,6 +383,7 @@ class Captured(Message, frozen=True):
     """By the id of a repository or pool."""
     requiring_lfs_objects: tuple[int, ...] = ()
     """The ids of the repositories that have `require_lfs_objects`."""
+    rules: dict[int, Rules] = {}
 
 
 class BeginIntake(SetMessage, frozen=True):
@@ -453,6 +462,19 @@ class Configure(_Operation, frozen=True, tag="configure"):
     sync_source: Origin | None = None
     forgets_sync_source: bool = False
     require_lfs_objects: bool | None = None
+    hidden_refs: tuple[str, ...] | None = None
+    reserved_refs: tuple[str, ...] | None = None
+    push_rules: PushRules | None = None
+    pre_receive: PreReceive | None = None
+    forgets_pre_receive: bool = False
+
+    def applied_to(self, rules: Rules) -> Rules:
+        return Rules(
+            rules.hidden_refs if self.hidden_refs is None else self.hidden_refs,
+            rules.reserved_refs if self.reserved_refs is None else self.reserved_refs,
+            self.push_rules or rules.push_rules,
+            None if self.forgets_pre_receive else self.pre_receive or rules.pre_receive,
+        )
 
 
 class Delete(_Operation, frozen=True, tag="delete"):
@@ -503,6 +525,7 @@ class Install(_Operation, frozen=True, tag="install"):
     is_restore: bool = False
     """A cluster has stored these objects before, so their acceptable faults are accepted."""
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
 
     @property
     def borrows_from(self) -> int | None:
@@ -586,6 +609,13 @@ class GitLimits(Message, frozen=True):
     max_fetch_request_size: int = 64 * 1024**2
 
 
+class IncomingId(Message, frozen=True):
+    """Names the objects of a change that waits for its pre-receive check, and the node that has them."""
+
+    storage_id: str
+    id: str
+
+
 class GitRequest(SetMessage, frozen=True):
     """A request's route and caller. The node raises StaleRoute unless its log agrees with the route."""
 
@@ -602,6 +632,12 @@ class GitRequest(SetMessage, frozen=True):
     limits: GitLimits = GitLimits()
     caching_router: str = ""
     """Names the router of a fetch, if it takes the offers of `response_copies.py`."""
+    is_admin_call: bool = False
+    """The repository's admin makes it through the API, so it sees hidden refs and may change any."""
+    writable_refs: tuple[str, ...] | None = None
+    """The `refs` of the caller's token. None allows all."""
+    incoming: IncomingId | None = None
+    """Objects that a read may use besides the repository's."""
 
 
 class Advertise(Message, frozen=True):

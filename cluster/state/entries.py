@@ -12,6 +12,7 @@ import msgspec
 from millpond.cluster.errors import ErrorDetail
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import (
+    NO_RULES,
     EventPosition,
     File,
     LfsIndex,
@@ -20,10 +21,12 @@ from millpond.cluster.state.records import (
     Origin,
     Pack,
     PackKey,
+    PreReceive,
     Protection,
     Record,
     Repository,
     Role,
+    Rules,
     Segment,
     Tracking,
     Visibility,
@@ -56,6 +59,8 @@ class PushOutcome(Record, frozen=True):
     unpack_error: str | None = None
     receipt: bytes = b""
     """For a write through the API: the data for its response, which a repeat must get too."""
+    notice: str = ""
+    """What the pre-receive check said to the user."""
 
 
 class CreateRepository(Record, frozen=True, tag="create"):
@@ -154,6 +159,7 @@ class InstallRepository(Record, frozen=True, tag="install"):
     sync_interval: int = 0
     sync_source: Origin | None = None
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
 
 
 class CatchUp(Record, frozen=True, tag="catch-up"):
@@ -253,6 +259,21 @@ class ConfigureWithLfs(ConfigureRepository, frozen=True, tag="configure-lfs"):
     """A type of its own, since one more field would change the bytes of the older entries in MessagePack."""
 
     require_lfs_objects: bool = False
+
+
+class ConfigureWithRules(ConfigureWithLfs, frozen=True, tag="configure-rules"):
+    """It replaces all the rules, so it is accepted only while the record still has `configured_at`."""
+
+    rules: Rules = NO_RULES
+    configured_at: int = 0
+
+
+class ResealPreReceive(Record, frozen=True, tag="reseal-pre-receive"):
+    """Stores the same target under another cluster secret. Unlike a change of settings, it voids no check."""
+
+    repository_id: int
+    before: PreReceive
+    target: bytes
 
 
 class DeleteRepository(Record, frozen=True, tag="delete"):
@@ -452,6 +473,8 @@ RepositoryCommand = (
     | Hydrate
     | ConfigureRepository
     | ConfigureWithLfs
+    | ConfigureWithRules
+    | ResealPreReceive
     | DeleteRepository
     | JoinNetwork
     | LeaveNetwork

@@ -43,6 +43,7 @@ def install(repositories: RepositoryTable, command: e.InstallRepository) -> list
         sync_source=command.sync_source,
         lfs=joined_lfs(command.objects.lfs),
         require_lfs_objects=command.require_lfs_objects,
+        rules=command.rules,
     )
     _require_one_source(record)
     if pool:

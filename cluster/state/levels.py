@@ -7,6 +7,7 @@ A storage set writes nothing above its level. An entry raises the level once all
     3   families and their layers, pool prunes, purges and blocked objects
     4   mirrors, `accept_faults`, and default branches that are yet to be pushed
     5   Git LFS objects and locks
+    6   hidden and reserved refs, push rules and pre-receive checks
 """
 
 from functools import cache
@@ -16,7 +17,7 @@ import msgspec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.state.records import LfsIndex, Repository
+from millpond.cluster.state.records import LfsIndex, PreReceive, PushRules, Repository, Rules
 from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import OLDEST_LEVEL
 
@@ -75,6 +76,14 @@ ADDED: dict[type | tuple[type, str], int] = {
     (Repository, "lfs_locks"): 5,
     (Repository, "lfs_required_until"): 5,
     (Repository, "require_lfs_objects"): 5,
+    e.ConfigureWithRules: 6,
+    e.ResealPreReceive: 6,
+    PreReceive: 6,
+    PushRules: 6,
+    Rules: 6,
+    (e.InstallRepository, "rules"): 6,
+    (e.PushOutcome, "notice"): 6,
+    (Repository, "rules"): 6,
 }
 """Every stored type, and every field of an older type, that came after level 1.
 

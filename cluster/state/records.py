@@ -128,6 +128,53 @@ class Protection(Record, frozen=True):
     read_only: bool = False
 
 
+class PushRules(Record, frozen=True):
+    """What a ref's new commits must be like. Each default allows everything."""
+
+    max_file_size: int | None = None
+    forbidden_paths: tuple[str, ...] = ()
+    branch_name: str | None = None
+    commit_message: str | None = None
+    forbidden_commit_message: str | None = None
+    linear_history: bool | tuple[str, ...] = False
+    """For every ref, or for those that match one of these patterns."""
+
+    @property
+    def reads_objects(self) -> bool:
+        return self != PushRules(branch_name=self.branch_name)
+
+
+class PreReceive(Record, frozen=True):
+    """A server that the leader asks before it changes a ref."""
+
+    shown_url: str
+    """Only up to its host."""
+    target: bytes
+    """The whole URL and the signing secret, encrypted with the cluster secret."""
+    timeout: float
+
+
+class Rules(Record, frozen=True):
+    """Who sees which refs, and what may change them. A fork starts without any."""
+
+    hidden_refs: tuple[str, ...] = ()
+    reserved_refs: tuple[str, ...] = ()
+    push_rules: PushRules = PushRules()
+    pre_receive: PreReceive | None = None
+
+    @property
+    def reads_objects(self) -> bool:
+        return self.pre_receive is not None or self.push_rules.reads_objects
+
+    def without_secrets(self) -> "Rules":
+        if self.pre_receive is None:
+            return self
+        return replace(self, pre_receive=replace(self.pre_receive, target=b""))
+
+
+NO_RULES = Rules()
+
+
 class EventPosition(NamedTuple):
     """An event's place in its feed."""
 
@@ -264,6 +311,7 @@ class Repository(Record, frozen=True, gc=False):
     """A push is refused if it brings a pointer to an LFS object that the repository cannot read."""
     lfs_required_until: int = 0
     """The same holds until this time, because uploads were dropped whose push may still come."""
+    rules: Rules = NO_RULES
 
     @property
     def promisor_packs(self) -> tuple[Pack, ...]:
@@ -345,7 +393,9 @@ class Repository(Record, frozen=True, gc=False):
         return replace(self.below_mirror_level(), family=None, blocked=(), pruned_at=pruned_at)
 
     def below_lfs_level(self) -> "Repository":
-        return replace(self, lfs=(), lfs_locks=None, require_lfs_objects=False, lfs_required_until=0)
+        return replace(
+            self, lfs=(), lfs_locks=None, require_lfs_objects=False, lfs_required_until=0, rules=NO_RULES
+        )
 
     def below_mirror_level(self) -> "Repository":
         return replace(

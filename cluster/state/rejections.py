@@ -4,6 +4,7 @@ A request result stores only the text that git shows. So `code_of` recovers the 
 other code may match on it. The texts must not change while a node of an older release can write or read them.
 """
 
+from collections.abc import Sequence
 from typing import Literal
 
 from millpond.cluster.config.settings import in_units
@@ -17,6 +18,7 @@ Code = Literal[
     "stale_ref",
     "missing_tip",
     "protected",
+    "rule",
     "refused_with_others",
     "other",
 ]
@@ -26,11 +28,14 @@ MISSING_LINK = "the pack needs an object that is neither in it nor in the reposi
 _OVER_QUOTA = "the push would take "
 _OBJECT_TOO_LARGE = "the pack has an object of "
 
-# Reasons for refusing one ref. They are recognized whole, or by how they end.
+# Reasons for refusing one ref. They are recognized whole, or by how they begin or end.
 READ_ONLY = "the repository is read-only"
 NO_DELETION = "the ref is protected, so it cannot be deleted"
 NO_FORCE = "the ref is protected, so it can only move forward"
 NO_TAG_CHANGE = "the tag is protected, so it cannot be changed"
+_RULE = "refused by "
+HIDDEN = f"{_RULE}hidden_refs: only the repository's admin may change this ref, through the API"
+RESERVED = f"{_RULE}reserved_refs: only the repository's admin may change this ref, through the API"
 REFUSED_WITH_OTHERS = "another ref of this atomic push was refused"
 _FETCH_FIRST = "; fetch first"
 _MISSING_TIP = " is neither in the push nor in the repository"
@@ -76,7 +81,19 @@ def missing_tip(oid: bytes) -> str:
     return f"object {oid.decode()}{_MISSING_TIP}"
 
 
+def by_rule(rule: str, why: str) -> str:
+    return f"{_RULE}{rule}: {why}"
+
+
+def outside_token(patterns: Sequence[str]) -> str:
+    listed = ", ".join(patterns[:5]) + (" and more" if len(patterns) > 5 else "")
+    return by_rule("the token's refs", f"it may write only {listed}" if listed else "it may write none")
+
+
 def code_of(reason: str) -> Code:
+    # First, since the rest of such a reason can be anybody's text.
+    if reason.startswith(_RULE):
+        return "rule"
     if reason.startswith(_OVER_QUOTA):
         return "over_quota"
     if reason.startswith(_OBJECT_TOO_LARGE):

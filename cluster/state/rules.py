@@ -45,6 +45,8 @@ def decide(repositories: RepositoryTable, moves: Moves, command: e.RepositoryCom
             return []
         case e.ConfigureRepository():
             return _configure(repositories, command)
+        case e.ResealPreReceive():
+            return _reseal_pre_receive(repositories, command)
         case e.DeleteRepository():
             return _delete(repositories, command)
         case e.ForkRepository():
@@ -165,6 +167,9 @@ def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) ->
         settings["accepts_promised_faults"] = True
     if isinstance(command, e.ConfigureWithLfs):
         settings["require_lfs_objects"] = command.require_lfs_objects
+    if isinstance(command, e.ConfigureWithRules):
+        retry_unless(record.configured_at == command.configured_at)
+        settings["rules"] = command.rules
     settings |= import_rules.sync_settings(record, command)
     if replace(record, **settings) == record:
         return []
@@ -179,6 +184,13 @@ def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) ->
             *network_rules.delete_pool_if_last(repositories, record),
         ]
     return [pack_rules.rewritten(repositories, record, command.contents, **settings)]
+
+
+def _reseal_pre_receive(repositories: RepositoryTable, command: e.ResealPreReceive) -> list[Change]:
+    record = repositories.repository(command.repository_id)
+    retry_unless(record.rules.pre_receive == command.before)
+    resealed = replace(command.before, target=command.target)
+    return [Change.of(record, rules=replace(record.rules, pre_receive=resealed))]
 
 
 def _delete(repositories: RepositoryTable, command: e.DeleteRepository) -> list[Change]:

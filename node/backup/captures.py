@@ -15,7 +15,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
-from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.state.records import NO_REFS, NO_RULES, File, Repository
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
 from millpond.node.git.refs import RefTable, changes_in
@@ -124,8 +124,8 @@ class Captures:
                     _Cut(record, *self._applier.replicas[record.id].refs_ahead())
                     for record in self._placement_group(query.repository_id)
                 ]
-                if not query.knows_lfs:
-                    _require_no_lfs([cut.record for cut in cuts])
+                for cut in cuts:
+                    _require_understood(query, cut.record)
                 try:
                     await self._complete(captured, cuts)
                 except (ReplicaBehind, FileNotFoundError) as error:
@@ -143,6 +143,7 @@ class Captures:
                     later_fields={each.id: m.MirrorLevelFields.of(each) for each in records},
                     lfs={each.id: each.lfs for each in records if each.lfs},
                     requiring_lfs_objects=tuple(each.id for each in records if each.require_lfs_objects),
+                    rules={each.id: each.rules for each in records if each.rules != NO_RULES},
                 )
             raise ReplicaBehind(f"{self._me.name} cannot capture it: {fault}")
 
@@ -189,10 +190,12 @@ class Captures:
                 await blocking(captured.roll_forward, cut, steps)
 
 
-def _require_no_lfs(records: Sequence[Repository]) -> None:
-    for record in records:
-        if record.lfs or record.require_lfs_objects:
-            # Not UpgradePending, on which the router would ask the other members until it gives up.
-            raise Conflict(
-                f"{record.label} uses Git LFS, which this router would leave out; use an upgraded router"
-            )
+def _require_understood(query: m.CaptureRequest, record: Repository) -> None:
+    if not query.knows_lfs and (record.lfs or record.require_lfs_objects):
+        unknown = "uses Git LFS"
+    elif not query.knows_rules and record.rules != NO_RULES:
+        unknown = "has rules"
+    else:
+        return
+    # Not UpgradePending, on which the router would ask the other members until it gives up.
+    raise Conflict(f"{record.label} {unknown}, which this router would leave out; use an upgraded router")

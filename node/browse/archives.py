@@ -95,7 +95,8 @@ class Archives:
         async def run() -> AsyncGenerator[bytes, None]:
             await self.read_runner.read(require, route)
             async with context.admissions.packs.slot(route):
-                version = await context.route_check.for_read(route)
+                # Admins share the cached output with everybody else, and `export-subst` can name refs.
+                version = await (await context.route_check.for_read(route)).without_hidden_refs()
                 async with (
                     open_view(version) as view,
                     git.stream(view, *command, env=env) as output,
@@ -107,7 +108,7 @@ class Archives:
         async with context.admissions.fetches.slot(route):
             record = (await context.route_check.for_read(route)).record
             digest = hashlib.sha256(msgspec.msgpack.encode(list(map(os.fsencode, command)))).digest()
-            key = Key.of(route.set_id, record, b"download " + digest)
+            key = Key.of(route, record, b"download " + digest)
             async with aclosing(self.cache.get_or_run(key, run)) as pieces:
                 async for piece in pieces:
                     yield piece

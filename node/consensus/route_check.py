@@ -1,11 +1,14 @@
 """Checks a router's route against the log, and finds the version of the repository to work on."""
 
+import dataclasses
+
 from millpond.cluster.errors import Conflict, Moving, ReplicaBehind, StaleRoute
 from millpond.cluster.raft import Group
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import Repository
+from millpond.node.consensus.incoming import IncomingPacks
 from millpond.node.consensus.leader_transfer import LeaderTransfer
 from millpond.node.replicas.applier import Applier, Version
 
@@ -16,15 +19,27 @@ _OPERATION_TIMEOUT = 5.0
 
 
 class RouteCheck:
-    """A read passes the read barrier first. A write need not, because the log rejects a stale one."""
+    """A read passes the read barrier first. A write need not, because the log rejects a stale one.
 
-    def __init__(self, group: Group[Decision], applier: Applier, leader_transfer: LeaderTransfer) -> None:
+    A version for a read has only the refs that the caller may see. One for a write has all.
+    """
+
+    def __init__(
+        self,
+        group: Group[Decision],
+        applier: Applier,
+        leader_transfer: LeaderTransfer,
+        incoming: IncomingPacks,
+    ) -> None:
+        self._incoming = incoming
         self._group = group
         self._applier = applier
         self._leader_transfer = leader_transfer
 
     async def confirm(self, route: GitRequest) -> Repository:
         """The record as of some moment during this call, on a follower as well as on the leader."""
+        if route.incoming:
+            self._incoming.find(route.incoming)
         await self._group.read_barrier()
         require_present(self._applier.state, route.repository_id)
         return _checked(route, self._applier.state.repositories.records.get(route.repository_id))
@@ -36,7 +51,8 @@ class RouteCheck:
     async def for_listing(self, route: GitRequest) -> Version:
         """Like `for_read`, for a read of refs alone. The version may be ahead of the disk."""
         await self.confirm(route)
-        return self._applier.version_in_memory(route.repository_id) or await self.latest(route)
+        version = self._applier.version_in_memory(route.repository_id)
+        return await as_seen_by(route, version) if version else await self.latest(route)
 
     async def sibling(self, version: Version, route: GitRequest) -> Version:
         """Another member of the version's network. The router has checked that the caller may read it."""
@@ -49,7 +65,9 @@ class RouteCheck:
         """The version on disk, for a read that `confirm` has already passed."""
         version = await self._applier.version(route.repository_id, _READ_TIMEOUT)
         _checked(route, version.record)
-        return version
+        if route.incoming:
+            version = dataclasses.replace(version, incoming=self._incoming.find(route.incoming))
+        return await as_seen_by(route, version)
 
     async def for_write(self, route: GitRequest) -> Version:
         """There is no read barrier: a deposed leader may check against old state, but cannot commit."""
@@ -94,6 +112,10 @@ class RouteCheck:
         except ReplicaBehind:
             self._leader_transfer.begin_to_node_with_replica(repository_id)
             raise
+
+
+async def as_seen_by(route: GitRequest, version: Version) -> Version:
+    return version if route.is_admin_call else await version.without_hidden_refs()
 
 
 def require_present(state: State, repository_id: int) -> None:

@@ -2,8 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import AsyncIterator, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +13,10 @@ from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import ObjectFormat
 from millpond.cluster.state.rejections import MISSING_LINK
-from millpond.node.git import fault_check
+from millpond.node.git import fault_check, promisor
 from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.fault_check import FoundFaults
+from millpond.node.git.id_tables import ids_in_indexes
 from millpond.node.git.lfs_search import PointerSearch
 from millpond.node.git.packs import NewPack
 from millpond.node.git.small_packs.encoding import WrittenPack
@@ -132,6 +133,34 @@ class Quarantine:
         """Run a command that sees the quarantined objects as well as the view's."""
         return await self._git.run(view, *args, stdin=stdin, env=self._environment(view))
 
+    def stream(
+        self, view: Path, *args: str, stdin: bytes = b""
+    ) -> AbstractAsyncContextManager[AsyncIterator[bytes]]:
+        """The same, for output of any length."""
+        return self._git.stream(view, *args, stdin=stdin, env=self._environment(view))
+
+    async def part_of(
+        self, view: Path, packs: Sequence[NewPack], tips: Iterable[bytes], known: Iterable[bytes], into: Path
+    ) -> NewPack | None:
+        """A pack with those objects of `packs` that `tips` need, if the repository has what `known` reach."""
+        env, ends = self._environment(view), await blocking(walk_between, tips, known)
+        walk = (
+            "rev-list",
+            "--objects",
+            "--no-object-names",
+            "--missing=allow-any",
+            "--ignore-missing",
+            "--stdin",
+        )
+        reached = await promisor.collect(self._git, view, walk, ends, env, rb"^([0-9a-f]+)$")
+        indexes = [each.sources[each.pack.index] for each in packs]
+        if not (needed := await reached.among(await blocking(ids_in_indexes, indexes, self._format))):
+            return None
+        await blocking(into.mkdir, parents=True)
+        command = ("pack-objects", "--quiet", "--delta-base-offset", os.path.relpath(into / "pack", view))
+        name = await self._git.run(view, *command, stdin=needed.lines(), env=env)
+        return await blocking(NewPack.read, into, name.decode().strip())
+
     async def _merge_base(self, view: Path, *options: str) -> bool:
         """False too if either object is missing, or leads to no commit."""
         try:
@@ -176,6 +205,11 @@ class Quarantine:
             return {}
         quarantine = os.path.relpath(self._folder, view)
         return {"GIT_OBJECT_DIRECTORY": quarantine, "GIT_ALTERNATE_OBJECT_DIRECTORIES": "objects"}
+
+
+def walk_between(tips: Iterable[bytes], known: Iterable[bytes]) -> bytes:
+    """The input of `git rev-list --stdin`."""
+    return b"".join([*(b"%b\n" % oid for oid in set(tips)), *(b"^%b\n" % oid for oid in set(known))])
 
 
 def empty_pack(object_format: ObjectFormat) -> bytes:

@@ -10,6 +10,7 @@ from heapq import merge
 from itertools import accumulate, chain
 from typing import NamedTuple
 
+from millpond.cluster.git.ref_patterns import matches
 from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.state.codec import encode_updates
 from millpond.cluster.state.entries import RefUpdate
@@ -69,6 +70,15 @@ class _Base:
         self.names = sorted(refs)
         self._texts: dict[Style, tuple[memoryview, array[int]]] = {}
         self._lock = threading.Lock()
+        self.filtered: tuple[tuple[str, ...], _Base] | None = None
+        """The patterns that `without` last got, and its result."""
+
+    def without(self, patterns: tuple[str, ...]) -> "_Base":
+        with self._lock:
+            if self.filtered is None or self.filtered[0] != patterns:
+                kept = {name: self.refs[name] for name in self.names if not matches(patterns, name)}
+                self.filtered = patterns, _Base(kept)
+            return self.filtered[1]
 
     def is_written(self, style: Style) -> bool:
         """Whether `text` has this style cached."""
@@ -167,6 +177,21 @@ class RefTable:
             if ref := self._recent[name]:
                 yield style(name, ref)
         yield text[starts[at] : starts[span.stop]]
+
+    def without(self, patterns: tuple[str, ...]) -> "RefTable":
+        """For reading only. Its checksums change when its refs do, but are none that the log knows."""
+        table = RefTable()
+        table._base = self._base.without(patterns)
+        table._recent = {name: ref for name, ref in self._recent.items() if not matches(patterns, name)}
+        table._recent_names = sorted(table._recent)
+        salt = hashlib.sha256("\n".join(patterns).encode()).digest()
+        table.checksum = hashlib.sha256(self.checksum + salt).digest()
+        table.tags_checksum = self.tags_checksum + int.from_bytes(salt)
+        return table
+
+    def is_slow_to_filter(self, patterns: tuple[str, ...]) -> bool:
+        filtered = self._base.filtered
+        return len(self._base.names) > _MAX_RECENT and not (filtered and filtered[0] == patterns)
 
     def changed(self, changes: Mapping[bytes, Ref | None]) -> "RefTable":
         table = RefTable()

@@ -1,9 +1,12 @@
 """On the leader: updates an imported repository from an origin (a sync) or from an intake (a catch-up)."""
 
-from collections.abc import Awaitable, Callable
+import dataclasses
+import secrets
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -16,7 +19,7 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
-from millpond.cluster.state.records import LfsIndex, Origin, Pack, Repository, Tracking, Visibility
+from millpond.cluster.state.records import File, LfsIndex, Origin, Pack, Repository, Tracking, Visibility
 from millpond.cluster.state.rejections import require_writable
 from millpond.node.consensus.proposer import Proposal, was_accepted
 from millpond.node.context import SetContext
@@ -37,19 +40,22 @@ from millpond.node.replicas.applier import Version
 from millpond.node.storage import disk
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.object_rules import ObjectRules
+from millpond.node.writes.pre_receive import Sender
 from millpond.node.writes.ref_plan import plan_push
 
 _MAX_TRIES = 4
+_NEEDS_THE_OTHERS = "its objects come in one pack with those of a ref that a rule refuses"
 
 
 @dataclass(frozen=True)
 class _Attachments:
-    """What the entry carries besides refs. The proposal already has the packs and the LFS indexes."""
+    """What the entry carries besides refs. The proposal already has the LFS indexes."""
 
     actor: str
-    packs: tuple[Pack, ...]
+    packs: Sequence[NewPack]
     lfs: tuple[LfsIndex, ...] = ()
-    pool_growth: tuple[Pack, ...] = ()
+    pool_growth: Sequence[NewPack] = ()
     pool_visibility: Visibility = "public"
     tracking: Tracking | None = None
     """The client's record of the source's refs, by which it can tell next time that nothing has changed."""
@@ -178,7 +184,7 @@ class Syncer:
                 remarks += await lfs_notes.on_filter(self._git, source, fetch.filter_spec, seen)
             meter.step = f"updating {record.path}"
             await staging.send_to_majority(self._context, proposal, lfs.index_files, lfs.objects)
-            attachments = _Attachments(request.actor, await proposal.send_packs_to_majority(new), lfs.indexes)
+            attachments = _Attachments(request.actor, new, lfs.indexes)
             outcome = await self._commit("sync", proposal, record, source, attachments)
             return outcome and replace(
                 outcome, faults=notes.listed(fetch.faults), notes=tuple(remarks), knows_lfs=True
@@ -214,16 +220,19 @@ class Syncer:
                 commands, tips = await own.read_refs(listed.refs, listed.head)
                 plan = await blocking(plan_push, RefTable(), listed.head, commands, tips, atomic=False)
                 require_all_accepted(commands, plan)
-                await proposal.send_to_majority({file: paths[file] for file in listed.stored_files})
+                packed = {file for pack in listed.packs for file in pack.files.values()}
+                await proposal.send_to_majority(
+                    {file: paths[file] for file in listed.stored_files if file not in packed}
+                )
                 await self._intakes.send_lfs(
                     proposal, request.holder, request.intake, listed.objects.lfs, paths, record.blocked
                 )
                 source = FetchSource(listed.head, plan.refs, tips, [], own.quarantine(), view)
                 attachments = _Attachments(
                     actor=request.actor,
-                    packs=listed.objects.packs,
+                    packs=[_among(paths, pack) for pack in listed.objects.packs],
                     lfs=listed.objects.lfs,
-                    pool_growth=listed.pool.packs if listed.pool else (),
+                    pool_growth=[_among(paths, pack) for pack in (listed.pool.packs if listed.pool else ())],
                     pool_visibility=request.pool_visibility,
                     tracking=listed.objects.tracking,
                 )
@@ -239,26 +248,44 @@ class Syncer:
     ) -> Outcome | None:
         """None if the repository has changed so that the work must be done again."""
         theirs = RefState(source.head, source.refs)
-        objects = IncomingObjects.of(source.quarantine, lambda: nullcontext(source.view), source.tips)
+        brought = [*attachments.packs, *attachments.pool_growth]
+        objects = IncomingObjects.of(
+            source.quarantine, lambda: nullcontext(source.view), source.tips, brought
+        )
+        object_rules = ObjectRules(self._context, Sender(secrets.token_hex(16), attachments.actor, "sync"))
+        # Packs that promise blobs, or that an import keeps track of, cannot be stored in part.
+        is_indivisible = kind == "catch_up" or checked.origin is not None
 
-        async def compare() -> tuple[Repository, RefState, policy.PolicyResult, Reconciled]:
+        async def compare() -> tuple[Version, RefState, policy.PolicyResult, Reconciled]:
             version = await self._route_check.existing(checked.id)
             record, ours = version.record, RefState(version.record.head, version.refs)
             last = await blocking(self._last_seen, record)
             doubtful = await blocking(in_doubt, last, ours, theirs)
             forward = {step for step in doubtful if await objects.is_ancestor(*step)}
             commands = await blocking(candidates, last, ours, theirs)
-            policy_result = await policy.check(policy.RefChanges(kind, version, commands, objects))
+            policy_result = await policy.check(
+                policy.RefChanges(kind, version, commands, objects, object_rules=object_rules)
+            )
+            if is_indivisible and object_rules.has_refused:
+                policy_result = policy_result.refusing_the_rest(_NEEDS_THE_OTHERS)
             # A default branch that was chosen here does not follow the origin's.
             before = RefState(None, last.refs) if kind == "sync" and record.awaited_head else last
             reconciled = await blocking(reconcile, before, ours, theirs, forward, policy_result)
-            return record, last, policy_result, reconciled
+            return version, last, policy_result, reconciled
 
         # Once before taking the lock, so that pushes wait only for the ancestry of what has changed since.
-        await compare()
+        version, _, policy_result, _ = await compare()
+        object_rules.may_wait = False
+        if object_rules.has_refused:
+            attachments = await _allowed_part(attachments, version, objects, policy_result, source.view)
+        packs = await proposal.send_packs_to_majority(attachments.packs)
+        pool_growth = await proposal.send_packs_to_majority(attachments.pool_growth)
         await failpoint("source-checked", self._node)
         async with self._proposer.write_lock(checked.id):
-            record, last, policy_result, reconciled = await compare()
+            version, last, policy_result, reconciled = await compare()
+            record = version.record
+            if record.configured_at != checked.configured_at:
+                return None
             if kind == "sync" and record.tracking != checked.tracking:
                 # Another sync has come between, and may have seen the origin later than this one did.
                 return None
@@ -286,8 +313,8 @@ class Syncer:
                     refs=refs,
                     head=plan.head,
                     tracking=tracking,
-                    packs=attachments.packs,
-                    pool_growth=attachments.pool_growth,
+                    packs=packs,
+                    pool_growth=pool_growth,
                     pool_visibility=attachments.pool_visibility,
                     actor=attachments.actor,
                     events=len(updates),
@@ -307,6 +334,24 @@ class Syncer:
         if data is None or disk.identify(data) != record.tracking.refs:
             raise self._suspects.report(record)
         return RefState(record.tracking.head, RefTable.parse(data))
+
+
+def _among(paths: Mapping[File, Path], pack: Pack) -> NewPack:
+    return NewPack(pack, {file: paths[file] for file in pack.files.values()})
+
+
+async def _allowed_part(
+    attachments: _Attachments,
+    version: Version,
+    objects: IncomingObjects,
+    policy_result: policy.PolicyResult,
+    folder: Path,
+) -> _Attachments:
+    """Without the objects that only refused refs need."""
+    if not (tips := policy_result.allowed_tips):
+        return dataclasses.replace(attachments, packs=(), lfs=(), pool_growth=())
+    part = await objects.pack_for(tips, (ref.oid for _, ref in version.refs.under()), folder)
+    return dataclasses.replace(attachments, packs=[part] if part else ())
 
 
 def _change_of_source(record: Repository, given: Origin) -> e.ChangeOrigin | e.ChangeSyncSource | None:

@@ -137,6 +137,7 @@ class Installer:
             sync_interval=later.sync_interval,
             sync_source=later.sync_source,
             require_lfs_objects=request.require_lfs_objects,
+            rules=request.rules,
         )
 
     async def _send_lfs(

@@ -8,8 +8,8 @@ from millpond.cluster.errors import Conflict, StaleRoute, UpgradePending
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import entries as e
 from millpond.cluster.state import event_rules
-from millpond.cluster.state.records import File, LfsIndex, Repository
-from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL, MIRROR_LEVEL
+from millpond.cluster.state.records import NO_RULES, File, LfsIndex, Repository
+from millpond.cluster.version import FAMILY_LEVEL, LFS_LEVEL, MIRROR_LEVEL, RULES_LEVEL
 from millpond.node.consensus.proposer import unless_refused
 from millpond.node.context import SetContext
 
@@ -106,9 +106,13 @@ def weight_of(index: LfsIndex) -> File:
 
 def _at_level(record: Repository, request: m.ExportRequest) -> Repository:
     """The record as the target's log can store it. The target finds the families again when it rises."""
-    if request.level >= LFS_LEVEL:
+    if request.level >= RULES_LEVEL:
         return record
-    if record != record.below_lfs_level():
+    if record.rules != NO_RULES:
+        needs = f"has rules, which need format level {RULES_LEVEL}"
+    elif request.level >= LFS_LEVEL:
+        return record
+    elif record != record.below_lfs_level():
         needs = f"uses Git LFS, which needs format level {LFS_LEVEL}"
     elif request.level >= MIRROR_LEVEL:
         return record

@@ -1,4 +1,4 @@
-"""Keeps the credentials of origins readable while the cluster secret is rotated."""
+"""Keeps the credentials of origins and pre-receive checks readable while the cluster secret is rotated."""
 
 from contextlib import suppress
 
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
-from millpond.cluster.state.entries import ChangeOrigin, ChangeSyncSource
+from millpond.cluster.state.entries import ChangeOrigin, ChangeSyncSource, RepositoryCommand, ResealPreReceive
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.consensus.proposer import Proposer, was_accepted
@@ -21,7 +21,9 @@ async def reseal(secret: ClusterSecret, repositories: RepositoryTable, proposer:
     if len(secret.accepted) == 1:
         return
     for repository_id in [
-        n for n, record in repositories.records.items() if record.origin or record.sync_source
+        n
+        for n, record in repositories.records.items()
+        if record.origin or record.sync_source or record.rules.pre_receive
     ]:
         if (record := repositories.records.get(repository_id)) and (command := _resealing(secret, record)):
             with suppress(MillpondError):
@@ -30,8 +32,10 @@ async def reseal(secret: ClusterSecret, repositories: RepositoryTable, proposer:
                         log.info("sealed credentials with the new cluster secret", repository=repository_id)
 
 
-def _resealing(secret: ClusterSecret, record: Repository) -> ChangeOrigin | ChangeSyncSource | None:
-    """A pool's credentials change with those of its members."""
+def _resealing(secret: ClusterSecret, record: Repository) -> RepositoryCommand | None:
+    """One value at a time. A pool's credentials change with those of its members."""
+    if (check := record.rules.pre_receive) and (target := sealing.resealed(secret, check.target)):
+        return ResealPreReceive(record.id, check, target)
     origin = None if record.is_pool else record.origin or record.sync_source
     if not (origin and origin.credentials and (sealed := sealing.resealed(secret, origin.credentials))):
         return None

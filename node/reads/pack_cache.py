@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 from millpond.cluster.errors import Unavailable
+from millpond.cluster.rpc.messages import GitRequest, IncomingId
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.runtime.threads import blocking
@@ -40,10 +41,11 @@ class Key(NamedTuple):
     generation: int
     request: bytes
     """A digest of all in the request that can change the response."""
+    incoming: IncomingId | None = None
 
     @classmethod
-    def of(cls, set_id: int, record: Repository, request: bytes) -> "Key":
-        return cls(set_id, record.id, record.epoch, record.generation, request)
+    def of(cls, route: GitRequest, record: Repository, request: bytes) -> "Key":
+        return cls(route.set_id, record.id, record.epoch, record.generation, request, route.incoming)
 
 
 Source = Callable[[], AsyncGenerator[bytes, None]]

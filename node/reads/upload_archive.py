@@ -62,7 +62,7 @@ class UploadArchive:
             request = ArchiveRequest.parse(body)
             now = int(time.time()) if request.depends_on_time else 0
             digest = b"archive %d %b" % (now, hashlib.sha256(request.packets).digest())
-            key = Key.of(route.set_id, seen.record, digest)
+            key = Key.of(route, seen.record, digest)
             async with aclosing(
                 self._cache.get_or_run(key, lambda: self._run_git(route, seen, request))
             ) as pieces:

@@ -109,9 +109,11 @@ class UploadPack:
         async with self._admissions.fetches.slot(route):
             await request.read_to_the_end(self._scratch, route.limits.max_fetch_request_size)
             seen = await self._route_check.for_read(route)
-            key = Key.of(route.set_id, seen.record, request.digest)
+            key = Key.of(route, seen.record, request.digest)
             with self._cache.reader(key, lambda: self._run_git(route, seen, request)) as reader:
-                async with aclosing(self._copies.offer(reader, route.caching_router)) as offers:
+                async with aclosing(
+                    self._copies.offer(reader, "" if route.incoming else route.caching_router)
+                ) as offers:
                     async for offer in offers:
                         yield offer
                 with suppress(_Refused):

@@ -17,6 +17,7 @@ from millpond.cluster.state.entries import AddLfs, MergeLfs, Push, Repack, Stage
 from millpond.cluster.state.machine import State
 from millpond.cluster.state.records import NO_REFS, File, Repository
 from millpond.cluster.state.repositories import Change
+from millpond.node.git.packs import NewPack
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.adoption import Adopter
 from millpond.node.replicas.context import ReplicaContext
@@ -44,6 +45,15 @@ class Version:
     record: Repository
     refs: RefTable
     pool: Repository | None
+    incoming: Sequence[NewPack] = ()
+    """Packs that wait for a pre-receive check, if this version is for that check to read."""
+
+    async def without_hidden_refs(self) -> "Version":
+        if not (patterns := self.record.rules.hidden_refs):
+            return self
+        is_slow = self.refs.is_slow_to_filter(patterns)
+        refs = await blocking(self.refs.without, patterns) if is_slow else self.refs.without(patterns)
+        return Version(self.record, refs, self.pool, self.incoming)
 
 
 class Applier:

@@ -92,6 +92,10 @@ class Views:
     @asynccontextmanager
     async def shared(self, version: Version, *, tags: bool = False) -> AsyncIterator[Path]:
         """The objects of a repository and its pool, for reading. Of the refs, at most the tags."""
+        if version.incoming:
+            async with self.writable(version) as path:
+                yield path
+            return
         record, files = version.record, _all_files(version)
         view = self._latest.get(record.id)
         if (
@@ -126,6 +130,8 @@ class Views:
                     (path / folder).mkdir(parents=True)
                 _link_all(self._store, version.pool.object_files, path / "pool")
                 (path / "objects/info/alternates").write_text("../pool\n")
+            for each in version.incoming:
+                each.link_into(path / "objects/pack")
             (path / "packed-refs").write_bytes(version.refs.packed())
             (path / "HEAD").write_bytes(layout.head_of(version.record))
 
@@ -138,7 +144,7 @@ class Views:
         assert version.pool is not None and other.pool is not None
         record = replace(version.record, packs=version.record.packs + other.record.packs).normalized()
         pool = max(version.pool, other.pool, key=lambda each: each.generation)
-        return self.writable(Version(record, RefTable(), pool))
+        return self.writable(Version(record, RefTable(), pool, (*version.incoming, *other.incoming)))
 
     async def _build(self, version: Version, work: Callable[[], None]) -> None:
         try:

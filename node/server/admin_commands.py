@@ -14,7 +14,8 @@ from millpond.cluster.errors import (
     NotFound,
     Unavailable,
 )
-from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref
+from millpond.cluster.git.ref_patterns import matches
+from millpond.cluster.git.refnames import BRANCHES, TAGS, branch_ref, printable
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
@@ -124,7 +125,7 @@ class AdminCommands:
         if fork.repository_id in self._applier.state.repositories.records:
             return e.RequestResult(0, fork.repository_id)
         try:
-            version = await self._route_check.existing(fork.parent_id)
+            version = await (await self._route_check.existing(fork.parent_id)).without_hidden_refs()
         except NotFound:
             raise NotFound("the repository to fork has been deleted") from None
         parent = version.record
@@ -206,8 +207,22 @@ class AdminCommands:
             sync_source=request.sync_source,
             forgets_sync_source=request.forgets_sync_source and record.sync_source is not None,
         )
-        if (required := request.require_lfs_objects) not in (None, record.require_lfs_objects):
-            command = e.ConfigureWithLfs(**asdict(command), require_lfs_objects=bool(required))
+        rules, required = request.applied_to(record.rules), request.require_lfs_objects
+        required = record.require_lfs_objects if required is None else required
+        if (head or rules != record.rules) and matches(rules.hidden_refs, head or record.head):
+            await self._group.read_barrier()
+            raise InvalidRequest(
+                f"hidden_refs cannot cover the default branch, {printable(head or record.head)}"
+            )
+        if rules != record.rules:
+            command = e.ConfigureWithRules(
+                **asdict(command),
+                require_lfs_objects=required,
+                rules=rules,
+                configured_at=record.configured_at,
+            )
+        elif required != record.require_lfs_objects:
+            command = e.ConfigureWithLfs(**asdict(command), require_lfs_objects=required)
         return await proposal.submit(command)
 
     async def _join(self, proposal: Proposal, join: m.Join) -> Decision:

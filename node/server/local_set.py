@@ -24,6 +24,7 @@ from millpond.node.backup.captures import Captures
 from millpond.node.config import NodeConfig
 from millpond.node.consensus.divergence import check_snapshot, compare_with_each_leader
 from millpond.node.consensus.format_level import LevelRaiser
+from millpond.node.consensus.incoming import IncomingPacks
 from millpond.node.consensus.leader_transfer import LeaderTransfer
 from millpond.node.consensus.proposer import Proposer
 from millpond.node.consensus.route_check import RouteCheck
@@ -152,7 +153,11 @@ class LocalSet:
         node, scratch = self._node, self._node.data_dir.scratch
         views = Views(self.store, scratch, self.applier)
         proposer = Proposer(self.group, self.applier, self.store, scratch, self.set_peers, self.checkpointer)
-        route_check = RouteCheck(self.group, self.applier, self.leader_transfer)
+        incoming = IncomingPacks(self.set_peers.me.id)
+        incoming.observers.append(
+            lambda ended: node.pack_cache.forget_where(lambda key: key.incoming == ended)
+        )
+        route_check = RouteCheck(self.group, self.applier, self.leader_transfer, incoming)
         space_check = SpaceCheck(node.config.name, node.space, self.leader_transfer)
         lazy_fetcher = LazyFetcher(
             git=node.git,
@@ -175,6 +180,7 @@ class LocalSet:
             secret=node.secret,
             admissions=node.admissions,
             origin_timeouts=Timeouts.for_jobs(node.config.origin_timeout),
+            push_rule_timeout=node.config.push_rule_timeout,
             set_peers=self.set_peers,
             background=self._background,
             store=self.store,
@@ -187,6 +193,7 @@ class LocalSet:
             group=self.group,
             proposer=proposer,
             route_check=route_check,
+            incoming=incoming,
             space_check=space_check,
             lazy_fetcher=lazy_fetcher,
         )

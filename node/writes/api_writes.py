@@ -15,6 +15,7 @@ from millpond.cluster.state import rejections
 from millpond.cluster.state.entries import PushOutcome, RequestResult
 from millpond.cluster.state.rejections import require_writable
 from millpond.node.consensus.proposer import Proposal, unless_refused
+from millpond.node.consensus.route_check import as_seen_by
 from millpond.node.context import SetContext
 from millpond.node.git.quarantine import empty_pack
 from millpond.node.lfs import staging
@@ -84,7 +85,7 @@ class ApiWrites:
         try:
             version = await self._route_check.for_write(route)
             require_writable(version.record)
-            return await self._push(route, proposal, build, version)
+            return await self._push(route, proposal, build, await as_seen_by(route, version))
         except MillpondError as error:
             if error.status >= 500:
                 raise
@@ -139,7 +140,9 @@ def _refusal(route: GitRequest, names: Sequence[bytes], outcome: PushOutcome) ->
         if why and rejections.code_of(why) != "refused_with_others"
     ]
     codes = {rejections.code_of(why) for why in outcome.reasons}
-    if "protected" in codes:
+    if outcome.notice:
+        causes.append(f"the check said: {outcome.notice}")
+    if "protected" in codes or "rule" in codes:
         return Forbidden(nothing_changed_message(route, causes))
     if "stale_ref" in codes or "missing_tip" in codes:
         return LostRace(nothing_changed_message(route, causes))

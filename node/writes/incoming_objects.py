@@ -1,11 +1,13 @@
 """How a push rule reads the objects of a change that has not been accepted yet."""
 
+import secrets
 from binascii import unhexlify
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
 from millpond.node.git.lfs_pointers import Pointer
+from millpond.node.git.packs import NewPack
 from millpond.node.git.quarantine import Quarantine, Tip
 from millpond.node.git.small_packs.check import CheckedPack
 
@@ -21,7 +23,10 @@ class IncomingObjects:
         open_quarantine: OpenQuarantine,
         tips: Mapping[bytes, Tip],
         small_pack: CheckedPack | None = None,
+        packs: Sequence[NewPack] = (),
     ) -> None:
+        self.packs = packs
+        """Those that the change brings. A small pack is in no file, and is not among them."""
         self._open = open_quarantine
         self._small_pack = small_pack
         self.tips = tips
@@ -35,13 +40,14 @@ class IncomingObjects:
         quarantine: Quarantine,
         open_view: Callable[[], AbstractAsyncContextManager[Path]],
         tips: Mapping[bytes, Tip],
+        packs: Sequence[NewPack] = (),
     ) -> "IncomingObjects":
         @asynccontextmanager
         async def open_quarantine() -> AsyncIterator[tuple[Quarantine, Path]]:
             async with open_view() as view:
                 yield quarantine, view
 
-        return cls(open_quarantine, tips)
+        return cls(open_quarantine, tips, packs=packs)
 
     async def is_ancestor(self, older: bytes, newer: bytes) -> bool:
         if self._small_pack and self._small_pack.leads_to(unhexlify(newer), unhexlify(older)):
@@ -60,3 +66,14 @@ class IncomingObjects:
         """Run a git command that only reads. Name objects by id, since the view may have no refs."""
         async with self._open() as (quarantine, view):
             return await quarantine.git(view, *args, stdin=stdin)
+
+    @asynccontextmanager
+    async def stream(self, *args: str, stdin: bytes = b"") -> AsyncIterator[AsyncIterator[bytes]]:
+        """The same, for output of any length."""
+        async with self._open() as (quarantine, view), quarantine.stream(view, *args, stdin=stdin) as output:
+            yield output
+
+    async def pack_for(self, tips: Iterable[bytes], known: Iterable[bytes], folder: Path) -> NewPack | None:
+        """Just the new objects that these tips need, so that those of a refused ref are not stored."""
+        async with self._open() as (quarantine, view):
+            return await quarantine.part_of(view, self.packs, tips, known, folder / secrets.token_hex(4))

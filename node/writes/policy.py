@@ -8,9 +8,9 @@ here, because they copy refs that have already passed.
 To add a rule, write a function like `_protected_refs` and list it in `RULES`. Keep in mind:
 
 - A restore is an "install" too. A rule that refuses installs can keep an older backup from being restored.
-- The API reports a refusal as 409, or as 403 if `rejections.code_of` calls its reason "protected".
+- The API reports a refusal as 409, or as 403 if `rejections.by_rule` has made its reason.
 - A small push has started no process so far. `IncomingObjects` starts one for most questions.
-- Other writes to the repository wait while a rule looks at a sync.
+- Other writes to the repository wait while a rule looks at a sync. Slow rules belong in object_rules.py.
 
 Whether a command fits the refs as they are now (its old id, its name) is not a matter of policy. That is
 worked out afterwards and in log order, by ref_plan.py.
@@ -19,19 +19,24 @@ worked out afterwards and in log order, by ref_plan.py.
 import time
 from collections.abc import Awaitable, Callable, Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
-from millpond.cluster.git.protection import is_protected
+from millpond.cluster.git import rule_patterns
 from millpond.cluster.git.push import RefCommand
-from millpond.cluster.git.refnames import TAGS
+from millpond.cluster.git.ref_patterns import matches
+from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, TAGS, cited
+from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
-from millpond.cluster.state.records import Protection, Repository
+from millpond.cluster.state.records import NO_RULES, Protection, Repository
 from millpond.cluster.state.rejections import require_writable
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.object_rules import ObjectRules
+from millpond.node.writes.push_rules import matching
 from millpond.node.writes.ref_plan import RefPlan, plan_push
 
 WriteKind = Literal["push", "api", "sync", "catch_up", "install"]
@@ -52,6 +57,11 @@ class RefChanges:
     objects: IncomingObjects
     absent_lfs: Callable[[Collection[Pointer]], Awaitable[list[Pointer]]] | None = None
     """Selects the pointers whose objects would be absent. None for a sync, which reports them."""
+    route: GitRequest | None = None
+    """Of a push or a write through the API."""
+    object_rules: ObjectRules | None = None
+    """None only for an install, and for a small push, whose repository has no such rules."""
+    atomic: bool = False
 
 
 class PolicyResult:
@@ -72,16 +82,34 @@ class PolicyResult:
     def plan(self, refs: RefTable, head: bytes, *, atomic: bool) -> RefPlan:
         """Apply the allowed commands to `refs`."""
         tips, before = self._changes.objects.tips, self._changes.before
-        plan = plan_push(refs, head, self.commands, tips, atomic=atomic, refused=self.refusals)
+        is_hidden = partial(matches, before.record.rules.hidden_refs if before else ())
+        plan = plan_push(
+            refs, head, self.commands, tips, atomic=atomic, refused=self.refusals, is_hidden=is_hidden
+        )
         awaited = before.record.awaited_head if before else None
         if awaited and not refs.get(awaited) and plan.refs.get(awaited):
-            return replace(plan, head=awaited)
-        return plan
+            plan = replace(plan, head=awaited)
+        return replace(plan, head=before.record.head) if before and is_hidden(plan.head) else plan
+
+    @property
+    def notice(self) -> str:
+        return self._changes.object_rules.notice if self._changes.object_rules else ""
+
+    @property
+    def allowed_tips(self) -> list[bytes]:
+        """The ids that refs may come to point at."""
+        if self.refusals and self._changes.atomic:
+            return []
+        return [c.new for c in self.commands if c.new and c.name not in self.refusals]
 
     def allowed_except(self, names: Container[bytes]) -> "PolicyResult":
         """The same result for fewer commands: the allowed ones whose refs are not among `names`."""
         commands = [c for c in self.commands if c.name not in self.refusals and c.name not in names]
         return PolicyResult(_FROM_CHECK, replace(self._changes, commands=commands), {})
+
+    def refusing_the_rest(self, reason: str) -> "PolicyResult":
+        refusals = {command.name: self.refusals.get(command.name, reason) for command in self.commands}
+        return PolicyResult(_FROM_CHECK, self._changes, refusals)
 
     def require_writable(self) -> None:
         """Raise Forbidden if the repository is read-only. For a sync that is known to change something."""
@@ -94,7 +122,8 @@ async def check(changes: RefChanges) -> PolicyResult:
     refusals: dict[bytes, str] = {}
     allowed = changes
     for rule in RULES:
-        if allowed.commands and (refused := await rule(allowed)):
+        is_lost = rule is _object_rules and refusals and changes.atomic
+        if allowed.commands and not is_lost and (refused := await rule(allowed)):
             refusals |= refused
             allowed = replace(allowed, commands=[c for c in allowed.commands if c.name not in refused])
     return PolicyResult(_FROM_CHECK, changes, refusals)
@@ -106,6 +135,51 @@ async def _read_only(changes: RefChanges) -> Mapping[bytes, str]:
     if changes.kind in ("sync", "catch_up") or not _protection_for(changes).read_only:
         return {}
     return dict.fromkeys((command.name for command in changes.commands), rejections.READ_ONLY)
+
+
+async def _names(changes: RefChanges) -> Mapping[bytes, str]:
+    """It comes before any rule whose reason could tell whether a hidden ref exists."""
+    if changes.before is None:
+        return {}
+    record, route = changes.before.record, changes.route
+    rules, writable = record.rules, route.writable_refs if route else None
+    if writable is None and rules == NO_RULES:
+        return {}
+    is_admin_call, branch_name = bool(route and route.is_admin_call), rules.push_rules.branch_name
+
+    def fault_of(name: bytes, is_new: bool) -> str | None:
+        if writable is not None and not matches(writable, name):
+            return rejections.outside_token(writable)
+        if not is_admin_call and matches(rules.hidden_refs, name):
+            return rejections.HIDDEN
+        if not is_admin_call and matches(rules.reserved_refs, name):
+            return rejections.RESERVED
+        if branch_name and is_new and name.startswith(BRANCHES) and name != record.head:
+            short = name[len(BRANCHES) : MAX_NAME].decode(errors="replace").encode()
+            if not rule_patterns.expression(branch_name).search(short):
+                return rejections.by_rule("branch_name", f"the name must match {cited(branch_name.encode())}")
+        return None
+
+    def refusals() -> dict[bytes, str]:
+        return {
+            name: why for name, old, new in changes.commands if (why := fault_of(name, bool(new and not old)))
+        }
+
+    if branch_name:
+        return await matching(refusals)
+    return refusals() if len(changes.commands) <= _MAX_COMMANDS_ON_LOOP else await blocking(refusals)
+
+
+async def _object_rules(changes: RefChanges) -> Mapping[bytes, str]:
+    """It comes last, so that the pre-receive check is asked only about what nothing else refuses."""
+    if changes.before is None:
+        return {}
+    if changes.object_rules is None:
+        assert not changes.before.record.rules.reads_objects
+        return {}
+    return await changes.object_rules.refusals(
+        changes.before, changes.commands, changes.objects, atomic=changes.atomic
+    )
 
 
 async def _protected_refs(changes: RefChanges) -> Mapping[bytes, str]:
@@ -148,8 +222,10 @@ def requires_lfs_objects(record: Repository) -> bool:
 
 RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (
     _read_only,
+    _names,
     _protected_refs,
     _lfs_objects,
+    _object_rules,
 )
 """Each returns the refs that it refuses, with a reason for the client. A change may be checked repeatedly."""
 
@@ -166,4 +242,4 @@ def _protection_for(changes: RefChanges) -> Protection:
 
 def _on_protected_refs(protection: Protection, commands: Sequence[RefCommand]) -> list[RefCommand]:
     """The commands that change or delete a protected ref. Creating one is allowed."""
-    return [c for c in commands if c.old and c.old != c.new and is_protected(protection.refs, c.name)]
+    return [c for c in commands if c.old and c.old != c.new and matches(protection.refs, c.name)]

@@ -216,7 +216,7 @@ class PushQueue:
             checksum_before=refs.checksum,
             pruned_at=record.pruned_at,
             configured_at=record.configured_at,
-            outcome=replace(plan.outcome, receipt=push.request.receipt),
+            outcome=replace(plan.outcome, receipt=push.request.receipt, notice=policy_result.notice),
             checksum=plan.refs.checksum,
             refs=file,
             pack=queued.pack if any(update.new for update in plan.updates) else None,

@@ -13,11 +13,12 @@ from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state import rejections
 from millpond.cluster.state.decisions import Undecided
 from millpond.cluster.state.entries import RefusePack, RequestResult
-from millpond.cluster.state.records import Repository
+from millpond.cluster.state.records import Pack, Repository
 from millpond.node.consensus.proposer import MAX_INLINE, unless_refused
 from millpond.node.context import SetContext
 from millpond.node.git.blocked import require_unblocked
 from millpond.node.git.command import GitFailed
+from millpond.node.git.packs import NewPack
 from millpond.node.git.partial_quarantine import PartialQuarantine
 from millpond.node.git.quarantine import BadPack, Quarantine, Tip, peek
 from millpond.node.git.small_packs.check import MAX_PACK, CheckedPack
@@ -29,9 +30,11 @@ from millpond.node.replicas.applier import Version
 from millpond.node.replicas.revisions import id_length
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.object_rules import ObjectRules
 from millpond.node.writes.pack_check import PackCheck
 from millpond.node.writes.pack_limits import ObjectSizes, within_limits
-from millpond.node.writes.policy import RefChanges
+from millpond.node.writes.policy import PolicyResult, RefChanges
+from millpond.node.writes.pre_receive import Sender
 from millpond.node.writes.push_queue import PendingPush, PushQueue
 from millpond.node.writes.ref_plan import refusals_in
 from millpond.node.writes.small_pack_check import SmallPackCheck
@@ -67,7 +70,7 @@ class ReceivePack:
         assert outcome is not None
         if reason := outcome.unpack_error:
             return request.report(["the pack was refused"] * len(request.commands), unpack=reason)
-        return request.report(refusals_in(outcome, len(request.commands)))
+        return request.report(refusals_in(outcome, len(request.commands)), notice=outcome.notice)
 
     async def decide(self, push: PendingPush, pack: AsyncIterator[bytes]) -> RequestResult:
         """Get the push's outcome into the log. A refusal goes there too, which makes it final."""
@@ -110,7 +113,7 @@ class ReceivePack:
                 pack_check = PackCheck(
                     context.views, Quarantine(context.git, folder, object_format), push.new_ids
                 )
-            return await self._commit_alone(push, version, pack, pack_check)
+            return await self._commit_alone(push, version, pack, pack_check, folder)
 
     def _quota_left(self, repository_id: int) -> int | None:
         """The bytes left by the latest record, which may be ahead of the disk. None with no quota."""
@@ -132,7 +135,14 @@ class ReceivePack:
         await context.space_check.require_room()
         await failpoint("push-checked", context.node)
         objects = IncomingObjects(partial(self._quarantined, route, checked), tips, checked)
-        policy_result = await policy.check(RefChanges(push.kind, version, push.request.commands, objects))
+        policy_result = await policy.check(
+            RefChanges(
+                push.kind, version, push.request.commands, objects, route=route, atomic=push.request.atomic
+            )
+        )
+        if policy_result.refusals and policy_result.allowed_tips and checked.entries:
+            # Only git can leave out the objects of the refused refs.
+            return None
         decision, is_stored = await self._queue.commit_small(push, record, policy_result, checked)
         if is_stored:
             self.small_packs.remember(record, checked)
@@ -158,6 +168,7 @@ class ReceivePack:
         version: Version,
         pack: AsyncIterator[bytes],
         pack_check: PackCheck | PartialPackCheck,
+        folder: Path,
     ) -> RequestResult:
         """The checks are repeated whenever a prune or a change of settings gets into the log first."""
         context, quarantine = self._context, pack_check.quarantine
@@ -166,18 +177,35 @@ class ReceivePack:
         tips: Mapping[bytes, Tip] = {}
         if push.request.has_pack and not skips_pack:
             version, tips = await self._receive_pack(version, pack, pack_check)
-        new_pack = None
-        if quarantine.received:
-            # Before the pack reaches a journal or a peer.
-            await require_unblocked(version.record, [quarantine.received], BadPack)
-            (new_pack,) = await push.proposal.send_packs_to_majority([quarantine.received])
-        await failpoint("push-checked", context.node)
+        received = [quarantine.received] if quarantine.received else []
+        await require_unblocked(version.record, received, BadPack)
+        route, request = push.route, push.request
+        object_rules = ObjectRules(
+            context, Sender(route.request_id, route.actor, push.kind, request.options), route
+        )
+        new_pack: Pack | None = None
 
-        for _ in range(_MAX_CHECKS):
-            objects = IncomingObjects.of(quarantine, partial(context.views.shared, version), tips)
+        for attempt in range(_MAX_CHECKS):
+            objects = IncomingObjects.of(quarantine, partial(context.views.shared, version), tips, received)
             absent_lfs = partial(lookup.absent, context, version, brought=push.lfs)
-            changes = RefChanges(push.kind, version, push.request.commands, objects, absent_lfs)
-            policy_result = await policy.check(changes)
+            policy_result = await policy.check(
+                RefChanges(
+                    push.kind,
+                    version,
+                    request.commands,
+                    objects,
+                    absent_lfs,
+                    route,
+                    object_rules,
+                    request.atomic,
+                )
+            )
+            # Only now may the objects reach a journal or a peer.
+            new_pack = await _send(
+                push, await _allowed_part(version, objects, policy_result, folder), new_pack
+            )
+            if not attempt:
+                await failpoint("push-checked", context.node)
             decision = await self._queue.commit(push, version.record, policy_result, new_pack)
             if isinstance(decision, RequestResult):
                 return decision
@@ -188,7 +216,7 @@ class ReceivePack:
             version = await context.route_check.for_write(push.route)
             quarantine.accept_faults = version.record.accept_faults
             if version.record.pruned_at != pruned_at or quarantine.faults.all:
-                await require_unblocked(version.record, filter(None, [quarantine.received]), BadPack)
+                await require_unblocked(version.record, received, BadPack)
                 tips = await pack_check.check_again(version)
         raise Unavailable(f"{push.route.path} kept changing while the push was being checked")
 
@@ -203,10 +231,29 @@ class ReceivePack:
             raise
 
 
+async def _allowed_part(
+    version: Version, objects: IncomingObjects, policy_result: PolicyResult, folder: Path
+) -> NewPack | None:
+    if not (objects.packs and (tips := policy_result.allowed_tips)):
+        return None
+    if not policy_result.refusals:
+        return objects.packs[0]
+    return await objects.pack_for(tips, (ref.oid for _, ref in version.refs.under()), folder)
+
+
+async def _send(push: PendingPush, new: NewPack | None, sent: Pack | None) -> Pack | None:
+    """Gives the proposal this pack, in place of the one that it was `sent` for an earlier check."""
+    if new and new.pack is sent:
+        return sent
+    for file in sent.files.values() if sent else ():
+        push.proposal.drop_inline(file)
+    return (await push.proposal.send_packs_to_majority([new]))[0] if new else None
+
+
 def _may_be_small(push: PendingPush, record: Repository) -> bool:
     return (
         push.request.has_pack
         and len(push.request.commands) <= _MAX_SMALL_COMMANDS
-        and not (push.lfs or record.origin or record.protection.read_only)
+        and not (push.lfs or record.origin or record.protection.read_only or record.rules.reads_objects)
         and not policy.requires_lfs_objects(record)
     )

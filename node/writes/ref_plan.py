@@ -1,7 +1,7 @@
 """Which of a push's commands fit the current refs, and what the refs become. Pure."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from millpond.cluster.git import refnames
@@ -35,6 +35,7 @@ def plan_push(
     *,
     atomic: bool,
     refused: Mapping[bytes, str] = _NONE,
+    is_hidden: Callable[[bytes], bool] = lambda _: False,
 ) -> RefPlan:
     """`refused` has the policy's reasons, by ref. `tips` says what each new id names."""
     counts = Counter(command.name for command in commands)
@@ -49,8 +50,9 @@ def plan_push(
     passed = [(at, command) for at, command in enumerate(commands) if refusals[at] is None]
     names = _Names(refs.changed({command.name: None for _, command in passed if command.new is None}))
     for at, command in passed:
-        if command.old is None and command.new is not None:
-            refusals[at] = names.claim(command.name)
+        if command.old is None and command.new is not None and (other := names.claim(command.name)):
+            what = "a hidden ref is in the way" if is_hidden(other) else f"'{printable(other)}' exists"
+            refusals[at] = f"{what}, and a ref cannot also be a folder of refs"
 
     if atomic and any(refusals):
         refusals = [reason or rejections.REFUSED_WITH_OTHERS for reason in refusals]
@@ -98,12 +100,13 @@ class _Names:
         self._claimed: set[bytes] = set()
         self._occupant_of: dict[bytes, bytes] = {}
 
-    def claim(self, name: bytes) -> str | None:
+    def claim(self, name: bytes) -> bytes | None:
+        """The ref that is in the way, if there is one."""
         folders = list(_folders_of(name))
         above = (folder for folder in folders if folder in self._claimed or self._refs.get(folder))
         below = (other for other, _ in self._refs.under(name + b"/"))
         if other := next(above, None) or self._occupant_of.get(name) or next(below, None):
-            return f"'{printable(other)}' exists, and a ref cannot also be a folder of refs"
+            return other
         self._claimed.add(name)
         self._occupant_of.update(dict.fromkeys(folders, name))
         return None

@@ -1,87 +1,70 @@
-"""Turns a request's token into a grant, from a cache that follows revocations."""
+"""Turns a token or an SSH key into a grant."""
 
-import asyncio
+import dataclasses
 import hashlib
 import time
-from collections import OrderedDict
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from datetime import UTC, datetime
 
-import asyncpg
 from msgspec.structs import asdict
 
 from millpond.cluster.api import models
 from millpond.cluster.errors import NotFound, Unauthenticated
-from millpond.cluster.runtime.ticks import next_tick
+from millpond.cluster.rpc.messages import IncomingId
+from millpond.cluster.security import short_tokens
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.router.access import signed_tokens
+from millpond.router.access.credential_cache import Credential, CredentialCache, actor_of
 from millpond.router.access.credentials import AdminToken, could_be_issued, new_token
-from millpond.router.access.grants import ADMIN, Grant
+from millpond.router.access.grants import ADMIN, Grant, lesser
+from millpond.router.access.signed_tokens import NotSignedByIssuer, Verifier
 from millpond.router.catalog import tokens
-from millpond.router.catalog.database import OUTAGE, CatalogUnavailable, Database
+from millpond.router.catalog.database import Database
 
-CAPACITY = 50_000
-_WATCH_EVERY = 0.25
-_FRESH_FOR = 0.75
-_WATCH_TIMEOUT, _LOOKUP_TIMEOUT = 1.0, 3.0
+LFS_TOKEN_LIFETIME = 15 * 60
 
 
-def _grant(token: models.Token) -> Grant:
-    return Grant(f"token {token.id}", token.access, token.repositories, token.expires_at, token.name)
+def is_meant_as_a_token(text: bytes) -> bool:
+    return could_be_issued(text) or signed_tokens.is_jwt(text) or text.startswith(short_tokens.PREFIX)
 
 
 class Authenticator:
-    """Caches the grants of tokens in use, by the SHA-256 of the token.
-
-    A cached grant is used without a query only while `watch` has confirmed the cache within `_FRESH_FOR` or,
-    if the database is unreachable, within the outage grace. So outside an outage, a revocation on any router
-    takes effect here within `_FRESH_FOR`.
-    """
+    """Each method that gives a grant raises Unauthenticated, or CatalogUnavailable if it cannot tell."""
 
     def __init__(
-        self,
-        admin: AdminToken,
-        database: Database,
-        outage_grace: float,
-        require_own_database: Callable[[], Awaitable[None]] | None = None,
+        self, admin: AdminToken, secret: ClusterSecret, database: Database, cache: CredentialCache
     ) -> None:
-        """Git erases a stored token that is refused. So while `require_own_database` raises, an unknown token
-        gets that error and not Unauthenticated.
-        """
-        self._require_own_database = require_own_database
         self._admin = admin
+        self._secret = secret
         self._database = database
-        self._outage_grace = outage_grace
-        self._cached: OrderedDict[bytes, Grant] = OrderedDict()
-        self._changes: dict[bytes, int] = {}
-        """For tokens cached since the last check: the table's change count when each was read."""
-        self._changes_seen = -1
-        """The change count at the last check, or -1 to have every cached token read again."""
-        self._confirmed_at = 0.0
-        self._is_cut_off = False
-        self._checked = asyncio.Event()
+        self._cache = cache
 
-    @property
-    def _is_trusted(self) -> bool:
-        return time.monotonic() - self._confirmed_at <= (
-            self._outage_grace if self._is_cut_off else _FRESH_FOR
-        )
-
-    async def grant_for(self, token: bytes) -> Grant:
-        """Raises Unauthenticated, or CatalogUnavailable if the token cannot be checked."""
+    async def grant_for(self, token: bytes, *, is_for_lfs: bool = False) -> Grant:
         if self._admin.matches(token):
             return ADMIN
-        if not could_be_issued(token):
+        found: object = None
+        if could_be_issued(token):
+            found = await self._cache.get(Credential("token", hashlib.sha256(token).digest()))
+        elif signed_tokens.is_jwt(token):
+            found = await self._signed(token)
+        elif token.startswith(short_tokens.PREFIX):
+            found = await self._short(token, is_for_lfs)
+        if not isinstance(found, Grant):
             raise Unauthenticated("the token is not valid")
-        digest = hashlib.sha256(token).digest()
-        grant = self._cached.get(digest)
-        if grant is None or not self._is_trusted:
-            grant = await self._look_up(digest)
-        if grant is None:
-            raise Unauthenticated("the token is not valid")
-        if grant.has_expired:
+        if found.has_expired:
             raise Unauthenticated("the token has expired")
-        with suppress(KeyError):
-            self._cached.move_to_end(digest)
-        return grant
+        return found
+
+    async def grant_for_key(self, digest: bytes) -> Grant:
+        found = await self._cache.get(Credential("key", digest))
+        if not isinstance(found, Grant):
+            raise Unauthenticated("the SSH key has been removed, or its token revoked")
+        if found.has_expired:
+            raise Unauthenticated("the token of this SSH key has expired")
+        return found
+
+    def lfs_token(self, key: bytes, path: str, *, may_write: bool) -> str:
+        claims = short_tokens.LfsClaims(path, int(time.time()) + LFS_TOKEN_LIFETIME, key, may_write)
+        return short_tokens.sign(self._secret, claims)
 
     async def create_token(self, request: models.CreateToken) -> models.NewToken:
         secret = new_token()
@@ -91,88 +74,43 @@ class Authenticator:
 
     async def revoke(self, token_id: int) -> None:
         async with self._database.transaction() as transaction:
-            digest = await tokens.remove(transaction, token_id)
-        if digest is None:
-            raise NotFound(f"there is no token {token_id}")
-        self._cached.pop(digest, None)
+            if not await tokens.remove(transaction, token_id):
+                raise NotFound(f"there is no token {token_id}")
+        self.forget_token(token_id)
 
-    async def watch(self) -> None:
-        """Polls for changes to the tokens, since a notification could be lost unnoticed.
+    def forget_token(self, token_id: int) -> None:
+        """With its keys."""
+        actor = actor_of(token_id)
+        self._cache.forget(lambda _, found: isinstance(found, Grant) and found.actor == actor)
 
-        It has its own connection, so that a busy pool is not taken for an outage.
-        """
-        while True:
-            await next_tick(_WATCH_EVERY)
-            if self._cached:
-                try:
-                    connection = await self._connect()
-                    try:
-                        while self._cached:
-                            await self._confirm(connection)
-                            await next_tick(_WATCH_EVERY)
-                    finally:
-                        connection.terminate()
-                except (*OUTAGE, asyncpg.PostgresError):
-                    self._note_outage()
+    def forget_issuers(self) -> None:
+        self._cache.forget(lambda credential, _: credential.kind == "issuer")
 
-    async def _connect(self) -> "asyncpg.Connection[asyncpg.Record]":
-        # Requests need to know soon, but a distant or second host may take longer and must still be reached.
-        overdue = asyncio.get_running_loop().call_later(_WATCH_TIMEOUT, self._note_outage)
+    async def _signed(self, token: bytes) -> Grant:
+        issuer = Credential("issuer", signed_tokens.issuer_named_in(token).encode())
+        if not isinstance(verifier := await self._cache.get(issuer), Verifier):
+            raise NotSignedByIssuer
         try:
-            connection = await self._database.connect()
-        finally:
-            overdue.cancel()
-        # A promoted standby that lagged may have reached the same count by other changes.
-        self._changes_seen = -1
-        return connection
+            return verifier.grant_for(token)
+        except NotSignedByIssuer:
+            # Its key may have been added a moment ago, on another router.
+            if not isinstance(verifier := await self._cache.get(issuer, afresh=True), Verifier):
+                raise
+            return verifier.grant_for(token)
 
-    def _note_outage(self) -> None:
-        self._is_cut_off = True
-        self._checked.set()
-
-    async def _confirm(self, connection: "asyncpg.Connection[asyncpg.Record]") -> None:
-        began, unconfirmed = time.monotonic(), dict(self._changes)
-        async with asyncio.timeout(_WATCH_TIMEOUT):
-            changes = await tokens.changes(connection)
-        stale = [digest for digest, seen in unconfirmed.items() if seen != changes]
-        if digests := list(self._cached) if changes != self._changes_seen else stale:
-            async with asyncio.timeout(_LOOKUP_TIMEOUT):
-                _, found = await tokens.among(connection, digests)
-            for digest in digests:
-                self._cached.pop(digest, None)
-            self._cached.update((digest, _grant(token)) for digest, token in found.items())
-        self._changes = dict(self._changes.items() - unconfirmed.items())
-        self._changes_seen = changes
-        self._confirmed_at = began
-        self._is_cut_off = False
-        self._checked.set()
-
-    async def _wait_for_watch(self, digest: bytes) -> None:
-        """Only `watch` can tell an outage from a busy pool, and a request may meet the outage first."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_LOOKUP_TIMEOUT):
-                while digest in self._cached and not (self._is_trusted or self._is_cut_off):
-                    self._checked.clear()
-                    await self._checked.wait()
-
-    async def _look_up(self, digest: bytes) -> Grant | None:
-        began = time.monotonic()
-        try:
-            async with self._database.connection(_LOOKUP_TIMEOUT) as connection:
-                changes, found = await tokens.among(connection, [digest])
-            if digest not in found and self._require_own_database:
-                await self._require_own_database()
-        except CatalogUnavailable:
-            await self._wait_for_watch(digest)
-            if digest in self._cached and self._is_trusted:
-                return self._cached[digest]
-            raise
-        if digest not in found:
-            self._cached.pop(digest, None)
-            return None
-        if not self._cached:
-            self._confirmed_at, self._is_cut_off = began, False
-        self._cached[digest], self._changes[digest] = _grant(found[digest]), changes
-        if len(self._cached) > CAPACITY:
-            self._cached.popitem(last=False)
-        return _grant(found[digest])
+    async def _short(self, token: bytes, is_for_lfs: bool) -> Grant:
+        claims = short_tokens.verify(self._secret, token)
+        expires_at = datetime.fromtimestamp(claims.expires_at, UTC)
+        if isinstance(claims, short_tokens.CheckClaims):
+            incoming = IncomingId(claims.storage_id, claims.incoming_id)
+            return Grant("pre-receive", "read", (claims.path,), expires_at, incoming=incoming)
+        if not is_for_lfs:
+            raise Unauthenticated("the token is for Git LFS alone")
+        whole = await self.grant_for_key(claims.key)
+        return dataclasses.replace(
+            whole,
+            access=lesser(whole.access, "write" if claims.may_write else "read"),
+            patterns=(claims.path,),
+            within=whole.patterns,
+            expires_at=min(expires_at, whole.expires_at or expires_at),
+        )

@@ -11,6 +11,7 @@ from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.export import Objects
+from millpond.cluster.state.records import NO_RULES
 from millpond.router.catalog import identity, job_specs
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.failover import READ
@@ -137,7 +138,10 @@ class BackupApi:
     async def _capture(self, call: ApiCall[None]) -> models.Capture:
         row = call.repository
         _, captured = await self.locator.ask(
-            row, READ, calls.CAPTURE, lambda set_id: m.CaptureRequest(set_id, row.id, knows_lfs=True)
+            row,
+            READ,
+            calls.CAPTURE,
+            lambda set_id: m.CaptureRequest(set_id, row.id, knows_lfs=True, knows_rules=True),
         )
         objects = {
             record.id: msgspec.structs.replace(Objects.of(record), lfs=captured.lfs.get(record.id, ()))
@@ -170,6 +174,7 @@ class BackupApi:
                 sync_interval=later.sync_interval or None,
                 sync_source=later.sync_source,
                 require_lfs_objects=record.id in captured.requiring_lfs_objects,
+                rules=captured.rules.get(record.id, NO_RULES),
             )
             for record in captured.records
             if record.path is not None
@@ -202,7 +207,12 @@ class BackupApi:
             return await self.intakes.install(name, spec)
         self.intakes.require_valid(name, spec)
         # An older router could not read a job with the later fields.
-        if spec.is_restore or spec.require_lfs_objects or later_fields_of(spec).needs_level:
+        if (
+            spec.is_restore
+            or spec.require_lfs_objects
+            or spec.rules != NO_RULES
+            or later_fields_of(spec).needs_level
+        ):
             await self.upgrade.exclude_older_routers()
         elif spec.awaited_head and await self.upgrade.older_routers():
             spec = msgspec.structs.replace(spec, awaited_head=None)

@@ -7,7 +7,9 @@ import msgspec
 from millpond.cluster.api import events
 from millpond.cluster.api.models import Page
 from millpond.cluster.api.paths import quoted
+from millpond.cluster.api.targets import Target
 from millpond.cluster.errors import InvalidRequest, NotFound
+from millpond.cluster.git.remotes import shown_url
 from millpond.cluster.rpc.events import Cursor
 from millpond.cluster.runtime.inflight import until_draining
 from millpond.cluster.security import sealing
@@ -16,7 +18,6 @@ from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.event_cursors import LATEST, cursor_in
 from millpond.router.events import feed
 from millpond.router.events.dispatcher import WebhookDispatcher
-from millpond.router.events.targets import Target
 from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCalls
 from millpond.router.rest import codec
 from millpond.router.rest.endpoint import ApiCall, Endpoint
@@ -100,9 +101,7 @@ class EventApi:
         await feed.read(repository_call, after, 0)
         sealed = sealing.seal(self.dispatcher.secret, msgspec.json.encode(target))
         async with self.repository_calls.database.transaction() as transaction:
-            made = await webhooks.add(
-                transaction, call.repository.id, sealed, events.shown_url(target.url), after
-            )
+            made = await webhooks.add(transaction, call.repository.id, sealed, shown_url(target.url), after)
         self.dispatcher.wake()
         return events.NewWebhook(**msgspec.structs.asdict(made), secret=target.secret)
 

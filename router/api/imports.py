@@ -105,6 +105,7 @@ class ImportApi:
             return self._origin(request.sync_url, "sync_url", None)
         if not request.sync_interval:
             return None
+        call.grant.require_every_ref()
         if request.sync_url is None:
             raise InvalidRequest("a null sync_url stops the syncs, so it cannot go with a sync_interval")
         summary = (await self.importer.describer.summaries(row))[row.id]
@@ -124,6 +125,7 @@ class ImportApi:
 
     async def _sync(self, call: ApiCall[models.Sync]) -> models.Job:
         row, url = call.repository, call.body.url
+        call.grant.require_every_ref()
         summary = (await self.importer.describer.summaries(row))[row.id]
         own = summary.origin
         if url is not None or (own and own.inherited):

@@ -1,8 +1,10 @@
 """The endpoints under /repositories."""
 
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from millpond.cluster.api import models, paths
+from millpond.router.access.grants import Grant
 from millpond.router.api.imports import ImportApi
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -115,11 +117,16 @@ class RepositoryApi:
         paging, grant = codec.Paging.of(call.request), call.grant
         last_id, search = paging.last_id, call.request.query.get("search", "")
         async with self._database.connection() as connection:
-            found = await repositories.after(connection, last_id, paging.limit + 1, grant.patterns, search)
+            found = await repositories.after(
+                connection, last_id, paging.limit + 1, grant.patterns, grant.within, search
+            )
         page = paging.by_id(found)
         described = await self._describer.repositories(page.items)
         # The catalog may not know yet that one has turned private.
-        return models.Page([each for each in described if grant.sees(each.path, each.visibility)], page.next)
+        return models.Page(
+            [_shown_to(grant, each) for each in described if grant.sees(each.path, each.visibility)],
+            page.next,
+        )
 
     async def _create(self, call: ApiCall[models.CreateRepository]) -> models.Repository | models.Job:
         self._require_writable(call, call.body.path)
@@ -133,7 +140,7 @@ class RepositoryApi:
         found = await self._describer.repository(call.repository)
         if not call.grant.sees(found.path, found.visibility):
             raise repositories.missing(paths.quoted(call.parameter("repo")))
-        return found
+        return _shown_to(call.grant, found)
 
     async def _update(self, call: ApiCall[models.UpdateRepository]) -> models.Repository:
         request = call.body
@@ -152,6 +159,7 @@ class RepositoryApi:
         return await self._describer.present(*updated)
 
     async def _delete(self, call: ApiCall[None]) -> None:
+        call.grant.require_every_ref()
         await self._repository_service.delete(call.repository)
 
     async def _fork(self, call: ApiCall[models.ForkRepository]) -> models.Repository:
@@ -171,3 +179,10 @@ class RepositoryApi:
 
     def _require_writable(self, call: ApiCall[models.R], path: str) -> None:
         call.grant.require("write", paths.parse(path, self._max_path_length))
+
+
+def _shown_to(grant: Grant, repository: models.Repository) -> models.Repository:
+    """A pattern can be the very name that it hides."""
+    if grant.allows("admin", repository.path):
+        return repository
+    return replace(repository, hidden_refs=[], pre_receive=None)

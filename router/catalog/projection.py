@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 
+import msgspec
+
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state.records import NO_RULES
 from millpond.router.catalog import mirrors
 from millpond.router.catalog.database import Connection
 from millpond.router.catalog.repositories import CatalogRow
@@ -40,7 +43,7 @@ class Projection:
                 UPDATE repositories AS projected
                 SET generation = $3, visibility = $4, default_branch = $5, network_id = $6, role = $7,
                     quota = $8, protected_refs = $9, read_only = $10, accept_faults = $11,
-                    sync_interval = $12, require_lfs_objects = $13, settings_generation = $3
+                    sync_interval = $12, require_lfs_objects = $13, rules = $14, settings_generation = $3
                 FROM repositories AS before
                 WHERE projected.repository_id = $1 AND before.repository_id = $1
                     AND projected.set_id = $2 AND projected.generation < $3
@@ -91,9 +94,9 @@ class Projection:
                     repository_id, path, set_id, epoch, object_format,
                     generation, visibility, default_branch, network_id, role,
                     quota, protected_refs, read_only, accept_faults, sync_interval, require_lfs_objects,
-                    settings_generation
+                    rules, settings_generation
                 )
-                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $6)
+                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $6)
                 ON CONFLICT (repository_id) DO NOTHING RETURNING repository_id, set_id
             )
             INSERT INTO repository_assignments
@@ -122,4 +125,5 @@ def _projected(summary: Summary) -> tuple[object, ...]:
         summary.accept_faults,
         summary.sync_interval,
         summary.require_lfs_objects,
+        None if summary.rules == NO_RULES else msgspec.json.encode(summary.rules).decode(),
     )

@@ -54,22 +54,33 @@ async def by_path_or_redirect(connection: Connection, path: str) -> CatalogRow |
 
 
 async def after(
-    connection: Connection, repository_id: int, limit: int, patterns: Sequence[str], search: str
+    connection: Connection,
+    repository_id: int,
+    limit: int,
+    patterns: Sequence[str],
+    within: Sequence[str],
+    search: str,
 ) -> list[CatalogRow]:
-    """Those that are public or match a pattern, and whose path contains `search`."""
+    """Those that are public or match a pattern of each list, and whose path contains `search`."""
     if not (search.isascii() and search.isprintable()):
         return []
     return await _select(
         connection,
         """
-        repository_id > $1 AND (visibility = 'public' OR lower(path) LIKE ANY($3))
+        repository_id > $1
+        AND (visibility = 'public' OR (lower(path) LIKE ANY($3) AND lower(path) LIKE ANY($5)))
         AND strpos(lower(path), $4) > 0 ORDER BY repository_id LIMIT $2
         """,
         repository_id,
         limit,
-        [pattern.lower().replace("_", r"\_").replace("*", "%") for pattern in patterns],
+        _for_like(patterns),
         search.lower(),
+        _for_like(within),
     )
+
+
+def _for_like(patterns: Sequence[str]) -> list[str]:
+    return [pattern.lower().replace("_", r"\_").replace("*", "%") for pattern in patterns]
 
 
 async def in_network(connection: Connection, pool_id: int) -> list[CatalogRow]:

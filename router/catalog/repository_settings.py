@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import msgspec
+
 from millpond.cluster.rpc.messages import Network
+from millpond.cluster.state.records import NO_RULES, Rules
 from millpond.router.catalog.database import Connection
 
 
@@ -21,6 +24,7 @@ class SettingsRow:
     accept_faults: bool = False
     sync_interval: int | None = None
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
     is_complete: bool
     """Whether the settings from `quota` on are of this generation. If not, ignore them.
 
@@ -35,7 +39,7 @@ async def on_set(connection: Connection, set_id: int) -> dict[int, SettingsRow]:
     rows = await connection.fetch(
         """
         SELECT repository_id, path, generation, visibility, default_branch, network_id, role,
-            quota, protected_refs, read_only, accept_faults, sync_interval, require_lfs_objects,
+            quota, protected_refs, read_only, accept_faults, sync_interval, require_lfs_objects, rules,
             (settings_generation = generation) IS TRUE AS is_complete,
             EXISTS (SELECT FROM intents WHERE intents.repository_id = repositories.repository_id)
                 OR (SELECT went_back_at IS NOT NULL FROM catalog_state) AS may_lag
@@ -56,6 +60,7 @@ async def on_set(connection: Connection, set_id: int) -> dict[int, SettingsRow]:
             accept_faults=bool(row["accept_faults"]),
             sync_interval=row["sync_interval"],
             require_lfs_objects=bool(row["require_lfs_objects"]),
+            rules=msgspec.json.decode(row["rules"] or "{}", type=Rules),
             is_complete=row["is_complete"],
             may_lag=row["may_lag"],
         )

@@ -8,6 +8,7 @@ import msgspec
 import structlog
 
 from millpond.cluster.api.events import Events
+from millpond.cluster.api.targets import Target
 from millpond.cluster.errors import CursorExpired, InvalidRequest, MillpondError
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.security import sealing
@@ -17,7 +18,6 @@ from millpond.router.catalog import webhooks
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.event_cursors import cursor_in
 from millpond.router.events import feed
-from millpond.router.events.targets import Target
 from millpond.router.fleet.locator import Locator
 from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCalls
 

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 
-import aiohttp
 import structlog
 
+from millpond.cluster.api.targets import new_session
 from millpond.cluster.errors import MillpondError
 from millpond.cluster.rpc.events import WATCH, WatchRequest
 from millpond.cluster.runtime.daemon import Background
@@ -48,11 +48,7 @@ class WebhookDispatcher:
         self._wake.set()
 
     async def run(self) -> None:
-        async with aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            headers={"User-Agent": "millpond"},
-        ) as session:
+        async with new_session() as session:
             delivery = Delivery(self.secret, self.repository_calls, self.locator, session)
             try:
                 await poll(

@@ -4,7 +4,8 @@ from contextlib import suppress
 
 from millpond.cluster.errors import MillpondError, UpgradePending
 from millpond.cluster.rpc.upgrades import RAISE_LEVEL, RaiseLevel
-from millpond.cluster.version import FORMAT_LEVEL
+from millpond.cluster.version import FORMAT_LEVEL, RULES_LEVEL
+from millpond.router.access.grants import Grant
 from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 
@@ -47,3 +48,9 @@ async def require_level(fleet: Fleet, set_id: int, level: int, what: str) -> Non
             f"{what} needs format level {level}, and storage set {set_id} is at {found}; "
             "`millpond upgrade status` says what it waits for"
         )
+
+
+async def require_refs_enforced(fleet: Fleet, set_id: int, grant: Grant) -> None:
+    """Before each attempt at a write. An older leader would ignore the token's `refs`."""
+    if grant.refs is not None and (level_of(fleet, set_id) or 0) < RULES_LEVEL:
+        await require_level(fleet, set_id, RULES_LEVEL, "a token with `refs`")

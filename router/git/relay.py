@@ -16,6 +16,7 @@ from millpond.cluster.rpc.response_copies import OFFER_HEADER, Offer
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import require_refs_enforced
 from millpond.router.git.context import GitContext
 from millpond.router.git.keepalive import FetchSink
 from millpond.router.git.pack_cache import PackCache
@@ -27,7 +28,7 @@ from millpond.router.git.spool import Spool
 from millpond.router.proxy.sink import ByteSink
 from millpond.router.proxy.stream import AskWhole, OpenStream, Start, proxy_stream
 
-_SMALL_PUSH = 64 * 1024
+SMALL_PUSH = 64 * 1024
 """Its report is at most a few times as long, and so fits into a channel's frame."""
 _NO_SUCH_CALL = "refused the call: HTTP 404"
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
@@ -124,8 +125,9 @@ class Relay:
 
         async def send(leader: Storage) -> bytes:
             await failpoint("push-forwarding", "router")
+            await require_refs_enforced(self._fleet, context.route.set_id, context.caller.grant)
             url, route, body = leader.url, context.message, spool.body()
-            if isinstance(body, bytes) and len(body) <= _SMALL_PUSH and self._rpc.has_channel(url, leader.id):
+            if isinstance(body, bytes) and len(body) <= SMALL_PUSH and self._rpc.has_channel(url, leader.id):
                 return (await self._rpc.call(url, leader.id, calls.SMALL_PUSH, SmallPush(route, body))).body
             async with self._rpc.stream(url, leader.id, calls.RECEIVE_PACK, route, body) as response:
                 return await response.read()

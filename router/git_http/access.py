@@ -6,8 +6,8 @@ from aiohttp import web
 
 from millpond.cluster.errors import MillpondError, Unauthenticated
 from millpond.cluster.runtime import request_ids
-from millpond.router.access.authenticator import Authenticator
-from millpond.router.access.credentials import basic_credentials, bearer_token, could_be_issued
+from millpond.router.access.authenticator import Authenticator, is_meant_as_a_token
+from millpond.router.access.credentials import basic_credentials, bearer_token
 from millpond.router.access.grants import NOBODY
 from millpond.router.catalog.database import CatalogUnavailable
 from millpond.router.git.caller import Caller
@@ -22,7 +22,8 @@ REPOSITORY = "/{path:(?!api/).+}"
 
 
 class HttpAccess:
-    def __init__(self, authenticator: Authenticator, git: GitService) -> None:
+    def __init__(self, authenticator: Authenticator, git: GitService, *, is_for_lfs: bool = False) -> None:
+        self._is_for_lfs = is_for_lfs
         self._authenticator = authenticator
         self._git = git
 
@@ -47,14 +48,14 @@ class HttpAccess:
         user, password = basic_credentials(authorization)
         for token in filter(None, (bearer_token(authorization) or password, user)):
             try:
-                grant = await self._authenticator.grant_for(token)
+                grant = await self._authenticator.grant_for(token, is_for_lfs=self._is_for_lfs)
             except CatalogUnavailable as error:
                 # It may be valid, so git must not be told to forget it.
                 failure = error
                 break
             except Unauthenticated as error:
                 # Most user names are not meant as tokens.
-                if token is not user or could_be_issued(user):
+                if token is not user or is_meant_as_a_token(user):
                     failure = error
             else:
                 request[ACTOR] = grant.actor

@@ -7,7 +7,7 @@ from millpond.cluster.api import models, paths
 from millpond.cluster.api.purges import parse_id
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git import remotes
-from millpond.cluster.git.protection import parse_patterns
+from millpond.cluster.git.ref_patterns import parse_patterns
 from millpond.cluster.git.refnames import BRANCHES, fault_in
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
@@ -20,6 +20,7 @@ from millpond.router.fleet.failover import Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.levels import raise_level_if_possible, require_level
 from millpond.router.imports.leases import LeaseLocator, name_of
+from millpond.router.lifecycle import rule_settings
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.monitoring.describe import Describer, present
 from millpond.router.placement.allocator import Allocator
@@ -110,6 +111,7 @@ class Intakes:
         for field, origin in (("origin", request.origin), ("sync_source", request.sync_source)):
             if origin and remotes.parse_url(origin.url, f"{field}.url") != (origin.url, None):
                 raise InvalidRequest(f"{field} must be as a capture gave it, with no credentials in its URL")
+        rule_settings.require_valid(request.rules)
         if (head := request.awaited_head) and (not head.startswith(BRANCHES) or fault_in(head)):
             raise InvalidRequest("awaited_head must be the full name of a branch")
 
@@ -149,6 +151,7 @@ class Intakes:
             later_fields=later,
             is_restore=request.is_restore,
             require_lfs_objects=request.require_lfs_objects,
+            rules=request.rules,
         )
         installed = await self._repository_service.install(
             operation, None if request.key is None else _idempotency_hash(request.key)

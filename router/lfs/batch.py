@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from millpond.cluster.api.paths import quoted
 from millpond.cluster.config.settings import in_units
@@ -12,6 +13,7 @@ from millpond.router.lfs.wire import Action, Answer, Batch, Object, Unprocessabl
 
 _VERIFIED_FROM = 1024 * 1024
 """An upload's own response already proves it. For a small one, a second request would double the cost."""
+_LEAST_EXPIRY = 10
 
 
 def files_in(batch: Batch) -> list[File]:
@@ -41,6 +43,8 @@ class Answers:
     authorization: str | None
     """The caller's own header. So each transfer is checked like any request, and a revocation holds."""
     max_size: int
+    expires_at: datetime | None = None
+    """The token's. After it git-lfs asks again, with a new token, instead of failing a transfer."""
 
     def to(self, batch: Batch, sizes: Mapping[str, int], refusals: Mapping[str, str]) -> list[Answer]:
         return [self._answer(batch, asked, sizes, refusals) for asked in batch.objects]
@@ -70,7 +74,10 @@ class Answers:
 
     def _asking(self, file: File, **routes: str) -> Answer:
         header = {"Authorization": self.authorization} if self.authorization else None
-        actions = {name: Action(f"{self.base}/{route}", header) for name, route in routes.items()}
+        left = self.expires_at and int((self.expires_at - datetime.now(UTC)).total_seconds())
+        # git-lfs never uses an action that has under five seconds left, though the token would still work.
+        expires_in = left if left and _LEAST_EXPIRY <= left < 2**31 else None
+        actions = {name: Action(f"{self.base}/{route}", header, expires_in) for name, route in routes.items()}
         return Answer(file.digest, file.size, True, actions)
 
 

@@ -48,7 +48,7 @@ class LfsHttp:
     ) -> None:
         self._config = config
         self._public = config.public
-        self._access = HttpAccess(authenticator, git)
+        self._access = HttpAccess(authenticator, git, is_for_lfs=True)
         self._git = git
         self._service = service
 
@@ -83,7 +83,13 @@ class LfsHttp:
             sizes, refusals = await self._service.find(context, {file.digest for file in files}), {}
         path = context.route.path
         authorization = None if context.caller.is_anonymous else request.headers["Authorization"]
-        answers = batch.Answers(path, f"{url}/{path}.git/info/lfs", _printable(authorization), limit)
+        answers = batch.Answers(
+            path,
+            f"{url}/{path}.git/info/lfs",
+            _printable(authorization),
+            limit,
+            context.caller.grant.expires_at,
+        )
         return _json(
             {"transfer": "basic", "objects": answers.to(asked, sizes, refusals), "hash_algo": "sha256"}
         )

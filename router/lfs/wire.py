@@ -111,6 +111,7 @@ def from_query(query: dict[str, str], kind: type[T]) -> T:
 class Action(msgspec.Struct, frozen=True, omit_defaults=True):
     href: str
     header: dict[str, str] | None = None
+    expires_in: int | None = None
 
 
 class ObjectError(msgspec.Struct, frozen=True):

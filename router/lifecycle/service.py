@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 from msgspec import UNSET
@@ -9,7 +10,7 @@ from msgspec import UNSET
 from millpond.cluster.api import paths
 from millpond.cluster.api.models import CreateRepository, ForkRepository, UpdateRepository
 from millpond.cluster.errors import MillpondError, NotFound
-from millpond.cluster.git.protection import parse_patterns
+from millpond.cluster.git.ref_patterns import parse_patterns
 from millpond.cluster.git.refnames import branch_ref
 from millpond.cluster.rpc.messages import (
     Configure,
@@ -24,8 +25,8 @@ from millpond.cluster.rpc.messages import (
 )
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.cluster.state.records import Origin, Role
-from millpond.cluster.version import LFS_LEVEL, MIRROR_LEVEL
+from millpond.cluster.state.records import NO_RULES, Origin, PreReceive, Role
+from millpond.cluster.version import LFS_LEVEL, MIRROR_LEVEL, RULES_LEVEL
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.catalog.intents import Repeated
@@ -34,7 +35,9 @@ from millpond.router.catalog.route_cache import RouteCache
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.levels import raise_level_if_possible, require_level
 from millpond.router.fleet.locator import Locator
+from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.lifecycle.executor import BUSY_TIMEOUT, Executor, Outcome
+from millpond.router.lifecycle.rule_settings import parse_push_rules
 from millpond.router.monitoring.describe import Describer
 from millpond.router.placement.allocator import Allocator
 
@@ -52,7 +55,9 @@ class RepositoryService:
         locator: Locator,
         describer: Describer,
         background: Background,
+        upgrade: Upgrade,
     ) -> None:
+        self._upgrade = upgrade
         self._database = database
         self._fleet = fleet
         self._allocator = allocator
@@ -102,6 +107,8 @@ class RepositoryService:
         return await self._apply(parent.set_id, operation, parent.path, idempotency_hash)
 
     async def install(self, operation: Install, idempotency_hash: bytes | None) -> tuple[CatalogRow, Summary]:
+        if operation.rules != NO_RULES:
+            await self._require_rules_enforced(operation.intake.set_id)
         return await self._apply(operation.intake.set_id, operation, operation.path, idempotency_hash)
 
     async def update(
@@ -111,7 +118,6 @@ class RepositoryService:
         if request.default_branch is not None:
             branch_ref(request.default_branch)
         quota = None if request.quota is UNSET else request.quota or 0
-        patterns = None if request.protected_refs is None else parse_patterns(request.protected_refs)
         interval = None if request.sync_interval is UNSET else request.sync_interval or 0
         if request.require_lfs_objects:
             await require_level(self._fleet, row.set_id, LFS_LEVEL, "require_lfs_objects")
@@ -125,18 +131,35 @@ class RepositoryService:
             default_branch=request.default_branch,
             visibility=request.visibility,
             quota=quota,
-            protected_refs=patterns,
+            protected_refs=_patterns(request.protected_refs),
             read_only=request.read_only,
             accept_faults=request.accept_faults,
             sync_interval=0 if interval is None and request.sync_url is None else interval,
             sync_source=sync_source,
             forgets_sync_source=request.sync_url is None,
             require_lfs_objects=request.require_lfs_objects,
+            hidden_refs=_patterns(request.hidden_refs),
+            reserved_refs=_patterns(request.reserved_refs),
+            push_rules=None if request.push_rules is UNSET else parse_push_rules(request.push_rules),
         )
+        if operation.applied_to(NO_RULES) != NO_RULES:
+            await self._require_rules_enforced(row.set_id)
         updated, summary = await self._apply(row.set_id, operation, row.path)
         if not updated.is_at(row.path):
             self._route_cache.forget(row.path)
         return updated, summary
+
+    async def set_pre_receive(self, row: CatalogRow, check: PreReceive | None) -> None:
+        if check:
+            await self._require_rules_enforced(row.set_id)
+        await self._apply(
+            row.set_id, Configure(row.id, pre_receive=check, forgets_pre_receive=not check), row.path
+        )
+
+    async def _require_rules_enforced(self, set_id: int) -> None:
+        """An older router would drop them from an intent, and leave hidden refs out of webhooks."""
+        await require_level(self._fleet, set_id, RULES_LEVEL, "a rule")
+        await self._upgrade.exclude_older_routers()
 
     async def join(self, joiner: CatalogRow, member: CatalogRow, role: Role) -> tuple[CatalogRow, Summary]:
         """The two must be on one storage set."""
@@ -197,3 +220,7 @@ class RepositoryService:
         if isinstance(outcome, MillpondError):
             raise outcome
         return outcome
+
+
+def _patterns(given: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if given is None else parse_patterns(given)

@@ -6,10 +6,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import timedelta
 
+import msgspec
+
 from millpond.cluster.api import models
 from millpond.cluster.errors import MillpondError, OutcomeUnknown, Unavailable
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc.messages import Describe, ReplicaQuery, ReplicaStatus, Storage, Summary
+from millpond.cluster.state.records import NO_RULES
 from millpond.router.catalog import mirrors
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.mirrors import MirrorRow
@@ -28,6 +31,7 @@ REPLICA_TIMEOUT = 2.0
 def present(row: CatalogRow, summary: Summary | None, syncs: MirrorRow | None = None) -> models.Repository:
     """Without a summary from the log, the catalog's projection stands in."""
     source, origin = summary or row, summary.origin if summary else None
+    rules = summary.rules if summary else NO_RULES
     return models.Repository(
         id=row.id,
         path=row.path,
@@ -48,6 +52,12 @@ def present(row: CatalogRow, summary: Summary | None, syncs: MirrorRow | None = 
         lfs_size=summary.lfs_size if summary else None,
         lfs_objects=summary.lfs_objects if summary else None,
         storage_set=row.set_id,
+        hidden_refs=list(rules.hidden_refs),
+        reserved_refs=list(rules.reserved_refs),
+        push_rules=msgspec.convert(msgspec.to_builtins(rules.push_rules), models.CurrentPushRules),
+        pre_receive=models.PreReceive(check.shown_url, check.timeout)
+        if (check := rules.pre_receive)
+        else None,
     )
 
 

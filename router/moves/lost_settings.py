@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import msgspec
+
 from millpond.cluster.api.models import LostSetting
 from millpond.cluster.rpc.messages import Network, Summary
+from millpond.cluster.state.records import PushRules, Rules
 from millpond.router.catalog.repository_settings import SettingsRow
 
 
@@ -50,7 +53,7 @@ def _settings_in(row: SettingsRow) -> dict[str, str]:
     if not row.is_complete:
         return basics
     limits = _limits(row.quota, row.protected_refs, row.read_only, row.require_lfs_objects)
-    return basics | limits | _of_imports(row.accept_faults, row.sync_interval)
+    return basics | limits | _of_imports(row.accept_faults, row.sync_interval) | _of_rules(row.rules)
 
 
 def _settings_of(summary: Summary) -> dict[str, str]:
@@ -58,7 +61,9 @@ def _settings_of(summary: Summary) -> dict[str, str]:
     limits = _limits(
         summary.quota, summary.protection.refs, summary.protection.read_only, summary.require_lfs_objects
     )
-    return basics | limits | _of_imports(summary.accept_faults, summary.sync_interval)
+    return (
+        basics | limits | _of_imports(summary.accept_faults, summary.sync_interval) | _of_rules(summary.rules)
+    )
 
 
 def _basics(path: str, visibility: str, default_branch: str, network: Network | None) -> dict[str, str]:
@@ -85,4 +90,15 @@ def _of_imports(accept_faults: bool, sync_interval: int | None) -> dict[str, str
     return {
         "accept_faults": "true" if accept_faults else "false",
         "sync_interval": f"{sync_interval} seconds" if sync_interval else "none",
+    }
+
+
+def _of_rules(rules: Rules) -> dict[str, str]:
+    return {
+        "hidden_refs": ", ".join(rules.hidden_refs) or "none",
+        "reserved_refs": ", ".join(rules.reserved_refs) or "none",
+        "push_rules": "none"
+        if rules.push_rules == PushRules()
+        else msgspec.json.encode(rules.push_rules).decode(),
+        "pre_receive": rules.pre_receive.shown_url if rules.pre_receive else "none",
     }

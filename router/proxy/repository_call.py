@@ -17,6 +17,7 @@ from millpond.router.catalog.database import Database
 from millpond.router.catalog.repositories import CatalogRow
 from millpond.router.fleet.failover import READ, Failover, RequestKind
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.fleet.levels import require_refs_enforced
 from millpond.router.proxy.node_request import request_for
 from millpond.router.proxy.sink import ByteSink, Pieces, SinkWrapper
 from millpond.router.proxy.stream import proxy_stream
@@ -71,6 +72,8 @@ class RepositoryCall:
         """`build_request` is called for each attempt, since the repository may have moved."""
 
         async def attempt(storage: Storage) -> ResponseT:
+            if request_kind.writes:
+                await require_refs_enforced(self.repository_calls.fleet, self.route.set_id, self.grant)
             return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, call, build_request())
 
         return await Failover(self.repository_calls.fleet, request_kind, self.route.path).run(
@@ -132,7 +135,7 @@ class RepositoryCall:
         return now
 
     def _message_for(self, route: CatalogRow) -> GitRequest:
-        return request_for(route, self.grant, self.request_id, self.repository_calls.limits)
+        return request_for(route, self.grant, self.request_id, self.repository_calls.limits, is_api_call=True)
 
 
 class _TrimmingSink(SinkWrapper):

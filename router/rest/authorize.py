@@ -139,8 +139,9 @@ async def find(database: Database, name: str, grant: Grant) -> CatalogRow:
 
 
 def _pattern(endpoint: Endpoint) -> str:
-    """By default a segment may have no braces, and a ref's name may."""
-    return models.PREFIX + endpoint.path.replace("{revision}", "{revision:[^/]+}")
+    """By default a segment may have no braces, and a ref's name may. An issuer's name may be a URL."""
+    path = endpoint.path.replace("{revision}", "{revision:[^/]+}")
+    return models.PREFIX + path.replace("/issuers/{name}", "/issuers/{name:.+}")
 
 
 def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:
@@ -160,4 +161,8 @@ def _response(endpoint: Endpoint, outcome: Outcome) -> web.StreamResponse:
 def _name_of(outcome: Outcome) -> str | None:
     if isinstance(outcome, models.Token):
         return str(outcome.id)
+    if isinstance(outcome, models.SshKey):
+        return f"{outcome.token_id} {outcome.id} {outcome.fingerprint}"
+    if isinstance(outcome, models.Issuer):
+        return " ".join([outcome.name, *(key.id for key in outcome.keys)])
     return outcome.path if isinstance(outcome, models.Repository) else None

@@ -41,6 +41,9 @@ def idempotency_hash(call: ApiCall[R]) -> bytes | None:
     if not (key := call.request.headers.get(IDEMPOTENCY_KEY)):
         return None
     parts = (call.grant.actor, key.encode(errors="surrogateescape"), call.found and call.found.id, call.body)
+    if call.grant.issuer:
+        # A `sub` can be any text, such as another caller's actor.
+        return hashlib.sha256(msgspec.msgpack.encode((call.grant.issuer, *parts))).digest()
     return hashlib.sha256(msgspec.msgpack.encode(parts)).digest()
 
 

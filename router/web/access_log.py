@@ -54,19 +54,40 @@ class AccessLog:
             asyncio.get_running_loop().call_soon(self._record, request, status, time.perf_counter() - began)
 
     def _record(self, request: web.Request, status: int, seconds: float) -> None:
-        endpoint = _endpoint_name(request)
-        self._requests.labels(endpoint, status).inc()
-        self._seconds.labels(endpoint).observe(seconds)
-        if endpoint not in _UNLOGGED:
+        # No header and no query is logged: they may hold a token.
+        self.record(
+            _endpoint_name(request),
+            status,
+            seconds,
+            request_id=request[_ID],
+            path=request.rel_url.raw_path,
+            actor=request.get(ACTOR, ""),
+            address=request.remote,
+        )
+
+    def record(
+        self,
+        route: str,
+        status: int,
+        seconds: float,
+        *,
+        request_id: str,
+        path: str,
+        actor: str,
+        address: str | None,
+    ) -> None:
+        """For any transport. `route` must be one of a fixed set of names."""
+        self._requests.labels(route, status).inc()
+        self._seconds.labels(route).observe(seconds)
+        if route not in _UNLOGGED:
             facts = {
-                "request_id": request[_ID],
-                "route": endpoint,
-                # No header and no query is logged: they may hold a token.
-                "path": redacted(request.rel_url.raw_path)[:300],
+                "request_id": request_id,
+                "route": route,
+                "path": redacted(path)[:300],
                 "status": status,
                 "seconds": round(seconds, 4),
-                "actor": request.get(ACTOR, ""),
-                "address": request.remote,
+                "actor": actor,
+                "address": address,
             }
             logs.log_request(facts)
 

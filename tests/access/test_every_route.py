@@ -1,5 +1,6 @@
 """Walks the routes that the daemons really have, so that none is open by accident."""
 
+import gzip
 import re
 from contextlib import asynccontextmanager
 
@@ -12,17 +13,30 @@ from millpond.node import daemon as node_daemon
 from millpond.node.config import NodeConfig
 from millpond.router import daemon as router_daemon
 from millpond.router.config import RouterConfig
+from tests.harness.issuer import Forge
 
 OPEN_ON_A_ROUTER = {"/healthz", "/healthz/serving", "/readyz", "/api/v1/openapi.json"}
 OPEN_ON_A_NODE = {"/healthz"}
 # What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
 FOR_ANY_READER = {
+    "get_ssh",
     "lfs_batch",
     "lfs_download",
     "lfs_locks",
     *("list_repositories", "get_repository", "git_advertise", "git_fetch", "git_archive"),
     *("list_refs", "list_commits", "get_commit", "list_tree", "read_file", "compare", "download_archive"),
 }
+
+QUERIES = {
+    "git_advertise": "service=git-upload-pack",
+    "list_repositories": "limit=1000",
+    "list_commits": "revision={}",
+    "list_tree": "revision={}",
+    "read_file": "revision={}&path=stamp",
+    "compare": "head={}",
+    "download_archive": "revision={}",
+}
+"""What a route needs in order to answer, with a place for a revision."""
 
 
 @pytest.fixture
@@ -65,9 +79,18 @@ async def caller(daemon, token):
         yield status
 
 
-@pytest.mark.parametrize("token", [None, "not-a-token", "mp_" + "0" * 48])
-async def test_a_router_is_closed_to_strangers(cluster, routes_of, token):
-    repo, routes = cluster.create(), await routes_of("router")
+STRANGERS = {
+    "none": lambda _: None,
+    "malformed": lambda _: "not-a-token",
+    "unknown": lambda _: "mp_" + "0" * 48,
+    "forged": lambda cluster: Forge(name=Forge().register(cluster).name).sign("admin"),
+    "expired": lambda cluster: Forge().register(cluster).sign("admin", exp=1),
+}
+
+
+@pytest.mark.parametrize("stranger", STRANGERS)
+async def test_a_router_is_closed_to_strangers(cluster, routes_of, stranger):
+    repo, routes, token = cluster.create(), await routes_of("router"), STRANGERS[stranger](cluster)
     assert len(routes) > 30
     async with caller(cluster.router, token) as status:
         answered = {(path, name) for method, path, name in routes if await status(method, path, repo) != 401}
@@ -75,16 +98,69 @@ async def test_a_router_is_closed_to_strangers(cluster, routes_of, token):
     assert {path for path, name in answered if not (name or "").startswith("dashboard")} == OPEN_ON_A_ROUTER
 
 
-async def test_a_reader_can_only_read(cluster, routes_of, holder):
-    repo, reader = cluster.create(visibility="public"), holder(cluster, "read", "nothing/*")
+READERS = {
+    "stored": lambda cluster: cluster.client.create_token(["nothing/*"], "read").token,
+    "signed": lambda cluster: Forge().register(cluster).sign("read", "nothing/*"),
+    "signed-beyond-its-issuer": lambda cluster: (
+        Forge().register(cluster, "read", ["nothing/*"]).sign("admin")
+    ),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+async def test_a_reader_can_only_read(cluster, routes_of, reader):
+    repo = cluster.create(visibility="public")
     routes = [route for route in await routes_of("router") if route[1] not in OPEN_ON_A_ROUTER]
-    async with caller(cluster.router, reader.token) as status:
+    async with caller(cluster.router, READERS[reader](cluster)) as status:
         let_in = {
             name for method, path, name in routes if await status(method, path, repo) not in (401, 403, 404)
         }
     # These two look at the path in the body, which this call does not have.
     let_in -= {"create_repository", "fork_repository"}
     assert {name for name in let_in if not name.startswith("dashboard")} == FOR_ANY_READER
+
+
+@pytest.mark.parametrize("is_signed", [False, True], ids=["stored", "signed"])
+async def test_no_route_shows_a_hidden_ref_to_anyone_but_an_admin(cluster, routes_of, work, is_signed):
+    repo, name = cluster.create(), "unannounced-merger"
+    work.commit(".gitattributes", "stamp export-subst\n")
+    work.commit("stamp", "$Format:%D$\n")
+    work.git("tag", "--annotate", "--message=A tag", name)
+    work.git("push", repo.url, "main", name, f"main:refs/heads/{name}")
+    repo.update(hidden_refs=[name])
+    routes = [(path, route) for method, path, route in await routes_of("router") if method == "GET"]
+
+    async def showing(access):
+        """The routes that name it unasked, and those that find it when asked."""
+        token = (
+            Forge().register(cluster).sign(access)
+            if is_signed
+            else cluster.client.create_token(["*"], access).token
+        )
+        naming, finding = set(), set()
+        async with aiohttp.ClientSession(
+            cluster.url, headers={"Authorization": f"Bearer {token}"}
+        ) as session:
+
+            async def get(template, route, revision):
+                fields = {"repo": repo.id, "path": repo.path, "revision": revision}
+                target = re.sub(r"\{(\w+)\}", lambda found: str(fields.get(found[1], 1)), template)
+                async with session.get(f"{target}?{QUERIES.get(route, '').format(revision)}") as response:
+                    body = await response.read()
+                    return response.status, gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body
+
+            for template, route in routes:
+                status, body = await get(template, route, "main")
+                naming |= {route} if name.encode() in body else set()
+                if "{revision}" in template or "{}" in QUERIES.get(route, ""):
+                    assert status == 200, (route, body)
+                    finding |= {route} if (await get(template, route, name))[0] != 404 else set()
+        return naming, finding
+
+    assert await showing("write") == (set(), set())
+    naming, finding = await showing("admin")
+    assert naming == {"list_refs", "list_events", "get_repository", "list_repositories", "list_audit_records"}
+    assert finding == {"get_commit", *QUERIES} - {"git_advertise", "list_repositories"}
 
 
 async def test_a_node_is_closed_even_to_the_admin_token(cluster, routes_of):

@@ -26,7 +26,7 @@ from tests.router import wire
     ids=lambda value: str(value)[:20],
 )
 def test_patterns(pattern, inside, outside):
-    grant = Grant("", "read", [parse_pattern(pattern)])
+    grant = Grant("", "read", (parse_pattern(pattern),))
     assert [path for path in inside + outside if grant.allows("read", path)] == inside
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from millpond.cluster.git.protection import is_protected
+from millpond.cluster.git.ref_patterns import matches
 from millpond.tools.backup.restore import restore_backup
 from millpond.tools.backup.take import take_backup
 from tests.harness.terminal import Terminal
@@ -42,21 +42,21 @@ def refusal(work, *args):
     ],
 )
 def test_what_a_pattern_covers(pattern, covered, free):
-    assert is_protected(("other", pattern), covered) and not is_protected(("other", pattern), free)
+    assert matches(("other", pattern), covered) and not matches(("other", pattern), free)
 
 
 def test_stars_match_as_in_a_shell():
     dice = random.Random(0)
     for _ in range(5000):
         pattern, name = ("".join(dice.choices(each, k=dice.randint(1, 6))) for each in ("ab/**", "ab/"))
-        assert is_protected((pattern,), b"refs/tags/" + name.encode()) == fnmatch.fnmatchcase(name, pattern)
+        assert matches((pattern,), b"refs/tags/" + name.encode()) == fnmatch.fnmatchcase(name, pattern)
 
 
 @pytest.mark.parametrize("stem", ["*" + "a" * 200 + "b", "a*" * 120])
 def test_no_pattern_and_no_name_makes_the_check_slow(stem):
     patterns, began = tuple(f"{stem}{n}*" for n in range(100)), time.process_time()
     for length in (*[2000] * 10, 65_000):
-        assert not is_protected(patterns, b"refs/heads/" + b"a" * length)
+        assert not matches(patterns, b"refs/heads/" + b"a" * length)
     assert time.process_time() - began < 0.5
 
 

@@ -1,9 +1,31 @@
 """Every target by name, for atheris and for the seeded tests alike."""
 
-from tests.fuzz import git_protocol, lfs, manifests, node_messages, origins, packs, raft_files, small_packs
+from tests.fuzz import (
+    access,
+    git_protocol,
+    lfs,
+    manifests,
+    node_messages,
+    origins,
+    packs,
+    raft_files,
+    small_packs,
+    ssh,
+)
 
 TARGETS = {
     name: target
-    for module in (git_protocol, packs, small_packs, raft_files, node_messages, manifests, origins, lfs)
+    for module in (
+        git_protocol,
+        packs,
+        small_packs,
+        raft_files,
+        node_messages,
+        manifests,
+        origins,
+        lfs,
+        access,
+        ssh,
+    )
     for name, target in module.TARGETS.items()
 }

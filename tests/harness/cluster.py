@@ -13,6 +13,7 @@ import psutil
 from millpond.cli.local.child import stop_all
 from millpond.cli.local.configs import write_node_config, write_router_config
 from millpond.cli.local.directory import ClusterDirectory
+from millpond.cli.local.ports import HOST
 from millpond.cli.local.private_files import ensure_secret
 from millpond.cli.local.readiness import obstacle
 from millpond.client.client import Client
@@ -27,6 +28,8 @@ from tests.harness.repo import Repo
 from tests.harness.waiting import wait_for
 
 _ADMIN = object()
+WITH_SSH = MappingProxyType({"ssh_listen": "a port of its own"})
+"""Among the router settings, it gives each router an SSH port."""
 # A cluster that many tests share must not repack one test's repositories in the middle of another.
 _UNDISTURBED = {"housekeeping_delay": "1d"}
 _JITTER = Path(__file__).with_name("jitter")
@@ -245,7 +248,11 @@ class Cluster:
         write_router_config(self.directory, name, router.port, self.database_url, len(self.nodes))
         if self.certificates:
             self.certificates.secure_router(router, self._ports.claim())
-        router.configure(**self._router_settings | settings)
+        settings = self._router_settings | settings
+        if WITH_SSH.items() <= settings.items():
+            router.ssh_port = self._ports.claim()
+            settings["ssh_listen"] = f"{HOST}:{router.ssh_port}"
+        router.configure(**settings)
         self.routers.append(router)
         return router
 

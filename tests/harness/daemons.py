@@ -98,7 +98,7 @@ class Daemon:
 
 class Router(Daemon):
     role = "router"
-    cluster_url = None
+    cluster_url = ssh_port = None
 
     @property
     def url_for_nodes(self):

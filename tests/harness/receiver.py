@@ -1,4 +1,4 @@
-"""A webhook's receiver on loopback."""
+"""The receiver of a webhook or of a pre-receive check, on loopback."""
 
 import json
 import threading
@@ -26,23 +26,28 @@ class Receiver:
     def __init__(self):
         self.posts = []
         self.answer = lambda event: 200
-        """It gives the status, and may take its time."""
+        """It gives the status, or else a 200's body as a dict or bytes, and may take its time."""
         receiver = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
                 body, began = self.rfile.read(int(self.headers["Content-Length"])), time.monotonic()
-                status = receiver.answer(json.loads(body))
+                answer = receiver.answer(json.loads(body))
+                status, text = (answer, b"") if isinstance(answer, int) else (200, answer)
                 receiver.posts.append(Post(began, self.path, dict(self.headers), body, status))
                 with suppress(ConnectionError):
                     self.send_response(status)
                     self.send_header("Location", "/elsewhere")
                     self.end_headers()
+                    self.wfile.write(text if isinstance(text, bytes) else json.dumps(text).encode())
 
             def log_message(self, *_):
                 pass
 
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        class Server(ThreadingHTTPServer):
+            request_queue_size = 128
+
+        self._server = Server(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self._server.server_port}/hook"
         threading.Thread(target=self._server.serve_forever, args=[0.01]).start()
 

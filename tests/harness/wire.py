@@ -37,6 +37,14 @@ def report_lines(answer):
     return [line.decode(errors="replace").strip() for line in pktline.split(answer) if line]
 
 
+def read_section(stream):
+    """The packets up to a flush."""
+    lines = []
+    while length := int(stream.read(4), 16):
+        lines.append(stream.read(length - 4))
+    return lines
+
+
 def begin_push(repo, length):
     """A connection on which a push's headers have been sent."""
     address = urlsplit(repo.cluster.url)

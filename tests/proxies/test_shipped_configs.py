@@ -15,9 +15,11 @@ from millpond.cli.local.ports import HOST
 from millpond.client.client import Client
 from tests.harness import git
 from tests.harness.certificates import YEAR
-from tests.harness.lfs import LfsWork
+from tests.harness.cluster import WITH_SSH
+from tests.harness.lfs import Lfs, LfsWork
 from tests.harness.load import Pushers
 from tests.harness.repo import Repo
+from tests.harness.ssh import SshUser
 from tests.harness.waiting import wait_for
 from tests.proxies.servers import DEPLOY, git_url
 from tests.router import wire
@@ -27,6 +29,7 @@ from tests.router import wire
 class Front:
     url: str
     process: Child
+    ssh_port: int | None = None
 
 
 class RepoBehind(Repo):
@@ -41,7 +44,9 @@ class RepoBehind(Repo):
 
 @pytest.fixture(scope="module")
 def pair(running_cluster):
-    with running_cluster(tls=True, router_settings={"trusted_proxies": [HOST]}) as cluster:
+    with running_cluster(
+        tls=True, router_settings={"trusted_proxies": [HOST], "ssh_proxy_protocol": True, **WITH_SSH}
+    ) as cluster:
         cluster.add_router()
         authority = cluster.certificates.public
         for router in cluster.routers:
@@ -89,9 +94,11 @@ def nginx(pair, proxies, ports):
 
 @pytest.fixture(scope="module")
 def haproxy(pair, proxies, ports):
-    port = ports.claim()
-    config = as_shipped("haproxy/haproxy.cfg", pair, {"bind :443": f"bind {HOST}:{port}"})
-    return Front(f"https://{HOST}:{port}", proxies.run_haproxy(config, port))
+    port, ssh_port = ports.claim(), ports.claim()
+    own = {"bind :443": f"bind {HOST}:{port}", "bind :2222": f"bind {HOST}:{ssh_port}"}
+    own |= {f"10.0.0.{n}:8422": f"{HOST}:{router.ssh_port}" for n, router in enumerate(pair.routers, 1)}
+    process = proxies.run_haproxy(as_shipped("haproxy/haproxy.cfg", pair, own), port)
+    return Front(f"https://{HOST}:{port}", process, ssh_port)
 
 
 @pytest.fixture(params=["nginx", "haproxy"])
@@ -107,6 +114,19 @@ def test_git_and_the_api_work_through_both_routers(pair, front, work, tmp_path):
     client = Client(front.url, pair.token, ca_file=pair.router.ca_file)
     assert client.browser(repo.path).read("large") == data
     assert all("route=git_" in each.log_text()[at:] for each, at in zip(pair.routers, before, strict=True))
+
+
+def test_ssh_works_through_both_routers_which_learn_the_clients_address(pair, haproxy, tmp_path):
+    repo, before = pair.create(), [len(each.log_text()) for each in pair.routers]
+    user, work = SshUser(pair.client, tmp_path, haproxy.ssh_port), LfsWork.init(tmp_path / "work")
+    env = {"GIT_SSH_COMMAND": user.env["GIT_SSH_COMMAND"] + " -b 127.0.0.9"}
+    tip = work.commit("large.bin", data := os.urandom(100_000))
+    work.git("push", user.url(repo), "main", env=env)
+    assert work.git("ls-remote", user.url(repo), "main", env=env).startswith(tip) and Lfs(repo).can_read(data)
+    for router, at in zip(pair.routers, before, strict=True):
+        wait_for(lambda r=router, at=at: "address=127.0.0.9" in r.log_text()[at:], "the client's address")
+    user.port = pair.router.ssh_port
+    assert user.run().returncode != 0 and "no valid PROXY header" in pair.router.log_text()
 
 
 def test_git_lfs_works_through_both_routers(pair, front, tmp_path):

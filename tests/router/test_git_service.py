@@ -23,7 +23,7 @@ from millpond.router.git.service import GitService
 from tests.harness.git import Work
 from tests.harness.wire import ZERO, pack_of, push_body, report_lines
 
-WRITER, READER = Grant("alice", "write", ["*"]), Grant("bob", "read", ["*"])
+WRITER, READER = Grant("alice", "write", ("*",)), Grant("bob", "read", ("*",))
 
 
 class MemorySource:

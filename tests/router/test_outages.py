@@ -8,7 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from millpond.cluster.api.models import CreateToken
-from millpond.router.access import authenticator
+from millpond.cluster.security.secret import ClusterSecret
+from millpond.router.access import credential_cache
+from millpond.router.access.authenticator import Authenticator
 from millpond.router.access.credentials import AdminToken
 from millpond.router.catalog.database import Database
 from tests.harness.database import sql
@@ -201,13 +203,14 @@ async def test_a_token_in_use_is_honoured_by_a_request_that_is_the_first_to_meet
     database_url, database_server, tmp_path, monkeypatch
 ):
     # As after a stall of the router: the last look is old, and the next is yet to come.
-    monkeypatch.setattr(authenticator, "_FRESH_FOR", 0)
+    monkeypatch.setattr(credential_cache, "_FRESH_FOR", 0)
     async with Database.open(database_url) as database:
-        tokens = authenticator.Authenticator(AdminToken.load(tmp_path / "token"), database, outage_grace=600)
+        cache = credential_cache.CredentialCache(database, outage_grace=600)
+        tokens = Authenticator(AdminToken.load(tmp_path / "token"), ClusterSecret(b"s"), database, cache)
         token = (await tokens.create_token(CreateToken(repositories=["*"], access="read"))).token.encode()
         grant = await tokens.grant_for(token)
         with database_outage(database_url, database_server):
-            watch = asyncio.create_task(tokens.watch())
+            watch = asyncio.create_task(cache.watch())
             try:
                 assert (await tokens.grant_for(token)).actor == grant.actor
             finally:

@@ -38,6 +38,7 @@ from millpond.tools.upload import (
     upload_export,
     with_family_and_blocks,
     with_lfs_setting,
+    with_rules,
 )
 
 
@@ -340,6 +341,7 @@ class _Restore:
                 )
                 request = with_family_and_blocks(request, intake, repository.family, repository.blocked)
                 request = with_lfs_setting(request, intake, repository.require_lfs_objects)
+                request = with_rules(request, intake, repository.rules)
                 made = self._client.install_repository(
                     intake, _with_later_fields(request, intake, repository)
                 )

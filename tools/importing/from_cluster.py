@@ -84,6 +84,11 @@ def import_from_cluster(
             notes += (
                 f"it is read-only, as its source is; undo that with `millpond repo update {path} --writable`",
             )
+        if record.rules.pre_receive and source_id != target_id:
+            notes += (
+                "its pre-receive check refuses every push unless both clusters have one secret; "
+                f"set it again with `millpond pre-receive set {path} URL`",
+            )
         return RepositorySpec(
             path=path,
             source=record.path,
@@ -103,6 +108,7 @@ def import_from_cluster(
             accepts_promised_faults=record.accepts_promised_faults,
             awaited_head=record.awaited_head,
             require_lfs_objects=record.require_lfs_objects,
+            rules=record.rules,
         )
 
     report = Report(dry_run)

@@ -35,7 +35,13 @@ from millpond.tools.importing.source import ImportSource, RepositoryContents, Re
 from millpond.tools.importing.upload import RepositoryUpload, require_accepts_faults
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
-from millpond.tools.upload import FileOwners, files_to_offer, with_family_and_blocks, with_lfs_setting
+from millpond.tools.upload import (
+    FileOwners,
+    files_to_offer,
+    with_family_and_blocks,
+    with_lfs_setting,
+    with_rules,
+)
 
 
 @contextmanager
@@ -307,6 +313,7 @@ class _NetworkImport:
             )
             request = with_family_and_blocks(request, intake, spec.family, spec.blocked)
             request = with_lfs_setting(request, intake, spec.require_lfs_objects)
+            request = with_rules(request, intake, spec.rules)
             made = self._client.install_repository(intake, request)
         self._owners.note(files, made.id, spec.family)
         if pool and made.network:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from millpond.cluster.state.records import ObjectFormat, Origin, Role, Visibility
+from millpond.cluster.state.records import NO_RULES, ObjectFormat, Origin, Role, Rules, Visibility
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.tools.importing.git import Scratch
 from millpond.tools.importing.inventory import StoredRepository
@@ -36,6 +36,7 @@ class RepositorySpec:
     accepts_promised_faults: bool = False
     awaited_head: bytes | None = None
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
 
 
 class RepositoryContents(Protocol):

@@ -2,7 +2,7 @@
 
 import typer
 
-from millpond.cli.commands.repo import display, lifecycle, origins, settings, upkeep
+from millpond.cli.commands.repo import display, lifecycle, origins, rules, settings, upkeep
 
 app = typer.Typer(
     help="Create, import, fork, change, move and delete repositories.",
@@ -19,6 +19,7 @@ for name, command, example in (
     ("fork", lifecycle.fork, "millpond repo fork acme/app you/app"),
     ("rename", lifecycle.rename, "millpond repo rename acme/app acme/shop"),
     ("update", settings.update, "millpond repo update acme/app --default-branch trunk"),
+    ("rules", rules.rules, "millpond repo rules acme/app --max-file-size 50MiB --forbid-path '*.pem'"),
     ("replicas", upkeep.replicas, "millpond repo replicas acme/app"),
     ("optimize", upkeep.optimize, "millpond repo optimize acme/app --prune"),
     ("move", upkeep.move, "millpond repo move acme/app node-2 node-3 node-4"),

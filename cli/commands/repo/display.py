@@ -8,6 +8,7 @@ import typer
 from millpond.cli.commands import mirrors
 from millpond.cli.commands.connection import connect
 from millpond.cli.commands.options import AsJson, Repo
+from millpond.cli.commands.repo import rules
 from millpond.cli.output import print_fields, print_json, print_table, size, size_in_objects
 from millpond.client.client import Client
 from millpond.cluster.api.models import Repository
@@ -54,6 +55,7 @@ def show(repo: Repo, as_json: AsJson = False) -> None:
             "Protected": "everything: it is read-only"
             if found.read_only
             else ", ".join(found.protected_refs) or None,
+            **rules.fields_of(found),
             **_lfs_fields(client, found),
             **({"Faults": "accepted"} if found.accept_faults else {}),
             **({"Origin": found.partial.origin, "Filter": found.partial.filter} if found.partial else {}),

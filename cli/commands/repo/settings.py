@@ -13,9 +13,8 @@ from millpond.cli.commands.repo.options import (
     DEFAULT_BRANCH,
     VISIBILITY,
 )
+from millpond.cli.commands.repo.rules import patterns_after, size_or_none
 from millpond.cli.output import report, size
-from millpond.cluster.api.models import Repository
-from millpond.cluster.config.settings import parse_size
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.state.records import Visibility
 
@@ -61,15 +60,13 @@ def update(
             "--read-only, --writable, --accept-faults, --refuse-faults, --require-lfs-objects, "
             "--no-require-lfs-objects, --sync-interval or --sync-url"
         )
-    try:
-        limit = UNSET if quota is None else None if quota.lower() == "none" else int(parse_size(quota))
-    except (ValueError, OverflowError) as error:
-        raise InvalidRequest(f"--quota: {error}") from None
+    limit = UNSET if quota is None else size_or_none("--quota", quota)
     interval = UNSET if sync_interval is None else mirrors.parse_interval(sync_interval)
     url = UNSET if sync_url is None else mirrors.parse_url(sync_url)
     client, patterns = connect(), None
     if protect or unprotect:
-        patterns = _protected_refs_after(client.get_repository(repo), protect or [], unprotect or [])
+        found = client.get_repository(repo)
+        patterns = patterns_after(found, found.protected_refs, protect, unprotect)
     updated = client.update_repository(
         repo,
         visibility=visibility,
@@ -91,10 +88,3 @@ def update(
         details += f". It syncs from {updated.mirror.origin} every {mirrors.in_words(updated.sync_interval)}"
     summary = f"{updated.path} is {updated.visibility}, and its default branch is {updated.default_branch}"
     report(updated, as_json, summary + details)
-
-
-def _protected_refs_after(repository: Repository, added: list[str], removed: list[str]) -> list[str]:
-    if unknown := [each for each in removed if each not in repository.protected_refs]:
-        known = ", ".join(repository.protected_refs) or "none"
-        raise InvalidRequest(f"{repository.path} has no pattern '{unknown[0]}'; it has {known}")
-    return [each for each in repository.protected_refs if each not in removed] + added

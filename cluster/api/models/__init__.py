@@ -3,7 +3,21 @@
 The names and docstrings of the classes appear in the OpenAPI document.
 """
 
-from millpond.cluster.api.models.access import Access, AuditRecord, CreateToken, NewToken, Token
+from millpond.cluster.api.models.access import (
+    Access,
+    AddKey,
+    AuditRecord,
+    CreateIssuer,
+    CreateToken,
+    HostKey,
+    Issuer,
+    IssuerKey,
+    NewToken,
+    Ssh,
+    SshKey,
+    Token,
+    TokenBase,
+)
 from millpond.cluster.api.models.base import PREFIX as PREFIX
 from millpond.cluster.api.models.base import Page, Request, Response
 from millpond.cluster.api.models.base import R as R
@@ -58,6 +72,13 @@ from millpond.cluster.api.models.repositories import (
     RepositoryBase,
     UpdateRepository,
 )
+from millpond.cluster.api.models.rules import (
+    CurrentPushRules,
+    NewPreReceive,
+    PreReceive,
+    PushRules,
+    SetPreReceive,
+)
 from millpond.cluster.api.models.status import (
     HealthProblem,
     ProblemKind,
@@ -74,6 +95,7 @@ __all__ = [
     "AcceptDataloss",
     "Access",
     "Action",
+    "AddKey",
     "AuditRecord",
     "BeginIntake",
     "Capture",
@@ -81,16 +103,21 @@ __all__ = [
     "CapturedRepository",
     "CatchUp",
     "Copy",
+    "CreateIssuer",
     "CreateRepository",
     "CreateToken",
+    "CurrentPushRules",
     "Dataloss",
     "Fault",
     "ForkRepository",
     "HealthProblem",
+    "HostKey",
     "Identity",
     "Imported",
     "InstallRepository",
     "Intake",
+    "Issuer",
+    "IssuerKey",
     "Job",
     "JobState",
     "JoinNetwork",
@@ -102,6 +129,7 @@ __all__ = [
     "Move",
     "Moved",
     "Network",
+    "NewPreReceive",
     "NewToken",
     "ObjectFormat",
     "OfferFiles",
@@ -112,9 +140,11 @@ __all__ = [
     "Plan",
     "PlannedMove",
     "PoolReplica",
+    "PreReceive",
     "PresentFiles",
     "ProblemKind",
     "Progress",
+    "PushRules",
     "Rebalance",
     "Recovered",
     "Replica",
@@ -126,6 +156,9 @@ __all__ = [
     "Revived",
     "Role",
     "Router",
+    "SetPreReceive",
+    "Ssh",
+    "SshKey",
     "Status",
     "Storage",
     "StorageSet",
@@ -134,6 +167,7 @@ __all__ = [
     "Sync",
     "Synced",
     "Token",
+    "TokenBase",
     "UpdateRepository",
     "Upgrade",
     "Upload",

@@ -5,7 +5,7 @@
 
 from millpond.cluster.api.models.base import Response
 from millpond.cluster.state.export import Objects
-from millpond.cluster.state.records import File, ObjectFormat, Origin, Role, Visibility
+from millpond.cluster.state.records import NO_RULES, File, ObjectFormat, Origin, Role, Rules, Visibility
 
 
 class Identity(Response, frozen=True):
@@ -48,6 +48,7 @@ class CapturedRepository(Response, frozen=True):
     sync_interval: int | None = None
     sync_source: Origin | None = None
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
 
 
 class Capture(Response, frozen=True):

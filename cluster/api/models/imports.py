@@ -9,9 +9,10 @@ import msgspec
 from msgspec import Meta
 
 from millpond.cluster.api.models.base import Request, Response
-from millpond.cluster.api.models.repositories import RefPatterns, Repository, SyncInterval
+from millpond.cluster.api.models.repositories import Repository, SyncInterval
+from millpond.cluster.api.models.rules import RefPatterns
 from millpond.cluster.git.remotes import without_credentials
-from millpond.cluster.state.records import ObjectFormat, Origin, Role, Visibility
+from millpond.cluster.state.records import NO_RULES, ObjectFormat, Origin, Role, Rules, Visibility
 
 _Id = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 _Label = Annotated[str, Meta(pattern=r"^[!-~]+$", max_length=200)]
@@ -93,13 +94,17 @@ class InstallRepository(Request, frozen=True):
     is_restore: bool = False
     """A cluster has stored these objects before, so their faults are accepted whatever the setting."""
     require_lfs_objects: bool = False
+    rules: Rules = NO_RULES
+    """As a capture gave them."""
 
     def for_the_record(self) -> Self:
         origin, source = (
             each and Origin(without_credentials(each.url), each.filter)
             for each in (self.origin, self.sync_source)
         )
-        return msgspec.structs.replace(self, origin=origin, sync_source=source)
+        return msgspec.structs.replace(
+            self, origin=origin, sync_source=source, rules=self.rules.without_secrets()
+        )
 
 
 class CatchUp(Request, frozen=True):

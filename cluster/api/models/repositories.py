@@ -10,10 +10,10 @@ import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from millpond.cluster.api.models.base import Request, Response
+from millpond.cluster.api.models.rules import CurrentPushRules, PreReceive, PushRules, RefPatterns
 from millpond.cluster.git.remotes import without_credentials
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 
-RefPatterns = Annotated[list[Annotated[str, Meta(min_length=1, max_length=250)]], Meta(max_length=100)]
 SyncInterval = Annotated[int, Meta(ge=1, le=366 * 24 * 3600)]
 
 
@@ -59,6 +59,12 @@ class UpdateRepository(Request, frozen=True):
     """Where to sync from, with any credentials. Null forgets it, and stops the syncs."""
     require_lfs_objects: bool | None = None
     """Refuse a push that brings a pointer to a Git LFS object which the repository does not have."""
+    hidden_refs: RefPatterns | None = None
+    """Patterns of the refs that only its admin sees or changes, through the API."""
+    reserved_refs: RefPatterns | None = None
+    """Patterns of the refs that every reader sees, and that only its admin changes, through the API."""
+    push_rules: PushRules | UnsetType | None = UNSET
+    """They replace all that it had. Null removes them."""
 
     def for_the_record(self) -> Self:
         url = self.sync_url
@@ -107,6 +113,11 @@ class RepositoryBase(Response, frozen=True, kw_only=True):
     lfs_objects: int | None = None
     storage_set: int | None = None
     """The id of its storage set. An older router does not give it."""
+    hidden_refs: list[str] = []
+    """Empty for anyone but its admin, like `pre_receive`."""
+    reserved_refs: list[str] = []
+    push_rules: CurrentPushRules = msgspec.field(default_factory=CurrentPushRules)
+    pre_receive: PreReceive | None = None
 
 
 class Repository(RepositoryBase, frozen=True):

@@ -1,11 +1,14 @@
-"""A webhook's receiver, and one signed delivery to it, as the Standard Webhooks specification has them."""
+"""The receiver of a webhook or a pre-receive check, and a call to it, signed as in Standard Webhooks."""
 
+import asyncio
 import base64
 import binascii
 import hmac
 import secrets
 import string
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from urllib.parse import quote, urlsplit
 
 import aiohttp
@@ -20,6 +23,10 @@ from millpond.cluster.security.tls import reason
 
 TIMEOUT = 10.0
 _PREFIX = "whsec_"
+
+
+class CallFailed(Exception):
+    """Its message repeats neither the URL nor anything that the receiver said."""
 
 
 class Target(msgspec.Struct, frozen=True):
@@ -50,9 +57,18 @@ class Target(msgspec.Struct, frozen=True):
         return cls(f"{place}{path}{mark}{query}", remote.credentials, made)
 
     async def deliver(self, session: aiohttp.ClientSession, event: Event) -> str | None:
-        """Returns why it failed, if it did. No reason repeats the URL, or anything that the receiver said."""
-        body = msgspec.json.encode(event)
-        name = event.id
+        """Returns why it failed, if it did."""
+        try:
+            async with self.post(session, event.id, msgspec.json.encode(event), TIMEOUT):
+                return None
+        except CallFailed as failure:
+            return str(failure)
+
+    @asynccontextmanager
+    async def post(
+        self, session: aiohttp.ClientSession, name: str, body: bytes, timeout: float
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Yields a response with a 2xx status. `name` is the same in each repeat of the call."""
         now = int(time.time())
         signature = hmac.digest(_key_of(self.secret), f"{name}.{now}.".encode() + body, "sha256")
         headers = {
@@ -63,23 +79,36 @@ class Target(msgspec.Struct, frozen=True):
             **basic_authorization(self.credentials),
         }
         try:
-            async with session.post(
-                URL(self.url, encoded=True),
-                data=body,
-                headers=headers,
-                allow_redirects=False,
-                proxy=proxy_for(self.url),
-                timeout=aiohttp.ClientTimeout(total=TIMEOUT),
-            ) as response:
-                return None if 200 <= response.status < 300 else f"it answered HTTP {response.status}"
+            async with (
+                asyncio.timeout(timeout),
+                session.post(
+                    URL(self.url, encoded=True),
+                    data=body,
+                    headers=headers,
+                    allow_redirects=False,
+                    proxy=proxy_for(self.url),
+                    timeout=aiohttp.ClientTimeout(total=None),
+                ) as response,
+            ):
+                if not 200 <= response.status < 300:
+                    raise CallFailed(f"it answered HTTP {response.status}")
+                yield response
         except TimeoutError:
-            return f"it did not answer within {TIMEOUT:g} s"
+            raise CallFailed(f"it did not answer within {timeout:g} s") from None
         except aiohttp.ClientSSLError as error:
-            return f"it has no trusted TLS: {reason(error.__cause__ or error)}"
+            raise CallFailed(f"it has no trusted TLS: {reason(error.__cause__ or error)}") from None
         except aiohttp.ClientConnectorError:
-            return "no connection could be made"
+            raise CallFailed("no connection could be made") from None
         except (aiohttp.ClientError, OSError, ValueError):
-            return "the connection broke, or the answer was not HTTP"
+            raise CallFailed("the connection broke, or the answer was not HTTP") from None
+
+
+def new_session() -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        headers={"User-Agent": "millpond"},
+    )
 
 
 def _key_of(secret: str) -> bytes:

@@ -1,4 +1,4 @@
-"""Which refs a repository's `protected_refs` cover. Pure."""
+"""Patterns of refs, as in `protected_refs`, `hidden_refs` and a token's `refs`. Pure."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -20,12 +20,12 @@ def parse_patterns(patterns: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(patterns))
 
 
-def is_protected(patterns: tuple[str, ...], name: bytes) -> bool:
-    """A name that is too long for a ref is not protected. Another check refuses it."""
+def matches(patterns: tuple[str, ...], name: bytes) -> bool:
+    """A name that is too long for a ref matches nothing. Another check refuses it."""
     if not patterns or len(name) > MAX_NAME:
         return False
     names, prefixes, globs = _prepared(patterns)
-    return name in names or (name.startswith(prefixes) and any(_matches(each, name) for each in globs))
+    return name in names or (name.startswith(prefixes) and any(_fits(each, name) for each in globs))
 
 
 @lru_cache(maxsize=256)
@@ -40,7 +40,7 @@ def _prepared(patterns: tuple[str, ...]) -> tuple[set[bytes], tuple[bytes, ...],
     return {each for each in full if b"*" not in each}, tuple(each[0] for each in globs), globs
 
 
-def _matches(parts: list[bytes], name: bytes) -> bool:
+def _fits(parts: list[bytes], name: bytes) -> bool:
     # A regular expression could take seconds to compile and to run, and would hold the GIL meanwhile.
     at, end = len(parts[0]), len(name) - len(parts[-1])
     if at > end or not name.startswith(parts[0]) or not name.endswith(parts[-1]):

@@ -1,0 +1,1 @@
+"""Git over SSH, on the same Git path as HTTP."""
