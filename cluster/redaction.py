@@ -3,7 +3,10 @@
 import re
 
 _TOKEN = re.compile(r"mp_[0-9a-f]{48}")
-_SIGNED_TOKEN = re.compile(r"\b(mps_|eyJ)[\w-]{8,}(?:\.[\w-]+){1,2}", re.ASCII)
+# Each run of a token's characters is scanned once, whatever a client has put into the text.
+_SIGNED_TOKEN = re.compile(
+    r"(?<![\w-])(?:(mps_)[\w-]++\.[0-9a-f]{64}|(eyJ)[\w-]++\.eyJ[\w-]++\.[\w-]++)", re.ASCII
+)
 _URL_PASSWORD = re.compile(r"(://[^/:@\s]*:)[^\s'\"]+@")
 _known: frozenset[str] = frozenset()
 
@@ -17,5 +20,5 @@ def hide(secret: str) -> None:
 def redacted(text: str) -> str:
     for secret in _known:
         text = text.replace(secret, "...")
-    text = _SIGNED_TOKEN.sub(r"\1...", _TOKEN.sub("mp_...", text))
+    text = _SIGNED_TOKEN.sub(r"\1\2...", _TOKEN.sub("mp_...", text))
     return _URL_PASSWORD.sub(r"\1...@", text) if "@" in text else text

@@ -132,7 +132,7 @@ services:
     environment:
       <<: *router-settings
       MILLPOND_ROUTER_SSH_URL: ssh://git@${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_SSH_PORT_1:-8422}
-      MILLPOND_ROUTER_SSH_LFS_URL: ${MILLPOND_SCHEME:-http}://${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_PORT_1:-8400}
+      MILLPOND_ROUTER_PUBLIC_PORT: ${MILLPOND_PORT_1:-8400}
     volumes:
       - router-1:/var/lib/millpond
       - router-1-tls:/secrets/tls:ro
@@ -148,7 +148,7 @@ services:
     environment:
       <<: *router-settings
       MILLPOND_ROUTER_SSH_URL: ssh://git@${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_SSH_PORT_2:-8432}
-      MILLPOND_ROUTER_SSH_LFS_URL: ${MILLPOND_SCHEME:-http}://${MILLPOND_HOST:-127.0.0.1}:${MILLPOND_PORT_2:-8410}
+      MILLPOND_ROUTER_PUBLIC_PORT: ${MILLPOND_PORT_2:-8410}
     volumes:
       - router-2:/var/lib/millpond
       - router-2-tls:/secrets/tls:ro

@@ -64,8 +64,8 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     ssh_listen: Address | None = None
     ssh_url: str | None = None
     """Where clients reach `ssh_listen`, such as `ssh://git@git.example.com`."""
-    ssh_lfs_url: str | None = None
-    """Where a client that comes over SSH is sent for Git LFS, if not to `public_url`."""
+    public_port: Annotated[int, msgspec.Meta(ge=1, le=65535)] | None = None
+    """Where clients reach `listen`, if that port is mapped to another and there is no `public_url`."""
     ssh_host_key_files: tuple[Path, ...] = ()
     """In place of the host keys in the database."""
     ssh_proxy_protocol: bool = False
@@ -115,11 +115,6 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     def _check_ssh(self) -> None:
         if self.ssh_url is not None and not _SSH_URL.fullmatch(self.ssh_url):
             raise ValueError("ssh_url must be a URL with no path, such as ssh://git@git.example.com:2222")
-        if self.ssh_lfs_url is not None:
-            try:
-                PublicUrl(self.ssh_lfs_url)
-            except ValueError as error:
-                raise ValueError(str(error).replace("public_url", "ssh_lfs_url")) from None
         if self.ssh_proxy_protocol and not self.trusted_proxies:
             raise ValueError("ssh_proxy_protocol needs trusted_proxies, the addresses that send the header")
         if not 1 <= self.ssh_login_timeout <= 3600:

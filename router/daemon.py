@@ -436,7 +436,7 @@ class _Router:
             BrowseApi(self.repository_calls),
             EditApi(self.repository_calls),
             AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),
-            IssuerApi(database, self.authenticator, self.monitor),
+            IssuerApi(database, self.authenticator, self.monitor, self.upgrade),
             PreReceiveApi(self.secret, self.repository_service),
             SshApi(self.config, self.host_keys),
             self.status_api,

@@ -74,7 +74,7 @@ def with_rules(
 ) -> models.InstallRepository:
     if rules != NO_RULES and intake.format_level < RULES_LEVEL:
         raise UpgradePending(f"{request.path} has rules, which this router cannot set; upgrade it")
-    return msgspec.structs.replace(request, rules=rules)
+    return msgspec.structs.replace(request, rules=rules.as_stored())
 
 
 def offer_lfs_objects(

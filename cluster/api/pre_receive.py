@@ -64,7 +64,7 @@ class Answer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """Raises ValueError, whose text repeats nothing of the body."""
         try:
             return msgspec.json.decode(body.removeprefix(b"\xef\xbb\xbf"), type=cls)
-        except (ValueError, RecursionError):
+        except (msgspec.DecodeError, ValueError, RecursionError):
             raise ValueError('its answer is not a verdict such as {"allow": true}') from None
 
     def refusal_of(self, ref: str) -> str | None:

@@ -28,14 +28,20 @@ def matches(patterns: tuple[str, ...], name: bytes) -> bool:
     return name in names or (name.startswith(prefixes) and any(_fits(each, name) for each in globs))
 
 
+def not_covered_by(patterns: tuple[str, ...], others: Sequence[str]) -> list[str]:
+    """The other patterns, less those that `patterns` would match if they were names."""
+    return [each for each in others if not any(matches(patterns, name) for name in _in_full(each))]
+
+
+def _in_full(pattern: str) -> list[bytes]:
+    prefixes = [b""] if pattern.startswith("refs/") else [BRANCHES, TAGS]
+    return [prefix + pattern.encode(errors="surrogatepass") for prefix in prefixes]
+
+
 @lru_cache(maxsize=256)
 def _prepared(patterns: tuple[str, ...]) -> tuple[set[bytes], tuple[bytes, ...], list[list[bytes]]]:
     """The patterns without a star, the prefixes of those with one, and the latter split at their stars."""
-    full = [
-        prefix + each.encode(errors="surrogatepass")
-        for each in patterns
-        for prefix in ([b""] if each.startswith("refs/") else [BRANCHES, TAGS])
-    ]
+    full = [name for each in patterns for name in _in_full(each)]
     globs = [each.split(b"*") for each in full if b"*" in each]
     return {each for each in full if b"*" not in each}, tuple(each[0] for each in globs), globs
 

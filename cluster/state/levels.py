@@ -98,7 +98,9 @@ def level_of(value: object) -> int:
         kind = type(value)
         level = ADDED.get(kind, level)
         for name, default in _fields(kind):
-            if (field := getattr(value, name)) != default:
+            field = getattr(value, name)
+            # A struct is stored unless it is the very object that is the default.
+            if field is not default if isinstance(default, msgspec.Struct) else field != default:
                 level = max(level, ADDED.get((kind, name), level), level_of(field))
     elif isinstance(value, tuple | list | frozenset | dict):
         level = max(map(level_of, value.values() if isinstance(value, dict) else value), default=level)

@@ -166,6 +166,10 @@ class Rules(Record, frozen=True):
     def reads_objects(self) -> bool:
         return self.pre_receive is not None or self.push_rules.reads_objects
 
+    def as_stored(self) -> "Rules":
+        """An encoding leaves out only the default object itself, and a lower level has no such field."""
+        return NO_RULES if self == NO_RULES else self
+
     def without_secrets(self) -> "Rules":
         if self.pre_receive is None:
             return self

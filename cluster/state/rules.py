@@ -169,7 +169,7 @@ def _configure(repositories: RepositoryTable, command: e.ConfigureRepository) ->
         settings["require_lfs_objects"] = command.require_lfs_objects
     if isinstance(command, e.ConfigureWithRules):
         retry_unless(record.configured_at == command.configured_at)
-        settings["rules"] = command.rules
+        settings["rules"] = command.rules.as_stored()
     settings |= import_rules.sync_settings(record, command)
     if replace(record, **settings) == record:
         return []

@@ -11,6 +11,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from millpond.cluster.errors import Conflict, InvalidRequest, OriginFailed, Unavailable
+from millpond.cluster.git.ref_patterns import matches
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.rpc import imports
 from millpond.cluster.rpc.imports import Outcome
@@ -152,8 +153,10 @@ class Syncer:
                     "to follow it all the same, import it as a new repository"
                 )
             if client.credentials_were_refused and (lacking := await blocking(_a_ref_gone, last, source)):
+                # Every reader of a mirror sees its last error.
+                shown = "a hidden ref" if matches(record.rules.hidden_refs, lacking) else printable(lacking)
                 raise client.failure(
-                    f"refuses the credentials, and without them does not show {printable(lacking)}; "
+                    f"refuses the credentials, and without them does not show {shown}; "
                     "give valid ones, or none if the ref is to be deleted"
                 )
             command = _change_of_source(record, remote) if request.origin else None
@@ -253,8 +256,10 @@ class Syncer:
             source.quarantine, lambda: nullcontext(source.view), source.tips, brought
         )
         object_rules = ObjectRules(self._context, Sender(secrets.token_hex(16), attachments.actor, "sync"))
-        # Packs that promise blobs, or that an import keeps track of, cannot be stored in part.
-        is_indivisible = kind == "catch_up" or checked.origin is not None
+        # Packs that promise blobs, or that an import keeps track of, cannot be stored in part. They are
+        # stored whole beside a refused ref, unless that would let objects past a rule.
+        is_divisible = kind == "sync" and checked.origin is None
+        must_drop_refused = is_divisible or checked.rules.reads_objects
 
         async def compare() -> tuple[Version, RefState, policy.PolicyResult, Reconciled]:
             version = await self._route_check.existing(checked.id)
@@ -266,7 +271,7 @@ class Syncer:
             policy_result = await policy.check(
                 policy.RefChanges(kind, version, commands, objects, object_rules=object_rules)
             )
-            if is_indivisible and object_rules.has_refused:
+            if policy_result.refusals and must_drop_refused and not is_divisible:
                 policy_result = policy_result.refusing_the_rest(_NEEDS_THE_OTHERS)
             # A default branch that was chosen here does not follow the origin's.
             before = RefState(None, last.refs) if kind == "sync" and record.awaited_head else last
@@ -276,7 +281,8 @@ class Syncer:
         # Once before taking the lock, so that pushes wait only for the ancestry of what has changed since.
         version, _, policy_result, _ = await compare()
         object_rules.may_wait = False
-        if object_rules.has_refused:
+        kept_tips = set(policy_result.allowed_tips) if policy_result.refusals and must_drop_refused else None
+        if kept_tips is not None:
             attachments = await _allowed_part(attachments, version, objects, policy_result, source.view)
         packs = await proposal.send_packs_to_majority(attachments.packs)
         pool_growth = await proposal.send_packs_to_majority(attachments.pool_growth)
@@ -285,6 +291,8 @@ class Syncer:
             version, last, policy_result, reconciled = await compare()
             record = version.record
             if record.configured_at != checked.configured_at:
+                return None
+            if kept_tips is not None and not kept_tips.issuperset(policy_result.allowed_tips):
                 return None
             if kind == "sync" and record.tracking != checked.tracking:
                 # Another sync has come between, and may have seen the origin later than this one did.
@@ -349,7 +357,7 @@ async def _allowed_part(
 ) -> _Attachments:
     """Without the objects that only refused refs need."""
     if not (tips := policy_result.allowed_tips):
-        return dataclasses.replace(attachments, packs=(), lfs=(), pool_growth=())
+        return dataclasses.replace(attachments, packs=(), pool_growth=())
     part = await objects.pack_for(tips, (ref.oid for _, ref in version.refs.under()), folder)
     return dataclasses.replace(attachments, packs=[part] if part else ())
 

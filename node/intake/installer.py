@@ -137,7 +137,7 @@ class Installer:
             sync_interval=later.sync_interval,
             sync_source=later.sync_source,
             require_lfs_objects=request.require_lfs_objects,
-            rules=request.rules,
+            rules=request.rules.as_stored(),
         )
 
     async def _send_lfs(

@@ -16,6 +16,13 @@ from millpond.node.git.quarantine import walk_between
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.incoming_objects import IncomingObjects
 
+MAX_COMMITS = 2_000_000
+"""Over all the walks of one change, since they are kept in memory."""
+
+
+class TooManyCommits(Exception):
+    pass
+
 
 @dataclass(frozen=True)
 class Walk:
@@ -27,12 +34,14 @@ class Walk:
     """By commit, each after its parents."""
 
     def refusals(self, faults: Mapping[bytes, str]) -> dict[bytes, str]:
-        """By ref, the fault of an oldest commit that it would gain."""
+        """By ref, the fault of an oldest commit that it would gain, or of a tip that is no commit."""
         inherited: dict[bytes, str] = {}
         for commit, parents in self.parents.items() if faults else ():
             if fault := next(filter(None, map(inherited.get, parents)), None) or faults.get(commit):
                 inherited[commit] = fault
-        return {name: inherited[tip] for name, tip in self.tips.items() if tip in inherited}
+        return {
+            name: why for name, tip in self.tips.items() if (why := inherited.get(tip) or faults.get(tip))
+        }
 
 
 async def walks(
@@ -44,21 +53,30 @@ async def walks(
     """`counts` selects the refs whose history is old. One that a rule does not bind may have anything."""
     refs, head = (await before.without_hidden_refs()).refs, before.record.head
     default = refs.get(head) if counts(head) else None
-    by_old: dict[tuple[bytes, ...] | None, dict[bytes, bytes]] = defaultdict(dict)
-    for name, old, new in commands:
-        if new and new != old and (tip := objects.tips.get(new)):
-            known = (old, *([default.oid] if default and name != head else [])) if old else None
-            by_old[known][name] = tip.peeled or new
+
+    def by_old_history() -> dict[tuple[bytes, ...] | None, dict[bytes, bytes]]:
+        groups: dict[tuple[bytes, ...] | None, dict[bytes, bytes]] = defaultdict(dict)
+        for name, old, new in commands:
+            if new and new != old and (tip := objects.tips.get(new)):
+                known = (old, *([default.oid] if default and name != head else [])) if old else None
+                groups[known][name] = tip.peeled or new
+        return groups
 
     def every_tip() -> list[bytes]:
         return [ref.oid for name, ref in refs.under_each(BRANCHES, TAGS) if counts(name)]
 
-    found = []
-    for known, tips in by_old.items():
+    found, room = [], MAX_COMMITS
+    for known, tips in (await blocking(by_old_history)).items():
         ends = await blocking(walk_between, tips.values(), known or await blocking(every_tip))
         # A client may give any id as the old one. The push is then refused later.
         walk = ("rev-list", "--parents", "--topo-order", "--reverse", "--ignore-missing", "--stdin")
-        found.append(Walk(tips, await blocking(_parents_in, await objects.git(*walk, stdin=ends))))
+        listing = bytearray()
+        async with objects.stream(*walk, stdin=ends) as output:
+            async for chunk in output:
+                listing += chunk
+                if (room := room - chunk.count(b"\n")) < 0:
+                    raise TooManyCommits
+        found.append(Walk(tips, await blocking(_parents_in, bytes(listing))))
     return found
 
 

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.refnames import fault_in
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Rules
 from millpond.cluster.state.rejections import by_rule
 from millpond.node.context import SetContext
@@ -35,10 +36,6 @@ class ObjectRules:
         self.may_wait = True
         """While it is false, a command without a verdict is refused. That is for the holder of a lock."""
 
-    @property
-    def has_refused(self) -> bool:
-        return any(self._verdicts.values())
-
     async def refusals(
         self, before: Version, commands: Sequence[RefCommand], objects: IncomingObjects, *, atomic: bool
     ) -> Mapping[bytes, str]:
@@ -47,17 +44,14 @@ class ObjectRules:
         if not rules.reads_objects:
             return {}
         # The others change nothing, or are refused for what they are.
-        commands = [
-            each
-            for each in commands
-            if each.old != each.new
-            and not fault_in(each.name)
-            and (each.new is None or each.new in objects.tips)
-        ]
-        if self.may_wait and (unjudged := [each for each in commands if each not in self._verdicts]):
+        commands = await blocking(lambda: [each for each in commands if _could_change_its_ref(each, objects)])
+        unjudged = await blocking(lambda: [each for each in commands if each not in self._verdicts])
+        if unjudged and self.may_wait:
             refused = await self._judge(before, unjudged, objects, atomic)
-            self._verdicts |= {each: refused.get(each.name) for each in unjudged}
-        return {each.name: why for each in commands if (why := self._verdicts.get(each, _NOT_CHECKED))}
+            self._verdicts |= await blocking(lambda: {each: refused.get(each.name) for each in unjudged})
+        return await blocking(
+            lambda: {each.name: why for each in commands if (why := self._verdicts.get(each, _NOT_CHECKED))}
+        )
 
     async def _judge(
         self, before: Version, commands: Sequence[RefCommand], objects: IncomingObjects, atomic: bool
@@ -74,9 +68,13 @@ class ObjectRules:
                 commits = await call.new_commits(
                     await new_commits.walks(before, allowed, objects) if refused else walks
                 )
-        except TimeoutError:
-            why = f"checking them takes over {timeout:g} s (push_rule_timeout); push fewer commits at a time"
-            return {each.name: by_rule("the repository's rules", why) for each in commands}
+        except (TimeoutError, new_commits.TooManyCommits) as error:
+            is_slow = isinstance(error, TimeoutError)
+            limit = (
+                f"{timeout:g} s (push_rule_timeout)" if is_slow else f"{new_commits.MAX_COMMITS:,} commits"
+            )
+            why = by_rule("the repository's rules", f"checking them takes over {limit}; send less at a time")
+            return dict.fromkeys((each.name for each in commands), why)
         async with self._waiting():
             verdicts = await call.ask(allowed, commits)
         self.notice = verdicts.notice
@@ -91,3 +89,8 @@ class ObjectRules:
         with admissions.pushes.lent(route.repository_id):
             async with admissions.checks.slot(route):
                 yield
+
+
+def _could_change_its_ref(command: RefCommand, objects: IncomingObjects) -> bool:
+    name, old, new = command
+    return old != new and not fault_in(name) and (new is None or new in objects.tips)

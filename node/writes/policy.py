@@ -22,10 +22,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from millpond.cluster.git import rule_patterns
 from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.ref_patterns import matches
-from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, TAGS, cited
+from millpond.cluster.git.refnames import TAGS
 from millpond.cluster.rpc.messages import GitRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import rejections
@@ -34,9 +33,9 @@ from millpond.cluster.state.rejections import require_writable
 from millpond.node.git.lfs_pointers import Pointer
 from millpond.node.git.refs import RefTable
 from millpond.node.replicas.applier import Version
+from millpond.node.writes import push_rules
 from millpond.node.writes.incoming_objects import IncomingObjects
 from millpond.node.writes.object_rules import ObjectRules
-from millpond.node.writes.push_rules import matching
 from millpond.node.writes.ref_plan import RefPlan, plan_push
 
 WriteKind = Literal["push", "api", "sync", "catch_up", "install"]
@@ -139,40 +138,36 @@ async def _read_only(changes: RefChanges) -> Mapping[bytes, str]:
 
 async def _names(changes: RefChanges) -> Mapping[bytes, str]:
     """It comes before any rule whose reason could tell whether a hidden ref exists."""
-    if changes.before is None:
+    if changes.before is None or _is_exempt(changes, changes.before):
         return {}
     record, route = changes.before.record, changes.route
     rules, writable = record.rules, route.writable_refs if route else None
     if writable is None and rules == NO_RULES:
         return {}
-    is_admin_call, branch_name = bool(route and route.is_admin_call), rules.push_rules.branch_name
+    is_admin_call = bool(route and route.is_admin_call)
 
-    def fault_of(name: bytes, is_new: bool) -> str | None:
+    def fault_of(name: bytes) -> str | None:
         if writable is not None and not matches(writable, name):
             return rejections.outside_token(writable)
         if not is_admin_call and matches(rules.hidden_refs, name):
             return rejections.HIDDEN
-        if not is_admin_call and matches(rules.reserved_refs, name):
-            return rejections.RESERVED
-        if branch_name and is_new and name.startswith(BRANCHES) and name != record.head:
-            short = name[len(BRANCHES) : MAX_NAME].decode(errors="replace").encode()
-            if not rule_patterns.expression(branch_name).search(short):
-                return rejections.by_rule("branch_name", f"the name must match {cited(branch_name.encode())}")
-        return None
+        return rejections.RESERVED if not is_admin_call and matches(rules.reserved_refs, name) else None
 
     def refusals() -> dict[bytes, str]:
-        return {
-            name: why for name, old, new in changes.commands if (why := fault_of(name, bool(new and not old)))
-        }
+        return {command.name: why for command in changes.commands if (why := fault_of(command.name))}
 
-    if branch_name:
-        return await matching(refusals)
     return refusals() if len(changes.commands) <= _MAX_COMMANDS_ON_LOOP else await blocking(refusals)
+
+
+async def _branch_names(changes: RefChanges) -> Mapping[bytes, str]:
+    if changes.before is None or _is_exempt(changes, changes.before):
+        return {}
+    return await push_rules.misnamed_branches(changes.before.record, changes.commands)
 
 
 async def _object_rules(changes: RefChanges) -> Mapping[bytes, str]:
     """It comes last, so that the pre-receive check is asked only about what nothing else refuses."""
-    if changes.before is None:
+    if changes.before is None or _is_exempt(changes, changes.before):
         return {}
     if changes.object_rules is None:
         assert not changes.before.record.rules.reads_objects
@@ -223,6 +218,7 @@ def requires_lfs_objects(record: Repository) -> bool:
 RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (
     _read_only,
     _names,
+    _branch_names,
     _protected_refs,
     _lfs_objects,
     _object_rules,
@@ -230,14 +226,14 @@ RULES: Sequence[Callable[[RefChanges], Awaitable[Mapping[bytes, str]]]] = (
 """Each returns the refs that it refuses, with a reason for the client. A change may be checked repeatedly."""
 
 
+def _is_exempt(changes: RefChanges, before: Version) -> bool:
+    """A catch-up ignores the settings that were copied from its source, until one is changed here."""
+    return changes.kind == "catch_up" and not before.record.configured_at
+
+
 def _protection_for(changes: RefChanges) -> Protection:
-    if changes.before is None:
-        return Protection()
-    record = changes.before.record
-    # A catch-up ignores the protection that was copied from its source, until a setting is changed here.
-    if changes.kind == "catch_up" and not record.configured_at:
-        return Protection()
-    return record.protection
+    before = changes.before
+    return Protection() if before is None or _is_exempt(changes, before) else before.record.protection
 
 
 def _on_protected_refs(protection: Protection, commands: Sequence[RefCommand]) -> list[RefCommand]:

@@ -1,7 +1,8 @@
-"""The push rules that look at objects: file sizes, paths, commit messages and linear history."""
+"""The push rules: branch names, file sizes, paths, commit messages and linear history."""
 
 import asyncio
 import hashlib
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
@@ -12,8 +13,9 @@ from millpond.cluster.config.settings import in_units
 from millpond.cluster.git import rule_patterns
 from millpond.cluster.git.push import RefCommand
 from millpond.cluster.git.ref_patterns import matches
-from millpond.cluster.git.refnames import cited
+from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, cited
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rejections import by_rule
 from millpond.node.replicas.applier import Version
 from millpond.node.writes import new_commits
@@ -25,6 +27,7 @@ T = TypeVar("T")
 MAX_TEXT = 64 * 1024
 """The longest message or path that a pattern is tried on. A longer one is refused."""
 _FILES_AT_A_TIME = 20_000
+_TURN = 0.02
 _DIFF = ("diff-tree", "-r", "-z", "--raw", "--no-renames", "--no-abbrev", "--ignore-submodules=none")
 _DELETED, _SUBMODULE = b"000000", b"160000"
 
@@ -60,15 +63,13 @@ class PushRuleCheck:
             await self._check_files(
                 "commit", "--stdin", "--root", "-c", stdin=await blocking(lines_of, commits)
             )
-            await self._check_other_tips({tip for walk in walks for tip in walk.tips.values()} - commits)
+            await self._check_other_tips(
+                await blocking(lambda: {t for w in walks for t in w.tips.values()} - commits)
+            )
+            await self._check_default_branch(walks)
         refused = await self._merges(commands, walks)
         for walk in walks:
             refused |= await blocking(walk.refusals, self._faults)
-            refused |= {
-                n: self._faults[tip]
-                for n, tip in walk.tips.items()
-                if tip in self._faults and n not in refused
-            }
         return refused
 
     async def _merges(self, commands: Sequence[RefCommand], walks: Sequence[Walk]) -> dict[bytes, str]:
@@ -76,7 +77,7 @@ class PushRuleCheck:
             return {}
         if patterns is not True:
             is_bound = partial(matches, patterns)
-            bound = [command for command in commands if is_bound(command.name)]
+            bound = (command for command in commands if is_bound(command.name))
             walks = await new_commits.walks(self._before, bound, self._objects, is_bound)
 
         def in_walk(walk: Walk) -> dict[bytes, str]:
@@ -90,22 +91,34 @@ class PushRuleCheck:
     async def _check_messages(self, commits: Iterable[bytes]) -> None:
         async with aclosing(new_commits.described(self._objects, commits, ("%H", "%B"), MAX_TEXT)) as batches:
             async for batch in batches:
-                await matching(partial(self._note_messages, batch))
+                await _match_each(self._note_message, batch)
 
-    def _note_messages(self, batch: Sequence[Sequence[bytes]]) -> None:
+    def _note_message(self, fields: Sequence[bytes]) -> None:
         wanted, forbidden = self._rules.commit_message, self._rules.forbidden_commit_message
-        for commit, message in batch:
-            text = message.rstrip(b"\n").decode(errors="replace").encode()
-            if len(message) > MAX_TEXT:
-                rule = "commit_message" if wanted else "forbidden_commit_message"
-                why = f"is longer than {in_units(MAX_TEXT)}"
-            elif wanted and not rule_patterns.expression(wanted).search(text):
-                rule, why = "commit_message", f"does not match {cited(wanted.encode())}"
-            elif forbidden and rule_patterns.expression(forbidden).search(text):
-                rule, why = "forbidden_commit_message", f"matches {cited(forbidden.encode())}"
-            else:
-                continue
-            self._faults[commit] = by_rule(rule, f"the message of commit {commit.decode()} {why}")
+        commit, message = fields
+        text = message.rstrip(b"\n").decode(errors="replace").encode()
+        if len(message) > MAX_TEXT:
+            rule = "commit_message" if wanted else "forbidden_commit_message"
+            why = f"is longer than {in_units(MAX_TEXT)}"
+        elif wanted and not rule_patterns.expression(wanted).search(text):
+            rule, why = "commit_message", f"does not match {cited(wanted.encode())}"
+        elif forbidden and rule_patterns.expression(forbidden).search(text):
+            rule, why = "forbidden_commit_message", f"matches {cited(forbidden.encode())}"
+        else:
+            return
+        self._faults[commit] = by_rule(rule, f"the message of commit {commit.decode()} {why}")
+
+    async def _check_default_branch(self, walks: Sequence[Walk]) -> None:
+        """A merge can also take a file from an old commit, which the branch had deleted."""
+        head = self._before.record.head
+        walk, old = next((each for each in walks if head in each.tips), None), self._before.refs.get(head)
+        if walk is None or old is None:
+            return
+        has_merge = await blocking(any, (len(each) > 1 for each in walk.parents.values()))
+        if has_merge and not await blocking(walk.refusals, self._faults):
+            await self._check_files(
+                "commit", old.oid.decode(), walk.tips[head].decode(), owner=walk.tips[head]
+            )
 
     async def _check_other_tips(self, tips: set[bytes]) -> None:
         """A tag may name a tree or a blob, with no commit around it."""
@@ -142,17 +155,17 @@ class PushRuleCheck:
         blobs = {file.blob for file in files if file.blob} if self._rules.max_file_size else set()
         sizes, globs = await self._kinds_and_sizes(blobs), self._rules.forbidden_paths
 
-        def note() -> None:
-            for owner, path, blob in (file for file in files if file.owner not in self._faults):
-                if globs and (len(path) > MAX_TEXT or rule_patterns.paths(globs).search(path)):
-                    rule, why = "forbidden_paths", ""
-                elif blob and blob in sizes and (excess := self._too_large(sizes[blob][1])):
-                    rule, why = "max_file_size", f" with {excess}"
-                else:
-                    continue
-                self._faults[owner] = by_rule(rule, f"{kind} {owner.decode()} has {cited(path)}{why}")
+        def note(file: _File) -> None:
+            owner, path, blob = file
+            if globs and (len(path) > MAX_TEXT or rule_patterns.paths(globs).search(path)):
+                rule, why = "forbidden_paths", ""
+            elif blob and blob in sizes and (excess := self._too_large(sizes[blob][1])):
+                rule, why = "max_file_size", f" with {excess}"
+            else:
+                return
+            self._faults.setdefault(owner, by_rule(rule, f"{kind} {owner.decode()} has {cited(path)}{why}"))
 
-        await matching(note)
+        await _match_each(note, files)
 
     def _too_large(self, size: int) -> str | None:
         limit = self._rules.max_file_size
@@ -167,5 +180,34 @@ class PushRuleCheck:
         return await blocking(lambda: {each[0]: (each[1], int(each[2])) for each in lines if len(each) == 3})
 
 
-async def matching(work: Callable[[], T]) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_MATCHING, work)
+async def misnamed_branches(record: Repository, commands: Sequence[RefCommand]) -> dict[bytes, str]:
+    if not (wanted := record.rules.push_rules.branch_name):
+        return {}
+    refused = {}
+
+    def note(command: RefCommand) -> None:
+        name, old, new = command
+        if new and not old and name.startswith(BRANCHES) and name != record.head:
+            short = name[len(BRANCHES) : MAX_NAME].decode(errors="replace").encode()
+            if not rule_patterns.expression(wanted).search(short):
+                refused[name] = by_rule("branch_name", f"the name must match {cited(wanted.encode())}")
+
+    if any(command.old is None for command in commands):
+        await _match_each(note, commands)
+    return refused
+
+
+async def _match_each(note: Callable[[T], None], items: Iterable[T]) -> None:
+    """In short turns, so that costly patterns delay other repositories little, and end with their push."""
+    remaining = iter(items)
+
+    def take_a_turn() -> bool:
+        end = time.monotonic() + _TURN
+        for item in remaining:
+            note(item)
+            if time.monotonic() > end:
+                return True
+        return False
+
+    while await asyncio.get_running_loop().run_in_executor(_MATCHING, take_a_turn):
+        pass

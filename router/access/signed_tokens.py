@@ -53,7 +53,7 @@ def issuer_named_in(token: bytes) -> str:
     try:
         claims = base64.urlsafe_b64decode(token.split(b".")[1] + b"==")
         name = msgspec.json.decode(claims, type=_Unverified).iss
-    except (ValueError, IndexError, RecursionError):
+    except (msgspec.DecodeError, ValueError, IndexError, RecursionError):
         raise Unauthenticated("the token is a JWT that cannot be read, or that has no `iss`") from None
     if not name.isprintable():
         raise NotSignedByIssuer
@@ -78,6 +78,7 @@ class Verifier:
                 grants.lesser(claims.access, issuer.access),
                 tuple(map(grants.parse_pattern, claims.repositories)),
                 datetime.fromtimestamp(claims.exp, UTC),
+                token_name=f"{claims.sub} ({issuer.name})",
                 within=tuple(issuer.repositories),
                 refs=None if claims.refs is None else ref_patterns.parse_patterns(claims.refs),
                 issuer=issuer.name,

@@ -105,7 +105,6 @@ class ImportApi:
             return self._origin(request.sync_url, "sync_url", None)
         if not request.sync_interval:
             return None
-        call.grant.require_every_ref()
         if request.sync_url is None:
             raise InvalidRequest("a null sync_url stops the syncs, so it cannot go with a sync_interval")
         summary = (await self.importer.describer.summaries(row))[row.id]

@@ -13,6 +13,7 @@ from millpond.router.access import grants
 from millpond.router.access.authenticator import Authenticator
 from millpond.router.catalog import issuers
 from millpond.router.catalog.database import Database
+from millpond.router.fleet.upgrade import Upgrade
 from millpond.router.recovery.monitor import CatalogMonitor
 from millpond.router.rest import codec
 from millpond.router.rest.endpoint import ApiCall, Endpoint
@@ -27,6 +28,7 @@ class IssuerApi:
     database: Database
     authenticator: Authenticator
     monitor: CatalogMonitor
+    upgrade: Upgrade
 
     def endpoints(self) -> list[Endpoint]:
         return [
@@ -94,6 +96,8 @@ class IssuerApi:
             public_key=issuer_keys.parse(request.public_key).pem,
             repositories=list(map(grants.parse_pattern, request.repositories)),
         )
+        # An older router would refuse the tokens, and git would then forget them.
+        await self.upgrade.exclude_older_routers()
         async with self.database.transaction() as transaction:
             return await issuers.add(transaction, request)
 

@@ -1,9 +1,12 @@
 """The endpoints under /repositories."""
 
+from functools import partial
+
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from millpond.cluster.api import models, paths
+from millpond.cluster.git.ref_patterns import not_covered_by
 from millpond.router.access.grants import Grant
 from millpond.router.api.imports import ImportApi
 from millpond.router.catalog import repositories
@@ -134,7 +137,8 @@ class RepositoryApi:
             return await self._imports.create(call)
         if call.body.accept_faults:
             call.grant.require("admin", paths.parse(call.body.path))
-        return present(*await self._repository_service.create(call.body, codec.idempotency_hash(call)))
+        made = await self._repository_service.create(call.body, codec.idempotency_hash(call))
+        return _shown_to(call.grant, present(*made))
 
     async def _get(self, call: ApiCall[None]) -> models.Repository:
         found = await self._describer.repository(call.repository)
@@ -148,6 +152,7 @@ class RepositoryApi:
             return await self._describer.present(
                 call.repository, (await self._describer.summaries(call.repository))[call.repository.id]
             )
+        call.grant.require_every_ref()
         if request.path is not None:
             self._require_writable(call, request.path)
         if request.quota is not UNSET:
@@ -165,11 +170,10 @@ class RepositoryApi:
     async def _fork(self, call: ApiCall[models.ForkRepository]) -> models.Repository:
         self._require_writable(call, call.body.path)
         if_public = not call.grant.allows("read", call.repository.path)
-        return present(
-            *await self._repository_service.fork(
-                call.repository, call.body, if_public, codec.idempotency_hash(call)
-            )
+        made = await self._repository_service.fork(
+            call.repository, call.body, if_public, codec.idempotency_hash(call)
         )
+        return _shown_to(call.grant, present(*made))
 
     async def _replicas(self, call: ApiCall[None]) -> models.Page[models.Replica]:
         paging = codec.Paging.of(call.request)
@@ -185,4 +189,14 @@ def _shown_to(grant: Grant, repository: models.Repository) -> models.Repository:
     """A pattern can be the very name that it hides."""
     if grant.allows("admin", repository.path):
         return repository
-    return replace(repository, hidden_refs=[], pre_receive=None)
+    visible, push_rules = partial(not_covered_by, tuple(repository.hidden_refs)), repository.push_rules
+    if isinstance(push_rules.linear_history, list):
+        push_rules = replace(push_rules, linear_history=visible(push_rules.linear_history))
+    return replace(
+        repository,
+        protected_refs=visible(repository.protected_refs),
+        reserved_refs=visible(repository.reserved_refs),
+        push_rules=push_rules,
+        hidden_refs=[],
+        pre_receive=None,
+    )

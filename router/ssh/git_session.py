@@ -1,11 +1,13 @@
 """One fetch, push or archive over SSH, as calls of the Git path."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 from millpond.cluster.errors import MillpondError, Unavailable
+from millpond.cluster.runtime.daemon import together
 from millpond.router.config import RouterConfig
 from millpond.router.errors import client_error
 from millpond.router.git import refusals
@@ -64,24 +66,29 @@ class GitSession:
                 await self._git.push(await self._authorize(), spool, self._response)
             except Exception as error:
                 failure = client_error(error)
-                if not self._response.has_begun:
-                    await self._refuse_push(failure, spool)
+                await self._refuse_push(failure, spool, body)
                 raise failure from None
-            finally:
-                await spool.stop()
-                if not (self._channel.is_closed or isinstance(spool.failure, Silent)):
-                    with suppress(MillpondError):
-                        await body.drain()
+            await self._drain(spool, body)
 
     async def _begin_push(self) -> bool:
         await self._advertise()
         return await self._stream.has_request(PRE_PUSH_FACTOR * self._config.idle_timeout)
 
-    async def _refuse_push(self, failure: MillpondError, spool: Spool) -> None:
-        if report := await self._git.push_refusal(failure, spool):
-            await self._response.finish(report)
-        else:
+    async def _refuse_push(self, failure: MillpondError, spool: Spool, body: PushBody) -> None:
+        report = b""
+        if not self._response.has_begun and not (
+            report := await self._git.push_refusal(failure, spool) or b""
+        ):
             self._channel.say(str(failure))
+        # A long report waits for the client, which may be waiting to send the rest of its pack.
+        await together([Response(self._channel).finish(report), self._drain(spool, body)])
+
+    async def _drain(self, spool: Spool, body: PushBody) -> None:
+        await spool.stop()
+        if not isinstance(spool.failure, Silent):
+            with suppress(MillpondError, TimeoutError):
+                async with asyncio.timeout(self._config.idle_timeout):
+                    await body.drain()
 
     async def _fetch_v2(self) -> None:
         await self._advertise()

@@ -97,6 +97,8 @@ class HostKeys:
         """A router that outlives its database gives the next one the keys that clients know."""
         if not self._uses_catalog:
             return None
+        if self.current:
+            log.warning("the database has no SSH host keys, so this router stores its own again")
         keys = self.current or [
             HostKey(ed25519.Ed25519PrivateKey.generate()),
             HostKey(ec.generate_private_key(ec.SECP256R1())),

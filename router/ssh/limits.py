@@ -14,6 +14,8 @@ class Peer:
 
     address: str
     drop: Callable[[], object]
+    actor: str = ""
+    """Empty until it has logged in."""
 
     @property
     def source(self) -> str:
@@ -58,7 +60,12 @@ class ConnectionLimits:
         if peer in self._anonymous:
             self._anonymous[peer] = peer.source
 
-    def note_login(self, peer: Peer) -> None:
+    def has_room_for(self, actor: str) -> bool:
+        """One token gets at most half, so that a job which leaks connections keeps nobody else out."""
+        return 2 * sum(peer.actor == actor for peer in self._open) < self._max_connections
+
+    def note_login(self, peer: Peer, actor: str) -> None:
+        peer.actor = actor
         self._anonymous.pop(peer, None)
 
     def release(self, peer: Peer) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import asyncssh
 import structlog
 
-from millpond.cluster.errors import MillpondError, Unauthenticated
+from millpond.cluster.errors import MillpondError, Overloaded, Unauthenticated
 from millpond.cluster.runtime.daemon import Background
 from millpond.router.ssh.asyncssh_adapter import Connection
 from millpond.router.ssh.channel import Channel
@@ -59,12 +59,13 @@ class ClientConnection(asyncssh.SSHServer):
         self._offered, digest = None, hashlib.sha256(key.public_data).digest()
         try:
             grant = await self._sessions.authenticator.grant_for_key(digest)
+            if not self._limits.has_room_for(grant.actor):
+                raise Overloaded("this key's token has half of all connections (ssh_max_connections)")
         except MillpondError as error:
             if not isinstance(error, Unauthenticated) and type(error) is not type(self._refusal):
                 # Or the user would think that the key is at fault.
-                self._connection.send_auth_banner(
-                    "millpond: keys cannot be checked just now; try again shortly\n"
-                )
+                why = error if isinstance(error, Overloaded) else "keys cannot be checked just now"
+                self._connection.send_auth_banner(f"millpond: {why}; try again shortly\n")
             self._refusal = error
             return False
         own_address = self._connection.get_extra_info("sockname")[0]
@@ -72,8 +73,9 @@ class ClientConnection(asyncssh.SSHServer):
         return True
 
     def auth_completed(self) -> None:
+        assert self._offered is not None
         self._login = self._offered
-        self._limits.note_login(self._peer)
+        self._limits.note_login(self._peer, self._login.actor)
         self._close_if_idle()
 
     def session_requested(self) -> Channel:
@@ -92,6 +94,6 @@ class ClientConnection(asyncssh.SSHServer):
         self._close_if_idle()
 
     def _close_if_idle(self) -> None:
-        if not (self._running or self._connection.is_closed()):
-            timeout = self._sessions.config.idle_timeout
+        if self._login and not (self._running or self._connection.is_closed()):
+            timeout = 0 if self._login.is_revoked else self._sessions.config.idle_timeout
             self._idle_timer = asyncio.get_running_loop().call_later(timeout, self._connection.close)

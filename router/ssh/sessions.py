@@ -7,6 +7,7 @@ from functools import partial
 
 import msgspec
 
+from millpond.cluster.errors import Unauthenticated
 from millpond.cluster.runtime import request_ids
 from millpond.cluster.runtime.inflight import InflightRequests
 from millpond.router.access.authenticator import LFS_TOKEN_LIFETIME, Authenticator
@@ -36,6 +37,7 @@ class Login:
     address: str
     own_address: str
     """The router's end of the connection."""
+    is_revoked: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Sessions:
                     if command is None or command.kind not in ("fetch", "push", "archive"):
                         channel.say(str(failure))
                     status = failure.status
+                    login.is_revoked |= isinstance(failure, Unauthenticated)
                 await channel.exit(0 if status == 200 else 1)
             finally:
                 self.access_log.record(

@@ -3,7 +3,6 @@
 from urllib.parse import urlsplit
 
 from millpond.router.config import RouterConfig
-from millpond.router.public_url import PublicUrl
 
 
 def ssh_url(config: RouterConfig, called_host: str) -> str:
@@ -19,11 +18,12 @@ def ssh_url(config: RouterConfig, called_host: str) -> str:
 
 def lfs_url(config: RouterConfig, own_address: str) -> str:
     """`own_address` is the one at which the caller has reached the router's SSH port."""
-    if given := config.ssh_lfs_url or config.public_url:
-        return PublicUrl(given).url
+    if config.public:
+        return config.public.url
     host = urlsplit(config.ssh_url).hostname if config.ssh_url else None
     host = host or (own_address if config.listen.is_wildcard else config.listen.host)
-    return f"{'https' if config.tls_cert_file else 'http'}://{_in_url(host)}:{config.listen.port}"
+    scheme = "https" if config.tls_cert_file else "http"
+    return f"{scheme}://{_in_url(host)}:{config.public_port or config.listen.port}"
 
 
 def _in_url(host: str) -> str:

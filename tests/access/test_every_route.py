@@ -127,7 +127,7 @@ async def test_no_route_shows_a_hidden_ref_to_anyone_but_an_admin(cluster, route
     work.commit("stamp", "$Format:%D$\n")
     work.git("tag", "--annotate", "--message=A tag", name)
     work.git("push", repo.url, "main", name, f"main:refs/heads/{name}")
-    repo.update(hidden_refs=[name])
+    repo.update(hidden_refs=[name], protected_refs=[name], push_rules={"linear_history": [name]})
     routes = [(path, route) for method, path, route in await routes_of("router") if method == "GET"]
 
     async def showing(access):

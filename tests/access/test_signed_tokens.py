@@ -14,7 +14,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from millpond.client import Client
 from millpond.cluster.errors import Conflict, InvalidRequest
-from millpond.cluster.security import issuer_keys
+from millpond.cluster.redaction import redacted
+from millpond.cluster.security import issuer_keys, short_tokens
+from millpond.cluster.security.secret import ClusterSecret
 from tests.harness.issuer import Forge, public_pem
 from tests.harness.lfs import Lfs
 from tests.harness.waiting import wait_for
@@ -171,3 +173,23 @@ def test_the_forge_of_the_docs(cluster, terminal, monkeypatch):
     terminal.run("issuer", "delete", "forge", "--yes")
     assert status_of(cluster, token, repo.route) == 401
     repo.delete()
+
+
+def test_a_namesake_does_not_own_a_tokens_locks(cluster):
+    repo, signed = cluster.create(), Forge().register(cluster).sign(sub="ci")
+    stored = cluster.client.create_token([repo.path], "write", name="ci").token
+    lock = Lfs(repo, stored).request("POST", "locks", {"path": "a.bin"}).json["lock"]
+    assert Lfs(repo, signed).request("POST", f"locks/{lock['id']}/unlock", {}).status == 403
+
+
+def test_tokens_are_redacted_in_one_pass_and_names_are_left_alone():
+    short = short_tokens.sign(ClusterSecret(b"s"), short_tokens.LfsClaims("a/b", 1, b"key", False))
+    assert (
+        redacted(f"/a/{Forge().sign()}/b {short} mps_controller.git")
+        == "/a/eyJ.../b mps_... mps_controller.git"
+    )
+    began = time.process_time()
+    for text in ("eyJ-" * 100_000, "eyJa." * 100_000, "mps_-" * 100_000):
+        redacted(text)
+    # A pattern that scans again from each start takes minutes.
+    assert time.process_time() - began < 5

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import uuid
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 import yaml
@@ -16,6 +17,8 @@ from millpond.client.client import Client
 from millpond.cluster.errors import MillpondError
 from tests.harness.git import git
 from tests.harness.images import ensure_images, unavailable
+from tests.harness.lfs import LfsWork
+from tests.harness.ssh import SshUser
 from tests.harness.waiting import wait_for
 
 # The first test on a machine also builds the images.
@@ -55,6 +58,8 @@ class Project:
             "MILLPOND_HTTPS_CERT": "",
             "MILLPOND_PORT_1": str(self._ports["router-1"]),
             "MILLPOND_PORT_2": str(self._ports["router-2"]),
+            "MILLPOND_SSH_PORT_1": str(ports.claim()),
+            "MILLPOND_SSH_PORT_2": str(ports.claim()),
         }
 
     def compose(self, *words, **variables):
@@ -118,6 +123,16 @@ def test_what_is_pushed_through_one_router_is_forked_and_cloned_through_the_othe
     project.client("router-2").fork_repository("acme/app", "me/app")
     git(tmp_path, "clone", project.remote("router-2", "me/app"), "clone")
     assert git(tmp_path / "clone", "rev-parse", "HEAD") == commit
+
+
+def test_ssh_and_its_lfs_work_on_both_routers_under_one_host_key(project, tmp_path):
+    one, other = map(project.client, ROUTERS)
+    repo, work = one.create_repository("acme/art"), LfsWork.init(tmp_path / "work")
+    user = SshUser(one, tmp_path, urlsplit(one.ssh().url).port)
+    for name, client in (("a.bin", one), ("b.bin", other)):
+        work.commit(name, data := os.urandom(1000))
+        work.git("push", f"{client.ssh().url}/{repo.path}.git", "main", env=user.env)
+        assert one.browser(repo.id).read(name, lfs=True) == data
 
 
 @pytest.mark.parametrize("service", SERVICES)

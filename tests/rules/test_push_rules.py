@@ -10,6 +10,7 @@ import pytest
 from millpond.client.edit import write
 from millpond.cluster.git import rule_patterns
 from millpond.tools.backup import restore_backup, take_backup
+from millpond.tools.importing import import_from_cluster
 from tests.forge.editing import commit, refusal
 from tests.harness.issuer import Forge
 from tests.harness.repo import Repo
@@ -80,6 +81,38 @@ def test_what_a_merge_itself_adds_and_what_a_tag_names_directly(http):
     assert f"commit {evil} has 'config/secrets/a\\nb'" in told
     assert f"blob {blob} has 2,000 bytes" in told and f"tree {tree} has 'config/secrets/a\\nb'" in told
     assert list(http.repo.refs()) == ["refs/heads/main"]
+
+
+def test_a_merge_does_not_bring_a_deleted_file_back_to_the_default_branch(http):
+    work, old = http.work, http.work.commit("key.pem")
+    work.git("rm", "key.pem")
+    work.commit()
+    assert http.refusal() is None
+    http.repo.update(push_rules={"forbidden_paths": ["*.pem"]})
+    work.git(
+        "reset", "--hard", work.git("commit-tree", "-p", old, "-p", "HEAD", "-m", "Back", f"{old}^{{tree}}")
+    )
+    assert "has 'key.pem'" in http.refusal()
+
+
+def test_a_sync_stores_nothing_of_a_ref_that_is_refused_for_its_name(new_way):
+    way = new_way(Sync)
+    way.repo.update(push_rules={"branch_name": "^topic/"})
+    good = way.work.commit()
+    way.work.git("checkout", "--quiet", "--detach")
+    bad = way.work.commit()
+    assert "branch_name" in way.refusal("refs/heads/bad")
+    assert way.repo.refs() == {"refs/heads/main": good} and not way.repo.can_fetch(bad)
+
+
+def test_a_copy_keeps_the_rules_and_its_catch_up_passes_them(http):
+    client, path, tip = http.cluster.client, http.cluster.unused_path(), http.work.git("rev-parse", "HEAD")
+    http.repo.update(reserved_refs=["refs/pull/*"])
+    import_from_cluster(client, client, [http.repo.path], to=path)
+    client.editor(http.repo.id).update_refs([("refs/pull/1/head", None, tip)])
+    (copy,) = import_from_cluster(client, client, [http.repo.path], to=path).repositories
+    assert copy.left_out == [] and client.get_repository(path).reserved_refs == ["refs/pull/*"]
+    assert "refs/pull/1/head" in [each.name for each in client.browser(path).refs()]
 
 
 def test_a_forbidden_file_can_be_deleted_and_a_commit_through_the_api_is_bound(http):
@@ -234,6 +267,7 @@ def test_a_token_with_refs_cannot_get_around_them(cluster, origin):
     for method, route, body in (
         ("POST", f"{repo.route}/sync", {}),
         ("PATCH", repo.route, {"sync_interval": 1}),
+        ("PATCH", repo.route, {"default_branch": "a/b"}),
         ("DELETE", repo.route, None),
         ("POST", "/tokens", {"repositories": ["*"], "access": "write"}),
         ("POST", "/repositories", {"path": cluster.unused_path(), "import_url": origin.url}),

@@ -148,11 +148,8 @@ def test_a_shared_connection_outlives_no_revocation(cluster, tmp_path_factory):
             wait_for(lambda: user.run(options=[*shared, "-O", "check"]).returncode == 0, "the connection")
             assert user.run(options=shared).returncode == 0
             cluster.client.revoke_token(user.token.id)
-            assert b"its token revoked" in user.run(options=shared).stderr
-            assert (
-                b"ERR the SSH key has been removed"
-                in user.run(f"git-upload-pack {repo.path}", options=shared).stdout
-            )
+            assert b"its token revoked" in user.run(f"git-upload-pack {repo.path}", options=shared).stdout
+            master.wait(30)
         finally:
             master.terminate()
 

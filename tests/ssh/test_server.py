@@ -18,7 +18,7 @@ from tests.harness.cluster import WITH_SSH
 from tests.harness.git import Work
 from tests.harness.ssh import SshUser, new_key, public_text
 from tests.harness.waiting import wait_for
-from tests.harness.wire import Direct
+from tests.harness.wire import ZERO, Direct, pack_of, push_body
 
 _STRICT = {"ssh_max_connections": 8, "ssh_login_timeout": "4s", "idle_timeout": "3s", "max_push_size": "1MiB"}
 
@@ -127,8 +127,14 @@ def test_silent_connections_keep_nobody_out_and_are_closed(at_strict_router):
 
 async def test_connections_that_have_logged_in_are_bounded_and_closed_when_idle(own, at_strict_router):
     repo = own.create()
-    connections = await asyncio.gather(*(connect(at_strict_router) for _ in range(8)))
-    sessions = [await each.create_process(f"git-receive-pack {repo.path}") for each in connections]
+    connections, sessions, other = [], [], SshUser.of(own)
+    other.port = at_strict_router.port
+    for user in (at_strict_router, other):
+        for _ in range(4):
+            connections.append(await connect(user))
+            sessions.append(await connections[-1].create_process(f"git-receive-pack {repo.path}"))
+        if user is not other:
+            assert b"token has half of all connections" in user.run().stderr
     with socket.create_connection((HOST, at_strict_router.port), 30) as one_more:
         assert b"too many connections" in one_more.recv(200)
     for each in sessions:
@@ -151,13 +157,29 @@ def test_a_push_over_the_limit_is_refused_in_gits_own_output(own, at_strict_rout
     )
 
 
+def test_a_refusal_longer_than_the_window_reaches_a_client_that_is_still_sending(own, at_strict_router, work):
+    tip = work.commit(data=os.urandom(8 << 20))
+    commands = [(ZERO, tip, f"refs/tags/{number}") for number in range(9000)]
+    body = push_body(commands, pack_of(work, tip))
+
+    async def push():
+        async with connect(at_strict_router) as connection:
+            command = f"git-receive-pack {own.create().path}"
+            ssh = await connection.create_process(command, window=32768, encoding=None)
+            ssh.stdin.write(body)
+            await ssh.stdin.drain()
+            return await ssh.stdout.read()
+
+    assert asyncio.run(push()).count(b"(max_push_size)") == len(commands)
+
+
 def test_the_address_with_most_unfinished_logins_gives_way():
     limits, dropped = ConnectionLimits(4, 100), []
     addresses = ["10.0.0.1", "2001:db8::1", "2001:db8::2", "10.0.0.2", "10.0.0.3"]
     peers = [Peer(each, lambda each=each: dropped.append(each)) for each in addresses]
     assert all(map(limits.admit, peers)) and dropped == ["2001:db8::1"]
     for peer in peers:
-        limits.note_login(peer)
+        limits.note_login(peer, "token 1")
     assert not limits.admit(Peer("10.0.0.4", None)) and len(limits) == 4
 
 

@@ -54,6 +54,30 @@ def test_lfs_waits_for_the_upgrade_and_never_moves_to_an_older_node(mixed_cluste
     assert lfs.can_read(b"data")
 
 
+def test_rules_wait_for_the_upgrade_and_never_move_to_an_older_node(mixed_cluster, work, tmp_path):
+    cluster = mixed_cluster(new=["router", "node-1", "node-2"])
+    (one, two, three), repo = cluster.nodes, cluster.create()
+    token = cluster.client.create_token(["*"], "write", refs=["agent/*"]).token
+    url = repo.anonymous_url.replace("://", f"://agent:{token}@")
+    work.commit()
+    assert (
+        cluster.request("PATCH", repo.route, {"hidden_refs": ["a"]})[1]["error"]["code"] == "upgrade_pending"
+    )
+    assert b"needs format level 6" in work.try_git("push", url, "main").stderr and repo.refs() == {}
+
+    repo.move(one, two)
+    repo.update(hidden_refs=["a"])
+    assert b"the token's refs" in work.try_git("push", url, "main").stderr
+    assert "has rules" in cluster.finish(repo.begin_move(two, three), "failed")["error"]["message"]
+
+    # Rules that were lifted, or never set, leave nothing that the older node could not read.
+    repo.update(hidden_refs=[])
+    repo.move(two, three)
+    take_backup(cluster.client, tmp_path / "backup")
+    restore_backup(cluster.client, tmp_path / "backup", repository=repo.path, to="restored")
+    assert "cannot read" not in three.log_text() and cluster.client.status().state == "healthy"
+
+
 def test_settings_that_an_older_daemon_would_lose_wait_for_the_upgrade(mixed_cluster, origin, work):
     cluster = mixed_cluster(new=["router", "node-1", "node-2"], routers=2)
     (one, two, three), old_router = cluster.nodes, cluster.routers[1]
