@@ -14,12 +14,12 @@ from millpond.cluster.state.records import (
     Move,
     ObjectFormat,
     Origin,
-    PreReceive,
     Protection,
-    PushRules,
     Repository,
     Role,
     Rules,
+    SealedPreReceive,
+    StoredPushRules,
     Visibility,
 )
 from millpond.cluster.version import OLDEST_LEVEL
@@ -464,8 +464,8 @@ class Configure(_Operation, frozen=True, tag="configure"):
     require_lfs_objects: bool | None = None
     hidden_refs: tuple[str, ...] | None = None
     reserved_refs: tuple[str, ...] | None = None
-    push_rules: PushRules | None = None
-    pre_receive: PreReceive | None = None
+    push_rules: StoredPushRules | None = None
+    pre_receive: SealedPreReceive | None = None
     forgets_pre_receive: bool = False
 
     def applied_to(self, rules: Rules) -> Rules:

@@ -21,12 +21,12 @@ from millpond.cluster.state.records import (
     Origin,
     Pack,
     PackKey,
-    PreReceive,
     Protection,
     Record,
     Repository,
     Role,
     Rules,
+    SealedPreReceive,
     Segment,
     Tracking,
     Visibility,
@@ -272,7 +272,7 @@ class ResealPreReceive(Record, frozen=True, tag="reseal-pre-receive"):
     """Stores the same target under another cluster secret. Unlike a change of settings, it voids no check."""
 
     repository_id: int
-    before: PreReceive
+    before: SealedPreReceive
     target: bytes
 
 

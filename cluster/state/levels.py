@@ -17,7 +17,7 @@ import msgspec
 from millpond.cluster.state import entries as e
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.machine import Snapshot
-from millpond.cluster.state.records import LfsIndex, PreReceive, PushRules, Repository, Rules
+from millpond.cluster.state.records import LfsIndex, Repository, Rules, SealedPreReceive, StoredPushRules
 from millpond.cluster.state.term_history import Term
 from millpond.cluster.version import OLDEST_LEVEL
 
@@ -78,8 +78,8 @@ ADDED: dict[type | tuple[type, str], int] = {
     (Repository, "require_lfs_objects"): 5,
     e.ConfigureWithRules: 6,
     e.ResealPreReceive: 6,
-    PreReceive: 6,
-    PushRules: 6,
+    SealedPreReceive: 6,
+    StoredPushRules: 6,
     Rules: 6,
     (e.InstallRepository, "rules"): 6,
     (e.PushOutcome, "notice"): 6,

@@ -128,7 +128,7 @@ class Protection(Record, frozen=True):
     read_only: bool = False
 
 
-class PushRules(Record, frozen=True):
+class StoredPushRules(Record, frozen=True):
     """What a ref's new commits must be like. Each default allows everything."""
 
     max_file_size: int | None = None
@@ -141,10 +141,10 @@ class PushRules(Record, frozen=True):
 
     @property
     def reads_objects(self) -> bool:
-        return self != PushRules(branch_name=self.branch_name)
+        return self != StoredPushRules(branch_name=self.branch_name)
 
 
-class PreReceive(Record, frozen=True):
+class SealedPreReceive(Record, frozen=True):
     """A server that the leader asks before it changes a ref."""
 
     shown_url: str
@@ -159,8 +159,8 @@ class Rules(Record, frozen=True):
 
     hidden_refs: tuple[str, ...] = ()
     reserved_refs: tuple[str, ...] = ()
-    push_rules: PushRules = PushRules()
-    pre_receive: PreReceive | None = None
+    push_rules: StoredPushRules = StoredPushRules()
+    pre_receive: SealedPreReceive | None = None
 
     @property
     def reads_objects(self) -> bool:

@@ -9,7 +9,7 @@ from millpond.cluster.api.targets import Target
 from millpond.cluster.git.remotes import shown_url
 from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
-from millpond.cluster.state.records import PreReceive
+from millpond.cluster.state.records import SealedPreReceive
 from millpond.router.lifecycle.service import RepositoryService
 from millpond.router.rest.endpoint import ApiCall, Endpoint
 
@@ -47,7 +47,7 @@ class PreReceiveApi:
     async def _set(self, call: ApiCall[models.SetPreReceive]) -> models.NewPreReceive:
         target = Target.parse(call.body.url, call.body.secret)
         sealed = sealing.seal(self.secret, msgspec.json.encode(target))
-        check = PreReceive(shown_url(target.url), sealed, call.body.timeout)
+        check = SealedPreReceive(shown_url(target.url), sealed, call.body.timeout)
         await self.repository_service.set_pre_receive(call.repository, check)
         return models.NewPreReceive(check.shown_url, check.timeout, target.secret)
 

@@ -78,7 +78,8 @@ async def add_key(transaction: Connection, token_id: int, key: SshPublicKey) -> 
     await _require_token(transaction, token_id, "FOR KEY SHARE")
     await transaction.execute(
         """
-        INSERT INTO ssh_keys (token_id, digest, public_key, comment) VALUES ($1, $2, $3, $4)
+        INSERT INTO ssh_keys (key_id, token_id, digest, public_key, comment)
+        VALUES (nextval('tokens_token_id_seq'), $1, $2, $3, $4)
         ON CONFLICT DO NOTHING
         """,
         token_id,

@@ -7,11 +7,11 @@ from millpond.cluster.api import models
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import rule_patterns
 from millpond.cluster.git.ref_patterns import parse_patterns
-from millpond.cluster.state.records import PushRules, Rules
+from millpond.cluster.state.records import Rules, StoredPushRules
 
 
-def parse_push_rules(given: models.PushRules | None) -> PushRules:
-    rules = msgspec.convert(msgspec.to_builtins(given or {}), PushRules)
+def parse_push_rules(given: models.PushRules | None) -> StoredPushRules:
+    rules = msgspec.convert(msgspec.to_builtins(given or {}), StoredPushRules)
     if rules.forbidden_paths:
         rule_patterns.paths(rules.forbidden_paths)
     for text in filter(None, (rules.branch_name, rules.commit_message, rules.forbidden_commit_message)):

@@ -25,7 +25,7 @@ from millpond.cluster.rpc.messages import (
 )
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.cluster.state.records import NO_RULES, Origin, PreReceive, Role
+from millpond.cluster.state.records import NO_RULES, Origin, Role, SealedPreReceive
 from millpond.cluster.version import LFS_LEVEL, MIRROR_LEVEL, RULES_LEVEL
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -149,7 +149,7 @@ class RepositoryService:
             self._route_cache.forget(row.path)
         return updated, summary
 
-    async def set_pre_receive(self, row: CatalogRow, check: PreReceive | None) -> None:
+    async def set_pre_receive(self, row: CatalogRow, check: SealedPreReceive | None) -> None:
         if check:
             await self._require_rules_enforced(row.set_id)
         await self._apply(

@@ -7,7 +7,7 @@ import msgspec
 
 from millpond.cluster.api.models import LostSetting
 from millpond.cluster.rpc.messages import Network, Summary
-from millpond.cluster.state.records import PushRules, Rules
+from millpond.cluster.state.records import Rules, StoredPushRules
 from millpond.router.catalog.repository_settings import SettingsRow
 
 
@@ -98,7 +98,7 @@ def _of_rules(rules: Rules) -> dict[str, str]:
         "hidden_refs": ", ".join(rules.hidden_refs) or "none",
         "reserved_refs": ", ".join(rules.reserved_refs) or "none",
         "push_rules": "none"
-        if rules.push_rules == PushRules()
+        if rules.push_rules == StoredPushRules()
         else msgspec.json.encode(rules.push_rules).decode(),
         "pre_receive": rules.pre_receive.shown_url if rules.pre_receive else "none",
     }

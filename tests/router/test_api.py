@@ -47,6 +47,10 @@ def test_a_repository_is_private_by_default_and_found_by_id_or_by_path_in_any_ca
         "require_lfs_objects": False,
         "lfs_size": 0,
         "lfs_objects": 0,
+        "hidden_refs": [],
+        "reserved_refs": [],
+        "push_rules": {},
+        "pre_receive": None,
     }
     for name in (created["id"], "api-test%2Fteam%2Fapp", "API-TEST%2FTeam%2FApp.git"):
         assert cluster.api("GET", f"/repositories/{name}") == created

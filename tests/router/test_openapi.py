@@ -18,13 +18,18 @@ import msgspec
 import pytest
 import requests
 import schemathesis
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
+from millpond.client import Issuers
 from millpond.client.client import Client
 from millpond.cluster.api.models import PREFIX
 from millpond.cluster.errors import MillpondError
+from tests.harness.cluster import WITH_SSH
+from tests.harness.issuer import Forge
+from tests.harness.ssh import new_key, public_text
 from tests.harness.waiting import wait_for
 
 EXAMPLES = int(os.environ.get("MILLPOND_API_EXAMPLES", "5"))
@@ -37,11 +42,12 @@ CHECKS = [
 ]
 # These succeed only with a lost majority, an emptied storage, and a backup's files.
 MAY_ALWAYS_REFUSE = {"accept_dataloss", "remove_storage", "install_repository", "catch_up"}
+SSH_KEY = Forge().key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
 
 
 @pytest.fixture(scope="module")
 def own_cluster(running_cluster):
-    with running_cluster(nodes=4, router_settings={"job_concurrency": 1}) as cluster:
+    with running_cluster(nodes=4, router_settings={"job_concurrency": 1, **WITH_SSH}) as cluster:
         yield cluster
 
 
@@ -53,7 +59,8 @@ def document(own_cluster):
 class Resources:
     """Things that exist, to put in the place of generated names, which would only ever get a 404."""
 
-    def __init__(self, cluster, origin, receiver):
+    def __init__(self, cluster, origin, receiver, folder):
+        self._folder = folder
         self._cluster, self._origin, self._work, self._receiver = cluster, origin, origin.work, receiver
         origin.work.history(3, tagged=True)
         with cluster.failpoint("move-expected") as failpoint:
@@ -67,6 +74,9 @@ class Resources:
 
     def make_plausible(self, name, case):
         """Calls on a repository's contents succeed only with names that fit them."""
+        if name.endswith(("_key", "_issuer")):
+            self._make_keys_plausible(name, case)
+            return
         cluster, who = self._cluster, {"name": "Ada", "email": "ada@example.com"}
         file = {"action": "write", "path": "a", "content": "b"}
         queries = {
@@ -86,6 +96,7 @@ class Resources:
             },
             "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
             "create_webhook": {"url": self._receiver.url},
+            "set_pre_receive": {"url": self._receiver.url},
             "purge_objects": {"objects": [self._work.git("rev-parse", "main")], "dry_run": True},
         }
         if name not in (*queries, *bodies, "delete_webhook", "lift_block"):
@@ -102,6 +113,21 @@ class Resources:
         case.query, case.headers = queries.get(name, {}), {}
         if name in bodies:
             case.body = bodies[name]
+
+    def _make_keys_plausible(self, name, case):
+        cluster, forge = self._cluster, Forge()
+        token, key = cluster.client.create_token(["tests/*"], "read").id, public_text(new_key(self._folder))
+        if name == "create_issuer":
+            case.body = {"name": forge.name, "public_key": forge.pem, "repositories": ["*"], "access": "read"}
+            return
+        real = {"id": token, "name": forge.register(cluster).name}
+        if name == "remove_key":
+            real["key"] = cluster.client.keys(token).add(key).id
+        elif name == "remove_issuer_key":
+            real["key"] = cluster.client.issuers.add_key(forge.name, Forge().pem).keys[0].id
+        elif name != "delete_issuer":
+            case.body = {"public_key": key if name == "add_key" else Forge().pem}
+        case.path_parameters = {each: real[each] for each in case.path_parameters}
 
     def replenish(self):
         """After whatever the last operation did."""
@@ -198,9 +224,9 @@ def test_the_document_is_valid_openapi_3_1(document):
 
 @pytest.mark.timeout(180 + 6 * EXAMPLES)
 def test_no_request_gets_a_500_and_every_answer_keeps_to_the_document(
-    own_cluster, document, origin, receiver
+    own_cluster, document, origin, receiver, tmp_path
 ):
-    resources, seen, failures = Resources(own_cluster, origin, receiver), {}, []
+    resources, seen, failures = Resources(own_cluster, origin, receiver, tmp_path), {}, []
     # Every call has the token. tests/access covers those that do not.
     config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
     headers = {"Authorization": f"Bearer {own_cluster.token}"}
@@ -298,6 +324,8 @@ def call_every_method(of):
         if not name.startswith("_"):
             parameters = inspect.signature(method, eval_str=True).parameters.values()
             arguments = {p.name: argument_for(p.annotation) for p in parameters if p.default is p.empty}
+            if "public_key" in arguments:
+                arguments["public_key"] = Forge().pem if isinstance(of, Issuers) else SSH_KEY
             with suppress(MillpondError):
                 if isinstance(answer := method(**arguments), Iterator):
                     next(answer)
@@ -307,7 +335,8 @@ def call_every_method(of):
 
 def test_the_client_calls_every_operation_and_nothing_else(document, recorder):
     url, calls = recorder
-    call_every_method(Client(url, "token"))
+    call_every_method(client := Client(url, "token"))
+    call_every_method(client.issuers)
     operations = {
         operation["operationId"]: (method, re.sub(r"\{\w+\}", "[^/]+", path))
         for path, methods in document["paths"].items()

@@ -9,7 +9,10 @@ import pkgutil
 import typing
 from importlib import import_module
 
-SERVER_ONLY = {"Browser.__init__", "Editor.__init__", "Feed.__init__", "Objects.of"}
+SERVER_ONLY = {
+    *(f"{name}.__init__" for name in ("Browser", "Editor", "Feed", "Issuers", "SshKeys")),
+    "Objects.of",
+}
 """They take internal types, which no public call returns."""
 
 PLAIN = (type(None), bool, int, float, str, bytes, tuple)
