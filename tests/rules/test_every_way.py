@@ -53,6 +53,11 @@ def test_push_rules(way):
     work.commit("a/fits", os.urandom(1000))
     assert way.refusal() is None
     assert "refused by branch_name: the name must match '^(topic|agent)/'" in way.refusal("refs/heads/stray")
+    if isinstance(way, ways.CatchUp):
+        assert "come in one pack with those of a ref that a rule refuses" in way.refusal(
+            "refs/heads/topic/new"
+        )
+        work.git("push", way.folder / "tree/app.git", ":refs/heads/stray")
     assert way.refusal("refs/heads/topic/new") is None
 
 

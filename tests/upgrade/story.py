@@ -28,6 +28,7 @@ HAS_LEVELS = hasattr(entries, "RaiseLevel")
 HAS_FAMILIES = hasattr(entries, "RepackLayers")
 HAS_MIRRORS = hasattr(entries, "ChangeSyncSource")
 HAS_LFS = hasattr(entries, "AddLfs")
+HAS_RULES = hasattr(entries, "ResealPreReceive")
 
 
 def push_large(work, repo):
@@ -179,6 +180,25 @@ def lfs_objects(cluster, owner):
     }
 
 
+def rules_and_keys(cluster, owner):
+    """What the API says of them, by route. The check will be gone, so the repository will take no push."""
+    from tests.harness.issuer import Forge
+    from tests.harness.ssh import new_key, public_text
+
+    work, repo = Work.init(cluster.scratch / f"{owner}-rules"), cluster.create(f"{owner}/ruled")
+    work.commit()
+    work.git("push", repo.url, "main", "main:refs/keep/1")
+    push_rules = {"max_file_size": 1000, "forbidden_paths": ["*.pem"], "linear_history": ["main"]}
+    repo.update(hidden_refs=["refs/keep/*"], reserved_refs=["refs/pull/*"], push_rules=push_rules)
+    cluster.client.set_pre_receive(repo.id, "http://check.invalid/ask")
+    token = cluster.client.create_token([f"{owner}/*"], "write", refs=["refs/heads/agent/*"])
+    cluster.client.keys(token.id).add(public_text(new_key(cluster.scratch)))
+    Forge().register(cluster, "write", [f"{owner}/*"])
+    return {
+        route: cluster.api("GET", route) for route in (repo.route, f"/tokens/{token.id}/keys", "/issuers")
+    }
+
+
 def start_origin(folder, ports, stack):
     """As the daemons' proxy, so that they store a name that can never be anybody's, and no port."""
     if not find_spec("millpond.node.partial"):
@@ -249,6 +269,7 @@ def tell(cluster, stack):
     repos += mirrors_and_faults(cluster, "late") if HAS_MIRRORS else []
     with_lfs, lfs = lfs_objects(cluster, "late") if HAS_LFS else ([], {})
     repos += with_lfs
+    answers = rules_and_keys(cluster, "late") if HAS_RULES else {}
     cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
 
     unapplied, moving = cluster.create("open/unapplied"), cluster.create("open/moving")
@@ -259,6 +280,7 @@ def tell(cluster, stack):
         "gone": [f"{owner}/{name}" for owner in ("early", "late") for name in ("gone", "draft")],
         "blocks": blocks,
         "lfs": lfs,
+        "answers": answers,
         "jobs": cluster.api("GET", "/jobs")["items"],
         "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
     }

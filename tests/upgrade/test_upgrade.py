@@ -53,6 +53,10 @@ def cut_to(shape, value):
     return value
 
 
+def undated(record):
+    return {key: value for key, value in record.items() if not key.endswith("_at")}
+
+
 def test_every_repository_has_its_settings_and_refs_and_takes_a_push(upgraded, expected, tmp_path):
     for each in expected["repositories"]:
         settings, repo = dict(each["settings"]), Repo(upgraded, each["settings"])
@@ -87,8 +91,14 @@ def test_jobs_and_tokens_are_kept(upgraded, expected):
     for kind in ("jobs", "tokens"):
         found = {each["id"]: each for each in upgraded.api("GET", f"/{kind}")["items"]}
         for record in expected[kind]:
-            undated = {key: value for key, value in record.items() if not key.endswith("_at")}
-            assert cut_to(undated, found[record["id"]]) == undated
+            assert cut_to(undated(record), found[record["id"]]) == undated(record)
+
+
+def test_rules_keys_and_issuers_are_kept(upgraded, expected):
+    for route, answer in expected.get("answers", {}).items():
+        found = upgraded.api("GET", route)
+        for before, now in zip(answer.get("items", [answer]), found.get("items", [found]), strict=True):
+            assert cut_to(undated(before), now) == undated(before)
 
 
 def test_blocks_are_kept(upgraded, expected):
