@@ -67,7 +67,7 @@ class Comparison:
             "",
             target,
         )
-        repo.delete()
+        repo.delete(permanent=True)
         shutil.rmtree(work.path)
 
     def many(self):

@@ -30,6 +30,7 @@ from millpond.cli.commands import (
     status,
     storage,
     token,
+    trash,
     upgrade,
 )
 from millpond.cli.output import escape_what_stdout_cannot_encode
@@ -73,6 +74,7 @@ repo.app.command(
     epilog="Example: millpond repo purge acme/app 8ab686eafeb1f44702738c8b0f24f2567c36da6d --dry-run"
 )(purge.purge)
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
+app.add_typer(trash.app, name="trash", rich_help_panel="Recover")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(purge.app, name="block", rich_help_panel="Administer")
 app.add_typer(events.app, name="webhook", rich_help_panel="Administer")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from millpond.lazy_exports import lazy_exports
 
-__all__ = ["Browser", "Client", "Editor", "Feed", "Issuers", "SshKeys", "result_of"]
+__all__ = ["Browser", "Client", "Editor", "Feed", "Issuers", "SshKeys", "Trash", "result_of"]
 
 if TYPE_CHECKING:
     from millpond.client.access import Issuers, SshKeys
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from millpond.client.edit import Editor
     from millpond.client.events import Feed
     from millpond.client.results import result_of
+    from millpond.client.trash import Trash
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
@@ -23,5 +24,6 @@ else:
             ".edit": ["Editor"],
             ".events": ["Feed"],
             ".results": ["result_of"],
+            ".trash": ["Trash"],
         },
     )

@@ -24,6 +24,7 @@ from millpond.client.events import Feed
 from millpond.client.json_api import JsonApi, as_list, as_list_or_none, path_segment, repository_endpoint
 from millpond.client.results import result_of
 from millpond.client.transport import Transport
+from millpond.client.trash import Trash
 from millpond.cluster.api.models import (
     PREFIX,
     AcceptDataloss,
@@ -277,10 +278,16 @@ class Client:
             idempotency_key,
         )
 
-    def delete_repository(self, repository: int | str) -> None:
+    def delete_repository(self, repository: int | str, *, permanent: bool = False) -> None:
+        """It goes to the trash, unless `permanent` is set or the cluster keeps none."""
         # Behind a proxy that decodes slashes, an older router would mistake it for another endpoint.
         suffix = ".git" if _ENDS_LIKE_AN_ENDPOINT.search(str(repository)) else ""
-        self._transport.call("DELETE", PREFIX + repository_endpoint(repository) + suffix)
+        query = "?permanent=true" if permanent else ""
+        self._transport.call("DELETE", PREFIX + repository_endpoint(repository) + suffix + query)
+
+    @property
+    def trash(self) -> Trash:
+        return Trash(self._api)
 
     def list_replicas(self, repository: int | str) -> Iterator[Replica]:
         return self._api.paginate(f"{repository_endpoint(repository)}/replicas", Page[Replica])

@@ -76,6 +76,32 @@ class Editor:
             "POST", f"{self._endpoint}/refs", edits.RefsUpdated, body, idempotency_key
         )
 
+    def rewind(
+        self,
+        *,
+        at: datetime | None = None,
+        cursor: str | None = None,
+        before: str | None = None,
+        refs: Iterable[str] | None = None,
+        dry_run: bool = False,
+        override_protection: bool = False,
+        expected_cursor: str | None = None,
+    ) -> edits.Rewound:
+        """Set refs back to a time, to just after an event's push, or to just `before` it.
+
+        `at` must have a time zone. `refs` are patterns, and by default every ref is rewound.
+        """
+        body = edits.Rewind(
+            at=at,
+            cursor=cursor,
+            before=before,
+            refs=None if refs is None else list(_options(refs)),
+            dry_run=dry_run,
+            override_protection=override_protection,
+            expected_cursor=expected_cursor,
+        )
+        return self._api.request_slow("POST", f"{self._endpoint}/rewind", edits.Rewound, body)
+
     def commit(
         self,
         branch: Text,

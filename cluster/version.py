@@ -21,6 +21,9 @@ LFS_LEVEL = 5
 RULES_LEVEL = 6
 """The level from which a log has a repository's rules, and every member enforces a token's `refs`."""
 
+UNDO_LEVEL = 6
+"""The level from which a daemon keeps the trash out of sight, and can plan a rewind."""
+
 FORMAT_LEVEL = 6
 """The highest format level that this build reads. `cluster/state/levels.py` says what each one adds."""
 

@@ -39,6 +39,7 @@ from millpond.node.server.local_sets import LocalSets
 from millpond.node.server.purge_endpoints import add_purge_endpoints
 from millpond.node.server.rollback_check import check_for_rollback
 from millpond.node.server.scrub import Scrubber
+from millpond.node.server.trash_evictor import TrashEvictor
 from millpond.node.storage.data_dir import DataDir
 from millpond.node.storage.space import Space
 
@@ -91,6 +92,8 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         sets = LocalSets(context, rpc)
         scrubber = Scrubber(config, sets.all)
         eraser = Eraser(context, sets.all)
+        background = daemon.Background()
+        space.evictor = TrashEvictor(space, sets.all, background)
 
         inflight = InflightRequests()
         app = web.Application(middlewares=[_counting(inflight)], client_max_size=16 * 1024 * 1024)
@@ -115,7 +118,6 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         tls = reloader.serving_daemons if config.serves_tls else None
         await web.SockSite(runner, listener, ssl_context=tls, backlog=1024).start()
 
-        background = daemon.Background()
         stack.push_async_callback(background.close)
         background.spawn(check_for_rollback(rpc, config.routers, sets))
         background.spawn(announce_forever(rpc, config.routers, sets.me, sets.routers))

@@ -60,6 +60,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     max_json_size: Size = Size(1024**2)
     max_path_length: Annotated[int, msgspec.Meta(ge=1, le=paths.MAX_LENGTH)] = 255
     audit_retention: Duration = Duration(365 * 24 * 3600)
+    trash_retention: Duration = Duration(7 * 24 * 3600)
     public_metrics: bool = False
     ssh_listen: Address | None = None
     ssh_url: str | None = None
@@ -108,6 +109,8 @@ class RouterConfig(Config, frozen=True, kw_only=True):
             raise ValueError("idle_timeout must be between 1s and 1w")
         if not 3600 <= self.audit_retention <= 100 * 365 * 24 * 3600:
             raise ValueError("audit_retention must be between 1h and 36500d")
+        if not 0 <= self.trash_retention <= 100 * 365 * 24 * 3600:
+            raise ValueError("trash_retention must be between 0s and 36500d")
         for name in ("max_push_size", "max_object_size", "max_fetch_request_size", "max_json_size"):
             if not 1024 <= getattr(self, name) < 2**62:
                 raise ValueError(f"{name} must be between 1KiB and 4000000TiB")

@@ -42,8 +42,10 @@ from millpond.router.api.placement import PlacementApi
 from millpond.router.api.pre_receive import PreReceiveApi
 from millpond.router.api.purges import PurgeApi
 from millpond.router.api.repositories import RepositoryApi
+from millpond.router.api.rewind import RewindApi
 from millpond.router.api.ssh import SshApi
 from millpond.router.api.status import StatusApi
+from millpond.router.api.trash import TrashApi
 from millpond.router.api.upgrade import UpgradeApi
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.route_cache import RouteCache
@@ -69,6 +71,7 @@ from millpond.router.lfs.service import LfsService
 from millpond.router.lifecycle.executor import Executor
 from millpond.router.lifecycle.reconciler import Reconciler
 from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.lifecycle.trash import Trash
 from millpond.router.monitoring.assessment import Assessor
 from millpond.router.monitoring.describe import Describer
 from millpond.router.monitoring.health_call import HEALTH
@@ -224,6 +227,9 @@ class _Router:
             background=background,
             upgrade=self.upgrade,
         )
+        self.trash = Trash(
+            database, fleet, self.repository_service, self.upgrade, monitor, config.trash_retention
+        )
 
         # Moves.
         mover = Mover(database, fleet, config.move_concurrency)
@@ -263,7 +269,7 @@ class _Router:
 
         # Purges.
         self.surveyor = Surveyor(database, fleet)
-        purger = Purger(database, fleet, self.locator, self.repository_service, self.surveyor)
+        purger = Purger(database, fleet, self.locator, self.repository_service, self.surveyor, self.trash)
 
         # The contents of repositories: Git, the API calls that read or write them, and webhooks.
         self.pack_cache = PackCache(fleet, config.spool_dir, config.pack_cache_size)
@@ -322,6 +328,8 @@ class _Router:
         spawn(self.fleet.positions.save_forever())
         spawn(self.monitor.run())
         spawn(self.reconciler.run())
+        spawn(self.trash.expire_forever())
+        spawn(self.trash.evict_forever())
         spawn(self.runner.run())
         spawn(self.supervisor.run())
         spawn(self.leader_balancer.run())
@@ -397,10 +405,12 @@ class _Router:
             RepositoryApi(
                 database=database,
                 repository_service=self.repository_service,
+                trash=self.trash,
                 describer=self.describer,
                 imports=import_api,
                 max_path_length=self.config.max_path_length,
             ),
+            TrashApi(self.trash, self.describer, self.config.max_path_length),
             NetworkApi(
                 database=database,
                 fleet=self.fleet,
@@ -435,6 +445,7 @@ class _Router:
             import_api,
             BrowseApi(self.repository_calls),
             EditApi(self.repository_calls),
+            RewindApi(self.repository_calls),
             AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),
             IssuerApi(database, self.authenticator, self.monitor, self.upgrade),
             PreReceiveApi(self.secret, self.repository_service),

@@ -110,7 +110,8 @@ def _summary(job: Job) -> str:
             objects = counted(len(purged.objects), "object", "objects")
             detached = f". Detached: {', '.join(purged.detached)}" if purged.detached else ""
             repositories = counted(purged.repositories, "repository", "repositories")
-            return f"Purged {objects} from {repositories}{detached}"
+            removed = f". Removed from the trash: {', '.join(purged.trash)}" if purged.trash else ""
+            return f"Purged {objects} from {repositories}{detached}{removed}"
         case "accept-dataloss":
             revived = result_of(job, Revived)
             repositories = counted(revived.repositories, "repository", "repositories")

@@ -93,6 +93,10 @@ def _print_preview(preview: PurgePreview, as_json: bool) -> None:
         )
     else:
         print(f"No ref reaches the objects ({searched} searched).")
+    if preview.trash:
+        print(
+            f"The purge would remove these from the trash, whose refs reach them: {', '.join(preview.trash)}"
+        )
     for oid in preview.unknown:
         print_warning(f"warning: none of them has {oid}")
     print_not_reached(preview.not_reached)

@@ -35,6 +35,41 @@ class RefsUpdated(Response, frozen=True):
     """How many refs were made, moved or deleted."""
 
 
+class Rewind(Request, frozen=True, kw_only=True):
+    """It has exactly one of `at`, `cursor` and `before`."""
+
+    at: Annotated[datetime, Meta(tz=True)] | None = None
+    """Events have whole seconds, so the changes within this second stay."""
+    cursor: str | None = None
+    """An event's id, or a page's cursor. That event's push stays, and all later ones are undone."""
+    before: str | None = None
+    """An event's id. That event's push is undone too."""
+    refs: Annotated[list[str], Meta(min_length=1, max_length=100)] | None = None
+    """Patterns, as for `protected_refs`. By default every ref."""
+    dry_run: bool = False
+    override_protection: bool = False
+    """Move or delete protected refs too."""
+    expected_cursor: str | None = None
+    """A dry run's `cursor`. The rewind is refused if one of `refs` has changed since."""
+
+
+class RewoundRef(Response, frozen=True):
+    ref: str
+    ref_base64: bytes | None
+    old: str | None
+    """Null if the rewind creates it."""
+    new: str | None
+    """Null if the rewind deletes it."""
+    protected: bool
+
+
+class Rewound(Response, frozen=True):
+    changes: list[RewoundRef]
+    cursor: str
+    """The end of the feed before this rewind. A rewind to it undoes this one."""
+    dry_run: bool
+
+
 class Contributor(Request, frozen=True):
     name: str | None = None
     email: str | None = None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from millpond.cluster.api.models import Request, Response
 from millpond.cluster.api.paths import quoted
@@ -50,6 +50,8 @@ class PurgePreview(Response, frozen=True):
     """The objects that none of them has, or has blocked."""
     not_reached: list[NotReached]
     """The storage sets that could not be asked."""
+    trash: list[str] = field(default_factory=list)
+    """The deleted repositories whose refs reach the objects. The purge would remove them from the trash."""
 
 
 class PurgeRefused(Response, frozen=True):
@@ -65,6 +67,8 @@ class Purged(Response, frozen=True):
     """How many have lost the objects, and now block them."""
     detached: list[str]
     not_reached: list[NotReached]
+    trash: list[str] = field(default_factory=list)
+    """The deleted repositories that were removed from the trash, because their refs reached the objects."""
 
 
 class Block(Response, frozen=True):

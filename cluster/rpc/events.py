@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from millpond.cluster.git.push import RefCommand
 from millpond.cluster.rpc.calls import Call
 from millpond.cluster.rpc.messages import GitRequest, Message, SetMessage
 from millpond.cluster.state.entries import RefUpdate
@@ -46,6 +47,35 @@ class Events(Message, frozen=True):
     """The end of the whole feed."""
 
 
+class AtTime(Message, frozen=True, tag=True):
+    at: int
+    created_at: int
+    """When the catalog first had the repository."""
+
+
+class AtEvent(Message, frozen=True, tag=True):
+    """The events of one generation are undone together, or not at all."""
+
+    cursor: Cursor
+    is_undone: bool
+
+
+class RewindRequest(Message, frozen=True):
+    """Asks what a rewind would change. It changes nothing."""
+
+    route: GitRequest
+    to: AtTime | AtEvent
+    patterns: tuple[str, ...] | None
+    unchanged_since: Cursor | None
+
+
+class RewindPlan(Message, frozen=True):
+    commands: list[RefCommand]
+    protected: list[bytes]
+    """Those of the refs that are protected, and would be moved or deleted."""
+    end: Cursor
+
+
 class WatchRequest(SetMessage, frozen=True):
     """Asks which repositories have had events since a point in the log."""
 
@@ -62,3 +92,4 @@ class ChangedFeeds(Message, frozen=True):
 
 EVENTS = Call("/v1/events", EventsRequest, Events)
 WATCH = Call("/v1/events/news", WatchRequest, ChangedFeeds)
+PLAN_REWIND = Call("/v1/events/rewind", RewindRequest, RewindPlan)

@@ -197,6 +197,8 @@ class NodeStatus(Message, frozen=True):
     lfs_size: int = 0
     """The part of `bytes_used` that is in LFS objects."""
     lfs_objects: int = 0
+    evicts: tuple[int, ...] = ()
+    """The ids of the repositories in the trash that it needs removed, because it is low on disk."""
 
 
 # Reading the repository table
@@ -638,6 +640,8 @@ class GitRequest(SetMessage, frozen=True):
     """The `refs` of the caller's token. None allows all."""
     incoming: IncomingId | None = None
     """Objects that a read may use besides the repository's."""
+    overrides_protection: bool = False
+    """It is a rewind whose caller, an admin, has asked to change protected refs too."""
 
 
 class Advertise(Message, frozen=True):

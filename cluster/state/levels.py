@@ -7,7 +7,7 @@ A storage set writes nothing above its level. An entry raises the level once all
     3   families and their layers, pool prunes, purges and blocked objects
     4   mirrors, `accept_faults`, and default branches that are yet to be pushed
     5   Git LFS objects and locks
-    6   hidden and reserved refs, push rules and pre-receive checks
+    6   hidden and reserved refs, push rules, pre-receive checks and the trash
 """
 
 from functools import cache

@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from millpond.cluster.state import trash
+
 ObjectFormat = Literal["sha1", "sha256"]
 Visibility = Literal["private", "public"]
 Role = Literal["read-write", "read-only"]
@@ -335,7 +337,7 @@ class Repository(Record, frozen=True, gc=False):
 
     @property
     def label(self) -> str:
-        return self.path or f"pool {self.id}"
+        return trash.label(self.path) if self.path else f"pool {self.id}"
 
     @property
     def files(self) -> dict[str, File]:

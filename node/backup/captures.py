@@ -14,7 +14,7 @@ from millpond.cluster.errors import Conflict, NotFound, ReplicaBehind, StaleRout
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.state import codec
+from millpond.cluster.state import codec, trash
 from millpond.cluster.state.records import NO_REFS, NO_RULES, File, Repository
 from millpond.node.consensus.route_check import require_present
 from millpond.node.context import SetContext
@@ -166,7 +166,9 @@ class Captures:
 
     def _placement_group(self, repository_id: int) -> list[Repository]:
         require_present(self._applier.state, repository_id)
-        return self._applier.state.repositories.placement_group_of(repository_id)
+        group = self._applier.state.repositories.placement_group_of(repository_id)
+        trash.require_live(self._applier.state.repositories.records[repository_id].path, repository_id)
+        return [record for record in group if not trash.is_trashed(record.path)]
 
     async def _prepare(self, captured: _CaptureFiles, records: Sequence[Repository]) -> None:
         for record in records:

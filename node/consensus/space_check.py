@@ -19,6 +19,13 @@ class SpaceCheck:
     leader_transfer: LeaderTransfer
 
     async def require_room(self, size: int = 0) -> None:
+        """For what a user sends. If no peer can take over, the node evicts trash."""
+        try:
+            await self.require_spare_room(size)
+        except StorageFull:
+            await self.space.require_evicting(size)
+
+    async def require_spare_room(self, size: int = 0) -> None:
         """If this node has none and a peer has, the leadership goes there, and the request follows it."""
         try:
             self.space.require()

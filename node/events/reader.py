@@ -19,7 +19,7 @@ from millpond.cluster.rpc.events import (
 )
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import codec, event_rules
-from millpond.cluster.state.records import EventPosition, Feed, File
+from millpond.cluster.state.records import EventPosition, Feed
 from millpond.node.context import SetContext
 from millpond.node.events import segments
 
@@ -76,18 +76,16 @@ class EventReader:
         for each in segments.batches_after(self._store, feed, after) if limit else ():
             generation, weight = each.end.generation, event_rules.options_size(each.options)
             skip = after.number if after.generation == generation else 0
-            data = (
-                segments.read(self._store, each.updates) if isinstance(each.updates, File) else each.updates
-            )
+            data = segments.transaction_of(self._store, each)
             updates = codec.decode_some_updates(data, skip, min(limit, room // (weight + 1) + 1))
-            first = _cursor(feed, EventPosition(generation, skip + 1))
+            first = cursor_at(feed, EventPosition(generation, skip + 1))
             batch = Batch(first, each.at, each.actor, each.options, updates)
             batches += _without(hidden, feed, batch) if hidden else [batch]
             after = EventPosition(generation, skip + len(updates))
             limit, room = limit - len(updates), room - weight * len(updates)
             if after != each.end or limit <= 0 or room <= 0:
                 break
-        return Events(batches, _cursor(feed, after), _cursor(feed, feed.end))
+        return Events(batches, cursor_at(feed, after), cursor_at(feed, feed.end))
 
 
 def _without(hidden: tuple[str, ...], feed: Feed, batch: Batch) -> Iterator[Batch]:
@@ -96,11 +94,11 @@ def _without(hidden: tuple[str, ...], feed: Feed, batch: Batch) -> Iterator[Batc
     for is_hidden, run in groupby(batch.updates, lambda update: matches(hidden, update.name)):
         updates = list(run)
         if not is_hidden:
-            yield replace(batch, first=_cursor(feed, EventPosition(generation, number)), updates=updates)
+            yield replace(batch, first=cursor_at(feed, EventPosition(generation, number)), updates=updates)
         number += len(updates)
 
 
-def _cursor(feed: Feed, position: EventPosition) -> Cursor:
+def cursor_at(feed: Feed, position: EventPosition) -> Cursor:
     return Cursor(position, feed.incarnation_of(position))
 
 

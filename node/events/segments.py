@@ -27,3 +27,7 @@ def batches_after(store: FileStore, feed: Feed, position: EventPosition) -> Iter
                 each for each in codec.decode_segment(read(store, segment.file)) if each.end > position
             )
     yield from (each for each in feed.loose if each.end > position)
+
+
+def transaction_of(store: FileStore, batch: EventBatch) -> bytes:
+    return read(store, batch.updates) if isinstance(batch.updates, File) else batch.updates

@@ -107,7 +107,7 @@ class Optimizer:
             if (task := for_small_packs(record)) is None:
                 return False
             self._route_check.require_in_place(repository_id)
-            await self._space_check.require_room()
+            await self._space_check.require_spare_room()
             if is_done := await self._small_merger.merge(repository_id, task):
                 _report("repository", record, task)
         return is_done
@@ -206,7 +206,7 @@ class Optimizer:
         decision: Decision | None
         repository_id = version.record.id
         if task.action not in ("feed_pool", "prune"):
-            await self._space_check.require_room()
+            await self._space_check.require_spare_room()
         keep_since = None if task.action == "prune" else policy.keep_since
         if task.action == "feed_pool":
             if version.record.lfs and version.pool and version.pool.lfs:
@@ -257,7 +257,7 @@ class Optimizer:
             if task is None:
                 return []
             self._route_check.require_in_place(pool_id)
-            await self._space_check.require_room()
+            await self._space_check.require_spare_room()
             if task.packs:
                 decision = await self._merger.merge(proposal, task, version)
             else:

@@ -87,7 +87,7 @@ class Resharer:
         common = await in_small.among(in_big)
         if await splitter.size_in(small, common) < _SHARE_IN_COMMON * max(small.data.size, big.data.size):
             return None
-        await self._space_check.require_room()
+        await self._space_check.require_spare_room()
         if extra := await in_small.without(in_big):
             replacement = await send_replacement(proposal, [small], *await splitter.split(small, extra))
             return e.RepackLayers(giver.id, giver.pruned_at, replacement)

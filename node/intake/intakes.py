@@ -48,7 +48,7 @@ class Intakes:
         self.leases = FileLeases(context.scratch, "intake")
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
-        self._space.require()
+        await self._space.require_evicting()
         async with self.leases.begin() as lease:
             present = [
                 file.digest
@@ -79,7 +79,7 @@ class Intakes:
         file = request.file
         digest = hashlib.sha256()
         pending = bytearray()
-        self._space.require(file.size)
+        await self._space.require_evicting(file.size)
         with self.leases.use(request.lease) as lease:
             target = lease.path(file)
             temporary = lease.folder / f"part-{secrets.token_hex(8)}"

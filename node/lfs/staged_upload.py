@@ -152,9 +152,9 @@ async def stage_for_leader(context: SetContext, request: lfs.StageUpload, body: 
 
     async def require_room(size: int) -> None:
         if size < file.size:
-            space.require()
+            await space.require_evicting()
 
-    space.require(file.size)
+    await space.require_evicting(file.size)
     with context.lfs_copier.arriving(file):
         async with context.scratch.folder("upload") as path:
             path.touch(0o600)

@@ -165,7 +165,7 @@ class LazyFetcher:
             owner = version.record
             if owner.origin is None or not (absent := await self._promised_and_absent(version, oids)):
                 return True
-            await self.space_check.require_room()
+            await self.space_check.require_spare_room()
             async with self.scratch.folder("load") as folder:
                 await blocking(layout.make_scratch_repository, folder, owner.object_format)
                 async with http_client.connect(owner.origin, self.secret, self.timeouts) as client:

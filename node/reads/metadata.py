@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from millpond.cluster.errors import NotFound, ReplicaBehind
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import Repository, joined_lfs
 from millpond.cluster.state.repositories import RepositoryTable
 from millpond.node.consensus.route_check import require_present
@@ -49,7 +50,7 @@ class MetadataReader:
         if pool is None:
             raise NotFound(f"{record.path} is in no network")
         members = [repositories.records[n] for n in sorted(repositories.pool_members[pool.id])]
-        return await blocking(_network_summary, pool, members)
+        return await blocking(_network_summary, pool, [each for each in members if trash.is_live(each.path)])
 
     async def inventory(self, request: m.InventoryRequest) -> m.Inventory:
         if request.confirmed:
@@ -133,11 +134,11 @@ def _inventory_of(records: Sequence[Repository], on_disk: dict[int, int]) -> m.I
         together[record.network.pool_id if record.network else record.id].append(record)
     groups = []
     for group_id, group in together.items():
-        paths = [record.path for record in group if record.path]
+        members = [record for record in group if record.path]
+        live = [record for record in members if trash.is_live(record.path)]
+        name = "".join(record.label for record in (live or members)[:1])
         groups.append(
-            m.PlacementGroupUsage(
-                group_id, "".join(paths[:1]), len(paths), _stored(group) + m.REPLICA_OVERHEAD * len(group)
-            )
+            m.PlacementGroupUsage(group_id, name, len(live), _stored(group) + m.REPLICA_OVERHEAD * len(group))
         )
     return m.Inventory(
         tuple(map(m.Summary.of, records)), tuple(groups), on_disk, families=tuple(_families_in(records))

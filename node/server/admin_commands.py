@@ -20,6 +20,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state import entries as e
+from millpond.cluster.state import trash
 from millpond.cluster.state.decisions import Decision, Undecided
 from millpond.cluster.state.network_rules import blocks_gained
 from millpond.cluster.state.records import LfsIndex
@@ -126,6 +127,7 @@ class AdminCommands:
             return e.RequestResult(0, fork.repository_id)
         try:
             version = await (await self._route_check.existing(fork.parent_id)).without_hidden_refs()
+            await self._require_live(fork.parent_id)
         except NotFound:
             raise NotFound("the repository to fork has been deleted") from None
         parent = version.record
@@ -169,6 +171,10 @@ class AdminCommands:
     async def _configure(self, proposal: Proposal, request: m.Configure, block_pushes: bool) -> Decision:
         """Turning public rewrites the packs. Pushes go on meanwhile, until they have undone two tries."""
         repository_id = request.repository_id
+        known = self._applier.state.repositories.records.get(repository_id)
+        if known and (trash.is_trashed(known.path) or trash.is_trashed(request.path)):
+            # Like a deletion, this must work on a repository of which no replica can be read.
+            return await proposal.submit(e.ConfigureRepository(repository_id, path=request.path))
         record = (await self._route_check.existing(repository_id)).record
         if (record.visibility, request.visibility) != ("private", "public"):
             async with self._proposer.write_lock(repository_id):
@@ -226,6 +232,7 @@ class AdminCommands:
         return await proposal.submit(command)
 
     async def _join(self, proposal: Proposal, join: m.Join) -> Decision:
+        await self._require_live(join.member_id)
         command = e.JoinNetwork(join.repository_id, join.member_id, join.role, join.spare_pool_id)
         repositories = self._applier.state.repositories
         joiner, member = map(repositories.records.get, (join.repository_id, join.member_id))
@@ -259,6 +266,13 @@ class AdminCommands:
                     return await proposal.submit(e.LeaveNetwork(repository_id, contents))
             except (GitFailed, Incomplete) as error:
                 raise Conflict(f"{record.path} stays in its network, unchanged: {error}") from None
+
+    async def _require_live(self, repository_id: int) -> None:
+        records = self._applier.state.repositories.records
+        if (record := records.get(repository_id)) and trash.is_trashed(record.path):
+            # "Not found" is final, and a deposed leader must not say it.
+            await self._group.read_barrier()
+            trash.require_live(self._applier.state.repositories.repository(repository_id).path, repository_id)
 
     async def _share_after_joining(self, repository_id: int) -> None:
         """The join stands whatever happens here. Housekeeping will find what is left undone."""

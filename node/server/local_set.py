@@ -32,6 +32,7 @@ from millpond.node.consensus.space_check import SpaceCheck
 from millpond.node.context import SetContext
 from millpond.node.events.compactor import EventCompactor
 from millpond.node.events.reader import EventReader
+from millpond.node.events.rewind import RewindPlanner
 from millpond.node.git.command import Git
 from millpond.node.git.origin.timeouts import Timeouts
 from millpond.node.housekeeping.optimizer import Optimizer
@@ -206,6 +207,7 @@ class LocalSet:
         self.upload_pack = UploadPack(context, node.pack_cache, node.router_copies)
         self.metadata = MetadataReader(context, node.data_dir.root)
         self.events = EventReader(context)
+        self.rewind_planner = RewindPlanner(context, config.event_retention)
         self.receive_pack = ReceivePack(context, PushQueue(context))
         self.api_writes = ApiWrites(context, self.receive_pack)
 

@@ -156,7 +156,7 @@ class LocalSets:
     def status(self) -> NodeStatus:
         admissions, cache = self._context.admissions, self._context.pack_cache
         usages = [local_set.applier.usage for local_set in self.all()]
-        free = self._context.space.free
+        free, evictor = self._context.space.free, self._context.space.evictor
         return NodeStatus(
             storage=self.me,
             sets=tuple(local_set.status() for local_set in self.all()),
@@ -178,6 +178,7 @@ class LocalSets:
             format_level=FORMAT_LEVEL,
             max_format_level=self._context.config.max_format_level,
             routers=self.routers.all,
+            evicts=evictor.evicts if evictor else (),
             watermark=self.watermark.kept.position if self.watermark.kept else None,
             kept_copies={n: str(folder) for n, folder in self._data_dir.kept_copies().items()},
         )

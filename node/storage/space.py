@@ -2,10 +2,20 @@
 
 import shutil
 from pathlib import Path
+from typing import Protocol
 
 from millpond.cluster.errors import StorageFull
 
 _MIB = 1024 * 1024
+
+
+class Evictor(Protocol):
+    @property
+    def evicts(self) -> tuple[int, ...]:
+        """The ids of the repositories that it waits for a router to remove."""
+
+    async def evict(self, size: int) -> None:
+        """Try to make room for this many bytes."""
 
 
 class Space:
@@ -15,6 +25,7 @@ class Space:
         self._node = node
         self._root = root
         self._reserve = reserve
+        self.evictor: Evictor | None = None
 
     @property
     def free(self) -> int:
@@ -26,6 +37,18 @@ class Space:
 
     def room_in(self, free: int) -> int:
         return max(0, free - self._reserve)
+
+    def shortfall(self, size: int) -> int:
+        """The bytes that must be freed before `require` passes."""
+        return max(0, self._reserve + size + 1 - self.free)
+
+    async def require_evicting(self, size: int = 0) -> None:
+        """For what a user sends, which is worth more than the trash."""
+        if self.room > size:
+            return
+        if self.evictor:
+            await self.evictor.evict(size)
+        self.require(size)
 
     def require(self, size: int = 0) -> None:
         if self.room <= size:

@@ -179,7 +179,7 @@ async def _object_rules(changes: RefChanges) -> Mapping[bytes, str]:
 
 async def _protected_refs(changes: RefChanges) -> Mapping[bytes, str]:
     protection = _protection_for(changes)
-    if not protection.refs:
+    if not protection.refs or (changes.route and changes.route.overrides_protection):
         return {}
     if len(changes.commands) <= _MAX_COMMANDS_ON_LOOP:
         commands = _on_protected_refs(protection, changes.commands)

@@ -10,6 +10,7 @@ from millpond.cluster.api import models, paths
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.state import trash
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import NO_RULES
 from millpond.router.catalog import identity, job_specs
@@ -177,7 +178,7 @@ class BackupApi:
                 rules=captured.rules.get(record.id, NO_RULES),
             )
             for record in captured.records
-            if record.path is not None
+            if record.path and trash.is_live(record.path)
             for later in [captured.later_fields.get(record.id, m.MirrorLevelFields())]
         ]
         return models.Capture(name_of(captured.lease), next(iter(pools), None), members)

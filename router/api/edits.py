@@ -86,7 +86,7 @@ class EditApi:
         options = edit_validation.push_options(call.body.push_options)
         commands = await blocking(edit_validation.commands, call.body.updates)
         repository_call = await self.repository_calls.open(call)
-        response = await _write(
+        response = await write(
             call,
             repository_call,
             edits.UPDATE_REFS,
@@ -119,7 +119,7 @@ class EditApi:
             )
 
         try:
-            made = await _write(call, repository_call, edits.COMMIT, build_request)
+            made = await write(call, repository_call, edits.COMMIT, build_request)
         except Conflict as refusal:
             if str(refusal) != edits.NOTHING_TO_COMMIT:
                 raise
@@ -145,7 +145,7 @@ class EditApi:
                 repository_call.message, options, ref, tip, source, revision, body.strategy, header
             )
 
-        outcome = (await _write(call, repository_call, edits.MERGE, build_request)).outcome
+        outcome = (await write(call, repository_call, edits.MERGE, build_request)).outcome
         if isinstance(outcome, edits.Conflicted):
             error = edits.MergeConflict(outcome.message)
             paths = [models.ConflictingPath(*shown(path)) for path in outcome.paths]
@@ -157,7 +157,7 @@ class EditApi:
         )
 
 
-async def _write(
+async def write(
     call: ApiCall[Any],
     repository_call: RepositoryCall,
     rpc_call: Call[RequestT, ResponseT],

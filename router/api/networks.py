@@ -8,6 +8,7 @@ from millpond.cluster.api import models, paths
 from millpond.cluster.errors import Forbidden, InvalidRequest, error_from
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
+from millpond.cluster.state import trash
 from millpond.cluster.state.network_rules import JoinFacts, require_joinable
 from millpond.cluster.state.records import Role
 from millpond.cluster.version import FAMILY_LEVEL
@@ -116,7 +117,10 @@ class NetworkApi:
                 each.lfs_objects,
             )
             for each in network.members
-            if each.path and each.network and call.grant.sees(each.path, each.visibility)
+            if each.path
+            and each.network
+            and not trash.is_trashed(each.path)
+            and call.grant.sees(each.path, each.visibility)
         ]
         if all(each.id != row.id for each in members):
             raise repositories.missing(paths.quoted(call.parameter("repo")))

@@ -77,7 +77,11 @@ class PurgeApi:
         survey = await self.surveyor.first_survey(row.id, union(map(parse_id, request.objects)), row.path)
         if request.dry_run:
             return PurgePreview(
-                survey.holders, len(survey.repository_ids), survey.unknown, survey.not_reached
+                survey.holders,
+                len(survey.live_ids),
+                survey.unknown,
+                survey.not_reached,
+                sorted(survey.trashed_holders.values()),
             )
         if survey.unknown and not request.allow_unknown:
             more = f" or {len(survey.unknown) - 1} more of the objects" if survey.unknown[1:] else ""
@@ -87,10 +91,11 @@ class PurgeApi:
             )
         holders = {each.id: each.path for each in survey.holders}
         staying = survey.repository_ids - holders.keys()
-        if holders and not (request.detach and staying):
+        can_detach = bool(survey.live_ids - holders.keys())
+        if holders and not (request.detach and can_detach):
             advice = (
                 f"{_REWRITE}, or set detach to let those repositories keep the objects."
-                if staying
+                if can_detach
                 else f"{_REWRITE}."
             )
             error = refusal(survey.holders, advice)

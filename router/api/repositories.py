@@ -12,9 +12,10 @@ from millpond.router.api.imports import ImportApi
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
 from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.lifecycle.trash import Trash
 from millpond.router.monitoring.describe import Describer, present
 from millpond.router.rest import codec
-from millpond.router.rest.endpoint import ApiCall, Endpoint
+from millpond.router.rest.endpoint import ApiCall, Endpoint, Parameter
 
 
 class RepositoryApi:
@@ -24,12 +25,14 @@ class RepositoryApi:
         self,
         database: Database,
         repository_service: RepositoryService,
+        trash: Trash,
         describer: Describer,
         imports: ImportApi,
         max_path_length: int,
     ) -> None:
         self._database = database
         self._repository_service = repository_service
+        self._trash = trash
         self._describer = describer
         self._imports, self._max_path_length = imports, max_path_length
 
@@ -87,9 +90,10 @@ class RepositoryApi:
                 "DELETE",
                 one,
                 name="delete_repository",
-                summary="Delete one. Its forks stay",
+                summary="Delete one, into the trash. Its forks stay",
                 handler=self._delete,
                 needs="admin",
+                query={"permanent": Parameter("Skip the trash.", choices=("true", "false"))},
             ),
             Endpoint(
                 "POST",
@@ -165,7 +169,7 @@ class RepositoryApi:
 
     async def _delete(self, call: ApiCall[None]) -> None:
         call.grant.require_every_ref()
-        await self._repository_service.delete(call.repository)
+        await self._trash.delete(call.repository, permanent=codec.flag(call.request, "permanent"))
 
     async def _fork(self, call: ApiCall[models.ForkRepository]) -> models.Repository:
         self._require_writable(call, call.body.path)

@@ -9,6 +9,7 @@ from datetime import datetime
 
 from millpond.cluster.api.models import InstallRepository
 from millpond.cluster.rpc.purges import Relative
+from millpond.cluster.state import trash
 from millpond.router.catalog import identity
 from millpond.router.catalog.database import Connection
 
@@ -27,7 +28,7 @@ async def add(
     origins = [origin for (origin,) in await connection.fetch(query, [each.id for each in relatives])]
     subjects = _subjects(
         [*origins, *(f"{cluster_id}:{each.id}" for each in relatives)],
-        (each.path for each in relatives),
+        (each.path and trash.known_as(each.path) for each in relatives),
         (each.family for each in relatives),
     )
     await connection.execute(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import moves, storages
 from millpond.router.catalog.database import Connection
@@ -71,7 +72,7 @@ async def fence(transaction: Connection, set_id: int) -> list[str]:
     await transaction.execute("DELETE FROM intents WHERE set_id = $1", set_id)
     rows = await transaction.fetch("DELETE FROM repositories WHERE set_id = $1 RETURNING path", set_id)
     await drop_unused_claims(transaction)
-    return sorted(path for (path,) in rows if path)
+    return sorted(trash.label(path) for (path,) in rows if path)
 
 
 async def revive(transaction: Connection, move: Move, summaries: Sequence[Summary]) -> list[str]:
@@ -98,7 +99,7 @@ async def revive(transaction: Connection, move: Move, summaries: Sequence[Summar
     )
     await claim_paths(transaction, move.target_set)
     await moves.forget(transaction, move)
-    return sorted(set(paths) - {summary.path for summary in kept})
+    return sorted(set(paths) - {trash.label(summary.path or "") for summary in kept})
 
 
 async def claim_paths(transaction: Connection, set_id: int) -> None:

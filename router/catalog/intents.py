@@ -31,6 +31,8 @@ class Intent:
     """Rises at each takeover, so that a former owner can no longer undo or release the intent."""
     idempotency_hash: bytes | None = None
     """Identifies a repeat of the client's request, if that had an idempotency key."""
+    is_for_trash: bool = False
+    """It is recorded only if the repository is in the trash. Any other is only if it is not."""
 
     @property
     def repository_id(self) -> int:
@@ -109,7 +111,10 @@ async def record(transaction: Connection, intent: Intent, owner: int) -> Intent:
     if not recorded:
         raise Busy(f"repository {intent.repository_id} is being changed")
     # Only now is it certain that no delete is about to finish.
-    if not isinstance(intent.operation, Create | Fork | Install) and not await repositories.by_id(
+    if intent.is_for_trash:
+        if not await repositories.in_trash(transaction, [intent.repository_id]):
+            raise repositories.missing_from_trash(intent.repository_id)
+    elif not isinstance(intent.operation, Create | Fork | Install) and not await repositories.by_id(
         transaction, intent.repository_id
     ):
         raise repositories.missing(intent.repository_id)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state import trash
 from millpond.router.catalog.database import Connection
 
 LEASE = timedelta(seconds=30)
@@ -44,7 +45,7 @@ async def follow(connection: Connection, summary: Summary, *, was_configured: bo
 
     A change of settings may have mended what made the syncs fail, so it ends the backoff.
     """
-    if summary.sync_interval is None:
+    if summary.sync_interval is None or trash.is_trashed(summary.path):
         query = "DELETE FROM mirrors WHERE repository_id = $1 AND generation <= $2"
         await connection.execute(query, summary.id, summary.generation)
         return

@@ -7,6 +7,7 @@ import asyncpg
 
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import repositories, storages
 from millpond.router.catalog.database import Connection
@@ -217,4 +218,4 @@ async def left_behind(connection: Connection, move: Move) -> dict[int, str]:
         move.epoch,
         move.repository_id,
     )
-    return {row["repository_id"]: row["path"] for row in rows}
+    return {row["repository_id"]: trash.label(row["path"]) for row in rows}

@@ -1,14 +1,23 @@
-"""Finding repositories. Pools, and repositories that are still being created, are never found."""
+"""Finding repositories. Pools, and repositories that are still being created, are never found.
+
+Those in the trash are found only by the functions that say so.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.rpc.messages import Network
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import ObjectFormat, Visibility
 from millpond.router.catalog.database import Connection
 
 MAX_ID = 2**63 - 1
+
+IN_TRASH = f"lower(path) LIKE '{trash.PREFIX}%'"
+_LIVE = f"NOT {IN_TRASH}"
+_FORMER_PATH = "substring(lower(path) FROM '^(?:/[^/]+){4}/(.*)')"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +40,10 @@ class CatalogRow:
 
 def missing(name: object) -> NotFound:
     return NotFound(f"there is no repository {name}")
+
+
+def missing_from_trash(name: object) -> NotFound:
+    return NotFound(f"there is no repository {name} in the trash")
 
 
 async def by_id(connection: Connection, repository_id: int) -> CatalogRow | None:
@@ -88,11 +101,55 @@ async def in_network(connection: Connection, pool_id: int) -> list[CatalogRow]:
 
 
 async def among(connection: Connection, repository_ids: Sequence[int]) -> list[CatalogRow]:
-    return await _select(connection, "repository_id = ANY($1)", repository_ids)
+    """With those in the trash."""
+    return await _select_any(connection, "repository_id = ANY($1)", repository_ids)
 
 
 async def on_set(connection: Connection, set_id: int) -> list[CatalogRow]:
-    return await _select(connection, "set_id = $1 ORDER BY repository_id", set_id)
+    """With those in the trash."""
+    return await _select_any(connection, "set_id = $1 ORDER BY repository_id", set_id)
+
+
+async def in_trash(connection: Connection, repository_ids: Sequence[int]) -> list[CatalogRow]:
+    return await _select_any(connection, f"{IN_TRASH} AND repository_id = ANY($1)", repository_ids)
+
+
+async def in_trash_after(
+    connection: Connection, repository_id: int, limit: int, patterns: Sequence[str], within: Sequence[str]
+) -> list[CatalogRow]:
+    """Those whose former path matches a pattern of each list."""
+    condition = f"""
+        {IN_TRASH} AND repository_id > $1 AND {_FORMER_PATH} LIKE ANY($3) AND {_FORMER_PATH} LIKE ANY($4)
+        ORDER BY repository_id LIMIT $2
+    """
+    return await _select_any(
+        connection, condition, repository_id, limit, _for_like(patterns), _for_like(within)
+    )
+
+
+async def expired_in_trash(connection: Connection, now: int) -> list[int]:
+    """The ids of those that no intent is changing, the longest expired first."""
+    query = f"""
+        SELECT repository_id FROM repositories
+        WHERE {IN_TRASH} AND lower(path) < $1 AND repository_id NOT IN (SELECT repository_id FROM intents)
+        ORDER BY lower(path)
+    """
+    return [n for (n,) in await connection.fetch(query, trash.expiring_at(now))]
+
+
+async def trash_counts(connection: Connection) -> dict[int, int]:
+    """By set."""
+    rows = await connection.fetch(f"SELECT set_id, count(*) FROM repositories WHERE {IN_TRASH} GROUP BY 1")
+    return {row["set_id"]: row["count"] for row in rows}
+
+
+async def created_at(connection: Connection, repository_id: int) -> datetime:
+    """Or when a recovery of the catalog found it."""
+    query = "SELECT created_at FROM repositories WHERE repository_id = $1"
+    found: datetime | None = await connection.fetchval(query, repository_id)
+    if found is None:
+        raise missing(repository_id)
+    return found
 
 
 async def new_id(connection: Connection) -> int:
@@ -101,6 +158,10 @@ async def new_id(connection: Connection) -> int:
 
 
 async def _select(connection: Connection, condition: str, *arguments: object) -> list[CatalogRow]:
+    return await _select_any(connection, f"{_LIVE} AND {condition}", *arguments)
+
+
+async def _select_any(connection: Connection, condition: str, *arguments: object) -> list[CatalogRow]:
     rows = await connection.fetch(
         f"""
         SELECT repository_id, path, set_id, epoch, storages_of(repository_id) AS storages,

@@ -22,6 +22,10 @@ LEASE = timedelta(seconds=30)
 """It matters only when an owner hangs or is cut off. One that dies is noticed through its lock."""
 MOST_PER_REPOSITORY = 20
 
+_IS_LIVE = f"""NOT EXISTS (
+    SELECT FROM repositories WHERE repository_id = webhooks.repository_id AND {repositories.IN_TRASH}
+)"""
+"""The webhooks of a repository in the trash wait for its restore."""
 _CURSOR = "generation = $3, number = $4, era = $5"
 _SHOWN = """webhook_id, repository_id, shown_url, created_at, generation, number, era, delivered_at, failures,
     last_error, gaps,
@@ -107,9 +111,10 @@ async def nudge(connection: Connection, repository_ids: Sequence[int]) -> bool:
 
 async def claim(connection: Connection, owner: int, active: Collection[int], limit: int) -> list[Claim]:
     rows = await connection.fetch(
-        """
+        f"""
         WITH due AS MATERIALIZED (
-            SELECT webhook_id FROM webhooks WHERE nudges > served AND webhook_id <> ALL($2) AND CASE
+            SELECT webhook_id FROM webhooks
+            WHERE nudges > served AND {_IS_LIVE} AND webhook_id <> ALL($2) AND CASE
                 WHEN not_before <= now() OR owner = $1 THEN true
                 WHEN owner IS NOT NULL THEN pg_try_advisory_xact_lock_shared(owner)
             END ORDER BY failures > 0, not_before LIMIT $3 FOR NO KEY UPDATE SKIP LOCKED
@@ -172,11 +177,13 @@ async def replace_target(connection: Connection, webhook_id: int, target: bytes)
 
 async def count_failing(connection: Connection) -> int:
     count: int = await connection.fetchval(
-        "SELECT count(*) FROM webhooks WHERE nudges > served AND failures > 0"
+        f"SELECT count(*) FROM webhooks WHERE nudges > served AND failures > 0 AND {_IS_LIVE}"
     )
     return count
 
 
 async def _update(connection: Connection, claim: Claim, changes: str, *values: object) -> bool:
-    query = f"UPDATE webhooks SET {changes} WHERE webhook_id = $1 AND tenure = $2 RETURNING true"
+    query = (
+        f"UPDATE webhooks SET {changes} WHERE webhook_id = $1 AND tenure = $2 AND {_IS_LIVE} RETURNING true"
+    )
     return bool(await connection.fetchval(query, claim.id, claim.tenure, *values))

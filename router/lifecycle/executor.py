@@ -33,6 +33,7 @@ from millpond.cluster.rpc.messages import (
     Summary,
 )
 from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.state import trash
 from millpond.router.catalog import intents, repositories
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.intents import Intent
@@ -66,7 +67,11 @@ class Executor:
     async def execute(
         self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None
     ) -> Outcome:
-        intent = Intent(secrets.token_hex(16), set_id, operation, idempotency_hash=idempotency_hash)
+        """`subject` is the path of the repository that it is about."""
+        intent = Intent(
+            secrets.token_hex(16), set_id, operation, 1, idempotency_hash, trash.is_trashed(subject)
+        )
+        subject = trash.label(subject)
         with self._marked_active(intent):
             intent = await self._record(intent, subject)
             await failpoint("intent-recorded", "router")
@@ -75,7 +80,7 @@ class Executor:
     async def resume(self, intent: Intent) -> None:
         with self._marked_active(intent):
             await failpoint("intent-taken-over", "router")
-            await self._carry_out(intent, intent.path or f"repository {intent.repository_id}")
+            await self._carry_out(intent, trash.known_as(intent.path or f"repository {intent.repository_id}"))
 
     @contextmanager
     def _marked_active(self, intent: Intent) -> Iterator[None]:

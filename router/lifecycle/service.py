@@ -26,6 +26,7 @@ from millpond.cluster.rpc.messages import (
 from millpond.cluster.runtime.daemon import Background
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.state.records import NO_RULES, Origin, Role, SealedPreReceive
+from millpond.cluster.state.trash import Trashed
 from millpond.cluster.version import LFS_LEVEL, MIRROR_LEVEL, RULES_LEVEL
 from millpond.router.catalog import repositories
 from millpond.router.catalog.database import Database
@@ -171,8 +172,16 @@ class RepositoryService:
         return await self._apply(row.set_id, Leave(row.id, leaves_family), row.path)
 
     async def delete(self, row: CatalogRow) -> None:
+        """For good, whether it is in the trash or not."""
         await self._execute(row.set_id, Delete(row.id), row.path)
         self._route_cache.forget(row.path)
+
+    async def put_in_trash(self, row: CatalogRow, trashed: Trashed) -> None:
+        await self._execute(row.set_id, Configure(row.id, trashed.path), row.path)
+        self._route_cache.forget(row.path)
+
+    async def take_from_trash(self, row: CatalogRow, path: str) -> tuple[CatalogRow, Summary]:
+        return await self._apply(row.set_id, Configure(row.id, path), row.path)
 
     async def _apply(
         self, set_id: int, operation: Operation, subject: str, idempotency_hash: bytes | None = None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from millpond.cluster.api.models import HealthProblem
 from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import moves, storages
+from millpond.router.catalog import moves, repositories, storages
 from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Database, require_schema
 from millpond.router.fleet.catalog_problem import CatalogProblem
 from millpond.router.fleet.diagnosis import (
@@ -39,7 +39,9 @@ class Assessment:
     """The state of the whole cluster at one moment."""
 
     counts: Mapping[int, int]
-    """Of repositories, by set."""
+    """Of repositories, by set, without the trash."""
+    trash: int
+    """How many repositories are in the trash."""
     sets: Mapping[int, Diagnosis]
     problems: Sequence[HealthProblem]
     """Worst first, so warnings are last."""
@@ -87,6 +89,7 @@ class Assessor:
         self._allocator = allocator
         self._catalog_problems, self._outage_grace = catalog_problems, outage_grace
         self._counts: Mapping[int, int] = {}
+        self._trash: Mapping[int, int] = {}
         self._stranded: Mapping[Move, Mapping[int, str]] = {}
 
     async def assess(self, timeout: float = TIMEOUT) -> Assessment:
@@ -94,7 +97,9 @@ class Assessor:
         try:
             async with self._database.connection(timeout) as connection:
                 await require_schema(connection)
-                self._counts = await storages.repository_counts(connection)
+                async with connection.transaction(isolation="repeatable_read", readonly=True):
+                    self._counts = await storages.repository_counts(connection)
+                    self._trash = await repositories.trash_counts(connection)
                 self._stranded = {
                     move: await moves.left_behind(connection, move) for move in self._slow_moves()
                 }
@@ -116,7 +121,10 @@ class Assessor:
         # A database that has forgotten the nodes is no reason to start more of them.
         if state_of(of_database) != "unavailable":
             problems += self._of_placement()
-        return Assessment(self._counts, sets, _worst_first(dict.fromkeys(problems)), outage)
+        live = {set_id: count - self._trash.get(set_id, 0) for set_id, count in self._counts.items()}
+        return Assessment(
+            live, sum(self._trash.values()), sets, _worst_first(dict.fromkeys(problems)), outage
+        )
 
     def _slow_moves(self) -> set[Move]:
         """A source's log has a move from the freeze on."""

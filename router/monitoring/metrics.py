@@ -63,7 +63,7 @@ class Metrics(Collector):
         self._pack_cache = pack_cache
         self._database_is_up = False
         self._assessor = assessor or Assessor(database, fleet, None)
-        self._assessment = Assessment({}, {}, [], None)
+        self._assessment = Assessment({}, 0, {}, [], None)
         self._version = build_version()
         self._jobs: Mapping[str, int] = {}
         self._failing_webhooks = 0
@@ -141,6 +141,7 @@ class Metrics(Collector):
             down += count if health.state == "unavailable" else min(count, len(diagnosis.unserved))
         for name, meaning, value in (
             ("repositories", "Repositories, without pools.", sum(found.counts.values())),
+            ("repositories_in_trash", "Deleted repositories that can still be restored.", found.trash),
             ("repositories_under_replicated", "Those with fewer good copies than they should have.", weak),
             ("repositories_unavailable", "Those that cannot be served.", down),
         ):

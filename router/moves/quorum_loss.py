@@ -13,6 +13,7 @@ from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, Not
 from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.runtime.failpoints import failpoint
+from millpond.cluster.state import trash
 from millpond.router.catalog import (
     blocks,
     decommission,
@@ -106,7 +107,7 @@ class QuorumLoss:
             purged = await blocks.counts_on_set(transaction, set_id)
             lost = await decommission.revive(transaction, move_client.move, summaries)
             undone = {
-                listed[each.id].path: lost_settings.losses(
+                trash.label(listed[each.id].path): lost_settings.losses(
                     each, listed[each.id], records[each.id], purged.get(each.id, 0)
                 )
                 for each in summaries
@@ -114,7 +115,7 @@ class QuorumLoss:
             }
             result = models.Revived(
                 storages=names,
-                repositories=sum(each.path is not None for each in summaries),
+                repositories=sum(trash.is_live(each.path) for each in summaries),
                 lost=lost,
                 lost_settings=[each for path in sorted(undone) for each in undone[path].settings],
                 settings_unknown=sorted(path for path in undone if undone[path].unknown),
@@ -176,7 +177,7 @@ class QuorumLoss:
             )
 
         stranded = [
-            models.StrandedRepository(n, listed[n].path, [copy(s.name, n) for s in survivors])
+            models.StrandedRepository(n, trash.label(listed[n].path), [copy(s.name, n) for s in survivors])
             for n in sorted(listed)
         ]
         lost = [each.name for each in self._fleet.topology.sets[set_id].members if each not in survivors]

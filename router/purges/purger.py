@@ -14,6 +14,7 @@ from millpond.router.fleet.fleet import Fleet
 from millpond.router.fleet.locator import Locator
 from millpond.router.jobs.context import JobContext
 from millpond.router.lifecycle.service import RepositoryService
+from millpond.router.lifecycle.trash import Trash
 from millpond.router.purges.erasure import erase
 from millpond.router.purges.survey import ON_LEADER, Survey, Surveyor, refusal
 
@@ -29,10 +30,11 @@ class Purger:
     locator: Locator
     repository_service: RepositoryService
     surveyor: Surveyor
+    trash: Trash
 
     async def purge(self, job: JobContext, request: job_specs.Purge) -> Purged:
         staying, leaving = set(request.repository_ids), dict(request.holders)
-        is_recorded = False
+        is_recorded, removed = False, list[str]()
         for _ in range(_MAX_ROUNDS):
             job.stop_if_cancelled()
             job.step = "looking for the objects"
@@ -43,6 +45,9 @@ class Purger:
                 leaving |= {each.id: each.path for each in survey.holders}
                 staying = (staying | survey.repository_ids) - {each.id for each in survey.holders}
                 await self._detach(job, request, survey)
+            elif survey.trashed_holders:
+                staying |= survey.repository_ids
+                removed += await self._remove_from_trash(job, survey)
             elif survey.requests:
                 await self._remove(job, request, survey)
             else:
@@ -58,12 +63,22 @@ class Purger:
         job.step = "deleting the other copies on each node"
         not_reached = await erase(self.fleet, job, request.objects)
         detached = sorted(path for n, path in leaving.items() if n not in survey.repository_ids)
-        return Purged(
-            list(request.objects), len(survey.repository_ids), detached, [*survey.not_reached, *not_reached]
-        )
+        not_reached = [*survey.not_reached, *not_reached]
+        return Purged(list(request.objects), len(survey.live_ids), detached, not_reached, sorted(removed))
+
+    async def _remove_from_trash(self, job: JobContext, survey: Survey) -> list[str]:
+        """One that has just been restored is a holder in the next round."""
+        removed = []
+        for repository_id, path in survey.trashed_holders.items():
+            job.stop_if_cancelled()
+            job.step = f"removing {path} from the trash"
+            with suppress(NotFound):
+                await self.repository_service.delete(await self.trash.row(repository_id))
+                removed.append(path)
+        return removed
 
     async def _detach(self, job: JobContext, request: job_specs.Purge, survey: Survey) -> None:
-        if not request.detach or len(survey.holders) == len(survey.repository_ids):
+        if not request.detach or len(survey.holders) == len(survey.live_ids):
             raise refusal(
                 survey.holders, "They were pushed after the purge began. Remove them, and purge again."
             )

@@ -9,6 +9,7 @@ from millpond.cluster.api.purges import Holder, NotReached, StillReachable
 from millpond.cluster.errors import MillpondError, Unavailable
 from millpond.cluster.rpc import purges
 from millpond.cluster.runtime.daemon import together
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import union
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.router.catalog import repositories
@@ -32,6 +33,8 @@ class Survey:
     requests: Sequence[purges.ObjectsRequest]
     """One for each set that has any of them and has yet to purge the objects."""
     holders: list[Holder]
+    trashed_holders: dict[int, str]
+    """The former paths, by id, of those in the trash whose refs reach the objects."""
     objects: tuple[str, ...]
     unknown: list[str]
     not_reached: list[NotReached]
@@ -40,6 +43,10 @@ class Survey:
     @property
     def repository_ids(self) -> set[int]:
         return {each.id for each in self.records if each.path}
+
+    @property
+    def live_ids(self) -> set[int]:
+        return {each.id for each in self.records if trash.is_live(each.path)}
 
 
 @dataclass(frozen=True)
@@ -81,10 +88,15 @@ class Surveyor:
         if is_first and object_format:
             purges.require_format(unknown, object_format)
         remedy = "it may have forks of the same family; purge again when it is back"
+        relatives = [each for records in by_set.values() for each in records]
+        trashed = {each.id: each.path for each in relatives if each.path and trash.is_trashed(each.path)}
         return Survey(
-            records=[each for records in by_set.values() for each in records],
+            records=relatives,
             requests=requests,
-            holders=sorted(holders, key=lambda each: each.id),
+            holders=sorted((each for each in holders if each.id not in trashed), key=lambda each: each.id),
+            trashed_holders={
+                each.id: trash.known_as(trashed[each.id]) for each in holders if each.id in trashed
+            },
             objects=union(objects, implied),
             unknown=unknown,
             not_reached=[NotReached("storage_set", f"storage set {n}", remedy) for n in sorted(silent)],

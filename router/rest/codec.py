@@ -74,6 +74,13 @@ def number(text: str, maximum: int) -> int | None:
     return int(text) if re.fullmatch(r"[0-9]{1,20}", text) and int(text) <= maximum else None
 
 
+def flag(request: web.Request, name: str) -> bool:
+    """A query parameter that is false by default."""
+    if (text := request.query.get(name, "false")).lower() not in ("true", "false"):
+        raise InvalidRequest(f"{name} must be true or false, not {quoted(text)}")
+    return text.lower() == "true"
+
+
 @dataclass(frozen=True)
 class Paging:
     """The `limit` and `cursor` of a request for a list."""

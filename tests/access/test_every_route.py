@@ -20,6 +20,7 @@ OPEN_ON_A_NODE = {"/healthz"}
 # What a token gets that can read, and is scoped to nothing that exists, with a public repository at hand.
 FOR_ANY_READER = {
     "get_ssh",
+    "list_trash",
     "lfs_batch",
     "lfs_download",
     "lfs_locks",

@@ -48,8 +48,8 @@ class Repo:
         self.path = answer["path"]
         return answer
 
-    def delete(self):
-        self.cluster.api("DELETE", self.route)
+    def delete(self, permanent=False):
+        self.cluster.api("DELETE", self.route + "?permanent=true" * permanent)
 
     def join(self, member, role="read-only"):
         return self.cluster.api("PUT", f"{self.route}/network", {"member": member.path, "role": role})

@@ -77,6 +77,10 @@ class Resources:
         if name.endswith(("_key", "_issuer")):
             self._make_keys_plausible(name, case)
             return
+        if name.endswith(("_from_trash", "_trash_item")):
+            (repo := self._cluster.create()).delete()
+            case.path_parameters, case.body = {"id": repo.id}, {} if name.startswith("restore") else case.body
+            return
         cluster, who = self._cluster, {"name": "Ada", "email": "ada@example.com"}
         file = {"action": "write", "path": "a", "content": "b"}
         queries = {
@@ -96,6 +100,7 @@ class Resources:
             },
             "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
             "create_webhook": {"url": self._receiver.url},
+            "rewind_repository": {"before": "2-1", "dry_run": True},
             "set_pre_receive": {"url": self._receiver.url},
             "purge_objects": {"objects": [self._work.git("rev-parse", "main")], "dry_run": True},
         }
@@ -337,6 +342,7 @@ def test_the_client_calls_every_operation_and_nothing_else(document, recorder):
     url, calls = recorder
     call_every_method(client := Client(url, "token"))
     call_every_method(client.issuers)
+    call_every_method(client.trash)
     operations = {
         operation["operationId"]: (method, re.sub(r"\{\w+\}", "[^/]+", path))
         for path, methods in document["paths"].items()

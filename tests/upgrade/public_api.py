@@ -10,7 +10,7 @@ import typing
 from importlib import import_module
 
 SERVER_ONLY = {
-    *(f"{name}.__init__" for name in ("Browser", "Editor", "Feed", "Issuers", "SshKeys")),
+    *(f"{name}.__init__" for name in ("Browser", "Editor", "Feed", "Issuers", "SshKeys", "Trash")),
     "Objects.of",
 }
 """They take internal types, which no public call returns."""

@@ -2,7 +2,7 @@
 
 import typer
 
-from millpond.cli.commands.repo import display, lifecycle, origins, rules, settings, upkeep
+from millpond.cli.commands.repo import display, lifecycle, origins, rewind, rules, settings, upkeep
 
 app = typer.Typer(
     help="Create, import, fork, change, move and delete repositories.",
@@ -24,6 +24,7 @@ for name, command, example in (
     ("optimize", upkeep.optimize, "millpond repo optimize acme/app --prune"),
     ("move", upkeep.move, "millpond repo move acme/app node-2 node-3 node-4"),
     ("verify", upkeep.verify, "millpond repo verify acme/app"),
+    ("rewind", rewind.rewind, "millpond repo rewind acme/app --to '2 hours ago'"),
     ("delete", lifecycle.delete, "millpond repo delete acme/old --yes"),
 ):
     app.command(name, epilog=f"Example: {example}")(command)

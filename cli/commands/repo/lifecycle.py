@@ -1,6 +1,6 @@
 """The commands that create, fork, rename and delete a repository."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,8 +14,12 @@ from millpond.cli.commands.repo.options import (
     IdempotencyKey,
     NewPath,
 )
-from millpond.cli.output import report
+from millpond.cli.output import local_time, report
+from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.state.records import ObjectFormat, Visibility
+
+if TYPE_CHECKING:
+    from millpond.client import Client
 
 
 def create(
@@ -62,12 +66,29 @@ def rename(repo: Repo, path: NewPath, as_json: AsJson = False) -> None:
     report(renamed, as_json, f"Renamed {repo} to {renamed.path}, now at {client.git_url(renamed.path)}")
 
 
-def delete(repo: Repo, yes: Yes = False, as_json: AsJson = False) -> None:
-    """Delete a repository for good. Its forks stay."""
+def delete(
+    repo: Repo,
+    yes: Yes = False,
+    as_json: AsJson = False,
+    permanent: Annotated[bool, typer.Option("--permanent", help="Skip the trash.")] = False,
+) -> None:
+    """Delete a repository, into the trash. Its forks stay."""
     client = connect()
     repository = client.get_repository(repo)
     if not yes:
-        confirm(f"Delete {repository.path} from {client.url}? This cannot be undone.", "nothing was deleted")
+        undoing = "This cannot be undone." if permanent else "It goes to the trash, if the cluster keeps one."
+        confirm(f"Delete {repository.path} from {client.url}? {undoing}", "nothing was deleted")
     # By id, because the path may have passed to another repository while the user was being asked.
-    client.delete_repository(repository.id)
-    report(repository, as_json, f"Deleted {repository.path}")
+    client.delete_repository(repository.id, permanent=permanent)
+    outcome = " for good" if permanent else _where_it_went(client, repository.id)
+    report(repository, as_json, f"Deleted {repository.path}{outcome}")
+
+
+def _where_it_went(client: "Client", repository_id: int) -> str:
+    try:
+        until = local_time(client.trash.get(repository_id).expires_at)
+    except NotFound:
+        return " for good, since the cluster keeps no trash now"
+    except MillpondError as error:
+        return f", but cannot tell whether it is in the trash: {error}"
+    return f". It is in the trash until {until}; `millpond trash restore {repository_id}` brings it back"

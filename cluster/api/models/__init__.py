@@ -89,6 +89,7 @@ from millpond.cluster.api.models.status import (
     Upgrade,
     WarningKind,
 )
+from millpond.cluster.api.models.trash import RestoreFromTrash, TrashItem
 from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 
 __all__ = [
@@ -153,6 +154,7 @@ __all__ = [
     "RepositoryBase",
     "Request",
     "Response",
+    "RestoreFromTrash",
     "Revived",
     "Role",
     "Router",
@@ -168,6 +170,7 @@ __all__ = [
     "Synced",
     "Token",
     "TokenBase",
+    "TrashItem",
     "UpdateRepository",
     "Upgrade",
     "Upload",
