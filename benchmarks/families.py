@@ -36,7 +36,7 @@ def run(folder, repository, replay):
         git(source, "push", "--quiet", plain.url, *earlier, branch)
         plain.optimize(prune=True)
         one = _disk_of(cluster)
-        plain.delete(permanent=True)
+        plain.delete()
 
         git(source, "push", "--quiet", parent.url, *earlier, f"{commits[0]}:{branch}")
         forks = []

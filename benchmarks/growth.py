@@ -55,7 +55,7 @@ class PopulatedCluster:
         fork = self._upstream.fork()
         took = time.perf_counter() - began
         fork.settle()
-        fork.delete(permanent=True)
+        fork.delete()
         return took
 
     def memory(self):

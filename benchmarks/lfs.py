@@ -67,7 +67,7 @@ class Comparison:
             "",
             target,
         )
-        repo.delete(permanent=True)
+        repo.delete()
         shutil.rmtree(work.path)
 
     def many(self):

@@ -42,7 +42,7 @@ class NotReached(Response, frozen=True):
     """What will become of it, or what to do."""
 
 
-class PurgePreview(Response, frozen=True):
+class PurgePreview(Response, frozen=True, omit_defaults=True):
     holders: list[Holder]
     repositories: int
     """How many the network or family has."""
@@ -61,7 +61,7 @@ class PurgeRefused(Response, frozen=True):
     holders: list[Holder]
 
 
-class Purged(Response, frozen=True):
+class Purged(Response, frozen=True, omit_defaults=True):
     objects: list[str]
     repositories: int
     """How many have lost the objects, and now block them."""

@@ -16,6 +16,7 @@ from millpond.cluster.errors import CatalogLost, Conflict, MillpondError, Unavai
 from millpond.cluster.rpc.messages import CatalogPosition
 from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.ticks import tick_or_wake
+from millpond.cluster.state import trash
 from millpond.router.catalog import storages, watermarks
 from millpond.router.catalog.database import Database, require_schema
 from millpond.router.catalog.watermarks import CatalogState
@@ -175,7 +176,7 @@ class CatalogMonitor:
         added = [
             each.summary
             for each in outcome.differences.written
-            if each.summary.id in outcome.differences.added
+            if each.summary.id in outcome.differences.added and trash.is_live(each.summary.path)
         ]
         networks = {each.network.id for each in added if each.network}
         return models.Recovered(outcome.added_sets, len(added), len(networks), outcome.warnings)

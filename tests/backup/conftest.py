@@ -20,7 +20,7 @@ def target_cluster(running_cluster):
 def _emptied_afterwards(cluster):
     yield cluster
     for repository in list(cluster.client.list_repositories()):
-        cluster.client.delete_repository(repository.id)
+        cluster.client.delete_repository(repository.id, permanent=True)
     cluster.check()
 
 

@@ -24,7 +24,9 @@ def test_a_repository_from_creation_to_deletion(admin, cluster):
     assert shown["Path"].strip() == "cli/renamed"
     assert shown["Storages"].strip() == "node-1, node-2, node-3"
 
-    assert admin.run("repo", "delete", "cli/story", "--yes") == "Deleted cli/Story\n"
+    assert admin.run("repo", "delete", "cli/story", "--yes").startswith(
+        "Deleted cli/Story. It is in the trash"
+    )
     paths = {found["path"] for found in admin.json("repo", "list")}
     assert "cli/renamed" in paths and "cli/Story" not in paths
 

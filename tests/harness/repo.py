@@ -48,8 +48,12 @@ class Repo:
         self.path = answer["path"]
         return answer
 
-    def delete(self, permanent=False):
-        self.cluster.api("DELETE", self.route + "?permanent=true" * permanent)
+    def delete(self):
+        """For good."""
+        self.cluster.api("DELETE", f"{self.route}?permanent=true")
+
+    def trash(self):
+        self.cluster.api("DELETE", self.route)
 
     def join(self, member, role="read-only"):
         return self.cluster.api("PUT", f"{self.route}/network", {"member": member.path, "role": role})

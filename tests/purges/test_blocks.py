@@ -117,7 +117,7 @@ def test_a_restore_does_not_bring_it_back_and_a_later_backup_keeps_the_block(
     survivor.update(path=cluster.unused_path() + "-restored")
     take_backup(own.client, tmp_path / "after")
     for each in list(own.client.list_repositories()):
-        own.client.delete_repository(each.id)
+        own.client.delete_repository(each.id, permanent=True)
 
     restored = restore_backup(own.client, tmp_path / "before")
     assert restored.restored == [] and len(restored.failed) == 5

@@ -104,7 +104,7 @@ def test_a_rename_onto_another_repository_changes_nothing(cluster):
 
 def test_a_delete_leaves_no_row_and_its_id_is_never_reused(cluster):
     repo = cluster.create()
-    assert cluster.request("DELETE", repo.route) == (204, None)
+    assert cluster.request("DELETE", f"{repo.route}?permanent=true") == (204, None)
     assert rows_of(cluster, repo.id) == [0, 0, 0, 0]
     assert cluster.request("DELETE", repo.route)[0] == 404
     assert cluster.create(repo.path).id > repo.id

@@ -78,7 +78,7 @@ class Resources:
             self._make_keys_plausible(name, case)
             return
         if name.endswith(("_from_trash", "_trash_item")):
-            (repo := self._cluster.create()).delete()
+            (repo := self._cluster.create()).trash()
             case.path_parameters, case.body = {"id": repo.id}, {} if name.startswith("restore") else case.body
             return
         cluster, who = self._cluster, {"name": "Ada", "email": "ada@example.com"}

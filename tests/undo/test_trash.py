@@ -92,8 +92,8 @@ def test_no_other_call_has_it(new_cluster, pushed, work, receiver, terminal, ori
     work.commit()
     work.git("push", repo.url, "main")
     wait_for(lambda: operator.metric("webhooks_failing"), "a delivery to fail")
-    repo.delete()
-    mirror.delete()
+    repo.trash()
+    mirror.trash()
 
     for name in (repo.id, "me%2Fsecond", "me%2Ffirst"):
         for method, route in (
@@ -128,13 +128,13 @@ def test_no_other_call_has_it(new_cluster, pushed, work, receiver, terminal, ori
 
 def test_its_path_is_free_at_once_and_a_restore_takes_another(cluster, cli, pushed):
     first = pushed(cluster)
-    first.delete()
+    first.trash()
     second = cluster.create(first.path)
     assert cluster.request("POST", f"/trash/{first.id}/restore")[0] == 409
     assert "already exists" in cli.refusal("trash", "restore", first.id, code=Conflict.exit_code)
     assert second.refs() == {} and first.id in in_trash(cluster)
 
-    second.delete()
+    second.trash()
     assert [each["id"] for each in cli.json("trash", "restore", first.path)] == [second.id]
     (restored,) = cli.json("trash", "restore", first.path, "--to", f"{first.path}-old")
     assert restored["id"] == first.id and "refs/tags/v3" in Repo(cluster, restored).refs()
@@ -149,7 +149,7 @@ def test_permanent_skips_the_trash_and_empty_removes_from_the_disks(cluster, cli
         == f"Deleted {skipped.path} for good\n"
     )
     assert cluster.request("DELETE", f"/trash/{emptied.id}")[0] == 404 and emptied.refs()
-    emptied.delete()
+    emptied.trash()
     assert "give --yes" in cli.try_run("trash", "empty", emptied.path).stderr and emptied.id in in_trash(
         cluster
     )
@@ -161,7 +161,7 @@ def test_permanent_skips_the_trash_and_empty_removes_from_the_disks(cluster, cli
 def test_access_follows_the_path_that_it_had(cluster):
     owner = cluster.unused_path()
     repo = cluster.create(f"{owner}/app", visibility="public")
-    repo.delete()
+    repo.trash()
 
     def trash_of(pattern, access, **options):
         return Client(cluster.url, cluster.client.create_token([pattern], access, **options).token).trash
@@ -184,7 +184,7 @@ def test_a_prune_of_the_pool_keeps_what_only_the_trash_needs(cluster, pushed, wo
     upstream = pushed(cluster, visibility="public")
     fork = upstream.fork()
     refs = fork.refs()
-    fork.delete()
+    fork.trash()
     work.git("push", "--force", upstream.url, "v1^{}:refs/heads/main", ":refs/tags/v2", ":refs/tags/v3")
     upstream.optimize(prune=True, prune_pool=True)
     cluster.client.trash.restore(fork.id)
@@ -199,8 +199,8 @@ def test_a_purge_reaches_the_trash(cluster, pushed, work):
     holder, clean = upstream.fork(), upstream.fork()
     for each in (upstream, clean):
         work.git("push", "--force", each.url, "main~:main")
-    holder.delete()
-    clean.delete()
+    holder.trash()
+    clean.trash()
 
     preview = upstream.purge(secret, dry_run=True)
     assert (preview["holders"], preview["repositories"], preview["trash"]) == ([], 1, [holder.path])
@@ -216,7 +216,7 @@ def test_it_moves_with_a_drain_and_survives_the_loss_of_the_database(new_cluster
     upstream, lone = pushed(cluster, visibility="public"), pushed(cluster)
     repos, refs = [upstream, upstream.fork(), lone], lone.refs()
     for each in repos:
-        each.delete()
+        each.trash()
     items = list(cluster.client.trash.list())
     cluster.add_node()
     cluster.finish(cluster.begin(f"/storages/{cluster.nodes[0].name}/drain"))
@@ -226,7 +226,8 @@ def test_it_moves_with_a_drain_and_survives_the_loss_of_the_database(new_cluster
     cluster.router.stop()
     empty_the_database(cluster)
     cluster.router.start()
-    wait_for(lambda: cluster.request("POST", "/recover-catalog")[0] < 300, "the recovery")
+    wait_for(cluster.client.needs_recovery, "the router to notice")
+    assert cluster.client.recover_catalog().repositories == 0
     wait_for(lambda: cluster.request("GET", "/trash")[0] == 200, "the catalog")
     assert list(cluster.client.trash.list()) == items and not list(cluster.client.list_repositories())
     for each in repos:
@@ -238,7 +239,7 @@ def test_it_expires_and_with_no_retention_there_is_none(new_cluster, terminal):
     cluster = new_cluster(nodes=1, router_settings={"trash_retention": "1s", "replication_factor": 1})
     expiring, other = cluster.create(), cluster.create()
     (folder,) = expiring.directories().values()
-    expiring.delete()
+    expiring.trash()
     wait_for(lambda: not folder.exists() and not in_trash(cluster), "the trash to expire")
     wait_for(lambda: "it has expired" in cluster.router.log_text(), "the router to say so")
 
@@ -253,7 +254,7 @@ def test_a_node_that_is_held_back_keeps_the_way_back_open(new_cluster):
     cluster = new_cluster(
         nodes=1, node_settings={"max_format_level": 1}, router_settings={"replication_factor": 1}
     )
-    cluster.create().delete()
+    cluster.create().trash()
     assert in_trash(cluster) == [] and cluster.client.get_upgrade().older_routers_can_start
     assert "deleting a repository without the trash" in cluster.router.log_text()
 
@@ -272,7 +273,7 @@ def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(n
         work.commit(data=os.urandom(4 << 20))
         work.git("push", each.url, "HEAD:refs/heads/main")
         each.settle()
-        each.delete()
+        each.trash()
     (tmp_path / "smaller").write_text(str(9 << 20))
     (tmp_path / "smaller").replace(size)
 
