@@ -7,6 +7,7 @@ import msgspec
 
 from millpond.cluster.api.models import LostSetting
 from millpond.cluster.rpc.messages import Network, Summary
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import Rules, StoredPushRules
 from millpond.router.catalog.repository_settings import SettingsRow
 
@@ -24,7 +25,7 @@ def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary], blocks: i
     Versions are ordered by generation, which every change through the API raises. `blocks` is the number of
     objects that the catalog knows to have been purged from it.
     """
-    revived = _settings_of(kept) | {"path": row.path}
+    revived = _settings_of(kept) | {"path": trash.label(row.path)}
     if row.visibility == "private":
         revived["visibility"] = "private"
     versions = [
@@ -38,11 +39,15 @@ def losses(kept: Summary, row: SettingsRow, others: Iterable[Summary], blocks: i
     newest_record = max((generation for generation, _ in versions[1:]), default=0)
     has_gap = not row.is_complete and row.generation > max(kept.generation, newest_record)
     lost = [
-        LostSetting(row.path, name, latest[name], now) for name, now in revived.items() if latest[name] != now
+        LostSetting(trash.label(row.path), name, latest[name], now)
+        for name, now in revived.items()
+        if latest[name] != now
     ]
     if blocks > kept.blocks:
         lost.append(
-            LostSetting(row.path, "blocks", str(blocks), f"{kept.blocks}, so purge the objects again")
+            LostSetting(
+                trash.label(row.path), "blocks", str(blocks), f"{kept.blocks}, so purge the objects again"
+            )
         )
     return Losses(lost, has_gap or row.may_lag)
 
@@ -68,7 +73,7 @@ def _settings_of(summary: Summary) -> dict[str, str]:
 
 def _basics(path: str, visibility: str, default_branch: str, network: Network | None) -> dict[str, str]:
     return {
-        "path": path,
+        "path": trash.label(path),
         "visibility": visibility,
         "default_branch": default_branch,
         "network": f"{network.id} ({network.role})" if network else "none",

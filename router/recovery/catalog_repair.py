@@ -12,6 +12,7 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.recovery import Watermark
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import Move
 from millpond.router.catalog import mirrors, row_repair, storages, watermarks
 from millpond.router.catalog.database import Connection, Database
@@ -227,7 +228,7 @@ def _doubts(catalog: Contents, found: Differences) -> dict[int, list[str]]:
     for each in found.written:
         if each.summary.id in found.added | found.displaced:
             notes.setdefault(each.set_id, []).append(
-                f"the catalog does not list its {each.summary.path} there"
+                f"the catalog does not list its {trash.label(each.summary.path or '')} there"
             )
     return {set_id: [f"{_some(each)}. {_ADVICE}"] for set_id, each in notes.items()}
 

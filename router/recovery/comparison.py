@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state import trash
 from millpond.router.catalog.row_repair import Contents, Placed, Row
 
 
@@ -100,7 +101,8 @@ def _placements(
         for other in others:
             if other.summary.epoch == placements[id].summary.epoch and other.summary.path:
                 found.conflicts[other.set_id].append(
-                    f"{other.summary.path} has the id {id}, which storage set {placements[id].set_id} "
+                    f"{trash.label(other.summary.path)} has the id {id}, "
+                    f"which storage set {placements[id].set_id} "
                     "gave out too; copy the repository that is listed under that id and delete it, "
                     "and this one will appear"
                 )

@@ -11,6 +11,7 @@ from tests.chaos.history import OK
 _WAITING = 2
 """One of this many secrets is purged, so that forks, moves and repacks have had time to copy some."""
 _SIZES = (1000, 1000, 140 * 1024)
+_IN_TRASH = " (in the trash)"
 _OUT_OF_USE = (f"{DATA_DIR}/fenced/", f"{DATA_DIR}/diverged/")
 
 
@@ -116,12 +117,21 @@ class Purges:
 
         secret.not_reached = call.answer["not_reached"]
         is_incomplete = any("purge again" in each["detail"] for each in secret.not_reached)
+        if trashed := [name for name in secret.places("repository") if name.endswith(_IN_TRASH)]:
+            self._empty_trash(random, {name.removesuffix(_IN_TRASH) for name in trashed})
+            return False
         if outside := secret.places("repository"):
             # Nothing here takes a private fork out of its family, whichever sets its relatives are moved to.
             if is_private and not is_incomplete:
                 self.findings.append(f"a purge left out the relatives {outside}: {call} {call.answer}")
             secret.repository = outside[0]
         return not (outside or is_incomplete or secret.places("old_copy"))
+
+    def _empty_trash(self, random, paths):
+        admin, router = self._workload.admin, random.choice(self._workload.routers)
+        for item in (admin.get(router, "/trash?limit=1000") or {"items": []})["items"]:
+            if item["path"] in paths:
+                admin.call(router, "delete", item["path"], "DELETE", f"/trash/{item['id']}")
 
     def _commit(self, random, repository, contents, *, forced):
         raw, router = self._workload.raw, random.choice(self._workload.routers)

@@ -181,7 +181,8 @@ class Workload:
             call("leave", repository, "DELETE", f"{route}/network")
         else:
             oldest = self._passing[0]
-            outcome = call("delete", oldest, "DELETE", route_of(oldest)).outcome
+            route = route_of(oldest) + random.choice(["", "?permanent=true"])
+            outcome = call("delete", oldest, "DELETE", route).outcome
             if outcome in (OK, UNKNOWN):
                 self._passing.remove(oldest)
 

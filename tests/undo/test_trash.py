@@ -235,6 +235,23 @@ def test_it_moves_with_a_drain_and_survives_the_loss_of_the_database(new_cluster
         assert each.refs() == refs and cluster.nodes[0].name not in each.info()["storages"]
 
 
+def test_it_survives_a_lost_majority(new_cluster, pushed):
+    cluster = new_cluster(2, router_settings={"replication_factor": 2})
+    repo, (survivor, lost) = pushed(cluster), cluster.nodes
+    refs = repo.refs()
+    repo.settle()
+    repo.trash()
+    lost.kill()
+    report = wait_for(
+        lambda: [each for each in cluster.client.list_dataloss() if len(each.survivors) == 1], "it"
+    )
+    assert [each.path for each in report[0].repositories] == [f"{repo.path} (in the trash)"]
+    revived = cluster.api("POST", "/dataloss/1/accept", {"storage": survivor.name, "confirm": True})
+    assert (revived["repositories"], revived["lost"]) == (0, [])
+    cluster.client.trash.restore(repo.id)
+    assert repo.refs() == refs
+
+
 def test_it_expires_and_with_no_retention_there_is_none(new_cluster, terminal):
     cluster = new_cluster(nodes=1, router_settings={"trash_retention": "1s", "replication_factor": 1})
     expiring, other = cluster.create(), cluster.create()

@@ -29,6 +29,7 @@ HAS_FAMILIES = hasattr(entries, "RepackLayers")
 HAS_MIRRORS = hasattr(entries, "ChangeSyncSource")
 HAS_LFS = hasattr(entries, "AddLfs")
 HAS_RULES = hasattr(entries, "ResealPreReceive")
+HAS_TRASH = hasattr(Repo, "trash")
 
 
 def push_large(work, repo):
@@ -199,6 +200,13 @@ def rules_and_keys(cluster, owner):
     }
 
 
+def trashed(cluster, parent):
+    fork = parent.fork("late/trashed")
+    refs = fork.refs()
+    fork.trash()
+    return [{"id": fork.id, "path": fork.path, "refs": refs}]
+
+
 def start_origin(folder, ports, stack):
     """As the daemons' proxy, so that they store a name that can never be anybody's, and no port."""
     if not find_spec("millpond.node.partial"):
@@ -281,6 +289,7 @@ def tell(cluster, stack):
         "blocks": blocks,
         "lfs": lfs,
         "answers": answers,
+        "trash": trashed(cluster, repos[0]) if HAS_TRASH else [],
         "jobs": cluster.api("GET", "/jobs")["items"],
         "tokens": cluster.api("GET", "/tokens")["items"] if has_tokens else [],
     }
@@ -325,7 +334,9 @@ def main(destination):
         server.postgres.start()
         url = stack.enter_context(server.database())
         origin = start_origin(here / "origin", ports, stack)
-        cluster = Cluster(here / "cluster", url, ports, {"checkpoint_interval": "1s"})
+        # However old the fixture becomes.
+        router_settings = {"trash_retention": "36500d"} if HAS_TRASH else None
+        cluster = Cluster(here / "cluster", url, ports, {"checkpoint_interval": "1s"}, router_settings)
         cluster.origin = origin
         stack.callback(cluster.close)
         cluster.start(3)

@@ -255,3 +255,17 @@ def test_an_older_routers_renames_count_and_an_archive_needs_one_upgraded_node(m
     taker = cluster.api("POST", "/repositories", {"path": "before"}, router=old_router)
     cluster.api("DELETE", f"/repositories/{taker['id']}", router=old_router)
     assert b"there is no repository" in work.try_git("ls-remote", repo.url).stderr
+
+
+def test_the_trash_begins_when_no_older_daemon_is_left(mixed_cluster):
+    cluster = mixed_cluster(1, new=["router"], routers=2)
+    for older in (cluster.nodes[0], cluster.routers[1]):
+        cluster.create().trash()
+        assert (
+            list(cluster.client.trash.list()) == [] and cluster.client.get_upgrade().older_routers_can_start
+        )
+        cluster.upgrade(older)
+    wait_for(lambda: not cluster.client.get_upgrade().waits_for, "the older router to be forgotten")
+    (kept := cluster.create()).trash()
+    assert [each.id for each in cluster.client.trash.list()] == [kept.id]
+    assert not cluster.client.get_upgrade().older_routers_can_start

@@ -101,6 +101,13 @@ def test_rules_keys_and_issuers_are_kept(upgraded, expected):
             assert cut_to(undated(before), now) == undated(before)
 
 
+def test_the_trash_is_kept(upgraded, expected):
+    kept = expected.get("trash", [])
+    assert [each.path for each in upgraded.client.trash.list()] == [each["path"] for each in kept]
+    for each in kept:
+        assert Repo(upgraded, upgraded.api("POST", f"/trash/{each['id']}/restore")).refs() == each["refs"]
+
+
 def test_blocks_are_kept(upgraded, expected):
     assert {each.object: each.repositories for each in upgraded.client.list_blocks()} == expected.get(
         "blocks", {}
