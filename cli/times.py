@@ -5,6 +5,7 @@ import warnings
 from datetime import datetime, timedelta
 
 from dateutil import parser, tz
+from dateutil.relativedelta import relativedelta
 
 from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import InvalidRequest
@@ -20,13 +21,15 @@ _UNITS = {
     )
     for spelling in spellings.split()
 }
-_AMOUNT = re.compile(r"[ ,.]*(?:and )?(an? |[0-9]{1,9}(?:\.[0-9]{1,9})?)[ .]?([a-z]+)")
+_AMOUNT = re.compile(r"(?:and )?(an? |[0-9]*\.?[0-9]+)[ .]?([a-z]+)[ ,.]*")
 _DAY = re.compile(r"\b(today|yesterday)\b", re.IGNORECASE)
 _CLOCK = re.compile(r"[0-9]:[0-9]{2}|[0-9] ?[ap]\.?m\b", re.IGNORECASE)
 _DATE = re.compile(
     r"\A[0-9]{4}[-/][0-9]{1,2}[-/][0-9]|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
 )
-_DAY_OR_MONTH_FIRST = re.compile(r"\A[0-9]{1,2}[-/.][0-9]{1,2}\b")
+_DAY_OR_MONTH_FIRST = re.compile(r"(?<!\S)[0-9]{1,2}[-/.][0-9]{1,2}\b")
+_YEAR = re.compile(r"(?<![-+0-9.])[0-9]{4}")
+_LONGEST = 100
 _ZONE_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[-+][0-9])", re.IGNORECASE)
 _EXAMPLES = "try '2 hours ago', 'yesterday 17:30' or '2027-01-02 09:15 +01:00'"
 
@@ -35,6 +38,8 @@ def parse_time(text: str, now: datetime) -> datetime:
     """A time without an offset is in the zone of `now`. It refuses what could mean two moments."""
     words = " ".join(text.split())
     try:
+        if len(words) > _LONGEST:
+            raise ValueError
         moment = _relative(words.lower(), now) or _absolute(words, now)
     except (ValueError, OverflowError, Warning):
         raise InvalidRequest(f"{quoted(text)} is not a time that can be read; {_EXAMPLES}") from None
@@ -54,7 +59,7 @@ def _relative(words: str, now: datetime) -> datetime | None:
 
 
 def _absolute(words: str, now: datetime) -> datetime:
-    if _DAY_OR_MONTH_FIRST.match(words):
+    if _DAY_OR_MONTH_FIRST.search(words):
         raise InvalidRequest(f"{quoted(words)} could have the day or the month first; {_EXAMPLES}")
     if not (_CLOCK.search(words) or _DATE.search(words)):
         raise ValueError
@@ -66,6 +71,12 @@ def _absolute(words: str, now: datetime) -> datetime:
         warnings.simplefilter("error")
         # It would read the sign of UTC+2 as POSIX does, the other way round.
         moment = parser.parse(_ZONE_BEFORE_OFFSET.sub("", _DAY.sub("", words)), default=midnight)
+    if not _YEAR.search(words):
+        if moment.year != midnight.year and _DATE.search(words):
+            raise ValueError
+        if moment.date() > now.date():
+            # It takes a weekday, or a date without a year, to be the next one.
+            moment -= relativedelta(years=1) if _DATE.search(words) else relativedelta(weeks=1)
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=now.tzinfo)
         if tz.datetime_ambiguous(moment) or not tz.datetime_exists(moment):

@@ -1,21 +1,21 @@
 """The other members of one storage set, and calls to them."""
 
 import asyncio
-import math
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
-from millpond.cluster.errors import InvalidRequest, MillpondError, Unavailable
+from millpond.cluster.errors import InvalidRequest, MillpondError, StorageFull, Unavailable
 from millpond.cluster.raft import Peers
-from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
+from millpond.cluster.rpc.calls import EVICT, Call, RequestT, ResponseT
 from millpond.cluster.rpc.client import RpcClient
-from millpond.cluster.rpc.messages import Storage, StorageSet
+from millpond.cluster.rpc.messages import Evict, Storage, StorageSet
 
 T = TypeVar("T")
 
 _RETRY = 0.1
 _REFUSAL_TIMEOUT = 3.0
+_EVICTION_TIMEOUT = 30.0
 
 
 class SetPeers:
@@ -67,8 +67,11 @@ class SetPeers:
         enough: Callable[[Sequence[ResponseT]], bool],
         *,
         linger: float = 0,
+        evicts_for: int | None = None,
     ) -> None:
-        await self.try_until_enough(lambda peer: self.call(peer, rpc_call, request), enough, linger=linger)
+        await self.try_until_enough(
+            lambda peer: self.call(peer, rpc_call, request), enough, linger=linger, evicts_for=evicts_for
+        )
 
     async def try_until_enough(
         self,
@@ -76,24 +79,28 @@ class SetPeers:
         enough: Callable[[Sequence[T]], bool],
         *,
         linger: float = 0,
+        evicts_for: int | None = None,
     ) -> None:
         """Make a call to every peer, again where it fails, until the responses are enough.
 
         A call may take any time, so `enough` is also called periodically, and may raise when waiting is
         pointless. The remaining peers get `linger` more seconds.
+
+        With `evicts_for`, peers that lack room for that many bytes are asked to evict trash. That is
+        the last thing to be tried, and one peer is asked at a time.
         """
         clock = asyncio.get_running_loop().time
         responses: list[T] = []
         failing: dict[str, MillpondError] = {}
+        first_failures: dict[str, float] = {}
+        may_evict = [] if evicts_for is None else self.nearest_first()
 
         async def call_until_answered(peer: Storage) -> None:
-            first_failure = math.inf
             while True:
                 try:
                     responses.append(await attempt(self.member_with_id(peer.id)))
                 except MillpondError as error:
-                    first_failure = min(first_failure, clock())
-                    if clock() - first_failure > _REFUSAL_TIMEOUT:
+                    if clock() - first_failures.setdefault(peer.name, clock()) > _REFUSAL_TIMEOUT:
                         failing[peer.name] = error
                     await asyncio.sleep(_RETRY)
                 else:
@@ -104,7 +111,14 @@ class SetPeers:
         waiting = set(calls)
         try:
             while not enough(responses):
-                if len(waiting) <= len(failing):
+                full = [peer for peer in may_evict if isinstance(failing.get(peer.name), StorageFull)]
+                if len(waiting) <= len(failing) and full:
+                    may_evict.remove(peer := full[0])
+                    with suppress(MillpondError):
+                        await self.call(peer, EVICT, Evict(evicts_for or 0), _EVICTION_TIMEOUT)
+                        failing.pop(peer.name, None)
+                        del first_failures[peer.name]
+                elif len(waiting) <= len(failing):
                     faults = "; ".join(f"{name}: {error}" for name, error in sorted(failing.items()))
                     raise Unavailable(
                         f"too few storages could take the data ({faults or 'replicas are damaged'})"

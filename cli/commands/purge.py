@@ -49,8 +49,10 @@ def purge(
         question = (
             f"Remove {counted(len(oids), 'object', 'objects')} from {repository.path} and its relatives"
         )
+        trash = ", ".join(client.preview_purge(repository.id, oids).trash)
         confirm(
-            f"{question}{', and detach those that need them' * detach}? This cannot be undone.",
+            f"{question}{', and detach those that need them' * detach}? "
+            f"{f'That also removes {trash} from the trash. ' * bool(trash)}This cannot be undone.",
             "nothing was done",
         )
     job = client.purge_objects(repository.id, oids, detach=detach, allow_unknown=allow_unknown)

@@ -80,6 +80,7 @@ SMALL_PUSH = Call("/v1/git/small-push", m.SmallPush, m.GitResponse, is_frequent=
 SMALL_LISTING = Call("/v1/git/small-listing", m.SmallListing, m.GitResponse, is_frequent=True)
 
 # From node to node.
+EVICT = Call("/v1/evict", m.Evict, m.Nothing)
 STAGE = Call("/v1/stage", m.StageFiles, m.Nothing)
 FILE = Stream("/v1/file", m.FileRequest)
 MANIFEST = Call("/v1/manifest", m.ManifestRequest, m.ReplicaManifest)

@@ -201,6 +201,12 @@ class NodeStatus(Message, frozen=True):
     """The ids of the repositories in the trash that it needs removed, because it is low on disk."""
 
 
+class Evict(Message, frozen=True):
+    """From a leader that cannot stage a write without this node. It fails if there is still no room."""
+
+    size: int
+
+
 # Reading the repository table
 
 

@@ -55,13 +55,13 @@ class LeaderTransfer:
             raise Conflict(f"{self._set_peers.me.name} has had work under way for {work_lost:.1f} s")
         await self._group.transfer_leadership(request.transferee)
 
-    async def to_node_with_space(self) -> bool:
-        """False if no member of the set has any."""
+    async def to_node_with_space(self, size: int = 0) -> bool:
+        """False if no member of the set has room for more than `size` bytes."""
         statuses = await self._set_peers.broadcast(
             calls.STATUS, StatusRequest(is_probe=True), _RESPONSE_TIMEOUT
         )
         transferee = max(statuses, key=lambda storage: statuses[storage].room, default=None)
-        if transferee is None or not statuses[transferee].room:
+        if transferee is None or statuses[transferee].room <= size:
             return False
         await self._give_up_to(transferee.id)
         return True

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence, Sized
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -179,7 +179,12 @@ class Proposer:
             await blocking(stage_locally, folder)
         self._applier.release_staged_files()
         request = StageFiles(self._set_peers.set_id, stage.term, stage.serial, tuple(contents), me.id)
-        await self._set_peers.call_until_enough(calls.STAGE, request, partial(self.is_on_majority, proposal))
+        await self._set_peers.call_until_enough(
+            calls.STAGE,
+            request,
+            partial(self.is_on_majority, proposal),
+            evicts_for=proposal.evicts_for(contents),
+        )
         await failpoint("staged", me.name)
 
 
@@ -196,6 +201,10 @@ class Proposal:
         self.stage: Stage | None = None
         self.inline: dict[str, bytes] = {}
         self.is_open = True
+
+    def evicts_for(self, files: Iterable[File]) -> int | None:
+        """Only a client's write, which has a request id, is worth a peer's trash."""
+        return None if self.request_id is None else sum(file.size for file in files)
 
     def require_open(self) -> None:
         """The push queue may still hold a proposal whose caller has gone, and nobody would end its stage."""

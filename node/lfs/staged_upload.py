@@ -57,7 +57,9 @@ class StagedUpload:
                 await together(
                     [
                         self._receive(body, path),
-                        context.set_peers.try_until_enough(partial(self._send, path), enough),
+                        context.set_peers.try_until_enough(
+                            partial(self._send, path), enough, evicts_for=self._file.size
+                        ),
                     ]
                 )
             except BaseException:
@@ -152,9 +154,9 @@ async def stage_for_leader(context: SetContext, request: lfs.StageUpload, body: 
 
     async def require_room(size: int) -> None:
         if size < file.size:
-            await space.require_evicting()
+            space.require()
 
-    await space.require_evicting(file.size)
+    space.require(file.size)
     with context.lfs_copier.arriving(file):
         async with context.scratch.folder("upload") as path:
             path.touch(0o600)

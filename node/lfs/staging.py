@@ -36,7 +36,10 @@ async def send_to_majority(
     peers, stage = context.set_peers, context.proposer.open_stage(proposal)
     request = lfs.StageIndexes(peers.set_id, stage.term, stage.serial, tuple(indexes), peers.me.id)
     await peers.call_until_enough(
-        lfs.STAGE_INDEXES, request, partial(context.proposer.is_on_majority, proposal)
+        lfs.STAGE_INDEXES,
+        request,
+        partial(context.proposer.is_on_majority, proposal),
+        evicts_for=proposal.evicts_for(objects),
     )
 
 

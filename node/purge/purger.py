@@ -90,7 +90,7 @@ class Purger:
         state, paths = self._applier.state, defaultdict(list)
         for record in state.repositories.records.values():
             for oid in record.blocked if record.path and not state.moves.has_left(record.id) else ():
-                paths[oid].append(record.label)
+                paths[oid].append(record.path or "")
         return purges.Blocks({oid: tuple(each) for oid, each in paths.items()})
 
     async def unblock(self, request: purges.UnblockRequest) -> Nothing:

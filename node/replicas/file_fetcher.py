@@ -151,10 +151,7 @@ class FileFetcher:
         with path.open("a+b") as stream:
             stream.seek(0)
             digest = await blocking(hashlib.file_digest, stream, "sha256")
-            if urgent:
-                await self._space.require_evicting(file.size - stream.tell())
-            else:
-                self._space.require(file.size - stream.tell())
+            self._space.require(file.size - stream.tell())
             if stream.tell():
                 log.info("resuming a download", file=file.digest, at=stream.tell())
             request = FileRequest(set_id, file, stream.tell())

@@ -175,6 +175,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     server.on_call(
         events.PLAN_REWIND, lambda request: sets[request.route.set_id].rewind_planner.plan(request)
     )
+    server.on_call(calls.EVICT, sets.evict)
     server.on_call(events.WATCH, lambda request: sets[request.set_id].events.watch(request))
     server.on_call(calls.LOAD, lambda request: sets[request.set_id].context.lazy_fetcher.load(request))
     server.on_call(calls.SMALL_PUSH, small_push)

@@ -413,7 +413,7 @@ class LocalSet:
             await self.context.views.drop_idle()
             for leases in self._leases:
                 await leases.drop_ended()
-            if self.group.is_leader and not self._node.space.room:
+            if self.group.is_leader and self._node.space.stays_low:
                 await self.leader_transfer.to_node_with_space()
 
     async def _follow_rotations(self) -> None:

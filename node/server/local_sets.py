@@ -14,6 +14,7 @@ from millpond.cluster.rpc.client import RpcClient
 from millpond.cluster.rpc.messages import (
     Advertise,
     Describe,
+    Evict,
     Message,
     NodeLoad,
     NodeStatus,
@@ -182,6 +183,10 @@ class LocalSets:
             watermark=self.watermark.kept.position if self.watermark.kept else None,
             kept_copies={n: str(folder) for n, folder in self._data_dir.kept_copies().items()},
         )
+
+    async def evict(self, request: Evict) -> Nothing:
+        await self._context.space.require_evicting(request.size)
+        return Nothing()
 
     async def resign(self) -> None:
         await asyncio.gather(*(local_set.leader_transfer.resign() for local_set in self.all()))

@@ -52,6 +52,10 @@ class TrashEvictor:
     def evicts(self) -> tuple[int, ...]:
         return tuple(item.trashed.id for item in self._waiting_for if item.is_there)
 
+    @property
+    def is_working(self) -> bool:
+        return self._work is not None and not self._work.done()
+
     async def evict(self, size: int) -> None:
         """It returns when there is room for `size` bytes, or when no more can be done for now."""
         with suppress(TimeoutError):
@@ -63,7 +67,7 @@ class TrashEvictor:
 
     def _can_help(self, size: int) -> bool:
         """An upload that could never fit costs no trash, unless the node is low on disk anyway."""
-        if self._work and not self._work.done():
+        if self.is_working:
             return True
         if asyncio.get_running_loop().time() < self._not_before or not (items := self._oldest_first()):
             return False

@@ -14,6 +14,9 @@ class Evictor(Protocol):
     def evicts(self) -> tuple[int, ...]:
         """The ids of the repositories that it waits for a router to remove."""
 
+    @property
+    def is_working(self) -> bool: ...
+
     async def evict(self, size: int) -> None:
         """Try to make room for this many bytes."""
 
@@ -37,6 +40,11 @@ class Space:
 
     def room_in(self, free: int) -> int:
         return max(0, free - self._reserve)
+
+    @property
+    def stays_low(self) -> bool:
+        """It has no room, and none is being made."""
+        return not (self.room or (self.evictor and self.evictor.is_working))
 
     def shortfall(self, size: int) -> int:
         """The bytes that must be freed before `require` passes."""

@@ -184,12 +184,17 @@ class NetworkApi:
         )
 
     async def _require_admin_of_contributors(self, grant: Grant, pool_id: int, what: str) -> None:
-        """A change to the pool reaches every member, so one member's admin is not enough."""
+        """A change to the pool reaches every member, so one member's admin is not enough.
+
+        A member in the trash counts, or its fork's owner could take the pool over before it is restored.
+        """
         if not grant.allows_everywhere("admin"):
             async with self._database.connection() as connection:
                 members = await repositories.in_network(connection, pool_id)
             contributors = [each for each in members if each.network and each.network.role == "read-write"]
-            if not members or not all(grant.allows("admin", each.path) for each in contributors or members):
+            if not members or not all(
+                grant.allows("admin", trash.known_as(each.path)) for each in contributors or members
+            ):
                 raise Forbidden(f"{what} needs admin access to the network's read-write members")
 
     async def _leave(self, call: ApiCall[None]) -> models.Repository:

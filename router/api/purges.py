@@ -11,6 +11,7 @@ from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.rpc import purges
 from millpond.cluster.rpc.messages import SetMessage
 from millpond.cluster.runtime.daemon import together
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import union
 from millpond.cluster.version import FAMILY_LEVEL
 from millpond.router.catalog import blocks, job_specs
@@ -112,9 +113,12 @@ class PurgeApi:
                 paths[oid] += each
         async with self.database.connection() as connection:
             rows = await blocks.by_object(connection)
-        listed = {oid: Block(oid, len(each), min(each), None) for oid, each in paths.items()}
+        live = {oid: sum(map(trash.is_live, each)) for oid, each in paths.items()}
+        listed = {
+            oid: Block(oid, live[oid], min(map(trash.known_as, each)), None) for oid, each in paths.items()
+        }
         listed |= {
-            oid: Block(oid, len(paths[oid]), row.purged_from, row.purged_at) for oid, row in rows.items()
+            oid: Block(oid, live.get(oid, 0), row.purged_from, row.purged_at) for oid, row in rows.items()
         }
         return paging.by_name(listed)
 

@@ -77,9 +77,9 @@ class StatusApi:
             format_level=FORMAT_LEVEL,
         )
 
-    async def _counts(self) -> dict[int, int]:
+    async def _counts(self) -> Mapping[int, int]:
         async with self._database.connection() as connection:
-            return await storages.repository_counts(connection)
+            return (await storages.repository_and_trash_counts(connection)).live
 
     def _storages(self, counts: Mapping[int, int]) -> list[models.Storage]:
         topology, found = self._fleet.topology, []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from millpond.cluster.rpc.messages import Summary
+from millpond.cluster.state import trash
 from millpond.cluster.state.records import NO_RULES
 from millpond.router.catalog import mirrors
 from millpond.router.catalog.database import Connection
@@ -60,9 +61,17 @@ class Projection:
                 await self._remove_if_unused(before["network_id"])
 
     async def rename(self, repository_id: int, path: str) -> None:
-        await self._transaction.execute(
-            "UPDATE repositories SET path = $2 WHERE repository_id = $1", repository_id, path
+        before = await self._transaction.fetchval(
+            """
+            UPDATE repositories AS renamed SET path = $2 FROM repositories AS before
+            WHERE renamed.repository_id = $1 AND before.repository_id = $1 RETURNING before.path
+            """,
+            repository_id,
+            path,
         )
+        if trash.is_trashed(before) and trash.known_as(before).lower() != path.lower():
+            # Old clones must not push to what may have been restored only to be looked at.
+            await self._transaction.execute("DELETE FROM redirects WHERE repository_id = $1", repository_id)
 
     async def remove(self, repository_id: int) -> None:
         pool_id = await self._transaction.fetchval(

@@ -97,7 +97,8 @@ def _for_like(patterns: Sequence[str]) -> list[str]:
 
 
 async def in_network(connection: Connection, pool_id: int) -> list[CatalogRow]:
-    return await _select(connection, "network_id = $1", pool_id)
+    """With those in the trash."""
+    return await _select_any(connection, "network_id = $1", pool_id)
 
 
 async def among(connection: Connection, repository_ids: Sequence[int]) -> list[CatalogRow]:
@@ -135,12 +136,6 @@ async def expired_in_trash(connection: Connection, now: int) -> list[int]:
         ORDER BY lower(path)
     """
     return [n for (n,) in await connection.fetch(query, trash.expiring_at(now))]
-
-
-async def trash_counts(connection: Connection) -> dict[int, int]:
-    """By set."""
-    rows = await connection.fetch(f"SELECT set_id, count(*) FROM repositories WHERE {IN_TRASH} GROUP BY 1")
-    return {row["set_id"]: row["count"] for row in rows}
 
 
 async def created_at(connection: Connection, repository_id: int) -> datetime:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from millpond.cluster.errors import Conflict
 from millpond.cluster.rpc.messages import Storage, StorageSet
 from millpond.router.catalog.database import Connection, require_schema
+from millpond.router.catalog.repositories import IN_TRASH
 
 _LEADS_LOCK = int.from_bytes(b"lead")
 
@@ -216,3 +217,22 @@ async def repository_counts(connection: Connection, *, promised: bool = False) -
         promised,
     )
     return {row["set_id"]: row["count"] for row in rows}
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Of repositories, by set."""
+
+    live: Mapping[int, int]
+    trash: Mapping[int, int]
+
+
+async def repository_and_trash_counts(connection: Connection) -> Counts:
+    rows = await connection.fetch(
+        f"""
+        SELECT set_id, repositories, coalesce(trash, 0) AS trash FROM storage_sets LEFT JOIN (
+            SELECT set_id, count(*) AS trash FROM repositories WHERE {IN_TRASH} GROUP BY set_id
+        ) AS trashed USING (set_id)
+        """
+    )
+    return Counts({n: total - trash for n, total, trash in rows}, {n: trash for n, _, trash in rows})

@@ -6,6 +6,7 @@ from itertools import combinations
 
 from millpond.cluster.api.models import HealthProblem, ProblemKind
 from millpond.cluster.rpc.messages import STUCK_AFTER, ReplicaFault, Storage
+from millpond.cluster.state import trash
 from millpond.router.fleet.health import are_down, listed, majority
 from millpond.router.fleet.member_history import History
 
@@ -207,8 +208,10 @@ def _check_replicas(set_id: int, serving: dict[Storage, History], found: Diagnos
     }
     first, *others = faults.values()
     everywhere = [each for n, each in first.items() if each.path and all(n in other for other in others)]
-    found.unserved |= {each.repository_id for each in everywhere}
-    found.weakened |= {n for each in faults.values() for n, fault in each.items() if fault.path}
+    found.unserved |= {each.repository_id for each in everywhere if trash.is_live(each.path)}
+    found.weakened |= {
+        n for each in faults.values() for n, fault in each.items() if trash.is_live(fault.path)
+    }
     if damaged := [
         each for each in everywhere if all(of[each.repository_id].damage for of in faults.values())
     ]:
@@ -286,4 +289,4 @@ def _names(storages: Iterable[Storage]) -> str:
 
 
 def _labels(faults: Sequence[ReplicaFault], count: int = 0) -> str:
-    return some_of([each.path or f"pool {each.repository_id}" for each in faults], count)
+    return some_of([trash.label(each.path or f"pool {each.repository_id}") for each in faults], count)

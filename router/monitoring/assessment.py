@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from millpond.cluster.api.models import HealthProblem
 from millpond.cluster.errors import CatalogLost, Unavailable
 from millpond.cluster.state.records import Move
-from millpond.router.catalog import moves, repositories, storages
+from millpond.router.catalog import moves, storages
 from millpond.router.catalog.database import TIMEOUT, CatalogUnavailable, Database, require_schema
 from millpond.router.fleet.catalog_problem import CatalogProblem
 from millpond.router.fleet.diagnosis import (
@@ -88,8 +88,7 @@ class Assessor:
         self._fleet = fleet
         self._allocator = allocator
         self._catalog_problems, self._outage_grace = catalog_problems, outage_grace
-        self._counts: Mapping[int, int] = {}
-        self._trash: Mapping[int, int] = {}
+        self._counts = storages.Counts({}, {})
         self._stranded: Mapping[Move, Mapping[int, str]] = {}
 
     async def assess(self, timeout: float = TIMEOUT) -> Assessment:
@@ -97,9 +96,7 @@ class Assessor:
         try:
             async with self._database.connection(timeout) as connection:
                 await require_schema(connection)
-                async with connection.transaction(isolation="repeatable_read", readonly=True):
-                    self._counts = await storages.repository_counts(connection)
-                    self._trash = await repositories.trash_counts(connection)
+                self._counts = await storages.repository_and_trash_counts(connection)
                 self._stranded = {
                     move: await moves.left_behind(connection, move) for move in self._slow_moves()
                 }
@@ -113,7 +110,7 @@ class Assessor:
         problems = [*of_database]
         for set_id, diagnosis in sets.items():
             # An empty set is about to be retired, or has only just been made.
-            if self._counts.get(set_id):
+            if self._counts.live.get(set_id) or self._counts.trash.get(set_id):
                 problems += diagnosis.problems
             else:
                 problems += self._stopped(set_id)
@@ -121,9 +118,12 @@ class Assessor:
         # A database that has forgotten the nodes is no reason to start more of them.
         if state_of(of_database) != "unavailable":
             problems += self._of_placement()
-        live = {set_id: count - self._trash.get(set_id, 0) for set_id, count in self._counts.items()}
         return Assessment(
-            live, sum(self._trash.values()), sets, _worst_first(dict.fromkeys(problems)), outage
+            self._counts.live,
+            sum(self._counts.trash.values()),
+            sets,
+            _worst_first(dict.fromkeys(problems)),
+            outage,
         )
 
     def _slow_moves(self) -> set[Move]:

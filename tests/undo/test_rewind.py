@@ -196,6 +196,9 @@ NOW = datetime(2026, 10, 25, 12, 0, tzinfo=ZoneInfo("Europe/Berlin"))
         (" An Hour and 30 minutes ago ", "2026-10-25T10:30:00+01:00"),
         ("1h30m", "2026-10-25T10:30:00+01:00"),
         ("1.5h ago", "2026-10-25T10:30:00+01:00"),
+        (".5 hours ago", "2026-10-25T11:30:00+01:00"),
+        ("friday 5pm", "2026-10-23T17:00:00+02:00"),
+        ("Dec 31 17:00", "2025-12-31T17:00:00+01:00"),
         ("2.days.ago", "2026-10-23T13:00:00+02:00"),
         ("yesterday 17:30", "2026-10-24T17:30:00+02:00"),
         ("yesterday at 5pm", "2026-10-24T17:00:00+02:00"),
@@ -218,6 +221,8 @@ def test_a_time_is_read_as_people_type_it(typed, meant):
             for each in ("", "soon", "5", "2 moons ago", "9:00 XYZT", "999999999 weeks ago")
         ),
         ("03/04/2026 10:00", "day or the month first"),
+        ("10:00 3/4", "day or the month first"),
+        ("Jan 1 9", "not a time"),
         ("2:30", "give its offset"),
         ("13:00", "in the future"),
     ],

@@ -2,6 +2,7 @@
 
 import os
 from datetime import timedelta
+from urllib.parse import quote
 
 import pytest
 
@@ -32,6 +33,24 @@ def disk_usage(path):
 
 shutil.disk_usage = disk_usage
 """
+
+
+def small_disks(cluster, folder):
+    """Each node's disk has only its data directory. Return the files that say how large they are."""
+    (folder / "sitecustomize.py").write_text(SMALL_DISK)
+    sizes = {node: folder / f"size-of-{node.name}" for node in cluster.nodes}
+    for node, size in sizes.items():
+        resize(size, 100 << 20)
+        node.stop()
+        node.environment |= with_hook(folder) | {"DISK_SIZE_FILE": str(size)}
+        node.start()
+    cluster.wait_until_ready()
+    return sizes
+
+
+def resize(file, size):
+    file.with_suffix(".new").write_text(str(size))
+    file.with_suffix(".new").replace(file)
 
 
 def in_trash(cluster):
@@ -111,7 +130,8 @@ def test_no_other_call_has_it(new_cluster, pushed, work, receiver, terminal, ori
     network = upstream.network()
     assert [each["id"] for each in network["items"]] == [upstream.id] and network["bytes_saved"] == 0
     status = cluster.client.status()
-    assert [status.repositories, *(each.repositories for each in status.storages)] == [1] * 4
+    storages = *status.storages, *cluster.client.list_storages()
+    assert [status.repositories, *(each.repositories for each in storages)] == [1] * 7
     figures = ("repositories", "repositories_in_trash", "webhooks_failing", "mirrors")
     assert [operator.metric(name) for name in figures] == [1, 2, 0, 0]
     assert take_backup(cluster.client, tmp_path / "backup").repositories == 1
@@ -138,6 +158,11 @@ def test_its_path_is_free_at_once_and_a_restore_takes_another(cluster, cli, push
     assert [each["id"] for each in cli.json("trash", "restore", first.path)] == [second.id]
     (restored,) = cli.json("trash", "restore", first.path, "--to", f"{first.path}-old")
     assert restored["id"] == first.id and "refs/tags/v3" in Repo(cluster, restored).refs()
+    second.delete()
+    assert cluster.request("GET", f"/repositories/{quote(first.path, safe='')}")[0] == 404
+    cluster.api("DELETE", first.route)
+    cluster.client.trash.restore(first.id, f"{first.path}-older")
+    assert cluster.request("GET", f"/repositories/{quote(restored['path'], safe='')}")[0] == 404
 
 
 def test_permanent_skips_the_trash_and_empty_removes_from_the_disks(cluster, cli, pushed):
@@ -180,6 +205,17 @@ def test_access_follows_the_path_that_it_had(cluster):
     assert own.restore(repo.id).path == repo.path
 
 
+def test_a_forks_owner_cannot_take_the_pool_over_while_its_upstream_is_in_the_trash(cluster, pushed):
+    upstream = pushed(cluster, visibility="public")
+    fork = upstream.fork()
+    upstream.trash()
+    owner = Client(cluster.url, cluster.client.create_token([fork.path], "admin").token)
+    with pytest.raises(Forbidden):
+        owner.set_role(fork.id, "read-write")
+    cluster.client.trash.remove(upstream.id)
+    assert owner.set_role(fork.id, "read-write").network.role == "read-write"
+
+
 def test_a_prune_of_the_pool_keeps_what_only_the_trash_needs(cluster, pushed, work):
     upstream = pushed(cluster, visibility="public")
     fork = upstream.fork()
@@ -205,6 +241,7 @@ def test_a_purge_reaches_the_trash(cluster, pushed, work):
     preview = upstream.purge(secret, dry_run=True)
     assert (preview["holders"], preview["repositories"], preview["trash"]) == ([], 1, [holder.path])
     assert upstream.purge(secret)["trash"] == [holder.path] and holder.id not in in_trash(cluster)
+    assert [each.repositories for each in cluster.client.list_blocks() if each.object == secret] == [1]
     cluster.client.trash.restore(clean.id)
     assert not clean.can_fetch(secret) and not upstream.can_fetch(secret)
     clean.fsck()
@@ -276,14 +313,9 @@ def test_a_node_that_is_held_back_keeps_the_way_back_open(new_cluster):
     assert "deleting a repository without the trash" in cluster.router.log_text()
 
 
-def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(new_cluster, work, tmp_path):
-    cluster, size = new_cluster(node_settings={"min_free_space": "1MiB"}), tmp_path / "size"
-    (tmp_path / "sitecustomize.py").write_text(SMALL_DISK)
-    size.write_text(str(100 << 20))
-    for node in cluster.nodes:
-        node.stop()
-        node.environment |= with_hook(tmp_path) | {"DISK_SIZE_FILE": str(size)}
-        node.start()
+def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(tmp_path, new_cluster, work):
+    cluster = new_cluster(node_settings={"min_free_space": "1MiB"})
+    sizes = small_disks(cluster, tmp_path)
     newer, older, repo = (cluster.create() for _ in range(3))
     for each in (older, newer):
         work.git("checkout", "--quiet", "--orphan", f"for-{each.id}")
@@ -291,8 +323,8 @@ def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(n
         work.git("push", each.url, "HEAD:refs/heads/main")
         each.settle()
         each.trash()
-    (tmp_path / "smaller").write_text(str(9 << 20))
-    (tmp_path / "smaller").replace(size)
+    for size in sizes.values():
+        resize(size, 9 << 20)
 
     work.git("checkout", "--quiet", "--orphan", "wanted")
     work.commit(data=os.urandom(300_000))
@@ -308,3 +340,26 @@ def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(n
     assert in_trash(cluster) == []
     work.commit(data=os.urandom(6 << 20))
     assert b"is low on disk" in work.try_git("push", repo.url, "HEAD:refs/heads/main").stderr
+
+
+def test_a_follower_gives_up_trash_only_if_a_push_needs_it(tmp_path, new_cluster, work):
+    cluster = new_cluster(node_settings={"min_free_space": "1MiB"})
+    sizes = small_disks(cluster, tmp_path)
+    trashed, repo = cluster.create(), cluster.create()
+    work.commit(data=os.urandom(2 << 20))
+    work.git("push", trashed.url, "main")
+    trashed.settle()
+    trashed.trash()
+    first, second = (node for node in cluster.nodes if node is not cluster.leader_of(repo))
+    work.git("checkout", "--quiet", "--orphan", "other")
+
+    def push_with_little_room_on(node):
+        resize(sizes[node], 3 << 20)
+        work.commit(data=os.urandom(200_000))
+        work.git("push", repo.url, "other:refs/heads/main")
+
+    push_with_little_room_on(first)
+    repo.optimize(prune=True)
+    assert in_trash(cluster) == [trashed.id]
+    push_with_little_room_on(second)
+    assert in_trash(cluster) == []
