@@ -68,6 +68,7 @@ def encode_snapshot(snapshot: Snapshot) -> bytes:
         for field in msgspec.structs.fields(Snapshot)
         if (value := getattr(snapshot, field.name)) != field.default
     }
+    assert len(fields) <= 15, "a longer map has another header"
     pieces: list[bytes | memoryview] = [bytes([FORMAT, _SMALL_MAP + len(fields)])]
     for name, value in fields.items():
         pieces.append(msgspec.msgpack.encode(name))

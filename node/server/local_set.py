@@ -17,7 +17,7 @@ from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import Stage
 from millpond.cluster.state.moves import Arrival, Departure
-from millpond.cluster.state.name_checksum import name_checksum
+from millpond.cluster.state.name_checksum import checksum_of_names
 from millpond.cluster.state.records import File
 from millpond.node.admission import Admissions
 from millpond.node.backup.captures import Captures
@@ -384,11 +384,10 @@ class LocalSet:
 
     def _names_checksum(self) -> int:
         state = self.applier.state
-        checksum = state.repositories.names_checksum
-        for departure in state.moves.departures.values():
-            for repository_id in departure.repository_ids if departure.handed_off else ():
-                checksum ^= name_checksum(state.repositories.records[repository_id])
-        return checksum
+        left = (n for each in state.moves.departures.values() if each.handed_off for n in each.repository_ids)
+        return state.repositories.names_checksum ^ checksum_of_names(
+            state.repositories.records[n] for n in left
+        )
 
     def _forget_what_was_read(self) -> None:
         self.receive_pack.small_packs.forget()

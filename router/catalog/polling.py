@@ -13,12 +13,13 @@ log = structlog.get_logger()
 
 
 async def poll(
-    step: Callable[[], Awaitable[None]], interval: float, wake: asyncio.Event, *, on_bug: str
+    step: Callable[[], Awaitable[None]], interval: float, wake: asyncio.Event | None = None, *, on_bug: str
 ) -> None:
     """Run `step` at each tick of `interval` seconds, and whenever `wake` is set, until cancelled.
 
     It outlasts a database that is down. Any other error is logged as `on_bug`.
     """
+    wake = wake or asyncio.Event()
     while True:
         wake.clear()
         try:

@@ -1,7 +1,5 @@
 """The loop that renews the leases of this router's intents, and finishes intents that have no owner."""
 
-import asyncio
-
 import structlog
 
 from millpond.cluster.errors import MillpondError, OutcomeUnknown
@@ -31,7 +29,7 @@ class Reconciler:
         self._resumed = 0
 
     async def run(self) -> None:
-        await poll(self._step, INTERVAL, asyncio.Event(), on_bug="cannot look for unfinished intents")
+        await poll(self._step, INTERVAL, on_bug="cannot look for unfinished intents")
 
     async def _step(self) -> None:
         owner, active = self._executor.owner, self._executor.active

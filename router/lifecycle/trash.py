@@ -1,6 +1,5 @@
 """Decides whether a deleted repository goes to the trash, and empties the trash of what is due."""
 
-import asyncio
 import time
 from dataclasses import dataclass
 
@@ -54,10 +53,10 @@ class Trash:
 
     async def expire_forever(self) -> None:
         interval = min(_EXPIRE_EVERY, max(1, self.retention / 10)) if self.retention else _EXPIRE_EVERY
-        await poll(self._expire, interval, asyncio.Event(), on_bug="cannot remove expired trash")
+        await poll(self._expire, interval, on_bug="cannot remove expired trash")
 
     async def evict_forever(self) -> None:
-        await poll(self._evict, _EVICT_EVERY, asyncio.Event(), on_bug="cannot make room for a node")
+        await poll(self._evict, _EVICT_EVERY, on_bug="cannot make room for a node")
 
     async def _obstacle(self, row: CatalogRow) -> str | None:
         """An older router would list the trash. Shutting those out must not end a way back that is open."""
