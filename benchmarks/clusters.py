@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from urllib.parse import urlsplit
 
 import psutil
@@ -13,10 +14,11 @@ from tests.harness.cluster import WITH_SSH, Cluster
 from tests.harness.database import DatabaseServer
 from tests.harness.waiting import wait_for
 from tests.harness.wire import Direct
+from tests.upgrade.mixed import MixedCluster
 
 
 @contextmanager
-def running(folder, nodes=3, tls=False, round_trip=0, ssh=False):
+def running(folder, nodes=3, tls=False, round_trip=0, ssh=False, release=None):
     """`round_trip` is the seconds that the network adds to every call to a node."""
     folder.mkdir()
     with ExitStack() as stack:
@@ -25,7 +27,7 @@ def running(folder, nodes=3, tls=False, round_trip=0, ssh=False):
         stack.callback(server.postgres.stop)
         server.postgres.start()
         database = stack.enter_context(server.database())
-        cluster = Cluster(
+        cluster = (partial(MixedCluster, release=release) if release else Cluster)(
             folder / "cluster",
             database,
             ports,

@@ -28,6 +28,8 @@ from millpond.cluster.api.models import (
     PREFIX,
     AcceptDataloss,
     Access,
+    AccessExport,
+    AccessImported,
     AuditRecord,
     BeginIntake,
     Capture,
@@ -37,6 +39,7 @@ from millpond.cluster.api.models import (
     Dataloss,
     ForkRepository,
     Identity,
+    ImportAccess,
     InstallRepository,
     Intake,
     Job,
@@ -494,6 +497,18 @@ class Client:
 
     def identity(self) -> Identity:
         return self._api.request("GET", "/identity", Identity)
+
+    def report_backup(self) -> None:
+        """Tell the cluster that a complete backup has just been taken. `take_backup` does so itself."""
+        self._transport.call("POST", f"{PREFIX}/backups")
+
+    def export_access(self) -> AccessExport:
+        """The tokens' digests, the SSH keys, the issuers, and the webhooks with their secrets unsealed."""
+        return self._api.request_slow("POST", "/access/export", AccessExport)
+
+    def import_access(self, wish: ImportAccess) -> AccessImported:
+        """Add those that the cluster lacks, and change none that it has."""
+        return self._api.request_slow("POST", "/access/import", AccessImported, wish)
 
     def capture_network(self, repository: int | str) -> Capture:
         """Keep the current files of the repository and its network for download, until `release_capture`.

@@ -30,6 +30,7 @@ from millpond.router.access.authenticator import Authenticator
 from millpond.router.access.credential_cache import CredentialCache
 from millpond.router.access.credentials import AdminToken
 from millpond.router.api.access import AccessApi
+from millpond.router.api.access_exports import AccessExportApi
 from millpond.router.api.backup import BackupApi
 from millpond.router.api.browse import BrowseApi
 from millpond.router.api.edits import EditApi
@@ -436,6 +437,7 @@ class _Router:
             BrowseApi(self.repository_calls),
             EditApi(self.repository_calls),
             AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),
+            AccessExportApi(database, self.repository_calls, self.dispatcher, self.upgrade),
             IssuerApi(database, self.authenticator, self.monitor, self.upgrade),
             PreReceiveApi(self.secret, self.repository_service),
             SshApi(self.config, self.host_keys),

@@ -9,8 +9,12 @@ T = TypeVar("T")
 _AT_ONCE = 8
 
 
-def for_each(items: Iterable[T], work: Callable[[T], None]) -> None:
+def for_each(items: Iterable[T], work: Callable[[T], None], at_once: int = _AT_ONCE) -> None:
     """`items` is read only as far as needed. After a failure no more work begins, and the first is raised."""
+    if at_once == 1:
+        for item in items:
+            work(item)
+        return
     queue, lock = iter(items), threading.Lock()
     failures: list[BaseException] = []
 
@@ -22,11 +26,11 @@ def for_each(items: Iterable[T], work: Callable[[T], None]) -> None:
                 work(item)
         except StopIteration:
             pass
-        except Exception as error:
+        except BaseException as error:
             failures.append(error)
 
     # Daemon threads, so that Ctrl-C does not wait for a transfer of gigabytes.
-    threads = [threading.Thread(target=run, daemon=True) for _ in range(_AT_ONCE)]
+    threads = [threading.Thread(target=run, daemon=True) for _ in range(at_once)]
     try:
         for thread in threads:
             thread.start()

@@ -40,6 +40,10 @@ class FileOwners:
         owners = (self._owners[file.digest] for file in files if file.digest in self._owners)
         return next(owners, self._relatives.get(family))
 
+    @staticmethod
+    def worth_sharing(files: Iterable[File]) -> list[str]:
+        return [file.digest for file in files if file.size >= _WORTH_SHARING]
+
     def note(self, files: Iterable[models.Upload], repository_id: int, family: str | None = None) -> None:
         self._owners |= {file.digest: repository_id for file in files if file.size >= _WORTH_SHARING}
         if family:
@@ -119,5 +123,6 @@ def upload_export(
         for file in export.files:
             if file.digest not in present:
                 client.send_file(intake, file, read(file))
-        client.send_file(intake, export_file, [data])
+        if export_file.digest not in present:
+            client.send_file(intake, export_file, [data])
         yield models.Upload(export_file.digest, export_file.size)

@@ -389,6 +389,8 @@ class Captured(Message, frozen=True):
 class BeginIntake(SetMessage, frozen=True):
     files: tuple[File, ...]
     """Some of the files that are to come, so that the node can say which it already has."""
+    contents: tuple[bytes, ...] = ()
+    """Small files to store at once. An older node ignores them, and so does not report them as present."""
 
 
 class IntakeBegun(Message, frozen=True):

@@ -22,15 +22,19 @@ from millpond.node.consensus.proposer import Proposal
 from millpond.node.context import SetContext
 from millpond.node.git import layout
 from millpond.node.git.blocked import refusal
+from millpond.node.git.quarantine import Quarantine, Tip
 from millpond.node.git.refs import RefTable
-from millpond.node.intake import lfs_check
+from millpond.node.intake import lfs_check, small_check
 from millpond.node.intake.intakes import Intakes
-from millpond.node.intake.validation import PackValidation, require_all_accepted
+from millpond.node.intake.validation import PackValidation, creations, require_all_accepted
 from millpond.node.lfs.lookup import reading_indexes
 from millpond.node.writes import policy
 from millpond.node.writes.incoming_objects import IncomingObjects
+from millpond.node.writes.ref_plan import RefPlan
 
 _BASES_REMEMBERED = 1000
+_SMALL_REFS = 4096
+"""So few refs are read on the event loop."""
 
 
 class Installer:
@@ -73,36 +77,10 @@ class Installer:
             )
         if pooled and pooled.lfs and (request.grows_pool or request.pool_visibility == "private"):
             raise InvalidRequest("only a new public pool can have LFS objects; list them in the repository")
-        async with self._view(request) as (view, pool):
-            blocked = union(request.blocked, pool.blocked if pool else ())
-            if reason := await blocking(
-                refusal, blocked, "this repository or one that it was related to", export.packs, paths
-            ):
-                raise InvalidRequest(reason)
-            try:
-                if pool:
-                    require_blocked_in(request.path, blocked, pool)
-            except Conflict as error:
-                # On this error a restore starts another network.
-                raise InvalidRequest(str(error)) from None
-            validation = PackValidation(
-                self._git, request.object_format, paths, request.origin is not None, view
-            )
-            if pooled:
-                await validation.add(pooled)
-            checked = self._intakes.leases.checked_in(request.intake.id)
-            if request.family and request.origin is None:
-                checked = checked | await self._check_base_once(request, export.objects.packs, paths)
-            await validation.add(export.objects, checked=checked)
-            later = request.later_fields
-            if not (later.accept_faults or request.is_restore):
-                await validation.require_no_new_faults(partial(self._stored_view, request))
-            commands, tips = await validation.read_refs(export.refs, export.head)
-            objects = IncomingObjects.of(validation.quarantine(), lambda: nullcontext(view), tips)
-            policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
-            plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
-            require_all_accepted(commands, plan)
-
+        pool, later = None, request.later_fields
+        if not (plan := await self._check_in_process(request, export, paths)):
+            plan, pool = await self._check_with_git(request, export, paths)
+        blocked = union(request.blocked, pool.blocked if pool else ())
         own_lfs = await self._send_lfs(proposal, request, export, paths, pool, blocked)
         refs = (
             await proposal.make_and_send_to_majority(partial(codec.encode_updates, plan.updates))
@@ -139,6 +117,67 @@ class Installer:
             require_lfs_objects=request.require_lfs_objects,
             rules=request.rules.as_stored(),
         )
+
+    async def _check_in_process(
+        self, request: m.Install, export: RepositoryExport, paths: Mapping[File, Path]
+    ) -> RefPlan | None:
+        """For a small, ordinary repository outside any network. None if git must check it."""
+        packs = export.objects.packs
+        if request.pool_id or request.origin or request.blocked or export.pool:
+            return None
+        if export.refs.size > _SMALL_REFS or not small_check.is_small(packs):
+            return None
+        commits = await blocking(small_check.commits_in, packs, paths, request.object_format)
+        commands = creations(paths[export.refs], export.head)
+        if commits is None or not all(each.new in commits for each in commands):
+            return None
+
+        @asynccontextmanager
+        async def open_quarantine() -> AsyncIterator[tuple[Quarantine, Path]]:
+            async with self._empty_view(request) as view:
+                validation = PackValidation(self._git, request.object_format, paths, False, view)
+                await validation.add(export.objects, checked=packs)
+                yield validation.quarantine(), view
+
+        objects = IncomingObjects(open_quarantine, dict.fromkeys(commits, Tip("commit")))
+        policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
+        plan = policy_result.plan(RefTable(), export.head, atomic=False)
+        require_all_accepted(commands, plan)
+        return plan
+
+    async def _check_with_git(
+        self, request: m.Install, export: RepositoryExport, paths: Mapping[File, Path]
+    ) -> tuple[RefPlan, Repository | None]:
+        """Also returns the pool that it joins, as it was checked against."""
+        async with self._view(request) as (view, pool):
+            blocked = union(request.blocked, pool.blocked if pool else ())
+            if reason := await blocking(
+                refusal, blocked, "this repository or one that it was related to", export.packs, paths
+            ):
+                raise InvalidRequest(reason)
+            try:
+                if pool:
+                    require_blocked_in(request.path, blocked, pool)
+            except Conflict as error:
+                # On this error a restore starts another network.
+                raise InvalidRequest(str(error)) from None
+            validation = PackValidation(
+                self._git, request.object_format, paths, request.origin is not None, view
+            )
+            if export.pool:
+                await validation.add(export.pool)
+            checked = self._intakes.leases.checked_in(request.intake.id)
+            if request.family and request.origin is None:
+                checked = checked | await self._check_base_once(request, export.objects.packs, paths)
+            await validation.add(export.objects, checked=checked)
+            if not (request.later_fields.accept_faults or request.is_restore):
+                await validation.require_no_new_faults(partial(self._stored_view, request))
+            commands, tips = await validation.read_refs(export.refs, export.head)
+            objects = IncomingObjects.of(validation.quarantine(), lambda: nullcontext(view), tips)
+            policy_result = await policy.check(policy.RefChanges("install", None, commands, objects))
+            plan = await blocking(policy_result.plan, RefTable(), export.head, atomic=False)
+            require_all_accepted(commands, plan)
+        return plan, pool
 
     async def _send_lfs(
         self,

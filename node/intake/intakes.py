@@ -30,6 +30,8 @@ from millpond.node.storage.space import Space
 _WRITE_SIZE = 1024 * 1024
 _LONGEST_LISTING = 3 * 1024 * 1024
 """The packs that an export lists must fit in one entry."""
+_SHORT_LISTING = 8192
+"""Its files are few enough to be looked for on the event loop."""
 _AT_ONCE = 8
 _ROWS_AT_A_TIME = 4096
 
@@ -49,13 +51,18 @@ class Intakes:
 
     async def begin(self, request: m.BeginIntake) -> m.IntakeBegun:
         self._space.require()
+
+        def fill(lease: FileLease) -> tuple[str, ...]:
+            sent = {disk.identify(data): data for data in request.contents}
+            for file, data in sent.items():
+                lease.path(file).write_bytes(data)
+            others = set(request.files) - sent.keys()
+            stored = [file for file in others if self._store.link_if_sound(file, lease.path(file))]
+            return tuple(file.digest for file in (*sent, *stored))
+
         async with self.leases.begin() as lease:
-            present = [
-                file.digest
-                for file in set(request.files)
-                if await blocking(self._store.link_if_sound, file, lease.path(file))
-            ]
-        return m.IntakeBegun(m.LeaseRequest(request.set_id, self._me.id, lease.id), tuple(present))
+            present = await blocking(fill, lease)
+        return m.IntakeBegun(m.LeaseRequest(request.set_id, self._me.id, lease.id), present)
 
     async def offer(self, request: m.OfferFiles) -> m.PresentFiles:
         with self.leases.use(request.lease) as lease:
@@ -109,15 +116,15 @@ class Intakes:
         """Yield the export that `listing` describes, and the paths of its files on this node."""
         if listing.size > _LONGEST_LISTING:
             raise InvalidRequest("the consignment lists too many packs; repack the repository first")
+        if holder.id == self._me.id and listing.size <= _SHORT_LISTING and self.leases.is_open(intake.id):
+            with self.leases.use(intake.id) as lease:
+                if found := _whole_in(lease, listing):
+                    yield found
+                    return
         async with self._scratch.folder("install") as folder:
             await blocking(folder.mkdir)
             fetch = partial(self._fetch, holder=holder, intake=intake, into=FileLease("", folder))
-            data = await blocking((await fetch(listing)).read_bytes)
-            try:
-                export = msgspec.json.decode(data, type=RepositoryExport)
-                msgspec.msgpack.encode(export)
-            except (ValueError, OverflowError, RecursionError) as error:
-                raise InvalidRequest(f"the consignment cannot be read: {error}") from None
+            export = _export_in(await blocking((await fetch(listing)).read_bytes))
             yield export, {file: await fetch(file) for file in export.files}
 
     async def send_lfs(
@@ -177,3 +184,23 @@ class Intakes:
         if target.stat().st_size != file.size:
             raise InvalidRequest(f"file {file.digest} does not have the {file.size} bytes that are listed")
         return target
+
+
+def _export_in(data: bytes) -> RepositoryExport:
+    try:
+        export = msgspec.json.decode(data, type=RepositoryExport)
+        msgspec.msgpack.encode(export)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise InvalidRequest(f"the consignment cannot be read: {error}") from None
+    return export
+
+
+def _whole_in(lease: FileLease, listing: File) -> tuple[RepositoryExport, dict[File, Path]] | None:
+    """The export and its files, if the lease has them all. It keeps them for as long as it is in use."""
+    with suppress(FileNotFoundError):
+        if lease.path(listing).stat().st_size == listing.size:
+            export = _export_in(lease.path(listing).read_bytes())
+            paths = {file: lease.path(file) for file in export.files}
+            if all(path.stat().st_size == file.size for file, path in paths.items()):
+                return export, paths
+    return None

@@ -77,9 +77,7 @@ class PackValidation:
 
     async def read_refs(self, packed_refs: File, head: bytes) -> tuple[list[RefCommand], dict[bytes, Tip]]:
         """The commands that create these refs, and what they point at."""
-        if not head.startswith(refnames.BRANCHES) or refnames.fault_in(head):
-            raise InvalidRequest(f"'{refnames.printable(head)}' cannot be the default branch")
-        commands = await blocking(self._creations, packed_refs)
+        commands = await blocking(creations, self._paths[packed_refs], head)
         tips = await self.quarantine().find_tips(self._view, {each.new for each in commands if each.new})
         return commands, tips
 
@@ -91,13 +89,6 @@ class PackValidation:
         promised = await blocking(lambda: Ids(PromisedBlobs(self._view.glob("*/pack/*.promisor"))))
         absent = await promisor.absent_among(self._git, self._view, promised)
         return await blocking(promisor.write_stand_ins, self._view / "objects/pack", absent, self._format)
-
-    def _creations(self, packed_refs: File) -> list[RefCommand]:
-        data = self._paths[packed_refs].read_bytes()
-        commands = [RefCommand(name, None, ref.oid) for name, ref in RefTable.parse(data).under()]
-        if len(commands) != len(re.findall(rb"^[^#^]", data, re.MULTILINE)):
-            raise InvalidRequest("the refs are not in the format of packed-refs, with each name once")
-        return commands
 
     def _link(self, pack: Pack) -> NewPack:
         # Packs are told apart by name, so a false one could hide another pack.
@@ -119,6 +110,17 @@ class PackValidation:
             disk.remove(sources[file])
             disk.link(self._paths[file], sources[file])
         return NewPack(pack, sources)
+
+
+def creations(packed_refs: Path, head: bytes) -> list[RefCommand]:
+    """The commands that create these refs. It blocks."""
+    if not head.startswith(refnames.BRANCHES) or refnames.fault_in(head):
+        raise InvalidRequest(f"'{refnames.printable(head)}' cannot be the default branch")
+    data = packed_refs.read_bytes()
+    commands = [RefCommand(name, None, ref.oid) for name, ref in RefTable.parse(data).under()]
+    if len(commands) != len(re.findall(rb"^[^#^]", data, re.MULTILINE)):
+        raise InvalidRequest("the refs are not in the format of packed-refs, with each name once")
+    return commands
 
 
 def require_all_accepted(commands: Sequence[RefCommand], plan: RefPlan) -> None:

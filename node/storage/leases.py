@@ -70,6 +70,9 @@ class FileLeases:
             lease.users -= 1
             lease.used_at = time.monotonic()
 
+    def is_open(self, lease_id: str) -> bool:
+        return lease_id in self._leases and not self._leases[lease_id].is_released
+
     def checked_in(self, lease_id: str) -> set[Pack]:
         return self._leases[lease_id].checked if lease_id in self._leases else set()
 

@@ -12,7 +12,7 @@ from millpond.cluster.rpc import calls
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import NO_RULES
-from millpond.router.catalog import identity, job_specs
+from millpond.router.catalog import identity, job_specs, last_backup
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.failover import READ
 from millpond.router.fleet.locator import Locator
@@ -46,6 +46,14 @@ class BackupApi:
                 needs="cluster",
                 response=models.Identity,
                 catalog="whole",
+            ),
+            Endpoint(
+                "POST",
+                "/backups",
+                name="report_backup",
+                summary="Note that a complete backup has just been taken, for the metric of its age",
+                handler=self._report,
+                needs="cluster",
             ),
             Endpoint(
                 "POST",
@@ -133,7 +141,11 @@ class BackupApi:
 
     async def _identity(self, _: ApiCall[None]) -> models.Identity:
         async with self.database.connection() as connection:
-            return models.Identity(await identity.cluster_id(connection))
+            return models.Identity(await identity.cluster_id(connection), takes_contents=True)
+
+    async def _report(self, _: ApiCall[None]) -> None:
+        async with self.database.connection() as connection:
+            await last_backup.record(connection)
 
     async def _capture(self, call: ApiCall[None]) -> models.Capture:
         row = call.repository

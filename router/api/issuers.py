@@ -87,10 +87,7 @@ class IssuerApi:
 
     async def _create(self, call: ApiCall[models.CreateIssuer]) -> models.Issuer:
         request = call.body
-        if not (request.name + request.audience).isprintable() or {".", ".."} & set(request.name.split("/")):
-            raise InvalidRequest(
-                "an issuer's name and audience are each one line, such as https://forge.example"
-            )
+        require_valid_names(request.name, request.audience)
         request = replace(
             request,
             public_key=issuer_keys.parse(request.public_key).pem,
@@ -144,6 +141,11 @@ class IssuerApi:
         self.authenticator.forget_issuers()
         # Before the response, so that no restore can bring it back unnoticed.
         await self.monitor.publish()
+
+
+def require_valid_names(name: str, audience: str) -> None:
+    if not (name + audience).isprintable() or {".", ".."} & set(name.split("/")):
+        raise InvalidRequest("an issuer's name and audience are each one line, such as https://forge.example")
 
 
 def _name(call: ApiCall[Any]) -> str:

@@ -46,6 +46,15 @@ async def add(connection: Connection, request: models.CreateIssuer) -> models.Is
     return _issuer(row)
 
 
+async def add_if_absent(connection: Connection, issuer: models.ExportedIssuer) -> bool:
+    query = """
+        INSERT INTO issuers (name, repositories, access, audience, public_keys) VALUES ($1, $2, $3, $4, $5)
+        ON CONFLICT DO NOTHING RETURNING true
+    """
+    values = issuer.name, issuer.repositories, issuer.access, issuer.audience, issuer.public_keys
+    return bool(await connection.fetchval(query, *values))
+
+
 async def every(connection: Connection) -> list[models.Issuer]:
     return list(map(_issuer, await connection.fetch("SELECT * FROM issuers")))
 

@@ -38,6 +38,38 @@ async def add(transaction: Connection, digest: bytes, request: models.CreateToke
     return _token(row, request.refs)
 
 
+async def export(connection: Connection) -> list[models.ExportedToken]:
+    rows = await connection.fetch(
+        f"""
+        SELECT digest, {_COLUMNS}, ARRAY(
+            SELECT public_key || ' ' || comment FROM ssh_keys WHERE token_id = tokens.token_id ORDER BY key_id
+        ) AS keys
+        FROM {_TOKENS} ORDER BY token_id
+        """
+    )
+    fields = ("name", "repositories", "access", "created_at", "expires_at", "refs", "keys")
+    return [models.ExportedToken(row["digest"].hex(), *(row[name] for name in fields)) for row in rows]
+
+
+async def add_if_absent(transaction: Connection, token: models.ExportedToken) -> int | None:
+    """Return its new id. It gets no SSH keys here."""
+    token_id: int | None = await transaction.fetchval(
+        """
+        INSERT INTO tokens (digest, name, repositories, access, expires_at, created_at)
+        VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (digest) DO NOTHING RETURNING token_id
+        """,
+        bytes.fromhex(token.digest),
+        token.name,
+        token.repositories,
+        token.access,
+        token.expires_at,
+        token.created_at,
+    )
+    if token_id and token.refs is not None:
+        await transaction.execute("INSERT INTO token_refs VALUES ($1, $2)", token_id, token.refs)
+    return token_id
+
+
 async def remove(connection: Connection, token_id: int) -> bool:
     return bool(await connection.fetchval("DELETE FROM tokens WHERE token_id = $1 RETURNING true", token_id))
 

@@ -59,11 +59,26 @@ def _webhook(row: asyncpg.Record) -> Webhook:
     )
 
 
-async def add(transaction: Connection, repository_id: int, target: bytes, url: str, after: Cursor) -> Webhook:
+async def lock_targets(transaction: Connection, repository_id: int) -> list[bytes]:
+    """Those of the repository's webhooks. Nobody else can add one until the transaction ends."""
     lock = "SELECT true FROM repositories WHERE repository_id = $1 FOR NO KEY UPDATE"
     if not await transaction.fetchval(lock, repository_id):
         raise repositories.missing(repository_id)
-    if len(await of(transaction, repository_id)) >= MOST_PER_REPOSITORY:
+    rows = await transaction.fetch("SELECT target FROM webhooks WHERE repository_id = $1", repository_id)
+    return [row["target"] for row in rows]
+
+
+async def export(connection: Connection) -> list[tuple[int, int, bytes]]:
+    """The id, repository and target of each, except for repositories in the trash."""
+    query = """
+        SELECT webhook_id, repository_id, target FROM webhooks JOIN repositories USING (repository_id)
+        WHERE path NOT LIKE '/trash/%' ORDER BY webhook_id
+    """
+    return [(row[0], row[1], row[2]) for row in await connection.fetch(query)]
+
+
+async def add(transaction: Connection, repository_id: int, target: bytes, url: str, after: Cursor) -> Webhook:
+    if len(await lock_targets(transaction, repository_id)) >= MOST_PER_REPOSITORY:
         raise Conflict(f"a repository may have at most {MOST_PER_REPOSITORY} webhooks")
     (row,) = await transaction.fetch(
         f"""

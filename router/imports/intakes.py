@@ -68,12 +68,18 @@ class Intakes:
             neighbour = await repositories.by_id(connection, request.beside) if request.beside else None
 
         place = existing or pool or neighbour
+
+        async def reserve_chosen(set_id: int) -> int:
+            self._allocator.expect(path, set_id)
+            return await self._reserve(set_id)
+
+        self._allocator.stop_expecting(path)
         set_id = await (
-            self._reserve(place.set_id) if place else self._allocator.on_some_set(path, self._reserve)
+            self._reserve(place.set_id) if place else self._allocator.on_some_set(path, reserve_chosen)
         )
         files = tuple(File(each.digest, each.size) for each in request.files)
         failover = Failover(self._fleet, _BEGIN, path)
-        begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files))
+        begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files, tuple(request.contents)))
         return models.Intake(
             name_of(begun.lease), pool.id if pool else None, list(begun.present), made, FORMAT_LEVEL
         )
@@ -153,6 +159,7 @@ class Intakes:
             require_lfs_objects=request.require_lfs_objects,
             rules=request.rules,
         )
+        self._allocator.stop_expecting(path)
         installed = await self._repository_service.install(
             operation, None if request.key is None else _idempotency_hash(request.key)
         )

@@ -1,5 +1,6 @@
 """Prometheus metrics. They include what polling learns from the nodes, so only routers are scraped."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
@@ -13,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from millpond.cluster.api.models import JobState, ProblemKind, WarningKind
 from millpond.cluster.version import FORMAT_LEVEL, build_version
-from millpond.router.catalog import jobs, mirrors
+from millpond.router.catalog import jobs, last_backup, mirrors
 from millpond.router.catalog.database import CatalogUnavailable, Database
 from millpond.router.catalog.webhooks import count_failing
 from millpond.router.fleet.fleet import Fleet
@@ -68,6 +69,8 @@ class Metrics(Collector):
         self._jobs: Mapping[str, int] = {}
         self._failing_webhooks = 0
         self._mirrors = mirrors.Figures({}, 0)
+        self._backed_up_at: float | None = None
+        """On the monotonic clock, so that the age grows while the database is down."""
         registry.register(self)
         ProcessCollector(registry=registry)
 
@@ -81,6 +84,8 @@ class Metrics(Collector):
         by_state = (([state], self._jobs.get(state, 0)) for state in get_args(JobState))
         yield _family("jobs", "Jobs of the last 30 days.", ["state"], by_state)
         yield _family("webhooks_failing", "Those whose last try failed.", [], [((), self._failing_webhooks)])
+        ages = [] if self._backed_up_at is None else [((), time.monotonic() - self._backed_up_at)]
+        yield _family("backup_age_seconds", "Since the last complete backup, or +Inf with none.", [], ages)
         yield from self._of_pack_cache()
         yield from self._of_mirrors()
         yield from self._of_health(self._assessment)
@@ -103,6 +108,7 @@ class Metrics(Collector):
                 self._jobs = await jobs.counts(connection)
                 self._failing_webhooks = await count_failing(connection)
                 self._mirrors = await mirrors.figures(connection)
+                self._backed_up_at = time.monotonic() - await last_backup.age(connection)
         except CatalogUnavailable:
             return False
         return True

@@ -1,6 +1,7 @@
 """Gives the placement policy its facts, and adds the storage sets that it asks for."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -25,6 +26,7 @@ T = TypeVar("T")
 
 TIMEOUT = 3.0
 """Nodes that are just starting get this long to show up."""
+_EXPECTED_FOR = 600.0
 
 
 class Allocator:
@@ -37,6 +39,8 @@ class Allocator:
         self._fleet = fleet
         self._factor = replication_factor
         self._set_limit = set_limit
+        self._expected: dict[str, tuple[int, float]] = {}
+        """By path, the set that a repository is being uploaded to through this router, and since when."""
 
     def check(self) -> None:
         """Raise Unavailable, with the reason, unless a repository could be placed now."""
@@ -49,11 +53,25 @@ class Allocator:
         await self._fleet.refresh()
         return await use(await self._choose_set(path))
 
+    def expect(self, path: str, set_id: int) -> None:
+        """Count a repository that is still being uploaded, so that concurrent restores are spread too."""
+        self._expected[path] = set_id, time.monotonic()
+
+    def stop_expecting(self, path: str) -> None:
+        self._expected.pop(path, None)
+
+    def _with_expected(self, counts: dict[int, int]) -> dict[int, int]:
+        since = time.monotonic() - _EXPECTED_FOR
+        self._expected = {path: each for path, each in self._expected.items() if each[1] > since}
+        expected = Counter(set_id for set_id, _ in self._expected.values())
+        return {set_id: count + expected[set_id] for set_id, count in counts.items()}
+
     async def _choose_set(self, path: str) -> int:
         await self._wait_for_storages(path)
         async with self._database.connection() as connection:
             counts = await storages.repository_counts(connection, promised=True)
         topology, limit = self._fleet.topology, self._set_limit.configured
+        counts = self._with_expected(counts)
         set_id, _ = self._place(topology, counts, limit)
         if set_id is not None:
             return set_id
@@ -84,7 +102,9 @@ class Allocator:
             await storages.lock_topology(transaction)
             topology = await storages.topology(transaction)
             set_id, members = self._place(
-                topology, await storages.repository_counts(transaction, promised=True), limit
+                topology,
+                self._with_expected(await storages.repository_counts(transaction, promised=True)),
+                limit,
             )
             if set_id is None:
                 set_id = await storages.add_set(transaction, members)

@@ -211,6 +211,6 @@ def test_mistakes_are_named(source, folder, tmp_path):
         restore_backup(client, folder, repository="acme/ap")
     (failure,) = restore_backup(client, folder, repository="acme/app", to="a b").failed
     assert "cannot be a repository's path" in failure.message
-    (folder / "millpond-backup.json").write_text('{"format": 2}')
-    with pytest.raises(InvalidRequest, match="has format 2, and this release reads 1"):
+    (folder / "millpond-backup.json").write_text('{"format": 3}')
+    with pytest.raises(InvalidRequest, match="has format 3, and this release reads 1 and 2"):
         take_backup(client, folder)

@@ -1,4 +1,4 @@
-"""Takes, checks and restores backups in a local directory."""
+"""Takes, checks and restores backups in a folder or an S3 bucket."""
 
 from typing import TYPE_CHECKING
 
@@ -10,9 +10,12 @@ __all__ = [
     "Overview",
     "ProgressMeter",
     "Restored",
+    "StoreFailed",
     "Taken",
+    "WrongKey",
     "check_backups",
     "list_backups",
+    "read_key",
     "restore_backup",
     "take_backup",
 ]
@@ -20,7 +23,9 @@ __all__ = [
 if TYPE_CHECKING:
     from millpond.tools.backup.check import Overview, check_backups, list_backups
     from millpond.tools.backup.format import Damaged, Failure
+    from millpond.tools.backup.keys import WrongKey, read_key
     from millpond.tools.backup.restore import Restored, restore_backup
+    from millpond.tools.backup.stores.interface import StoreFailed
     from millpond.tools.backup.take import Taken, take_backup
     from millpond.tools.progress import ProgressMeter
 else:
@@ -29,6 +34,8 @@ else:
         {
             ".check": ["Overview", "check_backups", "list_backups"],
             ".format": ["Damaged", "Failure"],
+            ".keys": ["WrongKey", "read_key"],
+            ".stores.interface": ["StoreFailed"],
             "..progress": ["ProgressMeter"],
             ".restore": ["Restored", "restore_backup"],
             ".take": ["Taken", "take_backup"],

@@ -2,7 +2,6 @@
 
 from datetime import datetime
 from functools import cache
-from pathlib import Path
 
 import msgspec
 
@@ -10,6 +9,7 @@ from millpond.cluster.api.models import CapturedRepository
 from millpond.cluster.state.records import File
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure, Network
+from millpond.tools.backup.stores.locations import Location
 from millpond.tools.progress import ProgressMeter
 
 
@@ -24,19 +24,21 @@ class Overview(msgspec.Struct, frozen=True):
     repositories: int | None = None
     missed: list[Failure] = []
     faults: list[Failure] = []
-    """The damage, by repository. An empty path means the backup's manifest."""
+    """The damage, by repository. An empty path means the backup's manifest, or its tokens and webhooks."""
 
 
-def list_backups(path: Path) -> list[Overview]:
+def list_backups(path: Location, *, key: str | None = None) -> list[Overview]:
     """Oldest first. Only the manifests are read."""
-    with BackupDirectory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path, key, locked=False) as directory:
         return [_overview(directory, number) for number in directory.numbers()]
 
 
-def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overview]:
+def check_backups(
+    path: Location, meter: ProgressMeter | None = None, *, key: str | None = None
+) -> list[Overview]:
     """Like `list_backups`, but also read and verify every file that any backup needs, once."""
     meter = meter or ProgressMeter()
-    with BackupDirectory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path, key) as directory:
         directory.choose(None)
 
         @cache
@@ -60,8 +62,10 @@ def check_backups(path: Path, meter: ProgressMeter | None = None) -> list[Overvi
         def checked(overview: Overview) -> Overview:
             if overview.faults:
                 return overview
-            faults = []
-            for file, members in directory.manifest(overview.backup).by_network().items():
+            manifest, faults = directory.manifest(overview.backup), []
+            if manifest.access and (fault := fault_in(manifest.access)):
+                faults.append(Failure.of("", Damaged(fault)))
+            for file, members in manifest.by_network().items():
                 meter.step = f"backup {overview.backup}: {members[0].path}"
                 try:
                     network = directory.network(file)

@@ -1,30 +1,35 @@
-"""A backup directory: its version, its lock and its manifests.
+"""A backup directory, in a folder or a bucket: its format, its key and its manifests.
 
-A backup exists from the moment that its manifest is renamed into place, and all it needs is synced by then.
+A backup exists from the moment that its manifest has its name, and all that it needs is durable by then.
 """
 
-import fcntl
 import hashlib
-import os
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager, nullcontext
+from typing import TypeVar
 
 import msgspec
 
-from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.cluster.api.models import AccessExport
+from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.state.records import File
-from millpond.node.storage import disk
-from millpond.tools.backup.files import FileStore, open_private
-from millpond.tools.backup.format import FORMAT, Damaged, Manifest, Network
+from millpond.tools.backup.encryption import Encoding, Encrypted, KeyCheck, NotAuthentic, Plain
+from millpond.tools.backup.files import FileStore
+from millpond.tools.backup.format import ENCRYPTED_FORMAT, FORMAT, Damaged, Manifest, Network
+from millpond.tools.backup.keys import WrongKey, parse_key
+from millpond.tools.backup.stores.interface import MARKER, Store
+from millpond.tools.backup.stores.locations import Location, store_at
 
-_MARKER = "millpond-backup.json"
-_FOLDERS = ("backups", "files", "incoming")
+T = TypeVar("T")
 
 
-class _Marker(msgspec.Struct, frozen=True):
+class _Version(msgspec.Struct, frozen=True):
     format: int
+
+
+class _Marker(_Version, frozen=True, omit_defaults=True):
+    key: KeyCheck | None = None
 
 
 class _Checksummed(msgspec.Struct, frozen=True):
@@ -33,56 +38,38 @@ class _Checksummed(msgspec.Struct, frozen=True):
 
 
 class BackupDirectory:
-    """An open backup directory. Get one from `for_reading` or `for_writing`, which hold its lock.
+    """An open backup directory. Get one from `for_reading` or `for_writing`, which hold its lock."""
 
-    Readers share the lock and a writer has it alone, so no file is deleted while a restore or a check needs
-    it.
-    """
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.files = FileStore(path / "files", path / "incoming")
-
-    @classmethod
-    @contextmanager
-    def for_reading(cls, path: Path) -> Iterator["BackupDirectory"]:
-        """Nothing is written, so the directory may be on a read-only medium."""
-        directory = cls(path)
-        if not directory._has_marker():
-            raise NotFound(f"{path} is not a backup directory")
-        with ExitStack() as stack:
-            with suppress(FileNotFoundError):
-                directory._lock(stack.enter_context((path / "lock").open("rb")).fileno(), fcntl.LOCK_SH)
-            directory._require_format()
-            yield directory
+    def __init__(self, store: Store, encoding: Encoding) -> None:
+        self.store = store
+        self.path = store.describe()
+        self.files = FileStore(store, encoding)
+        self.is_encrypted = isinstance(encoding, Encrypted)
+        self._encoding = encoding
 
     @classmethod
     @contextmanager
-    def for_writing(cls, path: Path) -> Iterator["BackupDirectory"]:
-        directory = cls(path)
-        if path.exists() and not path.is_dir():
-            raise InvalidRequest(f"{path} is not a directory")
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        unexpected = {each.name for each in path.iterdir()} - {"lost+found", "lock", f"{_MARKER}.new"}
-        if unexpected and not directory._has_marker():
-            raise InvalidRequest(f"{path} is not empty, and is not a backup directory")
-        path.chmod(0o700)
-        with open_private(path / "lock", "ab") as lock:
-            directory._lock(lock.fileno(), fcntl.LOCK_EX)
-            if (path / _MARKER).exists():
-                directory._require_format()
-            else:
-                _write(path / _MARKER, msgspec.json.encode(_Marker(FORMAT)))
-                disk.sync(path.absolute().parent)
-            for name in _FOLDERS:
-                (path / name).mkdir(mode=0o700, exist_ok=True)
-            disk.sync(path)
-            yield directory
+    def for_reading(
+        cls, path: Location, key: str | None = None, *, locked: bool = True
+    ) -> Iterator["BackupDirectory"]:
+        store, secret = store_at(path), None if key is None else parse_key(key)
+        if not store.exists(MARKER):
+            raise NotFound(f"{store.describe()} is not a backup directory")
+        with store.reading() if locked else nullcontext():
+            yield cls(store, _encoding_of(store, secret))
+
+    @classmethod
+    @contextmanager
+    def for_writing(cls, path: Location, key: str | None = None) -> Iterator["BackupDirectory"]:
+        store, secret = store_at(path), None if key is None else parse_key(key)
+        with store.writing():
+            yield cls(store, _encoding_of(store, secret) if store.exists(MARKER) else _begin(store, secret))
 
     def numbers(self) -> list[int]:
         """The numbers of the backups, oldest first."""
-        names = (path.name for path in (self.path / "backups").glob("*.json"))
-        return sorted(int(name[:-5]) for name in names if re.fullmatch(r"([0-9]{6}|[1-9][0-9]+)\.json", name))
+        names = (name for name, _ in self.store.list("backups"))
+        found = (re.fullmatch(r"backups/([0-9]{6}|[1-9][0-9]{6,})\.json", name) for name in names)
+        return sorted(int(each[1]) for each in found if each)
 
     def choose(self, number: int | None) -> int:
         """Check that backup `number` exists, or with None return the number of the newest."""
@@ -93,61 +80,81 @@ class BackupDirectory:
         return numbers[-1] if number is None else number
 
     def manifest(self, number: int) -> Manifest:
-        path = self._manifest_path(number)
+        name = _manifest_name(number)
+        path, stored = self.store.describe(name), b"".join(self.store.read(name))
         try:
-            checksummed = msgspec.json.decode(path.read_bytes(), type=_Checksummed)
+            data = b"".join(self._encoding.decode(name, len(stored), [stored]))
+            checksummed = msgspec.json.decode(data, type=_Checksummed)
             if hashlib.sha256(checksummed.backup).hexdigest() != checksummed.sha256:
-                raise Damaged(f"{path} does not match its checksum")
+                raise NotAuthentic
             return msgspec.json.decode(checksummed.backup, type=Manifest)
-        except (ValueError, OSError) as error:
-            raise Damaged(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
+        except NotAuthentic:
+            raise Damaged(f"{path} does not match its checksum") from None
+        except ValueError as error:
+            raise Damaged(f"{path} cannot be read: {error}") from None
 
     def network(self, file: File) -> Network:
-        try:
-            return msgspec.json.decode(b"".join(self.files.read(file)), type=Network)
-        except ValueError as error:
-            path = self.files.path(file)
-            raise Damaged(f"{path} cannot be read; if a newer release wrote it, upgrade: {error}") from None
+        return self._decode(file, Network)
+
+    def access(self, file: File) -> AccessExport:
+        return self._decode(file, AccessExport)
 
     def commit(self, manifest: Manifest) -> int:
         """Make the backup exist, and return its number."""
-        self.files.sync()
         number, data = max(self.numbers(), default=0) + 1, msgspec.json.encode(manifest)
-        checksummed = _Checksummed(hashlib.sha256(data).hexdigest(), msgspec.Raw(data))
-        _write(self._manifest_path(number), msgspec.json.encode(checksummed))
+        data = msgspec.json.encode(_Checksummed(hashlib.sha256(data).hexdigest(), msgspec.Raw(data))) + b"\n"
+        name = _manifest_name(number)
+        self.store.commit(name, b"".join(self._encoding.encode(name, len(data), [data])))
         return number
 
     def delete(self, number: int) -> None:
         """Delete a manifest durably, so that no crash brings back a backup whose files are gone."""
-        self._manifest_path(number).unlink()
-        disk.sync(self.path / "backups")
+        self.store.delete([_manifest_name(number)], durably=True)
 
-    def _manifest_path(self, number: int) -> Path:
-        return self.path / "backups" / f"{number:06}.json"
-
-    def _has_marker(self) -> bool:
-        return (self.path / _MARKER).exists()
-
-    def _lock(self, descriptor: int, kind: int) -> None:
+    def _decode(self, file: File, kind: type[T]) -> T:
         try:
-            fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise Conflict(f"another backup, restore or check is using {self.path}") from None
-
-    def _require_format(self) -> None:
-        try:
-            found = msgspec.json.decode((self.path / _MARKER).read_bytes(), type=_Marker).format
-        except ValueError:
-            raise Damaged(f'{self.path / _MARKER} is damaged; it should read {{"format":{FORMAT}}}') from None
-        if found != FORMAT:
-            raise InvalidRequest(f"{self.path} has format {found}, and this release reads {FORMAT}; upgrade")
+            return msgspec.json.decode(b"".join(self.files.read(file)), type=kind)
+        except ValueError as error:
+            path = self.files.describe(file)
+            raise Damaged(f"{path} cannot be read; if a newer release wrote it, upgrade: {error}") from None
 
 
-def _write(path: Path, data: bytes) -> None:
-    temporary = path.with_name(f"{path.name}.new")
-    with open_private(temporary, "wb") as stream:
-        stream.write(data + b"\n")
-        stream.flush()
-        os.fsync(stream.fileno())
-    temporary.replace(path)
-    disk.sync(path.parent)
+def _manifest_name(number: int) -> str:
+    return f"backups/{number:06}.json"
+
+
+def _begin(store: Store, key: bytes | None) -> Encoding:
+    encrypted = None if key is None else Encrypted(key)
+    marker = _Marker(ENCRYPTED_FORMAT, encrypted.key_check) if encrypted else _Marker(FORMAT)
+    store.commit(MARKER, msgspec.json.encode(marker) + b"\n")
+    return encrypted or Plain()
+
+
+def _encoding_of(store: Store, key: bytes | None) -> Encoding:
+    path, data = store.describe(), b"".join(store.read(MARKER))
+    damaged = Damaged(
+        f"{store.describe(MARKER)} is damaged; take it from a copy of the directory. "
+        f'Without encryption it should read {{"format":{FORMAT}}}'
+    )
+    try:
+        if (found := msgspec.json.decode(data, type=_Version).format) not in (FORMAT, ENCRYPTED_FORMAT):
+            raise InvalidRequest(
+                f"{path} has format {found}, and this release reads {FORMAT} and {ENCRYPTED_FORMAT}; upgrade"
+            )
+        check = msgspec.json.decode(data, type=_Marker).key
+    except ValueError:
+        raise damaged from None
+    if (found == ENCRYPTED_FORMAT) != (check is not None) or (check and not check.is_sound):
+        raise damaged
+    if check is None:
+        # Or whoever can write there could turn the encryption off, or have their own backup restored.
+        if key is not None:
+            raise InvalidRequest(
+                f"{path} is not encrypted, and a key was given; leave the key out, or use a new directory"
+            )
+        return Plain()
+    if key is None:
+        raise WrongKey(f"{path} is encrypted; give its key with --key-file or MILLPOND_BACKUP_KEY")
+    if (encrypted := Encrypted(key, check.salt)).key_check != check:
+        raise WrongKey(f"the key is wrong: {path} was encrypted with another one")
+    return encrypted

@@ -9,6 +9,7 @@ from millpond.cluster.errors import MillpondError
 from millpond.cluster.state.records import File
 
 FORMAT = 1
+ENCRYPTED_FORMAT = 2
 
 
 class Damaged(MillpondError):
@@ -60,7 +61,7 @@ class Failure(msgspec.Struct, frozen=True):
         return cls(path, error.code, str(error))
 
 
-class Manifest(msgspec.Struct, frozen=True):
+class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
     """One backup."""
 
     cluster_id: str
@@ -69,6 +70,8 @@ class Manifest(msgspec.Struct, frozen=True):
     repositories: list[ManifestEntry]
     missed: list[Failure]
     """The repositories that could not be read, and so are not in this backup."""
+    access: File | None = None
+    """The file with an `AccessExport`. Only an encrypted backup has one."""
 
     def by_network(self) -> dict[File, list[ManifestEntry]]:
         networks: dict[File, list[ManifestEntry]] = {}

@@ -1,15 +1,15 @@
-"""Restores repositories one by one. Each appears whole or not at all, and none is ever replaced."""
+"""Restores repositories, several at once. Each appears whole or not at all, and none is ever replaced."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import msgspec
 
 from millpond.client import Client
+from millpond.client.json_api import as_list
 from millpond.cluster.api import models
 from millpond.cluster.errors import (
     Conflict,
@@ -17,6 +17,7 @@ from millpond.cluster.errors import (
     InvalidRequest,
     MillpondError,
     NotFound,
+    TooLarge,
     Unauthenticated,
     UpgradePending,
 )
@@ -25,9 +26,13 @@ from millpond.cluster.state.family_rules import infer_families
 from millpond.cluster.state.records import File, LfsIndex, Pack
 from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
 from millpond.tools import parallel
+from millpond.tools.backup import selection
+from millpond.tools.backup.access import restore_access
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
 from millpond.tools.backup.lfs import RestoredIndexes
+from millpond.tools.backup.stores.interface import StoreFailed
+from millpond.tools.backup.stores.locations import Location
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
 from millpond.tools.upload import (
@@ -41,6 +46,10 @@ from millpond.tools.upload import (
     with_rules,
 )
 
+_AT_ONCE = 16
+_SMALL_BYTES, _SMALL_FILES = 128 * 1024, 64
+"""A repository within both sends its files with the request that begins its intake."""
+
 
 class Restored(msgspec.Struct):
     """The result of `restore_backup`. The lists have paths."""
@@ -53,6 +62,8 @@ class Restored(msgspec.Struct):
     failed: list[Failure] = []
     bytes_sent: int = 0
     notes: list[str] = []
+    access: models.AccessImported | None = None
+    """What `with_access` has added."""
 
 
 class _Unshareable(InvalidRequest):
@@ -72,84 +83,78 @@ class _Options:
     skip_existing: bool
     same_cluster: bool
     """The backup is of the cluster being restored to, so an id names the same repository in both."""
-    single_repository: bool
-    renames: bool
+    are_named: bool
+    """The repositories were asked for by name."""
+    to: str | None
+    sends_contents: bool
 
 
 def restore_backup(
     client: Client,
-    path: Path,
+    path: Location,
     *,
     backup: int | None = None,
     repository: str | None = None,
     to: str | None = None,
     skip_existing: bool = False,
     meter: ProgressMeter | None = None,
+    repositories: Sequence[str] = (),
+    key: str | None = None,
+    with_access: bool = False,
 ) -> Restored:
     """Restore every repository of a backup, by default of the newest.
 
-    `repository` restores only the one with that path or id in the backup, and `to` gives it another path. A
-    path that is taken counts as a failure, unless `skip_existing` is set.
+    `repository` or `repositories` restores only those with these paths or ids in the backup, and `to` gives a
+    single one another path. A path that is taken counts as a failure, unless `skip_existing` is set.
+    `with_access` also brings back an encrypted backup's tokens, SSH keys, issuers and webhooks, or only the
+    webhooks of the repositories that are named.
     """
-    if to is not None and repository is None:
+    names = [*([] if repository is None else [repository]), *as_list("repositories", repositories)]
+    if to is not None and len(names) != 1:
         raise InvalidRequest("another path can be given only for one repository")
-    meter = meter or ProgressMeter()
-    with BackupDirectory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path, key) as directory:
         number = directory.choose(backup)
         manifest = directory.manifest(number)
         if backup is None:
-            _require_one_cluster(directory, manifest.cluster_id)
-        if repository is not None:
-            chosen = [_find(manifest, repository, number)]
+            selection.require_one_cluster(directory, manifest.cluster_id)
+        if names:
+            chosen = selection.find_all(directory, manifest, number, names)
             manifest = msgspec.structs.replace(manifest, repositories=chosen, missed=[])
+        access = _access_in(directory, manifest, number) if with_access else None
+        identity = client.identity()
         options = _Options(
             skip_existing=skip_existing,
-            same_cluster=client.identity().cluster_id == manifest.cluster_id,
-            single_repository=repository is not None,
-            renames=to is not None,
+            same_cluster=identity.cluster_id == manifest.cluster_id,
+            are_named=bool(names),
+            to=to,
+            sends_contents=identity.takes_contents,
         )
-        restore = _Restore(client, directory, manifest.cluster_id, Restored(number), options, meter)
-        meter.total = len(manifest.repositories)
-        restore.infer_families(manifest)
-        for file, members in manifest.by_network().items():
-            restore.restore_network(file, members, to)
-        restore.result.failed += [
-            Failure.of(each.path, _missed_error(each, number)) for each in manifest.missed
+        result = Restored(number)
+        restore = _Restore(client, directory, manifest.cluster_id, result, options, meter or ProgressMeter())
+        restore.restore_all(manifest)
+        result.failed += [
+            Failure.of(each.path, selection.missed_error(each, number)) for each in manifest.missed
         ]
-        return restore.result
+        if access:
+            try:
+                result.access = restore_access(client, access, restore.new_ids, only_webhooks=bool(names))
+            except NotFound:
+                raise UpgradePending(
+                    "the router is too old to restore tokens and webhooks; upgrade it, and run this again"
+                ) from None
+            result.notes += result.access.notes
+        return result
 
 
-def _require_one_cluster(directory: BackupDirectory, cluster_id: str) -> None:
-    """After a disaster, the newest backup may be of the empty cluster that replaced the lost one."""
-    newest: dict[str, str] = {}
-    for number in directory.numbers():
-        with suppress(Damaged):
-            manifest = directory.manifest(number)
-            newest[manifest.cluster_id] = f"{number} (repositories: {len(manifest.repositories)})"
-    if newest.keys() - {cluster_id}:
-        raise InvalidRequest(
-            f"{directory.path} has backups of {len(newest)} clusters, so choose one with --backup. "
-            f"The newest of each are {', '.join(newest.values())}"
-        )
-
-
-def _find(manifest: Manifest, name: str, number: int) -> ManifestEntry:
-    wanted = name.lower().removesuffix(".git")
-    for each in manifest.repositories:
-        if wanted in (each.path.lower(), str(each.id)):
-            return each
-    for failure in manifest.missed:
-        if wanted == failure.path.lower():
-            raise _missed_error(failure, number)
-    raise NotFound(f"backup {number} has no repository '{name}'")
+def _access_in(directory: BackupDirectory, manifest: Manifest, number: int) -> models.AccessExport:
+    if manifest.access is None:
+        why = "its router was too old" if directory.is_encrypted else "it is not encrypted"
+        raise InvalidRequest(f"backup {number} has no tokens, keys, issuers or webhooks, as {why}")
+    return directory.access(manifest.access)
 
 
 def _rename_note(item: _Item, original: models.Repository) -> str:
     return "" if original.path.lower() == item.path.lower() else f" as {original.path}"
-
-
-def _missed_error(failure: Failure, number: int) -> NotFound:
-    return NotFound(f"backup {number} missed it, so try an earlier one with --backup ({failure.message})")
 
 
 def _with_later_fields(
@@ -186,6 +191,8 @@ class _Restore:
         meter: ProgressMeter,
     ) -> None:
         self.result = result
+        self.new_ids: dict[int, int] = {}
+        """By id in the backup, the id in the cluster of the restored repository, or of the original."""
         self._client = client
         self._directory = directory
         self._cluster_id = cluster_id
@@ -197,23 +204,48 @@ class _Restore:
         self._installed: set[File] = set()
         """The LFS indexes whose objects this run has got to some storages."""
 
-    def infer_families(self, manifest: Manifest) -> None:
-        """For the repositories that were backed up before their sets recorded families."""
-        packs: dict[int, Sequence[Pack]] = {}
-        for file in manifest.by_network():
-            with suppress(Damaged):
-                repositories = self._directory.network(file).repositories
-                packs |= {
-                    each.id: each.objects.packs for each in repositories if each.format_level < FAMILY_LEVEL
-                }
-        self._inferred = infer_families(packs)
+    def restore_all(self, manifest: Manifest) -> None:
+        networks = manifest.by_network()
+        self._meter.total = len(manifest.repositories)
 
-    def restore_network(self, file: File, members: list[ManifestEntry], to: str | None) -> None:
+        def restore_group(files: list[File]) -> None:
+            for file in files:
+                self._restore_network(file, networks[file])
+
+        parallel.for_each(self._plan(list(networks)), restore_group, _AT_ONCE)
+        order = {each.path: number for number, each in enumerate(manifest.repositories)}
+        for paths in (self.result.restored, self.result.already_restored, self.result.skipped):
+            paths.sort(key=lambda path: order.get(path, 0))
+        self.result.failed.sort(key=lambda failure: order.get(failure.path, 0))
+
+    def _plan(self, files: list[File]) -> list[list[File]]:
+        """Groups of networks. Those of a group can share files, so each is placed beside an earlier one."""
+        ties: dict[File, list[Hashable]] = {file: [] for file in files}
+        # Of the repositories that were backed up before their sets recorded families.
+        packs: dict[int, Sequence[Pack]] = {}
+        homes: dict[int, File] = {}
+
+        def look_at(file: File) -> None:
+            with suppress(Damaged):
+                for each in self._directory.network(file).repositories:
+                    ties[file] += FileOwners.worth_sharing(each.objects.files)
+                    ties[file] += [("family", each.family)] if each.family else []
+                    if each.format_level < FAMILY_LEVEL:
+                        packs[each.id], homes[each.id] = each.objects.packs, file
+
+        parallel.for_each(files, look_at, self._directory.store.transfers)
+        self._inferred = infer_families(dict(sorted(packs.items())))
+        for repository_id, family in self._inferred.items():
+            ties[homes[repository_id]].append(("family", family))
+        return selection.related(ties)
+
+    def _restore_network(self, file: File, members: list[ManifestEntry]) -> None:
+        to = self._options.to
         try:
             network = self._directory.network(file)
         except Damaged as error:
-            self.result.failed += [Failure.of(each.path, error) for each in members]
-            self._meter.done += len(members)
+            self.result.failed.extend([Failure.of(each.path, error) for each in members])
+            self._count_done(len(members))
             return
         wanted = {each.id for each in members}
         indexes = RestoredIndexes(self._directory.files, network.lost_lfs)
@@ -228,13 +260,18 @@ class _Restore:
                         f"{to} is a mirror whose syncs are stopped; `repo update --sync-interval` starts them"
                     )
                 self._restore(_Item(network, repository, repository.path if to is None else to, indexes))
-                self._meter.done += 1
+                self._count_done(1)
+
+    def _count_done(self, repositories: int) -> None:
+        with self._counting:
+            self._meter.done += repositories
 
     def _restore(self, item: _Item) -> None:
         self._meter.step = item.path
         try:
             if original := self._original_of(item):
-                if not self._options.renames:
+                if self._options.to is None:
+                    self.new_ids[item.repository.id] = original.id
                     return self._report_existing(item, f"it exists{_rename_note(item, original)}")
                 if original.visibility == "private":
                     item = replace(
@@ -244,7 +281,7 @@ class _Restore:
                 with_retries(partial(self._upload, item, share=True))
             except _Unshareable:
                 with_retries(partial(self._upload, item, share=False))
-        except (Unauthenticated, Forbidden):
+        except (Unauthenticated, Forbidden, StoreFailed):
             raise
         except MillpondError as error:
             # With the router gone, every other repository would fail in turn.
@@ -284,17 +321,18 @@ class _Restore:
         key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
         pool_origin = f"{self._cluster_id}:{pool.id}" if pool else None
         own = files_to_offer(repository.objects.files)
-        intake = self._client.begin_intake(
+        intake = self._begin(
+            item,
             models.BeginIntake(
                 item.path,
                 key,
                 pool_origin=pool_origin if share else None,
                 beside=self._owners.of_any(own, repository.family),
                 files=files_to_offer([*repository.objects.files, *item.network.lfs_indexes_of(repository)]),
-            )
+            ),
         )
         if made := intake.repository:
-            if self._options.single_repository and made.generation != 1:
+            if self._options.are_named and made.generation != 1:
                 raise Conflict(f"{made.path} has changed since it was restored")
             self.result.already_restored.append(made.path)
         else:
@@ -306,7 +344,25 @@ class _Restore:
                 )
             if made.sync_interval:
                 self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
+        self.new_ids[repository.id] = made.id
         self._owners.note(own, made.id, repository.family)
+
+    def _begin(self, item: _Item, request: models.BeginIntake) -> models.Intake:
+        """A small repository outside any network needs no request for each of its files."""
+        repository = item.repository
+        export = RepositoryExport(repository.head, repository.refs, repository.objects, None, ())
+        files = export.files
+        is_small = len(files) < _SMALL_FILES and sum(file.size for file in files) <= _SMALL_BYTES
+        shares = item.network.pool or repository.objects.lfs or request.beside
+        if self._options.sends_contents and is_small and not shares:
+            # Damage counts only if the file turns out to be needed, and a router may limit requests more.
+            with suppress(Damaged, TooLarge):
+                contents = [b"".join(self._directory.files.read(file)) for file in files]
+                whole = msgspec.structs.replace(request, contents=[*contents, msgspec.json.encode(export)])
+                intake = self._client.begin_intake(whole)
+                self._count_sent(0 if intake.repository else sum(map(len, contents)))
+                return intake
+        return self._client.begin_intake(request)
 
     def _install(
         self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
@@ -370,7 +426,10 @@ class _Restore:
     def _read(self, item: _Item, file: File) -> Iterator[bytes]:
         rewritten = item.indexes.rewritten.get(file)
         for chunk in [rewritten] if rewritten else self._directory.files.read(file):
-            with self._counting:
-                self.result.bytes_sent += len(chunk)
-            self._meter.count(len(chunk))
+            self._count_sent(len(chunk))
             yield chunk
+
+    def _count_sent(self, size: int) -> None:
+        with self._counting:
+            self.result.bytes_sent += size
+        self._meter.count(size)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from millpond.cluster.state.records import File
+from millpond.tools import parallel
 from millpond.tools.backup.directory import BackupDirectory
 from millpond.tools.backup.format import Damaged
 
@@ -21,6 +22,10 @@ def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | Non
     out those of the lost cluster.
     """
     result, kept = RetentionResult(), 0
+    if directory.store.has_readers():
+        result.warnings.append(f"nothing is deleted while a restore or a check is reading {directory.path}")
+        return result
+    live: set[str] = set()
     networks: dict[File, int] = {}
     unreadable: dict[int, Damaged] = {}
     for number in reversed(directory.numbers()):
@@ -36,20 +41,24 @@ def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | Non
         else:
             kept += manifest.cluster_id == cluster_id and not manifest.missed
             networks |= dict.fromkeys(manifest.by_network(), number)
+            live.update([manifest.access.digest] if manifest.access else [])
 
-    live = {file.digest for file in networks}
+    live.update(file.digest for file in networks)
     read: set[File] = set()
-    for file, number in networks.items():
+
+    def note_files_of(file: File) -> None:
         try:
             network = directory.network(file)
-            live.update(each.digest for each in network.files)
+            live.update([each.digest for each in network.files])
             for index in {
                 index for each in network.repositories for index in network.lfs_indexes_of(each)
             } - read:
-                live.update(row.oid.hex() for row in directory.files.lfs_rows(index))
+                live.update([row.oid.hex() for row in directory.files.lfs_rows(index)])
                 read.add(index)
         except Damaged as error:
-            unreadable[number] = error
+            unreadable[networks[file]] = error
+
+    parallel.for_each(networks, note_files_of, directory.store.transfers)
     result.warnings = [
         f"no space is freed while backup {number} is damaged, as it may need any file: {error}"
         for number, error in sorted(unreadable.items())

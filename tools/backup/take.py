@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
@@ -19,8 +18,9 @@ from millpond.node.storage import disk
 from millpond.tools import parallel
 from millpond.tools.backup import retention
 from millpond.tools.backup.directory import BackupDirectory
-from millpond.tools.backup.files import WrongBytes
 from millpond.tools.backup.format import Failure, Manifest, ManifestEntry, Network
+from millpond.tools.backup.stores.interface import StoreFailed, WrongBytes
+from millpond.tools.backup.stores.locations import Location
 from millpond.tools.formatting import counted
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
@@ -47,22 +47,29 @@ class Taken(msgspec.Struct, frozen=True):
 
 def take_backup(
     client: Client,
-    path: Path,
+    path: Location,
     *,
     keep: int | None = None,
     quick: bool = False,
     meter: ProgressMeter | None = None,
+    key: str | None = None,
 ) -> Taken:
-    """Back up every repository into the directory `path`, and then keep only the newest `keep` backups.
+    """Back up every repository into a folder or `s3://bucket/prefix`, and keep the newest `keep` backups.
 
-    `quick` trusts a stored file that has the right size, without reading it.
+    `quick` trusts a stored file that has the right size, without reading it. With a `key`, the backup is
+    encrypted, and also has the tokens, SSH keys, issuers and webhooks.
     """
     cluster_id, started_at = client.identity().cluster_id, datetime.now(UTC)
-    with BackupDirectory.for_writing(path) as directory:
+    with BackupDirectory.for_writing(path, key) as directory:
         backup = _Backup(client, directory, quick, meter or ProgressMeter())
         backup.copy_all()
         entries, missed = list(backup.entries.values()), list(backup.missed.values())
-        number = directory.commit(Manifest(cluster_id, started_at, datetime.now(UTC), entries, missed))
+        access = backup.copy_access() if directory.is_encrypted else None
+        number = directory.commit(
+            Manifest(cluster_id, started_at, datetime.now(UTC), entries, missed, access)
+        )
+        if not missed:
+            backup.report()
         # A repository that this backup missed may be only in the backups that would be deleted.
         pruned = (
             retention.RetentionResult() if missed else retention.apply_retention(directory, cluster_id, keep)
@@ -76,7 +83,7 @@ def take_backup(
         missed=missed,
         removed=pruned.removed,
         bytes_freed=pruned.bytes_freed,
-        warnings=[*backup.warnings.values(), *pruned.warnings],
+        warnings=[*backup.warnings.values(), *backup.notes, *pruned.warnings],
     )
 
 
@@ -95,11 +102,12 @@ class _Place(NamedTuple):
 
 
 class _Backup:
-    """One backup in progress. Every file of a repository in `entries` is on disk, and in `stored`."""
+    """One backup in progress. Every file of a repository in `entries` is in the store, and in `stored`."""
 
     def __init__(self, client: Client, directory: BackupDirectory, quick: bool, meter: ProgressMeter) -> None:
         self._client = client
         self._files = directory.files
+        self._transfers = directory.store.transfers
         self._quick = quick
         self._meter = meter
         self.entries: dict[int, ManifestEntry] = {}
@@ -107,6 +115,7 @@ class _Backup:
         self.missed: dict[int, Failure] = {}
         self.stored: set[File] = set()
         self.warnings: dict[int, str] = {}
+        self.notes: list[str] = []
         self.bytes_copied = self.files_mended = 0
         self._counting = threading.Lock()
         self._lost_under: dict[File, list[File]] = {}
@@ -132,6 +141,23 @@ class _Backup:
                 down[place] = failure
             self._meter.done += 1
         self._resolve_path_clashes()
+
+    def copy_access(self) -> File | None:
+        try:
+            export = with_retries(self._client.export_access)
+        except NotFound:
+            self.notes.append("tokens, keys, issuers and webhooks are not saved, as the router is too old")
+            return None
+        self.notes += export.notes
+        return self._store_json(export)
+
+    def report(self) -> None:
+        """The backup is complete whether or not the cluster hears of it. An older router lacks the route."""
+        try:
+            with suppress(NotFound):
+                with_retries(self._client.report_backup)
+        except MillpondError as error:
+            self.notes.append(f"the cluster's metric will not show this backup: {error}")
 
     def _is_down(self, place: _Place) -> bool:
         """Asking for the status is quicker than waiting for each repository there to time out."""
@@ -162,7 +188,7 @@ class _Backup:
         self._meter.step = path
         try:
             with_retries(partial(self._copy_network, repository_id))
-        except (Unauthenticated, Forbidden):
+        except (Unauthenticated, Forbidden, StoreFailed):
             raise
         except MillpondError as error:
             # With the router gone, every other repository would fail in turn.
@@ -180,8 +206,11 @@ class _Backup:
         network = Network(capture.pool, capture.repositories)
         try:
             for owner in network.repositories:
-                for file in network.files_of(owner):
-                    self._store(file, partial(self._download, capture, file))
+                parallel.for_each(
+                    [file for file in dict.fromkeys(network.files_of(owner)) if file not in self.stored],
+                    lambda file: self._store(file, partial(self._download, capture, file)),
+                    self._transfers,
+                )
             lost = {}
             for owner in network.repositories:
                 indexes = network.lfs_indexes_of(owner)
@@ -199,8 +228,7 @@ class _Backup:
                 self._client.release_capture(capture)
 
         all_lost = sorted({file for each in lost.values() for file in each}, key=lambda file: file.digest)
-        data = msgspec.json.encode(msgspec.structs.replace(network, lost_lfs=all_lost))
-        self._store(network_file := disk.identify(data), lambda offset: iter([data[offset:]]))
+        network_file = self._store_json(msgspec.structs.replace(network, lost_lfs=all_lost))
         for each in network.repositories:
             self.entries.pop(each.id, None)
             self.missed.pop(each.id, None)
@@ -231,16 +259,21 @@ class _Backup:
         first = next(self._client.list_repositories(after=repository_id - 1, page_size=1), None)
         return first is not None and first.id == repository_id
 
+    def _store_json(self, value: msgspec.Struct) -> File:
+        data = msgspec.json.encode(value)
+        self._store(file := disk.identify(data), lambda offset: iter([data[offset:]]))
+        return file
+
     def _store(self, file: File, source: Callable[[int], Iterator[bytes]]) -> None:
         if file in self.stored:
             return
-        size = self._files.size_of(file)
-        if size == file.size and (self._quick or not self._files.fault_in(file, self._meter.count)):
-            self._files.sync_later(file)
+        has_right_size = self._files.has_right_size(file)
+        if has_right_size and (self._quick or not self._files.fault_in(file, self._meter.count)):
+            self._files.rely_on(file)
         else:
             self._files.receive(file, source)
             with self._counting:
-                self.files_mended += size is not None
+                self.files_mended += has_right_size is not None
         self.stored.add(file)
 
     def _download(self, capture: Capture, file: File, offset: int) -> Iterator[bytes]:

@@ -21,7 +21,7 @@ from millpond.cluster.errors import (
 )
 from millpond.cluster.state.records import File, ObjectFormat, Pack, Role, Visibility
 from millpond.node.git.lfs_pointers import Pointer
-from millpond.tools.backup.files import WrongBytes
+from millpond.tools.backup.stores.interface import WrongBytes
 from millpond.tools.formatting import printable
 from millpond.tools.importing import faults, lfs_search, packing
 from millpond.tools.importing.git import Scratch, View

@@ -16,7 +16,7 @@ from millpond.cluster.state.records import File, ObjectFormat, Pack
 from millpond.node.git.fsck import Fault
 from millpond.node.git.id_tables import object_ids
 from millpond.node.storage import disk
-from millpond.tools.backup.files import WrongBytes
+from millpond.tools.backup.stores.interface import WrongBytes
 from millpond.tools.importing.digests import verified
 from millpond.tools.importing.git import Scratch
 

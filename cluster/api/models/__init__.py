@@ -18,6 +18,14 @@ from millpond.cluster.api.models.access import (
     Token,
     TokenBase,
 )
+from millpond.cluster.api.models.access_exports import (
+    AccessExport,
+    AccessImported,
+    ExportedIssuer,
+    ExportedToken,
+    ExportedWebhook,
+    ImportAccess,
+)
 from millpond.cluster.api.models.base import PREFIX as PREFIX
 from millpond.cluster.api.models.base import Page, Request, Response
 from millpond.cluster.api.models.base import R as R
@@ -94,6 +102,8 @@ from millpond.cluster.state.records import ObjectFormat, Role, Visibility
 __all__ = [
     "AcceptDataloss",
     "Access",
+    "AccessExport",
+    "AccessImported",
     "Action",
     "AddKey",
     "AuditRecord",
@@ -108,11 +118,15 @@ __all__ = [
     "CreateToken",
     "CurrentPushRules",
     "Dataloss",
+    "ExportedIssuer",
+    "ExportedToken",
+    "ExportedWebhook",
     "Fault",
     "ForkRepository",
     "HealthProblem",
     "HostKey",
     "Identity",
+    "ImportAccess",
     "Imported",
     "InstallRepository",
     "Intake",

@@ -10,6 +10,8 @@ from millpond.cluster.state.records import NO_RULES, File, ObjectFormat, Origin,
 
 class Identity(Response, frozen=True):
     cluster_id: str
+    takes_contents: bool = False
+    """Whether the request that begins an intake can have `contents`."""
 
 
 class CapturedPool(Response, frozen=True):

@@ -37,6 +37,8 @@ class BeginIntake(Request, frozen=True):
     """Files that the storages may have already."""
     catch_up: bool = False
     """If an earlier intake with this path and key made the repository, begin one that updates it."""
+    contents: Annotated[list[bytes], Meta(max_length=100)] = []
+    """Small files to put into the intake at once. Those that it has taken are `present`."""
 
 
 class Intake(Response, frozen=True):
