@@ -40,6 +40,8 @@ from millpond.cluster.api.models import (
     ForkRepository,
     Identity,
     ImportAccess,
+    InstallBatch,
+    InstalledBatch,
     InstallRepository,
     Intake,
     Job,
@@ -540,6 +542,10 @@ class Client:
     def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
         """Make a repository from the intake's files. Success ends the intake."""
         return self._request_and_wait("POST", f"{_intake_endpoint(intake)}/repository", Repository, wish)
+
+    def install_batch(self, wish: InstallBatch) -> InstalledBatch:
+        """Make several small repositories in one request, with no intake of their own."""
+        return self._api.request_slow("POST", "/batches", InstalledBatch, wish)
 
     def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
         """The job's result is an Imported."""

@@ -123,6 +123,5 @@ def upload_export(
         for file in export.files:
             if file.digest not in present:
                 client.send_file(intake, file, read(file))
-        if export_file.digest not in present:
-            client.send_file(intake, export_file, [data])
+        client.send_file(intake, export_file, [data])
         yield models.Upload(export_file.digest, export_file.size)

@@ -127,7 +127,7 @@ class Installer:
             return None
         if export.refs.size > _SMALL_REFS or not small_check.is_small(packs):
             return None
-        commits = await blocking(small_check.commits_in, packs, paths, request.object_format)
+        commits = await small_check.commits_in(packs, paths, request.object_format)
         commands = creations(paths[export.refs], export.head)
         if commits is None or not all(each.new in commits for each in commands):
             return None

@@ -129,6 +129,16 @@ class BackupApi:
                 may_be_a_job=True,
             ),
             Endpoint(
+                "POST",
+                "/batches",
+                name="install_batch",
+                summary="Check the files of several small repositories, and make those repositories",
+                handler=self._install_batch,
+                needs="cluster",
+                response=models.InstalledBatch,
+                body=models.InstallBatch,
+            ),
+            Endpoint(
                 "DELETE",
                 "/intakes/{id}",
                 name="release_intake",
@@ -141,7 +151,7 @@ class BackupApi:
 
     async def _identity(self, _: ApiCall[None]) -> models.Identity:
         async with self.database.connection() as connection:
-            return models.Identity(await identity.cluster_id(connection), takes_contents=True)
+            return models.Identity(await identity.cluster_id(connection), takes_batches=True)
 
     async def _report(self, _: ApiCall[None]) -> None:
         async with self.database.connection() as connection:
@@ -212,6 +222,9 @@ class BackupApi:
 
     async def _write(self, call: ApiCall[None]) -> None:
         await self.leases.receive_file(call.parameter("id"), call.parameter("digest"), call.request)
+
+    async def _install_batch(self, call: ApiCall[models.InstallBatch]) -> models.InstalledBatch:
+        return models.InstalledBatch(await self.intakes.install_batch(call.body))
 
     async def _install(self, call: ApiCall[models.InstallRepository]) -> models.Repository | models.Job:
         name, spec = call.parameter("id"), call.body

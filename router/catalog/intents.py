@@ -242,6 +242,12 @@ async def is_claimed(connection: Connection, path: str, idempotency_hash: bytes)
     return bool(await connection.fetchval(query, path.lower(), idempotency_hash))
 
 
+async def claimed_among(connection: Connection, paths: Sequence[str]) -> set[str]:
+    """In lower case, those that a repository has or is about to get."""
+    query = "SELECT folded_path FROM path_claims WHERE folded_path = ANY($1)"
+    return {row[0] for row in await connection.fetch(query, [path.lower() for path in paths])}
+
+
 async def _claim(
     transaction: Connection, path: str, repository_id: int, idempotency_hash: bytes | None
 ) -> None:

@@ -1,11 +1,12 @@
 """Creates a repository from uploaded files: chooses their set, and has its log install them."""
 
+import asyncio
 import hashlib
 from contextlib import suppress
 
 from millpond.cluster.api import models, paths
 from millpond.cluster.api.purges import parse_id
-from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
+from millpond.cluster.errors import Conflict, InvalidRequest, MillpondError, NotFound
 from millpond.cluster.git import remotes
 from millpond.cluster.git.ref_patterns import parse_patterns
 from millpond.cluster.git.refnames import BRANCHES, fault_in
@@ -79,7 +80,7 @@ class Intakes:
         )
         files = tuple(File(each.digest, each.size) for each in request.files)
         failover = Failover(self._fleet, _BEGIN, path)
-        begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files, tuple(request.contents)))
+        begun = await failover.call(calls.BEGIN_INTAKE, m.BeginIntake(set_id, files))
         return models.Intake(
             name_of(begun.lease), pool.id if pool else None, list(begun.present), made, FORMAT_LEVEL
         )
@@ -122,6 +123,48 @@ class Intakes:
             raise InvalidRequest("awaited_head must be the full name of a branch")
 
     async def install(self, name: str, request: models.InstallRepository) -> models.Repository:
+        made = await self._install(name, request)
+        with suppress(NotFound):
+            await self._leases.release(name)
+        return made
+
+    async def install_batch(self, batch: models.InstallBatch) -> list[models.Repository | None]:
+        """They share one intake, and so one storage set. Each is installed whole or not at all."""
+        if any(each.network or each.pool_origin or each.as_job for each in batch.repositories):
+            raise InvalidRequest("a batch cannot have a member of a network, and cannot be a job")
+        wanted = [paths.parse(each.path, self._max_path_length) for each in batch.repositories]
+        async with self._database.connection() as connection:
+            taken = await intents.claimed_among(connection, wanted)
+        if not (free := [path for path in wanted if path.lower() not in taken]):
+            return [None] * len(wanted)
+
+        async def reserve(set_id: int) -> int:
+            for path in free:
+                self._allocator.expect(path, set_id)
+            return await self._reserve(set_id)
+
+        async def install(request: models.InstallRepository, path: str) -> models.Repository | None:
+            # An older node has not stored the contents.
+            if path in free and begun.present:
+                with suppress(MillpondError):
+                    return await self._install(name_of(begun.lease), request)
+            return None
+
+        try:
+            set_id = await self._allocator.on_some_set(free[0], reserve)
+            begin = m.BeginIntake(set_id, (), tuple(batch.contents))
+            begun = await Failover(self._fleet, _BEGIN, free[0]).call(calls.BEGIN_INTAKE, begin)
+            made = await asyncio.gather(*map(install, batch.repositories, wanted))
+        finally:
+            for path in free:
+                self._allocator.stop_expecting(path)
+        # After a failure, a router that finishes the request later may need the files. The lease expires.
+        if sum(each is not None for each in made) == len(free) or not begun.present:
+            with suppress(NotFound):
+                await self._leases.release(name_of(begun.lease))
+        return made
+
+    async def _install(self, name: str, request: models.InstallRepository) -> models.Repository:
         self.require_valid(name, request)
         (holder, lease), path = await self._find(name), paths.parse(request.path)
         async with self._database.connection() as connection:
@@ -163,8 +206,6 @@ class Intakes:
         installed = await self._repository_service.install(
             operation, None if request.key is None else _idempotency_hash(request.key)
         )
-        with suppress(NotFound):
-            await self._leases.release(name)
         return present(*installed)
 
 

@@ -17,19 +17,19 @@ from millpond.cluster.errors import (
     InvalidRequest,
     MillpondError,
     NotFound,
-    TooLarge,
     Unauthenticated,
     UpgradePending,
 )
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.family_rules import infer_families
 from millpond.cluster.state.records import File, LfsIndex, Pack
-from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.tools import parallel
-from millpond.tools.backup import selection
+from millpond.tools.backup import batches, selection
 from millpond.tools.backup.access import restore_access
 from millpond.tools.backup.directory import BackupDirectory
-from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
+from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry
+from millpond.tools.backup.items import Item, install_request
 from millpond.tools.backup.lfs import RestoredIndexes
 from millpond.tools.backup.stores.interface import StoreFailed
 from millpond.tools.backup.stores.locations import Location
@@ -41,14 +41,10 @@ from millpond.tools.upload import (
     offer_lfs_objects,
     releasing_on_failure,
     upload_export,
-    with_family_and_blocks,
-    with_lfs_setting,
-    with_rules,
 )
 
 _AT_ONCE = 16
-_SMALL_BYTES, _SMALL_FILES = 128 * 1024, 64
-"""A repository within both sends its files with the request that begins its intake."""
+_BATCHES_AT_ONCE = 3
 
 
 class Restored(msgspec.Struct):
@@ -71,14 +67,6 @@ class _Unshareable(InvalidRequest):
 
 
 @dataclass(frozen=True)
-class _Item:
-    network: Network
-    repository: models.CapturedRepository
-    path: str
-    indexes: RestoredIndexes
-
-
-@dataclass(frozen=True)
 class _Options:
     skip_existing: bool
     same_cluster: bool
@@ -86,7 +74,7 @@ class _Options:
     are_named: bool
     """The repositories were asked for by name."""
     to: str | None
-    sends_contents: bool
+    sends_batches: bool
 
 
 def restore_backup(
@@ -127,7 +115,7 @@ def restore_backup(
             same_cluster=identity.cluster_id == manifest.cluster_id,
             are_named=bool(names),
             to=to,
-            sends_contents=identity.takes_contents,
+            sends_batches=identity.takes_batches,
         )
         result = Restored(number)
         restore = _Restore(client, directory, manifest.cluster_id, result, options, meter or ProgressMeter())
@@ -153,29 +141,8 @@ def _access_in(directory: BackupDirectory, manifest: Manifest, number: int) -> m
     return directory.access(manifest.access)
 
 
-def _rename_note(item: _Item, original: models.Repository) -> str:
+def _rename_note(item: Item, original: models.Repository) -> str:
     return "" if original.path.lower() == item.path.lower() else f" as {original.path}"
-
-
-def _with_later_fields(
-    request: models.InstallRepository, intake: models.Intake, repository: models.CapturedRepository
-) -> models.InstallRepository:
-    """An older router refuses fields that it does not know."""
-    if intake.format_level >= MIRROR_LEVEL:
-        return msgspec.structs.replace(
-            request,
-            is_restore=True,
-            accept_faults=repository.accept_faults,
-            accepts_promised_faults=repository.accepts_promised_faults,
-            awaited_head=repository.awaited_head,
-            sync_interval=repository.sync_interval,
-            sync_source=repository.sync_source,
-        )
-    if repository.accept_faults or repository.sync_interval or repository.sync_source:
-        raise UpgradePending(
-            f"{request.path} is a mirror or accepts faults, which this router cannot restore; upgrade it"
-        )
-    return request
 
 
 class _Restore:
@@ -212,14 +179,25 @@ class _Restore:
             for file in files:
                 self._restore_network(file, networks[file])
 
-        parallel.for_each(self._plan(list(networks)), restore_group, _AT_ONCE)
+        groups, small = self._plan(list(networks))
+        done: set[File] = set()
+        if self._options.sends_batches:
+            alone = {group[0]: small[group[0]] for group in groups if len(group) == 1 and group[0] in small}
+            parallel.for_each(
+                batches.split(alone), lambda each: done.update(self._restore_batch(each)), _BATCHES_AT_ONCE
+            )
+        parallel.for_each((group for group in groups if group[0] not in done), restore_group, _AT_ONCE)
         order = {each.path: number for number, each in enumerate(manifest.repositories)}
         for paths in (self.result.restored, self.result.already_restored, self.result.skipped):
             paths.sort(key=lambda path: order.get(path, 0))
         self.result.failed.sort(key=lambda failure: order.get(failure.path, 0))
 
-    def _plan(self, files: list[File]) -> list[list[File]]:
-        """Groups of networks. Those of a group can share files, so each is placed beside an earlier one."""
+    def _plan(self, files: list[File]) -> tuple[list[list[File]], dict[File, int]]:
+        """Groups of networks. Those of a group can share files, so each is placed beside an earlier one.
+
+        Also returns the sizes of the networks that are small enough for a batch.
+        """
+        small: dict[File, int] = {}
         ties: dict[File, list[Hashable]] = {file: [] for file in files}
         # Of the repositories that were backed up before their sets recorded families.
         packs: dict[int, Sequence[Pack]] = {}
@@ -227,7 +205,10 @@ class _Restore:
 
         def look_at(file: File) -> None:
             with suppress(Damaged):
-                for each in self._directory.network(file).repositories:
+                network = self._directory.network(file)
+                if (size := batches.size_if_small(network)) is not None:
+                    small[file] = size
+                for each in network.repositories:
                     ties[file] += FileOwners.worth_sharing(each.objects.files)
                     ties[file] += [("family", each.family)] if each.family else []
                     if each.format_level < FAMILY_LEVEL:
@@ -237,7 +218,43 @@ class _Restore:
         self._inferred = infer_families(dict(sorted(packs.items())))
         for repository_id, family in self._inferred.items():
             ties[homes[repository_id]].append(("family", family))
-        return selection.related(ties)
+        return selection.related(ties), small
+
+    def _restore_batch(self, files: list[File]) -> list[File]:
+        """Return the networks that it has restored. The others get their own intakes, and so their errors."""
+        items: dict[File, Item] = {}
+        contents: dict[File, bytes] = {}
+
+        def load(file: File) -> None:
+            with suppress(Damaged):
+                network = self._directory.network(file)
+                (repository,) = network.repositories
+                item = Item(network, repository, repository.path, RestoredIndexes(self._directory.files, ()))
+                if not self._original_of(item):
+                    contents.update(
+                        {each: b"".join(self._directory.files.read(each)) for each in network.files}
+                    )
+                    items[file] = item
+
+        try:
+            parallel.for_each(files, load, self._directory.store.transfers)
+            if not (loaded := [file for file in files if file in items]):
+                return []
+            self._meter.step = items[loaded[0]].path
+            request = batches.request_for([items[file] for file in loaded], contents, self._cluster_id)
+            results = self._client.install_batch(request).repositories
+        except (Unauthenticated, Forbidden, StoreFailed):
+            raise
+        except MillpondError:
+            self._client.identity()
+            return []
+        self._count_sent(sum(map(len, contents.values())))
+        restored = {file: made for file, made in zip(loaded, results, strict=True) if made}
+        for file, made in restored.items():
+            self._report_restored(items[file], made)
+            self.new_ids[items[file].repository.id] = made.id
+        self._count_done(len(restored))
+        return list(restored)
 
     def _restore_network(self, file: File, members: list[ManifestEntry]) -> None:
         to = self._options.to
@@ -259,14 +276,14 @@ class _Restore:
                     self.result.notes.append(
                         f"{to} is a mirror whose syncs are stopped; `repo update --sync-interval` starts them"
                     )
-                self._restore(_Item(network, repository, repository.path if to is None else to, indexes))
+                self._restore(Item(network, repository, repository.path if to is None else to, indexes))
                 self._count_done(1)
 
     def _count_done(self, repositories: int) -> None:
         with self._counting:
             self._meter.done += repositories
 
-    def _restore(self, item: _Item) -> None:
+    def _restore(self, item: Item) -> None:
         self._meter.step = item.path
         try:
             if original := self._original_of(item):
@@ -292,7 +309,7 @@ class _Restore:
                 self._report_existing(item, "it exists")
         return None
 
-    def _original_of(self, item: _Item) -> models.Repository | None:
+    def _original_of(self, item: Item) -> models.Repository | None:
         """The repository that was backed up, if the cluster still has it.
 
         It may have been renamed or made private since, and a restore must undo neither.
@@ -302,7 +319,14 @@ class _Restore:
                 return with_retries(partial(self._client.get_repository, item.repository.id))
         return None
 
-    def _report_existing(self, item: _Item, why: str) -> None:
+    def _report_restored(self, item: Item, made: models.Repository) -> None:
+        self.result.restored.append(made.path)
+        if item.indexes.lack_objects(item.network.lfs_indexes_of(item.repository)):
+            self.result.notes.append(f"{made.path} lacks LFS objects that had been lost before the backup")
+        if made.sync_interval:
+            self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
+
+    def _report_existing(self, item: Item, why: str) -> None:
         if self._options.skip_existing:
             self.result.skipped.append(item.path)
         else:
@@ -316,13 +340,12 @@ class _Restore:
             return bool(self._client.get_repository(path))
         return False
 
-    def _upload(self, item: _Item, *, share: bool) -> None:
+    def _upload(self, item: Item, *, share: bool) -> None:
         repository, pool = item.repository, item.network.pool
-        key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
+        key = item.key(self._cluster_id)
         pool_origin = f"{self._cluster_id}:{pool.id}" if pool else None
         own = files_to_offer(repository.objects.files)
-        intake = self._begin(
-            item,
+        intake = self._client.begin_intake(
             models.BeginIntake(
                 item.path,
                 key,
@@ -337,35 +360,12 @@ class _Restore:
             self.result.already_restored.append(made.path)
         else:
             made = self._install(item, intake, key, pool_origin if intake.network is None else None)
-            self.result.restored.append(made.path)
-            if item.indexes.lack_objects(item.network.lfs_indexes_of(repository)):
-                self.result.notes.append(
-                    f"{made.path} lacks LFS objects that had been lost before the backup"
-                )
-            if made.sync_interval:
-                self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
+            self._report_restored(item, made)
         self.new_ids[repository.id] = made.id
         self._owners.note(own, made.id, repository.family)
 
-    def _begin(self, item: _Item, request: models.BeginIntake) -> models.Intake:
-        """A small repository outside any network needs no request for each of its files."""
-        repository = item.repository
-        export = RepositoryExport(repository.head, repository.refs, repository.objects, None, ())
-        files = export.files
-        is_small = len(files) < _SMALL_FILES and sum(file.size for file in files) <= _SMALL_BYTES
-        shares = item.network.pool or repository.objects.lfs or request.beside
-        if self._options.sends_contents and is_small and not shares:
-            # Damage counts only if the file turns out to be needed, and a router may limit requests more.
-            with suppress(Damaged, TooLarge):
-                contents = [b"".join(self._directory.files.read(file)) for file in files]
-                whole = msgspec.structs.replace(request, contents=[*contents, msgspec.json.encode(export)])
-                intake = self._client.begin_intake(whole)
-                self._count_sent(0 if intake.repository else sum(map(len, contents)))
-                return intake
-        return self._client.begin_intake(request)
-
     def _install(
-        self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
+        self, item: Item, intake: models.Intake, key: str, pool_origin: str | None
     ) -> models.Repository:
         repository, pool = item.repository, item.network.pool
         try:
@@ -380,27 +380,8 @@ class _Restore:
                 repository.head, repository.refs, objects, pooled, () if pooled else shared
             )
             with upload_export(self._client, intake, export, partial(self._read, item)) as export_file:
-                request = models.InstallRepository(
-                    item.path,
-                    export_file,
-                    key,
-                    visibility=repository.visibility,
-                    object_format=repository.object_format,
-                    quota=repository.quota,
-                    network=intake.network,
-                    pool_origin=pool_origin,
-                    role=repository.role or "read-only",
-                    pool_visibility=pool.visibility if pool else "public",
-                    origin=repository.origin,
-                    protected_refs=repository.protected_refs,
-                    read_only=repository.read_only,
-                )
-                request = with_family_and_blocks(request, intake, repository.family, repository.blocked)
-                request = with_lfs_setting(request, intake, repository.require_lfs_objects)
-                request = with_rules(request, intake, repository.rules)
-                made = self._client.install_repository(
-                    intake, _with_later_fields(request, intake, repository)
-                )
+                request = install_request(item, intake, export_file, key, pool_origin)
+                made = self._client.install_repository(intake, request)
         except InvalidRequest as error:
             if intake.network is not None:
                 raise _Unshareable(str(error)) from None
@@ -411,7 +392,7 @@ class _Restore:
         self._installed.update(each.file for each in (*own, *shared))
         return made
 
-    def _send_lfs_objects(self, item: _Item, intake: models.Intake, indexes: Sequence[LfsIndex]) -> None:
+    def _send_lfs_objects(self, item: Item, intake: models.Intake, indexes: Sequence[LfsIndex]) -> None:
         """The objects of a pool are offered once, and not again for each of its members."""
         present = set(intake.present)
         if new := [
@@ -423,7 +404,7 @@ class _Restore:
                 lambda file: self._client.send_file(intake, file, self._read(item, file)),
             )
 
-    def _read(self, item: _Item, file: File) -> Iterator[bytes]:
+    def _read(self, item: Item, file: File) -> Iterator[bytes]:
         rewritten = item.indexes.rewritten.get(file)
         for chunk in [rewritten] if rewritten else self._directory.files.read(file):
             self._count_sent(len(chunk))

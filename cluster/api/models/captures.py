@@ -10,8 +10,8 @@ from millpond.cluster.state.records import NO_RULES, File, ObjectFormat, Origin,
 
 class Identity(Response, frozen=True):
     cluster_id: str
-    takes_contents: bool = False
-    """Whether the request that begins an intake can have `contents`."""
+    takes_batches: bool = False
+    """Whether this router can install a batch of small repositories in one request."""
 
 
 class CapturedPool(Response, frozen=True):

@@ -37,8 +37,6 @@ class BeginIntake(Request, frozen=True):
     """Files that the storages may have already."""
     catch_up: bool = False
     """If an earlier intake with this path and key made the repository, begin one that updates it."""
-    contents: Annotated[list[bytes], Meta(max_length=100)] = []
-    """Small files to put into the intake at once. Those that it has taken are `present`."""
 
 
 class Intake(Response, frozen=True):
@@ -107,6 +105,26 @@ class InstallRepository(Request, frozen=True):
         return msgspec.structs.replace(
             self, origin=origin, sync_source=source, rules=self.rules.without_secrets()
         )
+
+
+class _Paths(Request, frozen=True):
+    paths: list[str]
+
+
+class InstallBatch(Request, frozen=True):
+    """Small repositories outside any network, with all their files."""
+
+    repositories: Annotated[list[InstallRepository], Meta(min_length=1, max_length=50)]
+    contents: Annotated[list[bytes], Meta(max_length=4000)]
+    """The bytes of each file, the consignments too."""
+
+    def for_the_record(self) -> Request:
+        return _Paths([each.path for each in self.repositories])
+
+
+class InstalledBatch(Response, frozen=True):
+    repositories: list[Repository | None]
+    """In the order of the request. For a null, use an intake: that installs it, or says why not."""
 
 
 class CatchUp(Request, frozen=True):
