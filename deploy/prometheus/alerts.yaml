@@ -189,3 +189,10 @@ groups:
         annotations:
           summary: "A webhook's receiver is not accepting its events. The routers' logs say which."
           runbook_url: docs/alerts.md#millpondwebhookfailing
+      - alert: MillpondBackupTooOld
+        expr: min(millpond_backup_age_seconds) > 26 * 3600
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "There has been no complete backup for over a day."
+          runbook_url: docs/alerts.md#millpondbackuptooold

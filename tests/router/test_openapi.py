@@ -99,6 +99,12 @@ class Resources:
             "set_pre_receive": {"url": self._receiver.url},
             "purge_objects": {"objects": [self._work.git("rev-parse", "main")], "dry_run": True},
         }
+        if name == "install_batch":
+            upload = {"digest": "0" * 64, "size": 1}
+            case.body = {
+                "repositories": [{"path": cluster.unused_path(), "consignment": upload}],
+                "contents": [],
+            }
         if name not in (*queries, *bodies, "delete_webhook", "lift_block"):
             return
         repo = cluster.create()
@@ -182,6 +188,15 @@ class Resources:
         for key in ("import_url", "sync_url", "url"):
             if isinstance(body.get(key), str):
                 body[key] = self._origin.url if len(body[key]) % 4 else f"not http {body[key]}"
+        nested = (
+            each
+            for key in ("webhooks", "repositories")
+            if isinstance(body.get(key), list)
+            for each in body[key]
+        )
+        for each in nested:
+            if isinstance(each, dict):
+                self.keep_on_loopback(each)
 
     def _listed(self, route):
         status, page = self._cluster.request("GET", f"{route}?limit=1000")

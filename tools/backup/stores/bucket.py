@@ -116,14 +116,17 @@ class Bucket:
 
     def commit(self, name: str, data: bytes) -> None:
         self._lease.call("put_object", name, data)
+        is_ours = b"".join(self.read(name)) == data
         # The server checks a signature when the request begins, and the body may have been held up.
         try:
             self._lease.renew()
         except LockLost:
-            with suppress(MillpondError):
-                if name != MARKER and b"".join(self.read(name)) == data:
+            if is_ours and name != MARKER:
+                with suppress(MillpondError):
                     self._s3.call("delete_object", name)
             raise
+        if not is_ours:
+            raise StoreFailed(f"something else has just written {self.describe(name)}; run the backup again")
 
     def delete(self, names: Iterable[str], *, durably: bool = False) -> None:
         parallel.for_each(names, lambda name: self._lease.call("delete_object", name))

@@ -98,12 +98,14 @@ class S3:
     ) -> None:
         """A PUT of `body`, or else a DELETE, whose signature expires by `deadline` on the server's clock.
 
-        So the server refuses it after that, however long this process is stopped before it is sent.
+        So the server refuses it after that, however long this process is stopped before it is sent. A PUT
+        replaces no object, if the server has conditional writes. The caller must read what the name now has.
         """
+        headers = {} if body is None else {"If-None-Match": "*"}
         for attempt in range(self.attempts):
             with self._explained(name):
                 url = self._sign_until(deadline, operation, self._parameters(name) | fields)
-                request = AWSRequest("DELETE" if body is None else "PUT", url, data=body).prepare()
+                request = AWSRequest("DELETE" if body is None else "PUT", url, headers, body).prepare()
                 try:
                     response = self._http.send(request)
                 except (exceptions.ConnectionError, exceptions.HTTPClientError):
@@ -111,8 +113,11 @@ class S3:
                         raise
                 else:
                     status = response.status_code
-                    if status < 300 or (status == 404 and body is None):
+                    if status < 300 or status == (404 if body is None else 412):
                         return
+                    if status == 501 and headers and attempt < self.attempts - 1:
+                        headers = {}
+                        continue
                     if status == 403 and re.search("(?i)request has expired|ExpiredRequest", response.text):
                         raise Expired("its time was up")
                     if status not in _RETRIED or attempt == self.attempts - 1:
