@@ -8,6 +8,7 @@ import threading
 import tracemalloc
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import psutil
 import pytest
@@ -21,6 +22,7 @@ from millpond.tools.backup.stores.bucket import Bucket
 from millpond.tools.backup.stores.interface import WrongBytes
 from tests.backup.steps import at, found, portrait, push
 from tests.harness import s3
+from tests.harness.certificates import YEAR, Certificates
 from tests.harness.issuer import Forge
 from tests.harness.lfs import Lfs, push_objects
 from tests.harness.load import Pushers
@@ -230,6 +232,18 @@ def test_a_manifest_is_never_replaced(bucket):
         with pytest.raises(StoreFailed, match="something else"):
             directory.store.commit("backups/000001.json", b"ours")
     assert bucket.read("backups/000001.json") == b"theirs"
+
+
+def test_an_endpoint_with_its_own_ca_needs_the_bundle(source, bucket, server, tmp_path, monkeypatch):
+    authority = Certificates(tmp_path).public
+    with closing(s3.FaultyProxy(server.port, authority.issue("s3", ["127.0.0.1"], YEAR))) as proxy:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_S3", proxy.url)
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        with pytest.raises(StoreFailed, match="set AWS_CA_BUNDLE"):
+            take_backup(source.client, bucket.url)
+        monkeypatch.setenv("AWS_CA_BUNDLE", str(authority.certificate))
+        assert take_backup(source.client, bucket.url).backup == 1
+    assert bucket.proxy.answered == []
 
 
 def test_a_listing_of_over_a_thousand_keys_is_read_whole(bucket):

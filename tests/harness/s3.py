@@ -6,10 +6,12 @@ import os
 import secrets
 import shutil
 import socket
+import ssl
 import subprocess
 import threading
 from contextlib import closing, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -43,6 +45,7 @@ class SeaweedFs:
         flags |= {"volume.max": 100, "volume.minFreeSpace": 0}
         flags |= {"filer.localSocket": "filer.sock", "s3.localSocket": "s3.sock"}
         self.port = flags["s3.port"]
+        self._grpc_ports = {each: flags[f"{each}.port.grpc"] for each in _LISTENERS}
         with (folder / "log").open("wb") as log:
             self.process = subprocess.Popen(
                 [
@@ -52,7 +55,7 @@ class SeaweedFs:
                     *(f"-{name}={value}" for name, value in flags.items()),
                 ],
                 cwd=folder,
-                env={"HOME": str(folder)},
+                env={"HOME": str(folder), "WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"},
                 stdout=log,
                 stderr=log,
             )
@@ -74,10 +77,15 @@ class SeaweedFs:
                 return self.client.put_object(Bucket="backups", Key="ready", Body=b"1")
 
         wait_for(lambda: is_listening(self.port) and takes_objects(), "SeaweedFS to take objects", 60)
+        # Just after its start it takes one object, and holds up the next for about 13 s.
+        assert takes_objects()
 
     def close(self):
         self.process.kill()
         self.process.wait()
+        # No flag moves these sockets.
+        for name, port in self._grpc_ports.items():
+            Path(f"/tmp/seaweedfs-{name}-grpc-{port}.sock").unlink(missing_ok=True)
 
 
 class Request(NamedTuple):
@@ -94,7 +102,7 @@ class FaultyProxy:
     or "cut" to send half of the response.
     """
 
-    def __init__(self, port):
+    def __init__(self, port, certificate=None):
         self.fault = lambda request: None
         self.answered = []
         """Each request that the server has answered, with the status."""
@@ -149,6 +157,11 @@ class FaultyProxy:
 
         self._server = Server((HOST, 0), Handler)
         self.url = f"http://{HOST}:{self._server.server_port}"
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            self._server.socket = context.wrap_socket(self._server.socket, server_side=True)
+            self.url = self.url.replace("http:", "https:")
         threading.Thread(target=self._server.serve_forever, args=[0.01]).start()
 
     def close(self):
