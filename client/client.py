@@ -29,6 +29,8 @@ from millpond.cluster.api.models import (
     PREFIX,
     AcceptDataloss,
     Access,
+    AccessExport,
+    AccessImported,
     AuditRecord,
     BeginIntake,
     Capture,
@@ -38,6 +40,9 @@ from millpond.cluster.api.models import (
     Dataloss,
     ForkRepository,
     Identity,
+    ImportAccess,
+    InstallBatch,
+    InstalledBatch,
     InstallRepository,
     Intake,
     Job,
@@ -502,6 +507,18 @@ class Client:
     def identity(self) -> Identity:
         return self._api.request("GET", "/identity", Identity)
 
+    def report_backup(self) -> None:
+        """Tell the cluster that a complete backup has just been taken. `take_backup` does so itself."""
+        self._transport.call("POST", f"{PREFIX}/backups")
+
+    def export_access(self) -> AccessExport:
+        """The tokens' digests, the SSH keys, the issuers, and the webhooks with their secrets unsealed."""
+        return self._api.request_slow("POST", "/access/export", AccessExport)
+
+    def import_access(self, wish: ImportAccess) -> AccessImported:
+        """Add those that the cluster lacks, and change none that it has."""
+        return self._api.request_slow("POST", "/access/import", AccessImported, wish)
+
     def capture_network(self, repository: int | str) -> Capture:
         """Keep the current files of the repository and its network for download, until `release_capture`.
 
@@ -532,6 +549,10 @@ class Client:
     def install_repository(self, intake: Intake, wish: InstallRepository) -> Repository:
         """Make a repository from the intake's files. Success ends the intake."""
         return self._request_and_wait("POST", f"{_intake_endpoint(intake)}/repository", Repository, wish)
+
+    def install_batch(self, wish: InstallBatch) -> InstalledBatch:
+        """Make several small repositories in one request, with no intake of their own."""
+        return self._api.request_slow("POST", "/batches", InstalledBatch, wish)
 
     def start_installing_repository(self, intake: Intake, wish: InstallRepository) -> Job:
         """The job's result is an Imported."""

@@ -40,6 +40,10 @@ class FileOwners:
         owners = (self._owners[file.digest] for file in files if file.digest in self._owners)
         return next(owners, self._relatives.get(family))
 
+    @staticmethod
+    def worth_sharing(files: Iterable[File]) -> list[str]:
+        return [file.digest for file in files if file.size >= _WORTH_SHARING]
+
     def note(self, files: Iterable[models.Upload], repository_id: int, family: str | None = None) -> None:
         self._owners |= {file.digest: repository_id for file in files if file.size >= _WORTH_SHARING}
         if family:

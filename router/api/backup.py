@@ -13,7 +13,7 @@ from millpond.cluster.rpc import messages as m
 from millpond.cluster.state import trash
 from millpond.cluster.state.export import Objects
 from millpond.cluster.state.records import NO_RULES
-from millpond.router.catalog import identity, job_specs
+from millpond.router.catalog import identity, job_specs, last_backup
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.failover import READ
 from millpond.router.fleet.locator import Locator
@@ -47,6 +47,14 @@ class BackupApi:
                 needs="cluster",
                 response=models.Identity,
                 catalog="whole",
+            ),
+            Endpoint(
+                "POST",
+                "/backups",
+                name="report_backup",
+                summary="Note that a complete backup has just been taken, for the metric of its age",
+                handler=self._report,
+                needs="cluster",
             ),
             Endpoint(
                 "POST",
@@ -122,6 +130,16 @@ class BackupApi:
                 may_be_a_job=True,
             ),
             Endpoint(
+                "POST",
+                "/batches",
+                name="install_batch",
+                summary="Check the files of several small repositories, and make those repositories",
+                handler=self._install_batch,
+                needs="cluster",
+                response=models.InstalledBatch,
+                body=models.InstallBatch,
+            ),
+            Endpoint(
                 "DELETE",
                 "/intakes/{id}",
                 name="release_intake",
@@ -134,7 +152,11 @@ class BackupApi:
 
     async def _identity(self, _: ApiCall[None]) -> models.Identity:
         async with self.database.connection() as connection:
-            return models.Identity(await identity.cluster_id(connection))
+            return models.Identity(await identity.cluster_id(connection), takes_batches=True)
+
+    async def _report(self, _: ApiCall[None]) -> None:
+        async with self.database.connection() as connection:
+            await last_backup.record(connection)
 
     async def _capture(self, call: ApiCall[None]) -> models.Capture:
         row = call.repository
@@ -201,6 +223,9 @@ class BackupApi:
 
     async def _write(self, call: ApiCall[None]) -> None:
         await self.leases.receive_file(call.parameter("id"), call.parameter("digest"), call.request)
+
+    async def _install_batch(self, call: ApiCall[models.InstallBatch]) -> models.InstalledBatch:
+        return models.InstalledBatch(await self.intakes.install_batch(call.body))
 
     async def _install(self, call: ApiCall[models.InstallRepository]) -> models.Repository | models.Job:
         name, spec = call.parameter("id"), call.body

@@ -135,6 +135,7 @@ def test_no_other_call_has_it(new_cluster, pushed, work, receiver, terminal, ori
     figures = ("repositories", "repositories_in_trash", "webhooks_failing", "mirrors")
     assert [operator.metric(name) for name in figures] == [1, 2, 0, 0]
     assert take_backup(cluster.client, tmp_path / "backup").repositories == 1
+    assert cluster.client.export_access().webhooks == []
 
     receiver.answer = lambda event: 200
     for each in (repo, mirror):
@@ -143,7 +144,7 @@ def test_no_other_call_has_it(new_cluster, pushed, work, receiver, terminal, ori
     wait_for(
         lambda: cluster.api("GET", f"{repo.route}/webhooks")["items"][0]["cursor"] == event["id"], "the event"
     )
-    assert operator.metric("mirrors") == 1
+    assert operator.metric("mirrors") == 1 and len(cluster.client.export_access().webhooks) == 1
 
 
 def test_its_path_is_free_at_once_and_a_restore_takes_another(cluster, cli, pushed):

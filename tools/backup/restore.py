@@ -1,15 +1,15 @@
-"""Restores repositories one by one. Each appears whole or not at all, and none is ever replaced."""
+"""Restores repositories, several at once. Each appears whole or not at all, and none is ever replaced."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import msgspec
 
 from millpond.client import Client
+from millpond.client.json_api import as_list
 from millpond.cluster.api import models
 from millpond.cluster.errors import (
     Conflict,
@@ -23,11 +23,16 @@ from millpond.cluster.errors import (
 from millpond.cluster.state.export import RepositoryExport
 from millpond.cluster.state.family_rules import infer_families
 from millpond.cluster.state.records import File, LfsIndex, Pack
-from millpond.cluster.version import FAMILY_LEVEL, MIRROR_LEVEL
+from millpond.cluster.version import FAMILY_LEVEL
 from millpond.tools import parallel
+from millpond.tools.backup import batches, selection
+from millpond.tools.backup.access import restore_access
 from millpond.tools.backup.directory import BackupDirectory
-from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry, Network
+from millpond.tools.backup.format import Damaged, Failure, Manifest, ManifestEntry
+from millpond.tools.backup.items import Item, install_request
 from millpond.tools.backup.lfs import RestoredIndexes
+from millpond.tools.backup.stores.interface import StoreFailed
+from millpond.tools.backup.stores.locations import Location
 from millpond.tools.progress import ProgressMeter
 from millpond.tools.retries import StartOver, with_retries
 from millpond.tools.upload import (
@@ -36,10 +41,10 @@ from millpond.tools.upload import (
     offer_lfs_objects,
     releasing_on_failure,
     upload_export,
-    with_family_and_blocks,
-    with_lfs_setting,
-    with_rules,
 )
+
+_AT_ONCE = 16
+_BATCHES_AT_ONCE = 3
 
 
 class Restored(msgspec.Struct):
@@ -53,6 +58,8 @@ class Restored(msgspec.Struct):
     failed: list[Failure] = []
     bytes_sent: int = 0
     notes: list[str] = []
+    access: models.AccessImported | None = None
+    """What `with_access` has added."""
 
 
 class _Unshareable(InvalidRequest):
@@ -60,117 +67,82 @@ class _Unshareable(InvalidRequest):
 
 
 @dataclass(frozen=True)
-class _Item:
-    network: Network
-    repository: models.CapturedRepository
-    path: str
-    indexes: RestoredIndexes
-
-
-@dataclass(frozen=True)
 class _Options:
     skip_existing: bool
     same_cluster: bool
     """The backup is of the cluster being restored to, so an id names the same repository in both."""
-    single_repository: bool
-    renames: bool
+    are_named: bool
+    """The repositories were asked for by name."""
+    to: str | None
+    sends_batches: bool
 
 
 def restore_backup(
     client: Client,
-    path: Path,
+    path: Location,
     *,
     backup: int | None = None,
     repository: str | None = None,
     to: str | None = None,
     skip_existing: bool = False,
     meter: ProgressMeter | None = None,
+    repositories: Sequence[str] = (),
+    key: str | None = None,
+    with_access: bool = False,
 ) -> Restored:
     """Restore every repository of a backup, by default of the newest.
 
-    `repository` restores only the one with that path or id in the backup, and `to` gives it another path. A
-    path that is taken counts as a failure, unless `skip_existing` is set.
+    `repository` or `repositories` restores only those with these paths or ids in the backup, and `to` gives a
+    single one another path. A path that is taken counts as a failure, unless `skip_existing` is set.
+    `with_access` also brings back an encrypted backup's tokens, SSH keys, issuers and webhooks, or only the
+    webhooks of the repositories that are named.
     """
-    if to is not None and repository is None:
+    names = [*([] if repository is None else [repository]), *as_list("repositories", repositories)]
+    if to is not None and len(names) != 1:
         raise InvalidRequest("another path can be given only for one repository")
-    meter = meter or ProgressMeter()
-    with BackupDirectory.for_reading(path) as directory:
+    with BackupDirectory.for_reading(path, key) as directory:
         number = directory.choose(backup)
         manifest = directory.manifest(number)
         if backup is None:
-            _require_one_cluster(directory, manifest.cluster_id)
-        if repository is not None:
-            chosen = [_find(manifest, repository, number)]
+            selection.require_one_cluster(directory, manifest.cluster_id)
+        if names:
+            chosen = selection.find_all(directory, manifest, number, names)
             manifest = msgspec.structs.replace(manifest, repositories=chosen, missed=[])
+        access = _access_in(directory, manifest, number) if with_access else None
+        identity = client.identity()
         options = _Options(
             skip_existing=skip_existing,
-            same_cluster=client.identity().cluster_id == manifest.cluster_id,
-            single_repository=repository is not None,
-            renames=to is not None,
+            same_cluster=identity.cluster_id == manifest.cluster_id,
+            are_named=bool(names),
+            to=to,
+            sends_batches=identity.takes_batches,
         )
-        restore = _Restore(client, directory, manifest.cluster_id, Restored(number), options, meter)
-        meter.total = len(manifest.repositories)
-        restore.infer_families(manifest)
-        for file, members in manifest.by_network().items():
-            restore.restore_network(file, members, to)
-        restore.result.failed += [
-            Failure.of(each.path, _missed_error(each, number)) for each in manifest.missed
+        result = Restored(number)
+        restore = _Restore(client, directory, manifest.cluster_id, result, options, meter or ProgressMeter())
+        restore.restore_all(manifest)
+        result.failed += [
+            Failure.of(each.path, selection.missed_error(each, number)) for each in manifest.missed
         ]
-        return restore.result
+        if access:
+            try:
+                result.access = restore_access(client, access, restore.new_ids, only_webhooks=bool(names))
+            except NotFound:
+                raise UpgradePending(
+                    "the router is too old to restore tokens and webhooks; upgrade it, and run this again"
+                ) from None
+            result.notes += result.access.notes
+        return result
 
 
-def _require_one_cluster(directory: BackupDirectory, cluster_id: str) -> None:
-    """After a disaster, the newest backup may be of the empty cluster that replaced the lost one."""
-    newest: dict[str, str] = {}
-    for number in directory.numbers():
-        with suppress(Damaged):
-            manifest = directory.manifest(number)
-            newest[manifest.cluster_id] = f"{number} (repositories: {len(manifest.repositories)})"
-    if newest.keys() - {cluster_id}:
-        raise InvalidRequest(
-            f"{directory.path} has backups of {len(newest)} clusters, so choose one with --backup. "
-            f"The newest of each are {', '.join(newest.values())}"
-        )
+def _access_in(directory: BackupDirectory, manifest: Manifest, number: int) -> models.AccessExport:
+    if manifest.access is None:
+        why = "its router was too old" if directory.is_encrypted else "it is not encrypted"
+        raise InvalidRequest(f"backup {number} has no tokens, keys, issuers or webhooks, as {why}")
+    return directory.access(manifest.access)
 
 
-def _find(manifest: Manifest, name: str, number: int) -> ManifestEntry:
-    wanted = name.lower().removesuffix(".git")
-    for each in manifest.repositories:
-        if wanted in (each.path.lower(), str(each.id)):
-            return each
-    for failure in manifest.missed:
-        if wanted == failure.path.lower():
-            raise _missed_error(failure, number)
-    raise NotFound(f"backup {number} has no repository '{name}'")
-
-
-def _rename_note(item: _Item, original: models.Repository) -> str:
+def _rename_note(item: Item, original: models.Repository) -> str:
     return "" if original.path.lower() == item.path.lower() else f" as {original.path}"
-
-
-def _missed_error(failure: Failure, number: int) -> NotFound:
-    return NotFound(f"backup {number} missed it, so try an earlier one with --backup ({failure.message})")
-
-
-def _with_later_fields(
-    request: models.InstallRepository, intake: models.Intake, repository: models.CapturedRepository
-) -> models.InstallRepository:
-    """An older router refuses fields that it does not know."""
-    if intake.format_level >= MIRROR_LEVEL:
-        return msgspec.structs.replace(
-            request,
-            is_restore=True,
-            accept_faults=repository.accept_faults,
-            accepts_promised_faults=repository.accepts_promised_faults,
-            awaited_head=repository.awaited_head,
-            sync_interval=repository.sync_interval,
-            sync_source=repository.sync_source,
-        )
-    if repository.accept_faults or repository.sync_interval or repository.sync_source:
-        raise UpgradePending(
-            f"{request.path} is a mirror or accepts faults, which this router cannot restore; upgrade it"
-        )
-    return request
 
 
 class _Restore:
@@ -186,6 +158,8 @@ class _Restore:
         meter: ProgressMeter,
     ) -> None:
         self.result = result
+        self.new_ids: dict[int, int] = {}
+        """By id in the backup, the id in the cluster of the restored repository, or of the original."""
         self._client = client
         self._directory = directory
         self._cluster_id = cluster_id
@@ -197,23 +171,98 @@ class _Restore:
         self._installed: set[File] = set()
         """The LFS indexes whose objects this run has got to some storages."""
 
-    def infer_families(self, manifest: Manifest) -> None:
-        """For the repositories that were backed up before their sets recorded families."""
-        packs: dict[int, Sequence[Pack]] = {}
-        for file in manifest.by_network():
-            with suppress(Damaged):
-                repositories = self._directory.network(file).repositories
-                packs |= {
-                    each.id: each.objects.packs for each in repositories if each.format_level < FAMILY_LEVEL
-                }
-        self._inferred = infer_families(packs)
+    def restore_all(self, manifest: Manifest) -> None:
+        networks = manifest.by_network()
+        self._meter.total = len(manifest.repositories)
 
-    def restore_network(self, file: File, members: list[ManifestEntry], to: str | None) -> None:
+        def restore_group(files: list[File]) -> None:
+            for file in files:
+                self._restore_network(file, networks[file])
+
+        groups, small = self._plan(list(networks))
+        done: set[File] = set()
+        if self._options.sends_batches:
+            alone = {group[0]: small[group[0]] for group in groups if len(group) == 1 and group[0] in small}
+            parallel.for_each(
+                batches.split(alone), lambda each: done.update(self._restore_batch(each)), _BATCHES_AT_ONCE
+            )
+        parallel.for_each((group for group in groups if group[0] not in done), restore_group, _AT_ONCE)
+        order = {each.path: number for number, each in enumerate(manifest.repositories)}
+        for paths in (self.result.restored, self.result.already_restored, self.result.skipped):
+            paths.sort(key=lambda path: order.get(path, 0))
+        self.result.failed.sort(key=lambda failure: order.get(failure.path, 0))
+
+    def _plan(self, files: list[File]) -> tuple[list[list[File]], dict[File, int]]:
+        """Groups of networks. Those of a group can share files, so each is placed beside an earlier one.
+
+        Also returns the sizes of the networks that are small enough for a batch.
+        """
+        small: dict[File, int] = {}
+        ties: dict[File, list[Hashable]] = {file: [] for file in files}
+        # Of the repositories that were backed up before their sets recorded families.
+        packs: dict[int, Sequence[Pack]] = {}
+        homes: dict[int, File] = {}
+
+        def look_at(file: File) -> None:
+            with suppress(Damaged):
+                network = self._directory.network(file)
+                if (size := batches.size_if_small(network)) is not None:
+                    small[file] = size
+                for each in network.repositories:
+                    ties[file] += FileOwners.worth_sharing(each.objects.files)
+                    ties[file] += [("family", each.family)] if each.family else []
+                    if each.format_level < FAMILY_LEVEL:
+                        packs[each.id], homes[each.id] = each.objects.packs, file
+
+        parallel.for_each(files, look_at, self._directory.store.transfers)
+        self._inferred = infer_families(dict(sorted(packs.items())))
+        for repository_id, family in self._inferred.items():
+            ties[homes[repository_id]].append(("family", family))
+        return selection.related(ties), small
+
+    def _restore_batch(self, files: list[File]) -> list[File]:
+        """Return the networks that it has restored. The others get their own intakes, and so their errors."""
+        items: dict[File, Item] = {}
+        contents: dict[File, bytes] = {}
+
+        def load(file: File) -> None:
+            with suppress(Damaged):
+                network = self._directory.network(file)
+                (repository,) = network.repositories
+                item = Item(network, repository, repository.path, RestoredIndexes(self._directory.files, ()))
+                if not self._original_of(item):
+                    contents.update(
+                        {each: b"".join(self._directory.files.read(each)) for each in network.files}
+                    )
+                    items[file] = item
+
+        try:
+            parallel.for_each(files, load, self._directory.store.transfers)
+            if not (loaded := [file for file in files if file in items]):
+                return []
+            self._meter.step = items[loaded[0]].path
+            request = batches.request_for([items[file] for file in loaded], contents, self._cluster_id)
+            results = self._client.install_batch(request).repositories
+        except (Unauthenticated, Forbidden, StoreFailed):
+            raise
+        except MillpondError:
+            self._client.identity()
+            return []
+        self._count_sent(sum(map(len, contents.values())))
+        restored = {file: made for file, made in zip(loaded, results, strict=True) if made}
+        for file, made in restored.items():
+            self._report_restored(items[file], made)
+            self.new_ids[items[file].repository.id] = made.id
+        self._count_done(len(restored))
+        return list(restored)
+
+    def _restore_network(self, file: File, members: list[ManifestEntry]) -> None:
+        to = self._options.to
         try:
             network = self._directory.network(file)
         except Damaged as error:
-            self.result.failed += [Failure.of(each.path, error) for each in members]
-            self._meter.done += len(members)
+            self.result.failed.extend([Failure.of(each.path, error) for each in members])
+            self._count_done(len(members))
             return
         wanted = {each.id for each in members}
         indexes = RestoredIndexes(self._directory.files, network.lost_lfs)
@@ -227,14 +276,19 @@ class _Restore:
                     self.result.notes.append(
                         f"{to} is a mirror whose syncs are stopped; `repo update --sync-interval` starts them"
                     )
-                self._restore(_Item(network, repository, repository.path if to is None else to, indexes))
-                self._meter.done += 1
+                self._restore(Item(network, repository, repository.path if to is None else to, indexes))
+                self._count_done(1)
 
-    def _restore(self, item: _Item) -> None:
+    def _count_done(self, repositories: int) -> None:
+        with self._counting:
+            self._meter.done += repositories
+
+    def _restore(self, item: Item) -> None:
         self._meter.step = item.path
         try:
             if original := self._original_of(item):
-                if not self._options.renames:
+                if self._options.to is None:
+                    self.new_ids[item.repository.id] = original.id
                     return self._report_existing(item, f"it exists{_rename_note(item, original)}")
                 if original.visibility == "private":
                     item = replace(
@@ -244,7 +298,7 @@ class _Restore:
                 with_retries(partial(self._upload, item, share=True))
             except _Unshareable:
                 with_retries(partial(self._upload, item, share=False))
-        except (Unauthenticated, Forbidden):
+        except (Unauthenticated, Forbidden, StoreFailed):
             raise
         except MillpondError as error:
             # With the router gone, every other repository would fail in turn.
@@ -255,7 +309,7 @@ class _Restore:
                 self._report_existing(item, "it exists")
         return None
 
-    def _original_of(self, item: _Item) -> models.Repository | None:
+    def _original_of(self, item: Item) -> models.Repository | None:
         """The repository that was backed up, if the cluster still has it.
 
         It may have been renamed or made private since, and a restore must undo neither.
@@ -265,7 +319,14 @@ class _Restore:
                 return with_retries(partial(self._client.get_repository, item.repository.id))
         return None
 
-    def _report_existing(self, item: _Item, why: str) -> None:
+    def _report_restored(self, item: Item, made: models.Repository) -> None:
+        self.result.restored.append(made.path)
+        if item.indexes.lack_objects(item.network.lfs_indexes_of(item.repository)):
+            self.result.notes.append(f"{made.path} lacks LFS objects that had been lost before the backup")
+        if made.sync_interval:
+            self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
+
+    def _report_existing(self, item: Item, why: str) -> None:
         if self._options.skip_existing:
             self.result.skipped.append(item.path)
         else:
@@ -279,9 +340,9 @@ class _Restore:
             return bool(self._client.get_repository(path))
         return False
 
-    def _upload(self, item: _Item, *, share: bool) -> None:
+    def _upload(self, item: Item, *, share: bool) -> None:
         repository, pool = item.repository, item.network.pool
-        key = f"{self._cluster_id}:{repository.id}:{repository.generation}:{repository.refs.digest}"
+        key = item.key(self._cluster_id)
         pool_origin = f"{self._cluster_id}:{pool.id}" if pool else None
         own = files_to_offer(repository.objects.files)
         intake = self._client.begin_intake(
@@ -291,25 +352,20 @@ class _Restore:
                 pool_origin=pool_origin if share else None,
                 beside=self._owners.of_any(own, repository.family),
                 files=files_to_offer([*repository.objects.files, *item.network.lfs_indexes_of(repository)]),
-            )
+            ),
         )
         if made := intake.repository:
-            if self._options.single_repository and made.generation != 1:
+            if self._options.are_named and made.generation != 1:
                 raise Conflict(f"{made.path} has changed since it was restored")
             self.result.already_restored.append(made.path)
         else:
             made = self._install(item, intake, key, pool_origin if intake.network is None else None)
-            self.result.restored.append(made.path)
-            if item.indexes.lack_objects(item.network.lfs_indexes_of(repository)):
-                self.result.notes.append(
-                    f"{made.path} lacks LFS objects that had been lost before the backup"
-                )
-            if made.sync_interval:
-                self.result.notes.append(f"{made.path} is a mirror, so it will follow its origin again")
+            self._report_restored(item, made)
+        self.new_ids[repository.id] = made.id
         self._owners.note(own, made.id, repository.family)
 
     def _install(
-        self, item: _Item, intake: models.Intake, key: str, pool_origin: str | None
+        self, item: Item, intake: models.Intake, key: str, pool_origin: str | None
     ) -> models.Repository:
         repository, pool = item.repository, item.network.pool
         try:
@@ -324,27 +380,8 @@ class _Restore:
                 repository.head, repository.refs, objects, pooled, () if pooled else shared
             )
             with upload_export(self._client, intake, export, partial(self._read, item)) as export_file:
-                request = models.InstallRepository(
-                    item.path,
-                    export_file,
-                    key,
-                    visibility=repository.visibility,
-                    object_format=repository.object_format,
-                    quota=repository.quota,
-                    network=intake.network,
-                    pool_origin=pool_origin,
-                    role=repository.role or "read-only",
-                    pool_visibility=pool.visibility if pool else "public",
-                    origin=repository.origin,
-                    protected_refs=repository.protected_refs,
-                    read_only=repository.read_only,
-                )
-                request = with_family_and_blocks(request, intake, repository.family, repository.blocked)
-                request = with_lfs_setting(request, intake, repository.require_lfs_objects)
-                request = with_rules(request, intake, repository.rules)
-                made = self._client.install_repository(
-                    intake, _with_later_fields(request, intake, repository)
-                )
+                request = install_request(item, intake, export_file, key, pool_origin)
+                made = self._client.install_repository(intake, request)
         except InvalidRequest as error:
             if intake.network is not None:
                 raise _Unshareable(str(error)) from None
@@ -355,7 +392,7 @@ class _Restore:
         self._installed.update(each.file for each in (*own, *shared))
         return made
 
-    def _send_lfs_objects(self, item: _Item, intake: models.Intake, indexes: Sequence[LfsIndex]) -> None:
+    def _send_lfs_objects(self, item: Item, intake: models.Intake, indexes: Sequence[LfsIndex]) -> None:
         """The objects of a pool are offered once, and not again for each of its members."""
         present = set(intake.present)
         if new := [
@@ -367,10 +404,13 @@ class _Restore:
                 lambda file: self._client.send_file(intake, file, self._read(item, file)),
             )
 
-    def _read(self, item: _Item, file: File) -> Iterator[bytes]:
+    def _read(self, item: Item, file: File) -> Iterator[bytes]:
         rewritten = item.indexes.rewritten.get(file)
         for chunk in [rewritten] if rewritten else self._directory.files.read(file):
-            with self._counting:
-                self.result.bytes_sent += len(chunk)
-            self._meter.count(len(chunk))
+            self._count_sent(len(chunk))
             yield chunk
+
+    def _count_sent(self, size: int) -> None:
+        with self._counting:
+            self.result.bytes_sent += size
+        self._meter.count(size)

@@ -107,6 +107,26 @@ class InstallRepository(Request, frozen=True):
         )
 
 
+class _Paths(Request, frozen=True):
+    paths: list[str]
+
+
+class InstallBatch(Request, frozen=True):
+    """Small repositories outside any network, with all their files."""
+
+    repositories: Annotated[list[InstallRepository], Meta(min_length=1, max_length=50)]
+    contents: Annotated[list[bytes], Meta(max_length=4000)]
+    """The bytes of each file, the consignments too."""
+
+    def for_the_record(self) -> Request:
+        return _Paths([each.path for each in self.repositories])
+
+
+class InstalledBatch(Response, frozen=True):
+    repositories: list[Repository | None]
+    """In the order of the request. For a null, use an intake: that installs it, or says why not."""
+
+
 class CatchUp(Request, frozen=True):
     repository: _Id
     consignment: Upload
