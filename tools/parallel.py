@@ -9,7 +9,7 @@ T = TypeVar("T")
 _AT_ONCE = 8
 
 
-def for_each(items: Iterable[T], work: Callable[[T], None], at_once: int = _AT_ONCE) -> None:
+def for_each(items: Iterable[T], work: Callable[[T], object], at_once: int = _AT_ONCE) -> None:
     """`items` is read only as far as needed. After a failure no more work begins, and the first is raised."""
     if at_once == 1:
         for item in items:

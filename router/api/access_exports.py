@@ -82,14 +82,10 @@ class AccessExportApi:
         return export
 
     async def _import(self, call: ApiCall[models.ImportAccess]) -> models.AccessImported:
-        """All is checked before anything is added."""
+        """Tokens and issuers are all checked before any is added. A webhook that fails is only noted."""
         request, now = call.body, datetime.now(UTC)
         new_tokens = [(_checked_token(each), list(map(ssh_keys.parse, each.keys))) for each in request.tokens]
         new_issuers = list(map(_checked_issuer, request.issuers))
-        targets = [
-            (each.repository, replace(Target.parse(each.url, each.secret), credentials=each.credentials))
-            for each in request.webhooks
-        ]
         # As when they are first made: an older router would ignore the refs, and refuse signed tokens.
         if new_issuers or any(each.refs is not None for each in request.tokens):
             await self.upgrade.exclude_older_routers()
@@ -103,11 +99,12 @@ class AccessExportApi:
                     key_count += await _add_keys(transaction, token_id, keys, notes)
             for issuer in new_issuers:
                 issuer_count += await issuers.add_if_absent(transaction, issuer)
-        for repository_id, target in targets:
+        for each in request.webhooks:
             try:
-                webhook_count += await self._add_webhook(call, repository_id, target)
-            except (Conflict, NotFound) as error:
-                notes.append(f"a webhook of repository {repository_id} is left out: {error}")
+                target = replace(Target.parse(each.url, each.secret), credentials=each.credentials)
+                webhook_count += await self._add_webhook(call, each.repository, target)
+            except (Conflict, InvalidRequest, NotFound) as error:
+                notes.append(f"a webhook of repository {each.repository} is left out: {error}")
         self.dispatcher.wake()
         return models.AccessImported(token_count, key_count, issuer_count, webhook_count, notes)
 

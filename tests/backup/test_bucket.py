@@ -226,6 +226,30 @@ def test_a_second_run_is_refused_and_a_reader_keeps_its_files(source, bucket, mo
     assert take_backup(source.client, bucket.url, keep=1).removed == [1, 2]
 
 
+def test_a_run_that_loses_its_lease_after_its_manifest_leaves_that_backup(source, bucket, terminal):
+    source.create("acme/app")
+    bucket.proxy.fault = held = Held(
+        lambda request: request.method == "GET" and "000001.json" in request.path
+    )
+    stopped = start_backup(terminal, source, bucket)
+    assert held.reached.wait(60)
+    stopped.send_signal(signal.SIGSTOP)
+    bucket.proxy.fault = lambda request: None
+    assert take_backup(source.client, bucket.url, key=KEY, keep=2).backup == 2
+    held.released.set()
+    stopped.send_signal(signal.SIGCONT)
+    assert stopped.wait() == 5
+    assert states(bucket) == [(1, "complete"), (2, "complete")]
+
+
+def test_a_full_bucket_can_be_restored_from(source, target, bucket, monkeypatch):
+    source.create("acme/app")
+    take_backup(source.client, bucket.url)
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    bucket.proxy.fault = lambda request: 507 if request.method == "PUT" else None
+    assert restore_backup(target.client, bucket.url).restored == ["acme/app"]
+
+
 def test_a_manifest_is_never_replaced(bucket):
     with BackupDirectory.for_writing(bucket.url) as directory:
         bucket.write("backups/000001.json", b"theirs")

@@ -6,8 +6,9 @@ import re
 
 import pytest
 
+from millpond.client import Client
 from millpond.cluster.api.models import ExportedToken, ImportAccess
-from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.node.storage import disk
 from millpond.tools.backup import Damaged, WrongKey, list_backups, read_key, restore_backup, take_backup
 from millpond.tools.backup.directory import BackupDirectory
@@ -93,9 +94,36 @@ def test_a_wrong_key_is_told_apart_from_damage(source, target, work, folder, ter
     with pytest.raises(WrongKey):
         list_backups(folder, key=KEY.upper())
     marker = folder / "millpond-backup.json"
-    marker.write_text(re.sub(r'"salt":"\w', '"salt":"x', marker.read_text()))
-    with pytest.raises(Damaged, match=r"millpond-backup\.json is damaged"):
-        list_backups(folder, key=KEY)
+    sound = marker.read_text()
+    for damaged in (re.sub(r'"salt":"\w', '"salt":"x', sound), sound.replace('"format":2', '"format":3'), ""):
+        marker.write_text(damaged)
+        with pytest.raises(Damaged, match=r"millpond-backup\.json is damaged; copy millpond-backup\.copy"):
+            list_backups(folder, key=KEY)
+    marker.unlink()
+    with pytest.raises(Damaged, match="is missing; copy"):
+        take_backup(source.client, folder, key=KEY)
+    marker.write_text((folder / "millpond-backup.copy.json").read_text())
+    assert len(list_backups(folder, key=KEY)) == 1
+
+
+def test_the_last_backup_with_tokens_is_kept_while_a_router_exports_none(source, folder):
+    class OfAnOlderRouter(Client):
+        def export_access(self):
+            raise NotFound("no such route")
+
+    take_backup(source.client, folder, key=KEY)
+    older = OfAnOlderRouter(source.url, source.token)
+    assert [take_backup(older, folder, key=KEY, keep=1).removed for _ in range(2)] == [[], [2]]
+    assert take_backup(source.client, folder, key=KEY, keep=1).removed == [1, 3]
+
+
+def test_a_webhook_that_cannot_come_back_keeps_no_token_away(source, target, folder, receiver):
+    source.client.feed(source.create("acme/app").id).create_webhook(f"{receiver.url}/{'é' * 700}")
+    source.client.create_token(["*"], "read", name="beside a long webhook")
+    take_backup(source.client, folder, key=KEY)
+    (note,) = restore_backup(target.client, folder, key=KEY, with_access=True).access.notes
+    assert "is left out" in note
+    assert "beside a long webhook" in [each.name for each in target.client.list_tokens()]
 
 
 def test_a_plain_backup_takes_no_key_and_has_no_tokens(source, folder):

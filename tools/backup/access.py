@@ -24,10 +24,11 @@ def restore_access(
         for each in saved.webhooks
         if each.repository in new_ids
     ]
-    requests = [ImportAccess(webhooks=batch) for batch in _batches(webhooks)]
+    requests: list[ImportAccess] = []
     if not only_webhooks:
         requests += (ImportAccess(tokens=batch) for batch in _batches(saved.tokens))
         requests += (ImportAccess(issuers=batch) for batch in _batches(saved.issuers))
+    requests += (ImportAccess(webhooks=batch) for batch in _batches(webhooks))
     results = [with_retries(partial(client.import_access, each)) for each in requests]
     return AccessImported(
         tokens=sum(each.tokens for each in results),

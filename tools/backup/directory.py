@@ -23,6 +23,9 @@ from millpond.tools.backup.stores.locations import Location, store_at
 
 T = TypeVar("T")
 
+_MARKER_COPY = "millpond-backup.copy.json"
+"""Only an encrypted directory has it. Without the salt in its marker, the key would be of no use."""
+
 
 class _Version(msgspec.Struct, frozen=True):
     format: int
@@ -53,6 +56,7 @@ class BackupDirectory:
         cls, path: Location, key: str | None = None, *, locked: bool = True
     ) -> Iterator["BackupDirectory"]:
         store, secret = store_at(path), None if key is None else parse_key(key)
+        _require_marker_beside_copy(store)
         if not store.exists(MARKER):
             raise NotFound(f"{store.describe()} is not a backup directory")
         with store.reading() if locked else nullcontext():
@@ -62,8 +66,12 @@ class BackupDirectory:
     @contextmanager
     def for_writing(cls, path: Location, key: str | None = None) -> Iterator["BackupDirectory"]:
         store, secret = store_at(path), None if key is None else parse_key(key)
+        _require_marker_beside_copy(store)
         with store.writing():
-            yield cls(store, _encoding_of(store, secret) if store.exists(MARKER) else _begin(store, secret))
+            encoding = _encoding_of(store, secret) if store.exists(MARKER) else _begin(store, secret)
+            if isinstance(encoding, Encrypted) and not store.exists(_MARKER_COPY):
+                store.commit(_MARKER_COPY, b"".join(store.read(MARKER)))
+            yield cls(store, encoding)
 
     def numbers(self) -> list[int]:
         """The numbers of the backups, oldest first."""
@@ -130,14 +138,25 @@ def _begin(store: Store, key: bytes | None) -> Encoding:
     return encrypted or Plain()
 
 
+def _require_marker_beside_copy(store: Store) -> None:
+    if not store.exists(MARKER) and store.exists(_MARKER_COPY):
+        raise Damaged(f"{store.describe(MARKER)} is missing; copy {_MARKER_COPY} to that name")
+
+
 def _encoding_of(store: Store, key: bytes | None) -> Encoding:
     path, data = store.describe(), b"".join(store.read(MARKER))
-    damaged = Damaged(
-        f"{store.describe(MARKER)} is damaged; take it from a copy of the directory. "
-        f'Without encryption it should read {{"format":{FORMAT}}}'
-    )
+    copy = b"".join(store.read(_MARKER_COPY)) if store.exists(_MARKER_COPY) else None
+    if copy is not None:
+        advice = f"copy {_MARKER_COPY} over it"
+    elif key is None and b"salt" not in data:
+        advice = f'without encryption it should read {{"format":{FORMAT}}}'
+    else:
+        advice = "take it from a copy of the directory"
+    damaged = Damaged(f"{store.describe(MARKER)} is damaged; {advice}")
     try:
         if (found := msgspec.json.decode(data, type=_Version).format) not in (FORMAT, ENCRYPTED_FORMAT):
+            if copy not in (None, data):
+                raise damaged
             raise InvalidRequest(
                 f"{path} has format {found}, and this release reads {FORMAT} and {ENCRYPTED_FORMAT}; upgrade"
             )

@@ -19,9 +19,9 @@ def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | Non
     """Keep this cluster's newest `keep` complete backups, and any incomplete ones among them.
 
     Another cluster's backups always stay. After a disaster, backups of the empty replacement must not push
-    out those of the lost cluster.
+    out those of the lost cluster. The newest one with tokens stays too, since an older router exports none.
     """
-    result, kept = RetentionResult(), 0
+    result, kept, has_access = RetentionResult(), 0, False
     if directory.store.has_readers():
         result.warnings.append(f"nothing is deleted while a restore or a check is reading {directory.path}")
         return result
@@ -35,11 +35,14 @@ def apply_retention(directory: BackupDirectory, cluster_id: str, keep: int | Non
             # Keep it: it may be another cluster's, and the fault may be temporary.
             unreadable[number] = error
             continue
-        if manifest.cluster_id == cluster_id and keep is not None and kept >= keep:
+        is_own = manifest.cluster_id == cluster_id
+        has_last_access = is_own and manifest.access is not None and not has_access
+        has_access |= has_last_access
+        if is_own and keep is not None and kept >= keep and not has_last_access:
             directory.delete(number)
             result.removed.insert(0, number)
         else:
-            kept += manifest.cluster_id == cluster_id and not manifest.missed
+            kept += is_own and not manifest.missed
             networks |= dict.fromkeys(manifest.by_network(), number)
             live.update([manifest.access.digest] if manifest.access else [])
 

@@ -39,8 +39,8 @@ class Bucket:
     @contextmanager
     def reading(self) -> Iterator[None]:
         with ExitStack() as stack:
-            # Credentials that can only read must be enough to restore.
-            with suppress(Forbidden):
+            # A bucket that can only be read, for whatever reason, must be enough to restore.
+            with suppress(Forbidden, StoreFailed):
                 stack.enter_context(Lease(self._s3, "read").shared())
             yield
 
@@ -115,13 +115,14 @@ class Bucket:
         """An object that is listed is durable."""
 
     def commit(self, name: str, data: bytes) -> None:
-        self._lease.call("put_object", name, data)
+        was_in_time = self._lease.call("put_object", name, data)
         is_ours = b"".join(self.read(name)) == data
         # The server checks a signature when the request begins, and the body may have been held up.
         try:
             self._lease.renew()
         except LockLost:
-            if is_ours and name != MARKER:
+            # One that was in time is whole, and another run may have counted on it since.
+            if is_ours and not was_in_time and name.startswith("backups/"):
                 with suppress(MillpondError):
                     self._s3.call("delete_object", name)
             raise

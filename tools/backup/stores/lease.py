@@ -80,14 +80,14 @@ class Lease:
                 f"{self._seconds} s. No backup is harmed; run it again"
             )
 
-    def call(self, operation: str, name: str, body: bytes | None = None, **fields: object) -> None:
-        """A request that the server carries out only while this lease lasts."""
+    def call(self, operation: str, name: str, body: bytes | None = None, **fields: object) -> bool:
+        """The server begins the request only while this lease lasts. Return whether it ended in time too."""
         with suppress(Expired):
             self.require()
-            return self._s3.call_before(self._deadline, operation, name, body, **fields)
+            return self._s3.call_before(self._deadline, operation, name, body, **fields) < self._deadline
         self.renew()
         try:
-            return self._s3.call_before(self._deadline, operation, name, body, **fields)
+            return self._s3.call_before(self._deadline, operation, name, body, **fields) < self._deadline
         except Expired:
             raise StoreFailed(
                 f"a request for {self._s3.describe(name)} expired too soon; check this machine's clock"

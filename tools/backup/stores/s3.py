@@ -51,9 +51,13 @@ class Expired(StoreFailed):
 
 
 def server_time(response: Response) -> float:
+    return _time_in(response["ResponseMetadata"]["HTTPHeaders"].get("date", ""))
+
+
+def _time_in(date_header: str) -> float:
     try:
-        return parsedate_to_datetime(response["ResponseMetadata"]["HTTPHeaders"]["date"]).timestamp()
-    except (KeyError, ValueError):
+        return parsedate_to_datetime(date_header).timestamp()
+    except ValueError:
         raise StoreFailed("the S3 server's answers have no Date header, which the lock needs") from None
 
 
@@ -95,11 +99,13 @@ class S3:
 
     def call_before(
         self, deadline: float, operation: str, name: str, body: bytes | None = None, **fields: object
-    ) -> None:
+    ) -> float:
         """A PUT of `body`, or else a DELETE, whose signature expires by `deadline` on the server's clock.
 
         So the server refuses it after that, however long this process is stopped before it is sent. A PUT
         replaces no object, if the server has conditional writes. The caller must read what the name now has.
+
+        Return the time of the server's answer.
         """
         headers = {} if body is None else {"If-None-Match": "*"}
         for attempt in range(self.attempts):
@@ -114,7 +120,7 @@ class S3:
                 else:
                     status = response.status_code
                     if status < 300 or status == (404 if body is None else 412):
-                        return
+                        return _time_in(response.headers.get("date", ""))
                     if status == 501 and headers and attempt < self.attempts - 1:
                         headers = {}
                         continue
@@ -124,6 +130,7 @@ class S3:
                         code = re.search(r"<Code>(\w+)</Code>", response.text)
                         raise self._error(status, code[1] if code else "", name)
             pause_after(attempt)
+        raise AssertionError("the last attempt returns or raises")
 
     def _sign_until(self, deadline: float, operation: str, parameters: dict[str, object]) -> str:
         while (seconds := min(_SIGNED_FOR, int(deadline - time.time()) - 1)) > 0:
