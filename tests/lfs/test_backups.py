@@ -51,7 +51,7 @@ def readable(repo, *objects):
 
 def delete_all(cluster, *objects):
     for repository in list(cluster.client.list_repositories()):
-        cluster.client.delete_repository(repository.id)
+        cluster.client.delete_repository(repository.id, permanent=True)
     wait_for(lambda: not any(copies_on_disk(cluster, data) for data in objects), "the objects to go")
 
 
