@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,6 +14,9 @@ from millpond.cluster.api.models import TrashItem
 from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.tools.formatting import counted
+
+if TYPE_CHECKING:
+    from millpond.client import Client
 
 app = typer.Typer(
     help="Bring deleted repositories back, or remove them for good.",
@@ -27,7 +30,9 @@ _NAMES = typer.Argument(metavar="REPO...", help="Ids, former paths, or patterns 
 @app.command("list", epilog="Example: millpond trash list 'acme/*'")
 def list_trash(names: Annotated[list[str] | None, _NAMES] = None, as_json: AsJson = False) -> None:
     """List the deleted repositories, the oldest first."""
-    items = [each for each in _oldest_first() if any(_matches(each, name) for name in names or ["*"])]
+    items = [
+        each for each in _oldest_first(connect()) if any(_matches(each, name) for name in names or ["*"])
+    ]
     if as_json:
         print_json(items)
     else:
@@ -41,15 +46,15 @@ def restore(
     as_json: AsJson = False,
 ) -> None:
     """Bring repositories back. Of several that had the same path, that path means the last deleted."""
-    items = _oldest_first()
+    items = _oldest_first(client := connect())
     latest = ({each.path.lower(): each for each in _named(items, name)}.values() for name in names)
     chosen = _each_once(latest)
     if to is not None and len(chosen) > 1:
         raise InvalidRequest(f"--to is for one repository, and {len(chosen)} were named")
-    trash, restored, taken = connect().trash, [], []
+    restored, taken = [], []
     for item in chosen:
         try:
-            restored.append(repository := trash.restore(item.id, to))
+            restored.append(repository := client.trash.restore(item.id, to))
         except Conflict as error:
             taken.append(f"{error}, so {item.id} stays in the trash")
         else:
@@ -66,7 +71,7 @@ def empty(
     names: Annotated[list[str] | None, _NAMES] = None, yes: Yes = False, as_json: AsJson = False
 ) -> None:
     """Remove these repositories for good, or all that are in the trash."""
-    client, items = connect(), _oldest_first()
+    items = _oldest_first(client := connect())
     chosen = _each_once(_named(items, name) for name in names) if names else items
     repositories = counted(len(chosen), "repository", "repositories")
     if chosen and not yes:
@@ -78,8 +83,8 @@ def empty(
     report(chosen, as_json, f"Removed {repositories} for good")
 
 
-def _oldest_first() -> list[TrashItem]:
-    return sorted(connect().trash.list(), key=lambda each: each.deleted_at)
+def _oldest_first(client: "Client") -> list[TrashItem]:
+    return sorted(client.trash.list(), key=lambda each: each.deleted_at)
 
 
 def _matches(item: TrashItem, name: str) -> bool:

@@ -19,6 +19,8 @@ from millpond.cluster.api.events import Event
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git import remotes
 from millpond.cluster.runtime.egress import basic_authorization, proxy_for
+from millpond.cluster.security import sealing
+from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.security.tls import reason
 
 TIMEOUT = 10.0
@@ -55,6 +57,15 @@ class Target(msgspec.Struct, frozen=True):
         made = secret or _PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
         _key_of(made)
         return cls(f"{place}{path}{mark}{query}", remote.credentials, made)
+
+    def seal(self, secret: ClusterSecret) -> bytes:
+        return sealing.seal(secret, msgspec.json.encode(self))
+
+    @classmethod
+    def unseal(cls, secret: ClusterSecret, sealed: bytes) -> "Target | None":
+        """None if another cluster secret sealed it."""
+        plain = sealing.unseal(secret, sealed)
+        return None if plain is None else msgspec.json.decode(plain, type=cls)
 
     async def deliver(self, session: aiohttp.ClientSession, event: Event) -> str | None:
         """Returns why it failed, if it did."""

@@ -9,6 +9,7 @@ from millpond.cluster.rpc.edits import RefsChanged, RefsRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
 from millpond.node.edits.preconditions import require_format, require_refs
+from millpond.node.git.kinds import kinds_of
 from millpond.node.replicas.applier import Version
 from millpond.node.writes.api_writes import ApiWrite, ApiWrites, nothing_changed_message
 
@@ -37,17 +38,14 @@ async def _require_targets(context: SetContext, request: RefsRequest, version: V
         return
     version = await context.lazy_fetcher.provide(version, targets.values())
     async with context.views.shared(version) as view:
-        lines = b"\n".join(targets.values()) + b"\n"
-        stdout = await context.git.run(
-            view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines
-        )
-    await blocking(_require_kinds, request, targets, stdout)
+        kinds = await kinds_of(context.git, view, targets.values())
+    await blocking(_require_kinds, request, targets, kinds)
 
 
-def _require_kinds(request: RefsRequest, targets: dict[bytes, bytes], kinds: bytes) -> None:
+def _require_kinds(request: RefsRequest, targets: dict[bytes, bytes], kinds: list[str | None]) -> None:
     missing, unfit = [], []
-    for (name, oid), kind in zip(targets.items(), kinds.decode().splitlines(), strict=True):
-        if kind.endswith(" missing"):
+    for (name, oid), kind in zip(targets.items(), kinds, strict=True):
+        if kind is None:
             missing.append(f"it has no object {oid.decode()} for {printable(name)}")
         elif kind != "commit" and name.startswith(BRANCHES):
             unfit.append(f"{printable(name)} must point at a commit, and {oid.decode()} is a {kind}")

@@ -102,11 +102,17 @@ def cursor_at(feed: Feed, position: EventPosition) -> Cursor:
     return Cursor(position, feed.incarnation_of(position))
 
 
+def last_shared(feed: Feed, cursor: Cursor) -> EventPosition:
+    """The cursor's own position, or an earlier one if a revival has undone its event."""
+    revived_at = (each.after for each in feed.revivals if each.incarnation > cursor.incarnation)
+    return min([cursor.position, *revived_at])
+
+
 def _start(feed: Feed, request: EventsRequest) -> EventPosition:
     if request.after is None:
         return feed.expired
-    (asked, incarnation), path = request.after, request.route.path
-    shared = min([asked, *(each.after for each in feed.revivals if each.incarnation > incarnation)])
+    asked, path = request.after.position, request.route.path
+    shared = last_shared(feed, request.after)
     if request.skip_gap:
         return min(max(shared, feed.expired), feed.end)
     if shared < asked:

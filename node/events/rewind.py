@@ -13,7 +13,8 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.records import EventPosition, Feed
 from millpond.node.context import SetContext
 from millpond.node.events import segments
-from millpond.node.events.reader import cursor_at
+from millpond.node.events.reader import cursor_at, last_shared
+from millpond.node.git.kinds import kinds_of
 from millpond.node.replicas.applier import Version
 
 _NAMED = 5
@@ -108,12 +109,9 @@ class RewindPlanner:
         context = self._context
         version = await context.lazy_fetcher.provide(version, tips.values())
         async with context.views.shared(version) as view:
-            lines = b"\n".join(tips.values()) + b"\n"
-            kinds = await context.git.run(
-                view, "cat-file", "--batch-check=%(objecttype)", "--buffer", stdin=lines
-            )
-        found = zip(tips.items(), kinds.splitlines(), strict=True)
-        if gone := [(name, oid) for (name, oid), kind in found if kind.endswith(b" missing")]:
+            kinds = await kinds_of(context.git, view, tips.values())
+        found = zip(tips.items(), kinds, strict=True)
+        if gone := [(name, oid) for (name, oid), kind in found if kind is None]:
             named = ", ".join(f"{oid.decode()} for {printable(name)}" for name, oid in gone[:_NAMED])
             more = f" and {len(gone) - _NAMED} more" if gone[_NAMED:] else ""
             raise Conflict(
@@ -132,8 +130,8 @@ def _at_event(feed: Feed, to: AtEvent, path: str) -> EventPosition:
 
 
 def _position(feed: Feed, cursor: Cursor, path: str) -> EventPosition:
-    position, incarnation = cursor
-    if any(each.incarnation > incarnation and each.after < position for each in feed.revivals):
+    position = cursor.position
+    if last_shared(feed, cursor) < position:
         raise CursorExpired(f"{path} was revived from a copy that lacked that event")
     if position.generation < feed.expired.generation:
         raise _expired(path)

@@ -12,6 +12,7 @@ from pathlib import Path
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.git.refnames import cited
 from millpond.node.git.command import Git, GitFailed
+from millpond.node.git.kinds import kinds_of
 
 _ID = re.compile(rb"([0-9a-f]{40,64})\n")
 # A name can have a regular expression, as in `main^{/text}:file`.
@@ -43,11 +44,9 @@ async def resolve(git: Git, view: Path, names: Iterable[bytes]) -> dict[bytes, b
 async def require_blobs(git: Git, view: Path, oids: Mapping[bytes, bytes]) -> None:
     if not oids:
         return
-    lines = b"".join(oid + b"\n" for oid in oids.values())
-    kinds = await git.run(view, "cat-file", "--batch-check=%(objecttype)", stdin=lines)
-    for name, kind in zip(oids, kinds.decode().splitlines(), strict=True):
+    for name, kind in zip(oids, await kinds_of(git, view, oids.values()), strict=True):
         if kind != "blob":
-            raise _refusal(name, "there is no such object" if " " in kind else f"that is a {kind}")
+            raise _refusal(name, "there is no such object" if kind is None else f"that is a {kind}")
 
 
 def _refusal(name: bytes, why: str) -> InvalidRequest:

@@ -14,7 +14,7 @@ from millpond.cluster.api.json_bytes import shown
 from millpond.cluster.api.targets import CallFailed, Target, new_session
 from millpond.cluster.git.push import RefCommand
 from millpond.cluster.runtime.threads import blocking
-from millpond.cluster.security import sealing, short_tokens
+from millpond.cluster.security import short_tokens
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rejections import by_rule
 from millpond.node.context import SetContext
@@ -101,9 +101,9 @@ class PreReceiveCall:
         return msgspec.json.encode(question)
 
     async def _post(self, sealed: bytes, body: bytes, timeout: float) -> wire.Answer:
-        if (plain := sealing.unseal(self.context.secret, sealed)) is None:
+        if (target := Target.unseal(self.context.secret, sealed)) is None:
             raise CallFailed("its address was sealed with another cluster secret; an admin must set it again")
-        target, answer = msgspec.json.decode(plain, type=Target), bytearray()
+        answer = bytearray()
         async with (
             new_session() as session,
             target.post(session, self.sender.request_id, body, timeout) as response,

@@ -4,7 +4,6 @@ import dataclasses
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-import msgspec
 from msgspec.structs import replace
 
 from millpond.cluster.api import models
@@ -13,7 +12,7 @@ from millpond.cluster.api.targets import Target
 from millpond.cluster.errors import Conflict, InvalidRequest, NotFound
 from millpond.cluster.git import ref_patterns
 from millpond.cluster.git.remotes import shown_url
-from millpond.cluster.security import issuer_keys, sealing, ssh_keys
+from millpond.cluster.security import issuer_keys, ssh_keys
 from millpond.router.access import grants
 from millpond.router.api.issuers import require_valid_names
 from millpond.router.catalog import issuers, tokens, webhooks
@@ -113,7 +112,7 @@ class AccessExportApi:
     ) -> bool:
         row = await find(self.database, str(repository_id), call.grant)
         after = await feed.end_of(await self.repository_calls.open(dataclasses.replace(call, found=row)))
-        sealed = sealing.seal(self.dispatcher.secret, msgspec.json.encode(target))
+        sealed = target.seal(self.dispatcher.secret)
         async with self.database.transaction() as transaction:
             if target in map(self._unseal, await webhooks.lock_targets(transaction, row.id)):
                 return False
@@ -121,8 +120,7 @@ class AccessExportApi:
         return True
 
     def _unseal(self, sealed: bytes) -> Target | None:
-        plain = sealing.unseal(self.dispatcher.secret, sealed)
-        return None if plain is None else msgspec.json.decode(plain, type=Target)
+        return Target.unseal(self.dispatcher.secret, sealed)
 
 
 async def _add_keys(

@@ -12,7 +12,6 @@ from millpond.cluster.errors import InvalidRequest, NotFound
 from millpond.cluster.git.remotes import shown_url
 from millpond.cluster.rpc.events import Cursor
 from millpond.cluster.runtime.inflight import until_draining
-from millpond.cluster.security import sealing
 from millpond.router.catalog import webhooks
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.event_cursors import LATEST, cursor_in
@@ -99,7 +98,7 @@ class EventApi:
         after = await _cursor(repository_call, LATEST if request.cursor is None else request.cursor)
         # This raises if the feed has a gap after the cursor.
         await feed.read(repository_call, after, 0)
-        sealed = sealing.seal(self.dispatcher.secret, msgspec.json.encode(target))
+        sealed = target.seal(self.dispatcher.secret)
         async with self.repository_calls.database.transaction() as transaction:
             made = await webhooks.add(transaction, call.repository.id, sealed, shown_url(target.url), after)
         self.dispatcher.wake()

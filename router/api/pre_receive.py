@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-import msgspec
-
 from millpond.cluster.api import models
 from millpond.cluster.api.targets import Target
 from millpond.cluster.git.remotes import shown_url
-from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.cluster.state.records import SealedPreReceive
 from millpond.router.lifecycle.service import RepositoryService
@@ -46,7 +43,7 @@ class PreReceiveApi:
 
     async def _set(self, call: ApiCall[models.SetPreReceive]) -> models.NewPreReceive:
         target = Target.parse(call.body.url, call.body.secret)
-        sealed = sealing.seal(self.secret, msgspec.json.encode(target))
+        sealed = target.seal(self.secret)
         check = SealedPreReceive(shown_url(target.url), sealed, call.body.timeout)
         await self.repository_service.set_pre_receive(call.repository, check)
         return models.NewPreReceive(check.shown_url, check.timeout, target.secret)

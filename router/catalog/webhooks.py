@@ -74,10 +74,7 @@ async def lock_targets(transaction: Connection, repository_id: int) -> list[byte
 
 async def export(connection: Connection) -> list[tuple[int, int, bytes]]:
     """The id, repository and target of each, except for repositories in the trash."""
-    query = f"""
-        SELECT webhook_id, repository_id, target FROM webhooks JOIN repositories USING (repository_id)
-        WHERE {_IS_LIVE} ORDER BY webhook_id
-    """
+    query = f"SELECT webhook_id, repository_id, target FROM webhooks WHERE {_IS_LIVE} ORDER BY webhook_id"
     return [(row[0], row[1], row[2]) for row in await connection.fetch(query)]
 
 

@@ -4,14 +4,12 @@ import random
 from dataclasses import dataclass
 
 import aiohttp
-import msgspec
 import structlog
 
 from millpond.cluster.api.events import Events
 from millpond.cluster.api.targets import Target
 from millpond.cluster.errors import CursorExpired, InvalidRequest, MillpondError
 from millpond.cluster.runtime.failpoints import failpoint
-from millpond.cluster.security import sealing
 from millpond.cluster.security.secret import ClusterSecret
 from millpond.router.access.grants import ADMIN
 from millpond.router.catalog import webhooks
@@ -44,11 +42,11 @@ class Delivery:
     async def deliver_page(self, claim: webhooks.Claim) -> float:
         """Ends the claim. Returns the seconds to wait before looking for due webhooks again."""
         database = self.repository_calls.database
-        if (plain := sealing.unseal(self.secret, claim.target)) is None:
+        if (target := Target.unseal(self.secret, claim.target)) is None:
             return await self._fail(
                 claim, claim.failures, "it was sealed with another cluster secret; make it again"
             )
-        target, page = msgspec.json.decode(plain, type=Target), await self._next_page(claim)
+        page = await self._next_page(claim)
         async with database.connection() as connection:
             # Reading may have taken longer than the lease, and another router may be further by now.
             is_ours = page is not None and (not page.items or await webhooks.renew(connection, claim))
