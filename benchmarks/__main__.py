@@ -5,12 +5,24 @@ import signal
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, families, growth, lfs, million, overload, restores, speed, ssh, tls_clones
+from benchmarks import (
+    baseline,
+    browsing,
+    families,
+    growth,
+    lfs,
+    million,
+    overload,
+    restores,
+    speed,
+    ssh,
+    tls_clones,
+)
 
 _SPEED = (*speed.Comparison.PARTS, *speed.VARIANTS)
 _OTHERS = ("families", "families_replayed", "growth", "million", "overload")
 
-_DEFAULT = (*_SPEED, *tls_clones.PARTS, *ssh.PARTS, *lfs.PARTS, *restores.PARTS)
+_DEFAULT = (*_SPEED, *tls_clones.PARTS, *ssh.PARTS, *lfs.PARTS, *restores.PARTS, *browsing.PARTS)
 
 parser = argparse.ArgumentParser("make bench ARGS=...", description="Millpond against git http-backend.")
 parser.add_argument("--repository", metavar="PATH|URL", help="its branches and tags, not a generated history")
@@ -40,6 +52,8 @@ with tempfile.TemporaryDirectory(prefix="millpond-bench-") as name:
         lfs.run(folder, parts)
     if parts.intersection(restores.PARTS):
         restores.run(folder)
+    if parts.intersection(browsing.PARTS):
+        browsing.run(folder, options.repository)
     for part in sorted(parts & {"families", "families_replayed"}):
         families.run(folder, options.repository, replay=part != "families")
     if "growth" in parts:

@@ -1,6 +1,6 @@
 """Requests to the admin API: JSON in, typed results out, and lists page by page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
@@ -47,13 +47,12 @@ class JsonApi:
     def paginate(
         self, endpoint: str, kind: type[Page[T]], page_size: int | None = None, **query: str | bytes
     ) -> Iterator[T]:
-        query |= {} if page_size is None else {"limit": str(page_size)}
-        while True:
-            page = self.request("GET", with_query(endpoint, **query), kind)
-            yield from page.items
-            if page.next is None:
-                return
-            query["cursor"] = page.next
+        return _pages(lambda url: self.request("GET", url, kind), endpoint, page_size, query)
+
+    def paginate_slow(
+        self, endpoint: str, kind: type[Page[T]], page_size: int | None, /, **query: str | bytes
+    ) -> Iterator[T]:
+        return _pages(lambda url: self.request_slow("GET", url, kind), endpoint, page_size, query)
 
     def decode(self, response: bytes, kind: type[T]) -> T:
         try:
@@ -62,6 +61,18 @@ class JsonApi:
             raise MillpondError(
                 f"{self.transport.url} does not answer like a Millpond router: {error}"
             ) from None
+
+
+def _pages(
+    get: Callable[[str], Page[T]], endpoint: str, page_size: int | None, query: dict[str, str | bytes]
+) -> Iterator[T]:
+    query |= {} if page_size is None else {"limit": str(page_size)}
+    while True:
+        page = get(with_query(endpoint, **query))
+        yield from page.items
+        if page.next is None:
+            return
+        query["cursor"] = page.next
 
 
 def with_query(endpoint: str, **query: str | bytes | int | None) -> str:

@@ -62,6 +62,8 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     audit_retention: Duration = Duration(365 * 24 * 3600)
     trash_retention: Duration = Duration(7 * 24 * 3600)
     public_metrics: bool = False
+    anonymous_browsing: bool = False
+    """The API's reads of a public repository's contents need no token."""
     ssh_listen: Address | None = None
     ssh_url: str | None = None
     """Where clients reach `ssh_listen`, such as `ssh://git@git.example.com`."""

@@ -33,6 +33,8 @@ from millpond.router.api.access import AccessApi
 from millpond.router.api.access_exports import AccessExportApi
 from millpond.router.api.backup import BackupApi
 from millpond.router.api.browse import BrowseApi
+from millpond.router.api.browse_objects import ObjectsApi
+from millpond.router.api.browse_search import SearchApi
 from millpond.router.api.edits import EditApi
 from millpond.router.api.events import EventApi
 from millpond.router.api.imports import ImportApi
@@ -361,6 +363,7 @@ class _Router:
             audit=self.audit,
             max_json_size=config.max_json_size,
             monitor=self.monitor,
+            anonymous_browsing=config.anonymous_browsing,
         )
         probes = Probes(
             database=database,
@@ -377,7 +380,7 @@ class _Router:
             assessor=self.assessor,
             pack_cache=self.pack_cache,
         )
-        endpoints = OpenApi(self._api_endpoints(), config.public).endpoints
+        endpoints = OpenApi(self._api_endpoints(), config.public, config.anonymous_browsing).endpoints
         proxy_headers = ProxyHeaders(config, PathBoundary(endpoints, authorizer, database).restore)
 
         app[IDLE_TIMEOUT] = config.idle_timeout
@@ -445,6 +448,8 @@ class _Router:
             ),
             import_api,
             BrowseApi(self.repository_calls),
+            ObjectsApi(self.repository_calls),
+            SearchApi(self.repository_calls),
             EditApi(self.repository_calls),
             RewindApi(self.repository_calls),
             AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),

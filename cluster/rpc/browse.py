@@ -11,6 +11,8 @@ from millpond.cluster.state import records
 Mode = Literal["file", "executable", "symlink", "submodule", "folder"]
 Status = Literal["added", "deleted", "modified", "renamed", "type-changed"]
 ArchiveFormat = Literal["tar.gz", "zip"]
+Kind = Literal["commit", "tree", "blob", "tag"]
+RefOrder = Literal["name", "newest", "oldest"]
 
 
 class BrowseRequest(Message, frozen=True):
@@ -58,6 +60,64 @@ class Commit(Message, frozen=True):
     truncated: bool
 
 
+class FindCommitsRequest(BrowseRequest, frozen=True):
+    revisions: list[bytes]
+
+
+class Commits(Message, frozen=True):
+    commits: list[Commit | None]
+    """For the first of the revisions, or for all. None is for one that leads to no commit."""
+
+
+class SelectRefsRequest(ListRefsRequest, frozen=True):
+    contains: bytes | None
+    order: RefOrder
+    after_time: int
+    """That of the ref that `after` names."""
+    with_commits: bool
+
+
+class SelectedRef(Message, frozen=True):
+    ref: Ref
+    time: int
+    """0 in the order of names."""
+    commit: Commit | None
+
+
+class SelectedRefs(Message, frozen=True):
+    refs: list[SelectedRef]
+    has_more: bool
+    contained: bytes | None
+
+
+class Signed(Message, frozen=True):
+    signature: bytes
+    text: bytes
+
+
+class CommitSignature(Message, frozen=True):
+    commit: bytes
+    signed: Signed | None
+
+
+class Tag(Message, frozen=True):
+    oid: bytes
+    name: bytes
+    target: bytes
+    target_kind: Kind
+    tagger: Person | None
+    message: bytes
+    truncated: bool
+    signed: Signed | None
+
+
+class Matching(Message, frozen=True):
+    """How a text to look for is read. By default it is literal, and its case counts."""
+
+    is_regex: bool = False
+    ignores_case: bool = False
+
+
 class ListCommitsRequest(BrowseRequest, frozen=True):
     revision: bytes
     exclude: bytes | None
@@ -65,6 +125,20 @@ class ListCommitsRequest(BrowseRequest, frozen=True):
     first_parent: bool
     skip: int
     limit: int
+
+
+class CommitFilter(Message, frozen=True):
+    author: bytes | None = None
+    committer: bytes | None = None
+    message: bytes | None = None
+    matching: Matching = Matching()
+    since: int | None = None
+    until: int | None = None
+    follows_renames: bool = False
+
+
+class FilterCommitsRequest(ListCommitsRequest, frozen=True):
+    filter: CommitFilter
 
 
 class History(Message, frozen=True):
@@ -102,6 +176,81 @@ class Tree(Message, frozen=True):
     entries: list[TreeEntry]
     """Their paths are relative to this tree."""
     next: TreePosition | None
+
+
+class TreeWithCommits(Message, frozen=True):
+    """In its `next`, and in the request's `start`, the tree is given as the commit that has it."""
+
+    tree: Tree
+    commits: list[Commit]
+    """The last commit of each entry."""
+
+
+class SearchPathsRequest(ListTreeRequest, frozen=True):
+    query: bytes
+    ignores_case: bool
+
+
+class SearchRequest(BrowseRequest, frozen=True):
+    revision: bytes
+    path: bytes
+    query: bytes
+    matching: Matching
+    skip: int
+    limit: int
+
+
+class Match(Message, frozen=True, array_like=True):
+    path: bytes
+    line: int
+    text: bytes
+    truncated: bool
+
+
+class Matches(Message, frozen=True):
+    root: bytes
+    """The revision's tree."""
+    matches: list[Match]
+    has_more: bool
+
+
+class BlameRequest(BrowseRequest, frozen=True):
+    revision: bytes
+    path: bytes
+    first_line: int
+    last_line: int | None
+    skip: int
+    limit: int
+
+
+class Run(Message, frozen=True, array_like=True):
+    commit: bytes
+    line: int
+    lines: int
+    original_path: bytes
+    original_line: int
+
+
+class Blame(Message, frozen=True):
+    tip: bytes
+    runs: list[Run]
+    has_more: bool
+
+
+class FindFilesRequest(BrowseRequest, frozen=True):
+    files: list[tuple[bytes, bytes]]
+    """Each is a revision and a path."""
+    max_size: int
+
+
+class SmallFile(Message, frozen=True):
+    entry: TreeEntry
+    content: bytes | None
+
+
+class Files(Message, frozen=True):
+    files: list[SmallFile | None]
+    """For the first of those that were asked for, or for all. None is for one that is no file."""
 
 
 class FindPathRequest(BrowseRequest, frozen=True):
@@ -198,5 +347,17 @@ LFS_FILE = Call("/v1/browse/lfs-file", FindPathRequest, File)
 LFS_ARCHIVABLE = Call("/v1/browse/lfs-archivable", FindPathRequest, Archivable)
 LFS_OBJECT = Stream("/v1/browse/lfs-object", ReadLfsObjectRequest)
 LFS_ARCHIVE = Stream("/v1/browse/lfs-archive", ArchiveRequest)
+
+COMMITS = Call("/v1/browse/commits", FindCommitsRequest, Commits)
+FILES = Call("/v1/browse/files", FindFilesRequest, Files)
+BLAME = Call("/v1/browse/blame", BlameRequest, Blame)
+SEARCH = Call("/v1/browse/search", SearchRequest, Matches)
+SEARCH_PATHS = Call("/v1/browse/search-paths", SearchPathsRequest, Tree)
+TAG = Call("/v1/browse/tag", FindCommitRequest, Tag)
+SIGNATURE = Call("/v1/browse/signature", FindCommitRequest, CommitSignature)
+# As options of REFS, HISTORY and TREE, an older node would ignore these.
+SELECTED_REFS = Call("/v1/browse/selected-refs", SelectRefsRequest, SelectedRefs)
+FILTERED_HISTORY = Call("/v1/browse/filtered-history", FilterCommitsRequest, History)
+TREE_WITH_COMMITS = Call("/v1/browse/tree-with-commits", ListTreeRequest, TreeWithCommits)
 
 STREAMS = frozenset({BLOB.path, ARCHIVE.path, LFS_OBJECT.path, LFS_ARCHIVE.path})

@@ -18,11 +18,11 @@ from millpond.cluster.runtime.response_writer import FileRange
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse import limits
 from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, ReadRunner, RepositoryReader, pathspec
-from millpond.node.browse.worker_protocol import Archived, SurveyArchive, is_absent
+from millpond.node.browse.worker_tasks import Archived, SurveyArchive, is_absent
 from millpond.node.git import promisor
 from millpond.node.git.command import Git
 from millpond.node.git.ids import Ids
-from millpond.node.reads.pack_cache import Key, PackCache
+from millpond.node.reads.pack_cache import Key
 from millpond.node.reads.upload_pack import StreamedBody
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
@@ -52,7 +52,6 @@ class Archives:
     """Identical downloads of one generation share a git process and its cached output."""
 
     read_runner: ReadRunner
-    cache: PackCache
 
     def blob(self, request: browse.ReadBlobRequest) -> StreamedBody:
         command = ("cat-file", "blob", request.oid.decode())
@@ -109,7 +108,7 @@ class Archives:
             record = (await context.route_check.for_read(route)).record
             digest = hashlib.sha256(msgspec.msgpack.encode(list(map(os.fsencode, command)))).digest()
             key = Key.of(route, record, b"download " + digest)
-            async with aclosing(self.cache.get_or_run(key, run)) as pieces:
+            async with aclosing(self.read_runner.cache.get_or_run(key, run)) as pieces:
                 async for piece in pieces:
                     yield piece
 

@@ -12,6 +12,9 @@ from millpond.node.git.command import GitFailed
 MEMORY = 1024**3
 """The limit for each process. A few small trees can spell out billions of paths."""
 
+MAX_LOADS = 30
+"""How often one read of a partial repository may ask the origin."""
+
 _FAULTY_TREE = re.compile(r"invalid path '|pathspec '|failed to unpack tree object")
 
 
@@ -26,6 +29,12 @@ async def within(timeout: float) -> AsyncIterator[None]:
 
 def out_of_memory() -> TooLarge:
     return _too_much(f"{in_units(MEMORY)} of memory")
+
+
+def too_many_loads() -> TooLarge:
+    return TooLarge(
+        f"this answer takes over {MAX_LOADS} requests to the origin; what they loaded stays, so ask again"
+    )
 
 
 def path_too_long_for_zip() -> TooLarge:

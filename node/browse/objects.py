@@ -1,6 +1,8 @@
 """Reads a view's objects in a worker: with pygit2, and with git once that has failed. Every method blocks."""
 
+import os
 import subprocess
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +11,7 @@ import pygit2
 
 from millpond.node.browse.errors import Absent
 from millpond.node.git.command import Git, Unreadable
+from millpond.node.git.process import CHUNK
 
 _KINDS = {1: "commit", 2: "tree", 3: "blob", 4: "tag"}
 _SHA1_WIDTH = 40
@@ -55,6 +58,17 @@ class ObjectReader:
         if self._batch.stdout.read(1) != b"\n":
             raise Unreadable
         return data
+
+    def from_git(self, *args: str, paths: Iterable[bytes]) -> Generator[bytes, None, None]:
+        """Git's output for these paths, where an empty one is the root. A failure only ends it early."""
+        command = ("--literal-pathspecs", *args, "--", *map(os.fsdecode, filter(None, paths)))
+        with self._git.popen(self._view, *command) as process:
+            assert process.stdout
+            try:
+                while chunk := os.read(process.stdout.fileno(), CHUNK):
+                    yield chunk
+            finally:
+                process.kill()
 
     def close(self) -> None:
         self._database = None

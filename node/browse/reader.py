@@ -1,8 +1,9 @@
 """What every read of objects goes through: a slot, a view, limits on time and memory, and lazy fetching."""
 
+import hashlib
 import os
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator
+from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,11 +15,14 @@ from millpond.cluster.errors import MillpondError, NotFound
 from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc.browse import Commit, TreeEntry
 from millpond.cluster.rpc.messages import GitRequest
+from millpond.cluster.runtime.response_writer import FileRange
+from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse import limits
 from millpond.node.browse.worker_pool import WorkerPool
-from millpond.node.browse.worker_protocol import Find, Found, ReadCommits, Task, WorkerRequest
+from millpond.node.browse.worker_tasks import Find, FindCommits, Found, ReadCommits, Task, WorkerRequest
 from millpond.node.context import SetContext
 from millpond.node.git.command import Git, GitFailed, Unreadable
+from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
 
@@ -33,11 +37,17 @@ def pathspec(path: bytes) -> tuple[str, ...]:
 
 
 class MissingBlobs(Exception):
-    """Blobs that the origin may have promised. If they cannot be fetched, `otherwise` gives the error."""
+    """Blobs that the origin may have promised. If they cannot be fetched, `otherwise` gives the error.
 
-    def __init__(self, oids: Iterable[bytes], otherwise: Callable[[], MillpondError] | None = None) -> None:
+    A read that learns of its needs one after another gives each a `step` of its own.
+    """
+
+    def __init__(
+        self, oids: Iterable[bytes], otherwise: Callable[[], MillpondError] | None = None, step: bytes = b""
+    ) -> None:
         self.oids = oids
         self.otherwise = otherwise
+        self.step = step
 
 
 @dataclass(frozen=True)
@@ -45,14 +55,15 @@ class RepositoryReader:
     """One repository at one generation, and the means to read its objects."""
 
     git: Git
-    workers: WorkerPool
     version: Version
     view: Path
+    runner: "ReadRunner"
+    route: GitRequest
     _guesses: dict[bytes, bytes] = field(default_factory=dict)
     """The revisions that were given as ids, and so may name nothing."""
 
     async def ask(self, task: Task, kind: type[T]) -> T:
-        response = await self.workers.run(WorkerRequest(os.fsencode(self.view.absolute()), task))
+        response = await self.runner.workers.run(WorkerRequest(os.fsencode(self.view.absolute()), task))
         if response.fault is None:
             return msgspec.msgpack.decode(response.payload, type=kind)
         if response.fault == "memory":
@@ -63,15 +74,47 @@ class RepositoryReader:
         guess = self._guesses.get(oid)
         raise MissingBlobs([oid], partial(revisions.unknown, self.version, guess) if guess else None)
 
-    async def find(
-        self, revision: bytes, path: bytes = b"", max_content: int = -1, *, kind: str = "object"
-    ) -> Found:
-        """`kind` decides between objects whose ids begin alike."""
+    async def cached(
+        self, key: tuple[object, ...], work: Callable[["RepositoryReader"], Awaitable[bytes]]
+    ) -> bytes:
+        """The result of `work`, which identical reads of one generation share through the pack cache.
+
+        The key must have all that the result depends on, with object ids in place of revisions.
+        """
+
+        async def run() -> AsyncGenerator[bytes, None]:
+            # It may outlast the read that began it, and with that this view.
+            async with self.runner.context.views.shared(self.version) as view:
+                yield await work(replace(self, view=view))
+
+        digest = hashlib.sha256(msgspec.msgpack.encode(key)).digest()
+        stored = self.runner.cache.get_or_run(Key.of(self.route, self.version.record, b"read " + digest), run)
+        async with aclosing(stored) as pieces:
+            return b"".join([await _bytes_of(piece) async for piece in pieces])
+
+    async def resolve(self, revision: bytes, kind: str = "object") -> bytes:
+        """`kind` decides between objects whose ids begin alike. A whole id may name nothing."""
         if not (oid := revisions.known_at_once(self.version, revision)):
             oid = await revisions.resolve(self.git, self.view, self.version, revision, kind)
         elif oid == revision.lower():
             self._guesses[oid] = revision
-        return await self.ask(Find(oid, path, max_content), Found)
+        return oid
+
+    async def find(
+        self, revision: bytes, path: bytes = b"", max_content: int = -1, *, kind: str = "object"
+    ) -> Found:
+        return await self.ask(Find(await self.resolve(revision, kind), path, max_content), Found)
+
+    async def commits(self, starts: list[bytes]) -> list[Commit | None]:
+        """For the first page of these results of `resolve`, the commit that each leads to."""
+        found = await self.ask(FindCommits(starts), list[Commit | bool])
+        self.require_stored(oid for oid, each in zip(starts, found, strict=False) if each is False)
+        return [each if isinstance(each, Commit) else None for each in found]
+
+    def require_stored(self, absent: Iterable[bytes]) -> None:
+        """An absent object is damage, unless it was only a caller's guess, or may be a promised blob."""
+        if not self.version.record.origin and any(oid not in self._guesses for oid in absent):
+            raise Unreadable
 
     async def commit_id(self, revision: bytes) -> bytes:
         return self.commit_in(await self.find(revision, kind="commit"), revision)
@@ -100,25 +143,26 @@ class ReadRunner:
 
     context: SetContext
     workers: WorkerPool
+    cache: PackCache
     timeout: float
 
     async def read(self, work: Callable[..., Awaitable[T]], *routes: GitRequest) -> T:
-        """`work` gets a reader for each route. It runs once more if it lacks blobs that can be fetched."""
+        """`work` gets a reader for each route. It runs again if it lacks blobs that can be fetched."""
         versions: list[Version] = []
-        try:
-            return await self._once(work, routes, versions)
-        except MissingBlobs as missing:
-            if not any(each.record.origin for each in versions):
-                self._give_up(missing, versions)
-            # No slot is held meanwhile, so a slow origin never holds up what is stored.
-            for route in routes:
-                await self.context.lazy_fetcher.provide(
-                    await self.context.route_check.latest(route), missing.oids
-                )
-        try:
-            return await self._once(work, routes, versions)
-        except MissingBlobs as missing:
-            self._give_up(missing, versions)
+        steps: set[bytes] = set()
+        while len(steps) < limits.MAX_LOADS:
+            try:
+                return await self._once(work, routes, versions)
+            except MissingBlobs as missing:
+                if missing.step in steps or not any(each.record.origin for each in versions):
+                    self._give_up(missing, versions)
+                steps.add(missing.step)
+                # No slot is held meanwhile, so a slow origin never holds up what is stored.
+                for route in routes:
+                    await self.context.lazy_fetcher.provide(
+                        await self.context.route_check.latest(route), missing.oids
+                    )
+        raise limits.too_many_loads()
 
     @contextmanager
     def explaining(self, *versions: Version) -> Iterator[None]:
@@ -141,9 +185,9 @@ class ReadRunner:
             versions[:] = [replace(new, refs=old.refs) for new, old in zip(now, versions or now, strict=True)]
             readers = [
                 RepositoryReader(
-                    git, self.workers, each, await stack.enter_async_context(context.views.shared(each))
+                    git, each, await stack.enter_async_context(context.views.shared(each)), self, route
                 )
-                for each in versions
+                for each, route in zip(versions, routes, strict=True)
             ]
             with self.explaining(*versions):
                 async with limits.within(self.timeout):
@@ -154,3 +198,9 @@ class ReadRunner:
             raise missing.otherwise() from None
         with self.explaining(*versions):
             raise Unreadable
+
+
+async def _bytes_of(piece: bytes | FileRange) -> bytes:
+    if isinstance(piece, FileRange):
+        return await blocking(os.pread, piece.descriptor, piece.size, piece.offset)
+    return piece

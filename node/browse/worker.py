@@ -12,7 +12,7 @@ import msgspec
 
 from millpond.node.browse.errors import Absent
 from millpond.node.browse.objects import ObjectReader
-from millpond.node.browse.worker_protocol import WorkerRequest, WorkerResponse
+from millpond.node.browse.worker_tasks import WorkerRequest, WorkerResponse
 from millpond.node.git.command import Git, Unreadable
 
 

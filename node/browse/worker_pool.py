@@ -10,7 +10,7 @@ import msgspec
 import structlog
 
 from millpond.cluster.errors import MillpondError
-from millpond.node.browse.worker_protocol import WorkerRequest, WorkerResponse
+from millpond.node.browse.worker_tasks import WorkerRequest, WorkerResponse
 from millpond.node.git.process import Process
 
 log = structlog.get_logger()

@@ -11,10 +11,13 @@ from aiohttp import web
 from millpond.cluster.rpc import browse
 from millpond.cluster.rpc.calls import Call, ResponseT, Stream
 from millpond.cluster.rpc.server import RpcServer
-from millpond.node.browse import lfs_archives, lfs_files, reads
+from millpond.node.browse import batches, lfs_archives, lfs_files, reads, refs
 from millpond.node.browse.archives import Archives, archivable
+from millpond.node.browse.blame import blame
 from millpond.node.browse.comparisons import compare
+from millpond.node.browse.histories import history
 from millpond.node.browse.reader import ReadRunner, RepositoryReader
+from millpond.node.browse.search import search
 from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.config import NodeConfig
 from millpond.node.reads.pack_cache import PackCache
@@ -34,7 +37,7 @@ def add_browse_endpoints(
     archive_threads = asyncio.Semaphore(min(os.cpu_count() or 1, _MOST_ARCHIVE_THREADS))
 
     def read_runner(request: browse.BrowseRequest) -> ReadRunner:
-        return ReadRunner(sets[request.route.set_id].context, workers, config.browse_timeout)
+        return ReadRunner(sets[request.route.set_id].context, workers, cache, config.browse_timeout)
 
     def on_read(
         call: Call[RequestT, ResponseT], work: Callable[[RequestT, RepositoryReader], Awaitable[ResponseT]]
@@ -43,7 +46,7 @@ def add_browse_endpoints(
 
     def on_download(call: Stream[RequestT], begin: Callable[[Archives, RequestT], StreamedBody]) -> None:
         async def send(request: RequestT, http_request: web.Request) -> web.StreamResponse:
-            body = begin(Archives(read_runner(request), cache), request)
+            body = begin(Archives(read_runner(request)), request)
             return await streams.send(http_request, body, config.idle_timeout)
 
         server.on_stream(call, send)
@@ -61,10 +64,20 @@ def add_browse_endpoints(
     def lfs_archive(archives: Archives, request: browse.ArchiveRequest) -> StreamedBody:
         return StreamedBody(lfs_archives.LfsArchive(archives, archive_threads, request).chunks())
 
-    server.on_call(browse.REFS, lambda request: reads.refs(sets[request.route.set_id].context, request))
+    server.on_call(browse.REFS, lambda request: refs.by_name(sets[request.route.set_id].context, request))
     server.on_call(browse.COMPARE, on_compare)
     on_read(browse.COMMIT, reads.commit)
-    on_read(browse.HISTORY, reads.history)
+    on_read(browse.SELECTED_REFS, refs.selected)
+    on_read(browse.COMMITS, batches.commits)
+    on_read(browse.FILES, batches.files)
+    on_read(browse.SIGNATURE, reads.signature)
+    on_read(browse.TAG, reads.tag)
+    on_read(browse.HISTORY, history)
+    on_read(browse.FILTERED_HISTORY, history)
+    on_read(browse.BLAME, blame)
+    on_read(browse.SEARCH, search)
+    on_read(browse.SEARCH_PATHS, reads.search_paths)
+    on_read(browse.TREE_WITH_COMMITS, reads.tree_with_commits)
     on_read(browse.TREE, reads.tree)
     on_read(browse.FILE, reads.file)
     on_read(browse.ARCHIVABLE, archivable)

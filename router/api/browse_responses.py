@@ -18,8 +18,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY = 24 * 60
 
 
-def ref(found: browse.Ref) -> models.Ref:
-    return models.Ref(*shown(found.name), found.oid.decode(), _id(found.peeled))
+def ref(found: browse.Ref, tip: browse.Commit | None = None) -> models.Ref:
+    return models.Ref(*shown(found.name), found.oid.decode(), _id(found.peeled), commit(tip) if tip else None)
 
 
 def commit(found: browse.Commit) -> models.Commit:
@@ -27,17 +27,52 @@ def commit(found: browse.Commit) -> models.Commit:
         found.oid.decode(),
         found.tree.decode(),
         [each.decode() for each in found.parents],
-        _person(found.author, found),
-        _person(found.committer, found),
+        _person(found.author, found.encoding, found.truncated),
+        _person(found.committer, found.encoding, found.truncated),
         *decoded(found.message, found.encoding, may_be_cut=found.truncated),
         None if found.encoding is None else shown(found.encoding)[0],
         found.truncated,
     )
 
 
-def entry(folder: bytes, found: browse.TreeEntry) -> models.TreeEntry:
+def tag(found: browse.Tag) -> models.Tag:
+    return models.Tag(
+        found.oid.decode(),
+        *shown(found.name),
+        found.target.decode(),
+        found.target_kind,
+        _person(found.tagger, None, found.truncated) if found.tagger else None,
+        *shown(found.message),
+        found.truncated,
+        signature(found.signed),
+    )
+
+
+def signature(found: browse.Signed | None) -> models.Signature | None:
+    return models.Signature(*shown(found.signature), *shown(found.text)) if found else None
+
+
+def file(path: bytes, found: browse.SmallFile) -> models.FileContent:
+    content = (None, None) if found.content is None else shown(found.content)
+    entry = found.entry
+    return models.FileContent(*shown(path), entry.mode, entry.oid.decode(), entry.size or 0, *content)
+
+
+def run(found: browse.Run) -> models.BlameRun:
+    return models.BlameRun(
+        found.commit.decode(), found.line, found.lines, *shown(found.original_path), found.original_line
+    )
+
+
+def match(found: browse.Match) -> models.SearchMatch:
+    return models.SearchMatch(*shown(found.path), found.line, *shown(found.text), found.truncated)
+
+
+def entry(folder: bytes, found: browse.TreeEntry, last: browse.Commit | None = None) -> models.TreeEntry:
     path = folder + b"/" + found.path if folder else found.path
-    return models.TreeEntry(*shown(path), found.mode, found.oid.decode(), found.size)
+    return models.TreeEntry(
+        *shown(path), found.mode, found.oid.decode(), found.size, commit(last) if last else None
+    )
 
 
 def comparison(found: browse.Comparison, with_patch: bool) -> models.Comparison:
@@ -57,10 +92,10 @@ def comparison(found: browse.Comparison, with_patch: bool) -> models.Comparison:
     )
 
 
-def cache_headers(tag: str, *, weak: bool = False) -> dict[str, str]:
+def cache_headers(etag: str, *, weak: bool = False) -> dict[str, str]:
     """A cache must ask each time, since a ref can move and a token can be revoked."""
     return {
-        "ETag": f'W/"{tag}"' if weak else f'"{tag}"',
+        "ETag": f'W/"{etag}"' if weak else f'"{etag}"',
         "Cache-Control": "private, no-cache",
         "X-Content-Type-Options": "nosniff",
     }
@@ -77,8 +112,8 @@ def attachment_headers(name: bytes, media_type: str) -> dict[str, str]:
 
 def not_modified(request: web.Request, headers: dict[str, str]) -> web.Response | None:
     """304, if the caller already has the response with this ETag."""
-    tag = headers["ETag"].removeprefix("W/").strip('"')
-    is_cached = any(each.value in (tag, "*") for each in request.if_none_match or ())
+    etag = headers["ETag"].removeprefix("W/").strip('"')
+    is_cached = any(each.value in (etag, "*") for each in request.if_none_match or ())
     return web.Response(status=304, headers=headers) if is_cached else None
 
 
@@ -94,13 +129,13 @@ def _id(oid: bytes | None) -> str | None:
     return None if oid is None else oid.decode()
 
 
-def _person(found: browse.Person, of: browse.Commit) -> models.Person:
+def _person(found: browse.Person, encoding: bytes | None, may_be_cut: bool) -> models.Person:
     date = None
     if found.time is not None:
         zone = timezone(timedelta(minutes=found.offset)) if abs(found.offset) < _DAY else UTC
         with suppress(OverflowError):
             date = (_EPOCH + timedelta(seconds=found.time)).astimezone(zone)
-    name, email = (decoded(each, of.encoding, may_be_cut=of.truncated) for each in (found.name, found.email))
+    name, email = (decoded(each, encoding, may_be_cut=may_be_cut) for each in (found.name, found.email))
     return models.Person(*name, *email, date)
 
 

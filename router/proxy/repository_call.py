@@ -68,6 +68,7 @@ class RepositoryCall:
         request_kind: RequestKind,
         call: Call[RequestT, ResponseT],
         build_request: Callable[[], RequestT],
+        affinity: int | None = None,
     ) -> ResponseT:
         """`build_request` is called for each attempt, since the repository may have moved."""
 
@@ -76,9 +77,9 @@ class RepositoryCall:
                 await require_refs_enforced(self.repository_calls.fleet, self.route.set_id, self.grant)
             return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, call, build_request())
 
-        return await Failover(self.repository_calls.fleet, request_kind, self.route.path).run(
-            self.route.set_id, attempt, self.reroute
-        )
+        return await Failover(
+            self.repository_calls.fleet, request_kind, self.route.path, affinity=affinity
+        ).run(self.route.set_id, attempt, self.reroute)
 
     async def download(
         self,

@@ -23,6 +23,7 @@ from millpond.router.rest.endpoint import ApiCall, Endpoint, Outcome
 from millpond.router.web.access_log import ACTOR
 
 _REAUTHORIZE_AFTER = 0.05
+_NO_TOKEN = "this needs a token, sent as `Authorization: Bearer <token>`"
 
 
 class Renamed(NotFound):
@@ -39,7 +40,9 @@ class Authorizer:
         audit: Audit,
         max_json_size: int,
         monitor: CatalogMonitor,
+        anonymous_browsing: bool = False,
     ) -> None:
+        self._anonymous_browsing = anonymous_browsing
         self._monitor = monitor
         self._authenticator = authenticator
         self._database = database
@@ -55,14 +58,24 @@ class Authorizer:
     async def authenticate(self, request: web.BaseRequest) -> Grant:
         token = bearer_token(request.headers.get("Authorization", ""))
         if token is None:
-            raise Unauthenticated("this needs a token, sent as `Authorization: Bearer <token>`")
+            raise Unauthenticated(_NO_TOKEN)
         grant = await self._authenticator.grant_for(token)
         request[ACTOR] = grant.actor
         return grant
 
+    async def authenticate_browser(self, request: web.BaseRequest) -> Grant:
+        """A bad token is refused even where none is needed, or its owner would only see less."""
+        is_anonymous = self._anonymous_browsing and "Authorization" not in request.headers
+        return NOBODY if is_anonymous else await self.authenticate(request)
+
+    async def _grant_for(self, endpoint: Endpoint, request: web.Request) -> Grant:
+        if endpoint.needs == "nothing":
+            return NOBODY
+        return await (self.authenticate_browser if endpoint.is_browsing else self.authenticate)(request)
+
     async def _serve(self, endpoint: Endpoint, request: web.Request) -> web.StreamResponse:
-        grant = NOBODY if endpoint.needs == "nothing" else await self.authenticate(request)
-        is_audited = endpoint.method != "GET" if endpoint.is_audited is None else endpoint.is_audited
+        grant = await self._grant_for(endpoint, request)
+        is_audited = not endpoint.only_reads if endpoint.is_audited is None else endpoint.is_audited
         record = partial(self._audit.begin, grant.actor, request.remote or "", endpoint.name)
         named = " ".join(request.match_info.values())
         await self._check_catalog(endpoint)
@@ -71,6 +84,8 @@ class Authorizer:
         except (Forbidden, NotFound) as refusal:
             if isinstance(refusal, NotFound):
                 await self._monitor.require_nothing_unlisted()
+                if grant is NOBODY and not isinstance(refusal, Renamed):
+                    raise Unauthenticated(_NO_TOKEN) from None
             if is_audited or isinstance(refusal, Forbidden):
                 await self._audit.end(await record(named, None), refusal.status)
             raise
@@ -88,7 +103,7 @@ class Authorizer:
         return response
 
     async def _check_catalog(self, endpoint: Endpoint) -> None:
-        match endpoint.catalog or (None if endpoint.method == "GET" else "current"):
+        match endpoint.catalog or (None if endpoint.only_reads else "current"):
             case "any":
                 await self._monitor.check()
             case "current" if endpoint.method == "GET":
@@ -105,7 +120,7 @@ class Authorizer:
         began, body = time.monotonic(), await codec.read(request, kind, self._max_json_size)
         if time.monotonic() - began > _REAUTHORIZE_AFTER:
             # Or a client could hold back its body, and act long after its token was revoked.
-            grant = await self.authenticate(request)
+            grant = await self._grant_for(endpoint, request)
             found = await self._authorize(endpoint, request, grant)
         return ApiCall(request, grant, body, found)
 

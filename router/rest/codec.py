@@ -16,11 +16,10 @@ from millpond.cluster.api.paths import quoted
 from millpond.cluster.errors import InvalidRequest
 from millpond.router.catalog.repositories import MAX_ID
 from millpond.router.rest import validation_errors
-from millpond.router.rest.endpoint import ApiCall
+from millpond.router.rest.endpoint import USUAL_PAGES, ApiCall, PageSizes
 from millpond.router.web.body import RequestBody
 
 IDEMPOTENCY_KEY = "Idempotency-Key"
-DEFAULT_LIMIT, MAX_LIMIT = 100, 1000
 _PRIVATE = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
@@ -89,10 +88,10 @@ class Paging:
     cursor: str
 
     @classmethod
-    def of(cls, request: web.Request) -> "Paging":
-        text = request.query.get("limit", str(DEFAULT_LIMIT))
-        if not (limit := number(text, MAX_LIMIT)):
-            raise InvalidRequest(f"limit must be a number from 1 to {MAX_LIMIT}, not {quoted(text)}")
+    def of(cls, request: web.Request, sizes: PageSizes = USUAL_PAGES) -> "Paging":
+        text = request.query.get("limit", str(sizes.default))
+        if not (limit := number(text, sizes.most)):
+            raise InvalidRequest(f"limit must be a number from 1 to {sizes.most}, not {quoted(text)}")
         return cls(limit, request.query.get("cursor", ""))
 
     @property

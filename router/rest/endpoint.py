@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from aiohttp import web
 
@@ -48,6 +48,14 @@ class Parameter:
     required: bool = False
 
 
+class PageSizes(NamedTuple):
+    default: int = 100
+    most: int = 1000
+
+
+USUAL_PAGES = PageSizes()
+
+
 @dataclass(frozen=True)
 class Endpoint:
     """`path` is under /api/v1. `handler` runs only after the caller has met `needs`."""
@@ -60,6 +68,8 @@ class Endpoint:
     summary: str
     handler: Callable[[ApiCall[Any]], Awaitable[Outcome]]
     needs: Needs
+    is_browsing: bool = False
+    """It only reads a repository's contents, whatever its method. `anonymous_browsing` applies to it."""
     response: object = None
     """Its type: a model, `bytes` for a stream, or None for 204."""
     body: type[models.Request] | type[bytes] | None = None
@@ -68,14 +78,15 @@ class Endpoint:
     may_be_a_job: bool = False
     """It may answer 202, with the usual response as the job's result."""
     paged: bool = False
+    page_sizes: PageSizes = USUAL_PAGES
     query: Mapping[str, str | Parameter] = field(default_factory=dict)
     """Its other query parameters, with what each means."""
     repeatable: bool = False
     """It takes an Idempotency-Key."""
     is_audited: bool | None = None
-    """By default, unless the method is GET."""
+    """By default, unless it only reads."""
     catalog: Literal["any", "current", "whole"] | None = None
-    """What it needs of a catalog that may have gone back. By default `current`, unless the method is GET."""
+    """What it needs of a catalog that may have gone back. By default `current`, unless it only reads."""
     has_etag: bool = False
     """It answers 304 to an If-None-Match with its ETag."""
     takes_ranges: bool = False
@@ -84,3 +95,7 @@ class Endpoint:
     """Of a response that is a stream."""
     conflict: type[models.Response] | None = None
     """The body of a 409 that says more than its error."""
+
+    @property
+    def only_reads(self) -> bool:
+        return self.method == "GET" or self.is_browsing

@@ -40,7 +40,10 @@ _BINARY = {"schema": {"type": "string", "format": "binary"}}
 class OpenApi:
     """`endpoints` are the given ones, and the one that serves the document."""
 
-    def __init__(self, others: Sequence[Endpoint], public: PublicUrl | None = None) -> None:
+    def __init__(
+        self, others: Sequence[Endpoint], public: PublicUrl | None = None, anonymous_browsing: bool = False
+    ) -> None:
+        self._anonymous_browsing = anonymous_browsing
         self._servers = {"servers": [{"url": public.url}]} if public else {}
         own = Endpoint(
             "GET",
@@ -73,6 +76,8 @@ class OpenApi:
             operations = paths.setdefault(models.PREFIX + each.path, {})
             stream: _Json = dict.fromkeys(each.media_types, _BINARY)
             operations[each.method.lower()] = _operation(each, content | {bytes: stream})
+            if each.is_browsing and self._anonymous_browsing:
+                operations[each.method.lower()]["security"] = [{"token": []}, {}]
         return msgspec.json.encode(
             {
                 "openapi": "3.1.0",
@@ -132,7 +137,8 @@ def _parameters(endpoint: Endpoint) -> list[_Json]:
     names = re.findall(r"\{(\w+)\}", endpoint.path)
     found = [parameter(name, "path", _PARAMETERS.get(name, f"Its {name}.")) for name in names]
     if endpoint.paged:
-        limit = {"type": "integer", "minimum": 1, "maximum": codec.MAX_LIMIT, "default": codec.DEFAULT_LIMIT}
+        sizes = endpoint.page_sizes
+        limit = {"type": "integer", "minimum": 1, "maximum": sizes.most, "default": sizes.default}
         found.append(parameter("limit", "query", "The most items on a page.", limit))
         found.append(parameter("cursor", "query", "The `next` of the page before."))
     for name, about in endpoint.query.items():

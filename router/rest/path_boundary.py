@@ -95,7 +95,7 @@ class PathBoundary:
         """Those that exist, and those that were renamed. Only if the caller may see them, so that a refusal
         gives nothing away.
         """
-        grant, existing, renamed = await self._authorizer.authenticate(request), [], []
+        grant, existing, renamed = await self._authorizer.authenticate_browser(request), [], []
         for each in splits:
             try:
                 await find(self._database, unquote(each.repository), grant)

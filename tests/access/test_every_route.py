@@ -26,6 +26,7 @@ FOR_ANY_READER = {
     "lfs_locks",
     *("list_repositories", "get_repository", "git_advertise", "git_fetch", "git_archive"),
     *("list_refs", "list_commits", "get_commit", "list_tree", "read_file", "compare", "download_archive"),
+    *("read_commits", "read_files", "get_tag", "get_signature", "blame", "search", "search_paths"),
 }
 
 QUERIES = {
@@ -35,6 +36,10 @@ QUERIES = {
     "list_tree": "revision={}",
     "read_file": "revision={}&path=stamp",
     "compare": "head={}",
+    "get_signature": "revision={}",
+    "blame": "revision={}&path=stamp",
+    "search": "revision={}&query=Format",
+    "search_paths": "revision={}&query=stamp",
     "download_archive": "revision={}",
 }
 """What a route needs in order to answer, with a place for a revision."""
@@ -127,7 +132,8 @@ async def test_no_route_shows_a_hidden_ref_to_anyone_but_an_admin(cluster, route
     work.commit(".gitattributes", "stamp export-subst\n")
     work.commit("stamp", "$Format:%D$\n")
     work.git("tag", "--annotate", "--message=A tag", name)
-    work.git("push", repo.url, "main", name, f"main:refs/heads/{name}")
+    work.git("tag", "--annotate", "--message=A tag", "v1")
+    work.git("push", repo.url, "main", "v1", name, f"main:refs/heads/{name}")
     repo.update(hidden_refs=[name], protected_refs=[name], push_rules={"linear_history": [name]})
     routes = [(path, route) for method, path, route in await routes_of("router") if method == "GET"]
 
@@ -151,7 +157,7 @@ async def test_no_route_shows_a_hidden_ref_to_anyone_but_an_admin(cluster, route
                     return response.status, gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body
 
             for template, route in routes:
-                status, body = await get(template, route, "main")
+                status, body = await get(template, route, "v1" if route == "get_tag" else "main")
                 naming |= {route} if name.encode() in body else set()
                 if "{revision}" in template or "{}" in QUERIES.get(route, ""):
                     assert status == 200, (route, body)
@@ -161,7 +167,7 @@ async def test_no_route_shows_a_hidden_ref_to_anyone_but_an_admin(cluster, route
     assert await showing("write") == (set(), set())
     naming, finding = await showing("admin")
     assert naming == {"list_refs", "list_events", "get_repository", "list_repositories", "list_audit_records"}
-    assert finding == {"get_commit", *QUERIES} - {"git_advertise", "list_repositories"}
+    assert finding == {"get_commit", "get_tag", *QUERIES} - {"git_advertise", "list_repositories"}
 
 
 async def test_a_node_is_closed_even_to_the_admin_token(cluster, routes_of):

@@ -1,7 +1,9 @@
 """Generated histories with all that is awkward to browse, and stock git's answers about them."""
 
+import ast
 import hashlib
 import io
+import re
 import tarfile
 import zipfile
 from datetime import datetime
@@ -174,3 +176,39 @@ def unpacked(data):
             each.name: (each.mode, archive.extractfile(each).read() if each.isfile() else each.linkname)
             for each in archive
         }
+
+
+def stock_blame(work, *args):
+    """The runs of `git blame --porcelain`, as (commit, line, lines, original path, original line)."""
+    runs = []
+    for line in stock(work, "-c", "core.quotePath=true", "blame", "--line-porcelain", *args).split(b"\n"):
+        if found := re.fullmatch(rb"([0-9a-f]{40,}) (\d+) (\d+) (\d+)", line):
+            runs.append([found[1].decode(), int(found[3]), int(found[4]), None, int(found[2])])
+        elif line.startswith(b"filename "):
+            name = line.removeprefix(b"filename ")
+            runs[-1][3] = ast.literal_eval("b" + name.decode()) if name.startswith(b'"') else name
+    return list(map(tuple, runs))
+
+
+def as_blamed(runs):
+    return [
+        (each.commit, each.line, each.lines, exact(each, "original_path"), each.original_line)
+        for each in runs
+    ]
+
+
+def stock_grep(work, *options, revision="main", path=None):
+    done = work.try_git(
+        "--literal-pathspecs", "grep", "-z", "-n", "-I", *options, revision, "--", *filter(None, [path])
+    )
+    assert done.returncode in (0, 1) and not done.stderr, done.stderr
+    found = re.findall(rb"[^:]+:([^\0]+)\0(\d+)\0([^\n]*)\n", done.stdout)
+    return [(path, int(line), text) for path, line, text in found]
+
+
+def as_matched(matches):
+    return [(exact(each, "path"), each.line, exact(each, "text")) for each in matches]
+
+
+def stock_last_commit(work, revision, path):
+    return stock(work, "log", "-1", "--format=%H", revision, "--", path).strip().decode()

@@ -1,6 +1,7 @@
 """Every read through the API, compared with stock git's answer on generated histories."""
 
 import os
+from datetime import UTC, datetime
 from random import Random
 
 import pytest
@@ -9,12 +10,17 @@ from tests.forge import histories
 from tests.forge.editing import published, refusal
 from tests.forge.histories import (
     BRANCHES,
+    as_blamed,
     as_changed,
     as_listed,
     as_logged,
+    as_matched,
     exact,
     stock,
+    stock_blame,
     stock_changes,
+    stock_grep,
+    stock_last_commit,
     stock_log,
     stock_tree,
     unpacked,
@@ -141,3 +147,141 @@ def test_archives(browser, work, kind):
             *filter(None, [path]),
         )
         assert unpacked(ours) == unpacked(stock(work, "archive", *options)) != {}
+
+
+def test_many_commits_and_files_in_one_call(browser, work):
+    revisions = [*work.git("rev-list", "--all").split(), "v20", "main~2", *BRANCHES]
+    found = browser.commits(["absent", *revisions, "main^{tree}", "1" * len(revisions[0])])
+    assert [found[0], *found[-2:]] == [None] * 3
+    assert list(map(as_logged, found[1:-6])) == stock_log(work, "--no-walk=unsorted", *revisions[:-6]) + [
+        stock_log(work, "-1", each)[0] for each in ("v20", "main~2")
+    ]
+    assert found[-6:-2] == list(map(browser.commit, BRANCHES))
+
+    entries = [
+        (revision, *each)
+        for revision in (BRANCHES[2], "v40~")
+        for each in stock_tree(work, "-r", "-t", revision)
+    ]
+    files = browser.files([(path, revision) for revision, path, *_ in entries], max_size=150)
+    for (_, path, mode, oid, size), file in zip(entries, files, strict=True):
+        if size is None:
+            assert file is None
+        else:
+            assert as_listed([file]) == [(path, mode, oid, size)]
+            content = None if file.content is None else exact(file, "content")
+            assert content == (stock(work, "cat-file", "blob", oid) if size <= 150 else None)
+    assert {each and each.content is None for each in files} == {None, True, False}
+
+
+def test_each_entrys_last_commit(browser, work):
+    for revision in (*BRANCHES[:2], "v60"):
+        entries = list(browser.tree("", revision, recursive=True, last_commit=True, page_size=25))
+        assert as_listed(entries) == stock_tree(work, "-r", "-t", revision)
+        expected = {
+            exact(each, "path"): stock_last_commit(work, revision, exact(each, "path")) for each in entries
+        }
+        assert {exact(each, "path"): each.last_commit.id for each in entries} == expected
+        for each in browser.tree("src", revision, last_commit=True, page_size=3):
+            assert each.last_commit.id == expected[exact(each, "path")]
+    assert entries[0].last_commit == browser.commit(entries[0].last_commit.id)
+
+
+def test_blame_and_history_across_renames(browser, work):
+    files, renamed = [each for each in stock_tree(work, "-r", "main") if each[3] is not None], 0
+    for path, *_ in files:
+        runs = as_blamed(browser.blame(path, "main", page_size=1))
+        assert runs == stock_blame(work, "main", "--", path), path
+        if runs and runs[-1][1] > 2:
+            some = browser.blame(path, "main", first_line=3, last_line=1000)
+            assert as_blamed(some) == stock_blame(work, "-L3,", "main", "--", path)
+        renamed += any(run[3] != path for run in runs)
+        ours = [each.id.encode() for each in browser.history("main", path=path, follow=True, page_size=3)]
+        assert ours == stock(work, "log", "--follow", "--format=%H", "main", "--", path).split(), path
+    assert renamed
+
+
+def test_searches(browser, work):
+    for query, options, flags in (
+        (b"9 \xe9", {}, ["-F"]),
+        (b"LINE 1", {"ignore_case": True}, ["-F", "-i"]),
+        (b"--git", {}, ["-F"]),
+        (b"^line [0-9]{1,8} ", {"regex": True}, ["-E"]),
+    ):
+        ours = as_matched(browser.search(query, "main", page_size=20, **options))
+        assert ours == stock_grep(work, *flags, "-e", query) != []
+    assert list(browser.search("LINE")) == list(browser.search("l.ne")) == []
+    for folder in (each[0] for each in stock_tree(work, "v40") if each[1] == "folder"):
+        assert as_matched(browser.search("1", "v40", path=folder)) == stock_grep(
+            work, "1", revision="v40", path=folder
+        )
+
+    files = stock_tree(work, "-r", "main")
+    for query in (b"", *{each[0][-3:] for each in files}):
+        ours = as_listed(browser.search_paths(query, "main", page_size=4))
+        assert ours == [each for each in files if query in each[0]] != []
+    assert (
+        as_listed(browser.search_paths("ŻÓŁ", ignore_case=True))
+        == [each for each in files if "żół".encode() in each[0]]
+        != []
+    )
+    assert as_listed(browser.search_paths("src/d", path="src")) == [
+        each for each in files if b"src/d" in each[0]
+    ]
+
+
+def test_history_by_author_date_and_message(browser, work):
+    early, late = (int(work.git("log", "-1", "--format=%ct", each)) for each in ("v20", "v60"))
+    since, until = (datetime.fromtimestamp(each, UTC) for each in (early, late))
+    for options, flags in (
+        ({"author": b"Ren\xe9"}, [b"--author=Ren\xe9"]),
+        (
+            {"author": "ADA", "committer": "BOB@", "ignore_case": True},
+            ["-i", "--author=ada", "--committer=bob@"],
+        ),
+        ({"message": "é 1"}, ["--grep=é 1"]),
+        (
+            {"message": "^(why|é)", "regex": True, "first_parent": True},
+            ["-E", "--grep=^(why|é)", "--first-parent"],
+        ),
+        ({"since": since, "until": until}, [f"--since={early}", f"--until={late}"]),
+        ({"until": until, "path": "src", "author": "Ada"}, [f"--until={late}", "--author=Ada", "--", "src"]),
+    ):
+        ours = list(map(as_logged, browser.history("main", page_size=9, **options)))
+        assert ours == stock_log(work, "main", *flags) != [], options
+    assert list(browser.history(message="C.ange")) == list(browser.history(committer="Ada")) == []
+
+
+def test_refs_that_contain_a_commit_and_refs_by_date(browser, work):
+    def theirs(*options):
+        return stock(work, "for-each-ref", "--format=%(refname)", *options).split(b"\n")[:-1]
+
+    def ours(*prefix, **options):
+        return [exact(ref, "name") for ref in browser.refs(*prefix, page_size=3, **options)]
+
+    for commit in ("v20", "light", *BRANCHES, *work.git("rev-list", "--all").split()[::9]):
+        assert ours(contains=commit) == theirs("--contains", commit)
+    assert ours(sort="newest") == theirs("--sort=-creatordate")
+    assert ours(sort="oldest") == theirs("--sort=creatordate")
+    assert ours("refs/tags/", sort="newest", contains="v20") == theirs(
+        "--sort=-creatordate", "--contains=v20", "refs/tags"
+    )
+    for ref in browser.refs(commit=True, page_size=3):
+        assert [as_logged(ref.commit)] == stock_log(work, "-1", exact(ref, "name"))
+
+
+def test_annotated_tag_by_name_or_id(browser, work):
+    tag = browser.tag("v20")
+    form = "--format=%(objectname)|%(tag)|%(object)|%(type)|%(taggername)|%(taggerdate:unix)|%(contents)"
+    ours = (
+        tag.id,
+        tag.name,
+        tag.target,
+        tag.target_type,
+        tag.tagger.name,
+        f"{tag.tagger.date.timestamp():.0f}",
+    )
+    assert "|".join([*ours, tag.message]) == work.git("for-each-ref", form, "refs/tags/v20")
+    assert browser.tag(tag.id) == browser.tag("refs/tags/v20") == tag
+    assert tag.signature is browser.signature("v20") is None
+    assert refusal(browser.tag, "light").endswith("has no annotated tag 'light'")

@@ -85,7 +85,9 @@ class Resources:
         file = {"action": "write", "path": "a", "content": "b"}
         queries = {
             **{name: {} for name in ("list_refs", "list_commits", "get_commit", "list_tree", "list_events")},
-            "read_file": {"path": "notes/1.txt"},
+            **{name: {"path": "notes/1.txt"} for name in ("read_file", "blame")},
+            **{name: {"query": "1"} for name in ("search", "search_paths")},
+            **{name: {} for name in ("get_tag", "get_signature")},
             "compare": {"base": "v1", "head": "main"},
             "download_archive": {"format": (case.query or {}).get("format", "zip")},
         }
@@ -99,6 +101,8 @@ class Resources:
                 "changes": [file],
             },
             "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
+            "read_commits": {"revisions": ["main", "absent"]},
+            "read_files": {"files": [{"path": "notes/1.txt"}, {"path": "absent"}]},
             "create_webhook": {"url": self._receiver.url},
             "rewind_repository": {"before": "2-1", "dry_run": True},
             "set_pre_receive": {"url": self._receiver.url},
@@ -114,7 +118,7 @@ class Resources:
             return
         repo = cluster.create()
         self._work.git("push", "--tags", repo.url, "main")
-        real = {"repo": repo.id, "revision": "main"}
+        real = {"repo": repo.id, "revision": "v1" if name == "get_tag" else "main"}
         if name == "delete_webhook":
             real["id"] = cluster.api("POST", f"{repo.route}/webhooks", bodies["create_webhook"])["id"]
         if name == "lift_block":

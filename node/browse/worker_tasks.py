@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Literal
 import msgspec
 from msgspec.structs import replace
 
-from millpond.cluster.rpc.browse import Commit, Tree, TreeEntry, TreePosition
-from millpond.node.browse import parsing
+from millpond.cluster.rpc.browse import Commit, Signed, Tag, Tree, TreeEntry, TreePosition
+from millpond.node.browse import parsing, signatures
 from millpond.node.browse.errors import Absent
+from millpond.node.browse.last_commits import LastCommits
 
 if TYPE_CHECKING:
     from millpond.node.browse.objects import ObjectReader
@@ -51,6 +52,47 @@ class Find(msgspec.Struct, frozen=True, tag=True):
         return Found(commit, entry)
 
 
+class FindFiles(msgspec.Struct, frozen=True, tag=True):
+    """Like `Find` for each start and path, until a page is full. None is for an absent start."""
+
+    files: list[tuple[bytes, bytes]]
+    max_content: int
+
+    def perform(self, objects: "ObjectReader") -> list[Found | None]:
+        files: list[Found | None] = []
+        size = 0
+        for start, path in self.files:
+            found = Find(start, path, self.max_content).perform(objects) if objects.header(start) else None
+            files.append(found)
+            if found and (size := size + len(found.content or b"")) > PAGE_BYTES:
+                break
+        return files
+
+
+class FindCommits(msgspec.Struct, frozen=True, tag=True):
+    """Goes through tags to each commit, and stops early when a page is full.
+
+    In place of a commit it gives whether the start is stored.
+    """
+
+    starts: list[bytes]
+
+    def perform(self, objects: "ObjectReader") -> list[Commit | bool]:
+        commits: list[Commit | bool] = []
+        size = 0
+        for start in self.starts:
+            oid = start
+            while (header := objects.header(oid)) and header.kind == "tag":
+                oid = parsing.pointee(objects.read(oid))
+            if header is None or header.kind != "commit":
+                commits.append(header is not None or oid != start)
+                continue
+            commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
+            if (size := size + _size_of(commit)) > PAGE_BYTES:
+                break
+        return commits
+
+
 class ReadCommits(msgspec.Struct, frozen=True, tag=True):
     """Parses commits, and stops early when a page is full."""
 
@@ -60,9 +102,71 @@ class ReadCommits(msgspec.Struct, frozen=True, tag=True):
         commits, size = [], 0
         for oid in self.oids:
             commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
-            if (size := size + len(commit.message) + len(oid) * len(commit.parents)) > PAGE_BYTES:
+            if (size := size + _size_of(commit)) > PAGE_BYTES:
                 break
         return commits
+
+
+class FindLastCommits(msgspec.Struct, frozen=True, tag=True):
+    """Gives the last commit of each path, and stops early when a page is full."""
+
+    tip: bytes
+    paths: list[bytes]
+
+    def perform(self, objects: "ObjectReader") -> list[Commit]:
+        return ReadCommits(LastCommits(objects).of(self.tip, self.paths)).perform(objects)
+
+
+class ReadTimes(msgspec.Struct, frozen=True, tag=True):
+    """Gives the time at which each tag or commit was made, and 0 for any other object."""
+
+    oids: list[bytes]
+
+    def perform(self, objects: "ObjectReader") -> list[int]:
+        kinds = ((oid, (header := objects.header(oid)) and header.kind) for oid in self.oids)
+        return [
+            parsing.creation_time(objects.read(oid)) if kind in ("tag", "commit") else 0
+            for oid, kind in kinds
+        ]
+
+
+class ReadSignature(msgspec.Struct, frozen=True, tag=True):
+    commit: bytes
+
+    def perform(self, objects: "ObjectReader") -> Signed | None:
+        return signatures.of_commit(self.commit, objects.read(self.commit))
+
+
+class ReadTag(msgspec.Struct, frozen=True, tag=True):
+    """Gives None for any other kind of object."""
+
+    oid: bytes
+
+    def perform(self, objects: "ObjectReader") -> Tag | None:
+        is_tag = _kind_of(objects, self.oid) == "tag"
+        return parsing.tag_of(self.oid, objects.read(self.oid)) if is_tag else None
+
+
+class CountLines(msgspec.Struct, frozen=True, tag=True):
+    blob: bytes
+
+    def perform(self, objects: "ObjectReader") -> int:
+        data = objects.read(self.blob)
+        return data.count(b"\n") + (data[-1:] not in b"\n")
+
+
+class PathFilter(msgspec.Struct, frozen=True):
+    """Lets through all but folders, if their path from the root has the text."""
+
+    folder: bytes
+    text: bytes
+    ignores_case: bool
+
+    def accepts(self, entry: TreeEntry) -> bool:
+        path = self.folder + b"/" + entry.path if self.folder else entry.path
+        if self.ignores_case:
+            return entry.mode != "folder" and _folded(self.text) in _folded(path)
+        return entry.mode != "folder" and self.text in path
 
 
 class ListTree(msgspec.Struct, frozen=True, tag=True):
@@ -71,11 +175,14 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
     start: TreePosition
     recursive: bool
     limit: int
+    only: PathFilter | None = None
 
     def perform(self, objects: "ObjectReader") -> Tree:
         tree, size = self.start.tree, 0
         entries: list[TreeEntry] = []
         for indexes, entry in self._walk(objects):
+            if self.only and not self.only.accepts(entry):
+                continue
             if len(entries) == self.limit or size > PAGE_BYTES:
                 return Tree(tree, entries, TreePosition(tree, indexes))
             entries.append(_sized(objects, entry))
@@ -148,7 +255,19 @@ class SurveyArchive(msgspec.Struct, frozen=True, tag=True):
         return Archived(entries, files, substitutes)
 
 
-Task = Find | ReadCommits | ListTree | SurveyArchive
+Task = (
+    Find
+    | FindFiles
+    | FindCommits
+    | ReadCommits
+    | FindLastCommits
+    | ReadTimes
+    | ReadSignature
+    | ReadTag
+    | CountLines
+    | ListTree
+    | SurveyArchive
+)
 
 
 class WorkerRequest(msgspec.Struct, frozen=True):
@@ -165,6 +284,14 @@ class WorkerResponse(msgspec.Struct, frozen=True):
 def is_absent(entry: TreeEntry) -> bool:
     """Whether a task found it in a tree, but did not find its blob."""
     return entry.size is None and entry.mode not in NO_BLOB
+
+
+def _size_of(commit: Commit) -> int:
+    return len(commit.message) + len(commit.oid) * len(commit.parents)
+
+
+def _folded(text: bytes) -> bytes:
+    return text.decode(errors="surrogateescape").casefold().encode(errors="surrogateescape")
 
 
 def _kind_of(objects: "ObjectReader", oid: bytes) -> str:

@@ -1,0 +1,90 @@
+"""Lists refs: by name, by date, and by a commit that they contain."""
+
+from bisect import bisect_right
+from itertools import islice
+
+import msgspec
+
+from millpond.cluster.rpc import browse
+from millpond.cluster.runtime.threads import blocking
+from millpond.node.browse.reader import RepositoryReader
+from millpond.node.browse.worker_tasks import ReadTimes
+from millpond.node.context import SetContext
+from millpond.node.git.ids import Ids
+from millpond.node.git.refs import Ref
+
+_Place = tuple[int, bytes]
+"""A ref's place in a listing: its time, which is negated if the newest come first, and its name."""
+
+
+async def by_name(context: SetContext, request: browse.ListRefsRequest) -> browse.Refs:
+    table = (await context.route_check.for_read(request.route)).refs
+    found = islice(table.under(request.prefix, after=request.after), request.limit + 1)
+    listed = [browse.Ref(name, *ref) for name, ref in found]
+    return browse.Refs(listed[: request.limit], len(listed) > request.limit)
+
+
+async def selected(request: browse.SelectRefsRequest, reader: RepositoryReader) -> browse.SelectedRefs:
+    contained = None if request.contains is None else await reader.commit_id(request.contains)
+    places = await _page(request, reader, contained)
+    refs = [
+        (time, name, ref) for time, name in places[: request.limit] if (ref := reader.version.refs.get(name))
+    ]
+    commits: list[browse.Commit | None] = [None] * len(refs)
+    if request.with_commits:
+        commits = await reader.commits([_tip_of(ref) for _, _, ref in refs])
+    page = [
+        browse.SelectedRef(browse.Ref(name, *ref), abs(time), commit)
+        for (time, name, ref), commit in zip(refs, commits, strict=False)
+    ]
+    return browse.SelectedRefs(page, len(places) > len(page), contained)
+
+
+async def _page(
+    request: browse.SelectRefsRequest, reader: RepositoryReader, contained: bytes | None
+) -> list[_Place]:
+    """One more than the limit, if there are more."""
+    table, sign = reader.version.refs, -1 if request.order == "newest" else 1
+    if contained is None and request.order == "name":
+        return [
+            (0, name) for name, _ in islice(table.under(request.prefix, request.after), request.limit + 1)
+        ]
+
+    async def select(reader: RepositoryReader) -> bytes:
+        refs = await blocking(lambda: list(table.under(request.prefix)))
+        if contained:
+            refs = await _containing(reader, refs, contained)
+        times = [0] * len(refs)
+        if request.order != "name":
+            times = await reader.ask(ReadTimes([ref.oid for _, ref in refs]), list[int])
+        places = ((sign * time, name) for time, (name, _) in zip(times, refs, strict=True))
+        return await blocking(lambda: msgspec.msgpack.encode(sorted(places)))
+
+    def cut(encoded: bytes) -> list[_Place]:
+        places = msgspec.msgpack.decode(encoded, type=list[_Place])
+        start = bisect_right(places, (sign * request.after_time, request.after)) if request.after else 0
+        return places[start : start + request.limit + 1]
+
+    # The checksum tells an admin's table from the one without the hidden refs.
+    key = ("refs", table.checksum, request.prefix, contained, request.order)
+    return await blocking(cut, await reader.cached(key, select))
+
+
+async def _containing(
+    reader: RepositoryReader, refs: list[tuple[bytes, Ref]], commit: bytes
+) -> list[tuple[bytes, Ref]]:
+    """One walk finds the commit's descendants. `git for-each-ref --contains` would walk once for each ref."""
+    tips = await blocking(lambda: {_tip_of(ref) for _, ref in refs})
+    # A tag can lead to a promised blob.
+    lenient = ["--ignore-missing"] if reader.version.record.origin else []
+    command = ("rev-list", *lenient, "--ancestry-path", f"^{commit.decode()}", "--stdin")
+    containing, rest = {commit}, b""
+    async with reader.git.stream(reader.view, *command, stdin=(await blocking(Ids, tips)).lines()) as output:
+        async for chunk in output:
+            *descendants, rest = (rest + chunk).split(b"\n")
+            containing |= tips.intersection(descendants)
+    return await blocking(lambda: [(name, ref) for name, ref in refs if _tip_of(ref) in containing])
+
+
+def _tip_of(ref: Ref) -> bytes:
+    return ref.peeled or ref.oid
