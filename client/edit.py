@@ -8,13 +8,14 @@ Names, paths and messages may be text or bytes.
 
 from collections.abc import Iterable
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 from millpond.client.json_api import JsonApi, repository_endpoint
 from millpond.cluster.api import edits
 from millpond.cluster.api.json_bytes import as_bytes, given, shown
+from millpond.cluster.api.models import Request
 from millpond.cluster.errors import InvalidRequest
 from millpond.cluster.rpc.edits import MergeConflict, Mode, Strategy
 
@@ -152,29 +153,161 @@ class Editor:
         idempotency_key: str | None = None,
     ) -> edits.MergeMade:
         """Merge `revision` into `branch`, or raise a MergeConflict that has the `paths`."""
-        (branch_text, branch_bytes), (revision_text, revision_bytes) = _fields(branch), _fields(revision)
-        message_text, message_bytes = (None, None) if message is None else _fields(message)
         body = edits.CreateMerge(
-            branch=branch_text,
-            branch_base64=branch_bytes,
-            revision=revision_text,
-            revision_base64=revision_bytes,
+            **_named(branch=branch, revision=revision, message=message),
             source_repository=source_repository,
             expected_tip=expected_tip,
             strategy=strategy,
-            message=message_text,
-            message_base64=message_bytes,
             author=author,
             committer=committer,
             push_options=_options(push_options),
         )
-        endpoint, errors = f"{self._endpoint}/merges", {MergeConflict.code: self._read_conflict}
-        return self._api.request_slow("POST", endpoint, edits.MergeMade, body, idempotency_key, errors)
+        return self._onto_branch("merges", body, idempotency_key)
+
+    def trial_merge(
+        self,
+        branch: Text,
+        revision: Text,
+        *,
+        source_repository: int | str | None = None,
+        expected_tip: str | None = None,
+        strategy: Strategy = "fast-forward",
+        keep_ref: Text | None = None,
+        message: Text | None = None,
+        author: edits.Contributor | None = None,
+        committer: edits.Contributor | None = None,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.TrialMerge:
+        """Say what `merge` would do. Conflicts raise nothing. `keep_ref` is pointed at a clean result."""
+        body = edits.CreateTrialMerge(
+            **_named(branch=branch, revision=revision, keep_ref=keep_ref, message=message),
+            source_repository=source_repository,
+            expected_tip=expected_tip,
+            strategy=strategy,
+            author=author,
+            committer=committer,
+            push_options=_options(push_options),
+        )
+        endpoint = f"{self._endpoint}/trial-merges"
+        return self._api.request_slow("POST", endpoint, edits.TrialMerge, body, idempotency_key)
+
+    def cherry_pick(
+        self,
+        branch: Text,
+        revision: Text,
+        *,
+        author: edits.Contributor,
+        committer: edits.Contributor | None = None,
+        source_repository: int | str | None = None,
+        expected_tip: str | None = None,
+        mainline: int | None = None,
+        message: Text | None = None,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.MergeMade:
+        """Copy a commit onto `branch`, or raise a MergeConflict.
+
+        The copy keeps the commit's own author, so `author` is only the default for `committer`.
+        """
+        body = edits.CreateCherryPick(
+            **_named(branch=branch, revision=revision, message=message),
+            source_repository=source_repository,
+            expected_tip=expected_tip,
+            mainline=mainline,
+            author=author,
+            committer=committer,
+            push_options=_options(push_options),
+        )
+        return self._onto_branch("cherry-picks", body, idempotency_key)
+
+    def revert(
+        self,
+        branch: Text,
+        revision: Text,
+        *,
+        author: edits.Contributor,
+        committer: edits.Contributor | None = None,
+        expected_tip: str | None = None,
+        mainline: int | None = None,
+        message: Text | None = None,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.MergeMade:
+        """Add a commit to `branch` that undoes `revision`, or raise a MergeConflict."""
+        body = edits.CreateRevert(
+            **_named(branch=branch, revision=revision, message=message),
+            expected_tip=expected_tip,
+            mainline=mainline,
+            author=author,
+            committer=committer,
+            push_options=_options(push_options),
+        )
+        return self._onto_branch("reverts", body, idempotency_key)
+
+    def fetch(
+        self,
+        ref: Text,
+        revision: Text,
+        *,
+        source_repository: int | str | None = None,
+        old: str | msgspec.UnsetType | None = msgspec.UNSET,
+        force: bool = True,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.FetchMade:
+        """Point `ref`, a full name, at a commit of `source_repository`.
+
+        If `old` is given the ref must be there, or with None must not exist.
+        """
+        body = edits.CreateFetch(
+            **_named(ref=ref, revision=revision),
+            source_repository=source_repository,
+            old=old,
+            force=force,
+            push_options=_options(push_options),
+        )
+        endpoint = f"{self._endpoint}/fetches"
+        return self._api.request_slow("POST", endpoint, edits.FetchMade, body, idempotency_key)
+
+    def tag(
+        self,
+        name: Text,
+        revision: Text,
+        *,
+        message: Text,
+        tagger: edits.Contributor,
+        push_options: Iterable[str] = (),
+        idempotency_key: str | None = None,
+    ) -> edits.TagCreated:
+        """Make an annotated tag, which must not exist. `update_refs` makes a lightweight one."""
+        body = edits.CreateTag(
+            **_named(name=name, revision=revision, message=message),
+            tagger=tagger,
+            push_options=_options(push_options),
+        )
+        endpoint = f"{self._endpoint}/tags"
+        return self._api.request_slow("POST", endpoint, edits.TagCreated, body, idempotency_key)
+
+    def _onto_branch(self, route: str, body: Request, key: str | None) -> edits.MergeMade:
+        errors = {MergeConflict.code: self._read_conflict}
+        return self._api.request_slow("POST", f"{self._endpoint}/{route}", edits.MergeMade, body, key, errors)
 
     def _read_conflict(self, response: bytes) -> MergeConflict:
         refused = self._api.decode(response, edits.MergeRefused)
         paths = [given("path", each.path, each.path_base64) for each in refused.conflicts]
-        return MergeConflict(refused.error.message, paths, refused.truncated)
+        return MergeConflict(
+            refused.error.message, paths, refused.truncated, refused.conflicts, refused.commit
+        )
+
+
+def _named(**values: Text | None) -> dict[str, Any]:
+    """The fields `x` and `x_base64` for each `x` that is not None."""
+    fields: dict[str, Any] = {}
+    for name, value in values.items():
+        if value is not None:
+            fields[name], fields[f"{name}_base64"] = _fields(value)
+    return fields
 
 
 def _options(options: Iterable[str]) -> tuple[str, ...]:

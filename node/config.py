@@ -46,6 +46,7 @@ class NodeConfig(Config, frozen=True, kw_only=True):
     browse_concurrency: Count = 8
     browse_timeout: Duration = Duration(30)
     push_rule_timeout: Duration = Duration(2 * 60)
+    merge_timeout: Duration = Duration(2 * 60)
     pre_receive_concurrency: Count = 256
     queue_length: Annotated[int, msgspec.Meta(ge=0)] = 256
     queue_timeout: Duration = Duration(60)
@@ -82,6 +83,8 @@ class NodeConfig(Config, frozen=True, kw_only=True):
             raise ValueError("browse_timeout must be at least 1s")
         if self.push_rule_timeout < 1:
             raise ValueError("push_rule_timeout must be at least 1s")
+        if self.merge_timeout < 1:
+            raise ValueError("merge_timeout must be at least 1s")
         if self.origin_timeout < 1:
             raise ValueError("origin_timeout must be at least 1s")
         if self.lazy_fetch_timeout < 1:

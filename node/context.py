@@ -42,6 +42,7 @@ class SetContext:
     origin_timeouts: Timeouts
     """For imports and syncs."""
     push_rule_timeout: float
+    merge_timeout: float
 
     # The set's files and replicas.
     set_peers: SetPeers

@@ -103,7 +103,7 @@ async def serve(config: NodeConfig) -> AsyncIterator[None]:
         server.accept_channels(partial(_counted, inflight, config.name))
         add_endpoints(server, sets, scrubber, config.idle_timeout)
         add_copy_endpoints(server, context.router_copies, config.idle_timeout)
-        add_edit_endpoints(server, sets)
+        add_edit_endpoints(server, sets, config)
         add_lfs_endpoints(server, sets, config.idle_timeout)
         add_purge_endpoints(server, sets, eraser)
         add_browse_endpoints(server, sets, workers, cache, config)

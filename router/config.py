@@ -53,7 +53,7 @@ class RouterConfig(Config, frozen=True, kw_only=True):
     """How long requests in flight get to finish after SIGTERM."""
     idle_timeout: Duration = Duration(5 * 60)
     """How long a client may send nothing of its request, or read nothing of its response."""
-    max_push_size: Size = Size(32 * 1024**3)
+    max_push_size: Size = Size(_GIT.max_push_size)
     max_object_size: Size = Size(_GIT.max_object_size)
     max_refs_per_push: Annotated[int, msgspec.Meta(ge=1, le=10**8)] = _GIT.max_refs_per_push
     max_fetch_request_size: Size = Size(_GIT.max_fetch_request_size)
@@ -138,7 +138,12 @@ class RouterConfig(Config, frozen=True, kw_only=True):
 
     @property
     def git_limits(self) -> GitLimits:
-        return GitLimits(int(self.max_object_size), self.max_refs_per_push, int(self.max_fetch_request_size))
+        return GitLimits(
+            int(self.max_object_size),
+            self.max_refs_per_push,
+            int(self.max_fetch_request_size),
+            int(self.max_push_size),
+        )
 
     @property
     def client_tls(self) -> TlsFiles | None:

@@ -40,6 +40,7 @@ from millpond.router.api.events import EventApi
 from millpond.router.api.imports import ImportApi
 from millpond.router.api.issuers import IssuerApi
 from millpond.router.api.jobs import JobApi
+from millpond.router.api.merges import MergeApi
 from millpond.router.api.networks import NetworkApi
 from millpond.router.api.placement import PlacementApi
 from millpond.router.api.pre_receive import PreReceiveApi
@@ -451,6 +452,7 @@ class _Router:
             ObjectsApi(self.repository_calls),
             SearchApi(self.repository_calls),
             EditApi(self.repository_calls),
+            MergeApi(self.repository_calls),
             RewindApi(self.repository_calls),
             AccessApi(database, self.authenticator, self.audit, self.monitor, self.upgrade),
             AccessExportApi(database, self.repository_calls, self.dispatcher, self.upgrade),

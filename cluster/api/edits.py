@@ -1,4 +1,4 @@
-"""The JSON bodies of ref transactions, commits and merges. The router and the Python client both use them.
+"""The JSON bodies of ref transactions, commits, merges and tags. The router and the Python client use them.
 
 A field `x_base64` stands in for `x` where the bytes are not UTF-8.
 """
@@ -6,11 +6,11 @@ A field `x_base64` stands in for `x` where the bytes are not UTF-8.
 from datetime import datetime
 from typing import Annotated, Literal
 
-from msgspec import Meta, field
+from msgspec import UNSET, Meta, UnsetType, field
 
 from millpond.cluster.api.models import Request, Response
 from millpond.cluster.errors import ErrorDetail
-from millpond.cluster.rpc.edits import MergeResult, Mode, Strategy
+from millpond.cluster.rpc.edits import BlobPlace, MergeResult, Mode, Strategy
 
 MAX_ITEMS = 10_000
 
@@ -144,9 +144,42 @@ class CreateMerge(Request, frozen=True, kw_only=True):
     message: str | None = None
     message_base64: bytes | None = None
     author: Contributor | None = None
-    """Required unless the strategy is `fast-forward-only`."""
+    """Required unless the strategy is `fast-forward-only`. A rebase keeps each commit's own author."""
     committer: Contributor | None = None
+    """By default `author`."""
     push_options: tuple[str, ...] = ()
+
+
+class CreateTrialMerge(CreateMerge, frozen=True, kw_only=True):
+    """A merge's fields. `author` is required only with `keep_ref`."""
+
+    keep_ref: str | None = None
+    """The full name of a ref to point at the result. This needs write access."""
+    keep_ref_base64: bytes | None = None
+
+
+class CreateRevert(Request, frozen=True, kw_only=True):
+    branch: str | None = None
+    branch_base64: bytes | None = None
+    revision: str | None = None
+    revision_base64: bytes | None = None
+    expected_tip: str | None = None
+    mainline: Annotated[int, Meta(ge=1, le=MAX_ITEMS)] | None = None
+    """For a merge commit: the parent, from 1, against which its changes are taken."""
+    message: str | None = None
+    """By default the one that git writes."""
+    message_base64: bytes | None = None
+    author: Contributor
+    committer: Contributor | None = None
+    """By default `author`."""
+    push_options: tuple[str, ...] = ()
+
+
+class CreateCherryPick(CreateRevert, frozen=True, kw_only=True):
+    """The commit keeps its own author, so `author` is only the default for `committer`."""
+
+    source_repository: int | str | None = None
+    """The member of the network that has `revision`, by id or path. By default this one."""
 
 
 class MergeMade(Response, frozen=True):
@@ -158,9 +191,24 @@ class MergeMade(Response, frozen=True):
     """The commit that the revision named."""
 
 
+class ConflictSide(Response, frozen=True):
+    path: str
+    """Where this side has the file. It differs from the conflict's path after a rename."""
+    path_base64: bytes | None
+    mode: Mode
+    id: str
+    found_in: BlobPlace | None
+    """Where `raw` can read the id. Null for a submodule, and for a blob that the merge itself made."""
+
+
 class ConflictingPath(Response, frozen=True):
+    """A side is null if it has no such file."""
+
     path: str
     path_base64: bytes | None = None
+    base: ConflictSide | None = None
+    ours: ConflictSide | None = None
+    theirs: ConflictSide | None = None
 
 
 class MergeRefused(Response, frozen=True):
@@ -169,3 +217,64 @@ class MergeRefused(Response, frozen=True):
     error: ErrorDetail
     conflicts: list[ConflictingPath]
     truncated: bool
+    commit: str | None = None
+    """The commit at which a rebase stopped."""
+
+
+class TrialMerge(Response, frozen=True, kw_only=True):
+    mergeable: bool
+    old: str
+    """The branch's tip."""
+    merged: str
+    """The commit that the revision named."""
+    result: MergeResult | None = None
+    tree: str | None = None
+    """The tree that the branch would have."""
+    kept: str | None = None
+    """The commit that `keep_ref` now points at."""
+    reason: str | None = None
+    """Why it is not mergeable."""
+    conflicts: list[ConflictingPath] = field(default_factory=list)
+    truncated: bool = False
+    commit: str | None = None
+    """The commit at which a rebase stopped."""
+
+
+class CreateFetch(Request, frozen=True, kw_only=True):
+    ref: str | None = None
+    """The full name of the ref to set."""
+    ref_base64: bytes | None = None
+    revision: str | None = None
+    revision_base64: bytes | None = None
+    source_repository: int | str | None = None
+    """The member of the network that has `revision`, by id or path. By default this one."""
+    old: str | UnsetType | None = UNSET
+    """Where the ref must be, or null if it must not exist. If this is left out, it may be anywhere."""
+    force: bool = True
+    """With false, the ref moves only by a fast-forward."""
+    push_options: tuple[str, ...] = ()
+
+
+class FetchMade(Response, frozen=True):
+    old: str | None
+    """Null if the ref was created."""
+    new: str
+
+
+class CreateTag(Request, frozen=True, kw_only=True):
+    name: str | None = None
+    """`v1`, or `refs/tags/v1`."""
+    name_base64: bytes | None = None
+    revision: str | None = None
+    revision_base64: bytes | None = None
+    message: str | None = None
+    message_base64: bytes | None = None
+    tagger: Contributor
+    push_options: tuple[str, ...] = ()
+
+
+class TagCreated(Response, frozen=True):
+    tag: str
+    """The id of the tag object."""
+    target: str
+    """The id of the object that it names."""

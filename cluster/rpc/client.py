@@ -31,6 +31,11 @@ class Unreachable(Unavailable):
 
     code = "unreachable"
 
+    @property
+    def is_unknown_call(self) -> bool:
+        """The daemon runs a release that has no such endpoint."""
+        return "refused the call: HTTP 404" in str(self)
+
 
 class Interrupted(MillpondError):
     """The connection broke or timed out. The other side may have acted on the call."""

@@ -617,6 +617,8 @@ class GitLimits(Message, frozen=True):
     max_object_size: int = 2 * 1024**3
     max_refs_per_push: int = 500_000
     max_fetch_request_size: int = 64 * 1024**2
+    max_push_size: int = 32 * 1024**3
+    """For what a write through the API copies from another repository. The router itself limits a push."""
 
 
 class IncomingId(Message, frozen=True):

@@ -1,1 +1,1 @@
-"""Making commits and merges for the API, with no working copy."""
+"""Making commits, merges and tags for the API, with no working copy."""

@@ -34,7 +34,7 @@ async def check_out(repository: MergeRepository, files: Mapping[bytes, bytes], w
 
     def write() -> None:
         # Nobody sees the markers, and a repository could ask for gigabytes of them.
-        (repository.path / "info").mkdir()
+        (repository.path / "info").mkdir(exist_ok=True)
         (repository.path / "info/attributes").write_text("* !conflict-marker-size\n")
         for folder, content in zip(files, contents, strict=True):
             place = work_tree / os.fsdecode(folder)

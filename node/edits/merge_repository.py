@@ -1,6 +1,7 @@
 """The scratch repository of one merge. It borrows the objects of both sides, and keeps what git writes."""
 
 import os
+import zlib
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from pathlib import Path
 
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
+from millpond.node.edits.objects import Kind, id_of, with_header
 from millpond.node.git import layout, promisor
+from millpond.node.git.command import Git
 from millpond.node.git.ids import Ids
 from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.replicas import revisions
@@ -27,8 +30,8 @@ class MergeSide:
 class MergeRepository:
     """Its config is the node's own, so no attribute of a repository can name a program for git to run."""
 
-    def __init__(self, context: SetContext, path: Path, stack: AsyncExitStack) -> None:
-        self.git = context.git
+    def __init__(self, context: SetContext, git: Git, path: Path, stack: AsyncExitStack) -> None:
+        self.git = git
         self.path = path
         self._context = context
         self._stack = stack
@@ -37,10 +40,11 @@ class MergeRepository:
     @classmethod
     @asynccontextmanager
     async def open(
-        cls, context: SetContext, target: Version, source: Version
+        cls, context: SetContext, target: Version, source: Version, git: Git | None = None
     ) -> AsyncIterator["MergeRepository"]:
         async with AsyncExitStack() as stack:
-            repository = cls(context, await stack.enter_async_context(context.scratch.folder("merge")), stack)
+            folder = await stack.enter_async_context(context.scratch.folder("merge"))
+            repository = cls(context, git or context.git, folder, stack)
             await blocking(layout.make_scratch_repository, repository.path, target.record.object_format)
             for version in [target] if source is target else [target, source]:
                 await repository._add_alternate(version)
@@ -58,6 +62,38 @@ class MergeRepository:
     @property
     def is_partial(self) -> bool:
         return any(side.version.record.origin for side in self._sides.values())
+
+    @property
+    def empty_tree(self) -> bytes:
+        return id_of("tree", b"", self.target.version.record.object_format)
+
+    async def resolve(self, revision: bytes) -> bytes:
+        """A commit of the source. Call it before `load`, whose versions have the hidden refs too."""
+        return await revisions.resolve(self.git, self.source.view, self.source.version, revision)
+
+    async def tree_of(self, commit: bytes) -> bytes:
+        return (await self.git.run(self.path, "rev-parse", "--verify", f"{commit.decode()}^{{tree}}")).strip()
+
+    async def store(self, kind: Kind, data: bytes) -> bytes:
+        """Write a loose object, and return its id. That takes no process, and a rebase writes thousands."""
+
+        def write() -> bytes:
+            oid = id_of(kind, data, self.target.version.record.object_format)
+            file = self.path / "objects" / oid[:2].decode() / oid[2:].decode()
+            if not file.exists():
+                file.parent.mkdir(exist_ok=True)
+                file.write_bytes(zlib.compress(with_header(kind, data), 1))
+            return oid
+
+        return await blocking(write)
+
+    async def lacking_in(self, side: MergeSide, oids: Ids) -> Ids:
+        """Those that the side neither has nor is promised."""
+        version, lacking = side.version, await promisor.absent_among(self.git, side.view, oids)
+        if not version.record.origin:
+            return lacking
+        packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
+        return await blocking(PromisedBlobs.of(side.view, packs).leave_out, lacking)
 
     async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
         return await revisions.merge_bases(self.git, self.path, one, other)
@@ -79,14 +115,11 @@ class MergeRepository:
         walk = ("rev-list", "--objects", "--no-object-names", "--missing=print", "--stdin")
         ends = b"%b\n%b" % (new, b"".join(b"^%b\n" % oid for oid in known))
         reached = await promisor.collect(self.git, self.path, walk, ends, None, rb"^\??([0-9a-f]+)$")
-        version, view = self.target.version, self.target.view
-        lacking = await promisor.absent_among(self.git, view, reached)
-        if version.record.origin:
-            packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
-            lacking = await blocking(PromisedBlobs.of(view, packs).leave_out, lacking)
-        if not lacking:
+        if not (lacking := await self.lacking_in(self.target, reached)):
             yield None
             return
+        # Git claims to have the empty tree whether or not it is stored.
+        lacking |= await Ids([self.empty_tree]).among(reached)
         await self.load(lacking)
         command = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
         async with self.git.stream(self.path, *command, stdin=lacking.lines()) as pack:

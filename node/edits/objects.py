@@ -8,8 +8,8 @@ from typing import Literal
 from millpond.cluster.rpc.edits import CommitHeader
 from millpond.cluster.state.records import ObjectFormat
 
-Kind = Literal["commit", "tree", "blob"]
-_TYPE_CODES = {"commit": 1, "tree": 2, "blob": 3}
+Kind = Literal["commit", "tree", "blob", "tag"]
+_TYPE_CODES = {"commit": 1, "tree": 2, "blob": 3, "tag": 4}
 
 
 class NewObjects:
@@ -32,7 +32,11 @@ class NewObjects:
 
 
 def id_of(kind: Kind, data: bytes, object_format: ObjectFormat) -> bytes:
-    return hashlib.new(object_format, b"%b %d\0%b" % (kind.encode(), len(data), data)).hexdigest().encode()
+    return hashlib.new(object_format, with_header(kind, data)).hexdigest().encode()
+
+
+def with_header(kind: Kind, data: bytes) -> bytes:
+    return b"%b %d\0%b" % (kind.encode(), len(data), data)
 
 
 def commit_text(tree: bytes, parents: Iterable[bytes], header: CommitHeader) -> bytes:

@@ -1,38 +1,35 @@
 """The tree of a merge, from `git merge-tree`."""
 
 import re
-from itertools import accumulate
 from pathlib import Path
 
-from millpond.cluster.git.refnames import cited
-from millpond.cluster.rpc.edits import MergeConflict
+from millpond.cluster.rpc.edits import CommitHeader
 from millpond.cluster.runtime.threads import blocking
-from millpond.node.edits import attributes
+from millpond.node.edits import attributes, conflicts
 from millpond.node.edits.merge_repository import MergeRepository
-from millpond.node.edits.tree_diff import diff_from_merge_bases
+from millpond.node.edits.objects import commit_text
+from millpond.node.edits.tree_diff import TreeDiffs, diff_from_merge_bases
 from millpond.node.git.command import GitFailed
+from millpond.node.storage import disk
 
-_MAX_CONFLICTS = 1000
-_MAX_CONFLICT_BYTES = 256 * 1024
-_MAX_NAMED = 5
+NOBODY = b"Millpond <> 0 +0000"
+"""The author of commits that never leave the scratch repository."""
+
 _ENVIRONMENT = {"GIT_DIR": "..", "GIT_WORK_TREE": ".", "GIT_ATTR_NOSYSTEM": "1"}
 _ID = re.compile(rb"\b[0-9a-f]{40,64}\b")
 
 
-async def merged_tree(repository: MergeRepository, ours: bytes, theirs: bytes) -> bytes:
-    """Return the merged tree's id, or raise MergeConflict."""
-    work_tree = repository.path / "tree"
+async def merged_tree(
+    repository: MergeRepository, ours: bytes, theirs: bytes, subject: str = "the merge"
+) -> bytes:
+    """Return the tree of two commits' merge, or raise HasConflicts with a message about `subject`."""
     diffs = await diff_from_merge_bases(repository, ours, theirs)
-    await blocking(work_tree.mkdir)
-    if diffs.overlaps:
-        await repository.load([*diffs.contested, *diffs.attributes.values()])
-        if diffs.attributes:
-            await attributes.check_out(repository, diffs.attributes, work_tree)
-
+    work_tree = await _prepare(repository, diffs)
     batches = list(diffs.batches()) if repository.is_partial else []
     while True:
         try:
-            return await _merge(repository, work_tree, ours, theirs)
+            listing, is_clean = await _merge(repository, work_tree, ours, theirs)
+            break
         except GitFailed as failure:
             # Git stops at the first blob that it cannot read, and names it.
             named = _ID.findall(failure.cause.encode())
@@ -40,34 +37,62 @@ async def merged_tree(repository: MergeRepository, ours: bytes, theirs: bytes) -
             if at is None:
                 raise
             await repository.load(batches.pop(at))
+    if is_clean:
+        return listing.partition(b"\0")[0]
+    report = await conflicts.describe(repository, listing, (ours, theirs), diffs.sides, subject)
+    raise conflicts.HasConflicts(report)
 
 
-async def _merge(repository: MergeRepository, work_tree: Path, ours: bytes, theirs: bytes) -> bytes:
-    options = ("--write-tree", "-z", "--name-only", "--no-messages", ours.decode(), theirs.decode())
+async def merged_from_base(
+    repository: MergeRepository, base: bytes, ours: bytes, theirs: bytes, subject: str
+) -> bytes:
+    """The same for three trees.
+
+    Git 2.39 cannot be told a merge base, so each tree gets a commit, and the base's is the others' parent.
+    """
+    if base == ours:
+        return theirs
+    if theirs in (base, ours):
+        return ours
+    header = CommitHeader(NOBODY, NOBODY, b"")
+    parent = await repository.store("commit", commit_text(base, [], header))
+    one, other = [
+        await repository.store("commit", commit_text(tree, [parent], header)) for tree in (ours, theirs)
+    ]
+    return await merged_tree(repository, one, other, subject)
+
+
+async def _prepare(repository: MergeRepository, diffs: TreeDiffs) -> Path:
+    """A work tree with this merge's attributes, and none from an earlier step of a rebase."""
+    work_tree = repository.path / "tree"
+
+    def renew() -> None:
+        disk.remove(work_tree)
+        work_tree.mkdir()
+
+    await blocking(renew)
+    if diffs.overlaps:
+        await repository.load([*diffs.contested, *diffs.attributes.values()])
+        if diffs.attributes:
+            await attributes.check_out(repository, diffs.attributes, work_tree)
+    return work_tree
+
+
+async def _merge(
+    repository: MergeRepository, work_tree: Path, ours: bytes, theirs: bytes
+) -> tuple[bytes, bool]:
+    """Git's output, and whether the merge is clean."""
+    options = ("--write-tree", "-z", "--no-messages", ours.decode(), theirs.decode())
     stdout = b""
     try:
         async with repository.git.stream(work_tree, "merge-tree", *options, env=_ENVIRONMENT) as output:
             async for chunk in output:
                 stdout += chunk
-                if len(stdout) > 2 * _MAX_CONFLICT_BYTES:
-                    raise await blocking(_conflict, stdout, (ours, theirs), is_cut=True)
+                if len(stdout) > conflicts.MAX_LISTING:
+                    return stdout, False
     except GitFailed as failure:
         # A conflict is a failure too, but one that has given a tree.
         if failure.killed or not _ID.match(stdout):
             raise
-        raise await blocking(_conflict, stdout, (ours, theirs), is_cut=False) from None
-    return stdout.partition(b"\0")[0]
-
-
-def _conflict(stdout: bytes, sides: tuple[bytes, bytes], *, is_cut: bool) -> MergeConflict:
-    # A file that is in a folder's way is listed under the name that git would move it to.
-    aside = re.compile(rb"~(?:%b|%b)(?:_[0-9]+)?\Z" % sides)
-    paths = list(dict.fromkeys(aside.sub(b"", path) for path in stdout.split(b"\0")[1:-1] if path))
-    kept = sum(size <= _MAX_CONFLICT_BYTES for size in accumulate(map(len, paths[:_MAX_CONFLICTS])))
-    where = ", ".join(map(cited, paths[:_MAX_NAMED]))
-    if len(paths) > _MAX_NAMED:
-        where += f" and {'at least ' if is_cut else ''}{len(paths) - _MAX_NAMED} more"
-    cause = (
-        f"the merge has conflicts in {where}" if paths else "the merge has a conflict over a renamed folder"
-    )
-    return MergeConflict(f"{cause}; nothing was changed", paths[:kept], is_cut or kept < len(paths))
+        return stdout, False
+    return stdout, True

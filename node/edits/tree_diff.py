@@ -94,6 +94,8 @@ class TreeDiffs:
     """For each side, the blobs that it has added or deleted. Git compares them only if a rename matters."""
     blobs: set[bytes] = field(default_factory=set)
     """All that a merge could read."""
+    sides: tuple[Mapping[bytes, Difference], ...] = ()
+    """What we and they have changed since the first merge base, by path."""
 
     def add(self, ours: Mapping[bytes, Difference], theirs: Mapping[bytes, Difference]) -> None:
         self.overlaps |= not ours.keys().isdisjoint(theirs)
@@ -129,6 +131,7 @@ async def diff_from_merge_bases(repository: MergeRepository, ours: bytes, theirs
             if walks > _MAX_WALKS or paths > _MAX_PATHS_IN_ALL:
                 raise TooLarge(_TOO_TANGLED)
             await blocking(found.add, *walk.sides)
+            found.sides = found.sides or walk.sides
             if one == ours:
                 found.attributes |= walk.attributes
         pairs += set(combinations(sorted(bases), 2)).difference(pairs)

@@ -182,6 +182,7 @@ class LocalSet:
             admissions=node.admissions,
             origin_timeouts=Timeouts.for_jobs(node.config.origin_timeout),
             push_rule_timeout=node.config.push_rule_timeout,
+            merge_timeout=node.config.merge_timeout,
             set_peers=self.set_peers,
             background=self._background,
             store=self.store,

@@ -9,13 +9,15 @@ from millpond.cluster.api import edits as models
 from millpond.cluster.api.json_bytes import given
 from millpond.cluster.errors import InvalidRequest, TooLarge
 from millpond.cluster.git.push import MAX_OPTION_BYTES, RefCommand
-from millpond.cluster.git.refnames import BRANCHES, cited, fault_in
+from millpond.cluster.git.refnames import BRANCHES, TAGS, cited, fault_in
 from millpond.cluster.rpc import edits
 
 _MAX_PATH, _MAX_DEPTH = 4096, 100
 _ID = re.compile(r"[0-9a-fA-F]{40}|[0-9a-fA-F]{64}")
 # The leader's fsck knows the rarer spellings that some file system takes for .git.
 _GIT_FOLDER = re.compile(rb"(?:\.git|git~1)[. ]*", re.IGNORECASE)
+
+CommitBody = models.CreateCommit | models.CreateMerge | models.CreateRevert
 
 
 def object_id(field: str, text: str | None) -> bytes | None:
@@ -37,40 +39,64 @@ def push_options(options: Sequence[str]) -> tuple[bytes, ...]:
     return encoded
 
 
-def branch(body: models.CreateCommit | models.CreateMerge) -> bytes:
+def branch(body: CommitBody) -> bytes:
     """The full name of one given as `main` or as `refs/heads/main`."""
-    name = given("branch", body.branch, body.branch_base64)
-    if name.startswith(b"refs/") and not name.startswith(BRANCHES):
-        raise InvalidRequest(f"{cited(name)} cannot be a branch: it is not under refs/heads/")
-    short = name.removeprefix(BRANCHES)
-    fault = "git reserves it" if short == b"HEAD" or short.startswith(b"-") else fault_in(BRANCHES + short)
-    if fault:
-        raise InvalidRequest(f"{cited(short)} cannot be a branch: {fault}")
-    return BRANCHES + short
+    return _name_under(BRANCHES, "branch", given("branch", body.branch, body.branch_base64))
+
+
+def tag(body: models.CreateTag) -> bytes:
+    return _name_under(TAGS, "tag", given("name", body.name, body.name_base64))
+
+
+def ref(field: str, text: str | None, exact: bytes | None) -> bytes:
+    name = given(field, text, exact)
+    if fault := fault_in(name):
+        raise InvalidRequest(f"{cited(name)} cannot be a ref: {fault}")
+    return name
 
 
 def commands(updates: Iterable[models.RefExpectation]) -> tuple[RefCommand, ...]:
     checked = []
     for at, update in enumerate(updates):
-        name = given(f"updates[{at}].ref", update.ref, update.ref_base64)
-        if fault := fault_in(name):
-            raise InvalidRequest(f"{cited(name)} cannot be a ref: {fault}")
+        name = ref(f"updates[{at}].ref", update.ref, update.ref_base64)
         old, new = object_id(f"updates[{at}].old", update.old), object_id(f"updates[{at}].new", update.new)
         checked.append(RefCommand(name, old, new))
     _require_distinct(each.name for each in checked)
     return tuple(checked)
 
 
-def header(
-    body: models.CreateCommit | models.CreateMerge, message: bytes, now: datetime
-) -> edits.CommitHeader:
+def header(body: CommitBody, text: bytes | None, now: datetime) -> edits.CommitHeader:
+    """With no `text`, the leader writes the message that git would."""
     if body.author is None:
-        raise InvalidRequest("the field 'author' is required, except for a plain fast-forward-only merge")
-    if not message.strip() or b"\0" in message:
+        raise InvalidRequest(
+            "the field 'author' is required, except for a plain fast-forward-only merge or trial merge"
+        )
+    stored = b"" if text is None else message(text)
+    author = identity("author", body.author, now)
+    committer = identity("committer", body.committer, now) if body.committer else author
+    return edits.CommitHeader(author, committer, stored)
+
+
+def message(text: bytes) -> bytes:
+    if not text.strip() or b"\0" in text:
         raise InvalidRequest("the message cannot be empty or contain NUL")
-    author = _identity("author", body.author, now)
-    committer = _identity("committer", body.committer, now) if body.committer else author
-    return edits.CommitHeader(author, committer, message.removesuffix(b"\n") + b"\n")
+    return text.removesuffix(b"\n") + b"\n"
+
+
+def identity(role: str, person: models.Contributor, now: datetime) -> bytes:
+    name = given(f"{role}.name", person.name, person.name_base64)
+    email = given(f"{role}.email", person.email, person.email_base64)
+    for field, value in (("name", name), ("email", email)):
+        if found := re.search(rb"[<>\n\r\0]", value):
+            raise InvalidRequest(f"the {role}'s {field} may not contain {cited(found[0])}")
+    if not name.strip():
+        raise InvalidRequest(f"the {role}'s name cannot be empty")
+    date = person.date or now
+    if date.timestamp() < 0 or date.year >= MAXYEAR:
+        raise InvalidRequest(f"the {role}'s date cannot be before 1970 or after {MAXYEAR - 1}")
+    minutes = (date.utcoffset() or timedelta()) // timedelta(minutes=1)
+    zone = b"%b%02d%02d" % (b"-" if minutes < 0 else b"+", *divmod(abs(minutes), 60))
+    return b"%b <%b> %d %b" % (name.strip(), email.strip(), int(date.timestamp()), zone)
 
 
 def changes(requests: Iterable[models.Change]) -> tuple[edits.Change, ...]:
@@ -89,6 +115,16 @@ def changes(requests: Iterable[models.Change]) -> tuple[edits.Change, ...]:
     if idle := next((each for each in moves if each.path == each.source), None):
         raise InvalidRequest(f"{cited(idle.path)} cannot be moved to where it is")
     return checked
+
+
+def _name_under(prefix: bytes, kind: str, name: bytes) -> bytes:
+    if name.startswith(b"refs/") and not name.startswith(prefix):
+        raise InvalidRequest(f"{cited(name)} cannot be a {kind}: it is not under {prefix.decode()}")
+    short = name.removeprefix(prefix)
+    fault = "git reserves it" if short == b"HEAD" or short.startswith(b"-") else fault_in(prefix + short)
+    if fault:
+        raise InvalidRequest(f"{cited(short)} cannot be a {kind}: {fault}")
+    return prefix + short
 
 
 def _change(field: str, request: models.Change) -> edits.Change:
@@ -132,22 +168,6 @@ def _fault_in_path(path: bytes) -> str | None:
         if part in (b"", b".", b"..") or _GIT_FOLDER.fullmatch(part):
             return f"no part of it may be {cited(part) if part else 'empty'}"
     return None
-
-
-def _identity(role: str, person: models.Contributor, now: datetime) -> bytes:
-    name = given(f"{role}.name", person.name, person.name_base64)
-    email = given(f"{role}.email", person.email, person.email_base64)
-    for field, value in (("name", name), ("email", email)):
-        if found := re.search(rb"[<>\n\r\0]", value):
-            raise InvalidRequest(f"the {role}'s {field} may not contain {cited(found[0])}")
-    if not name.strip():
-        raise InvalidRequest(f"the {role}'s name cannot be empty")
-    date = person.date or now
-    if date.timestamp() < 0 or date.year >= MAXYEAR:
-        raise InvalidRequest(f"the {role}'s date cannot be before 1970 or after {MAXYEAR - 1}")
-    minutes = (date.utcoffset() or timedelta()) // timedelta(minutes=1)
-    zone = b"%b%02d%02d" % (b"-" if minutes < 0 else b"+", *divmod(abs(minutes), 60))
-    return b"%b <%b> %d %b" % (name.strip(), email.strip(), int(date.timestamp()), zone)
 
 
 def _require_distinct(names: Iterable[bytes]) -> None:

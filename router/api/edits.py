@@ -1,4 +1,4 @@
-"""The endpoints that write to a repository without a push: ref transactions, commits and merges."""
+"""The endpoints that write to a repository without a push: ref transactions, commits, fetches and tags."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,15 +7,14 @@ from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
-from aiohttp import web
 
 from millpond.cluster.api import edits as models
-from millpond.cluster.api.json_bytes import given, shown
+from millpond.cluster.api.json_bytes import given
 from millpond.cluster.config.settings import in_units
 from millpond.cluster.errors import Conflict, InvalidRequest, TooLarge, UpgradePending
-from millpond.cluster.git.refnames import BRANCHES
 from millpond.cluster.rpc import edits
 from millpond.cluster.rpc.calls import Call, RequestT, ResponseT
+from millpond.cluster.rpc.messages import Message
 from millpond.cluster.runtime.threads import blocking
 from millpond.router.api import edit_validation
 from millpond.router.fleet.failover import RequestKind
@@ -69,14 +68,26 @@ class EditApi:
             ),
             Endpoint(
                 "POST",
-                "/repositories/{repo}/merges",
-                name="create_merge",
-                summary="Merge a revision into a branch",
-                handler=self._merge,
+                "/repositories/{repo}/fetches",
+                name="create_fetch",
+                summary="Point a ref at a commit of another member of the network",
+                handler=self._fetch,
                 needs="write",
-                response=models.MergeMade,
-                body=models.CreateMerge,
-                conflict=models.MergeRefused,
+                response=models.FetchMade,
+                body=models.CreateFetch,
+                repeatable=True,
+                is_audited=False,
+            ),
+            Endpoint(
+                "POST",
+                "/repositories/{repo}/tags",
+                name="create_tag",
+                summary="Make an annotated tag",
+                handler=self._tag,
+                needs="write",
+                response=models.TagCreated,
+                body=models.CreateTag,
+                status=201,
                 repeatable=True,
                 is_audited=False,
             ),
@@ -130,31 +141,36 @@ class EditApi:
             ) from None
         return models.CommitCreated(made.commit.decode(), made.tree.decode())
 
-    async def _merge(self, call: ApiCall[models.CreateMerge]) -> models.MergeMade | web.Response:
+    async def _fetch(self, call: ApiCall[models.CreateFetch]) -> models.FetchMade:
         body = call.body
-        options, ref = edit_validation.push_options(body.push_options), edit_validation.branch(body)
-        tip = edit_validation.object_id("expected_tip", body.expected_tip)
-        revision, header = given("revision", body.revision, body.revision_base64), None
-        if body.strategy != "fast-forward-only" or body.author or body.committer:
-            header = edit_validation.header(body, _merge_message(body, revision, ref), datetime.now(UTC))
+        options = edit_validation.push_options(body.push_options)
+        ref = edit_validation.ref("ref", body.ref, body.ref_base64)
+        revision = given("revision", body.revision, body.revision_base64)
+        old = None if body.old is msgspec.UNSET else edit_validation.object_id("old", body.old)
+        checks_old = body.old is not msgspec.UNSET
         repository_call = await self.repository_calls.open(call, body.source_repository)
 
-        def build_request() -> edits.MergeRequest:
-            source = repository_call.other_message
-            return edits.MergeRequest(
-                repository_call.message, options, ref, tip, source, revision, body.strategy, header
-            )
+        def build_request() -> edits.FetchRequest:
+            route, source = repository_call.message, repository_call.other_message
+            return edits.FetchRequest(route, options, ref, checks_old, old, source, revision, body.force)
 
-        outcome = (await write(call, repository_call, edits.MERGE, build_request)).outcome
-        if isinstance(outcome, edits.Conflicted):
-            error = edits.MergeConflict(outcome.message)
-            paths = [models.ConflictingPath(*shown(path)) for path in outcome.paths]
-            return codec.json_response(
-                models.MergeRefused(error.detail, paths, outcome.truncated), error.status
-            )
-        return models.MergeMade(
-            outcome.result, outcome.old.decode(), outcome.new.decode(), outcome.merged.decode()
+        fetched = await write(call, repository_call, edits.FETCH, build_request)
+        return models.FetchMade(fetched.old.decode() if fetched.old else None, fetched.new.decode())
+
+    async def _tag(self, call: ApiCall[models.CreateTag]) -> models.TagCreated:
+        body = call.body
+        options, ref = edit_validation.push_options(body.push_options), edit_validation.tag(body)
+        revision = given("revision", body.revision, body.revision_base64)
+        message = edit_validation.message(given("message", body.message, body.message_base64))
+        tagger = edit_validation.identity("tagger", body.tagger, datetime.now(UTC))
+        repository_call = await self.repository_calls.open(call)
+        made = await write(
+            call,
+            repository_call,
+            edits.TAG,
+            lambda: edits.TagRequest(repository_call.message, options, ref, revision, tagger, message),
         )
+        return models.TagCreated(made.tag.decode(), made.target.decode())
 
 
 async def write(
@@ -167,12 +183,10 @@ async def write(
         repository_call.request_id = hashlib.sha256(rpc_call.path.encode() + idempotency_hash).hexdigest()[
             :32
         ]
-    if len(msgspec.msgpack.encode(build_request())) > _MAX_MESSAGE:
-        raise TooLarge(f"one call may write at most {in_units(_MAX_MESSAGE)}; push what is larger with git")
+    require_sendable(build_request())
     return await repository_call.ask(_WRITE, rpc_call, build_request)
 
 
-def _merge_message(body: models.CreateMerge, revision: bytes, ref: bytes) -> bytes:
-    if body.message is None and body.message_base64 is None:
-        return b"Merge %b into %b" % (revision.replace(b"\0", b""), ref.removeprefix(BRANCHES))
-    return given("message", body.message, body.message_base64)
+def require_sendable(request: Message) -> None:
+    if len(msgspec.msgpack.encode(request)) > _MAX_MESSAGE:
+        raise TooLarge(f"one call may write at most {in_units(_MAX_MESSAGE)}; push what is larger with git")

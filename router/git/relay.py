@@ -30,7 +30,6 @@ from millpond.router.proxy.stream import AskWhole, OpenStream, Start, proxy_stre
 
 SMALL_PUSH = 64 * 1024
 """Its report is at most a few times as long, and so fits into a channel's frame."""
-_NO_SUCH_CALL = "refused the call: HTTP 404"
 _UNKNOWN = "The outcome is unknown: the push may still take effect. Fetch to see, or push again."
 _PUSH = RequestKind(
     writes=True,
@@ -110,7 +109,7 @@ class Relay:
                 ) as response:
                     yield response
             except Unreachable as error:
-                if _NO_SUCH_CALL in str(error):
+                if error.is_unknown_call:
                     older.add(node)
                     if all(each.storage in older for each in self._fleet.health_now(context.route.set_id).up):
                         # The route may be a cached one that no node has checked.

@@ -7,8 +7,9 @@ from typing import Any
 
 from aiohttp import ClientResponse, web
 
-from millpond.cluster.errors import Conflict
+from millpond.cluster.errors import Conflict, UpgradePending
 from millpond.cluster.rpc.calls import Call, RequestT, ResponseT, Stream
+from millpond.cluster.rpc.client import Unreachable
 from millpond.cluster.rpc.messages import GitLimits, GitRequest, Storage
 from millpond.cluster.runtime import request_ids
 from millpond.router.access.grants import Grant
@@ -70,16 +71,28 @@ class RepositoryCall:
         build_request: Callable[[], RequestT],
         affinity: int | None = None,
     ) -> ResponseT:
-        """`build_request` is called for each attempt, since the repository may have moved."""
+        """`build_request` is called for each attempt, since the repository may have moved.
+
+        It raises UpgradePending if the leader, or for a read every member that is up, does not know the call.
+        """
+        fleet, older = self.repository_calls.fleet, set[Storage]()
+        failover = Failover(fleet, request_kind, self.route.path, affinity=affinity)
 
         async def attempt(storage: Storage) -> ResponseT:
             if request_kind.writes:
-                await require_refs_enforced(self.repository_calls.fleet, self.route.set_id, self.grant)
-            return await self.repository_calls.fleet.rpc.call(storage.url, storage.id, call, build_request())
+                await require_refs_enforced(fleet, self.route.set_id, self.grant)
+            try:
+                return await fleet.rpc.call(storage.url, storage.id, call, build_request())
+            except Unreachable as error:
+                # After an attempt on an upgraded leader, a refusal would claim that nothing was changed.
+                if error.is_unknown_call and not failover.uncertain:
+                    older.add(storage)
+                    up = fleet.health_now(self.route.set_id).up
+                    if request_kind.writes or all(each.storage in older for each in up):
+                        raise _too_old(self.route, older) from None
+                raise
 
-        return await Failover(
-            self.repository_calls.fleet, request_kind, self.route.path, affinity=affinity
-        ).run(self.route.set_id, attempt, self.reroute)
+        return await failover.run(self.route.set_id, attempt, self.reroute)
 
     async def download(
         self,
@@ -137,6 +150,14 @@ class RepositoryCall:
 
     def _message_for(self, route: CatalogRow) -> GitRequest:
         return request_for(route, self.grant, self.request_id, self.repository_calls.limits, is_api_call=True)
+
+
+def _too_old(route: CatalogRow, nodes: set[Storage]) -> UpgradePending:
+    names = ", ".join(sorted(node.name for node in nodes))
+    return UpgradePending(
+        f"{route.path} is served by an older release, which does not have this call ({names}). "
+        "Nothing was changed; try again after the upgrade"
+    )
 
 
 class _TrimmingSink(SinkWrapper):

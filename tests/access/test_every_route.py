@@ -24,6 +24,7 @@ FOR_ANY_READER = {
     "lfs_batch",
     "lfs_download",
     "lfs_locks",
+    "create_trial_merge",
     *("list_repositories", "get_repository", "git_advertise", "git_fetch", "git_archive"),
     *("list_refs", "list_commits", "get_commit", "list_tree", "read_file", "compare", "download_archive"),
     *("read_commits", "read_files", "get_tag", "get_signature", "blame", "search", "search_paths"),

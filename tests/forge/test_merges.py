@@ -175,7 +175,8 @@ def test_many_conflicts_are_cut_and_say_so(cluster):
     status, answer = cluster.request("POST", f"{repo.route}/merges", body)
     assert (status, answer["error"]["code"], answer["truncated"]) == (409, "merge_conflict", True)
     assert len(answer["conflicts"]) == 1000 and "996 more" in answer["error"]["message"]
-    assert answer["conflicts"][0] == {"path": "\ufffd0000", "path_base64": "/zAwMDA="}
+    first, path = answer["conflicts"][0], {"path": "\ufffd0000", "path_base64": "/zAwMDA="}
+    assert first.items() >= path.items() and first["ours"].items() >= path.items() and first["base"] is None
 
 
 @pytest.mark.parametrize("strategy", ["fast-forward", "merge-commit"])

@@ -103,6 +103,11 @@ class Resources:
             "create_merge": {"branch": "main", "revision": "v1", "strategy": "fast-forward-only"},
             "read_commits": {"revisions": ["main", "absent"]},
             "read_files": {"files": [{"path": "notes/1.txt"}, {"path": "absent"}]},
+            "create_trial_merge": {"branch": "main", "revision": "v1"},
+            "create_revert": {"branch": "main", "revision": "main", "author": who},
+            "create_cherry_pick": {"branch": "behind", "revision": "main", "author": who},
+            "create_fetch": {"ref": "refs/merge-requests/1/head", "revision": "v1"},
+            "create_tag": {"name": "new", "revision": "main", "message": "m", "tagger": who},
             "create_webhook": {"url": self._receiver.url},
             "rewind_repository": {"before": "2-1", "dry_run": True},
             "set_pre_receive": {"url": self._receiver.url},
@@ -121,6 +126,8 @@ class Resources:
         real = {"repo": repo.id, "revision": "v1" if name == "get_tag" else "main"}
         if name == "delete_webhook":
             real["id"] = cluster.api("POST", f"{repo.route}/webhooks", bodies["create_webhook"])["id"]
+        if name == "create_cherry_pick":
+            self._work.git("push", repo.url, "main~:refs/heads/behind")
         if name == "lift_block":
             real["object"] = f"{repo.id:040}"
             cluster.api("POST", f"{repo.route}/purge", {"objects": [real["object"]], "allow_unknown": True})
