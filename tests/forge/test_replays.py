@@ -39,6 +39,13 @@ def written_commit(work, files, header, message):
     work.git("reset", "--quiet", work.git("hash-object", "-t", "commit", "-w", "--stdin", stdin=text))
 
 
+def extend_topic(work, commits):
+    """As the branch `long`."""
+    start = "commit refs/heads/long\ncommitter A <a@b> 1 +0000\ndata 0\n"
+    changes = [f"M 644 inline counter\ndata 5\n{n:04}\n" for n in range(commits)]
+    work.git("fast-import", "--quiet", stdin=f"{start}from refs/heads/topic\n{start.join(changes)}")
+
+
 @pytest.mark.parametrize(("object_format", "seed"), [("sha1", 1), ("sha256", 2)])
 def test_generated_histories_combine_as_in_git(cluster, tmp_path, object_format, seed, rounds=4):
     work, random = histories.generate(tmp_path / "work", object_format, seed, commits=30), Random(seed)
@@ -151,8 +158,7 @@ def test_refusals_name_their_cause_and_a_key_makes_a_repeat_safe(cluster, work):
     tip = diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
     work.git("checkout", "--quiet", "-b", "merged")
     stock_merge(work, "topic")
-    script = b"commit refs/heads/long\ncommitter A <a@b> 1 +0000\ndata 0\n"
-    work.git("fast-import", "--quiet", stdin=script + b"from refs/heads/topic\n" + script * 1000)
+    extend_topic(work, 1000)
     repo = published(cluster, work)
     for action, revision, options, status, cause in [
         ("cherry-pick", "merged", {}, 400, "'mainline' must say which of its 2 parents"),
@@ -196,24 +202,26 @@ def test_a_partial_repository_replays_alike(cluster, origin, action):
     repo.fsck()
 
 
-def test_a_merge_is_bounded_in_time_and_in_what_it_copies(new_cluster, origin):
+def test_a_merge_is_bounded_in_time_and_in_what_it_copies(new_cluster, work):
     cluster = new_cluster(
-        1, node_settings={"merge_timeout": "1s"}, router_settings={"max_push_size": "64KiB"}
+        1, node_settings={"merge_timeout": "1s"}, router_settings={"max_push_size": "512KiB"}
     )
     upstream = cluster.create(visibility="public")
     tip = commit(upstream, None, write("a", "1"))
     fork = upstream.fork()
-    large = commit(fork, tip, write("large", os.urandom(300_000)))
+    large = commit(fork, tip, write("large", os.urandom(600_000)))
     source = {"source_repository": fork.id}
     for said in (
         refusal(merge, upstream, "main", **source),
         refusal(editor_of(upstream).fetch, "refs/pull/1/head", "main", **source),
     ):
-        assert said.startswith("413") and "64 KiB (max_push_size)" in said
+        assert said.startswith("413") and "512 KiB (max_push_size)" in said
     assert upstream.refs() == {MAIN: tip} and not upstream.can_fetch(large)
 
-    tip = diverge(origin.work, *STORIES["union"])
-    repo = cluster.import_from(origin, filter="blob:none")
-    with cluster.failpoint("blobs-fetched"):
-        said = refusal(merge, repo, "topic")
-    assert said.startswith("413") and "1 s (merge_timeout)" in said and repo.refs()[MAIN] == tip
+    tip = diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
+    extend_topic(work, 999)
+    repo = published(cluster, work)
+    for call in (editor_of(repo).merge, editor_of(repo).trial_merge):
+        said = refusal(call, "main", "long", strategy="rebase", author=ADA)
+        assert said.startswith("413") and "1 s (merge_timeout)" in said
+    assert repo.refs()[MAIN] == tip and not list(cluster.nodes[0].data_dir.glob("scratch/merge-*"))
