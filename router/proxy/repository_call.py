@@ -86,9 +86,11 @@ class RepositoryCall:
             except Unreachable as error:
                 # After an attempt on an upgraded leader, a refusal would claim that nothing was changed.
                 if error.is_unknown_call and not failover.uncertain:
+                    # It cannot say that it no longer leads, so the first refusal only has the set polled.
+                    is_repeated = storage in older
                     older.add(storage)
                     up = fleet.health_now(self.route.set_id).up
-                    if request_kind.writes or all(each.storage in older for each in up):
+                    if is_repeated and (request_kind.writes or all(each.storage in older for each in up)):
                         raise _too_old(self.route, older) from None
                 raise
 
