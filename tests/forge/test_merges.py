@@ -176,7 +176,9 @@ def test_many_conflicts_are_cut_and_say_so(cluster):
     assert (status, answer["error"]["code"], answer["truncated"]) == (409, "merge_conflict", True)
     assert len(answer["conflicts"]) == 1000 and "996 more" in answer["error"]["message"]
     first, path = answer["conflicts"][0], {"path": "\ufffd0000", "path_base64": "/zAwMDA="}
-    assert first.items() >= path.items() and first["ours"].items() >= path.items() and first["base"] is None
+    sides = {side: first[side] for side in ("ours", "theirs")}
+    assert first == path | sides | {"base": None}
+    assert all(side.items() >= path.items() for side in sides.values())
 
 
 @pytest.mark.parametrize("strategy", ["fast-forward", "merge-commit"])
