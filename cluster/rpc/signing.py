@@ -15,7 +15,7 @@ PROOF_HEADER = "Millpond-Proof"
 MESSAGE_HEADER = "Millpond-Message"
 
 CLOCK_TOLERANCE = 120
-"""Seconds. It bounds how long a nonce is remembered, and has no part in consistency."""
+"""The seconds by which the clocks of a cluster may differ. It has no part in consistency."""
 
 
 def _mac(secret: bytes, *parts: str) -> str:

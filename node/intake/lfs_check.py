@@ -4,12 +4,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from millpond.cluster.errors import InvalidRequest
+from millpond.cluster.rpc.signing import CLOCK_TOLERANCE
 from millpond.cluster.state.records import File, LfsIndex
 from millpond.node.storage import lfs_index
 from millpond.node.storage.lfs_index import BadIndex, NewIndex, Row
-
-_CLOCK_SKEW = 120
-"""The seconds by which the clocks of a cluster may differ."""
 
 
 def require_sound(index: LfsIndex, path: Path, blocked: Collection[str], now: float) -> None:
@@ -21,7 +19,7 @@ def require_sound(index: LfsIndex, path: Path, blocked: Collection[str], now: fl
                 f"LFS object {oid} has been purged from this repository or one that it was related to, "
                 "and cannot be stored again"
             )
-        if row.date > now + _CLOCK_SKEW:
+        if row.date > now + CLOCK_TOLERANCE:
             raise InvalidRequest(f"{name} dates object {oid} in the future; check the clocks")
         objects, size = objects + 1, size + row.size
         oldest = row.date if oldest is None else min(oldest, row.date)

@@ -13,6 +13,7 @@ from millpond.cluster.api import pre_receive as wire
 from millpond.cluster.api.json_bytes import shown
 from millpond.cluster.api.targets import CallFailed, Target, new_session
 from millpond.cluster.git.push import RefCommand
+from millpond.cluster.rpc.signing import CLOCK_TOLERANCE
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.security import short_tokens
 from millpond.cluster.state.records import Repository
@@ -28,7 +29,6 @@ RULE = "the pre-receive check"
 _MAX_COMMITS = 1000
 _MAX_FIELD = 4096
 _FIELDS = ("%H", "%P", "%an", "%ae", "%aI", "%cn", "%ce", "%cI", "%B")
-_CLOCK_SKEW = 120
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class PreReceiveCall:
         with self.context.incoming.readable(self.objects.packs) as incoming:
             check = self.record.rules.pre_receive
             assert check is not None
-            expires_at = int(time.time() + check.timeout) + _CLOCK_SKEW
+            expires_at = int(time.time() + check.timeout) + CLOCK_TOLERANCE
             claims = short_tokens.CheckClaims(self.record.label, expires_at, incoming.storage_id, incoming.id)
             body = await blocking(
                 self._body, commands, commits, short_tokens.sign(self.context.secret, claims)

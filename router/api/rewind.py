@@ -11,6 +11,7 @@ from millpond.cluster.api.json_bytes import shown
 from millpond.cluster.errors import Forbidden, InvalidRequest
 from millpond.cluster.git.ref_patterns import parse_patterns
 from millpond.cluster.rpc import edits, events
+from millpond.cluster.rpc.signing import CLOCK_TOLERANCE
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.version import UNDO_LEVEL
 from millpond.router.api.edits import write
@@ -22,7 +23,6 @@ from millpond.router.proxy.repository_call import RepositoryCall, RepositoryCall
 from millpond.router.rest.endpoint import ApiCall, Endpoint
 
 PUSH_OPTION = b"millpond.rewind"
-_CLOCK_SKEW = 120
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class RewindApi:
             case None, None, str(cursor):
                 return events.AtEvent(cursor_in(cursor, row.id), is_undone=True)
             case at, None, None if at is not None:
-                if at.timestamp() > time.time() + _CLOCK_SKEW:
+                if at.timestamp() > time.time() + CLOCK_TOLERANCE:
                     raise InvalidRequest(f"{at.isoformat(' ', 'seconds')} is in the future")
                 async with self.repository_calls.database.connection() as connection:
                     created_at = await repositories.created_at(connection, row.id)

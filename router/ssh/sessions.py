@@ -8,6 +8,7 @@ from functools import partial
 import msgspec
 
 from millpond.cluster.errors import Unauthenticated
+from millpond.cluster.rpc.signing import CLOCK_TOLERANCE
 from millpond.cluster.runtime import request_ids
 from millpond.cluster.runtime.inflight import InflightRequests
 from millpond.router.access.authenticator import LFS_TOKEN_LIFETIME, Authenticator
@@ -24,8 +25,6 @@ from millpond.router.ssh.urls import lfs_url
 from millpond.router.web.access_log import AccessLog
 
 _CLIENT_CLOSED = 499
-_CLOCK_SKEW = 120
-"""Another router may check the token."""
 
 
 @dataclass
@@ -102,6 +101,7 @@ class Sessions:
         answer = {
             "href": f"{lfs_url(self.config, login.own_address)}/{path}.git/info/lfs",
             "header": {"Authorization": f"Bearer {token}"},
-            "expires_in": LFS_TOKEN_LIFETIME - _CLOCK_SKEW,
+            # Another router may check the token.
+            "expires_in": LFS_TOKEN_LIFETIME - CLOCK_TOLERANCE,
         }
         return msgspec.json.encode(answer) + b"\n"

@@ -1,8 +1,8 @@
 """The key of encrypted backups, as a user gives it."""
 
-import codecs
 from pathlib import Path
 
+from millpond.cluster.config.settings import decode_text
 from millpond.cluster.errors import InvalidRequest, MillpondError
 
 _SHORTEST, _LONGEST = 16, 4096
@@ -16,12 +16,9 @@ class WrongKey(MillpondError):
 
 
 def read_key(path: Path) -> str:
-    """The text of a key file, in UTF-8, or in UTF-16 with a byte order mark."""
     try:
         with path.open("rb") as stream:
-            data = stream.read(4 * _LONGEST)
-        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return data.decode("utf-16" if is_wide else "utf-8")
+            return decode_text(stream.read(8 * _LONGEST))
     except OSError as error:
         raise InvalidRequest(f"cannot read the key file {path}: {error.strerror}") from None
     except UnicodeDecodeError:
