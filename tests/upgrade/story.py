@@ -30,6 +30,7 @@ HAS_MIRRORS = hasattr(entries, "ChangeSyncSource")
 HAS_LFS = hasattr(entries, "AddLfs")
 HAS_RULES = hasattr(entries, "ResealPreReceive")
 HAS_TRASH = hasattr(Repo, "trash")
+HAS_MERGE_REQUESTS = find_spec("millpond.node.edits.trials") is not None
 
 
 def push_large(work, repo):
@@ -200,6 +201,33 @@ def rules_and_keys(cluster, owner):
     }
 
 
+def merge_request(cluster, owner):
+    """Each of these calls leaves its own kind of receipt in a request result."""
+    work, upstream = Work.init(cluster.scratch / f"{owner}-request"), cluster.create(f"{owner}/target")
+    start = work.commit("base")
+    work.git("push", upstream.url, "main")
+    upstream.update(visibility="public")
+    fork, author = upstream.fork(f"{owner}/source"), {"name": "Tess Ter", "email": "tess@example.com"}
+    work.commit("theirs")
+    work.git("push", fork.url, "main")
+    work.git("reset", "--hard", start)
+    work.commit("ours")
+    work.git("push", upstream.url, "main", "main:refs/heads/rebased")
+    theirs = {"revision": "main", "source_repository": fork.path}
+    into_main = {"branch": "main", "author": author}
+    for route, body in (
+        ("fetches", theirs | {"ref": "refs/merge-requests/1/head"}),
+        ("trial-merges", theirs | into_main | {"keep_ref": "refs/merge-requests/1/merge"}),
+        ("merges", theirs | into_main | {"strategy": "rebase", "branch": "rebased"}),
+        ("merges", theirs | into_main | {"strategy": "squash"}),
+        ("reverts", into_main | {"revision": "main"}),
+        ("cherry-picks", theirs | into_main),
+        ("tags", {"name": "v1", "revision": "main", "message": "One", "tagger": author}),
+    ):
+        cluster.api("POST", f"{upstream.route}/{route}", body)
+    return [upstream, fork]
+
+
 def trashed(cluster, parent):
     fork = parent.fork("late/trashed")
     refs = fork.refs()
@@ -277,6 +305,7 @@ def tell(cluster, stack):
     repos += mirrors_and_faults(cluster, "late") if HAS_MIRRORS else []
     with_lfs, lfs = lfs_objects(cluster, "late") if HAS_LFS else ([], {})
     repos += with_lfs
+    repos += merge_request(cluster, "late") if HAS_MERGE_REQUESTS else []
     answers = rules_and_keys(cluster, "late") if HAS_RULES else {}
     cluster.finish(cluster.begin(f"{repos[0].route}/verify"))
 
