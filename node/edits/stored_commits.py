@@ -1,5 +1,6 @@
 """Reads the commits that a cherry-pick, a revert or a rebase starts from."""
 
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from millpond.node.edits.merge_repository import ADVICE, MergeRepository
 
 _MAX_BYTES = 16 * 1024 * 1024
 _TOO_LONG = f"the commits to read, with their messages, take over {in_units(_MAX_BYTES)}; {ADVICE}"
+_LINKS = re.compile(rb"tree \w+(?:\nparent \w+)*+")
+_AUTHOR = re.compile(rb"\nauthor (.*)")
 
 
 class StoredCommit(NamedTuple):
@@ -44,8 +47,10 @@ class StoredCommits:
         if b"\nencoding " in header:
             # Python's codecs differ from the iconv that git uses, in their names and in some characters.
             shown = await self._shown(oid, "raw")
-            header = shown.partition(b"\n")[2].partition(b"\n\n")[0]
-            message = (await self._shown(oid, "%x00%B%x00")).split(b"\0")[1]
+            converted = shown.partition(b"\n")[2].partition(b"\n\n")[0]
+            # Git converts the whole object, so an encoding such as UTF-16 garbles the ids too.
+            if _links_in(converted) == _links_in(header):
+                header, message = converted, (await self._shown(oid, "%x00%B%x00")).split(b"\0")[1]
         return await blocking(_parse, oid, header, message)
 
     async def tree_of(self, oid: bytes | None) -> bytes:
@@ -53,25 +58,26 @@ class StoredCommits:
         if oid is None:
             return self._repository.empty_tree
         (data,) = await self._reader.read([oid])
-        return data[len(b"tree ") :][: len(oid)]
+        return data[len(b"tree ") :][: len(oid)].lower()
 
     async def _shown(self, oid: bytes, form: str) -> bytes:
         options = ("--max-count=1", "--encoding=UTF-8", f"--format={form}", oid.decode())
         return await self._repository.git.run(self._repository.path, "rev-list", *options)
 
 
+def _links_in(header: bytes) -> list[bytes]:
+    """The tree, and then the parents. Git also reads ids in upper case."""
+    found = _LINKS.match(header)
+    return found[0].lower().split()[1::2] if found else []
+
+
 def _parse(oid: bytes, header: bytes, message: bytes) -> StoredCommit:
-    tree, *lines = header.split(b"\n")
-    parents = []
-    for line in lines:
-        if not line.startswith(b"parent "):
-            break
-        parents.append(line.removeprefix(b"parent "))
-    author = next((line.removeprefix(b"author ") for line in lines if line.startswith(b"author ")), None)
+    tree, *parents = _links_in(header)
+    author = _AUTHOR.search(header)
     return StoredCommit(
         oid,
-        tree.removeprefix(b"tree "),
+        tree,
         parents,
-        author and messages.as_utf8(author),
+        messages.as_utf8(author[1]) if author else None,
         messages.as_utf8(messages.of_copy(message)),
     )

@@ -134,6 +134,17 @@ def test_default_messages_are_those_of_git(cluster, work):
     assert cluster.client.browser(repo.id).commit(again).message.startswith('Reapply "Merge"\n')
 
 
+def test_an_encoding_that_garbles_a_commit_is_ignored(cluster, work):
+    diverge(work, {"a": "1"}, {"b": "2"}, {"c": "3"})
+    work.git("checkout", "--quiet", "topic")
+    written_commit(work, {"d": "4"}, b"encoding IBM037\n", b"Plain\n")
+    repo = published(cluster, work)
+    for action in ("rebase", "revert", "cherry-pick"):
+        made = cluster.client.browser(repo.id).commit(through_api(repo, action, "main", "topic"))
+        assert "Plain" in made.message
+    assert made.tree == work.git("merge-tree", "--write-tree", "main", "topic")
+
+
 def test_a_root_commit_can_be_reverted_and_picked(cluster, work):
     root = stock_commit(work, {"a": "1"})
     repo = published(cluster, work)
