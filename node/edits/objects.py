@@ -26,6 +26,11 @@ class NewObjects:
             self._entries[oid] = _entry_header(kind, len(data)) + zlib.compress(data)
         return oid
 
+    def add_empty_tree_if_among(self, oids: Iterable[bytes | None]) -> None:
+        """Git claims to have the empty tree whether or not it is stored, so no check would miss it."""
+        if id_of("tree", b"", self._format) in oids:
+            self.add("tree", b"")
+
     def pack(self) -> bytes:
         body = b"".join([b"PACK\0\0\0\2", len(self._entries).to_bytes(4), *self._entries.values()])
         return body + hashlib.new(self._format, body).digest()

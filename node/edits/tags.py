@@ -26,6 +26,7 @@ async def tag(context: SetContext, writes: ApiWrites, request: TagRequest) -> Ta
         name, objects = request.ref.removeprefix(TAGS), NewObjects(version.record.object_format)
         header = b"object %b\ntype %b\ntag %b\ntagger %b\n" % (target, kind.encode(), name, request.tagger)
         made = Tagged(await blocking(objects.add, "tag", b"%b\n%b" % (header, request.message)), target)
+        objects.add_empty_tree_if_among([target])
         command, pack = RefCommand(request.ref, None, made.tag), await blocking(objects.pack)
         yield ApiWrite([command], msgspec.msgpack.encode(made), single_chunk(pack), request.options)
 

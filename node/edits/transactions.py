@@ -8,10 +8,11 @@ from millpond.cluster.git.refnames import BRANCHES, printable
 from millpond.cluster.rpc.edits import RefsChanged, RefsRequest
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.context import SetContext
+from millpond.node.edits.objects import NewObjects
 from millpond.node.edits.preconditions import require_format, require_refs
 from millpond.node.git.kinds import kinds_of
 from millpond.node.replicas.applier import Version
-from millpond.node.writes.api_writes import ApiWrite, ApiWrites, nothing_changed_message
+from millpond.node.writes.api_writes import ApiWrite, ApiWrites, nothing_changed_message, single_chunk
 
 
 async def update_refs(context: SetContext, writes: ApiWrites, request: RefsRequest) -> RefsChanged:
@@ -21,7 +22,9 @@ async def update_refs(context: SetContext, writes: ApiWrites, request: RefsReque
     async def build(version: Version) -> AsyncIterator[ApiWrite]:
         await blocking(_require_expected, request, version)
         await _require_targets(context, request, version)
-        yield ApiWrite(commands, options=request.options)
+        objects = NewObjects(version.record.object_format)
+        objects.add_empty_tree_if_among(new for _, old, new in commands if new != old)
+        yield ApiWrite(commands, pack=single_chunk(objects.pack()), options=request.options)
 
     await writes.run(request.route, [each.name for each in commands], build)
     return RefsChanged(sum(each.old != each.new for each in commands))

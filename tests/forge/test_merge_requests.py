@@ -195,3 +195,12 @@ def test_a_tag_is_the_one_that_git_makes(cluster, tmp_path, object_format):
         said = refusal(editor.tag, name, revision, **options | changed)
         assert said.startswith(str(status)) and cause in said
     repo.fsck()
+
+
+def test_a_tag_or_a_ref_of_the_empty_tree_stores_it(cluster, work):
+    empty = work.git("hash-object", "-t", "tree", "--stdin", stdin="")
+    tagged, named = cluster.create(), cluster.create()
+    editor_of(tagged).tag("empty", empty, message="Nothing", tagger=BOB)
+    editor_of(named).update_refs([("refs/tags/empty", None, empty)])
+    tagged.fsck()
+    named.fsck()
