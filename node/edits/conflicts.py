@@ -9,13 +9,12 @@ from millpond.cluster.errors import Conflict
 from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc.edits import BlobPlace, Conflicted, ConflictSide
 from millpond.cluster.runtime.threads import blocking
+from millpond.node.edits.merge_output import MergeOutput
 from millpond.node.edits.merge_repository import MergeRepository
 from millpond.node.edits.tree_diff import Difference
 from millpond.node.edits.trees import TreeEntry
 from millpond.node.git.ids import Ids
 
-MAX_LISTING = 2 * 1024 * 1024
-"""Enough of git's output for all three lines of every conflict that is reported."""
 _MAX_CONFLICTS = 1000
 _MAX_PATH_BYTES = 256 * 1024
 _MAX_NAMED = 5
@@ -35,13 +34,15 @@ class HasConflicts(Conflict):
 
 async def describe(
     repository: MergeRepository,
-    listing: bytes,
+    output: MergeOutput,
     commits: tuple[bytes, bytes],
     changes: Sequence[Mapping[bytes, Difference]],
     subject: str,
 ) -> Conflicted:
-    """`commits` and `changes` are ours and theirs. A listing of over MAX_LISTING bytes has been cut."""
-    found, is_cut = await blocking(_parse, listing, commits), len(listing) > MAX_LISTING
+    """`commits` and `changes` are ours and theirs."""
+    found, is_cut = await blocking(_parse, output.stages, commits), output.is_cut
+    for new, old in output.collisions.items():
+        found.setdefault(new, _stages_of_rename(old, new, *changes))
     sizes = accumulate(map(len, islice(found, _MAX_CONFLICTS)))
     stages = dict(islice(found.items(), sum(size <= _MAX_PATH_BYTES for size in sizes)))
     blobs = {each.oid for sides in stages.values() for each in sides.values() if each.kind != "submodule"}
@@ -55,22 +56,41 @@ async def describe(
         own_path = path if path in own else next(iter(own), path)
         return ConflictSide(own_path, entry.kind or "file", entry.oid, places.get(entry.oid))
 
+    sides = {path: (side(path, _BASE), side(path, _OURS), side(path, _THEIRS)) for path in stages}
+    # A side's own path may be far longer than the conflict's.
+    names = ({path, *(each.path for each in three if each)} for path, three in sides.items())
+    kept = sum(size <= _MAX_PATH_BYTES for size in accumulate(sum(map(len, each)) for each in names))
     return Conflicted(
         _message(subject, list(found), is_cut=is_cut),
-        tuple(stages),
-        is_cut or len(stages) < len(found),
-        tuple((side(path, _BASE), side(path, _OURS), side(path, _THEIRS)) for path in stages),
+        tuple(sides)[:kept],
+        is_cut or kept < len(found),
+        tuple(sides.values())[:kept],
     )
 
 
-def _parse(listing: bytes, commits: tuple[bytes, bytes]) -> Stages:
+def _parse(lines: Sequence[bytes], commits: tuple[bytes, bytes]) -> Stages:
     # A file that is in a folder's way is listed under the name that git would move it to.
     aside = re.compile(rb"~(?:%b|%b)(?:_[0-9]+)?\Z" % commits)
     stages: Stages = {}
-    for line in filter(None, listing.split(b"\0")[1:-1]):
+    for line in lines:
         facts, _, path = line.partition(b"\t")
         mode, oid, stage = facts.split()
         stages.setdefault(aside.sub(b"", path), {})[int(stage) - 1] = TreeEntry(mode, oid)
+    return stages
+
+
+def _stages_of_rename(
+    old: bytes, new: bytes, ours: Mapping[bytes, Difference], theirs: Mapping[bytes, Difference]
+) -> dict[int, TreeEntry]:
+    """The versions of a file that both sides have edited, and one has moved from `old` to `new`."""
+    stages = {}
+    for which, side in ((_OURS, ours), (_THEIRS, theirs)):
+        before = side.get(old)
+        if before and before.old:
+            stages[_BASE] = TreeEntry(before.old_mode, before.old)
+        after = before if before and before.new else side.get(new)
+        if after and after.new:
+            stages[which] = TreeEntry(after.new_mode, after.new)
     return stages
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from millpond.cluster.rpc.edits import CommitHeader
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.edits import attributes, conflicts
+from millpond.node.edits.merge_output import MergeOutput
 from millpond.node.edits.merge_repository import MergeRepository
 from millpond.node.edits.objects import commit_text
 from millpond.node.edits.tree_diff import TreeDiffs, diff_from_merge_bases
@@ -28,7 +29,7 @@ async def merged_tree(
     batches = list(diffs.batches()) if repository.is_partial else []
     while True:
         try:
-            listing, is_clean = await _merge(repository, work_tree, ours, theirs)
+            output, is_clean = await _merge(repository, work_tree, ours, theirs)
             break
         except GitFailed as failure:
             # Git stops at the first blob that it cannot read, and names it.
@@ -38,8 +39,8 @@ async def merged_tree(
                 raise
             await repository.load(batches.pop(at))
     if is_clean:
-        return listing.partition(b"\0")[0]
-    report = await conflicts.describe(repository, listing, (ours, theirs), diffs.sides, subject)
+        return output.tree
+    report = await conflicts.describe(repository, output, (ours, theirs), diffs.sides, subject)
     raise conflicts.HasConflicts(report)
 
 
@@ -80,19 +81,19 @@ async def _prepare(repository: MergeRepository, diffs: TreeDiffs) -> Path:
 
 async def _merge(
     repository: MergeRepository, work_tree: Path, ours: bytes, theirs: bytes
-) -> tuple[bytes, bool]:
+) -> tuple[MergeOutput, bool]:
     """Git's output, and whether the merge is clean."""
-    options = ("--write-tree", "-z", "--no-messages", ours.decode(), theirs.decode())
-    stdout = b""
+    options = ("--write-tree", "-z", "--messages", ours.decode(), theirs.decode())
+    output = MergeOutput()
     try:
-        async with repository.git.stream(work_tree, "merge-tree", *options, env=_ENVIRONMENT) as output:
-            async for chunk in output:
-                stdout += chunk
-                if len(stdout) > conflicts.MAX_LISTING:
-                    return stdout, False
+        async with repository.git.stream(work_tree, "merge-tree", *options, env=_ENVIRONMENT) as chunks:
+            async for chunk in chunks:
+                output.feed(chunk)
+                if output.is_cut:
+                    return output, False
     except GitFailed as failure:
         # A conflict is a failure too, but one that has given a tree.
-        if failure.killed or not _ID.match(stdout):
+        if failure.killed or not _ID.fullmatch(output.tree):
             raise
-        return stdout, False
-    return stdout, True
+        return output, False
+    return output, not output.collisions

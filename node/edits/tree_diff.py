@@ -39,6 +39,8 @@ class Difference(NamedTuple):
 
     old: bytes | None
     new: bytes | None
+    old_mode: bytes
+    new_mode: bytes
 
 
 class _Walk:
@@ -77,7 +79,12 @@ class _Walk:
         old, *files = (each if each and each.kind not in (None, "submodule") else None for each in entries)
         for side, new in zip(self.sides, files, strict=True):
             if new != old:
-                side[path] = Difference(old.oid if old else None, new.oid if new else None)
+                side[path] = Difference(
+                    old.oid if old else None,
+                    new.oid if new else None,
+                    old.mode if old else b"",
+                    new.mode if new else b"",
+                )
 
 
 @dataclass
@@ -107,7 +114,7 @@ class TreeDiffs:
             deleted = {each.old for each in side.values() if each.old and not each.new}
             # An exact rename is found by its id.
             self.rename_candidates.append(added ^ deleted)
-            self.blobs.update(oid for each in side.values() for oid in each if oid)
+            self.blobs.update(oid for each in side.values() for oid in (each.old, each.new) if oid)
 
     def batches(self) -> Iterator[set[bytes]]:
         """The blobs to load after the contested ones, if git turns out to need them. The widest is last."""

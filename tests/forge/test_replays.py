@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from millpond.client.edit import MergeConflict, write
+from millpond.client.edit import MergeConflict, delete, move, write
 from tests.forge import histories
 from tests.forge.editing import (
     ADA,
@@ -143,6 +143,27 @@ def test_an_encoding_that_garbles_a_commit_is_ignored(cluster, work):
         made = cluster.client.browser(repo.id).commit(through_api(repo, action, "main", "topic"))
         assert "Plain" in made.message
     assert made.tree == work.git("merge-tree", "--write-tree", "main", "topic")
+
+
+def test_a_conflict_that_git_hides_in_a_collision_is_reported(cluster, work):
+    """Stock git says CONFLICT, and then commits the markers."""
+    ours, theirs = {"a": lines("a", l1="ours"), "b": ""}, {"a": None, "b": lines("a", l1="theirs")}
+    diverge(work, {"a": lines("a")}, ours, theirs)
+    repo = published(cluster, work)
+    sides = [("file", oid) for oid in work.git("rev-parse", "main~:a", "main:a", "topic:b").split()]
+    for action in ("cherry-pick", "merge-commit"):
+        assert through_api(repo, action, "main", "topic") == {b"b": sides}
+    (conflict,) = editor_of(repo).trial_merge("topic", "main").conflicts
+    assert (conflict.base.path, conflict.ours.path, conflict.theirs.path) == ("a", "b", "a")
+
+
+def test_the_paths_of_the_sides_count_towards_a_reports_size(cluster):
+    repo, deep, names = cluster.create(), "/".join(["x" * 200] * 19), list(map(str, range(100)))
+    base = commit(repo, None, *(write(f"{deep}/{name}", name) for name in names))
+    commit(repo, base, *(move(f"{deep}/{name}", name) for name in names))
+    commit(repo, base, delete(deep), branch="topic", new_branch=True)
+    trial = editor_of(repo).trial_merge("main", "topic")
+    assert trial.truncated and 0 < sum(len(each.base.path) for each in trial.conflicts) <= 256 * 1024
 
 
 def test_a_root_commit_can_be_reverted_and_picked(cluster, work):
