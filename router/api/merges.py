@@ -65,6 +65,7 @@ class MergeApi:
                 summary="Say whether a merge would succeed. With write access, keep its result under a ref",
                 handler=self._try_merge,
                 needs="read",
+                needs_write_if=_keeps_result,
                 response=models.TrialMerge,
                 body=models.CreateTrialMerge,
                 repeatable=True,
@@ -107,8 +108,7 @@ class MergeApi:
     async def _try_merge(self, call: ApiCall[models.CreateTrialMerge]) -> models.TrialMerge:
         body, keep_ref = call.body, None
         options, ref, tip, revision = _common_fields(body)
-        if body.keep_ref is not None or body.keep_ref_base64 is not None:
-            call.grant.require("write", call.repository.path)
+        if _keeps_result(body):
             keep_ref = edit_validation.ref("keep_ref", body.keep_ref, body.keep_ref_base64)
             if keep_ref == ref:
                 raise InvalidRequest("'keep_ref' cannot be the branch itself; make a merge instead")
@@ -125,6 +125,10 @@ class MergeApi:
             return _trial(await write(call, repository_call, edits.TRIAL_MERGE, build_request))
         require_sendable(build_request())
         return _trial(await repository_call.ask(READ, edits.TRIAL_MERGE, build_request))
+
+
+def _keeps_result(body: models.CreateTrialMerge) -> bool:
+    return body.keep_ref is not None or body.keep_ref_base64 is not None
 
 
 def _common_fields(

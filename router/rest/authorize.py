@@ -122,6 +122,8 @@ class Authorizer:
             # Or a client could hold back its body, and act long after its token was revoked.
             grant = await self._grant_for(endpoint, request)
             found = await self._authorize(endpoint, request, grant)
+        if found and endpoint.needs_write_if and endpoint.needs_write_if(body):
+            grant.require("write", found.path)
         return ApiCall(request, grant, body, found)
 
     async def _authorize(self, endpoint: Endpoint, request: web.Request, grant: Grant) -> CatalogRow | None:

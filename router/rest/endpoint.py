@@ -70,6 +70,8 @@ class Endpoint:
     needs: Needs
     is_browsing: bool = False
     """It only reads a repository's contents, whatever its method. `anonymous_browsing` applies to it."""
+    needs_write_if: Callable[[Any], bool] | None = None
+    """Tells from the body whether a call that otherwise only reads will write."""
     response: object = None
     """Its type: a model, `bytes` for a stream, or None for 204."""
     body: type[models.Request] | type[bytes] | None = None
