@@ -92,6 +92,9 @@ def test_a_result_is_kept_like_any_other_write(cluster, work):
     ]:
         said = refusal(caller.trial_merge, "main", "main", **options | changed)
         assert said.startswith(str(status)) and cause in said
+    assert "needs write access" in refusal(editor_with(repo, "read").trial_merge, "main", "main", **options)
+    record = next(repo.cluster.client.list_audit_records())
+    assert (record.action, record.status) == ("create_trial_merge", 403)
     repo.fsck()
 
 
