@@ -1,9 +1,9 @@
 """Lists a revision's history. Git does the walk, since pygit2 cannot follow a path."""
 
-import os
+from functools import partial
 
 from millpond.cluster.rpc import browse
-from millpond.node.browse import patterns
+from millpond.node.browse.patterns import Patterns
 from millpond.node.browse.reader import LITERAL_PATHS, RepositoryReader, pathspec
 from millpond.node.browse.renames import loading_across_renames
 from millpond.node.browse.tree_comparison import refusing_faulty_names
@@ -17,17 +17,21 @@ async def history(request: browse.ListCommitsRequest, reader: RepositoryReader) 
     tip = await reader.commit_id(request.revision)
     excluded = None if request.exclude is None else await reader.commit_id(request.exclude)
     ends = [tip, excluded] if excluded else [tip]
-    texts = list(filter(None, (wanted.author, wanted.committer, wanted.message)))
-    environment = LITERAL_PATHS | patterns.environment(wanted.matching, texts)
+    texts = {"--author=": wanted.author, "--committer=": wanted.committer, "--grep=": wanted.message}
+    patterns = Patterns(wanted.matching, texts)
+    git = partial(
+        reader.git.run, reader.view, env=LITERAL_PATHS | patterns.environment, on_stderr_line=patterns.note
+    )
 
     async def walk(*command: str) -> list[bytes]:
         async with refusing_faulty_names(reader.git, reader.view, *(oid.decode() for oid in ends)):
-            with patterns.refusing_bad(texts):
-                arguments = (*command, tip.decode(), *pathspec(request.path))
-                return (await reader.git.run(reader.view, *arguments, env=environment)).split()
+            with patterns.refusing_bad():
+                return (await git(*command, tip.decode(), *pathspec(request.path))).split()
 
+    times = {"since": wanted.since, "until": wanted.until}
     options = [
-        *_options_for(wanted),
+        *patterns.options,
+        *(f"--{name}=@{time} +0000" for name, time in times.items() if time is not None),
         *(["--first-parent"] if request.first_parent else []),
         *([f"^{excluded.decode()}"] if excluded else []),
     ]
@@ -48,13 +52,3 @@ async def history(request: browse.ListCommitsRequest, reader: RepositoryReader) 
         raise reader.missing("path", request.revision, request.path, ", and never had")
     commits = await reader.ask(ReadCommits(oids[: request.limit]), list[browse.Commit])
     return browse.History(tip, excluded, commits, len(oids) > len(commits))
-
-
-def _options_for(wanted: browse.CommitFilter) -> list[str]:
-    texts = {"author": wanted.author, "committer": wanted.committer, "grep": wanted.message}
-    times = {"since": wanted.since, "until": wanted.until}
-    return [
-        *patterns.options(wanted.matching),
-        *(f"--{name}={os.fsdecode(text)}" for name, text in texts.items() if text),
-        *(f"--{name}=@{time} +0000" for name, time in times.items() if time is not None),
-    ]

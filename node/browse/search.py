@@ -1,12 +1,12 @@
 """Searches the files of a revision, as `git grep` does."""
 
-import os
 import re
 
 import msgspec
 
 from millpond.cluster.rpc import browse
-from millpond.node.browse import parsing, patterns
+from millpond.node.browse import parsing
+from millpond.node.browse.patterns import Patterns
 from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, RepositoryReader, pathspec
 from millpond.node.browse.worker_tasks import PAGE_BYTES, is_absent
 from millpond.node.git import promisor
@@ -43,25 +43,19 @@ async def _require_blobs(reader: RepositoryReader, entry: browse.TreeEntry) -> N
 
 
 async def _grep(request: browse.SearchRequest, reader: RepositoryReader, root: bytes) -> browse.Matches:
-    options = (
-        "-z",
-        "--line-number",
-        "-I",
-        *patterns.options(request.matching),
-        "-e",
-        os.fsdecode(request.query),
-    )
-    command = ("grep", *options, root.decode(), *pathspec(request.path))
-    environment = LITERAL_PATHS | patterns.environment(request.matching, [request.query])
+    patterns = Patterns(request.matching, {"-e": request.query})
+    command = ("grep", "-z", "--line-number", "-I", *patterns.options, root.decode(), *pathspec(request.path))
+    environment = LITERAL_PATHS | patterns.environment
     page, unreadable = _Page(request.skip, request.limit), []
 
     def note(line: bytes) -> None:
+        patterns.note(line)
         # Git goes on without such a file, and may even succeed.
         if _UNREADABLE.search(line):
             unreadable.append(True)
 
     try:
-        with patterns.refusing_bad([request.query]):
+        with patterns.refusing_bad():
             async with reader.git.stream(
                 reader.view, *command, env=environment, on_stderr_line=note
             ) as output:

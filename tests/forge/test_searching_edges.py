@@ -34,6 +34,9 @@ def test_bad_input_is_named(cluster, work):
         ("search", {"query": "one\ntwo"}, "400 no NUL or line feed"),
         ("search", {"query": "a(", "regex": "true"}, "400 bad regular expression in 'a(': Unmatched"),
         ("search", {"query": "[é", "regex": "true", "ignore_case": "true"}, "400 bad regular expression"),
+        ("search", {"query": "(" + "a" * 2000, "regex": "true"}, "400 aaa': Unmatched"),
+        ("search", {"query": "(" + "\u2028fatal: x" * 3, "regex": "true"}, "400 x': Unmatched"),
+        ("search", {"query": r"(|)(\1\1)*", "regex": "true"}, "413 ran out of stack"),
         ("search", {"query": "x", "path": "c"}, "404 has no path 'c' at 'HEAD'"),
         (
             "search",
@@ -75,6 +78,19 @@ def test_search_knows_letters_beyond_ascii_and_cuts_long_lines(cluster, work):
     ]
     for query, options in (("école", {"ignore_case": True}), ("[éÉ]col", {"regex": True})):
         assert [(each.path, each.line) for each in browser.search(query, **options)] == [("a", 4), ("b", 1)]
+
+
+def test_literal_text_stays_literal_after_a_backslash_and_an_e(cluster, work):
+    special = r"\E.[a]\(b)*+?{1}|^$"
+    tip = stock_commit(work, {"a": f"App\\Error\nApprror\n{special}\n"}, f"App\\Error\n\n{special}")
+    stock_commit(work, message="Apprror")
+    browser = browser_of(published(cluster, work))
+    for text, line in ((r"App\Error", 1), (special, 3)):
+        for options in ({}, {"ignore_case": True}):
+            assert [each.line for each in browser.search(text, **options)] == [line]
+            assert [each.id for each in browser.history(message=text, author="--", **options)] == []
+            assert [each.id for each in browser.history(message=text, author="Ł", **options)] == [tip]
+    assert list(browser.history(message=r"App\Error", author="A.a")) == []
 
 
 def test_full_batch_says_so_and_the_client_asks_for_the_rest(cluster, work):
