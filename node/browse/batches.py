@@ -6,11 +6,8 @@ from typing import TypeVar
 
 from millpond.cluster.errors import NotFound
 from millpond.cluster.rpc import browse
-from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.reader import MissingBlobs, RepositoryReader
-from millpond.node.browse.worker_tasks import NO_BLOB, FindFiles, Found, is_absent
-from millpond.node.git.ids import Ids
-from millpond.node.git.promisor import PromisedBlobs
+from millpond.node.browse.worker_tasks import NO_BLOB, FindFiles, Found
 
 T = TypeVar("T")
 
@@ -24,11 +21,8 @@ async def commits(request: browse.FindCommitsRequest, reader: RepositoryReader) 
 async def files(request: browse.FindFilesRequest, reader: RepositoryReader) -> browse.Files:
     starts = await _resolve(reader, [revision for revision, _ in request.files], "object")
     asked = [(start, path) for start, (_, path) in zip(starts, request.files, strict=True) if start]
-    found = await reader.ask(FindFiles(asked, request.max_size), list[Found | None])
-    absent = [start for (start, _), each in zip(asked, found, strict=False) if each is None]
-    absent += [each.entry.oid for each in found if each and each.entry and is_absent(each.entry)]
-    reader.require_stored(absent)
-    if absent and (promised := await _promised(reader, absent)):
+    found = await reader.ask(FindFiles(asked, request.max_size), list[Found | bytes])
+    if promised := await reader.promised([each for each in found if isinstance(each, bytes)]):
         raise MissingBlobs(promised)
     return browse.Files(_in_places(starts, map(_file_in, found)))
 
@@ -51,14 +45,7 @@ def _in_places(starts: list[bytes | None], results: Iterable[T | None]) -> list[
     return placed
 
 
-def _file_in(found: Found | None) -> browse.SmallFile | None:
-    if found is None or found.entry is None or found.entry.mode in NO_BLOB:
+def _file_in(found: Found | bytes) -> browse.SmallFile | None:
+    if isinstance(found, bytes) or found.entry is None or found.entry.mode in NO_BLOB:
         return None
     return browse.SmallFile(found.entry, found.content)
-
-
-async def _promised(reader: RepositoryReader, oids: list[bytes]) -> Ids:
-    record, pool = reader.version.record, reader.version.pool
-    return await blocking(
-        PromisedBlobs.of(reader.view, (*record.packs, *(pool.packs if pool else ()))).cover, oids
-    )

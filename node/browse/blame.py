@@ -17,6 +17,8 @@ from millpond.node.browse.reads import file_in
 from millpond.node.browse.renames import blobs_with, loading_across_renames
 from millpond.node.browse.tree_comparison import refusing_faulty_names
 from millpond.node.browse.worker_tasks import PAGE_BYTES, CountLines, is_absent
+from millpond.node.git import damage_signs
+from millpond.node.git.command import Unreadable
 
 _MAX_OUTPUT = 64 * 1024 * 1024
 _RUN = re.compile(rb"^([0-9a-f]{40,64}) ([0-9]+) ([0-9]+) ([0-9]+)\n(?:.*\n)*?filename (.*)\n", re.MULTILINE)
@@ -54,12 +56,22 @@ async def blame(request: browse.BlameRequest, reader: RepositoryReader) -> brows
 
 
 async def _output(reader: RepositoryReader, *arguments: str) -> bytes:
-    stdout = bytearray()
-    async with reader.git.stream(reader.view, "blame", "--incremental", *arguments) as output:
+    stdout, is_damaged = bytearray(), False
+
+    def note(line: bytes) -> None:
+        # Git takes a parent that it cannot read for the start of the history, and succeeds.
+        nonlocal is_damaged
+        is_damaged |= damage_signs.suggests_damage(0, line)
+
+    async with reader.git.stream(
+        reader.view, "blame", "--incremental", *arguments, on_stderr_line=note
+    ) as output:
         async for chunk in output:
             stdout += chunk
             if len(stdout) > _MAX_OUTPUT:
                 raise TooLarge("this file has too many runs of lines; ask for a range of lines")
+    if is_damaged:
+        raise Unreadable
     return bytes(stdout)
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Iterable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,6 +22,8 @@ from millpond.node.browse.worker_pool import WorkerPool
 from millpond.node.browse.worker_tasks import Find, FindCommits, Found, ReadCommits, Task, WorkerRequest
 from millpond.node.context import SetContext
 from millpond.node.git.command import Git, GitFailed, Unreadable
+from millpond.node.git.ids import Ids
+from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.reads.pack_cache import Key, PackCache
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
@@ -107,14 +109,20 @@ class RepositoryReader:
 
     async def commits(self, starts: list[bytes]) -> list[Commit | None]:
         """For the first page of these results of `resolve`, the commit that each leads to."""
-        found = await self.ask(FindCommits(starts), list[Commit | bool])
-        self.require_stored(oid for oid, each in zip(starts, found, strict=False) if each is False)
+        found = await self.ask(FindCommits(starts), list[Commit | bytes | None])
+        await self.promised([each for each in found if isinstance(each, bytes)])
         return [each if isinstance(each, Commit) else None for each in found]
 
-    def require_stored(self, absent: Iterable[bytes]) -> None:
-        """An absent object is damage, unless it was only a caller's guess, or may be a promised blob."""
-        if not self.version.record.origin and any(oid not in self._guesses for oid in absent):
+    async def promised(self, absent: Collection[bytes]) -> Ids:
+        """The promised blobs among these objects. Any other is damage, unless it was a caller's guess."""
+        if not absent:
+            return Ids()
+        record, pool = self.version.record, self.version.pool
+        packs = (*record.packs, *(pool.packs if pool else ()))
+        promised = await blocking(lambda: PromisedBlobs.of(self.view, packs).cover(absent))
+        if await blocking(lambda: set(absent).difference(promised, self._guesses)):
             raise Unreadable
+        return promised
 
     async def commit_id(self, revision: bytes) -> bytes:
         return self.commit_in(await self.find(revision, kind="commit"), revision)

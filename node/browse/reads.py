@@ -20,6 +20,7 @@ from millpond.node.browse.worker_tasks import (
     ReadTag,
     is_absent,
 )
+from millpond.node.git.command import Unreadable
 from millpond.node.replicas import revisions
 
 _MAX_UNSTREAMED = 256 * 1024
@@ -103,7 +104,8 @@ async def _page(
 ) -> browse.Tree:
     place = browse.TreePosition(folder, request.start.indexes if request.start else ())
     listing = await reader.ask(ListTree(place, request.recursive, request.limit, only), browse.Tree)
-    reader.require_stored(each.oid for each in listing.entries if is_absent(each))
+    if not reader.version.record.origin and any(map(is_absent, listing.entries)):
+        raise Unreadable
     return listing
 
 

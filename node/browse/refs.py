@@ -10,6 +10,7 @@ from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.reader import RepositoryReader
 from millpond.node.browse.worker_tasks import ReadTimes
 from millpond.node.context import SetContext
+from millpond.node.git import promisor
 from millpond.node.git.ids import Ids
 from millpond.node.git.refs import Ref
 
@@ -54,9 +55,7 @@ async def _page(
         refs = await blocking(lambda: list(table.under(request.prefix)))
         if contained:
             refs = await _containing(reader, refs, contained)
-        times = [0] * len(refs)
-        if request.order != "name":
-            times = await reader.ask(ReadTimes([ref.oid for _, ref in refs]), list[int])
+        times = [0] * len(refs) if request.order == "name" else await _times_of(reader, refs)
         places = ((sign * time, name) for time, (name, _) in zip(times, refs, strict=True))
         return await blocking(lambda: msgspec.msgpack.encode(sorted(places)))
 
@@ -70,16 +69,27 @@ async def _page(
     return await blocking(cut, await reader.cached(key, select))
 
 
+async def _times_of(reader: RepositoryReader, refs: list[tuple[bytes, Ref]]) -> list[int]:
+    oids = await blocking(lambda: [ref.oid for _, ref in refs])
+    times = await reader.ask(ReadTimes(oids), list[int | None])
+    if None in times:
+        await reader.promised([oid for oid, time in zip(oids, times, strict=True) if time is None])
+    return [time or 0 for time in times]
+
+
 async def _containing(
     reader: RepositoryReader, refs: list[tuple[bytes, Ref]], commit: bytes
 ) -> list[tuple[bytes, Ref]]:
     """One walk finds the commit's descendants. `git for-each-ref --contains` would walk once for each ref."""
     tips = await blocking(lambda: {_tip_of(ref) for _, ref in refs})
-    # A tag can lead to a promised blob.
-    lenient = ["--ignore-missing"] if reader.version.record.origin else []
-    command = ("rev-list", *lenient, "--ancestry-path", f"^{commit.decode()}", "--stdin")
+    starts = await blocking(Ids, tips)
+    if reader.version.record.origin:
+        # A tag can lead to a promised blob.
+        absent = await promisor.absent_among(reader.git, reader.view, starts)
+        starts = await starts.without(await reader.promised(await blocking(list, absent)))
+    command = ("rev-list", "--ancestry-path", f"^{commit.decode()}", "--stdin")
     containing, rest = {commit}, b""
-    async with reader.git.stream(reader.view, *command, stdin=(await blocking(Ids, tips)).lines()) as output:
+    async with reader.git.stream(reader.view, *command, stdin=starts.lines()) as output:
         async for chunk in output:
             *descendants, rest = (rest + chunk).split(b"\n")
             containing |= tips.intersection(descendants)

@@ -53,18 +53,22 @@ class Find(msgspec.Struct, frozen=True, tag=True):
 
 
 class FindFiles(msgspec.Struct, frozen=True, tag=True):
-    """Like `Find` for each start and path, until a page is full. None is for an absent start."""
+    """Like `Find` for each start and path, until a page is full. An absent object gives its id."""
 
     files: list[tuple[bytes, bytes]]
     max_content: int
 
-    def perform(self, objects: "ObjectReader") -> list[Found | None]:
-        files: list[Found | None] = []
+    def perform(self, objects: "ObjectReader") -> list[Found | bytes]:
+        files: list[Found | bytes] = []
         size = 0
         for start, path in self.files:
-            found = Find(start, path, self.max_content).perform(objects) if objects.header(start) else None
-            files.append(found)
-            if found and (size := size + len(found.content or b"")) > PAGE_BYTES:
+            try:
+                found = Find(start, path, self.max_content).perform(objects)
+            except Absent as absent:
+                files.append(absent.oid)
+                continue
+            files.append(found.entry.oid if found.entry and is_absent(found.entry) else found)
+            if (size := size + len(found.content or b"")) > PAGE_BYTES:
                 break
         return files
 
@@ -72,20 +76,20 @@ class FindFiles(msgspec.Struct, frozen=True, tag=True):
 class FindCommits(msgspec.Struct, frozen=True, tag=True):
     """Goes through tags to each commit, and stops early when a page is full.
 
-    In place of a commit it gives whether the start is stored.
+    In place of a commit it gives the id of an absent object, or None for one of another kind.
     """
 
     starts: list[bytes]
 
-    def perform(self, objects: "ObjectReader") -> list[Commit | bool]:
-        commits: list[Commit | bool] = []
+    def perform(self, objects: "ObjectReader") -> list[Commit | bytes | None]:
+        commits: list[Commit | bytes | None] = []
         size = 0
         for start in self.starts:
             oid = start
             while (header := objects.header(oid)) and header.kind == "tag":
                 oid = parsing.pointee(objects.read(oid))
             if header is None or header.kind != "commit":
-                commits.append(header is not None or oid != start)
+                commits.append(None if header else oid)
                 continue
             commits.append(commit := parsing.commit_of(oid, objects.read(oid)))
             if (size := size + _size_of(commit)) > PAGE_BYTES:
@@ -118,16 +122,17 @@ class FindLastCommits(msgspec.Struct, frozen=True, tag=True):
 
 
 class ReadTimes(msgspec.Struct, frozen=True, tag=True):
-    """Gives the time at which each tag or commit was made, and 0 for any other object."""
+    """Gives the time at which each tag or commit was made, 0 for another object, and None if absent."""
 
     oids: list[bytes]
 
-    def perform(self, objects: "ObjectReader") -> list[int]:
-        kinds = ((oid, (header := objects.header(oid)) and header.kind) for oid in self.oids)
-        return [
-            parsing.creation_time(objects.read(oid)) if kind in ("tag", "commit") else 0
-            for oid, kind in kinds
-        ]
+    def perform(self, objects: "ObjectReader") -> list[int | None]:
+        def time_of(oid: bytes) -> int | None:
+            if (header := objects.header(oid)) is None:
+                return None
+            return parsing.creation_time(objects.read(oid)) if header.kind in ("tag", "commit") else 0
+
+        return list(map(time_of, self.oids))
 
 
 class ReadSignature(msgspec.Struct, frozen=True, tag=True):

@@ -6,11 +6,13 @@ from random import Random
 import pytest
 
 from millpond.client.client import Client
+from millpond.cluster.rpc import browse
 from millpond.node.storage import disk
 from tests.forge.editing import published, refusal, stock_commit
 from tests.forge.histories import exact, stock, unpacked
 from tests.harness import disks, processes
 from tests.harness.waiting import wait_for
+from tests.harness.wire import Direct, route_to
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +130,33 @@ def test_object_that_a_damaged_index_hides_is_not_reported_missing(unscrubbed, w
     ):
         disks.flip_a_byte(index, sound.index(bytes.fromhex(hidden)) + 19)
         assert read()
+        wait_for(lambda: disk.read(index) == sound, "the repair")
+        repo.settle()
+
+
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_commit_that_a_damaged_index_hides_is_not_left_out_of_an_answer(unscrubbed, origin, is_partial):
+    cluster, work = unscrubbed, origin.work
+    first = stock_commit(work, {"a": "1\n"})
+    tip = stock_commit(work, {"a": "1\n2\n"})
+    work.git("branch", "side", side := work.git("commit-tree", "-m", "Later", "-p", tip, "main^{tree}"))
+    repo = cluster.import_from(origin, filter="blob:none") if is_partial else published(cluster, work)
+    node, route = cluster.leader_of(repo), route_to(repo)
+    (index,) = repo.directories()[node.name].glob("objects/pack/*.idx")
+    sound = index.read_bytes()
+
+    def refs(contains, order):
+        return browse.SELECTED_REFS, browse.SelectRefsRequest(route, b"", b"", 9, contains, order, 0, False)
+
+    reads = (
+        (side, browse.COMMITS, browse.FindCommitsRequest(route, [b"side"])),
+        (side, *refs(b"main", "name")),
+        (side, *refs(None, "oldest")),
+        (first, browse.BLAME, browse.BlameRequest(route, b"main", b"a", 1, None, 0, 9)),
+    )
+    for hidden, call, request in reads[:2] if is_partial else reads[2:]:
+        disks.flip_a_byte(index, sound.index(bytes.fromhex(hidden)) + 19)
+        assert "is checking its copy" in refusal(Direct(cluster, node).call, call, request)
         wait_for(lambda: disk.read(index) == sound, "the repair")
         repo.settle()
 
