@@ -8,7 +8,7 @@ from itertools import accumulate
 import msgspec
 from msgspec.structs import replace
 
-from millpond.cluster.errors import InvalidRequest, TooLarge
+from millpond.cluster.errors import Conflict, InvalidRequest, TooLarge
 from millpond.cluster.git.refnames import cited
 from millpond.cluster.rpc import browse
 from millpond.cluster.runtime.threads import blocking
@@ -18,9 +18,10 @@ from millpond.node.browse.renames import blobs_with, loading_across_renames
 from millpond.node.browse.tree_comparison import refusing_faulty_names
 from millpond.node.browse.worker_tasks import PAGE_BYTES, CountLines, is_absent
 from millpond.node.git import damage_signs
-from millpond.node.git.command import Unreadable
+from millpond.node.git.command import GitFailed, Unreadable
 
 _MAX_OUTPUT = 64 * 1024 * 1024
+_LOST_IN_FAULTY_TREE = ("no such path ", "internal error in blame::")
 _RUN = re.compile(rb"^([0-9a-f]{40,64}) ([0-9]+) ([0-9]+) ([0-9]+)\n(?:.*\n)*?filename (.*)\n", re.MULTILINE)
 
 
@@ -63,13 +64,17 @@ async def _output(reader: RepositoryReader, *arguments: str) -> bytes:
         nonlocal is_damaged
         is_damaged |= damage_signs.suggests_damage(0, line)
 
-    async with reader.git.stream(
-        reader.view, "blame", "--incremental", *arguments, on_stderr_line=note
-    ) as output:
-        async for chunk in output:
-            stdout += chunk
-            if len(stdout) > _MAX_OUTPUT:
-                raise TooLarge("this file has too many runs of lines; ask for a range of lines")
+    command = ("blame", "--incremental", *arguments)
+    try:
+        async with reader.git.stream(reader.view, *command, on_stderr_line=note) as output:
+            async for chunk in output:
+                stdout += chunk
+                if len(stdout) > _MAX_OUTPUT:
+                    raise TooLarge("this file has too many runs of lines; ask for a range of lines")
+    except GitFailed as failure:
+        if not failure.cause.startswith(_LOST_IN_FAULTY_TREE):
+            raise
+        raise Conflict("git cannot blame this file, since a tree has a fault; read it with `raw`") from None
     if is_damaged:
         raise Unreadable
     return bytes(stdout)
@@ -78,7 +83,7 @@ async def _output(reader: RepositoryReader, *arguments: str) -> bytes:
 def _runs_in(stdout: bytes) -> list[browse.Run]:
     runs = (
         browse.Run(commit, int(line), int(lines), _unquoted(path), int(original_line))
-        for commit, original_line, line, lines, path in _RUN.findall(stdout)
+        for commit, original_line, line, lines, path in map(re.Match.groups, _RUN.finditer(stdout))
     )
     return sorted(runs, key=lambda run: run.line)
 

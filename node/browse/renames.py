@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.reader import LITERAL_PATHS, MissingBlobs, RepositoryReader, pathspec
+from millpond.node.browse.tree_comparison import refusing_faulty_names
 from millpond.node.git import promisor
 from millpond.node.git.command import GitFailed
 from millpond.node.git.ids import Ids
@@ -51,7 +52,10 @@ async def blobs_with(
     reader: RepositoryReader, tip: bytes, path: bytes, blob: bytes, *, finds_copies: bool
 ) -> Ids:
     """This blob, and those that git needs together with it."""
-    async with aclosing(_batches(reader, tip, path, finds_copies)) as batches:
+    async with (
+        refusing_faulty_names(reader.git, reader.view, tip.decode()),
+        aclosing(_batches(reader, tip, path, finds_copies)) as batches,
+    ):
         async for batch in batches:
             if await batch.among(Ids([blob])):
                 return batch

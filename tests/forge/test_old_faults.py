@@ -83,6 +83,23 @@ def test_trees_that_git_cannot_compare_are_not_taken_for_damage(cluster, work):
     assert holder["refs"] == ["refs/heads/file", "refs/heads/link"]
 
 
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_blame_in_a_faulty_tree_is_refused_with_the_cause(cluster, origin, is_partial):
+    work = origin.work
+    work.commit()
+    branch(work, "unsorted", faulty_trees(work)["unsorted"])
+    branch(
+        work, "slash", folder(work, "d", entry(work, "x", "new")), branch(work, "slash", entry(work, "d/x"))
+    )
+    if is_partial:
+        repo = cluster.import_from(origin, filter="blob:none", accept_faults=True)
+    else:
+        repo = published(cluster, work, accept_faults=True)
+    with no_check_of(repo):
+        for name, path in (("unsorted", "a"), ("slash", "d/x")):
+            assert refusal(next, browser_of(repo).blame(path, name)).startswith("409 git cannot")
+
+
 def test_commit_onto_a_faulty_tree_loses_no_entry(cluster, work):
     tips = {name: branch(work, name, tree) for name, tree in faulty_trees(work).items()}
     repo = published(cluster, work, accept_faults=True)
