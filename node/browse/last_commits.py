@@ -5,7 +5,7 @@ where no parent has. So all paths follow first parents together, and each leaves
 """
 
 import re
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Collection, Container, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import lru_cache
 from itertools import takewhile
@@ -53,13 +53,15 @@ class LastCommits:
                 # It starts again whenever fewer paths would make it much quicker.
                 may_use_git, restart_at = False, min(len(pending) // 2, _FEW_PATHS)
                 with closing(self._log(commit, pending)) as log:
-                    for commit, changed in log:
+                    for reached, changed in log:
                         if changed := changed & pending:
                             pending -= changed
-                            yield commit, changed
-                        if may_use_git := len(pending) <= restart_at:
+                            yield reached, changed
+                        if len(pending) <= restart_at:
+                            if may_use_git := not self._differing(commit, reached, pending):
+                                commit = reached
                             break
-                # If git ended early, as on a faulty tree, the walk goes on from its last commit without it.
+                # If git failed on a faulty tree, or passed over an empty folder, the walk goes on without it.
                 continue
             parents = self._links(commit)[1]
             if changed := self._differing(commit, parents[0], pending) if parents else set(pending):
@@ -95,18 +97,26 @@ class LastCommits:
             ours, theirs = self._entries(newer), self._entries(older)
             below: dict[bytes, list[bytes]] = {}
             for path in within:
-                # A faulty tree can have a slash in a name.
-                if b"/" in (rest := path[len(folder) :]) and rest not in ours:
-                    below.setdefault(rest.partition(b"/")[0], []).append(path)
-                elif not parsing.is_same(ours.get(rest), theirs.get(rest)):
+                rest = path[len(folder) :]
+                if (name := _first_step(rest, ours)) != rest:
+                    below.setdefault(name, []).append(path)
+                elif rest not in ours or not parsing.is_same(ours[rest], theirs.get(rest)):
                     differing.add(path)
             for name, inside in below.items():
                 one, other = (parsing.tree_in(each.get(name)) for each in (ours, theirs))
                 if one and other:
                     pairs.append((folder + name + b"/", one, other, inside))
-                elif one != other:
+                else:
                     differing.update(inside)
         return differing
+
+
+def _first_step(path: bytes, names: Container[bytes]) -> bytes:
+    """The name in a tree by which the path goes on, or else the path. A faulty name can have a slash."""
+    end = -1 if path in names else path.find(b"/")
+    while end != -1 and path[:end] not in names:
+        end = path.find(b"/", end + 1)
+    return path if end == -1 else path[:end]
 
 
 def _common_folder(paths: Collection[bytes]) -> bytes:

@@ -9,6 +9,9 @@ from millpond.node.browse.last_commits import LastCommits
 from millpond.node.browse.objects import ObjectReader
 from millpond.node.git.command import Git
 from tests.forge.histories import stock_last_commit, stock_tree
+from tests.forge.test_old_faults import branch as commit_on
+from tests.forge.test_old_faults import folder
+from tests.harness.faulty import entry
 from tests.harness.git import Work
 
 PATHS = [b"%bf%d" % (folder, n) for folder in (b"", b"a/", b"a/\1b/", b":c/") for n in range(7)]
@@ -58,3 +61,15 @@ def test_each_path_gets_the_commit_that_git_log_gives(tmp_path, seed):
                 assert LastCommits(objects).of(tip, asked) == [expected[path] for path in asked]
                 starts += objects.starts_of_git
     assert starts
+
+
+@pytest.mark.parametrize("later", [0, 13])
+def test_odd_entry_gets_the_commit_that_added_it(work, later):
+    old, empty, slash = entry(work, "old"), folder(work, "empty", b""), folder(work, "a/b", entry(work, "c"))
+    added = {b"old": commit_on(work, "main", old)}
+    added[b"empty"] = commit_on(work, "main", empty + old, added[b"old"])
+    added[b"a/b/c"] = tip = commit_on(work, "main", slash + empty + old, added[b"empty"])
+    for _ in range(later):
+        tip = work.git("commit-tree", "-m", "Later", "-p", tip, "main^{tree}")
+    with closing(ObjectReader(Git("git"), work.path / ".git")) as objects:
+        assert LastCommits(objects).of(tip.encode(), list(added)) == list(map(str.encode, added.values()))
