@@ -11,6 +11,8 @@ from functools import partial
 from typing import TypeVar
 from urllib.parse import quote
 
+import msgspec
+
 from millpond.client.json_api import JsonApi, repository_endpoint, with_query
 from millpond.cluster.api import browse
 from millpond.cluster.api.json_bytes import as_bytes, shown
@@ -21,6 +23,9 @@ from millpond.cluster.rpc.browse import ArchiveFormat, RefOrder
 Text = str | bytes
 T = TypeVar("T")
 A = TypeVar("A")
+
+_MAX_BODY = 1024 * 1024
+"""A router's `max_json_size`, unless it has been changed."""
 
 
 class Browser:
@@ -231,6 +236,8 @@ class Browser:
         """One call, unless the request or its response is too large for one."""
         items: list[T | None] = []
         while some := asked[len(items) : len(items) + browse.MAX_BATCH]:
+            while len(some) > 1 and len(msgspec.json.encode(request(some))) > _MAX_BODY:
+                some = some[: len(some) // 2]
             try:
                 items += self._api.request_slow(
                     "POST", f"{self._endpoint}/{endpoint}", kind, request(some)

@@ -39,7 +39,9 @@ async def history(request: browse.ListCommitsRequest, reader: RepositoryReader) 
         # With --follow, --skip would also count the commits that are not listed.
         most = f"--max-count={request.skip + request.limit + 1}"
         async with loading_across_renames(reader, tip, request.path, finds_copies=True):
-            oids = (await walk("log", "--follow", "--format=%H", most, *options))[request.skip :]
+            oids = (await walk("log", "--follow", "--no-mailmap", "--format=%H", most, *options))[
+                request.skip :
+            ]
     else:
         oids = await walk("rev-list", f"--skip={request.skip}", f"--max-count={request.limit + 1}", *options)
 

@@ -139,7 +139,7 @@ class ReadSignature(msgspec.Struct, frozen=True, tag=True):
     commit: bytes
 
     def perform(self, objects: "ObjectReader") -> Signed | None:
-        return signatures.of_commit(self.commit, objects.read(self.commit))
+        return _bounded(signatures.of_commit(self.commit, objects.read(self.commit)))
 
 
 class ReadTag(msgspec.Struct, frozen=True, tag=True):
@@ -148,8 +148,10 @@ class ReadTag(msgspec.Struct, frozen=True, tag=True):
     oid: bytes
 
     def perform(self, objects: "ObjectReader") -> Tag | None:
-        is_tag = _kind_of(objects, self.oid) == "tag"
-        return parsing.tag_of(self.oid, objects.read(self.oid)) if is_tag else None
+        if _kind_of(objects, self.oid) != "tag":
+            return None
+        tag = parsing.tag_of(self.oid, objects.read(self.oid))
+        return replace(tag, signed=_bounded(tag.signed))
 
 
 class CountLines(msgspec.Struct, frozen=True, tag=True):
@@ -289,6 +291,11 @@ class WorkerResponse(msgspec.Struct, frozen=True):
 def is_absent(entry: TreeEntry) -> bool:
     """Whether a task found it in a tree, but did not find its blob."""
     return entry.size is None and entry.mode not in NO_BLOB
+
+
+def _bounded(signed: Signed | None) -> Signed | None:
+    """The node refuses more than a page. It has no limit on its memory, so it gets only enough to tell."""
+    return signed and Signed(signed.signature[: PAGE_BYTES + 1], signed.text[: PAGE_BYTES + 1])
 
 
 def _size_of(commit: Commit) -> int:

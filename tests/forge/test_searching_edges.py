@@ -1,14 +1,19 @@
 """Blame, searches, batches and signatures at their limits, with bad input, and on partial repositories."""
 
 import subprocess
+from contextlib import closing
 from urllib.parse import urlencode
 
 import pytest
 
 from millpond import Client
+from millpond.node.browse.objects import ObjectReader
 from millpond.node.browse.search import MAX_TEXT
+from millpond.node.browse.worker_tasks import PAGE_BYTES, ReadSignature, ReadTag
+from millpond.node.git.command import Git
 from tests.forge.editing import lines, new_work, published, refusal, stock_commit
 from tests.forge.histories import as_blamed, as_matched, exact, stock, stock_blame, stock_grep
+from tests.harness.faulty import write
 from tests.harness.ssh import new_key, public_text
 from tests.harness.wire import Direct
 
@@ -103,6 +108,7 @@ def test_full_batch_says_so_and_the_client_asks_for_the_rest(cluster, work):
     found = browser_of(repo).files([*files, ("f0", "absent")], max_size=2**20)
     assert [each and exact(each, "content") for each in found] == [*files.values(), None]
     assert [each.id for each in browser_of(repo).commits(["main"] * 1001)] == [tip] * 1001
+    assert browser_of(repo).files(["x" * 2000] * 999 + ["f0"])[-1].size == 1_000_000
     assert not cluster.sql("SELECT FROM audit_records WHERE action IN ('read_files', 'read_commits')")
 
 
@@ -187,6 +193,44 @@ def test_signatures_that_git_made_verify_against_the_signed_text(cluster, tmp_pa
     for signed in (browser.signature("main"), browser.tag("v1").signature):
         assert verifies(signed) and not verifies(signed, b"\n")
     assert exact(browser.tag("v1"), "message") == message
+
+
+def test_large_signed_object_never_reaches_the_node_whole(work):
+    tip, text = work.commit(), "x" * 3 * PAGE_BYTES
+    armor = "-----BEGIN PGP SIGNATURE-----"
+    commit = write(work, "commit", f"tree {work.git('rev-parse', 'main^{tree}')}\ngpgsig {armor}\n\n{text}")
+    tag = write(work, "tag", f"object {tip}\ntype commit\ntag v\n\n{armor}\n{text}")
+    with closing(ObjectReader(Git("git"), work.path / ".git")) as objects:
+        for signed in (
+            ReadSignature(commit.encode()).perform(objects),
+            ReadTag(tag.encode()).perform(objects).signed,
+        ):
+            assert PAGE_BYTES < len(signed.signature + signed.text) < 2 * PAGE_BYTES
+
+
+def test_pre_receive_check_reads_the_pushed_commits_as_others_will(cluster, work, receiver):
+    stock_commit(work, {".mailmap": "Mapped <m@example.com> <ada@example.com>\n"})
+    repo, seen = published(cluster, work), []
+    cluster.client.set_pre_receive(repo.id, receiver.url)
+    tip = stock_commit(work, {"a": "needle\n"})
+
+    def read(browser):
+        return [
+            [each.id for each in browser.history(tip, path="a", follow=True, author="ada@")],
+            [run.commit for run in browser.blame("a", tip)],
+            [each.last_commit.id for each in browser.tree("", tip, last_commit=True)][1:],
+            [tip for _ in browser.search("needle", tip)],
+            [each.id for each in browser.commits([tip])],
+        ]
+
+    def answer(question):
+        seen.extend(read(Client(cluster.url, question["token"]).browser(repo.id)))
+        return {"allow": False}
+
+    receiver.answer = answer
+    assert work.try_git("push", repo.url, "main").returncode
+    assert seen == [[tip]] * 5
+    assert refusal(next, browser_of(repo).blame("a", tip)).startswith("404")
 
 
 def test_partial_repository_loads_what_each_read_needs_in_few_requests(cluster, origin):
