@@ -1,21 +1,16 @@
 """Lists refs: by name, by date, and by a commit that they contain."""
 
-from bisect import bisect_right
 from itertools import islice
-
-import msgspec
 
 from millpond.cluster.rpc import browse
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.browse.reader import RepositoryReader
+from millpond.node.browse.ref_order import Place, listing_of, page_of
 from millpond.node.browse.worker_tasks import ReadTimes
 from millpond.node.context import SetContext
 from millpond.node.git import promisor
 from millpond.node.git.ids import Ids
 from millpond.node.git.refs import Ref
-
-_Place = tuple[int, bytes]
-"""A ref's place in a listing: its time, which is negated if the newest come first, and its name."""
 
 
 async def by_name(context: SetContext, request: browse.ListRefsRequest) -> browse.Refs:
@@ -43,7 +38,7 @@ async def selected(request: browse.SelectRefsRequest, reader: RepositoryReader) 
 
 async def _page(
     request: browse.SelectRefsRequest, reader: RepositoryReader, contained: bytes | None
-) -> list[_Place]:
+) -> list[Place]:
     """One more than the limit, if there are more."""
     table, sign = reader.version.refs, -1 if request.order == "newest" else 1
     if contained is None and request.order == "name":
@@ -57,16 +52,12 @@ async def _page(
             refs = await _containing(reader, refs, contained)
         times = [0] * len(refs) if request.order == "name" else await _times_of(reader, refs)
         places = ((sign * time, name) for time, (name, _) in zip(times, refs, strict=True))
-        return await blocking(lambda: msgspec.msgpack.encode(sorted(places)))
-
-    def cut(encoded: bytes) -> list[_Place]:
-        places = msgspec.msgpack.decode(encoded, type=list[_Place])
-        start = bisect_right(places, (sign * request.after_time, request.after)) if request.after else 0
-        return places[start : start + request.limit + 1]
+        return await blocking(listing_of, places)
 
     # The checksum tells an admin's table from the one without the hidden refs.
     key = ("refs", table.checksum, request.prefix, contained, request.order)
-    return await blocking(cut, await reader.cached(key, select))
+    after = (sign * request.after_time, request.after) if request.after else None
+    return page_of(await reader.cached(key, select), after, request.limit + 1)
 
 
 async def _times_of(reader: RepositoryReader, refs: list[tuple[bytes, Ref]]) -> list[int]:
