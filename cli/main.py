@@ -11,10 +11,12 @@ import typer
 
 from millpond.cli.commands import (
     backup,
+    browse,
     cert,
     completion,
     disaster,
     doctor,
+    edit,
     events,
     importing,
     issuer,
@@ -74,6 +76,8 @@ repo.app.command(
     epilog="Example: millpond repo purge acme/app 8ab686eafeb1f44702738c8b0f24f2567c36da6d --dry-run"
 )(purge.purge)
 app.add_typer(repo.app, name="repo", rich_help_panel="Administer")
+app.add_typer(browse.app, name="browse", rich_help_panel="Read and write")
+app.add_typer(edit.app, name="edit", rich_help_panel="Read and write")
 app.add_typer(trash.app, name="trash", rich_help_panel="Recover")
 app.add_typer(network.app, name="network", rich_help_panel="Administer")
 app.add_typer(purge.app, name="block", rich_help_panel="Administer")

@@ -61,6 +61,17 @@ def print_warning(message: str) -> None:
     print(f"millpond: {printable(message)}", file=sys.stderr)
 
 
+def print_text(text: str, indent: str = "") -> None:
+    """Print a message or a file. Of its control characters, only tabs and line feeds reach the terminal."""
+    for line in text.removesuffix("\n").split("\n") if text else ():
+        print(indent + "\t".join(map(printable, line.split("\t"))))
+
+
+def spelled_out(text: str, exact: bytes | None) -> str:
+    """The API's fields `x` and `x_base64` as one text, with `\\xff` for a byte that is not UTF-8."""
+    return text if exact is None else exact.decode(errors="backslashreplace")
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
     if sys.stdout.isatty():

@@ -1,4 +1,4 @@
-"""Reads a time in the past, as people type it."""
+"""Reads a time, as people type it."""
 
 import re
 import warnings
@@ -34,7 +34,7 @@ _ZONE_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[-+][0-9])", re.IGNORECASE)
 _EXAMPLES = "try '2 hours ago', 'yesterday 17:30' or '2027-01-02 09:15 +01:00'"
 
 
-def parse_time(text: str, now: datetime) -> datetime:
+def parse_time(text: str, now: datetime, *, allow_future: bool = False) -> datetime:
     """A time without an offset is in the zone of `now`. It refuses what could mean two moments."""
     words = " ".join(text.split())
     try:
@@ -43,7 +43,7 @@ def parse_time(text: str, now: datetime) -> datetime:
         moment = _relative(words.lower(), now) or _absolute(words, now)
     except (ValueError, OverflowError, Warning):
         raise InvalidRequest(f"{quoted(text)} is not a time that can be read; {_EXAMPLES}") from None
-    if moment.timestamp() > now.timestamp():
+    if moment.timestamp() > now.timestamp() and not allow_future:
         raise InvalidRequest(f"{quoted(text)} is {moment.isoformat(' ', 'seconds')}, which is in the future")
     return moment
 

@@ -70,3 +70,12 @@ def test_a_stranger_sees_what_a_clone_would_and_only_while_it_is_public(open_clu
 
     said = refusal(next, browser.blame("file"))
     assert said.startswith("401") and said == refusal(stranger.browser("no/such").commit)
+
+
+def test_the_command_browses_with_no_token(open_cluster, terminal, work):
+    repo = open_cluster.create(visibility="public")
+    work.commit("a.txt", "Hello\n")
+    work.git("push", repo.url, "main")
+    terminal.env["MILLPOND_URL"] = open_cluster.url
+    assert terminal.run("browse", "blame", repo.path, "a.txt").endswith(") Hello\n")
+    terminal.refusal("browse", "refs", open_cluster.create().path, code=3)
