@@ -27,7 +27,7 @@ Output = Annotated[
 def tree(
     repo: Repo,
     path: Annotated[
-        str, typer.Argument(metavar="[PATH]", help="A folder. By default the root.", show_default=False)
+        str, typer.Argument(metavar="PATH", help="A folder. By default the root.", show_default=False)
     ] = "",
     revision: AtRevision = "HEAD",
     recursive: Annotated[bool, typer.Option("--recursive", "-r", help="Enter the folders too.")] = False,
@@ -55,9 +55,7 @@ def cat(
     repo: Repo,
     path: Annotated[
         str,
-        typer.Argument(
-            metavar="[PATH]", help="Leave it out if --revision is a blob's id.", show_default=False
-        ),
+        typer.Argument(metavar="PATH", help="Leave it out if --revision is a blob's id.", show_default=False),
     ] = "",
     revision: AtRevision = "HEAD",
     lfs: Lfs = False,

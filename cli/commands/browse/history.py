@@ -33,7 +33,7 @@ SUMMARY_HEADINGS = ["DATE", "SUBJECT"]
 def refs(
     repo: Repo,
     prefix: Annotated[
-        str, typer.Argument(metavar="[PREFIX]", help="Such as refs/heads/.", show_default=False)
+        str, typer.Argument(metavar="PREFIX", help="Such as refs/heads/.", show_default=False)
     ] = "",
     contains: Annotated[
         str | None, typer.Option(metavar="REVISION", help="Only refs with this commit in their history.")
@@ -62,7 +62,7 @@ def refs(
 def commit(
     repo: Repo,
     revisions: Annotated[
-        list[str] | None, typer.Argument(metavar="[REVISION]...", help="By default HEAD.")
+        list[str] | None, typer.Argument(metavar="REVISION...", help="By default HEAD.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -81,7 +81,7 @@ def commit(
 def log(
     repo: Repo,
     revision: Annotated[
-        str, typer.Argument(metavar="[REVISION]", help="Where to start, or a range such as v1.0..main.")
+        str, typer.Argument(metavar="REVISION", help="Where to start, or a range such as v1.0..main.")
     ] = "HEAD",
     path: OnlyPath = "",
     max_count: MaxCount = None,

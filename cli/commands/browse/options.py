@@ -6,7 +6,7 @@ import typer
 
 LARGEST_PAGE = 1000
 
-Revision = Annotated[str, typer.Argument(metavar="[REVISION]", help="A branch, a tag or an id.")]
+Revision = Annotated[str, typer.Argument(metavar="REVISION", help="A branch, a tag or an id.")]
 AtRevision = Annotated[
     str, typer.Option("--revision", "--rev", metavar="REVISION", help="A branch, a tag or an id.")
 ]

@@ -86,7 +86,7 @@ def search(
 def paths(
     repo: Repo,
     query: Annotated[
-        str, typer.Argument(metavar="[TEXT]", help="With none, every file is listed.", show_default=False)
+        str, typer.Argument(metavar="TEXT", help="With none, every file is listed.", show_default=False)
     ] = "",
     revision: AtRevision = "HEAD",
     path: Annotated[

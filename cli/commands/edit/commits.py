@@ -39,7 +39,7 @@ def commit(
     branch: Branch,
     files: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[FILE]...", help="Local files. Each is stored under the path that is given."),
+        typer.Argument(metavar="FILE...", help="Local files. Each is stored under the path that is given."),
     ] = None,
     folder: Annotated[
         Path, typer.Option("-C", metavar="DIR", help="The folder that stands for the repository's root.")

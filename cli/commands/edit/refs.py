@@ -29,10 +29,10 @@ def update_ref(
     repo: Repo,
     ref: Ref,
     new: Annotated[
-        str | None, typer.Argument(metavar="[NEW]", help="A revision. Leave it out with -d.")
+        str | None, typer.Argument(metavar="NEW", help="A revision. Leave it out with -d.")
     ] = None,
     old: Annotated[
-        str | None, typer.Argument(metavar="[OLD]", help="Where the ref must be, or '' if it must not exist.")
+        str | None, typer.Argument(metavar="OLD", help="Where the ref must be, or '' if it must not exist.")
     ] = None,
     delete: Annotated[bool, typer.Option("--delete", "-d", help="Delete the ref.")] = False,
     push_options: PushOptions = None,
@@ -92,7 +92,7 @@ def fetch(
 def tag(
     repo: Repo,
     name: Annotated[str, typer.Argument(metavar="TAG", help="A name that is not taken, such as v1.0.")],
-    revision: Annotated[str, typer.Argument(metavar="[REVISION]", help="What to tag.")] = "HEAD",
+    revision: Annotated[str, typer.Argument(metavar="REVISION", help="What to tag.")] = "HEAD",
     message: Message = None,
     file: MessageFile = None,
     author: Annotated[
