@@ -138,7 +138,7 @@ class CreateMerge(Request, frozen=True, kw_only=True):
     revision: str | None = None
     revision_base64: bytes | None = None
     source_repository: int | str | None = None
-    """The member of the network that has `revision`, by id or path. By default this one."""
+    """The one in its network or family that has `revision`, by id or path. By default this one."""
     expected_tip: str | None = None
     strategy: Strategy = "fast-forward"
     message: str | None = None
@@ -179,7 +179,7 @@ class CreateCherryPick(CreateRevert, frozen=True, kw_only=True):
     """The commit keeps its own author, so `author` is only the default for `committer`."""
 
     source_repository: int | str | None = None
-    """The member of the network that has `revision`, by id or path. By default this one."""
+    """The one in its network or family that has `revision`, by id or path. By default this one."""
 
 
 class MergeMade(Response, frozen=True):
@@ -247,7 +247,7 @@ class CreateFetch(Request, frozen=True, kw_only=True):
     revision: str | None = None
     revision_base64: bytes | None = None
     source_repository: int | str | None = None
-    """The member of the network that has `revision`, by id or path. By default this one."""
+    """The one in its network or family that has `revision`, by id or path. By default this one."""
     old: str | UnsetType | None = UNSET
     """Where the ref must be, or null if it must not exist. If this is left out, it may be anywhere."""
     force: bool = True

@@ -1,4 +1,4 @@
-"""Compares two revisions, of one repository or of two in a network."""
+"""Compares two revisions, of one repository or of two in a network or a family."""
 
 from contextlib import nullcontext
 from pathlib import Path

@@ -55,10 +55,20 @@ class RouteCheck:
         return await as_seen_by(route, version) if version else await self.latest(route)
 
     async def sibling(self, version: Version, route: GitRequest) -> Version:
-        """Another member of the version's network. The router has checked that the caller may read it."""
+        """One of the same network or family. The router has checked that the caller may read it."""
         other = await self.for_read(route)
-        if not (version.pool and other.pool and version.pool.id == other.pool.id):
-            raise Conflict(f"{route.path} is not in the network of {version.record.path}")
+        if version.pool and other.pool:
+            is_related = version.pool.id == other.pool.id
+        else:
+            family = version.record.family
+            is_related = (
+                not (version.pool or other.pool) and family is not None and family == other.record.family
+            )
+        if not is_related:
+            raise Conflict(
+                f"{route.path} is not in the network of {version.record.path}, nor are they private forks of "
+                "one repository; have one join the other's network, or fetch from one and push to the other"
+            )
         return other
 
     async def latest(self, route: GitRequest) -> Version:

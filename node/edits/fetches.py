@@ -1,4 +1,4 @@
-"""Points a ref at a commit of another member of the network, as a merge request does with its head."""
+"""Points a ref at a commit of a fork, as a merge request does with its head."""
 
 import msgspec
 

@@ -1,6 +1,6 @@
 """Moves one ref to a commit from a scratch repository.
 
-This is the one way that the objects of another member of a network enter a repository.
+This is the one way that a repository gets the objects of another of its network or family.
 """
 
 import asyncio

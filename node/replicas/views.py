@@ -140,10 +140,9 @@ class Views:
             yield path
 
     def combined(self, version: Version, other: Version) -> AbstractAsyncContextManager[Path]:
-        """A writable view with the objects of two members of a network, and no refs."""
-        assert version.pool is not None and other.pool is not None
+        """A writable view with the objects of two repositories with the same pool or none, and no refs."""
         record = replace(version.record, packs=version.record.packs + other.record.packs).normalized()
-        pool = max(version.pool, other.pool, key=lambda each: each.generation)
+        pool = max(filter(None, (version.pool, other.pool)), key=lambda each: each.generation, default=None)
         return self.writable(Version(record, RefTable(), pool, (*version.incoming, *other.incoming)))
 
     async def _build(self, version: Version, work: Callable[[], None]) -> None:

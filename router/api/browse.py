@@ -119,7 +119,7 @@ class BrowseApi:
                 parameters={
                     "base": "A revision. By default the head's first parent.",
                     "head": Parameter("The revision whose changes are shown.", required=True),
-                    "head_repository": "The member of the network that has the head, by id or path.",
+                    "head_repository": "The fork that has the head, by id or path.",
                     "path": "Only the changes to this file or folder.",
                     "direct": Parameter(
                         "Show the changes since the base, and not since the merge base.", FLAG

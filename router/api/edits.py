@@ -70,7 +70,7 @@ class EditApi:
                 "POST",
                 "/repositories/{repo}/fetches",
                 name="create_fetch",
-                summary="Point a ref at a commit of another member of the network",
+                summary="Point a ref at a commit of another repository of its network or family",
                 handler=self._fetch,
                 needs="write",
                 response=models.FetchMade,

@@ -144,7 +144,7 @@ class NetworkApi:
         request, joiner = call.body, call.repository
         if request.member is None and joiner.network is None:
             raise InvalidRequest(
-                f"{joiner.path} is in no network, so 'member' must name a repository to join"
+                f"{joiner.path} is in no network, so it has no role; to join one, name a 'member' of it"
             )
         member = (
             joiner if request.member is None else await find(self._database, str(request.member), call.grant)

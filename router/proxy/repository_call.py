@@ -134,7 +134,10 @@ class RepositoryCall:
             # Their network may have moved between the two lookups.
             self.route, other = await self._look_up_again(self.route), await self._look_up_again(other)
         if other.set_id != self.route.set_id:
-            raise Conflict(f"{other.path} is not in the network of {self.route.path}")
+            raise Conflict(
+                f"{other.path} is not in the network of {self.route.path}, nor in its storage set; if it is "
+                "a private fork that was moved apart, move it back, or wait for the move to end"
+            )
         self.other = None if other.id == self.route.id else other
 
     async def reroute(self) -> int:

@@ -159,6 +159,35 @@ def test_a_fetch_and_a_squash_bring_only_their_lfs_objects(cluster, work):
     assert Lfs(upstream).can_read(early)
 
 
+def test_a_private_repository_takes_a_merge_request_from_its_private_fork(cluster, work):
+    base, (asset, unmerged) = stock_commit(work, {"a": "1"}), (b"asset" * 99, b"unmerged" * 99)
+    upstream = published(cluster, work)
+    fork, editor = upstream.fork(), editor_of(upstream)
+    push_objects(fork, work, {"file.bin": asset}, "main")
+    head = work.git("rev-parse", "main")
+    push_objects(fork, work, {"file.bin": unmerged}, "later")
+    tip, source = commit(upstream, base, write("b", "2")), {"source_repository": fork.id}
+    assert upstream.info()["network"] is None
+
+    found = cluster.client.browser(upstream.id).compare("main", "main", head_repository=fork.id)
+    assert (found.merge_base, found.ahead, found.behind) == (base, 1, 1)
+    assert editor.trial_merge("main", "main", **source).mergeable and not upstream.can_fetch(head)
+    assert refusal(editor_with(upstream, "write").fetch, HEAD, "main", **source).startswith("404")
+    assert editor.fetch(HEAD, "main", **source).new == head
+    assert Lfs(upstream).can_read(asset) and not Lfs(upstream).can_read(unmerged)
+    assert not upstream.can_fetch(work.git("rev-parse", "main")) and not fork.can_fetch(tip)
+    editor_of(fork).merge("main", "main", source_repository=upstream.id, author=BOB)
+    assert fork.can_fetch(tip)
+
+    fork.move(*upstream.nodes()[:2])
+    assert "move it back" in refusal(editor.fetch, HEAD, "main", **source)
+    fork.move(*upstream.nodes())
+    assert editor.merge("main", "main", author=BOB, **source).result == "fast-forward"
+    fork.delete()
+    upstream.fsck()
+    assert Lfs(upstream).can_read(asset)
+
+
 def test_a_partial_repository_fetches_tries_and_tags(cluster, origin):
     work = origin.work
     base = stock_commit(work, {"a": "1\n", "idle": "1"})
