@@ -34,6 +34,7 @@ def database_server(tmp_path_factory, ports):
     server = DatabaseServer(tmp_path_factory.mktemp("database"), ports)
     try:
         server.postgres.start()
+        server.make_logins_cheap()
         yield server
     finally:
         server.postgres.stop()

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from urllib.parse import unquote, urlsplit
 
 import asyncpg
 
@@ -29,11 +30,19 @@ class DatabaseServer:
     def __init__(self, folder, ports):
         self.postgres = Postgres(folder / "postgres", ports.claim(), folder / "postgres.log")
         self._numbers = itertools.count(1)
+        # A copy of the template's files takes less CPU than one through the log, but syncs each of them.
+        self._strategy = "FILE_COPY" if folder.is_relative_to("/dev/shm") else "WAL_LOG"
+
+    def make_logins_cheap(self):
+        """Each login hashes the password 4,096 times by default, which is a third of a connection's cost."""
+        url = self.postgres.url("template1")
+        password = unquote(urlsplit(url).password)
+        sql(f"{url}?scram_iterations=1", f"ALTER ROLE CURRENT_USER PASSWORD $text${password}$text$")
 
     @contextmanager
     def database(self):
         name = f"test_{next(self._numbers)}"
-        sql(self.postgres.url(), f"CREATE DATABASE {name}")
+        sql(self.postgres.url(), f"CREATE DATABASE {name} STRATEGY {self._strategy}")
         try:
             yield self.postgres.url(name)
         finally:
