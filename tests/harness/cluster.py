@@ -227,7 +227,7 @@ class Cluster:
         self._report(problems)
 
     def _grandchildren(self):
-        return processes.descendants_of_children(daemon.pid for daemon in self.daemons if daemon.running)
+        return processes.descendants_of(daemon.pid for daemon in self.daemons if daemon.running)
 
     def _strays(self):
         """A node keeps its idle workers. Those must end with it, and have no child themselves."""

@@ -1,7 +1,10 @@
 """Finds the processes that a test has left behind."""
 
+import io
 import os
 import re
+import sys
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,21 +22,20 @@ def is_alive(pid):
 
 
 def descendants(pid):
-    try:
-        return psutil.Process(pid).children(recursive=True)
-    except psutil.NoSuchProcess:
-        return []
+    return descendants_of([pid])
 
 
-def descendants_of_children(pids):
-    """Of several children of this process, with one pass over all that run on the machine."""
-    found, ancestors = [], set(pids)
-    # Each comes after its parent.
-    for process in descendants(os.getpid()):
+def descendants_of(pids):
+    """With one pass over all that run on the machine. Each comes after its parent."""
+    children = defaultdict(list)
+    for pid in psutil.pids():
+        with suppress(OSError, psutil.Error):
+            children[_parent_of(pid)].append(pid)
+    found, waiting = [], [child for pid in pids for child in children.pop(pid, ())]
+    for pid in waiting:
+        waiting += children.pop(pid, ())
         with suppress(psutil.NoSuchProcess):
-            if process.ppid() in ancestors:
-                ancestors.add(process.pid)
-                found.append(process)
+            found.append(psutil.Process(pid))
     return found
 
 
@@ -48,11 +50,30 @@ def working_in(folder):
     """Processes that run in `folder` or have it in their arguments, whoever their parent is by now."""
     found = []
     for pid in set(psutil.pids()) - {os.getpid()}:
-        with suppress(psutil.Error):
-            process = psutil.Process(pid)
-            if Path(process.cwd()).is_relative_to(folder) or f"{folder}/" in " ".join(process.cmdline()):
-                found.append(process)
+        with suppress(OSError, psutil.Error):
+            cwd, arguments = _cwd_and_arguments_of(pid)
+            if f"{cwd}/".startswith(f"{folder}/") or f"{folder}/" in arguments:
+                found.append(psutil.Process(pid))
     return found
+
+
+# Most tests end with a pass over every process, and psutil takes several times as long over each.
+def _parent_of(pid):
+    if sys.platform != "linux":
+        return psutil.Process(pid).ppid()
+    return int(_read(f"/proc/{pid}/stat").rpartition(b")")[2].split(None, 2)[1])
+
+
+def _cwd_and_arguments_of(pid):
+    if sys.platform != "linux":
+        return psutil.Process(pid).cwd(), " ".join(psutil.Process(pid).cmdline())
+    cwd = os.readlink(f"/proc/{pid}/cwd").removesuffix(" (deleted)")  # noqa: PTH115
+    return cwd, os.fsdecode(_read(f"/proc/{pid}/cmdline"))
+
+
+def _read(path):
+    with io.FileIO(path) as file:
+        return file.readall()
 
 
 def survivors(find, timeout=10):
