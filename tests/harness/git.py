@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 GIT = shutil.which(os.environ.get("MILLPOND_TEST_GIT") or "git")
@@ -89,7 +90,14 @@ class Work:
         file.write_bytes(data.encode() if isinstance(data, str) else data)
         self.git("add", "--", name)
         self.git("commit", "--quiet", "--allow-empty", "--message", f"Write {name}")
-        return self.git("rev-parse", "HEAD")
+        return self._loose_head() or self.git("rev-parse", "HEAD")
+
+    def _loose_head(self):
+        """Saves a process. None unless HEAD names a branch that has a file of its own."""
+        with suppress(OSError, ValueError):
+            branch = (self.path / ".git/HEAD").read_text().removeprefix("ref: ").rstrip("\n")
+            return bytes.fromhex((self.path / ".git" / branch).read_text()).hex()
+        return None
 
     def history(self, commits, tagged=False):
         """Add that many commits to the current branch, quickly, and return the last one's id.
