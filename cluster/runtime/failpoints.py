@@ -14,7 +14,7 @@ _FOLDER = os.environ.get("MILLPOND_FAILPOINTS")
 async def failpoint(point: str, daemon: str) -> None:
     if not _FOLDER:
         return
-    folder = Path(_FOLDER)
-    while (folder / point).exists() or (folder / f"{point}@{daemon}").exists():
-        (folder / f"{point}@{daemon}.reached").touch()
+    for_all, for_one = f"{_FOLDER}/{point}", f"{_FOLDER}/{point}@{daemon}"
+    while os.access(for_all, os.F_OK) or os.access(for_one, os.F_OK):
+        Path(f"{for_one}.reached").touch()
         await asyncio.sleep(0.02)
