@@ -1,5 +1,6 @@
 """Backups in a bucket: a real S3 server, behind a proxy that injects faults."""
 
+import functools
 import itertools
 import os
 import signal
@@ -10,6 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import botocore.session
 import psutil
 import pytest
 
@@ -39,6 +41,8 @@ from millpond.tools.backup.stores import lease
 lease.SECONDS = 4
 main()
 """
+# Or each client in this process would parse botocore's descriptions of the services again.
+_shared_loader = functools.cache(botocore.session.create_loader)
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +60,7 @@ def server(tmp_path_factory, ports):
 @pytest.fixture
 def bucket(server, monkeypatch):
     prefix = s3.Prefix(server)
+    monkeypatch.setattr(botocore.session, "create_loader", _shared_loader)
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
     for name, value in prefix.env.items():

@@ -21,13 +21,14 @@ from millpond.cli.local.child import Child
 _SERVER = Path(__file__).with_name("fork_server.py")
 _PR_SET_CHILD_SUBREAPER = 36
 
-_READ_LATE = ("MILLPOND_", "PYTEST_", "POWER_", "HOME", "TMPDIR", "XDG_")
+_READ_LATE = ("MILLPOND_", "PYTEST_", "POWER_", "HOME", "TMPDIR", "XDG_", "AWS_", "no_proxy")
 """How the variables begin that may differ between one server's children, since no import reads them."""
 
 _PRELOADED = {
-    "node": ["millpond.node.daemon"],
-    "router": ["millpond.router.daemon"],
+    "node": ["millpond.node.daemon", "encodings.idna"],
+    "router": ["millpond.router.daemon", "encodings.idna"],
     "command": [
+        "encodings.idna",
         "millpond.cli.ca",
         "millpond.cli.discovery",
         "millpond.cli.doctor.run",

@@ -140,4 +140,5 @@ def copies_on_disk(cluster, data):
         for folder, _, names in os.walk(node.data_dir)
         for name in names
     )
-    return [name for name in names if oid_of(data) in name]
+    oid = oid_of(data)
+    return [name for name in names if oid in name]

@@ -115,10 +115,11 @@ def test_a_large_object_streams_and_its_download_outlives_the_node_that_sends_it
     before = [peak_memory(daemon) for daemon in own.daemons]
     lfs.upload(data)
     lfs.repo.settle()
-    url = urlsplit(f"{lfs.repo.anonymous_url}/info/lfs/objects/{oid_of(data)}")
+    oid = oid_of(data)
+    url = urlsplit(f"{lfs.repo.anonymous_url}/info/lfs/objects/{oid}")
 
     def is_sending(node):
-        return any(oid_of(data) in os.path.realpath(each) for each in Path(f"/proc/{node.pid}/fd").iterdir())
+        return any(oid in os.path.realpath(each) for each in Path(f"/proc/{node.pid}/fd").iterdir())
 
     with closing(http.client.HTTPConnection(url.hostname, url.port)) as connection:
         connection.request("GET", url.path, headers={"Authorization": f"Bearer {own.token}"})
@@ -129,7 +130,7 @@ def test_a_large_object_streams_and_its_download_outlives_the_node_that_sends_it
         )
         for node in [node for node in own.nodes if is_sending(node)][:1] or pytest.fail("no node is sending"):
             node.kill()
-        assert oid_of(start + response.read()) == oid_of(data)
+        assert oid_of(start + response.read()) == oid
     lfs.repo.delete()
 
 
