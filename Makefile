@@ -23,9 +23,9 @@ quick test: export PYTEST_DEBUG_TEMPROOT = $(SCRATCH)
 quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -m quick -n 3 -rsfE $(ARGS)
 
-# Tests spend much of their time waiting for daemons, so it takes four at once to keep two cores busy.
+# Tests spend much of their time waiting for daemons, so it takes five at once to keep two cores busy.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -m "not containers" -n 4 -rsfE $(ARGS)
+	$(BIN)/pytest -m "not containers" -n 5 -rsfE $(ARGS)
 
 # One at a time: Chromium drops its requests, on loopback too, whenever a container's interface comes or goes.
 test-containers: $(VENV)/.installed-dev

@@ -22,12 +22,21 @@ class Scheduling(LoadFileScheduling):
     def _split_scope(self, nodeid):
         return self._batch_of[nodeid]
 
+    def _assign_work_unit(self, node):
+        if self._works_backwards(node):
+            self.workqueue.move_to_end(next(reversed(self.workqueue)), last=False)
+        super()._assign_work_unit(node)
+
+    def _works_backwards(self, node):
+        """Two workers in five do."""
+        return int(node.gateway.id.removeprefix("gw")) % 5 in (1, 3)
+
 
 def in_batches(tests):
-    """Long batches come first, so that no worker is left alone with one at the end.
+    """Workers take batches from both ends, so the long ones are at the ends, and the short ones come last.
 
-    An idle cluster takes a twentieth of a core. So the tests that start their own are a batch apart from the
-    rest of their file, and the batches that need the shared cluster follow all of those.
+    Tests that start clusters of their own wait much, for timers. They are at one end, as a batch apart from
+    the rest of their file. Those of the shared cluster, which keep a core busy meanwhile, are at the other.
     """
     batches = defaultdict(list)
     for test in tests:
@@ -40,7 +49,7 @@ def _rank(batch):
     fixtures = [name for test in batch for name in test.fixturenames]
     clusters = fixtures.count("running_cluster")
     if "cluster" in fixtures:
-        return 2, -clusters
+        return 3, clusters
     if any(test.get_closest_marker("slow") for test in batch):
         return 0, 0
-    return (1 if clusters else 3), -clusters
+    return (1 if clusters else 2), -clusters
