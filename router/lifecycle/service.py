@@ -104,6 +104,8 @@ class RepositoryService:
         async with self._database.connection() as connection:
             fork_id = await repositories.new_id(connection)
             spare_pool_id = await repositories.new_id(connection)
+        # A set that has just been made records no family, and could later only guess it from the packs.
+        await raise_level_if_possible(self._fleet, parent.set_id)
         operation = Fork(fork_id, path, request.visibility, parent.id, spare_pool_id, only_if_public)
         return await self._apply(parent.set_id, operation, parent.path, idempotency_hash)
 

@@ -203,6 +203,16 @@ def test_forks_of_a_partial_repository_share_its_imported_packs(cluster, origin,
     forks[1].fsck()
 
 
+def test_the_first_fork_of_a_new_cluster_has_its_family_at_once(new_cluster, work):
+    own = new_cluster(1)
+    with own.failpoint("supervising") as failpoint:
+        failpoint.wait_reached()
+        tip, parent = work.commit(), own.create()
+        work.git("push", parent.url, "main")
+        fork = parent.fork()
+        assert own.client.browser(parent.id).compare("main", "main", head_repository=fork.id).head == tip
+
+
 def test_a_family_stays_shared_through_a_move_a_drain_and_a_restore(new_cluster, cluster, work, tmp_path):
     own = new_cluster(4)
     parent = seeded(own, work)
