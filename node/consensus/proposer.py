@@ -103,6 +103,10 @@ class Proposer:
         now = time.monotonic()
         return now - next(times, now)
 
+    @property
+    def has_open_stage(self) -> bool:
+        return bool(self._open)
+
     def result_for(self, request_id: str | None) -> RequestResult | None:
         return self._applier.state.results.get(request_id) if request_id else None
 

@@ -413,7 +413,12 @@ class LocalSet:
             await self.context.views.drop_idle()
             for leases in self._leases:
                 await leases.drop_ended()
-            if self.group.is_leader and self._node.space.stays_low:
+            # Staged files may be what fills the disk. They would follow the lead round the set.
+            if (
+                self.group.is_leader
+                and self._node.space.stays_low
+                and not self.context.proposer.has_open_stage
+            ):
                 await self.leader_transfer.to_node_with_space()
 
     async def _follow_rotations(self) -> None:

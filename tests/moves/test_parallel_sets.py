@@ -209,9 +209,18 @@ def test_a_rebalance_spreads_one_set_by_hard_links_and_a_drain_keeps_the_sets_ap
 
 def test_a_drain_keeps_relatives_together_before_their_set_has_risen(new_cluster, seeded):
     cluster = new_cluster()
+
+    def allow_level(level):
+        cluster.nodes[0].stop()
+        cluster.nodes[0].configure(max_format_level=level)
+        cluster.nodes[0].start()
+        cluster.wait_until_ready()
+
     with cluster.failpoint("supervising"):
+        allow_level(1)
         parent = seeded(cluster, visibility="private")
         forks = [parent.fork(visibility="private") for _ in range(8)]
+        allow_level(FORMAT_LEVEL)
         cluster.router.stop()
         cluster.router.configure(**PARALLEL)
         cluster.router.start()

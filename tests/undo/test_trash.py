@@ -343,6 +343,22 @@ def test_a_node_low_on_disk_gives_up_the_oldest_trash_before_it_refuses_a_push(t
     assert b"is low on disk" in work.try_git("push", repo.url, "HEAD:refs/heads/main").stderr
 
 
+def test_a_push_that_fills_the_leader_does_not_send_the_lead_round_the_set(tmp_path, new_cluster, work):
+    cluster = new_cluster(node_settings={"min_free_space": "1MiB"})
+    sizes = small_disks(cluster, tmp_path)
+    trashed, repo = cluster.create(), cluster.create()
+    work.commit(data=os.urandom(4 << 20))
+    work.git("push", trashed.url, "main")
+    trashed.settle()
+    trashed.trash()
+    for size in sizes.values():
+        resize(size, 6 << 20)
+    work.git("checkout", "--quiet", "--orphan", "wanted")
+    tip = work.commit(data=os.urandom(2 << 20))
+    work.git("push", repo.url, "HEAD:refs/heads/main")
+    assert (repo.refs(), in_trash(cluster)) == ({"refs/heads/main": tip}, [])
+
+
 def test_a_follower_gives_up_trash_only_if_a_push_needs_it(tmp_path, new_cluster, work):
     cluster = new_cluster(node_settings={"min_free_space": "1MiB"})
     sizes = small_disks(cluster, tmp_path)
