@@ -49,7 +49,10 @@ def test_a_storage_that_was_replaced_is_not_taken_for_the_one_before(new_cluster
     for node in others:
         operator.wait_for_problem("replaced", "unavailable", node.name)
 
-    assert {each.state for each in cluster.client.list_storages()} == {"online"}
+    # A storage replaces the one before when it registers, and is online only after its first poll.
+    wait_for(
+        lambda: {each.state for each in cluster.client.list_storages()} == {"online"}, "the new storages"
+    )
     _, remedy = operator.is_told_everywhere("replaced", "unavailable")
     assert "put the mount back" in remedy
     assert any("was replaced" in each["message"] for each in operator.doctor(first))
