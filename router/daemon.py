@@ -237,7 +237,7 @@ class _Router:
 
         # Moves.
         mover = Mover(database, fleet, config.move_concurrency)
-        self.retirement = Retirement(database, fleet)
+        self.retirement = Retirement(database, fleet, monitor)
         self.bulk_moves = BulkMoves(fleet, inventory_reader, mover, self.retirement, set_limit)
         self.quorum_loss = QuorumLoss(database, fleet, inventory_reader)
         self.leader_balancer = LeaderBalancer(database, fleet, monitor)

@@ -7,6 +7,7 @@ import structlog
 from millpond.router.catalog import decommission
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
+from millpond.router.recovery.monitor import CatalogMonitor
 
 log = structlog.get_logger()
 
@@ -16,8 +17,8 @@ _EMPTY_FOR = 10.0
 class Retirement:
     """Remembers since when each set has been unused, and forgets that as soon as it is used again."""
 
-    def __init__(self, database: Database, fleet: Fleet) -> None:
-        self._database, self._fleet = database, fleet
+    def __init__(self, database: Database, fleet: Fleet, monitor: CatalogMonitor) -> None:
+        self._database, self._fleet, self._monitor = database, fleet, monitor
         self._unused_since: dict[int, float] = {}
 
     async def retire_idle(self) -> None:
@@ -58,5 +59,7 @@ class Retirement:
             retired = await decommission.retire(transaction, set_id, keep=not led, if_reserved=if_reserved)
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
+            # Before they delete its log. A database that went back would have them start the set anew.
+            await self._monitor.publish()
             await self._fleet.refresh()
         return retired

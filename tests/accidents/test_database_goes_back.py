@@ -328,3 +328,21 @@ def test_a_private_repository_and_a_missing_one_look_alike_during_a_recovery(new
     url = private.url.replace(cluster.token, stranger.token)
     for each in (url.replace(private.path, "no/such"), url):
         assert b"gone back in time" in try_git(work.path, "ls-remote", each).stderr
+
+
+def test_a_set_that_was_retired_just_before_the_database_went_back_stays_retired(new_cluster):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    repo = cluster.create()
+    (node,), set_id = repo.nodes(), cluster.set_of(repo)
+    repo.move(other_node(repo))
+    script = dump(cluster)
+    # The router's next round would send the nodes a watermark.
+    with cluster.failpoint("catalog-checked") as failpoint:
+        failpoint.wait_reached()
+        cluster.api("POST", f"/storages/{node.name}/drain")
+        wait_for(lambda: not (node.data_dir / f"sets/{set_id}").exists(), "the node to drop the set")
+        restore(cluster, script)
+    wait_for(partial(is_warned, cluster), "the router to notice")
+    assert cluster.sql("SELECT FROM storage_sets WHERE set_id = $1 AND retired_at IS NOT NULL", set_id)
+    cluster.wait_until_ready()
+    assert node.log_text().count("joining a storage set") == 1
