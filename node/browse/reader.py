@@ -117,8 +117,7 @@ class RepositoryReader:
         """The promised blobs among these objects. Any other is damage, unless it was a caller's guess."""
         if not absent:
             return Ids()
-        record, pool = self.version.record, self.version.pool
-        packs = (*record.packs, *(pool.packs if pool else ()))
+        packs = self.version.packs_with_pool
         promised = await blocking(lambda: PromisedBlobs.of(self.view, packs).cover(absent))
         if await blocking(lambda: set(absent).difference(promised, self._guesses)):
             raise Unreadable

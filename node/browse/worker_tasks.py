@@ -1,6 +1,6 @@
 """The tasks that a node sends to a worker, each with the code that the worker runs for it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Literal
 
@@ -169,11 +169,10 @@ class PathFilter(msgspec.Struct, frozen=True):
     text: bytes
     ignores_case: bool
 
-    def accepts(self, entry: TreeEntry) -> bool:
-        path = self.folder + b"/" + entry.path if self.folder else entry.path
-        if self.ignores_case:
-            return entry.mode != "folder" and _folded(self.text) in _folded(path)
-        return entry.mode != "folder" and self.text in path
+    def predicate(self) -> Callable[[TreeEntry], bool]:
+        fold = _folded if self.ignores_case else bytes
+        text, prefix = fold(self.text), self.folder + b"/" if self.folder else b""
+        return lambda entry: entry.mode != "folder" and text in fold(prefix + entry.path)
 
 
 class ListTree(msgspec.Struct, frozen=True, tag=True):
@@ -187,8 +186,9 @@ class ListTree(msgspec.Struct, frozen=True, tag=True):
     def perform(self, objects: "ObjectReader") -> Tree:
         tree, size = self.start.tree, 0
         entries: list[TreeEntry] = []
+        accepts = self.only.predicate() if self.only else None
         for indexes, entry in self._walk(objects):
-            if self.only and not self.only.accepts(entry):
+            if accepts and not accepts(entry):
                 continue
             if len(entries) == self.limit or size > PAGE_BYTES:
                 return Tree(tree, entries, TreePosition(tree, indexes))

@@ -92,8 +92,7 @@ class MergeRepository:
         version, lacking = side.version, await promisor.absent_among(self.git, side.view, oids)
         if not version.record.origin:
             return lacking
-        packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
-        return await blocking(PromisedBlobs.of(side.view, packs).leave_out, lacking)
+        return await blocking(PromisedBlobs.of(side.view, version.packs_with_pool).leave_out, lacking)
 
     async def merge_bases(self, one: bytes, other: bytes) -> list[bytes]:
         return await revisions.merge_bases(self.git, self.path, one, other)

@@ -70,7 +70,7 @@ async def _from_the_origin(context: SetContext, version: Version, found: Pointer
     base = promisor_packs_only(version)
     async with context.views.writable(base) as view:
         absent = await promisor.absent_among(context.git, view, await blocking(Ids, found.by_blob))
-        promised = PromisedBlobs.of(view, (*base.record.packs, *(base.pool.packs if base.pool else ())))
+        promised = PromisedBlobs.of(view, base.packs_with_pool)
         pushed = await blocking(lambda: set(promised.leave_out(absent)))
     return Pointers({blob: each for blob, each in found.by_blob.items() if blob not in pushed}, found.unread)
 

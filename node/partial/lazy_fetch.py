@@ -106,9 +106,8 @@ class LazyFetcher:
         return await self.applier.version(repository_id, _DISK_TIMEOUT)
 
     async def _promised_and_absent(self, version: Version, oids: Iterable[bytes]) -> Ids:
-        packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
         async with self.views.shared(version) as view:
-            promised = await blocking(PromisedBlobs.of(view, packs).cover, oids)
+            promised = await blocking(PromisedBlobs.of(view, version.packs_with_pool).cover, oids)
             return await promisor.absent_among(self.git, view, promised)
 
     async def _ask_leader(self, request: LoadRequest) -> None:

@@ -61,7 +61,7 @@ class PartialPackCheck:
             if self.quarantine.received
             else Ids()
         )
-        packs = (*version.record.packs, *(version.pool.packs if version.pool else ()))
+        packs = version.packs_with_pool
         if unknown := await blocking(PromisedBlobs.of(view, packs).leave_out, absent):
             raise BadPack(
                 f"{MISSING_LINK}, and that the origin has not promised ({next(iter(unknown)).decode()})"

@@ -15,7 +15,7 @@ from millpond.cluster.state import codec
 from millpond.cluster.state.decisions import Decision
 from millpond.cluster.state.entries import AddLfs, MergeLfs, Push, Repack, Stage
 from millpond.cluster.state.machine import State
-from millpond.cluster.state.records import NO_REFS, File, Repository
+from millpond.cluster.state.records import NO_REFS, File, Pack, Repository
 from millpond.cluster.state.repositories import Change
 from millpond.node.git.packs import NewPack
 from millpond.node.git.refs import RefTable
@@ -47,6 +47,10 @@ class Version:
     pool: Repository | None
     incoming: Sequence[NewPack] = ()
     """Packs that wait for a pre-receive check, if this version is for that check to read."""
+
+    @property
+    def packs_with_pool(self) -> tuple[Pack, ...]:
+        return (*self.record.packs, *(self.pool.packs if self.pool else ()))
 
     async def without_hidden_refs(self) -> "Version":
         if not (patterns := self.record.rules.hidden_refs):
