@@ -76,6 +76,8 @@ class Topology(Message, frozen=True):
     """Empty sets, whose folders can go. A set that is merely not listed is left alone."""
     fenced: tuple[int, ...] = ()
     """Sets that were given up as lost. Their folders are kept, and they never run again."""
+    awaits_watermark: bool = False
+    """A retired set stays until the node's watermark lists it. A router of the first release sends none."""
 
 
 class TransferLeadership(SetMessage, frozen=True):

@@ -13,6 +13,7 @@ from millpond.cluster.errors import NotFound
 from millpond.cluster.rpc import calls, events, imports, recovery, upgrades
 from millpond.cluster.rpc import messages as m
 from millpond.cluster.rpc.server import RpcServer
+from millpond.cluster.runtime.failpoints import failpoint
 from millpond.cluster.runtime.response_writer import FileRange, ResponseWriter
 from millpond.cluster.runtime.threads import blocking
 from millpond.node.server.local_sets import LocalSets
@@ -43,6 +44,7 @@ def add_endpoints(server: RpcServer, sets: LocalSets, scrubber: Scrubber, idle_t
     async def topology(request: m.Topology) -> m.NodeStatus:
         # Joining is finished even if the router stops waiting.
         await asyncio.shield(sets.apply_topology(request))
+        await failpoint("topology-applied", sets.me.name)
         return sets.status()
 
     async def make_durable(request: m.MakeDurableRequest) -> m.MadeDurable:

@@ -85,7 +85,8 @@ class LocalSets:
 
     async def apply_topology(self, topology: Topology) -> None:
         async with self._changing:
-            for set_id in self._sets.keys() & {*topology.retired, *topology.fenced}:
+            retired = {n for n in topology.retired if not topology.awaits_watermark or self._is_retired(n)}
+            for set_id in self._sets.keys() & {*retired, *topology.fenced}:
                 await self._drop(set_id, is_fenced=set_id in topology.fenced)
             for storage_set in topology.sets:
                 if not self._has_left(storage_set.id):
@@ -199,9 +200,11 @@ class LocalSets:
 
     def _has_left(self, set_id: int) -> bool:
         """A catalog that has gone back in time still lists the sets that were retired since."""
-        kept = self.watermark.kept
-        is_retired = kept is not None and set_id in kept.retired and set_id not in self._sets
-        return is_retired or self._data_dir.is_fenced(set_id)
+        return (self._is_retired(set_id) and set_id not in self._sets) or self._data_dir.is_fenced(set_id)
+
+    def _is_retired(self, set_id: int) -> bool:
+        """By the watermark, with which a router can put the retirement back into such a catalog."""
+        return self.watermark.kept is not None and set_id in self.watermark.kept.retired
 
     async def _record_divergence(self, set_id: int) -> None:
         local_set = self._sets.get(set_id)

@@ -105,6 +105,11 @@ async def read(connection: Connection, position: CatalogPosition) -> Watermark:
     )
 
 
+async def advance(connection: Connection) -> None:
+    """Have the routers send the nodes a new watermark, which covers all that has committed."""
+    await connection.execute("INSERT INTO catalog_changes DEFAULT VALUES")
+
+
 async def last_ids(connection: Connection) -> dict[str, int]:
     query = " UNION ALL ".join(
         f"SELECT '{name}', last_value - (NOT is_called)::int FROM {name}" for name in SEQUENCES

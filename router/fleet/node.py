@@ -124,7 +124,7 @@ class Node:
             return
         try:
             fenced = {set_id for set_id in ended if self._retired[set_id]}
-            topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced))
+            topology = Topology(self._assigned, tuple(ended - fenced), tuple(fenced), awaits_watermark=True)
             self._note(await self._call(calls.TOPOLOGY, topology))
         except (MillpondError, ValueError) as error:
             if self._refusal != str(error):

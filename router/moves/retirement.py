@@ -4,7 +4,8 @@ import time
 
 import structlog
 
-from millpond.router.catalog import decommission
+from millpond.cluster.runtime.failpoints import failpoint
+from millpond.router.catalog import decommission, watermarks
 from millpond.router.catalog.database import Database
 from millpond.router.fleet.fleet import Fleet
 from millpond.router.recovery.monitor import CatalogMonitor
@@ -59,7 +60,10 @@ class Retirement:
             retired = await decommission.retire(transaction, set_id, keep=not led, if_reserved=if_reserved)
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
-            # Before they delete its log. A database that went back would have them start the set anew.
+            await failpoint("set-retired", "router")
+            # A later change may have committed first, and its watermark does not list the retirement.
+            async with self._database.connection() as connection:
+                await watermarks.advance(connection)
             await self._monitor.publish()
             await self._fleet.refresh()
         return retired

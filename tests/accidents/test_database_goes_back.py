@@ -346,3 +346,29 @@ def test_a_set_that_was_retired_just_before_the_database_went_back_stays_retired
     assert cluster.sql("SELECT FROM storage_sets WHERE set_id = $1 AND retired_at IS NOT NULL", set_id)
     cluster.wait_until_ready()
     assert node.log_text().count("joining a storage set") == 1
+
+
+def test_a_node_keeps_a_retired_sets_log_until_its_watermark_lists_the_retirement(new_cluster):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    repo = cluster.create()
+    (node,), set_id = repo.nodes(), cluster.set_of(repo)
+    repo.move(other_node(repo))
+    log = node.data_dir / f"sets/{set_id}/log"
+    with cluster.failpoint("catalog-checked") as checked, cluster.failpoint("set-retired") as retired:
+        checked.wait_reached()
+        cluster.begin(f"/storages/{node.name}/drain")
+        retired.wait_reached()
+        with cluster.failpoint("topology-applied", node) as applied:
+            applied.wait_reached()
+            assert log.exists()
+    wait_for(lambda: not log.exists(), "the node to drop the set")
+
+
+def test_a_retirement_reaches_the_watermark_although_a_later_change_committed_first(new_cluster):
+    cluster = new_cluster(2, router_settings=SINGLE_COPIES)
+    repo = cluster.create()
+    (node,), set_id = repo.nodes(), cluster.set_of(repo)
+    repo.move(other_node(repo))
+    # The retirement then adds no change above the latest, as if it had taken its number earlier.
+    cluster.sql("ALTER TABLE storage_sets DISABLE TRIGGER note_change")
+    wait_for(lambda: not (node.data_dir / f"sets/{set_id}").exists(), "the node to drop the set")
