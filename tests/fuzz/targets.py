@@ -2,6 +2,7 @@
 
 from tests.fuzz import (
     access,
+    forge,
     git_protocol,
     lfs,
     manifests,
@@ -26,6 +27,7 @@ TARGETS = {
         lfs,
         access,
         ssh,
+        forge,
     )
     for name, target in module.TARGETS.items()
 }
