@@ -12,7 +12,7 @@ from millpond.node.context import SetContext
 from millpond.node.edits.objects import Kind, id_of, with_header
 from millpond.node.git import layout, promisor
 from millpond.node.git.command import Git
-from millpond.node.git.ids import Ids
+from millpond.node.git.ids import Ids, empty_tree_id
 from millpond.node.git.promisor import PromisedBlobs
 from millpond.node.replicas import revisions
 from millpond.node.replicas.applier import Version
@@ -65,7 +65,7 @@ class MergeRepository:
 
     @property
     def empty_tree(self) -> bytes:
-        return id_of("tree", b"", self.target.version.record.object_format)
+        return empty_tree_id(self.target.version.record.object_format)
 
     async def resolve(self, revision: bytes) -> bytes:
         """A commit of the source. Call it before `load`, whose versions have the hidden refs too."""

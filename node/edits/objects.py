@@ -7,6 +7,7 @@ from typing import Literal
 
 from millpond.cluster.rpc.edits import CommitHeader
 from millpond.cluster.state.records import ObjectFormat
+from millpond.node.git.ids import empty_tree_id
 
 Kind = Literal["commit", "tree", "blob", "tag"]
 _TYPE_CODES = {"commit": 1, "tree": 2, "blob": 3, "tag": 4}
@@ -28,7 +29,7 @@ class NewObjects:
 
     def add_empty_tree_if_among(self, oids: Iterable[bytes | None]) -> None:
         """Git claims to have the empty tree whether or not it is stored, so no check would miss it."""
-        if id_of("tree", b"", self._format) in oids:
+        if empty_tree_id(self._format) in oids:
             self.add("tree", b"")
 
     def pack(self) -> bytes:

@@ -1,12 +1,19 @@
-"""Large sets of object ids."""
+"""Large sets of object ids, and the one id that git always knows."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from itertools import islice
 
 from millpond.cluster.runtime.threads import blocking
+from millpond.cluster.state.records import ObjectFormat
 
 _AT_A_TIME = 8192
+
+
+def empty_tree_id(object_format: ObjectFormat) -> bytes:
+    """Git claims to have the empty tree in every repository, whether or not it is stored."""
+    return hashlib.new(object_format, b"tree 0\0").hexdigest().encode()
 
 
 class Ids:

@@ -1,6 +1,5 @@
 """Makes new packs from a repository's objects, in a writable view. Nothing here touches a replica."""
 
-import hashlib
 import os
 from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from millpond.node.git.command import Git, GitFailed
 from millpond.node.git.fault_check import FoundFaults
 from millpond.node.git.fsck import Fault
 from millpond.node.git.id_tables import object_ids
-from millpond.node.git.ids import Ids
+from millpond.node.git.ids import Ids, empty_tree_id
 from millpond.node.git.packs import NewPack
 from millpond.node.git.promisor import as_promisor_pack, file_of
 from millpond.node.storage import disk
@@ -172,12 +171,11 @@ class Repacker:
     async def _finds(self, oids: AsyncIterator[bytes], env: dict[str, str], *, missing: bool) -> bool:
         """Whether any of the objects is missing, or else whether any is present."""
         options = ("--batch-check=%(objectname)", "--buffer")
-        empty_tree = hashlib.new(self._format, b"tree 0\0").hexdigest().encode()
+        empty_tree = empty_tree_id(self._format)
         async with self._git.stream(self._path, "cat-file", *options, stdin=oids, env=env) as responses:
             rest = b""
             async for chunk in responses:
                 lines, _, rest = (rest + chunk).rpartition(b"\n")
-                # Git claims to have the empty tree in every repository.
                 found = set(lines.splitlines()) - {empty_tree}
                 if any(line.endswith(b" missing") == missing for line in found):
                     return True

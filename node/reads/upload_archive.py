@@ -21,7 +21,7 @@ from millpond.cluster.runtime.response_writer import FileRange
 from millpond.node.context import SetContext
 from millpond.node.git import promisor
 from millpond.node.git.command import GitFailed
-from millpond.node.git.ids import Ids
+from millpond.node.git.ids import Ids, empty_tree_id
 from millpond.node.git.quarantine import start_of
 from millpond.node.reads.archive_request import MAX_SIZE, ArchiveRequest
 from millpond.node.reads.pack_cache import Key, PackCache
@@ -134,7 +134,7 @@ class UploadArchive:
             blobs = await promisor.absent_below(self._git, view, tree + b"\n")
         else:
             blobs = Ids()
-            empty_tree = hashlib.new(version.record.object_format, b"tree 0\0").hexdigest()
+            empty_tree = empty_tree_id(version.record.object_format).decode()
             for wanted in (pathspecs, [b":(glob)**/.gitattributes"]):
                 command = ("diff-tree", "-r", empty_tree, tree.decode(), "--", *map(os.fsdecode, wanted))
                 blobs.add(await promisor.collect(self._git, view, command, b"", None, _ADDED_FILE))

@@ -1,7 +1,6 @@
 """The push rules: branch names, file sizes, paths, commit messages and linear history."""
 
 import asyncio
-import hashlib
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from millpond.cluster.git.refnames import BRANCHES, MAX_NAME, cited
 from millpond.cluster.runtime.threads import blocking
 from millpond.cluster.state.records import Repository
 from millpond.cluster.state.rejections import by_rule
+from millpond.node.git.ids import empty_tree_id
 from millpond.node.replicas.applier import Version
 from millpond.node.writes import new_commits
 from millpond.node.writes.incoming_objects import IncomingObjects
@@ -122,7 +122,7 @@ class PushRuleCheck:
 
     async def _check_other_tips(self, tips: set[bytes]) -> None:
         """A tag may name a tree or a blob, with no commit around it."""
-        empty_tree = hashlib.new(self._before.record.object_format, b"tree 0\0").hexdigest()
+        empty_tree = empty_tree_id(self._before.record.object_format).decode()
         for oid, (kind, size) in (await self._kinds_and_sizes(tips)).items():
             if kind == b"tree":
                 await self._check_files("tree", empty_tree, oid.decode(), owner=oid)

@@ -1,6 +1,5 @@
 """Finds the objects that a cluster refuses: faulty ones, and all that lead to a faulty or missing one."""
 
-import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +9,7 @@ from functools import lru_cache
 from millpond.cluster.git.refnames import printable
 from millpond.cluster.state.records import ObjectFormat
 from millpond.node.git.fsck import Fault
+from millpond.node.git.ids import empty_tree_id
 from millpond.tools.importing.faults import fsck_lines
 from millpond.tools.importing.git import Scratch, View
 from millpond.tools.importing.object_dirs import ObjectDirectory
@@ -82,8 +82,7 @@ def find_bad_objects(
     """Add to `faulty` the `refused` and the `suspects` that cannot be read, and find the incomplete ones."""
     faulty = {each.object.encode(): cause_of(each) for each in refused} | faulty
     bad_objects = BadObjects(dict(faulty), acceptable={cause_of(each): each for each in refused})
-    empty_tree = hashlib.new(view.object_format, b"tree 0\0").hexdigest().encode()
-    # Git claims to have the empty tree in every repository.
+    empty_tree = empty_tree_id(view.object_format)
     is_there = lru_cache(1 << 18)(lambda oid: oid == empty_tree or exists(oid))
 
     def reject_if_incomplete(oid: bytes, links: Iterable[bytes]) -> bool:
