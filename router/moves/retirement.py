@@ -21,8 +21,14 @@ class Retirement:
     def __init__(self, database: Database, fleet: Fleet, monitor: CatalogMonitor) -> None:
         self._database, self._fleet, self._monitor = database, fleet, monitor
         self._unused_since: dict[int, float] = {}
+        self._announced: set[int] = set()
+        """Of the retired sets that nodes still run, those for which this router has sent a new watermark."""
 
     async def retire_idle(self) -> None:
+        # The router that retired one may have stopped before it sent the watermark.
+        if (lingering := self._lingering()) - self._announced:
+            await self._announce()
+        self._announced = lingering
         async with self._database.connection() as connection:
             unused = await decommission.unused(connection)
         now = time.monotonic()
@@ -34,6 +40,9 @@ class Retirement:
     async def retire_sets_of(self, storage_id: str) -> bool:
         """Returns whether the storage is now in no set."""
         await self._fleet.poll_all()
+        # A storage that has just come back has an old watermark, and gets no other once it is removed.
+        if self._lingering():
+            await self._announce()
         members_of = {
             each.id: {member.id for member in each.members} for each in self._fleet.topology.sets.values()
         }
@@ -61,9 +70,17 @@ class Retirement:
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
             await failpoint("set-retired", "router")
-            # A later change may have committed first, and its watermark does not list the retirement.
-            async with self._database.connection() as connection:
-                await watermarks.advance(connection)
-            await self._monitor.publish()
+            await self._announce()
             await self._fleet.refresh()
         return retired
+
+    def _lingering(self) -> set[int]:
+        """The retired sets that some node still runs, perhaps because its watermark does not list them."""
+        running = {set_id for node in self._fleet.nodes.values() for set_id in node.sets}
+        return {set_id for set_id in running if self._fleet.topology.retired.get(set_id) is False}
+
+    async def _announce(self) -> None:
+        """Send a watermark with every retirement. The last may be of a later change that committed first."""
+        async with self._database.connection() as connection:
+            await watermarks.advance(connection)
+        await self._monitor.publish()

@@ -354,8 +354,13 @@ def test_a_node_keeps_a_retired_sets_log_until_its_watermark_lists_the_retiremen
     (node,), set_id = repo.nodes(), cluster.set_of(repo)
     repo.move(other_node(repo))
     log = node.data_dir / f"sets/{set_id}/log"
-    with cluster.failpoint("catalog-checked") as checked, cluster.failpoint("set-retired") as retired:
+    with (
+        cluster.failpoint("catalog-checked") as checked,
+        cluster.failpoint("supervising") as supervising,
+        cluster.failpoint("set-retired") as retired,
+    ):
         checked.wait_reached()
+        supervising.wait_reached()
         cluster.begin(f"/storages/{node.name}/drain")
         retired.wait_reached()
         with cluster.failpoint("topology-applied", node) as applied:
@@ -371,4 +376,23 @@ def test_a_retirement_reaches_the_watermark_although_a_later_change_committed_fi
     repo.move(other_node(repo))
     # The retirement then adds no change above the latest, as if it had taken its number earlier.
     cluster.sql("ALTER TABLE storage_sets DISABLE TRIGGER note_change")
+    with cluster.failpoint("set-retired") as retired:
+        retired.wait_reached()
+        cluster.router.kill()
+    cluster.router.start()
     wait_for(lambda: not (node.data_dir / f"sets/{set_id}").exists(), "the node to drop the set")
+
+
+def test_a_storage_that_is_removed_as_soon_as_it_is_back_drops_the_sets_retired_meanwhile(new_cluster):
+    cluster = new_cluster()
+    repo, (*others, node) = cluster.create(), cluster.nodes
+    folder = node.data_dir / f"sets/{cluster.set_of(repo)}"
+    repo.move(*others)
+    node.stop()
+    cluster.finish(cluster.begin(f"/storages/{node.name}/drain"))
+    with cluster.failpoint("catalog-checked") as checked, cluster.failpoint("supervising") as supervising:
+        checked.wait_reached()
+        supervising.wait_reached()
+        node.start()
+        cluster.client.remove_storage(node.name)
+    assert not folder.exists()
