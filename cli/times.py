@@ -30,6 +30,7 @@ _DATE = re.compile(
 _DAY_OR_MONTH_FIRST = re.compile(r"(?<!\S)[0-9]{1,2}[-/.][0-9]{1,2}\b")
 _YEAR = re.compile(r"(?<![-+0-9.])[0-9]{4}")
 _LONGEST = 100
+_LATER = relativedelta(years=4, months=1, days=1)
 _ZONE_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT) ?(?=[-+][0-9])", re.IGNORECASE)
 _EXAMPLES = "try '2 hours ago', 'yesterday 17:30' or '2027-01-02 09:15 +01:00'"
 
@@ -46,6 +47,12 @@ def parse_time(text: str, now: datetime, *, allow_future: bool = False) -> datet
     if moment.timestamp() > now.timestamp() and not allow_future:
         raise InvalidRequest(f"{quoted(text)} is {moment.isoformat(' ', 'seconds')}, which is in the future")
     return moment
+
+
+def is_absolute(text: str) -> bool:
+    """Whether it names the same moment whenever it is read."""
+    now = local_now()
+    return parse_time(text, now, allow_future=True) == parse_time(text, now + _LATER, allow_future=True)
 
 
 def _relative(words: str, now: datetime) -> datetime | None:

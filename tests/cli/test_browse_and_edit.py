@@ -150,6 +150,23 @@ def test_a_forks_branch_is_fetched_tried_merged_reverted_and_picked(admin, clust
     assert (picked.author.name, picked.committer.name) == ("Ada", "Bo")
 
 
+def test_an_idempotency_key_is_refused_if_a_repeat_would_be_another_request(admin, repo):
+    tip, key = put(repo, "main", {"a.txt": "changed\n"}), ("--idempotency-key", "k")
+    for command, *args in [
+        ["revert", "main", "main", "--expected-tip", "main", *ADA],
+        ["revert", "main", "main", "--date", "1 hour ago", *ADA],
+        ["cherry-pick", "main", "main~", "--expected-tip", "main", *ADA],
+        ["merge", "main", "main", "--date", "09:15", *ADA],
+        ["commit", "main", "--allow-empty", "-m", "Edit", "--expected-tip", tip, "--date", "now", *ADA],
+        ["tag", "v1", "-m", "One", "--date", "2 Jan 09:15", *ADA],
+        ["fetch", "refs/heads/main", "main~", "--force-with-lease", "main"],
+    ]:
+        assert "so that a repeat" in admin.refusal("edit", command, repo.path, *args, *key, code=2)
+    fixed = ("--expected-tip", tip, "--date", "2020-02-03 04:05", *key)
+    revert = ("edit", "revert", repo.path, "main", "main", *ADA, *fixed)
+    assert admin.json(*revert) == admin.json(*revert)
+
+
 def test_conflicts_are_listed_by_path(admin, repo):
     put(repo, "topic", {"a.txt": "theirs\n", LATIN + ESCAPE: "theirs\n"}, start="main")
     put(repo, "main", {"a.txt": "ours\n", LATIN + ESCAPE: "ours\n"})

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.edit.lookups import commit_id, current_value, is_fixed
+from millpond.cli.commands.edit.lookups import commit_id, current_value, is_fixed, require_repeatable
 from millpond.cli.commands.edit.options import (
     Author,
     Branch,
@@ -78,6 +78,7 @@ def commit(
             "with --idempotency-key, give --orphan, or a whole id as --expected-tip or --start-point, "
             "so that a repeat has the same parent"
         )
+    require_repeatable(idempotency_key, date=date)
     changes: list[Change] = [
         *map(delete, deleted or ()),
         *(_read(folder, Path(each)) for each in files or ()),

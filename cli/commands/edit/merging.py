@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.edit.lookups import commit_id
+from millpond.cli.commands.edit.lookups import commit_id, require_repeatable
 from millpond.cli.commands.edit.options import (
     Author,
     Branch,
@@ -78,6 +78,7 @@ def merge(
     chosen = [name for name, is_set in flags.items() if is_set] + ([strategy] if strategy else [])
     if len(set(chosen)) > 1:
         raise InvalidRequest(f"give one strategy, and not {' and '.join(chosen)}")
+    require_repeatable(idempotency_key, date=date, expected_tip=expected_tip)
     needs_author = keep_ref is not None or not (dry_run or "fast-forward-only" in chosen)
     by = author_from(author, date) if needs_author or author is not None else None
     client = connect()
@@ -119,6 +120,7 @@ def cherry_pick(
     as_json: AsJson = False,
 ) -> None:
     """Copy a commit onto a branch. The copy keeps its author, so --author names only its committer."""
+    require_repeatable(idempotency_key, date=date, expected_tip=expected_tip)
     by = committer_from(committer, date) or author_from(author, date)
     client = connect()
     call = partial(
@@ -152,6 +154,7 @@ def revert(
     as_json: AsJson = False,
 ) -> None:
     """Add a commit to a branch that undoes another."""
+    require_repeatable(idempotency_key, date=date, expected_tip=expected_tip)
     by = author_from(author, date)
     client = connect()
     call = partial(

@@ -6,7 +6,7 @@ import typer
 from msgspec import UNSET
 
 from millpond.cli.commands.connection import connect
-from millpond.cli.commands.edit.lookups import current_value, is_fixed, ref_value
+from millpond.cli.commands.edit.lookups import current_value, is_fixed, ref_value, require_repeatable
 from millpond.cli.commands.edit.options import (
     Date,
     Message,
@@ -76,6 +76,7 @@ def fetch(
     as_json: AsJson = False,
 ) -> None:
     """Point a ref at a fork's commit, and copy its objects."""
+    require_repeatable(idempotency_key, lease=lease)
     client = connect()
     made = client.editor(repo).fetch(
         ref,
@@ -104,6 +105,7 @@ def tag(
     as_json: AsJson = False,
 ) -> None:
     """Make an annotated tag. `update-ref` makes a lightweight one."""
+    require_repeatable(idempotency_key, date=date)
     text, tagger = required_message(message, file), author_from(author, date)
     editor = connect().editor(repo)
     made = editor.tag(
