@@ -10,8 +10,7 @@ from millpond.errors import InvalidRequest
 from millpond.tools.backup import restore_backup, take_backup
 from tests.backup.steps import found
 from tests.harness import disks
-from tests.harness.waiting import wait_for
-from tests.harness.wire import ZERO, Direct, pack_of, raw_push
+from tests.harness.wire import ZERO, pack_of, raw_push
 from tests.partial.steps import stored
 from tests.purges.steps import refused
 
@@ -52,10 +51,14 @@ def test_a_push_in_a_batch_is_refused_alone(cluster, leaked, work):
 
     with ThreadPoolExecutor(5) as threads, cluster.failpoint("push-planned") as failpoint:
         first = threads.submit(push, commits[0])
-        leader = cluster.node(failpoint.wait_reached())
-        others = [threads.submit(push, each) for each in (*commits[1:], secret.commit)]
-        wait_for(lambda: Direct(cluster, leader).status().load.pushes == 5, "the pushes to wait together")
-    assert [each.result()[0] == "unpack ok" for each in (first, *others)] == [True] * 4 + [False]
+        failpoint.wait_reached()
+        with cluster.failpoint("push-queued-3") as queued:
+            others = [threads.submit(push, each) for each in commits[1:]]
+            queued.wait_reached()
+        # It never joins the queue, so its refusal comes while the others still wait.
+        assert "was purged" in threads.submit(push, secret.commit).result(timeout=30)[0]
+        assert not any(each.done() for each in (first, *others))
+    assert [each.result()[0] for each in (first, *others)] == ["unpack ok"] * 4
     assert not repo.can_fetch(secret.blob)
 
 
