@@ -51,7 +51,7 @@ def rewind(
     repository = client.get_repository(repo)
     at = None if to is None else _time_in(to)
     cursor = None if at or to is None else to.removeprefix(_EVENT_PREFIX)
-    target = local_time(at) or (f"before event {before}" if before else f"event {cursor}")
+    target = local_time(at) or (f"the moment before event {before}" if before else f"event {cursor}")
 
     def call(*, dry_run: bool, expected_cursor: str | None = None) -> "Rewound":
         try:
