@@ -18,8 +18,13 @@ if TYPE_CHECKING:
 
 # Git compares trees several times as fast, but starting it costs as much as this many steps.
 _STEPS_WITHOUT_GIT = 12
-# Git tries each path on each entry of a tree. With more paths, it is quicker to compare their whole folder.
-_FEW_PATHS = 8
+# Git tries each path on each entry of a tree. With more paths, or more such pairs, it is quicker to compare
+# their whole folder.
+_FEW_PATHS, _FEW_PAIRS = 8, 600
+_LOG = ("log", "--first-parent", "--raw", "-t", "-z", "--no-renames", "--no-abbrev", "--format=%x01%H")
+# Git compares a commit once to choose it, and again to list its changes. With these it does only the second,
+# which is quicker if it would choose most commits.
+_COMPARING_ONCE = ("--sparse", "--diff-filter=ADMT")
 _RECORD = re.compile(rb"\x01([0-9a-f]+)\0|\n?:[^\0]+\0([^\0]+)\0")
 
 _Step = tuple[bytes, set[bytes]]
@@ -35,9 +40,9 @@ class LastCommits:
     def of(self, tip: bytes, paths: Sequence[bytes]) -> list[bytes]:
         """A commit's id for each path. The tip has them all."""
         found: dict[bytes, bytes] = {}
-        lines = [(tip, set(paths))]
+        lines, few = [(tip, set(paths))], min(_FEW_PATHS, _FEW_PAIRS // (len(paths) + 1) or 1)
         while lines:
-            for commit, changed in self._first_changes(*lines.pop()):
+            for commit, changed in self._first_changes(*lines.pop(), few):
                 for parent in self._links(commit)[1][1:]:
                     if same := changed - self._differing(commit, parent, changed):
                         lines.append((parent, same))
@@ -45,14 +50,14 @@ class LastCommits:
                 found |= dict.fromkeys(changed, commit)
         return [found[path] for path in paths]
 
-    def _first_changes(self, commit: bytes, pending: set[bytes]) -> Iterator[_Step]:
+    def _first_changes(self, commit: bytes, pending: set[bytes], few: int) -> Iterator[_Step]:
         """Along first parents, the commits that change one of the paths for the first time."""
         steps, may_use_git = 0, True
         while pending:
             if may_use_git and steps >= _STEPS_WITHOUT_GIT:
                 # It starts again whenever fewer paths would make it much quicker.
-                may_use_git, restart_at = False, min(len(pending) // 2, _FEW_PATHS)
-                with closing(self._log(commit, pending)) as log:
+                may_use_git, restart_at = False, min(len(pending) // 2, few)
+                with closing(self._log(commit, pending, few)) as log:
                     for reached, changed in log:
                         if changed := changed & pending:
                             pending -= changed
@@ -69,12 +74,13 @@ class LastCommits:
                 yield commit, changed
             commit, steps = parents[0] if parents else commit, steps + 1
 
-    def _log(self, start: bytes, paths: Collection[bytes]) -> Generator[_Step, None, None]:
-        if len(paths) > _FEW_PATHS:
+    def _log(self, start: bytes, paths: Collection[bytes], few: int) -> Generator[_Step, None, None]:
+        command = [*_LOG, start.decode()]
+        if len(paths) > few:
             paths = [_common_folder(paths)]
-        options = ("--first-parent", "--raw", "-t", "-z", "--no-renames", "--format=%x01%H", start.decode())
+            command += _COMPARING_ONCE
         commit, rest = start, b""
-        with closing(self._objects.from_git("log", *options, paths=paths)) as chunks:
+        with closing(self._objects.from_git(*command, paths=paths)) as chunks:
             for chunk in chunks:
                 data, at, changed = rest + chunk, 0, set[bytes]()
                 while found := _RECORD.match(data, at):
