@@ -15,6 +15,8 @@ from millpond.node.replicas import revisions
 
 MAX_TEXT = 8 * 1024
 
+# Git reads each file once, so the bases of its deltas are not needed again. Keeping them costs page faults.
+_SEARCHING = LITERAL_PATHS | {"GIT_CONFIG_PARAMETERS": "'core.deltaBaseCacheLimit=2m'"}
 _MATCH = re.compile(rb"[0-9a-f]+:([^\0]+)\0([0-9]+)\0([^\n]*)(\n?)")
 _UNREADABLE = re.compile(rb"': unable to read [0-9a-f]{40,64}$")
 
@@ -45,7 +47,7 @@ async def _require_blobs(reader: RepositoryReader, entry: browse.TreeEntry) -> N
 async def _grep(request: browse.SearchRequest, reader: RepositoryReader, root: bytes) -> browse.Matches:
     patterns = Patterns(request.matching, {"-e": request.query})
     command = ("grep", "-z", "--line-number", "-I", *patterns.options, root.decode(), *pathspec(request.path))
-    environment = LITERAL_PATHS | patterns.environment
+    environment = _SEARCHING | patterns.environment
     page, unreadable = _Page(request.skip, request.limit), []
 
     def note(line: bytes) -> None:
