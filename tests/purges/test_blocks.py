@@ -11,6 +11,7 @@ from millpond.tools.backup import restore_backup, take_backup
 from tests.backup.steps import found
 from tests.harness import disks
 from tests.harness.wire import ZERO, pack_of, raw_push
+from tests.node.test_batched_pushes import queued
 from tests.partial.steps import stored
 from tests.purges.steps import refused
 
@@ -52,9 +53,9 @@ def test_a_push_in_a_batch_is_refused_alone(cluster, leaked, work):
     with ThreadPoolExecutor(5) as threads, cluster.failpoint("push-planned") as failpoint:
         first = threads.submit(push, commits[0])
         failpoint.wait_reached()
-        with cluster.failpoint("push-queued-3") as queued:
+        with queued(cluster, 3) as in_queue:
             others = [threads.submit(push, each) for each in commits[1:]]
-            queued.wait_reached()
+            in_queue.wait_reached()
         # It never joins the queue, so its refusal comes while the others still wait.
         assert "was purged" in threads.submit(push, secret.commit).result(timeout=30)[0]
         assert not any(each.done() for each in (first, *others))
