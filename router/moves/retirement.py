@@ -21,14 +21,14 @@ class Retirement:
     def __init__(self, database: Database, fleet: Fleet, monitor: CatalogMonitor) -> None:
         self._database, self._fleet, self._monitor = database, fleet, monitor
         self._unused_since: dict[int, float] = {}
-        self._announced: set[int] = set()
+        self._published: set[int] = set()
         """Of the retired sets that nodes still run, those for which this router has sent a new watermark."""
 
     async def retire_idle(self) -> None:
         # The router that retired one may have stopped before it sent the watermark.
-        if (lingering := self._lingering()) - self._announced:
-            await self._announce()
-        self._announced = lingering
+        if (lingering := self._lingering()) - self._published:
+            await self._publish()
+        self._published = lingering
         async with self._database.connection() as connection:
             unused = await decommission.unused(connection)
         now = time.monotonic()
@@ -42,7 +42,7 @@ class Retirement:
         await self._fleet.poll_all()
         # A storage that has just come back has an old watermark, and gets no other once it is removed.
         if self._lingering():
-            await self._announce()
+            await self._publish()
         members_of = {
             each.id: {member.id for member in each.members} for each in self._fleet.topology.sets.values()
         }
@@ -70,7 +70,7 @@ class Retirement:
         if retired:
             log.info("retiring a storage set, because it is empty", set=set_id)
             await failpoint("set-retired", "router")
-            await self._announce()
+            await self._publish()
             await self._fleet.refresh()
         return retired
 
@@ -79,8 +79,8 @@ class Retirement:
         running = {set_id for node in self._fleet.nodes.values() for set_id in node.sets}
         return {set_id for set_id in running if self._fleet.topology.retired.get(set_id) is False}
 
-    async def _announce(self) -> None:
-        """Send a watermark with every retirement. The last may be of a later change that committed first."""
+    async def _publish(self) -> None:
+        """Send a watermark that lists all retirements. The last one lacks any that committed late."""
         async with self._database.connection() as connection:
             await watermarks.advance(connection)
         await self._monitor.publish()

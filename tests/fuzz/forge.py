@@ -1,8 +1,6 @@
 """The API's reads and merges: stored commits and tags, git's output, and a caller's parameters."""
 
-import atexit
 import functools
-import shutil
 import tempfile
 import zlib
 from contextlib import contextmanager
@@ -17,7 +15,7 @@ from millpond.node.edits import objects, stored_commits
 from millpond.node.edits.merge_output import MergeOutput
 from millpond.node.git import fsck
 from millpond.router.api import browse_query, browse_responses
-from tests.fuzz.target import Target, chunkings, object_id, ref_name
+from tests.fuzz.target import Target, chunkings, object_id, ref_name, scratch_repository
 from tests.harness.git import GIT, git, try_git
 
 _ARMOR = b"-----BEGIN SSH SIGNATURE-----\nU1NIU0lH\n-----END SSH SIGNATURE-----\n"
@@ -27,9 +25,7 @@ _TEXTS = [b"plain", "größe".encode(), b"gr\xf6\xdfe", b"a: b\tc\r", b"\x83e\x8
 
 @functools.cache
 def _repository():
-    path = Path(tempfile.mkdtemp(prefix="millpond-fuzz-"))
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
-    git(path, "init", "--quiet", "--bare")
+    path = scratch_repository("sha1")
     # Or each fsck starts two more processes.
     for feature in ("core.commitGraph", "core.multiPackIndex"):
         git(path, "config", feature, "false")

@@ -1,10 +1,8 @@
 """The check of small packs, against git: whatever it accepts, `index-pack --strict` must accept too."""
 
-import atexit
 import functools
 import hashlib
 import re
-import shutil
 import tempfile
 import zlib
 from pathlib import Path
@@ -21,7 +19,7 @@ from millpond.node.git.small_packs.encoding import (
 )
 from millpond.node.git.small_packs.hashing import NeedsGit
 from millpond.node.git.small_packs.joining import entries_of
-from tests.fuzz.target import Target
+from tests.fuzz.target import Target, scratch_repository
 from tests.harness.git import git, try_git
 
 FORMATS = ["sha1", "sha256"]
@@ -45,9 +43,7 @@ class StoredHistory:
     """One commit, in memory for the check and in a repository for git."""
 
     def __init__(self, object_format):
-        self.object_format, self.path = object_format, Path(tempfile.mkdtemp(prefix="millpond-fuzz-"))
-        atexit.register(shutil.rmtree, self.path, ignore_errors=True)
-        git(self.path, "init", "--quiet", "--bare", f"--object-format={object_format}")
+        self.object_format, self.path = object_format, scratch_repository(object_format)
         self.objects = {}
         self.blob = self._add(BLOB, b"".join(b"line %d\n" % n for n in range(40)))
         attributes = self._add(BLOB, b"*.bin binary\n")

@@ -1,10 +1,16 @@
 """What a fuzz target is, and the means that several of them need."""
 
+import atexit
+import shutil
+import tempfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import Path
 from random import Random
+
+from tests.harness.git import git
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,14 @@ def at_once(coroutine):
     except StopIteration as end:
         return end.value
     raise AssertionError("it waited for something")
+
+
+def scratch_repository(object_format):
+    """A bare repository that lasts as long as the process. Atheris has no fixtures."""
+    path = Path(tempfile.mkdtemp(prefix="millpond-fuzz-"))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    git(path, "init", "--quiet", "--bare", f"--object-format={object_format}")
+    return path
 
 
 def object_id(random, length=40):
